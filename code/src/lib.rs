@@ -1,0 +1,1 @@
+//! MR-MUB erasure codes.
