@@ -1,0 +1,76 @@
+//! Why a code cannot be built, or a stripe cannot be recovered.
+
+use crate::shape::{MAX_BLOCK_BYTES, MAX_COLUMNS};
+
+/// A request that no code can serve.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum CodeError {
+    /// No code has these numbers of columns.
+    #[error(
+        "a code has 2 to {MAX_COLUMNS} columns and needs at least one but not all of them, not {needed} of {columns}"
+    )]
+    Geometry {
+        /// The n asked for.
+        columns: usize,
+        /// The k asked for.
+        needed: usize,
+    },
+    /// Only the base code has these numbers of columns.
+    #[error(
+        "the coupled code has 4 to 12 columns and needs all but two of them, not {needed} of {columns}; use the base code"
+    )]
+    CoupledGeometry {
+        /// The n asked for.
+        columns: usize,
+        /// The k asked for.
+        needed: usize,
+    },
+    /// The block is empty, too large, or not a whole number of planes.
+    #[error(
+        "a block is a multiple of {planes} bytes from {planes} to {MAX_BLOCK_BYTES}, not {block_bytes}"
+    )]
+    BlockSize {
+        /// The size asked for.
+        block_bytes: usize,
+        /// The planes that it must divide into.
+        planes: usize,
+    },
+    /// A list that has an entry for each column has another length.
+    #[error("{given} columns were given to a code of {columns}")]
+    ColumnCount {
+        /// The length of the list.
+        given: usize,
+        /// The code's n.
+        columns: usize,
+    },
+    /// A column number is out of range, or is asked for twice.
+    #[error("column {column} is asked for twice or is not among the code's {columns}")]
+    ColumnNumber {
+        /// The number given.
+        column: usize,
+        /// The code's n.
+        columns: usize,
+    },
+    /// A column's data or parity has the wrong length.
+    #[error("a buffer of column {column} has {given_bytes} bytes instead of {expected_bytes}")]
+    Length {
+        /// The column that the buffer belongs to.
+        column: usize,
+        /// The length of the buffer.
+        given_bytes: usize,
+        /// The length it must have.
+        expected_bytes: usize,
+    },
+    /// More columns are lost than the code can recover.
+    #[error("only {present} columns are left, and decoding needs {needed}")]
+    TooFewColumns {
+        /// The columns given.
+        present: usize,
+        /// The code's k.
+        needed: usize,
+    },
+    /// The base code was asked to repair from halves.
+    #[error("the base code cannot repair from halves; decode from whole columns")]
+    NoRepair,
+}

@@ -1,0 +1,119 @@
+//! The interpreter, written once for any register width, and its portable one-byte form.
+
+use std::ops::Range;
+
+use super::{Program, Term};
+use crate::field::multiply;
+
+/// For each factor, its products with the 16 low nibbles and with the 16 high nibbles.
+pub(super) static NIBBLE_PRODUCTS: [[[u8; 16]; 2]; 256] = {
+    let mut products = [[[0; 16]; 2]; 256];
+    let mut index = 0;
+    while index < 256 * 16 {
+        let (factor, nibble) = (index / 16, index % 16);
+        products[factor][0][nibble] = multiply(factor as u8, nibble as u8);
+        products[factor][1][nibble] = multiply(factor as u8, (nibble << 4) as u8);
+        index += 1;
+    }
+    products
+};
+
+/// A register of field elements, for which all zero bits is a valid value.
+///
+/// The methods are unsafe because they need the implementation's instruction set.
+pub(super) trait Lanes: Copy {
+    unsafe fn add(self, other: Self) -> Self;
+    unsafe fn scale(self, products: &[[u8; 16]; 2]) -> Self;
+}
+
+impl Lanes for u8 {
+    #[inline(always)]
+    unsafe fn add(self, other: u8) -> u8 {
+        self ^ other
+    }
+
+    #[inline(always)]
+    unsafe fn scale(self, [low, high]: &[[u8; 16]; 2]) -> u8 {
+        low[usize::from(self & 15)] ^ high[usize::from(self >> 4)]
+    }
+}
+
+/// Runs `program` on the given bytes of every symbol, in `Wide` registers as far as they fit.
+///
+/// # Safety
+/// The processor has the instructions of both register types. For every place in the program,
+/// `starts[buffer] + offset + bytes` is readable, and writable if it is a target.
+#[inline(always)]
+pub(super) unsafe fn run<Wide: Lanes, Narrow: Lanes>(
+    program: &Program,
+    starts: *const *mut u8,
+    bytes: Range<usize>,
+) {
+    let mut rest = &program.terms[..];
+    for sum in &program.sums {
+        let terms;
+        (terms, rest) = rest.split_at(sum.terms as usize);
+        // SAFETY: the caller's promise, passed on.
+        unsafe {
+            let target = locate(starts, sum.target.buffer, sum.target.offset as usize);
+            let mut at = sweep::<Wide, 8>(target, terms, starts, bytes.clone());
+            if at < bytes.end {
+                at = sweep::<Wide, 4>(target, terms, starts, at..bytes.end);
+            }
+            if at < bytes.end {
+                at = sweep::<Wide, 1>(target, terms, starts, at..bytes.end);
+                at = sweep::<Narrow, 1>(target, terms, starts, at..bytes.end);
+                sweep::<u8, 1>(target, terms, starts, at..bytes.end);
+            }
+        }
+    }
+}
+
+/// # Safety
+/// `starts[buffer]` is set.
+#[inline(always)]
+unsafe fn locate(starts: *const *mut u8, buffer: u8, offset: usize) -> *mut u8 {
+    // SAFETY: the caller's promise.
+    unsafe { *starts.add(usize::from(buffer)) }.wrapping_add(offset)
+}
+
+/// Computes one sum, `COUNT` registers at a time, and returns where too few bytes were left.
+///
+/// # Safety
+/// As for [`run`].
+#[inline(always)]
+unsafe fn sweep<L: Lanes, const COUNT: usize>(
+    target: *mut u8,
+    terms: &[Term],
+    starts: *const *mut u8,
+    bytes: Range<usize>,
+) -> usize {
+    let mut at = bytes.start;
+    while at + size_of::<[L; COUNT]>() <= bytes.end {
+        // SAFETY: every access is unaligned and within `bytes` of a place in the program.
+        unsafe {
+            let mut total: [L; COUNT] = std::mem::zeroed();
+            for term in terms {
+                let source = locate(starts, term.buffer, term.offset as usize + at).cast::<L>();
+                for (index, register) in total.iter_mut().enumerate() {
+                    *register = register.add(source.add(index).read_unaligned());
+                }
+                if term.scale != 1 {
+                    let products = &NIBBLE_PRODUCTS[usize::from(term.scale)];
+                    for register in &mut total {
+                        *register = register.scale(products);
+                    }
+                }
+            }
+            for (index, register) in total.into_iter().enumerate() {
+                target
+                    .wrapping_add(at)
+                    .cast::<L>()
+                    .add(index)
+                    .write_unaligned(register);
+            }
+        }
+        at += size_of::<[L; COUNT]>();
+    }
+    at
+}

@@ -1,0 +1,230 @@
+//! Straight-line programs over runs of bytes, and the kernels that run them.
+//!
+//! A program is a list of sums, `target = c1 * source1 + c2 * source2 + ...`. Each is kept in
+//! Horner form, so that sources which share a coefficient share one multiplication and the
+//! running total never leaves the registers. All `unsafe` code of the crate is in this module.
+
+mod lanes;
+#[cfg(test)]
+mod tests;
+#[cfg(target_arch = "x86_64")]
+mod x86;
+
+use std::cell::RefCell;
+use std::mem::MaybeUninit;
+use std::ops::Range;
+
+use crate::field::divide;
+
+/// Longer runs are worked through in windows of this size, to keep temporaries in cache.
+const WINDOW_BYTES: usize = 2048;
+const SCRATCH: u8 = 0;
+
+/// Where a symbol starts: in the scratch space, or in one of the buffers passed to a run.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Place {
+    buffer: u8,
+    offset: u32,
+}
+
+impl Place {
+    /// Buffers are numbered from zero, inputs first and then outputs.
+    pub fn new(buffer: usize, offset: usize) -> Place {
+        Place {
+            buffer: u8::try_from(buffer + 1).expect("buffer count is limited"),
+            offset: u32::try_from(offset).expect("block size is limited"),
+        }
+    }
+
+    pub fn scratch(slot: usize, run_bytes: usize) -> Place {
+        let stride = run_bytes
+            .min(WINDOW_BYTES)
+            .next_multiple_of(size_of::<CacheLine>());
+        Place {
+            buffer: SCRATCH,
+            ..Place::new(0, slot * stride)
+        }
+    }
+}
+
+/// `total = (total + source) * scale`.
+#[derive(Clone, Copy, Debug)]
+struct Term {
+    offset: u32,
+    buffer: u8,
+    scale: u8,
+}
+
+#[derive(Clone, Copy, Debug)]
+struct Sum {
+    target: Place,
+    terms: u32,
+}
+
+/// What a program asks of one buffer.
+#[derive(Clone, Copy, Debug, Default)]
+struct Demand {
+    /// One more than the highest offset named; zero for an unused buffer.
+    reach: u32,
+    written: bool,
+}
+
+#[derive(Debug, Default)]
+pub(crate) struct Program {
+    sums: Vec<Sum>,
+    terms: Vec<Term>,
+    demands: Vec<Demand>,
+}
+
+#[derive(Clone, Copy)]
+#[repr(align(64))]
+struct CacheLine {
+    _bytes: [u8; 64],
+}
+
+thread_local! {
+    static SCRATCH_SPACE: RefCell<Vec<CacheLine>> = const { RefCell::new(Vec::new()) };
+}
+
+impl Program {
+    pub fn clear(&mut self) {
+        self.sums.clear();
+        self.terms.clear();
+        self.demands.clear();
+    }
+
+    pub fn memory_bytes(&self) -> usize {
+        size_of_val(&*self.sums) + size_of_val(&*self.terms) + size_of_val(&*self.demands)
+    }
+
+    /// Appends `target = sum of coefficient * source`. The target may be among the sources, and
+    /// no coefficient is zero. It costs least with equal coefficients adjacent and ones last.
+    pub fn push(&mut self, target: Place, sources: impl IntoIterator<Item = (u8, Place)>) {
+        let first = self.terms.len();
+        for (coefficient, place) in sources {
+            if let Some(previous) = self.terms[first..].last_mut() {
+                previous.scale = divide(previous.scale, coefficient);
+            }
+            self.demand(place);
+            self.terms.push(Term {
+                offset: place.offset,
+                buffer: place.buffer,
+                scale: coefficient,
+            });
+        }
+        self.demand(target).written = true;
+        self.sums.push(Sum {
+            target,
+            terms: (self.terms.len() - first) as u32,
+        });
+    }
+
+    fn demand(&mut self, place: Place) -> &mut Demand {
+        let buffer = usize::from(place.buffer);
+        if self.demands.len() <= buffer {
+            self.demands.resize(buffer + 1, Demand::default());
+        }
+        let demand = &mut self.demands[buffer];
+        demand.reach = demand
+            .reach
+            .max(place.offset.checked_add(1).expect("block size is limited"));
+        demand
+    }
+
+    /// Runs the program on the given bytes of every symbol. Panics if a buffer is too short.
+    pub fn run(&self, bytes: Range<usize>, inputs: &[&[u8]], outputs: &mut [&mut [u8]]) {
+        self.run_with(Kernel::best(), bytes, inputs, outputs);
+    }
+
+    fn run_with(
+        &self,
+        kernel: Kernel,
+        bytes: Range<usize>,
+        inputs: &[&[u8]],
+        outputs: &mut [&mut [u8]],
+    ) {
+        let Some((scratch, demands)) = self.demands.split_first() else {
+            return;
+        };
+        assert!(
+            demands.len() <= inputs.len() + outputs.len(),
+            "a buffer is missing"
+        );
+        let inputs = inputs
+            .iter()
+            .map(|input| (input.as_ptr().cast_mut(), input.len(), false));
+        let outputs = outputs
+            .iter_mut()
+            .map(|output| (output.as_mut_ptr(), output.len(), true));
+        let mut starts = [const { MaybeUninit::<*mut u8>::uninit() }; 256];
+        for (index, (demand, (start, length, writable))) in
+            demands.iter().zip(inputs.chain(outputs)).enumerate()
+        {
+            let fits = length
+                .checked_sub(bytes.end)
+                .is_some_and(|slack| demand.reach as usize <= slack + 1);
+            assert!(demand.reach == 0 || fits, "a buffer is too short");
+            assert!(writable || !demand.written, "an input is written to");
+            starts[index + 1].write(start);
+        }
+        SCRATCH_SPACE.with_borrow_mut(|space| {
+            let lines = (scratch.reach as usize + WINDOW_BYTES).div_ceil(size_of::<CacheLine>());
+            if space.len() < lines {
+                space.resize(lines, CacheLine { _bytes: [0; 64] });
+            }
+            let mut start = bytes.start;
+            while start < bytes.end {
+                let end = bytes.end.min(start + WINDOW_BYTES);
+                // Every window uses the same scratch bytes, so cancel the offset it will add.
+                starts[0].write(space.as_mut_ptr().cast::<u8>().wrapping_sub(start));
+                // SAFETY: each buffer that the program names has its start set, was checked
+                // above to hold this window of every symbol, and is exclusively borrowed if written.
+                unsafe { kernel.run(self, starts.as_ptr().cast(), start..end) };
+                start = end;
+            }
+        });
+    }
+}
+
+/// An instruction set. A value exists only if this processor has it.
+#[derive(Clone, Copy, Debug)]
+enum Kernel {
+    #[cfg(target_arch = "x86_64")]
+    Avx2,
+    #[cfg(target_arch = "x86_64")]
+    Ssse3,
+    Portable,
+}
+
+impl Kernel {
+    /// Fastest first.
+    fn available() -> impl Iterator<Item = Kernel> {
+        let kernels = [
+            #[cfg(target_arch = "x86_64")]
+            is_x86_feature_detected!("avx2").then_some(Kernel::Avx2),
+            #[cfg(target_arch = "x86_64")]
+            is_x86_feature_detected!("ssse3").then_some(Kernel::Ssse3),
+            Some(Kernel::Portable),
+        ];
+        kernels.into_iter().flatten()
+    }
+
+    fn best() -> Kernel {
+        Kernel::available().next().unwrap_or(Kernel::Portable)
+    }
+
+    /// # Safety
+    /// As for [`lanes::run`].
+    unsafe fn run(self, program: &Program, starts: *const *mut u8, bytes: Range<usize>) {
+        // SAFETY: the caller vouches for the memory, and `available` for the instruction set.
+        unsafe {
+            match self {
+                #[cfg(target_arch = "x86_64")]
+                Kernel::Avx2 => x86::run_avx2(program, starts, bytes),
+                #[cfg(target_arch = "x86_64")]
+                Kernel::Ssse3 => x86::run_ssse3(program, starts, bytes),
+                Kernel::Portable => lanes::run::<u8, u8>(program, starts, bytes),
+            }
+        }
+    }
+}

@@ -1,0 +1,208 @@
+//! Compiled programs for the jobs on whole stripes, and the cache that all codes share.
+
+use std::collections::HashMap;
+use std::ops::Range;
+use std::sync::{Arc, LazyLock, PoisonError, RwLock};
+
+use crate::base::Column;
+use crate::circuit::{Circuit, Value};
+use crate::coupling::Layer;
+use crate::kernel::{Place, Program};
+use crate::shape::{Shape, packed_index, position_of};
+
+/// A full cache starts afresh: a pool uses a few plans at a time, and one is quick to remake.
+const CACHE_BYTES: usize = 8 << 20;
+
+/// Sets of columns are bit masks. The buffers of a run are the data of every column, then the
+/// parity of every column, then the outputs.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub(crate) enum Job {
+    /// The parities are the outputs.
+    Encode,
+    /// One output for each column, of which the `wanted` get their data.
+    Decode { survivors: u64, wanted: u64 },
+    /// The inputs hold only `planes`. The outputs are the lost data, if wanted, and parity.
+    Repair {
+        lost: usize,
+        planes: u64,
+        wants_data: bool,
+    },
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub(crate) struct Request {
+    pub shape: Shape,
+    pub job: Job,
+    /// The columns whose data is there to be read. The others count as zeros.
+    pub bearing: u64,
+}
+
+pub(crate) struct Plan {
+    bands: Vec<(Range<usize>, Program)>,
+}
+
+#[derive(Default)]
+struct Cache {
+    plans: HashMap<Request, Arc<Plan>>,
+    bytes: usize,
+}
+
+impl Cache {
+    fn insert(&mut self, request: Request, plan: Arc<Plan>) {
+        let programs = plan
+            .bands
+            .iter()
+            .map(|(_, program)| size_of::<Program>() + program.memory_bytes());
+        let bytes = size_of::<Request>() + programs.sum::<usize>();
+        if self.bytes + bytes > CACHE_BYTES {
+            *self = Cache::default();
+        }
+        self.bytes += bytes;
+        self.plans.insert(request, plan);
+    }
+}
+
+impl Plan {
+    /// `layer` is the code that the request's shape describes.
+    pub fn get(layer: Layer<'_>, request: Request) -> Arc<Plan> {
+        static CACHE: LazyLock<RwLock<Cache>> = LazyLock::new(RwLock::default);
+        if let Some(plan) = CACHE
+            .read()
+            .unwrap_or_else(PoisonError::into_inner)
+            .plans
+            .get(&request)
+        {
+            return plan.clone();
+        }
+        let bands = request.shape.bands().map(|band| {
+            let mut builder = Builder {
+                request,
+                stored_symbols: band.stored_symbols,
+                circuit: Circuit::default(),
+            };
+            builder.record(layer);
+            (
+                band.bytes.clone(),
+                builder.circuit.compile(band.bytes.len()),
+            )
+        });
+        let plan = Arc::new(Plan {
+            bands: bands.collect(),
+        });
+        CACHE
+            .write()
+            .unwrap_or_else(PoisonError::into_inner)
+            .insert(request, plan.clone());
+        plan
+    }
+
+    pub fn run(&self, inputs: &[&[u8]], outputs: &mut [&mut [u8]]) {
+        for (bytes, program) in &self.bands {
+            program.run(bytes.clone(), inputs, outputs);
+        }
+    }
+}
+
+/// The buffers that hold a column, or some planes of it.
+#[derive(Clone, Copy)]
+struct Buffers {
+    data: Option<usize>,
+    parity: Option<usize>,
+    planes: u64,
+}
+
+struct Builder {
+    request: Request,
+    stored_symbols: usize,
+    circuit: Circuit,
+}
+
+impl Builder {
+    fn record(&mut self, layer: Layer<'_>) {
+        let count = self.request.shape.columns;
+        let whole = |data, parity| Buffers {
+            data,
+            parity,
+            planes: u64::MAX,
+        };
+        match self.request.job {
+            Job::Encode => {
+                let mut columns = self.read(0, u64::MAX);
+                layer.encode(&mut self.circuit, &mut columns);
+                for (index, column) in columns.iter().enumerate() {
+                    self.write(column, whole(None, Some(count + index)));
+                }
+            }
+            Job::Decode { survivors, wanted } => {
+                let mut columns = self.read(survivors, u64::MAX);
+                let lost: Vec<usize> = (0..count)
+                    .filter(|index| survivors >> index & 1 == 0)
+                    .collect();
+                layer.decode(&mut self.circuit, &mut columns, &lost);
+                for index in (0..count).filter(|index| wanted >> index & 1 == 1) {
+                    self.write(&columns[index], whole(Some(2 * count + index), None));
+                }
+            }
+            Job::Repair {
+                lost,
+                planes,
+                wants_data,
+            } => {
+                let shares = self.read(!(1 << lost), planes);
+                let column = layer.repair(&mut self.circuit, &shares, lost);
+                self.write(
+                    &column,
+                    whole(wants_data.then_some(2 * count), Some(2 * count + 1)),
+                );
+            }
+        }
+    }
+
+    /// Every column, with zeros for all that is not there to be read.
+    fn read(&mut self, with_parity: u64, planes: u64) -> Vec<Column> {
+        let count = self.request.shape.columns;
+        let column = |index: usize| {
+            let data = (self.request.bearing >> index & 1 == 1).then_some(index);
+            let parity = (with_parity >> index & 1 == 1).then_some(count + index);
+            let places = self.places(Buffers {
+                data,
+                parity,
+                planes,
+            });
+            places
+                .into_iter()
+                .map(|place| place.map_or(Value::ZERO, |place| self.circuit.input(place)))
+                .collect()
+        };
+        (0..count).map(column).collect()
+    }
+
+    fn write(&mut self, column: &[Value], buffers: Buffers) {
+        for (place, &value) in self.places(buffers).into_iter().zip(column) {
+            if let Some(place) = place {
+                self.circuit.output(place, value);
+            }
+        }
+    }
+
+    /// Where each symbol of a column is, if anywhere, in the transform's order.
+    fn places(&self, buffers: Buffers) -> Vec<Option<Place>> {
+        let shape = self.request.shape;
+        let place = |index: usize| {
+            let plane = packed_index(buffers.planes, position_of(index / shape.columns))?;
+            let symbol = index % shape.columns;
+            match symbol.checked_sub(shape.needed) {
+                Some(row) => Some(Place::new(
+                    buffers.parity?,
+                    plane * shape.plane_parity_bytes() + row * shape.symbol_bytes,
+                )),
+                None if symbol < self.stored_symbols => Some(Place::new(
+                    buffers.data?,
+                    plane * shape.plane_bytes + symbol * shape.symbol_bytes,
+                )),
+                None => None,
+            }
+        };
+        (0..shape.planes() * shape.columns).map(place).collect()
+    }
+}

@@ -1,0 +1,123 @@
+//! The sizes of a code, and where each symbol lies in a column's buffers.
+
+use std::ops::Range;
+
+use crate::{CodeError, Kind};
+
+pub(crate) const MAX_COLUMNS: usize = 32;
+pub(crate) const MAX_BLOCK_BYTES: usize = 64 << 20;
+const SYMBOL_ALIGNMENT_BYTES: usize = 16;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct Shape {
+    pub columns: usize,
+    pub needed: usize,
+    pub rounds: usize,
+    pub plane_bytes: usize,
+    pub symbol_bytes: usize,
+}
+
+/// A range of bytes within a symbol, over which the first `stored_symbols` data symbols of a
+/// plane are stored and the others are padding.
+pub(crate) struct Band {
+    pub bytes: Range<usize>,
+    pub stored_symbols: usize,
+}
+
+impl Shape {
+    pub fn new(
+        kind: Kind,
+        columns: usize,
+        needed: usize,
+        block_bytes: usize,
+    ) -> Result<Shape, CodeError> {
+        if !(2..=MAX_COLUMNS).contains(&columns) || !(1..columns).contains(&needed) {
+            return Err(CodeError::Geometry { columns, needed });
+        }
+        if kind == Kind::Coupled && (columns - needed != 2 || !(4..=12).contains(&columns)) {
+            return Err(CodeError::CoupledGeometry { columns, needed });
+        }
+        let rounds = rounds(kind, columns);
+        let planes = 1 << rounds;
+        if !(1..=MAX_BLOCK_BYTES).contains(&block_bytes) || !block_bytes.is_multiple_of(planes) {
+            return Err(CodeError::BlockSize {
+                block_bytes,
+                planes,
+            });
+        }
+        let plane_bytes = block_bytes / planes;
+        let symbol_bytes = plane_bytes
+            .div_ceil(needed)
+            .next_multiple_of(SYMBOL_ALIGNMENT_BYTES);
+        Ok(Shape {
+            columns,
+            needed,
+            rounds,
+            plane_bytes,
+            symbol_bytes,
+        })
+    }
+
+    pub fn parity(&self) -> usize {
+        self.columns - self.needed
+    }
+
+    pub fn planes(&self) -> usize {
+        1 << self.rounds
+    }
+
+    pub fn plane_parity_bytes(&self) -> usize {
+        self.parity() * self.symbol_bytes
+    }
+
+    /// One band, or two if a plane ends inside a symbol. Working band by band spares copying
+    /// the data into padded buffers.
+    pub fn bands(&self) -> impl Iterator<Item = Band> {
+        let whole = self.plane_bytes / self.symbol_bytes;
+        let rest = self.plane_bytes % self.symbol_bytes;
+        let bands = [
+            Band {
+                bytes: 0..rest,
+                stored_symbols: whole + 1,
+            },
+            Band {
+                bytes: rest..self.symbol_bytes,
+                stored_symbols: whole,
+            },
+        ];
+        bands.into_iter().filter(|band| !band.bytes.is_empty())
+    }
+}
+
+pub(crate) fn rounds(kind: Kind, columns: usize) -> usize {
+    match kind {
+        Kind::Base => 0,
+        Kind::Coupled => columns.div_ceil(2),
+    }
+}
+
+/// The transform's plane that is stored at `position`. In Gray-code order, the half of the planes
+/// that a repair reads comes in runs twice as long.
+pub(crate) fn plane_at(position: usize) -> usize {
+    position ^ (position >> 1)
+}
+
+/// The inverse of [`plane_at`], for up to 256 planes.
+pub(crate) fn position_of(plane: usize) -> usize {
+    [1, 2, 4]
+        .iter()
+        .fold(plane, |position, shift| position ^ (position >> shift))
+}
+
+/// Where member `index` of a set lies when the members are packed in ascending order.
+pub(crate) fn packed_index(set: u64, index: usize) -> Option<usize> {
+    (set >> index & 1 == 1).then(|| (set & ((1 << index) - 1)).count_ones() as usize)
+}
+
+/// The set of the positions at which `flags` is true.
+pub(crate) fn set_of(flags: impl IntoIterator<Item = bool>) -> u64 {
+    flags
+        .into_iter()
+        .enumerate()
+        .fold(0, |set, (index, flag)| set | u64::from(flag) << index)
+}

@@ -1,0 +1,4 @@
+//! The codes, tested through the public API only.
+
+mod recovery;
+mod stripe;
