@@ -21,15 +21,17 @@ impl Base {
     pub fn new(columns: usize, needed: usize) -> Base {
         let parity = columns - needed;
         let dense = Matrix::cauchy(parity, needed - 1);
-        // The first r - 1 senders' intermediates mix all their data, so each gets a column
-        // with a single one: that is what keeps the update complexity at its bound.
+        // The first r - 1 senders' intermediates mix all their data, so each gets a column with a
+        // single one, which keeps the update complexity at its bound. The last such column could
+        // go anywhere: here it gives the paper's (4, 2) example and a sparser coupled code.
+        let last_single = (parity + 1).min(columns - 2);
         let gather = Matrix::from_fn(parity, columns - 1, |row, sender| {
             if sender < parity - 1 {
                 u8::from(row == sender + 1)
-            } else if sender < columns - 2 {
-                dense.at(row, sender + 1 - parity)
-            } else {
+            } else if sender == last_single {
                 u8::from(row == 0)
+            } else {
+                dense.at(row, sender + usize::from(sender < last_single) - parity)
             }
         });
         Base {
@@ -112,7 +114,7 @@ impl Base {
             let spread = Matrix::from_fn(self.needed, self.needed, |row, symbol| {
                 self.spread(from, survivors[row])[symbol]
             });
-            let data = solve(circuit, &spread, &intermediates);
+            let data = circuit.solve(&spread, &intermediates);
             columns[from][..self.needed].copy_from_slice(&data);
         }
         self.encode(circuit, columns, lost.iter().copied());
@@ -129,24 +131,10 @@ impl Base {
     ) -> Vec<Value> {
         let known = self.parity_from(circuit, columns, survivors.iter().copied(), to);
         let stored = &columns[to][self.needed..];
-        let remainder: Vec<Value> = known
-            .iter()
-            .zip(stored)
-            .map(|(&known, &stored)| circuit.sum([known, stored]))
-            .collect();
+        let remainder = circuit.pairwise([1, 1], &known, stored);
         let gather = Matrix::from_fn(lost.len(), lost.len(), |row, sender| {
             self.gather(lost[sender], to, row)
         });
-        solve(circuit, &gather, &remainder)
+        circuit.solve(&gather, &remainder)
     }
-}
-
-/// The values that `matrix` maps to `results`.
-fn solve(circuit: &mut Circuit, matrix: &Matrix, results: &[Value]) -> Vec<Value> {
-    matrix
-        .inverse()
-        .rows()
-        .iter()
-        .map(|row| circuit.dot(row, results))
-        .collect()
 }

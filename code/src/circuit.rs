@@ -5,6 +5,7 @@
 
 use crate::field::multiply;
 use crate::kernel::{Place, Program};
+use crate::matrix::Matrix;
 
 /// A multiple of a symbol that is read or computed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -83,6 +84,27 @@ impl Circuit {
                 .zip(factors)
                 .map(|(value, &factor)| value.times(factor)),
         )
+    }
+
+    /// The weighted sum of two vectors.
+    pub fn pairwise(&mut self, weights: [u8; 2], left: &[Value], right: &[Value]) -> Vec<Value> {
+        left.iter()
+            .zip(right)
+            .map(|(&left, &right)| self.dot(&weights, &[left, right]))
+            .collect()
+    }
+
+    pub fn apply(&mut self, matrix: &Matrix, values: &[Value]) -> Vec<Value> {
+        matrix
+            .rows()
+            .iter()
+            .map(|row| self.dot(row, values))
+            .collect()
+    }
+
+    /// The values that `matrix`, whose columns are independent, maps to `results`.
+    pub fn solve(&mut self, matrix: &Matrix, results: &[Value]) -> Vec<Value> {
+        self.apply(&matrix.left_inverse(), results)
     }
 
     pub fn output(&mut self, place: Place, mut value: Value) {

@@ -235,17 +235,9 @@ impl Code {
         columns: &[Option<ColumnRef<'_>>],
         wanted: &mut [(usize, &mut [u8])],
     ) -> Result<(), CodeError> {
-        let (count, needed) = (self.columns(), self.needed());
-        self.check_count(columns.len())?;
-        let present = columns.iter().flatten().count();
-        if present < needed {
-            return Err(CodeError::TooFewColumns { present, needed });
-        }
-        let present = columns
-            .iter()
-            .enumerate()
-            .filter_map(|(index, column)| Some((index, (*column)?)));
-        let inputs = self.inputs(present.take(needed), self.planes())?;
+        let count = self.columns();
+        check_count(columns.len(), count)?;
+        let inputs = self.inputs(first_present(columns, self.needed())?, self.planes())?;
         let survivors = set_of(
             inputs[count..2 * count]
                 .iter()
@@ -299,7 +291,7 @@ impl Code {
             });
         }
         let planes = self.repair_planes(lost).ok_or(CodeError::NoRepair)?;
-        self.check_count(shares.len())?;
+        check_count(shares.len(), columns)?;
         self.check_column(lost, ColumnRef { data, parity }, self.planes())?;
         let shares = shares
             .iter()
@@ -357,14 +349,6 @@ impl Code {
         Ok(inputs)
     }
 
-    fn check_count(&self, given: usize) -> Result<(), CodeError> {
-        let columns = self.columns();
-        if given != columns {
-            return Err(CodeError::ColumnCount { given, columns });
-        }
-        Ok(())
-    }
-
     fn check_column(
         &self,
         index: usize,
@@ -374,6 +358,29 @@ impl Code {
         check_data(index, column.data, planes * self.plane_bytes())?;
         check_length(index, column.parity, planes * self.plane_parity_bytes())
     }
+}
+
+/// The first `needed` columns that are present, with their numbers.
+pub(crate) fn first_present<'a>(
+    columns: &[Option<ColumnRef<'a>>],
+    needed: usize,
+) -> Result<impl Iterator<Item = (usize, ColumnRef<'a>)>, CodeError> {
+    let present = columns.iter().flatten().count();
+    if present < needed {
+        return Err(CodeError::TooFewColumns { present, needed });
+    }
+    let numbered = columns
+        .iter()
+        .enumerate()
+        .filter_map(|(index, column)| Some((index, (*column)?)));
+    Ok(numbered.take(needed))
+}
+
+pub(crate) fn check_count(given: usize, columns: usize) -> Result<(), CodeError> {
+    if given != columns {
+        return Err(CodeError::ColumnCount { given, columns });
+    }
+    Ok(())
 }
 
 fn check_data(column: usize, data: &[u8], expected_bytes: usize) -> Result<(), CodeError> {

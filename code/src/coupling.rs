@@ -123,13 +123,6 @@ pub(crate) fn mixture(side: usize) -> [u8; 2] {
     [[1, COUPLING], [1, 1]][side]
 }
 
-fn mix(circuit: &mut Circuit, weights: [u8; 2], left: &[Value], right: &[Value]) -> Column {
-    left.iter()
-        .zip(right)
-        .map(|(&left, &right)| circuit.dot(&weights, &[left, right]))
-        .collect()
-}
-
 /// One instance of b, from the `known` other one and the stored column on the pair's `side`.
 fn unmix(
     circuit: &mut Circuit,
@@ -140,7 +133,7 @@ fn unmix(
 ) -> Column {
     let weights = mixture(side);
     let weights = [1, weights[known]].map(|weight| divide(weight, weights[1 - known]));
-    mix(circuit, weights, half(stored, 1 - side), b)
+    circuit.pairwise(weights, half(stored, 1 - side), b)
 }
 
 fn uncouple(circuit: &mut Circuit, columns: &[Column], [a, b]: [usize; 2]) -> Instances {
@@ -151,12 +144,7 @@ fn uncouple(circuit: &mut Circuit, columns: &[Column], [a, b]: [usize; 2]) -> In
             .collect()
     });
     instances[1][a] = half(&columns[b], 1).to_vec();
-    instances[1][b] = mix(
-        circuit,
-        [UNCOUPLING; 2],
-        half(&columns[a], 1),
-        half(&columns[b], 0),
-    );
+    instances[1][b] = circuit.pairwise([UNCOUPLING; 2], half(&columns[a], 1), half(&columns[b], 0));
     instances[0][b] = unmix(circuit, &columns[b], 1, &instances[1][b], 1);
     instances
 }
@@ -169,9 +157,17 @@ fn couple(
     index: usize,
 ) -> Column {
     if index == a {
-        [zero[a].clone(), mix(circuit, mixture(0), &zero[b], &one[b])].concat()
+        [
+            zero[a].clone(),
+            circuit.pairwise(mixture(0), &zero[b], &one[b]),
+        ]
+        .concat()
     } else if index == b {
-        [mix(circuit, mixture(1), &zero[b], &one[b]), one[a].clone()].concat()
+        [
+            circuit.pairwise(mixture(1), &zero[b], &one[b]),
+            one[a].clone(),
+        ]
+        .concat()
     } else {
         [&zero[index][..], &one[index]].concat()
     }

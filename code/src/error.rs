@@ -1,5 +1,6 @@
 //! Why a code cannot be built, or a stripe cannot be recovered.
 
+use crate::irregular::{MAX_SYMBOL_BYTES, MAX_SYMBOLS};
 use crate::shape::{MAX_BLOCK_BYTES, MAX_COLUMNS};
 
 /// A request that no code can serve.
@@ -35,6 +36,26 @@ pub enum CodeError {
         block_bytes: usize,
         /// The planes that it must divide into.
         planes: usize,
+    },
+    /// No construction is known for these numbers of data symbols.
+    #[error("with two or more parities, each column's data symbols must be a multiple of {needed}")]
+    Indivisible {
+        /// The k asked for.
+        needed: usize,
+    },
+    /// The field is too small for these numbers of data symbols.
+    #[error(
+        "a column has at most {MAX_SYMBOLS} data symbols, and all together at most {needed} times that; use fewer, larger symbols"
+    )]
+    TooManySymbols {
+        /// The k asked for.
+        needed: usize,
+    },
+    /// The symbol is empty or too large.
+    #[error("a symbol has 1 to {MAX_SYMBOL_BYTES} bytes, not {symbol_bytes}")]
+    SymbolSize {
+        /// The size asked for.
+        symbol_bytes: usize,
     },
     /// A list that has an entry for each column has another length.
     #[error("{given} columns were given to a code of {columns}")]

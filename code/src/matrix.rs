@@ -5,6 +5,7 @@ use crate::field::{divide, multiply};
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Matrix {
     rows: Vec<Vec<u8>>,
+    width: usize,
 }
 
 impl Matrix {
@@ -12,6 +13,7 @@ impl Matrix {
         let row = |row| (0..width).map(|column| entry(row, column)).collect();
         Matrix {
             rows: (0..height).map(row).collect(),
+            width,
         }
     }
 
@@ -30,11 +32,52 @@ impl Matrix {
 
     /// The generator of a systematic MDS code: an identity above a Cauchy matrix.
     pub fn systematic(height: usize, width: usize) -> Matrix {
-        let mut matrix = Matrix::from_fn(width, width, |row, column| u8::from(row == column));
-        matrix
-            .rows
-            .extend(Matrix::cauchy(height - width, width).rows);
-        matrix
+        Matrix::stacked(
+            [
+                Matrix::identity(width),
+                Matrix::cauchy(height - width, width),
+            ]
+            .iter(),
+        )
+    }
+
+    fn identity(size: usize) -> Matrix {
+        Matrix::from_fn(size, size, |row, column| u8::from(row == column))
+    }
+
+    /// Matrices of one height, from left to right.
+    pub fn beside<'a>(parts: impl Iterator<Item = &'a Matrix>) -> Matrix {
+        let mut whole = Matrix {
+            rows: Vec::new(),
+            width: 0,
+        };
+        for part in parts {
+            whole.rows.resize(part.rows.len(), Vec::new());
+            whole
+                .rows
+                .iter_mut()
+                .zip(&part.rows)
+                .for_each(|(row, more)| row.extend(more));
+            whole.width += part.width;
+        }
+        whole
+    }
+
+    /// Matrices of one width, from top to bottom.
+    pub fn stacked<'a>(parts: impl Iterator<Item = &'a Matrix>) -> Matrix {
+        let mut whole = Matrix {
+            rows: Vec::new(),
+            width: 0,
+        };
+        for part in parts {
+            whole.rows.extend_from_slice(&part.rows);
+            whole.width = part.width;
+        }
+        whole
+    }
+
+    pub fn width(&self) -> usize {
+        self.width
     }
 
     pub fn rows(&self) -> &[Vec<u8>] {
@@ -45,17 +88,12 @@ impl Matrix {
         self.rows[row][column]
     }
 
-    /// The inverse of a square matrix, which the caller knows to have one.
-    pub fn inverse(&self) -> Matrix {
-        let size = self.rows.len();
-        let mut rows = Matrix::from_fn(size, 2 * size, |row, column| {
-            *self.rows[row]
-                .get(column)
-                .unwrap_or(&u8::from(column == size + row))
-        })
-        .rows;
-        for column in 0..size {
-            let found = (column..size).find(|&row| rows[row][column] != 0);
+    /// The matrix that undoes this one, whose columns the caller knows to be independent.
+    pub fn left_inverse(&self) -> Matrix {
+        let (height, width) = (self.rows.len(), self.width);
+        let mut rows = Matrix::beside([self, &Matrix::identity(height)].into_iter()).rows;
+        for column in 0..width {
+            let found = (column..height).find(|&row| rows[row][column] != 0);
             rows.swap(
                 column,
                 found.expect("a submatrix of an MDS code is invertible"),
@@ -73,6 +111,6 @@ impl Matrix {
             }
             rows[column] = pivot;
         }
-        Matrix::from_fn(size, size, |row, column| rows[row][size + column])
+        Matrix::from_fn(width, height, |row, column| rows[row][width + column])
     }
 }

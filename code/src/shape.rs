@@ -31,9 +31,7 @@ impl Shape {
         needed: usize,
         block_bytes: usize,
     ) -> Result<Shape, CodeError> {
-        if !(2..=MAX_COLUMNS).contains(&columns) || !(1..columns).contains(&needed) {
-            return Err(CodeError::Geometry { columns, needed });
-        }
+        check_geometry(columns, needed)?;
         if kind == Kind::Coupled && (columns - needed != 2 || !(4..=12).contains(&columns)) {
             return Err(CodeError::CoupledGeometry { columns, needed });
         }
@@ -87,6 +85,13 @@ impl Shape {
         ];
         bands.into_iter().filter(|band| !band.bytes.is_empty())
     }
+}
+
+pub(crate) fn check_geometry(columns: usize, needed: usize) -> Result<(), CodeError> {
+    if columns > MAX_COLUMNS || !(1..columns).contains(&needed) {
+        return Err(CodeError::Geometry { columns, needed });
+    }
+    Ok(())
 }
 
 pub(crate) fn rounds(kind: Kind, columns: usize) -> usize {

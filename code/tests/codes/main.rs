@@ -1,4 +1,9 @@
 //! The codes, tested through the public API only.
 
+mod dense;
+mod figures;
+mod format;
+mod irregular;
+mod misuse;
 mod recovery;
 mod stripe;

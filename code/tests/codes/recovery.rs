@@ -92,7 +92,9 @@ fn every_pair_of_losses_decodes_in_the_largest_coupled_codes() {
     for n in 9..=12 {
         let code = code(Kind::Coupled, n, n - 2, 16 * (n - 2));
         let stripe = Stripe::random(&code, u64::MAX, &mut random);
-        subsets(n, 2).for_each(|lost| stripe.check_decode(lost, lost));
+        for lost in subsets(n, 2) {
+            stripe.check_decode(lost, lost);
+        }
     }
 }
 
@@ -145,6 +147,22 @@ fn a_column_without_data_counts_as_zeros() {
                 sparse.parity == Stripe::encode(&code, data).parity,
                 "{code:?}"
             );
+        }
+    }
+}
+
+/// A log of intermediates survives the same losses as the data does.
+#[test]
+fn a_difference_is_recovered_from_the_intermediates_of_any_k_columns() {
+    let mut random = Rng::with_seed(7);
+    for code in small_codes() {
+        let from = random.usize(..code.columns());
+        let mut data = vec![Vec::new(); code.columns()];
+        data[from] = vec![0; code.block_bytes()];
+        let mut stripe = Stripe::encode(&code, data);
+        stripe.update(from, random.u64(1..=code.all_planes()), &mut random);
+        for lost in subsets(code.columns(), code.parity()) {
+            stripe.check_decode(lost, 1 << from);
         }
     }
 }

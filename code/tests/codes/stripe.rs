@@ -1,7 +1,12 @@
 //! A stripe in memory, kept as a pool would keep it.
 
 use fastrand::Rng;
-use mubfs_code::{Code, ColumnRef};
+use mubfs_code::{Code, ColumnRef, Kind};
+
+/// The smallest code whose symbols need no padding.
+pub fn unpadded(kind: Kind, n: usize, k: usize) -> Code {
+    Code::new(kind, n, k, 16 * k * Code::planes_of(kind, n)).unwrap()
+}
 
 pub fn random_bytes(random: &mut Rng, length: usize) -> Vec<u8> {
     let mut bytes = vec![0; length];
@@ -23,6 +28,12 @@ pub fn add(target: &mut [u8], source: &[u8]) {
         .iter_mut()
         .zip(source)
         .for_each(|(target, source)| *target ^= source);
+}
+
+fn size_bytes<'a>(columns: impl Iterator<Item = &'a ColumnRef<'a>>) -> usize {
+    columns
+        .map(|column| column.data.len() + column.parity.len())
+        .sum()
 }
 
 pub struct Stripe<'a> {
@@ -59,7 +70,8 @@ impl<'a> Stripe<'a> {
         }
     }
 
-    pub fn check_decode(&self, lost: u64, wanted: u64) {
+    /// Decodes the wanted columns, and returns the bytes that the survivors gave.
+    pub fn check_decode(&self, lost: u64, wanted: u64) -> usize {
         let code = self.code;
         let survivor = |index: usize| (lost >> index & 1 == 0).then(|| self.column(index));
         let columns: Vec<_> = (0..code.columns()).map(survivor).collect();
@@ -79,6 +91,7 @@ impl<'a> Stripe<'a> {
                 "{code:?}: column {index} of lost {lost:b}"
             );
         }
+        size_bytes(columns.iter().flatten())
     }
 
     /// Repairs a column from halves, and returns the bytes that took.
@@ -117,10 +130,7 @@ impl<'a> Stripe<'a> {
             data == self.data[lost] && parity == self.parity[lost],
             "{code:?}: column {lost}"
         );
-        shares
-            .iter()
-            .map(|share| share.data.len() + share.parity.len())
-            .sum()
+        size_bytes(shares.iter())
     }
 
     /// Changes some planes of a column in place, and returns the bytes shipped to other columns.
