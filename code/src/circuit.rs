@@ -144,6 +144,8 @@ impl Circuit {
             let place = |term: &Value| self.nodes[term.index()].place.expect("computed earlier");
             program.push(target, terms.iter().map(|term| (term.factor, place(term))));
         }
+        program.prefetch_ahead(run_bytes);
+        program.shrink_to_fit();
         program
     }
 

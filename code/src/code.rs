@@ -8,8 +8,10 @@ use crate::base::Base;
 use crate::coupling::{COUPLING, Layer};
 use crate::field::POLYNOMIAL;
 use crate::link::Link;
-use crate::plan::{Job, Plan, Request};
+use crate::plan::{Job, Request};
 use crate::shape::{MAX_COLUMNS, Shape, plane_at, rounds, set_of};
+
+const NO_INPUTS: [&[u8]; 2 * MAX_COLUMNS] = [&[]; _];
 
 /// Which construction a [`Code`] uses. Both ship the minimum when a block is updated.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -237,7 +239,12 @@ impl Code {
     ) -> Result<(), CodeError> {
         let count = self.columns();
         check_count(columns.len(), count)?;
-        let inputs = self.inputs(first_present(columns, self.needed())?, self.planes())?;
+        let mut inputs = NO_INPUTS;
+        self.list_inputs(
+            first_present(columns, self.needed())?,
+            self.planes(),
+            &mut inputs,
+        )?;
         let survivors = set_of(
             inputs[count..2 * count]
                 .iter()
@@ -298,7 +305,8 @@ impl Code {
             .copied()
             .enumerate()
             .filter(|&(index, _)| index != lost);
-        let inputs = self.inputs(shares, self.planes() / 2)?;
+        let mut inputs = NO_INPUTS;
+        self.list_inputs(shares, self.planes() / 2, &mut inputs)?;
         let job = Job::Repair {
             lost,
             planes,
@@ -323,30 +331,27 @@ impl Code {
 
     fn run(&self, job: Job, inputs: &[&[u8]], outputs: &mut [&mut [u8]]) {
         let bearing = set_of(inputs[..self.columns()].iter().map(|data| !data.is_empty()));
-        Plan::get(
-            self.layer(),
-            Request {
-                shape: self.shape,
-                job,
-                bearing,
-            },
-        )
-        .run(inputs, outputs);
+        let request = Request {
+            shape: self.shape,
+            job,
+            bearing,
+        };
+        request.run(self.layer(), inputs, outputs);
     }
 
-    /// The data of every column and then the parity of every column, empty where not given.
-    fn inputs<'a>(
+    /// Lists the data of every column and then the parity of every column.
+    fn list_inputs<'a>(
         &self,
         given: impl Iterator<Item = (usize, ColumnRef<'a>)>,
         planes: usize,
-    ) -> Result<[&'a [u8]; 2 * MAX_COLUMNS], CodeError> {
-        let mut inputs: [&[u8]; _] = [&[]; 2 * MAX_COLUMNS];
+        inputs: &mut [&'a [u8]],
+    ) -> Result<(), CodeError> {
         for (index, column) in given {
             self.check_column(index, column, planes)?;
             inputs[index] = column.data;
             inputs[self.columns() + index] = column.parity;
         }
-        Ok(inputs)
+        Ok(())
     }
 
     fn check_column(

@@ -3,6 +3,7 @@
 use std::cell::RefCell;
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
+use std::sync::OnceLock;
 
 use crate::channel::channels;
 use crate::coupling::Layer;
@@ -10,56 +11,24 @@ use crate::field::multiply;
 use crate::kernel::{Place, Program};
 use crate::shape::{Band, Shape, packed_index, position_of, set_of};
 
-/// A symbol of the input, which comes in *units*: planes of data, or single intermediates.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-struct Source {
-    unit: usize,
-    symbol: usize,
-}
-
-/// One symbol of the output.
-struct Row {
-    units: u64,
-    terms: Vec<(u8, Source)>,
-}
-
-/// A map under construction: each row's coefficients by source.
-type Draft = Vec<BTreeMap<Source, u8>>;
-
-fn finish(draft: Draft) -> Vec<Row> {
-    let row = |coefficients: BTreeMap<Source, u8>| {
-        let terms = coefficients
-            .into_iter()
-            .map(|(source, coefficient)| (coefficient, source));
-        let mut terms: Vec<_> = terms.filter(|&(coefficient, _)| coefficient != 0).collect();
-        terms.sort_by_key(|&(coefficient, _)| Reverse(coefficient));
-        let units = terms
-            .iter()
-            .fold(0, |units, (_, source)| units | 1 << source.unit);
-        Row { units, terms }
-    };
-    draft.into_iter().map(row).collect()
-}
+/// Each map keeps its programs for the first sets of planes it is asked for, which is room for
+/// whole blocks and single pages up to 6 columns. For other sets it writes one each time.
+const KEPT_PROGRAMS: usize = 16;
 
 pub(crate) struct Link {
-    shape: Shape,
-    /// From data planes to intermediates; empty on a column's link to itself.
-    send: Vec<Row>,
+    /// From data planes to intermediates; without rows on a column's link to itself.
+    send: SparseMap,
     /// From intermediates, or from data planes on a link to itself, to parity symbols.
-    fold: Vec<Row>,
-}
-
-thread_local! {
-    /// Which planes change differs from call to call, so each call writes its own short program.
-    static PROGRAM: RefCell<Program> = RefCell::default();
+    fold: SparseMap,
+    parity: usize,
 }
 
 impl Link {
     pub fn new(layer: Layer<'_>, shape: Shape, from: usize, to: usize) -> Link {
-        let mut send = Draft::new();
-        let mut fold = vec![BTreeMap::new(); shape.planes() * shape.parity()];
+        let mut send = Vec::new();
+        let mut fold = vec![Draft::new(); shape.planes() * shape.parity()];
         for channel in channels(layer, from, to) {
-            let mut sources = BTreeMap::new();
+            let mut sources = Draft::new();
             for &(plane, weight) in &channel.reads {
                 for (symbol, &factor) in layer
                     .base
@@ -83,7 +52,7 @@ impl Link {
                 };
                 send.push(std::mem::replace(
                     &mut sources,
-                    BTreeMap::from([(intermediate, 1)]),
+                    Draft::from([(intermediate, 1)]),
                 ));
             }
             for &(plane, weight) in &channel.writes {
@@ -96,108 +65,163 @@ impl Link {
                 }
             }
         }
+        let folded_unit_bytes = if from == to {
+            shape.plane_bytes
+        } else {
+            shape.symbol_bytes
+        };
         Link {
-            shape,
-            send: finish(send),
-            fold: finish(fold),
+            send: SparseMap::new(send, shape.plane_bytes, shape.symbol_bytes, Output::Packed),
+            fold: SparseMap::new(fold, folded_unit_bytes, shape.symbol_bytes, Output::Added),
+            parity: shape.parity(),
         }
     }
 
     /// Appends the intermediates that depend on `planes`, and returns which those are.
     pub fn send(&self, planes: u64, difference: &[u8], out: &mut Vec<u8>) -> u64 {
-        let mask = set_of(self.send.iter().map(|row| row.units & planes != 0));
+        let mask = set_of(self.send.rows.iter().map(|row| row.units & planes != 0));
         let start = out.len();
         out.resize(
-            start + mask.count_ones() as usize * self.shape.symbol_bytes,
+            start + mask.count_ones() as usize * self.send.symbol_bytes,
             0,
         );
-        for band in self.shape.bands() {
-            let input = Input {
-                units: planes,
-                unit_bytes: self.shape.plane_bytes,
-                bytes: difference,
-                band,
-            };
-            let rows = self
-                .send
-                .iter()
-                .filter(|row| row.units & planes != 0)
-                .enumerate();
-            self.apply(rows, &input, &mut out[start..], false);
-        }
+        self.send.apply(planes, difference, &mut out[start..]);
         mask
     }
 
     pub fn folded_planes(&self, mask: u64) -> u64 {
-        let planes = self.fold.chunks(self.shape.parity());
+        let planes = self.fold.rows.chunks(self.parity);
         set_of(planes.map(|rows| rows.iter().any(|row| row.units & mask != 0)))
     }
 
     pub fn fold(&self, mask: u64, payload: &[u8], parity: &mut [u8]) {
-        let mut fold = |unit_bytes, band| {
-            let input = Input {
-                units: mask,
-                unit_bytes,
-                bytes: payload,
-                band,
-            };
-            let rows = self
-                .fold
-                .iter()
-                .enumerate()
-                .filter(|(_, row)| row.units & mask != 0);
-            self.apply(rows, &input, parity, true);
-        };
-        if self.send.is_empty() {
-            self.shape
-                .bands()
-                .for_each(|band| fold(self.shape.plane_bytes, band));
-        } else {
-            fold(
-                self.shape.symbol_bytes,
-                Band {
-                    bytes: 0..self.shape.symbol_bytes,
-                    stored_symbols: 1,
-                },
-            );
-        }
-    }
-
-    /// Writes or adds each row to the symbol of `output` that it is numbered with.
-    fn apply<'a>(
-        &self,
-        rows: impl Iterator<Item = (usize, &'a Row)>,
-        input: &Input<'_>,
-        output: &mut [u8],
-        add: bool,
-    ) {
-        let symbol_bytes = self.shape.symbol_bytes;
-        let locate = |&(coefficient, Source { unit, symbol }): &(u8, Source)| {
-            let offset =
-                packed_index(input.units, unit)? * input.unit_bytes + symbol * symbol_bytes;
-            (symbol < input.band.stored_symbols).then(|| (coefficient, Place::new(0, offset)))
-        };
-        PROGRAM.with_borrow_mut(|program| {
-            program.clear();
-            for (index, row) in rows {
-                let target = Place::new(1, index * symbol_bytes);
-                program.push(
-                    target,
-                    row.terms
-                        .iter()
-                        .filter_map(locate)
-                        .chain(add.then_some((1, target))),
-                );
-            }
-            program.run(input.band.bytes.clone(), &[input.bytes], &mut [output]);
-        });
+        self.fold.apply(mask, payload, parity);
     }
 }
 
-/// Some units, packed in ascending order, and the band of them to work on.
-struct Input<'a> {
+/// A symbol of a map's input, which comes in *units*: planes of data, or single intermediates.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+struct Source {
+    unit: usize,
+    symbol: usize,
+}
+
+/// The coefficients of a row under construction.
+type Draft = BTreeMap<Source, u8>;
+
+/// One symbol of a map's output.
+struct Row {
     units: u64,
+    terms: Vec<(u8, Source)>,
+}
+
+impl From<Draft> for Row {
+    fn from(draft: Draft) -> Row {
+        let terms = draft
+            .into_iter()
+            .map(|(source, coefficient)| (coefficient, source));
+        let mut terms: Vec<_> = terms.filter(|&(coefficient, _)| coefficient != 0).collect();
+        terms.sort_by_key(|&(coefficient, _)| Reverse(coefficient));
+        let units = terms
+            .iter()
+            .fold(0, |units, (_, source)| units | 1 << source.unit);
+        Row { units, terms }
+    }
+}
+
+/// What becomes of the rows that depend on the input.
+#[derive(Clone, Copy)]
+enum Output {
+    /// They are written one after another.
+    Packed,
+    /// Each is added to its own symbol.
+    Added,
+}
+
+struct SparseMap {
+    rows: Vec<Row>,
     unit_bytes: usize,
-    bytes: &'a [u8],
-    band: Band,
+    symbol_bytes: usize,
+    output: Output,
+    kept: [OnceLock<Box<Kept>>; KEPT_PROGRAMS],
+}
+
+/// A program for each band, for one set of units.
+struct Kept {
+    units: u64,
+    programs: Vec<(Band, Program)>,
+}
+
+impl SparseMap {
+    fn new(
+        drafts: Vec<Draft>,
+        unit_bytes: usize,
+        symbol_bytes: usize,
+        output: Output,
+    ) -> SparseMap {
+        let rows = drafts.into_iter().map(Row::from).collect();
+        SparseMap {
+            rows,
+            unit_bytes,
+            symbol_bytes,
+            output,
+            kept: Default::default(),
+        }
+    }
+
+    /// `input` holds the given units, packed in ascending order. The others are zeros.
+    fn apply(&self, units: u64, input: &[u8], output: &mut [u8]) {
+        thread_local! {
+            static SPARE: RefCell<Program> = RefCell::default();
+        }
+        let mut slots = self
+            .kept
+            .iter()
+            .map(|slot| slot.get_or_init(|| self.keep(units)));
+        if let Some(kept) = slots.find(|kept| kept.units == units) {
+            for (band, program) in &kept.programs {
+                program.run(band.bytes.clone(), &[input], &mut [output]);
+            }
+            return;
+        }
+        SPARE.with_borrow_mut(|program| {
+            for band in Band::all(self.unit_bytes, self.symbol_bytes) {
+                self.write_program(units, &band, program);
+                program.run(band.bytes, &[input], &mut [output]);
+            }
+        });
+    }
+
+    fn keep(&self, units: u64) -> Box<Kept> {
+        let programs = Band::all(self.unit_bytes, self.symbol_bytes).map(|band| {
+            let mut program = Program::default();
+            self.write_program(units, &band, &mut program);
+            (band, program)
+        });
+        Box::new(Kept {
+            units,
+            programs: programs.collect(),
+        })
+    }
+
+    fn write_program(&self, units: u64, band: &Band, program: &mut Program) {
+        let locate = |&(coefficient, Source { unit, symbol }): &(u8, Source)| {
+            let offset = packed_index(units, unit)? * self.unit_bytes + symbol * self.symbol_bytes;
+            (symbol < band.stored_symbols).then(|| (coefficient, Place::new(0, offset)))
+        };
+        let target = |symbol: usize| Place::new(1, symbol * self.symbol_bytes);
+        program.clear();
+        let rows = self
+            .rows
+            .iter()
+            .enumerate()
+            .filter(|(_, row)| row.units & units != 0);
+        for (packed, (index, row)) in rows.enumerate() {
+            let sources = row.terms.iter().filter_map(locate);
+            match self.output {
+                Output::Packed => program.push(target(packed), sources),
+                Output::Added => program.push(target(index), sources.chain([(1, target(index))])),
+            }
+        }
+    }
 }

@@ -1,5 +1,6 @@
 //! Compiled programs for the jobs on whole stripes, and the cache that all codes share.
 
+use std::cell::RefCell;
 use std::collections::HashMap;
 use std::ops::Range;
 use std::sync::{Arc, LazyLock, PoisonError, RwLock};
@@ -8,10 +9,10 @@ use crate::base::Column;
 use crate::circuit::{Circuit, Value};
 use crate::coupling::Layer;
 use crate::kernel::{Place, Program};
-use crate::shape::{Shape, packed_index, position_of};
+use crate::shape::{Band, Shape, packed_index, position_of};
 
-/// A full cache starts afresh: a pool uses a few plans at a time, and one is quick to remake.
-const CACHE_BYTES: usize = 8 << 20;
+/// Room for several dozen plans of the widest coupled code, each of which takes milliseconds to make.
+const CACHE_BYTES: usize = 32 << 20;
 
 /// Sets of columns are bit masks. The buffers of a run are the data of every column, then the
 /// parity of every column, then the outputs.
@@ -37,7 +38,7 @@ pub(crate) struct Request {
     pub bearing: u64,
 }
 
-pub(crate) struct Plan {
+struct Plan {
     bands: Vec<(Range<usize>, Program)>,
 }
 
@@ -48,23 +49,43 @@ struct Cache {
 }
 
 impl Cache {
+    /// Makes room by dropping arbitrary plans, so that a workload which cycles through more of
+    /// them than fit still finds some.
     fn insert(&mut self, request: Request, plan: Arc<Plan>) {
-        let programs = plan
-            .bands
-            .iter()
-            .map(|(_, program)| size_of::<Program>() + program.memory_bytes());
-        let bytes = size_of::<Request>() + programs.sum::<usize>();
-        if self.bytes + bytes > CACHE_BYTES {
-            *self = Cache::default();
+        self.remove(request);
+        self.bytes += plan.memory_bytes();
+        while self.bytes > CACHE_BYTES
+            && let Some(&victim) = self.plans.keys().next()
+        {
+            self.remove(victim);
         }
-        self.bytes += bytes;
         self.plans.insert(request, plan);
+    }
+
+    fn remove(&mut self, request: Request) {
+        if let Some(plan) = self.plans.remove(&request) {
+            self.bytes -= plan.memory_bytes();
+        }
+    }
+}
+
+impl Request {
+    /// `layer` is the code that the shape describes.
+    pub fn run(self, layer: Layer<'_>, inputs: &[&[u8]], outputs: &mut [&mut [u8]]) {
+        thread_local! {
+            /// Stripe after stripe asks for the same plan, and a small one costs less than a look-up.
+            static LATEST: RefCell<Option<(Request, Arc<Plan>)>> = const { RefCell::new(None) };
+        }
+        LATEST.with_borrow_mut(|latest| {
+            latest.take_if(|(request, _)| *request != self);
+            let (_, plan) = latest.get_or_insert_with(|| (self, Plan::get(layer, self)));
+            plan.run(inputs, outputs);
+        });
     }
 }
 
 impl Plan {
-    /// `layer` is the code that the request's shape describes.
-    pub fn get(layer: Layer<'_>, request: Request) -> Arc<Plan> {
+    fn get(layer: Layer<'_>, request: Request) -> Arc<Plan> {
         static CACHE: LazyLock<RwLock<Cache>> = LazyLock::new(RwLock::default);
         if let Some(plan) = CACHE
             .read()
@@ -74,7 +95,7 @@ impl Plan {
         {
             return plan.clone();
         }
-        let bands = request.shape.bands().map(|band| {
+        let bands = Band::all(request.shape.plane_bytes, request.shape.symbol_bytes).map(|band| {
             let mut builder = Builder {
                 request,
                 stored_symbols: band.stored_symbols,
@@ -96,7 +117,12 @@ impl Plan {
         plan
     }
 
-    pub fn run(&self, inputs: &[&[u8]], outputs: &mut [&mut [u8]]) {
+    fn memory_bytes(&self) -> usize {
+        let programs = self.bands.iter().map(|(_, program)| program.memory_bytes());
+        size_of::<Request>() + programs.sum::<usize>()
+    }
+
+    fn run(&self, inputs: &[&[u8]], outputs: &mut [&mut [u8]]) {
         for (bytes, program) in &self.bands {
             program.run(bytes.clone(), inputs, outputs);
         }
@@ -204,5 +230,33 @@ impl Builder {
             }
         };
         (0..shape.planes() * shape.columns).map(place).collect()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::Kind;
+    use crate::base::Base;
+
+    #[test]
+    fn the_cache_stays_within_its_budget() {
+        let shape = Shape::new(Kind::Coupled, 12, 10, 64 * 4096).unwrap();
+        let layer = Layer {
+            base: &Base::new(12, 10),
+            rounds: shape.rounds,
+        };
+        let request = |bearing| Request {
+            shape,
+            job: Job::Encode,
+            bearing,
+        };
+        let plan = Plan::get(layer, request(0xfff));
+        let mut cache = Cache::default();
+        for bearing in 0..0xfff {
+            cache.insert(request(bearing), plan.clone());
+            assert!(cache.plans.contains_key(&request(bearing)));
+            assert!(cache.plans.len() * plan.memory_bytes() <= CACHE_BYTES);
+        }
     }
 }

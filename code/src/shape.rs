@@ -24,6 +24,25 @@ pub(crate) struct Band {
     pub stored_symbols: usize,
 }
 
+impl Band {
+    /// One band, or two if a plane ends inside a symbol. Working band by band spares copying
+    /// the data into padded buffers.
+    pub fn all(plane_bytes: usize, symbol_bytes: usize) -> impl Iterator<Item = Band> {
+        let (whole, rest) = (plane_bytes / symbol_bytes, plane_bytes % symbol_bytes);
+        let bands = [
+            Band {
+                bytes: 0..rest,
+                stored_symbols: whole + 1,
+            },
+            Band {
+                bytes: rest..symbol_bytes,
+                stored_symbols: whole,
+            },
+        ];
+        bands.into_iter().filter(|band| !band.bytes.is_empty())
+    }
+}
+
 impl Shape {
     pub fn new(
         kind: Kind,
@@ -66,24 +85,6 @@ impl Shape {
 
     pub fn plane_parity_bytes(&self) -> usize {
         self.parity() * self.symbol_bytes
-    }
-
-    /// One band, or two if a plane ends inside a symbol. Working band by band spares copying
-    /// the data into padded buffers.
-    pub fn bands(&self) -> impl Iterator<Item = Band> {
-        let whole = self.plane_bytes / self.symbol_bytes;
-        let rest = self.plane_bytes % self.symbol_bytes;
-        let bands = [
-            Band {
-                bytes: 0..rest,
-                stored_symbols: whole + 1,
-            },
-            Band {
-                bytes: rest..self.symbol_bytes,
-                stored_symbols: whole,
-            },
-        ];
-        bands.into_iter().filter(|band| !band.bytes.is_empty())
     }
 }
 

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use super::{Program, Term};
+use super::{CacheLine, Place, Program, Term};
 use crate::field::multiply;
 
 /// For each factor, its products with the 16 low nibbles and with the 16 high nibbles.
@@ -24,6 +24,9 @@ pub(super) static NIBBLE_PRODUCTS: [[[u8; 16]; 2]; 256] = {
 pub(super) trait Lanes: Copy {
     unsafe fn add(self, other: Self) -> Self;
     unsafe fn scale(self, products: &[[u8; 16]; 2]) -> Self;
+
+    #[inline(always)]
+    fn prefetch(_line: *const u8) {}
 }
 
 impl Lanes for u8 {
@@ -49,21 +52,22 @@ pub(super) unsafe fn run<Wide: Lanes, Narrow: Lanes>(
     starts: *const *mut u8,
     bytes: Range<usize>,
 ) {
-    let mut rest = &program.terms[..];
+    let (mut rest, mut later) = (&program.terms[..], &program.prefetches[..]);
     for sum in &program.sums {
-        let terms;
+        let (terms, prefetches);
+        (prefetches, later) = later.split_at(sum.prefetches as usize);
         (terms, rest) = rest.split_at(sum.terms as usize);
         // SAFETY: the caller's promise, passed on.
         unsafe {
             let target = locate(starts, sum.target.buffer, sum.target.offset as usize);
-            let mut at = sweep::<Wide, 8>(target, terms, starts, bytes.clone());
+            let mut at = sweep::<Wide, 8>(target, terms, prefetches, starts, bytes.clone());
             if at < bytes.end {
-                at = sweep::<Wide, 4>(target, terms, starts, at..bytes.end);
+                at = sweep::<Wide, 4>(target, terms, prefetches, starts, at..bytes.end);
             }
             if at < bytes.end {
-                at = sweep::<Wide, 1>(target, terms, starts, at..bytes.end);
-                at = sweep::<Narrow, 1>(target, terms, starts, at..bytes.end);
-                sweep::<u8, 1>(target, terms, starts, at..bytes.end);
+                at = sweep::<Wide, 1>(target, terms, prefetches, starts, at..bytes.end);
+                at = sweep::<Narrow, 1>(target, terms, prefetches, starts, at..bytes.end);
+                sweep::<u8, 1>(target, terms, prefetches, starts, at..bytes.end);
             }
         }
     }
@@ -85,6 +89,7 @@ unsafe fn locate(starts: *const *mut u8, buffer: u8, offset: usize) -> *mut u8 {
 unsafe fn sweep<L: Lanes, const COUNT: usize>(
     target: *mut u8,
     terms: &[Term],
+    prefetches: &[Place],
     starts: *const *mut u8,
     bytes: Range<usize>,
 ) -> usize {
@@ -103,6 +108,12 @@ unsafe fn sweep<L: Lanes, const COUNT: usize>(
                     for register in &mut total {
                         *register = register.scale(products);
                     }
+                }
+            }
+            for place in prefetches {
+                let start = locate(starts, place.buffer, place.offset as usize + at);
+                for line in 0..size_of::<[L; COUNT]>() / size_of::<CacheLine>() {
+                    L::prefetch(start.wrapping_add(line * size_of::<CacheLine>()));
                 }
             }
             for (index, register) in total.into_iter().enumerate() {

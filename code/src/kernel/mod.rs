@@ -11,6 +11,7 @@ mod tests;
 mod x86;
 
 use std::cell::RefCell;
+use std::collections::HashSet;
 use std::mem::MaybeUninit;
 use std::ops::Range;
 
@@ -18,10 +19,11 @@ use crate::field::divide;
 
 /// Longer runs are worked through in windows of this size, to keep temporaries in cache.
 const WINDOW_BYTES: usize = 2048;
+const PREFETCH_LEAD_BYTES: usize = 8192;
 const SCRATCH: u8 = 0;
 
 /// Where a symbol starts: in the scratch space, or in one of the buffers passed to a run.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct Place {
     buffer: u8,
     offset: u32,
@@ -59,6 +61,7 @@ struct Term {
 struct Sum {
     target: Place,
     terms: u32,
+    prefetches: u32,
 }
 
 /// What a program asks of one buffer.
@@ -73,6 +76,7 @@ struct Demand {
 pub(crate) struct Program {
     sums: Vec<Sum>,
     terms: Vec<Term>,
+    prefetches: Vec<Place>,
     demands: Vec<Demand>,
 }
 
@@ -90,11 +94,25 @@ impl Program {
     pub fn clear(&mut self) {
         self.sums.clear();
         self.terms.clear();
+        self.prefetches.clear();
         self.demands.clear();
     }
 
+    pub fn shrink_to_fit(&mut self) {
+        self.sums.shrink_to_fit();
+        self.terms.shrink_to_fit();
+        self.prefetches.shrink_to_fit();
+    }
+
     pub fn memory_bytes(&self) -> usize {
-        size_of_val(&*self.sums) + size_of_val(&*self.terms) + size_of_val(&*self.demands)
+        fn heap_bytes<T>(items: &Vec<T>) -> usize {
+            items.capacity() * size_of::<T>()
+        }
+        size_of::<Program>()
+            + heap_bytes(&self.sums)
+            + heap_bytes(&self.terms)
+            + heap_bytes(&self.prefetches)
+            + heap_bytes(&self.demands)
     }
 
     /// Appends `target = sum of coefficient * source`. The target may be among the sources, and
@@ -116,7 +134,45 @@ impl Program {
         self.sums.push(Sum {
             target,
             terms: (self.terms.len() - first) as u32,
+            prefetches: 0,
         });
+    }
+
+    /// Has each sum fetch symbols that later sums will be the first to touch, at an even pace.
+    /// Sums jump between short runs, which the processor's own prefetcher cannot follow.
+    pub fn prefetch_ahead(&mut self, run_bytes: usize) {
+        let lead = PREFETCH_LEAD_BYTES / run_bytes.min(WINDOW_BYTES);
+        let (first_touches, touched_by) = self.first_touches();
+        let (mut fetched, mut terms_done) = (0, 0);
+        for (index, sum) in self.sums.iter_mut().enumerate() {
+            terms_done += sum.terms as usize;
+            let paced = lead + first_touches.len() * terms_done / self.terms.len().max(1);
+            let next = touched_by.get(index + 1).copied().unwrap_or(0);
+            let start = touched_by[index].max(fetched);
+            fetched = paced.max(next).clamp(start, first_touches.len());
+            self.prefetches.extend(&first_touches[start..fetched]);
+            sum.prefetches = (fetched - start) as u32;
+        }
+    }
+
+    /// The places outside the scratch space in order of first use, and how many of them have been
+    /// used after each sum.
+    fn first_touches(&self) -> (Vec<Place>, Vec<usize>) {
+        let mut seen = HashSet::new();
+        let (mut places, mut counts) = (Vec::new(), Vec::new());
+        let mut sources = self
+            .terms
+            .iter()
+            .map(|&Term { buffer, offset, .. }| Place { buffer, offset });
+        for sum in &self.sums {
+            let touched = sources
+                .by_ref()
+                .take(sum.terms as usize)
+                .chain([sum.target]);
+            places.extend(touched.filter(|&place| place.buffer != SCRATCH && seen.insert(place)));
+            counts.push(places.len());
+        }
+        (places, counts)
     }
 
     fn demand(&mut self, place: Place) -> &mut Demand {

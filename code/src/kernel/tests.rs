@@ -39,6 +39,7 @@ fn kernels_agree_at_every_length_and_alignment() {
                 .map(|&(factor, at)| (factor, Place::new(0, at))),
         );
         program.push(target, [(1, temporary), (1, target)]);
+        program.prefetch_ahead(length.max(1));
         for kernel in Kernel::available() {
             let mut output = before.clone();
             program.run_with(kernel, skipped..length, &[&input], &mut [&mut output]);

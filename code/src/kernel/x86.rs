@@ -8,6 +8,12 @@ use super::lanes::{self, Lanes};
 
 impl Lanes for __m128i {
     #[inline(always)]
+    fn prefetch(line: *const u8) {
+        // SAFETY: SSE is part of x86-64, and a prefetch never faults.
+        unsafe { _mm_prefetch::<_MM_HINT_T0>(line.cast()) }
+    }
+
+    #[inline(always)]
     unsafe fn add(self, other: Self) -> Self {
         // SAFETY: SSE2 is part of x86-64.
         unsafe { _mm_xor_si128(self, other) }
@@ -29,6 +35,12 @@ impl Lanes for __m128i {
 }
 
 impl Lanes for __m256i {
+    #[inline(always)]
+    fn prefetch(line: *const u8) {
+        // SAFETY: SSE is part of x86-64, and a prefetch never faults.
+        unsafe { _mm_prefetch::<_MM_HINT_T0>(line.cast()) }
+    }
+
     #[inline(always)]
     unsafe fn add(self, other: Self) -> Self {
         // SAFETY: the caller has AVX2.

@@ -135,6 +135,21 @@ fn folded_updates_equal_a_fresh_encoding() {
 }
 
 #[test]
+fn every_set_of_planes_can_be_updated() {
+    let mut random = Rng::with_seed(8);
+    for code in [code(Kind::Coupled, 5, 3, 91), code(Kind::Coupled, 6, 4, 64)] {
+        let mut stripe = Stripe::random(&code, u64::MAX, &mut random);
+        for planes in 0..=code.all_planes() {
+            for from in 0..code.columns() {
+                stripe.update(from, planes, &mut random);
+            }
+            let fresh = Stripe::encode(&code, stripe.data.clone());
+            assert!(stripe.parity == fresh.parity, "{code:?}: planes {planes:b}");
+        }
+    }
+}
+
+#[test]
 fn a_column_without_data_counts_as_zeros() {
     let mut random = Rng::with_seed(6);
     for code in small_codes() {
