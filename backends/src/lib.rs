@@ -1,1 +1,32 @@
-//! Backends.
+//! Storage for one column of a mubfs pool: the paper's *node*.
+//!
+//! A [`Site`] is a place that may hold a backend, and opens as a [`Backend`]. A backend knows
+//! nothing of the others. The directory backend does its file I/O through [`disk`], so that a
+//! simulated disk can run under the same code. `docs/format.md` gives the bytes it stores.
+
+mod backend;
+mod changes;
+mod checksum;
+mod directory;
+pub mod disk;
+mod epoch;
+mod error;
+mod frame;
+mod geometry;
+mod host;
+mod ids;
+mod label;
+
+pub use backend::{
+    Audit, Backend, Behind, ColumnBatch, ColumnHead, Contents, Damage, Extent, Found, Health,
+    Holds, LogState, Pages, Purpose, Read, Scan, Site, Space, Start, StripeRef, Summary,
+};
+pub use changes::{Change, Changes, ChangesBuilder, MAX_KEY_BYTES, MAX_VALUE_BYTES};
+pub use directory::DirectorySite;
+pub use epoch::{Chain, Epoch, Seat};
+pub use error::BackendError;
+pub use frame::{Frame, Update};
+pub use geometry::{Geometry, PAGE_BYTES, bits, xor_into};
+pub use host::directory;
+pub use ids::{Allocation, Column, EpochId, GroupId, LabelId, PoolId, StripeId, TxnId};
+pub use label::{Algorithm, CodeKind, FORMAT_VERSION, Label, Shape};

@@ -1,0 +1,276 @@
+//! A batch of cells from one area of one group, with the entries that vouch for them.
+//!
+//! An entry holds a checksum, the stripe's allocation and a stamp: the last transaction that the
+//! cell's bytes include. It never straddles a sector, so the three change together.
+
+use std::ops::Range;
+
+use super::layout::{Area, ENTRY_BYTES, Layout, Place};
+use crate::checksum::{Checksum, Digest, Sealer};
+use crate::disk::{Advice, File};
+use crate::error::{During, Result};
+use crate::{Allocation, StripeRef, TxnId, bits};
+
+/// Runs this close together are prefetched as one.
+const PREFETCH_GAP_BYTES: u64 = 4096;
+
+/// All zeros vouches for nothing.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(super) struct Entry {
+    checksum: Checksum,
+    pub allocation: Allocation,
+    pub stamp: TxnId,
+}
+
+impl Entry {
+    fn decode(bytes: &[u8]) -> Entry {
+        let words = bytes.as_chunks().0;
+        Entry {
+            checksum: bytes.as_chunks().0[0],
+            allocation: Allocation(u64::from_le_bytes(words[2])),
+            stamp: TxnId(u64::from_le_bytes(words[3])),
+        }
+    }
+
+    fn encode(&self, bytes: &mut [u8]) {
+        bytes[..16].copy_from_slice(&self.checksum);
+        bytes[16..24].copy_from_slice(&self.allocation.0.to_le_bytes());
+        bytes[24..32].copy_from_slice(&self.stamp.0.to_le_bytes());
+    }
+}
+
+pub(super) struct Cell {
+    pub stripe: StripeRef,
+    pub page: usize,
+    pub place: Place,
+    /// Where it starts in the batch's buffer.
+    start: usize,
+    pub entry: Entry,
+    /// Whether the bytes in the buffer match the entry.
+    pub intact: bool,
+    /// Whether the bytes in the buffer are to be written.
+    pub changed: bool,
+}
+
+impl Cell {
+    pub fn range(&self) -> Range<usize> {
+        self.start..self.start + self.place.bytes
+    }
+
+    fn checksum(&self, sealer: &Sealer, digest: &Digest) -> Checksum {
+        let mut bound = [0; 64];
+        bound[..32].copy_from_slice(digest);
+        let numbers = [
+            self.stripe.id.0,
+            self.place.file_offset,
+            self.entry.allocation.0,
+            self.entry.stamp.0,
+        ];
+        bound[32..].copy_from_slice(numbers.map(u64::to_le_bytes).as_flattened());
+        sealer.seal(&bound)
+    }
+
+    pub fn matches(&self, sealer: &Sealer, bytes: &[u8]) -> bool {
+        self.checksum(sealer, &sealer.digests(&[bytes])[0]) == self.entry.checksum
+    }
+}
+
+/// Cells that are read or written by one call, with any small gaps between them.
+struct Span {
+    cells: Range<usize>,
+    /// Whether the gaps in the buffer hold what the file does.
+    whole: bool,
+}
+
+pub(super) struct Cells {
+    pub area: Area,
+    pub cells: Vec<Cell>,
+    spans: Vec<Span>,
+    gap_bytes: u64,
+    /// The stored entries from the first cell's to the last's.
+    entries: Vec<u8>,
+    entries_offset: u64,
+    entries_readable: bool,
+}
+
+impl Cells {
+    /// With no gaps allowed, the buffer holds the cells back to back.
+    pub fn new(area: Area, gap_bytes: u64) -> Cells {
+        Cells {
+            area,
+            cells: Vec::new(),
+            spans: Vec::new(),
+            gap_bytes,
+            entries: Vec::new(),
+            entries_offset: 0,
+            entries_readable: true,
+        }
+    }
+
+    /// Adds the cells of `pages`, and returns where they are in `cells`.
+    pub fn push(&mut self, layout: &Layout, stripe: StripeRef, pages: u64) -> Range<usize> {
+        let first = self.cells.len();
+        for page in bits(pages) {
+            for place in layout.places(stripe.id, self.area, page) {
+                let gap = self.cells.last().and_then(|last| {
+                    let end = last.place.file_offset + last.place.bytes as u64;
+                    (place.file_offset.checked_sub(end)).filter(|gap| *gap <= self.gap_bytes)
+                });
+                let index = self.cells.len();
+                match self.spans.last_mut().filter(|_| gap.is_some()) {
+                    Some(span) => span.cells.end += 1,
+                    None => self.spans.push(Span {
+                        cells: index..index + 1,
+                        whole: true,
+                    }),
+                }
+                self.cells.push(Cell {
+                    stripe,
+                    page,
+                    place,
+                    start: self.buffer_bytes() + gap.unwrap_or(0) as usize,
+                    entry: Entry::default(),
+                    intact: false,
+                    changed: false,
+                });
+            }
+        }
+        first..self.cells.len()
+    }
+
+    pub fn buffer_bytes(&self) -> usize {
+        self.cells.last().map_or(0, |cell| cell.range().end)
+    }
+
+    /// Where a run of cells starts in the file, and where it lies in the buffer.
+    fn locate(cells: &[Cell]) -> (u64, Range<usize>) {
+        let (first, last) = (&cells[0], &cells[cells.len() - 1]);
+        (first.place.file_offset, first.start..last.range().end)
+    }
+
+    fn entries_range(&self) -> Option<Range<u64>> {
+        let offsets = || self.cells.iter().map(|cell| cell.place.entry_offset);
+        Some(offsets().min()?..offsets().max()? + ENTRY_BYTES as u64)
+    }
+
+    /// Starts all the reads of `load` at once.
+    pub fn prefetch(&self, file: &dyn File) {
+        let Some(mut wanted) = self.entries_range() else {
+            return;
+        };
+        for span in &self.spans {
+            let (offset, range) = Cells::locate(&self.cells[span.cells.clone()]);
+            if !(wanted.start..=wanted.end + PREFETCH_GAP_BYTES).contains(&offset) {
+                file.advise(Advice::Prefetch(wanted));
+                wanted = offset..offset;
+            }
+            wanted.end = wanted.end.max(offset + range.len() as u64);
+        }
+        file.advise(Advice::Prefetch(wanted));
+    }
+
+    /// Reads and verifies the cells, and returns the bytes read. What cannot be read is not intact.
+    pub fn load(&mut self, file: &dyn File, sealer: &Sealer, buffer: &mut [u8]) -> u64 {
+        let Some(range) = self.entries_range() else {
+            return 0;
+        };
+        self.entries = vec![0; (range.end - range.start) as usize];
+        self.entries_offset = range.start;
+        self.entries_readable = file.read(range.start, &mut self.entries).is_ok();
+        if !self.entries_readable {
+            self.entries.fill(0);
+            return 0;
+        }
+        for cell in &mut self.cells {
+            let start = (cell.place.entry_offset - range.start) as usize;
+            cell.entry = Entry::decode(&self.entries[start..start + ENTRY_BYTES]);
+        }
+        for span in &mut self.spans {
+            let cells = &self.cells[span.cells.clone()];
+            let (offset, range) = Cells::locate(cells);
+            span.whole = file.read(offset, &mut buffer[range]).is_ok();
+            for cell in cells.iter().filter(|_| !span.whole) {
+                // A cell that cannot be read either fails its checksum below.
+                let _ = file.read(cell.place.file_offset, &mut buffer[cell.range()]);
+            }
+        }
+        let contents: Vec<_> = self.cells.iter().map(|c| &buffer[c.range()]).collect();
+        for (cell, digest) in self.cells.iter_mut().zip(sealer.digests(&contents)) {
+            cell.intact = cell.checksum(sealer, &digest) == cell.entry.checksum;
+        }
+        (self.entries.len() + self.buffer_bytes()) as u64
+    }
+
+    /// Writes the changed cells, each with a new checksum.
+    fn store_contents(&mut self, file: &dyn File, sealer: &Sealer, buffer: &[u8]) -> Result<()> {
+        let changed = self.cells.iter().filter(|cell| cell.changed);
+        let contents: Vec<_> = changed.map(|cell| &buffer[cell.range()]).collect();
+        let changed = self.cells.iter_mut().filter(|cell| cell.changed);
+        for (cell, digest) in changed.zip(sealer.digests(&contents)) {
+            cell.entry.checksum = cell.checksum(sealer, &digest);
+        }
+        for span in &self.spans {
+            let together = |left: &Cell, right: &Cell| span.whole && left.changed && right.changed;
+            for run in self.cells[span.cells.clone()].chunk_by(together) {
+                if run[0].changed {
+                    let (offset, range) = Cells::locate(run);
+                    file.write(offset, &buffer[range])
+                        .during("write a segment")?;
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Writes back a loaded batch. A cell that is not intact loses its entry: it may have been
+    /// unreadable only for now, and it has missed a change.
+    pub fn store(&mut self, file: &dyn File, sealer: &Sealer, buffer: &[u8]) -> Result<()> {
+        self.store_contents(file, sealer, buffer)?;
+        let mut dirty = !self.entries_readable;
+        for cell in &self.cells {
+            let entry = if cell.intact {
+                cell.entry
+            } else {
+                Entry::default()
+            };
+            let start = (cell.place.entry_offset - self.entries_offset) as usize;
+            let stored = &mut self.entries[start..start + ENTRY_BYTES];
+            dirty |= Entry::decode(stored) != entry;
+            entry.encode(stored);
+        }
+        if dirty {
+            let written = file.write(self.entries_offset, &self.entries);
+            written.during("write checksums")?;
+        }
+        Ok(())
+    }
+
+    /// Writes a batch that was not loaded: `buffer` as of `stamp`, or else empty entries.
+    pub fn overwrite(
+        &mut self,
+        file: &dyn File,
+        sealer: &Sealer,
+        contents: Option<(&[u8], TxnId)>,
+    ) -> Result<()> {
+        if let Some((buffer, stamp)) = contents {
+            for cell in &mut self.cells {
+                cell.changed = true;
+                cell.entry.allocation = cell.stripe.allocation;
+                cell.entry.stamp = stamp;
+            }
+            self.store_contents(file, sealer, buffer)?;
+        }
+        let adjacent = |left: &Cell, right: &Cell| {
+            left.place.entry_offset + ENTRY_BYTES as u64 == right.place.entry_offset
+        };
+        for run in self.cells.chunk_by(adjacent) {
+            let mut entries = vec![0; run.len() * ENTRY_BYTES];
+            for (cell, bytes) in run.iter().zip(entries.chunks_mut(ENTRY_BYTES)) {
+                cell.entry.encode(bytes);
+            }
+            let written = file.write(run[0].place.entry_offset, &entries);
+            written.during("write checksums")?;
+        }
+        Ok(())
+    }
+}

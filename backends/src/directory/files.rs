@@ -1,0 +1,171 @@
+//! The names in a backend's directory, and the rule that a failed write or sync ends its use.
+
+use std::io;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, OnceLock};
+
+use parking_lot::Mutex;
+
+use crate::BackendError;
+use crate::disk::{Directory, File};
+use crate::error::{During, Result};
+
+pub(super) const SUPERBLOCKS: [&str; 2] = ["superblock.0", "superblock.1"];
+pub(super) const LOG: &str = "log";
+/// Holds space that is given up when metadata must be written to a full disk.
+pub(super) const BALLAST: &str = "ballast";
+pub(super) const SEGMENT: &str = "segment.";
+pub(super) const METADATA: &str = "metadata.";
+
+pub(super) fn numbered(prefix: &str, number: u64) -> String {
+    format!("{prefix}{number:08}")
+}
+
+pub(super) fn number_in(name: &str, prefix: &str) -> Option<u64> {
+    let number = name.strip_prefix(prefix)?.parse().ok()?;
+    (numbered(prefix, number) == name).then_some(number)
+}
+
+pub(super) fn is_ours(name: &str) -> bool {
+    SUPERBLOCKS.contains(&name)
+        || [LOG, BALLAST].contains(&name)
+        || number_in(name, SEGMENT).is_some()
+        || number_in(name, METADATA).is_some()
+}
+
+/// A locked directory.
+pub(super) struct Files {
+    directory: Arc<dyn Directory>,
+    failure: OnceLock<BackendError>,
+    progress: AtomicU64,
+    /// While the log is linked, the directory is not being deleted or moved.
+    witness: Mutex<Option<Arc<dyn File>>>,
+}
+
+impl Files {
+    pub fn lock(directory: Arc<dyn Directory>) -> Result<Files> {
+        match directory.lock() {
+            Err(error) if error.kind() == io::ErrorKind::WouldBlock => Err(BackendError::Busy),
+            other => other.during("lock the directory"),
+        }?;
+        Ok(Files {
+            directory,
+            failure: OnceLock::new(),
+            progress: AtomicU64::new(0),
+            witness: Mutex::new(None),
+        })
+    }
+
+    pub fn directory(&self) -> &dyn Directory {
+        &*self.directory
+    }
+
+    pub fn set_witness(&self, log: Arc<dyn File>) {
+        *self.witness.lock() = Some(log);
+    }
+
+    pub fn check_linked(&self) -> Result<()> {
+        let witness = self.witness.lock().clone();
+        match witness {
+            Some(log) if !log.is_linked() => self.vital(Err(BackendError::Missing)),
+            _ => self.check(),
+        }
+    }
+
+    /// Passes on the result of a step that the backend cannot go on without.
+    pub fn vital<T>(&self, result: Result<T>) -> Result<T> {
+        result.inspect_err(|error| {
+            self.failure.get_or_init(|| error.clone());
+        })
+    }
+
+    pub fn check(&self) -> Result<()> {
+        self.failure.get().cloned().map_or(Ok(()), Err)
+    }
+
+    pub fn advance(&self) {
+        self.progress.fetch_add(1, Ordering::Relaxed);
+    }
+
+    pub fn progress(&self) -> u64 {
+        self.progress.load(Ordering::Relaxed)
+    }
+
+    pub fn open(&self, name: &str) -> Result<Option<Arc<dyn File>>> {
+        match self.directory.open(name) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
+            other => other.map(Some).during(&format!("open {name}")),
+        }
+    }
+
+    /// Makes an empty file in place of any that has the name.
+    pub fn replace(&self, name: &str) -> Result<Arc<dyn File>> {
+        self.check_linked()?;
+        self.remove(name)?;
+        let created = self.directory.create(name);
+        created.during(&format!("create {name}"))
+    }
+
+    pub fn remove(&self, name: &str) -> Result<()> {
+        match self.directory.remove(name) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
+            other => other.during(&format!("remove {name}")),
+        }
+    }
+
+    pub fn numbers(&self, prefix: &str) -> Result<Vec<u64>> {
+        let names = self.directory.list().during("list the directory")?;
+        let mut numbers: Vec<_> = (names.iter())
+            .filter_map(|name| number_in(name, prefix))
+            .collect();
+        numbers.sort_unstable();
+        Ok(numbers)
+    }
+
+    pub fn remove_all(&self) -> Result<()> {
+        let mut names = self.directory.list().during("list the directory")?;
+        // Superblocks go first, so that a half-erased backend is never taken for a whole one.
+        names.sort_by_key(|name| !SUPERBLOCKS.contains(&name.as_str()));
+        for name in names.iter().filter(|name| is_ours(name)) {
+            self.remove(name)?;
+        }
+        self.sync_names()
+    }
+
+    pub fn sync_names(&self) -> Result<()> {
+        self.vital(self.directory.sync().during("sync the directory"))
+    }
+
+    pub fn sync(&self, file: &dyn File, what: &str) -> Result<()> {
+        let synced = file.sync().map_err(|error| {
+            // Even for lack of space: the cache may since have dropped what it could not write.
+            BackendError::Io(format!("cannot sync {what}: {error}"))
+        });
+        self.vital(synced)?;
+        self.advance();
+        self.check()
+    }
+
+    /// Runs `write`, and once more without the ballast if the disk is full.
+    pub fn with_ballast<T>(&self, mut write: impl FnMut() -> Result<T>) -> Result<T> {
+        match write() {
+            Err(BackendError::Full) => {
+                self.remove(BALLAST)?;
+                write()
+            }
+            other => other,
+        }
+    }
+
+    /// Makes the ballast if it is gone and the disk has room.
+    pub fn restore_ballast(&self, bytes: u64) -> Result<()> {
+        if self.open(BALLAST)?.is_some() {
+            return Ok(());
+        }
+        let ballast = self.replace(BALLAST);
+        match ballast.and_then(|file| file.allocate(0..bytes).during("allocate the ballast")) {
+            Err(BackendError::Full) => self.remove(BALLAST),
+            other => other,
+        }
+    }
+}

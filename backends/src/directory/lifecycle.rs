@@ -1,0 +1,176 @@
+//! Moving a backend along the pool's history: replaying its log, dropping frames, appending one,
+//! and skipping ahead after an absence.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+
+use parking_lot::{Mutex, RwLock};
+
+use super::DirectoryBackend;
+use super::files::Files;
+use super::layout::Layout;
+use super::log::{Log, LogPoint};
+use super::pending::Pending;
+use super::segments::Segments;
+use super::superblock::Superblock;
+use crate::checksum::Sealer;
+use crate::disk::Disk;
+use crate::error::{Result, require};
+use crate::{Behind, Epoch, Frame, Geometry, GroupId, LogState, Summary, TxnId};
+
+impl DirectoryBackend {
+    pub(super) fn load(disk: Arc<dyn Disk>, files: Files, superblock: Superblock) -> Result<Self> {
+        let (label, files) = (superblock.label, Arc::new(files));
+        let geometry = Geometry::new(label.shape)?;
+        let sealer = Arc::new(Sealer::new(&label));
+        let log = Log::open(&files, label.shape.log_bytes)?;
+        let mut pending = Pending::new(superblock.folded, superblock.mark, label.shape.log_bytes);
+        while let Some((frame, stored)) = log.read_frame(&sealer, pending.tail()) {
+            let Ok(payloads) = frame.payloads(&geometry, label.column) else {
+                break;
+            };
+            let logged = Pending::logged(&frame, payloads, stored);
+            pending.push(&frame, logged, stored.end, label.column);
+            files.advance();
+        }
+        let last_run = superblock.runs.iter().map(|run| run.number).max();
+        let (block_bytes, expected) = (label.shape.block_bytes, superblock.generations.clone());
+        let backend = DirectoryBackend {
+            segments: Segments::new(files.clone(), sealer.clone(), block_bytes, expected),
+            layout: Layout::new(&geometry),
+            disk,
+            files,
+            label,
+            geometry,
+            sealer,
+            log,
+            active: AtomicBool::new(false),
+            next_run: AtomicU64::new(last_run.map_or(0, |number| number + 1)),
+            metadata_damaged: AtomicBool::new(false),
+            metadata_bytes: AtomicU64::new(0),
+            has_metadata: AtomicBool::new(false),
+            appending: Mutex::default(),
+            folding: Mutex::default(),
+            import: Mutex::default(),
+            scanning: RwLock::default(),
+            unsynced: Mutex::default(),
+            pending: RwLock::new(pending),
+            torn_through: RwLock::new(superblock.folding),
+            superblock: Mutex::new(superblock),
+            unrecorded: Mutex::default(),
+            suspects: Mutex::default(),
+            read_ahead: Mutex::default(),
+        };
+        backend.note_metadata(&backend.superblock.lock());
+        Ok(backend)
+    }
+
+    pub(super) fn summarise(&self) -> Summary {
+        let _no_fold = self.folding.lock();
+        let superblock = self.superblock.lock();
+        let pending = self.pending.read();
+        let (mut epoch, mut earlier) = (superblock.epoch.clone(), Vec::new());
+        for next in pending
+            .frames
+            .iter()
+            .filter_map(|frame| frame.starts.clone())
+        {
+            let previous = std::mem::replace(&mut epoch, next);
+            earlier.extend((epoch.first() > pending.mark).then_some(previous));
+        }
+        Summary {
+            label: self.label,
+            epoch,
+            earlier,
+            head: pending.tail().txn,
+            mark: pending.mark,
+            behind: superblock.behind,
+        }
+    }
+
+    pub(super) fn start_writing(&self, keep: TxnId) -> Result<()> {
+        let _turn = self.appending.lock();
+        let mut pending = self.pending.write();
+        let mark = pending.mark;
+        pending.drop_after(keep.max(mark));
+        drop(pending);
+        // A killed process may have left the cache ahead of the disk.
+        self.log.activate(&self.files)?;
+        self.files.sync_names()?;
+        // The mark outlives the frames that carried it, which are about to be overwritten.
+        self.update_superblock(|superblock| superblock.mark = mark)?;
+        self.finish_torn_fold()?;
+        self.remove_stray_runs()?;
+        self.files
+            .restore_ballast(self.label.shape.ballast_bytes())?;
+        self.active.store(true, Ordering::Release);
+        Ok(())
+    }
+
+    pub(super) fn raise_mark(&self, committed: TxnId) {
+        let mut pending = self.pending.write();
+        pending.mark = pending.mark.max(committed.min(pending.tail().txn));
+    }
+
+    pub(super) fn append_frame(&self, frame: &Frame) -> Result<LogState> {
+        let payloads = frame.payloads(&self.geometry, self.label.column)?;
+        let _turn = self.appending.lock();
+        let tail = self.pending.read().tail();
+        require(frame.txn == tail.txn.next(), "a frame is out of sequence")?;
+        let (bytes, stored) = Log::encode(&self.sealer, frame, tail)?;
+        self.raise_mark(frame.mark);
+        self.make_room(bytes.len())?;
+        self.log.write(&self.files, tail.offset, &bytes)?;
+        let logged = Pending::logged(frame, payloads, stored);
+        let mut pending = self.pending.write();
+        pending.push(frame, logged, stored.end, self.label.column);
+        Ok(pending.state())
+    }
+
+    fn make_room(&self, bytes: usize) -> Result<()> {
+        let has_room = || {
+            let pending = self.pending.read();
+            pending.ring_fits(bytes) && !pending.is_over_budget()
+        };
+        while !has_room() {
+            let _turn = self.folding.lock();
+            // The fold that was under way may have been enough.
+            if !has_room() && !self.fold_next()? {
+                break;
+            }
+        }
+        let fits = self.pending.read().ring_fits(bytes);
+        require(fits, "a frame does not fit in the log")
+    }
+
+    pub(super) fn skip_ahead(&self, epoch: &Epoch, txn: TxnId, since: TxnId) -> Result<()> {
+        epoch.check(&self.label.shape)?;
+        let _turns = (self.appending.lock(), self.folding.lock());
+        self.raise_mark(txn);
+        while self.fold_next()? {}
+        self.abandon_import()?;
+        let (tail, mark) = (self.pending.read().tail(), self.pending.read().mark);
+        require(mark <= txn, "a backend cannot go back in history")?;
+        let start = LogPoint {
+            txn,
+            offset: tail.offset,
+            // No frame in the file has this for its predecessor.
+            checksum: self
+                .sealer
+                .seal(&[&tail.checksum[..], &txn.0.to_le_bytes()].concat()),
+        };
+        self.publish_runs(Vec::new(), |superblock| {
+            let earlier = superblock.behind.map_or(since, |behind| behind.since);
+            superblock.behind = Some(Behind {
+                since: since.min(earlier),
+                next_group: GroupId(0),
+            });
+            superblock.has_metadata = false;
+            superblock.epoch = epoch.clone();
+            superblock.folded = start;
+            superblock.mark = txn;
+        })?;
+        self.pending.write().advance_to(start);
+        Ok(())
+    }
+}

@@ -1,0 +1,170 @@
+//! The log file: a ring of frames, each sealed together with its predecessor's checksum.
+//!
+//! Offsets count all bytes ever appended. What a lap or a dropped frame leaves behind is never
+//! mistaken for a frame, since it names another predecessor.
+
+use std::ops::Range;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, OnceLock};
+
+use borsh::{BorshDeserialize, BorshSerialize};
+
+use super::files::{Files, LOG};
+use crate::checksum::{Checksum, Sealer};
+use crate::disk::{Advice, File};
+use crate::error::{During, Result};
+use crate::{BackendError, Frame, PAGE_BYTES, TxnId};
+
+/// The checksum, the predecessor's checksum, and the length of the body.
+const HEADER_BYTES: usize = 16 + 16 + 4;
+/// A sync costs less on bytes that were written before, so small frames run behind zeros.
+const ZERO_AHEAD_BYTES: u64 = 1 << 20;
+const SMALL_FRAME_BYTES: usize = 64 << 10;
+const REPLAY_PREFETCH_BYTES: u64 = 2 << 20;
+
+/// The place just after a frame.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub(super) struct LogPoint {
+    pub txn: TxnId,
+    pub offset: u64,
+    pub checksum: Checksum,
+}
+
+/// Where a frame lies.
+#[derive(Clone, Copy)]
+pub(super) struct Stored {
+    pub payload_offset: u64,
+    pub end: LogPoint,
+}
+
+pub(super) struct Log {
+    file: OnceLock<Arc<dyn File>>,
+    bytes: u64,
+    zeroed: AtomicU64,
+}
+
+impl Log {
+    /// A missing log reads as an empty one; the backend's mark then shows what it has lost.
+    pub fn open(files: &Files, bytes: u64) -> Result<Log> {
+        let log = Log {
+            file: OnceLock::new(),
+            bytes,
+            zeroed: AtomicU64::new(0),
+        };
+        if let Some(file) = files.open(LOG)? {
+            file.advise(Advice::Evict);
+            files.set_witness(log.file.get_or_init(|| file).clone());
+        }
+        Ok(log)
+    }
+
+    /// Makes the file whole, and whatever it already holds durable.
+    pub fn activate(&self, files: &Files) -> Result<()> {
+        if self.file.get().is_none() {
+            let file = files.replace(LOG)?;
+            files.set_witness(self.file.get_or_init(|| file).clone());
+        }
+        let file = self.file()?;
+        file.allocate(0..self.bytes).during("allocate the log")?;
+        files.sync(file, "the log")
+    }
+
+    fn file(&self) -> Result<&dyn File> {
+        let file = self.file.get().ok_or(BackendError::Missing)?;
+        Ok(&**file)
+    }
+
+    /// The one or two pieces of the ring that hold `bytes` from `offset` on.
+    fn pieces(&self, offset: u64, bytes: usize) -> impl Iterator<Item = (u64, Range<usize>)> {
+        let start = offset % self.bytes;
+        let first = bytes.min((self.bytes - start) as usize);
+        [(start, 0..first), (0, first..bytes)]
+            .into_iter()
+            .filter(|(_, range)| !range.is_empty())
+    }
+
+    pub fn read(&self, offset: u64, buffer: &mut [u8]) -> Result<()> {
+        for (position, range) in self.pieces(offset, buffer.len()) {
+            let read = self.file()?.read(position, &mut buffer[range]);
+            read.during("read the log")?;
+        }
+        Ok(())
+    }
+
+    pub fn prefetch(&self, range: Range<u64>) {
+        let Ok(file) = self.file() else { return };
+        for (position, piece) in self.pieces(range.start, (range.end - range.start) as usize) {
+            file.advise(Advice::Prefetch(position..position + piece.len() as u64));
+        }
+    }
+
+    /// The frame after `previous`, if it is there and intact.
+    pub fn read_frame(&self, sealer: &Sealer, previous: LogPoint) -> Option<(Frame, Stored)> {
+        let mut bytes = vec![0; HEADER_BYTES];
+        self.read(previous.offset, &mut bytes).ok()?;
+        let (checksum, predecessor, body_bytes) =
+            <(Checksum, Checksum, u32)>::try_from_slice(&bytes).ok()?;
+        let length = HEADER_BYTES + body_bytes as usize;
+        if predecessor != previous.checksum || body_bytes == 0 || length as u64 > self.bytes {
+            return None;
+        }
+        bytes.resize(length, 0);
+        self.read(previous.offset, &mut bytes).ok()?;
+        if sealer.seal(&bytes[16..]) != checksum {
+            return None;
+        }
+        let frame = Frame::try_from_slice(&bytes[HEADER_BYTES..]).ok()?;
+        let stored = Stored::new(&frame, previous, length, checksum);
+        if stored.end.offset / REPLAY_PREFETCH_BYTES != previous.offset / REPLAY_PREFETCH_BYTES {
+            let ahead = (2 * REPLAY_PREFETCH_BYTES).min(self.bytes);
+            self.prefetch(stored.end.offset..stored.end.offset + ahead);
+        }
+        (frame.txn == previous.txn.next()).then_some((frame, stored))
+    }
+
+    /// The bytes of `frame` when it follows `previous`.
+    pub fn encode(sealer: &Sealer, frame: &Frame, previous: LogPoint) -> Result<(Vec<u8>, Stored)> {
+        let body_bytes = borsh::object_length(frame).during("encode a frame")?;
+        let length = HEADER_BYTES + body_bytes;
+        let mut bytes = Vec::with_capacity(length.next_multiple_of(PAGE_BYTES));
+        let header = (Checksum::default(), previous.checksum, body_bytes as u32);
+        borsh::to_writer(&mut bytes, &(header, frame)).during("encode a frame")?;
+        let checksum = sealer.seal(&bytes[16..]);
+        bytes[..16].copy_from_slice(&checksum);
+        bytes.resize(length.next_multiple_of(PAGE_BYTES), 0);
+        Ok((bytes, Stored::new(frame, previous, length, checksum)))
+    }
+
+    /// Writes and syncs. The caller has made sure that the ring has room.
+    pub fn write(&self, files: &Files, offset: u64, bytes: &[u8]) -> Result<()> {
+        let file = self.file()?;
+        for (position, range) in self.pieces(offset, bytes.len()) {
+            files.vital(file.write(position, &bytes[range]).during("write the log"))?;
+        }
+        let end = offset + bytes.len() as u64;
+        let first_lap = end < self.bytes && bytes.len() <= SMALL_FRAME_BYTES;
+        if first_lap && end >= self.zeroed.load(Ordering::Relaxed) {
+            let ahead = ZERO_AHEAD_BYTES.min(self.bytes / 16).min(self.bytes - end);
+            files.vital(
+                file.write(end, &vec![0; ahead as usize])
+                    .during("write the log"),
+            )?;
+            self.zeroed.store(end + ahead, Ordering::Relaxed);
+        }
+        files.sync(file, "the log")?;
+        files.check_linked()
+    }
+}
+
+impl Stored {
+    fn new(frame: &Frame, previous: LogPoint, length: usize, checksum: Checksum) -> Stored {
+        Stored {
+            payload_offset: previous.offset + (length - frame.payload.len()) as u64,
+            end: LogPoint {
+                txn: frame.txn,
+                offset: previous.offset + length.next_multiple_of(PAGE_BYTES) as u64,
+                checksum,
+            },
+        }
+    }
+}

@@ -1,0 +1,221 @@
+//! The backend's full copy of the metadata: a checkpoint run under a journal of smaller ones.
+//!
+//! A fold adds a run, and merges it with those below that are not much larger. So the journal
+//! stays a few runs deep, and joins the checkpoint once it has about outgrown it.
+
+use std::sync::atomic::Ordering;
+
+use super::DirectoryBackend;
+use super::files::{METADATA, numbered};
+use super::merge::{Source, merge, single};
+use super::run::{RunRef, RunWriter};
+use super::superblock::Superblock;
+use crate::disk::Advice;
+use crate::error::{Result, require};
+use crate::{BackendError, Changes, ChangesBuilder, Scan, TxnId};
+
+const SCAN_BYTES: usize = 4 << 20;
+
+/// A replacement for the metadata, on its way from other backends.
+///
+/// Its entries may be of any committed transaction since it began: the runs that folds add
+/// meanwhile stay on top of it, and hold the last word on every key changed since.
+pub(super) struct Import {
+    writer: RunWriter,
+    /// How many runs, from the bottom, it replaces.
+    replaces: usize,
+    last_key: Option<Vec<u8>>,
+}
+
+impl DirectoryBackend {
+    fn sources(&self, runs: &[RunRef], changes: &[Changes], from: &[u8]) -> Result<Vec<Source>> {
+        let runs = (runs.iter()).map(|run| run.open(&self.files, self.sealer.clone(), from));
+        runs.chain(changes.iter().map(single).map(Ok)).collect()
+    }
+
+    fn new_run(&self) -> Result<RunWriter> {
+        let number = self.next_run.fetch_add(1, Ordering::Relaxed);
+        RunWriter::create(&self.files, self.sealer.clone(), number)
+    }
+
+    fn note_damage<T>(&self, result: Result<T>) -> Result<T> {
+        if let Err(error @ BackendError::Damaged(_)) = &result {
+            log::debug!("backend {}: {error}", self.label.column);
+            self.metadata_damaged.store(true, Ordering::Relaxed);
+        }
+        result
+    }
+
+    /// Writes `changes` as a run, and returns the runs that the next superblock should list.
+    pub(super) fn extend_journal(&self, changes: &[Changes]) -> Result<Vec<RunRef>> {
+        let superblock = self.superblock.lock();
+        let (mut runs, has_metadata) = (superblock.runs.clone(), superblock.has_metadata);
+        drop(superblock);
+        if changes.is_empty() {
+            return Ok(runs);
+        }
+        let importing = self.import.lock().as_ref().map(|import| import.replaces);
+        let mut bytes: u64 = changes.iter().map(|c| c.as_bytes().len() as u64).sum();
+        // A deletion is small beside what it frees, and should get to free it.
+        let entries = changes.iter().flat_map(Changes::iter);
+        bytes += 128 * entries.filter(|(_, value)| value.is_none()).count() as u64;
+        let mut kept = runs.len();
+        while kept > importing.unwrap_or(0) && runs[kept - 1].bytes <= bytes.saturating_mul(2) {
+            kept -= 1;
+            bytes = bytes.saturating_add(runs[kept].bytes);
+        }
+        let is_checkpoint = kept == 0 && has_metadata && importing.is_none();
+        let run = match self.note_damage(self.write_run(&runs[kept..], changes, is_checkpoint)) {
+            Err(BackendError::Full | BackendError::Damaged(_)) if kept < runs.len() => {
+                kept = runs.len();
+                self.write_run(&[], changes, false)
+            }
+            other => other,
+        }?;
+        runs.truncate(kept);
+        runs.push(run);
+        Ok(runs)
+    }
+
+    fn write_run(
+        &self,
+        runs: &[RunRef],
+        changes: &[Changes],
+        is_checkpoint: bool,
+    ) -> Result<RunRef> {
+        let sources = self.sources(runs, changes, &[])?;
+        let mut writer = self.new_run()?;
+        let name = numbered(METADATA, writer.number());
+        let merged = merge(sources, &[], |change| {
+            if change.1.is_some() || !is_checkpoint {
+                writer.push(&self.files, change)?;
+            }
+            Ok(true)
+        });
+        let written = merged.and_then(|()| writer.finish(&self.files));
+        if written.is_err() {
+            self.files.remove(&name)?;
+        }
+        written
+    }
+
+    /// Switches to `runs` together with `change`, and removes the runs no longer listed.
+    pub(super) fn publish_runs(
+        &self,
+        runs: Vec<RunRef>,
+        change: impl FnOnce(&mut Superblock),
+    ) -> Result<()> {
+        let _no_scans = self.scanning.write();
+        let mut obsolete = Vec::new();
+        self.update_superblock(|superblock| {
+            obsolete = std::mem::replace(&mut superblock.runs, runs);
+            obsolete.retain(|run| !superblock.runs.contains(run));
+            change(superblock);
+        })?;
+        (obsolete.iter()).try_for_each(|run| self.files.remove(&run.name()))
+    }
+
+    /// Removes the runs that a crash left unlisted.
+    pub(super) fn remove_stray_runs(&self) -> Result<()> {
+        let runs = self.superblock.lock().runs.clone();
+        for number in self.files.numbers(METADATA)? {
+            if runs.iter().all(|run| run.number != number) {
+                self.files.remove(&numbered(METADATA, number))?;
+            }
+        }
+        Ok(())
+    }
+
+    pub(super) fn scan(&self, at: TxnId, from: &[u8]) -> Result<Scan> {
+        // Frames first: if a fold comes between, they are seen twice rather than never.
+        let pending = self.pending.read();
+        let changes: Vec<_> = pending.through(at).map(|f| f.changes.clone()).collect();
+        drop(pending);
+        let _runs_stay = self.scanning.read();
+        let superblock = self.superblock.lock();
+        if !superblock.has_metadata {
+            return Err(BackendError::Damaged("its copy of the metadata".to_owned()));
+        }
+        let runs = superblock.runs.clone();
+        drop(superblock);
+        let (mut entries, mut next) = (ChangesBuilder::default(), None);
+        let sources = self.note_damage(self.sources(&runs, &changes, from))?;
+        let merged = self.note_damage(merge(sources, from, |(key, value)| {
+            if entries.bytes() >= SCAN_BYTES {
+                next = Some(key.to_vec());
+            } else if value.is_some() {
+                entries.push((key, value));
+            }
+            Ok(next.is_none())
+        }));
+        let entries = entries.take();
+        if let Err(error) = merged {
+            // What precedes the damage is good, and another copy may be damaged elsewhere.
+            let (last, _) = entries.iter().last().ok_or(error)?;
+            next = Some([last, &[0]].concat());
+        }
+        Ok(Scan { entries, next })
+    }
+
+    /// Reads every run from the disk, and returns their size.
+    pub(super) fn verify_runs(&self) -> u64 {
+        let _runs_stay = self.scanning.read();
+        let runs = self.superblock.lock().runs.clone();
+        for run in &runs {
+            if let Ok(Some(file)) = self.files.open(&run.name()) {
+                file.advise(Advice::Evict);
+            }
+            let verified =
+                run.open(&self.files, self.sealer.clone(), &[])
+                    .and_then(|mut batches| {
+                        batches.try_for_each(|batch| batch.map(|_| self.files.advance()))
+                    });
+            // Damage is reported through `metadata_damaged`.
+            let _ = self.note_damage(verified);
+        }
+        runs.iter()
+            .map(|run| run.bytes)
+            .fold(0, u64::saturating_add)
+    }
+
+    pub(super) fn abandon_import(&self) -> Result<()> {
+        let Some(import) = self.import.lock().take() else {
+            return Ok(());
+        };
+        (self.files).remove(&numbered(METADATA, import.writer.number()))
+    }
+
+    pub(super) fn start_import(&self) -> Result<()> {
+        let _no_fold = self.folding.lock();
+        self.abandon_import()?;
+        let replaces = self.superblock.lock().runs.len();
+        *self.import.lock() = Some(Import {
+            writer: self.new_run()?,
+            replaces,
+            last_key: None,
+        });
+        Ok(())
+    }
+
+    pub(super) fn continue_import(&self, scan: &Scan) -> Result<()> {
+        let _no_fold = scan.next.is_none().then(|| self.folding.lock());
+        let mut slot = self.import.lock();
+        let Some(import) = slot.as_mut() else {
+            return require(false, "no import of metadata has begun");
+        };
+        for change in scan.entries.iter() {
+            let ascending = import.last_key.as_deref() < Some(change.0);
+            require(ascending, "imported metadata is out of order")?;
+            change.0.clone_into(import.last_key.get_or_insert_default());
+            import.writer.push(&self.files, change)?;
+        }
+        let Some(import) = slot.take_if(|_| scan.next.is_none()) else {
+            return Ok(());
+        };
+        let mut runs = self.superblock.lock().runs.clone();
+        runs.splice(..import.replaces, [import.writer.finish(&self.files)?]);
+        self.publish_runs(runs, |superblock| superblock.has_metadata = true)?;
+        self.metadata_damaged.store(false, Ordering::Relaxed);
+        Ok(())
+    }
+}

@@ -1,0 +1,245 @@
+//! The backend that lives in a directory: two superblocks, a log, metadata runs and segments.
+//!
+//! It starts no thread; its callers supply them. Locks are taken in the order of the fields.
+
+mod cells;
+mod files;
+mod fold;
+mod layout;
+mod lifecycle;
+mod log;
+mod merge;
+mod metadata;
+mod pending;
+mod read;
+mod replay;
+mod run;
+mod segments;
+mod site;
+mod superblock;
+mod write;
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+
+use parking_lot::{Mutex, RwLock};
+
+pub(crate) use self::layout::group_bytes;
+pub use self::site::DirectorySite;
+
+use self::files::{Files, SEGMENT};
+use self::layout::{Layout, SegmentId};
+use self::log::Log;
+use self::pending::Pending;
+use self::segments::{Segments, Unsynced};
+use self::superblock::Superblock;
+use crate::checksum::Sealer;
+use crate::disk::Disk;
+use crate::error::{During, Result, require};
+use crate::{
+    Audit, Backend, BackendError, Behind, Column, ColumnBatch, Epoch, Extent, Frame, Geometry,
+    GroupId, Health, Label, LogState, Pages, Read, Scan, Summary, TxnId,
+};
+
+struct DirectoryBackend {
+    disk: Arc<dyn Disk>,
+    files: Arc<Files>,
+    label: Label,
+    geometry: Geometry,
+    layout: Layout,
+    sealer: Arc<Sealer>,
+    log: Log,
+    active: AtomicBool,
+    next_run: AtomicU64,
+    metadata_damaged: AtomicBool,
+    /// Kept apart from the superblock, so that a probe never waits for a sync.
+    metadata_bytes: AtomicU64,
+    has_metadata: AtomicBool,
+
+    appending: Mutex<()>,
+    folding: Mutex<()>,
+    import: Mutex<Option<metadata::Import>>,
+    scanning: RwLock<()>,
+    unsynced: Mutex<Unsynced>,
+    superblock: Mutex<Superblock>,
+    segments: Segments,
+    pending: RwLock<Pending>,
+    /// The end of a fold that a crash cut short, until it has been finished.
+    torn_through: RwLock<Option<TxnId>>,
+    /// Generations that are durable in their segments and not yet in the superblock.
+    unrecorded: Mutex<BTreeMap<SegmentId, u64>>,
+    suspects: Mutex<Vec<Range<GroupId>>>,
+    read_ahead: Mutex<read::ReadAhead>,
+}
+
+impl DirectoryBackend {
+    fn check_active(&self) -> Result<()> {
+        let active = self.active.load(Ordering::Acquire);
+        require(active, "the backend is open for reading only")?;
+        self.files.check()
+    }
+
+    fn note_generations(&self, generations: BTreeMap<SegmentId, u64>) {
+        raise_all(&mut self.unrecorded.lock(), generations);
+    }
+
+    fn update_superblock(&self, change: impl FnOnce(&mut Superblock)) -> Result<()> {
+        let mut superblock = self.superblock.lock();
+        let generations = std::mem::take(&mut *self.unrecorded.lock());
+        superblock.update(&self.files, |superblock| {
+            raise_all(&mut superblock.generations, generations);
+            change(superblock);
+        })?;
+        self.note_metadata(&superblock);
+        Ok(())
+    }
+
+    fn note_metadata(&self, superblock: &Superblock) {
+        let sizes = superblock.runs.iter().map(|run| run.bytes);
+        (self.metadata_bytes).store(sizes.fold(0, u64::saturating_add), Ordering::Relaxed);
+        (self.has_metadata).store(superblock.has_metadata, Ordering::Relaxed);
+    }
+
+    fn needs_metadata(&self) -> bool {
+        !self.has_metadata.load(Ordering::Relaxed) || self.metadata_damaged.load(Ordering::Relaxed)
+    }
+}
+
+fn raise_all(generations: &mut BTreeMap<SegmentId, u64>, newer: BTreeMap<SegmentId, u64>) {
+    for (id, generation) in newer {
+        let recorded = generations.entry(id).or_default();
+        *recorded = generation.max(*recorded);
+    }
+}
+
+impl Backend for DirectoryBackend {
+    fn summary(&self) -> Result<Summary> {
+        Ok(self.summarise())
+    }
+
+    fn activate(&self, keep: TxnId) -> Result<()> {
+        self.files.vital(self.start_writing(keep))
+    }
+
+    fn join(&self, epoch: &Epoch, txn: TxnId, since: TxnId) -> Result<()> {
+        self.check_active()?;
+        self.files.vital(self.skip_ahead(epoch, txn, since))
+    }
+
+    fn append(&self, frame: &Frame) -> Result<LogState> {
+        self.check_active()?;
+        self.files.vital(self.append_frame(frame))
+    }
+
+    fn frame(&self, txn: TxnId) -> Result<Frame> {
+        let previous = self.pending.read().before(txn);
+        let found = previous.and_then(|previous| self.log.read_frame(&self.sealer, previous));
+        let (frame, _) = found.ok_or_else(|| BackendError::Damaged(format!("frame {txn}")))?;
+        Ok(frame)
+    }
+
+    fn fold(&self, committed: TxnId) -> Result<LogState> {
+        self.check_active()?;
+        self.raise_mark(committed);
+        if self.fold_batch()? {
+            self.files
+                .restore_ballast(self.label.shape.ballast_bytes())?;
+        }
+        Ok(self.pending.read().state())
+    }
+
+    fn progress(&self) -> u64 {
+        self.files.progress()
+    }
+
+    fn read(&self, at: TxnId, reads: &[Read]) -> Result<Pages> {
+        self.read_pages(at, reads)
+    }
+
+    fn repair_shares(&self, at: TxnId, lost: Column, reads: &[Read]) -> Result<Pages> {
+        self.read_shares(at, lost, reads)
+    }
+
+    fn write_columns(&self, batch: &ColumnBatch) -> Result<()> {
+        self.check_active()?;
+        self.write_batch(batch)
+    }
+
+    fn settle(&self, behind: Option<Behind>) -> Result<()> {
+        self.check_active()?;
+        self.sync_columns(&mut self.unsynced.lock())?;
+        self.update_superblock(|superblock| superblock.behind = behind)
+    }
+
+    fn provision(&self, extents: &[Extent]) -> Result<()> {
+        self.check_active()?;
+        self.provision_groups(extents)
+    }
+
+    fn release(&self, groups: &[Range<GroupId>]) -> Result<()> {
+        self.check_active()?;
+        self.release_groups(groups)
+    }
+
+    fn scan_metadata(&self, at: TxnId, from: &[u8]) -> Result<Scan> {
+        self.files.check()?;
+        self.scan(at, from)
+    }
+
+    fn begin_import(&self) -> Result<()> {
+        self.check_active()?;
+        self.start_import()
+    }
+
+    fn import_metadata(&self, scan: &Scan) -> Result<()> {
+        self.check_active()?;
+        let imported = self.continue_import(scan);
+        if imported.is_err() {
+            self.abandon_import()?;
+        }
+        imported
+    }
+
+    fn probe(&self) -> Result<Health> {
+        self.files.check_linked()?;
+        let mut suspects = std::mem::take(&mut *self.suspects.lock());
+        let lost = self.segments.take_lost().into_iter();
+        suspects.extend(lost.map(|id| self.layout.groups_of(id)));
+        let unfolded_bytes = self.pending.read().metadata_bytes;
+        Ok(Health {
+            space: self.disk.space().during("measure the disk")?,
+            metadata_bytes: unfolded_bytes
+                .saturating_add(self.metadata_bytes.load(Ordering::Relaxed)),
+            needs_metadata: self.needs_metadata(),
+            suspects,
+        })
+    }
+
+    fn audit(&self) -> Result<Audit> {
+        self.check_active()?;
+        for number in self.files.numbers(SEGMENT)? {
+            self.segments.evict(SegmentId(number));
+            self.files.advance();
+        }
+        let lost = self.segments.take_lost();
+        lost.into_iter()
+            .for_each(|id| self.segments.report_lost(id));
+        let checked_bytes = self.verify_runs();
+        Superblock::evict(&self.files);
+        let repaired_bytes = self.superblock.lock().damaged_bytes(&self.files)?;
+        self.log.activate(&self.files)?;
+        self.update_superblock(|_| {})?;
+        Ok(Audit {
+            checked_bytes,
+            repaired_bytes,
+            needs_metadata: self.needs_metadata(),
+        })
+    }
+
+    fn erase(&self) -> Result<()> {
+        self.active.store(false, Ordering::Release);
+        self.files.remove_all()
+    }
+}

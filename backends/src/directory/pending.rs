@@ -1,0 +1,168 @@
+//! What the unfolded frames hold, in memory. Payloads stay in the log.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::ops::Range;
+
+use super::log::{LogPoint, Stored};
+use crate::{Changes, Column, Epoch, Frame, LogState, StripeId, TxnId, Update};
+
+/// Each update counts as at least this much log, which bounds their number and so this index.
+const MIN_UPDATE_BYTES: u64 = 1024;
+/// The metadata changes held in memory, beyond one frame's.
+const MAX_METADATA_BYTES: u64 = 8 << 20;
+/// A read adds up all unfolded updates to its block, so a hot block asks for an early fold.
+const HOT_BLOCK_UPDATES: usize = 128;
+
+/// An update whose payload is in the log.
+#[derive(Clone, Copy)]
+pub(super) struct Logged {
+    pub txn: TxnId,
+    pub update: Update,
+    pub offset: u64,
+    pub bytes: u32,
+    /// Guards the payload between the frame's verification and its use.
+    pub crc: u64,
+}
+
+pub(super) struct PendingFrame {
+    pub end: LogPoint,
+    pub starts: Option<Epoch>,
+    pub changes: Changes,
+    weight_bytes: u64,
+    hot: bool,
+}
+
+pub(super) struct Pending {
+    pub start: LogPoint,
+    pub mark: TxnId,
+    pub frames: VecDeque<PendingFrame>,
+    /// Oldest first.
+    pub updates: BTreeMap<StripeId, Vec<Logged>>,
+    pub metadata_bytes: u64,
+    log_bytes: u64,
+    weight_bytes: u64,
+    hot: bool,
+}
+
+impl Pending {
+    pub fn new(start: LogPoint, mark: TxnId, log_bytes: u64) -> Pending {
+        Pending {
+            start,
+            mark,
+            frames: VecDeque::new(),
+            updates: BTreeMap::new(),
+            metadata_bytes: 0,
+            log_bytes,
+            weight_bytes: 0,
+            hot: false,
+        }
+    }
+
+    pub fn tail(&self) -> LogPoint {
+        self.frames.back().map_or(self.start, |frame| frame.end)
+    }
+
+    /// The place just before the frame of `txn`.
+    pub fn before(&self, txn: TxnId) -> Option<LogPoint> {
+        let points = [self.start].into_iter();
+        let index = txn.0.checked_sub(self.start.txn.0 + 1)?;
+        let mut points = points.chain(self.frames.iter().map(|frame| frame.end));
+        points
+            .nth(index as usize)
+            .filter(|_| txn <= self.tail().txn)
+    }
+
+    pub fn through(&self, txn: TxnId) -> impl DoubleEndedIterator<Item = &PendingFrame> {
+        let count = self.frames.partition_point(|frame| frame.end.txn <= txn);
+        self.frames.range(..count)
+    }
+
+    pub fn logged(frame: &Frame, payloads: Vec<Range<usize>>, stored: Stored) -> Vec<Logged> {
+        let describe = |(update, range): (&Update, Range<usize>)| Logged {
+            txn: frame.txn,
+            update: *update,
+            offset: stored.payload_offset + range.start as u64,
+            bytes: range.len() as u32,
+            crc: crc_fast::crc64_nvme(&frame.payload[range]),
+        };
+        frame.updates.iter().zip(payloads).map(describe).collect()
+    }
+
+    pub fn push(&mut self, frame: &Frame, logged: Vec<Logged>, end: LogPoint, column: Column) {
+        let metadata_bytes = frame.changes.as_bytes().len() as u64;
+        let weight_bytes = (end.offset - self.tail().offset)
+            .max(logged.len() as u64 * MIN_UPDATE_BYTES)
+            .max(metadata_bytes * self.log_bytes / MAX_METADATA_BYTES);
+        let mut hot = false;
+        for entry in logged {
+            let chain = self.updates.entry(entry.update.stripe.id).or_default();
+            chain.push(entry);
+            if entry.update.owner == column && chain.len() >= HOT_BLOCK_UPDATES {
+                let own = chain.iter().filter(|other| other.update.owner == column);
+                hot |= own.count() >= HOT_BLOCK_UPDATES;
+            }
+        }
+        self.frames.push_back(PendingFrame {
+            end,
+            starts: frame.starts.clone(),
+            changes: frame.changes.clone(),
+            weight_bytes,
+            hot,
+        });
+        self.mark = self.mark.max(frame.mark);
+        self.weight_bytes += weight_bytes;
+        self.metadata_bytes += metadata_bytes;
+        self.hot |= hot;
+    }
+
+    /// Keeps the frames in `wanted`.
+    fn retain(&mut self, wanted: impl Fn(TxnId) -> bool) {
+        self.frames.retain(|frame| wanted(frame.end.txn));
+        self.updates.retain(|_, chain| {
+            chain.retain(|logged| wanted(logged.txn));
+            !chain.is_empty()
+        });
+        self.weight_bytes = self.frames.iter().map(|frame| frame.weight_bytes).sum();
+        let changes = self.frames.iter().map(|frame| frame.changes.as_bytes());
+        self.metadata_bytes = changes.map(|bytes| bytes.len() as u64).sum();
+        self.hot = self.frames.iter().any(|frame| frame.hot);
+    }
+
+    pub fn drop_after(&mut self, keep: TxnId) {
+        self.retain(|txn| txn <= keep);
+    }
+
+    pub fn advance_to(&mut self, start: LogPoint) {
+        self.start = start;
+        self.mark = self.mark.max(start.txn);
+        self.retain(|txn| txn > start.txn);
+    }
+
+    pub fn ring_fits(&self, bytes: usize) -> bool {
+        self.tail().offset - self.start.offset + bytes as u64 <= self.log_bytes
+    }
+
+    pub fn is_over_budget(&self) -> bool {
+        self.weight_bytes > self.log_bytes
+    }
+
+    /// The last transaction of the next fold: little over half of the log, so that a waiting writer
+    /// gets room soon.
+    pub fn next_fold(&self) -> Option<TxnId> {
+        let mut weight_bytes = 0;
+        let batch = self.through(self.mark).take_while(|frame| {
+            let fits = weight_bytes < self.log_bytes * 5 / 8;
+            weight_bytes += frame.weight_bytes;
+            fits
+        });
+        batch.last().map(|frame| frame.end.txn)
+    }
+
+    pub fn state(&self) -> LogState {
+        let percent = (self.weight_bytes * 100 / self.log_bytes).min(100) as u8;
+        LogState {
+            folded: self.start.txn,
+            fill_percent: if self.hot { percent.max(50) } else { percent },
+        }
+    }
+}

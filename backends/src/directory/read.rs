@@ -1,0 +1,234 @@
+//! Verified reads of pages, parity and repair shares, with the log's updates added.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+
+use super::DirectoryBackend;
+use super::cells::Cells;
+use super::layout::Area;
+use super::pending::Logged;
+use super::replay::Replay;
+use super::segments::HEADER_BYTES;
+use crate::disk::Advice;
+use crate::error::{Result, require};
+use crate::{Column, Damage, GroupId, PAGE_BYTES, Pages, Read, StripeRef, TxnId, bits};
+
+/// The most that one batch may ask for.
+const MAX_READ_BYTES: usize = 256 << 20;
+/// How far ahead of a sequential reader blocks are fetched.
+const READ_AHEAD_BYTES: usize = 2 << 20;
+
+/// Recognises sequential reading, since the kernel's readahead is off.
+#[derive(Default)]
+pub(super) struct ReadAhead {
+    /// For a few recent readers: the last group read, and the end of what was fetched for it.
+    streams: [(u64, u64); 4],
+    next_to_forget: usize,
+}
+
+impl ReadAhead {
+    /// Notes a read from `first` to `last`, and returns the groups worth fetching.
+    fn advance(&mut self, first: u64, last: u64, depth: u64) -> Range<u64> {
+        let near = |(group, _): &&mut (u64, u64)| group.abs_diff(first) <= 1;
+        let Some((group, fetched)) = self.streams.iter_mut().find(near) else {
+            self.streams[self.next_to_forget] = (last, 0);
+            self.next_to_forget = (self.next_to_forget + 1) % self.streams.len();
+            return 0..0;
+        };
+        if last <= *group {
+            return 0..0;
+        }
+        let wanted = (*fetched).max(last)..last + 1 + depth;
+        (*group, *fetched) = (last, wanted.end);
+        wanted
+    }
+}
+
+/// The part of a batch that lies in one area of one group.
+struct Part {
+    group: GroupId,
+    cells: Cells,
+    /// For each read: its place in the batch, and its cells.
+    reads: Vec<(usize, Range<usize>)>,
+}
+
+impl DirectoryBackend {
+    pub(super) fn read_pages(&self, at: TxnId, reads: &[Read]) -> Result<Pages> {
+        self.check_reads(reads)?;
+        let mut parts = self.split(Area::Data, reads, |read| read.data);
+        parts.extend(self.split(Area::Parity, reads, |read| read.parity));
+        let size = |area| {
+            let in_area = parts.iter().filter(|part| part.cells.area == area);
+            in_area.map(|part| part.cells.buffer_bytes()).sum()
+        };
+        let mut pages = Pages {
+            data: vec![0; size(Area::Data)],
+            parity: vec![0; size(Area::Parity)],
+            ..Pages::default()
+        };
+        self.prefetch(reads, &parts);
+        let mut damaged = BTreeMap::<u32, Damage>::new();
+        let (mut data, mut parity) = (&mut pages.data[..], &mut pages.parity[..]);
+        for mut part in parts {
+            let area = part.cells.area;
+            let rest = if area == Area::Data {
+                &mut data
+            } else {
+                &mut parity
+            };
+            let buffer = rest.split_off_mut(..part.cells.buffer_bytes());
+            let buffer = buffer.expect("the buffer is the sum of its parts");
+            pages.disk_bytes += self.read_part(at, &mut part, buffer);
+            for (index, cells) in part.reads {
+                for cell in part.cells.cells[cells].iter().filter(|cell| !cell.intact) {
+                    buffer[cell.range()].fill(0);
+                    let damage = damaged.entry(index as u32).or_default();
+                    match area {
+                        Area::Data => damage.data |= 1 << cell.page,
+                        Area::Parity => damage.parity |= 1 << cell.page,
+                    }
+                }
+            }
+        }
+        pages.damaged = damaged.into_iter().collect();
+        self.files.check()?;
+        Ok(pages)
+    }
+
+    fn check_reads(&self, reads: &[Read]) -> Result<()> {
+        let mut bytes = 0;
+        for read in reads {
+            self.geometry.check_stripe(read.stripe.id)?;
+            let stray = (read.data | read.parity) & !self.geometry.all_pages();
+            require(stray == 0, "a read names pages that a block does not have")?;
+            bytes += read.data.count_ones() as usize * PAGE_BYTES
+                + read.parity.count_ones() as usize * self.geometry.page_parity_bytes();
+            require(bytes <= MAX_READ_BYTES, "a batch reads more than 256 MiB")?;
+        }
+        Ok(())
+    }
+
+    fn split(&self, area: Area, reads: &[Read], mask: impl Fn(&Read) -> u64) -> Vec<Part> {
+        let mut parts: Vec<Part> = Vec::new();
+        for (index, read) in reads.iter().enumerate().filter(|(_, read)| mask(read) != 0) {
+            let group = self.layout.group_of(read.stripe.id);
+            if parts.last().is_none_or(|part| part.group != group) {
+                parts.push(Part {
+                    group,
+                    cells: Cells::new(area, 0),
+                    reads: Vec::new(),
+                });
+            }
+            if let Some(part) = parts.last_mut() {
+                let cells = part.cells.push(&self.layout, read.stripe, mask(read));
+                part.reads.push((index, cells));
+            }
+        }
+        parts
+    }
+
+    /// Lets the disk work on the whole batch, and on what a sequential reader will want next.
+    fn prefetch(&self, reads: &[Read], parts: &[Part]) {
+        let with_file = |group, action: &dyn Fn(&dyn crate::disk::File)| {
+            let id = self.layout.segment_of(group);
+            let _guard = self.segments.read_lock(id);
+            if let Ok(Some(segment)) = self.segments.open(id) {
+                action(&*segment.file);
+            }
+        };
+        for part in parts {
+            with_file(part.group, &|file| part.cells.prefetch(file));
+        }
+        let (Some(first), Some(last)) = (parts.first(), reads.last()) else {
+            return;
+        };
+        let (all, last_group) = (
+            self.geometry.all_pages(),
+            self.layout.group_of(last.stripe.id),
+        );
+        let whole_blocks = reads.iter().filter(|read| read.data == all).count();
+        if whole_blocks < 2 || last_group.0.abs_diff(first.group.0) > 8 {
+            return;
+        }
+        let group_bytes = self.geometry.shape().group_stripes * self.geometry.shape().block_bytes;
+        let depth = READ_AHEAD_BYTES.div_ceil(group_bytes as usize).min(16) as u64;
+        let ahead = (self.read_ahead.lock()).advance(first.group.0, last_group.0, depth);
+        for group in ahead.map(GroupId) {
+            let range = match last.parity {
+                0 => self.layout.data_range(group),
+                _ => self.layout.group_range(group),
+            };
+            with_file(group, &|file| file.advise(Advice::Prefetch(range.clone())));
+        }
+    }
+
+    /// Leaves a cell intact only if `buffer` holds its bytes as of `at`. Returns the bytes read.
+    fn read_part(&self, at: TxnId, part: &mut Part, buffer: &mut [u8]) -> u64 {
+        let id = self.layout.segment_of(part.group);
+        let _guard = self.segments.read_lock(id);
+        let Ok(Some(segment)) = self.segments.open(id) else {
+            self.segments.report_lost(id);
+            return 0;
+        };
+        let disk_bytes = part.cells.load(&*segment.file, &self.sealer, buffer);
+        // Checked last: a copy that overwrites the file in place starts with the header.
+        let current = matches!(self.segments.generation(&segment), Ok(Some(_)));
+        if !current {
+            self.segments.report_lost(id);
+        }
+        let torn_through = *self.torn_through.read();
+        let mut replay = Replay::new(self, part.cells.area);
+        for (_, range) in &part.reads {
+            let cells = &mut part.cells.cells[range.clone()];
+            let stripe = cells[0].stripe;
+            if let Some(through) = torn_through {
+                replay.mend(&self.updates_of(stripe, through), cells, buffer);
+            }
+            for cell in cells.iter_mut() {
+                cell.intact &=
+                    current && cell.entry.allocation == stripe.allocation && cell.entry.stamp <= at;
+            }
+            replay.apply(&self.updates_of(stripe, at), cells, buffer);
+        }
+        disk_bytes + HEADER_BYTES as u64 + replay.disk_bytes
+    }
+
+    /// The unfolded updates to this life of a stripe, up to `through`.
+    pub(super) fn updates_of(&self, stripe: StripeRef, through: TxnId) -> Vec<Logged> {
+        let pending = self.pending.read();
+        let chain = pending.updates.get(&stripe.id).into_iter().flatten();
+        let wanted = chain.filter(|logged| logged.txn <= through && logged.update.stripe == stripe);
+        wanted.copied().collect()
+    }
+
+    pub(super) fn read_shares(&self, at: TxnId, lost: Column, reads: &[Read]) -> Result<Pages> {
+        let code = self.geometry.code();
+        require(lost.index() < code.columns(), "there is no such column")?;
+        let planes = code.repair_planes(lost.index()).unwrap_or(0);
+        require(planes != 0, "this code has no repair shares")?;
+        let pages = self.geometry.pages_of(planes);
+        let narrow = |read: &Read| Read {
+            stripe: read.stripe,
+            data: if read.data == 0 { 0 } else { pages },
+            parity: pages,
+        };
+        let mut shares = self.read_pages(at, &reads.iter().map(narrow).collect::<Vec<_>>())?;
+        // Where a page spans several planes, it was read whole to be verified.
+        let read_planes = self.geometry.planes_of(pages);
+        if read_planes != planes {
+            let wanted: Vec<_> = bits(read_planes).map(|p| planes >> p & 1 == 1).collect();
+            keep_planes(&mut shares.data, code.plane_bytes(), &wanted);
+            keep_planes(&mut shares.parity, code.plane_parity_bytes(), &wanted);
+        }
+        Ok(shares)
+    }
+}
+
+fn keep_planes(bytes: &mut Vec<u8>, plane_bytes: usize, wanted: &[bool]) {
+    let mut kept = 0;
+    for plane in (0..bytes.len() / plane_bytes).filter(|plane| wanted[plane % wanted.len()]) {
+        bytes.copy_within(plane * plane_bytes..(plane + 1) * plane_bytes, kept);
+        kept += plane_bytes;
+    }
+    bytes.truncate(kept);
+}

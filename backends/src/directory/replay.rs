@@ -1,0 +1,189 @@
+//! Adding logged updates to cells in memory, for a read and a fold alike.
+//!
+//! A cell takes exactly the updates that are newer than its stamp, so none is added twice.
+
+use super::DirectoryBackend;
+use super::cells::Cell;
+use super::layout::Area;
+use super::pending::Logged;
+use crate::{PAGE_BYTES, bits, xor_into};
+
+const SECTOR_BYTES: usize = 512;
+
+/// Applies the updates of one stripe at a time to one of its areas.
+pub(super) struct Replay<'a> {
+    backend: &'a DirectoryBackend,
+    area: Area,
+    /// The sum of the updates added so far, as large as the column's area.
+    sum: Vec<u8>,
+    payload: Vec<u8>,
+    pub disk_bytes: u64,
+}
+
+impl DirectoryBackend {
+    /// The pages whose cells in `area` an update changes.
+    pub(super) fn pages_changed(&self, area: Area, logged: &Logged) -> u64 {
+        let (update, column) = (logged.update, self.label.column);
+        let (owner, code) = (update.owner.index(), self.geometry.code());
+        self.geometry.pages_of(match area {
+            Area::Data if update.owner == column => update.mask,
+            Area::Data => 0,
+            Area::Parity => code.folded_planes(owner, column.index(), update.mask),
+        })
+    }
+}
+
+impl<'a> Replay<'a> {
+    pub fn new(backend: &'a DirectoryBackend, area: Area) -> Replay<'a> {
+        Replay {
+            backend,
+            area,
+            sum: Vec::new(),
+            payload: Vec::new(),
+            disk_bytes: 0,
+        }
+    }
+
+    fn clear(&mut self) {
+        let code = self.backend.geometry.code();
+        self.sum.clear();
+        match self.area {
+            Area::Data => self.sum.resize(code.block_bytes(), 0),
+            Area::Parity => self.sum.resize(code.parity_bytes(), 0),
+        }
+    }
+
+    /// Adds an update to the sum. False if its payload is damaged.
+    fn add(&mut self, logged: &Logged) -> bool {
+        let backend = self.backend;
+        self.payload.resize(logged.bytes as usize, 0);
+        self.disk_bytes += u64::from(logged.bytes);
+        if backend.log.read(logged.offset, &mut self.payload).is_err()
+            || crc_fast::crc64_nvme(&self.payload) != logged.crc
+        {
+            return false;
+        }
+        let (update, column) = (logged.update, backend.label.column.index());
+        match self.area {
+            Area::Data => {
+                let pages = bits(backend.geometry.pages_of(update.mask));
+                for (page, difference) in pages.zip(self.payload.chunks(PAGE_BYTES)) {
+                    xor_into(&mut self.sum[page * PAGE_BYTES..], difference);
+                }
+            }
+            Area::Parity => backend.geometry.code().fold(
+                update.owner.index(),
+                column,
+                update.mask,
+                &self.payload,
+                &mut self.sum,
+            ),
+        }
+        true
+    }
+
+    fn sum_for(&self, cell: &Cell) -> &[u8] {
+        &self.sum[cell.place.column_offset..][..cell.place.bytes]
+    }
+
+    /// Brings the intact `cells` of one stripe up to date with `updates`, which are oldest first.
+    ///
+    /// The sum grows from the newest update back, and a cell takes it on reaching its own stamp.
+    pub fn apply(&mut self, updates: &[Logged], cells: &mut [Cell], buffer: &mut [u8]) {
+        if updates.is_empty() {
+            return;
+        }
+        self.clear();
+        let mut waiting: Vec<_> = (cells.iter_mut())
+            .filter(|cell| cell.intact && cell.entry.allocation == cell.stripe.allocation)
+            .map(|cell| (cell, None))
+            .collect();
+        for logged in updates.iter().rev().map(Some).chain([None]) {
+            waiting.retain_mut(|(cell, newest)| {
+                let wants_more = logged.is_some_and(|logged| logged.txn > cell.entry.stamp);
+                if let Some(stamp) = newest.filter(|_| !wants_more && cell.intact) {
+                    xor_into(&mut buffer[cell.range()], self.sum_for(cell));
+                    (cell.entry.stamp, cell.changed) = (stamp, true);
+                }
+                wants_more
+            });
+            let Some(logged) = logged else { break };
+            let pages = self.backend.pages_changed(self.area, logged);
+            let mut added = None;
+            for (cell, newest) in &mut waiting {
+                if pages >> cell.page & 1 == 1 {
+                    cell.intact &= *added.get_or_insert_with(|| self.add(logged));
+                    newest.get_or_insert(logged.txn);
+                }
+            }
+        }
+        for cell in cells {
+            cell.changed &= cell.intact;
+        }
+    }
+
+    /// Restores each cell that a fold of `updates` left torn to the version its stamp names.
+    pub fn mend(&mut self, updates: &[Logged], cells: &mut [Cell], buffer: &mut [u8]) {
+        for cell in cells {
+            if cell.intact || cell.entry.allocation != cell.stripe.allocation {
+                continue;
+            }
+            let differences = self.differences(updates, cell);
+            let bytes = &mut buffer[cell.range()];
+            let mut longest_first = differences.iter().rev();
+            cell.intact = longest_first.any(|difference| self.untear(cell, difference, bytes));
+            cell.changed = cell.intact;
+        }
+    }
+
+    /// What the fold may have been adding to `cell`. If its entry is already the new one, the
+    /// old stamp is unknown: a repair may have put it anywhere among the updates.
+    fn differences(&mut self, updates: &[Logged], cell: &Cell) -> Vec<Vec<u8>> {
+        let (backend, area) = (self.backend, self.area);
+        let touching: Vec<_> = (updates.iter())
+            .filter(|logged| backend.pages_changed(area, logged) >> cell.page & 1 == 1)
+            .collect();
+        let entry_is_new = touching
+            .last()
+            .is_some_and(|last| last.txn == cell.entry.stamp);
+        let mut differences = Vec::new();
+        self.clear();
+        for logged in touching.into_iter().rev() {
+            if !entry_is_new && logged.txn <= cell.entry.stamp {
+                break;
+            }
+            if !self.add(logged) {
+                return Vec::new();
+            }
+            if !entry_is_new {
+                differences.clear();
+            }
+            differences.push(self.sum_for(cell).to_vec());
+        }
+        differences
+    }
+
+    /// Each sector is old or new. Tries adding `difference` to every set of them, at most 2^9.
+    fn untear(&self, cell: &Cell, difference: &[u8], bytes: &mut [u8]) -> bool {
+        let skew = cell.place.file_offset as usize % SECTOR_BYTES;
+        let sectors: Vec<_> = (0..(skew + bytes.len()).div_ceil(SECTOR_BYTES))
+            .map(|sector| {
+                let end = ((sector + 1) * SECTOR_BYTES - skew).min(bytes.len());
+                (sector * SECTOR_BYTES).saturating_sub(skew)..end
+            })
+            .filter(|sector| difference[sector.clone()].iter().any(|byte| *byte != 0))
+            .collect();
+        let mut candidate = bytes.to_vec();
+        for chosen in (1..1u64 << sectors.len()).rev() {
+            candidate.copy_from_slice(bytes);
+            for sector in bits(chosen).map(|index| sectors[index].clone()) {
+                xor_into(&mut candidate[sector.clone()], &difference[sector]);
+            }
+            if cell.matches(&self.backend.sealer, &candidate) {
+                bytes.copy_from_slice(&candidate);
+                return true;
+            }
+        }
+        false
+    }
+}

@@ -1,0 +1,152 @@
+//! A run: an immutable file of sorted metadata. The checkpoint is one, and the journal is several.
+//!
+//! Batches come first, then a table with each batch's first key, length and checksum. The
+//! superblock holds the table's checksum, so a file that is not the expected one is damage.
+
+use std::sync::Arc;
+
+use borsh::{BorshDeserialize, BorshSerialize};
+
+use super::files::{Files, METADATA, numbered};
+use super::merge::Source;
+use crate::checksum::{Checksum, Sealer};
+use crate::disk::{Advice, File};
+use crate::error::{During, Result};
+use crate::{BackendError, Change, Changes, ChangesBuilder};
+
+const BATCH_BYTES: usize = 64 << 10;
+/// A batch ends with the entry that fills it.
+const MAX_BATCH_BYTES: u32 = 256 << 10;
+const MAX_TABLE_BYTES: u32 = 64 << 20;
+const PREFETCH_BYTES: u64 = 1 << 20;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub(super) struct RunRef {
+    pub number: u64,
+    /// The length of the batches, and so the offset of the table.
+    pub bytes: u64,
+    table_bytes: u32,
+    table_checksum: Checksum,
+}
+
+#[derive(BorshSerialize, BorshDeserialize)]
+struct BatchRef {
+    first_key: Vec<u8>,
+    bytes: u32,
+    checksum: Checksum,
+}
+
+impl RunRef {
+    pub fn name(&self) -> String {
+        numbered(METADATA, self.number)
+    }
+
+    /// The batches that may hold keys from `from` on. Any failure to read them is damage.
+    pub fn open(self, files: &Files, sealer: Arc<Sealer>, from: &[u8]) -> Result<Source> {
+        let damaged = move || BackendError::Damaged(self.name());
+        let file = files
+            .open(&self.name())
+            .ok()
+            .flatten()
+            .ok_or_else(damaged)?;
+        let ahead = file.clone();
+        let read = move |offset: u64, bytes: u32, limit: u32, checksum: Checksum| {
+            let mut buffer = vec![0; bytes.min(limit) as usize];
+            let intact = file.read(offset, &mut buffer).is_ok() && sealer.seal(&buffer) == checksum;
+            intact.then_some(buffer).ok_or_else(damaged)
+        };
+        let table = read(
+            self.bytes,
+            self.table_bytes,
+            MAX_TABLE_BYTES,
+            self.table_checksum,
+        )?;
+        let table = Vec::<BatchRef>::try_from_slice(&table).map_err(|_| damaged())?;
+        let after = table.partition_point(|batch| batch.first_key.as_slice() <= from);
+        let skipped = after.saturating_sub(1);
+        let mut offset: u64 = table[..skipped].iter().map(|b| u64::from(b.bytes)).sum();
+        let mut prefetched = offset;
+        Ok(Box::new(table.into_iter().skip(skipped).map(
+            move |batch| {
+                if offset + PREFETCH_BYTES > prefetched {
+                    ahead.advise(Advice::Prefetch(prefetched..prefetched + PREFETCH_BYTES));
+                    prefetched += PREFETCH_BYTES;
+                }
+                let bytes = read(offset, batch.bytes, MAX_BATCH_BYTES, batch.checksum)?;
+                offset += u64::from(batch.bytes);
+                Changes::parse(&bytes)
+            },
+        )))
+    }
+}
+
+/// Writes a run. Entries must come in ascending key order.
+pub(super) struct RunWriter {
+    number: u64,
+    file: Arc<dyn File>,
+    sealer: Arc<Sealer>,
+    batch: ChangesBuilder,
+    table: Vec<BatchRef>,
+    bytes: u64,
+}
+
+impl RunWriter {
+    pub fn create(files: &Files, sealer: Arc<Sealer>, number: u64) -> Result<RunWriter> {
+        Ok(RunWriter {
+            number,
+            file: files.replace(&numbered(METADATA, number))?,
+            sealer,
+            batch: ChangesBuilder::default(),
+            table: Vec::new(),
+            bytes: 0,
+        })
+    }
+
+    pub fn number(&self) -> u64 {
+        self.number
+    }
+
+    pub fn push(&mut self, files: &Files, change: Change<'_>) -> Result<()> {
+        self.batch.push(change);
+        if self.batch.bytes() >= BATCH_BYTES {
+            self.write_batch()?;
+            files.advance();
+        }
+        Ok(())
+    }
+
+    fn write_batch(&mut self) -> Result<()> {
+        let batch = self.batch.take();
+        let Some((first_key, _)) = batch.iter().next() else {
+            return Ok(());
+        };
+        let bytes = batch.as_bytes();
+        self.file
+            .write(self.bytes, bytes)
+            .during("write metadata")?;
+        self.bytes += bytes.len() as u64;
+        self.table.push(BatchRef {
+            first_key: first_key.to_vec(),
+            bytes: bytes.len() as u32,
+            checksum: self.sealer.seal(bytes),
+        });
+        Ok(())
+    }
+
+    /// Makes the run and its name durable.
+    pub fn finish(mut self, files: &Files) -> Result<RunRef> {
+        self.write_batch()?;
+        let table = borsh::to_vec(&self.table).during("encode metadata")?;
+        self.file
+            .write(self.bytes, &table)
+            .during("write metadata")?;
+        files.sync(&*self.file, "metadata")?;
+        files.sync_names()?;
+        Ok(RunRef {
+            number: self.number,
+            bytes: self.bytes,
+            table_bytes: table.len() as u32,
+            table_checksum: self.sealer.seal(&table),
+        })
+    }
+}

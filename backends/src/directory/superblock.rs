@@ -1,0 +1,173 @@
+//! A backend's label and all that it knows beyond its log.
+//!
+//! There are two copies, written one after the other, so a crash or a bad sector leaves one whole.
+
+use std::collections::BTreeMap;
+
+use borsh::{BorshDeserialize, BorshSerialize};
+
+use super::files::{Files, SUPERBLOCKS};
+use super::layout::SegmentId;
+use super::log::LogPoint;
+use super::run::RunRef;
+use crate::disk::{Advice, Directory, File};
+use crate::error::{During, Result, require};
+use crate::{BackendError, Behind, Epoch, FORMAT_VERSION, Geometry, Label, PAGE_BYTES, TxnId};
+
+const MAGIC: &[u8; 8] = b"mubfs-sb";
+const HEADER_BYTES: usize = 24;
+const HASH_BYTES: usize = 32;
+const MAX_BODY_BYTES: usize = 16 << 20;
+/// Far more than can be reached, and far enough from overflow.
+const MAX_COUNTER: u64 = 1 << 62;
+
+#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub(super) struct Superblock {
+    pub label: Label,
+    /// A hash of the code's coefficients, so that a release that changed them cannot misread.
+    pub coefficients: [u8; 32],
+    /// Counts the writes of the superblock.
+    pub sequence: u64,
+    /// The epoch of `folded.txn`.
+    pub epoch: Epoch,
+    /// Where the unfolded log begins.
+    pub folded: LogPoint,
+    /// The last transaction of a fold that has begun and may have torn cells.
+    pub folding: Option<TxnId>,
+    pub mark: TxnId,
+    pub behind: Option<Behind>,
+    /// Whether `runs` hold all of the metadata up to `folded`.
+    pub has_metadata: bool,
+    /// The checkpoint, then the journal from old to new.
+    pub runs: Vec<RunRef>,
+    /// The least generation that each segment file may have. Entries outlive their files.
+    pub generations: BTreeMap<SegmentId, u64>,
+}
+
+pub(super) fn coefficients(geometry: &Geometry) -> [u8; 32] {
+    blake3::hash(&geometry.code().fingerprint_bytes()).into()
+}
+
+impl Superblock {
+    /// The newest intact copy, or `None` if there is none.
+    pub fn load(directory: &dyn Directory) -> Result<Option<Superblock>> {
+        let copies = SUPERBLOCKS.map(|name| {
+            let file = directory.open(name).during("open the superblock")?;
+            Superblock::read(&*file)
+        });
+        let newest = copies.iter().flatten().max_by_key(|copy| copy.sequence);
+        for error in copies.iter().filter_map(|copy| copy.as_ref().err()) {
+            // One odd copy beside an intact one is a flipped bit, not a later format.
+            if newest.is_none() && matches!(error, BackendError::Unsupported(_)) {
+                return Err(error.clone());
+            }
+        }
+        Ok(newest.cloned())
+    }
+
+    /// Makes the next load see the disk and not the cache.
+    pub fn evict(files: &Files) {
+        for name in SUPERBLOCKS {
+            if let Ok(Some(file)) = files.open(name) {
+                file.advise(Advice::Evict);
+            }
+        }
+    }
+
+    pub fn read(file: &dyn File) -> Result<Superblock> {
+        let damaged = || BackendError::Damaged("the superblock".to_owned());
+        let mut bytes = vec![0; HEADER_BYTES];
+        file.read(0, &mut bytes).during("read the superblock")?;
+        let (magic, version, features, body_bytes) =
+            <([u8; 8], u32, u64, u32)>::try_from_slice(&bytes).map_err(|_| damaged())?;
+        if magic != *MAGIC {
+            return Err(damaged());
+        }
+        if version != FORMAT_VERSION || features != 0 {
+            return Err(BackendError::Unsupported(format!(
+                "it has format version {version} with features {features:#x}, \
+                 and this release knows version {FORMAT_VERSION}"
+            )));
+        }
+        if body_bytes as usize > MAX_BODY_BYTES {
+            return Err(damaged());
+        }
+        bytes.resize(HEADER_BYTES + body_bytes as usize + HASH_BYTES, 0);
+        file.read(0, &mut bytes).during("read the superblock")?;
+        let (covered, hash) = bytes.split_at(bytes.len() - HASH_BYTES);
+        if blake3::hash(covered) != *hash {
+            return Err(damaged());
+        }
+        let parsed = Superblock::try_from_slice(&covered[HEADER_BYTES..]).map_err(|_| damaged())?;
+        parsed.check()?;
+        Ok(parsed)
+    }
+
+    pub fn check(&self) -> Result<()> {
+        let shape = self.label.shape;
+        if coefficients(&Geometry::new(shape)?) != self.coefficients {
+            let cause = "its code has coefficients that this release does not know";
+            return Err(BackendError::Unsupported(cause.to_owned()));
+        }
+        self.epoch.check(&shape)?;
+        let mut counters = [self.sequence, self.folded.offset, self.mark.0]
+            .into_iter()
+            .chain(self.generations.values().copied())
+            .chain(self.runs.iter().map(|run| run.number));
+        require(
+            self.label.column.0 < shape.columns
+                && counters.all(|counter| counter < MAX_COUNTER)
+                && self.folded.offset.is_multiple_of(PAGE_BYTES as u64)
+                && self.folded.txn.max(self.folding.unwrap_or_default()) <= self.mark,
+            "the superblock is inconsistent",
+        )
+    }
+
+    fn encode(&self) -> Result<Vec<u8>> {
+        let body = borsh::to_vec(self).during("encode the superblock")?;
+        require(body.len() <= MAX_BODY_BYTES, "there are too many segments")?;
+        let mut bytes = borsh::to_vec(&(MAGIC, FORMAT_VERSION, 0u64, body.len() as u32))
+            .during("encode the superblock")?;
+        bytes.extend(body);
+        bytes.extend(blake3::hash(&bytes).as_bytes());
+        bytes.resize(bytes.len().next_multiple_of(PAGE_BYTES), 0);
+        Ok(bytes)
+    }
+
+    /// Which copies on disk are this very superblock.
+    fn intact_copies(&self, files: &Files) -> [bool; 2] {
+        SUPERBLOCKS.map(|name| match files.open(name) {
+            Ok(Some(file)) => Superblock::read(&*file).is_ok_and(|copy| copy == *self),
+            _ => false,
+        })
+    }
+
+    /// The size of the copies that are not this very superblock.
+    pub fn damaged_bytes(&self, files: &Files) -> Result<u64> {
+        let damaged = self.intact_copies(files).into_iter().filter(|ok| !ok);
+        Ok((damaged.count() * self.encode()?.len()) as u64)
+    }
+
+    /// Applies `change` and makes the result durable in both copies.
+    pub fn update(&mut self, files: &Files, change: impl FnOnce(&mut Superblock)) -> Result<()> {
+        files.check()?;
+        // A crash must not tear the only good copy.
+        let mut names = SUPERBLOCKS;
+        if self.intact_copies(files) == [true, false] {
+            names.reverse();
+        }
+        change(self);
+        self.sequence += 1;
+        let bytes = self.encode()?;
+        let store = |name| {
+            let existing = files.open(name)?;
+            let created = existing.is_none();
+            let file = existing.map_or_else(|| files.replace(name), Ok)?;
+            file.write(0, &bytes).during("write the superblock")?;
+            files.sync(&*file, "the superblock")?;
+            if created { files.sync_names() } else { Ok(()) }
+        };
+        let stored = (names.into_iter()).try_for_each(|name| files.with_ballast(|| store(name)));
+        files.vital(stored)
+    }
+}

@@ -1,0 +1,218 @@
+//! The `disk` traits on a real Linux filesystem.
+//!
+//! Files are reached through the directory's descriptor, so nothing is ever written to the empty
+//! mount point that an unmounted disk leaves behind.
+
+use std::fs;
+use std::io;
+use std::num::NonZeroU64;
+use std::ops::Range;
+use std::os::fd::{AsRawFd, OwnedFd};
+use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt};
+use std::path::{Component, Path, PathBuf};
+use std::sync::Arc;
+
+use rustix::fs::{AtFlags, FallocateFlags, FlockOperation, Mode, OFlags};
+use rustix::io::Errno;
+
+use crate::disk::{Advice, Directory, Disk, File};
+use crate::{DirectorySite, Site, Space};
+
+/// The site of a local directory, which need not exist. Symlinks and `..` are resolved now.
+pub fn directory(path: impl AsRef<Path>) -> Arc<dyn Site> {
+    let path = resolve(path.as_ref());
+    Arc::new(DirectorySite::new(
+        path.clone().into_os_string(),
+        Arc::new(HostDisk { path }),
+    ))
+}
+
+/// Like `canonicalize`, for paths whose last parts may not exist.
+fn resolve(path: &Path) -> PathBuf {
+    let absolute = std::path::absolute(path).unwrap_or_else(|_| path.to_owned());
+    let mut resolved = PathBuf::new();
+    for component in absolute.components() {
+        if component == Component::ParentDir {
+            resolved.pop();
+        } else {
+            resolved.push(component);
+            resolved = resolved.canonicalize().unwrap_or(resolved);
+        }
+    }
+    resolved
+}
+
+struct HostDisk {
+    path: PathBuf,
+}
+
+impl Disk for HostDisk {
+    fn directory(&self) -> io::Result<Arc<dyn Directory>> {
+        let flags = OFlags::RDONLY | OFlags::DIRECTORY | OFlags::CLOEXEC;
+        Ok(Arc::new(HostDirectory {
+            descriptor: rustix::fs::open(&self.path, flags, Mode::empty())?,
+            path: self.path.clone(),
+        }))
+    }
+
+    fn make_directory(&self) -> io::Result<()> {
+        let missing: Vec<_> = (self.path.ancestors())
+            .take_while(|path| !path.exists())
+            .collect();
+        for path in missing.into_iter().rev() {
+            let mode = if path == self.path { 0o700 } else { 0o777 };
+            let mut builder = fs::DirBuilder::new();
+            builder.recursive(true).mode(mode).create(path)?;
+            fs::File::open(path.parent().unwrap_or(path))?.sync_all()?;
+        }
+        Ok(())
+    }
+
+    fn space(&self) -> io::Result<Space> {
+        let nearest = self.path.ancestors().find(|path| path.exists());
+        let path = nearest.ok_or(io::ErrorKind::NotFound)?;
+        let filesystem = rustix::fs::statvfs(path)?;
+        Ok(Space {
+            device: fs::metadata(path)?.dev().into(),
+            total_bytes: filesystem.f_blocks.saturating_mul(filesystem.f_frsize),
+            free_bytes: filesystem.f_bavail.saturating_mul(filesystem.f_frsize),
+        })
+    }
+}
+
+struct HostDirectory {
+    descriptor: OwnedFd,
+    path: PathBuf,
+}
+
+impl HostDirectory {
+    fn open_with(&self, name: &str, flags: OFlags) -> rustix::io::Result<OwnedFd> {
+        let flags = flags | OFlags::CLOEXEC | OFlags::NOFOLLOW | OFlags::NONBLOCK;
+        rustix::fs::openat(&self.descriptor, name, flags, Mode::RUSR | Mode::WUSR)
+    }
+
+    fn wrap(&self, name: &str, descriptor: OwnedFd) -> io::Result<Arc<dyn File>> {
+        // Readahead would fetch the parity and planes that reads take care to skip.
+        let _ = rustix::fs::fadvise(&descriptor, 0, None, rustix::fs::Advice::Random);
+        // Only the owner may ask for this, and access times would wake an idle disk.
+        let _ = rustix::fs::fcntl_setfl(&descriptor, OFlags::NOATIME);
+        let file = fs::File::from(descriptor);
+        let metadata = file.metadata()?;
+        Ok(Arc::new(HostFile {
+            file,
+            path: self.path.join(name),
+            identity: (metadata.dev(), metadata.ino()),
+        }))
+    }
+}
+
+impl Directory for HostDirectory {
+    fn lock(&self) -> io::Result<()> {
+        let operation = FlockOperation::NonBlockingLockExclusive;
+        Ok(rustix::fs::flock(&self.descriptor, operation)?)
+    }
+
+    fn list(&self) -> io::Result<Vec<String>> {
+        let mut names = Vec::new();
+        for entry in rustix::fs::Dir::read_from(&self.descriptor)? {
+            let name = entry?.file_name().to_string_lossy().into_owned();
+            if name != "." && name != ".." {
+                names.push(name);
+            }
+        }
+        Ok(names)
+    }
+
+    fn open(&self, name: &str) -> io::Result<Arc<dyn File>> {
+        let descriptor = match self.open_with(name, OFlags::RDWR) {
+            // Read-only media still serve a read-only mount.
+            Err(Errno::ROFS | Errno::ACCESS) => self.open_with(name, OFlags::RDONLY),
+            other => other,
+        };
+        self.wrap(name, descriptor?)
+    }
+
+    fn create(&self, name: &str) -> io::Result<Arc<dyn File>> {
+        let flags = OFlags::RDWR | OFlags::CREATE | OFlags::EXCL;
+        self.wrap(name, self.open_with(name, flags)?)
+    }
+
+    fn remove(&self, name: &str) -> io::Result<()> {
+        Ok(rustix::fs::unlinkat(
+            &self.descriptor,
+            name,
+            AtFlags::empty(),
+        )?)
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        Ok(rustix::fs::fsync(&self.descriptor)?)
+    }
+}
+
+struct HostFile {
+    file: fs::File,
+    path: PathBuf,
+    identity: (u64, u64),
+}
+
+impl HostFile {
+    fn fallocate(&self, flags: FallocateFlags, range: &Range<u64>) -> rustix::io::Result<()> {
+        let bytes = range.end - range.start;
+        rustix::io::retry_on_intr(|| rustix::fs::fallocate(&self.file, flags, range.start, bytes))
+    }
+}
+
+impl File for HostFile {
+    fn read(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
+        self.file.read_exact_at(buffer, offset)
+    }
+
+    fn write(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        self.file.write_all_at(bytes, offset)
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        self.file.sync_data()
+    }
+
+    fn allocate(&self, range: Range<u64>) -> io::Result<()> {
+        match self.fallocate(FallocateFlags::empty(), &range) {
+            // ZFS and older NFS cannot set space aside; the pool still goes by their free space.
+            Err(Errno::OPNOTSUPP) => Ok(()),
+            other => Ok(other?),
+        }
+    }
+
+    fn punch(&self, range: Range<u64>) -> io::Result<()> {
+        let flags = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
+        match self.fallocate(flags, &range) {
+            Err(Errno::OPNOTSUPP) => Ok(()),
+            other => Ok(other?),
+        }
+    }
+
+    fn is_linked(&self) -> bool {
+        fs::metadata(&self.path).is_ok_and(|found| (found.dev(), found.ino()) == self.identity)
+    }
+
+    fn advise(&self, advice: Advice) {
+        let fadvise = |range: Range<u64>, advice| {
+            let bytes = NonZeroU64::new(range.end - range.start);
+            let _ = rustix::fs::fadvise(&self.file, range.start, bytes, advice);
+        };
+        match advice {
+            Advice::Prefetch(range) => fadvise(range, rustix::fs::Advice::WillNeed),
+            Advice::Evict => fadvise(0..0, rustix::fs::Advice::DontNeed),
+            // SAFETY: the call takes no pointer, and the descriptor is open while `self` lives.
+            Advice::WriteBack(range) => unsafe {
+                libc::sync_file_range(
+                    self.file.as_raw_fd(),
+                    range.start as _,
+                    (range.end - range.start) as _,
+                    libc::SYNC_FILE_RANGE_WRITE,
+                );
+            },
+        }
+    }
+}
