@@ -1,1 +1,7 @@
-//! An erasure-coded filesystem.
+//! An erasure-coded filesystem. Each module uses only those listed after it.
+
+pub mod pool;
+
+pub mod index;
+
+pub mod text;

@@ -1,0 +1,105 @@
+//! Page addresses, and how they map to stripes and columns.
+//!
+//! Each group spans the addresses of full stripes. Within it the data-bearing blocks are numbered
+//! without gaps, stripe by stripe, so a group where some columns bear no data ends early.
+
+use std::sync::Arc;
+
+use mubfs_backends::{Column, Geometry, GroupId, PAGE_BYTES, StripeRef, bits};
+
+/// One page of data.
+pub type Page = Arc<[u8; PAGE_BYTES]>;
+
+/// A page's place in the pool. A block is `Pool::block_pages` aligned addresses.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct PageAddress(pub u64);
+
+/// Consecutive pages.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Run {
+    /// The first.
+    pub start: PageAddress,
+    /// How many.
+    pub pages: u64,
+}
+
+/// A block, by its number within its group.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct BlockId {
+    pub group: GroupId,
+    pub index: usize,
+}
+
+/// The columns that bear data in a group.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, borsh::BorshSerialize, borsh::BorshDeserialize)]
+pub(super) struct Bearers(pub u32);
+
+impl Bearers {
+    /// Blocks in a stripe.
+    pub fn width(self) -> usize {
+        self.0.count_ones() as usize
+    }
+
+    pub fn contains(self, column: Column) -> bool {
+        self.0 >> column.0 & 1 == 1
+    }
+
+    pub fn columns(self) -> impl Iterator<Item = Column> {
+        bits(self.0.into()).map(|column| Column(column as u8))
+    }
+}
+
+/// A live stripe.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct Stripe {
+    pub reference: StripeRef,
+    pub bearers: Bearers,
+}
+
+/// The arithmetic of addresses.
+#[derive(Clone, Copy)]
+pub(super) struct Addresses {
+    block_pages: u64,
+    group_blocks: u64,
+}
+
+impl Addresses {
+    pub fn new(geometry: &Geometry) -> Addresses {
+        let shape = geometry.shape();
+        Addresses {
+            block_pages: geometry.block_pages() as u64,
+            group_blocks: u64::from(shape.group_stripes) * u64::from(shape.columns),
+        }
+    }
+
+    /// The block that holds a page, and the page's place in it.
+    pub fn block_of(self, address: PageAddress) -> (BlockId, usize) {
+        let number = address.0 / self.block_pages;
+        let block = BlockId {
+            group: GroupId(number / self.group_blocks),
+            index: (number % self.group_blocks) as usize,
+        };
+        (block, (address.0 % self.block_pages) as usize)
+    }
+
+    pub fn address(self, block: BlockId, page: usize) -> PageAddress {
+        let number = block.group.0 * self.group_blocks + block.index as u64;
+        PageAddress(number * self.block_pages + page as u64)
+    }
+
+    /// The blocks that a run touches, each with the mask of its pages in the run.
+    pub fn blocks(self, run: Run) -> impl Iterator<Item = (BlockId, u64)> {
+        let (mut next, end) = (run.start.0, run.start.0.saturating_add(run.pages));
+        std::iter::from_fn(move || {
+            let (block, page) = self.block_of(PageAddress(next));
+            let pages = (self.block_pages - page as u64).min(end - next);
+            next += pages;
+            (pages > 0).then(|| (block, page_mask(page, pages as usize)))
+        })
+    }
+}
+
+/// The mask of `pages` pages (1 to 64) from `first` on.
+pub(super) fn page_mask(first: usize, pages: usize) -> u64 {
+    (u64::MAX >> (64 - pages)) << first
+}

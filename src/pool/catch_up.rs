@@ -1,0 +1,232 @@
+//! Bringing members that are behind up to date, group by group, while the pool is in use.
+//!
+//! A blank rebuild target is only the extreme case: it has missed everything. Each member records
+//! how far it has come, so the work resumes after a crash.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use mubfs_backends::{BackendError, GroupId, TxnId};
+
+use super::address::Stripe;
+use super::error::Result;
+use super::link::{Lane, Runner};
+use super::member::Member;
+use super::records::{self, GroupRecord, Kind, Touched};
+use super::restore::Repairs;
+use super::{Pool, RepairTraffic};
+
+/// How much work a crash may undo.
+const SETTLE_INTERVAL: Duration = Duration::from_secs(2);
+/// How long to wait after metadata could not be imported.
+const IMPORT_RETRY: Duration = Duration::from_secs(30);
+/// Bounds a step that finds little to do.
+const STEP_GROUPS: usize = 256;
+
+/// Held by whoever is catching members up.
+#[derive(Default)]
+pub(super) struct Repairing {
+    settled: Option<Instant>,
+    import_failed: Option<Instant>,
+}
+
+/// The stripes of one step, by the mask of the targets that lack them.
+#[derive(Default)]
+struct Step {
+    stripes: BTreeMap<u64, Vec<Stripe>>,
+    /// Where the next step begins. `None` after the last group.
+    next: Option<GroupId>,
+}
+
+impl Pool {
+    /// Does a bounded part of the work. Returns the bytes rebuilt, or `None` if there was no work.
+    pub(super) fn catch_up_step(&self, repairing: &mut Repairing) -> Result<Option<u64>> {
+        self.check()?;
+        let mut targets = self.members.live();
+        targets.retain(|member| !member.is_current());
+        if self.import_where_needed(repairing)? {
+            return Ok(Some(0));
+        }
+        targets.retain(|member| !member.health.lock().needs_metadata);
+        if targets.is_empty() {
+            return Ok(None);
+        }
+        let (next, rebuilt_bytes) = self.rebuild_step(&targets)?;
+        let Some(next) = next else {
+            self.finish_catch_up(&targets)?;
+            return Ok(Some(rebuilt_bytes));
+        };
+        for target in &targets {
+            if let Some(behind) = &mut *target.behind.lock() {
+                behind.next_group = behind.next_group.max(next);
+            }
+        }
+        let settled = repairing.settled.get_or_insert_with(Instant::now);
+        if settled.elapsed() >= SETTLE_INTERVAL || matches!(self.members.runner, Runner::Inline) {
+            self.settle(&targets);
+            repairing.settled = None;
+        }
+        Ok(Some(rebuilt_bytes))
+    }
+
+    /// Makes the repairs on `members` durable, together with how far each has come.
+    pub(super) fn settle(&self, members: &[Arc<Member>]) {
+        self.members.require(members, Lane::Write, |member| {
+            let behind = *member.behind.lock();
+            move |backend| backend.settle(behind)
+        });
+    }
+
+    fn rebuild_step(&self, targets: &[Arc<Member>]) -> Result<(Option<GroupId>, u64)> {
+        let view = self.view();
+        let (step, at) = (self.plan_step(targets)?, self.members.committed());
+        let (mut repairs, mut traffic) = (Repairs::new(at), RepairTraffic::default());
+        let mut lost = Vec::new();
+        for (mask, stripes) in &step.stripes {
+            let lacking = mubfs_backends::bits(*mask).map(|place| targets[place].clone());
+            let (lacking, before) = (lacking.collect::<Vec<_>>(), repairs.bytes());
+            lost.extend(self.rebuild_columns(stripes, &lacking, &mut repairs, &mut traffic)?);
+            // Reed-Solomon downloads k columns however many it rebuilds.
+            let column_bytes = (repairs.bytes() - before) / lacking.len() as u64;
+            traffic.reed_solomon_bytes += column_bytes * self.geometry.code().needed() as u64;
+        }
+        traffic.rebuilt_bytes = repairs.bytes();
+        self.write_repairs(repairs, false)?;
+        // This finds out which of their pages are lost.
+        self.check_stripes(at, &lost)?;
+        drop(view);
+        self.activity.lock().stats.repair.add(&traffic);
+        Ok((step.next, traffic.rebuilt_bytes))
+    }
+
+    fn plan_step(&self, targets: &[Arc<Member>]) -> Result<Step> {
+        let lacks: Vec<_> = targets
+            .iter()
+            .map(|t| t.behind.lock().unwrap_or_default())
+            .collect();
+        let from = lacks
+            .iter()
+            .map(|behind| behind.next_group)
+            .min()
+            .unwrap_or_default();
+        let groups = records::scan::<Touched>(&self.index, Kind::Touched, from, STEP_GROUPS)?;
+        let (mut step, mut count) = (Step::default(), 0);
+        for (group, touched) in groups {
+            if count >= self.batch_stripes() {
+                break;
+            }
+            step.next = Some(GroupId(group.0.saturating_add(1)));
+            let missed = |since: TxnId, next| {
+                if group >= next {
+                    touched.after(since)
+                } else {
+                    0
+                }
+            };
+            let masks: Vec<_> = lacks
+                .iter()
+                .map(|b| missed(b.since, b.next_group))
+                .collect();
+            if masks.iter().all(|mask| *mask == 0) {
+                continue;
+            }
+            let record = GroupRecord::get(&self.index, &self.geometry, group)?;
+            let record = record.ok_or_else(|| records::inconsistent(group))?;
+            for (place, stripe) in record.stripes(&self.geometry, group) {
+                let lacking = masks
+                    .iter()
+                    .rfold(0, |all, mask| all << 1 | mask >> place & 1);
+                if lacking != 0 {
+                    step.stripes.entry(lacking).or_default().push(stripe);
+                    count += 1;
+                }
+            }
+        }
+        Ok(step)
+    }
+
+    fn finish_catch_up(&self, targets: &[Arc<Member>]) -> Result<()> {
+        self.release_all_gaps(targets);
+        let settled =
+            (self.members).require(targets, Lane::Write, |_| |backend| backend.settle(None));
+        for (member, ()) in settled {
+            log::info!("backend {} is up to date", member.column);
+            *member.behind.lock() = None;
+        }
+        self.end_replacement()
+    }
+
+    /// Retires a backend whose successor is complete, or a successor that is gone.
+    pub(super) fn end_replacement(&self) -> Result<()> {
+        let mut writer = self.writer.lock();
+        let seats = self.members.epoch.read().seats().len();
+        if seats > self.geometry.code().columns() {
+            self.change_epoch(&mut writer)?;
+        }
+        Ok(())
+    }
+
+    /// Gives the metadata to members whose copy is missing or damaged. False if none got it.
+    fn import_where_needed(&self, repairing: &mut Repairing) -> Result<bool> {
+        let is_threaded = matches!(self.members.runner, Runner::Threads(_));
+        if is_threaded
+            && repairing
+                .import_failed
+                .is_some_and(|when| when.elapsed() < IMPORT_RETRY)
+        {
+            return Ok(false);
+        }
+        let mut targets = self.members.live();
+        targets.retain(|member| member.health.lock().needs_metadata);
+        if targets.is_empty() {
+            return Ok(false);
+        }
+        let imported = self.import_metadata(targets, repairing);
+        imported.map(|_| repairing.import_failed.is_none())
+    }
+
+    /// Copies the metadata to `targets`, and returns the bytes copied.
+    pub(super) fn import_metadata(
+        &self,
+        mut targets: Vec<Arc<Member>>,
+        repairing: &mut Repairing,
+    ) -> Result<u64> {
+        repairing.import_failed = Some(Instant::now());
+        let (wanted, mut bytes) = (targets.len(), 0);
+        let keep_going = |targets: &mut Vec<Arc<Member>>, answers: Vec<_>| {
+            let mut answers = answers.into_iter();
+            targets.retain(|member| match answers.next() {
+                // A current member is still worth having without a good copy of its own.
+                Some(Err(BackendError::Full)) if member.is_current() => false,
+                answer => answer
+                    .and_then(|answer| self.members.accept(member, answer))
+                    .is_some(),
+            });
+        };
+        let begun = self
+            .members
+            .ask(&targets, Lane::Fold, |_| |backend| backend.begin_import());
+        keep_going(&mut targets, begun);
+        let mut from = Some(Vec::new());
+        while let Some(key) = from.filter(|_| !targets.is_empty()) {
+            let scan = self.members.scan_metadata(&key)?;
+            let answers = self.members.ask(&targets, Lane::Fold, |_| {
+                let scan = scan.clone();
+                move |backend| backend.import_metadata(&scan)
+            });
+            keep_going(&mut targets, answers);
+            bytes += (scan.entries.as_bytes().len() * targets.len()) as u64;
+            from = scan.next;
+        }
+        for member in &targets {
+            // A probe that is under way would report the old state.
+            let mut probing = member.probing.lock();
+            *probing = None;
+            member.health.lock().needs_metadata = false;
+        }
+        repairing.import_failed.take_if(|_| targets.len() == wanted);
+        self.activity.lock().stats.repair.metadata_bytes += bytes;
+        self.check().map(|()| bytes)
+    }
+}

@@ -1,0 +1,124 @@
+//! Giving members the frames that a crash kept from them.
+//!
+//! An update's intermediates are an MDS encoding of its difference: folded into zeros, they are
+//! the columns of a stripe that holds nothing else. So any k frames yield every other one.
+
+use std::sync::Arc;
+
+use mubfs_backends::{BackendError, Column, Frame, Geometry, PAGE_BYTES, TxnId, Update, bits};
+use mubfs_code::ColumnRef;
+
+use super::PoolError;
+use super::error::Result;
+use super::gather::Decoded;
+use super::link::Lane;
+use super::member::{Member, count_columns};
+use super::members::Members;
+
+/// One column's frame, with each update's place in the payload.
+struct Held {
+    column: Column,
+    frame: Frame,
+    payloads: Vec<std::ops::Range<usize>>,
+}
+
+/// Brings each member from the transaction that it holds up to `head`.
+pub(super) fn complete_frames(
+    members: &Members,
+    geometry: &Arc<Geometry>,
+    held: &[(Arc<Member>, TxnId)],
+    head: TxnId,
+) -> Result<()> {
+    let least = held.iter().map(|(_, txn)| *txn).min().unwrap_or(head);
+    for txn in (least.0 + 1..=head.0).map(TxnId) {
+        let those = |holding: bool| -> Vec<_> {
+            let chosen = held.iter().filter(|(_, own)| (*own >= txn) == holding);
+            chosen.map(|(member, _)| member.clone()).collect()
+        };
+        let frames = members.require(&those(true), Lane::Read, |member| {
+            let (geometry, column) = (geometry.clone(), member.column);
+            move |backend| {
+                let frame = backend.frame(txn)?;
+                let payloads = frame.payloads(&geometry, column)?;
+                Ok::<_, BackendError>(Held {
+                    column,
+                    frame,
+                    payloads,
+                })
+            }
+        });
+        members.check()?;
+        let frames: Vec<_> = frames.into_iter().map(|(_, held)| held).collect();
+        let updates = decode_updates(geometry, &frames).ok_or_else(|| {
+            PoolError::Failed(format!(
+                "transaction {txn} could not be read back; try again"
+            ))
+        })?;
+        members.require(&those(false), Lane::Write, |member| {
+            let mut frame = Frame {
+                updates: Vec::new(),
+                payload: Vec::new(),
+                ..frames[0].frame.clone()
+            };
+            for (update, difference) in &updates {
+                frame.push(geometry, member.column, *update, difference);
+            }
+            move |backend| backend.append(&frame)
+        });
+    }
+    members.check()
+}
+
+/// Each update as its owner got it, with its difference. `None` if the frames are too few or differ.
+fn decode_updates(geometry: &Geometry, frames: &[Held]) -> Option<Vec<(Update, Vec<u8>)>> {
+    let blocks = |held: &Held| -> Vec<_> {
+        let updates = held.frame.updates.iter();
+        updates
+            .map(|update| (update.stripe, update.owner))
+            .collect()
+    };
+    let expected = blocks(frames.first()?);
+    let enough = count_columns(frames.iter().map(|held| held.column)) >= geometry.code().needed();
+    if !enough || frames.iter().any(|held| blocks(held) != expected) {
+        return None;
+    }
+    (0..expected.len())
+        .map(|number| decode_update(geometry, frames, number))
+        .collect()
+}
+
+fn decode_update(geometry: &Geometry, frames: &[Held], number: usize) -> Option<(Update, Vec<u8>)> {
+    let (code, mut update) = (geometry.code(), frames[0].frame.updates[number]);
+    let part = |held: &Held| (held.frame.updates[number], held.payloads[number].clone());
+    if let Some(own) = frames.iter().find(|held| held.column == update.owner) {
+        let (update, payload) = part(own);
+        return Some((update, own.frame.payload[payload].to_vec()));
+    }
+    let fold = |held: &Held| {
+        let (mut parity, (own, payload)) = (vec![0; code.parity_bytes()], part(held));
+        let payload = &held.frame.payload[payload];
+        code.fold(
+            own.owner.index(),
+            held.column.index(),
+            own.mask,
+            payload,
+            &mut parity,
+        );
+        parity
+    };
+    let parities: Vec<_> = frames.iter().map(fold).collect();
+    let mut known = vec![None; code.columns()];
+    for (held, parity) in frames.iter().zip(&parities) {
+        known[held.column.index()] = Some(ColumnRef { data: &[], parity });
+    }
+    let decoded = Decoded::new(code, known, [update.owner].into_iter())?;
+    let pages = decoded
+        .block(update.owner.index())
+        .as_chunks::<PAGE_BYTES>()
+        .0;
+    let changed = (0..pages.len()).filter(|page| pages[*page] != [0; PAGE_BYTES]);
+    // An update that changes nothing keeps its place in the frame, as one page of zeros.
+    let mask = changed.fold(0, |mask, page| mask | 1 << page).max(1);
+    update.mask = geometry.planes_of(mask);
+    Some((update, bits(mask).flat_map(|page| pages[page]).collect()))
+}

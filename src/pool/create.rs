@@ -1,0 +1,222 @@
+//! Making a pool, and predicting what one would hold.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use mubfs_backends::{
+    BackendError, CodeKind, Column, Contents, Epoch, EpochId, Found, Geometry, Label, LabelId,
+    PAGE_BYTES, PoolId, Seat, Shape, Site, Start,
+};
+
+use super::error::{Result, at, refuse};
+use super::link::Runner;
+use super::writer::remembered_path;
+use super::{CreateOptions, OpenOptions, Pool, PoolError, capacity, space};
+use crate::text::printable;
+
+const MAX_BACKENDS: usize = 32;
+const GROUP_COLUMN_BYTES: u64 = 512 << 10;
+
+/// What `create` would make of disks of given sizes.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct Plan {
+    /// The settings it would choose.
+    pub shape: Shape,
+    /// The file data that would fit.
+    pub usable_bytes: u64,
+    /// What each backend would spend before any data: its log and room for metadata.
+    pub overhead_bytes: u64,
+}
+
+/// Predicts a pool on disks with these many free bytes.
+pub fn plan(disk_bytes: &[u64], options: &CreateOptions) -> Result<Plan> {
+    let shape = choose_shape(disk_bytes, options)?;
+    let overhead_bytes = capacity::fixed_bytes(&shape);
+    let rooms: Vec<_> = disk_bytes
+        .iter()
+        .map(|b| b.saturating_sub(overhead_bytes))
+        .collect();
+    Ok(Plan {
+        shape,
+        usable_bytes: capacity::data_bytes(&geometry(shape)?, &rooms),
+        overhead_bytes,
+    })
+}
+
+fn geometry(shape: Shape) -> Result<Geometry> {
+    Geometry::new(shape).or_else(|error| refuse(error.to_string()))
+}
+
+pub(super) fn choose_shape(disk_bytes: &[u64], options: &CreateOptions) -> Result<Shape> {
+    let columns = disk_bytes.len();
+    let parity = options.parity.unwrap_or(if columns < 4 { 1 } else { 2 });
+    let code = options.code.unwrap_or(match (parity, columns) {
+        (2, 4..=12) => CodeKind::Coupled,
+        _ => CodeKind::Base,
+    });
+    let default_bytes = Geometry::block_sizes(code, columns, parity)[0] as u64;
+    let block_bytes = options.block_bytes.unwrap_or(default_bytes);
+    let smallest = disk_bytes.iter().copied().min().unwrap_or(0);
+    // The logs' total bounds the memory that indexes them.
+    let most = ((768 << 20) / columns.max(6) as u64).next_multiple_of(PAGE_BYTES as u64);
+    let log_bytes = ((smallest / 64) >> 20 << 20).clamp(4 << 20, most.max(4 << 20));
+    let group_stripes = (GROUP_COLUMN_BYTES / block_bytes.max(1)).clamp(1, 64) as u32;
+    let shape = Shape {
+        columns: columns.try_into().unwrap_or(u8::MAX),
+        parity: parity.try_into().unwrap_or(u8::MAX),
+        code,
+        checksum: options.checksum,
+        block_bytes: block_bytes.try_into().unwrap_or(u32::MAX),
+        group_stripes: options.group_stripes.unwrap_or(group_stripes),
+        segment_groups: options.segment_groups.unwrap_or(256),
+        log_bytes: options.log_bytes.unwrap_or(log_bytes),
+    };
+    geometry(shape).map(|_| shape)
+}
+
+/// Refuses a site that is given twice or lies inside another.
+pub(super) fn check_apart(sites: &[Arc<dyn Site>]) -> Result<()> {
+    if sites.len() > 2 * MAX_BACKENDS {
+        return refuse(format!("a pool needs 2 to {MAX_BACKENDS} backends"));
+    }
+    for (place, outer) in sites.iter().enumerate() {
+        for (other, inner) in sites.iter().enumerate() {
+            let (outer, inner) = (Path::new(outer.name()), Path::new(inner.name()));
+            if place != other && inner.starts_with(outer) {
+                return refuse(match inner == outer {
+                    true => format!("{} is given twice", printable(outer)),
+                    false => format!("{} is inside {}", printable(inner), printable(outer)),
+                });
+            }
+        }
+    }
+    Ok(())
+}
+
+/// Threads and the system's entropy, or neither if there is a seed.
+pub(super) fn runtime(
+    seed: Option<u64>,
+    timeout: std::time::Duration,
+) -> Result<(Runner, fastrand::Rng)> {
+    if let Some(seed) = seed {
+        return Ok((Runner::Inline, fastrand::Rng::with_seed(seed)));
+    }
+    let mut bytes = [0; 8];
+    rustix::rand::getrandom(&mut bytes, rustix::rand::GetRandomFlags::empty())
+        .or_else(|error| refuse(format!("cannot get random numbers: {error}")))?;
+    Ok((
+        Runner::Threads(timeout),
+        fastrand::Rng::with_seed(u64::from_le_bytes(bytes)),
+    ))
+}
+
+pub(super) fn inspect_all(runner: Runner, sites: &[Arc<dyn Site>]) -> Result<Vec<Found>> {
+    let answers = runner.run_all(sites.to_vec(), |site| site.inspect());
+    let named = sites.iter().zip(answers);
+    named
+        .map(|(site, answer)| answer.map_err(at(&**site)))
+        .collect()
+}
+
+pub(super) fn occupied(site: &dyn Site, contents: Contents) -> PoolError {
+    match contents {
+        Contents::Labelled(label) => PoolError::Refused(format!(
+            "{}: the directory is not empty: it holds a backend of pool {}",
+            printable(site.name()),
+            label.pool
+        )),
+        _ => at(site)(BackendError::NotEmpty),
+    }
+}
+
+/// A warning for each filesystem that several of the sites are on.
+fn sharing_warnings(sites: &[Arc<dyn Site>], found: &[Found]) -> Vec<String> {
+    let mut devices = std::collections::BTreeMap::<_, Vec<_>>::new();
+    for (site, found) in sites.iter().zip(found) {
+        devices
+            .entry(found.space.device)
+            .or_default()
+            .push(printable(site.name()));
+    }
+    let shared = devices.into_values().filter(|names| names.len() > 1);
+    let warn = |names: Vec<_>| {
+        format!(
+            "{} share a device, and would be lost together",
+            names.join(", ")
+        )
+    };
+    shared.map(warn).collect()
+}
+
+impl Pool {
+    /// Makes a pool on empty or missing directories. Returns warnings for the user.
+    pub fn create(sites: &[Arc<dyn Site>], options: &CreateOptions) -> Result<Vec<String>> {
+        choose_shape(&vec![0; sites.len()], options)?;
+        check_apart(sites)?;
+        let (runner, mut rng) = runtime(options.seed, OpenOptions::default().timeout)?;
+        let found = inspect_all(runner, sites)?;
+        for (site, found) in sites.iter().zip(&found) {
+            if !matches!(found.contents, Contents::Absent | Contents::Empty) {
+                return Err(occupied(&**site, found.contents));
+            }
+        }
+        let spaces = space::shares(&found.iter().map(|found| found.space).collect::<Vec<_>>());
+        let free: Vec<_> = spaces.iter().map(|space| space.free_bytes).collect();
+        let Plan {
+            shape,
+            usable_bytes,
+            overhead_bytes,
+        } = plan(&free, options)?;
+        if let Some((_, site)) = free.iter().zip(sites).min_by_key(|(free, _)| **free)
+            && usable_bytes == 0
+        {
+            let needed_bytes = overhead_bytes + geometry(shape)?.group_bytes(true);
+            let (name, needed) = (printable(site.name()), needed_bytes.div_ceil(1 << 20));
+            return refuse(format!(
+                "{name} is too small: each backend needs {needed} MiB free"
+            ));
+        }
+        let seats = (0..)
+            .zip(sites)
+            .zip(spaces)
+            .map(|((column, site), space)| Seat {
+                path: remembered_path(&**site),
+                disk_bytes: space.total_bytes,
+                ..Seat::new(LabelId(rng.u64(..)), Column(column))
+            });
+        let seats = seats.collect();
+        let epoch = Epoch::initial(EpochId(rng.u64(..)), seats);
+        format_all(runner, sites, PoolId(rng.u128(..)), shape, epoch)?;
+        Ok(sharing_warnings(sites, &found))
+    }
+}
+
+/// Formats every site, or leaves them all empty.
+fn format_all(
+    runner: Runner,
+    sites: &[Arc<dyn Site>],
+    pool: PoolId,
+    shape: Shape,
+    epoch: Epoch,
+) -> Result<()> {
+    let labels = epoch.seats().iter().map(|seat| Label {
+        pool,
+        id: seat.label,
+        column: seat.column,
+        shape,
+    });
+    let work: Vec<_> = sites.iter().cloned().zip(labels).collect();
+    let start = Start {
+        epoch,
+        new_pool: true,
+        overwrites: None,
+    };
+    let answers = runner.run_all(work, move |(site, label)| site.format(&label, &start));
+    let mut failures = sites.iter().zip(&answers);
+    let Some(error) = failures.find_map(|(site, a)| a.clone().map_err(at(&**site)).err()) else {
+        return Ok(());
+    };
+    runner.run_all(answers.into_iter().flatten(), |backend| backend.erase());
+    Err(error)
+}

@@ -1,0 +1,113 @@
+//! The pages known to be lost, and the stripes waiting to be healed.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use mubfs_backends::{Geometry, GroupId, bits};
+
+use super::address::{Addresses, BlockId, Run};
+use super::error::Result;
+use super::records::{self, Kind, inconsistent};
+use crate::index::{ChangeSet, Index};
+
+/// Further lost blocks still read as errors, but go unlisted.
+const MAX_LOST_BLOCKS: usize = 1 << 20;
+/// Further suspects wait for a scrub.
+const MAX_SUSPECT_GROUPS: usize = 1 << 16;
+const SAVED_GROUPS_PER_COMMIT: usize = 4;
+
+#[derive(Default)]
+pub(super) struct DamageList {
+    /// The mask of each block's lost pages.
+    lost: BTreeMap<BlockId, u64>,
+    unsaved: BTreeSet<GroupId>,
+    /// The mask of each group's stripes that should be checked.
+    suspects: BTreeMap<GroupId, u64>,
+}
+
+impl DamageList {
+    pub fn load(index: &Index, geometry: &Geometry) -> Result<DamageList> {
+        let mut list = DamageList::default();
+        records::for_each(index, Kind::Damaged, |group, blocks: Vec<(u16, u64)>| {
+            if !geometry.groups().contains(&group) {
+                return Err(inconsistent(group));
+            }
+            for (index, pages) in blocks {
+                list.add(
+                    BlockId {
+                        group,
+                        index: index.into(),
+                    },
+                    pages,
+                );
+            }
+            Ok(())
+        })?;
+        list.unsaved.clear();
+        Ok(list)
+    }
+
+    pub fn add(&mut self, block: BlockId, pages: u64) {
+        self.set(block, self.get(block) | pages);
+    }
+
+    pub fn remove(&mut self, block: BlockId, pages: u64) {
+        self.set(block, self.get(block) & !pages);
+    }
+
+    fn get(&self, block: BlockId) -> u64 {
+        self.lost.get(&block).copied().unwrap_or(0)
+    }
+
+    pub fn set(&mut self, block: BlockId, pages: u64) {
+        if self.get(block) != pages {
+            self.lost.remove(&block);
+            if pages != 0 && self.lost.len() < MAX_LOST_BLOCKS {
+                self.lost.insert(block, pages);
+            }
+            self.unsaved.insert(block.group);
+        }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.lost.is_empty()
+    }
+
+    pub fn is_saved(&self) -> bool {
+        self.unsaved.is_empty()
+    }
+
+    /// Adds some of the unsaved records to `changes`.
+    pub fn save(&mut self, changes: &mut ChangeSet) {
+        for group in std::iter::from_fn(|| self.unsaved.pop_first()).take(SAVED_GROUPS_PER_COMMIT) {
+            let [first, last] = [0, usize::MAX].map(|index| BlockId { group, index });
+            let blocks: Vec<_> = (self.lost.range(first..=last))
+                .map(|(block, pages)| (block.index as u16, *pages))
+                .collect();
+            let value = (!blocks.is_empty()).then(|| records::encode(&blocks));
+            changes.insert(records::key(Kind::Damaged, group), value);
+        }
+    }
+
+    pub fn runs(&self, addresses: Addresses) -> Vec<Run> {
+        let mut runs: Vec<Run> = Vec::new();
+        for (block, pages) in &self.lost {
+            for start in bits(*pages).map(|page| addresses.address(*block, page)) {
+                match runs.last_mut() {
+                    Some(run) if run.start.0 + run.pages == start.0 => run.pages += 1,
+                    _ => runs.push(Run { start, pages: 1 }),
+                }
+            }
+        }
+        runs
+    }
+
+    pub fn suspect(&mut self, group: GroupId, stripes: u64) {
+        if self.suspects.len() < MAX_SUSPECT_GROUPS {
+            *self.suspects.entry(group).or_default() |= stripes;
+        }
+    }
+
+    pub fn take_suspect(&mut self) -> Option<(GroupId, u64)> {
+        self.suspects.pop_first()
+    }
+}

@@ -1,0 +1,110 @@
+//! Opening the named sites, and making sure that they are one pool.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use mubfs_backends::{Backend, BackendError, Site, Summary};
+
+use super::error::{Result, at, refuse};
+use super::link::{Answer, Runner};
+use crate::text::printable;
+
+/// A backend that is open and locked, and has not been written to.
+pub(super) struct Opened {
+    pub site: Arc<dyn Site>,
+    pub backend: Arc<dyn Backend>,
+    pub summary: Summary,
+}
+
+pub(super) struct Discovery {
+    /// At least one.
+    pub opened: Vec<Opened>,
+    pub failed: Vec<(Arc<dyn Site>, BackendError)>,
+}
+
+pub(super) fn open_site(site: Arc<dyn Site>) -> Answer<Opened> {
+    let backend = site.open()?;
+    let summary = backend.summary()?;
+    let (shape, column) = (summary.label.shape, summary.label.column);
+    (summary.earlier.iter().chain([&summary.epoch])).try_for_each(|epoch| epoch.check(&shape))?;
+    if column.0 >= shape.columns || shape.columns > 32 {
+        return Err(BackendError::Damaged("its label".to_owned()));
+    }
+    Ok(Opened {
+        site,
+        backend,
+        summary,
+    })
+}
+
+pub(super) fn discover(
+    runner: Runner,
+    sites: &[Arc<dyn Site>],
+    lock_wait: Duration,
+) -> Result<Discovery> {
+    let started = Instant::now();
+    let mut answers = runner.run_all(sites.to_vec(), open_site);
+    for (site, answer) in sites.iter().zip(&mut answers) {
+        while matches!(
+            (runner, &answer),
+            (Runner::Threads(_), Err(BackendError::Busy))
+        ) && started.elapsed() < lock_wait
+        {
+            std::thread::sleep(Duration::from_millis(50));
+            *answer = runner.run_all([site.clone()], open_site).remove(0);
+        }
+    }
+    let (mut opened, mut failed) = (Vec::new(), Vec::new());
+    for (site, answer) in sites.iter().zip(answers) {
+        match answer {
+            Ok(backend) => opened.push(backend),
+            Err(error @ (BackendError::Busy | BackendError::Unsupported(_))) => {
+                return Err(at(&**site)(error));
+            }
+            Err(BackendError::NotEmpty) => {
+                let error = BackendError::Invalid("it is not a mubfs backend".to_owned());
+                failed.push((site.clone(), error));
+            }
+            Err(error) => failed.push((site.clone(), error)),
+        }
+    }
+    if opened.is_empty() {
+        let causes = failed
+            .into_iter()
+            .map(|(site, error)| at(&*site)(error).to_string());
+        return refuse(format!(
+            "no backend was found: {}",
+            causes.collect::<Vec<_>>().join("; ")
+        ));
+    }
+    check_one_pool(&opened)?;
+    Ok(Discovery { opened, failed })
+}
+
+fn check_one_pool(opened: &[Opened]) -> Result<()> {
+    let pool_of = |backend: &Opened| (backend.summary.label.pool, backend.summary.label.shape);
+    let allies = |backend: &&Opened| {
+        opened
+            .iter()
+            .filter(|o| pool_of(o) == pool_of(backend))
+            .count()
+    };
+    let main = opened.iter().rev().max_by_key(allies).unwrap_or(&opened[0]);
+    for (place, backend) in opened.iter().enumerate() {
+        let name = printable(backend.site.name());
+        if pool_of(backend) != pool_of(main) {
+            let main = printable(main.site.name());
+            return refuse(format!(
+                "{name} belongs to another pool than {main}; leave it out"
+            ));
+        }
+        let mut earlier = opened[..place].iter();
+        if let Some(twin) = earlier.find(|o| o.summary.label.id == backend.summary.label.id) {
+            let twin = printable(twin.site.name());
+            return refuse(format!(
+                "{twin} and {name} are copies of one backend; leave one out"
+            ));
+        }
+    }
+    Ok(())
+}

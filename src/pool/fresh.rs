@@ -1,0 +1,103 @@
+//! Encoding fresh stripes and writing them, whole, to every member.
+
+use mubfs_backends::{Column, ColumnBatch, ColumnHead, Holds, PAGE_BYTES, Purpose, TxnId};
+
+use super::Pool;
+use super::address::{Page, Stripe};
+use super::error::Result;
+use super::link::Lane;
+use super::writer::Writer;
+
+/// One batch is encoded while the backends write the ones before.
+const BATCH_BYTES: usize = 4 << 20;
+
+pub(super) struct FreshStripe {
+    pub stripe: Stripe,
+    /// Each with its column and its place in the block. All other pages are zeros.
+    pub pages: Vec<(Column, usize, Page)>,
+}
+
+pub(super) fn empty_batch(stamp: TxnId, purpose: Purpose) -> ColumnBatch {
+    ColumnBatch {
+        stamp,
+        purpose,
+        sync: false,
+        columns: Vec::new(),
+        data: Vec::new(),
+        parity: Vec::new(),
+    }
+}
+
+pub(super) fn column_head(stripe: &Stripe, column: Column) -> ColumnHead {
+    ColumnHead {
+        stripe: stripe.reference,
+        holds: match stripe.bearers.contains(column) {
+            true => Holds::Both,
+            false => Holds::Parity,
+        },
+    }
+}
+
+impl Pool {
+    /// Returns once the stripes are durable on every member that has not been faulted.
+    pub(super) fn write_fresh(&self, writer: &Writer, stripes: &[FreshStripe]) -> Result<()> {
+        let code = self.geometry.code();
+        let batch_stripes = BATCH_BYTES.div_ceil(code.columns() * code.block_bytes());
+        let mut tickets = Vec::new();
+        let mut chunks = stripes.chunks(batch_stripes).peekable();
+        while let Some(chunk) = chunks.next() {
+            let mut batches = self.encode_fresh(writer.head.next(), chunk);
+            let mut members = writer.members.iter().peekable();
+            while let Some(member) = members.next() {
+                let own = &mut batches[member.column.index()];
+                own.sync = chunks.peek().is_none();
+                let batch = match members
+                    .peek()
+                    .is_some_and(|next| next.column == member.column)
+                {
+                    true => own.clone(),
+                    false => std::mem::replace(own, empty_batch(own.stamp, own.purpose)),
+                };
+                let write = member
+                    .link
+                    .submit(Lane::Write, move |b| b.write_columns(&batch));
+                tickets.push((member, write));
+            }
+        }
+        for (member, ticket) in tickets {
+            self.members.wait(member, ticket);
+        }
+        self.check()
+    }
+
+    /// A batch for each column.
+    fn encode_fresh(&self, stamp: TxnId, stripes: &[FreshStripe]) -> Vec<ColumnBatch> {
+        let code = self.geometry.code();
+        let (block_bytes, parity_bytes) = (code.block_bytes(), code.parity_bytes());
+        let new_batch = |_| ColumnBatch {
+            data: Vec::with_capacity(stripes.len() * block_bytes),
+            parity: vec![0; stripes.len() * parity_bytes],
+            ..empty_batch(stamp, Purpose::Fresh)
+        };
+        let mut batches: Vec<_> = (0..code.columns()).map(new_batch).collect();
+        for (number, FreshStripe { stripe, pages }) in stripes.iter().enumerate() {
+            let starts: Vec<_> = batches.iter().map(|batch| batch.data.len()).collect();
+            for (column, page, bytes) in pages {
+                let data = &mut batches[column.index()].data;
+                data.resize(starts[column.index()] + page * PAGE_BYTES, 0);
+                data.extend_from_slice(&**bytes);
+            }
+            let (mut data, mut parity) = (Vec::new(), Vec::new());
+            for (column, (batch, start)) in (0..).map(Column).zip(batches.iter_mut().zip(starts)) {
+                batch.columns.push(column_head(stripe, column));
+                if stripe.bearers.contains(column) {
+                    batch.data.resize(start + block_bytes, 0);
+                }
+                data.push(&batch.data[start..]);
+                parity.push(&mut batch.parity[number * parity_bytes..][..parity_bytes]);
+            }
+            code.encode(&data, &mut parity);
+        }
+        batches
+    }
+}

@@ -1,0 +1,280 @@
+//! Fetching whole columns of stripes, and decoding the ones that cannot be had.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use mubfs_backends::{BackendError, Column, Damage, Geometry, PAGE_BYTES, Pages, Read, TxnId};
+use mubfs_code::{Code, ColumnRef};
+
+use super::Pool;
+use super::address::Stripe;
+use super::error::Result;
+use super::link::{Lane, Ticket};
+use super::member::Member;
+
+/// What is asked of a member.
+#[derive(Clone, Copy)]
+pub(super) enum Fetch {
+    /// The pages and parity that the reads name.
+    Pages,
+    /// Its repair shares for this column.
+    Shares(Column),
+}
+
+/// One member's answer, with each read's place in it.
+pub(super) struct Supply {
+    pub member: Arc<Member>,
+    pub pages: Pages,
+    parts: Vec<(Range<usize>, Range<usize>)>,
+}
+
+impl Supply {
+    pub fn part(&self, read: usize) -> ColumnRef<'_> {
+        let (data, parity) = self.parts[read].clone();
+        ColumnRef {
+            data: &self.pages.data[data],
+            parity: &self.pages.parity[parity],
+        }
+    }
+
+    pub fn damage(&self, read: usize) -> Option<Damage> {
+        let damaged = &self.pages.damaged;
+        let place = damaged.binary_search_by_key(&(read as u32), |(index, _)| *index);
+        place.ok().map(|place| damaged[place].1)
+    }
+
+    pub fn downloaded_bytes(&self) -> u64 {
+        (self.pages.data.len() + self.pages.parity.len()) as u64
+    }
+}
+
+/// A request for a `Supply`.
+pub(super) struct Order {
+    member: Arc<Member>,
+    ticket: Ticket<Pages>,
+    parts: Vec<(Range<usize>, Range<usize>)>,
+}
+
+pub(super) fn whole_column(geometry: &Geometry, stripe: &Stripe, column: Column) -> Read {
+    let all = geometry.all_pages();
+    Read {
+        stripe: stripe.reference,
+        data: if stripe.bearers.contains(column) {
+            all
+        } else {
+            0
+        },
+        parity: all,
+    }
+}
+
+/// The columns fetched for a list of stripes.
+pub(super) struct Gathered {
+    pub supplies: Vec<Supply>,
+    /// For each stripe, the supplies that answered for it, each with the number of the read.
+    answers: Vec<Vec<(usize, usize)>>,
+    columns: usize,
+}
+
+impl Gathered {
+    /// What each member that was asked gave for one stripe.
+    pub fn answers(&self, stripe: usize) -> impl Iterator<Item = (&Supply, usize)> {
+        let answers = self.answers[stripe].iter();
+        answers.map(|(supply, read)| (&self.supplies[*supply], *read))
+    }
+
+    pub fn met_damage(&self, stripe: usize) -> bool {
+        self.answers(stripe)
+            .any(|(supply, read)| supply.damage(read).is_some())
+    }
+
+    /// One stripe's intact columns.
+    pub fn intact(&self, stripe: usize) -> Vec<Option<ColumnRef<'_>>> {
+        let mut columns = vec![None; self.columns];
+        for (supply, read) in self.answers(stripe) {
+            if supply.damage(read).is_none() {
+                columns[supply.member.column.index()] = Some(supply.part(read));
+            }
+        }
+        columns
+    }
+}
+
+/// A stripe with the data of its lost columns decoded.
+pub(super) struct Decoded<'a> {
+    known: Vec<Option<ColumnRef<'a>>>,
+    blocks: Vec<(usize, Vec<u8>)>,
+}
+
+impl<'a> Decoded<'a> {
+    /// Decodes those of the `wanted` columns that are not `known`. `None` if too few are.
+    pub fn new(
+        code: &Code,
+        known: Vec<Option<ColumnRef<'a>>>,
+        wanted: impl Iterator<Item = Column>,
+    ) -> Option<Decoded<'a>> {
+        let mut lost: Vec<_> = wanted
+            .map(Column::index)
+            .filter(|c| known[*c].is_none())
+            .collect();
+        lost.sort_unstable();
+        lost.dedup();
+        let mut blocks: Vec<_> = lost
+            .iter()
+            .map(|c| (*c, vec![0; code.block_bytes()]))
+            .collect();
+        let mut outputs: Vec<_> = blocks
+            .iter_mut()
+            .map(|(c, block)| (*c, &mut block[..]))
+            .collect();
+        let enough = known.iter().flatten().count() >= code.needed();
+        (enough && (lost.is_empty() || code.decode(&known, &mut outputs).is_ok()))
+            .then_some(Decoded { known, blocks })
+    }
+
+    /// A known or wanted column's block. Empty for any other.
+    pub fn block(&self, column: usize) -> &[u8] {
+        let decoded = self.blocks.iter().find(|(index, _)| *index == column);
+        let known = self.known[column].map_or(&[][..], |known| known.data);
+        decoded.map_or(known, |(_, block)| block)
+    }
+
+    /// A whole column, given the result of `encode`.
+    pub fn column<'b>(&'b self, code: &Code, parity: &'b [u8], column: Column) -> ColumnRef<'b> {
+        ColumnRef {
+            data: self.block(column.index()),
+            parity: &parity[column.index() * code.parity_bytes()..][..code.parity_bytes()],
+        }
+    }
+
+    /// Every column's parity, back to back. All bearers must have been wanted.
+    pub fn encode(&self, code: &Code) -> Vec<u8> {
+        let data: Vec<_> = (0..code.columns())
+            .map(|column| self.block(column))
+            .collect();
+        let mut parity = vec![0; code.columns() * code.parity_bytes()];
+        code.encode(
+            &data,
+            &mut parity.chunks_mut(code.parity_bytes()).collect::<Vec<_>>(),
+        );
+        parity
+    }
+}
+
+impl Pool {
+    pub(super) fn order(
+        &self,
+        member: Arc<Member>,
+        at: TxnId,
+        fetch: Fetch,
+        reads: Vec<Read>,
+    ) -> Order {
+        let divisor = if let Fetch::Shares(_) = fetch { 2 } else { 1 };
+        let (mut data_end, mut parity_end) = (0, 0);
+        let part = |read: &Read| {
+            let (data, parity) = (data_end, parity_end);
+            data_end += read.data.count_ones() as usize * PAGE_BYTES / divisor;
+            parity_end +=
+                read.parity.count_ones() as usize * self.geometry.page_parity_bytes() / divisor;
+            (data..data_end, parity..parity_end)
+        };
+        let parts = reads.iter().map(part).collect();
+        let ticket = member.link.submit(Lane::Read, move |backend| {
+            let pages = match fetch {
+                Fetch::Pages => backend.read(at, &reads),
+                Fetch::Shares(lost) => backend.repair_shares(at, lost, &reads),
+            }?;
+            let sound = (pages.data.len(), pages.parity.len()) == (data_end, parity_end)
+                && pages.damaged.is_sorted_by_key(|(index, _)| *index);
+            let invalid = || BackendError::Invalid("it answered a read wrongly".to_owned());
+            sound.then_some(pages).ok_or_else(invalid)
+        });
+        Order {
+            member,
+            ticket,
+            parts,
+        }
+    }
+
+    /// The answer, unless the member failed.
+    pub(super) fn receive(
+        &self,
+        Order {
+            member,
+            ticket,
+            parts,
+        }: Order,
+    ) -> Option<Supply> {
+        let pages = self.members.wait(&member, ticket)?;
+        if !pages.damaged.is_empty() {
+            let count = pages.damaged.len() as u64;
+            (self.members).trouble(member.label, |trouble| trouble.checksum_errors += count);
+        }
+        Some(Supply {
+            member,
+            pages,
+            parts,
+        })
+    }
+
+    /// Asks `members` for their whole columns of the stripes numbered `which`.
+    fn fetch_into(
+        &self,
+        gathered: &mut Gathered,
+        at: TxnId,
+        members: &[Arc<Member>],
+        (stripes, which): (&[Stripe], &[usize]),
+    ) {
+        let order = |member: &Arc<Member>| {
+            let read =
+                |index: &usize| whole_column(&self.geometry, &stripes[*index], member.column);
+            self.order(
+                member.clone(),
+                at,
+                Fetch::Pages,
+                which.iter().map(read).collect(),
+            )
+        };
+        let orders: Vec<_> = members.iter().map(order).collect();
+        for supply in orders.into_iter().filter_map(|order| self.receive(order)) {
+            for (read, stripe) in which.iter().enumerate() {
+                gathered.answers[*stripe].push((gathered.supplies.len(), read));
+            }
+            gathered.supplies.push(supply);
+        }
+    }
+
+    /// Fetches `stripes` from the `first` of `members`, and from the rest where too few columns
+    /// were intact.
+    pub(super) fn gather(
+        &self,
+        at: TxnId,
+        stripes: &[Stripe],
+        members: &[Arc<Member>],
+        first: usize,
+    ) -> Result<Gathered> {
+        let code = self.geometry.code();
+        let mut gathered = Gathered {
+            supplies: Vec::new(),
+            answers: vec![Vec::new(); stripes.len()],
+            columns: code.columns(),
+        };
+        let mut short: Vec<_> = (0..stripes.len()).collect();
+        let (preferred, others) = members.split_at(first.min(members.len()));
+        for members in [preferred].into_iter().chain(others.chunks(1)) {
+            if !short.is_empty() {
+                self.fetch_into(&mut gathered, at, members, (stripes, &short));
+            }
+            short
+                .retain(|stripe| gathered.intact(*stripe).iter().flatten().count() < code.needed());
+        }
+        self.check()?;
+        Ok(gathered)
+    }
+
+    /// How many stripes make a batch that keeps the disks busy and takes little memory.
+    pub(super) fn batch_stripes(&self) -> usize {
+        let code = self.geometry.code();
+        ((12 << 20) / (code.columns() * (code.block_bytes() + code.parity_bytes()))).max(1)
+    }
+}

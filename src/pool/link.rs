@@ -1,0 +1,201 @@
+//! The way to one backend: bounded queues with worker threads, so that backends work in parallel
+//! and a hung one costs a timeout and not the caller's thread.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use crossbeam::channel::{self, Receiver, RecvTimeoutError, SendTimeoutError, Sender};
+use mubfs_backends::{Backend, BackendError};
+use parking_lot::RwLock;
+
+const QUEUE_JOBS: usize = 16;
+/// How soon a waiter notices that the link was closed under it.
+const WAIT_SLICE: Duration = Duration::from_millis(200);
+
+type Job = Box<dyn FnOnce() + Send>;
+pub(super) type Answer<T> = Result<T, BackendError>;
+
+/// Each lane has its own queue, so that no read waits for a sync and no commit for a fold.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Lane {
+    /// Short requests, several at once.
+    Read,
+    /// Frames and columns, in order.
+    Write,
+    /// Long work, in order.
+    Fold,
+}
+
+/// How calls are made.
+#[derive(Clone, Copy)]
+pub(super) enum Runner {
+    /// On worker threads, with this timeout.
+    Threads(Duration),
+    /// On the caller's thread.
+    Inline,
+}
+
+impl Runner {
+    /// Calls `call` for every item at once. For the calls made before a backend has a link.
+    pub fn run_all<I, T>(
+        self,
+        items: impl IntoIterator<Item = I>,
+        call: impl Fn(I) -> Answer<T> + Clone + Send + 'static,
+    ) -> Vec<Answer<T>>
+    where
+        I: Send + 'static,
+        T: Send + 'static,
+    {
+        let Runner::Threads(timeout) = self else {
+            return items.into_iter().map(call).collect();
+        };
+        let started = Instant::now();
+        let start = |item| {
+            let (call, (sender, receiver)) = (call.clone(), channel::bounded(1));
+            std::thread::spawn(move || sender.send(call(item)).is_ok());
+            receiver
+        };
+        let receivers: Vec<_> = items.into_iter().map(start).collect();
+        let wait = |receiver: Receiver<_>| {
+            let answer = receiver.recv_timeout(timeout.saturating_sub(started.elapsed()));
+            answer.unwrap_or_else(|_| Err(no_answer(timeout)))
+        };
+        receivers.into_iter().map(wait).collect()
+    }
+
+    pub fn run<T: Send + 'static>(
+        self,
+        call: impl Fn() -> Answer<T> + Clone + Send + 'static,
+    ) -> Answer<T> {
+        self.run_all([()], move |()| call()).remove(0)
+    }
+}
+
+fn no_answer(timeout: Duration) -> BackendError {
+    BackendError::Unreachable(format!("it did not answer within {timeout:?}"))
+}
+
+fn closed() -> BackendError {
+    BackendError::Unreachable("it is no longer in use".to_owned())
+}
+
+struct Open {
+    backend: Arc<dyn Backend>,
+    /// By lane. Empty when calls run inline.
+    queues: Vec<Sender<Job>>,
+}
+
+pub(super) struct Link {
+    open: RwLock<Option<Open>>,
+    runner: Runner,
+}
+
+/// A request under way.
+pub(super) struct Ticket<T> {
+    answer: Receiver<Answer<T>>,
+    watch: Watch,
+}
+
+/// Tells a slow backend from a hung one.
+struct Watch {
+    lane: Lane,
+    since: Instant,
+    progress: u64,
+}
+
+fn spawn_lane(name: &str, workers: usize) -> Sender<Job> {
+    let (sender, receiver) = channel::bounded::<Job>(QUEUE_JOBS);
+    for _ in 0..workers {
+        let receiver = receiver.clone();
+        let thread = std::thread::Builder::new().name(name.to_owned());
+        // Should no worker start, the queue is disconnected and the backend is faulted.
+        let _ = thread.spawn(move || receiver.iter().for_each(|job| job()));
+    }
+    sender
+}
+
+impl Link {
+    pub fn new(backend: Arc<dyn Backend>, runner: Runner) -> Arc<Link> {
+        let queues = match runner {
+            Runner::Inline => Vec::new(),
+            Runner::Threads(_) => [("read", 4), ("write", 1), ("fold", 1)]
+                .map(|(name, workers)| spawn_lane(name, workers))
+                .into(),
+        };
+        let open = RwLock::new(Some(Open { backend, queues }));
+        Arc::new(Link { open, runner })
+    }
+
+    /// Drops the queued requests, and the backend's lock once the running ones have returned.
+    pub fn close(&self) {
+        let open = self.open.write().take();
+        drop(open);
+    }
+
+    fn backend(&self) -> Answer<Arc<dyn Backend>> {
+        let open = self.open.read();
+        Ok(open.as_ref().ok_or_else(closed)?.backend.clone())
+    }
+
+    pub fn submit<T: Send + 'static>(
+        self: &Arc<Self>,
+        lane: Lane,
+        call: impl FnOnce(&dyn Backend) -> Answer<T> + Send + 'static,
+    ) -> Ticket<T> {
+        let (sender, answer) = channel::bounded(1);
+        let link = self.clone();
+        let mut job: Job = Box::new(move || {
+            let answer = link.backend().and_then(|backend| call(&*backend));
+            let _ = sender.send(answer);
+        });
+        let mut watch = Watch {
+            lane,
+            since: Instant::now(),
+            progress: self.backend().map_or(0, |backend| backend.progress()),
+        };
+        let queue = (self.open.read().as_ref()).and_then(|o| o.queues.get(lane as usize).cloned());
+        let Some(queue) = queue else {
+            job();
+            return Ticket { answer, watch };
+        };
+        while let Err(SendTimeoutError::Timeout(unsent)) = queue.send_timeout(job, WAIT_SLICE) {
+            if self.check(&mut watch).is_err() {
+                // Later requests must not overtake the one that is dropped here.
+                self.close();
+                break;
+            }
+            job = unsent;
+        }
+        Ticket { answer, watch }
+    }
+
+    fn check(&self, watch: &mut Watch) -> Answer<()> {
+        let progress = self.backend()?.progress();
+        if watch.lane != Lane::Read && progress != watch.progress {
+            (watch.since, watch.progress) = (Instant::now(), progress);
+        }
+        match self.runner {
+            Runner::Threads(timeout) if watch.since.elapsed() > timeout => Err(no_answer(timeout)),
+            _ => Ok(()),
+        }
+    }
+
+    /// The answer, or the timeout's error, if either comes within `patience`.
+    pub fn poll<T>(&self, ticket: &mut Ticket<T>, patience: Duration) -> Option<Answer<T>> {
+        match ticket.answer.recv_timeout(patience) {
+            Ok(answer) => Some(answer),
+            Err(RecvTimeoutError::Timeout) => self.check(&mut ticket.watch).err().map(Err),
+            Err(RecvTimeoutError::Disconnected) => {
+                Some(Err(no_answer(ticket.watch.since.elapsed())))
+            }
+        }
+    }
+
+    pub fn wait<T>(&self, mut ticket: Ticket<T>) -> Answer<T> {
+        loop {
+            if let Some(answer) = self.poll(&mut ticket, WAIT_SLICE) {
+                return answer;
+            }
+        }
+    }
+}

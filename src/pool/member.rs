@@ -1,0 +1,83 @@
+//! One backend that receives the pool's frames, and what is known of it.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use mubfs_backends::{Backend, Behind, Column, Health, Label, LabelId, LogState, Site};
+use parking_lot::Mutex;
+
+use super::link::{Answer, Lane, Link, Runner, Ticket};
+
+pub(super) struct Member {
+    pub label: LabelId,
+    pub column: Column,
+    pub site: Arc<dyn Site>,
+    pub link: Arc<Link>,
+    /// What it lacks. While it lacks anything, it supplies nothing.
+    pub behind: Mutex<Option<Behind>>,
+    /// From its last probe.
+    pub health: Mutex<Health>,
+    pub log: Mutex<LogState>,
+    /// Requests that nobody waits for.
+    pub probing: Mutex<Option<Ticket<Health>>>,
+    pub folding: Mutex<Option<Ticket<LogState>>>,
+    live: AtomicBool,
+}
+
+impl Member {
+    pub fn new(
+        label: &Label,
+        site: Arc<dyn Site>,
+        backend: Arc<dyn Backend>,
+        behind: Option<Behind>,
+        runner: Runner,
+    ) -> Arc<Member> {
+        Arc::new(Member {
+            label: label.id,
+            column: label.column,
+            site,
+            link: Link::new(backend, runner),
+            behind: Mutex::new(behind),
+            health: Mutex::default(),
+            log: Mutex::default(),
+            probing: Mutex::default(),
+            folding: Mutex::default(),
+            live: AtomicBool::new(true),
+        })
+    }
+
+    pub fn is_live(&self) -> bool {
+        self.live.load(Ordering::Acquire)
+    }
+
+    pub fn is_current(&self) -> bool {
+        self.behind.lock().is_none()
+    }
+
+    /// Ends its use. False if that had already happened.
+    pub fn retire(&self) -> bool {
+        let was_live = self.live.swap(false, Ordering::AcqRel);
+        self.link.close();
+        was_live
+    }
+
+    pub fn call<T: Send + 'static>(
+        &self,
+        lane: Lane,
+        call: impl FnOnce(&dyn Backend) -> Answer<T> + Send + 'static,
+    ) -> Answer<T> {
+        self.link.wait(self.link.submit(lane, call))
+    }
+}
+
+impl Drop for Member {
+    fn drop(&mut self) {
+        self.link.close();
+    }
+}
+
+/// How many different columns `columns` names.
+pub(super) fn count_columns(columns: impl IntoIterator<Item = Column>) -> usize {
+    let mask = (columns.into_iter()).fold(0u64, |mask, column| mask | 1 << column.0);
+    mask.count_ones() as usize
+}

@@ -1,0 +1,119 @@
+//! What all groups have to offer, arranged so that finding room takes no search.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Range;
+
+use mubfs_backends::{Column, GroupId};
+
+use super::group::Offer;
+
+/// Holds every group that has host space, whether or not anything is stored in it.
+#[derive(Default)]
+pub(super) struct Offers {
+    groups: BTreeMap<GroupId, Offer>,
+    with_fresh_stripes: BTreeSet<GroupId>,
+    with_blocks: BTreeSet<GroupId>,
+    with_loose_runs: BTreeSet<(u8, GroupId)>,
+    /// No group below this is vacant.
+    lowest_vacant: GroupId,
+    pub whole_blocks: u64,
+    pub loose_pages: u64,
+    /// For each column, the groups in which it bears data.
+    bearing: [u64; 32],
+}
+
+impl Offers {
+    pub fn get(&self, group: GroupId) -> Option<Offer> {
+        self.groups.get(&group).copied()
+    }
+
+    pub fn set(&mut self, group: GroupId, offer: Offer) {
+        self.unlist(group);
+        if offer.fresh_stripes > 0 {
+            self.with_fresh_stripes.insert(group);
+        }
+        if offer.blocks > 0 {
+            self.with_blocks.insert(group);
+        }
+        if offer.loose_run > 0 {
+            self.with_loose_runs.insert((offer.loose_run, group));
+        }
+        self.whole_blocks += offer.whole_blocks();
+        self.loose_pages += u64::from(offer.loose_pages);
+        (offer.bearers.columns()).for_each(|column| self.bearing[column.index()] += 1);
+        self.groups.insert(group, offer);
+    }
+
+    fn unlist(&mut self, group: GroupId) {
+        let Some(old) = self.get(group) else { return };
+        self.with_fresh_stripes.remove(&group);
+        self.with_blocks.remove(&group);
+        self.with_loose_runs.remove(&(old.loose_run, group));
+        self.whole_blocks -= old.whole_blocks();
+        self.loose_pages -= u64::from(old.loose_pages);
+        (old.bearers.columns()).for_each(|column| self.bearing[column.index()] -= 1);
+    }
+
+    pub fn remove(&mut self, group: GroupId) {
+        self.unlist(group);
+        self.groups.remove(&group);
+        self.lowest_vacant = self.lowest_vacant.min(group);
+    }
+
+    pub fn with_fresh_stripes(&self) -> impl DoubleEndedIterator<Item = GroupId> {
+        self.with_fresh_stripes.iter().copied()
+    }
+
+    pub fn with_block(&self) -> Option<GroupId> {
+        self.with_blocks.first().copied()
+    }
+
+    /// The group whose longest loose run fits `pages` most tightly.
+    pub fn with_loose_run(&self, pages: usize) -> Option<GroupId> {
+        let mut fitting = self.with_loose_runs.range((pages as u8, GroupId(0))..);
+        fitting.next().map(|(_, group)| *group)
+    }
+
+    /// The lowest `count` groups that have no host space.
+    pub fn vacant(&mut self, count: usize) -> Vec<GroupId> {
+        let candidates = (self.lowest_vacant.0..).map(GroupId);
+        let vacant = candidates.filter(|group| !self.groups.contains_key(group));
+        let vacant: Vec<_> = vacant.take(count).collect();
+        self.lowest_vacant = vacant.first().copied().unwrap_or(self.lowest_vacant);
+        vacant
+    }
+
+    /// The longest range of groups without host space around `group`, which is one of them.
+    pub fn gap_around(&self, group: GroupId) -> Range<GroupId> {
+        let before = self.groups.range(..group).next_back();
+        let after = self.groups.range(group..).next();
+        GroupId(before.map_or(0, |(id, _)| id.0 + 1))
+            ..after.map_or(GroupId(u64::MAX), |(id, _)| *id)
+    }
+
+    /// All ranges of groups without host space.
+    pub fn gaps(&self) -> Vec<Range<GroupId>> {
+        let starts = [0].into_iter().chain(self.groups.keys().map(|id| id.0 + 1));
+        let ends = self.groups.keys().copied().chain([GroupId(u64::MAX)]);
+        let gaps = starts.zip(ends).map(|(start, end)| GroupId(start)..end);
+        gaps.filter(|gap| !gap.is_empty()).collect()
+    }
+
+    pub fn ids(&self, range: Range<GroupId>) -> impl Iterator<Item = GroupId> {
+        let range = range.start..range.end.max(range.start);
+        self.groups.range(range).map(|(id, _)| *id)
+    }
+
+    pub fn count(&self) -> u64 {
+        self.groups.len() as u64
+    }
+
+    pub fn bearing(&self, column: Column) -> u64 {
+        self.bearing[column.index()]
+    }
+
+    /// Data-bearing columns, summed over the groups.
+    pub fn total_width(&self) -> u64 {
+        self.bearing.iter().sum()
+    }
+}

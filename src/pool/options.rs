@@ -1,0 +1,122 @@
+//! The settings that callers choose.
+
+use std::ffi::{OsStr, OsString};
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::{Duration, Instant};
+
+use mubfs_backends::{Algorithm, CodeKind, Site};
+
+use super::PoolError;
+
+/// How to make a pool. `None` picks the default for the backends given.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct CreateOptions {
+    /// How many backends may be lost: 2, or 1 below four backends.
+    pub parity: Option<usize>,
+    /// The block size: a page for each plane.
+    pub block_bytes: Option<u64>,
+    /// The code: the coupled one wherever it exists.
+    pub code: Option<CodeKind>,
+    /// The checksum of pages.
+    pub checksum: Algorithm,
+    /// Each backend's log: a 64th of the smallest disk, from 4 to 128 MiB.
+    pub log_bytes: Option<u64>,
+    /// Stripes in a group: 512 KiB of blocks, and at most 64.
+    pub group_stripes: Option<u32>,
+    /// Groups in a segment file: 256.
+    pub segment_groups: Option<u32>,
+    /// Derives the pool's identity from a number, for simulations that must replay.
+    pub seed: Option<u64>,
+}
+
+/// What may be done with an open pool.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Access {
+    /// Everything.
+    #[default]
+    ReadWrite,
+    /// Nothing is written to any backend.
+    ReadOnly,
+    /// Like `ReadOnly`, but with any number of backends. Pages that cannot be had are errors.
+    Salvage,
+}
+
+/// How to open a pool.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct OpenOptions {
+    /// What may be done.
+    pub access: Access,
+    /// Where the index is kept between mounts. With `None` it is held in memory, whatever its size.
+    pub index_directory: Option<PathBuf>,
+    /// A backend that makes no progress on a request for this long is faulted.
+    pub timeout: Duration,
+    /// How long to wait for another process to release the backends.
+    pub lock_wait: Duration,
+    /// Starts no thread and draws all randomness from this seed, so that a simulation replays.
+    /// The caller then runs `Pool::tend`. Each opening of a pool needs a seed of its own.
+    pub seed: Option<u64>,
+}
+
+impl Default for OpenOptions {
+    fn default() -> OpenOptions {
+        OpenOptions {
+            access: Access::default(),
+            index_directory: None,
+            timeout: Duration::from_secs(30),
+            lock_wait: Duration::from_secs(5),
+            seed: None,
+        }
+    }
+}
+
+/// Steers a scrub or rebuild.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct Control {
+    /// Set this to make the call return `Interrupted`. A rebuild goes on while the pool is open.
+    pub cancel: Arc<AtomicBool>,
+    /// The most bytes to check or rebuild in a second.
+    pub rate_bytes: Option<u64>,
+}
+
+impl Control {
+    pub(super) fn check(&self) -> Result<(), PoolError> {
+        match self.cancel.load(Ordering::Relaxed) {
+            true => Err(PoolError::Interrupted),
+            false => Ok(()),
+        }
+    }
+
+    /// Waits until work on `bytes` that began at `started` is within the rate.
+    pub(super) fn pace(&self, started: Instant, bytes: u64) -> Result<(), PoolError> {
+        let seconds = (self.rate_bytes).map_or(0.0, |rate| bytes as f64 / rate.max(1) as f64);
+        while let Some(left) = Duration::from_secs_f64(seconds).checked_sub(started.elapsed()) {
+            self.check()?;
+            std::thread::sleep(left.min(Duration::from_millis(100)));
+        }
+        self.check()
+    }
+}
+
+/// Turns a remembered path or URL into a site.
+pub type Resolver = dyn Fn(&OsStr) -> Option<Arc<dyn Site>> + Send + Sync;
+
+/// Where a rebuild writes.
+#[derive(Clone, Default)]
+#[non_exhaustive]
+pub struct RebuildOptions {
+    /// The targets. With none, the vacant sites that the pool was opened with are used.
+    pub onto: Vec<Arc<dyn Site>>,
+    /// Names of working backends to replace, in the order of `onto`. Each stays a member until
+    /// its successor is complete.
+    pub replace: Vec<OsString>,
+    /// Lets the rebuild fall back on a lost backend's remembered path.
+    pub resolver: Option<Arc<Resolver>>,
+    /// Cancellation and rate.
+    pub control: Control,
+}

@@ -1,0 +1,106 @@
+//! Recovery's decision, made from the backends' summaries alone: which transactions stand, and
+//! which backends hold them.
+//!
+//! A frame at or below any backend's mark is never dropped. Above the marks, a frame stands if k
+//! columns hold it, since the others' parts can then be computed.
+
+use mubfs_backends::{Chain, Epoch, Summary, TxnId};
+
+use super::member::count_columns;
+
+/// How one backend relates to the chain that stands.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Standing {
+    /// It holds the chain up to this transaction, and can be given the frames after it.
+    Member(TxnId),
+    /// It holds the chain up to this transaction, and has to catch up from there.
+    Stale(TxnId),
+    /// Its column has been given to another backend, or was never given to it.
+    Unknown,
+}
+
+pub(super) struct Verdict {
+    /// The last transaction that stands, and its epoch.
+    pub head: TxnId,
+    pub epoch: Epoch,
+    /// The last transaction known to be committed. Above `head` if too few backends hold it.
+    pub mark: TxnId,
+    pub standings: Vec<Standing>,
+}
+
+/// What a backend both holds and knows to be committed.
+fn vouched(summary: &Summary) -> TxnId {
+    summary.mark.min(summary.head)
+}
+
+/// How far a backend holds `chain`. `None` if it has committed transactions of another history.
+pub(super) fn agreement(summary: &Summary, chain: Chain<'_>) -> Option<TxnId> {
+    match summary.chain().common(chain) {
+        Some(common) => (common >= vouched(summary)).then_some(common),
+        // Too old to tell, so nothing it holds is relied on.
+        None => (summary.head < chain.horizon()).then_some(TxnId(0)),
+    }
+}
+
+fn common(left: &Summary, right: &Summary) -> TxnId {
+    left.chain().common(right.chain()).unwrap_or_default()
+}
+
+/// Decides among at least one backend. On divergence, says for each whether it is on the side that
+/// has come furthest.
+pub(super) fn decide(summaries: &[&Summary], needed: usize) -> Result<Verdict, Vec<bool>> {
+    let leader = summaries
+        .iter()
+        .max_by_key(|summary| (vouched(summary), summary.head));
+    let leader = *leader.expect("there is a backend");
+    let agrees = summaries
+        .iter()
+        .map(|s| agreement(s, leader.chain()).is_some());
+    let sides: Vec<_> = agrees.collect();
+    if sides.contains(&false) {
+        return Err(sides);
+    }
+    let mark = summaries.iter().map(|s| s.mark).max().unwrap_or_default();
+    let floor = vouched(leader);
+    let candidates = summaries
+        .iter()
+        .filter(|summary| common(summary, leader) >= floor);
+    let reach = |source: &Summary| {
+        let held = |txn: &TxnId| {
+            let holders = summaries.iter().filter(|s| common(s, source) >= *txn);
+            count_columns(holders.map(|summary| summary.label.column)) >= needed
+        };
+        let ends = summaries.iter().map(|summary| common(summary, source));
+        ends.filter(|end| *end >= floor).filter(held).max()
+    };
+    let best = candidates
+        .clone()
+        .filter_map(|s| Some((reach(s)?, *s)))
+        .max_by_key(|(end, _)| *end);
+    // With too few to go on, all that the most advanced backends share can still be read.
+    let shared = || candidates.map(|summary| common(summary, leader)).min();
+    let (head, source) = best.unwrap_or_else(|| (shared().unwrap_or(floor), leader));
+    Ok(Verdict {
+        head,
+        epoch: source.epoch_of(head).clone(),
+        mark,
+        standings: summaries
+            .iter()
+            .map(|s| standing(s, source, head, mark))
+            .collect(),
+    })
+}
+
+fn standing(summary: &Summary, source: &Summary, head: TxnId, mark: TxnId) -> Standing {
+    let seat_at = |txn| source.epoch_of(txn).seat(summary.label.id);
+    if seat_at(head).is_none_or(|seat| seat.column != summary.label.column) {
+        return Standing::Unknown;
+    }
+    let held = common(summary, source).min(head);
+    let is_member = |txn| seat_at(TxnId(txn)).is_some_and(|seat| seat.member);
+    if held >= mark.min(head) && is_member(head.0) && (held.0 + 1..head.0).all(is_member) {
+        Standing::Member(held)
+    } else {
+        Standing::Stale(held)
+    }
+}

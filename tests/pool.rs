@@ -1,0 +1,157 @@
+//! The pool on real directories, without a filesystem above it.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use mubfs::pool::{
+    Control, CreateOptions, OpenOptions, PAGE_BYTES, Page, PageAddress, Pool, PoolError,
+    RebuildOptions, Run, State,
+};
+use mubfs_backends::Site;
+
+struct Rig {
+    root: tempfile::TempDir,
+    sites: Vec<Arc<dyn Site>>,
+    pages: BTreeMap<PageAddress, Page>,
+    rng: fastrand::Rng,
+}
+
+impl Rig {
+    fn new(columns: usize, parity: usize, block_bytes: Option<u64>) -> Rig {
+        let root = tempfile::tempdir().unwrap();
+        let site = |index: usize| mubfs_backends::directory(root.path().join(index.to_string()));
+        let sites: Vec<_> = (0..columns).map(site).collect();
+        let mut options = CreateOptions::default();
+        (options.parity, options.block_bytes) = (Some(parity), block_bytes);
+        (options.log_bytes, options.segment_groups) = (Some(8 << 20), Some(2));
+        options.group_stripes = Some(4);
+        Pool::create(&sites, &options).unwrap();
+        Rig {
+            root,
+            sites,
+            pages: BTreeMap::new(),
+            rng: fastrand::Rng::with_seed(1),
+        }
+    }
+
+    fn open(&self) -> Result<Arc<Pool>, PoolError> {
+        Pool::open(&self.sites, &OpenOptions::default())
+    }
+
+    fn lose(&self, index: usize) {
+        std::fs::remove_dir_all(self.root.path().join(index.to_string())).unwrap();
+    }
+
+    fn new_page(&mut self, address: PageAddress) -> Page {
+        let mut bytes = [0; PAGE_BYTES];
+        self.rng.fill(&mut bytes);
+        self.pages.insert(address, Arc::new(bytes));
+        self.pages[&address].clone()
+    }
+
+    /// Allocates a run of each size in one transaction.
+    fn allocate(&mut self, pool: &Pool, sizes: &[u64]) {
+        let rooms = sizes
+            .iter()
+            .map(|pages| (pool.reserve(*pages).unwrap(), *pages));
+        let rooms = rooms.collect();
+        let mut transaction = pool.begin().unwrap();
+        for (start, pages) in transaction.place(rooms).unwrap().into_iter().zip(sizes) {
+            for address in (start.0..start.0 + pages).map(PageAddress) {
+                assert!(!self.pages.contains_key(&address));
+                transaction.write(address, self.new_page(address));
+            }
+        }
+        transaction.seal().unwrap();
+        transaction.commit().unwrap();
+    }
+
+    fn overwrite(&mut self, pool: &Pool, addresses: impl IntoIterator<Item = PageAddress>) {
+        let mut transaction = pool.begin().unwrap();
+        for address in addresses {
+            transaction.write(address, self.new_page(address));
+        }
+        transaction.commit().unwrap();
+    }
+
+    fn churn(&mut self, pool: &Pool) {
+        for _ in 0..4 {
+            let sizes = [(); 24].map(|()| self.rng.u64(1..=pool.block_pages().min(16)));
+            self.allocate(pool, &sizes);
+            let chosen = self.rng.choose_multiple(self.pages.keys().copied(), 30);
+            for start in chosen.iter().copied().take(10) {
+                self.pages.remove(&start);
+                pool.free(Run { start, pages: 1 }).unwrap();
+            }
+            self.overwrite(pool, chosen.into_iter().skip(10));
+        }
+    }
+
+    fn verify(&self, pool: &Pool) {
+        let mut bytes = vec![0; self.pages.len() * PAGE_BYTES];
+        let addresses = self.pages.keys().copied();
+        let mut reads: Vec<_> = addresses.zip(bytes.chunks_mut(PAGE_BYTES)).collect();
+        pool.view().read(&mut reads).unwrap();
+        for (address, found) in reads {
+            assert!(*found == *self.pages[&address], "{address:?} differs");
+        }
+    }
+}
+
+#[test]
+fn every_geometry_survives_losses_before_and_after_a_rebuild() {
+    let small = Some(4096);
+    for (columns, parity, block_bytes) in [
+        (6, 2, None),
+        (6, 2, small),
+        (2, 1, None),
+        (4, 2, None),
+        (5, 2, None),
+        (9, 3, None),
+        (12, 2, None),
+        (5, 4, None),
+    ] {
+        let mut rig = Rig::new(columns, parity, block_bytes);
+        let pool = rig.open().unwrap();
+        rig.churn(&pool);
+        rig.verify(&pool);
+        (0..parity).for_each(|index| rig.lose(index));
+        rig.churn(&pool);
+        rig.verify(&pool);
+        assert_eq!(pool.status().state, State::Degraded);
+        pool.rebuild(&RebuildOptions::default()).unwrap();
+        rig.churn(&pool);
+        assert_eq!(pool.scrub(&Control::default()).unwrap().repaired_bytes, 0);
+        rig.churn(&pool);
+        drop(pool);
+        (columns - parity..columns).for_each(|index| rig.lose(index));
+        let pool = rig.open().unwrap();
+        rig.verify(&pool);
+        pool.close().unwrap();
+        rig.lose(0);
+        assert!(rig.open().is_err());
+    }
+}
+
+#[test]
+fn traffic_meets_the_bounds() {
+    for block_bytes in [None, Some(4096)] {
+        let mut rig = Rig::new(6, 2, block_bytes);
+        let pool = rig.open().unwrap();
+        let block_pages = pool.block_pages();
+        rig.allocate(&pool, &[block_pages; 60]);
+        let addresses: Vec<_> = rig.pages.keys().copied().collect();
+        let blocks = addresses.chunks(block_pages as usize).step_by(7);
+        rig.overwrite(&pool, blocks.flatten().copied());
+        let update = pool.stats().update;
+        assert_eq!(update.shipped_bytes * 4, update.data_bytes * 5);
+        for index in 0..6 {
+            rig.lose(index);
+            let repair = pool.rebuild(&RebuildOptions::default()).unwrap();
+            assert_eq!(repair.rebuilt_bytes, 10 * block_pages * 6144);
+            assert_eq!(repair.downloaded_bytes * 2, repair.rebuilt_bytes * 5);
+        }
+        rig.verify(&pool);
+        pool.close().unwrap();
+    }
+}
