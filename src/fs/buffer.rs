@@ -1,0 +1,131 @@
+//! The written pages that the next commit will take, by file and block.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+use std::sync::{Arc, LazyLock};
+
+use super::InodeNumber;
+use crate::pool::{PAGE_BYTES, Page, PageAddress, Room};
+
+/// What placing a block is expected to add to a transaction: its extent and the pool's records.
+const PLACED_BLOCK_BYTES: u64 = 256;
+
+pub(super) fn zero_page() -> Page {
+    static ZEROS: LazyLock<Page> = LazyLock::new(|| Arc::new([0; PAGE_BYTES]));
+    Arc::clone(&ZEROS)
+}
+
+/// One block of one file.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct BlockKey {
+    pub(super) file: InodeNumber,
+    /// The number of the block's first page in the file.
+    pub(super) first_page: u64,
+}
+
+/// Where a buffered block will be written.
+pub(super) enum Home {
+    /// In place, at the run that an extent maps it to.
+    Mapped(PageAddress),
+    /// Wherever the commit places it. No extent maps it until then.
+    Reserved(Room),
+}
+
+pub(super) struct BufferedBlock {
+    pub(super) home: Home,
+    /// A slot for each page of the block's run. An empty one stands for the stored page of a
+    /// mapped block, and for zeros in a reserved one.
+    pub(super) pages: Vec<Option<Page>>,
+}
+
+impl BufferedBlock {
+    pub(super) fn is_reserved(&self) -> bool {
+        matches!(self.home, Home::Reserved(_))
+    }
+
+    pub(super) fn pages_to_write(&self) -> u64 {
+        match self.home {
+            Home::Mapped(_) => self.pages.iter().flatten().count() as u64,
+            Home::Reserved(_) => self.pages.len() as u64,
+        }
+    }
+}
+
+#[derive(Default)]
+pub(super) struct WriteBuffer {
+    blocks: BTreeMap<BlockKey, BufferedBlock>,
+    pages: u64,
+    reserved_blocks: u64,
+}
+
+impl WriteBuffer {
+    /// The pages that the next commit will write.
+    pub(super) fn pages(&self) -> u64 {
+        self.pages
+    }
+
+    pub(super) fn metadata_bytes(&self) -> u64 {
+        self.reserved_blocks * PLACED_BLOCK_BYTES
+    }
+
+    pub(super) fn get(&self, key: BlockKey) -> Option<&BufferedBlock> {
+        self.blocks.get(&key)
+    }
+
+    /// The blocks of `file` that start within `pages`.
+    pub(super) fn range(
+        &self,
+        file: InodeNumber,
+        pages: Range<u64>,
+    ) -> impl Iterator<Item = (&BlockKey, &BufferedBlock)> {
+        let key = |first_page| BlockKey { file, first_page };
+        self.blocks
+            .range(key(pages.start)..key(pages.end.max(pages.start)))
+    }
+
+    /// Adds a block that is not in the buffer.
+    pub(super) fn insert(&mut self, key: BlockKey, block: BufferedBlock) {
+        let pages = block.pages_to_write();
+        if pages > 0 {
+            self.pages += pages;
+            self.reserved_blocks += u64::from(block.is_reserved());
+            let replaced = self.blocks.insert(key, block);
+            assert!(replaced.is_none(), "a block was buffered twice");
+        }
+    }
+
+    pub(super) fn remove(&mut self, key: BlockKey) -> Option<BufferedBlock> {
+        let block = self.blocks.remove(&key)?;
+        self.pages -= block.pages_to_write();
+        self.reserved_blocks -= u64::from(block.is_reserved());
+        Some(block)
+    }
+
+    /// Forgets `pages` of `file`, which must end on a block boundary, and returns how many of
+    /// them were reserved.
+    pub(super) fn discard(
+        &mut self,
+        file: InodeNumber,
+        pages: Range<u64>,
+        block_pages: u64,
+    ) -> u64 {
+        let first_block = pages.start - pages.start % block_pages;
+        let blocks = self.range(file, first_block..pages.end);
+        let keys: Vec<BlockKey> = blocks.map(|(key, _)| *key).collect();
+        let mut reserved_pages = 0;
+        for key in keys {
+            let mut block = self.remove(key).expect("the key was just listed");
+            let kept = pages.start.saturating_sub(key.first_page) as usize;
+            if block.is_reserved() {
+                reserved_pages += block.pages.len().saturating_sub(kept) as u64;
+            }
+            block.pages.truncate(kept);
+            self.insert(key, block);
+        }
+        reserved_pages
+    }
+
+    pub(super) fn take(&mut self) -> Vec<(BlockKey, BufferedBlock)> {
+        std::mem::take(self).blocks.into_iter().collect()
+    }
+}

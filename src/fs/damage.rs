@@ -1,0 +1,153 @@
+//! Data that is damaged beyond repair: which files it is in, and saving writes aimed at it.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::ffi::OsString;
+use std::ops::ControlFlow;
+use std::path::PathBuf;
+
+use super::buffer::{BlockKey, BufferedBlock, Home};
+use super::extents::{self, Extent, Extents};
+use super::keys::{self, Table};
+use super::read::{Source, load_pages};
+use super::staging::Overwrite;
+use super::state::State;
+use super::{Filesystem, FsError, InodeNumber, Result, directory};
+use crate::pool::{PageAddress, Run, View};
+
+/// A name of an inode, and the directory that it is in.
+type Names = BTreeMap<InodeNumber, (InodeNumber, OsString)>;
+
+impl Filesystem {
+    /// One path, relative to the root, for each file with pages that the pool found
+    /// unrecoverable. This scans the metadata, but only if there is such damage.
+    pub fn damaged_files(&self) -> Result<Vec<PathBuf>> {
+        let damaged = self.pool.damaged();
+        if damaged.is_empty() {
+            return Ok(Vec::new());
+        }
+        let files = self.names_of(self.files_in(&damaged)?)?;
+        let directories = self.names_of(self.ancestors_of(&files)?)?;
+        let path = |(parent, name): &(InodeNumber, OsString)| {
+            let above = |(parent, _): &&(InodeNumber, OsString)| directories.get(parent);
+            let chain = std::iter::successors(directories.get(parent), above);
+            let chain: Vec<_> = chain.take(directories.len()).collect();
+            let names = chain.into_iter().rev().map(|(_, name)| name);
+            names.chain([name]).collect()
+        };
+        let mut paths: Vec<PathBuf> = files.values().map(path).collect();
+        paths.sort();
+        Ok(paths)
+    }
+
+    fn files_in(&self, damaged: &[Run]) -> Result<BTreeSet<InodeNumber>> {
+        let mut files = BTreeSet::new();
+        Table::Extent.visit(self.pool.index(), |key, value| {
+            let Run { start, pages } = Extent::decode(key, value)?.run;
+            let next = damaged.partition_point(|run| run.start.0 + run.pages <= start.0);
+            if damaged
+                .get(next)
+                .is_some_and(|run| run.start.0 < start.0 + pages)
+            {
+                files.insert(keys::inode_of(key)?);
+            }
+            Ok(ControlFlow::Continue(()))
+        })?;
+        Ok(files)
+    }
+
+    fn names_of(&self, mut wanted: BTreeSet<InodeNumber>) -> Result<Names> {
+        let mut names = Names::new();
+        Table::Listing.visit(self.pool.index(), |key, value| {
+            if wanted.is_empty() {
+                return Ok(ControlFlow::Break(()));
+            }
+            let entry = directory::decode_listed(key, value)?;
+            if wanted.remove(&entry.inode) {
+                names.insert(entry.inode, (keys::inode_of(key)?, entry.name));
+            }
+            Ok(ControlFlow::Continue(()))
+        })?;
+        Ok(names)
+    }
+
+    fn ancestors_of(&self, files: &Names) -> Result<BTreeSet<InodeNumber>> {
+        let mut ancestors = BTreeSet::new();
+        for &(mut directory, _) in files.values() {
+            while directory != InodeNumber::ROOT && ancestors.insert(directory) {
+                // Not `lock`: a failed pool still has to name its damage.
+                match self.state.lock().inode(directory) {
+                    Err(FsError::NotFound) => break,
+                    found => directory = found?.directory_fields()?.parent,
+                }
+            }
+        }
+        Ok(ancestors)
+    }
+
+    /// Puts the blocks whose `refused` pages the pool cannot update back in the write buffer,
+    /// bound for new places. Returns whether that left any for another commit to write.
+    pub(super) fn rescue(
+        &self,
+        overwrites: &[Overwrite],
+        refused: Vec<PageAddress>,
+    ) -> Result<bool> {
+        let refused = BTreeSet::from_iter(refused);
+        let view = self.pool.view();
+        let mut state = self.lock()?;
+        let mut any_rescued = false;
+        for overwrite in overwrites {
+            let end = PageAddress(overwrite.address.0 + overwrite.pages.len() as u64);
+            if refused.range(overwrite.address..end).next().is_none() {
+                continue;
+            }
+            match state.rescue(&view, overwrite) {
+                Ok(rescued) => any_rescued |= rescued,
+                Err(error) => {
+                    let file = overwrite.key.file;
+                    log::error!(
+                        "a write to damaged data of inode {} is lost: {error}",
+                        file.0
+                    );
+                    state.lost_writes.insert(file);
+                }
+            }
+        }
+        Ok(any_rescued)
+    }
+}
+
+impl State {
+    /// Returns false if the block has been freed or moved since. A block moves whole, so this
+    /// fails if it has an unreadable page that was not overwritten.
+    fn rescue(&mut self, view: &View, overwrite: &Overwrite) -> Result<bool> {
+        let BlockKey { file, first_page } = overwrite.key;
+        let extent = Extents::of(&self.pool, file).first_from(first_page)?;
+        let block = first_page..first_page + self.pool.block_pages();
+        let extent = extent.and_then(|extent| extent.clip(block));
+        let Some(extent) = extent.filter(|extent| extent.run.start == overwrite.address) else {
+            return Ok(false);
+        };
+        let inode = self.inode(file)?;
+        if inode.is_freeing(first_page) {
+            return Ok(false);
+        }
+        if !self.has_room(extent.run.pages) {
+            return Err(FsError::WriteLost);
+        }
+        let pages = first_page..extent.end_page();
+        let mut sources = self.locate(file, &inode, pages.clone())?;
+        for (source, slot) in sources.iter_mut().zip(&overwrite.pages) {
+            if let (Source::Stored(_), Some(page)) = (&source, slot) {
+                *source = Source::Buffered(page.clone());
+            }
+        }
+        let block = BufferedBlock {
+            pages: load_pages(view, sources)?.into_iter().map(Some).collect(),
+            home: Home::Reserved(self.pool.reserve(extent.run.pages)?),
+        };
+        self.irrevocably(|state| extents::unmap(&state.pool, file, pages))?;
+        self.buffer.remove(overwrite.key);
+        self.buffer.insert(overwrite.key, block);
+        Ok(true)
+    }
+}

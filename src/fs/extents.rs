@@ -1,0 +1,175 @@
+//! The map from a file's pages to the pool's.
+//!
+//! Each block of a file maps to one run that covers its first pages, so an extent starts on a
+//! block boundary and only its last block can be short. The index scans forward only, so an
+//! extent is keyed by where it ends.
+
+use std::ops::Range;
+
+use super::keys::{self, Table};
+use super::{FsError, InodeNumber, Result};
+use crate::index::Index;
+use crate::pool::{PageAddress, Pool, Run};
+
+/// Past every page of a file, and a multiple of every block size.
+pub(super) const END_PAGE: u64 = 1 << 52;
+/// The most extents fetched at once.
+const SCAN_EXTENTS: usize = 16;
+
+#[derive(Clone, Copy)]
+pub(super) struct Extent {
+    /// The number of its first page in the file.
+    pub(super) first_page: u64,
+    pub(super) run: Run,
+}
+
+impl Extent {
+    pub(super) fn decode(key: &[u8], value: &[u8]) -> Result<Self> {
+        let end_page = keys::number_of(key)?;
+        let (address, pages): (u64, u64) = keys::decode(value, "extent")?;
+        if !(1..=end_page).contains(&pages)
+            || end_page > END_PAGE
+            || address.checked_add(pages).is_none()
+        {
+            return Err(FsError::Malformed("extent"));
+        }
+        Ok(Self {
+            first_page: end_page - pages,
+            run: Run {
+                start: PageAddress(address),
+                pages,
+            },
+        })
+    }
+
+    pub(super) fn end_page(self) -> u64 {
+        self.first_page + self.run.pages
+    }
+
+    /// The part of the extent within `pages`.
+    pub(super) fn clip(self, pages: Range<u64>) -> Option<Self> {
+        let first_page = self.first_page.max(pages.start);
+        let end_page = self.end_page().min(pages.end);
+        (first_page < end_page).then(|| Self {
+            first_page,
+            run: Run {
+                start: PageAddress(self.run.start.0 + (first_page - self.first_page)),
+                pages: end_page - first_page,
+            },
+        })
+    }
+
+    /// Takes in `next` if it continues this extent both in the file and in the pool.
+    pub(super) fn absorb(&mut self, next: Self) -> bool {
+        let continues = self.end_page() == next.first_page
+            && self.run.start.0 + self.run.pages == next.run.start.0;
+        if continues {
+            self.run.pages += next.run.pages;
+        }
+        continues
+    }
+}
+
+/// The extents of one file.
+pub(super) struct Extents<'a> {
+    index: &'a Index,
+    block_pages: u64,
+    file: InodeNumber,
+}
+
+impl<'a> Extents<'a> {
+    pub(super) fn of(pool: &'a Pool, file: InodeNumber) -> Self {
+        Self {
+            index: pool.index(),
+            block_pages: pool.block_pages(),
+            file,
+        }
+    }
+
+    /// The first extent that holds `page` or lies after it.
+    pub(super) fn first_from(&self, page: u64) -> Result<Option<Extent>> {
+        Ok(self.scan(page, 1)?.pop())
+    }
+
+    /// The extents that hold any of `pages`, in order and unclipped.
+    pub(super) fn overlapping(&self, pages: Range<u64>) -> Result<Vec<Extent>> {
+        let mut found = Vec::new();
+        let mut page = pages.start;
+        // Most ranges lie in one extent, so the first scan asks for no more.
+        let mut limit = 1;
+        while page < pages.end {
+            let batch = self.scan(page, limit)?;
+            page = batch
+                .get(limit - 1)
+                .map_or(END_PAGE, |last| last.end_page());
+            found.extend(batch.iter().filter(|extent| extent.first_page < pages.end));
+            let blocks_left = pages.end.saturating_sub(page).div_ceil(self.block_pages);
+            limit = blocks_left.min(SCAN_EXTENTS as u64) as usize;
+        }
+        Ok(found)
+    }
+
+    /// Maps pages that were a hole.
+    pub(super) fn insert(&self, mut extent: Extent) -> Result<()> {
+        let key = self.key(extent.first_page);
+        let previous = match extent.first_page {
+            0 => None,
+            _ => self.index.get(&key)?,
+        };
+        let previous = previous.map(|value| Extent::decode(&key, &value));
+        let previous = previous.transpose()?;
+        if extent.end_page().is_multiple_of(self.block_pages)
+            && let Some(next) = self.first_from(extent.end_page())?
+        {
+            // The merged extent ends where `next` did, and so replaces it.
+            extent.absorb(next);
+        }
+        if let Some(mut previous) = previous
+            && previous.absorb(extent)
+        {
+            self.index.delete(&key);
+            extent = previous;
+        }
+        self.put(extent);
+        Ok(())
+    }
+
+    /// Cuts `pages` out of `extent`, keeping what lies on either side.
+    pub(super) fn cut(&self, extent: Extent, pages: Range<u64>) {
+        match extent.clip(pages.end..END_PAGE) {
+            Some(after) => self.put(after),
+            None => self.index.delete(&self.key(extent.end_page())),
+        }
+        if let Some(before) = extent.clip(0..pages.start) {
+            self.put(before);
+        }
+    }
+
+    fn scan(&self, page: u64, limit: usize) -> Result<Vec<Extent>> {
+        let (from, until) = (self.key(page + 1), self.key(u64::MAX));
+        let records = self.index.scan(&from, &until, limit)?;
+        let decode = |(key, value): &(Vec<u8>, Vec<u8>)| Extent::decode(key, value);
+        records.iter().map(decode).collect()
+    }
+
+    fn put(&self, extent: Extent) {
+        let value = keys::encode(&(extent.run.start.0, extent.run.pages));
+        self.index.put(&self.key(extent.end_page()), &value);
+    }
+
+    fn key(&self, end_page: u64) -> Vec<u8> {
+        Table::Extent.numbered_key(self.file, end_page)
+    }
+}
+
+/// Unmaps `pages` of `file` and frees what they mapped to. The cost is linear in that.
+pub(super) fn unmap(pool: &Pool, file: InodeNumber, pages: Range<u64>) -> Result<()> {
+    let extents = Extents::of(pool, file);
+    for extent in extents.overlapping(pages.clone())? {
+        if let Some(part) = extent.clip(pages.clone()) {
+            pool.free(part.run)?;
+            extents.cut(extent, pages.clone());
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,317 @@
+//! Inode records, and the cache that keeps them decoded and writes them to the index at a seal.
+
+use std::collections::{BTreeSet, HashMap};
+use std::ops::Range;
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
+use borsh::{BorshDeserialize, BorshSerialize};
+
+use super::keys::{self, Table};
+use super::{
+    Attributes, FileKind, FsError, InodeNumber, MAX_FILE_BYTES, Owner, PAGE_BYTES_U64, Result,
+};
+use crate::index::Index;
+
+const FORMAT_VERSION: u32 = 1;
+/// Unchanged inodes kept decoded.
+const CACHED_INODES: usize = 32_768;
+/// What a changed inode is expected to add to a transaction.
+const CHANGED_INODE_BYTES: u64 = 160;
+const NANOSECONDS_PER_SECOND: i128 = 1_000_000_000;
+/// Positions 1 and 2 of a listing belong to `.` and `..`.
+const FIRST_POSITION: u64 = 3;
+
+pub(super) const SETUID: u16 = 0o4000;
+pub(super) const SETGID: u16 = 0o2000;
+pub(super) const PERMISSION_BITS: u16 = 0o7777;
+
+/// A time as in a `timespec`: the nanoseconds count forward, also before 1970.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, BorshSerialize, BorshDeserialize)]
+pub(super) struct Timestamp {
+    pub(super) seconds: i64,
+    nanoseconds: u32,
+}
+
+impl From<SystemTime> for Timestamp {
+    fn from(time: SystemTime) -> Self {
+        let nanoseconds = match time.duration_since(UNIX_EPOCH) {
+            Ok(after) => after.as_nanos() as i128,
+            Err(before) => -(before.duration().as_nanos() as i128),
+        };
+        Self {
+            seconds: nanoseconds.div_euclid(NANOSECONDS_PER_SECOND) as i64,
+            nanoseconds: nanoseconds.rem_euclid(NANOSECONDS_PER_SECOND) as u32,
+        }
+    }
+}
+
+impl From<Timestamp> for SystemTime {
+    fn from(time: Timestamp) -> Self {
+        let whole = Duration::from_secs(time.seconds.unsigned_abs());
+        let second = if time.seconds < 0 {
+            UNIX_EPOCH - whole
+        } else {
+            UNIX_EPOCH + whole
+        };
+        second + Duration::from_nanos(time.nanoseconds.min(999_999_999).into())
+    }
+}
+
+#[derive(Clone, BorshSerialize, BorshDeserialize)]
+pub(super) struct Inode {
+    pub(super) kind: FileKind,
+    pub(super) permissions: u16,
+    pub(super) owner: Owner,
+    pub(super) links: u32,
+    pub(super) device: u32,
+    pub(super) size_bytes: u64,
+    /// Pages mapped, or set aside in the write buffer.
+    pub(super) pages: u64,
+    pub(super) accessed: Timestamp,
+    pub(super) modified: Timestamp,
+    pub(super) changed: Timestamp,
+    pub(super) has_xattrs: bool,
+    pub(super) directory: Option<DirectoryFields>,
+    /// Pages of the file that already count as a hole, while they are freed in steps.
+    pub(super) freeing: Option<Range<u64>>,
+}
+
+#[derive(Clone, Copy, BorshSerialize, BorshDeserialize)]
+pub(super) struct DirectoryFields {
+    pub(super) parent: InodeNumber,
+    pub(super) entries: u64,
+    pub(super) next_position: u64,
+}
+
+impl Inode {
+    /// An inode that no directory lists yet.
+    pub(super) fn new(kind: FileKind, owner: Owner, parent: InodeNumber, now: Timestamp) -> Self {
+        let is_directory = kind == FileKind::Directory;
+        Self {
+            kind,
+            permissions: 0,
+            owner,
+            links: if is_directory { 2 } else { 1 },
+            device: 0,
+            size_bytes: if is_directory { PAGE_BYTES_U64 } else { 0 },
+            pages: 0,
+            accessed: now,
+            modified: now,
+            changed: now,
+            has_xattrs: false,
+            directory: is_directory.then_some(DirectoryFields {
+                parent,
+                entries: 0,
+                next_position: FIRST_POSITION,
+            }),
+            freeing: None,
+        }
+    }
+
+    pub(super) fn attributes(&self, inode: InodeNumber) -> Attributes {
+        Attributes {
+            inode,
+            kind: self.kind,
+            permissions: self.permissions,
+            owner: self.owner,
+            links: self.links,
+            size_bytes: self.size_bytes,
+            allocated_bytes: self.pages.saturating_mul(PAGE_BYTES_U64),
+            device: self.device,
+            accessed: self.accessed.into(),
+            modified: self.modified.into(),
+            changed: self.changed.into(),
+        }
+    }
+
+    pub(super) fn mark_modified(&mut self, now: Timestamp) {
+        self.modified = now;
+        self.changed = now;
+    }
+
+    pub(super) fn directory_fields(&self) -> Result<DirectoryFields> {
+        self.directory.ok_or(FsError::NotDirectory)
+    }
+
+    pub(super) fn is_freeing(&self, page: u64) -> bool {
+        self.freeing
+            .as_ref()
+            .is_some_and(|pages| pages.contains(&page))
+    }
+
+    /// The setuid and setgid bits that a write by an unprivileged user clears.
+    pub(super) fn privilege_bits(&self) -> u16 {
+        match self.kind {
+            FileKind::Directory => 0,
+            _ if self.permissions & 0o010 == 0 => self.permissions & SETUID,
+            _ => self.permissions & (SETUID | SETGID),
+        }
+    }
+
+    /// Whether the next mount would have something of this inode to free.
+    fn is_orphan(&self) -> bool {
+        self.links == 0 || self.freeing.is_some()
+    }
+
+    fn is_well_formed(&self) -> bool {
+        self.size_bytes <= MAX_FILE_BYTES
+            && self.permissions <= PERMISSION_BITS
+            && self.directory.is_some() == (self.kind == FileKind::Directory)
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, BorshSerialize, BorshDeserialize)]
+struct Header {
+    version: u32,
+    next_inode: InodeNumber,
+    inodes: u64,
+}
+
+impl Header {
+    const EMPTY: Self = Self {
+        version: FORMAT_VERSION,
+        next_inode: InodeNumber::ROOT,
+        inodes: 0,
+    };
+
+    fn load(index: &Index) -> Result<Self> {
+        let Some(bytes) = index.get(keys::HEADER)? else {
+            return Ok(Self::EMPTY);
+        };
+        match bytes.first_chunk().copied().map(u32::from_le_bytes) {
+            Some(version) if version != FORMAT_VERSION => Err(FsError::UnknownVersion(version)),
+            _ => keys::decode(&bytes, "header"),
+        }
+    }
+}
+
+pub(super) struct InodeTable {
+    header: Header,
+    stored_header: Header,
+    cache: HashMap<InodeNumber, Inode>,
+    changed: BTreeSet<InodeNumber>,
+    /// The inodes on the index's orphan list.
+    orphans: BTreeSet<InodeNumber>,
+}
+
+impl InodeTable {
+    pub(super) fn load(index: &Index) -> Result<Self> {
+        let header = Header::load(index)?;
+        let mut orphans = BTreeSet::new();
+        Table::Orphan.visit(index, |key, _| {
+            orphans.insert(keys::inode_of(key)?);
+            Ok(std::ops::ControlFlow::Continue(()))
+        })?;
+        Ok(Self {
+            header,
+            stored_header: header,
+            cache: HashMap::new(),
+            changed: BTreeSet::new(),
+            orphans,
+        })
+    }
+
+    pub(super) fn count(&self) -> u64 {
+        self.header.inodes
+    }
+
+    pub(super) fn orphans(&self) -> Vec<InodeNumber> {
+        self.orphans.iter().copied().collect()
+    }
+
+    /// Whether an inode has lost its last name. Only a changed inode or an orphan can have, which
+    /// spares reading the rest. One that cannot be read is left for the next mount.
+    pub(super) fn is_nameless(&mut self, index: &Index, number: InodeNumber) -> bool {
+        (self.changed.contains(&number) || self.orphans.contains(&number))
+            && self.get(index, number).is_ok_and(|inode| inode.links == 0)
+    }
+
+    pub(super) fn pending_bytes(&self) -> u64 {
+        self.changed.len() as u64 * CHANGED_INODE_BYTES
+    }
+
+    pub(super) fn get(&mut self, index: &Index, number: InodeNumber) -> Result<Inode> {
+        if let Some(inode) = self.cache.get(&number) {
+            return Ok(inode.clone());
+        }
+        let stored = keys::load::<Inode>(index, &Table::Inode.key(number), "inode")?;
+        let inode = stored.ok_or(FsError::NotFound)?;
+        if !inode.is_well_formed() {
+            return Err(FsError::Malformed("inode"));
+        }
+        self.trim();
+        self.cache.insert(number, inode.clone());
+        Ok(inode)
+    }
+
+    pub(super) fn put(&mut self, number: InodeNumber, inode: Inode) {
+        self.cache.insert(number, inode);
+        self.changed.insert(number);
+    }
+
+    pub(super) fn allocate_number(&mut self) -> InodeNumber {
+        let number = self.header.next_inode;
+        self.header.next_inode.0 += 1;
+        self.header.inodes += 1;
+        number
+    }
+
+    pub(super) fn remove(&mut self, index: &Index, number: InodeNumber) {
+        self.cache.remove(&number);
+        self.changed.remove(&number);
+        self.header.inodes = self.header.inodes.saturating_sub(1);
+        if number < self.stored_header.next_inode {
+            index.delete(&Table::Inode.key(number));
+        }
+        if self.orphans.remove(&number) {
+            index.delete(&Table::Orphan.key(number));
+        }
+    }
+
+    /// Hands the changed inodes to the index, and keeps the orphan list in step with them.
+    pub(super) fn write_back(&mut self, index: &Index) {
+        for number in std::mem::take(&mut self.changed) {
+            let inode = &self.cache[&number];
+            index.put(&Table::Inode.key(number), &keys::encode(inode));
+            if inode.is_orphan() {
+                if self.orphans.insert(number) {
+                    index.put(&Table::Orphan.key(number), &[]);
+                }
+            } else if self.orphans.remove(&number) {
+                index.delete(&Table::Orphan.key(number));
+            }
+        }
+        if self.header != self.stored_header {
+            index.put(keys::HEADER, &keys::encode(&self.header));
+            self.stored_header = self.header;
+        }
+        self.trim();
+    }
+
+    /// Empties a full cache of all that is unchanged; the hot inodes are soon read again. The
+    /// root stays, since on an empty read-only pool it is nowhere else.
+    fn trim(&mut self) {
+        if self.cache.len() > CACHED_INODES + self.changed.len() {
+            self.cache
+                .retain(|number, _| *number == InodeNumber::ROOT || self.changed.contains(number));
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn timestamps_survive_conversion_at_every_edge() {
+        for seconds in [i64::MIN, -2, -1, 0, 1, i64::MAX] {
+            for nanoseconds in [0, 1, 999_999_999] {
+                let time = Timestamp {
+                    seconds,
+                    nanoseconds,
+                };
+                assert!(Timestamp::from(SystemTime::from(time)) == time);
+            }
+        }
+    }
+}

@@ -1,0 +1,103 @@
+//! The keys of the tree's records in the index, and the encoding of their values.
+//!
+//! `docs/format-metadata.md` gives the layouts. Each kind of record has a range of its own,
+//! ordered by inode number, so that files made together lie together.
+
+use std::ops::ControlFlow;
+
+use borsh::{BorshDeserialize, BorshSerialize};
+
+use super::{FsError, InodeNumber, Result};
+use crate::index::Index;
+
+const SCAN_BATCH_RECORDS: usize = 1024;
+const PREFIX_BYTES: usize = 9;
+
+pub(super) const HEADER: &[u8] = &[0x10];
+
+/// The first byte of a key, which an inode number follows.
+#[derive(Clone, Copy)]
+pub(super) enum Table {
+    Inode = 0x11,
+    Name = 0x12,
+    Listing = 0x13,
+    Extent = 0x14,
+    Xattrs = 0x15,
+    LinkTarget = 0x16,
+    Orphan = 0x17,
+}
+
+impl Table {
+    pub(super) fn key(self, inode: InodeNumber) -> [u8; PREFIX_BYTES] {
+        let mut key = [self as u8; PREFIX_BYTES];
+        key[1..].copy_from_slice(&inode.0.to_be_bytes());
+        key
+    }
+
+    pub(super) fn named_key(self, inode: InodeNumber, name: &[u8]) -> Vec<u8> {
+        [&self.key(inode), name].concat()
+    }
+
+    pub(super) fn numbered_key(self, inode: InodeNumber, number: u64) -> Vec<u8> {
+        self.named_key(inode, &number.to_be_bytes())
+    }
+
+    /// Visits the table's records in order, a batch in memory at a time.
+    pub(super) fn visit(
+        self,
+        index: &Index,
+        mut visitor: impl FnMut(&[u8], &[u8]) -> Result<ControlFlow<()>>,
+    ) -> Result<()> {
+        let mut from = vec![self as u8];
+        loop {
+            let mut batch = index.scan(&from, &[self as u8 + 1], SCAN_BATCH_RECORDS)?;
+            for (key, value) in &batch {
+                if visitor(key, value)?.is_break() {
+                    return Ok(());
+                }
+            }
+            if batch.len() < SCAN_BATCH_RECORDS {
+                return Ok(());
+            }
+            from = batch.swap_remove(SCAN_BATCH_RECORDS - 1).0;
+            from.push(0);
+        }
+    }
+}
+
+/// The inode that a key belongs to.
+pub(super) fn inode_of(key: &[u8]) -> Result<InodeNumber> {
+    number_at(key, 1).map(InodeNumber)
+}
+
+/// The number in a key made by [`Table::numbered_key`].
+pub(super) fn number_of(key: &[u8]) -> Result<u64> {
+    number_at(key, PREFIX_BYTES)
+}
+
+fn number_at(key: &[u8], offset: usize) -> Result<u64> {
+    let bytes = key.get(offset..).and_then(<[u8]>::first_chunk);
+    Ok(u64::from_be_bytes(*bytes.ok_or(FsError::Malformed("key"))?))
+}
+
+pub(super) fn encode(value: &impl BorshSerialize) -> Vec<u8> {
+    let mut bytes = Vec::with_capacity(128);
+    value
+        .serialize(&mut bytes)
+        .expect("writing to a vector cannot fail");
+    bytes
+}
+
+pub(super) fn decode<T: BorshDeserialize>(bytes: &[u8], record: &'static str) -> Result<T> {
+    borsh::from_slice(bytes).map_err(|_| FsError::Malformed(record))
+}
+
+/// Reads and decodes the value at `key`; `record` names it in an error.
+pub(super) fn load<T: BorshDeserialize>(
+    index: &Index,
+    key: &[u8],
+    record: &'static str,
+) -> Result<Option<T>> {
+    let bytes = index.get(key)?;
+    bytes.map(|bytes| decode(&bytes, record)).transpose()
+}

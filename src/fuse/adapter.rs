@@ -1,0 +1,548 @@
+//! Answers the kernel's requests from the filesystem.
+//!
+//! Every change comes through this mount, so the kernel may cache names, attributes and pages for
+//! as long as it likes. Opening and closing a file never reach the daemon: the kernel's count of
+//! lookups is what keeps an unlinked file alive. Locks and `copy_file_range` are the kernel's own.
+
+use std::ffi::OsStr;
+use std::io;
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+use std::sync::{Arc, OnceLock};
+use std::time::SystemTime;
+
+use fuser::{
+    BsdFileFlags, CopyFileRangeFlags, Errno, FileAttr, FileHandle, FopenFlags, Generation, INodeNo,
+    IoctlFlags, KernelConfig, LockOwner, Notifier, OpenFlags, Owner, RenameFlags, ReplyAttr,
+    ReplyCreate, ReplyData, ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyIoctl,
+    ReplyLseek, ReplyOpen, ReplyStatfs, ReplyStatx, ReplyWrite, ReplyXattr, Request, StatxMask,
+    TimeOrNow, WriteFlags,
+};
+
+use super::MountOptions;
+use super::convert::{self, inode};
+use super::listing::{self, Listings};
+use super::privileges::{Privileges, is_root};
+use super::replies::{CACHE_TIME, attributes, data, done, sized, usage};
+use super::writes::{Write, Writers};
+use crate::fs::{
+    AttributeChanges, Attributes, DirectoryEntry, FileKind, Filesystem, FsError, NewNode,
+};
+
+/// Inode numbers are never reused.
+const GENERATION: Generation = Generation(0);
+const SEEK_DATA: i32 = 3;
+const SEEK_HOLE: i32 = 4;
+
+pub(super) struct Adapter {
+    filesystem: Arc<Filesystem>,
+    listings: Listings,
+    privileges: Privileges,
+    writers: Writers,
+    /// The kernel applies `sync` to writes alone, and `dirsync` to nothing.
+    syncs_names: bool,
+    syncs_attributes: bool,
+}
+
+impl Adapter {
+    pub(super) fn new(
+        filesystem: Arc<Filesystem>,
+        options: &MountOptions,
+        notifier: Arc<OnceLock<Notifier>>,
+    ) -> io::Result<Self> {
+        Ok(Self {
+            listings: Listings::default(),
+            privileges: Privileges {
+                filesystem: Arc::clone(&filesystem),
+                notifier,
+            },
+            writers: Writers::start(Arc::clone(&filesystem))?,
+            filesystem,
+            syncs_names: options.sync || options.directory_sync,
+            syncs_attributes: options.sync,
+        })
+    }
+
+    fn attr(&self, attributes: &Attributes) -> FileAttr {
+        convert::file_attr(attributes, self.filesystem.block_bytes() as u32)
+    }
+
+    /// Makes a change of names in `directory` durable if the mount options ask for that.
+    fn named<T>(&self, directory: INodeNo, outcome: Result<T, FsError>) -> Result<T, Errno> {
+        synced(&self.filesystem, self.syncs_names, directory, outcome)
+    }
+
+    /// Answers with an inode, for which the kernel counts a lookup.
+    fn entry(&self, reply: ReplyEntry, outcome: Result<Attributes, Errno>) {
+        match outcome {
+            Ok(attributes) => {
+                self.filesystem.hold(attributes.inode);
+                reply.entry(&CACHE_TIME, &self.attr(&attributes), GENERATION);
+            }
+            Err(errno) => reply.error(errno),
+        }
+    }
+
+    fn make(&self, parent: INodeNo, name: &OsStr, node: NewNode) -> Result<Attributes, Errno> {
+        self.named(parent, self.filesystem.create(inode(parent), name, node))
+    }
+}
+
+fn synced<T>(
+    filesystem: &Filesystem,
+    wanted: bool,
+    node: INodeNo,
+    outcome: Result<T, FsError>,
+) -> Result<T, Errno> {
+    let value = outcome?;
+    if wanted {
+        filesystem.sync_inode(inode(node))?;
+    }
+    Ok(value)
+}
+
+impl fuser::Filesystem for Adapter {
+    fn init(&mut self, _: &Request, config: &mut KernelConfig) -> io::Result<()> {
+        super::negotiate(config);
+        Ok(())
+    }
+
+    fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        match self.filesystem.lookup(inode(parent), name) {
+            Err(FsError::NotFound) => reply.entry(&CACHE_TIME, &convert::ABSENT, GENERATION),
+            outcome => self.entry(reply, outcome.map_err(Errno::from)),
+        }
+    }
+
+    fn forget(&self, _: &Request, node: INodeNo, lookups: u64) {
+        self.filesystem.release(inode(node), lookups);
+    }
+
+    fn getattr(&self, _: &Request, node: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
+        let outcome = self.filesystem.attributes(inode(node));
+        attributes(&self.filesystem, reply, outcome.map_err(Errno::from));
+    }
+
+    /// There is nothing to add to `getattr`, which ENOSYS tells the kernel to use.
+    fn statx(
+        &self,
+        _: &Request,
+        _: INodeNo,
+        _: Option<FileHandle>,
+        _: u32,
+        _: StatxMask,
+        reply: ReplyStatx,
+    ) {
+        reply.error(Errno::ENOSYS);
+    }
+
+    fn setattr(
+        &self,
+        request: &Request,
+        node: INodeNo,
+        mode: Option<u32>,
+        user: Option<u32>,
+        group: Option<u32>,
+        size_bytes: Option<u64>,
+        accessed: Option<TimeOrNow>,
+        modified: Option<TimeOrNow>,
+        _: Option<SystemTime>,
+        _: Option<FileHandle>,
+        _: Option<SystemTime>,
+        _: Option<SystemTime>,
+        _: Option<SystemTime>,
+        _: Option<BsdFileFlags>,
+        drop_privileges: bool,
+        reply: ReplyAttr,
+    ) {
+        let mut changes = AttributeChanges {
+            permissions: mode.map(convert::permissions),
+            user,
+            group,
+            size_bytes,
+            accessed: accessed.map(convert::time_change),
+            modified: modified.map(convert::time_change),
+            drop_privileges,
+        };
+        if changes == AttributeChanges::default() {
+            match self.privileges.may_drop(request, inode(node)) {
+                Ok(may_drop) => changes.drop_privileges = may_drop,
+                Err(error) => return reply.error(error.into()),
+            }
+        }
+        let syncs = self.syncs_attributes;
+        self.writers.run(move |filesystem| {
+            let outcome = filesystem.set_attributes(inode(node), &changes);
+            attributes(filesystem, reply, synced(filesystem, syncs, node, outcome));
+        });
+    }
+
+    fn readlink(&self, _: &Request, node: INodeNo, reply: ReplyData) {
+        let target = self.filesystem.read_link(inode(node));
+        data(reply, target.map(|target| target.into_encoded_bytes()));
+    }
+
+    fn mknod(
+        &self,
+        _: &Request,
+        parent: INodeNo,
+        name: &OsStr,
+        mode: u32,
+        umask: u32,
+        device: u32,
+        owner: Owner,
+        reply: ReplyEntry,
+    ) {
+        let outcome = convert::file_kind(mode).and_then(|kind| {
+            let node = convert::new_node(kind, mode, umask, owner);
+            self.make(parent, name, NewNode { device, ..node })
+        });
+        self.entry(reply, outcome);
+    }
+
+    fn mkdir(
+        &self,
+        _: &Request,
+        parent: INodeNo,
+        name: &OsStr,
+        mode: u32,
+        umask: u32,
+        owner: Owner,
+        reply: ReplyEntry,
+    ) {
+        let node = convert::new_node(FileKind::Directory, mode, umask, owner);
+        self.entry(reply, self.make(parent, name, node));
+    }
+
+    fn unlink(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let outcome = self.filesystem.unlink(inode(parent), name);
+        done(reply, self.named(parent, outcome));
+    }
+
+    fn rmdir(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let outcome = self.filesystem.remove_directory(inode(parent), name);
+        done(reply, self.named(parent, outcome));
+    }
+
+    fn symlink(
+        &self,
+        _: &Request,
+        parent: INodeNo,
+        name: &OsStr,
+        target: &Path,
+        owner: Owner,
+        reply: ReplyEntry,
+    ) {
+        let (target, owner) = (target.as_os_str(), convert::owner(owner));
+        let outcome = self.filesystem.symlink(inode(parent), name, target, owner);
+        self.entry(reply, self.named(parent, outcome));
+    }
+
+    fn rename(
+        &self,
+        _: &Request,
+        parent: INodeNo,
+        name: &OsStr,
+        new_parent: INodeNo,
+        new_name: &OsStr,
+        flags: RenameFlags,
+        _: Option<Owner>,
+        reply: ReplyEmpty,
+    ) {
+        let (from, to) = (inode(parent), inode(new_parent));
+        let rename = |mode| self.filesystem.rename(from, name, to, new_name, mode);
+        let outcome = convert::rename_mode(flags).map(rename);
+        done(reply, outcome.and_then(|done| self.named(parent, done)));
+    }
+
+    fn link(&self, _: &Request, node: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        let outcome = self.filesystem.link(inode(node), inode(parent), name);
+        self.entry(reply, self.named(parent, outcome));
+    }
+
+    /// ENOSYS tells the kernel to open and close files by itself from now on, keeping their pages.
+    fn open(&self, _: &Request, _: INodeNo, _: OpenFlags, _: bool, reply: ReplyOpen) {
+        reply.error(Errno::ENOSYS);
+    }
+
+    /// ENOSYS tells the kernel to use `mknod`, which no `release` follows.
+    fn create(
+        &self,
+        _: &Request,
+        _: INodeNo,
+        _: &OsStr,
+        _: u32,
+        _: u32,
+        _: i32,
+        _: bool,
+        _: Owner,
+        reply: ReplyCreate,
+    ) {
+        reply.error(Errno::ENOSYS);
+    }
+
+    fn tmpfile(
+        &self,
+        _: &Request,
+        parent: INodeNo,
+        mode: u32,
+        umask: u32,
+        _: i32,
+        _: bool,
+        owner: Owner,
+        reply: ReplyCreate,
+    ) {
+        let node = convert::new_node(FileKind::File, mode, umask, owner);
+        match self.filesystem.create_unnamed(inode(parent), node) {
+            Ok(made) => {
+                let (attr, flags) = (self.attr(&made), FopenFlags::FOPEN_KEEP_CACHE);
+                reply.created(&CACHE_TIME, &attr, GENERATION, FileHandle(0), flags);
+            }
+            Err(error) => reply.error(error.into()),
+        }
+    }
+
+    fn read(
+        &self,
+        _: &Request,
+        node: INodeNo,
+        _: FileHandle,
+        offset: u64,
+        length: u32,
+        _: OpenFlags,
+        _: Option<LockOwner>,
+        reply: ReplyData,
+    ) {
+        let outcome = self.filesystem.read(inode(node), offset, length as usize);
+        data(reply, outcome);
+    }
+
+    fn write(
+        &self,
+        _: &Request,
+        node: INodeNo,
+        _: FileHandle,
+        offset: u64,
+        data: &[u8],
+        write_flags: WriteFlags,
+        open_flags: OpenFlags,
+        _: Option<LockOwner>,
+        reply: ReplyWrite,
+    ) {
+        let file = inode(node);
+        if write_flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID)
+            && let Err(error) = self.privileges.before_write(file)
+        {
+            return reply.error(error.into());
+        }
+        let write = Write {
+            file,
+            offset,
+            write_flags,
+            open_flags,
+            reply,
+        };
+        self.writers.write(write, data);
+    }
+
+    /// A write is accepted before it is answered, so closing has nothing to report.
+    fn flush(&self, _: &Request, _: INodeNo, _: FileHandle, _: LockOwner, reply: ReplyEmpty) {
+        reply.error(Errno::ENOSYS);
+    }
+
+    fn fsync(&self, _: &Request, node: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        let answer = move |outcome| done(reply, outcome);
+        self.filesystem.sync_inode_then(inode(node), answer);
+    }
+
+    fn fsyncdir(
+        &self,
+        request: &Request,
+        node: INodeNo,
+        handle: FileHandle,
+        _: bool,
+        reply: ReplyEmpty,
+    ) {
+        self.fsync(request, node, handle, false, reply);
+    }
+
+    fn opendir(&self, _: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
+        reply.opened(self.listings.open(), FopenFlags::empty());
+    }
+
+    fn releasedir(
+        &self,
+        _: &Request,
+        _: INodeNo,
+        handle: FileHandle,
+        _: OpenFlags,
+        reply: ReplyEmpty,
+    ) {
+        self.listings.close(handle);
+        reply.ok();
+    }
+
+    fn readdir(
+        &self,
+        _: &Request,
+        node: INodeNo,
+        handle: FileHandle,
+        after: u64,
+        mut reply: ReplyDirectory,
+    ) {
+        let add = |entry: &DirectoryEntry| {
+            let (node, kind) = (INodeNo(entry.inode.0), convert::file_type(entry.kind));
+            Ok(reply.add(node, entry.position, kind, &entry.name))
+        };
+        let open = (inode(node), handle);
+        match self.listings.list(&self.filesystem, open, after, add) {
+            Ok(()) => reply.ok(),
+            Err(error) => reply.error(error.into()),
+        }
+    }
+
+    fn readdirplus(
+        &self,
+        _: &Request,
+        node: INodeNo,
+        handle: FileHandle,
+        after: u64,
+        mut reply: ReplyDirectoryPlus,
+    ) {
+        let add = |entry: &DirectoryEntry| {
+            let attr = self.attr(&self.filesystem.attributes(entry.inode)?);
+            let (position, name) = (entry.position, &entry.name);
+            let is_full = reply.add(attr.ino, position, name, &CACHE_TIME, &attr, GENERATION);
+            if !is_full && !listing::is_dot(entry) {
+                self.filesystem.hold(entry.inode);
+            }
+            Ok(is_full)
+        };
+        let open = (inode(node), handle);
+        match self.listings.list(&self.filesystem, open, after, add) {
+            Ok(()) => reply.ok(),
+            Err(error) => reply.error(error.into()),
+        }
+    }
+
+    fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
+        usage(reply, self.filesystem.usage());
+    }
+
+    fn setxattr(
+        &self,
+        request: &Request,
+        node: INodeNo,
+        name: &OsStr,
+        value: &[u8],
+        flags: i32,
+        _: u32,
+        reply: ReplyEmpty,
+    ) {
+        let outcome = convert::xattr_mode(flags).and_then(|mode| {
+            self.privileges
+                .before_set_xattr(request, inode(node), name)?;
+            let outcome = self.filesystem.set_xattr(inode(node), name, value, mode);
+            synced(&self.filesystem, self.syncs_attributes, node, outcome)
+        });
+        done(reply, outcome);
+    }
+
+    fn getxattr(&self, _: &Request, node: INodeNo, name: &OsStr, capacity: u32, reply: ReplyXattr) {
+        sized(reply, capacity, self.filesystem.xattr(inode(node), name));
+    }
+
+    fn listxattr(&self, request: &Request, node: INodeNo, capacity: u32, reply: ReplyXattr) {
+        let list = self.filesystem.xattr_names(inode(node)).map(|names| {
+            let names = names.iter().map(|name| name.as_bytes());
+            let visible = names.filter(|name| is_root(request) || !name.starts_with(b"trusted."));
+            visible.flat_map(|name| [name, b"\0"].concat()).collect()
+        });
+        sized(reply, capacity, list);
+    }
+
+    fn removexattr(&self, _: &Request, node: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let outcome = self.filesystem.remove_xattr(inode(node), name);
+        let outcome = synced(&self.filesystem, self.syncs_attributes, node, outcome);
+        done(reply, outcome);
+    }
+
+    fn fallocate(
+        &self,
+        request: &Request,
+        node: INodeNo,
+        _: FileHandle,
+        offset: u64,
+        length: u64,
+        mode: i32,
+        reply: ReplyEmpty,
+    ) {
+        let change = match convert::space_change(mode) {
+            Ok(change) => change,
+            Err(errno) => return reply.error(errno),
+        };
+        if !is_root(request)
+            && let Err(error) = self.privileges.before_write(inode(node))
+        {
+            return reply.error(error.into());
+        }
+        let syncs = self.syncs_attributes;
+        self.writers.run(move |filesystem| {
+            let outcome = filesystem.change_space(inode(node), offset, length, change);
+            done(reply, synced(filesystem, syncs, node, outcome));
+        });
+    }
+
+    fn lseek(
+        &self,
+        _: &Request,
+        node: INodeNo,
+        _: FileHandle,
+        offset: i64,
+        whence: i32,
+        reply: ReplyLseek,
+    ) {
+        let found = match (u64::try_from(offset), whence) {
+            (Ok(offset), SEEK_DATA) => self.filesystem.seek_data(inode(node), offset),
+            (Ok(offset), SEEK_HOLE) => self.filesystem.seek_hole(inode(node), offset),
+            (Err(_), _) => Err(FsError::PastEnd),
+            _ => Err(FsError::Invalid("unknown kind of seek")),
+        };
+        match found {
+            Ok(offset) => reply.offset(offset as i64),
+            Err(error) => reply.error(error.into()),
+        }
+    }
+
+    /// ENOSYS tells the kernel to copy through its page cache from now on.
+    fn copy_file_range(
+        &self,
+        _: &Request,
+        _: INodeNo,
+        _: FileHandle,
+        _: u64,
+        _: INodeNo,
+        _: FileHandle,
+        _: u64,
+        _: u64,
+        _: CopyFileRangeFlags,
+        reply: ReplyWrite,
+    ) {
+        reply.error(Errno::ENOSYS);
+    }
+
+    /// Programs probe files with terminal ioctls all the time, which fuser's default would log.
+    fn ioctl(
+        &self,
+        _: &Request,
+        _: INodeNo,
+        _: FileHandle,
+        _: IoctlFlags,
+        _: u32,
+        _: &[u8],
+        _: u32,
+        reply: ReplyIoctl,
+    ) {
+        reply.error(Errno::ENOTTY);
+    }
+}

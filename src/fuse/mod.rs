@@ -1,0 +1,174 @@
+//! Mounts a [`Filesystem`] through FUSE. Errors become errno here and nowhere else.
+
+mod adapter;
+mod convert;
+mod listing;
+mod options;
+mod privileges;
+mod replies;
+mod writes;
+
+use std::io;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, OnceLock};
+use std::thread::JoinHandle;
+
+use fuser::{Config, InitFlags, KernelConfig, MountOption, Session, SessionACL, SessionUnmounter};
+use parking_lot::Mutex;
+
+pub use options::{MountOptions, OptionError};
+
+use crate::fs::Filesystem;
+use adapter::Adapter;
+
+/// Threads that take requests from the kernel.
+const REQUEST_THREADS: usize = 8;
+/// The largest read or write request, and the readahead window.
+const REQUEST_BYTES: u32 = 1 << 20;
+/// Reads ahead and writes of mapped pages that the kernel may have in flight.
+const BACKGROUND_REQUESTS: u16 = 64;
+
+const WANTED_CAPABILITIES: [InitFlags; 8] = [
+    InitFlags::FUSE_ASYNC_DIO,
+    InitFlags::FUSE_CACHE_SYMLINKS,
+    InitFlags::FUSE_DONT_MASK,
+    InitFlags::FUSE_DO_READDIRPLUS,
+    InitFlags::FUSE_HANDLE_KILLPRIV_V2,
+    InitFlags::FUSE_PARALLEL_DIROPS,
+    InitFlags::FUSE_POSIX_ACL,
+    InitFlags::FUSE_READDIRPLUS_AUTO,
+];
+
+/// A mount could not be made, served or ended.
+#[derive(Debug, thiserror::Error)]
+#[error("cannot {action} {mountpoint:?}: {cause}")]
+pub struct MountError {
+    action: &'static str,
+    mountpoint: PathBuf,
+    cause: io::Error,
+}
+
+impl MountError {
+    fn during(action: &'static str, mountpoint: &Path) -> impl Fn(io::Error) -> Self {
+        move |cause| Self {
+            action,
+            mountpoint: mountpoint.to_owned(),
+            cause,
+        }
+    }
+}
+
+/// A mount that is being served. Dropping this leaves it mounted.
+pub struct Mounted {
+    session: JoinHandle<io::Result<()>>,
+    unmounter: Unmounter,
+}
+
+impl Mounted {
+    /// A handle that ends the mount from any thread.
+    pub fn unmounter(&self) -> Unmounter {
+        self.unmounter.clone()
+    }
+
+    /// Waits until the mount has ended. The caller then closes the filesystem.
+    pub fn wait(self) -> Result<(), MountError> {
+        let panicked = |_| Err(io::Error::other("a request thread panicked"));
+        let outcome = self.session.join().unwrap_or_else(panicked);
+        outcome.map_err(MountError::during("serve", &self.unmounter.mountpoint))
+    }
+}
+
+/// Ends a mount.
+#[derive(Clone)]
+pub struct Unmounter {
+    session: Arc<Mutex<SessionUnmounter>>,
+    mountpoint: PathBuf,
+}
+
+impl Unmounter {
+    /// Detaches the mount as `umount --lazy` does: it ends when its last open file closes.
+    pub fn unmount(&self) -> Result<(), MountError> {
+        let outcome = self.session.lock().unmount();
+        outcome.map_err(MountError::during("unmount", &self.mountpoint))
+    }
+}
+
+/// Mounts `filesystem` on `mountpoint` as type `fuse.mubfs`, and returns once it is usable.
+/// `source` is what the mount table shows as its device.
+pub fn mount(
+    filesystem: Arc<Filesystem>,
+    source: &str,
+    mountpoint: &Path,
+    options: &MountOptions,
+) -> Result<Mounted, MountError> {
+    let failed = MountError::during("mount on", mountpoint);
+    // A relative path such as `.` would go on naming the directory under the mount.
+    let mountpoint = &mountpoint.canonicalize().map_err(&failed)?;
+    if !mountpoint.metadata().map_err(&failed)?.is_dir() {
+        return Err(failed(io::ErrorKind::NotADirectory.into()));
+    }
+    let config = session_config(source, options, filesystem.pool().is_writable());
+    let notifier = Arc::new(OnceLock::new());
+    let adapter = Adapter::new(filesystem, options, Arc::clone(&notifier)).map_err(&failed)?;
+    let mut session = Session::new(adapter, mountpoint, &config).map_err(&failed)?;
+    notifier.get_or_init(|| session.notifier());
+    let unmounter = Unmounter {
+        session: Arc::new(Mutex::new(session.unmount_callable())),
+        mountpoint: mountpoint.to_owned(),
+    };
+    let thread = std::thread::Builder::new().name("fuse".into());
+    let session = thread.spawn(move || session.run()).map_err(&failed)?;
+    if let Err(error) = widen_readahead(mountpoint) {
+        log::debug!("keeping the kernel's default readahead: {error}");
+    }
+    Ok(Mounted { session, unmounter })
+}
+
+fn session_config(source: &str, options: &MountOptions, is_writable: bool) -> Config {
+    let mut config = Config::default();
+    config.n_threads = Some(REQUEST_THREADS);
+    if options.allow_other {
+        config.acl = SessionACL::All;
+    }
+    config.mount_options = vec![
+        MountOption::FSName(source.to_owned()),
+        // `MountOption::Subtype` reaches fusermount3 only, and not a mount made as root.
+        MountOption::CUSTOM("subtype=mubfs".to_owned()),
+        MountOption::DefaultPermissions,
+    ];
+    let flags = [
+        (options.read_only || !is_writable, MountOption::RO),
+        (options.suid, MountOption::Suid),
+        (options.devices, MountOption::Dev),
+        (options.no_exec, MountOption::NoExec),
+        (options.sync, MountOption::Sync),
+        (options.directory_sync, MountOption::DirSync),
+        (options.no_atime(), MountOption::NoAtime),
+    ];
+    let set = flags
+        .into_iter()
+        .filter_map(|(on, flag)| on.then_some(flag));
+    config.mount_options.extend(set);
+    config
+}
+
+fn negotiate(config: &mut KernelConfig) {
+    for capability in WANTED_CAPABILITIES {
+        if config.add_capabilities(capability).is_err() {
+            log::info!("the kernel does not offer {capability:?}");
+        }
+    }
+    // A refusal keeps fuser's default, which is only slower.
+    config.set_max_write(REQUEST_BYTES).ok();
+    config.set_max_background(BACKGROUND_REQUESTS).ok();
+}
+
+/// FUSE's handshake can only lower the kernel's 128 KiB, which is one stripe at most. Root can
+/// raise it for this one mount.
+fn widen_readahead(mountpoint: &Path) -> io::Result<()> {
+    let device = mountpoint.metadata()?.dev();
+    let (major, minor) = (rustix::fs::major(device), rustix::fs::minor(device));
+    let setting = format!("/sys/class/bdi/{major}:{minor}/read_ahead_kb");
+    std::fs::write(setting, (REQUEST_BYTES / 1024).to_string())
+}

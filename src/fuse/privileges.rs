@@ -1,0 +1,76 @@
+//! The setuid and setgid rules that the kernel leaves to a FUSE server.
+//!
+//! Taking them on (`FUSE_HANDLE_KILLPRIV_V2`) saves a round trip for each write.
+
+use std::ffi::OsStr;
+use std::sync::{Arc, OnceLock};
+
+use fuser::{INodeNo, Notifier, Request};
+
+use crate::fs::{AttributeChanges, Filesystem, FsError, InodeNumber};
+
+const SETGID: u16 = 0o2000;
+
+pub(super) struct Privileges {
+    pub(super) filesystem: Arc<Filesystem>,
+    pub(super) notifier: Arc<OnceLock<Notifier>>,
+}
+
+/// A request does not carry the caller's capabilities, so the user id stands in for them.
+pub(super) fn is_root(request: &Request) -> bool {
+    request.uid() == Some(0)
+}
+
+impl Privileges {
+    /// Clears setuid and setgid before an unprivileged user changes a file's contents.
+    pub(super) fn before_write(&self, file: InodeNumber) -> Result<(), FsError> {
+        if self.filesystem.drop_privileges(file)?
+            && let Some(notifier) = self.notifier.get()
+        {
+            // The answer to a write has no mode in it, and the kernel would run the new contents
+            // with its cached bits. A negative offset spares the pages, which the writer has locked.
+            if let Err(error) = notifier.inval_inode(INodeNo(file.0), -1, 0) {
+                log::warn!("cannot refresh the mode of inode {}: {error}", file.0);
+            }
+        }
+        Ok(())
+    }
+
+    /// Whether an empty `setattr` clears the bits. That is how `chown(-1, -1)` arrives, and the
+    /// kernel has not checked that the caller owns the file.
+    pub(super) fn may_drop(&self, request: &Request, file: InodeNumber) -> Result<bool, FsError> {
+        let owner = self.filesystem.attributes(file)?.owner;
+        Ok(is_root(request) || request.uid() == Some(owner.user))
+    }
+
+    /// Clears setgid before someone outside a file's group sets its access ACL, as `chmod` would.
+    pub(super) fn before_set_xattr(
+        &self,
+        request: &Request,
+        file: InodeNumber,
+        name: &OsStr,
+    ) -> Result<(), FsError> {
+        if name != "system.posix_acl_access" || is_root(request) {
+            return Ok(());
+        }
+        let attributes = self.filesystem.attributes(file)?;
+        if attributes.permissions & SETGID != 0 && !is_in_group(request, attributes.owner.group) {
+            let changes = AttributeChanges {
+                permissions: Some(attributes.permissions & !SETGID),
+                ..AttributeChanges::default()
+            };
+            self.filesystem.set_attributes(file, &changes)?;
+        }
+        Ok(())
+    }
+}
+
+fn is_in_group(request: &Request, group: u32) -> bool {
+    if request.gid() == Some(group) {
+        return true;
+    }
+    let status = std::fs::read(format!("/proc/{}/status", request.pid())).unwrap_or_default();
+    let status = String::from_utf8_lossy(&status);
+    let groups = status.lines().find_map(|line| line.strip_prefix("Groups:"));
+    groups.is_some_and(|groups| groups.split_whitespace().any(|id| id.parse() == Ok(group)))
+}

@@ -1,0 +1,71 @@
+//! Turns the outcome of an operation into an answer to the kernel.
+
+use std::time::Duration;
+
+use fuser::{Errno, ReplyAttr, ReplyData, ReplyEmpty, ReplyStatfs, ReplyXattr};
+
+use super::convert;
+use crate::fs::{Attributes, Filesystem, FsError, MAX_NAME_BYTES, Usage};
+use crate::pool::PAGE_BYTES;
+
+/// How long the kernel may trust a name or attributes.
+pub(super) const CACHE_TIME: Duration = Duration::from_secs(24 * 60 * 60);
+/// There is no table of inodes to run out of, so `statfs` offers one for each of these.
+const BYTES_PER_FREE_INODE: u64 = 1024;
+
+pub(super) fn done(reply: ReplyEmpty, outcome: Result<(), impl Into<Errno>>) {
+    match outcome {
+        Ok(()) => reply.ok(),
+        Err(error) => reply.error(error.into()),
+    }
+}
+
+pub(super) fn data(reply: ReplyData, outcome: Result<Vec<u8>, FsError>) {
+    match outcome {
+        Ok(bytes) => reply.data(&bytes),
+        Err(error) => reply.error(error.into()),
+    }
+}
+
+pub(super) fn attributes(
+    filesystem: &Filesystem,
+    reply: ReplyAttr,
+    outcome: Result<Attributes, Errno>,
+) {
+    let block_bytes = filesystem.block_bytes() as u32;
+    match outcome {
+        Ok(found) => reply.attr(&CACHE_TIME, &convert::file_attr(&found, block_bytes)),
+        Err(errno) => reply.error(errno),
+    }
+}
+
+/// Answers with the bytes, or with their length if `capacity` is 0.
+pub(super) fn sized(reply: ReplyXattr, capacity: u32, outcome: Result<Vec<u8>, FsError>) {
+    match outcome {
+        Ok(bytes) if capacity == 0 => reply.size(bytes.len() as u32),
+        Ok(bytes) if bytes.len() > capacity as usize => reply.error(Errno::ERANGE),
+        Ok(bytes) => reply.data(&bytes),
+        Err(error) => reply.error(error.into()),
+    }
+}
+
+pub(super) fn usage(reply: ReplyStatfs, outcome: Result<Usage, FsError>) {
+    let usage = match outcome {
+        Ok(usage) => usage,
+        Err(error) => return reply.error(error.into()),
+    };
+    let unit = PAGE_BYTES as u32;
+    let [total, free] = [usage.total_bytes, usage.free_bytes].map(|bytes| bytes / u64::from(unit));
+    let free_inodes = usage.free_bytes / BYTES_PER_FREE_INODE;
+    let (inodes, name_bytes) = (usage.inodes + free_inodes, MAX_NAME_BYTES as u32);
+    reply.statfs(
+        total,
+        free,
+        free,
+        inodes,
+        free_inodes,
+        unit,
+        name_bytes,
+        unit,
+    );
+}
