@@ -1,0 +1,116 @@
+//! A filesystem on six scratch directories, which can be remounted, crashed and lose backends.
+
+use std::ops::Deref;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use mubfs::fs::{Filesystem, Options};
+use mubfs::pool::{CreateOptions, OpenOptions, Pool};
+use mubfs_backends::Site;
+use tempfile::TempDir;
+
+pub const BACKENDS: usize = 6;
+
+/// The settings that the tests vary.
+#[derive(Clone, Copy, Debug)]
+pub struct Settings {
+    pub block_bytes: u64,
+    /// Sets the budget of a transaction: a quarter of this in data, a sixteenth in metadata.
+    pub log_bytes: u64,
+    pub background: bool,
+}
+
+impl Settings {
+    /// A budget so small that most operations take several transactions.
+    pub const TIGHT: Self = Self {
+        block_bytes: 32 << 10,
+        log_bytes: 512 << 10,
+        background: false,
+    };
+}
+
+pub struct Bench {
+    filesystem: Option<Arc<Filesystem>>,
+    settings: Settings,
+    scratch: TempDir,
+}
+
+impl Bench {
+    pub fn new(settings: Settings) -> Self {
+        // Memory spares the syncs, which no test here depends on.
+        let scratch = tempfile::tempdir_in("/dev/shm").or_else(|_| tempfile::tempdir());
+        let mut bench = Self {
+            filesystem: None,
+            settings,
+            scratch: scratch.unwrap(),
+        };
+        let mut options = CreateOptions::default();
+        options.block_bytes = Some(settings.block_bytes);
+        options.log_bytes = Some(settings.log_bytes);
+        options.group_stripes = Some(4);
+        Pool::create(&bench.sites(), &options).unwrap();
+        bench.open();
+        bench
+    }
+
+    pub fn backend(&self, number: usize) -> PathBuf {
+        self.scratch.path().join(number.to_string())
+    }
+
+    pub fn lose_backend(&self, number: usize) {
+        std::fs::remove_dir_all(self.backend(number)).unwrap();
+    }
+
+    pub fn remount(&mut self) {
+        self.while_unmounted(|_| ());
+    }
+
+    pub fn while_unmounted(&mut self, action: impl FnOnce(&Self)) {
+        let filesystem = self.filesystem.take().unwrap();
+        filesystem.close().unwrap();
+        filesystem.pool().close().unwrap();
+        drop(filesystem);
+        action(self);
+        self.open();
+    }
+
+    /// Loses all that is not committed. This needs a filesystem with no background thread.
+    pub fn crash(&mut self) {
+        assert!(!self.settings.background);
+        self.filesystem = None;
+        self.open();
+    }
+
+    fn open(&mut self) {
+        let mut pool_options = OpenOptions::default();
+        pool_options.seed = (!self.settings.background).then(|| fastrand::u64(..));
+        let pool = Pool::open(&self.sites(), &pool_options).unwrap();
+        let options = Options {
+            background: self.settings.background,
+            ..Options::default()
+        };
+        self.filesystem = Some(Filesystem::open(pool, options).unwrap());
+    }
+
+    fn sites(&self) -> Vec<Arc<dyn Site>> {
+        let site = |number| mubfs_backends::directory(self.backend(number));
+        (0..BACKENDS).map(site).collect()
+    }
+}
+
+impl Deref for Bench {
+    type Target = Filesystem;
+
+    fn deref(&self) -> &Filesystem {
+        self.filesystem.as_ref().unwrap()
+    }
+}
+
+impl Drop for Bench {
+    fn drop(&mut self) {
+        if let Some(filesystem) = &self.filesystem {
+            filesystem.close().ok();
+            filesystem.pool().close().ok();
+        }
+    }
+}

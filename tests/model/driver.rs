@@ -1,0 +1,311 @@
+//! Makes the same random calls on the filesystem and on the reference, and compares them.
+
+use std::ffi::{OsStr, OsString};
+use std::fmt::Debug;
+use std::mem::discriminant;
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
+
+use fastrand::Rng;
+use mubfs::fs::{
+    AttributeChanges, FileKind, FsError, InodeNumber, NewNode, Owner, RenameMode, SpaceChange,
+    XattrMode,
+};
+
+use crate::bench::Bench;
+use crate::tree::{Node, Result, Tree};
+
+const LARGEST_OFFSET: usize = 600 << 10;
+const LARGEST_LENGTH: usize = 400 << 10;
+
+pub struct Driver {
+    pub bench: Bench,
+    pub tree: Tree,
+    dice: Rng,
+}
+
+/// Asserts that both sides gave the same value or the same kind of error.
+#[track_caller]
+fn agree<T: PartialEq + Debug>(actual: Result<T>, expected: Result<T>) {
+    let same = match (&actual, &expected) {
+        (Ok(actual), Ok(expected)) => actual == expected,
+        (Err(actual), Err(expected)) => discriminant(actual) == discriminant(expected),
+        _ => false,
+    };
+    assert!(same, "got {actual:?}, expected {expected:?}");
+}
+
+impl Driver {
+    pub fn new(bench: Bench, seed: u64) -> Self {
+        Self {
+            bench,
+            tree: Tree::new(),
+            dice: Rng::with_seed(seed),
+        }
+    }
+
+    pub fn step(&mut self) {
+        let file = self.pick(|node| node.kind == FileKind::File);
+        match (self.dice.u32(..100), file) {
+            (0..28, Some(file)) => self.write(file),
+            (28..38, Some(file)) => self.read(file),
+            (38..44, Some(file)) => self.truncate(file),
+            (44..52, Some(file)) => self.change_space(file),
+            (0..60, _) => self.create(),
+            (60..62, _) => self.create_unnamed(),
+            (62..65, _) => self.link(),
+            (65..73, _) => self.remove(),
+            (73..83, _) => self.rename(),
+            (83..87, _) => self.change_xattr(),
+            (87..88, _) => self.chmod(),
+            (88..92, _) => self.hold_or_release(),
+            _ => self.bench.sync().unwrap(),
+        }
+    }
+
+    fn pick(&mut self, wanted: impl Fn(&Node) -> bool) -> Option<InodeNumber> {
+        let nodes = self.tree.nodes.iter().filter(|(_, node)| wanted(node));
+        let numbers: Vec<_> = nodes.map(|(number, _)| *number).collect();
+        self.dice.choice(numbers)
+    }
+
+    fn any_inode(&mut self) -> InodeNumber {
+        self.pick(|_| true).unwrap()
+    }
+
+    /// A name from a small set, so that calls often collide, and nearly always in a directory.
+    fn any_place(&mut self) -> (InodeNumber, OsString) {
+        let anything = self.dice.u32(..30) == 0;
+        let directory = self.pick(|node| anything || node.is_directory()).unwrap();
+        let names: [&[u8]; 5] = [b"a", b"ab", b"...", b"\xff\n", &[b'n'; 255]];
+        let name = self.dice.choice(names).unwrap();
+        (directory, OsString::from_vec(name.to_vec()))
+    }
+
+    /// A number below `limit`, as likely small as large, and often on a page or block boundary.
+    fn any_size(&mut self, limit: usize) -> usize {
+        let size = self.dice.usize(..limit) >> self.dice.choice([0, 0, 2, 5, 8]).unwrap();
+        size - size % self.dice.choice([1, 1, 4 << 10, 32 << 10]).unwrap()
+    }
+
+    fn any_range(&mut self, file: InodeNumber) -> (usize, usize) {
+        let end = self.tree.node(file).data.len().min(LARGEST_OFFSET);
+        let offset = match self.dice.u32(..4) {
+            0 => end,
+            _ => self.any_size(LARGEST_OFFSET),
+        };
+        (offset, self.any_size(LARGEST_LENGTH).max(1))
+    }
+
+    fn any_bytes(&mut self, length: usize) -> Vec<u8> {
+        let mut bytes = vec![0; length];
+        self.dice.fill(&mut bytes);
+        bytes
+    }
+
+    fn write(&mut self, file: InodeNumber) {
+        let (offset, length) = self.any_range(file);
+        let data = self.any_bytes(length);
+        agree(self.bench.write(file, offset as u64, &data), Ok(length));
+        self.tree.node(file).write(offset, &data);
+    }
+
+    fn read(&mut self, file: InodeNumber) {
+        let (offset, length) = self.any_range(file);
+        let data = self.bench.read(file, offset as u64, length).unwrap();
+        let expected = self.tree.node(file).slice(offset, length);
+        assert!(data == expected, "{file:?} reads wrong at {offset}");
+    }
+
+    fn truncate(&mut self, file: InodeNumber) {
+        let size = self.any_size(LARGEST_OFFSET);
+        self.bench.truncate(file, size as u64).unwrap();
+        self.tree.node(file).data.resize(size, 0);
+    }
+
+    fn change_space(&mut self, file: InodeNumber) {
+        let (offset, length) = self.any_range(file);
+        let keep_size = self.dice.bool();
+        let choices = [
+            (SpaceChange::Allocate { keep_size }, false, !keep_size),
+            (SpaceChange::Zero { keep_size }, true, !keep_size),
+            (SpaceChange::PunchHole, true, false),
+        ];
+        let (change, zeroes, extends) = self.dice.choice(choices).unwrap();
+        let outcome = self
+            .bench
+            .change_space(file, offset as u64, length as u64, change);
+        outcome.unwrap();
+        let node = self.tree.node(file);
+        if extends {
+            node.extend_to(offset + length);
+        }
+        if zeroes {
+            node.slice(offset, length).fill(0);
+        }
+    }
+
+    fn create(&mut self) {
+        use FileKind::{Directory, Fifo, File, Symlink};
+        let (directory, name) = self.any_place();
+        let kinds = [File, File, File, Directory, Directory, Symlink, Fifo];
+        let mut node = Node::new(self.dice.choice(kinds).unwrap(), 0o777);
+        let made = if node.kind == Symlink {
+            node.data = vec![b't'; self.dice.usize(1..4096)];
+            let target = OsStr::from_bytes(&node.data);
+            self.bench
+                .symlink(directory, &name, target, Owner::default())
+        } else {
+            let new = NewNode::new(node.kind, node.permissions);
+            self.bench.create(directory, &name, new)
+        };
+        let expected = self.tree.create((directory, &name), node);
+        agree(made.map(|made| made.inode), expected);
+    }
+
+    fn create_unnamed(&mut self) {
+        let new = NewNode::new(FileKind::File, 0o600);
+        let made = self.bench.create_unnamed(InodeNumber::ROOT, new).unwrap();
+        let number = self.tree.add(Node::new(new.kind, new.permissions));
+        self.tree.node(number).holds = 1;
+        assert_eq!(made.inode, number);
+    }
+
+    fn link(&mut self) {
+        let (number, (directory, name)) = (self.any_inode(), self.any_place());
+        let actual = self.bench.link(number, directory, &name).map(drop);
+        agree(actual, self.tree.link(number, (directory, &name)));
+    }
+
+    fn remove(&mut self) {
+        let (directory, name) = self.any_place();
+        let as_directory = self.dice.u32(..3) == 0;
+        let actual = if as_directory {
+            self.bench.remove_directory(directory, &name)
+        } else {
+            self.bench.unlink(directory, &name)
+        };
+        agree(actual, self.tree.remove((directory, &name), as_directory));
+    }
+
+    fn rename(&mut self) {
+        use RenameMode::{Exchange, NoReplace, Replace};
+        let ((from, name), (to, new_name)) = (self.any_place(), self.any_place());
+        let mode = self
+            .dice
+            .choice([Replace, Replace, NoReplace, Exchange])
+            .unwrap();
+        let actual = self.bench.rename(from, &name, to, &new_name, mode);
+        agree(
+            actual,
+            self.tree.rename((from, &name), (to, &new_name), mode),
+        );
+    }
+
+    fn change_xattr(&mut self) {
+        use XattrMode::{Create, Replace, Set};
+        let number = self.any_inode();
+        let name = OsStr::new(self.dice.choice(["user.a", "trusted.b"]).unwrap());
+        let length = self.any_size(20_000);
+        let value = self.any_bytes(length);
+        let mode = self
+            .dice
+            .choice([Some(Set), Some(Create), Some(Replace), None]);
+        let node = self.tree.node(number);
+        if let Some(mode) = mode.flatten() {
+            let actual = self.bench.set_xattr(number, name, &value, mode);
+            agree(actual, node.set_xattr(name, &value, mode));
+        } else {
+            let expected = node.xattrs.remove(name).map(drop).ok_or(FsError::NoXattr);
+            agree(self.bench.remove_xattr(number, name), expected);
+        }
+    }
+
+    fn chmod(&mut self) {
+        let (number, permissions) = (self.any_inode(), self.dice.u16(..0o2000));
+        let changes = AttributeChanges {
+            permissions: Some(permissions),
+            ..AttributeChanges::default()
+        };
+        self.bench.set_attributes(number, &changes).unwrap();
+        self.tree.node(number).permissions = permissions;
+    }
+
+    fn hold_or_release(&mut self) {
+        if let Some(number) = self
+            .pick(|node| node.holds > 0)
+            .filter(|_| self.dice.bool())
+        {
+            self.bench.release(number, 1);
+            self.tree.node(number).holds -= 1;
+            self.tree.sweep();
+        } else {
+            let number = self.any_inode();
+            self.bench.hold(number);
+            self.tree.node(number).holds += 1;
+        }
+    }
+
+    /// Compares everything that can be read.
+    pub fn compare(&self) {
+        for (&number, node) in &self.tree.nodes {
+            let found = self.bench.attributes(number).unwrap();
+            assert_eq!(
+                (found.kind, found.permissions, found.links as usize),
+                (node.kind, node.permissions, self.tree.links(number)),
+            );
+            let names = self.bench.xattr_names(number).unwrap();
+            assert!(names.iter().eq(node.xattrs.keys()));
+            for (name, value) in &node.xattrs {
+                assert_eq!(&self.bench.xattr(number, name).unwrap(), value);
+            }
+            match node.kind {
+                FileKind::File => self.compare_file(number, &node.data),
+                FileKind::Directory => self.compare_directory(number, node),
+                FileKind::Symlink => {
+                    assert_eq!(self.bench.read_link(number).unwrap().as_bytes(), node.data);
+                }
+                _ => {}
+            }
+        }
+    }
+
+    fn compare_file(&self, file: InodeNumber, expected: &[u8]) {
+        let data = self.bench.read(file, 0, usize::MAX).unwrap();
+        assert!(data == expected, "{file:?} reads wrong");
+        // What a sparse copy would make of it.
+        let mut copy = vec![0; data.len()];
+        let (mut end, mut data_bytes) = (0, 0);
+        while let Ok(start) = self.bench.seek_data(file, end) {
+            end = self.bench.seek_hole(file, start).unwrap();
+            let range = start as usize..end as usize;
+            assert!(!range.is_empty());
+            data_bytes += end - start;
+            copy[range.clone()].copy_from_slice(&data[range]);
+        }
+        assert!(copy == data, "{file:?} has data in a hole");
+        assert!(data_bytes <= self.bench.attributes(file).unwrap().allocated_bytes);
+    }
+
+    fn compare_directory(&self, directory: InodeNumber, node: &Node) {
+        let listed = self.bench.list(directory, 0..u64::MAX, 100).unwrap();
+        assert_eq!(listed.len(), node.entries.len());
+        for entry in &listed {
+            let found = self.bench.lookup(directory, &entry.name).unwrap();
+            assert_eq!((found.inode, found.kind), (entry.inode, entry.kind));
+        }
+        let listed = listed.into_iter().map(|entry| (entry.name, entry.inode));
+        assert_eq!(node.entries, listed.collect());
+        if let [parent] = self.tree.parents(directory)[..] {
+            assert_eq!(self.bench.parent(directory).unwrap(), parent);
+        }
+    }
+
+    /// Checks that no inode and no page has leaked. Nothing may be waiting to commit.
+    pub fn compare_totals(&self) {
+        let usage = self.bench.usage().unwrap();
+        assert_eq!(usage.inodes as usize, self.tree.nodes.len());
+        let allocated = |number| self.bench.attributes(number).unwrap().allocated_bytes;
+        let allocated_bytes: u64 = self.tree.nodes.keys().copied().map(allocated).sum();
+        assert_eq!(usage.total_bytes - usage.free_bytes, allocated_bytes);
+    }
+}

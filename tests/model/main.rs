@@ -1,0 +1,62 @@
+//! Drives the filesystem, with no mount, against a reference tree. `MODEL_SEEDS=FIRST..END`
+//! replays or extends the run.
+
+mod bench;
+mod directed;
+mod driver;
+mod tree;
+
+use std::ops::Range;
+
+use bench::{BACKENDS, Bench, Settings};
+use driver::Driver;
+
+const ROUNDS: usize = 6;
+const STEPS_PER_ROUND: usize = 150;
+
+fn seeds() -> Range<u64> {
+    let Ok(range) = std::env::var("MODEL_SEEDS") else {
+        return 0..24;
+    };
+    let (first, end) = range.split_once("..").expect("MODEL_SEEDS=FIRST..END");
+    first.parse().unwrap()..end.parse().unwrap()
+}
+
+fn run(seed: u64) {
+    let settings = Settings {
+        block_bytes: [32 << 10, 4 << 10, 8 << 10][seed as usize % 3],
+        log_bytes: [512 << 10, 8 << 20][seed as usize / 2 % 2],
+        background: seed % 2 == 1,
+    };
+    println!("seed {seed}: {settings:?}");
+    fastrand::seed(seed);
+    let mut driver = Driver::new(Bench::new(settings), seed);
+    let mut losses = fastrand::choose_multiple(0..BACKENDS, 2);
+    for _ in 0..ROUNDS {
+        (0..STEPS_PER_ROUND).for_each(|_| driver.step());
+        driver.compare();
+        let loss = (fastrand::u32(..3) == 0).then(|| losses.pop()).flatten();
+        let lose = |bench: &Bench| loss.into_iter().for_each(|lost| bench.lose_backend(lost));
+        if fastrand::bool() {
+            driver.bench.while_unmounted(lose);
+        } else {
+            lose(&driver.bench);
+            (0..STEPS_PER_ROUND).for_each(|_| driver.step());
+            if settings.background {
+                driver.bench.remount();
+            } else {
+                driver.bench.sync().unwrap();
+                driver.bench.crash();
+            }
+        }
+        driver.tree.end_holds();
+        driver.compare();
+    }
+    driver.bench.remount();
+    driver.compare_totals();
+}
+
+#[test]
+fn random_operations_match_the_reference_through_remounts_and_losses() {
+    seeds().for_each(run);
+}
