@@ -1,0 +1,129 @@
+"""Runs every job on every filesystem in turn, round after round, and reports the medians."""
+
+import argparse
+import json
+import shutil
+import statistics
+import tempfile
+from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+
+from . import host, report
+from .jobs import FILE_BYTES, Job, Sample, all_jobs, run_job
+from .peers import Btrfs, Gluster, Mubfs, Passthrough, Peer, Redundant
+
+PACKAGES = {
+    "btrfs": ["btrfs-progs"],
+    "gluster": ["glusterfs-server", "iproute2"],
+    "passthrough": ["mergerfs"],
+}
+VARIANTS = {
+    "mubfs": [],
+    "mubfs-4k": ["--block-size", "4K"],
+    "mubfs-base": ["--code", "base"],
+    "mubfs-crc64": ["--checksum", "crc64"],
+}
+
+
+def add_common_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--directory", type=Path, default=Path("/var/tmp"), help="a place on the disk to measure"
+    )
+    parser.add_argument("--binary", type=Path, help="the mubfs to measure, instead of building one")
+    parser.add_argument("--json", type=Path, help="where to save the results")
+
+
+def parse_arguments() -> argparse.Namespace:
+    parser = argparse.ArgumentParser(description=__doc__)
+    add_common_arguments(parser)
+    parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--peers", nargs="+", choices=[*VARIANTS, *PACKAGES], default=["mubfs", *PACKAGES])
+    parser.add_argument("--jobs", nargs="+", help="run only these, after the sequential write that they need")
+    parser.add_argument("--chart", type=Path, help="where to save an SVG chart")
+    parser.add_argument("--from-json", type=Path, help="report saved results instead of measuring")
+    return parser.parse_args()
+
+
+def make_peer(name: str, directory: Path, binary: Path) -> Peer:
+    if name in VARIANTS:
+        return Mubfs(directory, binary, VARIANTS[name])
+    if name == "btrfs":
+        return Btrfs(directory, 3 * FILE_BYTES)
+    return Gluster(directory) if name == "gluster" else Passthrough(directory)
+
+
+@contextmanager
+def started(peer: Peer) -> Iterator[None]:
+    peer.mount.mkdir(parents=True)
+    try:
+        peer.start()
+        yield
+    finally:
+        peer.stop()
+        shutil.rmtree(peer.directory)
+
+
+def run_round(number: int, peers: dict[str, Peer], jobs: list[Job]) -> Iterator[tuple[Job, str, Sample]]:
+    names = list(peers)
+    with ExitStack() as stack:
+        for peer in peers.values():
+            stack.enter_context(started(peer))
+        for job in jobs:
+            for name in names[number % len(names) :] + names[: number % len(names)]:
+                if isinstance(peers[name], Redundant) or not job.needs_redundancy:
+                    sample = run_job(job, peers[name])
+                    host.say(
+                        f"round {number + 1}, {job.name}, {name}: "
+                        + ", ".join(f"{k} {report.figure(v)}" for k, v in sample.items())
+                    )
+                    yield job, name, sample
+
+
+def measure(arguments: argparse.Namespace, work: Path) -> report.Results:
+    packages = [package for name in arguments.peers for package in PACKAGES.get(name, [])]
+    binary = host.prepare(["fio", "fuse3", *packages], arguments.binary)
+    jobs = all_jobs(work / "input")
+    if unknown := set(arguments.jobs or []) - {job.name for job in jobs}:
+        raise SystemExit(f"no such job: {sorted(unknown)}; there are {[job.name for job in jobs]}")
+    jobs = [job for job in jobs if not arguments.jobs or job.name in ["write", *arguments.jobs]]
+    samples: dict[str, dict[str, list[Sample]]] = {job.name: defaultdict(list) for job in jobs}
+    peaks = dict.fromkeys(arguments.peers, 0.0)
+    for number in range(arguments.rounds):
+        peers = {name: make_peer(name, work / f"{name}.{number}", binary) for name in arguments.peers}
+        for job, name, sample in run_round(number, peers, jobs):
+            samples[job.name][name].append({key: round(value, 3) for key, value in sample.items()})
+            peaks[name] = max(peaks[name], round(peers[name].peak_bytes / host.MIB))
+
+    def summarise(job: Job) -> dict[str, object]:
+        by_peer = samples[job.name]
+        medians = {
+            name: {key: statistics.median(s[key] for s in runs) for key in runs[0]}
+            for name, runs in by_peer.items()
+        }
+        return {"title": job.title, "unit": job.unit, "medians": medians, "samples": by_peer}
+
+    results: report.Results = {
+        "hardware": host.hardware(),
+        "rounds": arguments.rounds,
+        "peers": arguments.peers,
+    }
+    results |= {"peak_mib": peaks, "jobs": {job.name: summarise(job) for job in jobs}}
+    return results | {"ratios": report.ratios(results)}
+
+
+def main() -> None:
+    arguments = parse_arguments()
+    if arguments.from_json:
+        results = json.loads(arguments.from_json.read_text())
+    else:
+        with tempfile.TemporaryDirectory(prefix="mubfs-bench.", dir=arguments.directory) as work:
+            results = measure(arguments, Path(work).resolve())
+    print(report.tables(results))
+    if arguments.json:
+        arguments.json.write_text(json.dumps(results, separators=(",", ":")) + "\n")
+    else:
+        print("\n" + json.dumps(results))
+    if arguments.chart:
+        arguments.chart.write_text(report.chart(results))

@@ -1,0 +1,128 @@
+"""Measures how time and memory grow with a file's size, the number of files and the length of a run."""
+
+import argparse
+import json
+import os
+import shutil
+import signal
+import tempfile
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+from . import host, report
+from .compare import add_common_arguments, started
+from .host import MIB
+from .peers import Mubfs
+
+Figures = dict[str, float]
+
+FILES_PER_DIRECTORY = 1000
+
+
+def large_file(pool: Mubfs, arguments: argparse.Namespace) -> Figures:
+    figures: Figures = {}
+    for gibibytes in (1, 10):
+        file = pool.mount / f"{gibibytes}.dat"
+        for side, options in (("write", "--end_fsync=1"), ("read", "")):
+            host.drop_caches()
+            result = host.fio(file, f"--rw={side} --bs=1m --size={gibibytes}g {options}")
+            figures[f"{side} {gibibytes} GiB, MiB/s"] = result[side]["bw_bytes"] / MIB
+    return figures
+
+
+def make_files(pool: Mubfs, numbers: range) -> None:
+    contents = os.urandom(1000)
+    for number in numbers:
+        directory = f"{pool.mount}/{number // FILES_PER_DIRECTORY}"
+        if number % FILES_PER_DIRECTORY == 0:
+            os.mkdir(directory)
+        descriptor = os.open(f"{directory}/file-{number}", os.O_WRONLY | os.O_CREAT)
+        os.write(descriptor, contents)
+        os.close(descriptor)
+    host.make_durable(pool.mount)
+
+
+def cold_mount_seconds(pool: Mubfs) -> float:
+    host.drop_caches()
+    return host.timed(pool.attach)
+
+
+def many_files(pool: Mubfs, arguments: argparse.Namespace) -> Figures:
+    figures: Figures = {}
+    made, seconds = 0, 0.0
+    for count in (arguments.files // 10, arguments.files):
+        seconds += host.timed(lambda: make_files(pool, range(made, count)))
+        made = count
+        figures[f"create {count:,} files, µs each"] = seconds / count * 1e6
+        pool.settle()
+        host.drop_caches()
+        walk = host.timed(lambda: host.run("find", pool.mount, "-size", "+1M"))
+        figures[f"stat {count:,} files cold, µs each"] = walk / count * 1e6
+    pool.detach()
+    figures["mount after a clean stop, s"] = cold_mount_seconds(pool)
+    make_files(pool, range(made, made + FILES_PER_DIRECTORY))
+    pool.note_memory()
+    os.kill(pool.pid(), signal.SIGKILL)
+    host.run(pool.binary, "unmount", pool.mount, check=False)
+    figures["mount after kill -9, s"] = cold_mount_seconds(pool)
+    pool.detach()
+    shutil.rmtree(pool.index)
+    figures["mount with no index, s"] = cold_mount_seconds(pool)
+    return figures
+
+
+def written_bytes(pid: int) -> int:
+    counters = dict(line.split(": ") for line in Path(f"/proc/{pid}/io").read_text().splitlines())
+    return int(counters["wchar"])
+
+
+def long_run(pool: Mubfs, arguments: argparse.Namespace) -> Figures:
+    file = pool.mount / "fio.dat"
+    host.fio(file, "--rw=write --bs=1m --size=1g --end_fsync=1")
+    pool.settle()
+    before = pool.stored_bytes()
+    options = f"--rw=randwrite --bs=4k --size=1g --overwrite=1 --time_based --runtime={arguments.seconds}"
+    result = host.fio(file, f"{options} --end_fsync=1 --percentile_list=99:99.99")["write"]
+    grown, pid = pool.stored_bytes() - before, pool.pid()
+    time.sleep(30)
+    resting = written_bytes(pid)
+    time.sleep(30)
+    percentiles = result["clat_ns"]["percentile"]
+    return {
+        "4 KiB random writes, IOPS": result["iops"],
+        "p99 latency, ms": percentiles["99.000000"] / 1e6,
+        "p99.99 latency, ms": percentiles["99.990000"] / 1e6,
+        "worst latency, ms": result["clat_ns"]["max"] / 1e6,
+        "growth of the backends, MiB": grown / MIB,
+        "bytes written in 30 idle seconds": written_bytes(pid) - resting,
+    }
+
+
+PARTS: dict[str, Callable[[Mubfs, argparse.Namespace], Figures]] = {
+    "large-file": large_file,
+    "many-files": many_files,
+    "long-run": long_run,
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    add_common_arguments(parser)
+    parser.add_argument("--parts", nargs="+", choices=list(PARTS), default=list(PARTS))
+    parser.add_argument("--files", type=int, default=1_000_000, help="a multiple of 1,000")
+    parser.add_argument("--seconds", type=int, default=600, help="the length of the random write")
+    arguments = parser.parse_args()
+    binary = host.prepare(["fio", "fuse3"], arguments.binary)
+    results: dict[str, Figures] = {}
+    with tempfile.TemporaryDirectory(prefix="mubfs-scale.", dir=arguments.directory) as work:
+        for name in arguments.parts:
+            pool = Mubfs(Path(work).resolve() / name, binary, [])
+            with started(pool):
+                results[name] = PARTS[name](pool, arguments)
+                pool.note_memory()
+                results[name]["peak memory, MiB"] = pool.peak_bytes / MIB
+            rows = [[label, report.figure(value)] for label, value in results[name].items()]
+            print(report.table([name, ""], rows) + "\n", flush=True)
+    if arguments.json:
+        arguments.json.write_text(json.dumps(results, indent=1) + "\n")
