@@ -155,3 +155,21 @@ fn traffic_meets_the_bounds() {
         pool.close().unwrap();
     }
 }
+
+#[test]
+fn a_deleted_segment_is_healed_without_being_read() {
+    let mut rig = Rig::new(6, 2, None);
+    let mut options = OpenOptions::default();
+    options.seed = Some(1);
+    let pool = Pool::open(&rig.sites, &options).unwrap();
+    rig.churn(&pool);
+    pool.close().unwrap();
+    std::fs::remove_file(rig.root.path().join("0/segment.00000000")).unwrap();
+    options.seed = Some(2);
+    let pool = Pool::open(&rig.sites, &options).unwrap();
+    while pool.tend().unwrap() {}
+    rig.lose(1);
+    rig.lose(2);
+    pool.tend().unwrap();
+    rig.verify(&pool);
+}

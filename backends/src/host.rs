@@ -42,6 +42,11 @@ fn resolve(path: &Path) -> PathBuf {
     resolved
 }
 
+/// Access times would wake an idle disk. Only a file's owner may turn them off.
+fn spare_access_time(descriptor: &OwnedFd) {
+    let _ = rustix::fs::fcntl_setfl(descriptor, OFlags::NOATIME);
+}
+
 struct HostDisk {
     path: PathBuf,
 }
@@ -49,8 +54,10 @@ struct HostDisk {
 impl Disk for HostDisk {
     fn directory(&self) -> io::Result<Arc<dyn Directory>> {
         let flags = OFlags::RDONLY | OFlags::DIRECTORY | OFlags::CLOEXEC;
+        let descriptor = rustix::fs::open(&self.path, flags, Mode::empty())?;
+        spare_access_time(&descriptor);
         Ok(Arc::new(HostDirectory {
-            descriptor: rustix::fs::open(&self.path, flags, Mode::empty())?,
+            descriptor,
             path: self.path.clone(),
         }))
     }
@@ -94,8 +101,7 @@ impl HostDirectory {
     fn wrap(&self, name: &str, descriptor: OwnedFd) -> io::Result<Arc<dyn File>> {
         // Readahead would fetch the parity and planes that reads take care to skip.
         let _ = rustix::fs::fadvise(&descriptor, 0, None, rustix::fs::Advice::Random);
-        // Only the owner may ask for this, and access times would wake an idle disk.
-        let _ = rustix::fs::fcntl_setfl(&descriptor, OFlags::NOATIME);
+        spare_access_time(&descriptor);
         let file = fs::File::from(descriptor);
         let metadata = file.metadata()?;
         Ok(Arc::new(HostFile {

@@ -204,6 +204,7 @@ impl Backend for DirectoryBackend {
 
     fn probe(&self) -> Result<Health> {
         self.files.check_linked()?;
+        self.segments.find_deleted()?;
         let mut suspects = std::mem::take(&mut *self.suspects.lock());
         let lost = self.segments.take_lost().into_iter();
         suspects.extend(lost.map(|id| self.layout.groups_of(id)));

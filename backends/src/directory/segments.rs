@@ -21,6 +21,7 @@ pub(super) const HEADER_BYTES: usize = 44;
 /// The header is stored twice, in different sectors.
 const HEADER_OFFSETS: [usize; 2] = [0, PAGE_BYTES / 2];
 const MAX_OPEN_FILES: usize = 24;
+const FILES_PER_REST: usize = 1024;
 const LOCKS: usize = 64;
 
 pub(super) struct Segment {
@@ -40,6 +41,10 @@ struct State {
     open: Vec<Arc<Segment>>,
     /// Whether a file was created since the directory was last synced.
     unsynced_names: bool,
+    /// The files that should be there, as of the last look at the directory.
+    present: BTreeSet<SegmentId>,
+    /// Calls of `find_deleted` to pass over before it looks again.
+    rests: usize,
     /// Found missing or out of date since the last probe.
     lost: BTreeSet<SegmentId>,
 }
@@ -65,6 +70,7 @@ impl Segments {
             sealer,
             block_bytes,
             state: Mutex::new(State {
+                present: expected.keys().copied().collect(),
                 expected,
                 ..State::default()
             }),
@@ -177,6 +183,7 @@ impl Segments {
         // A new file, not a truncated one: after a crash no old cell may sit under a new header.
         let segment = self.remember(id, self.files.replace(&numbered(SEGMENT, id.0))?);
         self.state.lock().unsynced_names = true;
+        self.state.lock().present.insert(id);
         self.raise(id, Some((segment.clone(), 0)), unsynced)?;
         Ok(segment)
     }
@@ -239,11 +246,31 @@ impl Segments {
 
     pub fn remove(&self, id: SegmentId) -> Result<()> {
         self.forget(id);
+        self.state.lock().present.remove(&id);
         self.files.remove(&numbered(SEGMENT, id.0))
     }
 
     pub fn report_lost(&self, id: SegmentId) {
         self.state.lock().lost.insert(id);
+    }
+
+    /// Reports the files that are gone from the directory. A large one is listed less often.
+    pub fn find_deleted(&self) -> Result<()> {
+        let mut state = self.state.lock();
+        if let Some(rests) = state.rests.checked_sub(1) {
+            state.rests = rests;
+            return Ok(());
+        }
+        state.rests = state.present.len() / FILES_PER_REST;
+        let mut gone = state.present.clone();
+        drop(state);
+        for number in self.files.numbers(SEGMENT)? {
+            gone.remove(&SegmentId(number));
+        }
+        let mut state = self.state.lock();
+        gone.retain(|id| state.present.remove(id));
+        state.lost.extend(gone);
+        Ok(())
     }
 
     /// Lets go of deleted files, and returns the segments found lost since the last call.
