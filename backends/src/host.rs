@@ -3,6 +3,8 @@
 //! Files are reached through the directory's descriptor, so nothing is ever written to the empty
 //! mount point that an unmounted disk leaves behind.
 
+mod confined;
+
 use std::fs;
 use std::io;
 use std::num::NonZeroU64;
@@ -10,10 +12,12 @@ use std::ops::Range;
 use std::os::fd::{AsRawFd, OwnedFd};
 use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt};
 use std::path::{Component, Path, PathBuf};
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 
 use rustix::fs::{AtFlags, FallocateFlags, FlockOperation, Mode, OFlags};
 use rustix::io::Errno;
+
+pub(crate) use self::confined::Confinement;
 
 use crate::disk::{Advice, Directory, Disk, File};
 use crate::{DirectorySite, Site, Space};
@@ -78,14 +82,28 @@ impl Disk for HostDisk {
     fn space(&self) -> io::Result<Space> {
         let nearest = self.path.ancestors().find(|path| path.exists());
         let path = nearest.ok_or(io::ErrorKind::NotFound)?;
-        let filesystem = rustix::fs::statvfs(path)?;
-        Ok(Space {
-            device: fs::metadata(path)?.dev().into(),
-            total_bytes: filesystem.f_blocks.saturating_mul(filesystem.f_frsize),
-            free_bytes: filesystem.f_bavail.saturating_mul(filesystem.f_frsize),
-        })
+        let flags = OFlags::PATH | OFlags::CLOEXEC;
+        space_of(&rustix::fs::open(path, flags, Mode::empty())?)
     }
 }
+
+fn space_of(place: &OwnedFd) -> io::Result<Space> {
+    let filesystem = rustix::fs::fstatvfs(place)?;
+    Ok(Space {
+        device: *MACHINE ^ u128::from(rustix::fs::fstat(place)?.st_dev),
+        total_bytes: filesystem.f_blocks.saturating_mul(filesystem.f_frsize),
+        free_bytes: filesystem.f_bavail.saturating_mul(filesystem.f_frsize),
+    })
+}
+
+/// Names the running kernel, within which a device number means one filesystem. Unlike the
+/// machine's id, the boot's differs between clones of a disk image and not between containers.
+static MACHINE: LazyLock<u128> = LazyLock::new(|| {
+    let identity = fs::read("/proc/sys/kernel/random/boot_id")
+        .or_else(|_| fs::read("/etc/machine-id"))
+        .unwrap_or_else(|_| rustix::system::uname().nodename().to_bytes().to_vec());
+    u128::from_le_bytes(blake3::hash(&identity).as_bytes().as_chunks().0[0])
+});
 
 struct HostDirectory {
     descriptor: OwnedFd,

@@ -16,6 +16,7 @@ mod geometry;
 mod host;
 mod ids;
 mod label;
+mod remote;
 
 pub use backend::{
     Audit, Backend, Behind, ColumnBatch, ColumnHead, Contents, Damage, Extent, Found, Health,
@@ -30,3 +31,4 @@ pub use geometry::{Geometry, PAGE_BYTES, bits, xor_into};
 pub use host::directory;
 pub use ids::{Allocation, Column, EpochId, GroupId, LabelId, PoolId, StripeId, TxnId};
 pub use label::{Algorithm, CodeKind, FORMAT_VERSION, Label, Shape};
+pub use remote::{serve, site};

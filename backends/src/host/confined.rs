@@ -1,0 +1,122 @@
+//! Directories that a client of `mubfs serve --restrict` may reach.
+//!
+//! Every use walks down from the root by descriptor and follows no symlink, so there is no moment
+//! between a check and a use. The root itself is trusted, and may be reached through symlinks.
+
+use std::ffi::OsStr;
+use std::io;
+use std::os::fd::OwnedFd;
+use std::path::{Component, Path, PathBuf};
+use std::sync::Arc;
+
+use rustix::fs::{Mode, OFlags};
+use rustix::io::Errno;
+
+use super::{HostDirectory, HostDisk, resolve, space_of};
+use crate::disk::{Directory, Disk};
+use crate::error::Result;
+use crate::{BackendError, DirectorySite, Site, Space};
+
+/// Needs no permission to list the directory.
+const WALK: OFlags = OFlags::PATH.union(OFlags::DIRECTORY).union(OFlags::CLOEXEC);
+
+pub(crate) struct Confinement {
+    root: PathBuf,
+    /// The root before symlinks are resolved, which is how clients know it.
+    given: PathBuf,
+}
+
+impl Confinement {
+    pub fn new(root: &Path) -> Confinement {
+        let resolved = resolve(root);
+        Confinement {
+            given: std::path::absolute(root).unwrap_or_else(|_| resolved.clone()),
+            root: resolved,
+        }
+    }
+
+    /// The site at `path`, which must be the root or lie below it.
+    pub fn site(&self, path: &Path) -> Result<Arc<dyn Site>> {
+        let descends = |below: &&Path| {
+            (below.components()).all(|component| matches!(component, Component::Normal(_)))
+        };
+        let below = (path.strip_prefix(&self.given)).or_else(|_| path.strip_prefix(&self.root));
+        let Some(below) = below.ok().filter(descends) else {
+            return Err(BackendError::Invalid(format!(
+                "it is outside {}, to which --restrict confines this login",
+                self.given.display()
+            )));
+        };
+        let disk = ConfinedDisk {
+            root: HostDisk {
+                path: self.root.clone(),
+            },
+            below: below.to_owned(),
+        };
+        Ok(Arc::new(DirectorySite::new(path.into(), Arc::new(disk))))
+    }
+}
+
+struct ConfinedDisk {
+    root: HostDisk,
+    below: PathBuf,
+}
+
+impl ConfinedDisk {
+    fn open_root(&self) -> io::Result<OwnedFd> {
+        Ok(rustix::fs::open(&self.root.path, WALK, Mode::empty())?)
+    }
+}
+
+fn step(parent: &OwnedFd, name: &OsStr) -> io::Result<OwnedFd> {
+    match rustix::fs::openat(parent, name, WALK | OFlags::NOFOLLOW, Mode::empty()) {
+        Err(Errno::NOTDIR | Errno::LOOP) => Err(io::Error::other(format!(
+            "{} is not a directory, and --restrict follows no symlink",
+            name.display()
+        ))),
+        other => Ok(other?),
+    }
+}
+
+fn open_for_reading(directory: &OwnedFd) -> io::Result<OwnedFd> {
+    let flags = WALK.difference(OFlags::PATH);
+    Ok(rustix::fs::openat(directory, ".", flags, Mode::empty())?)
+}
+
+impl Disk for ConfinedDisk {
+    fn directory(&self) -> io::Result<Arc<dyn Directory>> {
+        let mut names = self.below.iter();
+        let last = names.try_fold(self.open_root()?, |parent, name| step(&parent, name))?;
+        Ok(Arc::new(HostDirectory {
+            descriptor: open_for_reading(&last)?,
+            path: self.root.path.join(&self.below),
+        }))
+    }
+
+    fn make_directory(&self) -> io::Result<()> {
+        self.root.make_directory()?;
+        let mut parent = self.open_root()?;
+        for name in &self.below {
+            match rustix::fs::mkdirat(&parent, name, Mode::RWXU) {
+                Ok(()) => rustix::fs::fsync(open_for_reading(&parent)?)?,
+                Err(Errno::EXIST) => {}
+                Err(error) => return Err(error.into()),
+            }
+            parent = step(&parent, name)?;
+        }
+        Ok(())
+    }
+
+    fn space(&self) -> io::Result<Space> {
+        let Ok(mut nearest) = self.open_root() else {
+            return self.root.space();
+        };
+        for name in &self.below {
+            match step(&nearest, name) {
+                Err(error) if error.kind() == io::ErrorKind::NotFound => break,
+                next => nearest = next?,
+            }
+        }
+        space_of(&nearest)
+    }
+}

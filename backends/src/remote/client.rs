@@ -1,0 +1,211 @@
+//! `Site` and `Backend` over a connection.
+//!
+//! A site keeps one spare connection for looking. A backend takes that connection for its own, so
+//! that dropping the backend ends the server and with it the lock.
+
+use std::borrow::Cow::Borrowed;
+use std::ffi::{OsStr, OsString};
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+
+use super::address::Address;
+use super::connection::Connection;
+use super::message::{Answered, Method, Request};
+use super::ssh::Launcher;
+use super::wire::SERVER_PATIENCE;
+use crate::error::Result;
+use crate::{
+    Audit, Backend, BackendError, Behind, Column, ColumnBatch, Epoch, Extent, Found, Frame,
+    GroupId, Health, Label, LogState, Pages, Read, Scan, Site, Start, Summary, TxnId,
+};
+
+/// Outlasts a server whose client was cut off.
+const LOCK_PATIENCE: Duration = SERVER_PATIENCE.saturating_add(Duration::from_secs(2));
+const LOCK_RETRY: Duration = Duration::from_millis(50);
+/// The pause after a failed login doubles, from this up to one of the next two.
+const FIRST_PAUSE: Duration = Duration::from_millis(500);
+const MAX_UNREACHABLE_PAUSE: Duration = Duration::from_secs(4);
+/// A refusal lasts until somebody acts, and a host may ban a client that keeps trying.
+const MAX_REFUSED_PAUSE: Duration = Duration::from_secs(60);
+
+pub(super) struct RemoteSite {
+    url: OsString,
+    path: Vec<u8>,
+    launcher: Launcher,
+    spare: Mutex<Spare>,
+}
+
+enum Spare {
+    None,
+    Connected(Arc<Connection>),
+    /// The error stands in for new logins during the pause.
+    Failed {
+        error: BackendError,
+        when: Instant,
+        pause: Duration,
+    },
+}
+
+impl RemoteSite {
+    pub fn new(address: Address, launcher: Launcher) -> RemoteSite {
+        RemoteSite {
+            url: address.url(),
+            path: address.path,
+            launcher,
+            spare: Mutex::new(Spare::None),
+        }
+    }
+
+    fn connect(&self, spare: &mut Spare) -> Result<Arc<Connection>> {
+        let pause = match spare {
+            Spare::Connected(connection) if connection.is_alive() => return Ok(connection.clone()),
+            Spare::Failed { error, when, pause } if when.elapsed() < *pause => {
+                return Err(error.clone());
+            }
+            Spare::Failed { pause, .. } => 2 * *pause,
+            _ => FIRST_PAUSE,
+        };
+        let connected = Connection::open(&self.launcher).map(Arc::new);
+        *spare = match connected.clone() {
+            Ok(connection) => Spare::Connected(connection),
+            Err(error) => Spare::Failed {
+                pause: pause.min(match error {
+                    BackendError::Unreachable(_) => MAX_UNREACHABLE_PAUSE,
+                    _ => MAX_REFUSED_PAUSE,
+                }),
+                when: Instant::now(),
+                error,
+            },
+        };
+        connected
+    }
+
+    /// Makes the request that takes the lock, again while a cut-off server may be holding it.
+    fn lock<'a>(&self, request: impl Fn() -> Request<'a>) -> Result<Arc<dyn Backend>> {
+        let mut spare = self.spare.lock();
+        let connection = self.connect(&mut spare)?;
+        *spare = Spare::None;
+        drop(spare);
+        let started = Instant::now();
+        loop {
+            match connection.call(request()) {
+                Ok(()) => return Ok(Arc::new(RemoteBackend(connection))),
+                Err(BackendError::Busy) if started.elapsed() < LOCK_PATIENCE => {
+                    std::thread::sleep(LOCK_RETRY);
+                }
+                Err(error) => {
+                    *self.spare.lock() = Spare::Connected(connection);
+                    return Err(error);
+                }
+            }
+        }
+    }
+}
+
+impl Site for RemoteSite {
+    fn name(&self) -> &OsStr {
+        &self.url
+    }
+
+    fn inspect(&self) -> Result<Found> {
+        let connection = self.connect(&mut self.spare.lock())?;
+        connection.call(Request::Inspect(Borrowed(&self.path)))
+    }
+
+    fn open(&self) -> Result<Arc<dyn Backend>> {
+        self.lock(|| Request::Open(Borrowed(&self.path)))
+    }
+
+    fn format(&self, label: &Label, start: &Start) -> Result<Arc<dyn Backend>> {
+        self.lock(|| Request::Format(Borrowed(&self.path), *label, Borrowed(start)))
+    }
+}
+
+struct RemoteBackend(Arc<Connection>);
+
+impl RemoteBackend {
+    fn call<T: Answered>(&self, method: Method<'_>) -> Result<T> {
+        self.0.call(Request::Backend(method))
+    }
+}
+
+impl Backend for RemoteBackend {
+    fn summary(&self) -> Result<Summary> {
+        self.call(Method::Summary)
+    }
+
+    fn activate(&self, keep: TxnId) -> Result<()> {
+        self.call(Method::Activate(keep))
+    }
+
+    fn join(&self, epoch: &Epoch, txn: TxnId, since: TxnId) -> Result<()> {
+        self.call(Method::Join(Borrowed(epoch), txn, since))
+    }
+
+    fn append(&self, frame: &Frame) -> Result<LogState> {
+        self.call(Method::Append(Borrowed(frame)))
+    }
+
+    fn frame(&self, txn: TxnId) -> Result<Frame> {
+        self.call(Method::Frame(txn))
+    }
+
+    fn fold(&self, committed: TxnId) -> Result<LogState> {
+        self.call(Method::Fold(committed))
+    }
+
+    fn progress(&self) -> u64 {
+        self.0.progress()
+    }
+
+    fn read(&self, at: TxnId, reads: &[Read]) -> Result<Pages> {
+        self.call(Method::Read(at, Borrowed(reads)))
+    }
+
+    fn repair_shares(&self, at: TxnId, lost: Column, reads: &[Read]) -> Result<Pages> {
+        self.call(Method::RepairShares(at, lost, Borrowed(reads)))
+    }
+
+    fn write_columns(&self, batch: &ColumnBatch) -> Result<()> {
+        self.call(Method::WriteColumns(Borrowed(batch)))
+    }
+
+    fn settle(&self, behind: Option<Behind>) -> Result<()> {
+        self.call(Method::Settle(behind))
+    }
+
+    fn provision(&self, extents: &[Extent]) -> Result<()> {
+        self.call(Method::Provision(Borrowed(extents)))
+    }
+
+    fn release(&self, groups: &[Range<GroupId>]) -> Result<()> {
+        self.call(Method::Release(Borrowed(groups)))
+    }
+
+    fn scan_metadata(&self, at: TxnId, from: &[u8]) -> Result<Scan> {
+        self.call(Method::ScanMetadata(at, Borrowed(from)))
+    }
+
+    fn begin_import(&self) -> Result<()> {
+        self.call(Method::BeginImport)
+    }
+
+    fn import_metadata(&self, scan: &Scan) -> Result<()> {
+        self.call(Method::ImportMetadata(Borrowed(scan)))
+    }
+
+    fn probe(&self) -> Result<Health> {
+        self.call(Method::Probe)
+    }
+
+    fn audit(&self) -> Result<Audit> {
+        self.call(Method::Audit)
+    }
+
+    fn erase(&self) -> Result<()> {
+        self.call(Method::Erase)
+    }
+}

@@ -1,0 +1,218 @@
+//! The client's end of one ssh process, shared by any number of calling threads.
+//!
+//! Callers write their own requests. One thread hands out the replies, notices silence and reaps
+//! ssh, and another sends heartbeats. The first failure ends the connection for good.
+
+use std::collections::HashMap;
+use std::io::{self, BufRead, BufReader, BufWriter, ErrorKind};
+use std::net::Shutdown;
+use std::os::unix::net::UnixStream;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
+
+use crossbeam::channel::{self, Receiver, RecvTimeoutError, Sender};
+use parking_lot::{Condvar, Mutex};
+
+use super::message::{Answer, Answered, CallId, Request, ToClient, ToServer, tame_error};
+use super::ssh::{Launcher, Ssh};
+use super::wire::{self, Greeting, Impatient, Window};
+use crate::BackendError;
+use crate::error::{During, Result, require};
+
+const LOGIN_PATIENCE: Duration = Duration::from_secs(20);
+/// How long ssh may take to exit once either end has closed.
+const EXIT_PATIENCE: Duration = Duration::from_secs(2);
+
+type Input = BufReader<Impatient<UnixStream>>;
+
+/// Dropping this sends the end of input, on which the server lets go of its backend.
+pub(super) struct Connection {
+    shared: Arc<Shared>,
+    /// The heartbeats stop when this is dropped.
+    _beating: Sender<()>,
+}
+
+struct Shared {
+    output: Mutex<BufWriter<UnixStream>>,
+    /// Another handle on `output`, to shut it down under a blocked writer.
+    socket: UnixStream,
+    calls: Mutex<Calls>,
+    room: Condvar,
+    progress: AtomicU64,
+}
+
+#[derive(Default)]
+struct Calls {
+    window: Window,
+    last: CallId,
+    /// With the size of each request.
+    waiting: HashMap<CallId, (usize, Sender<Result<Answer>>)>,
+    failure: Option<BackendError>,
+}
+
+impl Connection {
+    pub fn open(launcher: &Launcher) -> Result<Connection> {
+        let (ssh, socket, input) = launcher.in_turn(|| log_in(launcher))?;
+        let output = socket.try_clone().during("talk to ssh")?;
+        let shared = Arc::new(Shared {
+            output: Mutex::new(BufWriter::with_capacity(wire::BUFFER_BYTES, output)),
+            socket,
+            calls: Mutex::default(),
+            room: Condvar::new(),
+            progress: AtomicU64::new(0),
+        });
+        let (_beating, stopped) = channel::bounded(0);
+        let (listener, beater) = (shared.clone(), shared.clone());
+        let connection = Connection { shared, _beating };
+        wire::spawn("ssh replies", move || listener.listen(ssh, input))?;
+        wire::spawn("ssh heartbeat", move || beater.beat(&stopped))?;
+        Ok(connection)
+    }
+
+    pub fn is_alive(&self) -> bool {
+        self.shared.calls.lock().failure.is_none()
+    }
+
+    /// As of the server's last heartbeat.
+    pub fn progress(&self) -> u64 {
+        self.shared.progress.load(Ordering::Relaxed)
+    }
+
+    pub fn call<T: Answered>(&self, request: Request<'_>) -> Result<T> {
+        let bytes = borsh::object_length(&(0u8, CallId(0), &request)).during("encode a request")?;
+        require(
+            bytes <= wire::MAX_REQUEST_BYTES,
+            "a request is larger than 128 MiB",
+        )?;
+        let (id, reply) = self.shared.enrol(bytes)?;
+        self.shared.send(&ToServer::Request(id, request));
+        let answer = reply.recv().unwrap_or_else(|_| Err(closed()))?;
+        let wrong = || BackendError::Invalid("it answered another request than it got".to_owned());
+        T::take(answer).ok_or_else(wrong)
+    }
+}
+
+impl Drop for Connection {
+    fn drop(&mut self) {
+        self.shared.fail(closed());
+    }
+}
+
+fn closed() -> BackendError {
+    BackendError::Unreachable("the connection is closed".to_owned())
+}
+
+/// Starts ssh and exchanges greetings.
+fn log_in(launcher: &Launcher) -> Result<(Ssh, UnixStream, Input)> {
+    let (mut ssh, mut socket, output) = launcher.start()?;
+    let mut input = wire::buffered(Impatient::new(output, LOGIN_PATIENCE));
+    // If ssh has already gone, reading tells why.
+    let _ = wire::greet(&mut socket);
+    Err(match wire::read_greeting(&mut input) {
+        Ok(Greeting::Version(wire::VERSION)) => {
+            input.get_mut().patience = wire::CLIENT_PATIENCE;
+            return Ok((ssh, socket, input));
+        }
+        Ok(Greeting::Version(theirs)) => BackendError::Invalid(format!(
+            "the mubfs there speaks protocol version {theirs} and this one version {}; \
+             install the same release on both",
+            wire::VERSION
+        )),
+        Ok(Greeting::Noise(text)) => BackendError::Invalid(format!(
+            "the login printed \"{text}\" on stdout, where mubfs should speak; \
+             remove that banner from the shell's start-up files there"
+        )),
+        Err(error) if error.kind() == ErrorKind::TimedOut => {
+            BackendError::Unreachable(format!("cannot log in: {error}"))
+        }
+        Err(_) => {
+            let _ = socket.shutdown(Shutdown::Write);
+            let status = ssh.wait(EXIT_PATIENCE);
+            ssh.failed_login(status)
+        }
+    })
+}
+
+impl Shared {
+    /// Waits for room in the window, and takes a place among the unanswered.
+    fn enrol(&self, bytes: usize) -> Result<(CallId, Receiver<Result<Answer>>)> {
+        let mut calls = self.calls.lock();
+        while calls.failure.is_none() && !calls.window.enter(bytes) {
+            self.room.wait(&mut calls);
+        }
+        calls.failure.clone().map_or(Ok(()), Err)?;
+        let mut id = CallId(calls.last.0.wrapping_add(1));
+        while calls.waiting.contains_key(&id) {
+            id = CallId(id.0.wrapping_add(1));
+        }
+        let (sender, receiver) = channel::bounded(1);
+        calls.waiting.insert(id, (bytes, sender));
+        calls.last = id;
+        Ok((id, receiver))
+    }
+
+    /// After a failed write nothing more goes out, and the listener learns the cause from ssh.
+    fn send(&self, message: &ToServer<'_>) -> bool {
+        let mut output = self.output.lock();
+        let sent = wire::send(&mut *output, message).is_ok();
+        if !sent {
+            let _ = self.socket.shutdown(Shutdown::Write);
+        }
+        sent
+    }
+
+    fn beat(&self, stopped: &Receiver<()>) {
+        while stopped.recv_timeout(wire::HEARTBEAT) == Err(RecvTimeoutError::Timeout)
+            && self.send(&ToServer::Heartbeat)
+        {}
+    }
+
+    fn listen(&self, mut ssh: Ssh, mut input: Input) {
+        let error = loop {
+            if let Err(error) = self.deliver(&mut input) {
+                break error;
+            }
+        };
+        let cause = match error.kind() {
+            ErrorKind::TimedOut | ErrorKind::InvalidData => error.to_string(),
+            _ => {
+                let _ = self.socket.shutdown(Shutdown::Write);
+                let status = ssh.wait(EXIT_PATIENCE);
+                ssh.last_words(status)
+            }
+        };
+        let error = format!("the connection was lost: {cause}");
+        self.fail(BackendError::Unreachable(error));
+        ssh.wait(EXIT_PATIENCE);
+    }
+
+    /// Takes one message. A server that talks on after the end counts as one that has gone.
+    fn deliver(&self, input: &mut impl BufRead) -> io::Result<()> {
+        let (message, _) = wire::receive(input, wire::MAX_REPLY_BYTES)?;
+        let mut calls = self.calls.lock();
+        match message {
+            _ if calls.failure.is_some() => return Err(ErrorKind::UnexpectedEof.into()),
+            ToClient::Heartbeat(progress) => self.progress.store(progress, Ordering::Relaxed),
+            ToClient::Reply(id, answer) => {
+                let unasked = || wire::violation("a reply answers no request");
+                let (bytes, caller) = calls.waiting.remove(&id).ok_or_else(unasked)?;
+                calls.window.leave(bytes);
+                drop(calls);
+                self.room.notify_all();
+                let _ = caller.send(answer.map_err(tame_error));
+            }
+        }
+        Ok(())
+    }
+
+    fn fail(&self, error: BackendError) {
+        let mut calls = self.calls.lock();
+        let error = calls.failure.get_or_insert(error).clone();
+        let _ = self.socket.shutdown(Shutdown::Write);
+        for (_, (_, caller)) in calls.waiting.drain() {
+            let _ = caller.send(Err(error.clone()));
+        }
+        self.room.notify_all();
+    }
+}

@@ -1,0 +1,146 @@
+//! What the two ends say to each other. Any change to these types, or to one inside them, needs a
+//! new `wire::VERSION`.
+
+use std::borrow::Cow;
+use std::ops::Range;
+
+use borsh::{BorshDeserialize, BorshSerialize};
+
+use crate::error::Result;
+use crate::{
+    Audit, BackendError, Behind, Column, ColumnBatch, Epoch, Extent, Found, Frame, GroupId, Health,
+    Label, LogState, Pages, Read, Scan, Start, Summary, TxnId,
+};
+
+/// The most of a peer's words that is shown.
+const MAX_TEXT_CHARACTERS: usize = 400;
+
+/// Pairs a reply with its request.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, BorshSerialize, BorshDeserialize)]
+pub(super) struct CallId(pub u32);
+
+#[derive(Debug, BorshSerialize, BorshDeserialize)]
+pub(super) enum ToServer<'a> {
+    Heartbeat,
+    Request(CallId, Request<'a>),
+}
+
+#[derive(Debug, BorshSerialize, BorshDeserialize)]
+pub(super) enum ToClient {
+    /// Carries `Backend::progress`.
+    Heartbeat(u64),
+    Reply(CallId, Result<Answer>),
+}
+
+/// A method of `Site`, with the directory's path, or one of `Backend`.
+#[derive(Debug, BorshSerialize, BorshDeserialize)]
+pub(super) enum Request<'a> {
+    Inspect(Cow<'a, [u8]>),
+    Open(Cow<'a, [u8]>),
+    Format(Cow<'a, [u8]>, Label, Cow<'a, Start>),
+    Backend(Method<'a>),
+}
+
+#[derive(Debug, BorshSerialize, BorshDeserialize)]
+pub(super) enum Method<'a> {
+    Summary,
+    Activate(TxnId),
+    Join(Cow<'a, Epoch>, TxnId, TxnId),
+    Append(Cow<'a, Frame>),
+    Frame(TxnId),
+    Fold(TxnId),
+    Read(TxnId, Cow<'a, [Read]>),
+    RepairShares(TxnId, Column, Cow<'a, [Read]>),
+    WriteColumns(Cow<'a, ColumnBatch>),
+    Settle(Option<Behind>),
+    Provision(Cow<'a, [Extent]>),
+    Release(Cow<'a, [Range<GroupId>]>),
+    ScanMetadata(TxnId, Cow<'a, [u8]>),
+    BeginImport,
+    ImportMetadata(Cow<'a, Scan>),
+    Probe,
+    Audit,
+    Erase,
+}
+
+macro_rules! answers {
+    ($($variant:ident($value:ty)),*) => {
+        /// Whatever a method returns.
+        #[derive(Debug, BorshSerialize, BorshDeserialize)]
+        pub(super) enum Answer {
+            $($variant($value)),*
+        }
+
+        $(
+            impl From<$value> for Answer {
+                fn from(value: $value) -> Answer {
+                    Answer::$variant(value)
+                }
+            }
+
+            impl Answered for $value {
+                fn take(answer: Answer) -> Option<$value> {
+                    match answer {
+                        Answer::$variant(value) => Some(value),
+                        _ => None,
+                    }
+                }
+            }
+        )*
+    };
+}
+
+/// A type that an `Answer` may hold.
+pub(super) trait Answered: Sized {
+    fn take(answer: Answer) -> Option<Self>;
+}
+
+answers!(
+    Done(()),
+    Found(Found),
+    Summary(Summary),
+    LogState(LogState),
+    Frame(Frame),
+    Pages(Pages),
+    Scan(Scan),
+    Health(Health),
+    Audit(Audit)
+);
+
+/// A peer's words, cut short and safe to print.
+pub(super) fn tame(words: &[u8]) -> String {
+    let (words, mut text) = (String::from_utf8_lossy(words), String::new());
+    let mut characters = words.trim().chars();
+    for character in characters.by_ref().take(MAX_TEXT_CHARACTERS) {
+        match character {
+            '"' | '\'' | '\\' => text.push(character),
+            _ => text.extend(character.escape_debug()),
+        }
+    }
+    text.extend(characters.next().map(|_| "..."));
+    text
+}
+
+pub(super) fn tame_error(mut error: BackendError) -> BackendError {
+    use BackendError::*;
+    match &mut error {
+        Missing | Busy | NotEmpty | Full => {}
+        Unsupported(text) | Damaged(text) | Invalid(text) | Io(text) | Unreachable(text) => {
+            *text = tame(text.as_bytes());
+        }
+    }
+    error
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_peer_cannot_steer_or_flood_a_terminal() {
+        let words = "it's \x1b[2J\u{202e}caf\u{e9}\nok\r\n";
+        assert_eq!(tame(words.as_bytes()), r"it's \u{1b}[2J\u{202e}café\nok");
+        let error = tame_error(BackendError::Io("x".repeat(1 << 20)));
+        assert_eq!(error.to_string(), "x".repeat(MAX_TEXT_CHARACTERS) + "...");
+    }
+}

@@ -1,0 +1,126 @@
+//! What a server does with a request, and the one backend that it holds for its client.
+
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+use std::sync::Arc;
+
+use parking_lot::RwLock;
+
+use super::address::normalise_path;
+use super::message::{Answer, Method, Request};
+use crate::error::{Result, require};
+use crate::{Backend, BackendError, Geometry, PAGE_BYTES, Read, Site};
+
+/// Reads that may bring more than this take turns.
+const LARGE_REPLY_BYTES: u64 = 16 << 20;
+
+/// Turns an absolute path without `..` into a site, or refuses it.
+pub(super) type Sites = Box<dyn Fn(&Path) -> Result<Arc<dyn Site>> + Send + Sync>;
+
+pub(super) struct Session {
+    sites: Sites,
+    /// Read for the length of each call, so that the backend is never let go of under one.
+    state: RwLock<State>,
+}
+
+enum State {
+    Vacant,
+    Holding(Arc<dyn Backend>, Box<Geometry>),
+    Ended,
+}
+
+impl Session {
+    pub fn new(sites: Sites) -> Session {
+        Session {
+            sites,
+            state: RwLock::new(State::Vacant),
+        }
+    }
+
+    pub fn answer(&self, request: &Request<'_>) -> Result<Answer> {
+        match request {
+            Request::Inspect(path) => self.site(path)?.inspect().map(Answer::from),
+            Request::Open(path) => self.hold(|| self.site(path)?.open()),
+            Request::Format(path, label, start) => {
+                self.hold(|| self.site(path)?.format(label, start))
+            }
+            Request::Backend(method) => match &*self.state.read() {
+                State::Holding(backend, _) => call(&**backend, method),
+                _ => Err(BackendError::Invalid("no backend is open".to_owned())),
+            },
+        }
+    }
+
+    fn site(&self, path: &[u8]) -> Result<Arc<dyn Site>> {
+        (self.sites)(Path::new(OsStr::from_bytes(&normalise_path(path)?)))
+    }
+
+    fn hold(&self, open: impl FnOnce() -> Result<Arc<dyn Backend>>) -> Result<Answer> {
+        let mut state = self.state.write();
+        let vacant = matches!(*state, State::Vacant);
+        require(vacant, "a connection opens only one backend")?;
+        let backend = open()?;
+        let geometry = Geometry::new(backend.summary()?.label.shape)?;
+        *state = State::Holding(backend, Box::new(geometry));
+        Ok(Answer::Done(()))
+    }
+
+    /// Whether the reply may take so much memory that only one such should exist at a time.
+    pub fn is_large(&self, request: &Request<'_>) -> bool {
+        let (Request::Backend(method), State::Holding(_, geometry)) =
+            (request, &*self.state.read())
+        else {
+            return false;
+        };
+        let size = |data: u64, parity: u64| {
+            u64::from(data.count_ones()) * PAGE_BYTES as u64
+                + u64::from(parity.count_ones()) * geometry.page_parity_bytes() as u64
+        };
+        let all = geometry.all_pages();
+        let asked = |read: &Read| size(read.data, read.parity);
+        let bytes = match method {
+            Method::Read(_, reads) => reads.iter().map(asked).sum(),
+            Method::RepairShares(_, _, reads) => reads.len() as u64 * size(all, all),
+            Method::Frame(_) => u64::MAX,
+            _ => 0,
+        };
+        bytes > LARGE_REPLY_BYTES
+    }
+
+    /// Never blocks.
+    pub fn progress(&self) -> u64 {
+        match self.state.try_read().as_deref() {
+            Some(State::Holding(backend, _)) => backend.progress(),
+            _ => 0,
+        }
+    }
+
+    /// Waits for the running calls and releases the lock. No later request writes anything.
+    pub fn end(&self) {
+        *self.state.write() = State::Ended;
+    }
+}
+
+fn call(backend: &dyn Backend, method: &Method<'_>) -> Result<Answer> {
+    Ok(match method {
+        Method::Summary => backend.summary()?.into(),
+        Method::Activate(keep) => backend.activate(*keep)?.into(),
+        Method::Join(epoch, txn, since) => backend.join(epoch, *txn, *since)?.into(),
+        Method::Append(frame) => backend.append(frame)?.into(),
+        Method::Frame(txn) => backend.frame(*txn)?.into(),
+        Method::Fold(committed) => backend.fold(*committed)?.into(),
+        Method::Read(at, reads) => backend.read(*at, reads)?.into(),
+        Method::RepairShares(at, lost, reads) => backend.repair_shares(*at, *lost, reads)?.into(),
+        Method::WriteColumns(batch) => backend.write_columns(batch)?.into(),
+        Method::Settle(behind) => backend.settle(*behind)?.into(),
+        Method::Provision(extents) => backend.provision(extents)?.into(),
+        Method::Release(groups) => backend.release(groups)?.into(),
+        Method::ScanMetadata(at, from) => backend.scan_metadata(*at, from)?.into(),
+        Method::BeginImport => backend.begin_import()?.into(),
+        Method::ImportMetadata(scan) => backend.import_metadata(scan)?.into(),
+        Method::Probe => backend.probe()?.into(),
+        Method::Audit => backend.audit()?.into(),
+        Method::Erase => backend.erase()?.into(),
+    })
+}

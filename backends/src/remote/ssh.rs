@@ -1,0 +1,202 @@
+//! The ssh process: starting it, ending it, and explaining why it ended.
+
+use std::ffi::{OsStr, OsString};
+use std::io::{self, Read};
+use std::os::fd::OwnedFd;
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::os::unix::net::UnixStream;
+use std::os::unix::process::CommandExt;
+use std::path::PathBuf;
+use std::process::{Child, ChildStderr, Command, ExitStatus, Stdio};
+use std::sync::Arc;
+use std::thread::JoinHandle;
+use std::time::{Duration, Instant};
+
+use parking_lot::{Condvar, Mutex};
+use rustix::process::{Pid, Signal};
+
+use super::address::Address;
+use super::message::tame;
+use crate::BackendError;
+use crate::error::Result;
+
+/// ssh keeps the first value of an option, so those in `MUBFS_RSH` win over these.
+const OPTIONS: [&str; 7] = [
+    "-T",
+    "-a",
+    "-x",
+    // Nobody is there to answer a prompt when a daemon reconnects.
+    "-oBatchMode=yes",
+    "-oClearAllForwardings=yes",
+    "-oConnectTimeout=10",
+    // Ends an ssh that outlives a killed daemon on a dead link.
+    "-oServerAliveInterval=10",
+];
+/// By default sshd starts to drop connections when ten are logging in.
+const MAX_LOGINS_PER_HOST: usize = 8;
+const KEPT_STDERR_BYTES: usize = 4096;
+const SHELL_FOUND_NO_COMMAND: i32 = 127;
+
+/// The command that reaches one site.
+pub(super) struct Launcher {
+    program: PathBuf,
+    arguments: Vec<OsString>,
+    host: String,
+}
+
+impl Launcher {
+    /// `replacement` is split into words as a shell would, but no shell runs it.
+    pub fn new(replacement: Option<&OsStr>, address: &Address) -> Result<Launcher> {
+        let words = shlex::bytes::split(replacement.unwrap_or_default().as_bytes());
+        let unclosed = || BackendError::Invalid("MUBFS_RSH has an unclosed quote".to_owned());
+        let mut words = (words.ok_or_else(unclosed)?.into_iter()).map(OsString::from_vec);
+        let mut program = PathBuf::from(words.next().unwrap_or("ssh".into()));
+        if program.as_os_str().as_bytes().contains(&b'/') {
+            // A daemon leaves its working directory.
+            program = std::path::absolute(&program).unwrap_or(program);
+        }
+        let mut arguments: Vec<_> = words.chain(OPTIONS.map(OsString::from)).collect();
+        if let Some(port) = address.port {
+            arguments.extend(["-p".into(), port.to_string().into()]);
+        }
+        arguments.extend([address.destination().into(), "mubfs".into(), "serve".into()]);
+        Ok(Launcher {
+            program,
+            arguments,
+            host: address.host.clone(),
+        })
+    }
+
+    /// Runs `log_in` once few enough others are logging in to this host.
+    pub fn in_turn<T>(&self, log_in: impl FnOnce() -> T) -> T {
+        static LOGINS: Mutex<Vec<String>> = Mutex::new(Vec::new());
+        static ENDED: Condvar = Condvar::new();
+        let mut logins = LOGINS.lock();
+        ENDED.wait_while(&mut logins, |hosts| {
+            hosts.iter().filter(|host| **host == self.host).count() >= MAX_LOGINS_PER_HOST
+        });
+        logins.push(self.host.clone());
+        drop(logins);
+        let outcome = log_in();
+        let mut logins = LOGINS.lock();
+        if let Some(place) = logins.iter().position(|host| *host == self.host) {
+            logins.swap_remove(place);
+        }
+        ENDED.notify_all();
+        outcome
+    }
+
+    /// The process, its input and its output. These are sockets because shutting one down wakes a
+    /// blocked writer, whichever process has inherited the other end.
+    pub fn start(&self) -> Result<(Ssh, UnixStream, UnixStream)> {
+        let start = || -> io::Result<_> {
+            let (input, stdin) = UnixStream::pair()?;
+            let (output, stdout) = UnixStream::pair()?;
+            let child = Command::new(&self.program)
+                .args(&self.arguments)
+                .stdin(OwnedFd::from(stdin))
+                .stdout(OwnedFd::from(stdout))
+                .stderr(Stdio::piped())
+                // Ctrl-C is for mubfs, which needs its backends to stop cleanly.
+                .process_group(0)
+                .spawn()?;
+            Ok((Ssh::watch(child), input, output))
+        };
+        start().map_err(|error| {
+            let program = tame(self.program.as_os_str().as_bytes());
+            BackendError::Unreachable(format!("cannot run {program}: {error}"))
+        })
+    }
+}
+
+/// A running ssh, which is killed and reaped when dropped.
+pub(super) struct Ssh {
+    child: Child,
+    /// The end of its standard error.
+    said: Arc<Mutex<Vec<u8>>>,
+    listener: Option<JoinHandle<()>>,
+}
+
+impl Ssh {
+    fn watch(mut child: Child) -> Ssh {
+        let said = Arc::<Mutex<Vec<u8>>>::default();
+        let listener = child.stderr.take().and_then(|stderr| {
+            let said = said.clone();
+            let thread = std::thread::Builder::new().name("ssh stderr".to_owned());
+            thread.spawn(move || keep_tail(stderr, &said)).ok()
+        });
+        Ssh {
+            child,
+            said,
+            listener,
+        }
+    }
+
+    /// Gives it a while to exit and to finish speaking.
+    pub fn wait(&mut self, patience: Duration) -> Option<ExitStatus> {
+        let started = Instant::now();
+        loop {
+            let status = self.child.try_wait().ok().flatten();
+            let heard = self.listener.as_ref().is_none_or(JoinHandle::is_finished);
+            if (status.is_some() && heard) || started.elapsed() >= patience {
+                return status;
+            }
+            std::thread::sleep(Duration::from_millis(10));
+        }
+    }
+
+    /// Why it closed its output, in its own words if it had any.
+    pub fn last_words(&self, status: Option<ExitStatus>) -> String {
+        let said = self.said.lock();
+        let lines = (said.split(|byte| *byte == b'\n')).filter(|l| !l.trim_ascii().is_empty());
+        let mut last: Vec<_> = lines.rev().take(2).map(tame).collect();
+        last.reverse();
+        match status {
+            _ if !last.is_empty() => last.join(" "),
+            Some(status) => format!("ssh ended with {status}"),
+            None => "ssh closed its output".to_owned(),
+        }
+    }
+
+    /// Why it closed its output before `mubfs serve` had spoken.
+    pub fn failed_login(&self, status: Option<ExitStatus>) -> BackendError {
+        let words = self.last_words(status);
+        if status.and_then(|status| status.code()) == Some(SHELL_FOUND_NO_COMMAND) {
+            BackendError::Invalid(format!(
+                "mubfs is not installed there, or not on the PATH of an ssh command: {words}"
+            ))
+        } else if words.contains("Permission denied (") || words.contains("authentication fail") {
+            BackendError::Invalid(format!(
+                "the login was refused, and mubfs needs one that asks for no password: {words}"
+            ))
+        } else if words.contains("Host key verification failed") {
+            BackendError::Invalid(format!(
+                "the host's key is unknown or has changed; check it by logging in with ssh: {words}"
+            ))
+        } else {
+            BackendError::Unreachable(words)
+        }
+    }
+}
+
+impl Drop for Ssh {
+    fn drop(&mut self) {
+        // Until it is reaped, its number cannot pass to another group.
+        if let Ok(None) = self.child.try_wait() {
+            let _ = rustix::process::kill_process_group(Pid::from_child(&self.child), Signal::KILL);
+            let _ = self.child.kill();
+            let _ = self.child.wait();
+        }
+    }
+}
+
+fn keep_tail(mut stderr: ChildStderr, said: &Mutex<Vec<u8>>) {
+    let mut buffer = [0; KEPT_STDERR_BYTES];
+    while let Ok(count @ 1..) = stderr.read(&mut buffer) {
+        log::debug!("ssh: {}", tame(&buffer[..count]));
+        let mut said = said.lock();
+        said.extend(&buffer[..count]);
+        let excess = said.len().saturating_sub(KEPT_STDERR_BYTES);
+        said.drain(..excess);
+    }
+}

@@ -1,0 +1,158 @@
+//! Messages as bytes, and the limits on their size, number and lateness.
+//!
+//! Each end sends a line with its version, and then messages: a `u32` length and a borsh value.
+//! A message is decoded as it arrives, so memory follows the bytes received and not a length.
+
+use std::io::{self, BufRead, BufReader, ErrorKind, Read, Write};
+use std::os::fd::AsFd;
+use std::time::Duration;
+
+use borsh::{BorshDeserialize, BorshSerialize};
+use rustix::event::{PollFd, PollFlags, Timespec};
+
+use super::message::tame;
+use crate::error::During;
+
+pub(super) const VERSION: u32 = 1;
+const GREETING: &str = "mubfs protocol ";
+const MAX_GREETING_BYTES: u64 = 256;
+
+/// The most that one request may hold, and all unanswered ones together.
+pub(super) const MAX_REQUEST_BYTES: usize = 128 << 20;
+/// The largest read, with a list of damage as long as it can have.
+pub(super) const MAX_REPLY_BYTES: usize = 288 << 20;
+/// The most requests that may be unanswered. A server has a thread for each.
+pub(super) const MAX_CALLS: usize = 8;
+pub(super) const BUFFER_BYTES: usize = 64 << 10;
+
+pub(super) const HEARTBEAT: Duration = Duration::from_secs(1);
+/// How long a client bears a silent server.
+pub(super) const CLIENT_PATIENCE: Duration = Duration::from_secs(8);
+/// Longer than the client's by more than a heartbeat, so that the client gives up first.
+pub(super) const SERVER_PATIENCE: Duration = Duration::from_secs(10);
+
+/// Input that fails with `TimedOut` when nothing arrives for a while.
+pub(super) struct Impatient<R> {
+    source: R,
+    pub patience: Duration,
+}
+
+impl<R: Read + AsFd> Impatient<R> {
+    pub fn new(source: R, patience: Duration) -> Impatient<R> {
+        Impatient { source, patience }
+    }
+}
+
+impl<R: Read + AsFd> Read for Impatient<R> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let timeout = Timespec::try_from(self.patience).map_err(io::Error::other)?;
+        let mut watched = [PollFd::new(&self.source, PollFlags::IN)];
+        match rustix::io::retry_on_intr(|| rustix::event::poll(&mut watched, Some(&timeout)))? {
+            0 => Err(io::Error::new(
+                ErrorKind::TimedOut,
+                format!("nothing was heard for {:?}", self.patience),
+            )),
+            _ => self.source.read(buffer),
+        }
+    }
+}
+
+pub(super) fn buffered<R: Read>(source: R) -> BufReader<R> {
+    BufReader::with_capacity(BUFFER_BYTES, source)
+}
+
+/// What the other end said first.
+pub(super) enum Greeting {
+    Version(u32),
+    /// Something that mubfs would not say.
+    Noise(String),
+}
+
+pub(super) fn greet(output: &mut impl Write) -> io::Result<()> {
+    output.write_all(format!("{GREETING}{VERSION}\n").as_bytes())?;
+    output.flush()
+}
+
+pub(super) fn read_greeting(input: &mut impl BufRead) -> io::Result<Greeting> {
+    let mut line = Vec::new();
+    let outcome = input.take(MAX_GREETING_BYTES).read_until(b'\n', &mut line);
+    if line.is_empty() {
+        return outcome.and(Err(ErrorKind::UnexpectedEof.into()));
+    }
+    let line = String::from_utf8_lossy(&line);
+    let version = (line.strip_prefix(GREETING))
+        .and_then(|rest| rest.strip_suffix('\n'))
+        .and_then(|digits| digits.parse().ok());
+    let noise = || {
+        let before = line.split(GREETING).next().filter(|text| !text.is_empty());
+        Greeting::Noise(tame(before.unwrap_or(&line).as_bytes()))
+    };
+    Ok(version.map_or_else(noise, Greeting::Version))
+}
+
+/// Sends a message, which the caller knows to be within the limit.
+pub(super) fn send(output: &mut impl Write, message: &impl BorshSerialize) -> io::Result<()> {
+    let bytes = u32::try_from(borsh::object_length(message)?).map_err(io::Error::other)?;
+    borsh::to_writer(&mut *output, &(bytes, message))?;
+    output.flush()
+}
+
+/// The next message and its size. `UnexpectedEof` means that the other end has gone.
+pub(super) fn receive<T: BorshDeserialize>(
+    input: &mut impl BufRead,
+    limit_bytes: usize,
+) -> io::Result<(T, usize)> {
+    let mut length = [0; 4];
+    input.read_exact(&mut length)?;
+    let bytes = u32::from_le_bytes(length) as usize;
+    if bytes > limit_bytes {
+        return Err(violation(format!(
+            "a message of {bytes} bytes is past the limit of {limit_bytes}"
+        )));
+    }
+    let mut body = input.take(bytes as u64);
+    match T::deserialize_reader(&mut body) {
+        Ok(message) if body.limit() == 0 => Ok((message, bytes)),
+        Ok(_) => Err(violation("a message is longer than its contents")),
+        Err(error) if error.kind() == ErrorKind::TimedOut => Err(error),
+        Err(_) if body.limit() > 0 && body.fill_buf()?.is_empty() => {
+            Err(ErrorKind::UnexpectedEof.into())
+        }
+        Err(error) => Err(violation(error)),
+    }
+}
+
+pub(super) fn violation(cause: impl ToString) -> io::Error {
+    let cause = tame(cause.to_string().as_bytes());
+    let text = format!("the other end broke the protocol: {cause}");
+    io::Error::new(ErrorKind::InvalidData, text)
+}
+
+/// The unanswered requests. A client waits for room here; a server drops a client that does not.
+#[derive(Default)]
+pub(super) struct Window {
+    calls: usize,
+    bytes: usize,
+}
+
+impl Window {
+    /// False if there is no room.
+    pub fn enter(&mut self, bytes: usize) -> bool {
+        let fits = self.calls < MAX_CALLS && self.bytes + bytes <= MAX_REQUEST_BYTES;
+        if fits {
+            self.calls += 1;
+            self.bytes += bytes;
+        }
+        fits
+    }
+
+    pub fn leave(&mut self, bytes: usize) {
+        self.calls -= 1;
+        self.bytes -= bytes;
+    }
+}
+
+pub(super) fn spawn(name: &str, run: impl FnOnce() + Send + 'static) -> crate::error::Result<()> {
+    let thread = std::thread::Builder::new().name(name.to_owned());
+    thread.spawn(run).map(drop).during("start a thread")
+}
