@@ -31,4 +31,6 @@ pub use geometry::{Geometry, PAGE_BYTES, bits, xor_into};
 pub use host::directory;
 pub use ids::{Allocation, Column, EpochId, GroupId, LabelId, PoolId, StripeId, TxnId};
 pub use label::{Algorithm, CodeKind, FORMAT_VERSION, Label, Shape};
+#[cfg(fuzzing)]
+pub use remote::exercise;
 pub use remote::{serve, site};

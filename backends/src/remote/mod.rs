@@ -7,6 +7,8 @@
 mod address;
 mod client;
 mod connection;
+#[cfg(any(test, fuzzing))]
+pub mod exercise;
 mod message;
 mod server;
 mod session;
