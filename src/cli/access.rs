@@ -1,0 +1,195 @@
+//! Reaching a pool: through its daemon if it is mounted, and by opening its backends if not.
+
+use std::ffi::OsString;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use clap::{Args, ValueHint};
+use mubfs::fs::{self, Filesystem};
+use mubfs::pool::{Access, OpenOptions, Pool, PoolError};
+use mubfs::text::printable;
+use mubfs_backends::{BackendError, Contents, Site};
+
+use super::control::Client;
+use super::failure::{Failure, Result, fail};
+use super::mount_table::{self, Mount};
+use super::output::{note, shell_word};
+use super::places;
+use super::requests::{self, Report, Request, Watcher};
+
+/// How long to wait for a daemon that is folding its logs. A fold of a full log may seek for
+/// each of its pages.
+const CLOSING_WAIT: Duration = Duration::from_secs(3600);
+/// How long a daemon may take to notice that it was unmounted.
+const NOTICE_WAIT: Duration = Duration::from_secs(5);
+const RETRY_PAUSE: Duration = Duration::from_millis(20);
+
+pub enum Opened {
+    Here(Arc<Filesystem>),
+    Mounted(Client, Mount),
+}
+
+/// Opens the pool on `sites`, or finds the daemon that has it mounted. Waits for one that is
+/// finishing, since `umount` returns before it has.
+pub fn open(sites: &[Arc<dyn Site>], options: &OpenOptions, tree: fs::Options) -> Result<Opened> {
+    for site in sites {
+        let index = (
+            "index directory",
+            options.index_directory.as_deref().unwrap_or(Path::new("")),
+        );
+        places::check_outside(index, ("backend", Path::new(site.name())))?;
+    }
+    let mut attempt = options.clone();
+    attempt.lock_wait = Duration::ZERO;
+    let pool = match Pool::open(sites, &attempt) {
+        Err(PoolError::Backend {
+            name,
+            source: BackendError::Busy,
+        }) => {
+            let busy = sites.iter().find(|site| printable(site.name()) == name);
+            attempt.lock_wait = match busy.map_or(Ok(None), |site| holder(&**site))? {
+                Some((client, Some(mount))) => return Ok(Opened::Mounted(client, mount)),
+                Some((client, None)) => {
+                    note(format!(
+                        "mubfs: waiting for process {} to finish unmounting",
+                        client.pid
+                    ));
+                    CLOSING_WAIT
+                }
+                None => options.lock_wait,
+            };
+            Pool::open(sites, &attempt)?
+        }
+        opened => opened?,
+    };
+    for warning in pool.warnings() {
+        log::warn!("{warning}");
+    }
+    let filesystem =
+        Filesystem::open(Arc::clone(&pool), tree).inspect_err(|_| drop(pool.close()))?;
+    Ok(Opened::Here(filesystem))
+}
+
+/// The daemon that holds `site`: either with its mount, or closing.
+fn holder(site: &dyn Site) -> Result<Option<(Client, Option<Mount>)>> {
+    let Ok(Contents::Labelled(label)) = site.inspect().map(|found| found.contents) else {
+        return Ok(None);
+    };
+    let started = Instant::now();
+    loop {
+        match Client::holding(label.pool, site.name())? {
+            Some((client, None)) if !client.greeting.is_closing => {
+                if started.elapsed() > NOTICE_WAIT {
+                    return fail(format!(
+                        "the pool is still served by process {0}: it was unmounted with files open, \
+                         or is mounted in another mount namespace; `kill {0}` ends it cleanly",
+                        client.pid
+                    ));
+                }
+                std::thread::sleep(RETRY_PAUSE);
+            }
+            settled => return Ok(settled),
+        }
+    }
+}
+
+/// Commits everything, folds the logs and releases the backends.
+pub fn close(filesystem: &Filesystem) -> Result<()> {
+    let committed = filesystem.close().map_err(Failure::from);
+    committed.and(filesystem.pool().close().map_err(Failure::from))
+}
+
+/// The POOL argument.
+#[derive(Args)]
+pub struct PoolArguments {
+    /// Where to keep the metadata index of a pool that is not mounted
+    #[arg(long = "index-dir", value_name = "DIR", value_hint = ValueHint::DirPath)]
+    index_directory: Option<PathBuf>,
+    /// A mount point, or the backends of a pool in any order
+    #[arg(required = true, value_name = "POOL", value_hint = ValueHint::DirPath)]
+    names: Vec<OsString>,
+}
+
+/// A report, and where it came from.
+pub struct Answer {
+    pub report: Report,
+    /// The daemon's process and its mount point.
+    pub daemon: Option<(i32, PathBuf)>,
+    /// The POOL argument, for commands that the user is told to run.
+    pub pool_words: String,
+}
+
+impl PoolArguments {
+    pub fn ask(&self, request: Request, watcher: Watcher) -> Result<Answer> {
+        match self.reach(&request)? {
+            Opened::Mounted(client, mount) => Ok(Answer {
+                pool_words: shell_word(&mount.path),
+                daemon: Some((client.pid, mount.path)),
+                report: client.ask(request, watcher)?,
+            }),
+            Opened::Here(filesystem) => {
+                let report = requests::answer(&filesystem, &request, watcher);
+                let closed = close(&filesystem);
+                let words: Vec<_> = self.names.iter().map(shell_word).collect();
+                Ok(Answer {
+                    report: report.and_then(|report| closed.map(|()| report))?,
+                    daemon: None,
+                    pool_words: words.join(" "),
+                })
+            }
+        }
+    }
+
+    fn reach(&self, request: &Request) -> Result<Opened> {
+        if let [name] = &self.names[..]
+            && let Some(mount) = mount_table::at(Path::new(name))?
+        {
+            return Ok(Opened::Mounted(Client::require(&mount)?, mount));
+        }
+        let sites = places::sites(&self.names)?;
+        if let [site] = &sites[..]
+            && site
+                .inspect()
+                .is_ok_and(|found| !matches!(found.contents, Contents::Labelled(_)))
+        {
+            let name = printable(site.name());
+            return fail(format!(
+                "{name} is neither a mubfs mount point nor a backend"
+            ));
+        }
+        let mut options = OpenOptions::default();
+        options.index_directory = Some(places::index_directory(self.index_directory.as_deref())?);
+        if matches!(request, Request::Status) {
+            options.access = Access::Salvage;
+        }
+        let tree = fs::Options {
+            background: false,
+            ..fs::Options::default()
+        };
+        let opened = open(&sites, &options, tree)?;
+        if let Opened::Mounted(client, mount) = &opened {
+            check_forwardable(&sites, client, mount)?;
+        }
+        Ok(opened)
+    }
+}
+
+/// A daemon would ignore a site that it does not know, such as a new disk to rebuild on. Another
+/// user's daemon is trusted only with the mount point that is named.
+fn check_forwardable(sites: &[Arc<dyn Site>], client: &Client, mount: &Mount) -> Result<()> {
+    let is_known = |site: &Arc<dyn Site>| {
+        client
+            .greeting
+            .backends
+            .iter()
+            .any(|name| name == site.name())
+    };
+    if sites.iter().all(is_known) && mount.owner == rustix::process::geteuid().as_raw() {
+        return Ok(());
+    }
+    let path = printable(&mount.path);
+    fail(format!(
+        "the pool is mounted at {path}; name that in place of its backends"
+    ))
+}

@@ -1,0 +1,222 @@
+//! A command's end of the control socket: finding a daemon, and giving it one order.
+
+use std::ffi::OsStr;
+use std::io::{self, BufReader};
+use std::net::Shutdown;
+use std::os::unix::net::UnixStream;
+use std::time::Duration;
+
+use mubfs::text::printable;
+use mubfs_backends::PoolId;
+use rustix::event::{PollFd, PollFlags, poll};
+use rustix::io::retry_on_intr;
+use rustix::net::{AddressFamily, SocketAddrUnix, SocketFlags, SocketType};
+use rustix::process::{Pid, PidfdFlags, geteuid, pidfd_open};
+
+use super::{Greeting, MAX_REPLY_BYTES, Order, Reply, SOCKET_PREFIX, peer, receive, send};
+use crate::cli::failure::{During, Result, fail};
+use crate::cli::mount_table::{self, Mount};
+use crate::cli::output::shell_word;
+use crate::cli::requests::{Report, Request, Watcher};
+
+/// How long a daemon may take to greet.
+const GREETING_TIMEOUT: Duration = Duration::from_secs(10);
+/// How long a daemon may take to notice that it was unmounted.
+const NOTICE_TIMEOUT: Duration = Duration::from_secs(10);
+
+pub struct Client {
+    reader: BufReader<UnixStream>,
+    pub pid: i32,
+    pub greeting: Greeting,
+}
+
+/// A listening socket that looks like a daemon's.
+struct Listed {
+    name: String,
+    device: String,
+    pool: String,
+}
+
+impl Client {
+    /// The daemon of `mount`, if it has one.
+    pub fn find(mount: &Mount) -> Result<Option<Client>> {
+        for socket in list()?
+            .iter()
+            .filter(|socket| socket.device == mount.device)
+        {
+            // One that is closing had this device number before.
+            match Client::connect(socket, mount.owner)? {
+                Some(client) if !client.greeting.is_closing => return Ok(Some(client)),
+                _ => {}
+            }
+        }
+        Ok(None)
+    }
+
+    /// Like `find`, where a daemon is required.
+    pub fn require(mount: &Mount) -> Result<Client> {
+        let (path, word) = (printable(&mount.path), shell_word(&mount.path));
+        match Client::find(mount)? {
+            Some(client) => Ok(client),
+            None if mount.is_abandoned() => fail(format!(
+                "the daemon of {path} has died; mount the pool again, or run `mubfs unmount {word}`"
+            )),
+            None => fail(format!(
+                "the daemon of {path} cannot be reached; it may be in another network namespace"
+            )),
+        }
+    }
+
+    /// The daemon that has `backend` of `pool` open, and its mount unless that has ended.
+    pub fn holding(pool: PoolId, backend: &OsStr) -> Result<Option<(Client, Option<Mount>)>> {
+        for socket in list()?
+            .iter()
+            .filter(|socket| socket.pool == pool.to_string())
+        {
+            let mount = mount_table::of_device(&socket.device)?;
+            let owner = mount
+                .as_ref()
+                .map_or(geteuid().as_raw(), |mount| mount.owner);
+            // Others may have copies of the pool mounted.
+            if let Ok(Some(client)) = Client::connect(socket, owner)
+                && client.greeting.backends.iter().any(|name| name == backend)
+            {
+                let mount = mount.filter(|_| !client.greeting.is_closing);
+                return Ok(Some((client, mount)));
+            }
+        }
+        Ok(None)
+    }
+
+    /// `None` if nobody listens any more, or it is neither `owner` nor root.
+    fn connect(socket: &Listed, owner: u32) -> Result<Option<Client>> {
+        let Ok((stream, peer)) = dial(&socket.name) else {
+            return Ok(None);
+        };
+        if peer.uid != owner && peer.uid != 0 {
+            return Ok(None);
+        }
+        let (mut reader, pid) = (BufReader::new(stream), peer.pid);
+        match receive(&mut reader, MAX_REPLY_BYTES) {
+            Ok(Reply::Greeting(greeting)) => Ok(Some(Client {
+                reader,
+                pid,
+                greeting: greeting?,
+            })),
+            Err(error) if has_gone(&error) => Ok(None),
+            other => unexpected(pid, other),
+        }
+    }
+
+    pub fn ask(mut self, request: Request, watcher: Watcher) -> Result<Report> {
+        self.order(&Order::Answer(request))?;
+        loop {
+            match self.hear(None) {
+                Ok(Reply::Report(report)) => return report.map(|report| *report),
+                Ok(Reply::Progress(progress)) if watcher(progress) => {}
+                Ok(Reply::Progress(_)) => {
+                    let _ = self.reader.get_ref().shutdown(Shutdown::Write);
+                }
+                other => return unexpected(self.pid, other),
+            }
+        }
+    }
+
+    /// Calls `unmount`, and waits until the daemon has closed the pool and gone.
+    pub fn see_off(mut self, unmount: impl FnOnce() -> Result<()>) -> Result<()> {
+        let process = Pid::from_raw(self.pid).map(|pid| pidfd_open(pid, PidfdFlags::empty()));
+        self.order(&Order::AwaitClose)?;
+        match self.hear(Some(GREETING_TIMEOUT)) {
+            Ok(Reply::Awaiting) => unmount()?,
+            other => return unexpected(self.pid, other),
+        }
+        let mut timeout = Some(NOTICE_TIMEOUT);
+        let outcome = loop {
+            match self.hear(timeout) {
+                Ok(Reply::Closing) => timeout = None,
+                Ok(Reply::Closed(outcome)) => break outcome,
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => {
+                    return fail(format!(
+                        "the pool is still mounted elsewhere, by a bind mount or in another mount \
+                         namespace; unmount it there, or end it everywhere with `kill {}`",
+                        self.pid
+                    ));
+                }
+                other => return unexpected(self.pid, other),
+            }
+        };
+        // Without a handle on the process, its word that the backends are released has to do.
+        if let Some(Ok(process)) = process {
+            let mut watched = [PollFd::new(&process, PollFlags::IN)];
+            retry_on_intr(|| poll(&mut watched, None)).during("wait for the daemon")?;
+        }
+        outcome
+    }
+
+    fn order(&self, order: &Order) -> Result<()> {
+        send(self.reader.get_ref(), order)
+            .during(format!("reach the daemon (process {})", self.pid))
+    }
+
+    fn hear(&mut self, timeout: Option<Duration>) -> io::Result<Reply> {
+        self.reader.get_ref().set_read_timeout(timeout)?;
+        receive(&mut self.reader, MAX_REPLY_BYTES)
+    }
+}
+
+fn has_gone(error: &io::Error) -> bool {
+    use io::ErrorKind::{ConnectionReset, UnexpectedEof};
+    matches!(error.kind(), UnexpectedEof | ConnectionReset)
+}
+
+fn unexpected<T>(pid: i32, reply: io::Result<Reply>) -> Result<T> {
+    let cause = match reply {
+        Ok(_) => "it spoke out of turn".to_owned(),
+        Err(error) if error.kind() == io::ErrorKind::WouldBlock => "it does not answer".to_owned(),
+        Err(error) => error.to_string(),
+    };
+    Err(cause).during(format!("talk to the daemon (process {pid})"))
+}
+
+fn dial(name: &str) -> io::Result<(UnixStream, libc::ucred)> {
+    let socket = rustix::net::socket_with(
+        AddressFamily::UNIX,
+        SocketType::STREAM,
+        SocketFlags::CLOEXEC,
+        None,
+    )?;
+    let stream = UnixStream::from(socket);
+    // The timeout for writing also bounds `connect`, which waits while the backlog is full.
+    stream.set_write_timeout(Some(GREETING_TIMEOUT))?;
+    stream.set_read_timeout(Some(GREETING_TIMEOUT))?;
+    rustix::net::connect(
+        &stream,
+        &SocketAddrUnix::new_abstract_name(name.as_bytes())?,
+    )?;
+    let peer = peer(&stream)?;
+    Ok((stream, peer))
+}
+
+fn list() -> Result<Vec<Listed>> {
+    const LISTENING: &str = "00010000";
+    let table = std::fs::read("/proc/net/unix").during("read /proc/net/unix")?;
+    let parse = |line: &str| {
+        let [_, _, _, LISTENING, _, _, _, path] = line.split_whitespace().collect::<Vec<_>>()[..]
+        else {
+            return None;
+        };
+        let name = path.strip_prefix('@')?;
+        let [SOCKET_PREFIX, device, pool, _] = name.split('/').collect::<Vec<_>>()[..] else {
+            return None;
+        };
+        Some(Listed {
+            name: name.to_owned(),
+            device: device.to_owned(),
+            pool: pool.to_owned(),
+        })
+    };
+    Ok(String::from_utf8_lossy(&table)
+        .lines()
+        .filter_map(parse)
+        .collect())
+}

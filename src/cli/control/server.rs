@@ -1,0 +1,169 @@
+//! The daemon's end of the control socket: a thread for each client.
+
+use std::ffi::OsString;
+use std::io::{self, BufReader};
+use std::os::linux::net::SocketAddrExt;
+use std::os::unix::ffi::OsStringExt;
+use std::os::unix::net::{SocketAddr, UnixListener, UnixStream};
+use std::path::Path;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use mubfs::fs::Filesystem;
+use parking_lot::{Mutex, RwLock};
+use rustix::io::Errno;
+use rustix::net::RecvFlags;
+use rustix::rand::{GetRandomFlags, getrandom};
+
+use super::{Greeting, MAX_ORDER_BYTES, Order, Reply, SOCKET_PREFIX, peer, receive, send};
+use crate::cli::failure::{During, Result, fail};
+use crate::cli::mount_table::Mount;
+use crate::cli::places::check_outside;
+use crate::cli::requests::{self, Report, Request};
+
+/// How long a client may take to send its order or to make room for a reply.
+const CLIENT_TIMEOUT: Duration = Duration::from_secs(10);
+/// The pause after a failed `accept`, which is most likely a lack of descriptors.
+const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
+
+pub struct Server {
+    filesystem: Arc<Filesystem>,
+    mount: Mount,
+    is_closing: AtomicBool,
+    /// Shared by the requests that are running.
+    answering: RwLock<()>,
+    awaiting_close: Mutex<Vec<UnixStream>>,
+}
+
+impl Server {
+    /// Listens until the process ends.
+    pub fn start(filesystem: Arc<Filesystem>, mount: Mount) -> Result<Arc<Server>> {
+        let listener = listen(&mount, &filesystem).during("open the control socket")?;
+        let server = Arc::new(Server {
+            filesystem,
+            mount,
+            is_closing: AtomicBool::new(false),
+            answering: RwLock::default(),
+            awaiting_close: Mutex::default(),
+        });
+        let acceptor = Arc::clone(&server);
+        let accept = move || {
+            for stream in listener.incoming() {
+                if let Err(error) = stream.map(|stream| acceptor.admit(stream)) {
+                    log::debug!("cannot accept a command: {error}");
+                    std::thread::sleep(ACCEPT_PAUSE);
+                }
+            }
+        };
+        let thread = std::thread::Builder::new().name("control".to_owned());
+        thread.spawn(accept).during("start a thread")?;
+        Ok(server)
+    }
+
+    /// Cancels the running requests, calls `close`, and tells those who wait how it went.
+    pub fn close_with(&self, close: impl FnOnce() -> Result<()>) -> Result<()> {
+        self.is_closing.store(true, Ordering::SeqCst);
+        self.announce(&Reply::Closing);
+        drop(self.answering.write());
+        let outcome = close();
+        self.announce(&Reply::Closed(outcome.clone()));
+        outcome
+    }
+
+    fn announce(&self, reply: &Reply) {
+        (self.awaiting_close.lock()).retain(|stream| send(stream, reply).is_ok());
+    }
+
+    fn is_closing(&self) -> bool {
+        self.is_closing.load(Ordering::SeqCst)
+    }
+
+    /// Turns strangers away before they cost a thread.
+    fn admit(self: &Arc<Self>, stream: UnixStream) {
+        let own_user = rustix::process::geteuid().as_raw();
+        if !peer(&stream).is_ok_and(|peer| peer.uid == own_user || peer.uid == 0) {
+            let refusal = fail("permission denied: the pool was mounted by another user");
+            let _ = send(&stream, &Reply::Greeting(refusal));
+            return;
+        }
+        let server = Arc::clone(self);
+        let converse = move || {
+            if let Err(error) = server.converse(stream) {
+                log::debug!("a command left: {error}");
+            }
+        };
+        if let Err(error) = std::thread::Builder::new().spawn(converse) {
+            log::warn!("cannot start a thread for a command: {error}");
+        }
+    }
+
+    fn converse(&self, stream: UnixStream) -> io::Result<()> {
+        stream.set_read_timeout(Some(CLIENT_TIMEOUT))?;
+        stream.set_write_timeout(Some(CLIENT_TIMEOUT))?;
+        let backends = self.filesystem.pool().status().backends.into_iter();
+        let greeting = Greeting {
+            backends: backends
+                .map(|backend| OsString::from_vec(backend.path))
+                .collect(),
+            is_closing: self.is_closing(),
+        };
+        send(&stream, &Reply::Greeting(Ok(greeting)))?;
+        match receive(&mut BufReader::new(&stream), MAX_ORDER_BYTES)? {
+            Order::Answer(request) => {
+                let report = self.answer(&request, &stream);
+                send(&stream, &Reply::Report(report.map(Box::new)))
+            }
+            Order::AwaitClose => {
+                let mut awaiting = self.awaiting_close.lock();
+                send(&stream, &Reply::Awaiting)?;
+                awaiting.retain(is_listening);
+                awaiting.push(stream);
+                Ok(())
+            }
+        }
+    }
+
+    fn answer(&self, request: &Request, stream: &UnixStream) -> Result<Report> {
+        let _answering = self.answering.read();
+        if let Request::Rebuild { onto, .. } = request {
+            for target in onto {
+                check_outside(
+                    ("target", Path::new(target)),
+                    ("mount point", &self.mount.path),
+                )?;
+            }
+        }
+        let mut watcher = |progress| {
+            // A client that is suspended must not hold up the work by not reading.
+            let is_heard = !has_room(stream) || send(stream, &Reply::Progress(progress)).is_ok();
+            is_heard && is_listening(stream) && !self.is_closing()
+        };
+        let answer =
+            (!self.is_closing()).then(|| requests::answer(&self.filesystem, request, &mut watcher));
+        match answer {
+            Some(answer) if answer.is_ok() || !self.is_closing() => answer,
+            _ => fail("the pool is being unmounted; run the command again on its backends"),
+        }
+    }
+}
+
+fn listen(mount: &Mount, filesystem: &Filesystem) -> io::Result<UnixListener> {
+    let mut random = [0; 8];
+    getrandom(&mut random, GetRandomFlags::empty())?;
+    let (pool, random) = (filesystem.pool().id(), u64::from_le_bytes(random));
+    let name = format!("{SOCKET_PREFIX}/{}/{pool}/{random:016x}", mount.device);
+    UnixListener::bind_addr(&SocketAddr::from_abstract_name(name)?)
+}
+
+/// A client cancels by shutting its side, as the kernel does for one that dies.
+fn is_listening(stream: &UnixStream) -> bool {
+    let received = rustix::net::recv(stream, &mut [0; 1], RecvFlags::DONTWAIT);
+    matches!(received, Err(Errno::AGAIN | Errno::INTR))
+}
+
+fn has_room(stream: &UnixStream) -> bool {
+    use rustix::event::{PollFd, PollFlags, Timespec, poll};
+    let mut watched = [PollFd::new(stream, PollFlags::OUT)];
+    poll(&mut watched, Some(&Timespec::default())) == Ok(1)
+}

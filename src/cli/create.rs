@@ -1,0 +1,101 @@
+//! `mubfs create`.
+
+use std::ffi::OsString;
+
+use clap::{Args, ValueEnum, ValueHint};
+use mubfs::pool::{CreateOptions, Pool};
+use mubfs_backends::{Algorithm, CodeKind, Contents};
+
+use super::failure::{Exit, Result};
+use super::output::{counted, print, shell_word};
+use super::places;
+use super::requests::Layout;
+use super::size::parse_bytes;
+
+/// Make a pool
+///
+/// Makes missing directories, and refuses those that are not empty. Put each backend on a disk of
+/// its own; the disks may differ in size. The settings below are fixed for the life of the pool.
+#[derive(Args)]
+#[command(after_help = EXAMPLES)]
+pub struct Arguments {
+    #[command(flatten)]
+    layout: LayoutArguments,
+    /// How pages are checksummed
+    #[arg(long, value_enum, default_value = "blake3")]
+    checksum: Checksum,
+    /// 2 to 32 directories
+    #[arg(required = true, value_name = "BACKEND", value_hint = ValueHint::DirPath)]
+    backends: Vec<OsString>,
+}
+
+const EXAMPLES: &str = "\
+Examples:
+  mubfs create /disk{1..6}/pool
+  mubfs create --block-size 4K /ssd{1..6}/pool
+  mubfs create --parity 3 /disk{1..9}/pool";
+
+#[derive(Args)]
+pub struct LayoutArguments {
+    /// How many backends may be lost [default: 2, or 1 below four backends]
+    #[arg(long, value_name = "R")]
+    parity: Option<usize>,
+    /// The cheapest unit to overwrite: a power of two from 4K [default: the largest for the code]
+    #[arg(long, value_name = "SIZE", value_parser = parse_bytes)]
+    block_size: Option<u64>,
+    /// The erasure code [default: coupled where it exists]
+    #[arg(long, value_enum)]
+    code: Option<Code>,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum Code {
+    /// Rebuilds from half of each survivor; for parity 2 with 4 to 12 backends
+    Coupled,
+    /// For any geometry
+    Base,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum Checksum {
+    /// Cryptographic
+    Blake3,
+    /// Faster
+    Crc64,
+}
+
+impl LayoutArguments {
+    pub fn options(&self) -> CreateOptions {
+        let mut options = CreateOptions::default();
+        options.parity = self.parity;
+        options.block_bytes = self.block_size;
+        options.code = self.code.map(|code| match code {
+            Code::Coupled => CodeKind::Coupled,
+            Code::Base => CodeKind::Base,
+        });
+        options
+    }
+}
+
+pub fn run(arguments: Arguments) -> Result<Exit> {
+    let mut options = arguments.layout.options();
+    options.checksum = match arguments.checksum {
+        Checksum::Blake3 => Algorithm::Blake3,
+        Checksum::Crc64 => Algorithm::Crc64,
+    };
+    let sites = places::sites(&arguments.backends)?;
+    for warning in Pool::create(&sites, &options)? {
+        log::warn!("{warning}");
+    }
+    if let Ok(Contents::Labelled(label)) = sites[0].inspect().map(|found| found.contents) {
+        let layout = Layout::of(&label.shape);
+        let losses = counted(layout.parity, "backend");
+        print(format!(
+            "Created pool {}: {layout}.\nIt survives the loss of any {losses}.",
+            label.pool
+        ))?;
+    }
+    let words: Vec<_> = arguments.backends.iter().map(shell_word).collect();
+    print(format!("Next: mubfs mount {} MOUNTPOINT", words.join(" ")))?;
+    Ok(Exit::Done)
+}

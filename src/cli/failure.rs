@@ -1,0 +1,81 @@
+//! How a command ends: its exit code, and the sentence that explains a failure.
+
+use std::fmt::Display;
+
+use mubfs::fs::FsError;
+use mubfs::fuse::MountError;
+use mubfs::pool::PoolError;
+use serde::{Deserialize, Serialize};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Exit {
+    Done = 0,
+    Failed = 1,
+    Usage = 2,
+    Degraded = 3,
+    Unreadable = 4,
+}
+
+/// Why a command failed. The cause is kept as text so that a daemon can send it.
+#[derive(Clone, Debug, thiserror::Error, Serialize, Deserialize)]
+#[error("{message}")]
+pub struct Failure {
+    pub exit: Exit,
+    message: String,
+}
+
+pub type Result<T> = std::result::Result<T, Failure>;
+
+impl Failure {
+    pub fn new(message: impl Display) -> Failure {
+        Failure {
+            exit: Exit::Failed,
+            message: message.to_string(),
+        }
+    }
+
+    pub fn with_exit(self, exit: Exit) -> Failure {
+        Failure { exit, ..self }
+    }
+}
+
+pub fn fail<T>(message: impl Display) -> Result<T> {
+    Err(Failure::new(message))
+}
+
+/// Names the action that an error interrupted.
+pub trait During<T> {
+    fn during(self, action: impl Display) -> Result<T>;
+}
+
+impl<T, E: Display> During<T> for std::result::Result<T, E> {
+    fn during(self, action: impl Display) -> Result<T> {
+        self.or_else(|error| fail(format!("cannot {action}: {error}")))
+    }
+}
+
+impl From<PoolError> for Failure {
+    fn from(error: PoolError) -> Failure {
+        Failure::new(&error).with_exit(match error {
+            PoolError::TooFew { .. } | PoolError::Failed(_) | PoolError::Unreadable(_) => {
+                Exit::Unreadable
+            }
+            _ => Exit::Failed,
+        })
+    }
+}
+
+impl From<FsError> for Failure {
+    fn from(error: FsError) -> Failure {
+        match error {
+            FsError::Pool(error) => error.into(),
+            other => Failure::new(other),
+        }
+    }
+}
+
+impl From<MountError> for Failure {
+    fn from(error: MountError) -> Failure {
+        Failure::new(error.to_string().trim_end())
+    }
+}

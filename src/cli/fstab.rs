@@ -1,0 +1,63 @@
+//! `mubfs BACKEND,BACKEND,... MOUNTPOINT -o OPTIONS`, as mount(8) calls it for type `fuse.mubfs`.
+
+use std::ffi::{OsStr, OsString};
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+
+use clap::Parser;
+
+use super::failure::{Exit, Result};
+use super::mount;
+
+/// The longest device name that the kernel takes.
+const MAX_SOURCE_BYTES: usize = 255;
+
+/// Mount a mubfs pool, on behalf of mount(8)
+#[derive(Parser)]
+#[command(name = "mount.fuse.mubfs", version)]
+pub struct Arguments {
+    /// The pool's backends, separated by commas
+    backends: OsString,
+    /// The directory to mount on
+    mountpoint: PathBuf,
+    /// Mount options, as in `mubfs mount --help`
+    #[arg(short)]
+    options: Vec<OsString>,
+    /// Do nothing, as mount --fake asks
+    #[arg(short = 'f')]
+    is_fake: bool,
+    #[arg(short = 'n', short_aliases = ['s', 'v'], action = clap::ArgAction::Count, hide = true)]
+    _ignored_flags: u8,
+    #[arg(short = 't', hide = true)]
+    _type: Option<OsString>,
+}
+
+/// Whether the process was called in this form. No command or flag has a comma or slash in it.
+pub fn is_meant(words: &[OsString]) -> bool {
+    let program = words.first().and_then(|word| Path::new(word).file_name());
+    let first = words.get(1).map_or(&[][..], |word| word.as_bytes());
+    program.is_some_and(|name| name.as_bytes().starts_with(b"mount."))
+        || (!first.starts_with(b"-") && first.iter().any(|byte| b",/".contains(byte)))
+}
+
+pub fn run(arguments: Arguments) -> Result<Exit> {
+    if arguments.is_fake {
+        return Ok(Exit::Done);
+    }
+    let backends = arguments.backends.as_bytes().split(|byte| *byte == b',');
+    // `mount -a` knows that an entry is mounted by finding its first field in the mount table.
+    let source = arguments
+        .backends
+        .to_str()
+        .filter(|source| source.len() <= MAX_SOURCE_BYTES);
+    mount::run(mount::Arguments {
+        foreground: false,
+        options: arguments.options,
+        index_directory: None,
+        backends: backends
+            .map(|name| OsStr::from_bytes(name).to_owned())
+            .collect(),
+        mountpoint: arguments.mountpoint,
+        source: source.map(str::to_owned),
+    })
+}

@@ -1,0 +1,128 @@
+//! The command line: a file for each command, and below them what the commands share.
+
+mod completions;
+mod create;
+mod fstab;
+mod mount;
+mod rebuild;
+mod scrub;
+mod stats;
+mod status;
+mod unmount;
+
+mod access;
+mod control;
+mod daemon;
+mod detach;
+mod failure;
+mod logging;
+mod mount_table;
+mod output;
+mod places;
+mod progress;
+mod requests;
+mod size;
+
+use std::ffi::OsString;
+use std::process::ExitCode;
+
+use clap::{Parser, Subcommand};
+use rustix::process::{Resource, getrlimit, setrlimit};
+
+use failure::{Exit, Result};
+
+/// An erasure-coded filesystem with minimal update and repair traffic
+///
+/// mubfs spreads files over several backends, each a directory on a disk of its own, so that all
+/// data survives the loss of any one or two of them, or more if you ask for it.
+#[derive(Parser)]
+#[command(name = "mubfs", version, max_term_width = 100, after_help = EXAMPLES)]
+#[command(after_long_help = format!("{EXAMPLES}\n\n{REFERENCE}"))]
+struct Arguments {
+    #[command(subcommand)]
+    command: Command,
+}
+
+const EXAMPLES: &str = "\
+Examples:
+  mubfs create /disk{1..6}/pool
+  mubfs mount /disk{1..6}/pool /mnt/pool
+  mubfs status /mnt/pool
+  mubfs rebuild --onto /disk7/pool /mnt/pool";
+
+const REFERENCE: &str = "\
+Exit status:
+  0  Done; for status, healthy; for scrub, nothing is left damaged
+  1  The command failed
+  2  Wrong usage
+  3  status: degraded or rebuilding, with all data readable
+  4  status, scrub, rebuild: some data is unreadable
+
+Environment:
+  MUBFS_INDEX_DIR  Where to keep the metadata index, in place of the cache directory
+  RUST_LOG         What to log: error, warn, info or debug";
+
+#[derive(Subcommand)]
+enum Command {
+    Create(create::Arguments),
+    Mount(mount::Arguments),
+    #[command(alias = "umount")]
+    Unmount(unmount::Arguments),
+    Status(status::Arguments),
+    Stats(stats::Arguments),
+    Rebuild(rebuild::Arguments),
+    Scrub(scrub::Arguments),
+    Completions(completions::Arguments),
+}
+
+impl Command {
+    fn run(self) -> Result<Exit> {
+        match self {
+            Command::Create(arguments) => create::run(arguments),
+            Command::Mount(arguments) => mount::run(arguments),
+            Command::Unmount(arguments) => unmount::run(arguments),
+            Command::Status(arguments) => status::run(arguments),
+            Command::Stats(arguments) => stats::run(arguments),
+            Command::Rebuild(arguments) => rebuild::run(arguments),
+            Command::Scrub(arguments) => scrub::run(arguments),
+            Command::Completions(arguments) => completions::run(arguments),
+        }
+    }
+}
+
+pub fn main() -> ExitCode {
+    logging::start();
+    abort_on_panic();
+    raise_file_limit();
+    let words: Vec<OsString> = std::env::args_os().collect();
+    let outcome = if fstab::is_meant(&words) {
+        fstab::run(fstab::Arguments::parse_from(words))
+    } else {
+        Arguments::parse_from(words).command.run()
+    };
+    let exit = outcome.unwrap_or_else(|failure| {
+        log::error!("{failure}");
+        failure.exit
+    });
+    ExitCode::from(exit as u8)
+}
+
+/// A pool with one thread gone could hang or write half a change. Its logs recover from an abort.
+fn abort_on_panic() {
+    std::panic::set_hook(Box::new(|panic| {
+        log::error!(
+            "internal error: {panic}\n{}",
+            std::backtrace::Backtrace::capture()
+        );
+        std::process::abort();
+    }));
+}
+
+/// Each backend keeps many segment files open.
+fn raise_file_limit() {
+    let mut limit = getrlimit(Resource::Nofile);
+    limit.current = limit.maximum;
+    if let Err(error) = setrlimit(Resource::Nofile, limit) {
+        log::debug!("cannot raise the limit on open files: {error}");
+    }
+}

@@ -1,0 +1,155 @@
+//! The kernel's list of mounts. Reading it sends no request to a daemon, which may have failed.
+
+use std::ffi::OsString;
+use std::os::unix::ffi::OsStringExt;
+use std::path::{Path, PathBuf};
+use std::process::{Command, Stdio};
+
+use mubfs::text::printable;
+use rustix::io::Errno;
+use rustix::mount::UnmountFlags;
+
+use super::failure::{During, Result, fail};
+use super::output::shell_word;
+
+/// A mounted mubfs filesystem.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Mount {
+    pub path: PathBuf,
+    /// `MAJOR:MINOR`, which no other mounted filesystem has.
+    pub device: String,
+    /// The user who mounted it.
+    pub owner: u32,
+}
+
+/// The mount of mubfs that is uppermost at `path`.
+pub fn at(path: &Path) -> Result<Option<Mount>> {
+    let path = resolve(path);
+    let uppermost = read()?.into_iter().rfind(|(place, _)| *place == path);
+    Ok(uppermost.and_then(|(_, mount)| mount))
+}
+
+/// Like `at`, where a mount is required.
+pub fn require(path: &Path) -> Result<Mount> {
+    at(path)?.map_or_else(
+        || fail(format!("{} is not a mubfs mount point", printable(path))),
+        Ok,
+    )
+}
+
+/// A mount of `device`.
+pub fn of_device(device: &str) -> Result<Option<Mount>> {
+    let mut mounts = read()?.into_iter().filter_map(|(_, mount)| mount);
+    Ok(mounts.find(|mount| mount.device == device))
+}
+
+/// `path` as the table would spell it, even if it is a mount that answers nothing or is not there.
+pub fn resolve(path: &Path) -> PathBuf {
+    // A trailing slash would make `canonicalize` look inside.
+    let path: PathBuf = std::path::absolute(path)
+        .unwrap_or_default()
+        .components()
+        .collect();
+    path.canonicalize()
+        .unwrap_or_else(|_| match (path.parent(), path.file_name()) {
+            (Some(parent), Some(name)) => resolve(parent).join(name),
+            _ => path,
+        })
+}
+
+/// Every mount point, oldest first.
+fn read() -> Result<Vec<(PathBuf, Option<Mount>)>> {
+    let table = std::fs::read("/proc/self/mountinfo").during("read /proc/self/mountinfo")?;
+    Ok(table
+        .split(|byte| *byte == b'\n')
+        .filter_map(parse)
+        .collect())
+}
+
+fn parse(line: &[u8]) -> Option<(PathBuf, Option<Mount>)> {
+    let fields: Vec<&[u8]> = line.split(|byte| *byte == b' ').collect();
+    let (&[_, _, device, _, path], rest) = fields.split_first_chunk()?;
+    let &[kind, _source, options] = rest.last_chunk()?;
+    let path = PathBuf::from(unescape(path));
+    let options = String::from_utf8_lossy(options);
+    let owner = options
+        .split(',')
+        .find_map(|option| option.strip_prefix("user_id=")?.parse().ok());
+    let mount = owner.filter(|_| kind == b"fuse.mubfs").map(|owner| Mount {
+        path: path.clone(),
+        device: String::from_utf8_lossy(device).into_owned(),
+        owner,
+    });
+    Some((path, mount))
+}
+
+/// Undoes the kernel's `\040` for blanks and backslashes.
+fn unescape(field: &[u8]) -> OsString {
+    let mut pieces = field.split(|byte| *byte == b'\\');
+    let mut bytes = pieces.next().unwrap_or_default().to_vec();
+    for piece in pieces {
+        let (digits, rest) = piece.split_at(piece.len().min(3));
+        bytes.extend(u8::from_str_radix(&String::from_utf8_lossy(digits), 8));
+        bytes.extend(rest);
+    }
+    OsString::from_vec(bytes)
+}
+
+impl Mount {
+    /// Whether its daemon has died. Ask only once no daemon was found, since a hung one blocks this.
+    pub fn is_abandoned(&self) -> bool {
+        matches!(
+            rustix::fs::statfs(&self.path),
+            Err(Errno::NOTCONN | Errno::CONNABORTED)
+        )
+    }
+
+    /// Unmounts it, unless it is in use.
+    pub fn unmount(&self) -> Result<()> {
+        self.remove(UnmountFlags::empty(), "-u")
+    }
+
+    /// Takes it out of the tree, even if it is in use.
+    pub fn detach(&self) -> Result<()> {
+        self.remove(UnmountFlags::DETACH, "-uz")
+    }
+
+    fn remove(&self, flags: UnmountFlags, helper_flags: &str) -> Result<()> {
+        let action = format!("unmount {}", printable(&self.path));
+        let busy = format!(
+            "it is busy; close what is open in it, which `fuser -vm {}` lists",
+            shell_word(&self.path)
+        );
+        match rustix::mount::unmount(&self.path, flags | UnmountFlags::NOFOLLOW) {
+            Err(Errno::PERM) => {}
+            Err(Errno::BUSY) => return Err(busy).during(action),
+            outcome => return outcome.during(action),
+        }
+        let mut helper = Command::new("fusermount3");
+        helper.args([helper_flags, "--"]).arg(&self.path);
+        let output = helper.env("LC_ALL", "C").stdin(Stdio::null()).output();
+        let output = output.during("run fusermount3, which is in the package fuse3")?;
+        let complaint = printable(String::from_utf8_lossy(&output.stderr).trim());
+        match output.status.success() {
+            true => Ok(()),
+            false if complaint.ends_with("busy") => Err(busy).during(action),
+            false => Err(complaint).during(action),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_line_is_read_whatever_its_path_and_optional_fields() {
+        let line =
+            br"9 1 0:52 / /a\040b\134c rw shared:1 master:2 - fuse.mubfs x rw,user_id=7,group_id=8";
+        let mount = parse(line).unwrap().1.unwrap();
+        assert_eq!(mount.path, Path::new(r"/a b\c"));
+        assert_eq!((&*mount.device, mount.owner), ("0:52", 7));
+        let other = parse(b"9 1 0:52 / /a rw - fuse.sshfs x rw,user_id=7");
+        assert_eq!(other, Some(("/a".into(), None)));
+    }
+}

@@ -1,0 +1,101 @@
+//! `mubfs rebuild`.
+
+use std::ffi::OsString;
+
+use clap::{Args, ValueHint};
+use mubfs::pool::RepairTraffic;
+use serde_json::json;
+
+use super::access::PoolArguments;
+use super::failure::{Exit, Result};
+use super::output::{bytes, json_paths, print, print_json, ratio};
+use super::requests::Request;
+use super::size::parse_bytes;
+use super::{places, progress, status};
+
+/// Restore lost backends, or replace one that works
+///
+/// Works on a pool that is mounted or not, and returns when it is done. Without --onto, it writes to
+/// the empty or missing directories named to it or to the mount, and failing that to where the lost
+/// backends were. Make sure that the new disk is mounted there first.
+///
+/// It is safe to interrupt: a mounted pool goes on rebuilding, and one that is not resumes later.
+#[derive(Args)]
+#[command(after_help = EXAMPLES)]
+pub struct Arguments {
+    /// Print the result as JSON
+    #[arg(long)]
+    json: bool,
+    /// An empty or missing directory to write to; repeat it for each backend
+    #[arg(long, value_name = "BACKEND", value_hint = ValueHint::DirPath)]
+    onto: Vec<OsString>,
+    /// A working backend that stays in use until its --onto is complete
+    #[arg(long, value_name = "BACKEND", value_hint = ValueHint::DirPath, requires = "onto")]
+    replace: Vec<OsString>,
+    /// Restore at most this much a second
+    #[arg(long, value_name = "SIZE", value_parser = parse_bytes)]
+    rate: Option<u64>,
+    #[command(flatten)]
+    pool: PoolArguments,
+}
+
+const EXAMPLES: &str = "\
+Examples:
+  mubfs rebuild /mnt/pool
+  mubfs rebuild --onto /disk7/pool --rate 50M /mnt/pool
+  mubfs rebuild --replace /disk2/pool --onto /disk7/pool /mnt/pool
+  mubfs rebuild /disk{1..6}/pool";
+
+const IF_INTERRUPTED: &str = "a mounted pool goes on rebuilding; otherwise the next mount or rebuild resumes, if it is given the new backend too";
+
+pub fn run(arguments: Arguments) -> Result<Exit> {
+    let request = Request::Rebuild {
+        onto: places::full_names(&arguments.onto)?,
+        replace: places::full_names(&arguments.replace)?,
+        rate_bytes: arguments.rate,
+    };
+    let answer = progress::follow(&arguments.pool, request, IF_INTERRUPTED)?;
+    let report = &answer.report;
+    if arguments.json {
+        let mut value = json!(report.rebuilt);
+        value["damaged_files"] = json!(json_paths(&report.damaged_files));
+        print_json(&value)?;
+    } else {
+        print(summary(&report.rebuilt))?;
+        if !arguments.onto.is_empty() {
+            print("Name the new backend from now on, in /etc/fstab too.")?;
+        }
+        if !report.damaged_files.is_empty() {
+            print(status::damage_text(&report.damaged_files))?;
+        }
+    }
+    let absences = status::absences(&report.status);
+    if !absences.is_empty() {
+        let (absences, pool) = (absences.join("; "), &answer.pool_words);
+        log::error!(
+            "not everything was restored: {absences}; run `mubfs rebuild --onto NEW_DIRECTORY {pool}`"
+        );
+    }
+    Ok(
+        match (report.damaged_files.is_empty(), absences.is_empty()) {
+            (false, _) => Exit::Unreadable,
+            (true, false) => Exit::Failed,
+            (true, true) => Exit::Done,
+        },
+    )
+}
+
+fn summary(traffic: &RepairTraffic) -> String {
+    let (rebuilt_bytes, metadata) = (traffic.rebuilt_bytes, bytes(traffic.metadata_bytes));
+    match (rebuilt_bytes, traffic.metadata_bytes) {
+        (0, 0) => "There was nothing to rebuild.".to_owned(),
+        (0, _) => format!("Rebuilt {metadata} of metadata; there was no data to rebuild."),
+        _ => format!(
+            "Rebuilt {} and {metadata} of metadata.\nDownloaded {}: {} bytes per byte (Reed-Solomon: {}).",
+            bytes(rebuilt_bytes),
+            bytes(traffic.downloaded_bytes),
+            ratio(traffic.downloaded_bytes, rebuilt_bytes),
+            ratio(traffic.reed_solomon_bytes, rebuilt_bytes),
+        ),
+    }
+}

@@ -1,0 +1,161 @@
+//! What can be asked of an open pool, and the answers. A daemon and an offline command share this.
+
+use std::ffi::{OsStr, OsString};
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::time::Duration;
+
+use crossbeam::channel::{self, RecvTimeoutError};
+use mubfs::fs::Filesystem;
+use mubfs::pool::{
+    Control, Pool, Progress, RebuildOptions, RepairTraffic, ScrubReport, Stats, Status,
+};
+use mubfs_backends::{CodeKind, Shape};
+use serde::{Deserialize, Serialize};
+
+use super::failure::Result;
+use super::places;
+
+const PROGRESS_INTERVAL: Duration = Duration::from_millis(200);
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Request {
+    Status,
+    Scrub {
+        rate_bytes: Option<u64>,
+    },
+    Rebuild {
+        onto: Vec<OsString>,
+        replace: Vec<OsString>,
+        rate_bytes: Option<u64>,
+    },
+}
+
+/// The part of a pool's shape that users choose.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Layout {
+    pub backends: usize,
+    pub parity: usize,
+    pub is_coupled: bool,
+    pub block_bytes: u64,
+}
+
+impl Layout {
+    pub fn of(shape: &Shape) -> Layout {
+        Layout {
+            backends: shape.columns.into(),
+            parity: shape.parity.into(),
+            is_coupled: shape.code == CodeKind::Coupled,
+            block_bytes: shape.block_bytes.into(),
+        }
+    }
+
+    /// How many backends hold everything.
+    pub fn needed(self) -> usize {
+        self.backends.saturating_sub(self.parity)
+    }
+
+    pub fn code(self) -> &'static str {
+        if self.is_coupled { "coupled" } else { "base" }
+    }
+}
+
+impl std::fmt::Display for Layout {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter) -> std::fmt::Result {
+        let (needed, code, block_kib) = (self.needed(), self.code(), self.block_bytes >> 10);
+        write!(
+            formatter,
+            "{needed}+{}, {code} code, {block_kib} KiB blocks",
+            self.parity
+        )
+    }
+}
+
+/// The pool as it stands after a request.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Report {
+    pub pool: String,
+    pub layout: Layout,
+    pub is_writable: bool,
+    pub status: Status,
+    pub stats: Stats,
+    pub total_bytes: u64,
+    pub free_bytes: u64,
+    /// Relative to the pool's root.
+    pub damaged_files: Vec<OsString>,
+    /// What this request did; zero unless it was a scrub.
+    pub scrubbed: ScrubReport,
+    /// What this request did; zero unless it was a rebuild.
+    pub rebuilt: RepairTraffic,
+}
+
+/// Hears of progress a few times a second, and says whether the work should go on.
+pub type Watcher<'a> = &'a mut dyn FnMut(Option<Progress>) -> bool;
+
+pub fn answer(filesystem: &Filesystem, request: &Request, watcher: Watcher) -> Result<Report> {
+    let pool = filesystem.pool();
+    let (mut scrubbed, mut rebuilt) = Default::default();
+    match request {
+        Request::Status => {}
+        Request::Scrub { rate_bytes } => {
+            scrubbed = watch(pool, *rate_bytes, watcher, |control| pool.scrub(&control))?;
+        }
+        Request::Rebuild {
+            onto,
+            replace,
+            rate_bytes,
+        } => {
+            let mut options = RebuildOptions::default();
+            options.onto = places::sites(onto)?;
+            options.replace = replace.clone();
+            options.resolver = Some(Arc::new(|name: &OsStr| places::site(name).ok()));
+            rebuilt = watch(pool, *rate_bytes, watcher, |control| {
+                options.control = control;
+                pool.rebuild(&options)
+            })?;
+        }
+    }
+    let damaged_files = match filesystem.damaged_files() {
+        // A pool that has stopped may be unable to read its names, and must still answer.
+        Err(_) if pool.check().is_err() => Vec::new(),
+        files => files?,
+    };
+    let space = pool.space();
+    Ok(Report {
+        pool: pool.id().to_string(),
+        layout: Layout::of(pool.shape()),
+        is_writable: pool.is_writable(),
+        status: pool.status(),
+        stats: pool.stats(),
+        total_bytes: space.total_bytes,
+        free_bytes: space.free_bytes,
+        damaged_files: damaged_files.into_iter().map(OsString::from).collect(),
+        scrubbed,
+        rebuilt,
+    })
+}
+
+/// Runs long `work` on a thread of its own, while `watcher` follows it.
+fn watch<T: Send>(
+    pool: &Pool,
+    rate_bytes: Option<u64>,
+    watcher: Watcher,
+    work: impl FnOnce(Control) -> T + Send,
+) -> T {
+    let mut control = Control::default();
+    control.rate_bytes = rate_bytes;
+    let cancel = Arc::clone(&control.cancel);
+    let (sender, finished) = channel::bounded(1);
+    std::thread::scope(|scope| {
+        scope.spawn(move || sender.send(work(control)).is_ok());
+        loop {
+            match finished.recv_timeout(PROGRESS_INTERVAL) {
+                Ok(outcome) => return outcome,
+                Err(RecvTimeoutError::Timeout) => {
+                    cancel.fetch_or(!watcher(pool.status().progress), Ordering::Relaxed);
+                }
+                Err(RecvTimeoutError::Disconnected) => unreachable!("a panic aborts the process"),
+            }
+        }
+    })
+}

@@ -1,0 +1,62 @@
+//! `mubfs scrub`.
+
+use clap::Args;
+use serde_json::json;
+
+use super::access::PoolArguments;
+use super::failure::{Exit, Result};
+use super::output::{bytes, json_paths, print, print_json};
+use super::requests::Request;
+use super::size::parse_bytes;
+use super::{progress, status};
+
+/// Verify all data, parity and metadata, and heal what is damaged
+///
+/// Works on a pool that is mounted or not, and is safe to interrupt. Lists the files that cannot be
+/// healed, and then exits with 4.
+#[derive(Args)]
+#[command(after_help = EXAMPLES)]
+pub struct Arguments {
+    /// Print the result as JSON
+    #[arg(long)]
+    json: bool,
+    /// Check at most this much a second, all backends together
+    #[arg(long, value_name = "SIZE", value_parser = parse_bytes)]
+    rate: Option<u64>,
+    #[command(flatten)]
+    pool: PoolArguments,
+}
+
+const EXAMPLES: &str = "\
+Examples:
+  mubfs scrub /mnt/pool
+  mubfs scrub --rate 100M /mnt/pool
+  mubfs scrub --json /disk{1..6}/pool";
+
+pub fn run(arguments: Arguments) -> Result<Exit> {
+    let request = Request::Scrub {
+        rate_bytes: arguments.rate,
+    };
+    let report = progress::follow(&arguments.pool, request, "what was healed stays healed")?.report;
+    let (scrubbed, damaged_files) = (report.scrubbed, &report.damaged_files);
+    status::warn_unless_healthy(&report.status);
+    if arguments.json {
+        print_json(&json!({
+            "checked_bytes": scrubbed.checked_bytes,
+            "repaired_bytes": scrubbed.repaired_bytes,
+            "damaged_files": json_paths(damaged_files),
+        }))?;
+    } else {
+        let (checked, repaired) = (
+            bytes(scrubbed.checked_bytes),
+            bytes(scrubbed.repaired_bytes),
+        );
+        print(format!("Checked {checked} and repaired {repaired}."))?;
+        print(status::damage_text(damaged_files))?;
+    }
+    Ok(if damaged_files.is_empty() {
+        Exit::Done
+    } else {
+        Exit::Unreadable
+    })
+}

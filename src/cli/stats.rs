@@ -1,0 +1,288 @@
+//! `mubfs stats`.
+
+use std::fmt::Write;
+use std::path::PathBuf;
+use std::time::{Duration, Instant};
+
+use clap::{Args, ValueHint};
+use mubfs::pool::{BackendState, BackendStatus, State, Stats};
+use mubfs_code::bounds;
+use serde_json::{Value, json};
+
+use super::control::Client;
+use super::failure::{Exit, Result};
+use super::mount_table::{self, Mount};
+use super::output::{bytes, json_path, print, print_json, ratio, table};
+use super::requests::{Layout, Report, Request};
+use super::status::{path_of, word};
+
+const WATCH_INTERVAL: Duration = Duration::from_secs(1);
+/// Lines of `--watch` between headings.
+const WATCH_PAGE_LINES: usize = 20;
+
+/// Show the traffic of updates and repairs, beside Reed-Solomon and the bound
+///
+/// Counts the bytes that went to and from the backends since the pool was mounted, for committed
+/// transactions. The bound is the least that any code needs to update a whole block, or to rebuild
+/// one backend.
+#[derive(Args)]
+#[command(after_help = EXAMPLES)]
+pub struct Arguments {
+    /// Print the counters as JSON; with --watch, a line of it every second
+    #[arg(long)]
+    json: bool,
+    /// Print the counters and the pool's health in Prometheus's text format
+    #[arg(long, conflicts_with_all = ["json", "watch"])]
+    prometheus: bool,
+    /// Print the rates every second, until interrupted
+    #[arg(long)]
+    watch: bool,
+    /// Where the pool is mounted
+    #[arg(value_hint = ValueHint::DirPath)]
+    mountpoint: PathBuf,
+}
+
+const EXAMPLES: &str = "\
+Examples:
+  mubfs stats /mnt/pool
+  mubfs stats --watch /mnt/pool
+  mubfs stats --prometheus /mnt/pool > mubfs.prom";
+
+pub fn run(arguments: Arguments) -> Result<Exit> {
+    let mount = mount_table::require(&arguments.mountpoint)?;
+    let report = fetch(&mount)?;
+    if arguments.watch {
+        watch(&mount, report.stats, arguments.json)?;
+    } else if arguments.json {
+        print_json(&to_json(&report))?;
+    } else if arguments.prometheus {
+        print(to_prometheus(&report).trim_end())?;
+    } else {
+        print(to_text(&report))?;
+    }
+    Ok(Exit::Done)
+}
+
+fn fetch(mount: &Mount) -> Result<Report> {
+    Client::require(mount)?.ask(Request::Status, &mut |_| true)
+}
+
+/// The least traffic for each byte updated, and for each byte rebuilt.
+pub fn traffic_bounds(layout: Layout) -> (f64, f64) {
+    let (n, k) = (layout.backends, layout.needed());
+    let update = bounds::update_bandwidth(n, k).unwrap_or(f64::NAN);
+    (update, bounds::repair_bandwidth(n, k).unwrap_or(f64::NAN))
+}
+
+fn to_json(report: &Report) -> Value {
+    let (mut value, (update, repair)) = (json!(report.stats), traffic_bounds(report.layout));
+    value["update"]["bound_ratio"] = json!(update);
+    value["repair"]["bound_ratio"] = json!(repair);
+    value
+}
+
+fn to_text(report: &Report) -> String {
+    let Stats { update, repair, .. } = report.stats;
+    let (update_bound, repair_bound) = traffic_bounds(report.layout);
+    let row = |name: &str, data_bytes, moved_bytes, reed_solomon_bytes, bound: f64| {
+        [
+            name.to_owned(),
+            bytes(data_bytes),
+            bytes(moved_bytes),
+            ratio(moved_bytes, data_bytes),
+            ratio(reed_solomon_bytes, data_bytes),
+            format!("{bound:.2}"),
+        ]
+    };
+    let rows = [
+        ["", "DATA", "TRAFFIC", "PER BYTE", "REED-SOLOMON", "BOUND"].map(str::to_owned),
+        row(
+            "updated in place",
+            update.data_bytes,
+            update.shipped_bytes,
+            update.reed_solomon_bytes,
+            update_bound,
+        ),
+        row(
+            "rebuilt",
+            repair.rebuilt_bytes,
+            repair.downloaded_bytes,
+            repair.reed_solomon_bytes,
+            repair_bound,
+        ),
+    ];
+    format!(
+        "{}\n\nAlso since the mount: {} written as fresh stripes, {} healed, {} commits.",
+        table(b"<>>>>>", &rows),
+        bytes(report.stats.fresh_bytes),
+        bytes(report.stats.healed_bytes),
+        report.stats.commits,
+    )
+}
+
+/// Ends when the pool is unmounted or the reader has gone.
+fn watch(mount: &Mount, first: Stats, as_json: bool) -> Result<()> {
+    let heading = [
+        "FRESH/s",
+        "UPDATED/s",
+        "SHIPPED/s",
+        "PER BYTE",
+        "REBUILT/s",
+        "FETCHED/s",
+        "COMMITS/s",
+    ];
+    let line = |cells: [String; 7]| cells.map(|cell| format!("{cell:>10}")).join(" ");
+    let (mut before, mut measured) = (first, Instant::now());
+    for count in 0.. {
+        if !as_json && count % WATCH_PAGE_LINES == 0 {
+            print(line(heading.map(str::to_owned)))?;
+        }
+        std::thread::sleep(WATCH_INTERVAL);
+        let report = match fetch(mount) {
+            Err(_) if mount_table::of_device(&mount.device)?.as_ref() != Some(mount) => break,
+            report => report?,
+        };
+        let elapsed = std::mem::replace(&mut measured, Instant::now()).elapsed();
+        let text = match as_json {
+            true => to_json(&report).to_string(),
+            false => line(rates(&before, &report.stats, elapsed)),
+        };
+        if !print(text)? {
+            break;
+        }
+        before = report.stats;
+    }
+    Ok(())
+}
+
+fn rates(before: &Stats, after: &Stats, elapsed: Duration) -> [String; 7] {
+    let growth = |counter: fn(&Stats) -> u64| counter(after).saturating_sub(counter(before));
+    let rate = |counter| (growth(counter) as f64 / elapsed.as_secs_f64()).round() as u64;
+    [
+        bytes(rate(|stats| stats.fresh_bytes)),
+        bytes(rate(|stats| stats.update.data_bytes)),
+        bytes(rate(|stats| stats.update.shipped_bytes)),
+        ratio(
+            growth(|stats| stats.update.shipped_bytes),
+            growth(|stats| stats.update.data_bytes),
+        ),
+        bytes(rate(|stats| stats.repair.rebuilt_bytes)),
+        bytes(rate(|stats| stats.repair.downloaded_bytes)),
+        rate(|stats| stats.commits).to_string(),
+    ]
+}
+
+/// Prometheus's text format, with the pool as a label of every sample.
+struct Exposition<'a> {
+    pool: &'a str,
+    text: String,
+}
+
+impl Exposition<'_> {
+    /// Adds a metric whose samples each have further labels, or none.
+    fn add(&mut self, name: &str, help: &str, samples: impl IntoIterator<Item = (String, u64)>) {
+        let kind = if name.ends_with("_total") {
+            "counter"
+        } else {
+            "gauge"
+        };
+        let _ = writeln!(
+            self.text,
+            "# HELP mubfs_{name} {help}\n# TYPE mubfs_{name} {kind}"
+        );
+        for (labels, value) in samples {
+            let _ = writeln!(
+                self.text,
+                "mubfs_{name}{{pool=\"{}\"{labels}}} {value}",
+                self.pool
+            );
+        }
+    }
+}
+
+fn label(name: &str, value: &str) -> String {
+    let value = value
+        .replace('\\', r"\\")
+        .replace('"', "\\\"")
+        .replace('\n', r"\n");
+    format!(",{name}=\"{value}\"")
+}
+
+#[rustfmt::skip]
+fn pool_metrics(report: &Report) -> [(&'static str, &'static str, u64); 15] {
+    let Stats { update, repair, fresh_bytes, healed_bytes, commits, .. } = report.stats;
+    let scrubbed = report.status.last_scrub.map_or(0, |scrub| scrub.finished_unix_seconds);
+    [
+        ("update_data_bytes_total", "Pages updated in place.", update.data_bytes),
+        ("update_shipped_bytes_total", "Intermediates sent for those.", update.shipped_bytes),
+        ("update_reed_solomon_bytes_total", "What Reed-Solomon sends.", update.reed_solomon_bytes),
+        ("repair_rebuilt_bytes_total", "Columns restored.", repair.rebuilt_bytes),
+        ("repair_downloaded_bytes_total", "Shares fetched for those.", repair.downloaded_bytes),
+        ("repair_disk_read_bytes_total", "What the survivors read.", repair.disk_read_bytes),
+        ("repair_metadata_bytes_total", "Metadata copied.", repair.metadata_bytes),
+        ("repair_reed_solomon_bytes_total", "What Reed-Solomon fetches.", repair.reed_solomon_bytes),
+        ("fresh_bytes_total", "Pages written as fresh stripes.", fresh_bytes),
+        ("healed_bytes_total", "Columns rewritten after damage.", healed_bytes),
+        ("commits_total", "Transactions committed.", commits),
+        ("size_bytes", "The data that the pool can hold.", report.total_bytes),
+        ("free_bytes", "The data that it can still take.", report.free_bytes),
+        ("damaged_files", "Files that are damaged beyond repair.", report.damaged_files.len() as u64),
+        ("last_scrub_timestamp_seconds", "When a scrub last finished, or 0.", scrubbed),
+    ]
+}
+
+fn to_prometheus(report: &Report) -> String {
+    let mut exposition = Exposition {
+        pool: &report.pool,
+        text: String::new(),
+    };
+    for (name, help, value) in pool_metrics(report) {
+        exposition.add(name, help, [(String::new(), value)]);
+    }
+    let states = [
+        State::Healthy,
+        State::Degraded,
+        State::Rebuilding,
+        State::Failed,
+    ];
+    let sample = |state| {
+        (
+            label("state", &word(state)),
+            u64::from(state == report.status.state),
+        )
+    };
+    exposition.add(
+        "state",
+        "1 for the state that the pool is in.",
+        states.map(sample),
+    );
+    let mut add_for_backends = |name, help, value: fn(&BackendStatus) -> Option<u64>| {
+        let samples = report.status.backends.iter().filter_map(|backend| {
+            let labels = label("index", &backend.index.to_string())
+                + &label("path", &json_path(path_of(backend)));
+            Some((labels, value(backend)?))
+        });
+        exposition.add(name, help, samples);
+    };
+    add_for_backends(
+        "backend_online",
+        "1 if it holds every transaction.",
+        |backend| Some((backend.state == BackendState::Online).into()),
+    );
+    add_for_backends(
+        "backend_free_bytes",
+        "Its share of its disk's free space.",
+        |backend| backend.free_bytes,
+    );
+    add_for_backends(
+        "backend_checksum_errors_total",
+        "Reads that met damage.",
+        |backend| Some(backend.checksum_errors),
+    );
+    add_for_backends(
+        "backend_io_errors_total",
+        "Requests that failed or hung.",
+        |backend| Some(backend.io_errors),
+    );
+    exposition.text
+}

@@ -1,0 +1,320 @@
+//! `mubfs status`.
+
+use std::ffi::{OsStr, OsString};
+use std::os::unix::ffi::OsStrExt;
+use std::time::{Duration, SystemTime};
+
+use clap::Args;
+use indicatif::HumanDuration;
+use mubfs::pool::{BackendState, BackendStatus, State, Status};
+use mubfs::text::printable;
+use serde_json::{Value, json};
+
+use super::access::{Answer, PoolArguments};
+use super::failure::{Exit, Result};
+use super::output::{bytes, counted, json_path, json_paths, print, print_json, table};
+use super::progress;
+use super::requests::{Report, Request};
+
+/// Show the state of a pool, and what to do next
+///
+/// Exits with 0 if the pool is healthy, 3 if it is degraded or rebuilding, and 4 if some data is
+/// unreadable. It writes nothing to any backend.
+#[derive(Args)]
+#[command(after_help = EXAMPLES)]
+pub struct Arguments {
+    /// Print the result as JSON
+    #[arg(long)]
+    json: bool,
+    #[command(flatten)]
+    pool: PoolArguments,
+}
+
+const EXAMPLES: &str = "\
+Examples:
+  mubfs status /mnt/pool
+  mubfs status --json /disk{1..6}/pool";
+
+pub fn run(arguments: Arguments) -> Result<Exit> {
+    let answer = arguments.pool.ask(Request::Status, &mut |_| true)?;
+    match arguments.json {
+        true => print_json(&to_json(&answer))?,
+        false => print(to_text(&answer))?,
+    };
+    Ok(match answer.report.status.state {
+        _ if !answer.report.damaged_files.is_empty() => Exit::Unreadable,
+        State::Failed => Exit::Unreadable,
+        State::Degraded | State::Rebuilding => Exit::Degraded,
+        State::Healthy => Exit::Done,
+    })
+}
+
+/// The word for a state, as JSON has it.
+pub fn word(state: impl serde::Serialize) -> String {
+    json!(state).as_str().unwrap_or_default().to_owned()
+}
+
+pub fn path_of(backend: &BackendStatus) -> &OsStr {
+    OsStr::from_bytes(&backend.path)
+}
+
+/// A clause for each column that no online backend holds.
+pub fn absences(status: &Status) -> Vec<String> {
+    let describe = |backend: &BackendStatus| {
+        let (path, state) = (printable(path_of(backend)), word(backend.state));
+        format!(
+            "backend {} ({path}) is {state}{}",
+            backend.index,
+            cause(backend)
+        )
+    };
+    uncovered(status).map(describe).collect()
+}
+
+fn uncovered(status: &Status) -> impl Iterator<Item = &BackendStatus> {
+    let is_covered = |index| {
+        (status.backends.iter())
+            .any(|other| other.index == index && other.state == BackendState::Online)
+    };
+    status
+        .backends
+        .iter()
+        .filter(move |backend| !is_covered(backend.index))
+}
+
+/// Why a backend is faulted. The other states explain themselves.
+fn cause(backend: &BackendStatus) -> String {
+    let reason = backend
+        .reason
+        .as_ref()
+        .filter(|_| backend.state == BackendState::Faulted);
+    reason.map_or(String::new(), |reason| format!(": {reason}"))
+}
+
+pub fn warn_unless_healthy(status: &Status) {
+    let absences = absences(status).join("; ");
+    match status.state {
+        _ if absences.is_empty() => {}
+        State::Failed => log::warn!("too few backends are left to read everything: {absences}"),
+        _ => log::warn!("the pool is degraded: {absences}"),
+    }
+}
+
+pub fn damage_text(files: &[OsString]) -> String {
+    if files.is_empty() {
+        return "No file is known to be damaged.".to_owned();
+    }
+    let lines: String = files
+        .iter()
+        .map(|file| format!("\n  {}", printable(file)))
+        .collect();
+    format!(
+        "Damaged beyond repair, in {}:{lines}",
+        counted(files.len(), "file")
+    )
+}
+
+fn to_json(Answer { report, daemon, .. }: &Answer) -> Value {
+    let backend = |backend: &BackendStatus| {
+        let mut value = json!(backend);
+        value["path"] = json!(json_path(path_of(backend)));
+        value
+    };
+    let mut value = json!(report.status);
+    let more = json!({
+        "backends": report.status.backends.iter().map(backend).collect::<Vec<_>>(),
+        "block_size": report.layout.block_bytes,
+        "code": report.layout.code(),
+        "damaged_files": json_paths(&report.damaged_files),
+        "free_bytes": report.free_bytes,
+        "mountpoint": daemon.as_ref().map(|(_, path)| json_path(path)),
+        "parity": report.layout.parity,
+        "pid": daemon.as_ref().map(|(pid, _)| pid),
+        "pool": report.pool,
+        "total_bytes": report.total_bytes,
+    });
+    for (name, field) in more.as_object().into_iter().flatten() {
+        value[name] = field.clone();
+    }
+    value
+}
+
+fn to_text(answer: &Answer) -> String {
+    let report = &answer.report;
+    let mount = match &answer.daemon {
+        Some((pid, path)) => {
+            let access = if report.is_writable {
+                ""
+            } else {
+                ", read-only"
+            };
+            format!("{}{access} (process {pid})", printable(path))
+        }
+        None => "not mounted".to_owned(),
+    };
+    let used = bytes(report.total_bytes.saturating_sub(report.free_bytes));
+    let mut fields = vec![
+        ("pool:", format!("{} ({})", report.pool, report.layout)),
+        ("mount:", mount),
+        ("state:", sentence(report)),
+    ];
+    let steps = next_steps(answer).into_iter().enumerate();
+    fields.extend(steps.map(|(line, step)| (if line == 0 { "next:" } else { "" }, step)));
+    fields.extend(
+        report
+            .status
+            .progress
+            .map(|now| ("now:", progress::describe(now))),
+    );
+    if report.status.state != State::Failed {
+        fields.push((
+            "space:",
+            format!("{used} used, {} free", bytes(report.free_bytes)),
+        ));
+    }
+    fields.push(("scrub:", last_scrub(&report.status)));
+    let fields: Vec<_> = fields
+        .into_iter()
+        .map(|(name, text)| [name.to_owned(), text])
+        .collect();
+    let mut parts = vec![table(b"><", &fields), backend_table(&report.status)];
+    if report.status.state != State::Failed || !report.damaged_files.is_empty() {
+        parts.push(damage_text(&report.damaged_files));
+    }
+    parts.join("\n\n")
+}
+
+fn sentence(report: &Report) -> String {
+    let mut lost: Vec<_> = uncovered(&report.status)
+        .map(|backend| backend.index)
+        .collect();
+    lost.dedup();
+    let (layout, state) = (report.layout, report.status.state);
+    let online = layout.backends.saturating_sub(lost.len());
+    let count = format!("{online} of {} backends are online", layout.backends);
+    let margin = match online.saturating_sub(layout.needed()) {
+        0 => "one more loss would stop the pool".to_owned(),
+        spare if lost.is_empty() => format!("any {spare} may be lost"),
+        spare => format!("{spare} more may be lost"),
+    };
+    let damage = if report.damaged_files.is_empty() {
+        ""
+    } else {
+        ", with damaged files"
+    };
+    match (state, &report.status.failure) {
+        (State::Failed, Some(failure)) => format!("failed: {failure}"),
+        (State::Failed, None) => format!("failed: {count}, and {} are needed", layout.needed()),
+        _ => format!("{}{damage}: {count}, and {margin}", word(state)),
+    }
+}
+
+/// Advice, each followed by its command.
+fn next_steps(answer: &Answer) -> Vec<String> {
+    let (report, pool) = (&answer.report, &answer.pool_words);
+    let any = |states: &[BackendState]| {
+        uncovered(&report.status).any(|backend| states.contains(&backend.state))
+    };
+    let is_mounted = answer.daemon.is_some();
+    let mut steps = Vec::new();
+    let mut advise = |advice: &str, command: String| {
+        steps.extend([advice.to_owned(), format!("  mubfs {command}")])
+    };
+    if report.status.state == State::Failed {
+        let names = report
+            .status
+            .backends
+            .iter()
+            .map(|backend| super::output::shell_word(path_of(backend)));
+        let backends = if is_mounted {
+            names.collect::<Vec<_>>().join(" ")
+        } else {
+            pool.clone()
+        };
+        let mountpoint = if is_mounted { pool } else { "MOUNTPOINT" };
+        if is_mounted {
+            advise("Unmount the pool:", format!("unmount {pool}"));
+        }
+        advise(
+            "Bring backends back, and mount it:",
+            format!("mount {backends} {mountpoint}"),
+        );
+        advise(
+            "Or read what is left:",
+            format!("mount -o salvage {backends} {mountpoint}"),
+        );
+        return steps;
+    }
+    if is_mounted && !report.is_writable && report.status.state != State::Healthy {
+        advise(
+            "A read-only mount cannot rebuild. Unmount it first:",
+            format!("unmount {pool}"),
+        );
+        return steps;
+    }
+    if any(&[BackendState::Missing, BackendState::Faulted]) {
+        advise(
+            "Reconnect what is lost, or mount an empty disk in its place, and run:",
+            format!("rebuild {pool}"),
+        );
+        advise(
+            "Or rebuild somewhere else:",
+            format!("rebuild --onto NEW_DIRECTORY {pool}"),
+        );
+    } else if any(&[BackendState::Stale]) {
+        advise(
+            "Bring the stale backends up to date:",
+            format!("rebuild {pool}"),
+        );
+    } else if report.status.state == State::Rebuilding {
+        advise(
+            "Nothing is needed. To wait for the rebuild:",
+            format!("rebuild {pool}"),
+        );
+    }
+    if !report.damaged_files.is_empty() {
+        advise(
+            "Restore the files below from a backup, or delete them, and run:",
+            format!("scrub {pool}"),
+        );
+    }
+    steps
+}
+
+fn last_scrub(status: &Status) -> String {
+    let Some(scrub) = status.last_scrub else {
+        return "never".to_owned();
+    };
+    let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+    let age = HumanDuration(now.saturating_sub(Duration::from_secs(scrub.finished_unix_seconds)));
+    let (checked, repaired) = (bytes(scrub.checked_bytes), bytes(scrub.repaired_bytes));
+    format!("{age} ago, checked {checked} and repaired {repaired}")
+}
+
+fn backend_table(status: &Status) -> String {
+    let heading = [
+        "#",
+        "STATE",
+        "USED",
+        "FREE",
+        "CHECKSUM ERRORS",
+        "I/O ERRORS",
+        "BACKEND",
+    ];
+    let rows = status.backends.iter().map(|backend| {
+        [
+            backend.index.to_string(),
+            word(backend.state),
+            bytes(backend.used_bytes),
+            backend.free_bytes.map_or("-".to_owned(), bytes),
+            backend.checksum_errors.to_string(),
+            backend.io_errors.to_string(),
+            printable(path_of(backend)) + &cause(backend),
+        ]
+    });
+    let rows: Vec<_> = [heading.map(str::to_owned)]
+        .into_iter()
+        .chain(rows)
+        .collect();
+    table(b"><>>>><", &rows)
+}
