@@ -1,0 +1,89 @@
+//! A pool with no room left, on six disks of 64 MiB.
+
+use std::fs::{self, File};
+use std::io::{ErrorKind, Write};
+use std::os::unix::fs::FileExt;
+use std::path::{Path, PathBuf};
+
+use rustix::fs::FallocateFlags;
+use rustix::mount::{MountFlags, UnmountFlags};
+
+use crate::common::{TestPool, noise};
+use crate::mount::Mount;
+
+const MIB: usize = 1 << 20;
+
+struct SmallDisk(PathBuf);
+
+impl SmallDisk {
+    fn on(path: &Path) -> Self {
+        fs::create_dir(path).unwrap();
+        rustix::mount::mount("tmpfs", path, "tmpfs", MountFlags::empty(), c"size=64m").unwrap();
+        Self(path.to_owned())
+    }
+}
+
+impl Drop for SmallDisk {
+    fn drop(&mut self) {
+        rustix::mount::unmount(&self.0, UnmountFlags::DETACH).ok();
+    }
+}
+
+/// The disks come last, so that they are dropped first, while their directories still exist.
+fn small_pool() -> (Mount, Vec<SmallDisk>) {
+    let pool = TestPool::blank(6);
+    let disks = pool
+        .backends
+        .iter()
+        .map(|path| SmallDisk::on(path))
+        .collect();
+    (Mount::of(pool, ""), disks)
+}
+
+/// Appends `piece` until the pool is full, and returns the bytes accepted.
+fn fill(path: &Path, piece: &[u8]) -> usize {
+    let mut file = File::create(path).unwrap();
+    let mut accepted = 0;
+    loop {
+        match file.write(&piece[accepted % piece.len()..]) {
+            Ok(written) => accepted += written,
+            Err(error) => break assert_eq!(error.kind(), ErrorKind::StorageFull),
+        }
+    }
+    file.sync_all().unwrap();
+    accepted
+}
+
+#[test]
+fn a_full_pool_keeps_what_it_accepted_and_gives_deleted_space_back_at_once() {
+    let (mut mount, _disks) = small_pool();
+    let piece = noise(1, MIB + 123);
+    let accepted = fill(&mount.path("first"), &piece);
+    assert!(accepted > 200 * MIB, "only {accepted} bytes fit");
+    mount.remount();
+    let stored = fs::read(mount.path("first")).unwrap();
+    assert_eq!(stored.len(), accepted);
+    assert!(
+        stored
+            .chunks(piece.len())
+            .all(|part| piece.starts_with(part))
+    );
+    mount.shell("mv first renamed; rm renamed");
+    assert!(fill(&mount.path("second"), &piece) > accepted / 100 * 98);
+}
+
+#[test]
+fn allocated_space_can_be_written_and_freed_on_a_full_pool() {
+    let (mut mount, _disks) = small_pool();
+    let file = File::create(mount.path("allocated")).unwrap();
+    let mut data = noise(2, 20 * MIB);
+    rustix::fs::fallocate(&file, FallocateFlags::empty(), 0, data.len() as u64).unwrap();
+    fill(&mount.path("filler"), &noise(3, MIB));
+    file.write_all_at(&data, 0).unwrap();
+    data.truncate(10 * MIB + 5);
+    file.set_len(data.len() as u64).unwrap();
+    fs::write(mount.path("in the freed half"), &data[..5 * MIB]).unwrap();
+    drop(file);
+    mount.remount();
+    assert!(fs::read(mount.path("allocated")).unwrap() == data);
+}

@@ -1,0 +1,135 @@
+//! Extended attributes, ACLs, and the setuid and setgid rules.
+
+use rustix::fs::{XattrFlags, getxattr, removexattr, setxattr};
+use rustix::io::Errno;
+
+use crate::mount::{Mount, NOBODY};
+
+#[test]
+fn extended_attributes_keep_their_rules_and_limits() {
+    let mut mount = Mount::new("allow_other");
+    let root = mount.path("");
+    let set = |name, value: &[u8], flags| setxattr(&root, name, value, flags);
+    let (any, large) = (XattrFlags::empty(), vec![9; 64 << 10]);
+    assert_eq!(set("user.a", b"", XattrFlags::REPLACE), Err(Errno::NODATA));
+    assert_eq!(set("user.a", &large, XattrFlags::CREATE), Ok(()));
+    assert_eq!(set("user.a", b"", XattrFlags::CREATE), Err(Errno::EXIST));
+    assert_eq!(set("user.b", &large, any), Err(Errno::NOSPC));
+    assert_eq!(set("other.b", b"", any), Err(Errno::OPNOTSUPP));
+    assert_eq!(set("trusted.c", b"", any), Ok(()));
+    mount.remount();
+    let mut value = vec![0; large.len()];
+    assert_eq!(
+        getxattr(&root, "user.a", &mut value[1..]),
+        Err(Errno::RANGE)
+    );
+    assert_eq!(getxattr(&root, "user.a", &mut value[..]), Ok(large.len()));
+    assert!(value == large);
+    let list = "getfattr -m - . | grep -v '^#'";
+    assert_eq!(mount.shell(list), "trusted.c\nuser.a");
+    assert_eq!(mount.shell_as(NOBODY, list).unwrap(), "user.a");
+    assert_eq!(removexattr(&root, "user.a"), Ok(()));
+    assert_eq!(removexattr(&root, "user.a"), Err(Errno::NODATA));
+}
+
+#[test]
+fn an_acl_grants_access_and_follows_the_mode() {
+    let mut mount = Mount::new("allow_other");
+    mount.shell("echo secret > file; chmod 600 file");
+    assert!(mount.shell_as(NOBODY, "cat file").is_err());
+    assert_eq!(
+        mount.shell("setfacl -m u:nobody:r file; stat -c %a file"),
+        "640"
+    );
+    mount.remount();
+    assert_eq!(mount.shell_as(NOBODY, "cat file").unwrap(), "secret");
+    assert!(mount.shell_as(NOBODY, "echo more >> file").is_err());
+    assert_eq!(
+        mount.shell("chmod 600 file; getfacl file | grep mask"),
+        "mask::---"
+    );
+    assert!(mount.shell_as(NOBODY, "cat file").is_err());
+    assert_eq!(mount.shell("setfacl -b file; getfattr -m - file"), "");
+}
+
+#[test]
+fn a_default_acl_is_inherited_in_place_of_the_umask() {
+    let mount = Mount::new("allow_other");
+    mount.shell(
+        "mkdir -m 755 shared; setfacl -m d:u:nobody:rwx shared; umask 077
+         mkdir shared/inner; touch shared/inner/file plain; ln -s file shared/link",
+    );
+    let modes = mount.shell("stat -c %a shared/inner shared/inner/file shared/link plain");
+    assert_eq!(modes, "775\n664\n777\n600");
+    let script = "echo text > shared/inner/file && mkdir shared/inner/deeper";
+    mount.shell_as(NOBODY, script).unwrap();
+    assert_eq!(
+        mount.shell("getfacl -d shared/inner/deeper | grep user:n"),
+        "user:nobody:rwx"
+    );
+}
+
+#[test]
+fn changing_a_file_without_privilege_clears_setuid_and_setgid() {
+    let mount = Mount::new("allow_other,suid");
+    let changes = [
+        "echo >> program",
+        "echo | dd of=program oflag=direct,append conv=notrunc status=none",
+        "truncate -s +1 program",
+        "cat /usr/bin/id > program",
+        "fallocate -l 1M program",
+    ];
+    for change in changes {
+        mount.shell("install -m 6777 /usr/bin/id program; echo >> program");
+        assert_eq!(mount.shell_as(NOBODY, "./program -u").unwrap(), "0");
+        // The program runs first, since `stat` would refresh the kernel's copy of the mode.
+        let script = format!("{change}; ./program -u; stat -c %a program");
+        let expected = format!("{NOBODY}\n777");
+        assert_eq!(
+            mount.shell_as(NOBODY, &script).unwrap(),
+            expected,
+            "{change}"
+        );
+    }
+}
+
+#[test]
+fn only_the_owner_clears_setuid_with_an_empty_chown() {
+    let mount = Mount::new("allow_other");
+    mount.shell("install -m 4755 /dev/null program");
+    mount.shell_as(NOBODY, "chown '' program || true").unwrap();
+    assert_eq!(mount.shell("stat -c %a program"), "4755");
+    assert_eq!(mount.shell("chown '' program; stat -c %a program"), "755");
+}
+
+#[test]
+fn changing_a_file_removes_its_capabilities() {
+    let mount = Mount::new("");
+    let (file, name) = (mount.path("file"), "security.capability");
+    let capabilities = [0x0200_0000u32, 1 << 10, 0, 0, 0].map(u32::to_le_bytes);
+    for change in ["echo >> file", "truncate -s 1 file", "chown nobody file"] {
+        mount.shell("echo text > file");
+        setxattr(
+            &file,
+            name,
+            capabilities.as_flattened(),
+            XattrFlags::empty(),
+        )
+        .unwrap();
+        mount.shell(change);
+        let found = getxattr(&file, name, &mut [0; 64]);
+        assert_eq!(found, Err(Errno::NODATA), "{change}");
+    }
+}
+
+#[test]
+fn setgid_passes_down_directories_and_is_lost_to_an_outsiders_acl() {
+    let mount = Mount::new("allow_other");
+    mount.shell("install -d -m 2777 -g daemon shared");
+    let script = "umask 022; mkdir shared/inner; stat -c '%a %G' shared/inner
+                  setfacl -m u:root:r shared/inner; stat -c %a shared/inner";
+    assert_eq!(mount.shell_as(NOBODY, script).unwrap(), "2755 daemon\n755");
+    let as_member = "setpriv --reuid nobody --regid nogroup --groups daemon sh -ec
+                     'mkdir -m 755 shared/own; setfacl -m u:root:r shared/own; test -g shared/own'";
+    mount.shell(&as_member.replace('\n', ""));
+}
