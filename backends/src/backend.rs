@@ -3,6 +3,7 @@
 use std::ffi::OsStr;
 use std::ops::Range;
 use std::sync::Arc;
+use std::time::Duration;
 
 use borsh::{BorshDeserialize, BorshSerialize};
 
@@ -25,6 +26,11 @@ pub trait Site: Send + Sync {
     /// Makes a new, active backend, and its directory if need be. Refuses a site that holds
     /// foreign files, or a backend other than `start.overwrites`.
     fn format(&self, label: &Label, start: &Start) -> Result<Arc<dyn Backend>>;
+
+    /// How long the lock may outlast a holder that was killed or cut off.
+    fn lock_linger(&self) -> Duration {
+        Duration::ZERO
+    }
 }
 
 /// The store of one column. Calls may come from several threads at once.

@@ -45,10 +45,14 @@ pub(super) fn discover(
     let started = Instant::now();
     let mut answers = runner.run_all(sites.to_vec(), open_site);
     for (site, answer) in sites.iter().zip(&mut answers) {
+        let patience = match lock_wait {
+            Duration::ZERO => lock_wait,
+            _ => lock_wait.max(site.lock_linger()),
+        };
         while matches!(
             (runner, &answer),
             (Runner::Threads(_), Err(BackendError::Busy))
-        ) && started.elapsed() < lock_wait
+        ) && started.elapsed() < patience
         {
             std::thread::sleep(Duration::from_millis(50));
             *answer = runner.run_all([site.clone()], open_site).remove(0);

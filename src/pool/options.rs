@@ -55,7 +55,8 @@ pub struct OpenOptions {
     pub index_directory: Option<PathBuf>,
     /// A backend that makes no progress on a request for this long is faulted.
     pub timeout: Duration,
-    /// How long to wait for another process to release the backends.
+    /// How long to wait for another process to release the backends. Unless this is zero, a remote
+    /// one is given as long as it needs to notice that its client has gone.
     pub lock_wait: Duration,
     /// Starts no thread and draws all randomness from this seed, so that a simulation replays.
     /// The caller then runs `Pool::tend`. Each opening of a pool needs a seed of its own.

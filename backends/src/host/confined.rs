@@ -120,3 +120,46 @@ impl Disk for ConfinedDisk {
         space_of(&nearest)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::fs;
+    use std::os::unix::fs::symlink;
+
+    use super::*;
+
+    #[test]
+    fn a_symlink_that_appears_after_the_check_is_not_followed() {
+        let scratch = tempfile::tempdir().unwrap();
+        let [root, outside] = ["root", "outside"].map(|name| scratch.path().join(name));
+        let disk = ConfinedDisk {
+            root: HostDisk { path: root.clone() },
+            below: "a/b".into(),
+        };
+        disk.make_directory().unwrap();
+        let opened = disk.directory().unwrap();
+        fs::create_dir_all(outside.join("b")).unwrap();
+        fs::rename(root.join("a"), root.join("moved")).unwrap();
+        symlink(&outside, root.join("a")).unwrap();
+        assert!(disk.directory().is_err() && disk.make_directory().is_err());
+        assert!(disk.space().is_err());
+        assert!(!opened.create("log").unwrap().is_linked());
+        assert!(root.join("moved/b/log").exists() && !outside.join("b/log").exists());
+    }
+
+    #[test]
+    fn a_root_behind_a_symlink_goes_by_both_names() {
+        let scratch = tempfile::tempdir().unwrap();
+        let base = scratch.path().canonicalize().unwrap();
+        fs::create_dir(base.join("real")).unwrap();
+        symlink("real", base.join("link")).unwrap();
+        let confinement = Confinement::new(&base.join("link"));
+        for path in ["link", "link/a", "real/a/b"] {
+            let found = confinement.site(&base.join(path)).unwrap().inspect();
+            assert_ne!(found.unwrap().space.total_bytes, 0);
+        }
+        for path in ["", "real2", "link/..", "real/a/../../other"] {
+            assert!(confinement.site(&base.join(path)).is_err(), "{path}");
+        }
+    }
+}

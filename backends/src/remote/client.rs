@@ -22,9 +22,8 @@ use crate::{
     GroupId, Health, Label, LogState, Pages, Read, Scan, Site, Start, Summary, TxnId,
 };
 
-/// Outlasts a server whose client was cut off.
-const LOCK_PATIENCE: Duration = SERVER_PATIENCE.saturating_add(Duration::from_secs(2));
-const LOCK_RETRY: Duration = Duration::from_millis(50);
+/// What a server that has given up on its client is allowed for the calls still running.
+const RUNNING_CALLS: Duration = Duration::from_secs(5);
 /// The pause after a failed login doubles, from this up to one of the next two.
 const FIRST_PAUSE: Duration = Duration::from_millis(500);
 const MAX_UNREACHABLE_PAUSE: Duration = Duration::from_secs(4);
@@ -83,25 +82,17 @@ impl RemoteSite {
         connected
     }
 
-    /// Makes the request that takes the lock, again while a cut-off server may be holding it.
-    fn lock<'a>(&self, request: impl Fn() -> Request<'a>) -> Result<Arc<dyn Backend>> {
+    /// Makes a request that takes the lock.
+    fn lock(&self, request: Request<'_>) -> Result<Arc<dyn Backend>> {
         let mut spare = self.spare.lock();
         let connection = self.connect(&mut spare)?;
         *spare = Spare::None;
         drop(spare);
-        let started = Instant::now();
-        loop {
-            match connection.call(request()) {
-                Ok(()) => return Ok(Arc::new(RemoteBackend(connection))),
-                Err(BackendError::Busy) if started.elapsed() < LOCK_PATIENCE => {
-                    std::thread::sleep(LOCK_RETRY);
-                }
-                Err(error) => {
-                    *self.spare.lock() = Spare::Connected(connection);
-                    return Err(error);
-                }
-            }
+        if let Err(error) = connection.call::<()>(request) {
+            *self.spare.lock() = Spare::Connected(connection);
+            return Err(error);
         }
+        Ok(Arc::new(RemoteBackend(connection)))
     }
 }
 
@@ -116,11 +107,19 @@ impl Site for RemoteSite {
     }
 
     fn open(&self) -> Result<Arc<dyn Backend>> {
-        self.lock(|| Request::Open(Borrowed(&self.path)))
+        self.lock(Request::Open(Borrowed(&self.path)))
     }
 
     fn format(&self, label: &Label, start: &Start) -> Result<Arc<dyn Backend>> {
-        self.lock(|| Request::Format(Borrowed(&self.path), *label, Borrowed(start)))
+        self.lock(Request::Format(
+            Borrowed(&self.path),
+            *label,
+            Borrowed(start),
+        ))
+    }
+
+    fn lock_linger(&self) -> Duration {
+        SERVER_PATIENCE + RUNNING_CALLS
     }
 }
 

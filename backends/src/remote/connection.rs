@@ -123,7 +123,7 @@ fn log_in(launcher: &Launcher) -> Result<(Ssh, UnixStream, Input)> {
             "the login printed \"{text}\" on stdout, where mubfs should speak; \
              remove that banner from the shell's start-up files there"
         )),
-        Err(error) if error.kind() == ErrorKind::TimedOut => {
+        Err(error) if error.kind() == ErrorKind::TimedOut && !ssh.has_spoken() => {
             BackendError::Unreachable(format!("cannot log in: {error}"))
         }
         Err(_) => {

@@ -145,6 +145,10 @@ impl Ssh {
         }
     }
 
+    pub fn has_spoken(&self) -> bool {
+        !self.said.lock().is_empty()
+    }
+
     /// Why it closed its output, in its own words if it had any.
     pub fn last_words(&self, status: Option<ExitStatus>) -> String {
         let said = self.said.lock();
@@ -153,7 +157,7 @@ impl Ssh {
         last.reverse();
         match status {
             _ if !last.is_empty() => last.join(" "),
-            Some(status) => format!("ssh ended with {status}"),
+            Some(status) => format!("ssh ended ({status})"),
             None => "ssh closed its output".to_owned(),
         }
     }
