@@ -6,6 +6,7 @@ mod fstab;
 mod mount;
 mod rebuild;
 mod scrub;
+mod serve;
 mod stats;
 mod status;
 mod unmount;
@@ -34,7 +35,8 @@ use failure::{Exit, Result};
 /// An erasure-coded filesystem with minimal update and repair traffic
 ///
 /// mubfs spreads files over several backends, each a directory on a disk of its own, so that all
-/// data survives the loss of any one or two of them, or more if you ask for it.
+/// data survives the loss of any one or two of them, or more if you ask for it. A backend on
+/// another machine is named ssh://[USER@]HOST[:PORT]/PATH.
 #[derive(Parser)]
 #[command(name = "mubfs", version, max_term_width = 100, after_help = EXAMPLES)]
 #[command(after_long_help = format!("{EXAMPLES}\n\n{REFERENCE}"))]
@@ -60,6 +62,7 @@ Exit status:
 
 Environment:
   MUBFS_INDEX_DIR  Where to keep the metadata index, in place of the cache directory
+  MUBFS_RSH        What to run in place of ssh
   RUST_LOG         What to log: error, warn, info or debug";
 
 #[derive(Subcommand)]
@@ -72,6 +75,7 @@ enum Command {
     Stats(stats::Arguments),
     Rebuild(rebuild::Arguments),
     Scrub(scrub::Arguments),
+    Serve(serve::Arguments),
     Completions(completions::Arguments),
 }
 
@@ -85,6 +89,7 @@ impl Command {
             Command::Stats(arguments) => stats::run(arguments),
             Command::Rebuild(arguments) => rebuild::run(arguments),
             Command::Scrub(arguments) => scrub::run(arguments),
+            Command::Serve(arguments) => serve::run(arguments),
             Command::Completions(arguments) => completions::run(arguments),
         }
     }

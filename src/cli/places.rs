@@ -19,7 +19,9 @@ pub fn site(backend: &OsStr) -> Result<Arc<dyn Site>> {
     if backend.is_empty() {
         return Err(Failure::new("a backend's name is empty").with_exit(Exit::Usage));
     }
-    Ok(mubfs_backends::directory(backend))
+    mubfs_backends::site(backend).map_err(|error| {
+        Failure::new(format!("{}: {error}", printable(backend))).with_exit(Exit::Usage)
+    })
 }
 
 pub fn sites(backends: &[OsString]) -> Result<Vec<Arc<dyn Site>>> {
