@@ -11,6 +11,10 @@ use parking_lot::RwLock;
 const QUEUE_JOBS: usize = 16;
 /// How soon a waiter notices that the link was closed under it.
 const WAIT_SLICE: Duration = Duration::from_millis(200);
+/// A waiter that has not looked for this long may have been stopped, and the workers with it.
+const UNWATCHED: Duration = Duration::from_secs(2);
+/// What a request is then given, however long ago it was made.
+const GRACE: Duration = Duration::from_secs(5);
 
 type Job = Box<dyn FnOnce() + Send>;
 pub(super) type Answer<T> = Result<T, BackendError>;
@@ -36,6 +40,14 @@ pub(super) enum Runner {
 }
 
 impl Runner {
+    /// Inline calls are answered before anybody waits.
+    fn timeout(self) -> Duration {
+        match self {
+            Runner::Threads(timeout) => timeout.min(Duration::from_secs(u32::MAX.into())),
+            Runner::Inline => Duration::ZERO,
+        }
+    }
+
     /// Calls `call` for every item at once. For the calls made before a backend has a link.
     pub fn run_all<I, T>(
         self,
@@ -99,7 +111,8 @@ pub(super) struct Ticket<T> {
 /// Tells a slow backend from a hung one.
 struct Watch {
     lane: Lane,
-    since: Instant,
+    looked: Instant,
+    deadline: Instant,
     progress: u64,
 }
 
@@ -150,7 +163,8 @@ impl Link {
         });
         let mut watch = Watch {
             lane,
-            since: Instant::now(),
+            looked: Instant::now(),
+            deadline: Instant::now() + self.runner.timeout(),
             progress: self.backend().map_or(0, |backend| backend.progress()),
         };
         let queue = (self.open.read().as_ref()).and_then(|o| o.queues.get(lane as usize).cloned());
@@ -171,12 +185,16 @@ impl Link {
 
     fn check(&self, watch: &mut Watch) -> Answer<()> {
         let progress = self.backend()?.progress();
+        let (now, timeout) = (Instant::now(), self.runner.timeout());
         if watch.lane != Lane::Read && progress != watch.progress {
-            (watch.since, watch.progress) = (Instant::now(), progress);
+            (watch.deadline, watch.progress) = (now + timeout, progress);
         }
-        match self.runner {
-            Runner::Threads(timeout) if watch.since.elapsed() > timeout => Err(no_answer(timeout)),
-            _ => Ok(()),
+        if now - std::mem::replace(&mut watch.looked, now) > UNWATCHED {
+            watch.deadline = watch.deadline.max(now + timeout.min(GRACE));
+        }
+        match now > watch.deadline {
+            true => Err(no_answer(timeout)),
+            false => Ok(()),
         }
     }
 
@@ -185,9 +203,7 @@ impl Link {
         match ticket.answer.recv_timeout(patience) {
             Ok(answer) => Some(answer),
             Err(RecvTimeoutError::Timeout) => self.check(&mut ticket.watch).err().map(Err),
-            Err(RecvTimeoutError::Disconnected) => {
-                Some(Err(no_answer(ticket.watch.since.elapsed())))
-            }
+            Err(RecvTimeoutError::Disconnected) => Some(Err(no_answer(self.runner.timeout()))),
         }
     }
 
