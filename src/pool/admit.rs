@@ -41,7 +41,7 @@ impl Pool {
     pub(super) fn look_for_returns(&self, eager: bool) -> Result<()> {
         let _turn = self.admitting.lock();
         self.check()?;
-        let (live, runner) = (self.members.live(), self.members.runner);
+        let live = self.members.live();
         let mut sites = self.members.sites.lock().clone();
         sites.retain(|site| live.iter().all(|member| member.site.name() != site.name()));
         let epoch = self.members.epoch.read().clone();
@@ -55,7 +55,7 @@ impl Pool {
         let mut returned: Vec<(LabelId, Arc<dyn Site>)> = Vec::new();
         for (site, found) in sites
             .iter()
-            .zip(runner.run_all(sites.clone(), |s| s.inspect()))
+            .zip(self.members.visit(&sites, |site| site.inspect()))
         {
             match found.map(|found| found.contents) {
                 Ok(Contents::Labelled(label)) => {
@@ -71,9 +71,12 @@ impl Pool {
                 _ => {}
             }
         }
-        let answers = runner.run_all(returned.clone(), |(_, site)| open_site(site));
+        let (labels, sites): (Vec<_>, Vec<_>) = returned.into_iter().unzip();
         let mut opened = Vec::new();
-        for ((label, _), answer) in returned.into_iter().zip(answers) {
+        for (label, answer) in labels
+            .into_iter()
+            .zip(self.members.visit(&sites, open_site))
+        {
             match answer {
                 Ok(backend) if backend.summary.label.id == label => opened.push(backend),
                 // Still locked by a request that hangs, or changed since it was inspected.

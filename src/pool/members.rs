@@ -1,6 +1,7 @@
 //! The backends in use, why the others are not, and the point at which the pool gives up.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
+use std::ffi::OsString;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock};
 use std::time::Instant;
@@ -62,6 +63,8 @@ pub(super) struct Members {
     live: RwLock<Vec<Arc<Member>>>,
     /// Where backends may be looked for.
     pub sites: Mutex<Vec<Arc<dyn Site>>>,
+    /// The sites with a call under way.
+    visited: Arc<Mutex<BTreeSet<OsString>>>,
     pub troubles: Mutex<BTreeMap<LabelId, Trouble>>,
     failure: OnceLock<String>,
     pub rng: Mutex<fastrand::Rng>,
@@ -86,6 +89,7 @@ impl Members {
             committed: AtomicU64::new(committed.0),
             live: RwLock::default(),
             sites: Mutex::new(sites.to_vec()),
+            visited: Arc::default(),
             troubles: Mutex::default(),
             failure: OnceLock::new(),
             rng: Mutex::new(rng),
@@ -260,6 +264,25 @@ impl Members {
         answers
             .filter_map(|(member, answer)| Some((member.clone(), self.accept(member, answer)?)))
             .collect()
+    }
+
+    /// Calls sites that are not in use, all at once. One that still hangs in an earlier call fails
+    /// at once, so that it costs one thread and one timeout however often it is tried.
+    pub fn visit<T: Send + 'static>(
+        &self,
+        sites: &[Arc<dyn Site>],
+        call: fn(Arc<dyn Site>) -> Answer<T>,
+    ) -> Vec<Answer<T>> {
+        let visited = self.visited.clone();
+        self.runner.run_all(sites.to_vec(), move |site| {
+            let name = site.name().to_owned();
+            if !visited.lock().insert(name.clone()) {
+                return Err(BackendError::Unreachable("it still hangs".to_owned()));
+            }
+            let answer = call(site);
+            visited.lock().remove(&name);
+            answer
+        })
     }
 
     /// The committed metadata from `from` on, from the first member whose copy is intact there.

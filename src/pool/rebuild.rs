@@ -133,16 +133,15 @@ impl Pool {
     }
 
     fn find_targets(&self, options: &RebuildOptions, lost: &[Seat]) -> Result<Vec<Target>> {
-        let runner = self.members.runner;
         if !options.onto.is_empty() {
-            let found = inspect_all(runner, &options.onto)?;
+            let found = inspect_all(self.members.runner, &options.onto)?;
             let sites = options.onto.iter().cloned().zip(found);
             return sites
                 .map(|(site, found)| self.as_target(site, found))
                 .collect();
         }
         let usable = |sites: Vec<Arc<dyn Site>>| -> Vec<Target> {
-            let found = runner.run_all(sites.clone(), |site| site.inspect());
+            let found = self.members.visit(&sites, |site| site.inspect());
             let sites = sites.into_iter().zip(found);
             sites
                 .filter_map(|(site, found)| self.as_target(site, found.ok()?).ok())
