@@ -154,6 +154,7 @@ impl Pool {
             log::info!("backend {} is up to date", member.column);
             *member.behind.lock() = None;
         }
+        self.damage.lock().reconsider();
         self.end_replacement()
     }
 

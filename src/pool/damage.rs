@@ -22,6 +22,8 @@ pub(super) struct DamageList {
     unsaved: BTreeSet<GroupId>,
     /// The mask of each group's stripes that should be checked.
     suspects: BTreeMap<GroupId, u64>,
+    /// Groups to check once the members that are behind have caught up.
+    postponed: BTreeSet<GroupId>,
 }
 
 impl DamageList {
@@ -104,6 +106,21 @@ impl DamageList {
     pub fn suspect(&mut self, group: GroupId, stripes: u64) {
         if self.suspects.len() < MAX_SUSPECT_GROUPS {
             *self.suspects.entry(group).or_default() |= stripes;
+        }
+    }
+
+    pub fn postpone(&mut self, group: GroupId) {
+        if self.postponed.len() < MAX_SUSPECT_GROUPS {
+            self.postponed.insert(group);
+        }
+    }
+
+    /// A member has caught up: it can now be healed, and may have brought lost pages back.
+    pub fn reconsider(&mut self) {
+        let mut groups = std::mem::take(&mut self.postponed);
+        groups.extend(self.lost.keys().map(|block| block.group));
+        for group in groups {
+            self.suspect(group, u64::MAX);
         }
     }
 

@@ -8,7 +8,7 @@ use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
 use crossbeam::channel::{self, RecvTimeoutError, Sender};
-use mubfs_backends::{BackendError, Health, LogState};
+use mubfs_backends::{BackendError, Health, LogState, TxnId};
 
 use super::admit::fold_through;
 use super::error::{Result, at, refuse};
@@ -169,13 +169,18 @@ impl Pool {
         };
         let suspects = std::mem::take(&mut health.suspects);
         *member.health.lock() = health;
-        // One that is behind cannot help meeting columns that it lacks.
-        for range in suspects.into_iter().filter(|_| member.is_current()) {
+        for range in suspects {
             let groups: Vec<_> = self.allocator.lock().offers.ids(range).collect();
             let mut damage = self.damage.lock();
-            groups
-                .into_iter()
-                .for_each(|group| damage.suspect(group, u64::MAX));
+            let behind = *member.behind.lock();
+            for group in groups {
+                match behind {
+                    None => damage.suspect(group, u64::MAX),
+                    // A blank backend is given everything anyway.
+                    Some(behind) if behind.since == TxnId(0) => {}
+                    Some(_) => damage.postpone(group),
+                }
+            }
         }
     }
 
