@@ -56,13 +56,13 @@ impl Superblock {
             Superblock::read(&*file)
         });
         let newest = copies.iter().flatten().max_by_key(|copy| copy.sequence);
-        for error in copies.iter().filter_map(|copy| copy.as_ref().err()) {
-            // One odd copy beside an intact one is a flipped bit, not a later format.
-            if newest.is_none() && matches!(error, BackendError::Unsupported(_)) {
-                return Err(error.clone());
+        match &copies {
+            // An odd version that only one copy states is a flipped bit, not a later format.
+            [Err(error @ BackendError::Unsupported(_)), Err(other)] if error == other => {
+                Err(error.clone())
             }
+            _ => Ok(newest.cloned()),
         }
-        Ok(newest.cloned())
     }
 
     /// Makes the next load see the disk and not the cache.
