@@ -138,6 +138,13 @@ impl Members {
         live.insert(place, member);
     }
 
+    /// Makes `site` one of the places where backends are looked for.
+    pub fn add_site(&self, site: Arc<dyn Site>) {
+        let mut sites = self.sites.lock();
+        sites.retain(|other| other.name() != site.name());
+        sites.push(site);
+    }
+
     pub fn remove(&self, member: &Member) -> bool {
         (self.live.write()).retain(|other| !std::ptr::eq(&**other, member));
         member.retire()

@@ -30,8 +30,12 @@ impl Pool {
         let mut repairing = self.repairing.lock();
         let before = self.stats().repair;
         self.probe_all();
-        self.look_for_returns(true)?;
-        self.start_rebuild(options)?;
+        let rest = self.resume_targets(options)?;
+        // Whoever names a new disk does not want the failing one tried again first.
+        self.look_for_returns(rest.onto.is_empty())?;
+        if options.onto.is_empty() || !rest.onto.is_empty() {
+            self.start_rebuild(&rest)?;
+        }
         let mut targets = self.members.live();
         targets.retain(|member| !member.is_current());
         self.catch_up_fully(&mut repairing, &options.control)?;
@@ -52,6 +56,26 @@ impl Pool {
         self.heal_suspects(&options.control)?;
         self.save_damage()?;
         Ok(self.stats().repair.since(&before))
+    }
+
+    /// Takes up the targets that an interrupted rebuild left, and returns `options` without them.
+    fn resume_targets(&self, options: &RebuildOptions) -> Result<RebuildOptions> {
+        let is_unfinished = |label: Label| {
+            label.pool == self.id
+                && self.members.epoch.read().seat(label.id).is_some()
+                && (self.members.find(label.id)).is_none_or(|member| !member.is_current())
+        };
+        let found = inspect_all(self.members.runner, &options.onto)?;
+        let mut rest = options.clone();
+        for (place, found) in found.into_iter().enumerate().rev() {
+            if matches!(found.contents, Contents::Labelled(label) if is_unfinished(label)) {
+                self.members.add_site(rest.onto.remove(place));
+                if place < rest.replace.len() {
+                    rest.replace.remove(place);
+                }
+            }
+        }
+        Ok(rest)
     }
 
     pub(super) fn catch_up_fully(
@@ -268,9 +292,7 @@ impl Pool {
         let (site, runner) = (target.site.clone(), self.members.runner);
         let formatted = runner.run(move || site.format(&label, &start));
         let backend = formatted.map_err(at(&*target.site))?;
-        let mut sites = self.members.sites.lock();
-        sites.retain(|site| site.name() != target.site.name());
-        sites.push(target.site.clone());
+        self.members.add_site(target.site.clone());
         Ok(Member::new(
             &label,
             target.site.clone(),
