@@ -115,6 +115,9 @@ pub fn answer(filesystem: &Filesystem, request: &Request, watcher: Watcher) -> R
             })?;
         }
     }
+    if !matches!(request, Request::Status) {
+        filesystem.evacuate()?;
+    }
     let damaged_files = match filesystem.damaged_files() {
         // A pool that has stopped may be unable to read its names, and must still answer.
         Err(_) if pool.check().is_err() => Vec::new(),

@@ -17,6 +17,12 @@ use crate::pool::{PageAddress, Run, View};
 /// A name of an inode, and the directory that it is in.
 type Names = BTreeMap<InodeNumber, (InodeNumber, OsString)>;
 
+/// Whether `run` shares a page with any of the sorted `runs`.
+pub(super) fn overlaps(runs: &[Run], Run { start, pages }: Run) -> bool {
+    let next = runs.partition_point(|run| run.start.0 + run.pages <= start.0);
+    (runs.get(next)).is_some_and(|run| run.start.0 < start.0 + pages)
+}
+
 impl Filesystem {
     /// One path, relative to the root, for each file with pages that the pool found
     /// unrecoverable. This scans the metadata, but only if there is such damage.
@@ -39,15 +45,10 @@ impl Filesystem {
         Ok(paths)
     }
 
-    fn files_in(&self, damaged: &[Run]) -> Result<BTreeSet<InodeNumber>> {
+    pub(super) fn files_in(&self, damaged: &[Run]) -> Result<BTreeSet<InodeNumber>> {
         let mut files = BTreeSet::new();
         Table::Extent.visit(self.pool.index(), |key, value| {
-            let Run { start, pages } = Extent::decode(key, value)?.run;
-            let next = damaged.partition_point(|run| run.start.0 + run.pages <= start.0);
-            if damaged
-                .get(next)
-                .is_some_and(|run| run.start.0 < start.0 + pages)
-            {
+            if overlaps(damaged, Extent::decode(key, value)?.run) {
                 files.insert(keys::inode_of(key)?);
             }
             Ok(ControlFlow::Continue(()))

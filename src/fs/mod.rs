@@ -12,6 +12,7 @@ mod damage;
 mod directory;
 mod edit;
 mod error;
+mod evacuate;
 mod extents;
 mod file_lock;
 mod inodes;

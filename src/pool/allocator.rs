@@ -206,6 +206,18 @@ impl Allocator {
         self.edit(id, |group, _| group.shunned |= 1 << place);
     }
 
+    /// Stops offering the free pages of the stripe that holds `block`, if that is live.
+    pub fn shun_around(&mut self, index: &Index, block: BlockId) -> Result<()> {
+        if self.offers.get(block.group).is_some() {
+            let geometry = self.geometry.clone();
+            let record = &self.open(index, block.group)?.record;
+            if let Some((stripe, _)) = record.locate(&geometry, block.group, block.index) {
+                self.shun(stripe.reference.id);
+            }
+        }
+        Ok(())
+    }
+
     /// Ends the lives of the stripes left empty, and adds the changed records to `changes`.
     pub fn finish(&mut self, changes: &mut ChangeSet) {
         let dirty = self.open.iter().filter(|(_, group)| group.dirty);

@@ -2,9 +2,9 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use mubfs_backends::{Geometry, GroupId, bits};
+use mubfs_backends::{Geometry, GroupId, StripeId, bits};
 
-use super::address::{Addresses, BlockId, Run};
+use super::address::{Addresses, BlockId, Run, Stripe};
 use super::error::Result;
 use super::records::{self, Kind, inconsistent};
 use crate::index::{ChangeSet, Index};
@@ -24,6 +24,8 @@ pub(super) struct DamageList {
     suspects: BTreeMap<GroupId, u64>,
     /// Groups to check once the members that are behind have caught up.
     postponed: BTreeSet<GroupId>,
+    /// Stripes that cannot be decoded, so that nothing protects the pages still intact in them.
+    broken: BTreeMap<StripeId, Stripe>,
 }
 
 impl DamageList {
@@ -68,6 +70,20 @@ impl DamageList {
             }
             self.unsaved.insert(block.group);
         }
+    }
+
+    pub fn lost_blocks(&self) -> impl Iterator<Item = BlockId> {
+        self.lost.keys().copied()
+    }
+
+    pub fn note_broken(&mut self, stripe: Stripe) {
+        if self.broken.len() < MAX_LOST_BLOCKS {
+            self.broken.insert(stripe.reference.id, stripe);
+        }
+    }
+
+    pub fn take_broken(&mut self) -> impl Iterator<Item = Stripe> + use<> {
+        std::mem::take(&mut self.broken).into_values()
     }
 
     pub fn is_empty(&self) -> bool {
@@ -118,7 +134,7 @@ impl DamageList {
     /// A member has caught up: it can now be healed, and may have brought lost pages back.
     pub fn reconsider(&mut self) {
         let mut groups = std::mem::take(&mut self.postponed);
-        groups.extend(self.lost.keys().map(|block| block.group));
+        groups.extend(self.lost_blocks().map(|block| block.group));
         for group in groups {
             self.suspect(group, u64::MAX);
         }

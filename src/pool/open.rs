@@ -94,11 +94,14 @@ impl Pool {
         verdict: &Verdict,
         warnings: Vec<String>,
     ) -> Result<Arc<Pool>> {
+        let mut allocator = Allocator::load(geometry.clone(), &index)?;
+        let damage = DamageList::load(&index, &geometry)?;
+        (damage.lost_blocks()).try_for_each(|block| allocator.shun_around(&index, block))?;
         Ok(Arc::new(Pool {
             id,
             addresses: Addresses::new(&geometry),
-            allocator: Arc::new(Mutex::new(Allocator::load(geometry.clone(), &index)?)),
-            damage: Mutex::new(DamageList::load(&index, &geometry)?),
+            allocator: Arc::new(Mutex::new(allocator)),
+            damage: Mutex::new(damage),
             writer: Mutex::new(Writer {
                 epoch: verdict.epoch.id(),
                 head: verdict.head,

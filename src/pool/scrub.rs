@@ -7,7 +7,7 @@ use std::time::{Instant, SystemTime};
 use mubfs_backends::{Column, GroupId, StripeId, TxnId};
 use mubfs_code::{Code, ColumnRef};
 
-use super::address::{BlockId, Stripe};
+use super::address::{BlockId, Run, Stripe};
 use super::error::{Result, refuse};
 use super::gather::{Decoded, Gathered};
 use super::link::Lane;
@@ -154,6 +154,7 @@ impl Pool {
         for (number, stripe) in stripes.iter().enumerate() {
             let Some((decoded, parity)) = resolve(code, stripe, &gathered.intact(number)) else {
                 self.note_lost_pages(stripe, Some((&gathered, number)))?;
+                self.damage.lock().note_broken(*stripe);
                 continue;
             };
             self.note_lost_pages(stripe, None)?;
@@ -206,6 +207,32 @@ impl Pool {
             self.damage.lock().set(BlockId { group, index }, lost);
         }
         Ok(())
+    }
+
+    /// The addresses of the stripes found undecodable since the last call, in order. Nothing more
+    /// is placed in them, and what can still be read there should be moved.
+    pub(crate) fn take_broken_stripes(&self) -> Result<Vec<Run>> {
+        let (broken, mut runs) = (self.damage.lock().take_broken(), Vec::new());
+        for stripe in broken {
+            let (group, place) = self.geometry.group_of(stripe.reference.id);
+            let width = stripe.bearers.width();
+            // Rooms may be counting on the stripe's free blocks.
+            self.provision(width as i64)?;
+            let _view = self.view();
+            let record = GroupRecord::get(&self.index, &self.geometry, group)?;
+            let is_live =
+                record.and_then(|r| r.stripe(&self.geometry, group, place)) == Some(stripe);
+            let mut allocator = self.allocator.lock();
+            if is_live && allocator.spare_blocks() >= width as i64 {
+                let index = place * width;
+                allocator.shun_around(&self.index, BlockId { group, index })?;
+                runs.push(Run {
+                    start: self.addresses.address(BlockId { group, index }, 0),
+                    pages: width as u64 * self.block_pages(),
+                });
+            }
+        }
+        Ok(runs)
     }
 
     pub(super) fn suspect_stripe(&self, stripe: StripeId) {
