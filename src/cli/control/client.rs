@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use mubfs::text::printable;
 use mubfs_backends::PoolId;
-use rustix::event::{PollFd, PollFlags, poll};
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::io::retry_on_intr;
 use rustix::net::{AddressFamily, SocketAddrUnix, SocketFlags, SocketType};
 use rustix::process::{Pid, PidfdFlags, geteuid, pidfd_open};
@@ -23,6 +23,11 @@ use crate::cli::requests::{Report, Request, Watcher};
 const GREETING_TIMEOUT: Duration = Duration::from_secs(10);
 /// How long a daemon may take to notice that it was unmounted.
 const NOTICE_TIMEOUT: Duration = Duration::from_secs(10);
+/// How long a daemon that has closed the pool may take to exit.
+const EXIT_TIMEOUT: Timespec = Timespec {
+    tv_sec: 5,
+    tv_nsec: 0,
+};
 
 pub struct Client {
     reader: BufReader<UnixStream>,
@@ -148,7 +153,14 @@ impl Client {
         // Without a handle on the process, its word that the backends are released has to do.
         if let Some(Ok(process)) = process {
             let mut watched = [PollFd::new(&process, PollFlags::IN)];
-            retry_on_intr(|| poll(&mut watched, None)).during("wait for the daemon")?;
+            let ended = retry_on_intr(|| poll(&mut watched, Some(&EXIT_TIMEOUT)));
+            if ended.during("wait for the daemon")? == 0 {
+                log::warn!(
+                    "unmounted, but process {} cannot exit while a disk hangs; \
+                     leave that backend out until it has",
+                    self.pid
+                );
+            }
         }
         outcome
     }

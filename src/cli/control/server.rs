@@ -30,6 +30,7 @@ const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 pub struct Server {
     filesystem: Arc<Filesystem>,
     mount: Mount,
+    listener: UnixListener,
     is_closing: AtomicBool,
     /// Shared by the requests that are running.
     answering: RwLock<()>,
@@ -37,19 +38,20 @@ pub struct Server {
 }
 
 impl Server {
-    /// Listens until the process ends.
+    /// Listens until the pool is closed.
     pub fn start(filesystem: Arc<Filesystem>, mount: Mount) -> Result<Arc<Server>> {
         let listener = listen(&mount, &filesystem).during("open the control socket")?;
         let server = Arc::new(Server {
             filesystem,
             mount,
+            listener,
             is_closing: AtomicBool::new(false),
             answering: RwLock::default(),
             awaiting_close: Mutex::default(),
         });
         let acceptor = Arc::clone(&server);
         let accept = move || {
-            for stream in listener.incoming() {
+            for stream in acceptor.listener.incoming() {
                 if let Err(error) = stream.map(|stream| acceptor.admit(stream)) {
                     log::debug!("cannot accept a command: {error}");
                     std::thread::sleep(ACCEPT_PAUSE);
@@ -67,6 +69,8 @@ impl Server {
         self.announce(&Reply::Closing);
         drop(self.answering.write());
         let outcome = close();
+        // A thread that is stuck on a disk keeps the socket open, with nobody to answer it.
+        let _ = rustix::net::shutdown(&self.listener, rustix::net::Shutdown::Both);
         self.announce(&Reply::Closed(outcome.clone()));
         outcome
     }
