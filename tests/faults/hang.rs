@@ -1,0 +1,80 @@
+//! A disk that stops answering, and a daemon that is itself stopped for a while.
+
+use std::time::Duration;
+
+use rustix::process::Signal;
+
+use crate::common::Process;
+use crate::disks::Disk;
+use crate::load::Load;
+use crate::rig::Rig;
+
+/// Backend 0 is on a disk that can be frozen.
+fn freezable() -> Rig {
+    let others = (1..6).map(|_| Disk::tmpfs(128));
+    let mut rig = Rig::on([Disk::ext4(128)].into_iter().chain(others).collect());
+    rig.churn();
+    rig.pool.unmount();
+    // A slow host must not fault the disk before it is frozen.
+    rig.mount(&["-o", "timeout=4"]);
+    rig
+}
+
+#[test]
+fn a_hung_backend_is_faulted_and_catches_up_once_it_answers() {
+    let mut rig = freezable();
+    let mut load = Load::new(&rig.pool);
+    load.during(|pace| {
+        let frozen = rig.disks[0].freeze();
+        rig.wait_for_backend(0, "faulted");
+        rig.pool
+            .run("status", &[])
+            .exits(3)
+            .prints("did not answer");
+        pace.wait_for_syncs(50);
+        drop(frozen);
+        rig.pool.wait_for_state("healthy");
+    });
+    rig.prove_without([1, 2]);
+    load.check();
+}
+
+#[test]
+fn a_pool_is_rebuilt_and_unmounted_while_a_disk_hangs() {
+    let mut rig = freezable();
+    let _frozen = rig.disks[0].freeze();
+    rig.churn();
+    let successor = Disk::tmpfs(128);
+    rig.pool
+        .run("rebuild", &["--onto", successor.path.to_str().unwrap()])
+        .succeeds();
+    // The kernel keeps the daemon from exiting, which must hold up neither this nor its successor.
+    rig.pool
+        .online("unmount", &[])
+        .succeeds()
+        .says("cannot exit");
+    rig.pool.backends[0] = successor.path.clone();
+    rig.mount(&[]);
+    rig.prove_without([1, 2]);
+}
+
+#[test]
+fn no_backend_is_blamed_for_the_time_that_the_daemon_was_stopped() {
+    let mut rig = Rig::new(6);
+    rig.pool.unmount();
+    rig.mount(&["-o", "timeout=2"]);
+    let (mut load, pid) = (Load::new(&rig.pool), rig.pool.pid());
+    load.during(|pace| {
+        for _ in 0..2 {
+            Process::new(pid).signal(Signal::STOP);
+            std::thread::sleep(Duration::from_millis(2500));
+            Process::new(pid).signal(Signal::CONT);
+            pace.wait_for_syncs(10);
+        }
+    });
+    for backend in rig.pool.status()["backends"].as_array().unwrap() {
+        assert_eq!(backend["io_errors"], 0, "{backend}");
+    }
+    rig.prove_without([0, 1]);
+    load.check();
+}

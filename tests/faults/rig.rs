@@ -1,0 +1,167 @@
+//! A pool beside a record of what its files should hold.
+
+use std::collections::BTreeMap;
+use std::fs::{self, File};
+use std::io::{self, Read};
+use std::os::unix::fs::FileExt;
+use std::path::{Path, PathBuf};
+
+use rustix::process::Signal;
+
+use crate::common::{Outcome, Process, TIMEOUT, TestPool, noise};
+use crate::disks::Disk;
+
+pub const PAGE_BYTES: usize = 4096;
+
+/// Makes the next read of `file` go to the daemon.
+pub fn uncache(file: &File) {
+    rustix::fs::fadvise(file, 0, None, rustix::fs::Advice::DontNeed).unwrap();
+}
+
+pub fn read_uncached(path: &Path) -> io::Result<Vec<u8>> {
+    let (mut file, mut bytes) = (File::open(path)?, Vec::new());
+    uncache(&file);
+    file.read_to_end(&mut bytes).map(|_| bytes)
+}
+
+pub fn is_errno<T>(result: &io::Result<T>, errno: i32) -> bool {
+    matches!(result, Err(error) if error.raw_os_error() == Some(errno))
+}
+
+pub struct Rig {
+    pub pool: TestPool,
+    pub disks: Vec<Disk>,
+    /// All of this has been synced.
+    pub files: BTreeMap<String, Vec<u8>>,
+    pub rng: fastrand::Rng,
+}
+
+impl Rig {
+    /// A mounted pool with a backend on each disk.
+    pub fn on(disks: Vec<Disk>) -> Rig {
+        let backends = disks.iter().map(|disk| disk.path.join("pool")).collect();
+        Rig::at(backends, disks)
+    }
+
+    /// A mounted pool on one tmpfs, small enough that its logs wrap often.
+    pub fn new(count: usize) -> Rig {
+        let disk = Disk::tmpfs(256 * count as u64);
+        let backends = (0..count).map(|index| disk.path.join(format!("b{index}")));
+        Rig::at(backends.collect(), vec![disk])
+    }
+
+    pub fn at(backends: Vec<PathBuf>, disks: Vec<Disk>) -> Rig {
+        let mut pool = TestPool::blank(0);
+        pool.backends = backends;
+        Rig::create(pool, disks)
+    }
+
+    pub fn create(pool: TestPool, disks: Vec<Disk>) -> Rig {
+        pool.offline("create", &[]).succeeds();
+        let rig = Rig {
+            pool,
+            disks,
+            files: BTreeMap::new(),
+            rng: fastrand::Rng::with_seed(1),
+        };
+        rig.mount(&[]);
+        rig
+    }
+
+    /// Mounts, and kills the daemon should it last so long that the test must be stuck in it.
+    #[track_caller]
+    pub fn mount(&self, flags: &[&str]) -> Outcome {
+        let outcome = self.pool.try_mount(flags).succeeds();
+        let daemon = Process::new(self.pool.pid());
+        std::thread::spawn(move || {
+            if !daemon.ends_within(2 * TIMEOUT) {
+                daemon.signal(Signal::KILL);
+            }
+        });
+        outcome
+    }
+
+    /// Mounts without naming the backends `absent`.
+    #[track_caller]
+    pub fn mount_without(&mut self, absent: &[usize], flags: &[&str]) {
+        let all = self.pool.backends.clone();
+        let present = (0..all.len()).filter(|index| !absent.contains(index));
+        self.pool.backends = present.map(|index| all[index].clone()).collect();
+        self.mount(flags);
+        self.pool.backends = all;
+    }
+
+    /// Makes or replaces a file.
+    pub fn write(&mut self, name: &str, length: usize) {
+        let bytes = noise(self.rng.u64(..), length);
+        let file = File::create(self.pool.path(name)).unwrap();
+        file.write_all_at(&bytes, 0).unwrap();
+        file.sync_all().unwrap();
+        self.files.insert(name.to_owned(), bytes);
+    }
+
+    /// Overwrites part of a file.
+    pub fn patch(&mut self, name: &str, offset: usize, length: usize) {
+        let bytes = &mut self.files.get_mut(name).unwrap()[offset..offset + length];
+        self.rng.fill(bytes);
+        let file = File::options().write(true).open(self.pool.path(name));
+        let file = file.unwrap();
+        file.write_all_at(bytes, offset as u64).unwrap();
+        file.sync_all().unwrap();
+    }
+
+    pub fn remove(&mut self, name: &str) {
+        fs::remove_file(self.pool.path(name)).unwrap();
+        self.files.remove(name);
+        self.sync();
+    }
+
+    pub fn sync(&self) {
+        let root = File::open(&self.pool.mountpoint).unwrap();
+        root.sync_all().unwrap();
+    }
+
+    /// Updates pages in place, writes fresh stripes and small files, and frees some.
+    pub fn churn(&mut self) {
+        if !self.files.contains_key("large") {
+            self.write("large", 2 << 20);
+        }
+        for _ in 0..6 {
+            let (offset, length) = (self.rng.usize(..1_900_000), self.rng.usize(1..100_000));
+            self.patch("large", offset, length);
+        }
+        for most_bytes in [100, 10_000, 600_000] {
+            let name = format!("file-{}", self.rng.u8(..8));
+            let length = self.rng.usize(..most_bytes);
+            self.write(&name, length);
+        }
+    }
+
+    #[track_caller]
+    pub fn verify(&self) {
+        for (name, expected) in &self.files {
+            let found = read_uncached(&self.pool.path(name));
+            let found = found.unwrap_or_else(|error| panic!("{name}: {error}"));
+            assert!(found == *expected, "{name} has wrong bytes");
+        }
+    }
+
+    #[track_caller]
+    pub fn wait_for_backend(&self, index: usize, state: &str) {
+        crate::common::wait_until(state, || {
+            self.pool.status()["backends"][index]["state"] == state
+        });
+    }
+
+    /// Shows that the mounted pool is whole: a scrub finds nothing, and the backends other than
+    /// `absent` hold every file. Leaves those mounted, read-only.
+    #[track_caller]
+    pub fn prove_without(&mut self, absent: [usize; 2]) {
+        self.pool.scrub_clean();
+        self.pool.run("status", &[]).succeeds();
+        self.pool.unmount();
+        self.pool.lose_index();
+        self.mount_without(&absent, &["-o", "ro"]);
+        self.verify();
+    }
+}

@@ -1,0 +1,134 @@
+//! Disks that fill up, through the pool or behind its back.
+
+use std::fs::{self, File};
+use std::io::{self, Write};
+use std::path::Path;
+
+use crate::common::{noise, wait_until};
+use crate::disks::{Disk, files_in, used_bytes};
+use crate::rig::{PAGE_BYTES, Rig, is_errno};
+
+fn small_pool() -> Rig {
+    Rig::on((0..6).map(|_| Disk::tmpfs(64)).collect())
+}
+
+/// What `df` says is left.
+pub fn free_bytes(rig: &Rig) -> u64 {
+    let space = rustix::fs::statvfs(&rig.pool.mountpoint).unwrap();
+    space.f_bavail * space.f_frsize
+}
+
+/// Writes until there is no room, and returns what was accepted.
+fn fill_file(path: &Path) -> Vec<u8> {
+    let (mut file, mut accepted) = (File::create(path).unwrap(), Vec::new());
+    loop {
+        let chunk = noise(accepted.len() as u64, 1 << 20);
+        match file.write(&chunk) {
+            Ok(length) => accepted.extend_from_slice(&chunk[..length]),
+            refused => {
+                assert!(is_errno(&refused, libc::ENOSPC), "{refused:?}");
+                file.sync_all().unwrap();
+                return accepted;
+            }
+        }
+    }
+}
+
+pub fn fill(rig: &Rig, name: &str) -> Vec<u8> {
+    fill_file(&rig.pool.path(name))
+}
+
+fn backends_bytes(rig: &Rig) -> u64 {
+    rig.pool.backends.iter().map(|path| used_bytes(path)).sum()
+}
+
+/// Proves the full pool, deletes everything, and waits until the backends have shrunk.
+fn prove_and_empty(rig: &mut Rig, empty_bytes: u64) {
+    rig.prove_without([2, 5]);
+    rig.pool.unmount();
+    rig.mount(&[]);
+    for path in files_in(&rig.pool.mountpoint) {
+        fs::remove_file(path).unwrap();
+    }
+    rig.files.clear();
+    wait_until("du falls back", || {
+        backends_bytes(rig) < empty_bytes + (1 << 20)
+    });
+    println!(
+        "du: {empty_bytes} when new, and {} now",
+        backends_bytes(rig)
+    );
+}
+
+#[test]
+fn a_pool_filled_by_a_large_file_is_intact_and_can_be_filled_again() {
+    let mut rig = small_pool();
+    let (empty_bytes, predicted) = (backends_bytes(&rig), free_bytes(&rig) as usize);
+    let accepted = fill(&rig, "large");
+    let length = accepted.len();
+    println!("{length} bytes fit, and df predicted {predicted}");
+    assert!(length > 220 << 20 && length.abs_diff(predicted) < 4 << 20);
+    rig.files.insert("large".to_owned(), accepted);
+    // Overwriting needs no room.
+    rig.patch("large", 1_000_000, 8 << 20);
+    prove_and_empty(&mut rig, empty_bytes);
+    assert!(fill(&rig, "again").len() + (4 << 20) > length);
+    rig.pool.scrub_clean();
+}
+
+fn write_small_file(rig: &mut Rig, name: String) -> io::Result<()> {
+    let bytes = noise(rig.rng.u64(..), rig.rng.usize(1..60_000));
+    let mut file = File::create(rig.pool.path(&name))?;
+    let accepted = rig.files.entry(name).or_default();
+    while accepted.len() < bytes.len() {
+        let rest = &bytes[accepted.len()..];
+        accepted.extend_from_slice(&rest[..file.write(rest)?]);
+    }
+    Ok(())
+}
+
+#[test]
+fn a_pool_filled_by_small_files_is_intact_and_can_be_filled_again() {
+    let mut rig = small_pool();
+    let empty_bytes = backends_bytes(&rig);
+    let mut outcomes = (0..).map(|number| write_small_file(&mut rig, format!("{number}")));
+    let refused = outcomes.find(Result::is_err).unwrap();
+    assert!(is_errno(&refused, libc::ENOSPC), "{refused:?}");
+    let stored_bytes: usize = rig.files.values().map(Vec::len).sum();
+    println!("{} files with {stored_bytes} bytes fit", rig.files.len());
+    assert!(stored_bytes > 190 << 20);
+    // The gaps that scattered deletions leave take new files.
+    (0..400).for_each(|number| rig.remove(&format!("{}", number * 9)));
+    (0..200).for_each(|number| write_small_file(&mut rig, format!("new-{number}")).unwrap());
+    prove_and_empty(&mut rig, empty_bytes);
+    assert!(free_bytes(&rig) > 220 << 20);
+    rig.churn();
+    rig.pool.scrub_clean();
+}
+
+#[test]
+fn disks_filled_by_others_cost_no_data() {
+    let mut rig = small_pool();
+    rig.churn();
+    rig.write("spare", 8 << 20);
+    let junk: Vec<_> = rig
+        .disks
+        .iter()
+        .map(|disk| disk.path.join("junk"))
+        .collect();
+    junk.iter().for_each(|path| drop(fill_file(path)));
+    match File::create(rig.pool.path("late")) {
+        Ok(_) => drop(rig.files.insert("late".to_owned(), fill(&rig, "late"))),
+        refused => assert!(is_errno(&refused, libc::ENOSPC), "{refused:?}"),
+    }
+    // Enough to go round the logs several times.
+    (0..3000).for_each(|step| rig.patch("spare", step % 2048 * PAGE_BYTES, PAGE_BYTES));
+    rig.pool.kill();
+    rig.mount(&[]);
+    rig.verify();
+    rig.pool.run("status", &[]).succeeds();
+    rig.remove("spare");
+    junk.iter().for_each(|path| fs::remove_file(path).unwrap());
+    rig.write("after", 32 << 20);
+    rig.prove_without([0, 1]);
+}
