@@ -150,6 +150,10 @@ impl Pool {
                 Some(behind),
                 self.members.runner,
             );
+            *member.earlier_progress.lock() = Behind {
+                since: held,
+                ..summary.behind.unwrap_or_default()
+            };
             let prepare = move |backend: &dyn Backend| {
                 backend.activate(held)?;
                 fold_through(backend, held)

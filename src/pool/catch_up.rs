@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use mubfs_backends::{BackendError, GroupId, TxnId};
+use mubfs_backends::{BackendError, GroupId};
 
 use super::address::Stripe;
 use super::error::Result;
@@ -101,15 +101,8 @@ impl Pool {
     }
 
     fn plan_step(&self, targets: &[Arc<Member>]) -> Result<Step> {
-        let lacks: Vec<_> = targets
-            .iter()
-            .map(|t| t.behind.lock().unwrap_or_default())
-            .collect();
-        let from = lacks
-            .iter()
-            .map(|behind| behind.next_group)
-            .min()
-            .unwrap_or_default();
+        let reached = |target: &Arc<Member>| target.behind.lock().unwrap_or_default().next_group;
+        let from = targets.iter().map(reached).min().unwrap_or_default();
         let groups = records::scan::<Touched>(&self.index, Kind::Touched, from, STEP_GROUPS)?;
         let (mut step, mut count) = (Step::default(), 0);
         for (group, touched) in groups {
@@ -117,16 +110,9 @@ impl Pool {
                 break;
             }
             step.next = Some(GroupId(group.0.saturating_add(1)));
-            let missed = |since: TxnId, next| {
-                if group >= next {
-                    touched.after(since)
-                } else {
-                    0
-                }
-            };
-            let masks: Vec<_> = lacks
-                .iter()
-                .map(|b| missed(b.since, b.next_group))
+            let sinces = targets.iter().map(|target| target.lacks_since(group));
+            let masks: Vec<_> = sinces
+                .map(|since| since.map_or(0, |txn| touched.after(txn)))
                 .collect();
             if masks.iter().all(|mask| *mask == 0) {
                 continue;

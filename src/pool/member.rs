@@ -3,7 +3,9 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use mubfs_backends::{Backend, Behind, Column, Health, Label, LabelId, LogState, Site};
+use mubfs_backends::{
+    Backend, Behind, Column, GroupId, Health, Label, LabelId, LogState, Site, TxnId,
+};
 use parking_lot::Mutex;
 
 use super::link::{Answer, Lane, Link, Runner, Ticket};
@@ -15,6 +17,9 @@ pub(super) struct Member {
     pub link: Arc<Link>,
     /// What it lacks. While it lacks anything, it supplies nothing.
     pub behind: Mutex<Option<Behind>>,
+    /// How far it had caught up before it last left. In the groups below `next_group` it lacks
+    /// only what changed after `since`.
+    pub earlier_progress: Mutex<Behind>,
     /// From its last probe.
     pub health: Mutex<Health>,
     pub log: Mutex<LogState>,
@@ -38,6 +43,7 @@ impl Member {
             site,
             link: Link::new(backend, runner),
             behind: Mutex::new(behind),
+            earlier_progress: Mutex::default(),
             health: Mutex::default(),
             log: Mutex::default(),
             probing: Mutex::default(),
@@ -52,6 +58,17 @@ impl Member {
 
     pub fn is_current(&self) -> bool {
         self.behind.lock().is_none()
+    }
+
+    /// The transaction after which it lacks the changes to `group`, if it may lack any.
+    pub fn lacks_since(&self, group: GroupId) -> Option<TxnId> {
+        let behind = (*self.behind.lock()).filter(|behind| group >= behind.next_group)?;
+        let earlier = *self.earlier_progress.lock();
+        Some(if group < earlier.next_group {
+            earlier.since
+        } else {
+            behind.since
+        })
     }
 
     /// Ends its use. False if that had already happened.
