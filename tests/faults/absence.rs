@@ -28,7 +28,7 @@ fn swap(rig: &Rig, left: usize, right: usize) {
 fn swapped_and_moved_backends_just_work() {
     let mut rig = Rig::new(6);
     rig.churn();
-    rig.pool.unmount();
+    rig.unmount();
     swap(&rig, 0, 5);
     take_away(&rig, 2);
     rig.pool.backends[2].set_extension("away");
@@ -50,13 +50,13 @@ fn the_mount_point_of_an_unmounted_disk_stays_empty() {
     rig.disks[1].detach();
     rig.wait_for_backend(1, "missing");
     rig.churn();
-    rig.pool.unmount();
+    rig.unmount();
     rig.disks[4].detach();
     rig.mount(&[]).says("degraded");
     rig.churn();
     rig.pool.scrub_clean();
     rig.verify();
-    rig.pool.unmount();
+    rig.unmount();
     let status = rig.pool.run("status", &["--json"]).exits(3).json();
     for index in [1, 4] {
         assert_eq!(status["backends"][index]["state"], "missing");
@@ -69,13 +69,13 @@ fn a_file_renamed_while_a_backend_was_away_does_not_come_back() {
     let mut rig = Rig::new(6);
     rig.write("old", 100_000);
     rig.write("deleted", 100_000);
-    rig.pool.unmount();
+    rig.unmount();
     rig.mount_without(&[0, 1], &[]);
     fs::rename(rig.pool.path("old"), rig.pool.path("new")).unwrap();
     let contents = rig.files.remove("old").unwrap();
     rig.files.insert("new".to_owned(), contents);
     rig.remove("deleted");
-    rig.pool.unmount();
+    rig.unmount();
     rig.pool.lose_index();
     rig.mount(&[]);
     assert_eq!(files_in(&rig.pool.mountpoint), [rig.pool.path("new")]);
@@ -88,13 +88,13 @@ fn a_file_renamed_while_a_backend_was_away_does_not_come_back() {
 fn halves_that_were_written_apart_are_refused_together() {
     let mut rig = Rig::new(4);
     rig.churn();
-    rig.pool.unmount();
+    rig.unmount();
     rig.mount_without(&[0, 1], &[]);
     fs::write(rig.pool.path("right"), "right").unwrap();
-    rig.pool.unmount();
+    rig.unmount();
     rig.mount_without(&[2, 3], &[]);
     rig.write("left", 50_000);
-    rig.pool.unmount();
+    rig.unmount();
     let refusal = rig.pool.try_mount(&[]).exits(1).says("diverged");
     let names = rig.pool.backends.iter().map(|path| path.to_str().unwrap());
     names.fold(refusal, |refusal, name| refusal.says(name));
@@ -183,7 +183,7 @@ fn a_third_loss_gives_eio_and_keeps_the_last_commit() {
         "{errors:?}"
     );
     rig.pool.run("status", &[]).exits(4);
-    rig.pool.unmount();
+    rig.unmount();
     rig.pool.try_mount(&[]).exits(1).says("salvage");
     [0, 2, 4]
         .into_iter()
@@ -225,7 +225,7 @@ fn salvage_lists_the_tree_and_reads_the_surviving_pages() {
             libc::EROFS
         ));
         rig.pool.run("status", &[]).exits(4).prints("deep/er/wide");
-        rig.pool.unmount();
+        rig.unmount();
     }
     assert_eq!(stored(&rig), before);
     rig.mount(&[]);

@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 
 use serde_json::json;
 
+use crate::common::wait_until;
 use crate::disks::{copy_backend, files_in};
 use crate::load::Load;
 use crate::rig::{PAGE_BYTES, Rig, is_errno, read_uncached, uncache};
@@ -19,6 +20,8 @@ const PREFIXES: [&str; 6] = [
     "metadata",
     "",
 ];
+/// Where the first group's blocks start in a segment, after the header and the entries.
+const BLOCKS_OFFSET: usize = 3 * PAGE_BYTES;
 
 #[derive(Clone, Copy, Debug)]
 enum Harm {
@@ -116,7 +119,7 @@ fn survive(rig: &mut Rig, when: When, harm: Harm, prefix: &str) {
     rig.churn();
     match when {
         When::Mounted => {}
-        When::Unmounted => rig.pool.unmount(),
+        When::Unmounted => drop(rig.unmount()),
         When::Killed => rig.pool.kill(),
     }
     for backend in &victims {
@@ -136,7 +139,7 @@ fn survive(rig: &mut Rig, when: When, harm: Harm, prefix: &str) {
     }
     restore(rig);
     rig.prove_without([order[2], order[3]]);
-    rig.pool.unmount();
+    rig.unmount();
     rig.mount(&[]);
 }
 
@@ -221,19 +224,24 @@ fn spoil_page(rig: &Rig, name: &str, page: usize) {
 fn damage_on_all_six_heals_if_it_is_in_different_stripes() {
     let mut rig = Rig::new(6);
     rig.write("wide", 6 << 20);
-    // Each of these pages is in the next stripe and the next column.
-    let spoil = |rig: &Rig| (0..12).for_each(|step| spoil_page(rig, "wide", step * (96 + 8)));
+    rig.pool.scrub_clean();
+    let spoil = |rig: &Rig| {
+        for stripe in 0..12 {
+            let offset = BLOCKS_OFFSET + stripe * (32 << 10);
+            flip(&segment(rig, stripe % 6), [offset as u64].into_iter()).unwrap();
+        }
+    };
     spoil(&rig);
     assert!(rig.pool.json("scrub")["repaired_bytes"].as_u64() >= Some(12 * PAGE_BYTES as u64));
     for backend in rig.pool.status()["backends"].as_array().unwrap() {
         assert!(backend["checksum_errors"].as_u64() > Some(0), "{backend}");
     }
     let healthy = || (0..6).map(|index| fs::read(segment(&rig, index)).unwrap());
-    let blocks = |bytes: Vec<u8>| bytes[3 * PAGE_BYTES..][..512 << 10].to_vec();
+    let blocks = |bytes: Vec<u8>| bytes[BLOCKS_OFFSET..][..512 << 10].to_vec();
     let before: Vec<_> = healthy().map(blocks).collect();
     spoil(&rig);
     rig.verify();
-    crate::common::wait_until("reads have healed", || {
+    wait_until("reads have healed", || {
         healthy().map(blocks).eq(before.clone())
     });
     restore(&rig);
@@ -244,7 +252,7 @@ fn damage_on_all_six_heals_if_it_is_in_different_stripes() {
 fn a_flipped_version_is_damage_and_a_later_version_is_refused() {
     let mut rig = Rig::new(6);
     rig.churn();
-    rig.pool.unmount();
+    rig.unmount();
     let copies = ["superblock.0", "superblock.1"].map(|name| rig.pool.backends[0].join(name));
     copies
         .iter()
@@ -286,7 +294,7 @@ fn ruined() -> Rig {
         let report = rig.pool.run(command, &["--json"]).exits(4).json();
         assert_eq!(report["damaged_files"], json!(["ruined"]));
     }
-    rig.pool.unmount();
+    rig.unmount();
     rig.pool.run("status", &[]).exits(4).prints("ruined");
     rig.mount(&[]);
     assert_eq!(unreadable_pages(&rig, "ruined"), pages);
@@ -304,7 +312,7 @@ fn deleting_a_ruined_file_leaves_its_neighbours_with_full_redundancy() {
     rig.remove("ruined");
     rig.pool.run("status", &[]).succeeds();
     rig.prove_without([4, 5]);
-    rig.pool.unmount();
+    rig.unmount();
     rig.mount_without(&[0, 3], &["-o", "ro"]);
     rig.verify();
 }

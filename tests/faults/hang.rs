@@ -14,7 +14,7 @@ fn freezable() -> Rig {
     let others = (1..6).map(|_| Disk::tmpfs(128));
     let mut rig = Rig::on([Disk::ext4(128)].into_iter().chain(others).collect());
     rig.churn();
-    rig.pool.unmount();
+    rig.unmount();
     // A slow host must not fault the disk before it is frozen.
     rig.mount(&["-o", "timeout=4"]);
     rig
@@ -61,7 +61,7 @@ fn a_pool_is_rebuilt_and_unmounted_while_a_disk_hangs() {
 #[test]
 fn no_backend_is_blamed_for_the_time_that_the_daemon_was_stopped() {
     let mut rig = Rig::new(6);
-    rig.pool.unmount();
+    rig.unmount();
     rig.mount(&["-o", "timeout=2"]);
     let (mut load, pid) = (Load::new(&rig.pool), rig.pool.pid());
     load.during(|pace| {

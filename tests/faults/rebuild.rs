@@ -40,7 +40,7 @@ fn a_rebuild_that_is_killed_resumes_and_keeps_holes() {
     let sparse = File::create(rig.pool.path("sparse")).unwrap();
     sparse.write_all_at(b"end", 1 << 40).unwrap();
     drop(sparse);
-    rig.pool.unmount();
+    rig.unmount();
     rig.pool.lose(5);
     let target = rig.pool.backends.pop().unwrap().with_extension("new");
     let onto = ["--json", "--onto", target.to_str().unwrap()];
@@ -49,11 +49,14 @@ fn a_rebuild_that_is_killed_resumes_and_keeps_holes() {
     let running = start(slowly.args(onto).arg(&rig.pool.mountpoint));
     // By then the target has recorded some of its progress.
     wait_until("the rebuild is past halfway", || {
-        rig.pool.json("stats")["repair"]["rebuilt_bytes"].as_u64() > Some(7 << 20)
+        rig.pool.json("stats")["repair"]["rebuilt_bytes"].as_u64() > Some(8 << 20)
     });
     rig.pool.kill();
     running.finish().exits(1);
-    rig.pool.unmount();
+    // What changes while the target is left out has to reach it too.
+    rig.mount(&[]);
+    rig.patch("large", 5000, 100_000);
+    rig.unmount();
     let rest = rig.pool.run("rebuild", &onto).succeeds().json()["rebuilt_bytes"].as_u64();
     assert!((1..10 << 20).contains(&rest.unwrap()), "{rest:?} of 12 MiB");
     assert!(used_bytes(&target) <= used_bytes(&rig.pool.backends[0]) + (1 << 20));

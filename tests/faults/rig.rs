@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 
 use rustix::process::Signal;
 
-use crate::common::{Outcome, Process, TIMEOUT, TestPool, noise};
+use crate::common::{Outcome, Process, TIMEOUT, TestPool, noise, wait_until};
 use crate::disks::Disk;
 
 pub const PAGE_BYTES: usize = 4096;
@@ -91,6 +91,17 @@ impl Rig {
         self.pool.backends = all;
     }
 
+    /// A process that another test is starting holds this one's files until it has been loaded.
+    #[track_caller]
+    pub fn unmount(&self) -> Outcome {
+        let mut outcome = None;
+        wait_until("the mount is not busy", || {
+            let outcome = outcome.insert(self.pool.online("unmount", &[]));
+            !outcome.stderr.contains("it is busy")
+        });
+        outcome.unwrap().succeeds()
+    }
+
     /// Makes or replaces a file.
     pub fn write(&mut self, name: &str, length: usize) {
         let bytes = noise(self.rng.u64(..), length);
@@ -148,7 +159,7 @@ impl Rig {
 
     #[track_caller]
     pub fn wait_for_backend(&self, index: usize, state: &str) {
-        crate::common::wait_until(state, || {
+        wait_until(state, || {
             self.pool.status()["backends"][index]["state"] == state
         });
     }
@@ -159,7 +170,7 @@ impl Rig {
     pub fn prove_without(&mut self, absent: [usize; 2]) {
         self.pool.scrub_clean();
         self.pool.run("status", &[]).succeeds();
-        self.pool.unmount();
+        self.unmount();
         self.pool.lose_index();
         self.mount_without(&absent, &["-o", "ro"]);
         self.verify();

@@ -45,7 +45,7 @@ fn backends_bytes(rig: &Rig) -> u64 {
 /// Proves the full pool, deletes everything, and waits until the backends have shrunk.
 fn prove_and_empty(rig: &mut Rig, empty_bytes: u64) {
     rig.prove_without([2, 5]);
-    rig.pool.unmount();
+    rig.unmount();
     rig.mount(&[]);
     for path in files_in(&rig.pool.mountpoint) {
         fs::remove_file(path).unwrap();
@@ -101,7 +101,7 @@ fn a_pool_filled_by_small_files_is_intact_and_can_be_filled_again() {
     (0..400).for_each(|number| rig.remove(&format!("{}", number * 9)));
     (0..200).for_each(|number| write_small_file(&mut rig, format!("new-{number}")).unwrap());
     prove_and_empty(&mut rig, empty_bytes);
-    assert!(free_bytes(&rig) > 220 << 20);
+    wait_until("df shows the room", || free_bytes(&rig) > 220 << 20);
     rig.churn();
     rig.pool.scrub_clean();
 }
