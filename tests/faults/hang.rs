@@ -49,10 +49,7 @@ fn a_pool_is_rebuilt_and_unmounted_while_a_disk_hangs() {
         .run("rebuild", &["--onto", successor.path.to_str().unwrap()])
         .succeeds();
     // The kernel keeps the daemon from exiting, which must hold up neither this nor its successor.
-    rig.pool
-        .online("unmount", &[])
-        .succeeds()
-        .says("cannot exit");
+    rig.unmount().says("cannot exit");
     rig.pool.backends[0] = successor.path.clone();
     rig.mount(&[]);
     rig.prove_without([1, 2]);
