@@ -45,6 +45,8 @@ pub fn run(arguments: Arguments) -> Result<Exit> {
         return Ok(Exit::Done);
     }
     let backends = arguments.backends.as_bytes().split(|byte| *byte == b',');
+    // A leading comma keeps systemd from taking the list for one path, and requiring its disk.
+    let backends = backends.filter(|name| !name.is_empty());
     // `mount -a` knows that an entry is mounted by finding its first field in the mount table.
     let source = arguments
         .backends

@@ -4,6 +4,7 @@ mod completions;
 mod create;
 mod fstab;
 mod mount;
+mod plan;
 mod rebuild;
 mod scrub;
 mod serve;
@@ -17,6 +18,8 @@ mod daemon;
 mod detach;
 mod failure;
 mod logging;
+#[cfg(test)]
+mod manual;
 mod mount_table;
 mod output;
 mod places;
@@ -75,6 +78,7 @@ enum Command {
     Stats(stats::Arguments),
     Rebuild(rebuild::Arguments),
     Scrub(scrub::Arguments),
+    Plan(plan::Arguments),
     Serve(serve::Arguments),
     Completions(completions::Arguments),
 }
@@ -89,6 +93,7 @@ impl Command {
             Command::Stats(arguments) => stats::run(arguments),
             Command::Rebuild(arguments) => rebuild::run(arguments),
             Command::Scrub(arguments) => scrub::run(arguments),
+            Command::Plan(arguments) => plan::run(arguments),
             Command::Serve(arguments) => serve::run(arguments),
             Command::Completions(arguments) => completions::run(arguments),
         }

@@ -4,6 +4,7 @@ use std::ffi::OsString;
 use std::os::unix::ffi::OsStringExt;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
+use std::time::{Duration, Instant};
 
 use mubfs::text::printable;
 use rustix::io::Errno;
@@ -11,6 +12,9 @@ use rustix::mount::UnmountFlags;
 
 use super::failure::{During, Result, fail};
 use super::output::shell_word;
+
+/// A program that is exiting, or was just forked, can hold a mount for a moment.
+const BUSY_WAIT: Duration = Duration::from_secs(1);
 
 /// A mounted mubfs filesystem.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -104,26 +108,34 @@ impl Mount {
         )
     }
 
-    /// Unmounts it, unless it is in use.
+    /// Unmounts it, unless it stays in use.
     pub fn unmount(&self) -> Result<()> {
-        self.remove(UnmountFlags::empty(), "-u")
+        let started = Instant::now();
+        while !self.remove(UnmountFlags::empty(), "-u")? {
+            if started.elapsed() > BUSY_WAIT {
+                let (path, word) = (printable(&self.path), shell_word(&self.path));
+                return fail(format!(
+                    "cannot unmount {path}: it is busy; close what is open in it, \
+                     which `fuser -vm {word}` lists"
+                ));
+            }
+            std::thread::sleep(BUSY_WAIT / 10);
+        }
+        Ok(())
     }
 
     /// Takes it out of the tree, even if it is in use.
     pub fn detach(&self) -> Result<()> {
-        self.remove(UnmountFlags::DETACH, "-uz")
+        self.remove(UnmountFlags::DETACH, "-uz").map(drop)
     }
 
-    fn remove(&self, flags: UnmountFlags, helper_flags: &str) -> Result<()> {
+    /// False if it is busy.
+    fn remove(&self, flags: UnmountFlags, helper_flags: &str) -> Result<bool> {
         let action = format!("unmount {}", printable(&self.path));
-        let busy = format!(
-            "it is busy; close what is open in it, which `fuser -vm {}` lists",
-            shell_word(&self.path)
-        );
         match rustix::mount::unmount(&self.path, flags | UnmountFlags::NOFOLLOW) {
             Err(Errno::PERM) => {}
-            Err(Errno::BUSY) => return Err(busy).during(action),
-            outcome => return outcome.during(action),
+            Err(Errno::BUSY) => return Ok(false),
+            outcome => return outcome.map(|()| true).during(action),
         }
         let mut helper = Command::new("fusermount3");
         helper.args([helper_flags, "--"]).arg(&self.path);
@@ -131,9 +143,8 @@ impl Mount {
         let output = output.during("run fusermount3, which is in the package fuse3")?;
         let complaint = printable(String::from_utf8_lossy(&output.stderr).trim());
         match output.status.success() {
-            true => Ok(()),
-            false if complaint.ends_with("busy") => Err(busy).during(action),
-            false => Err(complaint).during(action),
+            false if !complaint.ends_with("busy") => Err(complaint).during(action),
+            is_done => Ok(is_done),
         }
     }
 }

@@ -96,7 +96,7 @@ pub fn warn_unless_healthy(status: &Status) {
     match status.state {
         _ if absences.is_empty() => {}
         State::Failed => log::warn!("too few backends are left to read everything: {absences}"),
-        _ => log::warn!("the pool is degraded: {absences}"),
+        _ => log::warn!("the pool is degraded: {absences}; `mubfs status` says what to do"),
     }
 }
 

@@ -1,0 +1,76 @@
+# What the scripts share: packages, the binary and a scratch pool. Source it from bash.
+# MUBFS names the binary to use; without it a release build is made. TMPDIR holds the pool.
+# shellcheck shell=bash
+
+project=$(cd "$(dirname "${BASH_SOURCE[0]}")/../.." && pwd)
+target=${CARGO_TARGET_DIR:-$project/target}
+
+fail() {
+    echo "${0##*/}: $*" >&2
+    exit 1
+}
+
+# Installs those of the Debian packages that are missing.
+install_packages() {
+    local package missing=() as_root=()
+    if ! command -v dpkg-query >/dev/null; then
+        echo "${0##*/}: this is not Debian; make sure that you have: $*" >&2
+        return
+    fi
+    for package in "$@"; do
+        [[ $(dpkg-query -Wf '${db:Status-Status}' "$package" 2>/dev/null) == installed ]] || missing+=("$package")
+    done
+    ((${#missing[@]})) || return 0
+    if ((EUID != 0)); then
+        command -v sudo >/dev/null || fail "first run, as root: apt-get install ${missing[*]}"
+        as_root=(sudo)
+    fi
+    "${as_root[@]}" apt-get update -qq
+    "${as_root[@]}" env DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends "${missing[@]}"
+}
+
+find_binary() {
+    if [[ -z ${MUBFS:-} ]]; then
+        command -v cc >/dev/null || install_packages gcc libc6-dev
+        cargo build --release --locked --manifest-path "$project/Cargo.toml" --bin mubfs
+        MUBFS=$target/release/mubfs
+    fi
+    MUBFS=$(realpath "$MUBFS")
+}
+
+mubfs() {
+    timeout --foreground 900 "$MUBFS" "$@"
+}
+
+# Moves to a scratch directory with a mount point `mnt`, which goes when the script ends.
+enter_scratch() {
+    [[ -r /dev/fuse && -w /dev/fuse ]] || fail "this needs FUSE, and cannot open /dev/fuse"
+    find_binary
+    scratch=$(realpath "$(mktemp -d --tmpdir mubfs.XXXXXX)")
+    trap leave_scratch EXIT
+    trap 'exit 130' INT TERM HUP
+    export MUBFS_INDEX_DIR=$scratch/index
+    cd "$scratch" || exit
+    mkdir mnt
+}
+
+leave_scratch() {
+    cd / || exit
+    if [[ -n $(findmnt --noheadings --mountpoint "$scratch/mnt" --output FSTYPE) ]]; then
+        mubfs unmount "$scratch/mnt" || fusermount3 -uz "$scratch/mnt"
+    fi
+    rm -rf --one-file-system "$scratch"
+}
+
+# Deletes backends, to which a daemon may be adding a file.
+lose() {
+    rm -rf "$@" 2>/dev/null || rm -rf "$@"
+}
+
+# Makes the next read of each file come from the backends, not from the kernel's cache.
+forget_cached() {
+    local file
+    for file in "$@"; do
+        dd if="$file" iflag=nocache count=0 status=none
+    done
+}

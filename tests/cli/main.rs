@@ -1,0 +1,11 @@
+//! What an operator sees of the commands and the daemon.
+
+#[path = "../common/mod.rs"]
+mod common;
+
+mod daemon;
+mod paths;
+mod plan;
+mod readme;
+mod repair;
+mod reports;
