@@ -52,9 +52,13 @@ pub fn run(arguments: Arguments) -> Result<Exit> {
         .backends
         .to_str()
         .filter(|source| source.len() <= MAX_SOURCE_BYTES);
+    // These are mount(8)'s defaults, so it passes on only their opposites.
+    let defaults = rustix::process::getuid()
+        .is_root()
+        .then(|| "suid,dev".into());
     mount::run(mount::Arguments {
         foreground: false,
-        options: arguments.options,
+        options: defaults.into_iter().chain(arguments.options).collect(),
         index_directory: None,
         backends: backends
             .map(|name| OsStr::from_bytes(name).to_owned())

@@ -59,7 +59,7 @@ Mount options:
   index_dir=DIR    The same as --index-dir
   log=FILE         Append to this file in place of the system log
   noatime, relatime, strictatime, nodiratime, suid, dev, noexec, sync, dirsync
-                   As in mount(8); the default is relatime,nosuid,nodev
+                   As in mount(8); the default is relatime, and nosuid,nodev except from fstab
 
 Examples:
   mubfs mount /disk{1..6}/pool /mnt/pool

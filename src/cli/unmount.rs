@@ -35,7 +35,7 @@ pub fn run(arguments: Arguments) -> Result<Exit> {
         }
         None => {
             mount.unmount()?;
-            log::warn!("unmounted, but the daemon cannot be reached and may still be folding");
+            log::warn!("unmounted; the daemon was not found, and if it lives it is still folding");
         }
     }
     Ok(Exit::Done)

@@ -80,6 +80,8 @@ fn commands_wait_for_a_daemon_that_plain_umount_left_finishing() {
     fs::write(pool.path("file"), noise(2, 16 << 20)).unwrap();
     umount();
     pool.scrub_clean();
+    let log = fs::read_to_string(pool.root.join("daemon.log")).unwrap();
+    assert!(!log.contains("WARN"), "{log}");
 }
 
 #[test]
@@ -164,7 +166,7 @@ fn the_fstab_form_mounts_degraded_too() {
     let words = [
         "mnt",
         "-o",
-        "rw,nofail,noatime,dev,suid,timeout=5,index_dir=own,log=daemon.log",
+        "rw,nofail,noatime,nodev,timeout=5,index_dir=own,log=daemon.log",
     ];
     run(&mut pool.command(",b0,b1,b2", &words))
         .succeeds()
@@ -172,9 +174,9 @@ fn the_fstab_form_mounts_degraded_too() {
     pool.adopt_daemon();
     let mut findmnt = pool.program("findmnt");
     run(findmnt
-        .args(["-nro", "SOURCE,FSTYPE"])
+        .args(["-nro", "SOURCE,FSTYPE,OPTIONS"])
         .arg(&pool.mountpoint))
-    .prints(",b0,b1,b2 fuse.mubfs");
+    .prints(",b0,b1,b2 fuse.mubfs rw,nodev,noatime,");
     assert!(pool.root.join("own").is_dir());
     pool.unmount();
 }

@@ -67,7 +67,7 @@ impl Client {
                 "the daemon of {path} has died; mount the pool again, or run `mubfs unmount {word}`"
             )),
             None => fail(format!(
-                "the daemon of {path} cannot be reached; it may be in another network namespace"
+                "the daemon of {path} was not found; it has died, or is in another network namespace"
             )),
         }
     }

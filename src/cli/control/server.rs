@@ -6,8 +6,7 @@ use std::os::linux::net::SocketAddrExt;
 use std::os::unix::ffi::OsStringExt;
 use std::os::unix::net::{SocketAddr, UnixListener, UnixStream};
 use std::path::Path;
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use mubfs::fs::Filesystem;
@@ -31,7 +30,8 @@ pub struct Server {
     filesystem: Arc<Filesystem>,
     mount: Mount,
     listener: UnixListener,
-    is_closing: AtomicBool,
+    /// Set when the close begins, since a pool that is closing must not be asked anything.
+    last_greeting: OnceLock<Greeting>,
     /// Shared by the requests that are running.
     answering: RwLock<()>,
     awaiting_close: Mutex<Vec<UnixStream>>,
@@ -45,7 +45,7 @@ impl Server {
             filesystem,
             mount,
             listener,
-            is_closing: AtomicBool::new(false),
+            last_greeting: OnceLock::new(),
             answering: RwLock::default(),
             awaiting_close: Mutex::default(),
         });
@@ -65,7 +65,7 @@ impl Server {
 
     /// Cancels the running requests, calls `close`, and tells those who wait how it went.
     pub fn close_with(&self, close: impl FnOnce() -> Result<()>) -> Result<()> {
-        self.is_closing.store(true, Ordering::SeqCst);
+        self.last_greeting.get_or_init(|| self.describe(true));
         self.announce(&Reply::Closing);
         drop(self.answering.write());
         let outcome = close();
@@ -80,7 +80,24 @@ impl Server {
     }
 
     fn is_closing(&self) -> bool {
-        self.is_closing.load(Ordering::SeqCst)
+        self.last_greeting.get().is_some()
+    }
+
+    fn describe(&self, is_closing: bool) -> Greeting {
+        let backends = self.filesystem.pool().status().backends.into_iter();
+        Greeting {
+            backends: backends
+                .map(|backend| OsString::from_vec(backend.path))
+                .collect(),
+            is_closing,
+        }
+    }
+
+    fn greeting(&self) -> Greeting {
+        // Unlike `read`, this does not queue behind a close that waits for a long request.
+        let _answering = self.answering.read_recursive();
+        let last = self.last_greeting.get().cloned();
+        last.unwrap_or_else(|| self.describe(false))
     }
 
     /// Turns strangers away before they cost a thread.
@@ -105,14 +122,7 @@ impl Server {
     fn converse(&self, stream: UnixStream) -> io::Result<()> {
         stream.set_read_timeout(Some(CLIENT_TIMEOUT))?;
         stream.set_write_timeout(Some(CLIENT_TIMEOUT))?;
-        let backends = self.filesystem.pool().status().backends.into_iter();
-        let greeting = Greeting {
-            backends: backends
-                .map(|backend| OsString::from_vec(backend.path))
-                .collect(),
-            is_closing: self.is_closing(),
-        };
-        send(&stream, &Reply::Greeting(Ok(greeting)))?;
+        send(&stream, &Reply::Greeting(Ok(self.greeting())))?;
         match receive(&mut BufReader::new(&stream), MAX_ORDER_BYTES)? {
             Order::Answer(request) => {
                 let report = self.answer(&request, &stream);
