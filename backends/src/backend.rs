@@ -51,6 +51,10 @@ pub trait Backend: Send + Sync {
     /// Appends the next frame and syncs it. Folds first if the log is full.
     fn append(&self, frame: &Frame) -> Result<LogState>;
 
+    /// Serves reads as if `frame` had been appended in place of any frames from its transaction
+    /// on, and writes nothing. For a backend that is not active, and that then never can be.
+    fn preview(&self, frame: &Frame) -> Result<()>;
+
     /// Reads back a frame that is not yet folded.
     fn frame(&self, txn: TxnId) -> Result<Frame>;
 

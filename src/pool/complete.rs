@@ -8,12 +8,12 @@ use std::sync::Arc;
 use mubfs_backends::{BackendError, Column, Frame, Geometry, PAGE_BYTES, TxnId, Update, bits};
 use mubfs_code::ColumnRef;
 
-use super::PoolError;
 use super::error::Result;
 use super::gather::Decoded;
 use super::link::Lane;
 use super::member::{Member, count_columns};
 use super::members::Members;
+use super::{Access, PoolError};
 
 /// One column's frame, with each update's place in the payload.
 struct Held {
@@ -22,7 +22,8 @@ struct Held {
     payloads: Vec<std::ops::Range<usize>>,
 }
 
-/// Brings each member from the transaction that it holds up to `head`.
+/// Brings each member from the transaction that it holds up to `head`. Unless the pool is
+/// writable, that lasts only while it is open.
 pub(super) fn complete_frames(
     members: &Members,
     geometry: &Arc<Geometry>,
@@ -63,7 +64,11 @@ pub(super) fn complete_frames(
             for (update, difference) in &updates {
                 frame.push(geometry, member.column, *update, difference);
             }
-            move |backend| backend.append(&frame)
+            let writes = members.access == Access::ReadWrite;
+            move |backend| match writes {
+                true => backend.append(&frame).map(drop),
+                false => backend.preview(&frame),
+            }
         });
     }
     members.check()

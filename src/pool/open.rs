@@ -20,7 +20,7 @@ use super::member::{Member, count_columns};
 use super::members::{Absence, Members};
 use super::verdict::{Standing, Verdict, decide};
 use super::writer::Writer;
-use super::{Access, BackendState, OpenOptions, Pool, PoolError};
+use super::{Access, OpenOptions, Pool, PoolError};
 use crate::index::Index;
 use crate::text::printable;
 
@@ -58,15 +58,15 @@ impl Pool {
             sites,
         ));
         let sorted = sort(discovery, &verdict, &members);
-        let held = enlist(sorted.members, &verdict, &members, needed)?;
+        let held = enlist(sorted.members, &members, needed)?;
         if options.access == Access::ReadWrite {
             members.require(&members.live(), Lane::Write, |member| {
                 let keep = held.iter().find(|(m, _)| m.label == member.label);
                 let keep = keep.map(|(_, txn)| *txn).unwrap_or_default();
                 move |backend| backend.activate(keep)
             });
-            complete_frames(&members, &geometry, &held, verdict.head)?;
         }
+        complete_frames(&members, &geometry, &held, verdict.head)?;
         let source = members.clone();
         let index = Index::open(
             options.index_directory.as_deref(),
@@ -190,19 +190,10 @@ fn sort(discovery: Discovery, verdict: &Verdict, members: &Members) -> Sorted {
 
 /// Puts the backends to use, if enough of them are current. Returns what each holds.
 fn enlist(
-    mut backends: Vec<(Opened, TxnId)>,
-    verdict: &Verdict,
+    backends: Vec<(Opened, TxnId)>,
     members: &Members,
     needed: usize,
 ) -> Result<Vec<(Arc<Member>, TxnId)>> {
-    if members.access != Access::ReadWrite {
-        for (backend, _) in backends.extract_if(.., |(_, held)| *held < verdict.head) {
-            let reason =
-                "it lacks the last frame, which the next writable mount gives it".to_owned();
-            let state = BackendState::Online;
-            members.note_absence(backend.summary.label.id, Absence { state, reason });
-        }
-    }
     let enlist = |(
         Opened {
             site,

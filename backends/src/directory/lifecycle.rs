@@ -127,6 +127,20 @@ impl DirectoryBackend {
         Ok(pending.state())
     }
 
+    pub(super) fn preview_frame(&self, frame: &Frame) -> Result<()> {
+        let payloads = frame.payloads(&self.geometry, self.label.column)?;
+        let _turn = self.appending.lock();
+        let mut pending = self.pending.write();
+        let follows = pending.mark < frame.txn && frame.txn <= pending.tail().txn.next();
+        require(follows, "a frame is out of sequence")?;
+        pending.drop_after(TxnId(frame.txn.0 - 1));
+        let (bytes, stored) = Log::encode(&self.sealer, frame, pending.tail())?;
+        self.log.preview(pending.tail().offset, bytes)?;
+        let logged = Pending::logged(frame, payloads, stored);
+        pending.push(frame, logged, stored.end, self.label.column);
+        Ok(())
+    }
+
     fn make_room(&self, bytes: usize) -> Result<()> {
         let has_room = || {
             let pending = self.pending.read();

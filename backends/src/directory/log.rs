@@ -3,16 +3,19 @@
 //! Offsets count all bytes ever appended. What a lap or a dropped frame leaves behind is never
 //! mistaken for a frame, since it names another predecessor.
 
+use std::collections::BTreeMap;
+use std::io;
 use std::ops::Range;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock};
 
 use borsh::{BorshDeserialize, BorshSerialize};
+use parking_lot::RwLock;
 
 use super::files::{Files, LOG};
 use crate::checksum::{Checksum, Sealer};
 use crate::disk::{Advice, File};
-use crate::error::{During, Result};
+use crate::error::{During, Result, require};
 use crate::{BackendError, Frame, PAGE_BYTES, TxnId};
 
 /// The checksum, the predecessor's checksum, and the length of the body.
@@ -41,6 +44,8 @@ pub(super) struct Log {
     file: OnceLock<Arc<dyn File>>,
     bytes: u64,
     zeroed: AtomicU64,
+    /// Frames that are held in memory only, by offset.
+    previews: RwLock<BTreeMap<u64, Vec<u8>>>,
 }
 
 impl Log {
@@ -50,6 +55,7 @@ impl Log {
             file: OnceLock::new(),
             bytes,
             zeroed: AtomicU64::new(0),
+            previews: RwLock::default(),
         };
         if let Some(file) = files.open(LOG)? {
             file.advise(Advice::Evict);
@@ -60,6 +66,8 @@ impl Log {
 
     /// Makes the file whole, and whatever it already holds durable.
     pub fn activate(&self, files: &Files) -> Result<()> {
+        let is_real = self.previews.read().is_empty();
+        require(is_real, "a backend that previews frames cannot be written")?;
         if self.file.get().is_none() {
             let file = files.replace(LOG)?;
             files.set_witness(self.file.get_or_init(|| file).clone());
@@ -83,7 +91,28 @@ impl Log {
             .filter(|(_, range)| !range.is_empty())
     }
 
+    /// Makes reads from `offset` on find `bytes`. Previews never outgrow the log.
+    pub fn preview(&self, offset: u64, bytes: Vec<u8>) -> Result<()> {
+        let mut previews = self.previews.write();
+        previews.split_off(&offset);
+        let total_bytes = previews
+            .values()
+            .chain([&bytes])
+            .map(Vec::len)
+            .sum::<usize>();
+        require(
+            total_bytes as u64 <= self.bytes,
+            "a frame does not fit in the log",
+        )?;
+        previews.insert(offset, bytes);
+        Ok(())
+    }
+
     pub fn read(&self, offset: u64, buffer: &mut [u8]) -> Result<()> {
+        if let Some((start, frame)) = self.previews.read().range(..=offset).next_back() {
+            let mut rest = frame.get((offset - start) as usize..).unwrap_or_default();
+            return io::Read::read_exact(&mut rest, buffer).during("read the log");
+        }
         for (position, range) in self.pieces(offset, buffer.len()) {
             let read = self.file()?.read(position, &mut buffer[range]);
             read.during("read the log")?;

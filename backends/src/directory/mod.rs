@@ -133,6 +133,12 @@ impl Backend for DirectoryBackend {
         self.files.vital(self.append_frame(frame))
     }
 
+    fn preview(&self, frame: &Frame) -> Result<()> {
+        let active = self.active.load(Ordering::Acquire);
+        require(!active, "an active backend cannot preview a frame")?;
+        self.preview_frame(frame)
+    }
+
     fn frame(&self, txn: TxnId) -> Result<Frame> {
         let previous = self.pending.read().before(txn);
         let found = previous.and_then(|previous| self.log.read_frame(&self.sealer, previous));

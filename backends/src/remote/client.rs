@@ -148,6 +148,10 @@ impl Backend for RemoteBackend {
         self.call(Method::Append(Borrowed(frame)))
     }
 
+    fn preview(&self, frame: &Frame) -> Result<()> {
+        self.call(Method::Preview(Borrowed(frame)))
+    }
+
     fn frame(&self, txn: TxnId) -> Result<Frame> {
         self.call(Method::Frame(txn))
     }

@@ -61,6 +61,7 @@ pub(super) enum Method<'a> {
     Probe,
     Audit,
     Erase,
+    Preview(Cow<'a, Frame>),
 }
 
 macro_rules! answers {

@@ -108,6 +108,7 @@ fn call(backend: &dyn Backend, method: &Method<'_>) -> Result<Answer> {
         Method::Activate(keep) => backend.activate(*keep)?.into(),
         Method::Join(epoch, txn, since) => backend.join(epoch, *txn, *since)?.into(),
         Method::Append(frame) => backend.append(frame)?.into(),
+        Method::Preview(frame) => backend.preview(frame)?.into(),
         Method::Frame(txn) => backend.frame(*txn)?.into(),
         Method::Fold(committed) => backend.fold(*committed)?.into(),
         Method::Read(at, reads) => backend.read(*at, reads)?.into(),
