@@ -33,10 +33,11 @@ impl Pool {
         let rest = self.resume_targets(options)?;
         // Whoever names a new disk does not want the failing one tried again first.
         self.look_for_returns(rest.onto.is_empty())?;
+        let mut targets = Vec::new();
         if options.onto.is_empty() || !rest.onto.is_empty() {
-            self.start_rebuild(&rest)?;
+            targets = self.start_rebuild(&rest)?;
         }
-        let mut targets = self.members.live();
+        targets.extend(self.members.live());
         targets.retain(|member| !member.is_current());
         self.catch_up_fully(&mut repairing, &options.control)?;
         if let Some(member) = targets.iter().find(|member| !member.is_current()) {
@@ -91,7 +92,8 @@ impl Pool {
         Ok(())
     }
 
-    fn start_rebuild(&self, options: &RebuildOptions) -> Result<()> {
+    /// Returns the targets, whether or not they managed to join.
+    fn start_rebuild(&self, options: &RebuildOptions) -> Result<Vec<Arc<Member>>> {
         let _turn = self.admitting.lock();
         let (epoch, live) = (self.members.epoch.read().clone(), self.members.live());
         let mut lost = epoch.seats().to_vec();
@@ -125,7 +127,8 @@ impl Pool {
         let newcomers = pairs
             .iter()
             .map(|(column, target)| self.format_target(*column, target));
-        self.admit(&newcomers.collect::<Result<Vec<_>>>()?)
+        let newcomers = newcomers.collect::<Result<Vec<_>>>()?;
+        self.admit(&newcomers).map(|()| newcomers)
     }
 
     /// `site` as a target, unless it holds something of value.
