@@ -23,13 +23,14 @@ struct Held {
 }
 
 /// Brings each member from the transaction that it holds up to `head`. Unless the pool is
-/// writable, that lasts only while it is open.
+/// writable, that lasts only while it is open. False if so many members failed meanwhile that a
+/// frame is no longer on k of them.
 pub(super) fn complete_frames(
     members: &Members,
     geometry: &Arc<Geometry>,
     held: &[(Arc<Member>, TxnId)],
     head: TxnId,
-) -> Result<()> {
+) -> Result<bool> {
     let least = held.iter().map(|(_, txn)| *txn).min().unwrap_or(head);
     for txn in (least.0 + 1..=head.0).map(TxnId) {
         let those = |holding: bool| -> Vec<_> {
@@ -50,11 +51,13 @@ pub(super) fn complete_frames(
         });
         members.check()?;
         let frames: Vec<_> = frames.into_iter().map(|(_, held)| held).collect();
-        let updates = decode_updates(geometry, &frames).ok_or_else(|| {
-            PoolError::Failed(format!(
-                "transaction {txn} could not be read back; try again"
-            ))
-        })?;
+        let Some(updates) = decode_updates(geometry, &frames) else {
+            let reason = format!("the backends hold transaction {txn} in ways that do not agree");
+            return match held.iter().all(|(member, _)| member.is_live()) {
+                true => Err(PoolError::Failed(reason)),
+                false => Ok(false),
+            };
+        };
         members.require(&those(false), Lane::Write, |member| {
             let mut frame = Frame {
                 updates: Vec::new(),
@@ -71,7 +74,7 @@ pub(super) fn complete_frames(
             }
         });
     }
-    members.check()
+    members.check().map(|()| true)
 }
 
 /// Each update as its owner got it, with its difference. `None` if the frames are too few or differ.

@@ -37,13 +37,17 @@ pub(super) fn open_site(site: Arc<dyn Site>) -> Answer<Opened> {
     })
 }
 
+/// Opens the sites, except for the `shunned` among them.
 pub(super) fn discover(
     runner: Runner,
     sites: &[Arc<dyn Site>],
+    shunned: &[Arc<dyn Site>],
     lock_wait: Duration,
 ) -> Result<Discovery> {
+    let is_shunned = |site: &_| shunned.iter().any(|other| Arc::ptr_eq(other, site));
+    let sites: Vec<_> = sites.iter().filter(|s| !is_shunned(s)).cloned().collect();
     let started = Instant::now();
-    let mut answers = runner.run_all(sites.to_vec(), open_site);
+    let mut answers = runner.run_all(sites.clone(), open_site);
     for (site, answer) in sites.iter().zip(&mut answers) {
         let patience = match lock_wait {
             Duration::ZERO => lock_wait,
@@ -58,7 +62,9 @@ pub(super) fn discover(
             *answer = runner.run_all([site.clone()], open_site).remove(0);
         }
     }
-    let (mut opened, mut failed) = (Vec::new(), Vec::new());
+    let cause = BackendError::Io("it failed during recovery".to_owned());
+    let mut failed: Vec<_> = shunned.iter().map(|s| (s.clone(), cause.clone())).collect();
+    let mut opened = Vec::new();
     for (site, answer) in sites.iter().zip(answers) {
         match answer {
             Ok(backend) => opened.push(backend),

@@ -42,8 +42,23 @@ impl Pool {
     /// Opens the pool that `sites` belong to, in any order and with up to r of them lost.
     pub fn open(sites: &[Arc<dyn Site>], options: &OpenOptions) -> Result<Arc<Pool>> {
         check_apart(sites)?;
+        let mut failed = Vec::new();
+        loop {
+            if let Some(pool) = Pool::try_open(sites, options, &mut failed)? {
+                return Ok(pool);
+            }
+        }
+    }
+
+    /// `None` if the decision rested on backends that then failed. They are added to `failed`,
+    /// for it to be made again without them.
+    fn try_open(
+        sites: &[Arc<dyn Site>],
+        options: &OpenOptions,
+        failed: &mut Vec<Arc<dyn Site>>,
+    ) -> Result<Option<Arc<Pool>>> {
         let runtime = runtime(options.seed, options.timeout)?;
-        let discovery = discover(runtime.0, sites, options.lock_wait)?;
+        let discovery = discover(runtime.0, sites, failed, options.lock_wait)?;
         let first = &discovery.opened[0];
         let label = first.summary.label;
         let geometry = Arc::new(Geometry::new(label.shape).map_err(at(&*first.site))?);
@@ -66,7 +81,11 @@ impl Pool {
                 move |backend| backend.activate(keep)
             });
         }
-        complete_frames(&members, &geometry, &held, verdict.head)?;
+        if !complete_frames(&members, &geometry, &held, verdict.head)? {
+            let faulted = held.iter().filter(|(member, _)| !member.is_live());
+            failed.extend(faulted.map(|(member, _)| member.site.clone()));
+            return Ok(None);
+        }
         let source = members.clone();
         let index = Index::open(
             options.index_directory.as_deref(),
@@ -83,7 +102,7 @@ impl Pool {
             sorted.warnings,
         )?;
         pool.start(sorted.stale)?;
-        Ok(pool)
+        Ok(Some(pool))
     }
 
     fn assemble(
