@@ -205,10 +205,7 @@ impl Filesystem {
     fn commit(&self) -> usize {
         let committing = self.committing.lock();
         let mut waiters = Vec::new();
-        let mut outcome = self.run_transaction(&mut waiters);
-        while let Ok(true) = outcome {
-            outcome = self.run_transaction(&mut waiters);
-        }
+        let outcome = self.run_transaction(&mut waiters);
         let mut state = self.state.lock();
         if let Err(error) = &outcome {
             state.fail(error);
@@ -227,23 +224,25 @@ impl Filesystem {
         waiting
     }
 
-    /// Commits one transaction, and returns whether some of its writes need another.
-    fn run_transaction(&self, waiters: &mut Vec<Waiter>) -> Result<bool> {
+    fn run_transaction(&self, waiters: &mut Vec<Waiter>) -> Result<()> {
         self.lock().map(drop)?;
         let mut transaction = self.pool.begin()?;
-        let overwrites = {
+        let staged = {
             let mut state = self.lock()?;
-            let overwrites = state.irrevocably(|state| state.stage(&mut transaction))?;
+            let staged = state.irrevocably(|state| state.stage(&mut transaction))?;
             self.start_next_buffer(&mut state, waiters);
             state.schedule.urgent = !state.doomed.is_empty();
             state.reclaim()?;
-            overwrites
+            staged
         };
         let refused = transaction.prepare()?;
-        let rescued = !refused.is_empty() && self.rescue(&overwrites, refused)?;
-        drop(overwrites);
-        transaction.commit()?;
-        Ok(rescued)
+        if !refused.is_empty() {
+            let view = self.pool.view();
+            let mut state = self.lock()?;
+            state.irrevocably(|state| state.rescue(&view, &mut transaction, staged, refused))?;
+            self.buffer_emptied.notify_all();
+        }
+        Ok(transaction.commit()?)
     }
 
     fn start_next_buffer(&self, state: &mut State, waiters: &mut Vec<Waiter>) {

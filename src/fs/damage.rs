@@ -8,11 +8,11 @@ use std::path::PathBuf;
 use super::buffer::{BlockKey, BufferedBlock, Home};
 use super::extents::{self, Extent, Extents};
 use super::keys::{self, Table};
-use super::read::{Source, load_pages};
-use super::staging::Overwrite;
+use super::read::load_pages;
+use super::staging::Staged;
 use super::state::State;
 use super::{Filesystem, FsError, InodeNumber, Result, directory};
-use crate::pool::{PageAddress, Run, View};
+use crate::pool::{PageAddress, Run, Transaction, View};
 
 /// A name of an inode, and the directory that it is in.
 type Names = BTreeMap<InodeNumber, (InodeNumber, OsString)>;
@@ -84,71 +84,71 @@ impl Filesystem {
         }
         Ok(ancestors)
     }
-
-    /// Puts the blocks whose `refused` pages the pool cannot update back in the write buffer,
-    /// bound for new places. Returns whether that left any for another commit to write.
-    pub(super) fn rescue(
-        &self,
-        overwrites: &[Overwrite],
-        refused: Vec<PageAddress>,
-    ) -> Result<bool> {
-        let refused = BTreeSet::from_iter(refused);
-        let view = self.pool.view();
-        let mut state = self.lock()?;
-        let mut any_rescued = false;
-        for overwrite in overwrites {
-            let end = PageAddress(overwrite.address.0 + overwrite.pages.len() as u64);
-            if refused.range(overwrite.address..end).next().is_none() {
-                continue;
-            }
-            match state.rescue(&view, overwrite) {
-                Ok(rescued) => any_rescued |= rescued,
-                Err(error) => {
-                    let file = overwrite.key.file;
-                    log::error!(
-                        "a write to damaged data of inode {} is lost: {error}",
-                        file.0
-                    );
-                    state.lost_writes.insert(file);
-                }
-            }
-        }
-        Ok(any_rescued)
-    }
 }
 
 impl State {
-    /// Returns false if the block has been freed or moved since. A block moves whole, so this
-    /// fails if it has an unreadable page that was not overwritten.
-    fn rescue(&mut self, view: &View, overwrite: &Overwrite) -> Result<bool> {
-        let BlockKey { file, first_page } = overwrite.key;
+    /// Moves the blocks whose `refused` pages the pool cannot update to new places, within the
+    /// same transaction: were a new block committed unwritten, it would show what its pages held
+    /// before. Sealing again takes in the changes made meanwhile, so they are staged too.
+    pub(super) fn rescue(
+        &mut self,
+        view: &View,
+        transaction: &mut Transaction,
+        mut staged: Vec<Staged>,
+        mut refused: Vec<PageAddress>,
+    ) -> Result<()> {
+        while !refused.is_empty() {
+            let refused_pages = BTreeSet::from_iter(refused);
+            for block in staged {
+                let Run { start, pages } = block.run;
+                let mut hits = refused_pages.range(start..PageAddress(start.0 + pages));
+                match hits.next().map(|_| self.move_block(view, &block)) {
+                    Some(Err(error)) if block.is_new => return Err(error),
+                    Some(Err(error)) => {
+                        let file = block.key.file;
+                        log::error!(
+                            "a write to damaged data of inode {} is lost: {error}",
+                            file.0
+                        );
+                        self.lost_writes.insert(file);
+                    }
+                    _ => {}
+                }
+            }
+            self.check()?;
+            staged = self.stage(transaction)?;
+            refused = transaction.prepare()?;
+        }
+        Ok(())
+    }
+
+    /// Puts a block back in the write buffer, unless it has been freed or moved since. A block
+    /// moves whole, so this fails if it has an unreadable page that was not overwritten.
+    fn move_block(&mut self, view: &View, staged: &Staged) -> Result<()> {
+        let BlockKey { file, first_page } = staged.key;
         let extent = Extents::of(&self.pool, file).first_from(first_page)?;
         let block = first_page..first_page + self.pool.block_pages();
         let extent = extent.and_then(|extent| extent.clip(block));
-        let Some(extent) = extent.filter(|extent| extent.run.start == overwrite.address) else {
-            return Ok(false);
+        let Some(extent) = extent.filter(|extent| extent.run.start == staged.run.start) else {
+            return Ok(());
         };
         let inode = self.inode(file)?;
         if inode.is_freeing(first_page) {
-            return Ok(false);
+            return Ok(());
         }
-        if !self.has_room(extent.run.pages) {
+        // A new block takes no more of the transaction in one place than in another.
+        if !staged.is_new && !self.has_room(extent.run.pages) {
             return Err(FsError::WriteLost);
         }
         let pages = first_page..extent.end_page();
-        let mut sources = self.locate(file, &inode, pages.clone())?;
-        for (source, slot) in sources.iter_mut().zip(&overwrite.pages) {
-            if let (Source::Stored(_), Some(page)) = (&source, slot) {
-                *source = Source::Buffered(page.clone());
-            }
-        }
+        let sources = self.locate(file, &inode, pages.clone())?;
         let block = BufferedBlock {
             pages: load_pages(view, sources)?.into_iter().map(Some).collect(),
             home: Home::Reserved(self.pool.reserve(extent.run.pages)?),
         };
         self.irrevocably(|state| extents::unmap(&state.pool, file, pages))?;
-        self.buffer.remove(overwrite.key);
-        self.buffer.insert(overwrite.key, block);
-        Ok(true)
+        self.buffer.remove(staged.key);
+        self.buffer.insert(staged.key, block);
+        Ok(())
     }
 }

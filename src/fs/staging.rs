@@ -6,45 +6,45 @@ use super::state::State;
 use super::{InodeNumber, PAGE_BYTES_U64, Result};
 use crate::pool::{Page, PageAddress, Room, Run, Transaction};
 
-/// A block that a transaction updates in place, kept in case the pool cannot.
-pub(super) struct Overwrite {
+/// A block given to a transaction, remembered in case the pool cannot write it where it is.
+pub(super) struct Staged {
     pub(super) key: BlockKey,
-    pub(super) address: PageAddress,
-    pub(super) pages: Vec<Option<Page>>,
+    pub(super) run: Run,
+    /// Whether it was just placed, so that its pages hold nothing of the file yet.
+    pub(super) is_new: bool,
 }
 
 type Blocks = [(BlockKey, BufferedBlock)];
 
 impl State {
     /// Gives `transaction` every buffered page and changed inode, and seals it.
-    pub(super) fn stage(&mut self, transaction: &mut Transaction) -> Result<Vec<Overwrite>> {
+    pub(super) fn stage(&mut self, transaction: &mut Transaction) -> Result<Vec<Staged>> {
         let mut blocks = self.buffer.take();
         self.move_whole_stripes(&mut blocks)?;
         let (mut overwrites, mut rooms, mut fresh) = (Vec::new(), Vec::new(), Vec::new());
         for (key, BufferedBlock { home, pages }) in blocks {
             match home {
-                Home::Mapped(address) => overwrites.push(Overwrite {
-                    key,
-                    address,
-                    pages,
-                }),
+                Home::Mapped(address) => overwrites.push((key, address, pages)),
                 Home::Reserved(room) => {
                     rooms.push((room, pages.len() as u64));
                     fresh.push((key, pages));
                 }
             }
         }
-        self.place(transaction, rooms, fresh)?;
-        for overwrite in &overwrites {
-            for (slot, address) in overwrite.pages.iter().zip(overwrite.address.0..) {
+        let mut staged = self.place(transaction, rooms, fresh)?;
+        for (key, start, slots) in overwrites {
+            let (pages, is_new) = (slots.len() as u64, false);
+            let run = Run { start, pages };
+            staged.push(Staged { key, run, is_new });
+            for (slot, address) in slots.into_iter().zip(start.0..) {
                 if let Some(page) = slot {
-                    transaction.write(PageAddress(address), page.clone());
+                    transaction.write(PageAddress(address), page);
                 }
             }
         }
         self.inodes.write_back(self.pool.index());
         transaction.seal()?;
-        Ok(overwrites)
+        Ok(staged)
     }
 
     fn place(
@@ -52,9 +52,10 @@ impl State {
         transaction: &mut Transaction,
         rooms: Vec<(Room, u64)>,
         blocks: Vec<(BlockKey, Vec<Option<Page>>)>,
-    ) -> Result<()> {
+    ) -> Result<Vec<Staged>> {
+        let mut staged = Vec::with_capacity(rooms.len());
         if rooms.is_empty() {
-            return Ok(());
+            return Ok(staged);
         }
         let mut placed: Vec<(InodeNumber, Extent)> = Vec::new();
         for ((key, pages), start) in blocks.into_iter().zip(transaction.place(rooms)?) {
@@ -65,6 +66,8 @@ impl State {
                     pages: pages.len() as u64,
                 },
             };
+            let (run, is_new) = (extent.run, true);
+            staged.push(Staged { key, run, is_new });
             for (slot, address) in pages.into_iter().zip(start.0..) {
                 transaction.write(PageAddress(address), slot.unwrap_or_else(zero_page));
             }
@@ -76,7 +79,7 @@ impl State {
         for (file, extent) in placed {
             Extents::of(&self.pool, file).insert(extent)?;
         }
-        Ok(())
+        Ok(staged)
     }
 
     /// Sends overwrites of whole stripes to fresh ones, which needs no read and no log.
