@@ -10,7 +10,7 @@ use mubfs_code::{Code, ColumnRef};
 use super::address::{BlockId, Run, Stripe};
 use super::error::{Result, refuse};
 use super::gather::{Decoded, Gathered};
-use super::link::Lane;
+use super::link::{Lane, Runner};
 use super::records::{self, GroupRecord, Kind};
 use super::restore::Repairs;
 use super::{Control, Pool, Progress, ScrubReport, Task};
@@ -60,7 +60,10 @@ impl Pool {
         self.activity.lock().scrub = None;
         let mut report = scrubbed?;
         let now = SystemTime::now().duration_since(SystemTime::UNIX_EPOCH);
-        report.finished_unix_seconds = now.map_or(0, |elapsed| elapsed.as_secs());
+        // A pool opened with a seed writes the same bytes whenever it runs.
+        if let Runner::Threads(_) = self.members.runner {
+            report.finished_unix_seconds = now.map_or(0, |elapsed| elapsed.as_secs());
+        }
         self.save_damage()?;
         let mut transaction = self.begin()?;
         let key = records::key(Kind::LastScrub, GroupId(0));
