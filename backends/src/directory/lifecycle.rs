@@ -96,6 +96,7 @@ impl DirectoryBackend {
         drop(pending);
         // A killed process may have left the cache ahead of the disk.
         self.log.activate(&self.files)?;
+        Superblock::sync(&self.files)?;
         self.files.sync_names()?;
         // The mark outlives the frames that carried it, which are about to be overwritten.
         self.update_superblock(|superblock| superblock.mark = mark)?;

@@ -134,6 +134,17 @@ impl Superblock {
         Ok(bytes)
     }
 
+    /// Makes the copies durable as they are. A killed process may have left one in the cache only,
+    /// and an update must be able to fall back on either.
+    pub fn sync(files: &Files) -> Result<()> {
+        for name in SUPERBLOCKS {
+            if let Some(file) = files.open(name)? {
+                files.sync(&*file, "the superblock")?;
+            }
+        }
+        Ok(())
+    }
+
     /// Which copies on disk are this very superblock.
     fn intact_copies(&self, files: &Files) -> [bool; 2] {
         SUPERBLOCKS.map(|name| match files.open(name) {
