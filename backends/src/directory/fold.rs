@@ -166,7 +166,7 @@ impl DirectoryBackend {
         let Some((segment, _)) = self.segments.current(id)? else {
             // Should the file come back, it has missed this fold.
             self.suspect(plan.group);
-            return self.segments.raise(id, None, unsynced);
+            return self.segments.raise(id, None, through, unsynced);
         };
         let torn = self.torn_through.read().is_some();
         for (mut cells, ranges) in plan.areas {
@@ -187,7 +187,8 @@ impl DirectoryBackend {
             }
         }
         let current = self.segments.generation(&segment)?;
-        (self.segments).raise(id, current.map(|found| (segment.clone(), found)), unsynced)?;
+        let current = current.map(|found| (segment.clone(), found));
+        self.segments.raise(id, current, through, unsynced)?;
         drop(guard);
         (segment.file).advise(Advice::WriteBack(self.layout.group_range(plan.group)));
         Ok(())

@@ -14,12 +14,13 @@ use super::layout::SegmentId;
 use crate::checksum::Sealer;
 use crate::disk::{Advice, File};
 use crate::error::{During, Result};
-use crate::{BackendError, PAGE_BYTES};
+use crate::{BackendError, PAGE_BYTES, TxnId};
 
 const MAGIC: &[u8; 8] = b"mubfs-sg";
 pub(super) const HEADER_BYTES: usize = 44;
 /// The header is stored twice, in different sectors.
 const HEADER_OFFSETS: [usize; 2] = [0, PAGE_BYTES / 2];
+const GENERATIONS_PER_TXN: u64 = 1 << 16;
 const MAX_OPEN_FILES: usize = 24;
 const FILES_PER_REST: usize = 1024;
 const LOCKS: usize = 64;
@@ -184,20 +185,25 @@ impl Segments {
         let segment = self.remember(id, self.files.replace(&numbered(SEGMENT, id.0))?);
         self.state.lock().unsynced_names = true;
         self.state.lock().present.insert(id);
-        self.raise(id, Some((segment.clone(), 0)), unsynced)?;
+        self.raise(id, Some((segment.clone(), 0)), TxnId(0), unsynced)?;
         Ok(segment)
     }
 
     /// Outdates all existing copies of a segment but `current`. Call it after changing cells, so
     /// that a copy with the new header has them too.
+    ///
+    /// A generation starts with the last transaction `folded` into the segment. A mere count would
+    /// be used a second time after the whole directory had been put back from an older copy.
     pub fn raise(
         &self,
         id: SegmentId,
         current: Option<(Arc<Segment>, u64)>,
+        folded: TxnId,
         unsynced: &mut Unsynced,
     ) -> Result<()> {
         let found = current.as_ref().map_or(0, |(_, generation)| *generation);
-        let generation = found.max(self.expected(id)).saturating_add(1);
+        let generation = (found.max(self.expected(id)).saturating_add(1))
+            .max(folded.0.saturating_mul(GENERATIONS_PER_TXN));
         let segment = current.map(|(segment, _)| segment);
         if let Some(segment) = &segment {
             let mut page = [0; PAGE_BYTES];

@@ -82,7 +82,8 @@ impl DirectoryBackend {
         }
         // Fresh cells need no new generation: no older copy has their allocation.
         if batch.purpose == Purpose::Repair {
-            (self.segments).raise(id, self.segments.current(id)?, unsynced)?;
+            let folded = self.pending.read().start.txn;
+            (self.segments).raise(id, self.segments.current(id)?, folded, unsynced)?;
         }
         drop(guard);
         if !batch.sync {
