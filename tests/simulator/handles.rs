@@ -1,0 +1,253 @@
+//! The directory backend's I/O traits, on a drive of the simulated machine.
+
+use std::hash::Hash;
+use std::io;
+use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use mubfs_backends::Space;
+use mubfs_backends::disk::{Advice, Directory, Disk, File};
+use parking_lot::MutexGuard;
+
+use crate::file::{Fate, Flush, PAGE, SECTOR_BYTES};
+use crate::machine::{Call, Lie, Machine, Phase, Presence, Shared, input_output_error, kind_of};
+use crate::volume::Inode;
+
+/// What calls on the directory itself go by, in traps and counts.
+const DIRECTORY: &str = "directory";
+
+#[derive(Clone)]
+pub struct SimulatedDisk {
+    pub machine: Shared,
+    pub drive: usize,
+}
+
+#[derive(Clone)]
+struct Handle {
+    disk: SimulatedDisk,
+    life: u64,
+}
+
+struct OpenDirectory {
+    handle: Handle,
+    holds_lock: AtomicBool,
+}
+
+struct OpenFile {
+    handle: Handle,
+    name: String,
+    inode: Inode,
+}
+
+impl Disk for SimulatedDisk {
+    fn directory(&self) -> io::Result<Arc<dyn Directory>> {
+        let drive = &self.machine.lock().drives[self.drive];
+        if drive.presence != Presence::Present {
+            return Err(io::ErrorKind::NotFound.into());
+        }
+        Ok(Arc::new(OpenDirectory {
+            handle: Handle {
+                disk: self.clone(),
+                life: drive.life,
+            },
+            holds_lock: AtomicBool::new(false),
+        }))
+    }
+
+    fn make_directory(&self) -> io::Result<()> {
+        self.directory().map(drop)
+    }
+
+    fn space(&self) -> io::Result<Space> {
+        let drive = &self.machine.lock().drives[self.drive];
+        Ok(Space {
+            device: self.drive as u128,
+            total_bytes: drive.total_pages * PAGE,
+            free_bytes: drive.free_pages() * PAGE,
+        })
+    }
+}
+
+impl Handle {
+    /// The machine, the drive's number, and whether the call is to fail once it has had some effect.
+    fn begin(&self, call: Call, name: &str) -> io::Result<(MutexGuard<'_, Machine>, usize, bool)> {
+        let (mut machine, drive) = (self.disk.machine.lock(), self.disk.drive);
+        machine.admit(drive, self.life, call, name)?;
+        let fails = machine.fails(drive, call);
+        Ok((machine, drive, fails))
+    }
+
+    /// For a call that has no effect if it fails.
+    fn enter(&self, call: Call, name: &str) -> io::Result<(MutexGuard<'_, Machine>, usize)> {
+        let (machine, drive, fails) = self.begin(call, name)?;
+        outcome(fails).map(|()| (machine, drive))
+    }
+
+    fn file(&self, name: &str, inode: Inode) -> Arc<dyn File> {
+        Arc::new(OpenFile {
+            handle: self.clone(),
+            name: name.to_owned(),
+            inode,
+        })
+    }
+}
+
+fn outcome(fails: bool) -> io::Result<()> {
+    (!fails).then_some(()).ok_or_else(input_output_error)
+}
+
+impl Directory for OpenDirectory {
+    fn lock(&self) -> io::Result<()> {
+        let (mut machine, drive) = self.handle.enter(Call::Read, DIRECTORY)?;
+        if std::mem::replace(&mut machine.drives[drive].locked, true) {
+            return Err(io::ErrorKind::WouldBlock.into());
+        }
+        self.holds_lock.store(true, Ordering::Relaxed);
+        Ok(())
+    }
+
+    fn list(&self) -> io::Result<Vec<String>> {
+        let (machine, drive) = self.handle.enter(Call::Read, DIRECTORY)?;
+        Ok(machine.drives[drive].volume.names(""))
+    }
+
+    fn open(&self, name: &str) -> io::Result<Arc<dyn File>> {
+        let (machine, drive) = self.handle.enter(Call::Read, name)?;
+        let inode = machine.drives[drive].volume.find(name);
+        Ok((self.handle).file(name, inode.ok_or(io::ErrorKind::NotFound)?))
+    }
+
+    fn create(&self, name: &str) -> io::Result<Arc<dyn File>> {
+        let (mut machine, drive) = self.handle.enter(Call::Arrange, name)?;
+        let volume = &mut machine.drives[drive].volume;
+        match volume.find(name) {
+            Some(_) => Err(io::ErrorKind::AlreadyExists.into()),
+            None => Ok(self.handle.file(name, volume.create(name))),
+        }
+    }
+
+    fn remove(&self, name: &str) -> io::Result<()> {
+        let (mut machine, drive) = self.handle.enter(Call::Arrange, name)?;
+        let volume = &mut machine.drives[drive].volume;
+        volume.find(name).ok_or(io::ErrorKind::NotFound)?;
+        volume.link(name, None);
+        Ok(())
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        let (mut machine, drive) = self.handle.enter(Call::Sync, DIRECTORY)?;
+        let Machine { drives, rng, .. } = &mut *machine;
+        drives[drive].volume.settle_names(Fate::Kept, rng);
+        Ok(())
+    }
+}
+
+impl Drop for OpenDirectory {
+    fn drop(&mut self) {
+        let drive = &mut self.handle.disk.machine.lock().drives[self.handle.disk.drive];
+        drive.locked &= !(*self.holds_lock.get_mut() && drive.life == self.handle.life);
+    }
+}
+
+impl OpenFile {
+    /// Runs `fill` on as much of `range` as the drive has room for.
+    fn within_space(
+        &self,
+        (machine, drive): (&mut Machine, usize),
+        range: Range<u64>,
+        fill: impl FnOnce(&mut crate::file::SimulatedFile, Range<u64>),
+    ) -> io::Result<()> {
+        let free_pages = machine.drives[drive].free_pages();
+        let file = &mut machine.drives[drive].volume.files[self.inode];
+        let fitting = file.fitting(range.clone(), free_pages);
+        fill(file, fitting.clone());
+        if fitting == range {
+            return Ok(());
+        }
+        machine.count("disk full");
+        Err(io::ErrorKind::StorageFull.into())
+    }
+
+    /// How a write reaches the disk, if the drive is due to lie about it.
+    fn lie(&self, machine: &mut Machine, drive: usize, bytes: &[u8]) -> Flush {
+        let own = &mut machine.drives[drive];
+        let Some((lie, _)) = own.lie.take_if(|(_, honest)| *honest == 0) else {
+            own.lie.iter_mut().for_each(|(_, honest)| *honest -= 1);
+            return Flush::Due;
+        };
+        let file = &mut own.volume.files[self.inode];
+        if lie == Lie::Misdirected {
+            let sectors = file.bytes.saturating_sub(bytes.len() as u64) / SECTOR_BYTES as u64;
+            let offset = machine.rng.u64(..=sectors) * SECTOR_BYTES as u64;
+            let grain = [PAGE, SECTOR_BYTES as u64][machine.rng.usize(..2)];
+            file.write(offset - offset % grain, bytes, Flush::Due);
+        }
+        log::debug!("  drive {drive} lies about {}", self.name);
+        machine.count(format!("{lie:?} write"));
+        Flush::Feigned
+    }
+}
+
+impl File for OpenFile {
+    fn read(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
+        let (machine, drive) = self.handle.enter(Call::Read, &self.name)?;
+        machine.drives[drive].volume.files[self.inode].read(offset, buffer)
+    }
+
+    fn write(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        let (mut machine, drive, fails) = self.handle.begin(Call::Write, &self.name)?;
+        (offset, crc_fast::crc64_nvme(bytes)).hash(&mut machine.history);
+        let flush = self.lie(&mut machine, drive, bytes);
+        let mut end = offset + bytes.len() as u64;
+        let torn = &machine.drives[drive].volume.files[self.inode].torn;
+        let mends = torn
+            .range(offset / PAGE..end.div_ceil(PAGE))
+            .next()
+            .is_some();
+        if mends && machine.phase == Phase::Recovery {
+            machine.count(format!("torn {} mended", kind_of(&self.name)));
+        }
+        if fails {
+            end = offset.max(machine.rng.u64(offset..=end) / PAGE * PAGE);
+        }
+        self.within_space((&mut machine, drive), offset..end, |file, part| {
+            file.write(offset, &bytes[..(part.end - offset) as usize], flush);
+        })?;
+        outcome(fails)
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        let (mut machine, drive, fails) = self.handle.begin(Call::Sync, &self.name)?;
+        let Machine { drives, rng, .. } = &mut *machine;
+        let fate = if fails { Fate::draw(rng) } else { Fate::Kept };
+        drives[drive].volume.files[self.inode].sync(fate, rng);
+        outcome(fails)
+    }
+
+    fn allocate(&self, range: Range<u64>) -> io::Result<()> {
+        let (mut machine, drive) = self.handle.enter(Call::Arrange, &self.name)?;
+        self.within_space((&mut machine, drive), range, |file, part| {
+            file.allocate(part);
+        })
+    }
+
+    fn punch(&self, range: Range<u64>) -> io::Result<()> {
+        let (mut machine, drive) = self.handle.enter(Call::Arrange, &self.name)?;
+        machine.drives[drive].volume.files[self.inode].punch(range);
+        Ok(())
+    }
+
+    fn is_linked(&self) -> bool {
+        let drive = &self.handle.disk.machine.lock().drives[self.handle.disk.drive];
+        (drive.presence, drive.life) == (Presence::Present, self.handle.life)
+            && drive.volume.find(&self.name) == Some(self.inode)
+    }
+
+    fn advise(&self, advice: Advice) {
+        let drive = &mut self.handle.disk.machine.lock().drives[self.handle.disk.drive];
+        if advice == Advice::Evict && drive.life == self.handle.life {
+            drive.volume.files[self.inode].evict();
+        }
+    }
+}

@@ -1,0 +1,222 @@
+//! The simulated computer: its drives, the faults armed on them, and the moment it crashes.
+//!
+//! A crash makes all later I/O fail without effect, so the code above unwinds by itself.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::hash::{DefaultHasher, Hash};
+use std::io;
+use std::sync::Arc;
+
+use fastrand::Rng;
+use mubfs_backends::EpochId;
+use parking_lot::Mutex;
+
+use crate::file::Fate;
+use crate::volume::Volume;
+
+pub type Shared = Arc<Mutex<Machine>>;
+/// How often each kind of event happened.
+pub type Coverage = BTreeMap<String, u64>;
+
+/// What the backend that is doing I/O was asked for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Phase {
+    Other,
+    Format,
+    /// Activating a backend, which finishes its torn fold.
+    Recovery,
+    /// Appending a frame that a crash kept from a backend.
+    Completion,
+    Membership,
+    Join,
+    FreshWrite,
+    Commit,
+    Fold,
+    Repair,
+    Settle,
+    Import,
+    Space,
+    Audit,
+}
+
+/// Crashes the machine at a later change to a disk.
+#[derive(Clone, Copy, Debug)]
+pub struct Trap {
+    /// Only changes in this phase count, if it is set.
+    pub phase: Option<Phase>,
+    /// Only changes to files whose names start with this count.
+    pub prefix: &'static str,
+    /// How many are let through first.
+    pub changes: u32,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Call {
+    Read,
+    Write,
+    Sync,
+    /// Making or removing a name, or taking or returning space.
+    Arrange,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Presence {
+    #[default]
+    Present,
+    /// Its directory was renamed: what is open still works.
+    Moved,
+    /// Its cable was pulled.
+    Unplugged,
+}
+
+/// A write that the disk acknowledges and does not make.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Lie {
+    Lost,
+    Misdirected,
+}
+
+#[derive(Default)]
+pub struct Drive {
+    pub volume: Volume,
+    pub total_pages: u64,
+    /// The space that other programs take.
+    pub foreign_pages: u64,
+    pub presence: Presence,
+    /// Rises when the drive loses power, which ends all handles.
+    pub life: u64,
+    pub locked: bool,
+    /// One in this many calls of this kind fails.
+    pub flaky: Option<(Call, u32)>,
+    /// With the number of honest writes before it.
+    pub lie: Option<(Lie, u32)>,
+    /// After this many changes, the volume is copied to `frozen`.
+    pub freeze_after: Option<u32>,
+    pub frozen: Option<Volume>,
+    /// Calls that change something.
+    pub changes: u64,
+}
+
+impl Drive {
+    pub fn free_pages(&self) -> u64 {
+        (self.total_pages).saturating_sub(self.foreign_pages + self.volume.used_pages())
+    }
+}
+
+pub struct Machine {
+    pub drives: Vec<Drive>,
+    pub rng: Rng,
+    pub phase: Phase,
+    /// Whether the pool is being opened and has not yet started its epoch.
+    pub recovering: bool,
+    /// Every epoch that a frame was sent in.
+    pub epochs: BTreeSet<EpochId>,
+    pub trap: Option<Trap>,
+    pub crashed: bool,
+    pub coverage: Coverage,
+    /// A hash of all I/O.
+    pub history: DefaultHasher,
+}
+
+/// `segment.00000003` is a `segment`.
+pub fn kind_of(name: &str) -> &str {
+    name.split('.').next().unwrap_or(name)
+}
+
+pub fn input_output_error() -> io::Error {
+    rustix::io::Errno::IO.into()
+}
+
+impl Machine {
+    pub fn new(seed: u64) -> Shared {
+        Arc::new(Mutex::new(Machine {
+            drives: Vec::new(),
+            rng: Rng::with_seed(seed),
+            phase: Phase::Other,
+            recovering: false,
+            epochs: BTreeSet::new(),
+            trap: None,
+            crashed: false,
+            coverage: Coverage::new(),
+            history: DefaultHasher::new(),
+        }))
+    }
+
+    pub fn count(&mut self, event: impl Into<String>) {
+        let event = event.into();
+        log::info!("  {event}");
+        *self.coverage.entry(event).or_default() += 1;
+    }
+
+    /// Lets a call through to a drive, unless the drive or the machine is gone.
+    pub fn admit(&mut self, number: usize, life: u64, call: Call, name: &str) -> io::Result<()> {
+        (number, call, name).hash(&mut self.history);
+        if self.crashed || self.drives[number].life != life {
+            return Err(input_output_error());
+        }
+        if call == Call::Read {
+            return Ok(());
+        }
+        log::trace!("    {:?}: {call:?} {name} on drive {number}", self.phase);
+        if self.springs_trap(name) {
+            self.crashed = true;
+            self.count(format!("crash in {:?}", self.phase));
+            self.count(format!("crash at {}", kind_of(name)));
+            return Err(input_output_error());
+        }
+        let drive = &mut self.drives[number];
+        drive.changes += 1;
+        if drive.freeze_after == Some(0) {
+            drive.frozen = Some(drive.volume.clone());
+        }
+        drive.freeze_after = drive.freeze_after.and_then(|left| left.checked_sub(1));
+        Ok(())
+    }
+
+    fn springs_trap(&mut self, name: &str) -> bool {
+        let applies = |trap: &&mut Trap| {
+            trap.phase.is_none_or(|phase| phase == self.phase) && name.starts_with(trap.prefix)
+        };
+        let Some(trap) = self.trap.as_mut().filter(applies) else {
+            return false;
+        };
+        let left = trap.changes.checked_sub(1);
+        trap.changes = left.unwrap_or(0);
+        self.trap.take_if(|_| left.is_none()).is_some()
+    }
+
+    /// Whether a flaky drive fails this call.
+    pub fn fails(&mut self, number: usize, call: Call) -> bool {
+        let flaky = self.drives[number].flaky.filter(|(kind, _)| *kind == call);
+        let fails = flaky.is_some_and(|(_, odds)| self.rng.u32(..odds) == 0);
+        if fails {
+            self.count(format!("failed {call:?}"));
+        }
+        fails
+    }
+
+    /// Takes one drive's power. With no `fate`, draws one.
+    pub fn cut_power(&mut self, number: usize, fate: Option<Fate>) {
+        let fate = fate.unwrap_or_else(|| Fate::draw(&mut self.rng));
+        log::debug!("  drive {number}: unsynced changes are {fate:?}");
+        let drive = &mut self.drives[number];
+        (drive.life, drive.locked) = (drive.life + 1, false);
+        for name in drive.volume.lose_power(fate, &mut self.rng) {
+            self.count(format!("torn {}", kind_of(&name)));
+        }
+    }
+
+    pub fn set_presence(&mut self, number: usize, presence: Presence) {
+        self.drives[number].presence = presence;
+        if presence == Presence::Unplugged {
+            self.cut_power(number, None);
+        }
+    }
+
+    /// Ends a drive's passing troubles. The damage that they did stays.
+    pub fn calm(&mut self, number: usize) {
+        let drive = &mut self.drives[number];
+        (drive.flaky, drive.lie, drive.foreign_pages) = (None, None, 0);
+        drive.presence = Presence::Present;
+    }
+}

@@ -1,0 +1,28 @@
+//! The real filesystem, pool and directory backend on simulated disks, beside a model.
+//!
+//! `docs/testing.md` says what is injected, what is checked, and how to replay a seed.
+
+// The machine.
+mod file;
+mod handles;
+mod machine;
+mod spy;
+mod volume;
+
+// The pool on it.
+mod model;
+mod rig;
+mod workload;
+
+// Random runs.
+mod beyond;
+mod faults;
+mod repairs;
+mod run;
+mod seeds;
+
+// Directed tests.
+mod recovering;
+mod regressions;
+mod rules;
+mod scenes;

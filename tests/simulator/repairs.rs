@@ -1,0 +1,141 @@
+//! What an operator does about harmed drives: rebuilding, replacing and scrubbing.
+
+use std::sync::atomic::Ordering;
+
+use mubfs::pool::{BackendState, PoolError, State};
+
+use crate::run::{Outcome, Run};
+use crate::spy;
+
+impl Run {
+    fn is_in_use(&self, drive: usize) -> bool {
+        let state = self.rig.status_of(drive).map(|status| status.state);
+        matches!(state, Some(BackendState::Online | BackendState::Rebuilding))
+    }
+
+    /// Rebuilds onto a wrecked drive, often leaving most of the work to go on under load.
+    pub fn rebuild(&mut self) -> Outcome {
+        self.tend()?;
+        if self.rig.machine().crashed {
+            return Ok(());
+        }
+        let is_lost = |drive: &usize| !self.is_in_use(*drive) && !self.twins.contains(drive);
+        let lost: Vec<_> = self.wrecked.iter().copied().filter(is_lost).collect();
+        if lost.is_empty() {
+            return Ok(());
+        }
+        for drive in &lost {
+            self.rig.machine().calm(*drive);
+            self.wipe(*drive);
+        }
+        let options = self.rig.rebuild_options(&lost);
+        (options.control.cancel).store(self.rig.rng.bool(), Ordering::Relaxed);
+        self.arm_trap_in_repair();
+        match self.rig.pool().rebuild(&options) {
+            Ok(_) => {
+                self.rig.count("rebuild");
+                lost.into_iter().for_each(|drive| self.forgive(drive));
+                Ok(())
+            }
+            Err(error) => self.excuse_unfinished(error),
+        }
+    }
+
+    fn excuse_unfinished(&self, error: PoolError) -> Outcome {
+        match error {
+            PoolError::Interrupted => self.rig.count("rebuild under load"),
+            // The rebuild also reports on other drives that were catching up.
+            PoolError::Refused(reason)
+                if self.harmed.iter().any(|drive| {
+                    reason.contains(&format!(
+                        "rebuild of {} failed",
+                        spy::path(*drive).display()
+                    ))
+                }) => {}
+            error => return self.excuse_harmed(Err(error)),
+        }
+        Ok(())
+    }
+
+    /// Starts replacing a working drive by a new one.
+    pub fn replace(&mut self) -> Outcome {
+        let old = self.rig.rng.choice(self.sound_drives());
+        let Some(old) = old.filter(|_| self.twins.is_empty()) else {
+            return Ok(());
+        };
+        let total_pages = self.rig.drive(old).total_pages;
+        let new = self.rig.add_drive(total_pages);
+        self.twins.extend([old, new]);
+        let mut options = self.rig.rebuild_options(&[new]);
+        log::info!("  in place of drive {old}");
+        options.replace = vec![spy::path(old)];
+        (options.control.cancel).store(self.rig.rng.bool(), Ordering::Relaxed);
+        self.arm_trap_in_repair();
+        match self.rig.pool().rebuild(&options) {
+            Ok(_) => self.rig.count("replacement"),
+            Err(error) => return self.excuse_unfinished(error),
+        }
+        assert!(self.is_in_use(new) && self.rig.status_of(old).is_none());
+        Ok(())
+    }
+
+    fn forgive(&mut self, drive: usize) {
+        self.harmed.remove(&drive);
+        self.wrecked.remove(&drive);
+        self.liars.remove(&drive);
+        self.restored.insert(drive);
+    }
+
+    /// Ends all troubles, rebuilds what cannot come back by itself, and scrubs.
+    pub fn restore(&mut self) -> Outcome {
+        log::info!("restore {:?}", self.harmed);
+        for drive in &self.harmed {
+            self.rig.machine().calm(*drive);
+        }
+        // The first scrub may be what finds a drive's files deleted, and faults it.
+        for _attempt in 0..2 {
+            while self.rig.pool().tend()? {}
+            self.drop_unseated_twins();
+            self.rebuild()?;
+            let repaired_bytes = self.rig.scrub()?;
+            if repaired_bytes > 0 {
+                self.rig.count("scrub that repaired");
+            }
+            if self.rig.drives.iter().all(|drive| self.is_in_use(*drive)) {
+                break;
+            }
+        }
+        let status = self.rig.pool().status();
+        if self.rig.machine().crashed {
+            return Ok(());
+        }
+        let is_whole = status.state == State::Healthy;
+        assert!(is_whole, "a scrub left the pool as {status:?}");
+        assert_eq!(self.rig.pool().damaged(), [], "a scrub listed lost pages");
+        for drive in self.harmed.clone() {
+            self.forgive(drive);
+        }
+        Ok(())
+    }
+
+    /// Once a replacement has ended, one way or the other, takes out the drive that is left over.
+    fn drop_unseated_twins(&mut self) {
+        let unseated = |drive: &usize| self.rig.status_of(*drive).is_none();
+        let Some(drive) = self.twins.iter().copied().find(unseated) else {
+            return;
+        };
+        self.rig.drives.retain(|other| *other != drive);
+        self.rig.drive(drive).presence = crate::machine::Presence::Moved;
+        self.forgive(drive);
+        self.restored.append(&mut self.twins);
+    }
+
+    /// Leaves the pool mounted and whole, with no crash armed.
+    pub fn restore_fully(&mut self) {
+        self.boot();
+        self.rig.machine().trap = None;
+        self.may_crash = false;
+        self.restore().expect("the pool is restored");
+        self.may_crash = true;
+    }
+}

@@ -1,0 +1,246 @@
+//! A pool on the simulated machine beside its model: mounting it, stopping it and checking it.
+
+use std::os::unix::ffi::OsStrExt;
+use std::sync::Arc;
+use std::time::SystemTime;
+
+use fastrand::Rng;
+use mubfs::fs::{AtimePolicy, Filesystem, FsError, Options};
+use mubfs::pool::{
+    Access, BackendStatus, Control, CreateOptions, OpenOptions, Pool, PoolError, RebuildOptions,
+};
+use mubfs_backends::{Algorithm, CodeKind, Site};
+use parking_lot::MutexGuard;
+
+use crate::file::{Fate, PAGE};
+use crate::machine::{Drive, Machine, Shared};
+use crate::model::{History, Tree};
+use crate::spy;
+
+/// More than any test fills.
+pub const LARGE_PAGES: u64 = 1 << 16;
+
+#[derive(Clone, Copy, Debug)]
+pub struct Layout {
+    pub name: &'static str,
+    pub columns: usize,
+    pub parity: usize,
+    pub block_bytes: Option<u64>,
+    pub code: Option<CodeKind>,
+    pub checksum: Algorithm,
+}
+
+impl Layout {
+    pub const fn new(name: &'static str, needed: usize, parity: usize) -> Layout {
+        Layout {
+            name,
+            columns: needed + parity,
+            parity,
+            block_bytes: None,
+            code: None,
+            checksum: Algorithm::Blake3,
+        }
+    }
+
+    pub fn needed(&self) -> usize {
+        self.columns - self.parity
+    }
+
+    /// The smallest pool of this layout.
+    pub fn options(&self) -> CreateOptions {
+        let mut options = CreateOptions::default();
+        (options.parity, options.block_bytes) = (Some(self.parity), self.block_bytes);
+        (options.code, options.checksum) = (self.code, self.checksum);
+        (options.group_stripes, options.segment_groups) = (Some(2), Some(2));
+        let is_coupled = self.parity == 2 && self.code.is_none();
+        let has_large_blocks = is_coupled && self.columns > 4 && self.block_bytes.is_none();
+        options.log_bytes = Some(if has_large_blocks { 512 } else { 256 } << 10);
+        options
+    }
+}
+
+pub const FOUR_TWO: Layout = Layout::new("4+2", 4, 2);
+pub const FOUR_TWO_SMALL: Layout = Layout {
+    block_bytes: Some(PAGE),
+    ..Layout::new("4+2 with 4K blocks", 4, 2)
+};
+pub const TWO_TWO: Layout = Layout::new("2+2", 2, 2);
+pub const LAYOUTS: [Layout; 9] = [
+    FOUR_TWO,
+    FOUR_TWO_SMALL,
+    TWO_TWO,
+    Layout::new("2+1", 2, 1),
+    Layout::new("3+2", 3, 2),
+    Layout::new("1+1", 1, 1),
+    Layout::new("6+3", 6, 3),
+    Layout {
+        code: Some(CodeKind::Base),
+        ..Layout::new("4+2 with the base code", 4, 2)
+    },
+    Layout {
+        checksum: Algorithm::Crc64,
+        block_bytes: Some(2 * PAGE),
+        ..Layout::new("4+2 with crc64", 4, 2)
+    },
+];
+
+pub struct Rig {
+    pub machine: Shared,
+    pub layout: Layout,
+    pub rng: Rng,
+    /// The drives that a mount is given.
+    pub drives: Vec<usize>,
+    pub history: History,
+    /// Bounds the offsets and lengths of random operations.
+    pub reach_bytes: u64,
+    pub mounted: Option<Arc<Filesystem>>,
+}
+
+impl Rig {
+    /// Creates a pool on drives of these sizes. Drive `i` gets column `i`.
+    pub fn new(seed: u64, layout: Layout, mut options: CreateOptions, pages: &[u64]) -> Rig {
+        let mut rng = Rng::with_seed(seed);
+        options.seed = Some(rng.u64(..));
+        let mut rig = Rig {
+            machine: Machine::new(rng.u64(..)),
+            layout,
+            rng,
+            drives: Vec::new(),
+            history: History(vec![Tree::new()]),
+            reach_bytes: u64::MAX,
+            mounted: None,
+        };
+        for total_pages in pages {
+            rig.add_drive(*total_pages);
+        }
+        Pool::create(&rig.sites(&rig.drives), &options).expect("the pool is created");
+        rig
+    }
+
+    pub fn add_drive(&mut self, total_pages: u64) -> usize {
+        let drives = &mut self.machine.lock().drives;
+        drives.push(Drive {
+            total_pages,
+            ..Drive::default()
+        });
+        self.drives.push(drives.len() - 1);
+        drives.len() - 1
+    }
+
+    pub fn machine(&self) -> MutexGuard<'_, Machine> {
+        self.machine.lock()
+    }
+
+    pub fn drive(&self, number: usize) -> parking_lot::MappedMutexGuard<'_, Drive> {
+        MutexGuard::map(self.machine(), |machine| &mut machine.drives[number])
+    }
+
+    pub fn count(&self, event: impl Into<String>) {
+        self.machine().count(event);
+    }
+
+    /// The calls so far that changed a drive.
+    pub fn changes(&self) -> u64 {
+        let machine = self.machine();
+        machine.drives.iter().map(|drive| drive.changes).sum()
+    }
+
+    pub fn sites(&self, drives: &[usize]) -> Vec<Arc<dyn Site>> {
+        let site = |drive: &usize| spy::site(&self.machine, *drive);
+        drives.iter().map(site).collect()
+    }
+
+    pub fn filesystem(&self) -> &Filesystem {
+        self.mounted.as_ref().expect("the pool is mounted")
+    }
+
+    pub fn pool(&self) -> &Pool {
+        self.filesystem().pool()
+    }
+
+    /// What the mounted pool says of a drive, if it has a seat.
+    pub fn status_of(&self, drive: usize) -> Option<BackendStatus> {
+        let mut backends = self.pool().status().backends.into_iter();
+        backends.find(|backend| backend.path == spy::path(drive).as_bytes())
+    }
+
+    /// Mounts `drives`, in any order.
+    pub fn mount_only(&mut self, drives: &[usize], access: Access) -> Result<(), FsError> {
+        log::info!("mount {drives:?} as {access:?}");
+        assert!(self.mounted.is_none());
+        let mut sites = self.sites(drives);
+        self.rng.shuffle(&mut sites);
+        let mut options = OpenOptions::default();
+        (options.access, options.seed) = (access, Some(self.rng.u64(..)));
+        self.machine().recovering = true;
+        let options_above = Options {
+            background: false,
+            atime: AtimePolicy::Never,
+            clock: || SystemTime::UNIX_EPOCH,
+            ..Options::default()
+        };
+        let pool = Pool::open(&sites, &options)?;
+        self.mounted = Some(Filesystem::open(pool, options_above)?);
+        Ok(())
+    }
+
+    pub fn mount(&mut self, access: Access) -> Result<(), FsError> {
+        self.mount_only(&self.drives.clone(), access)
+    }
+
+    pub fn unmount(&mut self) -> Result<(), FsError> {
+        log::info!("unmount");
+        let filesystem = self.mounted.take().expect("the pool is mounted");
+        filesystem.close()?;
+        if filesystem.pool().is_writable() {
+            self.history.acknowledge();
+        }
+        Ok(filesystem.pool().close()?)
+    }
+
+    /// Ends the process. The page cache stays as it is.
+    pub fn kill(&mut self) {
+        log::info!("kill");
+        self.mounted = None;
+        self.machine().crashed = false;
+    }
+
+    /// With no `fate`, each drive draws its own.
+    pub fn cut_power(&mut self, fate: Option<Fate>) {
+        self.kill();
+        let mut machine = self.machine();
+        machine.count("power loss");
+        (0..machine.drives.len()).for_each(|drive| machine.cut_power(drive, fate));
+    }
+
+    /// Checks a tree that was just mounted: every page reads, and it is in a state that a crash
+    /// may leave. A writable mount makes that state final.
+    pub fn verify_recovered(&mut self) {
+        let found = Tree::observe(self.filesystem()).expect("the tree can be read");
+        self.history.matches(0, &found);
+        assert!(found.is_readable(), "some pages cannot be read");
+        if self.pool().is_writable() {
+            self.history.narrow(&found);
+        }
+    }
+
+    /// Checks that every page reads, and shows every change so far.
+    pub fn verify(&self) {
+        let found = Tree::observe(self.filesystem()).expect("the tree can be read");
+        self.history.matches(self.history.0.len() - 1, &found);
+        assert!(found.is_readable(), "some pages cannot be read");
+    }
+
+    /// Returns the bytes repaired.
+    pub fn scrub(&self) -> Result<u64, PoolError> {
+        log::info!("scrub");
+        Ok(self.pool().scrub(&Control::default())?.repaired_bytes)
+    }
+
+    pub fn rebuild_options(&self, onto: &[usize]) -> RebuildOptions {
+        log::info!("rebuild onto {onto:?}");
+        let mut options = RebuildOptions::default();
+        options.onto = self.sites(onto);
+        options
+    }
+}

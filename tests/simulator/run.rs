@@ -1,0 +1,329 @@
+//! One seed's run: work, upkeep, crashes and faults in random order, with at most r losses.
+//!
+//! A drive is *harmed* from its first fault until a scrub or rebuild has restored it. Nothing is
+//! expected of a harmed drive, and everything of the pool and of the other drives.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::hash::Hasher;
+use std::ops::Range;
+
+use fastrand::Rng;
+use mubfs::fs::FsError;
+use mubfs::pool::{Access, BackendState, plan};
+
+use crate::file::PAGE;
+use crate::machine::{Coverage, Phase};
+use crate::model::Tree;
+use crate::rig::{LARGE_PAGES, LAYOUTS, Rig};
+use crate::volume::Backup;
+
+pub type Outcome = Result<(), FsError>;
+type Action = fn(&mut Run) -> Outcome;
+
+/// What can happen on a mounted pool, with its usual weight.
+const ACTIONS: [(Action, u32); 17] = [
+    (|run| run.rig.operate(), 40),
+    (|run| run.rig.operate().and_then(|()| run.rig.sync()), 20),
+    (|run| run.rig.sync(), 5),
+    (Run::read, 2),
+    (Run::fold, 8),
+    (Run::tend, 8),
+    (Run::arm_trap, 8),
+    (Run::crash_now, 1),
+    (Run::crash_in_all_folds, 2),
+    (|run| run.rig.unmount(), 1),
+    (Run::back_up, 3),
+    (Run::inject, 6),
+    (Run::calm_one, 3),
+    (Run::rebuild, 3),
+    (Run::replace, 1),
+    (Run::restore, 2),
+    (Run::outage, 1),
+];
+
+pub struct Run {
+    pub rig: Rig,
+    pub harmed: BTreeSet<usize>,
+    /// Harmed drives that may need a rebuild, having lost their superblocks.
+    pub wrecked: BTreeSet<usize>,
+    /// Drives that are replacing another, or being replaced, so that either may lose its seat.
+    pub twins: BTreeSet<usize>,
+    /// Drives restored since the pool was mounted, whose old errors it still counts.
+    pub restored: BTreeSet<usize>,
+    pub backups: BTreeMap<usize, Vec<Backup>>,
+    pub is_small: bool,
+    /// Harmed drives that have lied about a write, or are about to.
+    pub liars: BTreeSet<usize>,
+    pub may_crash: bool,
+}
+
+/// Runs a seed, and returns what it exercised and a hash of its I/O. Panics if a check fails.
+pub fn simulate(seed: u64) -> (Coverage, u64) {
+    let mut run = Run::new(seed);
+    // Leaving some actions out and favouring others reaches states that an even mix would not.
+    let rng = &mut run.rig.rng;
+    let weights = ACTIONS.map(|(_, weight)| weight * [0, 1, 1, 1, 3][rng.usize(..5)]);
+    let choices = ACTIONS.iter().zip(weights).enumerate();
+    let choices: Vec<_> = choices
+        .flat_map(|(place, ((action, usual), weight))| {
+            std::iter::repeat_n(*action, if place < 2 { *usual } else { weight } as usize)
+        })
+        .collect();
+    for _ in 0..run.rig.rng.u32(20..120) {
+        run.boot();
+        let action = *run.rig.rng.choice(&choices).unwrap();
+        let outcome = action(&mut run);
+        run.conclude(outcome);
+    }
+    run.finish();
+    let mut machine = run.rig.machine();
+    let hash = machine.history.finish();
+    (std::mem::take(&mut machine.coverage), hash)
+}
+
+impl Run {
+    fn new(seed: u64) -> Run {
+        // Neighbouring seeds would otherwise start out alike.
+        let hash = blake3::hash(&seed.to_le_bytes());
+        let mut rng = Rng::with_seed(u64::from_le_bytes(hash.as_bytes().as_chunks().0[0]));
+        let layout = LAYOUTS[(seed % LAYOUTS.len() as u64) as usize];
+        let mut options = layout.options();
+        options.log_bytes = options.log_bytes.map(|bytes| bytes << (rng.u32(..4) / 3));
+        options.group_stripes = Some(rng.u32(1..=4));
+        options.segment_groups = Some(rng.u32(1..=4));
+        let plan = plan(&vec![1 << 30; layout.columns], &options).unwrap();
+        let column_pages = u64::from(plan.shape.block_bytes) / PAGE * layout.columns as u64;
+        let group_pages =
+            2 + u64::from(plan.shape.group_stripes) * column_pages.div_ceil(layout.needed() as u64);
+        let (sizes, groups) = (rng.u32(..4), rng.u64(2..6));
+        let mut size = |_| match sizes {
+            0 => plan.overhead_bytes / PAGE + 24 + groups * group_pages,
+            1 => plan.overhead_bytes / PAGE + 24 + rng.u64(2..20) * group_pages,
+            _ => LARGE_PAGES,
+        };
+        let pages: Vec<_> = (0..layout.columns).map(&mut size).collect();
+        log::info!("{:?} on drives of {pages:?} pages", plan.shape);
+        let mut rig = Rig::new(rng.u64(..), layout, options, &pages);
+        // Short files make for quick runs with many changes to each page.
+        rig.reach_bytes = [4 * PAGE, 12 * PAGE, u64::MAX][rng.usize(..3)];
+        rig.count(layout.name);
+        Run {
+            rig,
+            harmed: BTreeSet::new(),
+            wrecked: BTreeSet::new(),
+            twins: BTreeSet::new(),
+            restored: BTreeSet::new(),
+            backups: BTreeMap::new(),
+            is_small: sizes < 2,
+            liars: BTreeSet::new(),
+            may_crash: true,
+        }
+    }
+
+    pub fn one_in(&mut self, odds: u32) -> bool {
+        self.rig.rng.u32(..odds) == 0
+    }
+
+    /// The drives that have a seat for certain and were never at fault.
+    pub fn sound_drives(&self) -> Vec<usize> {
+        let is_sound = |drive: &usize| !self.harmed.contains(drive) && !self.twins.contains(drive);
+        self.rig.drives.iter().copied().filter(is_sound).collect()
+    }
+
+    /// Judges how an action ended.
+    pub fn conclude(&mut self, outcome: Outcome) {
+        if self.rig.machine().crashed {
+            return self.crash();
+        }
+        let is_crowded = (self.rig.machine().drives.iter()).any(|drive| drive.foreign_pages > 0);
+        match outcome {
+            Err(FsError::Full) if self.is_small || is_crowded => self.rig.count("pool full"),
+            Err(error) => panic!("an operation failed within r losses: {error}"),
+            Ok(()) => {}
+        }
+        if self.rig.mounted.is_some() {
+            self.check_sound_drives();
+        }
+    }
+
+    /// A crash alone never costs redundancy.
+    fn check_sound_drives(&self) {
+        for drive in self.sound_drives() {
+            let status = self.rig.status_of(drive);
+            let is_fine = status.as_ref().is_some_and(|status| {
+                status.state == BackendState::Online
+                    && (status.checksum_errors == 0 || self.restored.contains(&drive))
+            });
+            assert!(is_fine, "drive {drive} had no fault, and is {status:?}");
+        }
+    }
+
+    pub fn crash(&mut self) {
+        if self.one_in(3) {
+            self.rig.count("kill");
+            self.rig.kill();
+        } else {
+            self.rig.cut_power(None);
+        }
+    }
+
+    /// Mounts the pool unless it is mounted, through further faults and crashes.
+    pub fn boot(&mut self) {
+        while self.rig.mounted.is_none() {
+            self.restored.clear();
+            while self.one_in(4) {
+                self.inject().unwrap();
+            }
+            if self.one_in(6) {
+                self.look();
+            }
+            if self.one_in(3) {
+                self.arm_trap_in_recovery();
+            }
+            let outcome = self.rig.mount(Access::ReadWrite);
+            self.conclude(outcome);
+            if self.rig.mounted.is_some() {
+                self.rig.verify_recovered();
+            }
+        }
+    }
+
+    /// Mounts read-only or for salvage, which must change nothing.
+    fn look(&mut self) {
+        let (changes, mut drives) = (self.rig.changes(), self.sound_drives());
+        if self.one_in(2) && !drives.is_empty() {
+            self.rig.rng.shuffle(&mut drives);
+            drives.truncate(self.rig.rng.usize(1..=drives.len()));
+            let mounted = self.rig.mount_only(&drives, Access::Salvage);
+            mounted.expect("any sound drive can be salvaged");
+            let found = Tree::observe(self.rig.filesystem()).expect("the whole tree lists");
+            self.rig.history.matches(0, &found);
+            self.rig.count(match found.is_readable() {
+                true => "salvage of all",
+                false => "salvage of a part",
+            });
+        } else {
+            let mounted = self.rig.mount(Access::ReadOnly);
+            mounted.expect("the pool mounts read-only");
+            self.rig.verify_recovered();
+            self.rig.count("read-only mount");
+        }
+        self.rig.unmount().expect("it unmounts");
+        assert_eq!(self.rig.changes(), changes, "a read-only mount wrote");
+    }
+
+    fn read(&mut self) -> Outcome {
+        log::info!("read everything");
+        self.rig.verify();
+        Ok(())
+    }
+
+    fn fold(&mut self) -> Outcome {
+        let column = self.rig.rng.usize(..self.rig.layout.columns);
+        log::info!("fold column {column}");
+        self.excuse_harmed(self.rig.pool().fold(column))
+    }
+
+    pub fn tend(&mut self) -> Outcome {
+        log::info!("tend");
+        Ok(self.rig.pool().tend().map(drop)?)
+    }
+
+    fn set_trap(&mut self, phase: Option<Phase>, prefix: &'static str, most_changes: u32) {
+        let changes = self.rig.rng.u32(..most_changes);
+        self.rig.set_trap(phase, prefix, changes);
+    }
+
+    pub fn arm_trap(&mut self) -> Outcome {
+        use Phase::*;
+        let phases = [Commit, Commit, FreshWrite, Fold, Membership, Space, Audit];
+        let phase = self.rig.rng.choice(phases);
+        match self.rig.rng.u32(..8) {
+            0..=1 => self.set_trap(None, "", 100),
+            2 => self.set_trap(None, "superblock", 12),
+            3 => self.set_trap(Some(Fold), "metadata", 12),
+            4 => self.set_trap(Some(Fold), "segment", 12),
+            _ => self.set_trap(phase, "", 3 * self.rig.layout.columns as u32),
+        }
+        Ok(())
+    }
+
+    /// Often arms a crash for the work of taking a backend in.
+    pub fn arm_trap_in_repair(&mut self) {
+        use Phase::*;
+        let phase = (self.rig.rng).choice([Format, Join, Membership, Import, Repair, Settle]);
+        if self.may_crash && self.one_in(2) {
+            self.set_trap(phase, "", 12);
+        }
+    }
+
+    fn arm_trap_in_recovery(&mut self) {
+        use Phase::*;
+        let columns = self.rig.layout.columns as u32;
+        match self.rig.rng.u32(..5) {
+            0 => self.set_trap(Some(Recovery), "", 10 * columns),
+            1 => self.set_trap(Some(Recovery), "superblock", 4 * columns),
+            2 => self.set_trap(Some(Completion), "", 3),
+            3 => self.set_trap(Some(Membership), "", 3 * columns),
+            _ => self.set_trap(Some(Commit), "", 3 * columns),
+        }
+    }
+
+    fn crash_now(&mut self) -> Outcome {
+        self.crash();
+        Ok(())
+    }
+
+    fn crash_in_all_folds(&mut self) -> Outcome {
+        self.rig.stop_in_all_folds(0..24);
+        self.rig.count("crash in all folds");
+        self.crash_now()
+    }
+
+    /// Restores the pool, checks that it is whole, and reads it without r of its drives.
+    fn finish(&mut self) {
+        if self.one_in(2) {
+            self.crash();
+            self.lose_all_that_may_be_lost();
+        }
+        self.restore_fully();
+        assert_eq!(self.rig.scrub().unwrap(), 0, "a second scrub found damage");
+        self.rig.sync().unwrap();
+        if self.one_in(4) {
+            return self.go_beyond();
+        }
+        match self.one_in(2) {
+            true => self.rig.unmount().unwrap(),
+            false => self.rig.cut_power(None),
+        }
+        let drives = self.rig.drives.iter().copied();
+        let left = (self.rig.rng).choose_multiple(drives, self.rig.layout.needed());
+        let mounted = self.rig.mount_only(&left, Access::ReadWrite);
+        mounted.expect("any k drives mount");
+        self.rig.verify();
+    }
+}
+
+impl Rig {
+    /// Kills the process while every backend is at a point of its own in a fold. Folds do not
+    /// depend on each other, so running them in turn and winding each back comes to the same.
+    pub fn stop_in_all_folds(&mut self, changes: Range<u32>) {
+        log::info!("stop in all folds");
+        self.machine().trap = None;
+        for drive in self.drives.clone() {
+            let changes = self.rng.u32(changes.clone());
+            self.drive(drive).freeze_after = Some(changes);
+        }
+        for column in 0..self.layout.columns {
+            // A drive that fails its fold stops early, which is as good.
+            let _ = self.pool().fold(column);
+        }
+        self.kill();
+        for drive in &mut self.machine().drives {
+            drive.freeze_after = None;
+            if let Some(volume) = drive.frozen.take() {
+                drive.volume = volume;
+            }
+        }
+    }
+}

@@ -1,0 +1,162 @@
+//! Running many seeds, and checking that together they reach every kind of event.
+
+use std::ops::Range;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use parking_lot::Mutex;
+
+use crate::machine::Coverage;
+use crate::rig::LAYOUTS;
+use crate::run::simulate;
+
+const USUAL_SEEDS: Range<u64> = 0..1000;
+/// A run stops after this many failures.
+const MAX_FAILURES: usize = 10;
+
+/// A phase on its own counts the backend calls that ended well in it.
+const EXPECTED_EVENTS: &[&str] = &[
+    "crash in Format",
+    "crash in Recovery",
+    "crash in Completion",
+    "crash in Membership",
+    "crash in Join",
+    "crash in FreshWrite",
+    "crash in Commit",
+    "crash in Fold",
+    "crash in Repair",
+    "crash in Settle",
+    "crash in Import",
+    "crash in Space",
+    "crash in Audit",
+    "crash in all folds",
+    "crash at superblock",
+    "crash at log",
+    "crash at segment",
+    "crash at metadata",
+    "crash at directory",
+    "kill",
+    "power loss",
+    "torn superblock",
+    "torn log",
+    "torn segment",
+    "torn metadata",
+    "torn segment mended",
+    "Completion",
+    "frame dropped",
+    "frame previewed",
+    "Join",
+    "Import",
+    "Repair",
+    "repair from shares",
+    "failed Read",
+    "failed Write",
+    "failed Sync",
+    "failed Arrange",
+    "Lost write",
+    "Misdirected write",
+    "disk full",
+    "pool full",
+    "drive filled by others",
+    "column without data",
+    "drive Moved",
+    "drive Unplugged",
+    "directory emptied",
+    "directory put back",
+    "superblock rotted",
+    "superblock cut short",
+    "superblock deleted",
+    "log rotted",
+    "log cut short",
+    "log deleted",
+    "segment rotted",
+    "segment cut short",
+    "segment deleted",
+    "metadata rotted",
+    "metadata cut short",
+    "metadata deleted",
+    "superblock put back",
+    "log put back",
+    "segment put back",
+    "scrub that repaired",
+    "rebuild",
+    "rebuild under load",
+    "replacement",
+    "read-only mount",
+    "salvage of all",
+    "salvage of a part",
+    "pool stopped",
+    "beyond r",
+    "mount refused",
+    "pages lost",
+    "write reported lost",
+];
+
+/// The seeds in `MUBFS_SEEDS`, which is one number or a range such as `0..20000`.
+fn chosen_seeds() -> Option<Range<u64>> {
+    let text = std::env::var("MUBFS_SEEDS").ok()?;
+    let number = |text: &str| text.parse().expect("MUBFS_SEEDS is N or FIRST..END");
+    Some(match text.split_once("..") {
+        Some((start, end)) => number(start)..number(end),
+        None => number(&text)..number(&text) + 1,
+    })
+}
+
+fn run_all(seeds: Range<u64>) -> Coverage {
+    let next = AtomicU64::new(seeds.start);
+    let (total, failures) = (Mutex::new(Coverage::new()), Mutex::new(Vec::new()));
+    let work = || {
+        while let seed = next.fetch_add(1, Ordering::Relaxed)
+            && seed < seeds.end
+            && failures.lock().len() < MAX_FAILURES
+        {
+            let Ok((coverage, _)) = std::panic::catch_unwind(|| simulate(seed)) else {
+                eprintln!(
+                    "seed {seed} failed; replay it with \
+                     MUBFS_SEEDS={seed} RUST_LOG=info cargo test --test simulator every_seed"
+                );
+                failures.lock().push(seed);
+                continue;
+            };
+            for (event, count) in coverage {
+                *total.lock().entry(event).or_default() += count;
+            }
+        }
+    };
+    std::thread::scope(|scope| {
+        for _ in 0..std::thread::available_parallelism().map_or(1, usize::from) {
+            scope.spawn(work);
+        }
+    });
+    assert_eq!(*failures.lock(), [], "these seeds failed");
+    total.into_inner()
+}
+
+#[test]
+fn every_seed_keeps_the_rules() {
+    if std::env::var_os("RUST_LOG").is_some() {
+        let mut logger = env_logger::builder();
+        let logger = logger.format_timestamp(None).format_target(false);
+        logger.is_test(true).init();
+    }
+    let seeds = chosen_seeds().unwrap_or(USUAL_SEEDS);
+    let coverage = run_all(seeds.clone());
+    for (event, count) in &coverage {
+        println!("{count:>10} {event}");
+    }
+    println!("seeds {seeds:?} passed");
+    if seeds.end - seeds.start >= USUAL_SEEDS.end {
+        let layouts = LAYOUTS.iter().map(|layout| &layout.name);
+        let expected = EXPECTED_EVENTS.iter().chain(layouts);
+        let missed: Vec<_> = expected.filter(|e| !coverage.contains_key(**e)).collect();
+        assert!(missed.is_empty(), "no seed reached {missed:?}");
+    }
+}
+
+#[test]
+fn a_seed_replays_byte_for_byte() {
+    let first: Vec<_> = (0..18).map(simulate).collect();
+    // Anything that depends on the clock's seconds then shows.
+    std::thread::sleep(std::time::Duration::from_secs(1));
+    assert_eq!(first, (0..18).map(simulate).collect::<Vec<_>>());
+    assert!(first.windows(2).all(|pair| pair[0].1 != pair[1].1));
+}

@@ -1,0 +1,178 @@
+//! Passes calls on to a real directory backend, and tells the machine which phase its I/O is in.
+
+use std::ffi::{OsStr, OsString};
+use std::ops::Range;
+use std::sync::Arc;
+
+use mubfs_backends::{
+    Audit, Backend, BackendError, Behind, Column, ColumnBatch, DirectorySite, Epoch, Extent, Found,
+    Frame, GroupId, Health, Label, LogState, Pages, Purpose, Read, Scan, Site, Start, Summary,
+    TxnId,
+};
+
+use crate::handles::SimulatedDisk;
+use crate::machine::{Phase, Shared};
+
+type Answer<T> = Result<T, BackendError>;
+
+struct Spy<T> {
+    machine: Shared,
+    real: T,
+}
+
+pub fn path(drive: usize) -> OsString {
+    format!("/drive{drive}").into()
+}
+
+pub fn site(machine: &Shared, drive: usize) -> Arc<dyn Site> {
+    let machine = machine.clone();
+    let disk = SimulatedDisk {
+        machine: machine.clone(),
+        drive,
+    };
+    let real = DirectorySite::new(path(drive), Arc::new(disk));
+    Arc::new(Spy { machine, real })
+}
+
+impl<T> Spy<T> {
+    fn during<R>(&self, phase: Phase, call: impl FnOnce(&T) -> Answer<R>) -> Answer<R> {
+        self.machine.lock().phase = phase;
+        let answer = call(&self.real);
+        let mut machine = self.machine.lock();
+        machine.phase = Phase::Other;
+        if answer.is_ok() {
+            *machine.coverage.entry(format!("{phase:?}")).or_default() += 1;
+        }
+        answer
+    }
+
+    fn watch(&self, real: Arc<dyn Backend>) -> Arc<dyn Backend> {
+        let machine = self.machine.clone();
+        Arc::new(Spy { machine, real })
+    }
+}
+
+impl Site for Spy<DirectorySite> {
+    fn name(&self) -> &OsStr {
+        self.real.name()
+    }
+
+    fn inspect(&self) -> Answer<Found> {
+        self.real.inspect()
+    }
+
+    fn open(&self) -> Answer<Arc<dyn Backend>> {
+        Ok(self.watch(self.real.open()?))
+    }
+
+    fn format(&self, label: &Label, start: &Start) -> Answer<Arc<dyn Backend>> {
+        Ok(self.watch(self.during(Phase::Format, |real| real.format(label, start))?))
+    }
+}
+
+impl Backend for Spy<Arc<dyn Backend>> {
+    fn summary(&self) -> Answer<Summary> {
+        let summary = self.real.summary()?;
+        let (column, epoch) = (summary.label.column, summary.epoch.id());
+        let (head, mark, behind) = (summary.head, summary.mark, summary.behind);
+        log::debug!("  column {column}: epoch {epoch}, head {head}, mark {mark}, {behind:?}");
+        Ok(summary)
+    }
+
+    fn activate(&self, keep: TxnId) -> Answer<()> {
+        if self.real.summary()?.head > keep {
+            self.machine.lock().count("frame dropped");
+        }
+        self.during(Phase::Recovery, |real| real.activate(keep))
+    }
+
+    fn join(&self, epoch: &Epoch, txn: TxnId, since: TxnId) -> Answer<()> {
+        self.during(Phase::Join, |real| real.join(epoch, txn, since))
+    }
+
+    fn append(&self, frame: &Frame) -> Answer<LogState> {
+        let mut machine = self.machine.lock();
+        // Recovery's own first frame starts an epoch that no backend has heard of.
+        machine.recovering &= !machine.epochs.insert(frame.epoch);
+        let phase = match (machine.recovering, &frame.starts) {
+            (true, _) => Phase::Completion,
+            (false, Some(_)) => Phase::Membership,
+            (false, None) => Phase::Commit,
+        };
+        drop(machine);
+        self.during(phase, |real| real.append(frame))
+    }
+
+    fn preview(&self, frame: &Frame) -> Answer<()> {
+        self.machine.lock().count("frame previewed");
+        self.real.preview(frame)
+    }
+
+    fn frame(&self, txn: TxnId) -> Answer<Frame> {
+        self.real.frame(txn)
+    }
+
+    fn fold(&self, committed: TxnId) -> Answer<LogState> {
+        self.during(Phase::Fold, |real| real.fold(committed))
+    }
+
+    fn progress(&self) -> u64 {
+        self.real.progress()
+    }
+
+    fn read(&self, at: TxnId, reads: &[Read]) -> Answer<Pages> {
+        self.real.read(at, reads)
+    }
+
+    fn repair_shares(&self, at: TxnId, lost: Column, reads: &[Read]) -> Answer<Pages> {
+        self.machine.lock().count("repair from shares");
+        self.real.repair_shares(at, lost, reads)
+    }
+
+    fn write_columns(&self, batch: &ColumnBatch) -> Answer<()> {
+        let phase = match batch.purpose {
+            Purpose::Fresh => Phase::FreshWrite,
+            Purpose::Repair => Phase::Repair,
+        };
+        self.during(phase, |real| real.write_columns(batch))
+    }
+
+    fn settle(&self, behind: Option<Behind>) -> Answer<()> {
+        self.during(Phase::Settle, |real| real.settle(behind))
+    }
+
+    fn provision(&self, extents: &[Extent]) -> Answer<()> {
+        if extents.iter().any(|extent| !extent.bears_data) {
+            self.machine.lock().count("column without data");
+        }
+        self.during(Phase::Space, |real| real.provision(extents))
+    }
+
+    fn release(&self, groups: &[Range<GroupId>]) -> Answer<()> {
+        self.during(Phase::Space, |real| real.release(groups))
+    }
+
+    fn scan_metadata(&self, at: TxnId, from: &[u8]) -> Answer<Scan> {
+        self.real.scan_metadata(at, from)
+    }
+
+    fn begin_import(&self) -> Answer<()> {
+        self.during(Phase::Import, |real| real.begin_import())
+    }
+
+    fn import_metadata(&self, scan: &Scan) -> Answer<()> {
+        self.during(Phase::Import, |real| real.import_metadata(scan))
+    }
+
+    fn probe(&self) -> Answer<Health> {
+        self.real.probe()
+    }
+
+    fn audit(&self) -> Answer<Audit> {
+        self.during(Phase::Audit, |real| real.audit())
+    }
+
+    fn erase(&self) -> Answer<()> {
+        self.real.erase()
+    }
+}

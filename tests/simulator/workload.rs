@@ -1,0 +1,213 @@
+//! Operations on the filesystem, each mirrored in the model as the states it passes through.
+
+use std::ffi::OsStr;
+use std::ops::Range;
+use std::sync::Arc;
+
+use mubfs::fs::{
+    AttributeChanges, FileKind, FsError, InodeNumber, NewNode, RenameMode, SpaceChange, XattrMode,
+};
+
+use crate::file::PAGE;
+use crate::model::{Name, Node, Tree, XATTR};
+use crate::rig::Rig;
+
+type Outcome = Result<(), FsError>;
+
+impl Rig {
+    /// Makes one random change.
+    pub fn operate(&mut self) -> Outcome {
+        let files = self.history.latest().inodes(FileKind::File);
+        let Some(file) = self.rng.choice(files) else {
+            return self.create_somewhere(FileKind::File);
+        };
+        match self.rng.u32(..32) {
+            0..=2 => self.create_somewhere(FileKind::File),
+            3 => self.create_somewhere(FileKind::Directory),
+            4..=5 => self.remove_something(),
+            6 => self.rename_or_link(file, true),
+            7 => self.rename_or_link(file, false),
+            8..=9 => self.annotate(file),
+            10..=11 => self.truncate(file),
+            12 => self.punch(file),
+            _ => self.scribble(file),
+        }
+    }
+
+    pub fn sync(&mut self) -> Outcome {
+        log::info!("sync");
+        self.filesystem().sync()?;
+        self.history.acknowledge();
+        Ok(())
+    }
+
+    /// A range of a file, of any size from a byte to a few stripes, and often aligned.
+    fn draw_range(&mut self, file: InodeNumber) -> Range<u64> {
+        let block_bytes = self.filesystem().block_bytes();
+        let reach_bytes = (self.reach_bytes).min(2 * block_bytes * self.layout.columns as u64);
+        let size_bytes = self.history.latest().nodes[&file].size_bytes;
+        let grain = [1, 1, PAGE, block_bytes][self.rng.usize(..4)];
+        let most = [64, PAGE, 3 * PAGE, block_bytes, reach_bytes][self.rng.usize(..5)];
+        let start = match self.rng.u32(..8) {
+            0 => 0,
+            1 => size_bytes,
+            2 => size_bytes + self.rng.u64(..2 * block_bytes),
+            _ => self.rng.u64(..=size_bytes),
+        };
+        let start = start.min(reach_bytes) / grain * grain;
+        start..start + self.rng.u64(1..=most).next_multiple_of(grain)
+    }
+
+    fn draw_name(&mut self) -> Name {
+        let directories = self.history.latest().inodes(FileKind::Directory);
+        let name = self.rng.char('a'..='d').to_string();
+        (self.rng.choice(directories).unwrap(), name.into())
+    }
+
+    pub fn scribble(&mut self, file: InodeNumber) -> Outcome {
+        let range = self.draw_range(file);
+        self.write(file, range)
+    }
+
+    /// Writes random bytes, which reach the disks block by block.
+    pub fn write(&mut self, file: InodeNumber, range: Range<u64>) -> Outcome {
+        log::info!("write {range:?} of inode {}", file.0);
+        let mut bytes = vec![0; (range.end - range.start) as usize];
+        self.rng.fill(&mut bytes);
+        let (mut offset, mut rest) = (range.start, &bytes[..]);
+        let block_bytes = self.filesystem().block_bytes();
+        while !rest.is_empty() {
+            let written = self.filesystem().write(file, offset, rest)?;
+            let mut written = rest.split_off(..written).unwrap();
+            while !written.is_empty() {
+                let length = written.len().min((block_bytes - offset % block_bytes) as _);
+                let part = written.split_off(..length).unwrap();
+                self.history
+                    .push(|tree| tree.node(file).write(offset, part));
+                offset += length as u64;
+            }
+        }
+        Ok(())
+    }
+
+    fn create_somewhere(&mut self, kind: FileKind) -> Outcome {
+        let (name, tree) = (self.draw_name(), self.history.latest());
+        if tree.names.contains_key(&name) || tree.nodes.len() >= 8 {
+            return Ok(());
+        }
+        self.create(&name, kind).map(drop)
+    }
+
+    pub fn create(&mut self, name: &Name, kind: FileKind) -> Result<InodeNumber, FsError> {
+        let node = Node::new(kind);
+        let new = NewNode::new(kind, node.permissions);
+        let inode = self.filesystem().create(name.0, &name.1, new)?.inode;
+        log::info!("create {name:?} as inode {}", inode.0);
+        self.history.push(|tree| {
+            tree.nodes.insert(inode, Arc::new(node));
+            tree.bind(name, Some(inode));
+        });
+        Ok(inode)
+    }
+
+    fn remove_something(&mut self) -> Outcome {
+        let names = &self.history.latest().names;
+        let (name, inode) = self.rng.choice(names).unwrap();
+        if names.keys().any(|(parent, _)| parent == inode) {
+            return Ok(());
+        }
+        self.remove(&name.clone())
+    }
+
+    pub fn remove(&mut self, name: &Name) -> Outcome {
+        log::info!("remove {name:?}");
+        let tree = self.history.latest();
+        match tree.nodes[&tree.names[name]].kind {
+            FileKind::Directory => self.filesystem().remove_directory(name.0, &name.1),
+            _ => self.filesystem().unlink(name.0, &name.1),
+        }?;
+        self.history.push(|tree| tree.bind(name, None));
+        Ok(())
+    }
+
+    fn rename_or_link(&mut self, file: InodeNumber, renames: bool) -> Outcome {
+        let (new, tree) = (self.draw_name(), self.history.latest());
+        let (old, _) = tree.names.iter().find(|(_, i)| **i == file).unwrap();
+        let replaceable = |i: &InodeNumber| *i != file && tree.nodes[i].kind == FileKind::File;
+        if !(tree.names.get(&new)).is_none_or(|taken| renames && replaceable(taken)) {
+            return Ok(());
+        }
+        let (old, filesystem) = (old.clone(), self.filesystem());
+        log::info!("name {old:?} {new:?}, dropping the first: {renames}");
+        match renames {
+            true => filesystem.rename(old.0, &old.1, new.0, &new.1, RenameMode::Replace),
+            false => filesystem.link(file, new.0, &new.1).map(drop),
+        }?;
+        self.history.push(|tree| {
+            tree.bind(&new, Some(file));
+            if renames {
+                tree.bind(&old, None);
+            }
+        });
+        Ok(())
+    }
+
+    /// Changes a file's mode, then its extended attribute, whose size makes the metadata grow.
+    pub fn annotate(&mut self, file: InodeNumber) -> Outcome {
+        log::info!("annotate inode {}", file.0);
+        let permissions = self.rng.u16(..0o1000);
+        let changes = AttributeChanges {
+            permissions: Some(permissions),
+            ..AttributeChanges::default()
+        };
+        self.filesystem().set_attributes(file, &changes)?;
+        (self.history).push(|tree| tree.node(file).permissions = permissions);
+        let mut value = vec![0; self.rng.usize(..6000)];
+        self.rng.fill(&mut value);
+        (self.filesystem()).set_xattr(file, OsStr::new(XATTR), &value, XattrMode::Set)?;
+        (self.history).push(|tree| tree.node(file).xattr = Some(value.into()));
+        Ok(())
+    }
+
+    fn truncate(&mut self, file: InodeNumber) -> Outcome {
+        let (size_bytes, before) = (self.draw_range(file).start, self.history.0.len());
+        log::info!("truncate inode {} to {size_bytes}", file.0);
+        self.history.push(|tree| tree.node(file).resize(size_bytes));
+        let outcome = self.filesystem().truncate(file, size_bytes).map(drop);
+        self.find_how_far(before, outcome)
+    }
+
+    /// The partial blocks at the two ends are zeroed first, and then the whole ones between.
+    fn punch(&mut self, file: InodeNumber) -> Outcome {
+        let (Range { start, mut end }, before) = (self.draw_range(file), self.history.0.len());
+        log::info!("punch {start}..{end} of inode {}", file.0);
+        let (filesystem, length) = (self.filesystem(), end - start);
+        let outcome = filesystem.change_space(file, start, length, SpaceChange::PunchHole);
+        let block_bytes = filesystem.block_bytes();
+        let size_bytes = self.history.latest().nodes[&file].size_bytes;
+        if (start + 1..=end).contains(&size_bytes) {
+            end = end.max(size_bytes.next_multiple_of(block_bytes));
+        }
+        let first = start.next_multiple_of(block_bytes).min(end);
+        let last = (end - end % block_bytes).max(first);
+        for part in [start..first, last..end, first..last] {
+            let zeros = vec![0; part.end.min(size_bytes).saturating_sub(part.start) as usize];
+            if !zeros.is_empty() {
+                (self.history).push(|tree| tree.node(file).write(part.start, &zeros));
+            }
+        }
+        self.find_how_far(before, outcome)
+    }
+
+    /// After a failure, drops those of the states from `first` on that were not reached.
+    fn find_how_far(&mut self, first: usize, outcome: Outcome) -> Outcome {
+        if outcome.is_err()
+            && let Ok(found) = Tree::observe(self.filesystem())
+            && found.is_readable()
+        {
+            let reached = self.history.matches(first - 1, &found)[0];
+            self.history.0.truncate(reached + 1);
+        }
+        outcome
+    }
+}
