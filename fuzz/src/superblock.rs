@@ -1,0 +1,46 @@
+//! The superblock parser. The one piece is a superblock's body.
+
+use borsh::BorshDeserialize;
+use mubfs_backends::{Behind, Geometry, Label};
+
+use crate::format::{Superblock, encode, store_superblock, superblock_file};
+use crate::{Input, fixture, seed};
+
+/// The piece is the whole file.
+const UNSEALED: u8 = 1;
+/// The hash of the code's coefficients is not made to fit the shape.
+const OWN_COEFFICIENTS: u8 = 2;
+
+pub fn run(input: &[u8]) -> bool {
+    let input = Input::parse(input);
+    let mut bytes = input.pieces[0].to_vec();
+    if !input.has(UNSEALED) {
+        if !input.has(OWN_COEFFICIENTS) {
+            fit_coefficients(&mut bytes);
+        }
+        bytes = superblock_file(&bytes);
+    }
+    let disk = fixture::disk();
+    store_superblock(&disk, &bytes);
+    fixture::use_backend(&disk).is_some()
+}
+
+fn fit_coefficients(body: &mut [u8]) -> Option<()> {
+    let label = Label::deserialize(&mut &body[..]).ok()?;
+    let geometry = Geometry::new(label.shape).ok()?;
+    let place = body[encode(&label).len()..].first_chunk_mut()?;
+    *place = blake3::hash(&geometry.code().fingerprint_bytes()).into();
+    Some(())
+}
+
+pub fn seeds() -> Vec<Vec<u8>> {
+    let plain = Superblock::load(&fixture::disk());
+    let mut torn = plain.clone();
+    torn.mark = torn.folded.next();
+    (torn.folding, torn.behind) = (Some(torn.mark), Some(Behind::default()));
+    vec![
+        seed(0, &[encode(&plain)]),
+        seed(0, &[encode(&torn)]),
+        seed(UNSEALED, &[superblock_file(&encode(&plain))]),
+    ]
+}
