@@ -1,0 +1,137 @@
+"""Cuts off backends under fio. Each has a network namespace, and the client has another."""
+
+import os
+import signal
+import threading
+import time
+from collections.abc import Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager, suppress
+
+from benchmark.host import fio, run, timed, wait_until
+
+from .rig import BACKENDS, Rig
+
+LONG_CUT_SECONDS = 15
+SHORT_CUT_SECONDS = 3
+LOAD = "--rw=randwrite --bsrange=4k-256k --size=16M --direct=1 --fsync=8 --verify=crc32c --verify_state_save=0"
+DROP_ALL = """add table inet cut
+add chain inet cut in { type filter hook input priority 0; policy drop; }
+add chain inet cut out { type filter hook output priority 0; policy drop; }"""
+
+
+def enter(namespace: str) -> list[str]:
+    return ["nsenter", f"--net=/run/netns/{namespace}"]
+
+
+def remove_namespace(name: str) -> None:
+    for pid in run("ip", "netns", "pids", name).split():
+        with suppress(ProcessLookupError):
+            os.kill(int(pid), signal.SIGKILL)
+    run("ip", "netns", "delete", name)
+
+
+def add_namespace(stack: ExitStack, role: str) -> str:
+    name = f"mubfs-{os.getpid()}-{role}"
+    run("ip", "netns", "add", name)
+    stack.callback(remove_namespace, name)
+    return name
+
+
+def build_network(rig: Rig) -> list[str]:
+    """Gives each backend a link of its own to the client, and returns their namespaces."""
+    client = add_namespace(rig.stack, "client")
+    rig.ssh[:0] = enter(client)
+    hosts = [add_namespace(rig.stack, str(index)) for index in range(BACKENDS)]
+    places = []
+    for index, host in enumerate(hosts):
+        link, near, far = f"link{index}", f"192.0.2.{4 * index + 1}", f"192.0.2.{4 * index + 2}"
+        run("ip", "-n", client, "link", "add", link, "type", "veth", "peer", "name", link, "netns", host)
+        for namespace, address in ((client, near), (host, far)):
+            run("ip", "-n", namespace, "address", "add", f"{address}/30", "dev", link)
+            run("ip", "-n", namespace, "link", "set", link, "up")
+        rig.start_sshd(far, 22, enter(host))
+        places.append(far)
+    rig.use(places)
+    return hosts
+
+
+@contextmanager
+def cut_off(hosts: list[str]) -> Iterator[None]:
+    for host in hosts:
+        run(*enter(host), "nft", DROP_ALL)
+    try:
+        yield
+    finally:
+        for host in hosts:
+            run(*enter(host), "nft", "delete table inet cut")
+
+
+@contextmanager
+def under_load(rig: Rig) -> Iterator[None]:
+    """Keeps fio writing and verifying, a file after another. Any error of its is raised."""
+    stop = threading.Event()
+
+    def load() -> int:
+        passes = 0
+        while not stop.is_set():
+            fio(rig.mountpoint / f"load{passes % 8}", LOAD)
+            passes += 1
+        return passes
+
+    with ThreadPoolExecutor(1) as executor:
+        passes: Future[int] = executor.submit(load)
+        try:
+            yield
+        finally:
+            stop.set()
+        print(f"fio wrote and verified 16 MiB {passes.result()} times, with no error")
+
+
+def away(rig: Rig) -> list[int]:
+    return [backend["index"] for backend in rig.report("status")["backends"] if backend["state"] != "online"]
+
+
+def long_cut(rig: Rig, hosts: list[str], indexes: list[int]) -> None:
+    with cut_off([hosts[index] for index in indexes]):
+        noticed = timed(lambda: wait_until(lambda: away(rig) == indexes, "the cut to be noticed", 30))
+        time.sleep(max(0, LONG_CUT_SECONDS - noticed))
+    healed = timed(lambda: wait_until(lambda: not away(rig), "the backends to catch up"))
+    print(f"cut of backends {indexes}: noticed in {noticed:.1f} s, caught up {healed:.1f} s after its end")
+
+
+def short_cut(rig: Rig, hosts: list[str]) -> list[str]:
+    before = rig.log.read_text()
+    with cut_off(hosts):
+        time.sleep(SHORT_CUT_SECONDS)
+    time.sleep(LONG_CUT_SECONDS - SHORT_CUT_SECONDS)
+    faults = rig.log.read_text()[len(before) :].count("going on without")
+    print(f"cut of all backends for {SHORT_CUT_SECONDS} s: {faults} were faulted")
+    return ["a short cut faulted backends"] if faults else []
+
+
+def digests(rig: Rig) -> str:
+    return run("sha256sum", *sorted(rig.mountpoint.iterdir()))
+
+
+def check(rig: Rig) -> list[str]:
+    hosts = build_network(rig)
+    rig.mubfs("create", *rig.urls)
+    rig.mount()
+    with under_load(rig):
+        misses = short_cut(rig, hosts)
+        long_cut(rig, hosts, [0])
+        long_cut(rig, hosts, [2, 5])
+    scrub = rig.report("scrub")
+    print(f"scrub: {scrub['checked_bytes']} bytes checked, {scrub['repaired_bytes']} repaired")
+    if scrub["repaired_bytes"] or scrub["damaged_files"]:
+        misses.append("the scrub was not clean")
+    before = digests(rig)
+    rig.unmount()
+    # The backends that were cut off must now supply what they caught up on.
+    rig.urls = [rig.urls[index] for index in (0, 2, 4, 5)]
+    rig.mount()
+    if digests(rig) != before:
+        misses.append("the files differ when read from the backends that caught up")
+    rig.unmount()
+    return misses
