@@ -65,6 +65,19 @@ fn the_mount_point_of_an_unmounted_disk_stays_empty() {
 }
 
 #[test]
+fn a_disk_that_became_read_only_is_named_and_taken_back_later() {
+    let mut rig = Rig::on((0..6).map(|_| Disk::tmpfs(64)).collect());
+    rig.churn();
+    rig.unmount();
+    rig.disks[3].remount("ro");
+    rig.mount(&[]).says("read-only");
+    rig.churn();
+    rig.disks[3].remount("rw");
+    rig.pool.wait_for_state("healthy");
+    rig.prove_without([0, 1]);
+}
+
+#[test]
 fn a_file_renamed_while_a_backend_was_away_does_not_come_back() {
     let mut rig = Rig::new(6);
     rig.write("old", 100_000);

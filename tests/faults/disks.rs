@@ -41,6 +41,11 @@ impl Disk {
         disk
     }
 
+    pub fn remount(&self, option: &str) {
+        let options = format!("-oremount,{option}");
+        run(Command::new("mount").arg(options).arg(&self.path)).succeeds();
+    }
+
     /// Unmounts it even while it is in use, as happens to a disk that is pulled.
     pub fn detach(&self) {
         let _ = Command::new("umount").arg("-l").arg(&self.path).output();

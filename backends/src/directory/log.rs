@@ -73,7 +73,13 @@ impl Log {
             files.set_witness(self.file.get_or_init(|| file).clone());
         }
         let file = self.file()?;
-        file.allocate(0..self.bytes).during("allocate the log")?;
+        match file.allocate(0..self.bytes) {
+            // The file could only be opened for reading.
+            Err(error) if error.raw_os_error() == Some(libc::EBADF) => Err(BackendError::Io(
+                "its disk is read-only, or its files may not be written".to_owned(),
+            )),
+            other => other.during("allocate the log"),
+        }?;
         files.sync(file, "the log")
     }
 
