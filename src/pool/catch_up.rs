@@ -8,6 +8,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use mubfs_backends::{BackendError, GroupId};
+use parking_lot::MutexGuard;
 
 use super::address::Stripe;
 use super::error::Result;
@@ -15,7 +16,7 @@ use super::link::{Lane, Runner};
 use super::member::Member;
 use super::records::{self, GroupRecord, Kind, Touched};
 use super::restore::Repairs;
-use super::{Pool, RepairTraffic};
+use super::{Control, Pool, RepairTraffic};
 
 /// How much work a crash may undo.
 const SETTLE_INTERVAL: Duration = Duration::from_secs(2);
@@ -40,6 +41,16 @@ struct Step {
 }
 
 impl Pool {
+    /// Waits until nobody else is catching members up, unless the caller is cancelled first.
+    pub(super) fn wait_to_repair(&self, control: &Control) -> Result<MutexGuard<'_, Repairing>> {
+        loop {
+            control.check()?;
+            if let Some(turn) = self.repairing.try_lock_for(Duration::from_millis(100)) {
+                return Ok(turn);
+            }
+        }
+    }
+
     /// Does a bounded part of the work. Returns the bytes rebuilt, or `None` if there was no work.
     pub(super) fn catch_up_step(&self, repairing: &mut Repairing) -> Result<Option<u64>> {
         self.check()?;

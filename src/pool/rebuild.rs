@@ -26,11 +26,11 @@ impl Pool {
     /// caught up. Refuses if backends are lost and none can be restored.
     pub fn rebuild(&self, options: &RebuildOptions) -> Result<RepairTraffic> {
         self.check_writable()?;
+        let rest = self.resume_targets(options)?;
         // Holding this keeps the background from doing work that this call would not report.
-        let mut repairing = self.repairing.lock();
+        let mut repairing = self.wait_to_repair(&options.control)?;
         let before = self.stats().repair;
         self.probe_all();
-        let rest = self.resume_targets(options)?;
         // Whoever names a new disk does not want the failing one tried again first.
         self.look_for_returns(rest.onto.is_empty())?;
         let mut targets = Vec::new();

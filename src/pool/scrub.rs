@@ -115,15 +115,7 @@ impl Pool {
 
     /// Brings back what has returned, empties the logs, and verifies all but the segments.
     fn scrub_backends(&self, control: &Control) -> Result<ScrubReport> {
-        let mut repairing = loop {
-            control.check()?;
-            if let Some(turn) = self
-                .repairing
-                .try_lock_for(std::time::Duration::from_millis(100))
-            {
-                break turn;
-            }
-        };
+        let mut repairing = self.wait_to_repair(control)?;
         let before = self.stats().repair;
         self.probe_all();
         self.look_for_returns(true)?;
