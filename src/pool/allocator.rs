@@ -218,6 +218,12 @@ impl Allocator {
         Ok(())
     }
 
+    pub fn stop_shunning(&mut self) {
+        for id in Vec::from_iter(self.open.keys().copied()) {
+            self.edit(id, |group, _| group.shunned = 0);
+        }
+    }
+
     /// Ends the lives of the stripes left empty, and adds the changed records to `changes`.
     pub fn finish(&mut self, changes: &mut ChangeSet) {
         let dirty = self.open.iter().filter(|(_, group)| group.dirty);

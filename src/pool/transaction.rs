@@ -72,6 +72,10 @@ impl Transaction<'_> {
         let total_pages = wanted.iter().map(|(_, pages)| *pages as usize).sum();
         let mut rooms = wanted.into_iter();
         let mut allocator = pool.allocator.lock();
+        if allocator.spare_blocks() < 0 {
+            // A write that lands on damage is reported lost, while one with no place stops the pool.
+            allocator.stop_shunning();
+        }
         let mut placement =
             Placement::new(&mut allocator, &pool.index, self.allocation, total_pages);
         let place = |(mut room, pages): (Room, u64)| {

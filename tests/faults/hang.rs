@@ -1,7 +1,12 @@
 //! A disk that stops answering, and a daemon that is itself stopped for a while.
 
+use std::ffi::OsStr;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::Duration;
 
+use mubfs::pool::{Control, OpenOptions, Pool};
+use mubfs_backends::{Backend, BackendError, Found, Label, Site, Start};
 use rustix::process::Signal;
 
 use crate::common::Process;
@@ -74,4 +79,48 @@ fn no_backend_is_blamed_for_the_time_that_the_daemon_was_stopped() {
     }
     rig.prove_without([0, 1]);
     load.check();
+}
+
+/// Holds no backend, and never answers a look.
+#[derive(Default)]
+struct HungSite {
+    looks: AtomicU32,
+}
+
+impl Site for HungSite {
+    fn name(&self) -> &OsStr {
+        OsStr::new("/hung")
+    }
+
+    fn inspect(&self) -> Result<Found, BackendError> {
+        self.looks.fetch_add(1, Ordering::Relaxed);
+        loop {
+            std::thread::park();
+        }
+    }
+
+    fn open(&self) -> Result<Arc<dyn Backend>, BackendError> {
+        Err(BackendError::Missing)
+    }
+
+    fn format(&self, _: &Label, _: &Start) -> Result<Arc<dyn Backend>, BackendError> {
+        Err(BackendError::Missing)
+    }
+}
+
+#[test]
+fn a_site_that_hangs_costs_one_thread() {
+    let rig = Rig::new(6);
+    rig.unmount();
+    let hung = Arc::new(HungSite::default());
+    let mut sites = Vec::from_iter(rig.pool.backends.iter().map(mubfs_backends::directory));
+    sites[0] = hung.clone();
+    let mut options = OpenOptions::default();
+    options.timeout = Duration::from_secs(2);
+    let pool = Pool::open(&sites, &options).unwrap();
+    for _ in 0..3 {
+        pool.scrub(&Control::default()).unwrap();
+    }
+    pool.close().unwrap();
+    assert_eq!(hung.looks.load(Ordering::Relaxed), 1);
 }

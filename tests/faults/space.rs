@@ -3,6 +3,9 @@
 use std::fs::{self, File};
 use std::io::{self, Write};
 use std::path::Path;
+use std::sync::Arc;
+
+use mubfs::pool::{Control, OpenOptions, PageAddress, Pool};
 
 use crate::common::{noise, wait_until};
 use crate::disks::{Disk, files_in, used_bytes};
@@ -104,6 +107,31 @@ fn a_pool_filled_by_small_files_is_intact_and_can_be_filled_again() {
     wait_until("df shows the room", || free_bytes(&rig) > 220 << 20);
     rig.churn();
     rig.pool.scrub_clean();
+}
+
+#[test]
+fn a_block_reserved_in_a_stripe_that_turns_out_damaged_does_not_stop_a_full_pool() {
+    let rig = Rig::on((0..6).map(|_| Disk::tmpfs(8)).collect());
+    rig.unmount();
+    let sites = Vec::from_iter(rig.pool.backends.iter().map(mubfs_backends::directory));
+    let pool = Pool::open(&sites, &OpenOptions::default()).unwrap();
+    let (pages, contents) = (pool.block_pages(), Arc::new([1; PAGE_BYTES]));
+    let store = |room| {
+        let mut transaction = pool.begin().unwrap();
+        let start = transaction.place(vec![(room, pages)]).unwrap()[0];
+        (start.0..start.0 + pages)
+            .for_each(|a| transaction.write(PageAddress(a), contents.clone()));
+        transaction.commit().unwrap();
+    };
+    let mut rooms = Vec::from_iter(std::iter::from_fn(|| pool.reserve(pages).ok()));
+    store(rooms.pop().unwrap());
+    for backend in &rig.pool.backends[..3] {
+        fs::remove_file(backend.join("segment.00000000")).unwrap();
+    }
+    pool.scrub(&Control::default()).unwrap();
+    assert!(!pool.damaged().is_empty());
+    rooms.into_iter().for_each(store);
+    pool.close().unwrap();
 }
 
 #[test]
