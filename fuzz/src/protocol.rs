@@ -3,7 +3,7 @@
 use mubfs_backends::exercise::{as_client, as_server, conversation};
 
 use crate::disk::MemoryDisk;
-use crate::fixture::LABEL;
+use crate::fixture::{self, LABEL};
 use crate::format::encode;
 use crate::{Input, seed};
 
@@ -11,6 +11,8 @@ use crate::{Input, seed};
 const OWN_LENGTH: u8 = 1;
 /// The messages go to a client.
 const REPLIES: u8 = 2;
+/// The server's directory holds a backend, and is not empty.
+const OCCUPIED: u8 = 4;
 const LENGTH_BYTES: usize = 4;
 
 pub fn run(input: &[u8]) -> bool {
@@ -23,7 +25,8 @@ pub fn run(input: &[u8]) -> bool {
         return as_client(&stream).0 > 0;
     }
     let mut answered = false;
-    as_server(&stream, MemoryDisk::default().site(), |reply| {
+    let disk = input.has(OCCUPIED).then(fixture::disk);
+    as_server(&stream, disk.unwrap_or_default().site(), |reply| {
         assert_eq!(as_client(&reply).0, 1, "a client accepts each reply");
         answered = true;
     });
@@ -39,10 +42,13 @@ pub fn seeds() -> Vec<Vec<u8>> {
         messages.iter().map(body).collect()
     };
     let mut seeds = vec![seed(0, &bodies(&requests)), seed(OWN_LENGTH, &requests)];
+    seeds.push(seed(OCCUPIED, &bodies(&requests)));
     // A short input puts more of its mutations into the structure of one message.
     let (opening, others) = requests.split_at(4);
     for request in others {
         seeds.push(seed(0, &bodies(&[opening[3].clone(), request.clone()])));
+        let opened = [opening[1].clone(), request.clone()];
+        seeds.push(seed(OCCUPIED, &bodies(&opened)));
     }
     for reply in replies.chunks(1) {
         seeds.extend([

@@ -65,7 +65,7 @@ pub fn as_client(input: &[u8]) -> (usize, Vec<String>) {
     (count, errors)
 }
 
-/// A request of every kind, in an order that succeeds on an empty site but for the first two.
+/// A request of every kind, in an order in which nearly all succeed on an empty site.
 pub fn conversation(label: &Label) -> Vec<Vec<u8>> {
     let seat = |column| Seat::new(label.id, Column(column));
     let start = Start {
@@ -129,6 +129,10 @@ fn methods(label: &Label, epoch: &Epoch) -> Vec<Method<'static>> {
         entries: frame.changes.clone(),
         next: None,
     };
+    let later = Frame {
+        txn: TxnId(6),
+        ..frame.clone()
+    };
     vec![
         Method::Summary,
         Method::Activate(TxnId(0)),
@@ -150,6 +154,7 @@ fn methods(label: &Label, epoch: &Epoch) -> Vec<Method<'static>> {
         Method::Settle(Some(Behind::default())),
         Method::Release(Owned(vec![group..GroupId(1)])),
         Method::Probe,
+        Method::Preview(Owned(later)),
         Method::Erase,
     ]
 }
@@ -188,13 +193,14 @@ mod tests {
         let [requests, replies] = transcript();
         let (count, errors) = as_client(&replies.concat());
         assert_eq!(count, requests.len() - 1);
-        assert_eq!(errors, ["no backend is open", "it is missing"]);
+        let preview = "an active backend cannot preview a frame";
+        assert_eq!(errors, ["no backend is open", "it is missing", preview]);
     }
 
     #[test]
     fn requests_are_those_of_this_version() {
         let hash = blake3::hash(&transcript()[0].concat()).to_hex();
-        assert_eq!((wire::VERSION, &hash[..16]), (1, "6c13adf1936a4256"));
+        assert_eq!((wire::VERSION, &hash[..16]), (1, "e27422a3bcbc84da"));
     }
 
     fn mutate(rng: &mut fastrand::Rng, message: &[u8]) -> Vec<u8> {
