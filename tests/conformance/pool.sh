@@ -1,33 +1,12 @@
 # A scratch pool of six backends for scripts/conformance and scripts/programs, which source this.
-# MUBFS names the binary to test; without it a release build is made. TMPDIR holds the pool.
 # shellcheck shell=bash
 
-project=$(cd "$(dirname "${BASH_SOURCE[0]}")/../.." && pwd)
-
-fail() {
-    echo "FAILED: $*" >&2
-    exit 1
-}
-
-# Installs Debian packages for whichever of the COMMAND:PACKAGE pairs lack their command.
-need() {
-    local pair missing=()
-    for pair in "$@"; do
-        command -v "${pair%%:*}" >/dev/null || missing+=("${pair#*:}")
-    done
-    if ((${#missing[@]})); then
-        apt-get update -qq
-        DEBIAN_FRONTEND=noninteractive apt-get install -y -qq "${missing[@]}"
-    fi
-}
+# shellcheck source=scripts/lib/common.sh
+source "$(dirname "${BASH_SOURCE[0]}")/../../scripts/lib/common.sh"
 
 prepare() {
     ((EUID == 0)) || fail "run this as root: it changes users and makes device nodes"
-    if [[ -z ${MUBFS:-} ]]; then
-        cargo build --release --locked --manifest-path "$project/Cargo.toml"
-        MUBFS=${CARGO_TARGET_DIR:-$project/target}/release/mubfs
-    fi
-    MUBFS=$(realpath "$MUBFS")
+    find_binary
     scratch=$(mktemp -d --tmpdir mubfs-check.XXXXXX)
     # The tests' unprivileged users have to reach the mount.
     chmod 755 "$scratch"
