@@ -13,7 +13,7 @@ use crate::Space;
 pub trait Disk: Send + Sync {
     /// Opens the directory. `NotFound` if there is none.
     fn directory(&self) -> io::Result<Arc<dyn Directory>>;
-    /// Makes the directory durably, if there is none.
+    /// Makes the directory durably, if there is none, and closes it to other users.
     fn make_directory(&self) -> io::Result<()>;
     /// The filesystem that the directory is or would be on.
     fn space(&self) -> io::Result<Space>;

@@ -10,7 +10,7 @@ use std::io;
 use std::num::NonZeroU64;
 use std::ops::Range;
 use std::os::fd::{AsRawFd, OwnedFd};
-use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt};
+use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::{Component, Path, PathBuf};
 use std::sync::{Arc, LazyLock};
 
@@ -71,11 +71,11 @@ impl Disk for HostDisk {
             .take_while(|path| !path.exists())
             .collect();
         for path in missing.into_iter().rev() {
-            let mode = if path == self.path { 0o700 } else { 0o777 };
-            let mut builder = fs::DirBuilder::new();
-            builder.recursive(true).mode(mode).create(path)?;
+            fs::create_dir_all(path)?;
             fs::File::open(path.parent().unwrap_or(path))?.sync_all()?;
         }
+        // Only its owner can, and not on every filesystem. The files in it are closed anyway.
+        let _ = rustix::fs::chmod(&self.path, Mode::RWXU);
         Ok(())
     }
 
