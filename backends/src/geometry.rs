@@ -30,10 +30,7 @@ impl Geometry {
         require((2..=32).contains(&columns), "a pool needs 2 to 32 backends")?;
         require(
             (1..columns).contains(&parity),
-            &format!(
-                "with {columns} backends, parity must be 1 to {}",
-                columns - 1
-            ),
+            &format!("with {columns} backends, parity must be at least 1 and less than {columns}"),
         )?;
         require(
             shape.code == CodeKind::Base || (parity == 2 && (4..=12).contains(&columns)),

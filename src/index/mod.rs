@@ -9,6 +9,7 @@ mod storage;
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Bound;
 use std::path::Path;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use mubfs_backends::{Change, Scan};
 use parking_lot::{Mutex, RwLock};
@@ -94,6 +95,7 @@ impl Recent {
 /// value 128 KiB.
 pub struct Index {
     source: Source,
+    is_closed: AtomicBool,
     /// Held by whoever changes `leaves`.
     applier: Mutex<()>,
     recent: Mutex<Recent>,
@@ -116,6 +118,7 @@ impl Index {
         }
         Ok(Index {
             source,
+            is_closed: AtomicBool::new(false),
             applier: Mutex::default(),
             recent: Mutex::new(Recent {
                 round: 1,
@@ -129,6 +132,9 @@ impl Index {
     /// Runs `action`, and once more on a freshly loaded copy if the local one fails.
     fn with_reload<T>(&self, mut action: impl FnMut() -> Result<T>) -> Result<T> {
         action().or_else(|error| {
+            if self.is_closed.load(Ordering::Relaxed) {
+                return Err(error);
+            }
             log::warn!("{error}; loading it again from the backends");
             let applier = self.applier.lock();
             self.leaves.write().load(&self.source)?;
@@ -252,6 +258,7 @@ impl Index {
     /// Closes the local copy, so that it is trusted when next opened with `stamp`.
     pub(crate) fn close(&self, stamp: &str) -> Result<()> {
         self.write_back(0)?;
+        self.is_closed.store(true, Ordering::Relaxed);
         // A committed value that a later, uncommitted one hid never reached the copy.
         let complete = self.recent.lock().entries.is_empty();
         self.leaves.write().close(complete.then_some(stamp))

@@ -34,7 +34,7 @@ pub enum PoolError {
     },
     /// Fewer than k backends are current.
     #[error(
-        "only {current} backends are current and {needed} are needed: {absent}; \
+        "the pool needs {needed} current backends and has {current}: {absent}; \
          bring them back, or mount with -o salvage to read what is left"
     )]
     TooFew {
