@@ -17,6 +17,7 @@ mod control;
 mod daemon;
 mod detach;
 mod failure;
+mod heap;
 mod logging;
 #[cfg(test)]
 mod manual;
@@ -101,6 +102,7 @@ impl Command {
 }
 
 pub fn main() -> ExitCode {
+    heap::tune();
     logging::start();
     abort_on_panic();
     raise_file_limit();

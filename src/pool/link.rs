@@ -4,7 +4,7 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use crossbeam::channel::{self, Receiver, RecvTimeoutError, SendTimeoutError, Sender};
+use crossbeam::channel::{self, Receiver, RecvTimeoutError, Select, SendTimeoutError, Sender};
 use mubfs_backends::{Backend, BackendError};
 use parking_lot::RwLock;
 
@@ -116,13 +116,26 @@ struct Watch {
     progress: u64,
 }
 
+/// Like `recv_timeout`, which however yields the processor several times before it sleeps. With a
+/// worker for each backend and lane, that costs more than a short request.
+fn receive<T>(receiver: &Receiver<T>, patience: Duration) -> Result<T, RecvTimeoutError> {
+    let mut select = Select::new();
+    select.recv(receiver);
+    let ready = select.select_timeout(patience);
+    Ok(ready.or(Err(RecvTimeoutError::Timeout))?.recv(receiver)?)
+}
+
 fn spawn_lane(name: &str, workers: usize) -> Sender<Job> {
     let (sender, receiver) = channel::bounded::<Job>(QUEUE_JOBS);
     for _ in 0..workers {
         let receiver = receiver.clone();
         let thread = std::thread::Builder::new().name(name.to_owned());
         // Should no worker start, the queue is disconnected and the backend is faulted.
-        let _ = thread.spawn(move || receiver.iter().for_each(|job| job()));
+        let _ = thread.spawn(move || {
+            while let Ok(job) = receive(&receiver, Duration::MAX) {
+                job();
+            }
+        });
     }
     sender
 }
@@ -200,7 +213,7 @@ impl Link {
 
     /// The answer, or the timeout's error, if either comes within `patience`.
     pub fn poll<T>(&self, ticket: &mut Ticket<T>, patience: Duration) -> Option<Answer<T>> {
-        match ticket.answer.recv_timeout(patience) {
+        match receive(&ticket.answer, patience) {
             Ok(answer) => Some(answer),
             Err(RecvTimeoutError::Timeout) => self.check(&mut ticket.watch).err().map(Err),
             Err(RecvTimeoutError::Disconnected) => Some(Err(no_answer(self.runner.timeout()))),
