@@ -200,6 +200,16 @@ pub struct LogState {
     pub fill_percent: u8,
 }
 
+impl LogState {
+    /// The later a fold starts, the more updates share each cell that it rewrites.
+    pub(crate) const FOLD_PERCENT: u8 = 70;
+
+    /// Whether a fold should start now, without waiting for the pool to be idle.
+    pub fn wants_fold(&self) -> bool {
+        self.fill_percent >= LogState::FOLD_PERCENT
+    }
+}
+
 /// One life of a stripe.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, BorshSerialize, BorshDeserialize)]
 pub struct StripeRef {

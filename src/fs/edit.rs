@@ -115,6 +115,10 @@ struct BlockPlan {
 }
 
 impl BlockPlan {
+    fn is_in_place(&self) -> bool {
+        self.address.is_some() && !self.needs_room
+    }
+
     /// The pages that the edit may add to the write buffer for this block.
     fn added_pages(&self, edit: &Edit) -> u64 {
         if self.needs_room {
@@ -160,6 +164,12 @@ impl Filesystem {
                     finish(state, inode)
                 })?;
                 self.note_change(&mut state);
+                drop(state);
+                if self.options.background {
+                    let in_place = plans.iter().filter(|plan| plan.is_in_place());
+                    self.pool
+                        .pace(in_place.map(|plan| plan.added_pages(edit)).sum());
+                }
                 return Ok(value);
             }
         }

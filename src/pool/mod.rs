@@ -23,6 +23,7 @@ mod members;
 mod offers;
 mod open;
 mod options;
+mod pace;
 mod placement;
 mod read;
 mod rebuild;
@@ -94,6 +95,7 @@ pub struct Pool {
     index: Index,
     damage: Mutex<damage::DamageList>,
     activity: Mutex<status::Activity>,
+    pace: Mutex<pace::Pace>,
     upkeep: Mutex<upkeep::Upkeep>,
 }
 

@@ -139,6 +139,7 @@ impl Pool {
             staged: Default::default(),
             unprobed_bytes: Default::default(),
             activity: Default::default(),
+            pace: Default::default(),
             upkeep: Default::default(),
         }))
     }

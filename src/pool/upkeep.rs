@@ -19,8 +19,6 @@ use super::{Pool, PoolError};
 const TICK: Duration = Duration::from_millis(500);
 /// After this long without a commit the logs are folded, and the disks can then rest.
 const IDLE: Duration = Duration::from_secs(2);
-/// A log that is this full is folded at once.
-const FOLD_PERCENT: u8 = 50;
 
 /// The threads, which end when `stop` is dropped.
 #[derive(Default)]
@@ -86,7 +84,7 @@ impl Pool {
     }
 
     /// For a pool opened with a seed: does one step of each kind of upkeep, and says whether more
-    /// is waiting. Logs are folded only when half full; see `fold`.
+    /// is waiting. Logs are folded only when nearly full; see `fold`.
     pub fn tend(&self) -> Result<bool> {
         self.probe_all();
         (STEPS.iter()).try_fold(false, |more, (_, step)| Ok(step(self)? | more))
@@ -134,7 +132,7 @@ impl Pool {
 
     /// Starts a fold on each member that has none running and needs one.
     fn start_folds(&self, idle: bool) {
-        let committed = self.members.committed();
+        let (committed, mut fill_percent) = (self.members.committed(), 0);
         for member in self.members.live() {
             let mut folding = member.folding.lock();
             let finished = folding
@@ -145,13 +143,12 @@ impl Pool {
                 self.note_fold(&member, answer);
             }
             let log = *member.log.lock();
-            if folding.is_none()
-                && log.folded < committed
-                && (idle || log.fill_percent >= FOLD_PERCENT)
-            {
+            fill_percent = fill_percent.max(log.fill_percent);
+            if folding.is_none() && log.folded < committed && (idle || log.wants_fold()) {
                 *folding = Some(member.link.submit(Lane::Fold, move |b| b.fold(committed)));
             }
         }
+        self.pace.lock().fill_percent = fill_percent;
     }
 
     pub(super) fn after_commit(&self) {

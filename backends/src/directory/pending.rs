@@ -162,7 +162,11 @@ impl Pending {
         let percent = (self.weight_bytes * 100 / self.log_bytes).min(100) as u8;
         LogState {
             folded: self.start.txn,
-            fill_percent: if self.hot { percent.max(50) } else { percent },
+            fill_percent: if self.hot {
+                percent.max(LogState::FOLD_PERCENT)
+            } else {
+                percent
+            },
         }
     }
 }
