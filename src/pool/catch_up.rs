@@ -44,10 +44,10 @@ impl Pool {
     /// Waits until nobody else is catching members up, unless the caller is cancelled first.
     pub(super) fn wait_to_repair(&self, control: &Control) -> Result<MutexGuard<'_, Repairing>> {
         loop {
-            control.check()?;
             if let Some(turn) = self.repairing.try_lock_for(Duration::from_millis(100)) {
                 return Ok(turn);
             }
+            control.check()?;
         }
     }
 
