@@ -6,6 +6,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::hash::{DefaultHasher, Hash};
 use std::io;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 
 use fastrand::Rng;
 use mubfs_backends::EpochId;
@@ -113,6 +114,8 @@ pub struct Machine {
     pub epochs: BTreeSet<EpochId>,
     pub trap: Option<Trap>,
     pub crashed: bool,
+    /// Interrupts a rebuild once it has begun.
+    pub cancel_on_join: Arc<AtomicBool>,
     pub coverage: Coverage,
     /// A hash of all I/O.
     pub history: DefaultHasher,
@@ -137,6 +140,7 @@ impl Machine {
             epochs: BTreeSet::new(),
             trap: None,
             crashed: false,
+            cancel_on_join: Arc::default(),
             coverage: Coverage::new(),
             history: DefaultHasher::new(),
         }))

@@ -1,8 +1,6 @@
 //! What an operator does about harmed drives: rebuilding, replacing and scrubbing.
 
-use std::sync::atomic::Ordering;
-
-use mubfs::pool::{BackendState, PoolError, State};
+use mubfs::pool::{BackendState, PoolError, RebuildOptions, State};
 
 use crate::run::{Outcome, Run};
 use crate::spy;
@@ -29,7 +27,7 @@ impl Run {
             self.wipe(*drive);
         }
         let options = self.rig.rebuild_options(&lost);
-        (options.control.cancel).store(self.rig.rng.bool(), Ordering::Relaxed);
+        self.maybe_interrupt(&options);
         self.arm_trap_in_repair();
         match self.rig.pool().rebuild(&options) {
             Ok(_) => {
@@ -38,6 +36,12 @@ impl Run {
                 Ok(())
             }
             Err(error) => self.excuse_unfinished(error),
+        }
+    }
+
+    fn maybe_interrupt(&mut self, options: &RebuildOptions) {
+        if self.rig.rng.bool() {
+            self.rig.machine().cancel_on_join = options.control.cancel.clone();
         }
     }
 
@@ -69,7 +73,7 @@ impl Run {
         let mut options = self.rig.rebuild_options(&[new]);
         log::info!("  in place of drive {old}");
         options.replace = vec![spy::path(old)];
-        (options.control.cancel).store(self.rig.rng.bool(), Ordering::Relaxed);
+        self.maybe_interrupt(&options);
         self.arm_trap_in_repair();
         match self.rig.pool().rebuild(&options) {
             Ok(_) => self.rig.count("replacement"),

@@ -3,6 +3,7 @@
 use std::ffi::{OsStr, OsString};
 use std::ops::Range;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 
 use mubfs_backends::{
     Audit, Backend, BackendError, Behind, Column, ColumnBatch, DirectorySite, Epoch, Extent, Found,
@@ -87,6 +88,7 @@ impl Backend for Spy<Arc<dyn Backend>> {
     }
 
     fn join(&self, epoch: &Epoch, txn: TxnId, since: TxnId) -> Answer<()> {
+        (self.machine.lock().cancel_on_join).store(true, Ordering::Relaxed);
         self.during(Phase::Join, |real| real.join(epoch, txn, since))
     }
 
