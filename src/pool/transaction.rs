@@ -73,7 +73,7 @@ impl Transaction<'_> {
         let mut rooms = wanted.into_iter();
         let mut allocator = pool.allocator.lock();
         if allocator.spare_blocks() < 0 {
-            // A write that lands on damage is reported lost, while one with no place stops the pool.
+            // A damaged stripe may still have pages that take a write, and no place stops the pool.
             allocator.stop_shunning();
         }
         let mut placement =

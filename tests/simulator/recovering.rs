@@ -106,6 +106,20 @@ fn a_frame_at_or_below_any_mark_is_never_dropped() {
 }
 
 #[test]
+fn an_exclusion_is_below_every_mark_before_anything_is_acknowledged() {
+    let mut rig = Rig::filled(FOUR_TWO_SMALL, 1);
+    rig.machine().set_presence(0, Presence::Unplugged);
+    rig.commit_update();
+    rig.kill();
+    rig.machine().calm(0);
+    // These would otherwise drop the update, which only three of them hold, and go on.
+    let refusal = rig
+        .mount_only(&[0, 1, 2, 3], Access::ReadWrite)
+        .unwrap_err();
+    assert!(matches!(refusal, FsError::Pool(PoolError::TooFew { .. })));
+}
+
+#[test]
 fn the_log_survives_any_r_losses() {
     for layout in LAYOUTS {
         let mut rig = Rig::filled(layout, 1);

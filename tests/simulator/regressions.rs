@@ -1,11 +1,11 @@
 //! Narrow cases that random seeds reach seldom.
 
 use mubfs::fs::InodeNumber;
-use mubfs::pool::{Access, BackendState};
+use mubfs::pool::{Access, BackendState, Pool, State};
 
 use crate::file::{Fate, PAGE};
 use crate::machine::{Call, Phase};
-use crate::rig::{FOUR_TWO_SMALL, LAYOUTS, Rig};
+use crate::rig::{FOUR_TWO_SMALL, LARGE_PAGES, LAYOUTS, Rig};
 use crate::scenes::SEGMENT;
 
 #[test]
@@ -130,4 +130,38 @@ fn a_segment_from_before_a_directory_was_put_back_is_still_an_older_copy() {
     rig.put_back_file(1, SEGMENT, &older);
     rig.mount(Access::ReadWrite).unwrap();
     rig.verify();
+}
+
+#[test]
+fn a_superblock_that_a_scrub_put_back_survives_a_power_loss() {
+    let mut rig = Rig::filled(FOUR_TWO_SMALL, 1);
+    rig.drive(0).volume.put("superblock.0", None, false);
+    assert!(rig.scrub().unwrap() > 0);
+    rig.cut_power(Some(Fate::Dropped));
+    rig.drive(0).volume.put("superblock.1", None, false);
+    rig.mount(Access::ReadWrite).unwrap();
+    assert_eq!(rig.state_of(0), BackendState::Online);
+}
+
+#[test]
+fn the_space_of_a_new_log_survives_a_power_loss() {
+    let layout = FOUR_TWO_SMALL;
+    let mut rig = Rig::new(1, layout, layout.options(), &[LARGE_PAGES; 6]);
+    rig.cut_power(Some(Fate::Dropped));
+    (0..6).for_each(|drive| rig.drive(drive).foreign_pages = LARGE_PAGES);
+    rig.mount(Access::ReadWrite).unwrap();
+    assert_eq!(rig.pool().status().state, State::Healthy);
+}
+
+#[test]
+fn a_failed_create_leaves_nothing_behind_even_after_a_power_loss() {
+    let mut rig = Rig::empty(FOUR_TWO_SMALL, 1);
+    let drives = [(); 6].map(|()| rig.add_drive(LARGE_PAGES));
+    let mut options = FOUR_TWO_SMALL.options();
+    options.seed = Some(2);
+    rig.drive(drives[5]).flaky = Some((Call::Write, 1));
+    Pool::create(&rig.sites(&drives), &options).unwrap_err();
+    rig.cut_power(Some(Fate::Dropped));
+    rig.machine().calm(drives[5]);
+    Pool::create(&rig.sites(&drives), &options).unwrap();
 }
