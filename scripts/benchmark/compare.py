@@ -39,6 +39,7 @@ def parse_arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=__doc__)
     add_common_arguments(parser)
     parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--once", nargs="+", default=[], help="slow peers to run in the first round only")
     parser.add_argument("--peers", nargs="+", choices=[*VARIANTS, *PACKAGES], default=["mubfs", *PACKAGES])
     parser.add_argument("--jobs", nargs="+", help="run only these, after the sequential write that they need")
     parser.add_argument("--chart", type=Path, help="where to save an SVG chart")
@@ -91,7 +92,8 @@ def measure(arguments: argparse.Namespace, work: Path) -> report.Results:
     samples: dict[str, dict[str, list[Sample]]] = {job.name: defaultdict(list) for job in jobs}
     peaks = dict.fromkeys(arguments.peers, 0.0)
     for number in range(arguments.rounds):
-        peers = {name: make_peer(name, work / f"{name}.{number}", binary) for name in arguments.peers}
+        names = [name for name in arguments.peers if number == 0 or name not in arguments.once]
+        peers = {name: make_peer(name, work / f"{name}.{number}", binary) for name in names}
         for job, name, sample in run_round(number, peers, jobs):
             samples[job.name][name].append({key: round(value, 3) for key, value in sample.items()})
             peaks[name] = max(peaks[name], round(peers[name].peak_bytes / host.MIB))

@@ -99,10 +99,11 @@ def processes_naming(path: Path) -> list[int]:
 
 
 def fio(file: Path, options: str) -> dict[str, Any]:
-    """Runs fio on one file, and returns its report of all jobs together."""
-    name = str(file).replace(":", "\\:")
+    """Runs fio on `file`, whose name may hold `$jobnum`, and returns its report of all jobs together."""
+    directory = str(file.parent).replace(":", "\\:")
+    place = [f"--directory={directory}", f"--filename_format={file.name}"]
     common = "--name=job --ioengine=psync --fallocate=none --randrepeat=0 --group_reporting"
-    output = run("fio", *common.split(), f"--filename={name}", "--output-format=json", *options.split())
+    output = run("fio", *common.split(), *place, "--output-format=json", *options.split())
     report: dict[str, Any] = json.loads(output[output.index("{") :])["jobs"][0]
     return report
 

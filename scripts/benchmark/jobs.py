@@ -14,6 +14,7 @@ from .peers import Peer, Redundant
 
 FILE_BYTES = 1 << 30
 SMALL_FILES = 5000
+FOUR_FILES = "--numjobs=4 --size=64m"
 
 Sample = dict[str, float]
 
@@ -46,9 +47,9 @@ def run_job(job: Job, peer: Peer) -> Sample:
     return sample
 
 
-def fio_job(unit: str, options: str) -> Callable[[Peer], Sample]:
+def fio_job(unit: str, options: str, name: str = "fio.dat") -> Callable[[Peer], Sample]:
     def measure(peer: Peer) -> Sample:
-        report = host.fio(peer.mount / "fio.dat", f"--size={FILE_BYTES} {options}")
+        report = host.fio(peer.mount / name, f"--size={FILE_BYTES} {options}")
         side = report["write" if "write" in options.split()[0] else "read"]
         amount = side["io_bytes"] / MIB if unit == "MiB/s" else side["total_ios"]
         seconds = side["runtime"] / 1000
@@ -88,6 +89,11 @@ def untar_job(archive: Path) -> Callable[[Peer], Sample]:
     return measure
 
 
+def make_four_files(peer: Peer) -> None:
+    host.fio(peer.mount / "$jobnum.part", f"--rw=write --bs=1m --end_fsync=1 {FOUR_FILES}")
+    peer.settle()
+
+
 def redundant(peer: Peer) -> Redundant:
     assert isinstance(peer, Redundant)
     return peer
@@ -107,6 +113,7 @@ def all_jobs(scratch: Path) -> list[Job]:
     read = "--rw=read --bs=1m"
     overwrite = "--rw=randwrite --overwrite=1 --runtime=8"
     synced = f"{overwrite} --bs=4k --io_size=64m --fsync=1"
+    four_files = fio_job("IOPS", f"{synced} {FOUR_FILES}", "$jobnum.part")
     degraded = fio_job("MiB/s", f"{read} --runtime=8")
     shutil.rmtree(scratch, ignore_errors=True)
     scratch.mkdir(parents=True)
@@ -122,7 +129,8 @@ def all_jobs(scratch: Path) -> list[Job]:
         plain("write-64k", "64 KiB overwrite", "MiB/s", f"{overwrite} --bs=64k --io_size=256m --end_fsync=1"),
         plain("write-4k", "4 KiB overwrite", "IOPS", f"{overwrite} --bs=4k --io_size=64m --end_fsync=1"),
         plain("fsync", "4 KiB overwrite with fsync", "IOPS", synced),
-        plain("fsync-4", "The same, four jobs", "IOPS", f"{synced} --numjobs=4"),
+        plain("fsync-4", "Four such jobs, one file", "IOPS", f"{synced} --numjobs=4"),
+        Job("fsync-4-files", "Four such jobs, four files", "IOPS", four_files, before=make_four_files),
         Job("untar", f"Untar {SMALL_FILES:,} files", "s", untar_job(scratch / "files.tar")),
         Job("lost-1", "Sequential read, one lost", "MiB/s", degraded, True, lose(1)),
         Job("lost-2", "Sequential read, two lost", "MiB/s", degraded, True, lose(2)),

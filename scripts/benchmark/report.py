@@ -65,9 +65,11 @@ def ratios(results: Results) -> list[dict[str, Any]]:
         for job, measure, peer, target in TARGETS + gluster
         if (ratio := advantage(results, job, peer, measure)) is not None
     ]
-    one, four = (median(results, job, "mubfs", "value") for job in ("fsync", "fsync-4"))
-    if one and four:
-        found.append({"work": "Four fsync jobs", "against": "one job", "ratio": four / one, "target": 2.0})
+    for job in ("fsync-4", "fsync-4-files"):
+        one, four = (median(results, name, "mubfs", "value") for name in ("fsync", job))
+        if one and four:
+            title = results["jobs"][job]["title"]
+            found.append({"work": title, "against": "one job", "ratio": four / one, "target": 2.0})
     return found
 
 
