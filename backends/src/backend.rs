@@ -164,12 +164,15 @@ pub struct Summary {
     pub label: Label,
     /// The epoch of its last frame.
     pub epoch: Epoch,
-    /// The epochs before that one, back to the one its mark lies in, oldest first.
+    /// The epochs before that one, back to the one that `proven` lies in, oldest first.
     pub earlier: Vec<Epoch>,
     /// Its last intact frame.
     pub head: TxnId,
     /// The last transaction it knows to be committed. Above `head` if its log is damaged.
     pub mark: TxnId,
+    /// The last transaction that is folded, or that a later frame shows to be committed. Above
+    /// this, a damaged log may hold dropped frames in place of those that the mark means.
+    pub proven: TxnId,
     /// What it still has to catch up on.
     pub behind: Option<Behind>,
 }
@@ -183,7 +186,7 @@ impl Summary {
         }
     }
 
-    /// The epoch of `txn`, which is at least the mark.
+    /// The epoch of `txn`, which is at least `proven`.
     pub fn epoch_of(&self, txn: TxnId) -> &Epoch {
         let mut epochs = self.earlier.iter().chain([&self.epoch]).rev();
         let found = epochs.find(|epoch| epoch.first() <= txn);

@@ -28,15 +28,12 @@ pub(super) struct Verdict {
     pub standings: Vec<Standing>,
 }
 
-/// What a backend both holds and knows to be committed.
-fn vouched(summary: &Summary) -> TxnId {
-    summary.mark.min(summary.head)
-}
-
 /// How far a backend holds `chain`. `None` if it has committed transactions of another history.
 pub(super) fn agreement(summary: &Summary, chain: Chain<'_>) -> Option<TxnId> {
     match summary.chain().common(chain) {
-        Some(common) => (common >= vouched(summary)).then_some(common),
+        Some(common) if common >= summary.mark.min(summary.head) => Some(common),
+        // Its log has gone back to frames that were dropped, and it may have begun to fold them.
+        Some(common) => (common >= summary.proven).then_some(TxnId(0)),
         // Too old to tell, so nothing it holds is relied on.
         None => (summary.head < chain.horizon()).then_some(TxnId(0)),
     }
@@ -51,7 +48,7 @@ fn common(left: &Summary, right: &Summary) -> TxnId {
 pub(super) fn decide(summaries: &[&Summary], needed: usize) -> Result<Verdict, Vec<bool>> {
     let leader = summaries
         .iter()
-        .max_by_key(|summary| (vouched(summary), summary.head));
+        .max_by_key(|summary| (summary.proven, summary.head));
     let leader = *leader.expect("there is a backend");
     let agrees = summaries
         .iter()
@@ -61,7 +58,7 @@ pub(super) fn decide(summaries: &[&Summary], needed: usize) -> Result<Verdict, V
         return Err(sides);
     }
     let mark = summaries.iter().map(|s| s.mark).max().unwrap_or_default();
-    let floor = vouched(leader);
+    let floor = leader.proven;
     let candidates = summaries
         .iter()
         .filter(|summary| common(summary, leader) >= floor);

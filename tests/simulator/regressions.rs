@@ -6,7 +6,7 @@ use mubfs::pool::{Access, BackendState, Pool, State};
 use crate::file::{Fate, PAGE};
 use crate::machine::{Call, Phase};
 use crate::rig::{FOUR_TWO_SMALL, LARGE_PAGES, LAYOUTS, Rig};
-use crate::scenes::SEGMENT;
+use crate::scenes::{FILE, SEGMENT};
 
 #[test]
 fn a_read_only_mount_uses_the_members_that_lack_the_last_frame() {
@@ -164,4 +164,22 @@ fn a_failed_create_leaves_nothing_behind_even_after_a_power_loss() {
     rig.cut_power(Some(Fate::Dropped));
     rig.machine().calm(drives[5]);
     Pool::create(&rig.sites(&drives), &options).unwrap();
+}
+
+#[test]
+fn a_dropped_frame_that_comes_back_is_not_another_history() {
+    let mut rig = Rig::filled(FOUR_TWO_SMALL, 1);
+    rig.crash_with_frame_on(&[1]);
+    rig.forget_unsynced();
+    let backups = rig.back_up();
+    rig.mount(Access::ReadWrite).unwrap();
+    rig.commit(FILE, 2 * rig.stripe_bytes()..2 * rig.stripe_bytes() + 1);
+    // The fold gets as far as raising the mark above the dropped frame's number.
+    rig.set_trap(Some(Phase::Fold), "segment", 0);
+    let _ = rig.pool().fold(1);
+    rig.cut_power(Some(Fate::Dropped));
+    rig.put_back_file(1, "log", &backups);
+    rig.mount(Access::ReadWrite).unwrap();
+    rig.catch_up();
+    rig.verify_whole();
 }

@@ -76,7 +76,7 @@ impl DirectoryBackend {
             .filter_map(|frame| frame.starts.clone())
         {
             let previous = std::mem::replace(&mut epoch, next);
-            earlier.extend((epoch.first() > pending.mark).then_some(previous));
+            earlier.extend((epoch.first() > pending.proven).then_some(previous));
         }
         Summary {
             label: self.label,
@@ -84,6 +84,7 @@ impl DirectoryBackend {
             earlier,
             head: pending.tail().txn,
             mark: pending.mark,
+            proven: pending.proven,
             behind: superblock.behind,
         }
     }

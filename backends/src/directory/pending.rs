@@ -35,6 +35,8 @@ pub(super) struct PendingFrame {
 pub(super) struct Pending {
     pub start: LogPoint,
     pub mark: TxnId,
+    /// The part of the mark that the frames themselves bear out.
+    pub proven: TxnId,
     pub frames: VecDeque<PendingFrame>,
     /// Oldest first.
     pub updates: BTreeMap<StripeId, Vec<Logged>>,
@@ -49,6 +51,7 @@ impl Pending {
         Pending {
             start,
             mark,
+            proven: start.txn,
             frames: VecDeque::new(),
             updates: BTreeMap::new(),
             metadata_bytes: 0,
@@ -110,6 +113,7 @@ impl Pending {
             hot,
         });
         self.mark = self.mark.max(frame.mark);
+        self.proven = self.proven.max(frame.mark);
         self.weight_bytes += weight_bytes;
         self.metadata_bytes += metadata_bytes;
         self.hot |= hot;
@@ -135,6 +139,7 @@ impl Pending {
     pub fn advance_to(&mut self, start: LogPoint) {
         self.start = start;
         self.mark = self.mark.max(start.txn);
+        self.proven = self.proven.max(start.txn);
         self.retain(|txn| txn > start.txn);
     }
 
