@@ -78,7 +78,7 @@ pub trait Backend: Send + Sync {
     fn settle(&self, behind: Option<Behind>) -> Result<()>;
 
     /// Sets host space aside.
-    fn provision(&self, extents: &[Extent]) -> Result<()>;
+    fn provision(&self, groups: &[GroupSpace]) -> Result<()>;
 
     /// Returns the space of groups that hold nothing to the host.
     fn release(&self, groups: &[Range<GroupId>]) -> Result<()>;
@@ -119,7 +119,7 @@ pub enum Contents {
 
 /// The host filesystem under a site.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
-pub struct Space {
+pub struct DiskSpace {
     /// Equal for sites that share a filesystem.
     pub device: u128,
     /// Its size.
@@ -134,7 +134,7 @@ pub struct Found {
     /// What is there.
     pub contents: Contents,
     /// The filesystem that it is or would be on.
-    pub space: Space,
+    pub space: DiskSpace,
 }
 
 /// The first state of a new backend.
@@ -303,7 +303,7 @@ pub struct ColumnBatch {
 
 /// The host space of one group on one backend.
 #[derive(Clone, Copy, Debug, BorshSerialize, BorshDeserialize)]
-pub struct Extent {
+pub struct GroupSpace {
     /// The group.
     pub group: GroupId,
     /// Whether this column holds blocks there, beside parity.
@@ -323,7 +323,7 @@ pub struct Scan {
 #[derive(Clone, Debug, Default, BorshSerialize, BorshDeserialize)]
 pub struct Health {
     /// The host filesystem.
-    pub space: Space,
+    pub space: DiskSpace,
     /// The size of the checkpoint, the journal and the changes still in the log.
     pub metadata_bytes: u64,
     /// Whether the metadata is missing or damaged, and should be imported.

@@ -7,7 +7,7 @@ use std::io;
 use std::ops::Range;
 use std::sync::Arc;
 
-use crate::Space;
+use crate::DiskSpace;
 
 /// Where a backend's directory is, or would be.
 pub trait Disk: Send + Sync {
@@ -16,7 +16,7 @@ pub trait Disk: Send + Sync {
     /// Makes the directory durably, if there is none, and closes it to other users.
     fn make_directory(&self) -> io::Result<()>;
     /// The filesystem that the directory is or would be on.
-    fn space(&self) -> io::Result<Space>;
+    fn space(&self) -> io::Result<DiskSpace>;
 }
 
 /// An open directory without subdirectories.

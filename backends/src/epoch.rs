@@ -136,7 +136,7 @@ impl Chain<'_> {
     }
 
     /// The earliest transaction whose epoch is remembered.
-    pub fn horizon(self) -> TxnId {
+    pub fn oldest_remembered(self) -> TxnId {
         self.epoch.starts().next().unwrap_or_default().1
     }
 
@@ -180,6 +180,6 @@ mod tests {
             epoch.successor(EpochId(number), TxnId(number), Vec::new())
         });
         assert_eq!(chain(&last, 300).common(chain(&root, 0)), None);
-        assert_eq!(chain(&last, 300).horizon(), TxnId(44));
+        assert_eq!(chain(&last, 300).oldest_remembered(), TxnId(44));
     }
 }

@@ -20,7 +20,7 @@ use rustix::io::Errno;
 pub(crate) use self::confined::Confinement;
 
 use crate::disk::{Advice, Directory, Disk, File};
-use crate::{DirectorySite, Site, Space};
+use crate::{DirectorySite, DiskSpace, Site};
 
 /// The site of a local directory, which need not exist. Symlinks and `..` are resolved now.
 pub fn directory(path: impl AsRef<Path>) -> Arc<dyn Site> {
@@ -79,7 +79,7 @@ impl Disk for HostDisk {
         Ok(())
     }
 
-    fn space(&self) -> io::Result<Space> {
+    fn space(&self) -> io::Result<DiskSpace> {
         let nearest = self.path.ancestors().find(|path| path.exists());
         let path = nearest.ok_or(io::ErrorKind::NotFound)?;
         let flags = OFlags::PATH | OFlags::CLOEXEC;
@@ -87,9 +87,9 @@ impl Disk for HostDisk {
     }
 }
 
-fn space_of(place: &OwnedFd) -> io::Result<Space> {
+fn space_of(place: &OwnedFd) -> io::Result<DiskSpace> {
     let filesystem = rustix::fs::fstatvfs(place)?;
-    Ok(Space {
+    Ok(DiskSpace {
         device: *MACHINE ^ u128::from(rustix::fs::fstat(place)?.st_dev),
         total_bytes: filesystem.f_blocks.saturating_mul(filesystem.f_frsize),
         free_bytes: filesystem.f_bavail.saturating_mul(filesystem.f_frsize),

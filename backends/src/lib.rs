@@ -19,8 +19,9 @@ mod label;
 mod remote;
 
 pub use backend::{
-    Audit, Backend, Behind, ColumnBatch, ColumnHead, Contents, Damage, Extent, Found, Health,
-    Holds, LogState, Pages, Purpose, Read, Scan, Site, Space, Start, StripeRef, Summary,
+    Audit, Backend, Behind, ColumnBatch, ColumnHead, Contents, Damage, DiskSpace, Found,
+    GroupSpace, Health, Holds, LogState, Pages, Purpose, Read, Scan, Site, Start, StripeRef,
+    Summary,
 };
 pub use changes::{Change, Changes, ChangesBuilder, MAX_KEY_BYTES, MAX_VALUE_BYTES};
 pub use directory::DirectorySite;

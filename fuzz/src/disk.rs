@@ -6,7 +6,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use mubfs_backends::disk::{Advice, Directory, Disk, File};
-use mubfs_backends::{DirectorySite, PAGE_BYTES, Site, Space};
+use mubfs_backends::{DirectorySite, PAGE_BYTES, Site, DiskSpace};
 use parking_lot::Mutex;
 
 #[derive(Clone, Default)]
@@ -58,8 +58,8 @@ impl Disk for MemoryDisk {
         Ok(())
     }
 
-    fn space(&self) -> io::Result<Space> {
-        Ok(Space::default())
+    fn space(&self) -> io::Result<DiskSpace> {
+        Ok(DiskSpace::default())
     }
 }
 

@@ -68,7 +68,7 @@ impl Place {
     }
 
     /// `stamp` with the checksum of sled's files as they are now.
-    fn seal(&self, stamp: &str) -> io::Result<String> {
+    fn with_checksum(&self, stamp: &str) -> io::Result<String> {
         let mut digest = crc_fast::Digest::new(crc_fast::CrcAlgorithm::Crc64Nvme);
         let mut waiting = vec![self.path.join(SLED)];
         while let Some(path) = waiting.pop() {
@@ -92,7 +92,7 @@ impl Place {
             &mut stored,
         )?;
         fs::remove_file(path)?;
-        Ok(stored.starts_with(stamp) && stored == self.seal(stamp)?)
+        Ok(stored.starts_with(stamp) && stored == self.with_checksum(stamp)?)
     }
 
     fn wipe(&mut self) -> io::Result<()> {
@@ -158,8 +158,8 @@ impl Storage {
         };
         tree.flush().map_err(|error| self.failure(error))?;
         drop(tree);
-        let sealed = place.seal(stamp);
-        match sealed.and_then(|sealed| fs::write(place.path.join(STAMP), sealed)) {
+        let contents = place.with_checksum(stamp);
+        match contents.and_then(|contents| fs::write(place.path.join(STAMP), contents)) {
             // Deleting the index is allowed at any time.
             Err(error) if error.kind() != io::ErrorKind::NotFound => Err(self.failure(error)),
             _ => {

@@ -21,19 +21,19 @@ pub(super) fn headroom_bytes(shape: &Shape) -> u64 {
 }
 
 /// The best use of each column's room.
-struct Shares {
+struct Mix {
     groups: u64,
     /// For each column, how many of those groups it bears data in.
     bearing: Vec<u64>,
 }
 
-fn shares(geometry: &Geometry, rooms: &[u64]) -> Shares {
+fn best_mix(geometry: &Geometry, rooms: &[u64]) -> Mix {
     let (parity_bytes, whole_bytes) = (geometry.group_bytes(false), geometry.group_bytes(true));
     let mut sorted = rooms.to_vec();
     sorted.sort_unstable();
     let groups = (sorted[geometry.code().needed() - 1] / whole_bytes).min(sorted[0] / parity_bytes);
     let bearing = |room| groups.min((room - groups * parity_bytes) / (whole_bytes - parity_bytes));
-    Shares {
+    Mix {
         groups,
         bearing: rooms.iter().copied().map(bearing).collect(),
     }
@@ -43,7 +43,7 @@ fn shares(geometry: &Geometry, rooms: &[u64]) -> Shares {
 pub(super) fn data_bytes(geometry: &Geometry, rooms: &[u64]) -> u64 {
     let shape = geometry.shape();
     let column_bytes = u64::from(shape.group_stripes) * u64::from(shape.block_bytes);
-    let bearing = shares(geometry, rooms).bearing.into_iter();
+    let bearing = best_mix(geometry, rooms).bearing.into_iter();
     bearing.fold(0, |sum, groups| sum.saturating_add(groups * column_bytes))
 }
 
@@ -52,7 +52,7 @@ pub(super) fn data_bytes(geometry: &Geometry, rooms: &[u64]) -> u64 {
 /// A column bears data while it should do so in at least half of the groups to come. Its share
 /// then drifts to a half and stays there, so all disks fill together.
 pub(super) fn take_group(geometry: &Geometry, rooms: &mut [u64]) -> Option<Bearers> {
-    let Shares { groups, bearing } = shares(geometry, rooms);
+    let Mix { groups, bearing } = best_mix(geometry, rooms);
     if groups == 0 {
         return None;
     }

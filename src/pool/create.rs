@@ -161,7 +161,8 @@ impl Pool {
                 return Err(occupied(&**site, found.contents));
             }
         }
-        let spaces = space::shares(&found.iter().map(|found| found.space).collect::<Vec<_>>());
+        let spaces =
+            space::divide_disks(&found.iter().map(|found| found.space).collect::<Vec<_>>());
         let free: Vec<_> = spaces.iter().map(|space| space.free_bytes).collect();
         let Plan {
             shape,

@@ -37,15 +37,15 @@ pub(super) fn open_site(site: Arc<dyn Site>) -> Answer<Opened> {
     })
 }
 
-/// Opens the sites, except for the `shunned` among them.
+/// Opens the sites, except for the `excluded` among them.
 pub(super) fn discover(
     runner: Runner,
     sites: &[Arc<dyn Site>],
-    shunned: &[Arc<dyn Site>],
+    excluded: &[Arc<dyn Site>],
     lock_wait: Duration,
 ) -> Result<Discovery> {
-    let is_shunned = |site: &_| shunned.iter().any(|other| Arc::ptr_eq(other, site));
-    let sites: Vec<_> = sites.iter().filter(|s| !is_shunned(s)).cloned().collect();
+    let is_excluded = |site: &_| excluded.iter().any(|other| Arc::ptr_eq(other, site));
+    let sites: Vec<_> = sites.iter().filter(|s| !is_excluded(s)).cloned().collect();
     let started = Instant::now();
     let mut answers = runner.run_all(sites.clone(), open_site);
     for (site, answer) in sites.iter().zip(&mut answers) {
@@ -63,7 +63,10 @@ pub(super) fn discover(
         }
     }
     let cause = BackendError::Io("it failed during recovery".to_owned());
-    let mut failed: Vec<_> = shunned.iter().map(|s| (s.clone(), cause.clone())).collect();
+    let mut failed: Vec<_> = excluded
+        .iter()
+        .map(|s| (s.clone(), cause.clone()))
+        .collect();
     let mut opened = Vec::new();
     for (site, answer) in sites.iter().zip(answers) {
         match answer {

@@ -255,7 +255,7 @@ impl Pool {
         let shape = self.geometry.shape();
         let fixed_bytes = capacity::fixed_bytes(shape) - capacity::headroom_bytes(shape);
         let spaces: Vec<_> = pairs.iter().map(|(_, target)| target.found.space).collect();
-        for ((column, target), space) in pairs.iter().zip(space::shares(&spaces)) {
+        for ((column, target), space) in pairs.iter().zip(space::divide_disks(&spaces)) {
             let needed = (fixed_bytes + self.column_bytes(*column))
                 .saturating_add(metadata_bytes.unwrap_or(0));
             // What is there now will be erased first.

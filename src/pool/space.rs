@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
-use mubfs_backends::{BackendError, Column, Extent, GroupId, PAGE_BYTES};
+use mubfs_backends::{BackendError, Column, DiskSpace, GroupId, GroupSpace, PAGE_BYTES};
 
 use super::address::{PageAddress, Run};
 use super::error::Result;
@@ -36,11 +36,11 @@ pub(super) struct Provisioning {
 }
 
 /// What each of `spaces` may count on, when those on one filesystem share it evenly.
-pub(super) fn shares(spaces: &[mubfs_backends::Space]) -> Vec<mubfs_backends::Space> {
-    let share = |space: &mubfs_backends::Space| {
+pub(super) fn divide_disks(spaces: &[DiskSpace]) -> Vec<DiskSpace> {
+    let share = |space: &DiskSpace| {
         let sharers = spaces.iter().filter(|other| other.device == space.device);
         let count = sharers.count() as u64;
-        mubfs_backends::Space {
+        DiskSpace {
             device: space.device,
             total_bytes: space.total_bytes / count,
             free_bytes: space.free_bytes / count,
@@ -132,15 +132,15 @@ impl Pool {
     }
 
     /// The live members, each with its share of its disk.
-    pub(super) fn member_spaces(&self) -> Vec<(Arc<Member>, mubfs_backends::Space)> {
+    pub(super) fn member_spaces(&self) -> Vec<(Arc<Member>, DiskSpace)> {
         let members = self.members.live();
         let spaces: Vec<_> = members.iter().map(|m| m.health.lock().space).collect();
-        members.into_iter().zip(shares(&spaces)).collect()
+        members.into_iter().zip(divide_disks(&spaces)).collect()
     }
 
     /// Each live member's free space, less room for one more copy of its metadata.
     fn free_spaces(&self) -> Vec<(Arc<Member>, u64)> {
-        let spare = |(member, space): (Arc<Member>, mubfs_backends::Space)| {
+        let spare = |(member, space): (Arc<Member>, DiskSpace)| {
             let metadata_bytes = member.health.lock().metadata_bytes;
             (member, space.free_bytes.saturating_sub(metadata_bytes))
         };
@@ -208,14 +208,14 @@ impl Pool {
         }
         let members = self.members.live();
         let answers = self.members.ask(&members, Lane::Read, |member| {
-            let extents: Vec<_> = (groups.iter())
-                .map(|(group, bearers)| Extent {
+            let wanted: Vec<_> = (groups.iter())
+                .map(|(group, bearers)| GroupSpace {
                     group: *group,
                     bears_data: bearers.contains(member.column),
                 })
                 .collect();
             move |backend| {
-                backend.provision(&extents)?;
+                backend.provision(&wanted)?;
                 backend.probe()
             }
         });
@@ -275,7 +275,7 @@ impl Pool {
         let answers = self.members.ask(members, Lane::Write, |_| {
             let gaps = gaps.clone();
             move |backend| match backend.release(&gaps) {
-                // Splitting an extent can itself need space. The next mount tries again.
+                // Punching a hole can itself need space. The next mount tries again.
                 Ok(()) | Err(BackendError::Full) => backend.probe(),
                 Err(error) => Err(error),
             }

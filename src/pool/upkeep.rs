@@ -90,11 +90,11 @@ impl Pool {
         (STEPS.iter()).try_fold(false, |more, (_, step)| Ok(step(self)? | more))
     }
 
-    /// Makes the backend of column `index` fold its log now.
-    pub fn fold(&self, index: usize) -> Result<()> {
+    /// Makes the backend of `column` fold its log now.
+    pub fn fold(&self, column: usize) -> Result<()> {
         self.check_writable()?;
         let mut members = self.members.live();
-        members.retain(|member| member.column.index() == index);
+        members.retain(|member| member.column.index() == column);
         self.fold_fully(&members)
     }
 

@@ -35,7 +35,7 @@ pub(super) fn agreement(summary: &Summary, chain: Chain<'_>) -> Option<TxnId> {
         // Its log has gone back to frames that were dropped, and it may have begun to fold them.
         Some(common) => (common >= summary.proven).then_some(TxnId(0)),
         // Too old to tell, so nothing it holds is relied on.
-        None => (summary.head < chain.horizon()).then_some(TxnId(0)),
+        None => (summary.head < chain.oldest_remembered()).then_some(TxnId(0)),
     }
 }
 

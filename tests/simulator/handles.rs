@@ -6,7 +6,7 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use mubfs_backends::Space;
+use mubfs_backends::DiskSpace;
 use mubfs_backends::disk::{Advice, Directory, Disk, File};
 use parking_lot::MutexGuard;
 
@@ -59,9 +59,9 @@ impl Disk for SimulatedDisk {
         self.directory().map(drop)
     }
 
-    fn space(&self) -> io::Result<Space> {
+    fn space(&self) -> io::Result<DiskSpace> {
         let drive = &self.machine.lock().drives[self.drive];
-        Ok(Space {
+        Ok(DiskSpace {
             device: self.drive as u128,
             total_bytes: drive.total_pages * PAGE,
             free_bytes: drive.free_pages() * PAGE,

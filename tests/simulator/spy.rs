@@ -6,8 +6,8 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
 use mubfs_backends::{
-    Audit, Backend, BackendError, Behind, Column, ColumnBatch, DirectorySite, Epoch, Extent, Found,
-    Frame, GroupId, Health, Label, LogState, Pages, Purpose, Read, Scan, Site, Start, Summary,
+    Audit, Backend, BackendError, Behind, Column, ColumnBatch, DirectorySite, Epoch, Found, Frame,
+    GroupId, GroupSpace, Health, Label, LogState, Pages, Purpose, Read, Scan, Site, Start, Summary,
     TxnId,
 };
 
@@ -143,11 +143,11 @@ impl Backend for Spy<Arc<dyn Backend>> {
         self.during(Phase::Settle, |real| real.settle(behind))
     }
 
-    fn provision(&self, extents: &[Extent]) -> Answer<()> {
-        if extents.iter().any(|extent| !extent.bears_data) {
+    fn provision(&self, groups: &[GroupSpace]) -> Answer<()> {
+        if groups.iter().any(|wanted| !wanted.bears_data) {
             self.machine.lock().count("column without data");
         }
-        self.during(Phase::Space, |real| real.provision(extents))
+        self.during(Phase::Space, |real| real.provision(groups))
     }
 
     fn release(&self, groups: &[Range<GroupId>]) -> Answer<()> {

@@ -39,8 +39,8 @@ use crate::checksum::Sealer;
 use crate::disk::Disk;
 use crate::error::{During, Result, require};
 use crate::{
-    Audit, Backend, BackendError, Behind, Column, ColumnBatch, Epoch, Extent, Frame, Geometry,
-    GroupId, Health, Label, LogState, Pages, Read, Scan, Summary, TxnId,
+    Audit, Backend, BackendError, Behind, Column, ColumnBatch, Epoch, Frame, Geometry, GroupId,
+    GroupSpace, Health, Label, LogState, Pages, Read, Scan, Summary, TxnId,
 };
 
 struct DirectoryBackend {
@@ -179,9 +179,9 @@ impl Backend for DirectoryBackend {
         self.update_superblock(|superblock| superblock.behind = behind)
     }
 
-    fn provision(&self, extents: &[Extent]) -> Result<()> {
+    fn provision(&self, groups: &[GroupSpace]) -> Result<()> {
         self.check_active()?;
-        self.provision_groups(extents)
+        self.provision_groups(groups)
     }
 
     fn release(&self, groups: &[Range<GroupId>]) -> Result<()> {

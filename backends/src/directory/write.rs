@@ -9,7 +9,7 @@ use super::layout::{Area, SegmentId};
 use super::segments::Unsynced;
 use crate::disk::Advice;
 use crate::error::{During, Result, require};
-use crate::{ColumnBatch, ColumnHead, Extent, GroupId, Holds, Purpose};
+use crate::{ColumnBatch, ColumnHead, GroupId, GroupSpace, Holds, Purpose};
 
 /// Bounds the files that unsynced writes keep open.
 pub(super) const MAX_UNSYNCED_SEGMENTS: usize = 8;
@@ -101,15 +101,15 @@ impl DirectoryBackend {
         Ok(())
     }
 
-    pub(super) fn provision_groups(&self, extents: &[Extent]) -> Result<()> {
-        for extent in extents {
-            let known = self.geometry.groups().contains(&extent.group);
+    pub(super) fn provision_groups(&self, groups: &[GroupSpace]) -> Result<()> {
+        for wanted in groups {
+            let known = self.geometry.groups().contains(&wanted.group);
             require(known, "a group number is out of range")?;
-            let id = self.layout.segment_of(extent.group);
+            let id = self.layout.segment_of(wanted.group);
             let _guard = self.segments.write_lock(id);
             // Nothing here has to be durable before a column is written to the segment.
             let segment = self.segments.writable(id, &mut Unsynced::new())?;
-            for range in self.layout.used_ranges(extent.group, extent.bears_data) {
+            for range in self.layout.used_ranges(wanted.group, wanted.bears_data) {
                 segment.file.allocate(range).during("allocate a group")?;
             }
         }

@@ -15,7 +15,7 @@ use rustix::io::Errno;
 use super::{HostDirectory, HostDisk, resolve, space_of};
 use crate::disk::{Directory, Disk};
 use crate::error::Result;
-use crate::{BackendError, DirectorySite, Site, Space};
+use crate::{BackendError, DirectorySite, DiskSpace, Site};
 
 /// Needs no permission to list the directory.
 const WALK: OFlags = OFlags::PATH.union(OFlags::DIRECTORY).union(OFlags::CLOEXEC);
@@ -107,7 +107,7 @@ impl Disk for ConfinedDisk {
         Ok(())
     }
 
-    fn space(&self) -> io::Result<Space> {
+    fn space(&self) -> io::Result<DiskSpace> {
         let Ok(mut nearest) = self.open_root() else {
             return self.root.space();
         };

@@ -18,8 +18,8 @@ use super::ssh::Launcher;
 use super::wire::SERVER_PATIENCE;
 use crate::error::Result;
 use crate::{
-    Audit, Backend, BackendError, Behind, Column, ColumnBatch, Epoch, Extent, Found, Frame,
-    GroupId, Health, Label, LogState, Pages, Read, Scan, Site, Start, Summary, TxnId,
+    Audit, Backend, BackendError, Behind, Column, ColumnBatch, Epoch, Found, Frame, GroupId,
+    GroupSpace, Health, Label, LogState, Pages, Read, Scan, Site, Start, Summary, TxnId,
 };
 
 /// What a server that has given up on its client is allowed for the calls still running.
@@ -180,8 +180,8 @@ impl Backend for RemoteBackend {
         self.call(Method::Settle(behind))
     }
 
-    fn provision(&self, extents: &[Extent]) -> Result<()> {
-        self.call(Method::Provision(Borrowed(extents)))
+    fn provision(&self, groups: &[GroupSpace]) -> Result<()> {
+        self.call(Method::Provision(Borrowed(groups)))
     }
 
     fn release(&self, groups: &[Range<GroupId>]) -> Result<()> {

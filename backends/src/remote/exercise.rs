@@ -9,8 +9,8 @@ use super::message::{CallId, Method, Request, ToClient, ToServer, tame_error};
 use super::session::Session;
 use super::wire;
 use crate::{
-    Allocation, Behind, ChangesBuilder, Column, ColumnBatch, ColumnHead, Epoch, EpochId, Extent,
-    Frame, Geometry, GroupId, Holds, Label, Purpose, Read, Scan, Seat, Site, Start, StripeId,
+    Allocation, Behind, ChangesBuilder, Column, ColumnBatch, ColumnHead, Epoch, EpochId, Frame,
+    Geometry, GroupId, GroupSpace, Holds, Label, Purpose, Read, Scan, Seat, Site, Start, StripeId,
     StripeRef, TxnId, Update,
 };
 
@@ -136,7 +136,7 @@ fn methods(label: &Label, epoch: &Epoch) -> Vec<Method<'static>> {
     vec![
         Method::Summary,
         Method::Activate(TxnId(0)),
-        Method::Provision(Owned(vec![Extent {
+        Method::Provision(Owned(vec![GroupSpace {
             group,
             bears_data: false,
         }])),

@@ -8,8 +8,8 @@ use borsh::{BorshDeserialize, BorshSerialize};
 
 use crate::error::Result;
 use crate::{
-    Audit, BackendError, Behind, Column, ColumnBatch, Epoch, Extent, Found, Frame, GroupId, Health,
-    Label, LogState, Pages, Read, Scan, Start, Summary, TxnId,
+    Audit, BackendError, Behind, Column, ColumnBatch, Epoch, Found, Frame, GroupId, GroupSpace,
+    Health, Label, LogState, Pages, Read, Scan, Start, Summary, TxnId,
 };
 
 /// The most of a peer's words that is shown.
@@ -53,7 +53,7 @@ pub(super) enum Method<'a> {
     RepairShares(TxnId, Column, Cow<'a, [Read]>),
     WriteColumns(Cow<'a, ColumnBatch>),
     Settle(Option<Behind>),
-    Provision(Cow<'a, [Extent]>),
+    Provision(Cow<'a, [GroupSpace]>),
     Release(Cow<'a, [Range<GroupId>]>),
     ScanMetadata(TxnId, Cow<'a, [u8]>),
     BeginImport,
