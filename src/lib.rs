@@ -6,6 +6,6 @@ pub mod fs;
 
 pub mod pool;
 
-pub mod index;
+mod index;
 
 pub mod text;

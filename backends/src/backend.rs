@@ -36,7 +36,7 @@ pub trait Site: Send + Sync {
 /// The store of one column. Calls may come from several threads at once.
 ///
 /// Damage to pages is part of an answer, not an error. After an error from a call that writes,
-/// other than `Full` from `provision`, `fold` or `import_metadata`, the backend must be reopened.
+/// other than `Full` from `provision`, `release`, `fold` or an import, the backend must be reopened.
 pub trait Backend: Send + Sync {
     /// Where the backend stands in the pool's history.
     fn summary(&self) -> Result<Summary>;

@@ -10,10 +10,8 @@ use borsh::{BorshDeserialize, BorshSerialize};
 
 use crate::BackendError;
 
-/// The longest metadata key.
-pub const MAX_KEY_BYTES: usize = 512;
-/// The longest metadata value.
-pub const MAX_VALUE_BYTES: usize = 128 << 10;
+const MAX_KEY_BYTES: usize = 512;
+const MAX_VALUE_BYTES: usize = 128 << 10;
 
 const HEADER_BYTES: usize = 6;
 const DELETED: u32 = u32::MAX;
@@ -90,7 +88,7 @@ fn split(bytes: &[u8]) -> Option<(Change<'_>, usize)> {
 pub struct ChangesBuilder(Vec<u8>);
 
 impl ChangesBuilder {
-    /// Adds an entry. Panics if it is past the stated limits.
+    /// Adds an entry. Panics if the key is over 512 bytes or the value over 128 KiB.
     pub fn push(&mut self, (key, value): Change<'_>) {
         let contents = value.unwrap_or_default();
         assert!(key.len() <= MAX_KEY_BYTES && contents.len() <= MAX_VALUE_BYTES);

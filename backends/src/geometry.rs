@@ -5,7 +5,7 @@ use std::ops::Range;
 use mubfs_code::{Code, Kind};
 
 use crate::error::{Result, require};
-use crate::{BackendError, CodeKind, GroupId, Shape, StripeId};
+use crate::{BackendError, CodeKind, GroupId, Shape, StripeId, bits};
 
 /// The unit of allocation and of checksumming.
 pub const PAGE_BYTES: usize = 4096;
@@ -104,6 +104,12 @@ impl Geometry {
         self.code.parity_bytes() / self.block_pages()
     }
 
+    /// The size of these masks' pages and parity together.
+    pub(crate) fn read_bytes(&self, data: u64, parity: u64) -> u64 {
+        u64::from(data.count_ones()) * PAGE_BYTES as u64
+            + u64::from(parity.count_ones()) * self.page_parity_bytes() as u64
+    }
+
     fn page_planes(&self) -> usize {
         self.code.planes() / self.block_pages()
     }
@@ -138,11 +144,6 @@ impl Geometry {
         GroupId(0)..self.group_of(StripeId(MAX_STRIPES)).0
     }
 
-    /// The host space that one group takes on a backend, checksums included.
-    pub fn group_bytes(&self, bears_data: bool) -> u64 {
-        crate::directory::group_bytes(self, bears_data)
-    }
-
     pub(crate) fn check_stripe(&self, stripe: StripeId) -> Result<()> {
         require(stripe.0 < MAX_STRIPES, "a stripe number is out of range")
     }
@@ -152,21 +153,5 @@ fn kind(code: CodeKind) -> Kind {
     match code {
         CodeKind::Base => Kind::Base,
         CodeKind::Coupled => Kind::Coupled,
-    }
-}
-
-/// The positions of the ones in `mask`, lowest first.
-pub fn bits(mut mask: u64) -> impl Iterator<Item = usize> {
-    std::iter::from_fn(move || {
-        let position = (mask != 0).then(|| mask.trailing_zeros() as usize);
-        mask &= mask.wrapping_sub(1);
-        position
-    })
-}
-
-/// Adds `source` to `target` in GF(2^8).
-pub fn xor_into(target: &mut [u8], source: &[u8]) {
-    for (target, source) in target.iter_mut().zip(source) {
-        *target ^= source;
     }
 }

@@ -1,10 +1,11 @@
-//! Storage for one column of a mubfs pool: the paper's *node*.
+//! Storage for one column of a mubfs pool.
 //!
 //! A [`Site`] is a place that may hold a backend, and opens as a [`Backend`]. A backend knows
 //! nothing of the others. The directory backend does its file I/O through [`disk`], so that a
 //! simulated disk can run under the same code. `docs/format.md` gives the bytes it stores.
 
 mod backend;
+mod bitwise;
 mod changes;
 mod checksum;
 mod directory;
@@ -23,12 +24,13 @@ pub use backend::{
     GroupSpace, Health, Holds, LogState, Pages, Purpose, Read, Scan, Site, Start, StripeRef,
     Summary,
 };
-pub use changes::{Change, Changes, ChangesBuilder, MAX_KEY_BYTES, MAX_VALUE_BYTES};
+pub use bitwise::{bits, xor_into};
+pub use changes::{Change, Changes, ChangesBuilder};
 pub use directory::DirectorySite;
 pub use epoch::{Chain, Epoch, Seat};
 pub use error::BackendError;
 pub use frame::{Frame, Update};
-pub use geometry::{Geometry, PAGE_BYTES, bits, xor_into};
+pub use geometry::{Geometry, PAGE_BYTES};
 pub use host::directory;
 pub use ids::{Allocation, Column, EpochId, GroupId, LabelId, PoolId, StripeId, TxnId};
 pub use label::{Algorithm, CodeKind, FORMAT_VERSION, Label, Shape};

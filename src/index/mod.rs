@@ -93,7 +93,7 @@ impl Recent {
 ///
 /// Keys whose first byte is below 0x10 are the pool's own. A key holds at most 512 bytes, and a
 /// value 128 KiB.
-pub struct Index {
+pub(crate) struct Index {
     source: Source,
     is_closed: AtomicBool,
     /// Held by whoever changes `leaves`.

@@ -1,3 +1,5 @@
+//! The index against an ordered map, and when its local copy is trusted.
+
 use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 

@@ -1,20 +1,18 @@
 //! Making a pool, and predicting what one would hold.
 
-use std::path::Path;
 use std::sync::Arc;
 
 use mubfs_backends::{
-    BackendError, CodeKind, Column, Contents, Epoch, EpochId, Found, Geometry, Label, LabelId,
-    PAGE_BYTES, PoolId, Seat, Shape, Site, Start,
+    CodeKind, Column, Epoch, EpochId, Found, Geometry, Label, LabelId, PAGE_BYTES, PoolId, Seat,
+    Shape, Site, Start,
 };
 
 use super::error::{Result, at, refuse};
-use super::link::Runner;
-use super::writer::remembered_path;
-use super::{CreateOptions, OpenOptions, Pool, PoolError, capacity, space};
+use super::link::{Runner, runtime};
+use super::sites::{check_apart, inspect_all, is_vacant, occupied, remembered_path};
+use super::{CreateOptions, OpenOptions, Pool, capacity, space};
 use crate::text::printable;
 
-const MAX_BACKENDS: usize = 32;
 const GROUP_COLUMN_BYTES: u64 = 512 << 10;
 
 /// What `create` would make of disks of given sizes.
@@ -75,61 +73,6 @@ pub(super) fn choose_shape(disk_bytes: &[u64], options: &CreateOptions) -> Resul
     geometry(shape).map(|_| shape)
 }
 
-/// Refuses a site that is given twice or lies inside another.
-pub(super) fn check_apart(sites: &[Arc<dyn Site>]) -> Result<()> {
-    if sites.len() > 2 * MAX_BACKENDS {
-        return refuse(format!("a pool needs 2 to {MAX_BACKENDS} backends"));
-    }
-    for (place, outer) in sites.iter().enumerate() {
-        for (other, inner) in sites.iter().enumerate() {
-            let (outer, inner) = (Path::new(outer.name()), Path::new(inner.name()));
-            if place != other && inner.starts_with(outer) {
-                return refuse(match inner == outer {
-                    true => format!("{} is given twice", printable(outer)),
-                    false => format!("{} is inside {}", printable(inner), printable(outer)),
-                });
-            }
-        }
-    }
-    Ok(())
-}
-
-/// Threads and the system's entropy, or neither if there is a seed.
-pub(super) fn runtime(
-    seed: Option<u64>,
-    timeout: std::time::Duration,
-) -> Result<(Runner, fastrand::Rng)> {
-    if let Some(seed) = seed {
-        return Ok((Runner::Inline, fastrand::Rng::with_seed(seed)));
-    }
-    let mut bytes = [0; 8];
-    rustix::rand::getrandom(&mut bytes, rustix::rand::GetRandomFlags::empty())
-        .or_else(|error| refuse(format!("cannot get random numbers: {error}")))?;
-    Ok((
-        Runner::Threads(timeout),
-        fastrand::Rng::with_seed(u64::from_le_bytes(bytes)),
-    ))
-}
-
-pub(super) fn inspect_all(runner: Runner, sites: &[Arc<dyn Site>]) -> Result<Vec<Found>> {
-    let answers = runner.run_all(sites.to_vec(), |site| site.inspect());
-    let named = sites.iter().zip(answers);
-    named
-        .map(|(site, answer)| answer.map_err(at(&**site)))
-        .collect()
-}
-
-pub(super) fn occupied(site: &dyn Site, contents: Contents) -> PoolError {
-    match contents {
-        Contents::Labelled(label) => PoolError::Refused(format!(
-            "{}: the directory is not empty: it holds a backend of pool {}",
-            printable(site.name()),
-            label.pool
-        )),
-        _ => at(site)(BackendError::NotEmpty),
-    }
-}
-
 /// A warning for each filesystem that several of the sites are on.
 fn sharing_warnings(sites: &[Arc<dyn Site>], found: &[Found]) -> Vec<String> {
     let mut devices = std::collections::BTreeMap::<_, Vec<_>>::new();
@@ -157,7 +100,7 @@ impl Pool {
         let (runner, mut rng) = runtime(options.seed, OpenOptions::default().timeout)?;
         let found = inspect_all(runner, sites)?;
         for (site, found) in sites.iter().zip(&found) {
-            if !matches!(found.contents, Contents::Absent | Contents::Empty) {
+            if !is_vacant(found.contents) {
                 return Err(occupied(&**site, found.contents));
             }
         }

@@ -8,6 +8,9 @@ use crossbeam::channel::{self, Receiver, RecvTimeoutError, Select, SendTimeoutEr
 use mubfs_backends::{Backend, BackendError};
 use parking_lot::RwLock;
 
+use super::PoolError;
+use super::error::refuse;
+
 const QUEUE_JOBS: usize = 16;
 /// How soon a waiter notices that the link was closed under it.
 const WAIT_SLICE: Duration = Duration::from_millis(200);
@@ -81,6 +84,23 @@ impl Runner {
     ) -> Answer<T> {
         self.run_all([()], move |()| call()).remove(0)
     }
+}
+
+/// Threads and the system's entropy, or neither if there is a seed.
+pub(super) fn runtime(
+    seed: Option<u64>,
+    timeout: Duration,
+) -> Result<(Runner, fastrand::Rng), PoolError> {
+    if let Some(seed) = seed {
+        return Ok((Runner::Inline, fastrand::Rng::with_seed(seed)));
+    }
+    let mut bytes = [0; 8];
+    rustix::rand::getrandom(&mut bytes, rustix::rand::GetRandomFlags::empty())
+        .or_else(|error| refuse(format!("cannot get random numbers: {error}")))?;
+    Ok((
+        Runner::Threads(timeout),
+        fastrand::Rng::with_seed(u64::from_le_bytes(bytes)),
+    ))
 }
 
 fn no_answer(timeout: Duration) -> BackendError {

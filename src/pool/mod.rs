@@ -17,6 +17,7 @@ mod error;
 mod fresh;
 mod gather;
 mod group;
+mod heal;
 mod link;
 mod member;
 mod members;
@@ -30,6 +31,7 @@ mod rebuild;
 mod records;
 mod restore;
 mod scrub;
+mod sites;
 mod space;
 mod status;
 mod transaction;
@@ -59,11 +61,11 @@ pub use self::status::{
 };
 pub use self::transaction::Transaction;
 use crate::index::Index;
+pub use crate::index::IndexError;
 
 /// The most that one transaction may hold, so that its frames fit in the logs.
 #[derive(Clone, Copy, Debug)]
-#[non_exhaustive]
-pub struct Budget {
+pub(crate) struct Budget {
     /// Pages given to `Transaction::write`.
     pub dirty_pages: u64,
     /// `Pool::pending_metadata_bytes`, before the operation that passes it.
@@ -116,7 +118,7 @@ impl Pool {
     }
 
     /// The metadata.
-    pub fn index(&self) -> &Index {
+    pub(crate) fn index(&self) -> &Index {
         &self.index
     }
 
@@ -141,7 +143,7 @@ impl Pool {
     }
 
     /// The most that one transaction may hold.
-    pub fn budget(&self) -> Budget {
+    pub(crate) fn budget(&self) -> Budget {
         let log_bytes = self.shape().log_bytes;
         Budget {
             dirty_pages: (log_bytes / 4).min(32 << 20) / PAGE_BYTES as u64,
@@ -150,7 +152,7 @@ impl Pool {
     }
 
     /// What the unsealed index changes and frees will add to a frame.
-    pub fn pending_metadata_bytes(&self) -> u64 {
+    pub(crate) fn pending_metadata_bytes(&self) -> u64 {
         self.index.unsealed_bytes() + self.allocator.lock().unsealed_bytes()
     }
 

@@ -11,13 +11,13 @@ use parking_lot::Mutex;
 use super::address::Addresses;
 use super::allocator::Allocator;
 use super::complete::complete_frames;
-use super::create::{check_apart, runtime};
 use super::damage::DamageList;
 use super::discover::{Discovery, Opened, discover};
 use super::error::{Result, at};
-use super::link::Lane;
+use super::link::{Lane, runtime};
 use super::member::{Member, count_columns};
 use super::members::{Absence, Members};
+use super::sites::check_apart;
 use super::verdict::{Standing, Verdict, decide};
 use super::writer::Writer;
 use super::{Access, OpenOptions, Pool, PoolError};
@@ -171,8 +171,8 @@ fn judge(opened: &[Opened], needed: usize, access: Access) -> Result<Verdict> {
     if verdict.head < verdict.mark && access != Access::Salvage {
         // A committed transaction is on too few of them to be restored.
         for standing in &mut verdict.standings {
-            if let Standing::Member(held) = *standing {
-                *standing = Standing::Stale(held);
+            if let Standing::Member(_) = *standing {
+                *standing = Standing::Stale;
             }
         }
     }
@@ -195,7 +195,7 @@ fn sort(discovery: Discovery, verdict: &Verdict, members: &Members) -> Sorted {
     for (backend, standing) in discovery.opened.into_iter().zip(&verdict.standings) {
         match standing {
             Standing::Member(held) => sorted.members.push((backend, *held)),
-            Standing::Stale(_) => {
+            Standing::Stale => {
                 members.note_absence(backend.summary.label.id, Absence::stale());
                 sorted.stale.push(backend);
             }

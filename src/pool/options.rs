@@ -22,7 +22,7 @@ pub struct CreateOptions {
     pub code: Option<CodeKind>,
     /// The checksum of pages.
     pub checksum: Algorithm,
-    /// Each backend's log: a 64th of the smallest disk, from 4 to 128 MiB.
+    /// Each backend's log: a 64th of the smallest disk, from 4 to 128 MiB, and 768 MiB in all.
     pub log_bytes: Option<u64>,
     /// Stripes in a group: 512 KiB of blocks, and at most 64.
     pub group_stripes: Option<u32>,

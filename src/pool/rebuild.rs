@@ -8,9 +8,9 @@ use std::time::Instant;
 
 use mubfs_backends::{Behind, Column, Contents, Found, Label, LabelId, Seat, Site, Start};
 
-use super::create::{check_apart, inspect_all, occupied};
 use super::error::{Result, at, refuse};
 use super::member::Member;
+use super::sites::{check_apart, inspect_all, is_vacant, occupied};
 use super::{Control, Pool, PoolError, RebuildOptions, RepairTraffic, capacity, space};
 use crate::text::printable;
 
@@ -190,7 +190,7 @@ impl Pool {
             .filter_map(|seat| options.resolver.as_ref()?(OsStr::from_bytes(&seat.path)))
             .filter(|site| named.iter().all(|other| other.name() != site.name()));
         let mut fallbacks = usable(remembered.collect());
-        fallbacks.retain(|t| matches!(t.found.contents, Contents::Absent | Contents::Empty));
+        fallbacks.retain(|t| is_vacant(t.found.contents));
         fallbacks.truncate(lost.len().saturating_sub(targets.len()));
         targets.extend(fallbacks);
         Ok(targets)
@@ -259,8 +259,7 @@ impl Pool {
             let needed = (fixed_bytes + self.column_bytes(*column))
                 .saturating_add(metadata_bytes.unwrap_or(0));
             // What is there now will be erased first.
-            let is_vacant = matches!(target.found.contents, Contents::Absent | Contents::Empty);
-            let available = if is_vacant {
+            let available = if is_vacant(target.found.contents) {
                 space.free_bytes
             } else {
                 space.total_bytes

@@ -78,7 +78,7 @@ impl Pool {
 
     /// The first part of `run` that is whole stripes. Placing an overwrite of it anew is cheaper
     /// than updating it.
-    pub fn whole_stripes(&self, run: Run) -> Option<Run> {
+    pub(crate) fn whole_stripes(&self, run: Run) -> Option<Run> {
         let (allocator, end) = (self.allocator.lock(), run.start.0 + run.pages);
         // The pages of a stripe, and how far into its stripe the address is.
         let stripe_at = |address| {
@@ -114,7 +114,7 @@ impl Pool {
     }
 
     /// Fails with `Full` if more metadata would leave a backend unable to compact its copy.
-    pub fn check_metadata_room(&self) -> Result<()> {
+    pub(crate) fn check_metadata_room(&self) -> Result<()> {
         self.check_writable()?;
         let has_room = || {
             let unprobed =

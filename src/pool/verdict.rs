@@ -13,8 +13,8 @@ use super::member::count_columns;
 pub(super) enum Standing {
     /// It holds the chain up to this transaction, and can be given the frames after it.
     Member(TxnId),
-    /// It holds the chain up to this transaction, and has to catch up from there.
-    Stale(TxnId),
+    /// It has to catch up.
+    Stale,
     /// Its column has been given to another backend, or was never given to it.
     Unknown,
 }
@@ -98,6 +98,6 @@ fn standing(summary: &Summary, source: &Summary, head: TxnId, mark: TxnId) -> St
     if held >= mark.min(head) && is_member(head.0) && (held.0 + 1..head.0).all(is_member) {
         Standing::Member(held)
     } else {
-        Standing::Stale(held)
+        Standing::Stale
     }
 }

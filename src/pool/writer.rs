@@ -3,7 +3,6 @@
 //! A frame is committed once every member of its epoch has synced it, or once a later epoch
 //! without those that failed has begun on all the rest.
 
-use std::os::unix::ffi::OsStrExt;
 use std::sync::Arc;
 
 use mubfs_backends::{Column, EpochId, Frame, Seat, TxnId};
@@ -12,9 +11,7 @@ use super::Pool;
 use super::error::Result;
 use super::link::Lane;
 use super::member::Member;
-
-/// Longer paths are not remembered, which bounds the size of an epoch's record.
-const MAX_PATH_BYTES: usize = 1024;
+use super::sites::remembered_path;
 
 /// The end of the chain. Whoever holds this is the only one to add frames.
 pub(super) struct Writer {
@@ -34,15 +31,6 @@ impl Writer {
             ..Frame::default()
         }
     }
-}
-
-pub(super) fn remembered_path(site: &dyn mubfs_backends::Site) -> Vec<u8> {
-    let path = site.name().as_bytes();
-    Vec::from(if path.len() <= MAX_PATH_BYTES {
-        path
-    } else {
-        &[]
-    })
 }
 
 impl Pool {

@@ -144,13 +144,9 @@ impl DirectoryBackend {
                 ranges.extend((pages != 0).then(|| cells.push(&self.layout, *stripe, pages)));
             }
         }
-        let id = self.layout.segment_of(group);
-        let _guard = self.segments.read_lock(id);
-        if let Ok(Some(segment)) = self.segments.open(id) {
-            areas
-                .iter()
-                .for_each(|(cells, _)| cells.prefetch(&*segment.file));
-        }
+        self.with_file(group, |file| {
+            areas.iter().for_each(|(cells, _)| cells.prefetch(file));
+        });
         Plan { group, areas }
     }
 

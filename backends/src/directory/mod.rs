@@ -26,7 +26,6 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 use parking_lot::{Mutex, RwLock};
 
-pub(crate) use self::layout::group_bytes;
 pub use self::site::DirectorySite;
 
 use self::files::{Files, SEGMENT};

@@ -9,12 +9,12 @@ use super::layout::Area;
 use super::pending::Logged;
 use super::replay::Replay;
 use super::segments::HEADER_BYTES;
-use crate::disk::Advice;
+use crate::disk::{Advice, File};
 use crate::error::{Result, require};
-use crate::{Column, Damage, GroupId, PAGE_BYTES, Pages, Read, StripeRef, TxnId, bits};
+use crate::{Column, Damage, GroupId, Pages, Read, StripeRef, TxnId, bits};
 
 /// The most that one batch may ask for.
-const MAX_READ_BYTES: usize = 256 << 20;
+const MAX_READ_BYTES: u64 = 256 << 20;
 /// How far ahead of a sequential reader blocks are fetched.
 const READ_AHEAD_BYTES: usize = 2 << 20;
 
@@ -101,8 +101,7 @@ impl DirectoryBackend {
             self.geometry.check_stripe(read.stripe.id)?;
             let stray = (read.data | read.parity) & !self.geometry.all_pages();
             require(stray == 0, "a read names pages that a block does not have")?;
-            bytes += read.data.count_ones() as usize * PAGE_BYTES
-                + read.parity.count_ones() as usize * self.geometry.page_parity_bytes();
+            bytes += self.geometry.read_bytes(read.data, read.parity);
             require(bytes <= MAX_READ_BYTES, "a batch reads more than 256 MiB")?;
         }
         Ok(())
@@ -127,17 +126,19 @@ impl DirectoryBackend {
         parts
     }
 
+    /// Gives hints to the file that holds `group`, if there is one.
+    pub(super) fn with_file(&self, group: GroupId, advise: impl FnOnce(&dyn File)) {
+        let id = self.layout.segment_of(group);
+        let _guard = self.segments.read_lock(id);
+        if let Ok(Some(segment)) = self.segments.open(id) {
+            advise(&*segment.file);
+        }
+    }
+
     /// Lets the disk work on the whole batch, and on what a sequential reader will want next.
     fn prefetch(&self, reads: &[Read], parts: &[Part]) {
-        let with_file = |group, action: &dyn Fn(&dyn crate::disk::File)| {
-            let id = self.layout.segment_of(group);
-            let _guard = self.segments.read_lock(id);
-            if let Ok(Some(segment)) = self.segments.open(id) {
-                action(&*segment.file);
-            }
-        };
         for part in parts {
-            with_file(part.group, &|file| part.cells.prefetch(file));
+            self.with_file(part.group, |file| part.cells.prefetch(file));
         }
         let (Some(first), Some(last)) = (parts.first(), reads.last()) else {
             return;
@@ -158,7 +159,7 @@ impl DirectoryBackend {
                 0 => self.layout.data_range(group),
                 _ => self.layout.group_range(group),
             };
-            with_file(group, &|file| file.advise(Advice::Prefetch(range.clone())));
+            self.with_file(group, |file| file.advise(Advice::Prefetch(range.clone())));
         }
     }
 

@@ -10,7 +10,7 @@ use parking_lot::RwLock;
 use super::address::normalise_path;
 use super::message::{Answer, Method, Request};
 use crate::error::{Result, require};
-use crate::{Backend, BackendError, Geometry, PAGE_BYTES, Read, Site};
+use crate::{Backend, BackendError, Geometry, Read, Site};
 
 /// Reads that may bring more than this take turns.
 const LARGE_REPLY_BYTES: u64 = 16 << 20;
@@ -73,15 +73,11 @@ impl Session {
         else {
             return false;
         };
-        let size = |data: u64, parity: u64| {
-            u64::from(data.count_ones()) * PAGE_BYTES as u64
-                + u64::from(parity.count_ones()) * geometry.page_parity_bytes() as u64
-        };
         let all = geometry.all_pages();
-        let asked = |read: &Read| size(read.data, read.parity);
+        let asked = |read: &Read| geometry.read_bytes(read.data, read.parity);
         let bytes = match method {
             Method::Read(_, reads) => reads.iter().map(asked).sum(),
-            Method::RepairShares(_, _, reads) => reads.len() as u64 * size(all, all),
+            Method::RepairShares(_, _, reads) => reads.len() as u64 * geometry.read_bytes(all, all),
             Method::Frame(_) => u64::MAX,
             _ => 0,
         };
