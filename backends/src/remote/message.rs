@@ -26,6 +26,10 @@ pub(super) enum ToServer<'a> {
 }
 
 #[derive(Debug, BorshSerialize, BorshDeserialize)]
+#[allow(
+    clippy::large_enum_variant,
+    reason = "messages are never stored in bulk"
+)]
 pub(super) enum ToClient {
     /// Carries `Backend::progress`.
     Heartbeat(u64),
