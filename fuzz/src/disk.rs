@@ -6,7 +6,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use mubfs_backends::disk::{Advice, Directory, Disk, File};
-use mubfs_backends::{DirectorySite, PAGE_BYTES, Site, DiskSpace};
+use mubfs_backends::{DirectorySite, DiskSpace, PAGE_BYTES, Site};
 use parking_lot::Mutex;
 
 #[derive(Clone, Default)]
