@@ -41,8 +41,10 @@ fn sites(root: &Path, columns: usize) -> Vec<Arc<dyn Site>> {
 fn open(sites: &[Arc<dyn Site>], seed: u64) -> Arc<Filesystem> {
     let mut options = OpenOptions::default();
     options.seed = Some(seed);
-    let mut settings = Options::default();
-    settings.background = false;
+    let settings = Options {
+        background: false,
+        ..Options::default()
+    };
     Filesystem::open(Pool::open(sites, &options).unwrap(), settings).unwrap()
 }
 
