@@ -6,11 +6,10 @@ mod common;
 
 use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
-use std::path::Path;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
-use common::{TestPool, noise, run, wait_until};
+use common::{TestPool, noise, read_uncached, run, wait_until};
 use serde_json::Value;
 
 const MIB: usize = 1 << 20;
@@ -53,16 +52,10 @@ impl<'a> Tracked<'a> {
     #[track_caller]
     fn verify(&self) {
         assert!(
-            read_uncached(&self.pool.path("tracked")) == self.expected,
+            read_uncached(&self.pool.path("tracked")).unwrap() == self.expected,
             "the file differs"
         );
     }
-}
-
-fn read_uncached(path: &Path) -> Vec<u8> {
-    let file = File::open(path).unwrap();
-    rustix::fs::fadvise(&file, 0, None, rustix::fs::Advice::DontNeed).unwrap();
-    fs::read(path).unwrap()
 }
 
 fn number(value: &Value) -> f64 {

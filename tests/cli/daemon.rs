@@ -8,9 +8,7 @@ use std::path::Path;
 
 use rustix::process::Signal;
 
-use crate::common::{MUBFS, Process, TestPool, noise, run, start, wait_until};
-
-const NOBODY: u32 = 65534;
+use crate::common::{MUBFS, NOBODY, Process, TestPool, noise, run, start, wait_until};
 
 #[test]
 fn the_daemon_keeps_nothing_of_its_caller() {

@@ -8,7 +8,7 @@
 
 use std::ffi::{OsStr, OsString};
 use std::fs;
-use std::io::{Read, Seek};
+use std::io::{self, Read, Seek};
 use std::os::fd::OwnedFd;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
@@ -20,6 +20,7 @@ use rustix::process::{Pid, PidfdFlags, Signal, pidfd_open, pidfd_send_signal};
 use serde_json::Value;
 
 pub const MUBFS: &str = env!("CARGO_BIN_EXE_mubfs");
+pub const NOBODY: u32 = 65534;
 /// Generous, since it is there to catch hangs and not to measure.
 pub const TIMEOUT: Duration = Duration::from_secs(120);
 
@@ -170,6 +171,17 @@ pub fn noise(seed: u64, length: usize) -> Vec<u8> {
     let mut bytes = vec![0; length];
     fastrand::Rng::with_seed(seed).fill(&mut bytes);
     bytes
+}
+
+/// Makes the next read of `file` go to the daemon.
+pub fn uncache(file: &fs::File) {
+    rustix::fs::fadvise(file, 0, None, rustix::fs::Advice::DontNeed).unwrap();
+}
+
+pub fn read_uncached(path: &Path) -> io::Result<Vec<u8>> {
+    let (mut file, mut bytes) = (fs::File::open(path)?, Vec::new());
+    uncache(&file);
+    file.read_to_end(&mut bytes).map(|_| bytes)
 }
 
 pub struct TestPool {

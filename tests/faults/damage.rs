@@ -6,10 +6,10 @@ use std::path::{Path, PathBuf};
 
 use serde_json::json;
 
-use crate::common::wait_until;
+use crate::common::{read_uncached, uncache, wait_until};
 use crate::disks::{copy_backend, files_in};
 use crate::load::Load;
-use crate::rig::{PAGE_BYTES, Rig, is_errno, read_uncached, uncache};
+use crate::rig::{PAGE_BYTES, Rig, is_errno};
 
 /// What the names of the harmed files start with. The empty prefix takes them all.
 const PREFIXES: [&str; 6] = [

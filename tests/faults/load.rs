@@ -7,8 +7,8 @@ use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::Duration;
 
-use crate::common::{TestPool, noise, wait_until};
-use crate::rig::{PAGE_BYTES, read_uncached, uncache};
+use crate::common::{TestPool, noise, read_uncached, uncache, wait_until};
+use crate::rig::PAGE_BYTES;
 
 const FILE_PAGES: usize = 512;
 const REPLACED_PAGES: usize = 70;

@@ -3,10 +3,10 @@
 use std::fs::{self, File};
 use std::os::unix::fs::{FileExt, MetadataExt};
 
-use crate::common::{start, wait_until};
+use crate::common::{read_uncached, start, wait_until};
 use crate::disks::{Disk, files_in, used_bytes};
 use crate::load::Load;
-use crate::rig::{Rig, read_uncached};
+use crate::rig::Rig;
 use crate::space::{fill, free_bytes};
 
 #[test]

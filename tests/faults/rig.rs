@@ -2,27 +2,16 @@
 
 use std::collections::BTreeMap;
 use std::fs::{self, File};
-use std::io::{self, Read};
+use std::io;
 use std::os::unix::fs::FileExt;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use rustix::process::Signal;
 
-use crate::common::{Outcome, Process, TIMEOUT, TestPool, noise, wait_until};
+use crate::common::{Outcome, Process, TIMEOUT, TestPool, noise, read_uncached, wait_until};
 use crate::disks::Disk;
 
 pub const PAGE_BYTES: usize = 4096;
-
-/// Makes the next read of `file` go to the daemon.
-pub fn uncache(file: &File) {
-    rustix::fs::fadvise(file, 0, None, rustix::fs::Advice::DontNeed).unwrap();
-}
-
-pub fn read_uncached(path: &Path) -> io::Result<Vec<u8>> {
-    let (mut file, mut bytes) = (File::open(path)?, Vec::new());
-    uncache(&file);
-    file.read_to_end(&mut bytes).map(|_| bytes)
-}
 
 pub fn is_errno<T>(result: &io::Result<T>, errno: i32) -> bool {
     matches!(result, Err(error) if error.raw_os_error() == Some(errno))

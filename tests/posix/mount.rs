@@ -7,8 +7,6 @@ use std::path::PathBuf;
 
 use crate::common::{TestPool, run};
 
-pub const NOBODY: u32 = 65534;
-
 pub struct Mount {
     pool: TestPool,
     options: &'static str,

@@ -3,8 +3,8 @@
 use std::fs;
 use std::io::ErrorKind;
 
-use crate::common::{MUBFS, TestPool, run};
-use crate::mount::{Mount, NOBODY};
+use crate::common::{MUBFS, NOBODY, TestPool, run};
+use crate::mount::Mount;
 
 /// Whether each of two uncached reads of a new file moves its access time.
 fn reads_move_access_time(options: &'static str) -> [bool; 2] {

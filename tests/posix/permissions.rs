@@ -3,7 +3,8 @@
 use rustix::fs::{XattrFlags, getxattr, removexattr, setxattr};
 use rustix::io::Errno;
 
-use crate::mount::{Mount, NOBODY};
+use crate::common::NOBODY;
+use crate::mount::Mount;
 
 #[test]
 fn extended_attributes_keep_their_rules_and_limits() {
