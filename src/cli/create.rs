@@ -3,14 +3,13 @@
 use std::ffi::OsString;
 
 use clap::{Args, ValueEnum, ValueHint};
-use mubfs::pool::{CreateOptions, Pool};
-use mubfs_backends::{Algorithm, CodeKind, Contents};
+use mubfs::pool::Pool;
+use mubfs_backends::{Algorithm, Contents};
 
 use super::failure::{Exit, Result};
+use super::layout::{Layout, LayoutArguments};
 use super::output::{counted, print, shell_word};
 use super::places;
-use super::requests::Layout;
-use super::size::parse_bytes;
 
 /// Make a pool
 ///
@@ -35,46 +34,12 @@ Examples:
   mubfs create --block-size 4K /ssd{1..6}/pool
   mubfs create --parity 3 /disk{1..9}/pool";
 
-#[derive(Args)]
-pub struct LayoutArguments {
-    /// How many backends may be lost [default: 2, or 1 below four backends]
-    #[arg(long, value_name = "R")]
-    parity: Option<usize>,
-    /// The cheapest unit to overwrite: a power of two from 4K [default: the largest for the code]
-    #[arg(long, value_name = "SIZE", value_parser = parse_bytes)]
-    block_size: Option<u64>,
-    /// The erasure code [default: coupled where it exists]
-    #[arg(long, value_enum)]
-    code: Option<Code>,
-}
-
-#[derive(Clone, Copy, ValueEnum)]
-enum Code {
-    /// Rebuilds from half of each survivor; for parity 2 with 4 to 12 backends
-    Coupled,
-    /// For any geometry
-    Base,
-}
-
 #[derive(Clone, Copy, ValueEnum)]
 enum Checksum {
     /// Cryptographic
     Blake3,
     /// Faster
     Crc64,
-}
-
-impl LayoutArguments {
-    pub fn options(&self) -> CreateOptions {
-        let mut options = CreateOptions::default();
-        options.parity = self.parity;
-        options.block_bytes = self.block_size;
-        options.code = self.code.map(|code| match code {
-            Code::Coupled => CodeKind::Coupled,
-            Code::Base => CodeKind::Base,
-        });
-        options
-    }
 }
 
 pub fn run(arguments: Arguments) -> Result<Exit> {

@@ -18,6 +18,7 @@ mod daemon;
 mod detach;
 mod failure;
 mod heap;
+mod layout;
 mod logging;
 #[cfg(test)]
 mod manual;

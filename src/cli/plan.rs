@@ -6,12 +6,10 @@ use mubfs::pool;
 use mubfs_code::bounds;
 use serde_json::json;
 
-use super::create::LayoutArguments;
 use super::failure::{During, Exit, Result, fail};
+use super::layout::{Layout, LayoutArguments};
 use super::output::{bytes, print, print_json, table};
-use super::requests::Layout;
 use super::size::parse_bytes;
-use super::stats::traffic_bounds;
 
 /// Predict the space and traffic of a pool on disks of given sizes
 ///
@@ -74,7 +72,7 @@ pub fn run(arguments: Arguments) -> Result<Exit> {
              give sizes with a unit, such as 8TB"
         ));
     }
-    let (needed, (update_bound, repair_bound)) = (layout.needed(), traffic_bounds(layout));
+    let (needed, (update_bound, repair_bound)) = (layout.needed(), layout.traffic_bounds());
     let forecast = Forecast {
         usable_bytes: plan.usable_bytes,
         raid_bytes: smallest * needed as u64,

@@ -10,10 +10,10 @@ use mubfs::fs::Filesystem;
 use mubfs::pool::{
     Control, Pool, Progress, RebuildOptions, RepairTraffic, ScrubReport, Stats, Status,
 };
-use mubfs_backends::{CodeKind, Shape};
 use serde::{Deserialize, Serialize};
 
 use super::failure::Result;
+use super::layout::Layout;
 use super::places;
 
 const PROGRESS_INTERVAL: Duration = Duration::from_millis(200);
@@ -29,46 +29,6 @@ pub enum Request {
         replace: Vec<OsString>,
         rate_bytes: Option<u64>,
     },
-}
-
-/// The part of a pool's shape that users choose.
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-pub struct Layout {
-    pub backends: usize,
-    pub parity: usize,
-    pub is_coupled: bool,
-    pub block_bytes: u64,
-}
-
-impl Layout {
-    pub fn of(shape: &Shape) -> Layout {
-        Layout {
-            backends: shape.columns.into(),
-            parity: shape.parity.into(),
-            is_coupled: shape.code == CodeKind::Coupled,
-            block_bytes: shape.block_bytes.into(),
-        }
-    }
-
-    /// How many backends hold everything.
-    pub fn needed(self) -> usize {
-        self.backends.saturating_sub(self.parity)
-    }
-
-    pub fn code(self) -> &'static str {
-        if self.is_coupled { "coupled" } else { "base" }
-    }
-}
-
-impl std::fmt::Display for Layout {
-    fn fmt(&self, formatter: &mut std::fmt::Formatter) -> std::fmt::Result {
-        let (needed, code, block_kib) = (self.needed(), self.code(), self.block_bytes >> 10);
-        write!(
-            formatter,
-            "{needed}+{}, {code} code, {block_kib} KiB blocks",
-            self.parity
-        )
-    }
 }
 
 /// The pool as it stands after a request.

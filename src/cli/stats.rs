@@ -6,14 +6,13 @@ use std::time::{Duration, Instant};
 
 use clap::{Args, ValueHint};
 use mubfs::pool::{BackendState, BackendStatus, State, Stats};
-use mubfs_code::bounds;
 use serde_json::{Value, json};
 
 use super::control::Client;
 use super::failure::{Exit, Result};
 use super::mount_table::{self, Mount};
 use super::output::{bytes, json_path, print, print_json, ratio, table};
-use super::requests::{Layout, Report, Request};
+use super::requests::{Report, Request};
 use super::status::{path_of, word};
 
 const WATCH_INTERVAL: Duration = Duration::from_secs(1);
@@ -67,15 +66,8 @@ fn fetch(mount: &Mount) -> Result<Report> {
     Client::require(mount)?.ask(Request::Status, &mut |_| true)
 }
 
-/// The least traffic for each byte updated, and for each byte rebuilt.
-pub fn traffic_bounds(layout: Layout) -> (f64, f64) {
-    let (n, k) = (layout.backends, layout.needed());
-    let update = bounds::update_bandwidth(n, k).unwrap_or(f64::NAN);
-    (update, bounds::repair_bandwidth(n, k).unwrap_or(f64::NAN))
-}
-
 fn to_json(report: &Report) -> Value {
-    let (mut value, (update, repair)) = (json!(report.stats), traffic_bounds(report.layout));
+    let (mut value, (update, repair)) = (json!(report.stats), report.layout.traffic_bounds());
     value["update"]["bound_ratio"] = json!(update);
     value["repair"]["bound_ratio"] = json!(repair);
     value
@@ -83,7 +75,7 @@ fn to_json(report: &Report) -> Value {
 
 fn to_text(report: &Report) -> String {
     let Stats { update, repair, .. } = report.stats;
-    let (update_bound, repair_bound) = traffic_bounds(report.layout);
+    let (update_bound, repair_bound) = report.layout.traffic_bounds();
     let row = |name: &str, data_bytes, moved_bytes, reed_solomon_bytes, bound: f64| {
         [
             name.to_owned(),

@@ -12,7 +12,7 @@ use super::read::load_pages;
 use super::staging::Staged;
 use super::state::State;
 use super::{Filesystem, FsError, InodeNumber, Result, directory};
-use crate::pool::{PageAddress, Run, Transaction, View};
+use crate::pool::{Page, PageAddress, Room, Run, Transaction, View};
 
 /// A name of an inode, and the directory that it is in.
 type Names = BTreeMap<InodeNumber, (InodeNumber, OsString)>;
@@ -102,7 +102,7 @@ impl State {
             for block in staged {
                 let Run { start, pages } = block.run;
                 let mut hits = refused_pages.range(start..PageAddress(start.0 + pages));
-                match hits.next().map(|_| self.move_block(view, &block)) {
+                match hits.next().map(|_| self.rescue_block(view, &block)) {
                     Some(Err(error)) if block.is_new => return Err(error),
                     Some(Err(error)) => {
                         let file = block.key.file;
@@ -124,7 +124,7 @@ impl State {
 
     /// Puts a block back in the write buffer, unless it has been freed or moved since. A block
     /// moves whole, so this fails if it has an unreadable page that was not overwritten.
-    fn move_block(&mut self, view: &View, staged: &Staged) -> Result<()> {
+    fn rescue_block(&mut self, view: &View, staged: &Staged) -> Result<()> {
         let BlockKey { file, first_page } = staged.key;
         let extent = Extents::of(&self.pool, file).first_from(first_page)?;
         let block = first_page..first_page + self.pool.block_pages();
@@ -140,15 +140,27 @@ impl State {
         if !staged.is_new && !self.has_room(extent.run.pages) {
             return Err(FsError::WriteLost);
         }
-        let pages = first_page..extent.end_page();
-        let sources = self.locate(file, &inode, pages.clone())?;
+        let sources = self.locate(file, &inode, first_page..extent.end_page())?;
+        let contents = load_pages(view, sources)?;
+        let room = self.pool.reserve(extent.run.pages)?;
+        self.move_block(staged.key, contents, room)
+    }
+
+    /// Unmaps a block, and buffers its `contents` for the next commit to place in `room`.
+    pub(super) fn move_block(
+        &mut self,
+        key: BlockKey,
+        contents: Vec<Page>,
+        room: Room,
+    ) -> Result<()> {
+        let pages = key.first_page..key.first_page + contents.len() as u64;
+        self.irrevocably(|state| extents::unmap(&state.pool, key.file, pages))?;
         let block = BufferedBlock {
-            pages: load_pages(view, sources)?.into_iter().map(Some).collect(),
-            home: Home::Reserved(self.pool.reserve(extent.run.pages)?),
+            pages: contents.into_iter().map(Some).collect(),
+            home: Home::Reserved(room),
         };
-        self.irrevocably(|state| extents::unmap(&state.pool, file, pages))?;
-        self.buffer.remove(staged.key);
-        self.buffer.insert(staged.key, block);
+        self.buffer.remove(key);
+        self.buffer.insert(key, block);
         Ok(())
     }
 }

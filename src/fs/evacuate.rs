@@ -3,9 +3,9 @@
 //! Such a block still reads, but no parity stands behind it. Its stripe cannot be encoded anew in
 //! place, since a crash or an absent backend would leave old parity that passes its checksums.
 
-use super::buffer::{BlockKey, BufferedBlock, Home};
+use super::buffer::BlockKey;
 use super::damage::overlaps;
-use super::extents::{self, Extent, Extents};
+use super::extents::{Extent, Extents};
 use super::{Filesystem, FsError, InodeNumber, Result};
 use crate::pool::{PoolError, Run};
 
@@ -38,7 +38,7 @@ impl Filesystem {
             let blocks = (page.max(extent.first_page)..extent.end_page()).step_by(block_pages as _);
             for block in blocks.filter_map(|first| extent.clip(first..first + block_pages)) {
                 if overlaps(broken, block.run) && !overlaps(lost, block.run) {
-                    self.move_block(file, block)?;
+                    self.evacuate_block(file, block)?;
                 }
             }
             page = extent.end_page().next_multiple_of(block_pages);
@@ -47,10 +47,10 @@ impl Filesystem {
     }
 
     /// Sends a block to a new place, unless it has left `block.run` or turns out to be lost.
-    fn move_block(&self, file: InodeNumber, block: Extent) -> Result<()> {
+    fn evacuate_block(&self, file: InodeNumber, block: Extent) -> Result<()> {
         let _contents_stay = self.file_locks.lock(file);
         let (first_page, pages) = (block.first_page, block.first_page..block.end_page());
-        let contents = match self.read_pages(file, &Vec::from_iter(pages.clone())) {
+        let contents = match self.read_pages(file, &Vec::from_iter(pages)) {
             Err(FsError::Pool(PoolError::Unreadable(_))) => return Ok(()),
             other => other?,
         };
@@ -62,14 +62,7 @@ impl Filesystem {
         {
             return Ok(());
         }
-        state.irrevocably(|state| extents::unmap(&state.pool, file, pages))?;
-        let key = BlockKey { file, first_page };
-        let moved = BufferedBlock {
-            pages: contents.into_iter().map(Some).collect(),
-            home: Home::Reserved(room),
-        };
-        state.buffer.remove(key);
-        state.buffer.insert(key, moved);
+        state.move_block(BlockKey { file, first_page }, contents, room)?;
         self.note_change(&mut state);
         Ok(())
     }

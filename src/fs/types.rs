@@ -83,6 +83,7 @@ pub struct Owner {
 
 /// What `stat` reports.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct Attributes {
     /// The inode described.
     pub inode: InodeNumber,
@@ -110,6 +111,7 @@ pub struct Attributes {
 
 /// An inode to make.
 #[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
 pub struct NewNode {
     /// Its type.
     pub kind: FileKind,
@@ -166,6 +168,7 @@ pub struct AttributeChanges {
 
 /// What a rename does about an existing destination.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum RenameMode {
     /// Replaces it.
     Replace,
@@ -188,6 +191,7 @@ pub enum XattrMode {
 
 /// The forms of `fallocate`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum SpaceChange {
     /// Gives the holes in the range pages of zeros.
     Allocate {
@@ -205,6 +209,7 @@ pub enum SpaceChange {
 
 /// One name in a directory.
 #[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct DirectoryEntry {
     /// The name.
     pub name: OsString,
@@ -218,6 +223,7 @@ pub struct DirectoryEntry {
 
 /// What `statfs` reports.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct Usage {
     /// The data that the pool can hold.
     pub total_bytes: u64,

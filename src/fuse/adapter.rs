@@ -31,8 +31,6 @@ use crate::fs::{
 
 /// Inode numbers are never reused.
 const GENERATION: Generation = Generation(0);
-const SEEK_DATA: i32 = 3;
-const SEEK_HOLE: i32 = 4;
 
 pub(super) struct Adapter {
     filesystem: Arc<Filesystem>,
@@ -503,8 +501,8 @@ impl fuser::Filesystem for Adapter {
         reply: ReplyLseek,
     ) {
         let found = match (u64::try_from(offset), whence) {
-            (Ok(offset), SEEK_DATA) => self.filesystem.seek_data(inode(node), offset),
-            (Ok(offset), SEEK_HOLE) => self.filesystem.seek_hole(inode(node), offset),
+            (Ok(offset), libc::SEEK_DATA) => self.filesystem.seek_data(inode(node), offset),
+            (Ok(offset), libc::SEEK_HOLE) => self.filesystem.seek_hole(inode(node), offset),
             (Err(_), _) => Err(FsError::PastEnd),
             _ => Err(FsError::Invalid("unknown kind of seek")),
         };

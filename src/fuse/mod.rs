@@ -164,7 +164,7 @@ fn negotiate(config: &mut KernelConfig) {
     config.set_max_background(BACKGROUND_REQUESTS).ok();
 }
 
-/// FUSE's handshake can only lower the kernel's 128 KiB, which is one stripe at most. Root can
+/// FUSE's handshake can only lower the kernel's 128 KiB, less than a default stripe. Root can
 /// raise it for this one mount.
 fn widen_readahead(mountpoint: &Path) -> io::Result<()> {
     let device = mountpoint.metadata()?.dev();

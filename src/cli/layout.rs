@@ -1,0 +1,90 @@
+//! The part of a pool's shape that users choose: its flags, and how it is shown.
+
+use clap::{Args, ValueEnum};
+use mubfs::pool::CreateOptions;
+use mubfs_backends::{CodeKind, Shape};
+use mubfs_code::bounds;
+use serde::{Deserialize, Serialize};
+
+use super::size::parse_bytes;
+
+#[derive(Args)]
+pub struct LayoutArguments {
+    /// How many backends may be lost [default: 2, or 1 below four backends]
+    #[arg(long, value_name = "R")]
+    parity: Option<usize>,
+    /// The cheapest unit to overwrite: a power of two from 4K [default: the largest for the code]
+    #[arg(long, value_name = "SIZE", value_parser = parse_bytes)]
+    block_size: Option<u64>,
+    /// The erasure code [default: coupled where it exists]
+    #[arg(long, value_enum)]
+    code: Option<Code>,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum Code {
+    /// Rebuilds from half of each survivor; for parity 2 with 4 to 12 backends
+    Coupled,
+    /// For any geometry
+    Base,
+}
+
+impl LayoutArguments {
+    pub fn options(&self) -> CreateOptions {
+        let mut options = CreateOptions::default();
+        options.parity = self.parity;
+        options.block_bytes = self.block_size;
+        options.code = self.code.map(|code| match code {
+            Code::Coupled => CodeKind::Coupled,
+            Code::Base => CodeKind::Base,
+        });
+        options
+    }
+}
+
+/// What those flags came to.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Layout {
+    pub backends: usize,
+    pub parity: usize,
+    pub is_coupled: bool,
+    pub block_bytes: u64,
+}
+
+impl Layout {
+    pub fn of(shape: &Shape) -> Layout {
+        Layout {
+            backends: shape.columns.into(),
+            parity: shape.parity.into(),
+            is_coupled: shape.code == CodeKind::Coupled,
+            block_bytes: shape.block_bytes.into(),
+        }
+    }
+
+    /// How many backends hold everything.
+    pub fn needed(self) -> usize {
+        self.backends.saturating_sub(self.parity)
+    }
+
+    /// The least traffic for each byte updated, and for each byte rebuilt.
+    pub fn traffic_bounds(self) -> (f64, f64) {
+        let (n, k) = (self.backends, self.needed());
+        let update = bounds::update_bandwidth(n, k).unwrap_or(f64::NAN);
+        (update, bounds::repair_bandwidth(n, k).unwrap_or(f64::NAN))
+    }
+
+    pub fn code(self) -> &'static str {
+        if self.is_coupled { "coupled" } else { "base" }
+    }
+}
+
+impl std::fmt::Display for Layout {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter) -> std::fmt::Result {
+        let (needed, code, block_kib) = (self.needed(), self.code(), self.block_bytes >> 10);
+        write!(
+            formatter,
+            "{needed}+{}, {code} code, {block_kib} KiB blocks",
+            self.parity
+        )
+    }
+}
