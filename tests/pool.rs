@@ -173,3 +173,21 @@ fn a_deleted_segment_is_healed_without_being_read() {
     pool.tend().unwrap();
     rig.verify(&pool);
 }
+
+#[test]
+fn a_rebuild_does_not_erase_a_backend_that_it_cannot_read() {
+    let (rig, other) = (Rig::new(3, 1, None), Rig::new(3, 1, None));
+    let directory = other.root.path().join("0");
+    // Backends follow no symlink, so opening these fails even for root.
+    for name in ["superblock.0", "superblock.1"] {
+        let moved = other.root.path().join(name);
+        std::fs::rename(directory.join(name), &moved).unwrap();
+        std::os::unix::fs::symlink(moved, directory.join(name)).unwrap();
+    }
+    rig.lose(0);
+    let mut options = RebuildOptions::default();
+    options.onto = vec![other.sites[0].clone()];
+    let error = rig.open().unwrap().rebuild(&options).unwrap_err();
+    assert!(error.to_string().contains("cannot open the superblock"));
+    assert!(directory.join("superblock.0").is_symlink());
+}

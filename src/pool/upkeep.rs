@@ -203,7 +203,7 @@ impl Pool {
             let submit = || member.link.submit(Lane::Read, |backend| backend.probe());
             member.probing.lock().get_or_insert_with(submit);
         }
-        let unprobed_bytes = self.unprobed_bytes.load(Ordering::Relaxed);
+        let mut unprobed_bytes = self.unprobed_bytes.load(Ordering::Relaxed);
         for member in &members {
             let mut probing = member.probing.lock();
             if let Some(answer) = probing
@@ -212,6 +212,8 @@ impl Pool {
             {
                 *probing = None;
                 self.note_probe(member, answer);
+            } else {
+                unprobed_bytes = 0;
             }
         }
         let probed = |bytes: u64| Some(bytes.saturating_sub(unprobed_bytes));

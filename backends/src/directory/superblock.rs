@@ -3,6 +3,7 @@
 //! There are two copies, written one after the other, so a crash or a bad sector leaves one whole.
 
 use std::collections::BTreeMap;
+use std::io;
 
 use borsh::{BorshDeserialize, BorshSerialize};
 
@@ -49,11 +50,12 @@ pub(super) fn coefficients(geometry: &Geometry) -> [u8; 32] {
 }
 
 impl Superblock {
-    /// The newest intact copy, or `None` if there is none.
+    /// The newest intact copy, or `None` if both are known to be gone or damaged. A copy that
+    /// cannot be read may be intact, and must not be taken for a wreck that a rebuild may erase.
     pub fn load(directory: &dyn Directory) -> Result<Option<Superblock>> {
-        let copies = SUPERBLOCKS.map(|name| {
-            let file = directory.open(name).during("open the superblock")?;
-            Superblock::read(&*file)
+        let copies = SUPERBLOCKS.map(|name| match directory.open(name) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => Err(BackendError::Missing),
+            file => Superblock::read(&*file.during("open the superblock")?),
         });
         let newest = copies.iter().flatten().max_by_key(|copy| copy.sequence);
         match &copies {
@@ -61,6 +63,8 @@ impl Superblock {
             [Err(error @ BackendError::Unsupported(_)), Err(other)] if error == other => {
                 Err(error.clone())
             }
+            [Err(error @ BackendError::Io(_)), Err(_)]
+            | [Err(_), Err(error @ BackendError::Io(_))] => Err(error.clone()),
             _ => Ok(newest.cloned()),
         }
     }
@@ -76,8 +80,12 @@ impl Superblock {
 
     pub fn read(file: &dyn File) -> Result<Superblock> {
         let damaged = || BackendError::Damaged("the superblock".to_owned());
+        let fill = |bytes: &mut [u8]| match file.read(0, bytes) {
+            Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => Err(damaged()),
+            other => other.during("read the superblock"),
+        };
         let mut bytes = vec![0; HEADER_BYTES];
-        file.read(0, &mut bytes).during("read the superblock")?;
+        fill(&mut bytes)?;
         let (magic, version, features, body_bytes) =
             <([u8; 8], u32, u64, u32)>::try_from_slice(&bytes).map_err(|_| damaged())?;
         if magic != *MAGIC {
@@ -93,7 +101,7 @@ impl Superblock {
             return Err(damaged());
         }
         bytes.resize(HEADER_BYTES + body_bytes as usize + HASH_BYTES, 0);
-        file.read(0, &mut bytes).during("read the superblock")?;
+        fill(&mut bytes)?;
         let (covered, hash) = bytes.split_at(bytes.len() - HASH_BYTES);
         if blake3::hash(covered) != *hash {
             return Err(damaged());
