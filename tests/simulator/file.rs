@@ -195,6 +195,14 @@ impl SimulatedFile {
         self.pages = self.stored.len() as u64;
     }
 
+    /// Lets the next sync write the pages that it would only have claimed to.
+    pub fn stop_feigning(&mut self) {
+        let cache = self.cache.values_mut();
+        for cached in cache.filter(|cached| cached.flush == Flush::Feigned) {
+            cached.flush = Flush::Due;
+        }
+    }
+
     pub fn evict(&mut self) {
         for cached in self.cache.values().filter(|c| c.flush == Flush::Done) {
             self.pages += u64::from(cached.versions[0].is_some());

@@ -12,7 +12,7 @@ use fastrand::Rng;
 use mubfs_backends::EpochId;
 use parking_lot::Mutex;
 
-use crate::file::Fate;
+use crate::file::{Fate, SimulatedFile};
 use crate::volume::Volume;
 
 pub type Shared = Arc<Mutex<Machine>>;
@@ -222,5 +222,6 @@ impl Machine {
         let drive = &mut self.drives[number];
         (drive.flaky, drive.lie, drive.foreign_pages) = (None, None, 0);
         drive.presence = Presence::Present;
+        (drive.volume.files.iter_mut()).for_each(SimulatedFile::stop_feigning);
     }
 }
