@@ -38,7 +38,7 @@ def add_common_arguments(parser: argparse.ArgumentParser) -> None:
 def parse_arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=__doc__)
     add_common_arguments(parser)
-    parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--rounds", type=int, default=3, choices=range(1, 100), metavar="N")
     parser.add_argument("--once", nargs="+", default=[], help="slow peers to run in the first round only")
     parser.add_argument("--peers", nargs="+", choices=[*VARIANTS, *PACKAGES], default=["mubfs", *PACKAGES])
     parser.add_argument("--jobs", nargs="+", help="run only these, after the sequential write that they need")
@@ -69,7 +69,8 @@ def started(peer: Peer) -> Iterator[None]:
 def run_round(number: int, peers: dict[str, Peer], jobs: list[Job]) -> Iterator[tuple[Job, str, Sample]]:
     names = list(peers)
     with ExitStack() as stack:
-        for peer in peers.values():
+        # GlusterFS's mount namespace would keep a copy of every mount made before it.
+        for peer in sorted(peers.values(), key=lambda peer: not isinstance(peer, Gluster)):
             stack.enter_context(started(peer))
         for job in jobs:
             for name in names[number % len(names) :] + names[: number % len(names)]:
@@ -97,22 +98,25 @@ def measure(arguments: argparse.Namespace, work: Path) -> report.Results:
         for job, name, sample in run_round(number, peers, jobs):
             samples[job.name][name].append({key: round(value, 3) for key, value in sample.items()})
             peaks[name] = max(peaks[name], round(peers[name].peak_bytes / host.MIB))
-
-    def summarise(job: Job) -> dict[str, object]:
-        by_peer = samples[job.name]
-        medians = {
-            name: {key: statistics.median(s[key] for s in runs) for key in runs[0]}
-            for name, runs in by_peer.items()
+        results: report.Results = {
+            "hardware": host.hardware(),
+            "rounds": number + 1,
+            "peers": arguments.peers,
         }
-        return {"title": job.title, "unit": job.unit, "medians": medians, "samples": by_peer}
+        results |= {"peak_mib": peaks, "jobs": {job.name: summarise(job, samples[job.name]) for job in jobs}}
+        results["ratios"] = report.ratios(results)
+        # Saved after every round, so that an interrupted run keeps what it has.
+        if arguments.json:
+            arguments.json.write_text(json.dumps(results, separators=(",", ":")) + "\n")
+    return results
 
-    results: report.Results = {
-        "hardware": host.hardware(),
-        "rounds": arguments.rounds,
-        "peers": arguments.peers,
+
+def summarise(job: Job, by_peer: dict[str, list[Sample]]) -> dict[str, object]:
+    medians = {
+        name: {key: statistics.median(sample[key] for sample in runs) for key in runs[0]}
+        for name, runs in by_peer.items()
     }
-    results |= {"peak_mib": peaks, "jobs": {job.name: summarise(job) for job in jobs}}
-    return results | {"ratios": report.ratios(results)}
+    return {"title": job.title, "unit": job.unit, "medians": medians, "samples": by_peer}
 
 
 def main() -> None:
@@ -123,9 +127,7 @@ def main() -> None:
         with tempfile.TemporaryDirectory(prefix="mubfs-bench.", dir=arguments.directory) as work:
             results = measure(arguments, Path(work).resolve())
     print(report.tables(results))
-    if arguments.json:
-        arguments.json.write_text(json.dumps(results, separators=(",", ":")) + "\n")
-    else:
+    if not arguments.json:
         print("\n" + json.dumps(results))
     if arguments.chart:
         arguments.chart.write_text(report.chart(results))
