@@ -9,12 +9,12 @@ use std::fs;
 use std::io;
 use std::num::NonZeroU64;
 use std::ops::Range;
-use std::os::fd::{AsRawFd, OwnedFd};
-use std::os::unix::fs::{FileExt, MetadataExt};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
+use std::os::unix::fs::FileExt;
 use std::path::{Component, Path, PathBuf};
 use std::sync::{Arc, LazyLock};
 
-use rustix::fs::{AtFlags, FallocateFlags, FlockOperation, Mode, OFlags};
+use rustix::fs::{AtFlags, CWD, FallocateFlags, FlockOperation, Mode, OFlags, StatxFlags};
 use rustix::io::Errno;
 
 pub(crate) use self::confined::Confinement;
@@ -120,13 +120,29 @@ impl HostDirectory {
         // Readahead would fetch the parity and planes that reads take care to skip.
         let _ = rustix::fs::fadvise(&descriptor, 0, None, rustix::fs::Advice::Random);
         spare_access_time(&descriptor);
-        let file = fs::File::from(descriptor);
-        let metadata = file.metadata()?;
         Ok(Arc::new(HostFile {
-            file,
+            identity: identify(descriptor.as_fd(), Path::new(""))?,
+            file: fs::File::from(descriptor),
             path: self.path.join(name),
-            identity: (metadata.dev(), metadata.ino()),
         }))
+    }
+}
+
+/// The device and inode at `path` under `start`, or of `start` itself if the path is empty.
+///
+/// It asks for no timestamps. Once they have been looked at, Linux makes the next write change
+/// them, and the sync after it may then have to write the inode too.
+fn identify(start: BorrowedFd, path: &Path) -> io::Result<(u64, u64)> {
+    match rustix::fs::statx(start, path, AtFlags::EMPTY_PATH, StatxFlags::INO) {
+        Err(Errno::NOSYS) => {
+            let found = rustix::fs::statat(start, path, AtFlags::EMPTY_PATH)?;
+            Ok((found.st_dev, found.st_ino))
+        }
+        other => {
+            let found = other?;
+            let device = rustix::fs::makedev(found.stx_dev_major, found.stx_dev_minor);
+            Ok((device, found.stx_ino))
+        }
     }
 }
 
@@ -217,7 +233,7 @@ impl File for HostFile {
     }
 
     fn is_linked(&self) -> bool {
-        fs::metadata(&self.path).is_ok_and(|found| (found.dev(), found.ino()) == self.identity)
+        identify(CWD, &self.path).is_ok_and(|found| found == self.identity)
     }
 
     fn advise(&self, advice: Advice) {
