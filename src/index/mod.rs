@@ -3,6 +3,7 @@
 //! The local copy is disposable. The backends hold the truth, and the copy is loaded from them
 //! whenever it is missing, in doubt or failing. Only committed changes ever reach it.
 
+mod hot;
 mod leaves;
 mod storage;
 

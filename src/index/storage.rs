@@ -12,7 +12,9 @@ use std::os::unix::fs::{DirBuilderExt, MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
 use mubfs_backends::Changes;
+use parking_lot::Mutex;
 
+use super::hot::HotLeaves;
 use super::{IndexError, Result};
 use crate::text::printable;
 
@@ -22,7 +24,8 @@ const MAX_COPIES: usize = 64;
 const STAMP: &str = "stamp";
 const SLED: &str = "sled";
 
-type Leaf = (Vec<u8>, Changes);
+/// A lower bound, and the entries from there to the next leaf's.
+pub(super) type Leaf = (Vec<u8>, Changes);
 
 fn failure(directory: &Path, cause: impl Display) -> IndexError {
     IndexError::Storage {
@@ -114,6 +117,7 @@ enum Tree {
 
 pub(super) struct Storage {
     tree: Tree,
+    hot: Mutex<HotLeaves>,
     place: Option<Place>,
 }
 
@@ -121,6 +125,7 @@ impl Storage {
     pub fn new(place: Option<Place>) -> Storage {
         Storage {
             tree: Tree::Closed,
+            hot: Mutex::default(),
             place,
         }
     }
@@ -139,7 +144,7 @@ impl Storage {
 
     /// Starts an empty tree.
     pub fn reset(&mut self) -> Result<()> {
-        self.tree = Tree::Closed;
+        self.close(None)?;
         self.tree = match &mut self.place {
             None => Tree::Memory(BTreeMap::new()),
             Some(place) => {
@@ -152,6 +157,7 @@ impl Storage {
     }
 
     pub fn close(&mut self, stamp: Option<&str>) -> Result<()> {
+        self.hot = Mutex::default();
         let tree = std::mem::replace(&mut self.tree, Tree::Closed);
         let (Tree::Sled(tree), Some(place), Some(stamp)) = (tree, &self.place, stamp) else {
             return Ok(());
@@ -196,8 +202,13 @@ impl Storage {
     }
 
     pub fn at_or_before(&self, key: &[u8]) -> Result<Leaf> {
+        if let Some(leaf) = self.hot.lock().around(key) {
+            return Ok(leaf);
+        }
         let found = self.find((Bound::Unbounded, Bound::Included(key)), true)?;
-        found.ok_or_else(|| self.failure("its first leaf is gone"))
+        let leaf = found.ok_or_else(|| self.failure("its first leaf is gone"))?;
+        self.hot.lock().add(&leaf);
+        Ok(leaf)
     }
 
     pub fn after(&self, bound: &[u8]) -> Result<Option<Leaf>> {
@@ -205,6 +216,7 @@ impl Storage {
     }
 
     fn set(&mut self, bound: &[u8], leaf: Option<Changes>) -> Result<()> {
+        self.hot = Mutex::default();
         let result = match (&mut self.tree, leaf) {
             (Tree::Closed, _) => return Err(self.failure("it is closed")),
             (Tree::Sled(tree), Some(leaf)) => tree.insert(bound, leaf.as_bytes()),
