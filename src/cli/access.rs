@@ -11,7 +11,7 @@ use mubfs::pool::{Access, OpenOptions, Pool, PoolError};
 use mubfs::text::printable;
 use mubfs_backends::{BackendError, Contents, Site};
 
-use super::control::Client;
+use super::control::{Client, NOTICE_TIMEOUT};
 use super::failure::{Failure, Result, fail};
 use super::mount_table::{self, Mount};
 use super::output::{note, shell_word};
@@ -21,8 +21,6 @@ use super::requests::{self, Report, Request, Watcher};
 /// How long to wait for a daemon that is folding its logs. A fold of a full log may seek for
 /// each of its pages.
 const CLOSING_WAIT: Duration = Duration::from_secs(3600);
-/// How long a daemon may take to notice that it was unmounted.
-const NOTICE_WAIT: Duration = Duration::from_secs(5);
 const RETRY_PAUSE: Duration = Duration::from_millis(20);
 
 pub enum Opened {
@@ -80,7 +78,7 @@ fn holder(site: &dyn Site) -> Result<Option<(Client, Option<Mount>)>> {
     loop {
         match Client::holding(label.pool, site.name())? {
             Some((client, None)) if !client.greeting.is_closing => {
-                if started.elapsed() > NOTICE_WAIT {
+                if started.elapsed() > NOTICE_TIMEOUT {
                     return fail(format!(
                         "the pool is still served by process {0}: it was unmounted with files open, \
                          or is mounted in another mount namespace; `kill {0}` ends it cleanly",
@@ -163,10 +161,8 @@ impl PoolArguments {
         if matches!(request, Request::Status) {
             options.access = Access::Salvage;
         }
-        let tree = fs::Options {
-            background: false,
-            ..fs::Options::default()
-        };
+        let mut tree = fs::Options::default();
+        tree.background = false;
         let opened = open(&sites, &options, tree)?;
         if let Opened::Mounted(client, mount) = &opened {
             check_forwardable(&sites, client, mount)?;

@@ -18,6 +18,7 @@ impl InodeNumber {
 
 /// How a filesystem runs.
 #[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
 pub struct Options {
     /// Whether a thread commits on a timer. Without it, only a sync, a full buffer or a full pool
     /// commits, in the calling thread, and the same calls always make the same writes.
@@ -149,6 +150,7 @@ pub enum TimeChange {
 
 /// Attributes to set together; `None` leaves one alone.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct AttributeChanges {
     /// The low twelve bits of the mode.
     pub permissions: Option<u16>,

@@ -85,10 +85,8 @@ impl Bench {
         let mut pool_options = OpenOptions::default();
         pool_options.seed = (!self.settings.background).then(|| fastrand::u64(..));
         let pool = Pool::open(&self.sites(), &pool_options).unwrap();
-        let options = Options {
-            background: self.settings.background,
-            ..Options::default()
-        };
+        let mut options = Options::default();
+        options.background = self.settings.background;
         self.filesystem = Some(Filesystem::open(pool, options).unwrap());
     }
 

@@ -222,10 +222,8 @@ impl Driver {
 
     fn chmod(&mut self) {
         let (number, permissions) = (self.any_inode(), self.dice.u16(..0o2000));
-        let changes = AttributeChanges {
-            permissions: Some(permissions),
-            ..AttributeChanges::default()
-        };
+        let mut changes = AttributeChanges::default();
+        changes.permissions = Some(permissions);
         self.bench.set_attributes(number, &changes).unwrap();
         self.tree.node(number).permissions = permissions;
     }

@@ -173,12 +173,10 @@ impl Rig {
         let mut options = OpenOptions::default();
         (options.access, options.seed) = (access, Some(self.rng.u64(..)));
         self.machine().recovering = true;
-        let options_above = Options {
-            background: false,
-            atime: AtimePolicy::Never,
-            clock: || SystemTime::UNIX_EPOCH,
-            ..Options::default()
-        };
+        let mut options_above = Options::default();
+        options_above.background = false;
+        options_above.atime = AtimePolicy::Never;
+        options_above.clock = || SystemTime::UNIX_EPOCH;
         let pool = Pool::open(&sites, &options)?;
         self.mounted = Some(Filesystem::open(pool, options_above)?);
         Ok(())

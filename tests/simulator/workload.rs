@@ -156,10 +156,8 @@ impl Rig {
     pub fn annotate(&mut self, file: InodeNumber) -> Outcome {
         log::info!("annotate inode {}", file.0);
         let permissions = self.rng.u16(..0o1000);
-        let changes = AttributeChanges {
-            permissions: Some(permissions),
-            ..AttributeChanges::default()
-        };
+        let mut changes = AttributeChanges::default();
+        changes.permissions = Some(permissions);
         self.filesystem().set_attributes(file, &changes)?;
         (self.history).push(|tree| tree.node(file).permissions = permissions);
         let mut value = vec![0; self.rng.usize(..6000)];

@@ -41,10 +41,8 @@ fn sites(root: &Path, columns: usize) -> Vec<Arc<dyn Site>> {
 fn open(sites: &[Arc<dyn Site>], seed: u64) -> Arc<Filesystem> {
     let mut options = OpenOptions::default();
     options.seed = Some(seed);
-    let settings = Options {
-        background: false,
-        ..Options::default()
-    };
+    let mut settings = Options::default();
+    settings.background = false;
     Filesystem::open(Pool::open(sites, &options).unwrap(), settings).unwrap()
 }
 

@@ -22,7 +22,7 @@ use crate::cli::requests::{Report, Request, Watcher};
 /// How long a daemon may take to greet.
 const GREETING_TIMEOUT: Duration = Duration::from_secs(10);
 /// How long a daemon may take to notice that it was unmounted.
-const NOTICE_TIMEOUT: Duration = Duration::from_secs(10);
+pub const NOTICE_TIMEOUT: Duration = Duration::from_secs(10);
 /// How long a daemon that has closed the pool may take to exit.
 const EXIT_TIMEOUT: Timespec = Timespec {
     tv_sec: 5,

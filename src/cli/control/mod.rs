@@ -17,7 +17,7 @@ use mubfs::pool::Progress;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-pub use self::client::Client;
+pub use self::client::{Client, NOTICE_TIMEOUT};
 pub use self::server::Server;
 use super::failure::Result;
 use super::requests::{Report, Request};
