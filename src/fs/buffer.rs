@@ -56,6 +56,8 @@ pub(super) struct WriteBuffer {
     blocks: BTreeMap<BlockKey, BufferedBlock>,
     pages: u64,
     reserved_blocks: u64,
+    /// About how many of the pages are overwrites that are no part of a long write.
+    pub(super) scattered_pages: u64,
 }
 
 impl WriteBuffer {

@@ -121,7 +121,7 @@ impl Filesystem {
         let mut state = self.state.lock();
         loop {
             state.check()?;
-            if state.has_room(pages) {
+            if state.admits(pages) {
                 return Ok(state);
             }
             if state.schedule.has_committer {

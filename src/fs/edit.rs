@@ -152,7 +152,8 @@ impl Filesystem {
             if !needs.old_pages.is_empty() || !needs.rooms.is_empty() {
                 drop(state);
                 self.fetch(lock.file, needs, &mut supplies)?;
-            } else if state.has_room(added_pages) {
+            } else if state.admits(added_pages) {
+                let (is_stream, buffered_pages) = (state.is_stream(&plans), state.buffer.pages());
                 let value = state.irrevocably(|state| {
                     for plan in &plans {
                         state.apply(plan, edit, &mut supplies)?;
@@ -163,6 +164,10 @@ impl Filesystem {
                     }
                     finish(state, inode)
                 })?;
+                if !is_stream && plans.iter().any(BlockPlan::is_in_place) {
+                    let added = state.buffer.pages().saturating_sub(buffered_pages);
+                    state.buffer.scattered_pages += added;
+                }
                 self.note_change(&mut state);
                 drop(state);
                 if self.options.background {
@@ -255,6 +260,17 @@ impl State {
             Some(Extent { run, .. }) => (Some(run.start), run.pages, run.pages),
             None => (None, 0, 0),
         }
+    }
+
+    /// Whether an edit is or continues a long write, most of which will go to fresh stripes.
+    fn is_stream(&self, plans: &[BlockPlan]) -> bool {
+        let block_pages = self.pool.block_pages();
+        let block_before = plans.first().and_then(|BlockPlan { key, .. }| {
+            let first_page = key.first_page.checked_sub(block_pages)?;
+            self.buffer.get(BlockKey { first_page, ..*key })
+        });
+        plans.len() >= 2 * usize::from(self.pool.shape().columns)
+            || block_before.is_some_and(|block| block.pages_to_write() == block_pages)
     }
 
     fn needs(&self, plans: &[BlockPlan], edit: &Edit, size_bytes: u64, have: &Supplies) -> Needs {

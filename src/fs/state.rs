@@ -109,10 +109,17 @@ impl State {
             && self.metadata_bytes() < budget.metadata_bytes
     }
 
+    /// Like `has_room`, for an operation that can wait for a commit.
+    pub(super) fn admits(&self, pages: u64) -> bool {
+        let is_small = self.buffer.scattered_pages < self.pool.budget().scattered_pages;
+        (pages == 0 || is_small) && self.has_room(pages)
+    }
+
     /// Whether a commit should start now, leaving writers room to carry on meanwhile.
     pub(super) fn is_half_full(&self) -> bool {
         let budget = self.pool.budget();
         self.buffer.pages() >= budget.dirty_pages / 2
+            || self.buffer.scattered_pages >= budget.scattered_pages / 2
             || self.metadata_bytes() >= budget.metadata_bytes / 2
     }
 }

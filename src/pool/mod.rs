@@ -68,6 +68,9 @@ pub use crate::index::IndexError;
 pub(crate) struct Budget {
     /// Pages given to `Transaction::write`.
     pub dirty_pages: u64,
+    /// Those of them that are known to be in-place updates. Each is copied several times, so fewer
+    /// stay in the processor's cache and leave less for an fsync to wait for.
+    pub scattered_pages: u64,
     /// `Pool::pending_metadata_bytes`, before the operation that passes it.
     pub metadata_bytes: u64,
 }
@@ -147,6 +150,7 @@ impl Pool {
         let log_bytes = self.shape().log_bytes;
         Budget {
             dirty_pages: (log_bytes / 4).min(32 << 20) / PAGE_BYTES as u64,
+            scattered_pages: (8 << 20) / PAGE_BYTES as u64,
             metadata_bytes: (log_bytes / 16).min(4 << 20),
         }
     }

@@ -35,6 +35,8 @@ pub struct Transaction<'a> {
     pub(super) records: ChangeSet,
     /// What the pages to update hold now. `None` if that is lost.
     old_pages: BTreeMap<PageAddress, Option<Box<[u8]>>>,
+    /// The written blocks, if their old pages have been read and nothing has changed since.
+    prepared: Option<Vec<Want>>,
     begun: bool,
 }
 
@@ -56,6 +58,7 @@ impl Pool {
             changes: ChangeSet::new(),
             records: ChangeSet::new(),
             old_pages: BTreeMap::new(),
+            prepared: None,
             begun: false,
         })
     }
@@ -91,7 +94,7 @@ impl Transaction<'_> {
 
     /// Sets a page that was just placed, or overwrites an allocated one.
     pub fn write(&mut self, address: PageAddress, page: Page) {
-        self.begun = true;
+        (self.begun, self.prepared) = (true, None);
         self.pool.staged.write().insert(address, page);
     }
 
@@ -99,6 +102,7 @@ impl Transaction<'_> {
     pub fn seal(&mut self) -> Result<()> {
         let pool = self.pool;
         self.begun = true;
+        self.prepared = None;
         pool.index.seal(&mut self.changes);
         let frees = pool.allocator.lock().seal(&pool.index)?;
         let mut damage = pool.damage.lock();
@@ -148,7 +152,9 @@ impl Transaction<'_> {
     /// it elsewhere, free the old one, and seal and prepare again.
     pub fn prepare(&mut self) -> Result<Vec<PageAddress>> {
         let blocks = self.written_blocks()?;
-        self.read_old_pages(blocks)
+        let lost = self.read_old_pages(blocks.clone())?;
+        self.prepared = Some(blocks);
+        Ok(lost)
     }
 
     fn read_old_pages(&mut self, mut wants: Vec<Want>) -> Result<Vec<PageAddress>> {
@@ -190,8 +196,10 @@ impl Transaction<'_> {
 
     fn write_out(&mut self) -> Result<()> {
         let pool = self.pool;
-        let blocks = self.written_blocks()?;
-        self.read_old_pages(blocks.clone())?;
+        if self.prepared.is_none() {
+            self.prepare()?;
+        }
+        let blocks = self.prepared.take().unwrap_or_default();
         pool.allocator.lock().finish(&mut self.records);
         pool.damage.lock().save(&mut self.records);
         if blocks.is_empty() && self.changes.is_empty() && self.records.is_empty() {
@@ -325,6 +333,9 @@ fn frame_for(
     shipped_bytes: &mut u64,
 ) -> Frame {
     let mut frame = common.clone();
+    // At 4+2 a column's part is between three eighths and a half of the data.
+    let data_bytes: usize = differences.iter().map(|d| d.bytes.len()).sum();
+    frame.payload.reserve(data_bytes / 2);
     for Difference { want, bytes } in differences {
         let start = frame.payload.len();
         let update = Update {

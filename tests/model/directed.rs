@@ -183,3 +183,26 @@ fn concurrent_writers_of_one_file_keep_each_others_bytes() {
             .eq(expected)
     );
 }
+
+#[test]
+fn scattered_overwrites_commit_sooner_than_a_long_one() {
+    const BLOCKS: usize = 640;
+    let bench = Bench::new(Settings {
+        log_bytes: 128 << 20,
+        ..Settings::TIGHT
+    });
+    let file = create(&bench, ROOT, "file", FileKind::File);
+    let updated_bytes_after = |step: usize, byte: u8| {
+        for block in (0..BLOCKS).step_by(step) {
+            let offset = (block * BLOCK_BYTES) as u64;
+            bench.write(file, offset, &[byte; BLOCK_BYTES]).unwrap();
+        }
+        let updated_bytes = bench.pool().stats().update.data_bytes;
+        bench.sync().unwrap();
+        updated_bytes
+    };
+    updated_bytes_after(1, 1);
+    assert_eq!(updated_bytes_after(1, 2), 0);
+    let before_bytes = bench.pool().stats().update.data_bytes;
+    assert_eq!(updated_bytes_after(2, 3) - before_bytes, 8 << 20);
+}

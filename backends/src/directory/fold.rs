@@ -19,7 +19,7 @@ use crate::{BackendError, GroupId, StripeRef, TxnId};
 /// Cells this close together are read and written as one run: a disk prefers that to two.
 const GAP_BYTES: u64 = 8 << 10;
 /// How many groups ahead of the fold the disk is kept reading.
-const PREFETCH_GROUPS: usize = 8;
+const PREFETCH_GROUPS: usize = 16;
 const MAX_SUSPECTS: usize = 1024;
 
 /// The cells that a fold changes in one group.

@@ -98,7 +98,9 @@ impl Pending {
             .max(metadata_bytes * self.log_bytes / MAX_METADATA_BYTES);
         let mut hot = false;
         for entry in logged {
-            let chain = self.updates.entry(entry.update.stripe.id).or_default();
+            let chain = self.updates.entry(entry.update.stripe.id);
+            // In a large pool, most stripes get one update between folds.
+            let chain = chain.or_insert_with(|| Vec::with_capacity(1));
             chain.push(entry);
             if entry.update.owner == column && chain.len() >= HOT_BLOCK_UPDATES {
                 let own = chain.iter().filter(|other| other.update.owner == column);
