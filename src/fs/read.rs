@@ -8,7 +8,7 @@ use super::extents::Extents;
 use super::inodes::Inode;
 use super::state::State;
 use super::{Filesystem, FsError, InodeNumber, PAGE_BYTES_U64, Result};
-use crate::pool::{PAGE_BYTES, Page, PageAddress, View};
+use crate::pool::{PAGE_BYTES, Page, PageAddress, Run, View};
 
 /// The most that one read returns.
 const MAX_READ_BYTES: u64 = 64 << 20;
@@ -21,25 +21,60 @@ pub(super) enum Source {
     Stored(PageAddress),
 }
 
+impl Source {
+    fn is_followed_by(&self, next: &Source) -> bool {
+        matches!((self, next), (Source::Stored(this), Source::Stored(next)) if this.0 + 1 == next.0)
+    }
+}
+
 impl Filesystem {
     /// Reads up to `length` bytes at `offset`: fewer at the end of the file, and at most 64 MiB.
     pub fn read(&self, file: InodeNumber, offset: u64, length: usize) -> Result<Vec<u8>> {
         let view = self.pool.view();
+        let (sources, length) = self.begin_read(file, offset, length)?;
+        Ok(trim(gather(&view, &sources)?, offset, length))
+    }
+
+    /// Like [`Self::read`] and quicker, but only for stored, intact pages within one block. If
+    /// their disk hangs, so does this call, though it then holds up no other.
+    pub(crate) fn read_directly(
+        &self,
+        file: InodeNumber,
+        offset: u64,
+        length: usize,
+    ) -> Option<Vec<u8>> {
+        let view = self.pool.view();
+        let (sources, length) = self.begin_read(file, offset, length).ok()?;
+        let mut runs = sources.chunk_by(Source::is_followed_by);
+        let (Some(&[Source::Stored(start), ..]), None) = (runs.next(), runs.next()) else {
+            return None;
+        };
+        let pages = sources.len() as u64;
+        Some(trim(
+            view.read_directly(Run { start, pages })?,
+            offset,
+            length,
+        ))
+    }
+
+    /// The pages that a read covers, and how many bytes it returns. The caller holds a view.
+    fn begin_read(
+        &self,
+        file: InodeNumber,
+        offset: u64,
+        length: usize,
+    ) -> Result<(Vec<Source>, usize)> {
         let mut state = self.lock()?;
         let inode = state.file(file)?;
         let left_bytes = inode.size_bytes.saturating_sub(offset);
         let length = (length as u64).min(left_bytes).min(MAX_READ_BYTES);
         if length == 0 {
-            return Ok(Vec::new());
+            return Ok((Vec::new(), 0));
         }
         let pages = offset / PAGE_BYTES_U64..(offset + length).div_ceil(PAGE_BYTES_U64);
         let sources = state.locate(file, &inode, pages)?;
         self.note_access(&mut state, file, inode);
-        drop(state);
-        let mut data = gather(&view, &sources)?;
-        data.drain(..(offset % PAGE_BYTES_U64) as usize);
-        data.truncate(length as usize);
-        Ok(data)
+        Ok((sources, length as usize))
     }
 
     /// The current contents of some pages of a file.
@@ -132,16 +167,19 @@ impl State {
     }
 }
 
+/// Cuts whole pages down to the `length` bytes from `offset` of the file on.
+fn trim(mut pages: Vec<u8>, offset: u64, length: usize) -> Vec<u8> {
+    pages.drain(..pages.len().min((offset % PAGE_BYTES_U64) as usize));
+    pages.truncate(length);
+    pages
+}
+
 /// The contents of `sources`, end to end, with the stored pages read as one batch.
 fn gather(view: &View, sources: &[Source]) -> Result<Vec<u8>> {
     let mut data = vec![0; sources.len() * PAGE_BYTES];
     let mut rest = data.as_mut_slice();
     let mut reads = Vec::new();
-    let consecutive = |source: &Source, next: &Source| match (source, next) {
-        (Source::Stored(address), Source::Stored(next)) => address.0 + 1 == next.0,
-        _ => false,
-    };
-    for run in sources.chunk_by(consecutive) {
+    for run in sources.chunk_by(Source::is_followed_by) {
         let (part, after) = rest.split_at_mut(run.len() * PAGE_BYTES);
         rest = after;
         match &run[0] {

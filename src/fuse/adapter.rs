@@ -23,6 +23,7 @@ use super::MountOptions;
 use super::convert::{self, inode};
 use super::listing::{self, Listings};
 use super::privileges::{Privileges, is_root};
+use super::reads::{Read, Readers, Slots};
 use super::replies::{CACHE_TIME, attributes, data, done, sized, usage};
 use super::writes::{Write, Writers};
 use crate::fs::{
@@ -36,6 +37,7 @@ pub(super) struct Adapter {
     filesystem: Arc<Filesystem>,
     listings: Listings,
     privileges: Privileges,
+    readers: Readers,
     writers: Writers,
     /// The kernel applies `sync` to writes alone, and `dirsync` to nothing.
     syncs_names: bool,
@@ -47,6 +49,7 @@ impl Adapter {
         filesystem: Arc<Filesystem>,
         options: &MountOptions,
         notifier: Arc<OnceLock<Notifier>>,
+        slots: Arc<Slots>,
     ) -> io::Result<Self> {
         Ok(Self {
             listings: Listings::default(),
@@ -54,6 +57,7 @@ impl Adapter {
                 filesystem: Arc::clone(&filesystem),
                 notifier,
             },
+            readers: Readers::start(Arc::clone(&filesystem), slots)?,
             writers: Writers::start(Arc::clone(&filesystem))?,
             filesystem,
             syncs_names: options.sync || options.directory_sync,
@@ -311,8 +315,12 @@ impl fuser::Filesystem for Adapter {
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
-        let outcome = self.filesystem.read(inode(node), offset, length as usize);
-        data(reply, outcome);
+        self.readers.read(Read {
+            file: inode(node),
+            offset,
+            length: length as usize,
+            reply,
+        });
     }
 
     fn write(

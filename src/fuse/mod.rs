@@ -5,22 +5,26 @@ mod convert;
 mod listing;
 mod options;
 mod privileges;
+mod reads;
 mod replies;
 mod writes;
 
 use std::io;
+use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, OnceLock};
-use std::thread::JoinHandle;
 
+use crossbeam::channel::{self, Receiver, RecvTimeoutError};
 use fuser::{Config, InitFlags, KernelConfig, MountOption, Session, SessionACL, SessionUnmounter};
 use parking_lot::Mutex;
+use rustix::event::{PollFd, PollFlags, Timespec};
 
 pub use options::{MountOptions, OptionError};
 
 use crate::fs::Filesystem;
 use adapter::Adapter;
+use reads::Slots;
 
 /// Threads that take requests from the kernel.
 const REQUEST_THREADS: usize = 8;
@@ -61,7 +65,10 @@ impl MountError {
 
 /// A mount that is being served. Dropping this leaves it mounted.
 pub struct Mounted {
-    session: JoinHandle<io::Result<()>>,
+    /// How the session ended, once all its threads have.
+    ended: Receiver<io::Result<()>>,
+    connection: OwnedFd,
+    slots: Arc<Slots>,
     unmounter: Unmounter,
 }
 
@@ -73,9 +80,24 @@ impl Mounted {
 
     /// Waits until the mount has ended. The caller then closes the filesystem.
     pub fn wait(self) -> Result<(), MountError> {
-        let panicked = |_| Err(io::Error::other("a request thread panicked"));
-        let outcome = self.session.join().unwrap_or_else(panicked);
+        let outcome = loop {
+            match self.ended.recv_timeout(reads::PATIENCE) {
+                Ok(outcome) => break outcome,
+                Err(RecvTimeoutError::Disconnected) => {
+                    break Err(io::Error::other("a request thread panicked"));
+                }
+                // A thread that waits on a hung disk is left behind.
+                Err(_) if self.slots.has_overdue() && self.is_disconnected() => break Ok(()),
+                Err(_) => {}
+            }
+        };
         outcome.map_err(MountError::during("serve", &self.unmounter.mountpoint))
+    }
+
+    fn is_disconnected(&self) -> bool {
+        let mut polled = [PollFd::new(&self.connection, PollFlags::empty())];
+        rustix::event::poll(&mut polled, Some(&Timespec::default())).is_ok()
+            && polled[0].revents().contains(PollFlags::ERR)
     }
 }
 
@@ -109,20 +131,34 @@ pub fn mount(
         return Err(failed(io::ErrorKind::NotADirectory.into()));
     }
     let config = session_config(source, options, filesystem.pool().is_writable());
-    let notifier = Arc::new(OnceLock::new());
-    let adapter = Adapter::new(filesystem, options, Arc::clone(&notifier)).map_err(&failed)?;
-    let mut session = Session::new(adapter, mountpoint, &config).map_err(&failed)?;
+    let (notifier, slots) = (Arc::new(OnceLock::new()), Arc::default());
+    let adapter = Adapter::new(
+        filesystem,
+        options,
+        Arc::clone(&notifier),
+        Arc::clone(&slots),
+    );
+    let mut session =
+        Session::new(adapter.map_err(&failed)?, mountpoint, &config).map_err(&failed)?;
+    let connection = session.as_fd().try_clone_to_owned().map_err(&failed)?;
     notifier.get_or_init(|| session.notifier());
     let unmounter = Unmounter {
         session: Arc::new(Mutex::new(session.unmount_callable())),
         mountpoint: mountpoint.to_owned(),
     };
     let thread = std::thread::Builder::new().name("fuse".into());
-    let session = thread.spawn(move || session.run()).map_err(&failed)?;
+    let (sender, ended) = channel::bounded(1);
+    let serve = move || drop(sender.send(session.run()));
+    thread.spawn(serve).map_err(&failed)?;
     if let Err(error) = widen_readahead(mountpoint) {
         log::debug!("keeping the kernel's default readahead: {error}");
     }
-    Ok(Mounted { session, unmounter })
+    Ok(Mounted {
+        ended,
+        connection,
+        slots,
+        unmounter,
+    })
 }
 
 fn session_config(source: &str, options: &MountOptions, is_writable: bool) -> Config {

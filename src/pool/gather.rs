@@ -9,7 +9,7 @@ use mubfs_code::{Code, ColumnRef};
 use super::Pool;
 use super::address::Stripe;
 use super::error::Result;
-use super::link::{Lane, Ticket};
+use super::link::{Answer, Lane, Ticket};
 use super::member::Member;
 
 /// What is asked of a member.
@@ -66,6 +66,14 @@ pub(super) fn whole_column(geometry: &Geometry, stripe: &Stripe, column: Column)
         },
         parity: all,
     }
+}
+
+/// Passes on `pages` if they hold these many bytes of data and of parity.
+pub(super) fn check_answer(pages: Pages, lengths: (usize, usize)) -> Answer<Pages> {
+    let sound = (pages.data.len(), pages.parity.len()) == lengths
+        && pages.damaged.is_sorted_by_key(|(index, _)| *index);
+    let invalid = || BackendError::Invalid("it answered a read wrongly".to_owned());
+    sound.then_some(pages).ok_or_else(invalid)
 }
 
 /// The columns fetched for a list of stripes.
@@ -183,11 +191,8 @@ impl Pool {
             let pages = match fetch {
                 Fetch::Pages => backend.read(at, &reads),
                 Fetch::Shares(lost) => backend.repair_shares(at, lost, &reads),
-            }?;
-            let sound = (pages.data.len(), pages.parity.len()) == (data_end, parity_end)
-                && pages.damaged.is_sorted_by_key(|(index, _)| *index);
-            let invalid = || BackendError::Invalid("it answered a read wrongly".to_owned());
-            sound.then_some(pages).ok_or_else(invalid)
+            };
+            check_answer(pages?, (data_end, parity_end))
         });
         Order {
             member,
@@ -206,15 +211,19 @@ impl Pool {
         }: Order,
     ) -> Option<Supply> {
         let pages = self.members.wait(&member, ticket)?;
-        if !pages.damaged.is_empty() {
-            let count = pages.damaged.len() as u64;
-            (self.members).trouble(member.label, |trouble| trouble.checksum_errors += count);
-        }
+        self.count_damage(&member, &pages);
         Some(Supply {
             member,
             pages,
             parts,
         })
+    }
+
+    pub(super) fn count_damage(&self, member: &Member, pages: &Pages) {
+        if !pages.damaged.is_empty() {
+            let count = pages.damaged.len() as u64;
+            (self.members).trouble(member.label, |trouble| trouble.checksum_errors += count);
+        }
     }
 
     /// Asks `members` for their whole columns of the stripes numbered `which`.

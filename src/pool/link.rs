@@ -67,7 +67,11 @@ impl Runner {
         let started = Instant::now();
         let start = |item| {
             let (call, (sender, receiver)) = (call.clone(), channel::bounded(1));
-            std::thread::spawn(move || sender.send(call(item)).is_ok());
+            let (thread, failure) = (std::thread::Builder::new(), sender.clone());
+            if let Err(error) = thread.spawn(move || sender.send(call(item)).is_ok()) {
+                let cause = format!("cannot start a thread to call it: {error}");
+                let _ = failure.send(Err(BackendError::Unreachable(cause)));
+            }
             receiver
         };
         let receivers: Vec<_> = items.into_iter().map(start).collect();
@@ -178,7 +182,8 @@ impl Link {
         drop(open);
     }
 
-    fn backend(&self) -> Answer<Arc<dyn Backend>> {
+    /// For a caller that can afford to hang.
+    pub fn backend(&self) -> Answer<Arc<dyn Backend>> {
         let open = self.open.read();
         Ok(open.as_ref().ok_or_else(closed)?.backend.clone())
     }

@@ -12,6 +12,7 @@ mod catch_up;
 mod complete;
 mod create;
 mod damage;
+mod direct;
 mod discover;
 mod error;
 mod fresh;

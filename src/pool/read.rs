@@ -20,13 +20,23 @@ pub(super) struct Want {
     pub pages: u64,
 }
 
+impl Want {
+    pub fn read(&self) -> Read {
+        Read {
+            stripe: self.stripe.reference,
+            data: self.pages,
+            parity: 0,
+        }
+    }
+}
+
 /// Takes the number of a want, a page's place in its block, and the page.
 type Sink<'a> = dyn FnMut(usize, usize, &[u8]) + 'a;
 
 /// The pool at one committed transaction. While a view lives no commit finishes, so no page is
 /// reused and no backend folds past it.
 pub struct View<'a> {
-    pool: &'a Pool,
+    pub(super) pool: &'a Pool,
     _guard: RwLockReadGuard<'a, ()>,
 }
 
@@ -83,9 +93,8 @@ impl Pool {
         }
         let order = |(column, indexes): (Column, Vec<usize>)| {
             let read = |index: &usize| Read {
-                stripe: wants[*index].stripe.reference,
                 data: lacking[*index],
-                parity: 0,
+                ..wants[*index].read()
             };
             let (member, reads) = (self.members.supplier(column)?, indexes.iter().map(read));
             Some((
@@ -193,7 +202,8 @@ impl View<'_> {
         }
     }
 
-    fn locate(&self, blocks: &[(usize, BlockId, u64)]) -> Result<Vec<Want>> {
+    /// Where pages of committed blocks are. The numbers beside them are the caller's.
+    pub(super) fn locate(&self, blocks: &[(usize, BlockId, u64)]) -> Result<Vec<Want>> {
         let (index, geometry) = (&self.pool.index, &*self.pool.geometry);
         let mut wants = Vec::with_capacity(blocks.len());
         for in_group in blocks.chunk_by(|left, right| left.1.group == right.1.group) {

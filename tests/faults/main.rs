@@ -13,4 +13,5 @@ mod kill;
 mod load;
 mod rebuild;
 mod rig;
+mod small_reads;
 mod space;
