@@ -37,7 +37,7 @@ impl Filesystem {
 
     /// Like [`Self::read`] and quicker, but only for stored, intact pages within one block. If
     /// their disk hangs, so does this call, though it then holds up no other.
-    pub(crate) fn read_directly(
+    pub(crate) fn read_unqueued(
         &self,
         file: InodeNumber,
         offset: u64,
@@ -51,7 +51,7 @@ impl Filesystem {
         };
         let pages = sources.len() as u64;
         Some(trim(
-            view.read_directly(Run { start, pages })?,
+            view.read_unqueued(Run { start, pages })?,
             offset,
             length,
         ))

@@ -114,7 +114,7 @@ impl Readers {
             Ok(place) => place,
             Err(read) => return read.run(&self.filesystem),
         };
-        let bytes = self.filesystem.read_directly(file, offset, length);
+        let bytes = self.filesystem.read_unqueued(file, offset, length);
         let slot = std::mem::take(&mut self.slots.0.lock()[place]);
         match (slot.into_read(), bytes) {
             (Some(read), Some(bytes)) => read.reply.data(&bytes),

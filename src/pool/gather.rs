@@ -211,19 +211,12 @@ impl Pool {
         }: Order,
     ) -> Option<Supply> {
         let pages = self.members.wait(&member, ticket)?;
-        self.count_damage(&member, &pages);
+        self.members.count_damage(&member, pages.damaged.len());
         Some(Supply {
             member,
             pages,
             parts,
         })
-    }
-
-    pub(super) fn count_damage(&self, member: &Member, pages: &Pages) {
-        if !pages.damaged.is_empty() {
-            let count = pages.damaged.len() as u64;
-            (self.members).trouble(member.label, |trouble| trouble.checksum_errors += count);
-        }
     }
 
     /// Asks `members` for their whole columns of the stripes numbered `which`.

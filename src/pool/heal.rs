@@ -63,8 +63,7 @@ impl Pool {
                 if supply.damage(read).is_some() {
                     repairs.add(member, stripe, right);
                 } else if differs {
-                    self.members
-                        .trouble(member.label, |trouble| trouble.checksum_errors += 1);
+                    self.members.count_damage(member, 1);
                     repairs.add(member, stripe, right);
                 }
             }

@@ -154,6 +154,15 @@ impl Members {
         change(self.troubles.lock().entry(label).or_default());
     }
 
+    /// Counts reads that `member` answered with damage or with wrong bytes.
+    pub fn count_damage(&self, member: &Member, reads: usize) {
+        if reads > 0 {
+            self.trouble(member.label, |trouble| {
+                trouble.checksum_errors += reads as u64
+            });
+        }
+    }
+
     pub fn note_absence(&self, label: LabelId, absence: Absence) {
         self.trouble(label, |trouble| trouble.absence = Some(absence));
     }

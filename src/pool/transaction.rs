@@ -151,14 +151,16 @@ impl Transaction<'_> {
     /// No difference can be taken for a lost page, so the write to it is dropped. To save it, place
     /// it elsewhere, free the old one, and seal and prepare again.
     pub fn prepare(&mut self) -> Result<Vec<PageAddress>> {
-        let blocks = self.written_blocks()?;
-        let lost = self.read_old_pages(blocks.clone())?;
+        let (blocks, lost) = self.read_old_pages()?;
         self.prepared = Some(blocks);
         Ok(lost)
     }
 
-    fn read_old_pages(&mut self, mut wants: Vec<Want>) -> Result<Vec<PageAddress>> {
+    /// Returns the written blocks, and their pages that were newly found to be lost.
+    fn read_old_pages(&mut self) -> Result<(Vec<Want>, Vec<PageAddress>)> {
         let (pool, addresses) = (self.pool, self.pool.addresses);
+        let blocks = self.written_blocks()?;
+        let mut wants = blocks.clone();
         wants.retain_mut(|want| {
             for page in bits(if self.is_fresh(want) { 0 } else { want.pages }) {
                 let known = self
@@ -183,7 +185,7 @@ impl Transaction<'_> {
         }
         self.old_pages
             .extend(unwritable.iter().map(|address| (*address, None)));
-        Ok(unwritable)
+        Ok((blocks, unwritable))
     }
 
     /// Makes everything sealed and written durable. After an error the pool has stopped.
@@ -196,10 +198,10 @@ impl Transaction<'_> {
 
     fn write_out(&mut self) -> Result<()> {
         let pool = self.pool;
-        if self.prepared.is_none() {
-            self.prepare()?;
-        }
-        let blocks = self.prepared.take().unwrap_or_default();
+        let blocks = match self.prepared.take() {
+            Some(blocks) => blocks,
+            None => self.read_old_pages()?.0,
+        };
         pool.allocator.lock().finish(&mut self.records);
         pool.damage.lock().save(&mut self.records);
         if blocks.is_empty() && self.changes.is_empty() && self.records.is_empty() {

@@ -2,7 +2,7 @@
 
 use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use serde_json::json;
 
@@ -204,14 +204,10 @@ fn harm_to_two_backends_under_load_is_survived() {
     load.check();
 }
 
-fn segment(rig: &Rig, index: usize) -> PathBuf {
-    rig.pool.backends[index].join("segment.00000000")
-}
-
 /// Flips a byte of a file's page, wherever it is stored.
 fn spoil_page(rig: &Rig, name: &str, page: usize) {
     let wanted = &rig.files[name][page * PAGE_BYTES..][..PAGE_BYTES];
-    let found = (0..6).map(|index| segment(rig, index)).find_map(|path| {
+    let found = (0..6).map(|index| rig.segment(index)).find_map(|path| {
         let stored = fs::read(&path).unwrap();
         let place = stored.chunks(PAGE_BYTES).position(|page| page == wanted)?;
         Some((path, (place * PAGE_BYTES) as u64))
@@ -228,7 +224,7 @@ fn damage_on_all_six_heals_if_it_is_in_different_stripes() {
     let spoil = |rig: &Rig| {
         for stripe in 0..12 {
             let offset = BLOCKS_OFFSET + stripe * (32 << 10);
-            flip(&segment(rig, stripe % 6), [offset as u64].into_iter()).unwrap();
+            flip(&rig.segment(stripe % 6), [offset as u64].into_iter()).unwrap();
         }
     };
     spoil(&rig);
@@ -236,7 +232,7 @@ fn damage_on_all_six_heals_if_it_is_in_different_stripes() {
     for backend in rig.pool.status()["backends"].as_array().unwrap() {
         assert!(backend["checksum_errors"].as_u64() > Some(0), "{backend}");
     }
-    let healthy = || (0..6).map(|index| fs::read(segment(&rig, index)).unwrap());
+    let healthy = || (0..6).map(|index| fs::read(rig.segment(index)).unwrap());
     let blocks = |bytes: Vec<u8>| bytes[BLOCKS_OFFSET..][..512 << 10].to_vec();
     let before: Vec<_> = healthy().map(blocks).collect();
     spoil(&rig);

@@ -91,6 +91,11 @@ impl Rig {
         outcome.unwrap().succeeds()
     }
 
+    /// A backend's first segment.
+    pub fn segment(&self, index: usize) -> PathBuf {
+        self.pool.backends[index].join("segment.00000000")
+    }
+
     /// Makes or replaces a file.
     pub fn write(&mut self, name: &str, length: usize) {
         let bytes = noise(self.rng.u64(..), length);

@@ -32,9 +32,7 @@ fn they_return_exact_bytes_and_decode_around_damage() {
     let mut rig = Rig::new(6);
     rig.write("file", 1_000_001);
     rig.unmount();
-    let mut files = files_in(&rig.pool.backends[2]).into_iter();
-    let segment = files.find(|path| path.to_str().unwrap().contains("segment."));
-    let segment = File::options().write(true).open(segment.unwrap()).unwrap();
+    let segment = File::options().write(true).open(rig.segment(2)).unwrap();
     segment.write_all_at(&[7; 100_000], 20_000).unwrap();
     rig.mount(&[]);
     rig.patch("file", 700_000, 5000);
@@ -54,7 +52,7 @@ fn they_never_go_back_in_time_while_pages_are_updated_moved_and_folded() {
     let page = |number: u64, round: u64| (round * PAGES + number).to_le_bytes().repeat(512);
     let write_all = |round| {
         let pages: Vec<_> = (0..PAGES).flat_map(|number| page(number, round)).collect();
-        // Whole stripes move to fresh ones, and single pages are updated in place.
+        // Whole stripes move to fresh ones, and shorter pieces are updated in place.
         let step = if round % 3 == 0 {
             pages.len()
         } else {

@@ -11,7 +11,7 @@ use super::{Run, View};
 impl View<'_> {
     /// Ends the view, and returns `run` as the view saw it. `None` unless the pages lie in one
     /// block, its backend has them intact, and no commit finishes meanwhile.
-    pub(crate) fn read_directly(self, run: Run) -> Option<Vec<u8>> {
+    pub(crate) fn read_unqueued(self, run: Run) -> Option<Vec<u8>> {
         let pool = self.pool;
         let mut blocks = pool.addresses.blocks(run);
         let (Some((block, pages)), None) = (blocks.next(), blocks.next()) else {
@@ -37,7 +37,7 @@ impl View<'_> {
             return Some(pages.data);
         }
         // A failing disk may well answer the next read rightly.
-        pool.count_damage(&member, &pages);
+        pool.members.count_damage(&member, pages.damaged.len());
         pool.suspect_stripe(want.stripe.reference.id);
         None
     }
