@@ -182,23 +182,34 @@ impl Members {
 
     /// Stops using `member`. Its exclusion is made durable before the next acknowledgement.
     pub fn fault(&self, member: &Member, error: BackendError) {
-        if !self.remove(member) {
-            return;
+        // Under one lock, so that nobody sees too few members in a pool that still takes writes.
+        let mut live = self.live.write();
+        live.retain(|other| !std::ptr::eq(&**other, member));
+        let stops = member.is_live()
+            && self.access != Access::Salvage
+            && (self.shortage(&live)).is_some_and(|reason| self.failure.set(reason).is_ok());
+        drop(live);
+        if member.retire() {
+            self.note_fault(member.label, &error);
+            let error = at(&*member.site)(error);
+            log::warn!("going on without backend {}, {error}", member.column);
         }
-        self.note_fault(member.label, &error);
-        let error = at(&*member.site)(error);
-        log::warn!("going on without backend {}, {error}", member.column);
-        if self.access != Access::Salvage {
-            // The error is that the pool has stopped, which every later call learns.
-            let _ = self.check_quorum(&self.live());
+        if stops {
+            self.finish_failing();
         }
+    }
+
+    /// Why `members` cannot carry the pool, unless they have k current columns.
+    fn shortage(&self, members: &[Arc<Member>]) -> Option<String> {
+        let current = members.iter().filter(|member| member.is_current());
+        (count_columns(current.map(|member| member.column)) < self.needed)
+            .then(|| format!("fewer than {} backends are left", self.needed))
     }
 
     /// Stops the pool unless `members` have k current columns.
     pub fn check_quorum(&self, members: &[Arc<Member>]) -> Result<()> {
-        let current = members.iter().filter(|member| member.is_current());
-        if count_columns(current.map(|member| member.column)) < self.needed {
-            self.fail(format!("fewer than {} backends are left", self.needed));
+        if let Some(reason) = self.shortage(members) {
+            self.fail(reason);
         }
         self.check()
     }
@@ -206,9 +217,14 @@ impl Members {
     /// Stops the pool, and lets go of every request that has not begun.
     pub fn fail(&self, reason: String) {
         if self.failure.set(reason).is_ok() {
-            log::error!("{}", PoolError::Failed(self.failure.wait().clone()));
-            self.live().iter().for_each(|member| member.link.close());
+            self.finish_failing();
         }
+    }
+
+    /// For whoever has just set `failure`.
+    fn finish_failing(&self) {
+        log::error!("{}", PoolError::Failed(self.failure.wait().clone()));
+        self.live().iter().for_each(|member| member.link.close());
     }
 
     /// Lets go of all backends, as the last step of closing the pool.
