@@ -8,8 +8,8 @@
 //! - [`IrregularCode`] has any amount of data in each column.
 //! - [`bounds`] has the limits that these codes reach.
 //!
-//! The codes recover columns that are known to be lost. They do not detect damage, so verify
-//! what you give them.
+//! The codes recover columns, or planes of them, that are known to be lost. They do not detect
+//! damage, so verify what you give them.
 //!
 //! ```
 //! use mubfs_code::{Code, ColumnRef, Kind};
@@ -59,15 +59,18 @@ mod channel;
 mod circuit;
 mod code;
 mod coupling;
+mod echelon;
 mod error;
 mod field;
 mod irregular;
 mod kernel;
 mod link;
 mod matrix;
+mod partial;
 mod plan;
 mod shape;
 
 pub use code::{Code, ColumnRef, Kind};
 pub use error::CodeError;
 pub use irregular::IrregularCode;
+pub use partial::PartialColumn;

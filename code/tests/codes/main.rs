@@ -5,5 +5,6 @@ mod figures;
 mod format;
 mod irregular;
 mod misuse;
+mod partial;
 mod recovery;
 mod stripe;
