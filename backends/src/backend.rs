@@ -9,7 +9,8 @@ use borsh::{BorshDeserialize, BorshSerialize};
 
 use crate::error::Result;
 use crate::{
-    Allocation, Chain, Changes, Column, Epoch, Frame, GroupId, Label, LabelId, StripeId, TxnId,
+    Allocation, Chain, Changes, Column, Epoch, Frame, GroupId, Label, LabelId, Patch, StripeId,
+    TxnId,
 };
 
 /// A place that may hold a backend.
@@ -58,7 +59,8 @@ pub trait Backend: Send + Sync {
     /// Reads back a frame that is not yet folded.
     fn frame(&self, txn: TxnId) -> Result<Frame>;
 
-    /// Folds a large batch of the frames up to `committed`.
+    /// Folds a large batch of the frames up to `committed`. While read errors keep it from that,
+    /// the frames stay in the log and `LogState::folded` does not move.
     fn fold(&self, committed: TxnId) -> Result<LogState>;
 
     /// A number that grows while slow work advances, to tell a busy backend from a hung one.
@@ -100,6 +102,27 @@ pub trait Backend: Send + Sync {
 
     /// Removes the backend's files. Undoes a `format` whose pool never came to be.
     fn erase(&self) -> Result<()>;
+
+    /// Fails if a read error cut the log short when the backend was opened. It may then hold
+    /// frames that its summary does not show, and which `activate` would drop.
+    fn check_log(&self) -> Result<()> {
+        Ok(())
+    }
+
+    /// Rewrites single cells of live stripes as of transaction `stamp`, and reads them back from
+    /// the disk. `Damaged` says that they did not read back, and leaves the backend usable.
+    ///
+    /// The default rewrites the columns that the patches make whole, and reads nothing back.
+    fn patch(&self, stamp: TxnId, patches: &[Patch]) -> Result<()> {
+        crate::patch::by_whole_columns(self, stamp, patches)
+    }
+
+    /// Durably replaces the list of groups that await healing, which the first probe after every
+    /// later opening reports. `reports` is how many probes with suspects the caller has taken into
+    /// account. What the backend has found beyond those stays on the list.
+    fn remember_suspects(&self, _groups: &[Range<GroupId>], _reports: u64) -> Result<()> {
+        Ok(())
+    }
 }
 
 /// What a site holds.
@@ -328,7 +351,8 @@ pub struct Health {
     pub metadata_bytes: u64,
     /// Whether the metadata is missing or damaged, and should be imported.
     pub needs_metadata: bool,
-    /// Groups in which damage was met since the last probe, other than by a read.
+    /// Groups in which damage was met since the last probe, other than by a read. The first probe
+    /// adds those that awaited healing when the backend was last in use.
     pub suspects: Vec<Range<GroupId>>,
 }
 

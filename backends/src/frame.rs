@@ -18,6 +18,17 @@ pub struct Update {
     pub mask: u64,
 }
 
+impl Update {
+    /// The length of its payload on `column`, unless it makes no sense there.
+    pub(crate) fn payload_bytes(&self, geometry: &Geometry, column: Column) -> Option<usize> {
+        geometry.check_stripe(self.stripe.id).ok()?;
+        let code = geometry.code();
+        let bytes = code.payload_bytes(self.owner.index(), column.index(), self.mask)?;
+        let whole_pages = || geometry.planes_of(geometry.pages_of(self.mask)) == self.mask;
+        (self.owner != column || whole_pages()).then_some(bytes)
+    }
+}
+
 /// What a backend appends to its log. Frames of one transaction differ only in masks and payload.
 #[derive(Clone, Debug, Default, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub struct Frame {
@@ -59,15 +70,7 @@ impl Frame {
         let mut ranges = Vec::with_capacity(self.updates.len());
         let mut end = 0;
         for update in &self.updates {
-            geometry.check_stripe(update.stripe.id)?;
-            let code = geometry.code();
-            let bytes = code
-                .payload_bytes(update.owner.index(), column.index(), update.mask)
-                .ok_or_else(invalid)?;
-            let whole_pages = || geometry.planes_of(geometry.pages_of(update.mask)) == update.mask;
-            if update.owner == column && !whole_pages() {
-                return Err(invalid());
-            }
+            let bytes = update.payload_bytes(geometry, column).ok_or_else(invalid)?;
             ranges.push(end..end + bytes);
             end += bytes;
         }

@@ -17,6 +17,7 @@ mod geometry;
 mod host;
 mod ids;
 mod label;
+mod patch;
 mod remote;
 
 pub use backend::{
@@ -34,6 +35,7 @@ pub use geometry::{Geometry, PAGE_BYTES};
 pub use host::directory;
 pub use ids::{Allocation, Column, EpochId, GroupId, LabelId, PoolId, StripeId, TxnId};
 pub use label::{Algorithm, CodeKind, FORMAT_VERSION, Label, Shape};
+pub use patch::Patch;
 #[cfg(fuzzing)]
 pub use remote::exercise;
 pub use remote::{serve, site};

@@ -34,7 +34,7 @@ pub fn run(input: &[u8]) -> bool {
 }
 
 pub fn seeds() -> Vec<Vec<u8>> {
-    let (requests, mut replies) = (conversation(&LABEL), Vec::new());
+    let (requests, mut replies) = (conversation(&LABEL, u64::MAX), Vec::new());
     let site = MemoryDisk::default().site();
     as_server(&requests.concat(), site, |reply| replies.push(reply));
     let bodies = |messages: &[Vec<u8>]| -> Vec<_> {

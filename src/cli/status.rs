@@ -71,6 +71,12 @@ pub fn absences(status: &Status) -> Vec<String> {
     uncovered(status).map(describe).collect()
 }
 
+/// Whether an online backend has damage that is not healed yet.
+fn has_damage(status: &Status) -> bool {
+    (status.backends.iter())
+        .any(|backend| backend.state == BackendState::Online && backend.reason.is_some())
+}
+
 fn uncovered(status: &Status) -> impl Iterator<Item = &BackendStatus> {
     let is_covered = |index| {
         (status.backends.iter())
@@ -82,12 +88,12 @@ fn uncovered(status: &Status) -> impl Iterator<Item = &BackendStatus> {
         .filter(move |backend| !is_covered(backend.index))
 }
 
-/// Why a backend is faulted. The other states explain themselves.
+/// Why a backend is faulted, or what damage an online one has. The other states explain themselves.
 fn cause(backend: &BackendStatus) -> String {
     let reason = backend
         .reason
         .as_ref()
-        .filter(|_| backend.state == BackendState::Faulted);
+        .filter(|_| matches!(backend.state, BackendState::Faulted | BackendState::Online));
     reason.map_or(String::new(), |reason| format!(": {reason}"))
 }
 
@@ -193,6 +199,7 @@ fn sentence(report: &Report) -> String {
     let online = layout.backends.saturating_sub(lost.len());
     let count = format!("{online} of {} backends are online", layout.backends);
     let margin = match online.saturating_sub(layout.needed()) {
+        _ if has_damage(&report.status) => "some stripes lack redundancy".to_owned(),
         0 => "one more loss would stop the pool".to_owned(),
         spare if lost.is_empty() => format!("any {spare} may be lost"),
         spare => format!("{spare} more may be lost"),
@@ -277,6 +284,8 @@ fn next_steps(answer: &Answer) -> Vec<String> {
             "Restore the files below from a backup, or delete them, and run:",
             format!("scrub {pool}"),
         );
+    } else if report.status.state == State::Degraded && has_damage(&report.status) {
+        advise("Heal the damaged stripes:", format!("scrub {pool}"));
     }
     steps
 }

@@ -117,9 +117,9 @@ impl Filesystem {
 
     /// Locks the state once the next transaction has room for an operation that adds `pages`.
     pub(super) fn admit(&self, pages: u64) -> Result<MutexGuard<'_, State>> {
-        self.check_writable()?;
         let mut state = self.state.lock();
         loop {
+            self.check_writable()?;
             state.check()?;
             if state.admits(pages) {
                 return Ok(state);
@@ -208,14 +208,22 @@ impl Filesystem {
         let outcome = self.run_transaction(&mut waiters);
         let mut state = self.state.lock();
         if let Err(error) = &outcome {
-            state.fail(error);
-            state.buffer.take();
+            // A pool that takes no more writes may still serve reads, and those see the buffer.
+            if self.pool.check().is_err() || self.pool.check_writable().is_ok() {
+                state.fail(error);
+                state.buffer.take();
+            }
             self.start_next_buffer(&mut state, &mut waiters);
         }
         let waiting = waiters.len() + state.schedule.waiters.len();
         let answers: Vec<_> = waiters
             .into_iter()
-            .map(|waiter| (waiter.answer, state.take_outcome(waiter.report)))
+            .map(|waiter| {
+                (
+                    waiter.answer,
+                    state.take_outcome(waiter.report).and(outcome.clone()),
+                )
+            })
             .collect();
         drop((state, committing));
         for (answer, outcome) in answers {

@@ -162,11 +162,6 @@ impl Filesystem {
     }
 
     fn check_writable(&self) -> Result<()> {
-        self.pool.check()?;
-        if self.pool.is_writable() {
-            Ok(())
-        } else {
-            Err(FsError::ReadOnly)
-        }
+        Ok(self.pool.check_writable()?)
     }
 }

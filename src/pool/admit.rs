@@ -1,13 +1,13 @@
 //! Taking backends in: those that return, and the targets of a rebuild.
 //!
-//! Either kind receives frames from the moment it joins, and supplies nothing until it has caught
-//! up on the stripes that changed before.
+//! Either kind receives frames from the moment it joins, and then catches up on the stripes that
+//! changed before.
 
 use std::os::unix::ffi::OsStrExt;
 use std::sync::Arc;
 use std::time::Duration;
 
-use mubfs_backends::{Backend, BackendError, Behind, Chain, Contents, LabelId, Site, TxnId};
+use mubfs_backends::{Backend, BackendError, Chain, Contents, LabelId, Site, TxnId};
 
 use super::discover::{Opened, open_site};
 use super::error::Result;
@@ -37,10 +37,12 @@ pub(super) fn fold_through(
 
 impl Pool {
     /// Looks at the named sites that are not in use, and readmits the backends found there.
-    /// Unless `eager`, one that keeps failing is left alone for a while.
+    ///
+    /// Unless `eager`, one that keeps failing is left alone for a while, and so is one that cannot
+    /// read its log: admitting it drops frames that may yet be good.
     pub(super) fn look_for_returns(&self, eager: bool) -> Result<()> {
         let _turn = self.admitting.lock();
-        self.check()?;
+        self.check_writable()?;
         let live = self.members.live();
         let mut sites = self.members.sites.lock().clone();
         sites.retain(|site| live.iter().all(|member| member.site.name() != site.name()));
@@ -77,7 +79,13 @@ impl Pool {
             .into_iter()
             .zip(self.members.visit(&sites, open_site))
         {
-            match answer {
+            match answer.and_then(|opened| {
+                if eager {
+                    Ok(opened)
+                } else {
+                    opened.with_whole_log()
+                }
+            }) {
                 Ok(backend) if backend.summary.label.id == label => opened.push(backend),
                 // Still locked by a request that hangs, or changed since it was inspected.
                 Ok(_) | Err(BackendError::Busy) => {}
@@ -118,19 +126,13 @@ impl Pool {
         drop(writer);
         self.check()?;
         let mut returned = Vec::new();
-        for Opened {
-            site,
-            backend,
-            summary,
-        } in opened
-        {
-            let Some(held) = agreement(
-                &summary,
-                Chain {
-                    epoch: &epoch,
-                    head,
-                },
-            ) else {
+        let chain = Chain {
+            epoch: &epoch,
+            head,
+        };
+        for opened in opened {
+            let summary = &opened.summary;
+            let Some(held) = agreement(summary, chain) else {
                 let reason = "it was written apart from this pool; empty it and rebuild".to_owned();
                 self.members
                     .note_fault(summary.label.id, &BackendError::Invalid(reason.clone()));
@@ -139,21 +141,7 @@ impl Pool {
                     .note_absence(summary.label.id, Absence { state, reason });
                 continue;
             };
-            let behind = Behind {
-                since: summary.behind.map_or(held, |behind| behind.since.min(held)),
-                ..Behind::default()
-            };
-            let member = Member::new(
-                &summary.label,
-                site,
-                backend,
-                Some(behind),
-                self.members.runner,
-            );
-            *member.earlier_progress.lock() = Behind {
-                since: held,
-                ..summary.behind.unwrap_or_default()
-            };
+            let member = Member::stale(opened, held, self.members.runner);
             let prepare = move |backend: &dyn Backend| {
                 backend.activate(held)?;
                 fold_through(backend, held)
@@ -184,6 +172,7 @@ impl Pool {
         for (member, health) in &joined {
             log::info!("backend {} is catching up", member.column);
             self.note_probe(member, Ok(health.clone()));
+            self.suspects.lock().mark_unsaved(member.label);
             self.members.add(member.clone());
         }
         if !joined.is_empty() {

@@ -12,6 +12,7 @@ use parking_lot::Mutex;
 use super::address::{Addresses, Bearers, BlockId, Run, Stripe};
 use super::error::Result;
 use super::group::Group;
+use super::history::History;
 use super::offers::Offers;
 use super::records::{self, GroupRecord, Kind, inconsistent};
 use crate::index::{ChangeSet, Index};
@@ -224,12 +225,15 @@ impl Allocator {
         }
     }
 
-    /// Ends the lives of the stripes left empty, and adds the changed records to `changes`.
-    pub fn finish(&mut self, changes: &mut ChangeSet) {
+    /// Adds the changed records to `changes`. Ends the lives of the stripes left empty, and
+    /// returns them.
+    pub fn finish(&mut self, changes: &mut ChangeSet) -> Vec<StripeId> {
+        let mut emptied = Vec::new();
         let dirty = self.open.iter().filter(|(_, group)| group.dirty);
         for id in dirty.map(|(id, _)| *id).collect::<Vec<_>>() {
             let record = self.edit(id, |group, geometry| {
                 for place in group.empty_stripes(geometry) {
+                    emptied.push(geometry.stripe(id, place));
                     group.record.allocations[place] = Allocation(0);
                     group.shunned &= !(1 << place);
                     let blocks = group.blocks_of(place);
@@ -240,10 +244,11 @@ impl Allocator {
                 any_live.then(|| records::encode(&group.record))
             });
             if record.is_none() {
-                changes.insert(records::key(Kind::Touched, id), None);
+                History::delete(id, changes);
             }
             changes.insert(records::key(Kind::Group, id), record);
         }
+        emptied
     }
 
     /// Offers what the transaction freed, now that the index holds its records.

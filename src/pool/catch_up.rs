@@ -11,17 +11,17 @@ use mubfs_backends::{BackendError, GroupId};
 use parking_lot::MutexGuard;
 
 use super::address::Stripe;
+use super::backoff::Backoff;
 use super::error::Result;
+use super::history::Touched;
 use super::link::{Lane, Runner};
 use super::member::Member;
-use super::records::{self, GroupRecord, Kind, Touched};
+use super::records::{self, GroupRecord, Kind};
 use super::restore::Repairs;
 use super::{Control, Pool, RepairTraffic};
 
 /// How much work a crash may undo.
 const SETTLE_INTERVAL: Duration = Duration::from_secs(2);
-/// How long to wait after metadata could not be imported.
-const IMPORT_RETRY: Duration = Duration::from_secs(30);
 /// Bounds a step that finds little to do.
 const STEP_GROUPS: usize = 256;
 
@@ -29,7 +29,6 @@ const STEP_GROUPS: usize = 256;
 #[derive(Default)]
 pub(super) struct Repairing {
     settled: Option<Instant>,
-    import_failed: Option<Instant>,
 }
 
 /// The stripes of one step, by the mask of the targets that lack them.
@@ -53,10 +52,10 @@ impl Pool {
 
     /// Does a bounded part of the work. Returns the bytes rebuilt, or `None` if there was no work.
     pub(super) fn catch_up_step(&self, repairing: &mut Repairing) -> Result<Option<u64>> {
-        self.check()?;
+        self.check_writable()?;
         let mut targets = self.members.live();
         targets.retain(|member| !member.is_current());
-        if self.import_where_needed(repairing)? {
+        if self.import_where_needed()? {
             return Ok(Some(0));
         }
         targets.retain(|member| !member.health.lock().needs_metadata);
@@ -64,14 +63,9 @@ impl Pool {
             return Ok(None);
         }
         let (next, rebuilt_bytes) = self.rebuild_step(&targets)?;
-        let Some(next) = next else {
+        if next.is_none() {
             self.finish_catch_up(&targets)?;
             return Ok(Some(rebuilt_bytes));
-        };
-        for target in &targets {
-            if let Some(behind) = &mut *target.behind.lock() {
-                behind.next_group = behind.next_group.max(next);
-            }
         }
         let settled = repairing.settled.get_or_insert_with(Instant::now);
         if settled.elapsed() >= SETTLE_INTERVAL || matches!(self.members.runner, Runner::Inline) {
@@ -83,6 +77,7 @@ impl Pool {
 
     /// Makes the repairs on `members` durable, together with how far each has come.
     pub(super) fn settle(&self, members: &[Arc<Member>]) {
+        self.save_suspects();
         self.members.require(members, Lane::Write, |member| {
             let behind = *member.behind.lock();
             move |backend| backend.settle(behind)
@@ -97,15 +92,31 @@ impl Pool {
         for (mask, stripes) in &step.stripes {
             let lacking = mubfs_backends::bits(*mask).map(|place| targets[place].clone());
             let (lacking, before) = (lacking.collect::<Vec<_>>(), repairs.bytes());
-            lost.extend(self.rebuild_columns(stripes, &lacking, &mut repairs, &mut traffic)?);
+            let left = self.rebuild_columns(stripes, &lacking, &mut repairs, &mut traffic)?;
+            lost.extend(left.into_iter().map(|stripe| (stripe, *mask)));
             // Reed-Solomon downloads k columns however many it rebuilds.
             let column_bytes = (repairs.bytes() - before) / lacking.len() as u64;
             traffic.reed_solomon_bytes += column_bytes * self.geometry.code().needed() as u64;
         }
         traffic.rebuilt_bytes = repairs.bytes();
-        self.write_repairs(repairs, false)?;
+        // A target that may still hold cells that are out of date must not be taken for current.
+        for (target, error) in self.write_repairs(repairs)?.unreliable {
+            self.members.fault(&target, error);
+        }
+        for target in targets.iter().filter(|target| target.is_live()) {
+            if let (Some(behind), Some(next)) = (&mut *target.behind.lock(), step.next) {
+                behind.next_group = behind.next_group.max(next);
+            }
+        }
+        for (stripe, mask) in &lost {
+            let lacking = mubfs_backends::bits(*mask).map(|place| &targets[place]);
+            lacking.for_each(|target| self.suspect_stripe(target, stripe.reference.id));
+        }
         // This finds out which of their pages are lost.
-        self.check_stripes(at, &lost)?;
+        self.check_stripes(
+            at,
+            &Vec::from_iter(lost.into_iter().map(|(stripe, _)| stripe)),
+        )?;
         drop(view);
         self.activity.lock().stats.repair.add(&traffic);
         Ok((step.next, traffic.rebuilt_bytes))
@@ -145,13 +156,14 @@ impl Pool {
 
     fn finish_catch_up(&self, targets: &[Arc<Member>]) -> Result<()> {
         self.release_all_gaps(targets);
+        self.save_suspects();
         let settled =
             (self.members).require(targets, Lane::Write, |_| |backend| backend.settle(None));
         for (member, ()) in settled {
             log::info!("backend {} is up to date", member.column);
             *member.behind.lock() = None;
         }
-        self.damage.lock().reconsider();
+        self.reconsider_damage();
         self.end_replacement()
     }
 
@@ -166,32 +178,19 @@ impl Pool {
     }
 
     /// Gives the metadata to members whose copy is missing or damaged. False if none got it.
-    fn import_where_needed(&self, repairing: &mut Repairing) -> Result<bool> {
-        let is_threaded = matches!(self.members.runner, Runner::Threads(_));
-        if is_threaded
-            && repairing
-                .import_failed
-                .is_some_and(|when| when.elapsed() < IMPORT_RETRY)
-        {
-            return Ok(false);
-        }
+    fn import_where_needed(&self) -> Result<bool> {
         let mut targets = self.members.live();
-        targets.retain(|member| member.health.lock().needs_metadata);
-        if targets.is_empty() {
-            return Ok(false);
-        }
-        let imported = self.import_metadata(targets, repairing);
-        imported.map(|_| repairing.import_failed.is_none())
+        targets.retain(|member| {
+            member.health.lock().needs_metadata
+                && member.import_retries.lock().is_over(self.members.runner)
+        });
+        Ok(!targets.is_empty() && self.import_metadata(targets)? > 0)
     }
 
-    /// Copies the metadata to `targets`, and returns the bytes copied.
-    pub(super) fn import_metadata(
-        &self,
-        mut targets: Vec<Arc<Member>>,
-        repairing: &mut Repairing,
-    ) -> Result<u64> {
-        repairing.import_failed = Some(Instant::now());
-        let (wanted, mut bytes) = (targets.len(), 0);
+    /// Copies the metadata to `targets`, and returns how many got it.
+    pub(super) fn import_metadata(&self, mut targets: Vec<Arc<Member>>) -> Result<usize> {
+        (targets.iter()).for_each(|member| member.import_retries.lock().fail());
+        let mut bytes = 0;
         let keep_going = |targets: &mut Vec<Arc<Member>>, answers: Vec<_>| {
             let mut answers = answers.into_iter();
             targets.retain(|member| match answers.next() {
@@ -220,11 +219,13 @@ impl Pool {
         for member in &targets {
             // A probe that is under way would report the old state.
             let mut probing = member.probing.lock();
-            *probing = None;
+            if let Some(ticket) = probing.take() {
+                self.note_probe(member, member.link.wait(ticket));
+            }
             member.health.lock().needs_metadata = false;
+            *member.import_retries.lock() = Backoff::default();
         }
-        repairing.import_failed.take_if(|_| targets.len() == wanted);
         self.activity.lock().stats.repair.metadata_bytes += bytes;
-        self.check().map(|()| bytes)
+        self.check().map(|()| targets.len())
     }
 }

@@ -1,4 +1,4 @@
-//! The pages known to be lost, and the stripes waiting to be healed.
+//! The pages known to be lost.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -11,8 +11,6 @@ use crate::index::{ChangeSet, Index};
 
 /// Further lost blocks still read as errors, but go unlisted.
 const MAX_LOST_BLOCKS: usize = 1 << 20;
-/// Further suspects wait for a scrub.
-const MAX_SUSPECT_GROUPS: usize = 1 << 16;
 const SAVED_GROUPS_PER_COMMIT: usize = 4;
 
 #[derive(Default)]
@@ -20,10 +18,6 @@ pub(super) struct DamageList {
     /// The mask of each block's lost pages.
     lost: BTreeMap<BlockId, u64>,
     unsaved: BTreeSet<GroupId>,
-    /// The mask of each group's stripes that should be checked.
-    suspects: BTreeMap<GroupId, u64>,
-    /// Groups to check once the members that are behind have caught up.
-    postponed: BTreeSet<GroupId>,
     /// Stripes that cannot be decoded, so that nothing protects the pages still intact in them.
     broken: BTreeMap<StripeId, Stripe>,
 }
@@ -58,7 +52,7 @@ impl DamageList {
         self.set(block, self.get(block) & !pages);
     }
 
-    fn get(&self, block: BlockId) -> u64 {
+    pub fn get(&self, block: BlockId) -> u64 {
         self.lost.get(&block).copied().unwrap_or(0)
     }
 
@@ -80,6 +74,10 @@ impl DamageList {
         if self.broken.len() < MAX_LOST_BLOCKS {
             self.broken.insert(stripe.reference.id, stripe);
         }
+    }
+
+    pub fn note_whole(&mut self, stripe: Stripe) {
+        self.broken.remove(&stripe.reference.id);
     }
 
     pub fn take_broken(&mut self) -> impl Iterator<Item = Stripe> + use<> {
@@ -117,30 +115,5 @@ impl DamageList {
             }
         }
         runs
-    }
-
-    pub fn suspect(&mut self, group: GroupId, stripes: u64) {
-        if self.suspects.len() < MAX_SUSPECT_GROUPS {
-            *self.suspects.entry(group).or_default() |= stripes;
-        }
-    }
-
-    pub fn postpone(&mut self, group: GroupId) {
-        if self.postponed.len() < MAX_SUSPECT_GROUPS {
-            self.postponed.insert(group);
-        }
-    }
-
-    /// A member has caught up: it can now be healed, and may have brought lost pages back.
-    pub fn reconsider(&mut self) {
-        let mut groups = std::mem::take(&mut self.postponed);
-        groups.extend(self.lost_blocks().map(|block| block.group));
-        for group in groups {
-            self.suspect(group, u64::MAX);
-        }
-    }
-
-    pub fn take_suspect(&mut self) -> Option<(GroupId, u64)> {
-        self.suspects.pop_first()
     }
 }

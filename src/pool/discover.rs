@@ -3,10 +3,11 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use mubfs_backends::{Backend, BackendError, Site, Summary};
+use mubfs_backends::{Backend, BackendError, Site, Summary, TxnId};
 
 use super::error::{Result, at, refuse};
 use super::link::{Answer, Runner};
+use super::{Access, OpenOptions};
 use crate::text::printable;
 
 /// A backend that is open and locked, and has not been written to.
@@ -14,12 +15,23 @@ pub(super) struct Opened {
     pub site: Arc<dyn Site>,
     pub backend: Arc<dyn Backend>,
     pub summary: Summary,
+    /// The read error that cut its log short, if one did.
+    log: Answer<()>,
+}
+
+impl Opened {
+    /// Fails if the summary may leave frames out. Deciding by it could drop committed ones.
+    pub fn with_whole_log(self) -> Answer<Opened> {
+        self.log.clone().map(|()| self)
+    }
 }
 
 pub(super) struct Discovery {
     /// At least one.
     pub opened: Vec<Opened>,
     pub failed: Vec<(Arc<dyn Site>, BackendError)>,
+    /// The highest mark among all that could be opened, with or without their whole logs.
+    pub mark: TxnId,
 }
 
 pub(super) fn open_site(site: Arc<dyn Site>) -> Answer<Opened> {
@@ -31,6 +43,7 @@ pub(super) fn open_site(site: Arc<dyn Site>) -> Answer<Opened> {
         return Err(BackendError::Damaged("its label".to_owned()));
     }
     Ok(Opened {
+        log: backend.check_log(),
         site,
         backend,
         summary,
@@ -42,8 +55,9 @@ pub(super) fn discover(
     runner: Runner,
     sites: &[Arc<dyn Site>],
     excluded: &[Arc<dyn Site>],
-    lock_wait: Duration,
+    options: &OpenOptions,
 ) -> Result<Discovery> {
+    let (lock_wait, takes_any_log) = (options.lock_wait, options.access == Access::Salvage);
     let is_excluded = |site: &_| excluded.iter().any(|other| Arc::ptr_eq(other, site));
     let sites: Vec<_> = sites.iter().filter(|s| !is_excluded(s)).cloned().collect();
     let started = Instant::now();
@@ -67,9 +81,17 @@ pub(super) fn discover(
         .iter()
         .map(|s| (s.clone(), cause.clone()))
         .collect();
+    let summaries = answers.iter().flatten().map(|found| &found.summary);
+    let marks: Vec<_> = summaries.map(|own| (own.label.pool, own.mark)).collect();
     let mut opened = Vec::new();
     for (site, answer) in sites.iter().zip(answers) {
-        match answer {
+        match answer.and_then(|found| {
+            if takes_any_log {
+                Ok(found)
+            } else {
+                found.with_whole_log()
+            }
+        }) {
             Ok(backend) => opened.push(backend),
             Err(error @ (BackendError::Busy | BackendError::Unsupported(_))) => {
                 return Err(at(&**site)(error));
@@ -91,7 +113,15 @@ pub(super) fn discover(
         ));
     }
     check_one_pool(&opened)?;
-    Ok(Discovery { opened, failed })
+    let own = marks
+        .iter()
+        .filter(|(pool, _)| *pool == opened[0].summary.label.pool);
+    let mark = own.map(|(_, mark)| *mark).max().unwrap_or_default();
+    Ok(Discovery {
+        opened,
+        failed,
+        mark,
+    })
 }
 
 fn check_one_pool(opened: &[Opened]) -> Result<()> {

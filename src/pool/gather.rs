@@ -1,14 +1,18 @@
 //! Fetching whole columns of stripes, and decoding the ones that cannot be had.
 
+use std::collections::btree_map::{BTreeMap, Entry};
 use std::ops::Range;
 use std::sync::Arc;
 
-use mubfs_backends::{BackendError, Column, Damage, Geometry, PAGE_BYTES, Pages, Read, TxnId};
+use mubfs_backends::{
+    BackendError, Column, Damage, Geometry, GroupId, PAGE_BYTES, Pages, Read, TxnId,
+};
 use mubfs_code::{Code, ColumnRef};
 
 use super::Pool;
 use super::address::Stripe;
 use super::error::Result;
+use super::history::History;
 use super::link::{Answer, Lane, Ticket};
 use super::member::Member;
 
@@ -76,35 +80,79 @@ pub(super) fn check_answer(pages: Pages, lengths: (usize, usize)) -> Answer<Page
     sound.then_some(pages).ok_or_else(invalid)
 }
 
+/// How a member's column of a stripe stands to the transactions that the member has missed.
+#[derive(Clone, Copy, Default)]
+struct Staleness {
+    /// The cells that may be out of date, whatever their checksums say.
+    outdated: Damage,
+    /// Whether catching up has yet to rewrite the column.
+    is_due: bool,
+}
+
+/// What one member gave for one stripe.
+#[derive(Clone, Copy)]
+pub(super) struct Fetched<'a> {
+    pub member: &'a Arc<Member>,
+    pub column: ColumnRef<'a>,
+    /// The cells that are damaged or out of date.
+    pub unusable: Damage,
+    /// The cells that may be out of date.
+    pub outdated: Damage,
+    /// Whether catching up has yet to rewrite the column, which is then not expected to be whole.
+    pub is_due: bool,
+}
+
+impl Fetched<'_> {
+    pub fn is_intact(&self) -> bool {
+        self.unusable == Damage::default()
+    }
+
+    pub fn is_damaged(&self) -> bool {
+        !self.is_due && !self.is_intact()
+    }
+}
+
 /// The columns fetched for a list of stripes.
 pub(super) struct Gathered {
     pub supplies: Vec<Supply>,
     /// For each stripe, the supplies that answered for it, each with the number of the read.
-    answers: Vec<Vec<(usize, usize)>>,
+    answers: Vec<Vec<(usize, usize, Staleness)>>,
     columns: usize,
+    histories: BTreeMap<GroupId, History>,
 }
 
 impl Gathered {
     /// What each member that was asked gave for one stripe.
-    pub fn answers(&self, stripe: usize) -> impl Iterator<Item = (&Supply, usize)> {
-        let answers = self.answers[stripe].iter();
-        answers.map(|(supply, read)| (&self.supplies[*supply], *read))
-    }
-
-    pub fn met_damage(&self, stripe: usize) -> bool {
-        self.answers(stripe)
-            .any(|(supply, read)| supply.damage(read).is_some())
+    pub fn answers(&self, stripe: usize) -> impl Iterator<Item = Fetched<'_>> {
+        self.answers[stripe]
+            .iter()
+            .map(|(supply, read, staleness)| {
+                let (supply, outdated) = (&self.supplies[*supply], staleness.outdated);
+                let damage = supply.damage(*read).unwrap_or_default();
+                Fetched {
+                    member: &supply.member,
+                    column: supply.part(*read),
+                    unusable: Damage {
+                        data: damage.data | outdated.data,
+                        parity: damage.parity | outdated.parity,
+                    },
+                    outdated,
+                    is_due: staleness.is_due,
+                }
+            })
     }
 
     /// One stripe's intact columns.
     pub fn intact(&self, stripe: usize) -> Vec<Option<ColumnRef<'_>>> {
         let mut columns = vec![None; self.columns];
-        for (supply, read) in self.answers(stripe) {
-            if supply.damage(read).is_none() {
-                columns[supply.member.column.index()] = Some(supply.part(read));
-            }
+        for fetched in self.answers(stripe).filter(Fetched::is_intact) {
+            columns[fetched.member.column.index()] = Some(fetched.column);
         }
         columns
+    }
+
+    pub fn count_intact(&self, stripe: usize) -> usize {
+        self.intact(stripe).iter().flatten().count()
     }
 }
 
@@ -187,6 +235,7 @@ impl Pool {
             (data..data_end, parity..parity_end)
         };
         let parts = reads.iter().map(part).collect();
+        let at = member.reads_until.get().map_or(at, |held| at.min(*held));
         let ticket = member.link.submit(Lane::Read, move |backend| {
             let pages = match fetch {
                 Fetch::Pages => backend.read(at, &reads),
@@ -211,12 +260,44 @@ impl Pool {
         }: Order,
     ) -> Option<Supply> {
         let pages = self.members.wait(&member, ticket)?;
-        self.members.count_damage(&member, pages.damaged.len());
+        if member.is_current() {
+            self.members.count_damage(&member, pages.damaged.len());
+        }
         Some(Supply {
             member,
             pages,
             parts,
         })
+    }
+
+    /// `None` if the member has nothing of the stripe that can be relied on.
+    fn staleness(
+        &self,
+        histories: &mut BTreeMap<GroupId, History>,
+        member: &Member,
+        stripe: &Stripe,
+    ) -> Result<Option<Staleness>> {
+        let (group, place) = self.geometry.group_of(stripe.reference.id);
+        let since = match member.lacks_since(group) {
+            None => return Ok(Some(Staleness::default())),
+            Some(TxnId(0)) => return Ok(None),
+            Some(since) => since,
+        };
+        let history = match histories.entry(group) {
+            Entry::Occupied(known) => known.into_mut(),
+            Entry::Vacant(new) => new.insert(History::get(&self.index, group)?),
+        };
+        let (all, mut outdated) = (self.geometry.all_pages(), Damage::default());
+        for (block, column) in (place * stripe.bearers.width()..).zip(stripe.bearers.columns()) {
+            if history.block_updated(place, block, since) {
+                outdated.parity = all;
+                outdated.data |= if column == member.column { all } else { 0 };
+            }
+        }
+        let whole = whole_column(&self.geometry, stripe, member.column);
+        let is_due = history.stripe_changed(place, since);
+        let is_of_use = (outdated.data, outdated.parity) != (whole.data, whole.parity);
+        Ok(is_of_use.then_some(Staleness { outdated, is_due }))
     }
 
     /// Asks `members` for their whole columns of the stripes numbered `which`.
@@ -226,52 +307,64 @@ impl Pool {
         at: TxnId,
         members: &[Arc<Member>],
         (stripes, which): (&[Stripe], &[usize]),
-    ) {
-        let order = |member: &Arc<Member>| {
-            let read =
-                |index: &usize| whole_column(&self.geometry, &stripes[*index], member.column);
-            self.order(
-                member.clone(),
-                at,
-                Fetch::Pages,
-                which.iter().map(read).collect(),
-            )
-        };
-        let orders: Vec<_> = members.iter().map(order).collect();
-        for supply in orders.into_iter().filter_map(|order| self.receive(order)) {
-            for (read, stripe) in which.iter().enumerate() {
-                gathered.answers[*stripe].push((gathered.supplies.len(), read));
+    ) -> Result<()> {
+        let mut orders = Vec::new();
+        for member in members {
+            let (mut asked, mut reads) = (Vec::new(), Vec::new());
+            for number in which.iter().copied() {
+                let stripe = &stripes[number];
+                if let Some(staleness) = self.staleness(&mut gathered.histories, member, stripe)? {
+                    asked.push((number, staleness));
+                    reads.push(whole_column(&self.geometry, stripe, member.column));
+                }
             }
-            gathered.supplies.push(supply);
+            if !reads.is_empty() {
+                orders.push((self.order(member.clone(), at, Fetch::Pages, reads), asked));
+            }
         }
+        for (order, asked) in orders {
+            if let Some(supply) = self.receive(order) {
+                for (read, (number, staleness)) in asked.into_iter().enumerate() {
+                    gathered.answers[number].push((gathered.supplies.len(), read, staleness));
+                }
+                gathered.supplies.push(supply);
+            }
+        }
+        Ok(())
     }
 
-    /// Fetches `stripes` from the `first` of `members`, and from the rest where too few columns
-    /// were intact.
-    pub(super) fn gather(
-        &self,
-        at: TxnId,
-        stripes: &[Stripe],
-        members: &[Arc<Member>],
-        first: usize,
-    ) -> Result<Gathered> {
+    /// Fetches `stripes` from the `first` backends, and from the rest where too few columns were
+    /// intact. The caller holds a view.
+    pub(super) fn gather(&self, at: TxnId, stripes: &[Stripe], first: usize) -> Result<Gathered> {
         let code = self.geometry.code();
         let mut gathered = Gathered {
             supplies: Vec::new(),
             answers: vec![Vec::new(); stripes.len()],
             columns: code.columns(),
+            histories: BTreeMap::new(),
         };
         let mut short: Vec<_> = (0..stripes.len()).collect();
-        let (preferred, others) = members.split_at(first.min(members.len()));
-        for members in [preferred].into_iter().chain(others.chunks(1)) {
-            if !short.is_empty() {
-                self.fetch_into(&mut gathered, at, members, (stripes, &short));
+        loop {
+            let sources = self.members.sources();
+            let (preferred, others) = sources.split_at(first.min(sources.len()));
+            for members in [preferred].into_iter().chain(others.chunks(1)) {
+                self.fetch_into(&mut gathered, at, members, (stripes, &short))?;
+                short.retain(|stripe| gathered.count_intact(*stripe) < code.needed());
             }
-            short
-                .retain(|stripe| gathered.intact(*stripe).iter().flatten().count() < code.needed());
+            self.check()?;
+            // A backend that left meanwhile may have handed its column over to a successor.
+            if short.is_empty() || sources.iter().all(|member| member.is_live()) {
+                return Ok(gathered);
+            }
+            (short.iter()).for_each(|stripe| gathered.answers[*stripe].clear());
         }
-        self.check()?;
-        Ok(gathered)
+    }
+
+    /// Notes the damage that was met in one of the gathered stripes.
+    pub(super) fn suspect_damaged(&self, gathered: &Gathered, number: usize, stripe: &Stripe) {
+        for fetched in gathered.answers(number).filter(Fetched::is_damaged) {
+            self.suspect_stripe(fetched.member, stripe.reference.id);
+        }
     }
 
     /// How many stripes make a batch that keeps the disks busy and takes little memory.

@@ -1,13 +1,15 @@
 //! One backend that receives the pool's frames, and what is known of it.
 
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::{Arc, OnceLock};
 
 use mubfs_backends::{
     Backend, Behind, Column, GroupId, Health, Label, LabelId, LogState, Site, TxnId,
 };
 use parking_lot::Mutex;
 
+use super::backoff::Backoff;
+use super::discover::Opened;
 use super::link::{Answer, Lane, Link, Runner, Ticket};
 
 pub(super) struct Member {
@@ -15,7 +17,7 @@ pub(super) struct Member {
     pub column: Column,
     pub site: Arc<dyn Site>,
     pub link: Arc<Link>,
-    /// What it lacks. While it lacks anything, it supplies nothing.
+    /// What it lacks. While it lacks anything, it supplies only what has not changed since.
     pub behind: Mutex<Option<Behind>>,
     /// How far it had caught up before it last left. In the groups below `next_group` it lacks
     /// only what changed after `since`.
@@ -26,6 +28,13 @@ pub(super) struct Member {
     /// Requests that nobody waits for.
     pub probing: Mutex<Option<Ticket<Health>>>,
     pub folding: Mutex<Option<Ticket<LogState>>>,
+    /// Where its last fold ended, and the pause while read errors keep it there.
+    pub fold_retries: Mutex<(TxnId, Backoff)>,
+    pub import_retries: Mutex<Backoff>,
+    /// How many of its probes have reported suspects.
+    pub reports: AtomicU64,
+    /// Its last frame on the pool's chain, if it is stale and was opened only to be read.
+    pub reads_until: OnceLock<TxnId>,
     live: AtomicBool,
 }
 
@@ -48,8 +57,27 @@ impl Member {
             log: Mutex::default(),
             probing: Mutex::default(),
             folding: Mutex::default(),
+            fold_retries: Mutex::default(),
+            import_retries: Mutex::default(),
+            reports: AtomicU64::new(0),
+            reads_until: OnceLock::new(),
             live: AtomicBool::new(true),
         })
+    }
+
+    /// A backend that holds the pool's chain up to `held`, and has missed the rest.
+    pub fn stale(opened: Opened, held: TxnId, runner: Runner) -> Arc<Member> {
+        let (label, earlier) = (opened.summary.label, opened.summary.behind);
+        let behind = Behind {
+            since: earlier.map_or(held, |behind| behind.since.min(held)),
+            ..Behind::default()
+        };
+        let member = Member::new(&label, opened.site, opened.backend, Some(behind), runner);
+        *member.earlier_progress.lock() = Behind {
+            since: held,
+            ..earlier.unwrap_or_default()
+        };
+        member
     }
 
     pub fn is_live(&self) -> bool {

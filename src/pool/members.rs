@@ -61,12 +61,16 @@ pub(super) struct Members {
     /// The last transaction that readers may see.
     committed: AtomicU64,
     live: RwLock<Vec<Arc<Member>>>,
+    /// Stale backends that a pool which is not writable reads from.
+    stale: RwLock<Vec<Arc<Member>>>,
     /// Where backends may be looked for.
     pub sites: Mutex<Vec<Arc<dyn Site>>>,
     /// The sites with a call under way.
     visited: Arc<Mutex<BTreeSet<OsString>>>,
     pub troubles: Mutex<BTreeMap<LabelId, Trouble>>,
     failure: OnceLock<String>,
+    /// Why nothing more is written, though reads go on.
+    halt: OnceLock<String>,
     pub rng: Mutex<fastrand::Rng>,
 }
 
@@ -88,10 +92,12 @@ impl Members {
             epoch: RwLock::new(epoch),
             committed: AtomicU64::new(committed.0),
             live: RwLock::default(),
+            stale: RwLock::default(),
             sites: Mutex::new(sites.to_vec()),
             visited: Arc::default(),
             troubles: Mutex::default(),
             failure: OnceLock::new(),
+            halt: OnceLock::new(),
             rng: Mutex::new(rng),
         }
     }
@@ -122,6 +128,19 @@ impl Members {
     pub fn current(&self) -> Vec<Arc<Member>> {
         let live = self.live.read();
         live.iter().filter(|m| m.is_current()).cloned().collect()
+    }
+
+    /// All that can be read from, the current ones first.
+    pub fn sources(&self) -> Vec<Arc<Member>> {
+        let (mut sources, behind): (Vec<_>, Vec<_>) =
+            self.live().into_iter().partition(|m| m.is_current());
+        sources.extend(behind);
+        sources.extend(self.stale.read().iter().filter(|m| m.is_live()).cloned());
+        sources
+    }
+
+    pub fn add_stale(&self, member: Arc<Member>) {
+        self.stale.write().push(member);
     }
 
     /// The member that reads of `column` go to.
@@ -185,9 +204,15 @@ impl Members {
         // Under one lock, so that nobody sees too few members in a pool that still takes writes.
         let mut live = self.live.write();
         live.retain(|other| !std::ptr::eq(&**other, member));
-        let stops = member.is_live()
-            && self.access != Access::Salvage
-            && (self.shortage(&live)).is_some_and(|reason| self.failure.set(reason).is_ok());
+        let reason =
+            (self.shortage(&live)).filter(|_| member.is_live() && self.access != Access::Salvage);
+        // Members that are behind can still be read from. A write, however, would leave its stripe
+        // on fewer than k backends that are known to have it.
+        let can_read = count_columns(live.iter().map(|member| member.column)) >= self.needed;
+        if reason.is_some() && can_read {
+            self.halt();
+        }
+        let stops = !can_read && reason.is_some_and(|reason| self.failure.set(reason).is_ok());
         drop(live);
         if member.retire() {
             self.note_fault(member.label, &error);
@@ -196,6 +221,16 @@ impl Members {
         }
         if stops {
             self.finish_failing();
+        }
+    }
+
+    fn halt(&self) {
+        let reason = format!(
+            "fewer than {} backends are up to date, so it only serves reads",
+            self.needed
+        );
+        if self.access == Access::ReadWrite && self.halt.set(reason.clone()).is_ok() {
+            log::error!("{}", PoolError::Failed(reason));
         }
     }
 
@@ -230,11 +265,17 @@ impl Members {
     /// Lets go of all backends, as the last step of closing the pool.
     pub fn close(&self) {
         let _ = self.failure.set("it was closed".to_owned());
-        self.live().iter().for_each(|member| member.link.close());
+        self.sources().iter().for_each(|member| member.link.close());
     }
 
     pub fn check(&self) -> Result<()> {
         (self.failure.get()).map_or(Ok(()), |reason| Err(PoolError::Failed(reason.clone())))
+    }
+
+    /// Like `check`, and also fails once the pool only serves reads.
+    pub fn check_writes(&self) -> Result<()> {
+        self.check()?;
+        (self.halt.get()).map_or(Ok(()), |reason| Err(PoolError::Failed(reason.clone())))
     }
 
     /// Passes on a member's answer, and faults the member if it is an error.

@@ -7,6 +7,7 @@
 mod address;
 mod admit;
 mod allocator;
+mod backoff;
 mod capacity;
 mod catch_up;
 mod complete;
@@ -18,6 +19,7 @@ mod fresh;
 mod gather;
 mod group;
 mod heal;
+mod history;
 mod link;
 mod member;
 mod members;
@@ -32,8 +34,10 @@ mod records;
 mod restore;
 mod scrub;
 mod sites;
+mod solve;
 mod space;
 mod status;
+mod suspects;
 mod transaction;
 mod unqueued;
 mod upkeep;
@@ -94,12 +98,15 @@ pub struct Pool {
     admitting: Mutex<()>,
     writer: Mutex<writer::Writer>,
     views: RwLock<()>,
+    /// Held while suspects are stored, so that an older list never overtakes a newer one.
+    saving: Mutex<()>,
     provisioning: Mutex<space::Provisioning>,
     /// The pages of the open transaction.
     staged: RwLock<BTreeMap<PageAddress, Page>>,
     allocator: Arc<Mutex<allocator::Allocator>>,
     index: Index,
     damage: Mutex<damage::DamageList>,
+    suspects: Mutex<suspects::Suspects>,
     activity: Mutex<status::Activity>,
     pace: Mutex<pace::Pace>,
     upkeep: Mutex<upkeep::Upkeep>,
@@ -141,8 +148,8 @@ impl Pool {
         self.members.check()
     }
 
-    fn check_writable(&self) -> Result<()> {
-        self.check()?;
+    pub(crate) fn check_writable(&self) -> Result<()> {
+        self.members.check_writes()?;
         self.is_writable().then_some(()).ok_or(PoolError::ReadOnly)
     }
 
@@ -189,7 +196,7 @@ impl Pool {
 
     fn put_to_rest(&self) -> Result<()> {
         if self.is_writable() {
-            self.check()?;
+            self.check_writable()?;
             self.release_spare(true);
             self.fold_all()?;
             self.settle(&self.members.live());

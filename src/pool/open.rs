@@ -5,7 +5,7 @@
 use std::os::unix::ffi::OsStrExt;
 use std::sync::Arc;
 
-use mubfs_backends::{EpochId, Geometry, Site, TxnId};
+use mubfs_backends::{Chain, EpochId, Geometry, Site, TxnId};
 use parking_lot::Mutex;
 
 use super::address::Addresses;
@@ -18,7 +18,7 @@ use super::link::{Lane, runtime};
 use super::member::{Member, count_columns};
 use super::members::{Absence, Members};
 use super::sites::check_apart;
-use super::verdict::{Standing, Verdict, decide};
+use super::verdict::{Standing, Verdict, agreement, decide};
 use super::writer::Writer;
 use super::{Access, OpenOptions, Pool, PoolError};
 use crate::index::Index;
@@ -58,12 +58,12 @@ impl Pool {
         failed: &mut Vec<Arc<dyn Site>>,
     ) -> Result<Option<Arc<Pool>>> {
         let runtime = runtime(options.seed, options.timeout)?;
-        let discovery = discover(runtime.0, sites, failed, options.lock_wait)?;
+        let discovery = discover(runtime.0, sites, failed, options)?;
         let first = &discovery.opened[0];
         let label = first.summary.label;
         let geometry = Arc::new(Geometry::new(label.shape).map_err(at(&*first.site))?);
         let needed = geometry.code().needed();
-        let verdict = judge(&discovery.opened, needed, options.access)?;
+        let verdict = judge(&discovery, needed, options.access)?;
         let position = (verdict.epoch.clone(), verdict.head);
         let members = Arc::new(Members::new(
             runtime,
@@ -139,6 +139,8 @@ impl Pool {
             staged: Default::default(),
             unprobed_bytes: Default::default(),
             activity: Default::default(),
+            suspects: Default::default(),
+            saving: Default::default(),
             pace: Default::default(),
             upkeep: Default::default(),
         }))
@@ -150,12 +152,31 @@ impl Pool {
             self.change_epoch(&mut self.writer.lock())?;
             self.release_all_gaps(&self.members.live());
             self.readmit(stale)?;
+        } else {
+            self.read_from(stale);
         }
         self.start_upkeep()
     }
+
+    /// Lets stale backends supply what has not changed since they left, without writing to them.
+    fn read_from(&self, stale: Vec<Opened>) {
+        let epoch = self.members.epoch.read().clone();
+        let chain = Chain {
+            epoch: &epoch,
+            head: self.members.committed(),
+        };
+        for opened in stale {
+            if let Some(held) = agreement(&opened.summary, chain) {
+                let member = Member::stale(opened, held, self.members.runner);
+                member.reads_until.get_or_init(|| held);
+                self.members.add_stale(member);
+            }
+        }
+    }
 }
 
-fn judge(opened: &[Opened], needed: usize, access: Access) -> Result<Verdict> {
+fn judge(discovery: &Discovery, needed: usize, access: Access) -> Result<Verdict> {
+    let opened = &discovery.opened;
     let summaries: Vec<_> = opened.iter().map(|backend| &backend.summary).collect();
     let mut verdict = decide(&summaries, needed).map_err(|sides| {
         let names = |side| {
@@ -168,7 +189,7 @@ fn judge(opened: &[Opened], needed: usize, access: Access) -> Result<Verdict> {
             right: names(false),
         }
     })?;
-    if verdict.head < verdict.mark && access != Access::Salvage {
+    if verdict.head < discovery.mark && access != Access::Salvage {
         // A committed transaction is on too few of them to be restored.
         for standing in &mut verdict.standings {
             if let Standing::Member(_) = *standing {
@@ -219,6 +240,7 @@ fn enlist(
             site,
             backend,
             summary,
+            ..
         },
         held,
     )| {
@@ -234,7 +256,12 @@ fn enlist(
     };
     let held = backends.into_iter().map(enlist).collect();
     let current = count_columns(members.current().iter().map(|member| member.column));
-    if current >= needed || members.access == Access::Salvage {
+    let is_enough = match members.access {
+        Access::ReadWrite => current >= needed,
+        Access::ReadOnly => count_columns(members.live().iter().map(|m| m.column)) >= needed,
+        Access::Salvage => true,
+    };
+    if is_enough {
         return Ok(held);
     }
     let describe = |status: super::BackendStatus| {

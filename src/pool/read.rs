@@ -7,8 +7,9 @@ use parking_lot::RwLockReadGuard;
 
 use super::address::{BlockId, PageAddress, Run, Stripe};
 use super::error::Result;
-use super::gather::{Decoded, Fetch};
+use super::gather::{Decoded, Fetch, Gathered};
 use super::records::{GroupRecord, inconsistent};
+use super::solve::Solved;
 use super::{Pool, PoolError};
 
 /// Pages of one block.
@@ -68,13 +69,21 @@ impl Pool {
         self.read_directly(at, wants, &|want| !is_degraded(want), &mut lacking, sink);
         if lacking.iter().any(|pages| *pages != 0) {
             self.read_by_decoding(at, wants, &mut lacking, sink)?;
-            self.read_directly(at, wants, &is_degraded, &mut lacking, sink);
-            self.check()?;
-            for (want, lost) in wants.iter().zip(&lacking).filter(|(_, lost)| **lost != 0) {
-                self.damage.lock().add(want.block, *lost);
-            }
         }
+        self.note_outcomes(wants, &lacking);
         Ok(lacking)
+    }
+
+    /// Lists the pages that were lost, and has those checked that were listed and read after all.
+    fn note_outcomes(&self, wants: &[Want], lacking: &[u64]) {
+        let mut damage = self.damage.lock();
+        for (want, lost) in wants.iter().zip(lacking) {
+            if damage.get(want.block) & want.pages & !lost != 0 {
+                let stripe = want.stripe.reference.id.0;
+                self.suspects.lock().ask_for_check(stripe..stripe + 1);
+            }
+            damage.add(want.block, *lost);
+        }
     }
 
     fn read_directly(
@@ -114,6 +123,9 @@ impl Pool {
                     sink(index, page, bytes);
                 }
                 lacking[index] &= damaged;
+                if damaged != 0 {
+                    self.suspect_stripe(&supply.member, wants[index].stripe.reference.id);
+                }
             }
         }
     }
@@ -139,26 +151,62 @@ impl Pool {
                 .iter()
                 .map(|indexes| wants[indexes[0]].stripe)
                 .collect();
-            let gathered = self.gather(at, &stripes, &self.members.current(), code.needed())?;
+            let gathered = self.gather(at, &stripes, code.needed())?;
             for (number, indexes) in batch.iter().enumerate() {
-                let columns = || indexes.iter().map(|index| wants[*index].column);
-                let Some(decoded) = Decoded::new(code, gathered.intact(number), columns()) else {
-                    continue;
-                };
-                for (index, column) in indexes.iter().zip(columns()) {
-                    let pages = decoded.block(column.index()).as_chunks::<PAGE_BYTES>().0;
-                    for page in bits(std::mem::take(&mut lacking[*index])) {
-                        sink(*index, page, &pages[page]);
-                    }
-                }
-                if columns().all(|column| self.members.supplier(column).is_some())
-                    || gathered.met_damage(number)
-                {
-                    self.suspect_stripe(stripes[number].reference.id);
-                }
+                self.suspect_damaged(&gathered, number, &stripes[number]);
+                self.decode_stripe((&gathered, number), indexes, wants, lacking, sink);
             }
         }
         Ok(())
+    }
+
+    /// Serves the wants numbered `indexes`, which lie in one of the gathered stripes.
+    fn decode_stripe(
+        &self,
+        (gathered, number): (&Gathered, usize),
+        indexes: &[usize],
+        wants: &[Want],
+        lacking: &mut [u64],
+        sink: &mut Sink,
+    ) {
+        let (geometry, column) = (&*self.geometry, |index: &usize| wants[*index].column);
+        let mut serve = |index: usize, lacking: &mut u64, block: &[u8], lost: u64| {
+            for page in bits(*lacking & !lost) {
+                sink(index, page, &block[page * PAGE_BYTES..][..PAGE_BYTES]);
+            }
+            *lacking &= lost;
+        };
+        let (intact, columns) = (gathered.intact(number), indexes.iter().map(column));
+        if let Some(decoded) = Decoded::new(geometry.code(), intact, columns) {
+            for index in indexes {
+                serve(
+                    *index,
+                    &mut lacking[*index],
+                    decoded.block(column(index).index()),
+                    0,
+                );
+            }
+            return;
+        }
+        let mut solved = Solved::new(
+            geometry,
+            &wants[indexes[0]].stripe,
+            gathered.answers(number),
+        );
+        let is_lost =
+            |index: &usize| lacking[*index] & solved.columns[column(index).index()].lost.data != 0;
+        if indexes.iter().any(is_lost) {
+            solved.recover(geometry);
+        }
+        for index in indexes {
+            let known = &solved.columns[column(index).index()];
+            serve(
+                *index,
+                &mut lacking[*index],
+                known.column().data,
+                known.lost.data,
+            );
+        }
     }
 }
 

@@ -8,6 +8,7 @@ use std::time::Instant;
 
 use mubfs_backends::{Behind, Column, Contents, Found, Label, LabelId, Seat, Site, Start};
 
+use super::backoff::Backoff;
 use super::error::{Result, at, refuse};
 use super::member::Member;
 use super::sites::{check_apart, inspect_all, is_vacant, occupied};
@@ -40,7 +41,9 @@ impl Pool {
         targets.extend(self.members.live());
         targets.retain(|member| !member.is_current());
         self.catch_up_fully(&mut repairing, &options.control)?;
-        if let Some(member) = targets.iter().find(|member| !member.is_current()) {
+        // One that left and came back meanwhile is another `Member` with the same label.
+        let is_done = |label| self.members.find(label).is_some_and(|m| m.is_current());
+        if let Some(member) = (targets.iter()).find(|m| !m.is_current() && !is_done(m.label)) {
             self.end_replacement()?;
             let absence = self
                 .members
@@ -54,6 +57,7 @@ impl Pool {
                 printable(member.site.name())
             ));
         }
+        self.reconsider_damage();
         self.heal_suspects(&options.control)?;
         self.save_damage()?;
         Ok(self.stats().repair.since(&before))
@@ -85,6 +89,9 @@ impl Pool {
         control: &Control,
     ) -> Result<()> {
         let (started, mut rebuilt_bytes) = (Instant::now(), 0);
+        for member in self.members.live() {
+            *member.import_retries.lock() = Backoff::default();
+        }
         while let Some(bytes) = self.catch_up_step(repairing)? {
             rebuilt_bytes += bytes;
             control.pace(started, rebuilt_bytes)?;

@@ -1,7 +1,7 @@
 //! The pool's own entries in the metadata. In the index they are always as of the last commit.
 
 use borsh::{BorshDeserialize, BorshSerialize};
-use mubfs_backends::{Allocation, Column, Geometry, GroupId, StripeRef, TxnId};
+use mubfs_backends::{Allocation, Column, Geometry, GroupId, StripeRef};
 
 use super::PoolError;
 use super::address::{Bearers, Stripe};
@@ -15,6 +15,7 @@ pub(super) enum Kind {
     Touched = 2,
     Damaged = 3,
     LastScrub = 4,
+    Overwritten = 5,
 }
 
 pub(super) fn key(kind: Kind, group: GroupId) -> Vec<u8> {
@@ -166,35 +167,5 @@ impl GroupRecord {
         let width = self.bearers.width();
         let stripe = self.stripe(geometry, group, block / width)?;
         Some((stripe, self.bearers.columns().nth(block % width)?))
-    }
-}
-
-/// Which stripes of a group changed when, as precisely as a returning backend needs to know.
-#[derive(Clone, Copy, Default, BorshSerialize, BorshDeserialize)]
-pub(super) struct Touched {
-    /// Stripes outside `stripes` have not changed after this.
-    base: TxnId,
-    /// No stripe has changed after this.
-    last: TxnId,
-    stripes: u64,
-}
-
-impl Touched {
-    /// Notes that `txn` changes `stripes`. Every backend is known to hold all up to `horizon`.
-    pub fn note(&mut self, txn: TxnId, stripes: u64, horizon: TxnId) {
-        if self.last <= horizon {
-            (self.base, self.stripes) = (self.last, 0);
-        }
-        self.last = txn;
-        self.stripes |= stripes;
-    }
-
-    /// A mask that includes every stripe changed after `since`.
-    pub fn after(self, since: TxnId) -> u64 {
-        match since {
-            since if self.last <= since => 0,
-            since if self.base <= since => self.stripes,
-            _ => u64::MAX,
-        }
     }
 }

@@ -38,6 +38,7 @@ impl Pool {
 
     fn scrub_everything(&self, control: &Control) -> Result<ScrubReport> {
         let mut report = self.scrub_backends(control)?;
+        self.probe_all();
         let (started, mut from) = (Instant::now(), GroupId(0));
         let step_groups = self
             .batch_stripes()
@@ -73,6 +74,8 @@ impl Pool {
             report.repaired_bytes += repaired_bytes;
             control.pace(started, report.checked_bytes)?;
         }
+        self.probe_all();
+        self.heal_suspects(control)?;
         Ok(report)
     }
 
@@ -98,7 +101,7 @@ impl Pool {
                 lacking.push(member);
             }
         }
-        self.import_metadata(lacking, &mut repairing)?;
+        self.import_metadata(lacking)?;
         let repaired = self.stats().repair.since(&before);
         report.repaired_bytes += repaired.rebuilt_bytes + repaired.metadata_bytes;
         Ok(report)

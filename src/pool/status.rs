@@ -7,6 +7,7 @@ use borsh::{BorshDeserialize, BorshSerialize};
 use mubfs_backends::{GroupId, Seat};
 use serde::{Deserialize, Serialize};
 
+use super::member::Member;
 use super::members::{Absence, Members};
 use super::records::{self, Kind};
 use super::{Access, Pool};
@@ -15,11 +16,11 @@ use super::{Access, Pool};
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum State {
-    /// Every backend is online.
+    /// Every backend is online, and none is known to be damaged.
     Healthy,
-    /// Some are not, and enough are.
+    /// Some are not online, and enough are. Or known damage is not being healed.
     Degraded,
-    /// Some are being rebuilt or are catching up.
+    /// Some are being rebuilt, are catching up, or are being healed.
     Rebuilding,
     /// Fewer than k are online, or the pool has stopped.
     Failed,
@@ -51,7 +52,7 @@ pub struct BackendStatus {
     pub path: Vec<u8>,
     /// Its state.
     pub state: BackendState,
-    /// Why it supplies nothing, if so.
+    /// What is wrong with it, if anything.
     pub reason: Option<String>,
     /// The host space that its column's groups take.
     pub used_bytes: u64,
@@ -230,14 +231,33 @@ impl Members {
     }
 }
 
+fn describe_damage(waiting: u64, stuck: u64) -> Option<String> {
+    match (waiting, stuck) {
+        (0, 0) => None,
+        (1, 0) => Some("1 stripe awaits healing".to_owned()),
+        (0, 1) => Some("1 stripe could not be healed".to_owned()),
+        (0, _) => Some(format!("{stuck} stripes could not be healed")),
+        _ => Some(format!("{} stripes await healing", waiting + stuck)),
+    }
+}
+
 impl Pool {
     /// The state of the pool and its backends. Never waits for a backend.
     pub fn status(&self) -> Status {
         let (mut backends, spaces) = (self.members.statuses(), self.member_spaces());
+        let (mut is_healing, mut is_damaged) = (false, false);
         for backend in &mut backends {
             let own = spaces
                 .iter()
                 .find(|(m, _)| m.site.name().as_bytes() == backend.path);
+            let count = |member: &Member| self.suspects.lock().count(member.label);
+            let (waiting, stuck) = own.map_or((0, 0), |(member, _)| count(member));
+            is_healing |= waiting > 0 && self.is_writable();
+            is_damaged |= waiting + stuck > 0;
+            backend.reason = backend
+                .reason
+                .take()
+                .or_else(|| describe_damage(waiting, stuck));
             backend.free_bytes = own.map(|(_, space)| space.free_bytes);
             backend.used_bytes = self.column_bytes(mubfs_backends::Column(backend.index as u8));
         }
@@ -247,12 +267,12 @@ impl Pool {
             .filter(|backend| backend.state == BackendState::Online);
         let online =
             super::member::count_columns(online.map(|b| mubfs_backends::Column(b.index as u8)));
-        let (failure, code) = (self.check().err(), self.geometry.code());
+        let (failure, code) = (self.members.check_writes().err(), self.geometry.code());
         let state = if failure.is_some() || online < code.needed() {
             State::Failed
-        } else if any(BackendState::Rebuilding) {
+        } else if any(BackendState::Rebuilding) || (is_healing && online == code.columns()) {
             State::Rebuilding
-        } else if online < code.columns() {
+        } else if online < code.columns() || is_damaged {
             State::Degraded
         } else {
             State::Healthy

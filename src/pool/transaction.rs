@@ -4,6 +4,7 @@
 //! metadata changes and its part of the in-place updates.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
 use mubfs_backends::{
@@ -14,9 +15,10 @@ use parking_lot::MutexGuard;
 use super::address::{BlockId, Page, PageAddress};
 use super::error::Result;
 use super::fresh::FreshStripe;
+use super::history::{History, Written};
+use super::member::{Member, count_columns};
 use super::placement::Placement;
 use super::read::Want;
-use super::records::{self, Kind, Touched};
 use super::writer::Writer;
 use super::{Pool, Room};
 use crate::index::ChangeSet;
@@ -61,6 +63,20 @@ impl Pool {
             prepared: None,
             begun: false,
         })
+    }
+
+    /// Whether the stripe is so damaged that it needs a backend which is away or behind. Updating
+    /// it in place would put that backend's parity out of date, and with it the stripe's last hope.
+    fn is_fragile(&self, want: &Want) -> bool {
+        let (code, suspects) = (self.geometry.code(), self.suspects.lock());
+        if suspects.is_empty() {
+            return false;
+        }
+        let current = self.members.current();
+        let is_sound =
+            |member: &&Arc<Member>| !suspects.is_damaged(member.label, want.stripe.reference.id);
+        count_columns(current.iter().map(|member| member.column)) < code.columns()
+            && count_columns(current.iter().filter(is_sound).map(|m| m.column)) < code.needed()
     }
 }
 
@@ -146,9 +162,10 @@ impl Transaction<'_> {
         want.stripe.reference.allocation == self.allocation
     }
 
-    /// Reads the old pages of the in-place updates, and returns those newly found to be lost.
+    /// Reads the old pages of the in-place updates, and returns those newly found to be lost or to
+    /// lie in a stripe that an update would put beyond repair.
     ///
-    /// No difference can be taken for a lost page, so the write to it is dropped. To save it, place
+    /// The write to such a page is dropped. To save it, place
     /// it elsewhere, free the old one, and seal and prepare again.
     pub fn prepare(&mut self) -> Result<Vec<PageAddress>> {
         let (blocks, lost) = self.read_old_pages()?;
@@ -170,7 +187,9 @@ impl Transaction<'_> {
             }
             want.pages != 0 && !self.is_fresh(want)
         });
-        let lost = pool.read_wants(
+        let (mut wants, fragile): (Vec<_>, Vec<_>) =
+            wants.into_iter().partition(|want| !pool.is_fragile(want));
+        let mut lost = pool.read_wants(
             pool.members.committed(),
             &wants,
             &mut |want, page, bytes| {
@@ -178,6 +197,8 @@ impl Transaction<'_> {
                 self.old_pages.insert(address, Some(bytes.into()));
             },
         )?;
+        lost.extend(fragile.iter().map(|want| want.pages));
+        wants.extend(fragile);
         let mut unwritable = Vec::new();
         for (want, pages) in wants.iter().zip(lost).filter(|(_, pages)| *pages != 0) {
             pool.allocator.lock().shun(want.stripe.reference.id);
@@ -202,7 +223,7 @@ impl Transaction<'_> {
             Some(blocks) => blocks,
             None => self.read_old_pages()?.0,
         };
-        pool.allocator.lock().finish(&mut self.records);
+        let emptied = pool.allocator.lock().finish(&mut self.records);
         pool.damage.lock().save(&mut self.records);
         if blocks.is_empty() && self.changes.is_empty() && self.records.is_empty() {
             pool.staged.write().clear();
@@ -225,6 +246,11 @@ impl Transaction<'_> {
             || {
                 pool.index.commit(records);
                 pool.allocator.lock().commit();
+                let mut suspects = pool.suspects.lock();
+                emptied
+                    .iter()
+                    .for_each(|id| suspects.forget(id.0..id.0 + 1));
+                drop(suspects);
                 std::mem::take(&mut *pool.staged.write())
             },
         )?;
@@ -283,21 +309,20 @@ impl Transaction<'_> {
         blocks.iter().filter_map(difference).collect()
     }
 
-    /// Records which stripes change, for backends that turn out to have missed this transaction.
+    /// Records what changes, for backends that turn out to have missed this transaction.
     fn note_touched(&mut self, blocks: &[Want]) -> Result<()> {
         let (pool, txn) = (self.pool, self.writer.head.next());
-        let mut stripes = BTreeMap::<GroupId, u64>::new();
+        let mut groups = BTreeMap::<GroupId, Written>::new();
         for want in blocks {
             let (group, place) = pool.geometry.group_of(want.stripe.reference.id);
-            *stripes.entry(group).or_default() |= 1 << place;
+            let written = groups.entry(group).or_default();
+            written.add(place, want.block.index, !self.is_fresh(want));
         }
-        let horizon = pool.horizon();
-        for (group, mask) in stripes {
-            let stored = records::get(&pool.index, Kind::Touched, group)?;
-            let mut touched: Touched = stored.unwrap_or_default();
-            touched.note(txn, mask, horizon);
-            let key = records::key(Kind::Touched, group);
-            self.records.insert(key, Some(records::encode(&touched)));
+        let absent_since = pool.absent_since();
+        for (group, written) in groups {
+            let mut history = History::get(&pool.index, group)?;
+            history.note(txn, &written, &absent_since);
+            history.save(group, &mut self.records);
         }
         Ok(())
     }

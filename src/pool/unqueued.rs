@@ -38,7 +38,7 @@ impl View<'_> {
         }
         // A failing disk may well answer the next read rightly.
         pool.members.count_damage(&member, pages.damaged.len());
-        pool.suspect_stripe(want.stripe.reference.id);
+        pool.suspect_stripe(&member, want.stripe.reference.id);
         None
     }
 }

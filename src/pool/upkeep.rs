@@ -8,17 +8,22 @@ use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
 use crossbeam::channel::{self, RecvTimeoutError, Sender};
-use mubfs_backends::{BackendError, Health, LogState, TxnId};
+use mubfs_backends::{BackendError, GroupId, Health, LogState, TxnId};
 
 use super::admit::fold_through;
+use super::backoff::Backoff;
 use super::error::{Result, at, refuse};
 use super::link::{Answer, Lane, Runner};
 use super::member::Member;
+use super::suspects::stripes_of;
 use super::{Pool, PoolError};
 
 const TICK: Duration = Duration::from_millis(500);
 /// After this long without a commit the logs are folded, and the disks can then rest.
 const IDLE: Duration = Duration::from_secs(2);
+
+/// How many groups are healed before the pool is put to use. The rest are left to the background.
+const GROUPS_HEALED_AT_ONCE: usize = 2;
 
 /// The threads, which end when `stop` is dropped.
 #[derive(Default)]
@@ -43,6 +48,14 @@ impl Pool {
     pub(super) fn start_upkeep(self: &Arc<Self>) -> Result<()> {
         if let Runner::Inline = self.members.runner {
             return Ok(());
+        }
+        // Backends remember whole groups. A check narrows that to the stripes that are damaged.
+        for _ in 0..if self.is_writable() {
+            GROUPS_HEALED_AT_ONCE
+        } else {
+            0
+        } {
+            self.heal_step()?;
         }
         let (stop, stopped) = channel::bounded::<()>(0);
         let mut upkeep = self.upkeep.lock();
@@ -127,6 +140,11 @@ impl Pool {
             && let Some(state) = self.members.accept(member, answer)
         {
             *member.log.lock() = state;
+            let (folded, retries) = &mut *member.fold_retries.lock();
+            match std::mem::replace(folded, state.folded) == state.folded {
+                true => retries.fail(),
+                false => *retries = Backoff::default(),
+            }
         }
     }
 
@@ -144,6 +162,7 @@ impl Pool {
             }
             let log = *member.log.lock();
             fill_percent = fill_percent.max(log.fill_percent);
+            let idle = idle && member.fold_retries.lock().1.is_over(self.members.runner);
             if folding.is_none() && log.folded < committed && (idle || log.wants_fold()) {
                 *folding = Some(member.link.submit(Lane::Fold, move |b| b.fold(committed)));
             }
@@ -166,19 +185,21 @@ impl Pool {
         };
         let suspects = std::mem::take(&mut health.suspects);
         *member.health.lock() = health;
-        for range in suspects {
-            let groups: Vec<_> = self.allocator.lock().offers.ids(range).collect();
-            let mut damage = self.damage.lock();
-            let behind = *member.behind.lock();
-            for group in groups {
-                match behind {
-                    None => damage.suspect(group, u64::MAX),
-                    // A blank backend is given everything anyway.
-                    Some(behind) if behind.since == TxnId(0) => {}
-                    Some(_) => damage.postpone(group),
-                }
-            }
+        if suspects.is_empty() {
+            return;
         }
+        // A blank backend is yet to be given everything past where it has come.
+        let blank = |group: &GroupId| member.lacks_since(*group) == Some(TxnId(0));
+        let allocator = self.allocator.lock();
+        let groups = (suspects.into_iter()).flat_map(|range| allocator.offers.ids(range));
+        let groups: Vec<_> = groups.filter(|group| !blank(group)).collect();
+        drop(allocator);
+        let mut suspects = self.suspects.lock();
+        for group in groups {
+            suspects.add(member.label, stripes_of(&self.geometry, group));
+        }
+        member.reports.fetch_add(1, Ordering::Relaxed);
+        suspects.mark_unsaved(member.label);
     }
 
     /// Probes every member now, and waits for the answers.
@@ -220,7 +241,7 @@ impl Pool {
         let _ = self
             .unprobed_bytes
             .fetch_update(Ordering::Relaxed, Ordering::Relaxed, probed);
-        if self.is_writable() {
+        if self.check_writable().is_ok() {
             let last_commit = self.activity.lock().last_commit;
             self.start_folds(is_threaded && last_commit.is_none_or(|when| when.elapsed() >= IDLE));
         }
@@ -231,11 +252,11 @@ impl Pool {
         if !self.is_writable() {
             return Ok(false);
         }
-        self.check()?;
+        self.check_writable()?;
         self.index.write_back(1)?;
         self.release_spare(matches!(self.members.runner, Runner::Inline));
         // A running scrub heals everything, and should be the one to report it.
-        let healed = !self.scrubbing.is_locked() && self.heal_step()?;
+        let healed = !self.scrubbing.is_locked() && (self.heal_step()? || self.retry_stuck()?);
         self.save_damage()?;
         let caught_up = match self.repairing.try_lock() {
             Some(mut repairing) => self.catch_up_step(&mut repairing)?.is_some(),

@@ -200,17 +200,13 @@ impl Pool {
         }
     }
 
-    /// A transaction that every backend of the pool is known to hold in full.
-    pub(super) fn horizon(&self) -> TxnId {
-        let committed = self.members.committed();
+    /// For each backend that is away or behind, a transaction that it is known to hold in full.
+    pub(super) fn absent_since(&self) -> Vec<TxnId> {
         let held = |seat: &Seat| match self.members.find(seat.label) {
-            Some(member) => member
-                .behind
-                .lock()
-                .map_or(committed, |behind| behind.since),
-            None => seat.last_seen,
+            Some(member) => member.behind.lock().map(|behind| behind.since),
+            None => Some(seat.last_seen),
         };
         let epoch = self.members.epoch.read();
-        epoch.seats().iter().map(held).min().unwrap_or(committed)
+        epoch.seats().iter().filter_map(held).collect()
     }
 }

@@ -274,13 +274,17 @@ pub fn unreadable_pages(rig: &Rig, name: &str) -> Vec<usize> {
     pages.filter(is_unreadable).map(|(page, _)| page).collect()
 }
 
-/// Ruins three pages of one stripe of a file, which shares that stripe with another.
+/// Ruins the parity and three pages of the first stripe of a file, which shares it with another.
 fn ruined() -> Rig {
     let mut rig = Rig::new(6);
     rig.write("ruined", 32 * PAGE_BYTES);
     rig.write("neighbour", 16 * PAGE_BYTES);
     rig.write("far", 1 << 20);
     rig.pool.scrub_clean();
+    for index in 0..6 {
+        let cells = (0..8).map(|cell| (BLOCKS_OFFSET + (512 << 10) + cell * 2048) as u64);
+        flip(&rig.segment(index), cells).unwrap();
+    }
     let pages = [1, 9, 17];
     pages
         .iter()

@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use mubfs::fs::{FileKind, FsError, InodeNumber};
-use mubfs::pool::Access;
+use mubfs::pool::{Access, State};
 
 use crate::model::Tree;
 use crate::run::{Outcome, Run};
@@ -45,7 +45,7 @@ impl Run {
     }
 
     /// False after any error but a full pool.
-    fn work_until_error(&mut self, operations: u32) -> bool {
+    pub fn work_until_error(&mut self, operations: u32) -> bool {
         (0..operations).all(|_| {
             let outcome = self.rig.operate().and_then(|()| self.rig.sync());
             matches!(outcome, Ok(()) | Err(FsError::Full))
@@ -149,7 +149,7 @@ impl Run {
                 other => other,
             };
             if outcome.is_err() {
-                assert!(self.rig.pool().check().is_err(), "{outcome:?}");
+                assert_eq!(self.rig.pool().status().state, State::Failed, "{outcome:?}");
                 return false;
             }
             if self.one_in(2) {

@@ -27,16 +27,40 @@ impl Run {
         let drive = *drive.unwrap();
         log::info!("harm drive {drive}");
         self.harmed.insert(drive);
-        match self.rig.rng.u32(..16) {
+        let fault = self.rig.rng.u32(..19);
+        match fault {
             0..=3 => self.take_away(drive),
             4..=6 => self.make_flaky(drive),
-            7..=8 => self.make_lie(drive),
-            9 => self.crowd(drive),
-            10 => self.wipe(drive),
-            11 => self.put_back_directory(drive),
+            7 => self.crowd(drive),
+            8 => self.wipe(drive),
+            9..=10 => self.delete_segment(drive),
+            11..=12 => self.make_lie(drive),
+            13 => self.put_back_directory(drive),
+            14 => self.spoil_sector(drive),
             _ => self.damage_file(drive, ""),
         }
+        if fault > 10 {
+            self.silently_harmed.insert(drive);
+        }
         Ok(())
+    }
+
+    fn delete_segment(&mut self, drive: usize) {
+        let names = self.rig.drive(drive).volume.names("segment");
+        if let Some(name) = self.rig.rng.choice(names) {
+            self.rig.count("segment deleted");
+            self.rig.drive(drive).volume.put(&name, None, false);
+        }
+    }
+
+    fn spoil_sector(&mut self, drive: usize) {
+        let (mut machine, rng) = (self.rig.machine.lock(), &mut self.rig.rng);
+        let drive = &mut machine.drives[drive];
+        let prefix = ["segment", "segment", "log"][rng.usize(..3)];
+        if let Some(name) = rng.choice(drive.volume.names(prefix)) {
+            let offset = rng.choice(drive.volume.file(&name).written_sectors());
+            drive.bad_sector = offset.map(|offset| (name, offset));
+        }
     }
 
     pub fn lose_all_that_may_be_lost(&mut self) {

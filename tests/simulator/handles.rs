@@ -191,7 +191,8 @@ impl OpenFile {
 
 impl File for OpenFile {
     fn read(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
-        let (machine, drive) = self.handle.enter(Call::Read, &self.name)?;
+        let (mut machine, drive) = self.handle.enter(Call::Read, &self.name)?;
+        outcome(machine.fails_read(drive, &self.name, offset..offset + buffer.len() as u64))?;
         machine.drives[drive].volume.files[self.inode].read(offset, buffer)
     }
 
@@ -200,6 +201,10 @@ impl File for OpenFile {
         (offset, crc_fast::crc64_nvme(bytes)).hash(&mut machine.history);
         let flush = self.lie(&mut machine, drive, bytes);
         let mut end = offset + bytes.len() as u64;
+        if machine.drives[drive].has_bad_sector(&self.name, offset..end) {
+            machine.drives[drive].bad_sector = None;
+            machine.count("bad sector rewritten");
+        }
         let torn = &machine.drives[drive].volume.files[self.inode].torn;
         let mends = torn
             .range(offset / PAGE..end.div_ceil(PAGE))

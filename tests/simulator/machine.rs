@@ -5,6 +5,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::hash::{DefaultHasher, Hash};
 use std::io;
+use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
@@ -89,6 +90,10 @@ pub struct Drive {
     pub locked: bool,
     /// One in this many calls of this kind fails.
     pub flaky: Option<(Call, u32)>,
+    /// One in this many reads fails, of the files whose names start with this. It harms nothing.
+    pub read_errors: Option<(&'static str, u32)>,
+    /// A byte of a file that cannot be read until it is written again.
+    pub bad_sector: Option<(String, u64)>,
     /// With the number of honest writes before it.
     pub lie: Option<(Lie, u32)>,
     /// After this many changes, the volume is copied to `frozen`.
@@ -99,6 +104,11 @@ pub struct Drive {
 }
 
 impl Drive {
+    pub fn has_bad_sector(&self, name: &str, range: Range<u64>) -> bool {
+        (self.bad_sector.as_ref())
+            .is_some_and(|(own, offset)| own == name && range.contains(offset))
+    }
+
     pub fn free_pages(&self) -> u64 {
         (self.total_pages).saturating_sub(self.foreign_pages + self.volume.used_pages())
     }
@@ -199,6 +209,21 @@ impl Machine {
         fails
     }
 
+    /// Whether a read of a file's contents meets a passing error or a bad sector.
+    pub fn fails_read(&mut self, number: usize, name: &str, range: Range<u64>) -> bool {
+        let drive = &self.drives[number];
+        let errors = (drive.read_errors).filter(|(prefix, _)| name.starts_with(prefix));
+        if errors.is_some_and(|(_, odds)| self.rng.u32(..odds) == 0) {
+            self.count(format!("passing read error in {:?}", self.phase));
+            return true;
+        }
+        let is_bad = drive.has_bad_sector(name, range);
+        if is_bad {
+            self.count("bad sector read");
+        }
+        is_bad
+    }
+
     /// Takes one drive's power. With no `fate`, draws one.
     pub fn cut_power(&mut self, number: usize, fate: Option<Fate>) {
         let fate = fate.unwrap_or_else(|| Fate::draw(&mut self.rng));
@@ -221,6 +246,7 @@ impl Machine {
     pub fn calm(&mut self, number: usize) {
         let drive = &mut self.drives[number];
         (drive.flaky, drive.lie, drive.foreign_pages) = (None, None, 0);
+        (drive.read_errors, drive.bad_sector) = (None, None);
         drive.presence = Presence::Present;
         (drive.volume.files.iter_mut()).for_each(SimulatedFile::stop_feigning);
     }

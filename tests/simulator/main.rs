@@ -17,11 +17,14 @@ mod workload;
 // Random runs.
 mod beyond;
 mod faults;
+mod passing;
 mod repairs;
 mod run;
 mod seeds;
 
 // Directed tests.
+mod isolation;
+mod keeping;
 mod recovering;
 mod regressions;
 mod rules;

@@ -85,6 +85,7 @@ impl Run {
 
     fn forgive(&mut self, drive: usize) {
         self.harmed.remove(&drive);
+        self.silently_harmed.remove(&drive);
         self.wrecked.remove(&drive);
         self.liars.remove(&drive);
         self.restored.insert(drive);

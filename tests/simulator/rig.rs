@@ -117,6 +117,26 @@ impl Rig {
         rig
     }
 
+    /// What the drives would hold after a power loss, on a machine of its own that has no faults.
+    pub fn copy(&mut self) -> Rig {
+        let mut copy = Rig {
+            machine: Machine::new(self.rng.u64(..)),
+            rng: self.rng.fork(),
+            drives: self.drives.clone(),
+            history: History(self.history.0.clone()),
+            mounted: None,
+            ..*self
+        };
+        let copy_drive = |drive: &Drive| Drive {
+            volume: drive.volume.clone(),
+            total_pages: drive.total_pages,
+            ..Drive::default()
+        };
+        copy.machine().drives = self.machine().drives.iter().map(copy_drive).collect();
+        copy.cut_power(None);
+        copy
+    }
+
     pub fn add_drive(&mut self, total_pages: u64) -> usize {
         let drives = &mut self.machine.lock().drives;
         drives.push(Drive {

@@ -9,7 +9,7 @@ use std::ops::Range;
 
 use fastrand::Rng;
 use mubfs::fs::FsError;
-use mubfs::pool::{Access, BackendState, plan};
+use mubfs::pool::{Access, BackendState, State, plan};
 
 use crate::file::PAGE;
 use crate::machine::{Coverage, Phase};
@@ -21,7 +21,7 @@ pub type Outcome = Result<(), FsError>;
 type Action = fn(&mut Run) -> Outcome;
 
 /// What can happen on a mounted pool, with its usual weight.
-const ACTIONS: [(Action, u32); 17] = [
+const ACTIONS: [(Action, u32); 19] = [
     (|run| run.rig.operate(), 40),
     (|run| run.rig.operate().and_then(|()| run.rig.sync()), 20),
     (|run| run.rig.sync(), 5),
@@ -39,11 +39,15 @@ const ACTIONS: [(Action, u32); 17] = [
     (Run::replace, 1),
     (Run::restore, 2),
     (Run::outage, 1),
+    (Run::read_errors_under_load, 1),
+    (Run::read_errors_beside_faults, 1),
 ];
 
 pub struct Run {
     pub rig: Rig,
     pub harmed: BTreeSet<usize>,
+    /// Harmed drives whose damage the pool need not have noticed.
+    pub silently_harmed: BTreeSet<usize>,
     /// Harmed drives that may need a rebuild, having lost their superblocks.
     pub wrecked: BTreeSet<usize>,
     /// Drives that are replacing another, or being replaced, so that either may lose its seat.
@@ -110,6 +114,7 @@ impl Run {
         Run {
             rig,
             harmed: BTreeSet::new(),
+            silently_harmed: BTreeSet::new(),
             wrecked: BTreeSet::new(),
             twins: BTreeSet::new(),
             restored: BTreeSet::new(),
@@ -183,9 +188,32 @@ impl Run {
             let outcome = self.rig.mount(Access::ReadWrite);
             self.conclude(outcome);
             if self.rig.mounted.is_some() {
+                self.check_health_is_true();
                 self.rig.verify_recovered();
             }
         }
+    }
+
+    /// A pool that mounts as healthy survives any r losses, whatever it went through before.
+    fn check_health_is_true(&mut self) {
+        let is_doubtful = self.harmed != self.silently_harmed || self.one_in(16);
+        if !is_doubtful || self.rig.pool().status().state != State::Healthy {
+            return;
+        }
+        let is_seated = |drive: &usize| self.rig.status_of(*drive).is_some();
+        let mut drives = self.rig.drives.clone();
+        drives.retain(|drive| is_seated(drive) && !self.silently_harmed.contains(drive));
+        self.rig.rng.shuffle(&mut drives);
+        // Those that were harmed are the ones to rely on.
+        drives.sort_by_key(|drive| !self.harmed.contains(drive));
+        let mut columns = BTreeSet::new();
+        drives.retain(|drive| columns.insert(self.rig.status_of(*drive).unwrap().index));
+        drives.truncate(self.rig.layout.needed());
+        let mut copy = self.rig.copy();
+        let mounted = copy.mount_only(&drives, Access::ReadOnly);
+        mounted.expect("any k drives of a healthy pool mount");
+        copy.verify_recovered();
+        self.rig.count("health put to the test");
     }
 
     /// Mounts read-only or for salvage, which must change nothing.

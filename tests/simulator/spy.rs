@@ -7,8 +7,8 @@ use std::sync::atomic::Ordering;
 
 use mubfs_backends::{
     Audit, Backend, BackendError, Behind, Column, ColumnBatch, DirectorySite, Epoch, Found, Frame,
-    GroupId, GroupSpace, Health, Label, LogState, Pages, Purpose, Read, Scan, Site, Start, Summary,
-    TxnId,
+    GroupId, GroupSpace, Health, Label, LogState, Pages, Patch, Purpose, Read, Scan, Site, Start,
+    Summary, TxnId,
 };
 
 use crate::handles::SimulatedDisk;
@@ -176,5 +176,23 @@ impl Backend for Spy<Arc<dyn Backend>> {
 
     fn erase(&self) -> Answer<()> {
         self.real.erase()
+    }
+
+    fn check_log(&self) -> Answer<()> {
+        let count = |_: &_| self.machine.lock().count("log cut short by a read error");
+        self.real.check_log().inspect_err(count)
+    }
+
+    fn patch(&self, stamp: TxnId, patches: &[Patch]) -> Answer<()> {
+        self.during(Phase::Repair, |real| real.patch(stamp, patches))
+    }
+
+    fn remember_suspects(&self, groups: &[Range<GroupId>], reports: u64) -> Answer<()> {
+        if !groups.is_empty() {
+            self.machine.lock().count("suspects stored");
+        }
+        self.during(Phase::Settle, |real| {
+            real.remember_suspects(groups, reports)
+        })
     }
 }

@@ -3,6 +3,7 @@
 //! An entry holds a checksum, the stripe's allocation and a stamp: the last transaction that the
 //! cell's bytes include. It never straddles a sector, so the three change together.
 
+use std::io;
 use std::ops::Range;
 
 use super::layout::{Area, ENTRY_BYTES, Layout, Place};
@@ -48,6 +49,9 @@ pub(super) struct Cell {
     pub entry: Entry,
     /// Whether the bytes in the buffer match the entry.
     pub intact: bool,
+    /// Whether a read error kept the cell, its entry or an update to it from being looked at. It
+    /// is then not intact, but may well be good.
+    pub unreadable: bool,
     /// Whether the bytes in the buffer are to be written.
     pub changed: bool,
 }
@@ -90,7 +94,12 @@ pub(super) struct Cells {
     /// The stored entries from the first cell's to the last's.
     entries: Vec<u8>,
     entries_offset: u64,
-    entries_readable: bool,
+    entries_exist: bool,
+}
+
+/// Whether a read failed for another reason than that the file is too short.
+pub(super) fn is_read_error(result: &io::Result<()>) -> bool {
+    matches!(result, Err(error) if error.kind() != io::ErrorKind::UnexpectedEof)
 }
 
 impl Cells {
@@ -103,7 +112,7 @@ impl Cells {
             gap_bytes,
             entries: Vec::new(),
             entries_offset: 0,
-            entries_readable: true,
+            entries_exist: true,
         }
     }
 
@@ -131,6 +140,7 @@ impl Cells {
                     start: self.buffer_bytes() + gap.unwrap_or(0) as usize,
                     entry: Entry::default(),
                     intact: false,
+                    unreadable: false,
                     changed: false,
                 });
             }
@@ -176,9 +186,11 @@ impl Cells {
         };
         self.entries = vec![0; (range.end - range.start) as usize];
         self.entries_offset = range.start;
-        self.entries_readable = file.read(range.start, &mut self.entries).is_ok();
-        if !self.entries_readable {
+        let read = file.read(range.start, &mut self.entries);
+        if read.is_err() {
             self.entries.fill(0);
+            self.entries_exist = is_read_error(&read);
+            (self.cells.iter_mut()).for_each(|cell| cell.unreadable = self.entries_exist);
             return 0;
         }
         for cell in &mut self.cells {
@@ -186,17 +198,17 @@ impl Cells {
             cell.entry = Entry::decode(&self.entries[start..start + ENTRY_BYTES]);
         }
         for span in &mut self.spans {
-            let cells = &self.cells[span.cells.clone()];
+            let cells = &mut self.cells[span.cells.clone()];
             let (offset, range) = Cells::locate(cells);
             span.whole = file.read(offset, &mut buffer[range]).is_ok();
-            for cell in cells.iter().filter(|_| !span.whole) {
-                // A cell that cannot be read either fails its checksum below.
-                let _ = file.read(cell.place.file_offset, &mut buffer[cell.range()]);
+            for cell in cells.iter_mut().filter(|_| !span.whole) {
+                let read = file.read(cell.place.file_offset, &mut buffer[cell.range()]);
+                cell.unreadable = is_read_error(&read);
             }
         }
         let contents: Vec<_> = self.cells.iter().map(|c| &buffer[c.range()]).collect();
         for (cell, digest) in self.cells.iter_mut().zip(sealer.digests(&contents)) {
-            cell.intact = cell.checksum(sealer, &digest) == cell.entry.checksum;
+            cell.intact = !cell.unreadable && cell.checksum(sealer, &digest) == cell.entry.checksum;
         }
         (self.entries.len() + self.buffer_bytes()) as u64
     }
@@ -222,12 +234,12 @@ impl Cells {
         Ok(())
     }
 
-    /// Writes back a loaded batch. A cell that is not intact loses its entry: it may have been
-    /// unreadable only for now, and it has missed a change.
+    /// Writes back a loaded batch. A cell that was read and is not intact loses its entry, since
+    /// it has now missed a change. One that could not be read is left as it is.
     pub fn store(&mut self, file: &dyn File, sealer: &Sealer, buffer: &[u8]) -> Result<()> {
         self.store_contents(file, sealer, buffer)?;
-        let mut dirty = !self.entries_readable;
-        for cell in &self.cells {
+        let mut dirty = !self.entries_exist;
+        for cell in self.cells.iter().filter(|cell| !cell.unreadable) {
             let entry = if cell.intact {
                 cell.entry
             } else {

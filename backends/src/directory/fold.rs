@@ -2,26 +2,29 @@
 //!
 //! The range of a fold is recorded before any cell changes. After a crash, exactly that range is
 //! folded again before anything else is written, and torn cells are mended on the way.
+//! Cells that cannot be read are left alone, and `unread` keeps what they lack.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, VecDeque};
 use std::ops::Range;
 
 use super::DirectoryBackend;
 use super::cells::Cells;
 use super::layout::Area;
+use super::pending::{Logged, last_life};
 use super::replay::Replay;
 use super::segments::Unsynced;
+use super::unread::{Torn, Unread};
 use super::write::MAX_UNSYNCED_SEGMENTS;
 use crate::disk::Advice;
 use crate::error::Result;
-use crate::{BackendError, GroupId, StripeRef, TxnId};
+use crate::{BackendError, GroupId, StripeId, StripeRef, TxnId};
 
 /// Cells this close together are read and written as one run: a disk prefers that to two.
 const GAP_BYTES: u64 = 8 << 10;
 /// How many groups ahead of the fold the disk is kept reading.
 const PREFETCH_GROUPS: usize = 16;
-const MAX_SUSPECTS: usize = 1024;
-
+/// The most stripes that may stay unmended after a crash because they cannot be read.
+const MAX_TORN_STRIPES: usize = 256;
 /// The cells that a fold changes in one group.
 struct Plan {
     group: GroupId,
@@ -30,7 +33,8 @@ struct Plan {
 }
 
 impl DirectoryBackend {
-    /// Folds the next batch of committed frames. False if there are none.
+    /// Folds the next batch of committed frames. False if there are none, or if read errors keep
+    /// them in the log.
     pub(super) fn fold_batch(&self) -> Result<bool> {
         let _turn = self.folding.lock();
         self.fold_next()
@@ -39,15 +43,13 @@ impl DirectoryBackend {
     /// Like `fold_batch`, for a caller that holds `folding`.
     pub(super) fn fold_next(&self) -> Result<bool> {
         let next = self.pending.read().next_fold();
-        next.map_or(Ok(false), |through| {
-            self.fold_through(through).map(|()| true)
-        })
+        next.map_or(Ok(false), |through| self.fold_through(through))
     }
 
     /// Finishes the fold that a crash cut short, as far as the log still reaches.
     pub(super) fn finish_torn_fold(&self) -> Result<()> {
         let _turn = self.folding.lock();
-        let Some(through) = *self.torn_through.read() else {
+        let Some(through) = self.torn.read().all else {
             return Ok(());
         };
         let mut segments: Vec<_> = (self.stripes_through(through).iter())
@@ -55,13 +57,27 @@ impl DirectoryBackend {
             .collect();
         segments.dedup();
         segments.into_iter().for_each(|id| self.segments.evict(id));
-        self.fold_cells(through)?;
-        self.update_superblock(|superblock| superblock.folding = None)?;
-        *self.torn_through.write() = None;
+        let unread = self.fold_cells(through)?;
+        let stripes = self.still_torn(&unread);
+        if stripes.len() > MAX_TORN_STRIPES {
+            let cause = "cannot read the segments that a crash left half written";
+            return Err(BackendError::Io(cause.to_owned()));
+        }
+        self.end_keeping_frames(stripes)
+    }
+
+    /// Records that no cell is torn but in `stripes`. Stamps make the next fold skip what is done.
+    fn end_keeping_frames(&self, stripes: BTreeMap<StripeId, TxnId>) -> Result<()> {
+        self.update_superblock(|superblock| {
+            superblock.folding = None;
+            superblock.unfinished.torn = stripes.clone();
+        })?;
+        *self.torn.write() = Torn { all: None, stripes };
         Ok(())
     }
 
-    fn fold_through(&self, through: TxnId) -> Result<()> {
+    /// False if the frames have to stay in the log.
+    fn fold_through(&self, through: TxnId) -> Result<bool> {
         let pending = self.pending.read();
         let (start, mark) = (pending.start, pending.mark);
         let end = pending
@@ -85,35 +101,45 @@ impl DirectoryBackend {
             Err(BackendError::Full) => return Err(BackendError::Full),
             other => self.files.vital(other)?,
         };
+        let mut unread = Unread::new();
         if has_updates {
             self.update_superblock(|superblock| {
                 superblock.mark = superblock.mark.max(mark);
                 superblock.folding = Some(through);
             })?;
             self.log.prefetch(start.offset..end.offset);
-            self.files.vital(self.fold_cells(through))?;
+            unread = self.files.vital(self.fold_cells(through))?;
         }
+        let torn = self.still_torn(&unread);
+        let Some(leftovers) = self.leftovers(&unread, through) else {
+            self.end_keeping_frames(torn)?;
+            return self.discard_unlisted(&journal).map(|()| false);
+        };
         self.publish_runs(journal, |superblock| {
             superblock.mark = superblock.mark.max(mark);
             superblock.folding = None;
             superblock.folded = end;
+            superblock.unfinished.leftovers = leftovers.clone();
+            superblock.unfinished.torn = torn.clone();
             if let Some(epoch) = epoch {
                 superblock.epoch = epoch;
             }
         })?;
-        self.pending.write().advance_to(end);
-        Ok(())
+        self.pending.write().advance_to(end, &leftovers);
+        self.torn.write().stripes = torn;
+        Ok(true)
     }
 
     /// Each stripe with updates up to `through`, in the last life that they name.
     fn stripes_through(&self, through: TxnId) -> Vec<StripeRef> {
         let pending = self.pending.read();
-        let lasts = (pending.updates.values())
-            .filter_map(|chain| chain.iter().rfind(|logged| logged.txn <= through));
-        lasts.map(|logged| logged.update.stripe).collect()
+        let chains = pending.updates.values();
+        chains
+            .filter_map(|chain| last_life(chain, through))
+            .collect()
     }
 
-    fn fold_cells(&self, through: TxnId) -> Result<()> {
+    fn fold_cells(&self, through: TxnId) -> Result<Unread> {
         let stripes = self.stripes_through(through);
         let group_of = |stripe: &StripeRef| self.layout.group_of(stripe.id);
         let mut plans = stripes
@@ -121,15 +147,23 @@ impl DirectoryBackend {
             .map(|stripes| self.plan(group_of(&stripes[0]), stripes, through));
         let mut ahead: VecDeque<_> = plans.by_ref().take(PREFETCH_GROUPS).collect();
         let (mut unsynced, mut buffer) = (Unsynced::new(), Vec::new());
-        while let Some(plan) = ahead.pop_front() {
+        let mut unread = Unread::new();
+        while let Some(mut plan) = ahead.pop_front() {
             ahead.extend(plans.next());
-            self.fold_group(plan, through, &mut buffer, &mut unsynced)?;
+            self.fold_group(&mut plan, through, &mut buffer, &mut unsynced)?;
+            plan.note_unread(&mut unread);
             self.files.advance();
             if ahead.is_empty() || unsynced.len() >= MAX_UNSYNCED_SEGMENTS {
                 self.note_generations(self.segments.sync(std::mem::take(&mut unsynced))?);
             }
         }
-        Ok(())
+        Ok(unread)
+    }
+
+    /// What a fold up to `through` adds to `stripe`.
+    fn due_updates(&self, stripe: StripeRef, through: TxnId) -> Vec<Logged> {
+        let torn_through = self.torn.read().through(stripe.id);
+        self.updates_of(stripe, torn_through.unwrap_or(through))
     }
 
     /// Finds the cells to change, and starts reading them.
@@ -137,7 +171,7 @@ impl DirectoryBackend {
         let mut areas =
             [Area::Data, Area::Parity].map(|area| (Cells::new(area, GAP_BYTES), Vec::new()));
         for stripe in stripes {
-            let updates = self.updates_of(*stripe, through);
+            let updates = self.due_updates(*stripe, through);
             for (cells, ranges) in &mut areas {
                 let changed = updates.iter().map(|u| self.pages_changed(cells.area, u));
                 let pages = changed.fold(0, |all, pages| all | pages);
@@ -152,37 +186,48 @@ impl DirectoryBackend {
 
     fn fold_group(
         &self,
-        plan: Plan,
+        plan: &mut Plan,
         through: TxnId,
         buffer: &mut Vec<u8>,
         unsynced: &mut Unsynced,
     ) -> Result<()> {
         let id = self.layout.segment_of(plan.group);
         let guard = self.segments.write_lock(id);
-        let Some((segment, _)) = self.segments.current(id)? else {
-            // Should the file come back, it has missed this fold.
-            self.suspect(plan.group);
-            return self.segments.raise(id, None, through, unsynced);
+        let (segment, generation) = match self.segments.current(id) {
+            Ok(Some(current)) => current,
+            Ok(None) => {
+                // Should the file come back, it has missed this fold.
+                self.suspect_unless_intact(plan, through);
+                return self.segments.raise(id, None, through, unsynced);
+            }
+            Err(BackendError::Io(_)) => {
+                let cells = plan.areas.iter_mut().flat_map(|(all, _)| &mut all.cells);
+                cells.for_each(|cell| cell.unreadable = true);
+                self.suspect_unless_intact(plan, through);
+                return self.files.check();
+            }
+            Err(error) => return Err(error),
         };
-        let torn = self.torn_through.read().is_some();
-        for (mut cells, ranges) in plan.areas {
+        for (cells, ranges) in &mut plan.areas {
             buffer.resize(cells.buffer_bytes().max(buffer.len()), 0);
             cells.load(&*segment.file, &self.sealer, buffer);
             let mut replay = Replay::new(self, cells.area);
             for range in ranges {
-                let cells = &mut cells.cells[range];
-                let updates = self.updates_of(cells[0].stripe, through);
-                if torn {
+                let cells = &mut cells.cells[range.clone()];
+                let updates = self.due_updates(cells[0].stripe, through);
+                if self.torn.read().through(cells[0].stripe.id).is_some() {
                     replay.mend(&updates, cells, buffer);
                 }
                 replay.apply(&updates, cells, buffer);
             }
             cells.store(&*segment.file, &self.sealer, buffer)?;
-            if cells.cells.iter().any(|cell| !cell.intact) {
-                self.suspect(plan.group);
-            }
         }
-        let current = self.segments.generation(&segment)?;
+        self.suspect_unless_intact(plan, through);
+        // Looking again notices an older copy that was put over the file meanwhile.
+        let current = (self.segments.generation(&segment)).unwrap_or(Some(generation));
+        if current.is_none() {
+            self.segments.report_lost(id);
+        }
         let current = current.map(|found| (segment.clone(), found));
         self.segments.raise(id, current, through, unsynced)?;
         drop(guard);
@@ -190,15 +235,22 @@ impl DirectoryBackend {
         Ok(())
     }
 
-    fn suspect(&self, group: GroupId) {
-        let mut suspects = self.suspects.lock();
-        let full = suspects.len() >= MAX_SUSPECTS;
-        let next = GroupId(group.0 + 1);
-        match suspects.last_mut() {
-            Some(last) if full || (last.start..=last.end).contains(&group) => {
-                *last = last.start.min(group)..last.end.max(next);
+    /// A group whose space was returned since it was planned has no updates, and is no suspect.
+    fn suspect_unless_intact(&self, plan: &Plan, through: TxnId) {
+        let cells = plan.areas.iter().flat_map(|(all, _)| &all.cells);
+        let mut damaged = cells.filter(|cell| !cell.intact);
+        if damaged.any(|cell| !self.updates_of(cell.stripe, through).is_empty()) {
+            self.suspect(plan.group);
+        }
+    }
+}
+
+impl Plan {
+    fn note_unread(&self, unread: &mut Unread) {
+        for (area, (cells, _)) in self.areas.iter().enumerate() {
+            for cell in cells.cells.iter().filter(|cell| cell.unreadable) {
+                unread.entry(cell.stripe.id).or_default()[area] |= 1 << cell.page;
             }
-            _ => suspects.push(group..next),
         }
     }
 }

@@ -13,10 +13,12 @@ use super::log::{Log, LogPoint};
 use super::pending::Pending;
 use super::segments::Segments;
 use super::superblock::Superblock;
+use super::suspects::Suspects;
+use super::unread::Torn;
 use crate::checksum::Sealer;
 use crate::disk::Disk;
 use crate::error::{Result, require};
-use crate::{Behind, Epoch, Frame, Geometry, GroupId, LogState, Summary, TxnId};
+use crate::{BackendError, Behind, Epoch, Frame, Geometry, GroupId, LogState, Summary, TxnId};
 
 impl DirectoryBackend {
     pub(super) fn load(disk: Arc<dyn Disk>, files: Files, superblock: Superblock) -> Result<Self> {
@@ -25,14 +27,20 @@ impl DirectoryBackend {
         let sealer = Arc::new(Sealer::new(&label));
         let log = Log::open(&files, label.shape.log_bytes)?;
         let mut pending = Pending::new(superblock.folded, superblock.mark, label.shape.log_bytes);
-        while let Some((frame, stored)) = log.read_frame(&sealer, pending.tail()) {
-            let Ok(payloads) = frame.payloads(&geometry, label.column) else {
-                break;
-            };
-            let logged = Pending::logged(&frame, payloads, stored);
-            pending.push(&frame, logged, stored.end, label.column);
-            files.advance();
-        }
+        pending.advance_to(superblock.folded, &superblock.unfinished.leftovers);
+        let mut replay = || -> Result<()> {
+            while let Some((frame, stored)) = log.read_frame(&sealer, pending.tail())?
+                && let Ok(payloads) = frame.payloads(&geometry, label.column)
+            {
+                let logged = Pending::logged(&frame, payloads, stored);
+                pending.push(&frame, logged, stored.end, label.column);
+                files.advance();
+            }
+            Ok(())
+        };
+        let replayed = replay();
+        let mut suspects = Suspects::default();
+        suspects.found(superblock.unfinished.suspects.clone());
         let last_run = superblock.runs.iter().map(|run| run.number).max();
         let (block_bytes, expected) = (label.shape.block_bytes, superblock.generations.clone());
         let backend = DirectoryBackend {
@@ -44,6 +52,7 @@ impl DirectoryBackend {
             geometry,
             sealer,
             log,
+            replayed,
             active: AtomicBool::new(false),
             next_run: AtomicU64::new(last_run.map_or(0, |number| number + 1)),
             metadata_damaged: AtomicBool::new(false),
@@ -55,10 +64,13 @@ impl DirectoryBackend {
             scanning: RwLock::default(),
             unsynced: Mutex::default(),
             pending: RwLock::new(pending),
-            torn_through: RwLock::new(superblock.folding),
+            torn: RwLock::new(Torn {
+                all: superblock.folding,
+                stripes: superblock.unfinished.torn.clone(),
+            }),
             superblock: Mutex::new(superblock),
             unrecorded: Mutex::default(),
-            suspects: Mutex::default(),
+            suspects: Mutex::new(suspects),
             read_ahead: Mutex::default(),
         };
         backend.note_metadata(&backend.superblock.lock());
@@ -156,7 +168,17 @@ impl DirectoryBackend {
             }
         }
         let fits = self.pending.read().ring_fits(bytes);
+        if !fits {
+            self.check_folded()?;
+        }
         require(fits, "a frame does not fit in the log")
+    }
+
+    /// Fails if committed frames are still in the log after folding all that would fold.
+    fn check_folded(&self) -> Result<()> {
+        let cause = "read errors keep it from folding its log";
+        let left = self.pending.read().next_fold();
+        left.map_or(Ok(()), |_| Err(BackendError::Io(cause.to_owned())))
     }
 
     pub(super) fn skip_ahead(&self, epoch: &Epoch, txn: TxnId, since: TxnId) -> Result<()> {
@@ -164,6 +186,7 @@ impl DirectoryBackend {
         let _turns = (self.appending.lock(), self.folding.lock());
         self.raise_mark(txn);
         while self.fold_next()? {}
+        self.check_folded()?;
         self.abandon_import()?;
         let (tail, mark) = (self.pending.read().tail(), self.pending.read().mark);
         require(mark <= txn, "a backend cannot go back in history")?;
@@ -186,7 +209,8 @@ impl DirectoryBackend {
             superblock.folded = start;
             superblock.mark = txn;
         })?;
-        self.pending.write().advance_to(start);
+        let leftovers = self.superblock.lock().unfinished.leftovers.clone();
+        self.pending.write().advance_to(start, &leftovers);
         Ok(())
     }
 }

@@ -12,6 +12,7 @@ use std::sync::{Arc, OnceLock};
 use borsh::{BorshDeserialize, BorshSerialize};
 use parking_lot::RwLock;
 
+use super::cells::is_read_error;
 use super::files::{Files, LOG};
 use crate::checksum::{Checksum, Sealer};
 use crate::disk::{Advice, File};
@@ -114,6 +115,7 @@ impl Log {
         Ok(())
     }
 
+    /// `Io` if the disk fails the read, and another error if the bytes are not there.
     pub fn read(&self, offset: u64, buffer: &mut [u8]) -> Result<()> {
         if let Some((start, frame)) = self.previews.read().range(..=offset).next_back() {
             let mut rest = frame.get((offset - start) as usize..).unwrap_or_default();
@@ -121,6 +123,9 @@ impl Log {
         }
         for (position, range) in self.pieces(offset, buffer.len()) {
             let read = self.file()?.read(position, &mut buffer[range]);
+            if read.is_err() && !is_read_error(&read) {
+                return Err(BackendError::Damaged("the log".to_owned()));
+            }
             read.during("read the log")?;
         }
         Ok(())
@@ -133,18 +138,35 @@ impl Log {
         }
     }
 
-    /// The frame after `previous`, if it is there and intact.
-    pub fn read_frame(&self, sealer: &Sealer, previous: LogPoint) -> Option<(Frame, Stored)> {
+    /// The frame after `previous`, if it is there and intact. A read error says neither.
+    pub fn read_frame(
+        &self,
+        sealer: &Sealer,
+        previous: LogPoint,
+    ) -> Result<Option<(Frame, Stored)>> {
+        match self.read_frame_bytes(previous) {
+            Err(error @ BackendError::Io(_)) => Err(error),
+            Ok(Some(bytes)) => Ok(self.decode(sealer, previous, &bytes)),
+            _ => Ok(None),
+        }
+    }
+
+    fn read_frame_bytes(&self, previous: LogPoint) -> Result<Option<Vec<u8>>> {
         let mut bytes = vec![0; HEADER_BYTES];
-        self.read(previous.offset, &mut bytes).ok()?;
-        let (checksum, predecessor, body_bytes) =
-            <(Checksum, Checksum, u32)>::try_from_slice(&bytes).ok()?;
+        self.read(previous.offset, &mut bytes)?;
+        let (_, predecessor, body_bytes) =
+            <(Checksum, Checksum, u32)>::try_from_slice(&bytes).unwrap_or_default();
         let length = HEADER_BYTES + body_bytes as usize;
         if predecessor != previous.checksum || body_bytes == 0 || length as u64 > self.bytes {
-            return None;
+            return Ok(None);
         }
         bytes.resize(length, 0);
-        self.read(previous.offset, &mut bytes).ok()?;
+        self.read(previous.offset, &mut bytes)?;
+        Ok(Some(bytes))
+    }
+
+    fn decode(&self, sealer: &Sealer, previous: LogPoint, bytes: &[u8]) -> Option<(Frame, Stored)> {
+        let (checksum, length) = (*bytes.first_chunk()?, bytes.len());
         if sealer.seal(&bytes[16..]) != checksum {
             return None;
         }

@@ -115,6 +115,13 @@ impl DirectoryBackend {
         (obsolete.iter()).try_for_each(|run| self.files.remove(&run.name()))
     }
 
+    /// Removes those of `runs` that no superblock will list after all.
+    pub(super) fn discard_unlisted(&self, runs: &[RunRef]) -> Result<()> {
+        let listed = self.superblock.lock().runs.clone();
+        let mut unlisted = runs.iter().filter(|run| !listed.contains(run));
+        unlisted.try_for_each(|run| self.files.remove(&run.name()))
+    }
+
     /// Removes the runs that a crash left unlisted.
     pub(super) fn remove_stray_runs(&self) -> Result<()> {
         let runs = self.superblock.lock().runs.clone();

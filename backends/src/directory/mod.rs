@@ -17,6 +17,8 @@ mod run;
 mod segments;
 mod site;
 mod superblock;
+mod suspects;
+mod unread;
 mod write;
 
 use std::collections::BTreeMap;
@@ -24,7 +26,7 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
-use parking_lot::{Mutex, RwLock};
+use parking_lot::{Mutex, MutexGuard, RwLock};
 
 pub use self::site::DirectorySite;
 
@@ -39,7 +41,7 @@ use crate::disk::Disk;
 use crate::error::{During, Result, require};
 use crate::{
     Audit, Backend, BackendError, Behind, Column, ColumnBatch, Epoch, Frame, Geometry, GroupId,
-    GroupSpace, Health, Label, LogState, Pages, Read, Scan, Summary, TxnId,
+    GroupSpace, Health, Label, LogState, Pages, Patch, Read, Scan, Summary, TxnId,
 };
 
 struct DirectoryBackend {
@@ -50,6 +52,8 @@ struct DirectoryBackend {
     layout: Layout,
     sealer: Arc<Sealer>,
     log: Log,
+    /// Whether the log could be read to its end when the backend was opened.
+    replayed: Result<()>,
     active: AtomicBool,
     next_run: AtomicU64,
     metadata_damaged: AtomicBool,
@@ -62,14 +66,13 @@ struct DirectoryBackend {
     import: Mutex<Option<metadata::Import>>,
     scanning: RwLock<()>,
     unsynced: Mutex<Unsynced>,
-    superblock: Mutex<Superblock>,
     segments: Segments,
+    superblock: Mutex<Superblock>,
+    torn: RwLock<unread::Torn>,
     pending: RwLock<Pending>,
-    /// The end of a fold that a crash cut short, until it has been finished.
-    torn_through: RwLock<Option<TxnId>>,
     /// Generations that are durable in their segments and not yet in the superblock.
     unrecorded: Mutex<BTreeMap<SegmentId, u64>>,
-    suspects: Mutex<Vec<Range<GroupId>>>,
+    suspects: Mutex<suspects::Suspects>,
     read_ahead: Mutex<read::ReadAhead>,
 }
 
@@ -87,12 +90,36 @@ impl DirectoryBackend {
     fn update_superblock(&self, change: impl FnOnce(&mut Superblock)) -> Result<()> {
         let mut superblock = self.superblock.lock();
         let generations = std::mem::take(&mut *self.unrecorded.lock());
+        let suspects = self.suspects().all();
         superblock.update(&self.files, |superblock| {
+            superblock.unfinished.suspects = suspects;
             raise_all(&mut superblock.generations, generations);
             change(superblock);
         })?;
         self.note_metadata(&superblock);
         Ok(())
+    }
+
+    /// The suspects, with the segments that have been found lost.
+    fn suspects(&self) -> MutexGuard<'_, suspects::Suspects> {
+        let mut suspects = self.suspects.lock();
+        let lost = self.segments.take_lost().into_iter();
+        suspects.found(lost.map(|id| self.layout.groups_of(id)));
+        suspects
+    }
+
+    fn suspect(&self, group: GroupId) {
+        self.suspects.lock().found([group..GroupId(group.0 + 1)]);
+    }
+
+    /// Writes the superblock if its list of suspects is out of date.
+    fn save_suspects(&self) -> Result<()> {
+        let suspects = self.suspects().all();
+        let is_saved = self.superblock.lock().unfinished.suspects == suspects;
+        match is_saved {
+            true => Ok(()),
+            false => self.update_superblock(|_| {}),
+        }
     }
 
     fn note_metadata(&self, superblock: &Superblock) {
@@ -140,7 +167,8 @@ impl Backend for DirectoryBackend {
 
     fn frame(&self, txn: TxnId) -> Result<Frame> {
         let previous = self.pending.read().before(txn);
-        let found = previous.and_then(|previous| self.log.read_frame(&self.sealer, previous));
+        let read = |previous| self.log.read_frame(&self.sealer, previous);
+        let found = previous.map_or(Ok(None), read)?;
         let (frame, _) = found.ok_or_else(|| BackendError::Damaged(format!("frame {txn}")))?;
         Ok(frame)
     }
@@ -210,16 +238,14 @@ impl Backend for DirectoryBackend {
     fn probe(&self) -> Result<Health> {
         self.files.check_linked()?;
         self.segments.find_deleted()?;
-        let mut suspects = std::mem::take(&mut *self.suspects.lock());
-        let lost = self.segments.take_lost().into_iter();
-        suspects.extend(lost.map(|id| self.layout.groups_of(id)));
+        self.segments.close_unlinked();
         let unfolded_bytes = self.pending.read().metadata_bytes;
         Ok(Health {
             space: self.disk.space().during("measure the disk")?,
             metadata_bytes: unfolded_bytes
                 .saturating_add(self.metadata_bytes.load(Ordering::Relaxed)),
             needs_metadata: self.needs_metadata(),
-            suspects,
+            suspects: self.suspects().report(),
         })
     }
 
@@ -229,9 +255,7 @@ impl Backend for DirectoryBackend {
             self.segments.evict(SegmentId(number));
             self.files.advance();
         }
-        let lost = self.segments.take_lost();
-        lost.into_iter()
-            .for_each(|id| self.segments.report_lost(id));
+        self.segments.close_unlinked();
         let checked_bytes = self.verify_runs();
         Superblock::evict(&self.files);
         let repaired_bytes = self.superblock.lock().damaged_bytes(&self.files)?;
@@ -247,5 +271,21 @@ impl Backend for DirectoryBackend {
     fn erase(&self) -> Result<()> {
         self.active.store(false, Ordering::Release);
         self.files.remove_all()
+    }
+
+    fn check_log(&self) -> Result<()> {
+        self.replayed.clone()
+    }
+
+    fn patch(&self, stamp: TxnId, patches: &[Patch]) -> Result<()> {
+        self.check_active()?;
+        self.write_patches(stamp, patches)?;
+        self.read_back(stamp, patches)
+    }
+
+    fn remember_suspects(&self, groups: &[Range<GroupId>], reports: u64) -> Result<()> {
+        self.check_active()?;
+        self.suspects().replace(groups, reports);
+        self.save_suspects()
     }
 }

@@ -1,10 +1,14 @@
-//! What the unfolded frames hold, in memory. Payloads stay in the log.
+//! What the unfolded frames hold, in memory. Payloads stay in the log, except those of the
+//! few updates that a fold has left behind.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::ops::Range;
+use std::sync::Arc;
+
+use borsh::{BorshDeserialize, BorshSerialize};
 
 use super::log::{LogPoint, Stored};
-use crate::{Changes, Column, Epoch, Frame, LogState, StripeId, TxnId, Update};
+use crate::{Changes, Column, Epoch, Frame, LogState, StripeId, StripeRef, TxnId, Update};
 
 /// Each update counts as at least this much log, which bounds their number and so this index.
 const MIN_UPDATE_BYTES: u64 = 1024;
@@ -13,15 +17,44 @@ const MAX_METADATA_BYTES: u64 = 8 << 20;
 /// A read adds up all unfolded updates to its block, so a hot block asks for an early fold.
 const HOT_BLOCK_UPDATES: usize = 128;
 
-/// An update whose payload is in the log.
-#[derive(Clone, Copy)]
+/// An update that some cell may still lack.
+#[derive(Clone)]
 pub(super) struct Logged {
     pub txn: TxnId,
     pub update: Update,
-    pub offset: u64,
-    pub bytes: u32,
+    pub payload: Payload,
     /// Guards the payload between the frame's verification and its use.
     pub crc: u64,
+}
+
+#[derive(Clone)]
+pub(super) enum Payload {
+    InLog { offset: u64, bytes: u32 },
+    Leftover(Arc<Vec<u8>>),
+}
+
+impl Payload {
+    pub fn bytes(&self) -> usize {
+        match self {
+            Payload::InLog { bytes, .. } => *bytes as usize,
+            Payload::Leftover(bytes) => bytes.len(),
+        }
+    }
+}
+
+/// An update that outlives its frame, because a fold could not read a cell that it changes.
+#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub(super) struct Leftover {
+    pub txn: TxnId,
+    pub update: Update,
+    pub crc: u64,
+    pub payload: Arc<Vec<u8>>,
+}
+
+/// The life of a stripe that the last of its updates up to `through` names.
+pub(super) fn last_life(chain: &[Logged], through: TxnId) -> Option<StripeRef> {
+    let last = chain.iter().rfind(|logged| logged.txn <= through)?;
+    Some(last.update.stripe)
 }
 
 pub(super) struct PendingFrame {
@@ -84,8 +117,10 @@ impl Pending {
         let describe = |(update, range): (&Update, Range<usize>)| Logged {
             txn: frame.txn,
             update: *update,
-            offset: stored.payload_offset + range.start as u64,
-            bytes: range.len() as u32,
+            payload: Payload::InLog {
+                offset: stored.payload_offset + range.start as u64,
+                bytes: range.len() as u32,
+            },
             crc: crc_fast::crc64_nvme(&frame.payload[range]),
         };
         frame.updates.iter().zip(payloads).map(describe).collect()
@@ -101,8 +136,9 @@ impl Pending {
             let chain = self.updates.entry(entry.update.stripe.id);
             // In a large pool, most stripes get one update between folds.
             let chain = chain.or_insert_with(|| Vec::with_capacity(1));
+            let is_own = entry.update.owner == column;
             chain.push(entry);
-            if entry.update.owner == column && chain.len() >= HOT_BLOCK_UPDATES {
+            if is_own && chain.len() >= HOT_BLOCK_UPDATES {
                 let own = chain.iter().filter(|other| other.update.owner == column);
                 hot |= own.count() >= HOT_BLOCK_UPDATES;
             }
@@ -135,14 +171,33 @@ impl Pending {
     }
 
     pub fn drop_after(&mut self, keep: TxnId) {
+        let keep = keep.max(self.start.txn);
         self.retain(|txn| txn <= keep);
     }
 
-    pub fn advance_to(&mut self, start: LogPoint) {
+    /// Forgets the frames up to `start`, and all of their updates but `leftovers`, which are
+    /// oldest first within a stripe.
+    pub fn advance_to(&mut self, start: LogPoint, leftovers: &[Leftover]) {
         self.start = start;
         self.mark = self.mark.max(start.txn);
         self.proven = self.proven.max(start.txn);
         self.retain(|txn| txn > start.txn);
+        for leftover in leftovers.iter().rev() {
+            let logged = Logged {
+                txn: leftover.txn,
+                update: leftover.update,
+                payload: Payload::Leftover(leftover.payload.clone()),
+                crc: leftover.crc,
+            };
+            let chain = self.updates.entry(leftover.update.stripe.id);
+            chain.or_default().insert(0, logged);
+        }
+    }
+
+    /// Forgets the updates to stripes whose space was returned.
+    pub fn forget(&mut self, stripes: Range<StripeId>) {
+        let ids: Vec<_> = self.updates.range(stripes).map(|(id, _)| *id).collect();
+        ids.iter().for_each(|id| drop(self.updates.remove(id)));
     }
 
     pub fn ring_fits(&self, bytes: usize) -> bool {

@@ -167,22 +167,25 @@ impl DirectoryBackend {
     fn read_part(&self, at: TxnId, part: &mut Part, buffer: &mut [u8]) -> u64 {
         let id = self.layout.segment_of(part.group);
         let _guard = self.segments.read_lock(id);
-        let Ok(Some(segment)) = self.segments.open(id) else {
+        let opened = self.segments.open(id);
+        if matches!(opened, Ok(None)) {
             self.segments.report_lost(id);
+        }
+        let Ok(Some(segment)) = opened else {
             return 0;
         };
         let disk_bytes = part.cells.load(&*segment.file, &self.sealer, buffer);
         // Checked last: a copy that overwrites the file in place starts with the header.
-        let current = matches!(self.segments.generation(&segment), Ok(Some(_)));
-        if !current {
+        let generation = self.segments.generation(&segment);
+        if matches!(generation, Ok(None)) {
             self.segments.report_lost(id);
         }
-        let torn_through = *self.torn_through.read();
+        let current = matches!(generation, Ok(Some(_)));
         let mut replay = Replay::new(self, part.cells.area);
         for (_, range) in &part.reads {
             let cells = &mut part.cells.cells[range.clone()];
             let stripe = cells[0].stripe;
-            if let Some(through) = torn_through {
+            if let Some(through) = self.torn.read().through(stripe.id) {
                 replay.mend(&self.updates_of(stripe, through), cells, buffer);
             }
             for cell in cells.iter_mut() {
@@ -199,7 +202,7 @@ impl DirectoryBackend {
         let pending = self.pending.read();
         let chain = pending.updates.get(&stripe.id).into_iter().flatten();
         let wanted = chain.filter(|logged| logged.txn <= through && logged.update.stripe == stripe);
-        wanted.copied().collect()
+        wanted.cloned().collect()
     }
 
     pub(super) fn read_shares(&self, at: TxnId, lost: Column, reads: &[Read]) -> Result<Pages> {

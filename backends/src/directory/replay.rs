@@ -5,8 +5,9 @@
 use super::DirectoryBackend;
 use super::cells::Cell;
 use super::layout::Area;
-use super::pending::Logged;
-use crate::{PAGE_BYTES, bits, xor_into};
+use super::pending::{Logged, Payload};
+use crate::error::Result;
+use crate::{BackendError, PAGE_BYTES, bits, xor_into};
 
 const SECTOR_BYTES: usize = 512;
 
@@ -20,7 +21,31 @@ pub(super) struct Replay<'a> {
     pub disk_bytes: u64,
 }
 
+/// Why an update could not be added.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Flaw {
+    Damaged,
+    Unreadable,
+}
+
+impl Cell {
+    fn note(&mut self, flaw: Flaw) {
+        self.intact = false;
+        self.unreadable |= flaw == Flaw::Unreadable;
+    }
+}
+
 impl DirectoryBackend {
+    /// Puts an update's payload in `buffer`, unverified.
+    pub(super) fn read_payload(&self, logged: &Logged, buffer: &mut Vec<u8>) -> Result<()> {
+        buffer.resize(logged.payload.bytes(), 0);
+        match &logged.payload {
+            Payload::InLog { offset, .. } => return self.log.read(*offset, buffer),
+            Payload::Leftover(bytes) => buffer.copy_from_slice(bytes),
+        }
+        Ok(())
+    }
+
     /// The pages whose cells in `area` an update changes.
     pub(super) fn pages_changed(&self, area: Area, logged: &Logged) -> u64 {
         let (update, column) = (logged.update, self.label.column);
@@ -53,15 +78,14 @@ impl<'a> Replay<'a> {
         }
     }
 
-    /// Adds an update to the sum. False if its payload is damaged.
-    fn add(&mut self, logged: &Logged) -> bool {
+    /// Adds an update to the sum, unless something is wrong with its payload.
+    fn add(&mut self, logged: &Logged) -> Option<Flaw> {
         let backend = self.backend;
-        self.payload.resize(logged.bytes as usize, 0);
-        self.disk_bytes += u64::from(logged.bytes);
-        if backend.log.read(logged.offset, &mut self.payload).is_err()
-            || crc_fast::crc64_nvme(&self.payload) != logged.crc
-        {
-            return false;
+        self.disk_bytes += logged.payload.bytes() as u64;
+        match backend.read_payload(logged, &mut self.payload) {
+            Ok(()) if crc_fast::crc64_nvme(&self.payload) == logged.crc => {}
+            Err(BackendError::Io(_)) => return Some(Flaw::Unreadable),
+            _ => return Some(Flaw::Damaged),
         }
         let (update, column) = (logged.update, backend.label.column.index());
         match self.area {
@@ -79,7 +103,7 @@ impl<'a> Replay<'a> {
                 &mut self.sum,
             ),
         }
-        true
+        None
     }
 
     fn sum_for(&self, cell: &Cell) -> &[u8] {
@@ -112,7 +136,9 @@ impl<'a> Replay<'a> {
             let mut added = None;
             for (cell, newest) in &mut waiting {
                 if pages >> cell.page & 1 == 1 {
-                    cell.intact &= *added.get_or_insert_with(|| self.add(logged));
+                    if let Some(flaw) = *added.get_or_insert_with(|| self.add(logged)) {
+                        cell.note(flaw);
+                    }
                     newest.get_or_insert(logged.txn);
                 }
             }
@@ -125,7 +151,7 @@ impl<'a> Replay<'a> {
     /// Restores each cell that a fold of `updates` left torn to the version its stamp names.
     pub fn mend(&mut self, updates: &[Logged], cells: &mut [Cell], buffer: &mut [u8]) {
         for cell in cells {
-            if cell.intact || cell.entry.allocation != cell.stripe.allocation {
+            if cell.intact || cell.unreadable || cell.entry.allocation != cell.stripe.allocation {
                 continue;
             }
             let differences = self.differences(updates, cell);
@@ -138,7 +164,7 @@ impl<'a> Replay<'a> {
 
     /// What the fold may have been adding to `cell`. If its entry is already the new one, the
     /// old stamp is unknown: a repair may have put it anywhere among the updates.
-    fn differences(&mut self, updates: &[Logged], cell: &Cell) -> Vec<Vec<u8>> {
+    fn differences(&mut self, updates: &[Logged], cell: &mut Cell) -> Vec<Vec<u8>> {
         let (backend, area) = (self.backend, self.area);
         let touching: Vec<_> = (updates.iter())
             .filter(|logged| backend.pages_changed(area, logged) >> cell.page & 1 == 1)
@@ -152,7 +178,8 @@ impl<'a> Replay<'a> {
             if !entry_is_new && logged.txn <= cell.entry.stamp {
                 break;
             }
-            if !self.add(logged) {
+            if let Some(flaw) = self.add(logged) {
+                cell.note(flaw);
                 return Vec::new();
             }
             if !entry_is_new {

@@ -4,11 +4,11 @@
 //! A file with a lower one is an older copy: it supplies nothing, and is replaced when next written.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::io;
 use std::sync::Arc;
 
 use parking_lot::{Mutex, RwLock, RwLockReadGuard, RwLockWriteGuard};
 
+use super::cells::is_read_error;
 use super::files::{Files, SEGMENT, numbered};
 use super::layout::SegmentId;
 use crate::checksum::Sealer;
@@ -46,8 +46,24 @@ struct State {
     present: BTreeSet<SegmentId>,
     /// Calls of `find_deleted` to pass over before it looks again.
     rests: usize,
-    /// Found missing or out of date since the last probe.
-    lost: BTreeSet<SegmentId>,
+    /// Found missing or out of date, each with whether `take_lost` has said so. It says so once,
+    /// or every attempt to heal a segment would ask for another.
+    lost: BTreeMap<SegmentId, bool>,
+}
+
+impl State {
+    fn lose(&mut self, id: SegmentId) {
+        self.present.remove(&id);
+        self.lost.entry(id).or_default();
+    }
+
+    /// Notes that the file is there and up to date.
+    fn regain(&mut self, id: SegmentId) {
+        if self.lost.get(&id) == Some(&true) {
+            self.lost.remove(&id);
+        }
+        self.present.insert(id);
+    }
 }
 
 pub(super) struct Segments {
@@ -138,12 +154,13 @@ impl Segments {
         let mut failure = None;
         for offset in HEADER_OFFSETS {
             let mut header = [0; HEADER_BYTES];
-            match segment.file.read(offset as u64, &mut header) {
-                Err(error) if error.kind() != io::ErrorKind::UnexpectedEof => failure = Some(error),
-                _ => {}
+            let read = segment.file.read(offset as u64, &mut header);
+            if is_read_error(&read) {
+                failure = read.err();
             }
             let generation = u64::from_le_bytes(header.as_chunks().0[2]);
             if generation >= expected && header == self.header(segment.id, generation) {
+                self.state.lock().regain(segment.id);
                 return Ok(Some(generation));
             }
         }
@@ -166,6 +183,10 @@ impl Segments {
             segment = self.open(id)?;
         }
         let Some(segment) = segment else {
+            let mut state = self.state.lock();
+            if state.present.contains(&id) {
+                state.lose(id);
+            }
             return Ok(None);
         };
         let generation = self.generation(&segment)?;
@@ -175,16 +196,12 @@ impl Segments {
         Ok(generation.map(|generation| (segment, generation)))
     }
 
-    /// The segment, made anew if it is missing or out of date.
-    pub fn writable(&self, id: SegmentId, unsynced: &mut Unsynced) -> Result<Arc<Segment>> {
-        if let Some((segment, generation)) = self.current(id)? {
-            unsynced.insert(id, (Some(segment.clone()), generation));
-            return Ok(segment);
-        }
+    /// Makes a segment that is missing or out of date anew.
+    pub fn create(&self, id: SegmentId, unsynced: &mut Unsynced) -> Result<Arc<Segment>> {
         // A new file, not a truncated one: after a crash no old cell may sit under a new header.
         let segment = self.remember(id, self.files.replace(&numbered(SEGMENT, id.0))?);
         self.state.lock().unsynced_names = true;
-        self.state.lock().present.insert(id);
+        self.state.lock().regain(id);
         self.raise(id, Some((segment.clone(), 0)), TxnId(0), unsynced)?;
         Ok(segment)
     }
@@ -253,11 +270,12 @@ impl Segments {
     pub fn remove(&self, id: SegmentId) -> Result<()> {
         self.forget(id);
         self.state.lock().present.remove(&id);
+        self.state.lock().lost.remove(&id);
         self.files.remove(&numbered(SEGMENT, id.0))
     }
 
     pub fn report_lost(&self, id: SegmentId) {
-        self.state.lock().lost.insert(id);
+        self.state.lock().lose(id);
     }
 
     /// Reports the files that are gone from the directory. A large one is listed less often.
@@ -274,23 +292,30 @@ impl Segments {
             gone.remove(&SegmentId(number));
         }
         let mut state = self.state.lock();
-        gone.retain(|id| state.present.remove(id));
-        state.lost.extend(gone);
+        gone.retain(|id| state.present.contains(id));
+        gone.into_iter().for_each(|id| state.lose(id));
         Ok(())
     }
 
-    /// Lets go of deleted files, and returns the segments found lost since the last call.
-    pub fn take_lost(&self) -> BTreeSet<SegmentId> {
+    /// Lets go of the open files that were deleted or replaced.
+    pub fn close_unlinked(&self) {
         let open = self.state.lock().open.clone();
         for segment in open.iter().filter(|segment| !segment.file.is_linked()) {
             let _guard = self.write_lock(segment.id);
             let mut state = self.state.lock();
             if let Some(place) = state.open.iter().position(|own| Arc::ptr_eq(own, segment)) {
                 state.open.remove(place);
-                state.lost.insert(segment.id);
+                state.lose(segment.id);
             }
         }
-        std::mem::take(&mut self.state.lock().lost)
+    }
+
+    /// The segments found lost since the last call.
+    pub fn take_lost(&self) -> Vec<SegmentId> {
+        let lost = &mut self.state.lock().lost;
+        let new =
+            |(id, said): (&SegmentId, &mut bool)| (!std::mem::replace(said, true)).then_some(*id);
+        lost.iter_mut().filter_map(new).collect()
     }
 
     /// Makes later reads of a segment go by its name and to the disk.

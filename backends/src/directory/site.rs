@@ -96,6 +96,7 @@ impl Site for DirectorySite {
             has_metadata: start.new_pool,
             runs: Vec::new(),
             generations: Default::default(),
+            unfinished: Default::default(),
         };
         superblock.check()?;
         self.disk.make_directory().during("make the directory")?;

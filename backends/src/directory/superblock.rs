@@ -4,21 +4,28 @@
 
 use std::collections::BTreeMap;
 use std::io;
+use std::ops::Range;
 
 use borsh::{BorshDeserialize, BorshSerialize};
 
 use super::files::{Files, SUPERBLOCKS};
 use super::layout::SegmentId;
 use super::log::LogPoint;
+use super::pending::Leftover;
 use super::run::RunRef;
 use crate::disk::{Advice, Directory, File};
 use crate::error::{During, Result, require};
-use crate::{BackendError, Behind, Epoch, FORMAT_VERSION, Geometry, Label, PAGE_BYTES, TxnId};
+use crate::{
+    BackendError, Behind, Epoch, FORMAT_VERSION, Geometry, GroupId, Label, PAGE_BYTES, StripeId,
+    TxnId,
+};
 
 const MAGIC: &[u8; 8] = b"mubfs-sb";
 const HEADER_BYTES: usize = 24;
 const HASH_BYTES: usize = 32;
 const MAX_BODY_BYTES: usize = 16 << 20;
+/// The feature flag of a body that ends with `Unfinished`. It is set only while that lists anything.
+const HAS_UNFINISHED: u64 = 1 << 4;
 /// Far more than can be reached, and far enough from overflow.
 const MAX_COUNTER: u64 = 1 << 62;
 
@@ -43,6 +50,19 @@ pub(super) struct Superblock {
     pub runs: Vec<RunRef>,
     /// The least generation that each segment file may have. Entries outlive their files.
     pub generations: BTreeMap<SegmentId, u64>,
+    #[borsh(skip)]
+    pub unfinished: Unfinished,
+}
+
+/// What damage and read errors have left to be done.
+#[derive(Clone, Debug, Default, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub(super) struct Unfinished {
+    /// The groups that await healing.
+    pub suspects: Vec<Range<GroupId>>,
+    /// By stripe, and oldest first within one.
+    pub leftovers: Vec<Leftover>,
+    /// The stripes that could not be read after a crash in a fold, each with that fold's end.
+    pub torn: BTreeMap<StripeId, TxnId>,
 }
 
 pub(super) fn coefficients(geometry: &Geometry) -> [u8; 32] {
@@ -91,7 +111,7 @@ impl Superblock {
         if magic != *MAGIC {
             return Err(damaged());
         }
-        if version != FORMAT_VERSION || features != 0 {
+        if version != FORMAT_VERSION || features & !HAS_UNFINISHED != 0 {
             return Err(BackendError::Unsupported(format!(
                 "it has format version {version} with features {features:#x}, \
                  and this release knows version {FORMAT_VERSION}"
@@ -106,14 +126,32 @@ impl Superblock {
         if blake3::hash(covered) != *hash {
             return Err(damaged());
         }
-        let parsed = Superblock::try_from_slice(&covered[HEADER_BYTES..]).map_err(|_| damaged())?;
+        let body = &covered[HEADER_BYTES..];
+        let parsed = Superblock::decode(body, features).map_err(|_| damaged())?;
         parsed.check()?;
         Ok(parsed)
     }
 
+    fn decode(body: &[u8], features: u64) -> io::Result<Superblock> {
+        if features & HAS_UNFINISHED == 0 {
+            return Superblock::try_from_slice(body);
+        }
+        let (superblock, unfinished) = borsh::from_slice(body)?;
+        Ok(Superblock {
+            unfinished,
+            ..superblock
+        })
+    }
+
+    fn fits(&self, geometry: &Geometry, leftover: &Leftover) -> bool {
+        let bytes = leftover.update.payload_bytes(geometry, self.label.column);
+        bytes == Some(leftover.payload.len()) && leftover.txn <= self.folded.txn
+    }
+
     pub fn check(&self) -> Result<()> {
         let shape = self.label.shape;
-        if coefficients(&Geometry::new(shape)?) != self.coefficients {
+        let geometry = Geometry::new(shape)?;
+        if coefficients(&geometry) != self.coefficients {
             let cause = "its code has coefficients that this release does not know";
             return Err(BackendError::Unsupported(cause.to_owned()));
         }
@@ -125,6 +163,7 @@ impl Superblock {
         require(
             self.label.column.0 < shape.columns
                 && counters.all(|counter| counter < MAX_COUNTER)
+                && (self.unfinished.leftovers.iter()).all(|left| self.fits(&geometry, left))
                 && self.folded.offset.is_multiple_of(PAGE_BYTES as u64)
                 && self.folded.txn.max(self.folding.unwrap_or_default()) <= self.mark,
             "the superblock is inconsistent",
@@ -132,9 +171,13 @@ impl Superblock {
     }
 
     fn encode(&self) -> Result<Vec<u8>> {
-        let body = borsh::to_vec(self).during("encode the superblock")?;
+        let (features, body) = match self.unfinished == Unfinished::default() {
+            true => (0, borsh::to_vec(self)),
+            false => (HAS_UNFINISHED, borsh::to_vec(&(self, &self.unfinished))),
+        };
+        let body = body.during("encode the superblock")?;
         require(body.len() <= MAX_BODY_BYTES, "there are too many segments")?;
-        let mut bytes = borsh::to_vec(&(MAGIC, FORMAT_VERSION, 0u64, body.len() as u32))
+        let mut bytes = borsh::to_vec(&(MAGIC, FORMAT_VERSION, features, body.len() as u32))
             .during("encode the superblock")?;
         bytes.extend(body);
         bytes.extend(blake3::hash(&bytes).as_bytes());

@@ -1,15 +1,19 @@
-//! Writes that bypass the log: whole columns, and taking and returning host space.
+//! Writes that bypass the log: whole columns, patches, and taking and returning host space.
 
 use std::ops::Range;
+use std::sync::Arc;
 
 use super::DirectoryBackend;
 use super::cells::Cells;
 use super::files::SEGMENT;
 use super::layout::{Area, SegmentId};
-use super::segments::Unsynced;
+use super::segments::{Segment, Unsynced};
 use crate::disk::Advice;
 use crate::error::{During, Result, require};
-use crate::{ColumnBatch, ColumnHead, GroupId, GroupSpace, Holds, Purpose};
+use crate::{
+    BackendError, ColumnBatch, ColumnHead, Damage, GroupId, GroupSpace, Holds, Patch, Purpose,
+    Read, TxnId,
+};
 
 /// Bounds the files that unsynced writes keep open.
 pub(super) const MAX_UNSYNCED_SEGMENTS: usize = 8;
@@ -58,13 +62,11 @@ impl DirectoryBackend {
     ) -> Result<()> {
         let id = self.layout.segment_of(group);
         let guard = self.segments.write_lock(id);
-        let segment = self.segments.writable(id, unsynced)?;
+        let segment = self.writable(id, unsynced)?;
         let (file, all) = (&*segment.file, self.geometry.all_pages());
         if batch.purpose == Purpose::Repair {
             let bears_data = heads.iter().any(|head| head.holds == Holds::Both);
-            for range in self.layout.used_ranges(group, bears_data) {
-                file.allocate(range).during("allocate a group")?;
-            }
+            self.allocate(&segment, group, bears_data)?;
         }
         for (area, rest) in [Area::Data, Area::Parity].into_iter().zip(contents) {
             let (mut filled, mut voided) = (Cells::new(area, 0), Cells::new(area, 0));
@@ -82,8 +84,7 @@ impl DirectoryBackend {
         }
         // Fresh cells need no new generation: no older copy has their allocation.
         if batch.purpose == Purpose::Repair {
-            let folded = self.pending.read().start.txn;
-            (self.segments).raise(id, self.segments.current(id)?, folded, unsynced)?;
+            self.outdate_copies(id, unsynced)?;
         }
         drop(guard);
         if !batch.sync {
@@ -92,13 +93,121 @@ impl DirectoryBackend {
         Ok(())
     }
 
-    /// Syncs. The generations reach the disk with the next superblock.
+    /// The segment, made anew if it is missing or out of date.
+    fn writable(&self, id: SegmentId, unsynced: &mut Unsynced) -> Result<Arc<Segment>> {
+        if let Some((segment, generation)) = self.segments.current(id)? {
+            unsynced.insert(id, (Some(segment.clone()), generation));
+            return Ok(segment);
+        }
+        // Once there is a new file, nothing else shows that the old one was lost.
+        self.save_suspects()?;
+        self.segments.create(id, unsynced)
+    }
+
+    fn allocate(&self, segment: &Segment, group: GroupId, bears_data: bool) -> Result<()> {
+        let mut ranges = self.layout.used_ranges(group, bears_data).into_iter();
+        ranges.try_for_each(|range| segment.file.allocate(range).during("allocate a group"))
+    }
+
+    /// Call this after repairing cells.
+    fn outdate_copies(&self, id: SegmentId, unsynced: &mut Unsynced) -> Result<()> {
+        let folded = self.pending.read().start.txn;
+        (self.segments).raise(id, self.segments.current(id)?, folded, unsynced)
+    }
+
+    pub(super) fn write_patches(&self, stamp: TxnId, patches: &[Patch]) -> Result<()> {
+        (patches.iter()).try_for_each(|patch| patch.check(&self.geometry))?;
+        let mut unsynced = self.unsynced.lock();
+        let group_of = |patch: &Patch| self.layout.group_of(patch.stripe.id);
+        for patches in patches.chunk_by(|left, right| group_of(left) == group_of(right)) {
+            let group = group_of(&patches[0]);
+            let id = self.layout.segment_of(group);
+            let guard = self.segments.write_lock(id);
+            if let Err(BackendError::Io(_)) = self.segments.current(id) {
+                // Nothing has been written, so the backend stays usable.
+                return Err(BackendError::Damaged("a segment's header".to_owned()));
+            }
+            let written = self.patch_group(stamp, group, patches, &mut unsynced);
+            drop(guard);
+            self.files.vital(written)?;
+            if unsynced.len() >= MAX_UNSYNCED_SEGMENTS {
+                self.sync_columns(&mut unsynced)?;
+            }
+        }
+        self.sync_columns(&mut unsynced)
+    }
+
+    fn patch_group(
+        &self,
+        stamp: TxnId,
+        group: GroupId,
+        patches: &[Patch],
+        unsynced: &mut Unsynced,
+    ) -> Result<()> {
+        let id = self.layout.segment_of(group);
+        let segment = self.writable(id, unsynced)?;
+        self.allocate(&segment, group, patches[0].bears_data)?;
+        for patch in patches {
+            let Patch {
+                written, voided, ..
+            } = patch;
+            if *voided != Damage::default() {
+                self.suspect(group);
+            }
+            for (area, pages, contents) in [
+                (Area::Data, written.data, Some((&patch.data[..], stamp))),
+                (
+                    Area::Parity,
+                    written.parity,
+                    Some((&patch.parity[..], stamp)),
+                ),
+                (Area::Data, voided.data, None),
+                (Area::Parity, voided.parity, None),
+            ] {
+                let mut cells = Cells::new(area, 0);
+                cells.push(&self.layout, patch.stripe, pages);
+                cells.overwrite(&*segment.file, &self.sealer, contents)?;
+            }
+        }
+        self.outdate_copies(id, unsynced)
+    }
+
+    /// Checks that the disk, and not only its cache, holds what was patched.
+    pub(super) fn read_back(&self, stamp: TxnId, patches: &[Patch]) -> Result<()> {
+        let group_of = |patch: &Patch| self.layout.group_of(patch.stripe.id);
+        let mut groups: Vec<_> = patches.iter().map(group_of).collect();
+        groups.dedup_by_key(|group| self.layout.segment_of(*group));
+        for group in groups {
+            self.with_file(group, |file| file.advise(Advice::Evict));
+        }
+        let written = |patch: &Patch| Read {
+            stripe: patch.stripe,
+            data: patch.written.data,
+            parity: patch.written.parity,
+        };
+        let pages = self.read_pages(stamp, &Vec::from_iter(patches.iter().map(written)))?;
+        match pages.damaged.is_empty() {
+            true => Ok(()),
+            false => Err(BackendError::Damaged("what it has just written".to_owned())),
+        }
+    }
+
+    /// Syncs. Generations reach the disk with the next superblock, and a new segment's at once:
+    /// the loss of a file that no superblock lists would go unnoticed.
     pub(super) fn sync_columns(&self, unsynced: &mut Unsynced) -> Result<()> {
         let generations = self.segments.sync(unsynced.clone())?;
         self.files.vital(self.segments.check_linked(unsynced))?;
+        let superblock = self.superblock.lock();
+        // A backend that is catching up lists its segments as it records its progress.
+        let any_new = superblock.behind.is_none()
+            && (generations.keys()).any(|id| !superblock.generations.contains_key(id));
+        drop(superblock);
         self.note_generations(generations);
         unsynced.clear();
-        Ok(())
+        match any_new {
+            true => self.update_superblock(|_| {}),
+            false => Ok(()),
+        }
     }
 
     pub(super) fn provision_groups(&self, groups: &[GroupSpace]) -> Result<()> {
@@ -108,10 +217,8 @@ impl DirectoryBackend {
             let id = self.layout.segment_of(wanted.group);
             let _guard = self.segments.write_lock(id);
             // Nothing here has to be durable before a column is written to the segment.
-            let segment = self.segments.writable(id, &mut Unsynced::new())?;
-            for range in self.layout.used_ranges(wanted.group, wanted.bears_data) {
-                segment.file.allocate(range).during("allocate a group")?;
-            }
+            let segment = self.writable(id, &mut Unsynced::new())?;
+            self.allocate(&segment, wanted.group, wanted.bears_data)?;
         }
         Ok(())
     }
@@ -119,6 +226,7 @@ impl DirectoryBackend {
     pub(super) fn release_groups(&self, ranges: &[Range<GroupId>]) -> Result<()> {
         let segments = self.files.numbers(SEGMENT)?;
         for range in ranges {
+            self.forget_groups(range);
             let first = self.layout.segment_of(range.start).0;
             for number in &segments[segments.partition_point(|number| *number < first)..] {
                 let id = SegmentId(*number);
@@ -132,6 +240,16 @@ impl DirectoryBackend {
             }
         }
         Ok(())
+    }
+
+    /// Keeps the holes that returned groups leave from being taken for damage.
+    fn forget_groups(&self, range: &Range<GroupId>) {
+        let groups = range.start..range.end.min(self.geometry.groups().end);
+        if !groups.is_empty() {
+            let [start, end] = [groups.start, groups.end].map(|id| self.geometry.stripe(id, 0));
+            self.pending.write().forget(start..end);
+            self.suspects().forget(groups);
+        }
     }
 
     fn release_part(&self, id: SegmentId, whole: bool, groups: Range<GroupId>) -> Result<()> {

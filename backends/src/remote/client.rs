@@ -19,7 +19,7 @@ use super::wire::SERVER_PATIENCE;
 use crate::error::Result;
 use crate::{
     Audit, Backend, BackendError, Behind, Column, ColumnBatch, Epoch, Found, Frame, GroupId,
-    GroupSpace, Health, Label, LogState, Pages, Read, Scan, Site, Start, Summary, TxnId,
+    GroupSpace, Health, Label, LogState, Pages, Patch, Read, Scan, Site, Start, Summary, TxnId,
 };
 
 /// What a server that has given up on its client is allowed for the calls still running.
@@ -210,5 +210,26 @@ impl Backend for RemoteBackend {
 
     fn erase(&self) -> Result<()> {
         self.call(Method::Erase)
+    }
+
+    fn check_log(&self) -> Result<()> {
+        match self.0.revision() {
+            0 => Ok(()),
+            _ => self.call(Method::CheckLog),
+        }
+    }
+
+    fn patch(&self, stamp: TxnId, patches: &[Patch]) -> Result<()> {
+        match self.0.revision() {
+            0 => crate::patch::by_whole_columns(self, stamp, patches),
+            _ => self.call(Method::Patch(stamp, Borrowed(patches))),
+        }
+    }
+
+    fn remember_suspects(&self, groups: &[Range<GroupId>], reports: u64) -> Result<()> {
+        match self.0.revision() {
+            0 => Ok(()),
+            _ => self.call(Method::RememberSuspects(Borrowed(groups), reports)),
+        }
     }
 }

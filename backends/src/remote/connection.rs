@@ -40,6 +40,7 @@ struct Shared {
     calls: Mutex<Calls>,
     room: Condvar,
     progress: AtomicU64,
+    revision: AtomicU64,
 }
 
 #[derive(Default)]
@@ -61,6 +62,7 @@ impl Connection {
             calls: Mutex::default(),
             room: Condvar::new(),
             progress: AtomicU64::new(0),
+            revision: AtomicU64::new(0),
         });
         let (_beating, stopped) = channel::bounded(0);
         let (listener, beater) = (shared.clone(), shared.clone());
@@ -77,6 +79,11 @@ impl Connection {
     /// As of the server's last heartbeat.
     pub fn progress(&self) -> u64 {
         self.shared.progress.load(Ordering::Relaxed)
+    }
+
+    /// The server's revision of the protocol. It is known once any call has been answered.
+    pub fn revision(&self) -> u64 {
+        self.shared.revision.load(Ordering::Relaxed)
     }
 
     pub fn call<T: Answered>(&self, request: Request<'_>) -> Result<T> {
@@ -193,6 +200,9 @@ impl Shared {
         let mut calls = self.calls.lock();
         match message {
             _ if calls.failure.is_some() => return Err(ErrorKind::UnexpectedEof.into()),
+            ToClient::Heartbeat(number @ wire::ANNOUNCEMENT..) => {
+                (self.revision).store(number - wire::ANNOUNCEMENT, Ordering::Relaxed);
+            }
             ToClient::Heartbeat(progress) => self.progress.store(progress, Ordering::Relaxed),
             ToClient::Reply(id, answer) => {
                 let unasked = || wire::violation("a reply answers no request");

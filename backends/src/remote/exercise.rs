@@ -10,8 +10,8 @@ use super::session::Session;
 use super::wire;
 use crate::{
     Allocation, Behind, ChangesBuilder, Column, ColumnBatch, ColumnHead, Epoch, EpochId, Frame,
-    Geometry, GroupId, GroupSpace, Holds, Label, Purpose, Read, Scan, Seat, Site, Start, StripeId,
-    StripeRef, TxnId, Update,
+    Geometry, GroupId, GroupSpace, Holds, Label, Patch, Purpose, Read, Scan, Seat, Site, Start,
+    StripeId, StripeRef, TxnId, Update,
 };
 
 /// Visits each message up to the first bad one, having checked that it encodes to the same bytes.
@@ -65,8 +65,9 @@ pub fn as_client(input: &[u8]) -> (usize, Vec<String>) {
     (count, errors)
 }
 
-/// A request of every kind, in an order in which nearly all succeed on an empty site.
-pub fn conversation(label: &Label) -> Vec<Vec<u8>> {
+/// A request of every kind up to `revision`, in an order in which nearly all succeed on an empty
+/// site.
+pub fn conversation(label: &Label, revision: u64) -> Vec<Vec<u8>> {
     let seat = |column| Seat::new(label.id, Column(column));
     let start = Start {
         epoch: Epoch::initial(EpochId(1), (0..label.shape.columns).map(seat).collect()),
@@ -80,7 +81,13 @@ pub fn conversation(label: &Label) -> Vec<Vec<u8>> {
         Request::Inspect(path()),
         Request::Format(path(), *label, Borrowed(&start)),
     ];
-    let methods = methods(label, &start.epoch).into_iter();
+    let mut methods = methods(label, &start.epoch);
+    let before_erasing = methods.len() - 1..methods.len() - 1;
+    methods.splice(
+        before_erasing,
+        later_methods(label).into_iter().filter(|_| revision >= 1),
+    );
+    let methods = methods.into_iter();
     let requests = (0..).zip(opening.into_iter().chain(methods.map(Request::Backend)));
     let messages = requests.map(|(id, request)| ToServer::Request(CallId(id), request));
     let all = messages.chain([ToServer::Heartbeat]);
@@ -159,13 +166,30 @@ fn methods(label: &Label, epoch: &Epoch) -> Vec<Method<'static>> {
     ]
 }
 
+/// The methods of revision 1.
+fn later_methods(label: &Label) -> Vec<Method<'static>> {
+    let geometry = Geometry::new(label.shape).expect("the label is sound");
+    let stripe = StripeRef {
+        id: StripeId(0),
+        allocation: Allocation(1),
+    };
+    let mut patch = Patch::new(stripe, true);
+    (patch.written.parity, patch.voided.data) = (1, 1);
+    patch.parity = vec![3; geometry.page_parity_bytes()];
+    vec![
+        Method::CheckLog,
+        Method::Patch(TxnId(5), Owned(vec![patch])),
+        Method::RememberSuspects(Owned(vec![GroupId(0)..GroupId(1)]), 0),
+    ]
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
     use crate::{Algorithm, CodeKind, LabelId, PoolId, Shape};
 
     /// The requests of `conversation` and a real backend's replies.
-    fn transcript() -> [Vec<Vec<u8>>; 2] {
+    fn transcript(revision: u64) -> [Vec<Vec<u8>>; 2] {
         let shape = Shape {
             columns: 6,
             parity: 2,
@@ -176,12 +200,13 @@ mod tests {
             segment_groups: 2,
             log_bytes: 256 << 10,
         };
-        let requests = conversation(&Label {
+        let label = Label {
             pool: PoolId(1),
             id: LabelId(2),
             column: Column(0),
             shape,
-        });
+        };
+        let requests = conversation(&label, revision);
         let (directory, mut replies) = (tempfile::tempdir().unwrap(), Vec::new());
         let site = crate::directory(directory.path());
         as_server(&requests.concat(), site, |reply| replies.push(reply));
@@ -190,7 +215,7 @@ mod tests {
 
     #[test]
     fn every_request_is_answered() {
-        let [requests, replies] = transcript();
+        let [requests, replies] = transcript(wire::REVISION);
         let (count, errors) = as_client(&replies.concat());
         assert_eq!(count, requests.len() - 1);
         let preview = "an active backend cannot preview a frame";
@@ -199,8 +224,12 @@ mod tests {
 
     #[test]
     fn requests_are_those_of_this_version() {
-        let hash = blake3::hash(&transcript()[0].concat()).to_hex();
-        assert_eq!((wire::VERSION, &hash[..16]), (1, "e27422a3bcbc84da"));
+        let hash = |revision| blake3::hash(&transcript(revision)[0].concat()).to_hex();
+        let hashes: Vec<_> = (0..=wire::REVISION)
+            .map(|r| hash(r)[..16].to_owned())
+            .collect();
+        assert_eq!(wire::VERSION, 1);
+        assert_eq!(hashes, ["e27422a3bcbc84da", "a55fcb19e80f78be"]);
     }
 
     fn mutate(rng: &mut fastrand::Rng, message: &[u8]) -> Vec<u8> {
@@ -223,7 +252,7 @@ mod tests {
 
     #[test]
     fn a_mutated_message_is_refused_or_decoded_exactly() {
-        let [requests, replies] = transcript();
+        let [requests, replies] = transcript(wire::REVISION);
         let (mut rng, mut decoded) = (fastrand::Rng::with_seed(1), 0);
         for round in 0..10_000 {
             let request = mutate(&mut rng, &requests[round % requests.len()]);

@@ -1,5 +1,5 @@
-//! What the two ends say to each other. Any change to these types, or to one inside them, needs a
-//! new `wire::VERSION`.
+//! What the two ends say to each other. A method added at the end needs a new `wire::REVISION`.
+//! Any other change to these types, or to one inside them, needs a new `wire::VERSION`.
 
 use std::borrow::Cow;
 use std::ops::Range;
@@ -9,7 +9,7 @@ use borsh::{BorshDeserialize, BorshSerialize};
 use crate::error::Result;
 use crate::{
     Audit, BackendError, Behind, Column, ColumnBatch, Epoch, Found, Frame, GroupId, GroupSpace,
-    Health, Label, LogState, Pages, Read, Scan, Start, Summary, TxnId,
+    Health, Label, LogState, Pages, Patch, Read, Scan, Start, Summary, TxnId,
 };
 
 /// The most of a peer's words that is shown.
@@ -31,7 +31,7 @@ pub(super) enum ToServer<'a> {
     reason = "messages are never stored in bulk"
 )]
 pub(super) enum ToClient {
-    /// Carries `Backend::progress`.
+    /// Carries `Backend::progress`. The first one announces the server's revision instead.
     Heartbeat(u64),
     Reply(CallId, Result<Answer>),
 }
@@ -66,6 +66,10 @@ pub(super) enum Method<'a> {
     Audit,
     Erase,
     Preview(Cow<'a, Frame>),
+    // From revision 1 on.
+    CheckLog,
+    Patch(TxnId, Cow<'a, [Patch]>),
+    RememberSuspects(Cow<'a, [Range<GroupId>]>, u64),
 }
 
 macro_rules! answers {

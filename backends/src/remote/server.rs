@@ -60,6 +60,7 @@ pub fn serve(
         bytes: &server.arriving_bytes,
     });
     server.exchange_greetings(&mut input)?;
+    server.send(&ToClient::Heartbeat(wire::ANNOUNCEMENT + wire::REVISION));
     let (_beating, stopped) = channel::bounded(0);
     let beater = server.clone();
     wire::spawn("heartbeat", move || beater.beat(&stopped))?;

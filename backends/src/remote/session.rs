@@ -119,5 +119,10 @@ fn call(backend: &dyn Backend, method: &Method<'_>) -> Result<Answer> {
         Method::Probe => backend.probe()?.into(),
         Method::Audit => backend.audit()?.into(),
         Method::Erase => backend.erase()?.into(),
+        Method::CheckLog => backend.check_log()?.into(),
+        Method::Patch(stamp, patches) => backend.patch(*stamp, patches)?.into(),
+        Method::RememberSuspects(groups, reports) => {
+            backend.remember_suspects(groups, *reports)?.into()
+        }
     })
 }

@@ -14,6 +14,11 @@ use super::message::tame;
 use crate::error::During;
 
 pub(super) const VERSION: u32 = 1;
+/// Counts the additions to this version's methods. A server of revision 0 announces none.
+pub(super) const REVISION: u64 = 1;
+/// A server's first heartbeat is this plus its revision. No count of progress gets so far, and a
+/// client that knows nothing of revisions takes it for one.
+pub(super) const ANNOUNCEMENT: u64 = 1 << 63;
 const GREETING: &str = "mubfs protocol ";
 const MAX_GREETING_BYTES: u64 = 256;
 

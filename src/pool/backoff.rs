@@ -1,0 +1,24 @@
+//! Waiting twice as long after each failure, so that work which keeps failing dies down.
+
+use std::time::{Duration, Instant};
+
+use super::link::Runner;
+
+#[derive(Clone, Copy, Default)]
+pub(super) struct Backoff {
+    /// When it last failed, and how long to wait from then.
+    pause: Option<(Instant, Duration)>,
+}
+
+impl Backoff {
+    pub fn fail(&mut self) {
+        let doubled = self.pause.map(|(_, pause)| pause.saturating_mul(2));
+        self.pause = Some((Instant::now(), doubled.unwrap_or(Duration::from_secs(1))));
+    }
+
+    /// A simulation has no clock, and decides for itself when to try again.
+    pub fn is_over(&self, runner: Runner) -> bool {
+        matches!(runner, Runner::Inline)
+            || (self.pause).is_none_or(|(when, pause)| when.elapsed() >= pause)
+    }
+}

@@ -1,0 +1,123 @@
+//! Read errors that pass, on any number of drives. They harm no disk, so nothing may be lost.
+
+use mubfs::fs::{FileKind, FsError};
+use mubfs::pool::{Access, State};
+
+use crate::file::PAGE;
+use crate::model::Tree;
+use crate::run::{Outcome, Run};
+
+impl Run {
+    fn start_read_errors(&mut self, prefixes: &[&'static str]) {
+        let count = self.rig.rng.usize(1..=self.rig.drives.len());
+        for drive in self.rig.rng.choose_multiple(self.rig.drives.clone(), count) {
+            let prefix = self.rig.rng.choice(prefixes).copied();
+            let errors = prefix.zip(self.rig.rng.choice([1, 1, 2, 4, 16]));
+            log::info!("read errors on drive {drive}: {errors:?}");
+            self.rig.drive(drive).read_errors = errors;
+        }
+    }
+
+    fn end_read_errors(&self) {
+        log::info!("the read errors pass");
+        (self.rig.machine().drives.iter_mut()).for_each(|drive| drive.read_errors = None);
+    }
+
+    /// Folds, upkeep or reads, which may fail in any way as long as the bytes stay right.
+    fn meet_read_errors(&mut self) {
+        match self.rig.rng.u32(..4) {
+            0 => drop(self.tend()),
+            1 => {
+                if let Ok(found) = Tree::observe(self.rig.filesystem()) {
+                    self.rig.history.matches(0, &found);
+                }
+            }
+            _ => (0..self.rig.layout.columns).for_each(|column| drop(self.rig.pool().fold(column))),
+        }
+    }
+
+    /// On a whole pool: bursts of errors in any file, with writes, crashes and mounts among them.
+    pub fn read_errors_under_load(&mut self) -> Outcome {
+        self.restore_fully();
+        for _ in 0..self.rig.rng.u32(1..4) {
+            let operations = self.rig.rng.u32(..6);
+            if !self.work_until_error(operations) || self.rig.sync().is_err() {
+                break;
+            }
+            self.start_read_errors(&["segment", "segment", "segment", "log", "metadata", ""]);
+            let is_mounted = (0..self.rig.rng.u32(1..6)).all(|_| self.step_among_read_errors());
+            self.end_read_errors();
+            if !is_mounted {
+                break;
+            }
+        }
+        let is_running = |run: &Run| run.rig.pool().status().state != State::Failed;
+        if self.rig.mounted.is_none() || !is_running(self) || self.rig.sync().is_err() {
+            self.crash();
+            let mounted = self.rig.mount(Access::ReadWrite);
+            mounted.expect("the pool mounts once the read errors have passed");
+        }
+        self.rig.catch_up();
+        self.rig.verify_recovered();
+        self.rig.count("read errors under load");
+        self.harmed.extend(self.rig.drives.clone());
+        self.restore_fully();
+        Ok(())
+    }
+
+    /// False if the pool can no longer be used.
+    fn step_among_read_errors(&mut self) -> bool {
+        match self.rig.rng.u32(..8) {
+            0 => self.crash(),
+            1 => {
+                self.rig.stop_in_all_folds(0..24);
+                self.crash();
+            }
+            2 => return self.overwrite_a_page().is_ok(),
+            3 => drop(self.rig.scrub()),
+            _ => self.meet_read_errors(),
+        }
+        // Where k is at most half of the drives, the readable half could go its own way.
+        if self.rig.mounted.is_none() && self.rig.layout.needed() <= self.rig.layout.parity {
+            return false;
+        }
+        self.rig.mounted.is_some() || self.rig.mount(Access::ReadWrite).is_ok()
+    }
+
+    /// The write may be refused, or be reported lost. The page then stays as it was.
+    fn overwrite_a_page(&mut self) -> Outcome {
+        let tree = self.rig.history.latest();
+        let mut files = tree.inodes(FileKind::File);
+        files.retain(|file| tree.nodes[file].size_bytes >= PAGE);
+        let Some(file) = self.rig.rng.choice(files) else {
+            return Ok(());
+        };
+        let start = self.rig.rng.u64(..tree.nodes[&file].size_bytes / PAGE) * PAGE;
+        self.rig.write(file, start..start + PAGE)?;
+        match self.rig.sync() {
+            Err(FsError::WriteLost) => self.rig.forget_unsynced(),
+            other => other?,
+        }
+        Ok(())
+    }
+
+    /// Beside up to r harmed drives, so that no cell can be spared: errors in the segments.
+    pub fn read_errors_beside_faults(&mut self) -> Outcome {
+        self.rig.machine().trap = None;
+        self.rig.sync()?;
+        self.start_read_errors(&["segment"]);
+        (0..self.rig.rng.u32(1..5)).for_each(|_| self.meet_read_errors());
+        self.end_read_errors();
+        if self.rig.pool().status().state == State::Failed {
+            self.crash();
+            let mounted = self.rig.mount(Access::ReadWrite);
+            mounted.expect("the pool mounts once the read errors have passed");
+        }
+        self.rig.catch_up();
+        self.rig.verify();
+        self.rig.count("read errors beside faults");
+        self.harmed.extend(self.sound_drives());
+        self.restore_fully();
+        Ok(())
+    }
+}
