@@ -2,7 +2,7 @@
 
 use std::fs;
 use std::io::{BufRead, BufReader};
-use std::os::unix::fs::MetadataExt;
+use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 
@@ -102,4 +102,11 @@ pub fn copy_backend(from: &Path, to: &Path) {
         let copied = fs::copy(&file, to.join(file.file_name().unwrap()));
         assert!(copied.is_ok() || !file.exists(), "{file:?}: {copied:?}");
     }
+}
+
+pub fn flip_bit(path: &Path, offset: u64) -> std::io::Result<()> {
+    let file = fs::File::options().read(true).write(true).open(path)?;
+    let mut byte = [0];
+    file.read_exact_at(&mut byte, offset)?;
+    file.write_all_at(&[byte[0] ^ 1], offset)
 }

@@ -4,6 +4,8 @@
 
 #[path = "../common/mod.rs"]
 mod common;
+#[path = "../common/shim.rs"]
+mod shim;
 
 mod absence;
 mod damage;
@@ -11,7 +13,12 @@ mod disks;
 mod hang;
 mod kill;
 mod load;
+mod read_errors;
 mod rebuild;
+mod remembering;
+mod replacing;
 mod rig;
+mod scattered;
 mod small_reads;
 mod space;
+mod stale;

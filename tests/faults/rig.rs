@@ -5,13 +5,32 @@ use std::fs::{self, File};
 use std::io;
 use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
+use std::time::{Duration, Instant};
 
 use rustix::process::Signal;
 
 use crate::common::{Outcome, Process, TIMEOUT, TestPool, noise, read_uncached, wait_until};
-use crate::disks::Disk;
+use crate::disks::{Disk, flip_bit};
+use crate::shim::{self, Fault, Injected};
 
 pub const PAGE_BYTES: usize = 4096;
+/// The data in a block, a stripe and a group of a default 4+2 pool.
+pub const BLOCK_BYTES: usize = 8 * PAGE_BYTES;
+pub const STRIPE_BYTES: usize = 6 * BLOCK_BYTES;
+pub const GROUP_BYTES: usize = 16 * STRIPE_BYTES;
+
+/// Gives the daemon time for a few of its retries, and says whether `condition` came to hold. The
+/// caller can then fail with what it finds, which says more than a timeout does.
+pub fn comes_true(mut condition: impl FnMut() -> bool) -> bool {
+    let started = Instant::now();
+    while started.elapsed() < TIMEOUT / 4 {
+        if condition() {
+            return true;
+        }
+        std::thread::sleep(Duration::from_millis(50));
+    }
+    false
+}
 
 pub fn is_errno<T>(result: &io::Result<T>, errno: i32) -> bool {
     matches!(result, Err(error) if error.raw_os_error() == Some(errno))
@@ -37,6 +56,18 @@ impl Rig {
         let disk = Disk::tmpfs(256 * count as u64);
         let backends = (0..count).map(|index| disk.path.join(format!("b{index}")));
         Rig::at(backends.collect(), vec![disk])
+    }
+
+    /// A mounted 4+2 pool that takes `inject`.
+    pub fn with_shim() -> Rig {
+        let (disk, mut pool) = (Disk::tmpfs(256 * 6), TestPool::blank(0));
+        pool.backends = Vec::from_iter((0..6).map(|index| disk.path.join(format!("b{index}"))));
+        shim::install(&mut pool);
+        Rig::create(pool, vec![disk])
+    }
+
+    pub fn inject(&self, index: usize, fault: Fault) -> Injected {
+        shim::inject(&self.pool.backends[index], fault)
     }
 
     pub fn at(backends: Vec<PathBuf>, disks: Vec<Disk>) -> Rig {
@@ -94,6 +125,17 @@ impl Rig {
     /// A backend's first segment.
     pub fn segment(&self, index: usize) -> PathBuf {
         self.pool.backends[index].join("segment.00000000")
+    }
+
+    /// Flips a bit in a data page of the first stripe, which follows the header and the entries.
+    pub fn flip_data(&self, index: usize, plane: usize) {
+        flip_bit(&self.segment(index), ((3 + plane) * PAGE_BYTES) as u64).unwrap();
+    }
+
+    /// Flips a bit in the first stripe's parity, which follows the group's blocks.
+    pub fn flip_parity(&self, index: usize, plane: usize) {
+        let offset = 3 * PAGE_BYTES + 16 * BLOCK_BYTES + plane * PAGE_BYTES / 2;
+        flip_bit(&self.segment(index), offset as u64).unwrap();
     }
 
     /// Makes or replaces a file.
