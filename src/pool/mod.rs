@@ -4,44 +4,77 @@
 //! transactions, and reads pages through views. `docs/architecture.md` follows one write and one
 //! rebuild through these modules.
 
+#[path = "layout/address.rs"]
 mod address;
+#[path = "repair/admit.rs"]
 mod admit;
+#[path = "alloc/table.rs"]
 mod allocator;
+#[path = "members/backoff.rs"]
 mod backoff;
+#[path = "alloc/capacity.rs"]
 mod capacity;
+#[path = "repair/catch_up.rs"]
 mod catch_up;
+#[path = "open/complete.rs"]
 mod complete;
+#[path = "open/create.rs"]
 mod create;
+#[path = "damage/lost.rs"]
 mod damage;
+#[path = "open/discover.rs"]
 mod discover;
 mod error;
+#[path = "write/fresh.rs"]
 mod fresh;
+#[path = "read/gather.rs"]
 mod gather;
+#[path = "alloc/group.rs"]
 mod group;
+#[path = "repair/heal.rs"]
 mod heal;
+#[path = "layout/history.rs"]
 mod history;
+#[path = "members/link.rs"]
 mod link;
+#[path = "members/member.rs"]
 mod member;
 mod members;
+#[path = "alloc/free_space.rs"]
 mod offers;
 mod open;
 mod options;
+#[path = "write/pace.rs"]
 mod pace;
+#[path = "alloc/placement.rs"]
 mod placement;
+#[path = "read/pages.rs"]
 mod read;
+#[path = "repair/rebuild.rs"]
 mod rebuild;
+#[path = "layout/records.rs"]
 mod records;
+#[path = "repair/restore.rs"]
 mod restore;
+#[path = "repair/scrub.rs"]
 mod scrub;
+#[path = "members/sites.rs"]
 mod sites;
+#[path = "read/solve.rs"]
 mod solve;
+#[path = "alloc/mod.rs"]
 mod space;
 mod status;
+#[path = "damage/suspects.rs"]
 mod suspects;
+#[path = "write/transaction.rs"]
 mod transaction;
+#[path = "read/view.rs"]
 mod unqueued;
 mod upkeep;
+#[path = "open/verdict.rs"]
 mod verdict;
+#[path = "write/chain.rs"]
 mod writer;
 
 use std::collections::BTreeMap;
