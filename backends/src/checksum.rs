@@ -12,23 +12,23 @@ pub(crate) type Digest = [u8; 32];
 pub(crate) type Checksum = [u8; 16];
 
 /// Makes checksums that no other pool, column or backend would.
-pub(crate) struct Sealer {
+pub(crate) struct KeyedHasher {
     key: [u8; 32],
     algorithm: Algorithm,
 }
 
-impl Sealer {
-    pub fn new(label: &Label) -> Sealer {
+impl KeyedHasher {
+    pub fn new(label: &Label) -> KeyedHasher {
         let mut identity = label.pool.0.to_le_bytes().to_vec();
         identity.extend(label.id.0.to_le_bytes());
         identity.push(label.column.0);
-        Sealer {
+        KeyedHasher {
             key: blake3::derive_key("mubfs 1 backend checksums", &identity),
             algorithm: label.shape.checksum,
         }
     }
 
-    pub fn seal(&self, bytes: &[u8]) -> Checksum {
+    pub fn checksum(&self, bytes: &[u8]) -> Checksum {
         let mut checksum = Checksum::default();
         checksum.copy_from_slice(&blake3::keyed_hash(&self.key, bytes).as_bytes()[..16]);
         checksum

@@ -110,6 +110,11 @@ impl Geometry {
             + u64::from(parity.count_ones()) * self.page_parity_bytes() as u64
     }
 
+    /// The host space that one group takes on a backend, checksums included.
+    pub fn group_bytes(&self, bears_data: bool) -> u64 {
+        crate::directory::group_bytes(self, bears_data)
+    }
+
     fn page_planes(&self) -> usize {
         self.code.planes() / self.block_pages()
     }

@@ -19,6 +19,7 @@ mod ids;
 mod label;
 mod patch;
 mod remote;
+mod text;
 
 pub use backend::{
     Audit, Backend, Behind, ColumnBatch, ColumnHead, Contents, Damage, DiskSpace, Found,
@@ -39,3 +40,4 @@ pub use patch::Patch;
 #[cfg(fuzzing)]
 pub use remote::exercise;
 pub use remote::{serve, site};
+pub use text::printable;

@@ -54,9 +54,25 @@ impl<T, E: Display> During<T> for std::result::Result<T, E> {
     }
 }
 
+/// What to run next. The library names causes, and knows nothing of commands and flags.
+fn advice(error: &PoolError) -> Option<&'static str> {
+    Some(match error {
+        PoolError::Unreadable(_) => "`mubfs status` names the files",
+        PoolError::TooFew { .. } => {
+            "bring them back, or mount with -o salvage to read what is left"
+        }
+        PoolError::NoTarget { .. } => "name an empty directory with --onto",
+        PoolError::TooManyTargets { .. } => "to replace one that works, use --replace",
+        PoolError::ReplacementWithoutTarget => "name one with --onto",
+        PoolError::ScrubRunning => "`mubfs status` shows its progress",
+        _ => return None,
+    })
+}
+
 impl From<PoolError> for Failure {
     fn from(error: PoolError) -> Failure {
-        Failure::new(&error).with_exit(match error {
+        let advice = advice(&error).map_or(String::new(), |advice| format!("; {advice}"));
+        Failure::new(format!("{error}{advice}")).with_exit(match error {
             PoolError::TooFew { .. } | PoolError::Failed(_) | PoolError::Unreadable(_) => {
                 Exit::Unreadable
             }

@@ -1,6 +1,6 @@
 //! Why the pool refused or failed. Names in these errors are already safe to print.
 
-use mubfs_backends::{BackendError, Site};
+use mubfs_backends::{BackendError, PoolId, Site};
 
 use crate::index::IndexError;
 use crate::text::printable;
@@ -16,7 +16,7 @@ pub enum PoolError {
     #[error("the pool is read-only")]
     ReadOnly,
     /// Some pages are damaged beyond what the parity can restore.
-    #[error("{0} pages are damaged beyond repair; `mubfs status` names the files")]
+    #[error("{0} pages are damaged beyond repair")]
     Unreadable(u64),
     /// The pool has stopped, and writes nothing more.
     #[error("the pool has stopped: {0}")]
@@ -33,10 +33,7 @@ pub enum PoolError {
         source: BackendError,
     },
     /// Fewer than k backends are current.
-    #[error(
-        "the pool needs {needed} current backends and has {current}: {absent}; \
-         bring them back, or mount with -o salvage to read what is left"
-    )]
+    #[error("the pool needs {needed} current backends and has {current}: {absent}")]
     TooFew {
         /// How many could be used.
         current: usize,
@@ -56,7 +53,8 @@ pub enum PoolError {
         /// Those of another.
         right: String,
     },
-    /// The request cannot be carried out as given.
+    /// A backend failed while it was being rebuilt. This keeps its name and its text, which programs
+    /// written against release 0.1 match on. Every other refusal has a variant of its own.
     #[error("{0}")]
     Refused(String),
     /// The pool's own metadata passed its checksums and still makes no sense.
@@ -65,6 +63,118 @@ pub enum PoolError {
     /// A long task was cancelled.
     #[error("interrupted")]
     Interrupted,
+    /// No pool can have these settings, or this many backends.
+    #[error("{reason}")]
+    BadSettings {
+        /// The limit that they break.
+        reason: String,
+    },
+    /// One site is named twice.
+    #[error("{name} is given twice")]
+    GivenTwice {
+        /// Its path or URL.
+        name: String,
+    },
+    /// One site lies within another.
+    #[error("{inner} is inside {outer}")]
+    Nested {
+        /// The one within.
+        inner: String,
+        /// The one around it.
+        outer: String,
+    },
+    /// A site that should be empty holds a backend.
+    #[error("{name}: the directory is not empty: it holds a backend of pool {pool}")]
+    Occupied {
+        /// Its path or URL.
+        name: String,
+        /// The pool that the backend belongs to.
+        pool: PoolId,
+    },
+    /// A disk is too small for a new pool.
+    #[error("{name} is too small: each backend needs {} MiB free", needed_bytes.div_ceil(1 << 20))]
+    TooSmall {
+        /// The site on it.
+        name: String,
+        /// The least that a backend takes.
+        needed_bytes: u64,
+    },
+    /// None of the sites holds a backend that can be opened.
+    #[error("no backend was found: {}", causes.join("; "))]
+    NoBackend {
+        /// What is wrong with each.
+        causes: Vec<String>,
+    },
+    /// The sites belong to more than one pool.
+    #[error("{name} belongs to another pool than {other}; leave it out")]
+    OtherPool {
+        /// A site of the minority.
+        name: String,
+        /// One of the majority.
+        other: String,
+    },
+    /// Two sites hold copies of one backend.
+    #[error("{other} and {name} are copies of one backend; leave one out")]
+    Copies {
+        /// The later one.
+        name: String,
+        /// The earlier one.
+        other: String,
+    },
+    /// A backend is lost, and no site is there to take its column.
+    #[error("there is nowhere to rebuild backend {column}, which was at {path}")]
+    NoTarget {
+        /// The column.
+        column: usize,
+        /// Where it was last seen.
+        path: String,
+    },
+    /// A rebuild has more targets than lost backends.
+    #[error("{targets} targets were given for {lost} lost backends")]
+    TooManyTargets {
+        /// The targets that replace no working backend.
+        targets: usize,
+        /// The lost backends.
+        lost: usize,
+    },
+    /// The target of a rebuild cannot hold its column.
+    #[error("{name} is too small: backend {column} needs {} MiB and {} MiB are free", needed_bytes.div_ceil(1 << 20), free_bytes >> 20)]
+    TargetTooSmall {
+        /// Its path or URL.
+        name: String,
+        /// The column.
+        column: usize,
+        /// What the column takes.
+        needed_bytes: u64,
+        /// What the target has.
+        free_bytes: u64,
+    },
+    /// More backends are to be replaced than there are targets.
+    #[error("each backend to replace needs a target")]
+    ReplacementWithoutTarget,
+    /// The backend to replace is not a member.
+    #[error("{name} is not a working backend of this pool")]
+    NotInUse {
+        /// Its path or URL.
+        name: String,
+    },
+    /// The backend to replace has a successor already.
+    #[error("{name} is already being replaced")]
+    AlreadyBeingReplaced {
+        /// Its path or URL.
+        name: String,
+    },
+    /// Only one scrub runs at a time.
+    #[error("a scrub is already running")]
+    ScrubRunning,
+    /// This machine refused something that the pool cannot do without.
+    #[error("cannot {action}: {cause}")]
+    System {
+        /// What was asked of it.
+        action: &'static str,
+        /// What it said.
+        cause: String,
+    },
 }
 
 pub(super) type Result<T> = std::result::Result<T, PoolError>;
@@ -82,6 +192,10 @@ pub(super) fn at(site: &dyn Site) -> impl Fn(BackendError) -> PoolError {
     }
 }
 
-pub(super) fn refuse<T>(reason: String) -> Result<T> {
-    Err(PoolError::Refused(reason))
+/// Names what the system would not do.
+pub(super) fn system<E: std::fmt::Display>(action: &'static str) -> impl Fn(E) -> PoolError {
+    move |error| PoolError::System {
+        action,
+        cause: error.to_string(),
+    }
 }

@@ -1,105 +1,59 @@
 //! Pages and metadata, kept on n backends so that any k of them hold everything.
 //!
-//! The pool knows nothing of files. Its user reserves room, writes pages and index changes in
-//! transactions, and reads pages through views. `docs/architecture.md` follows one write and one
-//! rebuild through these modules.
+//! The pool knows nothing of files. Its user reserves space, writes pages and index changes in
+//! transactions, and reads pages through views.
+//!
+//! Each folder has a type that owns its state and locks, and `Pool` only composes them. A folder
+//! calls only those listed after it here, so locks are taken in this order too: `open`, `repair`,
+//! `write`, `read`, `damage`, `alloc`, `members`, `layout`. The user's own lock comes after a view.
+//! `docs/architecture.md` follows one write and one rebuild through them.
 
-#[path = "layout/address.rs"]
-mod address;
-#[path = "repair/admit.rs"]
-mod admit;
-#[path = "alloc/table.rs"]
-mod allocator;
-#[path = "members/backoff.rs"]
-mod backoff;
-#[path = "alloc/capacity.rs"]
-mod capacity;
-#[path = "repair/catch_up.rs"]
-mod catch_up;
-#[path = "open/complete.rs"]
-mod complete;
-#[path = "open/create.rs"]
-mod create;
-#[path = "damage/lost.rs"]
+mod alloc;
 mod damage;
-#[path = "open/discover.rs"]
-mod discover;
 mod error;
-#[path = "write/fresh.rs"]
-mod fresh;
-#[path = "read/gather.rs"]
-mod gather;
-#[path = "alloc/group.rs"]
-mod group;
-#[path = "repair/heal.rs"]
-mod heal;
-#[path = "layout/history.rs"]
-mod history;
-#[path = "members/link.rs"]
-mod link;
-#[path = "members/member.rs"]
-mod member;
+mod layout;
 mod members;
-#[path = "alloc/free_space.rs"]
-mod offers;
 mod open;
 mod options;
-#[path = "write/pace.rs"]
-mod pace;
-#[path = "alloc/placement.rs"]
-mod placement;
-#[path = "read/pages.rs"]
 mod read;
-#[path = "repair/rebuild.rs"]
-mod rebuild;
-#[path = "layout/records.rs"]
-mod records;
-#[path = "repair/restore.rs"]
-mod restore;
-#[path = "repair/scrub.rs"]
-mod scrub;
-#[path = "members/sites.rs"]
-mod sites;
-#[path = "read/solve.rs"]
-mod solve;
-#[path = "alloc/mod.rs"]
-mod space;
+mod repair;
+mod report;
 mod status;
-#[path = "damage/suspects.rs"]
-mod suspects;
-#[path = "write/transaction.rs"]
-mod transaction;
-#[path = "read/view.rs"]
-mod unqueued;
 mod upkeep;
-#[path = "open/verdict.rs"]
-mod verdict;
-#[path = "write/chain.rs"]
-mod writer;
+mod write;
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
 
-pub use mubfs_backends::PAGE_BYTES;
-use mubfs_backends::{Geometry, PoolId, Shape, TxnId};
-use parking_lot::{Mutex, RwLock};
+use mubfs_backends::{Geometry, PoolId, Shape, Site};
+use parking_lot::Mutex;
 
-pub use self::address::{Page, PageAddress, Run};
-pub use self::allocator::Room;
-pub use self::create::{Plan, plan};
+use self::alloc::Allocator;
+pub use self::alloc::{Reservation, Space};
+use self::damage::KnownDamage;
 pub use self::error::PoolError;
 use self::error::Result;
+use self::layout::Addresses;
+pub use self::layout::{Page, PageAddress, PageRange};
+use self::members::Members;
+pub use self::open::{Plan, plan};
+use self::open::{Recovered, create, read_from_stale, recover};
 pub use self::options::{Access, Control, CreateOptions, OpenOptions, RebuildOptions, Resolver};
+use self::read::Reader;
 pub use self::read::View;
-pub use self::space::Space;
+use self::repair::{Parts, Repair};
 pub use self::status::{
     BackendState, BackendStatus, Progress, RepairTraffic, ScrubReport, State, Stats, Status, Task,
     UpdateTraffic,
 };
-pub use self::transaction::Transaction;
+use self::upkeep::Upkeep;
+pub use self::write::Transaction;
+use self::write::Writer;
 use crate::index::Index;
 pub use crate::index::IndexError;
+pub use mubfs_backends::PAGE_BYTES;
+
+// The names that release 0.1 has for these.
+pub use self::{alloc::Reservation as Room, layout::PageRange as Run};
 
 /// The most that one transaction may hold, so that its frames fit in the logs.
 #[derive(Clone, Copy, Debug)]
@@ -117,35 +71,111 @@ pub(crate) struct Budget {
 pub struct Pool {
     id: PoolId,
     geometry: Arc<Geometry>,
-    addresses: address::Addresses,
-    members: Arc<members::Members>,
-    /// The last transaction that recovery kept, and the last it knew to be committed.
-    recovered: (TxnId, TxnId),
     warnings: Vec<String>,
-    /// Metadata committed since the members' space was last measured.
-    unprobed_bytes: AtomicU64,
+    index: Arc<Index>,
+    members: Arc<Members>,
+    allocator: Arc<Allocator>,
+    damage: Arc<KnownDamage>,
+    reader: Arc<Reader>,
+    writer: Arc<Writer>,
+    repair: Repair,
+    upkeep: Mutex<Upkeep>,
+}
 
-    // Locks are taken in this order. The user's own lock comes after `views`.
-    scrubbing: Mutex<()>,
-    repairing: Mutex<catch_up::Repairing>,
-    admitting: Mutex<()>,
-    writer: Mutex<writer::Writer>,
-    views: RwLock<()>,
-    /// Held while suspects are stored, so that an older list never overtakes a newer one.
-    saving: Mutex<()>,
-    provisioning: Mutex<space::Provisioning>,
-    /// The pages of the open transaction.
-    staged: RwLock<BTreeMap<PageAddress, Page>>,
-    allocator: Arc<Mutex<allocator::Allocator>>,
-    index: Index,
-    damage: Mutex<damage::DamageList>,
-    suspects: Mutex<suspects::Suspects>,
-    activity: Mutex<status::Activity>,
-    pace: Mutex<pace::Pace>,
-    upkeep: Mutex<upkeep::Upkeep>,
+/// Names the state that a local index is a copy of.
+fn index_stamp(members: &Members) -> String {
+    let (epoch, txn) = (members.epoch.read().id(), members.committed());
+    format!("mubfs index 1, epoch {epoch}, transaction {txn};")
 }
 
 impl Pool {
+    /// Makes a pool on empty or missing directories. Returns warnings for the user.
+    pub fn create(sites: &[Arc<dyn Site>], options: &CreateOptions) -> Result<Vec<String>> {
+        create(sites, options)
+    }
+
+    /// Opens the pool that `sites` belong to, in any order and with up to r of them lost.
+    pub fn open(sites: &[Arc<dyn Site>], options: &OpenOptions) -> Result<Arc<Pool>> {
+        let mut recovered = recover(sites, options)?;
+        let stale = std::mem::take(&mut recovered.stale);
+        let pool = Arc::new(Pool::compose(recovered, options)?);
+        pool.members.probe_all();
+        if pool.is_writable() {
+            pool.writer.lock_chain().change_epoch()?;
+            pool.allocator.release_unused(&pool.members.live());
+            pool.repair.start(stale)?;
+        } else {
+            read_from_stale(&pool.members, stale);
+        }
+        pool.start_upkeep().map(|()| pool)
+    }
+
+    fn compose(recovered: Recovered, options: &OpenOptions) -> Result<Pool> {
+        let Recovered {
+            id,
+            geometry,
+            members,
+            mark,
+            warnings,
+            ..
+        } = recovered;
+        let source = members.clone();
+        let index = Arc::new(Index::open(
+            options.index_directory.as_deref(),
+            &id.to_string(),
+            &index_stamp(&members),
+            Box::new(move |from| source.scan_metadata(from)),
+        )?);
+        let allocator = Arc::new(Allocator::load(
+            geometry.clone(),
+            index.clone(),
+            members.clone(),
+        )?);
+        let damage = Arc::new(KnownDamage::load(
+            geometry.clone(),
+            &index,
+            members.clone(),
+            allocator.clone(),
+        )?);
+        let reader = Arc::new(Reader::new(
+            geometry.clone(),
+            index.clone(),
+            members.clone(),
+            damage.clone(),
+        ));
+        let writer = Arc::new(Writer::new(
+            geometry.clone(),
+            index.clone(),
+            members.clone(),
+            allocator.clone(),
+            damage.clone(),
+            reader.clone(),
+            mark,
+        ));
+        let parts = Parts {
+            geometry: geometry.clone(),
+            index: index.clone(),
+            members: members.clone(),
+            allocator: allocator.clone(),
+            damage: damage.clone(),
+            reader: reader.clone(),
+            writer: writer.clone(),
+        };
+        Ok(Pool {
+            id,
+            geometry,
+            warnings,
+            index,
+            members,
+            allocator,
+            damage,
+            reader,
+            writer,
+            repair: Repair::new(id, parts),
+            upkeep: Mutex::default(),
+        })
+    }
+
     /// The pool's identity.
     pub fn id(&self) -> PoolId {
         self.id
@@ -173,7 +203,7 @@ impl Pool {
 
     /// Whether it was opened for writing.
     pub fn is_writable(&self) -> bool {
-        self.members.access == Access::ReadWrite
+        self.members.is_writable()
     }
 
     /// Fails once the pool has stopped.
@@ -181,9 +211,41 @@ impl Pool {
         self.members.check()
     }
 
+    /// Fails unless the pool takes writes.
     pub(crate) fn check_writable(&self) -> Result<()> {
-        self.members.check_writes()?;
-        self.is_writable().then_some(()).ok_or(PoolError::ReadOnly)
+        self.members.check_writable()
+    }
+
+    /// Take this before looking up addresses, and hold it until they are read. Never take two,
+    /// and never hold one while waiting for a commit.
+    pub fn view(&self) -> View<'_> {
+        self.reader.view()
+    }
+
+    /// The pool's size as of the last probes, which are at most a second old.
+    pub fn space(&self) -> Space {
+        self.allocator.space()
+    }
+
+    /// Sets space aside for 1 to `block_pages` pages. After `Full`, a commit may bring some back.
+    pub fn reserve(&self, pages: u64) -> Result<Reservation> {
+        self.allocator.reserve(pages)
+    }
+
+    /// Frees allocated pages, as part of the next sealed transaction.
+    pub fn free(&self, range: PageRange) -> Result<()> {
+        self.allocator.free(range)
+    }
+
+    /// The first part of `range` that is whole stripes. Placing an overwrite of it anew is cheaper
+    /// than updating it.
+    pub(crate) fn whole_stripes(&self, range: PageRange) -> Option<PageRange> {
+        self.allocator.whole_stripes(range)
+    }
+
+    /// Fails with `Full` if more metadata would leave a backend unable to compact its copy.
+    pub(crate) fn check_metadata_room(&self) -> Result<()> {
+        self.allocator.check_metadata_room()
     }
 
     /// The most that one transaction may hold.
@@ -198,26 +260,59 @@ impl Pool {
 
     /// What the unsealed index changes and frees will add to a frame.
     pub(crate) fn pending_metadata_bytes(&self) -> u64 {
-        self.index.unsealed_bytes() + self.allocator.lock().unsealed_bytes()
+        self.index.unsealed_bytes() + self.allocator.unsealed_bytes()
+    }
+
+    /// Opens a transaction, after waiting for the one before.
+    pub fn begin(&self) -> Result<Transaction<'_>> {
+        self.writer.begin()
+    }
+
+    /// Call this, holding no lock that others need, after accepting `pages` for in-place updates.
+    pub(crate) fn pace(&self, pages: u64) {
+        self.writer.pace(pages);
+    }
+
+    /// Makes the backend of `column` fold its log now.
+    pub fn fold(&self, column: usize) -> Result<()> {
+        self.members.fold(column)
+    }
+
+    /// Restores every lost backend for which there is a target, and waits until all members have
+    /// caught up. Refuses if backends are lost and none can be restored.
+    pub fn rebuild(&self, options: &RebuildOptions) -> Result<RepairTraffic> {
+        self.repair.rebuild(options)
+    }
+
+    /// Verifies all metadata, pages and parity on the backends in use, and heals what it can.
+    /// What it cannot heal is then in `damaged`.
+    pub fn scrub(&self, control: &Control) -> Result<ScrubReport> {
+        self.repair.scrub(control)
     }
 
     /// The pages found to be beyond repair, in address order.
-    pub fn damaged(&self) -> Vec<Run> {
-        self.damage.lock().runs(self.addresses)
+    pub fn damaged(&self) -> Vec<PageRange> {
+        self.damage.lost().ranges(Addresses::new(&self.geometry))
+    }
+
+    /// The addresses of the stripes found undecodable since the last call, in order. Nothing more
+    /// is placed in them, and what can still be read there should be moved.
+    pub(crate) fn take_broken_stripes(&self) -> Result<Vec<PageRange>> {
+        self.repair.take_broken_stripes()
     }
 
     /// Folds every log, returns unused space, stamps the index and releases the backends.
     pub fn close(&self) -> Result<()> {
         self.stop_upkeep();
         let saved = if self.is_writable() {
-            self.save_damage()
+            self.writer.save_damage()
         } else {
             Ok(())
         };
-        let writer = self.writer.lock();
-        let folded = saved.and_then(|()| self.put_to_rest());
+        let _no_commits = self.writer.lock_chain();
+        let folded = saved.and_then(|()| self.flush_backends());
         if folded.is_ok() {
-            let stamp = open::index_stamp(writer.epoch, writer.head);
+            let stamp = index_stamp(&self.members);
             // The index is disposable, so this costs only time at the next mount.
             if let Err(error) = self.index.close(&stamp) {
                 log::warn!("{error}");
@@ -227,12 +322,12 @@ impl Pool {
         folded
     }
 
-    fn put_to_rest(&self) -> Result<()> {
+    fn flush_backends(&self) -> Result<()> {
         if self.is_writable() {
             self.check_writable()?;
-            self.release_spare(true);
-            self.fold_all()?;
-            self.settle(&self.members.live());
+            self.allocator.release_spare(true);
+            self.members.fold_all()?;
+            self.repair.save_progress();
         }
         self.check()
     }

@@ -9,6 +9,7 @@ use std::time::{Duration, Instant};
 use mubfs_backends::{Algorithm, CodeKind, Site};
 
 use super::PoolError;
+use super::error::Result;
 
 /// How to make a pool. `None` picks the default for the backends given.
 #[derive(Clone, Debug, Default)]
@@ -86,7 +87,7 @@ pub struct Control {
 }
 
 impl Control {
-    pub(super) fn check(&self) -> Result<(), PoolError> {
+    pub(super) fn check(&self) -> Result<()> {
         match self.cancel.load(Ordering::Relaxed) {
             true => Err(PoolError::Interrupted),
             false => Ok(()),
@@ -94,7 +95,7 @@ impl Control {
     }
 
     /// Waits until work on `bytes` that began at `started` is within the rate.
-    pub(super) fn pace(&self, started: Instant, bytes: u64) -> Result<(), PoolError> {
+    pub(super) fn pace(&self, started: Instant, bytes: u64) -> Result<()> {
         let seconds = (self.rate_bytes).map_or(0.0, |rate| bytes as f64 / rate.max(1) as f64);
         while let Some(left) = Duration::from_secs_f64(seconds).checked_sub(started.elapsed()) {
             self.check()?;

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use mubfs::pool::{Access, PAGE_BYTES, Run};
+use mubfs::pool::{Access, PAGE_BYTES, PageRange};
 use mubfs_backends::{
     Allocation, Backend, Column, ColumnBatch, ColumnHead, Frame, Geometry, Holds, Purpose, Read,
     StripeId, StripeRef, TxnId, Update,
@@ -124,7 +124,7 @@ fn a_freed_page_keeps_its_bytes_for_readers_until_the_commit() {
     transaction.commit().unwrap();
 
     let (start, mut page) = (addresses[0], [0; PAGE_BYTES]);
-    pool.free(Run { start, pages: 1 }).unwrap();
+    pool.free(PageRange { start, pages: 1 }).unwrap();
     let mut transaction = pool.begin().unwrap();
     transaction.seal().unwrap();
     let address = transaction.place(one).unwrap()[0];

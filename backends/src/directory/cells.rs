@@ -7,7 +7,7 @@ use std::io;
 use std::ops::Range;
 
 use super::layout::{Area, ENTRY_BYTES, Layout, Place};
-use crate::checksum::{Checksum, Digest, Sealer};
+use crate::checksum::{Checksum, Digest, KeyedHasher};
 use crate::disk::{Advice, File};
 use crate::error::{During, Result};
 use crate::{Allocation, StripeRef, TxnId, bits};
@@ -61,7 +61,7 @@ impl Cell {
         self.start..self.start + self.place.bytes
     }
 
-    fn checksum(&self, sealer: &Sealer, digest: &Digest) -> Checksum {
+    fn checksum(&self, hasher: &KeyedHasher, digest: &Digest) -> Checksum {
         let mut bound = [0; 64];
         bound[..32].copy_from_slice(digest);
         let numbers = [
@@ -71,11 +71,11 @@ impl Cell {
             self.entry.stamp.0,
         ];
         bound[32..].copy_from_slice(numbers.map(u64::to_le_bytes).as_flattened());
-        sealer.seal(&bound)
+        hasher.checksum(&bound)
     }
 
-    pub fn matches(&self, sealer: &Sealer, bytes: &[u8]) -> bool {
-        self.checksum(sealer, &sealer.digests(&[bytes])[0]) == self.entry.checksum
+    pub fn matches(&self, hasher: &KeyedHasher, bytes: &[u8]) -> bool {
+        self.checksum(hasher, &hasher.digests(&[bytes])[0]) == self.entry.checksum
     }
 }
 
@@ -180,7 +180,7 @@ impl Cells {
     }
 
     /// Reads and verifies the cells, and returns the bytes read. What cannot be read is not intact.
-    pub fn load(&mut self, file: &dyn File, sealer: &Sealer, buffer: &mut [u8]) -> u64 {
+    pub fn load(&mut self, file: &dyn File, hasher: &KeyedHasher, buffer: &mut [u8]) -> u64 {
         let Some(range) = self.entries_range() else {
             return 0;
         };
@@ -207,19 +207,24 @@ impl Cells {
             }
         }
         let contents: Vec<_> = self.cells.iter().map(|c| &buffer[c.range()]).collect();
-        for (cell, digest) in self.cells.iter_mut().zip(sealer.digests(&contents)) {
-            cell.intact = !cell.unreadable && cell.checksum(sealer, &digest) == cell.entry.checksum;
+        for (cell, digest) in self.cells.iter_mut().zip(hasher.digests(&contents)) {
+            cell.intact = !cell.unreadable && cell.checksum(hasher, &digest) == cell.entry.checksum;
         }
         (self.entries.len() + self.buffer_bytes()) as u64
     }
 
     /// Writes the changed cells, each with a new checksum.
-    fn store_contents(&mut self, file: &dyn File, sealer: &Sealer, buffer: &[u8]) -> Result<()> {
+    fn store_contents(
+        &mut self,
+        file: &dyn File,
+        hasher: &KeyedHasher,
+        buffer: &[u8],
+    ) -> Result<()> {
         let changed = self.cells.iter().filter(|cell| cell.changed);
         let contents: Vec<_> = changed.map(|cell| &buffer[cell.range()]).collect();
         let changed = self.cells.iter_mut().filter(|cell| cell.changed);
-        for (cell, digest) in changed.zip(sealer.digests(&contents)) {
-            cell.entry.checksum = cell.checksum(sealer, &digest);
+        for (cell, digest) in changed.zip(hasher.digests(&contents)) {
+            cell.entry.checksum = cell.checksum(hasher, &digest);
         }
         for span in &self.spans {
             let together = |left: &Cell, right: &Cell| span.whole && left.changed && right.changed;
@@ -236,8 +241,8 @@ impl Cells {
 
     /// Writes back a loaded batch. A cell that was read and is not intact loses its entry, since
     /// it has now missed a change. One that could not be read is left as it is.
-    pub fn store(&mut self, file: &dyn File, sealer: &Sealer, buffer: &[u8]) -> Result<()> {
-        self.store_contents(file, sealer, buffer)?;
+    pub fn store(&mut self, file: &dyn File, hasher: &KeyedHasher, buffer: &[u8]) -> Result<()> {
+        self.store_contents(file, hasher, buffer)?;
         let mut dirty = !self.entries_exist;
         for cell in self.cells.iter().filter(|cell| !cell.unreadable) {
             let entry = if cell.intact {
@@ -261,7 +266,7 @@ impl Cells {
     pub fn overwrite(
         &mut self,
         file: &dyn File,
-        sealer: &Sealer,
+        hasher: &KeyedHasher,
         contents: Option<(&[u8], TxnId)>,
     ) -> Result<()> {
         if let Some((buffer, stamp)) = contents {
@@ -270,7 +275,7 @@ impl Cells {
                 cell.entry.allocation = cell.stripe.allocation;
                 cell.entry.stamp = stamp;
             }
-            self.store_contents(file, sealer, buffer)?;
+            self.store_contents(file, hasher, buffer)?;
         }
         let adjacent = |left: &Cell, right: &Cell| {
             left.place.entry_offset + ENTRY_BYTES as u64 == right.place.entry_offset

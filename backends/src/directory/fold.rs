@@ -210,7 +210,7 @@ impl DirectoryBackend {
         };
         for (cells, ranges) in &mut plan.areas {
             buffer.resize(cells.buffer_bytes().max(buffer.len()), 0);
-            cells.load(&*segment.file, &self.sealer, buffer);
+            cells.load(&*segment.file, &self.hasher, buffer);
             let mut replay = Replay::new(self, cells.area);
             for range in ranges {
                 let cells = &mut cells.cells[range.clone()];
@@ -220,7 +220,7 @@ impl DirectoryBackend {
                 }
                 replay.apply(&updates, cells, buffer);
             }
-            cells.store(&*segment.file, &self.sealer, buffer)?;
+            cells.store(&*segment.file, &self.hasher, buffer)?;
         }
         self.suspect_unless_intact(plan, through);
         // Looking again notices an older copy that was put over the file meanwhile.

@@ -148,10 +148,8 @@ impl Layout {
     }
 }
 
-impl Geometry {
-    /// The host space that one group takes on a backend, checksums included.
-    pub fn group_bytes(&self, bears_data: bool) -> u64 {
-        let ranges = Layout::new(self).used_ranges(GroupId(0), bears_data);
-        ranges.iter().map(|range| range.end - range.start).sum()
-    }
+/// The host space that one group takes on a backend, checksums included.
+pub(crate) fn group_bytes(geometry: &Geometry, bears_data: bool) -> u64 {
+    let ranges = Layout::new(geometry).used_ranges(GroupId(0), bears_data);
+    ranges.iter().map(|range| range.end - range.start).sum()
 }

@@ -15,7 +15,7 @@ use super::segments::Segments;
 use super::superblock::Superblock;
 use super::suspects::Suspects;
 use super::unread::Torn;
-use crate::checksum::Sealer;
+use crate::checksum::KeyedHasher;
 use crate::disk::Disk;
 use crate::error::{Result, require};
 use crate::{BackendError, Behind, Epoch, Frame, Geometry, GroupId, LogState, Summary, TxnId};
@@ -24,12 +24,12 @@ impl DirectoryBackend {
     pub(super) fn load(disk: Arc<dyn Disk>, files: Files, superblock: Superblock) -> Result<Self> {
         let (label, files) = (superblock.label, Arc::new(files));
         let geometry = Geometry::new(label.shape)?;
-        let sealer = Arc::new(Sealer::new(&label));
+        let hasher = Arc::new(KeyedHasher::new(&label));
         let log = Log::open(&files, label.shape.log_bytes)?;
         let mut pending = Pending::new(superblock.folded, superblock.mark, label.shape.log_bytes);
         pending.advance_to(superblock.folded, &superblock.unfinished.leftovers);
         let mut replay = || -> Result<()> {
-            while let Some((frame, stored)) = log.read_frame(&sealer, pending.tail())?
+            while let Some((frame, stored)) = log.read_frame(&hasher, pending.tail())?
                 && let Ok(payloads) = frame.payloads(&geometry, label.column)
             {
                 let logged = Pending::logged(&frame, payloads, stored);
@@ -44,13 +44,13 @@ impl DirectoryBackend {
         let last_run = superblock.runs.iter().map(|run| run.number).max();
         let (block_bytes, expected) = (label.shape.block_bytes, superblock.generations.clone());
         let backend = DirectoryBackend {
-            segments: Segments::new(files.clone(), sealer.clone(), block_bytes, expected),
+            segments: Segments::new(files.clone(), hasher.clone(), block_bytes, expected),
             layout: Layout::new(&geometry),
             disk,
             files,
             label,
             geometry,
-            sealer,
+            hasher,
             log,
             replayed,
             active: AtomicBool::new(false),
@@ -131,7 +131,7 @@ impl DirectoryBackend {
         let _turn = self.appending.lock();
         let tail = self.pending.read().tail();
         require(frame.txn == tail.txn.next(), "a frame is out of sequence")?;
-        let (bytes, stored) = Log::encode(&self.sealer, frame, tail)?;
+        let (bytes, stored) = Log::encode(&self.hasher, frame, tail)?;
         self.raise_mark(frame.mark);
         self.make_room(bytes.len())?;
         self.log.write(&self.files, tail.offset, &bytes)?;
@@ -148,7 +148,7 @@ impl DirectoryBackend {
         let follows = pending.mark < frame.txn && frame.txn <= pending.tail().txn.next();
         require(follows, "a frame is out of sequence")?;
         pending.drop_after(TxnId(frame.txn.0 - 1));
-        let (bytes, stored) = Log::encode(&self.sealer, frame, pending.tail())?;
+        let (bytes, stored) = Log::encode(&self.hasher, frame, pending.tail())?;
         self.log.preview(pending.tail().offset, bytes)?;
         let logged = Pending::logged(frame, payloads, stored);
         pending.push(frame, logged, stored.end, self.label.column);
@@ -195,8 +195,8 @@ impl DirectoryBackend {
             offset: tail.offset,
             // No frame in the file has this for its predecessor.
             checksum: self
-                .sealer
-                .seal(&[&tail.checksum[..], &txn.0.to_le_bytes()].concat()),
+                .hasher
+                .checksum(&[&tail.checksum[..], &txn.0.to_le_bytes()].concat()),
         };
         self.publish_runs(Vec::new(), |superblock| {
             let earlier = superblock.behind.map_or(since, |behind| behind.since);

@@ -1,4 +1,4 @@
-//! The log file: a ring of frames, each sealed together with its predecessor's checksum.
+//! The log file: a ring of frames, each checksummed together with its predecessor's checksum.
 //!
 //! Offsets count all bytes ever appended. What a lap or a dropped frame leaves behind is never
 //! mistaken for a frame, since it names another predecessor.
@@ -14,7 +14,7 @@ use parking_lot::RwLock;
 
 use super::cells::is_read_error;
 use super::files::{Files, LOG};
-use crate::checksum::{Checksum, Sealer};
+use crate::checksum::{Checksum, KeyedHasher};
 use crate::disk::{Advice, File};
 use crate::error::{During, Result, require};
 use crate::{BackendError, Frame, PAGE_BYTES, TxnId};
@@ -141,12 +141,12 @@ impl Log {
     /// The frame after `previous`, if it is there and intact. A read error says neither.
     pub fn read_frame(
         &self,
-        sealer: &Sealer,
+        hasher: &KeyedHasher,
         previous: LogPoint,
     ) -> Result<Option<(Frame, Stored)>> {
         match self.read_frame_bytes(previous) {
             Err(error @ BackendError::Io(_)) => Err(error),
-            Ok(Some(bytes)) => Ok(self.decode(sealer, previous, &bytes)),
+            Ok(Some(bytes)) => Ok(self.decode(hasher, previous, &bytes)),
             _ => Ok(None),
         }
     }
@@ -165,9 +165,14 @@ impl Log {
         Ok(Some(bytes))
     }
 
-    fn decode(&self, sealer: &Sealer, previous: LogPoint, bytes: &[u8]) -> Option<(Frame, Stored)> {
+    fn decode(
+        &self,
+        hasher: &KeyedHasher,
+        previous: LogPoint,
+        bytes: &[u8],
+    ) -> Option<(Frame, Stored)> {
         let (checksum, length) = (*bytes.first_chunk()?, bytes.len());
-        if sealer.seal(&bytes[16..]) != checksum {
+        if hasher.checksum(&bytes[16..]) != checksum {
             return None;
         }
         let frame = Frame::try_from_slice(&bytes[HEADER_BYTES..]).ok()?;
@@ -180,13 +185,17 @@ impl Log {
     }
 
     /// The bytes of `frame` when it follows `previous`.
-    pub fn encode(sealer: &Sealer, frame: &Frame, previous: LogPoint) -> Result<(Vec<u8>, Stored)> {
+    pub fn encode(
+        hasher: &KeyedHasher,
+        frame: &Frame,
+        previous: LogPoint,
+    ) -> Result<(Vec<u8>, Stored)> {
         let body_bytes = borsh::object_length(frame).during("encode a frame")?;
         let length = HEADER_BYTES + body_bytes;
         let mut bytes = Vec::with_capacity(length.next_multiple_of(PAGE_BYTES));
         let header = (Checksum::default(), previous.checksum, body_bytes as u32);
         borsh::to_writer(&mut bytes, &(header, frame)).during("encode a frame")?;
-        let checksum = sealer.seal(&bytes[16..]);
+        let checksum = hasher.checksum(&bytes[16..]);
         bytes[..16].copy_from_slice(&checksum);
         bytes.resize(length.next_multiple_of(PAGE_BYTES), 0);
         Ok((bytes, Stored::new(frame, previous, length, checksum)))

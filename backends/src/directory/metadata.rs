@@ -29,13 +29,13 @@ pub(super) struct Import {
 
 impl DirectoryBackend {
     fn sources(&self, runs: &[RunRef], changes: &[Changes], from: &[u8]) -> Result<Vec<Source>> {
-        let runs = (runs.iter()).map(|run| run.open(&self.files, self.sealer.clone(), from));
+        let runs = (runs.iter()).map(|run| run.open(&self.files, self.hasher.clone(), from));
         runs.chain(changes.iter().map(single).map(Ok)).collect()
     }
 
     fn new_run(&self) -> Result<RunWriter> {
         let number = self.next_run.fetch_add(1, Ordering::Relaxed);
-        RunWriter::create(&self.files, self.sealer.clone(), number)
+        RunWriter::create(&self.files, self.hasher.clone(), number)
     }
 
     fn note_damage<T>(&self, result: Result<T>) -> Result<T> {
@@ -173,7 +173,7 @@ impl DirectoryBackend {
                 file.advise(Advice::Evict);
             }
             let verified =
-                run.open(&self.files, self.sealer.clone(), &[])
+                run.open(&self.files, self.hasher.clone(), &[])
                     .and_then(|mut batches| {
                         batches.try_for_each(|batch| batch.map(|_| self.files.advance()))
                     });

@@ -28,6 +28,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 use parking_lot::{Mutex, MutexGuard, RwLock};
 
+pub(crate) use self::layout::group_bytes;
 pub use self::site::DirectorySite;
 
 use self::files::{Files, SEGMENT};
@@ -36,7 +37,7 @@ use self::log::Log;
 use self::pending::Pending;
 use self::segments::{Segments, Unsynced};
 use self::superblock::Superblock;
-use crate::checksum::Sealer;
+use crate::checksum::KeyedHasher;
 use crate::disk::Disk;
 use crate::error::{During, Result, require};
 use crate::{
@@ -50,7 +51,7 @@ struct DirectoryBackend {
     label: Label,
     geometry: Geometry,
     layout: Layout,
-    sealer: Arc<Sealer>,
+    hasher: Arc<KeyedHasher>,
     log: Log,
     /// Whether the log could be read to its end when the backend was opened.
     replayed: Result<()>,
@@ -167,7 +168,7 @@ impl Backend for DirectoryBackend {
 
     fn frame(&self, txn: TxnId) -> Result<Frame> {
         let previous = self.pending.read().before(txn);
-        let read = |previous| self.log.read_frame(&self.sealer, previous);
+        let read = |previous| self.log.read_frame(&self.hasher, previous);
         let found = previous.map_or(Ok(None), read)?;
         let (frame, _) = found.ok_or_else(|| BackendError::Damaged(format!("frame {txn}")))?;
         Ok(frame)

@@ -174,7 +174,7 @@ impl DirectoryBackend {
         let Ok(Some(segment)) = opened else {
             return 0;
         };
-        let disk_bytes = part.cells.load(&*segment.file, &self.sealer, buffer);
+        let disk_bytes = part.cells.load(&*segment.file, &self.hasher, buffer);
         // Checked last: a copy that overwrites the file in place starts with the header.
         let generation = self.segments.generation(&segment);
         if matches!(generation, Ok(None)) {

@@ -206,7 +206,7 @@ impl<'a> Replay<'a> {
             for sector in bits(chosen).map(|index| sectors[index].clone()) {
                 xor_into(&mut candidate[sector.clone()], &difference[sector]);
             }
-            if cell.matches(&self.backend.sealer, &candidate) {
+            if cell.matches(&self.backend.hasher, &candidate) {
                 bytes.copy_from_slice(&candidate);
                 return true;
             }

@@ -9,7 +9,7 @@ use borsh::{BorshDeserialize, BorshSerialize};
 
 use super::files::{Files, METADATA, numbered};
 use super::merge::Source;
-use crate::checksum::{Checksum, Sealer};
+use crate::checksum::{Checksum, KeyedHasher};
 use crate::disk::{Advice, File};
 use crate::error::{During, Result};
 use crate::{BackendError, Change, Changes, ChangesBuilder};
@@ -42,7 +42,7 @@ impl RunRef {
     }
 
     /// The batches that may hold keys from `from` on. Any failure to read them is damage.
-    pub fn open(self, files: &Files, sealer: Arc<Sealer>, from: &[u8]) -> Result<Source> {
+    pub fn open(self, files: &Files, hasher: Arc<KeyedHasher>, from: &[u8]) -> Result<Source> {
         let damaged = move || BackendError::Damaged(self.name());
         let file = files
             .open(&self.name())
@@ -52,7 +52,8 @@ impl RunRef {
         let ahead = file.clone();
         let read = move |offset: u64, bytes: u32, limit: u32, checksum: Checksum| {
             let mut buffer = vec![0; bytes.min(limit) as usize];
-            let intact = file.read(offset, &mut buffer).is_ok() && sealer.seal(&buffer) == checksum;
+            let intact =
+                file.read(offset, &mut buffer).is_ok() && hasher.checksum(&buffer) == checksum;
             intact.then_some(buffer).ok_or_else(damaged)
         };
         let table = read(
@@ -84,18 +85,18 @@ impl RunRef {
 pub(super) struct RunWriter {
     number: u64,
     file: Arc<dyn File>,
-    sealer: Arc<Sealer>,
+    hasher: Arc<KeyedHasher>,
     batch: ChangesBuilder,
     table: Vec<BatchRef>,
     bytes: u64,
 }
 
 impl RunWriter {
-    pub fn create(files: &Files, sealer: Arc<Sealer>, number: u64) -> Result<RunWriter> {
+    pub fn create(files: &Files, hasher: Arc<KeyedHasher>, number: u64) -> Result<RunWriter> {
         Ok(RunWriter {
             number,
             file: files.replace(&numbered(METADATA, number))?,
-            sealer,
+            hasher,
             batch: ChangesBuilder::default(),
             table: Vec::new(),
             bytes: 0,
@@ -128,7 +129,7 @@ impl RunWriter {
         self.table.push(BatchRef {
             first_key: first_key.to_vec(),
             bytes: bytes.len() as u32,
-            checksum: self.sealer.seal(bytes),
+            checksum: self.hasher.checksum(bytes),
         });
         Ok(())
     }
@@ -146,7 +147,7 @@ impl RunWriter {
             number: self.number,
             bytes: self.bytes,
             table_bytes: table.len() as u32,
-            table_checksum: self.sealer.seal(&table),
+            table_checksum: self.hasher.checksum(&table),
         })
     }
 }

@@ -11,7 +11,7 @@ use parking_lot::{Mutex, RwLock, RwLockReadGuard, RwLockWriteGuard};
 use super::cells::is_read_error;
 use super::files::{Files, SEGMENT, numbered};
 use super::layout::SegmentId;
-use crate::checksum::Sealer;
+use crate::checksum::KeyedHasher;
 use crate::disk::{Advice, File};
 use crate::error::{During, Result};
 use crate::{BackendError, PAGE_BYTES, TxnId};
@@ -68,7 +68,7 @@ impl State {
 
 pub(super) struct Segments {
     files: Arc<Files>,
-    sealer: Arc<Sealer>,
+    hasher: Arc<KeyedHasher>,
     block_bytes: u32,
     state: Mutex<State>,
     locks: [RwLock<()>; LOCKS],
@@ -78,13 +78,13 @@ pub(super) struct Segments {
 impl Segments {
     pub fn new(
         files: Arc<Files>,
-        sealer: Arc<Sealer>,
+        hasher: Arc<KeyedHasher>,
         block_bytes: u32,
         expected: BTreeMap<SegmentId, u64>,
     ) -> Segments {
         Segments {
             files,
-            sealer,
+            hasher,
             block_bytes,
             state: Mutex::new(State {
                 present: expected.keys().copied().collect(),
@@ -143,7 +143,7 @@ impl Segments {
         header[8..16].copy_from_slice(&id.0.to_le_bytes());
         header[16..24].copy_from_slice(&generation.to_le_bytes());
         header[24..28].copy_from_slice(&self.block_bytes.to_le_bytes());
-        let checksum = self.sealer.seal(&header[..28]);
+        let checksum = self.hasher.checksum(&header[..28]);
         header[28..].copy_from_slice(&checksum);
         header
     }

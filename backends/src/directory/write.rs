@@ -79,8 +79,8 @@ impl DirectoryBackend {
             }
             let buffer;
             (buffer, *rest) = rest.split_at(filled.buffer_bytes());
-            filled.overwrite(file, &self.sealer, Some((buffer, batch.stamp)))?;
-            voided.overwrite(file, &self.sealer, None)?;
+            filled.overwrite(file, &self.hasher, Some((buffer, batch.stamp)))?;
+            voided.overwrite(file, &self.hasher, None)?;
         }
         // Fresh cells need no new generation: no older copy has their allocation.
         if batch.purpose == Purpose::Repair {
@@ -166,7 +166,7 @@ impl DirectoryBackend {
             ] {
                 let mut cells = Cells::new(area, 0);
                 cells.push(&self.layout, patch.stripe, pages);
-                cells.overwrite(&*segment.file, &self.sealer, contents)?;
+                cells.overwrite(&*segment.file, &self.hasher, contents)?;
             }
         }
         self.outdate_copies(id, unsynced)

@@ -43,7 +43,7 @@ impl Confinement {
         let below = (path.strip_prefix(&self.given)).or_else(|_| path.strip_prefix(&self.root));
         let Some(below) = below.ok().filter(descends) else {
             return Err(BackendError::Invalid(format!(
-                "it is outside {}, to which --restrict confines this login",
+                "it is outside {}, to which this login is confined",
                 self.given.display()
             )));
         };
@@ -71,7 +71,7 @@ impl ConfinedDisk {
 fn step(parent: &OwnedFd, name: &OsStr) -> io::Result<OwnedFd> {
     match rustix::fs::openat(parent, name, WALK | OFlags::NOFOLLOW, Mode::empty()) {
         Err(Errno::NOTDIR | Errno::LOOP) => Err(io::Error::other(format!(
-            "{} is not a directory, and --restrict follows no symlink",
+            "{} is not a directory, and a confined login follows no symlink",
             name.display()
         ))),
         other => Ok(other?),

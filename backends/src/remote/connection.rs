@@ -14,7 +14,7 @@ use std::time::Duration;
 use crossbeam::channel::{self, Receiver, RecvTimeoutError, Sender};
 use parking_lot::{Condvar, Mutex};
 
-use super::message::{Answer, Answered, CallId, Request, ToClient, ToServer, tame_error};
+use super::message::{Answer, Answered, CallId, Request, ToClient, ToServer, excerpt_error};
 use super::ssh::{Launcher, Ssh};
 use super::wire::{self, Greeting, Impatient, Window};
 use crate::BackendError;
@@ -210,7 +210,7 @@ impl Shared {
                 calls.window.leave(bytes);
                 drop(calls);
                 self.room.notify_all();
-                let _ = caller.send(answer.map_err(tame_error));
+                let _ = caller.send(answer.map_err(excerpt_error));
             }
         }
         Ok(())

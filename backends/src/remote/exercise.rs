@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use borsh::{BorshDeserialize, BorshSerialize};
 
-use super::message::{CallId, Method, Request, ToClient, ToServer, tame_error};
+use super::message::{CallId, Method, Request, ToClient, ToServer, excerpt_error};
 use super::session::Session;
 use super::wire;
 use crate::{
@@ -58,7 +58,7 @@ pub fn as_client(input: &[u8]) -> (usize, Vec<String>) {
     let mut errors = Vec::new();
     let count = decode(input, wire::MAX_REPLY_BYTES, |message| {
         if let ToClient::Reply(_, Err(error)) = message {
-            errors.push(tame_error(error).to_string());
+            errors.push(excerpt_error(error).to_string());
         }
     });
     assert!(!errors.concat().contains(char::is_control));

@@ -9,7 +9,7 @@ use borsh::{BorshDeserialize, BorshSerialize};
 use crate::error::Result;
 use crate::{
     Audit, BackendError, Behind, Column, ColumnBatch, Epoch, Found, Frame, GroupId, GroupSpace,
-    Health, Label, LogState, Pages, Patch, Read, Scan, Start, Summary, TxnId,
+    Health, Label, LogState, Pages, Patch, Read, Scan, Start, Summary, TxnId, printable,
 };
 
 /// The most of a peer's words that is shown.
@@ -117,25 +117,19 @@ answers!(
 );
 
 /// A peer's words, cut short and safe to print.
-pub(super) fn tame(words: &[u8]) -> String {
-    let (words, mut text) = (String::from_utf8_lossy(words), String::new());
+pub(super) fn excerpt(words: &[u8]) -> String {
+    let words = String::from_utf8_lossy(words);
     let mut characters = words.trim().chars();
-    for character in characters.by_ref().take(MAX_TEXT_CHARACTERS) {
-        match character {
-            '"' | '\'' | '\\' => text.push(character),
-            _ => text.extend(character.escape_debug()),
-        }
-    }
-    text.extend(characters.next().map(|_| "..."));
-    text
+    let start: String = characters.by_ref().take(MAX_TEXT_CHARACTERS).collect();
+    printable(start) + characters.next().map_or("", |_| "...")
 }
 
-pub(super) fn tame_error(mut error: BackendError) -> BackendError {
+pub(super) fn excerpt_error(mut error: BackendError) -> BackendError {
     use BackendError::*;
     match &mut error {
         Missing | Busy | NotEmpty | Full => {}
         Unsupported(text) | Damaged(text) | Invalid(text) | Io(text) | Unreachable(text) => {
-            *text = tame(text.as_bytes());
+            *text = excerpt(text.as_bytes());
         }
     }
     error
@@ -148,8 +142,8 @@ mod tests {
     #[test]
     fn a_peer_cannot_steer_or_flood_a_terminal() {
         let words = "it's \x1b[2J\u{202e}caf\u{e9}\nok\r\n";
-        assert_eq!(tame(words.as_bytes()), r"it's \u{1b}[2J\u{202e}café\nok");
-        let error = tame_error(BackendError::Io("x".repeat(1 << 20)));
+        assert_eq!(excerpt(words.as_bytes()), r"it's \u{1b}[2J\u{202e}café\nok");
+        let error = excerpt_error(BackendError::Io("x".repeat(1 << 20)));
         assert_eq!(error.to_string(), "x".repeat(MAX_TEXT_CHARACTERS) + "...");
     }
 }

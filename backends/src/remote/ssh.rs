@@ -16,7 +16,7 @@ use parking_lot::{Condvar, Mutex};
 use rustix::process::{Pid, Signal};
 
 use super::address::Address;
-use super::message::tame;
+use super::message::excerpt;
 use crate::BackendError;
 use crate::error::Result;
 
@@ -103,7 +103,7 @@ impl Launcher {
             Ok((Ssh::watch(child), input, output))
         };
         start().map_err(|error| {
-            let program = tame(self.program.as_os_str().as_bytes());
+            let program = excerpt(self.program.as_os_str().as_bytes());
             BackendError::Unreachable(format!("cannot run {program}: {error}"))
         })
     }
@@ -153,7 +153,7 @@ impl Ssh {
     pub fn last_words(&self, status: Option<ExitStatus>) -> String {
         let said = self.said.lock();
         let lines = (said.split(|byte| *byte == b'\n')).filter(|l| !l.trim_ascii().is_empty());
-        let mut last: Vec<_> = lines.rev().take(2).map(tame).collect();
+        let mut last: Vec<_> = lines.rev().take(2).map(excerpt).collect();
         last.reverse();
         match status {
             _ if !last.is_empty() => last.join(" "),
@@ -197,7 +197,7 @@ impl Drop for Ssh {
 fn keep_tail(mut stderr: ChildStderr, said: &Mutex<Vec<u8>>) {
     let mut buffer = [0; KEPT_STDERR_BYTES];
     while let Ok(count @ 1..) = stderr.read(&mut buffer) {
-        log::debug!("ssh: {}", tame(&buffer[..count]));
+        log::debug!("ssh: {}", excerpt(&buffer[..count]));
         let mut said = said.lock();
         said.extend(&buffer[..count]);
         let excess = said.len().saturating_sub(KEPT_STDERR_BYTES);

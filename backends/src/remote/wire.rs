@@ -10,7 +10,7 @@ use std::time::Duration;
 use borsh::{BorshDeserialize, BorshSerialize};
 use rustix::event::{PollFd, PollFlags, Timespec};
 
-use super::message::tame;
+use super::message::excerpt;
 use crate::error::During;
 
 pub(super) const VERSION: u32 = 1;
@@ -90,7 +90,7 @@ pub(super) fn read_greeting(input: &mut impl BufRead) -> io::Result<Greeting> {
         .and_then(|digits| digits.parse().ok());
     let noise = || {
         let before = line.split(GREETING).next().filter(|text| !text.is_empty());
-        Greeting::Noise(tame(before.unwrap_or(&line).as_bytes()))
+        Greeting::Noise(excerpt(before.unwrap_or(&line).as_bytes()))
     };
     Ok(version.map_or_else(noise, Greeting::Version))
 }
@@ -128,7 +128,7 @@ pub(super) fn receive<T: BorshDeserialize>(
 }
 
 pub(super) fn violation(cause: impl ToString) -> io::Error {
-    let cause = tame(cause.to_string().as_bytes());
+    let cause = excerpt(cause.to_string().as_bytes());
     let text = format!("the other end broke the protocol: {cause}");
     io::Error::new(ErrorKind::InvalidData, text)
 }

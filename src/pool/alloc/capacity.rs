@@ -1,90 +1,93 @@
 //! How much data fits on disks of given sizes, and which columns should bear it.
 //!
-//! Every group puts parity on all columns and data on its bearers. With room for T more groups,
-//! a column can bear data in as many as its room allows after T parities. The total is greatest
+//! Every group puts parity on all columns and data on some. With space for T more groups, a
+//! column can bear data in as many as its free space allows after T parities. The total is greatest
 //! at the T that just fills the k-th smallest disk with data and parity, unless parity alone fills
 //! the smallest first. It then equals the sum of the k smallest, which no code can exceed.
 
 use mubfs_backends::{Geometry, Shape};
 
-use super::address::Bearers;
+use crate::pool::layout::DataColumns;
 
 /// Host space that a backend takes or keeps free beside its groups and its metadata: the log,
 /// the ballast, and room for the metadata to grow.
-pub(super) fn fixed_bytes(shape: &Shape) -> u64 {
+pub(in crate::pool) fn fixed_bytes(shape: &Shape) -> u64 {
     shape.log_bytes + shape.ballast_bytes() + headroom_bytes(shape)
 }
 
 /// What groups must leave free, beyond room for one more copy of the metadata.
-pub(super) fn headroom_bytes(shape: &Shape) -> u64 {
+pub(in crate::pool) fn headroom_bytes(shape: &Shape) -> u64 {
     (shape.log_bytes / 4).min(16 << 20)
 }
 
-/// The best use of each column's room.
+/// The best use of each column's free space.
 struct Mix {
     groups: u64,
     /// For each column, how many of those groups it bears data in.
     bearing: Vec<u64>,
 }
 
-fn best_mix(geometry: &Geometry, rooms: &[u64]) -> Mix {
+fn best_mix(geometry: &Geometry, free_bytes: &[u64]) -> Mix {
     let (parity_bytes, whole_bytes) = (geometry.group_bytes(false), geometry.group_bytes(true));
-    let mut sorted = rooms.to_vec();
+    let mut sorted = free_bytes.to_vec();
     sorted.sort_unstable();
     let groups = (sorted[geometry.code().needed() - 1] / whole_bytes).min(sorted[0] / parity_bytes);
-    let bearing = |room| groups.min((room - groups * parity_bytes) / (whole_bytes - parity_bytes));
+    let bearing = |free| groups.min((free - groups * parity_bytes) / (whole_bytes - parity_bytes));
     Mix {
         groups,
-        bearing: rooms.iter().copied().map(bearing).collect(),
+        bearing: free_bytes.iter().copied().map(bearing).collect(),
     }
 }
 
-/// The data that new groups can hold, given each column's room.
-pub(super) fn data_bytes(geometry: &Geometry, rooms: &[u64]) -> u64 {
+/// The data that new groups can hold, given each column's free space.
+pub(in crate::pool) fn data_bytes(geometry: &Geometry, free_bytes: &[u64]) -> u64 {
     let shape = geometry.shape();
     let column_bytes = u64::from(shape.group_stripes) * u64::from(shape.block_bytes);
-    let bearing = best_mix(geometry, rooms).bearing.into_iter();
+    let bearing = best_mix(geometry, free_bytes).bearing.into_iter();
     bearing.fold(0, |sum, groups| sum.saturating_add(groups * column_bytes))
 }
 
-/// The bearers of the next group, whose space is taken from `rooms`. `None` if it does not fit.
+/// The data columns of the next group, whose space is taken from `free_bytes`. `None` if it does
+/// not fit.
 ///
 /// A column bears data while it should do so in at least half of the groups to come. Its share
 /// then drifts to a half and stays there, so all disks fill together.
-pub(super) fn take_group(geometry: &Geometry, rooms: &mut [u64]) -> Option<Bearers> {
-    let Mix { groups, bearing } = best_mix(geometry, rooms);
+pub(super) fn take_group(geometry: &Geometry, free_bytes: &mut [u64]) -> Option<DataColumns> {
+    let Mix { groups, bearing } = best_mix(geometry, free_bytes);
     if groups == 0 {
         return None;
     }
-    let mut bearers = 0;
-    for (column, room) in rooms.iter_mut().enumerate() {
+    let mut data_columns = 0;
+    for (column, free) in free_bytes.iter_mut().enumerate() {
         let bears_data = 2 * bearing[column] >= groups;
-        bearers |= u32::from(bears_data) << column;
-        *room -= geometry.group_bytes(bears_data);
+        data_columns |= u32::from(bears_data) << column;
+        *free -= geometry.group_bytes(bears_data);
     }
-    Some(Bearers(bearers))
+    Some(DataColumns(data_columns))
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::pool::{CreateOptions, create::choose_shape};
+    use crate::pool::{CreateOptions, plan};
 
     #[test]
     fn filling_group_by_group_gives_what_was_predicted() {
-        let shape = choose_shape(&[1 << 30; 6], &CreateOptions::default()).unwrap();
+        let shape = plan(&[1 << 30; 6], &CreateOptions::default())
+            .unwrap()
+            .shape;
         let geometry = Geometry::new(shape).unwrap();
         let mut rng = fastrand::Rng::with_seed(3);
         for _ in 0..100 {
-            let mut rooms = [(); 6].map(|()| rng.u64(400 << 20..1 << 30));
-            let predicted = data_bytes(&geometry, &rooms);
-            let mut sorted = rooms;
+            let mut free_bytes = [(); 6].map(|()| rng.u64(400 << 20..1 << 30));
+            let predicted = data_bytes(&geometry, &free_bytes);
+            let mut sorted = free_bytes;
             sorted.sort_unstable();
             let bound: u64 = sorted[..4].iter().sum();
             let mut filled = 0;
-            while let Some(bearers) = take_group(&geometry, &mut rooms) {
-                assert!(bearers.width() >= 3);
-                filled += bearers.width() as u64 * (512 << 10);
+            while let Some(data_columns) = take_group(&geometry, &mut free_bytes) {
+                assert!(data_columns.width() >= 3);
+                filled += data_columns.width() as u64 * (512 << 10);
             }
             assert!(
                 filled.abs_diff(predicted) <= 3 << 20,

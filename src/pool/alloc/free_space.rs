@@ -1,57 +1,57 @@
-//! What all groups have to offer, arranged so that finding room takes no search.
+//! The free space of all groups, arranged so that finding some takes no search.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 
 use mubfs_backends::{Column, GroupId};
 
-use super::group::Offer;
+use super::group::FreeSpace;
 
 /// Holds every group that has host space, whether or not anything is stored in it.
 #[derive(Default)]
-pub(super) struct Offers {
-    groups: BTreeMap<GroupId, Offer>,
+pub(super) struct FreeSpaceMap {
+    groups: BTreeMap<GroupId, FreeSpace>,
     with_fresh_stripes: BTreeSet<GroupId>,
     with_blocks: BTreeSet<GroupId>,
-    with_loose_runs: BTreeSet<(u8, GroupId)>,
+    with_gaps: BTreeSet<(u8, GroupId)>,
     /// No group below this is vacant.
     lowest_vacant: GroupId,
     pub whole_blocks: u64,
-    pub loose_pages: u64,
+    pub gap_pages: u64,
     /// For each column, the groups in which it bears data.
     bearing: [u64; 32],
 }
 
-impl Offers {
-    pub fn get(&self, group: GroupId) -> Option<Offer> {
+impl FreeSpaceMap {
+    pub fn get(&self, group: GroupId) -> Option<FreeSpace> {
         self.groups.get(&group).copied()
     }
 
-    pub fn set(&mut self, group: GroupId, offer: Offer) {
+    pub fn set(&mut self, group: GroupId, free: FreeSpace) {
         self.unlist(group);
-        if offer.fresh_stripes > 0 {
+        if free.fresh_stripes > 0 {
             self.with_fresh_stripes.insert(group);
         }
-        if offer.blocks > 0 {
+        if free.blocks > 0 {
             self.with_blocks.insert(group);
         }
-        if offer.loose_run > 0 {
-            self.with_loose_runs.insert((offer.loose_run, group));
+        if free.longest_gap > 0 {
+            self.with_gaps.insert((free.longest_gap, group));
         }
-        self.whole_blocks += offer.whole_blocks();
-        self.loose_pages += u64::from(offer.loose_pages);
-        (offer.bearers.columns()).for_each(|column| self.bearing[column.index()] += 1);
-        self.groups.insert(group, offer);
+        self.whole_blocks += free.whole_blocks();
+        self.gap_pages += u64::from(free.gap_pages);
+        (free.data_columns.columns()).for_each(|column| self.bearing[column.index()] += 1);
+        self.groups.insert(group, free);
     }
 
     fn unlist(&mut self, group: GroupId) {
         let Some(old) = self.get(group) else { return };
         self.with_fresh_stripes.remove(&group);
         self.with_blocks.remove(&group);
-        self.with_loose_runs.remove(&(old.loose_run, group));
+        self.with_gaps.remove(&(old.longest_gap, group));
         self.whole_blocks -= old.whole_blocks();
-        self.loose_pages -= u64::from(old.loose_pages);
-        (old.bearers.columns()).for_each(|column| self.bearing[column.index()] -= 1);
+        self.gap_pages -= u64::from(old.gap_pages);
+        (old.data_columns.columns()).for_each(|column| self.bearing[column.index()] -= 1);
     }
 
     pub fn remove(&mut self, group: GroupId) {
@@ -68,9 +68,9 @@ impl Offers {
         self.with_blocks.first().copied()
     }
 
-    /// The group whose longest loose run fits `pages` most tightly.
-    pub fn with_loose_run(&self, pages: usize) -> Option<GroupId> {
-        let mut fitting = self.with_loose_runs.range((pages as u8, GroupId(0))..);
+    /// The group whose longest gap fits `pages` most tightly.
+    pub fn with_gap(&self, pages: usize) -> Option<GroupId> {
+        let mut fitting = self.with_gaps.range((pages as u8, GroupId(0))..);
         fitting.next().map(|(_, group)| *group)
     }
 
@@ -84,7 +84,7 @@ impl Offers {
     }
 
     /// The longest range of groups without host space around `group`, which is one of them.
-    pub fn gap_around(&self, group: GroupId) -> Range<GroupId> {
+    pub fn unused_around(&self, group: GroupId) -> Range<GroupId> {
         let before = self.groups.range(..group).next_back();
         let after = self.groups.range(group..).next();
         GroupId(before.map_or(0, |(id, _)| id.0 + 1))
@@ -92,11 +92,11 @@ impl Offers {
     }
 
     /// All ranges of groups without host space.
-    pub fn gaps(&self) -> Vec<Range<GroupId>> {
+    pub fn unused(&self) -> Vec<Range<GroupId>> {
         let starts = [0].into_iter().chain(self.groups.keys().map(|id| id.0 + 1));
         let ends = self.groups.keys().copied().chain([GroupId(u64::MAX)]);
-        let gaps = starts.zip(ends).map(|(start, end)| GroupId(start)..end);
-        gaps.filter(|gap| !gap.is_empty()).collect()
+        let ranges = starts.zip(ends).map(|(start, end)| GroupId(start)..end);
+        ranges.filter(|range| !range.is_empty()).collect()
     }
 
     pub fn ids(&self, range: Range<GroupId>) -> impl Iterator<Item = GroupId> {

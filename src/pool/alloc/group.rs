@@ -2,37 +2,36 @@
 
 use mubfs_backends::{Allocation, Geometry};
 
-use super::address::{Bearers, page_mask};
-use super::records::GroupRecord;
+use crate::pool::layout::{DataColumns, GroupRecord, PageMask};
 
-/// What a group has to offer. This much is held in memory for every group.
+/// What is free in a group. This much is held in memory for every group.
 #[derive(Clone, Copy)]
-pub(super) struct Offer {
-    pub bearers: Bearers,
+pub(super) struct FreeSpace {
+    pub data_columns: DataColumns,
     /// Stripes that can be written whole.
     pub fresh_stripes: u8,
-    /// The longest run of free pages in a partly used block.
-    pub loose_run: u8,
+    /// The most free pages in a row in a partly used block.
+    pub longest_gap: u8,
     /// Wholly free blocks in live stripes.
     pub blocks: u16,
     /// Free pages in partly used blocks.
-    pub loose_pages: u32,
+    pub gap_pages: u32,
 }
 
-impl Offer {
+impl FreeSpace {
     pub fn whole_blocks(self) -> u64 {
-        u64::from(self.fresh_stripes) * self.bearers.width() as u64 + u64::from(self.blocks)
+        u64::from(self.fresh_stripes) * self.data_columns.width() as u64 + u64::from(self.blocks)
     }
 }
 
 pub(super) struct Group {
     pub record: GroupRecord,
     /// By block: pages freed by the open transaction. Readers may still want them.
-    pub freed: Vec<u64>,
-    /// By block: pages that a `Room` holds.
-    pub reserved: Vec<u64>,
-    /// A mask of stripes too damaged to take differences.
-    pub shunned: u64,
+    pub freed: Vec<PageMask>,
+    /// By block: pages that a `Reservation` holds.
+    pub reserved: Vec<PageMask>,
+    /// A mask of stripes too damaged to take updates, in which nothing new is placed.
+    pub quarantined: u64,
     /// Whether `record` differs from the committed one.
     pub dirty: bool,
 }
@@ -40,21 +39,21 @@ pub(super) struct Group {
 impl Group {
     pub fn new(record: GroupRecord) -> Group {
         Group {
-            freed: vec![0; record.blocks()],
-            reserved: vec![0; record.blocks()],
+            freed: vec![PageMask::NONE; record.blocks()],
+            reserved: vec![PageMask::NONE; record.blocks()],
             record,
-            shunned: 0,
+            quarantined: 0,
             dirty: false,
         }
     }
 
     /// Whether dropping this loses nothing that the index does not hold.
-    pub fn is_settled(&self) -> bool {
-        !self.dirty && self.shunned == 0 && self.reserved.iter().all(|pages| *pages == 0)
+    pub fn is_clean(&self) -> bool {
+        !self.dirty && self.quarantined == 0 && self.reserved.iter().all(|pages| pages.is_empty())
     }
 
     pub fn blocks_of(&self, place: usize) -> std::ops::Range<usize> {
-        let width = self.record.bearers.width();
+        let width = self.record.data_columns.width();
         place * width..(place + 1) * width
     }
 
@@ -64,81 +63,67 @@ impl Group {
 
     /// The stripes that can be written whole.
     pub fn fresh_stripes(&self) -> impl Iterator<Item = usize> {
-        let untouched = |place: &usize| self.blocks_of(*place).all(|b| self.freed[b] == 0);
+        let untouched = |place: &usize| self.blocks_of(*place).all(|b| self.freed[b].is_empty());
         let places = 0..self.record.allocations.len();
         places
             .filter(|place| !self.is_live(*place))
             .filter(untouched)
     }
 
-    /// Each block of a live stripe, with the mask of its pages that can be given out.
-    fn vacancies(&self, geometry: &Geometry) -> impl Iterator<Item = (usize, u64)> {
+    /// Each block of a live stripe, with its pages that can be given out.
+    fn vacancies(&self, geometry: &Geometry) -> impl Iterator<Item = (usize, PageMask)> {
         (0..self.record.allocations.len())
-            .filter(|place| self.is_live(*place) && self.shunned >> place & 1 == 0)
+            .filter(|place| self.is_live(*place) && self.quarantined >> place & 1 == 0)
             .flat_map(|place| self.blocks_of(place))
             .map(|block| (block, self.vacant(geometry, block)))
     }
 
-    pub fn vacant(&self, geometry: &Geometry, block: usize) -> u64 {
+    pub fn vacant(&self, geometry: &Geometry, block: usize) -> PageMask {
         let taken = self.record.used(geometry, block) | self.freed[block] | self.reserved[block];
-        geometry.all_pages() & !taken
+        PageMask::all(geometry) - taken
     }
 
     pub fn find_block(&self, geometry: &Geometry) -> Option<usize> {
         let mut vacancies = self.vacancies(geometry);
         Some(
             vacancies
-                .find(|(_, vacant)| *vacant == geometry.all_pages())?
+                .find(|(_, vacant)| *vacant == PageMask::all(geometry))?
                 .0,
         )
     }
 
-    /// A partly used block with `pages` free pages in a row, and the mask of those.
-    pub fn find_loose(&self, geometry: &Geometry, pages: usize) -> Option<(usize, u64)> {
+    /// A partly used block with `pages` free pages in a row, and those pages.
+    pub fn find_gap(&self, geometry: &Geometry, pages: usize) -> Option<(usize, PageMask)> {
         (self.vacancies(geometry))
-            .filter(|(_, vacant)| *vacant != geometry.all_pages())
-            .find_map(|(block, vacant)| Some((block, first_run(vacant, pages)?)))
+            .filter(|(_, vacant)| *vacant != PageMask::all(geometry))
+            .find_map(|(block, vacant)| Some((block, vacant.first_in_a_row(pages)?)))
     }
 
     /// The live stripes in which no page is used or reserved.
     pub fn empty_stripes(&self, geometry: &Geometry) -> Vec<usize> {
-        let is_empty = |block| self.record.used(geometry, block) | self.reserved[block] == 0;
+        let is_empty =
+            |block| (self.record.used(geometry, block) | self.reserved[block]).is_empty();
         (0..self.record.allocations.len())
             .filter(|place| self.is_live(*place) && self.blocks_of(*place).all(is_empty))
             .collect()
     }
 
-    pub fn offer(&self, geometry: &Geometry) -> Offer {
-        let mut offer = Offer {
-            bearers: self.record.bearers,
+    pub fn free_space(&self, geometry: &Geometry) -> FreeSpace {
+        let mut free = FreeSpace {
+            data_columns: self.record.data_columns,
             fresh_stripes: self.fresh_stripes().count() as u8,
-            loose_run: 0,
+            longest_gap: 0,
             blocks: 0,
-            loose_pages: 0,
+            gap_pages: 0,
         };
         for (_, vacant) in self.vacancies(geometry) {
-            if vacant == geometry.all_pages() {
-                offer.blocks += 1;
+            if vacant == PageMask::all(geometry) {
+                free.blocks += 1;
             } else {
-                offer.loose_pages += vacant.count_ones();
-                offer.loose_run = offer.loose_run.max(longest_run(vacant));
+                free.gap_pages += vacant.count() as u32;
+                free.longest_gap = free.longest_gap.max(vacant.most_in_a_row());
             }
         }
-        offer
+        free
     }
-}
-
-/// The lowest `pages` consecutive ones of `mask`.
-pub(super) fn first_run(mask: u64, pages: usize) -> Option<u64> {
-    let starts = (1..pages).fold(mask, |starts, shift| starts & mask >> shift);
-    (starts != 0).then(|| page_mask(starts.trailing_zeros() as usize, pages))
-}
-
-fn longest_run(mut mask: u64) -> u8 {
-    let mut length = 0;
-    while mask != 0 {
-        mask &= mask >> 1;
-        length += 1;
-    }
-    length
 }

@@ -1,285 +1,194 @@
-//! Taking host space for groups before a write is answered, and giving it back.
+//! Which pages are free, and the host space behind them.
+//!
+//! A write is answered only once it has a `Reservation`, so a commit never runs out of space. When
+//! no free block is left to reserve, more groups are *provisioned*: every member sets host space
+//! aside for them. The commit then *places* each reservation at an address. Pages that a
+//! transaction frees are held back until it has committed, since readers may still want them.
+//! Groups that hold nothing are *released* to the host.
+//!
+//! Lock order: `provisioning`, then `table`, then the index. Only `provisioning` is held while
+//! backends are asked for space.
 
+pub(super) mod capacity;
+mod free_space;
+mod group;
+mod host_space;
+mod placement;
+mod reservation;
+mod table;
+
+use std::ops::Range;
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
-use std::time::{Duration, Instant};
 
-use mubfs_backends::{BackendError, Column, DiskSpace, GroupId, GroupSpace, PAGE_BYTES};
+use mubfs_backends::{Allocation, Column, Geometry, GroupId, StripeId};
+use parking_lot::Mutex;
 
-use super::address::{PageAddress, Run};
-use super::error::Result;
-use super::link::Lane;
-use super::member::Member;
-use super::{Pool, PoolError, Room, capacity};
+use self::host_space::Provisioning;
+pub use self::host_space::Space;
+use self::placement::Placement;
+pub use self::reservation::Reservation;
+use self::table::PageTable;
+use crate::index::{ChangeSet, Index};
+use crate::pool::PoolError;
+use crate::pool::error::Result;
+use crate::pool::layout::{Addresses, BlockId, PageAddress, PageMask, PageRange, Stripe};
+use crate::pool::members::Members;
 
-/// The most groups that are provisioned in one step.
-const MAX_BURST_GROUPS: usize = 32;
-/// Empty groups are kept this long after space was last needed.
-const KEEP_SPARE: Duration = Duration::from_secs(2);
-
-/// The pool's size, as `df` shows it.
-#[derive(Clone, Copy, Debug)]
-#[non_exhaustive]
-pub struct Space {
-    /// The data it holds and can still take.
-    pub total_bytes: u64,
-    /// The data it can still take.
-    pub free_bytes: u64,
+pub(super) struct Allocator {
+    geometry: Arc<Geometry>,
+    addresses: Addresses,
+    index: Arc<Index>,
+    members: Arc<Members>,
+    provisioning: Mutex<Provisioning>,
+    table: Arc<Mutex<PageTable>>,
 }
 
-/// Held while host space is taken or returned.
-#[derive(Default)]
-pub(super) struct Provisioning {
-    /// Doubles while a writer keeps asking, so that it seldom waits.
-    burst_groups: usize,
-    last: Option<Instant>,
-}
+impl Allocator {
+    pub fn load(
+        geometry: Arc<Geometry>,
+        index: Arc<Index>,
+        members: Arc<Members>,
+    ) -> Result<Allocator> {
+        let table = PageTable::load(geometry.clone(), &index)?;
+        Ok(Allocator {
+            addresses: Addresses::new(&geometry),
+            geometry,
+            index,
+            members,
+            provisioning: Mutex::default(),
+            table: Arc::new(Mutex::new(table)),
+        })
+    }
 
-/// What each of `spaces` may count on, when those on one filesystem share it evenly.
-pub(super) fn divide_disks(spaces: &[DiskSpace]) -> Vec<DiskSpace> {
-    let share = |space: &DiskSpace| {
-        let sharers = spaces.iter().filter(|other| other.device == space.device);
-        let count = sharers.count() as u64;
-        DiskSpace {
-            device: space.device,
-            total_bytes: space.total_bytes / count,
-            free_bytes: space.free_bytes / count,
-        }
-    };
-    spaces.iter().map(share).collect()
-}
-
-impl Pool {
-    /// Sets room aside for 1 to `block_pages` pages. After `Full`, a commit may bring some back.
-    pub fn reserve(&self, pages: u64) -> Result<Room> {
-        self.check_writable()?;
-        let room = |claim, pages| Room {
-            allocator: self.allocator.clone(),
-            claim: Some(claim),
-            pages,
-        };
+    /// Sets space aside for 1 to `block_pages` pages.
+    pub fn reserve(&self, pages: u64) -> Result<Reservation> {
+        self.members.check_writable()?;
+        let block_pages = self.geometry.block_pages() as u64;
         loop {
-            if let Some(claim) = self.allocator.lock().claim_block() {
-                return Ok(room(claim, self.block_pages()));
+            if let Some(reserved) = self.table.lock().reserve_block() {
+                return Ok(Reservation::new(&self.table, reserved, block_pages));
             }
             if !self.provision(1)? {
                 break;
             }
         }
-        let claim = (self.allocator.lock()).claim_pages(&self.index, pages as usize)?;
-        claim.map(|claim| room(claim, pages)).ok_or(PoolError::Full)
+        let reserved = (self.table.lock()).reserve_pages(&self.index, pages as usize)?;
+        Ok(Reservation::new(
+            &self.table,
+            reserved.ok_or(PoolError::Full)?,
+            pages,
+        ))
+    }
+
+    /// Gives each reservation an address for that many pages. Stripes that this starts are bound to
+    /// `allocation`.
+    pub fn place(
+        &self,
+        allocation: Allocation,
+        wanted: Vec<(Reservation, u64)>,
+    ) -> Result<Vec<PageAddress>> {
+        // Reservations may have counted on the free blocks of a stripe that is now in quarantine.
+        while self.table.lock().spare_blocks() < 0 && self.provision(0)? {}
+        let total_pages = wanted.iter().map(|(_, pages)| *pages as usize).sum();
+        // Dropping a reservation takes the lock, so those left by an error must outlive it.
+        let mut wanted = wanted.into_iter();
+        let mut table = self.table.lock();
+        if table.spare_blocks() < 0 {
+            // Failing here would stop the pool, while a damaged stripe may yet take the write.
+            table.lift_quarantine();
+        }
+        let mut placement = Placement::new(&mut table, &self.index, allocation, total_pages);
+        let place = |(reservation, pages): (Reservation, u64)| {
+            assert!(
+                (1..=reservation.pages()).contains(&pages),
+                "pages were not reserved"
+            );
+            placement.place(reservation.redeem(), pages as usize)
+        };
+        wanted.by_ref().map(place).collect()
     }
 
     /// Frees allocated pages, as part of the next sealed transaction.
-    pub fn free(&self, run: Run) -> Result<()> {
-        self.check_writable()?;
-        self.allocator.lock().free(run)
+    pub fn free(&self, range: PageRange) -> Result<()> {
+        self.members.check_writable()?;
+        self.table.lock().free(range)
     }
 
-    /// The first part of `run` that is whole stripes. Placing an overwrite of it anew is cheaper
+    /// The most that the unsealed frees add to a frame.
+    pub fn unsealed_bytes(&self) -> u64 {
+        self.table.lock().unsealed_bytes()
+    }
+
+    /// Applies the frees so far to the open transaction, and returns them.
+    pub fn seal(&self) -> Result<Vec<PageRange>> {
+        self.table.lock().seal(&self.index)
+    }
+
+    /// Where a block lies in the open transaction, and which of its pages are in use.
+    pub fn locate(&self, block: BlockId) -> Result<(Stripe, Column, PageMask)> {
+        self.table.lock().locate(&self.index, block)
+    }
+
+    /// Adds the open transaction's records to `changes`. Returns the stripes that it leaves empty.
+    pub fn finish(&self, changes: &mut ChangeSet) -> Vec<StripeId> {
+        self.table.lock().finish(changes)
+    }
+
+    /// Lets the pages that the transaction freed be used again, now that it has committed.
+    pub fn commit(&self) {
+        self.table.lock().commit();
+    }
+
+    /// Places nothing more in the damaged stripe that holds `block`.
+    pub fn quarantine(&self, block: BlockId) -> Result<()> {
+        self.table.lock().quarantine(&self.index, block)
+    }
+
+    /// Like `quarantine`, unless reservations need the `blocks` that the stripe may have free.
+    pub fn quarantine_if_spare(&self, block: BlockId, blocks: usize) -> Result<bool> {
+        let mut table = self.table.lock();
+        if table.spare_blocks() < blocks as i64 {
+            return Ok(false);
+        }
+        table.quarantine(&self.index, block).map(|()| true)
+    }
+
+    /// The first part of `range` that is whole stripes. Placing an overwrite of it anew is cheaper
     /// than updating it.
-    pub(crate) fn whole_stripes(&self, run: Run) -> Option<Run> {
-        let (allocator, end) = (self.allocator.lock(), run.start.0 + run.pages);
+    pub fn whole_stripes(&self, range: PageRange) -> Option<PageRange> {
+        let (table, end) = (self.table.lock(), range.start.0 + range.pages);
+        let block_pages = self.geometry.block_pages() as u64;
         // The pages of a stripe, and how far into its stripe the address is.
         let stripe_at = |address| {
             let (block, page) = self.addresses.block_of(PageAddress(address));
-            let width = allocator.offers.get(block.group)?.bearers.width();
-            let offset = (block.index % width) as u64 * self.block_pages() + page as u64;
-            Some((width as u64 * self.block_pages(), offset))
+            let width = table.free_space.get(block.group)?.data_columns.width();
+            let offset = (block.index % width) as u64 * block_pages + page as u64;
+            Some((width as u64 * block_pages, offset))
         };
-        let (stripe_pages, offset) = stripe_at(run.start.0)?;
-        let start = run.start.0 + (stripe_pages - offset) % stripe_pages;
+        let (stripe_pages, offset) = stripe_at(range.start.0)?;
+        let start = range.start.0 + (stripe_pages - offset) % stripe_pages;
         let mut next = start;
         while let Some((pages, _)) = stripe_at(next).filter(|(pages, _)| next + pages <= end) {
             next += pages;
         }
-        (next > start).then_some(Run {
+        (next > start).then_some(PageRange {
             start: PageAddress(start),
             pages: next - start,
         })
     }
 
-    /// The pool's size as of the last probes, which are at most a second old.
-    pub fn space(&self) -> Space {
-        let future_bytes = capacity::data_bytes(&self.geometry, &self.rooms());
-        let (allocator, shape) = (self.allocator.lock(), self.geometry.shape());
-        let block_bytes = u64::from(shape.block_bytes);
-        let blocks = allocator.offers.total_width() * u64::from(shape.group_stripes);
-        let loose_bytes = allocator.offers.loose_pages * PAGE_BYTES as u64;
-        let spare_bytes = allocator.spare_blocks().max(0) as u64 * block_bytes + loose_bytes;
-        Space {
-            total_bytes: future_bytes.saturating_add(blocks * block_bytes),
-            free_bytes: future_bytes.saturating_add(spare_bytes),
-        }
+    /// How many of the groups below `end` have host space.
+    pub fn count_groups_below(&self, end: GroupId) -> u64 {
+        self.table.lock().free_space.ids(GroupId(0)..end).count() as u64
     }
 
-    /// Fails with `Full` if more metadata would leave a backend unable to compact its copy.
-    pub(crate) fn check_metadata_room(&self) -> Result<()> {
-        self.check_writable()?;
-        let has_room = || {
-            let unprobed =
-                self.unprobed_bytes.load(Ordering::Relaxed) + self.index.unsealed_bytes();
-            let margin = capacity::headroom_bytes(self.geometry.shape()) / 4 + 2 * unprobed;
-            let free = self.free_spaces();
-            free.iter().all(|(_, free_bytes)| *free_bytes >= margin)
-        };
-        if !has_room() {
-            self.release_spare(true);
-            self.fold_all()?;
-            self.probe_all();
-        }
-        has_room().then_some(()).ok_or(PoolError::Full)
+    /// How many groups have host space.
+    pub fn count_groups(&self) -> u64 {
+        self.table.lock().free_space.count()
     }
 
-    /// The live members, each with its share of its disk.
-    pub(super) fn member_spaces(&self) -> Vec<(Arc<Member>, DiskSpace)> {
-        let members = self.members.live();
-        let spaces: Vec<_> = members.iter().map(|m| m.health.lock().space).collect();
-        members.into_iter().zip(divide_disks(&spaces)).collect()
-    }
-
-    /// Each live member's free space, less room for one more copy of its metadata.
-    fn free_spaces(&self) -> Vec<(Arc<Member>, u64)> {
-        let spare = |(member, space): (Arc<Member>, DiskSpace)| {
-            let metadata_bytes = member.health.lock().metadata_bytes;
-            (member, space.free_bytes.saturating_sub(metadata_bytes))
-        };
-        self.member_spaces().into_iter().map(spare).collect()
-    }
-
-    /// The host space that the groups take in one column.
-    pub(super) fn column_bytes(&self, column: Column) -> u64 {
-        let offers = &self.allocator.lock().offers;
-        let bearing = offers.bearing(column);
-        bearing * self.geometry.group_bytes(true)
-            + (offers.count() - bearing) * self.geometry.group_bytes(false)
-    }
-
-    /// Each column's room for new groups.
-    fn rooms(&self) -> Vec<u64> {
-        let shape = self.geometry.shape();
-        let mut rooms = vec![u64::MAX; shape.columns.into()];
-        let mut limit = |column: Column, room: u64| {
-            rooms[column.index()] = room.min(rooms[column.index()]);
-        };
-        for (member, free_bytes) in self.free_spaces() {
-            limit(
-                member.column,
-                free_bytes.saturating_sub(capacity::headroom_bytes(shape)),
-            );
-        }
-        // A column that is yet to be rebuilt should still fit on a disk like its last one.
-        let epoch = self.members.epoch.read().clone();
-        for seat in epoch.seats() {
-            if !(self.members.find(seat.label)).is_some_and(|member| member.is_current()) {
-                let taken = capacity::fixed_bytes(shape) + self.column_bytes(seat.column);
-                limit(seat.column, seat.disk_bytes.saturating_sub(taken));
-            }
-        }
-        rooms
-    }
-
-    /// Adds groups unless `spare_blocks` are already spare. False if the disks are full.
-    pub(super) fn provision(&self, spare_blocks: i64) -> Result<bool> {
-        let mut provisioning = self.provisioning.lock();
-        if self.allocator.lock().spare_blocks() >= spare_blocks {
-            return Ok(true);
-        }
-        self.probe_all();
-        let burst_groups = (2 * provisioning.burst_groups).clamp(1, MAX_BURST_GROUPS);
-        provisioning.last = Some(Instant::now());
-        for groups in [burst_groups, 1] {
-            provisioning.burst_groups = groups;
-            if self.provision_groups(groups)? {
-                return Ok(true);
-            }
-        }
-        Ok(false)
-    }
-
-    fn provision_groups(&self, count: usize) -> Result<bool> {
-        let mut rooms = self.rooms();
-        let vacant = self.allocator.lock().offers.vacant(count).into_iter();
-        let groups: Vec<_> = vacant
-            .map_while(|id| Some((id, capacity::take_group(&self.geometry, &mut rooms)?)))
-            .collect();
-        if groups.is_empty() {
-            return self.check().map(|()| false);
-        }
-        let members = self.members.live();
-        let answers = self.members.ask(&members, Lane::Read, |member| {
-            let wanted: Vec<_> = (groups.iter())
-                .map(|(group, bearers)| GroupSpace {
-                    group: *group,
-                    bears_data: bearers.contains(member.column),
-                })
-                .collect();
-            move |backend| {
-                backend.provision(&wanted)?;
-                backend.probe()
-            }
-        });
-        let mut full = false;
-        for (member, answer) in members.iter().zip(answers) {
-            match answer {
-                Err(BackendError::Full) => full = true,
-                other => self.note_probe(member, other),
-            }
-        }
-        self.check()?;
-        if full {
-            self.release(groups.iter().map(|(id, _)| *id));
-        } else {
-            let mut allocator = self.allocator.lock();
-            (groups.into_iter()).for_each(|(id, bearers)| allocator.add_group(id, bearers));
-        }
-        Ok(!full)
-    }
-
-    /// Returns empty groups to the host: all of them, or those that a busy writer will not need.
-    pub(super) fn release_spare(&self, all: bool) {
-        let mut provisioning = self.provisioning.lock();
-        let busy = !all
-            && provisioning
-                .last
-                .is_some_and(|last| last.elapsed() < KEEP_SPARE);
-        let shape = self.geometry.shape();
-        let group_blocks = u64::from(shape.group_stripes) * u64::from(shape.columns);
-        let mut spare_blocks = 2 * MAX_BURST_GROUPS as u64 * group_blocks;
-        if !busy {
-            (provisioning.burst_groups, spare_blocks) = (0, 0);
-        }
-        let groups = self.allocator.lock().take_empty_groups(spare_blocks);
-        self.release(groups.into_iter());
-    }
-
-    fn release(&self, groups: impl Iterator<Item = GroupId>) {
-        let allocator = self.allocator.lock();
-        let mut gaps: Vec<_> = groups.map(|id| allocator.offers.gap_around(id)).collect();
-        drop(allocator);
-        gaps.dedup();
-        if !gaps.is_empty() {
-            self.release_on(&self.members.live(), gaps);
-        }
-    }
-
-    /// Returns the space that a crash or an absence left taken on `members`.
-    pub(super) fn release_all_gaps(&self, members: &[Arc<Member>]) {
-        let _provisioning = self.provisioning.lock();
-        let gaps = self.allocator.lock().offers.gaps();
-        self.release_on(members, gaps);
-    }
-
-    fn release_on(&self, members: &[Arc<Member>], gaps: Vec<std::ops::Range<GroupId>>) {
-        let gaps = Arc::new(gaps);
-        let answers = self.members.ask(members, Lane::Write, |_| {
-            let gaps = gaps.clone();
-            move |backend| match backend.release(&gaps) {
-                // Punching a hole can itself need space. The next mount tries again.
-                Ok(()) | Err(BackendError::Full) => backend.probe(),
-                Err(error) => Err(error),
-            }
-        });
-        (members.iter().zip(answers)).for_each(|(member, answer)| self.note_probe(member, answer));
+    /// The groups in `range` that have host space.
+    pub fn groups_in(&self, range: Range<GroupId>) -> Vec<GroupId> {
+        self.table.lock().free_space.ids(range).collect()
     }
 }

@@ -7,19 +7,18 @@ use std::collections::VecDeque;
 
 use mubfs_backends::Allocation;
 
-use super::PoolError;
-use super::address::{BlockId, PageAddress, page_mask};
-use super::allocator::{Allocator, Claim};
-use super::error::Result;
-use super::group::first_run;
-use super::records::inconsistent;
+use super::reservation::Reserved;
+use super::table::PageTable;
 use crate::index::Index;
+use crate::pool::PoolError;
+use crate::pool::error::Result;
+use crate::pool::layout::{BlockId, PageAddress, PageMask, inconsistent};
 
-/// How many partly filled blocks of the batch stay open for later small runs.
+/// How many partly filled blocks of the batch stay open for later small files and tails.
 const OPEN_BLOCKS: usize = 32;
 
 pub(super) struct Placement<'a> {
-    allocator: &'a mut Allocator,
+    table: &'a mut PageTable,
     index: &'a Index,
     allocation: Allocation,
     /// How many more pages may go to live stripes while there are fresh ones.
@@ -31,17 +30,17 @@ pub(super) struct Placement<'a> {
 
 impl<'a> Placement<'a> {
     pub fn new(
-        allocator: &'a mut Allocator,
+        table: &'a mut PageTable,
         index: &'a Index,
         allocation: Allocation,
         total_pages: usize,
     ) -> Placement<'a> {
-        let next_group = allocator.offers.with_fresh_stripes().next();
-        let offer = next_group.and_then(|group| allocator.offers.get(group));
-        let width = offer.map_or(1, |offer| offer.bearers.width());
+        let next_group = table.free_space.with_fresh_stripes().next();
+        let free = next_group.and_then(|group| table.free_space.get(group));
+        let width = free.map_or(1, |free| free.data_columns.width());
         Placement {
-            live_quota: total_pages % (width * allocator.geometry.block_pages()),
-            allocator,
+            live_quota: total_pages % (width * table.geometry.block_pages()),
+            table,
             index,
             allocation,
             fresh_blocks: VecDeque::new(),
@@ -49,28 +48,32 @@ impl<'a> Placement<'a> {
         }
     }
 
-    /// Turns a claim into `pages` used pages.
-    pub fn place(&mut self, claim: Claim, pages: usize) -> Result<PageAddress> {
-        self.allocator.give_back(claim);
-        let (block, mask) = match claim {
-            Claim::Pages(block, mask) => (block, page_mask(mask.trailing_zeros() as usize, pages)),
-            Claim::Block => self.choose(pages)?.ok_or(PoolError::Full)?,
+    /// Turns reserved space into `pages` used pages.
+    pub fn place(&mut self, reserved: Reserved, pages: usize) -> Result<PageAddress> {
+        self.table.give_back(reserved);
+        let (block, mask) = match reserved {
+            Reserved::Pages(block, mask) => (block, PageMask::range(mask.first(), pages)),
+            Reserved::Block => self.choose(pages)?.ok_or(PoolError::Full)?,
         };
-        self.allocator.edit(block.group, |group, geometry| {
+        self.table.edit(block.group, |group, geometry| {
+            assert!(
+                (mask - group.vacant(geometry, block.index)).is_empty(),
+                "a page is placed where another is, or may still be read"
+            );
             group.record.toggle(geometry, block.index, mask);
             group.dirty = true;
         });
-        Ok((self.allocator.addresses).address(block, mask.trailing_zeros() as usize))
+        Ok((self.table.addresses).address(block, mask.first()))
     }
 
-    fn vacant(&self, block: BlockId) -> u64 {
-        self.allocator.open[&block.group].vacant(&self.allocator.geometry, block.index)
+    fn vacant(&self, block: BlockId) -> PageMask {
+        self.table.open[&block.group].vacant(&self.table.geometry, block.index)
     }
 
-    fn choose(&mut self, pages: usize) -> Result<Option<(BlockId, u64)>> {
-        let is_part = pages < self.allocator.geometry.block_pages();
+    fn choose(&mut self, pages: usize) -> Result<Option<(BlockId, PageMask)>> {
+        let is_part = pages < self.table.geometry.block_pages();
         let mut open_blocks = self.open_blocks.iter().filter(|_| is_part);
-        let packed = open_blocks.find_map(|b| Some((*b, first_run(self.vacant(*b), pages)?)));
+        let packed = open_blocks.find_map(|b| Some((*b, self.vacant(*b).first_in_a_row(pages)?)));
         if packed.is_some() {
             return Ok(packed);
         }
@@ -88,31 +91,28 @@ impl<'a> Placement<'a> {
             self.open_blocks.truncate(OPEN_BLOCKS - 1);
             self.open_blocks.push_front(block);
         }
-        Ok(Some((block, page_mask(0, pages))))
+        Ok(Some((block, PageMask::range(0, pages))))
     }
 
-    fn in_live_stripe(&mut self, pages: usize) -> Result<Option<(BlockId, u64)>> {
-        if let Some(found) = self.allocator.find_loose(self.index, pages)? {
+    fn in_live_stripe(&mut self, pages: usize) -> Result<Option<(BlockId, PageMask)>> {
+        if let Some(found) = self.table.find_gap(self.index, pages)? {
             return Ok(Some(found));
         }
-        let Some(group) = self.allocator.offers.with_block() else {
+        let Some(group) = self.table.free_space.with_block() else {
             return Ok(None);
         };
-        let geometry = self.allocator.geometry.clone();
-        let found = self
-            .allocator
-            .open(self.index, group)?
-            .find_block(&geometry);
+        let geometry = self.table.geometry.clone();
+        let found = self.table.open(self.index, group)?.find_block(&geometry);
         let index = found.ok_or_else(|| inconsistent(group))?;
-        Ok(Some((BlockId { group, index }, page_mask(0, pages))))
+        Ok(Some((BlockId { group, index }, PageMask::range(0, pages))))
     }
 
     fn fresh_block(&mut self) -> Result<Option<BlockId>> {
-        let next_group = self.allocator.offers.with_fresh_stripes().next();
+        let next_group = self.table.free_space.with_fresh_stripes().next();
         if let Some(id) = next_group.filter(|_| self.fresh_blocks.is_empty()) {
-            let place = self.allocator.open(self.index, id)?.fresh_stripes().next();
+            let place = self.table.open(self.index, id)?.fresh_stripes().next();
             let (place, allocation) = (place.ok_or_else(|| inconsistent(id))?, self.allocation);
-            let blocks = self.allocator.edit(id, |group, _| {
+            let blocks = self.table.edit(id, |group, _| {
                 group.record.allocations[place] = allocation;
                 group.blocks_of(place)
             });

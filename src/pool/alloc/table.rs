@@ -1,86 +1,49 @@
 //! Which pages are in use: reserving, freeing, and turning the changes into records.
 //!
-//! Only the open transaction changes what is used. Freed pages and stripes are offered again once
-//! the free is committed and no reader can still want them.
+//! Only the open transaction changes what is used.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use mubfs_backends::{Allocation, Column, Geometry, GroupId, StripeId};
-use parking_lot::Mutex;
 
-use super::address::{Addresses, Bearers, BlockId, Run, Stripe};
-use super::error::Result;
+use super::free_space::FreeSpaceMap;
 use super::group::Group;
-use super::history::History;
-use super::offers::Offers;
-use super::records::{self, GroupRecord, Kind, inconsistent};
+use super::reservation::Reserved;
 use crate::index::{ChangeSet, Index};
+use crate::pool::error::Result;
+use crate::pool::layout::{
+    Addresses, BlockId, DataColumns, GroupRecord, History, Kind, PageAddress, PageMask, PageRange,
+    Stripe, inconsistent, records,
+};
 
-/// What a `Room` holds.
-#[derive(Clone, Copy)]
-pub(super) enum Claim {
-    /// Any whole block, chosen when the room is placed.
-    Block,
-    /// These pages of a partly used block.
-    Pages(BlockId, u64),
-}
-
-/// Space set aside for up to one block. Dropping it gives the space back.
-pub struct Room {
-    pub(super) allocator: Arc<Mutex<Allocator>>,
-    pub(super) claim: Option<Claim>,
-    pub(super) pages: u64,
-}
-
-impl Room {
-    /// How many pages it can hold.
-    pub fn pages(&self) -> u64 {
-        self.pages
-    }
-}
-
-impl std::fmt::Debug for Room {
-    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        write!(formatter, "Room({} pages)", self.pages)
-    }
-}
-
-impl Drop for Room {
-    fn drop(&mut self) {
-        if let Some(claim) = self.claim {
-            self.allocator.lock().give_back(claim);
-        }
-    }
-}
-
-pub(super) struct Allocator {
+pub(super) struct PageTable {
     pub geometry: Arc<Geometry>,
     pub addresses: Addresses,
-    pub offers: Offers,
+    pub free_space: FreeSpaceMap,
     /// The groups that differ from their committed records, or have pages held back.
     pub open: BTreeMap<GroupId, Group>,
     pub reserved_blocks: u64,
     /// Frees that wait for the next seal, and the groups they lie in.
-    frees: Vec<Run>,
+    frees: Vec<PageRange>,
     freeing: BTreeSet<GroupId>,
 }
 
-impl Allocator {
-    pub fn load(geometry: Arc<Geometry>, index: &Index) -> Result<Allocator> {
-        let (mut offers, mut open) = (Offers::default(), BTreeMap::new());
+impl PageTable {
+    pub fn load(geometry: Arc<Geometry>, index: &Index) -> Result<PageTable> {
+        let (mut free_space, mut open) = (FreeSpaceMap::default(), BTreeMap::new());
         records::for_each(index, Kind::Group, |id, record: GroupRecord| {
             let mut group = Group::new(record.checked(&geometry, id)?);
-            offers.set(id, group.offer(&geometry));
+            free_space.set(id, group.free_space(&geometry));
             // Only a reservation keeps an empty stripe live, and a crash has ended that.
             group.dirty = !group.empty_stripes(&geometry).is_empty();
             open.extend(group.dirty.then_some((id, group)));
             Ok(())
         })?;
-        Ok(Allocator {
+        Ok(PageTable {
             addresses: Addresses::new(&geometry),
             geometry,
-            offers,
+            free_space,
             open,
             reserved_blocks: 0,
             frees: Vec::new(),
@@ -91,9 +54,13 @@ impl Allocator {
     /// Makes a group with host space ready for `edit`.
     pub fn open(&mut self, index: &Index, id: GroupId) -> Result<&Group> {
         if !self.open.contains_key(&id) {
-            let bearers = self.offers.get(id).ok_or_else(|| inconsistent(id))?.bearers;
+            let data_columns = self
+                .free_space
+                .get(id)
+                .ok_or_else(|| inconsistent(id))?
+                .data_columns;
             let record = GroupRecord::get(index, &self.geometry, id)?;
-            let record = record.unwrap_or_else(|| GroupRecord::empty(&self.geometry, bearers));
+            let record = record.unwrap_or_else(|| GroupRecord::empty(&self.geometry, data_columns));
             self.open.insert(id, Group::new(record));
         }
         Ok(&self.open[&id])
@@ -102,63 +69,65 @@ impl Allocator {
     pub fn edit<T>(&mut self, id: GroupId, change: impl FnOnce(&mut Group, &Geometry) -> T) -> T {
         let group = self.open.get_mut(&id).expect("the group was opened");
         let result = change(group, &self.geometry);
-        self.offers.set(id, group.offer(&self.geometry));
+        self.free_space.set(id, group.free_space(&self.geometry));
         result
     }
 
-    pub fn add_group(&mut self, id: GroupId, bearers: Bearers) {
-        let group = Group::new(GroupRecord::empty(&self.geometry, bearers));
-        self.offers.set(id, group.offer(&self.geometry));
+    pub fn add_group(&mut self, id: GroupId, data_columns: DataColumns) {
+        let group = Group::new(GroupRecord::empty(&self.geometry, data_columns));
+        self.free_space.set(id, group.free_space(&self.geometry));
     }
 
-    /// Whole blocks that no room holds. Negative while reserved blocks are missing.
+    /// Whole blocks that nothing has reserved. Negative while reserved blocks are missing.
     pub fn spare_blocks(&self) -> i64 {
-        self.offers.whole_blocks as i64 - self.reserved_blocks as i64
+        self.free_space.whole_blocks as i64 - self.reserved_blocks as i64
     }
 
-    pub fn claim_block(&mut self) -> Option<Claim> {
+    pub fn reserve_block(&mut self) -> Option<Reserved> {
         (self.spare_blocks() > 0).then(|| {
             self.reserved_blocks += 1;
-            Claim::Block
+            Reserved::Block
         })
     }
 
-    pub fn find_loose(&mut self, index: &Index, pages: usize) -> Result<Option<(BlockId, u64)>> {
-        let Some(group) = self.offers.with_loose_run(pages) else {
+    pub fn find_gap(&mut self, index: &Index, pages: usize) -> Result<Option<(BlockId, PageMask)>> {
+        let Some(group) = self.free_space.with_gap(pages) else {
             return Ok(None);
         };
         let geometry = self.geometry.clone();
-        let found = self.open(index, group)?.find_loose(&geometry, pages);
+        let found = self.open(index, group)?.find_gap(&geometry, pages);
         let (index, mask) = found.ok_or_else(|| inconsistent(group))?;
         Ok(Some((BlockId { group, index }, mask)))
     }
 
-    pub fn claim_pages(&mut self, index: &Index, pages: usize) -> Result<Option<Claim>> {
-        Ok(self.find_loose(index, pages)?.map(|(block, mask)| {
+    pub fn reserve_pages(&mut self, index: &Index, pages: usize) -> Result<Option<Reserved>> {
+        Ok(self.find_gap(index, pages)?.map(|(block, mask)| {
             self.edit(block.group, |group, _| group.reserved[block.index] |= mask);
-            Claim::Pages(block, mask)
+            Reserved::Pages(block, mask)
         }))
     }
 
-    pub fn give_back(&mut self, claim: Claim) {
-        match claim {
-            Claim::Block => self.reserved_blocks -= 1,
-            Claim::Pages(block, mask) => self.edit(block.group, |group, geometry| {
-                group.reserved[block.index] &= !mask;
+    pub fn give_back(&mut self, reserved: Reserved) {
+        match reserved {
+            Reserved::Block => self.reserved_blocks -= 1,
+            Reserved::Pages(block, mask) => self.edit(block.group, |group, geometry| {
+                group.reserved[block.index] -= mask;
                 group.dirty |= !group.empty_stripes(geometry).is_empty();
             }),
         }
     }
 
-    pub fn free(&mut self, run: Run) -> Result<()> {
-        let last = run.start.0.saturating_add(run.pages.saturating_sub(1));
-        let [first, last] = [run.start, super::PageAddress(last)]
+    pub fn free(&mut self, range: PageRange) -> Result<()> {
+        let last = range.start.0.saturating_add(range.pages.saturating_sub(1));
+        let [first, last] = [range.start, PageAddress(last)]
             .map(|address| self.addresses.block_of(address).0.group);
         for group in (first.0..=last.0).map(GroupId) {
-            self.offers.get(group).ok_or_else(|| inconsistent(group))?;
+            self.free_space
+                .get(group)
+                .ok_or_else(|| inconsistent(group))?;
             self.freeing.insert(group);
         }
-        self.frees.push(run);
+        self.frees.push(range);
         Ok(())
     }
 
@@ -171,11 +140,11 @@ impl Allocator {
     }
 
     /// Applies the frees so far to the open transaction, and returns them.
-    pub fn seal(&mut self, index: &Index) -> Result<Vec<Run>> {
+    pub fn seal(&mut self, index: &Index) -> Result<Vec<PageRange>> {
         let frees = std::mem::take(&mut self.frees);
         for (block, pages) in frees
             .iter()
-            .flat_map(|run| self.addresses.blocks(*run))
+            .flat_map(|range| self.addresses.blocks(*range))
             .collect::<Vec<_>>()
         {
             self.open(index, block.group)?;
@@ -192,8 +161,8 @@ impl Allocator {
         Ok(frees)
     }
 
-    /// Where a block lies in the open transaction, with the mask of its used pages.
-    pub fn locate(&mut self, index: &Index, block: BlockId) -> Result<(Stripe, Column, u64)> {
+    /// Where a block lies in the open transaction, with its used pages.
+    pub fn locate(&mut self, index: &Index, block: BlockId) -> Result<(Stripe, Column, PageMask)> {
         let geometry = self.geometry.clone();
         let record = &self.open(index, block.group)?.record;
         let found = record.locate(&geometry, block.group, block.index);
@@ -201,27 +170,22 @@ impl Allocator {
         Ok((stripe, column, record.used(&geometry, block.index)))
     }
 
-    /// Stops offering the free pages of a stripe that the open transaction has located.
-    pub fn shun(&mut self, stripe: StripeId) {
-        let (id, place) = self.geometry.group_of(stripe);
-        self.edit(id, |group, _| group.shunned |= 1 << place);
-    }
-
-    /// Stops offering the free pages of the stripe that holds `block`, if that is live.
-    pub fn shun_around(&mut self, index: &Index, block: BlockId) -> Result<()> {
-        if self.offers.get(block.group).is_some() {
+    /// Places nothing more in the stripe that holds `block`, if that is live.
+    pub fn quarantine(&mut self, index: &Index, block: BlockId) -> Result<()> {
+        if self.free_space.get(block.group).is_some() {
             let geometry = self.geometry.clone();
             let record = &self.open(index, block.group)?.record;
             if let Some((stripe, _)) = record.locate(&geometry, block.group, block.index) {
-                self.shun(stripe.reference.id);
+                let (_, place) = geometry.group_of(stripe.reference.id);
+                self.edit(block.group, |group, _| group.quarantined |= 1 << place);
             }
         }
         Ok(())
     }
 
-    pub fn stop_shunning(&mut self) {
+    pub fn lift_quarantine(&mut self) {
         for id in Vec::from_iter(self.open.keys().copied()) {
-            self.edit(id, |group, _| group.shunned = 0);
+            self.edit(id, |group, _| group.quarantined = 0);
         }
     }
 
@@ -235,9 +199,9 @@ impl Allocator {
                 for place in group.empty_stripes(geometry) {
                     emptied.push(geometry.stripe(id, place));
                     group.record.allocations[place] = Allocation(0);
-                    group.shunned &= !(1 << place);
+                    group.quarantined &= !(1 << place);
                     let blocks = group.blocks_of(place);
-                    group.freed[blocks].fill(geometry.all_pages());
+                    group.freed[blocks].fill(PageMask::all(geometry));
                 }
                 group.dirty = false;
                 let any_live = group.record.allocations.iter().any(|a| *a != Allocation(0));
@@ -251,15 +215,15 @@ impl Allocator {
         emptied
     }
 
-    /// Offers what the transaction freed, now that the index holds its records.
+    /// Counts what the transaction freed as free, now that the index holds its records.
     pub fn commit(&mut self) {
-        let (offers, geometry) = (&mut self.offers, &self.geometry);
+        let (free_space, geometry) = (&mut self.free_space, &self.geometry);
         self.open.retain(|id, group| {
-            if group.freed.iter().any(|pages| *pages != 0) {
-                group.freed.fill(0);
-                offers.set(*id, group.offer(geometry));
+            if group.freed.iter().any(|pages| !pages.is_empty()) {
+                group.freed.fill(PageMask::NONE);
+                free_space.set(*id, group.free_space(geometry));
             }
-            !group.is_settled()
+            !group.is_clean()
         });
     }
 
@@ -267,13 +231,22 @@ impl Allocator {
     pub fn take_empty_groups(&mut self, spare_blocks: u64) -> Vec<GroupId> {
         let stripes = self.geometry.shape().group_stripes;
         let mut taken = Vec::new();
-        for id in self.offers.with_fresh_stripes().rev().collect::<Vec<_>>() {
-            let Some(offer) = self.offers.get(id) else {
+        for id in self
+            .free_space
+            .with_fresh_stripes()
+            .rev()
+            .collect::<Vec<_>>()
+        {
+            let Some(free) = self.free_space.get(id) else {
                 continue;
             };
-            let empty = u32::from(offer.fresh_stripes) == stripes && !self.open.contains_key(&id);
-            if empty && self.spare_blocks() >= (offer.whole_blocks() + spare_blocks) as i64 {
-                self.offers.remove(id);
+            let empty = u32::from(free.fresh_stripes) == stripes && !self.open.contains_key(&id);
+            if empty && self.spare_blocks() >= (free.whole_blocks() + spare_blocks) as i64 {
+                assert!(
+                    free.blocks == 0 && free.gap_pages == 0,
+                    "an empty group has a live stripe"
+                );
+                self.free_space.remove(id);
                 taken.push(id);
             }
         }

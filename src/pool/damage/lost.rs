@@ -2,71 +2,76 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use mubfs_backends::{Geometry, GroupId, StripeId, bits};
+use mubfs_backends::{Geometry, GroupId, StripeId};
 
-use super::address::{Addresses, BlockId, Run, Stripe};
-use super::error::Result;
-use super::records::{self, Kind, inconsistent};
 use crate::index::{ChangeSet, Index};
+use crate::pool::error::Result;
+use crate::pool::layout::{
+    Addresses, BlockId, Kind, PageMask, PageRange, Stripe, inconsistent, records,
+};
 
 /// Further lost blocks still read as errors, but go unlisted.
 const MAX_LOST_BLOCKS: usize = 1 << 20;
 const SAVED_GROUPS_PER_COMMIT: usize = 4;
 
 #[derive(Default)]
-pub(super) struct DamageList {
-    /// The mask of each block's lost pages.
-    lost: BTreeMap<BlockId, u64>,
+pub(in crate::pool) struct LostPages {
+    /// Each block's lost pages.
+    lost: BTreeMap<BlockId, PageMask>,
     unsaved: BTreeSet<GroupId>,
     /// Stripes that cannot be decoded, so that nothing protects the pages still intact in them.
     broken: BTreeMap<StripeId, Stripe>,
 }
 
-impl DamageList {
-    pub fn load(index: &Index, geometry: &Geometry) -> Result<DamageList> {
-        let mut list = DamageList::default();
-        records::for_each(index, Kind::Damaged, |group, blocks: Vec<(u16, u64)>| {
-            if !geometry.groups().contains(&group) {
-                return Err(inconsistent(group));
-            }
-            for (index, pages) in blocks {
-                list.add(
-                    BlockId {
-                        group,
-                        index: index.into(),
-                    },
-                    pages,
-                );
-            }
-            Ok(())
-        })?;
+impl LostPages {
+    pub fn load(index: &Index, geometry: &Geometry) -> Result<LostPages> {
+        let mut list = LostPages::default();
+        records::for_each(
+            index,
+            Kind::Damaged,
+            |group, blocks: Vec<(u16, PageMask)>| {
+                if !geometry.groups().contains(&group) {
+                    return Err(inconsistent(group));
+                }
+                for (index, pages) in blocks {
+                    list.add(
+                        BlockId {
+                            group,
+                            index: index.into(),
+                        },
+                        pages,
+                    );
+                }
+                Ok(())
+            },
+        )?;
         list.unsaved.clear();
         Ok(list)
     }
 
-    pub fn add(&mut self, block: BlockId, pages: u64) {
+    pub fn add(&mut self, block: BlockId, pages: PageMask) {
         self.set(block, self.get(block) | pages);
     }
 
-    pub fn remove(&mut self, block: BlockId, pages: u64) {
-        self.set(block, self.get(block) & !pages);
+    pub fn remove(&mut self, block: BlockId, pages: PageMask) {
+        self.set(block, self.get(block) - pages);
     }
 
-    pub fn get(&self, block: BlockId) -> u64 {
-        self.lost.get(&block).copied().unwrap_or(0)
+    pub fn get(&self, block: BlockId) -> PageMask {
+        self.lost.get(&block).copied().unwrap_or_default()
     }
 
-    pub fn set(&mut self, block: BlockId, pages: u64) {
+    pub fn set(&mut self, block: BlockId, pages: PageMask) {
         if self.get(block) != pages {
             self.lost.remove(&block);
-            if pages != 0 && self.lost.len() < MAX_LOST_BLOCKS {
+            if !pages.is_empty() && self.lost.len() < MAX_LOST_BLOCKS {
                 self.lost.insert(block, pages);
             }
             self.unsaved.insert(block.group);
         }
     }
 
-    pub fn lost_blocks(&self) -> impl Iterator<Item = BlockId> {
+    pub fn blocks(&self) -> impl Iterator<Item = BlockId> {
         self.lost.keys().copied()
     }
 
@@ -104,16 +109,16 @@ impl DamageList {
         }
     }
 
-    pub fn runs(&self, addresses: Addresses) -> Vec<Run> {
-        let mut runs: Vec<Run> = Vec::new();
+    pub fn ranges(&self, addresses: Addresses) -> Vec<PageRange> {
+        let mut ranges: Vec<PageRange> = Vec::new();
         for (block, pages) in &self.lost {
-            for start in bits(*pages).map(|page| addresses.address(*block, page)) {
-                match runs.last_mut() {
-                    Some(run) if run.start.0 + run.pages == start.0 => run.pages += 1,
-                    _ => runs.push(Run { start, pages: 1 }),
+            for start in pages.iter().map(|page| addresses.address(*block, page)) {
+                match ranges.last_mut() {
+                    Some(range) if range.start.0 + range.pages == start.0 => range.pages += 1,
+                    _ => ranges.push(PageRange { start, pages: 1 }),
                 }
             }
         }
-        runs
+        ranges
     }
 }

@@ -9,7 +9,7 @@ use std::ops::Range;
 use mubfs_backends::{Geometry, GroupId, LabelId, StripeId};
 use rangemap::RangeSet;
 
-use super::backoff::Backoff;
+use crate::pool::members::Backoff;
 
 /// A set with more ranges than this becomes one range, from its first stripe to its last.
 const MAX_RANGES: usize = 1 << 16;
@@ -20,7 +20,7 @@ const SAMPLE_STRIPES: usize = 4;
 type Stripes = RangeSet<u64>;
 
 #[derive(Default)]
-pub(super) struct Suspects {
+pub(in crate::pool) struct Suspects {
     damaged: BTreeMap<LabelId, Stripes>,
     /// The backends whose stored lists are out of date.
     unsaved: BTreeSet<LabelId>,
@@ -41,7 +41,7 @@ fn single(stripe: StripeId) -> Range<u64> {
     stripe.0..stripe.0 + 1
 }
 
-pub(super) fn stripes_of(geometry: &Geometry, group: GroupId) -> Range<u64> {
+pub(in crate::pool) fn stripes_of(geometry: &Geometry, group: GroupId) -> Range<u64> {
     geometry.stripe(group, 0).0..geometry.stripe(GroupId(group.0 + 1), 0).0
 }
 
@@ -115,10 +115,10 @@ impl Suspects {
     /// Takes the outcome of a check: for each backend that it covered, whether that is sound now.
     pub fn end_check(&mut self, stripe: StripeId, outcomes: &[(LabelId, bool)]) {
         // Damage that was met meanwhile may be newer than what the check saw.
-        let is_settled = !self.is_due(stripe);
+        let is_final = !self.is_due(stripe);
         for (label, is_sound) in outcomes {
             match is_sound {
-                true if is_settled => self.unlist(*label, single(stripe)),
+                true if is_final => self.unlist(*label, single(stripe)),
                 true => {}
                 false => self.list(*label, single(stripe)),
             }

@@ -7,6 +7,8 @@ use std::sync::Arc;
 
 use mubfs_backends::{Column, Geometry, GroupId, PAGE_BYTES, StripeRef, bits};
 
+use super::mask::{CellMask, PageMask};
+
 /// One page of data.
 pub type Page = Arc<[u8; PAGE_BYTES]>;
 
@@ -16,7 +18,7 @@ pub struct PageAddress(pub u64);
 
 /// Consecutive pages.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Run {
+pub struct PageRange {
     /// The first.
     pub start: PageAddress,
     /// How many.
@@ -25,16 +27,16 @@ pub struct Run {
 
 /// A block, by its number within its group.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) struct BlockId {
+pub(in crate::pool) struct BlockId {
     pub group: GroupId,
     pub index: usize,
 }
 
-/// The columns that bear data in a group.
+/// The columns that hold blocks in a group, and not only parity.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, borsh::BorshSerialize, borsh::BorshDeserialize)]
-pub(super) struct Bearers(pub u32);
+pub(in crate::pool) struct DataColumns(pub u32);
 
-impl Bearers {
+impl DataColumns {
     /// Blocks in a stripe.
     pub fn width(self) -> usize {
         self.0.count_ones() as usize
@@ -51,14 +53,38 @@ impl Bearers {
 
 /// A live stripe.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) struct Stripe {
+pub(in crate::pool) struct Stripe {
     pub reference: StripeRef,
-    pub bearers: Bearers,
+    pub data_columns: DataColumns,
+}
+
+impl Stripe {
+    /// The cells of one of its columns.
+    pub fn cells(&self, geometry: &Geometry, column: Column) -> CellMask {
+        let all = PageMask::all(geometry);
+        CellMask {
+            data: if self.data_columns.contains(column) {
+                all
+            } else {
+                PageMask::NONE
+            },
+            parity: all,
+        }
+    }
+
+    /// Its blocks, each with its column.
+    pub fn blocks(&self, geometry: &Geometry) -> impl Iterator<Item = (BlockId, Column)> + use<> {
+        let (group, place) = geometry.group_of(self.reference.id);
+        let indexes = place * self.data_columns.width()..;
+        indexes
+            .map(move |index| BlockId { group, index })
+            .zip(self.data_columns.columns())
+    }
 }
 
 /// The arithmetic of addresses.
 #[derive(Clone, Copy)]
-pub(super) struct Addresses {
+pub(in crate::pool) struct Addresses {
     block_pages: u64,
     group_blocks: u64,
 }
@@ -87,19 +113,14 @@ impl Addresses {
         PageAddress(number * self.block_pages + page as u64)
     }
 
-    /// The blocks that a run touches, each with the mask of its pages in the run.
-    pub fn blocks(self, run: Run) -> impl Iterator<Item = (BlockId, u64)> {
-        let (mut next, end) = (run.start.0, run.start.0.saturating_add(run.pages));
+    /// The blocks that a range touches, each with its pages in the range.
+    pub fn blocks(self, range: PageRange) -> impl Iterator<Item = (BlockId, PageMask)> {
+        let (mut next, end) = (range.start.0, range.start.0.saturating_add(range.pages));
         std::iter::from_fn(move || {
             let (block, page) = self.block_of(PageAddress(next));
             let pages = (self.block_pages - page as u64).min(end - next);
             next += pages;
-            (pages > 0).then(|| (block, page_mask(page, pages as usize)))
+            (pages > 0).then(|| (block, PageMask::range(page, pages as usize)))
         })
     }
-}
-
-/// The mask of `pages` pages (1 to 64) from `first` on.
-pub(super) fn page_mask(first: usize, pages: usize) -> u64 {
-    (u64::MAX >> (64 - pages)) << first
 }

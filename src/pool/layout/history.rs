@@ -1,15 +1,16 @@
 //! What changed when: the records that tell which parts of a stale backend are still good.
 //!
-//! `Touched` names the stripes that a returning backend is sent. `Overwritten` is finer, and names
+//! `ChangedStripes` names the stripes that a returning backend is sent. `UpdatedBlocks` is finer, and names
 //! the blocks that it must not supply meanwhile. It leaves fresh stripes out, since a backend that
 //! missed one has no cells with its allocation.
 
 use borsh::{BorshDeserialize, BorshSerialize};
 use mubfs_backends::{GroupId, TxnId};
 
-use super::error::Result;
-use super::records::{self, Kind};
+use super::records;
+use super::records::Kind;
 use crate::index::{ChangeSet, Index};
+use crate::pool::error::Result;
 
 /// More steps are kept only to tell absent backends apart, since every commit rewrites them.
 const USUAL_STEPS: usize = 3;
@@ -17,7 +18,7 @@ const MAX_STEPS: usize = 8;
 
 /// Which stripes of a group changed when.
 #[derive(Clone, Copy, Default, BorshSerialize, BorshDeserialize)]
-pub(super) struct Touched {
+pub(in crate::pool) struct ChangedStripes {
     /// Stripes outside `stripes` have not changed after this.
     base: TxnId,
     /// No stripe has changed after this.
@@ -25,7 +26,7 @@ pub(super) struct Touched {
     stripes: u64,
 }
 
-impl Touched {
+impl ChangedStripes {
     /// Notes that `txn` changes `stripes`. Every backend is known to hold all up to `horizon`.
     fn note(&mut self, txn: TxnId, stripes: u64, horizon: TxnId) {
         if self.last <= horizon {
@@ -72,9 +73,9 @@ impl Blocks {
 
 /// Which blocks of a group were updated in place when.
 #[derive(Clone, Default, BorshSerialize, BorshDeserialize)]
-struct Overwritten {
-    /// `Touched::last` as of this record. If they differ, a release that keeps no such record has
-    /// written the group since, and this one says nothing.
+struct UpdatedBlocks {
+    /// `ChangedStripes::last` as of this record. If they differ, a release that keeps no such
+    /// record has written the group since, and this one says nothing.
     last: TxnId,
     /// The record knows of all updates after this.
     floor: TxnId,
@@ -82,7 +83,7 @@ struct Overwritten {
     steps: Vec<(TxnId, Blocks)>,
 }
 
-impl Overwritten {
+impl UpdatedBlocks {
     fn note(&mut self, txn: TxnId, written: &Written, absent_since: &[TxnId]) {
         self.last = txn;
         self.steps.retain_mut(|(_, blocks)| {
@@ -117,7 +118,7 @@ impl Overwritten {
 
 /// What one transaction writes in one group.
 #[derive(Default)]
-pub(super) struct Written {
+pub(in crate::pool) struct Written {
     stripes: u64,
     blocks: Blocks,
     /// Those of the blocks that are updated in place.
@@ -137,54 +138,52 @@ impl Written {
 
 /// Both records of one group.
 #[derive(Default)]
-pub(super) struct History {
-    touched: Touched,
-    overwritten: Overwritten,
+pub(in crate::pool) struct History {
+    changed: ChangedStripes,
+    updated: UpdatedBlocks,
 }
 
 impl History {
     pub fn get(index: &Index, group: GroupId) -> Result<History> {
-        let touched: Touched = records::get(index, Kind::Touched, group)?.unwrap_or_default();
-        let stored: Option<Overwritten> = records::get(index, Kind::Overwritten, group)?;
-        let overwritten = stored.filter(|record| record.last == touched.last);
-        let overwritten = overwritten.unwrap_or(Overwritten {
-            floor: touched.last,
-            ..Overwritten::default()
+        let changed: ChangedStripes =
+            records::get(index, Kind::ChangedStripes, group)?.unwrap_or_default();
+        let stored: Option<UpdatedBlocks> = records::get(index, Kind::UpdatedBlocks, group)?;
+        let updated = stored.filter(|record| record.last == changed.last);
+        let updated = updated.unwrap_or(UpdatedBlocks {
+            floor: changed.last,
+            ..UpdatedBlocks::default()
         });
-        Ok(History {
-            touched,
-            overwritten,
-        })
+        Ok(History { changed, updated })
     }
 
     /// Notes what `txn` writes. The backends that are away or behind hold all up to `absent_since`.
     pub fn note(&mut self, txn: TxnId, written: &Written, absent_since: &[TxnId]) {
         let horizon = absent_since.iter().copied().min().unwrap_or(txn);
-        self.touched.note(txn, written.stripes, horizon);
-        self.overwritten.note(txn, written, absent_since);
+        self.changed.note(txn, written.stripes, horizon);
+        self.updated.note(txn, written, absent_since);
     }
 
     pub fn save(&self, group: GroupId, changes: &mut ChangeSet) {
         let key = |kind| records::key(kind, group);
-        let (touched, overwritten) = (&self.touched, &self.overwritten);
-        changes.insert(key(Kind::Touched), Some(records::encode(touched)));
-        changes.insert(key(Kind::Overwritten), Some(records::encode(overwritten)));
+        let (changed, updated) = (&self.changed, &self.updated);
+        changes.insert(key(Kind::ChangedStripes), Some(records::encode(changed)));
+        changes.insert(key(Kind::UpdatedBlocks), Some(records::encode(updated)));
     }
 
     pub fn delete(group: GroupId, changes: &mut ChangeSet) {
-        for kind in [Kind::Touched, Kind::Overwritten] {
+        for kind in [Kind::ChangedStripes, Kind::UpdatedBlocks] {
             changes.insert(records::key(kind, group), None);
         }
     }
 
     /// Whether the stripe at `place` may have been written after `since`, in any way.
     pub fn stripe_changed(&self, place: usize, since: TxnId) -> bool {
-        self.touched.after(since) >> place & 1 == 1
+        self.changed.after(since) >> place & 1 == 1
     }
 
     /// Whether a block of the stripe at `place` may have been updated in place after `since`.
     pub fn block_updated(&self, place: usize, block: usize, since: TxnId) -> bool {
-        let Overwritten { floor, steps, .. } = &self.overwritten;
+        let UpdatedBlocks { floor, steps, .. } = &self.updated;
         let lists_it = |(txn, blocks): &(TxnId, Blocks)| *txn > since && blocks.contains(block);
         self.stripe_changed(place, since) && (since < *floor || steps.iter().any(lists_it))
     }
@@ -207,7 +206,7 @@ mod tests {
                     updated[block] = txn;
                 }
                 history.note(TxnId(txn), &written, &absent_since);
-                assert!(history.overwritten.steps.len() <= MAX_STEPS);
+                assert!(history.updated.steps.len() <= MAX_STEPS);
                 // A backend's absence is noticed in the transaction that it misses.
                 if absent_since.len() < 3 && rng.u8(..12) == 0 {
                     absent_since.push(TxnId(txn - 1));

@@ -3,35 +3,36 @@
 use borsh::{BorshDeserialize, BorshSerialize};
 use mubfs_backends::{Allocation, Column, Geometry, GroupId, StripeRef};
 
-use super::PoolError;
-use super::address::{Bearers, Stripe};
-use super::error::Result;
+use super::address::{DataColumns, Stripe};
+use super::mask::PageMask;
 use crate::index::Index;
+use crate::pool::PoolError;
+use crate::pool::error::Result;
 
 /// The first byte of a key.
 #[derive(Clone, Copy)]
-pub(super) enum Kind {
+pub(in crate::pool) enum Kind {
     Group = 1,
-    Touched = 2,
+    ChangedStripes = 2,
     Damaged = 3,
     LastScrub = 4,
-    Overwritten = 5,
+    UpdatedBlocks = 5,
 }
 
-pub(super) fn key(kind: Kind, group: GroupId) -> Vec<u8> {
+pub(in crate::pool) fn key(kind: Kind, group: GroupId) -> Vec<u8> {
     [&[kind as u8][..], &group.0.to_be_bytes()].concat()
 }
 
-pub(super) fn encode(value: &impl BorshSerialize) -> Vec<u8> {
+pub(in crate::pool) fn encode(value: &impl BorshSerialize) -> Vec<u8> {
     borsh::to_vec(value).expect("encoding to memory cannot fail")
 }
 
-pub(super) fn inconsistent(group: GroupId) -> PoolError {
+pub(in crate::pool) fn inconsistent(group: GroupId) -> PoolError {
     PoolError::Inconsistent(format!("the records of group {group} do not add up"))
 }
 
 /// The value under a key of `kind`.
-pub(super) fn get<T: BorshDeserialize>(
+pub(in crate::pool) fn get<T: BorshDeserialize>(
     index: &Index,
     kind: Kind,
     group: GroupId,
@@ -41,7 +42,7 @@ pub(super) fn get<T: BorshDeserialize>(
 }
 
 /// The first `limit` values of `kind` from group `from` on.
-pub(super) fn scan<T: BorshDeserialize>(
+pub(in crate::pool) fn scan<T: BorshDeserialize>(
     index: &Index,
     kind: Kind,
     from: GroupId,
@@ -60,7 +61,7 @@ pub(super) fn scan<T: BorshDeserialize>(
 }
 
 /// Visits every value of `kind`.
-pub(super) fn for_each<T: BorshDeserialize>(
+pub(in crate::pool) fn for_each<T: BorshDeserialize>(
     index: &Index,
     kind: Kind,
     mut visit: impl FnMut(GroupId, T) -> Result<()>,
@@ -77,8 +78,8 @@ pub(super) fn for_each<T: BorshDeserialize>(
 
 /// What is allocated in a group. A group with no live stripe has no record.
 #[derive(Clone, BorshSerialize, BorshDeserialize)]
-pub(super) struct GroupRecord {
-    pub bearers: Bearers,
+pub(in crate::pool) struct GroupRecord {
+    pub data_columns: DataColumns,
     /// By stripe. Zero for one that is not live.
     pub allocations: Vec<Allocation>,
     /// A bit for each page, in address order.
@@ -86,11 +87,11 @@ pub(super) struct GroupRecord {
 }
 
 impl GroupRecord {
-    pub fn empty(geometry: &Geometry, bearers: Bearers) -> GroupRecord {
+    pub fn empty(geometry: &Geometry, data_columns: DataColumns) -> GroupRecord {
         let stripes = geometry.shape().group_stripes as usize;
-        let pages = stripes * bearers.width() * geometry.block_pages();
+        let pages = stripes * data_columns.width() * geometry.block_pages();
         GroupRecord {
-            bearers,
+            data_columns,
             allocations: vec![Allocation(0); stripes],
             used: vec![0; pages.div_ceil(8)],
         }
@@ -107,31 +108,31 @@ impl GroupRecord {
     pub fn checked(self, geometry: &Geometry, group: GroupId) -> Result<GroupRecord> {
         let shape = geometry.shape();
         let stripes = shape.group_stripes as usize;
-        let pages = stripes * self.bearers.width() * geometry.block_pages();
+        let pages = stripes * self.data_columns.width() * geometry.block_pages();
         let sound = geometry.groups().contains(&group)
-            && (1..1 << shape.columns).contains(&u64::from(self.bearers.0))
+            && (1..1 << shape.columns).contains(&u64::from(self.data_columns.0))
             && (self.allocations.len(), self.used.len()) == (stripes, pages.div_ceil(8));
         sound.then_some(self).ok_or_else(|| inconsistent(group))
     }
 
     pub fn blocks(&self) -> usize {
-        self.allocations.len() * self.bearers.width()
+        self.allocations.len() * self.data_columns.width()
     }
 
-    /// The mask of a block's pages that are in use.
-    pub fn used(&self, geometry: &Geometry, block: usize) -> u64 {
+    /// The pages of a block that are in use.
+    pub fn used(&self, geometry: &Geometry, block: usize) -> PageMask {
         let first = block * geometry.block_pages();
         let bytes = &self.used[first / 8..][..geometry.block_pages().div_ceil(8)];
         let word = bytes
             .iter()
             .rfold(0, |word, byte| word << 8 | u64::from(*byte));
-        word >> (first % 8) & geometry.all_pages()
+        PageMask(word >> (first % 8)) & PageMask::all(geometry)
     }
 
     /// Turns the given pages of a block from free to used, or from used to free.
-    pub fn toggle(&mut self, geometry: &Geometry, block: usize, pages: u64) {
+    pub fn toggle(&mut self, geometry: &Geometry, block: usize, pages: PageMask) {
         let first = block * geometry.block_pages();
-        let flips = (pages << (first % 8)).to_le_bytes();
+        let flips = (pages.0 << (first % 8)).to_le_bytes();
         mubfs_backends::xor_into(&mut self.used[first / 8..], &flips);
     }
 
@@ -143,7 +144,7 @@ impl GroupRecord {
                 id: geometry.stripe(group, place),
                 allocation,
             },
-            bearers: self.bearers,
+            data_columns: self.data_columns,
         })
     }
 
@@ -164,8 +165,8 @@ impl GroupRecord {
         group: GroupId,
         block: usize,
     ) -> Option<(Stripe, Column)> {
-        let width = self.bearers.width();
+        let width = self.data_columns.width();
         let stripe = self.stripe(geometry, group, block / width)?;
-        Some((stripe, self.bearers.columns().nth(block % width)?))
+        Some((stripe, self.data_columns.columns().nth(block % width)?))
     }
 }

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use super::link::Runner;
 
 #[derive(Clone, Copy, Default)]
-pub(super) struct Backoff {
+pub(in crate::pool) struct Backoff {
     /// When it last failed, and how long to wait from then.
     pause: Option<(Instant, Duration)>,
 }

@@ -4,12 +4,12 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use crossbeam::channel::{self, Receiver, RecvTimeoutError, Select, SendTimeoutError, Sender};
+use crossbeam::channel;
+use crossbeam::channel::{Receiver, RecvTimeoutError, Select, SendTimeoutError, Sender};
 use mubfs_backends::{Backend, BackendError};
 use parking_lot::RwLock;
 
-use super::PoolError;
-use super::error::refuse;
+use crate::pool::error::{Result, system};
 
 const QUEUE_JOBS: usize = 16;
 /// How soon a waiter notices that the link was closed under it.
@@ -20,11 +20,11 @@ const UNWATCHED: Duration = Duration::from_secs(2);
 const GRACE: Duration = Duration::from_secs(5);
 
 type Job = Box<dyn FnOnce() + Send>;
-pub(super) type Answer<T> = Result<T, BackendError>;
+pub(in crate::pool) type Answer<T> = std::result::Result<T, BackendError>;
 
 /// Each lane has its own queue, so that no read waits for a sync and no commit for a fold.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Lane {
+pub(in crate::pool) enum Lane {
     /// Short requests, several at once.
     Read,
     /// Frames and columns, in order.
@@ -35,7 +35,7 @@ pub(super) enum Lane {
 
 /// How calls are made.
 #[derive(Clone, Copy)]
-pub(super) enum Runner {
+pub(in crate::pool) enum Runner {
     /// On worker threads, with this timeout.
     Threads(Duration),
     /// On the caller's thread.
@@ -91,16 +91,16 @@ impl Runner {
 }
 
 /// Threads and the system's entropy, or neither if there is a seed.
-pub(super) fn runtime(
+pub(in crate::pool) fn runtime(
     seed: Option<u64>,
     timeout: Duration,
-) -> Result<(Runner, fastrand::Rng), PoolError> {
+) -> Result<(Runner, fastrand::Rng)> {
     if let Some(seed) = seed {
         return Ok((Runner::Inline, fastrand::Rng::with_seed(seed)));
     }
     let mut bytes = [0; 8];
     rustix::rand::getrandom(&mut bytes, rustix::rand::GetRandomFlags::empty())
-        .or_else(|error| refuse(format!("cannot get random numbers: {error}")))?;
+        .map_err(system("get random numbers"))?;
     Ok((
         Runner::Threads(timeout),
         fastrand::Rng::with_seed(u64::from_le_bytes(bytes)),
@@ -121,13 +121,13 @@ struct Open {
     queues: Vec<Sender<Job>>,
 }
 
-pub(super) struct Link {
+pub(in crate::pool) struct Link {
     open: RwLock<Option<Open>>,
     runner: Runner,
 }
 
 /// A request under way.
-pub(super) struct Ticket<T> {
+pub(in crate::pool) struct Ticket<T> {
     answer: Receiver<Answer<T>>,
     watch: Watch,
 }
@@ -142,7 +142,10 @@ struct Watch {
 
 /// Like `recv_timeout`, which however yields the processor several times before it sleeps. With a
 /// worker for each backend and lane, that costs more than a short request.
-fn receive<T>(receiver: &Receiver<T>, patience: Duration) -> Result<T, RecvTimeoutError> {
+fn receive<T>(
+    receiver: &Receiver<T>,
+    patience: Duration,
+) -> std::result::Result<T, RecvTimeoutError> {
     let mut select = Select::new();
     select.recv(receiver);
     let ready = select.select_timeout(patience);

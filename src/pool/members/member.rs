@@ -9,10 +9,10 @@ use mubfs_backends::{
 use parking_lot::Mutex;
 
 use super::backoff::Backoff;
-use super::discover::Opened;
 use super::link::{Answer, Lane, Link, Runner, Ticket};
+use super::sites::Opened;
 
-pub(super) struct Member {
+pub(in crate::pool) struct Member {
     pub label: LabelId,
     pub column: Column,
     pub site: Arc<dyn Site>,
@@ -99,6 +99,13 @@ impl Member {
         })
     }
 
+    /// The first of the groups that it holds nothing of yet, and is about to be given in full.
+    pub fn blank_from(&self) -> GroupId {
+        let behind = self.behind.lock().filter(|behind| behind.since == TxnId(0));
+        let earlier = self.earlier_progress.lock().next_group;
+        behind.map_or(GroupId(u64::MAX), |behind| behind.next_group.max(earlier))
+    }
+
     /// Ends its use. False if that had already happened.
     pub fn retire(&self) -> bool {
         let was_live = self.live.swap(false, Ordering::AcqRel);
@@ -122,7 +129,7 @@ impl Drop for Member {
 }
 
 /// How many different columns `columns` names.
-pub(super) fn count_columns(columns: impl IntoIterator<Item = Column>) -> usize {
+pub(in crate::pool) fn count_columns(columns: impl IntoIterator<Item = Column>) -> usize {
     let mask = (columns.into_iter()).fold(0u64, |mask, column| mask | 1 << column.0);
     mask.count_ones() as usize
 }

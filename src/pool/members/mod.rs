@@ -1,56 +1,46 @@
 //! The backends in use, why the others are not, and the point at which the pool gives up.
+//!
+//! A *member* is a backend that receives the pool's frames. It is *current* if it lacks nothing,
+//! and *behind* while it catches up. Every call to it goes through its `Link`, which has the
+//! timeout. A member that answers with an error is faulted: it leaves the list at once, and the
+//! next commit first starts an epoch without it. With fewer than k current members the pool takes
+//! no more writes, and with fewer than k in all it stops.
+//!
+//! Damage that a probe reports is not acted on here. It waits in a queue for `damage`.
+//!
+//! Lock order: a member's `probing` or `folding`, then `epoch`, `live`, and any one other lock.
+//! Only `probing` and `folding` are held while a backend is called.
+
+mod backoff;
+mod faults;
+mod folds;
+mod link;
+mod member;
+mod probes;
+mod sites;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ffi::OsString;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock};
-use std::time::Instant;
 
-use mubfs_backends::{Backend, BackendError, Column, Epoch, LabelId, Scan, Site, TxnId};
+use crossbeam::queue::SegQueue;
+use mubfs_backends::{Backend, BackendError, Column, Epoch, LabelId, Scan, Seat, Site, TxnId};
 use parking_lot::{Mutex, RwLock};
 
-use super::error::{Result, at};
-use super::link::{Answer, Lane, Runner, Ticket};
-use super::member::{Member, count_columns};
-use super::{Access, BackendState, PoolError};
+pub(super) use self::backoff::Backoff;
+pub(super) use self::faults::Absence;
+use self::faults::Trouble;
+pub(super) use self::folds::fold_through;
+pub(super) use self::link::{Answer, Lane, Runner, Ticket, runtime};
+pub(super) use self::member::{Member, count_columns};
+pub(super) use self::probes::{DamageReport, divide_disks};
+pub(super) use self::sites::{
+    Opened, agreement, check_apart, inspect_all, is_vacant, occupied, open_site, remembered_path,
+};
 use crate::index::IndexError;
-use crate::text::printable;
-
-/// Why a backend is not in use.
-#[derive(Clone)]
-pub(super) struct Absence {
-    pub state: BackendState,
-    pub reason: String,
-}
-
-impl Absence {
-    pub fn stale() -> Absence {
-        Absence {
-            state: BackendState::Stale,
-            reason: "it has missed transactions".to_owned(),
-        }
-    }
-
-    pub fn from_error(error: &BackendError) -> Absence {
-        Absence {
-            state: match error {
-                BackendError::Missing => BackendState::Missing,
-                _ => BackendState::Faulted,
-            },
-            reason: printable(error.to_string()),
-        }
-    }
-}
-
-/// What has gone wrong with one backend since the pool was opened.
-#[derive(Clone, Default)]
-pub(super) struct Trouble {
-    pub absence: Option<Absence>,
-    pub checksum_errors: u64,
-    pub io_errors: u64,
-    /// When it last failed, and how often in a row.
-    pub last_fault: Option<(Instant, u32)>,
-}
+use crate::pool::Access;
+use crate::pool::error::at;
 
 pub(super) struct Members {
     pub runner: Runner,
@@ -64,18 +54,18 @@ pub(super) struct Members {
     /// Stale backends that a pool which is not writable reads from.
     stale: RwLock<Vec<Arc<Member>>>,
     /// Where backends may be looked for.
-    pub sites: Mutex<Vec<Arc<dyn Site>>>,
+    sites: Mutex<Vec<Arc<dyn Site>>>,
     /// The sites with a call under way.
     visited: Arc<Mutex<BTreeSet<OsString>>>,
-    pub troubles: Mutex<BTreeMap<LabelId, Trouble>>,
+    troubles: Mutex<BTreeMap<LabelId, Trouble>>,
     failure: OnceLock<String>,
     /// Why nothing more is written, though reads go on.
     halt: OnceLock<String>,
     pub rng: Mutex<fastrand::Rng>,
+    /// Metadata committed since the members' space was last measured.
+    unprobed_bytes: AtomicU64,
+    reports: SegQueue<DamageReport>,
 }
-
-/// A fault after this long without one is not counted as another in a row.
-const FAULT_MEMORY_SECONDS: u64 = 1800;
 
 impl Members {
     pub fn new(
@@ -99,7 +89,14 @@ impl Members {
             failure: OnceLock::new(),
             halt: OnceLock::new(),
             rng: Mutex::new(rng),
+            unprobed_bytes: AtomicU64::new(0),
+            reports: SegQueue::new(),
         }
+    }
+
+    /// k, the columns that together hold everything.
+    pub fn needed(&self) -> usize {
+        self.needed
     }
 
     pub fn committed(&self) -> TxnId {
@@ -164,129 +161,35 @@ impl Members {
         sites.push(site);
     }
 
-    pub fn remove(&self, member: &Member) -> bool {
+    /// The places where backends may be looked for.
+    pub fn sites(&self) -> Vec<Arc<dyn Site>> {
+        self.sites.lock().clone()
+    }
+
+    /// Stops using a backend that has lost its seat, and stops looking for it.
+    pub fn remove(&self, member: &Member) {
         (self.live.write()).retain(|other| !std::ptr::eq(&**other, member));
-        member.retire()
+        member.retire();
+        (self.sites.lock()).retain(|site| site.name() != member.site.name());
     }
 
-    pub fn trouble(&self, label: LabelId, change: impl FnOnce(&mut Trouble)) {
-        change(self.troubles.lock().entry(label).or_default());
+    /// For each backend that is away or behind, a transaction that it is known to hold in full.
+    pub fn absent_since(&self) -> Vec<TxnId> {
+        let held = |seat: &Seat| match self.find(seat.label) {
+            Some(member) => member.behind.lock().map(|behind| behind.since),
+            None => Some(seat.last_seen),
+        };
+        self.epoch.read().seats().iter().filter_map(held).collect()
     }
 
-    /// Counts reads that `member` answered with damage or with wrong bytes.
-    pub fn count_damage(&self, member: &Member, reads: usize) {
-        if reads > 0 {
-            self.trouble(member.label, |trouble| {
-                trouble.checksum_errors += reads as u64
-            });
-        }
+    /// Whether the pool was opened for writing.
+    pub fn is_writable(&self) -> bool {
+        self.access == Access::ReadWrite
     }
 
-    pub fn note_absence(&self, label: LabelId, absence: Absence) {
-        self.trouble(label, |trouble| trouble.absence = Some(absence));
-    }
-
-    pub fn note_fault(&self, label: LabelId, error: &BackendError) {
-        self.trouble(label, |trouble| {
-            trouble.absence = Some(Absence::from_error(error));
-            trouble.io_errors += u64::from(*error != BackendError::Missing);
-            let streak = (trouble.last_fault)
-                .filter(|(when, _)| when.elapsed().as_secs() < FAULT_MEMORY_SECONDS)
-                .map_or(0, |(_, streak)| {
-                    streak + u32::from(*error != BackendError::Missing)
-                });
-            trouble.last_fault = Some((Instant::now(), streak));
-        });
-    }
-
-    /// Stops using `member`. Its exclusion is made durable before the next acknowledgement.
-    pub fn fault(&self, member: &Member, error: BackendError) {
-        // Under one lock, so that nobody sees too few members in a pool that still takes writes.
-        let mut live = self.live.write();
-        live.retain(|other| !std::ptr::eq(&**other, member));
-        let reason =
-            (self.shortage(&live)).filter(|_| member.is_live() && self.access != Access::Salvage);
-        // Members that are behind can still be read from. A write, however, would leave its stripe
-        // on fewer than k backends that are known to have it.
-        let can_read = count_columns(live.iter().map(|member| member.column)) >= self.needed;
-        if reason.is_some() && can_read {
-            self.halt();
-        }
-        let stops = !can_read && reason.is_some_and(|reason| self.failure.set(reason).is_ok());
-        drop(live);
-        if member.retire() {
-            self.note_fault(member.label, &error);
-            let error = at(&*member.site)(error);
-            log::warn!("going on without backend {}, {error}", member.column);
-        }
-        if stops {
-            self.finish_failing();
-        }
-    }
-
-    fn halt(&self) {
-        let reason = format!(
-            "fewer than {} backends are up to date, so it only serves reads",
-            self.needed
-        );
-        if self.access == Access::ReadWrite && self.halt.set(reason.clone()).is_ok() {
-            log::error!("{}", PoolError::Failed(reason));
-        }
-    }
-
-    /// Why `members` cannot carry the pool, unless they have k current columns.
-    fn shortage(&self, members: &[Arc<Member>]) -> Option<String> {
-        let current = members.iter().filter(|member| member.is_current());
-        (count_columns(current.map(|member| member.column)) < self.needed)
-            .then(|| format!("fewer than {} backends are left", self.needed))
-    }
-
-    /// Stops the pool unless `members` have k current columns.
-    pub fn check_quorum(&self, members: &[Arc<Member>]) -> Result<()> {
-        if let Some(reason) = self.shortage(members) {
-            self.fail(reason);
-        }
-        self.check()
-    }
-
-    /// Stops the pool, and lets go of every request that has not begun.
-    pub fn fail(&self, reason: String) {
-        if self.failure.set(reason).is_ok() {
-            self.finish_failing();
-        }
-    }
-
-    /// For whoever has just set `failure`.
-    fn finish_failing(&self) {
-        log::error!("{}", PoolError::Failed(self.failure.wait().clone()));
-        self.live().iter().for_each(|member| member.link.close());
-    }
-
-    /// Lets go of all backends, as the last step of closing the pool.
-    pub fn close(&self) {
-        let _ = self.failure.set("it was closed".to_owned());
-        self.sources().iter().for_each(|member| member.link.close());
-    }
-
-    pub fn check(&self) -> Result<()> {
-        (self.failure.get()).map_or(Ok(()), |reason| Err(PoolError::Failed(reason.clone())))
-    }
-
-    /// Like `check`, and also fails once the pool only serves reads.
-    pub fn check_writes(&self) -> Result<()> {
-        self.check()?;
-        (self.halt.get()).map_or(Ok(()), |reason| Err(PoolError::Failed(reason.clone())))
-    }
-
-    /// Passes on a member's answer, and faults the member if it is an error.
-    pub fn accept<T>(&self, member: &Member, answer: Answer<T>) -> Option<T> {
-        match answer {
-            Ok(value) => return Some(value),
-            // Once the pool has stopped, the error is the pool's doing.
-            Err(_) if self.failure.get().is_some() => {}
-            Err(error) => self.fault(member, error),
-        }
-        None
+    /// Whether the pool has threads and a clock, as it does outside simulations.
+    pub fn is_threaded(&self) -> bool {
+        matches!(self.runner, Runner::Threads(_))
     }
 
     pub fn wait<T>(&self, member: &Member, ticket: Ticket<T>) -> Option<T> {

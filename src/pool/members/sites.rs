@@ -1,32 +1,79 @@
-//! Checks on the sites that a user names, for making, opening and rebuilding a pool alike.
+//! Checking and opening the sites that a user names, to make, open or rebuild a pool.
 
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::sync::Arc;
 
-use mubfs_backends::{BackendError, Contents, Found, Site};
+use mubfs_backends::{Backend, BackendError, Chain, Contents, Found, Site, Summary, TxnId};
 
-use super::PoolError;
-use super::error::{Result, at, refuse};
-use super::link::Runner;
+use super::link::{Answer, Runner};
+use crate::pool::PoolError;
+use crate::pool::error::{Result, at};
 use crate::text::printable;
 
 const MAX_BACKENDS: usize = 32;
+
 /// Longer paths are not remembered, which bounds the size of an epoch's record.
 const MAX_PATH_BYTES: usize = 1024;
 
+/// A backend that is open and locked, and has not been written to.
+pub(in crate::pool) struct Opened {
+    pub site: Arc<dyn Site>,
+    pub backend: Arc<dyn Backend>,
+    pub summary: Summary,
+    /// The read error that cut its log short, if one did.
+    log: Answer<()>,
+}
+
+impl Opened {
+    /// Fails if the summary may leave frames out. Deciding by it could drop committed ones.
+    pub fn with_whole_log(self) -> Answer<Opened> {
+        self.log.clone().map(|()| self)
+    }
+}
+
+pub(in crate::pool) fn open_site(site: Arc<dyn Site>) -> Answer<Opened> {
+    let backend = site.open()?;
+    let summary = backend.summary()?;
+    let (shape, column) = (summary.label.shape, summary.label.column);
+    (summary.earlier.iter().chain([&summary.epoch])).try_for_each(|epoch| epoch.check(&shape))?;
+    if column.0 >= shape.columns || shape.columns > 32 {
+        return Err(BackendError::Damaged("its label".to_owned()));
+    }
+    Ok(Opened {
+        log: backend.check_log(),
+        site,
+        backend,
+        summary,
+    })
+}
+
+/// How far a backend holds `chain`. `None` if it has committed transactions of another history.
+pub(in crate::pool) fn agreement(summary: &Summary, chain: Chain<'_>) -> Option<TxnId> {
+    match summary.chain().common(chain) {
+        Some(common) if common >= summary.mark.min(summary.head) => Some(common),
+        // Its log has gone back to frames that were dropped, and it may have begun to fold them.
+        Some(common) => (common >= summary.proven).then_some(TxnId(0)),
+        // Too old to tell, so nothing it holds is relied on.
+        None => (summary.head < chain.oldest_remembered()).then_some(TxnId(0)),
+    }
+}
+
 /// Refuses a site that is given twice or lies inside another.
-pub(super) fn check_apart(sites: &[Arc<dyn Site>]) -> Result<()> {
+pub(in crate::pool) fn check_apart(sites: &[Arc<dyn Site>]) -> Result<()> {
     if sites.len() > 2 * MAX_BACKENDS {
-        return refuse(format!("a pool needs 2 to {MAX_BACKENDS} backends"));
+        return Err(PoolError::BadSettings {
+            reason: format!("a pool needs 2 to {MAX_BACKENDS} backends"),
+        });
     }
     for (place, outer) in sites.iter().enumerate() {
         for (other, inner) in sites.iter().enumerate() {
             let (outer, inner) = (Path::new(outer.name()), Path::new(inner.name()));
             if place != other && inner.starts_with(outer) {
-                return refuse(match inner == outer {
-                    true => format!("{} is given twice", printable(outer)),
-                    false => format!("{} is inside {}", printable(inner), printable(outer)),
+                let (is_same, inner, outer) = (inner == outer, printable(inner), printable(outer));
+                return Err(match is_same {
+                    true => PoolError::GivenTwice { name: outer },
+                    false => PoolError::Nested { inner, outer },
                 });
             }
         }
@@ -34,7 +81,7 @@ pub(super) fn check_apart(sites: &[Arc<dyn Site>]) -> Result<()> {
     Ok(())
 }
 
-pub(super) fn inspect_all(runner: Runner, sites: &[Arc<dyn Site>]) -> Result<Vec<Found>> {
+pub(in crate::pool) fn inspect_all(runner: Runner, sites: &[Arc<dyn Site>]) -> Result<Vec<Found>> {
     let answers = runner.run_all(sites.to_vec(), |site| site.inspect());
     let named = sites.iter().zip(answers);
     named
@@ -42,22 +89,21 @@ pub(super) fn inspect_all(runner: Runner, sites: &[Arc<dyn Site>]) -> Result<Vec
         .collect()
 }
 
-pub(super) fn occupied(site: &dyn Site, contents: Contents) -> PoolError {
+pub(in crate::pool) fn occupied(site: &dyn Site, contents: Contents) -> PoolError {
     match contents {
-        Contents::Labelled(label) => PoolError::Refused(format!(
-            "{}: the directory is not empty: it holds a backend of pool {}",
-            printable(site.name()),
-            label.pool
-        )),
+        Contents::Labelled(label) => PoolError::Occupied {
+            name: printable(site.name()),
+            pool: label.pool,
+        },
         _ => at(site)(BackendError::NotEmpty),
     }
 }
 
-pub(super) fn is_vacant(contents: Contents) -> bool {
+pub(in crate::pool) fn is_vacant(contents: Contents) -> bool {
     matches!(contents, Contents::Absent | Contents::Empty)
 }
 
-pub(super) fn remembered_path(site: &dyn Site) -> Vec<u8> {
+pub(in crate::pool) fn remembered_path(site: &dyn Site) -> Vec<u8> {
     let path = site.name().as_bytes();
     Vec::from(if path.len() <= MAX_PATH_BYTES {
         path

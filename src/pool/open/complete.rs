@@ -8,12 +8,10 @@ use std::sync::Arc;
 use mubfs_backends::{BackendError, Column, Frame, Geometry, PAGE_BYTES, TxnId, Update, bits};
 use mubfs_code::ColumnRef;
 
-use super::error::Result;
-use super::gather::Decoded;
-use super::link::Lane;
-use super::member::{Member, count_columns};
-use super::members::Members;
-use super::{Access, PoolError};
+use crate::pool::error::Result;
+use crate::pool::members::{Lane, Member, Members, count_columns};
+use crate::pool::read::Decoded;
+use crate::pool::{Access, PoolError};
 
 /// One column's frame, with each update's place in the payload.
 struct Held {

@@ -7,10 +7,12 @@ use mubfs_backends::{
     Shape, Site, Start,
 };
 
-use super::error::{Result, at, refuse};
-use super::link::{Runner, runtime};
-use super::sites::{check_apart, inspect_all, is_vacant, occupied, remembered_path};
-use super::{CreateOptions, OpenOptions, Pool, capacity, space};
+use crate::pool::alloc::capacity;
+use crate::pool::error::{Result, at};
+use crate::pool::members::{
+    Runner, check_apart, divide_disks, inspect_all, is_vacant, occupied, remembered_path, runtime,
+};
+use crate::pool::{CreateOptions, OpenOptions, PoolError};
 use crate::text::printable;
 
 const GROUP_COLUMN_BYTES: u64 = 512 << 10;
@@ -31,22 +33,24 @@ pub struct Plan {
 pub fn plan(disk_bytes: &[u64], options: &CreateOptions) -> Result<Plan> {
     let shape = choose_shape(disk_bytes, options)?;
     let overhead_bytes = capacity::fixed_bytes(&shape);
-    let rooms: Vec<_> = disk_bytes
+    let free_bytes: Vec<_> = disk_bytes
         .iter()
         .map(|b| b.saturating_sub(overhead_bytes))
         .collect();
     Ok(Plan {
         shape,
-        usable_bytes: capacity::data_bytes(&geometry(shape)?, &rooms),
+        usable_bytes: capacity::data_bytes(&geometry(shape)?, &free_bytes),
         overhead_bytes,
     })
 }
 
 fn geometry(shape: Shape) -> Result<Geometry> {
-    Geometry::new(shape).or_else(|error| refuse(error.to_string()))
+    Geometry::new(shape).map_err(|error| PoolError::BadSettings {
+        reason: error.to_string(),
+    })
 }
 
-pub(super) fn choose_shape(disk_bytes: &[u64], options: &CreateOptions) -> Result<Shape> {
+fn choose_shape(disk_bytes: &[u64], options: &CreateOptions) -> Result<Shape> {
     let columns = disk_bytes.len();
     let parity = options.parity.unwrap_or(if columns < 4 { 1 } else { 2 });
     let code = options.code.unwrap_or(match (parity, columns) {
@@ -92,48 +96,46 @@ fn sharing_warnings(sites: &[Arc<dyn Site>], found: &[Found]) -> Vec<String> {
     shared.map(warn).collect()
 }
 
-impl Pool {
-    /// Makes a pool on empty or missing directories. Returns warnings for the user.
-    pub fn create(sites: &[Arc<dyn Site>], options: &CreateOptions) -> Result<Vec<String>> {
-        choose_shape(&vec![0; sites.len()], options)?;
-        check_apart(sites)?;
-        let (runner, mut rng) = runtime(options.seed, OpenOptions::default().timeout)?;
-        let found = inspect_all(runner, sites)?;
-        for (site, found) in sites.iter().zip(&found) {
-            if !is_vacant(found.contents) {
-                return Err(occupied(&**site, found.contents));
-            }
+/// Makes a pool on empty or missing directories. Returns warnings for the user.
+pub(in crate::pool) fn create(
+    sites: &[Arc<dyn Site>],
+    options: &CreateOptions,
+) -> Result<Vec<String>> {
+    choose_shape(&vec![0; sites.len()], options)?;
+    check_apart(sites)?;
+    let (runner, mut rng) = runtime(options.seed, OpenOptions::default().timeout)?;
+    let found = inspect_all(runner, sites)?;
+    for (site, found) in sites.iter().zip(&found) {
+        if !is_vacant(found.contents) {
+            return Err(occupied(&**site, found.contents));
         }
-        let spaces =
-            space::divide_disks(&found.iter().map(|found| found.space).collect::<Vec<_>>());
-        let free: Vec<_> = spaces.iter().map(|space| space.free_bytes).collect();
-        let Plan {
-            shape,
-            usable_bytes,
-            overhead_bytes,
-        } = plan(&free, options)?;
-        if let Some((_, site)) = free.iter().zip(sites).min_by_key(|(free, _)| **free)
-            && usable_bytes == 0
-        {
-            let needed_bytes = overhead_bytes + geometry(shape)?.group_bytes(true);
-            let (name, needed) = (printable(site.name()), needed_bytes.div_ceil(1 << 20));
-            return refuse(format!(
-                "{name} is too small: each backend needs {needed} MiB free"
-            ));
-        }
-        let seats = (0..)
-            .zip(sites)
-            .zip(spaces)
-            .map(|((column, site), space)| Seat {
-                path: remembered_path(&**site),
-                disk_bytes: space.total_bytes,
-                ..Seat::new(LabelId(rng.u64(..)), Column(column))
-            });
-        let seats = seats.collect();
-        let epoch = Epoch::initial(EpochId(rng.u64(..)), seats);
-        format_all(runner, sites, PoolId(rng.u128(..)), shape, epoch)?;
-        Ok(sharing_warnings(sites, &found))
     }
+    let spaces = divide_disks(&found.iter().map(|found| found.space).collect::<Vec<_>>());
+    let free: Vec<_> = spaces.iter().map(|space| space.free_bytes).collect();
+    let Plan {
+        shape,
+        usable_bytes,
+        overhead_bytes,
+    } = plan(&free, options)?;
+    if let Some((_, site)) = free.iter().zip(sites).min_by_key(|(free, _)| **free)
+        && usable_bytes == 0
+    {
+        let needed_bytes = overhead_bytes + geometry(shape)?.group_bytes(true);
+        let name = printable(site.name());
+        return Err(PoolError::TooSmall { name, needed_bytes });
+    }
+    let seats = (0..)
+        .zip(sites)
+        .zip(spaces)
+        .map(|((column, site), space)| Seat {
+            path: remembered_path(&**site),
+            disk_bytes: space.total_bytes,
+            ..Seat::new(LabelId(rng.u64(..)), Column(column))
+        });
+    let seats = seats.collect();
+    let epoch = Epoch::initial(EpochId(rng.u64(..)), seats);
+    format_all(runner, sites, PoolId(rng.u128(..)), shape, epoch)?;
+    Ok(sharing_warnings(sites, &found))
 }
 
 /// Formats every site, or leaves them all empty.

@@ -3,28 +3,12 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use mubfs_backends::{Backend, BackendError, Site, Summary, TxnId};
+use mubfs_backends::{BackendError, Site, TxnId};
 
-use super::error::{Result, at, refuse};
-use super::link::{Answer, Runner};
-use super::{Access, OpenOptions};
+use crate::pool::error::{Result, at};
+use crate::pool::members::{Opened, Runner, open_site};
+use crate::pool::{Access, OpenOptions, PoolError};
 use crate::text::printable;
-
-/// A backend that is open and locked, and has not been written to.
-pub(super) struct Opened {
-    pub site: Arc<dyn Site>,
-    pub backend: Arc<dyn Backend>,
-    pub summary: Summary,
-    /// The read error that cut its log short, if one did.
-    log: Answer<()>,
-}
-
-impl Opened {
-    /// Fails if the summary may leave frames out. Deciding by it could drop committed ones.
-    pub fn with_whole_log(self) -> Answer<Opened> {
-        self.log.clone().map(|()| self)
-    }
-}
 
 pub(super) struct Discovery {
     /// At least one.
@@ -32,22 +16,6 @@ pub(super) struct Discovery {
     pub failed: Vec<(Arc<dyn Site>, BackendError)>,
     /// The highest mark among all that could be opened, with or without their whole logs.
     pub mark: TxnId,
-}
-
-pub(super) fn open_site(site: Arc<dyn Site>) -> Answer<Opened> {
-    let backend = site.open()?;
-    let summary = backend.summary()?;
-    let (shape, column) = (summary.label.shape, summary.label.column);
-    (summary.earlier.iter().chain([&summary.epoch])).try_for_each(|epoch| epoch.check(&shape))?;
-    if column.0 >= shape.columns || shape.columns > 32 {
-        return Err(BackendError::Damaged("its label".to_owned()));
-    }
-    Ok(Opened {
-        log: backend.check_log(),
-        site,
-        backend,
-        summary,
-    })
 }
 
 /// Opens the sites, except for the `excluded` among them.
@@ -107,10 +75,9 @@ pub(super) fn discover(
         let causes = failed
             .into_iter()
             .map(|(site, error)| at(&*site)(error).to_string());
-        return refuse(format!(
-            "no backend was found: {}",
-            causes.collect::<Vec<_>>().join("; ")
-        ));
+        return Err(PoolError::NoBackend {
+            causes: causes.collect(),
+        });
     }
     check_one_pool(&opened)?;
     let own = marks
@@ -136,17 +103,13 @@ fn check_one_pool(opened: &[Opened]) -> Result<()> {
     for (place, backend) in opened.iter().enumerate() {
         let name = printable(backend.site.name());
         if pool_of(backend) != pool_of(main) {
-            let main = printable(main.site.name());
-            return refuse(format!(
-                "{name} belongs to another pool than {main}; leave it out"
-            ));
+            let other = printable(main.site.name());
+            return Err(PoolError::OtherPool { name, other });
         }
         let mut earlier = opened[..place].iter();
         if let Some(twin) = earlier.find(|o| o.summary.label.id == backend.summary.label.id) {
-            let twin = printable(twin.site.name());
-            return refuse(format!(
-                "{twin} and {name} are copies of one backend; leave one out"
-            ));
+            let other = printable(twin.site.name());
+            return Err(PoolError::Copies { name, other });
         }
     }
     Ok(())

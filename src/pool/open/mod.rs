@@ -1,32 +1,45 @@
-//! Opening a pool: deciding what stands, bringing the members to it, and starting an epoch.
+//! Making a pool, and recovering one when it is opened.
 //!
-//! Nothing is written to any backend until the decision is made and enough of them are current.
+//! Recovery opens the sites (`discover`), decides from their summaries alone which transactions
+//! stand (`verdict`), and gives each member the frames that a crash kept from it (`complete`).
+//! Nothing is written to any backend until the decision is made and enough of them are current. If
+//! backends that the decision rested on then fail, it is made again without them.
+//!
+//! It runs before the pool has any thread, and holds no lock.
+
+mod complete;
+mod create;
+mod discover;
+mod verdict;
 
 use std::os::unix::ffi::OsStrExt;
 use std::sync::Arc;
 
-use mubfs_backends::{Chain, EpochId, Geometry, Site, TxnId};
-use parking_lot::Mutex;
+use mubfs_backends::{Chain, Geometry, PoolId, Site, TxnId};
 
-use super::address::Addresses;
-use super::allocator::Allocator;
-use super::complete::complete_frames;
-use super::damage::DamageList;
-use super::discover::{Discovery, Opened, discover};
-use super::error::{Result, at};
-use super::link::{Lane, runtime};
-use super::member::{Member, count_columns};
-use super::members::{Absence, Members};
-use super::sites::check_apart;
-use super::verdict::{Standing, Verdict, agreement, decide};
-use super::writer::Writer;
-use super::{Access, OpenOptions, Pool, PoolError};
-use crate::index::Index;
+use self::complete::complete_frames;
+pub(super) use self::create::create;
+pub use self::create::{Plan, plan};
+use self::discover::{Discovery, discover};
+use self::verdict::{Standing, Verdict, decide};
+use crate::pool::error::{Result, at};
+use crate::pool::members::{
+    Absence, Lane, Member, Members, Opened, agreement, check_apart, count_columns, runtime,
+};
+use crate::pool::{Access, BackendStatus, OpenOptions, PoolError};
 use crate::text::printable;
 
-/// Names the state that a local index is a copy of.
-pub(super) fn index_stamp(epoch: EpochId, txn: TxnId) -> String {
-    format!("mubfs index 1, epoch {epoch}, transaction {txn};")
+/// Members that all hold the same transactions.
+pub(super) struct Recovered {
+    pub id: PoolId,
+    pub geometry: Arc<Geometry>,
+    pub members: Arc<Members>,
+    /// The last transaction known to have been committed before.
+    pub mark: TxnId,
+    /// The backends that have to catch up.
+    pub stale: Vec<Opened>,
+    /// What the user should hear about named sites that are no part of the pool.
+    pub warnings: Vec<String>,
 }
 
 /// The opened backends, sorted by what recovery does with them.
@@ -38,139 +51,75 @@ struct Sorted {
     warnings: Vec<String>,
 }
 
-impl Pool {
-    /// Opens the pool that `sites` belong to, in any order and with up to r of them lost.
-    pub fn open(sites: &[Arc<dyn Site>], options: &OpenOptions) -> Result<Arc<Pool>> {
-        check_apart(sites)?;
-        let mut failed = Vec::new();
-        loop {
-            if let Some(pool) = Pool::try_open(sites, options, &mut failed)? {
-                return Ok(pool);
-            }
+/// Recovers the pool that `sites` belong to.
+pub(super) fn recover(sites: &[Arc<dyn Site>], options: &OpenOptions) -> Result<Recovered> {
+    check_apart(sites)?;
+    let mut failed = Vec::new();
+    loop {
+        if let Some(recovered) = try_to_recover(sites, options, &mut failed)? {
+            return Ok(recovered);
         }
     }
+}
 
-    /// `None` if the decision rested on backends that then failed. They are added to `failed`,
-    /// for it to be made again without them.
-    fn try_open(
-        sites: &[Arc<dyn Site>],
-        options: &OpenOptions,
-        failed: &mut Vec<Arc<dyn Site>>,
-    ) -> Result<Option<Arc<Pool>>> {
-        let runtime = runtime(options.seed, options.timeout)?;
-        let discovery = discover(runtime.0, sites, failed, options)?;
-        let first = &discovery.opened[0];
-        let label = first.summary.label;
-        let geometry = Arc::new(Geometry::new(label.shape).map_err(at(&*first.site))?);
-        let needed = geometry.code().needed();
-        let verdict = judge(&discovery, needed, options.access)?;
-        let position = (verdict.epoch.clone(), verdict.head);
-        let members = Arc::new(Members::new(
-            runtime,
-            options.access,
-            needed,
-            position,
-            sites,
-        ));
-        let sorted = sort(discovery, &verdict, &members);
-        let held = enlist(sorted.members, &members, needed)?;
-        if options.access == Access::ReadWrite {
-            members.require(&members.live(), Lane::Write, |member| {
-                let keep = held.iter().find(|(m, _)| m.label == member.label);
-                let keep = keep.map(|(_, txn)| *txn).unwrap_or_default();
-                move |backend| backend.activate(keep)
-            });
-        }
-        if !complete_frames(&members, &geometry, &held, verdict.head)? {
-            let faulted = held.iter().filter(|(member, _)| !member.is_live());
-            failed.extend(faulted.map(|(member, _)| member.site.clone()));
-            return Ok(None);
-        }
-        let source = members.clone();
-        let index = Index::open(
-            options.index_directory.as_deref(),
-            &label.pool.to_string(),
-            &index_stamp(verdict.epoch.id(), verdict.head),
-            Box::new(move |from| source.scan_metadata(from)),
-        )?;
-        let pool = Pool::assemble(
-            label.pool,
-            geometry,
-            members,
-            index,
-            &verdict,
-            sorted.warnings,
-        )?;
-        pool.start(sorted.stale)?;
-        Ok(Some(pool))
+/// `None` if the decision rested on backends that then failed. They are added to `failed`,
+/// for it to be made again without them.
+fn try_to_recover(
+    sites: &[Arc<dyn Site>],
+    options: &OpenOptions,
+    failed: &mut Vec<Arc<dyn Site>>,
+) -> Result<Option<Recovered>> {
+    let runtime = runtime(options.seed, options.timeout)?;
+    let discovery = discover(runtime.0, sites, failed, options)?;
+    let first = &discovery.opened[0];
+    let label = first.summary.label;
+    let geometry = Arc::new(Geometry::new(label.shape).map_err(at(&*first.site))?);
+    let needed = geometry.code().needed();
+    let verdict = judge(&discovery, needed, options.access)?;
+    let position = (verdict.epoch.clone(), verdict.head);
+    let members = Arc::new(Members::new(
+        runtime,
+        options.access,
+        needed,
+        position,
+        sites,
+    ));
+    let sorted = sort(discovery, &verdict, &members);
+    let held = enlist(sorted.members, &members, needed)?;
+    if options.access == Access::ReadWrite {
+        members.require(&members.live(), Lane::Write, |member| {
+            let keep = held.iter().find(|(m, _)| m.label == member.label);
+            let keep = keep.map(|(_, txn)| *txn).unwrap_or_default();
+            move |backend| backend.activate(keep)
+        });
     }
-
-    fn assemble(
-        id: mubfs_backends::PoolId,
-        geometry: Arc<Geometry>,
-        members: Arc<Members>,
-        index: Index,
-        verdict: &Verdict,
-        warnings: Vec<String>,
-    ) -> Result<Arc<Pool>> {
-        let mut allocator = Allocator::load(geometry.clone(), &index)?;
-        let damage = DamageList::load(&index, &geometry)?;
-        (damage.lost_blocks()).try_for_each(|block| allocator.shun_around(&index, block))?;
-        Ok(Arc::new(Pool {
-            id,
-            addresses: Addresses::new(&geometry),
-            allocator: Arc::new(Mutex::new(allocator)),
-            damage: Mutex::new(damage),
-            writer: Mutex::new(Writer {
-                epoch: verdict.epoch.id(),
-                head: verdict.head,
-                members: members.live(),
-            }),
-            recovered: (verdict.head, verdict.mark),
-            geometry,
-            members,
-            index,
-            warnings,
-            admitting: Default::default(),
-            repairing: Default::default(),
-            scrubbing: Default::default(),
-            views: Default::default(),
-            provisioning: Default::default(),
-            staged: Default::default(),
-            unprobed_bytes: Default::default(),
-            activity: Default::default(),
-            suspects: Default::default(),
-            saving: Default::default(),
-            pace: Default::default(),
-            upkeep: Default::default(),
-        }))
+    if !complete_frames(&members, &geometry, &held, verdict.head)? {
+        let faulted = held.iter().filter(|(member, _)| !member.is_live());
+        failed.extend(faulted.map(|(member, _)| member.site.clone()));
+        return Ok(None);
     }
+    Ok(Some(Recovered {
+        id: label.pool,
+        geometry,
+        members,
+        mark: verdict.mark,
+        stale: sorted.stale,
+        warnings: sorted.warnings,
+    }))
+}
 
-    fn start(self: &Arc<Self>, stale: Vec<Opened>) -> Result<()> {
-        self.probe_all();
-        if self.is_writable() {
-            self.change_epoch(&mut self.writer.lock())?;
-            self.release_all_gaps(&self.members.live());
-            self.readmit(stale)?;
-        } else {
-            self.read_from(stale);
-        }
-        self.start_upkeep()
-    }
-
-    /// Lets stale backends supply what has not changed since they left, without writing to them.
-    fn read_from(&self, stale: Vec<Opened>) {
-        let epoch = self.members.epoch.read().clone();
-        let chain = Chain {
-            epoch: &epoch,
-            head: self.members.committed(),
-        };
-        for opened in stale {
-            if let Some(held) = agreement(&opened.summary, chain) {
-                let member = Member::stale(opened, held, self.members.runner);
-                member.reads_until.get_or_init(|| held);
-                self.members.add_stale(member);
-            }
+/// Lets stale backends supply what has not changed since they left, without writing to them.
+pub(super) fn read_from_stale(members: &Members, stale: Vec<Opened>) {
+    let epoch = members.epoch.read().clone();
+    let chain = Chain {
+        epoch: &epoch,
+        head: members.committed(),
+    };
+    for opened in stale {
+        if let Some(held) = agreement(&opened.summary, chain) {
+            let member = Member::stale(opened, held, members.runner);
+            member.reads_until.get_or_init(|| held);
+            members.add_stale(member);
         }
     }
 }
@@ -264,7 +213,7 @@ fn enlist(
     if is_enough {
         return Ok(held);
     }
-    let describe = |status: super::BackendStatus| {
+    let describe = |status: BackendStatus| {
         let path = printable(std::ffi::OsStr::from_bytes(&status.path));
         Some(format!(
             "backend {} ({path}): {}",

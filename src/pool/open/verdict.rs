@@ -4,9 +4,9 @@
 //! A frame at or below any backend's mark is never dropped. Above the marks, a frame stands if k
 //! columns hold it, since the others' parts can then be computed.
 
-use mubfs_backends::{Chain, Epoch, Summary, TxnId};
+use mubfs_backends::{Epoch, Summary, TxnId};
 
-use super::member::count_columns;
+use crate::pool::members::{agreement, count_columns};
 
 /// How one backend relates to the chain that stands.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -26,17 +26,6 @@ pub(super) struct Verdict {
     /// The last transaction known to be committed. Above `head` if too few backends hold it.
     pub mark: TxnId,
     pub standings: Vec<Standing>,
-}
-
-/// How far a backend holds `chain`. `None` if it has committed transactions of another history.
-pub(super) fn agreement(summary: &Summary, chain: Chain<'_>) -> Option<TxnId> {
-    match summary.chain().common(chain) {
-        Some(common) if common >= summary.mark.min(summary.head) => Some(common),
-        // Its log has gone back to frames that were dropped, and it may have begun to fold them.
-        Some(common) => (common >= summary.proven).then_some(TxnId(0)),
-        // Too old to tell, so nothing it holds is relied on.
-        None => (summary.head < chain.oldest_remembered()).then_some(TxnId(0)),
-    }
 }
 
 fn common(left: &Summary, right: &Summary) -> TxnId {

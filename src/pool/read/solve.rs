@@ -1,37 +1,38 @@
 //! Recovering what the intact cells of a stripe determine, when fewer than k columns are whole.
 
-use mubfs_backends::{Column, Damage, Geometry, PAGE_BYTES, bits};
+use mubfs_backends::{Column, Geometry, PAGE_BYTES};
 use mubfs_code::{ColumnRef, PartialColumn};
 
-use super::address::Stripe;
-use super::gather::{Fetched, whole_column};
+use super::gather::Fetched;
+use crate::pool::layout::{CellMask, PageMask, Stripe};
 
 /// One column, as far as it is known.
-pub(super) struct Known {
+pub(in crate::pool) struct Known {
     data: Vec<u8>,
     parity: Vec<u8>,
-    pub lost: Damage,
+    pub lost: CellMask,
 }
 
 impl Known {
     fn nothing(geometry: &Geometry, stripe: &Stripe, column: Column) -> Known {
-        let whole = whole_column(geometry, stripe, column);
+        let whole = stripe.cells(geometry, column);
         Known {
-            data: vec![0; whole.data.count_ones() as usize * PAGE_BYTES],
+            data: vec![0; whole.data.count() * PAGE_BYTES],
             parity: vec![0; geometry.code().parity_bytes()],
-            lost: Damage {
-                data: whole.data,
-                parity: whole.parity,
-            },
+            lost: whole,
         }
     }
 
     fn take_in(&mut self, geometry: &Geometry, fetched: &Fetched<'_>) {
-        let copy = |own: &mut [u8], lost: &mut u64, given: &[u8], unusable: u64, bytes: usize| {
-            for start in bits(*lost & !unusable).map(|page| page * bytes) {
+        let copy = |own: &mut [u8],
+                    lost: &mut PageMask,
+                    given: &[u8],
+                    unusable: PageMask,
+                    bytes: usize| {
+            for start in (*lost - unusable).iter().map(|page| page * bytes) {
                 own[start..][..bytes].copy_from_slice(&given[start..][..bytes]);
             }
-            *lost &= unusable;
+            *lost = *lost & unusable;
         };
         let (
             Known { data, parity, lost },
@@ -60,7 +61,7 @@ impl Known {
 }
 
 /// Every column of a stripe, as far as it is known.
-pub(super) struct Solved {
+pub(in crate::pool) struct Solved {
     pub columns: Vec<Known>,
 }
 
@@ -84,17 +85,17 @@ impl Solved {
         let mut partial: Vec<_> = (self.columns.iter_mut())
             .map(|Known { data, parity, lost }| {
                 let [lost_data, lost_parity] =
-                    [lost.data, lost.parity].map(|pages| geometry.planes_of(pages));
+                    [lost.data, lost.parity].map(|pages| geometry.planes_of(pages.0));
                 PartialColumn::new(data, parity, lost_data, lost_parity)
             })
             .collect();
         let is_done = geometry.code().recover(&mut partial).is_ok();
-        let left = |column: &PartialColumn| Damage {
-            data: geometry.pages_of(column.lost_data),
-            parity: geometry.pages_of(column.lost_parity),
+        let left = |column: &PartialColumn| CellMask {
+            data: PageMask(geometry.pages_of(column.lost_data)),
+            parity: PageMask(geometry.pages_of(column.lost_parity)),
         };
         let left: Vec<_> = partial.iter().map(left).collect();
-        let is_whole = left.iter().all(|lost| *lost == Damage::default());
+        let is_whole = left.iter().all(|lost| lost.is_empty());
         let is_sound = is_done && (!is_whole || self.is_codeword(geometry));
         if is_sound {
             (self.columns.iter_mut().zip(left)).for_each(|(column, lost)| column.lost = lost);

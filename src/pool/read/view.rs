@@ -1,44 +1,130 @@
-//! Reading a few pages on the caller's thread, which spares it the way to a worker and back.
-//!
-//! Nothing times such a read out, so it holds no view while it runs: a hung disk stops the caller
-//! and nobody else. Where it cannot answer, it gives up, and an ordinary read decodes.
+//! What the pool's user reads through.
 
 use mubfs_backends::PAGE_BYTES;
+use parking_lot::RwLockReadGuard;
 
-use super::gather::check_answer;
-use super::{Run, View};
+use super::Reader;
+use super::fetch::check_answer;
+use super::pages::PageRequest;
+use crate::pool::PoolError;
+use crate::pool::error::Result;
+use crate::pool::layout::{BlockId, GroupRecord, PageAddress, PageMask, PageRange, inconsistent};
 
-impl View<'_> {
-    /// Ends the view, and returns `run` as the view saw it. `None` unless the pages lie in one
+/// The pool at one committed transaction. While a view lives no commit finishes, so no page is
+/// reused and no backend folds past it.
+pub struct View<'a> {
+    reader: &'a Reader,
+    _guard: RwLockReadGuard<'a, ()>,
+}
+
+impl<'a> View<'a> {
+    pub(super) fn new(reader: &'a Reader, _guard: RwLockReadGuard<'a, ()>) -> View<'a> {
+        View { reader, _guard }
+    }
+
+    /// Fills each buffer, a whole number of pages, from consecutive addresses. Pages written to
+    /// the open transaction are seen.
+    pub fn read(&self, reads: &mut [(PageAddress, &mut [u8])]) -> Result<()> {
+        let reader = self.reader;
+        let mut blocks = Vec::new();
+        let staged = reader.staged.read();
+        for (number, (start, buffer)) in reads.iter_mut().enumerate() {
+            let buffer = buffer.as_chunks_mut::<PAGE_BYTES>().0;
+            let (start, pages) = (*start, buffer.len() as u64);
+            for (block, mut mask) in reader.addresses.blocks(PageRange { start, pages }) {
+                for page in mask.iter().filter(|_| !staged.is_empty()) {
+                    let address = reader.addresses.address(block, page);
+                    if let Some(bytes) = staged.get(&address) {
+                        buffer[(address.0 - start.0) as usize] = **bytes;
+                        mask -= PageMask::page(page);
+                    }
+                }
+                blocks.extend((!mask.is_empty()).then_some((number, block, mask)));
+            }
+        }
+        drop(staged);
+        let requests = self.locate(&blocks)?;
+        let lost = reader.read_pages(
+            reader.members.committed(),
+            &requests,
+            &mut |request, page, bytes| {
+                let (number, block, _) = blocks[request];
+                let (start, buffer) = &mut reads[number];
+                let offset =
+                    (reader.addresses.address(block, page).0 - start.0) as usize * PAGE_BYTES;
+                buffer[offset..offset + PAGE_BYTES].copy_from_slice(bytes);
+            },
+        )?;
+        match lost.iter().map(|pages| pages.count() as u64).sum() {
+            0 => Ok(()),
+            pages => Err(PoolError::Unreadable(pages)),
+        }
+    }
+
+    /// Where pages of committed blocks are. The numbers beside them are the caller's.
+    fn locate(&self, blocks: &[(usize, BlockId, PageMask)]) -> Result<Vec<PageRequest>> {
+        let (index, geometry) = (&self.reader.index, &*self.reader.geometry);
+        let mut requests = Vec::with_capacity(blocks.len());
+        for in_group in blocks.chunk_by(|left, right| left.1.group == right.1.group) {
+            let group = in_group[0].1.group;
+            let record = GroupRecord::get(index, geometry, group)?;
+            for (_, block, pages) in in_group.iter().copied() {
+                let found = record
+                    .as_ref()
+                    .and_then(|r| r.locate(geometry, group, block.index));
+                let (stripe, column) = found.ok_or_else(|| inconsistent(group))?;
+                requests.push(PageRequest {
+                    block,
+                    stripe,
+                    column,
+                    pages,
+                });
+            }
+        }
+        Ok(requests)
+    }
+
+    /// Ends the view, and returns `range` as the view saw it. `None` unless the pages lie in one
     /// block, its backend has them intact, and no commit finishes meanwhile.
-    pub(crate) fn read_unqueued(self, run: Run) -> Option<Vec<u8>> {
-        let pool = self.pool;
-        let mut blocks = pool.addresses.blocks(run);
+    ///
+    /// This reads on the caller's thread, which spares it the way to a worker and back. Nothing
+    /// times it out, so it holds no view meanwhile: a hung disk stops the caller and nobody else.
+    pub(crate) fn read_unqueued(self, range: PageRange) -> Option<Vec<u8>> {
+        let reader = self.reader;
+        let mut blocks = reader.addresses.blocks(range);
         let (Some((block, pages)), None) = (blocks.next(), blocks.next()) else {
             return None;
         };
-        let end = pool.addresses.address(block, pages.ilog2() as usize);
-        if pool.staged.read().range(run.start..=end).next().is_some() {
+        let end = reader
+            .addresses
+            .address(block, pages.first() + pages.count() - 1);
+        if reader
+            .staged
+            .read()
+            .range(range.start..=end)
+            .next()
+            .is_some()
+        {
             return None;
         }
-        let want = self.locate(&[(0, block, pages)]).ok()?.pop()?;
-        let member = pool.members.supplier(want.column)?;
-        let (backend, at) = (member.link.backend().ok()?, pool.members.committed());
+        let request = self.locate(&[(0, block, pages)]).ok()?.pop()?;
+        let member = reader.members.supplier(request.column)?;
+        let (backend, at) = (member.link.backend().ok()?, reader.members.committed());
         drop(self);
-        let lengths = (run.pages as usize * PAGE_BYTES, 0);
+        let lengths = (range.pages as usize * PAGE_BYTES, 0);
         let answer =
-            (backend.read(at, &[want.read()])).and_then(|pages| check_answer(pages, lengths));
-        let pages = pool.members.accept(&member, answer)?;
+            (backend.read(at, &[request.read()])).and_then(|pages| check_answer(pages, lengths));
+        let pages = reader.members.accept(&member, answer)?;
         // With no commit since, all is as if the view had lived on.
-        if pool.members.committed() != at {
+        if reader.members.committed() != at {
             return None;
         }
         if pages.damaged.is_empty() {
             return Some(pages.data);
         }
         // A failing disk may well answer the next read rightly.
-        pool.members.count_damage(&member, pages.damaged.len());
-        pool.suspect_stripe(&member, want.stripe.reference.id);
+        reader.members.count_damage(&member, pages.damaged.len());
+        reader.damage.suspect(&member, request.stripe.reference.id);
         None
     }
 }

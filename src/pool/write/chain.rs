@@ -5,24 +5,37 @@
 
 use std::sync::Arc;
 
-use mubfs_backends::{Column, EpochId, Frame, Seat, TxnId};
+use mubfs_backends::{Column, Epoch, EpochId, Frame, TxnId};
+use parking_lot::MutexGuard;
 
-use super::Pool;
-use super::error::Result;
-use super::link::Lane;
-use super::member::Member;
-use super::sites::remembered_path;
+use super::seats::next_seats;
+use crate::pool::error::Result;
+use crate::pool::members::{Lane, Member, Members, count_columns};
+use crate::pool::read::Reader;
 
-/// The end of the chain. Whoever holds this is the only one to add frames.
-pub(super) struct Writer {
-    pub epoch: EpochId,
+/// The end of the chain of frames.
+pub(super) struct Tail {
+    epoch: EpochId,
     /// The last frame sent.
-    pub head: TxnId,
+    head: TxnId,
     /// The members of the epoch, faulted or not, by column.
-    pub members: Vec<Arc<Member>>,
+    members: Vec<Arc<Member>>,
+    /// The last transaction that recovery kept, and the last it knew to be committed.
+    recovered: (TxnId, TxnId),
 }
 
-impl Writer {
+impl Tail {
+    pub fn new(members: &Members, mark: TxnId) -> Tail {
+        let head = members.committed();
+        let epoch = members.epoch.read().id();
+        Tail {
+            epoch,
+            head,
+            members: members.live(),
+            recovered: (head, mark),
+        }
+    }
+
     pub fn next_frame(&self, committed: TxnId) -> Frame {
         Frame {
             epoch: self.epoch,
@@ -33,80 +46,111 @@ impl Writer {
     }
 }
 
-impl Pool {
+/// Whoever holds this is the only one to add frames.
+pub(in crate::pool) struct ChainLock<'a> {
+    tail: MutexGuard<'a, Tail>,
+    members: &'a Members,
+    reader: &'a Reader,
+}
+
+impl<'a> ChainLock<'a> {
+    pub(super) fn new(
+        tail: MutexGuard<'a, Tail>,
+        members: &'a Members,
+        reader: &'a Reader,
+    ) -> Self {
+        ChainLock {
+            tail,
+            members,
+            reader,
+        }
+    }
+
+    /// The last epoch started. Unless the pool has stopped, it is committed.
+    pub fn epoch(&self) -> Epoch {
+        self.members.epoch.read().clone()
+    }
+
+    /// The last frame sent.
+    pub fn head(&self) -> TxnId {
+        self.tail.head
+    }
+
+    /// Those that the next frame goes to, by column.
+    pub(super) fn recipients(&self) -> &[Arc<Member>] {
+        &self.tail.members
+    }
+
+    /// The next frame, still empty.
+    pub(super) fn next_frame(&self) -> Frame {
+        self.tail.next_frame(self.members.committed())
+    }
+
     /// Sends the next frame. True if every member synced it.
-    fn append(
-        &self,
-        writer: &mut Writer,
-        mut frame_for: impl FnMut(Column) -> Frame,
-    ) -> Result<bool> {
-        self.check()?;
-        writer.head = writer.head.next();
+    fn append(&mut self, mut frame_for: impl FnMut(Column) -> Frame) -> Result<bool> {
+        self.members.check()?;
+        self.tail.head = self.tail.head.next();
+        let columns = count_columns(self.tail.members.iter().map(|member| member.column));
+        assert!(
+            columns >= self.members.needed(),
+            "a frame goes to too few columns to be recovered"
+        );
         let synced = self
             .members
-            .require(&writer.members, Lane::Write, |member| {
+            .require(&self.tail.members, Lane::Write, |member| {
                 let frame = frame_for(member.column);
                 move |backend| backend.append(&frame)
             });
         for (member, state) in &synced {
             *member.log.lock() = *state;
         }
-        if synced.len() == writer.members.len() {
+        if synced.len() == self.tail.members.len() {
             return Ok(true);
         }
-        self.check().map(|()| false)
-    }
-
-    /// Shows readers all frames sent, together with what `apply` does. Returns its result once the
-    /// readers can go on.
-    fn publish<T>(&self, writer: &Writer, apply: impl FnOnce() -> T) -> T {
-        let _no_views = self.views.write();
-        self.members.set_committed(writer.head);
-        apply()
+        self.members.check().map(|()| false)
     }
 
     /// Commits the next frame, and runs `apply` at the instant that readers come to see it.
     pub(super) fn commit_frame<T>(
-        &self,
-        writer: &mut Writer,
+        &mut self,
         frame_for: impl FnMut(Column) -> Frame,
         apply: impl FnOnce() -> T,
     ) -> Result<()> {
-        if self.append(writer, frame_for)? {
-            self.publish(writer, apply);
+        if self.append(frame_for)? {
+            self.reader.publish(self.tail.head, apply);
             return Ok(());
         }
-        self.start_epoch(writer)?;
-        self.publish(writer, apply);
-        self.confirm_epoch(writer)
+        self.start_epoch()?;
+        self.reader.publish(self.tail.head, apply);
+        self.confirm_epoch()
     }
 
-    pub(super) fn exclude_faulted(&self, writer: &mut Writer) -> Result<()> {
-        match writer.members.iter().all(|member| member.is_live()) {
+    pub(super) fn exclude_faulted(&mut self) -> Result<()> {
+        match self.tail.members.iter().all(|member| member.is_live()) {
             true => Ok(()),
-            false => self.change_epoch(writer),
+            false => self.change_epoch(),
         }
     }
 
     /// Makes the live backends the members, durably.
-    pub(super) fn change_epoch(&self, writer: &mut Writer) -> Result<()> {
-        self.start_epoch(writer)?;
-        self.publish(writer, || ());
-        self.confirm_epoch(writer)
+    pub fn change_epoch(&mut self) -> Result<()> {
+        self.start_epoch()?;
+        self.reader.publish(self.tail.head, || ());
+        self.confirm_epoch()
     }
 
     /// Starts epochs until one has reached all of its members.
-    fn start_epoch(&self, writer: &mut Writer) -> Result<()> {
+    fn start_epoch(&mut self) -> Result<()> {
         loop {
-            let (members, seats) = self.next_seats();
+            let (members, seats) = next_seats(self.members, self.known_mark());
             self.members.check_quorum(&members)?;
-            (writer.epoch, writer.members) = (EpochId(self.members.draw()), members);
-            let mut frame = writer.next_frame(self.known_mark());
+            (self.tail.epoch, self.tail.members) = (EpochId(self.members.draw()), members);
+            let mut frame = self.tail.next_frame(self.known_mark());
             let mut epoch = self.members.epoch.write();
             *epoch = epoch.successor(frame.epoch, frame.txn, seats);
             frame.starts = Some(epoch.clone());
             drop(epoch);
-            if self.append(writer, |_| frame.clone())? {
+            if self.append(|_| frame.clone())? {
                 return Ok(());
             }
         }
@@ -114,15 +158,15 @@ impl Pool {
 
     /// Puts the epoch's start below every member's mark. Until then recovery could drop it, and
     /// take a backend that it excludes for current.
-    fn confirm_epoch(&self, writer: &mut Writer) -> Result<()> {
+    fn confirm_epoch(&mut self) -> Result<()> {
         loop {
-            let frame = writer.next_frame(self.members.committed());
-            if self.append(writer, |_| frame.clone())? {
-                self.publish(writer, || ());
+            let frame = self.next_frame();
+            if self.append(|_| frame.clone())? {
+                self.reader.publish(self.tail.head, || ());
                 return Ok(());
             }
-            self.start_epoch(writer)?;
-            self.publish(writer, || ());
+            self.start_epoch()?;
+            self.reader.publish(self.tail.head, || ());
         }
     }
 
@@ -130,83 +174,9 @@ impl Pool {
     /// is less than what readers see.
     fn known_mark(&self) -> TxnId {
         let committed = self.members.committed();
-        match self.recovered {
+        match self.tail.recovered {
             (head, mark) if head == committed => mark,
             _ => committed,
         }
-    }
-
-    /// The members and seats of the next epoch.
-    fn next_seats(&self) -> (Vec<Arc<Member>>, Vec<Seat>) {
-        let mut seats = self.members.epoch.read().seats().to_vec();
-        let mut moved = false;
-        let mut spaces = self.member_spaces();
-        for (member, _) in &spaces {
-            let seat = seats.iter().find(|seat| seat.label == member.label);
-            moved |= seat.is_some_and(|seat| seat.path != remembered_path(&*member.site));
-            if seat.is_none() {
-                // A rebuild target takes the place of the lost, and stands beside the living.
-                let is_live = |label| spaces.iter().any(|(other, _)| other.label == label);
-                seats.retain(|seat| seat.column != member.column || is_live(seat.label));
-                seats.push(Seat::new(member.label, member.column));
-            }
-        }
-        self.end_replacements(&mut seats);
-        spaces.retain(|(member, _)| seats.iter().any(|seat| seat.label == member.label));
-        for seat in &mut seats {
-            let live = spaces.iter().find(|(member, _)| member.label == seat.label);
-            if live.is_some() || seat.member {
-                seat.last_seen = self.known_mark();
-            }
-            seat.member = live.is_some();
-            seat.others_moved = live.is_none() && (seat.others_moved || moved);
-            if let Some((member, space)) = live {
-                seat.path = remembered_path(&*member.site);
-                seat.disk_bytes = space.total_bytes;
-            }
-        }
-        (
-            spaces.into_iter().map(|(member, _)| member).collect(),
-            seats,
-        )
-    }
-
-    /// Where a column has two seats, drops the older if the newer is complete, or else the newer if
-    /// it is gone.
-    fn end_replacements(&self, seats: &mut Vec<Seat>) {
-        let is_current = |seat: &Seat| {
-            self.members
-                .find(seat.label)
-                .is_some_and(|m| m.is_current())
-        };
-        let mut dropped = Vec::new();
-        for (place, old) in seats.iter().enumerate() {
-            let mut later = seats[place + 1..].iter();
-            match later.find(|seat| seat.column == old.column) {
-                Some(new) if is_current(new) => dropped.push(old.label),
-                Some(new) if is_current(old) && self.members.find(new.label).is_none() => {
-                    dropped.push(new.label);
-                }
-                _ => {}
-            }
-        }
-        seats.retain(|seat| !dropped.contains(&seat.label));
-        for member in dropped
-            .into_iter()
-            .filter_map(|label| self.members.find(label))
-        {
-            self.members.remove(&member);
-            (self.members.sites.lock()).retain(|site| site.name() != member.site.name());
-        }
-    }
-
-    /// For each backend that is away or behind, a transaction that it is known to hold in full.
-    pub(super) fn absent_since(&self) -> Vec<TxnId> {
-        let held = |seat: &Seat| match self.members.find(seat.label) {
-            Some(member) => member.behind.lock().map(|behind| behind.since),
-            None => Some(seat.last_seen),
-        };
-        let epoch = self.members.epoch.read();
-        epoch.seats().iter().filter_map(held).collect()
     }
 }

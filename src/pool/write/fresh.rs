@@ -2,11 +2,11 @@
 
 use mubfs_backends::{Column, ColumnBatch, ColumnHead, Holds, PAGE_BYTES, Purpose, TxnId};
 
-use super::Pool;
-use super::address::{Page, Stripe};
-use super::error::Result;
-use super::link::Lane;
-use super::writer::Writer;
+use super::Writer;
+use super::chain::ChainLock;
+use crate::pool::error::Result;
+use crate::pool::layout::{GroupRecord, Page, Stripe};
+use crate::pool::members::Lane;
 
 /// One batch is encoded while the backends write the ones before.
 const BATCH_BYTES: usize = 4 << 20;
@@ -17,7 +17,7 @@ pub(super) struct FreshStripe {
     pub pages: Vec<(Column, usize, Page)>,
 }
 
-pub(super) fn empty_batch(stamp: TxnId, purpose: Purpose) -> ColumnBatch {
+pub(in crate::pool) fn empty_batch(stamp: TxnId, purpose: Purpose) -> ColumnBatch {
     ColumnBatch {
         stamp,
         purpose,
@@ -28,26 +28,27 @@ pub(super) fn empty_batch(stamp: TxnId, purpose: Purpose) -> ColumnBatch {
     }
 }
 
-pub(super) fn column_head(stripe: &Stripe, column: Column) -> ColumnHead {
+pub(in crate::pool) fn column_head(stripe: &Stripe, column: Column) -> ColumnHead {
     ColumnHead {
         stripe: stripe.reference,
-        holds: match stripe.bearers.contains(column) {
+        holds: match stripe.data_columns.contains(column) {
             true => Holds::Both,
             false => Holds::Parity,
         },
     }
 }
 
-impl Pool {
+impl Writer {
     /// Returns once the stripes are durable on every member that has not been faulted.
-    pub(super) fn write_fresh(&self, writer: &Writer, stripes: &[FreshStripe]) -> Result<()> {
+    pub(super) fn write_fresh(&self, chain: &ChainLock, stripes: &[FreshStripe]) -> Result<()> {
+        self.assert_unused(stripes)?;
         let code = self.geometry.code();
         let batch_stripes = BATCH_BYTES.div_ceil(code.columns() * code.block_bytes());
         let mut tickets = Vec::new();
         let mut chunks = stripes.chunks(batch_stripes).peekable();
         while let Some(chunk) = chunks.next() {
-            let mut batches = self.encode_fresh(writer.head.next(), chunk);
-            let mut members = writer.members.iter().peekable();
+            let mut batches = self.encode_fresh(chain.head().next(), chunk);
+            let mut members = chain.recipients().iter().peekable();
             while let Some(member) = members.next() {
                 let own = &mut batches[member.column.index()];
                 own.sync = chunks.peek().is_none();
@@ -67,7 +68,22 @@ impl Pool {
         for (member, ticket) in tickets {
             self.members.wait(member, ticket);
         }
-        self.check()
+        self.members.check()
+    }
+
+    /// Fresh stripes bypass the log, so a crash must find nothing committed in their place.
+    fn assert_unused(&self, stripes: &[FreshStripe]) -> Result<()> {
+        let position = |fresh: &FreshStripe| self.geometry.group_of(fresh.stripe.reference.id);
+        for some in stripes.chunk_by(|left, right| position(left).0 == position(right).0) {
+            let record = GroupRecord::get(&self.index, &self.geometry, position(&some[0]).0)?;
+            for (group, place) in some.iter().map(position) {
+                let live = record
+                    .as_ref()
+                    .and_then(|r| r.stripe(&self.geometry, group, place));
+                assert!(live.is_none(), "a live stripe is about to be overwritten");
+            }
+        }
+        Ok(())
     }
 
     /// A batch for each column.
@@ -90,7 +106,7 @@ impl Pool {
             let (mut data, mut parity) = (Vec::new(), Vec::new());
             for (column, (batch, start)) in (0..).map(Column).zip(batches.iter_mut().zip(starts)) {
                 batch.columns.push(column_head(stripe, column));
-                if stripe.bearers.contains(column) {
+                if stripe.data_columns.contains(column) {
                     batch.data.resize(start + block_bytes, 0);
                 }
                 data.push(&batch.data[start..]);

@@ -2,15 +2,16 @@
 
 use std::time::{Duration, Instant};
 
-use super::Pool;
-
 /// Writers go at full speed until the fullest log reaches this.
 const FREE_PERCENT: u32 = 75;
+
 /// The delay for each page halfway from there to full. It grows without bound towards full, so
 /// writers settle at the speed of the folds, whatever the disks.
 const HALFWAY_DELAY: Duration = Duration::from_micros(50);
+
 /// Shorter delays add up until they are worth a sleep.
-const SHORTEST_SLEEP: Duration = Duration::from_millis(1);
+pub(super) const SHORTEST_SLEEP: Duration = Duration::from_millis(1);
+
 const LONGEST_DELAY: Duration = Duration::from_secs(1);
 
 #[derive(Default)]
@@ -23,23 +24,13 @@ pub(super) struct Pace {
 
 impl Pace {
     /// How long a writer of `pages` should sleep.
-    fn delay(&mut self, pages: u64, now: Instant) -> Duration {
+    pub fn delay(&mut self, pages: u64, now: Instant) -> Duration {
         let percent = u32::from(self.fill_percent.min(100));
         let pressure = f64::from(percent.saturating_sub(FREE_PERCENT)) / f64::from(101 - percent);
         let delay = HALFWAY_DELAY.mul_f64(pressure * pressure * pages as f64);
         let paid = self.paid.map_or(now, |paid| paid.max(now)) + delay.min(LONGEST_DELAY);
         self.paid = Some(paid);
         paid - now
-    }
-}
-
-impl Pool {
-    /// Call this, holding no lock that others need, after accepting `pages` for in-place updates.
-    pub(crate) fn pace(&self, pages: u64) {
-        let delay = self.pace.lock().delay(pages, Instant::now());
-        if pages > 0 && delay >= SHORTEST_SLEEP {
-            std::thread::sleep(delay);
-        }
     }
 }
 

@@ -1,165 +1,125 @@
 //! Collecting a transaction's pages and metadata, and committing them.
-//!
-//! Fresh stripes are made durable on every member first. Then each member gets one frame, with the
-//! metadata changes and its part of the in-place updates.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
-use std::sync::atomic::Ordering;
 
 use mubfs_backends::{
-    Allocation, ChangesBuilder, Column, Frame, GroupId, PAGE_BYTES, Update, bits, xor_into,
+    Allocation, ChangesBuilder, Column, Frame, Geometry, GroupId, PAGE_BYTES, Update, xor_into,
 };
-use parking_lot::MutexGuard;
 
-use super::address::{BlockId, Page, PageAddress};
-use super::error::Result;
+use super::Writer;
+use super::chain::ChainLock;
 use super::fresh::FreshStripe;
-use super::history::{History, Written};
-use super::member::{Member, count_columns};
-use super::placement::Placement;
-use super::read::Want;
-use super::writer::Writer;
-use super::{Pool, Room};
 use crate::index::ChangeSet;
+use crate::pool::alloc::Reservation;
+use crate::pool::error::Result;
+use crate::pool::layout::{BlockId, History, Page, PageAddress, PageMask, Written};
+use crate::pool::read::PageRequest;
 
 /// The one open transaction.
 ///
 /// Dropping it after `place`, `write` or `seal` stops the pool, since memory would then be ahead
 /// of the backends for good.
 pub struct Transaction<'a> {
-    pool: &'a Pool,
-    writer: MutexGuard<'a, Writer>,
+    writer: &'a Writer,
+    chain: ChainLock<'a>,
     /// What the stripes opened by this transaction are bound to.
     allocation: Allocation,
     changes: ChangeSet,
     /// The pool's own records.
-    pub(super) records: ChangeSet,
+    records: ChangeSet,
     /// What the pages to update hold now. `None` if that is lost.
     old_pages: BTreeMap<PageAddress, Option<Box<[u8]>>>,
     /// The written blocks, if their old pages have been read and nothing has changed since.
-    prepared: Option<Vec<Want>>,
+    prepared: Option<Vec<PageRequest>>,
     begun: bool,
 }
 
 /// A block's changed pages, as old XOR new.
 struct Difference {
-    want: Want,
+    request: PageRequest,
     bytes: Vec<u8>,
 }
 
-impl Pool {
-    /// Opens a transaction, after waiting for the one before.
-    pub fn begin(&self) -> Result<Transaction<'_>> {
-        let writer = self.writer.lock();
-        self.check_writable()?;
-        Ok(Transaction {
-            pool: self,
+impl<'a> Transaction<'a> {
+    pub(super) fn new(writer: &'a Writer, chain: ChainLock<'a>) -> Transaction<'a> {
+        Transaction {
             writer,
-            allocation: Allocation(self.members.draw()),
+            chain,
+            allocation: Allocation(writer.members.draw()),
             changes: ChangeSet::new(),
             records: ChangeSet::new(),
             old_pages: BTreeMap::new(),
             prepared: None,
             begun: false,
-        })
-    }
-
-    /// Whether the stripe is so damaged that it needs a backend which is away or behind. Updating
-    /// it in place would put that backend's parity out of date, and with it the stripe's last hope.
-    fn is_fragile(&self, want: &Want) -> bool {
-        let (code, suspects) = (self.geometry.code(), self.suspects.lock());
-        if suspects.is_empty() {
-            return false;
         }
-        let current = self.members.current();
-        let is_sound =
-            |member: &&Arc<Member>| !suspects.is_damaged(member.label, want.stripe.reference.id);
-        count_columns(current.iter().map(|member| member.column)) < code.columns()
-            && count_columns(current.iter().filter(is_sound).map(|m| m.column)) < code.needed()
     }
-}
 
-impl Transaction<'_> {
-    /// Gives each room the address of its first page. Whole blocks get consecutive addresses where
-    /// possible, and smaller runs share blocks. Every page placed must then be written.
-    pub fn place(&mut self, wanted: Vec<(Room, u64)>) -> Result<Vec<PageAddress>> {
-        let pool = self.pool;
+    /// Gives each reservation the address of its first page. Whole blocks get consecutive addresses
+    /// where possible, and smaller ranges share blocks. Every page placed must then be written.
+    pub fn place(&mut self, wanted: Vec<(Reservation, u64)>) -> Result<Vec<PageAddress>> {
         self.begun |= !wanted.is_empty();
-        // Shunning a damaged stripe takes away blocks that rooms counted on.
-        while pool.allocator.lock().spare_blocks() < 0 && pool.provision(0)? {}
-        let total_pages = wanted.iter().map(|(_, pages)| *pages as usize).sum();
-        let mut rooms = wanted.into_iter();
-        let mut allocator = pool.allocator.lock();
-        if allocator.spare_blocks() < 0 {
-            // A damaged stripe may still have pages that take a write, and no place stops the pool.
-            allocator.stop_shunning();
-        }
-        let mut placement =
-            Placement::new(&mut allocator, &pool.index, self.allocation, total_pages);
-        let place = |(mut room, pages): (Room, u64)| {
-            let claim = room
-                .claim
-                .take()
-                .expect("a room has a claim until it is placed");
-            assert!((1..=room.pages).contains(&pages));
-            placement.place(claim, pages as usize)
-        };
-        rooms.by_ref().map(place).collect()
+        self.writer.allocator.place(self.allocation, wanted)
+    }
+
+    /// Sets one of the pool's own records.
+    pub(in crate::pool) fn put_record(&mut self, key: Vec<u8>, value: Vec<u8>) {
+        self.records.insert(key, Some(value));
     }
 
     /// Sets a page that was just placed, or overwrites an allocated one.
     pub fn write(&mut self, address: PageAddress, page: Page) {
         (self.begun, self.prepared) = (true, None);
-        self.pool.staged.write().insert(address, page);
+        self.writer.reader.stage(address, page);
     }
 
     /// Takes in all index changes and frees so far. The caller keeps new ones out meanwhile.
     pub fn seal(&mut self) -> Result<()> {
-        let pool = self.pool;
+        let writer = self.writer;
         self.begun = true;
         self.prepared = None;
-        pool.index.seal(&mut self.changes);
-        let frees = pool.allocator.lock().seal(&pool.index)?;
-        let mut damage = pool.damage.lock();
+        writer.index.seal(&mut self.changes);
+        let frees = writer.allocator.seal()?;
+        let mut damage = writer.damage.lost();
         if !damage.is_empty() {
-            let blocks = frees.into_iter().flat_map(|run| pool.addresses.blocks(run));
+            let blocks = frees
+                .into_iter()
+                .flat_map(|range| writer.addresses.blocks(range));
             blocks.for_each(|(block, pages)| damage.remove(block, pages));
         }
         Ok(())
     }
 
     /// The written pages that are still allocated, by block.
-    fn written_blocks(&self) -> Result<Vec<Want>> {
-        let pool = self.pool;
-        let mut masks: Vec<(BlockId, u64)> = Vec::new();
-        for (block, page) in pool
-            .staged
-            .read()
+    fn written_blocks(&self) -> Result<Vec<PageRequest>> {
+        let writer = self.writer;
+        let mut masks: Vec<(BlockId, PageMask)> = Vec::new();
+        for (block, page) in writer
+            .reader
+            .staged()
             .keys()
-            .map(|a| pool.addresses.block_of(*a))
+            .map(|a| writer.addresses.block_of(*a))
         {
             match masks.last_mut() {
-                Some((last, mask)) if *last == block => *mask |= 1 << page,
-                _ => masks.push((block, 1 << page)),
+                Some((last, mask)) if *last == block => *mask |= PageMask::page(page),
+                _ => masks.push((block, PageMask::page(page))),
             }
         }
-        let (mut allocator, mut wants) = (pool.allocator.lock(), Vec::new());
+        let mut requests = Vec::new();
         for (block, mask) in masks {
-            let (stripe, column, used) = allocator.locate(&pool.index, block)?;
+            let (stripe, column, used) = writer.allocator.locate(block)?;
             let pages = mask & used;
-            wants.extend((pages != 0).then_some(Want {
+            requests.extend((!pages.is_empty()).then_some(PageRequest {
                 block,
                 stripe,
                 column,
                 pages,
             }));
         }
-        Ok(wants)
+        Ok(requests)
     }
 
-    fn is_fresh(&self, want: &Want) -> bool {
-        want.stripe.reference.allocation == self.allocation
+    fn is_fresh(&self, request: &PageRequest) -> bool {
+        request.stripe.reference.allocation == self.allocation
     }
 
     /// Reads the old pages of the in-place updates, and returns those newly found to be lost or to
@@ -174,35 +134,49 @@ impl Transaction<'_> {
     }
 
     /// Returns the written blocks, and their pages that were newly found to be lost.
-    fn read_old_pages(&mut self) -> Result<(Vec<Want>, Vec<PageAddress>)> {
-        let (pool, addresses) = (self.pool, self.pool.addresses);
+    fn read_old_pages(&mut self) -> Result<(Vec<PageRequest>, Vec<PageAddress>)> {
+        let (writer, addresses) = (self.writer, self.writer.addresses);
         let blocks = self.written_blocks()?;
-        let mut wants = blocks.clone();
-        wants.retain_mut(|want| {
-            for page in bits(if self.is_fresh(want) { 0 } else { want.pages }) {
-                let known = self
-                    .old_pages
-                    .contains_key(&addresses.address(want.block, page));
-                want.pages &= !(u64::from(known) << page);
+        let mut requests = blocks.clone();
+        requests.retain_mut(|request| {
+            if self.is_fresh(request) {
+                return false;
             }
-            want.pages != 0 && !self.is_fresh(want)
+            for page in request.pages.iter() {
+                if self
+                    .old_pages
+                    .contains_key(&addresses.address(request.block, page))
+                {
+                    request.pages -= PageMask::page(page);
+                }
+            }
+            !request.pages.is_empty()
         });
-        let (mut wants, fragile): (Vec<_>, Vec<_>) =
-            wants.into_iter().partition(|want| !pool.is_fragile(want));
-        let mut lost = pool.read_wants(
-            pool.members.committed(),
-            &wants,
-            &mut |want, page, bytes| {
-                let address = addresses.address(wants[want].block, page);
+        let (mut requests, fragile): (Vec<_>, Vec<_>) = requests
+            .into_iter()
+            .partition(|request| !writer.damage.is_fragile(request.stripe.reference.id));
+        let mut lost = writer.reader.read_pages(
+            writer.members.committed(),
+            &requests,
+            &mut |request, page, bytes| {
+                let address = addresses.address(requests[request].block, page);
                 self.old_pages.insert(address, Some(bytes.into()));
             },
         )?;
-        lost.extend(fragile.iter().map(|want| want.pages));
-        wants.extend(fragile);
+        lost.extend(fragile.iter().map(|request| request.pages));
+        requests.extend(fragile);
         let mut unwritable = Vec::new();
-        for (want, pages) in wants.iter().zip(lost).filter(|(_, pages)| *pages != 0) {
-            pool.allocator.lock().shun(want.stripe.reference.id);
-            unwritable.extend(bits(pages).map(|page| addresses.address(want.block, page)));
+        for (request, pages) in requests
+            .iter()
+            .zip(lost)
+            .filter(|(_, pages)| !pages.is_empty())
+        {
+            writer.allocator.quarantine(request.block)?;
+            unwritable.extend(
+                pages
+                    .iter()
+                    .map(|page| addresses.address(request.block, page)),
+            );
         }
         self.old_pages
             .extend(unwritable.iter().map(|address| (*address, None)));
@@ -214,63 +188,66 @@ impl Transaction<'_> {
         self.begun = true;
         let result = self.write_out();
         self.begun = false;
-        result.inspect_err(|error| self.pool.members.fail(error.to_string()))
+        result.inspect_err(|error| self.writer.members.fail(error.to_string()))
     }
 
     fn write_out(&mut self) -> Result<()> {
-        let pool = self.pool;
+        let writer = self.writer;
         let blocks = match self.prepared.take() {
             Some(blocks) => blocks,
             None => self.read_old_pages()?.0,
         };
-        let emptied = pool.allocator.lock().finish(&mut self.records);
-        pool.damage.lock().save(&mut self.records);
+        let emptied = writer.allocator.finish(&mut self.records);
+        writer.damage.lost().save(&mut self.records);
         if blocks.is_empty() && self.changes.is_empty() && self.records.is_empty() {
-            pool.staged.write().clear();
-            pool.allocator.lock().commit();
+            writer.reader.take_staged();
+            writer.allocator.commit();
             return Ok(());
         }
-        let (fresh, live): (Vec<_>, Vec<_>) = blocks.iter().partition(|want| self.is_fresh(want));
-        pool.write_fresh(&self.writer, &self.fresh_stripes(&fresh))?;
+        let (fresh, live): (Vec<_>, Vec<_>) =
+            blocks.iter().partition(|request| self.is_fresh(request));
+        writer.write_fresh(&self.chain, &self.fresh_stripes(&fresh))?;
         let differences = self.differences(&live);
-        // This settles the frame's number, which the next step records.
-        pool.exclude_faulted(&mut self.writer)?;
-        self.note_touched(&blocks)?;
-        let mut frame = self.writer.next_frame(pool.members.committed());
+        // This fixes the frame's number, which the next step records.
+        self.chain.exclude_faulted()?;
+        self.note_history(&blocks)?;
+        let mut frame = self.chain.next_frame();
         frame.changes = self.take_changes();
         let metadata_bytes = frame.changes.as_bytes().len() as u64;
         let (records, mut shipped_bytes) = (std::mem::take(&mut self.records), 0);
-        pool.commit_frame(
-            &mut self.writer,
-            |column| frame_for(pool, column, &frame, &differences, &mut shipped_bytes),
+        self.chain.commit_frame(
+            |column| {
+                frame_for(
+                    &writer.geometry,
+                    column,
+                    &frame,
+                    &differences,
+                    &mut shipped_bytes,
+                )
+            },
             || {
-                pool.index.commit(records);
-                pool.allocator.lock().commit();
-                let mut suspects = pool.suspects.lock();
+                writer.index.commit(records);
+                writer.allocator.commit();
+                let mut suspects = writer.damage.suspects();
                 emptied
                     .iter()
                     .for_each(|id| suspects.forget(id.0..id.0 + 1));
                 drop(suspects);
-                std::mem::take(&mut *pool.staged.write())
+                writer.reader.take_staged()
             },
         )?;
-        pool.unprobed_bytes
-            .fetch_add(metadata_bytes, Ordering::Relaxed);
+        writer.members.add_unprobed_bytes(metadata_bytes);
         let data_bytes = differences.iter().map(|d| d.bytes.len() as u64).sum();
-        let fresh_pages: u32 = fresh.iter().map(|want| want.pages.count_ones()).sum();
-        pool.count_commit(
-            data_bytes,
-            shipped_bytes,
-            u64::from(fresh_pages) * PAGE_BYTES as u64,
-        );
-        pool.after_commit();
+        let fresh_pages: usize = fresh.iter().map(|request| request.pages.count()).sum();
+        writer.after_commit(data_bytes, shipped_bytes, (fresh_pages * PAGE_BYTES) as u64);
+
         Ok(())
     }
 
-    fn fresh_stripes(&self, blocks: &[Want]) -> Vec<FreshStripe> {
-        let (staged, addresses) = (self.pool.staged.read(), self.pool.addresses);
-        let pages_of = |want: &Want| {
-            let (block, column) = (want.block, want.column);
+    fn fresh_stripes(&self, blocks: &[PageRequest]) -> Vec<FreshStripe> {
+        let (staged, addresses) = (self.writer.reader.staged(), self.writer.addresses);
+        let pages_of = |request: &PageRequest| {
+            let (block, column) = (request.block, request.column);
             let staged = &staged;
             let page = move |page| {
                 (
@@ -279,7 +256,7 @@ impl Transaction<'_> {
                     staged[&addresses.address(block, page)].clone(),
                 )
             };
-            bits(want.pages).map(page)
+            request.pages.iter().map(page)
         };
         let stripes = blocks.chunk_by(|left, right| left.stripe == right.stripe);
         stripes
@@ -290,37 +267,37 @@ impl Transaction<'_> {
             .collect()
     }
 
-    fn differences(&mut self, blocks: &[Want]) -> Vec<Difference> {
-        let (staged, addresses) = (self.pool.staged.read(), self.pool.addresses);
+    fn differences(&mut self, blocks: &[PageRequest]) -> Vec<Difference> {
+        let (staged, addresses) = (self.writer.reader.staged(), self.writer.addresses);
         let old_pages = std::mem::take(&mut self.old_pages);
-        let difference = |want: &Want| {
-            let mut bytes = Vec::with_capacity(want.pages.count_ones() as usize * PAGE_BYTES);
-            let mut want = *want;
-            for page in bits(want.pages) {
-                let (address, start) = (addresses.address(want.block, page), bytes.len());
+        let difference = |request: &PageRequest| {
+            let mut bytes = Vec::with_capacity(request.pages.count() * PAGE_BYTES);
+            let mut request = *request;
+            for page in request.pages.iter() {
+                let (address, start) = (addresses.address(request.block, page), bytes.len());
                 match &old_pages[&address] {
                     Some(old) => bytes.extend_from_slice(old),
-                    None => want.pages &= !(1 << page),
+                    None => request.pages -= PageMask::page(page),
                 }
                 xor_into(&mut bytes[start..], &*staged[&address]);
             }
-            (want.pages != 0).then_some(Difference { want, bytes })
+            (!request.pages.is_empty()).then_some(Difference { request, bytes })
         };
         blocks.iter().filter_map(difference).collect()
     }
 
     /// Records what changes, for backends that turn out to have missed this transaction.
-    fn note_touched(&mut self, blocks: &[Want]) -> Result<()> {
-        let (pool, txn) = (self.pool, self.writer.head.next());
+    fn note_history(&mut self, blocks: &[PageRequest]) -> Result<()> {
+        let (writer, txn) = (self.writer, self.chain.head().next());
         let mut groups = BTreeMap::<GroupId, Written>::new();
-        for want in blocks {
-            let (group, place) = pool.geometry.group_of(want.stripe.reference.id);
+        for request in blocks {
+            let (group, place) = writer.geometry.group_of(request.stripe.reference.id);
             let written = groups.entry(group).or_default();
-            written.add(place, want.block.index, !self.is_fresh(want));
+            written.add(place, request.block.index, !self.is_fresh(request));
         }
-        let absent_since = pool.absent_since();
+        let absent_since = writer.members.absent_since();
         for (group, written) in groups {
-            let mut history = History::get(&pool.index, group)?;
+            let mut history = History::get(&writer.index, group)?;
             history.note(txn, &written, &absent_since);
             history.save(group, &mut self.records);
         }
@@ -344,7 +321,7 @@ impl Transaction<'_> {
 impl Drop for Transaction<'_> {
     fn drop(&mut self) {
         if self.begun {
-            self.pool
+            self.writer
                 .members
                 .fail("a transaction could not be completed".to_owned());
         }
@@ -353,7 +330,7 @@ impl Drop for Transaction<'_> {
 
 /// `common` with one column's part of the updates. Counts what is shipped to others than the owner.
 fn frame_for(
-    pool: &Pool,
+    geometry: &Geometry,
     column: Column,
     common: &Frame,
     differences: &[Difference],
@@ -363,15 +340,15 @@ fn frame_for(
     // At 4+2 a column's part is between three eighths and a half of the data.
     let data_bytes: usize = differences.iter().map(|d| d.bytes.len()).sum();
     frame.payload.reserve(data_bytes / 2);
-    for Difference { want, bytes } in differences {
+    for Difference { request, bytes } in differences {
         let start = frame.payload.len();
         let update = Update {
-            stripe: want.stripe.reference,
-            owner: want.column,
-            mask: pool.geometry.planes_of(want.pages),
+            stripe: request.stripe.reference,
+            owner: request.column,
+            mask: geometry.planes_of(request.pages.0),
         };
-        frame.push(&pool.geometry, column, update, bytes);
-        if column != want.column {
+        frame.push(geometry, column, update, bytes);
+        if column != request.column {
             *shipped_bytes += (frame.payload.len() - start) as u64;
         }
     }

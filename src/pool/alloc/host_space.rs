@@ -1,0 +1,226 @@
+//! Taking host space for groups before a write is answered, and giving it back.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use mubfs_backends::{BackendError, Column, DiskSpace, GroupId, GroupSpace, PAGE_BYTES};
+
+use super::{Allocator, capacity};
+use crate::pool::PoolError;
+use crate::pool::error::Result;
+use crate::pool::members::{Lane, Member};
+
+/// The most groups that are provisioned in one step.
+const MAX_BURST_GROUPS: usize = 32;
+
+/// Empty groups are kept this long after space was last needed.
+const KEEP_SPARE: Duration = Duration::from_secs(2);
+
+/// The pool's size, as `df` shows it.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct Space {
+    /// The data it holds and can still take.
+    pub total_bytes: u64,
+    /// The data it can still take.
+    pub free_bytes: u64,
+}
+
+/// Held while host space is taken or returned.
+#[derive(Default)]
+pub(super) struct Provisioning {
+    /// Doubles while a writer keeps asking, so that it seldom waits.
+    burst_groups: usize,
+    last: Option<Instant>,
+}
+
+impl Allocator {
+    /// The pool's size as of the last probes, which are at most a second old.
+    pub fn space(&self) -> Space {
+        let future_bytes = capacity::data_bytes(&self.geometry, &self.free_by_column());
+        let (table, shape) = (self.table.lock(), self.geometry.shape());
+        let block_bytes = u64::from(shape.block_bytes);
+        let blocks = table.free_space.total_width() * u64::from(shape.group_stripes);
+        let gap_bytes = table.free_space.gap_pages * PAGE_BYTES as u64;
+        let spare_bytes = table.spare_blocks().max(0) as u64 * block_bytes + gap_bytes;
+        Space {
+            total_bytes: future_bytes.saturating_add(blocks * block_bytes),
+            free_bytes: future_bytes.saturating_add(spare_bytes),
+        }
+    }
+
+    /// Fails with `Full` if more metadata would leave a backend unable to compact its copy.
+    pub fn check_metadata_room(&self) -> Result<()> {
+        self.members.check_writable()?;
+        let has_room = || {
+            let unprobed = self.members.unprobed_bytes() + self.index.unsealed_bytes();
+            let margin = capacity::headroom_bytes(self.geometry.shape()) / 4 + 2 * unprobed;
+            let free = self.free_spaces();
+            free.iter().all(|(_, free_bytes)| *free_bytes >= margin)
+        };
+        if !has_room() {
+            self.release_spare(true);
+            self.members.fold_all()?;
+            self.members.probe_all();
+        }
+        has_room().then_some(()).ok_or(PoolError::Full)
+    }
+
+    /// Each live member's free space, less room for one more copy of its metadata.
+    fn free_spaces(&self) -> Vec<(Arc<Member>, u64)> {
+        let spare = |(member, space): (Arc<Member>, DiskSpace)| {
+            let metadata_bytes = member.health.lock().metadata_bytes;
+            (member, space.free_bytes.saturating_sub(metadata_bytes))
+        };
+        self.members.spaces().into_iter().map(spare).collect()
+    }
+
+    /// The host space that the groups take in one column.
+    pub fn column_bytes(&self, column: Column) -> u64 {
+        let free_space = &self.table.lock().free_space;
+        let bearing = free_space.bearing(column);
+        bearing * self.geometry.group_bytes(true)
+            + (free_space.count() - bearing) * self.geometry.group_bytes(false)
+    }
+
+    /// Each column's free space for new groups.
+    fn free_by_column(&self) -> Vec<u64> {
+        let shape = self.geometry.shape();
+        let mut free_bytes = vec![u64::MAX; shape.columns.into()];
+        let mut limit = |column: Column, bytes: u64| {
+            free_bytes[column.index()] = bytes.min(free_bytes[column.index()]);
+        };
+        for (member, free_bytes) in self.free_spaces() {
+            limit(
+                member.column,
+                free_bytes.saturating_sub(capacity::headroom_bytes(shape)),
+            );
+        }
+        // A column that is yet to be rebuilt should still fit on a disk like its last one.
+        let epoch = self.members.epoch.read().clone();
+        for seat in epoch.seats() {
+            if !(self.members.find(seat.label)).is_some_and(|member| member.is_current()) {
+                let taken = capacity::fixed_bytes(shape) + self.column_bytes(seat.column);
+                limit(seat.column, seat.disk_bytes.saturating_sub(taken));
+            }
+        }
+        free_bytes
+    }
+
+    /// Adds groups unless `spare_blocks` are already spare. False if the disks are full.
+    pub fn provision(&self, spare_blocks: i64) -> Result<bool> {
+        let mut provisioning = self.provisioning.lock();
+        if self.table.lock().spare_blocks() >= spare_blocks {
+            return Ok(true);
+        }
+        self.members.probe_all();
+        let burst_groups = (2 * provisioning.burst_groups).clamp(1, MAX_BURST_GROUPS);
+        provisioning.last = Some(Instant::now());
+        for groups in [burst_groups, 1] {
+            provisioning.burst_groups = groups;
+            if self.provision_groups(groups)? {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+
+    fn provision_groups(&self, count: usize) -> Result<bool> {
+        let mut free_bytes = self.free_by_column();
+        let vacant = self.table.lock().free_space.vacant(count).into_iter();
+        let groups: Vec<_> = vacant
+            .map_while(|id| Some((id, capacity::take_group(&self.geometry, &mut free_bytes)?)))
+            .collect();
+        if groups.is_empty() {
+            return self.members.check().map(|()| false);
+        }
+        let members = self.members.live();
+        let answers = self.members.ask(&members, Lane::Read, |member| {
+            let wanted: Vec<_> = (groups.iter())
+                .map(|(group, data_columns)| GroupSpace {
+                    group: *group,
+                    bears_data: data_columns.contains(member.column),
+                })
+                .collect();
+            move |backend| {
+                backend.provision(&wanted)?;
+                backend.probe()
+            }
+        });
+        let mut full = false;
+        for (member, answer) in members.iter().zip(answers) {
+            match answer {
+                Err(BackendError::Full) => full = true,
+                other => self.members.note_probe(member, other),
+            }
+        }
+        self.members.check()?;
+        if full {
+            self.release(groups.iter().map(|(id, _)| *id));
+        } else {
+            let mut table = self.table.lock();
+            (groups.into_iter()).for_each(|(id, data_columns)| table.add_group(id, data_columns));
+        }
+        Ok(!full)
+    }
+
+    /// Returns empty groups to the host: all of them, or those that a busy writer will not need.
+    pub fn release_spare(&self, all: bool) {
+        let mut provisioning = self.provisioning.lock();
+        let busy = !all
+            && provisioning
+                .last
+                .is_some_and(|last| last.elapsed() < KEEP_SPARE);
+        let shape = self.geometry.shape();
+        let group_blocks = u64::from(shape.group_stripes) * u64::from(shape.columns);
+        let mut spare_blocks = 2 * MAX_BURST_GROUPS as u64 * group_blocks;
+        if !busy {
+            (provisioning.burst_groups, spare_blocks) = (0, 0);
+        }
+        let groups = self.table.lock().take_empty_groups(spare_blocks);
+        self.release(groups.into_iter());
+    }
+
+    fn release(&self, groups: impl Iterator<Item = GroupId>) {
+        let table = self.table.lock();
+        let mut ranges: Vec<_> = groups
+            .map(|id| table.free_space.unused_around(id))
+            .collect();
+        drop(table);
+        ranges.dedup();
+        if !ranges.is_empty() {
+            self.release_on(&self.members.live(), ranges);
+        }
+    }
+
+    /// Returns the space that a crash or an absence left taken on `members`.
+    pub fn release_unused(&self, members: &[Arc<Member>]) {
+        let _provisioning = self.provisioning.lock();
+        let ranges = self.table.lock().free_space.unused();
+        self.release_on(members, ranges);
+    }
+
+    fn release_on(&self, members: &[Arc<Member>], ranges: Vec<std::ops::Range<GroupId>>) {
+        for range in &ranges {
+            let is_unused = self
+                .table
+                .lock()
+                .free_space
+                .ids(range.clone())
+                .next()
+                .is_none();
+            assert!(is_unused, "groups that are in use are about to be released");
+        }
+        let ranges = Arc::new(ranges);
+        let answers = self.members.ask(members, Lane::Write, |_| {
+            let ranges = ranges.clone();
+            move |backend| match backend.release(&ranges) {
+                // Punching a hole can itself need space. The next mount tries again.
+                Ok(()) | Err(BackendError::Full) => backend.probe(),
+                Err(error) => Err(error),
+            }
+        });
+        (members.iter().zip(answers))
+            .for_each(|(member, answer)| self.members.note_probe(member, answer));
+    }
+}

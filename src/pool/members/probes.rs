@@ -1,0 +1,104 @@
+//! Asking members whether they are still there, how much space they have, and what damage they met.
+
+use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::time::Duration;
+
+use mubfs_backends::{DiskSpace, GroupId, Health};
+
+use super::Members;
+use super::link::{Answer, Lane};
+use super::member::Member;
+
+/// How long `poll_probes` waits for each answer.
+const POLL_PATIENCE: Duration = Duration::from_millis(25);
+
+/// Groups in which a member has found damage by itself.
+pub(in crate::pool) struct DamageReport {
+    pub member: Arc<Member>,
+    pub groups: Vec<Range<GroupId>>,
+}
+
+/// What each of `spaces` may count on, when those on one filesystem share it evenly.
+pub(in crate::pool) fn divide_disks(spaces: &[DiskSpace]) -> Vec<DiskSpace> {
+    let share = |space: &DiskSpace| {
+        let sharers = spaces.iter().filter(|other| other.device == space.device);
+        let count = sharers.count() as u64;
+        DiskSpace {
+            device: space.device,
+            total_bytes: space.total_bytes / count,
+            free_bytes: space.free_bytes / count,
+        }
+    };
+    spaces.iter().map(share).collect()
+}
+
+impl Members {
+    pub fn note_probe(&self, member: &Arc<Member>, answer: Answer<Health>) {
+        let Some(mut health) = self.accept(member, answer) else {
+            return;
+        };
+        let mut groups = std::mem::take(&mut health.suspects);
+        *member.health.lock() = health;
+        if !groups.is_empty() {
+            let end = member.blank_from();
+            groups
+                .iter_mut()
+                .for_each(|range| range.end = range.end.min(end));
+            let member = member.clone();
+            self.reports.push(DamageReport { member, groups });
+        }
+    }
+
+    /// The oldest report that nobody has taken.
+    pub fn take_report(&self) -> Option<DamageReport> {
+        self.reports.pop()
+    }
+
+    /// Probes every member now, and waits for the answers.
+    pub fn probe_all(&self) {
+        let members = self.live();
+        self.unprobed_bytes.store(0, Ordering::Relaxed);
+        let answers = self.ask(&members, Lane::Read, |_| |backend| backend.probe());
+        (members.iter().zip(answers)).for_each(|(member, answer)| self.note_probe(member, answer));
+    }
+
+    /// Keeps a probe under way on every member, and takes the answers that have come.
+    pub fn poll_probes(&self) {
+        let members = self.live();
+        for member in &members {
+            let submit = || member.link.submit(Lane::Read, |backend| backend.probe());
+            member.probing.lock().get_or_insert_with(submit);
+        }
+        let mut probed_bytes = self.unprobed_bytes();
+        for member in &members {
+            let mut probing = member.probing.lock();
+            match (probing.as_mut()).and_then(|ticket| member.link.poll(ticket, POLL_PATIENCE)) {
+                Some(answer) => {
+                    *probing = None;
+                    self.note_probe(member, answer);
+                }
+                None => probed_bytes = 0,
+            }
+        }
+        let rest = |bytes: u64| Some(bytes.saturating_sub(probed_bytes));
+        let _ = (self.unprobed_bytes).fetch_update(Ordering::Relaxed, Ordering::Relaxed, rest);
+    }
+
+    /// The metadata that was committed since the members' space was last measured.
+    pub fn unprobed_bytes(&self) -> u64 {
+        self.unprobed_bytes.load(Ordering::Relaxed)
+    }
+
+    pub fn add_unprobed_bytes(&self, bytes: u64) {
+        self.unprobed_bytes.fetch_add(bytes, Ordering::Relaxed);
+    }
+
+    /// The live members, each with its share of its disk.
+    pub fn spaces(&self) -> Vec<(Arc<Member>, DiskSpace)> {
+        let members = self.live();
+        let spaces: Vec<_> = members.iter().map(|m| m.health.lock().space).collect();
+        members.into_iter().zip(divide_disks(&spaces)).collect()
+    }
+}

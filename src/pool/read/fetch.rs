@@ -1,0 +1,116 @@
+//! One batch of reads from one member.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use mubfs_backends::{BackendError, Column, PAGE_BYTES, Pages, Read, TxnId};
+use mubfs_code::ColumnRef;
+
+use super::Reader;
+use crate::pool::layout::CellMask;
+use crate::pool::members::{Answer, Lane, Member, Ticket};
+
+/// What is asked of a member.
+#[derive(Clone, Copy)]
+pub(in crate::pool) enum Fetch {
+    /// The pages and parity that the reads name.
+    Pages,
+    /// Its repair shares for this column.
+    Shares(Column),
+}
+
+/// One member's answer, with each read's place in it.
+pub(in crate::pool) struct Reply {
+    pub member: Arc<Member>,
+    pub pages: Pages,
+    parts: Vec<(Range<usize>, Range<usize>)>,
+}
+
+impl Reply {
+    pub fn part(&self, read: usize) -> ColumnRef<'_> {
+        let (data, parity) = self.parts[read].clone();
+        ColumnRef {
+            data: &self.pages.data[data],
+            parity: &self.pages.parity[parity],
+        }
+    }
+
+    pub fn damage(&self, read: usize) -> CellMask {
+        let damaged = &self.pages.damaged;
+        let place = damaged.binary_search_by_key(&(read as u32), |(index, _)| *index);
+        place.map_or(CellMask::NONE, |place| damaged[place].1.into())
+    }
+
+    pub fn downloaded_bytes(&self) -> u64 {
+        (self.pages.data.len() + self.pages.parity.len()) as u64
+    }
+}
+
+/// A request for a `Reply`.
+pub(in crate::pool) struct PendingRead {
+    member: Arc<Member>,
+    ticket: Ticket<Pages>,
+    parts: Vec<(Range<usize>, Range<usize>)>,
+}
+
+/// Passes on `pages` if they hold these many bytes of data and of parity.
+pub(super) fn check_answer(pages: Pages, lengths: (usize, usize)) -> Answer<Pages> {
+    let sound = (pages.data.len(), pages.parity.len()) == lengths
+        && pages.damaged.is_sorted_by_key(|(index, _)| *index);
+    let invalid = || BackendError::Invalid("it answered a read wrongly".to_owned());
+    sound.then_some(pages).ok_or_else(invalid)
+}
+
+impl Reader {
+    pub fn start_read(
+        &self,
+        member: Arc<Member>,
+        at: TxnId,
+        fetch: Fetch,
+        reads: Vec<Read>,
+    ) -> PendingRead {
+        let divisor = if let Fetch::Shares(_) = fetch { 2 } else { 1 };
+        let (mut data_end, mut parity_end) = (0, 0);
+        let part = |read: &Read| {
+            let (data, parity) = (data_end, parity_end);
+            data_end += read.data.count_ones() as usize * PAGE_BYTES / divisor;
+            parity_end +=
+                read.parity.count_ones() as usize * self.geometry.page_parity_bytes() / divisor;
+            (data..data_end, parity..parity_end)
+        };
+        let parts = reads.iter().map(part).collect();
+        let at = member.reads_until.get().map_or(at, |held| at.min(*held));
+        let ticket = member.link.submit(Lane::Read, move |backend| {
+            let pages = match fetch {
+                Fetch::Pages => backend.read(at, &reads),
+                Fetch::Shares(lost) => backend.repair_shares(at, lost, &reads),
+            };
+            check_answer(pages?, (data_end, parity_end))
+        });
+        PendingRead {
+            member,
+            ticket,
+            parts,
+        }
+    }
+
+    /// The answer, unless the member failed.
+    pub fn receive(
+        &self,
+        PendingRead {
+            member,
+            ticket,
+            parts,
+        }: PendingRead,
+    ) -> Option<Reply> {
+        let pages = self.members.wait(&member, ticket)?;
+        if member.is_current() {
+            self.members.count_damage(&member, pages.damaged.len());
+        }
+        Some(Reply {
+            member,
+            pages,
+            parts,
+        })
+    }
+}

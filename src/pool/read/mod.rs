@@ -1,0 +1,101 @@
+//! Reading pages as of one committed transaction.
+//!
+//! A reader takes a `View`, looks up addresses, and reads them. While any view lives no commit is
+//! published, so no page is reused and no backend folds past the view. A page comes from the open
+//! transaction if that has written it, and else from its own backend. Failing that, its stripe is
+//! gathered from the others and decoded: from k whole columns, or cell by cell. Damage that is met
+//! on the way is queued for `repair`.
+//!
+//! Lock order: `views`, the lock of the pool's user, `staged`, and then the folders below. Never
+//! take two views, and never wait for a commit while holding one.
+
+mod decode;
+mod fetch;
+mod gather;
+mod pages;
+mod solve;
+mod view;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use mubfs_backends::{Geometry, TxnId};
+use parking_lot::{RwLock, RwLockReadGuard};
+
+pub(super) use self::decode::Decoded;
+pub(super) use self::fetch::{Fetch, Reply};
+pub(super) use self::gather::{Fetched, Gathered};
+pub(super) use self::pages::PageRequest;
+pub(super) use self::solve::Solved;
+pub use self::view::View;
+use crate::index::Index;
+use crate::pool::damage::KnownDamage;
+use crate::pool::layout::{Addresses, Page, PageAddress};
+use crate::pool::members::Members;
+
+/// The pages that the open transaction has written.
+pub(super) type Staged = BTreeMap<PageAddress, Page>;
+
+pub(super) struct Reader {
+    geometry: Arc<Geometry>,
+    addresses: Addresses,
+    index: Arc<Index>,
+    members: Arc<Members>,
+    damage: Arc<KnownDamage>,
+    views: RwLock<()>,
+    staged: RwLock<Staged>,
+}
+
+impl Reader {
+    pub fn new(
+        geometry: Arc<Geometry>,
+        index: Arc<Index>,
+        members: Arc<Members>,
+        damage: Arc<KnownDamage>,
+    ) -> Reader {
+        Reader {
+            addresses: Addresses::new(&geometry),
+            geometry,
+            index,
+            members,
+            damage,
+            views: RwLock::default(),
+            staged: RwLock::default(),
+        }
+    }
+
+    pub fn view(&self) -> View<'_> {
+        View::new(self, self.views.read())
+    }
+
+    /// Shows readers a page before it is committed.
+    pub fn stage(&self, address: PageAddress, page: Page) {
+        self.staged.write().insert(address, page);
+    }
+
+    pub fn staged(&self) -> RwLockReadGuard<'_, Staged> {
+        self.staged.read()
+    }
+
+    pub fn take_staged(&self) -> Staged {
+        std::mem::take(&mut self.staged.write())
+    }
+
+    /// Shows readers all transactions up to `head`, together with what `apply` does. Returns its
+    /// result once they can go on, so that they do not wait while it is dropped.
+    pub fn publish<T>(&self, head: TxnId, apply: impl FnOnce() -> T) -> T {
+        let _no_views = self.views.write();
+        assert!(
+            head >= self.members.committed(),
+            "a commit goes back in time"
+        );
+        self.members.set_committed(head);
+        apply()
+    }
+
+    /// How many stripes make a batch that keeps the disks busy and takes little memory.
+    pub fn batch_stripes(&self) -> usize {
+        let code = self.geometry.code();
+        ((12 << 20) / (code.columns() * (code.block_bytes() + code.parity_bytes()))).max(1)
+    }
+}

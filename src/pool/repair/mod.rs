@@ -1,0 +1,128 @@
+//! Bringing the pool back to full redundancy.
+//!
+//! - `Admission` takes in backends that have returned, and the targets of a rebuild. They become
+//!   members that are behind, and receive every frame from then on.
+//! - `CatchUp` gives such members the metadata and the stripes that they lack.
+//! - `Healer` checks the suspect stripes and rewrites their damaged cells.
+//! - `Repair` owns these three, and runs rebuilds, scrubs and the background's share through them.
+//!
+//! Columns are computed and written under one view. So all inputs are as of one transaction, and the
+//! result is stamped with it and takes only later updates.
+//!
+//! Lock order: `scrubbing`, the turn to catch up, the turn to admit, and then the writer's and those
+//! below it. Counters and progress are held alone.
+
+mod admit;
+mod catch_up;
+mod check;
+mod heal;
+mod parcels;
+mod rebuild;
+mod restore;
+mod scrub;
+mod targets;
+
+use std::sync::Arc;
+
+use mubfs_backends::{Geometry, PoolId};
+use parking_lot::Mutex;
+
+use self::admit::Admission;
+use self::catch_up::CatchUp;
+use self::heal::Healer;
+use crate::index::Index;
+use crate::pool::alloc::Allocator;
+use crate::pool::damage::KnownDamage;
+use crate::pool::error::Result;
+use crate::pool::layout::PageRange;
+use crate::pool::members::{Members, Opened};
+use crate::pool::read::Reader;
+use crate::pool::write::Writer;
+use crate::pool::{Progress, RepairTraffic};
+
+/// How many groups are healed before the pool is put to use. The rest are left to the background.
+const GROUPS_HEALED_AT_ONCE: usize = 2;
+
+/// The folders below, as all of repair uses them.
+pub(super) struct Parts {
+    pub geometry: Arc<Geometry>,
+    pub index: Arc<Index>,
+    pub members: Arc<Members>,
+    pub allocator: Arc<Allocator>,
+    pub damage: Arc<KnownDamage>,
+    pub reader: Arc<Reader>,
+    pub writer: Arc<Writer>,
+}
+
+pub(super) struct Repair {
+    id: PoolId,
+    parts: Arc<Parts>,
+    admission: Admission,
+    catch_up: CatchUp,
+    healer: Arc<Healer>,
+    scrubbing: Mutex<()>,
+    scrub_progress: Mutex<Option<Progress>>,
+}
+
+impl Repair {
+    pub fn new(id: PoolId, parts: Parts) -> Repair {
+        let parts = Arc::new(parts);
+        let healer = Arc::new(Healer::new(parts.clone()));
+        Repair {
+            id,
+            admission: Admission::new(id, parts.clone()),
+            catch_up: CatchUp::new(parts.clone(), healer.clone()),
+            parts,
+            healer,
+            scrubbing: Mutex::default(),
+            scrub_progress: Mutex::default(),
+        }
+    }
+
+    /// Takes in the stale backends that a writable pool was opened with.
+    pub fn start(&self, stale: Vec<Opened>) -> Result<()> {
+        self.admission.readmit(stale)?;
+        if self.parts.members.is_threaded() {
+            // Backends remember whole groups. A check narrows that to the stripes that are damaged.
+            (0..GROUPS_HEALED_AT_ONCE).try_for_each(|_| self.healer.step().map(drop))?;
+        }
+        Ok(())
+    }
+
+    /// Takes in the backends that have come back.
+    pub fn look_for_returns(&self) -> Result<()> {
+        self.admission.look_for_returns(false)
+    }
+
+    /// Does a bounded piece of healing and of catching up, and says whether more is waiting.
+    pub fn step(&self) -> Result<bool> {
+        // A running scrub heals everything, and should be the one to report it.
+        let healed =
+            !self.scrubbing.is_locked() && (self.healer.step()? || self.healer.retry_stuck()?);
+        self.parts.writer.save_damage()?;
+        Ok(self.catch_up.step_unless_busy()? || healed)
+    }
+
+    /// Makes all repairs so far durable, and has each member record how far it has come.
+    pub fn save_progress(&self) {
+        self.catch_up.save_progress(&self.parts.members.live());
+    }
+
+    /// The addresses of the stripes found undecodable since the last call, in order.
+    pub fn take_broken_stripes(&self) -> Result<Vec<PageRange>> {
+        self.healer.take_broken_stripes()
+    }
+
+    pub fn scrub_progress(&self) -> Option<Progress> {
+        *self.scrub_progress.lock()
+    }
+
+    pub fn rebuild_progress(&self) -> Option<Progress> {
+        self.catch_up.progress()
+    }
+
+    /// The traffic of catching up, and the bytes healed.
+    pub fn counters(&self) -> (RepairTraffic, u64) {
+        (self.catch_up.traffic(), self.healer.healed_bytes())
+    }
+}

@@ -1,0 +1,146 @@
+//! Collecting repaired columns and cells for each member, and writing them.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use mubfs_backends::{
+    BackendError, ColumnBatch, Geometry, Holds, LabelId, PAGE_BYTES, Patch, Purpose, StripeId,
+    TxnId,
+};
+use mubfs_code::ColumnRef;
+
+use crate::pool::error::Result;
+use crate::pool::layout::{CellMask, PageMask, Stripe};
+use crate::pool::members::{Lane, Member, Members};
+use crate::pool::write::{column_head, empty_batch};
+
+/// What is on its way to one member.
+struct Parcel {
+    member: Arc<Member>,
+    /// Whole columns, for a member that is catching up.
+    columns: ColumnBatch,
+    patches: Vec<Patch>,
+}
+
+impl Parcel {
+    fn bytes(&self) -> u64 {
+        let patches = self.patches.iter().map(|p| p.data.len() + p.parity.len());
+        (self.columns.data.len() + self.columns.parity.len() + patches.sum::<usize>()) as u64
+    }
+}
+
+/// Columns and cells on their way to the members that lack them.
+pub(super) struct Repairs {
+    pub at: TxnId,
+    parcels: Vec<Parcel>,
+}
+
+/// What came of writing `Repairs`.
+#[derive(Default)]
+pub(super) struct Outcome {
+    pub bytes: u64,
+    /// The patches that may not have stuck.
+    pub failed: BTreeSet<(LabelId, StripeId)>,
+    /// The members that are still in use and could not read their patches back.
+    pub unreliable: Vec<(Arc<Member>, BackendError)>,
+}
+
+impl Repairs {
+    pub fn new(at: TxnId) -> Repairs {
+        Repairs {
+            at,
+            parcels: Vec::new(),
+        }
+    }
+
+    fn parcel(&mut self, target: &Arc<Member>) -> &mut Parcel {
+        let is_own = |parcel: &Parcel| Arc::ptr_eq(&parcel.member, target);
+        let place = self.parcels.iter().position(is_own).unwrap_or_else(|| {
+            self.parcels.push(Parcel {
+                member: target.clone(),
+                columns: empty_batch(self.at, Purpose::Repair),
+                patches: Vec::new(),
+            });
+            self.parcels.len() - 1
+        });
+        &mut self.parcels[place]
+    }
+
+    pub fn add(&mut self, target: &Arc<Member>, stripe: &Stripe, column: ColumnRef<'_>) {
+        let (head, batch) = (
+            column_head(stripe, target.column),
+            &mut self.parcel(target).columns,
+        );
+        batch.columns.push(head);
+        if head.holds == Holds::Both {
+            batch.data.extend_from_slice(column.data);
+        }
+        batch.parity.extend_from_slice(column.parity);
+    }
+
+    /// Gives the target the `written` cells of `column`, and makes the `voided` ones read as damage.
+    pub fn patch(
+        &mut self,
+        geometry: &Geometry,
+        target: &Arc<Member>,
+        stripe: &Stripe,
+        column: ColumnRef<'_>,
+        (written, voided): (CellMask, CellMask),
+    ) {
+        if (written | voided).is_empty() {
+            return;
+        }
+        let pack = |whole: &[u8], pages: PageMask, bytes: usize| {
+            let cells = pages.iter().map(|page| &whole[page * bytes..][..bytes]);
+            cells.collect::<Vec<_>>().concat()
+        };
+        let mut patch = Patch::new(
+            stripe.reference,
+            stripe.data_columns.contains(target.column),
+        );
+        (patch.written, patch.voided) = (written.into(), voided.into());
+        patch.data = pack(column.data, written.data, PAGE_BYTES);
+        patch.parity = pack(column.parity, written.parity, geometry.page_parity_bytes());
+        self.parcel(target).patches.push(patch);
+    }
+
+    pub fn bytes(&self) -> u64 {
+        self.parcels.iter().map(Parcel::bytes).sum()
+    }
+
+    /// Writes the repairs. Patches are durable on return, and whole columns once progress is saved.
+    pub fn write(self, members: &Members) -> Result<Outcome> {
+        let submit = |parcel: Parcel| {
+            let (bytes, member) = (parcel.bytes(), parcel.member);
+            let (columns, patches) = (parcel.columns, parcel.patches);
+            let patched: Vec<_> = patches
+                .iter()
+                .map(|p| (member.label, p.stripe.id))
+                .collect();
+            let behind = *member.behind.lock();
+            let ticket = member.link.submit(Lane::Write, move |backend| {
+                backend.write_columns(&columns)?;
+                if patches.is_empty() {
+                    return Ok(());
+                }
+                backend.patch(columns.stamp, &patches)?;
+                backend.settle(behind)
+            });
+            (member, ticket, bytes, patched)
+        };
+        let tickets: Vec<_> = self.parcels.into_iter().map(submit).collect();
+        let mut written = Outcome::default();
+        for (member, ticket, bytes, patched) in tickets {
+            match member.link.wait(ticket) {
+                Ok(()) => {
+                    written.bytes += bytes;
+                    continue;
+                }
+                Err(error @ BackendError::Damaged(_)) => written.unreliable.push((member, error)),
+                failure => drop(members.accept(&member, failure)),
+            }
+            written.failed.extend(patched);
+        }
+        members.check().map(|()| written)
+    }
+}

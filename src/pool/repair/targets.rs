@@ -1,0 +1,184 @@
+//! Choosing where the lost columns go.
+
+use std::cmp::Reverse;
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+use std::sync::Arc;
+
+use mubfs_backends::{Behind, Column, Contents, Found, Label, LabelId, Seat, Site};
+
+use super::Repair;
+use crate::pool::alloc::capacity;
+use crate::pool::error::Result;
+use crate::pool::members::{divide_disks, inspect_all, is_vacant, occupied};
+use crate::pool::{PoolError, RebuildOptions};
+use crate::text::printable;
+
+/// A site that may be written.
+pub(super) struct Target {
+    pub site: Arc<dyn Site>,
+    found: Found,
+    pub overwrites: Option<LabelId>,
+}
+
+impl Repair {
+    /// `site` as a target, unless it holds something of value.
+    fn as_target(&self, site: Arc<dyn Site>, found: Found) -> Result<Target> {
+        let mut overwrites = None;
+        match found.contents {
+            Contents::Absent | Contents::Empty | Contents::Wreck => {}
+            Contents::Labelled(label) if self.is_abandoned_target(&site, &label) => {
+                overwrites = Some(label.id);
+            }
+            other => return Err(occupied(&*site, other)),
+        }
+        Ok(Target {
+            site,
+            found,
+            overwrites,
+        })
+    }
+
+    /// Whether a backend is one that an earlier rebuild formatted and never completed or seated.
+    fn is_abandoned_target(&self, site: &Arc<dyn Site>, label: &Label) -> bool {
+        let (site, seated) = (
+            site.clone(),
+            self.parts.members.epoch.read().seat(label.id).is_some(),
+        );
+        let summary = || {
+            self.parts
+                .members
+                .runner
+                .run(move || site.open()?.summary())
+        };
+        let is_blank = |behind: Behind| behind.since == Behind::default().since;
+        label.pool == self.id && !seated && summary().is_ok_and(|s| s.behind.is_some_and(is_blank))
+    }
+
+    pub(super) fn find_targets(
+        &self,
+        options: &RebuildOptions,
+        lost: &[Seat],
+    ) -> Result<Vec<Target>> {
+        if !options.onto.is_empty() {
+            let found = inspect_all(self.parts.members.runner, &options.onto)?;
+            let sites = options.onto.iter().cloned().zip(found);
+            return sites
+                .map(|(site, found)| self.as_target(site, found))
+                .collect();
+        }
+        let usable = |sites: Vec<Arc<dyn Site>>| -> Vec<Target> {
+            let found = self.parts.members.visit(&sites, |site| site.inspect());
+            let sites = sites.into_iter().zip(found);
+            sites
+                .filter_map(|(site, found)| self.as_target(site, found.ok()?).ok())
+                .collect()
+        };
+        let (named, live) = (self.parts.members.sites(), self.parts.members.live());
+        let is_spare = |site: &Arc<dyn Site>| live.iter().all(|m| m.site.name() != site.name());
+        let mut targets = usable(
+            named
+                .iter()
+                .filter(|s| !lost.is_empty() && is_spare(s))
+                .cloned()
+                .collect(),
+        );
+        let remembered = (lost.iter())
+            .filter(|seat| {
+                targets.len() < lost.len() && !seat.others_moved && !seat.path.is_empty()
+            })
+            .filter_map(|seat| options.resolver.as_ref()?(OsStr::from_bytes(&seat.path)))
+            .filter(|site| named.iter().all(|other| other.name() != site.name()));
+        let mut fallbacks = usable(remembered.collect());
+        fallbacks.retain(|t| is_vacant(t.found.contents));
+        fallbacks.truncate(lost.len().saturating_sub(targets.len()));
+        targets.extend(fallbacks);
+        Ok(targets)
+    }
+
+    /// Takes the first targets for the backends that are to be replaced.
+    pub(super) fn pair_replacements(
+        &self,
+        options: &RebuildOptions,
+        targets: &mut Vec<Target>,
+    ) -> Result<Vec<(Column, Target)>> {
+        if options.replace.len() > options.onto.len() {
+            return Err(PoolError::ReplacementWithoutTarget);
+        }
+        let (epoch, live) = (
+            self.parts.members.epoch.read().clone(),
+            self.parts.members.live(),
+        );
+        let mut pairs: Vec<(Column, Target)> = Vec::new();
+        for (name, target) in options
+            .replace
+            .iter()
+            .zip(targets.drain(..options.replace.len()))
+        {
+            let Some(old) = live.iter().find(|member| member.site.name() == name) else {
+                return Err(PoolError::NotInUse {
+                    name: printable(name),
+                });
+            };
+            let seats = epoch
+                .seats()
+                .iter()
+                .filter(|seat| seat.column == old.column);
+            if seats.count() > 1 || pairs.iter().any(|(column, _)| *column == old.column) {
+                return Err(PoolError::AlreadyBeingReplaced {
+                    name: printable(name),
+                });
+            }
+            pairs.push((old.column, target));
+        }
+        Ok(pairs)
+    }
+
+    /// Puts each column back at its own path, and otherwise the fullest on the largest.
+    pub(super) fn pair_lost(
+        &self,
+        mut lost: Vec<Seat>,
+        mut targets: Vec<Target>,
+    ) -> Vec<(Column, Target)> {
+        let mut pairs = Vec::new();
+        lost.retain(|seat| {
+            let own = targets
+                .iter()
+                .position(|t| t.site.name().as_bytes() == seat.path);
+            pairs.extend(own.map(|place| (seat.column, targets.remove(place))));
+            own.is_none()
+        });
+        lost.sort_by_key(|seat| Reverse(self.parts.allocator.column_bytes(seat.column)));
+        targets.sort_by_key(|target| Reverse(target.found.space.free_bytes));
+        pairs.extend(lost.into_iter().map(|seat| seat.column).zip(targets));
+        pairs
+    }
+
+    pub(super) fn check_sizes(&self, pairs: &[(Column, Target)]) -> Result<()> {
+        self.parts.allocator.release_spare(true);
+        let live = self.parts.members.live();
+        let metadata_bytes = live.iter().map(|m| m.health.lock().metadata_bytes).min();
+        let shape = self.parts.geometry.shape();
+        let fixed_bytes = capacity::fixed_bytes(shape) - capacity::headroom_bytes(shape);
+        let spaces: Vec<_> = pairs.iter().map(|(_, target)| target.found.space).collect();
+        for ((column, target), space) in pairs.iter().zip(divide_disks(&spaces)) {
+            let needed = (fixed_bytes + self.parts.allocator.column_bytes(*column))
+                .saturating_add(metadata_bytes.unwrap_or(0));
+            // What is there now will be erased first.
+            let available = if is_vacant(target.found.contents) {
+                space.free_bytes
+            } else {
+                space.total_bytes
+            };
+            if available < needed {
+                return Err(PoolError::TargetTooSmall {
+                    name: printable(target.site.name()),
+                    column: column.index(),
+                    needed_bytes: needed,
+                    free_bytes: available,
+                });
+            }
+        }
+        Ok(())
+    }
+}

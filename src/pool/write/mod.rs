@@ -1,0 +1,147 @@
+//! Committing transactions.
+//!
+//! One transaction is open at a time. Its commit goes in this order:
+//!
+//! 1. The old contents of the pages to update in place are read and verified.
+//! 2. Fresh stripes are written whole to every member, and synced.
+//! 3. Every member appends and syncs its frame: the metadata changes and its part of the updates.
+//! 4. The transaction is published to readers, and the pages that it freed can be used again.
+//!
+//! If a member fails on the way, an epoch without it is started before anything is acknowledged.
+//!
+//! Lock order: `tail`, then the reader's and those below it. `pace` and `activity` are held alone.
+
+mod chain;
+mod fresh;
+mod pace;
+mod seats;
+mod transaction;
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use mubfs_backends::{Geometry, TxnId};
+use parking_lot::Mutex;
+
+use self::chain::{ChainLock, Tail};
+pub(super) use self::fresh::{column_head, empty_batch};
+use self::pace::{Pace, SHORTEST_SLEEP};
+pub use self::transaction::Transaction;
+use crate::index::Index;
+use crate::pool::Stats;
+use crate::pool::alloc::Allocator;
+use crate::pool::damage::KnownDamage;
+use crate::pool::error::Result;
+use crate::pool::layout::Addresses;
+use crate::pool::members::Members;
+use crate::pool::read::Reader;
+
+/// After this long without a commit the logs are folded, and the disks can then rest.
+const IDLE: Duration = Duration::from_secs(2);
+
+#[derive(Default)]
+struct Activity {
+    stats: Stats,
+    last_commit: Option<Instant>,
+}
+
+pub(super) struct Writer {
+    geometry: Arc<Geometry>,
+    addresses: Addresses,
+    index: Arc<Index>,
+    members: Arc<Members>,
+    allocator: Arc<Allocator>,
+    damage: Arc<KnownDamage>,
+    reader: Arc<Reader>,
+    tail: Mutex<Tail>,
+    pace: Mutex<Pace>,
+    activity: Mutex<Activity>,
+}
+
+impl Writer {
+    /// Goes on from where recovery left the members. It knew all up to `mark` to be committed.
+    pub fn new(
+        geometry: Arc<Geometry>,
+        index: Arc<Index>,
+        members: Arc<Members>,
+        allocator: Arc<Allocator>,
+        damage: Arc<KnownDamage>,
+        reader: Arc<Reader>,
+        mark: TxnId,
+    ) -> Writer {
+        Writer {
+            addresses: Addresses::new(&geometry),
+            tail: Mutex::new(Tail::new(&members, mark)),
+            geometry,
+            index,
+            members,
+            allocator,
+            damage,
+            reader,
+            pace: Mutex::default(),
+            activity: Mutex::default(),
+        }
+    }
+
+    /// Waits for the open transaction, and keeps others out while the result lives.
+    pub fn lock_chain(&self) -> ChainLock<'_> {
+        ChainLock::new(self.tail.lock(), &self.members, &self.reader)
+    }
+
+    /// Opens a transaction, after waiting for the one before.
+    pub fn begin(&self) -> Result<Transaction<'_>> {
+        let chain = self.lock_chain();
+        self.members.check_writable()?;
+        Ok(Transaction::new(self, chain))
+    }
+
+    /// Stores all that is known of damage, so that it outlives the mount.
+    pub fn save_damage(&self) -> Result<()> {
+        self.members.check_writable()?;
+        self.damage.save_suspects();
+        while !self.damage.lost().is_saved() {
+            self.begin()?.commit()?;
+        }
+        Ok(())
+    }
+
+    /// Sleeps as long as a writer of `pages` in-place updates should, for the folds to keep up.
+    pub fn pace(&self, pages: u64) {
+        let delay = self.pace.lock().delay(pages, Instant::now());
+        if pages > 0 && delay >= SHORTEST_SLEEP {
+            std::thread::sleep(delay);
+        }
+    }
+
+    /// Starts folding the logs that are nearly full, or all of them if the pool is idle.
+    pub fn start_folds(&self) {
+        let last_commit = self.activity.lock().last_commit;
+        let is_idle = last_commit.is_none_or(|when| when.elapsed() >= IDLE);
+        let fill_percent = self
+            .members
+            .start_folds(is_idle && self.members.is_threaded());
+        self.pace.lock().fill_percent = fill_percent;
+    }
+
+    /// The counters of commits. Those of repairs are zero.
+    pub fn stats(&self) -> Stats {
+        self.activity.lock().stats
+    }
+
+    fn after_commit(&self, data_bytes: u64, shipped_bytes: u64, fresh_bytes: u64) {
+        let mut activity = self.activity.lock();
+        activity.last_commit = Some(Instant::now());
+        let stats = &mut activity.stats;
+        stats.update.data_bytes += data_bytes;
+        stats.update.shipped_bytes += shipped_bytes;
+        stats.update.reed_solomon_bytes += data_bytes * self.geometry.code().parity() as u64;
+        stats.fresh_bytes += fresh_bytes;
+        stats.commits += 1;
+        drop(activity);
+        self.start_folds();
+        // The background does this sooner. If it cannot keep up, writers wait here.
+        if let Err(error) = self.index.write_back(3) {
+            log::warn!("{error}");
+        }
+    }
+}
