@@ -42,6 +42,10 @@ impl Kind {
         ]
     };
 
+    pub fn harms_index(self) -> bool {
+        (Kind::IndexFlip..=Kind::IndexFill).contains(&self)
+    }
+
     /// The kinds whose names start with one of the words in `list`, so that `index` names five.
     pub fn parse_list(list: &str) -> Vec<Kind> {
         let named = |word: &str| {

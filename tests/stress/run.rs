@@ -95,13 +95,17 @@ impl Run {
             let kind = events.deal();
             let has_happened = match kind {
                 Kind::Kill | Kind::Remount => return kind,
-                Kind::Lose | Kind::Away | Kind::Replace | Kind::Rot | Kind::Pause => {
-                    self.harm_backend(kind, events)
-                }
-                _ => self.harm_index(kind, events),
+                _ if kind.harms_index() => self.harm_index(kind, events),
+                _ => self.harm_backend(kind, events),
             };
             if has_happened {
                 events.count(kind);
+            }
+            // Caches hide much of this harm from the running daemon, and a kill discards the index.
+            // It is the mount after a clean unmount that reads what is there.
+            if kind.harms_index() && self.rng.u8(..3) > 0 {
+                workers.wait_for_syncs(10);
+                return Kind::Remount;
             }
         }
     }
