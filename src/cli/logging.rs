@@ -9,9 +9,10 @@ use log::{Level, LevelFilter, Log, Metadata, Record};
 
 use super::output::note;
 
-/// A daemon's log also tells what went well, which on a terminal would be noise.
-const TERMINAL_FILTER: &str = "warn,fuser=error";
-const DAEMON_FILTER: &str = "info,fuser=error,sled=warn";
+/// A daemon's log also tells what went well, which on a terminal would be noise. The index
+/// reports sled's failures itself, once.
+const TERMINAL_FILTER: &str = "warn,fuser=error,sled=off";
+const DAEMON_FILTER: &str = "info,fuser=error,sled=off";
 
 enum Journal {
     /// The logger only filters.
@@ -87,7 +88,8 @@ impl Log for Messages {
             Some(Journal::System(filter)) if filter.matches(record) => send_to_system_log(record),
             _ => {}
         }
-        if record.level() == Level::Error || self.terminal_filter.matches(record) {
+        let is_fatal = record.level() == Level::Error && !record.target().starts_with("sled");
+        if is_fatal || self.terminal_filter.matches(record) {
             let label = match record.level() {
                 Level::Error => "error: ",
                 Level::Warn => "warning: ",

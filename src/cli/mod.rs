@@ -24,6 +24,7 @@ mod logging;
 mod manual;
 mod mount_table;
 mod output;
+mod panics;
 mod places;
 mod progress;
 mod requests;
@@ -105,7 +106,7 @@ impl Command {
 pub fn main() -> ExitCode {
     heap::tune();
     logging::start();
-    abort_on_panic();
+    panics::set_hook();
     raise_file_limit();
     let words: Vec<OsString> = std::env::args_os().collect();
     let outcome = if fstab::is_meant(&words) {
@@ -118,17 +119,6 @@ pub fn main() -> ExitCode {
         failure.exit
     });
     ExitCode::from(exit as u8)
-}
-
-/// A pool with one thread gone could hang or write half a change. Its logs recover from an abort.
-fn abort_on_panic() {
-    std::panic::set_hook(Box::new(|panic| {
-        log::error!(
-            "internal error: {panic}\n{}",
-            std::backtrace::Backtrace::capture()
-        );
-        std::process::abort();
-    }));
 }
 
 /// Each backend keeps many segment files open.

@@ -1,125 +1,258 @@
-//! The local copy, kept as leaves: sorted batches of entries, each stored under its lower bound.
+//! The committed metadata, as a directory of leaves.
 //!
-//! sled's costs are mostly per key. With a few dozen entries to a key, a million files load in
-//! seconds, so there is no need to trust the copy after an unclean stop.
+//! The directory is in memory, and alone says which leaves there are, in what order, and what
+//! digest each has. A leaf is looked for in the cache, then in sled under its exact bound, and then
+//! on the backends. So a leaf that sled lost, changed or rolled back is a miss, never an answer.
 
-use mubfs_backends::{Change, Changes, ChangesBuilder};
+use std::collections::BTreeMap;
+use std::ops::Bound::{Excluded, Included, Unbounded};
 
-use super::storage::{Place, Storage};
+use mubfs_backends::{Change, Changes};
+
+use super::cache::Cache;
+use super::leaf::{self, Digest, Leaf, OwnedChange};
+use super::manifest::Listing;
+use super::store::{Generation, Store};
 use super::{Result, Source};
 
-const LEAF_BYTES: usize = 2048;
+/// A fetch starts this many missing leaves early, so that a walk backwards does not pay for each.
+const LOOK_BEHIND_LEAVES: usize = 256;
 
-type OwnedChange = (Vec<u8>, Option<Vec<u8>>);
+#[derive(Clone, Copy, Default)]
+struct Slot {
+    /// `None` where only the backends know what the leaf holds.
+    digest: Option<Digest>,
+    /// The sled database that was given the leaf.
+    stored_in: Option<Generation>,
+}
 
 pub(super) struct Leaves {
-    storage: Storage,
+    /// By lower bound. The empty bound is always there, so every key has a leaf.
+    directory: BTreeMap<Box<[u8]>, Slot>,
+    cache: Cache,
+    store: Store,
+    source: Source,
+    /// This database has all leaves below this key, or with `None` every leaf.
+    refilled: Option<(Generation, Option<Vec<u8>>)>,
 }
 
 impl Leaves {
-    pub fn new(place: Option<Place>) -> Leaves {
-        Leaves {
-            storage: Storage::new(place),
-        }
+    /// Takes over the copy that was closed with `stamp`, and loads what that lacks.
+    pub fn open(mut store: Store, stamp: &str, cache: Cache, source: Source) -> Result<Leaves> {
+        let listing = store.open(stamp).unwrap_or_default();
+        let slots = listing.into_iter().map(|(bound, digest)| {
+            let stored_in = digest.and(store.generation());
+            (bound.into(), Slot { digest, stored_in })
+        });
+        let mut directory: BTreeMap<_, _> = slots.collect();
+        directory.entry(Box::default()).or_default();
+        let mut leaves = Leaves {
+            directory,
+            cache,
+            store,
+            source,
+            refilled: None,
+        };
+        while leaves.refill()? {}
+        Ok(leaves)
     }
 
-    /// Opens the stored copy if it was closed with `stamp` and has not changed since.
-    pub fn reopen(&mut self, stamp: &str) -> bool {
-        self.storage.reopen(stamp)
-    }
-
-    pub fn close(&mut self, stamp: Option<&str>) -> Result<()> {
-        self.storage.close(stamp)
-    }
-
-    /// Replaces the copy. If that fails, it stays unusable rather than incomplete.
-    pub fn load(&mut self, source: &Source) -> Result<()> {
-        let loaded = self.storage.reset().and_then(|()| self.fill(source));
-        loaded.or_else(|error| self.close(None).and(Err(error)))
-    }
-
-    fn fill(&mut self, source: &Source) -> Result<()> {
+    /// Holds everything in memory, whatever its size.
+    pub fn in_memory(source: Source) -> Result<Leaves> {
+        let mut leaves = Leaves::open(Store::absent(), "", Cache::new(usize::MAX), source)?;
         let mut from = Some(Vec::new());
         while let Some(bound) = from {
-            let scan = source(&bound)?;
-            self.store(&bound, scan.entries.iter(), LEAF_BYTES)?;
-            from = scan.next;
+            from = leaves.load(&bound)?.1;
         }
-        Ok(())
+        Ok(leaves)
     }
 
-    /// Stores `entries` from `bound` on, starting a new leaf after each `leaf_bytes`.
-    fn store<'a>(
-        &mut self,
-        mut bound: &'a [u8],
-        entries: impl Iterator<Item = Change<'a>>,
-        leaf_bytes: usize,
-    ) -> Result<()> {
-        let mut leaf = ChangesBuilder::default();
-        for entry in entries {
-            if leaf.bytes() >= leaf_bytes {
-                self.storage.insert(bound, leaf.take())?;
-                bound = entry.0;
-            }
-            leaf.push(entry);
-        }
-        // The first leaf stays, so that every key has one.
-        if leaf.bytes() == 0 && !bound.is_empty() {
-            self.storage.remove(bound)
-        } else {
-            self.storage.insert(bound, leaf.take())
-        }
+    /// Ends all use. With a stamp, saves the directory for the next `open`.
+    pub fn close(&mut self, stamp: Option<&str>) {
+        let listed = |(bound, slot): (&Box<[u8]>, &Slot)| {
+            (bound.to_vec(), slot.digest.filter(|_| self.is_stored(slot)))
+        };
+        let saved =
+            stamp.map(|stamp| (stamp, Listing::from_iter(self.directory.iter().map(listed))));
+        self.store.close(saved);
     }
 
-    pub fn get(&self, key: &[u8]) -> Result<Option<Vec<u8>>> {
-        let (_, leaf) = self.storage.at_or_before(key)?;
-        let found = leaf.iter().find(|(stored, _)| *stored == key);
-        Ok(found.and_then(|(_, value)| value.map(<[u8]>::to_vec)))
+    /// The entries of the leaf that `key` belongs in.
+    pub fn around(&mut self, key: &[u8]) -> Result<Changes> {
+        self.store.check_open()?;
+        self.held(key).map_or_else(|| self.fetch(key), Ok)
     }
 
     /// Visits the entries with `from <= key < until`, until `visit` says false.
     pub fn visit(
-        &self,
+        &mut self,
         from: &[u8],
         until: &[u8],
         mut visit: impl FnMut(Change<'_>) -> bool,
     ) -> Result<()> {
-        let mut next = Some(self.storage.at_or_before(from)?);
-        while let Some((bound, leaf)) = next {
-            let mut entries = leaf.iter().skip_while(|(key, _)| *key < from);
+        let mut next = Some(from.to_vec());
+        while let Some(from) = next {
+            let leaf = self.around(&from)?;
+            let mut entries = leaf.iter().skip_while(|(key, _)| **key < *from);
             if !entries.all(|entry| entry.0 < until && visit(entry)) {
                 break;
             }
-            next = self.storage.after(&bound)?;
+            let end = self.end_of(&from).filter(|end| *end < until);
+            next = end.map(<[u8]>::to_vec);
         }
         Ok(())
     }
 
-    /// Applies those of the sorted `changes` that belong in the first one's leaf. Returns the rest.
-    pub fn apply_to_one_leaf<'a>(
-        &mut self,
-        changes: &'a [OwnedChange],
-    ) -> Result<&'a [OwnedChange]> {
-        let (bound, leaf): (_, Changes) = self.storage.at_or_before(&changes[0].0)?;
-        let end = self.storage.after(&bound)?.map(|(end, _)| end);
-        let count = changes.partition_point(|(key, _)| end.as_ref().is_none_or(|end| key < end));
-        let (own, rest) = changes.split_at(count);
-        let mut entries: Vec<_> = (own.iter())
-            .map(|(key, value)| (key.as_slice(), value.as_deref()))
-            .chain(leaf.iter())
-            .collect();
-        entries.sort_by_key(|(key, _)| *key);
-        entries.dedup_by_key(|(key, _)| *key);
-        entries.retain(|(_, value)| value.is_some());
-        let sizes = entries
-            .iter()
-            .map(|(key, value)| key.len() + value.map_or(0, <[u8]>::len));
-        // Splitting only at twice the size keeps a leaf from shedding one entry at a time.
-        let split = sizes.sum::<usize>() > 2 * LEAF_BYTES;
-        let leaf_bytes = if split { LEAF_BYTES } else { usize::MAX };
-        let stored = self.store(&bound, entries.into_iter(), leaf_bytes);
-        // Half a split would hide entries from readers.
-        stored.or_else(|error| self.close(None).and(Err(error)))?;
-        Ok(rest)
+    /// Applies those of the sorted, committed `changes` that belong in the first one's leaf.
+    /// Returns the rest.
+    pub fn apply_to_one_leaf<'a>(&mut self, changes: &'a [OwnedChange]) -> &'a [OwnedChange] {
+        let first = &changes[0].0;
+        let end = self.end_of(first);
+        let count = changes.partition_point(|(key, _)| end.is_none_or(|end| **key < *end));
+        let bound = slot_of(&self.directory, first).0.to_vec();
+        let old = self.held(first);
+        self.remove(&bound);
+        match old.map(|old| leaf::apply(&bound, &old, &changes[..count])) {
+            // The backends have the changes already, so a later fetch brings them along.
+            None => drop(self.directory.insert(bound.into(), Slot::default())),
+            // The leaf before takes over the range of one that is empty.
+            Some(new) if new[0].entries.is_empty() && !bound.is_empty() => {}
+            Some(new) => new.iter().for_each(|leaf| self.insert(leaf)),
+        }
+        &changes[count..]
+    }
+
+    /// Gives sled the next few MiB that it lacks. False if there are none, or there is no sled.
+    pub fn refill(&mut self) -> Result<bool> {
+        self.store.tend();
+        let Some(generation) = self.store.generation() else {
+            return Ok(false);
+        };
+        let from = match &self.refilled {
+            Some((own, None)) if *own == generation => return Ok(false),
+            Some((own, Some(from))) if *own == generation => from.as_slice(),
+            _ => &[],
+        };
+        let mut rest = (self.directory).range::<[u8], _>((Included(from), Unbounded));
+        let gap = rest.find(|(_, slot)| !self.is_stored(slot));
+        let gap = gap.map(|(bound, _)| bound.to_vec());
+        match &gap {
+            Some(bound) => drop(self.load(bound)?),
+            None => self.store.note_complete(),
+        }
+        let found = gap.is_some();
+        self.refilled = Some((generation, gap));
+        Ok(found)
+    }
+
+    fn is_stored(&self, slot: &Slot) -> bool {
+        slot.stored_in.is_some() && slot.stored_in == self.store.generation()
+    }
+
+    /// The bound of the leaf after the one that `key` belongs in.
+    fn end_of(&self, key: &[u8]) -> Option<&[u8]> {
+        let mut later = self.directory.range::<[u8], _>((Excluded(key), Unbounded));
+        later.next().map(|(bound, _)| &**bound)
+    }
+
+    /// The leaf that `key` belongs in, if the cache or sled has it.
+    fn held(&mut self, key: &[u8]) -> Option<Changes> {
+        let (bound, slot) = slot_of(&self.directory, key);
+        let digest = slot.digest?;
+        if let Some(entries) = self.cache.get(&digest) {
+            return Some(entries);
+        }
+        if !self.is_stored(&slot) {
+            return None;
+        }
+        let entries = self.store.read(bound, digest)?;
+        self.cache.insert(digest, entries.clone());
+        Some(entries)
+    }
+
+    /// Reads the leaf that `key` belongs in from the backends, with its neighbours.
+    fn fetch(&mut self, key: &[u8]) -> Result<Changes> {
+        self.store.tend();
+        let earlier = self.directory.range::<[u8], _>((Unbounded, Included(key)));
+        let missing = earlier.rev().take_while(|(_, slot)| !self.is_stored(slot));
+        let first = missing.take(LOOK_BEHIND_LEAVES).last();
+        let mut from = first.map_or_else(Vec::new, |(bound, _)| bound.to_vec());
+        loop {
+            match self.load(&from)? {
+                (_, Some(end)) if *end <= *key => from = end,
+                (mut leaves, _) => {
+                    let after = leaves.partition_point(|leaf| *leaf.bound <= *key);
+                    return Ok(leaves.swap_remove(after - 1).entries);
+                }
+            }
+        }
+    }
+
+    /// Replaces the leaves from the bound `from` on with one scan of the backends. Returns the new
+    /// ones, and the bound at which they end. If the scan fails, nothing has changed.
+    fn load(&mut self, from: &[u8]) -> Result<(Vec<Leaf>, Option<Vec<u8>>)> {
+        let scan = (self.source)(from)?;
+        let end = scan.next.map(|next| self.cut_at(from, next));
+        let is_inside = |key: &[u8]| from <= key && end.as_deref().is_none_or(|end| key < end);
+        let entries =
+            (scan.entries.iter()).filter(|(key, value)| value.is_some() && is_inside(key));
+        let leaves = leaf::split(from, entries);
+        let later = self.directory.range::<[u8], _>((Included(from), Unbounded));
+        let replaced = later.map(|(bound, _)| bound.clone());
+        for bound in Vec::from_iter(replaced.take_while(|bound| is_inside(bound))) {
+            self.remove(&bound);
+        }
+        leaves.iter().for_each(|leaf| self.insert(leaf));
+        Ok((leaves, end))
+    }
+
+    /// Picks the bound at which a scan of `from..next` ends. That is an existing one where there is
+    /// any, since cutting a leaf in two would leave its second part unknown.
+    fn cut_at(&mut self, from: &[u8], next: Vec<u8>) -> Vec<u8> {
+        let (bound, slot) = slot_of(&self.directory, &next);
+        if bound > from && slot.digest.is_some() {
+            return bound.to_vec();
+        }
+        self.directory.entry(next.as_slice().into()).or_default();
+        next
+    }
+
+    fn insert(&mut self, Leaf { bound, entries }: &Leaf) {
+        let digest = leaf::digest(bound, entries.as_bytes());
+        self.cache.insert(digest, entries.clone());
+        self.store.write(bound, Some(entries.clone()));
+        let (digest, stored_in) = (Some(digest), self.store.generation());
+        (self.directory).insert(bound.as_slice().into(), Slot { digest, stored_in });
+    }
+
+    fn remove(&mut self, bound: &[u8]) {
+        let slot = self.directory.remove(bound).unwrap_or_default();
+        if let Some(digest) = &slot.digest {
+            self.cache.remove(digest);
+        }
+        if self.is_stored(&slot) {
+            self.store.write(bound, None);
+        }
+    }
+}
+
+/// The bound and the slot of the leaf that `key` belongs in.
+fn slot_of<'a>(directory: &'a BTreeMap<Box<[u8]>, Slot>, key: &[u8]) -> (&'a [u8], Slot) {
+    let mut earlier = directory.range::<[u8], _>((Unbounded, Included(key)));
+    (earlier.next_back()).map_or((&[], Slot::default()), |(bound, slot)| (bound, *slot))
+}
+
+#[cfg(test)]
+impl Leaves {
+    pub fn store(&mut self) -> &mut Store {
+        &mut self.store
+    }
+
+    pub fn cached_bytes(&self) -> usize {
+        self.cache.bytes()
+    }
+
+    pub fn is_all_stored(&self) -> bool {
+        self.directory.values().all(|slot| self.is_stored(slot))
     }
 }

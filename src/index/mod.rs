@@ -1,23 +1,36 @@
 //! The metadata as an ordered key-value store: recent changes in memory, over a local copy in sled.
 //!
-//! The local copy is disposable. The backends hold the truth, and the copy is loaded from them
-//! whenever it is missing, in doubt or failing. Only committed changes ever reach it.
+//! The backends hold the truth, and nothing that happens to the copy costs more than time:
+//!
+//! - A change stays in `Recent`, which hides whatever lies below, at least until it is committed.
+//! - Below it are `Leaves`, which verify all that sled returns, and read from the backends what
+//!   sled lacks. What they read may be of any commit since the read began.
+//! - That is safe because a read from the backends holds the lock on the leaves until its result is
+//!   in place, and a change leaves `Recent` only after it has been applied under that lock. So the
+//!   change either was committed before the read began, or is applied after it.
 
-mod hot;
+mod cache;
+mod database;
+mod leaf;
 mod leaves;
-mod storage;
+mod manifest;
+mod place;
+mod store;
+mod worker;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Bound;
 use std::path::Path;
-use std::sync::atomic::{AtomicBool, Ordering};
 
 use mubfs_backends::{Change, Scan};
-use parking_lot::{Mutex, RwLock};
+use parking_lot::Mutex;
 
+use self::cache::Cache;
 use self::leaves::Leaves;
-use self::storage::Place;
+use self::store::Store;
 
+/// The most that the leaves in memory take, with sled or without it.
+const CACHE_BYTES: usize = 48 << 20;
 /// Committed changes beyond this are worth writing to sled.
 const WRITE_BACK_BYTES: usize = 16 << 20;
 /// What an entry costs in memory beside its key and value.
@@ -30,7 +43,7 @@ const CHANGE_OVERHEAD_BYTES: usize = 6;
 #[non_exhaustive]
 pub enum IndexError {
     /// The local copy cannot be used.
-    #[error("the index in {directory} failed: {cause}; free space there or use --index-dir")]
+    #[error("the index in {directory} cannot be used: {cause}")]
     Storage {
         /// Where it is kept.
         directory: String,
@@ -54,6 +67,8 @@ struct Entry {
     value: Option<Vec<u8>>,
     /// Between which two seals it was last changed. Zero for the pool's own keys.
     round: u64,
+    /// Tells this change from a later one to the same value.
+    serial: u64,
 }
 
 #[derive(Default)]
@@ -65,6 +80,7 @@ struct Recent {
     round: u64,
     /// Entries of earlier rounds are committed.
     committed_round: u64,
+    last_serial: u64,
 }
 
 fn size(key: &[u8], value: &Option<Vec<u8>>) -> usize {
@@ -74,7 +90,14 @@ fn size(key: &[u8], value: &Option<Vec<u8>>) -> usize {
 impl Recent {
     fn set(&mut self, key: &[u8], value: Option<Vec<u8>>, round: u64) -> Option<Entry> {
         self.memory_bytes += size(key, &value) + ENTRY_OVERHEAD_BYTES;
-        let old = self.entries.insert(key.to_vec(), Entry { value, round })?;
+        self.last_serial += 1;
+        let serial = self.last_serial;
+        let entry = Entry {
+            value,
+            round,
+            serial,
+        };
+        let old = self.entries.insert(key.to_vec(), entry)?;
         self.memory_bytes -= size(key, &old.value) + ENTRY_OVERHEAD_BYTES;
         Some(old)
     }
@@ -95,53 +118,39 @@ impl Recent {
 /// Keys whose first byte is below 0x10 are the pool's own. A key holds at most 512 bytes, and a
 /// value 128 KiB.
 pub(crate) struct Index {
-    source: Source,
-    is_closed: AtomicBool,
-    /// Held by whoever changes `leaves`.
+    // Locks are taken in this order.
+    /// Held by whoever moves changes from `recent` to `leaves`.
     applier: Mutex<()>,
     recent: Mutex<Recent>,
-    leaves: RwLock<Leaves>,
+    leaves: Mutex<Leaves>,
 }
 
 impl Index {
     /// Opens the copy under `directory` (or one in memory) called `name`, and loads it anew
-    /// unless it was closed with `stamp`.
+    /// unless it was closed with `stamp`. Only `source` can make this fail.
     pub(crate) fn open(
         directory: Option<&Path>,
         name: &str,
         stamp: &str,
         source: Source,
     ) -> Result<Index> {
-        let place = directory.map(|path| Place::claim(path, name)).transpose()?;
-        let mut leaves = Leaves::new(place);
-        if !leaves.reopen(stamp) {
-            leaves.load(&source)?;
-        }
-        Ok(Index {
-            source,
-            is_closed: AtomicBool::new(false),
+        let leaves = match directory.map(|directory| Store::new(directory, name)) {
+            Some(store) => Leaves::open(store, stamp, Cache::new(CACHE_BYTES), source),
+            None => Leaves::in_memory(source),
+        };
+        leaves.map(Index::over)
+    }
+
+    fn over(leaves: Leaves) -> Index {
+        Index {
             applier: Mutex::default(),
             recent: Mutex::new(Recent {
                 round: 1,
                 committed_round: 1,
                 ..Recent::default()
             }),
-            leaves: RwLock::new(leaves),
-        })
-    }
-
-    /// Runs `action`, and once more on a freshly loaded copy if the local one fails.
-    fn with_reload<T>(&self, mut action: impl FnMut() -> Result<T>) -> Result<T> {
-        action().or_else(|error| {
-            if self.is_closed.load(Ordering::Relaxed) {
-                return Err(error);
-            }
-            log::warn!("{error}; loading it again from the backends");
-            let applier = self.applier.lock();
-            self.leaves.write().load(&self.source)?;
-            drop(applier);
-            action()
-        })
+            leaves: Mutex::new(leaves),
+        }
     }
 
     /// The value of `key`.
@@ -149,7 +158,9 @@ impl Index {
         if let Some(entry) = self.recent.lock().entries.get(key) {
             return Ok(entry.value.clone());
         }
-        self.with_reload(|| self.leaves.read().get(key))
+        let leaf = self.leaves.lock().around(key)?;
+        let found = leaf.iter().find(|(stored, _)| *stored == key);
+        Ok(found.and_then(|(_, value)| value.map(<[u8]>::to_vec)))
     }
 
     /// Sets `key` as part of the next sealed transaction.
@@ -167,29 +178,27 @@ impl Index {
         if from >= until || limit == 0 {
             return Ok(Vec::new());
         }
-        self.with_reload(|| {
-            let recent = self.recent.lock();
-            let range = (Bound::Included(from), Bound::Excluded(until));
-            let mut newer = (recent.entries.range::<[u8], _>(range))
-                .map(|(key, entry)| (key.as_slice(), entry.value.as_deref()))
-                .peekable();
-            let mut found = Vec::new();
-            let mut take = |(key, value): Change<'_>| {
-                let value = value.filter(|_| found.len() < limit);
-                found.extend(value.map(|value| (key.to_vec(), value.to_vec())));
-                found.len() < limit
-            };
-            self.leaves.read().visit(from, until, |stored| {
-                while let Some(change) = newer.next_if(|(key, _)| *key < stored.0) {
-                    if !take(change) {
-                        return false;
-                    }
+        let recent = self.recent.lock();
+        let range = (Bound::Included(from), Bound::Excluded(until));
+        let mut newer = (recent.entries.range::<[u8], _>(range))
+            .map(|(key, entry)| (key.as_slice(), entry.value.as_deref()))
+            .peekable();
+        let mut found = Vec::new();
+        let mut take = |(key, value): Change<'_>| {
+            let value = value.filter(|_| found.len() < limit);
+            found.extend(value.map(|value| (key.to_vec(), value.to_vec())));
+            found.len() < limit
+        };
+        self.leaves.lock().visit(from, until, |stored| {
+            while let Some(change) = newer.next_if(|(key, _)| *key < stored.0) {
+                if !take(change) {
+                    return false;
                 }
-                take(newer.next_if(|(key, _)| *key == stored.0).unwrap_or(stored))
-            })?;
-            newer.all(take);
-            Ok(found)
-        })
+            }
+            take(newer.next_if(|(key, _)| *key == stored.0).unwrap_or(stored))
+        })?;
+        newer.all(take);
+        Ok(found)
     }
 
     /// The size that the unsealed changes will have in a frame.
@@ -219,50 +228,55 @@ impl Index {
     }
 
     /// Moves the committed changes to sled if they take more than `factor` times their budget.
+    /// A factor of one marks the background's regular call, which also rebuilds a lost copy.
     pub(crate) fn write_back(&self, factor: usize) -> Result<()> {
-        if self.recent.lock().memory_bytes <= factor * WRITE_BACK_BYTES {
-            return Ok(());
+        if self.recent.lock().memory_bytes > factor * WRITE_BACK_BYTES {
+            let mut from = Vec::new();
+            while let Some(last) = self.write_back_some(&from) {
+                from = [&last[..], &[0]].concat();
+            }
         }
-        let mut from = Vec::new();
-        while let Some(last) = self.with_reload(|| self.write_back_some(&from))? {
-            from = [&last[..], &[0]].concat();
+        // Nothing depends on the refill, so its failure must not hold up the caller's other work.
+        if factor == 1
+            && let Err(error) = self.leaves.lock().refill()
+        {
+            log::debug!("{error}");
         }
         Ok(())
     }
 
     /// Writes a bounded batch from `from` on, and returns its last key.
-    fn write_back_some(&self, from: &[u8]) -> Result<Option<Vec<u8>>> {
+    fn write_back_some(&self, from: &[u8]) -> Option<Vec<u8>> {
         let _applier = self.applier.lock();
         let recent = self.recent.lock();
-        let round = recent.committed_round;
-        let batch: Vec<_> = (recent.entries.range(from.to_vec()..))
-            .filter(|(_, entry)| entry.round < round)
+        let newest = recent.last_serial;
+        let mut batch: Vec<_> = (recent.entries.range(from.to_vec()..))
+            .filter(|(_, entry)| entry.round < recent.committed_round)
             .take(1024)
             .map(|(key, entry)| (key.clone(), entry.value.clone()))
             .collect();
         drop(recent);
         let mut rest = &batch[..];
         while !rest.is_empty() {
-            rest = self.leaves.write().apply_to_one_leaf(rest)?;
+            rest = self.leaves.lock().apply_to_one_leaf(rest);
         }
         let mut recent = self.recent.lock();
         for (key, value) in &batch {
-            let entry = &recent.entries[key];
-            if entry.round < round && entry.value == *value {
+            if recent.entries[key].serial <= newest {
                 recent.entries.remove(key);
                 recent.memory_bytes -= size(key, value) + ENTRY_OVERHEAD_BYTES;
             }
         }
-        Ok(batch.last().map(|(key, _)| key.clone()))
+        batch.pop().map(|(key, _)| key)
     }
 
-    /// Closes the local copy, so that it is trusted when next opened with `stamp`.
+    /// Closes the local copy, so that it is used again when next opened with `stamp`.
     pub(crate) fn close(&self, stamp: &str) -> Result<()> {
         self.write_back(0)?;
-        self.is_closed.store(true, Ordering::Relaxed);
         // A committed value that a later, uncommitted one hid never reached the copy.
         let complete = self.recent.lock().entries.is_empty();
-        self.leaves.write().close(complete.then_some(stamp))
+        self.leaves.lock().close(complete.then_some(stamp));
+        Ok(())
     }
 }
 

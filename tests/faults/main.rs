@@ -11,6 +11,7 @@ mod absence;
 mod damage;
 mod disks;
 mod hang;
+mod index;
 mod kill;
 mod load;
 mod read_errors;

@@ -1,0 +1,63 @@
+//! The leaves used lately, by digest. They were verified on the way in, and are not checked again.
+
+use std::collections::HashMap;
+
+use mubfs_backends::Changes;
+
+use super::leaf::Digest;
+
+/// What a leaf costs in memory beside its entries.
+const LEAF_OVERHEAD_BYTES: usize = 96;
+
+/// Two generations of half the budget each. The older is dropped when the younger is full, so a
+/// batch of leaves that were fetched together never evicts a part of itself.
+pub(super) struct Cache {
+    young: HashMap<Digest, Changes>,
+    old: HashMap<Digest, Changes>,
+    young_bytes: usize,
+    budget_bytes: usize,
+}
+
+fn cost(leaf: &Changes) -> usize {
+    leaf.as_bytes().len() + LEAF_OVERHEAD_BYTES
+}
+
+impl Cache {
+    pub fn new(budget_bytes: usize) -> Cache {
+        Cache {
+            young: HashMap::new(),
+            old: HashMap::new(),
+            young_bytes: 0,
+            budget_bytes,
+        }
+    }
+
+    pub fn get(&mut self, digest: &Digest) -> Option<Changes> {
+        if let Some(leaf) = self.young.get(digest) {
+            return Some(leaf.clone());
+        }
+        let leaf = self.old.remove(digest)?;
+        self.insert(*digest, leaf.clone());
+        Some(leaf)
+    }
+
+    pub fn insert(&mut self, digest: Digest, leaf: Changes) {
+        self.remove(&digest);
+        if self.young_bytes + cost(&leaf) > self.budget_bytes / 2 {
+            self.old = std::mem::take(&mut self.young);
+            self.young_bytes = 0;
+        }
+        self.young_bytes += cost(&leaf);
+        self.young.insert(digest, leaf);
+    }
+
+    pub fn remove(&mut self, digest: &Digest) {
+        self.old.remove(digest);
+        self.young_bytes -= self.young.remove(digest).as_ref().map_or(0, cost);
+    }
+
+    #[cfg(test)]
+    pub fn bytes(&self) -> usize {
+        self.young.values().chain(self.old.values()).map(cost).sum()
+    }
+}

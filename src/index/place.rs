@@ -1,0 +1,146 @@
+//! The private directory of one open copy, and the files in it.
+
+use std::fs;
+use std::io::{self, Read};
+use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt, PermissionsExt};
+use std::path::{Path, PathBuf};
+
+/// Copies of one pool that are open at once each get a directory.
+const MAX_COPIES: usize = 64;
+/// sled copes badly with a full disk, so it is stopped while there is still this much left.
+const RESERVE_BYTES: u64 = 16 << 20;
+
+/// Tells a file from another that has taken its name.
+pub(super) type FileId = (u64, u64);
+
+fn file_id(metadata: fs::Metadata) -> FileId {
+    (metadata.dev(), metadata.ino())
+}
+
+/// Keeps other processes out of a place.
+pub(super) struct Claim {
+    pub place: Place,
+    lock: fs::File,
+}
+
+impl Claim {
+    pub fn new(parent: &Path, name: &str) -> io::Result<Claim> {
+        for copy in 0..MAX_COPIES {
+            match Claim::lock(parent.join(format!("{name}.{copy}"))) {
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
+                other => return other,
+            }
+        }
+        Err(io::Error::other("too many copies of this pool are open"))
+    }
+
+    fn lock(path: PathBuf) -> io::Result<Claim> {
+        (fs::DirBuilder::new().recursive(true).mode(0o700)).create(&path)?;
+        let lock = fs::File::open(&path)?;
+        if lock.metadata()?.uid() != rustix::process::geteuid().as_raw() {
+            return Err(io::Error::other("it belongs to another user"));
+        }
+        lock.set_permissions(fs::Permissions::from_mode(0o700))?;
+        lock.try_lock()?;
+        let place = Place(path);
+        Ok(Claim { place, lock })
+    }
+
+    /// False once the directory has been deleted or replaced.
+    pub fn stands(&self) -> bool {
+        let ids = [self.lock.metadata(), self.place.0.metadata()].map(|found| found.map(file_id));
+        matches!(ids, [Ok(locked), Ok(named)] if locked == named)
+    }
+}
+
+#[derive(Clone)]
+pub(super) struct Place(PathBuf);
+
+impl Place {
+    pub fn manifest(&self) -> PathBuf {
+        self.0.join("stamp")
+    }
+
+    pub fn sled(&self) -> PathBuf {
+        self.0.join("sled")
+    }
+
+    fn data(&self) -> PathBuf {
+        self.sled().join("db")
+    }
+
+    /// The file that now has the name of sled's main one.
+    pub fn data_id(&self) -> io::Result<FileId> {
+        self.data().metadata().map(file_id)
+    }
+
+    pub fn check_space(&self) -> io::Result<()> {
+        let space = rustix::fs::statvfs(&self.0)?;
+        // A filesystem with no limit may report no blocks at all.
+        if space.f_blocks > 0 && space.f_bavail.saturating_mul(space.f_frsize) < RESERVE_BYTES {
+            let cause = format!("its disk has less than {} MiB free", RESERVE_BYTES >> 20);
+            return Err(io::Error::other(cause));
+        }
+        Ok(())
+    }
+
+    pub fn wipe(&self) -> io::Result<()> {
+        // A sled that hangs keeps its file open, so unlinking alone would free nothing.
+        let mut options = fs::File::options();
+        options.custom_flags(libc::O_NOFOLLOW | libc::O_NONBLOCK);
+        if let Ok(file) = options.write(true).open(self.data())
+            && file.metadata()?.nlink() == 1
+        {
+            file.set_len(0)?;
+        }
+        remove(&self.manifest()).and(remove(&self.sled()))
+    }
+
+    /// sled's files with their sizes, in a fixed order.
+    fn files(&self) -> io::Result<Vec<(PathBuf, u64)>> {
+        let (mut waiting, mut files) = (vec![self.sled()], Vec::new());
+        while let Some(path) = waiting.pop() {
+            let metadata = path.symlink_metadata()?;
+            if metadata.is_dir() {
+                for entry in fs::read_dir(path)? {
+                    waiting.push(entry?.path());
+                }
+            } else if metadata.is_file() {
+                files.push((path, metadata.len()));
+            } else {
+                return Err(io::Error::other("it holds a link or a special file"));
+            }
+        }
+        files.sort();
+        Ok(files)
+    }
+
+    /// The total size of sled's files.
+    pub fn size(&self) -> io::Result<u64> {
+        let sizes = self.files()?.into_iter().map(|(_, bytes)| bytes);
+        Ok(sizes.fold(0, u64::saturating_add))
+    }
+
+    /// The checksum of sled's files as they are now.
+    pub fn checksum(&self) -> io::Result<u64> {
+        let mut digest = crc_fast::Digest::new(crc_fast::CrcAlgorithm::Crc64Nvme);
+        for (path, bytes) in self.files()? {
+            let file = fs::File::open(path)?.take(bytes);
+            io::copy(
+                &mut io::BufReader::with_capacity(1 << 20, file),
+                &mut digest,
+            )?;
+        }
+        Ok(digest.finalize())
+    }
+}
+
+/// Removes whatever lies at `path`.
+fn remove(path: &Path) -> io::Result<()> {
+    match path.symlink_metadata() {
+        Ok(metadata) if metadata.is_dir() => fs::remove_dir_all(path),
+        Ok(_) => fs::remove_file(path),
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
+        Err(error) => Err(error),
+    }
+}

@@ -1,0 +1,137 @@
+//! Seeded histories, compared with an ordered map at every step.
+
+use super::*;
+
+const KEYS: u16 = 3000;
+const STEPS: u32 = 4000;
+
+fn change(index: &Index, model: &mut Map, step: u32, rng: &mut fastrand::Rng) {
+    let first = rng.u16(..KEYS);
+    if rng.u32(..20 * STEPS) < step {
+        // Runs of deletions empty whole leaves.
+        for key in (first..first + rng.u16(..100)).map(key) {
+            index.delete(&key);
+            model.remove(&key);
+        }
+    } else {
+        let value = vec![rng.u8(..); rng.usize(..400)];
+        index.put(&key(first), &value);
+        model.insert(key(first), value);
+    }
+}
+
+fn compare(index: &Index, model: &Map, rng: &mut fastrand::Rng) -> Result<()> {
+    let [from, until] = [(); 2].map(|()| key(rng.u16(..KEYS)));
+    let limit = rng.usize(..60);
+    assert_eq!(index.get(&from)?.as_ref(), model.get(&from));
+    let expected: Vec<_> = (model.range(from.clone()..))
+        .take_while(|(key, _)| **key < until)
+        .take(limit)
+        .map(|(key, value)| (key.clone(), value.clone()))
+        .collect();
+    assert_eq!(index.scan(&from, &until, limit)?, expected);
+    Ok(())
+}
+
+#[test]
+fn behaves_like_an_ordered_map() {
+    for is_in_memory in [true, false] {
+        let bench = Bench::with_entries(KEYS);
+        let index = match is_in_memory {
+            true => Index::open(None, "pool", "a", bench.source()).unwrap(),
+            false => bench.open("a"),
+        };
+        assert!(bench.was_read());
+        let mut model = bench.truth.entries.lock().clone();
+        let mut rng = fastrand::Rng::with_seed(7);
+        for step in 0..3 * STEPS {
+            change(&index, &mut model, step, &mut rng);
+            match rng.u16(..200) {
+                0 => bench.commit(&index),
+                1 => index.write_back(0).unwrap(),
+                _ => compare(&index, &model, &mut rng).unwrap(),
+            }
+        }
+        assert!(!bench.was_read(), "a healthy index needs no backend");
+    }
+}
+
+fn run_with_harm(seed: u64) {
+    let (bench, mut rng) = (Bench::with_entries(KEYS), fastrand::Rng::with_seed(seed));
+    let (mut index, mut older) = (bench.open("first"), harm::Backup::new());
+    let mut model = bench.truth.entries.lock().clone();
+    for step in 0..STEPS {
+        change(&index, &mut model, step, &mut rng);
+        match rng.u16(..500) {
+            0..6 => bench.commit(&index),
+            6..12 => index.write_back(0).unwrap(),
+            12..60 => index.write_back(1).unwrap(),
+            60..70 => index.leaves.lock().store().hurry(),
+            70..73 => harm::at_random(&bench.directory(), &older, &mut rng),
+            73 => older = harm::back_up(&bench.directory()),
+            74..77 => {
+                bench.commit(&index);
+                index.close(&step.to_string()).unwrap();
+                match rng.u8(..4) {
+                    0 => harm::at_random(&bench.directory(), &older, &mut rng),
+                    1 => older = harm::back_up(&bench.directory()),
+                    _ => {}
+                }
+                index = bench.open(&step.to_string());
+            }
+            77..100 => {
+                bench.truth.is_down.store(true, Relaxed);
+                index.write_back(0).and(index.write_back(1)).unwrap();
+                let outcome = compare(&index, &model, &mut rng);
+                assert!(matches!(outcome, Ok(()) | Err(IndexError::Source(_))));
+                bench.truth.is_down.store(false, Relaxed);
+            }
+            _ => {}
+        }
+        compare(&index, &model, &mut rng).unwrap();
+    }
+    bench.commit(&index);
+    bench.verify(&index);
+}
+
+#[test]
+fn harm_to_the_files_changes_no_answer() {
+    let seeds = std::env::var("MUBFS_INDEX_SEEDS").map_or(8, |count| count.parse().unwrap());
+    for seed in 0..seeds {
+        println!("seed {seed}");
+        run_with_harm(seed);
+    }
+}
+
+#[test]
+fn reloads_that_race_with_commits_and_write_back_lose_nothing() {
+    let bench = Bench::with_entries(KEYS);
+    let (index, mut model) = (bench.open("a"), bench.truth.entries.lock().clone());
+    std::thread::scope(|scope| {
+        let writer = scope.spawn(|| {
+            let mut rng = fastrand::Rng::with_seed(1);
+            for step in 0..STEPS {
+                change(&index, &mut model, step, &mut rng);
+                bench.commit(&index);
+                compare(&index, &model, &mut rng).unwrap();
+                if step % 200 == 0 {
+                    fail_sled(&index);
+                }
+            }
+        });
+        let writer = Arc::new(writer);
+        for factor in [0, 1] {
+            let (writer, index) = (writer.clone(), &index);
+            scope.spawn(move || {
+                let mut rng = fastrand::Rng::with_seed(factor as u64);
+                while !writer.is_finished() {
+                    index.leaves.lock().store().hurry();
+                    index.write_back(factor).unwrap();
+                    index.get(&key(rng.u16(..KEYS))).unwrap();
+                }
+            });
+        }
+    });
+    index.write_back(0).unwrap();
+    bench.verify(&index);
+}

@@ -1,0 +1,155 @@
+//! An index that is damaged, rolled back or out of space, which may cost nothing but time.
+
+use std::fs::{self, File};
+use std::os::unix::fs::{FileExt, symlink};
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use crate::common::{noise, run, wait_until};
+use crate::disks::{Disk, files_in};
+use crate::rig::Rig;
+
+const WARNING: &str = "metadata is read from the backends";
+const RETURN: &str = "is in use again";
+
+fn sled_file(index: &Path) -> PathBuf {
+    files_in(index)[0].join("sled/db")
+}
+
+fn count_in_log(rig: &Rig, words: &str) -> usize {
+    let log = fs::read_to_string(rig.pool.root.join("daemon.log")).unwrap();
+    log.matches(words).count()
+}
+
+fn remount(rig: &Rig) {
+    rig.unmount();
+    rig.mount(&[]);
+}
+
+fn add_small_files(rig: &mut Rig, count: u64) {
+    for number in 0..count {
+        let (name, bytes) = (format!("small-{number}"), noise(number, 100));
+        fs::write(rig.pool.path(&name), &bytes).unwrap();
+        rig.files.insert(name, bytes);
+    }
+    rig.sync();
+}
+
+fn link_target(number: usize) -> PathBuf {
+    format!("{number:08}").repeat(500).into()
+}
+
+/// Long link targets are the quickest way to much metadata. This makes 24 MB.
+fn add_links(rig: &Rig) {
+    fs::create_dir(rig.pool.path("links")).unwrap();
+    for number in 0..6000 {
+        let link = rig.pool.path(format!("links/{number}"));
+        symlink(link_target(number), link).unwrap();
+    }
+    rig.sync();
+}
+
+#[track_caller]
+fn verify_links(rig: &Rig) {
+    assert_eq!(files_in(&rig.pool.path("links")).len(), 6000);
+    for number in 0..6000 {
+        let target = fs::read_link(rig.pool.path(format!("links/{number}")));
+        assert!(target.unwrap() == link_target(number), "link {number}");
+    }
+}
+
+/// A mounted pool with a file in it, and its index on `disk`.
+fn rig_with_index_on(disk: &Disk) -> Rig {
+    let mut rig = Rig::new(6);
+    rig.write("first", 100_000);
+    rig.unmount();
+    rig.pool.environment = vec![("MUBFS_INDEX_DIR".into(), disk.path.clone().into())];
+    rig.mount(&[]);
+    rig
+}
+
+#[test]
+fn a_bit_flipped_while_mounted_is_not_believed_at_the_next_mount() {
+    let mut rig = Rig::new(6);
+    add_small_files(&mut rig, 6000);
+    for _ in 0..3 {
+        remount(&rig);
+        let path = sled_file(&rig.pool.root.join("index"));
+        let bytes = fs::read(&path).unwrap();
+        // Padding is zeros, and a flip there would show nothing.
+        let used: Vec<_> = (0..bytes.len()).filter(|at| bytes[*at] != 0).collect();
+        let at = rig.rng.choice(used).unwrap();
+        let file = File::options().write(true).open(path).unwrap();
+        let flipped = bytes[at] ^ (1 << rig.rng.u8(..8));
+        file.write_all_at(&[flipped], at as u64).unwrap();
+        remount(&rig);
+        assert_eq!(files_in(&rig.pool.mountpoint).len(), rig.files.len());
+        rig.verify();
+    }
+    assert_eq!(rig.pool.status()["state"], "healthy");
+}
+
+#[test]
+fn an_older_index_put_in_place_while_mounted_releases_nothing() {
+    let mut rig = Rig::new(6);
+    let [index, older] = ["index", "older"].map(|name| rig.pool.root.join(name));
+    rig.write("old", 100_000);
+    rig.unmount();
+    run(Command::new("cp").arg("-a").args([&index, &older])).succeeds();
+    rig.mount(&[]);
+    rig.write("new", 12 << 20);
+    rig.pool.lose_index();
+    fs::rename(older, index).unwrap();
+    remount(&rig);
+    // Only the backends can tell whether that mount released any space.
+    rig.prove_without([0, 3]);
+}
+
+#[test]
+fn an_index_disk_of_4_mib_stops_nothing() {
+    let disk = Disk::tmpfs(4);
+    let mut rig = rig_with_index_on(&disk);
+    add_links(&rig);
+    rig.churn();
+    assert_eq!(rig.pool.status()["state"], "healthy");
+    rig.unmount();
+    assert_eq!(count_in_log(&rig, WARNING), 1);
+    rig.mount(&[]);
+    verify_links(&rig);
+    rig.verify();
+}
+
+#[test]
+fn an_index_disk_that_fills_is_used_again_once_it_has_room() {
+    let disk = Disk::tmpfs(20);
+    let rig = rig_with_index_on(&disk);
+    add_links(&rig);
+    wait_until("the disk is full", || count_in_log(&rig, WARNING) > 0);
+    verify_links(&rig);
+    disk.remount("size=256m");
+    wait_until("sled is back", || {
+        let bytes = sled_file(&disk.path).metadata();
+        count_in_log(&rig, RETURN) > 0 && bytes.is_ok_and(|file| file.len() > 12 << 20)
+    });
+    let warnings = count_in_log(&rig, WARNING);
+    remount(&rig);
+    verify_links(&rig);
+    rig.verify();
+    assert_eq!(count_in_log(&rig, WARNING), warnings);
+}
+
+#[test]
+fn a_read_only_index_disk_stops_nothing() {
+    let disk = Disk::tmpfs(64);
+    let mut rig = rig_with_index_on(&disk);
+    rig.unmount();
+    disk.remount("ro");
+    rig.mount(&[]).says("Read-only file system");
+    rig.churn();
+    rig.unmount();
+    // The index that is still there is now out of date.
+    disk.remount("rw");
+    rig.mount(&[]);
+    rig.verify();
+    assert_eq!(count_in_log(&rig, WARNING), 1);
+}
