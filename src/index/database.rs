@@ -43,7 +43,7 @@ impl Database {
         place.check_space()?;
         let config = sled::Config::new().path(place.sled());
         let config = config.cache_capacity(CACHE_BYTES).flush_every_ms(None);
-        self.open = Some((config.open()?, place.data_id()?));
+        self.open = Some((config.open().map_err(explain)?, place.data_id()?));
         Ok(())
     }
 
@@ -65,7 +65,7 @@ impl Database {
 
     /// The leaf at `bound`, which has to be the one with `digest`.
     pub fn read(&self, bound: &[u8], digest: Digest) -> io::Result<Changes> {
-        let found = self.parts()?.0.get(bound)?;
+        let found = self.parts()?.0.get(bound).map_err(explain)?;
         let bytes = found.filter(|bytes| leaf::digest(bound, bytes) == digest);
         let bytes = bytes.ok_or_else(|| io::Error::other("it does not hold what was written"))?;
         Changes::parse(&bytes).map_err(io::Error::other)
@@ -74,10 +74,11 @@ impl Database {
     pub fn write(&self, batch: Batch) -> io::Result<()> {
         let (tree, _) = self.writable()?;
         for (bound, entries) in batch {
-            match entries {
-                Some(entries) => tree.insert(bound, entries.as_bytes())?,
-                None => tree.remove(bound)?,
+            let written = match entries {
+                Some(entries) => tree.insert(bound, entries.as_bytes()),
+                None => tree.remove(bound),
             };
+            written.map_err(explain)?;
         }
         Ok(())
     }
@@ -85,7 +86,7 @@ impl Database {
     /// Closes the database, and saves `listing` as what it should hold.
     pub fn close(&mut self, identity: &str, listing: Listing) -> io::Result<()> {
         let (tree, place) = self.writable()?;
-        tree.flush()?;
+        tree.flush().map_err(explain)?;
         let place = place.clone();
         self.open = None;
         let files = (place.size()?, place.checksum()?);
@@ -97,5 +98,12 @@ impl Database {
         if let Some(Err(error)) = self.place.take().map(|place| place.wipe()) {
             log::debug!("cannot remove the failed index: {error}");
         }
+    }
+}
+
+fn explain(error: sled::Error) -> io::Error {
+    match error {
+        sled::Error::Corruption { .. } => io::Error::other("its files are damaged"),
+        other => other.into(),
     }
 }

@@ -72,8 +72,11 @@ fn rig_with_index_on(disk: &Disk) -> Rig {
 fn a_bit_flipped_while_mounted_is_not_believed_at_the_next_mount() {
     let mut rig = Rig::new(6);
     add_small_files(&mut rig, 6000);
-    for _ in 0..3 {
-        remount(&rig);
+    for _ in 0..4 {
+        // In a log that it has not opened before, sled takes damage for the end.
+        rig.unmount();
+        rig.pool.lose_index();
+        rig.mount(&[]);
         let path = sled_file(&rig.pool.root.join("index"));
         let bytes = fs::read(&path).unwrap();
         // Padding is zeros, and a flip there would show nothing.
