@@ -37,16 +37,34 @@ pub(super) struct Provisioning {
 impl Allocator {
     /// The pool's size as of the last probes, which are at most a second old.
     pub fn space(&self) -> Space {
+        let held_total_bytes = self.held_total_bytes.lock();
         let future_bytes = capacity::data_bytes(&self.geometry, &self.free_by_column());
         let (table, shape) = (self.table.lock(), self.geometry.shape());
         let block_bytes = u64::from(shape.block_bytes);
         let blocks = table.free_space.total_width() * u64::from(shape.group_stripes);
         let gap_bytes = table.free_space.gap_pages * PAGE_BYTES as u64;
         let spare_bytes = table.spare_blocks().max(0) as u64 * block_bytes + gap_bytes;
+        let taken_bytes = blocks * block_bytes;
+        let total_bytes = held_total_bytes.unwrap_or(future_bytes.saturating_add(taken_bytes));
         Space {
-            total_bytes: future_bytes.saturating_add(blocks * block_bytes),
-            free_bytes: future_bytes.saturating_add(spare_bytes),
+            total_bytes,
+            free_bytes: total_bytes.saturating_sub(taken_bytes.saturating_sub(spare_bytes)),
         }
+    }
+
+    /// Runs `step`, which takes or returns host space. The groups and the probes disagree until
+    /// it ends, so `space` goes by the total from before. The caller holds `provisioning`.
+    fn holding_total<T>(&self, step: impl FnOnce() -> T) -> T {
+        let total_bytes = self.space().total_bytes;
+        *self.held_total_bytes.lock() = Some(total_bytes);
+        let groups_before = self.count_groups();
+        let outcome = step();
+        if self.count_groups() != groups_before && self.members.is_threaded() {
+            (self.members.live().iter()).for_each(|member| self.members.finish_probe(member));
+            self.members.probe_all();
+        }
+        *self.held_total_bytes.lock() = None;
+        outcome
     }
 
     /// Fails with `Full` if more metadata would leave a backend unable to compact its copy.
@@ -118,7 +136,7 @@ impl Allocator {
         provisioning.last = Some(Instant::now());
         for groups in [burst_groups, 1] {
             provisioning.burst_groups = groups;
-            if self.provision_groups(groups)? {
+            if self.holding_total(|| self.provision_groups(groups))? {
                 return Ok(true);
             }
         }
@@ -177,8 +195,10 @@ impl Allocator {
         if !busy {
             (provisioning.burst_groups, spare_blocks) = (0, 0);
         }
-        let groups = self.table.lock().take_empty_groups(spare_blocks);
-        self.release(groups.into_iter());
+        self.holding_total(|| {
+            let groups = self.table.lock().take_empty_groups(spare_blocks);
+            self.release(groups.into_iter());
+        });
     }
 
     fn release(&self, groups: impl Iterator<Item = GroupId>) {

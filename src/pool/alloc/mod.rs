@@ -6,8 +6,8 @@
 //! transaction frees are held back until it has committed, since readers may still want them.
 //! Groups that hold nothing are *released* to the host.
 //!
-//! Lock order: `provisioning`, then `table`, then the index. Only `provisioning` is held while
-//! backends are asked for space.
+//! Lock order: `provisioning`, `held_total_bytes`, `table`, and then the index. Only `provisioning`
+//! is held while backends are asked for space.
 
 pub(super) mod capacity;
 mod free_space;
@@ -40,6 +40,8 @@ pub(super) struct Allocator {
     index: Arc<Index>,
     members: Arc<Members>,
     provisioning: Mutex<Provisioning>,
+    /// The size that `space` reports while host space is being taken or returned.
+    held_total_bytes: Mutex<Option<u64>>,
     table: Arc<Mutex<PageTable>>,
 }
 
@@ -56,6 +58,7 @@ impl Allocator {
             index,
             members,
             provisioning: Mutex::default(),
+            held_total_bytes: Mutex::default(),
             table: Arc::new(Mutex::new(table)),
         })
     }

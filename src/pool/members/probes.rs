@@ -64,6 +64,14 @@ impl Members {
         (members.iter().zip(answers)).for_each(|(member, answer)| self.note_probe(member, answer));
     }
 
+    /// Waits for the probe that is under way, if any, so that its answer cannot undo newer news.
+    pub fn finish_probe(&self, member: &Arc<Member>) {
+        let mut probing = member.probing.lock();
+        if let Some(ticket) = probing.take() {
+            self.note_probe(member, member.link.wait(ticket));
+        }
+    }
+
     /// Keeps a probe under way on every member, and takes the answers that have come.
     pub fn poll_probes(&self) {
         let members = self.live();

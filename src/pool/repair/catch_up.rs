@@ -294,13 +294,7 @@ impl CatchUp {
             from = scan.next;
         }
         for member in &targets {
-            // A probe that is under way would report the old state.
-            let mut probing = member.probing.lock();
-            if let Some(ticket) = probing.take() {
-                self.parts
-                    .members
-                    .note_probe(member, member.link.wait(ticket));
-            }
+            self.parts.members.finish_probe(member);
             member.health.lock().needs_metadata = false;
             *member.import_retries.lock() = Backoff::default();
         }
