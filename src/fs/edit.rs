@@ -21,7 +21,6 @@ use crate::pool::{PAGE_BYTES, Page, PageAddress, Room};
 #[derive(Clone, Copy)]
 pub(super) enum Fill<'a> {
     Data(&'a [u8]),
-    Zeros,
     /// Zeros in the pages that exist; holes stay holes.
     ZerosExceptHoles,
     /// Zeros in the holes; the pages that exist stay as they are.
@@ -31,8 +30,8 @@ pub(super) enum Fill<'a> {
 pub(super) struct Edit<'a> {
     pub(super) bytes: Range<u64>,
     pub(super) fill: Fill<'a>,
-    /// Whether the file grows to include the range.
-    pub(super) extends: bool,
+    /// By page of the file: current contents that the caller has already read.
+    pub(super) old_pages: &'a BTreeMap<u64, Page>,
 }
 
 impl Edit<'_> {
@@ -46,7 +45,7 @@ impl Edit<'_> {
     }
 
     /// Whether any byte that `page` now has in a file of `size_bytes` outlives the edit.
-    fn keeps_part_of(&self, page: u64, size_bytes: u64) -> bool {
+    pub(super) fn keeps_part_of(&self, page: u64, size_bytes: u64) -> bool {
         let start = page * PAGE_BYTES_U64;
         let end = size_bytes.min(start + PAGE_BYTES_U64);
         let overwritten = self.overwritten(page);
@@ -85,7 +84,6 @@ impl Edit<'_> {
 }
 
 /// What has been fetched for an edit outside the lock.
-#[derive(Default)]
 struct Supplies {
     /// By page of the file: the edit's own whole pages.
     new_pages: BTreeMap<u64, Page>,
@@ -140,7 +138,8 @@ impl Filesystem {
     ) -> Result<T> {
         let mut supplies = Supplies {
             new_pages: edit.whole_pages(),
-            ..Supplies::default()
+            old_pages: edit.old_pages.clone(),
+            rooms: BTreeMap::new(),
         };
         let mut added_pages = 0;
         loop {
@@ -158,9 +157,6 @@ impl Filesystem {
                     for plan in &plans {
                         state.apply(plan, edit, &mut supplies)?;
                         inode.pages += plan.new_pages - plan.old_pages;
-                    }
-                    if edit.extends {
-                        inode.size_bytes = inode.size_bytes.max(edit.bytes.end);
                     }
                     finish(state, inode)
                 })?;

@@ -14,6 +14,7 @@ mod edit;
 mod error;
 mod evacuate;
 mod extents;
+mod fallocate;
 mod file_lock;
 mod inodes;
 mod keys;
@@ -128,6 +129,12 @@ impl Filesystem {
             free_bytes: space.free_bytes,
             inodes,
         })
+    }
+
+    /// Makes every change so far durable, and fails only if the whole filesystem has. A write
+    /// that was lost to damage is left for a sync to report.
+    pub(crate) fn commit_now(&self) -> Result<()> {
+        self.flush()
     }
 
     /// Locks the state, unless the filesystem has failed.

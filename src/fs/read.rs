@@ -109,15 +109,31 @@ impl Filesystem {
         if offset >= size_bytes {
             return Err(FsError::PastEnd);
         }
-        let mut page = offset / PAGE_BYTES_U64;
-        while let Some(pages) = self.lock()?.next_data(file, page)?
-            && pages.start <= page
-        {
-            page = pages.end;
+        let pages = offset / PAGE_BYTES_U64..size_bytes.div_ceil(PAGE_BYTES_U64);
+        let hole = self.first_hole(file, pages)?;
+        Ok(hole.map_or(size_bytes, |hole| offset.max(hole.start * PAGE_BYTES_U64)))
+    }
+
+    /// Whether any of `bytes` has no page, be that before or after the end of the file.
+    pub(crate) fn has_hole(&self, file: InodeNumber, bytes: &Range<u64>) -> Result<bool> {
+        let pages = bytes.start / PAGE_BYTES_U64..bytes.end.div_ceil(PAGE_BYTES_U64);
+        Ok(self.first_hole(file, pages)?.is_some())
+    }
+
+    /// The first run within `pages` that is neither mapped nor buffered.
+    pub(super) fn first_hole(
+        &self,
+        file: InodeNumber,
+        mut pages: Range<u64>,
+    ) -> Result<Option<Range<u64>>> {
+        while !pages.is_empty() {
+            match self.lock()?.next_data(file, pages.start)? {
+                Some(data) if data.start <= pages.start => pages.start = data.end,
+                Some(data) => return Ok(Some(pages.start..pages.end.min(data.start))),
+                None => return Ok(Some(pages)),
+            }
         }
-        Ok(page
-            .saturating_mul(PAGE_BYTES_U64)
-            .clamp(offset, size_bytes))
+        Ok(None)
     }
 }
 

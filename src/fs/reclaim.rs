@@ -43,6 +43,11 @@ impl Filesystem {
         }
     }
 
+    /// Whether an inode has any hold left.
+    pub(crate) fn is_held(&self, inode: InodeNumber) -> bool {
+        self.state.lock().holds.contains_key(&inode)
+    }
+
     /// Picks up the orphans that the last mount left.
     pub(super) fn adopt_orphans(&self) -> Result<()> {
         let orphans = self.lock()?.inodes.orphans();

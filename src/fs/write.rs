@@ -1,5 +1,6 @@
-//! Writing, truncating and `fallocate`, as series of edits that each fit the write buffer.
+//! Writing and truncating, as series of edits that each fit the write buffer.
 
+use std::collections::BTreeMap;
 use std::ops::Range;
 
 use super::edit::{Edit, Fill};
@@ -9,8 +10,9 @@ use super::inodes::Inode;
 use super::state::State;
 use super::{
     AttributeChanges, Attributes, Filesystem, FsError, InodeNumber, MAX_FILE_BYTES, PAGE_BYTES_U64,
-    Result, SpaceChange,
+    Result,
 };
+use crate::pool::Page;
 
 /// The most blocks in one edit, which bounds the metadata that it adds.
 const EDIT_BLOCKS: u64 = 64;
@@ -22,7 +24,7 @@ impl Filesystem {
         let bytes = byte_range(offset, data.len() as u64)?;
         let lock = self.file_locks.lock(file);
         let mut rest = bytes.clone();
-        match self.fill(&lock, &mut rest, Fill::Data(data), true) {
+        match self.fill(&lock, &mut rest, Fill::Data(data), &BTreeMap::new()) {
             Err(error) if rest == bytes => Err(error),
             _ => Ok((rest.start - offset) as usize),
         }
@@ -37,46 +39,14 @@ impl Filesystem {
         self.set_attributes(file, &changes)
     }
 
-    /// Allocates, zeroes or frees a range of a file. Allocating writes zeros, so that later
-    /// writes to the range need no room.
-    pub fn change_space(
-        &self,
-        file: InodeNumber,
-        offset: u64,
-        length: u64,
-        change: SpaceChange,
-    ) -> Result<()> {
-        let mut bytes = byte_range(offset, length)?;
-        if bytes.is_empty() {
-            return Err(FsError::Invalid("the range is empty"));
-        }
-        self.check_writable()?;
-        let lock = self.file_locks.lock(file);
-        let (fill, keep_size) = match change {
-            SpaceChange::Allocate { keep_size } => (Fill::OnlyHoles, keep_size),
-            SpaceChange::Zero { keep_size } => (Fill::Zeros, keep_size),
-            SpaceChange::PunchHole => return self.punch(&lock, bytes),
-        };
-        self.retry_when_full(|| self.check_could_fit(file, length))?;
-        self.fill(&lock, &mut bytes, fill, !keep_size)
-    }
-
-    /// Refuses at once a length that would only fill the pool and then fail.
-    fn check_could_fit(&self, file: InodeNumber, length: u64) -> Result<()> {
-        let allocated_bytes = self.lock()?.file(file)?.pages * PAGE_BYTES_U64;
-        if length.saturating_sub(allocated_bytes) > self.pool.space().free_bytes {
-            return Err(FsError::Full);
-        }
-        Ok(())
-    }
-
     /// Fills `rest` from its start, which it advances, so that an error leaves what is not done.
-    fn fill(
+    /// Only data makes the file longer.
+    pub(super) fn fill(
         &self,
         lock: &FileLock,
         rest: &mut Range<u64>,
         fill: Fill,
-        extends: bool,
+        old_pages: &BTreeMap<u64, Page>,
     ) -> Result<()> {
         let (offset, block_bytes) = (rest.start, self.block_bytes());
         let budget_blocks = self.pool.budget().dirty_pages / self.pool.block_pages();
@@ -89,10 +59,15 @@ impl Filesystem {
                     Fill::Data(data) => Fill::Data(&data[(rest.start - offset) as usize..]),
                     other => other,
                 },
-                extends,
+                old_pages,
             };
             let finish = |state: &mut State, mut inode: Inode| {
-                inode.mark_modified(state.now());
+                if matches!(fill, Fill::Data(_)) {
+                    inode.size_bytes = inode.size_bytes.max(edit.bytes.end);
+                }
+                if !matches!(fill, Fill::OnlyHoles) {
+                    inode.mark_modified(state.now());
+                }
                 state.inodes.put(lock.file, inode);
                 Ok(())
             };
@@ -104,29 +79,6 @@ impl Filesystem {
             }
         }
         Ok(())
-    }
-
-    fn punch(&self, lock: &FileLock, mut bytes: Range<u64>) -> Result<()> {
-        let block_bytes = self.block_bytes();
-        let size_bytes = self.lock()?.file(lock.file)?.size_bytes;
-        if bytes.start < size_bytes && size_bytes <= bytes.end {
-            // The rest of the last block is zeros, so the hole may as well take it.
-            bytes.end = bytes.end.max(size_bytes.next_multiple_of(block_bytes));
-        }
-        let start = bytes.start.next_multiple_of(block_bytes).min(bytes.end);
-        let end = (bytes.end - bytes.end % block_bytes).max(start);
-        for mut edge in [bytes.start..start, end..bytes.end] {
-            self.fill(lock, &mut edge, Fill::ZerosExceptHoles, false)?;
-        }
-        if start < end {
-            self.change(|state| {
-                let mut inode = state.file(lock.file)?;
-                inode.mark_modified(state.now());
-                let pages = start / PAGE_BYTES_U64..end / PAGE_BYTES_U64;
-                state.start_freeing(lock.file, inode, pages)
-            })?;
-        }
-        self.finish_freeing(lock)
     }
 
     /// Sets the length of a file and, in the same atomic change, lets `adjust` set the rest.
@@ -142,7 +94,7 @@ impl Filesystem {
         let zero_tail = Edit {
             bytes: size_bytes..old_bytes.min(size_bytes.next_multiple_of(PAGE_BYTES_U64)),
             fill: Fill::ZerosExceptHoles,
-            extends: false,
+            old_pages: &BTreeMap::new(),
         };
         self.edit(&lock, &zero_tail, |state, mut inode| {
             inode.size_bytes = size_bytes;
@@ -159,7 +111,7 @@ impl Filesystem {
     }
 }
 
-fn byte_range(offset: u64, length: u64) -> Result<Range<u64>> {
+pub(super) fn byte_range(offset: u64, length: u64) -> Result<Range<u64>> {
     match offset.checked_add(length) {
         Some(end) if end <= MAX_FILE_BYTES => Ok(offset..end),
         _ => Err(FsError::FileTooLarge),

@@ -21,10 +21,11 @@ use fuser::{
 
 use super::MountOptions;
 use super::convert::{self, inode};
+use super::holes::Holes;
 use super::listing::{self, Listings};
 use super::privileges::{Privileges, is_root};
 use super::reads::{Read, Readers, Slots};
-use super::replies::{CACHE_TIME, attributes, data, done, sized, usage};
+use super::replies::{CACHE_TIME, attributes, data, done, expire_attributes, sized, usage};
 use super::writes::{Write, Writers};
 use crate::fs::{
     AttributeChanges, Attributes, DirectoryEntry, FileKind, Filesystem, FsError, NewNode,
@@ -35,6 +36,8 @@ const GENERATION: Generation = Generation(0);
 
 pub(super) struct Adapter {
     filesystem: Arc<Filesystem>,
+    holes: Arc<Holes>,
+    notifier: Arc<OnceLock<Notifier>>,
     listings: Listings,
     privileges: Privileges,
     readers: Readers,
@@ -51,7 +54,10 @@ impl Adapter {
         notifier: Arc<OnceLock<Notifier>>,
         slots: Arc<Slots>,
     ) -> io::Result<Self> {
+        let is_writable = !options.read_only && filesystem.pool().is_writable();
         Ok(Self {
+            holes: Arc::new(Holes::new(Arc::clone(&filesystem), is_writable)),
+            notifier: Arc::clone(&notifier),
             listings: Listings::default(),
             privileges: Privileges {
                 filesystem: Arc::clone(&filesystem),
@@ -66,12 +72,12 @@ impl Adapter {
     }
 
     fn attr(&self, attributes: &Attributes) -> FileAttr {
-        convert::file_attr(attributes, self.filesystem.block_bytes() as u32)
+        attr(&self.filesystem, &self.holes, attributes)
     }
 
-    /// Makes a change of names in `directory` durable if the mount options ask for that.
-    fn named<T>(&self, directory: INodeNo, outcome: Result<T, FsError>) -> Result<T, Errno> {
-        synced(&self.filesystem, self.syncs_names, directory, outcome)
+    /// Makes a change of names durable if the mount options ask for that.
+    fn named<T>(&self, outcome: Result<T, FsError>) -> Result<T, Errno> {
+        synced(&self.filesystem, self.syncs_names, outcome)
     }
 
     /// Answers with an inode, for which the kernel counts a lookup.
@@ -86,19 +92,25 @@ impl Adapter {
     }
 
     fn make(&self, parent: INodeNo, name: &OsStr, node: NewNode) -> Result<Attributes, Errno> {
-        self.named(parent, self.filesystem.create(inode(parent), name, node))
+        self.named(self.filesystem.create(inode(parent), name, node))
     }
 }
 
+fn attr(filesystem: &Filesystem, holes: &Holes, attributes: &Attributes) -> FileAttr {
+    let attributes = holes.count_cached(*attributes);
+    convert::file_attr(&attributes, filesystem.block_bytes() as u32)
+}
+
+/// Commits a change if that is `wanted`. An earlier write's loss must not fail it, since the
+/// kernel would then go on as if the change had not been made.
 fn synced<T>(
     filesystem: &Filesystem,
     wanted: bool,
-    node: INodeNo,
     outcome: Result<T, FsError>,
 ) -> Result<T, Errno> {
     let value = outcome?;
     if wanted {
-        filesystem.sync_inode(inode(node))?;
+        filesystem.commit_now()?;
     }
     Ok(value)
 }
@@ -118,11 +130,13 @@ impl fuser::Filesystem for Adapter {
 
     fn forget(&self, _: &Request, node: INodeNo, lookups: u64) {
         self.filesystem.release(inode(node), lookups);
+        self.holes.forget(inode(node));
     }
 
     fn getattr(&self, _: &Request, node: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
         let outcome = self.filesystem.attributes(inode(node));
-        attributes(&self.filesystem, reply, outcome.map_err(Errno::from));
+        let outcome = outcome.map(|found| self.attr(&found));
+        attributes(reply, outcome.map_err(Errno::from));
     }
 
     /// There is nothing to add to `getattr`, which ENOSYS tells the kernel to use.
@@ -172,10 +186,14 @@ impl fuser::Filesystem for Adapter {
                 Err(error) => return reply.error(error.into()),
             }
         }
-        let syncs = self.syncs_attributes;
+        let (syncs, holes) = (self.syncs_attributes, Arc::clone(&self.holes));
         self.writers.run(move |filesystem| {
             let outcome = filesystem.set_attributes(inode(node), &changes);
-            attributes(filesystem, reply, synced(filesystem, syncs, node, outcome));
+            if let (Ok(_), Some(size_bytes)) = (&outcome, size_bytes) {
+                holes.note_dropped(inode(node), size_bytes..u64::MAX);
+            }
+            let outcome = outcome.map(|found| attr(filesystem, &holes, &found));
+            attributes(reply, synced(filesystem, syncs, outcome));
         });
     }
 
@@ -218,12 +236,12 @@ impl fuser::Filesystem for Adapter {
 
     fn unlink(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         let outcome = self.filesystem.unlink(inode(parent), name);
-        done(reply, self.named(parent, outcome));
+        done(reply, self.named(outcome));
     }
 
     fn rmdir(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         let outcome = self.filesystem.remove_directory(inode(parent), name);
-        done(reply, self.named(parent, outcome));
+        done(reply, self.named(outcome));
     }
 
     fn symlink(
@@ -237,7 +255,7 @@ impl fuser::Filesystem for Adapter {
     ) {
         let (target, owner) = (target.as_os_str(), convert::owner(owner));
         let outcome = self.filesystem.symlink(inode(parent), name, target, owner);
-        self.entry(reply, self.named(parent, outcome));
+        self.entry(reply, self.named(outcome));
     }
 
     fn rename(
@@ -254,12 +272,12 @@ impl fuser::Filesystem for Adapter {
         let (from, to) = (inode(parent), inode(new_parent));
         let rename = |mode| self.filesystem.rename(from, name, to, new_name, mode);
         let outcome = convert::rename_mode(flags).map(rename);
-        done(reply, outcome.and_then(|done| self.named(parent, done)));
+        done(reply, outcome.and_then(|done| self.named(done)));
     }
 
     fn link(&self, _: &Request, node: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         let outcome = self.filesystem.link(inode(node), inode(parent), name);
-        self.entry(reply, self.named(parent, outcome));
+        self.entry(reply, self.named(outcome));
     }
 
     /// ENOSYS tells the kernel to open and close files by itself from now on, keeping their pages.
@@ -312,9 +330,14 @@ impl fuser::Filesystem for Adapter {
         offset: u64,
         length: u32,
         _: OpenFlags,
-        _: Option<LockOwner>,
+        lock_owner: Option<LockOwner>,
         reply: ReplyData,
     ) {
+        // Only a direct read names a lock owner. A file opened with O_DIRECT can still be mapped.
+        let bytes = offset..offset + u64::from(length);
+        if lock_owner.is_none() && !self.holes.admit_read(inode(node), bytes) {
+            return reply.error(Errno::EAGAIN);
+        }
         self.readers.read(Read {
             file: inode(node),
             offset,
@@ -331,7 +354,7 @@ impl fuser::Filesystem for Adapter {
         offset: u64,
         data: &[u8],
         write_flags: WriteFlags,
-        open_flags: OpenFlags,
+        _: OpenFlags,
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
@@ -345,7 +368,6 @@ impl fuser::Filesystem for Adapter {
             file,
             offset,
             write_flags,
-            open_flags,
             reply,
         };
         self.writers.write(write, data);
@@ -449,7 +471,7 @@ impl fuser::Filesystem for Adapter {
             self.privileges
                 .before_set_xattr(request, inode(node), name)?;
             let outcome = self.filesystem.set_xattr(inode(node), name, value, mode);
-            synced(&self.filesystem, self.syncs_attributes, node, outcome)
+            synced(&self.filesystem, self.syncs_attributes, outcome)
         });
         done(reply, outcome);
     }
@@ -469,7 +491,7 @@ impl fuser::Filesystem for Adapter {
 
     fn removexattr(&self, _: &Request, node: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         let outcome = self.filesystem.remove_xattr(inode(node), name);
-        let outcome = synced(&self.filesystem, self.syncs_attributes, node, outcome);
+        let outcome = synced(&self.filesystem, self.syncs_attributes, outcome);
         done(reply, outcome);
     }
 
@@ -492,10 +514,15 @@ impl fuser::Filesystem for Adapter {
         {
             return reply.error(error.into());
         }
-        let syncs = self.syncs_attributes;
+        let (syncs, holes) = (self.syncs_attributes, Arc::clone(&self.holes));
+        let notifier = Arc::clone(&self.notifier);
         self.writers.run(move |filesystem| {
-            let outcome = filesystem.change_space(inode(node), offset, length, change);
-            done(reply, synced(filesystem, syncs, node, outcome));
+            let outcome = holes.change_space(inode(node), offset, length, change);
+            if outcome.is_err() {
+                // A `stat` meanwhile may have counted blocks that are now free again.
+                expire_attributes(&notifier, inode(node));
+            }
+            done(reply, synced(filesystem, syncs, outcome));
         });
     }
 
@@ -509,8 +536,8 @@ impl fuser::Filesystem for Adapter {
         reply: ReplyLseek,
     ) {
         let found = match (u64::try_from(offset), whence) {
-            (Ok(offset), libc::SEEK_DATA) => self.filesystem.seek_data(inode(node), offset),
-            (Ok(offset), libc::SEEK_HOLE) => self.filesystem.seek_hole(inode(node), offset),
+            (Ok(offset), libc::SEEK_DATA) => self.holes.seek_data(inode(node), offset),
+            (Ok(offset), libc::SEEK_HOLE) => self.holes.seek_hole(inode(node), offset),
             (Err(_), _) => Err(FsError::PastEnd),
             _ => Err(FsError::Invalid("unknown kind of seek")),
         };

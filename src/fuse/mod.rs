@@ -2,9 +2,11 @@
 
 mod adapter;
 mod convert;
+mod holes;
 mod listing;
 mod options;
 mod privileges;
+mod ranges;
 mod reads;
 mod replies;
 mod writes;
@@ -33,8 +35,9 @@ const REQUEST_BYTES: u32 = 1 << 20;
 /// Reads ahead and writes of mapped pages that the kernel may have in flight.
 const BACKGROUND_REQUESTS: u16 = 64;
 
-const WANTED_CAPABILITIES: [InitFlags; 8] = [
-    InitFlags::FUSE_ASYNC_DIO,
+/// `FUSE_ASYNC_DIO` is left out. With it, the kernel keeps the old pages that a reader caches
+/// during a direct write, and sends the later parts of a write whose first part fell short.
+const WANTED_CAPABILITIES: [InitFlags; 7] = [
     InitFlags::FUSE_CACHE_SYMLINKS,
     InitFlags::FUSE_DONT_MASK,
     InitFlags::FUSE_DO_READDIRPLUS,

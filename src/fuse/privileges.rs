@@ -5,8 +5,9 @@
 use std::ffi::OsStr;
 use std::sync::{Arc, OnceLock};
 
-use fuser::{INodeNo, Notifier, Request};
+use fuser::{Notifier, Request};
 
+use super::replies::expire_attributes;
 use crate::fs::{AttributeChanges, Filesystem, FsError, InodeNumber};
 
 const SETGID: u16 = 0o2000;
@@ -24,14 +25,10 @@ pub(super) fn is_root(request: &Request) -> bool {
 impl Privileges {
     /// Clears setuid and setgid before an unprivileged user changes a file's contents.
     pub(super) fn before_write(&self, file: InodeNumber) -> Result<(), FsError> {
-        if self.filesystem.drop_privileges(file)?
-            && let Some(notifier) = self.notifier.get()
-        {
+        if self.filesystem.drop_privileges(file)? {
             // The answer to a write has no mode in it, and the kernel would run the new contents
-            // with its cached bits. A negative offset spares the pages, which the writer has locked.
-            if let Err(error) = notifier.inval_inode(INodeNo(file.0), -1, 0) {
-                log::warn!("cannot refresh the mode of inode {}: {error}", file.0);
-            }
+            // with its cached bits.
+            expire_attributes(&self.notifier, file);
         }
         Ok(())
     }

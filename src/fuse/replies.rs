@@ -1,11 +1,13 @@
 //! Turns the outcome of an operation into an answer to the kernel.
 
+use std::sync::OnceLock;
 use std::time::Duration;
 
-use fuser::{Errno, ReplyAttr, ReplyData, ReplyEmpty, ReplyStatfs, ReplyXattr};
+use fuser::{
+    Errno, FileAttr, INodeNo, Notifier, ReplyAttr, ReplyData, ReplyEmpty, ReplyStatfs, ReplyXattr,
+};
 
-use super::convert;
-use crate::fs::{Attributes, Filesystem, FsError, MAX_NAME_BYTES, Usage};
+use crate::fs::{FsError, InodeNumber, MAX_NAME_BYTES, Usage};
 use crate::pool::PAGE_BYTES;
 
 /// How long the kernel may trust a name or attributes.
@@ -27,15 +29,20 @@ pub(super) fn data(reply: ReplyData, outcome: Result<Vec<u8>, FsError>) {
     }
 }
 
-pub(super) fn attributes(
-    filesystem: &Filesystem,
-    reply: ReplyAttr,
-    outcome: Result<Attributes, Errno>,
-) {
-    let block_bytes = filesystem.block_bytes() as u32;
+pub(super) fn attributes(reply: ReplyAttr, outcome: Result<FileAttr, Errno>) {
     match outcome {
-        Ok(found) => reply.attr(&CACHE_TIME, &convert::file_attr(&found, block_bytes)),
+        Ok(found) => reply.attr(&CACHE_TIME, &found),
         Err(errno) => reply.error(errno),
+    }
+}
+
+/// Makes the kernel ask for a file's attributes again, where the answer cannot carry them.
+pub(super) fn expire_attributes(notifier: &OnceLock<Notifier>, file: InodeNumber) {
+    // A negative offset spares the pages, which may be locked until the daemon answers.
+    if let Some(notifier) = notifier.get()
+        && let Err(error) = notifier.inval_inode(INodeNo(file.0), -1, 0)
+    {
+        log::warn!("cannot refresh the attributes of inode {}: {error}", file.0);
     }
 }
 

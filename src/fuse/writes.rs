@@ -10,11 +10,11 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use std::thread::JoinHandle;
 
 use crossbeam::channel::{self, Sender};
-use fuser::{Errno, OpenFlags, ReplyWrite, WriteFlags};
-use rustix::fs::OFlags;
+use fuser::{Errno, ReplyWrite, WriteFlags};
 
 use super::REQUEST_THREADS;
 use crate::fs::{Filesystem, InodeNumber};
+use crate::pool::PAGE_BYTES;
 
 const INLINE_WRITERS: usize = REQUEST_THREADS / 2;
 const OVERFLOW_THREADS: usize = 4;
@@ -33,7 +33,6 @@ pub(super) struct Write {
     pub(super) file: InodeNumber,
     pub(super) offset: u64,
     pub(super) write_flags: WriteFlags,
-    pub(super) open_flags: OpenFlags,
     pub(super) reply: ReplyWrite,
 }
 
@@ -99,20 +98,24 @@ impl Drop for Writers {
 
 impl Write {
     fn run(self, filesystem: &Filesystem, data: &[u8]) {
-        let written = match self.store(filesystem, data) {
-            Ok(written) => written as u32,
-            Err(errno) => return self.reply.error(errno),
-        };
-        // The kernel follows a synchronous write with an fsync, unless it is asynchronous
-        // direct I/O. Every form of O_SYNC has a bit of `OFlags::SYNC`.
-        let flags = OFlags::from_bits_retain(self.open_flags.0 as u32);
-        if !(flags.contains(OFlags::DIRECT) && flags.intersects(OFlags::SYNC)) {
-            return self.reply.written(written);
+        let data = &data[..self.accepted_bytes(data.len(), filesystem.block_bytes())];
+        match self.store(filesystem, data) {
+            Ok(written) => self.reply.written(written as u32),
+            Err(errno) => self.reply.error(errno),
         }
-        filesystem.sync_inode_then(self.file, move |outcome| match outcome {
-            Ok(()) => self.reply.written(written),
-            Err(error) => self.reply.error(error.into()),
-        });
+    }
+
+    /// The kernel cuts a direct write where the pages of the caller's memory end, and a commit
+    /// between the parts would tear a page of the file. So such a request is taken only up to its
+    /// last page boundary, and the kernel then sends the rest through its cache, in whole pages.
+    /// A request within one block is taken whole, since it is promised to be atomic.
+    fn accepted_bytes(&self, length: usize, block_bytes: u64) -> usize {
+        // Only a direct write names a lock owner. The open flags miss those of a loop device.
+        let is_direct = self.write_flags.contains(WriteFlags::FUSE_WRITE_LOCKOWNER);
+        if !is_direct || self.offset % block_bytes + length as u64 <= block_bytes {
+            return length;
+        }
+        length - ((self.offset + length as u64) % PAGE_BYTES as u64) as usize
     }
 
     fn store(&self, filesystem: &Filesystem, data: &[u8]) -> Result<usize, Errno> {

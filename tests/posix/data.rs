@@ -12,14 +12,14 @@ use crate::mount::Mount;
 const MIB: u64 = 1 << 20;
 const BLOCK_BYTES: u64 = 32 << 10;
 
-fn open(mount: &Mount, name: &str, flags: OFlags) -> File {
+pub fn open(mount: &Mount, name: &str, flags: OFlags) -> File {
     let mut options = OpenOptions::new();
     options.read(true).write(true).create(true);
     let options = options.custom_flags(flags.bits() as i32);
     options.open(mount.path(name)).unwrap()
 }
 
-fn size_and_allocated(file: &File) -> (u64, u64) {
+pub fn size_and_allocated(file: &File) -> (u64, u64) {
     let metadata = file.metadata().unwrap();
     (metadata.len(), metadata.blocks() * 512)
 }

@@ -13,7 +13,7 @@ use crate::mount::Mount;
 
 const MIB: usize = 1 << 20;
 
-struct SmallDisk(PathBuf);
+pub struct SmallDisk(PathBuf);
 
 impl SmallDisk {
     fn on(path: &Path) -> Self {
@@ -30,7 +30,7 @@ impl Drop for SmallDisk {
 }
 
 /// The disks come last, so that they are dropped first, while their directories still exist.
-fn small_pool() -> (Mount, Vec<SmallDisk>) {
+pub fn small_pool() -> (Mount, Vec<SmallDisk>) {
     let pool = TestPool::blank(6);
     let disks = pool
         .backends
@@ -41,7 +41,7 @@ fn small_pool() -> (Mount, Vec<SmallDisk>) {
 }
 
 /// Appends `piece` until the pool is full, and returns the bytes accepted.
-fn fill(path: &Path, piece: &[u8]) -> usize {
+pub fn fill(path: &Path, piece: &[u8]) -> usize {
     let mut file = File::create(path).unwrap();
     let mut accepted = 0;
     loop {

@@ -1,10 +1,12 @@
-//! What pjdfstest and fsx leave out, checked on a real mount. These need root, `setfacl` and
-//! `getfattr`.
+//! What pjdfstest and fsx leave out, checked on a real mount. These need root, `setfacl`,
+//! `getfattr` and `fio`.
 
+mod coherence;
 #[path = "../common/mod.rs"]
 mod common;
 mod data;
 mod full;
+mod mapping;
 mod mount;
 mod names;
 mod options;

@@ -41,6 +41,17 @@ impl Mount {
         self.mount();
     }
 
+    pub fn while_unmounted(&mut self, action: impl FnOnce(&TestPool)) {
+        self.pool.unmount();
+        action(&self.pool);
+        self.mount();
+    }
+
+    /// Kills the daemon, and leaves the mount dead.
+    pub fn kill(&self) {
+        self.pool.kill();
+    }
+
     /// Kills the daemon and mounts again.
     pub fn crash(&mut self) {
         self.pool.kill();

@@ -1,0 +1,38 @@
+//! A shared, writable mapping of a whole file.
+
+use std::fs::File;
+
+use rustix::mm::{Advice, MapFlags, ProtFlags, madvise, mmap, munmap};
+
+pub struct Mapping {
+    start: *mut u8,
+    length: usize,
+}
+
+impl Mapping {
+    pub fn of(file: &File) -> Self {
+        let length = file.metadata().unwrap().len() as usize;
+        let (anywhere, access) = (std::ptr::null_mut(), ProtFlags::READ | ProtFlags::WRITE);
+        // SAFETY: the kernel picks the address, so no other memory is replaced.
+        let start = unsafe { mmap(anywhere, length, access, MapFlags::SHARED, file, 0) };
+        let start = start.unwrap();
+        // A child would unmap it on `exec`, and so have the kernel send its pages.
+        // SAFETY: the range is the new mapping, and no child uses it.
+        unsafe { madvise(start, length, Advice::LinuxDontFork) }.unwrap();
+        let start = start.cast();
+        Self { start, length }
+    }
+
+    pub fn store(&self, offset: usize, data: &[u8]) {
+        assert!(offset + data.len() <= self.length);
+        // SAFETY: the range lies in the mapping, to which no reference is ever made.
+        unsafe { (self.start.add(offset)).copy_from_nonoverlapping(data.as_ptr(), data.len()) }
+    }
+}
+
+impl Drop for Mapping {
+    fn drop(&mut self) {
+        // SAFETY: this is the range that `of` mapped, and nothing else points into it.
+        unsafe { munmap(self.start.cast(), self.length) }.unwrap();
+    }
+}
