@@ -1,0 +1,144 @@
+//! The source is laid out as `docs/architecture.md` says.
+
+use std::collections::BTreeSet;
+use std::fs;
+use std::path::{Path, PathBuf};
+
+/// Pairs of a folder and one that it uses.
+type Arrows = BTreeSet<(String, String)>;
+
+fn root() -> &'static Path {
+    Path::new(env!("CARGO_MANIFEST_DIR"))
+}
+
+fn architecture() -> String {
+    fs::read_to_string(root().join("docs/architecture.md")).unwrap()
+}
+
+fn entries(folder: &Path) -> impl Iterator<Item = PathBuf> + use<> {
+    fs::read_dir(folder)
+        .unwrap()
+        .map(|entry| entry.unwrap().path())
+}
+
+fn files_under(path: PathBuf) -> Vec<PathBuf> {
+    match path.is_dir() {
+        true => entries(&path).flat_map(files_under).collect(),
+        false => vec![path],
+    }
+}
+
+/// A source file without its comments and its tests.
+fn code(file: &Path) -> String {
+    let text = fs::read_to_string(file).unwrap();
+    let lines = text
+        .split("#[cfg(test)]\nmod tests {")
+        .next()
+        .unwrap()
+        .lines();
+    let lines = lines.filter(|line| !line.trim_start().starts_with("//"));
+    lines.flat_map(|line| ["\n", line]).collect()
+}
+
+fn first_word(text: &str) -> &str {
+    text.split(|c: char| !c.is_alphanumeric() && c != '_')
+        .next()
+        .unwrap()
+}
+
+fn words_after<'a>(text: &'a str, prefix: &'a str) -> impl Iterator<Item = &'a str> {
+    text.split(prefix).skip(1).map(first_word)
+}
+
+fn drawn(parent: &str) -> Arrows {
+    let page = architecture();
+    let picture = page
+        .split(&format!("%% {parent}\n"))
+        .nth(1)
+        .expect("there is a picture");
+    let mut arrows = Arrows::new();
+    for line in picture.split("```").next().unwrap().lines() {
+        let names: Vec<_> = line
+            .split("-->")
+            .map(|name| name.trim().to_owned())
+            .collect();
+        arrows.extend(
+            names
+                .windows(2)
+                .map(|pair| (pair[0].clone(), pair[1].clone())),
+        );
+    }
+    arrows
+}
+
+fn imported(parent: &str) -> Arrows {
+    let folders = entries(&root().join(parent)).filter(|path| path.is_dir());
+    let names: Vec<_> = folders
+        .map(|path| path.file_name().unwrap().display().to_string())
+        .collect();
+    let module = parent["src".len()..].replace('/', "::");
+    let mut arrows = Arrows::new();
+    for name in &names {
+        let files = files_under(root().join(parent).join(name));
+        let text: String = files.iter().map(|file| code(file)).collect();
+        for prefix in [format!("crate{module}::"), format!("mubfs{module}::")] {
+            let used = words_after(&text, &prefix).map(str::to_owned);
+            let used = used.filter(|used| used != name && names.contains(used));
+            arrows.extend(used.map(|used| (name.clone(), used)));
+        }
+    }
+    arrows
+}
+
+fn leads(arrows: &Arrows, from: &str, to: &str) -> bool {
+    let mut next = arrows.iter().filter(|(start, _)| start == from);
+    next.any(|(_, end)| end == to || leads(arrows, end, to))
+}
+
+#[test]
+fn the_pictures_show_the_imports() {
+    for parent in ["src", "src/pool"] {
+        let (drawn, imported) = (drawn(parent), imported(parent));
+        let unused: Vec<_> = drawn.difference(&imported).collect();
+        assert!(unused.is_empty(), "{parent} has no {unused:?}");
+        let undrawn: Vec<_> = (imported.iter())
+            .filter(|(from, to)| !leads(&drawn, from, to))
+            .collect();
+        assert!(undrawn.is_empty(), "{parent} also has {undrawn:?}");
+    }
+}
+
+#[test]
+fn every_type_has_its_methods_in_its_own_folder() {
+    let crates = ["src", "backends/src", "code/src"].map(|folder| root().join(folder));
+    for file in crates.into_iter().flat_map(files_under) {
+        let neighbours = entries(file.parent().unwrap()).filter(|path| path.is_file());
+        let folder: String = neighbours.map(|path| code(&path)).collect();
+        let is_defined = |name: &str| {
+            // Types of numbers are made by a macro, and have no keyword before them.
+            let defines = |keyword| words_after(&folder, keyword).any(|word| word == name);
+            defines("struct ") || defines("enum ") || folder.contains(&format!("\n    {name}("))
+        };
+        let text = code(&file);
+        let heads = text.lines().filter_map(|line| line.strip_prefix("impl"));
+        for head in heads.filter(|head| !head.contains(" for ")) {
+            let without_parameters = head.strip_prefix(' ').or(head.split("> ").nth(1));
+            let name = first_word(without_parameters.unwrap());
+            assert!(is_defined(name), "{file:?} adds methods to {name}");
+        }
+    }
+}
+
+#[test]
+fn the_files_that_the_page_names_exist() {
+    let page = architecture();
+    let names: Vec<_> = page
+        .split('`')
+        .filter(|name| name.ends_with(".rs") && name.contains('/'))
+        .collect();
+    assert!(names.len() > 10);
+    for name in names {
+        let exists = |base: &&str| root().join(base).join(name).exists();
+        assert!(["", "src", "backends/src"].iter().any(exists), "no {name}");
+    }
+}
