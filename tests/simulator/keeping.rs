@@ -380,3 +380,14 @@ fn a_crash_in_a_repair_tears_no_cell_that_was_good() {
         }
     }
 }
+
+#[test]
+fn a_stale_backend_is_read_without_the_frames_that_the_pool_dropped() {
+    let mut rig = Rig::filled(FOUR_TWO_SMALL, 1);
+    rig.crash_with_frame_on(&[0]);
+    rig.forget_unsynced();
+    rig.mount_only(&[1, 2, 3, 4, 5], Access::ReadWrite).unwrap();
+    rig.kill();
+    rig.mount_only(&[0, 1, 2, 3], Access::Salvage).unwrap();
+    rig.verify();
+}
