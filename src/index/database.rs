@@ -104,6 +104,8 @@ impl Database {
 fn explain(error: sled::Error) -> io::Error {
     match error {
         sled::Error::Corruption { .. } => io::Error::other("its files are damaged"),
+        // sled repeats an earlier error as its debugging form, and keeps only the kind.
+        sled::Error::Io(error) if error.to_string().starts_with("Os {") => error.kind().into(),
         other => other.into(),
     }
 }

@@ -125,6 +125,11 @@ impl Store {
         match self.reopen(stamp) {
             Ok(Some(listing)) => return Some(listing),
             Ok(None) => {}
+            // The mount has waited for this disk once already.
+            Err(error) if error.kind() == io::ErrorKind::TimedOut => {
+                self.fail(&error);
+                return None;
+            }
             Err(error) => log::info!(
                 "the index is loaded again, since {}",
                 printable(error.to_string())

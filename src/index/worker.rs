@@ -26,7 +26,8 @@ pub(super) struct Worker {
 }
 
 fn silence(patience: Duration) -> io::Error {
-    io::Error::other(format!("it gave no answer for {patience:.0?}"))
+    let cause = format!("it gave no answer for {patience:.0?}");
+    io::Error::new(io::ErrorKind::TimedOut, cause)
 }
 
 impl Worker {
