@@ -69,11 +69,7 @@ impl Leaves {
 
     /// Ends all use. With a stamp, saves the directory for the next `open`.
     pub fn close(&mut self, stamp: Option<&str>) {
-        let listed = |(bound, slot): (&Box<[u8]>, &Slot)| {
-            (bound.to_vec(), slot.digest.filter(|_| self.is_stored(slot)))
-        };
-        let saved =
-            stamp.map(|stamp| (stamp, Listing::from_iter(self.directory.iter().map(listed))));
+        let saved = stamp.map(|stamp| (stamp, self.listing()));
         self.store.close(saved);
     }
 
@@ -143,6 +139,14 @@ impl Leaves {
         let found = gap.is_some();
         self.refilled = Some((generation, gap));
         Ok(found)
+    }
+
+    fn listing(&self) -> Listing {
+        let stored = |slot: &Slot| slot.digest.filter(|_| self.is_stored(slot));
+        let slots = self.directory.iter();
+        slots
+            .map(|(bound, slot)| (bound.to_vec(), stored(slot)))
+            .collect()
     }
 
     fn is_stored(&self, slot: &Slot) -> bool {
