@@ -112,7 +112,8 @@ pub trait Backend: Send + Sync {
     /// Rewrites single cells of live stripes as of transaction `stamp`, and reads them back from
     /// the disk. `Damaged` says that they did not read back, and leaves the backend usable.
     ///
-    /// The default rewrites the columns that the patches make whole, and reads nothing back.
+    /// The default rewrites the columns that the patches make whole, reads nothing back, and
+    /// refuses to void a cell.
     fn patch(&self, stamp: TxnId, patches: &[Patch]) -> Result<()> {
         crate::patch::by_whole_columns(self, stamp, patches)
     }

@@ -4,8 +4,8 @@ use borsh::{BorshDeserialize, BorshSerialize};
 
 use crate::error::{Result, require};
 use crate::{
-    Backend, ColumnBatch, ColumnHead, Damage, Geometry, Holds, PAGE_BYTES, Purpose, Read,
-    StripeRef, TxnId, bits,
+    Backend, BackendError, ColumnBatch, ColumnHead, Damage, Geometry, Holds, PAGE_BYTES, Purpose,
+    Read, StripeRef, TxnId, bits,
 };
 
 /// Changes to some cells of one column.
@@ -79,29 +79,33 @@ pub(crate) fn by_whole_columns<B: Backend + ?Sized>(
     };
     for patch in patches {
         patch.check(&geometry)?;
-        let stripe = patch.stripe;
+        if patch.voided != Damage::default() {
+            // Voiding the whole column would destroy its good cells, and nobody would remember.
+            let cause = "some of its cells cannot be rebuilt now, and it cannot mark them as lost";
+            return Err(BackendError::Unsupported(cause.to_owned()));
+        }
+        let (stripe, written) = (patch.stripe, patch.written);
         let mut stored = backend.read(stamp, &[patch.whole(&geometry)])?;
         let damage = stored.damaged.first().map_or_else(Damage::default, |d| d.1);
-        let left = (damage.data & !patch.written.data) | (damage.parity & !patch.written.parity);
-        let holds = match patch.bears_data {
-            _ if patch.voided != Damage::default() => Holds::Nothing,
-            _ if left != 0 => continue,
-            true => Holds::Both,
-            false => Holds::Parity,
+        if (damage.data & !written.data) | (damage.parity & !written.parity) != 0 {
+            continue;
+        }
+        let holds = if patch.bears_data {
+            Holds::Both
+        } else {
+            Holds::Parity
         };
         batch.columns.push(ColumnHead { stripe, holds });
-        if holds != Holds::Nothing {
-            let (written, cell_bytes) = (patch.written, geometry.page_parity_bytes());
-            scatter(&patch.data, written.data, PAGE_BYTES, &mut stored.data);
-            scatter(
-                &patch.parity,
-                written.parity,
-                cell_bytes,
-                &mut stored.parity,
-            );
-            batch.data.append(&mut stored.data);
-            batch.parity.append(&mut stored.parity);
-        }
+        let cell_bytes = geometry.page_parity_bytes();
+        scatter(&patch.data, written.data, PAGE_BYTES, &mut stored.data);
+        scatter(
+            &patch.parity,
+            written.parity,
+            cell_bytes,
+            &mut stored.parity,
+        );
+        batch.data.append(&mut stored.data);
+        batch.parity.append(&mut stored.parity);
     }
     backend.write_columns(&batch)
 }

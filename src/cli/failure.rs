@@ -57,7 +57,9 @@ impl<T, E: Display> During<T> for std::result::Result<T, E> {
 /// What to run next. The library names causes, and knows nothing of commands and flags.
 fn advice(error: &PoolError) -> Option<&'static str> {
     Some(match error {
-        PoolError::Unreadable(_) => "`mubfs status` names the files",
+        PoolError::Unreadable(_) | PoolError::ReplacementUnfinished { .. } => {
+            "`mubfs status` names the files"
+        }
         PoolError::TooFew { .. } => {
             "bring them back, or mount with -o salvage to read what is left"
         }

@@ -4,7 +4,7 @@ use clap::Args;
 use serde_json::json;
 
 use super::access::PoolArguments;
-use super::failure::{Exit, Result};
+use super::failure::{Exit, Result, fail};
 use super::output::{bytes, json_paths, print, print_json};
 use super::requests::Request;
 use super::size::parse_bytes;
@@ -54,9 +54,11 @@ pub fn run(arguments: Arguments) -> Result<Exit> {
         print(format!("Checked {checked} and repaired {repaired}."))?;
         print(status::damage_text(damaged_files))?;
     }
-    Ok(if damaged_files.is_empty() {
-        Exit::Done
-    } else {
-        Exit::Unreadable
-    })
+    if !damaged_files.is_empty() {
+        return Ok(Exit::Unreadable);
+    }
+    match status::has_damage(&report.status) {
+        true => fail("some damage could not be healed; `mubfs status` names the backends"),
+        false => Ok(Exit::Done),
+    }
 }

@@ -72,7 +72,7 @@ pub fn absences(status: &Status) -> Vec<String> {
 }
 
 /// Whether an online backend has damage that is not healed yet.
-fn has_damage(status: &Status) -> bool {
+pub fn has_damage(status: &Status) -> bool {
     (status.backends.iter())
         .any(|backend| backend.state == BackendState::Online && backend.reason.is_some())
 }
@@ -199,7 +199,7 @@ fn sentence(report: &Report) -> String {
     let online = layout.backends.saturating_sub(lost.len());
     let count = format!("{online} of {} backends are online", layout.backends);
     let margin = match online.saturating_sub(layout.needed()) {
-        _ if has_damage(&report.status) => "some stripes lack redundancy".to_owned(),
+        _ if has_damage(&report.status) => "some of them are damaged".to_owned(),
         0 => "one more loss would stop the pool".to_owned(),
         spare if lost.is_empty() => format!("any {spare} may be lost"),
         spare => format!("{spare} more may be lost"),
@@ -285,7 +285,7 @@ fn next_steps(answer: &Answer) -> Vec<String> {
             format!("scrub {pool}"),
         );
     } else if report.status.state == State::Degraded && has_damage(&report.status) {
-        advise("Heal the damaged stripes:", format!("scrub {pool}"));
+        advise("Heal the damage:", format!("scrub {pool}"));
     }
     steps
 }

@@ -164,6 +164,14 @@ pub enum PoolError {
         /// Its path or URL.
         name: String,
     },
+    /// Some of a backend's column could be neither copied nor rebuilt.
+    #[error(
+        "{name} could not be copied in full, and stays in the pool until its successor is healed"
+    )]
+    ReplacementUnfinished {
+        /// The backend that is being replaced.
+        name: String,
+    },
     /// Only one scrub runs at a time.
     #[error("a scrub is already running")]
     ScrubRunning,

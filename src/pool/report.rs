@@ -8,13 +8,26 @@ use super::layout::{Kind, records};
 use super::members::{Member, count_columns};
 use super::{BackendState, Pool, State, Stats, Status};
 
-fn describe_damage(waiting: u64, stuck: u64) -> Option<String> {
-    match (waiting, stuck) {
-        (0, 0) => None,
-        (1, 0) => Some("1 stripe awaits healing".to_owned()),
-        (0, 1) => Some("1 stripe could not be healed".to_owned()),
-        (0, _) => Some(format!("{stuck} stripes could not be healed")),
-        _ => Some(format!("{} stripes await healing", waiting + stuck)),
+/// What is known to be damaged on one member.
+#[derive(Default)]
+struct MemberDamage {
+    waiting_stripes: u64,
+    stuck_stripes: u64,
+    needs_metadata: bool,
+    /// Whether giving it the metadata has yet to fail.
+    awaits_metadata: bool,
+}
+
+impl MemberDamage {
+    fn describe(&self) -> Option<String> {
+        Some(match (self.waiting_stripes, self.stuck_stripes) {
+            (0, 0) if self.needs_metadata => "its copy of the metadata is damaged".to_owned(),
+            (0, 0) => return None,
+            (1, 0) => "1 stripe awaits healing".to_owned(),
+            (0, 1) => "1 stripe could not be healed".to_owned(),
+            (0, stuck) => format!("{stuck} stripes could not be healed"),
+            (waiting, stuck) => format!("{} stripes await healing", waiting + stuck),
+        })
     }
 }
 
@@ -27,14 +40,12 @@ impl Pool {
             let own = spaces
                 .iter()
                 .find(|(m, _)| m.site.name().as_bytes() == backend.path);
-            let count = |member: &Member| self.damage.suspects().count(member.label);
-            let (waiting, stuck) = own.map_or((0, 0), |(member, _)| count(member));
-            is_healing |= waiting > 0 && self.is_writable();
-            is_damaged |= waiting + stuck > 0;
-            backend.reason = backend
-                .reason
-                .take()
-                .or_else(|| describe_damage(waiting, stuck));
+            let damage =
+                own.map_or_else(MemberDamage::default, |(member, _)| self.damage_of(member));
+            is_healing |=
+                (damage.waiting_stripes > 0 || damage.awaits_metadata) && self.is_writable();
+            is_damaged |= damage.describe().is_some();
+            backend.reason = backend.reason.take().or_else(|| damage.describe());
             backend.free_bytes = own.map(|(_, space)| space.free_bytes);
             backend.used_bytes = self.allocator.column_bytes(Column(backend.index as u8));
         }
@@ -64,6 +75,17 @@ impl Pool {
                     .filter(|_| state == State::Rebuilding)
             }),
             last_scrub: records::get(&self.index, Kind::LastScrub, GroupId(0)).unwrap_or(None),
+        }
+    }
+
+    fn damage_of(&self, member: &Member) -> MemberDamage {
+        let (waiting_stripes, stuck_stripes) = self.damage.suspects().count(member.label);
+        let needs_metadata = member.health.lock().needs_metadata;
+        MemberDamage {
+            waiting_stripes,
+            stuck_stripes,
+            needs_metadata,
+            awaits_metadata: needs_metadata && !member.import_retries.lock().has_failed(),
         }
     }
 

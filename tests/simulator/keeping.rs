@@ -5,8 +5,9 @@ use mubfs::pool::{Access, BackendState, PoolError, State};
 
 use crate::file::{Fate, PAGE};
 use crate::machine::{Phase, Presence};
-use crate::rig::{FOUR_TWO, FOUR_TWO_SMALL, Rig};
+use crate::rig::{FOUR_TWO, FOUR_TWO_SMALL, LARGE_PAGES, Rig};
 use crate::scenes::{FILE, SEGMENT};
+use crate::spy;
 
 /// Where a column's first block lies in a segment: after the header and a page of entries.
 const FIRST_BLOCK: u64 = 2 * PAGE;
@@ -390,4 +391,64 @@ fn a_stale_backend_is_read_without_the_frames_that_the_pool_dropped() {
     rig.kill();
     rig.mount_only(&[0, 1, 2, 3], Access::Salvage).unwrap();
     rig.verify();
+}
+
+#[test]
+fn a_write_that_is_dropped_puts_no_absent_backend_out_of_date() {
+    let mut rig = Rig::filled(FOUR_TWO, 1);
+    (4..6).for_each(|drive| rig.send_away(drive));
+    rig.drive(0).volume.file(SEGMENT).rot(FIRST_BLOCK, 1);
+    rig.filesystem().read(FILE, 0, PAGE as usize).unwrap_err();
+    rig.write(FILE, PAGE..2 * PAGE).unwrap();
+    assert!(matches!(rig.sync(), Err(FsError::WriteLost)));
+    rig.forget_unsynced();
+    rig.calm_all();
+    rig.catch_up();
+    rig.verify();
+    rig.verify_whole();
+}
+
+#[test]
+fn a_backend_is_replaced_only_once_its_successor_has_everything() {
+    let mut rig = Rig::filled(FOUR_TWO_SMALL, 1);
+    (4..6).for_each(|drive| rig.send_away(drive));
+    rig.fail_reads(&[0], "segment");
+    let new = rig.add_drive(LARGE_PAGES);
+    let mut options = rig.rebuild_options(&[new]);
+    options.replace = vec![spy::path(0)];
+    let unfinished = rig.pool().rebuild(&options).unwrap_err();
+    assert!(matches!(
+        unfinished,
+        PoolError::ReplacementUnfinished { .. }
+    ));
+    rig.remount(Access::ReadWrite);
+    rig.machine().calm(0);
+    rig.catch_up();
+    assert!(rig.status_of(0).is_none());
+    rig.verify();
+}
+
+#[test]
+fn a_damaged_copy_of_the_metadata_shows_until_it_is_replaced() {
+    for is_deleted in [false, true] {
+        let mut rig = Rig::filled(FOUR_TWO_SMALL, 1);
+        let name = rig.drive(0).volume.names("metadata").remove(0);
+        match is_deleted {
+            true => rig.drive(0).volume.put(&name, None, false),
+            false => rig.drive(0).volume.file(&name).rot(0, 1),
+        }
+        rig.drive(0).foreign_pages = LARGE_PAGES;
+        match is_deleted {
+            true => rig.catch_up(),
+            false => drop(rig.scrub().unwrap()),
+        }
+        assert_eq!(rig.state(), State::Degraded);
+        rig.remount(Access::ReadOnly);
+        assert_eq!(rig.state(), State::Degraded);
+        rig.calm_all();
+        rig.remount(Access::ReadWrite);
+        rig.catch_up();
+        rig.remount(Access::ReadWrite);
+        rig.verify_whole();
+    }
 }

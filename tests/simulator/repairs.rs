@@ -56,6 +56,8 @@ impl Run {
                         spy::path(*drive).display()
                     ))
                 }) => {}
+            PoolError::ReplacementUnfinished { .. }
+                if self.twins.iter().any(|drive| self.harmed.contains(drive)) => {}
             error => return self.excuse_harmed(Err(error)),
         }
         Ok(())

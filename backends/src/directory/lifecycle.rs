@@ -55,7 +55,7 @@ impl DirectoryBackend {
             replayed,
             active: AtomicBool::new(false),
             next_run: AtomicU64::new(last_run.map_or(0, |number| number + 1)),
-            metadata_damaged: AtomicBool::new(false),
+            metadata_damaged: AtomicBool::new(superblock.unfinished.metadata_damaged),
             metadata_bytes: AtomicU64::new(0),
             has_metadata: AtomicBool::new(false),
             appending: Mutex::default(),

@@ -122,6 +122,23 @@ impl DirectoryBackend {
         unlisted.try_for_each(|run| self.files.remove(&run.name()))
     }
 
+    /// Notes runs that are gone from the directory, unless it would have to wait for a sync.
+    pub(super) fn find_deleted_runs(&self) -> Result<()> {
+        let Some(_runs_stay) = self.scanning.try_read() else {
+            return Ok(());
+        };
+        let runs = self.superblock.try_lock().map(|own| own.runs.clone());
+        let present = self.files.numbers(METADATA)?;
+        if runs
+            .iter()
+            .flatten()
+            .any(|run| !present.contains(&run.number))
+        {
+            self.metadata_damaged.store(true, Ordering::Relaxed);
+        }
+        Ok(())
+    }
+
     /// Removes the runs that a crash left unlisted.
     pub(super) fn remove_stray_runs(&self) -> Result<()> {
         let runs = self.superblock.lock().runs.clone();
@@ -221,8 +238,10 @@ impl DirectoryBackend {
         };
         let mut runs = self.superblock.lock().runs.clone();
         runs.splice(..import.replaces, [import.writer.finish(&self.files)?]);
-        self.publish_runs(runs, |superblock| superblock.has_metadata = true)?;
-        self.metadata_damaged.store(false, Ordering::Relaxed);
-        Ok(())
+        self.publish_runs(runs, |superblock| {
+            superblock.has_metadata = true;
+            superblock.unfinished.metadata_damaged = false;
+            self.metadata_damaged.store(false, Ordering::Relaxed);
+        })
     }
 }

@@ -94,6 +94,7 @@ impl DirectoryBackend {
         let suspects = self.suspects().all();
         superblock.update(&self.files, |superblock| {
             superblock.unfinished.suspects = suspects;
+            superblock.unfinished.metadata_damaged = self.metadata_damaged.load(Ordering::Relaxed);
             raise_all(&mut superblock.generations, generations);
             change(superblock);
         })?;
@@ -238,7 +239,9 @@ impl Backend for DirectoryBackend {
 
     fn probe(&self) -> Result<Health> {
         self.files.check_linked()?;
-        self.segments.find_deleted()?;
+        if self.segments.find_deleted()? {
+            self.find_deleted_runs()?;
+        }
         self.segments.close_unlinked();
         let unfolded_bytes = self.pending.read().metadata_bytes;
         Ok(Health {

@@ -278,12 +278,13 @@ impl Segments {
         self.state.lock().lose(id);
     }
 
-    /// Reports the files that are gone from the directory. A large one is listed less often.
-    pub fn find_deleted(&self) -> Result<()> {
+    /// Reports the files that are gone from the directory. A large one is listed less often,
+    /// and this says whether it was.
+    pub fn find_deleted(&self) -> Result<bool> {
         let mut state = self.state.lock();
         if let Some(rests) = state.rests.checked_sub(1) {
             state.rests = rests;
-            return Ok(());
+            return Ok(false);
         }
         state.rests = state.present.len() / FILES_PER_REST;
         let mut gone = state.present.clone();
@@ -294,7 +295,7 @@ impl Segments {
         let mut state = self.state.lock();
         gone.retain(|id| state.present.contains(id));
         gone.into_iter().for_each(|id| state.lose(id));
-        Ok(())
+        Ok(true)
     }
 
     /// Lets go of the open files that were deleted or replaced.

@@ -16,6 +16,10 @@ impl Backoff {
         self.pause = Some((Instant::now(), doubled.unwrap_or(Duration::from_secs(1))));
     }
 
+    pub fn has_failed(&self) -> bool {
+        self.pause.is_some()
+    }
+
     /// A simulation has no clock, and decides for itself when to try again.
     pub fn is_over(&self, runner: Runner) -> bool {
         matches!(runner, Runner::Inline)

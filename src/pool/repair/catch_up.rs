@@ -237,17 +237,7 @@ impl CatchUp {
             *member.behind.lock() = None;
         }
         self.parts.damage.reconsider();
-        self.end_replacement()
-    }
-
-    /// Retires a backend whose successor is complete, or a successor that is gone.
-    pub fn end_replacement(&self) -> Result<()> {
-        let mut chain = self.parts.writer.lock_chain();
-        let seats = self.parts.members.epoch.read().seats().len();
-        if seats > self.parts.geometry.code().columns() {
-            chain.change_epoch()?;
-        }
-        Ok(())
+        self.parts.writer.end_replacements()
     }
 
     /// Gives the metadata to members whose copy is missing or damaged. False if none got it.
@@ -265,7 +255,21 @@ impl CatchUp {
 
     /// Copies the metadata to `targets`, and returns how many got it.
     pub fn import_metadata(&self, mut targets: Vec<Arc<Member>>) -> Result<usize> {
-        (targets.iter()).for_each(|member| member.import_retries.lock().fail());
+        let tried = targets.clone();
+        let copied = self.copy_metadata(&mut targets);
+        let got_it = |member| copied.is_ok() && targets.iter().any(|own| Arc::ptr_eq(own, member));
+        for member in &tried {
+            let mut retries = member.import_retries.lock();
+            match got_it(member) {
+                true => *retries = Backoff::default(),
+                false => retries.fail(),
+            }
+        }
+        copied.map(|()| targets.len())
+    }
+
+    /// Drops those from `targets` that fail.
+    fn copy_metadata(&self, targets: &mut Vec<Arc<Member>>) -> Result<()> {
         let mut bytes = 0;
         let keep_going = |targets: &mut Vec<Arc<Member>>, answers: Vec<_>| {
             let mut answers = answers.into_iter();
@@ -280,25 +284,24 @@ impl CatchUp {
         let begun = self
             .parts
             .members
-            .ask(&targets, Lane::Fold, |_| |backend| backend.begin_import());
-        keep_going(&mut targets, begun);
+            .ask(targets, Lane::Fold, |_| |backend| backend.begin_import());
+        keep_going(targets, begun);
         let mut from = Some(Vec::new());
         while let Some(key) = from.filter(|_| !targets.is_empty()) {
             let scan = self.parts.members.scan_metadata(&key)?;
-            let answers = self.parts.members.ask(&targets, Lane::Fold, |_| {
+            let answers = self.parts.members.ask(targets, Lane::Fold, |_| {
                 let scan = scan.clone();
                 move |backend| backend.import_metadata(&scan)
             });
-            keep_going(&mut targets, answers);
+            keep_going(targets, answers);
             bytes += (scan.entries.as_bytes().len() * targets.len()) as u64;
             from = scan.next;
         }
-        for member in &targets {
+        for member in targets.iter() {
             self.parts.members.finish_probe(member);
             member.health.lock().needs_metadata = false;
-            *member.import_retries.lock() = Backoff::default();
         }
         self.traffic.lock().metadata_bytes += bytes;
-        self.parts.members.check().map(|()| targets.len())
+        self.parts.members.check()
     }
 }

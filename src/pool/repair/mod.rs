@@ -100,6 +100,7 @@ impl Repair {
         let healed =
             !self.scrubbing.is_locked() && (self.healer.step()? || self.healer.retry_stuck()?);
         self.parts.writer.save_damage()?;
+        self.parts.writer.end_replacements()?;
         Ok(self.catch_up.step_unless_busy()? || healed)
     }
 

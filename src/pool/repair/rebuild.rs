@@ -1,13 +1,13 @@
 //! A rebuild: formatting the targets, admitting them, and waiting until they have caught up.
 
-use std::ffi::OsStr;
+use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::OsStrExt;
 use std::sync::Arc;
 
 use mubfs_backends::{Behind, Column, Contents, Label, LabelId, Start};
 
-use super::Repair;
 use super::targets::Target;
+use super::{Parts, Repair};
 use crate::pool::error::{Result, at};
 use crate::pool::members::{Member, check_apart, inspect_all};
 use crate::pool::{PoolError, RebuildOptions, RepairTraffic};
@@ -40,7 +40,10 @@ impl Repair {
                 .is_some_and(|m| m.is_current())
         };
         if let Some(member) = (targets.iter()).find(|m| !m.is_current() && !is_done(m.label)) {
-            self.catch_up.end_replacement()?;
+            if !self.parts.writer.being_replaced().is_empty() {
+                // This takes the seat from a successor that is gone.
+                self.parts.writer.lock_chain().change_epoch()?;
+            }
             let absence = self.parts.members.absence(member.label);
             let cause = absence.map_or("it got no metadata".to_owned(), |absence| absence.reason);
             let name = printable(member.site.name());
@@ -48,10 +51,25 @@ impl Repair {
                 "the rebuild of {name} failed: {cause}"
             )));
         }
-        self.parts.damage.reconsider();
-        self.healer.finish(&options.control)?;
-        self.parts.writer.save_damage()?;
+        self.heal_after_rebuild(options)?;
         Ok(self.catch_up.traffic().since(&before))
+    }
+
+    /// Fails if a backend that was to be replaced has to stay.
+    fn heal_after_rebuild(&self, options: &RebuildOptions) -> Result<()> {
+        let Parts { damage, writer, .. } = &*self.parts;
+        damage.reconsider();
+        self.healer.finish(&options.control)?;
+        writer.save_damage()?;
+        writer.end_replacements()?;
+        let staying = writer.being_replaced();
+        let is_named = |name: &&OsString| staying.iter().any(|seat| seat.path == name.as_bytes());
+        match options.replace.iter().find(is_named) {
+            Some(name) => Err(PoolError::ReplacementUnfinished {
+                name: printable(name),
+            }),
+            None => Ok(()),
+        }
     }
 
     /// Takes up the targets that an interrupted rebuild left, and returns `options` without them.

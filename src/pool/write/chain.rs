@@ -8,7 +8,9 @@ use std::sync::Arc;
 use mubfs_backends::{Column, Epoch, EpochId, Frame, TxnId};
 use parking_lot::MutexGuard;
 
+use super::Writer;
 use super::seats::next_seats;
+use crate::pool::damage::KnownDamage;
 use crate::pool::error::Result;
 use crate::pool::members::{Lane, Member, Members, count_columns};
 use crate::pool::read::Reader;
@@ -50,19 +52,17 @@ impl Tail {
 pub(in crate::pool) struct ChainLock<'a> {
     tail: MutexGuard<'a, Tail>,
     members: &'a Members,
+    damage: &'a KnownDamage,
     reader: &'a Reader,
 }
 
 impl<'a> ChainLock<'a> {
-    pub(super) fn new(
-        tail: MutexGuard<'a, Tail>,
-        members: &'a Members,
-        reader: &'a Reader,
-    ) -> Self {
+    pub(super) fn new(writer: &'a Writer) -> ChainLock<'a> {
         ChainLock {
-            tail,
-            members,
-            reader,
+            tail: writer.tail.lock(),
+            members: &writer.members,
+            damage: &writer.damage,
+            reader: &writer.reader,
         }
     }
 
@@ -142,7 +142,7 @@ impl<'a> ChainLock<'a> {
     /// Starts epochs until one has reached all of its members.
     fn start_epoch(&mut self) -> Result<()> {
         loop {
-            let (members, seats) = next_seats(self.members, self.known_mark());
+            let (members, seats) = next_seats(self.members, self.damage, self.known_mark());
             self.members.check_quorum(&members)?;
             (self.tail.epoch, self.tail.members) = (EpochId(self.members.draw()), members);
             let mut frame = self.tail.next_frame(self.known_mark());

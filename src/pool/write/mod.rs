@@ -20,7 +20,7 @@ mod transaction;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use mubfs_backends::{Geometry, TxnId};
+use mubfs_backends::{Geometry, Seat, TxnId};
 use parking_lot::Mutex;
 
 use self::chain::{ChainLock, Tail};
@@ -85,7 +85,25 @@ impl Writer {
 
     /// Waits for the open transaction, and keeps others out while the result lives.
     pub fn lock_chain(&self) -> ChainLock<'_> {
-        ChainLock::new(self.tail.lock(), &self.members, &self.reader)
+        ChainLock::new(self)
+    }
+
+    /// Retires the backends whose successors are complete.
+    pub fn end_replacements(&self) -> Result<()> {
+        let epoch = self.members.epoch.read().clone();
+        let mut successors = seats::replacements(epoch.seats()).map(|(_, new)| new);
+        match successors.any(|new| seats::is_complete(&self.members, &self.damage, new)) {
+            true => self.lock_chain().change_epoch(),
+            false => Ok(()),
+        }
+    }
+
+    /// The backends that are being replaced.
+    pub fn being_replaced(&self) -> Vec<Seat> {
+        let epoch = self.members.epoch.read();
+        seats::replacements(epoch.seats())
+            .map(|(old, _)| old.clone())
+            .collect()
     }
 
     /// Opens a transaction, after waiting for the one before.

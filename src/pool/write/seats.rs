@@ -4,10 +4,15 @@ use std::sync::Arc;
 
 use mubfs_backends::{Seat, TxnId};
 
+use crate::pool::damage::KnownDamage;
 use crate::pool::members::{Member, Members, remembered_path};
 
 /// The members and seats of the next epoch. All up to `mark` is known to be committed.
-pub(super) fn next_seats(members: &Members, mark: TxnId) -> (Vec<Arc<Member>>, Vec<Seat>) {
+pub(super) fn next_seats(
+    members: &Members,
+    damage: &KnownDamage,
+    mark: TxnId,
+) -> (Vec<Arc<Member>>, Vec<Seat>) {
     let mut seats = members.epoch.read().seats().to_vec();
     let mut moved = false;
     let mut spaces = members.spaces();
@@ -21,7 +26,7 @@ pub(super) fn next_seats(members: &Members, mark: TxnId) -> (Vec<Arc<Member>>, V
             seats.push(Seat::new(member.label, member.column));
         }
     }
-    end_replacements(members, &mut seats);
+    end_replacements(members, damage, &mut seats);
     spaces.retain(|(member, _)| seats.iter().any(|seat| seat.label == member.label));
     for seat in &mut seats {
         let live = spaces.iter().find(|(member, _)| member.label == seat.label);
@@ -41,19 +46,31 @@ pub(super) fn next_seats(members: &Members, mark: TxnId) -> (Vec<Arc<Member>>, V
     )
 }
 
+/// Each backend that is being replaced, with its successor.
+pub(super) fn replacements(seats: &[Seat]) -> impl Iterator<Item = (&Seat, &Seat)> {
+    seats.iter().enumerate().filter_map(|(place, old)| {
+        let mut later = seats[place + 1..].iter();
+        Some((old, later.find(|seat| seat.column == old.column)?))
+    })
+}
+
+/// Whether a successor holds all that its predecessor may hold. What it could not be given may only
+/// have been unreadable for a while.
+pub(super) fn is_complete(members: &Members, damage: &KnownDamage, successor: &Seat) -> bool {
+    (members.find(successor.label)).is_some_and(|member| member.is_current())
+        && damage.suspects().count(successor.label) == (0, 0)
+}
+
 /// Where a column has two seats, drops the older if the newer is complete, or else the newer if
 /// it is gone.
-fn end_replacements(members: &Members, seats: &mut Vec<Seat>) {
+fn end_replacements(members: &Members, damage: &KnownDamage, seats: &mut Vec<Seat>) {
     let is_current = |seat: &Seat| members.find(seat.label).is_some_and(|m| m.is_current());
     let mut dropped = Vec::new();
-    for (place, old) in seats.iter().enumerate() {
-        let mut later = seats[place + 1..].iter();
-        match later.find(|seat| seat.column == old.column) {
-            Some(new) if is_current(new) => dropped.push(old.label),
-            Some(new) if is_current(old) && members.find(new.label).is_none() => {
-                dropped.push(new.label);
-            }
-            _ => {}
+    for (old, new) in replacements(seats) {
+        if is_complete(members, damage, new) {
+            dropped.push(old.label);
+        } else if is_current(old) && members.find(new.label).is_none() {
+            dropped.push(new.label);
         }
     }
     seats.retain(|seat| !dropped.contains(&seat.label));

@@ -210,7 +210,9 @@ impl<'a> Transaction<'a> {
         let differences = self.differences(&live);
         // This fixes the frame's number, which the next step records.
         self.chain.exclude_faulted()?;
-        self.note_history(&blocks)?;
+        // A write that was dropped changes nothing, and must not put absent backends out of date.
+        let updated = differences.iter().map(|difference| &difference.request);
+        self.note_history(fresh.iter().chain(updated))?;
         let mut frame = self.chain.next_frame();
         frame.changes = self.take_changes();
         let metadata_bytes = frame.changes.as_bytes().len() as u64;
@@ -240,7 +242,6 @@ impl<'a> Transaction<'a> {
         let data_bytes = differences.iter().map(|d| d.bytes.len() as u64).sum();
         let fresh_pages: usize = fresh.iter().map(|request| request.pages.count()).sum();
         writer.after_commit(data_bytes, shipped_bytes, (fresh_pages * PAGE_BYTES) as u64);
-
         Ok(())
     }
 
@@ -287,7 +288,7 @@ impl<'a> Transaction<'a> {
     }
 
     /// Records what changes, for backends that turn out to have missed this transaction.
-    fn note_history(&mut self, blocks: &[PageRequest]) -> Result<()> {
+    fn note_history<'b>(&mut self, blocks: impl Iterator<Item = &'b PageRequest>) -> Result<()> {
         let (writer, txn) = (self.writer, self.chain.head().next());
         let mut groups = BTreeMap::<GroupId, Written>::new();
         for request in blocks {
