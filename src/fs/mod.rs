@@ -4,28 +4,45 @@
 //! is atomic unless it says otherwise. Pool reads and commits run outside that lock. Permissions
 //! are stored here and checked by the caller, which on a mount is the kernel.
 
+#[path = "records/acl.rs"]
 mod acl;
 mod attributes;
+#[path = "state/buffer.rs"]
 mod buffer;
 mod commit;
 mod damage;
+#[path = "names/directory.rs"]
 mod directory;
+#[path = "data/edit.rs"]
 mod edit;
 mod error;
+#[path = "damage/evacuate.rs"]
 mod evacuate;
+#[path = "records/extents.rs"]
 mod extents;
+#[path = "data/fallocate.rs"]
 mod fallocate;
+#[path = "data/file_lock.rs"]
 mod file_lock;
+#[path = "records/inodes.rs"]
 mod inodes;
+#[path = "records/keys.rs"]
 mod keys;
+#[path = "names/links.rs"]
 mod namespace;
+#[path = "data/read.rs"]
 mod read;
+#[path = "state/reclaim.rs"]
 mod reclaim;
+#[path = "names/rename.rs"]
 mod rename;
+#[path = "commit/staging.rs"]
 mod staging;
 mod state;
 mod types;
+#[path = "data/write.rs"]
 mod write;
+#[path = "records/xattrs.rs"]
 mod xattrs;
 
 use std::sync::Arc;
