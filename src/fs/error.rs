@@ -52,7 +52,7 @@ pub enum FsError {
     /// The request makes no sense.
     #[error("invalid request: {0}")]
     Invalid(&'static str),
-    /// The pool has no room.
+    /// The pool has no free space.
     #[error("the pool is full")]
     Full,
     /// The pool is open for reading only.

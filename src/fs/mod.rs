@@ -3,62 +3,38 @@
 //! Changes collect in memory behind one briefly held lock and commit together, so each operation
 //! is atomic unless it says otherwise. Pool reads and commits run outside that lock. Permissions
 //! are stored here and checked by the caller, which on a mount is the kernel.
+//!
+//! Each folder has a type that owns its state and locks, and `Filesystem` only composes them. A
+//! folder calls only those listed after it here, so locks are taken in this order too: `damage`,
+//! `attributes`, `names`, `data`, `commit`, `state`, `records`.
 
-#[path = "records/acl.rs"]
-mod acl;
 mod attributes;
-#[path = "state/buffer.rs"]
-mod buffer;
 mod commit;
+mod contents;
 mod damage;
-#[path = "names/directory.rs"]
-mod directory;
-#[path = "data/edit.rs"]
-mod edit;
+mod data;
 mod error;
-#[path = "damage/evacuate.rs"]
-mod evacuate;
-#[path = "records/extents.rs"]
-mod extents;
-#[path = "data/fallocate.rs"]
-mod fallocate;
-#[path = "data/file_lock.rs"]
-mod file_lock;
-#[path = "records/inodes.rs"]
-mod inodes;
-#[path = "records/keys.rs"]
-mod keys;
-#[path = "names/links.rs"]
+mod metadata;
+mod names;
 mod namespace;
-#[path = "data/read.rs"]
-mod read;
-#[path = "state/reclaim.rs"]
-mod reclaim;
-#[path = "names/rename.rs"]
-mod rename;
-#[path = "commit/staging.rs"]
-mod staging;
+mod records;
 mod state;
 mod types;
-#[path = "data/write.rs"]
-mod write;
-#[path = "records/xattrs.rs"]
-mod xattrs;
 
 use std::sync::Arc;
-use std::thread::JoinHandle;
 
-use parking_lot::{Condvar, Mutex, MutexGuard};
-
-pub use error::FsError;
-pub use types::{
+use self::attributes::InodeAttributes;
+use self::commit::Committer;
+use self::damage::DamagedFiles;
+use self::data::FileData;
+pub use self::error::FsError;
+use self::names::Namespace;
+use self::state::StateLock;
+pub use self::types::{
     AtimePolicy, AttributeChanges, Attributes, DirectoryEntry, FileKind, InodeNumber, NewNode,
     Options, Owner, RenameMode, SpaceChange, TimeChange, Usage, XattrMode,
 };
-
 use crate::pool::{PAGE_BYTES, Pool};
-use file_lock::FileLocks;
-use state::State;
 
 /// The longest name of a directory entry or an extended attribute.
 pub const MAX_NAME_BYTES: usize = 255;
@@ -76,55 +52,54 @@ type Result<T, E = FsError> = std::result::Result<T, E>;
 /// was not synced, as a crash would; one with a background thread lives until it is closed.
 pub struct Filesystem {
     pool: Arc<Pool>,
-    options: Options,
-    state: Mutex<State>,
-    file_locks: FileLocks,
-    /// Wakes the committer thread.
-    work_arrived: Condvar,
-    /// Wakes operations that wait for room in the write buffer.
-    buffer_emptied: Condvar,
-    /// Held through a commit, so that a sync never returns ahead of an earlier one.
-    committing: Mutex<()>,
-    committer: Mutex<Option<JoinHandle<()>>>,
+    state: Arc<StateLock>,
+    committer: Arc<Committer>,
+    data: Arc<FileData>,
+    names: Namespace,
+    attributes: InodeAttributes,
+    damage: DamagedFiles,
 }
 
 impl Filesystem {
     /// Opens the tree in `pool`, making its root if the pool is new, and finishes the deletions
     /// that a crash cut short.
     pub fn open(pool: Arc<Pool>, options: Options) -> Result<Arc<Self>> {
-        let state = State::load(Arc::clone(&pool), options.clock)?;
-        let filesystem = Arc::new(Self {
-            pool,
-            options,
-            state: Mutex::new(state),
-            file_locks: FileLocks::default(),
-            work_arrived: Condvar::new(),
-            buffer_emptied: Condvar::new(),
-            committing: Mutex::new(()),
-            committer: Mutex::new(None),
-        });
+        let filesystem = Arc::new(Self::compose(pool, &options)?);
         if filesystem.pool.is_writable() {
-            filesystem.adopt_orphans()?;
-            if filesystem.options.background {
-                filesystem.flush()?;
-                filesystem.start_committer()?;
+            filesystem.data.recover_orphans()?;
+            if options.background {
+                filesystem.committer.flush()?;
+                filesystem.committer.start_thread()?;
             } else {
-                filesystem.settle()?;
+                filesystem.committer.finish_deletions()?;
             }
         }
         Ok(filesystem)
     }
 
+    fn compose(pool: Arc<Pool>, options: &Options) -> Result<Self> {
+        let state = Arc::new(StateLock::load(pool.clone(), options)?);
+        let committer = Arc::new(Committer::new(pool.clone(), state.clone()));
+        let data = Arc::new(FileData::new(
+            pool.clone(),
+            state.clone(),
+            committer.clone(),
+            options,
+        ));
+        Ok(Self {
+            names: Namespace::new(pool.clone(), state.clone(), committer.clone(), options),
+            attributes: InodeAttributes::new(state.clone(), committer.clone(), data.clone()),
+            damage: DamagedFiles::new(pool.clone(), state.clone(), committer.clone(), data.clone()),
+            pool,
+            state,
+            committer,
+            data,
+        })
+    }
+
     /// Commits everything and stops the background thread. The caller then closes the pool.
     pub fn close(&self) -> Result<()> {
-        self.stop_committer();
-        if matches!(self.state.lock().failure, Some(FsError::Closed)) {
-            return Ok(());
-        }
-        self.state.lock().release_all();
-        let outcome = self.settle().and_then(|()| self.sync());
-        self.state.lock().failure.get_or_insert(FsError::Closed);
-        outcome
+        self.committer.close()
     }
 
     /// The pool that holds the tree.
@@ -134,12 +109,12 @@ impl Filesystem {
 
     /// The size of a block, which is the cheapest unit to overwrite.
     pub fn block_bytes(&self) -> u64 {
-        self.pool.block_pages() * PAGE_BYTES_U64
+        self.data.block_bytes()
     }
 
     /// Space and inodes, as `statfs` reports them.
     pub fn usage(&self) -> Result<Usage> {
-        let inodes = self.lock()?.inodes.count();
+        let inodes = self.state.lock()?.inodes.count();
         let space = self.pool.space();
         Ok(Usage {
             total_bytes: space.total_bytes,
@@ -148,44 +123,29 @@ impl Filesystem {
         })
     }
 
+    /// Makes every change so far durable.
+    pub fn sync(&self) -> Result<()> {
+        self.committer.sync()
+    }
+
+    /// Like [`Self::sync`], but reports only the writes that `inode` lost to damage.
+    pub fn sync_inode(&self, inode: InodeNumber) -> Result<()> {
+        self.committer.sync_inode(inode)
+    }
+
+    /// Like [`Self::sync_inode`], but leaves the waiting to the background thread, which calls
+    /// `answer`. That must not call back into the filesystem.
+    pub fn sync_inode_then(
+        &self,
+        inode: InodeNumber,
+        answer: impl FnOnce(Result<()>) + Send + 'static,
+    ) {
+        self.committer.sync_inode_then(inode, answer)
+    }
+
     /// Makes every change so far durable, and fails only if the whole filesystem has. A write
     /// that was lost to damage is left for a sync to report.
     pub(crate) fn commit_now(&self) -> Result<()> {
-        self.flush()
-    }
-
-    /// Locks the state, unless the filesystem has failed.
-    fn lock(&self) -> Result<MutexGuard<'_, State>> {
-        self.pool.check()?;
-        let state = self.state.lock();
-        state.check()?;
-        Ok(state)
-    }
-
-    /// Runs one atomic change of metadata. `operation` does all that can fail before it writes.
-    fn change<T>(&self, operation: impl FnOnce(&mut State) -> Result<T>) -> Result<T> {
-        let mut state = self.admit(0)?;
-        let value = operation(&mut state)?;
-        self.note_change(&mut state);
-        Ok(value)
-    }
-
-    /// Like [`Self::change`], for a change that makes the metadata larger.
-    fn grow<T>(&self, operation: impl FnOnce(&mut State) -> Result<T>) -> Result<T> {
-        self.check_writable()?;
-        self.retry_when_full(|| Ok(self.pool.check_metadata_room()?))?;
-        self.change(operation)
-    }
-
-    /// Tries again after the pending deletions have given their space back.
-    fn retry_when_full<T>(&self, attempt: impl Fn() -> Result<T>) -> Result<T> {
-        match attempt() {
-            Err(FsError::Full) => self.settle().and_then(|()| attempt()),
-            outcome => outcome,
-        }
-    }
-
-    fn check_writable(&self) -> Result<()> {
-        Ok(self.pool.check_writable()?)
+        self.committer.flush()
     }
 }

@@ -101,8 +101,8 @@ fn attr(filesystem: &Filesystem, holes: &Holes, attributes: &Attributes) -> File
     convert::file_attr(&attributes, filesystem.block_bytes() as u32)
 }
 
-/// Commits a change if that is `wanted`. An earlier write's loss must not fail it, since the
-/// kernel would then go on as if the change had not been made.
+/// Commits a change if that is `wanted`. This does not report an earlier lost write, since the
+/// kernel would take the error to mean that the change was not made.
 fn synced<T>(
     filesystem: &Filesystem,
     wanted: bool,
@@ -373,7 +373,7 @@ impl fuser::Filesystem for Adapter {
         self.writers.write(write, data);
     }
 
-    /// A write is accepted before it is answered, so closing has nothing to report.
+    /// Each write has its space before it is answered, so closing has no late error to report.
     fn flush(&self, _: &Request, _: INodeNo, _: FileHandle, _: LockOwner, reply: ReplyEmpty) {
         reply.error(Errno::ENOSYS);
     }

@@ -1,4 +1,4 @@
-//! Reports no hole where the kernel may hold data.
+//! `SEEK_HOLE` and `SEEK_DATA`, which must not report a hole where the kernel may have dirty pages.
 //!
 //! A store to a shared mapping reaches the daemon only later, and nothing announces a mapping.
 //! But the kernel must first have read the page. So a hole that it has read into its cache counts
@@ -27,7 +27,7 @@ const REMEMBERED_READS: usize = 16;
 
 pub(super) struct Holes {
     filesystem: Arc<Filesystem>,
-    /// Without this, no mapping can be written to.
+    /// On a read-only mount no mapping can be written to, so no hole needs tracking.
     is_writable: bool,
     kernel_page_bytes: u64,
     /// Locked before the filesystem's state.
@@ -38,7 +38,7 @@ pub(super) struct Holes {
 struct FileHoles {
     /// Covers every byte of a hole that the kernel may have in its cache.
     cached: Ranges,
-    /// Whether the file has had a seek, and nobody has wanted a hole's zeros since.
+    /// Whether readahead into holes is declined: set by a seek, cleared by a real read of a hole.
     skips_holes: bool,
     declined: VecDeque<Range<u64>>,
     /// Whether an allocation is under way, whose pages become holes again if it fails.
@@ -117,8 +117,8 @@ impl Holes {
         Ok(found)
     }
 
-    /// Gives a page to a file that has none but may have data, since `tar` takes a file without
-    /// blocks for one hole.
+    /// Reports one allocated page for a file that has none but may have dirty mapped pages, since
+    /// `tar` treats a file without blocks as one hole.
     pub(super) fn count_cached(&self, mut attributes: Attributes) -> Attributes {
         let has_cached = |holes: &FileHoles| !holes.cached.is_empty();
         if attributes.allocated_bytes == 0
@@ -138,14 +138,14 @@ impl Holes {
         length: u64,
         change: SpaceChange,
     ) -> Result<(), FsError> {
-        let run = || self.filesystem.change_space(file, offset, length, change);
+        let apply = || self.filesystem.change_space(file, offset, length, change);
         let bytes = offset..offset.saturating_add(length);
         if change == SpaceChange::PunchHole {
             self.keep_cut_pages(file, &bytes);
-            return run().inspect(|()| self.note_dropped(file, bytes));
+            return apply().inspect(|()| self.note_dropped(file, bytes));
         }
         self.files.lock().entry(file).or_default().is_allocating = true;
-        let outcome = run();
+        let outcome = apply();
         self.files.lock().entry(file).or_default().is_allocating = false;
         outcome
     }
@@ -159,7 +159,7 @@ impl Holes {
         }
     }
 
-    /// Drops what is known of a file, if the kernel has let go of it altogether.
+    /// Stops tracking a file once the kernel's lookup count for it is zero.
     pub(super) fn forget(&self, file: InodeNumber) {
         let mut files = self.files.lock();
         if files.contains_key(&file) && !self.filesystem.is_held(file) {

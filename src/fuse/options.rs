@@ -1,4 +1,4 @@
-//! The words of `mount -o`.
+//! Mount options, as `mount` and `fstab` spell them.
 
 use std::str::FromStr;
 

@@ -1,4 +1,5 @@
-//! A set of offsets that takes bounded memory, by growing where it cannot be exact.
+//! A set of offsets in bounded memory. When it has too many ranges it merges some, so it may hold
+//! offsets that were never added.
 
 use std::ops::Range;
 

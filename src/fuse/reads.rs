@@ -17,7 +17,7 @@ use super::{REQUEST_THREADS, replies};
 use crate::fs::{Filesystem, InodeNumber};
 
 const SLOTS: usize = REQUEST_THREADS / 4;
-/// How long a read keeps its request, and how often its watcher looks.
+/// How long a read may take before its watcher repeats it, and how often the watcher checks.
 pub(super) const PATIENCE: Duration = Duration::from_millis(250);
 
 pub(super) struct Read {
@@ -58,7 +58,7 @@ impl Slots {
             .into_read()
     }
 
-    /// Whether a request thread may never return.
+    /// Whether a request thread is stuck on a disk, and so may never return.
     pub(super) fn has_overdue(&self) -> bool {
         (self.0.lock().iter()).any(|slot| matches!(slot, Slot::Overdue))
     }

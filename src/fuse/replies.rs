@@ -12,7 +12,7 @@ use crate::pool::PAGE_BYTES;
 
 /// How long the kernel may trust a name or attributes.
 pub(super) const CACHE_TIME: Duration = Duration::from_secs(24 * 60 * 60);
-/// There is no table of inodes to run out of, so `statfs` offers one for each of these.
+/// Inodes are not preallocated, so `statfs` reports one free inode for this many free bytes.
 const BYTES_PER_FREE_INODE: u64 = 1024;
 
 pub(super) fn done(reply: ReplyEmpty, outcome: Result<(), impl Into<Errno>>) {
@@ -38,7 +38,7 @@ pub(super) fn attributes(reply: ReplyAttr, outcome: Result<FileAttr, Errno>) {
 
 /// Makes the kernel ask for a file's attributes again, where the answer cannot carry them.
 pub(super) fn expire_attributes(notifier: &OnceLock<Notifier>, file: InodeNumber) {
-    // A negative offset spares the pages, which may be locked until the daemon answers.
+    // A negative offset leaves cached pages alone, which may be locked until the daemon answers.
     if let Some(notifier) = notifier.get()
         && let Err(error) = notifier.inval_inode(INodeNo(file.0), -1, 0)
     {

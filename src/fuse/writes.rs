@@ -120,7 +120,7 @@ impl Write {
 
     fn store(&self, filesystem: &Filesystem, data: &[u8]) -> Result<usize, Errno> {
         let mut written = filesystem.write(self.file, self.offset, data)?;
-        // The kernel takes any count for mapped pages as success, so they get all or an error.
+        // The kernel takes a short write of mapped pages as success, so write all or fail.
         while written < data.len() && self.write_flags.contains(WriteFlags::FUSE_WRITE_CACHE) {
             written +=
                 filesystem.write(self.file, self.offset + written as u64, &data[written..])?;

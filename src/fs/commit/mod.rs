@@ -1,82 +1,87 @@
 //! When and how the collected changes commit.
 //!
-//! A commit empties the write buffer into a transaction under the state lock and does its I/O
-//! outside it, so writers fill the next buffer meanwhile.
+//! An operation enters through `Committer::admit`, which waits while the next transaction is full.
+//! Those that must not wait, such as reads and releases, skip or defer their changes instead.
+//! A commit is started by a sync, a half-full buffer or a timer, and goes in this order:
+//!
+//! 1. Under the state lock, the write buffer and the changed inodes are *staged*: handed to a
+//!    transaction, which gives new blocks their addresses and is sealed.
+//! 2. Without that lock, the pool reads the old contents of the pages to update in place.
+//! 3. Blocks that it cannot update, because of damage, are moved and staged again.
+//! 4. The pool commits, and the waiting syncs are answered with no lock held.
+//!
+//! Writers fill the next buffer from step 2 on. Without the background thread, whoever needs a
+//! commit runs it.
+//!
+//! Lock order: `committing`, the pool's transaction, a view, the state lock, and `thread`. Both
+//! condition variables wait with the state lock. Never wait for a commit while holding a view.
+
+mod admission;
+mod relocate;
+mod staging;
+mod thread;
 
 use std::sync::{Arc, mpsc};
-use std::time::{Duration, Instant};
+use std::thread::JoinHandle;
 
-use parking_lot::MutexGuard;
+use parking_lot::{Condvar, Mutex};
 
-use super::state::State;
-use super::{Filesystem, FsError, InodeNumber, Result};
+use self::relocate::relocate_refused;
+use self::staging::stage;
+use crate::fs::state::{Report, State, StateLock, Waiter};
+use crate::fs::{FsError, InodeNumber, Result};
+use crate::pool::Pool;
 
-/// A commit starts when nothing has changed for this long.
-const QUIET_TIME: Duration = Duration::from_millis(100);
-/// A commit starts when the oldest change has waited this long.
-const LONGEST_WAIT: Duration = Duration::from_secs(1);
-/// The longest that a sync waits for others to share its commit.
-const LONGEST_GATHERING: Duration = Duration::from_millis(1);
-
-/// Which lost writes a sync reports.
-#[derive(Clone, Copy)]
-enum Report {
-    Nothing,
-    File(InodeNumber),
-    Everything,
+pub(super) struct Committer {
+    pool: Arc<Pool>,
+    state: Arc<StateLock>,
+    /// Wakes the background thread.
+    work_arrived: Condvar,
+    /// Wakes operations that wait for space in the write buffer.
+    buffer_emptied: Condvar,
+    /// Held through a commit, so that a sync never returns ahead of an earlier one.
+    committing: Mutex<()>,
+    thread: Mutex<Option<JoinHandle<()>>>,
 }
 
-struct Waiter {
-    report: Report,
-    answer: Box<dyn FnOnce(Result<()>) + Send>,
-}
-
-/// What the committer thread has been asked to do.
-#[derive(Default)]
-pub(super) struct Schedule {
-    has_committer: bool,
-    stopping: bool,
-    /// Whether to commit without waiting for the timers.
-    urgent: bool,
-    /// The times of the oldest and the newest change that no transaction has taken.
-    changes: Option<(Instant, Instant)>,
-    waiters: Vec<Waiter>,
-}
-
-/// The syncs expected back soon. Without waiting a moment for them, writers that each sync in a
-/// loop split into two groups that commit in turns.
-struct Gathering {
-    waiters: usize,
-    until: Instant,
-}
-
-impl Schedule {
-    /// When the next commit is due, if there is anything to commit.
-    fn due(&self, now: Instant, gathering: &Gathering) -> Option<Instant> {
-        if self.urgent || self.waiters.len() >= gathering.waiters.max(1) {
-            Some(now)
-        } else if !self.waiters.is_empty() {
-            Some(gathering.until)
-        } else {
-            let (oldest, newest) = self.changes?;
-            Some((oldest + LONGEST_WAIT).min(newest + QUIET_TIME))
+impl Committer {
+    pub fn new(pool: Arc<Pool>, state: Arc<StateLock>) -> Self {
+        Self {
+            pool,
+            state,
+            work_arrived: Condvar::new(),
+            buffer_emptied: Condvar::new(),
+            committing: Mutex::default(),
+            thread: Mutex::default(),
         }
     }
-}
 
-impl Filesystem {
-    /// Makes every change so far durable.
+    /// Commits everything and stops the background thread. Every later operation fails.
+    pub fn close(&self) -> Result<()> {
+        self.stop_thread();
+        if matches!(
+            self.state.lock_even_if_failed().failure,
+            Some(FsError::Closed)
+        ) {
+            return Ok(());
+        }
+        self.state.lock_even_if_failed().release_all();
+        let outcome = self.finish_deletions().and_then(|()| self.sync());
+        self.state
+            .lock_even_if_failed()
+            .failure
+            .get_or_insert(FsError::Closed);
+        outcome
+    }
+
     pub fn sync(&self) -> Result<()> {
         self.wait_for_commit(Report::Everything)
     }
 
-    /// Like [`Self::sync`], but reports only the writes that `inode` lost to damage.
     pub fn sync_inode(&self, inode: InodeNumber) -> Result<()> {
         self.wait_for_commit(Report::File(inode))
     }
 
-    /// Like [`Self::sync_inode`], but leaves the waiting to the background thread, which calls
-    /// `answer`. That must not call back into the filesystem.
     pub fn sync_inode_then(
         &self,
         inode: InodeNumber,
@@ -89,8 +94,19 @@ impl Filesystem {
     }
 
     /// Makes every change so far durable, leaving lost writes for a sync to report.
-    pub(super) fn flush(&self) -> Result<()> {
+    pub fn flush(&self) -> Result<()> {
         self.wait_for_commit(Report::Nothing)
+    }
+
+    /// Commits until every deleted file has given its space back.
+    pub fn finish_deletions(&self) -> Result<()> {
+        loop {
+            let finished = self.state.lock()?.deleting.is_empty();
+            self.flush()?;
+            if finished {
+                return Ok(());
+            }
+        }
     }
 
     fn wait_for_commit(&self, report: Report) -> Result<()> {
@@ -102,111 +118,26 @@ impl Filesystem {
 
     fn request_commit(&self, waiter: Waiter) {
         if !self.pool.is_writable() {
-            return (waiter.answer)(self.lock().map(drop));
+            return (waiter.answer)(self.state.lock().map(drop));
         }
-        let mut state = self.state.lock();
+        let mut state = self.state.lock_even_if_failed();
         state.schedule.waiters.push(waiter);
-        let has_committer = state.schedule.has_committer;
+        let has_thread = state.schedule.has_thread;
         drop(state);
-        if has_committer {
+        if has_thread {
             self.work_arrived.notify_one();
         } else {
             self.commit();
         }
     }
 
-    /// Locks the state once the next transaction has room for an operation that adds `pages`.
-    pub(super) fn admit(&self, pages: u64) -> Result<MutexGuard<'_, State>> {
-        let mut state = self.state.lock();
-        loop {
-            self.check_writable()?;
-            state.check()?;
-            if state.admits(pages) {
-                return Ok(state);
-            }
-            if state.schedule.has_committer {
-                state.schedule.urgent = true;
-                self.work_arrived.notify_one();
-                self.buffer_emptied.wait(&mut state);
-            } else {
-                MutexGuard::unlocked(&mut state, || self.commit());
-            }
-        }
-    }
-
-    /// Starts or moves the commit timers after a change.
-    pub(super) fn note_change(&self, state: &mut State) {
-        if !state.schedule.has_committer || state.schedule.urgent {
-            return;
-        }
-        let now = Instant::now();
-        let oldest = state.schedule.changes.map(|(oldest, _)| oldest);
-        state.schedule.changes = Some((oldest.unwrap_or(now), now));
-        state.schedule.urgent = state.is_half_full() || !state.doomed.is_empty();
-        if oldest.is_none() || state.schedule.urgent {
-            self.work_arrived.notify_one();
-        }
-    }
-
-    pub(super) fn start_committer(self: &Arc<Self>) -> Result<()> {
-        let mut state = self.state.lock();
-        let filesystem = Arc::clone(self);
-        let thread = std::thread::Builder::new()
-            .name("committer".into())
-            .spawn(move || filesystem.run_committer())
-            .map_err(|error| FsError::Thread(Arc::new(error)))?;
-        state.schedule.has_committer = true;
-        *self.committer.lock() = Some(thread);
-        Ok(())
-    }
-
-    pub(super) fn stop_committer(&self) {
-        let Some(thread) = self.committer.lock().take() else {
-            return;
-        };
-        self.state.lock().schedule.stopping = true;
-        self.work_arrived.notify_one();
-        if let Err(panic) = thread.join() {
-            std::panic::resume_unwind(panic);
-        }
-    }
-
-    fn run_committer(&self) {
-        let mut gathering = Gathering {
-            waiters: 0,
-            until: Instant::now(),
-        };
-        while self.wait_until_due(&gathering) {
-            let started = Instant::now();
-            let waiters = self.commit();
-            let until = Instant::now() + (started.elapsed() / 2).min(LONGEST_GATHERING);
-            gathering = Gathering { waiters, until };
-        }
-        // Answers whoever asked before `has_committer` was cleared.
-        self.commit();
-    }
-
-    /// Sleeps until a commit is due, or returns false when the thread is to stop.
-    fn wait_until_due(&self, gathering: &Gathering) -> bool {
-        let mut state = self.state.lock();
-        while !state.schedule.stopping {
-            let now = Instant::now();
-            match state.schedule.due(now, gathering) {
-                Some(due) if due <= now => return true,
-                Some(due) => _ = self.work_arrived.wait_until(&mut state, due),
-                None => self.work_arrived.wait(&mut state),
-            }
-        }
-        state.schedule.has_committer = false;
-        false
-    }
-
-    /// Commits and answers the waiting syncs. Returns how many waited, in time for it or not.
+    /// Commits and answers the waiting syncs. Returns their number, plus those that arrived
+    /// too late for this commit.
     fn commit(&self) -> usize {
         let committing = self.committing.lock();
         let mut waiters = Vec::new();
         let outcome = self.run_transaction(&mut waiters);
-        let mut state = self.state.lock();
+        let mut state = self.state.lock_even_if_failed();
         if let Err(error) = &outcome {
             // A pool that takes no more writes may still serve reads, and those see the buffer.
             if self.pool.check().is_err() || self.pool.check_writable().is_ok() {
@@ -233,21 +164,23 @@ impl Filesystem {
     }
 
     fn run_transaction(&self, waiters: &mut Vec<Waiter>) -> Result<()> {
-        self.lock().map(drop)?;
+        self.state.lock().map(drop)?;
         let mut transaction = self.pool.begin()?;
         let staged = {
-            let mut state = self.lock()?;
-            let staged = state.irrevocably(|state| state.stage(&mut transaction))?;
+            let mut state = self.state.lock()?;
+            let staged = state.irrevocably(|state| stage(state, &mut transaction))?;
             self.start_next_buffer(&mut state, waiters);
-            state.schedule.urgent = !state.doomed.is_empty();
+            state.schedule.urgent = !state.deleting.is_empty();
             state.reclaim()?;
             staged
         };
         let refused = transaction.prepare()?;
         if !refused.is_empty() {
             let view = self.pool.view();
-            let mut state = self.lock()?;
-            state.irrevocably(|state| state.rescue(&view, &mut transaction, staged, refused))?;
+            let mut state = self.state.lock()?;
+            state.irrevocably(|state| {
+                relocate_refused(state, &view, &mut transaction, staged, refused)
+            })?;
             self.buffer_emptied.notify_all();
         }
         Ok(transaction.commit()?)
@@ -258,22 +191,5 @@ impl Filesystem {
         state.schedule.changes = None;
         state.schedule.urgent = false;
         self.buffer_emptied.notify_all();
-    }
-}
-
-impl State {
-    /// What a sync is told after its commit. Each lost write is reported once.
-    fn take_outcome(&mut self, report: Report) -> Result<()> {
-        self.check()?;
-        let any_lost = match report {
-            Report::Nothing => false,
-            Report::File(file) => self.lost_writes.remove(&file),
-            Report::Everything => !std::mem::take(&mut self.lost_writes).is_empty(),
-        };
-        if any_lost {
-            Err(FsError::WriteLost)
-        } else {
-            Ok(())
-        }
     }
 }

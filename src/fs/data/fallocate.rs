@@ -6,10 +6,11 @@
 use std::collections::BTreeMap;
 use std::ops::Range;
 
+use super::FileData;
 use super::edit::{Edit, Fill};
 use super::file_lock::FileLock;
 use super::write::byte_range;
-use super::{Filesystem, FsError, InodeNumber, PAGE_BYTES_U64, Result, SpaceChange};
+use crate::fs::{FsError, InodeNumber, PAGE_BYTES_U64, Result, SpaceChange};
 use crate::pool::Page;
 
 /// The most holes that one call remembers, which takes 1 MiB. Any more stay filled if it fails.
@@ -20,14 +21,11 @@ const REMEMBERED_HOLES: usize = 1 << 16;
 struct Holes {
     /// Pages of the file, in order. Each range ends on a block boundary.
     remembered: Vec<Range<u64>>,
-    /// The least room that filling them all takes.
+    /// The least space that filling them all takes.
     needed_pages: u64,
 }
 
-impl Filesystem {
-    /// Allocates, zeroes or frees a range of a file. Allocating writes zeros, so that later
-    /// writes to the range need no room. An error leaves the size and the contents as they were,
-    /// unless the whole filesystem has failed.
+impl FileData {
     pub fn change_space(
         &self,
         file: InodeNumber,
@@ -39,7 +37,7 @@ impl Filesystem {
         if bytes.is_empty() {
             return Err(FsError::Invalid("the range is empty"));
         }
-        self.check_writable()?;
+        self.pool.check_writable()?;
         let lock = self.file_locks.lock(file);
         let keep_size = match change {
             SpaceChange::PunchHole => return self.punch(&lock, bytes),
@@ -52,7 +50,7 @@ impl Filesystem {
                 keep_size
             }
         };
-        self.change(|state| {
+        self.committer.change(|state| {
             let mut inode = state.file(file)?;
             if !keep_size {
                 inode.size_bytes = inode.size_bytes.max(bytes.end);
@@ -66,13 +64,13 @@ impl Filesystem {
     /// Fills the holes in `bytes` and returns them. After an error they are holes again.
     fn allocate(&self, lock: &FileLock, mut bytes: Range<u64>) -> Result<Holes> {
         let holes = self.find_holes(lock.file, &bytes)?;
-        // Refuses at once what would only fill the pool and then fail.
-        self.retry_when_full(|| {
+        // A request that cannot fit fails here, before it has filled the pool.
+        self.committer.retry_when_full(|| {
             let fits = holes.needed_pages <= self.pool.space().free_bytes / PAGE_BYTES_U64;
             fits.then_some(()).ok_or(FsError::Full)
         })?;
         if let Err(error) = self.fill(lock, &mut bytes, Fill::OnlyHoles, &BTreeMap::new()) {
-            self.reopen(lock, holes)?;
+            self.undo_allocation(lock, holes)?;
             return Err(error);
         }
         Ok(holes)
@@ -94,15 +92,15 @@ impl Filesystem {
     }
 
     /// Frees what was put in `holes`, and commits so that the space shows as free at once.
-    fn reopen(&self, lock: &FileLock, holes: Holes) -> Result<()> {
+    fn undo_allocation(&self, lock: &FileLock, holes: Holes) -> Result<()> {
         for pages in holes.remembered {
-            self.change(|state| {
+            self.committer.change(|state| {
                 let inode = state.file(lock.file)?;
                 state.start_freeing(lock.file, inode, pages)
             })?;
             self.finish_freeing(lock)?;
         }
-        self.flush()
+        self.committer.flush()
     }
 
     fn zero(&self, lock: &FileLock, bytes: Range<u64>) -> Result<()> {
@@ -121,7 +119,7 @@ impl Filesystem {
 
     fn punch(&self, lock: &FileLock, mut bytes: Range<u64>) -> Result<()> {
         let block_bytes = self.block_bytes();
-        let size_bytes = self.lock()?.file(lock.file)?.size_bytes;
+        let size_bytes = self.state.lock()?.file(lock.file)?.size_bytes;
         if bytes.start < size_bytes && size_bytes <= bytes.end {
             // The rest of the last block is zeros, so the hole may as well take it.
             bytes.end = bytes.end.max(size_bytes.next_multiple_of(block_bytes));
@@ -133,7 +131,7 @@ impl Filesystem {
             self.fill(lock, &mut partial_block, Fill::ZerosExceptHoles, &edges)?;
         }
         if start < end {
-            self.change(|state| {
+            self.committer.change(|state| {
                 let mut inode = state.file(lock.file)?;
                 inode.mark_modified(state.now());
                 let pages = start / PAGE_BYTES_U64..end / PAGE_BYTES_U64;
@@ -143,9 +141,9 @@ impl Filesystem {
         self.finish_freeing(lock)
     }
 
-    /// The pages that zeroing `bytes` keeps a part of. With them in hand, zeroing reads nothing.
+    /// Reads the pages that `bytes` covers only in part, so that zeroing cannot fail on a read.
     fn read_edges(&self, lock: &FileLock, bytes: &Range<u64>) -> Result<BTreeMap<u64, Page>> {
-        let size_bytes = self.lock()?.file(lock.file)?.size_bytes;
+        let size_bytes = self.state.lock()?.file(lock.file)?.size_bytes;
         let edit = Edit {
             bytes: bytes.clone(),
             fill: Fill::ZerosExceptHoles,

@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 
 use parking_lot::{Condvar, Mutex};
 
-use super::InodeNumber;
+use crate::fs::InodeNumber;
 
 #[derive(Default)]
 pub(super) struct FileLocks {
@@ -13,13 +13,13 @@ pub(super) struct FileLocks {
     unlocked: Condvar,
 }
 
-pub(super) struct FileLock<'a> {
+pub(in crate::fs) struct FileLock<'a> {
     locks: &'a FileLocks,
-    pub(super) file: InodeNumber,
+    pub file: InodeNumber,
 }
 
 impl FileLocks {
-    pub(super) fn lock(&self, file: InodeNumber) -> FileLock<'_> {
+    pub fn lock(&self, file: InodeNumber) -> FileLock<'_> {
         let mut locked = self.locked.lock();
         while !locked.insert(file) {
             self.unlocked.wait(&mut locked);

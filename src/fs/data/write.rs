@@ -3,23 +3,18 @@
 use std::collections::BTreeMap;
 use std::ops::Range;
 
+use super::FileData;
 use super::edit::{Edit, Fill};
-use super::extents::END_PAGE;
 use super::file_lock::FileLock;
-use super::inodes::Inode;
-use super::state::State;
-use super::{
-    AttributeChanges, Attributes, Filesystem, FsError, InodeNumber, MAX_FILE_BYTES, PAGE_BYTES_U64,
-    Result,
-};
+use crate::fs::records::{END_PAGE, Inode};
+use crate::fs::state::State;
+use crate::fs::{Attributes, FsError, InodeNumber, MAX_FILE_BYTES, PAGE_BYTES_U64, Result};
 use crate::pool::Page;
 
 /// The most blocks in one edit, which bounds the metadata that it adds.
 const EDIT_BLOCKS: u64 = 64;
 
-impl Filesystem {
-    /// Writes `data` at `offset` and returns how much was written, which is less than all only if
-    /// an error stopped it partway. A long write is atomic block by block.
+impl FileData {
     pub fn write(&self, file: InodeNumber, offset: u64, data: &[u8]) -> Result<usize> {
         let bytes = byte_range(offset, data.len() as u64)?;
         let lock = self.file_locks.lock(file);
@@ -30,17 +25,8 @@ impl Filesystem {
         }
     }
 
-    /// Sets the length of a file.
-    pub fn truncate(&self, file: InodeNumber, size_bytes: u64) -> Result<Attributes> {
-        let changes = AttributeChanges {
-            size_bytes: Some(size_bytes),
-            ..AttributeChanges::default()
-        };
-        self.set_attributes(file, &changes)
-    }
-
-    /// Fills `rest` from its start, which it advances, so that an error leaves what is not done.
-    /// Only data makes the file longer.
+    /// Fills the byte range `rest`, advancing its start, so that after an error it is the part not
+    /// done. Only `Fill::Data` makes the file longer.
     pub(super) fn fill(
         &self,
         lock: &FileLock,
@@ -73,7 +59,7 @@ impl Filesystem {
             };
             match self.edit(lock, &edit, finish) {
                 Ok(()) => rest.start = edit.bytes.end,
-                // The last of the pool's room may still hold a part.
+                // The pool may still have space for some of the blocks.
                 Err(FsError::Full) if edit_blocks > 1 => edit_blocks = 1,
                 Err(error) => return Err(error),
             }
@@ -82,7 +68,7 @@ impl Filesystem {
     }
 
     /// Sets the length of a file and, in the same atomic change, lets `adjust` set the rest.
-    pub(super) fn resize(
+    pub fn resize(
         &self,
         file: InodeNumber,
         size_bytes: u64,
@@ -90,7 +76,7 @@ impl Filesystem {
     ) -> Result<Attributes> {
         byte_range(size_bytes, 0)?;
         let lock = self.file_locks.lock(file);
-        let old_bytes = self.lock()?.file(file)?.size_bytes;
+        let old_bytes = self.state.lock()?.file(file)?.size_bytes;
         let zero_tail = Edit {
             bytes: size_bytes..old_bytes.min(size_bytes.next_multiple_of(PAGE_BYTES_U64)),
             fill: Fill::ZerosExceptHoles,
@@ -107,7 +93,7 @@ impl Filesystem {
             state.start_freeing(file, inode, size_bytes.div_ceil(PAGE_BYTES_U64)..END_PAGE)
         })?;
         self.finish_freeing(&lock)?;
-        self.attributes(file)
+        Ok(self.state.lock()?.inode(file)?.attributes(file))
     }
 }
 

@@ -3,18 +3,17 @@
 use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 
-use super::directory::Slot;
-use super::inodes::{Inode, PERMISSION_BITS, SETGID};
-use super::keys::Table;
-use super::state::State;
-use super::{Attributes, FileKind, Filesystem, FsError, InodeNumber, NewNode, Owner, Result};
+use super::Namespace;
+use super::directory::{find_entry, live_directory, set_entry};
+use crate::fs::records::{Inode, Location, PERMISSION_BITS, SETGID, Table, Xattrs};
+use crate::fs::state::State;
+use crate::fs::{Attributes, FileKind, FsError, InodeNumber, NewNode, Owner, Result};
 
 const MAX_TARGET_BYTES: usize = 4095;
 /// The most names of a file, and the most links of a directory.
-pub(super) const MAX_LINKS: u32 = i32::MAX as u32;
+const MAX_LINKS: u32 = i32::MAX as u32;
 
-impl Filesystem {
-    /// Makes a file, directory, pipe, socket or device node called `name` in `directory`.
+impl Namespace {
     pub fn create(
         &self,
         directory: InodeNumber,
@@ -24,14 +23,13 @@ impl Filesystem {
         if node.kind == FileKind::Symlink {
             return Err(FsError::Invalid("a symbolic link needs a target"));
         }
-        let slot = Slot::new(directory, name)?;
-        self.grow(|state| {
-            let (number, inode) = state.make_named(slot, node)?;
+        let location = Location::new(directory, name)?;
+        self.committer.grow(|state| {
+            let (number, inode) = make_named(state, location, node)?;
             Ok(state.store(number, inode))
         })
     }
 
-    /// Makes a symbolic link to `target`.
     pub fn symlink(
         &self,
         directory: InodeNumber,
@@ -39,7 +37,7 @@ impl Filesystem {
         target: &OsStr,
         owner: Owner,
     ) -> Result<Attributes> {
-        let slot = Slot::new(directory, name)?;
+        let location = Location::new(directory, name)?;
         let target = target.as_bytes();
         if target.len() > MAX_TARGET_BYTES {
             return Err(FsError::NameTooLong);
@@ -51,8 +49,8 @@ impl Filesystem {
             owner,
             ..NewNode::new(FileKind::Symlink, 0o777)
         };
-        self.grow(|state| {
-            let (number, mut inode) = state.make_named(slot, node)?;
+        self.committer.grow(|state| {
+            let (number, mut inode) = make_named(state, location, node)?;
             inode.size_bytes = target.len() as u64;
             let key = Table::LinkTarget.key(number);
             state.pool.index().put(&key, target);
@@ -60,76 +58,71 @@ impl Filesystem {
         })
     }
 
-    /// Makes a regular file with no name, as if in `directory`, and holds it once.
     pub fn create_unnamed(&self, directory: InodeNumber, node: NewNode) -> Result<Attributes> {
         if node.kind != FileKind::File {
             return Err(FsError::Invalid("only a regular file can have no name"));
         }
-        self.grow(|state| {
-            let (number, mut inode) = state.make(directory, node)?;
+        self.committer.grow(|state| {
+            let (number, mut inode) = make_inode(state, directory, node)?;
             inode.links = 0;
             state.holds.insert(number, 1);
             Ok(state.store(number, inode))
         })
     }
 
-    /// The target of a symbolic link.
     pub fn read_link(&self, link: InodeNumber) -> Result<OsString> {
-        let mut state = self.lock()?;
+        let mut state = self.state.lock()?;
         let inode = state.inode(link)?;
         if inode.kind != FileKind::Symlink {
             return Err(FsError::Invalid("not a symbolic link"));
         }
         let target = self.pool.index().get(&Table::LinkTarget.key(link))?;
         let target = target.ok_or(FsError::Malformed("symbolic link"))?;
-        self.note_access(&mut state, link, inode);
+        self.committer.note_access(&mut state, link, inode);
         Ok(OsString::from_vec(target))
     }
 
-    /// Gives an inode one more name.
     pub fn link(
         &self,
         number: InodeNumber,
         directory: InodeNumber,
         name: &OsStr,
     ) -> Result<Attributes> {
-        let slot = Slot::new(directory, name)?;
-        self.grow(|state| {
+        let location = Location::new(directory, name)?;
+        self.committer.grow(|state| {
             let mut inode = state.inode(number)?;
-            state.check_vacant(slot)?;
+            check_vacant(state, location)?;
             if inode.kind == FileKind::Directory {
                 return Err(FsError::LinkToDirectory);
             }
-            if state.doomed.contains(&number) {
+            if state.deleting.contains(&number) {
                 return Err(FsError::NotFound);
             }
             if inode.links >= MAX_LINKS {
                 return Err(FsError::TooManyLinks);
             }
-            state.set_entry(slot, None, Some((number, inode.kind)))?;
+            set_entry(state, location, None, Some((number, inode.kind)))?;
             inode.links += 1;
             inode.changed = state.now();
             Ok(state.store(number, inode))
         })
     }
 
-    /// Removes a name of anything but a directory.
     pub fn unlink(&self, directory: InodeNumber, name: &OsStr) -> Result<()> {
-        self.remove(Slot::new(directory, name)?, false)
+        self.remove(Location::new(directory, name)?, false)
     }
 
-    /// Removes an empty directory.
     pub fn remove_directory(&self, directory: InodeNumber, name: &OsStr) -> Result<()> {
-        self.remove(Slot::new(directory, name)?, true)
+        self.remove(Location::new(directory, name)?, true)
     }
 
-    fn remove(&self, slot: Slot, as_directory: bool) -> Result<()> {
-        self.change(|state| {
-            let entry = state.find(slot)?.ok_or(FsError::NotFound)?;
+    fn remove(&self, location: Location, as_directory: bool) -> Result<()> {
+        self.committer.change(|state| {
+            let entry = find_entry(state, location)?.ok_or(FsError::NotFound)?;
             let inode = state.inode(entry.inode)?;
             check_removable(&inode, as_directory)?;
-            state.set_entry(slot, Some((entry, inode.kind)), None)?;
-            state.drop_link(entry.inode, inode)
+            set_entry(state, location, Some((entry, inode.kind)), None)?;
+            drop_link(state, entry.inode, inode)
         })
     }
 }
@@ -144,64 +137,64 @@ pub(super) fn check_removable(inode: &Inode, as_directory: bool) -> Result<()> {
     }
 }
 
-impl State {
-    pub(super) fn store(&mut self, number: InodeNumber, inode: Inode) -> Attributes {
-        let attributes = inode.attributes(number);
-        self.inodes.put(number, inode);
-        attributes
-    }
+/// Accounts for a name that an inode has lost.
+pub(super) fn drop_link(state: &mut State, number: InodeNumber, mut inode: Inode) -> Result<()> {
+    inode.links = match inode.kind {
+        FileKind::Directory => 0,
+        _ => inode.links.saturating_sub(1),
+    };
+    inode.changed = state.now();
+    state.put_unlinked(number, inode)
+}
 
-    /// Accounts for a name that an inode has lost.
-    pub(super) fn drop_link(&mut self, number: InodeNumber, mut inode: Inode) -> Result<()> {
-        inode.links = match inode.kind {
-            FileKind::Directory => 0,
-            _ => inode.links.saturating_sub(1),
-        };
-        inode.changed = self.now();
-        self.put_unlinked(number, inode)
+/// Checks that `directory` can count one more subdirectory.
+pub(super) fn check_link_limit(state: &mut State, directory: InodeNumber) -> Result<()> {
+    if state.inode(directory)?.links >= MAX_LINKS {
+        return Err(FsError::TooManyLinks);
     }
+    Ok(())
+}
 
-    /// Checks that `directory` can count one more subdirectory.
-    pub(super) fn check_link_room(&mut self, directory: InodeNumber) -> Result<()> {
-        if self.inode(directory)?.links >= MAX_LINKS {
-            return Err(FsError::TooManyLinks);
-        }
-        Ok(())
+fn check_vacant(state: &mut State, location: Location) -> Result<()> {
+    find_entry(state, location)?.map_or(Ok(()), |_| Err(FsError::Exists))
+}
+
+/// Makes an inode and its entry. The caller stores the inode.
+fn make_named(
+    state: &mut State,
+    location: Location,
+    node: NewNode,
+) -> Result<(InodeNumber, Inode)> {
+    check_vacant(state, location)?;
+    if node.kind == FileKind::Directory {
+        check_link_limit(state, location.directory)?;
     }
+    let (number, inode) = make_inode(state, location.directory, node)?;
+    state.irrevocably(|state| set_entry(state, location, None, Some((number, node.kind))))?;
+    Ok((number, inode))
+}
 
-    fn check_vacant(&mut self, slot: Slot) -> Result<()> {
-        self.find(slot)?.map_or(Ok(()), |_| Err(FsError::Exists))
+/// Makes an inode with what it inherits from `directory`. The caller stores it.
+fn make_inode(
+    state: &mut State,
+    directory: InodeNumber,
+    node: NewNode,
+) -> Result<(InodeNumber, Inode)> {
+    let parent = live_directory(state, directory)?;
+    let mut inode = Inode::new(node.kind, node.owner, directory, state.now());
+    inode.permissions = node.permissions & PERMISSION_BITS;
+    if matches!(node.kind, FileKind::CharacterDevice | FileKind::BlockDevice) {
+        inode.device = node.device;
     }
-
-    /// Makes an inode and its entry. The caller stores the inode.
-    fn make_named(&mut self, slot: Slot, node: NewNode) -> Result<(InodeNumber, Inode)> {
-        self.check_vacant(slot)?;
+    if parent.permissions & SETGID != 0 {
+        inode.owner.group = parent.owner.group;
         if node.kind == FileKind::Directory {
-            self.check_link_room(slot.directory)?;
+            inode.permissions |= SETGID;
         }
-        let (number, inode) = self.make(slot.directory, node)?;
-        self.irrevocably(|state| state.set_entry(slot, None, Some((number, node.kind))))?;
-        Ok((number, inode))
     }
-
-    /// Makes an inode with what it inherits from `directory`. The caller stores it.
-    fn make(&mut self, directory: InodeNumber, node: NewNode) -> Result<(InodeNumber, Inode)> {
-        let parent = self.live_directory(directory)?;
-        let mut inode = Inode::new(node.kind, node.owner, directory, self.now());
-        inode.permissions = node.permissions & PERMISSION_BITS;
-        if matches!(node.kind, FileKind::CharacterDevice | FileKind::BlockDevice) {
-            inode.device = node.device;
-        }
-        if parent.permissions & SETGID != 0 {
-            inode.owner.group = parent.owner.group;
-            if node.kind == FileKind::Directory {
-                inode.permissions |= SETGID;
-            }
-        }
-        let inherited = self.xattrs(directory, &parent)?;
-        let xattrs = inherited.inherit(&mut inode, node.umask)?;
-        let number = self.inodes.allocate_number();
-        self.store_xattrs(number, &mut inode, &xattrs);
-        Ok((number, inode))
-    }
+    let inherited = Xattrs::load(state.pool.index(), directory, &parent)?;
+    let xattrs = inherited.inherit(&mut inode, node.umask)?;
+    let number = state.inodes.allocate_number();
+    xattrs.store(state.pool.index(), number, &mut inode);
+    Ok((number, inode))
 }

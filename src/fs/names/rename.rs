@@ -2,15 +2,16 @@
 
 use std::ffi::OsStr;
 
-use super::directory::{Entry, Slot};
-use super::inodes::Inode;
-use super::namespace::check_removable;
-use super::state::State;
-use super::{FileKind, Filesystem, FsError, InodeNumber, RenameMode, Result};
+use super::Namespace;
+use super::directory::{find_entry, set_entry};
+use super::links::{check_link_limit, check_removable, drop_link};
+use crate::fs::records::{Entry, Inode, Location};
+use crate::fs::state::State;
+use crate::fs::{FileKind, FsError, InodeNumber, RenameMode, Result};
 
 /// A name that is taken, and what it stands for.
 struct Named<'a> {
-    slot: Slot<'a>,
+    location: Location<'a>,
     entry: Entry,
     inode: Inode,
 }
@@ -25,8 +26,7 @@ impl Named<'_> {
     }
 }
 
-impl Filesystem {
-    /// Moves `name` in `directory` to `new_name` in `new_directory`.
+impl Namespace {
     pub fn rename(
         &self,
         directory: InodeNumber,
@@ -35,88 +35,96 @@ impl Filesystem {
         new_name: &OsStr,
         mode: RenameMode,
     ) -> Result<()> {
-        let from = Slot::new(directory, name)?;
-        let to = Slot::new(new_directory, new_name)?;
-        self.change(|state| {
-            let source = state.named(from)?.ok_or(FsError::NotFound)?;
-            let target = state.named(to)?;
+        let from = Location::new(directory, name)?;
+        let to = Location::new(new_directory, new_name)?;
+        self.committer.change(|state| {
+            let source = find_named(state, from)?.ok_or(FsError::NotFound)?;
+            let target = find_named(state, to)?;
             match (&target, mode) {
                 (None, RenameMode::Exchange) => return Err(FsError::NotFound),
                 (Some(_), RenameMode::NoReplace) => return Err(FsError::Exists),
                 (Some(target), _) if target.entry.inode == source.entry.inode => return Ok(()),
-                _ => state.check_can_move(&source, new_directory)?,
+                _ => check_can_move(state, &source, new_directory)?,
             }
             match target {
-                Some(target) if mode == RenameMode::Exchange => state.exchange(source, target),
-                target => state.replace(source, to, target),
+                Some(target) if mode == RenameMode::Exchange => exchange(state, source, target),
+                target => replace(state, source, to, target),
             }
         })
     }
 }
 
-impl State {
-    fn named<'a>(&mut self, slot: Slot<'a>) -> Result<Option<Named<'a>>> {
-        let Some(entry) = self.find(slot)? else {
-            return Ok(None);
-        };
-        let inode = self.inode(entry.inode)?;
-        Ok(Some(Named { slot, entry, inode }))
-    }
+fn find_named<'a>(state: &mut State, location: Location<'a>) -> Result<Option<Named<'a>>> {
+    let Some(entry) = find_entry(state, location)? else {
+        return Ok(None);
+    };
+    let inode = state.inode(entry.inode)?;
+    Ok(Some(Named {
+        location,
+        entry,
+        inode,
+    }))
+}
 
-    /// Checks that moving `named` into `directory` leaves a tree.
-    fn check_can_move(&mut self, named: &Named, mut directory: InodeNumber) -> Result<()> {
-        if named.inode.kind != FileKind::Directory || named.slot.directory == directory {
+/// Checks that moving `named` into `directory` makes no cycle.
+fn check_can_move(state: &mut State, named: &Named, mut directory: InodeNumber) -> Result<()> {
+    if named.inode.kind != FileKind::Directory || named.location.directory == directory {
+        return Ok(());
+    }
+    check_link_limit(state, directory)?;
+    for _ in 0..state.inodes.count() {
+        if directory == named.entry.inode {
+            return Err(FsError::Invalid("a directory cannot move into itself"));
+        }
+        if directory == InodeNumber::ROOT {
             return Ok(());
         }
-        self.check_link_room(directory)?;
-        for _ in 0..self.inodes.count() {
-            if directory == named.entry.inode {
-                return Err(FsError::Invalid("a directory cannot move into itself"));
-            }
-            if directory == InodeNumber::ROOT {
-                return Ok(());
-            }
-            directory = self.inode(directory)?.directory_fields()?.parent;
-        }
-        Err(FsError::Malformed("chain of parent directories"))
+        directory = state.inode(directory)?.directory_fields()?.parent;
     }
+    Err(FsError::Malformed("chain of parent directories"))
+}
 
-    fn exchange(&mut self, first: Named, second: Named) -> Result<()> {
-        self.check_can_move(&second, first.slot.directory)?;
-        self.irrevocably(|state| {
-            for (here, other) in [(&first, &second), (&second, &first)] {
-                state.set_entry(here.slot, Some(here.as_old()), Some(other.as_new()))?;
-                state.store_moved(other, here.slot.directory);
-            }
-            Ok(())
-        })
-    }
-
-    fn replace(&mut self, source: Named, to: Slot, target: Option<Named>) -> Result<()> {
-        if let Some(target) = &target {
-            check_removable(&target.inode, source.inode.kind == FileKind::Directory)?;
-        }
-        self.irrevocably(|state| {
-            state.set_entry(source.slot, Some(source.as_old()), None)?;
-            state.set_entry(
-                to,
-                target.as_ref().map(Named::as_old),
-                Some(source.as_new()),
+fn exchange(state: &mut State, first: Named, second: Named) -> Result<()> {
+    check_can_move(state, &second, first.location.directory)?;
+    state.irrevocably(|state| {
+        for (here, other) in [(&first, &second), (&second, &first)] {
+            set_entry(
+                state,
+                here.location,
+                Some(here.as_old()),
+                Some(other.as_new()),
             )?;
-            state.store_moved(&source, to.directory);
-            match target {
-                Some(target) => state.drop_link(target.entry.inode, target.inode),
-                None => Ok(()),
-            }
-        })
-    }
-
-    fn store_moved(&mut self, named: &Named, parent: InodeNumber) {
-        let mut inode = named.inode.clone();
-        if let Some(fields) = &mut inode.directory {
-            fields.parent = parent;
+            store_moved(state, other, here.location.directory);
         }
-        inode.changed = self.now();
-        self.inodes.put(named.entry.inode, inode);
+        Ok(())
+    })
+}
+
+fn replace(state: &mut State, source: Named, to: Location, target: Option<Named>) -> Result<()> {
+    if let Some(target) = &target {
+        check_removable(&target.inode, source.inode.kind == FileKind::Directory)?;
     }
+    state.irrevocably(|state| {
+        set_entry(state, source.location, Some(source.as_old()), None)?;
+        set_entry(
+            state,
+            to,
+            target.as_ref().map(Named::as_old),
+            Some(source.as_new()),
+        )?;
+        store_moved(state, &source, to.directory);
+        match target {
+            Some(target) => drop_link(state, target.entry.inode, target.inode),
+            None => Ok(()),
+        }
+    })
+}
+
+fn store_moved(state: &mut State, named: &Named, parent: InodeNumber) {
+    let mut inode = named.inode.clone();
+    if let Some(fields) = &mut inode.directory {
+        fields.parent = parent;
+    }
+    inode.changed = state.now();
+    state.inodes.put(named.entry.inode, inode);
 }

@@ -2,7 +2,7 @@
 //!
 //! The kernel enforces them. The filesystem keeps the mode and the list in step.
 
-use super::{FsError, Result};
+use crate::fs::{FsError, Result};
 
 pub(super) const ACCESS: &[u8] = b"system.posix_acl_access";
 pub(super) const DEFAULT: &[u8] = b"system.posix_acl_default";
@@ -20,6 +20,10 @@ const NAMED_GROUP: u8 = 0x08;
 const MASK: u8 = 0x10;
 const OTHERS: u8 = 0x20;
 
+pub(in crate::fs) fn is_acl(name: &[u8]) -> bool {
+    name == ACCESS || name == DEFAULT
+}
+
 pub(super) struct Acl {
     entries: Vec<[u8; ENTRY_BYTES]>,
     /// The entries that the mode's three digits stand for, the owner's first.
@@ -27,7 +31,7 @@ pub(super) struct Acl {
 }
 
 impl Acl {
-    pub(super) fn parse(bytes: &[u8]) -> Result<Self> {
+    pub fn parse(bytes: &[u8]) -> Result<Self> {
         let malformed = || FsError::Invalid("malformed access control list");
         let (entries, rest) = bytes
             .strip_prefix(&HEADER)
@@ -54,23 +58,23 @@ impl Acl {
         })
     }
 
-    pub(super) fn to_bytes(&self) -> Vec<u8> {
+    pub fn to_bytes(&self) -> Vec<u8> {
         [&HEADER, self.entries.as_flattened()].concat()
     }
 
     /// Whether the mode alone says as much.
-    pub(super) fn is_minimal(&self) -> bool {
+    pub fn is_minimal(&self) -> bool {
         self.entries.len() == self.classes.len()
     }
 
     /// `permissions` with its low nine bits replaced by the list's.
-    pub(super) fn apply_to(&self, permissions: u16) -> u16 {
+    pub fn apply_to(&self, permissions: u16) -> u16 {
         self.classes.iter().fold(permissions >> 9, |mode, class| {
             mode << 3 | u16::from(self.entries[*class][PERMISSIONS_OFFSET])
         })
     }
 
-    pub(super) fn set_permissions(&mut self, permissions: u16) {
+    pub fn set_permissions(&mut self, permissions: u16) {
         for (class, shift) in self.classes.into_iter().zip([6, 3, 0]) {
             self.entries[class][PERMISSIONS_OFFSET] = (permissions >> shift & 7) as u8;
         }

@@ -1,30 +1,31 @@
 //! The map from a file's pages to the pool's.
 //!
-//! Each block of a file maps to one run that covers its first pages, so an extent starts on a
-//! block boundary and only its last block can be short. The index scans forward only, so an
-//! extent is keyed by where it ends.
+//! Each block of a file maps to one range of the pool, which covers its first pages. So an extent
+//! starts on a block boundary, and only its last block can be short. The index scans forward only,
+//! so an extent is keyed by where it ends.
 
 use std::ops::Range;
 
-use super::keys::{self, Table};
-use super::{FsError, InodeNumber, Result};
+use super::keys;
+use super::keys::Table;
+use crate::fs::{FsError, InodeNumber, Result};
 use crate::index::Index;
-use crate::pool::{PageAddress, Pool, Run};
+use crate::pool::{PageAddress, PageRange, Pool};
 
 /// Past every page of a file, and a multiple of every block size.
-pub(super) const END_PAGE: u64 = 1 << 52;
+pub(in crate::fs) const END_PAGE: u64 = 1 << 52;
 /// The most extents fetched at once.
 const SCAN_EXTENTS: usize = 16;
 
 #[derive(Clone, Copy)]
-pub(super) struct Extent {
+pub(in crate::fs) struct Extent {
     /// The number of its first page in the file.
-    pub(super) first_page: u64,
-    pub(super) run: Run,
+    pub first_page: u64,
+    pub range: PageRange,
 }
 
 impl Extent {
-    pub(super) fn decode(key: &[u8], value: &[u8]) -> Result<Self> {
+    pub fn decode(key: &[u8], value: &[u8]) -> Result<Self> {
         let end_page = keys::number_of(key)?;
         let (address, pages): (u64, u64) = keys::decode(value, "extent")?;
         if !(1..=end_page).contains(&pages)
@@ -35,50 +36,50 @@ impl Extent {
         }
         Ok(Self {
             first_page: end_page - pages,
-            run: Run {
+            range: PageRange {
                 start: PageAddress(address),
                 pages,
             },
         })
     }
 
-    pub(super) fn end_page(self) -> u64 {
-        self.first_page + self.run.pages
+    pub fn end_page(self) -> u64 {
+        self.first_page + self.range.pages
     }
 
     /// The part of the extent within `pages`.
-    pub(super) fn clip(self, pages: Range<u64>) -> Option<Self> {
+    pub fn clip(self, pages: Range<u64>) -> Option<Self> {
         let first_page = self.first_page.max(pages.start);
         let end_page = self.end_page().min(pages.end);
         (first_page < end_page).then(|| Self {
             first_page,
-            run: Run {
-                start: PageAddress(self.run.start.0 + (first_page - self.first_page)),
+            range: PageRange {
+                start: PageAddress(self.range.start.0 + (first_page - self.first_page)),
                 pages: end_page - first_page,
             },
         })
     }
 
     /// Takes in `next` if it continues this extent both in the file and in the pool.
-    pub(super) fn absorb(&mut self, next: Self) -> bool {
+    pub fn absorb(&mut self, next: Self) -> bool {
         let continues = self.end_page() == next.first_page
-            && self.run.start.0 + self.run.pages == next.run.start.0;
+            && self.range.start.0 + self.range.pages == next.range.start.0;
         if continues {
-            self.run.pages += next.run.pages;
+            self.range.pages += next.range.pages;
         }
         continues
     }
 }
 
 /// The extents of one file.
-pub(super) struct Extents<'a> {
+pub(in crate::fs) struct Extents<'a> {
     index: &'a Index,
     block_pages: u64,
     file: InodeNumber,
 }
 
 impl<'a> Extents<'a> {
-    pub(super) fn of(pool: &'a Pool, file: InodeNumber) -> Self {
+    pub fn of(pool: &'a Pool, file: InodeNumber) -> Self {
         Self {
             index: pool.index(),
             block_pages: pool.block_pages(),
@@ -87,12 +88,12 @@ impl<'a> Extents<'a> {
     }
 
     /// The first extent that holds `page` or lies after it.
-    pub(super) fn first_from(&self, page: u64) -> Result<Option<Extent>> {
+    pub fn first_from(&self, page: u64) -> Result<Option<Extent>> {
         Ok(self.scan(page, 1)?.pop())
     }
 
     /// The extents that hold any of `pages`, in order and unclipped.
-    pub(super) fn overlapping(&self, pages: Range<u64>) -> Result<Vec<Extent>> {
+    pub fn overlapping(&self, pages: Range<u64>) -> Result<Vec<Extent>> {
         let mut found = Vec::new();
         let mut page = pages.start;
         // Most ranges lie in one extent, so the first scan asks for no more.
@@ -110,7 +111,7 @@ impl<'a> Extents<'a> {
     }
 
     /// Maps pages that were a hole.
-    pub(super) fn insert(&self, mut extent: Extent) -> Result<()> {
+    pub fn insert(&self, mut extent: Extent) -> Result<()> {
         let key = self.key(extent.first_page);
         let previous = match extent.first_page {
             0 => None,
@@ -135,7 +136,7 @@ impl<'a> Extents<'a> {
     }
 
     /// Cuts `pages` out of `extent`, keeping what lies on either side.
-    pub(super) fn cut(&self, extent: Extent, pages: Range<u64>) {
+    pub fn cut(&self, extent: Extent, pages: Range<u64>) {
         match extent.clip(pages.end..END_PAGE) {
             Some(after) => self.put(after),
             None => self.index.delete(&self.key(extent.end_page())),
@@ -153,7 +154,7 @@ impl<'a> Extents<'a> {
     }
 
     fn put(&self, extent: Extent) {
-        let value = keys::encode(&(extent.run.start.0, extent.run.pages));
+        let value = keys::encode(&(extent.range.start.0, extent.range.pages));
         self.index.put(&self.key(extent.end_page()), &value);
     }
 
@@ -163,11 +164,11 @@ impl<'a> Extents<'a> {
 }
 
 /// Unmaps `pages` of `file` and frees what they mapped to. The cost is linear in that.
-pub(super) fn unmap(pool: &Pool, file: InodeNumber, pages: Range<u64>) -> Result<()> {
+pub(in crate::fs) fn unmap(pool: &Pool, file: InodeNumber, pages: Range<u64>) -> Result<()> {
     let extents = Extents::of(pool, file);
     for extent in extents.overlapping(pages.clone())? {
         if let Some(part) = extent.clip(pages.clone()) {
-            pool.free(part.run)?;
+            pool.free(part.range)?;
             extents.cut(extent, pages.clone());
         }
     }

@@ -1,4 +1,4 @@
-//! Inode records, and the cache that keeps them decoded and writes them to the index at a seal.
+//! Inode records, and their write-back cache.
 
 use std::collections::{BTreeSet, HashMap};
 use std::ops::Range;
@@ -6,8 +6,9 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use borsh::{BorshDeserialize, BorshSerialize};
 
-use super::keys::{self, Table};
-use super::{
+use super::keys;
+use super::keys::Table;
+use crate::fs::{
     Attributes, FileKind, FsError, InodeNumber, MAX_FILE_BYTES, Owner, PAGE_BYTES_U64, Result,
 };
 use crate::index::Index;
@@ -22,13 +23,13 @@ const NANOSECONDS_PER_SECOND: i128 = 1_000_000_000;
 const FIRST_POSITION: u64 = 3;
 
 pub(super) const SETUID: u16 = 0o4000;
-pub(super) const SETGID: u16 = 0o2000;
-pub(super) const PERMISSION_BITS: u16 = 0o7777;
+pub(in crate::fs) const SETGID: u16 = 0o2000;
+pub(in crate::fs) const PERMISSION_BITS: u16 = 0o7777;
 
 /// A time as in a `timespec`: the nanoseconds count forward, also before 1970.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, BorshSerialize, BorshDeserialize)]
-pub(super) struct Timestamp {
-    pub(super) seconds: i64,
+pub(in crate::fs) struct Timestamp {
+    pub seconds: i64,
     nanoseconds: u32,
 }
 
@@ -58,34 +59,34 @@ impl From<Timestamp> for SystemTime {
 }
 
 #[derive(Clone, BorshSerialize, BorshDeserialize)]
-pub(super) struct Inode {
-    pub(super) kind: FileKind,
-    pub(super) permissions: u16,
-    pub(super) owner: Owner,
-    pub(super) links: u32,
-    pub(super) device: u32,
-    pub(super) size_bytes: u64,
+pub(in crate::fs) struct Inode {
+    pub kind: FileKind,
+    pub permissions: u16,
+    pub owner: Owner,
+    pub links: u32,
+    pub device: u32,
+    pub size_bytes: u64,
     /// Pages mapped, or set aside in the write buffer.
-    pub(super) pages: u64,
-    pub(super) accessed: Timestamp,
-    pub(super) modified: Timestamp,
-    pub(super) changed: Timestamp,
-    pub(super) has_xattrs: bool,
-    pub(super) directory: Option<DirectoryFields>,
+    pub pages: u64,
+    pub accessed: Timestamp,
+    pub modified: Timestamp,
+    pub changed: Timestamp,
+    pub has_xattrs: bool,
+    pub directory: Option<DirectoryFields>,
     /// Pages of the file that already count as a hole, while they are freed in steps.
-    pub(super) freeing: Option<Range<u64>>,
+    pub freeing: Option<Range<u64>>,
 }
 
 #[derive(Clone, Copy, BorshSerialize, BorshDeserialize)]
-pub(super) struct DirectoryFields {
-    pub(super) parent: InodeNumber,
-    pub(super) entries: u64,
-    pub(super) next_position: u64,
+pub(in crate::fs) struct DirectoryFields {
+    pub parent: InodeNumber,
+    pub entries: u64,
+    pub next_position: u64,
 }
 
 impl Inode {
     /// An inode that no directory lists yet.
-    pub(super) fn new(kind: FileKind, owner: Owner, parent: InodeNumber, now: Timestamp) -> Self {
+    pub fn new(kind: FileKind, owner: Owner, parent: InodeNumber, now: Timestamp) -> Self {
         let is_directory = kind == FileKind::Directory;
         Self {
             kind,
@@ -108,7 +109,7 @@ impl Inode {
         }
     }
 
-    pub(super) fn attributes(&self, inode: InodeNumber) -> Attributes {
+    pub fn attributes(&self, inode: InodeNumber) -> Attributes {
         Attributes {
             inode,
             kind: self.kind,
@@ -124,23 +125,23 @@ impl Inode {
         }
     }
 
-    pub(super) fn mark_modified(&mut self, now: Timestamp) {
+    pub fn mark_modified(&mut self, now: Timestamp) {
         self.modified = now;
         self.changed = now;
     }
 
-    pub(super) fn directory_fields(&self) -> Result<DirectoryFields> {
+    pub fn directory_fields(&self) -> Result<DirectoryFields> {
         self.directory.ok_or(FsError::NotDirectory)
     }
 
-    pub(super) fn is_freeing(&self, page: u64) -> bool {
+    pub fn is_freeing(&self, page: u64) -> bool {
         self.freeing
             .as_ref()
             .is_some_and(|pages| pages.contains(&page))
     }
 
     /// The setuid and setgid bits that a write by an unprivileged user clears.
-    pub(super) fn privilege_bits(&self) -> u16 {
+    pub fn privilege_bits(&self) -> u16 {
         match self.kind {
             FileKind::Directory => 0,
             _ if self.permissions & 0o010 == 0 => self.permissions & SETUID,
@@ -185,7 +186,7 @@ impl Header {
     }
 }
 
-pub(super) struct InodeTable {
+pub(in crate::fs) struct InodeTable {
     header: Header,
     stored_header: Header,
     cache: HashMap<InodeNumber, Inode>,
@@ -195,7 +196,7 @@ pub(super) struct InodeTable {
 }
 
 impl InodeTable {
-    pub(super) fn load(index: &Index) -> Result<Self> {
+    pub fn load(index: &Index) -> Result<Self> {
         let header = Header::load(index)?;
         let mut orphans = BTreeSet::new();
         Table::Orphan.visit(index, |key, _| {
@@ -211,26 +212,26 @@ impl InodeTable {
         })
     }
 
-    pub(super) fn count(&self) -> u64 {
+    pub fn count(&self) -> u64 {
         self.header.inodes
     }
 
-    pub(super) fn orphans(&self) -> Vec<InodeNumber> {
+    pub fn orphans(&self) -> Vec<InodeNumber> {
         self.orphans.iter().copied().collect()
     }
 
-    /// Whether an inode has lost its last name. Only a changed inode or an orphan can have, which
-    /// spares reading the rest. One that cannot be read is left for the next mount.
-    pub(super) fn is_nameless(&mut self, index: &Index, number: InodeNumber) -> bool {
+    /// Whether an inode has lost its last name. Only changed inodes and orphans can have, so no
+    /// other is read. One that cannot be read is left for the next mount.
+    pub fn is_nameless(&mut self, index: &Index, number: InodeNumber) -> bool {
         (self.changed.contains(&number) || self.orphans.contains(&number))
             && self.get(index, number).is_ok_and(|inode| inode.links == 0)
     }
 
-    pub(super) fn pending_bytes(&self) -> u64 {
+    pub fn pending_bytes(&self) -> u64 {
         self.changed.len() as u64 * CHANGED_INODE_BYTES
     }
 
-    pub(super) fn get(&mut self, index: &Index, number: InodeNumber) -> Result<Inode> {
+    pub fn get(&mut self, index: &Index, number: InodeNumber) -> Result<Inode> {
         if let Some(inode) = self.cache.get(&number) {
             return Ok(inode.clone());
         }
@@ -244,19 +245,19 @@ impl InodeTable {
         Ok(inode)
     }
 
-    pub(super) fn put(&mut self, number: InodeNumber, inode: Inode) {
+    pub fn put(&mut self, number: InodeNumber, inode: Inode) {
         self.cache.insert(number, inode);
         self.changed.insert(number);
     }
 
-    pub(super) fn allocate_number(&mut self) -> InodeNumber {
+    pub fn allocate_number(&mut self) -> InodeNumber {
         let number = self.header.next_inode;
         self.header.next_inode.0 += 1;
         self.header.inodes += 1;
         number
     }
 
-    pub(super) fn remove(&mut self, index: &Index, number: InodeNumber) {
+    pub fn remove(&mut self, index: &Index, number: InodeNumber) {
         self.cache.remove(&number);
         self.changed.remove(&number);
         self.header.inodes = self.header.inodes.saturating_sub(1);
@@ -269,7 +270,7 @@ impl InodeTable {
     }
 
     /// Hands the changed inodes to the index, and keeps the orphan list in step with them.
-    pub(super) fn write_back(&mut self, index: &Index) {
+    pub fn write_back(&mut self, index: &Index) {
         for number in std::mem::take(&mut self.changed) {
             let inode = &self.cache[&number];
             index.put(&Table::Inode.key(number), &keys::encode(inode));

@@ -7,7 +7,7 @@ use std::ops::ControlFlow;
 
 use borsh::{BorshDeserialize, BorshSerialize};
 
-use super::{FsError, InodeNumber, Result};
+use crate::fs::{FsError, InodeNumber, Result};
 use crate::index::Index;
 
 const SCAN_BATCH_RECORDS: usize = 1024;
@@ -17,7 +17,7 @@ pub(super) const HEADER: &[u8] = &[0x10];
 
 /// The first byte of a key, which an inode number follows.
 #[derive(Clone, Copy)]
-pub(super) enum Table {
+pub(in crate::fs) enum Table {
     Inode = 0x11,
     Name = 0x12,
     Listing = 0x13,
@@ -28,22 +28,22 @@ pub(super) enum Table {
 }
 
 impl Table {
-    pub(super) fn key(self, inode: InodeNumber) -> [u8; PREFIX_BYTES] {
+    pub fn key(self, inode: InodeNumber) -> [u8; PREFIX_BYTES] {
         let mut key = [self as u8; PREFIX_BYTES];
         key[1..].copy_from_slice(&inode.0.to_be_bytes());
         key
     }
 
-    pub(super) fn named_key(self, inode: InodeNumber, name: &[u8]) -> Vec<u8> {
+    pub fn named_key(self, inode: InodeNumber, name: &[u8]) -> Vec<u8> {
         [&self.key(inode), name].concat()
     }
 
-    pub(super) fn numbered_key(self, inode: InodeNumber, number: u64) -> Vec<u8> {
+    pub fn numbered_key(self, inode: InodeNumber, number: u64) -> Vec<u8> {
         self.named_key(inode, &number.to_be_bytes())
     }
 
     /// Visits the table's records in order, a batch in memory at a time.
-    pub(super) fn visit(
+    pub fn visit(
         self,
         index: &Index,
         mut visitor: impl FnMut(&[u8], &[u8]) -> Result<ControlFlow<()>>,
@@ -66,7 +66,7 @@ impl Table {
 }
 
 /// The inode that a key belongs to.
-pub(super) fn inode_of(key: &[u8]) -> Result<InodeNumber> {
+pub(in crate::fs) fn inode_of(key: &[u8]) -> Result<InodeNumber> {
     number_at(key, 1).map(InodeNumber)
 }
 
@@ -80,7 +80,7 @@ fn number_at(key: &[u8], offset: usize) -> Result<u64> {
     Ok(u64::from_be_bytes(*bytes.ok_or(FsError::Malformed("key"))?))
 }
 
-pub(super) fn encode(value: &impl BorshSerialize) -> Vec<u8> {
+pub(in crate::fs) fn encode(value: &impl BorshSerialize) -> Vec<u8> {
     let mut bytes = Vec::with_capacity(128);
     value
         .serialize(&mut bytes)
@@ -93,7 +93,7 @@ pub(super) fn decode<T: BorshDeserialize>(bytes: &[u8], record: &'static str) ->
 }
 
 /// Reads and decodes the value at `key`; `record` names it in an error.
-pub(super) fn load<T: BorshDeserialize>(
+pub(in crate::fs) fn load<T: BorshDeserialize>(
     index: &Index,
     key: &[u8],
     record: &'static str,

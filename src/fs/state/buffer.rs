@@ -4,78 +4,78 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::{Arc, LazyLock};
 
-use super::InodeNumber;
-use crate::pool::{PAGE_BYTES, Page, PageAddress, Room};
+use crate::fs::InodeNumber;
+use crate::pool::{PAGE_BYTES, Page, PageAddress, Reservation};
 
 /// What placing a block is expected to add to a transaction: its extent and the pool's records.
 const PLACED_BLOCK_BYTES: u64 = 256;
 
-pub(super) fn zero_page() -> Page {
+pub(in crate::fs) fn zero_page() -> Page {
     static ZEROS: LazyLock<Page> = LazyLock::new(|| Arc::new([0; PAGE_BYTES]));
     Arc::clone(&ZEROS)
 }
 
 /// One block of one file.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) struct BlockKey {
-    pub(super) file: InodeNumber,
+pub(in crate::fs) struct BlockKey {
+    pub file: InodeNumber,
     /// The number of the block's first page in the file.
-    pub(super) first_page: u64,
+    pub first_page: u64,
 }
 
 /// Where a buffered block will be written.
-pub(super) enum Home {
-    /// In place, at the run that an extent maps it to.
+pub(in crate::fs) enum Destination {
+    /// In place, at the address that an extent maps it to.
     Mapped(PageAddress),
     /// Wherever the commit places it. No extent maps it until then.
-    Reserved(Room),
+    Reserved(Reservation),
 }
 
-pub(super) struct BufferedBlock {
-    pub(super) home: Home,
-    /// A slot for each page of the block's run. An empty one stands for the stored page of a
-    /// mapped block, and for zeros in a reserved one.
-    pub(super) pages: Vec<Option<Page>>,
+pub(in crate::fs) struct BufferedBlock {
+    pub destination: Destination,
+    /// One for each page that the block has. `None` means unchanged in a mapped block, and zeros
+    /// in a reserved one.
+    pub pages: Vec<Option<Page>>,
 }
 
 impl BufferedBlock {
-    pub(super) fn is_reserved(&self) -> bool {
-        matches!(self.home, Home::Reserved(_))
+    pub fn is_reserved(&self) -> bool {
+        matches!(self.destination, Destination::Reserved(_))
     }
 
-    pub(super) fn pages_to_write(&self) -> u64 {
-        match self.home {
-            Home::Mapped(_) => self.pages.iter().flatten().count() as u64,
-            Home::Reserved(_) => self.pages.len() as u64,
+    pub fn pages_to_write(&self) -> u64 {
+        match self.destination {
+            Destination::Mapped(_) => self.pages.iter().flatten().count() as u64,
+            Destination::Reserved(_) => self.pages.len() as u64,
         }
     }
 }
 
 #[derive(Default)]
-pub(super) struct WriteBuffer {
+pub(in crate::fs) struct WriteBuffer {
     blocks: BTreeMap<BlockKey, BufferedBlock>,
     pages: u64,
     reserved_blocks: u64,
-    /// About how many of the pages are overwrites that are no part of a long write.
-    pub(super) scattered_pages: u64,
+    /// About how many of the pages are random overwrites, as opposed to sequential ones.
+    pub scattered_pages: u64,
 }
 
 impl WriteBuffer {
     /// The pages that the next commit will write.
-    pub(super) fn pages(&self) -> u64 {
+    pub fn pages(&self) -> u64 {
         self.pages
     }
 
-    pub(super) fn metadata_bytes(&self) -> u64 {
+    pub fn metadata_bytes(&self) -> u64 {
         self.reserved_blocks * PLACED_BLOCK_BYTES
     }
 
-    pub(super) fn get(&self, key: BlockKey) -> Option<&BufferedBlock> {
+    pub fn get(&self, key: BlockKey) -> Option<&BufferedBlock> {
         self.blocks.get(&key)
     }
 
     /// The blocks of `file` that start within `pages`.
-    pub(super) fn range(
+    pub fn range(
         &self,
         file: InodeNumber,
         pages: Range<u64>,
@@ -86,7 +86,7 @@ impl WriteBuffer {
     }
 
     /// Adds a block that is not in the buffer.
-    pub(super) fn insert(&mut self, key: BlockKey, block: BufferedBlock) {
+    pub fn insert(&mut self, key: BlockKey, block: BufferedBlock) {
         let pages = block.pages_to_write();
         if pages > 0 {
             self.pages += pages;
@@ -96,7 +96,7 @@ impl WriteBuffer {
         }
     }
 
-    pub(super) fn remove(&mut self, key: BlockKey) -> Option<BufferedBlock> {
+    pub fn remove(&mut self, key: BlockKey) -> Option<BufferedBlock> {
         let block = self.blocks.remove(&key)?;
         self.pages -= block.pages_to_write();
         self.reserved_blocks -= u64::from(block.is_reserved());
@@ -105,12 +105,7 @@ impl WriteBuffer {
 
     /// Forgets `pages` of `file`, which must end on a block boundary, and returns how many of
     /// them were reserved.
-    pub(super) fn discard(
-        &mut self,
-        file: InodeNumber,
-        pages: Range<u64>,
-        block_pages: u64,
-    ) -> u64 {
+    pub fn discard(&mut self, file: InodeNumber, pages: Range<u64>, block_pages: u64) -> u64 {
         let first_block = pages.start - pages.start % block_pages;
         let blocks = self.range(file, first_block..pages.end);
         let keys: Vec<BlockKey> = blocks.map(|(key, _)| *key).collect();
@@ -127,7 +122,13 @@ impl WriteBuffer {
         reserved_pages
     }
 
-    pub(super) fn take(&mut self) -> Vec<(BlockKey, BufferedBlock)> {
-        std::mem::take(self).blocks.into_iter().collect()
+    pub fn take(&mut self) -> Vec<(BlockKey, BufferedBlock)> {
+        let Self { blocks, pages, .. } = std::mem::take(self);
+        let counted: u64 = blocks.values().map(BufferedBlock::pages_to_write).sum();
+        assert_eq!(
+            counted, pages,
+            "the budget was checked against a wrong count of pages"
+        );
+        blocks.into_iter().collect()
     }
 }

@@ -1,41 +1,88 @@
-//! All that the filesystem's one lock guards.
+//! What has changed since the last commit, and the one lock that guards it.
+//!
+//! `State` has the inode cache, the write buffer, the holds on inodes and the deletions under way.
+//! An operation makes its whole change under the lock, and a commit seals its transaction under the
+//! same lock, so no transaction has half an operation. If a change fails partway, the filesystem
+//! stops and commits nothing more. Nothing here waits for a commit: callers ask whether the next
+//! transaction's budget has space, and large frees go in steps that each fit it.
+//!
+//! Lock order: a view or an open transaction of the pool, the state lock, and then the pool's
+//! allocator and index.
+
+mod atime;
+mod buffer;
+mod locate;
+mod reclaim;
+mod schedule;
 
 use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
 use std::time::SystemTime;
 
-use super::buffer::WriteBuffer;
-use super::commit::Schedule;
-use super::inodes::{Inode, InodeTable, Timestamp};
-use super::{FileKind, FsError, InodeNumber, Owner, Result};
-use crate::pool::Pool;
+use parking_lot::{Mutex, MutexGuard};
+
+use self::buffer::WriteBuffer;
+pub(super) use self::buffer::{BlockKey, BufferedBlock, Destination, zero_page};
+pub(super) use self::locate::{Source, load_pages};
+use self::schedule::Schedule;
+pub(super) use self::schedule::{Gathering, Report, Waiter};
+use crate::fs::records::{Inode, InodeTable, Timestamp, extents};
+use crate::fs::{AtimePolicy, Attributes, FileKind, FsError, InodeNumber, Options, Owner, Result};
+use crate::pool::{Page, Pool, Reservation};
+
+/// The state, behind its lock.
+pub(super) struct StateLock {
+    pool: Arc<Pool>,
+    state: Mutex<State>,
+}
+
+impl StateLock {
+    pub fn load(pool: Arc<Pool>, options: &Options) -> Result<Self> {
+        let state = Mutex::new(State::load(pool.clone(), options)?);
+        Ok(Self { pool, state })
+    }
+
+    /// Locks the state, unless the pool or the filesystem has failed.
+    pub fn lock(&self) -> Result<MutexGuard<'_, State>> {
+        self.pool.check()?;
+        let state = self.state.lock();
+        state.check()?;
+        Ok(state)
+    }
+
+    pub fn lock_even_if_failed(&self) -> MutexGuard<'_, State> {
+        self.state.lock()
+    }
+}
 
 pub(super) struct State {
-    pub(super) pool: Arc<Pool>,
+    pub pool: Arc<Pool>,
     clock: fn() -> SystemTime,
-    pub(super) inodes: InodeTable,
-    pub(super) buffer: WriteBuffer,
-    pub(super) schedule: Schedule,
+    atime: AtimePolicy,
+    pub inodes: InodeTable,
+    pub buffer: WriteBuffer,
+    pub schedule: Schedule,
     /// How often each inode is held. A held inode outlives its last name.
-    pub(super) holds: HashMap<InodeNumber, u64>,
+    pub holds: HashMap<InodeNumber, u64>,
     /// Inodes with no name and no hold that are not yet wholly freed.
-    pub(super) doomed: BTreeSet<InodeNumber>,
+    pub deleting: BTreeSet<InodeNumber>,
     /// Files that lost a write which no sync has reported yet.
-    pub(super) lost_writes: BTreeSet<InodeNumber>,
+    pub lost_writes: BTreeSet<InodeNumber>,
     /// Once set, every operation fails with it and nothing more is committed.
-    pub(super) failure: Option<FsError>,
+    pub failure: Option<FsError>,
 }
 
 impl State {
-    pub(super) fn load(pool: Arc<Pool>, clock: fn() -> SystemTime) -> Result<Self> {
+    fn load(pool: Arc<Pool>, options: &Options) -> Result<Self> {
         let mut state = Self {
             inodes: InodeTable::load(pool.index())?,
             pool,
-            clock,
+            clock: options.clock,
+            atime: options.atime,
             buffer: WriteBuffer::default(),
             schedule: Schedule::default(),
             holds: HashMap::new(),
-            doomed: BTreeSet::new(),
+            deleting: BTreeSet::new(),
             lost_writes: BTreeSet::new(),
             failure: None,
         };
@@ -56,36 +103,33 @@ impl State {
         self.inodes.put(number, root);
     }
 
-    pub(super) fn check(&self) -> Result<()> {
+    pub fn check(&self) -> Result<()> {
         self.failure.clone().map_or(Ok(()), Err)
     }
 
-    /// Runs steps that cannot be undone. If they fail halfway the filesystem fails with them,
-    /// so that the half is never committed.
-    pub(super) fn irrevocably<T>(
-        &mut self,
-        steps: impl FnOnce(&mut Self) -> Result<T>,
-    ) -> Result<T> {
+    /// Runs steps that cannot be undone. An error stops the whole filesystem, so that a half-made
+    /// change is never committed.
+    pub fn irrevocably<T>(&mut self, steps: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
         steps(self).inspect_err(|error| self.fail(error))
     }
 
-    pub(super) fn fail(&mut self, error: &FsError) {
+    pub fn fail(&mut self, error: &FsError) {
         if self.failure.is_none() {
             log::error!("the filesystem has stopped at its last commit: {error}");
             self.failure = Some(error.clone());
         }
     }
 
-    pub(super) fn now(&self) -> Timestamp {
+    pub fn now(&self) -> Timestamp {
         (self.clock)().into()
     }
 
-    pub(super) fn inode(&mut self, number: InodeNumber) -> Result<Inode> {
+    pub fn inode(&mut self, number: InodeNumber) -> Result<Inode> {
         self.inodes.get(self.pool.index(), number)
     }
 
     /// The inode of a regular file.
-    pub(super) fn file(&mut self, number: InodeNumber) -> Result<Inode> {
+    pub fn file(&mut self, number: InodeNumber) -> Result<Inode> {
         let inode = self.inode(number)?;
         match inode.kind {
             FileKind::File => Ok(inode),
@@ -94,29 +138,53 @@ impl State {
         }
     }
 
+    pub fn store(&mut self, number: InodeNumber, inode: Inode) -> Attributes {
+        let attributes = inode.attributes(number);
+        self.inodes.put(number, inode);
+        attributes
+    }
+
+    /// Unmaps a block, and buffers its `contents` for the next commit to place in `reservation`.
+    pub fn move_block(
+        &mut self,
+        key: BlockKey,
+        contents: Vec<Page>,
+        reservation: Reservation,
+    ) -> Result<()> {
+        let pages = key.first_page..key.first_page + contents.len() as u64;
+        self.irrevocably(|state| extents::unmap(&state.pool, key.file, pages))?;
+        let block = BufferedBlock {
+            pages: contents.into_iter().map(Some).collect(),
+            destination: Destination::Reserved(reservation),
+        };
+        self.buffer.remove(key);
+        self.buffer.insert(key, block);
+        Ok(())
+    }
+
     /// An estimate of the metadata that the next transaction will carry.
-    pub(super) fn metadata_bytes(&self) -> u64 {
+    pub fn metadata_bytes(&self) -> u64 {
         self.pool.pending_metadata_bytes()
             + self.inodes.pending_bytes()
             + self.buffer.metadata_bytes()
     }
 
     /// Whether the next transaction can take one more operation that adds `pages` to it.
-    pub(super) fn has_room(&self, pages: u64) -> bool {
+    pub fn fits_budget(&self, pages: u64) -> bool {
         let budget = self.pool.budget();
         let buffered = self.buffer.pages();
         (pages == 0 || buffered == 0 || buffered + pages <= budget.dirty_pages)
             && self.metadata_bytes() < budget.metadata_bytes
     }
 
-    /// Like `has_room`, for an operation that can wait for a commit.
-    pub(super) fn admits(&self, pages: u64) -> bool {
+    /// Like `fits_budget`, but also limits scattered overwrites. For operations that can wait.
+    pub fn admits(&self, pages: u64) -> bool {
         let is_small = self.buffer.scattered_pages < self.pool.budget().scattered_pages;
-        (pages == 0 || is_small) && self.has_room(pages)
+        (pages == 0 || is_small) && self.fits_budget(pages)
     }
 
-    /// Whether a commit should start now, leaving writers room to carry on meanwhile.
-    pub(super) fn is_half_full(&self) -> bool {
+    /// Whether a commit should start now, so that writers can fill the other half meanwhile.
+    pub fn is_half_full(&self) -> bool {
         let budget = self.pool.budget();
         self.buffer.pages() >= budget.dirty_pages / 2
             || self.buffer.scattered_pages >= budget.scattered_pages / 2

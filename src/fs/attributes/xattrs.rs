@@ -1,0 +1,90 @@
+//! Reading, setting and removing extended attributes.
+
+use std::ffi::{OsStr, OsString};
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
+
+use super::InodeAttributes;
+use crate::fs::records::{Inode, Xattrs, is_acl};
+use crate::fs::state::State;
+use crate::fs::{FsError, InodeNumber, MAX_NAME_BYTES, Result, XattrMode};
+
+const NAMESPACES: [&[u8]; 3] = [b"user.", b"trusted.", b"security."];
+
+impl InodeAttributes {
+    pub fn xattr(&self, number: InodeNumber, name: &OsStr) -> Result<Vec<u8>> {
+        let name = checked_name(name)?;
+        let value = self.load_xattrs(number)?.remove(name);
+        value.ok_or(FsError::NoXattr)
+    }
+
+    pub fn xattr_names(&self, number: InodeNumber) -> Result<Vec<OsString>> {
+        let names = self.load_xattrs(number)?.into_names();
+        Ok(names.map(OsString::from_vec).collect())
+    }
+
+    pub fn set_xattr(
+        &self,
+        number: InodeNumber,
+        name: &OsStr,
+        value: &[u8],
+        mode: XattrMode,
+    ) -> Result<()> {
+        let name = checked_name(name)?;
+        self.committer.grow(|state| {
+            change_xattrs(state, number, |xattrs, inode| {
+                match (mode, xattrs.contains(name)) {
+                    (XattrMode::Create, true) => Err(FsError::Exists),
+                    (XattrMode::Replace, false) => Err(FsError::NoXattr),
+                    _ => xattrs.set(inode, name, value),
+                }
+            })
+        })
+    }
+
+    pub fn remove_xattr(&self, number: InodeNumber, name: &OsStr) -> Result<()> {
+        let name = checked_name(name)?;
+        self.committer.change(|state| {
+            change_xattrs(state, number, |xattrs, _| match xattrs.remove(name) {
+                None if !is_acl(name) => Err(FsError::NoXattr),
+                _ => Ok(()),
+            })
+        })
+    }
+
+    fn load_xattrs(&self, number: InodeNumber) -> Result<Xattrs> {
+        let mut state = self.state.lock()?;
+        let inode = state.inode(number)?;
+        Xattrs::load(state.pool.index(), number, &inode)
+    }
+}
+
+fn change_xattrs(
+    state: &mut State,
+    number: InodeNumber,
+    change: impl FnOnce(&mut Xattrs, &mut Inode) -> Result<()>,
+) -> Result<()> {
+    let mut inode = state.inode(number)?;
+    let mut xattrs = Xattrs::load(state.pool.index(), number, &inode)?;
+    change(&mut xattrs, &mut inode)?;
+    xattrs.store(state.pool.index(), number, &mut inode);
+    inode.changed = state.now();
+    state.inodes.put(number, inode);
+    Ok(())
+}
+
+fn checked_name(name: &OsStr) -> Result<&[u8]> {
+    let name = name.as_bytes();
+    if name.len() > MAX_NAME_BYTES {
+        return Err(FsError::NameTooLong);
+    }
+    match NAMESPACES
+        .iter()
+        .find_map(|space| name.strip_prefix(*space))
+    {
+        Some(rest) if rest.is_empty() || rest.contains(&0) => Err(FsError::Invalid(
+            "the name of an extended attribute cannot be empty or hold a NUL",
+        )),
+        None if !is_acl(name) => Err(FsError::Unsupported("that namespace of attributes")),
+        _ => Ok(name),
+    }
+}

@@ -1,0 +1,76 @@
+//! Letting a change into the next transaction, once its budget has space.
+
+use std::time::Instant;
+
+use parking_lot::MutexGuard;
+
+use super::Committer;
+use crate::fs::records::Inode;
+use crate::fs::state::State;
+use crate::fs::{FsError, InodeNumber, Result};
+
+impl Committer {
+    /// Runs one atomic change of metadata. `operation` does all that can fail before it writes.
+    pub fn change<T>(&self, operation: impl FnOnce(&mut State) -> Result<T>) -> Result<T> {
+        let mut state = self.admit(0)?;
+        let value = operation(&mut state)?;
+        self.note_change(&mut state);
+        Ok(value)
+    }
+
+    /// Like [`Self::change`], for a change that makes the metadata larger.
+    pub fn grow<T>(&self, operation: impl FnOnce(&mut State) -> Result<T>) -> Result<T> {
+        self.pool.check_writable()?;
+        self.retry_when_full(|| Ok(self.pool.check_metadata_room()?))?;
+        self.change(operation)
+    }
+
+    /// Runs `attempt`. If the pool is full, runs it again once the pending deletions have
+    /// given their space back.
+    pub fn retry_when_full<T>(&self, attempt: impl Fn() -> Result<T>) -> Result<T> {
+        match attempt() {
+            Err(FsError::Full) => self.finish_deletions().and_then(|()| attempt()),
+            outcome => outcome,
+        }
+    }
+
+    /// Locks the state once the next transaction has space for an operation that adds `pages`.
+    pub fn admit(&self, pages: u64) -> Result<MutexGuard<'_, State>> {
+        let mut state = self.state.lock_even_if_failed();
+        loop {
+            self.pool.check_writable()?;
+            state.check()?;
+            if state.admits(pages) {
+                return Ok(state);
+            }
+            if state.schedule.has_thread {
+                state.schedule.urgent = true;
+                self.work_arrived.notify_one();
+                self.buffer_emptied.wait(&mut state);
+            } else {
+                MutexGuard::unlocked(&mut state, || self.commit());
+            }
+        }
+    }
+
+    /// Starts or moves the commit timers after a change.
+    pub fn note_change(&self, state: &mut State) {
+        if !state.schedule.has_thread || state.schedule.urgent {
+            return;
+        }
+        let now = Instant::now();
+        let oldest = state.schedule.changes.map(|(oldest, _)| oldest);
+        state.schedule.changes = Some((oldest.unwrap_or(now), now));
+        state.schedule.urgent = state.is_half_full() || !state.deleting.is_empty();
+        if oldest.is_none() || state.schedule.urgent {
+            self.work_arrived.notify_one();
+        }
+    }
+
+    /// Updates the access time after a read, if that is due.
+    pub fn note_access(&self, state: &mut State, number: InodeNumber, inode: Inode) {
+        if state.update_atime(number, inode) {
+            self.note_change(state);
+        }
+    }
+}

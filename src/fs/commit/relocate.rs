@@ -1,0 +1,70 @@
+//! Saving writes that are aimed at stripes too damaged to update in place.
+
+use std::collections::BTreeSet;
+
+use super::staging::{Staged, stage};
+use crate::fs::records::Extents;
+use crate::fs::state::{BlockKey, State, load_pages};
+use crate::fs::{FsError, Result};
+use crate::pool::{PageAddress, PageRange, Transaction, View};
+
+/// Gives new addresses to the blocks with `refused` pages, which the pool cannot update in place.
+///
+/// This cannot wait for the next transaction: a new block that was committed without its data
+/// would expose the old contents of its pages. Sealing again takes in the metadata changed since
+/// the first seal, so the pages buffered since then are staged too.
+pub(super) fn relocate_refused(
+    state: &mut State,
+    view: &View,
+    transaction: &mut Transaction,
+    mut staged: Vec<Staged>,
+    mut refused: Vec<PageAddress>,
+) -> Result<()> {
+    while !refused.is_empty() {
+        let refused_pages = BTreeSet::from_iter(refused);
+        for block in staged {
+            let PageRange { start, pages } = block.range;
+            let mut hits = refused_pages.range(start..PageAddress(start.0 + pages));
+            match hits.next().map(|_| relocate_block(state, view, &block)) {
+                Some(Err(error)) if block.is_new => return Err(error),
+                Some(Err(error)) => {
+                    let file = block.key.file;
+                    log::error!(
+                        "a write to damaged data of inode {} is lost: {error}",
+                        file.0
+                    );
+                    state.lost_writes.insert(file);
+                }
+                _ => {}
+            }
+        }
+        state.check()?;
+        staged = stage(state, transaction)?;
+        refused = transaction.prepare()?;
+    }
+    Ok(())
+}
+
+/// Puts a block back in the write buffer, unless it has been freed or moved since. A block
+/// moves whole, so this fails if it has an unreadable page that was not overwritten.
+fn relocate_block(state: &mut State, view: &View, staged: &Staged) -> Result<()> {
+    let BlockKey { file, first_page } = staged.key;
+    let extent = Extents::of(&state.pool, file).first_from(first_page)?;
+    let block = first_page..first_page + state.pool.block_pages();
+    let extent = extent.and_then(|extent| extent.clip(block));
+    let Some(extent) = extent.filter(|extent| extent.range.start == staged.range.start) else {
+        return Ok(());
+    };
+    let inode = state.inode(file)?;
+    if inode.is_freeing(first_page) {
+        return Ok(());
+    }
+    // A new block already counts in full against the transaction's budget.
+    if !staged.is_new && !state.fits_budget(extent.range.pages) {
+        return Err(FsError::WriteLost);
+    }
+    let sources = state.locate(file, &inode, first_page..extent.end_page())?;
+    let contents = load_pages(view, sources)?;
+    let reservation = state.pool.reserve(extent.range.pages)?;
+    state.move_block(staged.key, contents, reservation)
+}

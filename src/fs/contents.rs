@@ -1,0 +1,79 @@
+//! The operations of a [`Filesystem`] on the contents of files.
+
+use std::ops::Range;
+use std::path::PathBuf;
+
+use super::{AttributeChanges, Attributes, Filesystem, InodeNumber, Result, SpaceChange};
+
+impl Filesystem {
+    /// Reads up to `length` bytes at `offset`: fewer at the end of the file, and at most 64 MiB.
+    pub fn read(&self, file: InodeNumber, offset: u64, length: usize) -> Result<Vec<u8>> {
+        self.data.read(file, offset, length)
+    }
+
+    /// Like [`Self::read`] and quicker, but only for stored, intact pages within one block. If
+    /// their disk hangs, so does this call, but it holds no lock meanwhile.
+    pub(crate) fn read_unqueued(
+        &self,
+        file: InodeNumber,
+        offset: u64,
+        length: usize,
+    ) -> Option<Vec<u8>> {
+        self.data.read_unqueued(file, offset, length)
+    }
+
+    /// The first offset at or after `offset` that is not in a hole.
+    pub fn seek_data(&self, file: InodeNumber, offset: u64) -> Result<u64> {
+        self.data.seek_data(file, offset)
+    }
+
+    /// The first offset at or after `offset` that is in a hole, or else the end of the file.
+    pub fn seek_hole(&self, file: InodeNumber, offset: u64) -> Result<u64> {
+        self.data.seek_hole(file, offset)
+    }
+
+    /// Whether any of `bytes` has no page, be that before or after the end of the file.
+    pub(crate) fn has_hole(&self, file: InodeNumber, bytes: &Range<u64>) -> Result<bool> {
+        self.data.has_hole(file, bytes)
+    }
+
+    /// Writes `data` at `offset` and returns how much was written, which is less than all only if
+    /// an error stopped it partway. A long write is atomic block by block.
+    pub fn write(&self, file: InodeNumber, offset: u64, data: &[u8]) -> Result<usize> {
+        self.data.write(file, offset, data)
+    }
+
+    /// Sets the length of a file.
+    pub fn truncate(&self, file: InodeNumber, size_bytes: u64) -> Result<Attributes> {
+        let changes = AttributeChanges {
+            size_bytes: Some(size_bytes),
+            ..AttributeChanges::default()
+        };
+        self.set_attributes(file, &changes)
+    }
+
+    /// Allocates, zeroes or frees a range of a file. Allocating writes zeros, so that later
+    /// writes to the range need no space. An error leaves the size and the contents as they were,
+    /// unless the whole filesystem has failed.
+    pub fn change_space(
+        &self,
+        file: InodeNumber,
+        offset: u64,
+        length: u64,
+        change: SpaceChange,
+    ) -> Result<()> {
+        self.data.change_space(file, offset, length, change)
+    }
+
+    /// One path, relative to the root, for each file with pages that the pool found
+    /// unrecoverable. This scans the metadata, but only if there is such damage.
+    pub fn damaged_files(&self) -> Result<Vec<PathBuf>> {
+        self.damage.damaged_files()
+    }
+
+    /// Gives redundancy back to the blocks that share a stripe with pages beyond repair, as far as
+    /// there is space. Call it after a scrub or rebuild, which find such stripes.
+    pub fn evacuate(&self) -> Result<()> {
+        self.damage.evacuate()
+    }
+}

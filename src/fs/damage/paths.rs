@@ -1,0 +1,75 @@
+//! Finding the files that have pages in given ranges of the pool, and their paths.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::ffi::OsString;
+use std::ops::ControlFlow;
+use std::path::PathBuf;
+
+use super::{DamagedFiles, overlaps};
+use crate::fs::records::{Extent, Table, decode_listed, keys};
+use crate::fs::{FsError, InodeNumber, Result};
+use crate::pool::PageRange;
+
+/// A name of an inode, and the directory that it is in.
+type Names = BTreeMap<InodeNumber, (InodeNumber, OsString)>;
+
+impl DamagedFiles {
+    pub fn damaged_files(&self) -> Result<Vec<PathBuf>> {
+        let damaged = self.pool.damaged();
+        if damaged.is_empty() {
+            return Ok(Vec::new());
+        }
+        let files = self.names_of(self.files_in(&damaged)?)?;
+        let directories = self.names_of(self.ancestors_of(&files)?)?;
+        let path = |(parent, name): &(InodeNumber, OsString)| {
+            let above = |(parent, _): &&(InodeNumber, OsString)| directories.get(parent);
+            let chain = std::iter::successors(directories.get(parent), above);
+            let chain: Vec<_> = chain.take(directories.len()).collect();
+            let names = chain.into_iter().rev().map(|(_, name)| name);
+            names.chain([name]).collect()
+        };
+        let mut paths: Vec<PathBuf> = files.values().map(path).collect();
+        paths.sort();
+        Ok(paths)
+    }
+
+    pub(super) fn files_in(&self, damaged: &[PageRange]) -> Result<BTreeSet<InodeNumber>> {
+        let mut files = BTreeSet::new();
+        Table::Extent.visit(self.pool.index(), |key, value| {
+            if overlaps(damaged, Extent::decode(key, value)?.range) {
+                files.insert(keys::inode_of(key)?);
+            }
+            Ok(ControlFlow::Continue(()))
+        })?;
+        Ok(files)
+    }
+
+    fn names_of(&self, mut wanted: BTreeSet<InodeNumber>) -> Result<Names> {
+        let mut names = Names::new();
+        Table::Listing.visit(self.pool.index(), |key, value| {
+            if wanted.is_empty() {
+                return Ok(ControlFlow::Break(()));
+            }
+            let entry = decode_listed(key, value)?;
+            if wanted.remove(&entry.inode) {
+                names.insert(entry.inode, (keys::inode_of(key)?, entry.name));
+            }
+            Ok(ControlFlow::Continue(()))
+        })?;
+        Ok(names)
+    }
+
+    fn ancestors_of(&self, files: &Names) -> Result<BTreeSet<InodeNumber>> {
+        let mut ancestors = BTreeSet::new();
+        for &(mut directory, _) in files.values() {
+            while directory != InodeNumber::ROOT && ancestors.insert(directory) {
+                // Damaged files must be listed even after the pool has failed.
+                match self.state.lock_even_if_failed().inode(directory) {
+                    Err(FsError::NotFound) => break,
+                    found => directory = found?.directory_fields()?.parent,
+                }
+            }
+        }
+        Ok(ancestors)
+    }
+}

@@ -1,0 +1,60 @@
+//! The contents of files: reading, writing, truncating and `fallocate`.
+//!
+//! A read takes a view of the pool, finds its pages under the state lock, and reads them without
+//! it. A change takes the file's lock and is cut into *edits*, each of which is atomic and fits the
+//! write buffer. An edit has its reservations and any old pages that it needs before it changes
+//! anything, so a write that was accepted cannot run out of space.
+//!
+//! Lock order: one file's lock, and then those of `commit`, or a view and the state lock. A file's
+//! lock may be held while waiting for a commit, since commits never take one.
+
+mod edit;
+mod fallocate;
+mod file_lock;
+mod freeing;
+mod plan;
+mod read;
+mod write;
+
+use std::sync::Arc;
+
+use self::file_lock::{FileLock, FileLocks};
+use crate::fs::commit::Committer;
+use crate::fs::state::StateLock;
+use crate::fs::{InodeNumber, Options, PAGE_BYTES_U64};
+use crate::pool::Pool;
+
+pub(super) struct FileData {
+    pool: Arc<Pool>,
+    state: Arc<StateLock>,
+    committer: Arc<Committer>,
+    file_locks: FileLocks,
+    /// Whether writers sleep when the backends fall behind with in-place updates.
+    paces_writers: bool,
+}
+
+impl FileData {
+    pub fn new(
+        pool: Arc<Pool>,
+        state: Arc<StateLock>,
+        committer: Arc<Committer>,
+        options: &Options,
+    ) -> Self {
+        Self {
+            pool,
+            state,
+            committer,
+            file_locks: FileLocks::default(),
+            paces_writers: options.background,
+        }
+    }
+
+    pub fn block_bytes(&self) -> u64 {
+        self.pool.block_pages() * PAGE_BYTES_U64
+    }
+
+    /// Keeps others from changing the contents of `file`.
+    pub fn lock_file(&self, file: InodeNumber) -> FileLock<'_> {
+        self.file_locks.lock(file)
+    }
+}

@@ -1,0 +1,174 @@
+//! Works out what an edit does to each block, and what must be fetched before it is applied.
+
+use std::collections::BTreeMap;
+
+use super::edit::{Edit, Fill};
+use crate::fs::records::{Extent, Extents, Inode};
+use crate::fs::state::{BlockKey, Destination, State};
+use crate::fs::{InodeNumber, PAGE_BYTES_U64, Result};
+use crate::pool::{Page, PageAddress, Reservation};
+
+/// What has been fetched for an edit outside the lock.
+pub(super) struct Fetched {
+    /// By page of the file: the edit's own whole pages.
+    pub new_pages: BTreeMap<u64, Page>,
+    /// By page of the file: stored pages that it must merge with or move.
+    pub old_pages: BTreeMap<u64, Page>,
+    /// By the first page of a block.
+    pub reservations: BTreeMap<u64, Reservation>,
+}
+
+/// What a plan still lacks.
+#[derive(Default)]
+pub(super) struct Missing {
+    pub old_pages: Vec<u64>,
+    /// The first page of a block, and the pages to reserve for it.
+    pub reservations: Vec<(u64, u64)>,
+}
+
+/// What an edit does to one block.
+pub(super) struct BlockPlan {
+    pub key: BlockKey,
+    /// Where an extent maps the block.
+    pub address: Option<PageAddress>,
+    pub old_pages: u64,
+    pub new_pages: u64,
+    /// Whether the block outgrows its mapped range or its reservation.
+    pub needs_reservation: bool,
+}
+
+impl BlockPlan {
+    pub fn is_in_place(&self) -> bool {
+        self.address.is_some() && !self.needs_reservation
+    }
+
+    /// The pages that the edit may add to the write buffer for this block.
+    pub fn added_pages(&self, edit: &Edit) -> u64 {
+        if self.needs_reservation {
+            return self.new_pages;
+        }
+        let pages = self.key.first_page..self.key.first_page + self.new_pages;
+        let written = pages.filter(|page| !edit.overwritten(*page).is_empty());
+        written.count() as u64 + (self.new_pages - self.old_pages)
+    }
+}
+
+pub(super) fn plan_edit(
+    state: &State,
+    file: InodeNumber,
+    inode: &Inode,
+    edit: &Edit,
+) -> Result<Vec<BlockPlan>> {
+    if edit.bytes.is_empty() {
+        return Ok(Vec::new());
+    }
+    let block_pages = state.pool.block_pages();
+    let block_bytes = block_pages * PAGE_BYTES_U64;
+    let pages = edit.bytes.start / block_bytes * block_pages
+        ..edit.bytes.end.div_ceil(block_bytes) * block_pages;
+    let keys = pages.clone().step_by(block_pages as usize);
+    let keys = keys.map(|first_page| BlockKey { file, first_page });
+    let is_buffered = |key| state.buffer.get(key).is_some();
+    let extents = if inode.pages == 0 || keys.clone().all(is_buffered) {
+        Vec::new()
+    } else {
+        Extents::of(&state.pool, file).overlapping(pages)?
+    };
+    let plan = |key| plan_block(state, key, &extents, inode.size_bytes, edit);
+    Ok(keys.map(plan).collect())
+}
+
+fn plan_block(
+    state: &State,
+    key: BlockKey,
+    extents: &[Extent],
+    size_bytes: u64,
+    edit: &Edit,
+) -> BlockPlan {
+    let block_pages = state.pool.block_pages();
+    let (address, old_pages, capacity_pages) = block_shape(state, key, extents);
+    let pages_until = |end_byte: u64| {
+        let end_page = end_byte.div_ceil(PAGE_BYTES_U64);
+        end_page.saturating_sub(key.first_page).min(block_pages)
+    };
+    let new_pages = if matches!(edit.fill, Fill::ZerosExceptHoles)
+        || pages_until(edit.bytes.end) <= old_pages
+    {
+        old_pages
+    } else {
+        // A mapped block has to move to grow; doubling it makes such moves rare.
+        let doubled = address.map_or(0, |_| block_pages.min(old_pages * 2));
+        pages_until(size_bytes.max(edit.bytes.end)).max(doubled)
+    };
+    BlockPlan {
+        key,
+        address,
+        old_pages,
+        new_pages,
+        needs_reservation: new_pages > capacity_pages,
+    }
+}
+
+/// Where a block is mapped, how many pages it has, and how many it can have without moving.
+fn block_shape(
+    state: &State,
+    key: BlockKey,
+    extents: &[Extent],
+) -> (Option<PageAddress>, u64, u64) {
+    if let Some(block) = state.buffer.get(key) {
+        let pages = block.pages.len() as u64;
+        return match &block.destination {
+            Destination::Mapped(address) => (Some(*address), pages, pages),
+            Destination::Reserved(reservation) => (None, pages, reservation.pages()),
+        };
+    }
+    let pages = key.first_page..key.first_page + state.pool.block_pages();
+    match extents.iter().find_map(|extent| extent.clip(pages.clone())) {
+        Some(Extent { range, .. }) => (Some(range.start), range.pages, range.pages),
+        None => (None, 0, 0),
+    }
+}
+
+/// Whether an edit is or continues a long write, most of which will go to fresh stripes.
+pub(super) fn is_stream(state: &State, plans: &[BlockPlan]) -> bool {
+    let block_pages = state.pool.block_pages();
+    let block_before = plans.first().and_then(|BlockPlan { key, .. }| {
+        let first_page = key.first_page.checked_sub(block_pages)?;
+        state.buffer.get(BlockKey { first_page, ..*key })
+    });
+    plans.len() >= 2 * usize::from(state.pool.shape().columns)
+        || block_before.is_some_and(|block| block.pages_to_write() == block_pages)
+}
+
+pub(super) fn find_missing(
+    state: &State,
+    plans: &[BlockPlan],
+    edit: &Edit,
+    size_bytes: u64,
+    have: &Fetched,
+) -> Missing {
+    let mut missing = Missing::default();
+    for plan in plans {
+        let first_page = plan.key.first_page;
+        let reservation = have.reservations.get(&first_page);
+        if plan.needs_reservation
+            && reservation.is_none_or(|reservation| reservation.pages() < plan.new_pages)
+        {
+            missing.reservations.push((first_page, plan.new_pages));
+        }
+        if plan.address.is_none() {
+            continue;
+        }
+        let buffered = state.buffer.get(plan.key);
+        for (slot, page) in (first_page..first_page + plan.old_pages).enumerate() {
+            if (plan.needs_reservation || !edit.overwritten(page).is_empty())
+                && edit.keeps_part_of(page, size_bytes)
+                && buffered.is_none_or(|block| block.pages[slot].is_none())
+                && !have.old_pages.contains_key(&page)
+            {
+                missing.old_pages.push(page);
+            }
+        }
+    }
+    missing
+}

@@ -1,0 +1,52 @@
+//! The operations of a [`Filesystem`] on attributes and extended attributes.
+
+use std::ffi::{OsStr, OsString};
+
+use super::{AttributeChanges, Attributes, Filesystem, InodeNumber, Result, XattrMode};
+
+impl Filesystem {
+    /// What `stat` reports of an inode.
+    pub fn attributes(&self, inode: InodeNumber) -> Result<Attributes> {
+        self.attributes.attributes(inode)
+    }
+
+    /// Applies `changes` together and returns the result.
+    pub fn set_attributes(
+        &self,
+        number: InodeNumber,
+        changes: &AttributeChanges,
+    ) -> Result<Attributes> {
+        self.attributes.set_attributes(number, changes)
+    }
+
+    /// Clears setuid and setgid as an unprivileged write does, and returns whether any was set.
+    pub fn drop_privileges(&self, file: InodeNumber) -> Result<bool> {
+        self.attributes.drop_privileges(file)
+    }
+
+    /// The value of an extended attribute.
+    pub fn xattr(&self, number: InodeNumber, name: &OsStr) -> Result<Vec<u8>> {
+        self.attributes.xattr(number, name)
+    }
+
+    /// The names of an inode's extended attributes, sorted.
+    pub fn xattr_names(&self, number: InodeNumber) -> Result<Vec<OsString>> {
+        self.attributes.xattr_names(number)
+    }
+
+    /// Sets an extended attribute. Setting the access ACL also sets the mode.
+    pub fn set_xattr(
+        &self,
+        number: InodeNumber,
+        name: &OsStr,
+        value: &[u8],
+        mode: XattrMode,
+    ) -> Result<()> {
+        self.attributes.set_xattr(number, name, value, mode)
+    }
+
+    /// Removes an extended attribute. Removing an ACL that is not there succeeds, as on ext4.
+    pub fn remove_xattr(&self, number: InodeNumber, name: &OsStr) -> Result<()> {
+        self.attributes.remove_xattr(number, name)
+    }
+}

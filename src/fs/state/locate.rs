@@ -1,0 +1,87 @@
+//! Where the current contents of a file's pages are: in the write buffer, in the pool, or nowhere.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use super::State;
+use super::buffer::zero_page;
+use crate::fs::records::{Extents, Inode};
+use crate::fs::{InodeNumber, Result};
+use crate::pool::{Page, PageAddress, View};
+
+/// Where the current contents of a page are.
+#[derive(Clone)]
+pub(in crate::fs) enum Source {
+    Zeros,
+    Buffered(Page),
+    Stored(PageAddress),
+}
+
+impl Source {
+    pub fn is_followed_by(&self, next: &Source) -> bool {
+        matches!((self, next), (Source::Stored(this), Source::Stored(next)) if this.0 + 1 == next.0)
+    }
+}
+
+impl State {
+    /// Where each of `pages` is. The addresses are valid as long as the caller holds its view.
+    pub fn locate(
+        &self,
+        file: InodeNumber,
+        inode: &Inode,
+        pages: Range<u64>,
+    ) -> Result<Vec<Source>> {
+        let mut sources = vec![Source::Zeros; (pages.end - pages.start) as usize];
+        let mut set = |page: u64, source| {
+            if pages.contains(&page) && !inode.is_freeing(page) {
+                sources[(page - pages.start) as usize] = source;
+            }
+        };
+        let extents = Extents::of(&self.pool, file).overlapping(pages.clone())?;
+        for part in extents.iter().filter_map(|whole| whole.clip(pages.clone())) {
+            for step in 0..part.range.pages {
+                let address = PageAddress(part.range.start.0 + step);
+                set(part.first_page + step, Source::Stored(address));
+            }
+        }
+        let first_block = pages.start - pages.start % self.pool.block_pages();
+        for (key, block) in self.buffer.range(file, first_block..pages.end) {
+            for (slot, page) in block.pages.iter().zip(key.first_page..) {
+                if let Some(contents) = slot {
+                    set(page, Source::Buffered(Arc::clone(contents)));
+                }
+            }
+        }
+        Ok(sources)
+    }
+
+    /// The first range of mapped or buffered pages that ends after `page`.
+    pub fn next_data(&self, file: InodeNumber, page: u64) -> Result<Option<Range<u64>>> {
+        let mapped = Extents::of(&self.pool, file).first_from(page)?;
+        let mapped = mapped.map(|extent| extent.first_page..extent.end_page());
+        let first_block = page - page % self.pool.block_pages();
+        let blocks = self.buffer.range(file, first_block..u64::MAX);
+        let buffered = blocks
+            .map(|(key, block)| key.first_page..key.first_page + block.pages.len() as u64)
+            .find(|pages| pages.end > page);
+        let candidates = mapped.into_iter().chain(buffered);
+        Ok(candidates.min_by_key(|pages| pages.start))
+    }
+}
+
+/// The contents of `sources` as separate pages, with the stored ones read as one batch.
+pub(in crate::fs) fn load_pages(view: &View, sources: Vec<Source>) -> Result<Vec<Page>> {
+    let mut pages = vec![zero_page(); sources.len()];
+    let mut reads = Vec::new();
+    for (page, source) in pages.iter_mut().zip(sources) {
+        match source {
+            Source::Zeros => {}
+            Source::Buffered(contents) => *page = contents,
+            Source::Stored(address) => reads.push((address, Arc::make_mut(page).as_mut_slice())),
+        }
+    }
+    if !reads.is_empty() {
+        view.read(&mut reads)?;
+    }
+    Ok(pages)
+}

@@ -1,0 +1,74 @@
+//! When the next commit is due, and which syncs wait for it.
+
+use std::time::{Duration, Instant};
+
+use super::State;
+use crate::fs::{FsError, InodeNumber, Result};
+
+/// A commit starts when nothing has changed for this long.
+const QUIET_TIME: Duration = Duration::from_millis(100);
+/// A commit starts when the oldest change has waited this long.
+const LONGEST_WAIT: Duration = Duration::from_secs(1);
+
+/// Which lost writes a sync reports.
+#[derive(Clone, Copy)]
+pub(in crate::fs) enum Report {
+    Nothing,
+    File(InodeNumber),
+    Everything,
+}
+
+pub(in crate::fs) struct Waiter {
+    pub report: Report,
+    pub answer: Box<dyn FnOnce(Result<()>) + Send>,
+}
+
+/// What the committer thread has been asked to do.
+#[derive(Default)]
+pub(in crate::fs) struct Schedule {
+    pub has_thread: bool,
+    pub stopping: bool,
+    /// Whether to commit without waiting for the timers.
+    pub urgent: bool,
+    /// The times of the oldest and the newest change that no transaction has taken.
+    pub changes: Option<(Instant, Instant)>,
+    pub waiters: Vec<Waiter>,
+}
+
+/// Group commit: how many syncs the next commit waits for, and until when. Without this wait,
+/// writers that each sync in a loop split into two groups that commit in turns.
+pub(in crate::fs) struct Gathering {
+    pub waiters: usize,
+    pub until: Instant,
+}
+
+impl Schedule {
+    /// When the next commit is due, if there is anything to commit.
+    pub fn due(&self, now: Instant, gathering: &Gathering) -> Option<Instant> {
+        if self.urgent || self.waiters.len() >= gathering.waiters.max(1) {
+            Some(now)
+        } else if !self.waiters.is_empty() {
+            Some(gathering.until)
+        } else {
+            let (oldest, newest) = self.changes?;
+            Some((oldest + LONGEST_WAIT).min(newest + QUIET_TIME))
+        }
+    }
+}
+
+impl State {
+    /// What a sync is told after its commit. Each lost write is reported once.
+    pub fn take_outcome(&mut self, report: Report) -> Result<()> {
+        self.check()?;
+        let any_lost = match report {
+            Report::Nothing => false,
+            Report::File(file) => self.lost_writes.remove(&file),
+            Report::Everything => !std::mem::take(&mut self.lost_writes).is_empty(),
+        };
+        if any_lost {
+            Err(FsError::WriteLost)
+        } else {
+            Ok(())
+        }
+    }
+}
