@@ -21,7 +21,7 @@ def say(message: str) -> None:
 def run(*command: object, check: bool = True) -> str:
     words = [str(word) for word in command]
     done = subprocess.run(
-        words, stdin=subprocess.DEVNULL, capture_output=True, text=True, timeout=COMMAND_SECONDS
+        words, stdin=subprocess.DEVNULL, capture_output=True, text=True, timeout=COMMAND_SECONDS, check=False
     )
     if check and done.returncode != 0:
         raise RuntimeError(f"{words} exited with {done.returncode}: {done.stderr}{done.stdout}")

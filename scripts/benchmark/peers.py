@@ -9,6 +9,7 @@ import subprocess
 import time
 from abc import ABC, abstractmethod
 from pathlib import Path
+from typing import ClassVar
 
 from . import host
 from .host import run
@@ -165,7 +166,11 @@ class Gluster(Redundant):
     """A dispersed volume whose servers have a network of their own, with only a loopback device."""
 
     ADDRESS = "192.0.2.1"
-    PRIVATE = {"state": "/var/lib/glusterd", "log": "/var/log/glusterfs", "run": "/run"}
+    PRIVATE: ClassVar[dict[str, str]] = {
+        "state": "/var/lib/glusterd",
+        "log": "/var/log/glusterfs",
+        "run": "/run",
+    }
 
     def __init__(self, directory: Path) -> None:
         super().__init__(directory)

@@ -8,6 +8,7 @@ import signal
 import tempfile
 import time
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 from . import host, report
@@ -52,7 +53,7 @@ def many_files(pool: Mubfs, arguments: argparse.Namespace) -> Figures:
     figures: Figures = {}
     made, seconds = 0, 0.0
     for count in (arguments.files // 10, arguments.files):
-        seconds += host.timed(lambda: make_files(pool, range(made, count)))
+        seconds += host.timed(partial(make_files, pool, range(made, count)))
         made = count
         figures[f"create {count:,} files, µs each"] = seconds / count * 1e6
         pool.settle()

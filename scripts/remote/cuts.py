@@ -14,7 +14,9 @@ from .rig import BACKENDS, Rig
 
 LONG_CUT_SECONDS = 15
 SHORT_CUT_SECONDS = 3
-LOAD = "--rw=randwrite --bsrange=4k-256k --size=16M --direct=1 --fsync=8 --verify=crc32c --verify_state_save=0"
+LOAD = (
+    "--rw=randwrite --bsrange=4k-256k --size=16M --direct=1 --fsync=8 --verify=crc32c --verify_state_save=0"
+)
 DROP_ALL = """add table inet cut
 add chain inet cut in { type filter hook input priority 0; policy drop; }
 add chain inet cut out { type filter hook output priority 0; policy drop; }"""

@@ -29,7 +29,14 @@ class Rig:
         for key in ("host_key", "key"):
             run("ssh-keygen", "-q", "-t", "ed25519", "-N", "", "-f", self.root / key)
         (self.root / "known_hosts").write_text("* " + (self.root / "host_key.pub").read_text())
-        self.ssh = ["ssh", "-F", "none", "-i", f"{self.root}/key", f"-oUserKnownHostsFile={self.root}/known_hosts"]
+        self.ssh = [
+            "ssh",
+            "-F",
+            "none",
+            "-i",
+            f"{self.root}/key",
+            f"-oUserKnownHostsFile={self.root}/known_hosts",
+        ]
         stack.callback(self.clear_mount)
 
     def start_sshd(self, address: str, port: int, prefix: list[str]) -> None:
