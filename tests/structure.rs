@@ -97,7 +97,7 @@ fn leads(arrows: &Arrows, from: &str, to: &str) -> bool {
 
 #[test]
 fn the_pictures_show_the_imports() {
-    for parent in ["src", "src/pool"] {
+    for parent in ["src", "src/fs", "src/pool"] {
         let (drawn, imported) = (drawn(parent), imported(parent));
         let unused: Vec<_> = drawn.difference(&imported).collect();
         assert!(unused.is_empty(), "{parent} has no {unused:?}");

@@ -55,7 +55,11 @@ pub fn encode(value: &impl BorshSerialize) -> Vec<u8> {
 }
 
 pub fn superblock_file(body: &[u8]) -> Vec<u8> {
-    let mut file = encode(&(b"mubfs-sb", FORMAT_VERSION, 0u64, body));
+    flagged_superblock_file(0, body)
+}
+
+pub fn flagged_superblock_file(features: u64, body: &[u8]) -> Vec<u8> {
+    let mut file = encode(&(b"mubfs-sb", FORMAT_VERSION, features, body));
     file.extend(blake3::hash(&file).as_bytes());
     file
 }

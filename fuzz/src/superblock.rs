@@ -1,15 +1,21 @@
 //! The superblock parser. The one piece is a superblock's body.
 
 use borsh::BorshDeserialize;
-use mubfs_backends::{Behind, Geometry, Label};
+use mubfs_backends::{
+    Allocation, Behind, Geometry, Label, PAGE_BYTES, StripeId, StripeRef, Update,
+};
 
-use crate::format::{Superblock, encode, store_superblock, superblock_file};
+use crate::format::{
+    Superblock, encode, flagged_superblock_file, store_superblock, superblock_file,
+};
 use crate::{Input, fixture, seed};
 
 /// The piece is the whole file.
 const UNSEALED: u8 = 1;
 /// The hash of the code's coefficients is not made to fit the shape.
 const OWN_COEFFICIENTS: u8 = 2;
+/// The body ends with the unfinished repairs. This is also that feature's flag.
+const UNFINISHED: u8 = 0x10;
 
 pub fn run(input: &[u8]) -> bool {
     let input = Input::parse(input);
@@ -18,7 +24,8 @@ pub fn run(input: &[u8]) -> bool {
         if !input.has(OWN_COEFFICIENTS) {
             fit_coefficients(&mut bytes);
         }
-        bytes = superblock_file(&bytes);
+        let features = if input.has(UNFINISHED) { UNFINISHED } else { 0 };
+        bytes = flagged_superblock_file(features.into(), &bytes);
     }
     let disk = fixture::disk();
     store_superblock(&disk, &bytes);
@@ -41,6 +48,22 @@ pub fn seeds() -> Vec<Vec<u8>> {
     vec![
         seed(0, &[encode(&plain)]),
         seed(0, &[encode(&torn)]),
+        seed(UNFINISHED, &[[encode(&plain), unfinished(&plain)].concat()]),
         seed(UNSEALED, &[superblock_file(&encode(&plain))]),
     ]
+}
+
+/// A suspect group, a leftover update, a torn stripe and damaged metadata.
+fn unfinished(superblock: &Superblock) -> Vec<u8> {
+    let (label, txn) = (superblock.label, superblock.folded);
+    let update = Update {
+        stripe: StripeRef {
+            id: StripeId(0),
+            allocation: Allocation(1),
+        },
+        owner: label.column,
+        mask: Geometry::new(label.shape).unwrap().planes_of(1),
+    };
+    let leftover = (txn, update, 0u64, vec![0u8; PAGE_BYTES]);
+    encode(&(vec![(0u64, 1u64)], vec![leftover], vec![(0u64, txn)], true))
 }

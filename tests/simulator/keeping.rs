@@ -1,6 +1,6 @@
 //! Nothing that may be good is destroyed, and no damage is forgotten.
 
-use mubfs::fs::FsError;
+use mubfs::fs::{FsError, SpaceChange};
 use mubfs::pool::{Access, BackendState, PoolError, State};
 
 use crate::file::{Fate, PAGE};
@@ -450,5 +450,24 @@ fn a_damaged_copy_of_the_metadata_shows_until_it_is_replaced() {
         rig.catch_up();
         rig.remount(Access::ReadWrite);
         rig.verify_whole();
+    }
+}
+
+#[test]
+fn truncated_bytes_stay_gone_even_if_zeroing_them_was_lost() {
+    for way in 0..3 {
+        let mut rig = Rig::filled(FOUR_TWO, 1);
+        rig.filesystem().truncate(FILE, PAGE + 100).unwrap();
+        rig.fail_reads(&[0, 1, 2, 3, 4, 5], "segment");
+        assert!(matches!(rig.sync(), Err(FsError::WriteLost)));
+        rig.calm_all();
+        rig.remount(Access::ReadWrite);
+        let (tree, allocate) = (rig.filesystem(), SpaceChange::Allocate { keep_size: false });
+        match way {
+            0 => drop(tree.truncate(FILE, 2 * PAGE).unwrap()),
+            1 => drop(tree.write(FILE, 2 * PAGE, b"end").unwrap()),
+            _ => tree.change_space(FILE, 0, 2 * PAGE, allocate).unwrap(),
+        }
+        assert_eq!(tree.read(FILE, PAGE + 100, 3996).unwrap(), [0; 3996]);
     }
 }

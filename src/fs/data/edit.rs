@@ -3,7 +3,7 @@
 //! An edit is planned under the state lock. If the plan needs reservations or old pages, they are
 //! fetched outside the lock and the edit is planned again, since a commit may have run meanwhile.
 //!
-//! Every mapped byte past the end of a file is zero, so extending a file writes nothing.
+//! Mapped bytes past the end of a file are kept zero, so extending a file writes nothing.
 
 use std::collections::BTreeMap;
 use std::ops::Range;

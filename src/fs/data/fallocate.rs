@@ -39,6 +39,9 @@ impl FileData {
         }
         self.pool.check_writable()?;
         let lock = self.file_locks.lock(file);
+        if change != SpaceChange::PunchHole {
+            self.clear_tail(&lock, bytes.end)?;
+        }
         let keep_size = match change {
             SpaceChange::PunchHole => return self.punch(&lock, bytes),
             SpaceChange::Allocate { keep_size } => {

@@ -18,6 +18,9 @@ impl FileData {
     pub fn write(&self, file: InodeNumber, offset: u64, data: &[u8]) -> Result<usize> {
         let bytes = byte_range(offset, data.len() as u64)?;
         let lock = self.file_locks.lock(file);
+        if !data.is_empty() {
+            self.clear_tail(&lock, offset)?;
+        }
         let mut rest = bytes.clone();
         match self.fill(&lock, &mut rest, Fill::Data(data), &BTreeMap::new()) {
             Err(error) if rest == bytes => Err(error),
@@ -67,6 +70,30 @@ impl FileData {
         Ok(())
     }
 
+    /// Call this before a file grows to `new_bytes` with nothing written up to there. Its last page
+    /// may hold old bytes past the end, if the zeros of a truncation were lost to a read error.
+    pub(super) fn clear_tail(&self, lock: &FileLock, new_bytes: u64) -> Result<()> {
+        let size_bytes = self.state.lock()?.file(lock.file)?.size_bytes;
+        let mut tail = size_bytes..size_bytes.next_multiple_of(PAGE_BYTES_U64);
+        if new_bytes <= size_bytes || tail.is_empty() {
+            return Ok(());
+        }
+        let last = size_bytes / PAGE_BYTES_U64;
+        let page = self.read_pages(lock.file, &[last])?.remove(0);
+        if page[(size_bytes % PAGE_BYTES_U64) as usize..]
+            .iter()
+            .all(|byte| *byte == 0)
+        {
+            return Ok(());
+        }
+        self.fill(
+            lock,
+            &mut tail,
+            Fill::ZerosExceptHoles,
+            &[(last, page)].into(),
+        )
+    }
+
     /// Sets the length of a file and, in the same atomic change, lets `adjust` set the rest.
     pub fn resize(
         &self,
@@ -76,6 +103,7 @@ impl FileData {
     ) -> Result<Attributes> {
         byte_range(size_bytes, 0)?;
         let lock = self.file_locks.lock(file);
+        self.clear_tail(&lock, size_bytes)?;
         let old_bytes = self.state.lock()?.file(file)?.size_bytes;
         let zero_tail = Edit {
             bytes: size_bytes..old_bytes.min(size_bytes.next_multiple_of(PAGE_BYTES_U64)),

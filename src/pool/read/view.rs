@@ -17,8 +17,8 @@ pub struct View<'a> {
     _guard: RwLockReadGuard<'a, ()>,
 }
 
-impl<'a> View<'a> {
-    pub(super) fn new(reader: &'a Reader, _guard: RwLockReadGuard<'a, ()>) -> View<'a> {
+impl View<'_> {
+    pub(super) fn new<'a>(reader: &'a Reader, _guard: RwLockReadGuard<'a, ()>) -> View<'a> {
         View { reader, _guard }
     }
 

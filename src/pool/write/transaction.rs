@@ -40,8 +40,8 @@ struct Difference {
     bytes: Vec<u8>,
 }
 
-impl<'a> Transaction<'a> {
-    pub(super) fn new(writer: &'a Writer, chain: ChainLock<'a>) -> Transaction<'a> {
+impl Transaction<'_> {
+    pub(super) fn new<'a>(writer: &'a Writer, chain: ChainLock<'a>) -> Transaction<'a> {
         Transaction {
             writer,
             chain,
