@@ -32,6 +32,11 @@ pub trait Site: Send + Sync {
     fn lock_linger(&self) -> Duration {
         Duration::ZERO
     }
+
+    /// A number that changes while `open` advances through a long log. Never blocks.
+    fn progress(&self) -> u64 {
+        0
+    }
 }
 
 /// The store of one column. Calls may come from several threads at once.
@@ -102,6 +107,12 @@ pub trait Backend: Send + Sync {
 
     /// Removes the backend's files. Undoes a `format` whose pool never came to be.
     fn erase(&self) -> Result<()>;
+
+    /// Like `progress`, for reads and scans. They count apart, since a disk whose writes hang may
+    /// go on serving reads.
+    fn read_progress(&self) -> u64 {
+        0
+    }
 
     /// Fails if a read error cut the log short when the backend was opened. It may then hold
     /// frames that its summary does not show, and which `activate` would drop.

@@ -308,6 +308,7 @@ fn backend_table(status: &Status) -> String {
         "FREE",
         "CHECKSUM ERRORS",
         "I/O ERRORS",
+        "READ TIME",
         "BACKEND",
     ];
     let rows = status.backends.iter().map(|backend| {
@@ -318,6 +319,8 @@ fn backend_table(status: &Status) -> String {
             backend.free_bytes.map_or("-".to_owned(), bytes),
             backend.checksum_errors.to_string(),
             backend.io_errors.to_string(),
+            (backend.read_latency_seconds)
+                .map_or("-".to_owned(), |time| format!("{:.1} ms", time * 1e3)),
             printable(path_of(backend)) + &cause(backend),
         ]
     });
@@ -325,5 +328,5 @@ fn backend_table(status: &Status) -> String {
         .into_iter()
         .chain(rows)
         .collect();
-    table(b"><>>>><", &rows)
+    table(b"><>>>>><", &rows)
 }

@@ -53,6 +53,9 @@ pub struct BackendStatus {
     pub checksum_errors: u64,
     /// Requests that failed or hung since then.
     pub io_errors: u64,
+    /// How long its recent batches of reads took on average, if it has had any.
+    #[serde(default)]
+    pub read_latency_seconds: Option<f64>,
 }
 
 /// A kind of long work.

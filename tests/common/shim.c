@@ -13,7 +13,8 @@
 #include <unistd.h>
 
 // The values of `Fault` in shim.rs.
-enum { READS = 'r', SEGMENT_READS = 's', CELL_READS = 'c', METADATA_WRITES = 'm', SLOW = 'w', PAUSE = 'p' };
+enum { READS = 'r', SEGMENT_READS = 's', CELL_READS = 'c', METADATA_WRITES = 'm', SLOW = 'w', SEEKS = 'k', LONG_SEEKS = 'l',
+       PAUSE = 'p' };
 enum call { READ, WRITE, SYNC };
 enum { SEGMENT_HEADER_BYTES = 4096 };
 
@@ -24,6 +25,8 @@ static bool starts_with(const char *name, const char *prefix) {
 static bool strikes(char fault, enum call call, const char *name, off64_t offset) {
     bool reads_segment = call == READ && starts_with(name, "segment.");
     switch (fault) {
+    case SEEKS:
+    case LONG_SEEKS:
     case READS: return call == READ;
     case SEGMENT_READS: return reads_segment;
     case CELL_READS:
@@ -48,6 +51,7 @@ static bool fails(int file, enum call call, size_t length, off64_t offset) {
     close(tally);
     if (!struck) return false;
     if (fault == SLOW) usleep(length);
+    if (fault == SEEKS || fault == LONG_SEEKS) return usleep(fault == SEEKS ? 35000 : 150000), false;
     while (fault == PAUSE && access(marker, F_OK) == 0) usleep(10000);
     errno = EIO;
     return fault != SLOW && fault != PAUSE;

@@ -23,6 +23,10 @@ pub enum Fault {
     MetadataWrites = b'm',
     /// Reads past a segment's header take a microsecond a byte.
     Slow = b'w',
+    /// Every read takes 35 ms.
+    Seeks = b'k',
+    /// Every read takes 150 ms.
+    LongSeeks = b'l',
     /// Reads, writes and syncs wait until the fault ends.
     Pause = b'p',
 }
@@ -49,7 +53,12 @@ pub fn inject(backend: &Path, fault: Fault) -> Injected {
 impl Injected {
     /// Whether some call has met the fault. A test in which none does has shown nothing.
     pub fn has_struck(&self) -> bool {
-        self.0.metadata().unwrap().len() > 1
+        self.strikes() > 0
+    }
+
+    /// How many calls have met the fault.
+    pub fn strikes(&self) -> u64 {
+        self.0.metadata().unwrap().len() - 1
     }
 }
 

@@ -20,6 +20,7 @@ mod remembering;
 mod replacing;
 mod rig;
 mod scattered;
+mod slow;
 mod small_reads;
 mod space;
 mod stale;

@@ -7,6 +7,7 @@ use std::io;
 use std::ops::Range;
 
 use super::layout::{Area, ENTRY_BYTES, Layout, Place};
+use super::progress::Progress;
 use crate::checksum::{Checksum, Digest, KeyedHasher};
 use crate::disk::{Advice, File};
 use crate::error::{During, Result};
@@ -180,16 +181,27 @@ impl Cells {
     }
 
     /// Reads and verifies the cells, and returns the bytes read. What cannot be read is not intact.
-    pub fn load(&mut self, file: &dyn File, hasher: &KeyedHasher, buffer: &mut [u8]) -> u64 {
+    pub fn load(
+        &mut self,
+        file: &dyn File,
+        hasher: &KeyedHasher,
+        progress: &Progress,
+        buffer: &mut [u8],
+    ) -> u64 {
+        let read = |offset, bytes: &mut [u8]| {
+            let outcome = file.read(offset, bytes);
+            progress.advance();
+            outcome
+        };
         let Some(range) = self.entries_range() else {
             return 0;
         };
         self.entries = vec![0; (range.end - range.start) as usize];
         self.entries_offset = range.start;
-        let read = file.read(range.start, &mut self.entries);
-        if read.is_err() {
+        let outcome = read(range.start, &mut self.entries);
+        if outcome.is_err() {
             self.entries.fill(0);
-            self.entries_exist = is_read_error(&read);
+            self.entries_exist = is_read_error(&outcome);
             (self.cells.iter_mut()).for_each(|cell| cell.unreadable = self.entries_exist);
             return 0;
         }
@@ -200,10 +212,10 @@ impl Cells {
         for span in &mut self.spans {
             let cells = &mut self.cells[span.cells.clone()];
             let (offset, range) = Cells::locate(cells);
-            span.whole = file.read(offset, &mut buffer[range]).is_ok();
+            span.whole = read(offset, &mut buffer[range]).is_ok();
             for cell in cells.iter_mut().filter(|_| !span.whole) {
-                let read = file.read(cell.place.file_offset, &mut buffer[cell.range()]);
-                cell.unreadable = is_read_error(&read);
+                let outcome = read(cell.place.file_offset, &mut buffer[cell.range()]);
+                cell.unreadable = is_read_error(&outcome);
             }
         }
         let contents: Vec<_> = self.cells.iter().map(|c| &buffer[c.range()]).collect();

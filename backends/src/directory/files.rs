@@ -1,11 +1,11 @@
 //! The names in a backend's directory, and the rule that a failed write or sync ends its use.
 
 use std::io;
-use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock};
 
 use parking_lot::Mutex;
 
+use super::progress::Progress;
 use crate::BackendError;
 use crate::disk::{Directory, File};
 use crate::error::{During, Result};
@@ -37,13 +37,14 @@ pub(super) fn is_ours(name: &str) -> bool {
 pub(super) struct Files {
     directory: Arc<dyn Directory>,
     failure: OnceLock<BackendError>,
-    progress: AtomicU64,
+    /// Of all work but reads, which may go on while writes hang.
+    pub progress: Arc<Progress>,
     /// While the log is linked, the directory is not being deleted or moved.
     witness: Mutex<Option<Arc<dyn File>>>,
 }
 
 impl Files {
-    pub fn lock(directory: Arc<dyn Directory>) -> Result<Files> {
+    pub fn lock(directory: Arc<dyn Directory>, progress: Arc<Progress>) -> Result<Files> {
         match directory.lock() {
             Err(error) if error.kind() == io::ErrorKind::WouldBlock => Err(BackendError::Busy),
             other => other.during("lock the directory"),
@@ -51,7 +52,7 @@ impl Files {
         Ok(Files {
             directory,
             failure: OnceLock::new(),
-            progress: AtomicU64::new(0),
+            progress,
             witness: Mutex::new(None),
         })
     }
@@ -84,11 +85,7 @@ impl Files {
     }
 
     pub fn advance(&self) {
-        self.progress.fetch_add(1, Ordering::Relaxed);
-    }
-
-    pub fn progress(&self) -> u64 {
-        self.progress.load(Ordering::Relaxed)
+        self.progress.advance();
     }
 
     pub fn open(&self, name: &str) -> Result<Option<Arc<dyn File>>> {

@@ -210,8 +210,8 @@ impl DirectoryBackend {
         };
         for (cells, ranges) in &mut plan.areas {
             buffer.resize(cells.buffer_bytes().max(buffer.len()), 0);
-            cells.load(&*segment.file, &self.hasher, buffer);
-            let mut replay = Replay::new(self, cells.area);
+            cells.load(&*segment.file, &self.hasher, &self.files.progress, buffer);
+            let mut replay = Replay::new(self, cells.area, &self.files.progress);
             for range in ranges {
                 let cells = &mut cells.cells[range.clone()];
                 let updates = self.due_updates(cells[0].stripe, through);

@@ -54,6 +54,7 @@ impl DirectoryBackend {
             log,
             replayed,
             active: AtomicBool::new(false),
+            read_progress: Default::default(),
             next_run: AtomicU64::new(last_run.map_or(0, |number| number + 1)),
             metadata_damaged: AtomicBool::new(superblock.unfinished.metadata_damaged),
             metadata_bytes: AtomicU64::new(0),

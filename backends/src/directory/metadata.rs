@@ -165,6 +165,7 @@ impl DirectoryBackend {
         let (mut entries, mut next) = (ChangesBuilder::default(), None);
         let sources = self.note_damage(self.sources(&runs, &changes, from))?;
         let merged = self.note_damage(merge(sources, from, |(key, value)| {
+            self.read_progress.advance();
             if entries.bytes() >= SCAN_BYTES {
                 next = Some(key.to_vec());
             } else if value.is_some() {

@@ -11,6 +11,7 @@ mod log;
 mod merge;
 mod metadata;
 mod pending;
+mod progress;
 mod read;
 mod replay;
 mod run;
@@ -31,7 +32,7 @@ use parking_lot::{Mutex, MutexGuard, RwLock};
 pub(crate) use self::layout::group_bytes;
 pub use self::site::DirectorySite;
 
-use self::files::{Files, SEGMENT};
+use self::files::{Files, LOG, SEGMENT};
 use self::layout::{Layout, SegmentId};
 use self::log::Log;
 use self::pending::Pending;
@@ -56,6 +57,7 @@ struct DirectoryBackend {
     /// Whether the log could be read to its end when the backend was opened.
     replayed: Result<()>,
     active: AtomicBool,
+    read_progress: progress::Progress,
     next_run: AtomicU64,
     metadata_damaged: AtomicBool,
     /// Kept apart from the superblock, so that a probe never waits for a sync.
@@ -186,7 +188,11 @@ impl Backend for DirectoryBackend {
     }
 
     fn progress(&self) -> u64 {
-        self.files.progress()
+        self.files.progress.count()
+    }
+
+    fn read_progress(&self) -> u64 {
+        self.read_progress.count()
     }
 
     fn read(&self, at: TxnId, reads: &[Read]) -> Result<Pages> {
@@ -239,6 +245,8 @@ impl Backend for DirectoryBackend {
 
     fn probe(&self) -> Result<Health> {
         self.files.check_linked()?;
+        // A filesystem that has shut down still shows its cached names, but opens no file.
+        self.files.open(LOG)?;
         if self.segments.find_deleted()? {
             self.find_deleted_runs()?;
         }

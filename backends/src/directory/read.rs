@@ -174,14 +174,16 @@ impl DirectoryBackend {
         let Ok(Some(segment)) = opened else {
             return 0;
         };
-        let disk_bytes = part.cells.load(&*segment.file, &self.hasher, buffer);
+        let disk_bytes = part
+            .cells
+            .load(&*segment.file, &self.hasher, &self.read_progress, buffer);
         // Checked last: a copy that overwrites the file in place starts with the header.
         let generation = self.segments.generation(&segment);
         if matches!(generation, Ok(None)) {
             self.segments.report_lost(id);
         }
         let current = matches!(generation, Ok(Some(_)));
-        let mut replay = Replay::new(self, part.cells.area);
+        let mut replay = Replay::new(self, part.cells.area, &self.read_progress);
         for (_, range) in &part.reads {
             let cells = &mut part.cells.cells[range.clone()];
             let stripe = cells[0].stripe;

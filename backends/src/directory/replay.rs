@@ -6,6 +6,7 @@ use super::DirectoryBackend;
 use super::cells::Cell;
 use super::layout::Area;
 use super::pending::{Logged, Payload};
+use super::progress::Progress;
 use crate::error::Result;
 use crate::{BackendError, PAGE_BYTES, bits, xor_into};
 
@@ -15,6 +16,7 @@ const SECTOR_BYTES: usize = 512;
 pub(super) struct Replay<'a> {
     backend: &'a DirectoryBackend,
     area: Area,
+    progress: &'a Progress,
     /// The sum of the updates added so far, as large as the column's area.
     sum: Vec<u8>,
     payload: Vec<u8>,
@@ -59,10 +61,11 @@ impl DirectoryBackend {
 }
 
 impl<'a> Replay<'a> {
-    pub fn new(backend: &'a DirectoryBackend, area: Area) -> Replay<'a> {
+    pub fn new(backend: &'a DirectoryBackend, area: Area, progress: &'a Progress) -> Replay<'a> {
         Replay {
             backend,
             area,
+            progress,
             sum: Vec::new(),
             payload: Vec::new(),
             disk_bytes: 0,
@@ -82,6 +85,7 @@ impl<'a> Replay<'a> {
     fn add(&mut self, logged: &Logged) -> Option<Flaw> {
         let backend = self.backend;
         self.disk_bytes += logged.payload.bytes() as u64;
+        self.progress.advance();
         match backend.read_payload(logged, &mut self.payload) {
             Ok(()) if crc_fast::crc64_nvme(&self.payload) == logged.crc => {}
             Err(BackendError::Io(_)) => return Some(Flaw::Unreadable),

@@ -7,6 +7,7 @@ use std::sync::Arc;
 use super::DirectoryBackend;
 use super::files::{Files, is_ours};
 use super::log::LogPoint;
+use super::progress::Progress;
 use super::superblock::{Superblock, coefficients};
 use crate::disk::{Directory, Disk};
 use crate::error::{During, Result};
@@ -19,12 +20,17 @@ const LOST_AND_FOUND: &str = "lost+found";
 pub struct DirectorySite {
     name: OsString,
     disk: Arc<dyn Disk>,
+    progress: Arc<Progress>,
 }
 
 impl DirectorySite {
     /// The site on `disk`, shown to users as `name`.
     pub fn new(name: OsString, disk: Arc<dyn Disk>) -> DirectorySite {
-        DirectorySite { name, disk }
+        DirectorySite {
+            name,
+            disk,
+            progress: Arc::default(),
+        }
     }
 
     fn directory(&self) -> Result<Arc<dyn Directory>> {
@@ -67,7 +73,7 @@ impl Site for DirectorySite {
     }
 
     fn open(&self) -> Result<Arc<dyn Backend>> {
-        let files = Files::lock(self.directory()?)?;
+        let files = Files::lock(self.directory()?, self.progress.clone())?;
         Superblock::evict(&files);
         let Some(superblock) = Superblock::load(files.directory())? else {
             return Err(match contents(files.directory())? {
@@ -78,6 +84,10 @@ impl Site for DirectorySite {
         };
         let backend = DirectoryBackend::load(self.disk.clone(), files, superblock)?;
         Ok(Arc::new(backend))
+    }
+
+    fn progress(&self) -> u64 {
+        self.progress.count()
     }
 
     fn format(&self, label: &Label, start: &Start) -> Result<Arc<dyn Backend>> {
@@ -100,7 +110,7 @@ impl Site for DirectorySite {
         };
         superblock.check()?;
         self.disk.make_directory().during("make the directory")?;
-        let files = Files::lock(self.directory()?)?;
+        let files = Files::lock(self.directory()?, self.progress.clone())?;
         match contents(files.directory())? {
             Contents::Empty | Contents::Wreck => {}
             Contents::Labelled(old) if Some(old.id) == start.overwrites => {}

@@ -185,11 +185,14 @@ impl DirectoryBackend {
             data: patch.written.data,
             parity: patch.written.parity,
         };
-        let pages = self.read_pages(stamp, &Vec::from_iter(patches.iter().map(written)))?;
-        match pages.damaged.is_empty() {
-            true => Ok(()),
-            false => Err(BackendError::Damaged("what it has just written".to_owned())),
+        for patches in patches.chunk_by(|left, right| group_of(left) == group_of(right)) {
+            let pages = self.read_pages(stamp, &Vec::from_iter(patches.iter().map(written)))?;
+            if !pages.damaged.is_empty() {
+                return Err(BackendError::Damaged("what it has just written".to_owned()));
+            }
+            self.files.advance();
         }
+        Ok(())
     }
 
     /// Syncs. Generations reach the disk with the next superblock, and a new segment's at once:

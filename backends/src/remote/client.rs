@@ -6,7 +6,7 @@
 use std::borrow::Cow::Borrowed;
 use std::ffi::{OsStr, OsString};
 use std::ops::Range;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
@@ -35,6 +35,8 @@ pub(super) struct RemoteSite {
     path: Vec<u8>,
     launcher: Launcher,
     spare: Mutex<Spare>,
+    /// The connection that last asked for the lock.
+    opening: Mutex<Weak<Connection>>,
 }
 
 enum Spare {
@@ -55,6 +57,7 @@ impl RemoteSite {
             path: address.path,
             launcher,
             spare: Mutex::new(Spare::None),
+            opening: Mutex::default(),
         }
     }
 
@@ -88,6 +91,7 @@ impl RemoteSite {
         let connection = self.connect(&mut spare)?;
         *spare = Spare::None;
         drop(spare);
+        *self.opening.lock() = Arc::downgrade(&connection);
         if let Err(error) = connection.call::<()>(request) {
             *self.spare.lock() = Spare::Connected(connection);
             return Err(error);
@@ -120,6 +124,11 @@ impl Site for RemoteSite {
 
     fn lock_linger(&self) -> Duration {
         SERVER_PATIENCE + RUNNING_CALLS
+    }
+
+    fn progress(&self) -> u64 {
+        let opening = self.opening.lock().upgrade();
+        opening.map_or(0, |connection| connection.progress())
     }
 }
 
@@ -210,6 +219,10 @@ impl Backend for RemoteBackend {
 
     fn erase(&self) -> Result<()> {
         self.call(Method::Erase)
+    }
+
+    fn read_progress(&self) -> u64 {
+        self.0.read_progress()
     }
 
     fn check_log(&self) -> Result<()> {

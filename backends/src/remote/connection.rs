@@ -40,6 +40,7 @@ struct Shared {
     calls: Mutex<Calls>,
     room: Condvar,
     progress: AtomicU64,
+    read_progress: AtomicU64,
     revision: AtomicU64,
 }
 
@@ -62,6 +63,7 @@ impl Connection {
             calls: Mutex::default(),
             room: Condvar::new(),
             progress: AtomicU64::new(0),
+            read_progress: AtomicU64::new(0),
             revision: AtomicU64::new(0),
         });
         let (_beating, stopped) = channel::bounded(0);
@@ -79,6 +81,11 @@ impl Connection {
     /// As of the server's last heartbeat.
     pub fn progress(&self) -> u64 {
         self.shared.progress.load(Ordering::Relaxed)
+    }
+
+    /// As of the server's last heartbeat.
+    pub fn read_progress(&self) -> u64 {
+        self.shared.read_progress.load(Ordering::Relaxed)
     }
 
     /// The server's revision of the protocol. It is known once any call has been answered.
@@ -170,8 +177,12 @@ impl Shared {
     }
 
     fn beat(&self, stopped: &Receiver<()>) {
+        let heartbeat = || match self.revision.load(Ordering::Relaxed) {
+            0 => ToServer::Heartbeat,
+            _ => ToServer::WatchReads,
+        };
         while stopped.recv_timeout(wire::HEARTBEAT) == Err(RecvTimeoutError::Timeout)
-            && self.send(&ToServer::Heartbeat)
+            && self.send(&heartbeat())
         {}
     }
 
@@ -204,6 +215,7 @@ impl Shared {
                 (self.revision).store(number - wire::ANNOUNCEMENT, Ordering::Relaxed);
             }
             ToClient::Heartbeat(progress) => self.progress.store(progress, Ordering::Relaxed),
+            ToClient::ReadProgress(count) => self.read_progress.store(count, Ordering::Relaxed),
             ToClient::Reply(id, answer) => {
                 let unasked = || wire::violation("a reply answers no request");
                 let (bytes, caller) = calls.waiting.remove(&id).ok_or_else(unasked)?;

@@ -23,6 +23,8 @@ pub(super) struct CallId(pub u32);
 pub(super) enum ToServer<'a> {
     Heartbeat,
     Request(CallId, Request<'a>),
+    /// From revision 1 on, a heartbeat that also asks for `ToClient::ReadProgress`.
+    WatchReads,
 }
 
 #[derive(Debug, BorshSerialize, BorshDeserialize)]
@@ -34,6 +36,8 @@ pub(super) enum ToClient {
     /// Carries `Backend::progress`. The first one announces the server's revision instead.
     Heartbeat(u64),
     Reply(CallId, Result<Answer>),
+    /// Carries `Backend::read_progress`, to a client that has asked for it.
+    ReadProgress(u64),
 }
 
 /// A method of `Site`, with the directory's path, or one of `Backend`.

@@ -7,7 +7,7 @@ use std::io::{self, BufRead, BufWriter, ErrorKind, Read};
 use std::os::fd::OwnedFd;
 use std::path::Path;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 use crossbeam::channel::{self, Receiver, RecvTimeoutError, Sender};
 use parking_lot::Mutex;
@@ -27,6 +27,7 @@ struct Server {
     large_reply: Mutex<()>,
     /// The bytes of the message now arriving.
     arriving_bytes: AtomicU64,
+    reports_reads: AtomicBool,
 }
 
 struct Job {
@@ -54,6 +55,7 @@ pub fn serve(
         window: Mutex::default(),
         large_reply: Mutex::default(),
         arriving_bytes: AtomicU64::new(0),
+        reports_reads: AtomicBool::new(false),
     });
     let mut input = wire::buffered(Counted {
         source: Impatient::new(File::from(input), wire::SERVER_PATIENCE),
@@ -98,6 +100,9 @@ impl Server {
     fn accept(&self, input: &mut impl BufRead, queue: &Sender<Job>) -> io::Result<()> {
         let received = wire::receive(input, wire::MAX_REQUEST_BYTES)?;
         self.arriving_bytes.store(0, Ordering::Relaxed);
+        if matches!(received.0, ToServer::WatchReads) {
+            self.reports_reads.store(true, Ordering::Relaxed);
+        }
         let (ToServer::Request(id, request), bytes) = received else {
             return Ok(());
         };
@@ -129,6 +134,9 @@ impl Server {
             uploads += u64::from(bytes > wire::BUFFER_BYTES as u64 && bytes != arrived_bytes);
             arrived_bytes = bytes;
             self.send(&ToClient::Heartbeat(self.session.progress() + uploads));
+            if self.reports_reads.load(Ordering::Relaxed) {
+                self.send(&ToClient::ReadProgress(self.session.read_progress()));
+            }
         }
     }
 }

@@ -5,7 +5,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::sync::Arc;
 
-use parking_lot::RwLock;
+use parking_lot::{Mutex, RwLock};
 
 use super::address::normalise_path;
 use super::message::{Answer, Method, Request};
@@ -22,6 +22,8 @@ pub(super) struct Session {
     sites: Sites,
     /// Read for the length of each call, so that the backend is never let go of under one.
     state: RwLock<State>,
+    /// The site that was last opened, whose progress counts until it has become a backend.
+    opening: Mutex<Option<Arc<dyn Site>>>,
 }
 
 enum State {
@@ -35,13 +37,18 @@ impl Session {
         Session {
             sites,
             state: RwLock::new(State::Vacant),
+            opening: Mutex::default(),
         }
     }
 
     pub fn answer(&self, request: &Request<'_>) -> Result<Answer> {
         match request {
             Request::Inspect(path) => self.site(path)?.inspect().map(Answer::from),
-            Request::Open(path) => self.hold(|| self.site(path)?.open()),
+            Request::Open(path) => self.hold(|| {
+                let site = self.site(path)?;
+                *self.opening.lock() = Some(site.clone());
+                site.open()
+            }),
             Request::Format(path, label, start) => {
                 self.hold(|| self.site(path)?.format(label, start))
             }
@@ -88,6 +95,14 @@ impl Session {
     pub fn progress(&self) -> u64 {
         match self.state.try_read().as_deref() {
             Some(State::Holding(backend, _)) => backend.progress(),
+            _ => (self.opening.lock().as_ref()).map_or(0, |site| site.progress()),
+        }
+    }
+
+    /// Never blocks.
+    pub fn read_progress(&self) -> u64 {
+        match self.state.try_read().as_deref() {
+            Some(State::Holding(backend, _)) => backend.read_progress(),
             _ => 0,
         }
     }

@@ -226,6 +226,7 @@ impl Members {
                 &mubfs_backends::BackendError::Missing,
             ))),
         };
+        let latency = (member.as_ref()).and_then(|member| member.latency.lock().average());
         BackendStatus {
             index: seat.column.index(),
             path: member.map_or(seat.path, |member| member.site.name().as_bytes().to_vec()),
@@ -237,6 +238,7 @@ impl Members {
             free_bytes: None,
             checksum_errors: trouble.checksum_errors,
             io_errors: trouble.io_errors,
+            read_latency_seconds: latency.map(|latency| latency.as_secs_f64()),
         }
     }
 }

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use crossbeam::channel;
 use crossbeam::channel::{Receiver, RecvTimeoutError, Select, SendTimeoutError, Sender};
-use mubfs_backends::{Backend, BackendError};
+use mubfs_backends::{Backend, BackendError, Site};
 use parking_lot::RwLock;
 
 use crate::pool::error::{Result, system};
@@ -61,10 +61,30 @@ impl Runner {
         I: Send + 'static,
         T: Send + 'static,
     {
-        let Runner::Threads(timeout) = self else {
-            return items.into_iter().map(call).collect();
-        };
-        let started = Instant::now();
+        self.run_watched(items.into_iter().map(|item| (item, || 0)), call)
+    }
+
+    /// Like `run_all`, for calls that may take longer than the timeout while their sites advance.
+    pub fn run_on_sites<T: Send + 'static>(
+        self,
+        sites: &[Arc<dyn Site>],
+        call: impl Fn(Arc<dyn Site>) -> Answer<T> + Clone + Send + 'static,
+    ) -> Vec<Answer<T>> {
+        self.run_watched(
+            sites.iter().map(|site| (site.clone(), || site.progress())),
+            call,
+        )
+    }
+
+    /// Each item comes with its count of progress.
+    fn run_watched<I: Send + 'static, T: Send + 'static>(
+        self,
+        items: impl Iterator<Item = (I, impl Fn() -> u64)>,
+        call: impl Fn(I) -> Answer<T> + Clone + Send + 'static,
+    ) -> Vec<Answer<T>> {
+        if let Runner::Inline = self {
+            return items.map(|(item, _)| call(item)).collect();
+        }
         let start = |item| {
             let (call, (sender, receiver)) = (call.clone(), channel::bounded(1));
             let (thread, failure) = (std::thread::Builder::new(), sender.clone());
@@ -74,12 +94,28 @@ impl Runner {
             }
             receiver
         };
-        let receivers: Vec<_> = items.into_iter().map(start).collect();
-        let wait = |receiver: Receiver<_>| {
-            let answer = receiver.recv_timeout(timeout.saturating_sub(started.elapsed()));
-            answer.unwrap_or_else(|_| Err(no_answer(timeout)))
-        };
-        receivers.into_iter().map(wait).collect()
+        let mut calls = Vec::new();
+        for (item, progress) in items {
+            let watch = Watch::new(self.timeout(), progress());
+            calls.push((start(item), watch, progress));
+        }
+        let mut answers: Vec<_> = calls.iter().map(|_| None).collect();
+        // All are watched together, so that several that hang cost one timeout.
+        while let Some(first) = answers.iter().position(Option::is_none) {
+            for (place, (receiver, watch, progress)) in calls.iter_mut().enumerate() {
+                let patience = if place == first {
+                    WAIT_SLICE
+                } else {
+                    Duration::ZERO
+                };
+                if answers[place].is_none() {
+                    answers[place] = poll(receiver, patience, self.timeout(), || {
+                        watch.check(progress())
+                    });
+                }
+            }
+        }
+        answers.into_iter().flatten().collect()
     }
 
     pub fn run<T: Send + 'static>(
@@ -129,15 +165,57 @@ pub(in crate::pool) struct Link {
 /// A request under way.
 pub(in crate::pool) struct Ticket<T> {
     answer: Receiver<Answer<T>>,
+    lane: Lane,
     watch: Watch,
 }
 
 /// Tells a slow backend from a hung one.
 struct Watch {
-    lane: Lane,
+    timeout: Duration,
     looked: Instant,
     deadline: Instant,
     progress: u64,
+}
+
+impl Watch {
+    fn new(timeout: Duration, progress: u64) -> Watch {
+        let now = Instant::now();
+        Watch {
+            timeout,
+            looked: now,
+            deadline: now + timeout,
+            progress,
+        }
+    }
+
+    /// Fails once `progress` has stood still for the timeout.
+    fn check(&mut self, progress: u64) -> Answer<()> {
+        let now = Instant::now();
+        if std::mem::replace(&mut self.progress, progress) != progress {
+            self.deadline = now + self.timeout;
+        }
+        if now - std::mem::replace(&mut self.looked, now) > UNWATCHED {
+            self.deadline = self.deadline.max(now + self.timeout.min(GRACE));
+        }
+        match now > self.deadline {
+            true => Err(no_answer(self.timeout)),
+            false => Ok(()),
+        }
+    }
+}
+
+/// The answer if it comes within `patience`, and else the error of `check`, if any.
+fn poll<T>(
+    answer: &Receiver<Answer<T>>,
+    patience: Duration,
+    timeout: Duration,
+    check: impl FnOnce() -> Answer<()>,
+) -> Option<Answer<T>> {
+    match receive(answer, patience) {
+        Ok(answer) => Some(answer),
+        Err(RecvTimeoutError::Timeout) => check().err().map(Err),
+        Err(RecvTimeoutError::Disconnected) => Some(Err(no_answer(timeout))),
+    }
 }
 
 /// Like `recv_timeout`, which however yields the processor several times before it sleeps. With a
@@ -202,50 +280,56 @@ impl Link {
             let answer = link.backend().and_then(|backend| call(&*backend));
             let _ = sender.send(answer);
         });
-        let mut watch = Watch {
-            lane,
-            looked: Instant::now(),
-            deadline: Instant::now() + self.runner.timeout(),
-            progress: self.backend().map_or(0, |backend| backend.progress()),
-        };
+        let mut watch = Watch::new(self.runner.timeout(), self.progress(lane).unwrap_or(0));
         let queue = (self.open.read().as_ref()).and_then(|o| o.queues.get(lane as usize).cloned());
         let Some(queue) = queue else {
             job();
-            return Ticket { answer, watch };
+            return Ticket {
+                answer,
+                lane,
+                watch,
+            };
         };
         while let Err(SendTimeoutError::Timeout(unsent)) = queue.send_timeout(job, WAIT_SLICE) {
-            if self.check(&mut watch).is_err() {
+            if self
+                .progress(lane)
+                .and_then(|now| watch.check(now))
+                .is_err()
+            {
                 // Later requests must not overtake the one that is dropped here.
                 self.close();
                 break;
             }
             job = unsent;
         }
-        Ticket { answer, watch }
+        Ticket {
+            answer,
+            lane,
+            watch,
+        }
     }
 
-    fn check(&self, watch: &mut Watch) -> Answer<()> {
-        let progress = self.backend()?.progress();
-        let (now, timeout) = (Instant::now(), self.runner.timeout());
-        if watch.lane != Lane::Read && progress != watch.progress {
-            (watch.deadline, watch.progress) = (now + timeout, progress);
-        }
-        if now - std::mem::replace(&mut watch.looked, now) > UNWATCHED {
-            watch.deadline = watch.deadline.max(now + timeout.min(GRACE));
-        }
-        match now > watch.deadline {
-            true => Err(no_answer(timeout)),
-            false => Ok(()),
-        }
+    /// What shows that a request in `lane` is slow and not hung.
+    fn progress(&self, lane: Lane) -> Answer<u64> {
+        let backend = self.backend()?;
+        let reads = if lane == Lane::Read {
+            backend.read_progress()
+        } else {
+            0
+        };
+        Ok(backend.progress().wrapping_add(reads))
     }
 
     /// The answer, or the timeout's error, if either comes within `patience`.
     pub fn poll<T>(&self, ticket: &mut Ticket<T>, patience: Duration) -> Option<Answer<T>> {
-        match receive(&ticket.answer, patience) {
-            Ok(answer) => Some(answer),
-            Err(RecvTimeoutError::Timeout) => self.check(&mut ticket.watch).err().map(Err),
-            Err(RecvTimeoutError::Disconnected) => Some(Err(no_answer(self.runner.timeout()))),
-        }
+        let Ticket {
+            answer,
+            lane,
+            watch,
+        } = ticket;
+        poll(answer, patience, self.runner.timeout(), || {
+            watch.check(self.progress(*lane)?)
+        })
     }
 
     pub fn wait<T>(&self, mut ticket: Ticket<T>) -> Answer<T> {

@@ -9,6 +9,7 @@ use mubfs_backends::{
 use parking_lot::Mutex;
 
 use super::backoff::Backoff;
+use super::latency::Latency;
 use super::link::{Answer, Lane, Link, Runner, Ticket};
 use super::sites::Opened;
 
@@ -25,6 +26,7 @@ pub(in crate::pool) struct Member {
     /// From its last probe.
     pub health: Mutex<Health>,
     pub log: Mutex<LogState>,
+    pub latency: Mutex<Latency>,
     /// Requests that nobody waits for.
     pub probing: Mutex<Option<Ticket<Health>>>,
     pub folding: Mutex<Option<Ticket<LogState>>>,
@@ -55,6 +57,7 @@ impl Member {
             earlier_progress: Mutex::default(),
             health: Mutex::default(),
             log: Mutex::default(),
+            latency: Mutex::default(),
             probing: Mutex::default(),
             folding: Mutex::default(),
             fold_retries: Mutex::default(),

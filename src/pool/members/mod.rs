@@ -14,6 +14,7 @@
 mod backoff;
 mod faults;
 mod folds;
+mod latency;
 mod link;
 mod member;
 mod probes;
@@ -127,10 +128,11 @@ impl Members {
         live.iter().filter(|m| m.is_current()).cloned().collect()
     }
 
-    /// All that can be read from, the current ones first.
+    /// All that can be read from, the current ones first, and the slow ones last among those.
     pub fn sources(&self) -> Vec<Arc<Member>> {
         let (mut sources, behind): (Vec<_>, Vec<_>) =
             self.live().into_iter().partition(|m| m.is_current());
+        sources.sort_by_cached_key(|member| self.is_slow(member));
         sources.extend(behind);
         sources.extend(self.stale.read().iter().filter(|m| m.is_live()).cloned());
         sources
@@ -145,6 +147,11 @@ impl Members {
         let live = self.live.read();
         let mut holders = live.iter().filter(|member| member.column == column);
         holders.find(|member| member.is_current()).cloned()
+    }
+
+    /// Like `supplier`, unless it is better to decode the column.
+    pub fn quick_supplier(&self, column: Column) -> Option<Arc<Member>> {
+        self.supplier(column).filter(|member| !self.is_slow(member))
     }
 
     pub fn add(&self, member: Arc<Member>) {
@@ -250,7 +257,7 @@ impl Members {
         call: fn(Arc<dyn Site>) -> Answer<T>,
     ) -> Vec<Answer<T>> {
         let visited = self.visited.clone();
-        self.runner.run_all(sites.to_vec(), move |site| {
+        self.runner.run_on_sites(sites, move |site| {
             let name = site.name().to_owned();
             if !visited.lock().insert(name.clone()) {
                 return Err(BackendError::Unreachable("it still hangs".to_owned()));

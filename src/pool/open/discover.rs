@@ -29,7 +29,7 @@ pub(super) fn discover(
     let is_excluded = |site: &_| excluded.iter().any(|other| Arc::ptr_eq(other, site));
     let sites: Vec<_> = sites.iter().filter(|s| !is_excluded(s)).cloned().collect();
     let started = Instant::now();
-    let mut answers = runner.run_all(sites.clone(), open_site);
+    let mut answers = runner.run_on_sites(&sites, open_site);
     for (site, answer) in sites.iter().zip(&mut answers) {
         let patience = match lock_wait {
             Duration::ZERO => lock_wait,
@@ -41,7 +41,9 @@ pub(super) fn discover(
         ) && started.elapsed() < patience
         {
             std::thread::sleep(Duration::from_millis(50));
-            *answer = runner.run_all([site.clone()], open_site).remove(0);
+            *answer = runner
+                .run_on_sites(std::slice::from_ref(site), open_site)
+                .remove(0);
         }
     }
     let cause = BackendError::Io("it failed during recovery".to_owned());

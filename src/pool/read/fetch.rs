@@ -80,11 +80,12 @@ impl Reader {
         };
         let parts = reads.iter().map(part).collect();
         let at = member.reads_until.get().map_or(at, |held| at.min(*held));
+        let timed = member.clone();
         let ticket = member.link.submit(Lane::Read, move |backend| {
-            let pages = match fetch {
+            let pages = timed.timing(|| match fetch {
                 Fetch::Pages => backend.read(at, &reads),
                 Fetch::Shares(lost) => backend.repair_shares(at, lost, &reads),
-            };
+            });
             check_answer(pages?, (data_end, parity_end))
         });
         PendingRead {

@@ -46,7 +46,7 @@ impl Reader {
         let mut lacking: Vec<_> = requests.iter().map(|request| request.pages).collect();
         // A stripe that must be decoded anyway yields its other blocks with it.
         let degraded: BTreeSet<_> = (requests.iter())
-            .filter(|request| self.members.supplier(request.column).is_none())
+            .filter(|request| self.members.quick_supplier(request.column).is_none())
             .map(|request| request.stripe.reference.id)
             .collect();
         let is_degraded = |request: &PageRequest| degraded.contains(&request.stripe.reference.id);

@@ -108,12 +108,13 @@ impl View<'_> {
             return None;
         }
         let request = self.locate(&[(0, block, pages)]).ok()?.pop()?;
-        let member = reader.members.supplier(request.column)?;
+        let member = reader.members.quick_supplier(request.column)?;
         let (backend, at) = (member.link.backend().ok()?, reader.members.committed());
         drop(self);
         let lengths = (range.pages as usize * PAGE_BYTES, 0);
-        let answer =
-            (backend.read(at, &[request.read()])).and_then(|pages| check_answer(pages, lengths));
+        let answer = member
+            .timing(|| backend.read(at, &[request.read()]))
+            .and_then(|pages| check_answer(pages, lengths));
         let pages = reader.members.accept(&member, answer)?;
         // With no commit since, all is as if the view had lived on.
         if reader.members.committed() != at {
