@@ -3,10 +3,12 @@
 #[path = "../common/mod.rs"]
 mod common;
 
+mod configuration;
 mod cuts;
 mod cycle;
 mod logins;
 mod restrict;
+mod signals;
 mod sshd;
 mod strangers;
 mod traffic;

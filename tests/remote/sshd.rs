@@ -3,6 +3,7 @@
 use std::fs;
 use std::net::{TcpListener, TcpStream};
 use std::path::{Path, PathBuf};
+use std::process::Command;
 use std::time::Duration;
 
 use crate::common::{MUBFS, Running, TestPool, run, start, wait_until};
@@ -95,6 +96,20 @@ impl Remote {
     /// The command that logs in with the test's key.
     pub fn ssh(&self) -> String {
         format!("ssh -F {}", self.file("ssh_config").display())
+    }
+
+    /// Adds lines to the user's ssh configuration.
+    pub fn configure_client(&self, lines: &str) {
+        let path = self.file("ssh_config");
+        fs::write(&path, fs::read_to_string(&path).unwrap() + lines + "\n").unwrap();
+    }
+
+    /// A login of the user's own, with these flags.
+    pub fn login(&self, flags: &[&str]) -> Command {
+        let mut command = self.pool.program("ssh");
+        command.arg("-F").arg(self.file("ssh_config")).args(flags);
+        command.args(["-p", &self.port.to_string(), "127.0.0.1"]);
+        command
     }
 
     pub fn set_rsh(&mut self, command: &str) {

@@ -5,7 +5,7 @@ use std::io::{self, Read};
 use std::os::fd::OwnedFd;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::os::unix::net::UnixStream;
-use std::os::unix::process::CommandExt;
+use std::os::unix::process::{CommandExt, ExitStatusExt};
 use std::path::PathBuf;
 use std::process::{Child, ChildStderr, Command, ExitStatus, Stdio};
 use std::sync::Arc;
@@ -13,21 +13,30 @@ use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex};
-use rustix::process::{Pid, Signal};
+use rustix::process::{Pid, Signal, WaitId, WaitIdOptions, waitid};
 
 use super::address::Address;
 use super::message::excerpt;
 use crate::BackendError;
 use crate::error::Result;
 
-/// ssh keeps the first value of an option, so those in `MUBFS_RSH` win over these.
-const OPTIONS: [&str; 7] = [
+/// ssh keeps the first value of an option, so those in `MUBFS_RSH` win over these, and these
+/// win over the user's configuration.
+const OPTIONS: [&str; 12] = [
+    // What is set up for interactive logins would break the stream. scp turns off the same.
     "-T",
     "-a",
     "-x",
+    "-oClearAllForwardings=yes",
+    "-oPermitLocalCommand=no",
+    "-oRemoteCommand=none",
+    // A shared connection ends with whichever login opened it, and takes the others along.
+    "-oControlMaster=no",
+    "-oControlPath=none",
+    // A failure is explained from ssh's last words, which other levels drop or bury.
+    "-oLogLevel=INFO",
     // Nobody is there to answer a prompt when a daemon reconnects.
     "-oBatchMode=yes",
-    "-oClearAllForwardings=yes",
     "-oConnectTimeout=10",
     // Ends an ssh that outlives a killed daemon on a dead link.
     "-oServerAliveInterval=10",
@@ -92,12 +101,15 @@ impl Launcher {
         let start = || -> io::Result<_> {
             let (input, stdin) = UnixStream::pair()?;
             let (output, stdout) = UnixStream::pair()?;
-            let child = Command::new(&self.program)
+            let mut command = Command::new(&self.program);
+            // SAFETY: the function calls only `signal`, which is safe between fork and exec.
+            unsafe { command.pre_exec(ignore_stop_signals) };
+            let child = command
                 .args(&self.arguments)
                 .stdin(OwnedFd::from(stdin))
                 .stdout(OwnedFd::from(stdout))
                 .stderr(Stdio::piped())
-                // Ctrl-C is for mubfs, which needs its backends to stop cleanly.
+                // The group keeps the terminal's signals away, and takes in any proxy command.
                 .process_group(0)
                 .spawn()?;
             Ok((Ssh::watch(child), input, output))
@@ -107,6 +119,18 @@ impl Launcher {
             BackendError::Unreachable(format!("cannot run {program}: {error}"))
         })
     }
+}
+
+/// At shutdown systemd signals mubfs and its children together, and mubfs still needs them for its
+/// last commit. ssh leaves alone a signal that it finds ignored, and ends when its input does.
+fn ignore_stop_signals() -> io::Result<()> {
+    for signal in [libc::SIGTERM, libc::SIGINT, libc::SIGHUP] {
+        // SAFETY: ignoring a signal installs no handler.
+        if unsafe { libc::signal(signal, libc::SIG_IGN) } == libc::SIG_ERR {
+            return Err(io::Error::last_os_error());
+        }
+    }
+    Ok(())
 }
 
 /// A running ssh, which is killed and reaped when dropped.
@@ -136,13 +160,24 @@ impl Ssh {
     pub fn wait(&mut self, patience: Duration) -> Option<ExitStatus> {
         let started = Instant::now();
         loop {
-            let status = self.child.try_wait().ok().flatten();
+            let status = self.status().ok().flatten();
             let heard = self.listener.as_ref().is_none_or(JoinHandle::is_finished);
             if (status.is_some() && heard) || started.elapsed() >= patience {
                 return status;
             }
             std::thread::sleep(Duration::from_millis(10));
         }
+    }
+
+    /// How it ended, if it has. It is not reaped, so its number cannot pass to another group.
+    fn status(&self) -> io::Result<Option<ExitStatus>> {
+        let options = WaitIdOptions::EXITED | WaitIdOptions::NOHANG | WaitIdOptions::NOWAIT;
+        let ended = waitid(WaitId::Pid(Pid::from_child(&self.child)), options)?;
+        let raw = ended.and_then(|ended| {
+            let exited = ended.exit_status().map(|code| libc::W_EXITCODE(code, 0));
+            exited.or(ended.terminating_signal())
+        });
+        Ok(raw.map(ExitStatus::from_raw))
     }
 
     pub fn has_spoken(&self) -> bool {
@@ -185,8 +220,8 @@ impl Ssh {
 
 impl Drop for Ssh {
     fn drop(&mut self) {
-        // Until it is reaped, its number cannot pass to another group.
-        if let Ok(None) = self.child.try_wait() {
+        // A proxy command may outlive ssh, whose parting SIGHUP it ignores.
+        if self.status().is_ok() {
             let _ = rustix::process::kill_process_group(Pid::from_child(&self.child), Signal::KILL);
             let _ = self.child.kill();
             let _ = self.child.wait();
