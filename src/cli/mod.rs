@@ -10,6 +10,7 @@ mod scrub;
 mod serve;
 mod stats;
 mod status;
+mod umount_helper;
 mod unmount;
 
 mod access;
@@ -109,6 +110,9 @@ pub fn main() -> ExitCode {
     panics::set_hook();
     raise_file_limit();
     let words: Vec<OsString> = std::env::args_os().collect();
+    if umount_helper::is_meant(&words) {
+        return umount_helper::main(umount_helper::Arguments::parse_from(words));
+    }
     let outcome = if fstab::is_meant(&words) {
         fstab::run(fstab::Arguments::parse_from(words))
     } else {

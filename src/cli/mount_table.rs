@@ -2,6 +2,7 @@
 
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStringExt;
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
@@ -106,6 +107,13 @@ impl Mount {
             rustix::fs::statfs(&self.path),
             Err(Errno::NOTCONN | Errno::CONNABORTED)
         )
+    }
+
+    /// A number that lasts while the kernel has this filesystem in use, in any place or namespace.
+    /// The next filesystem may get the same device at once, but gets another number.
+    pub fn instance(&self) -> Option<u64> {
+        let entry = Path::new("/sys/class/bdi").join(&self.device);
+        entry.metadata().ok().map(|metadata| metadata.ino())
     }
 
     /// Unmounts it, unless it stays in use.

@@ -26,6 +26,7 @@ use super::listing::{self, Listings};
 use super::privileges::{Privileges, is_root};
 use super::reads::{Read, Readers, Slots};
 use super::replies::{CACHE_TIME, attributes, data, done, expire_attributes, sized, usage};
+use super::umount;
 use super::writes::{Write, Writers};
 use crate::fs::{
     AttributeChanges, Attributes, DirectoryEntry, FileKind, Filesystem, FsError, NewNode,
@@ -453,7 +454,10 @@ impl fuser::Filesystem for Adapter {
         }
     }
 
-    fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
+    fn statfs(&self, request: &Request, _: INodeNo, reply: ReplyStatfs) {
+        if umount::is_caller(request) {
+            return umount::answer_statfs(&self.filesystem, reply);
+        }
         usage(reply, self.filesystem.usage());
     }
 

@@ -9,6 +9,7 @@ mod privileges;
 mod ranges;
 mod reads;
 mod replies;
+mod umount;
 mod writes;
 
 use std::io;

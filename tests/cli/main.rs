@@ -4,8 +4,10 @@
 mod common;
 
 mod daemon;
+mod namespace;
 mod paths;
 mod plan;
 mod readme;
 mod repair;
 mod reports;
+mod umount;

@@ -3,6 +3,7 @@
 use std::ffi::OsStr;
 use std::io::{self, BufReader};
 use std::net::Shutdown;
+use std::os::fd::OwnedFd;
 use std::os::unix::net::UnixStream;
 use std::time::Duration;
 
@@ -127,42 +128,26 @@ impl Client {
         }
     }
 
-    /// Calls `unmount`, and waits until the daemon has closed the pool and gone.
-    pub fn see_off(mut self, unmount: impl FnOnce() -> Result<()>) -> Result<()> {
+    /// Returns once every change so far is durable.
+    pub fn commit(mut self) -> Result<()> {
+        self.order(&Order::Commit)?;
+        match self.hear(None) {
+            Ok(Reply::Committed(outcome)) => outcome,
+            other => unexpected(self.pid, other),
+        }
+    }
+
+    /// Asks to be told when the pool closes. Call this before unmounting it.
+    pub fn watch_close(mut self) -> Result<CloseWatch> {
         let process = Pid::from_raw(self.pid).map(|pid| pidfd_open(pid, PidfdFlags::empty()));
         self.order(&Order::AwaitClose)?;
         match self.hear(Some(GREETING_TIMEOUT)) {
-            Ok(Reply::Awaiting) => unmount()?,
-            other => return unexpected(self.pid, other),
+            Ok(Reply::Awaiting) => Ok(CloseWatch {
+                client: self,
+                process: process.and_then(|opened| opened.ok()),
+            }),
+            other => unexpected(self.pid, other),
         }
-        let mut timeout = Some(NOTICE_TIMEOUT);
-        let outcome = loop {
-            match self.hear(timeout) {
-                Ok(Reply::Closing) => timeout = None,
-                Ok(Reply::Closed(outcome)) => break outcome,
-                Err(error) if error.kind() == io::ErrorKind::WouldBlock => {
-                    return fail(format!(
-                        "the pool is still mounted elsewhere, by a bind mount or in another mount \
-                         namespace; unmount it there, or end it everywhere with `kill {}`",
-                        self.pid
-                    ));
-                }
-                other => return unexpected(self.pid, other),
-            }
-        };
-        // Without a handle on the process, its word that the backends are released has to do.
-        if let Some(Ok(process)) = process {
-            let mut watched = [PollFd::new(&process, PollFlags::IN)];
-            let ended = retry_on_intr(|| poll(&mut watched, Some(&EXIT_TIMEOUT)));
-            if ended.during("wait for the daemon")? == 0 {
-                log::warn!(
-                    "unmounted, but process {} cannot exit while a disk hangs; \
-                     leave that backend out until it has",
-                    self.pid
-                );
-            }
-        }
-        outcome
     }
 
     fn order(&self, order: &Order) -> Result<()> {
@@ -173,6 +158,56 @@ impl Client {
     fn hear(&mut self, timeout: Option<Duration>) -> io::Result<Reply> {
         self.reader.get_ref().set_read_timeout(timeout)?;
         receive(&mut self.reader, MAX_REPLY_BYTES)
+    }
+}
+
+/// A daemon that will say when it has closed its pool.
+pub struct CloseWatch {
+    client: Client,
+    process: Option<OwnedFd>,
+}
+
+/// What became of a daemon after an unmount.
+pub enum Departure {
+    /// It has released its backends, and this is how closing the pool went.
+    Closed(Result<()>),
+    /// It goes on serving another mount of the pool, or files that are still open.
+    StillServing,
+}
+
+impl CloseWatch {
+    /// Waits until the daemon has closed the pool and gone.
+    pub fn wait(mut self) -> Result<Departure> {
+        let mut timeout = Some(NOTICE_TIMEOUT);
+        loop {
+            match self.client.hear(timeout) {
+                Ok(Reply::Closing) => timeout = None,
+                Ok(Reply::Closed(outcome)) => {
+                    return self.wait_for_exit().map(|()| Departure::Closed(outcome));
+                }
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => {
+                    return Ok(Departure::StillServing);
+                }
+                other => return unexpected(self.client.pid, other),
+            }
+        }
+    }
+
+    fn wait_for_exit(&self) -> Result<()> {
+        // Without a handle on the process, its word that the backends are released has to do.
+        let Some(process) = &self.process else {
+            return Ok(());
+        };
+        let mut watched = [PollFd::new(process, PollFlags::IN)];
+        let ended = retry_on_intr(|| poll(&mut watched, Some(&EXIT_TIMEOUT)));
+        if ended.during("wait for the daemon")? == 0 {
+            log::warn!(
+                "unmounted, but process {} cannot exit while a disk hangs; \
+                 leave that backend out until it has",
+                self.client.pid
+            );
+        }
+        Ok(())
     }
 }
 

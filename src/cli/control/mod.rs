@@ -17,7 +17,7 @@ use mubfs::pool::Progress;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-pub use self::client::{Client, NOTICE_TIMEOUT};
+pub use self::client::{Client, CloseWatch, Departure, NOTICE_TIMEOUT};
 pub use self::server::Server;
 use super::failure::Result;
 use super::requests::{Report, Request};
@@ -40,6 +40,8 @@ enum Order {
     Answer(Request),
     /// Asks for `Closing` and then `Closed`, when their time comes.
     AwaitClose,
+    /// Asks for `Committed`, once every change so far is durable.
+    Commit,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -50,6 +52,7 @@ enum Reply {
     Awaiting,
     Closing,
     Closed(Result<()>),
+    Committed(Result<()>),
 }
 
 fn send(mut stream: &UnixStream, message: &impl Serialize) -> io::Result<()> {

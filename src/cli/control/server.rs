@@ -9,7 +9,7 @@ use std::path::Path;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
-use mubfs::fs::Filesystem;
+use mubfs::fs::{Filesystem, InodeNumber};
 use parking_lot::{Mutex, RwLock};
 use rustix::io::Errno;
 use rustix::net::RecvFlags;
@@ -135,7 +135,17 @@ impl Server {
                 awaiting.push(stream);
                 Ok(())
             }
+            Order::Commit => send(&stream, &Reply::Committed(self.commit())),
         }
+    }
+
+    fn commit(&self) -> Result<()> {
+        let _answering = self.answering.read();
+        if self.is_closing() {
+            return fail("the pool is being unmounted");
+        }
+        // A sync of everything would use up the reports of lost writes, which programs are owed.
+        Ok(self.filesystem.sync_inode(InodeNumber::ROOT)?)
     }
 
     fn answer(&self, request: &Request, stream: &UnixStream) -> Result<Report> {
