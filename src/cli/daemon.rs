@@ -21,18 +21,23 @@ use super::mount_table::{self, Mount};
 /// After a signal, how long programs have to close their files before they are cut off.
 const GRACE: Duration = Duration::from_secs(2);
 
+/// Where and how to mount.
+pub struct Target<'a> {
+    /// What the mount table shows as the device.
+    pub source: &'a str,
+    pub mountpoint: &'a Path,
+    pub options: &'a MountOptions,
+    /// All the words of `-o`, with which a remount compares its own.
+    pub words: &'a [String],
+}
+
 /// Mounts `filesystem`, and returns once it is unmounted and closed.
-pub fn serve(
-    filesystem: &Arc<Filesystem>,
-    source: &str,
-    mountpoint: &Path,
-    options: &MountOptions,
-    caller: Option<Caller>,
-) -> Result<()> {
+pub fn serve(filesystem: &Arc<Filesystem>, target: &Target, caller: Option<Caller>) -> Result<()> {
+    let (source, mountpoint, options) = (target.source, target.mountpoint, target.options);
     let started = catch_signals().and_then(|signals| {
         let mounted = fuse::mount(Arc::clone(filesystem), source, mountpoint, options)?;
         let unmounter = mounted.unmounter();
-        let session = Session::start(filesystem, mounted, mountpoint, caller);
+        let session = Session::start(filesystem, mounted, target, caller);
         Ok((session.inspect_err(|_| drop(unmounter.unmount()))?, signals))
     });
     let (session, signals) = started.inspect_err(|_| drop(access::close(filesystem)))?;
@@ -59,11 +64,13 @@ impl Session {
     fn start(
         filesystem: &Arc<Filesystem>,
         mounted: Mounted,
-        mountpoint: &Path,
+        target: &Target,
         caller: Option<Caller>,
     ) -> Result<Session> {
-        let mount = mount_table::require(mountpoint)?;
-        let server = Server::start(Arc::clone(filesystem), mount.clone())?;
+        let mount = mount_table::require(target.mountpoint)?;
+        let mut words = target.words.to_vec();
+        words.extend((!filesystem.pool().is_writable()).then(|| "ro".to_owned()));
+        let server = Server::start(Arc::clone(filesystem), mount.clone(), words)?;
         let ended = in_background("session", || Ok(mounted.wait()?))?;
         if let Some(caller) = caller {
             std::env::set_current_dir("/").during("leave the working directory")?;

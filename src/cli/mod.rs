@@ -6,6 +6,7 @@ mod fstab;
 mod mount;
 mod plan;
 mod rebuild;
+mod remount;
 mod scrub;
 mod serve;
 mod stats;

@@ -198,7 +198,20 @@ fn start(arguments: &Arguments, settings: &Settings, caller: Option<Caller>) -> 
     status::warn_unless_healthy(&filesystem.pool().status());
     let identity = || format!("mubfs:{:.8}", filesystem.pool().id().to_string());
     let source = arguments.source.clone().unwrap_or_else(identity);
-    daemon::serve(&filesystem, &source, &mountpoint, &settings.fuse, caller)
+    let target = daemon::Target {
+        source: &source,
+        mountpoint: &mountpoint,
+        options: &settings.fuse,
+        words: &option_words(&arguments.options),
+    };
+    daemon::serve(&filesystem, &target, caller)
+}
+
+/// The words of several `-o` lists.
+pub fn option_words(lists: &[OsString]) -> Vec<String> {
+    let joined = lists.join(OsStr::new(","));
+    let text = joined.to_string_lossy();
+    text.split(',').map(str::to_owned).collect()
 }
 
 /// Clears what a killed daemon left, and makes sure of a directory before the pool is touched.

@@ -4,6 +4,7 @@
 mod common;
 
 mod daemon;
+mod fstab;
 mod namespace;
 mod paths;
 mod plan;

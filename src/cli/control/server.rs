@@ -29,6 +29,7 @@ const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 pub struct Server {
     filesystem: Arc<Filesystem>,
     mount: Mount,
+    options: Vec<String>,
     listener: UnixListener,
     /// Set when the close begins, since a pool that is closing must not be asked anything.
     last_greeting: OnceLock<Greeting>,
@@ -39,11 +40,16 @@ pub struct Server {
 
 impl Server {
     /// Listens until the pool is closed.
-    pub fn start(filesystem: Arc<Filesystem>, mount: Mount) -> Result<Arc<Server>> {
+    pub fn start(
+        filesystem: Arc<Filesystem>,
+        mount: Mount,
+        options: Vec<String>,
+    ) -> Result<Arc<Server>> {
         let listener = listen(&mount, &filesystem).during("open the control socket")?;
         let server = Arc::new(Server {
             filesystem,
             mount,
+            options,
             listener,
             last_greeting: OnceLock::new(),
             answering: RwLock::default(),
@@ -90,6 +96,7 @@ impl Server {
                 .map(|backend| OsString::from_vec(backend.path))
                 .collect(),
             is_closing,
+            options: self.options.clone(),
         }
     }
 
