@@ -33,6 +33,12 @@ pub trait Directory: Send + Sync {
     fn remove(&self, name: &str) -> io::Result<()>;
     /// Makes the names durable.
     fn sync(&self) -> io::Result<()>;
+    /// Gives a file the name of another in one step. Needed only where files copy on write.
+    fn rename(&self, _from: &str, _to: &str) -> io::Result<()> {
+        Err(io::ErrorKind::Unsupported.into())
+    }
+    /// Waits until `Disk::space` counts what was taken and returned, on a host that puts that off.
+    fn update_free_space(&self) {}
 }
 
 /// A hint about the host's cache. Hints cannot fail.
@@ -55,11 +61,34 @@ pub trait File: Send + Sync {
     /// Makes the contents and length durable.
     fn sync(&self) -> io::Result<()>;
     /// Sets space aside for `range`, growing the file if need be and changing no byte.
+    /// `Unsupported` if only writing takes space.
     fn allocate(&self, range: Range<u64>) -> io::Result<()>;
     /// Returns the space of `range`, whose bytes may then be zero or as they were.
+    /// `Unsupported` if only shortening the file returns space.
     fn punch(&self, range: Range<u64>) -> io::Result<()>;
     /// Whether the path that this file was opened by still leads to it.
     fn is_linked(&self) -> bool;
     /// Takes a hint.
     fn advise(&self, advice: Advice);
+    /// Its length. Needed only where `allocate` or `punch` is unsupported, `is_allocated` can be
+    /// false, or files copy on write.
+    fn length(&self) -> io::Result<u64> {
+        Err(io::ErrorKind::Unsupported.into())
+    }
+    /// Cuts it short, or extends it with zeros. Needed only where `length` is.
+    fn set_length(&self, _bytes: u64) -> io::Result<()> {
+        Err(io::ErrorKind::Unsupported.into())
+    }
+    /// False if some of `range` may have no space set aside.
+    fn is_allocated(&self, _range: Range<u64>) -> bool {
+        true
+    }
+    /// True if `range` is known to lie in one piece on the disk.
+    fn is_contiguous(&self, _range: Range<u64>) -> bool {
+        false
+    }
+    /// Whether overwriting this file takes new space, though overwriting a new file would not.
+    fn copies_on_write(&self) -> bool {
+        false
+    }
 }

@@ -3,14 +3,16 @@
 //! Files are reached through the directory's descriptor, so nothing is ever written to the empty
 //! mount point that an unmounted disk leaves behind.
 
+mod btrfs;
 mod confined;
+mod extents;
 
 use std::fs;
 use std::io;
 use std::num::NonZeroU64;
 use std::ops::Range;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
-use std::os::unix::fs::FileExt;
+use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::{Component, Path, PathBuf};
 use std::sync::{Arc, LazyLock};
 
@@ -89,8 +91,9 @@ impl Disk for HostDisk {
 
 fn space_of(place: &OwnedFd) -> io::Result<DiskSpace> {
     let filesystem = rustix::fs::fstatvfs(place)?;
+    let device = rustix::fs::fstat(place)?.st_dev;
     Ok(DiskSpace {
-        device: *MACHINE ^ u128::from(rustix::fs::fstat(place)?.st_dev),
+        device: *MACHINE ^ btrfs::filesystem_id(place).unwrap_or(device.into()),
         total_bytes: filesystem.f_blocks.saturating_mul(filesystem.f_frsize),
         free_bytes: filesystem.f_bavail.saturating_mul(filesystem.f_frsize),
     })
@@ -174,7 +177,11 @@ impl Directory for HostDirectory {
 
     fn create(&self, name: &str) -> io::Result<Arc<dyn File>> {
         let flags = OFlags::RDWR | OFlags::CREATE | OFlags::EXCL;
-        self.wrap(name, self.open_with(name, flags)?)
+        let descriptor = self.open_with(name, flags)?;
+        btrfs::overwrite_in_place(&descriptor);
+        // The directory passes this on to the files that an older release makes in it.
+        btrfs::overwrite_in_place(&self.descriptor);
+        self.wrap(name, descriptor)
     }
 
     fn remove(&self, name: &str) -> io::Result<()> {
@@ -188,6 +195,15 @@ impl Directory for HostDirectory {
     fn sync(&self) -> io::Result<()> {
         Ok(rustix::fs::fsync(&self.descriptor)?)
     }
+
+    fn rename(&self, from: &str, to: &str) -> io::Result<()> {
+        let directory = &self.descriptor;
+        Ok(rustix::fs::renameat(directory, from, directory, to)?)
+    }
+
+    fn update_free_space(&self) {
+        btrfs::commit(&self.descriptor);
+    }
 }
 
 struct HostFile {
@@ -200,6 +216,17 @@ impl HostFile {
     fn fallocate(&self, flags: FallocateFlags, range: &Range<u64>) -> rustix::io::Result<()> {
         let bytes = range.end - range.start;
         rustix::io::retry_on_intr(|| rustix::fs::fallocate(&self.file, flags, range.start, bytes))
+    }
+
+    /// XFS wants as much free space as is asked for, even if the file already has all of it.
+    fn allocate_holes(&self, range: Range<u64>) -> io::Result<()> {
+        for hole in extents::holes(&self.file, range.clone()).ok_or(Errno::NOSPC)? {
+            self.fallocate(FallocateFlags::empty(), &hole)?;
+        }
+        if self.length()? < range.end {
+            self.set_length(range.end)?;
+        }
+        Ok(())
     }
 }
 
@@ -218,8 +245,8 @@ impl File for HostFile {
 
     fn allocate(&self, range: Range<u64>) -> io::Result<()> {
         match self.fallocate(FallocateFlags::empty(), &range) {
-            // ZFS and older NFS cannot set space aside; the pool still goes by their free space.
-            Err(Errno::OPNOTSUPP) => Ok(()),
+            Err(Errno::OPNOTSUPP) => Err(io::ErrorKind::Unsupported.into()),
+            Err(Errno::NOSPC | Errno::DQUOT) => self.allocate_holes(range),
             other => Ok(other?),
         }
     }
@@ -227,9 +254,36 @@ impl File for HostFile {
     fn punch(&self, range: Range<u64>) -> io::Result<()> {
         let flags = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
         match self.fallocate(flags, &range) {
-            Err(Errno::OPNOTSUPP) => Ok(()),
+            Err(Errno::OPNOTSUPP) => Err(io::ErrorKind::Unsupported.into()),
             other => Ok(other?),
         }
+    }
+
+    fn length(&self) -> io::Result<u64> {
+        Ok(self.file.metadata()?.len())
+    }
+
+    fn set_length(&self, bytes: u64) -> io::Result<()> {
+        self.file.set_len(bytes)
+    }
+
+    fn is_allocated(&self, range: Range<u64>) -> bool {
+        let Some(found) = (self.file.metadata().ok()).filter(|found| found.len() >= range.end)
+        else {
+            return false;
+        };
+        match extents::holes(&self.file, range) {
+            Some(holes) => holes.is_empty(),
+            None => found.blocks().saturating_mul(512) >= found.len(),
+        }
+    }
+
+    fn is_contiguous(&self, range: Range<u64>) -> bool {
+        extents::first_extents(&self.file, range).is_some_and(|found| found.len() == 1)
+    }
+
+    fn copies_on_write(&self) -> bool {
+        btrfs::copies_on_write(&self.file)
     }
 
     fn is_linked(&self) -> bool {

@@ -1,10 +1,12 @@
 //! The names in a backend's directory, and the rule that a failed write or sync ends its use.
 
 use std::io;
+use std::ops::Range;
 use std::sync::{Arc, OnceLock};
 
 use parking_lot::Mutex;
 
+use super::allocate::allocate;
 use super::progress::Progress;
 use crate::BackendError;
 use crate::disk::{Directory, File};
@@ -110,6 +112,16 @@ impl Files {
         }
     }
 
+    /// Puts one file in place of another.
+    pub fn rename(&self, from: &str, to: &str) -> Result<()> {
+        (self.directory.rename(from, to)).during(&format!("replace {to}"))
+    }
+
+    /// Sets space aside. Nothing else may write to the file meanwhile.
+    pub fn allocate(&self, file: &dyn File, range: Range<u64>) -> io::Result<()> {
+        allocate(file, range, || self.advance())
+    }
+
     pub fn numbers(&self, prefix: &str) -> Result<Vec<u64>> {
         let names = self.directory.list().during("list the directory")?;
         let mut numbers: Vec<_> = (names.iter())
@@ -160,7 +172,10 @@ impl Files {
             return Ok(());
         }
         let ballast = self.replace(BALLAST);
-        match ballast.and_then(|file| file.allocate(0..bytes).during("allocate the ballast")) {
+        match ballast.and_then(|file| {
+            self.allocate(&*file, 0..bytes)
+                .during("allocate the ballast")
+        }) {
             Err(BackendError::Full) => self.remove(BALLAST),
             other => other,
         }

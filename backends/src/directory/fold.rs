@@ -222,6 +222,7 @@ impl DirectoryBackend {
             }
             cells.store(&*segment.file, &self.hasher, buffer)?;
         }
+        self.compact_group(&segment, plan.group)?;
         self.suspect_unless_intact(plan, through);
         // Looking again notices an older copy that was put over the file meanwhile.
         let current = (self.segments.generation(&segment)).unwrap_or(Some(generation));

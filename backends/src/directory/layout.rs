@@ -121,6 +121,13 @@ impl Layout {
         }
     }
 
+    /// Where a group's entries lie: those of its parity, and those of its data.
+    pub fn entry_ranges(&self, group: GroupId) -> [Range<u64>; 2] {
+        let start = self.group_range(group).start;
+        let middle = start + self.data.entries;
+        [start..middle, middle..start + self.data.contents]
+    }
+
     /// A group's blocks and their entries.
     pub fn data_range(&self, group: GroupId) -> Range<u64> {
         let start = self.group_range(group).start;

@@ -55,6 +55,7 @@ impl DirectoryBackend {
             replayed,
             active: AtomicBool::new(false),
             read_progress: Default::default(),
+            reserved: AtomicBool::new(false),
             next_run: AtomicU64::new(last_run.map_or(0, |number| number + 1)),
             metadata_damaged: AtomicBool::new(superblock.unfinished.metadata_damaged),
             metadata_bytes: AtomicU64::new(0),
@@ -73,6 +74,7 @@ impl DirectoryBackend {
             unrecorded: Mutex::default(),
             suspects: Mutex::new(suspects),
             read_ahead: Mutex::default(),
+            corrections: Mutex::default(),
         };
         backend.note_metadata(&backend.superblock.lock());
         Ok(backend)
@@ -104,6 +106,11 @@ impl DirectoryBackend {
 
     pub(super) fn start_writing(&self, keep: TxnId) -> Result<()> {
         let _turn = self.appending.lock();
+        self.log.check_writable()?;
+        // The files that this replaces must have their names synced below, before any is written.
+        if !self.active.load(Ordering::Acquire) {
+            (self.reserved).store(self.restore_reservations(), Ordering::Relaxed);
+        }
         let mut pending = self.pending.write();
         let mark = pending.mark;
         pending.drop_after(keep.max(mark));
@@ -116,8 +123,7 @@ impl DirectoryBackend {
         self.update_superblock(|superblock| superblock.mark = mark)?;
         self.finish_torn_fold()?;
         self.remove_stray_runs()?;
-        self.files
-            .restore_ballast(self.label.shape.ballast_bytes())?;
+        self.restore_ballast()?;
         self.active.store(true, Ordering::Release);
         Ok(())
     }

@@ -6,8 +6,8 @@
 use std::collections::BTreeMap;
 use std::io;
 use std::ops::Range;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::sync::{Arc, OnceLock};
 
 use borsh::{BorshDeserialize, BorshSerialize};
 use parking_lot::RwLock;
@@ -42,7 +42,7 @@ pub(super) struct Stored {
 }
 
 pub(super) struct Log {
-    file: OnceLock<Arc<dyn File>>,
+    file: RwLock<Option<Arc<dyn File>>>,
     bytes: u64,
     zeroed: AtomicU64,
     /// Frames that are held in memory only, by offset.
@@ -53,28 +53,54 @@ impl Log {
     /// A missing log reads as an empty one; the backend's mark then shows what it has lost.
     pub fn open(files: &Files, bytes: u64) -> Result<Log> {
         let log = Log {
-            file: OnceLock::new(),
+            file: RwLock::default(),
             bytes,
             zeroed: AtomicU64::new(0),
             previews: RwLock::default(),
         };
         if let Some(file) = files.open(LOG)? {
             file.advise(Advice::Evict);
-            files.set_witness(log.file.get_or_init(|| file).clone());
+            log.adopt(files, file);
         }
         Ok(log)
     }
 
-    /// Makes the file whole, and whatever it already holds durable.
-    pub fn activate(&self, files: &Files) -> Result<()> {
-        let is_real = self.previews.read().is_empty();
-        require(is_real, "a backend that previews frames cannot be written")?;
-        if self.file.get().is_none() {
-            let file = files.replace(LOG)?;
-            files.set_witness(self.file.get_or_init(|| file).clone());
-        }
+    fn adopt(&self, files: &Files, file: Arc<dyn File>) {
+        files.set_witness(file.clone());
+        *self.file.write() = Some(file);
+    }
+
+    /// Switches to the copy that has taken the file's name.
+    pub fn reopen(&self, files: &Files) -> Result<()> {
+        self.adopt(files, files.open(LOG)?.ok_or(BackendError::Missing)?);
+        Ok(())
+    }
+
+    pub fn copies_on_write(&self) -> bool {
+        self.file().is_ok_and(|file| file.copies_on_write())
+    }
+
+    /// Returns the space of all but the `unfolded` offsets, until the next `activate`.
+    pub fn punch_spent(&self, unfolded: Range<u64>) -> Result<()> {
         let file = self.file()?;
-        match file.allocate(0..self.bytes) {
+        let mut spent = self
+            .places(unfolded.end..unfolded.end.max(unfolded.start + self.bytes))
+            .into_iter();
+        spent.try_for_each(|place| file.punch(place).during("free a part of the log"))
+    }
+
+    pub fn check_writable(&self) -> Result<()> {
+        let is_real = self.previews.read().is_empty();
+        require(is_real, "a backend that previews frames cannot be written")
+    }
+
+    /// Makes the file whole, and whatever it already holds durable. No append may be under way.
+    pub fn activate(&self, files: &Files) -> Result<()> {
+        if self.file().is_err() {
+            self.adopt(files, files.replace(LOG)?);
+        }
+        let file = &*self.file()?;
+        match files.allocate(file, 0..self.bytes) {
             // The file could only be opened for reading.
             Err(error) if error.raw_os_error() == Some(libc::EBADF) => Err(BackendError::Io(
                 "its disk is read-only, or its files may not be written".to_owned(),
@@ -84,9 +110,8 @@ impl Log {
         files.sync(file, "the log")
     }
 
-    fn file(&self) -> Result<&dyn File> {
-        let file = self.file.get().ok_or(BackendError::Missing)?;
-        Ok(&**file)
+    fn file(&self) -> Result<Arc<dyn File>> {
+        self.file.read().clone().ok_or(BackendError::Missing)
     }
 
     /// The one or two pieces of the ring that hold `bytes` from `offset` on.
@@ -133,9 +158,15 @@ impl Log {
 
     pub fn prefetch(&self, range: Range<u64>) {
         let Ok(file) = self.file() else { return };
-        for (position, piece) in self.pieces(range.start, (range.end - range.start) as usize) {
-            file.advise(Advice::Prefetch(position..position + piece.len() as u64));
+        for place in self.places(range) {
+            file.advise(Advice::Prefetch(place));
         }
+    }
+
+    /// Where in the file a range of offsets lies.
+    pub fn places(&self, range: Range<u64>) -> Vec<Range<u64>> {
+        let pieces = self.pieces(range.start, (range.end - range.start) as usize);
+        (pieces.map(|(position, piece)| position..position + piece.len() as u64)).collect()
     }
 
     /// The frame after `previous`, if it is there and intact. A read error says neither.
@@ -203,7 +234,7 @@ impl Log {
 
     /// Writes and syncs. The caller has made sure that the ring has room.
     pub fn write(&self, files: &Files, offset: u64, bytes: &[u8]) -> Result<()> {
-        let file = self.file()?;
+        let file = &*self.file()?;
         for (position, range) in self.pieces(offset, bytes.len()) {
             files.vital(file.write(position, &bytes[range]).during("write the log"))?;
         }

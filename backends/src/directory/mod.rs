@@ -2,6 +2,7 @@
 //!
 //! It starts no thread; its callers supply them. Locks are taken in the order of the fields.
 
+mod allocate;
 mod cells;
 mod files;
 mod fold;
@@ -14,9 +15,12 @@ mod pending;
 mod progress;
 mod read;
 mod replay;
+mod reserve;
+mod rewrite;
 mod run;
 mod segments;
 mod site;
+mod space;
 mod superblock;
 mod suspects;
 mod unread;
@@ -40,7 +44,7 @@ use self::segments::{Segments, Unsynced};
 use self::superblock::Superblock;
 use crate::checksum::KeyedHasher;
 use crate::disk::Disk;
-use crate::error::{During, Result, require};
+use crate::error::{Result, require};
 use crate::{
     Audit, Backend, BackendError, Behind, Column, ColumnBatch, Epoch, Frame, Geometry, GroupId,
     GroupSpace, Health, Label, LogState, Pages, Patch, Read, Scan, Summary, TxnId,
@@ -58,6 +62,8 @@ struct DirectoryBackend {
     replayed: Result<()>,
     active: AtomicBool,
     read_progress: progress::Progress,
+    /// Whether all files were found or made safe to overwrite on a full disk.
+    reserved: AtomicBool,
     next_run: AtomicU64,
     metadata_damaged: AtomicBool,
     /// Kept apart from the superblock, so that a probe never waits for a sync.
@@ -77,6 +83,7 @@ struct DirectoryBackend {
     unrecorded: Mutex<BTreeMap<SegmentId, u64>>,
     suspects: Mutex<suspects::Suspects>,
     read_ahead: Mutex<read::ReadAhead>,
+    corrections: Mutex<space::Corrections>,
 }
 
 impl DirectoryBackend {
@@ -132,6 +139,12 @@ impl DirectoryBackend {
         (self.has_metadata).store(superblock.has_metadata, Ordering::Relaxed);
     }
 
+    /// The runs, and the changes that are still in the log.
+    fn all_metadata_bytes(&self) -> u64 {
+        let unfolded_bytes = self.pending.read().metadata_bytes;
+        unfolded_bytes.saturating_add(self.metadata_bytes.load(Ordering::Relaxed))
+    }
+
     fn needs_metadata(&self) -> bool {
         !self.has_metadata.load(Ordering::Relaxed) || self.metadata_damaged.load(Ordering::Relaxed)
     }
@@ -181,8 +194,7 @@ impl Backend for DirectoryBackend {
         self.check_active()?;
         self.raise_mark(committed);
         if self.fold_batch()? {
-            self.files
-                .restore_ballast(self.label.shape.ballast_bytes())?;
+            self.restore_ballast()?;
         }
         Ok(self.pending.read().state())
     }
@@ -251,11 +263,9 @@ impl Backend for DirectoryBackend {
             self.find_deleted_runs()?;
         }
         self.segments.close_unlinked();
-        let unfolded_bytes = self.pending.read().metadata_bytes;
         Ok(Health {
-            space: self.disk.space().during("measure the disk")?,
-            metadata_bytes: unfolded_bytes
-                .saturating_add(self.metadata_bytes.load(Ordering::Relaxed)),
+            space: self.usable_space()?,
+            metadata_bytes: self.all_metadata_bytes(),
             needs_metadata: self.needs_metadata(),
             suspects: self.suspects().report(),
         })
@@ -271,7 +281,9 @@ impl Backend for DirectoryBackend {
         let checked_bytes = self.verify_runs();
         Superblock::evict(&self.files);
         let repaired_bytes = self.superblock.lock().damaged_bytes(&self.files)?;
+        let no_appends = self.appending.lock();
         self.log.activate(&self.files)?;
+        drop(no_appends);
         self.update_superblock(|_| {})?;
         Ok(Audit {
             checked_bytes,

@@ -28,6 +28,7 @@ const LOCKS: usize = 64;
 pub(super) struct Segment {
     pub id: SegmentId,
     pub file: Arc<dyn File>,
+    pub copies_on_write: bool,
     /// The kernel reports a write-back error to one caller only, so syncs take turns.
     syncing: Mutex<()>,
 }
@@ -121,6 +122,7 @@ impl Segments {
     fn remember(&self, id: SegmentId, file: Arc<dyn File>) -> Arc<Segment> {
         let segment = Arc::new(Segment {
             id,
+            copies_on_write: file.copies_on_write(),
             file,
             syncing: Mutex::new(()),
         });
@@ -133,7 +135,8 @@ impl Segments {
         segment
     }
 
-    fn forget(&self, id: SegmentId) {
+    /// Closes the file, so that its next use goes by its name.
+    pub fn forget(&self, id: SegmentId) {
         self.state.lock().open.retain(|segment| segment.id != id);
     }
 

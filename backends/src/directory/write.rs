@@ -82,6 +82,7 @@ impl DirectoryBackend {
             filled.overwrite(file, &self.hasher, Some((buffer, batch.stamp)))?;
             voided.overwrite(file, &self.hasher, None)?;
         }
+        self.compact_group(&segment, group)?;
         // Fresh cells need no new generation: no older copy has their allocation.
         if batch.purpose == Purpose::Repair {
             self.outdate_copies(id, unsynced)?;
@@ -104,9 +105,12 @@ impl DirectoryBackend {
         self.segments.create(id, unsynced)
     }
 
-    fn allocate(&self, segment: &Segment, group: GroupId, bears_data: bool) -> Result<()> {
-        let mut ranges = self.layout.used_ranges(group, bears_data).into_iter();
-        ranges.try_for_each(|range| segment.file.allocate(range).during("allocate a group"))
+    /// Returns whether the group's space had been retained, so that the host gave none.
+    fn allocate(&self, segment: &Segment, group: GroupId, bears_data: bool) -> Result<bool> {
+        for range in self.layout.used_ranges(group, bears_data) {
+            (self.files.allocate(&*segment.file, range)).during("allocate a group")?;
+        }
+        Ok((self.corrections.lock()).end_retention(group..GroupId(group.0 + 1)))
     }
 
     /// Call this after repairing cells.
@@ -221,8 +225,11 @@ impl DirectoryBackend {
             let _guard = self.segments.write_lock(id);
             // Nothing here has to be durable before a column is written to the segment.
             let segment = self.writable(id, &mut Unsynced::new())?;
-            self.allocate(&segment, wanted.group, wanted.bears_data)?;
+            if !self.allocate(&segment, wanted.group, wanted.bears_data)? {
+                self.check_metadata_room()?;
+            }
         }
+        self.update_free_space();
         Ok(())
     }
 
@@ -242,6 +249,7 @@ impl DirectoryBackend {
                 self.files.advance();
             }
         }
+        self.update_free_space();
         Ok(())
     }
 
@@ -260,13 +268,12 @@ impl DirectoryBackend {
         let _guard = self.segments.write_lock(id);
         if whole {
             unsynced.remove(&id);
+            self.corrections.lock().end_retention(groups);
             return self.segments.remove(id);
         }
         let Some(segment) = self.segments.open(id)? else {
             return Ok(());
         };
-        let start = self.layout.group_range(groups.start).start;
-        let end = self.layout.group_range(GroupId(groups.end.0 - 1)).end;
-        segment.file.punch(start..end).during("free a group")
+        self.free_groups(&segment, groups).during("free a group")
     }
 }

@@ -38,6 +38,7 @@ impl Allocator {
     /// The pool's size as of the last probes, which are at most a second old.
     pub fn space(&self) -> Space {
         let held_total_bytes = self.held_total_bytes.lock();
+        let is_exhausted = self.is_exhausted();
         let future_bytes = capacity::data_bytes(&self.geometry, &self.free_by_column());
         let (table, shape) = (self.table.lock(), self.geometry.shape());
         let block_bytes = u64::from(shape.block_bytes);
@@ -46,10 +47,33 @@ impl Allocator {
         let spare_bytes = table.spare_blocks().max(0) as u64 * block_bytes + gap_bytes;
         let taken_bytes = blocks * block_bytes;
         let total_bytes = held_total_bytes.unwrap_or(future_bytes.saturating_add(taken_bytes));
+        let used_bytes = match is_exhausted {
+            true => total_bytes,
+            false => taken_bytes.saturating_sub(spare_bytes),
+        };
         Space {
             total_bytes,
-            free_bytes: total_bytes.saturating_sub(taken_bytes.saturating_sub(spare_bytes)),
+            free_bytes: total_bytes.saturating_sub(used_bytes),
         }
+    }
+
+    /// Whether a member has no free space at all. Its groups' free blocks may then have none behind
+    /// them: a copy of a backend loses what was set aside, and may have no room to take it again.
+    fn is_exhausted(&self) -> bool {
+        self.members.live().iter().any(|member| {
+            let space = member.health.lock().space;
+            space.free_bytes == 0 && space.total_bytes > 0
+        })
+    }
+
+    /// Fails with `Full` if a member has no free space, even with the empty groups returned.
+    pub(super) fn check_not_exhausted(&self) -> Result<()> {
+        if !self.is_exhausted() {
+            return Ok(());
+        }
+        self.release_spare(true);
+        self.members.probe_all();
+        (!self.is_exhausted()).then_some(()).ok_or(PoolError::Full)
     }
 
     /// Runs `step`, which takes or returns host space. The groups and the probes disagree until

@@ -66,6 +66,7 @@ impl Allocator {
     /// Sets space aside for 1 to `block_pages` pages.
     pub fn reserve(&self, pages: u64) -> Result<Reservation> {
         self.members.check_writable()?;
+        self.check_not_exhausted()?;
         let block_pages = self.geometry.block_pages() as u64;
         loop {
             if let Some(reserved) = self.table.lock().reserve_block() {
