@@ -67,6 +67,8 @@ pub struct SimulatedFile {
     pub pages: u64,
     /// The pages that were stored as a mix of versions, and not written since.
     pub torn: BTreeSet<u64>,
+    /// Whether it says so when asked. Overwriting it takes no space all the same.
+    pub copies_on_write: bool,
 }
 
 /// The pages that a range touches, each with the part of it that is touched.
@@ -143,6 +145,23 @@ impl SimulatedFile {
                 self.set(number, None, Flush::Due);
             }
         }
+    }
+
+    pub fn set_length(&mut self, bytes: u64) {
+        self.punch(bytes..self.bytes);
+        self.bytes = bytes;
+    }
+
+    pub fn is_allocated(&self, range: Range<u64>) -> bool {
+        range.end <= self.bytes && self.fitting(range.clone(), 0) == range
+    }
+
+    /// What `cp --sparse=always` would make of the file.
+    pub fn sparse_copy(&self) -> SimulatedFile {
+        let mut copy = self.copy(u64::MAX);
+        copy.stored.retain(|_, page| *page != *ZEROS);
+        copy.pages = copy.stored.len() as u64;
+        copy
     }
 
     /// Writes the dirty pages back as `fate` has it, and marks them clean. Returns whether one

@@ -10,7 +10,7 @@ use mubfs_backends::DiskSpace;
 use mubfs_backends::disk::{Advice, Directory, Disk, File};
 use parking_lot::MutexGuard;
 
-use crate::file::{Fate, Flush, PAGE, SECTOR_BYTES};
+use crate::file::{Fate, Flush, PAGE, SECTOR_BYTES, SimulatedFile};
 use crate::machine::{Call, Lie, Machine, Phase, Presence, Shared, input_output_error, kind_of};
 use crate::volume::Inode;
 
@@ -141,6 +141,15 @@ impl Directory for OpenDirectory {
         drives[drive].volume.settle_names(Fate::Kept, rng);
         Ok(())
     }
+
+    fn rename(&self, from: &str, to: &str) -> io::Result<()> {
+        let (mut machine, drive) = self.handle.enter(Call::Arrange, to)?;
+        let volume = &mut machine.drives[drive].volume;
+        volume.link(to, Some(volume.find(from).ok_or(io::ErrorKind::NotFound)?));
+        volume.link(from, None);
+        machine.count(format!("{} replaced by a copy", kind_of(to)));
+        Ok(())
+    }
 }
 
 impl Drop for OpenDirectory {
@@ -151,12 +160,26 @@ impl Drop for OpenDirectory {
 }
 
 impl OpenFile {
+    fn look<T>(&self, question: impl FnOnce(&SimulatedFile) -> T) -> Option<T> {
+        let drive = &self.handle.disk.machine.lock().drives[self.handle.disk.drive];
+        (drive.life == self.handle.life).then(|| question(&drive.volume.files[self.inode]))
+    }
+
+    fn enter_fallocate(&self) -> io::Result<(MutexGuard<'_, Machine>, usize)> {
+        let (mut machine, drive) = self.handle.enter(Call::Arrange, &self.name)?;
+        if machine.drives[drive].lacks_fallocate {
+            machine.count("fallocate unsupported");
+            return Err(io::ErrorKind::Unsupported.into());
+        }
+        Ok((machine, drive))
+    }
+
     /// Runs `fill` on as much of `range` as the drive has room for.
     fn within_space(
         &self,
         (machine, drive): (&mut Machine, usize),
         range: Range<u64>,
-        fill: impl FnOnce(&mut crate::file::SimulatedFile, Range<u64>),
+        fill: impl FnOnce(&mut SimulatedFile, Range<u64>),
     ) -> io::Result<()> {
         let free_pages = machine.drives[drive].free_pages();
         let file = &mut machine.drives[drive].volume.files[self.inode];
@@ -231,16 +254,34 @@ impl File for OpenFile {
     }
 
     fn allocate(&self, range: Range<u64>) -> io::Result<()> {
-        let (mut machine, drive) = self.handle.enter(Call::Arrange, &self.name)?;
+        let (mut machine, drive) = self.enter_fallocate()?;
         self.within_space((&mut machine, drive), range, |file, part| {
             file.allocate(part);
         })
     }
 
     fn punch(&self, range: Range<u64>) -> io::Result<()> {
-        let (mut machine, drive) = self.handle.enter(Call::Arrange, &self.name)?;
+        let (mut machine, drive) = self.enter_fallocate()?;
         machine.drives[drive].volume.files[self.inode].punch(range);
         Ok(())
+    }
+
+    fn length(&self) -> io::Result<u64> {
+        self.look(|file| file.bytes).ok_or_else(input_output_error)
+    }
+
+    fn set_length(&self, bytes: u64) -> io::Result<()> {
+        let (mut machine, drive) = self.handle.enter(Call::Arrange, &self.name)?;
+        machine.drives[drive].volume.files[self.inode].set_length(bytes);
+        Ok(())
+    }
+
+    fn is_allocated(&self, range: Range<u64>) -> bool {
+        self.look(|file| file.is_allocated(range)) == Some(true)
+    }
+
+    fn copies_on_write(&self) -> bool {
+        self.look(|file| file.copies_on_write) == Some(true)
     }
 
     fn is_linked(&self) -> bool {

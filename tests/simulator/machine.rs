@@ -82,6 +82,8 @@ pub enum Lie {
 pub struct Drive {
     pub volume: Volume,
     pub total_pages: u64,
+    /// Whether its filesystem can neither set space aside nor punch holes.
+    pub lacks_fallocate: bool,
     /// The space that other programs take.
     pub foreign_pages: u64,
     pub presence: Presence,

@@ -23,6 +23,7 @@ mod run;
 mod seeds;
 
 // Directed tests.
+mod hosts;
 mod isolation;
 mod keeping;
 mod recovering;

@@ -130,6 +130,7 @@ impl Rig {
         let copy_drive = |drive: &Drive| Drive {
             volume: drive.volume.clone(),
             total_pages: drive.total_pages,
+            lacks_fallocate: drive.lacks_fallocate,
             ..Drive::default()
         };
         copy.machine().drives = self.machine().drives.iter().map(copy_drive).collect();

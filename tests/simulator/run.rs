@@ -74,6 +74,10 @@ pub fn simulate(seed: u64) -> (Coverage, u64) {
         })
         .collect();
     for _ in 0..run.rig.rng.u32(20..120) {
+        if seed % 5 == 1 && run.rig.mounted.is_none() {
+            let drive = *run.rig.rng.choice(&run.rig.drives).unwrap();
+            run.rig.drive(drive).volume.start_copying_on_write();
+        }
         run.boot();
         let action = *run.rig.rng.choice(&choices).unwrap();
         let outcome = action(&mut run);
@@ -111,6 +115,9 @@ impl Run {
         // Short files make for quick runs with many changes to each page.
         rig.reach_bytes = [4 * PAGE, 12 * PAGE, u64::MAX][rng.usize(..3)];
         rig.count(layout.name);
+        for drive in (0..layout.columns).filter(|_| seed % 5 == 2) {
+            rig.drive(drive).lacks_fallocate = drive % 3 != 2;
+        }
         Run {
             rig,
             harmed: BTreeSet::new(),

@@ -74,6 +74,11 @@ impl Volume {
         self.files.iter_mut().for_each(SimulatedFile::evict);
     }
 
+    /// Makes the files like those that release 0.1 left on btrfs.
+    pub fn start_copying_on_write(&mut self) {
+        (self.files.iter_mut()).for_each(|file| file.copies_on_write = true);
+    }
+
     pub fn back_up(&self) -> Backup {
         let copy =
             |(name, inode): (&String, Inode)| (name.clone(), self.files[inode].copy(u64::MAX));
