@@ -113,7 +113,8 @@ impl Run {
             let mounted = self.rig.mount(Access::ReadWrite);
             mounted.expect("the pool mounts once the read errors have passed");
         }
-        self.rig.catch_up();
+        // With no clock to slow its retries, a harmed drive may leave and return for ever.
+        let _is_done = (0..100).any(|_| !self.rig.pool().tend().unwrap());
         self.rig.verify();
         self.rig.count("read errors beside faults");
         self.harmed.extend(self.sound_drives());
