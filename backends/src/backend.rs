@@ -33,7 +33,7 @@ pub trait Site: Send + Sync {
         Duration::ZERO
     }
 
-    /// A number that changes while `open` advances through a long log. Never blocks.
+    /// A number that changes while `open` or `format` advances. Never blocks.
     fn progress(&self) -> u64 {
         0
     }

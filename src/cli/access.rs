@@ -38,6 +38,9 @@ pub fn open(sites: &[Arc<dyn Site>], options: &OpenOptions, tree: fs::Options) -
         );
         places::check_outside(index, ("backend", Path::new(site.name())))?;
     }
+    if options.access != Access::Salvage {
+        wait_for_closing(sites)?;
+    }
     let mut attempt = options.clone();
     attempt.lock_wait = Duration::ZERO;
     let pool = match Pool::open(sites, &attempt) {
@@ -49,10 +52,7 @@ pub fn open(sites: &[Arc<dyn Site>], options: &OpenOptions, tree: fs::Options) -
             attempt.lock_wait = match busy.map_or(Ok(None), |site| holder(&**site))? {
                 Some((client, Some(mount))) => return Ok(Opened::Mounted(client, mount)),
                 Some((client, None)) => {
-                    note(format!(
-                        "mubfs: waiting for process {} to finish unmounting",
-                        client.pid
-                    ));
+                    note_closing(&client);
                     CLOSING_WAIT
                 }
                 None => options.lock_wait,
@@ -67,6 +67,26 @@ pub fn open(sites: &[Arc<dyn Site>], options: &OpenOptions, tree: fs::Options) -
     let filesystem =
         Filesystem::open(Arc::clone(&pool), tree).inspect_err(|_| drop(pool.close()))?;
     Ok(Opened::Here(filesystem))
+}
+
+/// A daemon that waits for silent backends holds no lock on them, and yet has writes to save.
+fn wait_for_closing(sites: &[Arc<dyn Site>]) -> Result<()> {
+    let names: Vec<_> = sites.iter().map(|site| site.name()).collect();
+    let started = Instant::now();
+    if let Some(client) = Client::closing(&names)? {
+        note_closing(&client);
+        while started.elapsed() < CLOSING_WAIT && Client::closing(&names)?.is_some() {
+            std::thread::sleep(RETRY_PAUSE);
+        }
+    }
+    Ok(())
+}
+
+fn note_closing(client: &Client) {
+    let pid = client.pid;
+    note(format!(
+        "mubfs: waiting for process {pid} to finish unmounting"
+    ));
 }
 
 /// The daemon that holds `site`: either with its mount, or closing.

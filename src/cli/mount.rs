@@ -21,7 +21,7 @@ use super::failure::{During, Exit, Result, fail};
 use super::places::{self, check_outside};
 use super::{daemon, logging, mount_table, status};
 
-const MAX_TIMEOUT_SECONDS: f64 = 86_400.0;
+const MAX_SECONDS: f64 = 86_400.0;
 
 /// Mount a pool
 ///
@@ -56,6 +56,7 @@ Mount options:
   salvage          Like ro, with any number of backends; what cannot be read is EIO
   allow_other      Let other users in, as the files' permissions allow
   timeout=SECONDS  Fault a backend that makes no progress for this long [default: 30]
+  wait=SECONDS     While too few backends answer, wait this long before EIO [default: 300]
   index_dir=DIR    The same as --index-dir
   log=FILE         Append to this file in place of the system log
   noatime, relatime, strictatime, nodiratime, suid, dev, noexec, sync, dirsync
@@ -107,13 +108,17 @@ impl Settings {
             (b"salvage", None) => self.pool.access = Access::Salvage,
             (b"index_dir", Some(path)) => self.pool.index_directory = Some(path.into()),
             (b"log", Some(path)) => self.log_file = Some(mount_table::resolve(Path::new(path))),
-            (b"timeout", Some(seconds)) => self.pool.timeout = parse_timeout(seconds)?,
+            (b"timeout", Some(seconds)) => {
+                self.pool.timeout = parse_seconds("timeout", seconds, 0.1)?
+            }
+            (b"wait", Some(seconds)) => self.pool.wait = parse_seconds("wait", seconds, 0.0)?,
             _ => self
                 .fuse
                 .apply(&String::from_utf8_lossy(word))
                 .or_else(|error| {
                     fail(format!(
-                        "{error}; mubfs adds salvage, timeout=SECONDS, index_dir=DIR and log=FILE"
+                        "{error}; mubfs adds salvage, timeout=SECONDS, wait=SECONDS, index_dir=DIR \
+                         and log=FILE"
                     ))
                 })?,
         }
@@ -139,13 +144,13 @@ impl Settings {
     }
 }
 
-fn parse_timeout(text: &OsStr) -> Result<Duration> {
+fn parse_seconds(name: &str, text: &OsStr, least: f64) -> Result<Duration> {
     match text.to_string_lossy().parse::<f64>() {
-        Ok(seconds) if (0.1..=MAX_TIMEOUT_SECONDS).contains(&seconds) => {
+        Ok(seconds) if (least..=MAX_SECONDS).contains(&seconds) => {
             Ok(Duration::from_secs_f64(seconds))
         }
         _ => fail(format!(
-            "timeout={} is not a number of seconds from 0.1 to {MAX_TIMEOUT_SECONDS}",
+            "{name}={} is not a number of seconds from {least} to {MAX_SECONDS}",
             printable(text)
         )),
     }

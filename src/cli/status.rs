@@ -239,7 +239,16 @@ fn next_steps(answer: &Answer) -> Vec<String> {
             pool.clone()
         };
         let mountpoint = if is_mounted { pool } else { "MOUNTPOINT" };
-        if is_mounted {
+        if is_mounted && report.status.resumable {
+            advise(
+                "Bring backends back. The pool then goes on, with all that it has accepted:",
+                format!("status {pool}"),
+            );
+            advise(
+                "Or unmount it, which may lose the writes that no sync has covered:",
+                format!("unmount {pool}"),
+            );
+        } else if is_mounted {
             advise("Unmount the pool:", format!("unmount {pool}"));
         }
         advise(

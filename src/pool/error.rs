@@ -18,7 +18,7 @@ pub enum PoolError {
     /// Some pages are damaged beyond what the parity can restore.
     #[error("{0} pages are damaged beyond repair")]
     Unreadable(u64),
-    /// The pool has stopped, and writes nothing more.
+    /// The pool has stopped. If that is for lack of backends, it goes on once they are back.
     #[error("the pool has stopped: {0}")]
     Failed(String),
     /// The local index failed.

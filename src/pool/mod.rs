@@ -20,6 +20,7 @@ mod repair;
 mod report;
 mod status;
 mod upkeep;
+mod waiting;
 mod write;
 
 use std::sync::Arc;
@@ -35,6 +36,7 @@ use self::error::Result;
 use self::layout::Addresses;
 pub use self::layout::{Page, PageAddress, PageRange};
 use self::members::Members;
+pub use self::members::SimulatedClock;
 pub use self::open::{Plan, plan};
 use self::open::{Recovered, create, read_from_stale, recover};
 pub use self::options::{Access, Control, CreateOptions, OpenOptions, RebuildOptions, Resolver};
@@ -46,6 +48,7 @@ pub use self::status::{
     UpdateTraffic,
 };
 use self::upkeep::Upkeep;
+pub(crate) use self::write::Parked;
 pub use self::write::Transaction;
 use self::write::Writer;
 use crate::index::Index;
@@ -206,7 +209,7 @@ impl Pool {
         self.members.is_writable()
     }
 
-    /// Fails once the pool has stopped.
+    /// Fails while the pool has stopped. One that only lacks backends goes on when they are back.
     pub fn check(&self) -> Result<()> {
         self.members.check()
     }
@@ -268,6 +271,11 @@ impl Pool {
         self.writer.begin()
     }
 
+    /// Takes up the transaction that an outage interrupted. Until it has committed, no other opens.
+    pub(crate) fn unpark(&self, parked: &mut Option<Parked>) -> Result<Transaction<'_>> {
+        self.writer.unpark(parked)
+    }
+
     /// Call this, holding no lock that others need, after accepting `pages` for in-place updates.
     pub(crate) fn pace(&self, pages: u64) {
         self.writer.pace(pages);
@@ -309,6 +317,12 @@ impl Pool {
         } else {
             Ok(())
         };
+        if self.members.has_outage() {
+            // A late try to resume may hold the chain while it waits on a disk.
+            let stopped = self.members.check_writes();
+            self.members.close();
+            return stopped;
+        }
         let _no_commits = self.writer.lock_chain();
         let folded = saved.and_then(|()| self.flush_backends());
         if folded.is_ok() {

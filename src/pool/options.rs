@@ -8,8 +8,8 @@ use std::time::{Duration, Instant};
 
 use mubfs_backends::{Algorithm, CodeKind, Site};
 
-use super::PoolError;
 use super::error::Result;
+use super::{PoolError, SimulatedClock};
 
 /// How to make a pool. `None` picks the default for the backends given.
 #[derive(Clone, Debug, Default)]
@@ -56,12 +56,18 @@ pub struct OpenOptions {
     pub index_directory: Option<PathBuf>,
     /// A backend that makes no progress on a request for this long is faulted.
     pub timeout: Duration,
+    /// While fewer than k backends answer, the filesystem's operations wait this long for the silent
+    /// ones before they fail. The pool goes on when they are back, however late that is.
+    pub wait: Duration,
     /// How long to wait for another process to release the backends. Unless this is zero, a remote
     /// one is given as long as it needs to notice that its client has gone.
     pub lock_wait: Duration,
     /// Starts no thread and draws all randomness from this seed, so that a simulation replays.
     /// The caller then runs `Pool::tend`. Each opening of a pool needs a seed of its own.
     pub seed: Option<u64>,
+    /// The time of a pool that has a seed. Without it, such a pool has no `timeout` and no `wait`,
+    /// and does not go on once it has stopped.
+    pub clock: Option<SimulatedClock>,
 }
 
 impl Default for OpenOptions {
@@ -70,8 +76,10 @@ impl Default for OpenOptions {
             access: Access::default(),
             index_directory: None,
             timeout: Duration::from_secs(30),
+            wait: Duration::from_secs(300),
             lock_wait: Duration::from_secs(5),
             seed: None,
+            clock: None,
         }
     }
 }

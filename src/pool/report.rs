@@ -67,6 +67,8 @@ impl Pool {
         let scrub = self.repair.scrub_progress();
         Status {
             state,
+            waiting: failure.is_some() && self.members.is_waiting(),
+            resumable: failure.is_some() && !self.members.has_failed(),
             failure: failure.map(|error| error.to_string()),
             backends,
             progress: scrub.or_else(|| {

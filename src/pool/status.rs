@@ -101,6 +101,12 @@ pub struct Status {
     pub state: State,
     /// Why it has stopped, if it has.
     pub failure: Option<String>,
+    /// Whether it has stopped because backends are silent, and operations still wait for them.
+    #[serde(default)]
+    pub waiting: bool,
+    /// Whether it has stopped for lack of backends, and goes on by itself once they are back.
+    #[serde(default)]
+    pub resumable: bool,
     /// Its backends, by column.
     pub backends: Vec<BackendStatus>,
     /// The rebuild or scrub that is running.

@@ -1,6 +1,7 @@
-//! What the pool does unasked: noticing loss, folding, healing, catching up and returning space.
+//! What the pool does unasked: noticing loss, folding, healing, catching up, resuming and
+//! returning space.
 //!
-//! Three loops share the work, so that a site that hangs delays neither the probes nor a rebuild.
+//! Four loops share the work, so that a site that hangs delays no probe, rebuild or resumption.
 
 use std::sync::Arc;
 use std::thread::JoinHandle;
@@ -24,7 +25,11 @@ pub(super) struct Upkeep {
 /// Does a bounded piece of work, and says whether more is waiting.
 type Step = fn(&Pool) -> Result<bool>;
 
-const STEPS: [(&str, Step); 3] = [
+/// The loops that call sites which are not in use.
+const VISITORS: [&str; 2] = ["resume", "returns"];
+
+const STEPS: [(&str, Step); 4] = [
+    ("resume", |pool| pool.repair.try_to_resume().map(|()| false)),
     ("watch", Pool::watch_step),
     ("returns", |pool| match pool.is_writable() {
         true => pool.repair.look_for_returns().map(|()| false),
@@ -48,9 +53,9 @@ impl Pool {
                 let mut pause = TICK;
                 while stopped.recv_timeout(pause) == Err(RecvTimeoutError::Timeout) {
                     pause = match pool.upgrade().map(|pool| step(&pool)) {
-                        None | Some(Err(PoolError::Failed(_))) => return,
+                        None => return,
                         Some(Ok(true)) => Duration::ZERO,
-                        Some(Ok(false)) => TICK,
+                        Some(Ok(false) | Err(PoolError::Failed(_))) => TICK,
                         Some(Err(error)) => {
                             log::warn!("{error}");
                             20 * TICK
@@ -71,7 +76,7 @@ impl Pool {
         drop(stop);
         for thread in threads
             .into_iter()
-            .filter(|t| t.thread().name() != Some(STEPS[1].0))
+            .filter(|t| !VISITORS.contains(&t.thread().name().unwrap_or_default()))
         {
             let _ = thread.join();
         }

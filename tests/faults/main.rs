@@ -24,3 +24,4 @@ mod slow;
 mod small_reads;
 mod space;
 mod stale;
+mod waiting;

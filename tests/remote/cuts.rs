@@ -82,3 +82,24 @@ fn a_mount_outwaits_half_open_connections_which_then_write_nothing() {
     pool.scrub_clean();
     pool.unmount();
 }
+
+#[test]
+fn a_write_outwaits_the_silence_of_every_backend() {
+    let remote = watched(3);
+    let (pool, bytes) = (&remote.pool, noise(1, 8 << 20));
+    let cut = Cut::new(&connections(&remote));
+    // New logins are cut off too.
+    remote.authorise(Some("exit 255"));
+    std::thread::scope(|scope| {
+        let writer = scope.spawn(|| write_synced(&pool.path("file"), &bytes));
+        pool.wait_for_state("failed");
+        assert_eq!(pool.status()["waiting"], true);
+        assert!(!writer.is_finished());
+        remote.authorise(None);
+        drop(cut);
+    });
+    pool.wait_for_state("healthy");
+    assert_holds(&pool.path("file"), &bytes);
+    pool.scrub_clean();
+    pool.unmount();
+}

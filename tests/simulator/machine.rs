@@ -8,8 +8,10 @@ use std::io;
 use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
+use std::time::Duration;
 
 use fastrand::Rng;
+use mubfs::pool::SimulatedClock;
 use mubfs_backends::EpochId;
 use parking_lot::Mutex;
 
@@ -78,6 +80,27 @@ pub enum Lie {
     Misdirected,
 }
 
+/// How a drive is away for a while.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Absence {
+    /// Every call waits. One that its caller gives up on still takes effect.
+    Hang,
+    /// The same, but reads go on.
+    Freeze,
+    /// Every call waits. If its caller gives up on one, the drive loses power.
+    Reset,
+    /// It is unplugged until it is calmed.
+    Vanish,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Interruption {
+    /// How many calls the drive takes first.
+    pub after_calls: u32,
+    pub absence: Absence,
+    pub span: Duration,
+}
+
 #[derive(Default)]
 pub struct Drive {
     pub volume: Volume,
@@ -101,6 +124,11 @@ pub struct Drive {
     /// After this many changes, the volume is copied to `frozen`.
     pub freeze_after: Option<u32>,
     pub frozen: Option<Volume>,
+    /// How long each call takes.
+    pub delay: Duration,
+    pub interruption: Option<Interruption>,
+    /// With the time at which it ends.
+    pub paused: Option<(Absence, Duration)>,
     /// Calls that change something.
     pub changes: u64,
 }
@@ -119,6 +147,7 @@ impl Drive {
 pub struct Machine {
     pub drives: Vec<Drive>,
     pub rng: Rng,
+    pub clock: SimulatedClock,
     pub phase: Phase,
     /// Whether the pool is being opened and has not yet started its epoch.
     pub recovering: bool,
@@ -147,6 +176,7 @@ impl Machine {
         Arc::new(Mutex::new(Machine {
             drives: Vec::new(),
             rng: Rng::with_seed(seed),
+            clock: SimulatedClock::default(),
             phase: Phase::Other,
             recovering: false,
             epochs: BTreeSet::new(),
@@ -167,7 +197,11 @@ impl Machine {
     /// Lets a call through to a drive, unless the drive or the machine is gone.
     pub fn admit(&mut self, number: usize, life: u64, call: Call, name: &str) -> io::Result<()> {
         (number, call, name).hash(&mut self.history);
-        if self.crashed || self.drives[number].life != life {
+        let is_gone = |machine: &Machine| machine.crashed || machine.drives[number].life != life;
+        if !is_gone(self) {
+            self.take_time(number, call);
+        }
+        if is_gone(self) {
             return Err(input_output_error());
         }
         if call == Call::Read {
@@ -187,6 +221,41 @@ impl Machine {
         }
         drive.freeze_after = drive.freeze_after.and_then(|left| left.checked_sub(1));
         Ok(())
+    }
+
+    /// Lets the time pass that a call takes, in which the drive may pause or lose power.
+    fn take_time(&mut self, number: usize, call: Call) {
+        let (drive, now) = (&mut self.drives[number], self.clock.elapsed());
+        let is_due = |armed: &mut Interruption| {
+            let left = armed.after_calls.checked_sub(1);
+            armed.after_calls = left.unwrap_or(0);
+            left.is_none()
+        };
+        match drive.interruption.take_if(is_due) {
+            Some(due) if due.absence == Absence::Vanish => {
+                self.count(format!("drive vanished in {:?}", self.phase));
+                return self.set_presence(number, Presence::Unplugged);
+            }
+            Some(due) => drive.paused = Some((due.absence, now + due.span)),
+            None => {}
+        }
+        let waits = |(absence, end): &(_, _)| {
+            now < *end && (*absence, call) != (Absence::Freeze, Call::Read)
+        };
+        let (paused, delay) = (drive.paused.filter(waits), drive.delay);
+        if !delay.is_zero() {
+            self.clock.pass(delay);
+            *self.coverage.entry("slow call".to_owned()).or_default() += 1;
+        }
+        match paused.map(|(absence, end)| (absence, self.clock.pass(end - now))) {
+            Some((_, true)) => self.count("pause outwaited"),
+            Some((Absence::Reset, false)) => {
+                self.count("drive reset");
+                self.cut_power(number, None);
+            }
+            Some((_, false)) => self.count(format!("timeout in {:?}", self.phase)),
+            None => {}
+        }
     }
 
     fn springs_trap(&mut self, name: &str) -> bool {

@@ -21,6 +21,7 @@ mod passing;
 mod repairs;
 mod run;
 mod seeds;
+mod time;
 
 // Directed tests.
 mod hosts;
@@ -30,3 +31,4 @@ mod recovering;
 mod regressions;
 mod rules;
 mod scenes;
+mod waiting;

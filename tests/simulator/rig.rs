@@ -2,7 +2,7 @@
 
 use std::os::unix::ffi::OsStrExt;
 use std::sync::Arc;
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
 use fastrand::Rng;
 use mubfs::fs::{AtimePolicy, Filesystem, FsError, Options};
@@ -19,6 +19,9 @@ use crate::spy;
 
 /// More than any test fills.
 pub const LARGE_PAGES: u64 = 1 << 16;
+/// On the simulated clock. Calls run one after another, so their timeouts add up within the wait.
+pub const TIMEOUT: Duration = Duration::from_secs(3);
+pub const WAIT: Duration = Duration::from_secs(300);
 
 #[derive(Clone, Copy, Debug)]
 pub struct Layout {
@@ -193,6 +196,8 @@ impl Rig {
         self.rng.shuffle(&mut sites);
         let mut options = OpenOptions::default();
         (options.access, options.seed) = (access, Some(self.rng.u64(..)));
+        (options.timeout, options.wait) = (TIMEOUT, WAIT);
+        options.clock = Some(self.machine().clock.clone());
         self.machine().recovering = true;
         let mut options_above = Options::default();
         options_above.background = false;

@@ -160,7 +160,8 @@ fn with_fewer_than_k_left_nothing_more_is_written() {
     rig.machine().set_presence(2, Presence::Unplugged);
     rig.write(FILE, 0..PAGE).unwrap();
     rig.sync().unwrap_err();
-    (0..3).for_each(|drive| rig.machine().calm(drive));
+    // These two are stale, and do not make up for the third.
+    (0..2).for_each(|drive| rig.machine().calm(drive));
     let changes = rig.changes();
     rig.filesystem().write(FILE, 0, b"more").unwrap_err();
     rig.filesystem().read(FILE, 0, 1).unwrap_err();
@@ -169,6 +170,7 @@ fn with_fewer_than_k_left_nothing_more_is_written() {
     assert_eq!(rig.pool().status().state, State::Failed);
     rig.pool().close().unwrap_err();
     assert_eq!(rig.changes(), changes);
+    rig.machine().calm(2);
     rig.forget_unsynced();
     rig.remount(Access::ReadWrite);
     rig.catch_up();

@@ -21,7 +21,7 @@ pub type Outcome = Result<(), FsError>;
 type Action = fn(&mut Run) -> Outcome;
 
 /// What can happen on a mounted pool, with its usual weight.
-const ACTIONS: [(Action, u32); 19] = [
+const ACTIONS: [(Action, u32); 21] = [
     (|run| run.rig.operate(), 40),
     (|run| run.rig.operate().and_then(|()| run.rig.sync()), 20),
     (|run| run.rig.sync(), 5),
@@ -41,6 +41,8 @@ const ACTIONS: [(Action, u32); 19] = [
     (Run::outage, 1),
     (Run::read_errors_under_load, 1),
     (Run::read_errors_beside_faults, 1),
+    (Run::change_speeds, 1),
+    (Run::interruptions, 2),
 ];
 
 pub struct Run {

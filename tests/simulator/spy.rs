@@ -66,6 +66,10 @@ impl Site for Spy<DirectorySite> {
         Ok(self.watch(self.real.open()?))
     }
 
+    fn progress(&self) -> u64 {
+        self.real.progress()
+    }
+
     fn format(&self, label: &Label, start: &Start) -> Answer<Arc<dyn Backend>> {
         Ok(self.watch(self.during(Phase::Format, |real| real.format(label, start))?))
     }
@@ -120,6 +124,10 @@ impl Backend for Spy<Arc<dyn Backend>> {
 
     fn progress(&self) -> u64 {
         self.real.progress()
+    }
+
+    fn read_progress(&self) -> u64 {
+        self.real.read_progress()
     }
 
     fn read(&self, at: TxnId, reads: &[Read]) -> Answer<Pages> {

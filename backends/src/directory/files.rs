@@ -137,12 +137,15 @@ impl Files {
         names.sort_by_key(|name| !SUPERBLOCKS.contains(&name.as_str()));
         for name in names.iter().filter(|name| is_ours(name)) {
             self.remove(name)?;
+            self.advance();
         }
         self.sync_names()
     }
 
     pub fn sync_names(&self) -> Result<()> {
-        self.vital(self.directory.sync().during("sync the directory"))
+        self.vital(self.directory.sync().during("sync the directory"))?;
+        self.advance();
+        Ok(())
     }
 
     pub fn sync(&self, file: &dyn File, what: &str) -> Result<()> {

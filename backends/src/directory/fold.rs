@@ -181,6 +181,7 @@ impl DirectoryBackend {
         self.with_file(group, |file| {
             areas.iter().for_each(|(cells, _)| cells.prefetch(file));
         });
+        self.files.advance();
         Plan { group, areas }
     }
 

@@ -91,7 +91,11 @@ impl DirectoryBackend {
             }
         }
         pages.damaged = damaged.into_iter().collect();
-        self.files.check()?;
+        match pages.damaged.is_empty() {
+            true => self.files.check()?,
+            // A disk that is gone fails its reads too, and may well come back whole.
+            false => self.files.check_linked()?,
+        }
         Ok(pages)
     }
 
@@ -139,6 +143,7 @@ impl DirectoryBackend {
     fn prefetch(&self, reads: &[Read], parts: &[Part]) {
         for part in parts {
             self.with_file(part.group, |file| part.cells.prefetch(file));
+            self.read_progress.advance();
         }
         let (Some(first), Some(last)) = (parts.first(), reads.last()) else {
             return;
@@ -160,6 +165,7 @@ impl DirectoryBackend {
                 _ => self.layout.group_range(group),
             };
             self.with_file(group, |file| file.advise(Advice::Prefetch(range.clone())));
+            self.read_progress.advance();
         }
     }
 

@@ -44,14 +44,8 @@ impl Session {
     pub fn answer(&self, request: &Request<'_>) -> Result<Answer> {
         match request {
             Request::Inspect(path) => self.site(path)?.inspect().map(Answer::from),
-            Request::Open(path) => self.hold(|| {
-                let site = self.site(path)?;
-                *self.opening.lock() = Some(site.clone());
-                site.open()
-            }),
-            Request::Format(path, label, start) => {
-                self.hold(|| self.site(path)?.format(label, start))
-            }
+            Request::Open(path) => self.hold(path, |site| site.open()),
+            Request::Format(path, label, start) => self.hold(path, |s| s.format(label, start)),
             Request::Backend(method) => match &*self.state.read() {
                 State::Holding(backend, _) => call(&**backend, method),
                 _ => Err(BackendError::Invalid("no backend is open".to_owned())),
@@ -63,11 +57,17 @@ impl Session {
         (self.sites)(Path::new(OsStr::from_bytes(&normalise_path(path)?)))
     }
 
-    fn hold(&self, open: impl FnOnce() -> Result<Arc<dyn Backend>>) -> Result<Answer> {
+    fn hold(
+        &self,
+        path: &[u8],
+        open: impl FnOnce(&dyn Site) -> Result<Arc<dyn Backend>>,
+    ) -> Result<Answer> {
         let mut state = self.state.write();
         let vacant = matches!(*state, State::Vacant);
         require(vacant, "a connection opens only one backend")?;
-        let backend = open()?;
+        let site = self.site(path)?;
+        *self.opening.lock() = Some(site.clone());
+        let backend = open(&*site)?;
         let geometry = Geometry::new(backend.summary()?.label.shape)?;
         *state = State::Holding(backend, Box::new(geometry));
         Ok(Answer::Done(()))

@@ -1,6 +1,6 @@
 //! A command's end of the control socket: finding a daemon, and giving it one order.
 
-use std::ffi::OsStr;
+use std::ffi::{OsStr, OsString};
 use std::io::{self, BufReader};
 use std::net::Shutdown;
 use std::os::fd::OwnedFd;
@@ -94,6 +94,27 @@ impl Client {
         Ok(None)
     }
 
+    /// A daemon that is closing a pool with any of these backends.
+    pub fn closing(backends: &[&OsStr]) -> Result<Option<Client>> {
+        let sockets = list()?;
+        for socket in &sockets {
+            // A daemon that is stopped would take long to greet. A second socket for a device that
+            // is mounted is one whose number has been used again.
+            let sharers = sockets.iter().filter(|other| other.device == socket.device);
+            if sharers.count() == 1 && mount_table::of_device(&socket.device)?.is_some() {
+                continue;
+            }
+            let is_own = |name: &OsString| backends.contains(&name.as_os_str());
+            if let Ok(Some(client)) = Client::connect(socket, geteuid().as_raw())
+                && client.greeting.is_closing
+                && client.greeting.backends.iter().any(is_own)
+            {
+                return Ok(Some(client));
+            }
+        }
+        Ok(None)
+    }
+
     /// `None` if nobody listens any more, or it is neither `owner` nor root.
     fn connect(socket: &Listed, owner: u32) -> Result<Option<Client>> {
         let Ok((stream, peer)) = dial(&socket.name) else {
@@ -182,6 +203,14 @@ impl CloseWatch {
         loop {
             match self.client.hear(timeout) {
                 Ok(Reply::Closing) => timeout = None,
+                Ok(Reply::Lingering) => {
+                    log::warn!(
+                        "unmounted, but the last writes are not saved yet: too few backends \
+                         answer; process {} saves them if they do before its wait is over",
+                        self.client.pid
+                    );
+                    return Ok(Departure::Closed(Ok(())));
+                }
                 Ok(Reply::Closed(outcome)) => {
                     return self.wait_for_exit().map(|()| Departure::Closed(outcome));
                 }

@@ -55,6 +55,8 @@ enum Reply {
     Report(Result<Box<Report>>),
     Awaiting,
     Closing,
+    /// In place of `Closed`: the daemon stays, to commit its last changes if its backends answer.
+    Lingering,
     Closed(Result<()>),
     Committed(Result<()>),
 }

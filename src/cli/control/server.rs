@@ -9,6 +9,7 @@ use std::path::Path;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
+use crossbeam::channel::{self, Receiver, RecvTimeoutError};
 use mubfs::fs::{Filesystem, InodeNumber};
 use parking_lot::{Mutex, RwLock};
 use rustix::io::Errno;
@@ -25,6 +26,8 @@ use crate::cli::requests::{self, Report, Request};
 const CLIENT_TIMEOUT: Duration = Duration::from_secs(10);
 /// The pause after a failed `accept`, which is most likely a lack of descriptors.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
+/// How often a close is checked for waiting on silent backends.
+const LINGER_PAUSE: Duration = Duration::from_secs(1);
 
 pub struct Server {
     filesystem: Arc<Filesystem>,
@@ -73,12 +76,26 @@ impl Server {
     pub fn close_with(&self, close: impl FnOnce() -> Result<()>) -> Result<()> {
         self.last_greeting.get_or_init(|| self.describe(true));
         self.announce(&Reply::Closing);
-        drop(self.answering.write());
-        let outcome = close();
+        let (closing, closed) = channel::bounded::<()>(0);
+        let outcome = std::thread::scope(|scope| {
+            let _ = std::thread::Builder::new().spawn_scoped(scope, || self.excuse_delay(&closed));
+            let _closing = closing;
+            drop(self.answering.write());
+            close()
+        });
         // A thread that is stuck on a disk keeps the socket open, with nobody to answer it.
         let _ = rustix::net::shutdown(&self.listener, rustix::net::Shutdown::Both);
         self.announce(&Reply::Closed(outcome.clone()));
         outcome
+    }
+
+    /// Lets go of those who wait for the close, if that has to wait for silent backends.
+    fn excuse_delay(&self, closed: &Receiver<()>) {
+        while closed.recv_timeout(LINGER_PAUSE) == Err(RecvTimeoutError::Timeout) {
+            if self.filesystem.pool().is_waiting() {
+                return self.announce(&Reply::Lingering);
+            }
+        }
     }
 
     fn announce(&self, reply: &Reply) {

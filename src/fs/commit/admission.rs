@@ -20,14 +20,15 @@ impl Committer {
 
     /// Like [`Self::change`], for a change that makes the metadata larger.
     pub fn grow<T>(&self, operation: impl FnOnce(&mut State) -> Result<T>) -> Result<T> {
-        self.pool.check_writable()?;
+        self.pool.wait_until_writable()?;
         self.retry_when_full(|| Ok(self.pool.check_metadata_room()?))?;
         self.change(operation)
     }
 
     /// Runs `attempt`. If the pool is full, runs it again once the pending deletions have
-    /// given their space back.
+    /// given their space back. An outage is waited for.
     pub fn retry_when_full<T>(&self, attempt: impl Fn() -> Result<T>) -> Result<T> {
+        let attempt = || self.pool.patiently(&attempt);
         match attempt() {
             Err(FsError::Full) => self.finish_deletions().and_then(|()| attempt()),
             outcome => outcome,
@@ -38,9 +39,11 @@ impl Committer {
     pub fn admit(&self, pages: u64) -> Result<MutexGuard<'_, State>> {
         let mut state = self.state.lock_even_if_failed();
         loop {
-            self.pool.check_writable()?;
+            if self.pool.check_writable().is_err() {
+                MutexGuard::unlocked(&mut state, || self.pool.wait_until_writable())?;
+            }
             state.check()?;
-            if state.admits(pages) {
+            if state.admits(pages) && state.schedule.retry.is_none() {
                 return Ok(state);
             }
             if state.schedule.has_thread {

@@ -13,6 +13,9 @@
 //! Writers fill the next buffer from step 2 on. Without the background thread, whoever needs a
 //! commit runs it.
 //!
+//! If the pool has an outage in steps 2 to 4, the transaction is parked and the buffer is kept. The
+//! syncs wait as long as the pool does, and then fail. The commit is tried again until it succeeds.
+//!
 //! Lock order: `committing`, the pool's transaction, a view, the state lock, and `thread`. Both
 //! condition variables wait with the state lock. Never wait for a commit while holding a view.
 
@@ -27,10 +30,20 @@ use std::thread::JoinHandle;
 use parking_lot::{Condvar, Mutex};
 
 use self::relocate::relocate_refused;
-use self::staging::stage;
+use self::staging::{Staged, stage};
 use crate::fs::state::{Report, State, StateLock, Waiter};
 use crate::fs::{FsError, InodeNumber, Result};
-use crate::pool::Pool;
+use crate::pool::{PageAddress, Parked, Pool, Transaction};
+
+/// The transaction that is being committed.
+#[derive(Default)]
+struct Current {
+    /// The blocks that were last staged, and their pages that have to move.
+    staged: Vec<Staged>,
+    refused: Vec<PageAddress>,
+    /// Set while an outage interrupts it.
+    parked: Option<Parked>,
+}
 
 pub(super) struct Committer {
     pool: Arc<Pool>,
@@ -40,7 +53,7 @@ pub(super) struct Committer {
     /// Wakes operations that wait for space in the write buffer.
     buffer_emptied: Condvar,
     /// Held through a commit, so that a sync never returns ahead of an earlier one.
-    committing: Mutex<()>,
+    committing: Mutex<Current>,
     thread: Mutex<Option<JoinHandle<()>>>,
 }
 
@@ -58,6 +71,9 @@ impl Committer {
 
     /// Commits everything and stops the background thread. Every later operation fails.
     pub fn close(&self) -> Result<()> {
+        if !self.has_changes() {
+            self.pool.stop_waiting();
+        }
         self.stop_thread();
         if matches!(
             self.state.lock_even_if_failed().failure,
@@ -72,6 +88,12 @@ impl Committer {
             .failure
             .get_or_insert(FsError::Closed);
         outcome
+    }
+
+    /// Whether anything that was accepted is not committed yet.
+    pub fn has_changes(&self) -> bool {
+        let state = self.state.lock_even_if_failed();
+        state.schedule.has_staged || state.buffer.pages() > 0 || state.metadata_bytes() > 0
     }
 
     pub fn sync(&self) -> Result<()> {
@@ -134,15 +156,22 @@ impl Committer {
     /// Commits and answers the waiting syncs. Returns their number, plus those that arrived
     /// too late for this commit.
     fn commit(&self) -> usize {
-        let committing = self.committing.lock();
+        let mut current = self.committing.lock();
         let mut waiters = Vec::new();
-        let outcome = self.run_transaction(&mut waiters);
+        let outcome = self.pool.patiently(|| {
+            if current.parked.is_some() {
+                self.run_transaction(&mut current, &mut waiters)?;
+            }
+            self.run_transaction(&mut current, &mut waiters)
+        });
         let mut state = self.state.lock_even_if_failed();
         if let Err(error) = &outcome {
-            // A pool that takes no more writes may still serve reads, and those see the buffer.
-            if self.pool.check().is_err() || self.pool.check_writable().is_ok() {
+            if self.pool.has_failed() || state.failure.is_some() {
                 state.fail(error);
                 state.buffer.take();
+                state.schedule.retry = None;
+            } else {
+                state.schedule.retry_later();
             }
             self.start_next_buffer(&mut state, &mut waiters);
         }
@@ -156,34 +185,59 @@ impl Committer {
                 )
             })
             .collect();
-        drop((state, committing));
+        drop((state, current));
         for (answer, outcome) in answers {
             answer(outcome);
         }
         waiting
     }
 
-    fn run_transaction(&self, waiters: &mut Vec<Waiter>) -> Result<()> {
+    /// Commits the parked transaction if there is one, and else a new one.
+    fn run_transaction(&self, current: &mut Current, waiters: &mut Vec<Waiter>) -> Result<()> {
         self.state.lock().map(drop)?;
-        let mut transaction = self.pool.begin()?;
-        let staged = {
-            let mut state = self.state.lock()?;
-            let staged = state.irrevocably(|state| stage(state, &mut transaction))?;
+        let is_new = current.parked.is_none();
+        let mut transaction = self.pool.unpark(&mut current.parked)?;
+        if is_new {
+            let mut state = self.state.lock_even_if_failed();
+            state.check()?;
+            state.schedule.has_staged = state.buffer.pages() > 0 || state.metadata_bytes() > 0;
+            current.staged = state.irrevocably(|state| stage(state, &mut transaction))?;
+            state.schedule.retry = None;
             self.start_next_buffer(&mut state, waiters);
             state.schedule.urgent = !state.deleting.is_empty();
             state.reclaim()?;
-            staged
-        };
-        let refused = transaction.prepare()?;
-        if !refused.is_empty() {
+        }
+        let outcome = self.finish(&mut transaction, current);
+        let mut state = self.state.lock_even_if_failed();
+        match &outcome {
+            Ok(()) => (*current, state.schedule.has_staged) = (Current::default(), false),
+            Err(error) => {
+                current.parked = transaction.park();
+                match current.parked {
+                    Some(_) => state.schedule.retry_later(),
+                    None => state.fail(error),
+                }
+            }
+        }
+        outcome
+    }
+
+    fn finish(&self, transaction: &mut Transaction, current: &mut Current) -> Result<()> {
+        if current.refused.is_empty() {
+            current.refused = transaction.prepare()?;
+        }
+        if !current.refused.is_empty() {
             let view = self.pool.view();
-            let mut state = self.state.lock()?;
-            state.irrevocably(|state| {
-                relocate_refused(state, &view, &mut transaction, staged, refused)
+            let mut state = self.state.lock_even_if_failed();
+            state.check()?;
+            relocate_refused(&mut state, &view, transaction, current).inspect_err(|error| {
+                if !self.pool.has_outage() {
+                    state.fail(error);
+                }
             })?;
             self.buffer_emptied.notify_all();
         }
-        Ok(transaction.commit()?)
+        Ok(transaction.try_to_commit()?)
     }
 
     fn start_next_buffer(&self, state: &mut State, waiters: &mut Vec<Waiter>) {

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 
+use super::Current;
 use super::staging::{Staged, stage};
 use crate::fs::records::Extents;
 use crate::fs::state::{BlockKey, State, load_pages};
@@ -12,21 +13,23 @@ use crate::pool::{PageAddress, PageRange, Transaction, View};
 ///
 /// This cannot wait for the next transaction: a new block that was committed without its data
 /// would expose the old contents of its pages. Sealing again takes in the metadata changed since
-/// the first seal, so the pages buffered since then are staged too.
+/// the first seal, so the pages buffered since then are staged too. After an outage, a second
+/// call goes on where the first one stopped.
 pub(super) fn relocate_refused(
     state: &mut State,
     view: &View,
     transaction: &mut Transaction,
-    mut staged: Vec<Staged>,
-    mut refused: Vec<PageAddress>,
+    Current {
+        staged, refused, ..
+    }: &mut Current,
 ) -> Result<()> {
     while !refused.is_empty() {
-        let refused_pages = BTreeSet::from_iter(refused);
-        for block in staged {
+        let refused_pages = BTreeSet::from_iter(refused.iter().copied());
+        for block in &*staged {
             let PageRange { start, pages } = block.range;
             let mut hits = refused_pages.range(start..PageAddress(start.0 + pages));
-            match hits.next().map(|_| relocate_block(state, view, &block)) {
-                Some(Err(error)) if block.is_new => return Err(error),
+            match hits.next().map(|_| relocate_block(state, view, block)) {
+                Some(Err(error)) if block.is_new || state.pool.has_outage() => return Err(error),
                 Some(Err(error)) => {
                     let file = block.key.file;
                     log::error!(
@@ -39,8 +42,9 @@ pub(super) fn relocate_refused(
             }
         }
         state.check()?;
-        staged = stage(state, transaction)?;
-        refused = transaction.prepare()?;
+        *staged = state.irrevocably(|state| stage(state, transaction))?;
+        refused.clear();
+        *refused = transaction.prepare()?;
     }
     Ok(())
 }

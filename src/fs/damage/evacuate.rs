@@ -51,7 +51,7 @@ impl DamagedFiles {
 
     /// Moves a block, unless it has been moved or freed meanwhile or turns out to be unreadable.
     fn evacuate_block(&self, file: InodeNumber, block: Extent) -> Result<()> {
-        let _file_lock = self.data.lock_file(file);
+        let _file_lock = self.data.lock_file(file)?;
         let (first_page, pages) = (block.first_page, block.first_page..block.end_page());
         let contents = match self.data.read_pages(file, &Vec::from_iter(pages)) {
             Err(FsError::Pool(PoolError::Unreadable(_))) => return Ok(()),

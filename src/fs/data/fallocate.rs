@@ -37,8 +37,8 @@ impl FileData {
         if bytes.is_empty() {
             return Err(FsError::Invalid("the range is empty"));
         }
-        self.pool.check_writable()?;
-        let lock = self.file_locks.lock(file);
+        self.pool.wait_until_writable()?;
+        let lock = self.lock_file(file)?;
         if change != SpaceChange::PunchHole {
             self.clear_tail(&lock, bytes.end)?;
         }

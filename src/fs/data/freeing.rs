@@ -13,7 +13,7 @@ impl FileData {
             if links == 0 {
                 self.state.lock()?.deleting.insert(number);
             } else {
-                self.finish_freeing(&self.file_locks.lock(number))?;
+                self.lock_file(number)?;
             }
         }
         Ok(())

@@ -21,7 +21,7 @@ use std::sync::Arc;
 use self::file_lock::{FileLock, FileLocks};
 use crate::fs::commit::Committer;
 use crate::fs::state::StateLock;
-use crate::fs::{InodeNumber, Options, PAGE_BYTES_U64};
+use crate::fs::{InodeNumber, Options, PAGE_BYTES_U64, Result};
 use crate::pool::Pool;
 
 pub(super) struct FileData {
@@ -54,7 +54,9 @@ impl FileData {
     }
 
     /// Keeps others from changing the contents of `file`.
-    pub fn lock_file(&self, file: InodeNumber) -> FileLock<'_> {
-        self.file_locks.lock(file)
+    /// First finishes a truncation or hole punch that a crash or an outage cut short.
+    pub fn lock_file(&self, file: InodeNumber) -> Result<FileLock<'_>> {
+        let lock = self.file_locks.lock(file);
+        self.finish_freeing(&lock).map(|()| lock)
     }
 }

@@ -12,9 +12,11 @@ const MAX_READ_BYTES: u64 = 64 << 20;
 
 impl FileData {
     pub fn read(&self, file: InodeNumber, offset: u64, length: usize) -> Result<Vec<u8>> {
-        let view = self.pool.view();
-        let (sources, length) = self.begin_read(file, offset, length)?;
-        Ok(trim(gather(&view, &sources)?, offset, length))
+        self.pool.patiently(|| {
+            let view = self.pool.view();
+            let (sources, length) = self.begin_read(file, offset, length)?;
+            Ok(trim(gather(&view, &sources)?, offset, length))
+        })
     }
 
     pub fn read_unqueued(&self, file: InodeNumber, offset: u64, length: usize) -> Option<Vec<u8>> {
@@ -54,6 +56,10 @@ impl FileData {
 
     /// The current contents of some pages of a file.
     pub fn read_pages(&self, file: InodeNumber, pages: &[u64]) -> Result<Vec<Page>> {
+        self.pool.patiently(|| self.read_pages_once(file, pages))
+    }
+
+    fn read_pages_once(&self, file: InodeNumber, pages: &[u64]) -> Result<Vec<Page>> {
         let view = self.pool.view();
         let mut state = self.state.lock()?;
         let inode = state.file(file)?;

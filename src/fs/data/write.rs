@@ -17,7 +17,7 @@ const EDIT_BLOCKS: u64 = 64;
 impl FileData {
     pub fn write(&self, file: InodeNumber, offset: u64, data: &[u8]) -> Result<usize> {
         let bytes = byte_range(offset, data.len() as u64)?;
-        let lock = self.file_locks.lock(file);
+        let lock = self.lock_file(file)?;
         if !data.is_empty() {
             self.clear_tail(&lock, offset)?;
         }
@@ -102,7 +102,7 @@ impl FileData {
         adjust: impl FnOnce(&mut State, &mut Inode) -> Result<()>,
     ) -> Result<Attributes> {
         byte_range(size_bytes, 0)?;
-        let lock = self.file_locks.lock(file);
+        let lock = self.lock_file(file)?;
         self.clear_tail(&lock, size_bytes)?;
         let old_bytes = self.state.lock()?.file(file)?.size_bytes;
         let zero_tail = Edit {

@@ -42,9 +42,9 @@ impl StateLock {
         Ok(Self { pool, state })
     }
 
-    /// Locks the state, unless the pool or the filesystem has failed.
+    /// Locks the state, unless the filesystem has failed, or the pool has and no longer waits.
     pub fn lock(&self) -> Result<MutexGuard<'_, State>> {
-        self.pool.check()?;
+        self.pool.check_unless_waiting()?;
         let state = self.state.lock();
         state.check()?;
         Ok(state)

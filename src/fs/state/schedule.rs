@@ -28,11 +28,16 @@ pub(in crate::fs) struct Waiter {
 pub(in crate::fs) struct Schedule {
     pub has_thread: bool,
     pub stopping: bool,
+    /// Whether a transaction has taken changes and not committed them yet.
+    pub has_staged: bool,
     /// Whether to commit without waiting for the timers.
     pub urgent: bool,
     /// The times of the oldest and the newest change that no transaction has taken.
     pub changes: Option<(Instant, Instant)>,
     pub waiters: Vec<Waiter>,
+    /// When to try again, if an outage kept the last commit from finishing. No change is admitted
+    /// meanwhile, since the interrupted transaction may have to take it in.
+    pub retry: Option<Instant>,
 }
 
 /// Group commit: how many syncs the next commit waits for, and until when. Without this wait,
@@ -43,12 +48,18 @@ pub(in crate::fs) struct Gathering {
 }
 
 impl Schedule {
+    pub fn retry_later(&mut self) {
+        self.retry = Some(Instant::now() + LONGEST_WAIT);
+    }
+
     /// When the next commit is due, if there is anything to commit.
     pub fn due(&self, now: Instant, gathering: &Gathering) -> Option<Instant> {
         if self.urgent || self.waiters.len() >= gathering.waiters.max(1) {
             Some(now)
         } else if !self.waiters.is_empty() {
             Some(gathering.until)
+        } else if self.retry.is_some() {
+            self.retry
         } else {
             let (oldest, newest) = self.changes?;
             Some((oldest + LONGEST_WAIT).min(newest + QUIET_TIME))

@@ -5,6 +5,7 @@ use std::time::{Duration, Instant};
 
 use mubfs_backends::{BackendError, Column, DiskSpace, GroupId, GroupSpace, PAGE_BYTES};
 
+use super::recent::RecentGroups;
 use super::{Allocator, capacity};
 use crate::pool::PoolError;
 use crate::pool::error::Result;
@@ -32,6 +33,7 @@ pub(super) struct Provisioning {
     /// Doubles while a writer keeps asking, so that it seldom waits.
     burst_groups: usize,
     last: Option<Instant>,
+    pub recent: RecentGroups,
 }
 
 impl Allocator {
@@ -160,21 +162,21 @@ impl Allocator {
         provisioning.last = Some(Instant::now());
         for groups in [burst_groups, 1] {
             provisioning.burst_groups = groups;
-            if self.holding_total(|| self.provision_groups(groups))? {
+            if self.holding_total(|| self.provision_groups(groups, &mut provisioning.recent))? {
                 return Ok(true);
             }
         }
         Ok(false)
     }
 
-    fn provision_groups(&self, count: usize) -> Result<bool> {
+    fn provision_groups(&self, count: usize, recent: &mut RecentGroups) -> Result<bool> {
         let mut free_bytes = self.free_by_column();
         let vacant = self.table.lock().free_space.vacant(count).into_iter();
         let groups: Vec<_> = vacant
             .map_while(|id| Some((id, capacity::take_group(&self.geometry, &mut free_bytes)?)))
             .collect();
         if groups.is_empty() {
-            return self.members.check().map(|()| false);
+            return self.members.check_writes().map(|()| false);
         }
         let members = self.members.live();
         let answers = self.members.ask(&members, Lane::Read, |member| {
@@ -196,10 +198,11 @@ impl Allocator {
                 other => self.members.note_probe(member, other),
             }
         }
-        self.members.check()?;
+        self.members.check_writes()?;
         if full {
             self.release(groups.iter().map(|(id, _)| *id));
         } else {
+            recent.add(self.members.committed(), groups.iter().map(|(id, _)| *id));
             let mut table = self.table.lock();
             (groups.into_iter()).for_each(|(id, data_columns)| table.add_group(id, data_columns));
         }

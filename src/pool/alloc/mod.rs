@@ -14,6 +14,7 @@ mod free_space;
 mod group;
 mod host_space;
 mod placement;
+mod recent;
 mod reservation;
 mod table;
 
@@ -92,7 +93,8 @@ impl Allocator {
         wanted: Vec<(Reservation, u64)>,
     ) -> Result<Vec<PageAddress>> {
         // Reservations may have counted on the free blocks of a stripe that is now in quarantine.
-        while self.table.lock().spare_blocks() < 0 && self.provision(0)? {}
+        // An outage meanwhile is like a full disk here, and is met by the commit.
+        while self.table.lock().spare_blocks() < 0 && self.provision(0).unwrap_or(false) {}
         let total_pages = wanted.iter().map(|(_, pages)| *pages as usize).sum();
         // Dropping a reservation takes the lock, so those left by an error must outlive it.
         let mut wanted = wanted.into_iter();
@@ -114,7 +116,11 @@ impl Allocator {
 
     /// Frees allocated pages, as part of the next sealed transaction.
     pub fn free(&self, range: PageRange) -> Result<()> {
-        self.members.check_writable()?;
+        // This needs no backend, so an outage does not cut a change short here.
+        self.members.check_not_failed()?;
+        if !self.members.is_writable() {
+            return Err(PoolError::ReadOnly);
+        }
         self.table.lock().free(range)
     }
 

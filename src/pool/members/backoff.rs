@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use super::link::Runner;
+use super::runner::Runner;
 
 #[derive(Clone, Copy, Default)]
 pub(in crate::pool) struct Backoff {
@@ -20,9 +20,8 @@ impl Backoff {
         self.pause.is_some()
     }
 
-    /// A simulation has no clock, and decides for itself when to try again.
-    pub fn is_over(&self, runner: Runner) -> bool {
-        matches!(runner, Runner::Inline)
-            || (self.pause).is_none_or(|(when, pause)| when.elapsed() >= pause)
+    /// A simulation decides for itself when to try again.
+    pub fn is_over(&self, runner: &Runner) -> bool {
+        !runner.is_threaded() || (self.pause).is_none_or(|(when, pause)| when.elapsed() >= pause)
     }
 }

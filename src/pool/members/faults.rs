@@ -1,16 +1,15 @@
-//! What has gone wrong with each backend, and when too few are left.
+//! What has gone wrong with each backend.
 
 use std::os::unix::ffi::OsStrExt;
-use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use mubfs_backends::{BackendError, LabelId, Seat};
+use mubfs_backends::{BackendError, Column, LabelId, Seat};
 
 use super::Members;
-use super::link::{Answer, Runner};
-use super::member::{Member, count_columns};
-use crate::pool::error::{Result, at};
-use crate::pool::{Access, BackendState, BackendStatus, PoolError};
+use super::link::Answer;
+use super::member::Member;
+use crate::pool::error::at;
+use crate::pool::{Access, BackendState, BackendStatus};
 use crate::text::printable;
 
 /// A fault after this long without one is not counted as another in a row.
@@ -53,6 +52,15 @@ pub(super) struct Trouble {
     pub io_errors: u64,
     /// When it last failed, and how often in a row.
     pub last_fault: Option<(Instant, u32)>,
+    /// Its column, if it was current and merely fell silent, so that it is worth waiting for.
+    pub silent: Option<Column>,
+}
+
+impl Trouble {
+    /// For a backend that is in use again.
+    pub fn clear(&mut self) {
+        (self.absence, self.silent) = (None, None);
+    }
 }
 
 impl Members {
@@ -94,7 +102,7 @@ impl Members {
     /// Whether a backend has been left alone for long enough since it last failed.
     pub fn may_be_retried(&self, label: LabelId) -> bool {
         let last_fault = self.troubles.lock().get(&label).and_then(|t| t.last_fault);
-        matches!(self.runner, Runner::Inline)
+        !self.is_threaded()
             || last_fault.is_none_or(|(when, streak)| {
                 when.elapsed() >= Duration::from_secs((1 << streak.min(16)).min(MAX_RETRY_SECONDS))
             })
@@ -104,8 +112,8 @@ impl Members {
     pub fn accept<T>(&self, member: &Member, answer: Answer<T>) -> Option<T> {
         match answer {
             Ok(value) => return Some(value),
-            // Once the pool has stopped, the error is the pool's doing.
-            Err(_) if self.failure.get().is_some() => {}
+            // The pool has let go of it, so the error is the pool's doing.
+            Err(_) if self.check().is_err() && member.link.is_closed() => {}
             Err(error) => self.fault(member, error),
         }
         None
@@ -116,85 +124,44 @@ impl Members {
         // Under one lock, so that nobody sees too few members in a pool that still takes writes.
         let mut live = self.live.write();
         live.retain(|other| !std::ptr::eq(&**other, member));
-        let reason =
-            (self.shortage(&live)).filter(|_| member.is_live() && self.access != Access::Salvage);
-        // Members that are behind can still be read from. A write, however, would leave its stripe
-        // on fewer than k backends that are known to have it.
-        let can_read = count_columns(live.iter().map(|member| member.column)) >= self.needed;
-        if reason.is_some() && can_read {
-            self.halt();
+        if !member.mark_retired() {
+            return;
         }
-        let stops = !can_read && reason.is_some_and(|reason| self.failure.set(reason).is_ok());
+        let is_silent = matches!(error, BackendError::Unreachable(_)) && member.is_current();
+        self.note_fault(member.label, &error);
+        self.trouble(member.label, |trouble| {
+            trouble.silent = is_silent.then_some(member.column)
+        });
+        let aftermath = self.review(&live);
         drop(live);
-        if member.retire() {
-            self.note_fault(member.label, &error);
-            let error = at(&*member.site)(error);
-            log::warn!("going on without backend {}, {error}", member.column);
+        let error = at(&*member.site)(error);
+        log::warn!("going on without backend {}, {error}", member.column);
+        member.link.close();
+        aftermath.finish();
+    }
+
+    pub(super) fn silent_columns(&self) -> Vec<Column> {
+        let troubles = self.troubles.lock();
+        troubles.values().filter_map(|own| own.silent).collect()
+    }
+
+    /// Whether an outage may end with this backend among the members.
+    pub fn is_expected(&self, label: LabelId) -> bool {
+        let is_silent = |trouble: &Trouble| trouble.silent.is_some();
+        self.find(label).is_some() || self.troubles.lock().get(&label).is_some_and(is_silent)
+    }
+
+    /// In an outage, takes note that a backend will not help to end it, because of `error` if any.
+    pub fn stop_expecting(&self, label: LabelId, error: Option<&BackendError>) {
+        if let Some(error) = error {
+            match self.find(label) {
+                Some(member) => self.fault(&member, error.clone()),
+                None => self.note_absence(label, Absence::from_error(error)),
+            }
         }
-        if stops {
-            self.finish_failing();
-        }
-    }
-
-    fn halt(&self) {
-        let reason = format!(
-            "fewer than {} backends are up to date, so it only serves reads",
-            self.needed
-        );
-        if self.access == Access::ReadWrite && self.halt.set(reason.clone()).is_ok() {
-            log::error!("{}", PoolError::Failed(reason));
-        }
-    }
-
-    /// Why `members` cannot carry the pool, unless they have k current columns.
-    fn shortage(&self, members: &[Arc<Member>]) -> Option<String> {
-        let current = members.iter().filter(|member| member.is_current());
-        (count_columns(current.map(|member| member.column)) < self.needed)
-            .then(|| format!("fewer than {} backends are left", self.needed))
-    }
-
-    /// Stops the pool unless `members` have k current columns.
-    pub fn check_quorum(&self, members: &[Arc<Member>]) -> Result<()> {
-        if let Some(reason) = self.shortage(members) {
-            self.fail(reason);
-        }
-        self.check()
-    }
-
-    /// Stops the pool, and lets go of every request that has not begun.
-    pub fn fail(&self, reason: String) {
-        if self.failure.set(reason).is_ok() {
-            self.finish_failing();
-        }
-    }
-
-    /// For whoever has just set `failure`.
-    fn finish_failing(&self) {
-        log::error!("{}", PoolError::Failed(self.failure.wait().clone()));
-        self.live().iter().for_each(|member| member.link.close());
-    }
-
-    /// Lets go of all backends, as the last step of closing the pool.
-    pub fn close(&self) {
-        let _ = self.failure.set("it was closed".to_owned());
-        self.sources().iter().for_each(|member| member.link.close());
-    }
-
-    /// Fails once the pool has stopped.
-    pub fn check(&self) -> Result<()> {
-        (self.failure.get()).map_or(Ok(()), |reason| Err(PoolError::Failed(reason.clone())))
-    }
-
-    /// Fails unless the pool takes writes.
-    pub fn check_writable(&self) -> Result<()> {
-        self.check_writes()?;
-        self.is_writable().then_some(()).ok_or(PoolError::ReadOnly)
-    }
-
-    /// Like `check`, and also fails once the pool only serves reads.
-    pub fn check_writes(&self) -> Result<()> {
-        self.check()?;
-        (self.halt.get()).map_or(Ok(()), |reason| Err(PoolError::Failed(reason.clone())))
+        self.trouble(label, |trouble| trouble.silent = None);
+        let aftermath = self.review(&self.live.read());
+        aftermath.finish();
     }
 
     /// Each seat's status, without its space.

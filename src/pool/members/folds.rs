@@ -87,7 +87,7 @@ impl Members {
             }
             let log = *member.log.lock();
             fill_percent = fill_percent.max(log.fill_percent);
-            let idle = idle && member.fold_retries.lock().1.is_over(self.runner);
+            let idle = idle && member.fold_retries.lock().1.is_over(&self.runner);
             if folding.is_none() && log.folded < committed && (idle || log.wants_fold()) {
                 *folding = Some(member.link.submit(Lane::Fold, move |b| b.fold(committed)));
             }

@@ -19,28 +19,29 @@ const LONGEST_PAUSE: Duration = Duration::from_secs(60);
 pub(in crate::pool) struct Latency(Option<(Duration, Instant)>);
 
 impl Latency {
-    pub fn note(&mut self, took: Duration) {
-        let average = self.recent().map_or(took, |old| (3 * old + took) / 4);
-        self.0 = Some((average, Instant::now()));
+    fn note(&mut self, took: Duration, now: Instant) {
+        let average = self.recent(now).map_or(took, |old| (3 * old + took) / 4);
+        self.0 = Some((average, now));
     }
 
     pub fn average(self) -> Option<Duration> {
         self.0.map(|(average, _)| average)
     }
 
-    fn recent(self) -> Option<Duration> {
+    fn recent(self, now: Instant) -> Option<Duration> {
         let (average, when) = self.0?;
         let pause = (average.max(SLOW) * PAUSE_FACTOR).min(LONGEST_PAUSE);
-        (when.elapsed() < pause).then_some(average)
+        (now - when < pause).then_some(average)
     }
 }
 
 impl Member {
     /// Runs a read, and notes how long it took.
     pub fn timing<T>(&self, read: impl FnOnce() -> T) -> T {
-        let started = Instant::now();
+        let started = self.link.runner().now();
         let answer = read();
-        self.latency.lock().note(started.elapsed());
+        let now = self.link.runner().now();
+        self.latency.lock().note(now - started, now);
         answer
     }
 }
@@ -48,7 +49,8 @@ impl Member {
 impl Members {
     /// Whether decoding from the others is likely to be quicker than reading from `member`.
     pub fn is_slow(&self, member: &Member) -> bool {
-        let Some(own) = member.latency.lock().recent().filter(|own| *own >= SLOW) else {
+        let own = member.latency.lock().recent(self.runner.now());
+        let Some(own) = own.filter(|own| *own >= SLOW) else {
             return false;
         };
         let is_quick = |other: &Arc<Member>| {
@@ -56,7 +58,6 @@ impl Members {
             average.is_none_or(|average| average * SLOW_FACTOR <= own)
         };
         let quick = self.current().into_iter().filter(is_quick);
-        // A simulation must not depend on the clock.
-        self.is_threaded() && count_columns(quick.map(|other| other.column)) >= self.needed
+        self.runner.has_clock() && count_columns(quick.map(|other| other.column)) >= self.needed
     }
 }

@@ -10,7 +10,8 @@ use parking_lot::Mutex;
 
 use super::backoff::Backoff;
 use super::latency::Latency;
-use super::link::{Answer, Lane, Link, Runner, Ticket};
+use super::link::{Answer, Lane, Link, Ticket};
+use super::runner::Runner;
 use super::sites::Opened;
 
 pub(in crate::pool) struct Member {
@@ -46,13 +47,13 @@ impl Member {
         site: Arc<dyn Site>,
         backend: Arc<dyn Backend>,
         behind: Option<Behind>,
-        runner: Runner,
+        runner: &Runner,
     ) -> Arc<Member> {
         Arc::new(Member {
             label: label.id,
             column: label.column,
             site,
-            link: Link::new(backend, runner),
+            link: Link::new(backend, runner.clone()),
             behind: Mutex::new(behind),
             earlier_progress: Mutex::default(),
             health: Mutex::default(),
@@ -68,8 +69,14 @@ impl Member {
         })
     }
 
+    /// A backend that holds every frame, and lacks only what it says it does.
+    pub fn holding_all(opened: Opened, runner: &Runner) -> Arc<Member> {
+        let (label, behind) = (opened.summary.label, opened.summary.behind);
+        Member::new(&label, opened.site, opened.backend, behind, runner)
+    }
+
     /// A backend that holds the pool's chain up to `held`, and has missed the rest.
-    pub fn stale(opened: Opened, held: TxnId, runner: Runner) -> Arc<Member> {
+    pub fn stale(opened: Opened, held: TxnId, runner: &Runner) -> Arc<Member> {
         let (label, earlier) = (opened.summary.label, opened.summary.behind);
         let behind = Behind {
             since: earlier.map_or(held, |behind| behind.since.min(held)),
@@ -109,11 +116,15 @@ impl Member {
         behind.map_or(GroupId(u64::MAX), |behind| behind.next_group.max(earlier))
     }
 
-    /// Ends its use. False if that had already happened.
-    pub fn retire(&self) -> bool {
-        let was_live = self.live.swap(false, Ordering::AcqRel);
+    /// Ends its use.
+    pub fn retire(&self) {
+        self.mark_retired();
         self.link.close();
-        was_live
+    }
+
+    /// The first half of `retire`. False if that had already happened.
+    pub(super) fn mark_retired(&self) -> bool {
+        self.live.swap(false, Ordering::AcqRel)
     }
 
     pub fn call<T: Send + 'static>(

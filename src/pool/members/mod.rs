@@ -3,45 +3,53 @@
 //! A *member* is a backend that receives the pool's frames. It is *current* if it lacks nothing,
 //! and *behind* while it catches up. Every call to it goes through its `Link`, which has the
 //! timeout. A member that answers with an error is faulted: it leaves the list at once, and the
-//! next commit first starts an epoch without it. With fewer than k current members the pool takes
-//! no more writes, and with fewer than k in all it stops.
+//! next commit first starts an epoch without it. With fewer than k current members the pool has an
+//! *outage*: it stops, keeps all that it has accepted, and goes on once they are back.
 //!
 //! Damage that a probe reports is not acted on here. It waits in a queue for `damage`.
 //!
-//! Lock order: a member's `probing` or `folding`, then `epoch`, `live`, and any one other lock.
+//! Lock order: a member's `probing` or `folding`, `epoch`, `live`, the outage, and any one other.
 //! Only `probing` and `folding` are held while a backend is called.
 
 mod backoff;
+mod clock;
 mod faults;
 mod folds;
 mod latency;
 mod link;
 mod member;
 mod probes;
+mod runner;
 mod sites;
+mod stops;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ffi::OsString;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::sync::{Arc, OnceLock};
+use std::time::Duration;
 
 use crossbeam::queue::SegQueue;
 use mubfs_backends::{Backend, BackendError, Column, Epoch, LabelId, Scan, Seat, Site, TxnId};
 use parking_lot::{Mutex, RwLock};
 
 pub(super) use self::backoff::Backoff;
+pub use self::clock::SimulatedClock;
 pub(super) use self::faults::Absence;
 use self::faults::Trouble;
 pub(super) use self::folds::fold_through;
-pub(super) use self::link::{Answer, Lane, Runner, Ticket, runtime};
+pub(super) use self::link::{Answer, Lane, Ticket};
 pub(super) use self::member::{Member, count_columns};
 pub(super) use self::probes::{DamageReport, divide_disks};
+pub(super) use self::runner::{Runner, runtime};
 pub(super) use self::sites::{
     Opened, agreement, check_apart, inspect_all, is_vacant, occupied, open_site, remembered_path,
 };
+pub(super) use self::stops::Advice;
+use self::stops::Stops;
 use crate::index::IndexError;
-use crate::pool::Access;
 use crate::pool::error::at;
+use crate::pool::{Access, OpenOptions};
 
 pub(super) struct Members {
     pub runner: Runner,
@@ -59,9 +67,9 @@ pub(super) struct Members {
     /// The sites with a call under way.
     visited: Arc<Mutex<BTreeSet<OsString>>>,
     troubles: Mutex<BTreeMap<LabelId, Trouble>>,
-    failure: OnceLock<String>,
-    /// Why nothing more is written, though reads go on.
-    halt: OnceLock<String>,
+    /// How long callers wait for silent backends.
+    wait: Duration,
+    stops: Stops,
     pub rng: Mutex<fastrand::Rng>,
     /// Metadata committed since the members' space was last measured.
     unprobed_bytes: AtomicU64,
@@ -71,14 +79,18 @@ pub(super) struct Members {
 impl Members {
     pub fn new(
         (runner, rng): (Runner, fastrand::Rng),
-        access: Access,
+        options: &OpenOptions,
         needed: usize,
         (epoch, committed): (Epoch, TxnId),
         sites: &[Arc<dyn Site>],
     ) -> Members {
         Members {
+            wait: match runner.has_clock() {
+                true => options.wait.min(runner::LONGEST),
+                false => Duration::ZERO,
+            },
             runner,
-            access,
+            access: options.access,
             needed,
             epoch: RwLock::new(epoch),
             committed: AtomicU64::new(committed.0),
@@ -87,8 +99,7 @@ impl Members {
             sites: Mutex::new(sites.to_vec()),
             visited: Arc::default(),
             troubles: Mutex::default(),
-            failure: OnceLock::new(),
-            halt: OnceLock::new(),
+            stops: Stops::default(),
             rng: Mutex::new(rng),
             unprobed_bytes: AtomicU64::new(0),
             reports: SegQueue::new(),
@@ -155,7 +166,7 @@ impl Members {
     }
 
     pub fn add(&self, member: Arc<Member>) {
-        self.trouble(member.label, |trouble| trouble.absence = None);
+        self.trouble(member.label, Trouble::clear);
         let mut live = self.live.write();
         let place = live.partition_point(|other| other.column <= member.column);
         live.insert(place, member);
@@ -194,9 +205,9 @@ impl Members {
         self.access == Access::ReadWrite
     }
 
-    /// Whether the pool has threads and a clock, as it does outside simulations.
+    /// Whether the pool has threads, as it does outside simulations.
     pub fn is_threaded(&self) -> bool {
-        matches!(self.runner, Runner::Threads(_))
+        self.runner.is_threaded()
     }
 
     pub fn wait<T>(&self, member: &Member, ticket: Ticket<T>) -> Option<T> {
@@ -215,7 +226,7 @@ impl Members {
         F: FnOnce(&dyn Backend) -> Answer<T> + Send + 'static,
     {
         let mut order: Vec<_> = (0..members.len()).collect();
-        if let Runner::Inline = self.runner {
+        if !self.is_threaded() {
             // Real backends finish in any order, and a simulated crash should see that.
             self.rng.lock().shuffle(&mut order);
         }

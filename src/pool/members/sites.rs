@@ -6,7 +6,8 @@ use std::sync::Arc;
 
 use mubfs_backends::{Backend, BackendError, Chain, Contents, Found, Site, Summary, TxnId};
 
-use super::link::{Answer, Runner};
+use super::link::Answer;
+use super::runner::Runner;
 use crate::pool::PoolError;
 use crate::pool::error::{Result, at};
 use crate::text::printable;
@@ -81,7 +82,7 @@ pub(in crate::pool) fn check_apart(sites: &[Arc<dyn Site>]) -> Result<()> {
     Ok(())
 }
 
-pub(in crate::pool) fn inspect_all(runner: Runner, sites: &[Arc<dyn Site>]) -> Result<Vec<Found>> {
+pub(in crate::pool) fn inspect_all(runner: &Runner, sites: &[Arc<dyn Site>]) -> Result<Vec<Found>> {
     let answers = runner.run_all(sites.to_vec(), |site| site.inspect());
     let named = sites.iter().zip(answers);
     named

@@ -104,7 +104,7 @@ pub(in crate::pool) fn create(
     choose_shape(&vec![0; sites.len()], options)?;
     check_apart(sites)?;
     let (runner, mut rng) = runtime(options.seed, OpenOptions::default().timeout)?;
-    let found = inspect_all(runner, sites)?;
+    let found = inspect_all(&runner, sites)?;
     for (site, found) in sites.iter().zip(&found) {
         if !is_vacant(found.contents) {
             return Err(occupied(&**site, found.contents));
@@ -134,13 +134,13 @@ pub(in crate::pool) fn create(
         });
     let seats = seats.collect();
     let epoch = Epoch::initial(EpochId(rng.u64(..)), seats);
-    format_all(runner, sites, PoolId(rng.u128(..)), shape, epoch)?;
+    format_all(&runner, sites, PoolId(rng.u128(..)), shape, epoch)?;
     Ok(sharing_warnings(sites, &found))
 }
 
 /// Formats every site, or leaves them all empty.
 fn format_all(
-    runner: Runner,
+    runner: &Runner,
     sites: &[Arc<dyn Site>],
     pool: PoolId,
     shape: Shape,
@@ -152,13 +152,14 @@ fn format_all(
         column: seat.column,
         shape,
     });
-    let work: Vec<_> = sites.iter().cloned().zip(labels).collect();
+    let work = (sites.iter().cloned().zip(labels))
+        .map(|(site, label)| ((site.clone(), label), move || site.progress()));
     let start = Start {
-        epoch,
+        epoch: epoch.clone(),
         new_pool: true,
         overwrites: None,
     };
-    let answers = runner.run_all(work, move |(site, label)| site.format(&label, &start));
+    let answers = runner.run_watched(work, move |(site, label)| site.format(&label, &start));
     let mut failures = sites.iter().zip(&answers);
     let Some(error) = failures.find_map(|(site, a)| a.clone().map_err(at(&**site)).err()) else {
         return Ok(());

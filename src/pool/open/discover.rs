@@ -20,7 +20,7 @@ pub(super) struct Discovery {
 
 /// Opens the sites, except for the `excluded` among them.
 pub(super) fn discover(
-    runner: Runner,
+    runner: &Runner,
     sites: &[Arc<dyn Site>],
     excluded: &[Arc<dyn Site>],
     options: &OpenOptions,
@@ -41,9 +41,7 @@ pub(super) fn discover(
         ) && started.elapsed() < patience
         {
             std::thread::sleep(Duration::from_millis(50));
-            *answer = runner
-                .run_on_sites(std::slice::from_ref(site), open_site)
-                .remove(0);
+            *answer = runner.run_on_site(site, open_site);
         }
     }
     let cause = BackendError::Io("it failed during recovery".to_owned());

@@ -24,7 +24,7 @@ use self::discover::{Discovery, discover};
 use self::verdict::{Standing, Verdict, decide};
 use crate::pool::error::{Result, at};
 use crate::pool::members::{
-    Absence, Lane, Member, Members, Opened, agreement, check_apart, count_columns, runtime,
+    Absence, Lane, Member, Members, Opened, Runner, agreement, check_apart, count_columns, runtime,
 };
 use crate::pool::{Access, BackendStatus, OpenOptions, PoolError};
 use crate::text::printable;
@@ -69,21 +69,18 @@ fn try_to_recover(
     options: &OpenOptions,
     failed: &mut Vec<Arc<dyn Site>>,
 ) -> Result<Option<Recovered>> {
-    let runtime = runtime(options.seed, options.timeout)?;
-    let discovery = discover(runtime.0, sites, failed, options)?;
+    let mut runtime = runtime(options.seed, options.timeout)?;
+    if let (Some(clock), Runner::Inline) = (&options.clock, &runtime.0) {
+        runtime.0 = Runner::Simulated(clock.clone(), options.timeout);
+    }
+    let discovery = discover(&runtime.0, sites, failed, options)?;
     let first = &discovery.opened[0];
     let label = first.summary.label;
     let geometry = Arc::new(Geometry::new(label.shape).map_err(at(&*first.site))?);
     let needed = geometry.code().needed();
     let verdict = judge(&discovery, needed, options.access)?;
     let position = (verdict.epoch.clone(), verdict.head);
-    let members = Arc::new(Members::new(
-        runtime,
-        options.access,
-        needed,
-        position,
-        sites,
-    ));
+    let members = Arc::new(Members::new(runtime, options, needed, position, sites));
     let sorted = sort(discovery, &verdict, &members);
     let held = enlist(sorted.members, &members, needed)?;
     if options.access == Access::ReadWrite {
@@ -117,7 +114,7 @@ pub(super) fn read_from_stale(members: &Members, stale: Vec<Opened>) {
     };
     for opened in stale {
         if let Some(held) = agreement(&opened.summary, chain) {
-            let member = Member::stale(opened, held, members.runner);
+            let member = Member::stale(opened, held, &members.runner);
             member.reads_until.get_or_init(|| held);
             members.add_stale(member);
         }
@@ -184,22 +181,8 @@ fn enlist(
     members: &Members,
     needed: usize,
 ) -> Result<Vec<(Arc<Member>, TxnId)>> {
-    let enlist = |(
-        Opened {
-            site,
-            backend,
-            summary,
-            ..
-        },
-        held,
-    )| {
-        let member = Member::new(
-            &summary.label,
-            site,
-            backend,
-            summary.behind,
-            members.runner,
-        );
+    let enlist = |(opened, held)| {
+        let member = Member::holding_all(opened, &members.runner);
         members.add(member.clone());
         (member, held)
     };

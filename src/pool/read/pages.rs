@@ -60,7 +60,15 @@ impl Reader {
         if lacking.iter().any(|pages| !pages.is_empty()) {
             self.read_by_decoding(at, requests, &mut lacking, sink)?;
         }
-        self.note_outcomes(requests, &lacking);
+        if lacking.iter().any(|pages| !pages.is_empty()) {
+            // Disks that have just vanished answer reads as damaged ones do.
+            self.members.probe_all();
+            self.members.check()?;
+        }
+        // What cannot be had in an outage is not lost.
+        if !self.members.has_outage() {
+            self.note_outcomes(requests, &lacking);
+        }
         Ok(lacking)
     }
 

@@ -110,7 +110,7 @@ impl Admission {
         let lock = self.parts.writer.lock_chain();
         let (epoch, head) = (lock.epoch(), lock.head());
         drop(lock);
-        self.parts.members.check()?;
+        self.parts.members.check_writes()?;
         let mut returned = Vec::new();
         let chain = Chain {
             epoch: &epoch,
@@ -129,7 +129,7 @@ impl Admission {
                     .note_absence(summary.label.id, Absence { state, reason });
                 continue;
             };
-            let member = Member::stale(opened, held, self.parts.members.runner);
+            let member = Member::stale(opened, held, &self.parts.members.runner);
             let prepare = move |backend: &dyn Backend| {
                 backend.activate(held)?;
                 fold_through(backend, held)
@@ -148,7 +148,7 @@ impl Admission {
             return Ok(());
         }
         let mut chain = self.parts.writer.lock_chain();
-        self.parts.members.check()?;
+        self.parts.members.check_writes()?;
         let (epoch, head) = (chain.epoch(), chain.head());
         let joined = self
             .parts

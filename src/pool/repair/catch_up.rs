@@ -248,7 +248,7 @@ impl CatchUp {
                 && member
                     .import_retries
                     .lock()
-                    .is_over(self.parts.members.runner)
+                    .is_over(&self.parts.members.runner)
         });
         Ok(!targets.is_empty() && self.import_metadata(targets)? > 0)
     }

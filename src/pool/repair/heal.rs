@@ -71,7 +71,7 @@ impl Healer {
     /// trouble may have passed for all, and this returns true.
     pub fn retry_stuck(&self) -> Result<bool> {
         let mut suspects = self.parts.damage.suspects();
-        if !suspects.retries.is_over(self.parts.members.runner) {
+        if !suspects.retries.is_over(&self.parts.members.runner) {
             return Ok(false);
         }
         let sample = suspects.sample_stuck(&mut self.parts.members.rng.lock());

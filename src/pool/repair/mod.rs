@@ -4,13 +4,14 @@
 //!   members that are behind, and receive every frame from then on.
 //! - `CatchUp` gives such members the metadata and the stripes that they lack.
 //! - `Healer` checks the suspect stripes and rewrites their damaged cells.
-//! - `Repair` owns these three, and runs rebuilds, scrubs and the background's share through them.
+//! - `Resumption` opens the members anew after an outage.
+//! - `Repair` owns these four, and runs rebuilds, scrubs and the background's share through them.
 //!
 //! Columns are computed and written under one view. So all inputs are as of one transaction, and the
 //! result is stamped with it and takes only later updates.
 //!
-//! Lock order: `scrubbing`, the turn to catch up, the turn to admit, and then the writer's and those
-//! below it. Counters and progress are held alone.
+//! Lock order: `scrubbing`, the turn to catch up, the turn to admit or to resume, and then the
+//! writer's and those below it. Counters and progress are held alone.
 
 mod admit;
 mod catch_up;
@@ -19,6 +20,7 @@ mod heal;
 mod parcels;
 mod rebuild;
 mod restore;
+mod resume;
 mod scrub;
 mod targets;
 
@@ -30,6 +32,7 @@ use parking_lot::Mutex;
 use self::admit::Admission;
 use self::catch_up::CatchUp;
 use self::heal::Healer;
+use self::resume::Resumption;
 use crate::index::Index;
 use crate::pool::alloc::Allocator;
 use crate::pool::damage::KnownDamage;
@@ -58,6 +61,7 @@ pub(super) struct Repair {
     id: PoolId,
     parts: Arc<Parts>,
     admission: Admission,
+    resumption: Resumption,
     catch_up: CatchUp,
     healer: Arc<Healer>,
     scrubbing: Mutex<()>,
@@ -71,6 +75,7 @@ impl Repair {
         Repair {
             id,
             admission: Admission::new(id, parts.clone()),
+            resumption: Resumption::new(id, parts.clone()),
             catch_up: CatchUp::new(parts.clone(), healer.clone()),
             parts,
             healer,
@@ -92,6 +97,11 @@ impl Repair {
     /// Takes in the backends that have come back.
     pub fn look_for_returns(&self) -> Result<()> {
         self.admission.look_for_returns(false)
+    }
+
+    /// Ends the outage, if there is one and enough backends are back.
+    pub fn try_to_resume(&self) -> Result<()> {
+        self.resumption.try_to_resume()
     }
 
     /// Does a bounded piece of healing and of catching up, and says whether more is waiting.

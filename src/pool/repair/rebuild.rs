@@ -79,7 +79,7 @@ impl Repair {
                 && self.parts.members.epoch.read().seat(label.id).is_some()
                 && (self.parts.members.find(label.id)).is_none_or(|member| !member.is_current())
         };
-        let found = inspect_all(self.parts.members.runner, &options.onto)?;
+        let found = inspect_all(&self.parts.members.runner, &options.onto)?;
         let mut rest = options.clone();
         for (place, found) in found.into_iter().enumerate().rev() {
             if matches!(found.contents, Contents::Labelled(label) if is_unfinished(label)) {
@@ -142,14 +142,14 @@ impl Repair {
         };
         // Under the chain's lock the epoch is a committed one, as the target's mark will claim.
         let epoch = self.parts.writer.lock_chain().epoch();
-        self.parts.members.check()?;
+        self.parts.members.check_writes()?;
         let start = Start {
             epoch,
             new_pool: false,
             overwrites: target.overwrites,
         };
-        let (site, runner) = (target.site.clone(), self.parts.members.runner);
-        let formatted = runner.run(move || site.format(&label, &start));
+        let runner = &self.parts.members.runner;
+        let formatted = runner.run_on_site(&target.site, move |site| site.format(&label, &start));
         let backend = formatted.map_err(at(&*target.site))?;
         self.parts.members.add_site(target.site.clone());
         Ok(Member::new(

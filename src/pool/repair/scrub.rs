@@ -5,6 +5,7 @@ use std::time::{Instant, SystemTime};
 use mubfs_backends::GroupId;
 
 use super::Repair;
+use crate::index::ChangeSet;
 use crate::pool::error::Result;
 use crate::pool::layout::{GroupRecord, Kind, records};
 use crate::pool::members::Lane;
@@ -27,10 +28,9 @@ impl Repair {
             report.finished_unix_seconds = now.map_or(0, |elapsed| elapsed.as_secs());
         }
         self.parts.writer.save_damage()?;
-        let mut transaction = self.parts.writer.begin()?;
         let key = records::key(Kind::LastScrub, GroupId(0));
-        transaction.put_record(key, records::encode(&report));
-        transaction.commit().map(|()| report)
+        let record = ChangeSet::from([(key, Some(records::encode(&report)))]);
+        self.parts.writer.commit_records(record).map(|()| report)
     }
 
     fn scrub_everything(&self, control: &Control) -> Result<ScrubReport> {

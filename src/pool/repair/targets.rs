@@ -41,16 +41,9 @@ impl Repair {
 
     /// Whether a backend is one that an earlier rebuild formatted and never completed or seated.
     fn is_abandoned_target(&self, site: &Arc<dyn Site>, label: &Label) -> bool {
-        let (site, seated) = (
-            site.clone(),
-            self.parts.members.epoch.read().seat(label.id).is_some(),
-        );
-        let summary = || {
-            self.parts
-                .members
-                .runner
-                .run(move || site.open()?.summary())
-        };
+        let members = &self.parts.members;
+        let seated = members.epoch.read().seat(label.id).is_some();
+        let summary = || (members.runner).run_on_site(site, |site| site.open()?.summary());
         let is_blank = |behind: Behind| behind.since == Behind::default().since;
         label.pool == self.id && !seated && summary().is_ok_and(|s| s.behind.is_some_and(is_blank))
     }
@@ -61,7 +54,7 @@ impl Repair {
         lost: &[Seat],
     ) -> Result<Vec<Target>> {
         if !options.onto.is_empty() {
-            let found = inspect_all(self.parts.members.runner, &options.onto)?;
+            let found = inspect_all(&self.parts.members.runner, &options.onto)?;
             let sites = options.onto.iter().cloned().zip(found);
             return sites
                 .map(|(site, found)| self.as_target(site, found))

@@ -1,7 +1,8 @@
 //! Appending frames to all members, and changing who they are.
 //!
 //! A frame is committed once every member of its epoch has synced it, or once a later epoch
-//! without those that failed has begun on all the rest.
+//! without those that failed has begun on all the rest. If an outage comes first, the chain goes back
+//! to its last committed frame, and resuming drops the later ones from the backends.
 
 use std::sync::Arc;
 
@@ -9,6 +10,7 @@ use mubfs_backends::{Column, Epoch, EpochId, Frame, TxnId};
 use parking_lot::MutexGuard;
 
 use super::Writer;
+use super::parking::Interrupted;
 use super::seats::next_seats;
 use crate::pool::damage::KnownDamage;
 use crate::pool::error::Result;
@@ -24,6 +26,9 @@ pub(super) struct Tail {
     members: Vec<Arc<Member>>,
     /// The last transaction that recovery kept, and the last it knew to be committed.
     recovered: (TxnId, TxnId),
+    /// The epoch of the last committed frame, while a later one is being started.
+    committed_epoch: Option<Epoch>,
+    pub interrupted: Interrupted,
 }
 
 impl Tail {
@@ -35,6 +40,8 @@ impl Tail {
             head,
             members: members.live(),
             recovered: (head, mark),
+            committed_epoch: None,
+            interrupted: Interrupted::default(),
         }
     }
 
@@ -50,7 +57,7 @@ impl Tail {
 
 /// Whoever holds this is the only one to add frames.
 pub(in crate::pool) struct ChainLock<'a> {
-    tail: MutexGuard<'a, Tail>,
+    pub(super) tail: MutexGuard<'a, Tail>,
     members: &'a Members,
     damage: &'a KnownDamage,
     reader: &'a Reader,
@@ -66,7 +73,7 @@ impl<'a> ChainLock<'a> {
         }
     }
 
-    /// The last epoch started. Unless the pool has stopped, it is committed.
+    /// The last epoch started, which is committed.
     pub fn epoch(&self) -> Epoch {
         self.members.epoch.read().clone()
     }
@@ -88,7 +95,7 @@ impl<'a> ChainLock<'a> {
 
     /// Sends the next frame. True if every member synced it.
     fn append(&mut self, mut frame_for: impl FnMut(Column) -> Frame) -> Result<bool> {
-        self.members.check()?;
+        self.check_or_go_back()?;
         self.tail.head = self.tail.head.next();
         let columns = count_columns(self.tail.members.iter().map(|member| member.column));
         assert!(
@@ -107,7 +114,24 @@ impl<'a> ChainLock<'a> {
         if synced.len() == self.tail.members.len() {
             return Ok(true);
         }
-        self.members.check().map(|()| false)
+        self.check_or_go_back().map(|()| false)
+    }
+
+    /// Fails if the pool has stopped, and then forgets the frames that are not committed.
+    fn check_or_go_back(&mut self) -> Result<()> {
+        self.members.check_writes().inspect_err(|_| {
+            self.tail.head = self.members.committed();
+            if let Some(epoch) = self.tail.committed_epoch.take() {
+                self.tail.epoch = epoch.id();
+                *self.members.epoch.write() = epoch;
+            }
+        })
+    }
+
+    /// Commits all frames so far, together with what `apply` does.
+    fn publish<T>(&mut self, apply: impl FnOnce() -> T) {
+        self.tail.committed_epoch = None;
+        self.reader.publish(self.tail.head, apply);
     }
 
     /// Commits the next frame, and runs `apply` at the instant that readers come to see it.
@@ -117,11 +141,11 @@ impl<'a> ChainLock<'a> {
         apply: impl FnOnce() -> T,
     ) -> Result<()> {
         if self.append(frame_for)? {
-            self.reader.publish(self.tail.head, apply);
+            self.publish(apply);
             return Ok(());
         }
         self.start_epoch()?;
-        self.reader.publish(self.tail.head, apply);
+        self.publish(apply);
         self.confirm_epoch()
     }
 
@@ -135,7 +159,7 @@ impl<'a> ChainLock<'a> {
     /// Makes the live backends the members, durably.
     pub fn change_epoch(&mut self) -> Result<()> {
         self.start_epoch()?;
-        self.reader.publish(self.tail.head, || ());
+        self.publish(|| ());
         self.confirm_epoch()
     }
 
@@ -143,11 +167,18 @@ impl<'a> ChainLock<'a> {
     fn start_epoch(&mut self) -> Result<()> {
         loop {
             let (members, seats) = next_seats(self.members, self.damage, self.known_mark());
-            self.members.check_quorum(&members)?;
+            self.check_or_go_back()?;
+            if !self.members.has_quorum(&members) {
+                let reason = "an epoch would have too few current members";
+                self.members.fail(reason.to_owned());
+                return self.check_or_go_back();
+            }
             (self.tail.epoch, self.tail.members) = (EpochId(self.members.draw()), members);
             let mut frame = self.tail.next_frame(self.known_mark());
             let mut epoch = self.members.epoch.write();
-            *epoch = epoch.successor(frame.epoch, frame.txn, seats);
+            let successor = epoch.successor(frame.epoch, frame.txn, seats);
+            let earlier = std::mem::replace(&mut *epoch, successor);
+            self.tail.committed_epoch.get_or_insert(earlier);
             frame.starts = Some(epoch.clone());
             drop(epoch);
             if self.append(|_| frame.clone())? {
@@ -162,11 +193,11 @@ impl<'a> ChainLock<'a> {
         loop {
             let frame = self.next_frame();
             if self.append(|_| frame.clone())? {
-                self.reader.publish(self.tail.head, || ());
+                self.publish(|| ());
                 return Ok(());
             }
             self.start_epoch()?;
-            self.reader.publish(self.tail.head, || ());
+            self.publish(|| ());
         }
     }
 

@@ -42,6 +42,9 @@ impl Writer {
     /// Returns once the stripes are durable on every member that has not been faulted.
     pub(super) fn write_fresh(&self, chain: &ChainLock, stripes: &[FreshStripe]) -> Result<()> {
         self.assert_unused(stripes)?;
+        // A lost segment makes suspects of all its stripes, those that held nothing too.
+        let ids = stripes.iter().map(|fresh| fresh.stripe.reference.id.0);
+        ids.for_each(|id| self.damage.suspects().forget(id..id + 1));
         let code = self.geometry.code();
         let batch_stripes = BATCH_BYTES.div_ceil(code.columns() * code.block_bytes());
         let mut tickets = Vec::new();
@@ -68,7 +71,7 @@ impl Writer {
         for (member, ticket) in tickets {
             self.members.wait(member, ticket);
         }
-        self.members.check()
+        self.members.check_writes()
     }
 
     /// Fresh stripes bypass the log, so a crash must find nothing committed in their place.

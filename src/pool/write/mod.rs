@@ -7,17 +7,20 @@
 //! 3. Every member appends and syncs its frame: the metadata changes and its part of the updates.
 //! 4. The transaction is published to readers, and the pages that it freed can be used again.
 //!
-//! If a member fails on the way, an epoch without it is started before anything is acknowledged.
+//! If a member fails on the way, an epoch without it is started before anything is acknowledged. If
+//! too many fail, the transaction is *parked*, and repeats steps 2 to 4 once the pool has resumed.
 //!
 //! Lock order: `tail`, then the reader's and those below it. `pace` and `activity` are held alone.
 
 mod chain;
 mod fresh;
 mod pace;
+mod parking;
 mod seats;
 mod transaction;
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 use mubfs_backends::{Geometry, Seat, TxnId};
@@ -26,8 +29,9 @@ use parking_lot::Mutex;
 use self::chain::{ChainLock, Tail};
 pub(super) use self::fresh::{column_head, empty_batch};
 use self::pace::{Pace, SHORTEST_SLEEP};
+pub(crate) use self::parking::Parked;
 pub use self::transaction::Transaction;
-use crate::index::Index;
+use crate::index::{ChangeSet, Index};
 use crate::pool::Stats;
 use crate::pool::alloc::Allocator;
 use crate::pool::damage::KnownDamage;
@@ -54,6 +58,8 @@ pub(super) struct Writer {
     damage: Arc<KnownDamage>,
     reader: Arc<Reader>,
     tail: Mutex<Tail>,
+    /// Whether an outage has kept some of the pool's own records from being committed.
+    has_records_left: AtomicBool,
     pace: Mutex<Pace>,
     activity: Mutex<Activity>,
 }
@@ -78,6 +84,7 @@ impl Writer {
             allocator,
             damage,
             reader,
+            has_records_left: AtomicBool::new(false),
             pace: Mutex::default(),
             activity: Mutex::default(),
         }
@@ -106,19 +113,16 @@ impl Writer {
             .collect()
     }
 
-    /// Opens a transaction, after waiting for the one before.
-    pub fn begin(&self) -> Result<Transaction<'_>> {
-        let chain = self.lock_chain();
-        self.members.check_writable()?;
-        Ok(Transaction::new(self, chain))
-    }
-
     /// Stores all that is known of damage, so that it outlives the mount.
     pub fn save_damage(&self) -> Result<()> {
         self.members.check_writable()?;
         self.damage.save_suspects();
-        while !self.damage.lost().is_saved() {
-            self.begin()?.commit()?;
+        while !self.damage.lost().is_saved() || self.has_records_left.load(Ordering::Relaxed) {
+            if self.has_parked() {
+                // That has to commit first. The next call saves the rest.
+                break;
+            }
+            self.commit_records(ChangeSet::new())?;
         }
         Ok(())
     }

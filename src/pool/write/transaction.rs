@@ -3,7 +3,8 @@
 use std::collections::BTreeMap;
 
 use mubfs_backends::{
-    Allocation, ChangesBuilder, Column, Frame, Geometry, GroupId, PAGE_BYTES, Update, xor_into,
+    Allocation, ChangesBuilder, Column, Frame, Geometry, GroupId, PAGE_BYTES, StripeId, Update,
+    xor_into,
 };
 
 use super::Writer;
@@ -20,18 +21,50 @@ use crate::pool::read::PageRequest;
 /// Dropping it after `place`, `write` or `seal` stops the pool, since memory would then be ahead
 /// of the backends for good.
 pub struct Transaction<'a> {
-    writer: &'a Writer,
-    chain: ChainLock<'a>,
+    pub(super) writer: &'a Writer,
+    pub(super) chain: ChainLock<'a>,
+    pub(super) contents: Contents,
+}
+
+pub(super) struct Contents {
     /// What the stripes opened by this transaction are bound to.
     allocation: Allocation,
     changes: ChangeSet,
     /// The pool's own records.
-    records: ChangeSet,
+    pub records: ChangeSet,
     /// What the pages to update hold now. `None` if that is lost.
     old_pages: BTreeMap<PageAddress, Option<Box<[u8]>>>,
     /// The written blocks, if their old pages have been read and nothing has changed since.
     prepared: Option<Vec<PageRequest>>,
-    begun: bool,
+    /// What is sent to the members. Once this is set, only the sending is left to do or to repeat.
+    outgoing: Option<Outgoing>,
+    /// Whether memory is ahead of the backends.
+    pub is_begun: bool,
+}
+
+impl Contents {
+    pub fn new(writer: &Writer, records: ChangeSet) -> Contents {
+        Contents {
+            allocation: Allocation(writer.members.draw()),
+            changes: ChangeSet::new(),
+            is_begun: false,
+            records,
+            old_pages: BTreeMap::new(),
+            prepared: None,
+            outgoing: None,
+        }
+    }
+}
+
+#[derive(Default)]
+struct Outgoing {
+    /// The blocks of fresh stripes.
+    fresh: Vec<PageRequest>,
+    differences: Vec<Difference>,
+    /// The stripes that hold nothing any more.
+    emptied: Vec<StripeId>,
+    /// Whether a frame is needed, and has not been committed yet.
+    is_due: bool,
 }
 
 /// A block's changed pages, as old XOR new.
@@ -41,43 +74,39 @@ struct Difference {
 }
 
 impl Transaction<'_> {
-    pub(super) fn new<'a>(writer: &'a Writer, chain: ChainLock<'a>) -> Transaction<'a> {
+    pub(super) fn new<'a>(
+        writer: &'a Writer,
+        chain: ChainLock<'a>,
+        contents: Contents,
+    ) -> Transaction<'a> {
         Transaction {
             writer,
             chain,
-            allocation: Allocation(writer.members.draw()),
-            changes: ChangeSet::new(),
-            records: ChangeSet::new(),
-            old_pages: BTreeMap::new(),
-            prepared: None,
-            begun: false,
+            contents,
         }
     }
 
     /// Gives each reservation the address of its first page. Whole blocks get consecutive addresses
     /// where possible, and smaller ranges share blocks. Every page placed must then be written.
     pub fn place(&mut self, wanted: Vec<(Reservation, u64)>) -> Result<Vec<PageAddress>> {
-        self.begun |= !wanted.is_empty();
-        self.writer.allocator.place(self.allocation, wanted)
-    }
-
-    /// Sets one of the pool's own records.
-    pub(in crate::pool) fn put_record(&mut self, key: Vec<u8>, value: Vec<u8>) {
-        self.records.insert(key, Some(value));
+        self.contents.is_begun |= !wanted.is_empty();
+        self.writer
+            .allocator
+            .place(self.contents.allocation, wanted)
     }
 
     /// Sets a page that was just placed, or overwrites an allocated one.
     pub fn write(&mut self, address: PageAddress, page: Page) {
-        (self.begun, self.prepared) = (true, None);
+        (self.contents.is_begun, self.contents.prepared) = (true, None);
         self.writer.reader.stage(address, page);
     }
 
     /// Takes in all index changes and frees so far. The caller keeps new ones out meanwhile.
     pub fn seal(&mut self) -> Result<()> {
         let writer = self.writer;
-        self.begun = true;
-        self.prepared = None;
-        writer.index.seal(&mut self.changes);
+        self.contents.is_begun = true;
+        self.contents.prepared = None;
+        writer.index.seal(&mut self.contents.changes);
         let frees = writer.allocator.seal()?;
         let mut damage = writer.damage.lost();
         if !damage.is_empty() {
@@ -119,7 +148,7 @@ impl Transaction<'_> {
     }
 
     fn is_fresh(&self, request: &PageRequest) -> bool {
-        request.stripe.reference.allocation == self.allocation
+        request.stripe.reference.allocation == self.contents.allocation
     }
 
     /// Reads the old pages of the in-place updates, and returns those newly found to be lost or to
@@ -128,8 +157,11 @@ impl Transaction<'_> {
     /// The write to such a page is dropped. To save it, place
     /// it elsewhere, free the old one, and seal and prepare again.
     pub fn prepare(&mut self) -> Result<Vec<PageAddress>> {
+        if self.contents.outgoing.is_some() {
+            return Ok(Vec::new());
+        }
         let (blocks, lost) = self.read_old_pages()?;
-        self.prepared = Some(blocks);
+        self.contents.prepared = Some(blocks);
         Ok(lost)
     }
 
@@ -144,6 +176,7 @@ impl Transaction<'_> {
             }
             for page in request.pages.iter() {
                 if self
+                    .contents
                     .old_pages
                     .contains_key(&addresses.address(request.block, page))
                 {
@@ -160,9 +193,11 @@ impl Transaction<'_> {
             &requests,
             &mut |request, page, bytes| {
                 let address = addresses.address(requests[request].block, page);
-                self.old_pages.insert(address, Some(bytes.into()));
+                self.contents.old_pages.insert(address, Some(bytes.into()));
             },
         )?;
+        // In an outage, stripes seem more fragile than they are.
+        writer.members.check_writes()?;
         lost.extend(fragile.iter().map(|request| request.pages));
         requests.extend(fragile);
         let mut unwritable = Vec::new();
@@ -178,57 +213,102 @@ impl Transaction<'_> {
                     .map(|page| addresses.address(request.block, page)),
             );
         }
-        self.old_pages
+        self.contents
+            .old_pages
             .extend(unwritable.iter().map(|address| (*address, None)));
         Ok((blocks, unwritable))
     }
 
-    /// Makes everything sealed and written durable. After an error the pool has stopped.
+    /// Makes everything sealed and written durable. After an error the pool has stopped for good.
     pub fn commit(mut self) -> Result<()> {
-        self.begun = true;
-        let result = self.write_out();
-        self.begun = false;
-        result.inspect_err(|error| self.writer.members.fail(error.to_string()))
+        self.try_to_commit().inspect_err(|error| {
+            if self.contents.is_begun {
+                self.writer.members.fail(error.to_string());
+            }
+        })
+    }
+
+    /// Like `commit`, but after an outage the transaction can be parked.
+    pub(crate) fn try_to_commit(&mut self) -> Result<()> {
+        self.contents.is_begun = true;
+        let outcome = self.write_out();
+        match &outcome {
+            Ok(()) => self.contents.is_begun = false,
+            // No outage ends while the chain is held.
+            Err(_) if self.writer.members.has_outage() => {}
+            Err(error) => self.writer.members.fail(error.to_string()),
+        }
+        outcome
     }
 
     fn write_out(&mut self) -> Result<()> {
+        let mut outgoing = match self.contents.outgoing.take() {
+            Some(outgoing) => outgoing,
+            None => self.collect()?,
+        };
+        let outcome = match outgoing.is_due {
+            true => self.send(&mut outgoing),
+            false => Ok(()),
+        };
+        self.contents.outgoing = Some(outgoing);
+        outcome
+    }
+
+    fn collect(&mut self) -> Result<Outgoing> {
         let writer = self.writer;
-        let blocks = match self.prepared.take() {
+        let blocks = match self.contents.prepared.take() {
             Some(blocks) => blocks,
             None => self.read_old_pages()?.0,
         };
-        let emptied = writer.allocator.finish(&mut self.records);
-        writer.damage.lost().save(&mut self.records);
-        if blocks.is_empty() && self.changes.is_empty() && self.records.is_empty() {
+        let emptied = writer.allocator.finish(&mut self.contents.records);
+        writer.damage.lost().save(&mut self.contents.records);
+        if blocks.is_empty() && self.contents.changes.is_empty() && self.contents.records.is_empty()
+        {
             writer.reader.take_staged();
             writer.allocator.commit();
-            return Ok(());
+            return Ok(Outgoing::default());
         }
         let (fresh, live): (Vec<_>, Vec<_>) =
             blocks.iter().partition(|request| self.is_fresh(request));
-        writer.write_fresh(&self.chain, &self.fresh_stripes(&fresh))?;
-        let differences = self.differences(&live);
+        Ok(Outgoing {
+            differences: self.differences(&live),
+            fresh,
+            emptied,
+            is_due: true,
+        })
+    }
+
+    fn send(&mut self, outgoing: &mut Outgoing) -> Result<()> {
+        let Outgoing {
+            fresh,
+            differences,
+            emptied,
+            is_due,
+        } = outgoing;
+        let writer = self.writer;
+        writer.write_fresh(&self.chain, &self.fresh_stripes(fresh))?;
         // This fixes the frame's number, which the next step records.
         self.chain.exclude_faulted()?;
         // A write that was dropped changes nothing, and must not put absent backends out of date.
         let updated = differences.iter().map(|difference| &difference.request);
         self.note_history(fresh.iter().chain(updated))?;
         let mut frame = self.chain.next_frame();
-        frame.changes = self.take_changes();
+        frame.changes = self.all_changes();
         let metadata_bytes = frame.changes.as_bytes().len() as u64;
-        let (records, mut shipped_bytes) = (std::mem::take(&mut self.records), 0);
-        self.chain.commit_frame(
+        let (records, mut shipped_bytes) = (&mut self.contents.records, 0);
+        let outcome = self.chain.commit_frame(
             |column| {
                 frame_for(
                     &writer.geometry,
                     column,
                     &frame,
-                    &differences,
+                    differences,
                     &mut shipped_bytes,
                 )
             },
             || {
-                writer.index.commit(records);
+                *is_due = false;
+                writer.index.commit(std::mem::take(records));
                 writer.allocator.commit();
                 let mut suspects = writer.damage.suspects();
                 emptied
@@ -237,12 +317,15 @@ impl Transaction<'_> {
                 drop(suspects);
                 writer.reader.take_staged()
             },
-        )?;
-        writer.members.add_unprobed_bytes(metadata_bytes);
-        let data_bytes = differences.iter().map(|d| d.bytes.len() as u64).sum();
-        let fresh_pages: usize = fresh.iter().map(|request| request.pages.count()).sum();
-        writer.after_commit(data_bytes, shipped_bytes, (fresh_pages * PAGE_BYTES) as u64);
-        Ok(())
+        );
+        // An outage may have come after the frame was committed, before its epoch was confirmed.
+        if !*is_due {
+            writer.members.add_unprobed_bytes(metadata_bytes);
+            let data_bytes = differences.iter().map(|d| d.bytes.len() as u64).sum();
+            let fresh_pages: usize = fresh.iter().map(|request| request.pages.count()).sum();
+            writer.after_commit(data_bytes, shipped_bytes, (fresh_pages * PAGE_BYTES) as u64);
+        }
+        outcome
     }
 
     fn fresh_stripes(&self, blocks: &[PageRequest]) -> Vec<FreshStripe> {
@@ -270,7 +353,7 @@ impl Transaction<'_> {
 
     fn differences(&mut self, blocks: &[PageRequest]) -> Vec<Difference> {
         let (staged, addresses) = (self.writer.reader.staged(), self.writer.addresses);
-        let old_pages = std::mem::take(&mut self.old_pages);
+        let old_pages = std::mem::take(&mut self.contents.old_pages);
         let difference = |request: &PageRequest| {
             let mut bytes = Vec::with_capacity(request.pages.count() * PAGE_BYTES);
             let mut request = *request;
@@ -300,19 +383,15 @@ impl Transaction<'_> {
         for (group, written) in groups {
             let mut history = History::get(&writer.index, group)?;
             history.note(txn, &written, &absent_since);
-            history.save(group, &mut self.records);
+            history.save(group, &mut self.contents.records);
         }
         Ok(())
     }
 
-    fn take_changes(&mut self) -> mubfs_backends::Changes {
+    fn all_changes(&self) -> mubfs_backends::Changes {
         let mut builder = ChangesBuilder::default();
         // The pool's keys sort before all others.
-        for (key, value) in self
-            .records
-            .iter()
-            .chain(&std::mem::take(&mut self.changes))
-        {
+        for (key, value) in self.contents.records.iter().chain(&self.contents.changes) {
             builder.push((key, value.as_deref()));
         }
         builder.take()
@@ -321,7 +400,7 @@ impl Transaction<'_> {
 
 impl Drop for Transaction<'_> {
     fn drop(&mut self) {
-        if self.begun {
+        if self.contents.is_begun {
             self.writer
                 .members
                 .fail("a transaction could not be completed".to_owned());

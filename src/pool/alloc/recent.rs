@@ -1,0 +1,66 @@
+//! The groups that a member may lack though it holds every transaction.
+//!
+//! A member that fails while groups are provisioned is left out of the next epoch, and takes their
+//! space when it catches up. If an outage comes before that epoch, it returns as a current member.
+
+use std::collections::BTreeSet;
+
+use mubfs_backends::{BackendError, GroupId, GroupSpace, TxnId};
+
+use super::Allocator;
+use crate::pool::members::{Lane, Member};
+
+/// The groups that were provisioned at the last two transactions at which any were. One commit may
+/// have been under way when a member failed, and the next has excluded it.
+#[derive(Default)]
+pub(super) struct RecentGroups {
+    committed: TxnId,
+    newer: BTreeSet<GroupId>,
+    older: BTreeSet<GroupId>,
+}
+
+impl RecentGroups {
+    pub fn add(&mut self, committed: TxnId, groups: impl Iterator<Item = GroupId>) {
+        if std::mem::replace(&mut self.committed, committed) != committed {
+            self.older = std::mem::take(&mut self.newer);
+        }
+        self.newer.extend(groups);
+    }
+}
+
+impl Allocator {
+    /// Runs `change`, which ends an outage, while no space is being taken or returned. Then probes
+    /// the new members, and has them take the space that they may have missed.
+    pub fn changing_members(&self, change: impl FnOnce()) {
+        let provisioning = self.provisioning.lock();
+        change();
+        let recent = &provisioning.recent;
+        let wanted_by = |member: &Member| -> Vec<_> {
+            let table = self.table.lock();
+            let space = |group: &GroupId| {
+                let bears_data =
+                    (table.free_space.get(*group)?.data_columns).contains(member.column);
+                let group = *group;
+                Some(GroupSpace { group, bears_data })
+            };
+            recent
+                .newer
+                .union(&recent.older)
+                .filter_map(space)
+                .collect()
+        };
+        let members = self.members.live();
+        let answers = self.members.ask(&members, Lane::Read, |member| {
+            let wanted = wanted_by(member);
+            move |backend| {
+                match (!wanted.is_empty()).then(|| backend.provision(&wanted)) {
+                    // Refusing the member for this would keep the pool from resuming.
+                    None | Some(Ok(()) | Err(BackendError::Full)) => backend.probe(),
+                    Some(Err(error)) => Err(error),
+                }
+            }
+        });
+        (members.iter().zip(answers))
+            .for_each(|(member, answer)| self.members.note_probe(member, answer));
+    }
+}

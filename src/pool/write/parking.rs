@@ -1,0 +1,78 @@
+//! Opening transactions, and keeping one that an outage has interrupted.
+//!
+//! Memory is ahead of the backends from the moment a transaction is sealed, so it can only be
+//! finished, never dropped. Its user parks it, which frees the chain for resuming, and takes it up
+//! again afterwards. A transaction of only the pool's own records leaves those to the next one.
+
+use std::sync::atomic::Ordering;
+
+use super::Writer;
+use super::transaction::{Contents, Transaction};
+use crate::index::ChangeSet;
+use crate::pool::PoolError;
+use crate::pool::error::Result;
+
+/// All of a transaction but its hold on the chain.
+pub(crate) struct Parked(Contents);
+
+/// What outages have left undone.
+#[derive(Default)]
+pub(super) struct Interrupted {
+    has_parked: bool,
+    records: ChangeSet,
+}
+
+impl Writer {
+    /// Opens a transaction, after waiting for the one before.
+    pub fn begin(&self) -> Result<Transaction<'_>> {
+        let mut chain = self.lock_chain();
+        self.members.check_writable()?;
+        if chain.tail.interrupted.has_parked {
+            let reason = "it has yet to finish the transaction that was under way";
+            return Err(PoolError::Failed(reason.to_owned()));
+        }
+        let records = std::mem::take(&mut chain.tail.interrupted.records);
+        self.has_records_left.store(false, Ordering::Relaxed);
+        Ok(Transaction::new(self, chain, Contents::new(self, records)))
+    }
+
+    /// Goes on with the `parked` transaction, if there is one, and else opens a new one.
+    pub fn unpark(&self, parked: &mut Option<Parked>) -> Result<Transaction<'_>> {
+        if parked.is_none() {
+            return self.begin();
+        }
+        let mut chain = self.lock_chain();
+        self.members.check_writable()?;
+        let Parked(contents) = parked.take().expect("a transaction is parked");
+        chain.tail.interrupted.has_parked = false;
+        Ok(Transaction::new(self, chain, contents))
+    }
+
+    pub(super) fn has_parked(&self) -> bool {
+        self.lock_chain().tail.interrupted.has_parked
+    }
+
+    /// Commits some of the pool's own records, with any others that are due.
+    pub fn commit_records(&self, records: ChangeSet) -> Result<()> {
+        let mut transaction = self.begin()?;
+        transaction.contents.records.extend(records);
+        transaction.try_to_commit().inspect_err(|_| {
+            let records = std::mem::take(&mut transaction.contents.records);
+            transaction.chain.tail.interrupted.records = records;
+            transaction.contents.is_begun = false;
+            self.has_records_left.store(true, Ordering::Relaxed);
+        })
+    }
+}
+
+impl Transaction<'_> {
+    /// Sets the transaction aside if there is an outage, and else drops it.
+    pub(crate) fn park(mut self) -> Option<Parked> {
+        if !self.writer.members.has_outage() {
+            return None;
+        }
+        self.chain.tail.interrupted.has_parked = true;
+        let blank = Contents::new(self.writer, ChangeSet::new());
+        Some(Parked(std::mem::replace(&mut self.contents, blank)))
+    }
+}
