@@ -7,10 +7,15 @@ from pathlib import Path
 
 from benchmark.host import prepare
 
-from . import cuts, delay
+from . import cuts, delay, outage
 from .rig import Rig
 
-CHECKS = {"cuts": cuts.check, "overwrites": delay.check_overwrites, "transfers": delay.check_transfers}
+CHECKS = {
+    "cuts": cuts.check,
+    "outage": outage.check,
+    "overwrites": delay.check_overwrites,
+    "transfers": delay.check_transfers,
+}
 PACKAGES = ["fio", "fuse3", "iproute2", "nftables", "openssh-client", "openssh-server"]
 
 

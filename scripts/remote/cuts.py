@@ -5,7 +5,7 @@ import signal
 import threading
 import time
 from collections.abc import Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
 
 from benchmark.host import fio, run, timed, wait_until
@@ -70,24 +70,29 @@ def cut_off(hosts: list[str]) -> Iterator[None]:
 
 
 @contextmanager
-def under_load(rig: Rig) -> Iterator[None]:
-    """Keeps fio writing and verifying, a file after another. Any error of its is raised."""
-    stop = threading.Event()
+def under_load(rig: Rig, name: str = "load", options: str = LOAD) -> Iterator[list[float]]:
+    """Keeps fio writing and verifying, a file after another, and lists the seconds that each took.
 
-    def load() -> int:
-        passes = 0
+    Any error of fio's is raised.
+    """
+    stop = threading.Event()
+    passes: list[float] = []
+
+    def load() -> None:
         while not stop.is_set():
-            fio(rig.mountpoint / f"load{passes % 8}", LOAD)
-            passes += 1
-        return passes
+            passes.append(timed(lambda: fio(rig.mountpoint / f"{name}{len(passes) % 8}", options)))
 
     with ThreadPoolExecutor(1) as executor:
-        passes: Future[int] = executor.submit(load)
+        running = executor.submit(load)
         try:
-            yield
+            yield passes
+        except BaseException:
+            rig.kill()  # Or fio would wait as long as the pool does.
+            raise
         finally:
             stop.set()
-        print(f"fio wrote and verified 16 MiB {passes.result()} times, with no error")
+        running.result()
+        print(f"fio wrote and verified 16 MiB {len(passes)} times, with no error")
 
 
 def away(rig: Rig) -> list[int]:
@@ -116,17 +121,12 @@ def digests(rig: Rig) -> str:
     return run("sha256sum", *sorted(rig.mountpoint.iterdir()))
 
 
-def check(rig: Rig) -> list[str]:
-    hosts = build_network(rig)
-    rig.mubfs("create", *rig.urls)
-    rig.mount()
-    with under_load(rig):
-        misses = short_cut(rig, hosts)
-        long_cut(rig, hosts, [0])
-        long_cut(rig, hosts, [2, 5])
+def check_redundancy(rig: Rig) -> list[str]:
+    """Scrubs, reads every file again from four backends, and unmounts."""
+    misses = []
     scrub = rig.report("scrub")
     print(f"scrub: {scrub['checked_bytes']} bytes checked, {scrub['repaired_bytes']} repaired")
-    if scrub["repaired_bytes"] or scrub["damaged_files"]:
+    if not scrub["checked_bytes"] or scrub["repaired_bytes"] or scrub["damaged_files"]:
         misses.append("the scrub was not clean")
     before = digests(rig)
     rig.unmount()
@@ -137,3 +137,14 @@ def check(rig: Rig) -> list[str]:
         misses.append("the files differ when read from the backends that caught up")
     rig.unmount()
     return misses
+
+
+def check(rig: Rig) -> list[str]:
+    hosts = build_network(rig)
+    rig.mubfs("create", *rig.urls)
+    rig.mount()
+    with under_load(rig):
+        misses = short_cut(rig, hosts)
+        long_cut(rig, hosts, [0])
+        long_cut(rig, hosts, [2, 5])
+    return misses + check_redundancy(rig)
