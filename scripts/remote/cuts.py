@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
 
-from benchmark.host import fio, run, timed, wait_until
+from benchmark.host import fio, run, say, timed, wait_until
 
 from .rig import BACKENDS, Rig
 
@@ -87,7 +87,10 @@ def under_load(rig: Rig, name: str = "load", options: str = LOAD) -> Iterator[li
         try:
             yield passes
         except BaseException:
-            rig.kill()  # Or fio would wait as long as the pool does.
+            if running.done():
+                say(f"{name} fio had failed: {running.exception()}")
+            else:
+                rig.kill()  # Or fio would wait as long as the pool does.
             raise
         finally:
             stop.set()

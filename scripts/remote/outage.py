@@ -26,7 +26,11 @@ def state(rig: Rig) -> str:
 
 def wait_for_passes(loads: dict[str, list[float]], count: int) -> None:
     goals = {name: len(passes) + count for name, passes in loads.items()}
-    wait_until(lambda: all(len(loads[name]) >= goal for name, goal in goals.items()), "fio to go on")
+    wait_until(
+        lambda: all(len(loads[name]) >= goal for name, goal in goals.items()),
+        "fio to go on",
+        RECOVERY_SECONDS,
+    )
 
 
 def watch_outage(rig: Rig) -> list[str]:
