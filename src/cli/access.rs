@@ -38,8 +38,10 @@ pub fn open(sites: &[Arc<dyn Site>], options: &OpenOptions, tree: fs::Options) -
         );
         places::check_outside(index, ("backend", Path::new(site.name())))?;
     }
-    if options.access != Access::Salvage {
-        wait_for_closing(sites)?;
+    if options.access != Access::Salvage
+        && let Some(mounted) = find_stopped(sites)?
+    {
+        return Ok(mounted);
     }
     let mut attempt = options.clone();
     attempt.lock_wait = Duration::ZERO;
@@ -69,17 +71,34 @@ pub fn open(sites: &[Arc<dyn Site>], options: &OpenOptions, tree: fs::Options) -
     Ok(Opened::Here(filesystem))
 }
 
-/// A daemon that waits for silent backends holds no lock on them, and yet has writes to save.
-fn wait_for_closing(sites: &[Arc<dyn Site>]) -> Result<()> {
+/// A daemon that has stopped for lack of backends holds no lock on them, and yet has writes to save.
+/// Finds its mount, or waits for it if it has none.
+fn find_stopped(sites: &[Arc<dyn Site>]) -> Result<Option<Opened>> {
     let names: Vec<_> = sites.iter().map(|site| site.name()).collect();
-    let started = Instant::now();
-    if let Some(client) = Client::closing(&names)? {
-        note_closing(&client);
-        while started.elapsed() < CLOSING_WAIT && Client::closing(&names)?.is_some() {
-            std::thread::sleep(RETRY_PAUSE);
+    let (started, mut has_said) = (Instant::now(), false);
+    while let Some((client, mount)) = Client::awaiting(&names)? {
+        let patience = match (mount, client.greeting.is_closing) {
+            (Some(mount), _) => return Ok(Some(Opened::Mounted(client, mount))),
+            (None, true) => CLOSING_WAIT,
+            (None, false) => NOTICE_TIMEOUT,
+        };
+        if started.elapsed() > patience {
+            return still_served(&client);
         }
+        if !std::mem::replace(&mut has_said, true) {
+            note_closing(&client);
+        }
+        std::thread::sleep(RETRY_PAUSE);
     }
-    Ok(())
+    Ok(None)
+}
+
+fn still_served<T>(client: &Client) -> Result<T> {
+    fail(format!(
+        "the pool is still served by process {0}: it was unmounted with files open, \
+         or is mounted in another mount namespace; `kill {0}` ends it cleanly",
+        client.pid
+    ))
 }
 
 fn note_closing(client: &Client) {
@@ -99,11 +118,7 @@ fn holder(site: &dyn Site) -> Result<Option<(Client, Option<Mount>)>> {
         match Client::holding(label.pool, site.name())? {
             Some((client, None)) if !client.greeting.is_closing => {
                 if started.elapsed() > NOTICE_TIMEOUT {
-                    return fail(format!(
-                        "the pool is still served by process {0}: it was unmounted with files open, \
-                         or is mounted in another mount namespace; `kill {0}` ends it cleanly",
-                        client.pid
-                    ));
+                    return still_served(&client);
                 }
                 std::thread::sleep(RETRY_PAUSE);
             }
@@ -178,12 +193,16 @@ impl PoolArguments {
         }
         let mut options = OpenOptions::default();
         options.index_directory = Some(places::index_directory(self.index_directory.as_deref())?);
+        let mut stopped = None;
         if matches!(request, Request::Status) {
+            let names: Vec<_> = sites.iter().map(|site| site.name()).collect();
+            stopped =
+                Client::awaiting(&names)?.and_then(|(c, mount)| Some(Opened::Mounted(c, mount?)));
             options.access = Access::Salvage;
         }
         let mut tree = fs::Options::default();
         tree.background = false;
-        let opened = open(&sites, &options, tree)?;
+        let opened = stopped.map_or_else(|| open(&sites, &options, tree), Ok)?;
         if let Opened::Mounted(client, mount) = &opened {
             check_forwardable(&sites, client, mount)?;
         }

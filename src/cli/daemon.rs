@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use crossbeam::channel::{self, Receiver};
 use mubfs::fs::Filesystem;
-use mubfs::fuse::{self, MountOptions, Mounted};
+use mubfs::fuse::{self, MountOptions, Mounted, Unmounter};
 use mubfs::text::printable;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
@@ -57,6 +57,7 @@ pub fn serve(filesystem: &Arc<Filesystem>, target: &Target, caller: Option<Calle
 struct Session {
     mount: Mount,
     server: Arc<Server>,
+    unmounter: Unmounter,
     ended: Receiver<Result<()>>,
 }
 
@@ -71,6 +72,7 @@ impl Session {
         let mut words = target.words.to_vec();
         words.extend((!filesystem.pool().is_writable()).then(|| "ro".to_owned()));
         let server = Server::start(Arc::clone(filesystem), mount.clone(), words)?;
+        let unmounter = mounted.unmounter();
         let ended = in_background("session", || Ok(mounted.wait()?))?;
         if let Some(caller) = caller {
             std::env::set_current_dir("/").during("leave the working directory")?;
@@ -79,6 +81,7 @@ impl Session {
         Ok(Session {
             mount,
             server,
+            unmounter,
             ended,
         })
     }
@@ -90,7 +93,10 @@ impl Session {
             self.mount.detach()?;
         }
         self.ended.recv_timeout(GRACE).unwrap_or_else(|_| {
-            log::warn!("files are still open; what was written to them is saved");
+            match self.unmounter.wait_for_mapped_pages() {
+                true => log::warn!("files are still open; what was written to them is saved"),
+                false => log::warn!("files are still open; stores to their mappings may be lost"),
+            }
             Ok(())
         })
     }

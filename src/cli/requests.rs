@@ -78,7 +78,9 @@ pub fn answer(filesystem: &Filesystem, request: &Request, watcher: Watcher) -> R
     if !matches!(request, Request::Status) {
         filesystem.evacuate()?;
     }
-    let damaged_files = match filesystem.damaged_files() {
+    // Reading names may take a backend, and would then wait for one.
+    let listed = (!pool.is_waiting()).then(|| filesystem.damaged_files());
+    let damaged_files = match listed.unwrap_or(Ok(Vec::new())) {
         // A pool that has stopped may be unable to read its names, and must still answer.
         Err(_) if pool.check().is_err() => Vec::new(),
         files => files?,

@@ -21,15 +21,18 @@ use fuser::{
 
 use super::MountOptions;
 use super::convert::{self, inode};
+use super::doubts::{Doubts, Touched};
 use super::holes::Holes;
 use super::listing::{self, Listings};
 use super::privileges::{Privileges, is_root};
 use super::reads::{Read, Readers, Slots};
 use super::replies::{CACHE_TIME, attributes, data, done, expire_attributes, sized, usage};
 use super::umount;
+use super::write_back::WriteBack;
 use super::writes::{Write, Writers};
 use crate::fs::{
     AttributeChanges, Attributes, DirectoryEntry, FileKind, Filesystem, FsError, NewNode,
+    SpaceChange,
 };
 
 /// Inode numbers are never reused.
@@ -38,11 +41,12 @@ const GENERATION: Generation = Generation(0);
 pub(super) struct Adapter {
     filesystem: Arc<Filesystem>,
     holes: Arc<Holes>,
-    notifier: Arc<OnceLock<Notifier>>,
+    doubts: Doubts,
     listings: Listings,
     privileges: Privileges,
     readers: Readers,
     writers: Writers,
+    write_back: Arc<WriteBack>,
     /// The kernel applies `sync` to writes alone, and `dirsync` to nothing.
     syncs_names: bool,
     syncs_attributes: bool,
@@ -54,11 +58,15 @@ impl Adapter {
         options: &MountOptions,
         notifier: Arc<OnceLock<Notifier>>,
         slots: Arc<Slots>,
+        write_back: Arc<WriteBack>,
     ) -> io::Result<Self> {
         let is_writable = !options.read_only && filesystem.pool().is_writable();
         Ok(Self {
             holes: Arc::new(Holes::new(Arc::clone(&filesystem), is_writable)),
-            notifier: Arc::clone(&notifier),
+            doubts: Doubts {
+                filesystem: Arc::clone(&filesystem),
+                notifier: Arc::clone(&notifier),
+            },
             listings: Listings::default(),
             privileges: Privileges {
                 filesystem: Arc::clone(&filesystem),
@@ -66,6 +74,7 @@ impl Adapter {
             },
             readers: Readers::start(Arc::clone(&filesystem), slots)?,
             writers: Writers::start(Arc::clone(&filesystem))?,
+            write_back,
             filesystem,
             syncs_names: options.sync || options.directory_sync,
             syncs_attributes: options.sync,
@@ -77,8 +86,17 @@ impl Adapter {
     }
 
     /// Makes a change of names durable if the mount options ask for that.
-    fn named<T>(&self, outcome: Result<T, FsError>) -> Result<T, Errno> {
-        synced(&self.filesystem, self.syncs_names, outcome)
+    fn named<T>(
+        &self,
+        outcome: Result<T, FsError>,
+        names: &[(INodeNo, &OsStr)],
+    ) -> Result<T, Errno> {
+        (self.doubts).conclude(outcome, self.syncs_names, Touched::Names(names))
+    }
+
+    /// The same for a change of extended attributes.
+    fn annotated(&self, outcome: Result<(), FsError>, node: INodeNo) -> Result<(), Errno> {
+        (self.doubts).conclude(outcome, self.syncs_attributes, Touched::Attributes(node))
     }
 
     /// Answers with an inode, for which the kernel counts a lookup.
@@ -93,27 +111,16 @@ impl Adapter {
     }
 
     fn make(&self, parent: INodeNo, name: &OsStr, node: NewNode) -> Result<Attributes, Errno> {
-        self.named(self.filesystem.create(inode(parent), name, node))
+        self.named(
+            self.filesystem.create(inode(parent), name, node),
+            &[(parent, name)],
+        )
     }
 }
 
 fn attr(filesystem: &Filesystem, holes: &Holes, attributes: &Attributes) -> FileAttr {
     let attributes = holes.count_cached(*attributes);
     convert::file_attr(&attributes, filesystem.block_bytes() as u32)
-}
-
-/// Commits a change if that is `wanted`. This does not report an earlier lost write, since the
-/// kernel would take the error to mean that the change was not made.
-fn synced<T>(
-    filesystem: &Filesystem,
-    wanted: bool,
-    outcome: Result<T, FsError>,
-) -> Result<T, Errno> {
-    let value = outcome?;
-    if wanted {
-        filesystem.commit_now()?;
-    }
-    Ok(value)
 }
 
 impl fuser::Filesystem for Adapter {
@@ -188,13 +195,16 @@ impl fuser::Filesystem for Adapter {
             }
         }
         let (syncs, holes) = (self.syncs_attributes, Arc::clone(&self.holes));
+        let doubts = self.doubts.clone();
         self.writers.run(move |filesystem| {
             let outcome = filesystem.set_attributes(inode(node), &changes);
             if let (Ok(_), Some(size_bytes)) = (&outcome, size_bytes) {
                 holes.note_dropped(inode(node), size_bytes..u64::MAX);
             }
             let outcome = outcome.map(|found| attr(filesystem, &holes, &found));
-            attributes(reply, synced(filesystem, syncs, outcome));
+            let cut = |size_bytes| Touched::Bytes(node, size_bytes..u64::MAX);
+            let touched = size_bytes.map_or(Touched::Attributes(node), cut);
+            attributes(reply, doubts.conclude(outcome, syncs, touched));
         });
     }
 
@@ -237,12 +247,12 @@ impl fuser::Filesystem for Adapter {
 
     fn unlink(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         let outcome = self.filesystem.unlink(inode(parent), name);
-        done(reply, self.named(outcome));
+        done(reply, self.named(outcome, &[(parent, name)]));
     }
 
     fn rmdir(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         let outcome = self.filesystem.remove_directory(inode(parent), name);
-        done(reply, self.named(outcome));
+        done(reply, self.named(outcome, &[(parent, name)]));
     }
 
     fn symlink(
@@ -256,7 +266,7 @@ impl fuser::Filesystem for Adapter {
     ) {
         let (target, owner) = (target.as_os_str(), convert::owner(owner));
         let outcome = self.filesystem.symlink(inode(parent), name, target, owner);
-        self.entry(reply, self.named(outcome));
+        self.entry(reply, self.named(outcome, &[(parent, name)]));
     }
 
     fn rename(
@@ -273,12 +283,13 @@ impl fuser::Filesystem for Adapter {
         let (from, to) = (inode(parent), inode(new_parent));
         let rename = |mode| self.filesystem.rename(from, name, to, new_name, mode);
         let outcome = convert::rename_mode(flags).map(rename);
-        done(reply, outcome.and_then(|done| self.named(done)));
+        let names = [(parent, name), (new_parent, new_name)];
+        done(reply, outcome.and_then(|done| self.named(done, &names)));
     }
 
     fn link(&self, _: &Request, node: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         let outcome = self.filesystem.link(inode(node), inode(parent), name);
-        self.entry(reply, self.named(outcome));
+        self.entry(reply, self.named(outcome, &[(parent, name)]));
     }
 
     /// ENOSYS tells the kernel to open and close files by itself from now on, keeping their pages.
@@ -365,7 +376,11 @@ impl fuser::Filesystem for Adapter {
         {
             return reply.error(error.into());
         }
+        let is_mapped = write_flags.contains(WriteFlags::FUSE_WRITE_CACHE);
+        let write_back = is_mapped.then(|| Arc::clone(&self.write_back));
+        write_back.iter().for_each(|counts| counts.note_arrival());
         let write = Write {
+            write_back,
             file,
             offset,
             write_flags,
@@ -475,7 +490,7 @@ impl fuser::Filesystem for Adapter {
             self.privileges
                 .before_set_xattr(request, inode(node), name)?;
             let outcome = self.filesystem.set_xattr(inode(node), name, value, mode);
-            synced(&self.filesystem, self.syncs_attributes, outcome)
+            self.annotated(outcome, node)
         });
         done(reply, outcome);
     }
@@ -495,8 +510,7 @@ impl fuser::Filesystem for Adapter {
 
     fn removexattr(&self, _: &Request, node: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         let outcome = self.filesystem.remove_xattr(inode(node), name);
-        let outcome = synced(&self.filesystem, self.syncs_attributes, outcome);
-        done(reply, outcome);
+        done(reply, self.annotated(outcome, node));
     }
 
     fn fallocate(
@@ -519,14 +533,18 @@ impl fuser::Filesystem for Adapter {
             return reply.error(error.into());
         }
         let (syncs, holes) = (self.syncs_attributes, Arc::clone(&self.holes));
-        let notifier = Arc::clone(&self.notifier);
-        self.writers.run(move |filesystem| {
+        let doubts = self.doubts.clone();
+        self.writers.run(move |_| {
             let outcome = holes.change_space(inode(node), offset, length, change);
             if outcome.is_err() {
                 // A `stat` meanwhile may have counted blocks that are now free again.
-                expire_attributes(&notifier, inode(node));
+                expire_attributes(&doubts.notifier, inode(node));
             }
-            done(reply, synced(filesystem, syncs, outcome));
+            let touched = match change {
+                SpaceChange::Allocate { .. } => Touched::Attributes(node),
+                _ => Touched::Bytes(node, offset..offset.saturating_add(length)),
+            };
+            done(reply, doubts.conclude(outcome, syncs, touched));
         });
     }
 

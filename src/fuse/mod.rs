@@ -2,6 +2,7 @@
 
 mod adapter;
 mod convert;
+mod doubts;
 mod holes;
 mod listing;
 mod options;
@@ -10,13 +11,14 @@ mod ranges;
 mod reads;
 mod replies;
 mod umount;
+mod write_back;
 mod writes;
 
 use std::io;
 use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, OnceLock};
+use std::sync::{Arc, OnceLock, Weak};
 
 use crossbeam::channel::{self, Receiver, RecvTimeoutError};
 use fuser::{Config, InitFlags, KernelConfig, MountOption, Session, SessionACL, SessionUnmounter};
@@ -28,6 +30,7 @@ pub use options::{MountOptions, OptionError};
 use crate::fs::Filesystem;
 use adapter::Adapter;
 use reads::Slots;
+use write_back::WriteBack;
 
 /// Threads that take requests from the kernel.
 const REQUEST_THREADS: usize = 8;
@@ -110,9 +113,19 @@ impl Mounted {
 pub struct Unmounter {
     session: Arc<Mutex<SessionUnmounter>>,
     mountpoint: PathBuf,
+    /// A handle must not keep the backends locked.
+    filesystem: Weak<Filesystem>,
+    write_back: Arc<WriteBack>,
 }
 
 impl Unmounter {
+    /// Waits until the kernel has stopped sending pages that were changed through shared mappings,
+    /// and says whether it has. `syncfs` starts that, but may return before it ends.
+    pub fn wait_for_mapped_pages(&self) -> bool {
+        let filesystem = self.filesystem.upgrade();
+        filesystem.is_none_or(|filesystem| self.write_back.drain(&filesystem))
+    }
+
     /// Detaches the mount as `umount --lazy` does: it ends when its last open file closes.
     pub fn unmount(&self) -> Result<(), MountError> {
         let outcome = self.session.lock().unmount();
@@ -136,11 +149,13 @@ pub fn mount(
     }
     let config = session_config(source, options, filesystem.pool().is_writable());
     let (notifier, slots) = (Arc::new(OnceLock::new()), Arc::default());
+    let (weak, write_back) = (Arc::downgrade(&filesystem), Arc::default());
     let adapter = Adapter::new(
         filesystem,
         options,
         Arc::clone(&notifier),
         Arc::clone(&slots),
+        Arc::clone(&write_back),
     );
     let mut session =
         Session::new(adapter.map_err(&failed)?, mountpoint, &config).map_err(&failed)?;
@@ -149,6 +164,8 @@ pub fn mount(
     let unmounter = Unmounter {
         session: Arc::new(Mutex::new(session.unmount_callable())),
         mountpoint: mountpoint.to_owned(),
+        filesystem: weak,
+        write_back,
     };
     let thread = std::thread::Builder::new().name("fuse".into());
     let (sender, ended) = channel::bounded(1);

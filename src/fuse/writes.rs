@@ -13,6 +13,7 @@ use crossbeam::channel::{self, Sender};
 use fuser::{Errno, ReplyWrite, WriteFlags};
 
 use super::REQUEST_THREADS;
+use super::write_back::WriteBack;
 use crate::fs::{Filesystem, InodeNumber};
 use crate::pool::PAGE_BYTES;
 
@@ -34,6 +35,8 @@ pub(super) struct Write {
     pub(super) offset: u64,
     pub(super) write_flags: WriteFlags,
     pub(super) reply: ReplyWrite,
+    /// Hears of the answer, if the pages come from a mapping.
+    pub(super) write_back: Option<Arc<WriteBack>>,
 }
 
 impl Writers {
@@ -103,6 +106,7 @@ impl Write {
             Ok(written) => self.reply.written(written as u32),
             Err(errno) => self.reply.error(errno),
         }
+        self.write_back.inspect(|counts| counts.note_answer());
     }
 
     /// The kernel cuts a direct write where the pages of the caller's memory end, and a commit

@@ -2,9 +2,8 @@
 
 use std::os::unix::ffi::OsStrExt;
 
-use mubfs_backends::{Column, GroupId};
+use mubfs_backends::Column;
 
-use super::layout::{Kind, records};
 use super::members::{Member, count_columns};
 use super::{BackendState, Pool, State, Stats, Status};
 
@@ -76,7 +75,7 @@ impl Pool {
                     .rebuild_progress()
                     .filter(|_| state == State::Rebuilding)
             }),
-            last_scrub: records::get(&self.index, Kind::LastScrub, GroupId(0)).unwrap_or(None),
+            last_scrub: self.repair.last_scrub(),
         }
     }
 

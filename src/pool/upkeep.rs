@@ -44,6 +44,7 @@ impl Pool {
             return Ok(());
         }
 
+        self.members.set_returning(&[]);
         let (stop, stopped) = channel::bounded::<()>(0);
         let mut upkeep = self.upkeep.lock();
         upkeep.stop = Some(stop);

@@ -63,6 +63,11 @@ impl Pool {
         self.members.has_failed()
     }
 
+    /// Stops the pool for good, since its user cannot go on.
+    pub(crate) fn fail(&self, reason: String) {
+        self.members.fail(reason);
+    }
+
     /// Makes all who wait for the present outage give up.
     pub(crate) fn stop_waiting(&self) {
         self.members.stop_waiting();

@@ -8,6 +8,7 @@ use std::process::Command;
 use crate::common::{noise, run, wait_until};
 use crate::disks::{Disk, files_in};
 use crate::rig::Rig;
+use crate::waiting::pausable;
 
 const WARNING: &str = "metadata is read from the backends";
 const RETURN: &str = "is in use again";
@@ -155,4 +156,38 @@ fn a_read_only_index_disk_stops_nothing() {
     rig.mount(&[]);
     rig.verify();
     assert_eq!(count_in_log(&rig, WARNING), 1);
+}
+
+#[test]
+fn a_deletion_that_needs_a_lost_part_of_the_index_outwaits_a_pause() {
+    let mut rig = pausable("timeout=3");
+    // These put the extents of the file far from its name and its inode.
+    for number in 0..6000 {
+        fs::hard_link(
+            rig.pool.path("large"),
+            rig.pool.path(format!("{number:0250}")),
+        )
+        .unwrap();
+    }
+    add_links(&rig);
+    rig.write("doomed", 1 << 20);
+    rig.unmount();
+    rig.mount(&["-o", "timeout=3"]);
+    let file = File::options()
+        .write(true)
+        .open(rig.pool.path("doomed"))
+        .unwrap();
+    File::create(sled_file(&rig.pool.root.join("index"))).unwrap();
+    let paused = rig.pause_all();
+    std::thread::scope(|scope| {
+        scope.spawn(|| file.set_len(0).unwrap());
+        rig.wait_for_outage(true);
+        drop(paused);
+    });
+    file.sync_all().unwrap();
+    drop(file);
+    rig.files.insert("doomed".to_owned(), Vec::new());
+    assert!(count_in_log(&rig, "index") > 0);
+    rig.wait_for_resumption();
+    rig.prove_without([0, 1]);
 }

@@ -7,6 +7,9 @@ mod common;
 #[path = "../common/shim.rs"]
 mod shim;
 
+#[path = "../posix/mapping.rs"]
+mod mapping;
+
 mod absence;
 mod damage;
 mod disks;

@@ -3,12 +3,16 @@
 use std::fs::{self, File};
 use std::io;
 use std::os::unix::fs::FileExt;
+use std::time::Duration;
 
-use crate::common::{noise, read_uncached};
+use rustix::process::Signal;
+
+use crate::common::{Process, TIMEOUT, noise, read_uncached};
 use crate::disks::{Disk, Frozen};
 use crate::load::Load;
+use crate::mapping::Mapping;
 use crate::rig::{Rig, comes_true, is_errno};
-use crate::shim::Fault;
+use crate::shim::{Fault, Injected};
 
 /// Every backend is on a disk that can be frozen.
 fn freezable(options: &str) -> Rig {
@@ -19,7 +23,22 @@ fn freezable(options: &str) -> Rig {
     rig
 }
 
+/// Every backend can be paused, in its reads too.
+pub fn pausable(options: &str) -> Rig {
+    let mut rig = Rig::with_shim();
+    rig.churn();
+    rig.unmount();
+    rig.mount(&["-o", options]);
+    rig
+}
+
 impl Rig {
+    pub fn pause_all(&self) -> Vec<Injected> {
+        (0..6)
+            .map(|index| self.inject(index, Fault::Pause))
+            .collect()
+    }
+
     fn freeze_all(&self) -> Vec<Frozen> {
         self.disks.iter().map(Disk::freeze).collect()
     }
@@ -36,7 +55,7 @@ impl Rig {
     }
 
     #[track_caller]
-    fn wait_for_outage(&self, is_waiting: bool) {
+    pub fn wait_for_outage(&self, is_waiting: bool) {
         let has_begun = || {
             let status = self.pool.status();
             status["state"] == "failed" && status["waiting"] == is_waiting
@@ -45,7 +64,7 @@ impl Rig {
     }
 
     #[track_caller]
-    fn wait_for_resumption(&self) {
+    pub fn wait_for_resumption(&self) {
         let is_healthy = || self.pool.status()["state"] == "healthy";
         assert!(comes_true(is_healthy), "{}", self.pool.status());
     }
@@ -69,13 +88,8 @@ fn writers_outwait_a_pause_of_all_disks() {
 
 #[test]
 fn an_idle_pool_goes_on_after_a_pause_of_all_disks() {
-    let mut rig = Rig::with_shim();
-    rig.churn();
-    rig.unmount();
-    rig.mount(&["-o", "timeout=3"]);
-    let paused: Vec<_> = (0..6)
-        .map(|index| rig.inject(index, Fault::Pause))
-        .collect();
+    let mut rig = pausable("timeout=3");
+    let paused = rig.pause_all();
     std::thread::scope(|scope| {
         let reader = scope.spawn(|| rig.verify());
         rig.wait_for_outage(true);
@@ -138,4 +152,65 @@ fn an_unmount_returns_during_a_pause_and_the_daemon_then_saves_the_last_writes()
     assert!(rig.pool.path("last").is_dir());
     rig.wait_for_resumption();
     rig.prove_without([0, 1]);
+}
+
+#[test]
+fn a_signal_during_a_pause_saves_what_was_stored_to_a_mapping() {
+    let mut rig = pausable("timeout=3");
+    rig.write("mapped", 8 << 20);
+    let file = File::options()
+        .read(true)
+        .write(true)
+        .open(rig.pool.path("mapped"));
+    let (mapping, bytes) = (Mapping::of(&file.unwrap()), noise(9, 8 << 20));
+    mapping.store(0, &bytes);
+    rig.files.insert("mapped".to_owned(), bytes);
+    let (daemon, paused) = (Process::new(rig.pool.pid()), rig.pause_all());
+    fs::create_dir(rig.pool.path("last")).unwrap();
+    rig.wait_for_outage(true);
+    daemon.signal(Signal::TERM);
+    assert!(!daemon.ends_within(Duration::from_secs(4)));
+    drop(paused);
+    assert!(daemon.ends_within(TIMEOUT));
+    drop(mapping);
+    rig.mount(&[]);
+    rig.verify();
+}
+
+#[test]
+fn a_command_on_the_backends_of_a_stopped_pool_does_not_take_them_over() {
+    let mut rig = Rig::new(6);
+    let _file = rig.write_unsynced("accepted");
+    let away = |index: usize| rig.pool.backends[index].with_extension("away");
+    (0..3).for_each(|index| fs::rename(&rig.pool.backends[index], away(index)).unwrap());
+    rig.wait_for_outage(false);
+    let status = rig.pool.offline("status", &["--json"]).json();
+    assert_eq!(status["pid"], rig.pool.pid());
+    (0..3).for_each(|index| fs::rename(away(index), &rig.pool.backends[index]).unwrap());
+    rig.pool.offline("scrub", &[]);
+    rig.wait_for_resumption();
+    rig.verify();
+}
+
+#[test]
+fn the_kernel_forgets_what_a_change_has_touched_before_it_failed() {
+    let rig = pausable("timeout=3,wait=0,sync");
+    let (old, new) = (rig.pool.path("large"), rig.pool.path("renamed"));
+    assert!(old.exists() && !new.exists());
+    let paused = rig.pause_all();
+    assert!(is_errno(&fs::rename(&old, &new), libc::EIO));
+    drop(paused);
+    rig.wait_for_resumption();
+    assert!(comes_true(|| new.exists() && !old.exists()));
+    rig.sync();
+
+    let file = File::options().write(true).open(&new).unwrap();
+    assert_eq!(fs::read(&new).unwrap(), rig.files["large"]);
+    let paused = rig.pause_all();
+    assert!(is_errno(&file.set_len(4096), libc::EIO));
+    drop(paused);
+    rig.wait_for_resumption();
+    assert!(comes_true(|| file.metadata().unwrap().len() == 4096));
+    file.set_len(8192).unwrap();
+    assert_eq!(fs::read(&new).unwrap()[4096..], [0; 4096]);
 }

@@ -22,6 +22,8 @@ use crate::cli::requests::{Report, Request, Watcher};
 
 /// How long a daemon may take to greet.
 const GREETING_TIMEOUT: Duration = Duration::from_secs(10);
+/// The same for one that may be any pool's, and may have been suspended.
+const GLANCE_TIMEOUT: Duration = Duration::from_secs(1);
 /// How long a daemon may take to notice that it was unmounted.
 pub const NOTICE_TIMEOUT: Duration = Duration::from_secs(10);
 /// How long a daemon that has closed the pool may take to exit.
@@ -94,30 +96,31 @@ impl Client {
         Ok(None)
     }
 
-    /// A daemon that is closing a pool with any of these backends.
-    pub fn closing(backends: &[&OsStr]) -> Result<Option<Client>> {
-        let sockets = list()?;
-        for socket in &sockets {
-            // A daemon that is stopped would take long to greet. A second socket for a device that
-            // is mounted is one whose number has been used again.
-            let sharers = sockets.iter().filter(|other| other.device == socket.device);
-            if sharers.count() == 1 && mount_table::of_device(&socket.device)?.is_some() {
-                continue;
-            }
+    /// A daemon that may still write to any of these backends though it holds no lock on them: one
+    /// that has stopped until they are back, or is closing. With its mount, unless that has ended.
+    pub fn awaiting(backends: &[&OsStr]) -> Result<Option<(Client, Option<Mount>)>> {
+        for socket in list()? {
+            let mount = mount_table::of_device(&socket.device)?;
+            let owner = (mount.as_ref()).map_or(geteuid().as_raw(), |mount| mount.owner);
             let is_own = |name: &OsString| backends.contains(&name.as_os_str());
-            if let Ok(Some(client)) = Client::connect(socket, geteuid().as_raw())
-                && client.greeting.is_closing
+            if let Ok(Some(client)) = Client::greet(&socket, owner, GLANCE_TIMEOUT)
+                && (client.greeting.is_closing || client.greeting.is_resumable)
                 && client.greeting.backends.iter().any(is_own)
             {
-                return Ok(Some(client));
+                let mount = mount.filter(|_| !client.greeting.is_closing);
+                return Ok(Some((client, mount)));
             }
         }
         Ok(None)
     }
 
-    /// `None` if nobody listens any more, or it is neither `owner` nor root.
     fn connect(socket: &Listed, owner: u32) -> Result<Option<Client>> {
-        let Ok((stream, peer)) = dial(&socket.name) else {
+        Client::greet(socket, owner, GREETING_TIMEOUT)
+    }
+
+    /// `None` if nobody listens any more, or it is neither `owner` nor root.
+    fn greet(socket: &Listed, owner: u32, patience: Duration) -> Result<Option<Client>> {
+        let Ok((stream, peer)) = dial(&socket.name, patience) else {
             return Ok(None);
         };
         if peer.uid != owner && peer.uid != 0 {
@@ -254,7 +257,7 @@ fn unexpected<T>(pid: i32, reply: io::Result<Reply>) -> Result<T> {
     Err(cause).during(format!("talk to the daemon (process {pid})"))
 }
 
-fn dial(name: &str) -> io::Result<(UnixStream, libc::ucred)> {
+fn dial(name: &str, patience: Duration) -> io::Result<(UnixStream, libc::ucred)> {
     let socket = rustix::net::socket_with(
         AddressFamily::UNIX,
         SocketType::STREAM,
@@ -263,8 +266,8 @@ fn dial(name: &str) -> io::Result<(UnixStream, libc::ucred)> {
     )?;
     let stream = UnixStream::from(socket);
     // The timeout for writing also bounds `connect`, which waits while the backlog is full.
-    stream.set_write_timeout(Some(GREETING_TIMEOUT))?;
-    stream.set_read_timeout(Some(GREETING_TIMEOUT))?;
+    stream.set_write_timeout(Some(patience))?;
+    stream.set_read_timeout(Some(patience))?;
     rustix::net::connect(
         &stream,
         &SocketAddrUnix::new_abstract_name(name.as_bytes())?,

@@ -33,6 +33,9 @@ pub struct Greeting {
     pub backends: Vec<OsString>,
     /// The mount has ended, and the daemon is folding the logs.
     pub is_closing: bool,
+    /// The pool has stopped for lack of backends, and goes on once they are back.
+    #[serde(default)]
+    pub is_resumable: bool,
     /// The words of `-o` that it was started with, and `ro` if it cannot write. A daemon of an
     /// earlier release sends none.
     #[serde(default)]

@@ -107,9 +107,10 @@ impl Server {
     }
 
     fn describe(&self, is_closing: bool) -> Greeting {
-        let backends = self.filesystem.pool().status().backends.into_iter();
+        let status = self.filesystem.pool().status();
         Greeting {
-            backends: backends
+            is_resumable: status.resumable,
+            backends: (status.backends.into_iter())
                 .map(|backend| OsString::from_vec(backend.path))
                 .collect(),
             is_closing,

@@ -115,7 +115,8 @@ impl State {
 
     pub fn fail(&mut self, error: &FsError) {
         if self.failure.is_none() {
-            log::error!("the filesystem has stopped at its last commit: {error}");
+            self.pool
+                .fail(format!("a change could not be completed: {error}"));
             self.failure = Some(error.clone());
         }
     }

@@ -18,6 +18,7 @@ mod folds;
 mod latency;
 mod link;
 mod member;
+mod metadata;
 mod probes;
 mod runner;
 mod sites;
@@ -30,7 +31,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use crossbeam::queue::SegQueue;
-use mubfs_backends::{Backend, BackendError, Column, Epoch, LabelId, Scan, Seat, Site, TxnId};
+use mubfs_backends::{Backend, BackendError, Column, Epoch, LabelId, Seat, Site, TxnId};
 use parking_lot::{Mutex, RwLock};
 
 pub(super) use self::backoff::Backoff;
@@ -47,8 +48,6 @@ pub(super) use self::sites::{
 };
 pub(super) use self::stops::Advice;
 use self::stops::Stops;
-use crate::index::IndexError;
-use crate::pool::error::at;
 use crate::pool::{Access, OpenOptions};
 
 pub(super) struct Members {
@@ -62,6 +61,8 @@ pub(super) struct Members {
     live: RwLock<Vec<Arc<Member>>>,
     /// Stale backends that a pool which is not writable reads from.
     stale: RwLock<Vec<Arc<Member>>>,
+    /// Backends that are about to end an outage. `None` until the pool is open.
+    returning: Mutex<Option<Vec<Arc<Member>>>>,
     /// Where backends may be looked for.
     sites: Mutex<Vec<Arc<dyn Site>>>,
     /// The sites with a call under way.
@@ -96,6 +97,7 @@ impl Members {
             committed: AtomicU64::new(committed.0),
             live: RwLock::default(),
             stale: RwLock::default(),
+            returning: Mutex::default(),
             sites: Mutex::new(sites.to_vec()),
             visited: Arc::default(),
             troubles: Mutex::default(),
@@ -277,31 +279,5 @@ impl Members {
             visited.lock().remove(&name);
             answer
         })
-    }
-
-    /// The committed metadata from `from` on, from the first member whose copy is intact there.
-    pub fn scan_metadata(&self, from: &[u8]) -> std::result::Result<Scan, IndexError> {
-        let mut members = self.live();
-        members.sort_by_key(|member| member.health.lock().needs_metadata);
-        let mut causes = Vec::new();
-        for member in members {
-            let (at_txn, key) = (self.committed(), from.to_vec());
-            let answer = member.call(Lane::Read, move |backend| {
-                let scan = backend.scan_metadata(at_txn, &key)?;
-                let advances = scan.next.as_ref().is_none_or(|next| *next > key);
-                let invalid = || BackendError::Invalid("its metadata is out of order".to_owned());
-                advances.then_some(scan).ok_or_else(invalid)
-            });
-            match answer {
-                Ok(scan) => return Ok(scan),
-                Err(error) => {
-                    causes.push(at(&*member.site)(error.clone()).to_string());
-                    if !matches!(error, BackendError::Damaged(_)) {
-                        self.accept(&member, Err::<(), _>(error));
-                    }
-                }
-            }
-        }
-        Err(IndexError::Source(causes.join("; ")))
     }
 }

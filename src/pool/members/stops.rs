@@ -184,8 +184,13 @@ impl Members {
 
     /// Whether callers wait for the end of an outage.
     pub fn is_waiting(&self) -> bool {
-        let waits = |outage: &Outage| self.time_left(outage).is_some();
-        self.has_outage() && self.stops.outage.lock().as_ref().is_some_and(waits)
+        self.waiting_time().is_some()
+    }
+
+    /// For how much longer they do.
+    pub fn waiting_time(&self) -> Option<Duration> {
+        let outage = self.has_outage().then(|| self.stops.outage.lock())?;
+        self.time_left(outage.as_ref()?)
     }
 
     /// Fails once the pool has stopped for good.
@@ -233,6 +238,12 @@ impl Members {
         }
     }
 
+    /// Whether an outage has ended since `patience` was taken, or was last asked about.
+    pub(super) fn has_resumed(&self, patience: &mut Patience) -> bool {
+        let resumptions = self.stops.resumptions.load(Ordering::Acquire);
+        std::mem::replace(&mut patience.resumptions, resumptions) != resumptions
+    }
+
     /// Judges an operation that has failed. Before advising to wait, sleeps for up to `pause`.
     pub fn advise(&self, patience: &mut Patience, pause: Duration) -> Advice {
         let mut outage = self.stops.outage.lock();
@@ -241,8 +252,7 @@ impl Members {
         if self.has_failed() || !is_in_time {
             return Advice::GiveUp;
         }
-        let resumptions = self.stops.resumptions.load(Ordering::Acquire);
-        if std::mem::replace(&mut patience.resumptions, resumptions) != resumptions {
+        if self.has_resumed(patience) {
             return Advice::TryAgain;
         }
         let Some(left) = outage.as_ref().and_then(|outage| self.time_left(outage)) else {

@@ -26,7 +26,7 @@ mod targets;
 
 use std::sync::Arc;
 
-use mubfs_backends::{Geometry, PoolId};
+use mubfs_backends::{Geometry, GroupId, PoolId};
 use parking_lot::Mutex;
 
 use self::admit::Admission;
@@ -37,11 +37,11 @@ use crate::index::Index;
 use crate::pool::alloc::Allocator;
 use crate::pool::damage::KnownDamage;
 use crate::pool::error::Result;
-use crate::pool::layout::PageRange;
+use crate::pool::layout::{Kind, PageRange, records};
 use crate::pool::members::{Members, Opened};
 use crate::pool::read::Reader;
 use crate::pool::write::Writer;
-use crate::pool::{Progress, RepairTraffic};
+use crate::pool::{Progress, RepairTraffic, ScrubReport};
 
 /// How many groups are healed before the pool is put to use. The rest are left to the background.
 const GROUPS_HEALED_AT_ONCE: usize = 2;
@@ -66,13 +66,17 @@ pub(super) struct Repair {
     healer: Arc<Healer>,
     scrubbing: Mutex<()>,
     scrub_progress: Mutex<Option<Progress>>,
+    /// Kept here, since the status must not wait for the index.
+    last_scrub: Mutex<Option<ScrubReport>>,
 }
 
 impl Repair {
     pub fn new(id: PoolId, parts: Parts) -> Repair {
         let parts = Arc::new(parts);
         let healer = Arc::new(Healer::new(parts.clone()));
+        let last_scrub = records::get(&parts.index, Kind::LastScrub, GroupId(0));
         Repair {
+            last_scrub: Mutex::new(last_scrub.unwrap_or(None)),
             id,
             admission: Admission::new(id, parts.clone()),
             resumption: Resumption::new(id, parts.clone()),
@@ -126,6 +130,10 @@ impl Repair {
 
     pub fn scrub_progress(&self) -> Option<Progress> {
         *self.scrub_progress.lock()
+    }
+
+    pub fn last_scrub(&self) -> Option<ScrubReport> {
+        *self.last_scrub.lock()
     }
 
     pub fn rebuild_progress(&self) -> Option<Progress> {

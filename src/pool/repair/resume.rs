@@ -20,7 +20,8 @@ use crate::pool::error::Result;
 use crate::pool::members::{Lane, Member, Opened, agreement, count_columns, open_site};
 use crate::text::printable;
 
-/// Once k are back, silent ones get this long to follow. Going on without one makes it catch up.
+/// Once k are back, silent ones get this long to follow, or half of what is left of the wait.
+/// Going on without one makes it catch up.
 const STRAGGLERS: Duration = Duration::from_secs(5);
 const STRAGGLER_PAUSE: Duration = Duration::from_millis(250);
 /// Opening a backend reads its log. The pause between tries that do so doubles up to the first of
@@ -117,7 +118,8 @@ impl Resumption {
         }
         members.let_go();
         search.in_use.clear();
-        let until = members.runner.now() + STRAGGLERS;
+        let half_left = members.waiting_time().map_or(STRAGGLERS, |left| left / 2);
+        let until = members.runner.now() + STRAGGLERS.min(half_left);
         loop {
             self.open(search, self.look(search))?;
             let is_awaited = |seat: &Seat| search.lacks(seat) && members.is_expected(seat.label);
@@ -128,10 +130,13 @@ impl Resumption {
             members.runner.sleep(STRAGGLER_PAUSE);
         }
         let returned = self.activate(search);
-        match members.has_quorum(&returned) {
-            true => self.go_on_with(returned),
-            false => Ok(()),
+        if !members.has_quorum(&returned) {
+            return Ok(());
         }
+        members.set_returning(&returned);
+        let outcome = self.go_on_with(returned);
+        members.set_returning(&[]);
+        outcome
     }
 
     /// The sites that hold members which the search lacks. Nothing is locked.

@@ -30,7 +30,9 @@ impl Repair {
         self.parts.writer.save_damage()?;
         let key = records::key(Kind::LastScrub, GroupId(0));
         let record = ChangeSet::from([(key, Some(records::encode(&report)))]);
-        self.parts.writer.commit_records(record).map(|()| report)
+        self.parts.writer.commit_records(record)?;
+        *self.last_scrub.lock() = Some(report);
+        Ok(report)
     }
 
     fn scrub_everything(&self, control: &Control) -> Result<ScrubReport> {

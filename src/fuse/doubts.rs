@@ -1,0 +1,84 @@
+//! Changes that were answered with an error, and may have been made all the same.
+//!
+//! The kernel takes an error to mean that nothing changed. An outage can however cut a long change
+//! short, or keep a finished one from being committed, and the pool then goes on with it. So the
+//! kernel is told to forget what the change may have touched.
+
+use std::ffi::{OsStr, OsString};
+use std::ops::Range;
+use std::sync::{Arc, OnceLock};
+
+use fuser::{Errno, INodeNo, Notifier};
+
+use crate::fs::{Filesystem, FsError};
+
+/// What a change touches in the kernel's caches.
+pub(super) enum Touched<'a> {
+    Attributes(INodeNo),
+    /// With the file's attributes.
+    Bytes(INodeNo, Range<u64>),
+    /// Each with the attributes of its directory.
+    Names(&'a [(INodeNo, &'a OsStr)]),
+}
+
+#[derive(Clone)]
+pub(super) struct Doubts {
+    pub(super) filesystem: Arc<Filesystem>,
+    pub(super) notifier: Arc<OnceLock<Notifier>>,
+}
+
+impl Doubts {
+    /// Commits a change if it `syncs`. This does not report an earlier lost write, since the kernel
+    /// would take the error to mean that the change was not made.
+    pub(super) fn conclude<T>(
+        &self,
+        outcome: Result<T, FsError>,
+        syncs: bool,
+        touched: Touched,
+    ) -> Result<T, Errno> {
+        let commit = |value| match syncs {
+            true => self.filesystem.commit_now().map(|()| value),
+            false => Ok(value),
+        };
+        let outcome = outcome.and_then(commit);
+        if let Err(FsError::Pool(_)) = outcome
+            && self.filesystem.pool().is_writable()
+        {
+            self.forget(touched);
+        }
+        Ok(outcome?)
+    }
+
+    fn forget(&self, touched: Touched) {
+        // A negative offset leaves the pages alone, and a length of zero takes all the rest.
+        let (mut inodes, mut names) = (Vec::new(), Vec::<(INodeNo, OsString)>::new());
+        match touched {
+            Touched::Attributes(node) => inodes.push((node, -1, 0)),
+            Touched::Bytes(node, bytes) => {
+                let length = i64::try_from(bytes.end).map_or(0, |end| end - bytes.start as i64);
+                inodes.push((node, bytes.start as i64, length));
+            }
+            Touched::Names(given) => {
+                inodes.extend(given.iter().map(|(parent, _)| (*parent, -1, 0)));
+                names.extend(given.iter().map(|(parent, name)| (*parent, name.into())));
+            }
+        }
+        let notifier = Arc::clone(&self.notifier);
+        // The kernel needs locks for this that the request holds until it is answered. It refuses
+        // only what it does not have.
+        let notify = move || {
+            let Some(notifier) = notifier.get() else {
+                return;
+            };
+            for (node, offset, length) in inodes {
+                notifier.inval_inode(node, offset, length).ok();
+            }
+            for (parent, name) in names {
+                notifier.inval_entry(parent, &name).ok();
+            }
+        };
+        if let Err(error) = std::thread::Builder::new().spawn(notify) {
+            log::warn!("cannot refresh the kernel's caches: {error}");
+        }
+    }
+}
