@@ -1,4 +1,4 @@
-//! What any code can do at best: the paper's closed forms.
+//! What any code can do at best: the paper's closed forms, and the cut-set bound on repair.
 //!
 //! The functions are for codes whose columns are all alike. A [`Profile`] gives each column its own
 //! amount of data. All of them take the geometries of the base code, `1 <= k < n <= 32`.
@@ -26,10 +26,38 @@ pub fn update_bandwidth(n: usize, k: usize) -> Result<f64, CodeError> {
     Ok((n - 1) as f64 / k as f64)
 }
 
-/// The fewest bytes downloaded for each byte of one repaired column: `(n - 1) / (n - k)`.
+/// The fewest bytes downloaded for each byte of one repaired column, if all the others help:
+/// `(n - 1) / (n - k)`.
 pub fn repair_bandwidth(n: usize, k: usize) -> Result<f64, CodeError> {
     check_geometry(n, k)?;
     Ok((n - 1) as f64 / (n - k) as f64)
+}
+
+/// The cut-set bound: the fewest bytes downloaded for each byte of `rebuilt` columns that are
+/// computed in one place from `helpers` others. It is `helpers / (helpers - k + rebuilt)`, or
+/// `k / rebuilt` if that is less, since `k` columns hold everything.
+///
+/// ```
+/// use mubfs_code::bounds::repair_bandwidth_from;
+///
+/// // At 6+3: one column from seven helpers, from all eight, and two columns from six.
+/// assert_eq!(repair_bandwidth_from(9, 6, 7, 1)?, 3.5);
+/// assert_eq!(repair_bandwidth_from(9, 6, 8, 1)?, 8.0 / 3.0);
+/// assert_eq!(repair_bandwidth_from(9, 6, 6, 2)?, 3.0);
+/// # Ok::<(), mubfs_code::CodeError>(())
+/// ```
+pub fn repair_bandwidth_from(
+    n: usize,
+    k: usize,
+    helpers: usize,
+    rebuilt: usize,
+) -> Result<f64, CodeError> {
+    check_geometry(n, k)?;
+    if rebuilt == 0 || !(k..=n.saturating_sub(rebuilt)).contains(&helpers) {
+        return Err(CodeError::RepairCounts { helpers, rebuilt });
+    }
+    let cut_set = helpers as f64 / (helpers - k + rebuilt) as f64;
+    Ok(cut_set.min(k as f64 / rebuilt as f64))
 }
 
 /// The fewest parity symbols that a data symbol of an MR-MUB code reaches, on average:

@@ -10,16 +10,16 @@ use crate::field::POLYNOMIAL;
 use crate::link::Link;
 use crate::partial::{self, PartialColumn};
 use crate::plan::{Job, Request};
-use crate::shape::{MAX_COLUMNS, Shape, plane_at, rounds, set_of};
+use crate::shape::{MAX_COLUMNS, Shape, rounds, set_of};
 
-const NO_INPUTS: [&[u8]; 2 * MAX_COLUMNS] = [&[]; _];
+pub(crate) const NO_INPUTS: [&[u8]; 2 * MAX_COLUMNS] = [&[]; _];
 
 /// Which construction a [`Code`] uses. Both ship the minimum when a block is updated.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
     /// Any geometry. A lost column is decoded from `k` whole ones.
     Base,
-    /// Two parities. A lost column is repaired from half of each other one.
+    /// Two or more parities. A lost column is repaired from halves of `k + 1` others.
     Coupled,
 }
 
@@ -38,7 +38,7 @@ pub struct ColumnRef<'a> {
 /// A set of planes is a bit mask, in which bit `p` stands for the `p`-th plane of a buffer.
 /// A code is cheap to build and can be shared between threads.
 pub struct Code {
-    shape: Shape,
+    pub(crate) shape: Shape,
     base: Base,
     links: Vec<OnceLock<Box<Link>>>,
 }
@@ -56,8 +56,8 @@ impl fmt::Debug for Code {
 }
 
 impl Code {
-    /// The base code takes `2 <= n <= 32` and `1 <= k < n`, the coupled code `4 <= n <= 12` and
-    /// `k == n - 2`. A block is a multiple of [`Code::planes_of`] bytes, and at most 64 MiB.
+    /// The base code takes `2 <= n <= 32` and `1 <= k < n`, the coupled code `n <= 12` and
+    /// `2 <= k <= n - 2`. A block is a multiple of [`Code::planes_of`] bytes, and at most 64 MiB.
     pub fn new(kind: Kind, n: usize, k: usize, block_bytes: usize) -> Result<Code, CodeError> {
         let shape = Shape::new(kind, n, k, block_bytes)?;
         let links = (0..n * n).map(|_| OnceLock::new()).collect();
@@ -311,52 +311,7 @@ impl Code {
         Ok(())
     }
 
-    /// The half of its planes that each survivor hands over to repair `lost`. `None` for the base
-    /// code, or if there is no such column.
-    pub fn repair_planes(&self, lost: usize) -> Option<u64> {
-        let (bit, value) = self.layer().repair_bit(lost)?;
-        Some(set_of(
-            (0..self.planes()).map(|position| plane_at(position) >> bit & 1 == value),
-        ))
-    }
-
-    /// Writes the whole column `lost`, given `n` shares of which its own is ignored. A share holds
-    /// the [`Code::repair_planes`] of a column's data and parity, packed in ascending order.
-    /// `data` may be empty if the lost column bears none.
-    pub fn repair(
-        &self,
-        lost: usize,
-        shares: &[ColumnRef<'_>],
-        data: &mut [u8],
-        parity: &mut [u8],
-    ) -> Result<(), CodeError> {
-        let columns = self.columns();
-        if lost >= columns {
-            return Err(CodeError::ColumnNumber {
-                column: lost,
-                columns,
-            });
-        }
-        let planes = self.repair_planes(lost).ok_or(CodeError::NoRepair)?;
-        check_count(shares.len(), columns)?;
-        self.check_column(lost, ColumnRef { data, parity }, self.planes())?;
-        let shares = shares
-            .iter()
-            .copied()
-            .enumerate()
-            .filter(|&(index, _)| index != lost);
-        let mut inputs = NO_INPUTS;
-        self.list_inputs(shares, self.planes() / 2, &mut inputs)?;
-        let job = Job::Repair {
-            lost,
-            planes,
-            wants_data: !data.is_empty(),
-        };
-        self.run(job, &inputs[..2 * columns], &mut [data, parity]);
-        Ok(())
-    }
-
-    fn layer(&self) -> Layer<'_> {
+    pub(crate) fn layer(&self) -> Layer<'_> {
         Layer {
             base: &self.base,
             rounds: self.shape.rounds,
@@ -369,7 +324,7 @@ impl Code {
             .get_or_init(|| Box::new(Link::new(self.layer(), self.shape, from, to)))
     }
 
-    fn run(&self, job: Job, inputs: &[&[u8]], outputs: &mut [&mut [u8]]) {
+    pub(crate) fn run(&self, job: Job, inputs: &[&[u8]], outputs: &mut [&mut [u8]]) {
         let bearing = set_of(inputs[..self.columns()].iter().map(|data| !data.is_empty()));
         let request = Request {
             shape: self.shape,
@@ -380,7 +335,7 @@ impl Code {
     }
 
     /// Lists the data of every column and then the parity of every column.
-    fn list_inputs<'a>(
+    pub(crate) fn list_inputs<'a>(
         &self,
         given: impl Iterator<Item = (usize, ColumnRef<'a>)>,
         planes: usize,
@@ -394,7 +349,7 @@ impl Code {
         Ok(())
     }
 
-    fn check_column(
+    pub(crate) fn check_column(
         &self,
         index: usize,
         column: ColumnRef<'_>,

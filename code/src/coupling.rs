@@ -46,6 +46,18 @@ impl<'a> Layer<'a> {
         }
     }
 
+    /// The set of columns that every repair of `lost` reads.
+    pub fn essential_helpers(self, lost: usize) -> Option<u64> {
+        let (inner, [a, b]) = self.peel()?;
+        let pair = 1 << a | 1 << b;
+        if lost == a || lost == b {
+            return Some(pair & !(1 << lost));
+        }
+        // A partner that this round couples again lies in both columns of its new pair.
+        let essential = inner.essential_helpers(lost)?;
+        Some(essential | if essential & pair == 0 { 0 } else { pair })
+    }
+
     /// Sets the parity of every column from the data.
     pub fn encode(self, circuit: &mut Circuit, columns: &mut [Column]) {
         let Some((inner, pair)) = self.peel() else {
@@ -65,52 +77,75 @@ impl<'a> Layer<'a> {
         let Some((inner, pair)) = self.peel() else {
             return self.base.decode(circuit, columns, lost);
         };
-        let mut instances = uncouple(circuit, columns, pair);
-        let [a, b] = pair;
-        if lost.contains(&a) == lost.contains(&b) {
-            for instance in &mut instances {
-                inner.decode(circuit, instance, lost);
-            }
-        } else {
-            // The pair's survivor holds one instance of a unmixed, so that instance lacks only b
-            // and the other lost column. Decoding it unlocks the other instance of b.
-            let side = usize::from(lost.contains(&a));
-            let other = lost[usize::from(pair.contains(&lost[0]))];
-            inner.decode(circuit, &mut instances[side], &[b, other]);
-            instances[1 - side][b] = unmix(
-                circuit,
-                &columns[pair[side]],
-                side,
-                &instances[side][b],
-                side,
-            );
-            inner.decode(circuit, &mut instances[1 - side], &[a, other]);
-        }
+        let instances = solve_both(circuit, columns, pair, lost, |circuit, instance, lost| {
+            inner.decode(circuit, instance, lost)
+        });
         for &index in lost {
             columns[index] = couple(circuit, &instances, pair, index);
         }
     }
 
-    /// The whole column `lost`. It depends only on the planes that [`Self::repair_bit`] selects.
-    pub fn repair(self, circuit: &mut Circuit, columns: &[Column], lost: usize) -> Column {
+    /// Sets the whole column `lost` from the planes that [`Self::repair_bit`] selects, and those
+    /// planes of the `r - 2` columns that are `unasked`. None of these is an essential helper.
+    pub fn repair(
+        self,
+        circuit: &mut Circuit,
+        columns: &mut [Column],
+        lost: usize,
+        unasked: &[usize],
+    ) {
         let (inner, pair) = self.peel().expect("every column is in some pair");
-        let mut instances = uncouple(circuit, columns, pair);
-        let Some(side) = pair.iter().position(|&column| column == lost) else {
-            return instances
-                .map(|instance| inner.repair(circuit, &instance, lost))
-                .concat();
+        let instances = match pair.iter().position(|&column| column == lost) {
+            None => solve_both(
+                circuit,
+                columns,
+                pair,
+                unasked,
+                |circuit, instance, unasked| inner.repair(circuit, instance, lost, unasked),
+            ),
+            Some(side) => {
+                let (b, mut instances) = (pair[1], uncouple(circuit, columns, pair));
+                inner.decode(circuit, &mut instances[side], &[&pair, unasked].concat());
+                let partner = &columns[pair[1 - side]];
+                instances[1 - side][b] =
+                    unmix(circuit, partner, 1 - side, &instances[side][b], side);
+                instances
+            }
         };
-        let b = pair[1];
-        inner.decode(circuit, &mut instances[side], &pair);
-        instances[1 - side][b] = unmix(
-            circuit,
-            &columns[pair[1 - side]],
-            1 - side,
-            &instances[side][b],
-            side,
-        );
-        couple(circuit, &instances, pair, lost)
+        for &index in unasked.iter().chain([&lost]) {
+            columns[index] = couple(circuit, &instances, pair, index);
+        }
     }
+}
+
+/// Both instances, given `solve`, which fills in the columns that one instance lacks. Each lacks as
+/// many as are `missing` from the stored columns.
+fn solve_both(
+    circuit: &mut Circuit,
+    columns: &[Column],
+    pair: [usize; 2],
+    missing: &[usize],
+    solve: impl Fn(&mut Circuit, &mut [Column], &[usize]),
+) -> Instances {
+    let ([a, b], mut instances) = (pair, uncouple(circuit, columns, pair));
+    if missing.contains(&a) == missing.contains(&b) {
+        for instance in &mut instances {
+            solve(circuit, instance, missing);
+        }
+        return instances;
+    }
+    // The pair's survivor holds one instance of a unmixed, so of the pair that instance lacks only
+    // b. Solving it unlocks the other instance of b, and that instance then lacks only a.
+    let side = usize::from(missing.contains(&a));
+    let lacking = |one: usize| -> Vec<usize> {
+        let others = missing.iter().filter(|column| !pair.contains(column));
+        [one].into_iter().chain(others.copied()).collect()
+    };
+    solve(circuit, &mut instances[side], &lacking(b));
+    let survivor = &columns[pair[side]];
+    instances[1 - side][b] = unmix(circuit, survivor, side, &instances[side][b], side);
+    solve(circuit, &mut instances[1 - side], &lacking(a));
+    instances
 }
 
 fn half(column: &[Value], half: usize) -> &[Value] {

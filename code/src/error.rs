@@ -19,7 +19,7 @@ pub enum CodeError {
     },
     /// Only the base code has these numbers of columns.
     #[error(
-        "the coupled code has 4 to 12 columns and needs all but two of them, not {needed} of {columns}; use the base code"
+        "the coupled code has 4 to 12 columns, of which it needs at least two and spares at least two, not {needed} of {columns}; use the base code"
     )]
     CoupledGeometry {
         /// The n asked for.
@@ -94,4 +94,20 @@ pub enum CodeError {
     /// The base code was asked to repair from halves.
     #[error("the base code cannot repair from halves; decode from whole columns")]
     NoRepair,
+    /// The shares are too few, or one that is essential is missing.
+    #[error("column {lost} cannot be repaired from these helpers; decode from whole columns")]
+    TooFewHelpers {
+        /// The column to repair.
+        lost: usize,
+    },
+    /// No repair has these numbers of helpers and of rebuilt columns.
+    #[error(
+        "a repair rebuilds at least one column from at least k others, not {rebuilt} from {helpers}"
+    )]
+    RepairCounts {
+        /// The helpers asked for.
+        helpers: usize,
+        /// The columns to rebuild.
+        rebuilt: usize,
+    },
 }

@@ -4,7 +4,8 @@
 //! A stripe has `n` columns, each with both data and parity, and any `k` of them hold everything.
 //!
 //! - [`Code`] has the same amount of data, or none, in every column. [`Kind::Coupled`] also repairs
-//!   a lost column with the least possible download.
+//!   a lost column from halves of `k + 1` helpers, the least download for that many.
+//! - A [`Recipe`] computes some planes of lost columns from only the planes that they depend on.
 //! - [`IrregularCode`] has any amount of data in each column.
 //! - [`bounds`] has the limits that these codes reach.
 //!
@@ -68,9 +69,12 @@ mod link;
 mod matrix;
 mod partial;
 mod plan;
+mod recipe;
+mod repair;
 mod shape;
 
 pub use code::{Code, ColumnRef, Kind};
 pub use error::CodeError;
 pub use irregular::IrregularCode;
 pub use partial::PartialColumn;
+pub use recipe::{Recipe, Wanted};

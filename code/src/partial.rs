@@ -12,7 +12,7 @@ use crate::channel::{Channel, channels};
 use crate::coupling::Layer;
 use crate::echelon::{Echelon, Equation};
 use crate::field::multiply;
-use crate::shape::{packed_index, position_of};
+use crate::shape::{contains, packed_index, position_of};
 
 /// One column of a stripe of which some planes are lost.
 #[non_exhaustive]
@@ -171,10 +171,6 @@ impl<'a> System<'a> {
             }
         }
     }
-}
-
-fn contains(planes: u64, plane: usize) -> bool {
-    planes >> plane & 1 == 1
 }
 
 /// The parity of the stripe with zeros for its lost data.

@@ -22,9 +22,11 @@ pub(crate) enum Job {
     Encode,
     /// One output for each column, of which the `wanted` get their data.
     Decode { survivors: u64, wanted: u64 },
-    /// The inputs hold only `planes`. The outputs are the lost data, if wanted, and parity.
+    /// The inputs hold only `planes` of the `k + 1` helpers. The outputs are the lost data, if
+    /// wanted, and parity.
     Repair {
         lost: usize,
+        helpers: u64,
         planes: u64,
         wants_data: bool,
     },
@@ -38,8 +40,8 @@ pub(crate) struct Request {
     pub bearing: u64,
 }
 
-struct Plan {
-    bands: Vec<(Range<usize>, Program)>,
+pub(crate) struct Plan {
+    pub bands: Vec<(Range<usize>, Program)>,
 }
 
 #[derive(Default)]
@@ -85,7 +87,7 @@ impl Request {
 }
 
 impl Plan {
-    fn get(layer: Layer<'_>, request: Request) -> Arc<Plan> {
+    pub fn get(layer: Layer<'_>, request: Request) -> Arc<Plan> {
         static CACHE: LazyLock<RwLock<Cache>> = LazyLock::new(RwLock::default);
         if let Some(plan) = CACHE
             .read()
@@ -171,13 +173,17 @@ impl Builder {
             }
             Job::Repair {
                 lost,
+                helpers,
                 planes,
                 wants_data,
             } => {
-                let shares = self.read(!(1 << lost), planes);
-                let column = layer.repair(&mut self.circuit, &shares, lost);
+                let mut columns = self.read(helpers, planes);
+                let unasked: Vec<usize> = (0..count)
+                    .filter(|&index| index != lost && helpers >> index & 1 == 0)
+                    .collect();
+                layer.repair(&mut self.circuit, &mut columns, lost, &unasked);
                 self.write(
-                    &column,
+                    &columns[lost],
                     whole(wants_data.then_some(2 * count), Some(2 * count + 1)),
                 );
             }

@@ -51,7 +51,7 @@ impl Shape {
         block_bytes: usize,
     ) -> Result<Shape, CodeError> {
         check_geometry(columns, needed)?;
-        if kind == Kind::Coupled && (columns - needed != 2 || !(4..=12).contains(&columns)) {
+        if kind == Kind::Coupled && (needed < 2 || columns - needed < 2 || columns > 12) {
             return Err(CodeError::CoupledGeometry { columns, needed });
         }
         let rounds = rounds(kind, columns);
@@ -126,4 +126,13 @@ pub(crate) fn set_of(flags: impl IntoIterator<Item = bool>) -> u64 {
         .into_iter()
         .enumerate()
         .fold(0, |set, (index, flag)| set | u64::from(flag) << index)
+}
+
+pub(crate) fn contains(set: u64, index: usize) -> bool {
+    set >> index & 1 == 1
+}
+
+/// In ascending order.
+pub(crate) fn members(set: u64) -> impl Iterator<Item = usize> {
+    (0..64).filter(move |&index| contains(set, index))
 }

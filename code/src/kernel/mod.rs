@@ -5,6 +5,7 @@
 //! running total never leaves the registers. All `unsafe` code of the crate is in this module.
 
 mod lanes;
+mod slice;
 #[cfg(test)]
 mod tests;
 #[cfg(target_arch = "x86_64")]
@@ -15,6 +16,7 @@ use std::collections::HashSet;
 use std::mem::MaybeUninit;
 use std::ops::Range;
 
+pub(crate) use self::slice::Slice;
 use crate::field::divide;
 
 /// Longer runs are worked through in windows of this size, to keep temporaries in cache.
@@ -130,10 +132,15 @@ impl Program {
                 scale: coefficient,
             });
         }
+        self.end_sum(target, self.terms.len() - first);
+    }
+
+    /// Makes a sum of the last `terms` terms.
+    fn end_sum(&mut self, target: Place, terms: usize) {
         self.demand(target).written = true;
         self.sums.push(Sum {
             target,
-            terms: (self.terms.len() - first) as u32,
+            terms: terms as u32,
             prefetches: 0,
         });
     }
@@ -160,10 +167,7 @@ impl Program {
     fn first_touches(&self) -> (Vec<Place>, Vec<usize>) {
         let mut seen = HashSet::new();
         let (mut places, mut counts) = (Vec::new(), Vec::new());
-        let mut sources = self
-            .terms
-            .iter()
-            .map(|&Term { buffer, offset, .. }| Place { buffer, offset });
+        let mut sources = self.terms.iter().map(Term::place);
         for sum in &self.sums {
             let touched = sources
                 .by_ref()

@@ -1,10 +1,10 @@
 //! The traffic and complexity figures in `docs/codes.md`, measured on the codes themselves.
 
 use fastrand::Rng;
-use mubfs_code::{Code, Kind, bounds};
+use mubfs_code::{Code, Kind, Wanted, bounds};
 
 use crate::dense::{Construction, encode_symbols, formulas, measure, rank};
-use crate::stripe::{Stripe, members, unpadded};
+use crate::stripe::{Stripe, coupled, members, unpadded};
 
 fn construction(code: &Code) -> Construction {
     let data_symbols = vec![code.planes() * code.needed(); code.columns()];
@@ -52,6 +52,15 @@ fn traffic_matches_the_table() {
         ((Kind::Coupled, 7, 5), (16, [1.2, 1.771, 3.0])),
         ((Kind::Coupled, 8, 6), (16, [1.167, 1.667, 3.5])),
         ((Kind::Coupled, 12, 10), (64, [1.1, 1.6, 5.5])),
+        ((Kind::Coupled, 5, 2), (8, [2.0, 2.9, 1.5])),
+        ((Kind::Coupled, 6, 3), (8, [1.667, 2.333, 2.0])),
+        ((Kind::Coupled, 7, 4), (16, [1.5, 2.214, 2.5])),
+        ((Kind::Coupled, 8, 5), (16, [1.4, 2.0, 3.0])),
+        ((Kind::Coupled, 9, 6), (32, [1.333, 1.981, 3.5])),
+        ((Kind::Coupled, 10, 7), (32, [1.286, 1.857, 4.0])),
+        ((Kind::Coupled, 11, 8), (64, [1.25, 1.864, 4.5])),
+        ((Kind::Coupled, 12, 9), (64, [1.222, 1.778, 5.0])),
+        ((Kind::Coupled, 8, 4), (16, [1.75, 2.5, 2.5])),
         ((Kind::Base, 6, 4), (1, [1.25, 1.25, 4.0])),
         ((Kind::Base, 9, 6), (1, [1.333, 1.333, 6.0])),
         ((Kind::Base, 4, 3), (1, [1.0, 1.0, 3.0])),
@@ -73,7 +82,11 @@ fn traffic_matches_the_table() {
                 1 << lost,
             ),
         })) / (code.block_bytes() + code.parity_bytes()) as f64;
-        assert!(kind == Kind::Base || Ok(download) == bounds::repair_bandwidth(n, k));
+        let helpers = k + usize::from(kind == Kind::Coupled);
+        assert_eq!(
+            Ok(download),
+            bounds::repair_bandwidth_from(n, k, helpers, 1)
+        );
         (
             (kind, n, k),
             (code.planes(), [block, plane, download].map(rounded)),
@@ -84,8 +97,8 @@ fn traffic_matches_the_table() {
 
 #[test]
 fn no_shorter_payload_could_carry_an_update() {
-    for n in 4..=8 {
-        let code = unpadded(Kind::Coupled, n, n - 2);
+    for (n, k) in coupled(4..=8) {
+        let code = unpadded(Kind::Coupled, n, k);
         for (from, matrices) in construction(&code).into_iter().enumerate() {
             for (to, matrix) in matrices
                 .into_iter()
@@ -97,6 +110,19 @@ fn no_shorter_payload_could_carry_an_update() {
             }
         }
     }
+}
+
+/// The intermediates are the same for every `k`. With two symbols in a plane, some are redundant.
+#[test]
+fn a_basis_of_its_own_for_each_plane_would_ship_a_little_less_at_two_plus_three() {
+    let code = unpadded(Kind::Coupled, 5, 2);
+    let matrices = construction(&code);
+    let least_symbols = |(from, planes): (usize, u64)| {
+        let first = planes.ilog2() as usize * 2;
+        let others = (0..5).filter(|&to| to != from);
+        (others.map(|to| rank(matrices[from][to][first..first + 2].to_vec()))).sum()
+    };
+    assert_eq!(mean(one_plane_updates(&code).map(least_symbols)) / 2.0, 2.8);
 }
 
 #[test]
@@ -115,9 +141,10 @@ fn the_price_in_update_complexity_is_as_documented() {
         (Kind::Base, 6, 4),
         (Kind::Coupled, 6, 4),
         (Kind::Base, 9, 6),
+        (Kind::Coupled, 9, 6),
     ];
     let complexities = codes.map(|(kind, n, k)| rounded(update_complexity(&unpadded(kind, n, k))));
-    assert_eq!(complexities, [2.75, 5.875, 4.667]);
+    assert_eq!(complexities, [2.75, 5.875, 4.667, 11.13]);
 
     let code = unpadded(Kind::Coupled, 6, 4);
     let touched = one_plane_updates(&code).map(|(from, plane)| {
@@ -128,6 +155,49 @@ fn the_price_in_update_complexity_is_as_documented() {
         (0..6).map(planes_of).sum()
     });
     assert_eq!(mean(touched), 11.0);
+}
+
+/// A pool counts on this when it fits a transaction into the log.
+#[test]
+fn no_column_receives_more_than_twice_the_plane_that_changed() {
+    for (n, k) in coupled(4..=12).filter(|&(_, k)| k <= 3) {
+        let code = unpadded(Kind::Coupled, n, k);
+        let difference = vec![0; code.plane_bytes()];
+        for (from, plane) in one_plane_updates(&code) {
+            for to in 0..n {
+                let mut payload = Vec::new();
+                code.intermediates(from, to, plane, &difference, &mut payload);
+                assert!(payload.len() <= 4 * code.symbol_bytes(), "{code:?}");
+            }
+        }
+    }
+}
+
+#[test]
+fn a_degraded_read_fetches_what_the_table_says() {
+    // Per byte of an absent column: one plane, a block, and k whole columns for one plane.
+    let table = [
+        ((Kind::Coupled, 6, 4), [9.5, 3.5, 48.0]),
+        ((Kind::Coupled, 6, 3), [12.5, 3.5, 48.0]),
+        ((Kind::Coupled, 9, 6), [22.847, 5.0, 288.0]),
+        ((Kind::Coupled, 11, 8), [28.852, 6.0, 704.0]),
+        ((Kind::Base, 9, 6), [9.0, 9.0, 9.0]),
+        ((Kind::Base, 2, 1), [1.0, 1.0, 2.0]),
+    ];
+    let measured = table.map(|((kind, n, k), _)| {
+        let code = unpadded(kind, n, k);
+        let fetched = |(lost, planes): (usize, u64)| {
+            let mut wanted = Wanted::new(vec![0; n], !(1 << lost));
+            wanted.planes[lost] = planes;
+            code.recipe(&wanted).unwrap().fetched_bytes()
+        };
+        let plane = mean(one_plane_updates(&code).map(fetched)) / code.plane_bytes() as f64;
+        let blocks = (0..n).map(|lost| (lost, code.all_planes()));
+        let block = mean(blocks.map(fetched)) / code.block_bytes() as f64;
+        let whole = k * (code.block_bytes() + code.parity_bytes()) / code.plane_bytes();
+        ((kind, n, k), [plane, block, whole as f64].map(rounded))
+    });
+    assert_eq!(measured, table);
 }
 
 #[test]

@@ -5,7 +5,7 @@ use fastrand::Rng;
 use mubfs_code::{Code, Kind};
 
 use crate::dense::{add_multiple, encode_symbols, multiply};
-use crate::stripe::{Stripe, random_bytes, unpadded};
+use crate::stripe::{Stripe, coupled, random_bytes, unpadded};
 
 /// Columns of planes of symbols, at one byte a symbol.
 type Codeword = Vec<Vec<Vec<u8>>>;
@@ -61,7 +61,7 @@ fn encoding_follows_the_papers_definitions_in_gray_code_order() {
         .map(|(n, k)| unpadded(Kind::Base, n, k));
     for code in base
         .into_iter()
-        .chain((4..=12).map(|n| unpadded(Kind::Coupled, n, n - 2)))
+        .chain(coupled(4..=12).map(|(n, k)| unpadded(Kind::Coupled, n, k)))
     {
         let expected = codeword(&code, code.planes().ilog2() as usize, &mut random);
         let stored = |symbols: std::ops::Range<usize>| -> Vec<Vec<u8>> {
@@ -183,6 +183,22 @@ fn parity_and_intermediates_are_pinned() {
         (
             (Kind::Coupled, 12, 10),
             [0x6cec_be18_05d0_e917, 0x9d86_e1e6_8e5c_ded0],
+        ),
+        (
+            (Kind::Coupled, 6, 3),
+            [0xd573_b3a6_6470_498d, 0x0912_df47_a063_7cb9],
+        ),
+        (
+            (Kind::Coupled, 9, 6),
+            [0xa637_4577_a9e2_e6ba, 0x8c1d_a949_a737_162b],
+        ),
+        (
+            (Kind::Coupled, 11, 8),
+            [0x316b_0dea_db58_0f02, 0x4cd1_14f5_0219_6262],
+        ),
+        (
+            (Kind::Coupled, 8, 4),
+            [0xd405_5ae5_8386_2bdb, 0x7682_18f4_5d20_d557],
         ),
     ];
     assert_eq!(

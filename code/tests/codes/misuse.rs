@@ -1,7 +1,7 @@
 //! Impossible requests get an error that names the cause.
 
 use fastrand::Rng;
-use mubfs_code::{Code, CodeError, ColumnRef, IrregularCode, Kind, bounds};
+use mubfs_code::{Code, CodeError, ColumnRef, IrregularCode, Kind, Wanted, bounds};
 
 use crate::stripe::{Stripe, random_bytes, unpadded};
 
@@ -34,13 +34,19 @@ fn impossible_codes_are_refused() {
         }
         assert!(Code::planes_of(Kind::Coupled, n).is_power_of_two());
     }
-    for (n, k) in [(3, 1), (13, 11), (6, 3), (6, 5)] {
+    for (n, k) in [(3, 1), (13, 11), (13, 10), (6, 1), (6, 5)] {
         assert_says(Code::new(Kind::Coupled, n, k, 4096), "use the base code");
     }
     for block_bytes in [0, 4100, (64 << 20) + 8, usize::MAX] {
         assert_says(
             Code::new(Kind::Coupled, 6, 4, block_bytes),
             "multiple of 8 bytes",
+        );
+    }
+    for (helpers, rebuilt) in [(3, 1), (6, 1), (5, 2), (4, 0), (4, usize::MAX)] {
+        assert_says(
+            bounds::repair_bandwidth_from(6, 4, helpers, rebuilt),
+            &format!("not {rebuilt} from {helpers}"),
         );
     }
     assert_says(bounds::capacity(2, &[1, 1]), "not 2 of 2");
@@ -103,6 +109,15 @@ fn impossible_recoveries_are_refused_with_nothing_written() {
         unpadded(Kind::Base, 4, 2).repair(0, &[], &mut block, &mut parity),
         "whole columns",
     );
+    assert_says(
+        code.repair_from(2, &enough, &mut block, &mut parity),
+        "from these helpers",
+    );
+    assert_says(code.recipe(&Wanted::new(vec![1; 3], 0b11)), "3 columns");
+    assert_says(code.recipe(&Wanted::new(vec![1; 4], 0b110001)), "needs 2");
+    let recipe = code.recipe(&Wanted::new(vec![u64::MAX; 4], 0b11)).unwrap();
+    assert_says(recipe.run(&[whole; 3]), "3 columns");
+    assert_says(recipe.run(&[whole; 4]), "128 bytes instead of 0");
     assert_eq!((block, parity), ([7; 128], [7; 128]));
     assert_eq!(code.repair_planes(4), None);
 

@@ -3,7 +3,7 @@
 use fastrand::Rng;
 use mubfs_code::{Code, Kind};
 
-use crate::stripe::{Stripe, members, subsets};
+use crate::stripe::{Stripe, coupled, members, subsets};
 
 fn code(kind: Kind, n: usize, k: usize, plane_bytes: usize) -> Code {
     Code::new(kind, n, k, plane_bytes * Code::planes_of(kind, n)).unwrap()
@@ -12,7 +12,7 @@ fn code(kind: Kind, n: usize, k: usize, plane_bytes: usize) -> Code {
 /// Every code of up to 8 columns. Planes end inside their last symbol.
 fn small_codes() -> impl Iterator<Item = Code> {
     let base = (2..=8).flat_map(|n| (1..n).map(move |k| (Kind::Base, n, k)));
-    let coupled = (4..=8).map(|n| (Kind::Coupled, n, n - 2));
+    let coupled = coupled(4..=8).map(|(n, k)| (Kind::Coupled, n, k));
     base.chain(coupled)
         .map(|(kind, n, k)| code(kind, n, k, 32 * k - 5))
 }
@@ -28,7 +28,9 @@ fn large_codes() -> impl Iterator<Item = Code> {
         (32, 16),
     ]
     .map(|(n, k)| (Kind::Base, n, k));
-    let coupled = (9..=12).map(|n| (Kind::Coupled, n, n - 2));
+    let wide = [(9, 6), (11, 8), (12, 9), (12, 2)];
+    let coupled = (9..=12).map(|n| (n, n - 2)).chain(wide);
+    let coupled = coupled.map(|(n, k)| (Kind::Coupled, n, k));
     base.into_iter()
         .chain(coupled)
         .map(|(kind, n, k)| code(kind, n, k, 4096))
@@ -42,6 +44,7 @@ fn odd_sized_codes() -> impl Iterator<Item = Code> {
             code(Kind::Base, 7, 4, bytes),
             code(Kind::Coupled, 5, 3, bytes),
             code(Kind::Coupled, 6, 4, bytes),
+            code(Kind::Coupled, 6, 3, bytes),
         ]
     })
 }

@@ -1,11 +1,18 @@
 //! A stripe in memory, kept as a pool would keep it.
 
+use std::ops::RangeInclusive;
+
 use fastrand::Rng;
-use mubfs_code::{Code, ColumnRef, Kind};
+use mubfs_code::{Code, CodeError, ColumnRef, Kind};
 
 /// The smallest code whose symbols need no padding.
 pub fn unpadded(kind: Kind, n: usize, k: usize) -> Code {
     Code::new(kind, n, k, 16 * k * Code::planes_of(kind, n)).unwrap()
+}
+
+/// Every `(n, k)` of the coupled code with these numbers of columns.
+pub fn coupled(columns: RangeInclusive<usize>) -> impl Iterator<Item = (usize, usize)> {
+    columns.flat_map(|n| (2..=n - 2).map(move |k| (n, k)))
 }
 
 pub fn random_bytes(random: &mut Rng, length: usize) -> Vec<u8> {
@@ -94,43 +101,48 @@ impl<'a> Stripe<'a> {
         size_bytes(columns.iter().flatten())
     }
 
-    /// Repairs a column from halves, and returns the bytes that took.
+    /// The given planes of a column's data and of its parity, packed.
+    pub fn planes(&self, column: usize, (data, parity): (u64, u64)) -> (Vec<u8>, Vec<u8>) {
+        let pack = |buffer: &[u8], planes: u64| -> Vec<u8> {
+            let length = buffer.len() / self.code.planes();
+            let planes = members(planes).map(|plane| &buffer[plane * length..][..length]);
+            planes.collect::<Vec<_>>().concat()
+        };
+        (
+            pack(&self.data[column], data),
+            pack(&self.parity[column], parity),
+        )
+    }
+
+    /// Repairs a column from halves of the first helpers, and returns the bytes that took.
     pub fn check_repair(&self, lost: usize) -> usize {
+        let helpers = self.code.choose_helpers(lost, 0..self.code.columns());
+        self.check_repair_from(lost, helpers.unwrap()).unwrap()
+    }
+
+    /// Returns the bytes that the helpers gave, unless the code refuses them.
+    pub fn check_repair_from(&self, lost: usize, helpers: u64) -> Result<usize, CodeError> {
         let code = self.code;
         let planes = code.repair_planes(lost).unwrap();
-        let share = |index: usize, buffer: &[u8]| -> Vec<u8> {
-            let length = if index == lost {
-                0
-            } else {
-                buffer.len() / code.planes()
-            };
-            members(planes)
-                .flat_map(|plane| &buffer[plane * length..][..length])
-                .copied()
-                .collect()
-        };
-        let halves: Vec<_> = (0..code.columns())
-            .map(|index| {
-                (
-                    share(index, &self.data[index]),
-                    share(index, &self.parity[index]),
-                )
+        let half =
+            |index| (helpers >> index & 1 == 1).then(|| self.planes(index, (planes, planes)));
+        let halves: Vec<_> = (0..code.columns()).map(half).collect();
+        let shares: Vec<_> = (halves.iter())
+            .map(|half| {
+                half.as_ref()
+                    .map(|(data, parity)| ColumnRef { data, parity })
             })
-            .collect();
-        let shares: Vec<_> = halves
-            .iter()
-            .map(|(data, parity)| ColumnRef { data, parity })
             .collect();
         let (mut data, mut parity) = (
             vec![0xa5; self.data[lost].len()],
             vec![0xa5; code.parity_bytes()],
         );
-        code.repair(lost, &shares, &mut data, &mut parity).unwrap();
+        code.repair_from(lost, &shares, &mut data, &mut parity)?;
         assert!(
             data == self.data[lost] && parity == self.parity[lost],
-            "{code:?}: column {lost}"
+            "{code:?}: column {lost} from {helpers:b}"
         );
-        size_bytes(shares.iter())
+        Ok(size_bytes(shares.iter().flatten()))
     }
 
     /// Changes some planes of a column in place, and returns the bytes shipped to other columns.
