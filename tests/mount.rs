@@ -239,6 +239,9 @@ fn a_rebuild_downloads_half_of_each_survivor() {
             number(&traffic["downloaded_bytes"]),
             2.0 * number(&traffic["rebuilt_bytes"])
         );
+        assert_eq!(traffic["bound_ratio"], 2.0);
+        // Six columns at 2.5, and two at 2.
+        assert_eq!(pool.json("stats")["repair"]["bound_ratio"], 2.375);
         file.verify();
         pool.scrub_clean();
     }

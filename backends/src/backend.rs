@@ -9,8 +9,8 @@ use borsh::{BorshDeserialize, BorshSerialize};
 
 use crate::error::Result;
 use crate::{
-    Allocation, Chain, Changes, Column, Epoch, Frame, GroupId, Label, LabelId, Patch, StripeId,
-    TxnId,
+    Allocation, Chain, Changes, Column, Epoch, Frame, GroupId, Label, LabelId, Patch, Shape,
+    StripeId, TxnId,
 };
 
 /// A place that may hold a backend.
@@ -27,6 +27,11 @@ pub trait Site: Send + Sync {
     /// Makes a new, active backend, and its directory if need be. Refuses a site that holds
     /// foreign files, or a backend other than `start.overwrites`.
     fn format(&self, label: &Label, start: &Start) -> Result<Arc<dyn Backend>>;
+
+    /// Fails with `Unsupported` if what serves this site is too old for pools of `shape`.
+    fn check_shape(&self, _shape: &Shape) -> Result<()> {
+        Ok(())
+    }
 
     /// How long the lock may outlast a holder that was killed or cut off.
     fn lock_linger(&self) -> Duration {

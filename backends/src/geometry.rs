@@ -33,8 +33,8 @@ impl Geometry {
             &format!("with {columns} backends, parity must be at least 1 and less than {columns}"),
         )?;
         require(
-            shape.code == CodeKind::Base || (parity == 2 && (4..=12).contains(&columns)),
-            "the coupled code needs parity 2 and 4 to 12 backends",
+            shape.code == CodeKind::Base || (parity >= 2 && columns - parity >= 2 && columns <= 12),
+            "the coupled code needs 4 to 12 backends, and parity from 2 to two less than that",
         )?;
         let sizes = Self::block_sizes(shape.code, columns, parity);
         let block_bytes = shape.block_bytes as usize;

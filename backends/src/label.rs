@@ -24,7 +24,7 @@ pub enum Algorithm {
 pub enum CodeKind {
     /// One plane; any number of parities.
     Base,
-    /// Two parities, with repair from half of each survivor.
+    /// Two or more parities, with repair from halves of k + 1 survivors.
     Coupled,
 }
 
@@ -53,6 +53,11 @@ impl Shape {
     /// The space that each backend holds back, to fold its log even when its disk is full.
     pub fn ballast_bytes(&self) -> u64 {
         (self.log_bytes / 8).min(4 << 20)
+    }
+
+    /// Whether this is the coupled code with more than two parities, which release 0.1 lacks.
+    pub(crate) fn has_wide_coupling(&self) -> bool {
+        self.code == CodeKind::Coupled && self.parity > 2
     }
 }
 

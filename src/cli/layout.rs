@@ -1,7 +1,7 @@
 //! The part of a pool's shape that users choose: its flags, and how it is shown.
 
 use clap::{Args, ValueEnum};
-use mubfs::pool::CreateOptions;
+use mubfs::pool::{CreateOptions, RepairTraffic};
 use mubfs_backends::{CodeKind, Shape};
 use mubfs_code::bounds;
 use serde::{Deserialize, Serialize};
@@ -16,14 +16,14 @@ pub struct LayoutArguments {
     /// The cheapest unit to overwrite: a power of two from 4K [default: the largest for the code]
     #[arg(long, value_name = "SIZE", value_parser = parse_bytes)]
     block_size: Option<u64>,
-    /// The erasure code [default: coupled where it exists]
+    /// The erasure code [default: coupled where it exists and suits the block size]
     #[arg(long, value_enum)]
     code: Option<Code>,
 }
 
 #[derive(Clone, Copy, ValueEnum)]
 enum Code {
-    /// Rebuilds from half of each survivor; for parity 2 with 4 to 12 backends
+    /// Rebuilds from halves; for N backends up to 12, with parity from 2 to N - 2
     Coupled,
     /// For any geometry
     Base,
@@ -66,11 +66,28 @@ impl Layout {
         self.backends.saturating_sub(self.parity)
     }
 
-    /// The least traffic for each byte updated, and for each byte rebuilt.
-    pub fn traffic_bounds(self) -> (f64, f64) {
-        let (n, k) = (self.backends, self.needed());
-        let update = bounds::update_bandwidth(n, k).unwrap_or(f64::NAN);
-        (update, bounds::repair_bandwidth(n, k).unwrap_or(f64::NAN))
+    /// How many backends take part in rebuilding one.
+    pub fn helpers(self) -> usize {
+        self.needed() + usize::from(self.is_coupled)
+    }
+
+    /// The least traffic for each byte of a block that is updated.
+    pub fn update_bound(self) -> f64 {
+        bounds::update_bandwidth(self.backends, self.needed()).unwrap_or(f64::NAN)
+    }
+
+    /// The least traffic for each byte of one backend that is rebuilt from this many others.
+    pub fn repair_bound(self, helpers: usize) -> f64 {
+        bounds::repair_bandwidth_from(self.backends, self.needed(), helpers, 1).unwrap_or(f64::NAN)
+    }
+
+    /// The least traffic for each byte that `traffic` rebuilt. If that is nothing, or a daemon of
+    /// release 0.1 counted it, this is the bound for one lost backend.
+    pub fn bound_of(self, traffic: &RepairTraffic) -> f64 {
+        match (traffic.bound_bytes, traffic.rebuilt_bytes) {
+            (0, _) | (_, 0) => self.repair_bound(self.helpers()),
+            (bound_bytes, rebuilt_bytes) => bound_bytes as f64 / rebuilt_bytes as f64,
+        }
     }
 
     pub fn code(self) -> &'static str {

@@ -46,7 +46,9 @@ struct Forecast {
     overhead_bytes: u64,
     update_ratio: f64,
     repair_ratio: f64,
+    repair_helpers: usize,
     repair_bound_ratio: f64,
+    all_helpers_repair_bound_ratio: f64,
     reed_solomon_update_ratio: f64,
     reed_solomon_repair_ratio: f64,
 }
@@ -72,19 +74,17 @@ pub fn run(arguments: Arguments) -> Result<Exit> {
              give sizes with a unit, such as 8TB"
         ));
     }
-    let (needed, (update_bound, repair_bound)) = (layout.needed(), layout.traffic_bounds());
+    let (needed, helpers) = (layout.needed(), layout.helpers());
     let forecast = Forecast {
         usable_bytes: plan.usable_bytes,
         raid_bytes: smallest * needed as u64,
         bound_bytes: bounds::capacity(needed, sizes).during("find the bound")?,
         overhead_bytes: plan.overhead_bytes,
-        update_ratio: update_bound,
-        repair_ratio: if layout.is_coupled {
-            repair_bound
-        } else {
-            needed as f64
-        },
-        repair_bound_ratio: repair_bound,
+        update_ratio: layout.update_bound(),
+        repair_ratio: helpers as f64 / if layout.is_coupled { 2.0 } else { 1.0 },
+        repair_helpers: helpers,
+        repair_bound_ratio: layout.repair_bound(helpers),
+        all_helpers_repair_bound_ratio: layout.repair_bound(layout.backends - 1),
         reed_solomon_update_ratio: layout.parity as f64,
         reed_solomon_repair_ratio: needed as f64,
     };
@@ -149,10 +149,20 @@ fn to_text(sizes: &[u64], layout: Layout, forecast: &Forecast) -> String {
             forecast.repair_bound_ratio,
         ),
     ];
+    let helpers = match (forecast.repair_helpers, layout.backends - 1) {
+        (used, all) if used == all => {
+            "The bound is for a repair from all other backends.".to_owned()
+        }
+        (used, all) => format!(
+            "The bound is for a repair from {used} of the other {all}, as mubfs does it; from all it is {:.2}.",
+            forecast.all_helpers_repair_bound_ratio
+        ),
+    };
     format!(
         "disks: {readings}\n pool: {layout}\n\n{}\n\n\
          UPDATE: bytes sent to other backends for each byte of a block that is overwritten.\n\
          REPAIR: bytes fetched for each byte of a lost backend, on average. RAID uses Reed-Solomon.\n\
+         {helpers}\n\
          mubfs's space is after {} on each backend for its log and reserves.",
         table(b"<>>>>", &rows),
         bytes(forecast.overhead_bytes),

@@ -56,12 +56,14 @@ pub fn run(arguments: Arguments) -> Result<Exit> {
     };
     let answer = progress::follow(&arguments.pool, request, IF_INTERRUPTED)?;
     let report = &answer.report;
+    let bound = report.layout.bound_of(&report.rebuilt);
     if arguments.json {
         let mut value = json!(report.rebuilt);
+        value["bound_ratio"] = json!(bound);
         value["damaged_files"] = json!(json_paths(&report.damaged_files));
         print_json(&value)?;
     } else {
-        print(summary(&report.rebuilt))?;
+        print(summary(&report.rebuilt, bound))?;
         if !arguments.onto.is_empty() {
             print("Name the new backend from now on, in /etc/fstab too.")?;
         }
@@ -85,13 +87,13 @@ pub fn run(arguments: Arguments) -> Result<Exit> {
     )
 }
 
-fn summary(traffic: &RepairTraffic) -> String {
+fn summary(traffic: &RepairTraffic, bound: f64) -> String {
     let (rebuilt_bytes, metadata) = (traffic.rebuilt_bytes, bytes(traffic.metadata_bytes));
     match (rebuilt_bytes, traffic.metadata_bytes) {
         (0, 0) => "There was nothing to rebuild.".to_owned(),
         (0, _) => format!("Rebuilt {metadata} of metadata; there was no data to rebuild."),
         _ => format!(
-            "Rebuilt {} and {metadata} of metadata.\nDownloaded {}: {} bytes per byte (Reed-Solomon: {}).",
+            "Rebuilt {} and {metadata} of metadata.\nDownloaded {}: {} bytes per byte (Reed-Solomon: {}). The bound for these helpers is {bound:.2}.",
             bytes(rebuilt_bytes),
             bytes(traffic.downloaded_bytes),
             ratio(traffic.downloaded_bytes, rebuilt_bytes),

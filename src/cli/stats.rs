@@ -23,7 +23,7 @@ const WATCH_PAGE_LINES: usize = 20;
 ///
 /// Counts the bytes that went to and from the backends since the pool was mounted, for committed
 /// transactions. The bound is the least that any code needs to update a whole block, or to rebuild
-/// one backend.
+/// as many backends at once from as many helpers.
 #[derive(Args)]
 #[command(after_help = EXAMPLES)]
 pub struct Arguments {
@@ -67,15 +67,14 @@ fn fetch(mount: &Mount) -> Result<Report> {
 }
 
 fn to_json(report: &Report) -> Value {
-    let (mut value, (update, repair)) = (json!(report.stats), report.layout.traffic_bounds());
-    value["update"]["bound_ratio"] = json!(update);
-    value["repair"]["bound_ratio"] = json!(repair);
+    let (mut value, layout) = (json!(report.stats), report.layout);
+    value["update"]["bound_ratio"] = json!(layout.update_bound());
+    value["repair"]["bound_ratio"] = json!(layout.bound_of(&report.stats.repair));
     value
 }
 
 fn to_text(report: &Report) -> String {
     let Stats { update, repair, .. } = report.stats;
-    let (update_bound, repair_bound) = report.layout.traffic_bounds();
     let row = |name: &str, data_bytes, moved_bytes, reed_solomon_bytes, bound: f64| {
         [
             name.to_owned(),
@@ -93,14 +92,14 @@ fn to_text(report: &Report) -> String {
             update.data_bytes,
             update.shipped_bytes,
             update.reed_solomon_bytes,
-            update_bound,
+            report.layout.update_bound(),
         ),
         row(
             "rebuilt",
             repair.rebuilt_bytes,
             repair.downloaded_bytes,
             repair.reed_solomon_bytes,
-            repair_bound,
+            report.layout.bound_of(&repair),
         ),
     ];
     format!(
@@ -201,7 +200,7 @@ fn label(name: &str, value: &str) -> String {
 }
 
 #[rustfmt::skip]
-fn pool_metrics(report: &Report) -> [(&'static str, &'static str, u64); 15] {
+fn pool_metrics(report: &Report) -> [(&'static str, &'static str, u64); 16] {
     let Stats { update, repair, fresh_bytes, healed_bytes, commits, .. } = report.stats;
     let scrubbed = report.status.last_scrub.map_or(0, |scrub| scrub.finished_unix_seconds);
     [
@@ -213,6 +212,7 @@ fn pool_metrics(report: &Report) -> [(&'static str, &'static str, u64); 15] {
         ("repair_disk_read_bytes_total", "What the survivors read.", repair.disk_read_bytes),
         ("repair_metadata_bytes_total", "Metadata copied.", repair.metadata_bytes),
         ("repair_reed_solomon_bytes_total", "What Reed-Solomon fetches.", repair.reed_solomon_bytes),
+        ("repair_bound_bytes_total", "The least for those helpers.", repair.bound_bytes),
         ("fresh_bytes_total", "Pages written as fresh stripes.", fresh_bytes),
         ("healed_bytes_total", "Columns rewritten after damage.", healed_bytes),
         ("commits_total", "Transactions committed.", commits),

@@ -19,7 +19,7 @@ pub struct CreateOptions {
     pub parity: Option<usize>,
     /// The block size: a page for each plane.
     pub block_bytes: Option<u64>,
-    /// The code: the coupled one wherever it exists.
+    /// The code: the coupled one wherever it exists and suits the other settings.
     pub code: Option<CodeKind>,
     /// The checksum of pages.
     pub checksum: Algorithm,

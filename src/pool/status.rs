@@ -141,6 +141,9 @@ pub struct RepairTraffic {
     pub metadata_bytes: u64,
     /// What Reed-Solomon would have downloaded for the same columns.
     pub reed_solomon_bytes: u64,
+    /// The cut-set bound on the download, for as many helpers and rebuilt columns as each stripe had.
+    #[serde(default)]
+    pub bound_bytes: u64,
 }
 
 impl RepairTraffic {
@@ -151,6 +154,7 @@ impl RepairTraffic {
             disk_read_bytes: operation(self.disk_read_bytes, other.disk_read_bytes),
             metadata_bytes: operation(self.metadata_bytes, other.metadata_bytes),
             reed_solomon_bytes: operation(self.reed_solomon_bytes, other.reed_solomon_bytes),
+            bound_bytes: operation(self.bound_bytes, other.bound_bytes),
         }
     }
 

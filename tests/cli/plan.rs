@@ -21,12 +21,39 @@ fn uneven_disks_come_close_to_the_bound() {
 }
 
 #[test]
-fn the_base_code_repairs_as_reed_solomon_does() {
-    let forecast = plan("--json --parity 3 1T 1T 1T 1T 1T 1T 1T 1T 1T")
-        .succeeds()
-        .json();
-    assert_eq!(forecast["code"], "base");
-    assert_eq!(forecast["repair_ratio"], 6.0);
+fn repair_stands_beside_the_bounds_for_its_helpers_and_for_all() {
+    let disks = ["1T"; 9].join(" ");
+    for (flags, helpers, ratio) in [("--code base --parity 3", 6, 6.0), ("--parity 3", 7, 3.5)] {
+        let forecast = plan(&format!("--json {flags} {disks}")).succeeds().json();
+        assert_eq!(forecast["repair_helpers"], helpers);
+        assert_eq!(forecast["repair_ratio"], ratio);
+        assert_eq!(forecast["repair_bound_ratio"], ratio);
+        assert_eq!(forecast["all_helpers_repair_bound_ratio"], 8.0 / 3.0);
+    }
+    let shown = plan(&format!("--parity 3 {disks}")).succeeds();
+    shown.prints("from 7 of the other 8").prints("2.67");
+}
+
+#[test]
+fn the_code_is_coupled_wherever_the_other_settings_allow() {
+    for (flags, disks, code) in [
+        ("--parity 3", ["1T"; 12].join(" "), "coupled"),
+        ("--parity 10", ["1T"; 12].join(" "), "coupled"),
+        ("--parity 3", ["1T"; 13].join(" "), "base"),
+        ("--parity 3", ["1T"; 4].join(" "), "base"),
+        ("--parity 3 --block-size 4K", ["1T"; 6].join(" "), "coupled"),
+        ("--parity 3 --block-size 4K", ["1T"; 9].join(" "), "base"),
+        // Room for a group of the base code, which is half as large.
+        ("--parity 3", ["6200K"; 9].join(" "), "base"),
+    ] {
+        let forecast = plan(&format!("--json {flags} {disks}")).succeeds().json();
+        assert_eq!(forecast["code"], code, "{flags} {disks}");
+    }
+    for flags in ["--block-size 4K --code coupled", "--block-size 8K"] {
+        (plan(&format!("--parity 3 {flags} {}", ["1T"; 9].join(" "))))
+            .exits(1)
+            .says("128K or 64K or 32K");
+    }
 }
 
 #[test]

@@ -7,6 +7,7 @@ mod configuration;
 mod cuts;
 mod cycle;
 mod logins;
+mod older;
 mod restrict;
 mod signals;
 mod sshd;

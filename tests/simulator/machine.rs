@@ -153,6 +153,8 @@ pub struct Machine {
     pub recovering: bool,
     /// Every epoch that a frame was sent in.
     pub epochs: BTreeSet<EpochId>,
+    /// What each column has handed over in reads and repair shares.
+    pub served_bytes: BTreeMap<u8, u64>,
     pub trap: Option<Trap>,
     pub crashed: bool,
     /// Interrupts a rebuild once it has begun.
@@ -180,6 +182,7 @@ impl Machine {
             phase: Phase::Other,
             recovering: false,
             epochs: BTreeSet::new(),
+            served_bytes: BTreeMap::new(),
             trap: None,
             crashed: false,
             cancel_on_join: Arc::default(),

@@ -7,7 +7,7 @@ use mubfs::pool::{Access, BackendState, PoolError};
 
 use crate::file::{Fate, Flush, PAGE};
 use crate::machine::{Phase, Presence};
-use crate::rig::{FOUR_TWO, FOUR_TWO_SMALL, LAYOUTS, Layout, Rig};
+use crate::rig::{FOUR_TWO, FOUR_TWO_SMALL, LAYOUTS, Layout, Rig, THREE_THREE, WIDE_LAYOUTS};
 use crate::scenes::{FILE, SEGMENT};
 
 #[test]
@@ -121,7 +121,7 @@ fn an_exclusion_is_below_every_mark_before_anything_is_acknowledged() {
 
 #[test]
 fn the_log_survives_any_r_losses() {
-    for layout in LAYOUTS {
+    for layout in LAYOUTS.into_iter().chain([THREE_THREE]) {
         let mut rig = Rig::filled(layout, 1);
         rig.commit_update();
         rig.cut_power(Some(Fate::Dropped));
@@ -136,7 +136,7 @@ fn the_log_survives_any_r_losses() {
 
 #[test]
 fn a_frame_that_k_members_hold_is_completed_on_the_others() {
-    for layout in LAYOUTS {
+    for layout in LAYOUTS.into_iter().chain(WIDE_LAYOUTS) {
         for first in 0..=layout.parity {
             let mut rig = Rig::filled(layout, 1);
             rig.crash_with_frame_on(&Vec::from_iter(first..first + layout.needed()));

@@ -8,6 +8,7 @@ use fastrand::Rng;
 use mubfs::fs::{AtimePolicy, Filesystem, FsError, Options};
 use mubfs::pool::{
     Access, BackendStatus, Control, CreateOptions, OpenOptions, Pool, PoolError, RebuildOptions,
+    plan,
 };
 use mubfs_backends::{Algorithm, CodeKind, Site};
 use parking_lot::MutexGuard;
@@ -55,9 +56,8 @@ impl Layout {
         (options.parity, options.block_bytes) = (Some(self.parity), self.block_bytes);
         (options.code, options.checksum) = (self.code, self.checksum);
         (options.group_stripes, options.segment_groups) = (Some(2), Some(2));
-        let is_coupled = self.parity == 2 && self.code.is_none();
-        let has_large_blocks = is_coupled && self.columns > 4 && self.block_bytes.is_none();
-        options.log_bytes = Some(if has_large_blocks { 512 } else { 256 } << 10);
+        let shape = plan(&vec![1 << 30; self.columns], &options).unwrap().shape;
+        options.log_bytes = Some((16 * u64::from(shape.block_bytes)).max(256 << 10));
         options
     }
 }
@@ -75,7 +75,10 @@ pub const LAYOUTS: [Layout; 9] = [
     Layout::new("2+1", 2, 1),
     Layout::new("3+2", 3, 2),
     Layout::new("1+1", 1, 1),
-    Layout::new("6+3", 6, 3),
+    Layout {
+        code: Some(CodeKind::Base),
+        ..Layout::new("6+3 with the base code", 6, 3)
+    },
     Layout {
         code: Some(CodeKind::Base),
         ..Layout::new("4+2 with the base code", 4, 2)
@@ -84,6 +87,25 @@ pub const LAYOUTS: [Layout; 9] = [
         checksum: Algorithm::Crc64,
         block_bytes: Some(2 * PAGE),
         ..Layout::new("4+2 with crc64", 4, 2)
+    },
+];
+
+pub const THREE_THREE: Layout = Layout::new("3+3", 3, 3);
+pub const SIX_THREE: Layout = Layout {
+    block_bytes: Some(8 * PAGE),
+    ..Layout::new("6+3 with 32K blocks", 6, 3)
+};
+/// The coupled code with more than two parities. These cost more, and get fewer seeds.
+pub const WIDE_LAYOUTS: [Layout; 4] = [
+    THREE_THREE,
+    SIX_THREE,
+    Layout {
+        block_bytes: Some(PAGE),
+        ..Layout::new("2+4 with 4K blocks", 2, 4)
+    },
+    Layout {
+        block_bytes: Some(16 * PAGE),
+        ..Layout::new("8+3 with 64K blocks", 8, 3)
     },
 ];
 

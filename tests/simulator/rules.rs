@@ -198,7 +198,7 @@ fn an_unknown_version_or_feature_is_refused_untouched() {
     for offset in [8, 12] {
         let mut rig = Rig::filled(FOUR_TWO_SMALL, 1);
         for name in ["superblock.0", "superblock.1"] {
-            rig.drive(3).volume.file(name).rot(offset, 2);
+            rig.drive(3).volume.file(name).rot(offset, 0x80);
         }
         let refusal = rig.refusal(&[0, 1, 2, 3, 4, 5]).to_string();
         assert!(refusal.starts_with("/drive3") && refusal.ends_with("use a newer mubfs"));

@@ -14,7 +14,7 @@ use mubfs::pool::{Access, BackendState, State, plan};
 use crate::file::PAGE;
 use crate::machine::{Coverage, Phase};
 use crate::model::Tree;
-use crate::rig::{LARGE_PAGES, LAYOUTS, Rig};
+use crate::rig::{LARGE_PAGES, LAYOUTS, Rig, WIDE_LAYOUTS};
 use crate::volume::Backup;
 
 pub type Outcome = Result<(), FsError>;
@@ -96,7 +96,10 @@ impl Run {
         // Neighbouring seeds would otherwise start out alike.
         let hash = blake3::hash(&seed.to_le_bytes());
         let mut rng = Rng::with_seed(u64::from_le_bytes(hash.as_bytes().as_chunks().0[0]));
-        let layout = LAYOUTS[(seed % LAYOUTS.len() as u64) as usize];
+        let layout = match seed % 13 {
+            7 => WIDE_LAYOUTS[(seed / 13 % WIDE_LAYOUTS.len() as u64) as usize],
+            _ => LAYOUTS[(seed % LAYOUTS.len() as u64) as usize],
+        };
         let mut options = layout.options();
         options.log_bytes = options.log_bytes.map(|bytes| bytes << (rng.u32(..4) / 3));
         options.group_stripes = Some(rng.u32(1..=4));

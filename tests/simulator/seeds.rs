@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use parking_lot::Mutex;
 
 use crate::machine::Coverage;
-use crate::rig::LAYOUTS;
+use crate::rig::{LAYOUTS, WIDE_LAYOUTS};
 use crate::run::simulate;
 
 const USUAL_SEEDS: Range<u64> = 0..1000;
@@ -172,7 +172,10 @@ fn every_seed_keeps_the_rules() {
     }
     println!("seeds {seeds:?} passed");
     if seeds.end - seeds.start >= USUAL_SEEDS.end {
-        let layouts = LAYOUTS.iter().map(|layout| &layout.name);
+        let layouts = LAYOUTS
+            .iter()
+            .chain(&WIDE_LAYOUTS)
+            .map(|layout| &layout.name);
         let expected = EXPECTED_EVENTS.iter().chain(layouts);
         let missed: Vec<_> = expected.filter(|e| !coverage.contains_key(**e)).collect();
         assert!(missed.is_empty(), "no seed reached {missed:?}");

@@ -75,6 +75,20 @@ impl Site for Spy<DirectorySite> {
     }
 }
 
+impl Spy<Arc<dyn Backend>> {
+    fn serve(&self, pages: Pages) -> Answer<Pages> {
+        let column = self.real.summary()?.label.column;
+        let bytes = (pages.data.len() + pages.parity.len()) as u64;
+        *self
+            .machine
+            .lock()
+            .served_bytes
+            .entry(column.0)
+            .or_default() += bytes;
+        Ok(pages)
+    }
+}
+
 impl Backend for Spy<Arc<dyn Backend>> {
     fn summary(&self) -> Answer<Summary> {
         let summary = self.real.summary()?;
@@ -131,12 +145,12 @@ impl Backend for Spy<Arc<dyn Backend>> {
     }
 
     fn read(&self, at: TxnId, reads: &[Read]) -> Answer<Pages> {
-        self.real.read(at, reads)
+        self.serve(self.real.read(at, reads)?)
     }
 
     fn repair_shares(&self, at: TxnId, lost: Column, reads: &[Read]) -> Answer<Pages> {
         self.machine.lock().count("repair from shares");
-        self.real.repair_shares(at, lost, reads)
+        self.serve(self.real.repair_shares(at, lost, reads)?)
     }
 
     fn write_columns(&self, batch: &ColumnBatch) -> Answer<()> {

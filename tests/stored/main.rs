@@ -1,8 +1,9 @@
 //! Pools written by earlier releases still open, whole.
 //!
-//! The archives under `v1` are never replaced. To store pools of a new format, run this test with
-//! `MUBFS_STORE` set to a new directory, and add that directory to `VERSIONS`.
+//! The stored archives are never replaced. To store a new kind of pool, add it to `POOLS`, run this
+//! test with `MUBFS_STORE` set to a new directory, and copy its archive from there.
 
+use std::collections::BTreeSet;
 use std::ffi::OsStr;
 use std::path::Path;
 use std::process::Command;
@@ -10,14 +11,17 @@ use std::sync::Arc;
 
 use mubfs::fs::{FileKind, Filesystem, InodeNumber, NewNode, Options, Owner, XattrMode};
 use mubfs::pool::{Control, CreateOptions, OpenOptions, Pool, State};
+use mubfs_backends::CodeKind::{self, Base, Coupled};
 use mubfs_backends::{Algorithm, Site};
 
-const VERSIONS: [&str; 1] = ["v1"];
-/// The name, columns, parity and checksum of each stored pool.
-const POOLS: [(&str, usize, usize, Algorithm); 3] = [
-    ("4+2", 6, 2, Algorithm::Blake3),
-    ("3+2", 5, 2, Algorithm::Blake3),
-    ("2+3-crc64", 5, 3, Algorithm::Crc64),
+/// A pool's archive, and its columns, parity, code and checksum.
+type Stored = (&'static str, (usize, usize, CodeKind, Algorithm));
+
+const POOLS: [Stored; 4] = [
+    ("v1/4+2", (6, 2, Coupled, Algorithm::Blake3)),
+    ("v1/3+2", (5, 2, Coupled, Algorithm::Blake3)),
+    ("v1/2+3-crc64", (5, 3, Base, Algorithm::Crc64)),
+    ("v1-flag-2/2+3", (5, 3, Coupled, Algorithm::Blake3)),
 ];
 const ROOT: InodeNumber = InodeNumber::ROOT;
 const LARGE_BYTES: usize = 200_000;
@@ -47,12 +51,12 @@ fn open(sites: &[Arc<dyn Site>], seed: u64) -> Arc<Filesystem> {
 }
 
 /// Leaves a checkpoint, folded updates, and a log with more of both kinds of change.
-fn write(root: &Path, (columns, parity, checksum): (usize, usize, Algorithm)) {
+fn write(root: &Path, (_, (columns, parity, code, checksum)): Stored) {
     let sites = sites(root, columns);
     let mut options = CreateOptions::default();
     (options.parity, options.checksum) = (Some(parity), checksum);
     (options.log_bytes, options.group_stripes) = (Some(1 << 20), Some(2));
-    options.segment_groups = Some(2);
+    (options.code, options.segment_groups) = (Some(code), Some(2));
     Pool::create(&sites, &options).unwrap();
     let tree = open(&sites, 1);
     let make = |parent, text, kind| {
@@ -108,13 +112,23 @@ fn tar(action: &str, archive: &Path, directory: &Path, members: &[&str]) {
     assert!(status.unwrap().success());
 }
 
+/// The feature flags of all copies of all superblocks.
+fn features(root: &Path, columns: usize) -> BTreeSet<u64> {
+    let of_copy = |number: usize| {
+        let path = root.join(format!("{}/superblock.{}", number / 2, number % 2));
+        u64::from_le_bytes(std::fs::read(path).unwrap()[12..20].try_into().unwrap())
+    };
+    (0..2 * columns).map(of_copy).collect()
+}
+
 /// Reads the pool through its log, then folded and scrubbed, each also with r backends left out.
-fn check(archive: &Path, columns: usize, parity: usize) {
+fn check(archive: &Path, (_, (columns, parity, code, _)): Stored) {
     for first in [0, parity] {
         let root = tempfile::tempdir().unwrap();
         tar("-xzf", archive, root.path(), &[]);
         let sites = sites(root.path(), columns);
         let tree = open(&sites[first..], 2);
+        assert_eq!(tree.pool().shape().code, code);
         assert_eq!(tree.pool().status().state == State::Healthy, first == 0);
         verify(&tree);
         let scrubbed = tree.pool().scrub(&Control::default()).unwrap();
@@ -123,18 +137,17 @@ fn check(archive: &Path, columns: usize, parity: usize) {
             (0, vec![])
         );
         verify(&tree);
+        // Release 0.1 opens a pool unless it has a flag.
+        let flag = if code == Coupled && parity > 2 { 2 } else { 0 };
+        assert_eq!(features(root.path(), columns), BTreeSet::from([flag]));
     }
 }
 
 #[test]
 fn stored_pools_open_whole() {
-    for version in VERSIONS {
-        let directory = Path::new(env!("CARGO_MANIFEST_DIR"))
-            .join("tests/stored")
-            .join(version);
-        for (pool, columns, parity, _) in POOLS {
-            check(&directory.join(format!("{pool}.tar.gz")), columns, parity);
-        }
+    let directory = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/stored");
+    for pool in POOLS {
+        check(&directory.join(format!("{}.tar.gz", pool.0)), pool);
     }
 }
 
@@ -142,14 +155,15 @@ fn stored_pools_open_whole() {
 fn pools_stored_now_open_whole() {
     let scratch = tempfile::tempdir().unwrap();
     let store = std::env::var_os("MUBFS_STORE").map_or(scratch.path().to_owned(), Into::into);
-    for (pool, columns, parity, checksum) in POOLS {
-        let (root, archive) = (
-            scratch.path().join(pool),
-            store.join(format!("{pool}.tar.gz")),
-        );
-        write(&root, (columns, parity, checksum));
+    for pool in POOLS {
+        let root = scratch.path().join(pool.0);
+        let archive = store.join(format!("{}.tar.gz", pool.0));
+        for path in [&root, &archive] {
+            std::fs::create_dir_all(path.parent().unwrap()).unwrap();
+        }
+        write(&root, pool);
         assert!(!archive.exists(), "{archive:?} is already stored");
         tar("-czf", &archive, &root, &["."]);
-        check(&archive, columns, parity);
+        check(&archive, pool);
     }
 }

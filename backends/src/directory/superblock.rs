@@ -24,6 +24,8 @@ const MAGIC: &[u8; 8] = b"mubfs-sb";
 const HEADER_BYTES: usize = 24;
 const HASH_BYTES: usize = 32;
 const MAX_BODY_BYTES: usize = 16 << 20;
+/// The feature flag of the coupled code with more than two parities. It follows from the label.
+const HAS_WIDE_COUPLING: u64 = 1 << 1;
 /// The feature flag of a body that ends with `Unfinished`. It is set only while that lists anything.
 const HAS_UNFINISHED: u64 = 1 << 4;
 /// Far more than can be reached, and far enough from overflow.
@@ -113,7 +115,7 @@ impl Superblock {
         if magic != *MAGIC {
             return Err(damaged());
         }
-        if version != FORMAT_VERSION || features & !HAS_UNFINISHED != 0 {
+        if version != FORMAT_VERSION || features & !(HAS_WIDE_COUPLING | HAS_UNFINISHED) != 0 {
             return Err(BackendError::Unsupported(format!(
                 "it has format version {version} with features {features:#x}, \
                  and this release knows version {FORMAT_VERSION}"
@@ -176,6 +178,10 @@ impl Superblock {
         let (features, body) = match self.unfinished == Unfinished::default() {
             true => (0, borsh::to_vec(self)),
             false => (HAS_UNFINISHED, borsh::to_vec(&(self, &self.unfinished))),
+        };
+        let features = match self.label.shape.has_wide_coupling() {
+            true => features | HAS_WIDE_COUPLING,
+            false => features,
         };
         let body = body.during("encode the superblock")?;
         require(body.len() <= MAX_BODY_BYTES, "there are too many segments")?;

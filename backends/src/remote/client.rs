@@ -15,11 +15,12 @@ use super::address::Address;
 use super::connection::Connection;
 use super::message::{Answered, Method, Request};
 use super::ssh::Launcher;
-use super::wire::SERVER_PATIENCE;
+use super::wire::{SERVER_PATIENCE, WIDE_COUPLING_REVISION};
 use crate::error::Result;
 use crate::{
     Audit, Backend, BackendError, Behind, Column, ColumnBatch, Epoch, Found, Frame, GroupId,
-    GroupSpace, Health, Label, LogState, Pages, Patch, Read, Scan, Site, Start, Summary, TxnId,
+    GroupSpace, Health, Label, LogState, Pages, Patch, Read, Scan, Shape, Site, Start, Summary,
+    TxnId,
 };
 
 /// What a server that has given up on its client is allowed for the calls still running.
@@ -115,11 +116,26 @@ impl Site for RemoteSite {
     }
 
     fn format(&self, label: &Label, start: &Start) -> Result<Arc<dyn Backend>> {
+        self.check_shape(&label.shape)?;
         self.lock(Request::Format(
             Borrowed(&self.path),
             *label,
             Borrowed(start),
         ))
+    }
+
+    fn check_shape(&self, shape: &Shape) -> Result<()> {
+        if !shape.has_wide_coupling() {
+            return Ok(());
+        }
+        let connection = self.connect(&mut self.spare.lock())?;
+        // The revision is known only once a call has been answered.
+        connection.call::<Found>(Request::Inspect(Borrowed(&self.path)))?;
+        if connection.revision() >= WIDE_COUPLING_REVISION {
+            return Ok(());
+        }
+        let cause = "its server does not know the coupled code with more than two parities";
+        Err(BackendError::Unsupported(cause.to_owned()))
     }
 
     fn lock_linger(&self) -> Duration {

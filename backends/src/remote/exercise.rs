@@ -229,7 +229,11 @@ mod tests {
             .map(|r| hash(r)[..16].to_owned())
             .collect();
         assert_eq!(wire::VERSION, 1);
-        assert_eq!(hashes, ["e27422a3bcbc84da", "a55fcb19e80f78be"]);
+        // Revision 2 added shapes, and no request.
+        assert_eq!(
+            hashes,
+            ["e27422a3bcbc84da", "a55fcb19e80f78be", "a55fcb19e80f78be"]
+        );
     }
 
     fn mutate(rng: &mut fastrand::Rng, message: &[u8]) -> Vec<u8> {

@@ -3,9 +3,10 @@
 use std::sync::Arc;
 
 use mubfs_backends::{
-    CodeKind, Column, Epoch, EpochId, Found, Geometry, Label, LabelId, PAGE_BYTES, PoolId, Seat,
-    Shape, Site, Start,
+    BackendError, CodeKind, Column, Epoch, EpochId, Found, Geometry, Label, LabelId, PAGE_BYTES,
+    PoolId, Seat, Shape, Site, Start,
 };
+use mubfs_code::{Code, Kind};
 
 use crate::pool::alloc::capacity;
 use crate::pool::error::{Result, at};
@@ -31,7 +32,31 @@ pub struct Plan {
 
 /// Predicts a pool on disks with these many free bytes.
 pub fn plan(disk_bytes: &[u64], options: &CreateOptions) -> Result<Plan> {
-    let shape = choose_shape(disk_bytes, options)?;
+    let with = |code| plan_with(code, disk_bytes, options);
+    if let Some(code) = options.code {
+        return with(code);
+    }
+    // The coupled code has fewer geometries, and larger blocks, logs and groups.
+    match (with(CodeKind::Coupled), with(CodeKind::Base)) {
+        (Ok(coupled), Ok(base)) if coupled.usable_bytes == 0 && base.usable_bytes > 0 => Ok(base),
+        (Ok(plan), _) | (Err(_), Ok(plan)) => Ok(plan),
+        (Err(error), _) if has_coupled_code(disk_bytes.len(), options) => Err(error),
+        (_, Err(error)) => Err(error),
+    }
+}
+
+fn parity_of(columns: usize, options: &CreateOptions) -> usize {
+    options.parity.unwrap_or(if columns < 4 { 1 } else { 2 })
+}
+
+fn has_coupled_code(columns: usize, options: &CreateOptions) -> bool {
+    let needed = columns.saturating_sub(parity_of(columns, options));
+    let planes = Code::planes_of(Kind::Coupled, columns);
+    Code::new(Kind::Coupled, columns, needed, planes).is_ok()
+}
+
+fn plan_with(code: CodeKind, disk_bytes: &[u64], options: &CreateOptions) -> Result<Plan> {
+    let shape = choose_shape(code, disk_bytes, options)?;
     let overhead_bytes = capacity::fixed_bytes(&shape);
     let free_bytes: Vec<_> = disk_bytes
         .iter()
@@ -50,13 +75,9 @@ fn geometry(shape: Shape) -> Result<Geometry> {
     })
 }
 
-fn choose_shape(disk_bytes: &[u64], options: &CreateOptions) -> Result<Shape> {
+fn choose_shape(code: CodeKind, disk_bytes: &[u64], options: &CreateOptions) -> Result<Shape> {
     let columns = disk_bytes.len();
-    let parity = options.parity.unwrap_or(if columns < 4 { 1 } else { 2 });
-    let code = options.code.unwrap_or(match (parity, columns) {
-        (2, 4..=12) => CodeKind::Coupled,
-        _ => CodeKind::Base,
-    });
+    let parity = parity_of(columns, options);
     let default_bytes = Geometry::block_sizes(code, columns, parity)[0] as u64;
     let block_bytes = options.block_bytes.unwrap_or(default_bytes);
     let smallest = disk_bytes.iter().copied().min().unwrap_or(0);
@@ -101,7 +122,7 @@ pub(in crate::pool) fn create(
     sites: &[Arc<dyn Site>],
     options: &CreateOptions,
 ) -> Result<Vec<String>> {
-    choose_shape(&vec![0; sites.len()], options)?;
+    plan(&vec![0; sites.len()], options)?;
     check_apart(sites)?;
     let (runner, mut rng) = runtime(options.seed, OpenOptions::default().timeout)?;
     let found = inspect_all(&runner, sites)?;
@@ -112,11 +133,12 @@ pub(in crate::pool) fn create(
     }
     let spaces = divide_disks(&found.iter().map(|found| found.space).collect::<Vec<_>>());
     let free: Vec<_> = spaces.iter().map(|space| space.free_bytes).collect();
+    let (chosen, mut warnings) = plan_for_servers(&runner, sites, &free, options)?;
     let Plan {
         shape,
         usable_bytes,
         overhead_bytes,
-    } = plan(&free, options)?;
+    } = chosen;
     if let Some((_, site)) = free.iter().zip(sites).min_by_key(|(free, _)| **free)
         && usable_bytes == 0
     {
@@ -135,7 +157,35 @@ pub(in crate::pool) fn create(
     let seats = seats.collect();
     let epoch = Epoch::initial(EpochId(rng.u64(..)), seats);
     format_all(&runner, sites, PoolId(rng.u128(..)), shape, epoch)?;
-    Ok(sharing_warnings(sites, &found))
+    warnings.extend(sharing_warnings(sites, &found));
+    Ok(warnings)
+}
+
+/// Like `plan`, but where a server is too old for the default code, it takes the base code and
+/// returns a warning too.
+fn plan_for_servers(
+    runner: &Runner,
+    sites: &[Arc<dyn Site>],
+    free_bytes: &[u64],
+    options: &CreateOptions,
+) -> Result<(Plan, Vec<String>)> {
+    let best = plan(free_bytes, options)?;
+    let answers = runner.run_all(sites.to_vec(), move |site| site.check_shape(&best.shape));
+    let mut answers = sites.iter().zip(answers);
+    let Some((site, error)) = answers.find_map(|(site, answer)| Some((site, answer.err()?))) else {
+        return Ok((best, Vec::new()));
+    };
+    let may_yield = options.code.is_none() && matches!(error, BackendError::Unsupported(_));
+    match plan_with(CodeKind::Base, free_bytes, options) {
+        Ok(base) if may_yield => {
+            let name = printable(site.name());
+            let warning = format!(
+                "the pool gets the base code, since the server of {name} is too old for the coupled one"
+            );
+            Ok((base, vec![warning]))
+        }
+        _ => Err(at(&**site)(error)),
+    }
 }
 
 /// Formats every site, or leaves them all empty.

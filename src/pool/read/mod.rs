@@ -2,17 +2,19 @@
 //!
 //! A reader takes a `View`, looks up addresses, and reads them. While any view lives no commit is
 //! published, so no page is reused and no backend folds past the view. A page comes from the open
-//! transaction if that has written it, and else from its own backend. Failing that, its stripe is
-//! gathered from the others and decoded: from k whole columns, or cell by cell. Damage that is met
-//! on the way is queued for `repair`.
+//! transaction if that has written it, and else from its own backend. Failing that, it is computed
+//! from just the cells of the others that it depends on. Failing that too, its stripe is gathered and
+//! decoded: from k whole columns, or cell by cell. Damage that is met on the way is queued for `repair`.
 //!
-//! Lock order: `views`, the lock of the pool's user, `staged`, and then the folders below. Never
-//! take two views, and never wait for a commit while holding one.
+//! Lock order: `views`, the lock of the pool's user, `staged`, and then the folders below or the
+//! recipes. Never take two views, and never wait for a commit while holding one.
 
 mod decode;
 mod fetch;
 mod gather;
+mod narrow;
 mod pages;
+mod recipes;
 mod solve;
 mod view;
 
@@ -26,6 +28,7 @@ pub(super) use self::decode::Decoded;
 pub(super) use self::fetch::{Fetch, Reply};
 pub(super) use self::gather::{Fetched, Gathered};
 pub(super) use self::pages::PageRequest;
+use self::recipes::Recipes;
 pub(super) use self::solve::Solved;
 pub use self::view::View;
 use crate::index::Index;
@@ -42,6 +45,7 @@ pub(super) struct Reader {
     index: Arc<Index>,
     members: Arc<Members>,
     damage: Arc<KnownDamage>,
+    recipes: Recipes,
     views: RwLock<()>,
     staged: RwLock<Staged>,
 }
@@ -59,6 +63,7 @@ impl Reader {
             index,
             members,
             damage,
+            recipes: Recipes::default(),
             views: RwLock::default(),
             staged: RwLock::default(),
         }

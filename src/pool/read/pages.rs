@@ -32,7 +32,17 @@ impl PageRequest {
 }
 
 /// Takes the number of a request, a page's place in its block, and the page.
-type Sink<'a> = dyn FnMut(usize, usize, &[u8]) + 'a;
+pub(super) type Sink<'a> = dyn FnMut(usize, usize, &[u8]) + 'a;
+
+/// The numbers of the requests that still lack pages, stripe by stripe.
+fn by_stripe(requests: &[PageRequest], lacking: &[PageMask]) -> Vec<Vec<usize>> {
+    let mut stripes = BTreeMap::<StripeId, Vec<usize>>::new();
+    for index in (0..requests.len()).filter(|index| !lacking[*index].is_empty()) {
+        let stripe = requests[index].stripe.reference.id;
+        stripes.entry(stripe).or_default().push(index);
+    }
+    stripes.into_values().collect()
+}
 
 impl Reader {
     /// Passes the wanted pages to `sink`, and returns those of each request that are lost.
@@ -44,7 +54,7 @@ impl Reader {
     ) -> Result<Vec<PageMask>> {
         self.members.check()?;
         let mut lacking: Vec<_> = requests.iter().map(|request| request.pages).collect();
-        // A stripe that must be decoded anyway yields its other blocks with it.
+        // The other blocks of a stripe that must be decoded are fetched with it, and serve twice.
         let degraded: BTreeSet<_> = (requests.iter())
             .filter(|request| self.members.quick_supplier(request.column).is_none())
             .map(|request| request.stripe.reference.id)
@@ -57,9 +67,11 @@ impl Reader {
             &mut lacking,
             sink,
         );
-        if lacking.iter().any(|pages| !pages.is_empty()) {
-            self.read_by_decoding(at, requests, &mut lacking, sink)?;
+        let has_failed = |request: &PageRequest| !is_degraded(request);
+        for batch in by_stripe(requests, &lacking).chunks(self.batch_stripes()) {
+            self.read_narrowly(at, (requests, batch), &has_failed, &mut lacking, sink);
         }
+        self.read_by_decoding(at, requests, &mut lacking, sink)?;
         if lacking.iter().any(|pages| !pages.is_empty()) {
             // Disks that have just vanished answer reads as damaged ones do.
             self.members.probe_all();
@@ -139,19 +151,7 @@ impl Reader {
         sink: &mut Sink,
     ) -> Result<()> {
         let code = self.geometry.code();
-        let mut by_stripe = BTreeMap::<StripeId, Vec<usize>>::new();
-        for (index, request) in requests
-            .iter()
-            .enumerate()
-            .filter(|(i, _)| !lacking[*i].is_empty())
-        {
-            by_stripe
-                .entry(request.stripe.reference.id)
-                .or_default()
-                .push(index);
-        }
-        let by_stripe: Vec<_> = by_stripe.into_values().collect();
-        for batch in by_stripe.chunks(self.batch_stripes()) {
+        for batch in by_stripe(requests, lacking).chunks(self.batch_stripes()) {
             let stripes: Vec<_> = batch
                 .iter()
                 .map(|indexes| requests[indexes[0]].stripe)

@@ -17,6 +17,7 @@ mod admit;
 mod catch_up;
 mod check;
 mod heal;
+mod helpers;
 mod parcels;
 mod rebuild;
 mod restore;

@@ -3,9 +3,10 @@
 use std::sync::Arc;
 
 use mubfs_backends::Column;
-use mubfs_code::ColumnRef;
+use mubfs_code::{Code, ColumnRef};
 
 use super::Parts;
+use super::helpers::Shares;
 use super::parcels::Repairs;
 use crate::pool::RepairTraffic;
 use crate::pool::error::Result;
@@ -20,6 +21,23 @@ fn count(traffic: &mut RepairTraffic, replies: &[Reply]) {
             .disk_read_bytes
             .saturating_add(reply.pages.disk_bytes);
     }
+}
+
+/// The cut-set bound for rebuilding `rebuilt` columns of a stripe from the first `count` that were
+/// fetched. It is a share of each helper's column, so one that bears no data counts for less.
+fn bound_bytes(
+    code: &Code,
+    stripe: &Stripe,
+    (fetched, count): (&[Option<ColumnRef>], usize),
+    rebuilt: usize,
+) -> u64 {
+    let stored_bytes = |column: usize| {
+        let bears_data = stripe.data_columns.contains(Column(column as u8));
+        code.parity_bytes() + usize::from(bears_data) * code.block_bytes()
+    };
+    let helpers = (0..fetched.len()).filter(|column| fetched[*column].is_some());
+    let all_bytes: usize = helpers.take(count).map(stored_bytes).sum();
+    (all_bytes * rebuilt / (count - code.needed() + rebuilt)) as u64
 }
 
 /// One step's work, under the caller's view.
@@ -47,33 +65,6 @@ impl Restorer<'_> {
         self.decode_columns(&left, targets)
     }
 
-    /// Fetches from each of `members`. `None` if one of them fails.
-    fn fetch_from_all(
-        &mut self,
-
-        members: Vec<Arc<Member>>,
-        fetch: Fetch,
-        stripes: &[Stripe],
-    ) -> Option<Vec<Reply>> {
-        let order = |member: Arc<Member>| {
-            let reads = stripes.iter().map(|s| {
-                s.cells(&self.parts.geometry, member.column)
-                    .read(s.reference)
-            });
-            self.parts
-                .reader
-                .start_read(member.clone(), self.repairs.at, fetch, reads.collect())
-        };
-        let orders: Vec<_> = members.into_iter().map(order).collect();
-        let asked = orders.len();
-        let replies: Vec<_> = orders
-            .into_iter()
-            .filter_map(|o| self.parts.reader.receive(o))
-            .collect();
-        count(&mut self.traffic, &replies);
-        (replies.len() == asked).then_some(replies)
-    }
-
     /// Copies from the backend that is being replaced. Returns the stripes it could not supply.
     fn copy_columns(
         &mut self,
@@ -81,71 +72,40 @@ impl Restorer<'_> {
         twin: Arc<Member>,
         target: &Arc<Member>,
     ) -> Vec<Stripe> {
-        let replies = self.fetch_from_all(vec![twin], Fetch::Pages, stripes);
-        let mut left = Vec::new();
+        let Parts {
+            geometry, reader, ..
+        } = self.parts;
+        let read = |stripe: &Stripe| stripe.cells(geometry, target.column).read(stripe.reference);
+        let reads = stripes.iter().map(read).collect();
+        let reply = reader.receive(reader.start_read(twin, self.repairs.at, Fetch::Pages, reads));
+        count(&mut self.traffic, reply.as_slice());
+        let (mut left, before) = (Vec::new(), self.repairs.bytes());
         for (read, stripe) in stripes.iter().enumerate() {
-            match replies
-                .iter()
-                .flatten()
-                .find(|reply| reply.damage(read).is_empty())
-            {
+            match reply.as_ref().filter(|reply| reply.damage(read).is_empty()) {
                 Some(reply) => self.repairs.add(target, stripe, reply.part(read)),
                 None => left.push(*stripe),
             }
         }
+        self.traffic.bound_bytes += self.repairs.bytes() - before;
         left
     }
 
-    /// Repairs from half of every other column. Returns the stripes for which that was not to be had.
+    /// Repairs from halves of k + 1 columns. Returns the stripes for which those were not to be had.
     fn repair_from_shares(&mut self, stripes: &[Stripe], target: &Arc<Member>) -> Vec<Stripe> {
         let (code, lost) = (self.parts.geometry.code(), target.column);
-        let others = (0..code.columns() as u8)
-            .map(Column)
-            .filter(|column| *column != lost);
-        let survivors: Option<Vec<_>> = others
-            .map(|column| self.parts.members.supplier(column))
-            .collect();
-        let survivors = survivors.filter(|_| code.repair_planes(lost.index()).is_some());
-        let fetch = |all| self.fetch_from_all(all, Fetch::Shares(lost), stripes);
-        let Some(replies) = survivors.and_then(fetch) else {
-            return stripes.to_vec();
-        };
+        let fetched = Shares::fetch(self.parts, self.repairs.at, lost, stripes);
+        count(&mut self.traffic, &fetched.replies);
         let (mut data, mut parity) = (vec![0; code.block_bytes()], vec![0; code.parity_bytes()]);
         let mut left = Vec::new();
-        for (read, stripe) in stripes.iter().enumerate() {
-            let mut shares: Vec<_> = replies.iter().map(|reply| reply.part(read)).collect();
-            shares.insert(
-                lost.index(),
-                ColumnRef {
-                    data: &[],
-                    parity: &[],
-                },
-            );
-            let intact = replies.iter().all(|reply| reply.damage(read).is_empty());
-            if intact
-                && code
-                    .repair(lost.index(), &shares, &mut data, &mut parity)
-                    .is_ok()
-            {
-                self.repairs.add(
-                    target,
-                    stripe,
-                    ColumnRef {
-                        data: &data,
-                        parity: &parity,
-                    },
-                );
-            } else {
-                for reply in replies
-                    .iter()
-                    .filter(|reply| !reply.damage(read).is_empty())
-                {
-                    self.parts
-                        .damage
-                        .suspect(&reply.member, stripe.reference.id);
-                }
+        for (number, stripe) in stripes.iter().enumerate() {
+            let shares = fetched.of(number);
+            if (code.repair_from(lost.index(), &shares, &mut data, &mut parity)).is_err() {
                 left.push(*stripe);
+                continue;
             }
+            let (data, parity) = (&data[..], &parity[..]);
+            self.repairs.add(target, stripe, ColumnRef { data, parity });
+            self.traffic.bound_bytes += bound_bytes(code, stripe, (&shares, code.needed() + 1), 1);
         }
         left
     }
@@ -165,13 +125,17 @@ impl Restorer<'_> {
         let mut left = Vec::new();
         for (number, stripe) in stripes.iter().enumerate() {
             self.parts.reader.suspect_damaged(&gathered, number, stripe);
-            let Some(decoded) =
-                Decoded::new(code, gathered.intact(number), stripe.data_columns.columns())
+            let (intact, before) = (gathered.intact(number), self.repairs.bytes());
+            let Some(decoded) = Decoded::new(code, intact.clone(), stripe.data_columns.columns())
             else {
                 self.rebuild_cells((&gathered, number), stripe, targets);
+                // No formula covers single cells, but they cannot come from less than their size.
+                self.traffic.bound_bytes += self.repairs.bytes() - before;
                 left.push(*stripe);
                 continue;
             };
+            let helpers = (&intact[..], code.needed());
+            self.traffic.bound_bytes += bound_bytes(code, stripe, helpers, targets.len());
             let parity = decoded.encode(code);
             for target in targets {
                 self.repairs

@@ -1,0 +1,199 @@
+//! Choosing the k + 1 helpers that repair each stripe's lost column, and fetching their halves.
+//!
+//! The lost column's partner is always a helper. With more than two parities there is a choice of
+//! the others. A backend that is absent is left out, then one that is known to be damaged in the
+//! stripe, then one that is slow. The rest take turns, group by group, so that each reads as much
+//! and in long runs. A helper that fails or hands over damage is replaced, and the halves that came
+//! intact are kept.
+
+use std::sync::Arc;
+
+use mubfs_backends::{Column, GroupId, TxnId};
+use mubfs_code::{Code, ColumnRef};
+
+use super::Parts;
+use crate::pool::layout::Stripe;
+use crate::pool::members::Member;
+use crate::pool::read::{Fetch, Reply};
+
+/// What is known of one column's share of one stripe.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Share {
+    Unasked,
+    Held { reply: usize, read: usize },
+    Unusable,
+}
+
+/// A member that can help.
+struct Candidate {
+    member: Arc<Member>,
+    is_slow: bool,
+}
+
+/// A column whose share of one stripe is at hand, or can be asked for.
+#[derive(Clone, Copy, Default)]
+struct Offer {
+    column: usize,
+    is_held: bool,
+    is_damaged: bool,
+    is_slow: bool,
+}
+
+/// The set of columns that should repair `lost` in a stripe of `group`, if the offers are enough.
+fn best_helpers(
+    code: &Code,
+    lost: Column,
+    offers: impl Iterator<Item = Offer>,
+    group: GroupId,
+) -> Option<u64> {
+    let essential = code.essential_helpers(lost.index())?;
+    let (fixed, mut others): (Vec<_>, Vec<_>) =
+        offers.partition(|offer| essential >> offer.column & 1 == 1);
+    others.sort_by_key(|offer| (offer.is_damaged, offer.is_slow));
+    let sound = others.partition_point(|offer| !offer.is_damaged && !offer.is_slow);
+    others[..sound].rotate_left((group.0 % sound.max(1) as u64) as usize);
+    others.sort_by_key(|offer| !offer.is_held);
+    let columns = fixed.iter().chain(&others).map(|offer| offer.column);
+    code.choose_helpers(lost.index(), columns)
+}
+
+/// The shares that were fetched to repair one column of some stripes.
+pub(super) struct Shares<'a> {
+    parts: &'a Parts,
+    lost: Column,
+    stripes: &'a [Stripe],
+    pub replies: Vec<Reply>,
+    /// By stripe and column.
+    shares: Vec<Vec<Share>>,
+}
+
+impl<'a> Shares<'a> {
+    /// Asks until each stripe has the shares of k + 1 helpers, or cannot get them.
+    pub fn fetch(parts: &'a Parts, at: TxnId, lost: Column, stripes: &'a [Stripe]) -> Shares<'a> {
+        let columns = parts.geometry.code().columns();
+        let mut shares = Shares {
+            parts,
+            lost,
+            stripes,
+            replies: Vec::new(),
+            shares: vec![vec![Share::Unasked; columns]; stripes.len()],
+        };
+        while shares.ask_for_more(at) {}
+        shares
+    }
+
+    /// One stripe's intact shares, by column.
+    pub fn of(&self, number: usize) -> Vec<Option<ColumnRef<'_>>> {
+        let held = |share: &Share| match *share {
+            Share::Held { reply, read } => Some(self.replies[reply].part(read)),
+            Share::Unasked | Share::Unusable => None,
+        };
+        self.shares[number].iter().map(held).collect()
+    }
+
+    /// False if there was nothing left to ask for. No share is asked for twice, so that comes.
+    fn ask_for_more(&mut self, at: TxnId) -> bool {
+        let (parts, candidates) = (self.parts, self.candidates());
+        let choose = |number| self.choose(number, &candidates).unwrap_or(0);
+        let helpers: Vec<_> = (0..self.stripes.len()).map(choose).collect();
+        let mut orders = Vec::new();
+        for Candidate { member, .. } in candidates {
+            let column = member.column;
+            let is_due = |number: &usize| {
+                helpers[*number] >> column.0 & 1 == 1
+                    && self.shares[*number][column.index()] == Share::Unasked
+            };
+            let asked: Vec<_> = (0..self.stripes.len()).filter(is_due).collect();
+            let stripes = asked.iter().map(|number| &self.stripes[*number]);
+            let reads = stripes.map(|s| s.cells(&parts.geometry, column).read(s.reference));
+            if !asked.is_empty() {
+                let fetch = Fetch::Shares(self.lost);
+                let order = parts.reader.start_read(member, at, fetch, reads.collect());
+                orders.push((column, order, asked));
+            }
+        }
+        let has_asked = !orders.is_empty();
+        for (column, order, asked) in orders {
+            self.take_in(column, &asked, parts.reader.receive(order));
+        }
+        has_asked
+    }
+
+    fn candidates(&self) -> Vec<Candidate> {
+        let members = &self.parts.members;
+        let columns = (0..self.parts.geometry.shape().columns).map(Column);
+        (columns.filter(|column| *column != self.lost))
+            .filter_map(|column| members.supplier(column))
+            .map(|member| Candidate {
+                is_slow: members.is_slow(&member),
+                member,
+            })
+            .collect()
+    }
+
+    fn choose(&self, number: usize, candidates: &[Candidate]) -> Option<u64> {
+        let (geometry, stripe) = (&self.parts.geometry, self.stripes[number].reference.id);
+        let suspects = self.parts.damage.suspects();
+        let offer = |Candidate { member, is_slow }: &Candidate| {
+            let share = self.shares[number][member.column.index()];
+            (share != Share::Unusable).then(|| Offer {
+                column: member.column.index(),
+                is_held: share != Share::Unasked,
+                is_damaged: suspects.is_damaged(member.label, stripe),
+                is_slow: *is_slow,
+            })
+        };
+        let (offers, group) = (
+            candidates.iter().filter_map(offer),
+            geometry.group_of(stripe).0,
+        );
+        best_helpers(geometry.code(), self.lost, offers, group)
+    }
+
+    /// Takes a column's answer for the stripes numbered `asked`. `None` if its member failed.
+    fn take_in(&mut self, column: Column, asked: &[usize], answer: Option<Reply>) {
+        let reply = self.replies.len();
+        for (read, number) in asked.iter().copied().enumerate() {
+            self.shares[number][column.index()] = match &answer {
+                Some(answer) if answer.damage(read).is_empty() => Share::Held { reply, read },
+                Some(answer) => {
+                    let stripe = self.stripes[number].reference.id;
+                    self.parts.damage.suspect(&answer.member, stripe);
+                    Share::Unusable
+                }
+                None => Share::Unusable,
+            };
+        }
+        self.replies.extend(answer);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use mubfs_backends::bits;
+    use mubfs_code::Kind;
+
+    use super::*;
+
+    /// The column that a repair of column 0 at 3+3 leaves out, in each of four groups.
+    fn left_out(slow: &[usize], damaged: &[usize]) -> Vec<usize> {
+        let code = Code::new(Kind::Coupled, 6, 3, 4096).unwrap();
+        let offer = |column| Offer {
+            column,
+            is_slow: slow.contains(&column),
+            is_damaged: damaged.contains(&column),
+            ..Offer::default()
+        };
+        let helpers = |group| best_helpers(&code, Column(0), (1..6).map(offer), GroupId(group));
+        let others = |group| bits(0b111110 & !helpers(group).unwrap());
+        (0..4).flat_map(others).collect()
+    }
+
+    #[test]
+    fn a_damaged_column_is_left_out_before_a_slow_one_and_the_partner_never() {
+        assert_eq!(left_out(&[], &[]), [5, 2, 3, 4]);
+        assert_eq!(left_out(&[3], &[]), [3; 4]);
+        assert_eq!(left_out(&[3], &[2]), [2; 4]);
+        assert_eq!(left_out(&[1], &[1]), [5, 2, 3, 4]);
+    }
+}
