@@ -1,5 +1,7 @@
 //! Which backends a rebuild or a degraded read asks, and for how much.
 
+use std::time::Duration;
+
 use mubfs::pool::{Access, RepairTraffic};
 
 use crate::file::PAGE;
@@ -55,6 +57,21 @@ fn helpers_take_turns() {
     let (half, turns) = (traffic.rebuilt_bytes / 2, traffic.rebuilt_bytes / 2 * 3 / 4);
     assert_eq!(served, [turns, turns, half, turns, turns]);
     rig.verify_whole();
+}
+
+#[test]
+fn a_slow_backend_is_left_out() {
+    let mut rig = Rig::filled(THREE_THREE, 1);
+    rig.unmount().unwrap();
+    rig.wipe(3);
+    rig.mount(Access::ReadWrite).unwrap();
+    rig.drive(1).delay = Duration::from_millis(300);
+    // The pool learns of it by reading.
+    rig.verify();
+    rig.machine().served_bytes.clear();
+    let traffic = rig.pool().rebuild(&rig.rebuild_options(&[3])).unwrap();
+    assert_eq!(ratios(traffic), [2.0; 2]);
+    assert!(rig.machine().served_bytes.keys().eq(&[0, 2, 4, 5]));
 }
 
 #[test]

@@ -96,8 +96,8 @@ impl Run {
         // Neighbouring seeds would otherwise start out alike.
         let hash = blake3::hash(&seed.to_le_bytes());
         let mut rng = Rng::with_seed(u64::from_le_bytes(hash.as_bytes().as_chunks().0[0]));
-        let layout = match seed % 13 {
-            7 => WIDE_LAYOUTS[(seed / 13 % WIDE_LAYOUTS.len() as u64) as usize],
+        let layout = match seed % 19 {
+            7 => WIDE_LAYOUTS[(seed / 19 % WIDE_LAYOUTS.len() as u64) as usize],
             _ => LAYOUTS[(seed % LAYOUTS.len() as u64) as usize],
         };
         let mut options = layout.options();

@@ -175,14 +175,14 @@ fn no_column_receives_more_than_twice_the_plane_that_changed() {
 
 #[test]
 fn a_degraded_read_fetches_what_the_table_says() {
-    // Per byte of an absent column: one plane, a block, and k whole columns for one plane.
+    // With one column absent, per byte read: one of its planes, its block, and the whole stripe.
     let table = [
-        ((Kind::Coupled, 6, 4), [9.5, 3.5, 48.0]),
-        ((Kind::Coupled, 6, 3), [12.5, 3.5, 48.0]),
-        ((Kind::Coupled, 9, 6), [22.847, 5.0, 288.0]),
-        ((Kind::Coupled, 11, 8), [28.852, 6.0, 704.0]),
-        ((Kind::Base, 9, 6), [9.0, 9.0, 9.0]),
-        ((Kind::Base, 2, 1), [1.0, 1.0, 2.0]),
+        ((Kind::Coupled, 6, 4), [9.5, 3.5, 1.0]),
+        ((Kind::Coupled, 6, 3), [12.5, 3.5, 1.0]),
+        ((Kind::Coupled, 9, 6), [22.847, 5.0, 1.0]),
+        ((Kind::Coupled, 11, 8), [28.852, 6.0, 1.0]),
+        ((Kind::Base, 9, 6), [9.0, 9.0, 1.0]),
+        ((Kind::Base, 2, 1), [1.0, 1.0, 1.0]),
     ];
     let measured = table.map(|((kind, n, k), _)| {
         let code = unpadded(kind, n, k);
@@ -194,8 +194,10 @@ fn a_degraded_read_fetches_what_the_table_says() {
         let plane = mean(one_plane_updates(&code).map(fetched)) / code.plane_bytes() as f64;
         let blocks = (0..n).map(|lost| (lost, code.all_planes()));
         let block = mean(blocks.map(fetched)) / code.block_bytes() as f64;
-        let whole = k * (code.block_bytes() + code.parity_bytes()) / code.plane_bytes();
-        ((kind, n, k), [plane, block, whole as f64].map(rounded))
+        let whole = |lost: usize| Wanted::new(vec![code.all_planes(); n], !(1 << lost));
+        let stripes = (0..n).map(|lost| code.recipe(&whole(lost)).unwrap().fetched_bytes());
+        let stripe = mean(stripes) / (n * code.block_bytes()) as f64;
+        ((kind, n, k), [plane, block, stripe].map(rounded))
     });
     assert_eq!(measured, table);
 }

@@ -145,8 +145,15 @@ fn count(losses: &Losses) -> u32 {
 fn random_losses_leave_what_the_oracle_leaves() {
     let mut random = Rng::with_seed(1);
     let base = [(2, 1), (4, 3), (6, 4), (7, 3), (9, 6)].map(|(n, k)| (Kind::Base, n, k, 30));
-    let coupled =
-        [(4, 30), (5, 10), (6, 6), (7, 1)].map(|(n, runs)| (Kind::Coupled, n, n - 2, runs));
+    let coupled = [
+        (4, 2, 30),
+        (5, 3, 10),
+        (6, 4, 6),
+        (7, 5, 1),
+        (5, 2, 6),
+        (6, 3, 3),
+    ];
+    let coupled = coupled.map(|(n, k, runs)| (Kind::Coupled, n, k, runs));
     let (mut whole, mut partly) = (0, 0);
     for (kind, n, k, runs) in base.into_iter().chain(coupled) {
         // No padding, padding within the last symbol, and whole symbols of it.
