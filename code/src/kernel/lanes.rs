@@ -22,8 +22,11 @@ pub(super) static NIBBLE_PRODUCTS: [[[u8; 16]; 2]; 256] = {
 ///
 /// The methods are unsafe because they need the implementation's instruction set.
 pub(super) trait Lanes: Copy {
+    /// How many of them the processor has. A sum takes up to half, for its running total.
+    const REGISTERS: usize = 16;
+
     unsafe fn add(self, other: Self) -> Self;
-    unsafe fn scale(self, products: &[[u8; 16]; 2]) -> Self;
+    unsafe fn scale(self, factor: u8) -> Self;
 
     #[inline(always)]
     fn prefetch(_line: *const u8) {}
@@ -36,7 +39,8 @@ impl Lanes for u8 {
     }
 
     #[inline(always)]
-    unsafe fn scale(self, [low, high]: &[[u8; 16]; 2]) -> u8 {
+    unsafe fn scale(self, factor: u8) -> u8 {
+        let [low, high] = &NIBBLE_PRODUCTS[usize::from(factor)];
         low[usize::from(self & 15)] ^ high[usize::from(self >> 4)]
     }
 }
@@ -60,7 +64,13 @@ pub(super) unsafe fn run<Wide: Lanes, Narrow: Lanes>(
         // SAFETY: the caller's promise, passed on.
         unsafe {
             let target = locate(starts, sum.target.buffer, sum.target.offset as usize);
-            let mut at = sweep::<Wide, 8>(target, terms, prefetches, starts, bytes.clone());
+            let mut at = bytes.start;
+            if Wide::REGISTERS >= 32 {
+                at = sweep::<Wide, 16>(target, terms, prefetches, starts, at..bytes.end);
+            }
+            if at < bytes.end {
+                at = sweep::<Wide, 8>(target, terms, prefetches, starts, at..bytes.end);
+            }
             if at < bytes.end {
                 at = sweep::<Wide, 4>(target, terms, prefetches, starts, at..bytes.end);
             }
@@ -104,9 +114,8 @@ unsafe fn sweep<L: Lanes, const COUNT: usize>(
                     *register = register.add(source.add(index).read_unaligned());
                 }
                 if term.scale != 1 {
-                    let products = &NIBBLE_PRODUCTS[usize::from(term.scale)];
                     for register in &mut total {
-                        *register = register.scale(products);
+                        *register = register.scale(term.scale);
                     }
                 }
             }

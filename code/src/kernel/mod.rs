@@ -4,7 +4,11 @@
 //! Horner form, so that sources which share a coefficient share one multiplication and the
 //! running total never leaves the registers. All `unsafe` code of the crate is in this module.
 
+#[cfg(target_arch = "x86_64")]
+mod gfni;
 mod lanes;
+#[cfg(target_arch = "aarch64")]
+mod neon;
 mod slice;
 #[cfg(test)]
 mod tests;
@@ -15,6 +19,7 @@ use std::cell::RefCell;
 use std::collections::HashSet;
 use std::mem::MaybeUninit;
 use std::ops::Range;
+use std::sync::LazyLock;
 
 pub(crate) use self::slice::Slice;
 use crate::field::divide;
@@ -250,27 +255,49 @@ impl Program {
 #[derive(Clone, Copy, Debug)]
 enum Kernel {
     #[cfg(target_arch = "x86_64")]
+    GfniAvx512,
+    #[cfg(target_arch = "x86_64")]
+    GfniAvx2,
+    #[cfg(target_arch = "x86_64")]
+    Avx512,
+    #[cfg(target_arch = "x86_64")]
     Avx2,
     #[cfg(target_arch = "x86_64")]
     Ssse3,
+    #[cfg(target_arch = "aarch64")]
+    Neon,
     Portable,
 }
 
 impl Kernel {
     /// Fastest first.
     fn available() -> impl Iterator<Item = Kernel> {
+        #[cfg(target_arch = "x86_64")]
+        let (gfni, avx512) = (
+            is_x86_feature_detected!("gfni"),
+            is_x86_feature_detected!("avx512bw"),
+        );
         let kernels = [
+            #[cfg(target_arch = "x86_64")]
+            (gfni && avx512).then_some(Kernel::GfniAvx512),
+            #[cfg(target_arch = "x86_64")]
+            (gfni && is_x86_feature_detected!("avx2")).then_some(Kernel::GfniAvx2),
+            #[cfg(target_arch = "x86_64")]
+            avx512.then_some(Kernel::Avx512),
             #[cfg(target_arch = "x86_64")]
             is_x86_feature_detected!("avx2").then_some(Kernel::Avx2),
             #[cfg(target_arch = "x86_64")]
             is_x86_feature_detected!("ssse3").then_some(Kernel::Ssse3),
+            #[cfg(target_arch = "aarch64")]
+            std::arch::is_aarch64_feature_detected!("neon").then_some(Kernel::Neon),
             Some(Kernel::Portable),
         ];
         kernels.into_iter().flatten()
     }
 
     fn best() -> Kernel {
-        Kernel::available().next().unwrap_or(Kernel::Portable)
+        static BEST: LazyLock<Option<Kernel>> = LazyLock::new(|| Kernel::available().next());
+        BEST.unwrap_or(Kernel::Portable)
     }
 
     /// # Safety
@@ -280,9 +307,17 @@ impl Kernel {
         unsafe {
             match self {
                 #[cfg(target_arch = "x86_64")]
+                Kernel::GfniAvx512 => gfni::run_avx512(program, starts, bytes),
+                #[cfg(target_arch = "x86_64")]
+                Kernel::GfniAvx2 => gfni::run_avx2(program, starts, bytes),
+                #[cfg(target_arch = "x86_64")]
+                Kernel::Avx512 => x86::run_avx512(program, starts, bytes),
+                #[cfg(target_arch = "x86_64")]
                 Kernel::Avx2 => x86::run_avx2(program, starts, bytes),
                 #[cfg(target_arch = "x86_64")]
                 Kernel::Ssse3 => x86::run_ssse3(program, starts, bytes),
+                #[cfg(target_arch = "aarch64")]
+                Kernel::Neon => neon::run(program, starts, bytes),
                 Kernel::Portable => lanes::run::<u8, u8>(program, starts, bytes),
             }
         }

@@ -78,3 +78,9 @@ fn a_write_to_an_input_is_stopped() {
     program.push(Place::new(0, 0), [(1, Place::new(1, 0))]);
     program.run(0..16, &[&[0; 16]], &mut [&mut [0; 16]]);
 }
+
+#[test]
+#[cfg(target_arch = "aarch64")]
+fn arm_takes_the_vector_kernel() {
+    assert!(matches!(Kernel::best(), Kernel::Neon));
+}
