@@ -41,6 +41,7 @@ pub struct Code {
     pub(crate) shape: Shape,
     base: Base,
     links: Vec<OnceLock<Box<Link>>>,
+    pub(crate) hopeless: partial::Hopeless,
 }
 
 impl fmt::Debug for Code {
@@ -65,6 +66,7 @@ impl Code {
             shape,
             base: Base::new(n, k),
             links,
+            hopeless: partial::Hopeless::default(),
         })
     }
 

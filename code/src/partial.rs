@@ -5,7 +5,9 @@
 //! each intact parity symbol is an equation, and each lost one is a sum to evaluate.
 
 use std::borrow::Cow;
+use std::collections::VecDeque;
 use std::mem::take;
+use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use crate::Code;
 use crate::channel::{Channel, channels};
@@ -39,8 +41,42 @@ impl<'a> PartialColumn<'a> {
     }
 }
 
+/// For each column, its lost planes of data and of parity.
+type Losses = Vec<[u64; 2]>;
+
+const MAX_HOPELESS: usize = 32;
+
+/// The latest losses of which nothing could be recovered. With too many columns gone every stripe
+/// has the same ones, and with many planes it takes long to find that out.
+#[derive(Default)]
+pub(crate) struct Hopeless(Mutex<VecDeque<Losses>>);
+
+impl Hopeless {
+    fn patterns(&self) -> MutexGuard<'_, VecDeque<Losses>> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+fn losses(columns: &[PartialColumn<'_>]) -> Losses {
+    let of_one = |column: &PartialColumn<'_>| [column.lost_data, column.lost_parity];
+    columns.iter().map(of_one).collect()
+}
+
 /// The caller has checked the buffers' lengths, and that the masks name only planes that exist.
 pub(crate) fn recover(code: &Code, layer: Layer<'_>, columns: &mut [PartialColumn<'_>]) {
+    let before = losses(columns);
+    if code.hopeless.patterns().contains(&before) {
+        return;
+    }
+    solve(code, layer, columns);
+    if losses(columns) == before {
+        let mut patterns = code.hopeless.patterns();
+        patterns.truncate(MAX_HOPELESS - 1);
+        patterns.push_front(before);
+    }
+}
+
+fn solve(code: &Code, layer: Layer<'_>, columns: &mut [PartialColumn<'_>]) {
     let system = System::new(code, layer, columns);
     let mut echelon = Echelon::new(system.unknowns);
     for (to, column) in columns.iter().enumerate() {
