@@ -104,6 +104,7 @@ impl Healer {
             ..
         } = &*self.parts;
         let (broken, mut ranges) = (self.parts.damage.lost().take_broken(), Vec::new());
+        let mut are_closed = true;
         for stripe in broken {
             let (group, place) = geometry.group_of(stripe.reference.id);
             let width = stripe.data_columns.width();
@@ -114,16 +115,16 @@ impl Healer {
             // Reservations may be counting on the stripe's free blocks.
             allocator.provision(width as i64)?;
             let _view = self.parts.reader.view();
-            if self.live_stripe(stripe.reference.id)? == Some(stripe)
-                && allocator.quarantine_if_spare(first, width)?
-            {
+            if self.live_stripe(stripe.reference.id)? == Some(stripe) {
+                are_closed &= allocator.quarantine_if_spare(first, width)?;
                 ranges.push(PageRange {
                     start: Addresses::new(geometry).address(first, 0),
                     pages: (width * geometry.block_pages()) as u64,
                 });
             }
         }
-        Ok(ranges)
+        // What is moved could land in a stripe that is left open, with no room to move it again.
+        Ok(if are_closed { ranges } else { Vec::new() })
     }
 
     fn live_stripe(&self, id: StripeId) -> Result<Option<Stripe>> {
