@@ -140,6 +140,52 @@ pub trait Backend: Send + Sync {
     fn remember_suspects(&self, _groups: &[Range<GroupId>], _reports: u64) -> Result<()> {
         Ok(())
     }
+
+    /// Adds a few MiB of the updates that folds have deferred to the stored parity: if they are
+    /// near their budget, or if `all` of them are to go. No read changes by this.
+    fn sweep(&self, _all: bool) -> Result<Sweep> {
+        Ok(Sweep::default())
+    }
+
+    /// The host space that deferred updates take. Unlike `sweep`, this does not wait for a fold.
+    fn deferred_bytes(&self) -> Result<u64> {
+        Ok(0)
+    }
+}
+
+/// What a call of `Backend::sweep` did.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+#[non_exhaustive]
+pub enum SweepStep {
+    /// Nothing, since nothing is deferred.
+    #[default]
+    Finished,
+    /// Nothing, since what is deferred can wait.
+    NotDue,
+    /// It made a step, and another may be due.
+    Advanced,
+    /// Read errors kept it from making one.
+    Stuck,
+}
+
+/// The answer to `Backend::sweep`.
+#[derive(Clone, Copy, Debug, Default, BorshSerialize, BorshDeserialize)]
+#[non_exhaustive]
+pub struct Sweep {
+    /// What it did.
+    pub step: SweepStep,
+    /// The host space that deferred updates still take. A probe counts it as free.
+    pub deferred_bytes: u64,
+}
+
+impl Sweep {
+    /// An answer with these fields.
+    pub fn new(step: SweepStep, deferred_bytes: u64) -> Sweep {
+        Sweep {
+            step,
+            deferred_bytes,
+        }
+    }
 }
 
 /// What a site holds.

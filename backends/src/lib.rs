@@ -24,7 +24,7 @@ mod text;
 pub use backend::{
     Audit, Backend, Behind, ColumnBatch, ColumnHead, Contents, Damage, DiskSpace, Found,
     GroupSpace, Health, Holds, LogState, Pages, Purpose, Read, Scan, Site, Start, StripeRef,
-    Summary,
+    Summary, Sweep, SweepStep,
 };
 pub use bitwise::{bits, xor_into};
 pub use changes::{Change, Changes, ChangesBuilder};

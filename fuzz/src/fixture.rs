@@ -1,12 +1,12 @@
 //! The backend that inputs are planted in, and the use that is then made of it.
 
-use std::sync::LazyLock;
+use std::sync::{Arc, LazyLock};
 
 use mubfs_backends::{
     Algorithm, Allocation, Backend, BackendError, Changes, ChangesBuilder, CodeKind, Column,
     ColumnBatch, ColumnHead, Epoch, EpochId, Frame, Geometry, GroupId, Holds, Label, LabelId,
-    PAGE_BYTES, PoolId, Purpose, Read, Seat, Shape, Start, StripeId, StripeRef, Summary, TxnId,
-    Update,
+    PAGE_BYTES, PoolId, Purpose, Read, Seat, Shape, Start, StripeId, StripeRef, Summary, SweepStep,
+    TxnId, Update,
 };
 
 use crate::disk::MemoryDisk;
@@ -37,7 +37,7 @@ pub fn disk() -> MemoryDisk {
     DISK.copy()
 }
 
-fn stripe(number: u64) -> StripeRef {
+pub fn stripe(number: u64) -> StripeRef {
     StripeRef {
         id: StripeId(number),
         allocation: Allocation(1),
@@ -101,17 +101,29 @@ fn build() -> Result<MemoryDisk, BackendError> {
         backend.append(&next_frame(&GEOMETRY, &backend.summary()?))?;
         backend.fold(TxnId(1))?;
     }
+    while backend.sweep(true)?.step == SweepStep::Advanced {}
     Ok(disk)
 }
 
-/// Reads all there is. Errors are expected; a panic or an ill-formed answer is a finding.
-fn read_all(backend: &dyn Backend, geometry: &Geometry, at: TxnId) {
+fn whole_stripes(geometry: &Geometry) -> Vec<Read> {
     let whole = |number| Read {
         stripe: stripe(number),
         data: geometry.all_pages(),
         parity: geometry.all_pages(),
     };
-    let reads: Vec<_> = (0..STRIPES).map(whole).collect();
+    (0..STRIPES).map(whole).collect()
+}
+
+pub fn has_intact_parity(disk: &MemoryDisk) -> bool {
+    let read = |backend: Arc<dyn Backend>| {
+        backend.read(backend.summary()?.head, &whole_stripes(&GEOMETRY))
+    };
+    (disk.site().open().and_then(read)).is_ok_and(|pages| pages.damaged.is_empty())
+}
+
+/// Reads all there is. Errors are expected; a panic or an ill-formed answer is a finding.
+fn read_all(backend: &dyn Backend, geometry: &Geometry, at: TxnId) {
+    let reads = whole_stripes(geometry);
     let _ = backend.read(at, &reads);
     let _ = backend.repair_shares(at, Column(1), &reads[..1]);
     let _ = backend.frame(at);
@@ -140,6 +152,9 @@ pub fn use_backend(disk: &MemoryDisk) -> Option<(Summary, bool)> {
     let _ = backend.append(&frame);
     let _ = backend.fold(frame.txn);
     read_all(&*backend, geometry, frame.txn);
+    for _ in 0..3 {
+        let _ = backend.sweep(true);
+    }
     let _ = backend.write_columns(&columns(geometry, Purpose::Repair));
     let _ = backend.release(&[GroupId(1)..GroupId(2)]);
     let _ = backend.join(&summary.epoch, frame.txn.next(), summary.mark);

@@ -8,6 +8,7 @@ use mubfs_backends::{Behind, Epoch, FORMAT_VERSION, Label, TxnId};
 use crate::disk::MemoryDisk;
 
 pub const SUPERBLOCKS: [&str; 2] = ["superblock.0", "superblock.1"];
+pub const HAS_DEFERRAL: u64 = 1;
 const SUPERBLOCK_HEADER_BYTES: usize = 24;
 
 pub type Checksum = [u8; 16];

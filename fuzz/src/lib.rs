@@ -10,6 +10,7 @@ mod disk;
 mod fixture;
 mod format;
 pub mod frame;
+pub mod parity;
 pub mod protocol;
 pub mod superblock;
 

@@ -286,6 +286,12 @@ impl Pool {
         self.members.fold(column)
     }
 
+    /// Makes the backend of `column` add a few MiB of its deferred parity to the stored one now.
+    /// False once there is none, or while read errors keep it from that.
+    pub fn sweep(&self, column: usize) -> Result<bool> {
+        self.members.sweep(column)
+    }
+
     /// Restores every lost backend for which there is a target, and waits until all members have
     /// caught up. Refuses if backends are lost and none can be restored.
     pub fn rebuild(&self, options: &RebuildOptions) -> Result<RepairTraffic> {

@@ -56,6 +56,9 @@ pub struct BackendStatus {
     /// How long its recent batches of reads took on average, if it has had any.
     #[serde(default)]
     pub read_latency_seconds: Option<f64>,
+    /// The host space that its deferred parity takes. It counts as free.
+    #[serde(default)]
+    pub deferred_bytes: u64,
 }
 
 /// A kind of long work.

@@ -1,4 +1,4 @@
-//! What the pool does unasked: noticing loss, folding, healing, catching up, resuming and
+//! What the pool does unasked: noticing loss, folding, sweeping, healing, catching up, resuming and
 //! returning space.
 //!
 //! Four loops share the work, so that a site that hangs delays no probe, rebuild or resumption.
@@ -97,6 +97,7 @@ impl Pool {
         }
         if self.check_writable().is_ok() {
             self.writer.start_folds();
+            self.writer.start_sweeps();
         }
         Ok(false)
     }

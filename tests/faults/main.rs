@@ -12,6 +12,7 @@ mod mapping;
 
 mod absence;
 mod damage;
+mod deferred;
 mod disks;
 mod hang;
 mod index;

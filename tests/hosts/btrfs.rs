@@ -23,7 +23,9 @@ fn files_in(backend: &Path) -> Vec<PathBuf> {
 fn copying_files(rig: &Rig) -> Vec<PathBuf> {
     let mut paths: Vec<_> = rig.pool.backends.iter().flat_map(|b| files_in(b)).collect();
     paths.retain(|path| {
-        let is_run = path.file_stem().unwrap() == "metadata";
+        let is_run = ["metadata", "parity"]
+            .map(Some)
+            .contains(&path.file_stem().unwrap().to_str());
         !is_run && !(ioctl_getflags(File::open(path).unwrap()).unwrap()).contains(IFlags::NOCOW)
     });
     paths

@@ -27,7 +27,7 @@ impl Run {
         let drive = *drive.unwrap();
         log::info!("harm drive {drive}");
         self.harmed.insert(drive);
-        let fault = self.rig.rng.u32(..19);
+        let fault = self.rig.rng.u32(..21);
         match fault {
             0..=3 => self.take_away(drive),
             4..=6 => self.make_flaky(drive),
@@ -36,6 +36,7 @@ impl Run {
             9..=10 => self.delete_segment(drive),
             11..=12 => self.make_lie(drive),
             13 => self.put_back_directory(drive),
+            15..=16 => self.damage_file(drive, "parity"),
             14 => self.spoil_sector(drive),
             _ => self.damage_file(drive, ""),
         }
@@ -56,7 +57,7 @@ impl Run {
     fn spoil_sector(&mut self, drive: usize) {
         let (mut machine, rng) = (self.rig.machine.lock(), &mut self.rig.rng);
         let drive = &mut machine.drives[drive];
-        let prefix = ["segment", "segment", "log"][rng.usize(..3)];
+        let prefix = ["segment", "segment", "log", "parity"][rng.usize(..4)];
         if let Some(name) = rng.choice(drive.volume.names(prefix)) {
             let offset = rng.choice(drive.volume.file(&name).written_sectors());
             drive.bad_sector = offset.map(|offset| (name, offset));

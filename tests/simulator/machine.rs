@@ -36,6 +36,8 @@ pub enum Phase {
     FreshWrite,
     Commit,
     Fold,
+    /// A sweep that the pool asked for. Folds and the taking of space make their own.
+    Sweep,
     Repair,
     Settle,
     Import,

@@ -24,6 +24,7 @@ mod seeds;
 mod time;
 
 // Directed tests.
+mod deferring;
 mod helpers;
 mod hosts;
 mod isolation;

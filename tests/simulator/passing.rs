@@ -5,7 +5,21 @@ use mubfs::pool::{Access, State};
 
 use crate::file::PAGE;
 use crate::model::Tree;
+use crate::rig::Rig;
 use crate::run::{Outcome, Run};
+
+impl Rig {
+    pub fn overwrite_a_page(&mut self) -> Outcome {
+        let tree = self.history.latest();
+        let mut files = tree.inodes(FileKind::File);
+        files.retain(|file| tree.nodes[file].size_bytes >= PAGE);
+        let Some(file) = self.rng.choice(files) else {
+            return Ok(());
+        };
+        let start = self.rng.u64(..tree.nodes[&file].size_bytes / PAGE) * PAGE;
+        self.write(file, start..start + PAGE)
+    }
+}
 
 impl Run {
     fn start_read_errors(&mut self, prefixes: &[&'static str]) {
@@ -23,10 +37,11 @@ impl Run {
         (self.rig.machine().drives.iter_mut()).for_each(|drive| drive.read_errors = None);
     }
 
-    /// Folds, upkeep or reads, which may fail in any way as long as the bytes stay right.
+    /// Folds, sweeps, upkeep or reads, which may fail in any way as long as the bytes stay right.
     fn meet_read_errors(&mut self) {
-        match self.rig.rng.u32(..4) {
+        match self.rig.rng.u32(..5) {
             0 => drop(self.tend()),
+            2 => (0..self.rig.layout.columns).for_each(|c| drop(self.rig.pool().sweep(c))),
             1 => {
                 if let Ok(found) = Tree::observe(self.rig.filesystem()) {
                     self.rig.history.matches(0, &found);
@@ -44,7 +59,9 @@ impl Run {
             if !self.work_until_error(operations) || self.rig.sync().is_err() {
                 break;
             }
-            self.start_read_errors(&["segment", "segment", "segment", "log", "metadata", ""]);
+            self.start_read_errors(&[
+                "segment", "segment", "segment", "parity", "log", "metadata", "",
+            ]);
             let is_mounted = (0..self.rig.rng.u32(1..6)).all(|_| self.step_among_read_errors());
             self.end_read_errors();
             if !is_mounted {
@@ -86,14 +103,7 @@ impl Run {
 
     /// The write may be refused, or be reported lost. The page then stays as it was.
     fn overwrite_a_page(&mut self) -> Outcome {
-        let tree = self.rig.history.latest();
-        let mut files = tree.inodes(FileKind::File);
-        files.retain(|file| tree.nodes[file].size_bytes >= PAGE);
-        let Some(file) = self.rig.rng.choice(files) else {
-            return Ok(());
-        };
-        let start = self.rig.rng.u64(..tree.nodes[&file].size_bytes / PAGE) * PAGE;
-        self.rig.write(file, start..start + PAGE)?;
+        self.rig.overwrite_a_page()?;
         match self.rig.sync() {
             Err(FsError::WriteLost) => self.rig.forget_unsynced(),
             other => other?,
@@ -101,11 +111,12 @@ impl Run {
         Ok(())
     }
 
-    /// Beside up to r harmed drives, so that no cell can be spared: errors in the segments.
+    /// Beside up to r harmed drives, so that no cell can be spared: errors in the segments and
+    /// the parity runs.
     pub fn read_errors_beside_faults(&mut self) -> Outcome {
         self.rig.machine().trap = None;
         self.rig.sync()?;
-        self.start_read_errors(&["segment"]);
+        self.start_read_errors(&["segment", "segment", "parity"]);
         (0..self.rig.rng.u32(1..5)).for_each(|_| self.meet_read_errors());
         self.end_read_errors();
         if self.rig.pool().status().state == State::Failed {

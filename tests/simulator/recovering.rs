@@ -109,7 +109,8 @@ fn a_frame_at_or_below_any_mark_is_never_dropped() {
 fn an_exclusion_is_below_every_mark_before_anything_is_acknowledged() {
     let mut rig = Rig::filled(FOUR_TWO_SMALL, 1);
     rig.machine().set_presence(0, Presence::Unplugged);
-    rig.commit_update();
+    // This reads nothing from drive 0, so the frame is what finds it gone.
+    rig.commit(FILE, PAGE..2 * PAGE);
     rig.kill();
     rig.machine().calm(0);
     // These would otherwise drop the update, which only three of them hold, and go on.

@@ -173,10 +173,12 @@ fn a_dropped_frame_that_comes_back_is_not_another_history() {
     rig.forget_unsynced();
     let backups = rig.back_up();
     rig.mount(Access::ReadWrite).unwrap();
-    rig.commit(FILE, 2 * rig.stripe_bytes()..2 * rig.stripe_bytes() + 1);
+    let on_drive_1 = 2 * rig.stripe_bytes() + PAGE;
+    rig.commit(FILE, on_drive_1..on_drive_1 + 1);
     // The fold gets as far as raising the mark above the dropped frame's number.
     rig.set_trap(Some(Phase::Fold), "segment", 0);
     let _ = rig.pool().fold(1);
+    assert!(rig.has_crashed());
     rig.cut_power(Some(Fate::Dropped));
     rig.put_back_file(1, "log", &backups);
     rig.mount(Access::ReadWrite).unwrap();

@@ -21,12 +21,14 @@ pub type Outcome = Result<(), FsError>;
 type Action = fn(&mut Run) -> Outcome;
 
 /// What can happen on a mounted pool, with its usual weight.
-const ACTIONS: [(Action, u32); 21] = [
+const ACTIONS: [(Action, u32); 23] = [
     (|run| run.rig.operate(), 40),
     (|run| run.rig.operate().and_then(|()| run.rig.sync()), 20),
     (|run| run.rig.sync(), 5),
     (Run::read, 2),
     (Run::fold, 8),
+    (Run::scatter, 4),
+    (Run::sweep, 3),
     (Run::tend, 8),
     (Run::arm_trap, 8),
     (Run::crash_now, 1),
@@ -119,6 +121,10 @@ impl Run {
         let mut rig = Rig::new(rng.u64(..), layout, options, &pages);
         // Short files make for quick runs with many changes to each page.
         rig.reach_bytes = [4 * PAGE, 12 * PAGE, u64::MAX][rng.usize(..3)];
+        if layout.columns > 10 {
+            // Each read of a badly damaged stripe solves for thousands of unknowns.
+            rig.reach_bytes = rig.reach_bytes.min(24 * PAGE);
+        }
         rig.count(layout.name);
         for drive in (0..layout.columns).filter(|_| seed % 5 == 2) {
             rig.drive(drive).lacks_fallocate = drive % 3 != 2;
@@ -264,6 +270,33 @@ impl Run {
         self.excuse_harmed(self.rig.pool().fold(column))
     }
 
+    fn sweep(&mut self) -> Outcome {
+        let column = self.rig.rng.usize(..self.rig.layout.columns);
+        log::info!("sweep column {column}");
+        if self.may_crash && self.one_in(4) {
+            self.set_trap(Some(Phase::Sweep), "", 20);
+        }
+        for _ in 0..self.rig.rng.u32(1..4) {
+            self.excuse_harmed(self.rig.pool().sweep(column).map(drop))?;
+        }
+        Ok(())
+    }
+
+    /// Overwrites a few pages and folds, some times over, which is how parity runs pile up.
+    fn scatter(&mut self) -> Outcome {
+        for _ in 0..self.rig.rng.u32(1..5) {
+            for _ in 0..self.rig.rng.u32(1..4) {
+                self.rig.overwrite_a_page()?;
+            }
+            self.rig.sync()?;
+            log::info!("fold all");
+            for column in 0..self.rig.layout.columns {
+                self.excuse_harmed(self.rig.pool().fold(column))?;
+            }
+        }
+        Ok(())
+    }
+
     pub fn tend(&mut self) -> Outcome {
         log::info!("tend");
         Ok(self.rig.pool().tend().map(drop)?)
@@ -278,7 +311,8 @@ impl Run {
         use Phase::*;
         let phases = [Commit, Commit, FreshWrite, Fold, Membership, Space, Audit];
         let phase = self.rig.rng.choice(phases);
-        match self.rig.rng.u32(..8) {
+        match self.rig.rng.u32(..9) {
+            8 => self.set_trap(None, "parity", 8),
             0..=1 => self.set_trap(None, "", 100),
             2 => self.set_trap(None, "superblock", 12),
             3 => self.set_trap(Some(Fold), "metadata", 12),
@@ -345,7 +379,7 @@ impl Run {
 }
 
 impl Rig {
-    /// Kills the process while every backend is at a point of its own in a fold. Folds do not
+    /// Kills the process while every backend is at a point of its own in a fold or a sweep. These do not
     /// depend on each other, so running them in turn and winding each back comes to the same.
     pub fn stop_in_all_folds(&mut self, changes: Range<u32>) {
         log::info!("stop in all folds");
@@ -357,6 +391,7 @@ impl Rig {
         for column in 0..self.layout.columns {
             // A drive that fails its fold stops early, which is as good.
             let _ = self.pool().fold(column);
+            let _ = self.pool().sweep(column);
         }
         self.kill();
         for drive in &mut self.machine().drives {

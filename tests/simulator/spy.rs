@@ -8,7 +8,7 @@ use std::sync::atomic::Ordering;
 use mubfs_backends::{
     Audit, Backend, BackendError, Behind, Column, ColumnBatch, DirectorySite, Epoch, Found, Frame,
     GroupId, GroupSpace, Health, Label, LogState, Pages, Patch, Purpose, Read, Scan, Site, Start,
-    Summary, TxnId,
+    Summary, Sweep, TxnId,
 };
 
 use crate::handles::SimulatedDisk;
@@ -134,6 +134,17 @@ impl Backend for Spy<Arc<dyn Backend>> {
 
     fn fold(&self, committed: TxnId) -> Answer<LogState> {
         self.during(Phase::Fold, |real| real.fold(committed))
+    }
+
+    fn deferred_bytes(&self) -> Answer<u64> {
+        self.real.deferred_bytes()
+    }
+
+    fn sweep(&self, all: bool) -> Answer<Sweep> {
+        let sweep = self.during(Phase::Sweep, |real| real.sweep(all))?;
+        let event = format!("sweep {:?}", sweep.step);
+        *self.machine.lock().coverage.entry(event).or_default() += 1;
+        Ok(sweep)
     }
 
     fn progress(&self) -> u64 {

@@ -163,7 +163,9 @@ impl Run {
         match self.rig.rng.u32(..12) {
             0 => drop(self.tend()),
             1 => drop(self.rig.scrub()),
-            2 => (0..self.rig.layout.columns).for_each(|c| drop(self.rig.pool().fold(c))),
+            2 => (0..self.rig.layout.columns).for_each(|column| {
+                let _ = (self.rig.pool().fold(column), self.rig.pool().sweep(column));
+            }),
             3 => {
                 let found = Tree::observe(self.rig.filesystem())?;
                 (self.rig.history).matches(self.rig.history.0.len() - 1, &found);

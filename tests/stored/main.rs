@@ -17,11 +17,13 @@ use mubfs_backends::{Algorithm, Site};
 /// A pool's archive, and its columns, parity, code and checksum.
 type Stored = (&'static str, (usize, usize, CodeKind, Algorithm));
 
-const POOLS: [Stored; 4] = [
+const POOLS: [Stored; 5] = [
     ("v1/4+2", (6, 2, Coupled, Algorithm::Blake3)),
     ("v1/3+2", (5, 2, Coupled, Algorithm::Blake3)),
     ("v1/2+3-crc64", (5, 3, Base, Algorithm::Crc64)),
     ("v1-flag-2/2+3", (5, 3, Coupled, Algorithm::Blake3)),
+    // With parity runs that are not swept.
+    ("v1-flag-1/4+2", (6, 2, Coupled, Algorithm::Blake3)),
 ];
 const ROOT: InodeNumber = InodeNumber::ROOT;
 const LARGE_BYTES: usize = 200_000;
@@ -121,11 +123,15 @@ fn features(root: &Path, columns: usize) -> BTreeSet<u64> {
     (0..2 * columns).map(of_copy).collect()
 }
 
-/// Reads the pool through its log, then folded and scrubbed, each also with r backends left out.
-fn check(archive: &Path, (_, (columns, parity, code, _)): Stored) {
+/// Reads the pool through its log, then scrubbed and swept, each also with r backends left out.
+fn check(archive: &Path, (stored, (columns, parity, code, _)): Stored) {
     for first in [0, parity] {
         let root = tempfile::tempdir().unwrap();
         tar("-xzf", archive, root.path(), &[]);
+        let has_runs = features(root.path(), columns)
+            .iter()
+            .all(|flags| flags & 1 == 1);
+        assert!(has_runs || !stored.starts_with("v1-flag-1/"));
         let sites = sites(root.path(), columns);
         let tree = open(&sites[first..], 2);
         assert_eq!(tree.pool().shape().code, code);
@@ -137,9 +143,15 @@ fn check(archive: &Path, (_, (columns, parity, code, _)): Stored) {
             (0, vec![])
         );
         verify(&tree);
+        for column in 0..columns {
+            while tree.pool().sweep(column).unwrap() {}
+        }
+        verify(&tree);
         // Release 0.1 opens a pool unless it has a flag.
         let flag = if code == Coupled && parity > 2 { 2 } else { 0 };
-        assert_eq!(features(root.path(), columns), BTreeSet::from([flag]));
+        if first == 0 {
+            assert_eq!(features(root.path(), columns), BTreeSet::from([flag]));
+        }
     }
 }
 

@@ -153,6 +153,11 @@ impl Cells {
         self.cells.last().map_or(0, |cell| cell.range().end)
     }
 
+    /// False if the file ended before the entries of a loaded batch did.
+    pub fn has_entries(&self) -> bool {
+        self.entries_exist
+    }
+
     /// Where a run of cells starts in the file, and where it lies in the buffer.
     fn locate(cells: &[Cell]) -> (u64, Range<usize>) {
         let (first, last) = (&cells[0], &cells[cells.len() - 1]);

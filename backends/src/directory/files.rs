@@ -18,6 +18,7 @@ pub(super) const LOG: &str = "log";
 pub(super) const BALLAST: &str = "ballast";
 pub(super) const SEGMENT: &str = "segment.";
 pub(super) const METADATA: &str = "metadata.";
+pub(super) const PARITY: &str = "parity.";
 
 pub(super) fn numbered(prefix: &str, number: u64) -> String {
     format!("{prefix}{number:08}")
@@ -31,8 +32,9 @@ pub(super) fn number_in(name: &str, prefix: &str) -> Option<u64> {
 pub(super) fn is_ours(name: &str) -> bool {
     SUPERBLOCKS.contains(&name)
         || [LOG, BALLAST].contains(&name)
-        || number_in(name, SEGMENT).is_some()
-        || number_in(name, METADATA).is_some()
+        || [SEGMENT, METADATA, PARITY]
+            .iter()
+            .any(|prefix| number_in(name, prefix).is_some())
 }
 
 /// A locked directory.

@@ -95,6 +95,11 @@ impl Layout {
         GroupId(stripe.0 / self.group_stripes)
     }
 
+    /// The groups that have some of `stripes`.
+    pub fn groups_around(&self, stripes: &Range<StripeId>) -> Range<GroupId> {
+        self.group_of(stripes.start)..GroupId(stripes.end.0.div_ceil(self.group_stripes))
+    }
+
     pub fn segment_of(&self, group: GroupId) -> SegmentId {
         SegmentId(group.0 / self.segment_groups)
     }

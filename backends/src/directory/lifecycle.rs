@@ -7,6 +7,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use parking_lot::{Mutex, RwLock};
 
 use super::DirectoryBackend;
+use super::deferred::{Context, ParityRuns};
 use super::files::Files;
 use super::layout::Layout;
 use super::log::{Log, LogPoint};
@@ -23,7 +24,7 @@ use crate::{BackendError, Behind, Epoch, Frame, Geometry, GroupId, LogState, Sum
 impl DirectoryBackend {
     pub(super) fn load(disk: Arc<dyn Disk>, files: Files, superblock: Superblock) -> Result<Self> {
         let (label, files) = (superblock.label, Arc::new(files));
-        let geometry = Geometry::new(label.shape)?;
+        let geometry = Arc::new(Geometry::new(label.shape)?);
         let hasher = Arc::new(KeyedHasher::new(&label));
         let log = Log::open(&files, label.shape.log_bytes)?;
         let mut pending = Pending::new(superblock.folded, superblock.mark, label.shape.log_bytes);
@@ -41,10 +42,17 @@ impl DirectoryBackend {
         let replayed = replay();
         let mut suspects = Suspects::default();
         suspects.found(superblock.unfinished.suspects.clone());
-        let last_run = superblock.runs.iter().map(|run| run.number).max();
+        let last_run = superblock.run_numbers().max();
+        let context = Context {
+            files: files.clone(),
+            hasher: hasher.clone(),
+            geometry: geometry.clone(),
+            column: label.column,
+        };
         let (block_bytes, expected) = (label.shape.block_bytes, superblock.generations.clone());
         let backend = DirectoryBackend {
             segments: Segments::new(files.clone(), hasher.clone(), block_bytes, expected),
+            runs: ParityRuns::new(context, &superblock.deferral.runs),
             layout: Layout::new(&geometry),
             disk,
             files,
@@ -123,6 +131,7 @@ impl DirectoryBackend {
         self.update_superblock(|superblock| superblock.mark = mark)?;
         self.finish_torn_fold()?;
         self.remove_stray_runs()?;
+        self.runs.clean_up()?;
         self.restore_ballast()?;
         self.active.store(true, Ordering::Release);
         Ok(())

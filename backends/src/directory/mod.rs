@@ -1,9 +1,12 @@
-//! The backend that lives in a directory: two superblocks, a log, metadata runs and segments.
+//! The backend that lives in a directory: two superblocks, a log, segments, and runs of metadata
+//! and of deferred parity.
 //!
 //! It starts no thread; its callers supply them. Locks are taken in the order of the fields.
 
 mod allocate;
 mod cells;
+mod defer;
+mod deferred;
 mod files;
 mod fold;
 mod layout;
@@ -11,6 +14,7 @@ mod lifecycle;
 mod log;
 mod merge;
 mod metadata;
+mod pass;
 mod pending;
 mod progress;
 mod read;
@@ -23,6 +27,7 @@ mod site;
 mod space;
 mod superblock;
 mod suspects;
+mod sweep;
 mod unread;
 mod write;
 
@@ -47,14 +52,14 @@ use crate::disk::Disk;
 use crate::error::{Result, require};
 use crate::{
     Audit, Backend, BackendError, Behind, Column, ColumnBatch, Epoch, Frame, Geometry, GroupId,
-    GroupSpace, Health, Label, LogState, Pages, Patch, Read, Scan, Summary, TxnId,
+    GroupSpace, Health, Label, LogState, Pages, Patch, Read, Scan, Summary, Sweep, TxnId,
 };
 
 struct DirectoryBackend {
     disk: Arc<dyn Disk>,
     files: Arc<Files>,
     label: Label,
-    geometry: Geometry,
+    geometry: Arc<Geometry>,
     layout: Layout,
     hasher: Arc<KeyedHasher>,
     log: Log,
@@ -76,6 +81,7 @@ struct DirectoryBackend {
     scanning: RwLock<()>,
     unsynced: Mutex<Unsynced>,
     segments: Segments,
+    runs: deferred::ParityRuns,
     superblock: Mutex<Superblock>,
     torn: RwLock<unread::Torn>,
     pending: RwLock<Pending>,
@@ -228,7 +234,15 @@ impl Backend for DirectoryBackend {
 
     fn provision(&self, groups: &[GroupSpace]) -> Result<()> {
         self.check_active()?;
-        self.provision_groups(groups)
+        self.give_way(self.most_bytes_of(groups.len()))?;
+        match self.provision_groups(groups) {
+            // A fold may have taken the room meanwhile.
+            Err(BackendError::Full) if self.runs.held_bytes() > 0 => {
+                self.give_way(u64::MAX)?;
+                self.provision_groups(groups)
+            }
+            other => other,
+        }
     }
 
     fn release(&self, groups: &[Range<GroupId>]) -> Result<()> {
@@ -248,6 +262,7 @@ impl Backend for DirectoryBackend {
 
     fn import_metadata(&self, scan: &Scan) -> Result<()> {
         self.check_active()?;
+        self.give_way(2 * scan.entries.as_bytes().len() as u64)?;
         let imported = self.continue_import(scan);
         if imported.is_err() {
             self.abandon_import()?;
@@ -261,6 +276,7 @@ impl Backend for DirectoryBackend {
         self.files.open(LOG)?;
         if self.segments.find_deleted()? {
             self.find_deleted_runs()?;
+            self.suspect_stripes(self.runs.find_deleted()?);
         }
         self.segments.close_unlinked();
         Ok(Health {
@@ -278,6 +294,7 @@ impl Backend for DirectoryBackend {
             self.files.advance();
         }
         self.segments.close_unlinked();
+        self.runs.evict();
         let checked_bytes = self.verify_runs();
         Superblock::evict(&self.files);
         let repaired_bytes = self.superblock.lock().damaged_bytes(&self.files)?;
@@ -311,5 +328,14 @@ impl Backend for DirectoryBackend {
         self.check_active()?;
         self.suspects().replace(groups, reports);
         self.save_suspects()
+    }
+
+    fn sweep(&self, all: bool) -> Result<Sweep> {
+        self.check_active()?;
+        self.sweep_once(all)
+    }
+
+    fn deferred_bytes(&self) -> Result<u64> {
+        Ok(self.runs.held_bytes())
     }
 }

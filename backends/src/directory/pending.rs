@@ -7,6 +7,7 @@ use std::sync::Arc;
 
 use borsh::{BorshDeserialize, BorshSerialize};
 
+use super::deferred::RunFile;
 use super::log::{LogPoint, Stored};
 use crate::{Changes, Column, Epoch, Frame, LogState, StripeId, StripeRef, TxnId, Update};
 
@@ -29,14 +30,22 @@ pub(super) struct Logged {
 
 #[derive(Clone)]
 pub(super) enum Payload {
-    InLog { offset: u64, bytes: u32 },
+    InLog {
+        offset: u64,
+        bytes: u32,
+    },
+    InRun {
+        file: Arc<RunFile>,
+        offset: u64,
+        bytes: u32,
+    },
     Leftover(Arc<Vec<u8>>),
 }
 
 impl Payload {
     pub fn bytes(&self) -> usize {
         match self {
-            Payload::InLog { bytes, .. } => *bytes as usize,
+            Payload::InLog { bytes, .. } | Payload::InRun { bytes, .. } => *bytes as usize,
             Payload::Leftover(bytes) => bytes.len(),
         }
     }

@@ -1,12 +1,14 @@
-//! Verified reads of pages, parity and repair shares, with the log's updates added.
+//! Verified reads of pages, parity and repair shares, with the updates in the log and the runs added.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
 
 use super::DirectoryBackend;
 use super::cells::Cells;
+use super::deferred::{Backlog, Stripes};
 use super::layout::Area;
 use super::pending::Logged;
+use super::progress::Progress;
 use super::replay::Replay;
 use super::segments::HEADER_BYTES;
 use crate::disk::{Advice, File};
@@ -54,6 +56,16 @@ struct Part {
 
 impl DirectoryBackend {
     pub(super) fn read_pages(&self, at: TxnId, reads: &[Read]) -> Result<Pages> {
+        self.read_counting(at, reads, &self.read_progress)
+    }
+
+    /// A read that is part of a write has to count as the progress of that.
+    pub(super) fn read_counting(
+        &self,
+        at: TxnId,
+        reads: &[Read],
+        progress: &Progress,
+    ) -> Result<Pages> {
         self.check_reads(reads)?;
         let mut parts = self.split(Area::Data, reads, |read| read.data);
         parts.extend(self.split(Area::Parity, reads, |read| read.parity));
@@ -66,7 +78,7 @@ impl DirectoryBackend {
             parity: vec![0; size(Area::Parity)],
             ..Pages::default()
         };
-        self.prefetch(reads, &parts);
+        self.prefetch(reads, &parts, progress);
         let mut damaged = BTreeMap::<u32, Damage>::new();
         let (mut data, mut parity) = (&mut pages.data[..], &mut pages.parity[..]);
         for mut part in parts {
@@ -78,7 +90,7 @@ impl DirectoryBackend {
             };
             let buffer = rest.split_off_mut(..part.cells.buffer_bytes());
             let buffer = buffer.expect("the buffer is the sum of its parts");
-            pages.disk_bytes += self.read_part(at, &mut part, buffer);
+            pages.disk_bytes += self.read_part(at, &mut part, buffer, progress);
             for (index, cells) in part.reads {
                 for cell in part.cells.cells[cells].iter().filter(|cell| !cell.intact) {
                     buffer[cell.range()].fill(0);
@@ -140,10 +152,10 @@ impl DirectoryBackend {
     }
 
     /// Lets the disk work on the whole batch, and on what a sequential reader will want next.
-    fn prefetch(&self, reads: &[Read], parts: &[Part]) {
+    fn prefetch(&self, reads: &[Read], parts: &[Part], progress: &Progress) {
         for part in parts {
             self.with_file(part.group, |file| part.cells.prefetch(file));
-            self.read_progress.advance();
+            progress.advance();
         }
         let (Some(first), Some(last)) = (parts.first(), reads.last()) else {
             return;
@@ -165,12 +177,12 @@ impl DirectoryBackend {
                 _ => self.layout.group_range(group),
             };
             self.with_file(group, |file| file.advise(Advice::Prefetch(range.clone())));
-            self.read_progress.advance();
+            progress.advance();
         }
     }
 
     /// Leaves a cell intact only if `buffer` holds its bytes as of `at`. Returns the bytes read.
-    fn read_part(&self, at: TxnId, part: &mut Part, buffer: &mut [u8]) -> u64 {
+    fn read_part(&self, at: TxnId, part: &mut Part, buffer: &mut [u8], progress: &Progress) -> u64 {
         let id = self.layout.segment_of(part.group);
         let _guard = self.segments.read_lock(id);
         let opened = self.segments.open(id);
@@ -182,27 +194,35 @@ impl DirectoryBackend {
         };
         let disk_bytes = part
             .cells
-            .load(&*segment.file, &self.hasher, &self.read_progress, buffer);
+            .load(&*segment.file, &self.hasher, progress, buffer);
         // Checked last: a copy that overwrites the file in place starts with the header.
         let generation = self.segments.generation(&segment);
         if matches!(generation, Ok(None)) {
             self.segments.report_lost(id);
         }
         let current = matches!(generation, Ok(Some(_)));
-        let mut replay = Replay::new(self, part.cells.area, &self.read_progress);
+        let area = part.cells.area;
+        let runs = (area == Area::Parity).then(|| self.runs.hold());
+        let backlog = runs.as_ref().map_or_else(Backlog::default, |runs| {
+            let wanted = Stripes::around(part.cells.cells.iter().map(|cell| cell.stripe.id));
+            self.backlog(runs, &wanted, progress)
+        });
+        let updates = |stripe, through| self.updates_for((area, &backlog), stripe, through);
+        let mut replay = Replay::new(self, area, progress);
         for (_, range) in &part.reads {
             let cells = &mut part.cells.cells[range.clone()];
             let stripe = cells[0].stripe;
             if let Some(through) = self.torn.read().through(stripe.id) {
-                replay.mend(&self.updates_of(stripe, through), cells, buffer);
+                replay.mend(&updates(stripe, through), cells, buffer);
             }
+            backlog.note_gaps(cells);
             for cell in cells.iter_mut() {
                 cell.intact &=
                     current && cell.entry.allocation == stripe.allocation && cell.entry.stamp <= at;
             }
-            replay.apply(&self.updates_of(stripe, at), cells, buffer);
+            replay.apply(&updates(stripe, at), cells, buffer);
         }
-        disk_bytes + HEADER_BYTES as u64 + replay.disk_bytes
+        disk_bytes + HEADER_BYTES as u64 + backlog.disk_bytes + replay.disk_bytes
     }
 
     /// The unfolded updates to this life of a stripe, up to `through`.

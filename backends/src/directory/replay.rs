@@ -7,7 +7,6 @@ use super::cells::Cell;
 use super::layout::Area;
 use super::pending::{Logged, Payload};
 use super::progress::Progress;
-use crate::error::Result;
 use crate::{BackendError, PAGE_BYTES, bits, xor_into};
 
 const SECTOR_BYTES: usize = 512;
@@ -25,13 +24,13 @@ pub(super) struct Replay<'a> {
 
 /// Why an update could not be added.
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Flaw {
+pub(super) enum Flaw {
     Damaged,
     Unreadable,
 }
 
 impl Cell {
-    fn note(&mut self, flaw: Flaw) {
+    pub fn note(&mut self, flaw: Flaw) {
         self.intact = false;
         self.unreadable |= flaw == Flaw::Unreadable;
     }
@@ -39,13 +38,34 @@ impl Cell {
 
 impl DirectoryBackend {
     /// Puts an update's payload in `buffer`, unverified.
-    pub(super) fn read_payload(&self, logged: &Logged, buffer: &mut Vec<u8>) -> Result<()> {
+    pub(super) fn read_payload(&self, logged: &Logged, buffer: &mut Vec<u8>) -> Result<(), Flaw> {
         buffer.resize(logged.payload.bytes(), 0);
         match &logged.payload {
-            Payload::InLog { offset, .. } => return self.log.read(*offset, buffer),
+            Payload::InLog { offset, .. } => match self.log.read(*offset, buffer) {
+                Ok(()) => {}
+                Err(BackendError::Io(_)) => return Err(Flaw::Unreadable),
+                Err(_) => return Err(Flaw::Damaged),
+            },
+            Payload::InRun { file, offset, .. } => file.read(*offset, buffer)?,
             Payload::Leftover(bytes) => buffer.copy_from_slice(bytes),
         }
         Ok(())
+    }
+
+    /// Like `read_payload`, and fails unless the bytes are right.
+    pub(super) fn verified_payload(
+        &self,
+        logged: &Logged,
+        buffer: &mut Vec<u8>,
+    ) -> Result<(), Flaw> {
+        self.read_payload(logged, buffer)?;
+        let is_intact = crc_fast::crc64_nvme(buffer) == logged.crc;
+        is_intact.then_some(()).ok_or(Flaw::Damaged)
+    }
+
+    /// Whether an update's mask names planes of the parity, and its payload is their change.
+    fn is_parity_change(&self, logged: &Logged) -> bool {
+        matches!(logged.payload, Payload::InRun { .. }) && logged.update.owner == self.label.column
     }
 
     /// The pages whose cells in `area` an update changes.
@@ -55,6 +75,7 @@ impl DirectoryBackend {
         self.geometry.pages_of(match area {
             Area::Data if update.owner == column => update.mask,
             Area::Data => 0,
+            Area::Parity if self.is_parity_change(logged) => update.mask,
             Area::Parity => code.folded_planes(owner, column.index(), update.mask),
         })
     }
@@ -86,10 +107,8 @@ impl<'a> Replay<'a> {
         let backend = self.backend;
         self.disk_bytes += logged.payload.bytes() as u64;
         self.progress.advance();
-        match backend.read_payload(logged, &mut self.payload) {
-            Ok(()) if crc_fast::crc64_nvme(&self.payload) == logged.crc => {}
-            Err(BackendError::Io(_)) => return Some(Flaw::Unreadable),
-            _ => return Some(Flaw::Damaged),
+        if let Err(flaw) = backend.verified_payload(logged, &mut self.payload) {
+            return Some(flaw);
         }
         let (update, column) = (logged.update, backend.label.column.index());
         match self.area {
@@ -97,6 +116,12 @@ impl<'a> Replay<'a> {
                 let pages = bits(backend.geometry.pages_of(update.mask));
                 for (page, difference) in pages.zip(self.payload.chunks(PAGE_BYTES)) {
                     xor_into(&mut self.sum[page * PAGE_BYTES..], difference);
+                }
+            }
+            Area::Parity if backend.is_parity_change(logged) => {
+                let bytes = backend.geometry.code().plane_parity_bytes();
+                for (plane, change) in bits(update.mask).zip(self.payload.chunks(bytes)) {
+                    xor_into(&mut self.sum[plane * bytes..], change);
                 }
             }
             Area::Parity => backend.geometry.code().fold(

@@ -172,6 +172,11 @@ impl Segments {
         })
     }
 
+    /// The segments that have ever had a generation.
+    pub fn known(&self) -> BTreeSet<SegmentId> {
+        self.state.lock().expected.keys().copied().collect()
+    }
+
     fn expected(&self, id: SegmentId) -> u64 {
         self.state.lock().expected.get(&id).copied().unwrap_or(0)
     }

@@ -107,6 +107,7 @@ impl Site for DirectorySite {
             runs: Vec::new(),
             generations: Default::default(),
             unfinished: Default::default(),
+            deferral: Default::default(),
         };
         superblock.check()?;
         self.disk.make_directory().during("make the directory")?;

@@ -44,9 +44,10 @@ impl DirectoryBackend {
         self.disk.space().during("measure the disk")
     }
 
-    /// The host's space as the pool should count it.
+    /// The host's space as the pool should count it. Parity runs give way, and so count as free.
     pub(super) fn usable_space(&self) -> Result<DiskSpace> {
         let mut space = self.host_space()?;
+        space.free_bytes = space.free_bytes.saturating_add(self.runs.held_bytes());
         let has_metadata_room = self.has_metadata_room(space);
         let corrections = self.corrections.lock();
         // Retained groups are no use to the metadata, so they must not hide its lack of room.

@@ -8,6 +8,7 @@ use std::ops::Range;
 
 use borsh::{BorshDeserialize, BorshSerialize};
 
+use super::deferred::Deferral;
 use super::files::{Files, SUPERBLOCKS};
 use super::layout::SegmentId;
 use super::log::LogPoint;
@@ -26,8 +27,10 @@ const HASH_BYTES: usize = 32;
 const MAX_BODY_BYTES: usize = 16 << 20;
 /// The feature flag of the coupled code with more than two parities. It follows from the label.
 const HAS_WIDE_COUPLING: u64 = 1 << 1;
-/// The feature flag of a body that ends with `Unfinished`. It is set only while that lists anything.
+/// The feature flag of a body that has `Unfinished`. It is set only while that lists anything.
 const HAS_UNFINISHED: u64 = 1 << 4;
+/// The same for `Deferral`, which comes last.
+const HAS_DEFERRAL: u64 = 1;
 /// Far more than can be reached, and far enough from overflow.
 const MAX_COUNTER: u64 = 1 << 62;
 
@@ -54,6 +57,8 @@ pub(super) struct Superblock {
     pub generations: BTreeMap<SegmentId, u64>,
     #[borsh(skip)]
     pub unfinished: Unfinished,
+    #[borsh(skip)]
+    pub deferral: Deferral,
 }
 
 /// What damage and read errors have left to be done.
@@ -115,7 +120,9 @@ impl Superblock {
         if magic != *MAGIC {
             return Err(damaged());
         }
-        if version != FORMAT_VERSION || features & !(HAS_WIDE_COUPLING | HAS_UNFINISHED) != 0 {
+        if version != FORMAT_VERSION
+            || features & !(HAS_WIDE_COUPLING | HAS_UNFINISHED | HAS_DEFERRAL) != 0
+        {
             return Err(BackendError::Unsupported(format!(
                 "it has format version {version} with features {features:#x}, \
                  and this release knows version {FORMAT_VERSION}"
@@ -136,15 +143,21 @@ impl Superblock {
         Ok(parsed)
     }
 
-    fn decode(body: &[u8], features: u64) -> io::Result<Superblock> {
-        if features & HAS_UNFINISHED == 0 {
-            return Superblock::try_from_slice(body);
+    fn decode(mut body: &[u8], features: u64) -> io::Result<Superblock> {
+        let mut superblock = Superblock::deserialize(&mut body)?;
+        if features & HAS_UNFINISHED != 0 {
+            superblock.unfinished = Unfinished::deserialize(&mut body)?;
         }
-        let (superblock, unfinished) = borsh::from_slice(body)?;
-        Ok(Superblock {
-            unfinished,
-            ..superblock
-        })
+        if features & HAS_DEFERRAL != 0 {
+            superblock.deferral = Deferral::deserialize(&mut body)?;
+        }
+        borsh::from_slice(body).map(|()| superblock)
+    }
+
+    /// Of the runs of both kinds, which are numbered together.
+    pub fn run_numbers(&self) -> impl Iterator<Item = u64> {
+        let parity = self.deferral.runs.iter().map(|run| run.number);
+        self.runs.iter().map(|run| run.number).chain(parity)
     }
 
     fn fits(&self, geometry: &Geometry, leftover: &Leftover) -> bool {
@@ -163,27 +176,37 @@ impl Superblock {
         let mut counters = [self.sequence, self.folded.offset, self.mark.0]
             .into_iter()
             .chain(self.generations.values().copied())
-            .chain(self.runs.iter().map(|run| run.number));
+            .chain(self.run_numbers());
         require(
             self.label.column.0 < shape.columns
                 && counters.all(|counter| counter < MAX_COUNTER)
                 && (self.unfinished.leftovers.iter()).all(|left| self.fits(&geometry, left))
+                && self.deferral.is_sound(&geometry, self.folded.txn)
                 && self.folded.offset.is_multiple_of(PAGE_BYTES as u64)
                 && self.folded.txn.max(self.folding.unwrap_or_default()) <= self.mark,
             "the superblock is inconsistent",
         )
     }
 
+    /// The feature flags, and the body that goes with them.
+    fn encode_body(&self) -> io::Result<(u64, Vec<u8>)> {
+        let (mut features, mut body) = (0, borsh::to_vec(self)?);
+        if self.label.shape.has_wide_coupling() {
+            features |= HAS_WIDE_COUPLING;
+        }
+        if self.unfinished != Unfinished::default() {
+            features |= HAS_UNFINISHED;
+            self.unfinished.serialize(&mut body)?;
+        }
+        if self.deferral != Deferral::default() {
+            features |= HAS_DEFERRAL;
+            self.deferral.serialize(&mut body)?;
+        }
+        Ok((features, body))
+    }
+
     fn encode(&self) -> Result<Vec<u8>> {
-        let (features, body) = match self.unfinished == Unfinished::default() {
-            true => (0, borsh::to_vec(self)),
-            false => (HAS_UNFINISHED, borsh::to_vec(&(self, &self.unfinished))),
-        };
-        let features = match self.label.shape.has_wide_coupling() {
-            true => features | HAS_WIDE_COUPLING,
-            false => features,
-        };
-        let body = body.during("encode the superblock")?;
+        let (features, body) = self.encode_body().during("encode the superblock")?;
         require(body.len() <= MAX_BODY_BYTES, "there are too many segments")?;
         let mut bytes = borsh::to_vec(&(MAGIC, FORMAT_VERSION, features, body.len() as u32))
             .during("encode the superblock")?;

@@ -8,9 +8,11 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use super::DirectoryBackend;
+use super::deferred::Scope;
 use super::layout::Area;
 use super::pending::{Leftover, Logged, last_life};
-use crate::{BackendError, StripeId, TxnId};
+use super::replay::Flaw;
+use crate::{StripeId, TxnId};
 
 /// What a leftover takes in the superblock beside its payload.
 const LEFTOVER_OVERHEAD_BYTES: usize = 45;
@@ -35,10 +37,13 @@ impl Torn {
 pub(super) type Unread = BTreeMap<StripeId, [u64; 2]>;
 
 impl DirectoryBackend {
-    pub(super) fn still_torn(&self, unread: &Unread) -> BTreeMap<StripeId, TxnId> {
+    /// The torn stripes that a pass over `scope` could not read, or did not come to.
+    pub(super) fn still_torn(&self, unread: &Unread, scope: &Scope) -> BTreeMap<StripeId, TxnId> {
         let torn = self.torn.read();
+        let passed_over = torn.stripes.keys().filter(|id| !scope.includes(**id));
         let with_end = |stripe: &StripeId| Some((*stripe, torn.through(*stripe)?));
-        unread.keys().filter_map(with_end).collect()
+        let stripes = unread.keys().chain(passed_over);
+        stripes.filter_map(with_end).collect()
     }
 
     /// The updates up to `through` that some cell still lacks after a fold. `None` if they are too
@@ -73,7 +78,7 @@ impl DirectoryBackend {
     fn copy_out(&self, logged: &Logged) -> Option<Leftover> {
         let mut payload = Vec::new();
         let read = self.read_payload(logged, &mut payload);
-        (!matches!(read, Err(BackendError::Io(_)))).then(|| Leftover {
+        (read != Err(Flaw::Unreadable)).then(|| Leftover {
             txn: logged.txn,
             update: logged.update,
             crc: logged.crc,

@@ -12,7 +12,7 @@ use crate::disk::Advice;
 use crate::error::{During, Result, require};
 use crate::{
     BackendError, ColumnBatch, ColumnHead, Damage, GroupId, GroupSpace, Holds, Patch, Purpose,
-    Read, TxnId,
+    Read, StripeId, TxnId,
 };
 
 /// Bounds the files that unsynced writes keep open.
@@ -21,6 +21,9 @@ pub(super) const MAX_UNSYNCED_SEGMENTS: usize = 8;
 impl DirectoryBackend {
     pub(super) fn write_batch(&self, batch: &ColumnBatch) -> Result<()> {
         self.check_batch(batch)?;
+        if batch.purpose == Purpose::Repair {
+            self.make_room_to_repair(batch.columns.iter().map(|head| head.stripe.id))?;
+        }
         let mut unsynced = self.unsynced.lock();
         let (mut data, mut parity) = (&batch.data[..], &batch.parity[..]);
         let group_of = |head: &ColumnHead| self.layout.group_of(head.stripe.id);
@@ -28,6 +31,7 @@ impl DirectoryBackend {
             let (group, contents) = (group_of(&heads[0]), [&mut data, &mut parity]);
             let written = self.write_group(batch, group, heads, contents, &mut unsynced);
             self.files.vital(written)?;
+            self.files.advance();
             if unsynced.len() >= MAX_UNSYNCED_SEGMENTS {
                 self.sync_columns(&mut unsynced)?;
             }
@@ -36,6 +40,18 @@ impl DirectoryBackend {
             self.sync_columns(&mut unsynced)?;
         }
         Ok(())
+    }
+
+    /// The most host space that so many groups take.
+    pub(super) fn most_bytes_of(&self, groups: usize) -> u64 {
+        groups as u64 * self.geometry.group_bytes(true)
+    }
+
+    /// The groups may have been lost, or been provisioned while the backend was away.
+    fn make_room_to_repair(&self, stripes: impl Iterator<Item = StripeId>) -> Result<()> {
+        let mut groups: Vec<_> = stripes.map(|id| self.layout.group_of(id)).collect();
+        groups.dedup();
+        self.give_way(self.most_bytes_of(groups.len()))
     }
 
     fn check_batch(&self, batch: &ColumnBatch) -> Result<()> {
@@ -81,6 +97,7 @@ impl DirectoryBackend {
             (buffer, *rest) = rest.split_at(filled.buffer_bytes());
             filled.overwrite(file, &self.hasher, Some((buffer, batch.stamp)))?;
             voided.overwrite(file, &self.hasher, None)?;
+            self.files.advance();
         }
         self.compact_group(&segment, group)?;
         // Fresh cells need no new generation: no older copy has their allocation.
@@ -121,6 +138,7 @@ impl DirectoryBackend {
 
     pub(super) fn write_patches(&self, stamp: TxnId, patches: &[Patch]) -> Result<()> {
         (patches.iter()).try_for_each(|patch| patch.check(&self.geometry))?;
+        self.make_room_to_repair(patches.iter().map(|patch| patch.stripe.id))?;
         let mut unsynced = self.unsynced.lock();
         let group_of = |patch: &Patch| self.layout.group_of(patch.stripe.id);
         for patches in patches.chunk_by(|left, right| group_of(left) == group_of(right)) {
@@ -134,6 +152,7 @@ impl DirectoryBackend {
             let written = self.patch_group(stamp, group, patches, &mut unsynced);
             drop(guard);
             self.files.vital(written)?;
+            self.files.advance();
             if unsynced.len() >= MAX_UNSYNCED_SEGMENTS {
                 self.sync_columns(&mut unsynced)?;
             }
@@ -171,6 +190,7 @@ impl DirectoryBackend {
                 let mut cells = Cells::new(area, 0);
                 cells.push(&self.layout, patch.stripe, pages);
                 cells.overwrite(&*segment.file, &self.hasher, contents)?;
+                self.files.advance();
             }
         }
         self.outdate_copies(id, unsynced)
@@ -183,6 +203,7 @@ impl DirectoryBackend {
         groups.dedup_by_key(|group| self.layout.segment_of(*group));
         for group in groups {
             self.with_file(group, |file| file.advise(Advice::Evict));
+            self.files.advance();
         }
         let written = |patch: &Patch| Read {
             stripe: patch.stripe,
@@ -190,11 +211,11 @@ impl DirectoryBackend {
             parity: patch.written.parity,
         };
         for patches in patches.chunk_by(|left, right| group_of(left) == group_of(right)) {
-            let pages = self.read_pages(stamp, &Vec::from_iter(patches.iter().map(written)))?;
+            let reads = Vec::from_iter(patches.iter().map(written));
+            let pages = self.read_counting(stamp, &reads, &self.files.progress)?;
             if !pages.damaged.is_empty() {
                 return Err(BackendError::Damaged("what it has just written".to_owned()));
             }
-            self.files.advance();
         }
         Ok(())
     }
@@ -228,6 +249,7 @@ impl DirectoryBackend {
             if !self.allocate(&segment, wanted.group, wanted.bears_data)? {
                 self.check_metadata_room()?;
             }
+            self.files.advance();
         }
         self.update_free_space();
         Ok(())

@@ -20,7 +20,7 @@ use crate::error::Result;
 use crate::{
     Audit, Backend, BackendError, Behind, Column, ColumnBatch, Epoch, Found, Frame, GroupId,
     GroupSpace, Health, Label, LogState, Pages, Patch, Read, Scan, Shape, Site, Start, Summary,
-    TxnId,
+    Sweep, TxnId,
 };
 
 /// What a server that has given up on its client is allowed for the calls still running.
@@ -259,6 +259,20 @@ impl Backend for RemoteBackend {
         match self.0.revision() {
             0 => Ok(()),
             _ => self.call(Method::RememberSuspects(Borrowed(groups), reports)),
+        }
+    }
+
+    fn sweep(&self, all: bool) -> Result<Sweep> {
+        match self.0.revision() {
+            0..=2 => Ok(Sweep::default()),
+            _ => self.call(Method::Sweep(all)),
+        }
+    }
+
+    fn deferred_bytes(&self) -> Result<u64> {
+        match self.0.revision() {
+            0..=2 => Ok(0),
+            _ => self.call(Method::DeferredBytes),
         }
     }
 }

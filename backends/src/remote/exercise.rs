@@ -83,10 +83,11 @@ pub fn conversation(label: &Label, revision: u64) -> Vec<Vec<u8>> {
     ];
     let mut methods = methods(label, &start.epoch);
     let before_erasing = methods.len() - 1..methods.len() - 1;
-    methods.splice(
-        before_erasing,
-        later_methods(label).into_iter().filter(|_| revision >= 1),
-    );
+    let later = later_methods(label).into_iter().filter(|_| revision >= 1);
+    let sweep = [Method::Sweep(true), Method::DeferredBytes]
+        .into_iter()
+        .filter(|_| revision >= 3);
+    methods.splice(before_erasing, later.chain(sweep));
     let methods = methods.into_iter();
     let requests = (0..).zip(opening.into_iter().chain(methods.map(Request::Backend)));
     let messages = requests.map(|(id, request)| ToServer::Request(CallId(id), request));
@@ -232,7 +233,12 @@ mod tests {
         // Revision 2 added shapes, and no request.
         assert_eq!(
             hashes,
-            ["e27422a3bcbc84da", "a55fcb19e80f78be", "a55fcb19e80f78be"]
+            [
+                "e27422a3bcbc84da",
+                "a55fcb19e80f78be",
+                "a55fcb19e80f78be",
+                "b051c7ef417a4253"
+            ]
         );
     }
 

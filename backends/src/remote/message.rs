@@ -9,7 +9,7 @@ use borsh::{BorshDeserialize, BorshSerialize};
 use crate::error::Result;
 use crate::{
     Audit, BackendError, Behind, Column, ColumnBatch, Epoch, Found, Frame, GroupId, GroupSpace,
-    Health, Label, LogState, Pages, Patch, Read, Scan, Start, Summary, TxnId, printable,
+    Health, Label, LogState, Pages, Patch, Read, Scan, Start, Summary, Sweep, TxnId, printable,
 };
 
 /// The most of a peer's words that is shown.
@@ -74,6 +74,9 @@ pub(super) enum Method<'a> {
     CheckLog,
     Patch(TxnId, Cow<'a, [Patch]>),
     RememberSuspects(Cow<'a, [Range<GroupId>]>, u64),
+    // From revision 3 on.
+    Sweep(bool),
+    DeferredBytes,
 }
 
 macro_rules! answers {
@@ -117,7 +120,9 @@ answers!(
     Pages(Pages),
     Scan(Scan),
     Health(Health),
-    Audit(Audit)
+    Audit(Audit),
+    Sweep(Sweep),
+    Bytes(u64)
 );
 
 /// A peer's words, cut short and safe to print.

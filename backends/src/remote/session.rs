@@ -139,5 +139,7 @@ fn call(backend: &dyn Backend, method: &Method<'_>) -> Result<Answer> {
         Method::RememberSuspects(groups, reports) => {
             backend.remember_suspects(groups, *reports)?.into()
         }
+        Method::Sweep(all) => backend.sweep(*all)?.into(),
+        Method::DeferredBytes => backend.deferred_bytes()?.into(),
     })
 }

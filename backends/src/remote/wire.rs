@@ -15,7 +15,7 @@ use crate::error::During;
 
 pub(super) const VERSION: u32 = 1;
 /// Counts the additions to this version's methods and shapes. A server of revision 0 announces none.
-pub(super) const REVISION: u64 = 2;
+pub(super) const REVISION: u64 = 3;
 /// The first revision whose servers know the coupled code with more than two parities.
 pub(super) const WIDE_COUPLING_REVISION: u64 = 2;
 /// A server's first heartbeat is this plus its revision. No count of progress gets so far, and a

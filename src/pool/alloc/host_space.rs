@@ -186,9 +186,10 @@ impl Allocator {
                     bears_data: data_columns.contains(member.column),
                 })
                 .collect();
+            let probe = member.probe();
             move |backend| {
                 backend.provision(&wanted)?;
-                backend.probe()
+                probe(backend)
             }
         });
         let mut full = false;
@@ -259,11 +260,11 @@ impl Allocator {
             assert!(is_unused, "groups that are in use are about to be released");
         }
         let ranges = Arc::new(ranges);
-        let answers = self.members.ask(members, Lane::Write, |_| {
-            let ranges = ranges.clone();
+        let answers = self.members.ask(members, Lane::Write, |member| {
+            let (ranges, probe) = (ranges.clone(), member.probe());
             move |backend| match backend.release(&ranges) {
                 // Punching a hole can itself need space. The next mount tries again.
-                Ok(()) | Err(BackendError::Full) => backend.probe(),
+                Ok(()) | Err(BackendError::Full) => probe(backend),
                 Err(error) => Err(error),
             }
         });

@@ -51,11 +51,11 @@ impl Allocator {
         };
         let members = self.members.live();
         let answers = self.members.ask(&members, Lane::Read, |member| {
-            let wanted = wanted_by(member);
+            let (wanted, probe) = (wanted_by(member), member.probe());
             move |backend| {
                 match (!wanted.is_empty()).then(|| backend.provision(&wanted)) {
                     // Refusing the member for this would keep the pool from resuming.
-                    None | Some(Ok(()) | Err(BackendError::Full)) => backend.probe(),
+                    None | Some(Ok(()) | Err(BackendError::Full)) => probe(backend),
                     Some(Err(error)) => Err(error),
                 }
             }

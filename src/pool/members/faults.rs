@@ -195,6 +195,7 @@ impl Members {
         };
         let latency = (member.as_ref()).and_then(|member| member.latency.lock().average());
         BackendStatus {
+            deferred_bytes: (member.as_ref()).map_or(0, |member| member.sweeping.deferred_bytes()),
             index: seat.column.index(),
             path: member.map_or(seat.path, |member| member.site.name().as_bytes().to_vec()),
             state: absence

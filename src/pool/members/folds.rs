@@ -7,7 +7,7 @@ use mubfs_backends::{Backend, BackendError, LogState, TxnId};
 
 use super::Members;
 use super::backoff::Backoff;
-use super::link::{Answer, Lane};
+use super::link::{Answer, Lane, Ticket};
 use super::member::Member;
 use crate::pool::PoolError;
 use crate::pool::error::{Result, at};
@@ -47,7 +47,10 @@ impl Members {
 
     fn fold_fully(&self, members: &[Arc<Member>]) -> Result<()> {
         let committed = self.committed();
-        let answers = self.ask(members, Lane::Fold, |_| move |b| fold_through(b, committed));
+        let answers = self.ask(members, Lane::Fold, |member| {
+            member.sweeping.yield_to_fold();
+            move |backend| fold_through(backend, committed)
+        });
         let mut outcome = Ok(());
         for (member, answer) in members.iter().zip(answers) {
             if matches!(answer, Err(BackendError::Full)) {
@@ -63,12 +66,21 @@ impl Members {
         if !matches!(answer, Err(BackendError::Full))
             && let Some(state) = self.accept(member, answer)
         {
-            *member.log.lock() = state;
+            member.note_log(state);
             let (folded, retries) = &mut *member.fold_retries.lock();
             match std::mem::replace(folded, state.folded) == state.folded {
                 true => retries.fail(),
                 false => *retries = Backoff::default(),
             }
+        }
+    }
+
+    /// Takes the answer to the fold under way, if it has come.
+    fn take_fold(&self, member: &Member, folding: &mut Option<Ticket<LogState>>) {
+        let poll = |ticket: &mut _| member.link.poll(ticket, Duration::ZERO);
+        if let Some(answer) = folding.as_mut().and_then(poll) {
+            *folding = None;
+            self.note_fold(member, answer);
         }
     }
 
@@ -78,20 +90,24 @@ impl Members {
         let (committed, mut fill_percent) = (self.committed(), 0);
         for member in self.live() {
             let mut folding = member.folding.lock();
-            let finished = folding
-                .as_mut()
-                .and_then(|ticket| member.link.poll(ticket, Duration::ZERO));
-            if let Some(answer) = finished {
-                *folding = None;
-                self.note_fold(&member, answer);
-            }
+            self.take_fold(&member, &mut folding);
             let log = *member.log.lock();
             fill_percent = fill_percent.max(log.fill_percent);
             let idle = idle && member.fold_retries.lock().1.is_over(&self.runner);
             if folding.is_none() && log.folded < committed && (idle || log.wants_fold()) {
+                member.sweeping.yield_to_fold();
                 *folding = Some(member.link.submit(Lane::Fold, move |b| b.fold(committed)));
+                self.take_fold(&member, &mut folding);
             }
         }
         fill_percent
+    }
+
+    /// Has the members that are not folding sweep: what is due, or `all`.
+    pub fn start_sweeps(&self, all: bool) {
+        for member in self.live() {
+            let folding = member.folding.lock();
+            self.keep_sweeping(&member, all, folding.is_some());
+        }
     }
 }

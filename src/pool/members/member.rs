@@ -13,6 +13,7 @@ use super::latency::Latency;
 use super::link::{Answer, Lane, Link, Ticket};
 use super::runner::Runner;
 use super::sites::Opened;
+use super::sweeps::Sweeping;
 
 pub(in crate::pool) struct Member {
     pub label: LabelId,
@@ -33,6 +34,9 @@ pub(in crate::pool) struct Member {
     pub folding: Mutex<Option<Ticket<LogState>>>,
     /// Where its last fold ended, and the pause while read errors keep it there.
     pub fold_retries: Mutex<(TxnId, Backoff)>,
+    pub sweeping: Sweeping,
+    /// Whether another member may be on its filesystem.
+    pub shares_disk: AtomicBool,
     pub import_retries: Mutex<Backoff>,
     /// How many of its probes have reported suspects.
     pub reports: AtomicU64,
@@ -62,6 +66,8 @@ impl Member {
             probing: Mutex::default(),
             folding: Mutex::default(),
             fold_retries: Mutex::default(),
+            sweeping: Sweeping::default(),
+            shares_disk: AtomicBool::new(true),
             import_retries: Mutex::default(),
             reports: AtomicU64::new(0),
             reads_until: OnceLock::new(),
@@ -114,6 +120,14 @@ impl Member {
         let behind = self.behind.lock().filter(|behind| behind.since == TxnId(0));
         let earlier = self.earlier_progress.lock().next_group;
         behind.map_or(GroupId(u64::MAX), |behind| behind.next_group.max(earlier))
+    }
+
+    /// Takes what it has said of its log.
+    pub fn note_log(&self, state: LogState) {
+        let before = std::mem::replace(&mut *self.log.lock(), state);
+        if before.folded != state.folded {
+            self.sweeping.note_fold();
+        }
     }
 
     /// Ends its use.

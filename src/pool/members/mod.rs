@@ -8,8 +8,8 @@
 //!
 //! Damage that a probe reports is not acted on here. It waits in a queue for `damage`.
 //!
-//! Lock order: a member's `probing` or `folding`, `epoch`, `live`, the outage, and any one other.
-//! Only `probing` and `folding` are held while a backend is called.
+//! Lock order: a member's `probing` or `folding`, its sweeping, `epoch`, `live`, the outage, and any one other.
+//! Only a member's own are held while a backend is called.
 
 mod backoff;
 mod clock;
@@ -23,6 +23,7 @@ mod probes;
 mod runner;
 mod sites;
 mod stops;
+mod sweeps;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ffi::OsString;

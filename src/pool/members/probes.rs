@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use mubfs_backends::{DiskSpace, GroupId, Health};
+use mubfs_backends::{Backend, DiskSpace, GroupId, Health};
 
 use super::Members;
 use super::link::{Answer, Lane};
@@ -34,6 +34,22 @@ pub(in crate::pool) fn divide_disks(spaces: &[DiskSpace]) -> Vec<DiskSpace> {
     spaces.iter().map(share).collect()
 }
 
+impl Member {
+    /// The call that probes it. Where others share its filesystem, that also asks how much its
+    /// deferred parity takes, since they have to count that as free too.
+    pub fn probe(&self) -> impl FnOnce(&dyn Backend) -> Answer<Health> + Send + use<> {
+        let shares_disk = self.shares_disk.load(Ordering::Relaxed);
+        let deferred_bytes = self.sweeping.deferred_bytes.clone();
+        move |backend| {
+            let health = backend.probe()?;
+            if shares_disk {
+                deferred_bytes.store(backend.deferred_bytes()?, Ordering::Relaxed);
+            }
+            Ok(health)
+        }
+    }
+}
+
 impl Members {
     pub fn note_probe(&self, member: &Arc<Member>, answer: Answer<Health>) {
         let Some(mut health) = self.accept(member, answer) else {
@@ -60,7 +76,7 @@ impl Members {
     pub fn probe_all(&self) {
         let members = self.live();
         self.unprobed_bytes.store(0, Ordering::Relaxed);
-        let answers = self.ask(&members, Lane::Read, |_| |backend| backend.probe());
+        let answers = self.ask(&members, Lane::Read, |member| member.probe());
         (members.iter().zip(answers)).for_each(|(member, answer)| self.note_probe(member, answer));
     }
 
@@ -76,7 +92,7 @@ impl Members {
     pub fn poll_probes(&self) {
         let members = self.live();
         for member in &members {
-            let submit = || member.link.submit(Lane::Read, |backend| backend.probe());
+            let submit = || member.link.submit(Lane::Read, member.probe());
             member.probing.lock().get_or_insert_with(submit);
         }
         let mut probed_bytes = self.unprobed_bytes();
@@ -106,7 +122,18 @@ impl Members {
     /// The live members, each with its share of its disk.
     pub fn spaces(&self) -> Vec<(Arc<Member>, DiskSpace)> {
         let members = self.live();
-        let spaces: Vec<_> = members.iter().map(|m| m.health.lock().space).collect();
+        let probed: Vec<_> = members.iter().map(|m| m.health.lock().space).collect();
+        // Each counts its own deferred parity as free, but not that of others on its filesystem.
+        let mut spaces = probed.clone();
+        for (place, space) in spaces.iter_mut().enumerate() {
+            let others = (0..members.len()).filter(|other| *other != place);
+            let others = Vec::from_iter(others.filter(|o| probed[*o].device == space.device));
+            (members[place].shares_disk).store(!others.is_empty(), Ordering::Relaxed);
+            let deferred = others
+                .iter()
+                .map(|other| members[*other].sweeping.deferred_bytes());
+            space.free_bytes = deferred.fold(space.free_bytes, u64::saturating_add);
+        }
         members.into_iter().zip(divide_disks(&spaces)).collect()
     }
 }

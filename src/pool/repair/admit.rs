@@ -155,10 +155,10 @@ impl Admission {
             .members
             .require(newcomers, Lane::Write, |member| {
                 let since = member.behind.lock().unwrap_or_default().since;
-                let epoch = epoch.clone();
+                let (epoch, probe) = (epoch.clone(), member.probe());
                 move |backend| {
                     backend.join(&epoch, head, since)?;
-                    backend.probe()
+                    probe(backend)
                 }
             });
         for (member, health) in &joined {

@@ -109,7 +109,7 @@ impl<'a> ChainLock<'a> {
                 move |backend| backend.append(&frame)
             });
         for (member, state) in &synced {
-            *member.log.lock() = *state;
+            member.note_log(*state);
         }
         if synced.len() == self.tail.members.len() {
             return Ok(true);

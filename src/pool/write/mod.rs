@@ -42,6 +42,9 @@ use crate::pool::read::Reader;
 
 /// After this long without a commit the logs are folded, and the disks can then rest.
 const IDLE: Duration = Duration::from_secs(2);
+/// After this long all deferred parity is swept. Sweeping sooner would cut short the wait for more
+/// updates to the same cells.
+const LONG_IDLE: Duration = Duration::from_secs(60);
 
 #[derive(Default)]
 struct Activity {
@@ -62,6 +65,7 @@ pub(super) struct Writer {
     has_records_left: AtomicBool,
     pace: Mutex<Pace>,
     activity: Mutex<Activity>,
+    opened: Instant,
 }
 
 impl Writer {
@@ -87,6 +91,7 @@ impl Writer {
             has_records_left: AtomicBool::new(false),
             pace: Mutex::default(),
             activity: Mutex::default(),
+            opened: Instant::now(),
         }
     }
 
@@ -143,6 +148,13 @@ impl Writer {
             .members
             .start_folds(is_idle && self.members.is_threaded());
         self.pace.lock().fill_percent = fill_percent;
+    }
+
+    /// Has deferred parity swept: where it is near its budget, or all of it if the pool is idle.
+    pub fn start_sweeps(&self) {
+        let last_commit = self.activity.lock().last_commit;
+        let is_idle = last_commit.unwrap_or(self.opened).elapsed() >= LONG_IDLE;
+        (self.members).start_sweeps(is_idle && self.members.is_threaded());
     }
 
     /// The counters of commits. Those of repairs are zero.

@@ -1,0 +1,155 @@
+//! The bytes of a parity run, and writing one.
+//!
+//! Batches come first, each a list of records and then their payloads. The table at the end has
+//! each batch's stripes and the checksum of its records, and the superblock has the table's.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use borsh::{BorshDeserialize, BorshSerialize};
+
+use super::{Context, Listed, Stripes};
+use crate::checksum::Checksum;
+use crate::directory::files::{PARITY, numbered};
+use crate::disk::{Advice, File};
+use crate::error::{During, Result};
+use crate::{Column, Geometry, TxnId, Update};
+
+pub(in crate::directory) const RECORD_BYTES: usize = 41;
+/// A read of one stripe fetches the whole batch, and each batch takes 64 bytes of memory.
+const MAX_BATCH_BYTES: u64 = 16 << 10;
+const WRITE_BYTES: usize = 1 << 20;
+
+/// An update as in a frame, unless the backend owns its block. Its mask then names planes of the
+/// backend's parity, and its payload is their change.
+#[derive(BorshSerialize, BorshDeserialize)]
+pub(super) struct Record {
+    pub txn: TxnId,
+    pub update: Update,
+    pub crc: u64,
+}
+
+#[derive(BorshSerialize, BorshDeserialize)]
+pub(super) struct BatchRef {
+    pub stripes: Stripes,
+    pub records: u32,
+    pub payload_bytes: u32,
+    pub checksum: Checksum,
+}
+
+/// The length of a record's payload, unless its update makes no sense on `column`.
+pub(in crate::directory) fn payload_bytes(
+    geometry: &Geometry,
+    column: Column,
+    update: &Update,
+) -> Option<usize> {
+    let code = geometry.code();
+    if update.owner != column {
+        return update.payload_bytes(geometry, column);
+    }
+    let bytes = update.mask.count_ones() as usize * code.plane_parity_bytes();
+    (update.mask <= code.all_planes()).then_some(bytes)
+}
+
+pub(in crate::directory) struct RunWriter<'a> {
+    context: &'a Context,
+    number: u64,
+    file: Arc<dyn File>,
+    /// Counts the bytes that have reached the file.
+    written_bytes: &'a AtomicU64,
+    /// Whole batches that have not.
+    unwritten: Vec<u8>,
+    records: Vec<Record>,
+    payloads: Vec<u8>,
+    table: Vec<BatchRef>,
+}
+
+impl<'a> RunWriter<'a> {
+    pub(super) fn create(
+        context: &'a Context,
+        number: u64,
+        written_bytes: &'a AtomicU64,
+    ) -> Result<RunWriter<'a>> {
+        written_bytes.store(0, Ordering::Relaxed);
+        Ok(RunWriter {
+            file: context.files.replace(&numbered(PARITY, number))?,
+            context,
+            number,
+            written_bytes,
+            unwritten: Vec::new(),
+            records: Vec::new(),
+            payloads: Vec::new(),
+            table: Vec::new(),
+        })
+    }
+
+    /// Updates come by stripe, and oldest first within one.
+    pub fn push(&mut self, txn: TxnId, update: Update, payload: &[u8]) -> Result<()> {
+        let batch_bytes = MAX_BATCH_BYTES.min(self.context.geometry.shape().log_bytes / 64);
+        let is_new = |last: &Record| last.update.stripe.id != update.stripe.id;
+        if self.payloads.len() as u64 >= batch_bytes && self.records.last().is_some_and(is_new) {
+            self.end_batch()?;
+        }
+        let crc = crc_fast::crc64_nvme(payload);
+        self.records.push(Record { txn, update, crc });
+        self.payloads.extend_from_slice(payload);
+        Ok(())
+    }
+
+    fn end_batch(&mut self) -> Result<()> {
+        let start = self.unwritten.len();
+        for record in &self.records {
+            record
+                .serialize(&mut self.unwritten)
+                .during("encode parity")?;
+        }
+        self.table.push(BatchRef {
+            stripes: Stripes::around(self.records.iter().map(|own| own.update.stripe.id)),
+            records: self.records.len() as u32,
+            payload_bytes: self.payloads.len() as u32,
+            checksum: self.context.hasher.checksum(&self.unwritten[start..]),
+        });
+        self.records.clear();
+        self.unwritten.append(&mut self.payloads);
+        match self.unwritten.len() >= WRITE_BYTES {
+            true => self.write_out(),
+            false => Ok(()),
+        }
+    }
+
+    fn write_out(&mut self) -> Result<()> {
+        let (start, bytes) = (self.written(), self.unwritten.len() as u64);
+        (self.file.write(start, &self.unwritten)).during("write parity")?;
+        self.written_bytes.store(start + bytes, Ordering::Relaxed);
+        self.file.advise(Advice::WriteBack(start..start + bytes));
+        self.unwritten.clear();
+        self.context.files.advance();
+        Ok(())
+    }
+
+    fn written(&self) -> u64 {
+        self.written_bytes.load(Ordering::Relaxed)
+    }
+
+    /// Makes the run and its name durable. It must have an update.
+    pub fn finish(mut self, through: TxnId) -> Result<Listed> {
+        assert!(!self.records.is_empty(), "a parity run would be empty");
+        self.end_batch()?;
+        let bytes = self.written() + self.unwritten.len() as u64;
+        let table = borsh::to_vec(&self.table).during("encode parity")?;
+        self.unwritten.extend(&table);
+        self.write_out()?;
+        let files = &self.context.files;
+        files.sync(&*self.file, "parity")?;
+        files.sync_names()?;
+        let (first, last) = (&self.table[0], &self.table[self.table.len() - 1]);
+        Ok(Listed {
+            number: self.number,
+            through,
+            bytes,
+            table_bytes: table.len() as u32,
+            table_checksum: self.context.hasher.checksum(&table),
+            unswept: Vec::from_iter([first.stripes.range.start..last.stripes.range.end]),
+        })
+    }
+}

@@ -1,0 +1,201 @@
+//! Deferred parity, one rule at a time: runs, sweeps, their budget, and damage to them.
+
+use mubfs::fs::FsError;
+use mubfs::pool::{Access, State};
+
+use crate::file::{Fate, PAGE};
+use crate::machine::Phase;
+use crate::rig::{FOUR_TWO, LARGE_PAGES, Layout, Rig};
+use crate::scenes::{FILE, SEGMENT};
+
+const LAYOUTS: [Layout; 2] = [FOUR_TWO, Layout::new("3+2", 3, 2)];
+
+impl Rig {
+    fn runs(&self, drive: usize) -> Vec<String> {
+        self.drive(drive).volume.names("parity")
+    }
+
+    /// Commits a page in the first block of each of `stripes`, and folds.
+    fn defer(&mut self, stripes: &[u64]) {
+        for start in Vec::from_iter(stripes.iter().map(|stripe| stripe * self.stripe_bytes())) {
+            self.write(FILE, start..start + PAGE).unwrap();
+        }
+        self.sync().unwrap();
+        self.fold_all();
+    }
+
+    /// Two runs on every drive, which both change the same cells in two groups.
+    fn with_runs(layout: Layout, seed: u64) -> Rig {
+        let mut rig = Rig::filled(layout, seed);
+        (0..2).for_each(|_| rig.defer(&[0, 2]));
+        assert!((0..layout.columns).all(|drive| rig.runs(drive).len() == 2));
+        rig
+    }
+
+    fn sweep_all(&self) {
+        for column in 0..self.layout.columns {
+            while self.pool().sweep(column).unwrap() {}
+        }
+    }
+
+    fn verify_whole_after_mounting(&mut self) {
+        self.mount(Access::ReadWrite).unwrap();
+        self.verify_whole();
+    }
+
+    fn finish_swept(&mut self) {
+        self.catch_up();
+        self.sweep_all();
+        assert!(self.drives.iter().all(|drive| self.runs(*drive).is_empty()));
+        self.verify_whole();
+    }
+}
+
+#[test]
+fn a_scattered_update_writes_only_its_owners_segment() {
+    let mut rig = Rig::filled(FOUR_TWO, 1);
+    rig.commit(FILE, 0..PAGE);
+    rig.set_trap(Some(Phase::Fold), "segment", 0);
+    for column in 1..6 {
+        rig.pool().fold(column).unwrap();
+        assert_eq!(rig.runs(column).len(), 1);
+    }
+    assert!(!rig.has_crashed());
+    rig.verify_whole();
+}
+
+#[test]
+fn a_dense_group_is_folded_at_once_on_top_of_its_runs() {
+    let mut rig = Rig::with_runs(FOUR_TWO, 1);
+    rig.commit(FILE, 0..3 * rig.filesystem().block_bytes());
+    rig.fold_all();
+    assert!((0..6).all(|drive| rig.runs(drive).len() == 2));
+    rig.copy().verify_whole_after_mounting();
+    rig.finish_swept();
+}
+
+#[test]
+fn a_crash_at_any_write_of_a_deferring_fold_or_a_sweep_costs_nothing() {
+    for (layout, phase) in LAYOUTS.into_iter().zip([Phase::Sweep, Phase::Fold]) {
+        for (column, seed) in [(0, 1), (0, 2), (1, 3)] {
+            for changes in 0.. {
+                let mut rig = Rig::with_runs(layout, seed * 100 + u64::from(changes));
+                rig.commit(FILE, PAGE..2 * PAGE);
+                rig.set_trap(Some(phase), "", changes);
+                let _ = (rig.pool().fold(column), rig.pool().sweep(column));
+                if !rig.has_crashed() {
+                    assert!(changes > 8);
+                    break;
+                }
+                rig.cut_power(None);
+                rig.copy().verify_whole_after_mounting();
+                rig.mount(Access::ReadWrite).unwrap();
+                rig.finish_swept();
+            }
+        }
+    }
+}
+
+#[test]
+fn a_rebuild_from_shares_adds_the_runs() {
+    for lost in 0..6 {
+        let mut rig = Rig::with_runs(FOUR_TWO, 1);
+        rig.wipe(lost);
+        rig.remount(Access::ReadWrite);
+        let traffic = rig.pool().rebuild(&rig.rebuild_options(&[lost])).unwrap();
+        assert_eq!(2 * traffic.downloaded_bytes, 5 * traffic.rebuilt_bytes);
+        rig.verify_whole();
+    }
+}
+
+#[test]
+fn a_deleted_run_is_noticed_unasked_and_healed() {
+    for sweeps_first in [false, true] {
+        let mut rig = Rig::with_runs(FOUR_TWO, 1);
+        rig.unmount().unwrap();
+        let name = rig.runs(3).remove(0);
+        rig.drive(3).volume.put(&name, None, false);
+        rig.mount(Access::ReadWrite).unwrap();
+        assert_eq!(rig.pool().status().state, State::Rebuilding);
+        if sweeps_first {
+            rig.sweep_all();
+        }
+        rig.finish_swept();
+    }
+}
+
+#[test]
+fn a_run_that_cannot_be_read_is_kept() {
+    let mut rig = Rig::with_runs(FOUR_TWO, 1);
+    (0..6).for_each(|drive| rig.drive(drive).read_errors = Some(("parity", 1)));
+    rig.sweep_all();
+    (0..6).for_each(|drive| rig.machine().calm(drive));
+    assert!((0..6).all(|drive| rig.runs(drive).len() == 2));
+    rig.catch_up();
+    assert_eq!(rig.pool().stats().healed_bytes, 0);
+    rig.finish_swept();
+}
+
+#[test]
+fn an_update_whose_page_could_not_be_read_changes_the_parity_once() {
+    let mut rig = Rig::filled(FOUR_TWO, 1);
+    rig.commit(FILE, 0..PAGE);
+    rig.drive(0).read_errors = Some(("segment", 1));
+    rig.fold_all();
+    rig.machine().calm(0);
+    assert_eq!(rig.runs(0).len(), 1);
+    rig.cut_power(Some(Fate::Dropped));
+    rig.mount(Access::ReadWrite).unwrap();
+    assert_eq!(rig.scrub().unwrap(), 0);
+    rig.defer(&[0]);
+    rig.finish_swept();
+}
+
+#[test]
+fn a_repair_between_two_runs_takes_only_the_later() {
+    let mut rig = Rig::filled(FOUR_TWO, 1);
+    rig.defer(&[0]);
+    rig.drive(2).volume.put(SEGMENT, None, false);
+    assert!(rig.scrub().unwrap() > 0);
+    rig.defer(&[0]);
+    assert_eq!(rig.runs(2).len(), 2);
+    rig.finish_swept();
+}
+
+#[test]
+fn folds_keep_the_runs_few_with_no_help_from_the_pool() {
+    let mut rig = Rig::filled(FOUR_TWO, 1);
+    rig.commit(FILE, 0..12 * rig.stripe_bytes());
+    let counts = (0..60).map(|round| {
+        rig.defer(&[round % 2 * 11]);
+        rig.runs(1).len()
+    });
+    assert_eq!(counts.max(), Some(48));
+    rig.verify_whole();
+}
+
+#[test]
+fn runs_take_nothing_from_the_free_space() {
+    let fill = |defers: bool| {
+        let mut rig = Rig::new(1, FOUR_TWO, FOUR_TWO.options(), &[LARGE_PAGES / 128; 6]);
+        rig.mount(Access::ReadWrite).unwrap();
+        assert_eq!(rig.new_file("file"), FILE);
+        let mut end = 8 * rig.stripe_bytes();
+        rig.commit(FILE, 0..end);
+        rig.fold_all();
+        for _ in 0..if defers { 10 } else { 0 } {
+            rig.defer(&[0, 2, 4, 6]);
+        }
+        assert_eq!(rig.runs(1).len() > 4, defers);
+        let block_bytes = rig.filesystem().block_bytes();
+        while let outcome = rig.write(FILE, end..end + block_bytes)
+            && !matches!(outcome, Err(FsError::Full))
+        {
+            end += outcome.map(|()| block_bytes).unwrap();
+        }
+        rig.defer(&[0, 2, 4, 6]);
+        rig.verify_whole();
+        end
+    };
+    assert_eq!(fill(true), fill(false));
+}
