@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
-from . import host, report
+from . import host, report, scattered
 from .jobs import FILE_BYTES, Job, Sample, all_jobs, run_job
 from .peers import Btrfs, Gluster, Mubfs, Passthrough, Peer, Redundant
 
@@ -44,6 +44,12 @@ def parse_arguments() -> argparse.Namespace:
     parser.add_argument("--jobs", nargs="+", help="run only these, after the sequential write that they need")
     parser.add_argument("--chart", type=Path, help="where to save an SVG chart")
     parser.add_argument("--from-json", type=Path, help="report saved results instead of measuring")
+    parser.add_argument(
+        "--scattered",
+        nargs="*",
+        choices=[*scattered.CASES, scattered.BACKLOG],
+        help="instead, count what overwrites of an 8 GiB file cost six loop disks, in these cases or all",
+    )
     return parser.parse_args()
 
 
@@ -119,8 +125,21 @@ def summarise(job: Job, by_peer: dict[str, list[Sample]]) -> dict[str, object]:
     return {"title": job.title, "unit": job.unit, "medians": medians, "samples": by_peer}
 
 
+def count_scattered(arguments: argparse.Namespace) -> None:
+    binary = host.prepare(["btrfs-progs", "e2fsprogs", "fio", "fuse3"], arguments.binary)
+    names = arguments.scattered or [*scattered.CASES, scattered.BACKLOG]
+    with tempfile.TemporaryDirectory(prefix="mubfs-bench.", dir=arguments.directory) as work:
+        results = scattered.measure(names, arguments.peers, Path(work).resolve(), binary)
+    print(scattered.tables(results))
+    if arguments.json:
+        arguments.json.write_text(json.dumps(results) + "\n")
+
+
 def main() -> None:
     arguments = parse_arguments()
+    if arguments.scattered is not None:
+        count_scattered(arguments)
+        return
     if arguments.from_json:
         results = json.loads(arguments.from_json.read_text())
     else:
