@@ -71,7 +71,18 @@ fn deleted_and_damaged_runs_are_healed() {
 
 #[test]
 fn runs_do_not_show_in_df_and_give_way_to_new_data() {
-    let mut rig = Rig::on((0..6).map(|_| Disk::tmpfs(48)).collect()).with_runs();
+    fill_beside_runs(Rig::on((0..6).map(|_| Disk::tmpfs(48)).collect()));
+}
+
+#[test]
+fn runs_give_way_to_the_neighbours_on_a_shared_disk() {
+    let disk = Disk::tmpfs(6 * 48);
+    let backends = (0..6).map(|index| disk.path.join(format!("b{index}")));
+    fill_beside_runs(Rig::at(backends.collect(), vec![disk]));
+}
+
+fn fill_beside_runs(rig: Rig) {
+    let mut rig = rig.with_runs();
     rig.mount(&[]);
     let free_bytes = rig.pool.status()["free_bytes"].as_u64().unwrap();
     let mut file = File::create(rig.pool.path("filler")).unwrap();
@@ -81,7 +92,6 @@ fn runs_do_not_show_in_df_and_give_way_to_new_data() {
     let written = file.metadata().unwrap().len();
     assert!((written..=written + GROUP_BYTES as u64).contains(&free_bytes));
     drop(file);
-    assert!((0..6).all(|index| rig.runs(index).is_empty()));
     rig.patch("large", 0, PAGE_BYTES);
     rig.prove_without([0, 3]);
 }

@@ -202,6 +202,7 @@ impl Allocator {
         self.members.check_writes()?;
         if full {
             self.release(groups.iter().map(|(id, _)| *id));
+            self.members.sweep_shared_disks();
         } else {
             recent.add(self.members.committed(), groups.iter().map(|(id, _)| *id));
             let mut table = self.table.lock();

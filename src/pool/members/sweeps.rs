@@ -89,6 +89,20 @@ impl Members {
         self.check().map(|()| has_advanced)
     }
 
+    /// Sweeps everything on the filesystems that members share. A backend makes room only for its
+    /// own needs, and its neighbours count on that space too.
+    pub fn sweep_shared_disks(&self) {
+        let mut members = self.live();
+        members.retain(|member| member.shares_disk.load(Ordering::Relaxed));
+        self.require(&members, Lane::Fold, |member| {
+            member.sweeping.yield_to_fold();
+            |backend| {
+                while backend.sweep(true)?.step == SweepStep::Advanced {}
+                Ok(())
+            }
+        });
+    }
+
     /// Keeps `member` sweeping, unless it `is_folding`.
     pub(super) fn keep_sweeping(&self, member: &Arc<Member>, all: bool, is_folding: bool) {
         let own = &member.sweeping;
