@@ -177,16 +177,17 @@ fn folds_keep_the_runs_few_with_no_help_from_the_pool() {
 #[test]
 fn runs_take_nothing_from_the_free_space() {
     let fill = |defers: bool| {
-        let mut rig = Rig::new(1, FOUR_TWO, FOUR_TWO.options(), &[LARGE_PAGES / 128; 6]);
+        let mut rig = Rig::new(1, FOUR_TWO, FOUR_TWO.options(), &[LARGE_PAGES / 64; 6]);
         rig.mount(Access::ReadWrite).unwrap();
         assert_eq!(rig.new_file("file"), FILE);
-        let mut end = 8 * rig.stripe_bytes();
+        let (mut end, one_a_group) = (24 * rig.stripe_bytes(), Vec::from_iter((0..24).step_by(2)));
         rig.commit(FILE, 0..end);
         rig.fold_all();
-        for _ in 0..if defers { 10 } else { 0 } {
-            rig.defer(&[0, 2, 4, 6]);
+        // These take more than the room that the pool leaves for metadata.
+        for _ in 0..if defers { 24 } else { 0 } {
+            rig.defer(&one_a_group);
         }
-        assert_eq!(rig.runs(1).len() > 4, defers);
+        assert_eq!(rig.runs(1).len() > 16, defers);
         let block_bytes = rig.filesystem().block_bytes();
         while let outcome = rig.write(FILE, end..end + block_bytes)
             && !matches!(outcome, Err(FsError::Full))
