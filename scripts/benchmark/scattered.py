@@ -185,7 +185,9 @@ def measure(names: list[str], peers: list[str], work: Path, binary: Path) -> dic
 def tables(results: dict[str, dict[str, Sample]]) -> str:
     def table(name: str, samples: dict[str, Sample]) -> str:
         measures = list(dict.fromkeys(key for sample in samples.values() for key in sample))
-        rows = [[own, *(report.figure(sample.get(key)) for key in measures)] for own, sample in samples.items()]
+        rows = [
+            [own, *(report.figure(sample.get(key)) for key in measures)] for own, sample in samples.items()
+        ]
         return report.table([name, *measures], rows)
 
     return "\n\n".join(table(name, samples) for name, samples in results.items())
