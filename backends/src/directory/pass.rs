@@ -33,11 +33,14 @@ pub(super) struct Pass {
     backlog: Option<Backlog>,
 }
 
+/// One stripe's cells among those of its group, and its updates.
+type Part = (Range<usize>, Vec<Logged>);
+
 /// The cells that a pass changes in one group.
 struct Plan {
     group: GroupId,
-    /// Data and parity, with each stripe's part of them and its updates.
-    areas: [(Cells, Vec<(Range<usize>, Vec<Logged>)>); 2],
+    /// Data and parity.
+    areas: [(Cells, Vec<Part>); 2],
     backlog: Backlog,
 }
 
