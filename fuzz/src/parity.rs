@@ -57,7 +57,7 @@ fn seal_table(input: &Input<'_>, table: &[u8], pieces: &[&[u8]]) -> Option<Vec<u
         }
         let list = rest.split_off(..*records as usize * RECORD_BYTES);
         *checksum = seal(&LABEL, list.unwrap_or_default());
-        rest.split_off(..*payload_bytes as usize);
+        rest = rest.get(*payload_bytes as usize..).unwrap_or_default();
     }
     Some(encode(&table))
 }

@@ -2,6 +2,7 @@
 
 use mubfs::fs::FsError;
 use mubfs::pool::{Access, State};
+use mubfs_backends::{Geometry, GroupId, GroupSpace};
 
 use crate::file::{Fate, PAGE};
 use crate::machine::Phase;
@@ -199,4 +200,31 @@ fn runs_take_nothing_from_the_free_space() {
         end
     };
     assert_eq!(fill(true), fill(false));
+}
+
+#[test]
+fn a_backend_gives_the_space_of_its_runs_to_new_groups_with_no_fold_between() {
+    let mut rig = Rig::new(1, FOUR_TWO, FOUR_TWO.options(), &[LARGE_PAGES / 64; 6]);
+    rig.mount(Access::ReadWrite).unwrap();
+    assert_eq!(rig.new_file("file"), FILE);
+    rig.commit(FILE, 0..24 * rig.stripe_bytes());
+    (0..24).for_each(|_| rig.defer(&Vec::from_iter((0..24).step_by(2))));
+    rig.unmount().unwrap();
+    let backend = rig.sites(&[1])[0].open().unwrap();
+    let summary = backend.summary().unwrap();
+    backend.activate(summary.head).unwrap();
+    // The page is for a segment's header.
+    let group_bytes = Geometry::new(summary.label.shape)
+        .unwrap()
+        .group_bytes(true)
+        + PAGE;
+    assert!(backend.deferred_bytes().unwrap() > 2 * group_bytes);
+    let count = backend.probe().unwrap().space.free_bytes / group_bytes;
+    let space = |number| GroupSpace {
+        group: GroupId(100 + number),
+        bears_data: true,
+    };
+    backend
+        .provision(&Vec::from_iter((0..count).map(space)))
+        .unwrap();
 }
