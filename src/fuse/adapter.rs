@@ -27,6 +27,7 @@ use super::listing::{self, Listings};
 use super::privileges::{Privileges, is_root};
 use super::reads::{Read, Readers, Slots};
 use super::replies::{CACHE_TIME, attributes, data, done, expire_attributes, sized, usage};
+use super::solo::Solo;
 use super::umount;
 use super::write_back::WriteBack;
 use super::writes::{Write, Writers};
@@ -45,6 +46,7 @@ pub(super) struct Adapter {
     listings: Listings,
     privileges: Privileges,
     readers: Readers,
+    solo: Arc<Solo>,
     writers: Writers,
     write_back: Arc<WriteBack>,
     /// The kernel applies `sync` to writes alone, and `dirsync` to nothing.
@@ -58,6 +60,7 @@ impl Adapter {
         options: &MountOptions,
         notifier: Arc<OnceLock<Notifier>>,
         slots: Arc<Slots>,
+        solo: Arc<Solo>,
         write_back: Arc<WriteBack>,
     ) -> io::Result<Self> {
         let is_writable = !options.read_only && filesystem.pool().is_writable();
@@ -74,6 +77,7 @@ impl Adapter {
             },
             readers: Readers::start(Arc::clone(&filesystem), slots)?,
             writers: Writers::start(Arc::clone(&filesystem))?,
+            solo,
             write_back,
             filesystem,
             syncs_names: options.sync || options.directory_sync,
@@ -129,7 +133,8 @@ impl fuser::Filesystem for Adapter {
         Ok(())
     }
 
-    fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+    fn lookup(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        let _serving = self.solo.serve(request.pid());
         match self.filesystem.lookup(inode(parent), name) {
             Err(FsError::NotFound) => reply.entry(&CACHE_TIME, &convert::ABSENT, GENERATION),
             outcome => self.entry(reply, outcome.map_err(Errno::from)),
@@ -141,7 +146,8 @@ impl fuser::Filesystem for Adapter {
         self.holes.forget(inode(node));
     }
 
-    fn getattr(&self, _: &Request, node: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
+    fn getattr(&self, request: &Request, node: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
+        let _serving = self.solo.serve(request.pid());
         let outcome = self.filesystem.attributes(inode(node));
         let outcome = outcome.map(|found| self.attr(&found));
         attributes(reply, outcome.map_err(Errno::from));
@@ -179,6 +185,7 @@ impl fuser::Filesystem for Adapter {
         drop_privileges: bool,
         reply: ReplyAttr,
     ) {
+        let _serving = self.solo.serve(request.pid());
         let mut changes = AttributeChanges {
             permissions: mode.map(convert::permissions),
             user,
@@ -208,14 +215,15 @@ impl fuser::Filesystem for Adapter {
         });
     }
 
-    fn readlink(&self, _: &Request, node: INodeNo, reply: ReplyData) {
+    fn readlink(&self, request: &Request, node: INodeNo, reply: ReplyData) {
+        let _serving = self.solo.serve(request.pid());
         let target = self.filesystem.read_link(inode(node));
         data(reply, target.map(|target| target.into_encoded_bytes()));
     }
 
     fn mknod(
         &self,
-        _: &Request,
+        request: &Request,
         parent: INodeNo,
         name: &OsStr,
         mode: u32,
@@ -224,6 +232,7 @@ impl fuser::Filesystem for Adapter {
         owner: Owner,
         reply: ReplyEntry,
     ) {
+        let _serving = self.solo.serve(request.pid());
         let outcome = convert::file_kind(mode).and_then(|kind| {
             let node = convert::new_node(kind, mode, umask, owner);
             self.make(parent, name, NewNode { device, ..node })
@@ -233,7 +242,7 @@ impl fuser::Filesystem for Adapter {
 
     fn mkdir(
         &self,
-        _: &Request,
+        request: &Request,
         parent: INodeNo,
         name: &OsStr,
         mode: u32,
@@ -241,29 +250,33 @@ impl fuser::Filesystem for Adapter {
         owner: Owner,
         reply: ReplyEntry,
     ) {
+        let _serving = self.solo.serve(request.pid());
         let node = convert::new_node(FileKind::Directory, mode, umask, owner);
         self.entry(reply, self.make(parent, name, node));
     }
 
-    fn unlink(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+    fn unlink(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let _serving = self.solo.serve(request.pid());
         let outcome = self.filesystem.unlink(inode(parent), name);
         done(reply, self.named(outcome, &[(parent, name)]));
     }
 
-    fn rmdir(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+    fn rmdir(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let _serving = self.solo.serve(request.pid());
         let outcome = self.filesystem.remove_directory(inode(parent), name);
         done(reply, self.named(outcome, &[(parent, name)]));
     }
 
     fn symlink(
         &self,
-        _: &Request,
+        request: &Request,
         parent: INodeNo,
         name: &OsStr,
         target: &Path,
         owner: Owner,
         reply: ReplyEntry,
     ) {
+        let _serving = self.solo.serve(request.pid());
         let (target, owner) = (target.as_os_str(), convert::owner(owner));
         let outcome = self.filesystem.symlink(inode(parent), name, target, owner);
         self.entry(reply, self.named(outcome, &[(parent, name)]));
@@ -271,7 +284,7 @@ impl fuser::Filesystem for Adapter {
 
     fn rename(
         &self,
-        _: &Request,
+        request: &Request,
         parent: INodeNo,
         name: &OsStr,
         new_parent: INodeNo,
@@ -280,6 +293,7 @@ impl fuser::Filesystem for Adapter {
         _: Option<Owner>,
         reply: ReplyEmpty,
     ) {
+        let _serving = self.solo.serve(request.pid());
         let (from, to) = (inode(parent), inode(new_parent));
         let rename = |mode| self.filesystem.rename(from, name, to, new_name, mode);
         let outcome = convert::rename_mode(flags).map(rename);
@@ -287,7 +301,15 @@ impl fuser::Filesystem for Adapter {
         done(reply, outcome.and_then(|done| self.named(done, &names)));
     }
 
-    fn link(&self, _: &Request, node: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+    fn link(
+        &self,
+        request: &Request,
+        node: INodeNo,
+        parent: INodeNo,
+        name: &OsStr,
+        reply: ReplyEntry,
+    ) {
+        let _serving = self.solo.serve(request.pid());
         let outcome = self.filesystem.link(inode(node), inode(parent), name);
         self.entry(reply, self.named(outcome, &[(parent, name)]));
     }
@@ -336,7 +358,7 @@ impl fuser::Filesystem for Adapter {
 
     fn read(
         &self,
-        _: &Request,
+        request: &Request,
         node: INodeNo,
         _: FileHandle,
         offset: u64,
@@ -345,6 +367,9 @@ impl fuser::Filesystem for Adapter {
         lock_owner: Option<LockOwner>,
         reply: ReplyData,
     ) {
+        // A larger read is mostly one of several that the kernel makes ahead of the caller.
+        let is_awaited = u64::from(length) <= self.filesystem.block_bytes();
+        let _serving = self.solo.serve(if is_awaited { request.pid() } else { 0 });
         // Only a direct read names a lock owner. A file opened with O_DIRECT can still be mapped.
         let bytes = offset..offset + u64::from(length);
         if lock_owner.is_none() && !self.holes.admit_read(inode(node), bytes) {
@@ -360,7 +385,7 @@ impl fuser::Filesystem for Adapter {
 
     fn write(
         &self,
-        _: &Request,
+        request: &Request,
         node: INodeNo,
         _: FileHandle,
         offset: u64,
@@ -370,6 +395,7 @@ impl fuser::Filesystem for Adapter {
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
+        let _serving = self.solo.serve(request.pid());
         let file = inode(node);
         if write_flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID)
             && let Err(error) = self.privileges.before_write(file)
@@ -378,7 +404,9 @@ impl fuser::Filesystem for Adapter {
         }
         let is_mapped = write_flags.contains(WriteFlags::FUSE_WRITE_CACHE);
         let write_back = is_mapped.then(|| Arc::clone(&self.write_back));
-        write_back.iter().for_each(|counts| counts.note_arrival());
+        if let Some(counts) = &write_back {
+            counts.note_arrival();
+        }
         let write = Write {
             write_back,
             file,
@@ -394,7 +422,8 @@ impl fuser::Filesystem for Adapter {
         reply.error(Errno::ENOSYS);
     }
 
-    fn fsync(&self, _: &Request, node: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+    fn fsync(&self, request: &Request, node: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        let _serving = self.solo.serve(request.pid());
         let answer = move |outcome| done(reply, outcome);
         self.filesystem.sync_inode_then(inode(node), answer);
     }
@@ -410,30 +439,33 @@ impl fuser::Filesystem for Adapter {
         self.fsync(request, node, handle, false, reply);
     }
 
-    fn opendir(&self, _: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
+    fn opendir(&self, request: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
+        let _serving = self.solo.serve(request.pid());
         reply.opened(self.listings.open(), FopenFlags::empty());
     }
 
     fn releasedir(
         &self,
-        _: &Request,
+        request: &Request,
         _: INodeNo,
         handle: FileHandle,
         _: OpenFlags,
         reply: ReplyEmpty,
     ) {
+        let _serving = self.solo.serve(request.pid());
         self.listings.close(handle);
         reply.ok();
     }
 
     fn readdir(
         &self,
-        _: &Request,
+        request: &Request,
         node: INodeNo,
         handle: FileHandle,
         after: u64,
         mut reply: ReplyDirectory,
     ) {
+        let _serving = self.solo.serve(request.pid());
         let add = |entry: &DirectoryEntry| {
             let (node, kind) = (INodeNo(entry.inode.0), convert::file_type(entry.kind));
             Ok(reply.add(node, entry.position, kind, &entry.name))
@@ -447,12 +479,13 @@ impl fuser::Filesystem for Adapter {
 
     fn readdirplus(
         &self,
-        _: &Request,
+        request: &Request,
         node: INodeNo,
         handle: FileHandle,
         after: u64,
         mut reply: ReplyDirectoryPlus,
     ) {
+        let _serving = self.solo.serve(request.pid());
         let add = |entry: &DirectoryEntry| {
             let attr = self.attr(&self.filesystem.attributes(entry.inode)?);
             let (position, name) = (entry.position, &entry.name);
@@ -486,6 +519,7 @@ impl fuser::Filesystem for Adapter {
         _: u32,
         reply: ReplyEmpty,
     ) {
+        let _serving = self.solo.serve(request.pid());
         let outcome = convert::xattr_mode(flags).and_then(|mode| {
             self.privileges
                 .before_set_xattr(request, inode(node), name)?;
@@ -495,11 +529,20 @@ impl fuser::Filesystem for Adapter {
         done(reply, outcome);
     }
 
-    fn getxattr(&self, _: &Request, node: INodeNo, name: &OsStr, capacity: u32, reply: ReplyXattr) {
+    fn getxattr(
+        &self,
+        request: &Request,
+        node: INodeNo,
+        name: &OsStr,
+        capacity: u32,
+        reply: ReplyXattr,
+    ) {
+        let _serving = self.solo.serve(request.pid());
         sized(reply, capacity, self.filesystem.xattr(inode(node), name));
     }
 
     fn listxattr(&self, request: &Request, node: INodeNo, capacity: u32, reply: ReplyXattr) {
+        let _serving = self.solo.serve(request.pid());
         let list = self.filesystem.xattr_names(inode(node)).map(|names| {
             let names = names.iter().map(|name| name.as_bytes());
             let visible = names.filter(|name| is_root(request) || !name.starts_with(b"trusted."));
@@ -508,7 +551,8 @@ impl fuser::Filesystem for Adapter {
         sized(reply, capacity, list);
     }
 
-    fn removexattr(&self, _: &Request, node: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+    fn removexattr(&self, request: &Request, node: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let _serving = self.solo.serve(request.pid());
         let outcome = self.filesystem.remove_xattr(inode(node), name);
         done(reply, self.annotated(outcome, node));
     }

@@ -10,6 +10,7 @@ mod privileges;
 mod ranges;
 mod reads;
 mod replies;
+mod solo;
 mod umount;
 mod write_back;
 mod writes;
@@ -30,6 +31,7 @@ pub use options::{MountOptions, OptionError};
 use crate::fs::Filesystem;
 use adapter::Adapter;
 use reads::Slots;
+use solo::Solo;
 use write_back::WriteBack;
 
 /// Threads that take requests from the kernel.
@@ -150,16 +152,19 @@ pub fn mount(
     let config = session_config(source, options, filesystem.pool().is_writable());
     let (notifier, slots) = (Arc::new(OnceLock::new()), Arc::default());
     let (weak, write_back) = (Arc::downgrade(&filesystem), Arc::default());
+    let solo = Arc::new(Solo::default());
     let adapter = Adapter::new(
         filesystem,
         options,
         Arc::clone(&notifier),
         Arc::clone(&slots),
+        Arc::clone(&solo),
         Arc::clone(&write_back),
     );
     let mut session =
         Session::new(adapter.map_err(&failed)?, mountpoint, &config).map_err(&failed)?;
     let connection = session.as_fd().try_clone_to_owned().map_err(&failed)?;
+    solo.connect(connection.try_clone().map_err(&failed)?);
     notifier.get_or_init(|| session.notifier());
     let unmounter = Unmounter {
         session: Arc::new(Mutex::new(session.unmount_callable())),
