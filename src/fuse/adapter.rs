@@ -358,7 +358,7 @@ impl fuser::Filesystem for Adapter {
 
     fn read(
         &self,
-        request: &Request,
+        _: &Request,
         node: INodeNo,
         _: FileHandle,
         offset: u64,
@@ -367,9 +367,8 @@ impl fuser::Filesystem for Adapter {
         lock_owner: Option<LockOwner>,
         reply: ReplyData,
     ) {
-        // A larger read is mostly one of several that the kernel makes ahead of the caller.
-        let is_awaited = u64::from(length) <= self.filesystem.block_bytes();
-        let _serving = self.solo.serve(if is_awaited { request.pid() } else { 0 });
+        // A read waits for a disk, and the kernel may send several ahead of its caller.
+        self.solo.end();
         // Only a direct read names a lock owner. A file opened with O_DIRECT can still be mapped.
         let bytes = offset..offset + u64::from(length);
         if lock_owner.is_none() && !self.holes.admit_read(inode(node), bytes) {

@@ -66,6 +66,11 @@ impl Solo {
         Serving(self)
     }
 
+    /// Has all threads listen.
+    pub(super) fn end(&self) {
+        self.recall(&mut self.state.lock());
+    }
+
     fn recall(&self, state: &mut State) {
         state.streak = 0;
         if std::mem::take(&mut state.standing_by) > 0 {
@@ -123,5 +128,56 @@ impl Drop for Serving<'_> {
                 false => state.credit.saturating_sub(MISS_COST),
             };
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::thread::{Scope, ScopedJoinHandle};
+
+    use super::*;
+
+    const CALLER: u32 = 7;
+
+    /// Has as many threads stand by as will, with the timekeeper's place taken so that none returns.
+    fn go_solo<'a>(solo: &'a Solo, scope: &'a Scope<'a, '_>) -> Vec<ScopedJoinHandle<'a, ()>> {
+        (1..STREAK).for_each(|_| drop(solo.serve(CALLER)));
+        solo.state.lock().standing_by = 1;
+        let spawn = |_| scope.spawn(|| drop(solo.serve(CALLER)));
+        let threads = (2..REQUEST_THREADS).map(spawn).collect();
+        while solo.state.lock().standing_by < REQUEST_THREADS - 1 {
+            std::thread::yield_now();
+        }
+        threads
+    }
+
+    #[test]
+    fn the_last_thread_goes_on_listening_and_another_caller_recalls_the_rest() {
+        for other in [CALLER + 1, 0] {
+            let solo = Solo::default();
+            std::thread::scope(|scope| {
+                let threads = go_solo(&solo, scope);
+                (0..1000).for_each(|_| drop(solo.serve(CALLER)));
+                assert!(threads.iter().all(|thread| !thread.is_finished()));
+                drop(solo.serve(other));
+                assert_eq!(solo.state.lock().standing_by, 0);
+            });
+        }
+    }
+
+    #[test]
+    fn a_tick_without_a_request_recalls_those_who_stand_by() {
+        let solo = Solo::default();
+        (0..STREAK).for_each(|_| drop(solo.serve(CALLER)));
+        let state = solo.state.lock();
+        assert_eq!((state.recalls, state.standing_by, state.streak), (1, 0, 0));
+    }
+
+    #[test]
+    fn callers_that_take_turns_or_have_no_name_keep_all_threads_listening() {
+        let solo = Solo::default();
+        (0..4 * STREAK).for_each(|turn| drop(solo.serve(CALLER + turn as u32 % 2)));
+        (0..4 * STREAK).for_each(|_| drop(solo.serve(0)));
+        assert_eq!(solo.state.lock().recalls, 0);
     }
 }

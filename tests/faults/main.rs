@@ -26,6 +26,7 @@ mod rig;
 mod scattered;
 mod slow;
 mod small_reads;
+mod solo;
 mod space;
 mod stale;
 mod waiting;
