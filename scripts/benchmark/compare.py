@@ -2,17 +2,16 @@
 
 import argparse
 import json
-import shutil
 import statistics
 import tempfile
 from collections import defaultdict
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
 from pathlib import Path
 
-from . import host, report, scattered
+from . import host, link, report, scattered
 from .jobs import FILE_BYTES, Job, Sample, all_jobs, run_job
-from .peers import Btrfs, Gluster, Mubfs, Passthrough, Peer, Redundant
+from .peers import Btrfs, Gluster, Mubfs, Passthrough, Peer, Redundant, started
 
 PACKAGES = {
     "btrfs": ["btrfs-progs"],
@@ -40,17 +39,33 @@ def parse_arguments() -> argparse.Namespace:
     add_common_arguments(parser)
     parser.add_argument("--rounds", type=int, default=3, choices=range(1, 100), metavar="N")
     parser.add_argument("--once", nargs="+", default=[], help="slow peers to run in the first round only")
-    parser.add_argument("--peers", nargs="+", choices=[*VARIANTS, *PACKAGES], default=["mubfs", *PACKAGES])
+    parser.add_argument("--peers", nargs="+", choices=[*VARIANTS, *PACKAGES])
     parser.add_argument("--jobs", nargs="+", help="run only these, after the sequential write that they need")
     parser.add_argument("--chart", type=Path, help="where to save an SVG chart")
     parser.add_argument("--from-json", type=Path, help="report saved results instead of measuring")
-    parser.add_argument(
+    modes = parser.add_mutually_exclusive_group()
+    modes.add_argument(
         "--scattered",
         nargs="*",
         choices=[*scattered.CASES, scattered.BACKLOG],
         help="instead, count what overwrites of an 8 GiB file cost six loop disks, in these cases or all",
     )
-    return parser.parse_args()
+    modes.add_argument(
+        "--link",
+        nargs="?",
+        type=int,
+        const=link.FILE_MIB,
+        metavar="MIB",
+        help=f"instead, rebuild and overwrite a file of this size behind {link.MEGABITS_PER_SECOND} Mbit/s",
+    )
+    arguments = parser.parse_args()
+    arguments.peers = arguments.peers or (["mubfs", *PACKAGES] if arguments.link is None else link.PEERS)
+    if arguments.link is not None:
+        if arguments.link < 1:
+            parser.error("--link takes a size of at least 1 MiB")
+        if local := set(arguments.peers) - {*VARIANTS, "gluster"}:
+            parser.error(f"--link cannot run {' or '.join(sorted(local))}")
+    return arguments
 
 
 def make_peer(name: str, directory: Path, binary: Path) -> Peer:
@@ -59,17 +74,6 @@ def make_peer(name: str, directory: Path, binary: Path) -> Peer:
     if name == "btrfs":
         return Btrfs(directory, 3 * FILE_BYTES)
     return Gluster(directory) if name == "gluster" else Passthrough(directory)
-
-
-@contextmanager
-def started(peer: Peer) -> Iterator[None]:
-    peer.mount.mkdir(parents=True)
-    try:
-        peer.start()
-        yield
-    finally:
-        peer.stop()
-        shutil.rmtree(peer.directory)
 
 
 def run_round(number: int, peers: dict[str, Peer], jobs: list[Job]) -> Iterator[tuple[Job, str, Sample]]:
@@ -110,7 +114,6 @@ def measure(arguments: argparse.Namespace, work: Path) -> report.Results:
             "peers": arguments.peers,
         }
         results |= {"peak_mib": peaks, "jobs": {job.name: summarise(job, samples[job.name]) for job in jobs}}
-        results["ratios"] = report.ratios(results)
         # Saved after every round, so that an interrupted run keeps what it has.
         if arguments.json:
             arguments.json.write_text(json.dumps(results, separators=(",", ":")) + "\n")
@@ -125,20 +128,31 @@ def summarise(job: Job, by_peer: dict[str, list[Sample]]) -> dict[str, object]:
     return {"title": job.title, "unit": job.unit, "medians": medians, "samples": by_peer}
 
 
-def count_scattered(arguments: argparse.Namespace) -> None:
+def count_scattered(arguments: argparse.Namespace, work: Path) -> report.Samples:
     binary = host.prepare(["btrfs-progs", "e2fsprogs", "fio", "fuse3"], arguments.binary)
     names = arguments.scattered or [*scattered.CASES, scattered.BACKLOG]
+    return scattered.measure(names, arguments.peers, work, binary)
+
+
+def measure_link(arguments: argparse.Namespace, work: Path) -> report.Samples:
+    packages = [package for name in arguments.peers for package in PACKAGES.get(name, [])]
+    binary = host.prepare([*link.PACKAGES, *packages], arguments.binary)
+    return link.measure(arguments.peers, VARIANTS, arguments.link, work, binary)
+
+
+def run_special_mode(arguments: argparse.Namespace) -> None:
+    mode = count_scattered if arguments.link is None else measure_link
     with tempfile.TemporaryDirectory(prefix="mubfs-bench.", dir=arguments.directory) as work:
-        results = scattered.measure(names, arguments.peers, Path(work).resolve(), binary)
-    print(scattered.tables(results))
+        results = mode(arguments, Path(work).resolve())
+    print(report.sample_tables(results))
     if arguments.json:
         arguments.json.write_text(json.dumps(results) + "\n")
 
 
 def main() -> None:
     arguments = parse_arguments()
-    if arguments.scattered is not None:
-        count_scattered(arguments)
+    if arguments.scattered is not None or arguments.link is not None:
+        run_special_mode(arguments)
         return
     if arguments.from_json:
         results = json.loads(arguments.from_json.read_text())

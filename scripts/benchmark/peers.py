@@ -8,6 +8,8 @@ import signal
 import subprocess
 import time
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import ClassVar
 
@@ -46,6 +48,17 @@ class Peer(ABC):
         """Adds up the peaks of the daemons. A filesystem in the kernel has none."""
         daemons = host.processes_naming(self.directory)
         self.peak_bytes = max(self.peak_bytes, sum(map(host.peak_memory_bytes, daemons)))
+
+
+@contextmanager
+def started(peer: Peer) -> Iterator[None]:
+    peer.mount.mkdir(parents=True)
+    try:
+        peer.start()
+        yield
+    finally:
+        peer.stop()
+        shutil.rmtree(peer.directory)
 
 
 class Redundant(Peer):
@@ -186,17 +199,32 @@ class Gluster(Redundant):
     def brick(self, index: int) -> str:
         return f"{self.ADDRESS}:{self.backends[index]}"
 
+    def server_network(self) -> list[str]:
+        """What goes before a command, for it to run in the servers' network."""
+        script = f'ip link set lo up && ip address add {self.ADDRESS}/32 dev lo && exec "$@"'
+        return ["unshare", "--net", "sh", "-c", script, "sh"]
+
+    def client_network(self) -> list[str]:
+        return ["nsenter", "--target", str(self.init), "--net"]
+
+    def configure(self) -> None:
+        """Sets the options of the volume that are not to be the defaults."""
+
     def isolate(self) -> None:
-        unshare = "unshare --net --mount --pid --fork --mount-proc --kill-child"
+        unshare = "unshare --mount --pid --fork --mount-proc --kill-child"
         # bash, as the first process, reaps the daemons that end.
-        command = [*unshare.split(), "bash", "-c", "sleep infinity & wait"]
+        command = [*self.server_network(), *unshare.split(), "bash", "-c", "sleep infinity & wait"]
         self.holder = subprocess.Popen(command, stderr=subprocess.DEVNULL)
         children = Path(f"/proc/{self.holder.pid}/task/{self.holder.pid}/children")
-        host.wait_until(lambda: children.read_text() != "", "the namespaces")
-        self.init = int(children.read_text())
-        host.wait_until(lambda: Path(f"/proc/{self.init}/comm").read_text() == "bash\n", "their init")
-        self.inside("ip", "link", "set", "lo", "up")
-        self.inside("ip", "address", "add", f"{self.ADDRESS}/32", "dev", "lo")
+
+        def has_init() -> bool:
+            with suppress(FileNotFoundError, ProcessLookupError):
+                for child in children.read_text().split():
+                    if Path(f"/proc/{child}/comm").read_text() == "bash\n":
+                        self.init = int(child)
+            return self.init != 0
+
+        host.wait_until(has_init, "the namespaces")
         for name, target in self.PRIVATE.items():
             (self.directory / name).mkdir()
             self.inside("mount", "--mkdir", "--bind", self.directory / name, target)
@@ -213,13 +241,14 @@ class Gluster(Redundant):
         bricks = map(self.brick, range(BACKENDS))
         self.volume("create", "bench", "disperse", BACKENDS, "redundancy", 2, *bricks, "force")
         self.volume("start", "bench")
+        self.configure()
         time.sleep(3)
         client = [
             f"--volfile-server={self.ADDRESS}",
             "--volfile-id=bench",
             f"--log-file={self.directory}/log/client",
         ]
-        run("nsenter", "--target", self.init, "--net", "glusterfs", *client, self.mount)
+        run(*self.client_network(), "glusterfs", *client, self.mount)
         host.wait_until(lambda: os.path.ismount(self.mount), "the GlusterFS client")
 
     def stop(self) -> None:
@@ -233,14 +262,15 @@ class Gluster(Redundant):
         time.sleep(2)
         shutil.rmtree(self.backends[index])
 
-    def rebuild(self, index: int) -> None:
-        survivor = self.backends[(index + 1) % BACKENDS]
-        wanted = {path.name: path.stat().st_size for path in survivor.glob("*.dat")}
+    def reset_brick(self, index: int) -> None:
         self.volume("reset-brick", "bench", self.brick(index), self.brick(index), "commit", "force")
 
-        def is_healed() -> bool:
-            healed = {path.name: path.stat().st_blocks * 512 for path in self.backends[index].glob("*.dat")}
-            return all(healed.get(name, 0) >= size for name, size in wanted.items())
+    def is_healed(self, index: int) -> bool:
+        healed = {path.name: path.stat().st_blocks * 512 for path in self.backends[index].glob("*.dat")}
+        wanted = self.backends[(index + 1) % BACKENDS].glob("*.dat")
+        return all(healed.get(path.name, 0) >= path.stat().st_size for path in wanted)
 
-        host.wait_until(is_healed, "GlusterFS to heal", seconds=900)
+    def rebuild(self, index: int) -> None:
+        self.reset_brick(index)
+        host.wait_until(lambda: self.is_healed(index), "GlusterFS to heal", seconds=900)
         os.sync()

@@ -6,25 +6,9 @@ from html import escape
 from typing import Any
 
 Results = dict[str, Any]
+# For each case and each filesystem, its figures by name.
+Samples = dict[str, dict[str, dict[str, float]]]
 
-# The job, the measure, what it is compared with, and the ratio to reach. Ratios are "times as
-# good", so for seconds, space and disk traffic they are the peer's figure over ours.
-TARGETS = [
-    ("write", "value", "btrfs", 0.9),
-    ("read", "value", "passthrough", 1.2),
-    ("read-4k", "value", "passthrough", 0.9),
-    ("write-64k", "value", "btrfs", 1.0),
-    ("write-64k", "settled", "btrfs", 0.5),
-    ("write-4k", "value", "btrfs", 1.0),
-    ("write-4k", "settled", "btrfs", 0.5),
-    ("fsync", "value", "btrfs", 5.0),
-    ("untar", "value", "passthrough", 1.0),
-    ("untar", "space_mib", "btrfs", 1 / 1.1),
-    ("rebuild", "value", "btrfs", 1.0),
-    ("rebuild", "disk_read_ratio", "btrfs", 1.0),
-    ("lost-1", "value", "btrfs", 3.0),
-    ("lost-2", "value", "btrfs", 3.0),
-]
 QUALIFIERS = {
     "value": "",
     "settled": ", settled",
@@ -53,26 +37,6 @@ def advantage(results: Results, job: str, peer: str, measure: str = "value") -> 
     return theirs / ours if less_is_better else ours / theirs
 
 
-def ratios(results: Results) -> list[dict[str, Any]]:
-    gluster = [(job, "value", "gluster", 2.0) for job in results["jobs"]]
-    found = [
-        {
-            "work": results["jobs"][job]["title"] + QUALIFIERS[measure],
-            "against": peer,
-            "ratio": ratio,
-            "target": target,
-        }
-        for job, measure, peer, target in TARGETS + gluster
-        if (ratio := advantage(results, job, peer, measure)) is not None
-    ]
-    for job in ("fsync-4", "fsync-4-files"):
-        one, four = (median(results, name, "mubfs", "value") for name in ("fsync", job))
-        if one and four:
-            title = results["jobs"][job]["title"]
-            found.append({"work": title, "against": "one job", "ratio": four / one, "target": 2.0})
-    return found
-
-
 def table(header: list[str], rows: list[list[str]]) -> str:
     return "\n".join("| " + " | ".join(row) + " |" for row in [header, ["---"] * len(header), *rows])
 
@@ -99,26 +63,35 @@ def traffic(results: Results, job: str, peer: str) -> str:
     return "" if read is None else f"{figure(read)} / {figure(written)}"
 
 
+def ratio_rows(results: Results, others: list[str]) -> Iterator[list[str]]:
+    """For seconds, space and disk traffic, a ratio is the peer's figure over ours."""
+    for name, job in results["jobs"].items():
+        for measure, qualifier in QUALIFIERS.items():
+            cells = [figure(advantage(results, name, peer, measure)) for peer in others]
+            if any(cells) and (measure != "disk_read_ratio" or name == "rebuild"):
+                yield [job["title"] + qualifier, *cells]
+
+
 def tables(results: Results) -> str:
     peers, jobs = results["peers"], results["jobs"]
     disk = [[job["title"], *(traffic(results, name, peer) for peer in peers)] for name, job in jobs.items()]
-    verdicts = [
-        [
-            row["work"],
-            row["against"],
-            f"{row['ratio']:.2f}",
-            f"{row['target']:.2f}",
-            "" if row["ratio"] >= row["target"] else "**missed**",
-        ]
-        for row in results["ratios"]
+    found = [
+        table(["Work", *peers], list(speed_rows(results))),
+        table(["Disk bytes read / written per user byte", *peers], disk),
     ]
-    return "\n\n".join(
-        [
-            table(["Work", *peers], list(speed_rows(results))),
-            table(["Disk bytes read / written per user byte", *peers], disk),
-            table(["Work", "Against", "Times as good", "Target", ""], verdicts),
-        ]
-    )
+    others = [peer for peer in peers if peer != "mubfs"]
+    if ratios := list(ratio_rows(results, others)):
+        found.append(table(["Times as good as", *others], ratios))
+    return "\n\n".join(found)
+
+
+def sample_tables(results: Samples) -> str:
+    def one(case: str, samples: dict[str, dict[str, float]]) -> str:
+        measures = list(dict.fromkeys(key for sample in samples.values() for key in sample))
+        rows = [[name, *(figure(sample.get(key)) for key in measures)] for name, sample in samples.items()]
+        return table([case, *measures], rows)
+
+    return "\n\n".join(one(case, samples) for case, samples in results.items())
 
 
 def chart(results: Results) -> str:

@@ -12,9 +12,9 @@ from functools import partial
 from pathlib import Path
 
 from . import host, report
-from .compare import add_common_arguments, started
+from .compare import add_common_arguments
 from .host import MIB
-from .peers import Mubfs
+from .peers import Mubfs, started
 
 Figures = dict[str, float]
 

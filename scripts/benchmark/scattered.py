@@ -11,7 +11,8 @@ from typing import Any
 
 from . import host, report
 from .host import MIB, run
-from .peers import BACKENDS, Btrfs, Mubfs, Peer
+from .jobs import Sample
+from .peers import BACKENDS, Btrfs, Mubfs, Peer, started
 
 GIB = 1 << 30
 FILE_BYTES = 8 * GIB
@@ -20,8 +21,6 @@ SMALL_DISK_BYTES = 3 * GIB
 # The daemon sweeps all deferred parity after so long without a commit.
 IDLE_SECONDS = 60
 MKFS_EXT4 = "mkfs.ext4 -q -m0 -T largefile4 -E lazy_itable_init=0,lazy_journal_init=0,nodiscard"
-
-Sample = dict[str, float]
 
 
 @dataclass(frozen=True)
@@ -95,16 +94,11 @@ def counters(peer: MubfsOnDisks | Btrfs) -> list[int]:
 
 @contextmanager
 def filled(peer: Peer) -> Iterator[None]:
-    peer.mount.mkdir(parents=True)
-    try:
-        peer.start()
+    with started(peer):
         host.fio(peer.mount / "file", f"--size={FILE_BYTES} --rw=write --bs=1m --end_fsync=1")
         peer.settle()
         host.drop_caches()
         yield
-    finally:
-        peer.stop()
-        shutil.rmtree(peer.directory)
 
 
 def overwrite(peer: Peer, count: int, options: str = "") -> None:
@@ -115,18 +109,18 @@ def overwrite(peer: Peer, count: int, options: str = "") -> None:
 def measure_cost(peer: MubfsOnDisks | Btrfs, case: Case) -> Sample:
     sample: Sample = {}
     with filled(peer):
-        before, started = counters(peer), time.monotonic()
+        before, start = counters(peer), time.monotonic()
         overwrite(peer, case.overwrites, case.fio_options)
         if isinstance(peer, MubfsOnDisks):
             if case.counts_last_sweep:
-                started += peer.await_sweep()
+                start += peer.await_sweep()
             shipped_bytes = peer.report("stats")["update"]["shipped_bytes"]
             peer.detach()
             sample = {"shipped per byte": shipped_bytes / 4096 / case.overwrites}
             sample["peak MiB"] = peer.peak_bytes / MIB
         else:
             run("umount", peer.mount)
-        seconds = time.monotonic() - started
+        seconds = time.monotonic() - start
         used = [(new - old) / case.overwrites for old, new in zip(before, counters(peer), strict=True)]
     return {
         "requests each": used[0] + used[2],
@@ -165,7 +159,7 @@ def measure_backlog(peer: MubfsOnDisks) -> dict[str, Sample]:
         return samples | {"runs at their budget": measure_repair(peer)}
 
 
-def measure(names: list[str], peers: list[str], work: Path, binary: Path) -> dict[str, dict[str, Sample]]:
+def measure(names: list[str], peers: list[str], work: Path, binary: Path) -> report.Samples:
     makers: dict[str, Callable[[int], MubfsOnDisks | Btrfs]] = {
         "mubfs": lambda disk_bytes: MubfsOnDisks(work / "mubfs", binary, disk_bytes),
         "btrfs": lambda disk_bytes: Btrfs(work / "btrfs", disk_bytes),
@@ -180,14 +174,3 @@ def measure(names: list[str], peers: list[str], work: Path, binary: Path) -> dic
             results[name] = {peer: measure_cost(makers[peer](case.disk_bytes), case) for peer in chosen}
         host.say(f"{name}: {results[name]}")
     return results
-
-
-def tables(results: dict[str, dict[str, Sample]]) -> str:
-    def table(name: str, samples: dict[str, Sample]) -> str:
-        measures = list(dict.fromkeys(key for sample in samples.values() for key in sample))
-        rows = [
-            [own, *(report.figure(sample.get(key)) for key in measures)] for own, sample in samples.items()
-        ]
-        return report.table([name, *measures], rows)
-
-    return "\n\n".join(table(name, samples) for name, samples in results.items())

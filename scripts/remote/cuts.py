@@ -1,14 +1,13 @@
 """Cuts off backends under fio. Each has a network namespace, and the client has another."""
 
-import os
-import signal
 import threading
 import time
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import contextmanager
 
 from benchmark.host import fio, run, say, timed, wait_until
+from benchmark.network import add_namespace, connect, enter
 
 from .rig import BACKENDS, Rig
 
@@ -22,24 +21,6 @@ add chain inet cut in { type filter hook input priority 0; policy drop; }
 add chain inet cut out { type filter hook output priority 0; policy drop; }"""
 
 
-def enter(namespace: str) -> list[str]:
-    return ["nsenter", f"--net=/run/netns/{namespace}"]
-
-
-def remove_namespace(name: str) -> None:
-    for pid in run("ip", "netns", "pids", name).split():
-        with suppress(ProcessLookupError):
-            os.kill(int(pid), signal.SIGKILL)
-    run("ip", "netns", "delete", name)
-
-
-def add_namespace(stack: ExitStack, role: str) -> str:
-    name = f"mubfs-{os.getpid()}-{role}"
-    run("ip", "netns", "add", name)
-    stack.callback(remove_namespace, name)
-    return name
-
-
 def build_network(rig: Rig) -> list[str]:
     """Gives each backend a link of its own to the client, and returns their namespaces."""
     client = add_namespace(rig.stack, "client")
@@ -47,11 +28,8 @@ def build_network(rig: Rig) -> list[str]:
     hosts = [add_namespace(rig.stack, str(index)) for index in range(BACKENDS)]
     places = []
     for index, host in enumerate(hosts):
-        link, near, far = f"link{index}", f"192.0.2.{4 * index + 1}", f"192.0.2.{4 * index + 2}"
-        run("ip", "-n", client, "link", "add", link, "type", "veth", "peer", "name", link, "netns", host)
-        for namespace, address in ((client, near), (host, far)):
-            run("ip", "-n", namespace, "address", "add", f"{address}/30", "dev", link)
-            run("ip", "-n", namespace, "link", "set", link, "up")
+        near, far = f"192.0.2.{4 * index + 1}", f"192.0.2.{4 * index + 2}"
+        connect(f"link{index}", {client: near, host: far})
         rig.start_sshd(far, 22, enter(host))
         places.append(far)
     rig.use(places)

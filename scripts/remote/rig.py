@@ -16,14 +16,15 @@ BACKENDS = 6
 
 
 class Rig:
-    def __init__(self, stack: ExitStack, binary: Path) -> None:
+    def __init__(self, stack: ExitStack, binary: Path, parent: Path = Path("/var/tmp")) -> None:
         self.stack = stack
-        self.root = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="mubfs-", dir="/var/tmp")))
+        self.root = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="mubfs-", dir=parent)))
         self.mountpoint = self.root / "mnt"
         self.log = self.root / "daemon.log"
         self.binary = self.root / "mubfs"
         self.binary.symlink_to(binary)
         self.mountpoint.mkdir()
+        self.backends = [self.root / f"b{index}" for index in range(BACKENDS)]
         self.urls: list[str] = []
         self.daemon: int | None = None
         for key in ("host_key", "key"):
@@ -59,7 +60,7 @@ class Rig:
 
     def use(self, places: list[str]) -> None:
         """Reaches each backend through the HOST:PORT given for it."""
-        self.urls = [f"ssh://{place}{self.root}/b{index}" for index, place in enumerate(places)]
+        self.urls = [f"ssh://{place}{path}" for place, path in zip(places, self.backends, strict=True)]
 
     def mubfs(self, *words: object, check: bool = True) -> str:
         settings = [f"MUBFS_RSH={shlex.join(self.ssh)}", f"MUBFS_INDEX_DIR={self.root}/index"]
