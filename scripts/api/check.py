@@ -4,6 +4,7 @@ Its public items are compared with today's, and its command, tests and example a
 against today's libraries. Version numbers excuse nothing.
 """
 
+import argparse
 import json
 import os
 import re
@@ -68,6 +69,7 @@ def users_compile(tree: Path) -> bool:
 
 
 def main() -> None:
+    argparse.ArgumentParser(description=__doc__).parse_args()
     tree = unpack_release()
     found = breaks(document(tree), document(ROOT, "--locked"))
     for line in found:

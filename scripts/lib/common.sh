@@ -10,6 +10,12 @@ fail() {
     exit 1
 }
 
+# Prints the comment that opens the script, and exits.
+usage() {
+    sed -n '1d; /^# shellcheck/q; /^#/!q; s/^# \?//p' "$0" >&2
+    exit 2
+}
+
 # Installs those of the Debian packages that are missing.
 install_packages() {
     local package missing=() as_root=()
