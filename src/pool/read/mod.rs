@@ -73,6 +73,11 @@ impl Reader {
         View::new(self, self.views.read())
     }
 
+    /// Whether a commit is waiting for the views to end.
+    pub fn is_commit_waiting(&self) -> bool {
+        self.views.try_read().is_none()
+    }
+
     /// Shows readers a page before it is committed.
     pub fn stage(&self, address: PageAddress, page: Page) {
         self.staged.write().insert(address, page);

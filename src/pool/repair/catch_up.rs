@@ -3,7 +3,6 @@
 //! A blank rebuild target is only the extreme case: it has missed everything. Each member records
 //! how far it has come, so the work resumes after a crash.
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -11,33 +10,20 @@ use mubfs_backends::{BackendError, GroupId};
 use parking_lot::{Mutex, MutexGuard};
 
 use super::Parts;
+use super::batch::Batch;
 use super::heal::Healer;
-use super::parcels::Repairs;
-use super::restore::Restorer;
 use crate::pool::error::Result;
-use crate::pool::layout::{ChangedStripes, GroupRecord, Kind, Stripe, records};
 use crate::pool::members::{Backoff, Lane, Member};
 use crate::pool::{Control, Progress, RepairTraffic, Task};
 
 /// How much work a crash may undo.
 const SAVE_INTERVAL: Duration = Duration::from_secs(2);
 
-/// Bounds a step that finds little to do.
-const STEP_GROUPS: usize = 256;
-
 /// Held by whoever is catching members up.
 #[derive(Default)]
 pub(super) struct Turn {
     /// When the first work was done that is not durable yet.
     unsaved_since: Option<Instant>,
-}
-
-/// The stripes of one step, by the mask of the targets that lack them.
-#[derive(Default)]
-struct Step {
-    stripes: BTreeMap<u64, Vec<Stripe>>,
-    /// Where the next step begins. `None` after the last group.
-    next: Option<GroupId>,
 }
 
 pub(super) struct CatchUp {
@@ -90,7 +76,7 @@ impl CatchUp {
     /// Does a bounded part of the work, unless somebody else is at it. False if it did none.
     pub fn step_unless_busy(&self) -> Result<bool> {
         match self.turn.try_lock() {
-            Some(mut turn) => Ok(self.step(&mut turn)?.is_some()),
+            Some(mut turn) => Ok(self.step(&mut turn, &|| false)?.is_some()),
             None => Ok(false),
         }
     }
@@ -101,7 +87,10 @@ impl CatchUp {
         for member in self.parts.members.live() {
             *member.import_retries.lock() = Backoff::default();
         }
-        while let Some(bytes) = self.step(turn)? {
+        // Pacing sleeps between steps, and a simulation wants progress saved after each batch.
+        let is_hurried = control.rate_bytes.is_none() && self.parts.members.is_threaded();
+        let may_go_on = || is_hurried && control.check().is_ok();
+        while let Some(bytes) = self.step(turn, &may_go_on)? {
             rebuilt_bytes += bytes;
             control.pace(started, rebuilt_bytes)?;
         }
@@ -109,7 +98,8 @@ impl CatchUp {
     }
 
     /// Does a bounded part of the work. Returns the bytes rebuilt, or `None` if there was no work.
-    fn step(&self, turn: &mut Turn) -> Result<Option<u64>> {
+    /// It does one batch, and more only while `may_go_on`.
+    fn step(&self, turn: &mut Turn, may_go_on: &dyn Fn() -> bool) -> Result<Option<u64>> {
         self.parts.members.check_writable()?;
         let mut targets = self.parts.members.live();
         targets.retain(|member| !member.is_current());
@@ -120,13 +110,16 @@ impl CatchUp {
         if targets.is_empty() {
             return Ok(None);
         }
-        let (next, rebuilt_bytes) = self.rebuild_step(&targets)?;
+        let unsaved_since = *turn.unsaved_since.get_or_insert_with(Instant::now);
+        let is_save_due = || unsaved_since.elapsed() >= SAVE_INTERVAL;
+        let (next, rebuilt_bytes) =
+            self.rebuild_batches(&targets, &|| may_go_on() && !is_save_due())?;
         if next.is_none() {
+            turn.unsaved_since = None;
             self.make_current(&targets)?;
             return Ok(Some(rebuilt_bytes));
         }
-        let unsaved_since = turn.unsaved_since.get_or_insert_with(Instant::now);
-        if unsaved_since.elapsed() >= SAVE_INTERVAL || !self.parts.members.is_threaded() {
+        if is_save_due() || !self.parts.members.is_threaded() {
             self.save_progress(&targets);
             turn.unsaved_since = None;
         }
@@ -142,89 +135,34 @@ impl CatchUp {
         });
     }
 
-    fn rebuild_step(&self, targets: &[Arc<Member>]) -> Result<(Option<GroupId>, u64)> {
-        let view = self.parts.reader.view();
-        let (step, at) = (self.plan_step(targets)?, self.parts.members.committed());
-        let mut restorer = Restorer {
-            parts: &self.parts,
-            repairs: Repairs::new(at),
-            traffic: RepairTraffic::default(),
-        };
-        let mut lost = Vec::new();
-        for (mask, stripes) in &step.stripes {
-            let lacking = mubfs_backends::bits(*mask).map(|place| targets[place].clone());
-            let (lacking, before) = (lacking.collect::<Vec<_>>(), restorer.repairs.bytes());
-            let left = restorer.rebuild_columns(stripes, &lacking)?;
-            lost.extend(left.into_iter().map(|stripe| (stripe, *mask)));
-            // Reed-Solomon downloads k columns however many it rebuilds.
-            let column_bytes = (restorer.repairs.bytes() - before) / lacking.len() as u64;
-            restorer.traffic.reed_solomon_bytes +=
-                column_bytes * self.parts.geometry.code().needed() as u64;
-        }
-        let Restorer {
-            repairs,
-            mut traffic,
-            ..
-        } = restorer;
-        traffic.rebuilt_bytes = repairs.bytes();
-        // A target that may still hold cells that are out of date must not be taken for current.
-        for (target, error) in repairs.write(&self.parts.members)?.unreliable {
-            self.parts.members.fault(&target, error);
-        }
-        for target in targets.iter().filter(|target| target.is_live()) {
-            if let (Some(behind), Some(next)) = (&mut *target.behind.lock(), step.next) {
-                behind.next_group = behind.next_group.max(next);
-            }
-        }
-        for (stripe, mask) in &lost {
-            let lacking = mubfs_backends::bits(*mask).map(|place| &targets[place]);
-            lacking.for_each(|target| self.parts.damage.suspect(target, stripe.reference.id));
-        }
-        // This finds out which of their pages are lost.
-        self.healer.check_stripes(
-            at,
-            &Vec::from_iter(lost.into_iter().map(|(stripe, _)| stripe)),
-        )?;
-        drop(view);
-        self.traffic.lock().add(&traffic);
-        Ok((step.next, traffic.rebuilt_bytes))
-    }
-
-    fn plan_step(&self, targets: &[Arc<Member>]) -> Result<Step> {
+    /// Returns where the next batch begins, if one does, and the bytes rebuilt.
+    ///
+    /// Each batch is fetched while the one before it is written, so that a link carries both
+    /// directions at once. They share a view, so a commit that waits for it ends the series.
+    fn rebuild_batches(
+        &self,
+        targets: &[Arc<Member>],
+        may_go_on: &dyn Fn() -> bool,
+    ) -> Result<(Option<GroupId>, u64)> {
+        let _view = self.parts.reader.view();
+        let is_free =
+            || !self.parts.reader.is_commit_waiting() && targets.iter().all(|t| t.is_live());
         let reached = |target: &Arc<Member>| target.behind.lock().unwrap_or_default().next_group;
         let from = targets.iter().map(reached).min().unwrap_or_default();
-        let groups = records::scan::<ChangedStripes>(
-            &self.parts.index,
-            Kind::ChangedStripes,
-            from,
-            STEP_GROUPS,
-        )?;
-        let (mut step, mut count) = (Step::default(), 0);
-        for (group, changed) in groups {
-            if count >= self.parts.reader.batch_stripes() {
-                break;
-            }
-            step.next = Some(GroupId(group.0.saturating_add(1)));
-            let sinces = targets.iter().map(|target| target.lacks_since(group));
-            let masks: Vec<_> = sinces
-                .map(|since| since.map_or(0, |txn| changed.after(txn)))
-                .collect();
-            if masks.iter().all(|mask| *mask == 0) {
-                continue;
-            }
-            let record = GroupRecord::get(&self.parts.index, &self.parts.geometry, group)?;
-            let record = record.ok_or_else(|| records::inconsistent(group))?;
-            for (place, stripe) in record.stripes(&self.parts.geometry, group) {
-                let lacking = masks
-                    .iter()
-                    .rfold(0, |all, mask| all << 1 | mask >> place & 1);
-                if lacking != 0 {
-                    step.stripes.entry(lacking).or_default().push(stripe);
-                    count += 1;
-                }
+        let (mut restored, mut rebuilt_bytes) = (Batch::restore(&self.parts, targets, from), 0);
+        loop {
+            let (batch, repairs) = restored?;
+            let (sent, next) = (repairs.send(), batch.next);
+            let following = next.filter(|_| may_go_on() && is_free());
+            let following = following.map(|from| Batch::restore(&self.parts, targets, from));
+            let traffic = batch.land(sent, &self.healer)?;
+            self.traffic.lock().add(&traffic);
+            rebuilt_bytes += traffic.rebuilt_bytes;
+            match following {
+                Some(following) => restored = following,
+                None => return Ok((next, rebuilt_bytes)),
             }
         }
-        Ok(step)
     }
 
     fn make_current(&self, targets: &[Arc<Member>]) -> Result<()> {

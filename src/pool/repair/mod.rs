@@ -14,6 +14,7 @@
 //! writer's and those below it. Counters and progress are held alone.
 
 mod admit;
+mod batch;
 mod catch_up;
 mod check;
 mod heal;

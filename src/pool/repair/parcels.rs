@@ -11,7 +11,7 @@ use mubfs_code::ColumnRef;
 
 use crate::pool::error::Result;
 use crate::pool::layout::{CellMask, PageMask, Stripe};
-use crate::pool::members::{Lane, Member, Members};
+use crate::pool::members::{Lane, Member, Members, Ticket};
 use crate::pool::write::{column_head, empty_batch};
 
 /// What is on its way to one member.
@@ -34,6 +34,18 @@ pub(super) struct Repairs {
     pub at: TxnId,
     parcels: Vec<Parcel>,
 }
+
+/// A parcel whose write is under way.
+struct Delivery {
+    member: Arc<Member>,
+    ticket: Ticket<()>,
+    bytes: u64,
+    patched: Vec<(LabelId, StripeId)>,
+}
+
+/// `Repairs` whose writes are under way.
+#[must_use]
+pub(super) struct Sent(Vec<Delivery>);
 
 /// What came of writing `Repairs`.
 #[derive(Default)]
@@ -110,6 +122,11 @@ impl Repairs {
 
     /// Writes the repairs. Patches are durable on return, and whole columns once progress is saved.
     pub fn write(self, members: &Members) -> Result<Outcome> {
+        self.send().wait(members)
+    }
+
+    /// Starts writing the repairs.
+    pub fn send(self) -> Sent {
         let submit = |parcel: Parcel| {
             let (bytes, member) = (parcel.bytes(), parcel.member);
             let (columns, patches) = (parcel.columns, parcel.patches);
@@ -126,11 +143,27 @@ impl Repairs {
                 backend.patch(columns.stamp, &patches)?;
                 backend.settle(behind)
             });
-            (member, ticket, bytes, patched)
+            Delivery {
+                member,
+                ticket,
+                bytes,
+                patched,
+            }
         };
-        let tickets: Vec<_> = self.parcels.into_iter().map(submit).collect();
+        Sent(self.parcels.into_iter().map(submit).collect())
+    }
+}
+
+impl Sent {
+    pub fn wait(self, members: &Members) -> Result<Outcome> {
         let mut written = Outcome::default();
-        for (member, ticket, bytes, patched) in tickets {
+        for Delivery {
+            member,
+            ticket,
+            bytes,
+            patched,
+        } in self.0
+        {
             match member.link.wait(ticket) {
                 Ok(()) => {
                     written.bytes += bytes;
