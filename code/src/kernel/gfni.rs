@@ -31,6 +31,7 @@ macro_rules! affine_lanes {
     ($register:ty, $broadcast:ident, $transform:ident) => {
         impl Lanes for Affine<$register> {
             const REGISTERS: usize = <$register>::REGISTERS;
+            const COMPUTES_PAIRS: bool = Self::REGISTERS >= 32;
 
             #[inline(always)]
             fn prefetch(line: *const u8) {

@@ -69,6 +69,9 @@ struct Sum {
     target: Place,
     terms: u32,
     prefetches: u32,
+    /// If not zero, the next sum does not read this one's target, and so many of its first terms
+    /// have the same places as this one's.
+    shared_terms: u32,
 }
 
 /// What a program asks of one buffer.
@@ -98,6 +101,15 @@ thread_local! {
 }
 
 impl Program {
+    /// Whether this processor's kernel computes paired sums together. The others take them in turn.
+    pub fn gains_by_pairs() -> bool {
+        match Kernel::best() {
+            #[cfg(target_arch = "x86_64")]
+            Kernel::GfniAvx512 => true,
+            _ => false,
+        }
+    }
+
     pub fn clear(&mut self) {
         self.sums.clear();
         self.terms.clear();
@@ -147,7 +159,30 @@ impl Program {
             target,
             terms: terms as u32,
             prefetches: 0,
+            shared_terms: 0,
         });
+    }
+
+    /// Lets a kernel compute the last two sums together, and load their first terms only once.
+    pub fn pair_last_sums(&mut self, shared_terms: usize) {
+        let [.., first, second] = &mut self.sums[..] else {
+            panic!("a pair is two sums");
+        };
+        let (earlier, later) = self
+            .terms
+            .split_at(self.terms.len() - second.terms as usize);
+        let earlier = &earlier[earlier.len() - first.terms as usize..];
+        let [earlier_places, later_places] =
+            [earlier, later].map(|terms| terms[..shared_terms].iter().map(Term::place));
+        assert!(
+            earlier_places.eq(later_places),
+            "a pair shares its first terms"
+        );
+        assert!(
+            later.iter().all(|term| term.place() != first.target),
+            "a pair's sums are independent"
+        );
+        first.shared_terms = shared_terms as u32;
     }
 
     /// Has each sum fetch symbols that later sums will be the first to touch, at an even pace.

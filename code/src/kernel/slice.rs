@@ -13,6 +13,7 @@ impl Place {
 }
 
 impl Term {
+    #[inline(always)]
     pub(super) fn place(&self) -> Place {
         Place {
             buffer: self.buffer,

@@ -49,6 +49,37 @@ fn kernels_agree_at_every_length_and_alignment() {
 }
 
 #[test]
+fn a_pair_gives_what_its_sums_give_in_turn() {
+    let mut random = fastrand::Rng::with_seed(2);
+    for length in (1..2200).step_by(13) {
+        let input = random_bytes(&mut random, length + 100);
+        let shared = Vec::from_iter((0..random.usize(1..5)).map(|_| random.usize(..100)));
+        let (mut program, mut expected) = (Program::default(), vec![0; 2 * length]);
+        for target in [0, length] {
+            let own = Vec::from_iter((0..random.usize(..3)).map(|_| random.usize(..100)));
+            let sources = shared.iter().chain(&own);
+            let sources = Vec::from_iter(sources.map(|&offset| (random.u8(1..4), offset)));
+            for &(factor, offset) in &sources {
+                for at in 0..length {
+                    expected[target + at] ^= multiply(factor, input[offset + at]);
+                }
+            }
+            let sources = sources
+                .iter()
+                .map(|&(factor, at)| (factor, Place::new(0, at)));
+            program.push(Place::new(1, target), sources);
+        }
+        program.pair_last_sums(shared.len());
+        program.prefetch_ahead(length);
+        for kernel in Kernel::available() {
+            let mut output = vec![0xff; 2 * length];
+            program.run_with(kernel, 0..length, &[&input], &mut [&mut output]);
+            assert_eq!(output, expected, "{kernel:?}, {length} bytes");
+        }
+    }
+}
+
+#[test]
 fn kernels_agree_on_every_product() {
     let input: Vec<u8> = (0..=255).collect();
     for factor in 1..=255 {

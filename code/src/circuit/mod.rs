@@ -3,6 +3,12 @@
 //! The codes are written once, layer by layer, over [`Value`]s. Compiling drops what is zero or
 //! unwanted and merges the layers wherever a result is used only once.
 
+mod pairs;
+#[cfg(test)]
+mod tests;
+
+use std::cmp::Reverse;
+
 use crate::field::multiply;
 use crate::kernel::{Place, Program};
 use crate::matrix::Matrix;
@@ -41,6 +47,40 @@ struct Node {
 impl Node {
     fn is_input(&self) -> bool {
         self.place.is_some() && !self.is_output
+    }
+}
+
+/// The scratch space, in which a slot is used again once its last reader is done.
+struct Slots {
+    /// By node.
+    held: Vec<Option<usize>>,
+    readers_left: Vec<u32>,
+    free: Vec<usize>,
+    count: usize,
+}
+
+impl Slots {
+    fn new(uses: Vec<u32>) -> Slots {
+        Slots {
+            held: vec![None; uses.len()],
+            readers_left: uses,
+            free: Vec::new(),
+            count: 0,
+        }
+    }
+
+    fn note_read(&mut self, node: usize) {
+        self.readers_left[node] -= 1;
+        if self.readers_left[node] == 0 {
+            self.free.extend(self.held[node]);
+        }
+    }
+
+    fn take(&mut self, node: usize) -> usize {
+        let slot = self.free.pop().unwrap_or(self.count);
+        self.count = self.count.max(slot + 1);
+        self.held[node] = Some(slot);
+        slot
     }
 }
 
@@ -120,33 +160,42 @@ impl Circuit {
     }
 
     /// The program for runs of at most `run_bytes`.
-    pub fn compile(mut self, run_bytes: usize) -> Program {
+    pub fn compile(self, run_bytes: usize) -> Program {
+        self.compile_with(Program::gains_by_pairs(), run_bytes)
+    }
+
+    fn compile_with(mut self, pairs: bool, run_bytes: usize) -> Program {
         self.merge_single_uses();
-        let mut uses = self.uses();
-        let mut slots = vec![None; self.nodes.len()];
-        let (mut free_slots, mut slot_count) = (Vec::new(), 0);
-        let mut program = Program::default();
-        for index in self.schedule(&uses) {
-            let mut terms = std::mem::take(&mut self.nodes[index].terms);
-            for term in &terms {
-                uses[term.index()] -= 1;
-                if uses[term.index()] == 0 {
-                    free_slots.extend(slots[term.index()]);
-                }
+        let steps = match pairs {
+            true => self.schedule_in_pairs(),
+            false => self.schedule().map(|sum| (sum, None)).collect(),
+        };
+        let (mut program, mut slots) = (Program::default(), Slots::new(self.uses()));
+        for (sum, partner) in steps {
+            if let Some(partner) = partner {
+                let shared_terms = self.align([sum, partner]);
+                self.emit(sum, &mut slots, run_bytes, &mut program);
+                self.emit(partner, &mut slots, run_bytes, &mut program);
+                program.pair_last_sums(shared_terms);
+            } else {
+                self.nodes[sum]
+                    .terms
+                    .sort_by_key(|term| Reverse(term.factor));
+                self.emit(sum, &mut slots, run_bytes, &mut program);
             }
-            let target = *self.nodes[index].place.get_or_insert_with(|| {
-                let slot = free_slots.pop().unwrap_or(slot_count);
-                slot_count = slot_count.max(slot + 1);
-                slots[index] = Some(slot);
-                Place::scratch(slot, run_bytes)
-            });
-            terms.sort_by_key(|term| std::cmp::Reverse(term.factor));
-            let place = |term: &Value| self.nodes[term.index()].place.expect("computed earlier");
-            program.push(target, terms.iter().map(|term| (term.factor, place(term))));
         }
         program.prefetch_ahead(run_bytes);
         program.shrink_to_fit();
         program
+    }
+
+    fn emit(&mut self, sum: usize, slots: &mut Slots, run_bytes: usize, program: &mut Program) {
+        let terms = std::mem::take(&mut self.nodes[sum].terms);
+        terms.iter().for_each(|term| slots.note_read(term.index()));
+        let place = &mut self.nodes[sum].place;
+        let target = *place.get_or_insert_with(|| Place::scratch(slots.take(sum), run_bytes));
+        let place = |term: &Value| self.nodes[term.index()].place.expect("computed earlier");
+        program.push(target, terms.iter().map(|term| (term.factor, place(term))));
     }
 
     /// How many sums that lead to an output read each node.
@@ -166,25 +215,32 @@ impl Circuit {
             if uses[index] == 0 && !self.nodes[index].is_output {
                 continue;
             }
-            let mut merged = Vec::new();
-            for term in std::mem::take(&mut self.nodes[index].terms) {
-                let source = &self.nodes[term.index()];
-                if source.place.is_none() && uses[term.index()] == 1 {
-                    merged.extend(source.terms.iter().map(|inner| inner.times(term.factor)));
-                } else {
-                    merged.push(term);
-                }
-            }
-            self.nodes[index].terms = simplified(merged);
+            let is_single = |node: usize| self.nodes[node].place.is_none() && uses[node] == 1;
+            self.nodes[index].terms = self.expanded(index, is_single);
         }
     }
 
+    /// The terms of a sum, with those that are chosen replaced by their own.
+    fn expanded(&self, sum: usize, is_chosen: impl Fn(usize) -> bool) -> Vec<Value> {
+        let mut terms = Vec::new();
+        for &term in &self.nodes[sum].terms {
+            if is_chosen(term.index()) {
+                let inner = &self.nodes[term.index()].terms;
+                terms.extend(inner.iter().map(|inner| inner.times(term.factor)));
+            } else {
+                terms.push(term);
+            }
+        }
+        simplified(terms)
+    }
+
     /// The sums to compute, each after its terms.
-    fn schedule(&self, uses: &[u32]) -> Vec<usize> {
-        let needed = |index: usize| self.nodes[index].is_output || uses[index] > 0;
-        (0..self.nodes.len())
-            .filter(|&index| needed(index) && !self.nodes[index].is_input())
-            .collect()
+    fn schedule(&self) -> impl Iterator<Item = usize> {
+        let uses = self.uses();
+        (0..self.nodes.len()).filter(move |&index| {
+            let node = &self.nodes[index];
+            node.is_output || (uses[index] > 0 && !node.is_input())
+        })
     }
 }
 
