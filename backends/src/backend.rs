@@ -9,8 +9,8 @@ use borsh::{BorshDeserialize, BorshSerialize};
 
 use crate::error::Result;
 use crate::{
-    Allocation, Chain, Changes, Column, Epoch, Frame, GroupId, Label, LabelId, Patch, Shape,
-    StripeId, TxnId,
+    Allocation, BackendError, Chain, Changes, Column, Epoch, Frame, GroupId, Label, LabelId, Patch,
+    Shape, StripeId, TxnId,
 };
 
 /// A place that may hold a backend.
@@ -150,6 +150,18 @@ pub trait Backend: Send + Sync {
     /// The host space that deferred updates take. Unlike `sweep`, this does not wait for a fold.
     fn deferred_bytes(&self) -> Result<u64> {
         Ok(0)
+    }
+
+    /// Whether `flag_preallocation` can succeed. Never blocks.
+    fn supports_preallocation(&self) -> bool {
+        false
+    }
+
+    /// Durably sets the feature flag which says that the metadata may record preallocated space.
+    /// Releases that would give that space away then refuse the backend.
+    fn flag_preallocation(&self) -> Result<()> {
+        let cause = "it cannot record preallocated space, which this pool has";
+        Err(BackendError::Unsupported(cause.to_owned()))
     }
 }
 

@@ -338,4 +338,17 @@ impl Backend for DirectoryBackend {
     fn deferred_bytes(&self) -> Result<u64> {
         Ok(self.runs.held_bytes())
     }
+
+    fn supports_preallocation(&self) -> bool {
+        true
+    }
+
+    fn flag_preallocation(&self) -> Result<()> {
+        self.check_active()?;
+        let is_flagged = self.superblock.lock().has_preallocation;
+        match is_flagged {
+            true => self.files.check(),
+            false => self.update_superblock(|superblock| superblock.has_preallocation = true),
+        }
+    }
 }

@@ -106,6 +106,7 @@ impl Site for DirectorySite {
             has_metadata: start.new_pool,
             runs: Vec::new(),
             generations: Default::default(),
+            has_preallocation: false,
             unfinished: Default::default(),
             deferral: Default::default(),
         };

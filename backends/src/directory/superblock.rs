@@ -31,6 +31,9 @@ const HAS_WIDE_COUPLING: u64 = 1 << 1;
 const HAS_UNFINISHED: u64 = 1 << 4;
 /// The same for `Deferral`, which comes last.
 const HAS_DEFERRAL: u64 = 1;
+/// The feature flag of metadata that may record preallocated space. It adds no field.
+const HAS_PREALLOCATION: u64 = 1 << 2;
+const KNOWN_FEATURES: u64 = HAS_WIDE_COUPLING | HAS_UNFINISHED | HAS_DEFERRAL | HAS_PREALLOCATION;
 /// Far more than can be reached, and far enough from overflow.
 const MAX_COUNTER: u64 = 1 << 62;
 
@@ -59,6 +62,8 @@ pub(super) struct Superblock {
     pub unfinished: Unfinished,
     #[borsh(skip)]
     pub deferral: Deferral,
+    #[borsh(skip)]
+    pub has_preallocation: bool,
 }
 
 /// What damage and read errors have left to be done.
@@ -120,9 +125,7 @@ impl Superblock {
         if magic != *MAGIC {
             return Err(damaged());
         }
-        if version != FORMAT_VERSION
-            || features & !(HAS_WIDE_COUPLING | HAS_UNFINISHED | HAS_DEFERRAL) != 0
-        {
+        if version != FORMAT_VERSION || features & !KNOWN_FEATURES != 0 {
             return Err(BackendError::Unsupported(format!(
                 "it has format version {version} with features {features:#x}, \
                  and this release knows version {FORMAT_VERSION}"
@@ -151,6 +154,7 @@ impl Superblock {
         if features & HAS_DEFERRAL != 0 {
             superblock.deferral = Deferral::deserialize(&mut body)?;
         }
+        superblock.has_preallocation = features & HAS_PREALLOCATION != 0;
         borsh::from_slice(body).map(|()| superblock)
     }
 
@@ -193,6 +197,9 @@ impl Superblock {
         let (mut features, mut body) = (0, borsh::to_vec(self)?);
         if self.label.shape.has_wide_coupling() {
             features |= HAS_WIDE_COUPLING;
+        }
+        if self.has_preallocation {
+            features |= HAS_PREALLOCATION;
         }
         if self.unfinished != Unfinished::default() {
             features |= HAS_UNFINISHED;

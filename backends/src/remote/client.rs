@@ -15,7 +15,7 @@ use super::address::Address;
 use super::connection::Connection;
 use super::message::{Answered, Method, Request};
 use super::ssh::Launcher;
-use super::wire::{SERVER_PATIENCE, WIDE_COUPLING_REVISION};
+use super::wire::{PREALLOCATION_REVISION, SERVER_PATIENCE, WIDE_COUPLING_REVISION};
 use crate::error::Result;
 use crate::{
     Audit, Backend, BackendError, Behind, Column, ColumnBatch, Epoch, Found, Frame, GroupId,
@@ -274,5 +274,17 @@ impl Backend for RemoteBackend {
             0..=2 => Ok(0),
             _ => self.call(Method::DeferredBytes),
         }
+    }
+
+    fn supports_preallocation(&self) -> bool {
+        self.0.revision() >= PREALLOCATION_REVISION
+    }
+
+    fn flag_preallocation(&self) -> Result<()> {
+        if self.supports_preallocation() {
+            return self.call(Method::FlagPreallocation);
+        }
+        let cause = "its server does not know preallocated space, which this pool has";
+        Err(BackendError::Unsupported(cause.to_owned()))
     }
 }

@@ -87,7 +87,8 @@ pub fn conversation(label: &Label, revision: u64) -> Vec<Vec<u8>> {
     let sweep = [Method::Sweep(true), Method::DeferredBytes]
         .into_iter()
         .filter(|_| revision >= 3);
-    methods.splice(before_erasing, later.chain(sweep));
+    let flag = (revision >= 4).then_some(Method::FlagPreallocation);
+    methods.splice(before_erasing, later.chain(sweep).chain(flag));
     let methods = methods.into_iter();
     let requests = (0..).zip(opening.into_iter().chain(methods.map(Request::Backend)));
     let messages = requests.map(|(id, request)| ToServer::Request(CallId(id), request));
@@ -237,7 +238,8 @@ mod tests {
                 "e27422a3bcbc84da",
                 "a55fcb19e80f78be",
                 "a55fcb19e80f78be",
-                "b051c7ef417a4253"
+                "b051c7ef417a4253",
+                "76ff606c95e5599b"
             ]
         );
     }

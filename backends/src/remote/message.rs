@@ -77,6 +77,8 @@ pub(super) enum Method<'a> {
     // From revision 3 on.
     Sweep(bool),
     DeferredBytes,
+    // From revision 4 on.
+    FlagPreallocation,
 }
 
 macro_rules! answers {

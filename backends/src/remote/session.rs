@@ -141,5 +141,6 @@ fn call(backend: &dyn Backend, method: &Method<'_>) -> Result<Answer> {
         }
         Method::Sweep(all) => backend.sweep(*all)?.into(),
         Method::DeferredBytes => backend.deferred_bytes()?.into(),
+        Method::FlagPreallocation => backend.flag_preallocation()?.into(),
     })
 }
