@@ -52,9 +52,9 @@ impl Filesystem {
         self.set_attributes(file, &changes)
     }
 
-    /// Allocates, zeroes or frees a range of a file. Allocating writes zeros, so that later
-    /// writes to the range need no space. An error leaves the size and the contents as they were,
-    /// unless the whole filesystem has failed.
+    /// Allocates, zeroes or frees a range of a file. Allocating sets space aside, so that later
+    /// writes to the range find it on a full pool. An error leaves the size and the contents as
+    /// they were, unless the whole filesystem has failed.
     pub fn change_space(
         &self,
         file: InodeNumber,

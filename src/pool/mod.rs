@@ -29,6 +29,7 @@ use mubfs_backends::{Geometry, PoolId, Shape, Site};
 use parking_lot::Mutex;
 
 use self::alloc::Allocator;
+pub(crate) use self::alloc::Claim;
 pub use self::alloc::{Reservation, Space};
 use self::damage::KnownDamage;
 pub use self::error::PoolError;
@@ -233,6 +234,36 @@ impl Pool {
     /// Sets space aside for 1 to `block_pages` pages. After `Full`, a commit may bring some back.
     pub fn reserve(&self, pages: u64) -> Result<Reservation> {
         self.allocator.reserve(pages)
+    }
+
+    /// Like `reserve`, but may take the space of preallocated pages. For saving an accepted write.
+    pub(crate) fn reserve_urgently(&self, pages: u64) -> Result<Reservation> {
+        self.allocator.reserve_urgently(pages)
+    }
+
+    /// Whether every backend in use can record preallocated space.
+    pub(crate) fn supports_preallocation(&self) -> Result<bool> {
+        self.members.supports_preallocation()
+    }
+
+    /// Holds free space for `pages`, in whole blocks, until they are recorded as preallocated.
+    pub(crate) fn claim(&self, pages: u64) -> Result<Claim> {
+        self.allocator.claim(pages)
+    }
+
+    /// Reserves a block that is preallocated. It stays counted as that until it is released.
+    pub(crate) fn reserve_preallocated(&self) -> Result<Reservation> {
+        self.allocator.reserve_preallocated()
+    }
+
+    /// Stops counting `pages` as preallocated, as part of the next sealed transaction.
+    pub(crate) fn release_preallocated(&self, pages: u64) {
+        self.allocator.release_preallocated(pages);
+    }
+
+    /// Counts `pages` as preallocated again, whose reservations are about to be dropped.
+    pub(crate) fn restore_preallocated(&self, pages: u64) {
+        self.allocator.restore_preallocated(pages);
     }
 
     /// Frees allocated pages, as part of the next sealed transaction.

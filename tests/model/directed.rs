@@ -68,6 +68,38 @@ fn a_truncation_or_punch_cut_short_leaves_no_old_bytes() {
 }
 
 #[test]
+fn preallocated_ranges_are_freed_in_steps_that_a_crash_can_cut_short() {
+    let (mut bench, file, size_bytes) = fragmented_file();
+    let (page, allocate) = (PAGE_BYTES as u64, SpaceChange::Allocate { keep_size: true });
+    bench.change_space(file, 0, size_bytes, allocate).unwrap();
+    for range in 1..=2000 {
+        (bench.change_space(file, size_bytes + 2 * range * page, page, allocate)).unwrap();
+    }
+    bench.sync().unwrap();
+    assert_eq!(used_bytes(&bench), size_bytes + 2000 * page);
+    assert_eq!(bench.seek_data(file, 0).unwrap(), page);
+    bench.truncate(file, 10 * page).unwrap();
+    bench.crash();
+    assert_eq!(bench.attributes(file).unwrap().allocated_bytes, 10 * page);
+    bench.sync().unwrap();
+    assert_eq!(used_bytes(&bench), 10 * page);
+}
+
+#[test]
+fn punching_to_the_end_of_a_file_keeps_what_is_preallocated_past_it() {
+    let bench = Bench::new(Settings::TIGHT);
+    let (file, block) = (
+        create(&bench, ROOT, "log", FileKind::File),
+        BLOCK_BYTES as u64,
+    );
+    let allocate = SpaceChange::Allocate { keep_size: true };
+    bench.change_space(file, 0, 4 * block, allocate).unwrap();
+    bench.write(file, 0, &[1; BLOCK_BYTES + 100]).unwrap();
+    (bench.change_space(file, 0, block + 100, SpaceChange::PunchHole)).unwrap();
+    assert_eq!(bench.attributes(file).unwrap().allocated_bytes, 3 * block);
+}
+
+#[test]
 fn a_growing_file_doubles_its_run_and_a_small_one_takes_only_its_pages() {
     let bench = Bench::new(Settings::TIGHT);
     let file = create(&bench, ROOT, "log", FileKind::File);

@@ -10,6 +10,7 @@ use mubfs::fs::{
     AttributeChanges, FileKind, FsError, InodeNumber, NewNode, Owner, RenameMode, SpaceChange,
     XattrMode,
 };
+use mubfs::pool::PAGE_BYTES;
 
 use crate::bench::Bench;
 use crate::tree::{Node, Result, Tree};
@@ -119,7 +120,11 @@ impl Driver {
     fn truncate(&mut self, file: InodeNumber) {
         let size = self.any_size(LARGEST_OFFSET);
         self.bench.truncate(file, size as u64).unwrap();
-        self.tree.node(file).data.resize(size, 0);
+        let node = self.tree.node(file);
+        if size <= node.data.len() {
+            node.allocated.split_off(&size.div_ceil(PAGE_BYTES));
+        }
+        node.data.resize(size, 0);
     }
 
     fn change_space(&mut self, file: InodeNumber) {
@@ -142,6 +147,21 @@ impl Driver {
         if zeroes {
             node.slice(offset, length).fill(0);
         }
+        let pages = offset / PAGE_BYTES..(offset + length).div_ceil(PAGE_BYTES);
+        if change == SpaceChange::PunchHole {
+            // A punch to the end of the file may take the rest of the last block.
+            let block_pages = self.bench.block_bytes() as usize / PAGE_BYTES;
+            let freed = pages.start..pages.end.next_multiple_of(block_pages);
+            return node.allocated.retain(|page| !freed.contains(page));
+        }
+        node.allocated.extend(pages);
+        let allocated = || self.bench.attributes(file).unwrap().allocated_bytes;
+        let (before, again) = (allocated(), SpaceChange::Allocate { keep_size: true });
+        (self
+            .bench
+            .change_space(file, offset as u64, length as u64, again))
+        .unwrap();
+        assert_eq!(allocated(), before, "allocating again took more");
     }
 
     fn create(&mut self) {
@@ -257,7 +277,7 @@ impl Driver {
                 assert_eq!(&self.bench.xattr(number, name).unwrap(), value);
             }
             match node.kind {
-                FileKind::File => self.compare_file(number, &node.data),
+                FileKind::File => self.compare_file(number, node),
                 FileKind::Directory => self.compare_directory(number, node),
                 FileKind::Symlink => {
                     assert_eq!(self.bench.read_link(number).unwrap().as_bytes(), node.data);
@@ -267,21 +287,22 @@ impl Driver {
         }
     }
 
-    fn compare_file(&self, file: InodeNumber, expected: &[u8]) {
+    fn compare_file(&self, file: InodeNumber, node: &Node) {
         let data = self.bench.read(file, 0, usize::MAX).unwrap();
-        assert!(data == expected, "{file:?} reads wrong");
+        assert!(data == node.data, "{file:?} reads wrong");
         // What a sparse copy would make of it.
         let mut copy = vec![0; data.len()];
-        let (mut end, mut data_bytes) = (0, 0);
+        let (mut end, mut pages) = (0, node.allocated.clone());
         while let Ok(start) = self.bench.seek_data(file, end) {
             end = self.bench.seek_hole(file, start).unwrap();
             let range = start as usize..end as usize;
             assert!(!range.is_empty());
-            data_bytes += end - start;
+            pages.extend(range.start / PAGE_BYTES..range.end.div_ceil(PAGE_BYTES));
             copy[range.clone()].copy_from_slice(&data[range]);
         }
         assert!(copy == data, "{file:?} has data in a hole");
-        assert!(data_bytes <= self.bench.attributes(file).unwrap().allocated_bytes);
+        let allocated_bytes = self.bench.attributes(file).unwrap().allocated_bytes;
+        assert!(pages.len() * PAGE_BYTES <= allocated_bytes as usize);
     }
 
     fn compare_directory(&self, directory: InodeNumber, node: &Node) {
@@ -295,6 +316,14 @@ impl Driver {
         assert_eq!(node.entries, listed.collect());
         if let [parent] = self.tree.parents(directory)[..] {
             assert_eq!(self.bench.parent(directory).unwrap(), parent);
+        }
+    }
+
+    /// Empties every file, which must leave it no space.
+    pub fn empty_files(&self) {
+        let nodes = self.tree.nodes.iter();
+        for (file, _) in nodes.filter(|(_, node)| node.kind == FileKind::File) {
+            assert_eq!(self.bench.truncate(*file, 0).unwrap().allocated_bytes, 0);
         }
     }
 

@@ -54,6 +54,9 @@ fn run(seed: u64) {
     }
     driver.bench.remount();
     driver.compare_totals();
+    driver.empty_files();
+    driver.bench.remount();
+    driver.compare_totals();
 }
 
 #[test]

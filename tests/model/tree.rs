@@ -1,6 +1,6 @@
 //! The reference: a directory tree in memory, written for plainness.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ffi::{OsStr, OsString};
 
 use mubfs::fs::{FileKind, FsError, InodeNumber, RenameMode, XattrMode};
@@ -13,6 +13,8 @@ pub struct Node {
     pub permissions: u16,
     /// A file's contents or a link's target.
     pub data: Vec<u8>,
+    /// The pages that `fallocate` was asked for, and that nothing has freed since.
+    pub allocated: BTreeSet<usize>,
     pub entries: BTreeMap<OsString, InodeNumber>,
     pub xattrs: BTreeMap<OsString, Vec<u8>>,
     pub holds: u64,
@@ -24,6 +26,7 @@ impl Node {
             kind,
             permissions,
             data: Vec::new(),
+            allocated: BTreeSet::new(),
             entries: BTreeMap::new(),
             xattrs: BTreeMap::new(),
             holds: 0,

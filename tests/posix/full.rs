@@ -1,5 +1,6 @@
 //! A pool with no room left, on six disks of 64 MiB.
 
+use std::ffi::CString;
 use std::fs::{self, File};
 use std::io::{ErrorKind, Write};
 use std::os::unix::fs::FileExt;
@@ -16,10 +17,16 @@ const MIB: usize = 1 << 20;
 pub struct SmallDisk(PathBuf);
 
 impl SmallDisk {
-    fn on(path: &Path) -> Self {
+    fn on(path: &Path, mebibytes: u64) -> Self {
+        let size = CString::new(format!("size={mebibytes}m")).unwrap();
         fs::create_dir(path).unwrap();
-        rustix::mount::mount("tmpfs", path, "tmpfs", MountFlags::empty(), c"size=64m").unwrap();
+        rustix::mount::mount("tmpfs", path, "tmpfs", MountFlags::empty(), &*size).unwrap();
         Self(path.to_owned())
+    }
+
+    pub fn used_bytes(&self) -> u64 {
+        let usage = rustix::fs::statvfs(&self.0).unwrap();
+        (usage.f_blocks - usage.f_bfree) * usage.f_frsize
     }
 }
 
@@ -29,13 +36,17 @@ impl Drop for SmallDisk {
     }
 }
 
-/// The disks come last, so that they are dropped first, while their directories still exist.
 pub fn small_pool() -> (Mount, Vec<SmallDisk>) {
+    pool_on_disks(64)
+}
+
+/// The disks come last, so that they are dropped first, while their directories still exist.
+pub fn pool_on_disks(mebibytes: u64) -> (Mount, Vec<SmallDisk>) {
     let pool = TestPool::blank(6);
     let disks = pool
         .backends
         .iter()
-        .map(|path| SmallDisk::on(path))
+        .map(|path| SmallDisk::on(path, mebibytes))
         .collect();
     (Mount::of(pool, ""), disks)
 }

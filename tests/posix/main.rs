@@ -11,3 +11,4 @@ mod mount;
 mod names;
 mod options;
 mod permissions;
+mod preallocation;

@@ -1,6 +1,13 @@
-//! Servers that are older than the pool's code.
+//! Servers that are older than the pool's code or features.
+
+use std::fs::{self, File};
+use std::os::unix::fs::MetadataExt;
+
+use rustix::fs::{FallocateFlags, SeekFrom, fallocate, seek};
 
 use crate::sshd::Remote;
+
+const MIB: u64 = 1 << 20;
 
 /// Makes every server announce revision 1, in the byte after its greeting, a length and a tag.
 fn age_servers(remote: &mut Remote) {
@@ -27,4 +34,42 @@ fn create_refuses_the_coupled_code_with_three_parities_or_does_without_it() {
         .succeeds()
         .says("too old")
         .prints("2+3, base code");
+}
+
+/// Allocates a new file, and returns where its first hole is.
+fn allocate(remote: &Remote, name: &str) -> u64 {
+    let file = File::create(remote.pool.path(name)).unwrap();
+    fallocate(&file, FallocateFlags::empty(), 0, MIB).unwrap();
+    assert_eq!(file.metadata().unwrap().blocks() * 512, MIB);
+    seek(&file, SeekFrom::Hole(0)).unwrap()
+}
+
+fn count_flagged(remote: &Remote) -> usize {
+    let flags = |index| fs::read(remote.file(&format!("b{index}/superblock.0"))).unwrap()[12];
+    (0..3).filter(|index| flags(*index) & 4 != 0).count()
+}
+
+#[test]
+fn fallocate_writes_zeros_until_every_server_knows_preallocation() {
+    let mut remote = Remote::blank(3);
+    for index in 1..3 {
+        remote.pool.backends[index] = remote.file(&format!("b{index}"));
+    }
+    age_servers(&mut remote);
+    remote.create_and_mount(&["--parity", "1"]);
+    assert_eq!(allocate(&remote, "zeros"), MIB);
+    remote.pool.unmount();
+    assert_eq!(count_flagged(&remote), 0);
+
+    remote.set_rsh(&remote.ssh());
+    remote.pool.mount();
+    assert_eq!(allocate(&remote, "preallocated"), 0);
+    remote.pool.unmount();
+    assert_eq!(count_flagged(&remote), 3);
+
+    age_servers(&mut remote);
+    remote.pool.mount();
+    remote.pool.wait_for_state("degraded");
+    assert_eq!(allocate(&remote, "without it"), 0);
+    remote.pool.unmount();
 }

@@ -29,6 +29,7 @@ mod helpers;
 mod hosts;
 mod isolation;
 mod keeping;
+mod preallocating;
 mod recovering;
 mod regressions;
 mod rules;

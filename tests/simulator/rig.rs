@@ -277,6 +277,18 @@ impl Rig {
         assert!(found.is_readable(), "some pages cannot be read");
     }
 
+    /// Checks that a pool which was just mounted counts as used just what its files take.
+    pub fn verify_space(&self) {
+        let (tree, usage) = (self.filesystem(), self.filesystem().usage().unwrap());
+        let taken = |inode: &_| tree.attributes(*inode).unwrap().allocated_bytes;
+        let taken_bytes: u64 = self.history.latest().nodes.keys().map(taken).sum();
+        // With nothing free, all counts as used.
+        if usage.free_bytes > 0 {
+            assert_eq!(usage.total_bytes - usage.free_bytes, taken_bytes);
+            self.count("space accounted for");
+        }
+    }
+
     /// Returns the bytes repaired.
     pub fn scrub(&self) -> Result<u64, PoolError> {
         log::info!("scrub");

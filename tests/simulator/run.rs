@@ -375,6 +375,7 @@ impl Run {
         let mounted = self.rig.mount_only(&left, Access::ReadWrite);
         mounted.expect("any k drives mount");
         self.rig.verify();
+        self.rig.verify_space();
     }
 }
 

@@ -72,6 +72,8 @@ const EXPECTED_EVENTS: &[&str] = &[
     "log replaced by a copy",
     "segment replaced by a copy",
     "pool full",
+    "range allocated",
+    "space accounted for",
     "drive filled by others",
     "column without data",
     "drive Moved",

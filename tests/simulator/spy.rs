@@ -140,6 +140,14 @@ impl Backend for Spy<Arc<dyn Backend>> {
         self.real.deferred_bytes()
     }
 
+    fn supports_preallocation(&self) -> bool {
+        self.real.supports_preallocation()
+    }
+
+    fn flag_preallocation(&self) -> Answer<()> {
+        self.during(Phase::Space, |real| real.flag_preallocation())
+    }
+
     fn sweep(&self, all: bool) -> Answer<Sweep> {
         let sweep = self.during(Phase::Sweep, |real| real.sweep(all))?;
         let event = format!("sweep {:?}", sweep.step);

@@ -30,6 +30,7 @@ impl Rig {
             8..=9 => self.annotate(file),
             10..=11 => self.truncate(file),
             12 => self.punch(file),
+            13..=14 => self.allocate_somewhere(file),
             _ => self.scribble(file),
         }
     }
@@ -175,17 +176,35 @@ impl Rig {
         self.find_how_far(before, outcome)
     }
 
+    /// Only whole blocks are preallocated, so most ranges are made to hold some.
+    fn allocate_somewhere(&mut self, file: InodeNumber) -> Outcome {
+        let (mut range, keep_size) = (self.draw_range(file), self.rng.bool());
+        range.end += self.rng.u64(..3) * self.filesystem().block_bytes();
+        self.allocate(file, range, keep_size)
+    }
+
+    pub fn allocate(&mut self, file: InodeNumber, range: Range<u64>, keep_size: bool) -> Outcome {
+        log::info!(
+            "allocate {range:?} of inode {}, keeping its size: {keep_size}",
+            file.0
+        );
+        let (length, change) = (range.end - range.start, SpaceChange::Allocate { keep_size });
+        (self.filesystem()).change_space(file, range.start, length, change)?;
+        self.count("range allocated");
+        if !keep_size && range.end > self.history.latest().nodes[&file].size_bytes {
+            self.history.push(|tree| tree.node(file).resize(range.end));
+        }
+        Ok(())
+    }
+
     /// The partial blocks at the two ends are zeroed first, and then the whole ones between.
     fn punch(&mut self, file: InodeNumber) -> Outcome {
-        let (Range { start, mut end }, before) = (self.draw_range(file), self.history.0.len());
+        let (Range { start, end }, before) = (self.draw_range(file), self.history.0.len());
         log::info!("punch {start}..{end} of inode {}", file.0);
         let (filesystem, length) = (self.filesystem(), end - start);
         let outcome = filesystem.change_space(file, start, length, SpaceChange::PunchHole);
         let block_bytes = filesystem.block_bytes();
         let size_bytes = self.history.latest().nodes[&file].size_bytes;
-        if (start + 1..=end).contains(&size_bytes) {
-            end = end.max(size_bytes.next_multiple_of(block_bytes));
-        }
         let first = start.next_multiple_of(block_bytes).min(end);
         let last = (end - end % block_bytes).max(first);
         for part in [start..first, last..end, first..last] {

@@ -9,7 +9,9 @@ use std::path::Path;
 use std::process::Command;
 use std::sync::Arc;
 
-use mubfs::fs::{FileKind, Filesystem, InodeNumber, NewNode, Options, Owner, XattrMode};
+use mubfs::fs::{
+    FileKind, Filesystem, InodeNumber, NewNode, Options, Owner, SpaceChange, XattrMode,
+};
 use mubfs::pool::{Control, CreateOptions, OpenOptions, Pool, State};
 use mubfs_backends::CodeKind::{self, Base, Coupled};
 use mubfs_backends::{Algorithm, Site};
@@ -17,14 +19,18 @@ use mubfs_backends::{Algorithm, Site};
 /// A pool's archive, and its columns, parity, code and checksum.
 type Stored = (&'static str, (usize, usize, CodeKind, Algorithm));
 
-const POOLS: [Stored; 5] = [
+const POOLS: [Stored; 6] = [
     ("v1/4+2", (6, 2, Coupled, Algorithm::Blake3)),
     ("v1/3+2", (5, 2, Coupled, Algorithm::Blake3)),
     ("v1/2+3-crc64", (5, 3, Base, Algorithm::Crc64)),
     ("v1-flag-2/2+3", (5, 3, Coupled, Algorithm::Blake3)),
     // With parity runs that are not swept.
     ("v1-flag-1/4+2", (6, 2, Coupled, Algorithm::Blake3)),
+    (PREALLOCATED, (6, 2, Coupled, Algorithm::Blake3)),
 ];
+/// The pool that also has a file with preallocated ranges.
+const PREALLOCATED: &str = "v1-flag-4/4+2";
+const BLOCK: u64 = 32 << 10;
 const ROOT: InodeNumber = InodeNumber::ROOT;
 const LARGE_BYTES: usize = 200_000;
 const SPARSE_OFFSET: u64 = 1 << 40;
@@ -53,7 +59,7 @@ fn open(sites: &[Arc<dyn Site>], seed: u64) -> Arc<Filesystem> {
 }
 
 /// Leaves a checkpoint, folded updates, and a log with more of both kinds of change.
-fn write(root: &Path, (_, (columns, parity, code, checksum)): Stored) {
+fn write(root: &Path, (stored, (columns, parity, code, checksum)): Stored) {
     let sites = sites(root, columns);
     let mut options = CreateOptions::default();
     (options.parity, options.checksum) = (Some(parity), checksum);
@@ -81,7 +87,47 @@ fn write(root: &Path, (_, (columns, parity, code, checksum)): Stored) {
     (tree.symlink(ROOT, name("symlink"), name("large"), Owner::default())).unwrap();
     let sparse = make(directory, "sparse", FileKind::File);
     tree.write(sparse, SPARSE_OFFSET, b"tail").unwrap();
+    if stored == PREALLOCATED {
+        preallocate(&tree, make(ROOT, "preallocated", FileKind::File));
+    }
     tree.sync().unwrap();
+}
+
+/// Leaves two ranges, one of them past the end of the file, and one block written.
+fn preallocate(tree: &Filesystem, file: InodeNumber) {
+    for (first, keep_size) in [(0, false), (20, true)] {
+        let change = SpaceChange::Allocate { keep_size };
+        (tree.change_space(file, first * BLOCK, 10 * BLOCK, change)).unwrap();
+    }
+    tree.write(file, 3 * BLOCK, b"written").unwrap();
+}
+
+/// Writes to the preallocated ranges, which must take no more space, and then frees them.
+fn verify_preallocated(tree: &Filesystem) {
+    let used_bytes = || {
+        tree.sync().unwrap();
+        let usage = tree.usage().unwrap();
+        usage.total_bytes - usage.free_bytes
+    };
+    let (file, before) = (
+        tree.lookup(ROOT, name("preallocated")).unwrap(),
+        used_bytes(),
+    );
+    assert_eq!(
+        (file.size_bytes, file.allocated_bytes),
+        (10 * BLOCK, 20 * BLOCK)
+    );
+    assert_eq!(tree.seek_data(file.inode, 0).unwrap(), 3 * BLOCK);
+    assert_eq!(
+        tree.read(file.inode, 3 * BLOCK - 1, 9).unwrap(),
+        b"\0written\0"
+    );
+    for block in [0, 9, 20, 29] {
+        tree.write(file.inode, block * BLOCK, b"more").unwrap();
+    }
+    assert_eq!(used_bytes(), before);
+    tree.unlink(ROOT, name("preallocated")).unwrap();
+    assert_eq!(used_bytes(), before - 20 * BLOCK);
 }
 
 fn verify(tree: &Filesystem) {
@@ -149,8 +195,12 @@ fn check(archive: &Path, (stored, (columns, parity, code, _)): Stored) {
         verify(&tree);
         // Release 0.1 opens a pool unless it has a flag.
         let flag = if code == Coupled && parity > 2 { 2 } else { 0 };
+        let flag = if stored == PREALLOCATED { 4 } else { flag };
         if first == 0 {
             assert_eq!(features(root.path(), columns), BTreeSet::from([flag]));
+        }
+        if stored == PREALLOCATED {
+            verify_preallocated(&tree);
         }
     }
 }

@@ -69,6 +69,6 @@ fn relocate_block(state: &mut State, view: &View, staged: &Staged) -> Result<()>
     }
     let sources = state.locate(file, &inode, first_page..extent.end_page())?;
     let contents = load_pages(view, sources)?;
-    let reservation = state.pool.reserve(extent.range.pages)?;
+    let reservation = state.pool.reserve_urgently(extent.range.pages)?;
     state.move_block(staged.key, contents, reservation)
 }

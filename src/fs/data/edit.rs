@@ -103,7 +103,7 @@ impl FileData {
             let plans = plan_edit(&state, lock.file, &inode, edit)?;
             added_pages = plans.iter().map(|plan| plan.added_pages(edit)).sum();
             let missing = find_missing(&state, &plans, edit, inode.size_bytes, &fetched);
-            if !missing.old_pages.is_empty() || !missing.reservations.is_empty() {
+            if !missing.is_empty() {
                 drop(state);
                 self.fetch(lock.file, missing, &mut fetched)?;
             } else if state.admits(added_pages) {
@@ -112,6 +112,9 @@ impl FileData {
                     for plan in &plans {
                         apply(state, plan, edit, &mut fetched)?;
                         inode.pages += plan.new_pages - plan.old_pages;
+                        if plan.is_preallocated {
+                            state.release_unwritten(&mut inode, plan.new_pages);
+                        }
                     }
                     finish(state, inode)
                 })?;
@@ -136,6 +139,12 @@ impl FileData {
             let reservation = self
                 .committer
                 .retry_when_full(|| Ok(self.pool.reserve(pages)?))?;
+            fetched.reservations.insert(first_page, reservation);
+        }
+        for first_page in missing.preallocated {
+            let reservation = self
+                .committer
+                .retry_when_full(|| Ok(self.pool.reserve_preallocated()?))?;
             fetched.reservations.insert(first_page, reservation);
         }
         if !missing.old_pages.is_empty() {

@@ -13,18 +13,6 @@ use super::write::byte_range;
 use crate::fs::{FsError, InodeNumber, PAGE_BYTES_U64, Result, SpaceChange};
 use crate::pool::Page;
 
-/// The most holes that one call remembers, which takes 1 MiB. Any more stay filled if it fails.
-const REMEMBERED_HOLES: usize = 1 << 16;
-
-/// The holes that allocating a range will fill.
-#[derive(Default)]
-struct Holes {
-    /// Pages of the file, in order. Each range ends on a block boundary.
-    remembered: Vec<Range<u64>>,
-    /// The least space that filling them all takes.
-    needed_pages: u64,
-}
-
 impl FileData {
     pub fn change_space(
         &self,
@@ -45,7 +33,7 @@ impl FileData {
         let keep_size = match change {
             SpaceChange::PunchHole => return self.punch(&lock, bytes),
             SpaceChange::Allocate { keep_size } => {
-                self.allocate(&lock, bytes.clone())?;
+                self.allocate(&lock, &bytes)?;
                 keep_size
             }
             SpaceChange::Zero { keep_size } => {
@@ -64,67 +52,31 @@ impl FileData {
         })
     }
 
-    /// Fills the holes in `bytes` and returns them. After an error they are holes again.
-    fn allocate(&self, lock: &FileLock, mut bytes: Range<u64>) -> Result<Holes> {
-        let holes = self.find_holes(lock.file, &bytes)?;
-        // A request that cannot fit fails here, before it has filled the pool.
-        self.committer.retry_when_full(|| {
-            let fits = holes.needed_pages <= self.pool.space().free_bytes / PAGE_BYTES_U64;
-            fits.then_some(()).ok_or(FsError::Full)
-        })?;
-        if let Err(error) = self.fill(lock, &mut bytes, Fill::OnlyHoles, &BTreeMap::new()) {
-            self.undo_allocation(lock, holes)?;
-            return Err(error);
-        }
-        Ok(holes)
-    }
-
-    fn find_holes(&self, file: InodeNumber, bytes: &Range<u64>) -> Result<Holes> {
-        let block_pages = self.pool.block_pages();
-        let end_page = bytes.end.div_ceil(PAGE_BYTES_U64);
-        let mut rest = bytes.start / self.block_bytes() * block_pages..end_page;
-        let mut holes = Holes::default();
-        while let Some(hole) = self.first_hole(file, rest.clone())? {
-            holes.needed_pages += hole.end - hole.start;
-            rest.start = hole.end.next_multiple_of(block_pages);
-            if holes.remembered.len() < REMEMBERED_HOLES {
-                holes.remembered.push(hole.start..rest.start);
-            }
-        }
-        Ok(holes)
-    }
-
-    /// Frees what was put in `holes`, and commits so that the space shows as free at once.
-    fn undo_allocation(&self, lock: &FileLock, holes: Holes) -> Result<()> {
-        for pages in holes.remembered {
-            self.committer.change(|state| {
-                let inode = state.file(lock.file)?;
-                state.start_freeing(lock.file, inode, pages)
-            })?;
-            self.finish_freeing(lock)?;
-        }
-        self.committer.flush()
-    }
-
+    /// Holes are allocated as they are, and only the pages that exist are overwritten.
     fn zero(&self, lock: &FileLock, bytes: Range<u64>) -> Result<()> {
         let edges = self.read_edges(lock, &bytes)?;
-        let holes = self.allocate(lock, bytes.clone())?;
-        // What was a hole has just been filled with zeros.
+        self.allocate(lock, &bytes)?;
+        let zero_between = |start: u64, end: u64| {
+            let mut part = bytes.start.max(start)..bytes.end.min(end);
+            self.fill(lock, &mut part, Fill::ZerosExceptHoles, &edges)
+        };
         let mut start = bytes.start;
-        for hole in holes.remembered {
-            let mut before = start..bytes.end.min(hole.start * PAGE_BYTES_U64);
-            self.fill(lock, &mut before, Fill::ZerosExceptHoles, &edges)?;
-            start = hole.end * PAGE_BYTES_U64;
-        }
-        let mut rest = start..bytes.end;
-        self.fill(lock, &mut rest, Fill::ZerosExceptHoles, &edges)
+        let pages = bytes.start / PAGE_BYTES_U64..bytes.end.div_ceil(PAGE_BYTES_U64);
+        self.for_each_hole(lock.file, pages, |hole| {
+            let before = std::mem::replace(&mut start, hole.end * PAGE_BYTES_U64);
+            zero_between(before, hole.start * PAGE_BYTES_U64)
+        })?;
+        zero_between(start, bytes.end)
     }
 
     fn punch(&self, lock: &FileLock, mut bytes: Range<u64>) -> Result<()> {
         let block_bytes = self.block_bytes();
         let size_bytes = self.state.lock()?.file(lock.file)?.size_bytes;
-        if bytes.start < size_bytes && size_bytes <= bytes.end {
-            // The rest of the last block is zeros, so the hole may as well take it.
+        if bytes.start < size_bytes
+            && size_bytes <= bytes.end
+            && !self.is_preallocated(lock.file, size_bytes / PAGE_BYTES_U64)?
+        {
+            // The rest of the last block is zeros that nobody counts on, so the hole may as well take it.
             bytes.end = bytes.end.max(size_bytes.next_multiple_of(block_bytes));
         }
         let edges = self.read_edges(lock, &bytes)?;

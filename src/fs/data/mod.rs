@@ -13,8 +13,10 @@ mod fallocate;
 mod file_lock;
 mod freeing;
 mod plan;
+mod preallocate;
 mod read;
 mod write;
+mod zero_fill;
 
 use std::sync::Arc;
 

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use super::edit::{Edit, Fill};
-use crate::fs::records::{Extent, Extents, Inode};
+use crate::fs::records::{Extent, Extents, Inode, Preallocations};
 use crate::fs::state::{BlockKey, Destination, State};
 use crate::fs::{InodeNumber, PAGE_BYTES_U64, Result};
 use crate::pool::{Page, PageAddress, Reservation};
@@ -24,6 +24,14 @@ pub(super) struct Missing {
     pub old_pages: Vec<u64>,
     /// The first page of a block, and the pages to reserve for it.
     pub reservations: Vec<(u64, u64)>,
+    /// The first pages of the blocks to reserve from the preallocated space.
+    pub preallocated: Vec<u64>,
+}
+
+impl Missing {
+    pub fn is_empty(&self) -> bool {
+        self.old_pages.is_empty() && self.reservations.is_empty() && self.preallocated.is_empty()
+    }
 }
 
 /// What an edit does to one block.
@@ -35,6 +43,8 @@ pub(super) struct BlockPlan {
     pub new_pages: u64,
     /// Whether the block outgrows its mapped range or its reservation.
     pub needs_reservation: bool,
+    /// Whether this is the first write to a preallocated block.
+    pub is_preallocated: bool,
 }
 
 impl BlockPlan {
@@ -75,7 +85,28 @@ pub(super) fn plan_edit(
         Extents::of(&state.pool, file).overlapping(pages)?
     };
     let plan = |key| plan_block(state, key, &extents, inode.size_bytes, edit);
-    Ok(keys.map(plan).collect())
+    let mut plans: Vec<_> = keys.map(plan).collect();
+    if inode.unwritten_pages() > 0 {
+        mark_preallocated(state, file, &mut plans)?;
+    }
+    Ok(plans)
+}
+
+/// Finds the new blocks that are preallocated. They are taken whole, so that they never have to move.
+fn mark_preallocated(state: &State, file: InodeNumber, plans: &mut [BlockPlan]) -> Result<()> {
+    let (ranges, mut range) = (Preallocations::of(&state.pool, file), 0..0);
+    for plan in (plans.iter_mut()).filter(|plan| plan.needs_reservation && plan.old_pages == 0) {
+        if range.end <= plan.key.first_page {
+            match ranges.first_from(plan.key.first_page)? {
+                Some(next) => range = next,
+                None => break,
+            }
+        }
+        if range.contains(&plan.key.first_page) {
+            (plan.is_preallocated, plan.new_pages) = (true, state.pool.block_pages());
+        }
+    }
+    Ok(())
 }
 
 fn plan_block(
@@ -106,6 +137,7 @@ fn plan_block(
         old_pages,
         new_pages,
         needs_reservation: new_pages > capacity_pages,
+        is_preallocated: false,
     }
 }
 
@@ -154,7 +186,10 @@ pub(super) fn find_missing(
         if plan.needs_reservation
             && reservation.is_none_or(|reservation| reservation.pages() < plan.new_pages)
         {
-            missing.reservations.push((first_page, plan.new_pages));
+            match plan.is_preallocated {
+                true => missing.preallocated.push(first_page),
+                false => missing.reservations.push((first_page, plan.new_pages)),
+            }
         }
         if plan.address.is_none() {
             continue;

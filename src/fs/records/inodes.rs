@@ -75,6 +75,9 @@ pub(in crate::fs) struct Inode {
     pub directory: Option<DirectoryFields>,
     /// Pages of the file that already count as a hole, while they are freed in steps.
     pub freeing: Option<Range<u64>>,
+    /// If the file has preallocated ranges, their unwritten pages. Stored last, and only then.
+    #[borsh(skip)]
+    pub preallocated: Option<u64>,
 }
 
 #[derive(Clone, Copy, BorshSerialize, BorshDeserialize)]
@@ -106,7 +109,31 @@ impl Inode {
                 next_position: FIRST_POSITION,
             }),
             freeing: None,
+            preallocated: None,
         }
+    }
+
+    fn encode(&self) -> Vec<u8> {
+        let mut bytes = keys::encode(self);
+        bytes.extend(
+            self.preallocated
+                .iter()
+                .flat_map(|pages| pages.to_le_bytes()),
+        );
+        bytes
+    }
+
+    fn decode(mut bytes: &[u8]) -> Result<Self> {
+        let mut inode = Self::deserialize(&mut bytes).map_err(|_| FsError::Malformed("inode"))?;
+        if !bytes.is_empty() {
+            inode.preallocated = Some(keys::decode(bytes, "inode")?);
+        }
+        (inode.is_well_formed().then_some(inode)).ok_or(FsError::Malformed("inode"))
+    }
+
+    /// The pages that are preallocated and not yet written.
+    pub fn unwritten_pages(&self) -> u64 {
+        self.preallocated.unwrap_or(0)
     }
 
     pub fn attributes(&self, inode: InodeNumber) -> Attributes {
@@ -117,7 +144,8 @@ impl Inode {
             owner: self.owner,
             links: self.links,
             size_bytes: self.size_bytes,
-            allocated_bytes: self.pages.saturating_mul(PAGE_BYTES_U64),
+            allocated_bytes: (self.pages.saturating_add(self.unwritten_pages()))
+                .saturating_mul(PAGE_BYTES_U64),
             device: self.device,
             accessed: self.accessed.into(),
             modified: self.modified.into(),
@@ -235,11 +263,8 @@ impl InodeTable {
         if let Some(inode) = self.cache.get(&number) {
             return Ok(inode.clone());
         }
-        let stored = keys::load::<Inode>(index, &Table::Inode.key(number), "inode")?;
-        let inode = stored.ok_or(FsError::NotFound)?;
-        if !inode.is_well_formed() {
-            return Err(FsError::Malformed("inode"));
-        }
+        let stored = index.get(&Table::Inode.key(number))?;
+        let inode = Inode::decode(&stored.ok_or(FsError::NotFound)?)?;
         self.trim();
         self.cache.insert(number, inode.clone());
         Ok(inode)
@@ -273,7 +298,7 @@ impl InodeTable {
     pub fn write_back(&mut self, index: &Index) {
         for number in std::mem::take(&mut self.changed) {
             let inode = &self.cache[&number];
-            index.put(&Table::Inode.key(number), &keys::encode(inode));
+            index.put(&Table::Inode.key(number), &inode.encode());
             if inode.is_orphan() {
                 if self.orphans.insert(number) {
                     index.put(&Table::Orphan.key(number), &[]);

@@ -25,6 +25,7 @@ pub(in crate::fs) enum Table {
     Xattrs = 0x15,
     LinkTarget = 0x16,
     Orphan = 0x17,
+    Preallocation = 0x18,
 }
 
 impl Table {

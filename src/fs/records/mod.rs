@@ -11,6 +11,7 @@ mod entries;
 pub(super) mod extents;
 mod inodes;
 pub(super) mod keys;
+mod preallocations;
 mod xattrs;
 
 pub(super) use self::acl::is_acl;
@@ -18,4 +19,5 @@ pub(super) use self::entries::{Entry, Location, decode_listed};
 pub(super) use self::extents::{END_PAGE, Extent, Extents};
 pub(super) use self::inodes::{Inode, InodeTable, PERMISSION_BITS, SETGID, Timestamp};
 pub(super) use self::keys::Table;
+pub(super) use self::preallocations::Preallocations;
 pub(super) use self::xattrs::Xattrs;

@@ -12,6 +12,7 @@
 mod atime;
 mod buffer;
 mod locate;
+mod preallocated;
 mod reclaim;
 mod schedule;
 

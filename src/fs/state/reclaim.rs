@@ -6,7 +6,7 @@
 use std::ops::Range;
 
 use super::State;
-use crate::fs::records::{END_PAGE, Extents, Inode, Table};
+use crate::fs::records::{END_PAGE, Extent, Extents, Inode, Table};
 use crate::fs::{FileKind, FsError, InodeNumber, Result};
 
 /// The most blocks given to the pool to free at once.
@@ -136,30 +136,56 @@ impl State {
         mut pages: Range<u64>,
         limit_bytes: u64,
     ) -> Result<()> {
-        let block_pages = self.pool.block_pages();
-        let reserved_pages = self.buffer.discard(file, pages.clone(), block_pages);
-        inode.pages = inode.pages.saturating_sub(reserved_pages);
         inode.freeing = None;
         self.irrevocably(|state| {
-            let extents = Extents::of(&state.pool, file);
+            state.prepare_to_free(file, inode, &pages)?;
+            let block_pages = state.pool.block_pages();
+            let reserved_pages = state.buffer.discard(file, pages.clone(), block_pages);
+            inode.pages = inode.pages.saturating_sub(reserved_pages);
             let mut is_full = false;
-            while inode.pages > 0
-                && let Some(extent) = extents.first_from(pages.start)?
-                && let Some(part) = extent.clip(pages.clone())
-            {
-                if is_full {
-                    inode.freeing = Some(pages);
-                    break;
+            loop {
+                let mapped = state.first_piece(file, inode, &pages)?;
+                let preallocated = state.first_preallocated(file, inode, &pages)?;
+                let piece = mapped.map(|(_, piece)| piece);
+                let end = match (preallocated, piece) {
+                    (None, None) => break,
+                    _ if is_full => {
+                        inode.freeing = Some(pages);
+                        break;
+                    }
+                    (None, Some(piece)) => piece.end_page(),
+                    (Some(overlap), _) => state.free_preallocated(file, inode, overlap, piece),
+                };
+                if let Some((extent, piece)) = mapped
+                    && let Some(piece) = piece.clip(0..end)
+                {
+                    state.pool.free(piece.range)?;
+                    Extents::of(&state.pool, file).cut(extent, piece.first_page..end);
+                    inode.pages = inode.pages.saturating_sub(piece.range.pages);
                 }
-                let piece_end = (part.first_page / block_pages + PIECE_BLOCKS) * block_pages;
-                let piece = part.clip(0..piece_end).unwrap_or(part);
-                state.pool.free(piece.range)?;
-                extents.cut(extent, piece.first_page..piece.end_page());
-                inode.pages = inode.pages.saturating_sub(piece.range.pages);
-                pages.start = piece.end_page();
+                pages.start = end;
                 is_full = state.metadata_bytes() >= limit_bytes;
             }
-            Ok(())
+            state.forget_preallocation(file, inode)
         })
+    }
+
+    /// The first extent in `pages`, and as much of it as is freed at once.
+    fn first_piece(
+        &self,
+        file: InodeNumber,
+        inode: &Inode,
+        pages: &Range<u64>,
+    ) -> Result<Option<(Extent, Extent)>> {
+        if inode.pages == 0 {
+            return Ok(None);
+        }
+        let block_pages = self.pool.block_pages();
+        let extent = Extents::of(&self.pool, file).first_from(pages.start)?;
+        Ok(extent.and_then(|extent| {
+            let part = extent.clip(pages.clone())?;
+            let piece_end = (part.first_page / block_pages + PIECE_BLOCKS) * block_pages;
+            Some((extent, part.clip(0..piece_end)?))
+        }))
     }
 }

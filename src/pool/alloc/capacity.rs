@@ -5,9 +5,18 @@
 //! at the T that just fills the k-th smallest disk with data and parity, unless parity alone fills
 //! the smallest first. It then equals the sum of the k smallest, which no code can exceed.
 
-use mubfs_backends::{Geometry, Shape};
+use mubfs_backends::{Geometry, PAGE_BYTES, Shape};
 
 use crate::pool::layout::DataColumns;
+
+/// What the pool's user may store to map one block.
+const MAPPING_BYTES: u64 = 48;
+/// A group's records, without the parts that grow with its stripes.
+const GROUP_RECORDS_BYTES: u64 = 176;
+/// Those records change with every write to the group, so several runs hold a version of each.
+const JOURNAL_VERSIONS: u64 = 3;
+/// Compacting the metadata writes a new copy before it deletes the old one.
+const COMPACTION_COPIES: u64 = 2;
 
 /// Host space that a backend takes or keeps free beside its groups and its metadata: the log,
 /// the ballast, and room for the metadata to grow.
@@ -18,6 +27,31 @@ pub(in crate::pool) fn fixed_bytes(shape: &Shape) -> u64 {
 /// What groups must leave free, beyond room for one more copy of the metadata.
 pub(in crate::pool) fn headroom_bytes(shape: &Shape) -> u64 {
     (shape.log_bytes / 4).min(16 << 20)
+}
+
+/// The host space that each backend may need for the metadata of preallocated `pages`, if their
+/// blocks are written in the worst order.
+pub(super) fn preallocation_metadata(geometry: &Geometry, pages: u64) -> u64 {
+    let (shape, block_pages) = (geometry.shape(), geometry.block_pages() as u64);
+    let stripes = u64::from(shape.group_stripes);
+    let stripe_pages = u64::from(shape.columns) * block_pages;
+    let record_bytes = GROUP_RECORDS_BYTES + stripes * (8 + stripe_pages.div_ceil(8));
+    // A segment has a header, and the host may need a page to map it.
+    let segment_bytes = 2 * PAGE_BYTES as u64;
+    let group_bytes = COMPACTION_COPIES * JOURNAL_VERSIONS * record_bytes
+        + segment_bytes.div_ceil(shape.segment_groups.into());
+    let group_blocks = stripes * geometry.code().needed() as u64;
+    let block_bytes = COMPACTION_COPIES * MAPPING_BYTES + group_bytes.div_ceil(group_blocks);
+    pages.div_ceil(block_pages).saturating_mul(block_bytes)
+}
+
+/// What each backend keeps free for preallocated `pages`, beside their groups. It includes one more
+/// group, since the prediction of what fits can be off by that much.
+pub(super) fn preallocation_margin(geometry: &Geometry, pages: u64) -> u64 {
+    match pages {
+        0 => 0,
+        _ => preallocation_metadata(geometry, pages).saturating_add(geometry.group_bytes(true)),
+    }
 }
 
 /// The best use of each column's free space.

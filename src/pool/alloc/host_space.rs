@@ -41,7 +41,8 @@ impl Allocator {
     pub fn space(&self) -> Space {
         let held_total_bytes = self.held_total_bytes.lock();
         let is_exhausted = self.is_exhausted();
-        let future_bytes = capacity::data_bytes(&self.geometry, &self.free_by_column());
+        let free_by_column = self.free_by_column(self.kept_bytes());
+        let future_bytes = capacity::data_bytes(&self.geometry, &free_by_column);
         let (table, shape) = (self.table.lock(), self.geometry.shape());
         let block_bytes = u64::from(shape.block_bytes);
         let blocks = table.free_space.total_width() * u64::from(shape.group_stripes);
@@ -49,9 +50,10 @@ impl Allocator {
         let spare_bytes = table.spare_blocks().max(0) as u64 * block_bytes + gap_bytes;
         let taken_bytes = blocks * block_bytes;
         let total_bytes = held_total_bytes.unwrap_or(future_bytes.saturating_add(taken_bytes));
+        let owed_bytes = (table.preallocated.owed_pages()).saturating_mul(PAGE_BYTES as u64);
         let used_bytes = match is_exhausted {
             true => total_bytes,
-            false => taken_bytes.saturating_sub(spare_bytes),
+            false => (taken_bytes.saturating_sub(spare_bytes)).saturating_add(owed_bytes),
         };
         Space {
             total_bytes,
@@ -93,7 +95,8 @@ impl Allocator {
         outcome
     }
 
-    /// Fails with `Full` if more metadata would leave a backend unable to compact its copy.
+    /// Fails with `Full` if more metadata would leave a backend unable to compact its copy, or
+    /// take the space of preallocated pages.
     pub fn check_metadata_room(&self) -> Result<()> {
         self.members.check_writable()?;
         let has_room = || {
@@ -101,6 +104,7 @@ impl Allocator {
             let margin = capacity::headroom_bytes(self.geometry.shape()) / 4 + 2 * unprobed;
             let free = self.free_spaces();
             free.iter().all(|(_, free_bytes)| *free_bytes >= margin)
+                && self.leaves_preallocated(2 * unprobed)
         };
         if !has_room() {
             self.release_spare(true);
@@ -127,24 +131,23 @@ impl Allocator {
             + (free_space.count() - bearing) * self.geometry.group_bytes(false)
     }
 
-    /// Each column's free space for new groups.
-    fn free_by_column(&self) -> Vec<u64> {
+    /// Each column's free space for new groups, if `kept_bytes` of it stay free.
+    pub(super) fn free_by_column(&self, kept_bytes: u64) -> Vec<u64> {
         let shape = self.geometry.shape();
         let mut free_bytes = vec![u64::MAX; shape.columns.into()];
         let mut limit = |column: Column, bytes: u64| {
             free_bytes[column.index()] = bytes.min(free_bytes[column.index()]);
         };
         for (member, free_bytes) in self.free_spaces() {
-            limit(
-                member.column,
-                free_bytes.saturating_sub(capacity::headroom_bytes(shape)),
-            );
+            limit(member.column, free_bytes.saturating_sub(kept_bytes));
         }
         // A column that is yet to be rebuilt should still fit on a disk like its last one.
         let epoch = self.members.epoch.read().clone();
         for seat in epoch.seats() {
             if !(self.members.find(seat.label)).is_some_and(|member| member.is_current()) {
-                let taken = capacity::fixed_bytes(shape) + self.column_bytes(seat.column);
+                let fixed_bytes = capacity::fixed_bytes(shape) - self.headroom_bytes();
+                let taken =
+                    (fixed_bytes + self.column_bytes(seat.column)).saturating_add(kept_bytes);
                 limit(seat.column, seat.disk_bytes.saturating_sub(taken));
             }
         }
@@ -162,15 +165,30 @@ impl Allocator {
         provisioning.last = Some(Instant::now());
         for groups in [burst_groups, 1] {
             provisioning.burst_groups = groups;
-            if self.holding_total(|| self.provision_groups(groups, &mut provisioning.recent))? {
+            let (kept_bytes, recent) = (self.kept_bytes(), &mut provisioning.recent);
+            if self.holding_total(|| self.provision_groups(groups, kept_bytes, recent))? {
                 return Ok(true);
             }
         }
         Ok(false)
     }
 
-    fn provision_groups(&self, count: usize, recent: &mut RecentGroups) -> Result<bool> {
-        let mut free_bytes = self.free_by_column();
+    /// Adds one group unless a block is spare, leaving only `kept_bytes` free on each backend.
+    pub(super) fn provision_one(&self, kept_bytes: u64) -> Result<bool> {
+        let mut provisioning = self.provisioning.lock();
+        if self.table.lock().spare_blocks() > 0 {
+            return Ok(true);
+        }
+        self.holding_total(|| self.provision_groups(1, kept_bytes, &mut provisioning.recent))
+    }
+
+    fn provision_groups(
+        &self,
+        count: usize,
+        kept_bytes: u64,
+        recent: &mut RecentGroups,
+    ) -> Result<bool> {
+        let mut free_bytes = self.free_by_column(kept_bytes);
         let vacant = self.table.lock().free_space.vacant(count).into_iter();
         let groups: Vec<_> = vacant
             .map_while(|id| Some((id, capacity::take_group(&self.geometry, &mut free_bytes)?)))

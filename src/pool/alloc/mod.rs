@@ -6,6 +6,9 @@
 //! transaction frees are held back until it has committed, since readers may still want them.
 //! Groups that hold nothing are *released* to the host.
 //!
+//! Pages can also be *preallocated*. That is only a stored count, which other writes leave free and
+//! which later reservations draw on.
+//!
 //! Lock order: `provisioning`, `held_total_bytes`, `table`, and then the index. Only `provisioning`
 //! is held while backends are asked for space.
 
@@ -14,6 +17,8 @@ mod free_space;
 mod group;
 mod host_space;
 mod placement;
+mod preallocated;
+mod preallocation;
 mod recent;
 mod reservation;
 mod table;
@@ -27,7 +32,9 @@ use parking_lot::Mutex;
 use self::host_space::Provisioning;
 pub use self::host_space::Space;
 use self::placement::Placement;
+pub(crate) use self::preallocated::Claim;
 pub use self::reservation::Reservation;
+use self::reservation::Reserved;
 use self::table::PageTable;
 use crate::index::{ChangeSet, Index};
 use crate::pool::PoolError;
@@ -53,6 +60,9 @@ impl Allocator {
         members: Arc<Members>,
     ) -> Result<Allocator> {
         let table = PageTable::load(geometry.clone(), &index)?;
+        if table.preallocated.was_stored {
+            members.note_preallocation();
+        }
         Ok(Allocator {
             addresses: Addresses::new(&geometry),
             geometry,
@@ -68,15 +78,23 @@ impl Allocator {
     pub fn reserve(&self, pages: u64) -> Result<Reservation> {
         self.members.check_writable()?;
         self.check_not_exhausted()?;
-        let block_pages = self.geometry.block_pages() as u64;
         loop {
-            if let Some(reserved) = self.table.lock().reserve_block() {
-                return Ok(Reservation::new(&self.table, reserved, block_pages));
+            if let Some(reserved) = self.table.lock().reserve_unowed_block() {
+                return Ok(self.whole_block(reserved));
             }
-            if !self.provision(1)? {
-                break;
+            if !self.renew_allowance() || !self.provision(1)? {
+                self.members.check_writes()?;
+                return self.reserve_in_gap(pages);
             }
         }
+    }
+
+    fn whole_block(&self, reserved: Reserved) -> Reservation {
+        Reservation::new(&self.table, reserved, self.geometry.block_pages() as u64)
+    }
+
+    /// Reserves pages of a block that is partly used.
+    fn reserve_in_gap(&self, pages: u64) -> Result<Reservation> {
         let reserved = (self.table.lock()).reserve_pages(&self.index, pages as usize)?;
         Ok(Reservation::new(
             &self.table,

@@ -9,6 +9,7 @@ use mubfs_backends::{Allocation, Column, Geometry, GroupId, StripeId};
 
 use super::free_space::FreeSpaceMap;
 use super::group::Group;
+use super::preallocated::Preallocated;
 use super::reservation::Reserved;
 use crate::index::{ChangeSet, Index};
 use crate::pool::error::Result;
@@ -24,6 +25,7 @@ pub(super) struct PageTable {
     /// The groups that differ from their committed records, or have pages held back.
     pub open: BTreeMap<GroupId, Group>,
     pub reserved_blocks: u64,
+    pub preallocated: Preallocated,
     /// Frees that wait for the next seal, and the groups they lie in.
     frees: Vec<PageRange>,
     freeing: BTreeSet<GroupId>,
@@ -46,6 +48,7 @@ impl PageTable {
             free_space,
             open,
             reserved_blocks: 0,
+            preallocated: Preallocated::load(index)?,
             frees: Vec::new(),
             freeing: BTreeSet::new(),
         })
@@ -81,6 +84,20 @@ impl PageTable {
     /// Whole blocks that nothing has reserved. Negative while reserved blocks are missing.
     pub fn spare_blocks(&self) -> i64 {
         self.free_space.whole_blocks as i64 - self.reserved_blocks as i64
+    }
+
+    /// The whole blocks that are owed to nobody, if new groups can hold `unprovisioned_blocks` and
+    /// `more_pages` are preallocated too. `None` if too few are left for that.
+    pub fn blocks_left(&self, unprovisioned_blocks: u64, more_pages: u64) -> Option<u64> {
+        let owed_pages = self.preallocated.owed_pages().saturating_add(more_pages);
+        let blocks = unprovisioned_blocks.saturating_add_signed(self.spare_blocks());
+        blocks.checked_sub(owed_pages.div_ceil(self.geometry.block_pages() as u64))
+    }
+
+    /// Like `reserve_block`, for a write that must leave the preallocated pages their space.
+    pub fn reserve_unowed_block(&mut self) -> Option<Reserved> {
+        let is_allowed = self.spare_blocks() > 0 && self.preallocated.spend_allowance();
+        is_allowed.then(|| self.reserve_block())?
     }
 
     pub fn reserve_block(&mut self) -> Option<Reserved> {
@@ -158,6 +175,7 @@ impl PageTable {
             group.dirty = true;
         }
         self.freeing.clear();
+        self.preallocated.seal();
         Ok(frees)
     }
 
@@ -192,6 +210,7 @@ impl PageTable {
     /// Adds the changed records to `changes`. Ends the lives of the stripes left empty, and
     /// returns them.
     pub fn finish(&mut self, changes: &mut ChangeSet) -> Vec<StripeId> {
+        self.preallocated.finish(changes);
         let mut emptied = Vec::new();
         let dirty = self.open.iter().filter(|(_, group)| group.dirty);
         for id in dirty.map(|(id, _)| *id).collect::<Vec<_>>() {

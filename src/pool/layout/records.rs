@@ -17,6 +17,7 @@ pub(in crate::pool) enum Kind {
     Damaged = 3,
     LastScrub = 4,
     UpdatedBlocks = 5,
+    Preallocated = 6,
 }
 
 pub(in crate::pool) fn key(kind: Kind, group: GroupId) -> Vec<u8> {

@@ -42,6 +42,8 @@ pub(in crate::pool) struct Member {
     pub reports: AtomicU64,
     /// Its last frame on the pool's chain, if it is stale and was opened only to be read.
     pub reads_until: OnceLock<TxnId>,
+    /// Whether it is known to have the feature flag of preallocation.
+    pub is_flagged: AtomicBool,
     live: AtomicBool,
 }
 
@@ -71,6 +73,7 @@ impl Member {
             import_retries: Mutex::default(),
             reports: AtomicU64::new(0),
             reads_until: OnceLock::new(),
+            is_flagged: AtomicBool::new(false),
             live: AtomicBool::new(true),
         })
     }

@@ -14,6 +14,7 @@
 mod backoff;
 mod clock;
 mod faults;
+mod flags;
 mod folds;
 mod latency;
 mod link;
@@ -28,7 +29,7 @@ mod sweeps;
 use std::collections::{BTreeMap, BTreeSet};
 use std::ffi::OsString;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::Duration;
 
 use crossbeam::queue::SegQueue;
@@ -76,6 +77,8 @@ pub(super) struct Members {
     /// Metadata committed since the members' space was last measured.
     unprobed_bytes: AtomicU64,
     reports: SegQueue<DamageReport>,
+    /// Whether every member needs the feature flag of preallocation.
+    uses_preallocation: AtomicBool,
 }
 
 impl Members {
@@ -106,6 +109,7 @@ impl Members {
             rng: Mutex::new(rng),
             unprobed_bytes: AtomicU64::new(0),
             reports: SegQueue::new(),
+            uses_preallocation: AtomicBool::new(false),
         }
     }
 

@@ -166,6 +166,7 @@ impl<'a> ChainLock<'a> {
     /// Starts epochs until one has reached all of its members.
     fn start_epoch(&mut self) -> Result<()> {
         loop {
+            self.members.flag_members();
             let (members, seats) = next_seats(self.members, self.damage, self.known_mark());
             self.check_or_go_back()?;
             if !self.members.has_quorum(&members) {

@@ -1,0 +1,126 @@
+//! Keeping a file's preallocated ranges, its count of their unwritten pages and the pool's count
+//! in step.
+
+use std::ops::Range;
+
+use super::State;
+use crate::fs::records::{Extent, Inode, Preallocations};
+use crate::fs::{InodeNumber, Result};
+use crate::pool::Claim;
+
+impl State {
+    /// Records `pages` as preallocated, and takes their `unwritten_pages` from `claim`.
+    pub fn preallocate(
+        &mut self,
+        file: InodeNumber,
+        pages: Range<u64>,
+        unwritten_pages: u64,
+        claim: &mut Claim,
+    ) -> Result<()> {
+        let mut inode = self.file(file)?;
+        Preallocations::of(&self.pool, file).insert(pages)?;
+        claim.keep(unwritten_pages);
+        inode.preallocated = Some(inode.unwritten_pages().saturating_add(unwritten_pages));
+        self.inodes.put(file, inode);
+        Ok(())
+    }
+
+    /// Notes that `pages` unwritten pages have been written or given up.
+    pub fn release_unwritten(&self, inode: &mut Inode, pages: u64) {
+        let pages = pages.min(inode.unwritten_pages());
+        inode.preallocated = inode.preallocated.map(|unwritten| unwritten - pages);
+        self.pool.release_preallocated(pages);
+    }
+
+    /// Readies a file for `pages` to be dropped from the write buffer and then freed, so that each
+    /// preallocated block stays either whole or counted as unwritten.
+    pub(super) fn prepare_to_free(
+        &self,
+        file: InodeNumber,
+        inode: &mut Inode,
+        pages: &Range<u64>,
+    ) -> Result<()> {
+        if inode.preallocated.is_none() {
+            return Ok(());
+        }
+        let (ranges, block_pages) = (
+            Preallocations::of(&self.pool, file),
+            self.pool.block_pages(),
+        );
+        let first_page = pages.start - pages.start % block_pages;
+        if first_page < pages.start
+            && let Some(range) = ranges.around(first_page)?
+            && (self.next_data(file, first_page)?).is_some_and(|data| data.start <= first_page)
+        {
+            ranges.cut(&range, first_page..first_page + block_pages);
+        }
+        for (key, block) in self.buffer.range(file, pages.clone()) {
+            if block.is_reserved() && ranges.around(key.first_page)?.is_some() {
+                inode.preallocated = Some(inode.unwritten_pages().saturating_add(block_pages));
+                self.pool.restore_preallocated(block_pages);
+            }
+        }
+        Ok(())
+    }
+
+    /// The first preallocated range with whole blocks in `pages`, and those blocks.
+    pub(super) fn first_preallocated(
+        &self,
+        file: InodeNumber,
+        inode: &Inode,
+        pages: &Range<u64>,
+    ) -> Result<Option<Overlap>> {
+        let start = pages
+            .start
+            .checked_next_multiple_of(self.pool.block_pages());
+        let Some(start) = start.filter(|_| inode.preallocated.is_some()) else {
+            return Ok(None);
+        };
+        let range = Preallocations::of(&self.pool, file).first_from(start)?;
+        let overlap = range.map(|range| Overlap {
+            pages: range.start.max(start)..range.end.min(pages.end),
+            range,
+        });
+        Ok(overlap.filter(|overlap| !overlap.pages.is_empty()))
+    }
+
+    /// Ends the preallocation of the start of `overlap`, given the first `piece` of data that is to
+    /// be freed. Returns the page up to which freeing may now go: to the piece, or through it.
+    pub(super) fn free_preallocated(
+        &self,
+        file: InodeNumber,
+        inode: &mut Inode,
+        Overlap { range, pages }: Overlap,
+        piece: Option<Extent>,
+    ) -> u64 {
+        let end = match piece {
+            Some(piece) if piece.first_page < pages.start => {
+                return piece.end_page().min(pages.start);
+            }
+            Some(piece) if piece.first_page == pages.start => piece.end_page().min(pages.end),
+            _ => {
+                let end = piece.map_or(pages.end, |piece| piece.first_page.min(pages.end));
+                self.release_unwritten(inode, end - pages.start);
+                end
+            }
+        };
+        Preallocations::of(&self.pool, file).cut(&range, pages.start..end);
+        end
+    }
+
+    /// Makes the inode an ordinary one again if its last range has gone.
+    pub(super) fn forget_preallocation(&self, file: InodeNumber, inode: &mut Inode) -> Result<()> {
+        if inode.preallocated.is_some()
+            && (Preallocations::of(&self.pool, file).first_from(0)?).is_none()
+        {
+            inode.preallocated = None;
+        }
+        Ok(())
+    }
+}
+
+/// A preallocated range, and the part of it that is to be freed.
+pub(super) struct Overlap {
+    range: Range<u64>,
+    pages: Range<u64>,
+}

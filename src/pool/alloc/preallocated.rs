@@ -1,0 +1,110 @@
+//! The count of pages that are preallocated: owed to later writes, with no place chosen for them.
+
+use std::sync::Arc;
+
+use mubfs_backends::GroupId;
+use parking_lot::Mutex;
+
+use super::table::PageTable;
+use crate::index::{ChangeSet, Index};
+use crate::pool::error::Result;
+use crate::pool::layout::{Kind, records};
+
+#[derive(Default)]
+pub(super) struct Preallocated {
+    /// What the pool's user has recorded as preallocated, and not yet written or given up.
+    pages: u64,
+    /// What the `Claim`s hold.
+    claimed_pages: u64,
+    /// Whether the pool had a record of the count when it was opened. The record is never deleted.
+    pub was_stored: bool,
+    has_changed: bool,
+    /// The count for the open transaction to store.
+    sealed_pages: Option<u64>,
+    /// How many blocks other writes may reserve before the free space is worked out again.
+    pub allowance_blocks: u64,
+}
+
+impl Preallocated {
+    pub fn load(index: &Index) -> Result<Preallocated> {
+        let stored = records::get(index, Kind::Preallocated, GroupId(0))?;
+        Ok(Preallocated {
+            pages: stored.unwrap_or(0),
+            was_stored: stored.is_some(),
+            ..Preallocated::default()
+        })
+    }
+
+    /// All that other writes must leave free.
+    pub fn owed_pages(&self) -> u64 {
+        self.pages.saturating_add(self.claimed_pages)
+    }
+
+    /// Counts one block against the allowance. False if none is left.
+    pub fn spend_allowance(&mut self) -> bool {
+        let is_allowed = self.is_allowed();
+        self.allowance_blocks = self.allowance_blocks.saturating_sub(1);
+        is_allowed
+    }
+
+    pub fn is_allowed(&self) -> bool {
+        self.allowance_blocks > 0 || self.owed_pages() == 0
+    }
+
+    pub fn add(&mut self, pages: u64) {
+        (self.pages, self.has_changed) = (self.pages.saturating_add(pages), true);
+    }
+
+    pub fn remove(&mut self, pages: u64) {
+        (self.pages, self.has_changed) = (self.pages.saturating_sub(pages), true);
+    }
+
+    /// Gives the count to the open transaction, together with the user's records that it sums up.
+    pub fn seal(&mut self) {
+        if std::mem::take(&mut self.has_changed) {
+            self.sealed_pages = Some(self.pages);
+        }
+    }
+
+    pub fn finish(&mut self, changes: &mut ChangeSet) {
+        if let Some(pages) = self.sealed_pages.take() {
+            let key = records::key(Kind::Preallocated, GroupId(0));
+            changes.insert(key, Some(records::encode(&pages)));
+        }
+    }
+}
+
+/// Free space that is held while a preallocation is being recorded. It is not stored, and dropping
+/// it gives back what is left.
+pub(crate) struct Claim {
+    table: Arc<Mutex<PageTable>>,
+    pages: u64,
+}
+
+impl Claim {
+    /// `preallocated` is that of `table`, which the caller has locked.
+    pub(super) fn new(
+        table: &Arc<Mutex<PageTable>>,
+        preallocated: &mut Preallocated,
+        pages: u64,
+    ) -> Claim {
+        preallocated.claimed_pages += pages;
+        preallocated.allowance_blocks = 0;
+        let table = table.clone();
+        Claim { table, pages }
+    }
+
+    /// Makes `pages` of it preallocated, as part of the next sealed transaction.
+    pub fn keep(&mut self, pages: u64) {
+        let (preallocated, taken) = (&mut self.table.lock().preallocated, pages.min(self.pages));
+        self.pages -= taken;
+        preallocated.claimed_pages -= taken;
+        preallocated.add(pages);
+    }
+}
+
+impl Drop for Claim {
+    fn drop(&mut self) {
+        self.table.lock().preallocated.claimed_pages -= self.pages;
+    }
+}
