@@ -40,7 +40,15 @@ impl Filesystem {
     /// Writes `data` at `offset` and returns how much was written, which is less than all only if
     /// an error stopped it partway. A long write is atomic block by block.
     pub fn write(&self, file: InodeNumber, offset: u64, data: &[u8]) -> Result<usize> {
-        self.data.write(file, offset, data)
+        let mut rest = data;
+        let outcome = self.mover.with_packing(|| {
+            let done_bytes = (data.len() - rest.len()) as u64;
+            self.data.write(file, offset + done_bytes, &mut rest)
+        });
+        match data.len() - rest.len() {
+            0 => outcome.map(|()| 0),
+            written => Ok(written),
+        }
     }
 
     /// Sets the length of a file.
@@ -62,7 +70,12 @@ impl Filesystem {
         length: u64,
         change: SpaceChange,
     ) -> Result<()> {
-        self.data.change_space(file, offset, length, change)
+        let attempt = || self.data.change_space(file, offset, length, change);
+        // A request that cannot fit is refused without the wait.
+        match length <= self.pool.space().free_bytes {
+            true => self.mover.with_packing(attempt),
+            false => attempt(),
+        }
     }
 
     /// One path, relative to the root, for each file with pages that the pool found

@@ -6,7 +6,7 @@
 //!
 //! Each folder has a type that owns its state and locks, and `Filesystem` only composes them. A
 //! folder calls only those listed after it here, so locks are taken in this order too: `damage`,
-//! `attributes`, `names`, `data`, `commit`, `state`, `records`.
+//! `mover`, `attributes`, `names`, `data`, `commit`, `state`, `records`.
 
 mod attributes;
 mod commit;
@@ -15,6 +15,7 @@ mod damage;
 mod data;
 mod error;
 mod metadata;
+mod mover;
 mod names;
 mod namespace;
 mod records;
@@ -28,6 +29,7 @@ use self::commit::Committer;
 use self::damage::DamagedFiles;
 use self::data::FileData;
 pub use self::error::FsError;
+use self::mover::Mover;
 use self::names::Namespace;
 use self::state::StateLock;
 pub use self::types::{
@@ -57,6 +59,7 @@ pub struct Filesystem {
     data: Arc<FileData>,
     names: Namespace,
     attributes: InodeAttributes,
+    mover: Arc<Mover>,
     damage: DamagedFiles,
 }
 
@@ -86,10 +89,17 @@ impl Filesystem {
             committer.clone(),
             options,
         ));
+        let mover = Arc::new(Mover::new(pool.clone(), committer.clone(), data.clone()));
         Ok(Self {
             names: Namespace::new(pool.clone(), state.clone(), committer.clone(), options),
             attributes: InodeAttributes::new(state.clone(), committer.clone(), data.clone()),
-            damage: DamagedFiles::new(pool.clone(), state.clone(), committer.clone(), data.clone()),
+            damage: DamagedFiles::new(
+                pool.clone(),
+                state.clone(),
+                committer.clone(),
+                mover.clone(),
+            ),
+            mover,
             pool,
             state,
             committer,

@@ -266,6 +266,25 @@ impl Pool {
         self.allocator.restore_preallocated(pages);
     }
 
+    /// The free pages in blocks that are partly used.
+    pub(crate) fn gap_pages(&self) -> u64 {
+        self.allocator.gap_pages()
+    }
+
+    /// The next such blocks from `first` on, as committed, each with its count of used pages.
+    pub(crate) fn partly_used(
+        &self,
+        first: PageAddress,
+        most_pages: u64,
+    ) -> Result<Vec<(PageAddress, u64)>> {
+        self.allocator.partly_used(first, most_pages)
+    }
+
+    /// Starts a set of blocks that are to be emptied into the gaps of others.
+    pub(crate) fn start_draining(&self) -> alloc::Draining {
+        self.allocator.start_draining()
+    }
+
     /// Frees allocated pages, as part of the next sealed transaction.
     pub fn free(&self, range: PageRange) -> Result<()> {
         self.allocator.free(range)

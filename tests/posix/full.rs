@@ -98,3 +98,29 @@ fn allocated_space_can_be_written_and_freed_on_a_full_pool() {
     mount.remount();
     assert!(fs::read(mount.path("allocated")).unwrap() == data);
 }
+
+#[test]
+fn a_large_file_gets_the_gaps_between_small_ones() {
+    let (mut mount, _disks) = pool_on_disks(40);
+    let contents = |number: u64| noise(number, 16 << 10);
+    let store = |number: &u64| fs::write(mount.path(&number.to_string()), contents(*number));
+    let files = (0..).take_while(|number| store(number).is_ok()).count() as u64;
+    for number in (0..files).step_by(2) {
+        fs::remove_file(mount.path(&number.to_string())).unwrap();
+    }
+    let describe = "stat -c '%n %i %s %b %y %z' *[13579]";
+    let before = mount.shell(describe);
+    mount.remount();
+    let usage = rustix::fs::statvfs(mount.path("")).unwrap();
+    let (promised, piece) = ((usage.f_bavail * usage.f_frsize) as usize, noise(0, MIB));
+    assert!(promised > 20 * MIB, "{files} files left {promised} bytes");
+    let accepted = fill(&mount.path("large"), &piece);
+    assert!(accepted > promised / 100 * 95, "{accepted} of {promised}");
+    mount.while_unmounted(|pool| [0, 3].into_iter().for_each(|index| pool.lose(index)));
+    assert!(mount.shell(describe) == before);
+    for number in (1..files).step_by(2) {
+        assert!(fs::read(mount.path(&number.to_string())).unwrap() == contents(number));
+    }
+    let large = fs::read(mount.path("large")).unwrap();
+    assert!(large.len() == accepted && large.chunks(MIB).all(|part| piece.starts_with(part)));
+}

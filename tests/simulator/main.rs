@@ -17,6 +17,7 @@ mod workload;
 // Random runs.
 mod beyond;
 mod faults;
+mod packing;
 mod passing;
 mod repairs;
 mod run;

@@ -11,7 +11,7 @@ const ALLOCATE: SpaceChange = SpaceChange::Allocate { keep_size: false };
 const ROOT: InodeNumber = InodeNumber::ROOT;
 
 impl Rig {
-    fn on_drives(layout: Layout, pages: &[u64]) -> Rig {
+    pub fn on_drives(layout: Layout, pages: &[u64]) -> Rig {
         let mut rig = Rig::new(1, layout, layout.options(), pages);
         rig.mount(Access::ReadWrite).unwrap();
         rig

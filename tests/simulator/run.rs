@@ -21,7 +21,7 @@ pub type Outcome = Result<(), FsError>;
 type Action = fn(&mut Run) -> Outcome;
 
 /// What can happen on a mounted pool, with its usual weight.
-const ACTIONS: [(Action, u32); 23] = [
+const ACTIONS: [(Action, u32); 24] = [
     (|run| run.rig.operate(), 40),
     (|run| run.rig.operate().and_then(|()| run.rig.sync()), 20),
     (|run| run.rig.sync(), 5),
@@ -29,6 +29,7 @@ const ACTIONS: [(Action, u32); 23] = [
     (Run::fold, 8),
     (Run::scatter, 4),
     (Run::sweep, 3),
+    (Run::squeeze, 2),
     (Run::tend, 8),
     (Run::arm_trap, 8),
     (Run::crash_now, 1),

@@ -72,6 +72,7 @@ const EXPECTED_EVENTS: &[&str] = &[
     "log replaced by a copy",
     "segment replaced by a copy",
     "pool full",
+    "blocks packed",
     "range allocated",
     "space accounted for",
     "drive filled by others",

@@ -4,10 +4,9 @@
 //! place, since a crash or an absent backend would leave old parity that passes its checksums.
 
 use super::{DamagedFiles, overlaps};
-use crate::fs::records::{Extent, Extents};
-use crate::fs::state::BlockKey;
+use crate::fs::records::Extents;
 use crate::fs::{FsError, InodeNumber, Result};
-use crate::pool::{PageRange, PoolError};
+use crate::pool::PageRange;
 
 impl DamagedFiles {
     pub fn evacuate(&self) -> Result<()> {
@@ -18,7 +17,7 @@ impl DamagedFiles {
         let lost = self.pool.damaged();
         for file in self.files_in(&broken)? {
             match self.evacuate_file(file, &broken, &lost) {
-                Ok(()) | Err(FsError::NotFound) => {}
+                Ok(()) => {}
                 Err(FsError::Full) => {
                     log::warn!("there is no space to move data out of damaged stripes");
                     break;
@@ -41,35 +40,13 @@ impl DamagedFiles {
             let blocks = (page.max(extent.first_page)..extent.end_page()).step_by(block_pages as _);
             for block in blocks.filter_map(|first| extent.clip(first..first + block_pages)) {
                 if overlaps(broken, block.range) && !overlaps(lost, block.range) {
-                    self.evacuate_block(file, block)?;
+                    let reserve = || Ok(self.pool.reserve(block.range.pages)?);
+                    (self.mover)
+                        .move_block(file, block, || self.committer.retry_when_full(reserve))?;
                 }
             }
             page = extent.end_page().next_multiple_of(block_pages);
         }
-        Ok(())
-    }
-
-    /// Moves a block, unless it has been moved or freed meanwhile or turns out to be unreadable.
-    fn evacuate_block(&self, file: InodeNumber, block: Extent) -> Result<()> {
-        let _file_lock = self.data.lock_file(file)?;
-        let (first_page, pages) = (block.first_page, block.first_page..block.end_page());
-        let contents = match self.data.read_pages(file, &Vec::from_iter(pages)) {
-            Err(FsError::Pool(PoolError::Unreadable(_))) => return Ok(()),
-            other => other?,
-        };
-        let reservation = self
-            .committer
-            .retry_when_full(|| Ok(self.pool.reserve(block.range.pages)?))?;
-        let mut state = self.committer.admit(block.range.pages)?;
-        let mapped = Extents::of(&self.pool, file).first_from(first_page)?;
-        let mapped = mapped.and_then(|e| e.clip(first_page..first_page + self.pool.block_pages()));
-        if mapped.is_none_or(|now| now.range != block.range)
-            || state.file(file)?.is_freeing(first_page)
-        {
-            return Ok(());
-        }
-        state.move_block(BlockKey { file, first_page }, contents, reservation)?;
-        self.committer.note_change(&mut state);
         Ok(())
     }
 }

@@ -1,11 +1,10 @@
 //! Files with data that is damaged beyond repair.
 //!
 //! The pool knows only addresses, so this folder scans the extents to find the files. It lists them
-//! for the user, and *evacuates* the intact blocks of damaged stripes: each is read and put in the
-//! write buffer with a new reservation, so that the next commit gives it parity again.
+//! for the user, and *evacuates* the intact blocks of damaged stripes: the mover takes each to a
+//! stripe that gives it parity again.
 //!
-//! This folder has no lock of its own. Scans hold none, and moving a block takes the file's lock
-//! and then the state lock.
+//! This folder has no lock of its own, and its scans hold none.
 
 mod evacuate;
 mod paths;
@@ -13,7 +12,7 @@ mod paths;
 use std::sync::Arc;
 
 use crate::fs::commit::Committer;
-use crate::fs::data::FileData;
+use crate::fs::mover::Mover;
 use crate::fs::state::StateLock;
 use crate::pool::{PageRange, Pool};
 
@@ -21,7 +20,7 @@ pub(super) struct DamagedFiles {
     pool: Arc<Pool>,
     state: Arc<StateLock>,
     committer: Arc<Committer>,
-    data: Arc<FileData>,
+    mover: Arc<Mover>,
 }
 
 impl DamagedFiles {
@@ -29,13 +28,13 @@ impl DamagedFiles {
         pool: Arc<Pool>,
         state: Arc<StateLock>,
         committer: Arc<Committer>,
-        data: Arc<FileData>,
+        mover: Arc<Mover>,
     ) -> Self {
         Self {
             pool,
             state,
             committer,
-            data,
+            mover,
         }
     }
 }

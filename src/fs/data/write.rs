@@ -15,17 +15,16 @@ use crate::pool::Page;
 const EDIT_BLOCKS: u64 = 64;
 
 impl FileData {
-    pub fn write(&self, file: InodeNumber, offset: u64, data: &[u8]) -> Result<usize> {
-        let bytes = byte_range(offset, data.len() as u64)?;
+    /// Takes what it has written off the start of `data`, also after an error.
+    pub fn write(&self, file: InodeNumber, offset: u64, data: &mut &[u8]) -> Result<()> {
+        let mut rest = byte_range(offset, data.len() as u64)?;
         let lock = self.lock_file(file)?;
         if !data.is_empty() {
             self.clear_tail(&lock, offset)?;
         }
-        let mut rest = bytes.clone();
-        match self.fill(&lock, &mut rest, Fill::Data(data), &BTreeMap::new()) {
-            Err(error) if rest == bytes => Err(error),
-            _ => Ok((rest.start - offset) as usize),
-        }
+        let outcome = self.fill(&lock, &mut rest, Fill::Data(data), &BTreeMap::new());
+        *data = &data[(rest.start - offset) as usize..];
+        outcome
     }
 
     /// Fills the byte range `rest`, advancing its start, so that after an error it is the part not

@@ -74,6 +74,13 @@ impl FreeSpaceMap {
         fitting.next().map(|(_, group)| *group)
     }
 
+    pub fn first_with_gap(&self, from: GroupId) -> Option<GroupId> {
+        let mut groups = self.groups.range(from..);
+        groups
+            .find(|(_, free)| free.gap_pages > 0)
+            .map(|(id, _)| *id)
+    }
+
     /// The lowest `count` groups that have no host space.
     pub fn vacant(&mut self, count: usize) -> Vec<GroupId> {
         let candidates = (self.lowest_vacant.0..).map(GroupId);

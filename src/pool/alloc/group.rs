@@ -30,6 +30,8 @@ pub(super) struct Group {
     pub freed: Vec<PageMask>,
     /// By block: pages that a `Reservation` holds.
     pub reserved: Vec<PageMask>,
+    /// By block: whether it is being emptied, so that its gaps are not given out.
+    pub draining: Vec<bool>,
     /// A mask of stripes too damaged to take updates, in which nothing new is placed.
     pub quarantined: u64,
     /// Whether `record` differs from the committed one.
@@ -41,6 +43,7 @@ impl Group {
         Group {
             freed: vec![PageMask::NONE; record.blocks()],
             reserved: vec![PageMask::NONE; record.blocks()],
+            draining: vec![false; record.blocks()],
             record,
             quarantined: 0,
             dirty: false,
@@ -49,7 +52,10 @@ impl Group {
 
     /// Whether dropping this loses nothing that the index does not hold.
     pub fn is_clean(&self) -> bool {
-        !self.dirty && self.quarantined == 0 && self.reserved.iter().all(|pages| pages.is_empty())
+        !self.dirty
+            && self.quarantined == 0
+            && !self.draining.contains(&true)
+            && self.reserved.iter().all(|pages| pages.is_empty())
     }
 
     pub fn blocks_of(&self, place: usize) -> std::ops::Range<usize> {
@@ -76,6 +82,7 @@ impl Group {
             .filter(|place| self.is_live(*place) && self.quarantined >> place & 1 == 0)
             .flat_map(|place| self.blocks_of(place))
             .map(|block| (block, self.vacant(geometry, block)))
+            .filter(|(block, vacant)| !self.draining[*block] || *vacant == PageMask::all(geometry))
     }
 
     pub fn vacant(&self, geometry: &Geometry, block: usize) -> PageMask {

@@ -13,6 +13,7 @@
 //! is held while backends are asked for space.
 
 pub(super) mod capacity;
+mod draining;
 mod free_space;
 mod group;
 mod host_space;
@@ -29,6 +30,7 @@ use std::sync::Arc;
 use mubfs_backends::{Allocation, Column, Geometry, GroupId, StripeId};
 use parking_lot::Mutex;
 
+pub(crate) use self::draining::Draining;
 use self::host_space::Provisioning;
 pub use self::host_space::Space;
 use self::placement::Placement;
@@ -95,12 +97,12 @@ impl Allocator {
 
     /// Reserves pages of a block that is partly used.
     fn reserve_in_gap(&self, pages: u64) -> Result<Reservation> {
+        self.try_gap(pages)?.ok_or(PoolError::Full)
+    }
+
+    fn try_gap(&self, pages: u64) -> Result<Option<Reservation>> {
         let reserved = (self.table.lock()).reserve_pages(&self.index, pages as usize)?;
-        Ok(Reservation::new(
-            &self.table,
-            reserved.ok_or(PoolError::Full)?,
-            pages,
-        ))
+        Ok(reserved.map(|reserved| Reservation::new(&self.table, reserved, pages)))
     }
 
     /// Gives each reservation an address for that many pages. Stripes that this starts are bound to

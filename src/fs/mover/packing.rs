@@ -1,0 +1,137 @@
+//! Making whole blocks out of the gaps that deleted small files leave.
+//!
+//! The pool does not know which file has a page. So a round takes a window of the partly used
+//! blocks, scans the extents for the *pieces* in them, and empties those blocks whose pieces all fit
+//! in the gaps of others. That needs no free block.
+
+use std::cmp::Reverse;
+use std::collections::BTreeMap;
+use std::ops::ControlFlow;
+
+use super::Mover;
+use crate::fs::records::{Extent, Table, keys};
+use crate::fs::{FsError, InodeNumber, Result};
+use crate::pool::{PageAddress, Reservation};
+
+/// The most used pages in a window, which bounds the pieces held in memory.
+const WINDOW_PAGES: u64 = 1 << 18;
+/// The most blocks that a round empties, while a writer waits.
+const ROUND_BLOCKS: usize = 1024;
+/// After a search in vain, the gaps must grow by this share before the next.
+const GROWTH_DIVISOR: u64 = 32;
+
+#[derive(Default)]
+pub(super) struct Packing {
+    /// Where the next window starts.
+    cursor: PageAddress,
+    /// The least that the gaps have been since a search found nothing to move.
+    futile_gap_pages: Option<u64>,
+}
+
+/// A short block of a file.
+type Piece = (InodeNumber, Extent);
+
+impl Mover {
+    /// Runs `attempt`, and again after each round of packing while it finds the pool full.
+    pub fn with_packing(&self, mut attempt: impl FnMut() -> Result<()>) -> Result<()> {
+        let mut outcome = attempt();
+        if matches!(outcome, Err(FsError::Full)) && self.packing.is_locked() {
+            // Another writer's round may be enough for this one too.
+            drop(self.packing.lock());
+            outcome = attempt();
+        }
+        while matches!(outcome, Err(FsError::Full)) && self.pack()? {
+            outcome = attempt();
+        }
+        outcome
+    }
+
+    /// Whether some blocks could be emptied.
+    fn pack(&self) -> Result<bool> {
+        let mut packing = self.packing.lock();
+        let (gap_pages, block_pages) = (self.pool.gap_pages(), self.pool.block_pages());
+        packing.futile_gap_pages = packing.futile_gap_pages.map(|was| was.min(gap_pages));
+        let least = (packing.futile_gap_pages).map_or(0, |was| was + 1 + was / GROWTH_DIVISOR);
+        if gap_pages < least.max(block_pages) {
+            return Ok(false);
+        }
+        // The extents and the pool agree on what a block holds only once all is committed.
+        self.committer.finish_deletions()?;
+        self.pool.patiently(|| self.pool.check_metadata_room())?;
+        let has_emptied = self.search(&mut packing.cursor)?;
+        packing.futile_gap_pages = (!has_emptied).then(|| self.pool.gap_pages());
+        Ok(has_emptied)
+    }
+
+    /// Goes from `cursor` to the end and then over the whole pool, until a window yields a block.
+    fn search(&self, cursor: &mut PageAddress) -> Result<bool> {
+        let mut is_last_lap = *cursor == PageAddress(0);
+        loop {
+            let window = (self.pool).patiently(|| self.pool.partly_used(*cursor, WINDOW_PAGES))?;
+            match window.last() {
+                Some(_) if self.empty_blocks(&window)? => return Ok(true),
+                Some((start, _)) => *cursor = PageAddress(start.0 + self.pool.block_pages()),
+                None => {
+                    *cursor = PageAddress(0);
+                    if std::mem::replace(&mut is_last_lap, true) {
+                        return Ok(false);
+                    }
+                }
+            }
+        }
+    }
+
+    /// Empties some of the `blocks`, each given with its count of used pages. The emptiest go first.
+    fn empty_blocks(&self, blocks: &[(PageAddress, u64)]) -> Result<bool> {
+        let mut pieces = self.pieces_in(blocks)?;
+        let mut blocks = blocks.to_vec();
+        blocks.sort_by_key(|(start, used_pages)| (*used_pages, Reverse(*start)));
+        let (mut draining, mut plans) = (self.pool.start_draining(), Vec::new());
+        for (start, _) in blocks {
+            let mut own = pieces.remove(&start).unwrap_or_default();
+            own.sort_by_key(|(_, piece)| Reverse(piece.range.pages));
+            let sizes = Vec::from_iter(own.iter().map(|(_, piece)| piece.range.pages));
+            if let Some(gaps) = self.pool.patiently(|| draining.add(start, &sizes))? {
+                plans.push(own.into_iter().zip(gaps));
+            }
+            if plans.len() == ROUND_BLOCKS {
+                break;
+            }
+        }
+        let mut has_emptied = false;
+        for plan in plans {
+            has_emptied |= self.move_all(plan)?;
+        }
+        self.committer.flush().map(|()| has_emptied)
+    }
+
+    fn move_all(&self, plan: impl Iterator<Item = (Piece, Reservation)>) -> Result<bool> {
+        for ((file, piece), gap) in plan {
+            if !self.move_block(file, piece, || Ok(gap))? {
+                return Ok(false);
+            }
+        }
+        Ok(true)
+    }
+
+    /// By the address of their block. Only the end of an extent can be a piece.
+    fn pieces_in(
+        &self,
+        blocks: &[(PageAddress, u64)],
+    ) -> Result<BTreeMap<PageAddress, Vec<Piece>>> {
+        let (block_pages, mut pieces) = (self.pool.block_pages(), BTreeMap::<_, Vec<_>>::new());
+        Table::Extent.visit(self.pool.index(), |key, value| {
+            let extent = Extent::decode(key, value)?;
+            let end = extent.end_page();
+            if let Some(piece) = extent.clip(end - end % block_pages..end) {
+                let start = PageAddress(piece.range.start.0 / block_pages * block_pages);
+                if blocks.binary_search_by_key(&start, |(own, _)| *own).is_ok() {
+                    let file = keys::inode_of(key)?;
+                    pieces.entry(start).or_default().push((file, piece));
+                }
+            }
+            Ok(ControlFlow::Continue(()))
+        })?;
+        Ok(pieces)
+    }
+}
