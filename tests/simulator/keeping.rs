@@ -3,7 +3,7 @@
 use mubfs::fs::{FsError, SpaceChange};
 use mubfs::pool::{Access, BackendState, PoolError, State};
 
-use crate::file::{Fate, PAGE};
+use crate::file::{Fate, Flush, PAGE};
 use crate::machine::{Phase, Presence};
 use crate::rig::{FOUR_TWO, FOUR_TWO_SMALL, LARGE_PAGES, Rig};
 use crate::scenes::{FILE, SEGMENT};
@@ -469,5 +469,34 @@ fn truncated_bytes_stay_gone_even_if_zeroing_them_was_lost() {
             _ => tree.change_space(FILE, 0, 2 * PAGE, allocate).unwrap(),
         }
         assert_eq!(tree.read(FILE, PAGE + 100, 3996).unwrap(), [0; 3996]);
+    }
+}
+
+#[test]
+fn a_repair_that_a_kill_left_in_the_cache_does_not_count_as_done() {
+    for (is_known, changes) in (0..12).flat_map(|changes| [(true, changes), (false, changes)]) {
+        let mut rig = Rig::filled(FOUR_TWO, 1);
+        let harm =
+            |rig: &Rig| (rig.drive(0).volume.file(SEGMENT)).write(FIRST_BLOCK, &[7; 9], Flush::Due);
+        harm(&rig);
+        rig.cut_power(Some(Fate::Kept));
+        rig.mount(Access::ReadWrite).unwrap();
+        rig.set_trap(Some(Phase::Repair), "segment", changes);
+        if is_known {
+            rig.verify();
+            while rig.pool().tend().unwrap_or(false) {}
+        } else {
+            rig.scrub().ok();
+        }
+        rig.has_crashed();
+        rig.remount(Access::ReadWrite);
+        if !is_known {
+            rig.scrub().unwrap();
+        }
+        rig.catch_up();
+        assert_eq!(rig.state(), State::Healthy);
+        rig.cut_power(Some(Fate::Dropped));
+        rig.mount_only(&[0, 1, 2, 3], Access::ReadOnly).unwrap();
+        rig.verify();
     }
 }

@@ -8,8 +8,8 @@ use parking_lot::{Mutex, RwLock};
 
 use super::DirectoryBackend;
 use super::deferred::{Context, ParityRuns};
-use super::files::Files;
-use super::layout::Layout;
+use super::files::{Files, SEGMENT};
+use super::layout::{Layout, SegmentId};
 use super::log::{Log, LogPoint};
 use super::pending::Pending;
 use super::segments::Segments;
@@ -130,10 +130,26 @@ impl DirectoryBackend {
         // The mark outlives the frames that carried it, which are about to be overwritten.
         self.update_superblock(|superblock| superblock.mark = mark)?;
         self.finish_torn_fold()?;
+        self.write_suspects_through()?;
         self.remove_stray_runs()?;
         self.runs.clean_up()?;
         self.restore_ballast()?;
         self.active.store(true, Ordering::Release);
+        Ok(())
+    }
+
+    /// A suspect may be cleared only on the word of the disk.
+    fn write_suspects_through(&self) -> Result<()> {
+        let suspects = self.suspects().all();
+        if suspects.is_empty() {
+            return Ok(());
+        }
+        for id in self.files.numbers(SEGMENT)?.into_iter().map(SegmentId) {
+            let groups = self.layout.groups_of(id);
+            if (suspects.iter()).any(|some| some.start < groups.end && groups.start < some.end) {
+                self.segments.write_through(id)?;
+            }
+        }
         Ok(())
     }
 

@@ -290,7 +290,7 @@ impl Backend for DirectoryBackend {
     fn audit(&self) -> Result<Audit> {
         self.check_active()?;
         for number in self.files.numbers(SEGMENT)? {
-            self.segments.evict(SegmentId(number));
+            self.segments.write_through(SegmentId(number))?;
             self.files.advance();
         }
         self.segments.close_unlinked();

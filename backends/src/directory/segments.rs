@@ -327,6 +327,15 @@ impl Segments {
         lost.iter_mut().filter_map(new).collect()
     }
 
+    /// Makes later reads of a segment show what is durable. A process that was killed, or a backend
+    /// that was faulted, may have left a repair in the cache, where a check would find it intact.
+    pub fn write_through(&self, id: SegmentId) -> Result<()> {
+        let segment = self.open(id).unwrap_or_default();
+        self.sync(Unsynced::from([(id, (segment, 0))]))?;
+        self.evict(id);
+        Ok(())
+    }
+
     /// Makes later reads of a segment go by its name and to the disk.
     pub fn evict(&self, id: SegmentId) {
         let _guard = self.write_lock(id);
