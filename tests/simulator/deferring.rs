@@ -228,3 +228,24 @@ fn a_backend_gives_the_space_of_its_runs_to_new_groups_with_no_fold_between() {
         .provision(&Vec::from_iter((0..count).map(space)))
         .unwrap();
 }
+
+#[test]
+fn damage_to_updates_that_a_cell_already_has_does_not_keep_it_torn() {
+    for seed in 0..64 {
+        let mut rig = Rig::with_runs(FOUR_TWO, seed);
+        let dense = 0..3 * rig.filesystem().block_bytes();
+        rig.commit(FILE, dense.clone());
+        rig.fold_all();
+        let name = rig.runs(4).remove(0);
+        // This is in the first payload, after two records.
+        rig.drive(4).volume.file(&name).rot(100, 1);
+        rig.commit(FILE, dense);
+        rig.set_trap(Some(Phase::Fold), "segment", 2 + seed as u32 % 2);
+        rig.pool().fold(4).ok();
+        assert!(rig.has_crashed());
+        rig.cut_power(Some(Fate::Torn));
+        rig.mount(Access::ReadWrite).unwrap();
+        rig.catch_up();
+        assert_eq!(rig.pool().stats().healed_bytes, 0);
+    }
+}

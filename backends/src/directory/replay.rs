@@ -183,17 +183,21 @@ impl<'a> Replay<'a> {
             if cell.intact || cell.unreadable || cell.entry.allocation != cell.stripe.allocation {
                 continue;
             }
-            let differences = self.differences(updates, cell);
+            let (differences, flaw) = self.differences(updates, cell);
             let bytes = &mut buffer[cell.range()];
             let mut longest_first = differences.iter().rev();
             cell.intact = longest_first.any(|difference| self.untear(cell, difference, bytes));
             cell.changed = cell.intact;
+            if let Some(flaw) = flaw.filter(|_| !cell.intact) {
+                cell.note(flaw);
+            }
         }
     }
 
     /// What the fold may have been adding to `cell`. If its entry is already the new one, the
-    /// old stamp is unknown: a repair may have put it anywhere among the updates.
-    fn differences(&mut self, updates: &[Logged], cell: &mut Cell) -> Vec<Vec<u8>> {
+    /// old stamp is unknown: a repair may have put it anywhere among the updates. So an update that
+    /// cannot be had only ends the list, since the cell may have included it already.
+    fn differences(&mut self, updates: &[Logged], cell: &Cell) -> (Vec<Vec<u8>>, Option<Flaw>) {
         let (backend, area) = (self.backend, self.area);
         let touching: Vec<_> = (updates.iter())
             .filter(|logged| backend.pages_changed(area, logged) >> cell.page & 1 == 1)
@@ -208,15 +212,15 @@ impl<'a> Replay<'a> {
                 break;
             }
             if let Some(flaw) = self.add(logged) {
-                cell.note(flaw);
-                return Vec::new();
+                differences.retain(|_| entry_is_new);
+                return (differences, Some(flaw));
             }
             if !entry_is_new {
                 differences.clear();
             }
             differences.push(self.sum_for(cell).to_vec());
         }
-        differences
+        (differences, None)
     }
 
     /// Each sector is old or new. Tries adding `difference` to every set of them, at most 2^9.
