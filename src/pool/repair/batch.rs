@@ -62,6 +62,8 @@ impl<'a> Batch<'a> {
             restorer.traffic.reed_solomon_bytes +=
                 column_bytes * parts.geometry.code().needed() as u64;
         }
+        // What cannot be had in an outage is not lost, and the batch is computed again after it.
+        parts.members.check_writes()?;
         restorer.traffic.rebuilt_bytes = restorer.repairs.bytes();
         let batch = Batch {
             parts,
