@@ -1,10 +1,12 @@
 //! Nothing that may be good is destroyed, and no damage is forgotten.
 
+use std::time::Duration;
+
 use mubfs::fs::{FsError, SpaceChange};
 use mubfs::pool::{Access, BackendState, PoolError, State};
 
 use crate::file::{Fate, Flush, PAGE};
-use crate::machine::{Phase, Presence};
+use crate::machine::{Absence, Phase, Presence};
 use crate::rig::{FOUR_TWO, FOUR_TWO_SMALL, LARGE_PAGES, Rig};
 use crate::scenes::{FILE, SEGMENT};
 use crate::spy;
@@ -499,4 +501,38 @@ fn a_repair_that_a_kill_left_in_the_cache_does_not_count_as_done() {
         rig.mount_only(&[0, 1, 2, 3], Access::ReadOnly).unwrap();
         rig.verify();
     }
+}
+
+#[test]
+fn an_outage_while_backends_catch_up_costs_them_nothing() {
+    for after_calls in 0..40 {
+        let mut rig = Rig::filled(FOUR_TWO, 1);
+        (4..6).for_each(|drive| rig.send_away(drive));
+        (0..3).for_each(|stripe| rig.update_stripe(stripe));
+        rig.calm_all();
+        rig.interrupt(0, after_calls, Absence::Vanish, Duration::ZERO);
+        while rig.pool().tend().unwrap_or(false) {}
+        assert_eq!(rig.pool().damaged(), []);
+        rig.end_interruptions();
+        rig.catch_up();
+        assert_eq!(rig.pool().stats().healed_bytes, 0);
+        rig.verify_whole();
+    }
+}
+
+#[test]
+fn a_stripe_that_was_only_suspected_is_updated_in_place_without_a_backend() {
+    let mut rig = Rig::filled(FOUR_TWO, 1);
+    rig.fail_reads(&[0, 1], "segment");
+    rig.verify();
+    rig.calm_all();
+    rig.machine().set_presence(2, Presence::Unplugged);
+    rig.new_file("other");
+    rig.sync().unwrap();
+    let before = rig.pool().stats();
+    rig.commit(FILE, 0..PAGE);
+    let after = rig.pool().stats();
+    assert_eq!(after.update.data_bytes - before.update.data_bytes, PAGE);
+    assert_eq!(after.fresh_bytes, before.fresh_bytes);
+    rig.verify();
 }

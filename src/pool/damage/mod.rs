@@ -77,9 +77,9 @@ impl KnownDamage {
         self.suspects().add_stripe(member.label, stripe);
     }
 
-    /// Whether a stripe is so damaged that it needs a backend which is away or behind. Updating it
+    /// Whether a stripe may be so damaged that it needs a backend which is away or behind. Updating it
     /// in place would put that backend's parity out of date, and the stripe beyond repair.
-    pub fn is_fragile(&self, stripe: StripeId) -> bool {
+    pub fn may_be_fragile(&self, stripe: StripeId) -> bool {
         let (code, suspects) = (self.geometry.code(), self.suspects());
         if suspects.is_empty() {
             return false;

@@ -1,17 +1,17 @@
 //! Fetching whole columns of stripes, from stale backends too as far as they are still good.
 
-use std::collections::BTreeMap;
 use std::collections::btree_map::Entry;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use mubfs_backends::{GroupId, TxnId};
+use mubfs_backends::{GroupId, StripeId, TxnId};
 use mubfs_code::ColumnRef;
 
 use super::Reader;
 use super::fetch::{Fetch, Reply};
 use crate::pool::error::Result;
 use crate::pool::layout::{CellMask, History, PageMask, Stripe};
-use crate::pool::members::Member;
+use crate::pool::members::{Member, count_columns};
 
 /// How a member's column of a stripe stands to the transactions that the member has missed.
 #[derive(Clone, Copy, Default)]
@@ -184,6 +184,29 @@ impl Reader {
             }
             (short.iter()).for_each(|stripe| gathered.answers[*stripe].clear());
         }
+    }
+
+    /// Those of `stripes` that need a backend which is away or behind. Suspects may have healed or
+    /// may cover a whole group, so the stripes that they point to are read to make sure.
+    pub fn fragile_stripes(
+        &self,
+        stripes: impl Iterator<Item = Stripe>,
+    ) -> Result<BTreeSet<StripeId>> {
+        let mut doubtful =
+            Vec::from_iter(stripes.filter(|s| self.damage.may_be_fragile(s.reference.id)));
+        doubtful.dedup();
+        let mut fragile = BTreeSet::new();
+        for batch in doubtful.chunks(self.batch_stripes()) {
+            let gathered = self.gather(self.members.committed(), batch, usize::MAX)?;
+            for (number, stripe) in batch.iter().enumerate() {
+                let sound = (gathered.answers(number))
+                    .filter(|own| own.is_intact() && own.member.is_current());
+                if count_columns(sound.map(|own| own.member.column)) < self.members.needed() {
+                    fragile.insert(stripe.reference.id);
+                }
+            }
+        }
+        Ok(fragile)
     }
 
     /// Notes the damage that was met in one of the gathered stripes.

@@ -185,9 +185,11 @@ impl Transaction<'_> {
             }
             !request.pages.is_empty()
         });
+        let fragile =
+            (writer.reader).fragile_stripes(requests.iter().map(|request| request.stripe))?;
         let (mut requests, fragile): (Vec<_>, Vec<_>) = requests
             .into_iter()
-            .partition(|request| !writer.damage.is_fragile(request.stripe.reference.id));
+            .partition(|request| !fragile.contains(&request.stripe.reference.id));
         let mut lost = writer.reader.read_pages(
             writer.members.committed(),
             &requests,
