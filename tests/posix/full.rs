@@ -108,7 +108,7 @@ fn a_large_file_gets_the_gaps_between_small_ones() {
     for number in (0..files).step_by(2) {
         fs::remove_file(mount.path(&number.to_string())).unwrap();
     }
-    let describe = "stat -c '%n %i %s %b %y %z' *[13579]";
+    let describe = "stat -c '%n %i %s %b %y %z' *[13579] | cksum";
     let before = mount.shell(describe);
     mount.remount();
     let usage = rustix::fs::statvfs(mount.path("")).unwrap();
@@ -116,7 +116,14 @@ fn a_large_file_gets_the_gaps_between_small_ones() {
     assert!(promised > 20 * MIB, "{files} files left {promised} bytes");
     let accepted = fill(&mount.path("large"), &piece);
     assert!(accepted > promised / 100 * 95, "{accepted} of {promised}");
-    mount.while_unmounted(|pool| [0, 3].into_iter().for_each(|index| pool.lose(index)));
+    mount.while_unmounted(|pool| {
+        for entry in [0, 3]
+            .iter()
+            .flat_map(|index| fs::read_dir(&pool.backends[*index]).unwrap())
+        {
+            fs::remove_file(entry.unwrap().path()).unwrap();
+        }
+    });
     assert!(mount.shell(describe) == before);
     for number in (1..files).step_by(2) {
         assert!(fs::read(mount.path(&number.to_string())).unwrap() == contents(number));
