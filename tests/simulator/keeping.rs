@@ -536,3 +536,23 @@ fn a_stripe_that_was_only_suspected_is_updated_in_place_without_a_backend() {
     assert_eq!(after.fresh_bytes, before.fresh_bytes);
     rig.verify();
 }
+
+#[test]
+fn a_successor_that_is_gone_loses_its_seat_once_the_old_backend_has_caught_up() {
+    let mut rig = Rig::filled(FOUR_TWO_SMALL, 1);
+    let new = rig.add_drive(LARGE_PAGES);
+    let mut options = rig.rebuild_options(&[new]);
+    options.replace = vec![spy::path(0)];
+    rig.machine().cancel_on_join = options.control.cancel.clone();
+    rig.pool().rebuild(&options).unwrap_err();
+    rig.kill();
+    rig.wipe(new);
+    rig.machine().set_presence(0, Presence::Moved);
+    rig.mount(Access::ReadWrite).unwrap();
+    rig.commit_update();
+    assert!(rig.status_of(new).is_some());
+    rig.machine().calm(0);
+    rig.catch_up();
+    assert_eq!(rig.state_of(0), BackendState::Online);
+    assert!(rig.status_of(new).is_none());
+}

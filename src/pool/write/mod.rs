@@ -100,13 +100,12 @@ impl Writer {
         ChainLock::new(self)
     }
 
-    /// Retires the backends whose successors are complete.
+    /// Retires the backends whose successors are complete, and the successors that are gone.
     pub fn end_replacements(&self) -> Result<()> {
         let epoch = self.members.epoch.read().clone();
-        let mut successors = seats::replacements(epoch.seats()).map(|(_, new)| new);
-        match successors.any(|new| seats::is_complete(&self.members, &self.damage, new)) {
-            true => self.lock_chain().change_epoch(),
-            false => Ok(()),
+        match seats::leftover_seats(&self.members, &self.damage, epoch.seats()).is_empty() {
+            true => Ok(()),
+            false => self.lock_chain().change_epoch(),
         }
     }
 

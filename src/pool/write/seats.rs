@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use mubfs_backends::{Seat, TxnId};
+use mubfs_backends::{LabelId, Seat, TxnId};
 
 use crate::pool::damage::KnownDamage;
 use crate::pool::members::{Member, Members, remembered_path};
@@ -56,23 +56,28 @@ pub(super) fn replacements(seats: &[Seat]) -> impl Iterator<Item = (&Seat, &Seat
 
 /// Whether a successor holds all that its predecessor may hold. What it could not be given may only
 /// have been unreadable for a while.
-pub(super) fn is_complete(members: &Members, damage: &KnownDamage, successor: &Seat) -> bool {
+fn is_complete(members: &Members, damage: &KnownDamage, successor: &Seat) -> bool {
     (members.find(successor.label)).is_some_and(|member| member.is_current())
         && damage.suspects().count(successor.label) == (0, 0)
 }
 
-/// Where a column has two seats, drops the older if the newer is complete, or else the newer if
-/// it is gone.
-fn end_replacements(members: &Members, damage: &KnownDamage, seats: &mut Vec<Seat>) {
+/// The seats that replacements no longer need: the older of a column's two if the newer is complete,
+/// or else the newer if it is gone.
+pub(super) fn leftover_seats(
+    members: &Members,
+    damage: &KnownDamage,
+    seats: &[Seat],
+) -> Vec<LabelId> {
     let is_current = |seat: &Seat| members.find(seat.label).is_some_and(|m| m.is_current());
-    let mut dropped = Vec::new();
-    for (old, new) in replacements(seats) {
-        if is_complete(members, damage, new) {
-            dropped.push(old.label);
-        } else if is_current(old) && members.find(new.label).is_none() {
-            dropped.push(new.label);
-        }
-    }
+    let leftover = |(old, new): (&Seat, &Seat)| match is_complete(members, damage, new) {
+        true => Some(old.label),
+        false => (is_current(old) && members.find(new.label).is_none()).then_some(new.label),
+    };
+    replacements(seats).filter_map(leftover).collect()
+}
+
+fn end_replacements(members: &Members, damage: &KnownDamage, seats: &mut Vec<Seat>) {
+    let dropped = leftover_seats(members, damage, seats);
     seats.retain(|seat| !dropped.contains(&seat.label));
     for member in dropped.into_iter().filter_map(|label| members.find(label)) {
         members.remove(&member);
