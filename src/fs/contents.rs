@@ -72,7 +72,10 @@ impl Filesystem {
     ) -> Result<()> {
         let attempt = || self.data.change_space(file, offset, length, change);
         // A request that cannot fit is refused without the wait.
-        match length <= self.pool.space().free_bytes {
+        let own_bytes = self
+            .attributes(file)
+            .map_or(0, |found| found.allocated_bytes);
+        match length.saturating_sub(own_bytes) <= self.pool.space().free_bytes {
             true => self.mover.with_packing(attempt),
             false => attempt(),
         }

@@ -99,20 +99,47 @@ fn allocated_space_can_be_written_and_freed_on_a_full_pool() {
     assert!(fs::read(mount.path("allocated")).unwrap() == data);
 }
 
-#[test]
-fn a_large_file_gets_the_gaps_between_small_ones() {
-    let (mut mount, _disks) = pool_on_disks(40);
-    let contents = |number: u64| noise(number, 16 << 10);
-    let store = |number: &u64| fs::write(mount.path(&number.to_string()), contents(*number));
+fn small_file(number: u64) -> Vec<u8> {
+    noise(number, 16 << 10)
+}
+
+/// Fills the pool with small files and deletes every other one. Returns how many it made.
+fn fragment(mount: &Mount) -> u64 {
+    let store = |number: &u64| fs::write(mount.path(&number.to_string()), small_file(*number));
     let files = (0..).take_while(|number| store(number).is_ok()).count() as u64;
     for number in (0..files).step_by(2) {
         fs::remove_file(mount.path(&number.to_string())).unwrap();
     }
+    files
+}
+
+fn free_bytes(path: &Path) -> usize {
+    let usage = rustix::fs::statvfs(path).unwrap();
+    (usage.f_bavail * usage.f_frsize) as usize
+}
+
+#[test]
+fn no_writer_is_refused_the_room_that_another_has_packed() {
+    let (mount, _disks) = pool_on_disks(40);
+    fragment(&mount);
+    std::thread::scope(|scope| {
+        for path in (0..8).map(|number| mount.path(&format!("large {number}"))) {
+            scope.spawn(move || {
+                fill(&path, &noise(0, 32 << 10));
+                assert!(free_bytes(&path) < 12 * MIB);
+            });
+        }
+    });
+}
+
+#[test]
+fn a_large_file_gets_the_gaps_between_small_ones() {
+    let (mut mount, _disks) = pool_on_disks(40);
+    let files = fragment(&mount);
     let describe = "stat -c '%n %i %s %b %y %z' *[13579] | cksum";
     let before = mount.shell(describe);
     mount.remount();
-    let usage = rustix::fs::statvfs(mount.path("")).unwrap();
-    let (promised, piece) = ((usage.f_bavail * usage.f_frsize) as usize, noise(0, MIB));
+    let (promised, piece) = (free_bytes(&mount.path("")), noise(0, MIB));
     assert!(promised > 20 * MIB, "{files} files left {promised} bytes");
     let accepted = fill(&mount.path("large"), &piece);
     assert!(accepted > promised / 100 * 95, "{accepted} of {promised}");
@@ -126,7 +153,7 @@ fn a_large_file_gets_the_gaps_between_small_ones() {
     });
     assert!(mount.shell(describe) == before);
     for number in (1..files).step_by(2) {
-        assert!(fs::read(mount.path(&number.to_string())).unwrap() == contents(number));
+        assert!(fs::read(mount.path(&number.to_string())).unwrap() == small_file(number));
     }
     let large = fs::read(mount.path("large")).unwrap();
     assert!(large.len() == accepted && large.chunks(MIB).all(|part| piece.starts_with(part)));

@@ -104,6 +104,15 @@ fn an_allocation_gets_the_gaps_too() {
 }
 
 #[test]
+fn so_does_one_that_starts_with_all_that_a_large_file_has() {
+    let (mut rig, large) = Rig::fragmented(4, 16);
+    let size_bytes = rig.history.latest().nodes[&large].size_bytes;
+    rig.allocate(large, 0..size_bytes + 16 * PAGE, false)
+        .unwrap();
+    rig.verify();
+}
+
+#[test]
 fn pieces_that_fit_no_gap_stay_where_they_are() {
     let (mut rig, large) = Rig::fragmented(5, 16);
     rig.append_blocks(large, u64::MAX).unwrap();

@@ -9,6 +9,7 @@
 mod packing;
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
 
 use parking_lot::Mutex;
 
@@ -25,6 +26,8 @@ pub(super) struct Mover {
     committer: Arc<Committer>,
     data: Arc<FileData>,
     packing: Mutex<Packing>,
+    /// How many searches for blocks to pack have ended. It changes only under `packing`.
+    searches: AtomicU64,
 }
 
 impl Mover {
@@ -34,6 +37,7 @@ impl Mover {
             committer,
             data,
             packing: Mutex::default(),
+            searches: AtomicU64::new(0),
         }
     }
 

@@ -7,6 +7,7 @@
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
 use std::ops::ControlFlow;
+use std::sync::atomic::Ordering;
 
 use super::Mover;
 use crate::fs::records::{Extent, Table, keys};
@@ -34,21 +35,22 @@ type Piece = (InodeNumber, Extent);
 impl Mover {
     /// Runs `attempt`, and again after each round of packing while it finds the pool full.
     pub fn with_packing(&self, mut attempt: impl FnMut() -> Result<()>) -> Result<()> {
-        let mut outcome = attempt();
-        if matches!(outcome, Err(FsError::Full)) && self.packing.is_locked() {
-            // Another writer's round may be enough for this one too.
-            drop(self.packing.lock());
-            outcome = attempt();
+        loop {
+            let searches = self.searches.load(Ordering::Acquire);
+            match attempt() {
+                Err(FsError::Full) if self.pack(searches)? => {}
+                outcome => return outcome,
+            }
         }
-        while matches!(outcome, Err(FsError::Full)) && self.pack()? {
-            outcome = attempt();
-        }
-        outcome
     }
 
-    /// Whether some blocks could be emptied.
-    fn pack(&self) -> Result<bool> {
+    /// Whether an attempt that began after so many `searches` is worth repeating.
+    fn pack(&self, searches: u64) -> Result<bool> {
         let mut packing = self.packing.lock();
+        // Another writer's round may have held the gaps, or have made enough room for this one too.
+        if self.searches.load(Ordering::Acquire) != searches {
+            return Ok(true);
+        }
         let (gap_pages, block_pages) = (self.pool.gap_pages(), self.pool.block_pages());
         packing.futile_gap_pages = packing.futile_gap_pages.map(|was| was.min(gap_pages));
         let least = (packing.futile_gap_pages).map_or(0, |was| was + 1 + was / GROWTH_DIVISOR);
@@ -58,7 +60,9 @@ impl Mover {
         // The extents and the pool agree on what a block holds only once all is committed.
         self.committer.finish_deletions()?;
         self.pool.patiently(|| self.pool.check_metadata_room())?;
-        let has_emptied = self.search(&mut packing.cursor)?;
+        let outcome = self.search(&mut packing.cursor);
+        self.searches.fetch_add(1, Ordering::Release);
+        let has_emptied = outcome?;
         packing.futile_gap_pages = (!has_emptied).then(|| self.pool.gap_pages());
         Ok(has_emptied)
     }
