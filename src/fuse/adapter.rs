@@ -394,7 +394,7 @@ impl fuser::Filesystem for Adapter {
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
-        let _serving = self.solo.serve(request.pid());
+        let _serving = self.solo.serve_write(request.pid(), data.len());
         let file = inode(node);
         if write_flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID)
             && let Err(error) = self.privileges.before_write(file)
@@ -421,8 +421,9 @@ impl fuser::Filesystem for Adapter {
         reply.error(Errno::ENOSYS);
     }
 
-    fn fsync(&self, request: &Request, node: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        let _serving = self.solo.serve(request.pid());
+    fn fsync(&self, _: &Request, node: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        // The commit needs the processors.
+        self.solo.end();
         let answer = move |outcome| done(reply, outcome);
         self.filesystem.sync_inode_then(inode(node), answer);
     }

@@ -19,6 +19,7 @@ use super::REQUEST_THREADS;
 
 /// How many requests in a row show that a caller is alone.
 const STREAK: u64 = 16;
+const LARGE_WRITE_BYTES: usize = 128 << 10;
 const TICK: Duration = Duration::from_millis(2);
 /// About as long as it takes a caller to wake up and make its next request.
 const POLL_TIME: Duration = Duration::from_micros(100);
@@ -64,6 +65,11 @@ impl Solo {
         }
         (state.caller, state.streak) = (caller, state.streak + 1);
         Serving(self)
+    }
+
+    /// Like `serve`. A large write costs far more than a wake-up, and its commit needs the processors.
+    pub(super) fn serve_write(&self, caller: u32, bytes: usize) -> Serving<'_> {
+        self.serve(if bytes < LARGE_WRITE_BYTES { caller } else { 0 })
     }
 
     /// Has all threads listen.
