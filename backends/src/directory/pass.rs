@@ -247,7 +247,10 @@ impl DirectoryBackend {
         let current = current.map(|found| (segment.clone(), found));
         self.segments.raise(id, current, through, unsynced)?;
         drop(guard);
-        (segment.file).advise(Advice::WriteBack(self.layout.group_range(plan.group)));
+        // A few pages cost less to write with all the others, at the sync.
+        if !pass.sparse.contains(&plan.group) {
+            (segment.file).advise(Advice::WriteBack(self.layout.group_range(plan.group)));
+        }
         Ok(())
     }
 
