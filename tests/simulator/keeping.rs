@@ -88,10 +88,10 @@ fn a_bad_sector_that_cannot_be_healed_does_not_stop_the_log() {
 #[test]
 fn a_torn_cell_that_cannot_be_read_at_first_is_mended_later() {
     let mut mended = 0;
-    for changes in 0..32 {
-        let mut rig = Rig::filled(FOUR_TWO_SMALL, changes.into());
-        rig.commit(FILE, 0..PAGE);
-        rig.stop_in_all_folds(changes / 2..changes / 2 + 1);
+    for seed in 0..96 {
+        let mut rig = Rig::filled(FOUR_TWO_SMALL, seed.into());
+        (0..3).for_each(|stripe| rig.commit(FILE, stripe * 6 * PAGE..(stripe * 6 + 5) * PAGE));
+        rig.stop_in_all_folds(seed % 24..seed % 24 + 1);
         rig.cut_power(Some(Fate::Torn));
         rig.fail_reads(&[0, 1, 2, 3, 4, 5], "segment");
         rig.mount(Access::ReadWrite).unwrap();

@@ -81,10 +81,16 @@ impl Draining {
         drop(table);
         let reserve = |pages: &u64| allocator.try_gap(*pages).transpose();
         let gaps: Option<Result<Vec<_>>> = sizes.iter().map(reserve).collect();
+        let mut table = allocator.table.lock();
+        assert!(
+            table.open[&block.group].reserved[block.index].is_empty(),
+            "a block would be packed into itself, round after round"
+        );
         match gaps {
             Some(Ok(_)) => self.blocks.push(block),
-            _ => allocator.table.lock().set_draining(block, false),
+            _ => table.set_draining(block, false),
         }
+        drop(table);
         gaps.transpose()
     }
 }
