@@ -64,7 +64,7 @@ impl DirectoryBackend {
     }
 
     /// The offsets of the frames that are not yet folded. No crash can bring back a need for others.
-    fn needed_log(&self) -> Result<Range<u64>> {
+    pub(super) fn needed_log(&self) -> Result<Range<u64>> {
         self.replayed.clone()?;
         Superblock::sync(&self.files)?;
         let pending = self.pending.read();
@@ -164,6 +164,9 @@ impl DirectoryBackend {
             return Ok(());
         }
         let file = &*segment.file;
+        // A nearly full btrfs may write out what is dirty in the middle of a write. If that took in
+        // the start of the copy, the rest of its extent would be replaced at once, and never freed.
+        file.advise(Advice::WriteBack(self.layout.group_range(group)));
         for (offset, length) in self.ranges_in_use(file, group).into_iter().flat_map(chunks) {
             let mut bytes = vec![0; length];
             if file.read(offset, &mut bytes).is_ok() {
