@@ -9,8 +9,8 @@ use borsh::{BorshDeserialize, BorshSerialize};
 
 use crate::error::Result;
 use crate::{
-    Allocation, BackendError, Chain, Changes, Column, Epoch, Frame, GroupId, Label, LabelId, Patch,
-    Shape, StripeId, TxnId,
+    Allocation, ArrayId, BackendError, Chain, Changes, Column, Epoch, Frame, GroupId, Label,
+    LabelId, Patch, Shape, StripeId, TxnId,
 };
 
 /// A place that may hold a backend.
@@ -42,6 +42,26 @@ pub trait Site: Send + Sync {
     fn progress(&self) -> u64 {
         0
     }
+
+    /// The numbers of the arrays that have a backend or its remains here, with what each has.
+    fn arrays(&self) -> Result<Vec<(u64, Contents)>> {
+        Err(no_arrays())
+    }
+
+    /// The part of this site that is for the backend of one array. It has the same name. Once a pool
+    /// has been reshaped, its backends open only this way.
+    fn array(&self, _id: ArrayId) -> Result<Arc<dyn Site>> {
+        Err(no_arrays())
+    }
+
+    /// Removes what an array has here. Fails with `Busy` while its backend is open.
+    fn erase_array(&self, _id: ArrayId) -> Result<()> {
+        Err(no_arrays())
+    }
+}
+
+pub(crate) fn no_arrays() -> BackendError {
+    BackendError::Unsupported("it cannot take part in a reshape".to_owned())
 }
 
 /// The store of one column. Calls may come from several threads at once.
@@ -162,6 +182,12 @@ pub trait Backend: Send + Sync {
     fn flag_preallocation(&self) -> Result<()> {
         let cause = "it cannot record preallocated space, which this pool has";
         Err(BackendError::Unsupported(cause.to_owned()))
+    }
+
+    /// Durably sets the feature flag which says that the pool may have other arrays than this
+    /// backend's. While it `lends_log`, the unused part of its log takes no host space.
+    fn flag_reshape(&self, _lends_log: bool) -> Result<()> {
+        Err(no_arrays())
     }
 }
 

@@ -17,9 +17,13 @@ pub trait Disk: Send + Sync {
     fn make_directory(&self) -> io::Result<()>;
     /// The filesystem that the directory is or would be on.
     fn space(&self) -> io::Result<DiskSpace>;
+    /// Where a directory within this one is, or would be. Needed only for reshaping.
+    fn subdirectory(&self, _name: &str) -> io::Result<Arc<dyn Disk>> {
+        Err(io::ErrorKind::Unsupported.into())
+    }
 }
 
-/// An open directory without subdirectories.
+/// An open directory.
 pub trait Directory: Send + Sync {
     /// Excludes other handles until this one is dropped. `WouldBlock` if one has the lock.
     fn lock(&self) -> io::Result<()>;
@@ -35,6 +39,10 @@ pub trait Directory: Send + Sync {
     fn sync(&self) -> io::Result<()>;
     /// Gives a file the name of another in one step. Needed only where files copy on write.
     fn rename(&self, _from: &str, _to: &str) -> io::Result<()> {
+        Err(io::ErrorKind::Unsupported.into())
+    }
+    /// Removes a directory within this one, if that is empty. Needed only for reshaping.
+    fn remove_directory(&self, _name: &str) -> io::Result<()> {
         Err(io::ErrorKind::Unsupported.into())
     }
     /// Waits until `Disk::space` counts what was taken and returned, on a host that puts that off.

@@ -87,6 +87,11 @@ impl Disk for HostDisk {
         let flags = OFlags::PATH | OFlags::CLOEXEC;
         space_of(&rustix::fs::open(path, flags, Mode::empty())?)
     }
+
+    fn subdirectory(&self, name: &str) -> io::Result<Arc<dyn Disk>> {
+        let path = self.path.join(name);
+        Ok(Arc::new(HostDisk { path }))
+    }
 }
 
 fn space_of(place: &OwnedFd) -> io::Result<DiskSpace> {
@@ -199,6 +204,11 @@ impl Directory for HostDirectory {
     fn rename(&self, from: &str, to: &str) -> io::Result<()> {
         let directory = &self.descriptor;
         Ok(rustix::fs::renameat(directory, from, directory, to)?)
+    }
+
+    fn remove_directory(&self, name: &str) -> io::Result<()> {
+        let flags = AtFlags::REMOVEDIR;
+        Ok(rustix::fs::unlinkat(&self.descriptor, name, flags)?)
     }
 
     fn update_free_space(&self) {

@@ -52,6 +52,16 @@ number!(
     Column(u8), "{}"
 );
 
+/// One array of a pool: a shape, and a backend for each of its columns. A pool starts with array 0,
+/// and each reshape makes one with a higher number.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct ArrayId {
+    /// The pool.
+    pub pool: PoolId,
+    /// Never used twice within it.
+    pub number: u64,
+}
+
 impl TxnId {
     /// The transaction after this one.
     pub fn next(self) -> TxnId {

@@ -34,7 +34,7 @@ pub use error::BackendError;
 pub use frame::{Frame, Update};
 pub use geometry::{Geometry, PAGE_BYTES};
 pub use host::directory;
-pub use ids::{Allocation, Column, EpochId, GroupId, LabelId, PoolId, StripeId, TxnId};
+pub use ids::{Allocation, ArrayId, Column, EpochId, GroupId, LabelId, PoolId, StripeId, TxnId};
 pub use label::{Algorithm, CodeKind, FORMAT_VERSION, Label, Shape};
 pub use patch::Patch;
 #[cfg(fuzzing)]

@@ -27,6 +27,7 @@ impl DirectoryBackend {
         let geometry = Arc::new(Geometry::new(label.shape)?);
         let hasher = Arc::new(KeyedHasher::new(&label));
         let log = Log::open(&files, label.shape.log_bytes)?;
+        log.is_lent.store(superblock.lends_log, Ordering::Relaxed);
         let mut pending = Pending::new(superblock.folded, superblock.mark, label.shape.log_bytes);
         pending.advance_to(superblock.folded, &superblock.unfinished.leftovers);
         let mut replay = || -> Result<()> {

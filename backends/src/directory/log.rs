@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 use std::io;
 use std::ops::Range;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 use borsh::{BorshDeserialize, BorshSerialize};
 use parking_lot::RwLock;
@@ -45,6 +45,8 @@ pub(super) struct Log {
     file: RwLock<Option<Arc<dyn File>>>,
     bytes: u64,
     zeroed: AtomicU64,
+    /// Whether frames take host space only as they are written.
+    pub is_lent: AtomicBool,
     /// Frames that are held in memory only, by offset.
     previews: RwLock<BTreeMap<u64, Vec<u8>>>,
 }
@@ -56,6 +58,7 @@ impl Log {
             file: RwLock::default(),
             bytes,
             zeroed: AtomicU64::new(0),
+            is_lent: AtomicBool::new(false),
             previews: RwLock::default(),
         };
         if let Some(file) = files.open(LOG)? {
@@ -100,6 +103,9 @@ impl Log {
             self.adopt(files, files.replace(LOG)?);
         }
         let file = &*self.file()?;
+        if self.is_lent.load(Ordering::Relaxed) {
+            return files.sync(file, "the log");
+        }
         match files.allocate(file, 0..self.bytes) {
             // The file could only be opened for reading.
             Err(error) if error.raw_os_error() == Some(libc::EBADF) => Err(BackendError::Io(
@@ -235,11 +241,16 @@ impl Log {
     /// Writes and syncs. The caller has made sure that the ring has room.
     pub fn write(&self, files: &Files, offset: u64, bytes: &[u8]) -> Result<()> {
         let file = &*self.file()?;
+        let is_lent = self.is_lent.load(Ordering::Relaxed);
         for (position, range) in self.pieces(offset, bytes.len()) {
-            files.vital(file.write(position, &bytes[range]).during("write the log"))?;
+            let write = || (file.write(position, &bytes[range.clone()])).during("write the log");
+            files.vital(match is_lent {
+                true => files.with_ballast(write),
+                false => write(),
+            })?;
         }
         let end = offset + bytes.len() as u64;
-        let first_lap = end < self.bytes && bytes.len() <= SMALL_FRAME_BYTES;
+        let first_lap = !is_lent && end < self.bytes && bytes.len() <= SMALL_FRAME_BYTES;
         if first_lap && end >= self.zeroed.load(Ordering::Relaxed) {
             let ahead = ZERO_AHEAD_BYTES.min(self.bytes / 16).min(self.bytes - end);
             files.vital(

@@ -4,12 +4,14 @@
 //! It starts no thread; its callers supply them. Locks are taken in the order of the fields.
 
 mod allocate;
+mod arrays;
 mod cells;
 mod defer;
 mod deferred;
 mod files;
 mod fold;
 mod layout;
+mod lending;
 mod lifecycle;
 mod log;
 mod merge;
@@ -200,6 +202,7 @@ impl Backend for DirectoryBackend {
         self.check_active()?;
         self.raise_mark(committed);
         if self.fold_batch()? {
+            self.punch_lent_log()?;
             self.restore_ballast()?;
         }
         Ok(self.pending.read().state())
@@ -350,5 +353,10 @@ impl Backend for DirectoryBackend {
             true => self.files.check(),
             false => self.update_superblock(|superblock| superblock.has_preallocation = true),
         }
+    }
+
+    fn flag_reshape(&self, lends_log: bool) -> Result<()> {
+        self.check_active()?;
+        self.set_reshape_flags(lends_log)
     }
 }

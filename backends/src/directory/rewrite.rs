@@ -77,6 +77,7 @@ impl DirectoryBackend {
         name: &str,
         fill: impl FnOnce(&dyn File, &dyn File) -> Result<()>,
     ) -> Result<()> {
+        self.files.advance();
         let Some(old) = self.files.open(name)?.filter(|old| old.copies_on_write()) else {
             return Ok(());
         };
@@ -146,6 +147,7 @@ impl DirectoryBackend {
 
     fn compact_segment(&self, id: SegmentId) -> Result<()> {
         let _guard = self.segments.write_lock(id);
+        self.files.advance();
         let Some(segment) = self.segments.open(id)?.filter(|own| own.copies_on_write) else {
             return Ok(());
         };

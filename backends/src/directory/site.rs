@@ -1,25 +1,26 @@
 //! Inspecting, opening and formatting a directory.
 
 use std::ffi::{OsStr, OsString};
-use std::io;
 use std::sync::Arc;
 
 use super::DirectoryBackend;
-use super::files::{Files, is_ours};
+use super::arrays::{self, contents, open_directory};
+use super::files::Files;
 use super::log::LogPoint;
 use super::progress::Progress;
 use super::superblock::{Superblock, coefficients};
-use crate::disk::{Directory, Disk};
+use crate::disk::Disk;
 use crate::error::{During, Result};
-use crate::{Backend, BackendError, Behind, Contents, Found, Geometry, Label, Site, Start, TxnId};
-
-/// The root of a freshly made ext4 disk holds this and nothing else.
-const LOST_AND_FOUND: &str = "lost+found";
+use crate::{
+    ArrayId, Backend, BackendError, Behind, Contents, Found, Geometry, Label, Site, Start, TxnId,
+};
 
 /// A directory on any `Disk`.
 pub struct DirectorySite {
     name: OsString,
     disk: Arc<dyn Disk>,
+    /// The one array that it stands for. With none, it refuses to open a reshaped pool's backend.
+    array: Option<ArrayId>,
     progress: Arc<Progress>,
 }
 
@@ -29,33 +30,53 @@ impl DirectorySite {
         DirectorySite {
             name,
             disk,
+            array: None,
             progress: Arc::default(),
         }
     }
 
-    fn directory(&self) -> Result<Arc<dyn Directory>> {
-        match self.disk.directory() {
-            Err(error) if error.kind() == io::ErrorKind::NotFound => Err(BackendError::Missing),
-            other => other.during("open the directory"),
+    /// Where its backend is, or would be.
+    fn own_disk(&self) -> Result<Arc<dyn Disk>> {
+        arrays::disk_of(&self.disk, self.array.map_or(0, |id| id.number))
+    }
+
+    fn contents(&self) -> Result<Contents> {
+        if let Some(id) = self.array {
+            return arrays::contents_for(&self.disk, id, &self.progress);
         }
+        match open_directory(&*self.disk).and_then(|directory| contents(&*directory)) {
+            Err(BackendError::Missing) => Ok(Contents::Absent),
+            Ok((_, true)) => arrays::newest(&self.disk, &self.progress),
+            found => Ok(found?.0),
+        }
+    }
+
+    /// Makes the directories, and locks the backend's if nothing of value is in the way.
+    fn claim(&self, disk: &dyn Disk, start: &Start) -> Result<Files> {
+        let check = |contents| match contents {
+            Contents::Absent | Contents::Empty | Contents::Wreck => Ok(()),
+            Contents::Labelled(old) if Some(old.id) == start.overwrites => Ok(()),
+            _ => Err(BackendError::NotEmpty),
+        };
+        self.disk.make_directory().during("make the directory")?;
+        if let Some(id) = self.array {
+            check(self.contents()?)?;
+            disk.make_directory().during("make the directory")?;
+            if id.number > 0 {
+                arrays::update_signposts(&*open_directory(&*self.disk)?, &self.progress)?;
+            }
+        }
+        let files = Files::lock(open_directory(disk)?, self.progress.clone())?;
+        match contents(files.directory())? {
+            (_, true) if self.array.is_none() => check(self.contents()?),
+            (own, _) => check(own),
+        }?;
+        Ok(files)
     }
 }
 
-fn contents(directory: &dyn Directory) -> Result<Contents> {
-    if let Some(superblock) = Superblock::load(directory)? {
-        return Ok(Contents::Labelled(superblock.label));
-    }
-    let mut names = directory.list().during("list the directory")?;
-    names.retain(|name| name != LOST_AND_FOUND);
-    // A lone file that happens to be called `log` is somebody's, not the remains of a backend.
-    let recognisable = names.len() > 1 || names.iter().any(|name| name.contains('.'));
-    Ok(if names.is_empty() {
-        Contents::Empty
-    } else if recognisable && names.iter().all(|name| is_ours(name)) {
-        Contents::Wreck
-    } else {
-        Contents::Foreign
-    })
+fn reshaped() -> BackendError {
+    BackendError::Unsupported("its pool has been reshaped".to_owned())
 }
 
 impl Site for DirectorySite {
@@ -64,26 +85,57 @@ impl Site for DirectorySite {
     }
 
     fn inspect(&self) -> Result<Found> {
-        let contents = match self.directory() {
-            Err(BackendError::Missing) => Contents::Absent,
-            directory => contents(&*directory?)?,
-        };
+        let contents = self.contents()?;
         let space = self.disk.space().during("measure the disk")?;
         Ok(Found { contents, space })
     }
 
     fn open(&self) -> Result<Arc<dyn Backend>> {
-        let files = Files::lock(self.directory()?, self.progress.clone())?;
+        let disk = self.own_disk()?;
+        let files = Files::lock(open_directory(&*disk)?, self.progress.clone())?;
         Superblock::evict(&files);
         let Some(superblock) = Superblock::load(files.directory())? else {
             return Err(match contents(files.directory())? {
-                Contents::Empty => BackendError::Missing,
-                Contents::Wreck => BackendError::Damaged("each copy of its superblock".to_owned()),
+                (_, true) if self.array.is_none() => reshaped(),
+                (Contents::Empty, _) => BackendError::Missing,
+                (Contents::Wreck, _) => {
+                    BackendError::Damaged("each copy of its superblock".to_owned())
+                }
                 _ => BackendError::NotEmpty,
             });
         };
-        let backend = DirectoryBackend::load(self.disk.clone(), files, superblock)?;
-        Ok(Arc::new(backend))
+        if superblock.is_reshaped && self.array.is_none() {
+            return Err(reshaped());
+        }
+        Ok(Arc::new(DirectoryBackend::load(disk, files, superblock)?))
+    }
+
+    fn arrays(&self) -> Result<Vec<(u64, Contents)>> {
+        let mut found = arrays::list(&self.disk, &self.progress)?;
+        // A crash can come between erasing array 0 and putting up the signposts. Erasing does both.
+        if let [(_, first @ Contents::Empty), _, ..] = &mut found[..]
+            && !arrays::has_signposts(&*open_directory(&*self.disk)?)
+        {
+            *first = Contents::Wreck;
+        }
+        found.retain(|found| {
+            matches!(
+                found,
+                (1.., _) | (_, Contents::Labelled(_) | Contents::Wreck)
+            )
+        });
+        Ok(found)
+    }
+
+    fn array(&self, id: ArrayId) -> Result<Arc<dyn Site>> {
+        Ok(Arc::new(DirectorySite {
+            array: Some(id),
+            ..DirectorySite::new(self.name.clone(), self.disk.clone())
+        }))
+    }
+
+    fn erase_array(&self, id: ArrayId) -> Result<()> {
+        arrays::erase(&self.disk, id, self.progress.clone())
     }
 
     fn progress(&self) -> u64 {
@@ -107,19 +159,16 @@ impl Site for DirectorySite {
             runs: Vec::new(),
             generations: Default::default(),
             has_preallocation: false,
+            is_reshaped: self.array.is_some(),
+            lends_log: false,
             unfinished: Default::default(),
             deferral: Default::default(),
         };
         superblock.check()?;
-        self.disk.make_directory().during("make the directory")?;
-        let files = Files::lock(self.directory()?, self.progress.clone())?;
-        match contents(files.directory())? {
-            Contents::Empty | Contents::Wreck => {}
-            Contents::Labelled(old) if Some(old.id) == start.overwrites => {}
-            _ => return Err(BackendError::NotEmpty),
-        }
+        let disk = self.own_disk()?;
+        let files = self.claim(&*disk, start)?;
         files.remove_all()?;
-        let backend = DirectoryBackend::load(self.disk.clone(), files, superblock)?;
+        let backend = DirectoryBackend::load(disk, files, superblock)?;
         // The superblock comes first, so that whatever a crash leaves here is known to be ours.
         let written = backend.update_superblock(|_| {});
         if let Err(error) = written.and_then(|()| backend.activate(TxnId(0))) {

@@ -33,7 +33,12 @@ const HAS_UNFINISHED: u64 = 1 << 4;
 const HAS_DEFERRAL: u64 = 1;
 /// The feature flag of metadata that may record preallocated space. It adds no field.
 const HAS_PREALLOCATION: u64 = 1 << 2;
-const KNOWN_FEATURES: u64 = HAS_WIDE_COUPLING | HAS_UNFINISHED | HAS_DEFERRAL | HAS_PREALLOCATION;
+/// The feature flag of a pool that may have other arrays than this backend's. It adds no field.
+const IS_RESHAPED: u64 = 1 << 3;
+/// The feature flag of a log that has host space only for its unfolded frames. It adds no field.
+const LENDS_LOG: u64 = 1 << 5;
+const KNOWN_FEATURES: u64 =
+    HAS_WIDE_COUPLING | HAS_UNFINISHED | HAS_DEFERRAL | HAS_PREALLOCATION | IS_RESHAPED | LENDS_LOG;
 /// Far more than can be reached, and far enough from overflow.
 const MAX_COUNTER: u64 = 1 << 62;
 
@@ -64,6 +69,10 @@ pub(super) struct Superblock {
     pub deferral: Deferral,
     #[borsh(skip)]
     pub has_preallocation: bool,
+    #[borsh(skip)]
+    pub is_reshaped: bool,
+    #[borsh(skip)]
+    pub lends_log: bool,
 }
 
 /// What damage and read errors have left to be done.
@@ -81,6 +90,13 @@ pub(super) struct Unfinished {
 
 pub(super) fn coefficients(geometry: &Geometry) -> [u8; 32] {
     blake3::hash(&geometry.code().fingerprint_bytes()).into()
+}
+
+/// A header with no body. In a directory whose backends all lie in subdirectories, it tells releases
+/// that know nothing of those that they are too old.
+pub(super) fn signpost() -> Vec<u8> {
+    let (version, features) = (FORMAT_VERSION.to_le_bytes(), IS_RESHAPED.to_le_bytes());
+    [&MAGIC[..], &version, &features, &0u32.to_le_bytes()].concat()
 }
 
 impl Superblock {
@@ -155,6 +171,8 @@ impl Superblock {
             superblock.deferral = Deferral::deserialize(&mut body)?;
         }
         superblock.has_preallocation = features & HAS_PREALLOCATION != 0;
+        superblock.is_reshaped = features & IS_RESHAPED != 0;
+        superblock.lends_log = features & LENDS_LOG != 0;
         borsh::from_slice(body).map(|()| superblock)
     }
 
@@ -195,11 +213,13 @@ impl Superblock {
     /// The feature flags, and the body that goes with them.
     fn encode_body(&self) -> io::Result<(u64, Vec<u8>)> {
         let (mut features, mut body) = (0, borsh::to_vec(self)?);
-        if self.label.shape.has_wide_coupling() {
-            features |= HAS_WIDE_COUPLING;
-        }
-        if self.has_preallocation {
-            features |= HAS_PREALLOCATION;
+        for (is_set, flag) in [
+            (self.label.shape.has_wide_coupling(), HAS_WIDE_COUPLING),
+            (self.has_preallocation, HAS_PREALLOCATION),
+            (self.is_reshaped, IS_RESHAPED),
+            (self.lends_log, LENDS_LOG),
+        ] {
+            features |= if is_set { flag } else { 0 };
         }
         if self.unfinished != Unfinished::default() {
             features |= HAS_UNFINISHED;

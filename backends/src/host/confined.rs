@@ -119,6 +119,14 @@ impl Disk for ConfinedDisk {
         }
         space_of(&nearest)
     }
+
+    fn subdirectory(&self, name: &str) -> io::Result<Arc<dyn Disk>> {
+        let path = self.root.path.clone();
+        Ok(Arc::new(ConfinedDisk {
+            root: HostDisk { path },
+            below: self.below.join(name),
+        }))
+    }
 }
 
 #[cfg(test)]

@@ -15,12 +15,14 @@ use super::address::Address;
 use super::connection::Connection;
 use super::message::{Answered, Method, Request};
 use super::ssh::Launcher;
-use super::wire::{PREALLOCATION_REVISION, SERVER_PATIENCE, WIDE_COUPLING_REVISION};
+use super::wire::{
+    ARRAYS_REVISION, PREALLOCATION_REVISION, SERVER_PATIENCE, WIDE_COUPLING_REVISION,
+};
 use crate::error::Result;
 use crate::{
-    Audit, Backend, BackendError, Behind, Column, ColumnBatch, Epoch, Found, Frame, GroupId,
-    GroupSpace, Health, Label, LogState, Pages, Patch, Read, Scan, Shape, Site, Start, Summary,
-    Sweep, TxnId,
+    ArrayId, Audit, Backend, BackendError, Behind, Column, ColumnBatch, Contents, Epoch, Found,
+    Frame, GroupId, GroupSpace, Health, Label, LogState, Pages, Patch, Read, Scan, Shape, Site,
+    Start, Summary, Sweep, TxnId,
 };
 
 /// What a server that has given up on its client is allowed for the calls still running.
@@ -35,8 +37,10 @@ pub(super) struct RemoteSite {
     url: OsString,
     path: Vec<u8>,
     launcher: Launcher,
-    spare: Mutex<Spare>,
-    /// The connection that last asked for the lock.
+    array: Option<ArrayId>,
+    /// Shared with the parts for single arrays.
+    spare: Arc<Mutex<Spare>>,
+    /// The connection that last asked for the lock, or for an erasure.
     opening: Mutex<Weak<Connection>>,
 }
 
@@ -57,7 +61,8 @@ impl RemoteSite {
             url: address.url(),
             path: address.path,
             launcher,
-            spare: Mutex::new(Spare::None),
+            array: None,
+            spare: Arc::new(Mutex::new(Spare::None)),
             opening: Mutex::default(),
         }
     }
@@ -86,8 +91,28 @@ impl RemoteSite {
         connected
     }
 
+    /// The spare connection, if its server has `revision`. An older one does not know `what`.
+    fn connect_to(&self, revision: u64, what: &str) -> Result<Arc<Connection>> {
+        let connection = self.connect(&mut self.spare.lock())?;
+        if connection.revision() < revision {
+            // The revision is known only once a call has been answered.
+            connection.call::<Found>(Request::Inspect(Borrowed(&self.path)))?;
+        }
+        let cause = format!("its server does not know {what}");
+        (connection.revision() >= revision)
+            .then_some(connection)
+            .ok_or(BackendError::Unsupported(cause))
+    }
+
+    fn connect_for_arrays(&self) -> Result<Arc<Connection>> {
+        self.connect_to(ARRAYS_REVISION, "reshaping")
+    }
+
     /// Makes a request that takes the lock.
     fn lock(&self, request: Request<'_>) -> Result<Arc<dyn Backend>> {
+        if self.array.is_some() {
+            self.connect_for_arrays()?;
+        }
         let mut spare = self.spare.lock();
         let connection = self.connect(&mut spare)?;
         *spare = Spare::None;
@@ -107,35 +132,58 @@ impl Site for RemoteSite {
     }
 
     fn inspect(&self) -> Result<Found> {
+        let path = Borrowed(&self.path[..]);
+        if let Some(id) = self.array {
+            return (self.connect_for_arrays()?).call(Request::InspectArray(path, id));
+        }
         let connection = self.connect(&mut self.spare.lock())?;
-        connection.call(Request::Inspect(Borrowed(&self.path)))
+        connection.call(Request::Inspect(path))
     }
 
     fn open(&self) -> Result<Arc<dyn Backend>> {
-        self.lock(Request::Open(Borrowed(&self.path)))
+        let path = Borrowed(&self.path[..]);
+        self.lock(match self.array {
+            Some(id) => Request::OpenArray(path, id),
+            None => Request::Open(path),
+        })
     }
 
     fn format(&self, label: &Label, start: &Start) -> Result<Arc<dyn Backend>> {
         self.check_shape(&label.shape)?;
-        self.lock(Request::Format(
-            Borrowed(&self.path),
-            *label,
-            Borrowed(start),
-        ))
+        let (path, start) = (Borrowed(&self.path[..]), Borrowed(start));
+        self.lock(match self.array {
+            Some(id) => Request::FormatArray(path, id, *label, start),
+            None => Request::Format(path, *label, start),
+        })
     }
 
     fn check_shape(&self, shape: &Shape) -> Result<()> {
         if !shape.has_wide_coupling() {
             return Ok(());
         }
-        let connection = self.connect(&mut self.spare.lock())?;
-        // The revision is known only once a call has been answered.
-        connection.call::<Found>(Request::Inspect(Borrowed(&self.path)))?;
-        if connection.revision() >= WIDE_COUPLING_REVISION {
-            return Ok(());
-        }
-        let cause = "its server does not know the coupled code with more than two parities";
-        Err(BackendError::Unsupported(cause.to_owned()))
+        let what = "the coupled code with more than two parities";
+        self.connect_to(WIDE_COUPLING_REVISION, what).map(drop)
+    }
+
+    fn arrays(&self) -> Result<Vec<(u64, Contents)>> {
+        (self.connect_for_arrays()?).call(Request::Arrays(Borrowed(&self.path)))
+    }
+
+    fn array(&self, id: ArrayId) -> Result<Arc<dyn Site>> {
+        Ok(Arc::new(RemoteSite {
+            url: self.url.clone(),
+            path: self.path.clone(),
+            launcher: self.launcher.clone(),
+            array: Some(id),
+            spare: self.spare.clone(),
+            opening: Mutex::default(),
+        }))
+    }
+
+    fn erase_array(&self, id: ArrayId) -> Result<()> {
+        let connection = self.connect_for_arrays()?;
+        *self.opening.lock() = Arc::downgrade(&connection);
+        connection.call(Request::EraseArray(Borrowed(&self.path), id))
     }
 
     fn lock_linger(&self) -> Duration {
@@ -285,6 +333,14 @@ impl Backend for RemoteBackend {
             return self.call(Method::FlagPreallocation);
         }
         let cause = "its server does not know preallocated space, which this pool has";
+        Err(BackendError::Unsupported(cause.to_owned()))
+    }
+
+    fn flag_reshape(&self, lends_log: bool) -> Result<()> {
+        if self.0.revision() >= ARRAYS_REVISION {
+            return self.call(Method::FlagReshape(lends_log));
+        }
+        let cause = "its server does not know reshaping";
         Err(BackendError::Unsupported(cause.to_owned()))
     }
 }

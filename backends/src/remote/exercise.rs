@@ -9,9 +9,9 @@ use super::message::{CallId, Method, Request, ToClient, ToServer, excerpt_error}
 use super::session::Session;
 use super::wire;
 use crate::{
-    Allocation, Behind, ChangesBuilder, Column, ColumnBatch, ColumnHead, Epoch, EpochId, Frame,
-    Geometry, GroupId, GroupSpace, Holds, Label, Patch, Purpose, Read, Scan, Seat, Site, Start,
-    StripeId, StripeRef, TxnId, Update,
+    Allocation, ArrayId, Behind, ChangesBuilder, Column, ColumnBatch, ColumnHead, Epoch, EpochId,
+    Frame, Geometry, GroupId, GroupSpace, Holds, Label, Patch, Purpose, Read, Scan, Seat, Site,
+    Start, StripeId, StripeRef, TxnId, Update,
 };
 
 /// Visits each message up to the first bad one, having checked that it encodes to the same bytes.
@@ -88,9 +88,25 @@ pub fn conversation(label: &Label, revision: u64) -> Vec<Vec<u8>> {
         .into_iter()
         .filter(|_| revision >= 3);
     let flag = (revision >= 4).then_some(Method::FlagPreallocation);
-    methods.splice(before_erasing, later.chain(sweep).chain(flag));
-    let methods = methods.into_iter();
-    let requests = (0..).zip(opening.into_iter().chain(methods.map(Request::Backend)));
+    let reshape = (revision >= 5).then_some(Method::FlagReshape(true));
+    methods.splice(
+        before_erasing,
+        later.chain(sweep).chain(flag).chain(reshape),
+    );
+    let id = ArrayId {
+        pool: label.pool,
+        number: 1,
+    };
+    let arrays = [
+        Request::Arrays(path()),
+        Request::InspectArray(path(), id),
+        Request::OpenArray(path(), id),
+        Request::FormatArray(path(), id, *label, Borrowed(&start)),
+        Request::EraseArray(path(), id),
+    ];
+    let methods = methods.into_iter().map(Request::Backend);
+    let arrays = arrays.into_iter().filter(|_| revision >= 5);
+    let requests = (0..).zip(opening.into_iter().chain(methods).chain(arrays));
     let messages = requests.map(|(id, request)| ToServer::Request(CallId(id), request));
     let all = messages.chain([ToServer::Heartbeat]);
     all.map(|message| encode(&message)).collect()
@@ -221,7 +237,8 @@ mod tests {
         let (count, errors) = as_client(&replies.concat());
         assert_eq!(count, requests.len() - 1);
         let preview = "an active backend cannot preview a frame";
-        assert_eq!(errors, ["no backend is open", "it is missing", preview]);
+        let (closed, held) = ("no backend is open", "a connection opens only one backend");
+        assert_eq!(errors, [closed, "it is missing", preview, held, held]);
     }
 
     #[test]

@@ -8,8 +8,9 @@ use borsh::{BorshDeserialize, BorshSerialize};
 
 use crate::error::Result;
 use crate::{
-    Audit, BackendError, Behind, Column, ColumnBatch, Epoch, Found, Frame, GroupId, GroupSpace,
-    Health, Label, LogState, Pages, Patch, Read, Scan, Start, Summary, Sweep, TxnId, printable,
+    ArrayId, Audit, BackendError, Behind, Column, ColumnBatch, Contents, Epoch, Found, Frame,
+    GroupId, GroupSpace, Health, Label, LogState, Pages, Patch, Read, Scan, Start, Summary, Sweep,
+    TxnId, printable,
 };
 
 /// The most of a peer's words that is shown.
@@ -47,6 +48,12 @@ pub(super) enum Request<'a> {
     Open(Cow<'a, [u8]>),
     Format(Cow<'a, [u8]>, Label, Cow<'a, Start>),
     Backend(Method<'a>),
+    // From revision 5 on.
+    Arrays(Cow<'a, [u8]>),
+    InspectArray(Cow<'a, [u8]>, ArrayId),
+    OpenArray(Cow<'a, [u8]>, ArrayId),
+    FormatArray(Cow<'a, [u8]>, ArrayId, Label, Cow<'a, Start>),
+    EraseArray(Cow<'a, [u8]>, ArrayId),
 }
 
 #[derive(Debug, BorshSerialize, BorshDeserialize)]
@@ -79,6 +86,8 @@ pub(super) enum Method<'a> {
     DeferredBytes,
     // From revision 4 on.
     FlagPreallocation,
+    // From revision 5 on.
+    FlagReshape(bool),
 }
 
 macro_rules! answers {
@@ -124,7 +133,8 @@ answers!(
     Health(Health),
     Audit(Audit),
     Sweep(Sweep),
-    Bytes(u64)
+    Bytes(u64),
+    Arrays(Vec<(u64, Contents)>)
 );
 
 /// A peer's words, cut short and safe to print.

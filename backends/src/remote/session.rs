@@ -10,7 +10,7 @@ use parking_lot::{Mutex, RwLock};
 use super::address::normalise_path;
 use super::message::{Answer, Method, Request};
 use crate::error::{Result, require};
-use crate::{Backend, BackendError, Geometry, Read, Site};
+use crate::{ArrayId, Backend, BackendError, Geometry, Read, Site};
 
 /// Reads that may bring more than this take turns.
 const LARGE_REPLY_BYTES: u64 = 16 << 20;
@@ -44,8 +44,21 @@ impl Session {
     pub fn answer(&self, request: &Request<'_>) -> Result<Answer> {
         match request {
             Request::Inspect(path) => self.site(path)?.inspect().map(Answer::from),
-            Request::Open(path) => self.hold(path, |site| site.open()),
-            Request::Format(path, label, start) => self.hold(path, |s| s.format(label, start)),
+            Request::Open(path) => self.hold(self.site(path)?, |site| site.open()),
+            Request::Format(path, label, start) => {
+                self.hold(self.site(path)?, |site| site.format(label, start))
+            }
+            Request::Arrays(path) => self.site(path)?.arrays().map(Answer::from),
+            Request::InspectArray(path, id) => {
+                self.site(path)?.array(*id)?.inspect().map(Answer::from)
+            }
+            Request::OpenArray(path, id) => {
+                self.hold(self.site(path)?.array(*id)?, |site| site.open())
+            }
+            Request::FormatArray(path, id, label, start) => {
+                self.hold(self.site(path)?.array(*id)?, |s| s.format(label, start))
+            }
+            Request::EraseArray(path, id) => self.erase(self.site(path)?, *id),
             Request::Backend(method) => match &*self.state.read() {
                 State::Holding(backend, _) => call(&**backend, method),
                 _ => Err(BackendError::Invalid("no backend is open".to_owned())),
@@ -59,18 +72,24 @@ impl Session {
 
     fn hold(
         &self,
-        path: &[u8],
+        site: Arc<dyn Site>,
         open: impl FnOnce(&dyn Site) -> Result<Arc<dyn Backend>>,
     ) -> Result<Answer> {
         let mut state = self.state.write();
         let vacant = matches!(*state, State::Vacant);
         require(vacant, "a connection opens only one backend")?;
-        let site = self.site(path)?;
         *self.opening.lock() = Some(site.clone());
         let backend = open(&*site)?;
         let geometry = Geometry::new(backend.summary()?.label.shape)?;
         *state = State::Holding(backend, Box::new(geometry));
         Ok(Answer::Done(()))
+    }
+
+    fn erase(&self, site: Arc<dyn Site>, id: ArrayId) -> Result<Answer> {
+        let state = self.state.read();
+        require(!matches!(*state, State::Ended), "the client has gone")?;
+        *self.opening.lock() = Some(site.clone());
+        site.erase_array(id).map(Answer::from)
     }
 
     /// Whether the reply may take so much memory that only one such should exist at a time.
@@ -142,5 +161,6 @@ fn call(backend: &dyn Backend, method: &Method<'_>) -> Result<Answer> {
         Method::Sweep(all) => backend.sweep(*all)?.into(),
         Method::DeferredBytes => backend.deferred_bytes()?.into(),
         Method::FlagPreallocation => backend.flag_preallocation()?.into(),
+        Method::FlagReshape(lends_log) => backend.flag_reshape(*lends_log)?.into(),
     })
 }

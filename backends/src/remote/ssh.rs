@@ -47,6 +47,7 @@ const KEPT_STDERR_BYTES: usize = 4096;
 const SHELL_FOUND_NO_COMMAND: i32 = 127;
 
 /// The command that reaches one site.
+#[derive(Clone)]
 pub(super) struct Launcher {
     program: PathBuf,
     arguments: Vec<OsString>,

@@ -1,0 +1,178 @@
+//! What a site's directory holds: the backend of array 0 itself, and a subdirectory for each other.
+
+use std::io;
+use std::sync::Arc;
+
+use super::files::{Files, SUPERBLOCKS, is_ours};
+use super::progress::Progress;
+use super::superblock::{Superblock, signpost};
+use crate::disk::{Directory, Disk, File};
+use crate::error::{During, Result};
+use crate::{ArrayId, BackendError, Contents};
+
+/// The root of a freshly made ext4 disk holds this and nothing else.
+const LOST_AND_FOUND: &str = "lost+found";
+const PREFIX: &str = "array.";
+
+fn name_of(number: u64) -> String {
+    format!("{PREFIX}{number}")
+}
+
+fn number_in(name: &str) -> Option<u64> {
+    let number = name.strip_prefix(PREFIX)?.parse().ok()?;
+    (number > 0 && name_of(number) == name).then_some(number)
+}
+
+/// Where the backend of an array is, on the site at `top`.
+pub(super) fn disk_of(top: &Arc<dyn Disk>, number: u64) -> Result<Arc<dyn Disk>> {
+    match number {
+        0 => Ok(top.clone()),
+        _ => (top.subdirectory(&name_of(number))).during("use a subdirectory"),
+    }
+}
+
+/// Fails with `Missing` if there is none.
+pub(super) fn open_directory(disk: &dyn Disk) -> Result<Arc<dyn Directory>> {
+    match disk.directory() {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Err(BackendError::Missing),
+        other => other.during("open the directory"),
+    }
+}
+
+/// The numbers of the subdirectories, in order.
+fn numbers(directory: &dyn Directory) -> Result<Vec<u64>> {
+    let names = directory.list().during("list the directory")?;
+    let mut numbers = Vec::from_iter(names.iter().filter_map(|name| number_in(name)));
+    numbers.sort_unstable();
+    Ok(numbers)
+}
+
+fn is_signpost(directory: &dyn Directory, name: &str) -> bool {
+    let mut bytes = signpost();
+    let read = |file: Arc<dyn File>| file.read(0, &mut bytes);
+    SUPERBLOCKS.contains(&name)
+        && directory.open(name).and_then(read).is_ok()
+        && bytes == signpost()
+}
+
+pub(super) fn has_signposts(directory: &dyn Directory) -> bool {
+    SUPERBLOCKS.iter().all(|name| is_signpost(directory, name))
+}
+
+/// What a directory holds beside its subdirectories, and whether it is known to have any.
+pub(super) fn contents(directory: &dyn Directory) -> Result<(Contents, bool)> {
+    if let Some(superblock) = Superblock::load(directory)? {
+        return Ok((Contents::Labelled(superblock.label), false));
+    }
+    let mut names = directory.list().during("list the directory")?;
+    let has_arrays = names.iter().any(|name| number_in(name).is_some());
+    names.retain(|name| name != LOST_AND_FOUND && number_in(name).is_none());
+    if names.iter().all(|name| is_signpost(directory, name)) {
+        return Ok((Contents::Empty, has_arrays));
+    }
+    // A lone file that happens to be called `log` is somebody's, not the remains of a backend.
+    let recognisable = names.len() > 1 || names.iter().any(|name| name.contains('.'));
+    Ok(
+        match recognisable && names.iter().all(|name| is_ours(name)) {
+            true => (Contents::Wreck, has_arrays),
+            false => (Contents::Foreign, has_arrays),
+        },
+    )
+}
+
+fn contents_at(disk: &dyn Disk, progress: &Progress) -> Result<Contents> {
+    progress.advance();
+    match open_directory(disk) {
+        Err(BackendError::Missing) => Ok(Contents::Absent),
+        directory => Ok(contents(&*directory?)?.0),
+    }
+}
+
+/// What each array has on the site at `top`. Array 0 comes first, whatever it has.
+pub(super) fn list(top: &Arc<dyn Disk>, progress: &Progress) -> Result<Vec<(u64, Contents)>> {
+    progress.advance();
+    let directory = match open_directory(&**top) {
+        Err(BackendError::Missing) => return Ok(vec![(0, Contents::Absent)]),
+        directory => directory?,
+    };
+    let mut found = vec![(0, contents(&*directory)?.0)];
+    for number in numbers(&*directory)? {
+        found.push((number, contents_at(&*disk_of(top, number)?, progress)?));
+    }
+    Ok(found)
+}
+
+/// What the site holds as a whole: its newest backend, if it has any.
+pub(super) fn newest(top: &Arc<dyn Disk>, progress: &Progress) -> Result<Contents> {
+    let found = Vec::from_iter(
+        list(top, progress)?
+            .into_iter()
+            .map(|(_, contents)| contents),
+    );
+    let is_labelled = |contents: &&Contents| matches!(contents, Contents::Labelled(_));
+    Ok(match found.iter().rfind(is_labelled) {
+        Some(labelled) => *labelled,
+        None if found.contains(&Contents::Foreign) => Contents::Foreign,
+        None => Contents::Wreck,
+    })
+}
+
+/// What the site holds for one array. Other arrays of its pool do not take up its place.
+pub(super) fn contents_for(
+    top: &Arc<dyn Disk>,
+    id: ArrayId,
+    progress: &Progress,
+) -> Result<Contents> {
+    let own = contents_at(&*disk_of(top, id.number)?, progress)?;
+    if matches!(own, Contents::Labelled(_) | Contents::Foreign) {
+        return Ok(own);
+    }
+    let found = list(top, progress)?;
+    let is_in_the_way = |(_, contents): &&(u64, Contents)| match contents {
+        Contents::Labelled(label) => label.pool != id.pool,
+        other => *other == Contents::Foreign,
+    };
+    Ok(match found.iter().find(is_in_the_way) {
+        Some((_, contents)) => *contents,
+        None if own == Contents::Absent && found[0].1 != Contents::Absent => Contents::Empty,
+        None => own,
+    })
+}
+
+/// Gives a directory that has no backend of its own its signposts, or takes them away along with its
+/// last subdirectory.
+pub(super) fn update_signposts(top: &dyn Directory, progress: &Progress) -> Result<()> {
+    let (Contents::Empty, has_arrays) = contents(top)? else {
+        return Ok(());
+    };
+    for name in SUPERBLOCKS {
+        progress.advance();
+        let updated = match (has_arrays, is_signpost(top, name)) {
+            (true, false) => (top.create(name))
+                .and_then(|file| file.write(0, &signpost()).and_then(|()| file.sync())),
+            (false, true) => top.remove(name),
+            _ => Ok(()),
+        };
+        updated.during("mark the directory")?;
+    }
+    top.sync().during("sync the directory")
+}
+
+/// Removes the backend of one array, or its remains.
+pub(super) fn erase(top: &Arc<dyn Disk>, id: ArrayId, progress: Arc<Progress>) -> Result<()> {
+    let files = match open_directory(&*disk_of(top, id.number)?) {
+        Err(BackendError::Missing) => return Ok(()),
+        directory => Files::lock(directory?, progress.clone())?,
+    };
+    match contents(files.directory())?.0 {
+        Contents::Labelled(label) if label.pool != id.pool => return Err(BackendError::NotEmpty),
+        Contents::Foreign => return Err(BackendError::NotEmpty),
+        _ => files.remove_all()?,
+    }
+    let directory = open_directory(&**top)?;
+    if id.number > 0 {
+        (directory.remove_directory(&name_of(id.number))).during("remove a subdirectory")?;
+    }
+    directory.update_free_space();
+    update_signposts(&*directory, &progress)
+}
