@@ -16,7 +16,7 @@ use super::failure::{Failure, Result, fail};
 use super::mount_table::{self, Mount};
 use super::output::{note, shell_word};
 use super::places;
-use super::requests::{self, Report, Request, Watcher};
+use super::requests::{self, Report, Request, Reshape, Watcher};
 
 /// How long to wait for a daemon that is folding its logs. A fold of a full log may seek for
 /// each of its pages.
@@ -202,12 +202,46 @@ impl PoolArguments {
         }
         let mut tree = fs::Options::default();
         tree.background = false;
-        let opened = stopped.map_or_else(|| open(&sites, &options, tree), Ok)?;
+        let mut all_sites = sites.clone();
+        if let Request::Reshape(reshape) = request {
+            tree.background = true;
+            if reshape.is_dry_run {
+                options.access = Access::ReadOnly;
+            }
+            all_sites.extend(also_backends(reshape, &sites, &options)?);
+        }
+        let opened = stopped.map_or_else(|| open(&all_sites, &options, tree), Ok)?;
         if let Opened::Mounted(client, mount) = &opened {
             check_forwardable(&sites, client, mount)?;
         }
         Ok(opened)
     }
+}
+
+/// The backends of the pool on `sites` that a reshape names besides: those to remove, and those that an
+/// earlier run has added. Opening the pool without them would leave them stale.
+fn also_backends(
+    reshape: &Reshape,
+    sites: &[Arc<dyn Site>],
+    options: &OpenOptions,
+) -> Result<Vec<Arc<dyn Site>>> {
+    let index = options.index_directory.as_deref().unwrap_or(Path::new(""));
+    for name in &reshape.add {
+        places::check_outside(("index directory", index), ("backend", Path::new(name)))?;
+    }
+    let pool_of = |site: &Arc<dyn Site>| match site.inspect().ok()?.contents {
+        Contents::Labelled(label) => Some(label.pool),
+        _ => None,
+    };
+    let mut names = [&reshape.add[..], &reshape.remove].concat();
+    names.retain(|name| sites.iter().all(|site| site.name() != name));
+    names.sort();
+    names.dedup();
+    let mut others = places::sites(&names)?;
+    others.retain(|other| {
+        pool_of(other).is_some_and(|own| sites.iter().find_map(pool_of) == Some(own))
+    });
+    Ok(others)
 }
 
 /// A daemon would ignore a site that it does not know, such as a new disk to rebuild on. Another

@@ -14,7 +14,7 @@ use super::places;
 /// Make a pool
 ///
 /// Makes missing directories, and refuses those that are not empty. Put each backend on a disk of
-/// its own; the disks may differ in size. The settings below are fixed for the life of the pool.
+/// its own; the disks may differ in size. `mubfs reshape` changes all but the checksum later.
 #[derive(Args)]
 #[command(after_help = EXAMPLES)]
 pub struct Arguments {

@@ -67,6 +67,15 @@ fn advice(error: &PoolError) -> Option<&'static str> {
         PoolError::TooManyTargets { .. } => "to replace one that works, use --replace",
         PoolError::ReplacementWithoutTarget => "name one with --onto",
         PoolError::ScrubRunning => "`mubfs status` shows its progress",
+        PoolError::ReshapeRunning => "`mubfs reshape` with no change waits for it",
+        PoolError::NotInPool { .. } => "`mubfs status` lists the backends",
+        PoolError::NotOnline { .. } => "run `mubfs rebuild` first, or leave it out with --remove",
+        PoolError::DoesNotFit { .. } => "add a backend, lower the parity, or delete some files",
+        PoolError::NoRoomToMove { .. } => "move that much out of it until the reshape is done",
+        PoolError::Unmovable => {
+            "`mubfs status` names the files; restore or delete them, and run `mubfs reshape` again"
+        }
+        PoolError::OtherArray { .. } => "name all backends, old and new",
         _ => return None,
     })
 }
@@ -75,9 +84,10 @@ impl From<PoolError> for Failure {
     fn from(error: PoolError) -> Failure {
         let advice = advice(&error).map_or(String::new(), |advice| format!("; {advice}"));
         Failure::new(format!("{error}{advice}")).with_exit(match error {
-            PoolError::TooFew { .. } | PoolError::Failed(_) | PoolError::Unreadable(_) => {
-                Exit::Unreadable
-            }
+            PoolError::TooFew { .. }
+            | PoolError::Failed(_)
+            | PoolError::Unreadable(_)
+            | PoolError::Unmovable => Exit::Unreadable,
             _ => Exit::Failed,
         })
     }

@@ -5,6 +5,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
 use clap::Parser;
+use mubfs::text::printable;
 
 use super::control::Client;
 use super::failure::{Exit, Result};
@@ -74,6 +75,39 @@ pub fn run(arguments: Arguments) -> Result<Exit> {
     })
 }
 
+/// The line for a pool on `backends`: the one that `table` has for its mount point or for any of
+/// them, with them as its first field, or else a new one. `None` if no line can name them.
+pub fn line_for(table: &[u8], backends: &[OsString], mountpoint: Option<&Path>) -> Option<String> {
+    let escape = |word: &OsStr| -> String {
+        let escape = |byte: &u8| match byte {
+            b'!'..=b'~' if *byte != b'\\' => char::from(*byte).to_string(),
+            _ => format!("\\{byte:03o}"),
+        };
+        word.as_bytes().iter().map(escape).collect()
+    };
+    let names = Vec::from_iter(backends.iter().map(|name| escape(name)));
+    let mountpoint = mountpoint.map(|path| escape(path.as_os_str()));
+    let table = String::from_utf8_lossy(table);
+    let lines = table
+        .lines()
+        .filter(|line| !line.trim_start().starts_with('#'));
+    let mut lines = lines.map(|line| Vec::from_iter(line.split_whitespace()));
+    let own = lines.find(|fields| match fields[..] {
+        [source, place, "fuse.mubfs", ..] => {
+            Some(place) == mountpoint.as_deref()
+                || source
+                    .split(',')
+                    .any(|name| names.iter().any(|own| own == name))
+        }
+        _ => false,
+    });
+    let place = mountpoint.as_deref().unwrap_or("MOUNTPOINT");
+    let rest = own.map_or(format!("{place}  fuse.mubfs  nofail  0 0"), |fields| {
+        printable(fields[1..].join("  "))
+    });
+    (!names.iter().any(|name| name.contains(','))).then(|| format!(",{}  {rest}", names.join(",")))
+}
+
 fn split_backends(list: &OsStr) -> Vec<OsString> {
     let names = list.as_bytes().split(|byte| *byte == b',');
     // A leading comma keeps systemd from taking the list for one path, and requiring its disk.
@@ -90,4 +124,25 @@ fn is_mounted(backends: &[OsString], mountpoint: &Path) -> Result<bool> {
     let served = Client::find(&mount)?.map_or(Vec::new(), |client| client.greeting.backends);
     let names = places::full_names(backends)?;
     Ok(names.iter().any(|name| served.contains(name)))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_new_line_keeps_the_options_of_the_old() {
+        let table =
+            b"# ,/a /old fuse.mubfs ro\n/dev/sda /a ext4\n,/a,/b\t/mnt fuse.mubfs noatime 0 0\n";
+        let line = |names: &[&str], mountpoint: Option<&str>| {
+            let names = Vec::from_iter(names.iter().map(OsString::from));
+            line_for(table, &names, mountpoint.map(Path::new))
+        };
+        let kept = ",/a,/c\\040d  /mnt  fuse.mubfs  noatime  0  0";
+        assert_eq!(line(&["/a", "/c d"], None).unwrap(), kept);
+        assert!(line(&["/c"], Some("/mnt")).unwrap().contains("noatime"));
+        let new = ",/c  /e\\012  fuse.mubfs  nofail  0 0";
+        assert_eq!(line(&["/c"], Some("/e\n")).unwrap(), new);
+        assert_eq!(line(&["/a", "/c,d"], None), None);
+    }
 }

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use super::size::parse_bytes;
 
-#[derive(Args)]
+#[derive(Args, Clone, Debug, Serialize, Deserialize)]
 pub struct LayoutArguments {
     /// How many backends may be lost [default: 2, or 1 below four backends]
     #[arg(long, value_name = "R")]
@@ -21,7 +21,7 @@ pub struct LayoutArguments {
     code: Option<Code>,
 }
 
-#[derive(Clone, Copy, ValueEnum)]
+#[derive(Clone, Copy, Debug, ValueEnum, Serialize, Deserialize)]
 enum Code {
     /// Rebuilds from halves; for N backends up to 12, with parity from 2 to N - 2
     Coupled,
@@ -79,6 +79,11 @@ impl Layout {
     /// The least traffic for each byte of one backend that is rebuilt from this many others.
     pub fn repair_bound(self, helpers: usize) -> f64 {
         bounds::repair_bandwidth_from(self.backends, self.needed(), helpers, 1).unwrap_or(f64::NAN)
+    }
+
+    /// The traffic for each byte of one backend that is rebuilt.
+    pub fn repair_ratio(self) -> f64 {
+        self.helpers() as f64 / if self.is_coupled { 2.0 } else { 1.0 }
     }
 
     /// The least traffic for each byte that `traffic` rebuilt. If that is nothing, or a daemon of

@@ -7,6 +7,7 @@ mod mount;
 mod plan;
 mod rebuild;
 mod remount;
+mod reshape;
 mod scrub;
 mod serve;
 mod stats;
@@ -58,7 +59,8 @@ Examples:
   mubfs create /disk{1..6}/pool
   mubfs mount /disk{1..6}/pool /mnt/pool
   mubfs status /mnt/pool
-  mubfs rebuild --onto /disk7/pool /mnt/pool";
+  mubfs rebuild --onto /disk7/pool /mnt/pool
+  mubfs reshape --add /disk8/pool /mnt/pool";
 
 const REFERENCE: &str = "\
 Exit status:
@@ -66,7 +68,7 @@ Exit status:
   1  The command failed
   2  Wrong usage
   3  status: degraded or rebuilding, with all data readable
-  4  status, scrub, rebuild: some data is unreadable
+  4  status, scrub, rebuild, reshape: some data is unreadable
 
 Environment:
   MUBFS_INDEX_DIR  Where to keep the metadata index, in place of the cache directory
@@ -83,6 +85,7 @@ enum Command {
     Stats(stats::Arguments),
     Rebuild(rebuild::Arguments),
     Scrub(scrub::Arguments),
+    Reshape(reshape::Arguments),
     Plan(plan::Arguments),
     Serve(serve::Arguments),
     Completions(completions::Arguments),
@@ -98,6 +101,7 @@ impl Command {
             Command::Stats(arguments) => stats::run(arguments),
             Command::Rebuild(arguments) => rebuild::run(arguments),
             Command::Scrub(arguments) => scrub::run(arguments),
+            Command::Reshape(arguments) => reshape::run(arguments),
             Command::Plan(arguments) => plan::run(arguments),
             Command::Serve(arguments) => serve::run(arguments),
             Command::Completions(arguments) => completions::run(arguments),

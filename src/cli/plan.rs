@@ -81,7 +81,7 @@ pub fn run(arguments: Arguments) -> Result<Exit> {
         bound_bytes: bounds::capacity(needed, sizes).during("find the bound")?,
         overhead_bytes: plan.overhead_bytes,
         update_ratio: layout.update_bound(),
-        repair_ratio: helpers as f64 / if layout.is_coupled { 2.0 } else { 1.0 },
+        repair_ratio: layout.repair_ratio(),
         repair_helpers: helpers,
         repair_bound_ratio: layout.repair_bound(helpers),
         all_helpers_repair_bound_ratio: layout.repair_bound(layout.backends - 1),

@@ -1,4 +1,4 @@
-//! Following a rebuild or scrub: a bar on a terminal, a line now and then otherwise, and Ctrl-C.
+//! Following long work: a bar on a terminal, a line now and then otherwise, and Ctrl-C.
 
 use std::io::IsTerminal;
 use std::sync::Arc;
@@ -31,12 +31,24 @@ pub fn describe(progress: Progress) -> String {
 fn verb(task: Task) -> &'static str {
     match task {
         Task::Scrub => "scrubbing",
+        Task::Reshape => "reshaping",
         _ => "rebuilding",
     }
 }
 
 /// Asks for long work and shows its progress. After Ctrl-C, `if_interrupted` says what became of it.
 pub fn follow(pool: &PoolArguments, request: Request, if_interrupted: &str) -> Result<Answer> {
+    follow_and_tell(pool, request, if_interrupted, None)
+}
+
+/// Like `follow`, and shows `news` as soon as a reshape has begun.
+pub fn follow_and_tell(
+    pool: &PoolArguments,
+    request: Request,
+    if_interrupted: &str,
+    mut news: Option<String>,
+) -> Result<Answer> {
+    let is_reshape = matches!(request, Request::Reshape(_));
     let is_interrupted = Arc::new(AtomicBool::new(false));
     for signal in [SIGINT, SIGTERM] {
         // A second signal ends the process at once, which the pool takes as it does a crash.
@@ -50,7 +62,10 @@ pub fn follow(pool: &PoolArguments, request: Request, if_interrupted: &str) -> R
     }
     let mut meter = None;
     let answer = pool.ask(request, &mut |progress| {
-        if let Some(progress) = progress {
+        if let Some(progress) = progress.filter(|now| is_reshape || now.task != Task::Reshape) {
+            if let Some(news) = news.take_if(|_| progress.task == Task::Reshape) {
+                note(news);
+            }
             meter
                 .get_or_insert_with(|| Meter::new(progress))
                 .show(progress);

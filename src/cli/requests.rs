@@ -6,14 +6,15 @@ use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use crossbeam::channel::{self, RecvTimeoutError};
-use mubfs::fs::Filesystem;
+use mubfs::fs::{Filesystem, FsError};
 use mubfs::pool::{
-    Control, Pool, Progress, RebuildOptions, RepairTraffic, ScrubReport, Stats, Status,
+    Control, Pool, Progress, RebuildOptions, RepairTraffic, ReshapeOptions, ScrubReport, Stats,
+    Status,
 };
 use serde::{Deserialize, Serialize};
 
-use super::failure::Result;
-use super::layout::Layout;
+use super::failure::{Result, fail};
+use super::layout::{Layout, LayoutArguments};
 use super::places;
 
 const PROGRESS_INTERVAL: Duration = Duration::from_millis(200);
@@ -29,6 +30,32 @@ pub enum Request {
         replace: Vec<OsString>,
         rate_bytes: Option<u64>,
     },
+    Reshape(Reshape),
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Reshape {
+    pub add: Vec<OsString>,
+    pub remove: Vec<OsString>,
+    pub layout: LayoutArguments,
+    pub rate_bytes: Option<u64>,
+    pub is_dry_run: bool,
+}
+
+/// What a reshape has led to, or would.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Reshaped {
+    pub is_new: bool,
+    /// Whether there was anything to do.
+    pub is_change: bool,
+    pub before: Layout,
+    pub layout: Layout,
+    pub backends: Vec<OsString>,
+    pub leaving: Vec<OsString>,
+    pub usable_bytes: u64,
+    pub free_bytes: u64,
+    pub moved_bytes: u64,
+    pub warnings: Vec<String>,
 }
 
 /// The pool as it stands after a request.
@@ -47,6 +74,8 @@ pub struct Report {
     pub scrubbed: ScrubReport,
     /// What this request did; zero unless it was a rebuild.
     pub rebuilt: RepairTraffic,
+    #[serde(default)]
+    pub reshaped: Option<Reshaped>,
 }
 
 /// Hears of progress a few times a second, and says whether the work should go on.
@@ -54,7 +83,7 @@ pub type Watcher<'a> = &'a mut dyn FnMut(Option<Progress>) -> bool;
 
 pub fn answer(filesystem: &Filesystem, request: &Request, watcher: Watcher) -> Result<Report> {
     let pool = filesystem.pool();
-    let (mut scrubbed, mut rebuilt) = Default::default();
+    let (mut scrubbed, mut rebuilt, mut reshaped) = Default::default();
     match request {
         Request::Status => {}
         Request::Scrub { rate_bytes } => {
@@ -74,8 +103,12 @@ pub fn answer(filesystem: &Filesystem, request: &Request, watcher: Watcher) -> R
                 pool.rebuild(&options)
             })?;
         }
+        Request::Reshape(request) => {
+            let work = |control| reshape(filesystem, request, control);
+            reshaped = Some(watch(pool, request.rate_bytes, watcher, work)?);
+        }
     }
-    if !matches!(request, Request::Status) {
+    if matches!(request, Request::Scrub { .. } | Request::Rebuild { .. }) {
         filesystem.evacuate()?;
     }
     // Reading names may take a backend, and would then wait for one.
@@ -97,6 +130,42 @@ pub fn answer(filesystem: &Filesystem, request: &Request, watcher: Watcher) -> R
         damaged_files: damaged_files.into_iter().map(OsString::from).collect(),
         scrubbed,
         rebuilt,
+        reshaped,
+    })
+}
+
+fn reshape(filesystem: &Filesystem, request: &Reshape, control: Control) -> Result<Reshaped> {
+    let mut options = ReshapeOptions::default();
+    (options.add, options.remove) = (places::sites(&request.add)?, request.remove.clone());
+    (options.settings, options.control) = (request.layout.options(), control);
+    let pool = filesystem.pool();
+    let (before, was_moving) = (Layout::of(pool.shape()), pool.status().reshape.is_some());
+    let mut plan = match request.is_dry_run {
+        true => filesystem.plan_reshape(&options)?,
+        false => filesystem.start_reshape(&options)?,
+    };
+    if !request.is_dry_run {
+        match filesystem.finish_reshape(&options.control) {
+            Err(FsError::Full) => fail(
+                "the reshape has run out of space; it goes on once you delete some files, \
+                 in the pool or on its disks",
+            ),
+            outcome => Ok(outcome?),
+        }?;
+        let space = pool.space();
+        (plan.usable_bytes, plan.free_bytes) = (space.total_bytes, space.free_bytes);
+    }
+    Ok(Reshaped {
+        is_new: plan.is_new,
+        is_change: plan.is_new || was_moving,
+        before,
+        layout: Layout::of(&plan.shape),
+        backends: plan.backends,
+        leaving: plan.leaving,
+        usable_bytes: plan.usable_bytes,
+        free_bytes: plan.free_bytes,
+        moved_bytes: plan.moving_bytes,
+        warnings: plan.warnings,
     })
 }
 

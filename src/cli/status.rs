@@ -58,7 +58,7 @@ pub fn path_of(backend: &BackendStatus) -> &OsStr {
     OsStr::from_bytes(&backend.path)
 }
 
-/// A clause for each column that no online backend holds.
+/// A clause for each column that no online backend holds, and that the pool is to keep.
 pub fn absences(status: &Status) -> Vec<String> {
     let describe = |backend: &BackendStatus| {
         let (path, state) = (printable(path_of(backend)), word(backend.state));
@@ -68,7 +68,8 @@ pub fn absences(status: &Status) -> Vec<String> {
             cause(backend)
         )
     };
-    uncovered(status).map(describe).collect()
+    let staying = uncovered(status).filter(|backend| !backend.leaving);
+    staying.map(describe).collect()
 }
 
 /// Whether an online backend has damage that is not healed yet.
@@ -192,15 +193,21 @@ fn to_text(answer: &Answer) -> String {
 
 fn sentence(report: &Report) -> String {
     let mut lost: Vec<_> = uncovered(&report.status)
+        .filter(|backend| !backend.leaving)
         .map(|backend| backend.index)
         .collect();
     lost.dedup();
     let (layout, state) = (report.layout, report.status.state);
     let online = layout.backends.saturating_sub(lost.len());
     let count = format!("{online} of {} backends are online", layout.backends);
-    let margin = match online.saturating_sub(layout.needed()) {
+    let reshape = report.status.reshape.as_ref();
+    let spare = reshape.map_or(online.saturating_sub(layout.needed()), |own| {
+        own.spare_backends
+    });
+    let margin = match spare {
         _ if has_damage(&report.status) => "some of them are damaged".to_owned(),
         0 => "one more loss would stop the pool".to_owned(),
+        spare if reshape.is_some() => format!("{spare} may be lost until the reshape ends"),
         spare if lost.is_empty() => format!("any {spare} may be lost"),
         spare => format!("{spare} more may be lost"),
     };
@@ -211,6 +218,9 @@ fn sentence(report: &Report) -> String {
     };
     match (state, &report.status.failure) {
         (State::Failed, Some(failure)) => format!("failed: {failure}"),
+        (State::Failed, None) if reshape.is_some() && online >= layout.needed() => {
+            "failed: too few of the backends from before the reshape are online".to_owned()
+        }
         (State::Failed, None) => format!("failed: {count}, and {} are needed", layout.needed()),
         _ => format!("{}{damage}: {count}, and {margin}", word(state)),
     }
@@ -220,7 +230,7 @@ fn sentence(report: &Report) -> String {
 fn next_steps(answer: &Answer) -> Vec<String> {
     let (report, pool) = (&answer.report, &answer.pool_words);
     let any = |states: &[BackendState]| {
-        uncovered(&report.status).any(|backend| states.contains(&backend.state))
+        uncovered(&report.status).any(|own| !own.leaving && states.contains(&own.state))
     };
     let is_mounted = answer.daemon.is_some();
     let mut steps = Vec::new();
@@ -288,6 +298,14 @@ fn next_steps(answer: &Answer) -> Vec<String> {
             format!("rebuild {pool}"),
         );
     }
+    if let Some(reshape) = &report.status.reshape {
+        let advice = match (&reshape.stall, is_mounted && report.is_writable) {
+            (Some(cause), _) => format!("The reshape has stalled: {cause}. Mend that, and run:"),
+            (None, true) => "The reshape goes on by itself. To wait for it:".to_owned(),
+            (None, false) => "The reshape goes on at the next writable mount, or with:".to_owned(),
+        };
+        advise(&advice, format!("reshape {pool}"));
+    }
     if !report.damaged_files.is_empty() {
         advise(
             "Restore the files below from a backup, or delete them, and run:",
@@ -322,7 +340,10 @@ fn backend_table(status: &Status) -> String {
     ];
     let rows = status.backends.iter().map(|backend| {
         [
-            backend.index.to_string(),
+            match backend.leaving {
+                true => "leaving".to_owned(),
+                false => backend.index.to_string(),
+            },
             word(backend.state),
             bytes(backend.used_bytes),
             backend.free_bytes.map_or("-".to_owned(), bytes),

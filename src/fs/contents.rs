@@ -42,8 +42,10 @@ impl Filesystem {
     pub fn write(&self, file: InodeNumber, offset: u64, data: &[u8]) -> Result<usize> {
         let mut rest = data;
         let outcome = self.mover.with_packing(|| {
-            let done_bytes = (data.len() - rest.len()) as u64;
-            self.data.write(file, offset + done_bytes, &mut rest)
+            self.reshaper.with_room(|| {
+                let done_bytes = (data.len() - rest.len()) as u64;
+                self.data.write(file, offset + done_bytes, &mut rest)
+            })
         });
         match data.len() - rest.len() {
             0 => outcome.map(|()| 0),
@@ -70,7 +72,8 @@ impl Filesystem {
         length: u64,
         change: SpaceChange,
     ) -> Result<()> {
-        let attempt = || self.data.change_space(file, offset, length, change);
+        let once = || self.data.change_space(file, offset, length, change);
+        let attempt = || self.reshaper.with_room(once);
         // A request that cannot fit is refused without the wait.
         let own_bytes = self
             .attributes(file)

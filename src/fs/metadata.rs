@@ -16,7 +16,7 @@ impl Filesystem {
         number: InodeNumber,
         changes: &AttributeChanges,
     ) -> Result<Attributes> {
-        self.attributes.set_attributes(number, changes)
+        (self.reshaper).with_room(|| self.attributes.set_attributes(number, changes))
     }
 
     /// Clears setuid and setgid as an unprivileged write does, and returns whether any was set.

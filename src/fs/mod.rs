@@ -5,8 +5,8 @@
 //! are stored here and checked by the caller, which on a mount is the kernel.
 //!
 //! Each folder has a type that owns its state and locks, and `Filesystem` only composes them. A
-//! folder calls only those listed after it here, so locks are taken in this order too: `damage`,
-//! `mover`, `attributes`, `names`, `data`, `commit`, `state`, `records`.
+//! folder calls only those listed after it here, so locks are taken in this order too: `reshape`,
+//! `damage`, `mover`, `attributes`, `names`, `data`, `commit`, `state`, `records`.
 
 mod attributes;
 mod commit;
@@ -19,6 +19,8 @@ mod mover;
 mod names;
 mod namespace;
 mod records;
+mod reshape;
+mod shape;
 mod state;
 mod types;
 
@@ -31,6 +33,7 @@ use self::data::FileData;
 pub use self::error::FsError;
 use self::mover::Mover;
 use self::names::Namespace;
+use self::reshape::Reshaper;
 use self::state::StateLock;
 pub use self::types::{
     AtimePolicy, AttributeChanges, Attributes, DirectoryEntry, FileKind, InodeNumber, NewNode,
@@ -61,6 +64,7 @@ pub struct Filesystem {
     attributes: InodeAttributes,
     mover: Arc<Mover>,
     damage: DamagedFiles,
+    reshaper: Arc<Reshaper>,
 }
 
 impl Filesystem {
@@ -77,6 +81,7 @@ impl Filesystem {
                 filesystem.committer.finish_deletions()?;
             }
         }
+        (filesystem.reshaper.resume()).inspect_err(|_| drop(filesystem.close()))?;
         Ok(filesystem)
     }
 
@@ -90,7 +95,16 @@ impl Filesystem {
             options,
         ));
         let mover = Arc::new(Mover::new(pool.clone(), committer.clone(), data.clone()));
+        let reshaper = Reshaper::new(
+            pool.clone(),
+            state.clone(),
+            committer.clone(),
+            data.clone(),
+            mover.clone(),
+            options,
+        );
         Ok(Self {
+            reshaper: Arc::new(reshaper),
             names: Namespace::new(pool.clone(), state.clone(), committer.clone(), options),
             attributes: InodeAttributes::new(state.clone(), committer.clone(), data.clone()),
             damage: DamagedFiles::new(
@@ -107,8 +121,9 @@ impl Filesystem {
         })
     }
 
-    /// Commits everything and stops the background thread. The caller then closes the pool.
+    /// Commits everything and stops the background threads. The caller then closes the pool.
     pub fn close(&self) -> Result<()> {
+        self.reshaper.close();
         self.committer.close()
     }
 

@@ -73,6 +73,12 @@ impl Leaves {
         self.store.close(saved);
     }
 
+    /// Ends all use, and removes the copy.
+    pub fn discard(&mut self) {
+        self.store.discard();
+        (self.directory, self.cache) = ([Default::default()].into(), Cache::new(0));
+    }
+
     /// The entries of the leaf that `key` belongs in.
     pub fn around(&mut self, key: &[u8]) -> Result<Changes> {
         self.store.check_open()?;

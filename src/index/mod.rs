@@ -81,6 +81,14 @@ struct Recent {
     /// Entries of earlier rounds are committed.
     committed_round: u64,
     last_serial: u64,
+    /// While a copy is made, the keys that have changed since it was last brought up to date.
+    tracked: Option<Tracked>,
+}
+
+#[derive(Default)]
+struct Tracked {
+    keys: BTreeSet<Vec<u8>>,
+    memory_bytes: usize,
 }
 
 fn size(key: &[u8], value: &Option<Vec<u8>>) -> usize {
@@ -103,6 +111,11 @@ impl Recent {
     }
 
     fn change(&mut self, key: &[u8], value: Option<Vec<u8>>) {
+        if let Some(tracked) = &mut self.tracked
+            && tracked.keys.insert(key.to_vec())
+        {
+            tracked.memory_bytes += key.len() + ENTRY_OVERHEAD_BYTES;
+        }
         self.unsealed_bytes += size(key, &value) + CHANGE_OVERHEAD_BYTES;
         match self.set(key, value, self.round) {
             Some(old) if old.round == self.round => {
@@ -201,6 +214,23 @@ impl Index {
         Ok(found)
     }
 
+    /// Starts or stops noting which keys `put` and `delete` change.
+    pub(crate) fn set_tracking(&self, is_on: bool) {
+        self.recent.lock().tracked = is_on.then(Tracked::default);
+    }
+
+    /// The memory that those notes take.
+    pub(crate) fn tracked_bytes(&self) -> usize {
+        let recent = self.recent.lock();
+        (recent.tracked.as_ref()).map_or(0, |tracked| tracked.memory_bytes)
+    }
+
+    /// The keys changed since the last call, or since tracking began.
+    pub(crate) fn take_tracked(&self) -> BTreeSet<Vec<u8>> {
+        let mut recent = self.recent.lock();
+        (recent.tracked.as_mut()).map_or_else(BTreeSet::new, |own| std::mem::take(own).keys)
+    }
+
     /// The size that the unsealed changes will have in a frame.
     pub(crate) fn unsealed_bytes(&self) -> u64 {
         self.recent.lock().unsealed_bytes as u64
@@ -268,6 +298,13 @@ impl Index {
             }
         }
         batch.pop().map(|(key, _)| key)
+    }
+
+    /// Ends all use, and gives back the memory and the disk space of the local copy.
+    pub(crate) fn discard(&self) {
+        let _applier = self.applier.lock();
+        *self.recent.lock() = Recent::default();
+        self.leaves.lock().discard();
     }
 
     /// Closes the local copy, so that it is used again when next opened with `stamp`.

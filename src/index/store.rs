@@ -179,6 +179,17 @@ impl Store {
         *self.home.claim.lock() = None;
     }
 
+    /// Like `close`, and empties the database.
+    pub fn discard(&mut self) {
+        if let State::Up { worker, .. } = &self.state {
+            let _ = worker.call(self.patience, |database| {
+                database.discard();
+                Ok(())
+            });
+        }
+        self.close(None);
+    }
+
     pub fn check_open(&self) -> Result<()> {
         match self.state {
             State::Closed => Err(self.error(&io::Error::other("it is closed"))),

@@ -175,6 +175,46 @@ pub enum PoolError {
     /// Only one scrub runs at a time.
     #[error("a scrub is already running")]
     ScrubRunning,
+    /// Another reshape has yet to finish.
+    #[error("another reshape is under way")]
+    ReshapeRunning,
+    /// A backend to remove has no seat in the pool.
+    #[error("{name} is not a backend of this pool")]
+    NotInPool {
+        /// Its path or URL.
+        name: String,
+    },
+    /// A reshape would keep a backend that is lost, behind or being replaced.
+    #[error("{name} is not online, or is being replaced")]
+    NotOnline {
+        /// Its path or URL.
+        name: String,
+    },
+    /// The new shape cannot hold the data.
+    #[error("the data needs {} MiB, and the new shape would hold {} MiB", needed_bytes.div_ceil(1 << 20), usable_bytes >> 20)]
+    DoesNotFit {
+        /// What the data would take there.
+        needed_bytes: u64,
+        /// What it would hold.
+        usable_bytes: u64,
+    },
+    /// The new shape can hold the data, but not while the old one still holds a part.
+    #[error("the pool is too full to move its data: it needs about {} MiB more free", missing_bytes.div_ceil(1 << 20))]
+    NoRoomToMove {
+        /// How much data is too much.
+        missing_bytes: u64,
+    },
+    /// A reshape has moved all that it can read.
+    #[error("the reshape cannot finish, since some data cannot be read")]
+    Unmovable,
+    /// The sites hold one array of a reshaped pool, and not the other that it depends on.
+    #[error("the pool has been reshaped, and its {which} backends {cause}")]
+    OtherArray {
+        /// "old" or "new".
+        which: &'static str,
+        /// What is wrong with them.
+        cause: String,
+    },
     /// This machine refused something that the pool cannot do without.
     #[error("cannot {action}: {cause}")]
     System {

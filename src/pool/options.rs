@@ -95,7 +95,7 @@ pub struct Control {
 }
 
 impl Control {
-    pub(super) fn check(&self) -> Result<()> {
+    pub(crate) fn check(&self) -> Result<()> {
         match self.cancel.load(Ordering::Relaxed) {
             true => Err(PoolError::Interrupted),
             false => Ok(()),
@@ -127,6 +127,21 @@ pub struct RebuildOptions {
     pub replace: Vec<OsString>,
     /// Lets the rebuild fall back on a lost backend's remembered path.
     pub resolver: Option<Arc<Resolver>>,
+    /// Cancellation and rate.
+    pub control: Control,
+}
+
+/// What a reshape changes.
+#[derive(Clone, Default)]
+#[non_exhaustive]
+pub struct ReshapeOptions {
+    /// Empty or missing directories that become backends.
+    pub add: Vec<Arc<dyn Site>>,
+    /// Names of backends to empty and leave out, working or lost.
+    pub remove: Vec<OsString>,
+    /// Where these are `None`, the parity is kept, and so are a code and block size that were chosen by
+    /// hand. The rest is as for a new pool. The checksum and the seed are not used.
+    pub settings: CreateOptions,
     /// Cancellation and rate.
     pub control: Control,
 }

@@ -59,6 +59,9 @@ pub struct BackendStatus {
     /// The host space that its deferred parity takes. It counts as free.
     #[serde(default)]
     pub deferred_bytes: u64,
+    /// Whether a reshape is emptying it. Its index then lies past the pool's columns.
+    #[serde(default)]
+    pub leaving: bool,
 }
 
 /// A kind of long work.
@@ -70,6 +73,8 @@ pub enum Task {
     Rebuild,
     /// Scrubbing.
     Scrub,
+    /// Moving the data to a new shape.
+    Reshape,
 }
 
 /// How far long work has come, in bytes of the groups that it goes through.
@@ -112,10 +117,25 @@ pub struct Status {
     pub resumable: bool,
     /// Its backends, by column.
     pub backends: Vec<BackendStatus>,
-    /// The rebuild or scrub that is running.
+    /// The scrub, rebuild or reshape that is running.
     pub progress: Option<Progress>,
     /// The last scrub that finished.
     pub last_scrub: Option<ScrubReport>,
+    /// The reshape under way.
+    #[serde(default)]
+    pub reshape: Option<ReshapeStatus>,
+}
+
+/// How a reshape stands.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct ReshapeStatus {
+    /// The data that has yet to move.
+    pub unmoved_bytes: u64,
+    /// How many more backends may be lost, whichever they are, with all data still readable.
+    pub spare_backends: usize,
+    /// Why the move cannot go on, if it cannot.
+    pub stall: Option<String>,
 }
 
 /// The traffic of in-place updates in committed transactions.
@@ -184,4 +204,16 @@ pub struct Stats {
     pub healed_bytes: u64,
     /// Transactions with pages or metadata.
     pub commits: u64,
+}
+
+impl Stats {
+    pub(super) fn add(&mut self, other: &Stats) {
+        self.update.data_bytes += other.update.data_bytes;
+        self.update.shipped_bytes += other.update.shipped_bytes;
+        self.update.reed_solomon_bytes += other.update.reed_solomon_bytes;
+        self.repair.add(&other.repair);
+        self.fresh_bytes += other.fresh_bytes;
+        self.healed_bytes += other.healed_bytes;
+        self.commits += other.commits;
+    }
 }

@@ -20,7 +20,7 @@ use super::{Greeting, MAX_ORDER_BYTES, Order, Reply, SOCKET_PREFIX, peer, receiv
 use crate::cli::failure::{During, Result, fail};
 use crate::cli::mount_table::Mount;
 use crate::cli::places::check_outside;
-use crate::cli::requests::{self, Report, Request};
+use crate::cli::requests::{self, Report, Request, Reshape};
 
 /// How long a client may take to send its order or to make room for a reply.
 const CLIENT_TIMEOUT: Duration = Duration::from_secs(10);
@@ -175,7 +175,8 @@ impl Server {
 
     fn answer(&self, request: &Request, stream: &UnixStream) -> Result<Report> {
         let _answering = self.answering.read();
-        if let Request::Rebuild { onto, .. } = request {
+        if let Request::Rebuild { onto, .. } | Request::Reshape(Reshape { add: onto, .. }) = request
+        {
             for target in onto {
                 check_outside(
                     ("target", Path::new(target)),

@@ -46,7 +46,9 @@ impl Committer {
             if state.admits(pages) && state.schedule.retry.is_none() {
                 return Ok(state);
             }
-            if state.schedule.has_thread {
+            if state.schedule.is_paused {
+                self.buffer_emptied.wait(&mut state);
+            } else if state.schedule.has_thread {
                 state.schedule.urgent = true;
                 self.work_arrived.notify_one();
                 self.buffer_emptied.wait(&mut state);

@@ -20,6 +20,7 @@
 //! condition variables wait with the state lock. Never wait for a commit while holding a view.
 
 mod admission;
+mod pause;
 mod relocate;
 mod staging;
 mod thread;
@@ -29,6 +30,7 @@ use std::thread::JoinHandle;
 
 use parking_lot::{Condvar, Mutex};
 
+pub(super) use self::pause::Pause;
 use self::relocate::relocate_refused;
 use self::staging::{Staged, stage};
 use crate::fs::state::{Report, State, StateLock, Waiter};

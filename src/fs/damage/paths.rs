@@ -35,12 +35,14 @@ impl DamagedFiles {
 
     pub(super) fn files_in(&self, damaged: &[PageRange]) -> Result<BTreeSet<InodeNumber>> {
         let mut files = BTreeSet::new();
-        Table::Extent.visit(self.pool.index(), |key, value| {
-            if overlaps(damaged, Extent::decode(key, value)?.range) {
-                files.insert(keys::inode_of(key)?);
-            }
-            Ok(ControlFlow::Continue(()))
-        })?;
+        for table in [Table::Extent, Table::Unmoved] {
+            table.visit(self.pool.index(), |key, value| {
+                if overlaps(damaged, Extent::decode(key, value)?.range) {
+                    files.insert(keys::inode_of(key)?);
+                }
+                Ok(ControlFlow::Continue(()))
+            })?;
+        }
         Ok(files)
     }
 

@@ -15,7 +15,7 @@ use super::plan::{BlockPlan, Fetched, Missing, find_missing, is_stream, plan_edi
 use crate::fs::records::{Inode, extents};
 use crate::fs::state::{BlockKey, BufferedBlock, Destination, State, zero_page};
 use crate::fs::{InodeNumber, PAGE_BYTES_U64, Result};
-use crate::pool::{PAGE_BYTES, Page};
+use crate::pool::{PAGE_BYTES, Page, Urgency};
 
 /// What an edit puts in its range.
 #[derive(Clone, Copy)]
@@ -110,8 +110,14 @@ impl FileData {
                 let (is_stream, buffered_pages) = (is_stream(&state, &plans), state.buffer.pages());
                 let value = state.irrevocably(|state| {
                     for plan in &plans {
+                        let BlockKey { file, first_page } = plan.key;
+                        let stored_pages = match plan.is_unmoved {
+                            true => state
+                                .forget_unmoved(file, first_page..first_page + plan.old_pages)?,
+                            false => plan.old_pages,
+                        };
                         apply(state, plan, edit, &mut fetched)?;
-                        inode.pages += plan.new_pages - plan.old_pages;
+                        inode.pages += plan.new_pages - stored_pages;
                         if plan.is_preallocated {
                             state.release_unwritten(&mut inode, plan.new_pages);
                         }
@@ -145,6 +151,11 @@ impl FileData {
             let reservation = self
                 .committer
                 .retry_when_full(|| Ok(self.pool.reserve_preallocated()?))?;
+            fetched.reservations.insert(first_page, reservation);
+        }
+        for (first_page, pages) in missing.unmoved {
+            let reserve = || Ok((self.pool.arrays()).reserve_for_move(pages, Urgency::OutOfTurn)?);
+            let reservation = self.committer.retry_when_full(reserve)?;
             fetched.reservations.insert(first_page, reservation);
         }
         if !missing.old_pages.is_empty() {

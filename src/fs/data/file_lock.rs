@@ -9,9 +9,19 @@ use crate::fs::InodeNumber;
 
 #[derive(Default)]
 pub(super) struct FileLocks {
-    locked: Mutex<BTreeSet<InodeNumber>>,
+    locked: Mutex<Locked>,
     unlocked: Condvar,
 }
+
+#[derive(Default)]
+struct Locked {
+    files: BTreeSet<InodeNumber>,
+    /// Whether somebody holds them all, or waits to.
+    all: bool,
+}
+
+/// The lock of every file at once.
+pub(in crate::fs) struct AllFiles<'a>(&'a FileLocks);
 
 pub(in crate::fs) struct FileLock<'a> {
     locks: &'a FileLocks,
@@ -21,16 +31,40 @@ pub(in crate::fs) struct FileLock<'a> {
 impl FileLocks {
     pub fn lock(&self, file: InodeNumber) -> FileLock<'_> {
         let mut locked = self.locked.lock();
-        while !locked.insert(file) {
+        while locked.all || !locked.files.insert(file) {
             self.unlocked.wait(&mut locked);
         }
         FileLock { locks: self, file }
+    }
+
+    /// There is one caller at a time.
+    pub fn lock_all(&self) -> AllFiles<'_> {
+        let mut locked = self.locked.lock();
+        locked.all = true;
+        while !locked.files.is_empty() {
+            self.unlocked.wait(&mut locked);
+        }
+        AllFiles(self)
+    }
+}
+
+impl AllFiles<'_> {
+    pub fn one(&self, file: InodeNumber) -> FileLock<'_> {
+        let locks = self.0;
+        FileLock { locks, file }
+    }
+}
+
+impl Drop for AllFiles<'_> {
+    fn drop(&mut self) {
+        self.0.locked.lock().all = false;
+        self.0.unlocked.notify_all();
     }
 }
 
 impl Drop for FileLock<'_> {
     fn drop(&mut self) {
-        self.locks.locked.lock().remove(&self.file);
+        self.locks.locked.lock().files.remove(&self.file);
         self.locks.unlocked.notify_all();
     }
 }

@@ -1,8 +1,8 @@
 //! Finishing a truncation or hole punch that takes more than one step.
 
 use super::FileData;
-use super::file_lock::FileLock;
-use crate::fs::Result;
+use super::file_lock::{AllFiles, FileLock};
+use crate::fs::{FsError, Result};
 
 impl FileData {
     /// Finishes the frees that the last mount left undone, and queues its unfinished deletions.
@@ -17,6 +17,22 @@ impl FileData {
             }
         }
         Ok(())
+    }
+
+    /// Keeps all others from changing the contents of any file. First finishes the truncations and hole
+    /// punches that an error cut short.
+    pub fn lock_all_files(&self) -> Result<AllFiles<'_>> {
+        let all = self.file_locks.lock_all();
+        self.committer.flush()?;
+        let orphans = self.state.lock()?.inodes.orphans();
+        for number in orphans {
+            let is_deleted = self.state.lock()?.deleting.contains(&number);
+            match (!is_deleted).then(|| self.finish_freeing(&all.one(number))) {
+                None | Some(Ok(()) | Err(FsError::NotFound)) => {}
+                Some(Err(error)) => return Err(error),
+            }
+        }
+        Ok(all)
     }
 
     /// Frees what [`State::start_freeing`] left, before anything can be written there.

@@ -20,6 +20,7 @@ mod zero_fill;
 
 use std::sync::Arc;
 
+pub(super) use self::file_lock::AllFiles;
 use self::file_lock::{FileLock, FileLocks};
 use crate::fs::commit::Committer;
 use crate::fs::state::StateLock;

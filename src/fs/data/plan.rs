@@ -26,11 +26,14 @@ pub(super) struct Missing {
     pub reservations: Vec<(u64, u64)>,
     /// The first pages of the blocks to reserve from the preallocated space.
     pub preallocated: Vec<u64>,
+    /// Like `reservations`, for blocks that a reshape has yet to move.
+    pub unmoved: Vec<(u64, u64)>,
 }
 
 impl Missing {
     pub fn is_empty(&self) -> bool {
-        self.old_pages.is_empty() && self.reservations.is_empty() && self.preallocated.is_empty()
+        (self.old_pages.is_empty() && self.reservations.is_empty())
+            && (self.preallocated.is_empty() && self.unmoved.is_empty())
     }
 }
 
@@ -45,6 +48,8 @@ pub(super) struct BlockPlan {
     pub needs_reservation: bool,
     /// Whether this is the first write to a preallocated block.
     pub is_preallocated: bool,
+    /// Whether it leaves the array that a reshape is emptying.
+    pub is_unmoved: bool,
 }
 
 impl BlockPlan {
@@ -85,7 +90,7 @@ pub(super) fn plan_edit(
         Extents::of(&state.pool, file).overlapping(pages)?
     };
     let plan = |key| plan_block(state, key, &extents, inode.size_bytes, edit);
-    let mut plans: Vec<_> = keys.map(plan).collect();
+    let mut plans = keys.map(plan).collect::<Result<Vec<_>>>()?;
     if inode.unwritten_pages() > 0 {
         mark_preallocated(state, file, &mut plans)?;
     }
@@ -115,9 +120,14 @@ fn plan_block(
     extents: &[Extent],
     size_bytes: u64,
     edit: &Edit,
-) -> BlockPlan {
+) -> Result<BlockPlan> {
     let block_pages = state.pool.block_pages();
     let (address, old_pages, capacity_pages) = block_shape(state, key, extents);
+    let unmoved = match old_pages {
+        0 => state.unmoved_block(key)?,
+        _ => None,
+    };
+    let old_pages = unmoved.as_ref().map_or(old_pages, |block| block.pages);
     let pages_until = |end_byte: u64| {
         let end_page = end_byte.div_ceil(PAGE_BYTES_U64);
         end_page.saturating_sub(key.first_page).min(block_pages)
@@ -131,14 +141,15 @@ fn plan_block(
         let doubled = address.map_or(0, |_| block_pages.min(old_pages * 2));
         pages_until(size_bytes.max(edit.bytes.end)).max(doubled)
     };
-    BlockPlan {
+    Ok(BlockPlan {
         key,
         address,
         old_pages,
         new_pages,
         needs_reservation: new_pages > capacity_pages,
         is_preallocated: false,
-    }
+        is_unmoved: unmoved.is_some(),
+    })
 }
 
 /// Where a block is mapped, how many pages it has, and how many it can have without moving.
@@ -186,12 +197,13 @@ pub(super) fn find_missing(
         if plan.needs_reservation
             && reservation.is_none_or(|reservation| reservation.pages() < plan.new_pages)
         {
-            match plan.is_preallocated {
-                true => missing.preallocated.push(first_page),
-                false => missing.reservations.push((first_page, plan.new_pages)),
+            match (plan.is_preallocated, plan.is_unmoved) {
+                (true, _) => missing.preallocated.push(first_page),
+                (_, true) => missing.unmoved.push((first_page, plan.new_pages)),
+                _ => missing.reservations.push((first_page, plan.new_pages)),
             }
         }
-        if plan.address.is_none() {
+        if plan.address.is_none() && !plan.is_unmoved {
             continue;
         }
         let buffered = state.buffer.get(plan.key);

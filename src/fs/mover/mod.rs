@@ -11,7 +11,7 @@ mod packing;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 
-use parking_lot::Mutex;
+use parking_lot::{Mutex, MutexGuard};
 
 use self::packing::Packing;
 use crate::fs::commit::Committer;
@@ -30,6 +30,10 @@ pub(super) struct Mover {
     searches: AtomicU64,
 }
 
+pub(super) struct NoPacking<'a> {
+    _guard: MutexGuard<'a, Packing>,
+}
+
 impl Mover {
     pub fn new(pool: Arc<Pool>, committer: Arc<Committer>, data: Arc<FileData>) -> Self {
         Self {
@@ -39,6 +43,13 @@ impl Mover {
             packing: Mutex::default(),
             searches: AtomicU64::new(0),
         }
+    }
+
+    /// Waits for a round of packing to end, and keeps out the next while the result lives.
+    pub fn exclude_packing(&self) -> NoPacking<'_> {
+        let mut packing = self.packing.lock();
+        *packing = Packing::default();
+        NoPacking { _guard: packing }
     }
 
     /// Moves `block` to the space that `reserve` gives. False if it has been moved or freed
@@ -68,7 +79,9 @@ impl Mover {
         let mut state = self.committer.admit(block.range.pages)?;
         let mapped = Extents::of(&self.pool, file).first_from(first_page)?;
         let mapped = mapped.and_then(|e| e.clip(first_page..first_page + self.pool.block_pages()));
+        // A reshape may have changed the block size since the caller looked.
         if mapped.is_none_or(|now| now.range != block.range)
+            || !first_page.is_multiple_of(self.pool.block_pages())
             || state.file(file)?.is_freeing(first_page)
         {
             return Ok(false);

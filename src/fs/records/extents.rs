@@ -3,6 +3,8 @@
 //! Each block of a file maps to one range of the pool, which covers its first pages. So an extent
 //! starts on a block boundary, and only its last block can be short. The index scans forward only,
 //! so an extent is keyed by where it ends.
+//!
+//! Unmoved extents are the exception: they follow the block size from before a reshape.
 
 use std::ops::Range;
 
@@ -43,6 +45,10 @@ impl Extent {
         })
     }
 
+    pub fn encode(self) -> Vec<u8> {
+        keys::encode(&(self.range.start.0, self.range.pages))
+    }
+
     pub fn end_page(self) -> u64 {
         self.first_page + self.range.pages
     }
@@ -74,6 +80,7 @@ impl Extent {
 /// The extents of one file.
 pub(in crate::fs) struct Extents<'a> {
     index: &'a Index,
+    table: Table,
     block_pages: u64,
     file: InodeNumber,
 }
@@ -82,9 +89,18 @@ impl<'a> Extents<'a> {
     pub fn of(pool: &'a Pool, file: InodeNumber) -> Self {
         Self {
             index: pool.index(),
+            table: Table::Extent,
             block_pages: pool.block_pages(),
             file,
         }
+    }
+
+    /// Those that lie in the array which a reshape is emptying, if there is one.
+    pub fn unmoved(pool: &'a Pool, file: InodeNumber) -> Option<Self> {
+        pool.arrays().is_moving().then(|| Self {
+            table: Table::Unmoved,
+            ..Self::of(pool, file)
+        })
     }
 
     /// The first extent that holds `page` or lies after it.
@@ -154,12 +170,12 @@ impl<'a> Extents<'a> {
     }
 
     fn put(&self, extent: Extent) {
-        let value = keys::encode(&(extent.range.start.0, extent.range.pages));
-        self.index.put(&self.key(extent.end_page()), &value);
+        self.index
+            .put(&self.key(extent.end_page()), &extent.encode());
     }
 
     fn key(&self, end_page: u64) -> Vec<u8> {
-        Table::Extent.numbered_key(self.file, end_page)
+        self.table.numbered_key(self.file, end_page)
     }
 }
 

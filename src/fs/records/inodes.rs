@@ -113,7 +113,7 @@ impl Inode {
         }
     }
 
-    fn encode(&self) -> Vec<u8> {
+    pub fn encode(&self) -> Vec<u8> {
         let mut bytes = keys::encode(self);
         bytes.extend(
             self.preallocated

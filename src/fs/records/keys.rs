@@ -13,7 +13,8 @@ use crate::index::Index;
 const SCAN_BATCH_RECORDS: usize = 1024;
 const PREFIX_BYTES: usize = 9;
 
-pub(super) const HEADER: &[u8] = &[0x10];
+/// The first of the tree's keys.
+pub(in crate::fs) const HEADER: &[u8] = &[0x10];
 
 /// The first byte of a key, which an inode number follows.
 #[derive(Clone, Copy)]
@@ -26,6 +27,8 @@ pub(in crate::fs) enum Table {
     LinkTarget = 0x16,
     Orphan = 0x17,
     Preallocation = 0x18,
+    /// The extents that lie in the array which a reshape is emptying.
+    Unmoved = 0x19,
 }
 
 impl Table {

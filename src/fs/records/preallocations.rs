@@ -29,6 +29,15 @@ impl<'a> Preallocations<'a> {
         }
     }
 
+    /// The same file's ranges in another index, with another block size.
+    pub fn in_copy(&self, index: &'a Index, block_pages: u64) -> Self {
+        Self {
+            index,
+            block_pages,
+            file: self.file,
+        }
+    }
+
     /// The first range that holds `page` or lies after it.
     pub fn first_from(&self, page: u64) -> Result<Option<Range<u64>>> {
         let (from, until) = (self.key(page.saturating_add(1)), self.key(u64::MAX));
@@ -88,7 +97,8 @@ impl<'a> Preallocations<'a> {
         (is_sound.then(|| end - pages..end)).ok_or(FsError::Malformed("preallocation"))
     }
 
-    fn put(&self, pages: Range<u64>) {
+    /// Stores a range that touches no other.
+    pub fn put(&self, pages: Range<u64>) {
         let value = keys::encode(&(pages.end - pages.start));
         self.index.put(&self.key(pages.end), &value);
     }

@@ -13,7 +13,7 @@ impl State {
     pub fn update_atime(&mut self, number: InodeNumber, mut inode: Inode) -> bool {
         let now = self.now();
         let updates =
-            is_due(self.atime, &inode, now) && self.pool.is_writable() && self.fits_budget(0);
+            is_due(self.atime, &inode, now) && self.pool.is_writable() && self.admits(0);
         if updates {
             inode.accessed = now;
             self.inodes.put(number, inode);

@@ -37,7 +37,10 @@ impl State {
                 sources[(page - pages.start) as usize] = source;
             }
         };
-        let extents = Extents::of(&self.pool, file).overlapping(pages.clone())?;
+        let mut extents = Extents::of(&self.pool, file).overlapping(pages.clone())?;
+        if let Some(unmoved) = Extents::unmoved(&self.pool, file) {
+            extents.extend(unmoved.overlapping(pages.clone())?);
+        }
         for part in extents.iter().filter_map(|whole| whole.clip(pages.clone())) {
             for step in 0..part.range.pages {
                 let address = PageAddress(part.range.start.0 + step);
@@ -55,7 +58,7 @@ impl State {
         Ok(sources)
     }
 
-    /// The first range of mapped or buffered pages that ends after `page`.
+    /// The first range of mapped, buffered or unmoved pages that ends after `page`.
     pub fn next_data(&self, file: InodeNumber, page: u64) -> Result<Option<Range<u64>>> {
         let mapped = Extents::of(&self.pool, file).first_from(page)?;
         let mapped = mapped.map(|extent| extent.first_page..extent.end_page());
@@ -65,6 +68,7 @@ impl State {
             .map(|(key, block)| key.first_page..key.first_page + block.pages.len() as u64)
             .find(|pages| pages.end > page);
         let candidates = mapped.into_iter().chain(buffered);
+        let candidates = candidates.chain(self.next_unmoved(file, page)?);
         Ok(candidates.min_by_key(|pages| pages.start))
     }
 }

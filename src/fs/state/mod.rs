@@ -15,6 +15,7 @@ mod locate;
 mod preallocated;
 mod reclaim;
 mod schedule;
+mod unmoved;
 
 use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
@@ -27,6 +28,7 @@ pub(super) use self::buffer::{BlockKey, BufferedBlock, Destination, zero_page};
 pub(super) use self::locate::{Source, load_pages};
 use self::schedule::Schedule;
 pub(super) use self::schedule::{Gathering, Report, Waiter};
+pub(super) use self::unmoved::UnmovedBlock;
 use crate::fs::records::{Inode, InodeTable, Timestamp, extents};
 use crate::fs::{AtimePolicy, Attributes, FileKind, FsError, InodeNumber, Options, Owner, Result};
 use crate::pool::{Page, Pool, Reservation};
@@ -179,10 +181,11 @@ impl State {
             && self.metadata_bytes() < budget.metadata_bytes
     }
 
-    /// Like `fits_budget`, but also limits scattered overwrites. For operations that can wait.
+    /// Like `fits_budget`, but also limits scattered overwrites, and heeds a pause. For changes that
+    /// can wait or be left out.
     pub fn admits(&self, pages: u64) -> bool {
         let is_small = self.buffer.scattered_pages < self.pool.budget().scattered_pages;
-        (pages == 0 || is_small) && self.fits_budget(pages)
+        !self.schedule.is_paused && (pages == 0 || is_small) && self.fits_budget(pages)
     }
 
     /// Whether a commit should start now, so that writers can fill the other half meanwhile.

@@ -4,7 +4,7 @@
 use std::ops::Range;
 
 use super::State;
-use crate::fs::records::{Extent, Inode, Preallocations};
+use crate::fs::records::{Inode, Preallocations};
 use crate::fs::{InodeNumber, Result};
 use crate::pool::Claim;
 
@@ -91,15 +91,13 @@ impl State {
         file: InodeNumber,
         inode: &mut Inode,
         Overlap { range, pages }: Overlap,
-        piece: Option<Extent>,
+        piece: Option<Range<u64>>,
     ) -> u64 {
         let end = match piece {
-            Some(piece) if piece.first_page < pages.start => {
-                return piece.end_page().min(pages.start);
-            }
-            Some(piece) if piece.first_page == pages.start => piece.end_page().min(pages.end),
+            Some(piece) if piece.start < pages.start => return piece.end.min(pages.start),
+            Some(piece) if piece.start == pages.start => piece.end.min(pages.end),
             _ => {
-                let end = piece.map_or(pages.end, |piece| piece.first_page.min(pages.end));
+                let end = piece.map_or(pages.end, |piece| piece.start.min(pages.end));
                 self.release_unwritten(inode, end - pages.start);
                 end
             }

@@ -76,7 +76,7 @@ impl State {
             "a held inode was to be deleted"
         );
         self.deleting.insert(number);
-        if !self.fits_budget(0) {
+        if !self.admits(0) {
             return Ok(());
         }
         let limit_bytes = self.step_limit_bytes();
@@ -86,7 +86,7 @@ impl State {
     /// Takes one step in the pending deletions.
     pub fn reclaim(&mut self) -> Result<()> {
         let limit_bytes = self.step_limit_bytes();
-        while let Some(&number) = self.deleting.first() {
+        while let Some(&number) = self.deleting.first().filter(|_| !self.schedule.is_paused) {
             self.irrevocably(|state| state.delete_step(number, limit_bytes))?;
             if self.metadata_bytes() >= limit_bytes {
                 break;
@@ -144,24 +144,21 @@ impl State {
             inode.pages = inode.pages.saturating_sub(reserved_pages);
             let mut is_full = false;
             loop {
-                let mapped = state.first_piece(file, inode, &pages)?;
+                let first = state.first_piece(file, inode, &pages)?;
                 let preallocated = state.first_preallocated(file, inode, &pages)?;
-                let piece = mapped.map(|(_, piece)| piece);
+                let piece = first.as_ref().map(|first| first.pages.clone());
                 let end = match (preallocated, piece) {
                     (None, None) => break,
                     _ if is_full => {
                         inode.freeing = Some(pages);
                         break;
                     }
-                    (None, Some(piece)) => piece.end_page(),
-                    (Some(overlap), _) => state.free_preallocated(file, inode, overlap, piece),
+                    (None, Some(piece)) => piece.end,
+                    (Some(overlap), piece) => state.free_preallocated(file, inode, overlap, piece),
                 };
-                if let Some((extent, piece)) = mapped
-                    && let Some(piece) = piece.clip(0..end)
-                {
-                    state.pool.free(piece.range)?;
-                    Extents::of(&state.pool, file).cut(extent, piece.first_page..end);
-                    inode.pages = inode.pages.saturating_sub(piece.range.pages);
+                if let Some(piece) = first.filter(|piece| piece.pages.start < end) {
+                    let freed_pages = state.free_piece(file, piece, end)?;
+                    inode.pages = inode.pages.saturating_sub(freed_pages);
                 }
                 pages.start = end;
                 is_full = state.metadata_bytes() >= limit_bytes;
@@ -170,22 +167,48 @@ impl State {
         })
     }
 
-    /// The first extent in `pages`, and as much of it as is freed at once.
+    /// The first data in `pages`, as far as it is freed at once.
     fn first_piece(
         &self,
         file: InodeNumber,
         inode: &Inode,
         pages: &Range<u64>,
-    ) -> Result<Option<(Extent, Extent)>> {
+    ) -> Result<Option<Piece>> {
         if inode.pages == 0 {
             return Ok(None);
         }
         let block_pages = self.pool.block_pages();
         let extent = Extents::of(&self.pool, file).first_from(pages.start)?;
-        Ok(extent.and_then(|extent| {
-            let part = extent.clip(pages.clone())?;
-            let piece_end = (part.first_page / block_pages + PIECE_BLOCKS) * block_pages;
-            Some((extent, part.clip(0..piece_end)?))
+        let mapped = extent.map(|extent| (extent.first_page..extent.end_page(), Some(extent)));
+        let unmoved = self
+            .next_unmoved(file, pages.start)?
+            .map(|data| (data, None));
+        let first = (mapped.into_iter().chain(unmoved)).min_by_key(|(data, _)| data.start);
+        Ok(first.and_then(|(data, extent)| {
+            let start = data.start.max(pages.start);
+            let limit = (start / block_pages + PIECE_BLOCKS) * block_pages;
+            let pages = start..data.end.min(pages.end).min(limit);
+            (!pages.is_empty()).then_some(Piece { pages, extent })
         }))
     }
+
+    /// Frees `piece` up to the page `end`, and returns how many pages that were.
+    fn free_piece(&self, file: InodeNumber, piece: Piece, end: u64) -> Result<u64> {
+        let pages = piece.pages.start..piece.pages.end.min(end);
+        let Some(extent) = piece.extent else {
+            return self.forget_unmoved(file, pages);
+        };
+        if let Some(part) = extent.clip(pages.clone()) {
+            self.pool.free(part.range)?;
+            Extents::of(&self.pool, file).cut(extent, pages.clone());
+        }
+        Ok(pages.end - pages.start)
+    }
+}
+
+/// Pages of a file that hold data.
+struct Piece {
+    pages: Range<u64>,
+    /// The extent that maps them, unless they are unmoved.
+    extent: Option<Extent>,
 }

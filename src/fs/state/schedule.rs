@@ -28,6 +28,8 @@ pub(in crate::fs) struct Waiter {
 pub(in crate::fs) struct Schedule {
     pub has_thread: bool,
     pub stopping: bool,
+    /// Whether nothing may change, since a reshape is handing the pool over.
+    pub is_paused: bool,
     /// Whether a transaction has taken changes and not committed them yet.
     pub has_staged: bool,
     /// Whether to commit without waiting for the timers.

@@ -100,6 +100,38 @@ pub(super) fn take_group(geometry: &Geometry, free_bytes: &mut [u64]) -> Option<
     Some(DataColumns(data_columns))
 }
 
+/// How much a new group must leave free on each backend.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Leave {
+    /// Room for the metadata to grow and to be compacted.
+    Headroom,
+    /// Only what it takes to go on committing.
+    Little,
+}
+
+/// Like `take_group`, where only `present_bytes` of the `eventual_bytes` are free already. As a last
+/// resort, the data goes to the columns that have room for it now.
+pub(super) fn take_group_within(
+    geometry: &Geometry,
+    eventual_bytes: &mut [u64],
+    present_bytes: &mut [u64],
+    leave: Leave,
+) -> Option<DataColumns> {
+    let cost = |data: DataColumns, column: usize| geometry.group_bytes(data.0 >> column & 1 == 1);
+    let fits = |data: &DataColumns| {
+        let mut columns = present_bytes.iter().enumerate();
+        columns.all(|(column, free)| *free >= cost(*data, column))
+    };
+    let best = take_group(geometry, eventual_bytes).filter(fits);
+    let Some(data_columns) = best else {
+        return (leave == Leave::Little).then(|| take_group(geometry, present_bytes))?;
+    };
+    for (column, free) in present_bytes.iter_mut().enumerate() {
+        *free -= cost(data_columns, column);
+    }
+    Some(data_columns)
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -5,6 +5,7 @@ use std::time::{Duration, Instant};
 
 use mubfs_backends::{BackendError, Column, DiskSpace, GroupId, GroupSpace, PAGE_BYTES};
 
+use super::capacity::Leave;
 use super::recent::RecentGroups;
 use super::{Allocator, capacity};
 use crate::pool::PoolError;
@@ -50,7 +51,7 @@ impl Allocator {
         let spare_bytes = table.spare_blocks().max(0) as u64 * block_bytes + gap_bytes;
         let taken_bytes = blocks * block_bytes;
         let total_bytes = held_total_bytes.unwrap_or(future_bytes.saturating_add(taken_bytes));
-        let owed_bytes = (table.preallocated.owed_pages()).saturating_mul(PAGE_BYTES as u64);
+        let owed_bytes = table.promised_pages().saturating_mul(PAGE_BYTES as u64);
         let used_bytes = match is_exhausted {
             true => total_bytes,
             false => (taken_bytes.saturating_sub(spare_bytes)).saturating_add(owed_bytes),
@@ -131,14 +132,16 @@ impl Allocator {
             + (free_space.count() - bearing) * self.geometry.group_bytes(false)
     }
 
-    /// Each column's free space for new groups, if `kept_bytes` of it stay free.
+    /// Each column's free space for new groups, if `kept_bytes` of it stay free. That includes what
+    /// a former array has yet to give back.
     pub(super) fn free_by_column(&self, kept_bytes: u64) -> Vec<u64> {
         let shape = self.geometry.shape();
         let mut free_bytes = vec![u64::MAX; shape.columns.into()];
         let mut limit = |column: Column, bytes: u64| {
             free_bytes[column.index()] = bytes.min(free_bytes[column.index()]);
         };
-        for (member, free_bytes) in self.free_spaces() {
+        for (member, free_bytes) in self.eventual_spaces() {
+            let kept_bytes = kept_bytes.saturating_add(member.health.lock().metadata_bytes);
             limit(member.column, free_bytes.saturating_sub(kept_bytes));
         }
         // A column that is yet to be rebuilt should still fit on a disk like its last one.
@@ -165,34 +168,40 @@ impl Allocator {
         provisioning.last = Some(Instant::now());
         for groups in [burst_groups, 1] {
             provisioning.burst_groups = groups;
-            let (kept_bytes, recent) = (self.kept_bytes(), &mut provisioning.recent);
-            if self.holding_total(|| self.provision_groups(groups, kept_bytes, recent))? {
+            let recent = &mut provisioning.recent;
+            if self.holding_total(|| self.provision_groups(groups, Leave::Headroom, recent))? {
                 return Ok(true);
             }
         }
         Ok(false)
     }
 
-    /// Adds one group unless a block is spare, leaving only `kept_bytes` free on each backend.
-    pub(super) fn provision_one(&self, kept_bytes: u64) -> Result<bool> {
+    /// Adds one group unless a block is spare, leaving little free on each backend.
+    pub(super) fn provision_one(&self) -> Result<bool> {
         let mut provisioning = self.provisioning.lock();
         if self.table.lock().spare_blocks() > 0 {
             return Ok(true);
         }
-        self.holding_total(|| self.provision_groups(1, kept_bytes, &mut provisioning.recent))
+        self.holding_total(|| self.provision_groups(1, Leave::Little, &mut provisioning.recent))
     }
 
     fn provision_groups(
         &self,
         count: usize,
-        kept_bytes: u64,
+        leave: Leave,
         recent: &mut RecentGroups,
     ) -> Result<bool> {
-        let mut free_bytes = self.free_by_column(kept_bytes);
+        let mut free_bytes = self.free_by_column(match leave {
+            Leave::Headroom => self.kept_bytes(),
+            Leave::Little => self.headroom_bytes() / 4,
+        });
+        let mut present_bytes = self.is_taking_over().then(|| self.present_by_column(leave));
+        let mut take = || match &mut present_bytes {
+            Some(now) => capacity::take_group_within(&self.geometry, &mut free_bytes, now, leave),
+            None => capacity::take_group(&self.geometry, &mut free_bytes),
+        };
         let vacant = self.table.lock().free_space.vacant(count).into_iter();
-        let groups: Vec<_> = vacant
-            .map_while(|id| Some((id, capacity::take_group(&self.geometry, &mut free_bytes)?)))
-            .collect();
+        let groups = Vec::from_iter(vacant.map_while(|id| Some((id, take()?))));
         if groups.is_empty() {
             return self.members.check_writes().map(|()| false);
         }

@@ -9,8 +9,11 @@
 //! Pages can also be *preallocated*. That is only a stored count, which other writes leave free and
 //! which later reservations draw on.
 //!
-//! Lock order: `provisioning`, `held_total_bytes`, `table`, and then the index. Only `provisioning`
-//! is held while backends are asked for space.
+//! During a reshape, the pages that have yet to move are counted in the same way, and the host space
+//! that the former array holds is counted as free.
+//!
+//! Lock order: `provisioning`, `held_total_bytes`, `table` or the former array's, and then the index.
+//! Only `provisioning` is held while backends are asked for space.
 
 pub(super) mod capacity;
 mod draining;
@@ -23,12 +26,13 @@ mod preallocation;
 mod recent;
 mod reservation;
 mod table;
+mod takeover;
 
 use std::ops::Range;
 use std::sync::Arc;
 
 use mubfs_backends::{Allocation, Column, Geometry, GroupId, StripeId};
-use parking_lot::Mutex;
+use parking_lot::{Mutex, RwLock};
 
 pub(crate) use self::draining::Draining;
 use self::host_space::Provisioning;
@@ -38,6 +42,7 @@ pub(crate) use self::preallocated::Claim;
 pub use self::reservation::Reservation;
 use self::reservation::Reserved;
 use self::table::PageTable;
+pub(crate) use self::takeover::Urgency;
 use crate::index::{ChangeSet, Index};
 use crate::pool::PoolError;
 use crate::pool::error::Result;
@@ -53,6 +58,8 @@ pub(super) struct Allocator {
     /// The size that `space` reports while host space is being taken or returned.
     held_total_bytes: Mutex<Option<u64>>,
     table: Arc<Mutex<PageTable>>,
+    /// That of the array which is being emptied into this one.
+    former: RwLock<Option<Arc<Allocator>>>,
 }
 
 impl Allocator {
@@ -73,6 +80,7 @@ impl Allocator {
             provisioning: Mutex::default(),
             held_total_bytes: Mutex::default(),
             table: Arc::new(Mutex::new(table)),
+            former: RwLock::default(),
         })
     }
 

@@ -40,17 +40,6 @@ impl Preallocated {
         self.pages.saturating_add(self.claimed_pages)
     }
 
-    /// Counts one block against the allowance. False if none is left.
-    pub fn spend_allowance(&mut self) -> bool {
-        let is_allowed = self.is_allowed();
-        self.allowance_blocks = self.allowance_blocks.saturating_sub(1);
-        is_allowed
-    }
-
-    pub fn is_allowed(&self) -> bool {
-        self.allowance_blocks > 0 || self.owed_pages() == 0
-    }
-
     pub fn add(&mut self, pages: u64) {
         (self.pages, self.has_changed) = (self.pages.saturating_add(pages), true);
     }

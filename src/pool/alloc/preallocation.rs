@@ -10,7 +10,7 @@
 //! | The preallocated pages themselves | A quarter, as on any pool that is full of metadata |
 
 use super::preallocated::Claim;
-use super::{Allocator, Reservation, capacity};
+use super::{Allocator, Reservation, Urgency, capacity};
 use crate::pool::PoolError;
 use crate::pool::error::Result;
 
@@ -48,6 +48,9 @@ impl Allocator {
     /// Reserves a block that is preallocated. It stays counted as that until it is released.
     pub fn reserve_preallocated(&self) -> Result<Reservation> {
         let block_pages = self.geometry.block_pages() as u64;
+        if self.is_taking_over() {
+            return self.reserve_for_move(block_pages, Urgency::OutOfTurn);
+        }
         match self.reserve_urgently(block_pages) {
             // Changes count as metadata at full length until a fold has merged them.
             Err(PoolError::Full) => self.members.fold_all()?,
@@ -58,6 +61,9 @@ impl Allocator {
 
     /// Like `reserve`, but may take the space that is kept for preallocated pages.
     pub fn reserve_urgently(&self, pages: u64) -> Result<Reservation> {
+        if self.is_taking_over() {
+            return self.reserve_for_move(pages, Urgency::LastResort);
+        }
         if self.owed_pages() == 0 {
             return self.reserve(pages);
         }
@@ -67,7 +73,7 @@ impl Allocator {
             if let Some(reserved) = self.table.lock().reserve_block() {
                 return Ok(self.whole_block(reserved));
             }
-            if !self.provision(1)? && !self.provision_one(self.headroom_bytes() / 4)? {
+            if !self.provision(1)? && !self.provision_one()? {
                 return self.reserve_in_gap(pages);
             }
         }
@@ -77,12 +83,13 @@ impl Allocator {
     pub(super) fn renew_allowance(&self) -> bool {
         let renew = || {
             let unprovisioned = self.unprovisioned_blocks(0, self.headroom_bytes())?;
+            let beside_move = self.blocks_beside_move();
             let mut table = self.table.lock();
-            let left = table.blocks_left(unprovisioned, 0)?;
+            let left = table.blocks_left(unprovisioned, 0)?.min(beside_move);
             table.preallocated.allowance_blocks = left.min(MAX_ALLOWANCE_BLOCKS);
             (left > 0).then_some(())
         };
-        let is_allowed = self.table.lock().preallocated.is_allowed();
+        let is_allowed = self.table.lock().is_allowed();
         is_allowed || self.with_fresh_probes(renew).is_some()
     }
 
@@ -96,7 +103,7 @@ impl Allocator {
         unprovisioned.is_some_and(|blocks| self.table.lock().blocks_left(blocks, 0).is_some())
     }
 
-    pub(super) fn owed_pages(&self) -> u64 {
+    pub fn owed_pages(&self) -> u64 {
         self.table.lock().preallocated.owed_pages()
     }
 
@@ -126,7 +133,7 @@ impl Allocator {
     }
 
     /// Runs `attempt` while the groups and the probes agree, and again after a probe if it fails.
-    fn with_fresh_probes<T>(&self, attempt: impl Fn() -> Option<T>) -> Option<T> {
+    pub(super) fn with_fresh_probes<T>(&self, attempt: impl Fn() -> Option<T>) -> Option<T> {
         let _provisioning = self.provisioning.lock();
         attempt().or_else(|| {
             self.members.probe_all();

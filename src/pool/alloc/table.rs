@@ -11,6 +11,7 @@ use super::free_space::FreeSpaceMap;
 use super::group::Group;
 use super::preallocated::Preallocated;
 use super::reservation::Reserved;
+use super::takeover::Unmoved;
 use crate::index::{ChangeSet, Index};
 use crate::pool::error::Result;
 use crate::pool::layout::{
@@ -26,6 +27,7 @@ pub(super) struct PageTable {
     pub open: BTreeMap<GroupId, Group>,
     pub reserved_blocks: u64,
     pub preallocated: Preallocated,
+    pub unmoved: Unmoved,
     /// Frees that wait for the next seal, and the groups they lie in.
     frees: Vec<PageRange>,
     freeing: BTreeSet<GroupId>,
@@ -49,6 +51,7 @@ impl PageTable {
             open,
             reserved_blocks: 0,
             preallocated: Preallocated::load(index)?,
+            unmoved: Unmoved::default(),
             frees: Vec::new(),
             freeing: BTreeSet::new(),
         })
@@ -86,18 +89,30 @@ impl PageTable {
         self.free_space.whole_blocks as i64 - self.reserved_blocks as i64
     }
 
+    /// The pages that count as used and have no place yet.
+    pub fn promised_pages(&self) -> u64 {
+        (self.preallocated.owed_pages()).saturating_add(self.unmoved.needed_pages())
+    }
+
+    /// Whether a write of new data may reserve a block without a new reckoning of the free space.
+    pub fn is_allowed(&self) -> bool {
+        self.preallocated.allowance_blocks > 0 || self.promised_pages() == 0
+    }
+
     /// The whole blocks that are owed to nobody, if new groups can hold `unprovisioned_blocks` and
     /// `more_pages` are preallocated too. `None` if too few are left for that.
     pub fn blocks_left(&self, unprovisioned_blocks: u64, more_pages: u64) -> Option<u64> {
-        let owed_pages = self.preallocated.owed_pages().saturating_add(more_pages);
+        let owed_pages = self.promised_pages().saturating_add(more_pages);
         let blocks = unprovisioned_blocks.saturating_add_signed(self.spare_blocks());
         blocks.checked_sub(owed_pages.div_ceil(self.geometry.block_pages() as u64))
     }
 
     /// Like `reserve_block`, for a write that must leave the preallocated pages their space.
     pub fn reserve_unowed_block(&mut self) -> Option<Reserved> {
-        let is_allowed = self.spare_blocks() > 0 && self.preallocated.spend_allowance();
-        is_allowed.then(|| self.reserve_block())?
+        let reserved = self.is_allowed().then(|| self.reserve_block())??;
+        let allowance_blocks = &mut self.preallocated.allowance_blocks;
+        *allowance_blocks = allowance_blocks.saturating_sub(1);
+        Some(reserved)
     }
 
     pub fn reserve_block(&mut self) -> Option<Reserved> {
@@ -177,6 +192,21 @@ impl PageTable {
         self.freeing.clear();
         self.preallocated.seal();
         Ok(frees)
+    }
+
+    /// Frees all pages of an open group in the open transaction, and returns them.
+    pub fn empty_group(&mut self, id: GroupId) -> Vec<(BlockId, PageMask)> {
+        self.edit(id, |group, geometry| {
+            let group_blocks = group.record.blocks();
+            let free = |index| {
+                let used = group.record.used(geometry, index);
+                group.record.toggle(geometry, index, used);
+                group.freed[index] |= used;
+                group.dirty |= !used.is_empty();
+                (BlockId { group: id, index }, used)
+            };
+            (0..group_blocks).map(free).collect()
+        })
     }
 
     /// Where a block lies in the open transaction, with its used pages.

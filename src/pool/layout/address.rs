@@ -16,6 +16,21 @@ pub type Page = Arc<[u8; PAGE_BYTES]>;
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct PageAddress(pub u64);
 
+/// Set in the addresses of the array that a reshape is emptying. No array has so many pages.
+const FORMER: u64 = 1 << 62;
+
+impl PageAddress {
+    /// What this address is called once its array has handed over to another.
+    pub(crate) fn as_former(self) -> PageAddress {
+        PageAddress(self.0 | FORMER)
+    }
+
+    /// The address within the former array, if it lies there.
+    pub(in crate::pool) fn within_former(self) -> Option<PageAddress> {
+        (self.0 & FORMER != 0).then_some(PageAddress(self.0 & !FORMER))
+    }
+}
+
 /// Consecutive pages.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct PageRange {
@@ -106,6 +121,11 @@ impl Addresses {
             index: (number % self.group_blocks) as usize,
         };
         (block, (address.0 % self.block_pages) as usize)
+    }
+
+    /// How many addresses each group spans.
+    pub fn group_pages(self) -> u64 {
+        self.group_blocks * self.block_pages
     }
 
     pub fn address(self, block: BlockId, page: usize) -> PageAddress {

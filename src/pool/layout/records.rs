@@ -18,6 +18,7 @@ pub(in crate::pool) enum Kind {
     LastScrub = 4,
     UpdatedBlocks = 5,
     Preallocated = 6,
+    Lineage = 7,
 }
 
 pub(in crate::pool) fn key(kind: Kind, group: GroupId) -> Vec<u8> {

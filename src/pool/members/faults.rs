@@ -204,6 +204,7 @@ impl Members {
             reason: absence.map(|absence| absence.reason),
             used_bytes: 0,
             free_bytes: None,
+            leaving: false,
             checksum_errors: trouble.checksum_errors,
             io_errors: trouble.io_errors,
             read_latency_seconds: latency.map(|latency| latency.as_secs_f64()),

@@ -1,9 +1,7 @@
-//! Setting the feature flag of preallocation on every member, before any metadata needs it.
+//! Setting feature flags on every member, before any metadata needs them.
 //!
 //! The first use flags the members of that time. Any other becomes a member through a new epoch,
 //! and is flagged before that starts.
-
-use std::sync::atomic::Ordering;
 
 use mubfs_backends::Backend;
 
@@ -11,10 +9,17 @@ use super::Members;
 use super::link::Lane;
 use crate::pool::error::Result;
 
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub(in crate::pool) struct Flags {
+    preallocation: bool,
+    /// For the flag of reshaping, whether the log is lent too.
+    reshape: Option<bool>,
+}
+
 impl Members {
     /// Whether every member can take the flag, which one behind an older server cannot.
     pub fn supports_preallocation(&self) -> Result<bool> {
-        if self.uses_preallocation.load(Ordering::SeqCst) {
+        if self.uses_preallocation() {
             return Ok(true);
         }
         let ask = |backend: &dyn Backend| Ok(backend.supports_preallocation());
@@ -23,21 +28,36 @@ impl Members {
         Ok(answers.iter().all(|(_, supports)| *supports))
     }
 
-    /// From now on, `flag_members` asks for the flag.
+    /// From now on, `flag_members` asks for the flag of preallocation.
     pub fn note_preallocation(&self) {
-        self.uses_preallocation.store(true, Ordering::SeqCst);
+        self.flags.lock().preallocation = true;
+    }
+
+    /// The same for the flag of reshaping.
+    pub fn note_reshape(&self, lends_logs: bool) {
+        self.flags.lock().reshape = Some(lends_logs);
+    }
+
+    pub fn uses_preallocation(&self) -> bool {
+        self.flags.lock().preallocation
+    }
+
+    pub fn lends_logs(&self) -> bool {
+        self.flags.lock().reshape == Some(true)
     }
 
     /// Flags the members that may lack a flag which the pool needs, and faults those that fail to.
     pub fn flag_members(&self) {
-        if !self.uses_preallocation.load(Ordering::SeqCst) {
-            return;
-        }
-        let mut members = self.live();
-        members.retain(|member| !member.is_flagged.load(Ordering::Acquire));
-        let flag = |backend: &dyn Backend| backend.flag_preallocation();
+        let (wanted, mut members) = (*self.flags.lock(), self.live());
+        members.retain(|member| *member.flags.lock() != wanted);
+        let flag = move |backend: &dyn Backend| {
+            if wanted.preallocation {
+                backend.flag_preallocation()?;
+            }
+            (wanted.reshape).map_or(Ok(()), |lends_log| backend.flag_reshape(lends_log))
+        };
         for (member, ()) in self.require(&members, Lane::Write, |_| flag) {
-            member.is_flagged.store(true, Ordering::Release);
+            *member.flags.lock() = wanted;
         }
     }
 }

@@ -9,6 +9,7 @@ use mubfs_backends::{
 use parking_lot::Mutex;
 
 use super::backoff::Backoff;
+use super::flags::Flags;
 use super::latency::Latency;
 use super::link::{Answer, Lane, Link, Ticket};
 use super::runner::Runner;
@@ -42,8 +43,8 @@ pub(in crate::pool) struct Member {
     pub reports: AtomicU64,
     /// Its last frame on the pool's chain, if it is stale and was opened only to be read.
     pub reads_until: OnceLock<TxnId>,
-    /// Whether it is known to have the feature flag of preallocation.
-    pub is_flagged: AtomicBool,
+    /// The feature flags that it is known to have.
+    pub flags: Mutex<Flags>,
     live: AtomicBool,
 }
 
@@ -73,7 +74,7 @@ impl Member {
             import_retries: Mutex::default(),
             reports: AtomicU64::new(0),
             reads_until: OnceLock::new(),
-            is_flagged: AtomicBool::new(false),
+            flags: Mutex::default(),
             live: AtomicBool::new(true),
         })
     }

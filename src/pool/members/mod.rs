@@ -22,6 +22,7 @@ mod member;
 mod metadata;
 mod probes;
 mod runner;
+mod sharing;
 mod sites;
 mod stops;
 mod sweeps;
@@ -29,7 +30,7 @@ mod sweeps;
 use std::collections::{BTreeMap, BTreeSet};
 use std::ffi::OsString;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use crossbeam::queue::SegQueue;
@@ -40,11 +41,14 @@ pub(super) use self::backoff::Backoff;
 pub use self::clock::SimulatedClock;
 pub(super) use self::faults::Absence;
 use self::faults::Trouble;
+use self::flags::Flags;
 pub(super) use self::folds::fold_through;
 pub(super) use self::link::{Answer, Lane, Ticket};
 pub(super) use self::member::{Member, count_columns};
 pub(super) use self::probes::{DamageReport, divide_disks};
 pub(super) use self::runner::{Runner, runtime};
+pub(super) use self::sharing::Leftovers;
+use self::sharing::Sharing;
 pub(super) use self::sites::{
     Opened, agreement, check_apart, inspect_all, is_vacant, occupied, open_site, remembered_path,
 };
@@ -77,8 +81,9 @@ pub(super) struct Members {
     /// Metadata committed since the members' space was last measured.
     unprobed_bytes: AtomicU64,
     reports: SegQueue<DamageReport>,
-    /// Whether every member needs the feature flag of preallocation.
-    uses_preallocation: AtomicBool,
+    /// The feature flags that every member needs.
+    flags: Mutex<Flags>,
+    pub sharing: Sharing,
 }
 
 impl Members {
@@ -109,7 +114,8 @@ impl Members {
             rng: Mutex::new(rng),
             unprobed_bytes: AtomicU64::new(0),
             reports: SegQueue::new(),
-            uses_preallocation: AtomicBool::new(false),
+            flags: Mutex::default(),
+            sharing: Sharing::default(),
         }
     }
 

@@ -83,7 +83,7 @@ pub(in crate::pool) fn check_apart(sites: &[Arc<dyn Site>]) -> Result<()> {
 }
 
 pub(in crate::pool) fn inspect_all(runner: &Runner, sites: &[Arc<dyn Site>]) -> Result<Vec<Found>> {
-    let answers = runner.run_all(sites.to_vec(), |site| site.inspect());
+    let answers = runner.run_on_sites(sites, |site| site.inspect());
     let named = sites.iter().zip(answers);
     named
         .map(|(site, answer)| answer.map_err(at(&**site)))

@@ -94,7 +94,11 @@ impl Members {
     pub fn sweep_shared_disks(&self) {
         let mut members = self.live();
         members.retain(|member| member.shares_disk.load(Ordering::Relaxed));
-        self.require(&members, Lane::Fold, |member| {
+        self.sweep_fully(&members);
+    }
+
+    pub fn sweep_fully(&self, members: &[Arc<Member>]) {
+        self.require(members, Lane::Fold, |member| {
             member.sweeping.yield_to_fold();
             |backend| {
                 while backend.sweep(true)?.step == SweepStep::Advanced {}

@@ -3,8 +3,8 @@
 use std::sync::Arc;
 
 use mubfs_backends::{
-    BackendError, CodeKind, Column, Epoch, EpochId, Found, Geometry, Label, LabelId, PAGE_BYTES,
-    PoolId, Seat, Shape, Site, Start,
+    Backend, BackendError, CodeKind, Column, DiskSpace, Epoch, EpochId, Found, Geometry, Label,
+    LabelId, PAGE_BYTES, PoolId, Seat, Shape, Site, Start,
 };
 use mubfs_code::{Code, Kind};
 
@@ -69,7 +69,7 @@ fn plan_with(code: CodeKind, disk_bytes: &[u64], options: &CreateOptions) -> Res
     })
 }
 
-fn geometry(shape: Shape) -> Result<Geometry> {
+pub(in crate::pool) fn geometry(shape: Shape) -> Result<Geometry> {
     Geometry::new(shape).map_err(|error| PoolError::BadSettings {
         reason: error.to_string(),
     })
@@ -99,7 +99,7 @@ fn choose_shape(code: CodeKind, disk_bytes: &[u64], options: &CreateOptions) -> 
 }
 
 /// A warning for each filesystem that several of the sites are on.
-fn sharing_warnings(sites: &[Arc<dyn Site>], found: &[Found]) -> Vec<String> {
+pub(in crate::pool) fn sharing_warnings(sites: &[Arc<dyn Site>], found: &[Found]) -> Vec<String> {
     let mut devices = std::collections::BTreeMap::<_, Vec<_>>::new();
     for (site, found) in sites.iter().zip(found) {
         devices
@@ -146,6 +146,18 @@ pub(in crate::pool) fn create(
         let name = printable(site.name());
         return Err(PoolError::TooSmall { name, needed_bytes });
     }
+    let epoch = first_epoch(sites, &spaces, &mut rng);
+    format_all(&runner, sites, PoolId(rng.u128(..)), shape, epoch)?;
+    warnings.extend(sharing_warnings(sites, &found));
+    Ok(warnings)
+}
+
+/// Gives each site a column, a new backend id and its share of its disk.
+pub(in crate::pool) fn first_epoch(
+    sites: &[Arc<dyn Site>],
+    spaces: &[DiskSpace],
+    rng: &mut fastrand::Rng,
+) -> Epoch {
     let seats = (0..)
         .zip(sites)
         .zip(spaces)
@@ -155,10 +167,7 @@ pub(in crate::pool) fn create(
             ..Seat::new(LabelId(rng.u64(..)), Column(column))
         });
     let seats = seats.collect();
-    let epoch = Epoch::initial(EpochId(rng.u64(..)), seats);
-    format_all(&runner, sites, PoolId(rng.u128(..)), shape, epoch)?;
-    warnings.extend(sharing_warnings(sites, &found));
-    Ok(warnings)
+    Epoch::initial(EpochId(rng.u64(..)), seats)
 }
 
 /// Like `plan`, but where a server is too old for the default code, it takes the base code and
@@ -189,13 +198,13 @@ fn plan_for_servers(
 }
 
 /// Formats every site, or leaves them all empty.
-fn format_all(
+pub(in crate::pool) fn format_all(
     runner: &Runner,
     sites: &[Arc<dyn Site>],
     pool: PoolId,
     shape: Shape,
     epoch: Epoch,
-) -> Result<()> {
+) -> Result<Vec<Arc<dyn Backend>>> {
     let labels = epoch.seats().iter().map(|seat| Label {
         pool,
         id: seat.label,
@@ -212,7 +221,7 @@ fn format_all(
     let answers = runner.run_watched(work, move |(site, label)| site.format(&label, &start));
     let mut failures = sites.iter().zip(&answers);
     let Some(error) = failures.find_map(|(site, a)| a.clone().map_err(at(&**site)).err()) else {
-        return Ok(());
+        return Ok(answers.into_iter().flatten().collect());
     };
     runner.run_all(answers.into_iter().flatten(), |backend| backend.erase());
     Err(error)

@@ -10,10 +10,13 @@ use crate::pool::members::{Opened, Runner, open_site};
 use crate::pool::{Access, OpenOptions, PoolError};
 use crate::text::printable;
 
+/// A site that could not be used, and why.
+pub(in crate::pool) type Failure = (Arc<dyn Site>, BackendError);
+
 pub(super) struct Discovery {
     /// At least one.
     pub opened: Vec<Opened>,
-    pub failed: Vec<(Arc<dyn Site>, BackendError)>,
+    pub failed: Vec<Failure>,
     /// The highest mark among all that could be opened, with or without their whole logs.
     pub mark: TxnId,
 }
@@ -22,11 +25,12 @@ pub(super) struct Discovery {
 pub(super) fn discover(
     runner: &Runner,
     sites: &[Arc<dyn Site>],
-    excluded: &[Arc<dyn Site>],
+    excluded: &[Failure],
     options: &OpenOptions,
 ) -> Result<Discovery> {
     let (lock_wait, takes_any_log) = (options.lock_wait, options.access == Access::Salvage);
-    let is_excluded = |site: &_| excluded.iter().any(|other| Arc::ptr_eq(other, site));
+    let is_excluded =
+        |site: &Arc<dyn Site>| excluded.iter().any(|(own, _)| own.name() == site.name());
     let sites: Vec<_> = sites.iter().filter(|s| !is_excluded(s)).cloned().collect();
     let started = Instant::now();
     let mut answers = runner.run_on_sites(&sites, open_site);
@@ -44,11 +48,7 @@ pub(super) fn discover(
             *answer = runner.run_on_site(site, open_site);
         }
     }
-    let cause = BackendError::Io("it failed during recovery".to_owned());
-    let mut failed: Vec<_> = excluded
-        .iter()
-        .map(|s| (s.clone(), cause.clone()))
-        .collect();
+    let mut failed = excluded.to_vec();
     let summaries = answers.iter().flatten().map(|found| &found.summary);
     let marks: Vec<_> = summaries.map(|own| (own.label.pool, own.mark)).collect();
     let mut opened = Vec::new();

@@ -15,11 +15,12 @@ mod verdict;
 use std::os::unix::ffi::OsStrExt;
 use std::sync::Arc;
 
-use mubfs_backends::{Chain, Geometry, PoolId, Site, TxnId};
+use mubfs_backends::{BackendError, Chain, Geometry, PoolId, Site, TxnId};
 
 use self::complete::complete_frames;
-pub(super) use self::create::create;
 pub use self::create::{Plan, plan};
+pub(super) use self::create::{create, first_epoch, format_all, geometry, sharing_warnings};
+pub(super) use self::discover::Failure;
 use self::discover::{Discovery, discover};
 use self::verdict::{Standing, Verdict, decide};
 use crate::pool::error::{Result, at};
@@ -51,10 +52,14 @@ struct Sorted {
     warnings: Vec<String>,
 }
 
-/// Recovers the pool that `sites` belong to.
-pub(super) fn recover(sites: &[Arc<dyn Site>], options: &OpenOptions) -> Result<Recovered> {
+/// Recovers the array that `sites` belong to. Those that have `failed` already are not tried.
+pub(super) fn recover(
+    sites: &[Arc<dyn Site>],
+    failed: &[Failure],
+    options: &OpenOptions,
+) -> Result<Recovered> {
     check_apart(sites)?;
-    let mut failed = Vec::new();
+    let mut failed = failed.to_vec();
     loop {
         if let Some(recovered) = try_to_recover(sites, options, &mut failed)? {
             return Ok(recovered);
@@ -62,17 +67,23 @@ pub(super) fn recover(sites: &[Arc<dyn Site>], options: &OpenOptions) -> Result<
     }
 }
 
+/// How an array that is opened with `options` makes its calls, and its random numbers.
+pub(super) fn runtime_for(options: &OpenOptions) -> Result<(Runner, fastrand::Rng)> {
+    let mut runtime = runtime(options.seed, options.timeout)?;
+    if let (Some(clock), Runner::Inline) = (&options.clock, &runtime.0) {
+        runtime.0 = Runner::Simulated(clock.clone(), options.timeout);
+    }
+    Ok(runtime)
+}
+
 /// `None` if the decision rested on backends that then failed. They are added to `failed`,
 /// for it to be made again without them.
 fn try_to_recover(
     sites: &[Arc<dyn Site>],
     options: &OpenOptions,
-    failed: &mut Vec<Arc<dyn Site>>,
+    failed: &mut Vec<Failure>,
 ) -> Result<Option<Recovered>> {
-    let mut runtime = runtime(options.seed, options.timeout)?;
-    if let (Some(clock), Runner::Inline) = (&options.clock, &runtime.0) {
-        runtime.0 = Runner::Simulated(clock.clone(), options.timeout);
-    }
+    let runtime = runtime_for(options)?;
     let discovery = discover(&runtime.0, sites, failed, options)?;
     let first = &discovery.opened[0];
     let label = first.summary.label;
@@ -92,7 +103,8 @@ fn try_to_recover(
     }
     if !complete_frames(&members, &geometry, &held, verdict.head)? {
         let faulted = held.iter().filter(|(member, _)| !member.is_live());
-        failed.extend(faulted.map(|(member, _)| member.site.clone()));
+        let cause = BackendError::Io("it failed during recovery".to_owned());
+        failed.extend(faulted.map(|(member, _)| (member.site.clone(), cause.clone())));
         return Ok(None);
     }
     Ok(Some(Recovered {

@@ -103,6 +103,12 @@ impl Reader {
         apply()
     }
 
+    /// Runs `change` while there is no view.
+    pub fn between_views<T>(&self, change: impl FnOnce() -> T) -> T {
+        let _no_views = self.views.write();
+        change()
+    }
+
     /// How many stripes make a batch that keeps the disks busy and takes little memory.
     pub fn batch_stripes(&self) -> usize {
         let code = self.geometry.code();

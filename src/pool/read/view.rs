@@ -15,16 +15,53 @@ use crate::pool::layout::{BlockId, GroupRecord, PageAddress, PageMask, PageRange
 pub struct View<'a> {
     reader: &'a Reader,
     _guard: RwLockReadGuard<'a, ()>,
+    /// A view of the array that a reshape is emptying.
+    former: Option<Box<View<'a>>>,
 }
 
-impl View<'_> {
-    pub(super) fn new<'a>(reader: &'a Reader, _guard: RwLockReadGuard<'a, ()>) -> View<'a> {
-        View { reader, _guard }
+impl<'a> View<'a> {
+    pub(super) fn new(reader: &'a Reader, _guard: RwLockReadGuard<'a, ()>) -> View<'a> {
+        View {
+            reader,
+            _guard,
+            former: None,
+        }
+    }
+
+    pub(in crate::pool) fn with_former(mut self, former: Option<View<'a>>) -> View<'a> {
+        self.former = former.map(Box::new);
+        self
     }
 
     /// Fills each buffer, a whole number of pages, from consecutive addresses. Pages written to
     /// the open transaction are seen.
     pub fn read(&self, reads: &mut [(PageAddress, &mut [u8])]) -> Result<()> {
+        if reads
+            .iter()
+            .all(|(start, _)| start.within_former().is_none())
+        {
+            return self.read_own(reads);
+        }
+        let (mut own, mut older) = (Vec::new(), Vec::new());
+        for (start, buffer) in reads {
+            match start.within_former() {
+                Some(start) => older.push((start, &mut **buffer)),
+                None => own.push((*start, &mut **buffer)),
+            }
+        }
+        let pages = older.iter().map(|(_, buffer)| buffer.len() / PAGE_BYTES);
+        let all_lost = Err(PoolError::Unreadable(pages.sum::<usize>() as u64));
+        let of_former = (self.former.as_ref()).map_or(all_lost, |view| view.read_own(&mut older));
+        match (of_former, self.read_own(&mut own)) {
+            (Err(PoolError::Unreadable(some)), Err(PoolError::Unreadable(more))) => {
+                Err(PoolError::Unreadable(some + more))
+            }
+            (Err(PoolError::Unreadable(_)), Err(error)) => Err(error),
+            (first, second) => first.and(second),
+        }
+    }
+
+    fn read_own(&self, reads: &mut [(PageAddress, &mut [u8])]) -> Result<()> {
         let reader = self.reader;
         let mut blocks = Vec::new();
         let staged = reader.staged.read();
@@ -89,7 +126,12 @@ impl View<'_> {
     ///
     /// This reads on the caller's thread, which spares it the way to a worker and back. Nothing
     /// times it out, so it holds no view meanwhile: a hung disk stops the caller and nobody else.
-    pub(crate) fn read_unqueued(self, range: PageRange) -> Option<Vec<u8>> {
+    pub(crate) fn read_unqueued(mut self, range: PageRange) -> Option<Vec<u8>> {
+        if let Some(start) = range.start.within_former() {
+            let former = self.former.take()?;
+            drop(self);
+            return former.read_unqueued(PageRange { start, ..range });
+        }
         let reader = self.reader;
         let mut blocks = reader.addresses.blocks(range);
         let (Some((block, pages)), None) = (blocks.next(), blocks.next()) else {

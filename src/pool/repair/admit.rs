@@ -139,7 +139,9 @@ impl Admission {
         let prepared = (returned.into_iter()).filter_map(|(ticket, member)| {
             self.parts.members.wait(&member, ticket).map(|_| member)
         });
-        self.admit(&prepared.collect::<Vec<_>>())
+        let prepared = Vec::from_iter(prepared);
+        self.parts.members.erase_leftovers(&prepared);
+        self.admit(&prepared)
     }
 
     /// Starts an epoch with these backends, which are active and `behind`, as members.

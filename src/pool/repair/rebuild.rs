@@ -4,13 +4,14 @@ use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::OsStrExt;
 use std::sync::Arc;
 
-use mubfs_backends::{Behind, Column, Contents, Label, LabelId, Start};
+use mubfs_backends::{Behind, Column, Contents, Label, LabelId, Site, Start};
 
+use super::catch_up::Turn;
 use super::targets::Target;
 use super::{Parts, Repair};
 use crate::pool::error::{Result, at};
 use crate::pool::members::{Member, check_apart, inspect_all};
-use crate::pool::{PoolError, RebuildOptions, RepairTraffic};
+use crate::pool::{Control, PoolError, RebuildOptions, RepairTraffic};
 use crate::text::printable;
 
 impl Repair {
@@ -29,9 +30,47 @@ impl Repair {
         if options.onto.is_empty() || !rest.onto.is_empty() {
             targets = self.start_rebuild(&rest)?;
         }
+        self.finish_rebuild(targets, &mut turn, options)?;
+        Ok(self.catch_up.traffic().since(&before))
+    }
+
+    /// Like `rebuild`, but gives each of these columns a backend at its site, unless it has one there.
+    pub fn rebuild_at(
+        &self,
+        mut places: Vec<(Column, Arc<dyn Site>)>,
+        control: &Control,
+    ) -> Result<()> {
+        let members = &self.parts.members;
+        members.check_writable()?;
+        let mut turn = self.catch_up.take_turn(control)?;
+        members.probe_all();
+        (places.iter()).for_each(|(_, site)| members.add_site(site.clone()));
+        self.admission.look_for_returns(true)?;
+        let admitting = self.admission.take_turn();
+        let (live, replaced) = (members.live(), self.parts.writer.being_replaced());
+        places.retain(|(column, site)| {
+            live.iter().all(|member| member.site.name() != site.name())
+                && (live.iter().all(|member| member.column != *column)
+                    || replaced.iter().all(|seat| seat.column != *column))
+        });
+        let targets = self.admit_targets(&self.vacant_targets(places))?;
+        drop(admitting);
+        let options = RebuildOptions {
+            control: control.clone(),
+            ..RebuildOptions::default()
+        };
+        self.finish_rebuild(targets, &mut turn, &options)
+    }
+
+    fn finish_rebuild(
+        &self,
+        mut targets: Vec<Arc<Member>>,
+        turn: &mut Turn,
+        options: &RebuildOptions,
+    ) -> Result<()> {
         targets.extend(self.parts.members.live());
         targets.retain(|member| !member.is_current());
-        self.catch_up.finish(&mut turn, &options.control)?;
+        self.catch_up.finish(turn, &options.control)?;
         // One that left and came back meanwhile is another `Member` with the same label.
         let is_done = |label| {
             self.parts
@@ -51,8 +90,7 @@ impl Repair {
                 "the rebuild of {name} failed: {cause}"
             )));
         }
-        self.heal_after_rebuild(options)?;
-        Ok(self.catch_up.traffic().since(&before))
+        self.heal_after_rebuild(options)
     }
 
     /// Fails if a backend that was to be replaced has to stay.
@@ -125,7 +163,11 @@ impl Repair {
             );
             return Err(PoolError::NoTarget { column, path });
         }
-        self.check_sizes(&pairs)?;
+        self.admit_targets(&pairs)
+    }
+
+    fn admit_targets(&self, pairs: &[(Column, Target)]) -> Result<Vec<Arc<Member>>> {
+        self.check_sizes(pairs)?;
         let newcomers = pairs
             .iter()
             .map(|(column, target)| self.format_target(*column, target));

@@ -89,6 +89,19 @@ impl Repair {
         Ok(targets)
     }
 
+    /// Those of `places` that hold nothing of value.
+    pub(super) fn vacant_targets(
+        &self,
+        places: Vec<(Column, Arc<dyn Site>)>,
+    ) -> Vec<(Column, Target)> {
+        let sites = Vec::from_iter(places.iter().map(|(_, site)| site.clone()));
+        let found = self.parts.members.visit(&sites, |site| site.inspect());
+        let target = |((column, site), found): ((Column, _), std::result::Result<Found, _>)| {
+            Some((column, self.as_target(site, found.ok()?).ok()?))
+        };
+        places.into_iter().zip(found).filter_map(target).collect()
+    }
+
     /// Takes the first targets for the backends that are to be replaced.
     pub(super) fn pair_replacements(
         &self,
@@ -152,7 +165,10 @@ impl Repair {
         let live = self.parts.members.live();
         let metadata_bytes = live.iter().map(|m| m.health.lock().metadata_bytes).min();
         let shape = self.parts.geometry.shape();
-        let fixed_bytes = capacity::fixed_bytes(shape) - capacity::headroom_bytes(shape);
+        let mut fixed_bytes = capacity::fixed_bytes(shape) - capacity::headroom_bytes(shape);
+        if self.parts.members.lends_logs() {
+            fixed_bytes -= shape.log_bytes;
+        }
         let spaces: Vec<_> = pairs.iter().map(|(_, target)| target.found.space).collect();
         for ((column, target), space) in pairs.iter().zip(divide_disks(&spaces)) {
             let needed = (fixed_bytes + self.parts.allocator.column_bytes(*column))

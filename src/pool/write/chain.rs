@@ -134,16 +134,19 @@ impl<'a> ChainLock<'a> {
         self.reader.publish(self.tail.head, apply);
     }
 
-    /// Commits the next frame, and runs `apply` at the instant that readers come to see it.
+    /// Commits the next frame, and runs `apply` at the instant that readers come to see it. If a
+    /// member fails to take it, `check_losses` can keep the pool from going on without that one.
     pub(super) fn commit_frame<T>(
         &mut self,
         frame_for: impl FnMut(Column) -> Frame,
+        check_losses: impl FnOnce() -> Result<()>,
         apply: impl FnOnce() -> T,
     ) -> Result<()> {
         if self.append(frame_for)? {
             self.publish(apply);
             return Ok(());
         }
+        check_losses().or_else(|error| self.check_or_go_back().and(Err(error)))?;
         self.start_epoch()?;
         self.publish(apply);
         self.confirm_epoch()

@@ -36,8 +36,8 @@ use crate::pool::Stats;
 use crate::pool::alloc::Allocator;
 use crate::pool::damage::KnownDamage;
 use crate::pool::error::Result;
-use crate::pool::layout::Addresses;
-use crate::pool::members::Members;
+use crate::pool::layout::{Addresses, Stripe};
+use crate::pool::members::{Member, Members};
 use crate::pool::read::Reader;
 
 /// After this long without a commit the logs are folded, and the disks can then rest.
@@ -129,6 +129,27 @@ impl Writer {
             self.commit_records(ChangeSet::new())?;
         }
         Ok(())
+    }
+
+    /// Stops the pool if one of the `updated` stripes cannot do without members that have failed since
+    /// they were `relied_on`. Going on would put their parity out of date, and it is too late to write
+    /// the pages elsewhere. The next mount either has those members, or does that from the start.
+    fn check_losses(
+        &self,
+        relied_on: &[Arc<Member>],
+        updated: impl Iterator<Item = Stripe>,
+    ) -> Result<()> {
+        let is_there = |member: &Arc<Member>| {
+            (self.members.find(member.label)).is_some_and(|now| now.is_current())
+        };
+        if relied_on.iter().all(is_there) || self.reader.fragile_stripes(updated)?.is_empty() {
+            return Ok(());
+        }
+        // In an outage, stripes seem more fragile than they are.
+        self.members.check_writes()?;
+        let reason = "a backend failed during a write to damaged data, which needs it";
+        self.members.fail(reason.to_owned());
+        self.members.check_writes()
     }
 
     /// Sleeps as long as a writer of `pages` in-place updates should, for the folds to keep up.

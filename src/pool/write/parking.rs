@@ -6,6 +6,8 @@
 
 use std::sync::atomic::Ordering;
 
+use mubfs_backends::GroupId;
+
 use super::Writer;
 use super::transaction::{Contents, Transaction};
 use crate::index::ChangeSet;
@@ -56,6 +58,20 @@ impl Writer {
     pub fn commit_records(&self, records: ChangeSet) -> Result<()> {
         let mut transaction = self.begin()?;
         transaction.contents.records.extend(records);
+        self.commit_own(transaction)
+    }
+
+    /// Frees all pages of `groups`, and commits that.
+    pub fn empty_groups(&self, groups: &[GroupId]) -> Result<()> {
+        let transaction = self.begin()?;
+        let freed = self.allocator.empty_groups(groups)?;
+        let mut lost = self.damage.lost();
+        (freed.into_iter()).for_each(|(block, pages)| lost.remove(block, pages));
+        drop(lost);
+        self.commit_own(transaction)
+    }
+
+    fn commit_own(&self, mut transaction: Transaction<'_>) -> Result<()> {
         transaction.try_to_commit().inspect_err(|_| {
             let records = std::mem::take(&mut transaction.contents.records);
             transaction.chain.tail.interrupted.records = records;

@@ -1,6 +1,7 @@
 //! Collecting a transaction's pages and metadata, and committing them.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
 use mubfs_backends::{
     Allocation, ChangesBuilder, Column, Frame, Geometry, GroupId, PAGE_BYTES, StripeId, Update,
@@ -14,6 +15,7 @@ use crate::index::ChangeSet;
 use crate::pool::alloc::Reservation;
 use crate::pool::error::Result;
 use crate::pool::layout::{BlockId, History, Page, PageAddress, PageMask, Written};
+use crate::pool::members::Member;
 use crate::pool::read::PageRequest;
 
 /// The one open transaction.
@@ -36,6 +38,8 @@ pub(super) struct Contents {
     old_pages: BTreeMap<PageAddress, Option<Box<[u8]>>>,
     /// The written blocks, if their old pages have been read and nothing has changed since.
     prepared: Option<Vec<PageRequest>>,
+    /// The members that were current before the old pages were last read.
+    relied_on: Vec<Arc<Member>>,
     /// What is sent to the members. Once this is set, only the sending is left to do or to repeat.
     outgoing: Option<Outgoing>,
     /// Whether memory is ahead of the backends.
@@ -51,6 +55,7 @@ impl Contents {
             records,
             old_pages: BTreeMap::new(),
             prepared: None,
+            relied_on: Vec::new(),
             outgoing: None,
         }
     }
@@ -185,6 +190,7 @@ impl Transaction<'_> {
             }
             !request.pages.is_empty()
         });
+        self.contents.relied_on = writer.members.current();
         let fragile =
             (writer.reader).fragile_stripes(requests.iter().map(|request| request.stripe))?;
         let (mut requests, fragile): (Vec<_>, Vec<_>) = requests
@@ -289,6 +295,10 @@ impl Transaction<'_> {
         } = outgoing;
         let writer = self.writer;
         writer.write_fresh(&self.chain, &self.fresh_stripes(fresh))?;
+        let relied_on = self.contents.relied_on.clone();
+        let updated = differences.iter().map(|own| own.request.stripe);
+        let check_losses = || writer.check_losses(&relied_on, updated.clone());
+        check_losses()?;
         // This fixes the frame's number, which the next step records.
         self.chain.exclude_faulted()?;
         // A write that was dropped changes nothing, and must not put absent backends out of date.
@@ -308,6 +318,7 @@ impl Transaction<'_> {
                     &mut shipped_bytes,
                 )
             },
+            check_losses,
             || {
                 *is_due = false;
                 writer.index.commit(std::mem::take(records));

@@ -4,8 +4,9 @@ use std::os::unix::ffi::OsStrExt;
 
 use mubfs_backends::Column;
 
-use super::members::{Member, count_columns};
-use super::{BackendState, Pool, State, Stats, Status};
+use super::Array;
+use crate::pool::members::{Member, count_columns};
+use crate::pool::{BackendState, State, Stats, Status};
 
 /// What is known to be damaged on one member.
 #[derive(Default)]
@@ -30,7 +31,7 @@ impl MemberDamage {
     }
 }
 
-impl Pool {
+impl Array {
     /// The state of the pool and its backends. Never waits for a backend.
     pub fn status(&self) -> Status {
         let (mut backends, spaces) = (self.members.statuses(), self.members.spaces());
@@ -41,8 +42,8 @@ impl Pool {
                 .find(|(m, _)| m.site.name().as_bytes() == backend.path);
             let damage =
                 own.map_or_else(MemberDamage::default, |(member, _)| self.damage_of(member));
-            is_healing |=
-                (damage.waiting_stripes > 0 || damage.awaits_metadata) && self.is_writable();
+            is_healing |= (damage.waiting_stripes > 0 || damage.awaits_metadata)
+                && self.members.is_writable();
             is_damaged |= damage.describe().is_some();
             backend.reason = backend.reason.take().or_else(|| damage.describe());
             backend.free_bytes = own.map(|(_, space)| space.free_bytes);
@@ -76,6 +77,7 @@ impl Pool {
                     .filter(|_| state == State::Rebuilding)
             }),
             last_scrub: self.repair.last_scrub(),
+            reshape: None,
         }
     }
 

@@ -10,8 +10,9 @@ use std::time::Duration;
 use crossbeam::channel;
 use crossbeam::channel::{RecvTimeoutError, Sender};
 
-use super::error::{Result, system};
-use super::{Pool, PoolError};
+use super::Array;
+use crate::pool::PoolError;
+use crate::pool::error::{Result, system};
 
 const TICK: Duration = Duration::from_millis(500);
 
@@ -23,22 +24,24 @@ pub(super) struct Upkeep {
 }
 
 /// Does a bounded piece of work, and says whether more is waiting.
-type Step = fn(&Pool) -> Result<bool>;
+type Step = fn(&Array) -> Result<bool>;
 
 /// The loops that call sites which are not in use.
 const VISITORS: [&str; 2] = ["resume", "returns"];
 
 const STEPS: [(&str, Step); 4] = [
-    ("resume", |pool| pool.repair.try_to_resume().map(|()| false)),
-    ("watch", Pool::watch_step),
-    ("returns", |pool| match pool.is_writable() {
-        true => pool.repair.look_for_returns().map(|()| false),
+    ("resume", |array| {
+        array.repair.try_to_resume().map(|()| false)
+    }),
+    ("watch", Array::watch_step),
+    ("returns", |array| match array.members.is_writable() {
+        true => array.repair.look_for_returns().map(|()| false),
         false => Ok(false),
     }),
-    ("repair", Pool::repair_step),
+    ("repair", Array::repair_step),
 ];
 
-impl Pool {
+impl Array {
     pub(super) fn start_upkeep(self: &Arc<Self>) -> Result<()> {
         if !self.members.is_threaded() {
             return Ok(());
@@ -49,11 +52,11 @@ impl Pool {
         let mut upkeep = self.upkeep.lock();
         upkeep.stop = Some(stop);
         for (name, step) in STEPS {
-            let (pool, stopped) = (Arc::downgrade(self), stopped.clone());
+            let (array, stopped) = (Arc::downgrade(self), stopped.clone());
             let run = move || {
                 let mut pause = TICK;
                 while stopped.recv_timeout(pause) == Err(RecvTimeoutError::Timeout) {
-                    pause = match pool.upgrade().map(|pool| step(&pool)) {
+                    pause = match array.upgrade().map(|array| step(&array)) {
                         None => return,
                         Some(Ok(true)) => Duration::ZERO,
                         Some(Ok(false) | Err(PoolError::Failed(_))) => TICK,
@@ -83,19 +86,18 @@ impl Pool {
         }
     }
 
-    /// For a pool opened with a seed: does one step of each kind of upkeep, and says whether more
-    /// is waiting. Logs are folded only when nearly full; see `fold`.
+    /// Does one step of each kind of upkeep, and says whether more is waiting.
     pub fn tend(&self) -> Result<bool> {
         self.members.probe_all();
         (STEPS.iter()).try_fold(false, |more, (_, step)| Ok(step(self)? | more))
     }
 
     fn watch_step(&self) -> Result<bool> {
-        self.check()?;
+        self.members.check()?;
         if self.members.is_threaded() {
             self.members.poll_probes();
         }
-        if self.check_writable().is_ok() {
+        if self.members.check_writable().is_ok() {
             self.writer.start_folds();
             self.writer.start_sweeps();
         }
@@ -103,10 +105,10 @@ impl Pool {
     }
 
     fn repair_step(&self) -> Result<bool> {
-        if !self.is_writable() {
+        if !self.members.is_writable() {
             return Ok(false);
         }
-        self.check_writable()?;
+        self.members.check_writable()?;
         self.index.write_back(1)?;
         self.allocator.release_spare(!self.members.is_threaded());
         self.repair.step()

@@ -1,0 +1,158 @@
+//! Going through the former array in address order, so that its groups come free one after another.
+//!
+//! The pool does not know which file has a page. So a *pass* scans the unmoved extents, and keeps those
+//! with the lowest addresses and the set of groups that any of them lies in.
+
+use std::collections::BinaryHeap;
+use std::ops::Range;
+
+use rangemap::RangeSet;
+
+use super::Reshaper;
+use crate::fs::records::Extent;
+use crate::fs::{FsError, InodeNumber, Result};
+use crate::pool::{PageAddress, PageRange, PoolError, Urgency};
+
+/// The most extents in a pass, at 32 bytes each.
+const PASS_EXTENTS: usize = 1 << 20;
+/// Groups are freed after this many pages, or sooner if their space is needed.
+const RELEASE_PAGES: u64 = 1 << 14;
+
+/// What is left of an extent.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Item {
+    pub start: PageAddress,
+    pub file: InodeNumber,
+    pub first_page: u64,
+    pub pages: u64,
+}
+
+pub(super) struct Pass {
+    /// The highest address first.
+    pub items: Vec<Item>,
+    /// The address of the first extent that the pass has no room for.
+    next: Option<PageAddress>,
+    /// The groups that extents may refer to.
+    in_use: RangeSet<u64>,
+    /// Those with pages that the pass has left behind.
+    pub left: RangeSet<u64>,
+    pub unreleased_pages: u64,
+    /// Whether another lap may get further. A lap is the passes from the lowest address to the highest.
+    pub has_progressed: bool,
+}
+
+impl Reshaper {
+    pub(super) fn groups_of(&self) -> impl Fn(PageRange) -> Range<u64> + use<> {
+        let group = self.pool.arrays().former_group();
+        move |PageRange { start, pages }| group(start)..group(PageAddress(start.0 + pages - 1)) + 1
+    }
+
+    /// Begins a pass over the extents from the address `from` on, and frees the groups that none needs.
+    fn scan(&self, from: PageAddress, has_progressed: bool) -> Result<Pass> {
+        let (mut lowest, mut next) = (BinaryHeap::new(), None::<PageAddress>);
+        let (mut in_use, mut left, groups_of) =
+            (RangeSet::new(), RangeSet::new(), self.groups_of());
+        self.count_unmoved(|file, Extent { first_page, range }| {
+            let PageRange { start, pages } = range;
+            in_use.insert(groups_of(range));
+            if start < from {
+                return left.insert(groups_of(range));
+            }
+            lowest.push(Item {
+                start,
+                file,
+                first_page,
+                pages,
+            });
+            if let Some(last) = (lowest.len() > PASS_EXTENTS)
+                .then(|| lowest.pop())
+                .flatten()
+            {
+                next = Some(next.map_or(last.start, |next| next.min(last.start)));
+            }
+        })?;
+        let mut items = lowest.into_sorted_vec();
+        items.reverse();
+        let mut pass = Pass {
+            items,
+            next,
+            in_use,
+            left,
+            unreleased_pages: 0,
+            has_progressed,
+        };
+        self.release(&mut pass).map(|()| pass)
+    }
+
+    /// Commits, and frees the groups that the pass has gone by.
+    fn release(&self, pass: &mut Pass) -> Result<()> {
+        self.committer.flush()?;
+        let reached = pass.items.last().map(|item| item.start).or(pass.next);
+        let passed = 0..reached.map_or(u64::MAX, self.pool.arrays().former_group());
+        if !passed.is_empty() {
+            pass.in_use.remove(passed);
+        }
+        pass.in_use.extend(pass.left.iter().cloned());
+        pass.unreleased_pages = 0;
+        Ok(self.pool.arrays().release_former(&pass.in_use)?)
+    }
+
+    /// Says whether more is left. After an error, the next call starts with a new pass.
+    pub(super) fn move_some(&self, slot: &mut Option<Pass>) -> Result<bool> {
+        let mut pass = match slot.take() {
+            Some(pass) => pass,
+            None => self.scan(PageAddress(0), false)?,
+        };
+        if !pass.items.is_empty() {
+            self.move_with_any_room(&mut pass)?;
+            if pass.unreleased_pages >= RELEASE_PAGES {
+                self.release(&mut pass)?;
+            }
+        } else if let Some(from) = pass.next {
+            pass = self.scan(from, pass.has_progressed)?;
+        } else {
+            return self.end_lap(&pass, slot);
+        }
+        *slot = Some(pass);
+        Ok(true)
+    }
+
+    /// Ends the reshape, or begins another lap for what was being freed or changed during this one.
+    fn end_lap(&self, last: &Pass, slot: &mut Option<Pass>) -> Result<bool> {
+        if !last.left.is_empty() {
+            drop(self.data.lock_all_files()?);
+            self.committer.finish_deletions()?;
+        }
+        let pass = self.scan(PageAddress(0), false)?;
+        if pass.items.is_empty() {
+            self.pool.arrays().finish_move()?;
+            log::info!("the reshape is done");
+            return Ok(false);
+        }
+        if !last.has_progressed {
+            return Err(PoolError::Unmovable.into());
+        }
+        *slot = Some(pass);
+        Ok(true)
+    }
+
+    /// Moves a batch, and tries ever harder to find the space for it.
+    fn move_with_any_room(&self, pass: &mut Pass) -> Result<()> {
+        let is_done = |outcome: Result<()>| match outcome {
+            Err(FsError::Full) => Ok(false),
+            other => other.map(|()| true),
+        };
+        if is_done(self.move_batch(pass, Urgency::InTurn))? {
+            return Ok(());
+        }
+        self.release(pass)?;
+        if is_done(self.move_batch(pass, Urgency::LastResort))? {
+            return Ok(());
+        }
+        self.committer.finish_deletions()?;
+        self.pool.arrays().sweep_all()?;
+        let from = pass.items.last().map_or(PageAddress(0), |item| item.start);
+        *pass = self.scan(from, pass.has_progressed)?;
+        self.move_batch(pass, Urgency::LastResort)
+    }
+}

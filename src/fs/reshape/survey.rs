@@ -1,0 +1,153 @@
+//! What the files will take in the new array.
+//!
+//! That is more than their pages: a block fills the holes before its last page, and short blocks leave
+//! gaps between them. This goes through the extents and packs the short ones as a commit would.
+
+use std::collections::VecDeque;
+
+use super::Reshaper;
+use crate::fs::records::{Extent, Table, keys};
+use crate::fs::{InodeNumber, Result};
+use crate::pool::{Demand, PageAddress};
+
+/// How many extents are read at once, under the state lock.
+const BATCH_EXTENTS: usize = 512;
+/// How many partly filled blocks a commit keeps open.
+const OPEN_BLOCKS: usize = 32;
+
+/// A block whose pages may come from several extents.
+struct Partial {
+    file: InodeNumber,
+    first_page: u64,
+    pages: u64,
+    /// Where the move first comes upon it.
+    lowest: PageAddress,
+}
+
+struct Survey {
+    block_pages: u64,
+    partial: Option<Partial>,
+    /// The free pages of the open blocks, newest first.
+    gaps: VecDeque<u64>,
+}
+
+impl Survey {
+    fn new(block_pages: u64) -> Survey {
+        Survey {
+            block_pages,
+            partial: None,
+            gaps: VecDeque::new(),
+        }
+    }
+
+    /// Takes the extents in order. Adds to `needs` each address at which the move takes new blocks, with
+    /// their pages. Whole blocks go together, as far as the address that `limit` gives.
+    fn add(
+        &mut self,
+        (file, extent): (InodeNumber, Extent),
+        limit: impl Fn(PageAddress) -> PageAddress,
+        needs: &mut Vec<(PageAddress, u64)>,
+    ) {
+        let mut rest = Some(extent);
+        while let Some(Extent { first_page, range }) = rest {
+            let block = first_page - first_page % self.block_pages;
+            if (self.partial.as_ref())
+                .is_some_and(|own| (own.file, own.first_page) != (file, block))
+            {
+                needs.extend(self.close());
+            }
+            let near_pages =
+                (limit(range.start).0 - range.start.0).next_multiple_of(self.block_pages);
+            let whole_pages = (range.pages - range.pages % self.block_pages).min(near_pages);
+            let end = match first_page == block && whole_pages > 0 {
+                true => {
+                    needs.push((range.start, whole_pages));
+                    first_page + whole_pages
+                }
+                false => {
+                    let end = (block + self.block_pages).min(first_page + range.pages);
+                    let lowest = self.partial.as_ref().map_or(range.start, |own| own.lowest);
+                    self.partial = Some(Partial {
+                        file,
+                        first_page: block,
+                        pages: end - block,
+                        lowest: lowest.min(range.start),
+                    });
+                    end
+                }
+            };
+            rest = extent.clip(end..extent.end_page());
+        }
+    }
+
+    /// Places the last partial block. It needs a new block, unless it fits a gap.
+    fn close(&mut self) -> Option<(PageAddress, u64)> {
+        let Partial { pages, lowest, .. } = self.partial.take()?;
+        if let Some(gap) = self.gaps.iter_mut().find(|gap| **gap >= pages) {
+            *gap -= pages;
+            return None;
+        }
+        if pages < self.block_pages {
+            self.gaps.truncate(OPEN_BLOCKS - 1);
+            self.gaps.push_front(self.block_pages - pages);
+        }
+        Some((lowest, self.block_pages))
+    }
+}
+
+impl Reshaper {
+    /// Visits a table of extents in order. One that is cut meanwhile is visited before or after that,
+    /// and none of its pages is missed.
+    fn visit_extents(
+        &self,
+        table: Table,
+        mut visit: impl FnMut(InodeNumber, Extent),
+    ) -> Result<()> {
+        let mut from = vec![table as u8];
+        loop {
+            let state = self.state.lock()?;
+            let mut batch = (self.pool.index()).scan(&from, &[table as u8 + 1], BATCH_EXTENTS)?;
+            drop(state);
+            for (key, value) in &batch {
+                visit(keys::inode_of(key)?, Extent::decode(key, value)?);
+            }
+            match batch.pop() {
+                Some((last, _)) => from = [&last[..], &[0]].concat(),
+                None => return Ok(()),
+            }
+        }
+    }
+
+    /// What the present extents would ask of an array with blocks of `block_pages`.
+    pub(super) fn demand(&self, block_pages: u64) -> Result<Demand> {
+        let (mut demand, mut needs) = (self.pool.arrays().demand(), Vec::new());
+        let mut survey = Survey::new(block_pages);
+        self.visit_extents(Table::Extent, |file, extent| {
+            demand.pages += extent.range.pages;
+            survey.add(
+                (file, extent),
+                |address| demand.group_end(address),
+                &mut needs,
+            );
+            (needs.drain(..)).for_each(|(address, pages)| demand.add(address, pages));
+        })?;
+        (survey.close()).inspect(|(address, pages)| demand.add(*address, *pages));
+        Ok(demand)
+    }
+
+    /// Visits the unmoved extents, and tells the pool what they hold and will take.
+    pub(super) fn count_unmoved(&self, mut visit: impl FnMut(InodeNumber, Extent)) -> Result<()> {
+        let (mut survey, mut needs) = (Survey::new(self.pool.block_pages()), Vec::new());
+        let (mut pages, mut needed_pages) = (0, 0);
+        self.visit_extents(Table::Unmoved, |file, extent| {
+            visit(file, extent);
+            pages += extent.range.pages;
+            let end = PageAddress(extent.range.start.0 + extent.range.pages);
+            survey.add((file, extent), |_| end, &mut needs);
+            needed_pages += needs.drain(..).map(|(_, pages)| pages).sum::<u64>();
+        })?;
+        needed_pages += survey.close().map_or(0, |(_, pages)| pages);
+        self.pool.arrays().set_unmoved(pages, needed_pages);
+        Ok(())
+    }
+}

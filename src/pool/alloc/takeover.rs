@@ -1,0 +1,174 @@
+//! Space while a reshape empties one array into another, on the same disks.
+//!
+//! What the former array holds will be free *eventually*, so `df` and the choice of data columns go
+//! by that. Groups, however, need space that is *present*. The move frees more of that only if it
+//! goes in address order, so everything else leaves it a margin.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use mubfs_backends::{DiskSpace, GroupId};
+
+use super::capacity::{self, Leave};
+use super::{Allocator, Reservation};
+use crate::pool::PoolError;
+use crate::pool::error::Result;
+use crate::pool::layout::{BlockId, DataColumns, PageMask};
+use crate::pool::members::Member;
+
+/// The margin, in groups of the former array.
+const MARGIN_GROUPS: u64 = 4;
+
+/// Who asks for space to move a block to.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Urgency {
+    /// A write to the block, which frees nothing soon.
+    OutOfTurn,
+    /// The move itself.
+    InTurn,
+    /// The move itself, once it has freed all that it can.
+    LastResort,
+}
+
+/// The pages that lie in the former array.
+#[derive(Default)]
+pub(super) struct Unmoved {
+    pages: u64,
+    /// When they were last counted: how many there were, and how many they would take here.
+    counted: (u64, u64),
+}
+
+impl Unmoved {
+    pub fn needed_pages(&self) -> u64 {
+        let (pages, needed_pages) = self.counted;
+        let product = u128::from(self.pages) * u128::from(needed_pages);
+        product.div_ceil(pages.max(1).into()) as u64
+    }
+}
+
+impl Allocator {
+    /// Counts on the space of `former`, or with `None` stops doing so.
+    pub fn take_over_from(&self, former: Option<Arc<Allocator>>) {
+        *self.former.write() = former;
+    }
+
+    pub(super) fn is_taking_over(&self) -> bool {
+        self.former.read().is_some()
+    }
+
+    pub fn set_unmoved(&self, pages: u64, needed_pages: u64) {
+        let counted = (pages, needed_pages);
+        self.table.lock().unmoved = Unmoved { pages, counted };
+    }
+
+    pub fn reduce_unmoved(&self, pages: u64) {
+        let unmoved = &mut self.table.lock().unmoved;
+        unmoved.pages = unmoved.pages.saturating_sub(pages);
+    }
+
+    pub fn unmoved_pages(&self) -> u64 {
+        self.table.lock().unmoved.pages
+    }
+
+    /// Sets space aside for pages that are counted as used already.
+    pub fn reserve_for_move(&self, pages: u64, urgency: Urgency) -> Result<Reservation> {
+        self.members.check_writable()?;
+        self.check_not_exhausted()?;
+        if urgency == Urgency::OutOfTurn && self.lacks_room_beside_move() {
+            return Err(PoolError::Full);
+        }
+        loop {
+            if let Some(reserved) = self.table.lock().reserve_block() {
+                return Ok(self.whole_block(reserved));
+            }
+            if !self.provision(1)? && (urgency != Urgency::LastResort || !self.provision_one()?) {
+                return self.reserve_in_gap(pages);
+            }
+        }
+    }
+
+    /// Whether writes have to wait until the move has freed some space.
+    pub fn lacks_room_beside_move(&self) -> bool {
+        let has_room = || (self.blocks_beside_move() > 0).then_some(());
+        has_room().is_none() && self.with_fresh_probes(has_room).is_none()
+    }
+
+    /// How many blocks there is present space for, beyond the margin.
+    pub(super) fn blocks_beside_move(&self) -> u64 {
+        let Some(former) = self.former.read().clone() else {
+            return u64::MAX;
+        };
+        let margin_pages = MARGIN_GROUPS * former.addresses.group_pages();
+        let present_bytes = self.present_by_column(Leave::Headroom);
+        let blocks = capacity::data_bytes(&self.geometry, &present_bytes)
+            / u64::from(self.geometry.shape().block_bytes);
+        (blocks.saturating_add_signed(self.table.lock().spare_blocks()))
+            .saturating_sub(margin_pages.div_ceil(self.geometry.block_pages() as u64))
+    }
+
+    /// Each column's present space for new groups. One that is absent sets no limit.
+    pub(super) fn present_by_column(&self, leave: Leave) -> Vec<u64> {
+        let mut free_bytes = vec![u64::MAX >> 8; self.geometry.shape().columns.into()];
+        for (member, space) in self.members.spaces() {
+            let kept_bytes = match leave {
+                Leave::Headroom => self.headroom_bytes() + member.health.lock().metadata_bytes,
+                Leave::Little => self.headroom_bytes() / 4 + self.members.unprobed_bytes(),
+            };
+            let own = &mut free_bytes[member.column.index()];
+            *own = space.free_bytes.saturating_sub(kept_bytes).min(*own);
+        }
+        free_bytes
+    }
+
+    /// Each live member's free space, with its share of what the former array holds on its disk.
+    pub(super) fn eventual_spaces(&self) -> Vec<(Arc<Member>, u64)> {
+        let former = self.former.read().clone();
+        let held = former.map_or_else(BTreeMap::new, |former| former.held_by_device());
+        let spaces = self.members.spaces();
+        let eventual = |(member, space): &(Arc<Member>, DiskSpace)| {
+            let sharers = spaces.iter().filter(|(_, own)| own.device == space.device);
+            let share = (held.get(&space.device)).map_or(0, |held| held / sharers.count() as u64);
+            (member.clone(), space.free_bytes.saturating_add(share))
+        };
+        spaces.iter().map(eventual).collect()
+    }
+
+    /// All the host space that the live members take, by filesystem.
+    pub fn held_by_device(&self) -> BTreeMap<u128, u64> {
+        let (mut held, shape) = (BTreeMap::new(), self.geometry.shape());
+        let log_bytes = match self.members.lends_logs() {
+            true => 0,
+            false => shape.log_bytes,
+        };
+        for member in self.members.live() {
+            let health = member.health.lock().clone();
+            // One that is behind may not have its groups yet.
+            let group_bytes = match member.blank_from() {
+                GroupId(u64::MAX) => self.column_bytes(member.column),
+                _ => 0,
+            };
+            let own: &mut u64 = held.entry(health.space.device).or_default();
+            let parts = [log_bytes, shape.ballast_bytes(), group_bytes];
+            let parts = parts.into_iter().chain([health.metadata_bytes]);
+            *own =
+                (parts.chain([member.sweeping.deferred_bytes()])).fold(*own, u64::saturating_add);
+        }
+        held
+    }
+
+    /// The groups that have host space, in order.
+    pub fn all_groups(&self) -> Vec<(GroupId, DataColumns)> {
+        let free_space = &self.table.lock().free_space;
+        let ids = free_space.ids(GroupId(0)..GroupId(u64::MAX));
+        (ids.filter_map(|id| Some((id, free_space.get(id)?.data_columns)))).collect()
+    }
+
+    /// Frees all pages of `groups` in the open transaction, and returns them.
+    pub fn empty_groups(&self, groups: &[GroupId]) -> Result<Vec<(BlockId, PageMask)>> {
+        let mut table = self.table.lock();
+        let mut groups = groups.to_vec();
+        groups.retain(|id| table.free_space.get(*id).is_some());
+        (groups.iter()).try_for_each(|id| table.open(&self.index, *id).map(drop))?;
+        Ok((groups.into_iter().flat_map(|id| table.empty_group(id))).collect())
+    }
+}

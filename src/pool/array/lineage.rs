@@ -1,0 +1,63 @@
+//! Keeping an array's backends in step with its record of the pool's reshapes.
+
+use super::Array;
+use crate::pool::error::Result;
+use crate::pool::layout::{Lineage, Stage};
+use crate::pool::members::Leftovers;
+
+impl Array {
+    /// `None` for a later array that was never given its record.
+    pub fn lineage(&self) -> Option<Lineage> {
+        let stored = self.lineage.lock().clone();
+        stored.or_else(|| (self.number == 0).then(Lineage::default))
+    }
+
+    /// Commits a new record. After an error, it may or may not be stored.
+    pub fn store_lineage(&self, lineage: Lineage) -> Result<()> {
+        self.patiently(|| self.writer.commit_records(lineage.as_change()))?;
+        *self.lineage.lock() = Some(lineage);
+        Ok(())
+    }
+
+    pub fn store_stage(&self, stage: Stage) -> Result<()> {
+        let lineage = self.lineage().unwrap_or_default();
+        self.store_lineage(Lineage { stage, ..lineage })
+    }
+
+    /// Has the members flagged as the record says.
+    pub(super) fn note_flags(&self) {
+        if let Some(lineage) = &*self.lineage.lock() {
+            let lends_logs = lineage.attempt().is_some_and(|own| own.lends_logs);
+            self.members.note_reshape(lends_logs);
+        }
+    }
+
+    /// Erases the arrays that the record shows to be done with. No successor may be in the making.
+    pub fn erase_leftovers(&self) {
+        let Some(lineage) = self.lineage.lock().clone() else {
+            return;
+        };
+        let except = match &lineage.stage {
+            Stage::HandedOver(_) | Stage::Standby(_) => return,
+            Stage::TakingOver(takeover) => Some(takeover.from),
+            Stage::Alone | Stage::Preparing(_) => None,
+        };
+        let through = lineage.last_number();
+        self.members.set_leftovers(Leftovers { through, except });
+        self.members.erase_leftovers(&self.members.live());
+    }
+
+    /// Takes the space of the logs back, if they were lent to a successor that has been erased.
+    pub fn take_logs_back(&self) -> Result<()> {
+        let Some(Stage::Preparing(mut attempt)) = self.lineage().map(|own| own.stage) else {
+            return Ok(());
+        };
+        if std::mem::take(&mut attempt.lends_logs) {
+            self.members.note_reshape(false);
+            self.members.flag_members();
+            self.store_stage(Stage::Preparing(attempt))?;
+            self.members.probe_all();
+        }
+        Ok(())
+    }
+}

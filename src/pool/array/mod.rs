@@ -1,0 +1,213 @@
+//! One array: a shape, with a backend for each column. A pool is one array, or two during a reshape.
+//!
+//! `Array` composes the folders below. It opens and closes them, runs their upkeep on its own threads,
+//! sums them up in a status, and lets callers wait out an outage.
+//!
+//! `upkeep` and `lineage` are held alone.
+
+mod lineage;
+mod report;
+mod upkeep;
+mod waiting;
+
+use std::sync::Arc;
+
+use mubfs_backends::{ArrayId, Geometry, PoolId, Site};
+use parking_lot::Mutex;
+
+use self::upkeep::Upkeep;
+use crate::index::Index;
+use crate::pool::OpenOptions;
+use crate::pool::alloc::Allocator;
+use crate::pool::damage::KnownDamage;
+use crate::pool::error::{Result, at};
+use crate::pool::layout::Lineage;
+use crate::pool::members::Members;
+use crate::pool::open::{Failure, Recovered, read_from_stale, recover};
+use crate::pool::read::Reader;
+use crate::pool::repair::{Parts, Repair};
+use crate::pool::write::Writer;
+
+/// Dropping it without `close` is like a crash.
+pub(super) struct Array {
+    pub id: PoolId,
+    pub number: u64,
+    pub geometry: Arc<Geometry>,
+    /// What the user should hear about named sites that are no part of it.
+    pub warnings: Vec<String>,
+    pub index: Arc<Index>,
+    pub members: Arc<Members>,
+    pub allocator: Arc<Allocator>,
+    pub damage: Arc<KnownDamage>,
+    pub reader: Arc<Reader>,
+    pub writer: Arc<Writer>,
+    pub repair: Repair,
+    lineage: Mutex<Option<Lineage>>,
+    upkeep: Mutex<Upkeep>,
+}
+
+fn index_name(ArrayId { pool, number }: ArrayId) -> String {
+    match number {
+        0 => pool.to_string(),
+        _ => format!("{pool}-{number}"),
+    }
+}
+
+/// Names the state that a local index is a copy of.
+fn index_stamp(members: &Members) -> String {
+    let (epoch, txn) = (members.epoch.read().id(), members.committed());
+    format!("mubfs index 1, epoch {epoch}, transaction {txn};")
+}
+
+/// The part of each site that is for the array `id`.
+pub(super) fn parts_for(sites: &[Arc<dyn Site>], id: ArrayId) -> Result<Vec<Arc<dyn Site>>> {
+    let part = |site: &Arc<dyn Site>| site.array(id).map_err(at(&**site));
+    sites.iter().map(part).collect()
+}
+
+impl Array {
+    /// Opens the array `id` on `sites`, or with `None` that of a pool which was never reshaped.
+    pub fn open(
+        sites: &[Arc<dyn Site>],
+        id: Option<ArrayId>,
+        failed: &[Failure],
+        options: &OpenOptions,
+    ) -> Result<Arc<Array>> {
+        let sites = id.map_or_else(|| Ok(sites.to_vec()), |id| parts_for(sites, id))?;
+        let mut recovered = recover(&sites, failed, options)?;
+        let stale = std::mem::take(&mut recovered.stale);
+        let number = id.map_or(0, |id| id.number);
+        let array = Arc::new(Array::compose(recovered, number, options)?);
+        id.inspect(|id| array.members.share_sites(*id));
+        array.members.probe_all();
+        if array.members.is_writable() {
+            array.note_flags();
+            array.writer.lock_chain().change_epoch()?;
+            array.erase_leftovers();
+            array.allocator.release_unused(&array.members.live());
+            array.repair.start(stale)?;
+        } else {
+            read_from_stale(&array.members, stale);
+        }
+        array.start_upkeep().map(|()| array)
+    }
+
+    fn compose(recovered: Recovered, number: u64, options: &OpenOptions) -> Result<Array> {
+        let Recovered {
+            id,
+            geometry,
+            members,
+            mark,
+            warnings,
+            ..
+        } = recovered;
+        let source = members.clone();
+        let index = Arc::new(Index::open(
+            options.index_directory.as_deref(),
+            &index_name(ArrayId { pool: id, number }),
+            &index_stamp(&members),
+            Box::new(move |from| source.scan_metadata(from)),
+        )?);
+        let lineage = Lineage::get(&index)?;
+        let allocator = Arc::new(Allocator::load(
+            geometry.clone(),
+            index.clone(),
+            members.clone(),
+        )?);
+        let damage = Arc::new(KnownDamage::load(
+            geometry.clone(),
+            &index,
+            members.clone(),
+            allocator.clone(),
+        )?);
+        let reader = Arc::new(Reader::new(
+            geometry.clone(),
+            index.clone(),
+            members.clone(),
+            damage.clone(),
+        ));
+        let writer = Arc::new(Writer::new(
+            geometry.clone(),
+            index.clone(),
+            members.clone(),
+            allocator.clone(),
+            damage.clone(),
+            reader.clone(),
+            mark,
+        ));
+        let parts = Parts {
+            geometry: geometry.clone(),
+            index: index.clone(),
+            members: members.clone(),
+            allocator: allocator.clone(),
+            damage: damage.clone(),
+            reader: reader.clone(),
+            writer: writer.clone(),
+        };
+        Ok(Array {
+            id,
+            geometry,
+            number,
+            lineage: Mutex::new(lineage),
+            warnings,
+            index,
+            members,
+            allocator,
+            damage,
+            reader,
+            writer,
+            repair: Repair::new(id, parts),
+            upkeep: Mutex::default(),
+        })
+    }
+
+    /// Lets go of the backends and the index, which are about to be erased.
+    pub fn discard(&self) {
+        self.members.close();
+        self.stop_upkeep();
+        self.index.discard();
+    }
+
+    /// Folds every log, returns unused space, stamps the index and releases the backends.
+    pub fn close(&self) -> Result<()> {
+        self.stop_upkeep();
+        let saved = if self.members.is_writable() {
+            self.writer.save_damage()
+        } else {
+            Ok(())
+        };
+        if self.members.has_outage() {
+            // A late try to resume may hold the chain while it waits on a disk.
+            let stopped = self.members.check_writes();
+            self.members.close();
+            return stopped;
+        }
+        let _no_commits = self.writer.lock_chain();
+        let folded = saved.and_then(|()| self.flush_backends());
+        if folded.is_ok() {
+            let stamp = index_stamp(&self.members);
+            // The index is disposable, so this costs only time at the next mount.
+            if let Err(error) = self.index.close(&stamp) {
+                log::warn!("{error}");
+            }
+        }
+        self.members.close();
+        folded
+    }
+
+    fn flush_backends(&self) -> Result<()> {
+        if self.members.is_writable() {
+            self.members.check_writable()?;
+            self.allocator.release_spare(true);
+            self.members.fold_all()?;
+            self.repair.save_progress();
+        }
+        self.members.check()
+    }
+}
+
+impl Drop for Array {
+    fn drop(&mut self) {
+        self.members.close();
+    }
+}

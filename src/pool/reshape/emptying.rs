@@ -1,0 +1,97 @@
+//! The pool's side of the move: counting what is left, freeing groups, and erasing the former array.
+
+use std::sync::atomic::Ordering;
+
+use mubfs_backends::GroupId;
+use rangemap::RangeSet;
+
+use super::Arrays;
+use crate::pool::alloc::Urgency;
+use crate::pool::error::Result;
+use crate::pool::layout::{Addresses, Stage};
+use crate::pool::{PageAddress, Reservation};
+
+/// The most groups that one transaction frees. Each adds under 64 bytes to its frame.
+const BATCH_GROUPS: usize = 128;
+
+impl Arrays {
+    /// Notes that `pages` lie in the former array, and will take `needed_pages` in the current one.
+    pub fn set_unmoved(&self, pages: u64, needed_pages: u64) {
+        self.current().allocator.set_unmoved(pages, needed_pages);
+    }
+
+    /// Notes that the user no longer refers to some of those.
+    pub fn reduce_unmoved(&self, pages: u64) {
+        self.current().allocator.reduce_unmoved(pages);
+    }
+
+    pub fn set_stall(&self, cause: Option<String>) {
+        *self.stall.lock() = cause;
+    }
+
+    /// Sets space aside for pages that lie in the former array.
+    pub fn reserve_for_move(&self, pages: u64, urgency: Urgency) -> Result<Reservation> {
+        self.current().allocator.reserve_for_move(pages, urgency)
+    }
+
+    /// Whether writes have to wait until the move has freed some space.
+    pub fn lacks_room_beside_move(&self) -> bool {
+        self.is_moving() && self.current().allocator.lacks_room_beside_move()
+    }
+
+    /// The number of the former array's group that an address of it lies in.
+    pub fn former_group(&self) -> impl Fn(PageAddress) -> u64 + use<> {
+        let (current, former) = self.both();
+        let addresses = Addresses::new(&former.unwrap_or(current).geometry);
+        move |address| {
+            addresses
+                .block_of(address.within_former().unwrap_or(address))
+                .0
+                .group
+                .0
+        }
+    }
+
+    /// Returns the former array's groups to the host, except those to `keep`. No committed transaction
+    /// of the current array refers to the others.
+    pub fn release_former(&self, keep: &RangeSet<u64>) -> Result<()> {
+        let (current, Some(former)) = self.both() else {
+            return Ok(());
+        };
+        let gaps = keep.gaps(&(0..u64::MAX)).collect::<Vec<_>>().into_iter();
+        let in_gap = |gap: std::ops::Range<u64>| {
+            (former.allocator).groups_in(GroupId(gap.start)..GroupId(gap.end))
+        };
+        let groups = Vec::from_iter(gaps.flat_map(in_gap));
+        for batch in groups.chunks(BATCH_GROUPS) {
+            former.patiently(|| former.writer.empty_groups(batch))?;
+        }
+        if !groups.is_empty() {
+            former.allocator.release_spare(true);
+            current.members.probe_all();
+        }
+        Ok(())
+    }
+
+    /// Ends the reshape. No committed transaction refers to the former array.
+    pub fn finish_move(&self) -> Result<()> {
+        let (current, Some(former)) = self.both() else {
+            return Ok(());
+        };
+        current.store_stage(Stage::Alone)?;
+        let live = former.members.live().into_iter();
+        let mut leaving = Vec::from_iter(live.map(|member| member.site.clone()));
+        let staying = current.members.live();
+        leaving.retain(|site| staying.iter().all(|own| own.site.name() != site.name()));
+        // A view that began before the last pages moved may still be reading them.
+        (current.reader)
+            .between_views(|| self.last().is_taking_over.store(false, Ordering::Release));
+        current.allocator.set_unmoved(0, 0);
+        former.discard();
+        current.erase_leftovers();
+        current.members.erase_leftovers_at(leaving);
+        current.allocator.take_over_from(None);
+        current.members.probe_all();
+        Ok(())
+    }
+}

@@ -1,0 +1,287 @@
+//! Finding the arrays that a pool consists of, and opening them.
+//!
+//! The newest array that has been handed the pool is the current one. Whether one has is decided by the
+//! record in the array before it. Each array is first looked at without writing, so that a mount which
+//! is refused changes nothing.
+
+use std::collections::BTreeSet;
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+use std::sync::Arc;
+
+use borsh::BorshDeserialize;
+use mubfs_backends::{ArrayId, BackendError, Contents, GroupId, PoolId, Site};
+
+use super::{Arrays, Node};
+use crate::pool::array::{Array, parts_for};
+use crate::pool::error::{Result, at};
+use crate::pool::layout::{Lineage, Stage, inconsistent};
+use crate::pool::open::{Failure, recover, runtime_for};
+use crate::pool::{Access, OpenOptions, PoolError};
+use crate::text::printable;
+
+/// Sets the seeds of a pool's arrays far apart.
+const SEED_STEP: u64 = 0x9e37_79b9_7f4a_7c15;
+
+/// What the sites of a reshaped pool hold.
+struct Search<'a> {
+    sites: &'a [Arc<dyn Site>],
+    options: &'a OpenOptions,
+    pool: PoolId,
+    /// The sites that gave no listing.
+    failed: Vec<Failure>,
+    /// Each backend's array, with its site.
+    backends: Vec<(u64, Arc<dyn Site>)>,
+}
+
+/// An array's record, if any backend could give it, and whether the array can be opened.
+type Look = (Option<Lineage>, Result<()>);
+
+impl Arrays {
+    pub fn open(sites: &[Arc<dyn Site>], options: &OpenOptions) -> Result<Arrays> {
+        let (first, warnings) = match Array::open(sites, None, &[], options) {
+            // Among other things, this is how the backend of a reshaped pool answers.
+            Err(
+                refusal @ PoolError::Backend {
+                    source: BackendError::Unsupported(_),
+                    ..
+                },
+            ) => Search::new(sites, options)?.ok_or(refusal)?.open()?,
+            opened => {
+                let array = opened?;
+                let warnings = array.warnings.clone();
+                (Node::new(array, false), warnings)
+            }
+        };
+        Ok(Arrays {
+            first,
+            options: options.clone(),
+            warnings,
+            stall: Default::default(),
+        })
+    }
+}
+
+/// Keeps each array from taking the other's sites for spares, and lets the new one count on space.
+pub(super) fn pair(current: &Array, former: &Array) {
+    let is_seat = |array: &Array, name: &OsStr| {
+        let epoch = array.members.epoch.read();
+        epoch.seats().iter().any(|own| own.path == name.as_bytes())
+    };
+    for (own, other) in [(current, former), (former, current)] {
+        let names = own.members.sites().into_iter().map(|s| s.name().to_owned());
+        let others = Vec::from_iter(names.filter(|n| is_seat(other, n) && !is_seat(own, n)));
+        (own.members).forget_sites(|name| others.iter().any(|other| other == name));
+    }
+    (current.allocator).take_over_from(Some(former.allocator.clone()));
+}
+
+fn other_array(which: &'static str) -> impl Fn(PoolError) -> PoolError {
+    move |error| match error {
+        PoolError::NoBackend { .. } => PoolError::OtherArray {
+            which,
+            cause: "are not among these".to_owned(),
+        },
+        other => other,
+    }
+}
+
+fn mismatch() -> PoolError {
+    PoolError::OtherArray {
+        which: "old",
+        cause: "are out of date, or were written apart from the new".to_owned(),
+    }
+}
+
+impl<'a> Search<'a> {
+    /// `None` if no site holds a backend.
+    fn new(sites: &'a [Arc<dyn Site>], options: &'a OpenOptions) -> Result<Option<Search<'a>>> {
+        let listings = (runtime_for(options)?.0).run_on_sites(sites, |site| site.arrays());
+        let (mut failed, mut labelled) = (Vec::new(), Vec::new());
+        for (site, listing) in sites.iter().zip(listings) {
+            match listing {
+                Err(error @ BackendError::Unsupported(_)) => return Err(at(&**site)(error)),
+                Err(error) => failed.push((site.clone(), error)),
+                Ok(found) => labelled.extend(found.into_iter().filter_map(|found| match found {
+                    (number, Contents::Labelled(label)) => Some((label.pool, number, site)),
+                    _ => None,
+                })),
+            }
+        }
+        let allies = |pool: &PoolId| labelled.iter().filter(|own| own.0 == *pool).count();
+        let Some((pool, _, main)) = labelled.iter().rev().max_by_key(|own| allies(&own.0)) else {
+            return Ok(None);
+        };
+        if let Some((_, _, stranger)) = labelled.iter().find(|own| own.0 != *pool) {
+            let (name, other) = (printable(stranger.name()), printable(main.name()));
+            return Err(PoolError::OtherPool { name, other });
+        }
+        Ok(Some(Search {
+            sites,
+            options,
+            pool: *pool,
+            failed,
+            backends: Vec::from_iter(labelled.iter().map(|own| (own.1, own.2.clone()))),
+        }))
+    }
+
+    fn id(&self, number: u64) -> ArrayId {
+        let pool = self.pool;
+        ArrayId { pool, number }
+    }
+
+    /// Reads the record with `access`, which writes nothing.
+    fn read(&self, number: u64, access: Access) -> Result<Option<Lineage>> {
+        let options = OpenOptions {
+            access,
+            ..self.patient_options(number)
+        };
+        let sites = parts_for(self.sites, self.id(number))?;
+        let members = recover(&sites, &self.failed, &options)?.members;
+        let scan = members.scan_metadata(&Lineage::key());
+        members.close();
+        let entries = scan?.entries;
+        match entries.iter().next() {
+            Some((key, Some(value))) if key == Lineage::key() => (Lineage::try_from_slice(value)
+                .ok())
+            .filter(|lineage| lineage.number == number)
+            .map(Some)
+            .ok_or_else(|| inconsistent(GroupId(0))),
+            _ => Ok((number == 0).then(Lineage::default)),
+        }
+    }
+
+    fn look(&self, number: u64) -> Result<Look> {
+        let access = match self.options.access {
+            Access::ReadWrite => Access::ReadOnly,
+            other => other,
+        };
+        match self.read(number, access) {
+            Ok(lineage) => Ok((lineage, Ok(()))),
+            Err(error @ (PoolError::Backend { .. } | PoolError::Copies { .. })) => Err(error),
+            Err(error) => Ok((
+                self.read(number, Access::Salvage).unwrap_or(None),
+                Err(error),
+            )),
+        }
+    }
+
+    /// A look may have yet to let go of its locks.
+    fn patient_options(&self, number: u64) -> OpenOptions {
+        let seed = self.options.seed;
+        OpenOptions {
+            seed: seed.map(|seed| seed.wrapping_add(number.wrapping_mul(SEED_STEP))),
+            lock_wait: (self.options.lock_wait).max(OpenOptions::default().lock_wait),
+            ..self.options.clone()
+        }
+    }
+
+    /// The newest array that is known to have had the pool. Fails unless all that it needs can be opened.
+    fn choose(&self) -> Result<u64> {
+        let numbers = BTreeSet::from_iter(self.backends.iter().map(|(number, _)| *number));
+        let (newest, mut refusal) = (numbers.last().copied().unwrap_or(0), None);
+        for number in numbers.into_iter().rev() {
+            let (lineage, usable) = self.look(number)?;
+            let Some(lineage) = lineage.filter(|own| !matches!(own.stage, Stage::Standby(_)))
+            else {
+                refusal = refusal.or(usable.err());
+                continue;
+            };
+            usable?;
+            if newest > lineage.last_number() {
+                return Err(refusal.unwrap_or_else(mismatch));
+            }
+            return self.check_partner(&lineage).map(|()| number);
+        }
+        let absent = PoolError::NoBackend { causes: Vec::new() };
+        Err(refusal.unwrap_or_else(|| other_array("old")(absent)))
+    }
+
+    fn check_partner(&self, lineage: &Lineage) -> Result<()> {
+        match &lineage.stage {
+            Stage::HandedOver(attempt) => {
+                (self.look(attempt.number)?.1).map_err(other_array("new"))
+            }
+            Stage::TakingOver(takeover) if self.options.access != Access::Salvage => {
+                let (former, usable) = self.look(takeover.from)?;
+                usable.map_err(other_array("old"))?;
+                (former.filter(|former| former.has_handed_over_to(lineage.number)))
+                    .map(drop)
+                    .ok_or_else(mismatch)
+            }
+            _ => Ok(()),
+        }
+    }
+
+    fn open_one(&self, number: u64) -> Result<(Arc<Array>, Lineage)> {
+        let options = self.patient_options(number);
+        let array = Array::open(self.sites, Some(self.id(number)), &self.failed, &options)?;
+        let lineage = array.lineage().ok_or_else(|| inconsistent(GroupId(0)))?;
+        Ok((array, lineage))
+    }
+
+    /// Goes by the records as they stand once the arrays are open. A frame that a look saw may not have.
+    fn open(&self) -> Result<(Node, Vec<String>)> {
+        let ((mut current, mut lineage), mut former) = (self.open_one(self.choose()?)?, None);
+        if let Stage::HandedOver(attempt) = &lineage.stage {
+            let successor = self.open_one(attempt.number)?;
+            former = Some((current, lineage));
+            (current, lineage) = successor;
+        }
+        let Some(takeover) = lineage.takeover() else {
+            if current.members.is_writable() {
+                current.take_logs_back()?;
+            }
+            let warnings = self.warnings(&[&current]);
+            return Ok((Node::new(current, false), warnings));
+        };
+        let former = (former.map_or_else(|| self.open_one(takeover.from), Ok)).and_then(|found| {
+            let (former, own) = found;
+            let is_paired = own.number == takeover.from && own.has_handed_over_to(current.number);
+            is_paired.then_some(former).ok_or_else(mismatch)
+        });
+        let former = match former {
+            Err(error) if self.options.access == Access::Salvage => {
+                let mut warnings = self.warnings(&[&current]);
+                warnings.push(format!("what has yet to move cannot be read: {error}"));
+                return Ok((Node::new(current, true), warnings));
+            }
+            other => other?,
+        };
+        if matches!(lineage.stage, Stage::Standby(_)) && current.members.is_writable() {
+            current.store_stage(Stage::TakingOver(takeover.clone()))?;
+        }
+        pair(&current, &former);
+        let warnings = self.warnings(&[&current, &former]);
+        let first = Node::new(former, false);
+        first
+            .next
+            .get_or_init(|| Box::new(Node::new(current, true)));
+        Ok((first, warnings))
+    }
+
+    /// What the user should hear about the sites that none of `arrays` has a use for.
+    fn warnings(&self, arrays: &[&Arc<Array>]) -> Vec<String> {
+        let holds = |site: &Arc<dyn Site>, is_meant: &dyn Fn(u64) -> bool| {
+            let mut backends = self.backends.iter();
+            backends.any(|(number, own)| own.name() == site.name() && is_meant(*number))
+        };
+        let is_in_use = |number| arrays.iter().any(|array| array.number == number);
+        let is_about = |site: &dyn Site, warning: &str| {
+            let rest = warning.strip_prefix(&printable(site.name()));
+            rest.is_some_and(|rest| rest.starts_with([':', ' ']))
+        };
+        let warn = |site: &Arc<dyn Site>| {
+            let own = |array: &&Arc<Array>| {
+                let mut warnings = array.warnings.iter();
+                warnings.find(|warning| is_about(&**site, warning)).cloned()
+            };
+            let mut all = arrays.iter().map(own).collect::<Option<Vec<_>>>()?;
+            Some(match holds(site, &|_| true) && !holds(site, &is_in_use) {
+                true => format!("{} is no longer part of the pool", printable(site.name())),
+                false => all.swap_remove(0),
+            })
+        };
+        self.sites.iter().filter_map(warn).collect()
+    }
+}

@@ -1,0 +1,123 @@
+//! Rebuilding and scrubbing a pool, whether it has one array or two.
+//!
+//! A lost disk held a column of each. The current array chooses its replacement, and the former one
+//! follows it there.
+
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+use std::sync::Arc;
+
+use mubfs_backends::{Column, Seat, Site};
+
+use super::Arrays;
+use crate::pool::array::Array;
+use crate::pool::error::Result;
+use crate::pool::{Control, PoolError, RebuildOptions, RepairTraffic, ScrubReport};
+
+type Places = Vec<(Column, Arc<dyn Site>)>;
+
+impl Arrays {
+    pub fn scrub(&self, control: &Control) -> Result<ScrubReport> {
+        let (current, former) = self.both();
+        let mut report = current.repair.scrub(control)?;
+        if let Some(former) = former {
+            let scrubbed = former.repair.scrub(control).map(|more| {
+                report.checked_bytes += more.checked_bytes;
+                report.repaired_bytes += more.repaired_bytes;
+            });
+            self.unless_emptied(former, scrubbed)?;
+        }
+        Ok(report)
+    }
+
+    pub fn rebuild(&self, options: &RebuildOptions) -> Result<RepairTraffic> {
+        let (current, former) = self.both();
+        let Some(former) = former else {
+            return rebuild(current, options);
+        };
+        let before = self.stats().repair;
+        let columns = current
+            .lineage()
+            .and_then(|own| Some(own.takeover()?.columns.clone()));
+        let columns = columns.unwrap_or_default();
+        former.members.probe_all();
+        let (outcome, mut places) =
+            rebuild_or_pass_on(current, options, lost_alone(former, &columns));
+        places.extend(places_beside(current, former, &columns));
+        let own = |(column, site): (Column, _)| Ok((column, former.members.own_part(&site)?));
+        let followed = (places.into_iter().map(own).collect::<Result<_>>())
+            .and_then(|places| former.repair.rebuild_at(places, &options.control));
+        outcome.and(self.unless_emptied(former, followed))?;
+        Ok(self.stats().repair.since(&before))
+    }
+}
+
+fn rebuild(array: &Array, options: &RebuildOptions) -> Result<RepairTraffic> {
+    let mut options = options.clone();
+    for site in &mut options.onto {
+        *site = array.members.own_part(site)?;
+    }
+    if let Some(resolver) = options.resolver.take() {
+        let members = array.members.clone();
+        let own = move |name: &OsStr| members.own_part(&resolver(name)?).ok();
+        options.resolver = Some(Arc::new(own));
+    }
+    array.repair.rebuild(&options)
+}
+
+/// The lost backends of `former` that have no column in the current array.
+fn lost_alone(former: &Array, columns: &[Option<Column>]) -> Vec<Seat> {
+    let (mut seats, live) = (
+        former.members.epoch.read().seats().to_vec(),
+        former.members.live(),
+    );
+    seats.retain(|seat| {
+        columns.get(seat.column.index()) == Some(&None)
+            && live.iter().all(|member| member.column != seat.column)
+    });
+    seats
+}
+
+/// Rebuilds `current`. The targets that are at the paths of the `lost`, or that it has no use for,
+/// become their places.
+fn rebuild_or_pass_on(
+    current: &Array,
+    options: &RebuildOptions,
+    mut lost: Vec<Seat>,
+) -> (Result<()>, Places) {
+    let (mut own, mut places) = (options.clone(), Places::new());
+    lost.retain(|seat| {
+        let mut onto = own.onto.iter().enumerate().skip(own.replace.len());
+        let found = onto.find(|(_, site)| site.name().as_bytes() == seat.path);
+        let place = found.map(|(place, _)| place);
+        places.extend(place.map(|place| (seat.column, own.onto.remove(place))));
+        place.is_none()
+    });
+    loop {
+        if own.onto.is_empty() && !options.onto.is_empty() {
+            return (Ok(()), places);
+        }
+        match rebuild(current, &own) {
+            Err(PoolError::TooManyTargets { .. }) if !lost.is_empty() => {
+                places.extend(lost.pop().map(|seat| seat.column).zip(own.onto.pop()));
+            }
+            outcome => return (outcome.map(drop), places),
+        }
+    }
+}
+
+/// The columns of `former` that are not beside their counterparts, each with the site of that.
+fn places_beside(current: &Array, former: &Array, columns: &[Option<Column>]) -> Places {
+    let (newer, older) = (current.members.live(), former.members.live());
+    let place = |(column, counterpart): (u8, &Option<Column>)| {
+        let mut sites =
+            (newer.iter()).filter_map(|m| (Some(m.column) == *counterpart).then_some(&m.site));
+        let is_shared = |site: &Arc<dyn Site>| older.iter().any(|m| m.site.name() == site.name());
+        let site = sites
+            .clone()
+            .next_back()
+            .filter(|_| !sites.any(is_shared))?;
+        Some((Column(column), site.clone()))
+    };
+    (0..).zip(columns).filter_map(place).collect()
+}

@@ -1,0 +1,256 @@
+//! Making the next array, giving it the user's metadata, and handing the pool over to it.
+
+use std::sync::Arc;
+
+use mubfs_backends::{ArrayId, Backend, BackendError, ChangesBuilder, GroupId, Scan, Site};
+
+use super::find::pair;
+use super::{Arrays, Node, Proposal};
+use crate::index::Index;
+use crate::pool::array::{Array, parts_for};
+use crate::pool::error::{Result, at};
+use crate::pool::layout::{Attempt, Kind, Lineage, Stage, Takeover, records};
+use crate::pool::members::divide_disks;
+use crate::pool::open::{first_epoch, format_all};
+use crate::pool::{Budget, OpenOptions, PoolError};
+use crate::text::printable;
+
+/// An array that is open, and does not have the pool yet.
+pub(crate) struct Successor {
+    array: Arc<Array>,
+    proposal: Proposal,
+    attempt: Attempt,
+}
+
+impl Successor {
+    /// The copy of the metadata.
+    pub fn index(&self) -> &Index {
+        &self.array.index
+    }
+
+    pub fn block_pages(&self) -> u64 {
+        self.array.geometry.block_pages() as u64
+    }
+
+    /// Commits the changes to the copy if they make half a transaction.
+    pub fn commit_if_due(&self) -> Result<()> {
+        let budget = Budget::of(self.array.geometry.shape());
+        match self.index().unsealed_bytes() >= budget.metadata_bytes / 2 {
+            true => self.commit(),
+            false => Ok(()),
+        }
+    }
+
+    fn commit(&self) -> Result<()> {
+        let mut transaction = self.array.writer.begin()?;
+        transaction.seal()?;
+        transaction.commit()
+    }
+}
+
+impl Arrays {
+    /// Has deferred parity give up its space.
+    pub fn sweep_all(&self) -> Result<()> {
+        self.try_each(|array| {
+            array.members.fold_all()?;
+            array.members.sweep_fully(&array.members.live());
+            array.members.probe_all();
+            array.members.check_writes()
+        })
+    }
+
+    /// Makes the array of `proposal`. Its metadata comes from `next_scan`, in order.
+    pub fn make_successor<E: From<PoolError>>(
+        &self,
+        proposal: Proposal,
+        next_scan: impl FnMut() -> std::result::Result<Scan, E>,
+    ) -> std::result::Result<Successor, E> {
+        match self.build(&proposal, next_scan) {
+            Ok((array, attempt)) => Ok(Successor {
+                array,
+                proposal,
+                attempt,
+            }),
+            Err(error) => {
+                self.erase_attempt(&proposal);
+                Err(error)
+            }
+        }
+    }
+
+    fn build<E: From<PoolError>>(
+        &self,
+        proposal: &Proposal,
+        mut next_scan: impl FnMut() -> std::result::Result<Scan, E>,
+    ) -> std::result::Result<(Arc<Array>, Attempt), E> {
+        let (former, target) = (self.current(), &proposal.target);
+        let spaces = divide_disks(&target.spaces);
+        let mut rng = fastrand::Rng::with_seed(former.members.draw());
+        let epoch = first_epoch(&target.sites, &spaces, &mut rng);
+        let attempt = Attempt {
+            number: former.lineage().unwrap_or_default().last_number() + 1,
+            labels: epoch.seats().iter().map(|seat| seat.label).collect(),
+            lends_logs: proposal.is_tight,
+        };
+        self.announce(proposal, &attempt)?;
+        let id = ArrayId {
+            pool: former.id,
+            number: attempt.number,
+        };
+        let (runner, sites) = (&former.members.runner, parts_for(&target.sites, id)?);
+        let backends = format_all(runner, &sites, id.pool, proposal.plan.shape, epoch)?;
+        let call_all = |call: Arc<Call>| {
+            let watched = backends.iter().map(|own| (own.clone(), progress_of(own)));
+            let answers = runner.run_watched(watched, move |backend| call(&*backend));
+            (sites.iter().zip(answers)).try_for_each(|(site, answer)| answer.map_err(at(&**site)))
+        };
+        call_all(Arc::new(|backend| backend.begin_import()))?;
+        let mut scan = last_scrub(former);
+        loop {
+            let is_last = scan.next.is_none();
+            call_all(Arc::new(move |backend| backend.import_metadata(&scan)))?;
+            if is_last {
+                break;
+            }
+            scan = next_scan()?;
+        }
+        drop(backends);
+        let options = OpenOptions {
+            seed: self.options.seed.map(|_| rng.u64(..)),
+            lock_wait: OpenOptions::default().lock_wait,
+            ..self.options.clone()
+        };
+        Ok((Array::open(&sites, Some(id), &[], &options)?, attempt))
+    }
+
+    /// Flags the present array and records the attempt, before any site holds a part of it.
+    fn announce(&self, proposal: &Proposal, attempt: &Attempt) -> Result<()> {
+        let former = self.current();
+        former.members.check_writable()?;
+        former.members.share_sites(ArrayId {
+            pool: former.id,
+            number: former.number,
+        });
+        self.erase_attempt(proposal);
+        former.members.note_reshape(false);
+        former.members.flag_members();
+        former.store_stage(Stage::Preparing(attempt.clone()))?;
+        if attempt.lends_logs {
+            former.allocator.release_spare(true);
+            self.sweep_all()?;
+            former.members.note_reshape(true);
+            former.members.flag_members();
+        }
+        former.members.check_writes()
+    }
+
+    /// Removes what the last attempt has left. The next mount does what this cannot.
+    fn erase_attempt(&self, proposal: &Proposal) {
+        let former = self.current();
+        former.erase_leftovers();
+        (former.members).erase_leftovers_at(proposal.target.added.clone());
+        if let Err(error) = former.take_logs_back() {
+            log::warn!("{error}");
+        }
+    }
+
+    /// Goes on as if `successor` had never been made.
+    pub fn abandon(&self, successor: Successor) {
+        successor.array.discard();
+        self.erase_attempt(&successor.proposal);
+    }
+
+    /// Commits the last of the copy, in which `preallocated_pages` are unwritten. After an error,
+    /// the successor can still be abandoned.
+    pub fn complete(&self, successor: &Successor, preallocated_pages: u64) -> Result<()> {
+        let (former, array, proposal) = (self.current(), &successor.array, &successor.proposal);
+        if former.members.uses_preallocation() {
+            array.members.note_preallocation();
+            array.members.flag_members();
+            array.allocator.restore_preallocated(preallocated_pages);
+        }
+        successor.commit()?;
+        array.members.note_reshape(false);
+        array.store_lineage(Lineage {
+            number: array.number,
+            chosen: Some(proposal.target.chosen),
+            stage: Stage::Standby(successor.takeover(former)),
+        })?;
+        array.members.probe_all();
+        let current = array.members.current();
+        let is_in_use =
+            |site: &&Arc<dyn Site>| current.iter().any(|m| m.site.name() == site.name());
+        match proposal.target.sites.iter().find(|site| !is_in_use(site)) {
+            Some(site) => Err(PoolError::NotOnline {
+                name: printable(site.name()),
+            }),
+            None => former.members.check_writes(),
+        }
+    }
+
+    /// Makes the completed `successor` the current array, with no view open and the user's `lock` held.
+    /// The user has committed all its changes, and makes none meanwhile.
+    ///
+    /// After an error the pool has stopped, since only opening it again tells which array has it.
+    pub fn hand_over<G>(&self, successor: Successor, lock: impl FnOnce() -> G) -> Result<G> {
+        let (former, array, proposal) = (self.current(), &successor.array, &successor.proposal);
+        assert_eq!(
+            former.index.unsealed_bytes() + former.allocator.unsealed_bytes(),
+            0,
+            "changes would stay behind in the former array"
+        );
+        (former.store_stage(Stage::HandedOver(successor.attempt.clone())))
+            .and_then(|()| array.store_stage(Stage::TakingOver(successor.takeover(former))))
+            .inspect_err(|error| {
+                (former.members).fail(format!("a reshape could not begin: {error}"));
+            })?;
+        // Spare sites stay spare.
+        for site in former.members.sites() {
+            if let Ok(part) = array.members.own_part(&site) {
+                array.members.add_site(part);
+            }
+        }
+        pair(array, former);
+        array
+            .allocator
+            .set_unmoved(proposal.pages, proposal.needed_pages);
+        let last = self.last();
+        Ok(former.reader.between_views(|| {
+            let guard = lock();
+            (last.next).get_or_init(|| Box::new(Node::new(array.clone(), true)));
+            guard
+        }))
+    }
+}
+
+impl Successor {
+    fn takeover(&self, former: &Array) -> Takeover {
+        Takeover {
+            from: former.number,
+            columns: self.proposal.target.columns.clone(),
+            total_pages: self.proposal.pages,
+        }
+    }
+}
+
+type Call = dyn Fn(&dyn Backend) -> std::result::Result<(), BackendError> + Send + Sync;
+
+fn progress_of(backend: &Arc<dyn Backend>) -> impl Fn() -> u64 + Send + use<> {
+    let backend = backend.clone();
+    move || backend.progress()
+}
+
+/// The one record of the pool's own that outlives an array.
+fn last_scrub(former: &Array) -> Scan {
+    let (key, mut entries) = (
+        records::key(Kind::LastScrub, GroupId(0)),
+        ChangesBuilder::default(),
+    );
+    if let Some(report) = former.repair.last_scrub() {
+        entries.push((&key, Some(&records::encode(&report))));
+    }
+    Scan {
+        entries: entries.take(),
+        next: Some(key),
+    }
+}
