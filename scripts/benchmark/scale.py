@@ -73,9 +73,48 @@ def many_files(pool: Mubfs, arguments: argparse.Namespace) -> Figures:
     return figures
 
 
-def written_bytes(pid: int) -> int:
+def io_bytes(pid: int, counter: str) -> int:
     counters = dict(line.split(": ") for line in Path(f"/proc/{pid}/io").read_text().splitlines())
-    return int(counters["wchar"])
+    return int(counters[counter])
+
+
+def written_bytes(pid: int) -> int:
+    return io_bytes(pid, "wchar")
+
+
+def reshape_seconds(pool: Mubfs, flag: str) -> float:
+    """Adds a seventh backend, or removes it, on a cold cache."""
+    host.drop_caches()
+    return host.timed(lambda: host.run(pool.binary, "reshape", flag, pool.index.with_name("added"), pool.mount))
+
+
+def reshape(pool: Mubfs, arguments: argparse.Namespace) -> Figures:
+    figures: Figures = {}
+    file, copy, pid = pool.mount / "file", pool.mount / "copy", pool.pid()
+    for mebibytes in (512, 5120):
+        host.fio(file, f"--rw=write --bs=1m --size={mebibytes}m --end_fsync=1")
+        host.drop_caches()
+        seconds = host.timed(lambda: host.run("dd", f"if={file}", f"of={copy}", "bs=1M", "conv=fsync"))
+        figures[f"copy {mebibytes:,} MiB, MiB/s"] = mebibytes / seconds
+        copy.unlink()
+        for flag in ("--add", "--remove"):
+            before = {name: io_bytes(pid, name) for name in ("rchar", "wchar")}
+            figures[f"{flag} with {mebibytes:,} MiB, MiB/s"] = mebibytes / reshape_seconds(pool, flag)
+            for name, verb in (("rchar", "read"), ("wchar", "written")):
+                moved = io_bytes(pid, name) - before[name]
+                figures[f"{flag} with {mebibytes:,} MiB, {verb} per byte"] = moved / MIB / mebibytes
+    return figures
+
+
+def reshape_many(pool: Mubfs, arguments: argparse.Namespace) -> Figures:
+    figures: Figures = {}
+    made = 0
+    for count in (arguments.files // 10, arguments.files):
+        make_files(pool, range(made, count))
+        made = count
+        for flag in ("--add", "--remove"):
+            figures[f"{flag} with {count:,} files, s"] = reshape_seconds(pool, flag)
+    return figures
 
 
 def long_run(pool: Mubfs, arguments: argparse.Namespace) -> Figures:
@@ -104,6 +143,8 @@ PARTS: dict[str, Callable[[Mubfs, argparse.Namespace], Figures]] = {
     "large-file": large_file,
     "many-files": many_files,
     "long-run": long_run,
+    "reshape": reshape,
+    "reshape-many": reshape_many,
 }
 
 

@@ -3,7 +3,7 @@
 use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
 
-use crate::common::{noise, wait_until};
+use crate::common::{noise, run, wait_until};
 use crate::sshd::Remote;
 use crate::{assert_holds, write_synced};
 
@@ -42,6 +42,31 @@ fn six_remote_backends_survive_the_loss_of_two_twice() {
     pool.mount();
     assert_holds(&path, &bytes);
     pool.unmount();
+}
+
+#[test]
+fn a_pool_on_remote_backends_is_reshaped() {
+    let mut remote = Remote::blank(6);
+    let added = remote.pool.backends.split_off(3);
+    let (path, bytes) = (remote.pool.path("file"), noise(1, 6 << 20));
+    remote.create_and_mount(&[]);
+    write_synced(&path, &bytes);
+    let mut reshape = remote
+        .pool
+        .command("reshape", &["--parity", "2", "--remove"]);
+    reshape.arg(remote.pool.backends.remove(0));
+    (added.iter()).for_each(|backend| _ = reshape.arg("--add").arg(backend));
+    (run(reshape.arg(&remote.pool.mountpoint)).succeeds()).prints("3+2");
+    assert_eq!(fs::read_dir(remote.file("b0")).unwrap().count(), 0);
+    assert!(!remote.file("b1/log").exists());
+    remote.pool.backends.extend(added);
+    remote.pool.unmount();
+    [1, 4].into_iter().for_each(|index| remote.lose(index));
+    remote.pool.offline("rebuild", &[]).succeeds();
+    [2, 3].into_iter().for_each(|index| remote.lose(index));
+    remote.pool.mount();
+    assert_holds(&path, &bytes);
+    remote.pool.unmount();
 }
 
 #[test]

@@ -73,3 +73,17 @@ fn fallocate_writes_zeros_until_every_server_knows_preallocation() {
     assert_eq!(allocate(&remote, "without it"), 0);
     remote.pool.unmount();
 }
+
+#[test]
+fn a_reshape_is_refused_until_every_server_knows_it() {
+    let mut remote = Remote::blank(3);
+    for index in 1..3 {
+        remote.pool.backends[index] = remote.file(&format!("b{index}"));
+    }
+    age_servers(&mut remote);
+    remote.pool.offline("create", &[]).succeeds();
+    (remote.pool.offline("reshape", &["--parity", "2"]).exits(1))
+        .says("/b0")
+        .says("use a newer mubfs");
+    remote.pool.scrub_clean();
+}

@@ -13,6 +13,7 @@ impl Run {
     /// that was acknowledged is lost.
     pub fn outage(&mut self) -> Outcome {
         self.restore_fully();
+        let was_in_transit = self.transit.is_some();
         let count = (self.rig.rng).usize(self.rig.layout.parity + 1..=self.rig.layout.columns);
         let mut drives = self.rig.drives.clone();
         self.rig.rng.shuffle(&mut drives);
@@ -32,7 +33,9 @@ impl Run {
         if self.tend().is_err() {
             self.rig.count("pool stopped");
         } else {
-            assert!(fills && works, "the pool runs on fewer than k drives");
+            // During a reshape, the drives may be of different arrays.
+            let is_excused = (fills && works) || was_in_transit;
+            assert!(is_excused, "the pool runs on fewer than k drives");
         }
         self.crash();
         drives.iter().for_each(|d| self.rig.machine().calm(*d));

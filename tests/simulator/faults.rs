@@ -122,6 +122,8 @@ impl Run {
             log::info!("  in place: {in_place}");
             self.rig.count("directory put back");
             self.rig.drive(drive).volume.put_back(&backup, in_place);
+            // It may be of an earlier array.
+            self.wrecked.extend(self.reshapes.then_some(drive));
         }
     }
 

@@ -21,6 +21,8 @@ const DIRECTORY: &str = "directory";
 pub struct SimulatedDisk {
     pub machine: Shared,
     pub drive: usize,
+    /// What its files' names start with: nothing, or a subdirectory's name and a slash.
+    pub within: String,
 }
 
 #[derive(Clone)]
@@ -43,7 +45,8 @@ struct OpenFile {
 impl Disk for SimulatedDisk {
     fn directory(&self) -> io::Result<Arc<dyn Directory>> {
         let drive = &self.machine.lock().drives[self.drive];
-        if drive.presence != Presence::Present {
+        let exists = self.within.is_empty() || drive.volume.find(&self.within).is_some();
+        if drive.presence != Presence::Present || !exists {
             return Err(io::ErrorKind::NotFound.into());
         }
         Ok(Arc::new(OpenDirectory {
@@ -56,7 +59,24 @@ impl Disk for SimulatedDisk {
     }
 
     fn make_directory(&self) -> io::Result<()> {
-        self.directory().map(drop)
+        if self.within.is_empty() || self.directory().is_ok() {
+            return self.directory().map(drop);
+        }
+        let within = String::new();
+        let parent = SimulatedDisk {
+            within,
+            ..self.clone()
+        }
+        .directory()?;
+        parent.create(&self.within).and_then(|_| parent.sync())
+    }
+
+    fn subdirectory(&self, name: &str) -> io::Result<Arc<dyn Disk>> {
+        let within = format!("{name}/");
+        Ok(Arc::new(SimulatedDisk {
+            within,
+            ..self.clone()
+        }))
     }
 
     fn space(&self) -> io::Result<DiskSpace> {
@@ -84,10 +104,14 @@ impl Handle {
         outcome(fails).map(|()| (machine, drive))
     }
 
+    fn path(&self, name: &str) -> String {
+        format!("{}{name}", self.disk.within)
+    }
+
     fn file(&self, name: &str, inode: Inode) -> Arc<dyn File> {
         Arc::new(OpenFile {
             handle: self.clone(),
-            name: name.to_owned(),
+            name: self.path(name),
             inode,
         })
     }
@@ -100,7 +124,7 @@ fn outcome(fails: bool) -> io::Result<()> {
 impl Directory for OpenDirectory {
     fn lock(&self) -> io::Result<()> {
         let (mut machine, drive) = self.handle.enter(Call::Read, DIRECTORY)?;
-        if std::mem::replace(&mut machine.drives[drive].locked, true) {
+        if !(machine.drives[drive].locked).insert(self.handle.path("")) {
             return Err(io::ErrorKind::WouldBlock.into());
         }
         self.holds_lock.store(true, Ordering::Relaxed);
@@ -109,44 +133,69 @@ impl Directory for OpenDirectory {
 
     fn list(&self) -> io::Result<Vec<String>> {
         let (machine, drive) = self.handle.enter(Call::Read, DIRECTORY)?;
-        Ok(machine.drives[drive].volume.names(""))
+        Ok(machine.drives[drive]
+            .volume
+            .entries(&self.handle.disk.within))
     }
 
     fn open(&self, name: &str) -> io::Result<Arc<dyn File>> {
         let (machine, drive) = self.handle.enter(Call::Read, name)?;
-        let inode = machine.drives[drive].volume.find(name);
+        let inode = machine.drives[drive].volume.find(&self.handle.path(name));
         Ok((self.handle).file(name, inode.ok_or(io::ErrorKind::NotFound)?))
     }
 
     fn create(&self, name: &str) -> io::Result<Arc<dyn File>> {
         let (mut machine, drive) = self.handle.enter(Call::Arrange, name)?;
         let volume = &mut machine.drives[drive].volume;
-        match volume.find(name) {
+        let (within, path) = (self.handle.path(""), self.handle.path(name));
+        if !within.is_empty() && volume.find(&within).is_none() {
+            return Err(io::ErrorKind::NotFound.into());
+        }
+        match volume.find(&path) {
             Some(_) => Err(io::ErrorKind::AlreadyExists.into()),
-            None => Ok(self.handle.file(name, volume.create(name))),
+            None => Ok(self.handle.file(name, volume.create(&path))),
         }
     }
 
     fn remove(&self, name: &str) -> io::Result<()> {
         let (mut machine, drive) = self.handle.enter(Call::Arrange, name)?;
         let volume = &mut machine.drives[drive].volume;
-        volume.find(name).ok_or(io::ErrorKind::NotFound)?;
-        volume.link(name, None);
+        let path = self.handle.path(name);
+        volume.find(&path).ok_or(io::ErrorKind::NotFound)?;
+        volume.link(&path, None);
         Ok(())
+    }
+
+    fn remove_directory(&self, name: &str) -> io::Result<()> {
+        let (within, disk) = (format!("{name}/"), &self.handle.disk);
+        let is_empty = (disk.machine.lock().drives[disk.drive]
+            .volume
+            .entries(&within))
+        .is_empty();
+        match is_empty {
+            true => self.remove(&within),
+            false => Err(io::ErrorKind::DirectoryNotEmpty.into()),
+        }
     }
 
     fn sync(&self) -> io::Result<()> {
         let (mut machine, drive) = self.handle.enter(Call::Sync, DIRECTORY)?;
         let Machine { drives, rng, .. } = &mut *machine;
-        drives[drive].volume.settle_names(Fate::Kept, rng);
+        drives[drive]
+            .volume
+            .sync_names(&self.handle.disk.within, rng);
         Ok(())
     }
 
     fn rename(&self, from: &str, to: &str) -> io::Result<()> {
         let (mut machine, drive) = self.handle.enter(Call::Arrange, to)?;
         let volume = &mut machine.drives[drive].volume;
-        volume.link(to, Some(volume.find(from).ok_or(io::ErrorKind::NotFound)?));
-        volume.link(from, None);
+        let [from, path] = [from, to].map(|name| self.handle.path(name));
+        volume.link(
+            &path,
+            Some(volume.find(&from).ok_or(io::ErrorKind::NotFound)?),
+        );
+        volume.link(&from, None);
         machine.count(format!("{} replaced by a copy", kind_of(to)));
         Ok(())
     }
@@ -155,7 +204,9 @@ impl Directory for OpenDirectory {
 impl Drop for OpenDirectory {
     fn drop(&mut self) {
         let drive = &mut self.handle.disk.machine.lock().drives[self.handle.disk.drive];
-        drive.locked &= !(*self.holds_lock.get_mut() && drive.life == self.handle.life);
+        if *self.holds_lock.get_mut() && drive.life == self.handle.life {
+            drive.locked.remove(&self.handle.disk.within);
+        }
     }
 }
 

@@ -6,7 +6,7 @@ use mubfs::fs::{FsError, SpaceChange};
 use mubfs::pool::{Access, BackendState, PoolError, State};
 
 use crate::file::{Fate, Flush, PAGE};
-use crate::machine::{Absence, Phase, Presence};
+use crate::machine::{Absence, Call, Phase, Presence};
 use crate::rig::{FOUR_TWO, FOUR_TWO_SMALL, LARGE_PAGES, Rig};
 use crate::scenes::{FILE, SEGMENT};
 use crate::spy;
@@ -196,6 +196,29 @@ fn a_stripe_that_needs_an_absent_backend_is_not_updated_in_place() {
     rig.calm_all();
     rig.catch_up();
     rig.verify();
+}
+
+#[test]
+fn nor_is_one_whose_backend_fails_during_the_commit() {
+    for has_fresh_stripe in [false, true] {
+        let mut rig = Rig::filled(FOUR_TWO_SMALL, 1);
+        for drive in 0..2 {
+            for offset in [FIRST_BLOCK, FIRST_BLOCK + 2 * PAGE] {
+                rig.drive(drive).volume.file(SEGMENT).rot(offset, 1);
+            }
+        }
+        rig.verify();
+        rig.write(FILE, 5 * PAGE..6 * PAGE).unwrap();
+        if has_fresh_stripe {
+            (rig.write(FILE, 3 * rig.stripe_bytes()..4 * rig.stripe_bytes())).unwrap();
+        }
+        rig.drive(2).flaky = Some((Call::Write, 1));
+        assert!(rig.sync().unwrap_err().to_string().contains("damaged data"));
+        rig.calm_all();
+        rig.remount(Access::ReadWrite);
+        rig.catch_up();
+        rig.verify_recovered();
+    }
 }
 
 #[test]

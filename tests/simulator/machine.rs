@@ -16,7 +16,7 @@ use mubfs_backends::EpochId;
 use parking_lot::Mutex;
 
 use crate::file::{Fate, SimulatedFile};
-use crate::volume::Volume;
+use crate::volume::{Volume, leaf};
 
 pub type Shared = Arc<Mutex<Machine>>;
 /// How often each kind of event happened.
@@ -43,6 +43,10 @@ pub enum Phase {
     Import,
     Space,
     Audit,
+    /// Setting the flag of reshaping, and lending the log or taking it back.
+    Flag,
+    /// Removing an array.
+    Erase,
 }
 
 /// Crashes the machine at a later change to a disk.
@@ -114,7 +118,8 @@ pub struct Drive {
     pub presence: Presence,
     /// Rises when the drive loses power, which ends all handles.
     pub life: u64,
-    pub locked: bool,
+    /// The directories that are locked.
+    pub locked: BTreeSet<String>,
     /// One in this many calls of this kind fails.
     pub flaky: Option<(Call, u32)>,
     /// One in this many reads fails, of the files whose names start with this. It harms nothing.
@@ -168,7 +173,7 @@ pub struct Machine {
 
 /// `segment.00000003` is a `segment`.
 pub fn kind_of(name: &str) -> &str {
-    name.split('.').next().unwrap_or(name)
+    leaf(name).split('.').next().unwrap_or(name)
 }
 
 pub fn input_output_error() -> io::Error {
@@ -265,7 +270,8 @@ impl Machine {
 
     fn springs_trap(&mut self, name: &str) -> bool {
         let applies = |trap: &&mut Trap| {
-            trap.phase.is_none_or(|phase| phase == self.phase) && name.starts_with(trap.prefix)
+            trap.phase.is_none_or(|phase| phase == self.phase)
+                && leaf(name).starts_with(trap.prefix)
         };
         let Some(trap) = self.trap.as_mut().filter(applies) else {
             return false;
@@ -288,7 +294,7 @@ impl Machine {
     /// Whether a read of a file's contents meets a passing error or a bad sector.
     pub fn fails_read(&mut self, number: usize, name: &str, range: Range<u64>) -> bool {
         let drive = &self.drives[number];
-        let errors = (drive.read_errors).filter(|(prefix, _)| name.starts_with(prefix));
+        let errors = (drive.read_errors).filter(|(prefix, _)| leaf(name).starts_with(prefix));
         if errors.is_some_and(|(_, odds)| self.rng.u32(..odds) == 0) {
             self.count(format!("passing read error in {:?}", self.phase));
             return true;
@@ -305,7 +311,7 @@ impl Machine {
         let fate = fate.unwrap_or_else(|| Fate::draw(&mut self.rng));
         log::debug!("  drive {number}: unsynced changes are {fate:?}");
         let drive = &mut self.drives[number];
-        (drive.life, drive.locked) = (drive.life + 1, false);
+        (drive.life, drive.locked) = (drive.life + 1, BTreeSet::new());
         for name in drive.volume.lose_power(fate, &mut self.rng) {
             self.count(format!("torn {}", kind_of(&name)));
         }

@@ -39,6 +39,7 @@ impl Run {
 
     /// Folds, sweeps, upkeep or reads, which may fail in any way as long as the bytes stay right.
     fn meet_read_errors(&mut self) {
+        self.try_to_move();
         match self.rig.rng.u32(..5) {
             0 => drop(self.tend()),
             2 => (0..self.rig.layout.columns).for_each(|c| drop(self.rig.pool().sweep(c))),
@@ -95,7 +96,7 @@ impl Run {
             _ => self.meet_read_errors(),
         }
         // Where k is at most half of the drives, the readable half could go its own way.
-        if self.rig.mounted.is_none() && self.rig.layout.needed() <= self.rig.layout.parity {
+        if self.rig.mounted.is_none() && self.may_split() {
             return false;
         }
         self.rig.mounted.is_some() || self.rig.mount(Access::ReadWrite).is_ok()

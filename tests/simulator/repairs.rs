@@ -56,6 +56,7 @@ impl Run {
                         spy::path(*drive).display()
                     ))
                 }) => {}
+            PoolError::TargetTooSmall { .. } if self.is_small && self.transit.is_some() => {}
             PoolError::ReplacementUnfinished { .. }
                 if self.twins.iter().any(|drive| self.harmed.contains(drive)) => {}
             error => return self.excuse_harmed(Err(error)),
@@ -66,6 +67,7 @@ impl Run {
     /// Starts replacing a working drive by a new one.
     pub fn replace(&mut self) -> Outcome {
         let old = self.rig.rng.choice(self.sound_drives());
+        let old = old.filter(|old| self.rig.status_of(*old).is_some_and(|own| !own.leaving));
         let Some(old) = old.filter(|_| self.twins.is_empty()) else {
             return Ok(());
         };
@@ -85,7 +87,7 @@ impl Run {
         Ok(())
     }
 
-    fn forgive(&mut self, drive: usize) {
+    pub fn forgive(&mut self, drive: usize) {
         self.harmed.remove(&drive);
         self.silently_harmed.remove(&drive);
         self.wrecked.remove(&drive);
@@ -99,6 +101,12 @@ impl Run {
         for drive in &self.harmed {
             self.rig.machine().calm(*drive);
         }
+        if self.is_small && self.transit.is_some() {
+            // A lost drive may lack the room for both of its columns.
+            while self.rig.pool().tend()? {}
+            self.finish_reshape()?;
+        }
+        self.follow_reshape();
         // The first scrub may be what finds a drive's files deleted, and faults it.
         for _attempt in 0..2 {
             while self.rig.pool().tend()? {}

@@ -264,7 +264,11 @@ impl Rig {
     pub fn verify_recovered(&mut self) {
         let found = Tree::observe(self.filesystem()).expect("the tree can be read");
         self.history.matches(0, &found);
-        assert!(found.is_readable(), "some pages cannot be read");
+        let damaged = self.pool().damaged();
+        assert!(
+            found.is_readable(),
+            "some pages cannot be read: {damaged:?}"
+        );
         if self.pool().is_writable() {
             self.history.narrow(&found);
         }
@@ -282,8 +286,8 @@ impl Rig {
         let (tree, usage) = (self.filesystem(), self.filesystem().usage().unwrap());
         let taken = |inode: &_| tree.attributes(*inode).unwrap().allocated_bytes;
         let taken_bytes: u64 = self.history.latest().nodes.keys().map(taken).sum();
-        // With nothing free, all counts as used.
-        if usage.free_bytes > 0 {
+        // With nothing free, all counts as used. So do the gaps that a reshape will leave.
+        if usage.free_bytes > 0 && self.pool().status().reshape.is_none() {
             assert_eq!(usage.total_bytes - usage.free_bytes, taken_bytes);
             self.count("space accounted for");
         }

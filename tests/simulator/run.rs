@@ -14,6 +14,7 @@ use mubfs::pool::{Access, BackendState, State, plan};
 use crate::file::PAGE;
 use crate::machine::{Coverage, Phase};
 use crate::model::Tree;
+use crate::reshapes::Transit;
 use crate::rig::{LARGE_PAGES, LAYOUTS, Rig, WIDE_LAYOUTS};
 use crate::volume::Backup;
 
@@ -48,6 +49,13 @@ const ACTIONS: [(Action, u32); 24] = [
     (Run::interruptions, 2),
 ];
 
+/// What can also happen in a run that reshapes.
+const RESHAPING: [(Action, u32); 3] = [
+    (Run::start_reshape, 20),
+    (Run::move_on, 10),
+    (Run::finish_reshape, 1),
+];
+
 pub struct Run {
     pub rig: Rig,
     pub harmed: BTreeSet<usize>,
@@ -64,20 +72,28 @@ pub struct Run {
     /// Harmed drives that have lied about a write, or are about to.
     pub liars: BTreeSet<usize>,
     pub may_crash: bool,
+    pub reshapes: bool,
+    /// Set from the start of a reshape until it is known to have ended, one way or the other.
+    pub transit: Option<Transit>,
+    /// Whether a step of it was taken among faults that may make pages unreadable.
+    pub has_tried_to_move: bool,
 }
 
 /// Runs a seed, and returns what it exercised and a hash of its I/O. Panics if a check fails.
-pub fn simulate(seed: u64) -> (Coverage, u64) {
-    let mut run = Run::new(seed);
+pub fn simulate(seed: u64, reshapes: bool) -> (Coverage, u64) {
+    let mut run = Run::new(seed, reshapes);
     // Leaving some actions out and favouring others reaches states that an even mix would not.
     let rng = &mut run.rig.rng;
     let weights = ACTIONS.map(|(_, weight)| weight * [0, 1, 1, 1, 3][rng.usize(..5)]);
     let choices = ACTIONS.iter().zip(weights).enumerate();
-    let choices: Vec<_> = choices
+    let mut choices: Vec<_> = choices
         .flat_map(|(place, ((action, usual), weight))| {
             std::iter::repeat_n(*action, if place < 2 { *usual } else { weight } as usize)
         })
         .collect();
+    for (action, weight) in RESHAPING.into_iter().filter(|_| reshapes) {
+        choices.extend(std::iter::repeat_n(action, weight as usize));
+    }
     for _ in 0..run.rig.rng.u32(20..120) {
         if seed % 5 == 1 && run.rig.mounted.is_none() {
             let drive = *run.rig.rng.choice(&run.rig.drives).unwrap();
@@ -95,7 +111,7 @@ pub fn simulate(seed: u64) -> (Coverage, u64) {
 }
 
 impl Run {
-    fn new(seed: u64) -> Run {
+    fn new(seed: u64, reshapes: bool) -> Run {
         // Neighbouring seeds would otherwise start out alike.
         let hash = blake3::hash(&seed.to_le_bytes());
         let mut rng = Rng::with_seed(u64::from_le_bytes(hash.as_bytes().as_chunks().0[0]));
@@ -117,7 +133,11 @@ impl Run {
             1 => plan.overhead_bytes / PAGE + 24 + rng.u64(2..20) * group_pages,
             _ => LARGE_PAGES,
         };
-        let pages: Vec<_> = (0..layout.columns).map(&mut size).collect();
+        let mut pages: Vec<_> = (0..layout.columns).map(&mut size).collect();
+        if reshapes {
+            let more_pages = rng.u64(..120);
+            pages.iter_mut().for_each(|own| *own += more_pages);
+        }
         log::info!("{:?} on drives of {pages:?} pages", plan.shape);
         let mut rig = Rig::new(rng.u64(..), layout, options, &pages);
         // Short files make for quick runs with many changes to each page.
@@ -141,6 +161,9 @@ impl Run {
             is_small: sizes < 2,
             liars: BTreeSet::new(),
             may_crash: true,
+            reshapes,
+            transit: None,
+            has_tried_to_move: false,
         }
     }
 
@@ -166,6 +189,7 @@ impl Run {
             Ok(()) => {}
         }
         if self.rig.mounted.is_some() {
+            self.follow_reshape();
             self.check_sound_drives();
         }
     }
@@ -241,6 +265,9 @@ impl Run {
         if self.one_in(2) && !drives.is_empty() {
             self.rig.rng.shuffle(&mut drives);
             drives.truncate(self.rig.rng.usize(1..=drives.len()));
+            if !self.has_all_metadata(&drives) {
+                return;
+            }
             let mounted = self.rig.mount_only(&drives, Access::Salvage);
             mounted.expect("any sound drive can be salvaged");
             let found = Tree::observe(self.rig.filesystem()).expect("the whole tree lists");
@@ -303,7 +330,7 @@ impl Run {
         Ok(self.rig.pool().tend().map(drop)?)
     }
 
-    fn set_trap(&mut self, phase: Option<Phase>, prefix: &'static str, most_changes: u32) {
+    pub fn set_trap(&mut self, phase: Option<Phase>, prefix: &'static str, most_changes: u32) {
         let changes = self.rig.rng.u32(..most_changes);
         self.rig.set_trap(phase, prefix, changes);
     }
@@ -360,6 +387,11 @@ impl Run {
         if self.one_in(2) {
             self.crash();
             self.lose_all_that_may_be_lost();
+        }
+        if self.reshapes && self.one_in(2) {
+            self.boot();
+            let outcome = self.finish_reshape();
+            self.conclude(outcome);
         }
         self.restore_fully();
         assert_eq!(self.rig.scrub().unwrap(), 0, "a second scrub found damage");

@@ -10,6 +10,7 @@ use crate::rig::{LAYOUTS, WIDE_LAYOUTS};
 use crate::run::simulate;
 
 const USUAL_SEEDS: Range<u64> = 0..1000;
+const USUAL_RESHAPING_SEEDS: Range<u64> = 0..500;
 /// A run stops after this many failures.
 const MAX_FAILURES: usize = 10;
 
@@ -130,6 +131,19 @@ const EXPECTED_EVENTS: &[&str] = &[
     "write reported lost",
 ];
 
+/// What the runs that reshape reach besides.
+const RESHAPING_EVENTS: &[&str] = &[
+    "reshape begun",
+    "reshape refused",
+    "reshape failed",
+    "reshape among interruptions",
+    "reshape finished",
+    "log lent",
+    "crash in Flag",
+    "crash in Erase",
+    "blocks packed",
+];
+
 /// The seeds in `MUBFS_SEEDS`, which is one number or a range such as `0..20000`.
 fn chosen_seeds() -> Option<Range<u64>> {
     let text = std::env::var("MUBFS_SEEDS").ok()?;
@@ -140,7 +154,7 @@ fn chosen_seeds() -> Option<Range<u64>> {
     })
 }
 
-fn run_all(seeds: Range<u64>) -> Coverage {
+fn run_all(seeds: Range<u64>, reshapes: bool) -> Coverage {
     let next = AtomicU64::new(seeds.start);
     let (total, failures) = (Mutex::new(Coverage::new()), Mutex::new(Vec::new()));
     let work = || {
@@ -148,10 +162,15 @@ fn run_all(seeds: Range<u64>) -> Coverage {
             && seed < seeds.end
             && failures.lock().len() < MAX_FAILURES
         {
-            let Ok((coverage, _)) = std::panic::catch_unwind(|| simulate(seed)) else {
+            let Ok((coverage, _)) = std::panic::catch_unwind(|| simulate(seed, reshapes)) else {
+                let test = if reshapes {
+                    "every_reshaping"
+                } else {
+                    "every_seed"
+                };
                 eprintln!(
                     "seed {seed} failed; replay it with \
-                     MUBFS_SEEDS={seed} RUST_LOG=info cargo test --test simulator every_seed"
+                     MUBFS_SEEDS={seed} RUST_LOG=info cargo test --test simulator {test}"
                 );
                 failures.lock().push(seed);
                 continue;
@@ -170,35 +189,43 @@ fn run_all(seeds: Range<u64>) -> Coverage {
     total.into_inner()
 }
 
-#[test]
-fn every_seed_keeps_the_rules() {
+/// Runs the chosen seeds, and checks that as many as the `usual` ones reach the `expected` events.
+fn check_seeds(usual: Range<u64>, reshapes: bool, expected: &[&str]) {
     if std::env::var_os("RUST_LOG").is_some() {
         let mut logger = env_logger::builder();
         let logger = logger.format_timestamp(None).format_target(false);
-        logger.is_test(true).init();
+        let _ = logger.is_test(true).try_init();
     }
-    let seeds = chosen_seeds().unwrap_or(USUAL_SEEDS);
-    let coverage = run_all(seeds.clone());
+    let seeds = chosen_seeds().unwrap_or(usual.clone());
+    let coverage = run_all(seeds.clone(), reshapes);
     for (event, count) in &coverage {
         println!("{count:>10} {event}");
     }
     println!("seeds {seeds:?} passed");
-    if seeds.end - seeds.start >= USUAL_SEEDS.end {
-        let layouts = LAYOUTS
-            .iter()
-            .chain(&WIDE_LAYOUTS)
-            .map(|layout| &layout.name);
-        let expected = EXPECTED_EVENTS.iter().chain(layouts);
-        let missed: Vec<_> = expected.filter(|e| !coverage.contains_key(**e)).collect();
+    if seeds.end - seeds.start >= usual.end {
+        let missed = Vec::from_iter(expected.iter().filter(|e| !coverage.contains_key(**e)));
         assert!(missed.is_empty(), "no seed reached {missed:?}");
     }
 }
 
 #[test]
+fn every_seed_keeps_the_rules() {
+    let layouts = LAYOUTS.iter().chain(&WIDE_LAYOUTS).map(|own| own.name);
+    let expected = Vec::from_iter(EXPECTED_EVENTS.iter().copied().chain(layouts));
+    check_seeds(USUAL_SEEDS, false, &expected);
+}
+
+#[test]
+fn every_reshaping_seed_keeps_the_rules() {
+    check_seeds(USUAL_RESHAPING_SEEDS, true, RESHAPING_EVENTS);
+}
+
+#[test]
 fn a_seed_replays_byte_for_byte() {
-    let first: Vec<_> = (0..18).map(simulate).collect();
+    let run = || Vec::from_iter((0..24).map(|seed| simulate(seed, seed >= 18)));
+    let first = run();
     // Anything that depends on the clock's seconds then shows.
     std::thread::sleep(std::time::Duration::from_secs(1));
-    assert_eq!(first, (0..18).map(simulate).collect::<Vec<_>>());
+    assert_eq!(first, run());
     assert!(first.windows(2).all(|pair| pair[0].1 != pair[1].1));
 }

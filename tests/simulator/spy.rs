@@ -6,9 +6,9 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
 use mubfs_backends::{
-    Audit, Backend, BackendError, Behind, Column, ColumnBatch, DirectorySite, Epoch, Found, Frame,
-    GroupId, GroupSpace, Health, Label, LogState, Pages, Patch, Purpose, Read, Scan, Site, Start,
-    Summary, Sweep, TxnId,
+    ArrayId, Audit, Backend, BackendError, Behind, Column, ColumnBatch, Contents, DirectorySite,
+    Epoch, Found, Frame, GroupId, GroupSpace, Health, Label, LogState, Pages, Patch, Purpose, Read,
+    Scan, Site, Start, Summary, Sweep, TxnId,
 };
 
 use crate::handles::SimulatedDisk;
@@ -30,8 +30,9 @@ pub fn site(machine: &Shared, drive: usize) -> Arc<dyn Site> {
     let disk = SimulatedDisk {
         machine: machine.clone(),
         drive,
+        within: String::new(),
     };
-    let real = DirectorySite::new(path(drive), Arc::new(disk));
+    let real: Arc<dyn Site> = Arc::new(DirectorySite::new(path(drive), Arc::new(disk)));
     Arc::new(Spy { machine, real })
 }
 
@@ -53,7 +54,7 @@ impl<T> Spy<T> {
     }
 }
 
-impl Site for Spy<DirectorySite> {
+impl Site for Spy<Arc<dyn Site>> {
     fn name(&self) -> &OsStr {
         self.real.name()
     }
@@ -72,6 +73,19 @@ impl Site for Spy<DirectorySite> {
 
     fn format(&self, label: &Label, start: &Start) -> Answer<Arc<dyn Backend>> {
         Ok(self.watch(self.during(Phase::Format, |real| real.format(label, start))?))
+    }
+
+    fn arrays(&self) -> Answer<Vec<(u64, Contents)>> {
+        self.real.arrays()
+    }
+
+    fn array(&self, id: ArrayId) -> Answer<Arc<dyn Site>> {
+        let (machine, real) = (self.machine.clone(), self.real.array(id)?);
+        Ok(Arc::new(Spy { machine, real }))
+    }
+
+    fn erase_array(&self, id: ArrayId) -> Answer<()> {
+        self.during(Phase::Erase, |real| real.erase_array(id))
     }
 }
 
@@ -146,6 +160,13 @@ impl Backend for Spy<Arc<dyn Backend>> {
 
     fn flag_preallocation(&self) -> Answer<()> {
         self.during(Phase::Space, |real| real.flag_preallocation())
+    }
+
+    fn flag_reshape(&self, lends_log: bool) -> Answer<()> {
+        if lends_log {
+            self.machine.lock().count("log lent");
+        }
+        self.during(Phase::Flag, |real| real.flag_reshape(lends_log))
     }
 
     fn sweep(&self, all: bool) -> Answer<Sweep> {

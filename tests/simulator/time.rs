@@ -54,6 +54,10 @@ impl Rig {
     fn verify_on_online_drives(&mut self) {
         let is_online = |drive: &usize| self.state_of(*drive) == BackendState::Online;
         let online: Vec<_> = self.drives.iter().copied().filter(is_online).collect();
+        // Each array of a reshape may get by on drives that the other has lost.
+        if online.len() < self.layout.needed() && self.pool().status().reshape.is_some() {
+            return;
+        }
         let drives = self.rng.choose_multiple(online, self.layout.needed());
         let mut copy = self.copy();
         let mounted = copy.mount_only(&drives, Access::ReadOnly);
@@ -98,14 +102,17 @@ impl Run {
     }
 
     /// Returns whether every operation has to succeed.
-    fn arm_interruptions(&mut self) -> bool {
+    pub fn arm_interruptions(&mut self) -> bool {
         let (columns, rng) = (self.rig.layout.columns, &mut self.rig.rng);
         let count = rng.usize(1..=2 * columns).min(columns);
         let drives = rng.choose_multiple(self.rig.drives.clone(), count);
         let (kind, first, spread) = (rng.u32(..8), rng.u32(..24), [1, 1, 4, 32][rng.usize(..4)]);
+        // An array that was idle through a reset finds its drive gone, and does not wait for that.
+        let mut is_gone_for_one = false;
         for drive in drives {
             let rng = &mut self.rig.rng;
             let pause = [Absence::Hang, Absence::Freeze, Absence::Reset][rng.usize(..3)];
+            is_gone_for_one |= kind > 0 && pause == Absence::Reset && self.transit.is_some();
             let (absence, span) = match kind {
                 0 => (Absence::Hang, TIMEOUT / 2),
                 1..=4 => (pause, TIMEOUT * rng.u32(2..16)),
@@ -115,7 +122,7 @@ impl Run {
             let after_calls = first + rng.u32(..spread);
             self.rig.interrupt(drive, after_calls, absence, span);
         }
-        kind <= 4
+        kind <= 4 && !is_gone_for_one
     }
 
     /// False if the machine has crashed.
@@ -154,12 +161,14 @@ impl Run {
         self.rig.machine().trap = None;
         self.rig.verify_accepted(accepted);
         self.rig.sync().expect("the pool commits after an outage");
+        self.follow_reshape();
         self.rig.verify_on_online_drives();
         true
     }
 
     /// The pool's own work may fail in an outage. Its user's must wait.
     fn step_among_interruptions(&mut self) -> Outcome {
+        self.try_to_move();
         match self.rig.rng.u32(..12) {
             0 => drop(self.tend()),
             1 => drop(self.rig.scrub()),

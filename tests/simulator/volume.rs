@@ -1,4 +1,6 @@
-//! The one directory on a simulated drive, and what an operator or a failing disk can do to it.
+//! The directory on a simulated drive, and what an operator or a failing disk can do to it.
+//!
+//! A subdirectory is an empty file whose name ends in a slash, and with which its files' names start.
 
 use std::collections::BTreeMap;
 
@@ -19,6 +21,16 @@ pub struct Volume {
     names: BTreeMap<String, Vec<Option<Inode>>>,
 }
 
+/// A file's name within its directory.
+pub fn leaf(name: &str) -> &str {
+    name.rsplit('/').next().unwrap_or(name)
+}
+
+fn entry_in<'a>(within: &str, name: &'a str) -> Option<&'a str> {
+    let entry = name.strip_prefix(within)?.trim_end_matches('/');
+    (!entry.is_empty() && !entry.contains('/')).then_some(entry)
+}
+
 impl Volume {
     pub fn find(&self, name: &str) -> Option<Inode> {
         *self.names.get(name)?.last()?
@@ -29,9 +41,17 @@ impl Volume {
         names.filter_map(|(name, versions)| Some((name, (*versions.last()?)?)))
     }
 
+    /// The files in any directory whose own names start with `prefix`.
     pub fn names(&self, prefix: &str) -> Vec<String> {
         let names = self.linked().map(|(name, _)| name);
-        names.filter(|n| n.starts_with(prefix)).cloned().collect()
+        let is_meant = |name: &&String| !name.ends_with('/') && leaf(name).starts_with(prefix);
+        names.filter(is_meant).cloned().collect()
+    }
+
+    /// What a listing of one directory shows.
+    pub fn entries(&self, within: &str) -> Vec<String> {
+        let entries = self.linked().filter_map(|(name, _)| entry_in(within, name));
+        entries.map(str::to_owned).collect()
     }
 
     pub fn file(&mut self, name: &str) -> &mut SimulatedFile {
@@ -55,16 +75,28 @@ impl Volume {
         self.files.len() - 1
     }
 
-    pub fn settle_names(&mut self, fate: Fate, rng: &mut Rng) {
-        self.names.retain(|_, versions| {
-            *versions = vec![fate.choose(versions, rng)];
-            versions[0].is_some()
+    pub fn sync_names(&mut self, within: &str, rng: &mut Rng) {
+        self.settle_names(|name| entry_in(within, name).is_some(), Fate::Kept, rng);
+    }
+
+    fn settle_names(&mut self, is_meant: impl Fn(&str) -> bool, fate: Fate, rng: &mut Rng) {
+        self.names.retain(|name, versions| {
+            if is_meant(name) {
+                *versions = vec![fate.choose(versions, rng)];
+            }
+            *versions != [None]
         });
     }
 
     /// Returns the names of the files in which a page was torn.
     pub fn lose_power(&mut self, fate: Fate, rng: &mut Rng) -> Vec<String> {
-        self.settle_names(fate, rng);
+        self.settle_names(|_| true, fate, rng);
+        for name in self.names("") {
+            let within = &name[..name.len() - leaf(&name).len()];
+            if !within.is_empty() && self.find(within).is_none() {
+                self.names.remove(&name);
+            }
+        }
         let mut names = self.names("");
         names.retain(|name| self.file(name).lose_power(fate, rng));
         names

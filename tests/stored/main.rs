@@ -12,14 +12,14 @@ use std::sync::Arc;
 use mubfs::fs::{
     FileKind, Filesystem, InodeNumber, NewNode, Options, Owner, SpaceChange, XattrMode,
 };
-use mubfs::pool::{Control, CreateOptions, OpenOptions, Pool, State};
+use mubfs::pool::{Control, CreateOptions, OpenOptions, Pool, ReshapeOptions, State};
 use mubfs_backends::CodeKind::{self, Base, Coupled};
 use mubfs_backends::{Algorithm, Site};
 
 /// A pool's archive, and its columns, parity, code and checksum.
 type Stored = (&'static str, (usize, usize, CodeKind, Algorithm));
 
-const POOLS: [Stored; 6] = [
+const POOLS: [Stored; 7] = [
     ("v1/4+2", (6, 2, Coupled, Algorithm::Blake3)),
     ("v1/3+2", (5, 2, Coupled, Algorithm::Blake3)),
     ("v1/2+3-crc64", (5, 3, Base, Algorithm::Crc64)),
@@ -27,7 +27,10 @@ const POOLS: [Stored; 6] = [
     // With parity runs that are not swept.
     ("v1-flag-1/4+2", (6, 2, Coupled, Algorithm::Blake3)),
     (PREALLOCATED, (6, 2, Coupled, Algorithm::Blake3)),
+    (RESHAPING, (6, 2, Coupled, Algorithm::Blake3)),
 ];
+/// The pool that is on its way from 2+2 with 8 KiB blocks, on its first four backends.
+const RESHAPING: &str = "v1-flag-8/4+2";
 /// The pool that also has a file with preallocated ranges.
 const PREALLOCATED: &str = "v1-flag-4/4+2";
 const BLOCK: u64 = 32 << 10;
@@ -65,8 +68,12 @@ fn write(root: &Path, (stored, (columns, parity, code, checksum)): Stored) {
     (options.parity, options.checksum) = (Some(parity), checksum);
     (options.log_bytes, options.group_stripes) = (Some(1 << 20), Some(2));
     (options.code, options.segment_groups) = (Some(code), Some(2));
-    Pool::create(&sites, &options).unwrap();
-    let tree = open(&sites, 1);
+    let (mut first_options, mut first_sites) = (options.clone(), &sites[..]);
+    if stored == RESHAPING {
+        (first_options.block_bytes, first_sites) = (Some(8 << 10), &sites[..4]);
+    }
+    Pool::create(first_sites, &first_options).unwrap();
+    let tree = open(first_sites, 1);
     let make = |parent, text, kind| {
         let made = tree.create(parent, name(text), NewNode::new(kind, 0o750));
         made.unwrap().inode
@@ -81,6 +88,13 @@ fn write(root: &Path, (stored, (columns, parity, code, checksum)): Stored) {
     tree.sync().unwrap();
     (0..columns).for_each(|column| tree.pool().fold(column).unwrap());
 
+    if stored == RESHAPING {
+        let mut reshape = ReshapeOptions::default();
+        (reshape.add, reshape.settings) = (sites[4..].to_vec(), options);
+        reshape.settings.block_bytes = Some(BLOCK);
+        tree.start_reshape(&reshape).unwrap();
+        assert!(tree.step_reshape().unwrap());
+    }
     tree.write(large, 65_000, &pattern(2, 9000)).unwrap();
     tree.unlink(directory, name("deleted")).unwrap();
     tree.link(large, directory, name("link")).unwrap();
@@ -170,6 +184,7 @@ fn features(root: &Path, columns: usize) -> BTreeSet<u64> {
 }
 
 /// Reads the pool through its log, then scrubbed and swept, each also with r backends left out.
+/// With all of them, it then gets one more.
 fn check(archive: &Path, (stored, (columns, parity, code, _)): Stored) {
     for first in [0, parity] {
         let root = tempfile::tempdir().unwrap();
@@ -193,16 +208,34 @@ fn check(archive: &Path, (stored, (columns, parity, code, _)): Stored) {
             while tree.pool().sweep(column).unwrap() {}
         }
         verify(&tree);
+        let unmoved_bytes = tree.pool().status().reshape.map(|own| own.unmoved_bytes);
+        assert_eq!(unmoved_bytes > Some(0), stored == RESHAPING);
         // Release 0.1 opens a pool unless it has a flag.
         let flag = if code == Coupled && parity > 2 { 2 } else { 0 };
         let flag = if stored == PREALLOCATED { 4 } else { flag };
+        let flag = if stored == RESHAPING { 8 } else { flag };
         if first == 0 {
             assert_eq!(features(root.path(), columns), BTreeSet::from([flag]));
         }
         if stored == PREALLOCATED {
             verify_preallocated(&tree);
         }
+        tree.finish_reshape(&Control::default()).unwrap();
+        verify(&tree);
+        if first == 0 {
+            grow(&tree, &root.path().join("new"));
+        }
     }
+}
+
+fn grow(tree: &Filesystem, directory: &Path) {
+    let mut options = ReshapeOptions::default();
+    options.add = vec![mubfs_backends::directory(directory)];
+    options.settings.log_bytes = Some(1 << 20);
+    assert!(tree.start_reshape(&options).unwrap().is_new);
+    tree.finish_reshape(&Control::default()).unwrap();
+    assert_eq!(tree.pool().status().state, State::Healthy);
+    verify(tree);
 }
 
 #[test]

@@ -1,0 +1,129 @@
+//! What `mubfs reshape` shows, picks and refuses.
+
+use std::fs;
+
+use serde_json::json;
+
+use crate::common::{TestPool, run};
+use crate::disk::Host;
+use crate::rig::{MIB, Rig};
+
+#[test]
+fn a_dry_run_foretells_the_result_and_changes_nothing() {
+    let mut rig = Rig::mounted(Host::Tmpfs, &[128; 6], 3);
+    rig.write("file", 10 * MIB);
+    let change = |flags: &'static [&str]| (&[3, 4, 5][..], &[][..], flags);
+    (rig.reshape(change(&["--parity", "2", "--dry-run"]))
+        .succeeds())
+    .prints("4+2, coupled code")
+    .prints("1.25")
+    .prints("10.00 MiB would move");
+    rig.pool.unmount();
+    let superblock = |rig: &Rig| fs::read(rig.backend(0).join("superblock.0")).unwrap();
+    let before = superblock(&rig);
+    let forecast = rig
+        .reshape(change(&["--parity", "2", "--dry-run", "--json"]))
+        .json();
+    assert!(superblock(&rig) == before && rig.names_on(3).is_empty());
+    let result = rig.reshape(change(&["--parity", "2", "--json"])).json();
+    for name in ["backends", "block_size", "code", "moved_bytes", "fstab"] {
+        assert_eq!(forecast[name], result[name]);
+    }
+    assert_eq!(result["moved_bytes"], 10 * MIB);
+    let [foretold, usable] = [&forecast, &result].map(|own| own["usable_bytes"].as_f64().unwrap());
+    assert!((usable / foretold - 1.0).abs() < 0.02);
+    let names = Vec::from_iter(rig.pool.backends.iter().map(|path| path.to_str().unwrap()));
+    assert!(
+        result["fstab"]
+            .as_str()
+            .unwrap()
+            .starts_with(&format!(",{} ", names.join(",")))
+    );
+}
+
+#[test]
+fn settings_that_were_chosen_by_hand_are_kept() {
+    let mut pool = TestPool::create(6, &["--block-size", "4K"]);
+    let shape = |pool: &TestPool, flags: &[&str]| {
+        let result = pool
+            .offline("reshape", &[&["--json"], flags].concat())
+            .succeeds()
+            .json();
+        json!([result["parity"], result["code"], result["block_size"]])
+    };
+    assert_eq!(shape(&pool, &["--parity", "1"]), json!([1, "base", 4096]));
+    assert_eq!(
+        shape(&pool, &["--parity", "2"]),
+        json!([2, "coupled", 4096])
+    );
+    assert_eq!(
+        shape(&pool, &["--block-size", "32K"]),
+        json!([2, "coupled", 32768])
+    );
+    // The one code with a single parity has no such blocks.
+    assert_eq!(shape(&pool, &["--parity", "1"]), json!([1, "base", 4096]));
+    assert_eq!(
+        shape(&pool, &["--parity", "2"]),
+        json!([2, "coupled", 32768])
+    );
+    assert_eq!(shape(&pool, &["--code", "base"]), json!([2, "base", 4096]));
+    assert_eq!(shape(&pool, &["--add", "b6"]), json!([2, "base", 4096]));
+    pool.backends.push(pool.root.join("b6"));
+    pool.offline("reshape", &[])
+        .succeeds()
+        .prints("5+2, base code, 4 KiB blocks already");
+}
+
+#[test]
+fn slips_are_refused_with_their_cause() {
+    let (pool, other) = (TestPool::mounted(3, &[]), TestPool::create(2, &[]));
+    fs::create_dir(pool.root.join("taken")).unwrap();
+    fs::write(pool.root.join("taken/file"), "mine").unwrap();
+    let stranger = other.backends[0].to_str().unwrap();
+    for (flags, cause) in [
+        (&["--add", "taken"][..], "not empty"),
+        (&["--add", stranger], "holds a backend of pool"),
+        (&["--add", "new", "--add", "new"], "given twice"),
+        (&["--add", "b0", "--remove", "b0"], "given twice"),
+        (&["--add", "b0/inner"], "is inside"),
+        (&["--add", "mnt/inner"], "keep them apart"),
+        (&["--remove", "b9"], "not a backend of this pool"),
+        (&["--remove", "b0", "--remove", "b1"], "2 to 32 backends"),
+        (&["--parity", "3"], "less than 3"),
+        (&["--code", "coupled"], "4 to 12 backends"),
+    ] {
+        pool.online("reshape", flags).exits(1).says(cause);
+    }
+    assert!(!pool.root.join("new").exists() && !pool.backends[0].join("array.1").exists());
+    pool.unmount();
+    pool.try_mount(&["-o", "ro"]).succeeds();
+    pool.online("reshape", &["--add", "new"])
+        .exits(1)
+        .says("read-only");
+}
+
+#[test]
+fn a_reshaped_backend_is_still_known_for_what_it_is() {
+    let mut pool = TestPool::mounted(3, &[]);
+    let id = pool.status()["pool"].clone();
+    (pool
+        .online("reshape", &["--add", "b3", "--remove", "b0"])
+        .succeeds())
+    .prints("may be taken out")
+    .prints("fuse.mubfs");
+    pool.backends[0] = pool.root.join("b3");
+    assert_eq!(pool.status()["pool"], id);
+    pool.try_mount(&[]).exits(1).says("already mounted");
+    assert!(!pool.offline("status", &["--json"]).json()["pid"].is_null());
+    pool.unmount();
+    pool.offline("create", &[])
+        .exits(1)
+        .says(id.as_str().unwrap());
+    // Releases that know no arrays find a flag that they refuse.
+    for backend in &pool.backends {
+        assert_eq!(fs::read(backend.join("superblock.0")).unwrap()[12], 8);
+    }
+    let inner = pool.backends.iter().map(|backend| backend.join("array.1"));
+    run(pool.command("scrub", &[]).args(inner)).exits(1);
+    pool.scrub_clean();
+}

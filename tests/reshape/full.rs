@@ -1,0 +1,110 @@
+//! Reshaping with little or no free space.
+
+use std::fs::File;
+use std::os::unix::fs::FileExt;
+
+use rustix::fs::{FallocateFlags, fallocate};
+
+use crate::common::noise;
+use crate::disk::{Host, free_bytes};
+use crate::rig::{MIB, Rig};
+
+#[test]
+fn a_pool_that_is_completely_full_grows() {
+    for host in [Host::Tmpfs, Host::Ext4, Host::Xfs, Host::Btrfs] {
+        let mut rig = Rig::mounted(host, &[48; 4], 3);
+        let old_bytes = rig.fill("all");
+        rig.reshape((&[3], &[], &[])).succeeds().prints("3+1");
+        assert!(rig.fill("more") > old_bytes * 2 / 5);
+        rig.verify_without(1);
+        rig.pool.scrub_clean();
+    }
+}
+
+#[test]
+fn a_full_pool_takes_overwrites_while_it_grows_to_larger_blocks() {
+    let mut rig = Rig::mounted(Host::Tmpfs, &[48; 6], 3);
+    let length = rig.fill("all");
+    let running = rig.begin((&[3, 4, 5], &[], &["--parity", "2"]));
+    let file = File::options()
+        .write(true)
+        .open(rig.pool.path("all"))
+        .unwrap();
+    for offset in (0..length - MIB).step_by(100_000).rev() {
+        let bytes = noise(offset as u64, 5000);
+        file.write_all_at(&bytes, offset as u64).unwrap();
+        rig.files.get_mut("all").unwrap()[offset..][..5000].copy_from_slice(&bytes);
+    }
+    drop(file);
+    rig.reshape((&[], &[], &["--rate", "1T"])).succeeds();
+    running.finish().succeeds();
+    rig.verify_without(2);
+}
+
+#[test]
+fn new_data_leaves_the_move_the_space_that_it_needs() {
+    let mut rig = Rig::mounted(Host::Tmpfs, &[48; 4], 4);
+    rig.write("old", 40 * MIB);
+    let running = rig.begin((&[], &[3], &["--parity", "1"]));
+    let promised = free_bytes(&rig.pool.mountpoint) as usize;
+    assert!(rig.fill("new").abs_diff(promised) < 4 * MIB);
+    rig.reshape((&[], &[], &["--rate", "1T"])).succeeds();
+    running.finish().succeeds();
+    rig.name(&[], &[3]);
+    rig.verify_without(1);
+}
+
+#[test]
+fn preallocated_space_is_still_there_afterwards() {
+    let mut rig = Rig::mounted(Host::Tmpfs, &[48; 6], 3);
+    let file = File::create(rig.pool.path("reserved")).unwrap();
+    fallocate(&file, FallocateFlags::empty(), 0, 20_000_001).unwrap();
+    (1..50).for_each(|number| file.write_all_at(b"early", number * 300_000).unwrap());
+    rig.reshape((&[3, 4, 5], &[], &["--parity", "2"]))
+        .succeeds();
+    rig.fill("rest");
+    let bytes = noise(1, 20_000_001);
+    file.write_all_at(&bytes, 0).unwrap();
+    rig.files.insert("reserved".into(), bytes);
+    rig.verify();
+    drop(file);
+    ["reserved", "rest"]
+        .into_iter()
+        .for_each(|name| rig.remove(name));
+    rig.pool.unmount();
+    let status = rig.pool.status();
+    assert_eq!(status["free_bytes"], status["total_bytes"]);
+}
+
+#[test]
+fn what_cannot_fit_is_refused_before_any_work() {
+    let mut rig = Rig::mounted(Host::Tmpfs, &[48; 5], 4);
+    rig.write("file", 60 * MIB);
+    let superblock = |rig: &Rig| std::fs::read(rig.backend(0).join("superblock.0")).unwrap();
+    for flags in [&["--dry-run"][..], &[]] {
+        (rig.reshape((&[], &[3], flags)).exits(1))
+            .says("needs 60 MiB")
+            .says("add a backend");
+    }
+    rig.fill("rest");
+    (rig.reshape((&[4], &[], &["--parity", "3"])).exits(1)).says("MiB");
+    assert_eq!(superblock(&rig)[12] & 8, 0);
+    assert!(rig.names_on(4).is_empty());
+    rig.verify();
+}
+
+#[test]
+fn a_move_that_others_take_the_space_from_stalls_and_goes_on() {
+    let mut rig = Rig::mounted(Host::Tmpfs, &[48; 4], 3);
+    rig.write("file", 30 * MIB);
+    let running = rig.begin((&[3], &[], &[]));
+    rig.disks[3].leave_free(2 << 20);
+    let hurry = (&[][..], &[][..], &["--rate", "1T"][..]);
+    rig.reshape(hurry).exits(1).says("run out of space");
+    running.finish().exits(1);
+    rig.pool.online("status", &[]).prints("stalled");
+    rig.verify();
+    std::fs::remove_file(rig.disks[3].filler()).unwrap();
+    rig.reshape(hurry).succeeds();
+    rig.verify_without(1);
+}
