@@ -256,7 +256,8 @@ mod tests {
                 "a55fcb19e80f78be",
                 "a55fcb19e80f78be",
                 "b051c7ef417a4253",
-                "76ff606c95e5599b"
+                "76ff606c95e5599b",
+                "3890ceaaf2ddebd8"
             ]
         );
     }

@@ -12,8 +12,7 @@ impl State {
     /// for a commit, so the update is skipped while the transaction is full.
     pub fn update_atime(&mut self, number: InodeNumber, mut inode: Inode) -> bool {
         let now = self.now();
-        let updates =
-            is_due(self.atime, &inode, now) && self.pool.is_writable() && self.admits(0);
+        let updates = is_due(self.atime, &inode, now) && self.pool.is_writable() && self.admits(0);
         if updates {
             inode.accessed = now;
             self.inodes.put(number, inode);
