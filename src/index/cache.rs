@@ -22,6 +22,15 @@ fn cost(leaf: &Changes) -> usize {
     leaf.as_bytes().len() + LEAF_OVERHEAD_BYTES
 }
 
+/// glibc keeps freed memory for the threads that allocated it, where others cannot use it.
+fn release_free_heap() {
+    #[cfg(target_env = "gnu")]
+    // SAFETY: the call takes no pointer, and may be made from any thread.
+    unsafe {
+        libc::malloc_trim(0);
+    }
+}
+
 impl Cache {
     pub fn new(budget_bytes: usize) -> Cache {
         Cache {
@@ -49,6 +58,14 @@ impl Cache {
         }
         self.young_bytes += cost(&leaf);
         self.young.insert(digest, leaf);
+    }
+
+    /// Starts again with a smaller budget. A cache without one holds the only local copy, and stays.
+    pub fn shrink(&mut self, budget_bytes: usize) {
+        if self.budget_bytes != usize::MAX {
+            *self = Cache::new(budget_bytes);
+            release_free_heap();
+        }
     }
 
     pub fn remove(&mut self, digest: &Digest) {

@@ -76,7 +76,13 @@ impl Leaves {
     /// Ends all use, and removes the copy.
     pub fn discard(&mut self) {
         self.store.discard();
-        (self.directory, self.cache) = ([Default::default()].into(), Cache::new(0));
+        self.directory = [Default::default()].into();
+        self.cache.shrink(0);
+        self.cache = Cache::new(0);
+    }
+
+    pub fn shrink_cache(&mut self, budget_bytes: usize) {
+        self.cache.shrink(budget_bytes);
     }
 
     /// The entries of the leaf that `key` belongs in.

@@ -31,6 +31,8 @@ use self::store::Store;
 
 /// The most that the leaves in memory take, with sled or without it.
 const CACHE_BYTES: usize = 48 << 20;
+/// The same for an index that little is read from. It takes two scans of the backends.
+const SMALL_CACHE_BYTES: usize = 16 << 20;
 /// Committed changes beyond this are worth writing to sled.
 const WRITE_BACK_BYTES: usize = 16 << 20;
 /// What an entry costs in memory beside its key and value.
@@ -261,10 +263,7 @@ impl Index {
     /// A factor of one marks the background's regular call, which also rebuilds a lost copy.
     pub(crate) fn write_back(&self, factor: usize) -> Result<()> {
         if self.recent.lock().memory_bytes > factor * WRITE_BACK_BYTES {
-            let mut from = Vec::new();
-            while let Some(last) = self.write_back_some(&from) {
-                from = [&last[..], &[0]].concat();
-            }
+            self.write_back_all();
         }
         // Nothing depends on the refill, so its failure must not hold up the caller's other work.
         if factor == 1
@@ -273,6 +272,13 @@ impl Index {
             log::debug!("{error}");
         }
         Ok(())
+    }
+
+    fn write_back_all(&self) {
+        let mut from = Vec::new();
+        while let Some(last) = self.write_back_some(&from) {
+            from = [&last[..], &[0]].concat();
+        }
     }
 
     /// Writes a bounded batch from `from` on, and returns its last key.
@@ -298,6 +304,12 @@ impl Index {
             }
         }
         batch.pop().map(|(key, _)| key)
+    }
+
+    /// Gives back most of the memory, for good. Another index is taking over from this one.
+    pub(crate) fn shrink(&self) {
+        self.write_back_all();
+        self.leaves.lock().shrink_cache(SMALL_CACHE_BYTES);
     }
 
     /// Ends all use, and gives back the memory and the disk space of the local copy.

@@ -46,7 +46,7 @@ impl Arrays {
                     source: BackendError::Unsupported(_),
                     ..
                 },
-            ) => Search::new(sites, options)?.ok_or(refusal)?.open()?,
+            ) => Search::new(sites, options)?.ok_or(refusal)?.open_anew()?,
             opened => {
                 let array = opened?;
                 let warnings = array.warnings.clone();
@@ -62,7 +62,8 @@ impl Arrays {
     }
 }
 
-/// Keeps each array from taking the other's sites for spares, and lets the new one count on space.
+/// Keeps each array from taking the other's sites for spares, and lets the new one count on the
+/// former's space and memory.
 pub(super) fn pair(current: &Array, former: &Array) {
     let is_seat = |array: &Array, name: &OsStr| {
         let epoch = array.members.epoch.read();
@@ -74,6 +75,7 @@ pub(super) fn pair(current: &Array, former: &Array) {
         (own.members).forget_sites(|name| others.iter().any(|other| other == name));
     }
     (current.allocator).take_over_from(Some(former.allocator.clone()));
+    former.index.shrink();
 }
 
 fn other_array(which: &'static str) -> impl Fn(PoolError) -> PoolError {
@@ -130,6 +132,24 @@ impl<'a> Search<'a> {
         ArrayId { pool, number }
     }
 
+    fn numbers(&self) -> BTreeSet<u64> {
+        BTreeSet::from_iter(self.backends.iter().map(|(number, _)| *number))
+    }
+
+    fn has_moved_on_from(&self, earlier: &Search) -> bool {
+        let (now, before) = (self.numbers(), earlier.numbers());
+        now.first() > before.first() || now.last() > before.last()
+    }
+
+    /// Like `open`. Whoever held the locks that it waited for may have reshaped the pool meanwhile.
+    fn open_anew(&self) -> Result<(Node, Vec<String>)> {
+        self.open()
+            .or_else(|error| match Search::new(self.sites, self.options) {
+                Ok(Some(later)) if later.has_moved_on_from(self) => later.open(),
+                _ => Err(error),
+            })
+    }
+
     /// Reads the record with `access`, which writes nothing.
     fn read(&self, number: u64, access: Access) -> Result<Option<Lineage>> {
         let options = OpenOptions {
@@ -178,7 +198,7 @@ impl<'a> Search<'a> {
 
     /// The newest array that is known to have had the pool. Fails unless all that it needs can be opened.
     fn choose(&self) -> Result<u64> {
-        let numbers = BTreeSet::from_iter(self.backends.iter().map(|(number, _)| *number));
+        let numbers = self.numbers();
         let (newest, mut refusal) = (numbers.last().copied().unwrap_or(0), None);
         for number in numbers.into_iter().rev() {
             let (lineage, usable) = self.look(number)?;
