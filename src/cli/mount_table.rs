@@ -44,8 +44,13 @@ pub fn require(path: &Path) -> Result<Mount> {
 
 /// A mount of `device`.
 pub fn of_device(device: &str) -> Result<Option<Mount>> {
-    let mut mounts = read()?.into_iter().filter_map(|(_, mount)| mount);
-    Ok(mounts.find(|mount| mount.device == device))
+    Ok(all_of_device(device)?.into_iter().next())
+}
+
+/// The mounts of `device`, bind mounts among them.
+pub fn all_of_device(device: &str) -> Result<Vec<Mount>> {
+    let mounts = read()?.into_iter().filter_map(|(_, mount)| mount);
+    Ok(mounts.filter(|mount| mount.device == device).collect())
 }
 
 /// `path` as the table would spell it, even if it is a mount that answers nothing or is not there.

@@ -154,6 +154,11 @@ fn reshape(filesystem: &Filesystem, request: &Reshape, control: Control) -> Resu
         }?;
         let space = pool.space();
         (plan.usable_bytes, plan.free_bytes) = (space.total_bytes, space.free_bytes);
+        // A rebuild may have put other backends in their places meanwhile.
+        plan.backends = filesystem
+            .plan_reshape(&ReshapeOptions::default())?
+            .backends;
+        plan.leaving.retain(|name| !plan.backends.contains(name));
     }
     Ok(Reshaped {
         is_new: plan.is_new,

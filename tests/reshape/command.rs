@@ -94,6 +94,12 @@ fn slips_are_refused_with_their_cause() {
     ] {
         pool.online("reshape", flags).exits(1).says(cause);
     }
+    let bound = pool.root.join("bound");
+    fs::create_dir(&bound).unwrap();
+    rustix::mount::mount_bind(&pool.mountpoint, &bound).unwrap();
+    let through_bind = pool.online("reshape", &["--add", "bound/inner"]);
+    rustix::mount::unmount(&bound, rustix::mount::UnmountFlags::DETACH).unwrap();
+    through_bind.exits(1).says("keep them apart");
     assert!(!pool.root.join("new").exists() && !pool.backends[0].join("array.1").exists());
     pool.unmount();
     pool.try_mount(&["-o", "ro"]).succeeds();
@@ -126,4 +132,19 @@ fn a_reshaped_backend_is_still_known_for_what_it_is() {
     let inner = pool.backends.iter().map(|backend| backend.join("array.1"));
     run(pool.command("scrub", &[]).args(inner)).exits(1);
     pool.scrub_clean();
+}
+
+#[test]
+fn the_users_files_beside_a_backend_stay_and_hinder_nothing() {
+    let mut rig = Rig::mounted(Host::Tmpfs, &[64; 5], 3);
+    rig.write("file", MIB);
+    let notes = [0, 1].map(|disk| rig.backend(disk).join("README"));
+    fs::write(&notes[0], "mine").unwrap();
+    rig.reshape((&[3], &[], &[])).succeeds();
+    fs::write(&notes[1], "mine").unwrap();
+    rig.reshape((&[4], &[], &[])).succeeds();
+    rig.verify_without(1);
+    rig.reshape((&[], &[1], &[])).succeeds();
+    assert_eq!(rig.names_on(1), ["README"]);
+    assert!(notes.iter().all(|note| fs::read(note).unwrap() == b"mine"));
 }

@@ -2,10 +2,13 @@
 
 use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
+use std::time::Duration;
 
+use mubfs::fs::{Filesystem, Options};
+use mubfs::pool::{Control, OpenOptions, Pool, ReshapeOptions};
 use rustix::process::Signal;
 
-use crate::common::{read_uncached, wait_until};
+use crate::common::{read_uncached, start, wait_until};
 use crate::disk::Host;
 use crate::rig::{Change, MIB, Rig};
 
@@ -174,4 +177,40 @@ fn data_beyond_repair_is_named_and_kept_until_it_is_deleted() {
     rig.remove("damaged");
     wait_until("the reshape ends", || rig.reshape(HURRY).code == 0);
     rig.verify_without(1);
+}
+
+#[test]
+fn the_closing_advice_follows_a_rebuild_onto_another_backend() {
+    let mut rig = two_two();
+    let running = rig.begin((&[4], &[0], &["--json"]));
+    rig.pool.lose(1);
+    let target = rig.backend(0);
+    // That disk has a column of the old array already, so only the new array is made whole.
+    let onto = ["--onto", target.to_str().unwrap()];
+    rig.pool.online("rebuild", &onto).exits(1).says("stale");
+    rig.reshape(HURRY).succeeds();
+    let result = running.finish().succeeds().json();
+    let backends = [0, 2, 3, 4].map(|disk| rig.backend(disk));
+    assert_eq!(result["backends"], serde_json::json!(backends));
+    assert_eq!(result["removed"], serde_json::json!([]));
+}
+
+#[test]
+fn a_command_that_waits_for_a_reshape_finds_the_new_array() {
+    let mut rig = Rig::mounted(Host::Tmpfs, &[64; 5], 4);
+    rig.reshape((&[4], &[], &[])).succeeds();
+    rig.pool.unmount();
+    let sites = Vec::from_iter(rig.pool.backends.iter().map(mubfs_backends::directory));
+    let pool = Pool::open(&sites, &OpenOptions::default()).unwrap();
+    let tree = Filesystem::open(pool, Options::default()).unwrap();
+    let waiting = start(&mut rig.command((&[], &[], &[])));
+    // Time to list the arrays. If it takes longer, it finds the new one at once.
+    std::thread::sleep(Duration::from_millis(500));
+    let mut options = ReshapeOptions::default();
+    options.settings.parity = Some(1);
+    tree.start_reshape(&options).unwrap();
+    tree.finish_reshape(&Control::default()).unwrap();
+    tree.close().unwrap();
+    tree.pool().close().unwrap();
+    waiting.finish().succeeds().prints("4+1");
 }

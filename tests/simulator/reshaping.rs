@@ -123,8 +123,9 @@ fn the_last_commit_before_the_hand_over_saves_a_write_to_a_lost_page() {
     rig.filesystem().start_reshape(&options).unwrap();
     let bad_sector = Some((SEGMENT.to_owned(), 3 * PAGE));
     (0..3).for_each(|drive| rig.drive(drive).bad_sector = bad_sector.clone());
-    rig.filesystem().read(FILE, 0, 1).unwrap_err();
-    rig.write(FILE, 0..PAGE).unwrap();
+    let mut offsets = (0..100).map(|page| page * PAGE);
+    let lost = (offsets.find(|offset| rig.filesystem().read(FILE, *offset, 1).is_err())).unwrap();
+    rig.write(FILE, lost..lost + PAGE).unwrap();
     rig.filesystem().step_reshape().unwrap();
     (0..3).for_each(|drive| rig.drive(drive).bad_sector = None);
     rig.sync().unwrap();

@@ -128,9 +128,12 @@ pub(super) fn contents_for(
         return Ok(own);
     }
     let found = list(top, progress)?;
+    // As beside any backend, the user may keep files there once the site is the pool's.
+    let is_member = (found.iter())
+        .any(|(_, own)| matches!(own, Contents::Labelled(label) if label.pool == id.pool));
     let is_in_the_way = |(_, contents): &&(u64, Contents)| match contents {
         Contents::Labelled(label) => label.pool != id.pool,
-        other => *other == Contents::Foreign,
+        other => *other == Contents::Foreign && !is_member,
     };
     Ok(match found.iter().find(is_in_the_way) {
         Some((_, contents)) => *contents,
@@ -142,8 +145,10 @@ pub(super) fn contents_for(
 /// Gives a directory that has no backend of its own its signposts, or takes them away along with its
 /// last subdirectory.
 pub(super) fn update_signposts(top: &dyn Directory, progress: &Progress) -> Result<()> {
-    let (Contents::Empty, has_arrays) = contents(top)? else {
-        return Ok(());
+    let has_arrays = match contents(top)? {
+        (Contents::Empty, has_arrays) => has_arrays,
+        (Contents::Foreign, false) => false,
+        _ => return Ok(()),
     };
     for name in SUPERBLOCKS {
         progress.advance();

@@ -18,7 +18,7 @@ use rustix::rand::{GetRandomFlags, getrandom};
 
 use super::{Greeting, MAX_ORDER_BYTES, Order, Reply, SOCKET_PREFIX, peer, receive, send};
 use crate::cli::failure::{During, Result, fail};
-use crate::cli::mount_table::Mount;
+use crate::cli::mount_table::{self, Mount};
 use crate::cli::places::check_outside;
 use crate::cli::requests::{self, Report, Request, Reshape};
 
@@ -177,11 +177,11 @@ impl Server {
         let _answering = self.answering.read();
         if let Request::Rebuild { onto, .. } | Request::Reshape(Reshape { add: onto, .. }) = request
         {
-            for target in onto {
-                check_outside(
-                    ("target", Path::new(target)),
-                    ("mount point", &self.mount.path),
-                )?;
+            let bound = mount_table::all_of_device(&self.mount.device)?;
+            for Mount { path, .. } in bound.iter().chain([&self.mount]) {
+                for target in onto {
+                    check_outside(("target", Path::new(target)), ("mount point", path))?;
+                }
             }
         }
         let mut watcher = |progress| {
