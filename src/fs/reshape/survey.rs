@@ -15,6 +15,9 @@ const BATCH_EXTENTS: usize = 512;
 /// How many partly filled blocks a commit keeps open.
 const OPEN_BLOCKS: usize = 32;
 
+/// The pages that the move takes when it comes to an address.
+type Need = (PageAddress, u64);
+
 /// A block whose pages may come from several extents.
 struct Partial {
     file: InodeNumber,
@@ -27,8 +30,8 @@ struct Partial {
 struct Survey {
     block_pages: u64,
     partial: Option<Partial>,
-    /// The free pages of the open blocks, newest first.
-    gaps: VecDeque<u64>,
+    /// The open blocks, newest first: where the move opens each, and its free pages.
+    gaps: VecDeque<Need>,
 }
 
 impl Survey {
@@ -40,13 +43,13 @@ impl Survey {
         }
     }
 
-    /// Takes the extents in order. Adds to `needs` each address at which the move takes new blocks, with
-    /// their pages. Whole blocks go together, as far as the address that `limit` gives.
+    /// Takes the extents in order. Adds to `needs` what is known by now of the pages that they take.
+    /// Whole blocks go together, as far as the address that `limit` gives.
     fn add(
         &mut self,
         (file, extent): (InodeNumber, Extent),
         limit: impl Fn(PageAddress) -> PageAddress,
-        needs: &mut Vec<(PageAddress, u64)>,
+        needs: &mut Vec<Need>,
     ) {
         let mut rest = Some(extent);
         while let Some(Extent { first_page, range }) = rest {
@@ -54,7 +57,7 @@ impl Survey {
             if (self.partial.as_ref())
                 .is_some_and(|own| (own.file, own.first_page) != (file, block))
             {
-                needs.extend(self.close());
+                self.close(needs);
             }
             let near_pages =
                 (limit(range.start).0 - range.start.0).next_multiple_of(self.block_pages);
@@ -80,18 +83,26 @@ impl Survey {
         }
     }
 
-    /// Places the last partial block. It needs a new block, unless it fits a gap.
-    fn close(&mut self) -> Option<(PageAddress, u64)> {
-        let Partial { pages, lowest, .. } = self.partial.take()?;
-        if let Some(gap) = self.gaps.iter_mut().find(|gap| **gap >= pages) {
+    /// Places the last partial block. Its pages count at its own address even if it fits a gap, since
+    /// the move goes in another order. A gap counts once it is given up.
+    fn close(&mut self, needs: &mut Vec<Need>) {
+        let Some(Partial { pages, lowest, .. }) = self.partial.take() else {
+            return;
+        };
+        needs.push((lowest, pages));
+        if let Some((_, gap)) = self.gaps.iter_mut().find(|(_, gap)| *gap >= pages) {
             *gap -= pages;
-            return None;
+        } else if pages < self.block_pages {
+            self.gaps.push_front((lowest, self.block_pages - pages));
+            needs.extend(self.gaps.drain(self.gaps.len().min(OPEN_BLOCKS)..));
         }
-        if pages < self.block_pages {
-            self.gaps.truncate(OPEN_BLOCKS - 1);
-            self.gaps.push_front(self.block_pages - pages);
-        }
-        Some((lowest, self.block_pages))
+    }
+
+    fn finish(mut self) -> Vec<Need> {
+        let mut needs = Vec::new();
+        self.close(&mut needs);
+        needs.extend(self.gaps);
+        needs
     }
 }
 
@@ -131,7 +142,7 @@ impl Reshaper {
             );
             (needs.drain(..)).for_each(|(address, pages)| demand.add(address, pages));
         })?;
-        (survey.close()).inspect(|(address, pages)| demand.add(*address, *pages));
+        (survey.finish().into_iter()).for_each(|(address, pages)| demand.add(address, pages));
         Ok(demand)
     }
 
@@ -146,7 +157,7 @@ impl Reshaper {
             survey.add((file, extent), |_| end, &mut needs);
             needed_pages += needs.drain(..).map(|(_, pages)| pages).sum::<u64>();
         })?;
-        needed_pages += survey.close().map_or(0, |(_, pages)| pages);
+        needed_pages += survey.finish().iter().map(|(_, pages)| pages).sum::<u64>();
         self.pool.arrays().set_unmoved(pages, needed_pages);
         Ok(())
     }

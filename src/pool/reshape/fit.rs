@@ -154,9 +154,13 @@ impl<'a> Walk<'a> {
     /// The most by which the data is too much, at any point.
     fn missing_bytes(mut self, demand: &Demand, needed_bytes: u64) -> u64 {
         let members = self.array.members.live();
-        let (mut taken_bytes, mut room_bytes, mut missing_bytes) = (0, 0, self.shortfall());
+        // The move packs short blocks in another order than the demand was worked out in. One page
+        // too many would keep it from freeing a group.
+        let mut taken_bytes = demand.addresses.group_pages() * PAGE;
+        let (mut room_bytes, mut missing_bytes) = (0, self.shortfall());
         for (group, data_columns) in self.array.allocator.all_groups() {
             taken_bytes += demand.needed_pages.get(&group).unwrap_or(&0) * PAGE;
+            taken_bytes = taken_bytes.min(needed_bytes);
             if taken_bytes > room_bytes {
                 room_bytes = self.room_bytes(taken_bytes, needed_bytes);
                 missing_bytes = missing_bytes.max(taken_bytes.saturating_sub(room_bytes));
