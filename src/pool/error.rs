@@ -149,6 +149,15 @@ pub enum PoolError {
         /// What the target has.
         free_bytes: u64,
     },
+    /// The target of a rebuild has its part of the new shape, and cannot hold that of the old one too.
+    #[error(
+        "{name} has no room for its part of the data that has yet to move; \
+         it is up to date once the reshape ends"
+    )]
+    NoRoomForBothShapes {
+        /// Its path or URL.
+        name: String,
+    },
     /// More backends are to be replaced than there are targets.
     #[error("each backend to replace needs a target")]
     ReplacementWithoutTarget,

@@ -5,7 +5,7 @@ use std::os::unix::fs::FileExt;
 
 use rustix::fs::{FallocateFlags, fallocate};
 
-use crate::common::noise;
+use crate::common::{noise, start, wait_until};
 use crate::disk::{Host, free_bytes};
 use crate::rig::{MIB, Rig};
 
@@ -107,4 +107,39 @@ fn a_move_that_others_take_the_space_from_stalls_and_goes_on() {
     std::fs::remove_file(rig.disks[3].filler()).unwrap();
     rig.reshape(hurry).succeeds();
     rig.verify_without(1);
+}
+
+#[test]
+fn a_full_pool_of_short_files_swaps_a_disk() {
+    for seed in 0..3 {
+        let mut rig = Rig::mounted(Host::Tmpfs, &[64, 48, 40, 40, 40], 4);
+        let mut rng = fastrand::Rng::with_seed(seed);
+        while free_bytes(&rig.pool.mountpoint) > 4 << 20 {
+            let most = if rng.u8(..10) < 7 { 40_000 } else { MIB };
+            rig.write(&rig.files.len().to_string(), rng.usize(1..most));
+        }
+        rig.reshape((&[4], &[3], &[])).succeeds();
+        rig.verify();
+    }
+}
+
+#[test]
+fn a_rebuild_and_the_move_leave_each_other_room() {
+    let mut rig = Rig::mounted(Host::Tmpfs, &[40, 40, 64, 48, 40], 4);
+    rig.write("file", 56 * MIB);
+    rig.sync();
+    let running = rig.begin((&[4], &[0], &[]));
+    rig.pool.lose(1);
+    let rebuild = start(
+        rig.pool
+            .command("rebuild", &["--rate", "8M"])
+            .arg(&rig.pool.mountpoint),
+    );
+    let has_joined = || rig.backend(1).join("log").exists();
+    wait_until("the old array is being rebuilt", has_joined);
+    rig.reshape((&[], &[], &["--rate", "1T"])).succeeds();
+    running.finish().succeeds();
+    rebuild.finish().succeeds();
+    rig.name(&[], &[0]);
+    rig.verify_without(2);
 }

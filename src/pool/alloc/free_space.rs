@@ -115,6 +115,12 @@ impl FreeSpaceMap {
         self.groups.len() as u64
     }
 
+    /// At least the number of groups from `first` on, found without counting.
+    pub fn most_from(&self, first: GroupId) -> u64 {
+        let end = self.groups.last_key_value().map_or(0, |(id, _)| id.0 + 1);
+        end.saturating_sub(first.0).min(self.count())
+    }
+
     pub fn bearing(&self, column: Column) -> u64 {
         self.bearing[column.index()]
     }

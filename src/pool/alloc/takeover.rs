@@ -109,15 +109,29 @@ impl Allocator {
     /// Each column's present space for new groups. One that is absent sets no limit.
     pub(super) fn present_by_column(&self, leave: Leave) -> Vec<u64> {
         let mut free_bytes = vec![u64::MAX >> 8; self.geometry.shape().columns.into()];
+        let former = self.former.read().clone();
         for (member, space) in self.members.spaces() {
+            let owed_bytes = (former.as_ref()).map_or(0, |own| own.unrebuilt_bytes(space.device));
             let kept_bytes = match leave {
                 Leave::Headroom => self.headroom_bytes() + member.health.lock().metadata_bytes,
                 Leave::Little => self.headroom_bytes() / 4 + self.members.unprobed_bytes(),
             };
             let own = &mut free_bytes[member.column.index()];
-            *own = space.free_bytes.saturating_sub(kept_bytes).min(*own);
+            *own = (space.free_bytes.saturating_sub(kept_bytes + owed_bytes)).min(*own);
         }
         free_bytes
+    }
+
+    /// The most that rebuilds have yet to take on a filesystem.
+    fn unrebuilt_bytes(&self, device: u128) -> u64 {
+        let mut members = self.members.live();
+        members.retain(|member| member.health.lock().space.device == device);
+        let of = |member: &Arc<Member>| {
+            let first = member.blank_from();
+            let groups = self.table.lock().free_space.most_from(first);
+            (groups * self.geometry.group_bytes(true)).min(self.column_bytes(member.column))
+        };
+        members.iter().map(of).sum()
     }
 
     /// Each live member's free space, with its share of what the former array holds on its disk.

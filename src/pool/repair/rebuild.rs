@@ -35,9 +35,11 @@ impl Repair {
     }
 
     /// Like `rebuild`, but gives each of these columns a backend at its site, unless it has one there.
+    /// Each site must have its `spare_bytes` left over.
     pub fn rebuild_at(
         &self,
         mut places: Vec<(Column, Arc<dyn Site>)>,
+        spare_bytes: impl Fn(&dyn Site) -> u64,
         control: &Control,
     ) -> Result<()> {
         let members = &self.parts.members;
@@ -53,7 +55,9 @@ impl Repair {
                 && (live.iter().all(|member| member.column != *column)
                     || replaced.iter().all(|seat| seat.column != *column))
         });
-        let targets = self.admit_targets(&self.vacant_targets(places))?;
+        let pairs = self.vacant_targets(places);
+        self.check_sizes(&pairs, spare_bytes)?;
+        let targets = self.admit_targets(&pairs)?;
         drop(admitting);
         let options = RebuildOptions {
             control: control.clone(),
@@ -163,11 +167,11 @@ impl Repair {
             );
             return Err(PoolError::NoTarget { column, path });
         }
+        self.check_sizes(&pairs, |_| 0)?;
         self.admit_targets(&pairs)
     }
 
     fn admit_targets(&self, pairs: &[(Column, Target)]) -> Result<Vec<Arc<Member>>> {
-        self.check_sizes(pairs)?;
         let newcomers = pairs
             .iter()
             .map(|(column, target)| self.format_target(*column, target));

@@ -160,7 +160,12 @@ impl Repair {
         pairs
     }
 
-    pub(super) fn check_sizes(&self, pairs: &[(Column, Target)]) -> Result<()> {
+    /// Fails unless each target can hold its column, and then has its `spare_bytes` left.
+    pub(super) fn check_sizes(
+        &self,
+        pairs: &[(Column, Target)],
+        spare_bytes: impl Fn(&dyn Site) -> u64,
+    ) -> Result<()> {
         self.parts.allocator.release_spare(true);
         let live = self.parts.members.live();
         let metadata_bytes = live.iter().map(|m| m.health.lock().metadata_bytes).min();
@@ -172,7 +177,8 @@ impl Repair {
         let spaces: Vec<_> = pairs.iter().map(|(_, target)| target.found.space).collect();
         for ((column, target), space) in pairs.iter().zip(divide_disks(&spaces)) {
             let needed = (fixed_bytes + self.parts.allocator.column_bytes(*column))
-                .saturating_add(metadata_bytes.unwrap_or(0));
+                .saturating_add(metadata_bytes.unwrap_or(0))
+                .saturating_add(spare_bytes(&*target.site));
             // What is there now will be erased first.
             let available = if is_vacant(target.found.contents) {
                 space.free_bytes

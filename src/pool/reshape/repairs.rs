@@ -10,9 +10,11 @@ use std::sync::Arc;
 use mubfs_backends::{Column, Seat, Site};
 
 use super::Arrays;
+use crate::pool::alloc::capacity;
 use crate::pool::array::Array;
 use crate::pool::error::Result;
 use crate::pool::{Control, PoolError, RebuildOptions, RepairTraffic, ScrubReport};
+use crate::text::printable;
 
 type Places = Vec<(Column, Arc<dyn Site>)>;
 
@@ -46,7 +48,7 @@ impl Arrays {
         places.extend(places_beside(current, former, &columns));
         let own = |(column, site): (Column, _)| Ok((column, former.members.own_part(&site)?));
         let followed = (places.into_iter().map(own).collect::<Result<_>>())
-            .and_then(|places| former.repair.rebuild_at(places, &options.control));
+            .and_then(|places| follow(current, former, places, &options.control));
         outcome.and(self.unless_emptied(former, followed))?;
         Ok(self.stats().repair.since(&before))
     }
@@ -63,6 +65,23 @@ fn rebuild(array: &Array, options: &RebuildOptions) -> Result<RepairTraffic> {
         options.resolver = Some(Arc::new(own));
     }
     array.repair.rebuild(&options)
+}
+
+/// Rebuilds `former`, unless that would take the space which the move needs to go on.
+fn follow(current: &Array, former: &Array, places: Places, control: &Control) -> Result<()> {
+    let live = current.members.live();
+    let is_shared = |name: &str| live.iter().any(|own| printable(own.site.name()) == name);
+    let group_bytes = [current, former].map(|array| array.geometry.group_bytes(true));
+    let margin_bytes =
+        capacity::headroom_bytes(current.geometry.shape()) + 2 * group_bytes.iter().sum::<u64>();
+    let spare_bytes =
+        |site: &dyn Site| margin_bytes * u64::from(is_shared(&printable(site.name())));
+    match former.repair.rebuild_at(places, spare_bytes, control) {
+        Err(PoolError::TargetTooSmall { name, .. }) if is_shared(&name) => {
+            Err(PoolError::NoRoomForBothShapes { name })
+        }
+        outcome => outcome,
+    }
 }
 
 /// The lost backends of `former` that have no column in the current array.
