@@ -114,10 +114,15 @@ fn a_full_pool_of_short_files_swaps_a_disk() {
     for seed in 0..3 {
         let mut rig = Rig::mounted(Host::Tmpfs, &[64, 48, 40, 40, 40], 4);
         let mut rng = fastrand::Rng::with_seed(seed);
-        while free_bytes(&rig.pool.mountpoint) > 4 << 20 {
+        for name in (0..).map(|number| number.to_string()) {
             let most = if rng.u8(..10) < 7 { 40_000 } else { MIB };
-            rig.write(&rig.files.len().to_string(), rng.usize(1..most));
+            let bytes = noise(rng.u64(..), rng.usize(1..most));
+            if std::fs::write(rig.pool.path(&name), &bytes).is_err() {
+                break;
+            }
+            rig.files.insert(name, bytes);
         }
+        rig.sync();
         rig.reshape((&[4], &[3], &[])).succeeds();
         rig.verify();
     }
@@ -137,9 +142,10 @@ fn a_rebuild_and_the_move_leave_each_other_room() {
     );
     let has_joined = || rig.backend(1).join("log").exists();
     wait_until("the old array is being rebuilt", has_joined);
+    rig.write("more", 10 * MIB);
+    rebuild.finish().succeeds();
     rig.reshape((&[], &[], &["--rate", "1T"])).succeeds();
     running.finish().succeeds();
-    rebuild.finish().succeeds();
     rig.name(&[], &[0]);
     rig.verify_without(2);
 }
