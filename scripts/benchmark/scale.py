@@ -85,7 +85,8 @@ def written_bytes(pid: int) -> int:
 def reshape_seconds(pool: Mubfs, flag: str) -> float:
     """Adds a seventh backend, or removes it, on a cold cache."""
     host.drop_caches()
-    return host.timed(lambda: host.run(pool.binary, "reshape", flag, pool.index.with_name("added"), pool.mount))
+    added = pool.index.with_name("added")
+    return host.timed(lambda: host.run(pool.binary, "reshape", flag, added, pool.mount))
 
 
 def reshape(pool: Mubfs, arguments: argparse.Namespace) -> Figures:
