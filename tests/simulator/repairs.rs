@@ -56,7 +56,8 @@ impl Run {
                         spy::path(*drive).display()
                     ))
                 }) => {}
-            PoolError::TargetTooSmall { .. } if self.is_small && self.transit.is_some() => {}
+            PoolError::TargetTooSmall { .. } | PoolError::NoRoomForBothShapes { .. }
+                if self.is_small && self.transit.is_some() => {}
             PoolError::ReplacementUnfinished { .. }
                 if self.twins.iter().any(|drive| self.harmed.contains(drive)) => {}
             error => return self.excuse_harmed(Err(error)),
