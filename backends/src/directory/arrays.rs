@@ -72,19 +72,35 @@ pub(super) fn contents(directory: &dyn Directory) -> Result<(Contents, bool)> {
     }
     // A lone file that happens to be called `log` is somebody's, not the remains of a backend.
     let recognisable = names.len() > 1 || names.iter().any(|name| name.contains('.'));
-    Ok(
-        match recognisable && names.iter().all(|name| is_ours(name)) {
-            true => (Contents::Wreck, has_arrays),
-            false => (Contents::Foreign, has_arrays),
-        },
-    )
+    let is_remnant = |name: &String| is_ours(name) && !is_signpost(directory, name);
+    let is_wreck = match has_arrays {
+        true => names.iter().any(is_remnant),
+        false => recognisable && names.iter().all(|name| is_ours(name)),
+    };
+    Ok(match is_wreck {
+        true => (Contents::Wreck, has_arrays),
+        false => (Contents::Foreign, has_arrays),
+    })
 }
 
-fn contents_at(disk: &dyn Disk, progress: &Progress) -> Result<Contents> {
+/// What the directory of the array `number` holds. In a subdirectory, even a lone `log` is ours.
+fn contents_of(directory: &dyn Directory, number: u64) -> Result<Contents> {
+    let found = contents(directory)?.0;
+    if found != Contents::Foreign || number == 0 {
+        return Ok(found);
+    }
+    let names = directory.list().during("list the directory")?;
+    Ok(match names.iter().all(|name| is_ours(name)) {
+        true => Contents::Wreck,
+        false => Contents::Foreign,
+    })
+}
+
+fn contents_at(top: &Arc<dyn Disk>, number: u64, progress: &Progress) -> Result<Contents> {
     progress.advance();
-    match open_directory(disk) {
+    match open_directory(&*disk_of(top, number)?) {
         Err(BackendError::Missing) => Ok(Contents::Absent),
-        directory => Ok(contents(&*directory?)?.0),
+        directory => contents_of(&*directory?, number),
     }
 }
 
@@ -97,7 +113,7 @@ pub(super) fn list(top: &Arc<dyn Disk>, progress: &Progress) -> Result<Vec<(u64,
     };
     let mut found = vec![(0, contents(&*directory)?.0)];
     for number in numbers(&*directory)? {
-        found.push((number, contents_at(&*disk_of(top, number)?, progress)?));
+        found.push((number, contents_at(top, number, progress)?));
     }
     Ok(found)
 }
@@ -123,7 +139,7 @@ pub(super) fn contents_for(
     id: ArrayId,
     progress: &Progress,
 ) -> Result<Contents> {
-    let own = contents_at(&*disk_of(top, id.number)?, progress)?;
+    let own = contents_at(top, id.number, progress)?;
     if matches!(own, Contents::Labelled(_) | Contents::Foreign) {
         return Ok(own);
     }
@@ -169,7 +185,7 @@ pub(super) fn erase(top: &Arc<dyn Disk>, id: ArrayId, progress: Arc<Progress>) -
         Err(BackendError::Missing) => return Ok(()),
         directory => Files::lock(directory?, progress.clone())?,
     };
-    match contents(files.directory())?.0 {
+    match contents_of(files.directory(), id.number)? {
         Contents::Labelled(label) if label.pool != id.pool => return Err(BackendError::NotEmpty),
         Contents::Foreign => return Err(BackendError::NotEmpty),
         _ => files.remove_all()?,

@@ -16,6 +16,9 @@ use crate::{Allocation, StripeRef, TxnId, bits};
 /// Runs this close together are prefetched as one.
 const PREFETCH_GAP_BYTES: u64 = 4096;
 
+/// What an outdated cell is made to start with. No cell is shorter.
+const SPOILED: &[u8] = b"mubfs: void cell";
+
 /// All zeros vouches for nothing.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(super) struct Entry {
@@ -58,6 +61,12 @@ pub(super) struct Cell {
 }
 
 impl Cell {
+    /// Goes with emptying its entry. Otherwise one lost write would leave outdated bytes with their
+    /// checksum.
+    fn spoil(&self, file: &dyn File) -> Result<()> {
+        (file.write(self.place.file_offset, SPOILED)).during("mark a cell as damaged")
+    }
+
     pub fn range(&self) -> Range<usize> {
         self.start..self.start + self.place.bytes
     }
@@ -269,7 +278,12 @@ impl Cells {
             };
             let start = (cell.place.entry_offset - self.entries_offset) as usize;
             let stored = &mut self.entries[start..start + ENTRY_BYTES];
-            dirty |= Entry::decode(stored) != entry;
+            if Entry::decode(stored) != entry {
+                dirty = true;
+                if !cell.intact {
+                    cell.spoil(file)?;
+                }
+            }
             entry.encode(stored);
         }
         if dirty {
@@ -277,6 +291,11 @@ impl Cells {
             written.during("write checksums")?;
         }
         Ok(())
+    }
+
+    /// Marks the cells as damaged, in addition to `overwrite`. They must have host space.
+    pub fn spoil(&self, file: &dyn File) -> Result<()> {
+        self.cells.iter().try_for_each(|cell| cell.spoil(file))
     }
 
     /// Writes a batch that was not loaded: `buffer` as of `stamp`, or else empty entries.

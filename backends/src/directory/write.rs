@@ -189,6 +189,9 @@ impl DirectoryBackend {
             ] {
                 let mut cells = Cells::new(area, 0);
                 cells.push(&self.layout, patch.stripe, pages);
+                if contents.is_none() && (area == Area::Parity || patch.bears_data) {
+                    cells.spoil(&*segment.file)?;
+                }
                 cells.overwrite(&*segment.file, &self.hasher, contents)?;
                 self.files.advance();
             }

@@ -96,7 +96,7 @@ impl Reshaper {
             Aim::Same(plan) => Ok((plan, None)),
             Aim::Change(target) => {
                 let demand = self.demand(target.block_pages())?;
-                let proposal = arrays.fit(*target, &demand)?;
+                let proposal = arrays.fit(*target, demand)?;
                 Ok((proposal.plan.clone(), Some(proposal)))
             }
         }

@@ -73,7 +73,7 @@ impl Draining {
         if block.index >= group.record.blocks()
             || !group.reserved[block.index].is_empty()
             || group.record.used(&allocator.geometry, block.index).count() as u64
-                != sizes.iter().sum()
+                != sizes.iter().sum::<u64>()
         {
             return Ok(None);
         }

@@ -10,10 +10,11 @@
 mod lost;
 mod suspects;
 
+use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
-use mubfs_backends::{Geometry, StripeId};
+use mubfs_backends::{Geometry, GroupId, StripeId};
 use parking_lot::{Mutex, MutexGuard};
 
 use self::lost::LostPages;
@@ -88,6 +89,17 @@ impl KnownDamage {
         let is_sound = |member: &&Arc<Member>| !suspects.is_damaged(member.label, stripe);
         count_columns(current.iter().map(|member| member.column)) < code.columns()
             && count_columns(current.iter().filter(is_sound).map(|m| m.column)) < code.needed()
+    }
+
+    /// The groups with a stripe that `may_be_fragile`.
+    pub fn fragile_groups(&self) -> Vec<GroupId> {
+        let mut pieces = self.suspects().pieces();
+        pieces.retain(|piece| self.may_be_fragile(StripeId(piece.start)));
+        let group = |stripe| self.geometry.group_of(StripeId(stripe)).0;
+        let groups = |piece: Range<u64>| {
+            (self.allocator).groups_in(group(piece.start)..GroupId(group(piece.end - 1).0 + 1))
+        };
+        pieces.into_iter().flat_map(groups).collect()
     }
 
     /// Has all known damage checked again, since a member has caught up and may help to heal it.

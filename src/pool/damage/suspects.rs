@@ -140,6 +140,15 @@ impl Suspects {
         (self.damaged.get(&label)).is_some_and(|own| own.contains(&stripe.0))
     }
 
+    /// The stripes that are suspect on any backend, cut wherever the set of those backends changes.
+    pub fn pieces(&self) -> Vec<Range<u64>> {
+        let ranges = self.damaged.values().flat_map(Stripes::iter);
+        let bounds = BTreeSet::from_iter(ranges.flat_map(|range| [range.start, range.end]));
+        let pieces = bounds.iter().zip(bounds.iter().skip(1));
+        let is_suspect = |piece: &Range<u64>| self.damaged.values().any(|own| own.overlaps(piece));
+        (pieces.map(|(start, end)| *start..*end).filter(is_suspect)).collect()
+    }
+
     pub fn is_stuck(&self, stripe: StripeId) -> bool {
         self.stuck.contains(&stripe.0)
     }

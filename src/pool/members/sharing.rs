@@ -41,6 +41,10 @@ impl Members {
         }
     }
 
+    pub fn shares_sites(&self) -> bool {
+        self.sharing.id.get().is_some()
+    }
+
     /// This array's part of `site`.
     pub fn own_part(&self, site: &Arc<dyn Site>) -> Result<Arc<dyn Site>> {
         let part = |id: &ArrayId| site.array(*id).map_err(at(&**site));

@@ -27,6 +27,10 @@ pub(in crate::pool) struct Opened {
 }
 
 impl Opened {
+    pub fn has_whole_log(&self) -> bool {
+        self.log.is_ok()
+    }
+
     /// Fails if the summary may leave frames out. Deciding by it could drop committed ones.
     pub fn with_whole_log(self) -> Answer<Opened> {
         self.log.clone().map(|()| self)

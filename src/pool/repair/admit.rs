@@ -6,13 +6,16 @@
 use std::os::unix::ffi::OsStrExt;
 use std::sync::Arc;
 
-use mubfs_backends::{Backend, BackendError, Chain, Contents, LabelId, PoolId, Site};
+use mubfs_backends::{ArrayId, Backend, BackendError, Chain, Contents, LabelId, PoolId, Site};
 use parking_lot::{Mutex, MutexGuard};
 
 use super::Parts;
 use crate::pool::BackendState;
 use crate::pool::error::Result;
-use crate::pool::members::{Absence, Lane, Member, Opened, agreement, fold_through, open_site};
+use crate::pool::layout::{ChangedStripes, Kind, records};
+use crate::pool::members::{
+    Absence, Answer, Lane, Member, Opened, agreement, fold_through, open_site,
+};
 
 pub(super) struct Admission {
     id: PoolId,
@@ -37,7 +40,8 @@ impl Admission {
     /// Looks at the named sites that are not in use, and readmits the backends found there.
     ///
     /// Unless `eager`, one that keeps failing is left alone for a while, and so is one that cannot
-    /// read its log: admitting it drops frames that may yet be good.
+    /// read its log: admitting it drops frames that may yet be good. It is left alone in any case
+    /// if a damaged stripe may need those.
     pub fn look_for_returns(&self, eager: bool) -> Result<()> {
         let _turn = self.take_turn();
         self.parts.members.check_writable()?;
@@ -73,17 +77,12 @@ impl Admission {
         }
         let (labels, sites): (Vec<_>, Vec<_>) = returned.into_iter().unzip();
         let mut opened = Vec::new();
-        for (label, answer) in labels
-            .into_iter()
-            .zip(self.parts.members.visit(&sites, open_site))
-        {
-            match answer.and_then(|opened| {
-                if eager {
-                    Ok(opened)
-                } else {
-                    opened.with_whole_log()
-                }
-            }) {
+        for (label, answer) in labels.into_iter().zip(self.open_all(&sites)) {
+            let answer = match answer {
+                Ok(found) if !eager || self.may_need_frames_of(&found)? => found.with_whole_log(),
+                other => other,
+            };
+            match answer {
                 Ok(backend) if backend.summary.label.id == label => opened.push(backend),
                 // Still locked by a request that hangs, or changed since it was inspected.
                 Ok(_) | Err(BackendError::Busy) => {}
@@ -91,6 +90,38 @@ impl Admission {
             }
         }
         self.readmit(opened)
+    }
+
+    /// One that was flagged for a reshape which the others never heard of opens only as array 0's.
+    fn open_all(&self, sites: &[Arc<dyn Site>]) -> Vec<Answer<Opened>> {
+        let (members, pool) = (&self.parts.members, self.id);
+        let mut answers = members.visit(sites, open_site);
+        for (site, answer) in sites.iter().zip(&mut answers) {
+            if matches!(answer, Err(BackendError::Unsupported(_)))
+                && !members.shares_sites()
+                && let Ok(part) = site.array(ArrayId { pool, number: 0 })
+                && let Some(opened @ Ok(_)) = members.visit(&[part], open_site).pop()
+            {
+                *answer = opened;
+            }
+        }
+        answers
+    }
+
+    /// Whether a backend cannot read its log, and a damaged stripe has changed in the part that it
+    /// does not show.
+    fn may_need_frames_of(&self, opened: &Opened) -> Result<bool> {
+        if opened.has_whole_log() {
+            return Ok(false);
+        }
+        for group in self.parts.damage.fragile_groups() {
+            let changed =
+                records::get::<ChangedStripes>(&self.parts.index, Kind::ChangedStripes, group)?;
+            if changed.is_some_and(|changed| changed.after(opened.summary.head) != 0) {
+                return Ok(true);
+            }
+        }
+        Ok(false)
     }
 
     fn note_vacant(&self, site: &dyn Site) {

@@ -55,7 +55,7 @@ impl Repair {
                 && (live.iter().all(|member| member.column != *column)
                     || replaced.iter().all(|seat| seat.column != *column))
         });
-        let pairs = self.vacant_targets(places);
+        let pairs = self.vacant_targets(places)?;
         self.check_sizes(&pairs, spare_bytes)?;
         let targets = self.admit_targets(&pairs)?;
         drop(admitting);

@@ -9,7 +9,7 @@ use mubfs_backends::{Behind, Column, Contents, Found, Label, LabelId, Seat, Site
 
 use super::Repair;
 use crate::pool::alloc::capacity;
-use crate::pool::error::Result;
+use crate::pool::error::{Result, at};
 use crate::pool::members::{divide_disks, inspect_all, is_vacant, occupied};
 use crate::pool::{PoolError, RebuildOptions};
 use crate::text::printable;
@@ -93,13 +93,15 @@ impl Repair {
     pub(super) fn vacant_targets(
         &self,
         places: Vec<(Column, Arc<dyn Site>)>,
-    ) -> Vec<(Column, Target)> {
+    ) -> Result<Vec<(Column, Target)>> {
         let sites = Vec::from_iter(places.iter().map(|(_, site)| site.clone()));
         let found = self.parts.members.visit(&sites, |site| site.inspect());
-        let target = |((column, site), found): ((Column, _), std::result::Result<Found, _>)| {
-            Some((column, self.as_target(site, found.ok()?).ok()?))
-        };
-        places.into_iter().zip(found).filter_map(target).collect()
+        let mut pairs = Vec::new();
+        for ((column, site), found) in places.into_iter().zip(found) {
+            let found = found.map_err(at(&*site))?;
+            pairs.extend(self.as_target(site, found).map(|target| (column, target)));
+        }
+        Ok(pairs)
     }
 
     /// Takes the first targets for the backends that are to be replaced.

@@ -5,13 +5,14 @@
 
 use std::collections::BTreeMap;
 
-use mubfs_backends::{Geometry, GroupId, PAGE_BYTES, Shape};
+use mubfs_backends::{DiskSpace, Geometry, GroupId, PAGE_BYTES, Shape};
 
 use super::{Arrays, ReshapePlan, Target};
 use crate::pool::alloc::capacity;
 use crate::pool::array::Array;
 use crate::pool::error::Result;
 use crate::pool::layout::Addresses;
+use crate::pool::members::inspect_all;
 use crate::pool::open::geometry;
 use crate::pool::{PageAddress, PoolError};
 
@@ -53,6 +54,8 @@ pub(crate) struct Proposal {
     /// Whether it has that only if the present array lends its logs, and so takes no more changes.
     pub is_tight: bool,
     pub(super) pages: u64,
+    demand: Demand,
+    needed_bytes: u64,
     pub(super) needed_pages: u64,
 }
 
@@ -66,7 +69,7 @@ impl Arrays {
     }
 
     /// Writes nothing.
-    pub fn fit(&self, target: Target, demand: &Demand) -> Result<Proposal> {
+    pub fn fit(&self, target: Target, demand: Demand) -> Result<Proposal> {
         let array = self.current();
         let needed_bytes = (demand.needed_pages() + array.allocator.owed_pages()) * PAGE;
         let (mut shape, usable_bytes) = (target.plan.shape, target.plan.usable_bytes);
@@ -77,8 +80,8 @@ impl Arrays {
             });
         }
         let missing = |shape, is_tight| {
-            let walk = Walk::new(array, &target, geometry(shape)?, is_tight);
-            Ok(walk.missing_bytes(demand, needed_bytes))
+            let walk = Walk::new(array, &target.spaces, geometry(shape)?, is_tight);
+            Ok(walk.missing_bytes(&demand, needed_bytes))
         };
         let is_tight = missing(shape, false)? > 0;
         let mut missing_bytes = missing(shape, true)?;
@@ -110,13 +113,28 @@ impl Arrays {
             is_tight,
             pages: demand.pages,
             needed_pages: demand.needed_pages(),
+            demand,
+            needed_bytes,
         })
+    }
+
+    /// Fails unless lending the logs has freed enough. Some hosts cannot take space back.
+    pub(super) fn check_lent_space(&self, proposal: &Proposal) -> Result<()> {
+        let array = self.current();
+        let found = inspect_all(&array.members.runner, &proposal.target.sites)?;
+        let spaces = Vec::from_iter(found.iter().map(|found| found.space));
+        let walk = Walk::new(array, &spaces, geometry(proposal.plan.shape)?, false);
+        match walk.missing_bytes(&proposal.demand, proposal.needed_bytes) {
+            0 => Ok(()),
+            missing_bytes => Err(PoolError::NoRoomToMove { missing_bytes }),
+        }
     }
 }
 
 struct Walk<'a> {
     array: &'a Array,
-    target: &'a Target,
+    /// Of each new column's whole filesystem.
+    spaces: &'a [DiskSpace],
     geometry: Geometry,
     /// By filesystem, before the new array takes any.
     free_bytes: BTreeMap<u128, u64>,
@@ -124,9 +142,14 @@ struct Walk<'a> {
 }
 
 impl<'a> Walk<'a> {
-    fn new(array: &'a Array, target: &'a Target, geometry: Geometry, is_tight: bool) -> Walk<'a> {
-        let spaces = target.spaces.iter();
-        let mut free_bytes = BTreeMap::from_iter(spaces.map(|own| (own.device, own.free_bytes)));
+    fn new(
+        array: &'a Array,
+        spaces: &'a [DiskSpace],
+        geometry: Geometry,
+        is_tight: bool,
+    ) -> Walk<'a> {
+        let mut free_bytes =
+            BTreeMap::from_iter(spaces.iter().map(|own| (own.device, own.free_bytes)));
         let mut metadata_bytes = None;
         for member in array.members.live() {
             let health = member.health.lock().clone();
@@ -144,7 +167,7 @@ impl<'a> Walk<'a> {
         }
         Walk {
             array,
-            target,
+            spaces,
             geometry,
             free_bytes,
             metadata_bytes: metadata_bytes.unwrap_or(0),
@@ -182,7 +205,7 @@ impl<'a> Walk<'a> {
 
     /// Each column's share of its disk, and what its backend takes of that before any data.
     fn shares(&self) -> (Vec<u64>, u64) {
-        let spaces = &self.target.spaces;
+        let spaces = self.spaces;
         let share = |device| {
             let sharers = spaces.iter().filter(|other| other.device == device);
             self.free_bytes[&device] / sharers.count() as u64

@@ -140,6 +140,7 @@ impl Arrays {
             self.sweep_all()?;
             former.members.note_reshape(true);
             former.members.flag_members();
+            self.check_lent_space(proposal)?;
         }
         former.members.check_writes()
     }
