@@ -5,7 +5,7 @@ use mubfs::pool::{Access, State};
 use mubfs_backends::{Geometry, GroupId, GroupSpace};
 
 use crate::file::{Fate, PAGE};
-use crate::machine::Phase;
+use crate::machine::{Lie, Phase};
 use crate::rig::{FOUR_TWO, LARGE_PAGES, Layout, Rig};
 use crate::scenes::{FILE, SEGMENT};
 
@@ -122,6 +122,28 @@ fn a_deleted_run_is_noticed_unasked_and_healed() {
             rig.sweep_all();
         }
         rig.finish_swept();
+    }
+}
+
+#[test]
+fn one_lost_write_does_not_hide_that_a_run_was_deleted() {
+    let mut original = Rig::with_runs(FOUR_TWO, 1);
+    original.unmount().unwrap();
+    let name = original.runs(3).remove(0);
+    original.drive(3).volume.put(&name, None, false);
+    for honest_writes in 0.. {
+        let mut rig = original.copy();
+        rig.mount(Access::ReadWrite).unwrap();
+        rig.drive(3).lie = Some((Lie::Lost, honest_writes));
+        rig.sweep_all();
+        if rig.drive(3).lie.take().is_some() {
+            return assert!(honest_writes > 4);
+        }
+        for lost in [0, 1, 2, 4, 5] {
+            rig.cut_power(Some(Fate::Dropped));
+            (rig.mount_only(&rig.drives_without(&[lost]), Access::ReadOnly)).unwrap();
+            rig.verify();
+        }
     }
 }
 

@@ -124,6 +124,23 @@ fn a_log_that_cannot_be_read_is_not_taken_for_a_shorter_one() {
 }
 
 #[test]
+fn a_scrub_keeps_the_unread_frames_that_a_damaged_stripe_needs() {
+    let mut rig = Rig::filled(FOUR_TWO_SMALL, 1);
+    rig.send_away(0);
+    rig.commit_update();
+    rig.kill();
+    rig.fail_reads(&[1], "log");
+    rig.drive(2).volume.put(SEGMENT, None, false);
+    rig.mount(Access::ReadWrite).unwrap();
+    rig.catch_up();
+    rig.scrub().unwrap();
+    assert_ne!(rig.state_of(1), BackendState::Online);
+    rig.machine().calm(1);
+    rig.catch_up();
+    rig.verify();
+}
+
+#[test]
 fn a_scrub_takes_back_a_backend_with_a_bad_sector_in_its_log() {
     let mut rig = Rig::filled(FOUR_TWO_SMALL, 1);
     rig.commit_update();

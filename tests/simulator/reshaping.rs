@@ -88,8 +88,8 @@ fn a_crash_at_any_write_of_a_reshape_and_then_a_loss_cost_nothing() {
     crash_everywhere(Rig::filled(TWO_ONE, 1), TWO_TWO, LARGE_PAGES);
 }
 
-#[test]
-fn nor_do_they_on_a_full_pool_that_lends_its_logs() {
+/// A full 2+1 pool, with no room for a second log.
+fn full_two_one() -> Rig {
     let mut options = TWO_ONE.options();
     options.log_bytes = Some(512 << 10);
     let mut rig = Rig::new(1, TWO_ONE, options, &[230; 3]);
@@ -97,12 +97,70 @@ fn nor_do_they_on_a_full_pool_that_lends_its_logs() {
     let file = rig.new_file("file");
     let is_full = (0..1000).any(|page| rig.write(file, page * PAGE..(page + 1) * PAGE).is_err());
     assert!(is_full);
+    rig
+}
+
+#[test]
+fn nor_do_they_on_a_full_pool_that_lends_its_logs() {
+    let mut rig = full_two_one();
     let mut copy = rig.copy();
     copy.mount(Access::ReadWrite).unwrap();
     let options = copy.aim_at(THREE_ONE, 230);
     copy.reshape(&options).unwrap();
     assert!(copy.machine().coverage.contains_key("log lent"));
     crash_everywhere(rig, THREE_ONE, 230);
+}
+
+#[test]
+fn a_full_pool_whose_host_keeps_the_space_of_a_log_is_refused() {
+    let mut rig = full_two_one();
+    rig.drive(1).lacks_fallocate = true;
+    let options = rig.aim_at(THREE_ONE, 230);
+    let refusal = rig.reshape(&options).unwrap_err();
+    assert!(
+        matches!(refusal, FsError::Pool(PoolError::NoRoomToMove { .. })),
+        "{refusal}"
+    );
+    rig.drives.truncate(3);
+    rig.sync().unwrap();
+    rig.verify_whole();
+}
+
+#[test]
+fn a_kill_at_any_step_of_erasing_leaves_nothing_behind() {
+    let mut rig = Rig::filled(TWO_TWO, 1);
+    for layout in [THREE_ONE, TWO_TWO] {
+        let options = rig.aim_at(layout, LARGE_PAGES);
+        rig.unmount().unwrap();
+        for changes in 0..12 {
+            let mut copy = rig.copy();
+            copy.mount(Access::ReadWrite).unwrap();
+            copy.set_trap(Some(Phase::Erase), "", changes);
+            let _ = copy.reshape(&options);
+            assert!(copy.has_crashed());
+            copy.remount(Access::ReadWrite);
+            assert!((0..4).all(|drive| copy.drive(drive).volume.entries("").len() == 3));
+        }
+        rig.mount(Access::ReadWrite).unwrap();
+        rig.reshape(&options).unwrap();
+    }
+}
+
+#[test]
+fn a_backend_that_alone_was_flagged_comes_back() {
+    for changes in 0..4 {
+        let mut rig = Rig::filled(TWO_TWO, 1);
+        let options = rig.aim_at(THREE_ONE, LARGE_PAGES);
+        rig.set_trap(Some(Phase::Flag), "", changes);
+        rig.reshape(&options).unwrap_err();
+        assert!(rig.has_crashed());
+        rig.kill();
+        rig.machine().set_presence(0, Presence::Unplugged);
+        rig.mount(Access::ReadWrite).unwrap();
+        rig.machine().calm(0);
+        rig.scrub().unwrap();
+        rig.verify_whole();
+    }
 }
 
 #[test]
