@@ -126,7 +126,17 @@ impl Run {
             mounted.expect("the pool mounts once the read errors have passed");
         }
         // With no clock to slow its retries, a harmed drive may leave and return for ever.
-        let _is_done = (0..100).any(|_| !self.rig.pool().tend().unwrap());
+        let has_stopped = (0..100)
+            .map(|_| self.rig.pool().tend())
+            .find(|more| !matches!(more, Ok(true)))
+            .is_some_and(|end| end.is_err());
+        if has_stopped {
+            // It failed before one that the read errors had put out was back.
+            assert!(!self.harmed.is_empty());
+            self.crash();
+            (self.harmed.iter()).for_each(|drive| self.rig.drive(*drive).flaky = None);
+            self.rig.mount(Access::ReadWrite).unwrap();
+        }
         self.rig.verify();
         self.rig.count("read errors beside faults");
         self.harmed.extend(self.sound_drives());

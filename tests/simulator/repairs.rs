@@ -1,6 +1,6 @@
 //! What an operator does about harmed drives: rebuilding, replacing and scrubbing.
 
-use mubfs::pool::{BackendState, PoolError, RebuildOptions, State};
+use mubfs::pool::{BackendState, BackendStatus, PoolError, RebuildOptions, State};
 
 use crate::run::{Outcome, Run};
 use crate::spy;
@@ -120,6 +120,11 @@ impl Run {
             if self.rig.drives.iter().all(|drive| self.is_in_use(*drive)) {
                 break;
             }
+        }
+        let is_unfinished = |own: &BackendStatus| own.state == BackendState::Stale;
+        if self.transit.is_some() && self.rig.pool().status().backends.iter().any(is_unfinished) {
+            // A replacement that was interrupted before it came to the old array.
+            self.rig.pool().rebuild(&RebuildOptions::default())?;
         }
         let status = self.rig.pool().status();
         if self.rig.machine().crashed {

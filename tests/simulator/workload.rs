@@ -7,6 +7,7 @@ use std::sync::Arc;
 use mubfs::fs::{
     AttributeChanges, FileKind, FsError, InodeNumber, NewNode, RenameMode, SpaceChange, XattrMode,
 };
+use mubfs::pool::PoolError;
 
 use crate::file::PAGE;
 use crate::model::{Name, Node, Tree, XATTR};
@@ -203,6 +204,10 @@ impl Rig {
         log::info!("punch {start}..{end} of inode {}", file.0);
         let (filesystem, length) = (self.filesystem(), end - start);
         let outcome = filesystem.change_space(file, start, length, SpaceChange::PunchHole);
+        // The ends are read before anything changes.
+        if matches!(outcome, Err(FsError::Pool(PoolError::Unreadable(_)))) {
+            return outcome;
+        }
         let block_bytes = filesystem.block_bytes();
         let size_bytes = self.history.latest().nodes[&file].size_bytes;
         let first = start.next_multiple_of(block_bytes).min(end);

@@ -172,15 +172,15 @@ impl Repair {
         let live = self.parts.members.live();
         let metadata_bytes = live.iter().map(|m| m.health.lock().metadata_bytes).min();
         let shape = self.parts.geometry.shape();
-        let mut fixed_bytes = capacity::fixed_bytes(shape) - capacity::headroom_bytes(shape);
-        if self.parts.members.lends_logs() {
-            fixed_bytes -= shape.log_bytes;
-        }
+        let fixed_bytes = capacity::fixed_bytes(shape) - capacity::headroom_bytes(shape);
+        // A new backend has a whole log until it lends that.
+        let lent_bytes = shape.log_bytes * u64::from(self.parts.members.lends_logs());
         let spaces: Vec<_> = pairs.iter().map(|(_, target)| target.found.space).collect();
         for ((column, target), space) in pairs.iter().zip(divide_disks(&spaces)) {
-            let needed = (fixed_bytes + self.parts.allocator.column_bytes(*column))
-                .saturating_add(metadata_bytes.unwrap_or(0))
-                .saturating_add(spare_bytes(&*target.site));
+            let needed = (fixed_bytes
+                + (self.parts.allocator.column_bytes(*column)).saturating_sub(lent_bytes))
+            .saturating_add(metadata_bytes.unwrap_or(0))
+            .saturating_add(spare_bytes(&*target.site));
             // What is there now will be erased first.
             let available = if is_vacant(target.found.contents) {
                 space.free_bytes
