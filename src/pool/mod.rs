@@ -313,3 +313,9 @@ impl Pool {
         self.arrays.try_each(Array::close)
     }
 }
+
+impl Drop for Pool {
+    fn drop(&mut self) {
+        self.arrays.release_backends();
+    }
+}

@@ -32,7 +32,9 @@ impl<'a> View<'a> {
         self.former = former.map(Box::new);
         self
     }
+}
 
+impl View<'_> {
     /// Fills each buffer, a whole number of pages, from consecutive addresses. Pages written to
     /// the open transaction are seen.
     pub fn read(&self, reads: &mut [(PageAddress, &mut [u8])]) -> Result<()> {

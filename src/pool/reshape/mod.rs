@@ -65,6 +65,11 @@ pub(crate) struct Arrays {
 }
 
 impl Arrays {
+    /// Lets go of all backends, with nothing folded.
+    pub fn release_backends(&self) {
+        self.nodes().for_each(|node| node.array.members.close());
+    }
+
     fn nodes(&self) -> impl Iterator<Item = &Node> {
         std::iter::successors(Some(&self.first), |node| node.next.get().map(Box::as_ref))
     }
