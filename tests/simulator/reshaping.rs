@@ -148,16 +148,16 @@ fn a_kill_at_any_step_of_erasing_leaves_nothing_behind() {
 
 #[test]
 fn a_backend_that_alone_was_flagged_comes_back() {
-    for changes in 0..4 {
+    for (changes, drive) in (0..32).map(|case| (case / 4, case % 4)) {
         let mut rig = Rig::filled(TWO_TWO, 1);
         let options = rig.aim_at(THREE_ONE, LARGE_PAGES);
         rig.set_trap(Some(Phase::Flag), "", changes);
         rig.reshape(&options).unwrap_err();
         assert!(rig.has_crashed());
         rig.kill();
-        rig.machine().set_presence(0, Presence::Unplugged);
+        rig.machine().set_presence(drive, Presence::Unplugged);
         rig.mount(Access::ReadWrite).unwrap();
-        rig.machine().calm(0);
+        rig.machine().calm(drive);
         rig.scrub().unwrap();
         rig.verify_whole();
     }
