@@ -128,27 +128,33 @@ fn a_full_pool_whose_host_keeps_the_space_of_a_log_is_refused() {
 
 #[test]
 fn a_kill_at_any_step_of_erasing_leaves_nothing_behind() {
-    let mut rig = Rig::filled(TWO_TWO, 1);
-    for layout in [THREE_ONE, TWO_TWO] {
-        let options = rig.aim_at(layout, LARGE_PAGES);
-        rig.unmount().unwrap();
-        for changes in 0..12 {
-            let mut copy = rig.copy();
-            copy.mount(Access::ReadWrite).unwrap();
-            copy.set_trap(Some(Phase::Erase), "", changes);
-            let _ = copy.reshape(&options);
-            assert!(copy.has_crashed());
-            copy.remount(Access::ReadWrite);
-            assert!((0..4).all(|drive| copy.drive(drive).volume.entries("").len() == 3));
+    // Neither the old array nor an abandoned one has a metadata run, so its log is erased last.
+    for (changes, is_abandoned) in (0..24).map(|case| (case / 2, case % 2 == 1)) {
+        let mut rig = Rig::empty(TWO_TWO, 1);
+        let options = rig.aim_at(THREE_ONE, LARGE_PAGES);
+        if is_abandoned {
+            rig.set_trap(Some(Phase::Import), "", 0);
+            rig.reshape(&options).unwrap_err();
+            rig.kill();
+            rig.set_trap(Some(Phase::Erase), "", changes);
+            let _ = rig.mount(Access::ReadWrite);
+        } else {
+            rig.set_trap(Some(Phase::Erase), "", changes);
+            let _ = rig.reshape(&options);
         }
-        rig.mount(Access::ReadWrite).unwrap();
+        assert!(rig.has_crashed());
+        rig.remount(Access::ReadWrite);
         rig.reshape(&options).unwrap();
+        for drive in 0..4 {
+            let entries = rig.drive(drive).volume.entries("");
+            assert_eq!(entries.len(), 3, "{entries:?} after {changes} changes");
+        }
     }
 }
 
 #[test]
 fn a_backend_that_alone_was_flagged_comes_back() {
-    for (changes, drive) in (0..32).map(|case| (case / 4, case % 4)) {
+    for (changes, drive) in (0..32).map(|case| (case / 4, case as usize % 4)) {
         let mut rig = Rig::filled(TWO_TWO, 1);
         let options = rig.aim_at(THREE_ONE, LARGE_PAGES);
         rig.set_trap(Some(Phase::Flag), "", changes);
