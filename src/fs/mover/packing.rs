@@ -20,6 +20,9 @@ const WINDOW_PAGES: u64 = 1 << 18;
 const ROUND_BLOCKS: usize = 1024;
 /// After a search in vain, the gaps must grow by this share before the next.
 const GROWTH_DIVISOR: u64 = 32;
+/// A caller gives up after this many rounds that leave the gaps no smaller than before. A failed
+/// `fallocate` undoes its work, which can leave the same gaps to pack each time.
+const MAX_IDLE_ROUNDS: u32 = 16;
 
 #[derive(Default)]
 pub(super) struct Packing {
@@ -35,11 +38,16 @@ type Piece = (InodeNumber, Extent);
 impl Mover {
     /// Runs `attempt`, and again after each round of packing while it finds the pool full.
     pub fn with_packing(&self, mut attempt: impl FnMut() -> Result<()>) -> Result<()> {
+        let (mut least_gap_pages, mut idle_rounds) = (u64::MAX, 0);
         loop {
             let searches = self.searches.load(Ordering::Acquire);
             match attempt() {
-                Err(FsError::Full) if self.pack(searches)? => {}
+                Err(FsError::Full) if idle_rounds < MAX_IDLE_ROUNDS && self.pack(searches)? => {}
                 outcome => return outcome,
+            }
+            match self.pool.gap_pages() {
+                pages if pages < least_gap_pages => (least_gap_pages, idle_rounds) = (pages, 0),
+                _ => idle_rounds += 1,
             }
         }
     }
