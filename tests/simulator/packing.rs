@@ -144,3 +144,27 @@ fn a_crash_at_any_write_and_then_two_losses_leave_every_file_whole() {
         }
     }
 }
+
+#[test]
+fn an_allocation_that_packing_cannot_make_room_for_ends() {
+    let mut rig = Rig::on_drives(FOUR_TWO, &[300; 6]);
+    let block_bytes = rig.filesystem().block_bytes();
+    // No two of these fit in one block.
+    for number in 0..20 {
+        let file = rig.create(&name(number), FileKind::File).unwrap();
+        rig.write(file, 0..5 * PAGE).unwrap();
+    }
+    let sparse = rig.new_file("sparse");
+    for start in (0..4).map(|block| block * block_bytes) {
+        rig.write(sparse, start..start + PAGE).unwrap();
+    }
+    let large = rig.new_file("large");
+    rig.append_blocks(large, u64::MAX).unwrap();
+    rig.remove(&name(19)).unwrap();
+    rig.remove(&name(18)).unwrap();
+    rig.sync().unwrap();
+    let change = SpaceChange::Allocate { keep_size: true };
+    let refusal = (rig.filesystem()).change_space(sparse, 0, 4 * block_bytes, change);
+    assert!(matches!(refusal, Err(FsError::Full)), "{refusal:?}");
+    rig.verify();
+}
