@@ -103,16 +103,15 @@ impl Log {
             self.adopt(files, files.replace(LOG)?);
         }
         let file = &*self.file()?;
-        if self.is_lent.load(Ordering::Relaxed) {
-            return files.sync(file, "the log");
+        if !self.is_lent.load(Ordering::Relaxed) {
+            match files.allocate(file, 0..self.bytes) {
+                // The file could only be opened for reading.
+                Err(error) if error.raw_os_error() == Some(libc::EBADF) => Err(BackendError::Io(
+                    "its disk is read-only, or its files may not be written".to_owned(),
+                )),
+                other => other.during("allocate the log"),
+            }?;
         }
-        match files.allocate(file, 0..self.bytes) {
-            // The file could only be opened for reading.
-            Err(error) if error.raw_os_error() == Some(libc::EBADF) => Err(BackendError::Io(
-                "its disk is read-only, or its files may not be written".to_owned(),
-            )),
-            other => other.during("allocate the log"),
-        }?;
         files.sync(file, "the log")
     }
 
