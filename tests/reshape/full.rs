@@ -123,6 +123,15 @@ fn a_full_pool_of_short_files_swaps_a_disk() {
             rig.files.insert(name, bytes);
         }
         rig.sync();
+        // How tightly the files lie depends on when commits fell, so the new array may be too small.
+        while let outcome = rig.reshape((&[4], &[3], &["--dry-run"]))
+            && outcome.code != 0
+        {
+            outcome.exits(1).says("MiB");
+            let name = rig.files.keys().next().unwrap().clone();
+            rig.remove(&name);
+        }
+        assert!(rig.files.values().map(Vec::len).sum::<usize>() > 60 * MIB);
         rig.reshape((&[4], &[3], &[])).succeeds();
         rig.verify();
     }
