@@ -189,6 +189,18 @@ pub trait Backend: Send + Sync {
     fn flag_reshape(&self, _lends_log: bool) -> Result<()> {
         Err(no_arrays())
     }
+
+    /// Whether `flag_snapshots` can succeed. Never blocks.
+    fn supports_snapshots(&self) -> bool {
+        false
+    }
+
+    /// Durably sets the feature flag which says that the metadata may record snapshots. Releases that
+    /// would overwrite what those share then refuse the backend.
+    fn flag_snapshots(&self) -> Result<()> {
+        let cause = "it cannot record snapshots, which this pool has had";
+        Err(BackendError::Unsupported(cause.to_owned()))
+    }
 }
 
 /// What a call of `Backend::sweep` did.

@@ -17,6 +17,7 @@ use super::mount_table::{self, Mount};
 use super::output::{note, shell_word};
 use super::places;
 use super::requests::{self, Report, Request, Reshape, Watcher};
+use super::snapshot_requests::SnapshotRequest;
 
 /// How long to wait for a daemon that is folding its logs. A fold of a full log may seek for
 /// each of its pages.
@@ -155,7 +156,7 @@ pub struct Answer {
 
 impl PoolArguments {
     pub fn ask(&self, request: Request, watcher: Watcher) -> Result<Answer> {
-        match self.reach(&request)? {
+        match self.reach(Some(&request))? {
             Opened::Mounted(client, mount) => Ok(Answer {
                 pool_words: shell_word(&mount.path),
                 daemon: Some((client.pid, mount.path)),
@@ -174,7 +175,21 @@ impl PoolArguments {
         }
     }
 
-    fn reach(&self, request: &Request) -> Result<Opened> {
+    /// Opens a pool that is not mounted for `work`, after which it is `done`.
+    pub fn alone<T>(&self, done: &str, work: impl FnOnce(&Filesystem) -> Result<T>) -> Result<T> {
+        match self.reach(None)? {
+            Opened::Mounted(_, mount) => fail(format!(
+                "a mounted pool cannot be {done}; run `mubfs unmount {}`, and name its backends",
+                shell_word(&mount.path)
+            )),
+            Opened::Here(filesystem) => {
+                let (outcome, closed) = (work(&filesystem), close(&filesystem));
+                outcome.and_then(|value| closed.map(|()| value))
+            }
+        }
+    }
+
+    fn reach(&self, request: Option<&Request>) -> Result<Opened> {
         if let [name] = &self.names[..]
             && let Some(mount) = mount_table::at(Path::new(name))?
         {
@@ -194,7 +209,10 @@ impl PoolArguments {
         let mut options = OpenOptions::default();
         options.index_directory = Some(places::index_directory(self.index_directory.as_deref())?);
         let mut stopped = None;
-        if matches!(request, Request::Status) {
+        if matches!(
+            request,
+            Some(Request::Status | Request::Snapshot(SnapshotRequest::List))
+        ) {
             let names: Vec<_> = sites.iter().map(|site| site.name()).collect();
             stopped =
                 Client::awaiting(&names)?.and_then(|(c, mount)| Some(Opened::Mounted(c, mount?)));
@@ -203,7 +221,7 @@ impl PoolArguments {
         let mut tree = fs::Options::default();
         tree.background = false;
         let mut all_sites = sites.clone();
-        if let Request::Reshape(reshape) = request {
+        if let Some(Request::Reshape(reshape)) = request {
             tree.background = true;
             if reshape.is_dry_run {
                 options.access = Access::ReadOnly;

@@ -76,6 +76,7 @@ fn advice(error: &PoolError) -> Option<&'static str> {
             "`mubfs status` names the files; restore or delete them, and run `mubfs reshape` again"
         }
         PoolError::OtherArray { .. } => "name all backends, old and new",
+        PoolError::NoSnapshotSupport { .. } => "upgrade it on that host",
         _ => return None,
     })
 }
@@ -97,6 +98,15 @@ impl From<FsError> for Failure {
     fn from(error: FsError) -> Failure {
         match error {
             FsError::Pool(error) => error.into(),
+            FsError::NoSnapshot(_) => {
+                Failure::new(format!("{error}; `mubfs snapshot list` shows them"))
+            }
+            FsError::TooManySnapshots => {
+                Failure::new(format!("{error}; `mubfs snapshot prune` deletes old ones"))
+            }
+            FsError::RollbackInReshape => {
+                Failure::new(format!("{error}; `mubfs reshape` finishes that"))
+            }
             other => Failure::new(other),
         }
     }

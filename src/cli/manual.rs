@@ -51,7 +51,11 @@ fn page(command: &Command) -> io::Result<String> {
 fn man_pages_match_the_help() {
     let mut root = super::Arguments::command().disable_help_subcommand(true);
     root.build();
-    let commands = [&root].into_iter().chain(root.get_subcommands());
+    let nested = root.get_subcommands().flat_map(Command::get_subcommands);
+    let commands = [&root]
+        .into_iter()
+        .chain(root.get_subcommands())
+        .chain(nested);
     let name = |command: &Command| format!("{}.1", command.get_display_name().unwrap_or("mubfs"));
     let pages: BTreeMap<_, _> = commands
         .map(|command| (name(command), page(command).unwrap()))

@@ -10,6 +10,7 @@ mod remount;
 mod reshape;
 mod scrub;
 mod serve;
+mod snapshot;
 mod stats;
 mod status;
 mod umount_helper;
@@ -32,6 +33,7 @@ mod places;
 mod progress;
 mod requests;
 mod size;
+mod snapshot_requests;
 
 use std::ffi::OsString;
 use std::process::ExitCode;
@@ -60,7 +62,8 @@ Examples:
   mubfs mount /disk{1..6}/pool /mnt/pool
   mubfs status /mnt/pool
   mubfs rebuild --onto /disk7/pool /mnt/pool
-  mubfs reshape --add /disk8/pool /mnt/pool";
+  mubfs reshape --add /disk8/pool /mnt/pool
+  mubfs snapshot create before-upgrade /mnt/pool";
 
 const REFERENCE: &str = "\
 Exit status:
@@ -86,6 +89,7 @@ enum Command {
     Rebuild(rebuild::Arguments),
     Scrub(scrub::Arguments),
     Reshape(reshape::Arguments),
+    Snapshot(snapshot::Arguments),
     Plan(plan::Arguments),
     Serve(serve::Arguments),
     Completions(completions::Arguments),
@@ -102,6 +106,7 @@ impl Command {
             Command::Rebuild(arguments) => rebuild::run(arguments),
             Command::Scrub(arguments) => scrub::run(arguments),
             Command::Reshape(arguments) => reshape::run(arguments),
+            Command::Snapshot(arguments) => snapshot::run(arguments),
             Command::Plan(arguments) => plan::run(arguments),
             Command::Serve(arguments) => serve::run(arguments),
             Command::Completions(arguments) => completions::run(arguments),

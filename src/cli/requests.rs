@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use crossbeam::channel::{self, RecvTimeoutError};
-use mubfs::fs::{Filesystem, FsError};
+use mubfs::fs::{Filesystem, FsError, SnapshotUsage};
 use mubfs::pool::{
     Control, Pool, Progress, RebuildOptions, RepairTraffic, ReshapeOptions, ScrubReport, Stats,
     Status,
@@ -16,6 +16,7 @@ use serde::{Deserialize, Serialize};
 use super::failure::{Result, fail};
 use super::layout::{Layout, LayoutArguments};
 use super::places;
+use super::snapshot_requests::{self, SnapshotReport, SnapshotRequest};
 
 const PROGRESS_INTERVAL: Duration = Duration::from_millis(200);
 
@@ -31,6 +32,7 @@ pub enum Request {
         rate_bytes: Option<u64>,
     },
     Reshape(Reshape),
+    Snapshot(SnapshotRequest),
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -76,6 +78,10 @@ pub struct Report {
     pub rebuilt: RepairTraffic,
     #[serde(default)]
     pub reshaped: Option<Reshaped>,
+    #[serde(default)]
+    pub snapshot_usage: Option<SnapshotUsage>,
+    #[serde(default)]
+    pub snapshots: Option<SnapshotReport>,
 }
 
 /// Hears of progress a few times a second, and says whether the work should go on.
@@ -83,7 +89,7 @@ pub type Watcher<'a> = &'a mut dyn FnMut(Option<Progress>) -> bool;
 
 pub fn answer(filesystem: &Filesystem, request: &Request, watcher: Watcher) -> Result<Report> {
     let pool = filesystem.pool();
-    let (mut scrubbed, mut rebuilt, mut reshaped) = Default::default();
+    let (mut scrubbed, mut rebuilt, mut reshaped, mut snapshots) = Default::default();
     match request {
         Request::Status => {}
         Request::Scrub { rate_bytes } => {
@@ -107,12 +113,15 @@ pub fn answer(filesystem: &Filesystem, request: &Request, watcher: Watcher) -> R
             let work = |control| reshape(filesystem, request, control);
             reshaped = Some(watch(pool, request.rate_bytes, watcher, work)?);
         }
+        Request::Snapshot(request) => {
+            snapshots = Some(snapshot_requests::answer(filesystem, request)?)
+        }
     }
     if matches!(request, Request::Scrub { .. } | Request::Rebuild { .. }) {
         filesystem.evacuate()?;
     }
     // Reading names may take a backend, and would then wait for one.
-    let listed = (!pool.is_waiting()).then(|| filesystem.damaged_files());
+    let listed = (!pool.is_waiting() && snapshots.is_none()).then(|| filesystem.damaged_files());
     let damaged_files = match listed.unwrap_or(Ok(Vec::new())) {
         // A pool that has stopped may be unable to read its names, and must still answer.
         Err(_) if pool.check().is_err() => Vec::new(),
@@ -131,6 +140,8 @@ pub fn answer(filesystem: &Filesystem, request: &Request, watcher: Watcher) -> R
         scrubbed,
         rebuilt,
         reshaped,
+        snapshot_usage: filesystem.snapshot_usage(),
+        snapshots,
     })
 }
 

@@ -30,6 +30,9 @@ pub struct Arguments {
     pool: PoolArguments,
 }
 
+/// A pool is nearly full with no more than this share of it free.
+const NEARLY_FULL_DIVISOR: u64 = 20;
+
 const EXAMPLES: &str = "\
 Examples:
   mubfs status /mnt/pool
@@ -138,6 +141,8 @@ fn to_json(Answer { report, daemon, .. }: &Answer) -> Value {
         "parity": report.layout.parity,
         "pid": daemon.as_ref().map(|(pid, _)| pid),
         "pool": report.pool,
+        "snapshot_bytes": report.snapshot_usage.map(|usage| usage.held_bytes),
+        "snapshots": report.snapshot_usage.map(|usage| usage.count),
         "total_bytes": report.total_bytes,
     });
     for (name, field) in more.as_object().into_iter().flatten() {
@@ -176,7 +181,11 @@ fn to_text(answer: &Answer) -> String {
     if report.status.state != State::Failed {
         fields.push((
             "space:",
-            format!("{used} used, {} free", bytes(report.free_bytes)),
+            format!(
+                "{used} used, {} free{}",
+                bytes(report.free_bytes),
+                snapshot_space(report)
+            ),
         ));
     }
     fields.push(("scrub:", last_scrub(&report.status)));
@@ -189,6 +198,16 @@ fn to_text(answer: &Answer) -> String {
         parts.push(damage_text(&report.damaged_files));
     }
     parts.join("\n\n")
+}
+
+fn snapshot_space(report: &Report) -> String {
+    let usage = report.snapshot_usage.unwrap_or_default();
+    let held = bytes(usage.held_bytes);
+    match (usage.count, usage.is_deleting) {
+        (0, false) => String::new(),
+        (0, true) => format!("; {held} of deleted snapshots is yet to be freed"),
+        (count, _) => format!("; {held} is held by {} alone", counted(count, "snapshot")),
+    }
 }
 
 fn sentence(report: &Report) -> String {
@@ -306,9 +325,21 @@ fn next_steps(answer: &Answer) -> Vec<String> {
         };
         advise(&advice, format!("reshape {pool}"));
     }
+    let has_snapshots = report.snapshot_usage.is_some_and(|usage| usage.count > 0);
+    if has_snapshots && report.free_bytes <= report.total_bytes / NEARLY_FULL_DIVISOR {
+        advise(
+            "The pool is nearly full, and snapshots hold on to what is deleted or overwritten. Choose some to delete:",
+            format!("snapshot list {pool}"),
+        );
+    }
     if !report.damaged_files.is_empty() {
         advise(
-            "Restore the files below from a backup, or delete them, and run:",
+            match has_snapshots {
+                true => {
+                    "Restore or delete the files below, delete the snapshots that are named, and run:"
+                }
+                false => "Restore the files below from a backup, or delete them, and run:",
+            },
             format!("scrub {pool}"),
         );
     } else if report.status.state == State::Degraded && has_damage(&report.status) {

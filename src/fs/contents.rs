@@ -8,7 +8,10 @@ use super::{AttributeChanges, Attributes, Filesystem, InodeNumber, Result, Space
 impl Filesystem {
     /// Reads up to `length` bytes at `offset`: fewer at the end of the file, and at most 64 MiB.
     pub fn read(&self, file: InodeNumber, offset: u64, length: usize) -> Result<Vec<u8>> {
-        self.data.read(file, offset, length)
+        match self.snapshots.shows(file) {
+            true => self.snapshots.read(file, offset, length),
+            false => self.data.read(file, offset, length),
+        }
     }
 
     /// Like [`Self::read`] and quicker, but only for stored, intact pages within one block. If
@@ -19,17 +22,23 @@ impl Filesystem {
         offset: u64,
         length: usize,
     ) -> Option<Vec<u8>> {
-        self.data.read_unqueued(file, offset, length)
+        (!self.snapshots.shows(file)).then(|| self.data.read_unqueued(file, offset, length))?
     }
 
     /// The first offset at or after `offset` that is not in a hole.
     pub fn seek_data(&self, file: InodeNumber, offset: u64) -> Result<u64> {
-        self.data.seek_data(file, offset)
+        match self.snapshots.shows(file) {
+            true => self.snapshots.seek_data(file, offset),
+            false => self.data.seek_data(file, offset),
+        }
     }
 
     /// The first offset at or after `offset` that is in a hole, or else the end of the file.
     pub fn seek_hole(&self, file: InodeNumber, offset: u64) -> Result<u64> {
-        self.data.seek_hole(file, offset)
+        match self.snapshots.shows(file) {
+            true => self.snapshots.seek_hole(file, offset),
+            false => self.data.seek_hole(file, offset),
+        }
     }
 
     /// Whether any of `bytes` has no page, be that before or after the end of the file.
@@ -85,7 +94,9 @@ impl Filesystem {
     }
 
     /// One path, relative to the root, for each file with pages that the pool found
-    /// unrecoverable. This scans the metadata, but only if there is such damage.
+    /// unrecoverable, and one for each snapshot that has those pages.
+    ///
+    /// This scans the metadata, but only if there is such damage.
     pub fn damaged_files(&self) -> Result<Vec<PathBuf>> {
         self.damage.damaged_files()
     }

@@ -55,9 +55,33 @@ pub enum FsError {
     /// The pool has no free space.
     #[error("the pool is full")]
     Full,
-    /// The pool is open for reading only.
+    /// The pool is open for reading only, or the inode is in a snapshot.
     #[error("the pool is read-only")]
     ReadOnly,
+    /// No snapshot has this name.
+    #[error("there is no snapshot called {0}")]
+    NoSnapshot(String),
+    /// A snapshot has this name already.
+    #[error("there is a snapshot called {0} already")]
+    SnapshotExists(String),
+    /// The name is not fit for a snapshot.
+    #[error(
+        "the name of a snapshot is 1 to 255 bytes of UTF-8 with no slash and no control character, \
+         and is not `.` or `..`"
+    )]
+    BadSnapshotName,
+    /// There are [`super::MAX_SNAPSHOTS`] already.
+    #[error(
+        "the pool has {} snapshots, which is the most it can have",
+        super::MAX_SNAPSHOTS
+    )]
+    TooManySnapshots,
+    /// The inode was in a snapshot that has been deleted.
+    #[error("the snapshot has been deleted")]
+    SnapshotDeleted,
+    /// A rollback has to wait for the end of a reshape.
+    #[error("the pool cannot be rolled back while it is being reshaped")]
+    RollbackInReshape,
     /// An accepted write could not be stored.
     #[error("a write to data that is damaged beyond repair was lost; replace the file")]
     WriteLost,

@@ -6,7 +6,7 @@
 //!
 //! Each folder has a type that owns its state and locks, and `Filesystem` only composes them. A
 //! folder calls only those listed after it here, so locks are taken in this order too: `reshape`,
-//! `damage`, `mover`, `attributes`, `names`, `data`, `commit`, `state`, `records`.
+//! `damage`, `attributes`, `snapshots`, `mover`, `names`, `data`, `commit`, `state`, `records`.
 
 mod attributes;
 mod commit;
@@ -14,6 +14,7 @@ mod contents;
 mod damage;
 mod data;
 mod error;
+mod history;
 mod metadata;
 mod mover;
 mod names;
@@ -21,6 +22,7 @@ mod namespace;
 mod records;
 mod reshape;
 mod shape;
+mod snapshots;
 mod state;
 mod types;
 
@@ -34,6 +36,8 @@ pub use self::error::FsError;
 use self::mover::Mover;
 use self::names::Namespace;
 use self::reshape::Reshaper;
+use self::snapshots::Snapshots;
+pub use self::snapshots::{MAX_SNAPSHOTS, Snapshot, SnapshotUsage};
 use self::state::StateLock;
 pub use self::types::{
     AtimePolicy, AttributeChanges, Attributes, DirectoryEntry, FileKind, InodeNumber, NewNode,
@@ -63,17 +67,24 @@ pub struct Filesystem {
     names: Namespace,
     attributes: InodeAttributes,
     mover: Arc<Mover>,
+    snapshots: Arc<Snapshots>,
     damage: DamagedFiles,
     reshaper: Arc<Reshaper>,
+    options: Options,
 }
 
 impl Filesystem {
     /// Opens the tree in `pool`, making its root if the pool is new, and finishes the deletions
-    /// that a crash cut short.
+    /// and the rollback that a crash cut short.
     pub fn open(pool: Arc<Pool>, options: Options) -> Result<Arc<Self>> {
         let filesystem = Arc::new(Self::compose(pool, &options)?);
         if filesystem.pool.is_writable() {
+            let has_rolled_back = filesystem.snapshots.finish_rollback()?;
             filesystem.data.recover_orphans()?;
+            if has_rolled_back {
+                filesystem.committer.finish_deletions()?;
+                filesystem.snapshots.gather_blocks()?;
+            }
             if options.background {
                 filesystem.committer.flush()?;
                 filesystem.committer.start_thread()?;
@@ -103,16 +114,31 @@ impl Filesystem {
             mover.clone(),
             options,
         );
+        let snapshots = Snapshots::new(
+            pool.clone(),
+            state.clone(),
+            committer.clone(),
+            mover.clone(),
+        );
+        let snapshots = Arc::new(snapshots?);
         Ok(Self {
             reshaper: Arc::new(reshaper),
             names: Namespace::new(pool.clone(), state.clone(), committer.clone(), options),
-            attributes: InodeAttributes::new(state.clone(), committer.clone(), data.clone()),
+            attributes: InodeAttributes::new(
+                state.clone(),
+                committer.clone(),
+                data.clone(),
+                snapshots.clone(),
+            ),
             damage: DamagedFiles::new(
                 pool.clone(),
                 state.clone(),
                 committer.clone(),
                 mover.clone(),
+                snapshots.clone(),
             ),
+            options: *options,
+            snapshots,
             mover,
             pool,
             state,

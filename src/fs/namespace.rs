@@ -4,24 +4,40 @@ use std::ffi::{OsStr, OsString};
 use std::ops::Range;
 
 use super::{
-    Attributes, DirectoryEntry, Filesystem, InodeNumber, NewNode, Owner, RenameMode, Result,
+    Attributes, DirectoryEntry, Filesystem, FsError, InodeNumber, NewNode, Owner, RenameMode,
+    Result,
 };
 
 impl Filesystem {
     /// The inode that `name` in `directory` stands for.
     pub fn lookup(&self, directory: InodeNumber, name: &OsStr) -> Result<Attributes> {
-        self.names.lookup(directory, name)
+        let found = match self.snapshots.shows(directory) {
+            true => self.snapshots.lookup(directory, name),
+            false => self.names.lookup(directory, name),
+        };
+        match found {
+            Err(FsError::NotFound) if directory == InodeNumber::ROOT => {
+                self.snapshots.lookup_unlisted(name)
+            }
+            other => other,
+        }
     }
 
     /// The directory that holds `directory`. The root is its own parent.
     pub fn parent(&self, directory: InodeNumber) -> Result<InodeNumber> {
-        self.names.parent(directory)
+        match self.snapshots.shows(directory) {
+            true => self.snapshots.parent(directory),
+            false => self.names.parent(directory),
+        }
     }
 
     /// A position past every entry now in `directory`, and before all that will be added. A
     /// listing that stops there ends however fast names are made.
     pub fn listing_end(&self, directory: InodeNumber) -> Result<u64> {
-        self.names.listing_end(directory)
+        match self.snapshots.shows(directory) {
+            true => self.snapshots.listing_end(directory),
+            false => self.names.listing_end(directory),
+        }
     }
 
     /// Up to `limit` entries of `directory` that lie at `positions`, in order, without `.` and
@@ -32,7 +48,10 @@ impl Filesystem {
         positions: Range<u64>,
         limit: usize,
     ) -> Result<Vec<DirectoryEntry>> {
-        self.names.list(directory, positions, limit)
+        match self.snapshots.shows(directory) {
+            true => self.snapshots.list_directory(directory, positions, limit),
+            false => self.names.list(directory, positions, limit),
+        }
     }
 
     /// Makes a file, directory, pipe, socket or device node called `name` in `directory`.
@@ -63,7 +82,10 @@ impl Filesystem {
 
     /// The target of a symbolic link.
     pub fn read_link(&self, link: InodeNumber) -> Result<OsString> {
-        self.names.read_link(link)
+        match self.snapshots.shows(link) {
+            true => self.snapshots.read_link(link),
+            false => self.names.read_link(link),
+        }
     }
 
     /// Gives an inode one more name.

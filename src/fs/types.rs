@@ -82,6 +82,15 @@ pub struct Owner {
     pub group: u32,
 }
 
+impl Owner {
+    pub(super) fn this_process() -> Self {
+        Self {
+            user: rustix::process::geteuid().as_raw(),
+            group: rustix::process::getegid().as_raw(),
+        }
+    }
+}
+
 /// What `stat` reports.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]

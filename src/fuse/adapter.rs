@@ -26,7 +26,9 @@ use super::holes::Holes;
 use super::listing::{self, Listings};
 use super::privileges::{Privileges, is_root};
 use super::reads::{Read, Readers, Slots};
-use super::replies::{CACHE_TIME, attributes, data, done, expire_attributes, sized, usage};
+use super::replies::{
+    CACHE_TIME, attribute_time, attributes, data, done, expire_attributes, name_time, sized, usage,
+};
 use super::solo::Solo;
 use super::umount;
 use super::write_back::WriteBack;
@@ -135,10 +137,20 @@ impl fuser::Filesystem for Adapter {
 
     fn lookup(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         let _serving = self.solo.serve(request.pid());
-        match self.filesystem.lookup(inode(parent), name) {
-            Err(FsError::NotFound) => reply.entry(&CACHE_TIME, &convert::ABSENT, GENERATION),
-            outcome => self.entry(reply, outcome.map_err(Errno::from)),
-        }
+        let attr = match self.filesystem.lookup(inode(parent), name) {
+            Ok(found) => {
+                self.filesystem.hold(found.inode);
+                self.attr(&found)
+            }
+            Err(FsError::NotFound) => convert::ABSENT,
+            Err(error) => return reply.error(error.into()),
+        };
+        reply.entry_with_ttls(
+            attribute_time(attr.ino),
+            name_time(parent, name),
+            &attr,
+            GENERATION,
+        );
     }
 
     fn forget(&self, _: &Request, node: INodeNo, lookups: u64) {
@@ -396,6 +408,12 @@ impl fuser::Filesystem for Adapter {
     ) {
         let _serving = self.solo.serve_write(request.pid(), data.len());
         let file = inode(node);
+        if file.is_in_snapshots() {
+            // The kernel may have the bytes in its cache already, if they were stored to a mapping.
+            self.doubts
+                .forget(Touched::Bytes(node, offset..offset + data.len() as u64));
+            return reply.error(Errno::EROFS);
+        }
         if write_flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID)
             && let Err(error) = self.privileges.before_write(file)
         {
@@ -489,7 +507,8 @@ impl fuser::Filesystem for Adapter {
         let add = |entry: &DirectoryEntry| {
             let attr = self.attr(&self.filesystem.attributes(entry.inode)?);
             let (position, name) = (entry.position, &entry.name);
-            let is_full = reply.add(attr.ino, position, name, &CACHE_TIME, &attr, GENERATION);
+            let time = name_time(node, name).min(attribute_time(attr.ino));
+            let is_full = reply.add(attr.ino, position, name, time, &attr, GENERATION);
             if !is_full && !listing::is_dot(entry) {
                 self.filesystem.hold(entry.inode);
             }

@@ -13,8 +13,10 @@ const SECTOR_BYTES: u64 = 512;
 impl From<FsError> for Errno {
     fn from(error: FsError) -> Self {
         match error {
-            FsError::NotFound => Self::ENOENT,
-            FsError::Exists => Self::EEXIST,
+            FsError::NotFound | FsError::NoSnapshot(_) => Self::ENOENT,
+            FsError::SnapshotDeleted => Self::ESTALE,
+            FsError::RollbackInReshape => Self::EBUSY,
+            FsError::Exists | FsError::SnapshotExists(_) => Self::EEXIST,
             FsError::NotDirectory => Self::ENOTDIR,
             FsError::IsDirectory => Self::EISDIR,
             FsError::NotEmpty => Self::ENOTEMPTY,
@@ -25,8 +27,8 @@ impl From<FsError> for Errno {
             FsError::PastEnd => Self::ENXIO,
             FsError::NoXattr => Self::ENODATA,
             FsError::Unsupported(_) => Self::EOPNOTSUPP,
-            FsError::Invalid(_) => Self::EINVAL,
-            FsError::Full | FsError::XattrsTooLarge => Self::ENOSPC,
+            FsError::Invalid(_) | FsError::BadSnapshotName => Self::EINVAL,
+            FsError::Full | FsError::XattrsTooLarge | FsError::TooManySnapshots => Self::ENOSPC,
             FsError::ReadOnly => Self::EROFS,
             // The pool logs its own faults, once each rather than once a request.
             FsError::Pool(_) | FsError::Closed | FsError::WriteLost => {

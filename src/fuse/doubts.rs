@@ -41,15 +41,18 @@ impl Doubts {
             false => Ok(value),
         };
         let outcome = outcome.and_then(commit);
-        if let Err(FsError::Pool(_)) = outcome
-            && self.filesystem.pool().is_writable()
-        {
+        // A snapshot that is taken during a change of bytes can make the rest of it run out of space.
+        let is_in_doubt = matches!(
+            (&outcome, &touched),
+            (Err(FsError::Pool(_)), _) | (Err(FsError::Full), Touched::Bytes(..))
+        );
+        if is_in_doubt && self.filesystem.pool().is_writable() {
             self.forget(touched);
         }
         Ok(outcome?)
     }
 
-    fn forget(&self, touched: Touched) {
+    pub(super) fn forget(&self, touched: Touched) {
         // A negative offset leaves the pages alone, and a length of zero takes all the rest.
         let (mut inodes, mut names) = (Vec::new(), Vec::<(INodeNo, OsString)>::new());
         match touched {

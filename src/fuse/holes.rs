@@ -70,7 +70,7 @@ impl Holes {
 
     /// Notes a read into the kernel's cache. False if it is readahead that should be declined.
     pub(super) fn admit_read(&self, file: InodeNumber, bytes: Range<u64>) -> bool {
-        if !self.is_writable {
+        if !self.is_writable || file.is_in_snapshots() {
             return true;
         }
         let mut files = self.files.lock();

@@ -1,5 +1,6 @@
 //! Turns the outcome of an operation into an answer to the kernel.
 
+use std::ffi::OsStr;
 use std::sync::OnceLock;
 use std::time::Duration;
 
@@ -12,8 +13,24 @@ use crate::pool::PAGE_BYTES;
 
 /// How long the kernel may trust a name or attributes.
 pub(super) const CACHE_TIME: Duration = Duration::from_secs(24 * 60 * 60);
+/// The same for the attributes of the directory of snapshots, which changes with no request.
+const SNAPSHOTS_CACHE_TIME: Duration = Duration::from_secs(1);
 /// Inodes are not preallocated, so `statfs` reports one free inode for this many free bytes.
 const BYTES_PER_FREE_INODE: u64 = 1024;
+
+pub(super) fn attribute_time(node: INodeNo) -> &'static Duration {
+    match InodeNumber(node.0).lists_snapshots() {
+        true => &SNAPSHOTS_CACHE_TIME,
+        false => &CACHE_TIME,
+    }
+}
+
+pub(super) fn name_time(parent: INodeNo, name: &OsStr) -> &'static Duration {
+    match InodeNumber(parent.0).has_volatile(name) {
+        true => &Duration::ZERO,
+        false => &CACHE_TIME,
+    }
+}
 
 pub(super) fn done(reply: ReplyEmpty, outcome: Result<(), impl Into<Errno>>) {
     match outcome {
@@ -31,7 +48,7 @@ pub(super) fn data(reply: ReplyData, outcome: Result<Vec<u8>, FsError>) {
 
 pub(super) fn attributes(reply: ReplyAttr, outcome: Result<FileAttr, Errno>) {
     match outcome {
-        Ok(found) => reply.attr(&CACHE_TIME, &found),
+        Ok(found) => reply.attr(attribute_time(found.ino), &found),
         Err(errno) => reply.error(errno),
     }
 }

@@ -57,6 +57,12 @@ pub enum PoolError {
     /// written against release 0.1 match on. Every other refusal has a variant of its own.
     #[error("{0}")]
     Refused(String),
+    /// A backend cannot take the feature flag of snapshots.
+    #[error("the mubfs that serves {name} is too old for snapshots")]
+    NoSnapshotSupport {
+        /// The backend.
+        name: String,
+    },
     /// The pool's own metadata passed its checksums and still makes no sense.
     #[error("the pool's metadata is inconsistent: {0}")]
     Inconsistent(String),

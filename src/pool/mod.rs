@@ -169,6 +169,16 @@ impl Pool {
         self.current().members.supports_preallocation()
     }
 
+    /// Whether `allow_snapshots` has ever succeeded.
+    pub(crate) fn has_had_snapshots(&self) -> Result<bool> {
+        self.current().has_had_snapshots()
+    }
+
+    /// Makes earlier releases refuse the pool. Call it with no transaction open.
+    pub(crate) fn allow_snapshots(&self) -> Result<()> {
+        self.current().allow_snapshots()
+    }
+
     /// Holds free space for `pages`, in whole blocks, until they are recorded as preallocated.
     pub(crate) fn claim(&self, pages: u64) -> Result<Claim> {
         self.current().allocator.claim(pages)
@@ -226,7 +236,12 @@ impl Pool {
 
     /// Fails with `Full` if more metadata would leave a backend unable to compact its copy.
     pub(crate) fn check_metadata_room(&self) -> Result<()> {
-        self.current().allocator.check_metadata_room()
+        self.check_room_for_metadata(0)
+    }
+
+    /// The same, once the metadata has grown by `bytes`.
+    pub(crate) fn check_room_for_metadata(&self, bytes: u64) -> Result<()> {
+        self.current().allocator.check_metadata_room(bytes)
     }
 
     /// The most that one transaction may hold.

@@ -188,9 +188,21 @@ impl Run {
         let named = filesystem.damaged_files().unwrap();
         let named: Vec<_> = named.iter().map(|path| resolve(path)).collect();
         let found = self.read_what_is_left(0).expect("the pool still runs");
-        for (inode, node) in found.nodes {
-            let is_known = node.is_readable() || named.contains(&inode);
-            assert!(is_known, "a scrub did not name inode {}", inode.0);
+        let snapshots = filesystem.snapshots().unwrap();
+        let past = snapshots
+            .iter()
+            .map(|own| (own.root, &*found.snapshots[&own.name]));
+        for (root, tree) in past.chain([(InodeNumber::ROOT, &found)]) {
+            for (inode, _) in tree.nodes.iter().filter(|(_, node)| !node.is_readable()) {
+                let shown = InodeNumber(root.0 - InodeNumber::ROOT.0 + inode.0);
+                assert!(
+                    named.contains(&shown),
+                    "a scrub did not name inode {shown:?}"
+                );
+                if root != InodeNumber::ROOT {
+                    self.rig.count("damage named in a snapshot");
+                }
+            }
         }
     }
 }

@@ -11,6 +11,8 @@ mod volume;
 
 // The pool on it.
 mod model;
+#[path = "../common/records.rs"]
+mod records;
 mod rig;
 mod workload;
 
@@ -23,6 +25,7 @@ mod repairs;
 mod reshapes;
 mod run;
 mod seeds;
+mod snapshots;
 mod time;
 
 // Directed tests.

@@ -28,6 +28,13 @@ pub struct Node {
 pub struct Tree {
     pub names: BTreeMap<Name, InodeNumber>,
     pub nodes: BTreeMap<InodeNumber, Arc<Node>>,
+    /// These have none of their own.
+    pub snapshots: BTreeMap<String, Arc<Tree>>,
+}
+
+/// The number that an inode of a snapshot has in the live tree.
+pub fn live_number(shown: InodeNumber) -> InodeNumber {
+    InodeNumber(shown.0 % (1 << 44))
 }
 
 impl Node {
@@ -127,6 +134,7 @@ impl Tree {
         Tree {
             names: BTreeMap::new(),
             nodes: [(InodeNumber::ROOT, Arc::new(Node::new(FileKind::Directory)))].into(),
+            snapshots: BTreeMap::new(),
         }
     }
 
@@ -152,6 +160,13 @@ impl Tree {
 
     pub fn is_readable(&self) -> bool {
         self.nodes.values().all(|node| node.is_readable())
+            && self.snapshots.values().all(|tree| tree.is_readable())
+    }
+
+    pub fn take_snapshot(&mut self, name: &str) {
+        let mut snapshot = self.clone();
+        snapshot.snapshots.clear();
+        self.snapshots.insert(name.to_owned(), Arc::new(snapshot));
     }
 
     /// The first way in which `found` is not this tree. Unreadable pages are no difference.
@@ -159,29 +174,48 @@ impl Tree {
         if self.names != found.names {
             return Some(format!("names are {:?}, not {:?}", found.names, self.names));
         }
-        self.nodes.iter().find_map(|(inode, node)| {
+        if !self.snapshots.keys().eq(found.snapshots.keys()) {
+            return Some(format!("the snapshots are {:?}", found.snapshots.keys()));
+        }
+        let live = self.nodes.iter().find_map(|(inode, node)| {
             let difference = node.difference(&found.nodes[inode])?;
             Some(format!("inode {} {difference}", inode.0))
+        });
+        live.or_else(|| {
+            self.snapshots.iter().find_map(|(name, tree)| {
+                let difference = tree.difference(&found.snapshots[name])?;
+                Some(format!("in snapshot {name}, {difference}"))
+            })
         })
     }
 
     /// Reads everything.
     pub fn observe(filesystem: &Filesystem) -> Result<Tree, FsError> {
-        let (mut tree, mut waiting) = (Tree::new(), vec![InodeNumber::ROOT]);
+        let mut tree = Tree::observe_below(filesystem, InodeNumber::ROOT)?;
+        for snapshot in filesystem.snapshots()? {
+            let found = Tree::observe_below(filesystem, snapshot.root)?;
+            tree.snapshots.insert(snapshot.name, Arc::new(found));
+        }
+        Ok(tree)
+    }
+
+    fn observe_below(filesystem: &Filesystem, root: InodeNumber) -> Result<Tree, FsError> {
+        let (mut tree, mut waiting, mut files) = (Tree::new(), vec![root], BTreeMap::new());
         while let Some(inode) = waiting.pop() {
             let node = Node::observe(filesystem, inode)?;
             if node.kind == FileKind::Directory {
                 for entry in filesystem.list(inode, 0..u64::MAX, 1000)? {
                     assert_eq!(filesystem.lookup(inode, &entry.name)?.inode, entry.inode);
                     waiting.push(entry.inode);
-                    tree.names.insert((inode, entry.name), entry.inode);
+                    (tree.names).insert((live_number(inode), entry.name), live_number(entry.inode));
                 }
+            } else {
+                *files.entry(inode).or_default() += 1;
             }
-            tree.nodes.insert(inode, Arc::new(node));
+            tree.nodes.insert(live_number(inode), Arc::new(node));
         }
-        for file in tree.inodes(FileKind::File) {
-            let names = tree.names.values().filter(|named| **named == file).count();
-            assert_eq!(filesystem.attributes(file)?.links as usize, names);
+        for (file, names) in files {
+            assert_eq!(filesystem.attributes(file)?.links, names);
         }
         Ok(tree)
     }

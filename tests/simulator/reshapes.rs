@@ -243,7 +243,7 @@ impl Run {
         }
     }
 
-    /// Even a reshape that has run out of space ends once the files are deleted.
+    /// Even a reshape that has run out of space ends once the snapshots and files are deleted.
     pub fn finish_reshape(&mut self) -> Outcome {
         let mut has_stalled = false;
         for _ in 0..10_000 {
@@ -252,6 +252,7 @@ impl Run {
                 Ok(false) => return Ok(()),
                 Err(FsError::Full) if !std::mem::replace(&mut has_stalled, true) => {
                     self.rig.count("reshape stalled");
+                    self.rig.delete_snapshots()?;
                     let tree = self.rig.history.latest().clone();
                     let is_file = |(_, inode): &(_, &_)| tree.nodes[*inode].kind == FileKind::File;
                     (tree.names.iter().filter(is_file))

@@ -118,6 +118,8 @@ pub struct Rig {
     pub history: History,
     /// Bounds the offsets and lengths of random operations.
     pub reach_bytes: u64,
+    /// Whether random operations take and delete snapshots.
+    pub takes_snapshots: bool,
     pub mounted: Option<Arc<Filesystem>>,
 }
 
@@ -133,6 +135,7 @@ impl Rig {
             drives: Vec::new(),
             history: History(vec![Tree::new()]),
             reach_bytes: u64::MAX,
+            takes_snapshots: false,
             mounted: None,
         };
         for total_pages in pages {
@@ -281,11 +284,12 @@ impl Rig {
         assert!(found.is_readable(), "some pages cannot be read");
     }
 
-    /// Checks that a pool which was just mounted counts as used just what its files take.
+    /// Checks that a pool which was just mounted counts as used just what its files and snapshots take.
     pub fn verify_space(&self) {
         let (tree, usage) = (self.filesystem(), self.filesystem().usage().unwrap());
         let taken = |inode: &_| tree.attributes(*inode).unwrap().allocated_bytes;
         let taken_bytes: u64 = self.history.latest().nodes.keys().map(taken).sum();
+        let taken_bytes = taken_bytes + tree.snapshot_usage().unwrap().held_bytes;
         // With nothing free, all counts as used. So do the gaps that a reshape will leave.
         if usage.free_bytes > 0 && self.pool().status().reshape.is_none() {
             assert_eq!(usage.total_bytes - usage.free_bytes, taken_bytes);

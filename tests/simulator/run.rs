@@ -56,6 +56,15 @@ const RESHAPING: [(Action, u32); 3] = [
     (Run::finish_reshape, 1),
 ];
 
+/// What a run does besides the usual actions.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Family {
+    Plain,
+    Reshaping,
+    /// Takes, deletes and rolls back snapshots. A third of these runs reshape too.
+    Snapshots,
+}
+
 pub struct Run {
     pub rig: Rig,
     pub harmed: BTreeSet<usize>,
@@ -80,8 +89,11 @@ pub struct Run {
 }
 
 /// Runs a seed, and returns what it exercised and a hash of its I/O. Panics if a check fails.
-pub fn simulate(seed: u64, reshapes: bool) -> (Coverage, u64) {
+pub fn simulate(seed: u64, family: Family) -> (Coverage, u64) {
+    let takes_snapshots = family == Family::Snapshots;
+    let reshapes = family == Family::Reshaping || (takes_snapshots && seed / 9 % 3 == 1);
     let mut run = Run::new(seed, reshapes);
+    run.rig.takes_snapshots = takes_snapshots;
     // Leaving some actions out and favouring others reaches states that an even mix would not.
     let rng = &mut run.rig.rng;
     let weights = ACTIONS.map(|(_, weight)| weight * [0, 1, 1, 1, 3][rng.usize(..5)]);
@@ -94,6 +106,11 @@ pub fn simulate(seed: u64, reshapes: bool) -> (Coverage, u64) {
     for (action, weight) in RESHAPING.into_iter().filter(|_| reshapes) {
         choices.extend(std::iter::repeat_n(action, weight as usize));
     }
+    choices.extend(
+        [Run::roll_back as Action; 6]
+            .into_iter()
+            .filter(|_| takes_snapshots),
+    );
     for _ in 0..run.rig.rng.u32(20..120) {
         if seed % 5 == 1 && run.rig.mounted.is_none() {
             let drive = *run.rig.rng.choice(&run.rig.drives).unwrap();
@@ -398,6 +415,10 @@ impl Run {
         self.rig.sync().unwrap();
         if self.one_in(4) {
             return self.go_beyond();
+        }
+        if self.rig.takes_snapshots && self.one_in(2) {
+            self.rig.verify();
+            return self.rig.verify_nothing_is_left();
         }
         match self.one_in(2) {
             true => self.rig.unmount().unwrap(),

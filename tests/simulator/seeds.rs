@@ -7,10 +7,11 @@ use parking_lot::Mutex;
 
 use crate::machine::Coverage;
 use crate::rig::{LAYOUTS, WIDE_LAYOUTS};
-use crate::run::simulate;
+use crate::run::{Family, simulate};
 
 const USUAL_SEEDS: Range<u64> = 0..1000;
 const USUAL_RESHAPING_SEEDS: Range<u64> = 0..500;
+const USUAL_SNAPSHOT_SEEDS: Range<u64> = 0..400;
 /// A run stops after this many failures.
 const MAX_FAILURES: usize = 10;
 
@@ -144,6 +145,21 @@ const RESHAPING_EVENTS: &[&str] = &[
     "blocks packed",
 ];
 
+/// What the runs with snapshots reach besides.
+const SNAPSHOT_EVENTS: &[&str] = &[
+    "snapshot taken",
+    "snapshot deleted",
+    "rolled back",
+    "crash in a rollback",
+    "damage named in a snapshot",
+    "nothing left",
+    "reshape finished",
+    "blocks packed",
+    "pool full",
+    "salvage of all",
+    "error in an outage",
+];
+
 /// The seeds in `MUBFS_SEEDS`, which is one number or a range such as `0..20000`.
 fn chosen_seeds() -> Option<Range<u64>> {
     let text = std::env::var("MUBFS_SEEDS").ok()?;
@@ -154,7 +170,7 @@ fn chosen_seeds() -> Option<Range<u64>> {
     })
 }
 
-fn run_all(seeds: Range<u64>, reshapes: bool) -> Coverage {
+fn run_all(seeds: Range<u64>, family: Family) -> Coverage {
     let next = AtomicU64::new(seeds.start);
     let (total, failures) = (Mutex::new(Coverage::new()), Mutex::new(Vec::new()));
     let work = || {
@@ -162,11 +178,11 @@ fn run_all(seeds: Range<u64>, reshapes: bool) -> Coverage {
             && seed < seeds.end
             && failures.lock().len() < MAX_FAILURES
         {
-            let Ok((coverage, _)) = std::panic::catch_unwind(|| simulate(seed, reshapes)) else {
-                let test = if reshapes {
-                    "every_reshaping"
-                } else {
-                    "every_seed"
+            let Ok((coverage, _)) = std::panic::catch_unwind(|| simulate(seed, family)) else {
+                let test = match family {
+                    Family::Plain => "every_seed",
+                    Family::Reshaping => "every_reshaping",
+                    Family::Snapshots => "every_snapshot",
                 };
                 eprintln!(
                     "seed {seed} failed; replay it with \
@@ -190,14 +206,14 @@ fn run_all(seeds: Range<u64>, reshapes: bool) -> Coverage {
 }
 
 /// Runs the chosen seeds, and checks that as many as the `usual` ones reach the `expected` events.
-fn check_seeds(usual: Range<u64>, reshapes: bool, expected: &[&str]) {
+fn check_seeds(usual: Range<u64>, family: Family, expected: &[&str]) {
     if std::env::var_os("RUST_LOG").is_some() {
         let mut logger = env_logger::builder();
         let logger = logger.format_timestamp(None).format_target(false);
         let _ = logger.is_test(true).try_init();
     }
     let seeds = chosen_seeds().unwrap_or(usual.clone());
-    let coverage = run_all(seeds.clone(), reshapes);
+    let coverage = run_all(seeds.clone(), family);
     for (event, count) in &coverage {
         println!("{count:>10} {event}");
     }
@@ -212,17 +228,27 @@ fn check_seeds(usual: Range<u64>, reshapes: bool, expected: &[&str]) {
 fn every_seed_keeps_the_rules() {
     let layouts = LAYOUTS.iter().chain(&WIDE_LAYOUTS).map(|own| own.name);
     let expected = Vec::from_iter(EXPECTED_EVENTS.iter().copied().chain(layouts));
-    check_seeds(USUAL_SEEDS, false, &expected);
+    check_seeds(USUAL_SEEDS, Family::Plain, &expected);
 }
 
 #[test]
 fn every_reshaping_seed_keeps_the_rules() {
-    check_seeds(USUAL_RESHAPING_SEEDS, true, RESHAPING_EVENTS);
+    check_seeds(USUAL_RESHAPING_SEEDS, Family::Reshaping, RESHAPING_EVENTS);
+}
+
+#[test]
+fn every_snapshot_seed_keeps_the_rules() {
+    check_seeds(USUAL_SNAPSHOT_SEEDS, Family::Snapshots, SNAPSHOT_EVENTS);
 }
 
 #[test]
 fn a_seed_replays_byte_for_byte() {
-    let run = || Vec::from_iter((0..24).map(|seed| simulate(seed, seed >= 18)));
+    let family = |seed| match seed {
+        0..18 => Family::Plain,
+        18..24 => Family::Reshaping,
+        _ => Family::Snapshots,
+    };
+    let run = || Vec::from_iter((0..30).map(|seed| simulate(seed, family(seed))));
     let first = run();
     // Anything that depends on the clock's seconds then shows.
     std::thread::sleep(std::time::Duration::from_secs(1));

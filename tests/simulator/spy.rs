@@ -169,6 +169,14 @@ impl Backend for Spy<Arc<dyn Backend>> {
         self.during(Phase::Flag, |real| real.flag_reshape(lends_log))
     }
 
+    fn supports_snapshots(&self) -> bool {
+        self.real.supports_snapshots()
+    }
+
+    fn flag_snapshots(&self) -> Answer<()> {
+        self.during(Phase::Flag, |real| real.flag_snapshots())
+    }
+
     fn sweep(&self, all: bool) -> Answer<Sweep> {
         let sweep = self.during(Phase::Sweep, |real| real.sweep(all))?;
         let event = format!("sweep {:?}", sweep.step);

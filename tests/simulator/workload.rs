@@ -18,6 +18,9 @@ type Outcome = Result<(), FsError>;
 impl Rig {
     /// Makes one random change.
     pub fn operate(&mut self) -> Outcome {
+        if self.takes_snapshots && self.rng.u32(..7) == 0 {
+            return self.take_or_delete_snapshot();
+        }
         let files = self.history.latest().inodes(FileKind::File);
         let Some(file) = self.rng.choice(files) else {
             return self.create_somewhere(FileKind::File);

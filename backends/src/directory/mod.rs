@@ -119,6 +119,16 @@ impl DirectoryBackend {
         Ok(())
     }
 
+    /// Durably sets a feature flag that is never cleared.
+    fn set_flag(&self, flag: fn(&mut Superblock) -> &mut bool) -> Result<()> {
+        self.check_active()?;
+        let is_set = *flag(&mut self.superblock.lock());
+        match is_set {
+            true => self.files.check(),
+            false => self.update_superblock(|superblock| *flag(superblock) = true),
+        }
+    }
+
     /// The suspects, with the segments that have been found lost.
     fn suspects(&self) -> MutexGuard<'_, suspects::Suspects> {
         let mut suspects = self.suspects.lock();
@@ -347,16 +357,19 @@ impl Backend for DirectoryBackend {
     }
 
     fn flag_preallocation(&self) -> Result<()> {
-        self.check_active()?;
-        let is_flagged = self.superblock.lock().has_preallocation;
-        match is_flagged {
-            true => self.files.check(),
-            false => self.update_superblock(|superblock| superblock.has_preallocation = true),
-        }
+        self.set_flag(|superblock| &mut superblock.has_preallocation)
     }
 
     fn flag_reshape(&self, lends_log: bool) -> Result<()> {
         self.check_active()?;
         self.set_reshape_flags(lends_log)
+    }
+
+    fn supports_snapshots(&self) -> bool {
+        true
+    }
+
+    fn flag_snapshots(&self) -> Result<()> {
+        self.set_flag(|superblock| &mut superblock.has_snapshots)
     }
 }

@@ -159,6 +159,7 @@ impl Site for DirectorySite {
             runs: Vec::new(),
             generations: Default::default(),
             has_preallocation: false,
+            has_snapshots: false,
             is_reshaped: self.array.is_some(),
             lends_log: false,
             unfinished: Default::default(),

@@ -37,8 +37,15 @@ const HAS_PREALLOCATION: u64 = 1 << 2;
 const IS_RESHAPED: u64 = 1 << 3;
 /// The feature flag of a log that has host space only for its unfolded frames. It adds no field.
 const LENDS_LOG: u64 = 1 << 5;
-const KNOWN_FEATURES: u64 =
-    HAS_WIDE_COUPLING | HAS_UNFINISHED | HAS_DEFERRAL | HAS_PREALLOCATION | IS_RESHAPED | LENDS_LOG;
+/// The feature flag of metadata that may record snapshots. It adds no field.
+const HAS_SNAPSHOTS: u64 = 1 << 6;
+const KNOWN_FEATURES: u64 = HAS_WIDE_COUPLING
+    | HAS_UNFINISHED
+    | HAS_DEFERRAL
+    | HAS_PREALLOCATION
+    | IS_RESHAPED
+    | LENDS_LOG
+    | HAS_SNAPSHOTS;
 /// Far more than can be reached, and far enough from overflow.
 const MAX_COUNTER: u64 = 1 << 62;
 
@@ -73,6 +80,8 @@ pub(super) struct Superblock {
     pub is_reshaped: bool,
     #[borsh(skip)]
     pub lends_log: bool,
+    #[borsh(skip)]
+    pub has_snapshots: bool,
 }
 
 /// What damage and read errors have left to be done.
@@ -173,6 +182,7 @@ impl Superblock {
         superblock.has_preallocation = features & HAS_PREALLOCATION != 0;
         superblock.is_reshaped = features & IS_RESHAPED != 0;
         superblock.lends_log = features & LENDS_LOG != 0;
+        superblock.has_snapshots = features & HAS_SNAPSHOTS != 0;
         borsh::from_slice(body).map(|()| superblock)
     }
 
@@ -218,6 +228,7 @@ impl Superblock {
             (self.has_preallocation, HAS_PREALLOCATION),
             (self.is_reshaped, IS_RESHAPED),
             (self.lends_log, LENDS_LOG),
+            (self.has_snapshots, HAS_SNAPSHOTS),
         ] {
             features |= if is_set { flag } else { 0 };
         }

@@ -16,7 +16,8 @@ use super::connection::Connection;
 use super::message::{Answered, Method, Request};
 use super::ssh::Launcher;
 use super::wire::{
-    ARRAYS_REVISION, PREALLOCATION_REVISION, SERVER_PATIENCE, WIDE_COUPLING_REVISION,
+    ARRAYS_REVISION, PREALLOCATION_REVISION, SERVER_PATIENCE, SNAPSHOTS_REVISION,
+    WIDE_COUPLING_REVISION,
 };
 use crate::error::Result;
 use crate::{
@@ -341,6 +342,18 @@ impl Backend for RemoteBackend {
             return self.call(Method::FlagReshape(lends_log));
         }
         let cause = "its server does not know reshaping";
+        Err(BackendError::Unsupported(cause.to_owned()))
+    }
+
+    fn supports_snapshots(&self) -> bool {
+        self.0.revision() >= SNAPSHOTS_REVISION
+    }
+
+    fn flag_snapshots(&self) -> Result<()> {
+        if self.supports_snapshots() {
+            return self.call(Method::FlagSnapshots);
+        }
+        let cause = "its server does not know snapshots, which this pool has had";
         Err(BackendError::Unsupported(cause.to_owned()))
     }
 }

@@ -87,12 +87,13 @@ pub fn conversation(label: &Label, revision: u64) -> Vec<Vec<u8>> {
     let sweep = [Method::Sweep(true), Method::DeferredBytes]
         .into_iter()
         .filter(|_| revision >= 3);
-    let flag = (revision >= 4).then_some(Method::FlagPreallocation);
-    let reshape = (revision >= 5).then_some(Method::FlagReshape(true));
-    methods.splice(
-        before_erasing,
-        later.chain(sweep).chain(flag).chain(reshape),
-    );
+    let flags = [
+        (4, Method::FlagPreallocation),
+        (5, Method::FlagReshape(true)),
+        (6, Method::FlagSnapshots),
+    ];
+    let flags = (flags.into_iter()).filter_map(|(since, flag)| (revision >= since).then_some(flag));
+    methods.splice(before_erasing, later.chain(sweep).chain(flags));
     let id = ArrayId {
         pool: label.pool,
         number: 1,

@@ -92,6 +92,8 @@ pub(super) enum Method<'a> {
     FlagPreallocation,
     // From revision 5 on.
     FlagReshape(bool),
+    // From revision 6 on.
+    FlagSnapshots,
 }
 
 macro_rules! answers {

@@ -162,5 +162,6 @@ fn call(backend: &dyn Backend, method: &Method<'_>) -> Result<Answer> {
         Method::DeferredBytes => backend.deferred_bytes()?.into(),
         Method::FlagPreallocation => backend.flag_preallocation()?.into(),
         Method::FlagReshape(lends_log) => backend.flag_reshape(*lends_log)?.into(),
+        Method::FlagSnapshots => backend.flag_snapshots()?.into(),
     })
 }

@@ -15,13 +15,15 @@ use crate::error::During;
 
 pub(super) const VERSION: u32 = 1;
 /// Counts the additions to this version's methods and shapes. A server of revision 0 announces none.
-pub(super) const REVISION: u64 = 5;
+pub(super) const REVISION: u64 = 6;
 /// The first revision whose servers know the coupled code with more than two parities.
 pub(super) const WIDE_COUPLING_REVISION: u64 = 2;
 /// The first revision whose servers know the feature flag of preallocation.
 pub(super) const PREALLOCATION_REVISION: u64 = 4;
 /// The first revision whose servers know arrays other than the first.
 pub(super) const ARRAYS_REVISION: u64 = 5;
+/// The first revision whose servers know the feature flag of snapshots.
+pub(super) const SNAPSHOTS_REVISION: u64 = 6;
 /// A server's first heartbeat is this plus its revision. No count of progress gets so far, and a
 /// client that knows nothing of revisions takes it for one.
 pub(super) const ANNOUNCEMENT: u64 = 1 << 63;

@@ -13,6 +13,7 @@ use std::sync::Arc;
 use crate::fs::commit::Committer;
 use crate::fs::data::FileData;
 use crate::fs::records::{Inode, PERMISSION_BITS, Xattrs};
+use crate::fs::snapshots::Snapshots;
 use crate::fs::state::{State, StateLock};
 use crate::fs::{AttributeChanges, Attributes, InodeNumber, Result, TimeChange};
 
@@ -20,19 +21,29 @@ pub(super) struct InodeAttributes {
     state: Arc<StateLock>,
     committer: Arc<Committer>,
     data: Arc<FileData>,
+    snapshots: Arc<Snapshots>,
 }
 
 impl InodeAttributes {
-    pub fn new(state: Arc<StateLock>, committer: Arc<Committer>, data: Arc<FileData>) -> Self {
+    pub fn new(
+        state: Arc<StateLock>,
+        committer: Arc<Committer>,
+        data: Arc<FileData>,
+        snapshots: Arc<Snapshots>,
+    ) -> Self {
         Self {
             state,
             committer,
             data,
+            snapshots,
         }
     }
 
     pub fn attributes(&self, inode: InodeNumber) -> Result<Attributes> {
-        Ok(self.state.lock()?.inode(inode)?.attributes(inode))
+        match self.snapshots.shows(inode) {
+            true => self.snapshots.attributes(inode),
+            false => Ok(self.state.lock()?.inode(inode)?.attributes(inode)),
+        }
     }
 
     pub fn set_attributes(
@@ -45,11 +56,14 @@ impl InodeAttributes {
         if let Some(size_bytes) = changes.size_bytes {
             return self.data.resize(number, size_bytes, adjust);
         }
-        self.committer.change(|state| {
-            let mut inode = state.inode(number)?;
-            adjust(state, &mut inode)?;
-            Ok(state.store(number, inode))
-        })
+        self.committer.alter(
+            |_| Ok(Some(number)),
+            |state| {
+                let mut inode = state.inode(number)?;
+                adjust(state, &mut inode)?;
+                Ok(state.store(number, inode))
+            },
+        )
     }
 
     pub fn drop_privileges(&self, file: InodeNumber) -> Result<bool> {
@@ -76,7 +90,7 @@ fn apply_changes(
     }
     if let Some(permissions) = changes.permissions {
         inode.permissions = permissions & PERMISSION_BITS;
-        Xattrs::update_access_acl(state.pool.index(), number, inode)?;
+        Xattrs::update_access_acl(state.keeper(), number, inode)?;
     }
     inode.owner.user = changes.user.unwrap_or(inode.owner.user);
     inode.owner.group = changes.group.unwrap_or(inode.owner.group);

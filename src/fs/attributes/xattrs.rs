@@ -43,15 +43,21 @@ impl InodeAttributes {
 
     pub fn remove_xattr(&self, number: InodeNumber, name: &OsStr) -> Result<()> {
         let name = checked_name(name)?;
-        self.committer.change(|state| {
-            change_xattrs(state, number, |xattrs, _| match xattrs.remove(name) {
-                None if !is_acl(name) => Err(FsError::NoXattr),
-                _ => Ok(()),
-            })
-        })
+        self.committer.alter(
+            |_| Ok(Some(number)),
+            |state| {
+                change_xattrs(state, number, |xattrs, _| match xattrs.remove(name) {
+                    None if !is_acl(name) => Err(FsError::NoXattr),
+                    _ => Ok(()),
+                })
+            },
+        )
     }
 
     fn load_xattrs(&self, number: InodeNumber) -> Result<Xattrs> {
+        if self.snapshots.shows(number) {
+            return self.snapshots.xattrs(number);
+        }
         let mut state = self.state.lock()?;
         let inode = state.inode(number)?;
         Xattrs::load(state.pool.index(), number, &inode)
@@ -66,7 +72,7 @@ fn change_xattrs(
     let mut inode = state.inode(number)?;
     let mut xattrs = Xattrs::load(state.pool.index(), number, &inode)?;
     change(&mut xattrs, &mut inode)?;
-    xattrs.store(state.pool.index(), number, &mut inode);
+    xattrs.store(state.keeper(), number, &mut inode)?;
     inode.changed = state.now();
     state.inodes.put(number, inode);
     Ok(())

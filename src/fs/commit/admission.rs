@@ -25,6 +25,23 @@ impl Committer {
         self.change(operation)
     }
 
+    /// Like [`Self::change`], for a change to the inode that `target` finds. It makes the metadata
+    /// larger if a snapshot has that inode.
+    pub fn alter<T>(
+        &self,
+        target: impl FnOnce(&mut State) -> Result<Option<InodeNumber>>,
+        operation: impl FnOnce(&mut State) -> Result<T>,
+    ) -> Result<T> {
+        let mut state = self.admit(0)?;
+        if !state.catalog.all().is_empty()
+            && target(&mut state)?.is_some_and(|inode| state.is_shared(inode))
+        {
+            drop(state);
+            return self.grow(operation);
+        }
+        operation(&mut state).inspect(|_| self.note_change(&mut state))
+    }
+
     /// Runs `attempt`. If the pool is full, runs it again once the pending deletions have
     /// given their space back. An outage is waited for.
     pub fn retry_when_full<T>(&self, attempt: impl Fn() -> Result<T>) -> Result<T> {
@@ -66,7 +83,7 @@ impl Committer {
         let now = Instant::now();
         let oldest = state.schedule.changes.map(|(oldest, _)| oldest);
         state.schedule.changes = Some((oldest.unwrap_or(now), now));
-        state.schedule.urgent = state.is_half_full() || !state.deleting.is_empty();
+        state.schedule.urgent = state.is_half_full() || state.is_reclaiming();
         if oldest.is_none() || state.schedule.urgent {
             self.work_arrived.notify_one();
         }

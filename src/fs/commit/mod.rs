@@ -16,7 +16,7 @@
 //! If the pool has an outage in steps 2 to 4, the transaction is parked and the buffer is kept. The
 //! syncs wait as long as the pool does, and then fail. The commit is tried again until it succeeds.
 //!
-//! Lock order: `committing`, the pool's transaction, a view, the state lock, and `thread`. Both
+//! Lock order: `pausing`, `committing`, the pool's transaction, a view, the state lock, and `thread`. Both
 //! condition variables wait with the state lock. Never wait for a commit while holding a view.
 
 mod admission;
@@ -56,6 +56,8 @@ pub(super) struct Committer {
     buffer_emptied: Condvar,
     /// Held through a commit, so that a sync never returns ahead of an earlier one.
     committing: Mutex<Current>,
+    /// Held through a pause.
+    pausing: Mutex<()>,
     thread: Mutex<Option<JoinHandle<()>>>,
 }
 
@@ -67,6 +69,7 @@ impl Committer {
             work_arrived: Condvar::new(),
             buffer_emptied: Condvar::new(),
             committing: Mutex::default(),
+            pausing: Mutex::default(),
             thread: Mutex::default(),
         }
     }
@@ -122,10 +125,10 @@ impl Committer {
         self.wait_for_commit(Report::Nothing)
     }
 
-    /// Commits until every deleted file has given its space back.
+    /// Commits until every deleted file and snapshot has given its space back.
     pub fn finish_deletions(&self) -> Result<()> {
         loop {
-            let finished = self.state.lock()?.deleting.is_empty();
+            let finished = !self.state.lock()?.is_reclaiming();
             self.flush()?;
             if finished {
                 return Ok(());
@@ -206,7 +209,7 @@ impl Committer {
             current.staged = state.irrevocably(|state| stage(state, &mut transaction))?;
             state.schedule.retry = None;
             self.start_next_buffer(&mut state, waiters);
-            state.schedule.urgent = !state.deleting.is_empty();
+            state.schedule.urgent = state.is_reclaiming();
             state.reclaim()?;
         }
         let outcome = self.finish(&mut transaction, current);

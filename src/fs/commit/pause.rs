@@ -10,14 +10,17 @@ use crate::pool::PoolError;
 pub(in crate::fs) struct Pause<'a> {
     committer: &'a Committer,
     committing: Option<MutexGuard<'a, Current>>,
+    _pausing: MutexGuard<'a, ()>,
 }
 
 impl Committer {
     pub fn pause(&self) -> Result<Pause<'_>> {
+        let _pausing = self.pausing.lock();
         self.state.lock()?.schedule.is_paused = true;
         let mut pause = Pause {
             committer: self,
             committing: None,
+            _pausing,
         };
         self.flush()?;
         let current = pause.committing.insert(self.committing.lock());

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use super::Current;
 use super::staging::{Staged, stage};
-use crate::fs::records::Extents;
+use crate::fs::records::{Extent, Extents};
 use crate::fs::state::{BlockKey, State, load_pages};
 use crate::fs::{FsError, Result};
 use crate::pool::{PageAddress, PageRange, Transaction, View};
@@ -25,6 +25,7 @@ pub(super) fn relocate_refused(
 ) -> Result<()> {
     while !refused.is_empty() {
         let refused_pages = BTreeSet::from_iter(refused.iter().copied());
+        staged.extend(handed_over(state));
         for block in &*staged {
             let PageRange { start, pages } = block.range;
             let mut hits = refused_pages.range(start..PageAddress(start.0 + pages));
@@ -49,6 +50,21 @@ pub(super) fn relocate_refused(
     Ok(())
 }
 
+/// The blocks that holders have been given since the last staging. One with a refused page was new then.
+fn handed_over(state: &mut State) -> Vec<Staged> {
+    let (block_pages, mut blocks) = (state.pool.block_pages(), Vec::new());
+    for (file, extent) in std::mem::take(&mut state.sharing.handed_over) {
+        let firsts = (extent.first_page..extent.end_page()).step_by(block_pages as usize);
+        for Extent { first_page, range } in
+            firsts.filter_map(|at| extent.clip(at..at + block_pages))
+        {
+            let (key, is_new) = (BlockKey { file, first_page }, true);
+            blocks.push(Staged { key, range, is_new });
+        }
+    }
+    blocks
+}
+
 /// Puts a block back in the write buffer, unless it has been freed or moved since. A block
 /// moves whole, so this fails if it has an unreadable page that was not overwritten.
 fn relocate_block(state: &mut State, view: &View, staged: &Staged) -> Result<()> {
@@ -59,15 +75,19 @@ fn relocate_block(state: &mut State, view: &View, staged: &Staged) -> Result<()>
     let Some(extent) = extent.filter(|extent| extent.range.start == staged.range.start) else {
         return Ok(());
     };
-    let inode = state.inode(file)?;
-    if inode.is_freeing(first_page) {
+    // A snapshot may yet get the pages that are being freed.
+    let freeing = (state.freeing(file)?).filter(|_| !state.is_shared(file));
+    if freeing
+        .as_ref()
+        .is_some_and(|hole| hole.contains(&first_page))
+    {
         return Ok(());
     }
     // A new block already counts in full against the transaction's budget.
     if !staged.is_new && !state.fits_budget(extent.range.pages) {
         return Err(FsError::WriteLost);
     }
-    let sources = state.locate(file, &inode, first_page..extent.end_page())?;
+    let sources = state.locate(file, freeing.as_ref(), first_page..extent.end_page())?;
     let contents = load_pages(view, sources)?;
     let reservation = state.pool.reserve_urgently(extent.range.pages)?;
     state.move_block(staged.key, contents, reservation)

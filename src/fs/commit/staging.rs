@@ -45,7 +45,8 @@ pub(super) fn stage(state: &mut State, transaction: &mut Transaction) -> Result<
             }
         }
     }
-    state.inodes.write_back(state.pool.index());
+    state.write_back_inodes()?;
+    state.sharing.handed_over.clear();
     transaction.seal()?;
     Ok(staged)
 }

@@ -35,9 +35,11 @@ impl DamagedFiles {
         lost: &[PageRange],
     ) -> Result<()> {
         let (extents, block_pages) = (Extents::of(&self.pool, file), self.pool.block_pages());
+        self.mover.gather(file)?;
         let mut page = 0;
         while let Some(extent) = extents.first_from(page)? {
-            let blocks = (page.max(extent.first_page)..extent.end_page()).step_by(block_pages as _);
+            let start = page.max(extent.first_page).next_multiple_of(block_pages);
+            let blocks = (start..extent.end_page()).step_by(block_pages as _);
             for block in blocks.filter_map(|first| extent.clip(first..first + block_pages)) {
                 if overlaps(broken, block.range) && !overlaps(lost, block.range) {
                     let reserve = || Ok(self.pool.reserve(block.range.pages)?);

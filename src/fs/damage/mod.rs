@@ -8,11 +8,13 @@
 
 mod evacuate;
 mod paths;
+mod sightings;
 
 use std::sync::Arc;
 
 use crate::fs::commit::Committer;
 use crate::fs::mover::Mover;
+use crate::fs::snapshots::Snapshots;
 use crate::fs::state::StateLock;
 use crate::pool::{PageRange, Pool};
 
@@ -21,6 +23,7 @@ pub(super) struct DamagedFiles {
     state: Arc<StateLock>,
     committer: Arc<Committer>,
     mover: Arc<Mover>,
+    snapshots: Arc<Snapshots>,
 }
 
 impl DamagedFiles {
@@ -29,12 +32,14 @@ impl DamagedFiles {
         state: Arc<StateLock>,
         committer: Arc<Committer>,
         mover: Arc<Mover>,
+        snapshots: Arc<Snapshots>,
     ) -> Self {
         Self {
             pool,
             state,
             committer,
             mover,
+            snapshots,
         }
     }
 }

@@ -6,7 +6,7 @@ use std::ops::ControlFlow;
 use std::path::PathBuf;
 
 use super::{DamagedFiles, overlaps};
-use crate::fs::records::{Extent, Table, decode_listed, keys};
+use crate::fs::records::{Extent, Table, decode_listed, keys, numbers};
 use crate::fs::{FsError, InodeNumber, Result};
 use crate::pool::PageRange;
 
@@ -19,7 +19,9 @@ impl DamagedFiles {
         if damaged.is_empty() {
             return Ok(Vec::new());
         }
-        let files = self.names_of(self.files_in(&damaged)?)?;
+        let mut files = self.files_in(&damaged)?;
+        files.retain(|file| !numbers::is_holder(*file));
+        let files = self.names_of(files)?;
         let directories = self.names_of(self.ancestors_of(&files)?)?;
         let path = |(parent, name): &(InodeNumber, OsString)| {
             let above = |(parent, _): &&(InodeNumber, OsString)| directories.get(parent);
@@ -29,21 +31,33 @@ impl DamagedFiles {
             names.chain([name]).collect()
         };
         let mut paths: Vec<PathBuf> = files.values().map(path).collect();
+        paths.extend(self.damaged_in_snapshots(&damaged)?);
         paths.sort();
         Ok(paths)
     }
 
+    /// Holders too.
     pub(super) fn files_in(&self, damaged: &[PageRange]) -> Result<BTreeSet<InodeNumber>> {
         let mut files = BTreeSet::new();
+        self.visit_extents_in(damaged, |file, _| _ = files.insert(file))?;
+        Ok(files)
+    }
+
+    pub(super) fn visit_extents_in(
+        &self,
+        damaged: &[PageRange],
+        mut visit: impl FnMut(InodeNumber, Extent),
+    ) -> Result<()> {
         for table in [Table::Extent, Table::Unmoved] {
             table.visit(self.pool.index(), |key, value| {
-                if overlaps(damaged, Extent::decode(key, value)?.range) {
-                    files.insert(keys::inode_of(key)?);
+                let extent = Extent::decode(key, value)?;
+                if overlaps(damaged, extent.range) {
+                    visit(keys::inode_of(key)?, extent);
                 }
                 Ok(ControlFlow::Continue(()))
             })?;
         }
-        Ok(files)
+        Ok(())
     }
 
     fn names_of(&self, mut wanted: BTreeSet<InodeNumber>) -> Result<Names> {

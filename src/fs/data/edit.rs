@@ -9,13 +9,13 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::FileData;
 use super::file_lock::FileLock;
 use super::plan::{BlockPlan, Fetched, Missing, find_missing, is_stream, plan_edit};
+use super::{FileData, keep};
 use crate::fs::records::{Inode, extents};
 use crate::fs::state::{BlockKey, BufferedBlock, Destination, State, zero_page};
-use crate::fs::{InodeNumber, PAGE_BYTES_U64, Result};
-use crate::pool::{PAGE_BYTES, Page, Urgency};
+use crate::fs::{FsError, InodeNumber, PAGE_BYTES_U64, Result};
+use crate::pool::{PAGE_BYTES, Page, PoolError, Urgency};
 
 /// What an edit puts in its range.
 #[derive(Clone, Copy)]
@@ -25,6 +25,8 @@ pub(super) enum Fill<'a> {
     ZerosExceptHoles,
     /// Zeros in the holes; the pages that exist stay as they are.
     OnlyHoles,
+    /// Nothing, but the pages that exist are no longer shared with snapshots.
+    Unchanged,
 }
 
 pub(super) struct Edit<'a> {
@@ -39,7 +41,7 @@ impl Edit<'_> {
     pub fn overwritten(&self, page: u64) -> Range<u64> {
         let start = page * PAGE_BYTES_U64;
         match self.fill {
-            Fill::OnlyHoles => start..start,
+            Fill::OnlyHoles | Fill::Unchanged => start..start,
             _ => self.bytes.start.max(start)..self.bytes.end.min(start + PAGE_BYTES_U64),
         }
     }
@@ -50,6 +52,20 @@ impl Edit<'_> {
         let end = size_bytes.min(start + PAGE_BYTES_U64);
         let overwritten = self.overwritten(page);
         start < end && (overwritten.start > start || overwritten.end < end)
+    }
+
+    /// Whether it puts data in all of `page`.
+    pub fn replaces(&self, page: u64, size_bytes: u64) -> bool {
+        matches!(self.fill, Fill::Data(_)) && !self.keeps_part_of(page, size_bytes)
+    }
+
+    /// The pages whose old contents it leaves to the snapshots.
+    pub fn changed_pages(&self) -> Range<u64> {
+        let start = self.bytes.start / PAGE_BYTES_U64;
+        match self.fill {
+            Fill::OnlyHoles => start..start,
+            _ => start..self.bytes.end.div_ceil(PAGE_BYTES_U64),
+        }
     }
 
     fn data(&self, bytes: Range<u64>) -> Option<&[u8]> {
@@ -95,33 +111,37 @@ impl FileData {
             new_pages: edit.whole_pages(),
             old_pages: edit.old_pages.clone(),
             reservations: BTreeMap::new(),
+            copies: BTreeMap::new(),
         };
-        let mut added_pages = 0;
+        let (mut added_pages, mut must_move) = (0, false);
         loop {
             let mut state = self.committer.admit(added_pages)?;
             let mut inode = state.file(lock.file)?;
-            let plans = plan_edit(&state, lock.file, &inode, edit)?;
+            let mut plans = plan_edit(&state, lock.file, &inode, edit)?;
+            if state.is_shared(lock.file) {
+                keep::mark_shared(&state, &inode, edit, must_move, &mut plans)?;
+            }
             added_pages = plans.iter().map(|plan| plan.added_pages(edit)).sum();
             let missing = find_missing(&state, &plans, edit, inode.size_bytes, &fetched);
             if !missing.is_empty() {
                 drop(state);
-                self.fetch(lock.file, missing, &mut fetched)?;
+                let may_move = !must_move && plans.iter().any(|plan| !plan.copies().is_empty());
+                match self.fetch(lock.file, missing, &mut fetched) {
+                    Err(FsError::Pool(PoolError::Unreadable(_))) if may_move => must_move = true,
+                    outcome => outcome?,
+                }
             } else if state.admits(added_pages) {
                 let (is_stream, buffered_pages) = (is_stream(&state, &plans), state.buffer.pages());
                 let value = state.irrevocably(|state| {
                     for plan in &plans {
-                        let BlockKey { file, first_page } = plan.key;
-                        let stored_pages = match plan.is_unmoved {
-                            true => state
-                                .forget_unmoved(file, first_page..first_page + plan.old_pages)?,
-                            false => plan.old_pages,
-                        };
-                        apply(state, plan, edit, &mut fetched)?;
+                        let stored_pages = vacate(state, plan, &mut fetched)?;
+                        apply(state, plan, edit, &mut fetched);
                         inode.pages += plan.new_pages - stored_pages;
                         if plan.is_preallocated {
                             state.release_unwritten(&mut inode, plan.new_pages);
                         }
                     }
+                    keep::make_private(state, &plans)?;
                     finish(state, inode)
                 })?;
                 if !is_stream && plans.iter().any(BlockPlan::is_in_place) {
@@ -141,11 +161,12 @@ impl FileData {
     }
 
     fn fetch(&self, file: InodeNumber, missing: Missing, fetched: &mut Fetched) -> Result<()> {
+        let reserve = |pages| (self.committer).retry_when_full(|| Ok(self.pool.reserve(pages)?));
         for (first_page, pages) in missing.reservations {
-            let reservation = self
-                .committer
-                .retry_when_full(|| Ok(self.pool.reserve(pages)?))?;
-            fetched.reservations.insert(first_page, reservation);
+            fetched.reservations.insert(first_page, reserve(pages)?);
+        }
+        for (first_page, pages) in missing.copies {
+            fetched.copies.insert(first_page, reserve(pages)?);
         }
         for first_page in missing.preallocated {
             let reservation = self
@@ -167,9 +188,21 @@ impl FileData {
     }
 }
 
-fn apply(state: &mut State, plan: &BlockPlan, edit: &Edit, fetched: &mut Fetched) -> Result<()> {
-    let Some(mut block) = take_block(state, plan, fetched)? else {
-        return Ok(());
+/// Keeps what snapshots see of a block, and unmaps it if it moves. Returns the pages that it had.
+fn vacate(state: &mut State, plan: &BlockPlan, fetched: &mut Fetched) -> Result<u64> {
+    let kept_pages = keep::keep_old_pages(state, plan, fetched)?;
+    let BlockKey { file, first_page } = plan.key;
+    let pages = first_page..first_page + plan.old_pages;
+    Ok(match plan.leaves_stored_pages() {
+        true if plan.is_unmoved => kept_pages + state.forget_unmoved(file, pages)?,
+        true => kept_pages + extents::unmap(&state.pool, file, pages)?,
+        false => plan.old_pages,
+    })
+}
+
+fn apply(state: &mut State, plan: &BlockPlan, edit: &Edit, fetched: &mut Fetched) {
+    let Some(mut block) = take_block(state, plan, fetched) else {
+        return;
     };
     for (slot, page) in block.pages.iter_mut().zip(plan.key.first_page..) {
         if let Some(new) = fetched.new_pages.remove(&page) {
@@ -184,25 +217,16 @@ fn apply(state: &mut State, plan: &BlockPlan, edit: &Edit, fetched: &mut Fetched
         }
     }
     state.buffer.insert(plan.key, block);
-    Ok(())
 }
 
 /// Takes a block out of the buffer, or starts one, with the planned destination and length.
-fn take_block(
-    state: &mut State,
-    plan: &BlockPlan,
-    fetched: &mut Fetched,
-) -> Result<Option<BufferedBlock>> {
-    let BlockKey { file, first_page } = plan.key;
+fn take_block(state: &mut State, plan: &BlockPlan, fetched: &mut Fetched) -> Option<BufferedBlock> {
     let (mut destination, mut pages) = match state.buffer.remove(plan.key) {
         Some(block) => (Some(block.destination), block.pages),
         None => (plan.address.map(Destination::Mapped), Vec::new()),
     };
     if plan.needs_reservation {
-        if plan.address.is_some() {
-            extents::unmap(&state.pool, file, first_page..first_page + plan.old_pages)?;
-        }
-        let reservation = fetched.reservations.remove(&first_page);
+        let reservation = fetched.reservations.remove(&plan.key.first_page);
         let reservation = reservation.expect("the reservation was fetched");
         assert!(
             reservation.pages() >= plan.new_pages,
@@ -211,5 +235,5 @@ fn take_block(
         destination = Some(Destination::Reserved(reservation));
     }
     pages.resize(plan.new_pages as usize, None);
-    Ok(destination.map(|destination| BufferedBlock { destination, pages }))
+    destination.map(|destination| BufferedBlock { destination, pages })
 }

@@ -11,7 +11,7 @@ use super::edit::{Edit, Fill};
 use super::file_lock::FileLock;
 use super::write::byte_range;
 use crate::fs::{FsError, InodeNumber, PAGE_BYTES_U64, Result, SpaceChange};
-use crate::pool::Page;
+use crate::pool::{Page, PoolError};
 
 impl FileData {
     pub fn change_space(
@@ -55,6 +55,7 @@ impl FileData {
     /// Holes are allocated as they are, and only the pages that exist are overwritten.
     fn zero(&self, lock: &FileLock, bytes: Range<u64>) -> Result<()> {
         let edges = self.read_edges(lock, &bytes)?;
+        self.unshare(lock, bytes.clone())?;
         self.allocate(lock, &bytes)?;
         let zero_between = |start: u64, end: u64| {
             let mut part = bytes.start.max(start)..bytes.end.min(end);
@@ -82,7 +83,9 @@ impl FileData {
         let edges = self.read_edges(lock, &bytes)?;
         let start = bytes.start.next_multiple_of(block_bytes).min(bytes.end);
         let end = (bytes.end - bytes.end % block_bytes).max(start);
-        for mut partial_block in [bytes.start..start, end..bytes.end] {
+        let partial_blocks = [bytes.start..start, end..bytes.end];
+        (partial_blocks.iter()).try_for_each(|part| self.unshare(lock, part.clone()))?;
+        for mut partial_block in partial_blocks {
             self.fill(lock, &mut partial_block, Fill::ZerosExceptHoles, &edges)?;
         }
         if start < end {
@@ -94,6 +97,28 @@ impl FileData {
             })?;
         }
         self.finish_freeing(lock)
+    }
+
+    /// Keeps what snapshots see of `bytes`, so that zeroing cannot run out of space halfway.
+    fn unshare(&self, lock: &FileLock, mut bytes: Range<u64>) -> Result<()> {
+        while !bytes.is_empty() {
+            let state = self.state.lock()?;
+            let data = state.next_data(lock.file, bytes.start / PAGE_BYTES_U64)?;
+            let Some(data) = data.filter(|_| state.is_shared(lock.file)) else {
+                break;
+            };
+            drop(state);
+            let [start, end] =
+                [data.start, data.end].map(|page| page.saturating_mul(PAGE_BYTES_U64));
+            let mut part = bytes.start.max(start)..bytes.end.min(end);
+            match self.fill(lock, &mut part, Fill::Unchanged, &BTreeMap::new()) {
+                // Zeros can take the place of lost pages.
+                Err(FsError::Pool(PoolError::Unreadable(_))) => {}
+                outcome => outcome?,
+            }
+            bytes.start = end;
+        }
+        Ok(())
     }
 
     /// Reads the pages that `bytes` covers only in part, so that zeroing cannot fail on a read.

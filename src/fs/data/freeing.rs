@@ -38,10 +38,15 @@ impl FileData {
     /// Frees what [`State::start_freeing`] left, before anything can be written there.
     pub(super) fn finish_freeing(&self, lock: &FileLock) -> Result<()> {
         loop {
-            let freeing = self.state.lock()?.inode(lock.file)?.freeing;
-            let Some(pages) = freeing else {
+            let mut state = self.state.lock()?;
+            let Some(pages) = state.freeing(lock.file)? else {
                 return Ok(());
             };
+            let needs_commit = state.buffers_shared(lock.file, &pages)?;
+            drop(state);
+            if needs_commit {
+                self.committer.flush()?;
+            }
             self.committer.change(|state| {
                 let inode = state.inode(lock.file)?;
                 state.continue_freeing(lock.file, inode, pages)

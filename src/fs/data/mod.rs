@@ -3,7 +3,8 @@
 //! A read takes a view of the pool, finds its pages under the state lock, and reads them without
 //! it. A change takes the file's lock and is cut into *edits*, each of which is atomic and fits the
 //! write buffer. An edit has its reservations and any old pages that it needs before it changes
-//! anything, so a write that was accepted cannot run out of space.
+//! anything, so a write that was accepted cannot run out of space. That goes for the copies of
+//! the pages that snapshots see, too.
 //!
 //! Lock order: one file's lock, and then those of `commit`, or a view and the state lock. A file's
 //! lock may be held while waiting for a commit, since commits never take one.
@@ -12,9 +13,11 @@ mod edit;
 mod fallocate;
 mod file_lock;
 mod freeing;
+mod keep;
 mod plan;
 mod preallocate;
 mod read;
+mod scattered;
 mod write;
 mod zero_fill;
 
@@ -22,6 +25,7 @@ use std::sync::Arc;
 
 pub(super) use self::file_lock::AllFiles;
 use self::file_lock::{FileLock, FileLocks};
+pub(super) use self::read::{Portion, gather};
 use crate::fs::commit::Committer;
 use crate::fs::state::StateLock;
 use crate::fs::{InodeNumber, Options, PAGE_BYTES_U64, Result};

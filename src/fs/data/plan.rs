@@ -3,7 +3,8 @@
 use std::collections::BTreeMap;
 
 use super::edit::{Edit, Fill};
-use crate::fs::records::{Extent, Extents, Inode, Preallocations};
+use super::keep::{self, Shared};
+use crate::fs::records::{Extent, Extents, Inode, Preallocations, Span};
 use crate::fs::state::{BlockKey, Destination, State};
 use crate::fs::{InodeNumber, PAGE_BYTES_U64, Result};
 use crate::pool::{Page, PageAddress, Reservation};
@@ -16,6 +17,8 @@ pub(super) struct Fetched {
     pub old_pages: BTreeMap<u64, Page>,
     /// By the first page of a block.
     pub reservations: BTreeMap<u64, Reservation>,
+    /// By the first of the pages that are copied out for snapshots.
+    pub copies: BTreeMap<u64, Reservation>,
 }
 
 /// What a plan still lacks.
@@ -28,12 +31,14 @@ pub(super) struct Missing {
     pub preallocated: Vec<u64>,
     /// Like `reservations`, for blocks that a reshape has yet to move.
     pub unmoved: Vec<(u64, u64)>,
+    /// The same for pages that are copied out.
+    pub copies: Vec<(u64, u64)>,
 }
 
 impl Missing {
     pub fn is_empty(&self) -> bool {
         (self.old_pages.is_empty() && self.reservations.is_empty())
-            && (self.preallocated.is_empty() && self.unmoved.is_empty())
+            && (self.preallocated.is_empty() && self.unmoved.is_empty() && self.copies.is_empty())
     }
 }
 
@@ -50,6 +55,8 @@ pub(super) struct BlockPlan {
     pub is_preallocated: bool,
     /// Whether it leaves the array that a reshape is emptying.
     pub is_unmoved: bool,
+    pub is_scattered: bool,
+    pub shared: Shared,
 }
 
 impl BlockPlan {
@@ -57,8 +64,33 @@ impl BlockPlan {
         self.address.is_some() && !self.needs_reservation
     }
 
+    /// Whether extents map any of its pages.
+    fn is_stored(&self) -> bool {
+        self.address.is_some() || self.is_unmoved || self.is_scattered
+    }
+
+    pub fn leaves_stored_pages(&self) -> bool {
+        self.needs_reservation && self.is_stored()
+    }
+
+    /// The pages that are copied out for snapshots.
+    pub fn copies(&self) -> &[Span] {
+        match self.leaves_stored_pages() {
+            true => &[],
+            false => &self.shared.spans,
+        }
+    }
+
     /// The pages that the edit may add to the write buffer for this block.
     pub fn added_pages(&self, edit: &Edit) -> u64 {
+        let copies = self
+            .copies()
+            .iter()
+            .map(|own| own.pages.end - own.pages.start);
+        copies.sum::<u64>() + self.written_pages(edit)
+    }
+
+    fn written_pages(&self, edit: &Edit) -> u64 {
         if self.needs_reservation {
             return self.new_pages;
         }
@@ -132,7 +164,7 @@ fn plan_block(
         let end_page = end_byte.div_ceil(PAGE_BYTES_U64);
         end_page.saturating_sub(key.first_page).min(block_pages)
     };
-    let new_pages = if matches!(edit.fill, Fill::ZerosExceptHoles)
+    let new_pages = if matches!(edit.fill, Fill::ZerosExceptHoles | Fill::Unchanged)
         || pages_until(edit.bytes.end) <= old_pages
     {
         old_pages
@@ -149,6 +181,8 @@ fn plan_block(
         needs_reservation: new_pages > capacity_pages,
         is_preallocated: false,
         is_unmoved: unmoved.is_some(),
+        is_scattered: unmoved.is_none() && capacity_pages < old_pages,
+        shared: Shared::default(),
     })
 }
 
@@ -166,7 +200,15 @@ fn block_shape(
         };
     }
     let pages = key.first_page..key.first_page + state.pool.block_pages();
-    match extents.iter().find_map(|extent| extent.clip(pages.clone())) {
+    // If a block has several parts, the last starts in its middle.
+    match extents
+        .iter()
+        .rev()
+        .find_map(|extent| extent.clip(pages.clone()))
+    {
+        Some(last) if last.scatters(state.pool.block_pages()) => {
+            (None, last.end_page() - key.first_page, 0)
+        }
         Some(Extent { range, .. }) => (Some(range.start), range.pages, range.pages),
         None => (None, 0, 0),
     }
@@ -203,7 +245,8 @@ pub(super) fn find_missing(
                 _ => missing.reservations.push((first_page, plan.new_pages)),
             }
         }
-        if plan.address.is_none() && !plan.is_unmoved {
+        keep::find_missing(state, plan, have, &mut missing);
+        if !plan.is_stored() {
             continue;
         }
         let buffered = state.buffer.get(plan.key);
@@ -217,5 +260,7 @@ pub(super) fn find_missing(
             }
         }
     }
+    missing.old_pages.sort_unstable();
+    missing.old_pages.dedup();
     missing
 }

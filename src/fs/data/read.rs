@@ -3,6 +3,7 @@
 use std::ops::Range;
 
 use super::FileData;
+use crate::fs::records::Inode;
 use crate::fs::state::{Source, load_pages};
 use crate::fs::{FsError, InodeNumber, PAGE_BYTES_U64, Result};
 use crate::pool::{PAGE_BYTES, Page, PageRange, View};
@@ -10,51 +11,73 @@ use crate::pool::{PAGE_BYTES, Page, PageRange, View};
 /// The most that one read returns.
 const MAX_READ_BYTES: u64 = 64 << 20;
 
+/// The bytes of a file that a read returns.
+pub(in crate::fs) struct Portion {
+    offset: u64,
+    length: u64,
+}
+
+impl Portion {
+    pub fn of(inode: &Inode, offset: u64, length: usize) -> Self {
+        let left_bytes = inode.size_bytes.saturating_sub(offset);
+        let length = (length as u64).min(left_bytes).min(MAX_READ_BYTES);
+        Self { offset, length }
+    }
+
+    pub fn pages(&self) -> Range<u64> {
+        match self.length {
+            0 => 0..0,
+            _ => self.offset / PAGE_BYTES_U64..(self.offset + self.length).div_ceil(PAGE_BYTES_U64),
+        }
+    }
+
+    /// Cuts the contents of those pages down to it.
+    pub fn trim(&self, mut pages: Vec<u8>) -> Vec<u8> {
+        pages.drain(..pages.len().min((self.offset % PAGE_BYTES_U64) as usize));
+        pages.truncate(self.length as usize);
+        pages
+    }
+}
+
 impl FileData {
     pub fn read(&self, file: InodeNumber, offset: u64, length: usize) -> Result<Vec<u8>> {
         self.pool.patiently(|| {
             let view = self.pool.view();
-            let (sources, length) = self.begin_read(file, offset, length)?;
-            Ok(trim(gather(&view, &sources)?, offset, length))
+            let (sources, portion) = self.begin_read(file, offset, length)?;
+            Ok(portion.trim(gather(&view, &sources)?))
         })
     }
 
     pub fn read_unqueued(&self, file: InodeNumber, offset: u64, length: usize) -> Option<Vec<u8>> {
         let view = self.pool.view();
-        let (sources, length) = self.begin_read(file, offset, length).ok()?;
+        let (sources, portion) = self.begin_read(file, offset, length).ok()?;
         let mut parts = sources.chunk_by(Source::is_followed_by);
         let (Some(&[Source::Stored(start), ..]), None) = (parts.next(), parts.next()) else {
             return None;
         };
         let pages = sources.len() as u64;
-        Some(trim(
-            view.read_unqueued(PageRange { start, pages })?,
-            offset,
-            length,
-        ))
+        Some(portion.trim(view.read_unqueued(PageRange { start, pages })?))
     }
 
-    /// The pages that a read covers, and how many bytes it returns. The caller holds a view.
+    /// The pages that a read covers, and the bytes that it returns. The caller holds a view.
     fn begin_read(
         &self,
         file: InodeNumber,
         offset: u64,
         length: usize,
-    ) -> Result<(Vec<Source>, usize)> {
+    ) -> Result<(Vec<Source>, Portion)> {
         let mut state = self.state.lock()?;
         let inode = state.file(file)?;
-        let left_bytes = inode.size_bytes.saturating_sub(offset);
-        let length = (length as u64).min(left_bytes).min(MAX_READ_BYTES);
-        if length == 0 {
-            return Ok((Vec::new(), 0));
+        let portion = Portion::of(&inode, offset, length);
+        if portion.length == 0 {
+            return Ok((Vec::new(), portion));
         }
-        let pages = offset / PAGE_BYTES_U64..(offset + length).div_ceil(PAGE_BYTES_U64);
-        let sources = state.locate(file, &inode, pages)?;
+        let sources = state.locate(file, inode.freeing.as_ref(), portion.pages())?;
         self.committer.note_access(&mut state, file, inode);
-        Ok((sources, length as usize))
+        Ok((sources, portion))
     }
 
-    /// The current contents of some pages of a file.
+    /// The current contents of some pages of a file or a holder.
     pub fn read_pages(&self, file: InodeNumber, pages: &[u64]) -> Result<Vec<Page>> {
         self.pool.patiently(|| self.read_pages_once(file, pages))
     }
@@ -62,10 +85,14 @@ impl FileData {
     fn read_pages_once(&self, file: InodeNumber, pages: &[u64]) -> Result<Vec<Page>> {
         let view = self.pool.view();
         let mut state = self.state.lock()?;
-        let inode = state.file(file)?;
+        let freeing = state.freeing(file)?;
         let mut sources = Vec::with_capacity(pages.len());
         for part in pages.chunk_by(|page, next| page + 1 == *next) {
-            sources.extend(state.locate(file, &inode, part[0]..part[0] + part.len() as u64)?);
+            sources.extend(state.locate(
+                file,
+                freeing.as_ref(),
+                part[0]..part[0] + part.len() as u64,
+            )?);
         }
         drop(state);
         load_pages(&view, sources)
@@ -115,15 +142,8 @@ impl FileData {
     }
 }
 
-/// Cuts whole pages down to the `length` bytes from `offset` of the file on.
-fn trim(mut pages: Vec<u8>, offset: u64, length: usize) -> Vec<u8> {
-    pages.drain(..pages.len().min((offset % PAGE_BYTES_U64) as usize));
-    pages.truncate(length);
-    pages
-}
-
 /// The contents of `sources`, end to end, with the stored pages read as one batch.
-fn gather(view: &View, sources: &[Source]) -> Result<Vec<u8>> {
+pub(in crate::fs) fn gather(view: &View, sources: &[Source]) -> Result<Vec<u8>> {
     let mut data = vec![0; sources.len() * PAGE_BYTES];
     let mut rest = data.as_mut_slice();
     let mut reads = Vec::new();

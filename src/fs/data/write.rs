@@ -53,7 +53,7 @@ impl FileData {
                 if matches!(fill, Fill::Data(_)) {
                     inode.size_bytes = inode.size_bytes.max(edit.bytes.end);
                 }
-                if !matches!(fill, Fill::OnlyHoles) {
+                if !matches!(fill, Fill::OnlyHoles | Fill::Unchanged) {
                     inode.mark_modified(state.now());
                 }
                 state.inodes.put(lock.file, inode);

@@ -53,7 +53,7 @@ impl Mover {
     }
 
     /// Moves `block` to the space that `reserve` gives. False if it has been moved or freed
-    /// meanwhile, or turns out to be unreadable.
+    /// meanwhile, or turns out to be unreadable or a part of a scattered block.
     pub fn move_block(
         &self,
         file: InodeNumber,
@@ -62,6 +62,14 @@ impl Mover {
     ) -> Result<bool> {
         match self.try_to_move(file, block, reserve) {
             Err(FsError::NotFound | FsError::Pool(PoolError::Unreadable(_))) => Ok(false),
+            outcome => outcome,
+        }
+    }
+
+    /// Moves the scattered blocks of `file` that can be read, each to one range.
+    pub fn gather(&self, file: InodeNumber) -> Result<()> {
+        match self.data.gather_readable(file) {
+            Err(FsError::NotFound) => Ok(()),
             outcome => outcome,
         }
     }
@@ -78,11 +86,15 @@ impl Mover {
         let reservation = reserve()?;
         let mut state = self.committer.admit(block.range.pages)?;
         let mapped = Extents::of(&self.pool, file).first_from(first_page)?;
-        let mapped = mapped.and_then(|e| e.clip(first_page..first_page + self.pool.block_pages()));
+        let whole = first_page..first_page + self.pool.block_pages();
+        let mapped = mapped.and_then(|extent| extent.clip(whole.clone()));
         // A reshape may have changed the block size since the caller looked.
         if mapped.is_none_or(|now| now.range != block.range)
             || !first_page.is_multiple_of(self.pool.block_pages())
-            || state.file(file)?.is_freeing(first_page)
+            || (state.freeing(file)?).is_some_and(|hole| hole.contains(&first_page))
+            || Extents::of(&self.pool, file)
+                .first_scattered(whole)?
+                .is_some()
         {
             return Ok(false);
         }

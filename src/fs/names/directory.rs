@@ -79,6 +79,10 @@ pub(super) fn find_entry(state: &mut State, location: Location) -> Result<Option
     keys::load(state.pool.index(), &location.key(), "directory entry")
 }
 
+pub(super) fn find_inode(state: &mut State, location: Location) -> Result<Option<InodeNumber>> {
+    Ok(find_entry(state, location)?.map(|entry| entry.inode))
+}
+
 /// Points the name at `location` to an inode, or removes it. `old` is its current entry and type.
 /// A name that is replaced keeps its position.
 pub(super) fn set_entry(
@@ -91,18 +95,15 @@ pub(super) fn set_entry(
     let mut fields = directory.directory_fields()?;
     let position = old.map_or(fields.next_position, |(entry, _)| entry.position);
     let listing_key = Table::Listing.numbered_key(location.directory, position);
-    let index = state.pool.index();
-    if let Some((inode, kind)) = new {
-        index.put(&location.key(), &keys::encode(&Entry { inode, position }));
-        let mut listed = keys::encode(&(inode, kind));
-        listed.extend_from_slice(location.name);
-        index.put(&listing_key, &listed);
+    let named = new.map(|(inode, _)| keys::encode(&Entry { inode, position }));
+    let mut listed = new.map(|entry| keys::encode(&entry));
+    (listed.iter_mut()).for_each(|listed| listed.extend_from_slice(location.name));
+    state.keeper().set(&location.key(), named.as_deref())?;
+    state.irrevocably(|state| state.keeper().set(&listing_key, listed.as_deref()))?;
+    if let Some((_, kind)) = new {
         fields.entries += 1;
         fields.next_position = fields.next_position.max(position + 1);
         directory.links = directory.links.saturating_add(subdirectories(kind));
-    } else {
-        index.delete(&location.key());
-        index.delete(&listing_key);
     }
     if let Some((_, kind)) = old {
         fields.entries = fields.entries.saturating_sub(1);

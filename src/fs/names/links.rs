@@ -4,7 +4,7 @@ use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 
 use super::Namespace;
-use super::directory::{find_entry, live_directory, set_entry};
+use super::directory::{find_entry, find_inode, live_directory, set_entry};
 use crate::fs::records::{Inode, Location, PERMISSION_BITS, SETGID, Table, Xattrs};
 use crate::fs::state::State;
 use crate::fs::{Attributes, FileKind, FsError, InodeNumber, NewNode, Owner, Result};
@@ -117,7 +117,8 @@ impl Namespace {
     }
 
     fn remove(&self, location: Location, as_directory: bool) -> Result<()> {
-        self.committer.change(|state| {
+        let target = |state: &mut State| find_inode(state, location);
+        self.committer.alter(target, |state| {
             let entry = find_entry(state, location)?.ok_or(FsError::NotFound)?;
             let inode = state.inode(entry.inode)?;
             check_removable(&inode, as_directory)?;
@@ -195,6 +196,6 @@ fn make_inode(
     let inherited = Xattrs::load(state.pool.index(), directory, &parent)?;
     let xattrs = inherited.inherit(&mut inode, node.umask)?;
     let number = state.inodes.allocate_number();
-    xattrs.store(state.pool.index(), number, &mut inode);
+    xattrs.store(state.keeper(), number, &mut inode)?;
     Ok((number, inode))
 }

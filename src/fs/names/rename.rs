@@ -3,7 +3,7 @@
 use std::ffi::OsStr;
 
 use super::Namespace;
-use super::directory::{find_entry, set_entry};
+use super::directory::{find_entry, find_inode, set_entry};
 use super::links::{check_link_limit, check_removable, drop_link};
 use crate::fs::records::{Entry, Inode, Location};
 use crate::fs::state::State;
@@ -37,7 +37,8 @@ impl Namespace {
     ) -> Result<()> {
         let from = Location::new(directory, name)?;
         let to = Location::new(new_directory, new_name)?;
-        self.committer.change(|state| {
+        let moved = |state: &mut State| find_inode(state, from);
+        self.committer.alter(moved, |state| {
             let source = find_named(state, from)?.ok_or(FsError::NotFound)?;
             let target = find_named(state, to)?;
             match (&target, mode) {

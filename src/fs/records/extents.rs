@@ -4,7 +4,8 @@
 //! starts on a block boundary, and only its last block can be short. The index scans forward only,
 //! so an extent is keyed by where it ends.
 //!
-//! Unmoved extents are the exception: they follow the block size from before a reshape.
+//! There are two exceptions. Unmoved extents follow the block size from before a reshape. And a rollback
+//! can leave a block *scattered*: put together from pages that lie anywhere, until it is next written.
 
 use std::ops::Range;
 
@@ -64,6 +65,12 @@ impl Extent {
                 pages: end_page - first_page,
             },
         })
+    }
+
+    /// Whether this part of a block is not the one range that a block should map to.
+    pub fn scatters(self, block_pages: u64) -> bool {
+        !self.first_page.is_multiple_of(block_pages)
+            || self.range.start.0 % block_pages + self.range.pages > block_pages
     }
 
     /// Takes in `next` if it continues this extent both in the file and in the pool.
@@ -126,6 +133,23 @@ impl<'a> Extents<'a> {
         Ok(found)
     }
 
+    /// The first page of the first scattered block among `blocks`.
+    pub fn first_scattered(&self, mut blocks: Range<u64>) -> Result<Option<u64>> {
+        let block_pages = self.block_pages;
+        while let Some(extent) =
+            (self.first_from(blocks.start)?).and_then(|e| e.clip(blocks.clone()))
+        {
+            let block = extent.first_page - extent.first_page % block_pages;
+            // If an extent's first block is sound, so are its others.
+            let first = extent.clip(block..block + block_pages);
+            if first.is_some_and(|part| part.scatters(block_pages)) {
+                return Ok(Some(block));
+            }
+            blocks.start = extent.end_page();
+        }
+        Ok(None)
+    }
+
     /// Maps pages that were a hole.
     pub fn insert(&self, mut extent: Extent) -> Result<()> {
         let key = self.key(extent.first_page);
@@ -162,6 +186,19 @@ impl<'a> Extents<'a> {
         }
     }
 
+    /// Cuts `pages` out of all extents, and returns the parts that it cut.
+    pub fn take(&self, pages: Range<u64>) -> Result<Vec<Extent>> {
+        let cut = |extent: Extent| {
+            (extent.clip(pages.clone())).inspect(|_| self.cut(extent, pages.clone()))
+        };
+        Ok((self.overlapping(pages.clone())?.into_iter().filter_map(cut)).collect())
+    }
+
+    /// The extents of another file in the same table.
+    pub fn beside(&self, file: InodeNumber) -> Self {
+        Self { file, ..*self }
+    }
+
     fn scan(&self, page: u64, limit: usize) -> Result<Vec<Extent>> {
         let (from, until) = (self.key(page + 1), self.key(u64::MAX));
         let records = self.index.scan(&from, &until, limit)?;
@@ -179,14 +216,9 @@ impl<'a> Extents<'a> {
     }
 }
 
-/// Unmaps `pages` of `file` and frees what they mapped to. The cost is linear in that.
-pub(in crate::fs) fn unmap(pool: &Pool, file: InodeNumber, pages: Range<u64>) -> Result<()> {
-    let extents = Extents::of(pool, file);
-    for extent in extents.overlapping(pages.clone())? {
-        if let Some(part) = extent.clip(pages.clone()) {
-            pool.free(part.range)?;
-            extents.cut(extent, pages.clone());
-        }
-    }
-    Ok(())
+/// Unmaps `pages` of `file`, frees what they mapped to, and returns how many pages that were.
+pub(in crate::fs) fn unmap(pool: &Pool, file: InodeNumber, pages: Range<u64>) -> Result<u64> {
+    let parts = Extents::of(pool, file).take(pages)?;
+    parts.iter().try_for_each(|part| pool.free(part.range))?;
+    Ok(parts.iter().map(|part| part.range.pages).sum())
 }

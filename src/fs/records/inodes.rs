@@ -8,6 +8,7 @@ use borsh::{BorshDeserialize, BorshSerialize};
 
 use super::keys;
 use super::keys::Table;
+use super::versions::Keeper;
 use crate::fs::{
     Attributes, FileKind, FsError, InodeNumber, MAX_FILE_BYTES, Owner, PAGE_BYTES_U64, Result,
 };
@@ -123,7 +124,7 @@ impl Inode {
         bytes
     }
 
-    fn decode(mut bytes: &[u8]) -> Result<Self> {
+    pub fn decode(mut bytes: &[u8]) -> Result<Self> {
         let mut inode = Self::deserialize(&mut bytes).map_err(|_| FsError::Malformed("inode"))?;
         if !bytes.is_empty() {
             inode.preallocated = Some(keys::decode(bytes, "inode")?);
@@ -158,14 +159,17 @@ impl Inode {
         self.changed = now;
     }
 
-    pub fn directory_fields(&self) -> Result<DirectoryFields> {
-        self.directory.ok_or(FsError::NotDirectory)
+    /// Fails unless it is a regular file.
+    pub fn regular(self) -> Result<Self> {
+        match self.kind {
+            FileKind::File => Ok(self),
+            FileKind::Directory => Err(FsError::IsDirectory),
+            _ => Err(FsError::Invalid("not a regular file")),
+        }
     }
 
-    pub fn is_freeing(&self, page: u64) -> bool {
-        self.freeing
-            .as_ref()
-            .is_some_and(|pages| pages.contains(&page))
+    pub fn directory_fields(&self) -> Result<DirectoryFields> {
+        self.directory.ok_or(FsError::NotDirectory)
     }
 
     /// The setuid and setgid bits that a write by an unprivileged user clears.
@@ -244,6 +248,10 @@ impl InodeTable {
         self.header.inodes
     }
 
+    pub fn next_number(&self) -> InodeNumber {
+        self.header.next_inode
+    }
+
     pub fn orphans(&self) -> Vec<InodeNumber> {
         self.orphans.iter().copied().collect()
     }
@@ -282,23 +290,31 @@ impl InodeTable {
         number
     }
 
-    pub fn remove(&mut self, index: &Index, number: InodeNumber) {
+    /// Brings back an inode that was removed.
+    pub fn revive(&mut self, number: InodeNumber, inode: Inode) {
+        self.header.inodes += 1;
+        self.put(number, inode);
+    }
+
+    pub fn remove(&mut self, keeper: Keeper, number: InodeNumber) -> Result<()> {
+        if number < self.stored_header.next_inode {
+            keeper.set(&Table::Inode.key(number), None)?;
+        }
         self.cache.remove(&number);
         self.changed.remove(&number);
         self.header.inodes = self.header.inodes.saturating_sub(1);
-        if number < self.stored_header.next_inode {
-            index.delete(&Table::Inode.key(number));
-        }
         if self.orphans.remove(&number) {
-            index.delete(&Table::Orphan.key(number));
+            keeper.index.delete(&Table::Orphan.key(number));
         }
+        Ok(())
     }
 
     /// Hands the changed inodes to the index, and keeps the orphan list in step with them.
-    pub fn write_back(&mut self, index: &Index) {
+    pub fn write_back(&mut self, keeper: Keeper) -> Result<()> {
+        let index = keeper.index;
         for number in std::mem::take(&mut self.changed) {
             let inode = &self.cache[&number];
-            index.put(&Table::Inode.key(number), &inode.encode());
+            keeper.set(&Table::Inode.key(number), Some(&inode.encode()))?;
             if inode.is_orphan() {
                 if self.orphans.insert(number) {
                     index.put(&Table::Orphan.key(number), &[]);
@@ -312,6 +328,7 @@ impl InodeTable {
             self.stored_header = self.header;
         }
         self.trim();
+        Ok(())
     }
 
     /// Empties a full cache of all that is unchanged; the hot inodes are soon read again. The

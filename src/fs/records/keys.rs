@@ -10,6 +10,7 @@ use borsh::{BorshDeserialize, BorshSerialize};
 use crate::fs::{FsError, InodeNumber, Result};
 use crate::index::Index;
 
+const FIRST_BATCH_RECORDS: usize = 16;
 const SCAN_BATCH_RECORDS: usize = 1024;
 const PREFIX_BYTES: usize = 9;
 
@@ -29,7 +30,15 @@ pub(in crate::fs) enum Table {
     Preallocation = 0x18,
     /// The extents that lie in the array which a reshape is emptying.
     Unmoved = 0x19,
+    Snapshot = 0x1a,
+    /// The former values of other records. Its keys hold theirs.
+    Version = 0x1b,
+    Kept = 0x1c,
+    Life = 0x1d,
 }
+
+/// Past the first byte of all the tree's keys.
+pub(in crate::fs) const END: u8 = Table::Life as u8 + 1;
 
 impl Table {
     pub fn key(self, inode: InodeNumber) -> [u8; PREFIX_BYTES] {
@@ -50,23 +59,44 @@ impl Table {
     pub fn visit(
         self,
         index: &Index,
-        mut visitor: impl FnMut(&[u8], &[u8]) -> Result<ControlFlow<()>>,
+        visitor: impl FnMut(&[u8], &[u8]) -> Result<ControlFlow<()>>,
     ) -> Result<()> {
-        let mut from = vec![self as u8];
-        loop {
-            let mut batch = index.scan(&from, &[self as u8 + 1], SCAN_BATCH_RECORDS)?;
-            for (key, value) in &batch {
-                if visitor(key, value)?.is_break() {
-                    return Ok(());
-                }
-            }
-            if batch.len() < SCAN_BATCH_RECORDS {
+        visit(index, vec![self as u8], &self.end(), visitor)
+    }
+
+    /// Past all its keys.
+    pub fn end(self) -> [u8; 1] {
+        [self as u8 + 1]
+    }
+}
+
+/// Visits the records from `from` up to `until` in order, a batch in memory at a time.
+pub(in crate::fs) fn visit(
+    index: &Index,
+    mut from: Vec<u8>,
+    until: &[u8],
+    mut visitor: impl FnMut(&[u8], &[u8]) -> Result<ControlFlow<()>>,
+) -> Result<()> {
+    // A visitor may want only the first few.
+    let mut limit = FIRST_BATCH_RECORDS;
+    loop {
+        let batch = index.scan(&from, until, limit)?;
+        for (key, value) in &batch {
+            if visitor(key, value)?.is_break() {
                 return Ok(());
             }
-            from = batch.swap_remove(SCAN_BATCH_RECORDS - 1).0;
-            from.push(0);
         }
+        match batch.get(limit - 1) {
+            Some((last, _)) => from = after(last),
+            None => return Ok(()),
+        }
+        limit = SCAN_BATCH_RECORDS.min(4 * limit);
     }
+}
+
+/// The least key above `key`.
+pub(in crate::fs) fn after(key: &[u8]) -> Vec<u8> {
+    [key, &[0]].concat()
 }
 
 /// The inode that a key belongs to.
@@ -75,7 +105,7 @@ pub(in crate::fs) fn inode_of(key: &[u8]) -> Result<InodeNumber> {
 }
 
 /// The number in a key made by [`Table::numbered_key`].
-pub(super) fn number_of(key: &[u8]) -> Result<u64> {
+pub(in crate::fs) fn number_of(key: &[u8]) -> Result<u64> {
     number_at(key, PREFIX_BYTES)
 }
 
@@ -92,7 +122,7 @@ pub(in crate::fs) fn encode(value: &impl BorshSerialize) -> Vec<u8> {
     bytes
 }
 
-pub(super) fn decode<T: BorshDeserialize>(bytes: &[u8], record: &'static str) -> Result<T> {
+pub(in crate::fs) fn decode<T: BorshDeserialize>(bytes: &[u8], record: &'static str) -> Result<T> {
     borsh::from_slice(bytes).map_err(|_| FsError::Malformed(record))
 }
 

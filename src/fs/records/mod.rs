@@ -4,20 +4,34 @@
 //! often, so `InodeTable` caches them and writes them back once for each transaction. A record that
 //! cannot be decoded gives `FsError::Malformed`. `docs/format-metadata.md` has the layouts.
 //!
+//! Snapshots are served by four more tables: the `catalog`, the `versions` of records, the `lives` of
+//! the pages that files have, and the pages that are `kept` for snapshots alone.
+//!
 //! This folder has no lock. Whoever changes a record holds the state lock.
 
 mod acl;
+mod catalog;
 mod entries;
 pub(super) mod extents;
 mod inodes;
+mod kept;
 pub(super) mod keys;
+mod life;
+mod lives;
+pub(super) mod numbers;
 mod preallocations;
+mod versions;
 mod xattrs;
 
 pub(super) use self::acl::is_acl;
+pub(super) use self::catalog::{Catalog, SnapshotRecord};
 pub(super) use self::entries::{Entry, Location, decode_listed};
 pub(super) use self::extents::{END_PAGE, Extent, Extents};
 pub(super) use self::inodes::{Inode, InodeTable, PERMISSION_BITS, SETGID, Timestamp};
+pub(super) use self::kept::{KeptPages, chunk_end};
 pub(super) use self::keys::Table;
+pub(super) use self::life::{Generation, Life};
+pub(super) use self::lives::{Lives, Span};
 pub(super) use self::preallocations::Preallocations;
+pub(super) use self::versions::{Keeper, VERSIONED, Version, value_at};
 pub(super) use self::xattrs::Xattrs;

@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use super::acl::Acl;
 use super::inodes::Inode;
 use super::keys::Table;
+use super::versions::Keeper;
 use super::{acl, keys};
 use crate::fs::{FileKind, FsError, InodeNumber, Result};
 use crate::index::Index;
@@ -22,30 +23,35 @@ impl Xattrs {
         if !inode.has_xattrs {
             return Ok(Self::default());
         }
+        Self::decode(index.get(&Table::Xattrs.key(number))?)
+    }
+
+    /// From the record of an inode that says it has one.
+    pub fn decode(stored: Option<Vec<u8>>) -> Result<Self> {
         let record = "list of extended attributes";
-        let stored = keys::load(index, &Table::Xattrs.key(number), record)?;
-        stored.map(Self).ok_or(FsError::Malformed(record))
+        keys::decode(&stored.ok_or(FsError::Malformed(record))?, record).map(Self)
     }
 
     /// Makes these the attributes of `inode`, which the caller stores.
-    pub fn store(&self, index: &Index, number: InodeNumber, inode: &mut Inode) {
+    pub fn store(&self, keeper: Keeper, number: InodeNumber, inode: &mut Inode) -> Result<()> {
         let key = Table::Xattrs.key(number);
         if !self.0.is_empty() {
-            index.put(&key, &keys::encode(&self.0));
+            keeper.set(&key, Some(&keys::encode(&self.0)))?;
         } else if inode.has_xattrs {
-            index.delete(&key);
+            keeper.set(&key, None)?;
         }
         inode.has_xattrs = !self.0.is_empty();
+        Ok(())
     }
 
     /// Brings the stored access ACL in step with a new mode.
-    pub fn update_access_acl(index: &Index, number: InodeNumber, inode: &mut Inode) -> Result<()> {
-        let mut xattrs = Self::load(index, number, inode)?;
+    pub fn update_access_acl(keeper: Keeper, number: InodeNumber, inode: &mut Inode) -> Result<()> {
+        let mut xattrs = Self::load(keeper.index, number, inode)?;
         if let Some(bytes) = xattrs.0.get(acl::ACCESS) {
             let mut access = Acl::parse(bytes)?;
             access.set_permissions(inode.permissions);
             xattrs.set_access_acl(&access);
-            xattrs.store(index, number, inode);
+            xattrs.store(keeper, number, inode)?;
         }
         Ok(())
     }

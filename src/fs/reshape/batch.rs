@@ -121,11 +121,12 @@ impl Reshaper {
         let Some(now) = state.unmoved_block(key)? else {
             return Ok(true);
         };
-        let mut inode = match state.inode(file) {
+        let freeing = match state.freeing(file) {
             Err(FsError::NotFound) => return Err(FsError::Malformed("extent")),
             found => found?,
         };
-        let is_freeing = (first_page..first_page + pages).any(|page| inode.is_freeing(page));
+        let is_freeing =
+            freeing.is_some_and(|hole| hole.start < first_page + pages && first_page < hole.end);
         if is_freeing || (now.pages, now.stored_pages()) != (pages, block.unmoved.stored_pages()) {
             return Ok(false);
         }
@@ -137,6 +138,7 @@ impl Reshaper {
         };
         state.buffer.insert(key, moved);
         if stored_pages < pages {
+            let mut inode = state.irrevocably(|state| state.inode(file))?;
             inode.pages += pages - stored_pages;
             state.inodes.put(file, inode);
         }

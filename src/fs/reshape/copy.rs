@@ -58,6 +58,7 @@ impl Reading<'_> {
     fn new(index: &Index) -> Reading<'_> {
         let (extents, unmoved) = (Table::Extent as u8, Table::Unmoved as u8);
         let parts = vec![
+            (vec![unmoved + 1], keys::END),
             (vec![extents], extents + 1),
             (vec![extents + 1], unmoved),
             (keys::HEADER.to_vec(), extents),
@@ -75,11 +76,7 @@ impl Reading<'_> {
                 let (key, value) = translate(key, Some(value))?;
                 entries.push((&key, value.as_deref()));
             }
-            (self.parts).extend(
-                batch
-                    .last()
-                    .map(|(key, _)| ([&key[..], &[0]].concat(), until)),
-            );
+            (self.parts).extend(batch.last().map(|(key, _)| (keys::after(key), until)));
         }
         Ok(Scan {
             entries: entries.take(),

@@ -30,6 +30,8 @@ pub(super) struct Item {
 pub(super) struct Pass {
     /// The highest address first.
     pub items: Vec<Item>,
+    /// The address that it began at.
+    from: PageAddress,
     /// The address of the first extent that the pass has no room for.
     next: Option<PageAddress>,
     /// The groups that extents may refer to.
@@ -48,7 +50,8 @@ impl Reshaper {
     }
 
     /// Begins a pass over the extents from the address `from` on, and frees the groups that none needs.
-    fn scan(&self, from: PageAddress, has_progressed: bool) -> Result<Pass> {
+    fn scan(&self, from: PageAddress, mut has_progressed: bool) -> Result<Pass> {
+        has_progressed |= std::mem::take(&mut self.state.lock()?.sharing.has_handed_unmoved);
         let (mut lowest, mut next) = (BinaryHeap::new(), None::<PageAddress>);
         let (mut in_use, mut left, groups_of) =
             (RangeSet::new(), RangeSet::new(), self.groups_of());
@@ -75,17 +78,27 @@ impl Reshaper {
         items.reverse();
         let mut pass = Pass {
             items,
+            from,
             next,
             in_use,
             left,
             unreleased_pages: 0,
             has_progressed,
         };
-        self.release(&mut pass).map(|()| pass)
+        self.release_passed(&mut pass).map(|()| pass)
     }
 
     /// Commits, and frees the groups that the pass has gone by.
     fn release(&self, pass: &mut Pass) -> Result<()> {
+        // Pages that the pass did not find in their file may have gone to a holder.
+        if self.state.lock()?.sharing.has_handed_unmoved {
+            pass.items = Vec::new();
+            return self.scan(pass.from, true).map(|again| *pass = again);
+        }
+        self.release_passed(pass)
+    }
+
+    fn release_passed(&self, pass: &mut Pass) -> Result<()> {
         self.committer.flush()?;
         let reached = pass.items.last().map(|item| item.start).or(pass.next);
         let passed = 0..reached.map_or(u64::MAX, self.pool.arrays().former_group());
@@ -129,7 +142,7 @@ impl Reshaper {
             log::info!("the reshape is done");
             return Ok(false);
         }
-        if !last.has_progressed {
+        if !last.has_progressed && !pass.has_progressed {
             return Err(PoolError::Unmovable.into());
         }
         *slot = Some(pass);

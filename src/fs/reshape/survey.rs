@@ -123,7 +123,7 @@ impl Reshaper {
                 visit(keys::inode_of(key)?, Extent::decode(key, value)?);
             }
             match batch.pop() {
-                Some((last, _)) => from = [&last[..], &[0]].concat(),
+                Some((last, _)) => from = keys::after(&last),
                 None => return Ok(()),
             }
         }

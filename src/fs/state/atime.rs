@@ -9,10 +9,13 @@ const STALE_ACCESS_SECONDS: i64 = 24 * 60 * 60;
 
 impl State {
     /// Updates the access time as the policy asks, and returns whether it did. A read never waits
-    /// for a commit, so the update is skipped while the transaction is full.
+    /// for a commit, so the update is skipped while the transaction is full. So it is if the pool is, and
+    /// a snapshot would need the old time.
     pub fn update_atime(&mut self, number: InodeNumber, mut inode: Inode) -> bool {
         let now = self.now();
-        let updates = is_due(self.atime, &inode, now) && self.pool.is_writable() && self.admits(0);
+        let updates = (is_due(self.atime, &inode, now) && self.pool.is_writable())
+            && self.admits(0)
+            && (!self.is_shared(number) || self.pool.space().free_bytes > 0);
         if updates {
             inode.accessed = now;
             self.inodes.put(number, inode);

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::State;
 use super::buffer::zero_page;
-use crate::fs::records::{Extents, Inode};
+use crate::fs::records::Extents;
 use crate::fs::{InodeNumber, Result};
 use crate::pool::{Page, PageAddress, View};
 
@@ -18,22 +18,31 @@ pub(in crate::fs) enum Source {
 }
 
 impl Source {
+    /// Whether the page was in the pool, and is now somewhere else.
+    pub fn has_moved_to(&self, now: &Source) -> bool {
+        match (self, now) {
+            (Source::Stored(before), Source::Stored(now)) => before != now,
+            (before, _) => matches!(before, Source::Stored(_)),
+        }
+    }
+
     pub fn is_followed_by(&self, next: &Source) -> bool {
         matches!((self, next), (Source::Stored(this), Source::Stored(next)) if this.0 + 1 == next.0)
     }
 }
 
 impl State {
-    /// Where each of `pages` is. The addresses are valid as long as the caller holds its view.
+    /// Where each of `pages` is, with a hole for those that it is `freeing`. The addresses are valid
+    /// as long as the caller holds its view.
     pub fn locate(
         &self,
         file: InodeNumber,
-        inode: &Inode,
+        freeing: Option<&Range<u64>>,
         pages: Range<u64>,
     ) -> Result<Vec<Source>> {
         let mut sources = vec![Source::Zeros; (pages.end - pages.start) as usize];
         let mut set = |page: u64, source| {
-            if pages.contains(&page) && !inode.is_freeing(page) {
+            if pages.contains(&page) && !freeing.is_some_and(|hole| hole.contains(&page)) {
                 sources[(page - pages.start) as usize] = source;
             }
         };

@@ -1,6 +1,7 @@
 //! What has changed since the last commit, and the one lock that guards it.
 //!
-//! `State` has the inode cache, the write buffer, the holds on inodes and the deletions under way.
+//! `State` has the inode cache, the write buffer, the holds on inodes, the snapshots and the deletions
+//! under way.
 //! An operation makes its whole change under the lock, and a commit seals its transaction under the
 //! same lock, so no transaction has half an operation. If a change fails partway, the filesystem
 //! stops and commits nothing more. Nothing here waits for a commit: callers ask whether the next
@@ -13,23 +14,29 @@ mod atime;
 mod buffer;
 mod locate;
 mod preallocated;
+mod purge;
 mod reclaim;
 mod schedule;
+mod sharing;
 mod unmoved;
 
 use std::collections::{BTreeSet, HashMap};
+use std::ops::Range;
 use std::sync::Arc;
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
 use parking_lot::{Mutex, MutexGuard};
 
 use self::buffer::WriteBuffer;
 pub(super) use self::buffer::{BlockKey, BufferedBlock, Destination, zero_page};
 pub(super) use self::locate::{Source, load_pages};
+use self::purge::Purge;
 use self::schedule::Schedule;
 pub(super) use self::schedule::{Gathering, Report, Waiter};
+use self::sharing::Sharing;
 pub(super) use self::unmoved::UnmovedBlock;
-use crate::fs::records::{Inode, InodeTable, Timestamp, extents};
+use crate::fs::records::numbers::{self, Slot};
+use crate::fs::records::{Catalog, Inode, InodeTable, Keeper, Timestamp, extents};
 use crate::fs::{AtimePolicy, Attributes, FileKind, FsError, InodeNumber, Options, Owner, Result};
 use crate::pool::{Page, Pool, Reservation};
 
@@ -53,6 +60,11 @@ impl StateLock {
         Ok(state)
     }
 
+    /// For reports, which must not wait with a change that waits for the backends' metadata.
+    pub fn try_lock(&self) -> Option<MutexGuard<'_, State>> {
+        self.state.try_lock_for(Duration::from_secs(1))
+    }
+
     pub fn lock_even_if_failed(&self) -> MutexGuard<'_, State> {
         self.state.lock()
     }
@@ -63,6 +75,9 @@ pub(super) struct State {
     clock: fn() -> SystemTime,
     atime: AtimePolicy,
     pub inodes: InodeTable,
+    pub catalog: Catalog,
+    pub sharing: Sharing,
+    purge: Purge,
     pub buffer: WriteBuffer,
     pub schedule: Schedule,
     /// How often each inode is held. A held inode outlives its last name.
@@ -79,6 +94,9 @@ impl State {
     fn load(pool: Arc<Pool>, options: &Options) -> Result<Self> {
         let mut state = Self {
             inodes: InodeTable::load(pool.index())?,
+            catalog: Catalog::load(pool.index())?,
+            sharing: Sharing::default(),
+            purge: Purge::default(),
             pool,
             clock: options.clock,
             atime: options.atime,
@@ -96,10 +114,7 @@ impl State {
     }
 
     fn make_root(&mut self) {
-        let owner = Owner {
-            user: rustix::process::geteuid().as_raw(),
-            group: rustix::process::getegid().as_raw(),
-        };
+        let owner = Owner::this_process();
         let number = self.inodes.allocate_number();
         let mut root = Inode::new(FileKind::Directory, owner, number, self.now());
         root.permissions = 0o755;
@@ -128,18 +143,42 @@ impl State {
         (self.clock)().into()
     }
 
+    /// An inode of the live tree. Every change starts by asking for one, so those of snapshots are
+    /// refused here.
     pub fn inode(&mut self, number: InodeNumber) -> Result<Inode> {
-        self.inodes.get(self.pool.index(), number)
+        match Slot::split(number) {
+            Some(_) => Err(FsError::ReadOnly),
+            None => self.inodes.get(self.pool.index(), number),
+        }
+    }
+
+    /// The pages of a file or a holder that count as a hole while they are being freed.
+    pub fn freeing(&mut self, file: InodeNumber) -> Result<Option<Range<u64>>> {
+        match numbers::is_holder(file) {
+            true => Ok(None),
+            false => Ok(self.inode(file)?.freeing),
+        }
+    }
+
+    /// Through which the records that have versions are changed.
+    pub fn keeper(&self) -> Keeper<'_> {
+        let (index, catalog) = (self.pool.index(), &self.catalog);
+        Keeper { index, catalog }
+    }
+
+    pub fn write_back_inodes(&mut self) -> Result<()> {
+        let (index, catalog) = (self.pool.index(), &self.catalog);
+        self.inodes.write_back(Keeper { index, catalog })
+    }
+
+    pub fn remove_inode(&mut self, number: InodeNumber) -> Result<()> {
+        let (index, catalog) = (self.pool.index(), &self.catalog);
+        self.inodes.remove(Keeper { index, catalog }, number)
     }
 
     /// The inode of a regular file.
     pub fn file(&mut self, number: InodeNumber) -> Result<Inode> {
-        let inode = self.inode(number)?;
-        match inode.kind {
-            FileKind::File => Ok(inode),
-            FileKind::Directory => Err(FsError::IsDirectory),
-            _ => Err(FsError::Invalid("not a regular file")),
-        }
+        self.inode(number)?.regular()
     }
 
     pub fn store(&mut self, number: InodeNumber, inode: Inode) -> Attributes {
@@ -168,8 +207,10 @@ impl State {
 
     /// An estimate of the metadata that the next transaction will carry.
     pub fn metadata_bytes(&self) -> u64 {
+        // A changed inode may need a version too.
+        let copies = if self.catalog.all().is_empty() { 1 } else { 2 };
         self.pool.pending_metadata_bytes()
-            + self.inodes.pending_bytes()
+            + self.inodes.pending_bytes() * copies
             + self.buffer.metadata_bytes()
     }
 

@@ -107,7 +107,7 @@ impl State {
     }
 
     /// Makes the inode an ordinary one again if its last range has gone.
-    pub(super) fn forget_preallocation(&self, file: InodeNumber, inode: &mut Inode) -> Result<()> {
+    pub fn forget_preallocation(&self, file: InodeNumber, inode: &mut Inode) -> Result<()> {
         if inode.preallocated.is_some()
             && (Preallocations::of(&self.pool, file).first_from(0)?).is_none()
         {

@@ -6,8 +6,8 @@
 use std::ops::Range;
 
 use super::State;
-use crate::fs::records::{END_PAGE, Extent, Extents, Inode, Table};
-use crate::fs::{FileKind, FsError, InodeNumber, Result};
+use crate::fs::records::{END_PAGE, Extent, Extents, Generation, Inode, Lives, Table, extents};
+use crate::fs::{FileKind, FsError, InodeNumber, Owner, Result};
 
 /// The most blocks given to the pool to free at once.
 const PIECE_BLOCKS: u64 = 512;
@@ -83,16 +83,37 @@ impl State {
         self.irrevocably(|state| state.delete_step(number, limit_bytes))
     }
 
+    /// Whether any deletion of a file or a snapshot has space yet to give back.
+    pub fn is_reclaiming(&self) -> bool {
+        !self.deleting.is_empty() || self.needs_purge()
+    }
+
     /// Takes one step in the pending deletions.
     pub fn reclaim(&mut self) -> Result<()> {
         let limit_bytes = self.step_limit_bytes();
         while let Some(&number) = self.deleting.first().filter(|_| !self.schedule.is_paused) {
             self.irrevocably(|state| state.delete_step(number, limit_bytes))?;
             if self.metadata_bytes() >= limit_bytes {
-                break;
+                return Ok(());
             }
         }
+        if self.needs_purge() && !self.schedule.is_paused {
+            self.irrevocably(|state| state.purge_step(limit_bytes))?;
+        }
         Ok(())
+    }
+
+    /// Takes one step in freeing the `pages` of a holder, and says whether that was the last.
+    pub(super) fn free_holder(
+        &mut self,
+        holder: InodeNumber,
+        pages: u64,
+        limit_bytes: u64,
+    ) -> Result<bool> {
+        let mut inode = Inode::new(FileKind::File, Owner::default(), holder, self.now());
+        inode.pages = pages;
+        self.free_step(holder, &mut inode, 0..END_PAGE, limit_bytes)?;
+        Ok(inode.freeing.is_none())
     }
 
     fn delete_step(&mut self, number: InodeNumber, limit_bytes: u64) -> Result<()> {
@@ -109,14 +130,13 @@ impl State {
             self.buffer.range(number, 0..u64::MAX).next().is_none(),
             "a deleted file still has buffered blocks"
         );
-        let index = self.pool.index();
         if inode.has_xattrs {
-            index.delete(&Table::Xattrs.key(number));
+            self.keeper().set(&Table::Xattrs.key(number), None)?;
         }
         if inode.kind == FileKind::Symlink {
-            index.delete(&Table::LinkTarget.key(number));
+            self.keeper().set(&Table::LinkTarget.key(number), None)?;
         }
-        self.inodes.remove(index, number);
+        self.remove_inode(number)?;
         self.deleting.remove(&number);
         self.lost_writes.remove(&number);
         Ok(())
@@ -128,7 +148,8 @@ impl State {
     }
 
     /// Frees at least one piece of `pages`, and more until the transaction's metadata reaches
-    /// `limit_bytes`. What is left goes in `inode.freeing`.
+    /// `limit_bytes`. What is left goes in `inode.freeing`. That is all of them if some that a snapshot
+    /// sees have to be committed first.
     fn free_step(
         &mut self,
         file: InodeNumber,
@@ -138,6 +159,11 @@ impl State {
     ) -> Result<()> {
         inode.freeing = None;
         self.irrevocably(|state| {
+            if state.buffers_shared(file, &pages)? {
+                inode.freeing = Some(pages);
+                return Ok(());
+            }
+            let last_named = state.last_named(file, inode)?;
             state.prepare_to_free(file, inode, &pages)?;
             let block_pages = state.pool.block_pages();
             let reserved_pages = state.buffer.discard(file, pages.clone(), block_pages);
@@ -157,7 +183,7 @@ impl State {
                     (Some(overlap), piece) => state.free_preallocated(file, inode, overlap, piece),
                 };
                 if let Some(piece) = first.filter(|piece| piece.pages.start < end) {
-                    let freed_pages = state.free_piece(file, piece, end)?;
+                    let freed_pages = state.free_piece(file, piece, end, last_named)?;
                     inode.pages = inode.pages.saturating_sub(freed_pages);
                 }
                 pages.start = end;
@@ -184,17 +210,45 @@ impl State {
             .next_unmoved(file, pages.start)?
             .map(|data| (data, None));
         let first = (mapped.into_iter().chain(unmoved)).min_by_key(|(data, _)| data.start);
-        Ok(first.and_then(|(data, extent)| {
-            let start = data.start.max(pages.start);
-            let limit = (start / block_pages + PIECE_BLOCKS) * block_pages;
-            let pages = start..data.end.min(pages.end).min(limit);
-            (!pages.is_empty()).then_some(Piece { pages, extent })
-        }))
+        let Some((data, extent)) = first else {
+            return Ok(None);
+        };
+        let start = data.start.max(pages.start);
+        let mut limit = (start / block_pages + PIECE_BLOCKS) * block_pages;
+        if self.is_shared(file) {
+            // Each span adds records of its own.
+            let span = Lives::of(self.pool.index(), file).first_span(start..limit)?;
+            limit = span.pages.end.next_multiple_of(block_pages);
+        }
+        let pages = start..data.end.min(pages.end).min(limit);
+        Ok((!pages.is_empty()).then_some(Piece { pages, extent }))
     }
 
-    /// Frees `piece` up to the page `end`, and returns how many pages that were.
-    fn free_piece(&self, file: InodeNumber, piece: Piece, end: u64) -> Result<u64> {
+    /// Takes stored `pages` from a file, and returns how many they were. Frees those that no snapshot
+    /// up to `last` sees.
+    pub fn give_up(
+        &mut self,
+        file: InodeNumber,
+        pages: Range<u64>,
+        last: Generation,
+    ) -> Result<u64> {
+        let kept_pages = self.hand_over_shared(file, pages.clone(), last)?;
+        let freed_pages = extents::unmap(&self.pool, file, pages.clone())?;
+        Ok(kept_pages + freed_pages + self.forget_unmoved(file, pages)?)
+    }
+
+    /// Gives up `piece` as far as the page `end`.
+    fn free_piece(
+        &mut self,
+        file: InodeNumber,
+        piece: Piece,
+        end: u64,
+        last_named: Generation,
+    ) -> Result<u64> {
         let pages = piece.pages.start..piece.pages.end.min(end);
+        if self.is_shared(file) {
+            return self.give_up(file, pages, last_named);
+        }
         let Some(extent) = piece.extent else {
             return self.forget_unmoved(file, pages);
         };

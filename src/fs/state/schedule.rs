@@ -28,7 +28,7 @@ pub(in crate::fs) struct Waiter {
 pub(in crate::fs) struct Schedule {
     pub has_thread: bool,
     pub stopping: bool,
-    /// Whether nothing may change, since a reshape is handing the pool over.
+    /// Whether nothing may change, since a snapshot is being taken or a reshape hands the pool over.
     pub is_paused: bool,
     /// Whether a transaction has taken changes and not committed them yet.
     pub has_staged: bool,

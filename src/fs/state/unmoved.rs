@@ -1,6 +1,6 @@
 //! The blocks that a reshape has yet to move.
 //!
-//! Their pages are mapped by *unmoved extents*, which are only ever cut. A block has either those, or
+//! Their pages are mapped by *unmoved extents*, which are only ever cut, or given to a holder. A block has either those, or
 //! an ordinary extent or a place in the write buffer. Whatever changes a block moves it first.
 //!
 //! If blocks have grown, one may have holes between its pages. It counts as having the shape that it
@@ -71,13 +71,11 @@ impl State {
         let Some(extents) = Extents::unmoved(&self.pool, file) else {
             return Ok(0);
         };
-        let mut count = 0;
-        for extent in extents.overlapping(pages.clone())? {
-            if let Some(part) = extent.clip(pages.clone()) {
-                extents.cut(extent, pages.clone());
-                count += part.range.pages;
-            }
-        }
+        let count = extents
+            .take(pages)?
+            .iter()
+            .map(|part| part.range.pages)
+            .sum();
         self.pool.arrays().reduce_unmoved(count);
         Ok(count)
     }

@@ -98,10 +98,10 @@ impl Allocator {
 
     /// Fails with `Full` if more metadata would leave a backend unable to compact its copy, or
     /// take the space of preallocated pages.
-    pub fn check_metadata_room(&self) -> Result<()> {
+    pub fn check_metadata_room(&self, more_bytes: u64) -> Result<()> {
         self.members.check_writable()?;
         let has_room = || {
-            let unprobed = self.members.unprobed_bytes() + self.index.unsealed_bytes();
+            let unprobed = self.members.unprobed_bytes() + self.index.unsealed_bytes() + more_bytes;
             let margin = capacity::headroom_bytes(self.geometry.shape()) / 4 + 2 * unprobed;
             let free = self.free_spaces();
             free.iter().all(|(_, free_bytes)| *free_bytes >= margin)

@@ -7,6 +7,7 @@
 
 mod lineage;
 mod report;
+mod snapshots;
 mod upkeep;
 mod waiting;
 
@@ -82,6 +83,9 @@ impl Array {
         array.members.probe_all();
         if array.members.is_writable() {
             array.note_flags();
+            if array.has_had_snapshots()? {
+                array.members.note_snapshots();
+            }
             array.writer.lock_chain().change_epoch()?;
             array.erase_leftovers();
             array.allocator.release_unused(&array.members.live());

@@ -19,6 +19,7 @@ pub(in crate::pool) enum Kind {
     UpdatedBlocks = 5,
     Preallocated = 6,
     Lineage = 7,
+    Snapshots = 8,
 }
 
 pub(in crate::pool) fn key(kind: Kind, group: GroupId) -> Vec<u8> {

@@ -7,11 +7,13 @@ use mubfs_backends::Backend;
 
 use super::Members;
 use super::link::Lane;
-use crate::pool::error::Result;
+use crate::pool::error::{PoolError, Result};
+use crate::text::printable;
 
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub(in crate::pool) struct Flags {
     preallocation: bool,
+    snapshots: bool,
     /// For the flag of reshaping, whether the log is lent too.
     reshape: Option<bool>,
 }
@@ -38,6 +40,24 @@ impl Members {
         self.flags.lock().reshape = Some(lends_logs);
     }
 
+    /// The same for the flag of snapshots.
+    pub fn note_snapshots(&self) {
+        self.flags.lock().snapshots = true;
+    }
+
+    /// Fails unless every member can take the flag of snapshots.
+    pub fn check_snapshot_support(&self) -> Result<()> {
+        let ask = |backend: &dyn Backend| Ok(backend.supports_snapshots());
+        let answers = self.require(&self.live(), Lane::Read, |_| ask);
+        self.check_writes()?;
+        match answers.iter().find(|(_, supports)| !supports) {
+            Some((member, _)) => Err(PoolError::NoSnapshotSupport {
+                name: printable(member.site.name()),
+            }),
+            None => Ok(()),
+        }
+    }
+
     pub fn uses_preallocation(&self) -> bool {
         self.flags.lock().preallocation
     }
@@ -53,6 +73,9 @@ impl Members {
         let flag = move |backend: &dyn Backend| {
             if wanted.preallocation {
                 backend.flag_preallocation()?;
+            }
+            if wanted.snapshots {
+                backend.flag_snapshots()?;
             }
             (wanted.reshape).map_or(Ok(()), |lends_log| backend.flag_reshape(lends_log))
         };

@@ -171,6 +171,9 @@ impl Arrays {
             array.allocator.restore_preallocated(preallocated_pages);
         }
         successor.commit()?;
+        if former.has_had_snapshots()? {
+            array.allow_snapshots()?;
+        }
         array.members.note_reshape(false);
         array.store_lineage(Lineage {
             number: array.number,

@@ -1,0 +1,118 @@
+//! What an edit does about the pages that snapshots see.
+//!
+//! It copies them out and updates the file in place, so that the file keeps its layout. It moves the
+//! block instead where that costs no layout: in a long write, in a file of one block, and where the block
+//! has to move anyway. It also does if the old pages cannot be read.
+
+use std::ops::Range;
+
+use super::edit::Edit;
+use super::plan::{BlockPlan, Fetched, Missing, is_stream};
+use crate::fs::Result;
+use crate::fs::records::{Inode, Span};
+use crate::fs::state::{State, zero_page};
+
+/// What snapshots see of the pages that an edit changes in one block.
+#[derive(Default)]
+pub(super) struct Shared {
+    /// The old pages to keep.
+    pub spans: Vec<Span>,
+    /// Those, and the holes that get pages.
+    private: Vec<Range<u64>>,
+}
+
+pub(super) fn mark_shared(
+    state: &State,
+    inode: &Inode,
+    edit: &Edit,
+    must_move: bool,
+    plans: &mut [BlockPlan],
+) -> Result<()> {
+    let changed = edit.changed_pages();
+    let touched = |plan: &BlockPlan| {
+        let [old_end, new_end] = [plan.old_pages, plan.new_pages].map(|n| plan.key.first_page + n);
+        let old = changed.start.max(plan.key.first_page)..changed.end.min(old_end);
+        [old, old_end..new_end]
+    };
+    let all = plans
+        .iter()
+        .flat_map(touched)
+        .filter(|pages| !pages.is_empty());
+    let Some(all) = all.reduce(|first, last| first.start..last.end) else {
+        return Ok(());
+    };
+    let spans = state.shared_spans(plans[0].key.file, all)?;
+    if spans.is_empty() {
+        return Ok(());
+    }
+    let may_move = is_stream(state, plans) || inode.pages <= state.pool.block_pages();
+    for plan in plans {
+        let within = |pages| Vec::from_iter(spans.iter().filter_map(|span| span.clip(pages)));
+        let [old, new] = touched(plan);
+        let (spans, holes) = (within(&old), within(&new));
+        let is_replaced = (plan.key.first_page..plan.key.first_page + plan.old_pages)
+            .all(|page| edit.replaces(page, inode.size_bytes));
+        if !spans.is_empty() && plan.address.is_some() {
+            plan.needs_reservation |= must_move || (may_move && is_replaced);
+        }
+        let private = (spans.iter().chain(&holes).map(|span| span.pages.clone())).collect();
+        plan.shared = Shared { spans, private };
+    }
+    Ok(())
+}
+
+/// Adds what the copies of a block's shared pages lack.
+pub(super) fn find_missing(state: &State, plan: &BlockPlan, have: &Fetched, missing: &mut Missing) {
+    let buffered = state.buffer.get(plan.key);
+    for Span { pages, .. } in plan.copies() {
+        let count = pages.end - pages.start;
+        if (have.copies.get(&pages.start)).is_none_or(|reservation| reservation.pages() < count) {
+            missing.copies.push((pages.start, count));
+        }
+        let is_stored = |page: &u64| {
+            let slot = (page - plan.key.first_page) as usize;
+            plan.address.is_some() && buffered.is_none_or(|block| block.pages[slot].is_none())
+        };
+        let stored = pages.clone().filter(is_stored);
+        (missing.old_pages).extend(stored.filter(|page| !have.old_pages.contains_key(page)));
+    }
+}
+
+/// Gives holders the old pages of a block. Returns how many the file has lost to them.
+pub(super) fn keep_old_pages(
+    state: &mut State,
+    plan: &BlockPlan,
+    fetched: &mut Fetched,
+) -> Result<u64> {
+    let (file, first_page) = (plan.key.file, plan.key.first_page);
+    if plan.leaves_stored_pages() {
+        return (plan.shared.spans.iter())
+            .map(|span| state.hand_over(file, span))
+            .sum();
+    }
+    for span in plan.copies() {
+        let buffered = state.buffer.get(plan.key);
+        let contents = |page: u64| {
+            let slot = buffered.and_then(|block| block.pages[(page - first_page) as usize].clone());
+            slot.unwrap_or_else(|| match plan.address {
+                Some(_) => fetched.old_pages[&page].clone(),
+                None => zero_page(),
+            })
+        };
+        let contents = span.pages.clone().map(contents).collect();
+        let reservation = fetched.copies.remove(&span.pages.start);
+        let reservation = reservation.expect("the reservation was fetched");
+        state.keep_copy(file, span.clone(), contents, reservation);
+    }
+    Ok(0)
+}
+
+/// Hides all that the edit has written from the snapshots.
+pub(super) fn make_private(state: &State, plans: &[BlockPlan]) -> Result<()> {
+    let all = Vec::from_iter(plans.iter().flat_map(|plan| &plan.shared.private));
+    for adjacent in all.chunk_by(|pages, next| pages.end == next.start) {
+        let pages = adjacent[0].start..adjacent[adjacent.len() - 1].end;
+        state.make_private(plans[0].key.file, pages)?;
+    }
+    Ok(())
+}

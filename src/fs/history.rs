@@ -1,0 +1,74 @@
+//! The operations of a [`Filesystem`] on its snapshots.
+
+use std::ffi::OsStr;
+use std::path::PathBuf;
+
+use super::records::numbers::Slot;
+use super::snapshots::{LIST, is_top_name};
+use super::{Filesystem, InodeNumber, Options, Result, Snapshot, SnapshotUsage};
+
+impl Filesystem {
+    /// Durably takes a snapshot that has every change so far.
+    pub fn create_snapshot(&self, name: &OsStr) -> Result<()> {
+        self.snapshots.create(name)
+    }
+
+    /// Durably deletes a snapshot. Its space comes back over the next commits.
+    pub fn delete_snapshot(&self, name: &OsStr) -> Result<()> {
+        self.snapshots.delete(name)
+    }
+
+    /// Deletes all but the `keep` newest of the snapshots whose names start with `prefix`, and returns
+    /// their names.
+    pub fn prune_snapshots(&self, prefix: &OsStr, keep: usize) -> Result<Vec<String>> {
+        self.snapshots.prune(prefix, keep)
+    }
+
+    /// The snapshots, oldest first. This scans the records of the pages that only they have.
+    pub fn snapshots(&self) -> Result<Vec<Snapshot>> {
+        self.snapshots.list()
+    }
+
+    /// What the snapshots take. `None` while a change waits for backends and keeps that from being read.
+    pub fn snapshot_usage(&self) -> Option<SnapshotUsage> {
+        self.snapshots.usage()
+    }
+
+    /// The directory that has an entry for each snapshot, relative to the root. The root does not list
+    /// it. It is `.mubfs/snapshots`, unless the root has a real entry `.mubfs`.
+    pub fn snapshot_directory(&self) -> Result<PathBuf> {
+        self.snapshots.directory()
+    }
+
+    /// Takes a snapshot called `present`, and then makes the tree equal to the snapshot `target`. This
+    /// closes the filesystem, whatever the outcome. Once the first is taken, the second happens for
+    /// certain: after a crash, at the next writable `open`.
+    pub fn roll_back(&self, target: &OsStr, present: &OsStr) -> Result<()> {
+        self.close()?;
+        let options = Options {
+            background: false,
+            ..self.options
+        };
+        let alone = Self::open(self.pool.clone(), options)?;
+        let begun = alone.snapshots.begin_rollback(target, present);
+        begun.and(alone.close())?;
+        Self::open(self.pool.clone(), options)?.close()
+    }
+}
+
+impl InodeNumber {
+    /// Whether it is in a snapshot, or one of the directories that lead to them.
+    pub(crate) fn is_in_snapshots(self) -> bool {
+        Slot::split(self).is_some()
+    }
+
+    /// Whether it is the directory whose entries come and go with the snapshots.
+    pub(crate) fn lists_snapshots(self) -> bool {
+        self == LIST
+    }
+
+    /// Whether `name` in this directory can come or go with no call that changes names.
+    pub(crate) fn has_volatile(self, name: &OsStr) -> bool {
+        self.lists_snapshots() || (self == Self::ROOT && is_top_name(name))
+    }
+}

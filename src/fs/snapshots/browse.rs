@@ -1,0 +1,283 @@
+//! The names and attributes in snapshots, and the two directories that lead to them.
+
+use std::ffi::{OsStr, OsString};
+use std::ops::Range;
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::path::{Path, PathBuf};
+use std::sync::atomic::Ordering;
+
+use super::Snapshots;
+use crate::fs::records::numbers::Slot;
+use crate::fs::records::{
+    Entry, Generation, Inode, Location, SnapshotRecord, Table, Version, Xattrs, decode_listed,
+    keys, value_at,
+};
+use crate::fs::state::State;
+use crate::fs::{Attributes, DirectoryEntry, FileKind, FsError, InodeNumber, Owner, Result};
+
+/// The unlisted directory in the root.
+const TOP: InodeNumber = Slot::NONE.show(InodeNumber(1));
+const TOP_NAME: &str = ".mubfs";
+/// Its only entry, which has one for each snapshot.
+pub(in crate::fs) const LIST: InodeNumber = Slot::NONE.show(InodeNumber(2));
+const LIST_NAME: &str = "snapshots";
+/// Positions 1 and 2 of a listing belong to `.` and `..`.
+const DOTS: u64 = 2;
+
+/// Whether the unlisted directory could have this name.
+pub(in crate::fs) fn is_top_name(name: &OsStr) -> bool {
+    name.as_bytes().starts_with(TOP_NAME.as_bytes())
+}
+
+/// An inode in a snapshot.
+#[derive(Clone, Copy)]
+pub(super) struct Past {
+    pub generation: Generation,
+    pub inode: InodeNumber,
+    /// `None` while the snapshot stands in for the live tree.
+    slot: Option<Slot>,
+}
+
+impl Past {
+    pub fn new(generation: Generation, inode: InodeNumber) -> Self {
+        let slot = Some(Slot::of(generation));
+        Self {
+            generation,
+            inode,
+            slot,
+        }
+    }
+
+    /// Another inode of the same snapshot.
+    pub fn beside(self, inode: InodeNumber) -> Self {
+        Self { inode, ..self }
+    }
+
+    fn number(self) -> InodeNumber {
+        self.slot.map_or(self.inode, |slot| slot.show(self.inode))
+    }
+
+    /// The value of one of its records.
+    pub fn value(self, state: &State, key: &[u8]) -> Result<Option<Vec<u8>>> {
+        let snapshot = (state.catalog.get(self.generation)).ok_or(FsError::SnapshotDeleted)?;
+        match self.inode < snapshot.next_inode {
+            true => value_at(state.pool.index(), key, self.generation),
+            false => Ok(None),
+        }
+    }
+
+    /// Snapshots keep no preallocated space.
+    pub fn load(self, state: &State) -> Result<Inode> {
+        let stored = self.value(state, &Table::Inode.key(self.inode))?;
+        let mut inode = Inode::decode(&stored.ok_or(FsError::NotFound)?)?;
+        inode.preallocated = None;
+        Ok(inode)
+    }
+
+    fn attributes(self, state: &State) -> Result<Attributes> {
+        Ok(self.load(state)?.attributes(self.number()))
+    }
+
+    /// What `name` in this directory stands for.
+    pub fn find(self, state: &State, name: &OsStr) -> Result<Option<Self>> {
+        let stored = self.value(state, &Location::new(self.inode, name)?.key())?;
+        let entry = stored.map(|bytes| keys::decode::<Entry>(&bytes, "directory entry"));
+        Ok(entry.transpose()?.map(|entry| self.beside(entry.inode)))
+    }
+}
+
+pub(super) enum Node {
+    Top,
+    List,
+    Past(Past),
+}
+
+impl Snapshots {
+    /// Whether an inode is for this folder to answer for.
+    pub fn shows(&self, number: InodeNumber) -> bool {
+        self.stand_in.is_some() || Slot::split(number).is_some()
+    }
+
+    pub(super) fn node(&self, state: &State, number: InodeNumber) -> Result<Node> {
+        let (generation, inode, slot) = match Slot::split(number) {
+            _ if number == TOP => return Ok(Node::Top),
+            _ if number == LIST => return Ok(Node::List),
+            Some((slot, inode)) => (state.catalog.in_slot(slot), inode, Some(slot)),
+            None => (self.stand_in, number, None),
+        };
+        let generation = generation.ok_or(FsError::SnapshotDeleted)?;
+        Ok(Node::Past(Past {
+            generation,
+            inode,
+            slot,
+        }))
+    }
+
+    /// The first of `.mubfs`, `.mubfs.1` and so on that the root has no entry of.
+    fn top_name(&self) -> Result<OsString> {
+        let (mut name, mut taken) = (OsString::from(TOP_NAME), 0);
+        loop {
+            let key = Location::new(InodeNumber::ROOT, &name)?.key();
+            let (state, index) = (self.state.lock_even_if_failed(), self.pool.index());
+            let entry = match self.stand_in {
+                Some(generation) => value_at(index, &key, generation)?,
+                None => index.get(&key)?,
+            };
+            drop(state);
+            if entry.is_none() {
+                return Ok(name);
+            }
+            taken += 1u64;
+            name = format!("{TOP_NAME}.{taken}").into();
+        }
+    }
+
+    /// Where the snapshots are, relative to the root.
+    pub fn directory(&self) -> Result<PathBuf> {
+        Ok(Path::new(&self.top_name()?).join(LIST_NAME))
+    }
+
+    /// Looks up a name that the root has no entry of.
+    pub fn lookup_unlisted(&self, name: &OsStr) -> Result<Attributes> {
+        let may_be_top = is_top_name(name) && self.is_visible.load(Ordering::Relaxed);
+        match may_be_top && self.top_name()? == name {
+            true => self.attributes(TOP),
+            false => Err(FsError::NotFound),
+        }
+    }
+
+    pub fn attributes(&self, number: InodeNumber) -> Result<Attributes> {
+        let state = self.state.lock()?;
+        if let Node::Past(past) = self.node(&state, number)? {
+            return past.attributes(&state);
+        }
+        let newest = state.catalog.all().last().filter(|_| number == LIST);
+        let time = newest.map_or_else(|| state.now(), |newest| newest.taken);
+        let mut inode = Inode::new(FileKind::Directory, Owner::this_process(), TOP, time);
+        // One link tells `find` that the count of subdirectories is unknown.
+        (inode.permissions, inode.links) = (0o555, 1);
+        Ok(inode.attributes(number))
+    }
+
+    pub fn lookup(&self, directory: InodeNumber, name: &OsStr) -> Result<Attributes> {
+        let state = self.state.lock()?;
+        let found = match self.node(&state, directory)? {
+            Node::Top if name == LIST_NAME => {
+                drop(state);
+                return self.attributes(LIST);
+            }
+            Node::Top => None,
+            Node::List => (name.to_str().and_then(|name| state.catalog.named(name)))
+                .map(|snapshot| Past::new(snapshot.generation, InodeNumber::ROOT)),
+            Node::Past(past) => {
+                past.load(&state)?.directory_fields()?;
+                past.find(&state, name)?
+            }
+        };
+        found.ok_or(FsError::NotFound)?.attributes(&state)
+    }
+
+    pub fn parent(&self, directory: InodeNumber) -> Result<InodeNumber> {
+        let state = self.state.lock()?;
+        Ok(match self.node(&state, directory)? {
+            Node::Top => InodeNumber::ROOT,
+            Node::List => TOP,
+            Node::Past(past) if past.inode == InodeNumber::ROOT && past.slot.is_some() => LIST,
+            Node::Past(past) => {
+                (past.beside(past.load(&state)?.directory_fields()?.parent)).number()
+            }
+        })
+    }
+
+    pub fn listing_end(&self, directory: InodeNumber) -> Result<u64> {
+        let state = self.state.lock()?;
+        Ok(match self.node(&state, directory)? {
+            Node::Top => DOTS + 2,
+            Node::List => DOTS + state.catalog.header().present.0,
+            Node::Past(past) => past.load(&state)?.directory_fields()?.next_position,
+        })
+    }
+
+    pub fn list_directory(
+        &self,
+        directory: InodeNumber,
+        positions: Range<u64>,
+        limit: usize,
+    ) -> Result<Vec<DirectoryEntry>> {
+        let positions = positions.start..positions.end.min(self.listing_end(directory)?);
+        let entry = |name: &str, inode, position| DirectoryEntry {
+            name: name.into(),
+            inode,
+            kind: FileKind::Directory,
+            position,
+        };
+        let wanted = |entries: &mut dyn Iterator<Item = DirectoryEntry>| {
+            let within = entries.filter(|entry| positions.contains(&entry.position));
+            Ok(within.take(limit).collect())
+        };
+        let state = self.state.lock()?;
+        match self.node(&state, directory)? {
+            Node::Top => wanted(&mut [entry(LIST_NAME, LIST, DOTS + 1)].into_iter()),
+            Node::List => {
+                let listed = |own: &SnapshotRecord| {
+                    let root = Past::new(own.generation, InodeNumber::ROOT);
+                    entry(&own.name, root.number(), DOTS + own.generation.0)
+                };
+                let first = Generation(positions.start.saturating_sub(DOTS));
+                wanted(&mut state.catalog.since(first).iter().map(listed))
+            }
+            Node::Past(past) => {
+                drop(state);
+                self.list_past(past, positions, limit)
+            }
+        }
+    }
+
+    /// Many entries may belong to other snapshots, so this takes the lock for one at a time.
+    fn list_past(
+        &self,
+        past: Past,
+        positions: Range<u64>,
+        limit: usize,
+    ) -> Result<Vec<DirectoryEntry>> {
+        let key = |position| Table::Listing.numbered_key(past.inode, position);
+        let (mut last, until) = (key(positions.start.saturating_sub(1)), key(positions.end));
+        let (index, mut entries) = (self.pool.index(), Vec::new());
+        while entries.len() < limit {
+            let state = self.state.lock()?;
+            let live = index.scan(&keys::after(&last), &until, 1)?.pop();
+            let former = Version::next_key(index, &last, &until)?;
+            let Some(next) = live.map(|(key, _)| key).into_iter().chain(former).min() else {
+                break;
+            };
+            if let Some(value) = past.value(&state, &next)? {
+                let entry = decode_listed(&next, &value)?;
+                let inode = past.beside(entry.inode).number();
+                entries.push(DirectoryEntry { inode, ..entry });
+            }
+            last = next;
+        }
+        Ok(entries)
+    }
+
+    pub fn read_link(&self, link: InodeNumber) -> Result<OsString> {
+        let state = self.state.lock()?;
+        match self.node(&state, link)? {
+            Node::Past(past) if past.load(&state)?.kind == FileKind::Symlink => {
+                let target = past.value(&state, &Table::LinkTarget.key(past.inode))?;
+                (target.map(OsString::from_vec)).ok_or(FsError::Malformed("symbolic link"))
+            }
+            _ => Err(FsError::Invalid("not a symbolic link")),
+        }
+    }
+
+    pub fn xattrs(&self, number: InodeNumber) -> Result<Xattrs> {
+        let state = self.state.lock()?;
+        match self.node(&state, number)? {
+            Node::Past(past) if past.load(&state)?.has_xattrs => {
+                Xattrs::decode(past.value(&state, &Table::Xattrs.key(past.inode))?)
+            }
+            _ => Ok(Xattrs::default()),
+        }
+    }
+}

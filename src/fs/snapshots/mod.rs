@@ -1,0 +1,208 @@
+//! Read-only snapshots of the whole tree.
+//!
+//! Taking one pauses all changes until they are committed, and then adds a record to the catalog. From
+//! there on `state` and `data` keep what the live tree changes, and `state` purges what a deleted snapshot
+//! leaves. This folder does the rest:
+//!
+//! - `browse` and `read` show the snapshots, as directories below the root.
+//! - `rollback` makes the live tree equal to one of them.
+//! - `paths` finds the names that they have for damaged files.
+//!
+//! It has no lock of its own. Lock order: a pause or a view, and then the state lock.
+
+mod browse;
+mod paths;
+mod read;
+mod rollback;
+
+use std::collections::HashMap;
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::SystemTime;
+
+pub(super) use self::browse::{LIST, is_top_name};
+pub(super) use self::paths::Sightings;
+use crate::fs::commit::Committer;
+use crate::fs::mover::Mover;
+use crate::fs::records::numbers::{self, Slot};
+use crate::fs::records::{Generation, KeptPages, SnapshotRecord};
+use crate::fs::state::{State, StateLock};
+use crate::fs::{FsError, InodeNumber, MAX_NAME_BYTES, PAGE_BYTES_U64, Result};
+use crate::pool::Pool;
+use crate::text::printable;
+
+/// The most snapshots that a pool can have at one time.
+pub const MAX_SNAPSHOTS: usize = 10_000;
+
+/// A read-only state of the whole tree.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Snapshot {
+    /// Its name.
+    pub name: String,
+    /// When it was taken.
+    pub taken: SystemTime,
+    /// Its root directory, which every operation that reads accepts.
+    pub root: InodeNumber,
+    /// The data that deleting only this snapshot would free.
+    pub unique_bytes: u64,
+}
+
+/// What the snapshots take together.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+#[non_exhaustive]
+pub struct SnapshotUsage {
+    /// How many there are.
+    pub count: usize,
+    /// The data that the live tree no longer has.
+    pub held_bytes: u64,
+    /// Whether deleted ones may still hold some of that.
+    pub is_deleting: bool,
+}
+
+pub(super) struct Snapshots {
+    pool: Arc<Pool>,
+    state: Arc<StateLock>,
+    committer: Arc<Committer>,
+    mover: Arc<Mover>,
+    /// Whether the root has a directory that leads to the snapshots. It does from the first one on.
+    is_visible: AtomicBool,
+    /// What a read-only pool shows in place of its live tree, which is partly rolled back to that.
+    stand_in: Option<Generation>,
+}
+
+impl Snapshots {
+    pub fn new(
+        pool: Arc<Pool>,
+        state: Arc<StateLock>,
+        committer: Arc<Committer>,
+        mover: Arc<Mover>,
+    ) -> Result<Self> {
+        let rollback = state.lock_even_if_failed().catalog.header().rollback;
+        Ok(Self {
+            is_visible: pool.has_had_snapshots()?.into(),
+            stand_in: rollback.filter(|_| !pool.is_writable()),
+            pool,
+            state,
+            committer,
+            mover,
+        })
+    }
+
+    pub fn create(&self, name: &OsStr) -> Result<()> {
+        self.take(name, |_| ())
+    }
+
+    /// Takes a snapshot, and commits it together with `more`.
+    fn take(&self, name: &OsStr, more: impl FnOnce(&mut State)) -> Result<()> {
+        let name = checked_name(name)?;
+        self.pool.wait_until_writable()?;
+        check_vacant(&*self.state.lock()?, name)?;
+        (self.committer).retry_when_full(|| Ok(self.pool.check_metadata_room()?))?;
+        // This leaves little for the pause to wait for.
+        self.committer.flush()?;
+        let pause = self.committer.pause()?;
+        self.pool.allow_snapshots()?;
+        self.is_visible.store(true, Ordering::Relaxed);
+        let mut state = self.state.lock()?;
+        check_vacant(&state, name)?;
+        assert_eq!(
+            state.buffer.pages() + state.inodes.pending_bytes(),
+            0,
+            "a snapshot would lack some changes"
+        );
+        let (now, next_inode) = (state.now(), state.inodes.next_number());
+        state.catalog.add(self.pool.index(), name, now, next_inode);
+        more(&mut state);
+        drop(state);
+        drop(pause);
+        self.committer.flush()
+    }
+
+    pub fn delete(&self, name: &OsStr) -> Result<()> {
+        self.forget(name)?;
+        self.committer.flush()
+    }
+
+    fn forget(&self, name: &OsStr) -> Result<()> {
+        self.committer.change(|state| {
+            state.delete_snapshot(find(state, name)?.generation);
+            Ok(())
+        })
+    }
+
+    pub fn prune(&self, prefix: &OsStr, keep: usize) -> Result<Vec<String>> {
+        self.pool.wait_until_writable()?;
+        let state = self.state.lock()?;
+        let mut names = Vec::from_iter(state.catalog.all().iter().map(|own| own.name.clone()));
+        drop(state);
+        names.retain(|name| name.as_bytes().starts_with(prefix.as_bytes()));
+        names.truncate(names.len().saturating_sub(keep));
+        for name in &names {
+            match self.forget(name.as_ref()) {
+                Err(FsError::NoSnapshot(_)) => {}
+                outcome => outcome?,
+            }
+        }
+        self.committer.flush().map(|()| names)
+    }
+
+    pub fn list(&self) -> Result<Vec<Snapshot>> {
+        let catalog = self.state.lock()?.catalog.clone();
+        let mut unique_pages = HashMap::<Generation, u64>::new();
+        KeptPages::visit_all(self.pool.index(), |kept| {
+            let mut seeing = catalog.seeing(kept.file, &kept.span.life);
+            if let (Some(only), None) = (seeing.next(), seeing.next()) {
+                *unique_pages.entry(only.generation).or_default() += kept.count();
+            }
+        })?;
+        let describe = |own: &SnapshotRecord| Snapshot {
+            name: own.name.clone(),
+            taken: own.taken.into(),
+            root: Slot::of(own.generation).show(InodeNumber::ROOT),
+            unique_bytes: unique_pages.get(&own.generation).unwrap_or(&0) * PAGE_BYTES_U64,
+        };
+        Ok(catalog.all().iter().map(describe).collect())
+    }
+
+    pub fn usage(&self) -> Option<SnapshotUsage> {
+        let state = self.state.try_lock()?;
+        let header = state.catalog.header();
+        Some(SnapshotUsage {
+            count: state.catalog.all().len(),
+            held_bytes: header.kept_pages.saturating_mul(PAGE_BYTES_U64),
+            is_deleting: header.needs_purge,
+        })
+    }
+}
+
+fn checked_name(name: &OsStr) -> Result<&str> {
+    let is_sound = |text: &&str| {
+        (1..=MAX_NAME_BYTES).contains(&text.len())
+            && !matches!(*text, "." | "..")
+            && !text.contains('/')
+            && printable(text) == *text
+    };
+    (name.to_str().filter(is_sound)).ok_or(FsError::BadSnapshotName)
+}
+
+fn check_vacant(state: &State, name: &str) -> Result<()> {
+    if state.catalog.named(name).is_some() {
+        Err(FsError::SnapshotExists(name.to_owned()))
+    } else if state.catalog.all().len() >= MAX_SNAPSHOTS {
+        Err(FsError::TooManySnapshots)
+    } else if state.inodes.next_number() > numbers::END_INODE {
+        Err(FsError::Unsupported(
+            "a snapshot after so many inodes have been made",
+        ))
+    } else {
+        Ok(())
+    }
+}
+
+fn find<'a>(state: &'a State, name: &OsStr) -> Result<&'a SnapshotRecord> {
+    let name = checked_name(name)?;
+    (state.catalog.named(name)).ok_or_else(|| FsError::NoSnapshot(name.to_owned()))
+}

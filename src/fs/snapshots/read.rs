@@ -1,0 +1,154 @@
+//! Reading a file in a snapshot, and finding its holes.
+
+use std::ops::{ControlFlow, Range};
+
+use super::Snapshots;
+use super::browse::Node;
+use crate::fs::data::{Portion, gather};
+use crate::fs::records::{Generation, Inode, KeptPages, Lives, chunk_end};
+use crate::fs::state::{Source, State};
+use crate::fs::{FsError, InodeNumber, PAGE_BYTES_U64, Result};
+use crate::pool::PAGE_BYTES;
+
+/// A regular file in a snapshot.
+struct PastFile {
+    generation: Generation,
+    number: InodeNumber,
+    inode: Inode,
+}
+
+impl PastFile {
+    /// Where each of `pages` is, which lie in one chunk.
+    fn locate(&self, state: &State, pages: Range<u64>) -> Result<Vec<Source>> {
+        let (index, file, generation) = (state.pool.index(), self.number, self.generation);
+        state
+            .catalog
+            .get(generation)
+            .ok_or(FsError::SnapshotDeleted)?;
+        let mut sources = vec![Source::Zeros; (pages.end - pages.start) as usize];
+        let mut missing_pages = pages.end - pages.start;
+        // Says whether all pages are found.
+        let mut take = |part: Range<u64>, found: Vec<Source>| {
+            missing_pages = missing_pages.saturating_sub(part.end - part.start);
+            for (page, source) in part.zip(found) {
+                if !(self.inode.freeing.as_ref()).is_some_and(|hole| hole.contains(&page)) {
+                    sources[(page - pages.start) as usize] = source;
+                }
+            }
+            missing_pages == 0
+        };
+        let mut is_done = false;
+        for span in Lives::of(index, file).spans(pages.clone())? {
+            if span.life.contains(generation) {
+                is_done = take(span.pages.clone(), state.locate(file, None, span.pages)?);
+            }
+        }
+        if !is_done {
+            KeptPages::visit_chunk(index, (file, pages.start), generation, |kept| {
+                if let Some(part) = kept.span.clip(&pages) {
+                    let found = state.locate(kept.holder, None, kept.in_holder(&part.pages))?;
+                    if take(part.pages, found) {
+                        return Ok(ControlFlow::Break(()));
+                    }
+                }
+                Ok(ControlFlow::Continue(()))
+            })?;
+        }
+        Ok(sources)
+    }
+
+    fn end_page(&self) -> u64 {
+        self.inode.size_bytes.div_ceil(PAGE_BYTES_U64)
+    }
+}
+
+impl Snapshots {
+    fn past_file(&self, number: InodeNumber) -> Result<PastFile> {
+        let state = self.state.lock()?;
+        let Node::Past(past) = self.node(&state, number)? else {
+            return Err(FsError::IsDirectory);
+        };
+        Ok(PastFile {
+            generation: past.generation,
+            number: past.inode,
+            inode: past.load(&state)?.regular()?,
+        })
+    }
+
+    fn locate(&self, file: &PastFile, mut pages: Range<u64>) -> Result<Vec<Source>> {
+        let mut sources = Vec::new();
+        while !pages.is_empty() {
+            let end = pages.end.min(chunk_end(pages.start));
+            sources.extend(file.locate(&*self.state.lock()?, pages.start..end)?);
+            pages.start = end;
+        }
+        Ok(sources)
+    }
+
+    pub fn read(&self, number: InodeNumber, offset: u64, length: usize) -> Result<Vec<u8>> {
+        let file = self.past_file(number)?;
+        let portion = Portion::of(&file.inode, offset, length);
+        let pages = (self.pool).patiently(|| self.read_pages(&file, portion.pages()))?;
+        Ok(portion.trim(pages))
+    }
+
+    /// A view shows the writes of the open transaction. So a page that the live file shared may have
+    /// been overwritten while it was read. It has then been copied out, and is read again from there.
+    fn read_pages(&self, file: &PastFile, pages: Range<u64>) -> Result<Vec<u8>> {
+        let view = self.pool.view();
+        let mut sources = self.locate(file, pages.clone())?;
+        let mut data = gather(&view, &sources)?;
+        loop {
+            let (now, mut is_settled) = (self.locate(file, pages.clone())?, true);
+            let places = sources.iter_mut().zip(now);
+            for ((source, now), bytes) in places.zip(data.chunks_mut(PAGE_BYTES)) {
+                if source.has_moved_to(&now) {
+                    bytes.copy_from_slice(&gather(&view, std::slice::from_ref(&now))?);
+                    (*source, is_settled) = (now, false);
+                }
+            }
+            if is_settled {
+                return Ok(data);
+            }
+        }
+    }
+
+    pub fn seek_data(&self, number: InodeNumber, offset: u64) -> Result<u64> {
+        self.seek(&self.past_file(number)?, offset, true)?
+            .ok_or(FsError::PastEnd)
+    }
+
+    pub fn seek_hole(&self, number: InodeNumber, offset: u64) -> Result<u64> {
+        let file = self.past_file(number)?;
+        Ok(self
+            .seek(&file, offset, false)?
+            .unwrap_or(file.inode.size_bytes))
+    }
+
+    fn seek(&self, file: &PastFile, offset: u64, wants_data: bool) -> Result<Option<u64>> {
+        if offset >= file.inode.size_bytes {
+            return Err(FsError::PastEnd);
+        }
+        // Most seeks end soon, so the steps start small.
+        let (mut page, mut step_pages) = (offset / PAGE_BYTES_U64, 8);
+        while page < file.end_page() {
+            let state = self.state.lock()?;
+            if wants_data {
+                let live = state.next_data(file.number, page)?.map(|data| data.start);
+                let kept = KeptPages::next_chunk(self.pool.index(), file.number, page)?;
+                match live.into_iter().chain(kept).min() {
+                    Some(next) if next < file.end_page() => page = page.max(next),
+                    _ => break,
+                }
+            }
+            let end = chunk_end(page).min(page.saturating_add(step_pages));
+            let sources = file.locate(&state, page..end.min(file.end_page()))?;
+            let is_wanted = |source| matches!(source, &Source::Zeros) != wants_data;
+            if let Some(step) = sources.iter().position(is_wanted) {
+                return Ok(Some(offset.max((page + step as u64) * PAGE_BYTES_U64)));
+            }
+            (page, step_pages) = (end, step_pages.saturating_mul(2));
+        }
+        Ok(None)
+    }
+}

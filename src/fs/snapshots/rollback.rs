@@ -1,0 +1,281 @@
+//! Making the live tree equal to a snapshot.
+//!
+//! One transaction takes a snapshot of the present and notes the target. The rest is done while the
+//! filesystem is being opened, so nothing else changes it meanwhile:
+//!
+//! 1. Files give up the pages that the target does not see. The new snapshot keeps them.
+//! 2. They adopt the kept pages that it does see, with their extents.
+//! 3. Every other record gets the target's value.
+//!
+//! No page is read or written, so neither damage nor a lack of free pages can stop this. Each step can be
+//! repeated after a crash. Gathering the blocks that it leaves scattered comes afterwards, and is optional.
+
+use std::ffi::OsStr;
+use std::ops::ControlFlow;
+
+use super::browse::Past;
+use super::{Snapshots, find};
+use crate::fs::records::{
+    END_PAGE, Extent, Extents, Generation, Inode, KeptPages, Lives, Preallocations, SnapshotRecord,
+    Span, Table, VERSIONED, Version, chunk_end, keys, numbers,
+};
+use crate::fs::state::State;
+use crate::fs::{FsError, InodeNumber, Result};
+
+/// What a record may add to the metadata beside its own length, when it becomes a version or a holder's.
+const OVERHEAD_BYTES: u64 = 64;
+
+impl Snapshots {
+    /// Decides the rollback. The filesystem must then be closed with no further change.
+    pub fn begin_rollback(&self, target: &OsStr, present: &OsStr) -> Result<()> {
+        let target = find(&*self.state.lock()?, target)?.clone();
+        if self.pool.arrays().is_moving() {
+            return Err(FsError::RollbackInReshape);
+        }
+        self.pool
+            .check_room_for_metadata(self.rollback_bytes(&target)?)?;
+        self.take(present, |state| {
+            let note = Some(target.generation);
+            (state.catalog).update(self.pool.index(), |header| header.rollback = note);
+        })
+    }
+
+    /// About how much a rollback adds to the metadata.
+    fn rollback_bytes(&self, target: &SnapshotRecord) -> Result<u64> {
+        let (index, mut bytes) = (self.pool.index(), 0);
+        let mut add = |key: &[u8], value: &[u8]| {
+            bytes += (key.len() + value.len()) as u64 + OVERHEAD_BYTES;
+        };
+        keys::visit(
+            index,
+            vec![Table::Version as u8],
+            &[keys::END],
+            |key, value| {
+                if key[0] != Table::Version as u8
+                    || Version::decode(key, value)?.generation >= target.generation
+                {
+                    add(key, value);
+                }
+                Ok(ControlFlow::Continue(()))
+            },
+        )?;
+        for table in VERSIONED.into_iter().chain([Table::Extent]) {
+            let (from, until) = (table.key(target.next_inode), table.key(numbers::holder(0)));
+            keys::visit(index, from.to_vec(), &until, |key, _| {
+                add(key, &[]);
+                Ok(ControlFlow::Continue(()))
+            })?;
+        }
+        Ok(bytes)
+    }
+
+    /// Carries out the rollback that is noted, and says whether there was one.
+    pub fn finish_rollback(&self) -> Result<bool> {
+        let state = self.state.lock()?;
+        let noted = state.catalog.header().rollback;
+        let Some(target) = noted.and_then(|own| state.catalog.get(own)).cloned() else {
+            return Ok(false);
+        };
+        drop(state);
+        log::info!("rolling back to the snapshot {}", target.name);
+        self.give_up_pages(&target)?;
+        self.adopt_pages(target.generation)?;
+        // The inodes that changed so far now have their versions.
+        self.committer.flush()?;
+        self.restore_records(&target)?;
+        self.step(|state| {
+            (state.catalog).update(self.pool.index(), |header| header.rollback = None);
+            Ok(())
+        })?;
+        self.committer.flush().map(|()| true)
+    }
+
+    fn step<T>(&self, step: impl FnOnce(&mut State) -> Result<T>) -> Result<T> {
+        self.committer.change(|state| state.irrevocably(step))
+    }
+
+    /// Visits the extents of the live tree. The visitor may change the one that it is given.
+    fn visit_extents(
+        &self,
+        mut visit: impl FnMut(InodeNumber, Extent) -> Result<()>,
+    ) -> Result<()> {
+        let (from, until) = (
+            vec![Table::Extent as u8],
+            Table::Extent.key(numbers::holder(0)),
+        );
+        keys::visit(self.pool.index(), from, &until, |key, value| {
+            visit(keys::inode_of(key)?, Extent::decode(key, value)?).map(ControlFlow::Continue)
+        })
+    }
+
+    fn give_up_pages(&self, target: &SnapshotRecord) -> Result<()> {
+        self.visit_extents(|file, extent| {
+            let mut page = extent.first_page;
+            while page < extent.end_page() {
+                let lives = Lives::of(self.pool.index(), file);
+                let Span { mut pages, life } = lives.first_span(page..extent.end_page())?;
+                if file >= target.next_inode || !life.contains(target.generation) {
+                    pages.end = pages.end.min(chunk_end(page));
+                    self.end_preallocation(file)?;
+                    self.step(|state| {
+                        let mut inode = state.inode(file)?;
+                        let count = state.give_up(file, pages.clone(), Generation::LAST)?;
+                        inode.pages = inode.pages.saturating_sub(count);
+                        state.inodes.put(file, inode);
+                        Ok(())
+                    })?;
+                }
+                page = pages.end;
+            }
+            Ok(())
+        })
+    }
+
+    fn adopt_pages(&self, target: Generation) -> Result<()> {
+        Table::Kept.visit(self.pool.index(), |key, value| {
+            let mut kept = KeptPages::decode(key, value)?;
+            if kept.span.life.contains(target) {
+                self.end_preallocation(kept.file)?;
+                while !kept.span.pages.is_empty() {
+                    self.step(|state| adopt_first_extent(state, &mut kept, target))?;
+                }
+            }
+            Ok(ControlFlow::Continue(()))
+        })
+    }
+
+    fn restore_records(&self, target: &SnapshotRecord) -> Result<()> {
+        let index = self.pool.index();
+        for table in VERSIONED {
+            let (mut last, newer) = (
+                table.key(InodeNumber(0)).to_vec(),
+                table.key(target.next_inode),
+            );
+            while let Some(key) = Version::next_key(index, &last, &newer)? {
+                self.restore(&key, target.generation)?;
+                last = key;
+            }
+            keys::visit(index, newer.to_vec(), &table.end(), |key, _| {
+                self.restore(key, target.generation)
+                    .map(ControlFlow::Continue)
+            })?;
+        }
+        Ok(())
+    }
+
+    fn restore(&self, key: &[u8], target: Generation) -> Result<()> {
+        let past = Past::new(target, keys::inode_of(key)?);
+        let value = past.value(&*self.state.lock()?, key)?;
+        if value == self.pool.index().get(key)? {
+            return Ok(());
+        }
+        if key[0] != Table::Inode as u8 {
+            return self.step(|state| state.keeper().set(key, value.as_deref()));
+        }
+        if value.is_none() {
+            self.end_preallocation(past.inode)?;
+            return self.step(|state| state.remove_inode(past.inode));
+        }
+        self.step(|state| {
+            let Inode {
+                pages,
+                preallocated,
+                ..
+            } = live_inode(state, past)?;
+            let restored = Inode {
+                pages,
+                preallocated,
+                ..past.load(state)?
+            };
+            state.inodes.put(past.inode, restored);
+            Ok(())
+        })
+    }
+
+    /// A file that gains or loses pages would break the rules of its preallocated ranges.
+    fn end_preallocation(&self, file: InodeNumber) -> Result<()> {
+        let ranges = Preallocations::of(&self.pool, file);
+        while let Some(range) = ranges.first_from(0)? {
+            self.step(|state| {
+                let mut inode = state.inode(file)?;
+                state.release_unwritten(&mut inode, u64::MAX);
+                ranges.cut(&range, range.clone());
+                state.forget_preallocation(file, &mut inode)?;
+                state.inodes.put(file, inode);
+                Ok(())
+            })?;
+        }
+        Ok(())
+    }
+
+    /// Gathers the scattered blocks, as far as there is space.
+    pub fn gather_blocks(&self) -> Result<()> {
+        let mut last = None;
+        let outcome = self.visit_extents(|file, extent| {
+            let block_pages = self.pool.block_pages();
+            let first = extent.first_page - extent.first_page % block_pages;
+            let is_scattered = (extent.clip(first..first + block_pages))
+                .is_some_and(|part| part.scatters(block_pages));
+            match is_scattered && last.replace(file) != Some(file) {
+                true => self.mover.with_packing(|| self.mover.gather(file)),
+                false => Ok(()),
+            }
+        });
+        match outcome {
+            Ok(()) | Err(FsError::Full) => self.committer.flush(),
+            failure => failure,
+        }
+    }
+}
+
+/// The live inode of that number. If there is none, it is brought back with no pages.
+fn live_inode(state: &mut State, past: Past) -> Result<Inode> {
+    match state.inode(past.inode) {
+        Err(FsError::NotFound) => {
+            let inode = Inode {
+                pages: 0,
+                ..past.load(state)?
+            };
+            state.inodes.revive(past.inode, inode.clone());
+            Ok(inode)
+        }
+        found => found,
+    }
+}
+
+/// Gives the file the first pages of `kept`, which loses them.
+fn adopt_first_extent(state: &mut State, kept: &mut KeptPages, target: Generation) -> Result<()> {
+    let (pool, file) = (state.pool.clone(), kept.file);
+    let mut inode = live_inode(state, Past::new(target, file))?;
+    let (held, wanted) = (
+        Extents::of(&pool, kept.holder),
+        kept.in_holder(&kept.span.pages),
+    );
+    let extent = held.first_from(0)?;
+    let extent =
+        extent.filter(|own| own.first_page == wanted.start && own.end_page() <= wanted.end);
+    let extent = extent.ok_or(FsError::Malformed("record of kept pages"))?;
+    let (first_page, count) = (kept.span.pages.start, extent.range.pages);
+    let pages = first_page..first_page + count;
+    if !held.beside(file).overlapping(pages.clone())?.is_empty() {
+        return Err(FsError::Malformed("life"));
+    }
+    held.cut(extent, 0..END_PAGE);
+    held.beside(file).insert(Extent {
+        first_page,
+        ..extent
+    })?;
+    let life = (kept.span.life.clone()).and_since(state.catalog.header().present);
+    Lives::of(pool.index(), file).set(Span { pages, life })?;
+    kept.span.pages.start += count;
+    match kept.span.pages.is_empty() {
+        true => pool.index().delete(&kept.key()),
+        false => kept.put(pool.index()),
+    }
+    state.catalog.update(pool.index(), |header| {
+        header.kept_pages = header.kept_pages.saturating_sub(count);
+    });
+    inode.pages += count;
+    state.inodes.put(file, inode);
+    Ok(())
+}
