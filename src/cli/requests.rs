@@ -158,8 +158,8 @@ fn reshape(filesystem: &Filesystem, request: &Reshape, control: Control) -> Resu
     if !request.is_dry_run {
         match filesystem.finish_reshape(&options.control) {
             Err(FsError::Full) => fail(
-                "the reshape has run out of space; it goes on once you delete some files, \
-                 in the pool or on its disks",
+                "the reshape has run out of space; it goes on once you delete some snapshots or \
+                 files, in the pool or on its disks",
             ),
             outcome => Ok(outcome?),
         }?;

@@ -74,6 +74,11 @@ impl Bench {
         self.open();
     }
 
+    pub fn roll_back(&mut self, target: &str, present: &str) {
+        Filesystem::roll_back(self, target.as_ref(), present.as_ref()).unwrap();
+        self.remount();
+    }
+
     /// Loses all that is not committed. This needs a filesystem with no background thread.
     pub fn crash(&mut self) {
         assert!(!self.settings.background);

@@ -13,6 +13,7 @@ use mubfs::fs::{
 use mubfs::pool::PAGE_BYTES;
 
 use crate::bench::Bench;
+use crate::compare::Comparison;
 use crate::tree::{Node, Result, Tree};
 
 const LARGEST_OFFSET: usize = 600 << 10;
@@ -21,7 +22,10 @@ const LARGEST_LENGTH: usize = 400 << 10;
 pub struct Driver {
     pub bench: Bench,
     pub tree: Tree,
-    dice: Rng,
+    pub takes_snapshots: bool,
+    /// Oldest first.
+    pub snapshots: Vec<(String, Tree)>,
+    pub dice: Rng,
 }
 
 /// Asserts that both sides gave the same value or the same kind of error.
@@ -40,6 +44,8 @@ impl Driver {
         Self {
             bench,
             tree: Tree::new(),
+            takes_snapshots: false,
+            snapshots: Vec::new(),
             dice: Rng::with_seed(seed),
         }
     }
@@ -59,6 +65,7 @@ impl Driver {
             (83..87, _) => self.change_xattr(),
             (87..88, _) => self.chmod(),
             (88..92, _) => self.hold_or_release(),
+            (92..95, _) if self.takes_snapshots => self.take_or_delete_snapshot(),
             _ => self.bench.sync().unwrap(),
         }
     }
@@ -199,12 +206,16 @@ impl Driver {
     fn remove(&mut self) {
         let (directory, name) = self.any_place();
         let as_directory = self.dice.u32(..3) == 0;
+        self.remove_at(directory, &name, as_directory);
+    }
+
+    fn remove_at(&mut self, directory: InodeNumber, name: &OsStr, as_directory: bool) {
         let actual = if as_directory {
-            self.bench.remove_directory(directory, &name)
+            self.bench.remove_directory(directory, name)
         } else {
-            self.bench.unlink(directory, &name)
+            self.bench.unlink(directory, name)
         };
-        agree(actual, self.tree.remove((directory, &name), as_directory));
+        agree(actual, self.tree.remove((directory, name), as_directory));
     }
 
     fn rename(&mut self) {
@@ -265,58 +276,8 @@ impl Driver {
 
     /// Compares everything that can be read.
     pub fn compare(&self) {
-        for (&number, node) in &self.tree.nodes {
-            let found = self.bench.attributes(number).unwrap();
-            assert_eq!(
-                (found.kind, found.permissions, found.links as usize),
-                (node.kind, node.permissions, self.tree.links(number)),
-            );
-            let names = self.bench.xattr_names(number).unwrap();
-            assert!(names.iter().eq(node.xattrs.keys()));
-            for (name, value) in &node.xattrs {
-                assert_eq!(&self.bench.xattr(number, name).unwrap(), value);
-            }
-            match node.kind {
-                FileKind::File => self.compare_file(number, node),
-                FileKind::Directory => self.compare_directory(number, node),
-                FileKind::Symlink => {
-                    assert_eq!(self.bench.read_link(number).unwrap().as_bytes(), node.data);
-                }
-                _ => {}
-            }
-        }
-    }
-
-    fn compare_file(&self, file: InodeNumber, node: &Node) {
-        let data = self.bench.read(file, 0, usize::MAX).unwrap();
-        assert!(data == node.data, "{file:?} reads wrong");
-        // What a sparse copy would make of it.
-        let mut copy = vec![0; data.len()];
-        let (mut end, mut pages) = (0, node.allocated.clone());
-        while let Ok(start) = self.bench.seek_data(file, end) {
-            end = self.bench.seek_hole(file, start).unwrap();
-            let range = start as usize..end as usize;
-            assert!(!range.is_empty());
-            pages.extend(range.start / PAGE_BYTES..range.end.div_ceil(PAGE_BYTES));
-            copy[range.clone()].copy_from_slice(&data[range]);
-        }
-        assert!(copy == data, "{file:?} has data in a hole");
-        let allocated_bytes = self.bench.attributes(file).unwrap().allocated_bytes;
-        assert!(pages.len() * PAGE_BYTES <= allocated_bytes as usize);
-    }
-
-    fn compare_directory(&self, directory: InodeNumber, node: &Node) {
-        let listed = self.bench.list(directory, 0..u64::MAX, 100).unwrap();
-        assert_eq!(listed.len(), node.entries.len());
-        for entry in &listed {
-            let found = self.bench.lookup(directory, &entry.name).unwrap();
-            assert_eq!((found.inode, found.kind), (entry.inode, entry.kind));
-        }
-        let listed = listed.into_iter().map(|entry| (entry.name, entry.inode));
-        assert_eq!(node.entries, listed.collect());
-        if let [parent] = self.tree.parents(directory)[..] {
-            assert_eq!(self.bench.parent(directory).unwrap(), parent);
-        }
+        Comparison::new(&self.bench, &self.tree, InodeNumber::ROOT).compare();
+        self.compare_snapshots();
     }
 
     /// Empties every file, which must leave it no space.
@@ -327,12 +288,27 @@ impl Driver {
         }
     }
 
+    /// Removes every name, and the root's extended attributes.
+    pub fn remove_everything(&mut self) {
+        while let Some(number) = self.pick(|node| node.entries.is_empty())
+            && let Some(&parent) = self.tree.parents(number).first()
+        {
+            let mut entries = self.tree.nodes[&parent].entries.iter();
+            let name = entries.find(|(_, own)| **own == number).unwrap().0.clone();
+            self.remove_at(parent, &name, self.tree.nodes[&number].is_directory());
+        }
+        for name in self.tree.nodes[&InodeNumber::ROOT].xattrs.keys() {
+            self.bench.remove_xattr(InodeNumber::ROOT, name).unwrap();
+        }
+    }
+
     /// Checks that no inode and no page has leaked. Nothing may be waiting to commit.
     pub fn compare_totals(&self) {
         let usage = self.bench.usage().unwrap();
         assert_eq!(usage.inodes as usize, self.tree.nodes.len());
         let allocated = |number| self.bench.attributes(number).unwrap().allocated_bytes;
         let allocated_bytes: u64 = self.tree.nodes.keys().copied().map(allocated).sum();
+        let allocated_bytes = allocated_bytes + self.bench.snapshot_usage().unwrap().held_bytes;
         assert_eq!(usage.total_bytes - usage.free_bytes, allocated_bytes);
     }
 }

@@ -2,8 +2,12 @@
 //! replays or extends the run.
 
 mod bench;
+mod compare;
 mod directed;
 mod driver;
+#[path = "../common/records.rs"]
+mod records;
+mod snapshots;
 mod tree;
 
 use std::ops::Range;
@@ -31,6 +35,7 @@ fn run(seed: u64) {
     println!("seed {seed}: {settings:?}");
     fastrand::seed(seed);
     let mut driver = Driver::new(Bench::new(settings), seed);
+    driver.takes_snapshots = seed % 8 >= 3;
     let mut losses = fastrand::choose_multiple(0..BACKENDS, 2);
     for _ in 0..ROUNDS {
         (0..STEPS_PER_ROUND).for_each(|_| driver.step());
@@ -51,12 +56,25 @@ fn run(seed: u64) {
         }
         driver.tree.end_holds();
         driver.compare();
+        if fastrand::bool() {
+            driver.roll_back();
+        }
     }
     driver.bench.remount();
     driver.compare_totals();
+    driver.delete_snapshots();
     driver.empty_files();
     driver.bench.remount();
     driver.compare_totals();
+    driver.remove_everything();
+    let whole = |bench: &Bench| {
+        (0..BACKENDS)
+            .map(|n| bench.backend(n))
+            .find(|path| path.exists())
+    };
+    (driver.bench).while_unmounted(|bench| {
+        records::assert_empty(mubfs_backends::directory(whole(bench).unwrap()))
+    });
 }
 
 #[test]

@@ -17,13 +17,19 @@ fn age_servers(remote: &mut Remote) {
     ));
 }
 
-#[test]
-fn create_refuses_the_coupled_code_with_three_parities_or_does_without_it() {
-    let mut remote = Remote::blank(5);
-    for index in 1..5 {
+/// Only the first backend is remote.
+fn one_old_server(count: usize) -> Remote {
+    let mut remote = Remote::blank(count);
+    for index in 1..count {
         remote.pool.backends[index] = remote.file(&format!("b{index}"));
     }
     age_servers(&mut remote);
+    remote
+}
+
+#[test]
+fn create_refuses_the_coupled_code_with_three_parities_or_does_without_it() {
+    let remote = one_old_server(5);
     let pool = &remote.pool;
     (pool.offline("create", &["--parity", "3", "--code", "coupled"]))
         .exits(1)
@@ -51,11 +57,7 @@ fn count_flagged(remote: &Remote) -> usize {
 
 #[test]
 fn fallocate_writes_zeros_until_every_server_knows_preallocation() {
-    let mut remote = Remote::blank(3);
-    for index in 1..3 {
-        remote.pool.backends[index] = remote.file(&format!("b{index}"));
-    }
-    age_servers(&mut remote);
+    let mut remote = one_old_server(3);
     remote.create_and_mount(&["--parity", "1"]);
     assert_eq!(allocate(&remote, "zeros"), MIB);
     remote.pool.unmount();
@@ -76,14 +78,23 @@ fn fallocate_writes_zeros_until_every_server_knows_preallocation() {
 
 #[test]
 fn a_reshape_is_refused_until_every_server_knows_it() {
-    let mut remote = Remote::blank(3);
-    for index in 1..3 {
-        remote.pool.backends[index] = remote.file(&format!("b{index}"));
-    }
-    age_servers(&mut remote);
+    let remote = one_old_server(3);
     remote.pool.offline("create", &[]).succeeds();
     (remote.pool.offline("reshape", &["--parity", "2"]).exits(1))
         .says("/b0")
         .says("use a newer mubfs");
     remote.pool.scrub_clean();
+}
+
+#[test]
+fn a_snapshot_is_refused_until_every_server_knows_them() {
+    let mut remote = one_old_server(3);
+    remote.pool.offline("create", &[]).succeeds();
+    let take = |remote: &Remote| remote.pool.offline("snapshot", &["create", "first"]);
+    take(&remote).exits(1).says("/b0").says("too old");
+    remote.pool.scrub_clean();
+    remote.set_rsh(&remote.ssh());
+    take(&remote).succeeds();
+    let flags = fs::read(remote.file("b0/superblock.0")).unwrap()[12];
+    assert_eq!(flags & 64, 64);
 }

@@ -40,4 +40,5 @@ mod regressions;
 mod reshaping;
 mod rules;
 mod scenes;
+mod sharing;
 mod waiting;

@@ -9,8 +9,8 @@ use crate::rig::{FOUR_TWO, FOUR_TWO_SMALL, LARGE_PAGES, Layout, Rig, TWO_TWO};
 use crate::scenes::{FILE, SEGMENT};
 use crate::spy;
 
-const TWO_ONE: Layout = Layout::new("2+1", 2, 1);
-const THREE_ONE: Layout = Layout::new("3+1", 3, 1);
+pub const TWO_ONE: Layout = Layout::new("2+1", 2, 1);
+pub const THREE_ONE: Layout = Layout::new("3+1", 3, 1);
 
 impl Rig {
     /// Options that lead to `layout` on the first drives, which are added as need be.
@@ -31,13 +31,13 @@ impl Rig {
     }
 
     /// Hands over to `layout`, and moves nothing yet.
-    fn hand_over(&mut self, layout: Layout) {
+    pub fn hand_over(&mut self, layout: Layout) {
         let options = self.aim_at(layout, LARGE_PAGES);
         self.filesystem().start_reshape(&options).unwrap();
         assert!(self.filesystem().step_reshape().unwrap());
     }
 
-    fn finish_as(&mut self, layout: Layout) {
+    pub fn finish_as(&mut self, layout: Layout) {
         (self.filesystem().finish_reshape(&Control::default())).unwrap();
         self.layout = layout;
         self.drives.truncate(layout.columns);

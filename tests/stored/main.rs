@@ -3,6 +3,8 @@
 //! The stored archives are never replaced. To store a new kind of pool, add it to `POOLS`, run this
 //! test with `MUBFS_STORE` set to a new directory, and copy its archive from there.
 
+mod snapshots;
+
 use std::collections::BTreeSet;
 use std::ffi::OsStr;
 use std::path::Path;
@@ -19,7 +21,7 @@ use mubfs_backends::{Algorithm, Site};
 /// A pool's archive, and its columns, parity, code and checksum.
 type Stored = (&'static str, (usize, usize, CodeKind, Algorithm));
 
-const POOLS: [Stored; 7] = [
+const POOLS: [Stored; 8] = [
     ("v1/4+2", (6, 2, Coupled, Algorithm::Blake3)),
     ("v1/3+2", (5, 2, Coupled, Algorithm::Blake3)),
     ("v1/2+3-crc64", (5, 3, Base, Algorithm::Crc64)),
@@ -28,7 +30,10 @@ const POOLS: [Stored; 7] = [
     ("v1-flag-1/4+2", (6, 2, Coupled, Algorithm::Blake3)),
     (PREALLOCATED, (6, 2, Coupled, Algorithm::Blake3)),
     (RESHAPING, (6, 2, Coupled, Algorithm::Blake3)),
+    (SNAPSHOTS, (6, 2, Coupled, Algorithm::Blake3)),
 ];
+/// The pool that has snapshots, and was once rolled back.
+const SNAPSHOTS: &str = "v1-flag-64/4+2";
 /// The pool that is on its way from 2+2 with 8 KiB blocks, on its first four backends.
 const RESHAPING: &str = "v1-flag-8/4+2";
 /// The pool that also has a file with preallocated ranges.
@@ -56,9 +61,18 @@ fn sites(root: &Path, columns: usize) -> Vec<Arc<dyn Site>> {
 fn open(sites: &[Arc<dyn Site>], seed: u64) -> Arc<Filesystem> {
     let mut options = OpenOptions::default();
     options.seed = Some(seed);
+    open_tree(Pool::open(sites, &options).unwrap())
+}
+
+fn open_tree(pool: Arc<Pool>) -> Arc<Filesystem> {
     let mut settings = Options::default();
     settings.background = false;
-    Filesystem::open(Pool::open(sites, &options).unwrap(), settings).unwrap()
+    Filesystem::open(pool, settings).unwrap()
+}
+
+fn make(tree: &Filesystem, parent: InodeNumber, text: &str, kind: FileKind) -> InodeNumber {
+    let made = tree.create(parent, name(text), NewNode::new(kind, 0o750));
+    made.unwrap().inode
 }
 
 /// Leaves a checkpoint, folded updates, and a log with more of both kinds of change.
@@ -74,14 +88,10 @@ fn write(root: &Path, (stored, (columns, parity, code, checksum)): Stored) {
     }
     Pool::create(first_sites, &first_options).unwrap();
     let tree = open(first_sites, 1);
-    let make = |parent, text, kind| {
-        let made = tree.create(parent, name(text), NewNode::new(kind, 0o750));
-        made.unwrap().inode
-    };
-    let large = make(ROOT, "large", FileKind::File);
+    let large = make(&tree, ROOT, "large", FileKind::File);
     tree.write(large, 0, &pattern(0, LARGE_BYTES)).unwrap();
-    let directory = make(ROOT, "directory", FileKind::Directory);
-    make(directory, "deleted", FileKind::File);
+    let directory = make(&tree, ROOT, "directory", FileKind::Directory);
+    make(&tree, directory, "deleted", FileKind::File);
     (tree.set_xattr(large, name("user.key"), b"value", XattrMode::Set)).unwrap();
     tree.sync().unwrap();
     tree.write(large, 4096, &pattern(1, 4096)).unwrap();
@@ -95,14 +105,18 @@ fn write(root: &Path, (stored, (columns, parity, code, checksum)): Stored) {
         tree.start_reshape(&reshape).unwrap();
         assert!(tree.step_reshape().unwrap());
     }
+    let tree = match stored {
+        SNAPSHOTS => snapshots::take(tree, large),
+        _ => tree,
+    };
     tree.write(large, 65_000, &pattern(2, 9000)).unwrap();
     tree.unlink(directory, name("deleted")).unwrap();
     tree.link(large, directory, name("link")).unwrap();
     (tree.symlink(ROOT, name("symlink"), name("large"), Owner::default())).unwrap();
-    let sparse = make(directory, "sparse", FileKind::File);
+    let sparse = make(&tree, directory, "sparse", FileKind::File);
     tree.write(sparse, SPARSE_OFFSET, b"tail").unwrap();
     if stored == PREALLOCATED {
-        preallocate(&tree, make(ROOT, "preallocated", FileKind::File));
+        preallocate(&tree, make(&tree, ROOT, "preallocated", FileKind::File));
     }
     tree.sync().unwrap();
 }
@@ -214,6 +228,7 @@ fn check(archive: &Path, (stored, (columns, parity, code, _)): Stored) {
         let flag = if code == Coupled && parity > 2 { 2 } else { 0 };
         let flag = if stored == PREALLOCATED { 4 } else { flag };
         let flag = if stored == RESHAPING { 8 } else { flag };
+        let flag = if stored == SNAPSHOTS { 64 } else { flag };
         if first == 0 {
             assert_eq!(features(root.path(), columns), BTreeSet::from([flag]));
         }
@@ -224,6 +239,9 @@ fn check(archive: &Path, (stored, (columns, parity, code, _)): Stored) {
         verify(&tree);
         if first == 0 {
             grow(&tree, &root.path().join("new"));
+        }
+        if stored == SNAPSHOTS {
+            snapshots::verify(&tree);
         }
     }
 }

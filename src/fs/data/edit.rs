@@ -190,9 +190,12 @@ impl FileData {
 
 /// Keeps what snapshots see of a block, and unmaps it if it moves. Returns the pages that it had.
 fn vacate(state: &mut State, plan: &BlockPlan, fetched: &mut Fetched) -> Result<u64> {
-    let kept_pages = keep::keep_old_pages(state, plan, fetched)?;
     let BlockKey { file, first_page } = plan.key;
     let pages = first_page..first_page + plan.old_pages;
+    if plan.is_unmoved || plan.is_scattered {
+        state.make_holes_private(file, pages.clone())?;
+    }
+    let kept_pages = keep::keep_old_pages(state, plan, fetched)?;
     Ok(match plan.leaves_stored_pages() {
         true if plan.is_unmoved => kept_pages + state.forget_unmoved(file, pages)?,
         true => kept_pages + extents::unmap(&state.pool, file, pages)?,

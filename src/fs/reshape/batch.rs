@@ -131,7 +131,10 @@ impl Reshaper {
             return Ok(false);
         }
         let range = first_page..first_page + pages;
-        let stored_pages = state.irrevocably(|state| state.forget_unmoved(file, range))?;
+        let stored_pages = state.irrevocably(|state| {
+            state.make_holes_private(file, range.clone())?;
+            state.forget_unmoved(file, range)
+        })?;
         let moved = BufferedBlock {
             destination: Destination::Reserved(block.reservation),
             pages: contents.into_iter().map(Some).collect(),

@@ -174,7 +174,10 @@ impl Snapshots {
         }
         if value.is_none() {
             self.end_preallocation(past.inode)?;
-            return self.step(|state| state.remove_inode(past.inode));
+            return self.step(|state| match state.inode(past.inode)?.pages {
+                0 => state.remove_inode(past.inode),
+                _ => Err(FsError::Malformed("life")),
+            });
         }
         self.step(|state| {
             let Inode {

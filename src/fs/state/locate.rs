@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::State;
 use super::buffer::zero_page;
-use crate::fs::records::Extents;
+use crate::fs::records::{Extent, Extents};
 use crate::fs::{InodeNumber, Result};
 use crate::pool::{Page, PageAddress, View};
 
@@ -46,10 +46,7 @@ impl State {
                 sources[(page - pages.start) as usize] = source;
             }
         };
-        let mut extents = Extents::of(&self.pool, file).overlapping(pages.clone())?;
-        if let Some(unmoved) = Extents::unmoved(&self.pool, file) {
-            extents.extend(unmoved.overlapping(pages.clone())?);
-        }
+        let extents = self.stored_extents(file, pages.clone())?;
         for part in extents.iter().filter_map(|whole| whole.clip(pages.clone())) {
             for step in 0..part.range.pages {
                 let address = PageAddress(part.range.start.0 + step);
@@ -65,6 +62,19 @@ impl State {
             }
         }
         Ok(sources)
+    }
+
+    /// The ordinary extents that hold any of `pages`, and then the unmoved ones.
+    pub(super) fn stored_extents(
+        &self,
+        file: InodeNumber,
+        pages: Range<u64>,
+    ) -> Result<Vec<Extent>> {
+        let mut extents = Extents::of(&self.pool, file).overlapping(pages.clone())?;
+        if let Some(unmoved) = Extents::unmoved(&self.pool, file) {
+            extents.extend(unmoved.overlapping(pages)?);
+        }
+        Ok(extents)
     }
 
     /// The first range of mapped, buffered or unmoved pages that ends after `page`.

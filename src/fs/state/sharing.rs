@@ -48,6 +48,25 @@ impl State {
         Lives::of(self.pool.index(), file).set(Span { pages, life })
     }
 
+    /// Call this before a stored block moves and gets zeros for its holes. No snapshot may see a page
+    /// that it never had.
+    pub fn make_holes_private(&self, file: InodeNumber, block: Range<u64>) -> Result<()> {
+        if !self.is_shared(file) {
+            return Ok(());
+        }
+        let mut page = block.start;
+        for part in self.stored_extents(file, block.clone())? {
+            self.make_shared_private(file, page..part.first_page)?;
+            page = part.end_page();
+        }
+        self.make_shared_private(file, page..block.end)
+    }
+
+    fn make_shared_private(&self, file: InodeNumber, pages: Range<u64>) -> Result<()> {
+        (self.shared_spans(file, pages)?.into_iter())
+            .try_for_each(|span| self.make_private(file, span.pages))
+    }
+
     /// Hands over those of `pages` that snapshots up to `last` see, and makes them private. Returns
     /// how many were mapped.
     pub(super) fn hand_over_shared(

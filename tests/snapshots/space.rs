@@ -1,0 +1,185 @@
+//! The space and the traffic that snapshots cost.
+
+use std::fs::{self, File};
+use std::io::Write;
+
+use rustix::fs::{FallocateFlags, fallocate};
+
+use crate::common::{noise, read_uncached};
+use crate::disk::free_bytes;
+use crate::rig::{MIB, Rig};
+
+const BLOCK: usize = 32 << 10;
+
+/// Writes a new file until ENOSPC, and returns its contents.
+fn fill(rig: &Rig, name: &str) -> Vec<u8> {
+    let (mut file, mut contents) = (File::create(rig.path(name)).unwrap(), Vec::new());
+    loop {
+        let chunk = noise(contents.len() as u64, MIB);
+        match file.write(&chunk) {
+            Ok(length) => contents.extend_from_slice(&chunk[..length]),
+            Err(error) => {
+                assert_eq!(error.raw_os_error(), Some(libc::ENOSPC));
+                return contents;
+            }
+        }
+    }
+}
+
+#[test]
+fn the_second_overwrite_of_a_block_ships_what_any_does() {
+    let rig = Rig::new();
+    fs::write(rig.path("file"), noise(1, 16 * MIB)).unwrap();
+    rig.take("first");
+    let round = |seed| {
+        let before = rig.json("stats");
+        (0..100).for_each(|step| {
+            rig.overwrite("file", step * 5 * BLOCK, &noise(seed, BLOCK))
+                .unwrap()
+        });
+        rig.sync();
+        let after = rig.json("stats");
+        [
+            "/update/data_bytes",
+            "/update/shipped_bytes",
+            "/fresh_bytes",
+        ]
+        .map(|field| {
+            let [after, before] =
+                [&after, &before].map(|own| own.pointer(field).unwrap().as_u64().unwrap());
+            (after - before) as usize
+        })
+    };
+    let [in_place, ..] = round(2);
+    assert!(in_place >= 100 * BLOCK, "the file has lost its layout");
+    assert_eq!(round(3), [100 * BLOCK, 125 * BLOCK, 0]);
+    assert_eq!(rig.list()["snapshots"][0]["unique_bytes"], 100 * BLOCK);
+    rig.assert_past("first/file", &noise(1, 16 * MIB));
+}
+
+#[test]
+fn a_full_pool_says_what_holds_its_space_and_gives_it_back() {
+    let rig = Rig::small();
+    let reserved = File::create(rig.path("reserved")).unwrap();
+    fallocate(&reserved, FallocateFlags::empty(), 0, 4 * MIB as u64).unwrap();
+    let contents = fill(&rig, "all");
+    rig.take("full");
+    fill(&rig, "rest");
+    let refusal = (0..100).find_map(|step| {
+        rig.overwrite("all", step * BLOCK, &contents[step * BLOCK..][..BLOCK])
+            .err()
+    });
+    assert_eq!(refusal.unwrap().raw_os_error(), Some(libc::ENOSPC));
+    let all = File::options().write(true).open(rig.path("all")).unwrap();
+    fallocate(&all, FallocateFlags::ZERO_RANGE, 0, 20 * MIB as u64).unwrap_err();
+    assert!(read_uncached(&rig.path("all")).unwrap() == contents);
+    rig.overwrite("reserved", 0, &noise(1, 4 * MIB)).unwrap();
+    drop((all, reserved));
+    fs::remove_file(rig.path("all")).unwrap();
+    rig.unmount();
+    rig.mount();
+    rig.online("status", &[])
+        .succeeds()
+        .prints("held by 1 snapshot")
+        .prints("mubfs snapshot list");
+    assert_eq!(
+        rig.status()["snapshot_bytes"],
+        contents.len().next_multiple_of(4096)
+    );
+    rig.assert_past("full/all", &contents);
+    rig.snapshot(&["delete", "full"]).succeeds();
+    // A write waits for the space that is on its way back.
+    assert!(fill(&rig, "again").len() > contents.len() * 95 / 100);
+}
+
+#[test]
+fn a_full_pool_rolls_back() {
+    let rig = Rig::small();
+    let contents = noise(1, 40 * MIB);
+    fs::write(rig.path("file"), &contents).unwrap();
+    rig.take("first");
+    (0..1000).for_each(|step| rig.overwrite("file", step * 40_000, b"changed").unwrap());
+    let filler = fill(&rig, "filler");
+    rig.unmount();
+    rig.snapshot(&["rollback", "first"]).succeeds();
+    rig.mount();
+    assert!(read_uncached(&rig.path("file")).unwrap() == contents);
+    let present = &rig.names()[1];
+    rig.assert_past(&format!("{present}/filler"), &filler);
+    rig.purge(present);
+    rig.overwrite("file", 0, &noise(2, 20 * MIB)).unwrap();
+    rig.assert_past("first/file", &contents);
+    rig.scrub_clean();
+}
+
+#[test]
+fn a_shared_page_is_stored_once_also_after_a_reshape() {
+    let rig = Rig::small();
+    let mut versions = vec![noise(0, 24 * MIB)];
+    fs::write(rig.path("file"), &versions[0]).unwrap();
+    for round in 0..5 {
+        rig.take(&round.to_string());
+        let mut next = versions[round].clone();
+        for offset in (round * 4096..next.len() - 4096).step_by(50 * 4096) {
+            next[offset] ^= 0xff;
+            rig.overwrite("file", offset, &next[offset..=offset])
+                .unwrap();
+        }
+        versions.push(next);
+    }
+    let used_bytes = rig.used_bytes();
+    assert_eq!(used_bytes, 24 * MIB + 5 * 123 * 4096);
+    let added = rig.disks[6].path.join("pool");
+    let flags = [
+        "--json",
+        "--block-size",
+        "64K",
+        "--add",
+        added.to_str().unwrap(),
+    ];
+    assert_eq!(
+        rig.online("reshape", &flags).succeeds().json()["moved_bytes"],
+        used_bytes
+    );
+    assert_eq!(rig.used_bytes(), used_bytes);
+    (0..5).for_each(|round| rig.assert_past(&format!("{round}/file"), &versions[round]));
+}
+
+#[test]
+fn packing_moves_what_only_a_snapshot_has() {
+    let rig = Rig::small();
+    let write = |number: usize| {
+        fs::write(
+            rig.path(number.to_string()),
+            noise(number as u64, BLOCK / 2),
+        )
+    };
+    let count = (0..).find(|number| write(*number).is_err()).unwrap();
+    let remove = |first| {
+        (first..count)
+            .step_by(2)
+            .for_each(|number: usize| fs::remove_file(rig.path(number.to_string())).unwrap())
+    };
+    remove(0);
+    rig.take("odd");
+    remove(1);
+    rig.unmount();
+    rig.mount();
+    let promised = free_bytes(&rig.mountpoint) as usize;
+    assert!(promised > count * BLOCK / 5 && fill(&rig, "large").len() > promised * 9 / 10);
+    for number in (1..count).step_by(2) {
+        rig.assert_past(&format!("odd/{number}"), &noise(number as u64, BLOCK / 2));
+    }
+}
+
+#[test]
+fn a_file_that_was_open_and_deleted_is_not_held() {
+    let rig = Rig::new();
+    fs::write(rig.path("file"), noise(1, MIB)).unwrap();
+    let open = File::open(rig.path("file")).unwrap();
+    fs::remove_file(rig.path("file")).unwrap();
+    rig.take("after");
+    drop(open);
+    rig.unmount();
+    assert_eq!(rig.status()["snapshot_bytes"], 0);
+}
