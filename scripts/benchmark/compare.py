@@ -11,7 +11,7 @@ from pathlib import Path
 
 from . import host, link, report, scattered
 from .jobs import FILE_BYTES, Job, Sample, all_jobs, run_job
-from .peers import Btrfs, Gluster, Mubfs, Passthrough, Peer, Redundant, started
+from .peers import Btrfs, Gluster, Mubfs, MubfsWithSnapshots, Passthrough, Peer, Redundant, started
 
 PACKAGES = {
     "btrfs": ["btrfs-progs"],
@@ -39,7 +39,7 @@ def parse_arguments() -> argparse.Namespace:
     add_common_arguments(parser)
     parser.add_argument("--rounds", type=int, default=3, choices=range(1, 100), metavar="N")
     parser.add_argument("--once", nargs="+", default=[], help="slow peers to run in the first round only")
-    parser.add_argument("--peers", nargs="+", choices=[*VARIANTS, *PACKAGES])
+    parser.add_argument("--peers", nargs="+", choices=[*VARIANTS, "mubfs-snapshots", *PACKAGES])
     parser.add_argument("--jobs", nargs="+", help="run only these, after the sequential write that they need")
     parser.add_argument("--chart", type=Path, help="where to save an SVG chart")
     parser.add_argument("--from-json", type=Path, help="report saved results instead of measuring")
@@ -71,6 +71,8 @@ def parse_arguments() -> argparse.Namespace:
 def make_peer(name: str, directory: Path, binary: Path) -> Peer:
     if name in VARIANTS:
         return Mubfs(directory, binary, VARIANTS[name])
+    if name == "mubfs-snapshots":
+        return MubfsWithSnapshots(directory, binary, [])
     if name == "btrfs":
         return Btrfs(directory, 3 * FILE_BYTES)
     return Gluster(directory) if name == "gluster" else Passthrough(directory)

@@ -119,6 +119,16 @@ class Mubfs(Redundant):
         run(self.binary, "rebuild", self.mount)
 
 
+class MubfsWithSnapshots(Mubfs):
+    """Has a thousand snapshots, each with its own version of a file. What the jobs write is in none."""
+
+    def start(self) -> None:
+        super().start()
+        for number in range(1000):
+            (self.mount / "history").write_text(f"{number}\n")
+            run(self.binary, "snapshot", "create", number, self.mount)
+
+
 class Btrfs(Redundant):
     """raid6 data and raid1c3 metadata, on loop devices with direct I/O."""
 

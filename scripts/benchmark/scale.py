@@ -140,12 +140,37 @@ def long_run(pool: Mubfs, arguments: argparse.Namespace) -> Figures:
     }
 
 
+def snapshots(pool: Mubfs, arguments: argparse.Namespace) -> Figures:
+    def command(*words: object) -> float:
+        return host.timed(lambda: host.run(pool.binary, "snapshot", *words, pool.mount))
+
+    def purge() -> None:
+        command("prune", "--keep=0", "")
+        status = (pool.binary, "status", "--json", pool.mount)
+        host.wait_until(lambda: json.loads(host.run(*status))["snapshot_bytes"] == 0, "the purge")
+
+    make_files(pool, range(arguments.files))
+    seconds = sorted(command("create", number) for number in range(21))
+    figures = {"take one, median ms": seconds[10] * 1e3, "take one, worst ms": seconds[-1] * 1e3}
+    figures["rm -r of all files, s"] = host.timed(lambda: host.run("find", pool.mount, "-mindepth", 1, "-delete"))
+    figures["list, s"] = command("list")
+    pool.detach()
+    rollback = (pool.binary, "snapshot", "rollback", "--index-dir", pool.index, 0, *pool.backends)
+    figures["roll back, s"] = host.timed(lambda: host.run(*rollback))
+    pool.attach()
+    command("create", "last")
+    host.run("find", pool.mount, "-mindepth", 1, "-delete")
+    figures["free what they hold, s"] = host.timed(purge)
+    return figures
+
+
 PARTS: dict[str, Callable[[Mubfs, argparse.Namespace], Figures]] = {
     "large-file": large_file,
     "many-files": many_files,
     "long-run": long_run,
     "reshape": reshape,
     "reshape-many": reshape_many,
+    "snapshots": snapshots,
 }
 
 
