@@ -152,7 +152,9 @@ def snapshots(pool: Mubfs, arguments: argparse.Namespace) -> Figures:
     make_files(pool, range(arguments.files))
     seconds = sorted(command("create", number) for number in range(21))
     figures = {"take one, median ms": seconds[10] * 1e3, "take one, worst ms": seconds[-1] * 1e3}
-    figures["rm -r of all files, s"] = host.timed(lambda: host.run("find", pool.mount, "-mindepth", 1, "-delete"))
+    figures["rm -r of all files, s"] = host.timed(
+        lambda: host.run("find", pool.mount, "-mindepth", 1, "-delete")
+    )
     figures["list, s"] = command("list")
     pool.detach()
     rollback = (pool.binary, "snapshot", "rollback", "--index-dir", pool.index, 0, *pool.backends)

@@ -258,7 +258,8 @@ mod tests {
                 "a55fcb19e80f78be",
                 "b051c7ef417a4253",
                 "76ff606c95e5599b",
-                "3890ceaaf2ddebd8"
+                "3890ceaaf2ddebd8",
+                "284718124d618ee1"
             ]
         );
     }
