@@ -11,7 +11,7 @@ use borsh::{BorshDeserialize, BorshSerialize};
 use crate::BackendError;
 
 const MAX_KEY_BYTES: usize = 512;
-const MAX_VALUE_BYTES: usize = 128 << 10;
+pub(crate) const MAX_VALUE_BYTES: usize = 128 << 10;
 
 const HEADER_BYTES: usize = 6;
 const DELETED: u32 = u32::MAX;

@@ -29,6 +29,10 @@ pub trait Directory: Send + Sync {
     fn lock(&self) -> io::Result<()>;
     /// The names in it.
     fn list(&self) -> io::Result<Vec<String>>;
+    /// The name of a file in it that this process has no permission to read, if there is one.
+    fn find_forbidden(&self) -> io::Result<Option<String>> {
+        Ok(None)
+    }
     /// Opens a file. `NotFound` if there is none.
     fn open(&self, name: &str) -> io::Result<Arc<dyn File>>;
     /// Makes an empty file. `AlreadyExists` if the name is taken.

@@ -171,6 +171,21 @@ impl Directory for HostDirectory {
         Ok(names)
     }
 
+    fn find_forbidden(&self) -> io::Result<Option<String>> {
+        if rustix::process::geteuid().is_root() {
+            return Ok(None);
+        }
+        let is_forbidden = |name: &String| {
+            let (read, flags) = (rustix::fs::Access::READ_OK, AtFlags::EACCESS);
+            rustix::fs::accessat(&self.descriptor, name, read, flags) == Err(Errno::ACCESS)
+        };
+        Ok(self
+            .list()?
+            .into_iter()
+            .filter(|name| name != "lost+found")
+            .find(is_forbidden))
+    }
+
     fn open(&self, name: &str) -> io::Result<Arc<dyn File>> {
         let descriptor = match self.open_with(name, OFlags::RDWR) {
             // Read-only media still serve a read-only mount.

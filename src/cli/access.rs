@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use clap::{Args, ValueHint};
-use mubfs::fs::{self, Filesystem};
+use mubfs::fs::{self, EventKind, Filesystem};
 use mubfs::pool::{Access, OpenOptions, Pool, PoolError};
 use mubfs::text::printable;
 use mubfs_backends::{BackendError, Contents, Site};
@@ -14,10 +14,10 @@ use mubfs_backends::{BackendError, Contents, Site};
 use super::control::{Client, NOTICE_TIMEOUT};
 use super::failure::{Failure, Result, fail};
 use super::mount_table::{self, Mount};
-use super::output::{note, shell_word};
-use super::places;
+use super::output::{note, shell_word, shell_words};
 use super::requests::{self, Report, Request, Reshape, Watcher};
 use super::snapshot_requests::SnapshotRequest;
+use super::{announcer, places, search};
 
 /// How long to wait for a daemon that is folding its logs. A fold of a full log may seek for
 /// each of its pages.
@@ -140,6 +140,9 @@ pub struct PoolArguments {
     /// Where to keep the metadata index of a pool that is not mounted
     #[arg(long = "index-dir", value_name = "DIR", value_hint = ValueHint::DirPath)]
     index_directory: Option<PathBuf>,
+    /// Also use the pool's other backends, at the paths that the named ones remember
+    #[arg(long)]
+    find: bool,
     /// A mount point, or the backends of a pool in any order
     #[arg(required = true, value_name = "POOL", value_hint = ValueHint::DirPath)]
     names: Vec<OsString>,
@@ -154,22 +157,37 @@ pub struct Answer {
     pub pool_words: String,
 }
 
+impl Answer {
+    /// Asks the daemon of `mount`.
+    pub fn of(client: Client, mount: Mount, request: Request, watcher: Watcher) -> Result<Answer> {
+        Ok(Answer {
+            pool_words: shell_word(&mount.path),
+            daemon: Some((client.pid, mount.path)),
+            report: client.ask(request, watcher)?,
+        })
+    }
+}
+
 impl PoolArguments {
+    /// Only `status` allows that.
+    pub fn is_empty(&self) -> bool {
+        self.names.is_empty()
+    }
+
     pub fn ask(&self, request: Request, watcher: Watcher) -> Result<Answer> {
         match self.reach(Some(&request))? {
-            Opened::Mounted(client, mount) => Ok(Answer {
-                pool_words: shell_word(&mount.path),
-                daemon: Some((client.pid, mount.path)),
-                report: client.ask(request, watcher)?,
-            }),
+            Opened::Mounted(client, mount) => Answer::of(client, mount, request, watcher),
             Opened::Here(filesystem) => {
                 let report = requests::answer(&filesystem, &request, watcher);
                 let closed = close(&filesystem);
-                let words: Vec<_> = self.names.iter().map(shell_word).collect();
+                let healed = filesystem.take_new_events().into_iter();
+                (healed.filter(|event| event.kind == EventKind::DamageHealed))
+                    .for_each(|event| announcer::log(&event));
+                let flags = self.find.then(|| OsString::from("--find"));
                 Ok(Answer {
                     report: report.and_then(|report| closed.map(|()| report))?,
                     daemon: None,
-                    pool_words: words.join(" "),
+                    pool_words: shell_words(flags.iter().chain(&self.names)),
                 })
             }
         }
@@ -195,7 +213,8 @@ impl PoolArguments {
         {
             return Ok(Opened::Mounted(Client::require(&mount)?, mount));
         }
-        let sites = places::sites(&self.names)?;
+        let mut sites = places::sites(&self.names)?;
+        places::check_not_a_list(&self.names)?;
         if let [site] = &sites[..]
             && site
                 .inspect()
@@ -207,11 +226,14 @@ impl PoolArguments {
             ));
         }
         let mut options = OpenOptions::default();
+        if self.find {
+            sites = search::with_remembered(sites, options.timeout);
+        }
         options.index_directory = Some(places::index_directory(self.index_directory.as_deref())?);
         let mut stopped = None;
         if matches!(
             request,
-            Some(Request::Status | Request::Snapshot(SnapshotRequest::List))
+            Some(Request::Status | Request::Events | Request::Snapshot(SnapshotRequest::List))
         ) {
             let names: Vec<_> = sites.iter().map(|site| site.name()).collect();
             stopped =

@@ -8,7 +8,7 @@ use mubfs_backends::{Algorithm, Contents};
 
 use super::failure::{Exit, Result};
 use super::layout::{Layout, LayoutArguments};
-use super::output::{counted, print, shell_word};
+use super::output::{counted, print, shell_words};
 use super::places;
 
 /// Make a pool
@@ -48,10 +48,12 @@ pub fn run(arguments: Arguments) -> Result<Exit> {
         Checksum::Blake3 => Algorithm::Blake3,
         Checksum::Crc64 => Algorithm::Crc64,
     };
+    places::check_not_a_list(&arguments.backends)?;
     let sites = places::sites(&arguments.backends)?;
     for warning in Pool::create(&sites, &options)? {
         log::warn!("{warning}");
     }
+    places::warn_of_commas(&sites);
     if let Ok(Contents::Labelled(label)) = sites[0].inspect().map(|found| found.contents) {
         let layout = Layout::of(&label.shape);
         let losses = counted(layout.parity, "backend");
@@ -60,7 +62,9 @@ pub fn run(arguments: Arguments) -> Result<Exit> {
             label.pool
         ))?;
     }
-    let words: Vec<_> = arguments.backends.iter().map(shell_word).collect();
-    print(format!("Next: mubfs mount {} MOUNTPOINT", words.join(" ")))?;
+    print(format!(
+        "Next: mubfs mount {} MOUNTPOINT",
+        shell_words(&arguments.backends)
+    ))?;
     Ok(Exit::Done)
 }

@@ -1,5 +1,6 @@
 //! The life of a mount: serving until it is unmounted or told to stop, and then closing the pool.
 
+use std::ffi::OsStr;
 use std::path::Path;
 use std::process::{Command, Stdio};
 use std::sync::Arc;
@@ -13,9 +14,11 @@ use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 
 use super::access;
+use super::announcer::Announcer;
 use super::control::Server;
 use super::detach::Caller;
 use super::failure::{During, Result};
+use super::hook::{Hook, Setting};
 use super::mount_table::{self, Mount};
 
 /// After a signal, how long programs have to close their files before they are cut off.
@@ -29,6 +32,7 @@ pub struct Target<'a> {
     pub options: &'a MountOptions,
     /// All the words of `-o`, with which a remount compares its own.
     pub words: &'a [String],
+    pub on_event: Option<&'a OsStr>,
 }
 
 /// Mounts `filesystem`, and returns once it is unmounted and closed.
@@ -47,9 +51,10 @@ pub fn serve(filesystem: &Arc<Filesystem>, target: &Target, caller: Option<Calle
         recv(session.ended) -> outcome => outcome.unwrap_or(Ok(())),
         recv(signals) -> _ => session.stop(),
     };
-    session
-        .server
-        .close_with(|| access::close(filesystem).and(served))?;
+    session.server.close_with(|| {
+        session.announcer.finish();
+        access::close(filesystem).and(served)
+    })?;
     log::info!("pool {pool} is unmounted from {path}");
     Ok(())
 }
@@ -57,6 +62,7 @@ pub fn serve(filesystem: &Arc<Filesystem>, target: &Target, caller: Option<Calle
 struct Session {
     mount: Mount,
     server: Arc<Server>,
+    announcer: Announcer,
     unmounter: Unmounter,
     ended: Receiver<Result<()>>,
 }
@@ -74,6 +80,15 @@ impl Session {
         let server = Server::start(Arc::clone(filesystem), mount.clone(), words)?;
         let unmounter = mounted.unmounter();
         let ended = in_background("session", || Ok(mounted.wait()?))?;
+        let setting = target.on_event.map(|program| Setting {
+            program: program.to_owned(),
+            mountpoint: mount.path.clone(),
+            pool_id: filesystem.pool().id().to_string(),
+        });
+        let announcer = Announcer::start(
+            Arc::clone(filesystem),
+            setting.map(Hook::start).transpose()?,
+        )?;
         if let Some(caller) = caller {
             std::env::set_current_dir("/").during("leave the working directory")?;
             caller.release()?;
@@ -81,6 +96,7 @@ impl Session {
         Ok(Session {
             mount,
             server,
+            announcer,
             unmounter,
             ended,
         })

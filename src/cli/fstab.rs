@@ -18,7 +18,7 @@ const MAX_SOURCE_BYTES: usize = 255;
 #[derive(Parser)]
 #[command(name = "mount.fuse.mubfs", version)]
 pub struct Arguments {
-    /// The pool's backends, separated by commas
+    /// The pool's backends, separated by commas; a path may have *, ? and [...] in it
     backends: OsString,
     /// The directory to mount on
     mountpoint: PathBuf,
@@ -51,7 +51,11 @@ pub fn run(arguments: Arguments) -> Result<Exit> {
     if words.iter().any(|word| word == "remount") {
         return remount::run(&arguments.mountpoint, &words);
     }
-    let backends = split_backends(&arguments.backends);
+    let backends = Vec::from_iter(
+        split_backends(&arguments.backends)
+            .into_iter()
+            .flat_map(expand),
+    );
     // `mount -a` knows that an entry is mounted by finding its first field in the mount table.
     let source = arguments
         .backends
@@ -67,6 +71,7 @@ pub fn run(arguments: Arguments) -> Result<Exit> {
         .then(|| "suid,dev".into());
     mount::run(mount::Arguments {
         foreground: false,
+        find: false,
         options: defaults.into_iter().chain(arguments.options).collect(),
         index_directory: None,
         backends,
@@ -113,6 +118,30 @@ fn split_backends(list: &OsStr) -> Vec<OsString> {
     // A leading comma keeps systemd from taking the list for one path, and requiring its disk.
     let names = names.filter(|name| !name.is_empty());
     names.map(|name| OsStr::from_bytes(name).into()).collect()
+}
+
+/// The directories that a pattern matches. A path that exists, or matches none, stands for itself.
+fn expand(name: OsString) -> Vec<OsString> {
+    let is_pattern = |text: &&str| {
+        text.contains(['*', '?', '[']) && !text.starts_with("ssh://") && !Path::new(text).exists()
+    };
+    let options = glob::MatchOptions {
+        require_literal_leading_dot: true,
+        ..glob::MatchOptions::new()
+    };
+    let matches = name
+        .to_str()
+        .filter(is_pattern)
+        .and_then(|pattern| glob::glob_with(pattern, options).ok());
+    let directories = matches
+        .into_iter()
+        .flatten()
+        .flatten()
+        .filter(|path| path.is_dir());
+    match Vec::from_iter(directories.map(OsString::from)) {
+        found if found.is_empty() => vec![name],
+        found => found,
+    }
 }
 
 /// Whether the pool on `backends` is being served at `mountpoint`. One backend in common is enough,

@@ -5,17 +5,49 @@ use std::fs;
 use std::io::{self, Write};
 use std::path::Path;
 
-use clap::{Command, CommandFactory};
+use clap::{Arg, ArgAction, Command, CommandFactory};
 use clap_mangen::Man;
-use clap_mangen::roff::{Roff, roman};
+use clap_mangen::roff::{Roff, bold, italic, roman};
 
 const UPDATE: &str = "UPDATE_MAN";
+
+/// `clap_mangen`'s own shows neither the values of flags nor what may be repeated.
+fn synopsis(command: &Command) -> Roff {
+    let mut words = vec![bold(command.get_bin_name().unwrap_or(command.get_name()))];
+    let (positional, flags): (Vec<_>, Vec<_>) =
+        command.get_arguments().partition(|own| own.is_positional());
+    let is_shown = |own: &&Arg| !own.is_hide_set() && own.get_id() != "help";
+    for argument in flags.into_iter().chain(positional).filter(is_shown) {
+        let (open, close) = if argument.is_required_set() {
+            (" ", "")
+        } else {
+            (" [", "]")
+        };
+        let takes_value = argument.get_action().takes_values();
+        let value = argument
+            .get_value_names()
+            .and_then(|names| names.first())
+            .filter(|_| takes_value);
+        words.push(roman(open));
+        words.extend(argument.get_long().map(|long| bold(format!("--{long}"))));
+        words.extend(argument.get_long().and(value).map(|_| roman(" ")));
+        words.extend(value.map(|name| italic(name.as_str())));
+        words.push(roman(close));
+        words.extend(matches!(argument.get_action(), ArgAction::Append).then(|| roman("...")));
+    }
+    if command.has_subcommands() {
+        words.extend([roman(" "), italic("COMMAND")]);
+    }
+    let mut roff = Roff::new();
+    roff.control("SH", ["SYNOPSIS"]).text(words);
+    roff
+}
 
 fn page(command: &Command) -> io::Result<String> {
     let (man, mut page) = (Man::new(command.clone()).source("mubfs"), Vec::new());
     man.render_title(&mut page)?;
     man.render_name_section(&mut page)?;
-    man.render_synopsis_section(&mut page)?;
+    page.write_all(synopsis(command).to_roff().as_bytes())?;
     man.render_description_section(&mut page)?;
     man.render_options_section(&mut page)?;
     if command.has_subcommands() {

@@ -2,7 +2,9 @@
 
 mod completions;
 mod create;
+mod events;
 mod fstab;
+mod list;
 mod mount;
 mod plan;
 mod rebuild;
@@ -17,11 +19,14 @@ mod umount_helper;
 mod unmount;
 
 mod access;
+mod advice;
+mod announcer;
 mod control;
 mod daemon;
 mod detach;
 mod failure;
 mod heap;
+mod hook;
 mod layout;
 mod logging;
 #[cfg(test)]
@@ -32,8 +37,12 @@ mod panics;
 mod places;
 mod progress;
 mod requests;
+mod search;
 mod size;
+mod slips;
 mod snapshot_requests;
+mod targets;
+mod watch;
 
 use std::ffi::OsString;
 use std::process::ExitCode;
@@ -41,7 +50,7 @@ use std::process::ExitCode;
 use clap::{Parser, Subcommand};
 use rustix::process::{Resource, getrlimit, setrlimit};
 
-use failure::{Exit, Result};
+use failure::{Exit, Failure, Result};
 
 /// An erasure-coded filesystem with minimal update and repair traffic
 ///
@@ -85,6 +94,8 @@ enum Command {
     #[command(alias = "umount")]
     Unmount(unmount::Arguments),
     Status(status::Arguments),
+    List(list::Arguments),
+    Events(events::Arguments),
     Stats(stats::Arguments),
     Rebuild(rebuild::Arguments),
     Scrub(scrub::Arguments),
@@ -102,6 +113,8 @@ impl Command {
             Command::Mount(arguments) => mount::run(arguments),
             Command::Unmount(arguments) => unmount::run(arguments),
             Command::Status(arguments) => status::run(arguments),
+            Command::List(arguments) => list::run(arguments),
+            Command::Events(arguments) => events::run(arguments),
             Command::Stats(arguments) => stats::run(arguments),
             Command::Rebuild(arguments) => rebuild::run(arguments),
             Command::Scrub(arguments) => scrub::run(arguments),
@@ -125,6 +138,9 @@ pub fn main() -> ExitCode {
     }
     let outcome = if fstab::is_meant(&words) {
         fstab::run(fstab::Arguments::parse_from(words))
+    } else if let Some(advice) = words.get(1).and_then(|word| slips::advice(word)) {
+        let word = words[1].display();
+        Err(Failure::new(format!("there is no command `{word}`; {advice}")).with_exit(Exit::Usage))
     } else {
         Arguments::parse_from(words).command.run()
     };

@@ -19,7 +19,7 @@ use super::control::Client;
 use super::detach::{self, Caller, Side};
 use super::failure::{During, Exit, Result, fail};
 use super::places::{self, check_outside};
-use super::{daemon, logging, mount_table, status};
+use super::{daemon, logging, mount_table, search, status};
 
 const MAX_SECONDS: f64 = 86_400.0;
 
@@ -39,6 +39,9 @@ pub struct Arguments {
     /// Where to keep the metadata index [default: MUBFS_INDEX_DIR, else the cache directory]
     #[arg(long = "index-dir", value_name = "DIR", value_hint = ValueHint::DirPath)]
     pub index_directory: Option<PathBuf>,
+    /// Also use the pool's other backends, at the paths that the named ones remember
+    #[arg(long)]
+    pub find: bool,
     /// The pool's backends in any order; lost ones may be listed or left out
     #[arg(required = true, value_name = "BACKEND", value_hint = ValueHint::DirPath)]
     pub backends: Vec<OsString>,
@@ -59,12 +62,16 @@ Mount options:
   wait=SECONDS     While too few backends answer, wait this long before EIO [default: 300]
   index_dir=DIR    The same as --index-dir
   log=FILE         Append to this file in place of the system log
+  find             The same as --find
+  on_event=PROGRAM Run this for each event, with no shell and with MUBFS_EVENT, MUBFS_POOL,
+                   MUBFS_BACKEND and MUBFS_MESSAGE set
   noatime, relatime, strictatime, nodiratime, suid, dev, noexec, sync, dirsync
                    As in mount(8); the default is relatime, and nosuid,nodev except from fstab
 
 Examples:
   mubfs mount /disk{1..6}/pool /mnt/pool
   mubfs mount -o allow_other,noatime,log=/var/log/mubfs.log /disk{1..6}/pool /mnt/pool
+  mubfs mount --find /disk1/pool /mnt/pool
   mubfs mount -o salvage /disk{1,4}/pool /mnt/rescue
   mount -t fuse.mubfs /disk1/pool,/disk2/pool,/disk3/pool /mnt/pool";
 
@@ -74,6 +81,8 @@ struct Settings {
     fuse: MountOptions,
     pool: OpenOptions,
     log_file: Option<PathBuf>,
+    on_event: Option<OsString>,
+    finds: bool,
 }
 
 impl Settings {
@@ -108,6 +117,8 @@ impl Settings {
             (b"salvage", None) => self.pool.access = Access::Salvage,
             (b"index_dir", Some(path)) => self.pool.index_directory = Some(path.into()),
             (b"log", Some(path)) => self.log_file = Some(mount_table::resolve(Path::new(path))),
+            (b"find", None) => self.finds = true,
+            (b"on_event", Some(program)) => self.on_event = Some(program_path(program)),
             (b"timeout", Some(seconds)) => {
                 self.pool.timeout = parse_seconds("timeout", seconds, 0.1)?
             }
@@ -117,8 +128,8 @@ impl Settings {
                 .apply(&String::from_utf8_lossy(word))
                 .or_else(|error| {
                     fail(format!(
-                        "{error}; mubfs adds salvage, timeout=SECONDS, wait=SECONDS, index_dir=DIR \
-                         and log=FILE"
+                        "{error}; mubfs adds salvage, find, timeout=SECONDS, wait=SECONDS, \
+                         index_dir=DIR, on_event=PROGRAM and log=FILE"
                     ))
                 })?,
         }
@@ -140,8 +151,22 @@ impl Settings {
             .index_directory
             .as_deref()
             .map(|path| ("index directory (--index-dir)", path));
-        (index.into_iter().chain(log_file)).try_for_each(|inner| check_outside(inner, mountpoint))
+        let hook = (self.on_event.as_deref()).map(|path| ("program of on_event", Path::new(path)));
+        (index.into_iter().chain(log_file).chain(hook))
+            .try_for_each(|inner| check_outside(inner, mountpoint))
     }
+}
+
+/// The daemon leaves the working directory. A missing program must not keep a machine from booting.
+fn program_path(program: &OsStr) -> OsString {
+    if !program.as_bytes().contains(&b'/') {
+        return program.to_owned();
+    }
+    let path = std::path::absolute(program).unwrap_or_else(|_| program.into());
+    if let Err(error) = rustix::fs::access(&path, rustix::fs::Access::EXEC_OK) {
+        log::warn!("on_event cannot run {}: {error}", printable(&path));
+    }
+    path.into()
 }
 
 fn parse_seconds(name: &str, text: &OsStr, least: f64) -> Result<Duration> {
@@ -175,9 +200,14 @@ pub fn run(arguments: Arguments) -> Result<Exit> {
 
 fn start(arguments: &Arguments, settings: &Settings, caller: Option<Caller>) -> Result<()> {
     let mountpoint = mount_table::resolve(&arguments.mountpoint);
-    let sites = places::sites(&arguments.backends)?;
+    let mut sites = places::sites(&arguments.backends)?;
+    places::check_not_a_list(&arguments.backends)?;
     settings.check_apart(&sites, &mountpoint)?;
     prepare_mountpoint(&mountpoint)?;
+    if arguments.find || settings.finds {
+        sites = search::with_remembered(sites, settings.pool.timeout);
+        settings.check_apart(&sites, &mountpoint)?;
+    }
     match &settings.log_file {
         Some(path) => {
             let file = File::options()
@@ -200,7 +230,12 @@ fn start(arguments: &Arguments, settings: &Settings, caller: Option<Caller>) -> 
             ));
         }
     };
-    status::warn_unless_healthy(&filesystem.pool().status());
+    let status = filesystem.pool().status();
+    if (status.backends.iter()).any(|backend| Path::new(status::path_of(backend)) == mountpoint) {
+        access::close(&filesystem)?;
+        return forgot_mountpoint(&mountpoint, "is where a lost backend was");
+    }
+    status::warn_unless_healthy(&status);
     let identity = || format!("mubfs:{:.8}", filesystem.pool().id().to_string());
     let source = arguments.source.clone().unwrap_or_else(identity);
     let target = daemon::Target {
@@ -208,6 +243,7 @@ fn start(arguments: &Arguments, settings: &Settings, caller: Option<Caller>) -> 
         mountpoint: &mountpoint,
         options: &settings.fuse,
         words: &option_words(&arguments.options),
+        on_event: settings.on_event.as_deref(),
     };
     daemon::serve(&filesystem, &target, caller)
 }
@@ -217,6 +253,13 @@ pub fn option_words(lists: &[OsString]) -> Vec<String> {
     let joined = lists.join(OsStr::new(","));
     let text = joined.to_string_lossy();
     text.split(',').map(str::to_owned).collect()
+}
+
+fn forgot_mountpoint(path: &Path, why: &str) -> Result<()> {
+    let path = printable(path);
+    fail(format!(
+        "cannot mount on {path}: it {why}; add the directory to mount on as the last argument"
+    ))
 }
 
 /// Clears what a killed daemon left, and makes sure of a directory before the pool is touched.
@@ -230,6 +273,7 @@ fn prepare_mountpoint(path: &Path) -> Result<()> {
         mount.detach()?;
     }
     match path.metadata().map(|metadata| metadata.is_dir()) {
+        Ok(true) if search::label_at(path).is_some() => forgot_mountpoint(path, "is a backend"),
         Ok(true) => Ok(()),
         Ok(false) => Err("it is not a directory").during(action),
         Err(error) => Err(error).during(action),

@@ -1,5 +1,6 @@
 //! The kernel's list of mounts. Reading it sends no request to a daemon, which may have failed.
 
+use std::collections::BTreeSet;
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStringExt;
 use std::os::unix::fs::MetadataExt;
@@ -53,6 +54,36 @@ pub fn all_of_device(device: &str) -> Result<Vec<Mount>> {
     Ok(mounts.filter(|mount| mount.device == device).collect())
 }
 
+/// One mount of each pool, oldest first.
+pub fn pools() -> Result<Vec<Mount>> {
+    let mut devices = BTreeSet::new();
+    let mounts = read()?.into_iter().filter_map(|(_, mount)| mount);
+    Ok(mounts
+        .filter(|mount| devices.insert(mount.device.clone()))
+        .collect())
+}
+
+/// The mount points that may be disks of this machine.
+pub fn local_filesystems() -> Result<Vec<PathBuf>> {
+    const ELSEWHERE: [&str; 8] = [
+        "autofs", "nfs", "cifs", "smb", "ceph", "9p", "fuse.", "devtmpfs",
+    ];
+    let is_local = |line: &&[u8]| {
+        let kind = line.rsplit(|byte| *byte == b' ').nth(2).unwrap_or_default();
+        !ELSEWHERE.iter().any(|own| kind.starts_with(own.as_bytes()))
+    };
+    let table = read_table()?;
+    let places = table
+        .split(|byte| *byte == b'\n')
+        .filter(is_local)
+        .filter_map(parse);
+    let places = BTreeSet::from_iter(places.map(|(path, _)| path));
+    Ok((places
+        .into_iter()
+        .filter(|path| !path.starts_with("/proc") && !path.starts_with("/sys")))
+    .collect())
+}
+
 /// `path` as the table would spell it, even if it is a mount that answers nothing or is not there.
 pub fn resolve(path: &Path) -> PathBuf {
     // A trailing slash would make `canonicalize` look inside.
@@ -69,11 +100,14 @@ pub fn resolve(path: &Path) -> PathBuf {
 
 /// Every mount point, oldest first.
 fn read() -> Result<Vec<(PathBuf, Option<Mount>)>> {
-    let table = std::fs::read("/proc/self/mountinfo").during("read /proc/self/mountinfo")?;
-    Ok(table
+    Ok(read_table()?
         .split(|byte| *byte == b'\n')
         .filter_map(parse)
         .collect())
+}
+
+fn read_table() -> Result<Vec<u8>> {
+    std::fs::read("/proc/self/mountinfo").during("read /proc/self/mountinfo")
 }
 
 fn parse(line: &[u8]) -> Option<(PathBuf, Option<Mount>)> {

@@ -4,8 +4,10 @@ use std::ffi::{OsStr, OsString};
 use std::fmt::Display;
 use std::io::{self, Write};
 use std::os::unix::ffi::OsStrExt;
+use std::time::SystemTime;
 
 use indicatif::HumanBytes;
+use jiff::Timestamp;
 use mubfs::text::printable;
 use serde_json::Value;
 
@@ -55,6 +57,22 @@ pub fn shell_word(word: impl AsRef<OsStr>) -> String {
 
 pub fn bytes(count: u64) -> String {
     HumanBytes(count).to_string()
+}
+
+pub fn unix_seconds(time: SystemTime) -> i64 {
+    time.duration_since(SystemTime::UNIX_EPOCH)
+        .unwrap_or_default()
+        .as_secs() as i64
+}
+
+/// A time as in RFC 3339.
+pub fn utc(unix_seconds: i64) -> String {
+    Timestamp::from_second(unix_seconds).map_or("-".to_owned(), |time| time.to_string())
+}
+
+/// `words` as a shell would read them back.
+pub fn shell_words(words: impl IntoIterator<Item = impl AsRef<OsStr>>) -> String {
+    Vec::from_iter(words.into_iter().map(shell_word)).join(" ")
 }
 
 /// `part` for each byte of `whole`, or a dash if there is none.

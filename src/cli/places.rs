@@ -2,7 +2,8 @@
 
 use std::ffi::{OsStr, OsString};
 use std::fs::DirBuilder;
-use std::os::unix::fs::{DirBuilderExt, MetadataExt};
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::{DirBuilderExt, FileTypeExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -19,9 +20,77 @@ pub fn site(backend: &OsStr) -> Result<Arc<dyn Site>> {
     if backend.is_empty() {
         return Err(Failure::new("a backend's name is empty").with_exit(Exit::Usage));
     }
+    check_not_a_slip(backend)?;
     mubfs_backends::site(backend).map_err(|error| {
         Failure::new(format!("{}: {error}", printable(backend))).with_exit(Exit::Usage)
     })
+}
+
+/// Refuses what other tools would take, and mubfs would take for the name of a directory.
+fn check_not_a_slip(backend: &OsStr) -> Result<()> {
+    let (shown, path) = (printable(backend), Path::new(backend));
+    let first = path.iter().next().unwrap_or_default();
+    if let Some((host, rest)) = shown
+        .split_once(':')
+        .filter(|(host, _)| !host.contains('/'))
+        && (rest.starts_with(['/', '~']) || host.contains('@'))
+        && !shown.starts_with("ssh://")
+        && !Path::new(first).exists()
+    {
+        let url = match rest.strip_prefix('/') {
+            Some(path) if !path.starts_with('/') => format!("ssh://{host}/{path}"),
+            _ => "ssh://HOST/PATH".to_owned(),
+        };
+        let advice = format!(
+            "for a backend on another machine write {url}, and for a directory here ./{shown}"
+        );
+        return Err(
+            Failure::new(format!("{shown} is not a backend's name; {advice}"))
+                .with_exit(Exit::Usage),
+        );
+    }
+    // Any other path may be on a disk that hangs.
+    if path.starts_with("/dev")
+        && path
+            .metadata()
+            .is_ok_and(|own| own.file_type().is_block_device())
+    {
+        return fail(format!(
+            "{shown} is a block device, and a backend is a directory; make a filesystem on it \
+             with mkfs.ext4, which erases it, mount that, and name a directory there"
+        ));
+    }
+    Ok(())
+}
+
+/// Refuses backends that are separated by commas, as only `/etc/fstab` has them.
+pub fn check_not_a_list(names: &[OsString]) -> Result<()> {
+    match names {
+        [only]
+            if only.as_bytes().contains(&b',')
+                && !only.as_bytes().starts_with(b"ssh://")
+                && !Path::new(only).exists() =>
+        {
+            fail(format!(
+                "there is no {}; separate backends with spaces, since commas are only for /etc/fstab",
+                printable(only)
+            ))
+        }
+        _ => Ok(()),
+    }
+}
+
+/// For backends that are about to be made.
+pub fn warn_of_commas(sites: &[Arc<dyn Site>]) {
+    for site in sites
+        .iter()
+        .filter(|site| site.name().as_bytes().contains(&b','))
+    {
+        log::warn!(
+            "{} has a comma, which separates backends in /etc/fstab; there, write ? in its place",
+            printable(site.name())
+        );
+    }
 }
 
 pub fn sites(backends: &[OsString]) -> Result<Vec<Arc<dyn Site>>> {

@@ -1,5 +1,6 @@
 //! Following long work: a bar on a terminal, a line now and then otherwise, and Ctrl-C.
 
+use std::collections::VecDeque;
 use std::io::IsTerminal;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -7,16 +8,20 @@ use std::time::{Duration, Instant};
 
 use indicatif::{HumanDuration, ProgressBar, ProgressDrawTarget, ProgressStyle};
 use mubfs::pool::{Progress, Task};
+use mubfs::text::printable;
 use signal_hook::consts::{SIGINT, SIGTERM};
 use signal_hook::flag;
 
 use super::access::{Answer, PoolArguments};
 use super::failure::{During, Exit, Result, fail};
 use super::output::{bytes, note};
-use super::requests::Request;
+use super::requests::{Request, Update};
 
 const LINE_INTERVAL: Duration = Duration::from_secs(5);
-const BAR: &str = "{msg} [{wide_bar}] {percent:>3}% of {total_bytes}, {bytes_per_sec}, {eta} left";
+const BAR: &str = "[{bar:30}] {wide_msg}";
+/// The rate is that of the last so long, and is shown once it spans so long.
+const WINDOW: Duration = Duration::from_secs(30);
+const SHORTEST_SPAN: Duration = Duration::from_secs(1);
 
 /// What is being done and how far it is.
 pub fn describe(progress: Progress) -> String {
@@ -61,14 +66,16 @@ pub fn follow_and_tell(
         .during("catch signals")?;
     }
     let mut meter = None;
-    let answer = pool.ask(request, &mut |progress| {
-        if let Some(progress) = progress.filter(|now| is_reshape || now.task != Task::Reshape) {
-            if let Some(news) = news.take_if(|_| progress.task == Task::Reshape) {
-                note(news);
+    let answer = pool.ask(request, &mut |update| {
+        match update {
+            Update::Note(text) => note(format!("mubfs: {}", printable(text))),
+            Update::Progress(Some(progress)) if is_reshape || progress.task != Task::Reshape => {
+                if let Some(news) = news.take_if(|_| progress.task == Task::Reshape) {
+                    note(news);
+                }
+                meter.get_or_insert_with(Meter::new).show(progress);
             }
-            meter
-                .get_or_insert_with(|| Meter::new(progress))
-                .show(progress);
+            Update::Progress(_) => {}
         }
         !is_interrupted.load(Ordering::Relaxed)
     });
@@ -83,42 +90,88 @@ pub fn follow_and_tell(
     }
 }
 
+/// How far one task had come, at some times in the last while.
+#[derive(Default)]
+struct Pace {
+    task: Option<Task>,
+    samples: VecDeque<(Instant, u64)>,
+}
+
+impl Pace {
+    /// The rate and the time left. What an earlier run or another task did counts for neither.
+    fn estimate(&mut self, progress: Progress, now: Instant) -> String {
+        let has_gone_back =
+            (self.samples.back()).is_some_and(|(_, done)| *done > progress.done_bytes);
+        if self.task.replace(progress.task) != Some(progress.task) || has_gone_back {
+            self.samples.clear();
+        }
+        self.samples.retain(|(when, _)| now - *when <= WINDOW);
+        self.samples.push_back((now, progress.done_bytes));
+        let (first, done_then) = self.samples[0];
+        let (span, done_bytes) = (now - first, progress.done_bytes - done_then);
+        if span < SHORTEST_SPAN || done_bytes == 0 {
+            return String::new();
+        }
+        let rate = done_bytes as f64 / span.as_secs_f64();
+        let seconds = progress.total_bytes.saturating_sub(progress.done_bytes) as f64 / rate;
+        format!(
+            ", {}/s, {} left",
+            bytes(rate as u64),
+            HumanDuration(Duration::from_secs(seconds.min(1e9).ceil() as u64))
+        )
+    }
+}
+
 struct Meter {
-    /// Also estimates the rate when it is hidden.
     bar: ProgressBar,
+    pace: Pace,
     last_line: Instant,
 }
 
 impl Meter {
-    fn new(first: Progress) -> Meter {
+    fn new() -> Meter {
         let target = match std::io::stderr().is_terminal() {
             true => ProgressDrawTarget::stderr(),
             false => ProgressDrawTarget::hidden(),
         };
         let style = ProgressStyle::with_template(BAR).expect("the template is valid");
-        let bar = ProgressBar::with_draw_target(Some(first.total_bytes), target);
-        let bar = bar
-            .with_style(style.progress_chars("=> "))
-            .with_position(first.done_bytes);
-        // What an earlier run did must not count towards the rate.
-        bar.reset_eta();
         Meter {
-            bar,
+            bar: ProgressBar::with_draw_target(None, target)
+                .with_style(style.progress_chars("=> ")),
+            pace: Pace::default(),
             last_line: Instant::now(),
         }
     }
 
     fn show(&mut self, progress: Progress) {
-        self.bar.set_message(verb(progress.task));
+        let line = describe(progress) + &self.pace.estimate(progress, Instant::now());
         self.bar.set_length(progress.total_bytes);
         self.bar.set_position(progress.done_bytes);
         if self.bar.is_hidden() && self.last_line.elapsed() >= LINE_INTERVAL {
             self.last_line = Instant::now();
-            let (rate, left) = (
-                bytes(self.bar.per_sec() as u64),
-                HumanDuration(self.bar.eta()),
-            );
-            note(format!("{}, {rate}/s, {left} left", describe(progress)));
+            note(&line);
         }
+        self.bar.set_message(line);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn work_from_before_or_of_another_task_is_not_in_the_rate() {
+        let (mut pace, start) = (Pace::default(), Instant::now());
+        let mut at = |seconds, task: &str, done_mib: u64| {
+            let progress = serde_json::json!({"task": task, "done_bytes": done_mib << 20, "total_bytes": 1000 << 20});
+            pace.estimate(
+                serde_json::from_value(progress).unwrap(),
+                start + Duration::from_secs(seconds),
+            )
+        };
+        assert_eq!(at(0, "rebuild", 900), "");
+        assert_eq!(at(2, "rebuild", 920), ", 10.00 MiB/s, 8 seconds left");
+        assert_eq!(at(3, "scrub", 950), "");
+        assert_eq!(at(4, "scrub", 955), ", 5.00 MiB/s, 9 seconds left");
     }
 }

@@ -1,13 +1,14 @@
 //! `mubfs rebuild`.
 
 use std::ffi::OsString;
+use std::path::Path;
 
 use clap::{Args, ValueHint};
 use mubfs::pool::RepairTraffic;
 use serde_json::json;
 
 use super::access::PoolArguments;
-use super::failure::{Exit, Result};
+use super::failure::{Exit, Result, fail};
 use super::output::{bytes, json_paths, print, print_json, ratio};
 use super::requests::Request;
 use super::size::parse_bytes;
@@ -17,7 +18,8 @@ use super::{places, progress, status};
 ///
 /// Works on a pool that is mounted or not, and returns when it is done. Without --onto, it writes to
 /// the empty or missing directories named to it or to the mount, and failing that to where the lost
-/// backends were. Make sure that the new disk is mounted there first.
+/// backends were. It refuses such a directory if its disk seems not to be mounted. A backend that was
+/// only left out is taken back in.
 ///
 /// It is safe to interrupt: a mounted pool goes on rebuilding, and one that is not resumes later.
 #[derive(Args)]
@@ -49,7 +51,17 @@ Examples:
 const IF_INTERRUPTED: &str = "a mounted pool goes on rebuilding; otherwise the next mount or rebuild resumes, if it is given the new backend too";
 
 pub fn run(arguments: Arguments) -> Result<Exit> {
+    for name in &arguments.replace {
+        if name.to_str().is_some_and(|text| text.parse::<u8>().is_ok()) && !Path::new(name).exists()
+        {
+            return fail(
+                "--replace takes a backend's path, not its number; `mubfs status` shows both",
+            );
+        }
+    }
+    places::warn_of_commas(&places::sites(&arguments.onto)?);
     let request = Request::Rebuild {
+        takes_notes: true,
         onto: places::full_names(&arguments.onto)?,
         replace: places::full_names(&arguments.replace)?,
         rate_bytes: arguments.rate,

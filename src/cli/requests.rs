@@ -5,31 +5,36 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use crossbeam::channel::{self, RecvTimeoutError};
-use mubfs::fs::{Filesystem, FsError, SnapshotUsage};
+use crossbeam::channel::{self, Receiver, RecvTimeoutError};
+use mubfs::fs::{Event, Filesystem, FsError, SnapshotUsage};
 use mubfs::pool::{
-    Control, Pool, Progress, RebuildOptions, RepairTraffic, ReshapeOptions, ScrubReport, Stats,
-    Status,
+    Control, Progress, RebuildOptions, RepairTraffic, ReshapeOptions, ScrubReport, Stats, Status,
 };
 use serde::{Deserialize, Serialize};
 
 use super::failure::{Result, fail};
 use super::layout::{Layout, LayoutArguments};
-use super::places;
 use super::snapshot_requests::{self, SnapshotReport, SnapshotRequest};
+use super::{places, targets};
 
 const PROGRESS_INTERVAL: Duration = Duration::from_millis(200);
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Request {
     Status,
+    Events,
     Scrub {
         rate_bytes: Option<u64>,
+        #[serde(default)]
+        from_start: bool,
     },
     Rebuild {
         onto: Vec<OsString>,
         replace: Vec<OsString>,
         rate_bytes: Option<u64>,
+        /// A command of an earlier release would not understand an `Update::Note`.
+        #[serde(default)]
+        takes_notes: bool,
     },
     Reshape(Reshape),
     Snapshot(SnapshotRequest),
@@ -82,36 +87,65 @@ pub struct Report {
     pub snapshot_usage: Option<SnapshotUsage>,
     #[serde(default)]
     pub snapshots: Option<SnapshotReport>,
+    /// Empty unless the request was for them.
+    #[serde(default)]
+    pub events: Vec<Event>,
+}
+
+pub enum Update {
+    Progress(Option<Progress>),
+    /// A line for the user.
+    Note(String),
 }
 
 /// Hears of progress a few times a second, and says whether the work should go on.
-pub type Watcher<'a> = &'a mut dyn FnMut(Option<Progress>) -> bool;
+pub type Watcher<'a> = &'a mut dyn FnMut(Update) -> bool;
 
 pub fn answer(filesystem: &Filesystem, request: &Request, watcher: Watcher) -> Result<Report> {
     let pool = filesystem.pool();
     let (mut scrubbed, mut rebuilt, mut reshaped, mut snapshots) = Default::default();
+    let (notes, noted) = channel::unbounded();
+    let watching = Watching {
+        filesystem,
+        noted,
+        watcher,
+    };
+    filesystem.look_for_events();
     match request {
-        Request::Status => {}
-        Request::Scrub { rate_bytes } => {
-            scrubbed = watch(pool, *rate_bytes, watcher, |control| pool.scrub(&control))?;
+        Request::Status | Request::Events => {}
+        Request::Scrub {
+            rate_bytes,
+            from_start,
+        } => {
+            if *from_start {
+                pool.forget_scrub_position()?;
+            }
+            scrubbed = watching.run(*rate_bytes, |control| pool.scrub(&control))?;
         }
         Request::Rebuild {
             onto,
             replace,
             rate_bytes,
+            takes_notes,
         } => {
-            let mut options = RebuildOptions::default();
+            let (mut options, status) = (RebuildOptions::default(), pool.status());
             options.onto = places::sites(onto)?;
             options.replace = replace.clone();
             options.resolver = Some(Arc::new(|name: &OsStr| places::site(name).ok()));
-            rebuilt = watch(pool, *rate_bytes, watcher, |control| {
+            let notes = if *takes_notes {
+                notes
+            } else {
+                channel::bounded(0).0
+            };
+            options.review = Some(targets::review(&status, !onto.is_empty(), notes));
+            rebuilt = watching.run(*rate_bytes, |control| {
                 options.control = control;
                 pool.rebuild(&options)
             })?;
         }
         Request::Reshape(request) => {
             let work = |control| reshape(filesystem, request, control);
-            reshaped = Some(watch(pool, request.rate_bytes, watcher, work)?);
+            reshaped = Some(watching.run(request.rate_bytes, work)?);
         }
         Request::Snapshot(request) => {
             snapshots = Some(snapshot_requests::answer(filesystem, request)?)
@@ -132,7 +166,7 @@ pub fn answer(filesystem: &Filesystem, request: &Request, watcher: Watcher) -> R
         pool: pool.id().to_string(),
         layout: Layout::of(pool.shape()),
         is_writable: pool.is_writable(),
-        status: pool.status(),
+        status: filesystem.status(),
         stats: pool.stats(),
         total_bytes: space.total_bytes,
         free_bytes: space.free_bytes,
@@ -142,6 +176,10 @@ pub fn answer(filesystem: &Filesystem, request: &Request, watcher: Watcher) -> R
         reshaped,
         snapshot_usage: filesystem.snapshot_usage(),
         snapshots,
+        events: match request {
+            Request::Events => filesystem.events(),
+            _ => Vec::new(),
+        },
     })
 }
 
@@ -185,27 +223,41 @@ fn reshape(filesystem: &Filesystem, request: &Reshape, control: Control) -> Resu
     })
 }
 
-/// Runs long `work` on a thread of its own, while `watcher` follows it.
-fn watch<T: Send>(
-    pool: &Pool,
-    rate_bytes: Option<u64>,
-    watcher: Watcher,
-    work: impl FnOnce(Control) -> T + Send,
-) -> T {
-    let mut control = Control::default();
-    control.rate_bytes = rate_bytes;
-    let cancel = Arc::clone(&control.cancel);
-    let (sender, finished) = channel::bounded(1);
-    std::thread::scope(|scope| {
-        scope.spawn(move || sender.send(work(control)).is_ok());
-        loop {
-            match finished.recv_timeout(PROGRESS_INTERVAL) {
-                Ok(outcome) => return outcome,
-                Err(RecvTimeoutError::Timeout) => {
-                    cancel.fetch_or(!watcher(pool.status().progress), Ordering::Relaxed);
+struct Watching<'a> {
+    filesystem: &'a Filesystem,
+    noted: Receiver<String>,
+    watcher: Watcher<'a>,
+}
+
+impl Watching<'_> {
+    /// Runs long `work` on a thread of its own, while the watcher follows it.
+    fn run<T: Send>(self, rate_bytes: Option<u64>, work: impl FnOnce(Control) -> T + Send) -> T {
+        let mut control = Control::default();
+        control.rate_bytes = rate_bytes;
+        let cancel = Arc::clone(&control.cancel);
+        let (sender, finished) = channel::bounded(1);
+        let mut tell = |update| _ = cancel.fetch_or(!(self.watcher)(update), Ordering::Relaxed);
+        std::thread::scope(|scope| {
+            scope.spawn(move || sender.send(work(control)).is_ok());
+            loop {
+                let outcome = finished.recv_timeout(PROGRESS_INTERVAL);
+                self.noted
+                    .try_iter()
+                    .for_each(|text| tell(Update::Note(text)));
+                match outcome {
+                    Ok(outcome) => {
+                        self.filesystem.settle_events();
+                        return outcome;
+                    }
+                    Err(RecvTimeoutError::Timeout) => {
+                        self.filesystem.look_for_events();
+                        tell(Update::Progress(self.filesystem.pool().status().progress));
+                    }
+                    Err(RecvTimeoutError::Disconnected) => {
+                        unreachable!("a panic aborts the process")
+                    }
                 }
-                Err(RecvTimeoutError::Disconnected) => unreachable!("a panic aborts the process"),
             }
-        }
-    })
+        })
+    }
 }

@@ -9,7 +9,7 @@ use serde_json::{Value, json};
 use super::access::{Answer, PoolArguments};
 use super::failure::{Exit, Result, fail};
 use super::layout::{Layout, LayoutArguments};
-use super::output::{bytes, json_paths, print, print_json, shell_word, table};
+use super::output::{bytes, json_paths, print, print_json, shell_words, table};
 use super::requests::{Request, Reshape, Reshaped};
 use super::size::parse_bytes;
 use super::{fstab, places, progress, status};
@@ -173,10 +173,9 @@ fn summary(reshaped: &Reshaped, fstab_line: Option<String>) -> String {
             list(&reshaped.leaving)
         ));
     }
-    let words = Vec::from_iter(reshaped.backends.iter().map(shell_word));
     lines.push(format!(
         "Mount it with:\n  mubfs mount {} MOUNTPOINT",
-        words.join(" ")
+        shell_words(&reshaped.backends)
     ));
     lines.extend(
         fstab_line.map(|line| {

@@ -12,8 +12,8 @@ use super::{progress, status};
 
 /// Verify all data, parity and metadata, and heal what is damaged
 ///
-/// Works on a pool that is mounted or not, and is safe to interrupt. Lists the files that cannot be
-/// healed, and then exits with 4.
+/// Works on a pool that is mounted or not, and is safe to interrupt: the next scrub goes on from there.
+/// Lists the files that cannot be healed, and then exits with 4.
 #[derive(Args)]
 #[command(after_help = EXAMPLES)]
 pub struct Arguments {
@@ -23,6 +23,9 @@ pub struct Arguments {
     /// Check at most this much a second, all backends together
     #[arg(long, value_name = "SIZE", value_parser = parse_bytes)]
     rate: Option<u64>,
+    /// Check everything, even if the last scrub was interrupted
+    #[arg(long)]
+    from_start: bool,
     #[command(flatten)]
     pool: PoolArguments,
 }
@@ -36,13 +39,16 @@ Examples:
 pub fn run(arguments: Arguments) -> Result<Exit> {
     let request = Request::Scrub {
         rate_bytes: arguments.rate,
+        from_start: arguments.from_start,
     };
-    let report = progress::follow(&arguments.pool, request, "what was healed stays healed")?.report;
+    let report =
+        progress::follow(&arguments.pool, request, "the next scrub goes on from here")?.report;
     let (scrubbed, damaged_files) = (report.scrubbed, &report.damaged_files);
     status::warn_unless_healthy(&report.status);
     if arguments.json {
         print_json(&json!({
             "checked_bytes": scrubbed.checked_bytes,
+            "earlier_bytes": scrubbed.earlier_bytes,
             "repaired_bytes": scrubbed.repaired_bytes,
             "damaged_files": json_paths(damaged_files),
         }))?;
@@ -52,6 +58,12 @@ pub fn run(arguments: Arguments) -> Result<Exit> {
             bytes(scrubbed.repaired_bytes),
         );
         print(format!("Checked {checked} and repaired {repaired}."))?;
+        if scrubbed.earlier_bytes > 0 {
+            let earlier = bytes(scrubbed.earlier_bytes);
+            print(format!(
+                "An interrupted scrub had checked the first {earlier}; --from-start checks that again."
+            ))?;
+        }
         print(status::damage_text(damaged_files))?;
     }
     if !damaged_files.is_empty() {

@@ -10,7 +10,7 @@ use serde_json::{Value, json};
 
 use super::access::{Answer, PoolArguments};
 use super::failure::{Exit, Result, fail};
-use super::output::{bytes, counted, json_path, print, print_json, table};
+use super::output::{bytes, counted, json_path, print, print_json, table, utc};
 use super::requests::Request;
 use super::snapshot_requests::{Listed, SnapshotReport, SnapshotRequest};
 
@@ -152,10 +152,6 @@ fn shown_directory(report: &SnapshotReport, answer: &Answer) -> PathBuf {
         .as_ref()
         .map_or(Path::new(""), |(_, path)| path);
     root.join(&report.directory)
-}
-
-fn utc(unix_seconds: i64) -> String {
-    Timestamp::from_second(unix_seconds).map_or("-".to_owned(), |time| time.to_string())
 }
 
 fn to_json(report: &SnapshotReport, answer: &Answer) -> Value {

@@ -1,12 +1,12 @@
 //! What can be asked of an open pool about its snapshots, and the answer.
 
 use std::ffi::OsString;
-use std::time::UNIX_EPOCH;
 
 use mubfs::fs::{Filesystem, Snapshot};
 use serde::{Deserialize, Serialize};
 
 use super::failure::Result;
+use super::output::unix_seconds;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum SnapshotRequest {
@@ -50,13 +50,9 @@ pub fn answer(filesystem: &Filesystem, request: &SnapshotRequest) -> Result<Snap
 }
 
 fn listed(snapshot: Snapshot) -> Listed {
-    let since_epoch = snapshot
-        .taken
-        .duration_since(UNIX_EPOCH)
-        .unwrap_or_default();
     Listed {
         name: snapshot.name,
-        unix_seconds: since_epoch.as_secs() as i64,
+        unix_seconds: unix_seconds(snapshot.taken),
         unique_bytes: snapshot.unique_bytes,
     }
 }

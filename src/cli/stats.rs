@@ -2,7 +2,6 @@
 
 use std::fmt::Write;
 use std::path::PathBuf;
-use std::time::{Duration, Instant};
 
 use clap::{Args, ValueHint};
 use mubfs::pool::{BackendState, BackendStatus, State, Stats};
@@ -14,10 +13,7 @@ use super::mount_table::{self, Mount};
 use super::output::{bytes, json_path, print, print_json, ratio, table};
 use super::requests::{Report, Request};
 use super::status::{path_of, word};
-
-const WATCH_INTERVAL: Duration = Duration::from_secs(1);
-/// Lines of `--watch` between headings.
-const WATCH_PAGE_LINES: usize = 20;
+use super::watch;
 
 /// Show the traffic of updates and repairs, beside Reed-Solomon and the bound
 ///
@@ -33,7 +29,7 @@ pub struct Arguments {
     /// Print the counters and the pool's health in Prometheus's text format
     #[arg(long, conflicts_with_all = ["json", "watch"])]
     prometheus: bool,
-    /// Print the rates every second, until interrupted
+    /// Print the rates of the pool and of each backend every second, until interrupted
     #[arg(long)]
     watch: bool,
     /// Where the pool is mounted
@@ -51,7 +47,7 @@ pub fn run(arguments: Arguments) -> Result<Exit> {
     let mount = mount_table::require(&arguments.mountpoint)?;
     let report = fetch(&mount)?;
     if arguments.watch {
-        watch(&mount, report.stats, arguments.json)?;
+        watch::run(&mount, report, arguments.json)?;
     } else if arguments.json {
         print_json(&to_json(&report))?;
     } else if arguments.prometheus {
@@ -62,14 +58,23 @@ pub fn run(arguments: Arguments) -> Result<Exit> {
     Ok(Exit::Done)
 }
 
-fn fetch(mount: &Mount) -> Result<Report> {
+pub fn fetch(mount: &Mount) -> Result<Report> {
     Client::require(mount)?.ask(Request::Status, &mut |_| true)
 }
 
-fn to_json(report: &Report) -> Value {
+pub fn to_json(report: &Report) -> Value {
     let (mut value, layout) = (json!(report.stats), report.layout);
     value["update"]["bound_ratio"] = json!(layout.update_bound());
     value["repair"]["bound_ratio"] = json!(layout.bound_of(&report.stats.repair));
+    let backend = |own: &BackendStatus| {
+        json!({
+            "index": own.index,
+            "path": json_path(path_of(own)),
+            "read_bytes": own.read_bytes,
+            "written_bytes": own.written_bytes,
+        })
+    };
+    value["backends"] = report.status.backends.iter().map(backend).collect();
     value
 }
 
@@ -103,64 +108,13 @@ fn to_text(report: &Report) -> String {
         ),
     ];
     format!(
-        "{}\n\nAlso since the mount: {} written as fresh stripes, {} healed, {} commits.",
+        "{}\n\nAlso since the mount: {} read, {} written as fresh stripes, {} healed, {} commits.",
         table(b"<>>>>>", &rows),
+        bytes(report.stats.read_bytes),
         bytes(report.stats.fresh_bytes),
         bytes(report.stats.healed_bytes),
         report.stats.commits,
     )
-}
-
-/// Ends when the pool is unmounted or the reader has gone.
-fn watch(mount: &Mount, first: Stats, as_json: bool) -> Result<()> {
-    let heading = [
-        "FRESH/s",
-        "UPDATED/s",
-        "SHIPPED/s",
-        "PER BYTE",
-        "REBUILT/s",
-        "FETCHED/s",
-        "COMMITS/s",
-    ];
-    let line = |cells: [String; 7]| cells.map(|cell| format!("{cell:>10}")).join(" ");
-    let (mut before, mut measured) = (first, Instant::now());
-    for count in 0.. {
-        if !as_json && count % WATCH_PAGE_LINES == 0 {
-            print(line(heading.map(str::to_owned)))?;
-        }
-        std::thread::sleep(WATCH_INTERVAL);
-        let report = match fetch(mount) {
-            Err(_) if mount_table::of_device(&mount.device)?.as_ref() != Some(mount) => break,
-            report => report?,
-        };
-        let elapsed = std::mem::replace(&mut measured, Instant::now()).elapsed();
-        let text = match as_json {
-            true => to_json(&report).to_string(),
-            false => line(rates(&before, &report.stats, elapsed)),
-        };
-        if !print(text)? {
-            break;
-        }
-        before = report.stats;
-    }
-    Ok(())
-}
-
-fn rates(before: &Stats, after: &Stats, elapsed: Duration) -> [String; 7] {
-    let growth = |counter: fn(&Stats) -> u64| counter(after).saturating_sub(counter(before));
-    let rate = |counter| (growth(counter) as f64 / elapsed.as_secs_f64()).round() as u64;
-    [
-        bytes(rate(|stats| stats.fresh_bytes)),
-        bytes(rate(|stats| stats.update.data_bytes)),
-        bytes(rate(|stats| stats.update.shipped_bytes)),
-        ratio(
-            growth(|stats| stats.update.shipped_bytes),
-            growth(|stats| stats.update.data_bytes),
-        ),
-        bytes(rate(|stats| stats.repair.rebuilt_bytes)),
-        bytes(rate(|stats| stats.repair.downloaded_bytes)),
-        rate(|stats| stats.commits).to_string(),
-    ]
 }
 
 /// Prometheus's text format, with the pool as a label of every sample.
@@ -200,8 +154,8 @@ fn label(name: &str, value: &str) -> String {
 }
 
 #[rustfmt::skip]
-fn pool_metrics(report: &Report) -> [(&'static str, &'static str, u64); 16] {
-    let Stats { update, repair, fresh_bytes, healed_bytes, commits, .. } = report.stats;
+fn pool_metrics(report: &Report) -> [(&'static str, &'static str, u64); 17] {
+    let Stats { update, repair, fresh_bytes, healed_bytes, commits, read_bytes, .. } = report.stats;
     let scrubbed = report.status.last_scrub.map_or(0, |scrub| scrub.finished_unix_seconds);
     [
         ("update_data_bytes_total", "Pages updated in place.", update.data_bytes),
@@ -214,6 +168,7 @@ fn pool_metrics(report: &Report) -> [(&'static str, &'static str, u64); 16] {
         ("repair_reed_solomon_bytes_total", "What Reed-Solomon fetches.", repair.reed_solomon_bytes),
         ("repair_bound_bytes_total", "The least for those helpers.", repair.bound_bytes),
         ("fresh_bytes_total", "Pages written as fresh stripes.", fresh_bytes),
+        ("read_bytes_total", "Pages read.", read_bytes),
         ("healed_bytes_total", "Columns rewritten after damage.", healed_bytes),
         ("commits_total", "Transactions committed.", commits),
         ("size_bytes", "The data that the pool can hold.", report.total_bytes),
@@ -275,6 +230,21 @@ fn to_prometheus(report: &Report) -> String {
         "backend_io_errors_total",
         "Requests that failed or hung.",
         |backend| Some(backend.io_errors),
+    );
+    add_for_backends(
+        "backend_healed_bytes_total",
+        "Damaged cells rewritten.",
+        |backend| Some(backend.healed_bytes),
+    );
+    add_for_backends(
+        "backend_read_bytes_total",
+        "Pages and parity handed over.",
+        |backend| Some(backend.read_bytes),
+    );
+    add_for_backends(
+        "backend_written_bytes_total",
+        "Columns and frames sent.",
+        |backend| Some(backend.written_bytes),
     );
     exposition.text
 }

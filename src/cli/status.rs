@@ -2,26 +2,29 @@
 
 use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::OsStrExt;
+use std::path::PathBuf;
 use std::time::{Duration, SystemTime};
 
 use clap::Args;
 use indicatif::HumanDuration;
 use mubfs::pool::{BackendState, BackendStatus, State, Status};
 use mubfs::text::printable;
+use mubfs_backends::Label;
 use serde_json::{Value, json};
 
 use super::access::{Answer, PoolArguments};
-use super::failure::{Exit, Result};
+use super::control::Client;
+use super::failure::{Exit, Result, fail};
 use super::output::{bytes, counted, json_path, json_paths, print, print_json, table};
-use super::progress;
 use super::requests::{Report, Request};
+use super::{advice, mount_table, progress, search};
 
 /// Show the state of a pool, and what to do next
 ///
 /// Exits with 0 if the pool is healthy, 3 if it is degraded or rebuilding, and 4 if some data is
-/// unreadable. It writes nothing to any backend.
+/// unreadable. It writes nothing to any backend. With no pool, it reports on all that are mounted.
 #[derive(Args)]
-#[command(after_help = EXAMPLES)]
+#[command(after_help = EXAMPLES, mut_arg("names", |own| own.required(false)))]
 pub struct Arguments {
     /// Print the result as JSON
     #[arg(long)]
@@ -30,26 +33,120 @@ pub struct Arguments {
     pool: PoolArguments,
 }
 
-/// A pool is nearly full with no more than this share of it free.
-const NEARLY_FULL_DIVISOR: u64 = 20;
+/// How long a disk that was not named may take to show its label.
+const GLANCE: Duration = Duration::from_secs(2);
 
 const EXAMPLES: &str = "\
 Examples:
+  mubfs status
   mubfs status /mnt/pool
   mubfs status --json /disk{1..6}/pool";
 
 pub fn run(arguments: Arguments) -> Result<Exit> {
+    if arguments.pool.is_empty() {
+        return run_on_all(arguments.json);
+    }
     let answer = arguments.pool.ask(Request::Status, &mut |_| true)?;
+    let left_out = left_out(&answer.report);
+    if answer.daemon.is_none() {
+        check_enough_were_seen(&answer, &left_out)?;
+    }
     match arguments.json {
         true => print_json(&to_json(&answer))?,
-        false => print(to_text(&answer))?,
+        false => print(to_text(&answer, &left_out))?,
     };
-    Ok(match answer.report.status.state {
-        _ if !answer.report.damaged_files.is_empty() => Exit::Unreadable,
+    Ok(exit_for(&answer.report))
+}
+
+/// Exits as for the pool that is worst off.
+fn run_on_all(as_json: bool) -> Result<Exit> {
+    let (mut answers, mut exits) = (Vec::new(), Vec::new());
+    for mount in mount_table::pools()? {
+        let path = printable(&mount.path);
+        let asked = Client::require(&mount)
+            .and_then(|client| Answer::of(client, mount, Request::Status, &mut |_| true));
+        exits.push(
+            asked
+                .as_ref()
+                .map_or(Exit::Failed, |answer| exit_for(&answer.report)),
+        );
+        answers.extend(asked.inspect_err(|failure| log::error!("{path}: {failure}")));
+    }
+    let texts = answers
+        .iter()
+        .map(|answer| to_text(answer, &left_out(&answer.report)));
+    match (as_json, exits.is_empty()) {
+        (true, _) => print_json(&json!({ "pools": Vec::from_iter(answers.iter().map(to_json)) })),
+        (false, true) => print("No pool is mounted. `mubfs list` looks for those that are not."),
+        (false, false) => print(Vec::from_iter(texts).join("\n\n\n")),
+    }?;
+    Ok(exits
+        .into_iter()
+        .max_by_key(|exit| *exit as u8)
+        .unwrap_or(Exit::Done))
+}
+
+fn exit_for(report: &Report) -> Exit {
+    match report.status.state {
+        _ if !report.damaged_files.is_empty() => Exit::Unreadable,
         State::Failed => Exit::Unreadable,
         State::Degraded | State::Rebuilding => Exit::Degraded,
         State::Healthy => Exit::Done,
-    })
+    }
+}
+
+/// The backends that are missing only since they were not named. One on another machine is taken to be
+/// there, since nothing is reached that was not named.
+fn left_out(report: &Report) -> Vec<&BackendStatus> {
+    let unnamed = Vec::from_iter(uncovered(&report.status).filter(|own| own.unnamed));
+    let paths = unnamed.iter().map(|own| PathBuf::from(path_of(own)));
+    let labels = search::at_once(paths, GLANCE, |path| search::label_at(&path));
+    let is_there = |(backend, label): &(&BackendStatus, Option<Option<Label>>)| {
+        backend.path.starts_with(b"ssh://")
+            || label.flatten().is_some_and(|own| own.id.0 == backend.id)
+    };
+    unnamed
+        .into_iter()
+        .zip(labels)
+        .filter(is_there)
+        .map(|(backend, _)| backend)
+        .collect()
+}
+
+/// A pool has not failed just because this command could not see enough of it.
+fn check_enough_were_seen(answer: &Answer, left_out: &[&BackendStatus]) -> Result<()> {
+    let (status, layout) = (&answer.report.status, answer.report.layout);
+    if let Some(backend) = status.backends.iter().find(|own| is_forbidden(own)) {
+        return fail(format!(
+            "{}{}; run this as the pool's owner or as root",
+            printable(path_of(backend)),
+            cause(backend)
+        ));
+    }
+    let online = status
+        .backends
+        .iter()
+        .filter(|own| own.state == BackendState::Online)
+        .count();
+    if status.state == State::Failed
+        && online < layout.needed()
+        && online + left_out.len() >= layout.needed()
+    {
+        return fail(format!(
+            "{} of the pool's {} backends were not named, so its state is unknown; run `mubfs status --find {}`",
+            left_out.len(),
+            layout.backends,
+            answer.pool_words
+        ));
+    }
+    Ok(())
+}
+
+/// Whether the files of a backend on this machine are not this user's to read.
+pub fn is_forbidden(backend: &BackendStatus) -> bool {
+    let ending = format!("(os error {})", libc::EACCES);
+    backend.path.starts_with(b"/")
+        && (backend.reason.as_ref()).is_some_and(|reason| reason.ends_with(&ending))
 }
 
 /// The word for a state, as JSON has it.
@@ -81,7 +178,7 @@ pub fn has_damage(status: &Status) -> bool {
         .any(|backend| backend.state == BackendState::Online && backend.reason.is_some())
 }
 
-fn uncovered(status: &Status) -> impl Iterator<Item = &BackendStatus> {
+pub fn uncovered(status: &Status) -> impl Iterator<Item = &BackendStatus> {
     let is_covered = |index| {
         (status.backends.iter())
             .any(|other| other.index == index && other.state == BackendState::Online)
@@ -127,6 +224,7 @@ pub fn damage_text(files: &[OsString]) -> String {
 fn to_json(Answer { report, daemon, .. }: &Answer) -> Value {
     let backend = |backend: &BackendStatus| {
         let mut value = json!(backend);
+        value["id"] = json!(format!("{:016x}", backend.id));
         value["path"] = json!(json_path(path_of(backend)));
         value
     };
@@ -151,7 +249,7 @@ fn to_json(Answer { report, daemon, .. }: &Answer) -> Value {
     value
 }
 
-fn to_text(answer: &Answer) -> String {
+fn to_text(answer: &Answer, left_out: &[&BackendStatus]) -> String {
     let report = &answer.report;
     let mount = match &answer.daemon {
         Some((pid, path)) => {
@@ -170,7 +268,7 @@ fn to_text(answer: &Answer) -> String {
         ("mount:", mount),
         ("state:", sentence(report)),
     ];
-    let steps = next_steps(answer).into_iter().enumerate();
+    let steps = advice::next_steps(answer, left_out).into_iter().enumerate();
     fields.extend(steps.map(|(line, step)| (if line == 0 { "next:" } else { "" }, step)));
     fields.extend(
         report
@@ -193,11 +291,37 @@ fn to_text(answer: &Answer) -> String {
         .into_iter()
         .map(|(name, text)| [name.to_owned(), text])
         .collect();
-    let mut parts = vec![table(b"><", &fields), backend_table(&report.status)];
+    let mut parts = vec![
+        table(b"><", &fields),
+        backend_table(&report.status, left_out),
+    ];
     if report.status.state != State::Failed || !report.damaged_files.is_empty() {
         parts.push(damage_text(&report.damaged_files));
     }
     parts.join("\n\n")
+}
+
+/// The most columns that one filesystem alone has online.
+fn most_on_one_disk(status: &Status) -> usize {
+    let online = Vec::from_iter(
+        status
+            .backends
+            .iter()
+            .filter(|own| own.state == BackendState::Online),
+    );
+    let has_no_twin = |own: &&&BackendStatus| {
+        online
+            .iter()
+            .filter(|other| other.index == own.index)
+            .count()
+            == 1
+    };
+    let disks = Vec::from_iter(online.iter().filter(has_no_twin).filter_map(|own| own.disk));
+    (disks
+        .iter()
+        .map(|disk| disks.iter().filter(|other| *other == disk).count()))
+    .max()
+    .unwrap_or(0)
 }
 
 fn snapshot_space(report: &Report) -> String {
@@ -223,9 +347,19 @@ fn sentence(report: &Report) -> String {
     let spare = reshape.map_or(online.saturating_sub(layout.needed()), |own| {
         own.spare_backends
     });
+    let together = most_on_one_disk(&report.status);
     let margin = match spare {
         _ if has_damage(&report.status) => "some of them are damaged".to_owned(),
         0 => "one more loss would stop the pool".to_owned(),
+        spare if (spare + 1..online).contains(&together) => {
+            format!("{together} of them share a disk, whose loss would stop the pool")
+        }
+        spare if (2..online).contains(&together) => {
+            format!("{spare} may be lost, but {together} of them share a disk")
+        }
+        spare if together > 1 && lost.is_empty() && reshape.is_none() => {
+            format!("any {spare} may be lost, but not the one disk that they are all on")
+        }
         spare if reshape.is_some() => format!("{spare} may be lost until the reshape ends"),
         spare if lost.is_empty() => format!("any {spare} may be lost"),
         spare => format!("{spare} more may be lost"),
@@ -245,109 +379,6 @@ fn sentence(report: &Report) -> String {
     }
 }
 
-/// Advice, each followed by its command.
-fn next_steps(answer: &Answer) -> Vec<String> {
-    let (report, pool) = (&answer.report, &answer.pool_words);
-    let any = |states: &[BackendState]| {
-        uncovered(&report.status).any(|own| !own.leaving && states.contains(&own.state))
-    };
-    let is_mounted = answer.daemon.is_some();
-    let mut steps = Vec::new();
-    let mut advise = |advice: &str, command: String| {
-        steps.extend([advice.to_owned(), format!("  mubfs {command}")])
-    };
-    if report.status.state == State::Failed {
-        let names = report
-            .status
-            .backends
-            .iter()
-            .map(|backend| super::output::shell_word(path_of(backend)));
-        let backends = if is_mounted {
-            names.collect::<Vec<_>>().join(" ")
-        } else {
-            pool.clone()
-        };
-        let mountpoint = if is_mounted { pool } else { "MOUNTPOINT" };
-        if is_mounted && report.status.resumable {
-            advise(
-                "Bring backends back. The pool then goes on, with all that it has accepted:",
-                format!("status {pool}"),
-            );
-            advise(
-                "Or unmount it, which may lose the writes that no sync has covered:",
-                format!("unmount {pool}"),
-            );
-        } else if is_mounted {
-            advise("Unmount the pool:", format!("unmount {pool}"));
-        }
-        advise(
-            "Bring backends back, and mount it:",
-            format!("mount {backends} {mountpoint}"),
-        );
-        advise(
-            "Or read what is left:",
-            format!("mount -o salvage {backends} {mountpoint}"),
-        );
-        return steps;
-    }
-    if is_mounted && !report.is_writable && report.status.state != State::Healthy {
-        advise(
-            "A read-only mount cannot rebuild. Unmount it first:",
-            format!("unmount {pool}"),
-        );
-        return steps;
-    }
-    if any(&[BackendState::Missing, BackendState::Faulted]) {
-        advise(
-            "Reconnect what is lost, or mount an empty disk in its place, and run:",
-            format!("rebuild {pool}"),
-        );
-        advise(
-            "Or rebuild somewhere else:",
-            format!("rebuild --onto NEW_DIRECTORY {pool}"),
-        );
-    } else if any(&[BackendState::Stale]) {
-        advise(
-            "Bring the stale backends up to date:",
-            format!("rebuild {pool}"),
-        );
-    } else if report.status.state == State::Rebuilding {
-        advise(
-            "Nothing is needed. To wait for the rebuild:",
-            format!("rebuild {pool}"),
-        );
-    }
-    if let Some(reshape) = &report.status.reshape {
-        let advice = match (&reshape.stall, is_mounted && report.is_writable) {
-            (Some(cause), _) => format!("The reshape has stalled: {cause}. Mend that, and run:"),
-            (None, true) => "The reshape goes on by itself. To wait for it:".to_owned(),
-            (None, false) => "The reshape goes on at the next writable mount, or with:".to_owned(),
-        };
-        advise(&advice, format!("reshape {pool}"));
-    }
-    let has_snapshots = report.snapshot_usage.is_some_and(|usage| usage.count > 0);
-    if has_snapshots && report.free_bytes <= report.total_bytes / NEARLY_FULL_DIVISOR {
-        advise(
-            "The pool is nearly full, and snapshots hold on to what is deleted or overwritten. Choose some to delete:",
-            format!("snapshot list {pool}"),
-        );
-    }
-    if !report.damaged_files.is_empty() {
-        advise(
-            match has_snapshots {
-                true => {
-                    "Restore or delete the files below, delete the snapshots that are named, and run:"
-                }
-                false => "Restore the files below from a backup, or delete them, and run:",
-            },
-            format!("scrub {pool}"),
-        );
-    } else if report.status.state == State::Degraded && has_damage(&report.status) {
-        advise("Heal the damage:", format!("scrub {pool}"));
-    }
-    steps
-}
-
 fn last_scrub(status: &Status) -> String {
     let Some(scrub) = status.last_scrub else {
         return "never".to_owned();
@@ -358,13 +389,18 @@ fn last_scrub(status: &Status) -> String {
     format!("{age} ago, checked {checked} and repaired {repaired}")
 }
 
-fn backend_table(status: &Status) -> String {
+pub fn read_time(backend: &BackendStatus) -> String {
+    (backend.read_latency_seconds).map_or("-".to_owned(), |time| format!("{:.1} ms", time * 1e3))
+}
+
+fn backend_table(status: &Status, left_out: &[&BackendStatus]) -> String {
     let heading = [
         "#",
         "STATE",
         "USED",
         "FREE",
         "CHECKSUM ERRORS",
+        "HEALED",
         "I/O ERRORS",
         "READ TIME",
         "BACKEND",
@@ -375,13 +411,16 @@ fn backend_table(status: &Status) -> String {
                 true => "leaving".to_owned(),
                 false => backend.index.to_string(),
             },
-            word(backend.state),
+            match left_out.iter().any(|own| own.id == backend.id) {
+                true => "not named".to_owned(),
+                false => word(backend.state),
+            },
             bytes(backend.used_bytes),
             backend.free_bytes.map_or("-".to_owned(), bytes),
             backend.checksum_errors.to_string(),
+            bytes(backend.healed_bytes),
             backend.io_errors.to_string(),
-            (backend.read_latency_seconds)
-                .map_or("-".to_owned(), |time| format!("{:.1} ms", time * 1e3)),
+            read_time(backend),
             printable(path_of(backend)) + &cause(backend),
         ]
     });
@@ -389,5 +428,5 @@ fn backend_table(status: &Status) -> String {
         .into_iter()
         .chain(rows)
         .collect();
-    table(b"><>>>>><", &rows)
+    table(b"><>>>>>><", &rows)
 }

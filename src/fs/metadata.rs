@@ -1,6 +1,7 @@
 //! The operations of a [`Filesystem`] on attributes and extended attributes.
 
 use std::ffi::{OsStr, OsString};
+use std::time::SystemTime;
 
 use super::{AttributeChanges, Attributes, Filesystem, InodeNumber, Result, XattrMode};
 
@@ -8,6 +9,11 @@ impl Filesystem {
     /// What `stat` reports of an inode.
     pub fn attributes(&self, inode: InodeNumber) -> Result<Attributes> {
         self.attributes.attributes(inode)
+    }
+
+    /// When an inode was made. The root, and inodes that release 0.1 made, have no such time.
+    pub fn birth_time(&self, inode: InodeNumber) -> Result<Option<SystemTime>> {
+        self.attributes.birth_time(inode)
     }
 
     /// Applies `changes` together and returns the result.

@@ -6,7 +6,7 @@
 //!
 //! Each folder has a type that owns its state and locks, and `Filesystem` only composes them. A
 //! folder calls only those listed after it here, so locks are taken in this order too: `reshape`,
-//! `damage`, `attributes`, `snapshots`, `mover`, `names`, `data`, `commit`, `state`, `records`.
+//! `damage`, `attributes`, `snapshots`, `mover`, `journal`, `names`, `data`, `commit`, `state`, `records`.
 
 mod attributes;
 mod commit;
@@ -14,7 +14,9 @@ mod contents;
 mod damage;
 mod data;
 mod error;
+mod events;
 mod history;
+mod journal;
 mod metadata;
 mod mover;
 mod names;
@@ -33,6 +35,8 @@ use self::commit::Committer;
 use self::damage::DamagedFiles;
 use self::data::FileData;
 pub use self::error::FsError;
+use self::journal::Journal;
+pub use self::journal::{Event, EventKind};
 use self::mover::Mover;
 use self::names::Namespace;
 use self::reshape::Reshaper;
@@ -69,6 +73,7 @@ pub struct Filesystem {
     mover: Arc<Mover>,
     snapshots: Arc<Snapshots>,
     damage: DamagedFiles,
+    journal: Journal,
     reshaper: Arc<Reshaper>,
     options: Options,
 }
@@ -137,6 +142,7 @@ impl Filesystem {
                 mover.clone(),
                 snapshots.clone(),
             ),
+            journal: Journal::load(pool.clone(), state.clone(), committer.clone(), options)?,
             options: *options,
             snapshots,
             mover,

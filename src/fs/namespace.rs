@@ -118,7 +118,29 @@ impl Filesystem {
         mode: RenameMode,
     ) -> Result<()> {
         self.names
-            .rename(directory, name, new_directory, new_name, mode)
+            .rename(directory, name, new_directory, new_name, mode, None)
+    }
+
+    /// Like [`Self::rename`], and in the same step leaves a whiteout of `owner`'s under the old name.
+    pub(crate) fn rename_leaving_whiteout(
+        &self,
+        (directory, name): (InodeNumber, &OsStr),
+        (new_directory, new_name): (InodeNumber, &OsStr),
+        mode: RenameMode,
+        owner: Owner,
+    ) -> Result<()> {
+        (self.names).rename(directory, name, new_directory, new_name, mode, Some(owner))
+    }
+
+    /// Holds an inode that is known only by its number, unless it has been deleted.
+    pub(crate) fn hold_by_number(&self, inode: InodeNumber) -> Result<Attributes> {
+        match self.snapshots.shows(inode) {
+            true => self
+                .snapshots
+                .attributes(inode)
+                .inspect(|_| self.hold(inode)),
+            false => self.names.hold_by_number(inode),
+        }
     }
 
     /// Keeps an inode alive after its last name goes, until it is released as often as it was

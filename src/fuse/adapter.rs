@@ -15,8 +15,8 @@ use fuser::{
     BsdFileFlags, CopyFileRangeFlags, Errno, FileAttr, FileHandle, FopenFlags, Generation, INodeNo,
     IoctlFlags, KernelConfig, LockOwner, Notifier, OpenFlags, Owner, RenameFlags, ReplyAttr,
     ReplyCreate, ReplyData, ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyIoctl,
-    ReplyLseek, ReplyOpen, ReplyStatfs, ReplyStatx, ReplyWrite, ReplyXattr, Request, StatxMask,
-    TimeOrNow, WriteFlags,
+    ReplyLseek, ReplyOpen, ReplyStatfs, ReplyStatx, ReplyWrite, ReplyXattr, Request, StatxAttr,
+    StatxMask, TimeOrNow, WriteFlags,
 };
 
 use super::MountOptions;
@@ -34,8 +34,8 @@ use super::umount;
 use super::write_back::WriteBack;
 use super::writes::{Write, Writers};
 use crate::fs::{
-    AttributeChanges, Attributes, DirectoryEntry, FileKind, Filesystem, FsError, NewNode,
-    SpaceChange,
+    AttributeChanges, Attributes, DirectoryEntry, FileKind, Filesystem, FsError, InodeNumber,
+    NewNode, SpaceChange,
 };
 
 /// Inode numbers are never reused.
@@ -116,6 +116,16 @@ impl Adapter {
         }
     }
 
+    /// The kernel asks for `.` and `..` to resolve a file handle whose inode it no longer has.
+    fn find_and_hold(&self, parent: InodeNumber, name: &OsStr) -> Result<Attributes, FsError> {
+        let filesystem = &self.filesystem;
+        match name.as_bytes() {
+            b"." => filesystem.hold_by_number(parent),
+            b".." => filesystem.hold_by_number(filesystem.parent(parent)?),
+            _ => (filesystem.lookup(parent, name)).inspect(|found| filesystem.hold(found.inode)),
+        }
+    }
+
     fn make(&self, parent: INodeNo, name: &OsStr, node: NewNode) -> Result<Attributes, Errno> {
         self.named(
             self.filesystem.create(inode(parent), name, node),
@@ -137,11 +147,8 @@ impl fuser::Filesystem for Adapter {
 
     fn lookup(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         let _serving = self.solo.serve(request.pid());
-        let attr = match self.filesystem.lookup(inode(parent), name) {
-            Ok(found) => {
-                self.filesystem.hold(found.inode);
-                self.attr(&found)
-            }
+        let attr = match self.find_and_hold(inode(parent), name) {
+            Ok(found) => self.attr(&found),
             Err(FsError::NotFound) => convert::ABSENT,
             Err(error) => return reply.error(error.into()),
         };
@@ -165,17 +172,28 @@ impl fuser::Filesystem for Adapter {
         attributes(reply, outcome.map_err(Errno::from));
     }
 
-    /// There is nothing to add to `getattr`, which ENOSYS tells the kernel to use.
+    /// The kernel sends this in place of `getattr` when the birth time is wanted.
     fn statx(
         &self,
-        _: &Request,
-        _: INodeNo,
+        request: &Request,
+        node: INodeNo,
         _: Option<FileHandle>,
         _: u32,
         _: StatxMask,
         reply: ReplyStatx,
     ) {
-        reply.error(Errno::ENOSYS);
+        let _serving = self.solo.serve(request.pid());
+        let found = self.filesystem.birth_time(inode(node)).and_then(|btime| {
+            let attr = self.attr(&self.filesystem.attributes(inode(node))?);
+            Ok(StatxAttr {
+                btime,
+                ..attr.into()
+            })
+        });
+        match found {
+            Ok(found) => reply.statx(attribute_time(node), &found),
+            Err(error) => reply.error(error.into()),
+        }
     }
 
     fn setattr(
@@ -210,6 +228,12 @@ impl fuser::Filesystem for Adapter {
         if changes == AttributeChanges::default() {
             match self.privileges.may_drop(request, inode(node)) {
                 Ok(may_drop) => changes.drop_privileges = may_drop,
+                Err(error) => return reply.error(error.into()),
+            }
+        }
+        if changes.drop_privileges && mode.is_none() {
+            match self.privileges.mode_without_setgid(request, inode(node)) {
+                Ok(permissions) => changes.permissions = permissions,
                 Err(error) => return reply.error(error.into()),
             }
         }
@@ -302,13 +326,18 @@ impl fuser::Filesystem for Adapter {
         new_parent: INodeNo,
         new_name: &OsStr,
         flags: RenameFlags,
-        _: Option<Owner>,
+        whiteout: Option<Owner>,
         reply: ReplyEmpty,
     ) {
         let _serving = self.solo.serve(request.pid());
         let (from, to) = (inode(parent), inode(new_parent));
-        let rename = |mode| self.filesystem.rename(from, name, to, new_name, mode);
-        let outcome = convert::rename_mode(flags).map(rename);
+        let rename = |mode| match whiteout.map(convert::owner) {
+            Some(owner) => {
+                (self.filesystem).rename_leaving_whiteout((from, name), (to, new_name), mode, owner)
+            }
+            None => self.filesystem.rename(from, name, to, new_name, mode),
+        };
+        let outcome = convert::rename_mode(flags - RenameFlags::RENAME_WHITEOUT).map(rename);
         let names = [(parent, name), (new_parent, new_name)];
         done(reply, outcome.and_then(|done| self.named(done, &names)));
     }
@@ -415,7 +444,7 @@ impl fuser::Filesystem for Adapter {
             return reply.error(Errno::EROFS);
         }
         if write_flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID)
-            && let Err(error) = self.privileges.before_write(file)
+            && let Err(error) = self.privileges.before_write(request, file)
         {
             return reply.error(error.into());
         }
@@ -591,7 +620,7 @@ impl fuser::Filesystem for Adapter {
             Err(errno) => return reply.error(errno),
         };
         if !is_root(request)
-            && let Err(error) = self.privileges.before_write(inode(node))
+            && let Err(error) = self.privileges.before_write(request, inode(node))
         {
             return reply.error(error.into());
         }

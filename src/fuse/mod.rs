@@ -43,10 +43,11 @@ const BACKGROUND_REQUESTS: u16 = 64;
 
 /// `FUSE_ASYNC_DIO` is left out. With it, the kernel keeps the old pages that a reader caches
 /// during a direct write, and sends the later parts of a write whose first part fell short.
-const WANTED_CAPABILITIES: [InitFlags; 7] = [
+const WANTED_CAPABILITIES: [InitFlags; 8] = [
     InitFlags::FUSE_CACHE_SYMLINKS,
     InitFlags::FUSE_DONT_MASK,
     InitFlags::FUSE_DO_READDIRPLUS,
+    InitFlags::FUSE_EXPORT_SUPPORT,
     InitFlags::FUSE_HANDLE_KILLPRIV_V2,
     InitFlags::FUSE_PARALLEL_DIROPS,
     InitFlags::FUSE_POSIX_ACL,

@@ -8,8 +8,9 @@ use std::sync::{Arc, OnceLock};
 use fuser::{Notifier, Request};
 
 use super::replies::expire_attributes;
-use crate::fs::{AttributeChanges, Filesystem, FsError, InodeNumber};
+use crate::fs::{AttributeChanges, FileKind, Filesystem, FsError, InodeNumber};
 
+const SETUID: u16 = 0o4000;
 const SETGID: u16 = 0o2000;
 
 pub(super) struct Privileges {
@@ -24,13 +25,41 @@ pub(super) fn is_root(request: &Request) -> bool {
 
 impl Privileges {
     /// Clears setuid and setgid before an unprivileged user changes a file's contents.
-    pub(super) fn before_write(&self, file: InodeNumber) -> Result<(), FsError> {
-        if self.filesystem.drop_privileges(file)? {
+    pub(super) fn before_write(&self, request: &Request, file: InodeNumber) -> Result<(), FsError> {
+        if self.filesystem.attributes(file)?.permissions & (SETUID | SETGID) == 0 {
+            return Ok(());
+        }
+        let has_dropped = match self.mode_without_setgid(request, file)? {
+            None => self.filesystem.drop_privileges(file)?,
+            permissions => {
+                let changes = AttributeChanges {
+                    permissions,
+                    ..AttributeChanges::default()
+                };
+                self.filesystem
+                    .set_attributes(file, &changes)
+                    .map(|_| true)?
+            }
+        };
+        if has_dropped {
             // The answer to a write has no mode in it, and the kernel would run the new contents
             // with its cached bits.
             expire_attributes(&self.notifier, file);
         }
         Ok(())
+    }
+
+    /// The mode that a change by someone outside a file's group leaves it, if it is setgid. For them
+    /// that bit goes even without group execute.
+    pub(super) fn mode_without_setgid(
+        &self,
+        request: &Request,
+        file: InodeNumber,
+    ) -> Result<Option<u16>, FsError> {
+        let found = self.filesystem.attributes(file)?;
+        let loses_setgid = (found.permissions & SETGID != 0 && found.kind != FileKind::Directory)
+            && !(is_root(request) || is_in_group(request, found.owner.group));
+        Ok(loses_setgid.then_some(found.permissions & !(SETUID | SETGID)))
     }
 
     /// Whether an empty `setattr` clears the bits. That is how `chown(-1, -1)` arrives, and the

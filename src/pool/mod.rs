@@ -37,7 +37,8 @@ pub use self::members::SimulatedClock;
 use self::open::create;
 pub use self::open::{Plan, plan};
 pub use self::options::{
-    Access, Control, CreateOptions, OpenOptions, RebuildOptions, ReshapeOptions, Resolver,
+    Access, Control, CreateOptions, OpenOptions, RebuildOptions, RebuildTarget, ReshapeOptions,
+    Resolver, Review,
 };
 pub use self::read::View;
 pub use self::reshape::ReshapePlan;
@@ -239,7 +240,12 @@ impl Pool {
         self.check_room_for_metadata(0)
     }
 
-    /// The same, once the metadata has grown by `bytes`.
+    /// The same as of the last probes, without waiting for anything.
+    pub(crate) fn has_metadata_room(&self) -> bool {
+        self.current().allocator.has_metadata_room()
+    }
+
+    /// Like `check_metadata_room`, once the metadata has grown by `bytes`.
     pub(crate) fn check_room_for_metadata(&self, bytes: u64) -> Result<()> {
         self.current().allocator.check_metadata_room(bytes)
     }
@@ -289,9 +295,16 @@ impl Pool {
     }
 
     /// Verifies all metadata, pages and parity on the backends in use, and heals what it can.
-    /// What it cannot heal is then in `damaged`.
+    /// What it cannot heal is then in `damaged`. It goes on where one was interrupted, if that began
+    /// in the last 30 days.
     pub fn scrub(&self, control: &Control) -> Result<ScrubReport> {
         self.arrays.scrub(control)
+    }
+
+    /// Makes the next scrub start from the beginning.
+    pub fn forget_scrub_position(&self) -> Result<()> {
+        self.arrays
+            .try_each(|array| array.repair.forget_scrub_position())
     }
 
     /// The pages found to be beyond repair, in address order.

@@ -116,6 +116,23 @@ impl Control {
 /// Turns a remembered path or URL into a site.
 pub type Resolver = dyn Fn(&OsStr) -> Option<Arc<dyn Site>> + Send + Sync;
 
+/// A place that a rebuild is about to write to.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct RebuildTarget {
+    /// Its path or URL.
+    pub name: OsString,
+    /// The column that it gets.
+    pub index: usize,
+    /// Whether its filesystem has the size of the one that the column was on.
+    pub is_like_former: bool,
+    /// The other backends and targets on its filesystem.
+    pub shares_disk_with: Vec<OsString>,
+}
+
+/// Lets a rebuild use a target, or says why it must not.
+pub type Review = dyn Fn(&RebuildTarget) -> std::result::Result<(), String> + Send + Sync;
+
 /// Where a rebuild writes.
 #[derive(Clone, Default)]
 #[non_exhaustive]
@@ -127,6 +144,8 @@ pub struct RebuildOptions {
     pub replace: Vec<OsString>,
     /// Lets the rebuild fall back on a lost backend's remembered path.
     pub resolver: Option<Arc<Resolver>>,
+    /// Is shown every target before any is written to.
+    pub review: Option<Arc<Review>>,
     /// Cancellation and rate.
     pub control: Control,
 }

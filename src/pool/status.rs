@@ -62,6 +62,30 @@ pub struct BackendStatus {
     /// Whether a reshape is emptying it. Its index then lies past the pool's columns.
     #[serde(default)]
     pub leaving: bool,
+    /// Its identity. A rebuild or a reshape gives its place a backend with another.
+    #[serde(default)]
+    pub id: u64,
+    /// Whether it is missing only as far as is known, since the pool was not given its path.
+    #[serde(default)]
+    pub unnamed: bool,
+    /// If it is in use, the lowest index of those in use on its filesystem.
+    #[serde(default)]
+    pub disk: Option<usize>,
+    /// Whether reads go around it.
+    #[serde(default)]
+    pub slow: bool,
+    /// Whether its disk is so much fuller than the others that the pool cannot use their space.
+    #[serde(default)]
+    pub limits_space: bool,
+    /// The damaged cells rewritten on it since the pool was opened.
+    #[serde(default)]
+    pub healed_bytes: u64,
+    /// The pages and parity that it has handed over since it last joined.
+    #[serde(default)]
+    pub read_bytes: u64,
+    /// The columns and frames that it has been sent since then.
+    #[serde(default)]
+    pub written_bytes: u64,
 }
 
 /// A kind of long work.
@@ -99,6 +123,10 @@ pub struct ScrubReport {
     pub checked_bytes: u64,
     /// Cells, columns and metadata rewritten.
     pub repaired_bytes: u64,
+    /// What interrupted scrubs had checked before this one went on from them.
+    #[borsh(skip)]
+    #[serde(default)]
+    pub earlier_bytes: u64,
 }
 
 /// The pool at a glance.
@@ -204,6 +232,12 @@ pub struct Stats {
     pub healed_bytes: u64,
     /// Transactions with pages or metadata.
     pub commits: u64,
+    /// The pages read for the pool's user.
+    #[serde(default)]
+    pub read_bytes: u64,
+    /// Scrubs that finished. During a reshape, each counts twice.
+    #[serde(default)]
+    pub scrubs: u64,
 }
 
 impl Stats {
@@ -215,5 +249,7 @@ impl Stats {
         self.fresh_bytes += other.fresh_bytes;
         self.healed_bytes += other.healed_bytes;
         self.commits += other.commits;
+        self.read_bytes += other.read_bytes;
+        self.scrubs += other.scrubs;
     }
 }

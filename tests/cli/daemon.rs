@@ -194,7 +194,7 @@ fn wrong_usage_exits_with_2() {
     pool.try_mount(&[""]).exits(2).says("empty");
     for words in [
         &["mount", "mnt"][..],
-        &["status"],
+        &["scrub"],
         &["stauts", "mnt"],
         &["scrub", "--rate", "0", "mnt"],
     ] {

@@ -21,6 +21,8 @@ pub fn assert_empty(site: Arc<dyn Site>) {
         .entries
         .iter()
         .filter_map(|(key, value)| value.map(|_| key[0]));
-    let tables = Vec::from_iter(tables.filter(|table| *table == 1 || *table >= 0x10));
+    let tables = Vec::from_iter(
+        tables.filter(|table| *table == 1 || (0x10..0x1e).contains(table) || *table >= 0x20),
+    );
     assert_eq!(tables, [0x10, 0x11]);
 }

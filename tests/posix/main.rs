@@ -5,6 +5,7 @@ mod coherence;
 #[path = "../common/mod.rs"]
 mod common;
 mod data;
+mod exporting;
 mod full;
 mod mapping;
 mod mount;

@@ -134,3 +134,36 @@ fn setgid_passes_down_directories_and_is_lost_to_an_outsiders_acl() {
                      'mkdir -m 755 shared/own; setfacl -m u:root:r shared/own; test -g shared/own'";
     mount.shell(&as_member.replace('\n', ""));
 }
+
+#[test]
+fn setgid_without_group_execute_goes_only_for_an_outsider() {
+    let mount = Mount::new("allow_other");
+    for change in [
+        "fallocate -l 1M file",
+        "echo text >> file",
+        "truncate -s 1 file",
+    ] {
+        for (group, mode) in [("daemon", "666"), ("nogroup", "2666")] {
+            mount.shell(&format!("install -m 2666 -g {group} /dev/null file"));
+            mount.shell_as(NOBODY, change).unwrap();
+            assert_eq!(mount.shell("stat -c %a file"), mode, "{change}");
+        }
+    }
+}
+
+#[test]
+fn an_acl_holds_511_entries() {
+    let mount = Mount::new("");
+    let set = |users| {
+        mount.shell_as(
+            0,
+            &format!(
+                "rm -f file; touch file; seq -f u:%g:r 1000 {} | setfacl -M - file",
+                999 + users
+            ),
+        )
+    };
+    // The owner, the group, the mask and the others take four.
+    set(507).unwrap();
+    set(508).unwrap_err();
+}

@@ -41,4 +41,5 @@ mod reshaping;
 mod rules;
 mod scenes;
 mod sharing;
+mod telling;
 mod waiting;

@@ -81,12 +81,12 @@ fn the_move_follows_pages_that_go_to_a_snapshot_behind_its_back() {
     let mut rig = Rig::empty(TWO_ONE, 1);
     for text in ["a", "b", "c"] {
         let file = rig.new_file(text);
-        rig.commit(file, 0..40 * PAGE);
+        rig.commit(file, 0..80 * PAGE);
     }
     rig.take_snapshot("first").unwrap();
     rig.hand_over(THREE_ONE);
     assert!(rig.filesystem().step_reshape().unwrap());
-    rig.remove(&name("b")).unwrap();
+    rig.remove(&name("a")).unwrap();
     // With no room for the rest, the move frees what it has passed.
     let used_pages = rig.drive(3).volume.used_pages();
     rig.drive(3).foreign_pages = LARGE_PAGES - used_pages;

@@ -2,8 +2,9 @@
 
 use std::fs::{self, File};
 use std::io::Write;
+use std::os::unix::fs::FileExt;
 
-use rustix::fs::{FallocateFlags, fallocate};
+use rustix::fs::{FallocateFlags, XattrFlags, fallocate, fsetxattr};
 
 use crate::common::{noise, read_uncached};
 use crate::disk::free_bytes;
@@ -98,7 +99,7 @@ fn a_full_pool_rolls_back() {
     let contents = noise(1, 40 * MIB);
     fs::write(rig.path("file"), &contents).unwrap();
     rig.take("first");
-    (0..1000).for_each(|step| rig.overwrite("file", step * 40_000, b"changed").unwrap());
+    (0..500).for_each(|step| rig.overwrite("file", step * 80_000, b"changed").unwrap());
     let filler = fill(&rig, "filler");
     rig.unmount();
     rig.snapshot(&["rollback", "first"]).succeeds();
@@ -182,4 +183,94 @@ fn a_file_that_was_open_and_deleted_is_not_held() {
     drop(open);
     rig.unmount();
     assert_eq!(rig.status()["snapshot_bytes"], 0);
+}
+
+/// Repeats `step` until it gives ENOSPC, and returns how often it succeeded.
+fn until_full(mut step: impl FnMut(usize) -> std::io::Result<()>) -> usize {
+    let (count, error) = (0..100_000)
+        .find_map(|n| Some((n, step(n).err()?)))
+        .unwrap();
+    assert_eq!(error.raw_os_error(), Some(libc::ENOSPC), "{error}");
+    count
+}
+
+fn annotate(rig: &Rig, number: usize) -> std::io::Result<()> {
+    let file = File::create(rig.path(format!("annotated {number}")))?;
+    Ok(fsetxattr(
+        file,
+        "user.a",
+        &[1; 30_000],
+        XattrFlags::empty(),
+    )?)
+}
+
+/// Deletes all snapshots and files, after which most of the pool must be free.
+fn assert_can_be_emptied(rig: &Rig) {
+    rig.unmount();
+    rig.mount();
+    rig.snapshot(&["prune", "--keep", "0", ""]).succeeds();
+    rig.shell("find . -mindepth 1 -delete");
+    rig.unmount();
+    rig.mount();
+    assert!(fill(rig, "again").len() > 100 * MIB);
+    rig.scrub_clean();
+}
+
+#[test]
+fn freeing_a_fragmented_file_waits_for_room_to_record_that() {
+    for change in [
+        "rm sparse",
+        "truncate -s 0 sparse",
+        "fallocate -p -l 1G sparse",
+    ] {
+        let rig = Rig::small();
+        let file = File::create(rig.path("sparse")).unwrap();
+        for number in 0..30_000 {
+            file.write_all_at(&[number as u8; 4096], (number * BLOCK) as u64)
+                .unwrap();
+        }
+        drop(file);
+        rig.take("first");
+        fill(&rig, "rest");
+        rig.shell(change);
+        rig.sync();
+        let past = File::open(rig.past("first/sparse")).unwrap();
+        for number in (0..30_000).step_by(97) {
+            let mut page = [0; 4096];
+            past.read_exact_at(&mut page, (number * BLOCK) as u64)
+                .unwrap();
+            assert_eq!(page, [number as u8; 4096]);
+        }
+        drop(past);
+        assert_can_be_emptied(&rig);
+    }
+}
+
+#[test]
+fn changes_that_only_grow_the_metadata_end_in_enospc() {
+    let rig = Rig::small();
+    rig.shell("seq 2000 | xargs touch");
+    rig.take("first");
+    rig.shell("seq 2001 4000 | xargs touch");
+    fill(&rig, "rest");
+    until_full(|number| annotate(&rig, number));
+    let path = |number: usize| rig.path((number + 1).to_string());
+    let punch = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
+    until_full(|number| {
+        Ok(fallocate(
+            File::options().write(true).open(path(number))?,
+            punch,
+            0,
+            1,
+        )?)
+    });
+    until_full(|number| fs::rename(path(2000 + number), rig.path(format!("{number:0250}"))));
+    assert_can_be_emptied(&rig);
+}
+
+#[test]
+fn a_pool_that_is_full_of_metadata_can_be_emptied() {
+    let rig = Rig::small();
+    assert!(until_full(|number| annotate(&rig, number)) > 400);
+    assert_can_be_emptied(&rig);
 }

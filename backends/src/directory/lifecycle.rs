@@ -52,6 +52,7 @@ impl DirectoryBackend {
         };
         let (block_bytes, expected) = (label.shape.block_bytes, superblock.generations.clone());
         let backend = DirectoryBackend {
+            unmerged_deletions: Default::default(),
             segments: Segments::new(files.clone(), hasher.clone(), block_bytes, expected),
             runs: ParityRuns::new(context, &superblock.deferral.runs),
             layout: Layout::new(&geometry),

@@ -10,6 +10,7 @@ use super::files::{METADATA, numbered};
 use super::merge::{Source, merge, single};
 use super::run::{RunRef, RunWriter};
 use super::superblock::Superblock;
+use crate::changes::MAX_VALUE_BYTES;
 use crate::disk::Advice;
 use crate::error::{Result, require};
 use crate::{BackendError, Changes, ChangesBuilder, Scan, TxnId};
@@ -58,7 +59,23 @@ impl DirectoryBackend {
         let mut bytes: u64 = changes.iter().map(|c| c.as_bytes().len() as u64).sum();
         // A deletion is small beside what it frees, and should get to free it.
         let entries = changes.iter().flat_map(Changes::iter);
-        bytes += 128 * entries.filter(|(_, value)| value.is_none()).count() as u64;
+        let deletions = entries.filter(|(_, value)| value.is_none()).count() as u64;
+        bytes += 128 * deletions;
+        let unmerged = self
+            .unmerged_deletions
+            .fetch_add(deletions, Ordering::Relaxed)
+            + deletions;
+        let stored_bytes = runs
+            .iter()
+            .fold(0, |sum, run| run.bytes.saturating_add(sum));
+        // Where the metadata is what fills the disk, each may be of the largest value.
+        if deletions > 0
+            && self
+                .usable_space()
+                .is_ok_and(|own| own.free_bytes / 2 < stored_bytes)
+        {
+            bytes = bytes.saturating_add(unmerged.saturating_mul(MAX_VALUE_BYTES as u64));
+        }
         let mut kept = runs.len();
         while kept > importing.unwrap_or(0) && runs[kept - 1].bytes <= bytes.saturating_mul(2) {
             kept -= 1;
@@ -72,6 +89,9 @@ impl DirectoryBackend {
             }
             other => other,
         }?;
+        if kept == 0 {
+            self.unmerged_deletions.store(0, Ordering::Relaxed);
+        }
         runs.truncate(kept);
         runs.push(run);
         Ok(runs)

@@ -72,6 +72,8 @@ struct DirectoryBackend {
     /// Whether all files were found or made safe to overwrite on a full disk.
     reserved: AtomicBool,
     next_run: AtomicU64,
+    /// How many deletions folds have met since the metadata was last one run.
+    unmerged_deletions: AtomicU64,
     metadata_damaged: AtomicBool,
     /// Kept apart from the superblock, so that a probe never waits for a sync.
     metadata_bytes: AtomicU64,

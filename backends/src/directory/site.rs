@@ -93,6 +93,14 @@ impl Site for DirectorySite {
     fn open(&self) -> Result<Arc<dyn Backend>> {
         let disk = self.own_disk()?;
         let files = Files::lock(open_directory(&*disk)?, self.progress.clone())?;
+        // Further on, a file that cannot be read would count as damaged.
+        if let Some(name) = files
+            .directory()
+            .find_forbidden()
+            .during("list the directory")?
+        {
+            files.open(&name)?;
+        }
         Superblock::evict(&files);
         let Some(superblock) = Superblock::load(files.directory())? else {
             return Err(match contents(files.directory())? {

@@ -18,7 +18,7 @@ use super::{Greeting, MAX_REPLY_BYTES, Order, Reply, SOCKET_PREFIX, peer, receiv
 use crate::cli::failure::{During, Result, fail};
 use crate::cli::mount_table::{self, Mount};
 use crate::cli::output::shell_word;
-use crate::cli::requests::{Report, Request, Watcher};
+use crate::cli::requests::{Report, Request, Update, Watcher};
 
 /// How long a daemon may take to greet.
 const GREETING_TIMEOUT: Duration = Duration::from_secs(10);
@@ -143,7 +143,8 @@ impl Client {
         loop {
             match self.hear(None) {
                 Ok(Reply::Report(report)) => return report.map(|report| *report),
-                Ok(Reply::Progress(progress)) if watcher(progress) => {}
+                Ok(Reply::Progress(progress)) if watcher(Update::Progress(progress)) => {}
+                Ok(Reply::Note(text)) => _ = watcher(Update::Note(text)),
                 Ok(Reply::Progress(_)) => {
                     let _ = self.reader.get_ref().shutdown(Shutdown::Write);
                 }

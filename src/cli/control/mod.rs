@@ -62,6 +62,7 @@ enum Reply {
     Lingering,
     Closed(Result<()>),
     Committed(Result<()>),
+    Note(String),
 }
 
 fn send(mut stream: &UnixStream, message: &impl Serialize) -> io::Result<()> {

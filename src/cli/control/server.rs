@@ -20,7 +20,7 @@ use super::{Greeting, MAX_ORDER_BYTES, Order, Reply, SOCKET_PREFIX, peer, receiv
 use crate::cli::failure::{During, Result, fail};
 use crate::cli::mount_table::{self, Mount};
 use crate::cli::places::check_outside;
-use crate::cli::requests::{self, Report, Request, Reshape};
+use crate::cli::requests::{self, Report, Request, Reshape, Update};
 
 /// How long a client may take to send its order or to make room for a reply.
 const CLIENT_TIMEOUT: Duration = Duration::from_secs(10);
@@ -184,9 +184,13 @@ impl Server {
                 }
             }
         }
-        let mut watcher = |progress| {
+        let mut watcher = |update| {
+            let reply = match update {
+                Update::Progress(progress) => Reply::Progress(progress),
+                Update::Note(text) => Reply::Note(text),
+            };
             // A client that is suspended must not hold up the work by not reading.
-            let is_heard = !has_room(stream) || send(stream, &Reply::Progress(progress)).is_ok();
+            let is_heard = !has_room(stream) || send(stream, &reply).is_ok();
             is_heard && is_listening(stream) && !self.is_closing()
         };
         let answer =

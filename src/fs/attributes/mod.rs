@@ -9,10 +9,11 @@
 mod xattrs;
 
 use std::sync::Arc;
+use std::time::SystemTime;
 
 use crate::fs::commit::Committer;
 use crate::fs::data::FileData;
-use crate::fs::records::{Inode, PERMISSION_BITS, Xattrs};
+use crate::fs::records::{Inode, PERMISSION_BITS, Table, Timestamp, Xattrs, keys};
 use crate::fs::snapshots::Snapshots;
 use crate::fs::state::{State, StateLock};
 use crate::fs::{AttributeChanges, Attributes, InodeNumber, Result, TimeChange};
@@ -44,6 +45,20 @@ impl InodeAttributes {
             true => self.snapshots.attributes(inode),
             false => Ok(self.state.lock()?.inode(inode)?.attributes(inode)),
         }
+    }
+
+    pub fn birth_time(&self, inode: InodeNumber) -> Result<Option<SystemTime>> {
+        let stored = match self.snapshots.shows(inode) {
+            true => self.snapshots.record(inode, Table::Birth)?,
+            false => self
+                .state
+                .lock()?
+                .pool
+                .index()
+                .get(&Table::Birth.key(inode))?,
+        };
+        let time = stored.map(|bytes| keys::decode::<Timestamp>(&bytes, "birth time"));
+        Ok(time.transpose()?.map(SystemTime::from))
     }
 
     pub fn set_attributes(

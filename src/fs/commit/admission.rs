@@ -20,9 +20,14 @@ impl Committer {
 
     /// Like [`Self::change`], for a change that makes the metadata larger.
     pub fn grow<T>(&self, operation: impl FnOnce(&mut State) -> Result<T>) -> Result<T> {
-        self.pool.wait_until_writable()?;
-        self.retry_when_full(|| Ok(self.pool.check_metadata_room()?))?;
+        self.check_metadata_room()?;
         self.change(operation)
+    }
+
+    /// Fails with `Full` unless the metadata can grow.
+    pub fn check_metadata_room(&self) -> Result<()> {
+        self.pool.wait_until_writable()?;
+        self.retry_when_full(|| Ok(self.pool.check_metadata_room()?))
     }
 
     /// Like [`Self::change`], for a change to the inode that `target` finds. It makes the metadata

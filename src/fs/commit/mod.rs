@@ -127,6 +127,7 @@ impl Committer {
 
     /// Commits until every deleted file and snapshot has given its space back.
     pub fn finish_deletions(&self) -> Result<()> {
+        self.state.lock()?.resume_postponed();
         loop {
             let finished = !self.state.lock()?.is_reclaiming();
             self.flush()?;

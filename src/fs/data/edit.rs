@@ -161,6 +161,9 @@ impl FileData {
     }
 
     fn fetch(&self, file: InodeNumber, missing: Missing, fetched: &mut Fetched) -> Result<()> {
+        if !(missing.copies.is_empty() && missing.reservations.is_empty()) {
+            self.check_room_to_keep(file)?;
+        }
         let reserve = |pages| (self.committer).retry_when_full(|| Ok(self.pool.reserve(pages)?));
         for (first_page, pages) in missing.reservations {
             fetched.reservations.insert(first_page, reserve(pages)?);

@@ -27,6 +27,7 @@ impl FileData {
         }
         self.pool.wait_until_writable()?;
         let lock = self.lock_file(file)?;
+        self.check_room_to_keep(file)?;
         if change != SpaceChange::PunchHole {
             self.clear_tail(&lock, bytes.end)?;
         }
@@ -96,7 +97,7 @@ impl FileData {
                 state.start_freeing(lock.file, inode, pages)
             })?;
         }
-        self.finish_freeing(lock)
+        self.free_or_postpone(lock)
     }
 
     /// Keeps what snapshots see of `bytes`, so that zeroing cannot run out of space halfway.

@@ -2,7 +2,7 @@
 
 use super::FileData;
 use super::file_lock::{AllFiles, FileLock};
-use crate::fs::{FsError, Result};
+use crate::fs::{FsError, InodeNumber, Result};
 
 impl FileData {
     /// Finishes the frees that the last mount left undone, and queues its unfinished deletions.
@@ -13,7 +13,7 @@ impl FileData {
             if links == 0 {
                 self.state.lock()?.deleting.insert(number);
             } else {
-                self.lock_file(number)?;
+                self.free_or_postpone(&self.file_locks.lock(number))?;
             }
         }
         Ok(())
@@ -35,21 +35,44 @@ impl FileData {
         Ok(all)
     }
 
+    /// Fails with `Full` if a snapshot has `file`, and there is no room to record a change of it.
+    pub(super) fn check_room_to_keep(&self, file: InodeNumber) -> Result<()> {
+        let is_shared = self.state.lock()?.is_shared(file);
+        match is_shared {
+            true => self.committer.check_metadata_room(),
+            false => Ok(()),
+        }
+    }
+
+    /// For the change that began the freeing. It is made even if that has to wait for room.
+    pub(super) fn free_or_postpone(&self, lock: &FileLock) -> Result<()> {
+        match self.finish_freeing(lock) {
+            Err(FsError::Full) => Ok(()),
+            outcome => outcome,
+        }
+    }
+
     /// Frees what [`State::start_freeing`] left, before anything can be written there.
     pub(super) fn finish_freeing(&self, lock: &FileLock) -> Result<()> {
+        let file = lock.file;
         loop {
             let mut state = self.state.lock()?;
-            let Some(pages) = state.freeing(lock.file)? else {
+            let Some(pages) = state.freeing(file)? else {
                 return Ok(());
             };
-            let needs_commit = state.buffers_shared(lock.file, &pages)?;
+            let needs_commit = state.buffers_shared(file, &pages)?;
+            let is_postponed = state.postponed.contains(&file);
             drop(state);
+            if is_postponed {
+                self.committer.check_metadata_room()?;
+            }
             if needs_commit {
                 self.committer.flush()?;
             }
             self.committer.change(|state| {
-                let inode = state.inode(lock.file)?;
-                state.continue_freeing(lock.file, inode, pages)
+                let inode = state.inode(file)?;
+                let pages = inode.freeing.clone();
+                pages.map_or(Ok(()), |pages| state.continue_freeing(file, inode, pages))
             })?;
         }
     }

@@ -102,6 +102,7 @@ impl FileData {
     ) -> Result<Attributes> {
         byte_range(size_bytes, 0)?;
         let lock = self.lock_file(file)?;
+        self.check_room_to_keep(file)?;
         self.clear_tail(&lock, size_bytes)?;
         let old_bytes = self.state.lock()?.file(file)?.size_bytes;
         let zero_tail = Edit {
@@ -119,7 +120,7 @@ impl FileData {
             }
             state.start_freeing(file, inode, size_bytes.div_ceil(PAGE_BYTES_U64)..END_PAGE)
         })?;
-        self.finish_freeing(&lock)?;
+        self.free_or_postpone(&lock)?;
         Ok(self.state.lock()?.inode(file)?.attributes(file))
     }
 }

@@ -5,7 +5,7 @@ use std::os::unix::ffi::{OsStrExt, OsStringExt};
 
 use super::Namespace;
 use super::directory::{find_entry, find_inode, live_directory, set_entry};
-use crate::fs::records::{Inode, Location, PERMISSION_BITS, SETGID, Table, Xattrs};
+use crate::fs::records::{Inode, Location, PERMISSION_BITS, SETGID, Table, Xattrs, keys};
 use crate::fs::state::State;
 use crate::fs::{Attributes, FileKind, FsError, InodeNumber, NewNode, Owner, Result};
 
@@ -95,7 +95,9 @@ impl Namespace {
             if inode.kind == FileKind::Directory {
                 return Err(FsError::LinkToDirectory);
             }
-            if state.deleting.contains(&number) {
+            if state.deleting.contains(&number)
+                || (inode.links == 0 && !state.holds.contains_key(&number))
+            {
                 return Err(FsError::NotFound);
             }
             if inode.links >= MAX_LINKS {
@@ -161,7 +163,7 @@ fn check_vacant(state: &mut State, location: Location) -> Result<()> {
 }
 
 /// Makes an inode and its entry. The caller stores the inode.
-fn make_named(
+pub(super) fn make_named(
     state: &mut State,
     location: Location,
     node: NewNode,
@@ -197,5 +199,9 @@ fn make_inode(
     let xattrs = inherited.inherit(&mut inode, node.umask)?;
     let number = state.inodes.allocate_number();
     xattrs.store(state.keeper(), number, &mut inode)?;
+    state
+        .pool
+        .index()
+        .put(&Table::Birth.key(number), &keys::encode(&inode.changed));
     Ok((number, inode))
 }

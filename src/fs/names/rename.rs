@@ -4,10 +4,10 @@ use std::ffi::OsStr;
 
 use super::Namespace;
 use super::directory::{find_entry, find_inode, set_entry};
-use super::links::{check_link_limit, check_removable, drop_link};
+use super::links::{check_link_limit, check_removable, drop_link, make_named};
 use crate::fs::records::{Entry, Inode, Location};
 use crate::fs::state::State;
-use crate::fs::{FileKind, FsError, InodeNumber, RenameMode, Result};
+use crate::fs::{FileKind, FsError, InodeNumber, NewNode, Owner, RenameMode, Result};
 
 /// A name that is taken, and what it stands for.
 struct Named<'a> {
@@ -34,11 +34,24 @@ impl Namespace {
         new_directory: InodeNumber,
         new_name: &OsStr,
         mode: RenameMode,
+        whiteout: Option<Owner>,
     ) -> Result<()> {
+        if whiteout.is_some() && mode == RenameMode::Exchange {
+            return Err(FsError::Invalid(
+                "an exchange leaves no name for a whiteout",
+            ));
+        }
         let from = Location::new(directory, name)?;
         let to = Location::new(new_directory, new_name)?;
-        let moved = |state: &mut State| find_inode(state, from);
-        self.committer.alter(moved, |state| {
+        let oldest = |state: &mut State| {
+            let inodes = [find_inode(state, from)?, find_inode(state, to)?];
+            Ok(inodes
+                .into_iter()
+                .flatten()
+                .chain([directory, new_directory])
+                .min())
+        };
+        let rename = |state: &mut State| {
             let source = find_named(state, from)?.ok_or(FsError::NotFound)?;
             let target = find_named(state, to)?;
             match (&target, mode) {
@@ -50,9 +63,27 @@ impl Namespace {
             match target {
                 Some(target) if mode == RenameMode::Exchange => exchange(state, source, target),
                 target => replace(state, source, to, target),
-            }
-        })
+            }?;
+            whiteout.map_or(Ok(()), |owner| {
+                state.irrevocably(|state| make_whiteout(state, from, owner))
+            })
+        };
+        match whiteout.is_some() || new_name.len() > name.len() {
+            true => self.committer.grow(rename),
+            false => self.committer.alter(oldest, rename),
+        }
     }
+}
+
+/// The character device 0:0, which tells overlayfs that a name has been deleted.
+fn make_whiteout(state: &mut State, location: Location, owner: Owner) -> Result<()> {
+    let node = NewNode {
+        owner,
+        ..NewNode::new(FileKind::CharacterDevice, 0)
+    };
+    let (number, inode) = make_named(state, location, node)?;
+    state.inodes.put(number, inode);
+    Ok(())
 }
 
 fn find_named<'a>(state: &mut State, location: Location<'a>) -> Result<Option<Named<'a>>> {

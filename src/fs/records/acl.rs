@@ -11,6 +11,7 @@ const HEADER: [u8; 4] = 2u32.to_le_bytes();
 /// A tag of two bytes, permissions of two, and an id of four.
 const ENTRY_BYTES: usize = 8;
 const PERMISSIONS_OFFSET: usize = 2;
+/// Through a mount the limit is 511, since the kernel reads an ACL into one page.
 const MAX_ENTRIES: usize = 1024;
 
 const OWNER: u8 = 0x01;

@@ -35,10 +35,15 @@ pub(in crate::fs) enum Table {
     Version = 0x1b,
     Kept = 0x1c,
     Life = 0x1d,
+    /// Its keys have a serial number in place of an inode number.
+    Event = 0x1e,
+    /// One record, with the errors of all backends.
+    Errors = 0x1f,
+    Birth = 0x20,
 }
 
 /// Past the first byte of all the tree's keys.
-pub(in crate::fs) const END: u8 = Table::Life as u8 + 1;
+pub(in crate::fs) const END: u8 = Table::Birth as u8 + 1;
 
 impl Table {
     pub fn key(self, inode: InodeNumber) -> [u8; PREFIX_BYTES] {

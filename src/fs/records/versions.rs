@@ -1,4 +1,4 @@
-//! The former values of inodes, directory entries, extended attributes and link targets.
+//! The former values of inodes, directory entries, extended attributes, link targets and birth times.
 //!
 //! The first change to a record after a snapshot keeps its value, or its absence, as a *version* under
 //! the newest snapshot's generation. A snapshot sees a record's first version of its own generation or a
@@ -14,12 +14,13 @@ use crate::fs::{FsError, Result};
 use crate::index::Index;
 
 /// The tables whose records have versions.
-pub(in crate::fs) const VERSIONED: [Table; 5] = [
+pub(in crate::fs) const VERSIONED: [Table; 6] = [
     Table::Inode,
     Table::Name,
     Table::Listing,
     Table::Xattrs,
     Table::LinkTarget,
+    Table::Birth,
 ];
 
 /// The zero byte keeps the versions of a name before those of all longer names.
@@ -57,6 +58,10 @@ impl<'a> Version<'a> {
             [1, value @ ..] => Ok(Some(value)),
             _ => Err(FsError::Malformed("record of a snapshot")),
         }
+    }
+
+    pub fn exists(index: &Index, key: &[u8], generation: Generation) -> Result<bool> {
+        Ok(index.get(&version_key(key, generation))?.is_some())
     }
 
     /// Where the versions of `key` lie.

@@ -271,6 +271,15 @@ impl Snapshots {
         }
     }
 
+    /// The record that an inode has in `table`.
+    pub fn record(&self, number: InodeNumber, table: Table) -> Result<Option<Vec<u8>>> {
+        let state = self.state.lock()?;
+        match self.node(&state, number)? {
+            Node::Past(past) => past.value(&state, &table.key(past.inode)),
+            _ => Ok(None),
+        }
+    }
+
     pub fn xattrs(&self, number: InodeNumber) -> Result<Xattrs> {
         let state = self.state.lock()?;
         match self.node(&state, number)? {

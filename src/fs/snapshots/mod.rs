@@ -100,7 +100,7 @@ impl Snapshots {
         let name = checked_name(name)?;
         self.pool.wait_until_writable()?;
         check_vacant(&*self.state.lock()?, name)?;
-        (self.committer).retry_when_full(|| Ok(self.pool.check_metadata_room()?))?;
+        self.committer.check_metadata_room()?;
         // This leaves little for the pause to wait for.
         self.committer.flush()?;
         let pause = self.committer.pause()?;

@@ -11,7 +11,7 @@
 //! repeated after a crash. Gathering the blocks that it leaves scattered comes afterwards, and is optional.
 
 use std::ffi::OsStr;
-use std::ops::ControlFlow;
+use std::ops::{ControlFlow, Range};
 
 use super::browse::Past;
 use super::{Snapshots, find};
@@ -22,8 +22,10 @@ use crate::fs::records::{
 use crate::fs::state::State;
 use crate::fs::{FsError, InodeNumber, Result};
 
-/// What a record may add to the metadata beside its own length, when it becomes a version or a holder's.
+/// What a record may add to the metadata beside its own length, when it is restored.
 const OVERHEAD_BYTES: u64 = 64;
+/// What an extent adds when it goes to a holder.
+const HANDED_OVER_BYTES: u64 = 200;
 
 impl Snapshots {
     /// Decides the rollback. The filesystem must then be closed with no further change.
@@ -49,7 +51,7 @@ impl Snapshots {
         keys::visit(
             index,
             vec![Table::Version as u8],
-            &[keys::END],
+            &Table::Kept.end(),
             |key, value| {
                 if key[0] != Table::Version as u8
                     || Version::decode(key, value)?.generation >= target.generation
@@ -59,13 +61,17 @@ impl Snapshots {
                 Ok(ControlFlow::Continue(()))
             },
         )?;
-        for table in VERSIONED.into_iter().chain([Table::Extent]) {
+        for table in VERSIONED {
             let (from, until) = (table.key(target.next_inode), table.key(numbers::holder(0)));
             keys::visit(index, from.to_vec(), &until, |key, _| {
                 add(key, &[]);
                 Ok(ControlFlow::Continue(()))
             })?;
         }
+        self.visit_unseen(target, |_, _| {
+            bytes += HANDED_OVER_BYTES;
+            Ok(())
+        })?;
         Ok(bytes)
     }
 
@@ -108,7 +114,12 @@ impl Snapshots {
         })
     }
 
-    fn give_up_pages(&self, target: &SnapshotRecord) -> Result<()> {
+    /// Visits the live pages that `target` does not see, up to a chunk at a time.
+    fn visit_unseen(
+        &self,
+        target: &SnapshotRecord,
+        mut visit: impl FnMut(InodeNumber, Range<u64>) -> Result<()>,
+    ) -> Result<()> {
         self.visit_extents(|file, extent| {
             let mut page = extent.first_page;
             while page < extent.end_page() {
@@ -116,18 +127,24 @@ impl Snapshots {
                 let Span { mut pages, life } = lives.first_span(page..extent.end_page())?;
                 if file >= target.next_inode || !life.contains(target.generation) {
                     pages.end = pages.end.min(chunk_end(page));
-                    self.end_preallocation(file)?;
-                    self.step(|state| {
-                        let mut inode = state.inode(file)?;
-                        let count = state.give_up(file, pages.clone(), Generation::LAST)?;
-                        inode.pages = inode.pages.saturating_sub(count);
-                        state.inodes.put(file, inode);
-                        Ok(())
-                    })?;
+                    visit(file, pages.clone())?;
                 }
                 page = pages.end;
             }
             Ok(())
+        })
+    }
+
+    fn give_up_pages(&self, target: &SnapshotRecord) -> Result<()> {
+        self.visit_unseen(target, |file, pages| {
+            self.end_preallocation(file)?;
+            self.step(|state| {
+                let mut inode = state.inode(file)?;
+                let count = state.give_up(file, pages, Generation::LAST)?;
+                inode.pages = inode.pages.saturating_sub(count);
+                state.inodes.put(file, inode);
+                Ok(())
+            })
         })
     }
 

@@ -84,6 +84,10 @@ pub(super) struct State {
     pub holds: HashMap<InodeNumber, u64>,
     /// Inodes with no name and no hold that are not yet wholly freed.
     pub deleting: BTreeSet<InodeNumber>,
+    /// Inodes whose freeing waits for room to record what snapshots keep of them.
+    pub postponed: BTreeSet<InodeNumber>,
+    /// Those that are about to be tried again.
+    resumed: BTreeSet<InodeNumber>,
     /// Files that lost a write which no sync has reported yet.
     pub lost_writes: BTreeSet<InodeNumber>,
     /// Once set, every operation fails with it and nothing more is committed.
@@ -104,6 +108,8 @@ impl State {
             schedule: Schedule::default(),
             holds: HashMap::new(),
             deleting: BTreeSet::new(),
+            postponed: BTreeSet::new(),
+            resumed: BTreeSet::new(),
             lost_writes: BTreeSet::new(),
             failure: None,
         };

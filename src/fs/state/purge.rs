@@ -16,7 +16,7 @@ const BATCH_RECORDS: usize = 64;
 pub(super) struct Purge {
     /// The last key that has been dealt with.
     cursor: Option<Vec<u8>>,
-    /// The last version that was looked at: its record's key, and its generation.
+    /// The last version that was needed: its record's key, and its generation.
     previous: Option<(Vec<u8>, Generation)>,
     /// Whether a snapshot was deleted after this purge began.
     must_repeat: bool,
@@ -26,6 +26,7 @@ impl State {
     pub fn delete_snapshot(&mut self, generation: Generation) {
         self.catalog.remove(self.pool.index(), generation);
         self.sharing.last_kept = None;
+        self.resume_postponed();
         self.purge.must_repeat = self.purge.cursor.is_some();
     }
 
@@ -35,10 +36,19 @@ impl State {
 
     /// Deals with at least one record, and more until the transaction's metadata reaches `limit_bytes`.
     pub(super) fn purge_step(&mut self, limit_bytes: u64) -> Result<()> {
+        if let Some((key, generation)) = &self.purge.previous
+            && !Version::exists(self.pool.index(), key, *generation)?
+        {
+            // Its record went back to that value. The next version may now seem to be needed.
+            (self.purge.previous, self.purge.must_repeat) = (None, true);
+        }
         for _ in 0..STEP_RECORDS / BATCH_RECORDS {
             let from =
                 (self.purge.cursor.as_deref()).map_or(vec![Table::Version as u8], keys::after);
-            let batch = self.pool.index().scan(&from, &[keys::END], BATCH_RECORDS)?;
+            let batch = self
+                .pool
+                .index()
+                .scan(&from, &Table::Life.end(), BATCH_RECORDS)?;
             let is_last = batch.len() < BATCH_RECORDS;
             for (key, value) in batch {
                 if !self.purge_record(&key, &value, limit_bytes)? {
@@ -50,6 +60,7 @@ impl State {
                 }
             }
             if is_last {
+                self.resume_postponed();
                 if !std::mem::take(&mut self.purge).must_repeat {
                     (self.catalog).update(self.pool.index(), |header| header.needs_purge = false);
                 }
@@ -83,14 +94,17 @@ impl State {
 
     /// A version is seen by the snapshots since the one before it.
     fn is_seen(&mut self, version: &Version) -> Result<bool> {
-        let this = (version.key.to_vec(), version.generation);
-        let first = match self.purge.previous.replace(this) {
+        let first = match &self.purge.previous {
             Some((key, previous)) if key == version.key => Generation(previous.0.saturating_add(1)),
             _ => Generation::FIRST,
         };
         let (inode, life) = (keys::inode_of(version.key)?, Life::since(first));
         let life = life.until(version.generation);
-        Ok(life.is_some_and(|life| self.catalog.narrow(inode, &life).is_some()))
+        let is_seen = life.is_some_and(|life| self.catalog.narrow(inode, &life).is_some());
+        if is_seen {
+            self.purge.previous = Some((version.key.to_vec(), version.generation));
+        }
+        Ok(is_seen)
     }
 
     fn free_kept(&mut self, kept: &KeptPages, limit_bytes: u64) -> Result<bool> {

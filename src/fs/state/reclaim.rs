@@ -2,6 +2,9 @@
 //!
 //! An inode with no name, or with a range still to free, is on the orphan list, from which the
 //! next mount finishes the job after a crash.
+//!
+//! Freeing what snapshots see makes the metadata larger. Where there is no room for that, it is
+//! *postponed*: the file stays on the orphan list until a snapshot is deleted or room is asked for.
 
 use std::ops::Range;
 
@@ -85,12 +88,25 @@ impl State {
 
     /// Whether any deletion of a file or a snapshot has space yet to give back.
     pub fn is_reclaiming(&self) -> bool {
-        !self.deleting.is_empty() || self.needs_purge()
+        !(self.deleting.is_empty() && self.resumed.is_empty()) || self.needs_purge()
+    }
+
+    /// Has the next commits try again what was postponed.
+    pub fn resume_postponed(&mut self) {
+        self.resumed.append(&mut self.postponed);
     }
 
     /// Takes one step in the pending deletions.
     pub fn reclaim(&mut self) -> Result<()> {
         let limit_bytes = self.step_limit_bytes();
+        while !self.schedule.is_paused
+            && let Some(file) = self.resumed.pop_first()
+        {
+            self.irrevocably(|state| state.resume_step(file))?;
+            if self.metadata_bytes() >= limit_bytes {
+                return Ok(());
+            }
+        }
         while let Some(&number) = self.deleting.first().filter(|_| !self.schedule.is_paused) {
             self.irrevocably(|state| state.delete_step(number, limit_bytes))?;
             if self.metadata_bytes() >= limit_bytes {
@@ -116,6 +132,23 @@ impl State {
         Ok(inode.freeing.is_none())
     }
 
+    /// No edit of the file can be under way, since each begins by finishing this.
+    fn resume_step(&mut self, file: InodeNumber) -> Result<()> {
+        let inode = match self.inode(file) {
+            Err(FsError::NotFound) => return Ok(()),
+            found => found?,
+        };
+        if inode.links == 0 && !self.holds.contains_key(&file) {
+            self.deleting.insert(file);
+        } else if let Some(pages) = inode.freeing.clone() {
+            self.continue_freeing(file, inode, pages)?;
+            if !self.postponed.contains(&file) {
+                self.resumed.insert(file);
+            }
+        }
+        Ok(())
+    }
+
     fn delete_step(&mut self, number: InodeNumber, limit_bytes: u64) -> Result<()> {
         let mut inode = match self.inode(number) {
             Err(FsError::NotFound) => return Err(FsError::Malformed("orphan list")),
@@ -123,6 +156,9 @@ impl State {
         };
         self.free_step(number, &mut inode, 0..END_PAGE, limit_bytes)?;
         if inode.freeing.is_some() {
+            if self.postponed.contains(&number) {
+                self.deleting.remove(&number);
+            }
             self.inodes.put(number, inode);
             return Ok(());
         }
@@ -136,6 +172,7 @@ impl State {
         if inode.kind == FileKind::Symlink {
             self.keeper().set(&Table::LinkTarget.key(number), None)?;
         }
+        self.keeper().set(&Table::Birth.key(number), None)?;
         self.remove_inode(number)?;
         self.deleting.remove(&number);
         self.lost_writes.remove(&number);
@@ -149,7 +186,7 @@ impl State {
 
     /// Frees at least one piece of `pages`, and more until the transaction's metadata reaches
     /// `limit_bytes`. What is left goes in `inode.freeing`. That is all of them if some that a snapshot
-    /// sees have to be committed first.
+    /// sees have to be committed first, or if it is postponed.
     fn free_step(
         &mut self,
         file: InodeNumber,
@@ -158,6 +195,12 @@ impl State {
         limit_bytes: u64,
     ) -> Result<()> {
         inode.freeing = None;
+        self.postponed.remove(&file);
+        if self.is_shared(file) && inode.pages > 0 && !self.pool.has_metadata_room() {
+            inode.freeing = Some(pages);
+            self.postponed.insert(file);
+            return Ok(());
+        }
         self.irrevocably(|state| {
             if state.buffers_shared(file, &pages)? {
                 inode.freeing = Some(pages);

@@ -81,6 +81,26 @@ pub(in crate::pool) fn data_bytes(geometry: &Geometry, free_bytes: &[u64]) -> u6
     bearing.fold(0, |sum, groups| sum.saturating_add(groups * column_bytes))
 }
 
+/// The columns that run out of room, even for parity alone, well before the others have to.
+pub(super) fn limiting_columns(geometry: &Geometry, free_bytes: &[u64]) -> Vec<usize> {
+    let mut groups = Vec::from_iter(
+        free_bytes
+            .iter()
+            .map(|free| free / geometry.group_bytes(true)),
+    );
+    groups.sort_unstable();
+    let is_short_of =
+        |free: u64, groups: u64| free / geometry.group_bytes(false) + 4 < groups - groups / 10;
+    let short = |groups| {
+        Vec::from_iter((0..free_bytes.len()).filter(|own| is_short_of(free_bytes[*own], groups)))
+    };
+    // With k or more of them full, the emptiest shows what is lost.
+    match groups[geometry.code().needed() - 1] {
+        0 => short(groups[groups.len() - 1]),
+        possible => short(possible),
+    }
+}
+
 /// The data columns of the next group, whose space is taken from `free_bytes`. `None` if it does
 /// not fit.
 ///

@@ -62,6 +62,11 @@ impl Allocator {
         }
     }
 
+    /// The columns whose disks keep the pool from using the free space of the others.
+    pub fn limiting_columns(&self) -> Vec<usize> {
+        capacity::limiting_columns(&self.geometry, &self.free_by_column(self.kept_bytes()))
+    }
+
     /// Whether a member has no free space at all. Its groups' free blocks may then have none behind
     /// them: a copy of a backend loses what was set aside, and may have no room to take it again.
     fn is_exhausted(&self) -> bool {
@@ -101,11 +106,8 @@ impl Allocator {
     pub fn check_metadata_room(&self, more_bytes: u64) -> Result<()> {
         self.members.check_writable()?;
         let has_room = || {
-            let unprobed = self.members.unprobed_bytes() + self.index.unsealed_bytes() + more_bytes;
-            let margin = capacity::headroom_bytes(self.geometry.shape()) / 4 + 2 * unprobed;
-            let free = self.free_spaces();
-            free.iter().all(|(_, free_bytes)| *free_bytes >= margin)
-                && self.leaves_preallocated(2 * unprobed)
+            let unprobed = self.unprobed_metadata_bytes() + more_bytes;
+            self.leaves_margin(unprobed) && self.leaves_preallocated(2 * unprobed)
         };
         if !has_room() {
             self.release_spare(true);
@@ -113,6 +115,21 @@ impl Allocator {
             self.members.probe_all();
         }
         has_room().then_some(()).ok_or(PoolError::Full)
+    }
+
+    /// A quick form of `check_metadata_room`, which calls no backend and frees nothing.
+    pub fn has_metadata_room(&self) -> bool {
+        self.leaves_margin(self.unprobed_metadata_bytes())
+    }
+
+    fn unprobed_metadata_bytes(&self) -> u64 {
+        self.members.unprobed_bytes() + self.index.unsealed_bytes()
+    }
+
+    /// Whether every member can still compact its metadata, once that has grown by `bytes`.
+    fn leaves_margin(&self, bytes: u64) -> bool {
+        let margin = capacity::headroom_bytes(self.geometry.shape()) / 4 + 2 * bytes;
+        (self.free_spaces().iter()).all(|(_, free_bytes)| *free_bytes >= margin)
     }
 
     /// Each live member's free space, less room for one more copy of its metadata.

@@ -36,6 +36,7 @@ impl Array {
     pub fn status(&self) -> Status {
         let (mut backends, spaces) = (self.members.statuses(), self.members.spaces());
         let (mut is_healing, mut is_damaged) = (false, false);
+        let limiting = self.allocator.limiting_columns();
         for backend in &mut backends {
             let own = spaces
                 .iter()
@@ -47,6 +48,13 @@ impl Array {
             is_damaged |= damage.describe().is_some();
             backend.reason = backend.reason.take().or_else(|| damage.describe());
             backend.free_bytes = own.map(|(_, space)| space.free_bytes);
+            backend.disk = own.and_then(|(_, own)| {
+                let sharers = spaces
+                    .iter()
+                    .filter(|(_, space)| space.device == own.device);
+                sharers.map(|(member, _)| member.column.index()).min()
+            });
+            backend.limits_space = own.is_some() && limiting.contains(&backend.index);
             backend.used_bytes = self.allocator.column_bytes(Column(backend.index as u8));
         }
         let any = |state| backends.iter().any(|backend| backend.state == state);
@@ -98,6 +106,8 @@ impl Array {
         Stats {
             repair,
             healed_bytes,
+            read_bytes: self.reader.read_bytes(),
+            scrubs: self.repair.scrubs(),
             ..self.writer.stats()
         }
     }

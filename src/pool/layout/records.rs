@@ -20,6 +20,7 @@ pub(in crate::pool) enum Kind {
     Preallocated = 6,
     Lineage = 7,
     Snapshots = 8,
+    ScrubPosition = 9,
 }
 
 pub(in crate::pool) fn key(kind: Kind, group: GroupId) -> Vec<u8> {

@@ -3,7 +3,7 @@
 use std::os::unix::ffi::OsStrExt;
 use std::time::{Duration, Instant};
 
-use mubfs_backends::{BackendError, Column, LabelId, Seat};
+use mubfs_backends::{BackendError, Column, LabelId, Seat, Site};
 
 use super::Members;
 use super::link::Answer;
@@ -50,6 +50,9 @@ pub(super) struct Trouble {
     pub absence: Option<Absence>,
     pub checksum_errors: u64,
     pub io_errors: u64,
+    pub healed_bytes: u64,
+    /// Where it was found, if that may differ from the path in its seat.
+    pub found_at: Option<Vec<u8>>,
     /// When it last failed, and how often in a row.
     pub last_fault: Option<(Instant, u32)>,
     /// Its column, if it was current and merely fell silent, so that it is worth waiting for.
@@ -75,6 +78,16 @@ impl Members {
                 trouble.checksum_errors += reads as u64
             });
         }
+    }
+
+    pub fn count_healing(&self, member: &Member, bytes: u64) {
+        self.trouble(member.label, |trouble| trouble.healed_bytes += bytes);
+    }
+
+    /// Notes where a backend is that the epoch may know at another path.
+    pub fn note_site(&self, label: LabelId, site: &dyn Site) {
+        let path = site.name().as_bytes().to_vec();
+        self.trouble(label, |trouble| trouble.found_at = Some(path));
     }
 
     pub fn note_absence(&self, label: LabelId, absence: Absence) {
@@ -194,10 +207,24 @@ impl Members {
             ))),
         };
         let latency = (member.as_ref()).and_then(|member| member.latency.lock().average());
+        let path = match &member {
+            Some(member) => member.site.name().as_bytes().to_vec(),
+            None => trouble.found_at.unwrap_or(seat.path),
+        };
+        let (read_bytes, written_bytes) = member.as_ref().map_or((0, 0), |own| own.traffic());
         BackendStatus {
+            id: seat.label.0,
+            unnamed: member.is_none()
+                && (self.sites().iter()).all(|site| site.name().as_bytes() != path),
+            disk: None,
+            slow: member.as_ref().is_some_and(|member| self.is_slow(member)),
+            limits_space: false,
+            healed_bytes: trouble.healed_bytes,
+            read_bytes,
+            written_bytes,
             deferred_bytes: (member.as_ref()).map_or(0, |member| member.sweeping.deferred_bytes()),
             index: seat.column.index(),
-            path: member.map_or(seat.path, |member| member.site.name().as_bytes().to_vec()),
+            path,
             state: absence
                 .as_ref()
                 .map_or(BackendState::Online, |absence| absence.state),

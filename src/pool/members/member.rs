@@ -4,7 +4,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock};
 
 use mubfs_backends::{
-    Backend, Behind, Column, GroupId, Health, Label, LabelId, LogState, Site, TxnId,
+    Backend, Behind, Column, GroupId, Health, Label, LabelId, LogState, Pages, Site, TxnId,
 };
 use parking_lot::Mutex;
 
@@ -45,6 +45,8 @@ pub(in crate::pool) struct Member {
     pub reads_until: OnceLock<TxnId>,
     /// The feature flags that it is known to have.
     pub flags: Mutex<Flags>,
+    read_bytes: AtomicU64,
+    written_bytes: AtomicU64,
     live: AtomicBool,
 }
 
@@ -75,6 +77,8 @@ impl Member {
             reports: AtomicU64::new(0),
             reads_until: OnceLock::new(),
             flags: Mutex::default(),
+            read_bytes: AtomicU64::new(0),
+            written_bytes: AtomicU64::new(0),
             live: AtomicBool::new(true),
         })
     }
@@ -98,6 +102,23 @@ impl Member {
             ..earlier.unwrap_or_default()
         };
         member
+    }
+
+    pub fn count_read(&self, pages: &Pages) {
+        let bytes = pages.data.len() + pages.parity.len();
+        self.read_bytes.fetch_add(bytes as u64, Ordering::Relaxed);
+    }
+
+    pub fn count_written(&self, bytes: usize) {
+        self.written_bytes
+            .fetch_add(bytes as u64, Ordering::Relaxed);
+    }
+
+    /// The bytes read from it, and those written.
+    pub fn traffic(&self) -> (u64, u64) {
+        [&self.read_bytes, &self.written_bytes]
+            .map(|own| own.load(Ordering::Relaxed))
+            .into()
     }
 
     pub fn is_live(&self) -> bool {

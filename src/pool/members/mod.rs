@@ -180,6 +180,7 @@ impl Members {
 
     pub fn add(&self, member: Arc<Member>) {
         self.trouble(member.label, Trouble::clear);
+        self.note_site(member.label, &*member.site);
         let mut live = self.live.write();
         let place = live.partition_point(|other| other.column <= member.column);
         live.insert(place, member);

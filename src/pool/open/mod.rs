@@ -175,6 +175,7 @@ fn sort(discovery: Discovery, verdict: &Verdict, members: &Members) -> Sorted {
         match standing {
             Standing::Member(held) => sorted.members.push((backend, *held)),
             Standing::Stale => {
+                members.note_site(backend.summary.label.id, &*backend.site);
                 members.note_absence(backend.summary.label.id, Absence::stale());
                 sorted.stale.push(backend);
             }

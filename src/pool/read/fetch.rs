@@ -105,6 +105,7 @@ impl Reader {
         }: PendingRead,
     ) -> Option<Reply> {
         let pages = self.members.wait(&member, ticket)?;
+        member.count_read(&pages);
         if member.is_current() {
             self.members.count_damage(&member, pages.damaged.len());
         }

@@ -20,6 +20,7 @@ mod view;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use mubfs_backends::{Geometry, TxnId};
 use parking_lot::{RwLock, RwLockReadGuard};
@@ -48,6 +49,7 @@ pub(super) struct Reader {
     recipes: Recipes,
     views: RwLock<()>,
     staged: RwLock<Staged>,
+    read_bytes: AtomicU64,
 }
 
 impl Reader {
@@ -66,11 +68,21 @@ impl Reader {
             recipes: Recipes::default(),
             views: RwLock::default(),
             staged: RwLock::default(),
+            read_bytes: AtomicU64::new(0),
         }
     }
 
     pub fn view(&self) -> View<'_> {
         View::new(self, self.views.read())
+    }
+
+    /// All that has been read through views.
+    pub fn read_bytes(&self) -> u64 {
+        self.read_bytes.load(Ordering::Relaxed)
+    }
+
+    fn count_read(&self, bytes: usize) {
+        self.read_bytes.fetch_add(bytes as u64, Ordering::Relaxed);
     }
 
     /// Whether a commit is waiting for the views to end.

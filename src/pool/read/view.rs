@@ -65,6 +65,7 @@ impl View<'_> {
 
     fn read_own(&self, reads: &mut [(PageAddress, &mut [u8])]) -> Result<()> {
         let reader = self.reader;
+        reader.count_read(reads.iter().map(|(_, buffer)| buffer.len()).sum());
         let mut blocks = Vec::new();
         let staged = reader.staged.read();
         for (number, (start, buffer)) in reads.iter_mut().enumerate() {
@@ -160,11 +161,13 @@ impl View<'_> {
             .timing(|| backend.read(at, &[request.read()]))
             .and_then(|pages| check_answer(pages, lengths));
         let pages = reader.members.accept(&member, answer)?;
+        member.count_read(&pages);
         // With no commit since, all is as if the view had lived on.
         if reader.members.committed() != at {
             return None;
         }
         if pages.damaged.is_empty() {
+            reader.count_read(pages.data.len());
             return Some(pages.data);
         }
         // A failing disk may well answer the next read rightly.

@@ -68,6 +68,7 @@ impl Admission {
                         && self.parts.members.find(label.id).is_none();
                     let due = eager || self.parts.members.may_be_retried(label.id);
                     if label.pool == self.id && is_new && wanted && due {
+                        self.parts.members.note_site(label.id, &**site);
                         returned.push((label.id, site.clone()));
                     }
                 }

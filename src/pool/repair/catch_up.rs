@@ -49,9 +49,11 @@ impl CatchUp {
 
     pub fn progress(&self) -> Option<Progress> {
         let (live, allocator) = (self.parts.members.live(), &self.parts.allocator);
-        let reached = live
-            .iter()
-            .filter_map(|m| Some(m.behind.lock().as_ref()?.next_group));
+        let reached = live.iter().filter_map(|m| {
+            let next_group = m.behind.lock().as_ref()?.next_group;
+            // Going over what an earlier run has done takes next to no time.
+            Some(next_group.max(m.earlier_progress.lock().next_group))
+        });
         let done: Vec<_> = reached
             .map(|next| allocator.count_groups_below(next))
             .collect();

@@ -87,6 +87,8 @@ impl Healer {
             }
             self.parts.damage.suspects().end_check(id, &outcomes);
         }
+        (written.by_member.iter())
+            .for_each(|(member, bytes)| self.parts.members.count_healing(member, *bytes));
         self.give_up_on(written.unreliable);
         self.healed_bytes
             .fetch_add(written.bytes, Ordering::Relaxed);

@@ -27,6 +27,7 @@ mod scrub;
 mod targets;
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use mubfs_backends::{Geometry, GroupId, PoolId};
 use parking_lot::Mutex;
@@ -70,6 +71,7 @@ pub(super) struct Repair {
     scrub_progress: Mutex<Option<Progress>>,
     /// Kept here, since the status must not wait for the index.
     last_scrub: Mutex<Option<ScrubReport>>,
+    scrubs: AtomicU64,
 }
 
 impl Repair {
@@ -87,6 +89,7 @@ impl Repair {
             healer,
             scrubbing: Mutex::default(),
             scrub_progress: Mutex::default(),
+            scrubs: AtomicU64::new(0),
         }
     }
 
@@ -136,6 +139,11 @@ impl Repair {
 
     pub fn last_scrub(&self) -> Option<ScrubReport> {
         *self.last_scrub.lock()
+    }
+
+    /// How many have finished since the pool was opened.
+    pub fn scrubs(&self) -> u64 {
+        self.scrubs.load(Ordering::Relaxed)
     }
 
     pub fn rebuild_progress(&self) -> Option<Progress> {

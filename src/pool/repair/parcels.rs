@@ -51,6 +51,7 @@ pub(super) struct Sent(Vec<Delivery>);
 #[derive(Default)]
 pub(super) struct Outcome {
     pub bytes: u64,
+    pub by_member: Vec<(Arc<Member>, u64)>,
     /// The patches that may not have stuck.
     pub failed: BTreeSet<(LabelId, StripeId)>,
     /// The members that are still in use and could not read their patches back.
@@ -167,6 +168,8 @@ impl Sent {
             match member.link.wait(ticket) {
                 Ok(()) => {
                     written.bytes += bytes;
+                    member.count_written(bytes as usize);
+                    written.by_member.push((member, bytes));
                     continue;
                 }
                 Err(error @ BackendError::Damaged(_)) => written.unreliable.push((member, error)),

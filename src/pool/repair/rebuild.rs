@@ -24,6 +24,13 @@ impl Repair {
         let mut turn = self.catch_up.take_turn(&options.control)?;
         let before = self.catch_up.traffic();
         self.parts.members.probe_all();
+        if let Some(resolver) = options
+            .resolver
+            .as_ref()
+            .filter(|_| options.onto.is_empty())
+        {
+            self.recall_unnamed(&**resolver);
+        }
         // Whoever names a new disk does not want the failing one tried again first.
         self.admission.look_for_returns(rest.onto.is_empty())?;
         let mut targets = Vec::new();
@@ -168,6 +175,10 @@ impl Repair {
             return Err(PoolError::NoTarget { column, path });
         }
         self.check_sizes(&pairs, |_| 0)?;
+        if let Some(review) = &options.review {
+            (self.describe_targets(&pairs).iter().try_for_each(&**review))
+                .map_err(PoolError::Refused)?;
+        }
         self.admit_targets(&pairs)
     }
 

@@ -1,7 +1,11 @@
 //! A scrub: checking all that the backends store, a batch of groups at a time.
+//!
+//! It stores how far it has come every minute, and when it is interrupted. The next one goes on from there.
 
-use std::time::{Instant, SystemTime};
+use std::sync::atomic::Ordering;
+use std::time::{Duration, Instant, SystemTime};
 
+use borsh::{BorshDeserialize, BorshSerialize};
 use mubfs_backends::GroupId;
 
 use super::Repair;
@@ -11,6 +15,19 @@ use crate::pool::layout::{GroupRecord, Kind, records};
 use crate::pool::members::Lane;
 use crate::pool::{Control, PoolError, Progress, ScrubReport, Task};
 
+const SAVE_INTERVAL: Duration = Duration::from_secs(60);
+/// What was checked longer ago than this is checked again.
+const POSITION_SECONDS: u64 = 30 * 24 * 60 * 60;
+
+/// How far the scrubs since the last finished one have come.
+#[derive(Clone, Copy, Default, BorshSerialize, BorshDeserialize)]
+struct Position {
+    begun_unix_seconds: u64,
+    next: GroupId,
+    checked_bytes: u64,
+    repaired_bytes: u64,
+}
+
 impl Repair {
     /// Verifies all metadata, pages and parity on the backends in use, and heals what it can.
     /// What it cannot heal is then in `damaged`.
@@ -19,26 +36,85 @@ impl Repair {
         let Some(_scrubbing) = self.scrubbing.try_lock() else {
             return Err(PoolError::ScrubRunning);
         };
-        let scrubbed = self.scrub_everything(control);
+        let earlier = self.scrub_position()?;
+        let scrubbed = self.scrub_everything(earlier, control);
         *self.scrub_progress.lock() = None;
-        let mut report = scrubbed?;
-        let now = SystemTime::now().duration_since(SystemTime::UNIX_EPOCH);
-        // A pool opened with a seed writes the same bytes whenever it runs.
-        if self.parts.members.is_threaded() {
-            report.finished_unix_seconds = now.map_or(0, |elapsed| elapsed.as_secs());
-        }
+        let report = ScrubReport {
+            finished_unix_seconds: self.unix_seconds(),
+            earlier_bytes: earlier.checked_bytes,
+            ..scrubbed?
+        };
+        let whole = ScrubReport {
+            checked_bytes: report.checked_bytes.saturating_add(earlier.checked_bytes),
+            repaired_bytes: report.repaired_bytes.saturating_add(earlier.repaired_bytes),
+            earlier_bytes: 0,
+            ..report
+        };
         self.parts.writer.save_damage()?;
-        let key = records::key(Kind::LastScrub, GroupId(0));
-        let record = ChangeSet::from([(key, Some(records::encode(&report)))]);
-        self.parts.writer.commit_records(record)?;
-        *self.last_scrub.lock() = Some(report);
+        let mut changes = self.position_change(None)?;
+        changes.insert(
+            records::key(Kind::LastScrub, GroupId(0)),
+            Some(records::encode(&whole)),
+        );
+        self.parts.writer.commit_records(changes)?;
+        *self.last_scrub.lock() = Some(whole);
+        self.scrubs.fetch_add(1, Ordering::Relaxed);
         Ok(report)
     }
 
-    fn scrub_everything(&self, control: &Control) -> Result<ScrubReport> {
+    /// Makes the next scrub start from the beginning.
+    pub fn forget_scrub_position(&self) -> Result<()> {
+        let _scrubbing = self.scrubbing.try_lock().ok_or(PoolError::ScrubRunning)?;
+        self.parts
+            .writer
+            .commit_records(self.position_change(None)?)
+    }
+
+    /// Zero for a pool opened with a seed, which writes the same bytes whenever it runs.
+    fn unix_seconds(&self) -> u64 {
+        let now = SystemTime::UNIX_EPOCH.elapsed().ok();
+        (now.filter(|_| self.parts.members.is_threaded())).map_or(0, |elapsed| elapsed.as_secs())
+    }
+
+    fn scrub_position(&self) -> Result<Position> {
+        let stored = records::get::<Position>(&self.parts.index, Kind::ScrubPosition, GroupId(0))?;
+        let (now, last) = (self.unix_seconds(), self.last_scrub().unwrap_or_default());
+        // An older release finishes a scrub without removing the record.
+        let first = last
+            .finished_unix_seconds
+            .max(now.saturating_sub(POSITION_SECONDS));
+        let recent = stored.filter(|own| (first..=now).contains(&own.begun_unix_seconds));
+        Ok(recent.unwrap_or(Position {
+            begun_unix_seconds: now,
+            ..Position::default()
+        }))
+    }
+
+    fn position_change(&self, position: Option<Position>) -> Result<ChangeSet> {
+        let key = records::key(Kind::ScrubPosition, GroupId(0));
+        let value = position.map(|own| records::encode(&own));
+        let differs = self.parts.index.get(&key)? != value;
+        Ok(ChangeSet::from_iter(differs.then_some((key, value))))
+    }
+
+    /// What was found before the position must not be forgotten with a crash.
+    fn save_position(&self, earlier: Position, next: GroupId, report: &ScrubReport) -> Result<()> {
+        self.parts.writer.save_damage()?;
+        let position = Position {
+            next,
+            checked_bytes: earlier.checked_bytes.saturating_add(report.checked_bytes),
+            repaired_bytes: earlier.repaired_bytes.saturating_add(report.repaired_bytes),
+            ..earlier
+        };
+        self.parts
+            .writer
+            .commit_records(self.position_change(Some(position))?)
+    }
+
+    fn scrub_everything(&self, earlier: Position, control: &Control) -> Result<ScrubReport> {
         let mut report = self.scrub_backends(control)?;
         self.parts.members.probe_all();
-        let (started, mut from) = (Instant::now(), GroupId(0));
+        let (started, mut from, mut saved) = (Instant::now(), earlier.next, Instant::now());
         let step_groups = self
             .parts
             .reader
@@ -47,10 +123,11 @@ impl Repair {
         let groups = self.parts.allocator.count_groups();
         let group_bytes =
             self.parts.geometry.group_bytes(true) * self.parts.members.live().len() as u64;
+        let done_groups = self.parts.allocator.count_groups_below(from);
         for step in 0.. {
             *self.scrub_progress.lock() = Some(Progress {
                 task: Task::Scrub,
-                done_bytes: groups.min(step * step_groups as u64) * group_bytes,
+                done_bytes: groups.min(done_groups + step * step_groups as u64) * group_bytes,
                 total_bytes: groups * group_bytes,
             });
             let view = self.parts.reader.view();
@@ -75,7 +152,14 @@ impl Repair {
             drop(view);
             report.checked_bytes += checked_bytes;
             report.repaired_bytes += repaired_bytes;
-            control.pace(started, report.checked_bytes)?;
+            let paced = control.pace(started, report.checked_bytes);
+            if paced.is_err()
+                || (self.parts.members.is_threaded() && saved.elapsed() >= SAVE_INTERVAL)
+            {
+                self.save_position(earlier, from, &report)?;
+                saved = Instant::now();
+            }
+            paced?;
         }
         self.parts.members.probe_all();
         self.healer.finish(control)?;

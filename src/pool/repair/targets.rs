@@ -11,7 +11,7 @@ use super::Repair;
 use crate::pool::alloc::capacity;
 use crate::pool::error::{Result, at};
 use crate::pool::members::{divide_disks, inspect_all, is_vacant, occupied};
-use crate::pool::{PoolError, RebuildOptions};
+use crate::pool::{PoolError, RebuildOptions, RebuildTarget, Resolver};
 use crate::text::printable;
 
 /// A site that may be written.
@@ -87,6 +87,60 @@ impl Repair {
         fallbacks.truncate(lost.len().saturating_sub(targets.len()));
         targets.extend(fallbacks);
         Ok(targets)
+    }
+
+    /// Has the backends looked for that were not named, and are still at their remembered paths.
+    pub(super) fn recall_unnamed(&self, resolver: &Resolver) {
+        let members = &self.parts.members;
+        let (seats, named) = (members.epoch.read().seats().to_vec(), members.sites());
+        for seat in seats
+            .iter()
+            .filter(|seat| !seat.others_moved && !seat.path.is_empty())
+        {
+            let path = OsStr::from_bytes(&seat.path);
+            if members.find(seat.label).is_none()
+                && named.iter().all(|site| site.name() != path)
+                && let Some(site) = resolver(path)
+                && let Some(Ok(found)) = members
+                    .visit(std::slice::from_ref(&site), |site| site.inspect())
+                    .pop()
+                && matches!(found.contents, Contents::Labelled(label) if label.id == seat.label)
+            {
+                members.add_site(site);
+            }
+        }
+    }
+
+    pub(super) fn describe_targets(&self, pairs: &[(Column, Target)]) -> Vec<RebuildTarget> {
+        let (seats, live) = (
+            self.parts.members.epoch.read().seats().to_vec(),
+            self.parts.members.live(),
+        );
+        let in_use = live
+            .iter()
+            .map(|member| (member.column, &member.site, member.health.lock().space));
+        let new = pairs
+            .iter()
+            .map(|(column, target)| (*column, &target.site, target.found.space));
+        let all = Vec::from_iter(in_use.chain(new));
+        let describe = |(column, Target { site, found, .. }): &(Column, Target)| {
+            let sharers = all
+                .iter()
+                .filter(|own| own.0 != *column && own.2.device == found.space.device);
+            // A seat has its share of its disk, among however many backends were on that.
+            let is_share = |seat: &Seat| {
+                (1..=64).any(|count| found.space.total_bytes / count == seat.disk_bytes)
+            };
+            RebuildTarget {
+                name: site.name().to_owned(),
+                index: column.index(),
+                is_like_former: seats
+                    .iter()
+                    .any(|seat| seat.column == *column && is_share(seat)),
+                shares_disk_with: sharers.map(|own| own.1.name().to_owned()).collect(),
+            }
+        };
+        pairs.iter().map(describe).collect()
     }
 
     /// Those of `places` that hold nothing of value.

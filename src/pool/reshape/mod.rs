@@ -105,6 +105,11 @@ impl Arrays {
         self.last().is_taking_over.load(Ordering::Acquire)
     }
 
+    /// The number of the current array, which rises with each reshape.
+    pub fn number(&self) -> u64 {
+        self.current().number
+    }
+
     pub fn warnings(&self) -> &[String] {
         &self.warnings
     }

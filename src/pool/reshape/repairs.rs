@@ -26,6 +26,7 @@ impl Arrays {
             let scrubbed = former.repair.scrub(control).map(|more| {
                 report.checked_bytes += more.checked_bytes;
                 report.repaired_bytes += more.repaired_bytes;
+                report.earlier_bytes += more.earlier_bytes;
             });
             self.unless_emptied(former, scrubbed)?;
         }

@@ -93,6 +93,8 @@ fn merge(status: &mut Status, older: Status, counterparts: &[Option<Column>], co
             None => leaving.push(BackendStatus {
                 index: columns + leaving.len(),
                 leaving: true,
+                disk: None,
+                limits_space: false,
                 ..old
             }),
         }
@@ -116,5 +118,9 @@ fn merge_backend(new: &mut BackendStatus, old: BackendStatus) {
     new.deferred_bytes += old.deferred_bytes;
     new.checksum_errors += old.checksum_errors;
     new.io_errors += old.io_errors;
+    new.healed_bytes += old.healed_bytes;
+    new.read_bytes += old.read_bytes;
+    new.written_bytes += old.written_bytes;
+    new.slow |= old.slow;
     new.read_latency_seconds = new.read_latency_seconds.or(old.read_latency_seconds);
 }

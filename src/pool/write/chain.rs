@@ -106,6 +106,7 @@ impl<'a> ChainLock<'a> {
             .members
             .require(&self.tail.members, Lane::Write, |member| {
                 let frame = frame_for(member.column);
+                member.count_written(frame.payload.len() + frame.changes.as_bytes().len());
                 move |backend| backend.append(&frame)
             });
         for (member, state) in &synced {

@@ -62,6 +62,7 @@ impl Writer {
                     true => own.clone(),
                     false => std::mem::replace(own, empty_batch(own.stamp, own.purpose)),
                 };
+                member.count_written(batch.data.len() + batch.parity.len());
                 let write = member
                     .link
                     .submit(Lane::Write, move |b| b.write_columns(&batch));

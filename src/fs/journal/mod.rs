@@ -1,0 +1,228 @@
+//! The pool's events, and its backends' errors over all mounts.
+//!
+//! Events are found by *looking*: comparing the pool's status with what has been told so far. The user of
+//! the filesystem decides when. They are held in memory, and go into the next transaction whenever the pool
+//! takes changes. Nothing here waits for a backend or a commit, so a pool that has stopped still tells.
+//!
+//! Lock order: `book`, and then the state lock.
+
+mod backends;
+mod event;
+mod whole;
+
+use std::collections::VecDeque;
+use std::ops::{ControlFlow, Range};
+use std::sync::Arc;
+use std::time::{Duration, Instant, SystemTime};
+
+use parking_lot::Mutex;
+
+use self::backends::Backends;
+use self::event::News;
+pub use self::event::{Event, EventKind};
+use self::whole::Whole;
+use crate::fs::commit::Committer;
+use crate::fs::records::{Table, Timestamp, keys};
+use crate::fs::state::StateLock;
+use crate::fs::{InodeNumber, Options, Result};
+use crate::pool::{Pool, Status};
+
+/// How many events are kept.
+const MAX_EVENTS: usize = 1000;
+const MAX_MESSAGE_CHARACTERS: usize = 500;
+/// A commit puts the backends that are away out of date. So after a loss none is caused for this long, in
+/// case a cable or a controller is taking more of them for a moment.
+const QUIET_AFTER_LOSS: Duration = Duration::from_secs(3);
+const ERRORS_KEY: &[u8] = &[Table::Errors as u8];
+
+/// An event as it is stored: its time, the name of its kind, its backend and its message.
+type Stored = (Timestamp, String, Option<Vec<u8>>, String);
+
+struct Book {
+    backends: Backends,
+    whole: Whole,
+    /// Oldest first, each with its serial number.
+    events: VecDeque<(u64, Event)>,
+    next_serial: u64,
+    /// The serial numbers that the index may have.
+    stored: Range<u64>,
+    stored_errors: Option<Vec<u8>>,
+    /// The first that `take_new` has not returned.
+    next_untaken: u64,
+    last_loss: Option<Instant>,
+}
+
+pub(super) struct Journal {
+    pool: Arc<Pool>,
+    state: Arc<StateLock>,
+    committer: Arc<Committer>,
+    clock: fn() -> SystemTime,
+    book: Mutex<Book>,
+}
+
+fn key(serial: u64) -> [u8; 9] {
+    Table::Event.key(InodeNumber(serial))
+}
+
+/// `None` for an event of a later release, which is no reason to refuse the pool.
+fn decode(value: &[u8]) -> Option<Event> {
+    let (time, name, backend, message): Stored = keys::decode(value, "event").ok()?;
+    Some(Event {
+        time: time.into(),
+        kind: EventKind::named(&name)?,
+        backend,
+        message,
+    })
+}
+
+impl Journal {
+    pub fn load(
+        pool: Arc<Pool>,
+        state: Arc<StateLock>,
+        committer: Arc<Committer>,
+        options: &Options,
+    ) -> Result<Self> {
+        let (mut events, mut next_serial) = (VecDeque::new(), 0);
+        Table::Event.visit(pool.index(), |key, value| {
+            let serial = keys::inode_of(key)?.0.min(u64::MAX / 2);
+            events.extend(decode(value).map(|event| (serial, event)));
+            events.drain(..events.len().saturating_sub(MAX_EVENTS));
+            next_serial = serial + 1;
+            Ok(ControlFlow::Continue(()))
+        })?;
+        let stored_errors = pool.index().get(ERRORS_KEY)?;
+        let book = Mutex::new(Book {
+            backends: (stored_errors.as_deref().and_then(Backends::decode)).unwrap_or_default(),
+            whole: Whole::new(&pool),
+            events,
+            next_serial,
+            stored: next_serial.saturating_sub(MAX_EVENTS as u64)..next_serial,
+            stored_errors,
+            next_untaken: next_serial,
+            last_loss: None,
+        });
+        let clock = options.clock;
+        Ok(Self {
+            pool,
+            state,
+            committer,
+            clock,
+            book,
+        })
+    }
+
+    pub fn status(&self) -> Status {
+        self.tally(&mut self.book.lock())
+    }
+
+    fn tally(&self, book: &mut Book) -> Status {
+        loop {
+            let (array, mut status) = (self.pool.arrays().number(), self.pool.status());
+            if array == self.pool.arrays().number() {
+                book.backends.tally(array, &mut status.backends);
+                return status;
+            }
+        }
+    }
+
+    /// Unless it `is_final`, what is likely to be followed by more of the same is held back.
+    pub fn look(&self, is_final: bool) {
+        let (book, mut news) = (&mut *self.book.lock(), Vec::new());
+        let status = self.tally(book);
+        book.backends.look(&status.backends, is_final, &mut news);
+        book.whole.look(&self.pool, &status, &mut news);
+        for News {
+            kind,
+            backend,
+            message,
+        } in news
+        {
+            if kind == EventKind::BackendLost {
+                book.last_loss = Some(Instant::now());
+            }
+            let message = message.chars().take(MAX_MESSAGE_CHARACTERS).collect();
+            let time = (self.clock)();
+            book.events.push_back((
+                book.next_serial,
+                Event {
+                    time,
+                    kind,
+                    backend,
+                    message,
+                },
+            ));
+            book.next_serial += 1;
+        }
+        book.events
+            .drain(..book.events.len().saturating_sub(MAX_EVENTS));
+        if is_final
+            || book
+                .last_loss
+                .is_none_or(|when| when.elapsed() >= QUIET_AFTER_LOSS)
+        {
+            self.store(book);
+        }
+    }
+
+    /// Hands the next transaction what it has space for. The rest waits for the next look.
+    fn store(&self, book: &mut Book) {
+        let errors = book.backends.encode();
+        if (book.stored.end == book.next_serial && errors == book.stored_errors)
+            || self.pool.check_writable().is_err()
+        {
+            return;
+        }
+        let Some(mut state) = self
+            .state
+            .try_lock()
+            .filter(|state| state.failure.is_none() && state.schedule.retry.is_none())
+        else {
+            return;
+        };
+        let (index, first) = (self.pool.index(), book.stored.end);
+        for (serial, event) in book.events.iter().filter(|(serial, _)| *serial >= first) {
+            if !state.admits(0) {
+                break;
+            }
+            let stored: Stored = (
+                event.time.into(),
+                event.kind.name().to_owned(),
+                event.backend.clone(),
+                event.message.clone(),
+            );
+            index.put(&key(*serial), &keys::encode(&stored));
+            // Those that a long outage pushed out of memory were never stored.
+            let oldest = (serial + 1).saturating_sub(MAX_EVENTS as u64);
+            (book.stored.start..oldest.min(book.stored.end))
+                .for_each(|old| index.delete(&key(old)));
+            book.stored = book.stored.start.max(oldest)..serial + 1;
+        }
+        if errors != book.stored_errors && state.admits(0) {
+            match &errors {
+                Some(bytes) => index.put(ERRORS_KEY, bytes),
+                None => index.delete(ERRORS_KEY),
+            }
+            book.stored_errors = errors;
+        }
+        self.committer.note_change(&mut state);
+    }
+
+    pub fn events(&self) -> Vec<Event> {
+        self.book
+            .lock()
+            .events
+            .iter()
+            .map(|(_, event)| event.clone())
+            .collect()
+    }
+
+    pub fn take_new(&self) -> Vec<Event> {
+        let book = &mut *self.book.lock();
+        let first = std::mem::replace(&mut book.next_untaken, book.next_serial);
+        let new = book
+            .events
+            .iter()
+            .skip(book.events.partition_point(|(serial, _)| *serial < first));
+        new.map(|(_, event)| event.clone()).collect()
+    }
+}

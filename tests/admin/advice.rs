@@ -1,0 +1,239 @@
+//! Every command that `status` advises, run as it is printed.
+
+use std::fs;
+
+use crate::common::{Outcome, start, wait_until};
+use crate::disk::free_bytes;
+use crate::rig::{MIB, Rig};
+
+/// The commands that `status` printed, with the words that stand for directories filled in.
+fn commands(rig: &Rig, status: &Outcome) -> Vec<String> {
+    let lines = status
+        .stdout
+        .lines()
+        .map(str::trim)
+        .filter(|line| line.starts_with("mubfs "));
+    let fill = |line: &str| {
+        line.replace("NEW_DIRECTORY", rig.spare().to_str().unwrap())
+            .replace("MOUNTPOINT", "mnt")
+    };
+    lines.map(fill).collect()
+}
+
+/// Checks that `status` says `words` and advises `count` commands, and returns those.
+#[track_caller]
+fn advised(rig: &Rig, words: &str, count: usize) -> Vec<String> {
+    let status = rig.run("status", &[]).prints(words);
+    let found = commands(rig, &status);
+    assert_eq!(found.len(), count, "{}", status.stdout);
+    found
+}
+
+#[track_caller]
+fn assert_nothing_is_advised(rig: &Rig) {
+    advised(rig, "healthy", 0);
+    rig.verify();
+}
+
+#[test]
+fn for_a_lost_backend() {
+    for (choice, is_mounted) in [(0, true), (1, true), (0, false), (1, false)] {
+        let mut rig = Rig::new();
+        if !is_mounted {
+            rig.unmount();
+        }
+        rig.lose(4);
+        rig.wait_for_state("degraded");
+        let target = [rig.backends[4].clone(), rig.spare()][choice].clone();
+        (rig.shell(&advised(&rig, "Reconnect", 2)[choice]).succeeds())
+            .says(&format!("rebuilding backend 4 onto {}", target.display()));
+        rig.pool.backends[4] = target;
+        if !is_mounted {
+            rig.mount();
+        }
+        assert_nothing_is_advised(&rig);
+    }
+}
+
+#[test]
+fn for_a_backend_that_was_left_off_the_mount_line() {
+    let mut rig = Rig::new();
+    rig.unmount();
+    rig.mount_without(&[0, 5]);
+    rig.shell(&advised(&rig, "not named", 1)[0]).succeeds();
+    assert_nothing_is_advised(&rig);
+}
+
+#[test]
+fn for_a_stale_backend_that_has_moved() {
+    let mut rig = Rig::new();
+    rig.unmount();
+    rig.mount_without(&[1]);
+    rig.unmount();
+    let moved = rig.backends[1].with_file_name("moved");
+    fs::rename(
+        std::mem::replace(&mut rig.pool.backends[1], moved),
+        &rig.backends[1],
+    )
+    .unwrap();
+    assert_eq!(rig.status()["backends"][1]["path"], rig.name(1));
+    rig.shell(&advised(&rig, "stale", 1)[0]).succeeds();
+    rig.mount();
+    assert_nothing_is_advised(&rig);
+}
+
+#[test]
+fn for_backends_that_were_not_named_to_status() {
+    let rig = Rig::new();
+    rig.unmount();
+    let refusal = rig
+        .shell(&format!("mubfs status {}", rig.name(0)))
+        .exits(1)
+        .says("not named");
+    assert!(!refusal.stderr.contains("failed") && !refusal.stderr.contains("missing"));
+    rig.shell(refusal.stderr.split('`').nth(1).unwrap())
+        .succeeds()
+        .prints("healthy");
+    let five = Vec::from_iter((0..5).map(|index| rig.name(index))).join(" ");
+    let status = rig
+        .shell(&format!("mubfs status {five}"))
+        .prints("not named");
+    rig.shell(&commands(&rig, &status)[0])
+        .succeeds()
+        .prints("healthy");
+}
+
+#[test]
+fn for_a_read_only_mount_and_a_rebuild_under_way() {
+    let rig = Rig::new();
+    rig.unmount();
+    rig.lose(0);
+    rig.try_mount(&["-o", "ro"]).succeeds();
+    rig.shell(&advised(&rig, "read-only", 1)[0]).succeeds();
+    rig.mount();
+    let slow = start(
+        rig.command("rebuild", &["--rate", "2M"])
+            .arg(&rig.mountpoint),
+    );
+    rig.wait_for_state("rebuilding");
+    rig.shell(&advised(&rig, "Nothing is needed", 1)[0])
+        .succeeds();
+    assert_nothing_is_advised(&rig);
+    slow.finish().succeeds();
+}
+
+#[test]
+fn for_a_pool_that_has_failed() {
+    let rig = Rig::new();
+    rig.shell("mkdir copies").succeeds();
+    rig.unmount();
+    (0..3).for_each(|index| {
+        drop(
+            rig.shell(&format!("cp -a {} copies/{index}", rig.name(index)))
+                .succeeds(),
+        )
+    });
+    rig.try_mount(&["-o", "ro"]).succeeds();
+    (0..3).for_each(|index| rig.lose(index));
+    rig.wait_for_state("failed");
+    let mounted = commands(&rig, &rig.online("status", &[]).exits(4));
+    let [.., unmount, mount, salvage] = &mounted[..] else {
+        panic!("{mounted:?}")
+    };
+    if let [look, _, _, _] = &mounted[..] {
+        rig.shell(look).exits(4);
+    }
+    rig.shell(unmount);
+    assert!(!rig.is_mounted());
+    assert_eq!(
+        advised(&rig, "failed", 2),
+        [mount, salvage].map(|own| own.replace(rig.mountpoint.to_str().unwrap(), "mnt"))
+    );
+    rig.shell(salvage).succeeds();
+    rig.adopt_daemon();
+    rig.shell("ls mnt").succeeds().prints("file");
+    rig.unmount();
+    (0..3).for_each(|index| {
+        drop(
+            rig.shell(&format!("cp -aT copies/{index} {}", rig.name(index)))
+                .succeeds(),
+        )
+    });
+    rig.shell(mount).succeeds();
+    rig.adopt_daemon();
+    assert_nothing_is_advised(&rig);
+}
+
+#[test]
+fn for_a_disk_that_rots() {
+    let rig = Rig::new();
+    rig.rot(2);
+    rig.verify();
+    rig.unmount();
+    rig.mount();
+    rig.online("scrub", &[]).succeeds();
+    rig.shell(
+        &advised(
+            &rig,
+            &format!("The disk of {} has damaged data", rig.name(2)),
+            1,
+        )[0],
+    )
+    .succeeds();
+    assert_nothing_is_advised(&rig);
+}
+
+#[test]
+fn for_damaged_files() {
+    let rig = Rig::new();
+    (0..3).for_each(|index| rig.rot(index));
+    rig.online("scrub", &[]).exits(4);
+    let scrub = commands(
+        &rig,
+        &rig.online("status", &[])
+            .exits(4)
+            .prints("Restore the files"),
+    )
+    .remove(0);
+    fs::remove_file(rig.path("file")).unwrap();
+    rig.shell("sync mnt").succeeds();
+    rig.shell(&scrub).succeeds();
+    assert_eq!(rig.status()["state"], "healthy");
+}
+
+#[test]
+fn for_a_disk_that_others_have_filled() {
+    let rig = Rig::new();
+    rig.disks[3].leave_free(0);
+    wait_until("the pool is full", || free_bytes(&rig.mountpoint) == 0);
+    let commands = advised(
+        &rig,
+        &format!("The disk of {} limits the pool", rig.name(3)),
+        1,
+    );
+    assert_eq!(rig.await_event("space-low")["backend"], rig.name(3));
+    rig.shell(&commands[0]).succeeds();
+    assert_nothing_is_advised(&rig);
+    assert!(free_bytes(&rig.mountpoint) > 100 * MIB as u64);
+}
+
+#[test]
+fn for_a_reshape_and_for_snapshots_that_fill_the_pool() {
+    let rig = Rig::new();
+    let slow = start(
+        rig.command("reshape", &["--parity", "1", "--rate", "8M"])
+            .arg(&rig.mountpoint),
+    );
+    wait_until("the reshape has begun", || {
+        !rig.status()["reshape"].is_null()
+    });
+    rig.shell(&advised(&rig, "goes on by itself", 1)[0])
+        .succeeds();
+    slow.finish().succeeds();
+    assert_nothing_is_advised(&rig);
+    rig.shell("cat /dev/zero > mnt/zeros; mubfs snapshot create full mnt && rm mnt/zeros")
+        .succeeds();
+    rig.shell(&advised(&rig, "snapshots hold", 1)[0])
+        .succeeds()
+        .prints("full");
+}

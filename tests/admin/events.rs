@@ -1,0 +1,226 @@
+//! `mubfs events`, the hook, and the errors that are remembered.
+
+use std::fs::{self, File};
+use std::io::Write;
+
+use rustix::process::Signal;
+
+use crate::common::{Process, TestPool, noise, read_uncached, wait_until};
+use crate::rig::{MIB, Rig};
+use crate::shim::{self, Fault};
+
+/// Remounts with a hook that runs `script`. Its name would mean something to a shell.
+fn hook(rig: &Rig, script: &str) {
+    let path = rig.root.join("hook; $(x)");
+    let text = format!("#!/bin/sh\ncd {}\n{script}\n", rig.root.display());
+    // A file that this process had open for writing could be so still in another test's child.
+    fs::write(rig.root.join("draft"), text).unwrap();
+    rig.shell("install draft 'hook; $(x)'").succeeds();
+    rig.unmount();
+    (rig.try_mount(&["-o", &format!("on_event={}", path.display())])).succeeds();
+}
+
+fn kinds(rig: &Rig) -> Vec<String> {
+    let kind = |event: &serde_json::Value| event["event"].as_str().unwrap().to_owned();
+    rig.events().iter().map(kind).collect()
+}
+
+#[test]
+fn events_reach_the_hook_and_are_kept_on_the_backends() {
+    let mut rig = Rig::new();
+    rig.online("events", &[]).succeeds().prints("Nothing");
+    hook(
+        &rig,
+        r#"printf '%s|%s|%s|%s\n' "$MUBFS_EVENT" "$MUBFS_POOL" "$MUBFS_BACKEND" "$MUBFS_MESSAGE" >> told"#,
+    );
+    rig.lose(2);
+    assert_eq!(rig.await_event("backend-lost")["backend"], rig.name(2));
+    rig.online("rebuild", &[]).succeeds();
+    rig.online("scrub", &[]).succeeds();
+    rig.online("reshape", &["--add", rig.spare().to_str().unwrap()])
+        .succeeds();
+    let added = rig.spare();
+    rig.pool.backends.push(added);
+    rig.unmount();
+    let expected = ["backend-lost", "rebuild-done", "scrub-done", "reshape-done"];
+    let told = || fs::read_to_string(rig.root.join("told")).unwrap();
+    wait_until("the hook has run for all", || {
+        told().lines().count() == expected.len()
+    });
+    assert!(
+        told()
+            .lines()
+            .map(|line| line.split('|').next().unwrap())
+            .eq(expected)
+    );
+    let first = format!(
+        "backend-lost|{}|{}|backend 2 (",
+        rig.mountpoint.display(),
+        rig.name(2)
+    );
+    assert!(told().starts_with(&first), "{}", told());
+    rig.lose_index();
+    assert_eq!(kinds(&rig), expected);
+    rig.offline("events", &[])
+        .succeeds()
+        .prints("reshaped to 5+2");
+}
+
+#[test]
+fn a_backend_that_was_away_is_back() {
+    let mut rig = Rig::new();
+    rig.unmount();
+    rig.mount_without(&[1]);
+    rig.await_event("backend-lost");
+    rig.online("rebuild", &[]).succeeds();
+    assert_eq!(kinds(&rig), ["backend-lost", "backend-back"]);
+}
+
+#[test]
+fn a_pool_that_has_stopped_still_tells() {
+    let rig = Rig::new();
+    hook(&rig, r#"touch "$MUBFS_EVENT""#);
+    // With its log out of reach, a backend is lost until that is back.
+    let logs = |from: &str, to: &str| {
+        for backend in &rig.backends[..3] {
+            fs::rename(backend.join(from), backend.join(to)).unwrap();
+        }
+    };
+    logs("log", "../log");
+    (rig.backends[..3].iter())
+        .for_each(|backend| std::os::unix::fs::symlink("../log", backend.join("log")).unwrap());
+    wait_until("the hook hears of the stop", || {
+        rig.root.join("pool-stopped").exists()
+    });
+    rig.await_event("pool-stopped");
+    logs("../log", "log");
+    wait_until("the hook hears that it goes on", || {
+        rig.root.join("pool-resumed").exists()
+    });
+    rig.verify();
+    rig.unmount();
+    assert!(kinds(&rig).contains(&"pool-stopped".to_owned()));
+}
+
+#[test]
+fn a_hook_that_hangs_or_fails_harms_nothing() {
+    let rig = Rig::new();
+    hook(
+        &rig,
+        r#"if mkdir first; then echo $$ > pid; exec sleep 100; fi; echo >> failed; exit 3"#,
+    );
+    (0..3).for_each(|_| drop(rig.online("scrub", &[]).succeeds()));
+    wait_until("the later runs have failed", || {
+        fs::read(rig.root.join("failed")).is_ok_and(|own| own.len() == 2)
+    });
+    let hung = Process::new(
+        fs::read_to_string(rig.root.join("pid"))
+            .unwrap()
+            .trim()
+            .parse()
+            .unwrap(),
+    );
+    rig.verify();
+    rig.unmount();
+    assert!(
+        fs::read_to_string(rig.root.join("daemon.log"))
+            .unwrap()
+            .contains("has failed: exit status: 3")
+    );
+    rig.try_mount(&["-o", "on_event=./missing"])
+        .succeeds()
+        .says("cannot run");
+    rig.scrub_clean();
+    hung.signal(Signal::KILL);
+}
+
+#[test]
+fn the_mail_example_sends_the_message_and_the_status() {
+    let rig = Rig::new();
+    fs::write(rig.root.join("draft"), "#!/bin/sh\necho \"$@\"; cat\n").unwrap();
+    let example = concat!(env!("CARGO_MANIFEST_DIR"), "/packaging/mubfs-mail");
+    let variables =
+        "PATH=$PWD:$PATH MUBFS_EVENT=backend-lost MUBFS_POOL=mnt MUBFS_MESSAGE='$(text)'";
+    (rig.shell(&format!("install draft mail; {variables} {example}"))
+        .succeeds())
+    .prints("backend-lost root\n$(text)\n")
+    .prints("healthy");
+}
+
+#[test]
+fn rot_is_told_and_counted_until_its_backend_is_replaced() {
+    let mut rig = Rig::new();
+    rig.rot(3);
+    rig.verify();
+    assert_eq!(rig.await_event("damage-healed")["backend"], rig.name(3));
+    rig.online("scrub", &[]).succeeds();
+    let counts = |rig: &Rig, index: usize| {
+        let backends = rig.status()["backends"].take();
+        let own = backends
+            .as_array()
+            .unwrap()
+            .iter()
+            .find(|own| own["path"] == rig.name(index))
+            .unwrap();
+        ["checksum_errors", "healed_bytes"].map(|name| own[name].as_u64().unwrap())
+    };
+    let counted = counts(&rig, 3);
+    assert!(counted[0] > 0 && counted[1] > 3 * MIB as u64, "{counted:?}");
+    rig.unmount();
+    let log = fs::read_to_string(rig.root.join("daemon.log")).unwrap();
+    assert!(log.contains(&format!("damage-healed: backend 3 ({})", rig.name(3))));
+    assert_eq!((counts(&rig, 3), counts(&rig, 2)), (counted, [0, 0]));
+    rig.offline("reshape", &["--parity", "1"]).succeeds();
+    rig.mount();
+    assert_eq!(counts(&rig, 3), counted);
+    let spare = rig.spare();
+    rig.online(
+        "rebuild",
+        &["--replace", rig.name(3), "--onto", spare.to_str().unwrap()],
+    )
+    .succeeds();
+    rig.pool.backends[3] = spare;
+    assert_eq!(counts(&rig, 3), [0, 0]);
+}
+
+#[test]
+fn a_scrub_of_an_unmounted_pool_names_what_it_healed_and_lost() {
+    let rig = Rig::new();
+    rig.unmount();
+    rig.rot(0);
+    rig.offline("scrub", &[]).succeeds().says(rig.name(0));
+    (0..3).for_each(|index| rig.rot(index));
+    rig.offline("scrub", &[]).exits(4);
+    assert!(
+        kinds(&rig).ends_with(&["data-lost".to_owned(), "scrub-done".to_owned()]),
+        "{:?}",
+        kinds(&rig)
+    );
+}
+
+#[test]
+fn low_space_is_told_once() {
+    let rig = Rig::new();
+    let mut file = File::create(rig.path("filler")).unwrap();
+    while file.write_all(&noise(3, MIB)).is_ok() {}
+    rig.await_event("space-low");
+    assert_eq!(kinds(&rig), ["space-low"]);
+}
+
+#[test]
+fn a_slow_backend_is_told() {
+    let mut pool = TestPool::blank(6);
+    shim::install(&mut pool);
+    pool.offline("create", &[]).succeeds();
+    pool.mount();
+    fs::write(pool.path("file"), noise(1, 8 * MIB)).unwrap();
+    pool.unmount();
+    pool.mount();
+    let _slow = shim::inject(&pool.backends[4], Fault::Seeks);
+    wait_until("the backend is slow", || {
+        read_uncached(&pool.path("file")).unwrap();
+        pool.online("events", &[])
+            .stdout
+            .contains("backend-slow  backend 4")
+    });
+}

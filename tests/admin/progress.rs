@@ -1,0 +1,87 @@
+//! Long work, and the rates that are shown.
+
+use std::time::{Duration, Instant};
+
+use rustix::process::Signal;
+
+use crate::common::{start, wait_until};
+use crate::rig::{MIB, Rig};
+
+fn done_bytes(rig: &Rig) -> u64 {
+    rig.status()["progress"]["done_bytes"].as_u64().unwrap_or(0)
+}
+
+#[test]
+fn an_interrupted_scrub_goes_on_where_it_was() {
+    let rig = Rig::new();
+    let scrub = |flags: &[&str]| {
+        let report = rig
+            .online("scrub", &[flags, &["--json"]].concat())
+            .succeeds()
+            .json();
+        ["checked_bytes", "earlier_bytes"].map(|name| report[name].as_u64().unwrap())
+    };
+    let interrupt = || {
+        let slow = start(rig.command("scrub", &["--rate", "1M"]).arg(&rig.mountpoint));
+        wait_until("the scrub has begun", || {
+            rig.status()["progress"]["task"] == "scrub"
+        });
+        slow.process.signal(Signal::INT);
+        slow.finish().exits(1).says("goes on");
+    };
+    let [whole, _] = scrub(&[]);
+    interrupt();
+    rig.unmount();
+    rig.mount();
+    let [rest, earlier] = scrub(&[]);
+    assert!(
+        earlier > 8 * MIB as u64 && (rest + earlier).abs_diff(whole) < MIB as u64,
+        "{rest} and {earlier} of {whole}"
+    );
+    assert_eq!(scrub(&[])[1], 0);
+    interrupt();
+    assert_eq!(scrub(&["--from-start"])[1], 0);
+}
+
+#[test]
+fn a_scrub_leaves_a_rebuild_its_rate() {
+    let rig = Rig::new();
+    rig.lose(0);
+    let started = Instant::now();
+    let slow = start(
+        rig.command("rebuild", &["--rate", "2M"])
+            .arg(&rig.mountpoint),
+    );
+    wait_until("the rebuild has begun", || done_bytes(&rig) > 0);
+    rig.online("scrub", &[]).succeeds();
+    // However fast the machine is, the column's 6 MiB take this long.
+    assert!(started.elapsed() >= Duration::from_secs(3));
+    slow.finish().succeeds();
+}
+
+#[test]
+fn stats_count_reads_and_each_backend() {
+    let rig = Rig::new();
+    rig.verify();
+    rig.shell("head -c 6M /dev/urandom > mnt/more; sync mnt/more")
+        .succeeds();
+    let stats = rig.json("stats");
+    let sum = |name: &str| -> u64 {
+        stats["backends"]
+            .as_array()
+            .unwrap()
+            .iter()
+            .map(|own| own[name].as_u64().unwrap())
+            .sum()
+    };
+    assert_eq!(stats["read_bytes"], 24 * MIB);
+    assert!(
+        (24..26).contains(&(sum("read_bytes") >> 20))
+            && (9..12).contains(&(sum("written_bytes") >> 20)),
+        "{stats}"
+    );
+    rig.shell("mubfs stats --watch mnt | head -n 9")
+        .prints("READ/s")
+        .prints("WRITTEN/s")
+        .prints(rig.name(5));
+}
