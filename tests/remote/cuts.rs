@@ -46,7 +46,9 @@ fn silent_backends_are_left_out_and_then_catch_up() {
     let cut = Cut::new(&connections(&remote)[..2]);
     write_synced(&pool.path("file"), &bytes);
     let log = fs::read_to_string(remote.file("daemon.log")).unwrap();
-    assert_eq!(log.matches("nothing was heard").count(), 2, "{log}");
+    let is_fault =
+        |line: &&str| line.contains("going on without") && line.contains("nothing was heard");
+    assert_eq!(log.lines().filter(is_fault).count(), 2, "{log}");
     pool.wait_for_state("healthy");
     // The others were idle for as long, and kept their connections.
     assert_eq!(connections(&remote).len(), 4 + 2);

@@ -44,7 +44,8 @@ impl Namespace {
         let from = Location::new(directory, name)?;
         let to = Location::new(new_directory, new_name)?;
         let oldest = |state: &mut State| {
-            let inodes = [find_inode(state, from)?, find_inode(state, to)?];
+            let source = find_inode(state, from)?.ok_or(FsError::NotFound)?;
+            let inodes = [Some(source), find_inode(state, to)?];
             Ok(inodes
                 .into_iter()
                 .flatten()
