@@ -63,10 +63,16 @@ impl Run {
     pub fn go_beyond(&mut self) {
         self.rig.count("beyond r");
         let before_last = self.rig.history.latest().clone();
-        if let Some(file) = before_last.inodes(FileKind::File).first() {
-            let written = self.rig.write(*file, 0..1).and_then(|()| self.rig.sync());
-            assert!(matches!(written, Ok(()) | Err(FsError::Full)));
-        }
+        // The last transaction may go with more than r logs, so it has to be a known one.
+        let changed = match before_last.inodes(FileKind::File).first() {
+            Some(file) => self.rig.write(*file, 0..1),
+            None => (self
+                .rig
+                .create(&(InodeNumber::ROOT, "last".into()), FileKind::File))
+            .map(drop),
+        };
+        let synced = changed.and_then(|()| self.rig.sync());
+        assert!(matches!(synced, Ok(()) | Err(FsError::Full)));
         self.crash();
         if self.damage_many() > self.rig.layout.parity {
             self.rig.history.0.insert(0, before_last);
