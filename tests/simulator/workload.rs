@@ -232,8 +232,11 @@ impl Rig {
         {
             let reached = self.history.matches(first - 1, &found)[0];
             self.history.0.truncate(reached + 1);
-        } else if matches!(outcome, Err(FsError::Full)) {
-            // A refusal changes nothing, even if an outage keeps that from being seen now.
+        } else if matches!(
+            outcome,
+            Err(FsError::Full | FsError::Pool(PoolError::Unreadable(_)))
+        ) {
+            // A refusal changes nothing, even if that cannot be read back now.
             self.history.0.truncate(first);
         }
         outcome
