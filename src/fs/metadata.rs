@@ -16,6 +16,12 @@ impl Filesystem {
         self.attributes.birth_time(inode)
     }
 
+    /// Tells an inode from others that have had its number: those that a crash lost before they were
+    /// committed, and those of deleted snapshots. It never changes, since file handles hold it.
+    pub(crate) fn incarnation(&self, inode: InodeNumber) -> Result<u32> {
+        self.attributes.incarnation(inode)
+    }
+
     /// Applies `changes` together and returns the result.
     pub fn set_attributes(
         &self,

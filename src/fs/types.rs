@@ -5,7 +5,7 @@ use std::time::SystemTime;
 
 use borsh::{BorshDeserialize, BorshSerialize};
 
-/// Names an inode for the life of the pool. Numbers are never reused.
+/// Names an inode for the life of the pool. A number that has been committed is never reused.
 #[derive(
     Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, BorshSerialize, BorshDeserialize,
 )]
@@ -204,12 +204,12 @@ pub enum XattrMode {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum SpaceChange {
-    /// Gives the holes in the range pages of zeros.
+    /// Sets space aside for the holes in the range.
     Allocate {
         /// Leaves the length of the file alone.
         keep_size: bool,
     },
-    /// Makes the whole range pages of zeros.
+    /// The same, and overwrites the data in the range with zeros.
     Zero {
         /// Leaves the length of the file alone.
         keep_size: bool,

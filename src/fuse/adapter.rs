@@ -38,9 +38,6 @@ use crate::fs::{
     NewNode, SpaceChange,
 };
 
-/// Inode numbers are never reused.
-const GENERATION: Generation = Generation(0);
-
 pub(super) struct Adapter {
     filesystem: Arc<Filesystem>,
     holes: Arc<Holes>,
@@ -91,6 +88,18 @@ impl Adapter {
         attr(&self.filesystem, &self.holes, attributes)
     }
 
+    /// The kernel puts this in file handles, and refuses a handle whose inode has another.
+    fn generation(&self, inode: InodeNumber) -> Result<Generation, FsError> {
+        Ok(Generation(self.filesystem.incarnation(inode)?.into()))
+    }
+
+    /// The same for an inode that was just held. An error gives that hold up.
+    fn with_generation(&self, held: Attributes) -> Result<(FileAttr, Generation), FsError> {
+        let generation = self.generation(held.inode);
+        let generation = generation.inspect_err(|_| self.filesystem.release(held.inode, 1))?;
+        Ok((self.attr(&held), generation))
+    }
+
     /// Makes a change of names durable if the mount options ask for that.
     fn named<T>(
         &self,
@@ -107,10 +116,10 @@ impl Adapter {
 
     /// Answers with an inode, for which the kernel counts a lookup.
     fn entry(&self, reply: ReplyEntry, outcome: Result<Attributes, Errno>) {
-        match outcome {
-            Ok(attributes) => {
-                self.filesystem.hold(attributes.inode);
-                reply.entry(&CACHE_TIME, &self.attr(&attributes), GENERATION);
+        match outcome.and_then(|found| Ok((found, self.generation(found.inode)?))) {
+            Ok((found, generation)) => {
+                self.filesystem.hold(found.inode);
+                reply.entry(&CACHE_TIME, &self.attr(&found), generation);
             }
             Err(errno) => reply.error(errno),
         }
@@ -147,16 +156,17 @@ impl fuser::Filesystem for Adapter {
 
     fn lookup(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         let _serving = self.solo.serve(request.pid());
-        let attr = match self.find_and_hold(inode(parent), name) {
-            Ok(found) => self.attr(&found),
-            Err(FsError::NotFound) => convert::ABSENT,
+        let found = self.find_and_hold(inode(parent), name);
+        let (attr, generation) = match found.and_then(|held| self.with_generation(held)) {
+            Ok(found) => found,
+            Err(FsError::NotFound) => (convert::ABSENT, Generation(0)),
             Err(error) => return reply.error(error.into()),
         };
         reply.entry_with_ttls(
             attribute_time(attr.ino),
             name_time(parent, name),
             &attr,
-            GENERATION,
+            generation,
         );
     }
 
@@ -388,10 +398,11 @@ impl fuser::Filesystem for Adapter {
         reply: ReplyCreate,
     ) {
         let node = convert::new_node(FileKind::File, mode, umask, owner);
-        match self.filesystem.create_unnamed(inode(parent), node) {
-            Ok(made) => {
-                let (attr, flags) = (self.attr(&made), FopenFlags::FOPEN_KEEP_CACHE);
-                reply.created(&CACHE_TIME, &attr, GENERATION, FileHandle(0), flags);
+        let made = self.filesystem.create_unnamed(inode(parent), node);
+        match made.and_then(|held| self.with_generation(held)) {
+            Ok((attr, generation)) => {
+                let flags = FopenFlags::FOPEN_KEEP_CACHE;
+                reply.created(&CACHE_TIME, &attr, generation, FileHandle(0), flags);
             }
             Err(error) => reply.error(error.into()),
         }
@@ -537,7 +548,8 @@ impl fuser::Filesystem for Adapter {
             let attr = self.attr(&self.filesystem.attributes(entry.inode)?);
             let (position, name) = (entry.position, &entry.name);
             let time = name_time(node, name).min(attribute_time(attr.ino));
-            let is_full = reply.add(attr.ino, position, name, time, &attr, GENERATION);
+            let generation = self.generation(entry.inode)?;
+            let is_full = reply.add(attr.ino, position, name, time, &attr, generation);
             if !is_full && !listing::is_dot(entry) {
                 self.filesystem.hold(entry.inode);
             }

@@ -5,11 +5,13 @@ use std::fs::{self, File};
 use std::io::{self, Read};
 use std::os::fd::{AsRawFd, FromRawFd};
 use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::time::SystemTime;
 
 use rustix::fs::{CWD, RenameFlags, renameat_with};
 
+use crate::common::{TestPool, run};
 use crate::mount::Mount;
 
 /// A `struct file_handle` with room for the largest.
@@ -68,6 +70,12 @@ impl Handle {
     }
 }
 
+#[track_caller]
+fn assert_stale(handle: &Handle, mount: &Mount) {
+    let error = handle.open(mount).unwrap_err();
+    assert_eq!(error.raw_os_error(), Some(libc::ESTALE));
+}
+
 #[test]
 fn file_handles_outlive_a_remount_and_not_their_files() {
     let mut mount = Mount::new("");
@@ -85,10 +93,49 @@ fn file_handles_outlive_a_remount_and_not_their_files() {
     let directory = directory.open(&mount).unwrap();
     let path = fs::read_link(format!("/proc/self/fd/{}", directory.as_raw_fd()));
     assert_eq!(path.unwrap(), mount.path("a/b/c"));
-    assert_eq!(
-        doomed.open(&mount).unwrap_err().raw_os_error(),
-        Some(libc::ESTALE)
-    );
+    assert_stale(&doomed, &mount);
+}
+
+#[test]
+fn a_handle_never_reaches_another_file_with_the_same_number() {
+    let mut mount = Mount::new("");
+    let number = |mount: &Mount, name| fs::metadata(mount.path(name)).unwrap().ino();
+    let copy = |pool: &TestPool, from: &str, to: &str| {
+        for backend in &pool.backends {
+            let [from, to] = [from, to].map(|extension| backend.with_extension(extension));
+            let _ = fs::remove_dir_all(&to);
+            run(pool.program("cp").arg("-a").args([from, to])).succeeds();
+        }
+    };
+    mount.while_unmounted(|pool| copy(pool, "", "before"));
+    mount.shell("echo text > lost");
+    let (handle, lost) = (Handle::of(&mount.path("lost")), number(&mount, "lost"));
+    // This is what a crash before the commit leaves.
+    mount.while_unmounted(|pool| copy(pool, "before", ""));
+    mount.shell("echo secret > other");
+    assert_eq!(number(&mount, "other"), lost);
+    for _ in 0..2 {
+        assert_stale(&handle, &mount);
+        mount.remount();
+    }
+}
+
+#[test]
+fn a_handle_in_a_snapshot_ends_with_that_snapshot() {
+    let mut mount = Mount::new("");
+    let snapshot = |mount: &mut Mount, verb| {
+        mount.while_unmounted(|pool| drop(pool.offline("snapshot", &[verb, "only"]).succeeds()));
+    };
+    mount.shell("echo old > file");
+    snapshot(&mut mount, "create");
+    let handle = Handle::of(&mount.path(".mubfs/snapshots/only/file"));
+    mount.remount();
+    let text = io::read_to_string(handle.open(&mount).unwrap());
+    assert_eq!(text.unwrap(), "old\n");
+    mount.shell("echo new > file");
+    snapshot(&mut mount, "delete");
+    snapshot(&mut mount, "create");
+    assert_stale(&handle, &mount);
 }
 
 #[test]

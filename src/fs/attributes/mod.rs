@@ -9,7 +9,7 @@
 mod xattrs;
 
 use std::sync::Arc;
-use std::time::SystemTime;
+use std::time::{SystemTime, UNIX_EPOCH};
 
 use crate::fs::commit::Committer;
 use crate::fs::data::FileData;
@@ -59,6 +59,16 @@ impl InodeAttributes {
         };
         let time = stored.map(|bytes| keys::decode::<Timestamp>(&bytes, "birth time"));
         Ok(time.transpose()?.map(SystemTime::from))
+    }
+
+    pub fn incarnation(&self, inode: InodeNumber) -> Result<u32> {
+        let times = [self.birth_time(inode)?, self.snapshots.time_taken(inode)?];
+        let age = |time: SystemTime| time.duration_since(UNIX_EPOCH).unwrap_or_default();
+        let low_bits = times
+            .into_iter()
+            .flatten()
+            .map(|time| age(time).as_nanos() as u32);
+        Ok(low_bits.fold(0, u32::wrapping_add))
     }
 
     pub fn set_attributes(

@@ -5,6 +5,7 @@ use std::ops::Range;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::{Path, PathBuf};
 use std::sync::atomic::Ordering;
+use std::time::SystemTime;
 
 use super::Snapshots;
 use crate::fs::records::numbers::Slot;
@@ -269,6 +270,16 @@ impl Snapshots {
             }
             _ => Err(FsError::Invalid("not a symbolic link")),
         }
+    }
+
+    /// When the snapshot that an inode is in was taken, if it is in one.
+    pub fn time_taken(&self, number: InodeNumber) -> Result<Option<SystemTime>> {
+        let Some((slot, _)) = Slot::split(number) else {
+            return Ok(None);
+        };
+        let catalog = &self.state.lock()?.catalog;
+        let snapshot = catalog.in_slot(slot).and_then(|own| catalog.get(own));
+        Ok(snapshot.map(|own| own.taken.into()))
     }
 
     /// The record that an inode has in `table`.
