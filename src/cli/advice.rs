@@ -4,8 +4,8 @@ use mubfs::pool::{BackendState, BackendStatus, State};
 use mubfs::text::printable;
 
 use super::access::Answer;
+use super::health::{has_damage, is_forbidden, path_of, uncovered};
 use super::output::{bytes, shell_word, shell_words};
-use super::status::{has_damage, is_forbidden, path_of, uncovered};
 
 /// A pool is nearly full with no more than this share of it free.
 const NEARLY_FULL_DIVISOR: u64 = 20;

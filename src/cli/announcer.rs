@@ -33,7 +33,7 @@ impl Announcer {
                 filesystem.look_for_events();
                 announce();
             }
-            filesystem.settle_events();
+            filesystem.flush_events();
             announce();
             hook.into_iter().for_each(Hook::finish);
         };

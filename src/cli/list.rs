@@ -11,12 +11,12 @@ use serde_json::{Value, json};
 
 use super::control::Client;
 use super::failure::{During, Exit, Result};
+use super::health::{path_of, word};
 use super::layout::Layout;
 use super::mount_table;
 use super::output::{json_path, json_paths, print, print_json, shell_word, shell_words};
 use super::requests::Request;
 use super::search::{PATIENCE, at_once, label_at};
-use super::status::{path_of, word};
 
 /// The most entries of one directory that are looked at.
 const MAX_ENTRIES: usize = 10_000;

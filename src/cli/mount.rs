@@ -19,7 +19,7 @@ use super::control::Client;
 use super::detach::{self, Caller, Side};
 use super::failure::{During, Exit, Result, fail};
 use super::places::{self, check_outside};
-use super::{daemon, logging, mount_table, search, status};
+use super::{daemon, health, logging, mount_table, search};
 
 const MAX_SECONDS: f64 = 86_400.0;
 
@@ -231,11 +231,11 @@ fn start(arguments: &Arguments, settings: &Settings, caller: Option<Caller>) -> 
         }
     };
     let status = filesystem.pool().status();
-    if (status.backends.iter()).any(|backend| Path::new(status::path_of(backend)) == mountpoint) {
+    if (status.backends.iter()).any(|backend| Path::new(health::path_of(backend)) == mountpoint) {
         access::close(&filesystem)?;
         return forgot_mountpoint(&mountpoint, "is where a lost backend was");
     }
-    status::warn_unless_healthy(&status);
+    health::warn_unless_healthy(&status);
     let identity = || format!("mubfs:{:.8}", filesystem.pool().id().to_string());
     let source = arguments.source.clone().unwrap_or_else(identity);
     let target = daemon::Target {

@@ -12,7 +12,7 @@ use super::failure::{Exit, Result, fail};
 use super::output::{bytes, json_paths, print, print_json, ratio};
 use super::requests::Request;
 use super::size::parse_bytes;
-use super::{places, progress, status};
+use super::{health, places, progress};
 
 /// Restore lost backends, or replace one that works
 ///
@@ -80,10 +80,10 @@ pub fn run(arguments: Arguments) -> Result<Exit> {
             print("Name the new backend from now on, in /etc/fstab too.")?;
         }
         if !report.damaged_files.is_empty() {
-            print(status::damage_text(&report.damaged_files))?;
+            print(health::damage_text(&report.damaged_files))?;
         }
     }
-    let absences = status::absences(&report.status);
+    let absences = health::absences(&report.status);
     if !absences.is_empty() {
         let (absences, pool) = (absences.join("; "), &answer.pool_words);
         log::error!(

@@ -246,7 +246,7 @@ impl Watching<'_> {
                     .for_each(|text| tell(Update::Note(text)));
                 match outcome {
                     Ok(outcome) => {
-                        self.filesystem.settle_events();
+                        self.filesystem.flush_events();
                         return outcome;
                     }
                     Err(RecvTimeoutError::Timeout) => {

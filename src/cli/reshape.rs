@@ -12,7 +12,7 @@ use super::layout::{Layout, LayoutArguments};
 use super::output::{bytes, json_paths, print, print_json, shell_words, table};
 use super::requests::{Request, Reshape, Reshaped};
 use super::size::parse_bytes;
-use super::{fstab, places, progress, status};
+use super::{fstab, health, places, progress};
 
 /// Add or remove backends, or change the parity, code or block size
 ///
@@ -92,7 +92,7 @@ pub fn run(arguments: Arguments) -> Result<Exit> {
         (_, false) => print(summary(reshaped, line)),
     }?;
     if !arguments.dry_run {
-        status::warn_unless_healthy(&answer.report.status);
+        health::warn_unless_healthy(&answer.report.status);
     }
     Ok(Exit::Done)
 }

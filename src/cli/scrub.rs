@@ -8,7 +8,7 @@ use super::failure::{Exit, Result, fail};
 use super::output::{bytes, json_paths, print, print_json};
 use super::requests::Request;
 use super::size::parse_bytes;
-use super::{progress, status};
+use super::{health, progress};
 
 /// Verify all data, parity and metadata, and heal what is damaged
 ///
@@ -44,7 +44,7 @@ pub fn run(arguments: Arguments) -> Result<Exit> {
     let report =
         progress::follow(&arguments.pool, request, "the next scrub goes on from here")?.report;
     let (scrubbed, damaged_files) = (report.scrubbed, &report.damaged_files);
-    status::warn_unless_healthy(&report.status);
+    health::warn_unless_healthy(&report.status);
     if arguments.json {
         print_json(&json!({
             "checked_bytes": scrubbed.checked_bytes,
@@ -64,12 +64,12 @@ pub fn run(arguments: Arguments) -> Result<Exit> {
                 "An interrupted scrub had checked the first {earlier}; --from-start checks that again."
             ))?;
         }
-        print(status::damage_text(damaged_files))?;
+        print(health::damage_text(damaged_files))?;
     }
     if !damaged_files.is_empty() {
         return Ok(Exit::Unreadable);
     }
-    match status::has_damage(&report.status) {
+    match health::has_damage(&report.status) {
         true => fail("some damage could not be healed; `mubfs status` names the backends"),
         false => Ok(Exit::Done),
     }

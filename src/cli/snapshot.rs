@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 
 use clap::{Args, Subcommand};
 use jiff::Timestamp;
+use mubfs::fs::FsError;
 use mubfs::text::printable;
 use serde_json::{Value, json};
 
@@ -136,8 +137,13 @@ fn roll_back(target: &OsString, pool: &PoolArguments) -> Result<bool> {
             }
             present = format!("{stem}-{number}");
         }
-        filesystem.roll_back(target, present.as_ref())?;
-        Ok(present)
+        match filesystem.roll_back(target, present.as_ref()) {
+            Err(FsError::Full) => fail(
+                "the pool is full, and a rollback needs room to record the present tree; nothing was \
+                 changed. Delete another snapshot, or add a backend with `mubfs reshape`",
+            ),
+            outcome => Ok(outcome.map(|()| present)?),
+        }
     })?;
     let target = printable(target);
     print(format!(

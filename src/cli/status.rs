@@ -1,7 +1,5 @@
 //! `mubfs status`.
 
-use std::ffi::{OsStr, OsString};
-use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 use std::time::{Duration, SystemTime};
 
@@ -15,6 +13,9 @@ use serde_json::{Value, json};
 use super::access::{Answer, PoolArguments};
 use super::control::Client;
 use super::failure::{Exit, Result, fail};
+use super::health::{
+    cause, damage_text, has_damage, is_forbidden, path_of, read_time, uncovered, word,
+};
 use super::output::{bytes, counted, json_path, json_paths, print, print_json, table};
 use super::requests::{Report, Request};
 use super::{advice, mount_table, progress, search};
@@ -140,85 +141,6 @@ fn check_enough_were_seen(answer: &Answer, left_out: &[&BackendStatus]) -> Resul
         ));
     }
     Ok(())
-}
-
-/// Whether the files of a backend on this machine are not this user's to read.
-pub fn is_forbidden(backend: &BackendStatus) -> bool {
-    let ending = format!("(os error {})", libc::EACCES);
-    backend.path.starts_with(b"/")
-        && (backend.reason.as_ref()).is_some_and(|reason| reason.ends_with(&ending))
-}
-
-/// The word for a state, as JSON has it.
-pub fn word(state: impl serde::Serialize) -> String {
-    json!(state).as_str().unwrap_or_default().to_owned()
-}
-
-pub fn path_of(backend: &BackendStatus) -> &OsStr {
-    OsStr::from_bytes(&backend.path)
-}
-
-/// A clause for each column that no online backend holds, and that the pool is to keep.
-pub fn absences(status: &Status) -> Vec<String> {
-    let describe = |backend: &BackendStatus| {
-        let (path, state) = (printable(path_of(backend)), word(backend.state));
-        format!(
-            "backend {} ({path}) is {state}{}",
-            backend.index,
-            cause(backend)
-        )
-    };
-    let staying = uncovered(status).filter(|backend| !backend.leaving);
-    staying.map(describe).collect()
-}
-
-/// Whether an online backend has damage that is not healed yet.
-pub fn has_damage(status: &Status) -> bool {
-    (status.backends.iter())
-        .any(|backend| backend.state == BackendState::Online && backend.reason.is_some())
-}
-
-pub fn uncovered(status: &Status) -> impl Iterator<Item = &BackendStatus> {
-    let is_covered = |index| {
-        (status.backends.iter())
-            .any(|other| other.index == index && other.state == BackendState::Online)
-    };
-    status
-        .backends
-        .iter()
-        .filter(move |backend| !is_covered(backend.index))
-}
-
-/// Why a backend is faulted, or what damage an online one has. The other states explain themselves.
-fn cause(backend: &BackendStatus) -> String {
-    let reason = backend
-        .reason
-        .as_ref()
-        .filter(|_| matches!(backend.state, BackendState::Faulted | BackendState::Online));
-    reason.map_or(String::new(), |reason| format!(": {reason}"))
-}
-
-pub fn warn_unless_healthy(status: &Status) {
-    let absences = absences(status).join("; ");
-    match status.state {
-        _ if absences.is_empty() => {}
-        State::Failed => log::warn!("too few backends are left to read everything: {absences}"),
-        _ => log::warn!("the pool is degraded: {absences}; `mubfs status` says what to do"),
-    }
-}
-
-pub fn damage_text(files: &[OsString]) -> String {
-    if files.is_empty() {
-        return "No file is known to be damaged.".to_owned();
-    }
-    let lines: String = files
-        .iter()
-        .map(|file| format!("\n  {}", printable(file)))
-        .collect();
-    format!(
-        "Damaged beyond repair, in {}:{lines}",
-        counted(files.len(), "file")
-    )
 }
 
 fn to_json(Answer { report, daemon, .. }: &Answer) -> Value {
@@ -387,10 +309,6 @@ fn last_scrub(status: &Status) -> String {
     let age = HumanDuration(now.saturating_sub(Duration::from_secs(scrub.finished_unix_seconds)));
     let (checked, repaired) = (bytes(scrub.checked_bytes), bytes(scrub.repaired_bytes));
     format!("{age} ago, checked {checked} and repaired {repaired}")
-}
-
-pub fn read_time(backend: &BackendStatus) -> String {
-    (backend.read_latency_seconds).map_or("-".to_owned(), |time| format!("{:.1} ms", time * 1e3))
 }
 
 fn backend_table(status: &Status, left_out: &[&BackendStatus]) -> String {

@@ -9,8 +9,8 @@ use crossbeam::channel::Sender;
 use mubfs::pool::{BackendState, RebuildTarget, Review, Status};
 use mubfs::text::printable;
 
+use super::health::path_of;
 use super::output::shell_word;
-use super::status::path_of;
 
 /// Refuses a target that looks like an unmounted disk, unless it `is_named`. All else goes to `notes`.
 pub fn review(status: &Status, is_named: bool, notes: Sender<String>) -> Arc<Review> {

@@ -6,11 +6,11 @@ use mubfs::pool::{BackendStatus, Stats};
 use mubfs::text::printable;
 
 use super::failure::Result;
+use super::health::{path_of, read_time, word};
 use super::mount_table::{self, Mount};
 use super::output::{bytes, print, ratio};
 use super::requests::Report;
 use super::stats::{fetch, to_json};
-use super::status::{path_of, read_time, word};
 
 const INTERVAL: Duration = Duration::from_secs(1);
 const HEADING: [&str; 8] = [

@@ -7,27 +7,27 @@ impl Filesystem {
     /// The pool's status, with each backend's errors and healed bytes counted since it joined the pool.
     /// Those of earlier mounts are known as far as they called [`Self::look_for_events`].
     pub fn status(&self) -> Status {
-        self.journal.status()
+        self.monitor.status()
     }
 
     /// Notes what has happened since the last call, and has the next commit store it. Call this about
     /// twice a second. It never waits for a backend.
     pub fn look_for_events(&self) {
-        self.journal.look(false);
+        self.monitor.look(false);
     }
 
     /// The same, holding nothing back. Call this after long work, and before closing.
-    pub fn settle_events(&self) {
-        self.journal.look(true);
+    pub fn flush_events(&self) {
+        self.monitor.look(true);
     }
 
     /// The last thousand events, oldest first.
     pub fn events(&self) -> Vec<Event> {
-        self.journal.events()
+        self.monitor.events()
     }
 
     /// The events that have been noted since the last call.
     pub fn take_new_events(&self) -> Vec<Event> {
-        self.journal.take_new()
+        self.monitor.take_new()
     }
 }

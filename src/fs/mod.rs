@@ -6,7 +6,7 @@
 //!
 //! Each folder has a type that owns its state and locks, and `Filesystem` only composes them. A
 //! folder calls only those listed after it here, so locks are taken in this order too: `reshape`,
-//! `damage`, `attributes`, `snapshots`, `mover`, `journal`, `names`, `data`, `commit`, `state`, `records`.
+//! `damage`, `attributes`, `snapshots`, `mover`, `monitor`, `names`, `data`, `commit`, `state`, `records`.
 
 mod attributes;
 mod commit;
@@ -16,8 +16,8 @@ mod data;
 mod error;
 mod events;
 mod history;
-mod journal;
 mod metadata;
+mod monitor;
 mod mover;
 mod names;
 mod namespace;
@@ -35,8 +35,8 @@ use self::commit::Committer;
 use self::damage::DamagedFiles;
 use self::data::FileData;
 pub use self::error::FsError;
-use self::journal::Journal;
-pub use self::journal::{Event, EventKind};
+use self::monitor::Monitor;
+pub use self::monitor::{Event, EventKind};
 use self::mover::Mover;
 use self::names::Namespace;
 use self::reshape::Reshaper;
@@ -73,7 +73,7 @@ pub struct Filesystem {
     mover: Arc<Mover>,
     snapshots: Arc<Snapshots>,
     damage: DamagedFiles,
-    journal: Journal,
+    monitor: Monitor,
     reshaper: Arc<Reshaper>,
     options: Options,
 }
@@ -88,7 +88,7 @@ impl Filesystem {
             filesystem.data.recover_orphans()?;
             if has_rolled_back {
                 filesystem.committer.finish_deletions()?;
-                filesystem.snapshots.gather_blocks()?;
+                filesystem.snapshots.defragment_blocks()?;
             }
             if options.background {
                 filesystem.committer.flush()?;
@@ -142,7 +142,7 @@ impl Filesystem {
                 mover.clone(),
                 snapshots.clone(),
             ),
-            journal: Journal::load(pool.clone(), state.clone(), committer.clone(), options)?,
+            monitor: Monitor::load(pool.clone(), state.clone(), committer.clone(), options)?,
             options: *options,
             snapshots,
             mover,

@@ -235,17 +235,8 @@ impl fuser::Filesystem for Adapter {
             modified: modified.map(convert::time_change),
             drop_privileges,
         };
-        if changes == AttributeChanges::default() {
-            match self.privileges.may_drop(request, inode(node)) {
-                Ok(may_drop) => changes.drop_privileges = may_drop,
-                Err(error) => return reply.error(error.into()),
-            }
-        }
-        if changes.drop_privileges && mode.is_none() {
-            match self.privileges.mode_without_setgid(request, inode(node)) {
-                Ok(permissions) => changes.permissions = permissions,
-                Err(error) => return reply.error(error.into()),
-            }
+        if let Err(error) = (self.privileges).before_setattr(request, inode(node), &mut changes) {
+            return reply.error(error.into());
         }
         let (syncs, holes) = (self.syncs_attributes, Arc::clone(&self.holes));
         let doubts = self.doubts.clone();

@@ -8,7 +8,7 @@ use std::sync::{Arc, OnceLock};
 use fuser::{Notifier, Request};
 
 use super::replies::expire_attributes;
-use crate::fs::{AttributeChanges, FileKind, Filesystem, FsError, InodeNumber};
+use crate::fs::{AttributeChanges, Attributes, FileKind, Filesystem, FsError, InodeNumber};
 
 const SETUID: u16 = 0o4000;
 const SETGID: u16 = 0o2000;
@@ -26,10 +26,11 @@ pub(super) fn is_root(request: &Request) -> bool {
 impl Privileges {
     /// Clears setuid and setgid before an unprivileged user changes a file's contents.
     pub(super) fn before_write(&self, request: &Request, file: InodeNumber) -> Result<(), FsError> {
-        if self.filesystem.attributes(file)?.permissions & (SETUID | SETGID) == 0 {
+        let found = self.filesystem.attributes(file)?;
+        if found.permissions & (SETUID | SETGID) == 0 {
             return Ok(());
         }
-        let has_dropped = match self.mode_without_setgid(request, file)? {
+        let has_dropped = match mode_without_setgid(request, &found) {
             None => self.filesystem.drop_privileges(file)?,
             permissions => {
                 let changes = AttributeChanges {
@@ -49,24 +50,24 @@ impl Privileges {
         Ok(())
     }
 
-    /// The mode that a change by someone outside a file's group leaves it, if it is setgid. For them
-    /// that bit goes even without group execute.
-    pub(super) fn mode_without_setgid(
+    /// Adds the clearing of setuid and setgid to the `changes` of a `setattr`, where that is due.
+    pub(super) fn before_setattr(
         &self,
         request: &Request,
         file: InodeNumber,
-    ) -> Result<Option<u16>, FsError> {
+        changes: &mut AttributeChanges,
+    ) -> Result<(), FsError> {
+        // That is how `chown(-1, -1)` arrives, and the kernel has not checked that the caller owns the file.
+        let is_empty = *changes == AttributeChanges::default();
+        if changes.permissions.is_some() || !(is_empty || changes.drop_privileges) {
+            return Ok(());
+        }
         let found = self.filesystem.attributes(file)?;
-        let loses_setgid = (found.permissions & SETGID != 0 && found.kind != FileKind::Directory)
-            && !(is_root(request) || is_in_group(request, found.owner.group));
-        Ok(loses_setgid.then_some(found.permissions & !(SETUID | SETGID)))
-    }
-
-    /// Whether an empty `setattr` clears the bits. That is how `chown(-1, -1)` arrives, and the
-    /// kernel has not checked that the caller owns the file.
-    pub(super) fn may_drop(&self, request: &Request, file: InodeNumber) -> Result<bool, FsError> {
-        let owner = self.filesystem.attributes(file)?.owner;
-        Ok(is_root(request) || request.uid() == Some(owner.user))
+        changes.drop_privileges |= is_root(request) || request.uid() == Some(found.owner.user);
+        if changes.drop_privileges {
+            changes.permissions = mode_without_setgid(request, &found);
+        }
+        Ok(())
     }
 
     /// Clears setgid before someone outside a file's group sets its access ACL, as `chmod` would.
@@ -89,6 +90,14 @@ impl Privileges {
         }
         Ok(())
     }
+}
+
+/// The mode that a change by someone outside a file's group leaves it, if it is setgid. For them that bit
+/// goes even without group execute.
+fn mode_without_setgid(request: &Request, found: &Attributes) -> Option<u16> {
+    let loses_setgid = (found.permissions & SETGID != 0 && found.kind != FileKind::Directory)
+        && !(is_root(request) || is_in_group(request, found.owner.group));
+    loses_setgid.then_some(found.permissions & !(SETUID | SETGID))
 }
 
 fn is_in_group(request: &Request, group: u32) -> bool {

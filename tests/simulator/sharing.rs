@@ -135,7 +135,7 @@ fn a_block_that_is_moving_is_committed_before_its_file_is_deleted() {
 }
 
 #[test]
-fn a_scattered_block_can_be_preallocated_and_freed() {
+fn a_fragmented_block_can_be_preallocated_and_freed() {
     let mut rig = Rig::on_drives(FOUR_TWO, &[300; 6]);
     let file = rig.new_file("file");
     rig.write(file, 0..16 * PAGE).unwrap();

@@ -26,7 +26,7 @@ fn events_and_counts_outlive_a_power_loss_and_two_backends() {
     let mut rng = rig.rng.fork();
     rig.drive(2).volume.rot(SEGMENT, 20, &mut rng);
     rig.scrub().unwrap();
-    rig.filesystem().settle_events();
+    rig.filesystem().flush_events();
     rig.sync().unwrap();
     let healed_bytes = |rig: &Rig| rig.filesystem().status().backends[2].healed_bytes;
     let before = healed_bytes(&rig);
@@ -45,7 +45,7 @@ fn only_the_last_thousand_events_are_kept() {
     let mut rig = Rig::empty(FOUR_TWO, 1);
     for round in 0..1020 {
         rig.scrub().unwrap();
-        rig.filesystem().settle_events();
+        rig.filesystem().flush_events();
         rig.sync().unwrap();
         if round % 500 == 499 {
             rig.unmount().unwrap();

@@ -25,7 +25,7 @@ pub(super) fn relocate_refused(
 ) -> Result<()> {
     while !refused.is_empty() {
         let refused_pages = BTreeSet::from_iter(refused.iter().copied());
-        staged.extend(handed_over(state));
+        staged.extend(transferred(state));
         for block in &*staged {
             let PageRange { start, pages } = block.range;
             let mut hits = refused_pages.range(start..PageAddress(start.0 + pages));
@@ -50,10 +50,11 @@ pub(super) fn relocate_refused(
     Ok(())
 }
 
-/// The blocks that holders have been given since the last staging. One with a refused page was new then.
-fn handed_over(state: &mut State) -> Vec<Staged> {
+/// The blocks that holders have been given since the last staging. Shared pages are never updated in
+/// place, so any of these with a refused page is a new block.
+fn transferred(state: &mut State) -> Vec<Staged> {
     let (block_pages, mut blocks) = (state.pool.block_pages(), Vec::new());
-    for (file, extent) in std::mem::take(&mut state.sharing.handed_over) {
+    for (file, extent) in std::mem::take(&mut state.sharing.transferred) {
         let firsts = (extent.first_page..extent.end_page()).step_by(block_pages as usize);
         for Extent { first_page, range } in
             firsts.filter_map(|at| extent.clip(at..at + block_pages))

@@ -46,7 +46,7 @@ pub(super) fn stage(state: &mut State, transaction: &mut Transaction) -> Result<
         }
     }
     state.write_back_inodes()?;
-    state.sharing.handed_over.clear();
+    state.sharing.transferred.clear();
     transaction.seal()?;
     Ok(staged)
 }

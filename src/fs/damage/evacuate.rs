@@ -35,7 +35,7 @@ impl DamagedFiles {
         lost: &[PageRange],
     ) -> Result<()> {
         let (extents, block_pages) = (Extents::of(&self.pool, file), self.pool.block_pages());
-        self.mover.gather(file)?;
+        self.mover.defragment(file)?;
         let mut page = 0;
         while let Some(extent) = extents.first_from(page)? {
             let start = page.max(extent.first_page).next_multiple_of(block_pages);

@@ -195,7 +195,7 @@ impl FileData {
 fn vacate(state: &mut State, plan: &BlockPlan, fetched: &mut Fetched) -> Result<u64> {
     let BlockKey { file, first_page } = plan.key;
     let pages = first_page..first_page + plan.old_pages;
-    if plan.is_unmoved || plan.is_scattered {
+    if plan.is_unmoved || plan.is_fragmented {
         state.make_holes_private(file, pages.clone())?;
     }
     let kept_pages = keep::keep_old_pages(state, plan, fetched)?;

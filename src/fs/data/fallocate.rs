@@ -78,7 +78,7 @@ impl FileData {
             && size_bytes <= bytes.end
             && !self.is_preallocated(lock.file, size_bytes / PAGE_BYTES_U64)?
         {
-            // The rest of the last block is zeros that nobody counts on, so the hole may as well take it.
+            // Nothing of the last block lies after the hole, so that block can be freed whole.
             bytes.end = bytes.end.max(size_bytes.next_multiple_of(block_bytes));
         }
         let edges = self.read_edges(lock, &bytes)?;

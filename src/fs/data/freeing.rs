@@ -44,7 +44,8 @@ impl FileData {
         }
     }
 
-    /// For the change that began the freeing. It is made even if that has to wait for room.
+    /// Like `finish_freeing`, for the truncation or punch that began it. That has taken effect, so it
+    /// succeeds even if the rest must wait until the metadata has room.
     pub(super) fn free_or_postpone(&self, lock: &FileLock) -> Result<()> {
         match self.finish_freeing(lock) {
             Err(FsError::Full) => Ok(()),

@@ -87,7 +87,7 @@ pub(super) fn keep_old_pages(
     let (file, first_page) = (plan.key.file, plan.key.first_page);
     if plan.leaves_stored_pages() {
         return (plan.shared.spans.iter())
-            .map(|span| state.hand_over(file, span))
+            .map(|span| state.transfer(file, span))
             .sum();
     }
     for span in plan.copies() {

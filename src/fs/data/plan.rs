@@ -55,7 +55,7 @@ pub(super) struct BlockPlan {
     pub is_preallocated: bool,
     /// Whether it leaves the array that a reshape is emptying.
     pub is_unmoved: bool,
-    pub is_scattered: bool,
+    pub is_fragmented: bool,
     pub shared: Shared,
 }
 
@@ -66,7 +66,7 @@ impl BlockPlan {
 
     /// Whether extents map any of its pages.
     fn is_stored(&self) -> bool {
-        self.address.is_some() || self.is_unmoved || self.is_scattered
+        self.address.is_some() || self.is_unmoved || self.is_fragmented
     }
 
     pub fn leaves_stored_pages(&self) -> bool {
@@ -181,7 +181,7 @@ fn plan_block(
         needs_reservation: new_pages > capacity_pages,
         is_preallocated: false,
         is_unmoved: unmoved.is_some(),
-        is_scattered: unmoved.is_none() && capacity_pages < old_pages,
+        is_fragmented: unmoved.is_none() && capacity_pages < old_pages,
         shared: Shared::default(),
     })
 }
@@ -206,7 +206,7 @@ fn block_shape(
         .rev()
         .find_map(|extent| extent.clip(pages.clone()))
     {
-        Some(last) if last.scatters(state.pool.block_pages()) => {
+        Some(last) if last.is_fragment(state.pool.block_pages()) => {
             (None, last.end_page() - key.first_page, 0)
         }
         Some(Extent { range, .. }) => (Some(range.start), range.pages, range.pages),

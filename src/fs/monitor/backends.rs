@@ -187,7 +187,7 @@ impl Followed {
     ) {
         let (told, total) = (&mut self.told, self.total);
         let new = total.combine(told.total, u64::saturating_sub);
-        // With a reason, it is not in use or some damage is left.
+        // Checksum errors alone count as healed only if the backend is in use and has no damage left.
         if new.healed_bytes == 0 && (new.checksum_errors == 0 || status.reason.is_some()) {
             return;
         }

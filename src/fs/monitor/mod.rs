@@ -4,7 +4,7 @@
 //! the filesystem decides when. They are held in memory, and go into the next transaction whenever the pool
 //! takes changes. Nothing here waits for a backend or a commit, so a pool that has stopped still tells.
 //!
-//! Lock order: `book`, and then the state lock.
+//! Lock order: `history`, and then the state lock.
 
 mod backends;
 mod event;
@@ -38,7 +38,7 @@ const ERRORS_KEY: &[u8] = &[Table::Errors as u8];
 /// An event as it is stored: its time, the name of its kind, its backend and its message.
 type Stored = (Timestamp, String, Option<Vec<u8>>, String);
 
-struct Book {
+struct History {
     backends: Backends,
     whole: Whole,
     /// Oldest first, each with its serial number.
@@ -52,12 +52,12 @@ struct Book {
     last_loss: Option<Instant>,
 }
 
-pub(super) struct Journal {
+pub(super) struct Monitor {
     pool: Arc<Pool>,
     state: Arc<StateLock>,
     committer: Arc<Committer>,
     clock: fn() -> SystemTime,
-    book: Mutex<Book>,
+    history: Mutex<History>,
 }
 
 fn key(serial: u64) -> [u8; 9] {
@@ -75,7 +75,7 @@ fn decode(value: &[u8]) -> Option<Event> {
     })
 }
 
-impl Journal {
+impl Monitor {
     pub fn load(
         pool: Arc<Pool>,
         state: Arc<StateLock>,
@@ -91,7 +91,7 @@ impl Journal {
             Ok(ControlFlow::Continue(()))
         })?;
         let stored_errors = pool.index().get(ERRORS_KEY)?;
-        let book = Mutex::new(Book {
+        let history = Mutex::new(History {
             backends: (stored_errors.as_deref().and_then(Backends::decode)).unwrap_or_default(),
             whole: Whole::new(&pool),
             events,
@@ -107,19 +107,19 @@ impl Journal {
             state,
             committer,
             clock,
-            book,
+            history,
         })
     }
 
     pub fn status(&self) -> Status {
-        self.tally(&mut self.book.lock())
+        self.tally(&mut self.history.lock())
     }
 
-    fn tally(&self, book: &mut Book) -> Status {
+    fn tally(&self, history: &mut History) -> Status {
         loop {
             let (array, mut status) = (self.pool.arrays().number(), self.pool.status());
             if array == self.pool.arrays().number() {
-                book.backends.tally(array, &mut status.backends);
+                history.backends.tally(array, &mut status.backends);
                 return status;
             }
         }
@@ -127,10 +127,10 @@ impl Journal {
 
     /// Unless it `is_final`, what is likely to be followed by more of the same is held back.
     pub fn look(&self, is_final: bool) {
-        let (book, mut news) = (&mut *self.book.lock(), Vec::new());
-        let status = self.tally(book);
-        book.backends.look(&status.backends, is_final, &mut news);
-        book.whole.look(&self.pool, &status, &mut news);
+        let (history, mut news) = (&mut *self.history.lock(), Vec::new());
+        let status = self.tally(history);
+        history.backends.look(&status.backends, is_final, &mut news);
+        history.whole.look(&self.pool, &status, &mut news);
         for News {
             kind,
             backend,
@@ -138,12 +138,12 @@ impl Journal {
         } in news
         {
             if kind == EventKind::BackendLost {
-                book.last_loss = Some(Instant::now());
+                history.last_loss = Some(Instant::now());
             }
             let message = message.chars().take(MAX_MESSAGE_CHARACTERS).collect();
             let time = (self.clock)();
-            book.events.push_back((
-                book.next_serial,
+            history.events.push_back((
+                history.next_serial,
                 Event {
                     time,
                     kind,
@@ -151,23 +151,24 @@ impl Journal {
                     message,
                 },
             ));
-            book.next_serial += 1;
+            history.next_serial += 1;
         }
-        book.events
-            .drain(..book.events.len().saturating_sub(MAX_EVENTS));
+        history
+            .events
+            .drain(..history.events.len().saturating_sub(MAX_EVENTS));
         if is_final
-            || book
+            || history
                 .last_loss
                 .is_none_or(|when| when.elapsed() >= QUIET_AFTER_LOSS)
         {
-            self.store(book);
+            self.store(history);
         }
     }
 
     /// Hands the next transaction what it has space for. The rest waits for the next look.
-    fn store(&self, book: &mut Book) {
-        let errors = book.backends.encode();
-        if (book.stored.end == book.next_serial && errors == book.stored_errors)
+    fn store(&self, history: &mut History) {
+        let errors = history.backends.encode();
+        if (history.stored.end == history.next_serial && errors == history.stored_errors)
             || self.pool.check_writable().is_err()
         {
             return;
@@ -179,8 +180,8 @@ impl Journal {
         else {
             return;
         };
-        let (index, first) = (self.pool.index(), book.stored.end);
-        for (serial, event) in book.events.iter().filter(|(serial, _)| *serial >= first) {
+        let (index, first) = (self.pool.index(), history.stored.end);
+        for (serial, event) in history.events.iter().filter(|(serial, _)| *serial >= first) {
             if !state.admits(0) {
                 break;
             }
@@ -193,22 +194,22 @@ impl Journal {
             index.put(&key(*serial), &keys::encode(&stored));
             // Those that a long outage pushed out of memory were never stored.
             let oldest = (serial + 1).saturating_sub(MAX_EVENTS as u64);
-            (book.stored.start..oldest.min(book.stored.end))
+            (history.stored.start..oldest.min(history.stored.end))
                 .for_each(|old| index.delete(&key(old)));
-            book.stored = book.stored.start.max(oldest)..serial + 1;
+            history.stored = history.stored.start.max(oldest)..serial + 1;
         }
-        if errors != book.stored_errors && state.admits(0) {
+        if errors != history.stored_errors && state.admits(0) {
             match &errors {
                 Some(bytes) => index.put(ERRORS_KEY, bytes),
                 None => index.delete(ERRORS_KEY),
             }
-            book.stored_errors = errors;
+            history.stored_errors = errors;
         }
         self.committer.note_change(&mut state);
     }
 
     pub fn events(&self) -> Vec<Event> {
-        self.book
+        self.history
             .lock()
             .events
             .iter()
@@ -217,12 +218,13 @@ impl Journal {
     }
 
     pub fn take_new(&self) -> Vec<Event> {
-        let book = &mut *self.book.lock();
-        let first = std::mem::replace(&mut book.next_untaken, book.next_serial);
-        let new = book
-            .events
-            .iter()
-            .skip(book.events.partition_point(|(serial, _)| *serial < first));
+        let history = &mut *self.history.lock();
+        let first = std::mem::replace(&mut history.next_untaken, history.next_serial);
+        let new = history.events.iter().skip(
+            history
+                .events
+                .partition_point(|(serial, _)| *serial < first),
+        );
         new.map(|(_, event)| event.clone()).collect()
     }
 }

@@ -20,7 +20,7 @@ pub(super) struct Whole {
     lost_pages: u64,
     scrubs: u64,
     /// The last array that had all the data.
-    settled_array: u64,
+    complete_array: u64,
 }
 
 fn lost_pages(pool: &Pool) -> u64 {
@@ -35,7 +35,7 @@ impl Whole {
             is_low: false,
             lost_pages: lost_pages(pool),
             scrubs: pool.stats().scrubs,
-            settled_array: arrays.number().saturating_sub(arrays.is_moving().into()),
+            complete_array: arrays.number().saturating_sub(arrays.is_moving().into()),
         }
     }
 
@@ -76,7 +76,8 @@ impl Whole {
             );
         }
         let array = pool.arrays().number();
-        if !pool.arrays().is_moving() && std::mem::replace(&mut self.settled_array, array) < array {
+        if !pool.arrays().is_moving() && std::mem::replace(&mut self.complete_array, array) < array
+        {
             let (columns, parity) = (pool.shape().columns, pool.shape().parity);
             tell(
                 EventKind::ReshapeDone,

@@ -53,7 +53,7 @@ impl Mover {
     }
 
     /// Moves `block` to the space that `reserve` gives. False if it has been moved or freed
-    /// meanwhile, or turns out to be unreadable or a part of a scattered block.
+    /// meanwhile, or turns out to be unreadable or a part of a fragmented block.
     pub fn move_block(
         &self,
         file: InodeNumber,
@@ -66,9 +66,9 @@ impl Mover {
         }
     }
 
-    /// Moves the scattered blocks of `file` that can be read, each to one range.
-    pub fn gather(&self, file: InodeNumber) -> Result<()> {
-        match self.data.gather_readable(file) {
+    /// Moves the fragmented blocks of `file` that can be read, each to one range.
+    pub fn defragment(&self, file: InodeNumber) -> Result<()> {
+        match self.data.defragment_readable(file) {
             Err(FsError::NotFound) => Ok(()),
             outcome => outcome,
         }
@@ -93,7 +93,7 @@ impl Mover {
             || !first_page.is_multiple_of(self.pool.block_pages())
             || (state.freeing(file)?).is_some_and(|hole| hole.contains(&first_page))
             || Extents::of(&self.pool, file)
-                .first_scattered(whole)?
+                .first_fragmented(whole)?
                 .is_some()
         {
             return Ok(false);

@@ -5,7 +5,7 @@
 //! so an extent is keyed by where it ends.
 //!
 //! There are two exceptions. Unmoved extents follow the block size from before a reshape. And a rollback
-//! can leave a block *scattered*: put together from pages that lie anywhere, until it is next written.
+//! can leave a block *fragmented*: put together from pages that lie anywhere, until it is next written.
 
 use std::ops::Range;
 
@@ -68,7 +68,7 @@ impl Extent {
     }
 
     /// Whether this part of a block is not the one range that a block should map to.
-    pub fn scatters(self, block_pages: u64) -> bool {
+    pub fn is_fragment(self, block_pages: u64) -> bool {
         !self.first_page.is_multiple_of(block_pages)
             || self.range.start.0 % block_pages + self.range.pages > block_pages
     }
@@ -133,8 +133,8 @@ impl<'a> Extents<'a> {
         Ok(found)
     }
 
-    /// The first page of the first scattered block among `blocks`.
-    pub fn first_scattered(&self, mut blocks: Range<u64>) -> Result<Option<u64>> {
+    /// The first page of the first fragmented block among `blocks`.
+    pub fn first_fragmented(&self, mut blocks: Range<u64>) -> Result<Option<u64>> {
         let block_pages = self.block_pages;
         while let Some(extent) =
             (self.first_from(blocks.start)?).and_then(|e| e.clip(blocks.clone()))
@@ -142,7 +142,7 @@ impl<'a> Extents<'a> {
             let block = extent.first_page - extent.first_page % block_pages;
             // If an extent's first block is sound, so are its others.
             let first = extent.clip(block..block + block_pages);
-            if first.is_some_and(|part| part.scatters(block_pages)) {
+            if first.is_some_and(|part| part.is_fragment(block_pages)) {
                 return Ok(Some(block));
             }
             blocks.start = extent.end_page();

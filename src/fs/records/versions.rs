@@ -118,7 +118,7 @@ impl Keeper<'_> {
                 }
                 None => self.index.put(&version_key(key, newest), &[0]),
             },
-            // So a temporary file leaves nothing behind.
+            // The record is as the snapshot saw it again. So a temporary file leaves no version behind.
             [(only, stored)] if Version::decode(only, stored)?.value()? == new => {
                 self.index.delete(only);
             }

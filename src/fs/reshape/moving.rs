@@ -51,7 +51,7 @@ impl Reshaper {
 
     /// Begins a pass over the extents from the address `from` on, and frees the groups that none needs.
     fn scan(&self, from: PageAddress, mut has_progressed: bool) -> Result<Pass> {
-        has_progressed |= std::mem::take(&mut self.state.lock()?.sharing.has_handed_unmoved);
+        has_progressed |= std::mem::take(&mut self.state.lock()?.sharing.has_transferred_unmoved);
         let (mut lowest, mut next) = (BinaryHeap::new(), None::<PageAddress>);
         let (mut in_use, mut left, groups_of) =
             (RangeSet::new(), RangeSet::new(), self.groups_of());
@@ -91,7 +91,7 @@ impl Reshaper {
     /// Commits, and frees the groups that the pass has gone by.
     fn release(&self, pass: &mut Pass) -> Result<()> {
         // Pages that the pass did not find in their file may have gone to a holder.
-        if self.state.lock()?.sharing.has_handed_unmoved {
+        if self.state.lock()?.sharing.has_transferred_unmoved {
             pass.items = Vec::new();
             return self.scan(pass.from, true).map(|again| *pass = again);
         }

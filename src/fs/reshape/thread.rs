@@ -20,7 +20,7 @@ impl Reshaper {
         let thread = std::thread::Builder::new().name("reshape".into());
         let started = thread.spawn(move || reshaper.move_until_done());
         let started = started.map_err(|error| FsError::Thread(Arc::new(error)))?;
-        // That of an earlier reshape ends with this one at the latest.
+        // An earlier reshape's thread may still run. It then helps with this one, and ends with it.
         let mut threads = self.threads.lock();
         threads.retain(|thread| !thread.is_finished());
         threads.push(started);

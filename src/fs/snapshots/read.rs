@@ -99,15 +99,15 @@ impl Snapshots {
         let mut sources = self.locate(file, pages.clone())?;
         let mut data = gather(&view, &sources)?;
         loop {
-            let (now, mut is_settled) = (self.locate(file, pages.clone())?, true);
+            let (now, mut is_stable) = (self.locate(file, pages.clone())?, true);
             let places = sources.iter_mut().zip(now);
             for ((source, now), bytes) in places.zip(data.chunks_mut(PAGE_BYTES)) {
                 if source.has_moved_to(&now) {
                     bytes.copy_from_slice(&gather(&view, std::slice::from_ref(&now))?);
-                    (*source, is_settled) = (now, false);
+                    (*source, is_stable) = (now, false);
                 }
             }
-            if is_settled {
+            if is_stable {
                 return Ok(data);
             }
         }

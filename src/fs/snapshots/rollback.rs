@@ -8,7 +8,7 @@
 //! 3. Every other record gets the target's value.
 //!
 //! No page is read or written, so neither damage nor a lack of free pages can stop this. Each step can be
-//! repeated after a crash. Gathering the blocks that it leaves scattered comes afterwards, and is optional.
+//! repeated after a crash. Defragmenting the blocks that it leaves fragmented comes afterwards, and is optional.
 
 use std::ffi::OsStr;
 use std::ops::{ControlFlow, Range};
@@ -25,7 +25,7 @@ use crate::fs::{FsError, InodeNumber, Result};
 /// What a record may add to the metadata beside its own length, when it is restored.
 const OVERHEAD_BYTES: u64 = 64;
 /// What an extent adds when it goes to a holder.
-const HANDED_OVER_BYTES: u64 = 200;
+const TRANSFERRED_BYTES: u64 = 200;
 
 impl Snapshots {
     /// Decides the rollback. The filesystem must then be closed with no further change.
@@ -69,7 +69,7 @@ impl Snapshots {
             })?;
         }
         self.visit_unseen(target, |_, _| {
-            bytes += HANDED_OVER_BYTES;
+            bytes += TRANSFERRED_BYTES;
             Ok(())
         })?;
         Ok(bytes)
@@ -228,16 +228,16 @@ impl Snapshots {
         Ok(())
     }
 
-    /// Gathers the scattered blocks, as far as there is space.
-    pub fn gather_blocks(&self) -> Result<()> {
+    /// Defragments the blocks, as far as there is space.
+    pub fn defragment_blocks(&self) -> Result<()> {
         let mut last = None;
         let outcome = self.visit_extents(|file, extent| {
             let block_pages = self.pool.block_pages();
             let first = extent.first_page - extent.first_page % block_pages;
-            let is_scattered = (extent.clip(first..first + block_pages))
-                .is_some_and(|part| part.scatters(block_pages));
-            match is_scattered && last.replace(file) != Some(file) {
-                true => self.mover.with_packing(|| self.mover.gather(file)),
+            let is_fragmented = (extent.clip(first..first + block_pages))
+                .is_some_and(|part| part.is_fragment(block_pages));
+            match is_fragmented && last.replace(file) != Some(file) {
+                true => self.mover.with_packing(|| self.mover.defragment(file)),
                 false => Ok(()),
             }
         });

@@ -9,8 +9,8 @@ const STALE_ACCESS_SECONDS: i64 = 24 * 60 * 60;
 
 impl State {
     /// Updates the access time as the policy asks, and returns whether it did. A read never waits
-    /// for a commit, so the update is skipped while the transaction is full. So it is if the pool is, and
-    /// a snapshot would need the old time.
+    /// for a commit, so the update is skipped while the transaction is full. It is also skipped on a full
+    /// pool if a snapshot would have to keep the old time.
     pub fn update_atime(&mut self, number: InodeNumber, mut inode: Inode) -> bool {
         let now = self.now();
         let updates = (is_due(self.atime, &inode, now) && self.pool.is_writable())

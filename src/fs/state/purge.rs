@@ -39,7 +39,8 @@ impl State {
         if let Some((key, generation)) = &self.purge.previous
             && !Version::exists(self.pool.index(), key, *generation)?
         {
-            // Its record went back to that value. The next version may now seem to be needed.
+            // A change has set that record back to its old value, which deletes the version. The
+            // versions after it were judged against it, so they need another pass.
             (self.purge.previous, self.purge.must_repeat) = (None, true);
         }
         for _ in 0..STEP_RECORDS / BATCH_RECORDS {

@@ -275,7 +275,7 @@ impl State {
         pages: Range<u64>,
         last: Generation,
     ) -> Result<u64> {
-        let kept_pages = self.hand_over_shared(file, pages.clone(), last)?;
+        let kept_pages = self.transfer_shared(file, pages.clone(), last)?;
         let freed_pages = extents::unmap(&self.pool, file, pages.clone())?;
         Ok(kept_pages + freed_pages + self.forget_unmoved(file, pages)?)
     }

@@ -1,7 +1,7 @@
 //! Keeping the pages that snapshots see, before the live tree changes or frees them.
 //!
 //! Old pages go to a holder in one of two ways. Those that are about to be freed or left behind are
-//! *handed over* with their extents. Those that are about to be updated in place are *copied*. Either way
+//! *transferred* with their extents. Those that are about to be updated in place are *copied*. Either way
 //! they then become *private*: only snapshots that are yet to be taken will see them.
 
 use std::ops::{ControlFlow, Range};
@@ -18,10 +18,10 @@ use crate::pool::{Page, Reservation};
 pub(in crate::fs) struct Sharing {
     /// The newest record, which the next pages may continue.
     pub last_kept: Option<KeptPages>,
-    /// What holders have been handed since the last staging. The open transaction may be writing it.
-    pub handed_over: Vec<(InodeNumber, Extent)>,
-    /// Whether a holder has been handed unmoved pages since the move last looked for them.
-    pub has_handed_unmoved: bool,
+    /// What holders have been given since the last staging. The open transaction may be writing it.
+    pub transferred: Vec<(InodeNumber, Extent)>,
+    /// Whether a holder has been given unmoved pages since the move last looked for them.
+    pub has_transferred_unmoved: bool,
 }
 
 impl State {
@@ -67,9 +67,9 @@ impl State {
             .try_for_each(|span| self.make_private(file, span.pages))
     }
 
-    /// Hands over those of `pages` that snapshots up to `last` see, and makes them private. Returns
+    /// Transfers those of `pages` that snapshots up to `last` see, and makes them private. Returns
     /// how many were mapped.
-    pub(super) fn hand_over_shared(
+    pub(super) fn transfer_shared(
         &mut self,
         file: InodeNumber,
         pages: Range<u64>,
@@ -82,14 +82,14 @@ impl State {
                 .and_then(|own| self.catalog.narrow(file, &own))
             {
                 self.make_private(file, pages.clone())?;
-                count += self.hand_over(file, &Span { pages, life })?;
+                count += self.transfer(file, &Span { pages, life })?;
             }
         }
         Ok(count)
     }
 
     /// Gives the mapped pages of `span` to holders, and returns how many they are.
-    pub fn hand_over(&mut self, file: InodeNumber, span: &Span) -> Result<u64> {
+    pub fn transfer(&mut self, file: InodeNumber, span: &Span) -> Result<u64> {
         let (pool, mut count) = (self.pool.clone(), 0);
         let tables = [
             Some(Extents::of(&pool, file)),
@@ -102,8 +102,8 @@ impl State {
                     let (holder, extent) = self.hold_start(file, next, &span.life);
                     extents.beside(holder).insert(extent)?;
                     match is_unmoved {
-                        true => self.sharing.has_handed_unmoved = true,
-                        false => self.sharing.handed_over.push((holder, extent)),
+                        true => self.sharing.has_transferred_unmoved = true,
+                        false => self.sharing.transferred.push((holder, extent)),
                     }
                     rest = next.clip(next.first_page + extent.range.pages..next.end_page());
                 }
@@ -113,7 +113,7 @@ impl State {
         Ok(count)
     }
 
-    /// Records as much of `extent` as one holder can take without a scattered block. Returns the
+    /// Records as much of `extent` as one holder can take without a fragmented block. Returns the
     /// holder, and the extent that it needs.
     fn hold_start(
         &mut self,
