@@ -66,13 +66,15 @@ pub(crate) fn no_arrays() -> BackendError {
 
 /// The store of one column. Calls may come from several threads at once.
 ///
-/// Damage to pages is part of an answer, not an error. After an error from a call that writes,
-/// other than `Full` from `provision`, `release`, `fold` or an import, the backend must be reopened.
+/// Damage to pages is part of an answer, not an error. After an error from a call that writes, the
+/// backend must be reopened. The exceptions are `Full` from `provision`, `release`, `fold` or an
+/// import, and `Damaged` from `patch`.
 pub trait Backend: Send + Sync {
     /// Where the backend stands in the pool's history.
     fn summary(&self) -> Result<Summary>;
 
-    /// Drops the frames after `keep`, finishes a fold that a crash cut short, and allows writes.
+    /// Drops the frames after both `keep` and the mark, finishes a fold that a crash cut short, and
+    /// allows writes.
     fn activate(&self, keep: TxnId) -> Result<()>;
 
     /// Folds the log and skips ahead to `txn` of `epoch`. The backend is then `Behind` for all

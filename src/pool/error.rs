@@ -53,8 +53,8 @@ pub enum PoolError {
         /// Those of another.
         right: String,
     },
-    /// A backend failed while it was being rebuilt. This keeps its name and its text, which programs
-    /// written against release 0.1 match on. Every other refusal has a variant of its own.
+    /// A backend failed while it was being rebuilt, or `RebuildOptions::review` refused a target.
+    /// Programs written against release 0.1 match on this name, and on the text of the first case.
     #[error("{0}")]
     Refused(String),
     /// A backend cannot take the feature flag of snapshots.

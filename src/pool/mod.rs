@@ -344,6 +344,8 @@ impl Pool {
 
 impl Drop for Pool {
     fn drop(&mut self) {
+        // An upkeep thread may keep an array alive until its step ends, so this cannot be left to
+        // the array's own drop.
         self.arrays.release_backends();
     }
 }

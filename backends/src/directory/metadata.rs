@@ -68,7 +68,8 @@ impl DirectoryBackend {
         let stored_bytes = runs
             .iter()
             .fold(0, |sum, run| run.bytes.saturating_add(sum));
-        // Where the metadata is what fills the disk, each may be of the largest value.
+        // Where metadata is what fills the disk, each deletion counts as freeing the largest value,
+        // so that the merge comes sooner.
         if deletions > 0
             && self
                 .usable_space()

@@ -1,7 +1,17 @@
 //! The backend that lives in a directory: two superblocks, a log, segments, and runs of metadata
 //! and of deferred parity.
 //!
-//! It starts no thread; its callers supply them. Locks are taken in the order of the fields.
+//! An append writes one frame to the log and syncs it. Reads add the logged updates to the stored
+//! cells, until a *fold* has added them for good and put the frames' metadata in a run. A fold
+//! *defers* scattered changes to parity to a parity run, and a *sweep* adds those later. Fresh
+//! stripes and repairs bypass the log.
+//!
+//! The superblock says where the unfolded log begins and which runs exist, so a fold or a sweep takes
+//! effect with the superblock that ends it. Opening writes nothing. `activate` then drops the frames
+//! that the pool does not keep, repeats a fold that a crash cut short, and removes unlisted runs.
+//!
+//! It starts no thread; its callers supply them. Locks are taken in the order of the fields, where
+//! `segments` stands for the lock of one segment. Nothing is locked under the segments' shared state.
 
 mod allocate;
 mod arrays;
@@ -71,6 +81,7 @@ struct DirectoryBackend {
     read_progress: progress::Progress,
     /// Whether all files were found or made safe to overwrite on a full disk.
     reserved: AtomicBool,
+    /// The number of the next run, of metadata or of parity.
     next_run: AtomicU64,
     /// How many deletions folds have met since the metadata was last one run.
     unmerged_deletions: AtomicU64,
@@ -82,6 +93,7 @@ struct DirectoryBackend {
     appending: Mutex<()>,
     folding: Mutex<()>,
     import: Mutex<Option<metadata::Import>>,
+    /// Held for reading while metadata runs are read, so that none is removed meanwhile.
     scanning: RwLock<()>,
     unsynced: Mutex<Unsynced>,
     segments: Segments,

@@ -22,6 +22,7 @@ pub(super) const HEADER_BYTES: usize = 44;
 const HEADER_OFFSETS: [usize; 2] = [0, PAGE_BYTES / 2];
 const GENERATIONS_PER_TXN: u64 = 1 << 16;
 const MAX_OPEN_FILES: usize = 24;
+/// For every so many segments, `find_deleted` skips one more call between listings.
 const FILES_PER_REST: usize = 1024;
 const LOCKS: usize = 64;
 

@@ -1,4 +1,4 @@
-//! Directories that a client of `mubfs serve --restrict` may reach.
+//! Directories that a client may reach when its server is confined to one root.
 //!
 //! Every use walks down from the root by descriptor and follows no symlink, so there is no moment
 //! between a check and a use. The root itself is trusted, and may be reached through symlinks.

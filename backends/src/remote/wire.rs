@@ -25,7 +25,7 @@ pub(super) const ARRAYS_REVISION: u64 = 5;
 /// The first revision whose servers know the feature flag of snapshots.
 pub(super) const SNAPSHOTS_REVISION: u64 = 6;
 /// A server's first heartbeat is this plus its revision. No count of progress gets so far, and a
-/// client that knows nothing of revisions takes it for one.
+/// client that knows nothing of revisions takes it for such a count.
 pub(super) const ANNOUNCEMENT: u64 = 1 << 63;
 const GREETING: &str = "mubfs protocol ";
 const MAX_GREETING_BYTES: u64 = 256;

@@ -94,7 +94,8 @@ unsafe fn pass<L: Lanes, const COUNT: usize, const PAIRED: usize>(
     while let Some(sum) = sums.next() {
         let first = Work::take(sum, &mut terms, &mut prefetches);
         let mut at = bytes.start;
-        // SAFETY: the caller's promise, and every tile lies within `bytes`.
+        // SAFETY: the caller's promise, and every tile lies within `bytes`. All zero bits is a valid
+        // register.
         unsafe {
             if L::COMPUTES_PAIRS
                 && sum.shared_terms > 0

@@ -13,7 +13,7 @@ use crate::pool::layout::DataColumns;
 const MAPPING_BYTES: u64 = 48;
 /// A group's records, without the parts that grow with its stripes.
 const GROUP_RECORDS_BYTES: u64 = 176;
-/// Those records change with every write to the group, so several runs hold a version of each.
+/// Every write to the group changes those records, so several metadata runs hold a version of each.
 const JOURNAL_VERSIONS: u64 = 3;
 /// Compacting the metadata writes a new copy before it deletes the old one.
 const COMPACTION_COPIES: u64 = 2;

@@ -13,7 +13,7 @@
 //! that the former array holds is counted as free.
 //!
 //! Lock order: `provisioning`, `held_total_bytes`, `table` or the former array's, and then the index.
-//! Only `provisioning` is held while backends are asked for space.
+//! Only `provisioning` is held while backends are asked for space. Nothing is locked under `former`.
 
 pub(super) mod capacity;
 mod draining;

@@ -10,8 +10,9 @@ use mubfs_backends::{BackendError, GroupId, GroupSpace, TxnId};
 use super::Allocator;
 use crate::pool::members::{Lane, Member};
 
-/// The groups that were provisioned at the last two transactions at which any were. One commit may
-/// have been under way when a member failed, and the next has excluded it.
+/// The groups provisioned lately, in two sets. A new set begins when groups are added after a
+/// commit. Two are enough: one commit may have been under way when a member failed, and the next
+/// has excluded it.
 #[derive(Default)]
 pub(super) struct RecentGroups {
     committed: TxnId,

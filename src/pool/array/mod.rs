@@ -3,7 +3,7 @@
 //! `Array` composes the folders below. It opens and closes them, runs their upkeep on its own threads,
 //! sums them up in a status, and lets callers wait out an outage.
 //!
-//! `upkeep` and `lineage` are held alone.
+//! Lock order: `lineage`, and then the members'. Nothing is locked under `upkeep`.
 
 mod lineage;
 mod report;
@@ -212,6 +212,7 @@ impl Array {
 
 impl Drop for Array {
     fn drop(&mut self) {
+        // For an array that no `Pool` owns, such as one whose opening has failed.
         self.members.close();
     }
 }

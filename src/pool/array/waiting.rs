@@ -8,7 +8,7 @@ use std::time::Duration;
 use super::Array;
 use crate::pool::members::Advice;
 
-/// How often a simulation looks for its backends, and a thread at the time.
+/// How often a waiting thread checks its deadline, and a simulation looks for its backends.
 const PAUSE: Duration = Duration::from_millis(500);
 
 impl Array {

@@ -11,7 +11,7 @@ const STEP: Duration = Duration::from_millis(200);
 type Watcher = Box<dyn FnMut(Instant) -> bool + Send>;
 
 /// The clock of a pool that is opened with a seed. It stands still except in `pass`, which slow
-/// simulated disks call, and the pool does while it waits for its backends.
+/// simulated disks call, as does the pool while it waits for its backends.
 #[derive(Clone)]
 pub struct SimulatedClock(Arc<Mutex<Time>>);
 
@@ -63,7 +63,7 @@ impl SimulatedClock {
         time.start + time.elapsed
     }
 
-    /// Makes a call under the eyes of `watcher`. `None` if that gave up on it.
+    /// Makes a call, and tells `watcher` of the time that passes in it. `None` if that gave up.
     pub(super) fn watch<T>(&self, watcher: Watcher, call: impl FnOnce() -> T) -> Option<T> {
         self.time().watcher = Some(watcher);
         let answer = call();

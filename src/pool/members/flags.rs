@@ -1,7 +1,7 @@
 //! Setting feature flags on every member, before any metadata needs them.
 //!
-//! The first use flags the members of that time. Any other becomes a member through a new epoch,
-//! and is flagged before that starts.
+//! The first use of a feature flags the members of that time. Any other backend becomes a member
+//! through a new epoch, and is flagged before that starts.
 
 use mubfs_backends::Backend;
 
@@ -19,7 +19,7 @@ pub(in crate::pool) struct Flags {
 }
 
 impl Members {
-    /// Whether every member can take the flag, which one behind an older server cannot.
+    /// Whether every member can take the flag of preallocation. One with an older server cannot.
     pub fn supports_preallocation(&self) -> Result<bool> {
         if self.uses_preallocation() {
             return Ok(true);

@@ -1,15 +1,19 @@
 //! The backends in use, why the others are not, and the point at which the pool gives up.
 //!
+//! A *site* is a directory or URL that may hold a backend. A *seat* is the epoch's record of one
+//! backend, in use or not.
+//!
 //! A *member* is a backend that receives the pool's frames. It is *current* if it lacks nothing,
-//! and *behind* while it catches up. Every call to it goes through its `Link`, which has the
-//! timeout. A member that answers with an error is faulted: it leaves the list at once, and the
-//! next commit first starts an epoch without it. With fewer than k current members the pool has an
-//! *outage*: it stops, keeps all that it has accepted, and goes on once they are back.
+//! and *behind* while it catches up. Calls to it go through the queues of its `Link`, which has the
+//! timeout; only `View::read_unqueued` skips them. A member that answers with an error is faulted:
+//! it leaves the list at once, and the next commit first starts an epoch without it. With fewer than
+//! k current members the pool has an *outage*: it stops, keeps all that it has accepted, and goes on
+//! once they are back.
 //!
 //! Damage that a probe reports is not acted on here. It waits in a queue for `damage`.
 //!
-//! Lock order: a member's `probing` or `folding`, its sweeping, `epoch`, `live`, the outage, and any one other.
-//! Only a member's own are held while a backend is called.
+//! Lock order: a member's `probing` or `folding`, its sweeping, `epoch`, `live`, the outage, and
+//! any one other. Only a member's own are held while a backend is called.
 
 mod backoff;
 mod clock;

@@ -25,8 +25,9 @@ pub(in crate::pool) struct Sharing {
 /// The other arrays that are known to hold nothing of the pool.
 #[derive(Clone, Copy)]
 pub(in crate::pool) struct Leftovers {
-    /// Numbers are never used again, so this stays true however late it is acted on.
+    /// The highest of their numbers. No number is used again, so erasing them late is safe.
     pub through: u64,
+    /// The array that is still being emptied.
     pub except: Option<u64>,
 }
 

@@ -5,7 +5,7 @@
 //! Nothing is written to any backend until the decision is made and enough of them are current. If
 //! backends that the decision rested on then fail, it is made again without them.
 //!
-//! It runs before the pool has any thread, and holds no lock.
+//! Recovery runs before anything else can use the array, so this folder has no lock.
 
 mod complete;
 mod create;

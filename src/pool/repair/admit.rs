@@ -93,7 +93,8 @@ impl Admission {
         self.readmit(opened)
     }
 
-    /// One that was flagged for a reshape which the others never heard of opens only as array 0's.
+    /// Opens the backends at `sites`. One may have been flagged for a reshape that stopped before
+    /// the others were. It opens only as a backend of array 0, so that is tried too.
     fn open_all(&self, sites: &[Arc<dyn Site>]) -> Vec<Answer<Opened>> {
         let (members, pool) = (&self.parts.members, self.id);
         let mut answers = members.visit(sites, open_site);

@@ -91,7 +91,7 @@ impl<'a> Shares<'a> {
         self.shares[number].iter().map(held).collect()
     }
 
-    /// False if there was nothing left to ask for. No share is asked for twice, so that comes.
+    /// False if there was nothing left to ask for. No share is asked for twice, so the asking ends.
     fn ask_for_more(&mut self, at: TxnId) -> bool {
         let (parts, candidates) = (self.parts, self.candidates());
         let choose = |number| self.choose(number, &candidates).unwrap_or(0);

@@ -11,7 +11,7 @@
 //! result is stamped with it and takes only later updates.
 //!
 //! Lock order: `scrubbing`, the turn to catch up, the turn to admit or to resume, and then the
-//! writer's and those below it. Counters and progress are held alone.
+//! writer's and those below it. Nothing is locked under the counters or the progress.
 
 mod admit;
 mod batch;

@@ -1,6 +1,7 @@
 //! A scrub: checking all that the backends store, a batch of groups at a time.
 //!
-//! It stores how far it has come every minute, and when it is interrupted. The next one goes on from there.
+//! It stores how far it has come every minute, and when it is interrupted. The next one goes on
+//! from there.
 
 use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant, SystemTime};
@@ -97,7 +98,7 @@ impl Repair {
         Ok(ChangeSet::from_iter(differs.then_some((key, value))))
     }
 
-    /// What was found before the position must not be forgotten with a crash.
+    /// Saves the damage first, since a scrub that resumes here would not find it again.
     fn save_position(&self, earlier: Position, next: GroupId, report: &ScrubReport) -> Result<()> {
         self.parts.writer.save_damage()?;
         let position = Position {

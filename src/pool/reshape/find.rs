@@ -186,7 +186,7 @@ impl<'a> Search<'a> {
         }
     }
 
-    /// A look may have yet to let go of its locks.
+    /// Waits for locks in any case, since an earlier `look` may not have let go of them yet.
     fn patient_options(&self, number: u64) -> OpenOptions {
         let seed = self.options.seed;
         OpenOptions {
@@ -240,7 +240,8 @@ impl<'a> Search<'a> {
         Ok((array, lineage))
     }
 
-    /// Goes by the records as they stand once the arrays are open. A frame that a look saw may not have.
+    /// Goes by the records as they stand once the arrays are open, since recovery may drop a frame
+    /// that `look` saw.
     fn open(&self) -> Result<(Node, Vec<String>)> {
         let ((mut current, mut lineage), mut former) = (self.open_one(self.choose()?)?, None);
         if let Stage::HandedOver(attempt) = &lineage.stage {

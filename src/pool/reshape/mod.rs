@@ -15,7 +15,7 @@
 //! arrays look like one.
 //!
 //! The user runs one reshape at a time. Lock order: a view of the new array, one of the former, and
-//! the user's lock. `stall` is held alone.
+//! the user's lock. Nothing is locked under `stall`.
 
 mod emptying;
 mod find;
@@ -99,8 +99,8 @@ impl Arrays {
         [current].into_iter().chain(former)
     }
 
-    /// Whether pages may lie in a former array. This changes only while the user's lock is held, or
-    /// once none does.
+    /// Whether pages may lie in a former array. This becomes true only while the user's lock is
+    /// held, and false only once no page lies there.
     pub fn is_moving(&self) -> bool {
         self.last().is_taking_over.load(Ordering::Acquire)
     }
@@ -135,8 +135,8 @@ impl Arrays {
         }
     }
 
-    /// Calls `call` for each array in use, even after an error. An array that is emptied meanwhile
-    /// has no more errors to give.
+    /// Calls `call` for each array in use, even after an error. The former array's error is
+    /// ignored if the reshape has ended meanwhile.
     pub(in crate::pool) fn try_each(
         &self,
         mut call: impl FnMut(&Array) -> Result<()>,

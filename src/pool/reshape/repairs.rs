@@ -126,7 +126,8 @@ fn rebuild_or_pass_on(
     }
 }
 
-/// The columns of `former` that are not beside their counterparts, each with the site of that.
+/// The columns of `former` whose counterparts in `current` are on a site where `former` has no
+/// member, each with that site.
 fn places_beside(current: &Array, former: &Array, columns: &[Option<Column>]) -> Places {
     let (newer, older) = (current.members.live(), former.members.live());
     let place = |(column, counterpart): (u8, &Option<Column>)| {

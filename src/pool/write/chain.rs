@@ -3,6 +3,9 @@
 //! A frame is committed once every member of its epoch has synced it, or once a later epoch
 //! without those that failed has begun on all the rest. If an outage comes first, the chain goes back
 //! to its last committed frame, and resuming drops the later ones from the backends.
+//!
+//! Each frame carries the *mark*: the last transaction known to be committed. Recovery drops no
+//! frame at or below any backend's mark.
 
 use std::sync::Arc;
 

@@ -10,7 +10,8 @@
 //! If a member fails on the way, an epoch without it is started before anything is acknowledged. If
 //! too many fail, the transaction is *parked*, and repeats steps 2 to 4 once the pool has resumed.
 //!
-//! Lock order: `tail`, then the reader's and those below it. `pace` and `activity` are held alone.
+//! Lock order: `tail`, then the reader's and those below it. Nothing is locked under `pace` or
+//! `activity`.
 
 mod chain;
 mod fresh;

@@ -159,8 +159,8 @@ impl Transaction<'_> {
     /// Reads the old pages of the in-place updates, and returns those newly found to be lost or to
     /// lie in a stripe that an update would put beyond repair.
     ///
-    /// The write to such a page is dropped. To save it, place
-    /// it elsewhere, free the old one, and seal and prepare again.
+    /// The write to such a page is dropped. To save it, place it elsewhere, free the old one, and
+    /// seal and prepare again.
     pub fn prepare(&mut self) -> Result<Vec<PageAddress>> {
         if self.contents.outgoing.is_some() {
             return Ok(Vec::new());
