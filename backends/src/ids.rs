@@ -44,7 +44,7 @@ number!(
     StripeId(u64), "{}"
 );
 number!(
-    /// A run of stripes for which host space is taken and returned together.
+    /// Consecutive stripes for which host space is taken and returned together.
     GroupId(u64), "{}"
 );
 number!(

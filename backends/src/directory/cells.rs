@@ -13,7 +13,7 @@ use crate::disk::{Advice, File};
 use crate::error::{During, Result};
 use crate::{Allocation, StripeRef, TxnId, bits};
 
-/// Runs this close together are prefetched as one.
+/// Spans this close together are prefetched as one.
 const PREFETCH_GAP_BYTES: u64 = 4096;
 
 /// What an outdated cell is made to start with. No cell is shorter.
@@ -167,7 +167,7 @@ impl Cells {
         self.entries_exist
     }
 
-    /// Where a run of cells starts in the file, and where it lies in the buffer.
+    /// Where neighbouring cells start in the file, and where they lie in the buffer.
     fn locate(cells: &[Cell]) -> (u64, Range<usize>) {
         let (first, last) = (&cells[0], &cells[cells.len() - 1]);
         (first.place.file_offset, first.start..last.range().end)

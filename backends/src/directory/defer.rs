@@ -42,7 +42,7 @@ impl DirectoryBackend {
                 let life = last_life(chain, through);
                 let due = (chain.iter())
                     .filter(|logged| logged.txn <= through && Some(logged.update.stripe) == life);
-                bytes += due.map(|logged| self.deferred_bytes(logged)).sum::<u64>();
+                bytes += due.map(|logged| self.bytes_in_run(logged)).sum::<u64>();
             }
             if !is_unfinished && (1..dense_bytes).contains(&bytes) {
                 sparse.groups.insert(group_of(&chains[0]));
@@ -65,7 +65,7 @@ impl DirectoryBackend {
         (planes != 0).then_some(Update { mask, ..update })
     }
 
-    fn deferred_bytes(&self, logged: &Logged) -> u64 {
+    fn bytes_in_run(&self, logged: &Logged) -> u64 {
         let update = self.deferred_form(logged);
         let bytes = update.and_then(|own| payload_bytes(&self.geometry, self.label.column, &own));
         bytes.map_or(0, |bytes| (bytes + RECORD_BYTES) as u64)

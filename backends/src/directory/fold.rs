@@ -114,7 +114,7 @@ impl DirectoryBackend {
             run.map_or(Ok(()), |run| self.runs.discard(run.number))?;
             return self.discard_unlisted(&journal).map(|()| false);
         };
-        self.publish_runs(journal, |superblock| {
+        self.publish_metadata(journal, |superblock| {
             superblock.mark = superblock.mark.max(mark);
             (superblock.folding, superblock.deferral.scope) = (None, Scope::All);
             superblock.deferral.runs.extend(run.clone());

@@ -133,7 +133,7 @@ impl DirectoryBackend {
         self.update_superblock(|superblock| superblock.mark = mark)?;
         self.finish_torn_fold()?;
         self.write_suspects_through()?;
-        self.remove_stray_runs()?;
+        self.remove_stray_metadata()?;
         self.runs.clean_up()?;
         self.restore_ballast()?;
         self.active.store(true, Ordering::Release);
@@ -232,7 +232,7 @@ impl DirectoryBackend {
                 .hasher
                 .checksum(&[&tail.checksum[..], &txn.0.to_le_bytes()].concat()),
         };
-        self.publish_runs(Vec::new(), |superblock| {
+        self.publish_metadata(Vec::new(), |superblock| {
             let earlier = superblock.behind.map_or(since, |behind| behind.since);
             superblock.behind = Some(Behind {
                 since: since.min(earlier),

@@ -121,7 +121,7 @@ impl DirectoryBackend {
     }
 
     /// Switches to `runs` together with `change`, and removes the runs no longer listed.
-    pub(super) fn publish_runs(
+    pub(super) fn publish_metadata(
         &self,
         runs: Vec<RunRef>,
         change: impl FnOnce(&mut Superblock),
@@ -144,7 +144,7 @@ impl DirectoryBackend {
     }
 
     /// Notes runs that are gone from the directory, unless it would have to wait for a sync.
-    pub(super) fn find_deleted_runs(&self) -> Result<()> {
+    pub(super) fn find_deleted_metadata(&self) -> Result<()> {
         let Some(_runs_stay) = self.scanning.try_read() else {
             return Ok(());
         };
@@ -161,7 +161,7 @@ impl DirectoryBackend {
     }
 
     /// Removes the runs that a crash left unlisted.
-    pub(super) fn remove_stray_runs(&self) -> Result<()> {
+    pub(super) fn remove_stray_metadata(&self) -> Result<()> {
         let runs = self.superblock.lock().runs.clone();
         for number in self.files.numbers(METADATA)? {
             if runs.iter().all(|run| run.number != number) {
@@ -204,7 +204,7 @@ impl DirectoryBackend {
     }
 
     /// Reads every run from the disk, and returns their size.
-    pub(super) fn verify_runs(&self) -> u64 {
+    pub(super) fn verify_metadata(&self) -> u64 {
         let _runs_stay = self.scanning.read();
         let runs = self.superblock.lock().runs.clone();
         for run in &runs {
@@ -260,7 +260,7 @@ impl DirectoryBackend {
         };
         let mut runs = self.superblock.lock().runs.clone();
         runs.splice(..import.replaces, [import.writer.finish(&self.files)?]);
-        self.publish_runs(runs, |superblock| {
+        self.publish_metadata(runs, |superblock| {
             superblock.has_metadata = true;
             superblock.unfinished.metadata_damaged = false;
             self.metadata_damaged.store(false, Ordering::Relaxed);

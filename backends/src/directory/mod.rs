@@ -171,7 +171,7 @@ impl DirectoryBackend {
         (self.has_metadata).store(superblock.has_metadata, Ordering::Relaxed);
     }
 
-    /// The runs, and the changes that are still in the log.
+    /// The metadata runs, and the changes that are still in the log.
     fn all_metadata_bytes(&self) -> u64 {
         let unfolded_bytes = self.pending.read().metadata_bytes;
         unfolded_bytes.saturating_add(self.metadata_bytes.load(Ordering::Relaxed))
@@ -302,7 +302,7 @@ impl Backend for DirectoryBackend {
         // A filesystem that has shut down still shows its cached names, but opens no file.
         self.files.open(LOG)?;
         if self.segments.find_deleted()? {
-            self.find_deleted_runs()?;
+            self.find_deleted_metadata()?;
             self.suspect_stripes(self.runs.find_deleted()?);
         }
         self.segments.close_unlinked();
@@ -322,7 +322,7 @@ impl Backend for DirectoryBackend {
         }
         self.segments.close_unlinked();
         self.runs.evict();
-        let checked_bytes = self.verify_runs();
+        let checked_bytes = self.verify_metadata();
         Superblock::evict(&self.files);
         let repaired_bytes = self.superblock.lock().damaged_bytes(&self.files)?;
         let no_appends = self.appending.lock();

@@ -17,7 +17,7 @@ use crate::disk::Advice;
 use crate::error::Result;
 use crate::{Allocation, BackendError, GroupId, StripeId, StripeRef, TxnId};
 
-/// Cells this close together are read and written as one run: a disk prefers that to two.
+/// Cells this close together are read and written by one call: a disk prefers that to two.
 const GAP_BYTES: u64 = 8 << 10;
 /// How many groups ahead of the pass the disk is kept reading.
 const PREFETCH_GROUPS: usize = 16;

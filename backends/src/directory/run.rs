@@ -1,4 +1,4 @@
-//! A run: an immutable file of sorted metadata. The checkpoint is one, and the journal is several.
+//! A metadata run: an immutable, sorted file. The checkpoint is one, and the journal is several.
 //!
 //! Batches come first, then a table with each batch's first key, length and checksum. The
 //! superblock holds the table's checksum, so a file that is not the expected one is damage.

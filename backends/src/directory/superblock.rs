@@ -93,7 +93,7 @@ pub(super) struct Unfinished {
     pub leftovers: Vec<Leftover>,
     /// The stripes that could not be read after a crash in a fold, each with that fold's end.
     pub torn: BTreeMap<StripeId, TxnId>,
-    /// Whether a run was found damaged or missing.
+    /// Whether a metadata run was found damaged or missing.
     pub metadata_damaged: bool,
 }
 

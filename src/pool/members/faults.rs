@@ -145,7 +145,7 @@ impl Members {
         self.trouble(member.label, |trouble| {
             trouble.silent = is_silent.then_some(member.column)
         });
-        let aftermath = self.review(&live);
+        let aftermath = self.assess_quorum(&live);
         drop(live);
         let error = at(&*member.site)(error);
         log::warn!("going on without backend {}, {error}", member.column);
@@ -173,7 +173,7 @@ impl Members {
             }
         }
         self.trouble(label, |trouble| trouble.silent = None);
-        let aftermath = self.review(&self.live.read());
+        let aftermath = self.assess_quorum(&self.live.read());
         aftermath.finish();
     }
 

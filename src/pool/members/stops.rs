@@ -34,7 +34,7 @@ struct Outage {
     deadline: Option<Instant>,
 }
 
-/// What a review leaves to do with no lock held, since a log or a disk may hang on it.
+/// What `assess_quorum` leaves to do with no lock held, since a log or a disk may hang on it.
 #[derive(Default)]
 #[must_use]
 pub(super) struct Aftermath {
@@ -70,7 +70,7 @@ impl Members {
     }
 
     /// Begins an outage, or deepens it, unless `live` can carry the pool. The caller holds their lock.
-    pub(super) fn review(&self, live: &[Arc<Member>]) -> Aftermath {
+    pub(super) fn assess_quorum(&self, live: &[Arc<Member>]) -> Aftermath {
         if self.access == Access::Salvage || self.has_failed() {
             return Aftermath::default();
         }
