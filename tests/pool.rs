@@ -1,5 +1,8 @@
 //! The pool on real directories, without a filesystem above it.
 
+#[path = "common/deleting.rs"]
+mod deleting;
+
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
@@ -39,7 +42,7 @@ impl Rig {
     }
 
     fn lose(&self, index: usize) {
-        std::fs::remove_dir_all(self.root.path().join(index.to_string())).unwrap();
+        deleting::delete_tree(&self.root.path().join(index.to_string()));
     }
 
     fn new_page(&mut self, address: PageAddress) -> Page {

@@ -5,7 +5,7 @@ use std::fs;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::symlink;
 
-use crate::common::{TestPool, run};
+use crate::common::{TestPool, delete_tree, run};
 
 #[test]
 fn odd_paths_work_and_stay_text() {
@@ -32,7 +32,7 @@ fn odd_paths_work_and_stay_text() {
         "{path}"
     );
 
-    fs::remove_dir_all(pool.root.join(&pool.backends[2])).unwrap();
+    delete_tree(&pool.root.join(&pool.backends[2]));
     pool.wait_for_state("degraded");
     let status = run(&mut pool.command("status", &["./to mount/"]))
         .exits(3)

@@ -6,6 +6,8 @@
 // Each test program uses a part of this.
 #![allow(dead_code)]
 
+mod deleting;
+
 use std::ffi::{OsStr, OsString};
 use std::fs;
 use std::io::{self, Read, Seek};
@@ -18,6 +20,8 @@ use parking_lot::Mutex;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::process::{Pid, PidfdFlags, Signal, pidfd_open, pidfd_send_signal};
 use serde_json::Value;
+
+pub use self::deleting::delete_tree;
 
 pub const MUBFS: &str = env!("CARGO_BIN_EXE_mubfs");
 pub const NOBODY: u32 = 65534;
@@ -306,9 +310,16 @@ impl TestPool {
             .unwrap() as u32
     }
 
+    /// Waits while the mount is busy: a child that another test has forked holds this test's open
+    /// files until it has loaded its program.
     #[track_caller]
-    pub fn unmount(&self) {
-        self.online("unmount", &[]).succeeds();
+    pub fn unmount(&self) -> Outcome {
+        let mut outcome = None;
+        wait_until("the mount is not busy", || {
+            let outcome = outcome.insert(self.online("unmount", &[]));
+            !outcome.stderr.contains("it is busy")
+        });
+        outcome.unwrap().succeeds()
     }
 
     /// Sends the daemon a signal, and waits until it has gone.
@@ -350,17 +361,15 @@ impl TestPool {
         self.mountpoint.join(name)
     }
 
-    /// `rm -rf` of a backend.
+    /// `rm -rf` of a backend, which may be gone already.
     pub fn lose(&self, index: usize) {
-        // A daemon may be adding a file meanwhile.
-        wait_until("the backend is deleted", || {
-            let _ = fs::remove_dir_all(&self.backends[index]);
-            !self.backends[index].exists()
-        });
+        if self.backends[index].exists() {
+            delete_tree(&self.backends[index]);
+        }
     }
 
     pub fn lose_index(&self) {
-        fs::remove_dir_all(self.root.join("index")).unwrap();
+        delete_tree(&self.root.join("index"));
     }
 
     #[track_caller]

@@ -6,7 +6,7 @@ use std::path::Path;
 
 use serde_json::json;
 
-use crate::common::{read_uncached, uncache, wait_until};
+use crate::common::{delete_tree, read_uncached, uncache, wait_until};
 use crate::disks::{copy_backend, files_in};
 use crate::load::Load;
 use crate::rig::{PAGE_BYTES, Rig, is_errno};
@@ -76,7 +76,7 @@ fn harm_backend(harm: Harm, prefix: &str, backend: &Path, rng: &mut fastrand::Rn
         let newer = backend.with_extension("newer");
         fs::rename(backend, &newer).unwrap();
         fs::rename(older, backend).unwrap();
-        return fs::remove_dir_all(newer).unwrap();
+        return delete_tree(&newer);
     }
     let names = |directory: &Path| -> Vec<_> {
         let paths = files_in(directory).into_iter();

@@ -1,6 +1,6 @@
 //! Replacements and rebuilds while other backends come and go.
 
-use std::fs::{self, File};
+use std::fs::File;
 use std::io;
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::Path;
@@ -10,7 +10,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use serde_json::json;
 
 use crate::absence::{bring_back, take_away};
-use crate::common::wait_until;
+use crate::common::{delete_tree, wait_until};
 use crate::rig::{PAGE_BYTES, Rig, STRIPE_BYTES};
 use crate::shim::Fault;
 
@@ -39,7 +39,7 @@ fn replace(rig: &mut Rig, round: usize) {
     let backend = &rig.pool.status()["backends"][2];
     let is_done = backend["path"] == to && backend["state"] == "online";
     assert!(is_done, "{backend} after {outcome:#?}");
-    fs::remove_dir_all(&old).unwrap();
+    delete_tree(&old);
     rig.pool.backends[2] = new;
 }
 

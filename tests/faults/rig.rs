@@ -111,15 +111,9 @@ impl Rig {
         self.pool.backends = all;
     }
 
-    /// A process that another test is starting holds this one's files until it has been loaded.
     #[track_caller]
     pub fn unmount(&self) -> Outcome {
-        let mut outcome = None;
-        wait_until("the mount is not busy", || {
-            let outcome = outcome.insert(self.pool.online("unmount", &[]));
-            !outcome.stderr.contains("it is busy")
-        });
-        outcome.unwrap().succeeds()
+        self.pool.unmount()
     }
 
     /// A backend's first segment.

@@ -9,6 +9,8 @@ use mubfs::pool::{CreateOptions, OpenOptions, Pool};
 use mubfs_backends::Site;
 use tempfile::TempDir;
 
+use crate::deleting::delete_tree;
+
 pub const BACKENDS: usize = 6;
 
 /// The settings that the tests vary.
@@ -58,7 +60,7 @@ impl Bench {
     }
 
     pub fn lose_backend(&self, number: usize) {
-        std::fs::remove_dir_all(self.backend(number)).unwrap();
+        delete_tree(&self.backend(number));
     }
 
     pub fn remount(&mut self) {

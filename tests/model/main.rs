@@ -3,6 +3,8 @@
 
 mod bench;
 mod compare;
+#[path = "../common/deleting.rs"]
+mod deleting;
 mod directed;
 mod driver;
 #[path = "../common/records.rs"]

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::time::Duration;
 
-use crate::common::{MUBFS, Running, TestPool, run, start, wait_until};
+use crate::common::{MUBFS, Running, TestPool, delete_tree, run, start, wait_until};
 
 pub struct Remote {
     /// Its backends are URLs of `b0`, `b1` and so on in its scratch directory.
@@ -141,10 +141,6 @@ impl Remote {
     }
 
     pub fn lose(&self, index: usize) {
-        let directory = self.file(&format!("b{index}"));
-        wait_until("the backend is deleted", || {
-            let _ = fs::remove_dir_all(&directory);
-            !directory.exists()
-        });
+        delete_tree(&self.file(&format!("b{index}")));
     }
 }

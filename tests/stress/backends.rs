@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use fastrand::Rng;
 
-use crate::common::{TestPool, wait_until};
+use crate::common::{TestPool, delete_tree, wait_until};
 use crate::disks::{files_in, flip_bit};
 use crate::shim::{self, Fault, Injected};
 
@@ -105,7 +105,7 @@ impl Backends {
         // It also exits with 1 to say that another backend is still lost.
         let may_exit_so = outcome.code == 0 || (outcome.code == 1 && !self.are_whole());
         assert!(is_done && may_exit_so, "{backend} after {outcome:#?}");
-        fs::remove_dir_all(&old).unwrap();
+        delete_tree(&old);
         pool.backends[index] = new;
     }
 

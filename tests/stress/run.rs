@@ -7,7 +7,7 @@ use fastrand::Rng;
 use rustix::process::Signal;
 
 use crate::backends::Backends;
-use crate::common::{Process, TIMEOUT, TestPool, wait_until};
+use crate::common::{Process, TIMEOUT, TestPool};
 use crate::disks::Disk;
 use crate::events::{Events, Kind};
 use crate::index::Index;
@@ -149,13 +149,7 @@ impl Run {
     }
 
     fn unmount(&self) {
-        let mut outcome = None;
-        // The kernel lets go of a closed file a moment later.
-        wait_until("the mount is not busy", || {
-            let outcome = outcome.insert(self.pool.online("unmount", &[]));
-            !outcome.stderr.contains("it is busy")
-        });
-        outcome.unwrap().succeeds();
+        self.pool.unmount();
         self.writers.iter().for_each(Writer::note_synced);
     }
 
