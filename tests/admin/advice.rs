@@ -1,8 +1,11 @@
 //! Every command that `status` advises, run as it is printed.
 
 use std::fs;
+use std::time::Duration;
 
-use crate::common::{Outcome, start, wait_until};
+use rustix::process::Signal;
+
+use crate::common::{Outcome, Running, start, wait_until};
 use crate::disk::free_bytes;
 use crate::rig::{MIB, Rig};
 
@@ -27,6 +30,15 @@ fn advised(rig: &Rig, words: &str, count: usize) -> Vec<String> {
     let found = commands(rig, &status);
     assert_eq!(found.len(), count, "{}", status.stdout);
     found
+}
+
+/// Starts the one command that is advised with `words`, and checks that it waits.
+#[track_caller]
+fn start_waiting(rig: &Rig, words: &str) -> Running {
+    let waiting = rig.start_shell(&advised(rig, words, 1)[0]);
+    let has_ended = waiting.process.ends_within(Duration::from_millis(500));
+    assert!(!has_ended, "{:?}", waiting.finish());
+    waiting
 }
 
 #[track_caller]
@@ -112,14 +124,16 @@ fn for_a_read_only_mount_and_a_rebuild_under_way() {
     rig.shell(&advised(&rig, "read-only", 1)[0]).succeeds();
     rig.mount();
     let slow = start(
-        rig.command("rebuild", &["--rate", "2M"])
+        rig.command("rebuild", &["--rate", "1K"])
             .arg(&rig.mountpoint),
     );
     rig.wait_for_state("rebuilding");
-    rig.shell(&advised(&rig, "Nothing is needed", 1)[0])
-        .succeeds();
+    let waiting = start_waiting(&rig, "Nothing is needed");
+    // The rebuild then goes on at full speed.
+    slow.process.signal(Signal::INT);
+    slow.finish().exits(1).says("interrupted");
+    waiting.finish().succeeds();
     assert_nothing_is_advised(&rig);
-    slow.finish().succeeds();
 }
 
 #[test]
@@ -196,6 +210,7 @@ fn for_damaged_files() {
     )
     .remove(0);
     fs::remove_file(rig.path("file")).unwrap();
+    rig.wait_until_no_file_is_damaged();
     rig.shell("sync mnt").succeeds();
     rig.shell(&scrub).succeeds();
     assert_eq!(rig.status()["state"], "healthy");
@@ -221,14 +236,15 @@ fn for_a_disk_that_others_have_filled() {
 fn for_a_reshape_and_for_snapshots_that_fill_the_pool() {
     let rig = Rig::new();
     let slow = start(
-        rig.command("reshape", &["--parity", "1", "--rate", "8M"])
+        rig.command("reshape", &["--parity", "1", "--rate", "64K"])
             .arg(&rig.mountpoint),
     );
     wait_until("the reshape has begun", || {
         !rig.status()["reshape"].is_null()
     });
-    rig.shell(&advised(&rig, "goes on by itself", 1)[0])
-        .succeeds();
+    let waiting = start_waiting(&rig, "goes on by itself");
+    rig.online("reshape", &["--rate", "1T"]).succeeds();
+    waiting.finish().succeeds();
     slow.finish().succeeds();
     assert_nothing_is_advised(&rig);
     rig.shell("cat /dev/zero > mnt/zeros; mubfs snapshot create full mnt && rm mnt/zeros")

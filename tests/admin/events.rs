@@ -9,11 +9,15 @@ use crate::common::{Process, TestPool, noise, read_uncached, wait_until};
 use crate::rig::{MIB, Rig};
 use crate::shim::{self, Fault};
 
+/// A busy machine can make any backend seem slow, so lists of events leave this kind out.
+const SLOW: &str = "backend-slow";
+
 /// Remounts with a hook that runs `script`. Its name would mean something to a shell.
 fn hook(rig: &Rig, script: &str) {
     let path = rig.root.join("hook; $(x)");
-    let text = format!("#!/bin/sh\ncd {}\n{script}\n", rig.root.display());
-    // A file that this process had open for writing could be so still in another test's child.
+    let filter = format!(r#"[ "$MUBFS_EVENT" != {SLOW} ] || exit 0"#);
+    let text = format!("#!/bin/sh\n{filter}\ncd {}\n{script}\n", rig.root.display());
+    // Another test's child could inherit the draft open for writing, and it could then not be run.
     fs::write(rig.root.join("draft"), text).unwrap();
     rig.shell("install draft 'hook; $(x)'").succeeds();
     rig.unmount();
@@ -22,7 +26,9 @@ fn hook(rig: &Rig, script: &str) {
 
 fn kinds(rig: &Rig) -> Vec<String> {
     let kind = |event: &serde_json::Value| event["event"].as_str().unwrap().to_owned();
-    rig.events().iter().map(kind).collect()
+    let mut kinds = Vec::from_iter(rig.events().iter().map(kind));
+    kinds.retain(|kind| kind != SLOW);
+    kinds
 }
 
 #[test]
@@ -43,7 +49,7 @@ fn events_reach_the_hook_and_are_kept_on_the_backends() {
     rig.pool.backends.push(added);
     rig.unmount();
     let expected = ["backend-lost", "rebuild-done", "scrub-done", "reshape-done"];
-    let told = || fs::read_to_string(rig.root.join("told")).unwrap();
+    let told = || fs::read_to_string(rig.root.join("told")).unwrap_or_default();
     wait_until("the hook has run for all", || {
         told().lines().count() == expected.len()
     });
@@ -110,23 +116,15 @@ fn a_hook_that_hangs_or_fails_harms_nothing() {
         r#"if mkdir first; then echo $$ > pid; exec sleep 100; fi; echo >> failed; exit 3"#,
     );
     (0..3).for_each(|_| drop(rig.online("scrub", &[]).succeeds()));
-    wait_until("the later runs have failed", || {
-        fs::read(rig.root.join("failed")).is_ok_and(|own| own.len() == 2)
+    let text = |name| fs::read_to_string(rig.root.join(name)).unwrap_or_default();
+    wait_until("the first run hangs and the later ones have failed", || {
+        text("pid").ends_with('\n')
+            && text("failed").len() == 2
+            && text("daemon.log").contains("has failed: exit status: 3")
     });
-    let hung = Process::new(
-        fs::read_to_string(rig.root.join("pid"))
-            .unwrap()
-            .trim()
-            .parse()
-            .unwrap(),
-    );
+    let hung = Process::new(text("pid").trim().parse().unwrap());
     rig.verify();
     rig.unmount();
-    assert!(
-        fs::read_to_string(rig.root.join("daemon.log"))
-            .unwrap()
-            .contains("has failed: exit status: 3")
-    );
     rig.try_mount(&["-o", "on_event=./missing"])
         .succeeds()
         .says("cannot run");

@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 
 use serde_json::Value;
 
-use crate::common::{MUBFS, Outcome, TestPool, noise, read_uncached, run, wait_until};
+use crate::common::{MUBFS, Outcome, Running, TestPool, noise, read_uncached, start, wait_until};
 use crate::disk::{Disk, Host};
 
 pub const MIB: usize = 1 << 20;
@@ -80,13 +80,17 @@ impl Rig {
         self.pool.backends = all;
     }
 
-    /// Runs a line of shell, in which `mubfs` is the program under test.
     pub fn shell(&self, line: &str) -> Outcome {
+        self.start_shell(line).finish()
+    }
+
+    /// Starts a line of shell, in which `mubfs` is the program under test.
+    pub fn start_shell(&self, line: &str) -> Running {
         let path = format!(
             "{}:/usr/sbin:/usr/bin:/bin",
             Path::new(MUBFS).parent().unwrap().display()
         );
-        run(self.program("bash").args(["-c", line]).env("PATH", path))
+        start(self.program("bash").args(["-c", line]).env("PATH", path))
     }
 
     pub fn events(&self) -> Vec<Value> {

@@ -95,7 +95,8 @@ fn a_rebuild_does_not_take_an_unmounted_disk_for_a_new_one() {
     let rig = Rig::new();
     rig.unmount();
     let disk = &rig.disks[2].path;
-    run(rig.program("umount").arg(disk)).succeeds();
+    // Lazily, since another test's `mubfs list` may be searching the disk.
+    run(rig.program("umount").arg("-l").arg(disk)).succeeds();
     rig.mount();
     rig.online("rebuild", &[])
         .exits(1)

@@ -134,8 +134,6 @@ fn a_file_beyond_repair_is_named_and_escaped() {
             .prints(r"bad\u{1b}[2J\nname");
     }
     fs::remove_file(pool.path(name)).unwrap();
-    wait_until("it is forgotten", || {
-        pool.status()["damaged_files"] == json!([])
-    });
+    pool.wait_until_no_file_is_damaged();
     pool.online("scrub", &[]).succeeds();
 }

@@ -68,7 +68,8 @@ fn the_helper_fails_as_umount_does_and_clears_what_is_broken() {
     assert!(!system.is_mounted());
 
     let pid = system.mount();
-    let stopped = format!("kill -STOP {pid}; umount $PWD/mnt -c");
+    let wait = format!("until grep -q '^State:.T' /proc/{pid}/status; do sleep 0.05; done");
+    let stopped = format!("kill -STOP {pid}; {wait}; umount $PWD/mnt -c");
     system.shell(&stopped).succeeds().says("does not answer");
     assert!(!system.is_mounted());
     system.kill();

@@ -377,6 +377,14 @@ impl TestPool {
         wait_until(state, || self.status()["state"] == state)
     }
 
+    /// A removed file lives until the kernel lets go of it, which `unlink` does not wait for.
+    #[track_caller]
+    pub fn wait_until_no_file_is_damaged(&self) {
+        wait_until("no file is damaged", || {
+            self.status()["damaged_files"] == serde_json::json!([])
+        });
+    }
+
     /// Asserts that a scrub finds nothing to repair.
     #[track_caller]
     pub fn scrub_clean(&self) {

@@ -236,8 +236,9 @@ fn damage_on_all_six_heals_if_it_is_in_different_stripes() {
     let blocks = |bytes: Vec<u8>| bytes[BLOCKS_OFFSET..][..512 << 10].to_vec();
     let before: Vec<_> = healthy().map(blocks).collect();
     spoil(&rig);
-    rig.verify();
     wait_until("reads have healed", || {
+        // One pass may go around a backend that seemed slow, and so miss its damage.
+        rig.verify();
         healthy().map(blocks).eq(before.clone())
     });
     restore(&rig);
@@ -310,6 +311,8 @@ fn deleting_a_ruined_file_leaves_its_neighbours_with_full_redundancy() {
     let mut rig = ruined();
     rig.write("later", 3 * PAGE_BYTES);
     rig.remove("ruined");
+    rig.pool.wait_until_no_file_is_damaged();
+    rig.sync();
     rig.pool.run("status", &[]).succeeds();
     rig.prove_without([4, 5]);
     rig.unmount();

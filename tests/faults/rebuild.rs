@@ -45,11 +45,11 @@ fn a_rebuild_that_is_killed_resumes_and_keeps_holes() {
     let target = rig.pool.backends.pop().unwrap().with_extension("new");
     let onto = ["--json", "--onto", target.to_str().unwrap()];
     rig.mount(&[]);
-    let mut slowly = rig.pool.command("rebuild", &["--rate", "2M"]);
+    let mut slowly = rig.pool.command("rebuild", &["--rate", "1M"]);
     let running = start(slowly.args(onto).arg(&rig.pool.mountpoint));
     // By then the target has recorded some of its progress.
     wait_until("the rebuild is past halfway", || {
-        rig.pool.json("stats")["repair"]["rebuilt_bytes"].as_u64() > Some(8 << 20)
+        rig.pool.json("stats")["repair"]["rebuilt_bytes"].as_u64() > Some(6 << 20)
     });
     rig.pool.kill();
     running.finish().exits(1);
@@ -76,6 +76,7 @@ fn larger_disks_add_room_and_a_small_one_is_refused() {
     rig.pool.run("rebuild", &onto).exits(1).says("too small");
     assert!(files_in(&small.path).is_empty());
     fs::remove_file(rig.pool.path("first")).unwrap();
+    wait_until("df shows the room", || free_bytes(&rig) > 40 << 20);
     rig.write("kept", 40 << 20);
     for index in 3..6 {
         let larger = Disk::tmpfs(64);

@@ -239,11 +239,17 @@ fn holes_survive_copying_and_return_when_the_kernel_drops_them() {
     assert_eq!(seek(&file, SeekFrom::Hole(0)), Ok(hole));
     file.read_exact_at(&mut found, hole).unwrap();
     assert!(found == vec![0; data.len()]);
-    fallocate(&file, PUNCH, hole, 64 * MIB as u64).unwrap();
+    // Readahead that is still on its way can reach the daemon after the first punch or truncation.
+    // The kernel waits for it before that call returns, so the second meets none.
+    for _ in 0..2 {
+        fallocate(&file, PUNCH, hole, 64 * MIB as u64).unwrap();
+    }
     assert_eq!(seek(&file, SeekFrom::Data(hole)), Ok(offsets[1]));
     file.read_exact_at(&mut found, hole).unwrap();
-    file.set_len(hole).unwrap();
-    file.set_len(1 << 30).unwrap();
+    for _ in 0..2 {
+        file.set_len(hole).unwrap();
+        file.set_len(1 << 30).unwrap();
+    }
     assert_eq!(seek(&file, SeekFrom::Data(hole)), Err(Errno::NXIO));
 }
 

@@ -9,7 +9,7 @@ use std::path::{Path, PathBuf};
 use rustix::fs::FallocateFlags;
 use rustix::mount::{MountFlags, UnmountFlags};
 
-use crate::common::{TestPool, noise};
+use crate::common::{TestPool, noise, wait_until};
 use crate::mount::Mount;
 
 const MIB: usize = 1 << 20;
@@ -80,6 +80,8 @@ fn a_full_pool_keeps_what_it_accepted_and_gives_deleted_space_back_at_once() {
             .all(|part| piece.starts_with(part))
     );
     mount.shell("mv first renamed; rm renamed");
+    // The space is free only after a commit, for which the next write has to wait by itself.
+    wait_until("the kernel has let go of the file", || mount.inodes() == 1);
     assert!(fill(&mount.path("second"), &piece) > accepted / 100 * 98);
 }
 

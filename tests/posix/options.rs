@@ -65,7 +65,9 @@ fn a_user_mounts_without_root() {
     let pool = TestPool::blank(6);
     // A machine without udev has a /dev/fuse for root alone, so the test brings the usual one
     // in a mount namespace of its own. The daemon ends with the test's process namespace.
+    // The copies of other tests' mounts would keep their daemons alive, so they go first.
     let as_root = r#"
+        umount -a -i -l -c -t fuse.mubfs || true
         chmod 755 .; mount -t tmpfs tmpfs mnt; cd mnt; cp "$0" mubfs
         mknod -m 666 fuse c 10 229; mount --bind fuse /dev/fuse
         install -d -o nobody home; cd home
