@@ -9,7 +9,7 @@ use std::os::unix::fs::FileExt;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
-use common::{TestPool, noise, read_uncached, run, wait_until};
+use common::{TestPool, noise, read_bytes, read_uncached, run, wait_until};
 use serde_json::Value;
 
 const MIB: usize = 1 << 20;
@@ -62,15 +62,6 @@ fn number(value: &Value) -> f64 {
     value.as_f64().unwrap()
 }
 
-/// All that the daemon has read with system calls, as the kernel counts it.
-fn read_bytes(pid: u32) -> f64 {
-    let counters = fs::read_to_string(format!("/proc/{pid}/io")).unwrap();
-    let count = counters
-        .lines()
-        .find_map(|line| line.strip_prefix("rchar: "));
-    count.unwrap().parse().unwrap()
-}
-
 fn fio(pool: &TestPool, phase: &str) {
     for size in ["4k", "64k", "1M"] {
         let mut fio = pool.program("fio");
@@ -115,6 +106,7 @@ fn a_tree_and_fio_survive_two_losses_and_then_two_others() {
 
     pool.lose(1);
     pool.lose(5);
+    // The daemon need not have made a new one.
     let _ = fs::remove_dir_all(pool.root.join("index"));
     pool.mount().says("degraded").says("/b1").says("/b5");
     verify_all(&file);
@@ -183,7 +175,7 @@ fn scattered_overwrites(flags: &[&str], length: usize) -> (f64, f64) {
         length,
         (0..count).map(|turn| ((turn * 7) << 15) + turn * length % (1 << 15)),
     );
-    let read = read_bytes(pid) - read_before;
+    let read = (read_bytes(pid) - read_before) as f64;
     let (update, data_bytes) = (pool.json("stats")["update"].take(), (count * length) as f64);
     assert_eq!(number(&update["data_bytes"]), data_bytes);
     assert_eq!(number(&update["reed_solomon_bytes"]), 2.0 * data_bytes);
@@ -222,7 +214,7 @@ fn a_rebuild_downloads_half_of_each_survivor() {
             pool.scrub_clean();
             let read_before = read_bytes(pid);
             let traffic = lose_and_rebuild(&pool, &[lost]);
-            let read = read_bytes(pid) - read_before;
+            let read = (read_bytes(pid) - read_before) as f64;
             let rebuilt = number(&traffic["rebuilt_bytes"]);
             assert!(rebuilt >= 6.0 * MIB as f64, "{traffic}");
             assert_eq!(number(&traffic["downloaded_bytes"]), 2.5 * rebuilt);

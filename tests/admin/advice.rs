@@ -141,12 +141,10 @@ fn for_a_pool_that_has_failed() {
     let rig = Rig::new();
     rig.shell("mkdir copies").succeeds();
     rig.unmount();
-    (0..3).for_each(|index| {
-        drop(
-            rig.shell(&format!("cp -a {} copies/{index}", rig.name(index)))
-                .succeeds(),
-        )
-    });
+    for index in 0..3 {
+        rig.shell(&format!("cp -a {} copies/{index}", rig.name(index)))
+            .succeeds();
+    }
     rig.try_mount(&["-o", "ro"]).succeeds();
     (0..3).for_each(|index| rig.lose(index));
     rig.wait_for_state("failed");
@@ -167,12 +165,10 @@ fn for_a_pool_that_has_failed() {
     rig.adopt_daemon();
     rig.shell("ls mnt").succeeds().prints("file");
     rig.unmount();
-    (0..3).for_each(|index| {
-        drop(
-            rig.shell(&format!("cp -aT copies/{index} {}", rig.name(index)))
-                .succeeds(),
-        )
-    });
+    for index in 0..3 {
+        rig.shell(&format!("cp -aT copies/{index} {}", rig.name(index)))
+            .succeeds();
+    }
     rig.shell(mount).succeeds();
     rig.adopt_daemon();
     assert_nothing_is_advised(&rig);

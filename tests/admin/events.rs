@@ -17,7 +17,7 @@ fn hook(rig: &Rig, script: &str) {
     let path = rig.root.join("hook; $(x)");
     let filter = format!(r#"[ "$MUBFS_EVENT" != {SLOW} ] || exit 0"#);
     let text = format!("#!/bin/sh\n{filter}\ncd {}\n{script}\n", rig.root.display());
-    // Another test's child could inherit the draft open for writing, and it could then not be run.
+    // The draft cannot be executed while another test's child has it open for writing.
     fs::write(rig.root.join("draft"), text).unwrap();
     rig.shell("install draft 'hook; $(x)'").succeeds();
     rig.unmount();

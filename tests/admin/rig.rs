@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 use serde_json::Value;
 
 use crate::common::{MUBFS, Outcome, Running, TestPool, noise, read_uncached, start, wait_until};
-use crate::disk::{Disk, Host};
+use crate::disk::{Disk, Host, blank_pool};
 
 pub const MIB: usize = 1 << 20;
 const FILE_BYTES: usize = 24 * MIB;
@@ -29,14 +29,7 @@ impl Deref for Rig {
 
 impl Rig {
     pub fn new() -> Rig {
-        let (disks, mut pool) = (
-            Vec::from_iter((0..7).map(|_| Disk::new(Host::Tmpfs, 64))),
-            TestPool::blank(0),
-        );
-        pool.backends = disks[..6]
-            .iter()
-            .map(|disk| disk.path.join("pool"))
-            .collect();
+        let (pool, disks) = blank_pool(Host::Tmpfs, &[64; 7], 6);
         pool.offline("create", &[]).succeeds();
         pool.mount();
         fs::write(pool.path("file"), noise(1, FILE_BYTES)).unwrap();
@@ -46,7 +39,7 @@ impl Rig {
     }
 
     pub fn spare(&self) -> PathBuf {
-        self.disks[6].path.join("pool")
+        self.disks[6].backend()
     }
 
     pub fn name(&self, index: usize) -> &str {

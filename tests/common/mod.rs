@@ -14,6 +14,7 @@ use std::io::{self, Read, Seek};
 use std::os::fd::OwnedFd;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
@@ -186,6 +187,23 @@ pub fn read_uncached(path: &Path) -> io::Result<Vec<u8>> {
     let (mut file, mut bytes) = (fs::File::open(path)?, Vec::new());
     uncache(&file);
     file.read_to_end(&mut bytes).map(|_| bytes)
+}
+
+/// Sets a flag when it is dropped, so that threads are told to stop also after a panic.
+pub struct SetOnDrop<'a>(pub &'a AtomicBool);
+
+impl Drop for SetOnDrop<'_> {
+    fn drop(&mut self) {
+        self.0.store(true, Ordering::Relaxed);
+    }
+}
+
+/// All that a process has read with system calls, as the kernel counts it.
+pub fn read_bytes(pid: u32) -> u64 {
+    let counters = fs::read_to_string(format!("/proc/{pid}/io")).unwrap();
+    let mut lines = counters.lines();
+    let count = lines.find_map(|line| line.strip_prefix("rchar: "));
+    count.unwrap().parse().unwrap()
 }
 
 pub struct TestPool {

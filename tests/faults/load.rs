@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::Duration;
 
-use crate::common::{TestPool, noise, read_uncached, uncache, wait_until};
+use crate::common::{SetOnDrop, TestPool, noise, read_uncached, uncache, wait_until};
 use crate::rig::PAGE_BYTES;
 
 const FILE_PAGES: usize = 512;
@@ -153,14 +153,6 @@ impl Pace<'_> {
     pub fn wait_for_syncs(&self, count: u64) {
         let wanted = self.0.load(Ordering::Relaxed) + count;
         wait_until("writers sync", || self.0.load(Ordering::Relaxed) >= wanted);
-    }
-}
-
-struct SetOnDrop<'a>(&'a AtomicBool);
-
-impl Drop for SetOnDrop<'_> {
-    fn drop(&mut self) {
-        self.0.store(true, Ordering::Relaxed);
     }
 }
 

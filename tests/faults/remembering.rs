@@ -1,10 +1,10 @@
-//! Damage that is known and not yet healed: it is not forgotten, and not gnawed at for ever.
+//! Damage that is known and not yet healed: it is not forgotten, and not retried without end.
 
 use std::fs;
 use std::thread::sleep;
 use std::time::Duration;
 
-use crate::common::wait_until;
+use crate::common::{read_bytes, wait_until};
 use crate::disks::used_bytes;
 use crate::rig::{GROUP_BYTES, Rig, comes_true};
 use crate::shim::Fault;
@@ -52,14 +52,6 @@ fn a_pool_with_unhealed_damage_is_never_called_healthy() {
     drop(slow);
     rig.pool.wait_for_state("healthy");
     rig.pool.scrub_clean();
-}
-
-/// All that a process has asked for with `read` and its kin.
-fn read_bytes(pid: u32) -> u64 {
-    let counters = fs::read_to_string(format!("/proc/{pid}/io")).unwrap();
-    let mut lines = counters.lines();
-    let count = lines.find_map(|line| line.strip_prefix("rchar: "));
-    count.unwrap().parse().unwrap()
 }
 
 #[test]

@@ -31,7 +31,7 @@ fn the_request_threads_all_sleep_once_it_is_done() {
     rig.write("file", 1);
     let pid = rig.pool.pid();
     make_many_requests(&rig.pool.path("file"));
-    wait_until("the request threads to rest", || {
+    wait_until("the request threads rest", || {
         let before = request_thread_use(pid);
         assert!(before.len() == 8 && before.iter().all(|counts| !counts.is_empty()));
         std::thread::sleep(Duration::from_millis(500));
@@ -59,7 +59,7 @@ fn others_are_answered_while_its_request_hangs() {
         thread.recv().unwrap();
         std::thread::sleep(Duration::from_millis(200));
         let other = scope.spawn(|| file.write_all_at(b"x", 0).unwrap());
-        wait_until("the other caller's answer", || other.is_finished());
+        wait_until("the other caller is answered", || other.is_finished());
         assert!(!alone.is_finished());
         drop(frozen);
     });

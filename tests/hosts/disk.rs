@@ -6,7 +6,7 @@ use std::process::Command;
 
 use rustix::fs::{FallocateFlags, fallocate};
 
-use crate::common::{Running, run, start, wait_until};
+use crate::common::{Running, TestPool, run, start, wait_until};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Host {
@@ -96,6 +96,11 @@ impl Disk {
         }
     }
 
+    /// Where a pool keeps its backend on this disk.
+    pub fn backend(&self) -> PathBuf {
+        self.path.join("pool")
+    }
+
     pub fn filler(&self) -> PathBuf {
         self.path.join("filler")
     }
@@ -113,6 +118,14 @@ impl Drop for Disk {
             let _ = Command::new("losetup").args(["-d", device]).output();
         }
     }
+}
+
+/// Disks of these sizes, and names for backends on the first `count`, with no pool on them yet.
+pub fn blank_pool(host: Host, free_mib: &[u64], count: usize) -> (TestPool, Vec<Disk>) {
+    let disks = Vec::from_iter(free_mib.iter().map(|mib| Disk::new(host, *mib)));
+    let mut pool = TestPool::blank(0);
+    pool.backends = disks[..count].iter().map(Disk::backend).collect();
+    (pool, disks)
 }
 
 /// What `df` says is left.

@@ -8,7 +8,7 @@ use std::path::Path;
 use std::process::Command;
 
 use crate::common::{TestPool, noise, read_uncached, run};
-use crate::disk::{Disk, Host, free_bytes};
+use crate::disk::{Disk, Host, blank_pool, free_bytes};
 
 pub const MIB: usize = 1 << 20;
 pub const PAGE_BYTES: usize = 4096;
@@ -22,9 +22,7 @@ pub struct Rig {
 
 impl Rig {
     pub fn mounted(host: Host, free_mib: u64) -> Rig {
-        let disks: Vec<_> = (0..3).map(|_| Disk::new(host, free_mib)).collect();
-        let mut pool = TestPool::blank(0);
-        pool.backends = disks.iter().map(|disk| disk.path.join("pool")).collect();
+        let (pool, disks) = blank_pool(host, &[free_mib; 3], 3);
         pool.offline("create", &[]).succeeds();
         pool.mount();
         Rig {

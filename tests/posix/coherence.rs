@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use rustix::fs::{FallocateFlags, OFlags, SeekFrom, fallocate, seek};
 use rustix::io::Errno;
 
-use crate::common::{TestPool, noise, read_uncached, uncache, wait_until};
+use crate::common::{SetOnDrop, TestPool, noise, read_uncached, uncache, wait_until};
 use crate::data::{open, size_and_allocated};
 use crate::full::{fill, small_pool};
 use crate::mapping::Mapping;
@@ -21,15 +21,9 @@ const PUNCH: FallocateFlags = FallocateFlags::PUNCH_HOLE.union(FallocateFlags::K
 
 /// Runs `work` while two threads repeat `step`.
 fn beside(step: impl Fn() + Sync, work: impl FnOnce()) {
-    struct Stop<'a>(&'a AtomicBool);
-    impl Drop for Stop<'_> {
-        fn drop(&mut self) {
-            self.0.store(true, Ordering::Relaxed);
-        }
-    }
     let stopped = AtomicBool::new(false);
     std::thread::scope(|scope| {
-        let _stop = Stop(&stopped);
+        let _stop = SetOnDrop(&stopped);
         for _ in 0..2 {
             scope.spawn(|| {
                 while !stopped.load(Ordering::Relaxed) {

@@ -27,6 +27,18 @@ fn one_old_server(count: usize) -> Remote {
     remote
 }
 
+/// An unmounted 2+1 pool whose first backend is behind an old server.
+fn pool_with_old_server() -> Remote {
+    let remote = one_old_server(3);
+    remote.pool.offline("create", &[]).succeeds();
+    remote
+}
+
+/// The lowest byte of a backend's feature flags.
+fn flags(remote: &Remote, index: usize) -> u8 {
+    fs::read(remote.file(&format!("b{index}/superblock.0"))).unwrap()[12]
+}
+
 #[test]
 fn create_refuses_the_coupled_code_with_three_parities_or_does_without_it() {
     let remote = one_old_server(5);
@@ -51,14 +63,15 @@ fn allocate(remote: &Remote, name: &str) -> u64 {
 }
 
 fn count_flagged(remote: &Remote) -> usize {
-    let flags = |index| fs::read(remote.file(&format!("b{index}/superblock.0"))).unwrap()[12];
-    (0..3).filter(|index| flags(*index) & 4 != 0).count()
+    (0..3)
+        .filter(|index| flags(remote, *index) & 4 != 0)
+        .count()
 }
 
 #[test]
 fn fallocate_writes_zeros_until_every_server_knows_preallocation() {
-    let mut remote = one_old_server(3);
-    remote.create_and_mount(&["--parity", "1"]);
+    let mut remote = pool_with_old_server();
+    remote.pool.mount();
     assert_eq!(allocate(&remote, "zeros"), MIB);
     remote.pool.unmount();
     assert_eq!(count_flagged(&remote), 0);
@@ -78,8 +91,7 @@ fn fallocate_writes_zeros_until_every_server_knows_preallocation() {
 
 #[test]
 fn a_reshape_is_refused_until_every_server_knows_it() {
-    let remote = one_old_server(3);
-    remote.pool.offline("create", &[]).succeeds();
+    let remote = pool_with_old_server();
     (remote.pool.offline("reshape", &["--parity", "2"]).exits(1))
         .says("/b0")
         .says("use a newer mubfs");
@@ -88,13 +100,11 @@ fn a_reshape_is_refused_until_every_server_knows_it() {
 
 #[test]
 fn a_snapshot_is_refused_until_every_server_knows_them() {
-    let mut remote = one_old_server(3);
-    remote.pool.offline("create", &[]).succeeds();
+    let mut remote = pool_with_old_server();
     let take = |remote: &Remote| remote.pool.offline("snapshot", &["create", "first"]);
     take(&remote).exits(1).says("/b0").says("too old");
     remote.pool.scrub_clean();
     remote.set_rsh(&remote.ssh());
     take(&remote).succeeds();
-    let flags = fs::read(remote.file("b0/superblock.0")).unwrap()[12];
-    assert_eq!(flags & 64, 64);
+    assert_eq!(flags(&remote, 0) & 64, 64);
 }

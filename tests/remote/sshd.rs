@@ -120,7 +120,7 @@ impl Remote {
     pub fn wrap(&mut self, script: &str) {
         let path = self.file("rsh");
         fs::write(&path, script).unwrap();
-        // Run directly, it could still be open for writing in a child of another test.
+        // Through sh, since it cannot be executed while another test's child has it open for writing.
         self.set_rsh(&format!("sh {}", path.display()));
     }
 

@@ -10,9 +10,7 @@ use rustix::process::Signal;
 
 use crate::common::{read_uncached, start, wait_until};
 use crate::disk::Host;
-use crate::rig::{Change, MIB, Rig};
-
-const HURRY: Change = (&[], &[], &["--rate", "1T"]);
+use crate::rig::{HURRY, MIB, Rig};
 
 /// A 2+2 pool with some files, and three spare disks.
 fn two_two() -> Rig {

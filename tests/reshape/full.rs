@@ -7,7 +7,7 @@ use rustix::fs::{FallocateFlags, fallocate};
 
 use crate::common::{noise, start, wait_until};
 use crate::disk::{Host, free_bytes};
-use crate::rig::{MIB, Rig};
+use crate::rig::{HURRY, MIB, Rig};
 
 #[test]
 fn a_pool_that_is_completely_full_grows() {
@@ -36,7 +36,7 @@ fn a_full_pool_takes_overwrites_while_it_grows_to_larger_blocks() {
         rig.files.get_mut("all").unwrap()[offset..][..5000].copy_from_slice(&bytes);
     }
     drop(file);
-    rig.reshape((&[], &[], &["--rate", "1T"])).succeeds();
+    rig.reshape(HURRY).succeeds();
     running.finish().succeeds();
     rig.verify_without(2);
 }
@@ -48,7 +48,7 @@ fn new_data_leaves_the_move_the_space_that_it_needs() {
     let running = rig.begin((&[], &[3], &["--parity", "1"]));
     let promised = free_bytes(&rig.pool.mountpoint) as usize;
     assert!(rig.fill("new").abs_diff(promised) < 4 * MIB);
-    rig.reshape((&[], &[], &["--rate", "1T"])).succeeds();
+    rig.reshape(HURRY).succeeds();
     running.finish().succeeds();
     rig.name(&[], &[3]);
     rig.verify_without(1);
@@ -99,13 +99,12 @@ fn a_move_that_others_take_the_space_from_stalls_and_goes_on() {
     rig.write("file", 30 * MIB);
     let running = rig.begin((&[3], &[], &[]));
     rig.disks[3].leave_free(2 << 20);
-    let hurry = (&[][..], &[][..], &["--rate", "1T"][..]);
-    rig.reshape(hurry).exits(1).says("run out of space");
+    rig.reshape(HURRY).exits(1).says("run out of space");
     running.finish().exits(1);
     rig.pool.online("status", &[]).prints("stalled");
     rig.verify();
     std::fs::remove_file(rig.disks[3].filler()).unwrap();
-    rig.reshape(hurry).succeeds();
+    rig.reshape(HURRY).succeeds();
     rig.verify_without(1);
 }
 
@@ -153,7 +152,7 @@ fn a_rebuild_and_the_move_leave_each_other_room() {
     wait_until("the old array is being rebuilt", has_joined);
     rig.write("more", 10 * MIB);
     rebuild.finish().succeeds();
-    rig.reshape((&[], &[], &["--rate", "1T"])).succeeds();
+    rig.reshape(HURRY).succeeds();
     running.finish().succeeds();
     rig.name(&[], &[0]);
     rig.verify_without(2);

@@ -7,7 +7,7 @@ use std::path::PathBuf;
 use std::process::Command;
 
 use crate::common::{Outcome, Running, TestPool, noise, read_uncached, run, start, wait_until};
-use crate::disk::{Disk, Host, free_bytes};
+use crate::disk::{Disk, Host, blank_pool, free_bytes};
 
 pub const MIB: usize = 1 << 20;
 
@@ -22,24 +22,26 @@ pub struct Rig {
 /// The disks to add, those to remove, and further flags.
 pub type Change<'a> = (&'a [usize], &'a [usize], &'a [&'a str]);
 
+/// Lifts the rate of the reshape under way, and waits for its end.
+pub const HURRY: Change = (&[], &[], &["--rate", "1T"]);
+
 impl Rig {
     /// Mounted, on the first `count` of the disks.
     pub fn mounted(host: Host, disk_mib: &[u64], count: usize) -> Rig {
-        let disks = Vec::from_iter(disk_mib.iter().map(|mib| Disk::new(host, *mib)));
-        let mut rig = Rig {
-            pool: TestPool::blank(0),
+        let (pool, disks) = blank_pool(host, disk_mib, count);
+        let rig = Rig {
+            pool,
             disk_bytes: disks.iter().map(|disk| free_bytes(&disk.path)).collect(),
             disks,
             files: BTreeMap::new(),
         };
-        rig.pool.backends = (0..count).map(|disk| rig.backend(disk)).collect();
         rig.pool.offline("create", &[]).succeeds();
         rig.pool.mount();
         rig
     }
 
     pub fn backend(&self, disk: usize) -> PathBuf {
-        self.disks[disk].path.join("pool")
+        self.disks[disk].backend()
     }
 
     pub fn write(&mut self, name: &str, length: usize) {

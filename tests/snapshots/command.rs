@@ -95,7 +95,7 @@ fn other_users_may_neither_create_nor_delete() {
     let rig = Rig::new();
     rig.take("kept");
     let copy = rig.root.join("mubfs");
-    // A copy made by this process could be open for writing in another test's child.
+    // `cp` makes it, since it cannot be executed while another test's child has it open for writing.
     run(rig.program("cp").arg(MUBFS).arg(&copy)).succeeds();
     for pool in [vec![rig.mountpoint.clone()], rig.backends.clone()] {
         for words in [["create", "new"], ["delete", "kept"]] {

@@ -4,7 +4,7 @@ use std::fs::{self, File};
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use crate::common::{noise, start, wait_until};
+use crate::common::{SetOnDrop, noise, start, wait_until};
 use crate::rig::{MIB, Rig};
 
 const ROUNDS: usize = 6;
@@ -40,15 +40,6 @@ fn a_copy_of_a_busy_database_is_sound() {
     }
 }
 
-/// Tells the writers to end, also when a check fails.
-struct Stop<'a>(&'a AtomicBool);
-
-impl Drop for Stop<'_> {
-    fn drop(&mut self) {
-        self.0.store(true, Ordering::Relaxed);
-    }
-}
-
 #[test]
 fn a_snapshot_stays_as_it_was_while_its_pages_are_overwritten() {
     const LENGTH: usize = 2 * MIB;
@@ -66,7 +57,7 @@ fn a_snapshot_stays_as_it_was_while_its_pages_are_overwritten() {
         }
     };
     std::thread::scope(|scope| {
-        let _stop = Stop(&has_ended);
+        let _stop = SetOnDrop(&has_ended);
         (1..4).for_each(|seed| _ = scope.spawn(move || write(seed)));
         for round in 0..ROUNDS {
             rig.take(&round.to_string());

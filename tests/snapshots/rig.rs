@@ -9,7 +9,7 @@ use std::path::PathBuf;
 use serde_json::Value;
 
 use crate::common::{Outcome, TestPool, read_uncached, run, wait_until};
-use crate::disk::{Disk, Host};
+use crate::disk::{Disk, Host, blank_pool};
 
 pub const MIB: usize = 1 << 20;
 
@@ -33,14 +33,7 @@ impl Rig {
 
     /// On six small disks, with a seventh to spare.
     pub fn small() -> Rig {
-        let (disks, mut pool) = (
-            Vec::from_iter((0..7).map(|_| Disk::new(Host::Tmpfs, 40))),
-            TestPool::blank(0),
-        );
-        pool.backends = disks[..6]
-            .iter()
-            .map(|disk| disk.path.join("pool"))
-            .collect();
+        let (pool, disks) = blank_pool(Host::Tmpfs, &[40; 7], 6);
         Rig::start(pool, disks)
     }
 

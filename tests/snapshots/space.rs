@@ -130,7 +130,7 @@ fn a_shared_page_is_stored_once_also_after_a_reshape() {
     }
     let used_bytes = rig.used_bytes();
     assert_eq!(used_bytes, 24 * MIB + 5 * 123 * 4096);
-    let added = rig.disks[6].path.join("pool");
+    let added = rig.disks[6].backend();
     let flags = [
         "--json",
         "--block-size",
