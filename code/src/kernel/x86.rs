@@ -38,8 +38,7 @@ impl Lanes for __m128i {
 impl Lanes for __m256i {
     #[inline(always)]
     fn prefetch(line: *const u8) {
-        // SAFETY: SSE is part of x86-64, and a prefetch never faults.
-        unsafe { _mm_prefetch::<_MM_HINT_T0>(line.cast()) }
+        __m128i::prefetch(line);
     }
 
     #[inline(always)]

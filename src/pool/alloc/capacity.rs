@@ -29,13 +29,19 @@ pub(in crate::pool) fn headroom_bytes(shape: &Shape) -> u64 {
     (shape.log_bytes / 4).min(16 << 20)
 }
 
+/// The most that a group's record takes for its stripes: an allocation each, and a bit for each page.
+pub(super) fn stripe_records_bytes(geometry: &Geometry) -> u64 {
+    let shape = geometry.shape();
+    let stripe_pages = u64::from(shape.columns) * geometry.block_pages() as u64;
+    u64::from(shape.group_stripes) * (8 + stripe_pages.div_ceil(8))
+}
+
 /// The host space that each backend may need for the metadata of preallocated `pages`, if their
 /// blocks are written in the worst order.
 pub(super) fn preallocation_metadata(geometry: &Geometry, pages: u64) -> u64 {
     let (shape, block_pages) = (geometry.shape(), geometry.block_pages() as u64);
     let stripes = u64::from(shape.group_stripes);
-    let stripe_pages = u64::from(shape.columns) * block_pages;
-    let record_bytes = GROUP_RECORDS_BYTES + stripes * (8 + stripe_pages.div_ceil(8));
+    let record_bytes = GROUP_RECORDS_BYTES + stripe_records_bytes(geometry);
     // A segment has a header, and the host may need a page to map it.
     let segment_bytes = 2 * PAGE_BYTES as u64;
     let group_bytes = COMPACTION_COPIES * JOURNAL_VERSIONS * record_bytes

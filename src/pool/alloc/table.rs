@@ -7,6 +7,7 @@ use std::sync::Arc;
 
 use mubfs_backends::{Allocation, Column, Geometry, GroupId, StripeId};
 
+use super::capacity::stripe_records_bytes;
 use super::free_space::FreeSpaceMap;
 use super::group::Group;
 use super::preallocated::Preallocated;
@@ -165,9 +166,7 @@ impl PageTable {
 
     /// The most that the unsealed frees add to a frame.
     pub fn unsealed_bytes(&self) -> u64 {
-        let shape = self.geometry.shape();
-        let stripe_pages = u64::from(shape.columns) * self.geometry.block_pages() as u64;
-        let record_bytes = u64::from(shape.group_stripes) * (8 + stripe_pages.div_ceil(8)) + 64;
+        let record_bytes = stripe_records_bytes(&self.geometry) + 64;
         self.freeing.len() as u64 * record_bytes
     }
 

@@ -10,7 +10,6 @@
 mod lost;
 mod suspects;
 
-use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
@@ -18,8 +17,8 @@ use mubfs_backends::{Geometry, GroupId, StripeId};
 use parking_lot::{Mutex, MutexGuard};
 
 use self::lost::LostPages;
-use self::suspects::Suspects;
 pub(super) use self::suspects::stripes_of;
+use self::suspects::{Suspects, groups_around};
 use crate::index::Index;
 use crate::pool::alloc::Allocator;
 use crate::pool::error::Result;
@@ -95,11 +94,8 @@ impl KnownDamage {
     pub fn fragile_groups(&self) -> Vec<GroupId> {
         let mut pieces = self.suspects().pieces();
         pieces.retain(|piece| self.may_be_fragile(StripeId(piece.start)));
-        let group = |stripe| self.geometry.group_of(StripeId(stripe)).0;
-        let groups = |piece: Range<u64>| {
-            (self.allocator).groups_in(group(piece.start)..GroupId(group(piece.end - 1).0 + 1))
-        };
-        pieces.into_iter().flat_map(groups).collect()
+        let groups = |piece| (self.allocator).groups_in(groups_around(&self.geometry, piece));
+        pieces.iter().flat_map(groups).collect()
     }
 
     /// Has all known damage checked again, since a member has caught up and may help to heal it.

@@ -45,6 +45,12 @@ pub(in crate::pool) fn stripes_of(geometry: &Geometry, group: GroupId) -> Range<
     geometry.stripe(group, 0).0..geometry.stripe(GroupId(group.0 + 1), 0).0
 }
 
+/// The groups that have some of `stripes`, which is not empty.
+pub(super) fn groups_around(geometry: &Geometry, stripes: &Range<u64>) -> Range<GroupId> {
+    let group = |stripe| geometry.group_of(StripeId(stripe)).0;
+    group(stripes.start)..GroupId(group(stripes.end - 1).0 + 1)
+}
+
 impl Suspects {
     /// Notes damage on a backend, and asks for a check.
     pub fn add(&mut self, label: LabelId, stripes: Range<u64>) {
@@ -183,9 +189,8 @@ impl Suspects {
         geometry: &Geometry,
     ) -> Option<Vec<Range<GroupId>>> {
         self.unsaved.take(&label)?;
-        let group = |stripe| geometry.group_of(StripeId(stripe)).0;
         let own = self.damaged.get(&label).into_iter().flat_map(Stripes::iter);
-        let groups = own.map(|range| group(range.start)..GroupId(group(range.end - 1).0 + 1));
+        let groups = own.map(|stripes| groups_around(geometry, stripes));
         Some(RangeSet::from_iter(groups).into_iter().collect())
     }
 }

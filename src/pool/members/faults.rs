@@ -202,9 +202,9 @@ impl Members {
                 reason: "it has not caught up yet".to_owned(),
             }),
             Some(_) => Some(Absence::stale()),
-            None => trouble.absence.or(Some(Absence::from_error(
-                &mubfs_backends::BackendError::Missing,
-            ))),
+            None => trouble
+                .absence
+                .or(Some(Absence::from_error(&BackendError::Missing))),
         };
         let latency = (member.as_ref()).and_then(|member| member.latency.lock().average());
         let path = match &member {

@@ -13,10 +13,7 @@ use crate::pool::PoolError;
 use crate::pool::error::{Result, at};
 
 /// Folds all frames up to `committed`.
-pub(in crate::pool) fn fold_through(
-    backend: &dyn Backend,
-    committed: TxnId,
-) -> Answer<mubfs_backends::LogState> {
+pub(in crate::pool) fn fold_through(backend: &dyn Backend, committed: TxnId) -> Answer<LogState> {
     let mut state = backend.fold(committed)?;
     while state.folded < committed {
         let before = std::mem::replace(&mut state, backend.fold(committed)?);

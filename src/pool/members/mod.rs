@@ -87,7 +87,7 @@ pub(super) struct Members {
     reports: SegQueue<DamageReport>,
     /// The feature flags that every member needs.
     flags: Mutex<Flags>,
-    pub sharing: Sharing,
+    sharing: Sharing,
 }
 
 impl Members {

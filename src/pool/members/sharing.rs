@@ -16,7 +16,7 @@ const LOCK_TRIES: usize = 100;
 const LOCK_PAUSE: Duration = Duration::from_millis(50);
 
 #[derive(Default)]
-pub(in crate::pool) struct Sharing {
+pub(super) struct Sharing {
     /// Set once the backends can be reached only as those of one array.
     id: OnceLock<ArrayId>,
     leftovers: Mutex<Option<Leftovers>>,

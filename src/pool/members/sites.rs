@@ -42,7 +42,7 @@ pub(in crate::pool) fn open_site(site: Arc<dyn Site>) -> Answer<Opened> {
     let summary = backend.summary()?;
     let (shape, column) = (summary.label.shape, summary.label.column);
     (summary.earlier.iter().chain([&summary.epoch])).try_for_each(|epoch| epoch.check(&shape))?;
-    if column.0 >= shape.columns || shape.columns > 32 {
+    if column.0 >= shape.columns || usize::from(shape.columns) > MAX_BACKENDS {
         return Err(BackendError::Damaged("its label".to_owned()));
     }
     Ok(Opened {

@@ -47,7 +47,7 @@ impl Sweeping {
     }
 
     /// Call this after it has folded, whether or not it was asked to.
-    pub(in crate::pool) fn note_fold(&self) {
+    pub(super) fn note_fold(&self) {
         self.yield_to_fold();
         self.state.lock().is_finished = false;
     }

@@ -137,7 +137,7 @@ impl RunFile {
     }
 
     fn updates(
-        self: &Arc<Self>,
+        &self,
         context: &Context,
         listed: &Listed,
         located @ (offset, batch): &(u64, BatchRef),
