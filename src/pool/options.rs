@@ -105,7 +105,8 @@ impl Control {
     /// Waits until work on `bytes` that began at `started` is within the rate.
     pub(super) fn pace(&self, started: Instant, bytes: u64) -> Result<()> {
         let seconds = (self.rate_bytes).map_or(0.0, |rate| bytes as f64 / rate.max(1) as f64);
-        while let Some(left) = Duration::from_secs_f64(seconds).checked_sub(started.elapsed()) {
+        let due = Duration::try_from_secs_f64(seconds).unwrap_or(Duration::MAX);
+        while let Some(left) = due.checked_sub(started.elapsed()) {
             self.check()?;
             std::thread::sleep(left.min(Duration::from_millis(100)));
         }

@@ -87,7 +87,7 @@ fn a_bad_sector_that_cannot_be_healed_does_not_stop_the_log() {
 
 #[test]
 fn a_torn_cell_that_cannot_be_read_at_first_is_mended_later() {
-    let mut mended = 0;
+    let mut torn = 0;
     for seed in 0..96 {
         let mut rig = Rig::filled(FOUR_TWO_SMALL, seed.into());
         (0..3).for_each(|stripe| rig.commit(FILE, stripe * 6 * PAGE..(stripe * 6 + 5) * PAGE));
@@ -97,7 +97,7 @@ fn a_torn_cell_that_cannot_be_read_at_first_is_mended_later() {
         rig.mount(Access::ReadWrite).unwrap();
         rig.fold_all();
         rig.calm_all();
-        mended += rig.machine().coverage.get("torn segment").unwrap_or(&0);
+        torn += rig.machine().coverage.get("torn segment").unwrap_or(&0);
         rig.remount(Access::ReadWrite);
         rig.commit(FILE, 0..PAGE);
         rig.fold_all();
@@ -105,7 +105,7 @@ fn a_torn_cell_that_cannot_be_read_at_first_is_mended_later() {
         assert_eq!(rig.pool().stats().healed_bytes, 0);
         rig.verify_whole();
     }
-    assert!(mended > 10);
+    assert!(torn > 10);
 }
 
 #[test]
@@ -216,7 +216,7 @@ fn a_stripe_that_needs_an_absent_backend_is_not_updated_in_place() {
 }
 
 #[test]
-fn nor_is_one_whose_backend_fails_during_the_commit() {
+fn an_update_fails_if_a_backend_that_its_stripe_needs_fails_in_the_commit() {
     for has_fresh_stripe in [false, true] {
         let mut rig = Rig::filled(FOUR_TWO_SMALL, 1);
         for drive in 0..2 {
@@ -375,8 +375,9 @@ fn a_backend_that_is_catching_up_counts_for_reads_and_not_for_writes() {
 
 #[test]
 fn damage_on_more_than_r_columns_heals_if_the_intact_cells_determine_it() {
-    for drives in [3, 6] {
+    for (drives, overstates_damage) in [(3, false), (6, false), (3, true)] {
         let mut rig = Rig::filled(FOUR_TWO, 1);
+        rig.machine().overstates_damage = overstates_damage;
         for drive in 0..drives {
             let offset = FIRST_BLOCK + drive as u64 * PAGE;
             rig.drive(drive).volume.file(SEGMENT).rot(offset, 1);

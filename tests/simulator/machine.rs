@@ -162,6 +162,8 @@ pub struct Machine {
     pub epochs: BTreeSet<EpochId>,
     /// What each column has handed over in reads and repair shares.
     pub served_bytes: BTreeMap<u8, u64>,
+    /// Whether a report of damage also names cells that no column has, as a faulty server might.
+    pub overstates_damage: bool,
     pub trap: Option<Trap>,
     pub crashed: bool,
     /// Interrupts a rebuild once it has begun.
@@ -190,6 +192,7 @@ impl Machine {
             recovering: false,
             epochs: BTreeSet::new(),
             served_bytes: BTreeMap::new(),
+            overstates_damage: false,
             trap: None,
             crashed: false,
             cancel_on_join: Arc::default(),

@@ -104,7 +104,7 @@ fn an_allocation_gets_the_gaps_too() {
 }
 
 #[test]
-fn so_does_one_that_starts_with_all_that_a_large_file_has() {
+fn an_allocation_that_starts_with_all_of_a_large_file_gets_the_gaps_too() {
     let (mut rig, large) = Rig::fragmented(4, 16);
     let size_bytes = rig.history.latest().nodes[&large].size_bytes;
     rig.allocate(large, 0..size_bytes + 16 * PAGE, false)

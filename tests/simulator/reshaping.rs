@@ -101,7 +101,7 @@ fn full_two_one() -> Rig {
 }
 
 #[test]
-fn nor_do_they_on_a_full_pool_that_lends_its_logs() {
+fn a_crash_and_a_loss_cost_nothing_on_a_full_pool_that_lends_its_logs() {
     let mut rig = full_two_one();
     let mut copy = rig.copy();
     copy.mount(Access::ReadWrite).unwrap();

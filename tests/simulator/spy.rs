@@ -90,7 +90,10 @@ impl Site for Spy<Arc<dyn Site>> {
 }
 
 impl Spy<Arc<dyn Backend>> {
-    fn serve(&self, pages: Pages) -> Answer<Pages> {
+    fn serve(&self, mut pages: Pages) -> Answer<Pages> {
+        if self.machine.lock().overstates_damage {
+            (pages.damaged.iter_mut()).for_each(|(_, damage)| damage.data |= 1 << 63);
+        }
         let column = self.real.summary()?.label.column;
         let bytes = (pages.data.len() + pages.parity.len()) as u64;
         *self

@@ -208,6 +208,7 @@ impl Superblock {
         let mut counters = [self.sequence, self.folded.offset, self.mark.0]
             .into_iter()
             .chain(self.generations.values().copied())
+            .chain(self.unfinished.torn.keys().map(|stripe| stripe.0))
             .chain(self.run_numbers());
         require(
             self.label.column.0 < shape.columns

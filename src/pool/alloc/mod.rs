@@ -120,6 +120,10 @@ impl Allocator {
         allocation: Allocation,
         wanted: Vec<(Reservation, u64)>,
     ) -> Result<Vec<PageAddress>> {
+        assert!(
+            (wanted.iter()).all(|(reservation, pages)| (1..=reservation.pages()).contains(pages)),
+            "pages were not reserved"
+        );
         // Reservations may have counted on the free blocks of a stripe that is now in quarantine.
         // An outage meanwhile is like a full disk here, and is met by the commit.
         while self.table.lock().spare_blocks() < 0 && self.provision(0).unwrap_or(false) {}
@@ -133,10 +137,6 @@ impl Allocator {
         }
         let mut placement = Placement::new(&mut table, &self.index, allocation, total_pages);
         let place = |(reservation, pages): (Reservation, u64)| {
-            assert!(
-                (1..=reservation.pages()).contains(&pages),
-                "pages were not reserved"
-            );
             placement.place(reservation.redeem(), pages as usize)
         };
         wanted.by_ref().map(place).collect()

@@ -13,6 +13,8 @@ use super::member::Member;
 
 /// How long `poll_probes` waits for each answer.
 const POLL_PATIENCE: Duration = Duration::from_millis(25);
+/// More than any backend has. It keeps a wrong answer from overflowing the sums of space.
+const MAX_METADATA_BYTES: u64 = 1 << 52;
 
 /// Groups in which a member has found damage by itself.
 pub(in crate::pool) struct DamageReport {
@@ -55,6 +57,7 @@ impl Members {
         let Some(mut health) = self.accept(member, answer) else {
             return;
         };
+        health.metadata_bytes = health.metadata_bytes.min(MAX_METADATA_BYTES);
         let mut groups = std::mem::take(&mut health.suspects);
         *member.health.lock() = health;
         if !groups.is_empty() {

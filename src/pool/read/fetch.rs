@@ -7,7 +7,7 @@ use mubfs_backends::{BackendError, Column, PAGE_BYTES, Pages, Read, TxnId};
 use mubfs_code::ColumnRef;
 
 use super::Reader;
-use crate::pool::layout::CellMask;
+use crate::pool::layout::{CellMask, PageMask};
 use crate::pool::members::{Answer, Lane, Member, Ticket};
 
 /// What is asked of a member.
@@ -19,26 +19,38 @@ pub(in crate::pool) enum Fetch {
     Shares(Column),
 }
 
+/// The cells that one read asks for, and where an answer has their bytes.
+#[derive(Clone)]
+struct Part {
+    asked: CellMask,
+    data: Range<usize>,
+    parity: Range<usize>,
+}
+
 /// One member's answer, with each read's place in it.
 pub(in crate::pool) struct Reply {
     pub member: Arc<Member>,
     pub pages: Pages,
-    parts: Vec<(Range<usize>, Range<usize>)>,
+    parts: Vec<Part>,
 }
 
 impl Reply {
     pub fn part(&self, read: usize) -> ColumnRef<'_> {
-        let (data, parity) = self.parts[read].clone();
+        let Part { data, parity, .. } = self.parts[read].clone();
         ColumnRef {
             data: &self.pages.data[data],
             parity: &self.pages.parity[parity],
         }
     }
 
+    /// Never more than the cells that were asked for, whatever the backend says.
     pub fn damage(&self, read: usize) -> CellMask {
-        let damaged = &self.pages.damaged;
+        let (damaged, asked) = (&self.pages.damaged, self.parts[read].asked);
         let place = damaged.binary_search_by_key(&(read as u32), |(index, _)| *index);
-        place.map_or(CellMask::NONE, |place| damaged[place].1.into())
+        match place.map_or(CellMask::NONE, |place| damaged[place].1.into()) {
+            named if named.is_empty() || !(named & asked).is_empty() => named & asked,
+            _ => asked,
+        }
     }
 
     pub fn downloaded_bytes(&self) -> u64 {
@@ -50,7 +62,7 @@ impl Reply {
 pub(in crate::pool) struct PendingRead {
     member: Arc<Member>,
     ticket: Ticket<Pages>,
-    parts: Vec<(Range<usize>, Range<usize>)>,
+    parts: Vec<Part>,
 }
 
 /// Passes on `pages` if they hold these many bytes of data and of parity.
@@ -76,7 +88,14 @@ impl Reader {
             data_end += read.data.count_ones() as usize * PAGE_BYTES / divisor;
             parity_end +=
                 read.parity.count_ones() as usize * self.geometry.page_parity_bytes() / divisor;
-            (data..data_end, parity..parity_end)
+            Part {
+                asked: CellMask {
+                    data: PageMask(read.data),
+                    parity: PageMask(read.parity),
+                },
+                data: data..data_end,
+                parity: parity..parity_end,
+            }
         };
         let parts = reads.iter().map(part).collect();
         let at = member.reads_until.get().map_or(at, |held| at.min(*held));
