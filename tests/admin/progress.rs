@@ -4,43 +4,77 @@ use std::time::{Duration, Instant};
 
 use rustix::process::Signal;
 
-use crate::common::{start, wait_until};
+use crate::common::{Running, start, wait_until};
 use crate::rig::{MIB, Rig};
 
 fn done_bytes(rig: &Rig) -> u64 {
     rig.status()["progress"]["done_bytes"].as_u64().unwrap_or(0)
 }
 
+/// The bytes that a scrub checks, and those that it leaves to an earlier one.
+fn scrub(rig: &Rig, flags: &[&str]) -> [u64; 2] {
+    let outcome = rig.online("scrub", &[flags, &["--json"]].concat());
+    let report = outcome.succeeds().json();
+    ["checked_bytes", "earlier_bytes"].map(|name| report[name].as_u64().unwrap())
+}
+
+/// Returns once it has checked its first batch of stripes, or is about to.
+fn start_scrub(rig: &Rig, rate: &str) -> Running {
+    let slow = start(rig.command("scrub", &["--rate", rate]).arg(&rig.mountpoint));
+    wait_until("the scrub has begun", || {
+        rig.status()["progress"]["task"] == "scrub"
+    });
+    slow
+}
+
+fn interrupt_a_scrub(rig: &Rig) {
+    let slow = start_scrub(rig, "1M");
+    slow.process.signal(Signal::INT);
+    slow.finish().exits(1).says("goes on");
+}
+
 #[test]
 fn an_interrupted_scrub_goes_on_where_it_was() {
     let rig = Rig::new();
-    let scrub = |flags: &[&str]| {
-        let report = rig
-            .online("scrub", &[flags, &["--json"]].concat())
-            .succeeds()
-            .json();
-        ["checked_bytes", "earlier_bytes"].map(|name| report[name].as_u64().unwrap())
-    };
-    let interrupt = || {
-        let slow = start(rig.command("scrub", &["--rate", "1M"]).arg(&rig.mountpoint));
-        wait_until("the scrub has begun", || {
-            rig.status()["progress"]["task"] == "scrub"
-        });
-        slow.process.signal(Signal::INT);
-        slow.finish().exits(1).says("goes on");
-    };
-    let [whole, _] = scrub(&[]);
-    interrupt();
+    let [whole, _] = scrub(&rig, &[]);
+    interrupt_a_scrub(&rig);
     rig.unmount();
     rig.mount();
-    let [rest, earlier] = scrub(&[]);
+    let [rest, earlier] = scrub(&rig, &[]);
     assert!(
         earlier > 8 * MIB as u64 && (rest + earlier).abs_diff(whole) < MIB as u64,
         "{rest} and {earlier} of {whole}"
     );
-    assert_eq!(scrub(&[])[1], 0);
-    interrupt();
-    assert_eq!(scrub(&["--from-start"])[1], 0);
+    assert_eq!(scrub(&rig, &[])[1], 0);
+    interrupt_a_scrub(&rig);
+    assert_eq!(scrub(&rig, &["--from-start"])[1], 0);
+}
+
+#[test]
+fn a_scrub_does_not_skip_a_backend_that_was_away_for_its_first_part() {
+    for is_interrupted in [true, false] {
+        let mut rig = Rig::new();
+        rig.unmount();
+        rig.rot(2);
+        rig.mount_without(&[2]);
+        if is_interrupted {
+            interrupt_a_scrub(&rig);
+            rig.unmount();
+            rig.mount();
+            assert_eq!(scrub(&rig, &[])[1], 0);
+        } else {
+            let slow = start_scrub(&rig, "6M");
+            rig.online("rebuild", &["--onto", rig.name(2)]).succeeds();
+            if slow.process.ends_within(Duration::ZERO) {
+                // On a machine that stalls, the backend may be too late for this scrub.
+                scrub(&rig, &[]);
+            }
+            slow.finish().succeeds();
+        }
+        rig.unmount();
+        rig.mount_without(&[0, 1]);
+        rig.verify();
+    }
 }
 
 #[test]

@@ -1,13 +1,14 @@
 //! A scrub: checking all that the backends store, a batch of groups at a time.
 //!
 //! It stores how far it has come every minute, and when it is interrupted. The next one goes on
-//! from there.
+//! from there. A scrub starts over if a backend is in use that its earlier part did not cover.
 
+use std::collections::BTreeSet;
 use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant, SystemTime};
 
 use borsh::{BorshDeserialize, BorshSerialize};
-use mubfs_backends::GroupId;
+use mubfs_backends::{GroupId, LabelId};
 
 use super::Repair;
 use crate::index::ChangeSet;
@@ -21,12 +22,14 @@ const SAVE_INTERVAL: Duration = Duration::from_secs(60);
 const POSITION_SECONDS: u64 = 30 * 24 * 60 * 60;
 
 /// How far the scrubs since the last finished one have come.
-#[derive(Clone, Copy, Default, BorshSerialize, BorshDeserialize)]
+#[derive(Clone, Default, BorshSerialize, BorshDeserialize)]
 struct Position {
     begun_unix_seconds: u64,
     next: GroupId,
     checked_bytes: u64,
     repaired_bytes: u64,
+    /// The backends on which every group before `next` was checked.
+    covered: BTreeSet<LabelId>,
 }
 
 impl Repair {
@@ -37,8 +40,8 @@ impl Repair {
         let Some(_scrubbing) = self.scrubbing.try_lock() else {
             return Err(PoolError::ScrubRunning);
         };
-        let earlier = self.scrub_position()?;
-        let scrubbed = self.scrub_everything(earlier, control);
+        let mut earlier = self.scrub_position()?;
+        let scrubbed = self.scrub_everything(&mut earlier, control);
         *self.scrub_progress.lock() = None;
         let report = ScrubReport {
             finished_unix_seconds: self.unix_seconds(),
@@ -85,10 +88,32 @@ impl Repair {
             .finished_unix_seconds
             .max(now.saturating_sub(POSITION_SECONDS));
         let recent = stored.filter(|own| (first..=now).contains(&own.begun_unix_seconds));
-        Ok(recent.unwrap_or(Position {
-            begun_unix_seconds: now,
+        Ok(recent.unwrap_or_else(|| self.first_position()))
+    }
+
+    fn first_position(&self) -> Position {
+        Position {
+            begun_unix_seconds: self.unix_seconds(),
+            covered: self.current_backends(),
             ..Position::default()
-        }))
+        }
+    }
+
+    fn current_backends(&self) -> BTreeSet<LabelId> {
+        let live = self.parts.members.live().into_iter();
+        (live
+            .filter(|member| member.is_current())
+            .map(|member| member.label))
+        .collect()
+    }
+
+    /// Resets `earlier` if a backend is in use that it does not cover, and says whether it did.
+    fn start_over_if_due(&self, earlier: &mut Position) -> bool {
+        let is_due = !self.current_backends().is_subset(&earlier.covered);
+        if is_due {
+            *earlier = self.first_position();
+        }
+        is_due
     }
 
     fn position_change(&self, position: Option<Position>) -> Result<ChangeSet> {
@@ -99,21 +124,34 @@ impl Repair {
     }
 
     /// Saves the damage first, since a scrub that resumes here would not find it again.
-    fn save_position(&self, earlier: Position, next: GroupId, report: &ScrubReport) -> Result<()> {
+    fn save_position(&self, earlier: &Position, next: GroupId, report: &ScrubReport) -> Result<()> {
         self.parts.writer.save_damage()?;
         let position = Position {
             next,
             checked_bytes: earlier.checked_bytes.saturating_add(report.checked_bytes),
             repaired_bytes: earlier.repaired_bytes.saturating_add(report.repaired_bytes),
-            ..earlier
+            ..earlier.clone()
         };
         self.parts
             .writer
             .commit_records(self.position_change(Some(position))?)
     }
 
-    fn scrub_everything(&self, earlier: Position, control: &Control) -> Result<ScrubReport> {
+    /// A backend that returns meanwhile costs a second pass, and no more even if it keeps leaving.
+    fn scrub_everything(&self, earlier: &mut Position, control: &Control) -> Result<ScrubReport> {
+        let first = self.scrub_once(earlier, control)?;
+        if !self.start_over_if_due(earlier) {
+            return Ok(first);
+        }
+        let mut second = self.scrub_once(earlier, control)?;
+        second.checked_bytes = second.checked_bytes.saturating_add(first.checked_bytes);
+        second.repaired_bytes = second.repaired_bytes.saturating_add(first.repaired_bytes);
+        Ok(second)
+    }
+
+    fn scrub_once(&self, earlier: &mut Position, control: &Control) -> Result<ScrubReport> {
         let mut report = self.scrub_backends(control)?;
+        self.start_over_if_due(earlier);
         self.parts.members.probe_all();
         let (started, mut from, mut saved) = (Instant::now(), earlier.next, Instant::now());
         let step_groups = self
@@ -151,8 +189,9 @@ impl Repair {
                 .healer
                 .check_stripes(self.parts.members.committed(), &stripes)?;
             drop(view);
-            report.checked_bytes += checked_bytes;
-            report.repaired_bytes += repaired_bytes;
+            earlier.covered = &earlier.covered & &self.current_backends();
+            report.checked_bytes = report.checked_bytes.saturating_add(checked_bytes);
+            report.repaired_bytes = report.repaired_bytes.saturating_add(repaired_bytes);
             let paced = control.pace(started, report.checked_bytes);
             if paced.is_err()
                 || (self.parts.members.is_threaded() && saved.elapsed() >= SAVE_INTERVAL)
@@ -191,7 +230,8 @@ impl Repair {
         }
         self.catch_up.import_metadata(lacking)?;
         let repaired = self.catch_up.traffic().since(&before);
-        report.repaired_bytes += repaired.rebuilt_bytes + repaired.metadata_bytes;
+        let restored_bytes = repaired.rebuilt_bytes + repaired.metadata_bytes;
+        report.repaired_bytes = report.repaired_bytes.saturating_add(restored_bytes);
         Ok(report)
     }
 }
