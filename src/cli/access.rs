@@ -227,7 +227,7 @@ impl PoolArguments {
         }
         let mut options = OpenOptions::default();
         if self.find {
-            sites = search::with_remembered(sites, options.timeout);
+            sites = search::with_remembered(sites, options.timeout)?;
         }
         options.index_directory = Some(places::index_directory(self.index_directory.as_deref())?);
         let mut stopped = None;

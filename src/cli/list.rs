@@ -1,6 +1,6 @@
 //! `mubfs list`.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 
@@ -16,7 +16,7 @@ use super::layout::Layout;
 use super::mount_table;
 use super::output::{json_path, json_paths, print, print_json, shell_word, shell_words};
 use super::requests::Request;
-use super::search::{PATIENCE, at_once, label_at};
+use super::search::{PATIENCE, at_once, label_at, tell_apart};
 
 /// The most entries of one directory that are looked at.
 const MAX_ENTRIES: usize = 10_000;
@@ -152,27 +152,33 @@ fn labels_below(directory: &Path, depth: u32, pools: &[PathBuf]) -> Vec<(PathBuf
         .collect()
 }
 
-/// A copy of a backend cannot be mounted beside it, so it starts another entry.
+/// An entry for each pool, and more where there are copies of it or backends that it has replaced.
 fn group(found: BTreeMap<PathBuf, Label>) -> Vec<Listed> {
-    let mut groups: Vec<Vec<(PathBuf, Label)>> = Vec::new();
-    for (path, label) in found {
-        let fits = |group: &&mut Vec<(PathBuf, Label)>| {
-            group
-                .iter()
-                .all(|(_, own)| own.pool == label.pool && own.id != label.id)
-        };
-        match groups.iter_mut().find(fits) {
-            Some(group) => group.push((path, label)),
-            None => groups.push(vec![(path, label)]),
-        }
+    let mut pools = BTreeMap::<String, Vec<PathBuf>>::new();
+    for (path, label) in &found {
+        pools
+            .entry(label.pool.to_string())
+            .or_default()
+            .push(path.clone());
     }
-    let listed = |group: Vec<(PathBuf, Label)>| Listed {
-        pool: group[0].1.pool.to_string(),
-        layout: Layout::of(&group[0].1.shape),
-        backends: group.into_iter().map(|(path, _)| path.into()).collect(),
-        mounted: None,
+    let sets = pools.into_values().flat_map(|paths| {
+        let columns = BTreeSet::from_iter(paths.iter().map(|path| found[path].column));
+        match columns.len() == paths.len() {
+            true => vec![paths],
+            false => tell_apart(paths),
+        }
+    });
+    let listed = |mut paths: Vec<PathBuf>| {
+        let label = found[&paths[0]];
+        paths.sort();
+        Listed {
+            pool: label.pool.to_string(),
+            layout: Layout::of(&label.shape),
+            backends: paths.into_iter().map(OsString::from).collect(),
+            mounted: None,
+        }
     };
-    groups.into_iter().map(listed).collect()
+    sets.map(listed).collect()
 }
 
 fn to_json(listed: &Listed) -> Value {

@@ -205,7 +205,7 @@ fn start(arguments: &Arguments, settings: &Settings, caller: Option<Caller>) -> 
     settings.check_apart(&sites, &mountpoint)?;
     prepare_mountpoint(&mountpoint)?;
     if arguments.find || settings.finds {
-        sites = search::with_remembered(sites, settings.pool.timeout);
+        sites = search::with_remembered(sites, settings.pool.timeout)?;
         settings.check_apart(&sites, &mountpoint)?;
     }
     match &settings.log_file {

@@ -1,14 +1,24 @@
 //! Looking for backends that the user has not named. Nothing is written, and what hangs is left behind.
 
+use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet};
 use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::OsStrExt;
-use std::path::Path;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use crossbeam::channel;
+use mubfs::text::printable;
 use mubfs_backends::{ArrayId, Contents, Label, LabelId, Seat, Site, Summary};
+
+use super::failure::{Result, fail};
+
+/// A site, the number of an array, and the backend that the site has in that array.
+type Found = (Arc<dyn Site>, u64, Summary);
+/// A directory, and the backend that it has in each array.
+type Candidate = (PathBuf, Vec<(u64, Summary)>);
 
 /// Long enough for a disk to spin up.
 pub const PATIENCE: Duration = Duration::from_secs(20);
@@ -66,9 +76,12 @@ fn summaries(site: &Arc<dyn Site>) -> Vec<(u64, Summary)> {
 
 /// The `named` sites, and those at which their pool has its other backends. Each site that is found
 /// is asked in turn, since it may know of a later rebuild or reshape.
-pub fn with_remembered(named: Vec<Arc<dyn Site>>, patience: Duration) -> Vec<Arc<dyn Site>> {
+pub fn with_remembered(
+    named: Vec<Arc<dyn Site>>,
+    patience: Duration,
+) -> Result<Vec<Arc<dyn Site>>> {
     let mut tried = BTreeSet::from_iter(named.iter().map(|site| site.name().to_owned()));
-    let (mut next, mut found) = (named.clone(), Vec::<(Arc<dyn Site>, u64, Summary)>::new());
+    let (mut next, mut found) = (named.clone(), Vec::<Found>::new());
     while !next.is_empty() {
         let answers = at_once(next.clone(), patience, |site| summaries(&site));
         for (site, answer) in next.into_iter().zip(answers) {
@@ -89,7 +102,7 @@ pub fn with_remembered(named: Vec<Arc<dyn Site>>, patience: Duration) -> Vec<Arc
             .filter_map(site_of)
             .collect();
     }
-    let mut sites = named;
+    let mut sites = named.clone();
     for seat in current_seats(&found) {
         let holder = found
             .iter()
@@ -104,11 +117,96 @@ pub fn with_remembered(named: Vec<Arc<dyn Site>>, patience: Duration) -> Vec<Arc
             .or_else(|| site_of(&seat).filter(is_free));
         sites.extend(site.filter(|site| sites.iter().all(|own| own.name() != site.name())));
     }
-    sites
+    if sites.len() > named.len() {
+        named
+            .iter()
+            .try_for_each(|site| check_not_a_copy(site, &found))?;
+    }
+    Ok(sites)
+}
+
+/// A copy remembers the paths of the original's backends, and the search would mix the two pools.
+fn check_not_a_copy(site: &Arc<dyn Site>, found: &[Found]) -> Result<()> {
+    let identity = |name: &OsStr| {
+        Path::new(name)
+            .metadata()
+            .ok()
+            .map(|own| (own.dev(), own.ino()))
+    };
+    let is_same = |other: &OsStr| {
+        other == site.name()
+            || identity(other).is_some_and(|own| Some(own) == identity(site.name()))
+    };
+    for (_, _, summary) in found.iter().filter(|(own, ..)| own.name() == site.name()) {
+        let home = summary
+            .epoch
+            .seat(summary.label.id)
+            .map(path_of)
+            .unwrap_or_default();
+        let is_original =
+            |(other, _, own): &Found| other.name() == home && own.label.id == summary.label.id;
+        if found.iter().any(is_original) && !is_same(&home) {
+            return fail(format!(
+                "{} is a copy of {}, and --find would lead to that pool; name all the copies instead",
+                printable(site.name()),
+                printable(home)
+            ));
+        }
+    }
+    Ok(())
+}
+
+/// Sorts backends of one pool into the sets that were last used together. Those that are not where any
+/// of them remembers come last, together unless two are copies of each other.
+pub fn tell_apart(paths: Vec<PathBuf>) -> Vec<Vec<PathBuf>> {
+    let answers = at_once(paths.clone(), PATIENCE, |path| {
+        summaries(&mubfs_backends::directory(&path))
+    });
+    let mut rest = Vec::from_iter(
+        paths
+            .into_iter()
+            .zip(answers.into_iter().map(Option::unwrap_or_default)),
+    );
+    // The latest first. During a reshape, one that is in both arrays knows all the others.
+    rest.sort_by_key(|(_, own)| {
+        Reverse(
+            (own.iter()
+                .map(|(array, summary)| (*array, own.len(), summary.head)))
+            .max(),
+        )
+    });
+    let knows = |(_, summaries): &Candidate, (path, others): &Candidate| {
+        let mut seats = summaries
+            .iter()
+            .flat_map(|(_, summary)| summary.epoch.seats());
+        seats.any(|seat| {
+            path_of(seat) == *path && others.iter().any(|(_, own)| own.label.id == seat.label)
+        })
+    };
+    let mut sets = Vec::new();
+    while let Some(latest) = rest.iter().find(|own| knows(own, own)).cloned() {
+        sets.push(
+            rest.extract_if(.., |other| knows(&latest, other))
+                .map(|(path, _)| path)
+                .collect(),
+        );
+    }
+    let labels = BTreeSet::from_iter(
+        rest.iter()
+            .filter_map(|(_, own)| Some(own.first()?.1.label.id)),
+    );
+    let size = if labels.len() == rest.len() {
+        rest.len().max(1)
+    } else {
+        1
+    };
+    let rest = Vec::from_iter(rest.into_iter().map(|(path, _)| path));
+    sets.extend(rest.chunks(size).map(<[PathBuf]>::to_vec));
+    sets
 }
 
 /// The seats in the latest epoch of each array.
-fn current_seats(found: &[(Arc<dyn Site>, u64, Summary)]) -> Vec<Seat> {
+fn current_seats(found: &[Found]) -> Vec<Seat> {
     let mut latest = BTreeMap::<u64, &Summary>::new();
     for (_, array, summary) in found {
         let known = latest.entry(*array).or_insert(summary);

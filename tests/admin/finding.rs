@@ -1,6 +1,7 @@
 //! `list`, a bare `status`, `--find` and patterns in fstab.
 
 use std::fs;
+use std::path::Path;
 
 use serde_json::{Value, json};
 
@@ -66,6 +67,36 @@ fn find_follows_a_rebuild_and_a_reshape() {
     pool.adopt_daemon();
     fs::rename(pool.root.join("away"), pool.root.join("new4")).unwrap();
     pool.wait_for_state("healthy");
+}
+
+#[test]
+fn a_pool_is_not_mixed_with_its_copy() {
+    let pool = TestPool::create(4, &[]);
+    let mubfs = |name, line: &str| run(pool.command(name, &[]).args(line.split(' ')));
+    let sets = || {
+        let listed = mubfs("list", "--json .").json();
+        let names = |entry: &Value| {
+            let paths = entry["backends"].as_array().unwrap().iter();
+            let own =
+                paths.filter_map(|path| Path::new(path.as_str()?).strip_prefix(&pool.root).ok());
+            Vec::from_iter(own.map(|name| name.to_str().unwrap())).join(" ")
+        };
+        let mut sets = Vec::from_iter(listed["pools"].as_array().unwrap().iter().map(names));
+        sets.retain(|set| !set.is_empty());
+        sets.sort();
+        sets
+    };
+    // In the order of their names, the two sets take turns.
+    let copy = "cp -a b0 a0; cp -a b1 a1; cp -a b2 c2; cp -a b3 c3; ln -s . link";
+    run(pool.program("sh").args(["-ec", copy])).succeeds();
+    mubfs("mount", "--find a0 mnt").exits(1).says("a copy of");
+    mubfs("scrub", "--find a0 a1 c2").exits(1).says("a copy of");
+    mubfs("status", "--find link/b0").succeeds();
+    assert_eq!(sets(), ["a0 a1 c2 c3", "b0 b1 b2 b3"]);
+    mubfs("scrub", "--find a0 a1 c2 c3").succeeds();
+    mubfs("status", "--find a0").succeeds().prints("c3");
+    mubfs("rebuild", "--replace b0 --onto d0 --find b1").succeeds();
+    assert_eq!(sets(), ["a0 a1 c2 c3", "b0", "b1 b2 b3 d0"]);
 }
 
 #[test]
