@@ -191,7 +191,13 @@ fn reshape(filesystem: &Filesystem, request: &Reshape, control: Control) -> Resu
     let (before, was_moving) = (Layout::of(pool.shape()), pool.status().reshape.is_some());
     let mut plan = match request.is_dry_run {
         true => filesystem.plan_reshape(&options)?,
-        false => filesystem.start_reshape(&options)?,
+        false => match filesystem.start_reshape(&options) {
+            Err(FsError::Full) => fail(
+                "the pool is too full to finish freeing files that snapshots have, which must come \
+                 first; delete a snapshot, or make some room on its disks",
+            )?,
+            outcome => outcome?,
+        },
     };
     if !request.is_dry_run {
         match filesystem.finish_reshape(&options.control) {

@@ -242,6 +242,11 @@ fn freeing_a_fragmented_file_waits_for_room_to_record_that() {
             assert_eq!(page, [number as u8; 4096]);
         }
         drop(past);
+        let added = rig.disks[6].backend();
+        let flags = ["--block-size", "32K", "--add", added.to_str().unwrap()];
+        rig.online("reshape", &flags)
+            .exits(1)
+            .says("delete a snapshot");
         assert_can_be_emptied(&rig);
     }
 }
