@@ -37,6 +37,30 @@ impl Rig {
         assert!(self.filesystem().step_reshape().unwrap());
     }
 
+    /// A 2+1 pool whose files are called 0 to 7.
+    pub fn with_eight_files() -> Rig {
+        let mut rig = Rig::empty(TWO_ONE, 1);
+        for number in 0..8 {
+            let file = rig.new_file(&number.to_string());
+            rig.commit(file, 0..100 * PAGE);
+        }
+        rig
+    }
+
+    /// Hands over to 3+1, with room for about half of those files.
+    pub fn hand_over_with_little_room(&mut self) {
+        self.hand_over(THREE_ONE);
+        let used_pages = self.drive(3).volume.used_pages();
+        self.drive(3).foreign_pages = LARGE_PAGES - used_pages - 100;
+    }
+
+    /// A move that runs out of room frees the groups that it has passed. This then gives it the room.
+    pub fn move_until_full(&self) {
+        let stall = self.filesystem().finish_reshape(&Control::default());
+        assert!(matches!(stall, Err(FsError::Full)), "{stall:?}");
+        self.drive(3).foreign_pages = 0;
+    }
+
     pub fn finish_as(&mut self, layout: Layout) {
         (self.filesystem().finish_reshape(&Control::default())).unwrap();
         self.layout = layout;
@@ -86,6 +110,18 @@ fn crash_everywhere(mut original: Rig, layout: Layout, pages: u64) {
 #[test]
 fn a_crash_at_any_write_of_a_reshape_and_then_a_loss_cost_nothing() {
     crash_everywhere(Rig::filled(TWO_ONE, 1), TWO_TWO, LARGE_PAGES);
+}
+
+#[test]
+fn the_move_keeps_the_groups_of_blocks_that_it_could_not_read() {
+    let mut rig = Rig::with_eight_files();
+    rig.hand_over_with_little_room();
+    (0..3).for_each(|drive| rig.drive(drive).bad_sector = Some((SEGMENT.to_owned(), 2 * PAGE)));
+    rig.move_until_full();
+    (0..3).for_each(|drive| rig.drive(drive).bad_sector = None);
+    rig.catch_up();
+    rig.verify();
+    rig.finish_as(THREE_ONE);
 }
 
 /// A full 2+1 pool, with no room for a second log.

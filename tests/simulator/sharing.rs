@@ -1,11 +1,11 @@
 //! Pages that snapshots share, step by step.
 
 use mubfs::fs::InodeNumber;
-use mubfs::pool::{Access, Control};
+use mubfs::pool::Access;
 
 use crate::file::PAGE;
 use crate::reshaping::{THREE_ONE, TWO_ONE};
-use crate::rig::{FOUR_TWO, LARGE_PAGES, Rig};
+use crate::rig::{FOUR_TWO, Rig};
 use crate::scenes::{FILE, SEGMENT};
 
 fn name(text: &str) -> (InodeNumber, std::ffi::OsString) {
@@ -78,36 +78,31 @@ fn zeros_that_a_larger_block_takes_in_belong_to_no_snapshot() {
 
 #[test]
 fn the_move_follows_pages_that_go_to_a_snapshot_behind_its_back() {
-    let mut rig = Rig::empty(TWO_ONE, 1);
-    let names = Vec::from_iter((0..8).map(|number| number.to_string()));
-    for text in &names {
-        let file = rig.new_file(text);
-        rig.commit(file, 0..100 * PAGE);
-    }
+    let mut rig = Rig::with_eight_files();
     rig.take_snapshot("first").unwrap();
-    rig.hand_over(THREE_ONE);
-    // Once it has no room for the rest, the move frees what it has passed.
-    let used_pages = rig.drive(3).volume.used_pages();
-    rig.drive(3).foreign_pages = LARGE_PAGES - used_pages - 100;
+    rig.hand_over_with_little_room();
     assert!(rig.filesystem().step_reshape().unwrap());
-    (names[..4].iter()).for_each(|text| rig.remove(&name(text)).unwrap());
+    (0..4).for_each(|number| rig.remove(&name(&number.to_string())).unwrap());
     rig.sync().unwrap();
-    rig.filesystem()
-        .finish_reshape(&Control::default())
-        .unwrap_err();
+    rig.move_until_full();
     rig.verify();
-    rig.drive(3).foreign_pages = 0;
     rig.finish_as(THREE_ONE);
 }
 
-#[test]
-fn a_new_block_that_its_stripe_refuses_is_saved_for_the_snapshot_that_got_it() {
+/// A file of a snapshot has grown, so that only the write buffer has its block, and was then deleted.
+fn deleted_while_moving() -> Rig {
     let mut rig = Rig::empty(FOUR_TWO, 1);
     let file = rig.new_file("file");
     rig.write(file, 0..2 * PAGE).unwrap();
     rig.take_snapshot("first").unwrap();
     rig.write(file, 2 * PAGE..3 * PAGE).unwrap();
     rig.remove(&name("file")).unwrap();
+    rig
+}
+
+#[test]
+fn a_new_block_that_its_stripe_refuses_is_saved_for_the_snapshot_that_got_it() {
+    let mut rig = deleted_while_moving();
     for (drive, page) in (0..6).flat_map(|drive| (2..10).map(move |page| (drive, page))) {
         rig.drive(drive).volume.file(SEGMENT).rot(page * PAGE, 1);
     }
@@ -118,12 +113,7 @@ fn a_new_block_that_its_stripe_refuses_is_saved_for_the_snapshot_that_got_it() {
 
 #[test]
 fn a_block_that_is_moving_is_committed_before_its_file_is_deleted() {
-    let mut rig = Rig::empty(FOUR_TWO, 1);
-    let file = rig.new_file("file");
-    rig.write(file, 0..2 * PAGE).unwrap();
-    rig.take_snapshot("first").unwrap();
-    rig.write(file, 2 * PAGE..3 * PAGE).unwrap();
-    rig.remove(&name("file")).unwrap();
+    let mut rig = deleted_while_moving();
     rig.verify();
     rig.unmount().unwrap();
     rig.mount(Access::ReadWrite).unwrap();
