@@ -8,15 +8,15 @@ use std::ffi::OsStr;
 use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 use std::time::SystemTime;
 
 use fuser::{
     BsdFileFlags, CopyFileRangeFlags, Errno, FileAttr, FileHandle, FopenFlags, Generation, INodeNo,
-    IoctlFlags, KernelConfig, LockOwner, Notifier, OpenFlags, Owner, RenameFlags, ReplyAttr,
-    ReplyCreate, ReplyData, ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyIoctl,
-    ReplyLseek, ReplyOpen, ReplyStatfs, ReplyStatx, ReplyWrite, ReplyXattr, Request, StatxAttr,
-    StatxMask, TimeOrNow, WriteFlags,
+    IoctlFlags, KernelConfig, LockOwner, OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate,
+    ReplyData, ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyIoctl, ReplyLseek,
+    ReplyOpen, ReplyStatfs, ReplyStatx, ReplyWrite, ReplyXattr, Request, StatxAttr, StatxMask,
+    TimeOrNow, WriteFlags,
 };
 
 use super::MountOptions;
@@ -55,27 +55,24 @@ pub(super) struct Adapter {
 
 impl Adapter {
     pub(super) fn new(
-        filesystem: Arc<Filesystem>,
+        doubts: Doubts,
         options: &MountOptions,
-        notifier: Arc<OnceLock<Notifier>>,
         slots: Arc<Slots>,
         solo: Arc<Solo>,
         write_back: Arc<WriteBack>,
     ) -> io::Result<Self> {
+        let filesystem = Arc::clone(&doubts.filesystem);
         let is_writable = !options.read_only && filesystem.pool().is_writable();
         Ok(Self {
             holes: Arc::new(Holes::new(Arc::clone(&filesystem), is_writable)),
-            doubts: Doubts {
-                filesystem: Arc::clone(&filesystem),
-                notifier: Arc::clone(&notifier),
-            },
             listings: Listings::default(),
             privileges: Privileges {
                 filesystem: Arc::clone(&filesystem),
-                notifier,
+                notifier: Arc::clone(&doubts.notifier),
             },
             readers: Readers::start(Arc::clone(&filesystem), slots)?,
-            writers: Writers::start(Arc::clone(&filesystem))?,
+            writers: Writers::start(doubts.clone())?,
+            doubts,
             solo,
             write_back,
             filesystem,
@@ -439,17 +436,6 @@ impl fuser::Filesystem for Adapter {
     ) {
         let _serving = self.solo.serve_write(request.pid(), data.len());
         let file = inode(node);
-        if file.is_in_snapshots() {
-            // The kernel may have the bytes in its cache already, if they were stored to a mapping.
-            self.doubts
-                .forget(Touched::Bytes(node, offset..offset + data.len() as u64));
-            return reply.error(Errno::EROFS);
-        }
-        if write_flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID)
-            && let Err(error) = self.privileges.before_write(request, file)
-        {
-            return reply.error(error.into());
-        }
         let is_mapped = write_flags.contains(WriteFlags::FUSE_WRITE_CACHE);
         let write_back = is_mapped.then(|| Arc::clone(&self.write_back));
         if let Some(counts) = &write_back {
@@ -462,7 +448,17 @@ impl fuser::Filesystem for Adapter {
             write_flags,
             reply,
         };
-        self.writers.write(write, data);
+        let admitted = if file.is_in_snapshots() {
+            Err(FsError::ReadOnly)
+        } else if write_flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID) {
+            self.privileges.before_write(request, file)
+        } else {
+            Ok(())
+        };
+        match admitted {
+            Ok(()) => self.writers.write(write, data),
+            Err(error) => write.answer(&self.doubts, data.len(), Err(error.into())),
+        }
     }
 
     /// Each write has its space before it is answered, so closing has no late error to report.

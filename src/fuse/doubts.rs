@@ -2,7 +2,8 @@
 //!
 //! The kernel takes an error to mean that nothing changed. An outage can however cut a long change
 //! short, or keep a finished one from being committed, and the pool then goes on with it. So the
-//! kernel is told to forget what the change may have touched.
+//! kernel is told to forget what the change may have touched. With a write it errs the other way, and
+//! keeps bytes that were refused.
 
 use std::ffi::{OsStr, OsString};
 use std::ops::Range;
@@ -10,7 +11,8 @@ use std::sync::{Arc, OnceLock};
 
 use fuser::{Errno, INodeNo, Notifier};
 
-use crate::fs::{Filesystem, FsError};
+use super::eviction::Evictor;
+use crate::fs::{Filesystem, FsError, InodeNumber};
 
 /// What a change touches in the kernel's caches.
 pub(super) enum Touched<'a> {
@@ -25,6 +27,7 @@ pub(super) enum Touched<'a> {
 pub(super) struct Doubts {
     pub(super) filesystem: Arc<Filesystem>,
     pub(super) notifier: Arc<OnceLock<Notifier>>,
+    pub(super) evictor: Arc<OnceLock<Evictor>>,
 }
 
 impl Doubts {
@@ -50,6 +53,14 @@ impl Doubts {
             self.forget(touched);
         }
         Ok(outcome?)
+    }
+
+    /// Call this before answering a write through the kernel's cache that has left `bytes` unwritten.
+    pub(super) fn take_back(&self, file: InodeNumber, bytes: Range<u64>) {
+        match self.evictor.get() {
+            Some(evictor) => evictor.evict(file, bytes),
+            None => self.forget(Touched::Bytes(INodeNo(file.0), bytes)),
+        }
     }
 
     pub(super) fn forget(&self, touched: Touched) {

@@ -3,6 +3,7 @@
 mod adapter;
 mod convert;
 mod doubts;
+mod eviction;
 mod holes;
 mod listing;
 mod options;
@@ -19,7 +20,7 @@ use std::io;
 use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, OnceLock, Weak};
+use std::sync::{Arc, Weak};
 
 use crossbeam::channel::{self, Receiver, RecvTimeoutError};
 use fuser::{Config, InitFlags, KernelConfig, MountOption, Session, SessionACL, SessionUnmounter};
@@ -30,6 +31,8 @@ pub use options::{MountOptions, OptionError};
 
 use crate::fs::Filesystem;
 use adapter::Adapter;
+use doubts::Doubts;
+use eviction::Evictor;
 use reads::Slots;
 use solo::Solo;
 use write_back::WriteBack;
@@ -151,13 +154,17 @@ pub fn mount(
         return Err(failed(io::ErrorKind::NotADirectory.into()));
     }
     let config = session_config(source, options, filesystem.pool().is_writable());
-    let (notifier, slots) = (Arc::new(OnceLock::new()), Arc::default());
+    let (notifier, evictor, slots) = (Arc::default(), Arc::default(), Arc::default());
     let (weak, write_back) = (Arc::downgrade(&filesystem), Arc::default());
     let solo = Arc::new(Solo::default());
-    let adapter = Adapter::new(
+    let doubts = Doubts {
         filesystem,
+        notifier: Arc::clone(&notifier),
+        evictor: Arc::clone(&evictor),
+    };
+    let adapter = Adapter::new(
+        doubts,
         options,
-        Arc::clone(&notifier),
         Arc::clone(&slots),
         Arc::clone(&solo),
         Arc::clone(&write_back),
@@ -167,6 +174,10 @@ pub fn mount(
     let connection = session.as_fd().try_clone_to_owned().map_err(&failed)?;
     solo.connect(connection.try_clone().map_err(&failed)?);
     notifier.get_or_init(|| session.notifier());
+    match Evictor::start(connection.as_fd()) {
+        Ok(started) => _ = evictor.set(started),
+        Err(error) => log::warn!("a refused write may be read for a moment afterwards: {error}"),
+    }
     let unmounter = Unmounter {
         session: Arc::new(Mutex::new(session.unmount_callable())),
         mountpoint: mountpoint.to_owned(),

@@ -10,9 +10,10 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use std::thread::JoinHandle;
 
 use crossbeam::channel::{self, Sender};
-use fuser::{Errno, ReplyWrite, WriteFlags};
+use fuser::{Errno, INodeNo, ReplyWrite, WriteFlags};
 
 use super::REQUEST_THREADS;
+use super::doubts::{Doubts, Touched};
 use super::write_back::WriteBack;
 use crate::fs::{Filesystem, InodeNumber};
 use crate::pool::PAGE_BYTES;
@@ -23,7 +24,7 @@ const OVERFLOW_THREADS: usize = 4;
 type Job = Box<dyn FnOnce(&Filesystem) + Send>;
 
 pub(super) struct Writers {
-    filesystem: Arc<Filesystem>,
+    doubts: Doubts,
     inline: AtomicUsize,
     queue: Option<Sender<Job>>,
     threads: Vec<JoinHandle<()>>,
@@ -40,16 +41,16 @@ pub(super) struct Write {
 }
 
 impl Writers {
-    pub(super) fn start(filesystem: Arc<Filesystem>) -> io::Result<Self> {
+    pub(super) fn start(doubts: Doubts) -> io::Result<Self> {
         let (queue, jobs) = channel::unbounded::<Job>();
         let spawn = |_| {
-            let (jobs, filesystem) = (jobs.clone(), Arc::clone(&filesystem));
+            let (jobs, filesystem) = (jobs.clone(), Arc::clone(&doubts.filesystem));
             let thread = std::thread::Builder::new().name("fuse-writer".into());
             thread.spawn(move || jobs.into_iter().for_each(|job| job(&filesystem)))
         };
         let threads = (0..OVERFLOW_THREADS).map(spawn).collect::<Result<_, _>>()?;
         Ok(Self {
-            filesystem,
+            doubts,
             inline: AtomicUsize::new(0),
             queue: Some(queue),
             threads,
@@ -59,17 +60,17 @@ impl Writers {
     pub(super) fn write(&self, write: Write, data: &[u8]) {
         self.with_turn(|has_turn| {
             if has_turn {
-                return write.run(&self.filesystem, data);
+                return write.run(&self.doubts, data);
             }
-            let data = data.to_vec();
-            self.enqueue(Box::new(move |filesystem| write.run(filesystem, &data)));
+            let (doubts, data) = (self.doubts.clone(), data.to_vec());
+            self.enqueue(Box::new(move |_| write.run(&doubts, &data)));
         });
     }
 
     pub(super) fn run(&self, job: impl FnOnce(&Filesystem) + Send + 'static) {
         self.with_turn(|has_turn| {
             if has_turn {
-                job(&self.filesystem);
+                job(&self.doubts.filesystem);
             } else {
                 self.enqueue(Box::new(job));
             }
@@ -100,13 +101,37 @@ impl Drop for Writers {
 }
 
 impl Write {
-    fn run(self, filesystem: &Filesystem, data: &[u8]) {
-        let data = &data[..self.accepted_bytes(data.len(), filesystem.block_bytes())];
-        match self.store(filesystem, data) {
+    fn run(self, doubts: &Doubts, data: &[u8]) {
+        let accepted_bytes = self.accepted_bytes(data.len(), doubts.filesystem.block_bytes());
+        let outcome = self.store(&doubts.filesystem, &data[..accepted_bytes]);
+        self.answer(doubts, data.len(), outcome);
+    }
+
+    /// Answers a request for `length` bytes, and keeps the kernel from serving those not written.
+    pub(super) fn answer(self, doubts: &Doubts, length: usize, outcome: Result<usize, Errno>) {
+        let refused = self.offset + outcome.unwrap_or(0) as u64..self.offset + length as u64;
+        if self.is_mapped() {
+            // In a live file the pages stay, as they do on ext4 when writing them back fails.
+            if self.file.is_in_snapshots() {
+                doubts.forget(Touched::Bytes(INodeNo(self.file.0), refused));
+            }
+        } else if !refused.is_empty() && !self.is_direct() {
+            doubts.take_back(self.file, refused);
+        }
+        match outcome {
             Ok(written) => self.reply.written(written as u32),
             Err(errno) => self.reply.error(errno),
         }
         self.write_back.inspect(|counts| counts.note_answer());
+    }
+
+    fn is_mapped(&self) -> bool {
+        self.write_flags.contains(WriteFlags::FUSE_WRITE_CACHE)
+    }
+
+    /// Only a direct write names a lock owner. The open flags miss those of a loop device.
+    fn is_direct(&self) -> bool {
+        self.write_flags.contains(WriteFlags::FUSE_WRITE_LOCKOWNER)
     }
 
     /// The kernel cuts a direct write where the pages of the caller's memory end, and a commit
@@ -114,9 +139,7 @@ impl Write {
     /// last page boundary, and the kernel then sends the rest through its cache, in whole pages.
     /// A request within one block is taken whole, since it is promised to be atomic.
     fn accepted_bytes(&self, length: usize, block_bytes: u64) -> usize {
-        // Only a direct write names a lock owner. The open flags miss those of a loop device.
-        let is_direct = self.write_flags.contains(WriteFlags::FUSE_WRITE_LOCKOWNER);
-        if !is_direct || self.offset % block_bytes + length as u64 <= block_bytes {
+        if !self.is_direct() || self.offset % block_bytes + length as u64 <= block_bytes {
             return length;
         }
         length - ((self.offset + length as u64) % PAGE_BYTES as u64) as usize
@@ -125,7 +148,7 @@ impl Write {
     fn store(&self, filesystem: &Filesystem, data: &[u8]) -> Result<usize, Errno> {
         let mut written = filesystem.write(self.file, self.offset, data)?;
         // The kernel takes a short write of mapped pages as success, so write all or fail.
-        while written < data.len() && self.write_flags.contains(WriteFlags::FUSE_WRITE_CACHE) {
+        while written < data.len() && self.is_mapped() {
             written +=
                 filesystem.write(self.file, self.offset + written as u64, &data[written..])?;
         }

@@ -12,5 +12,6 @@ mod browsing;
 mod command;
 mod faults;
 mod load;
+mod refusals;
 mod rig;
 mod space;

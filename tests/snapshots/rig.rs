@@ -1,6 +1,7 @@
 //! A mounted pool, with shortcuts for its snapshots.
 
 use std::fs::{self, Permissions};
+use std::io::Write;
 use std::ops::Deref;
 use std::os::unix::fs::{FileExt, PermissionsExt};
 use std::os::unix::process::CommandExt;
@@ -8,7 +9,7 @@ use std::path::PathBuf;
 
 use serde_json::Value;
 
-use crate::common::{Outcome, TestPool, read_uncached, run, wait_until};
+use crate::common::{Outcome, TestPool, noise, read_uncached, run, wait_until};
 use crate::disk::{Disk, Host, blank_pool};
 
 pub const MIB: usize = 1 << 20;
@@ -96,6 +97,21 @@ impl Rig {
     pub fn overwrite(&self, name: &str, offset: usize, bytes: &[u8]) -> std::io::Result<()> {
         let file = fs::File::options().write(true).open(self.path(name))?;
         file.write_all_at(bytes, offset as u64)
+    }
+
+    /// Writes a new file until ENOSPC, and returns its contents.
+    pub fn fill(&self, name: &str) -> Vec<u8> {
+        let (mut file, mut contents) = (fs::File::create(self.path(name)).unwrap(), Vec::new());
+        loop {
+            let chunk = noise(contents.len() as u64, MIB);
+            match file.write(&chunk) {
+                Ok(length) => contents.extend_from_slice(&chunk[..length]),
+                Err(error) => {
+                    assert_eq!(error.raw_os_error(), Some(libc::ENOSPC));
+                    return contents;
+                }
+            }
+        }
     }
 
     pub fn sync(&self) {

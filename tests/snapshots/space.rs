@@ -1,7 +1,6 @@
 //! The space and the traffic that snapshots cost.
 
 use std::fs::{self, File};
-use std::io::Write;
 use std::os::unix::fs::FileExt;
 
 use rustix::fs::{FallocateFlags, XattrFlags, fallocate, fsetxattr};
@@ -11,21 +10,6 @@ use crate::disk::free_bytes;
 use crate::rig::{MIB, Rig};
 
 const BLOCK: usize = 32 << 10;
-
-/// Writes a new file until ENOSPC, and returns its contents.
-fn fill(rig: &Rig, name: &str) -> Vec<u8> {
-    let (mut file, mut contents) = (File::create(rig.path(name)).unwrap(), Vec::new());
-    loop {
-        let chunk = noise(contents.len() as u64, MIB);
-        match file.write(&chunk) {
-            Ok(length) => contents.extend_from_slice(&chunk[..length]),
-            Err(error) => {
-                assert_eq!(error.raw_os_error(), Some(libc::ENOSPC));
-                return contents;
-            }
-        }
-    }
-}
 
 #[test]
 fn the_second_overwrite_of_a_block_ships_what_any_does() {
@@ -63,9 +47,9 @@ fn a_full_pool_says_what_holds_its_space_and_gives_it_back() {
     let rig = Rig::small();
     let reserved = File::create(rig.path("reserved")).unwrap();
     fallocate(&reserved, FallocateFlags::empty(), 0, 4 * MIB as u64).unwrap();
-    let contents = fill(&rig, "all");
+    let contents = rig.fill("all");
     rig.take("full");
-    fill(&rig, "rest");
+    rig.fill("rest");
     let refusal = (0..100).find_map(|step| {
         rig.overwrite("all", step * BLOCK, &contents[step * BLOCK..][..BLOCK])
             .err()
@@ -90,7 +74,7 @@ fn a_full_pool_says_what_holds_its_space_and_gives_it_back() {
     rig.assert_past("full/all", &contents);
     rig.snapshot(&["delete", "full"]).succeeds();
     // A write waits for the space that is on its way back.
-    assert!(fill(&rig, "again").len() > contents.len() * 95 / 100);
+    assert!(rig.fill("again").len() > contents.len() * 95 / 100);
 }
 
 #[test]
@@ -100,7 +84,7 @@ fn a_full_pool_rolls_back() {
     fs::write(rig.path("file"), &contents).unwrap();
     rig.take("first");
     (0..500).for_each(|step| rig.overwrite("file", step * 80_000, b"changed").unwrap());
-    let filler = fill(&rig, "filler");
+    let filler = rig.fill("filler");
     rig.unmount();
     rig.snapshot(&["rollback", "first"]).succeeds();
     rig.mount();
@@ -167,7 +151,7 @@ fn packing_moves_what_only_a_snapshot_has() {
     rig.unmount();
     rig.mount();
     let promised = free_bytes(&rig.mountpoint) as usize;
-    assert!(promised > count * BLOCK / 5 && fill(&rig, "large").len() > promised * 9 / 10);
+    assert!(promised > count * BLOCK / 5 && rig.fill("large").len() > promised * 9 / 10);
     for number in (1..count).step_by(2) {
         rig.assert_past(&format!("odd/{number}"), &noise(number as u64, BLOCK / 2));
     }
@@ -212,7 +196,7 @@ fn assert_can_be_emptied(rig: &Rig) {
     rig.shell("find . -mindepth 1 -delete");
     rig.unmount();
     rig.mount();
-    assert!(fill(rig, "again").len() > 100 * MIB);
+    assert!(rig.fill("again").len() > 100 * MIB);
     rig.scrub_clean();
 }
 
@@ -231,7 +215,7 @@ fn freeing_a_fragmented_file_waits_for_room_to_record_that() {
         }
         drop(file);
         rig.take("first");
-        fill(&rig, "rest");
+        rig.fill("rest");
         rig.shell(change);
         rig.sync();
         let past = File::open(rig.past("first/sparse")).unwrap();
@@ -257,7 +241,7 @@ fn changes_that_only_grow_the_metadata_end_in_enospc() {
     rig.shell("seq 2000 | xargs touch");
     rig.take("first");
     rig.shell("seq 2001 4000 | xargs touch");
-    fill(&rig, "rest");
+    rig.fill("rest");
     until_full(|number| annotate(&rig, number));
     let path = |number: usize| rig.path((number + 1).to_string());
     let punch = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;

@@ -1,0 +1,119 @@
+//! Writes that are refused, which the kernel has put in its cache by then.
+
+use std::fs::{self, File};
+use std::os::unix::fs::FileExt;
+use std::sync::mpsc;
+use std::time::Duration;
+
+use crate::common::{noise, uncache};
+use crate::mapping::Mapping;
+use crate::rig::{MIB, Rig};
+
+const PAGE: usize = 4096;
+/// Offsets and lengths: within a page, whole pages, and with part of a page at either end or both.
+const WRITES: [(usize, usize); 6] = [
+    (100, 5),
+    (2 * PAGE, PAGE),
+    (16 * PAGE, 16 * PAGE),
+    (40 * PAGE, 3 * PAGE + 1),
+    (50 * PAGE - 1, 3 * PAGE + 1),
+    (60 * PAGE + 7, 20_000),
+];
+
+fn open(rig: &Rig, path: &str) -> File {
+    let mut options = File::options();
+    options.read(true).write(true).open(rig.path(path)).unwrap()
+}
+
+/// A pool with no room, whose snapshot `past` has `file` with these contents, and the hole `sparse`.
+fn full_pool() -> (Rig, Vec<u8>) {
+    let (rig, contents) = (Rig::small(), noise(1, MIB));
+    fs::write(rig.path("file"), &contents).unwrap();
+    rig.shell("truncate -s 1M sparse");
+    rig.take("past");
+    fs::write(rig.path("spare"), noise(2, MIB)).unwrap();
+    rig.fill("filler");
+    let mut small = (0..).map(|number| fs::write(rig.path(format!("small-{number}")), "x"));
+    small.find(Result::is_err);
+    (rig, contents)
+}
+
+#[track_caller]
+fn assert_reads(file: &File, offset: usize, expected: &[u8]) {
+    let mut found = vec![0; expected.len()];
+    file.read_exact_at(&mut found, offset as u64).unwrap();
+    assert!(found == expected, "wrong bytes from {offset} on");
+}
+
+/// Reads at once after each write, with the file cached before it and not.
+fn assert_writes_leave_no_trace(file: &File, contents: &[u8], errno: i32) {
+    for (round, (offset, length)) in WRITES.into_iter().cycle().take(120).enumerate() {
+        match round / WRITES.len() % 2 {
+            0 => assert_reads(file, 0, contents),
+            _ => uncache(file),
+        }
+        let outcome = file.write_at(&vec![0xee; length], offset as u64);
+        assert_reads(file, offset, &contents[offset..][..length]);
+        assert_eq!(outcome.unwrap_err().raw_os_error(), Some(errno));
+    }
+}
+
+#[test]
+fn a_refused_write_is_never_read() {
+    let (rig, contents) = full_pool();
+    assert_writes_leave_no_trace(&open(&rig, "file"), &contents, libc::ENOSPC);
+    assert_writes_leave_no_trace(&open(&rig, "sparse"), &[0; MIB], libc::ENOSPC);
+    let past = open(&rig, ".mubfs/snapshots/past/file");
+    assert_writes_leave_no_trace(&past, &contents, libc::EROFS);
+}
+
+#[test]
+fn a_short_write_shows_only_the_bytes_that_it_counts() {
+    let (rig, mut contents) = (Rig::small(), noise(1, MIB));
+    fs::write(rig.path("file"), &contents).unwrap();
+    rig.take("past");
+    rig.overwrite("file", 0, &contents[..16 * PAGE]).unwrap();
+    rig.fill("filler");
+    let (file, new) = (open(&rig, "file"), noise(2, MIB));
+    assert_reads(&file, 0, &contents);
+    let written = file.write_at(&new, 0).unwrap();
+    assert!((16 * PAGE..MIB).contains(&written), "{written}");
+    contents[..written].copy_from_slice(&new[..written]);
+    assert_reads(&file, 0, &contents);
+}
+
+#[test]
+fn a_later_store_to_its_page_does_not_save_a_refused_write() {
+    let (rig, mut contents) = full_pool();
+    let file = open(&rig, "file");
+    assert_reads(&file, 0, &contents);
+    file.write_at(&[0xee; 1000], 100).unwrap_err();
+    fs::remove_file(rig.path("spare")).unwrap();
+    Mapping::of(&file).store(2000, b"stored");
+    contents[2000..][..6].copy_from_slice(b"stored");
+    file.sync_all().unwrap();
+    uncache(&file);
+    assert_reads(&file, 0, &contents);
+}
+
+/// The eviction then waits for a page that the write has locked.
+#[test]
+fn a_daemon_that_is_killed_while_it_refuses_writes_ends() {
+    let rig = Rig::small();
+    fs::write(rig.path("file"), noise(1, MIB)).unwrap();
+    rig.take("past");
+    for round in 0..8 {
+        let file = open(&rig, ".mubfs/snapshots/past/file");
+        let (refused, refusals) = mpsc::channel();
+        let writer = std::thread::spawn(move || {
+            while file.write_at(b"x", 1).unwrap_err().raw_os_error() == Some(libc::EROFS) {
+                refused.send(()).unwrap();
+            }
+        });
+        refusals.recv().unwrap();
+        std::thread::sleep(Duration::from_micros(5000 + 300 * round));
+        rig.kill();
+        writer.join().unwrap();
+        rig.mount();
+    }
+}
