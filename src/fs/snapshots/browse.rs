@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use std::sync::atomic::Ordering;
 use std::time::SystemTime;
 
-use super::Snapshots;
+use super::{Snapshots, existing};
 use crate::fs::records::numbers::Slot;
 use crate::fs::records::{
     Entry, Generation, Inode, Location, SnapshotRecord, Table, Version, Xattrs, decode_listed,
@@ -60,8 +60,7 @@ impl Past {
 
     /// The value of one of its records.
     pub fn value(self, state: &State, key: &[u8]) -> Result<Option<Vec<u8>>> {
-        let snapshot = (state.catalog.get(self.generation)).ok_or(FsError::SnapshotDeleted)?;
-        match self.inode < snapshot.next_inode {
+        match self.inode < existing(state, self.generation)?.next_inode {
             true => value_at(state.pool.index(), key, self.generation),
             false => Ok(None),
         }
@@ -235,7 +234,7 @@ impl Snapshots {
     }
 
     /// Many entries may belong to other snapshots, so this takes the lock for one at a time.
-    fn list_past(
+    pub(super) fn list_past(
         &self,
         past: Past,
         positions: Range<u64>,
@@ -246,6 +245,7 @@ impl Snapshots {
         let (index, mut entries) = (self.pool.index(), Vec::new());
         while entries.len() < limit {
             let state = self.state.lock()?;
+            existing(&state, past.generation)?;
             let live = index.scan(&keys::after(&last), &until, 1)?.pop();
             let former = Version::next_key(index, &last, &until)?;
             let Some(next) = live.map(|(key, _)| key).into_iter().chain(former).min() else {

@@ -14,6 +14,8 @@ mod browse;
 mod paths;
 mod read;
 mod rollback;
+#[cfg(test)]
+mod tests;
 
 use std::collections::HashMap;
 use std::ffi::OsStr;
@@ -205,4 +207,9 @@ fn check_vacant(state: &State, name: &str) -> Result<()> {
 fn find<'a>(state: &'a State, name: &OsStr) -> Result<&'a SnapshotRecord> {
     let name = checked_name(name)?;
     (state.catalog.named(name)).ok_or_else(|| FsError::NoSnapshot(name.to_owned()))
+}
+
+/// Whoever takes the lock anew has to ask this, since records that were purged look like none.
+fn existing(state: &State, generation: Generation) -> Result<&SnapshotRecord> {
+    (state.catalog.get(generation)).ok_or(FsError::SnapshotDeleted)
 }

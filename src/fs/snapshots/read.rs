@@ -2,8 +2,8 @@
 
 use std::ops::{ControlFlow, Range};
 
-use super::Snapshots;
 use super::browse::Node;
+use super::{Snapshots, existing};
 use crate::fs::data::{Portion, gather};
 use crate::fs::records::{Generation, Inode, KeptPages, Lives, chunk_end};
 use crate::fs::state::{Source, State};
@@ -11,7 +11,7 @@ use crate::fs::{FsError, InodeNumber, PAGE_BYTES_U64, Result};
 use crate::pool::PAGE_BYTES;
 
 /// A regular file in a snapshot.
-struct PastFile {
+pub(super) struct PastFile {
     generation: Generation,
     number: InodeNumber,
     inode: Inode,
@@ -21,10 +21,7 @@ impl PastFile {
     /// Where each of `pages` is, which lie in one chunk.
     fn locate(&self, state: &State, pages: Range<u64>) -> Result<Vec<Source>> {
         let (index, file, generation) = (state.pool.index(), self.number, self.generation);
-        state
-            .catalog
-            .get(generation)
-            .ok_or(FsError::SnapshotDeleted)?;
+        existing(state, generation)?;
         let mut sources = vec![Source::Zeros; (pages.end - pages.start) as usize];
         let mut missing_pages = pages.end - pages.start;
         // Says whether all pages are found.
@@ -63,7 +60,7 @@ impl PastFile {
 }
 
 impl Snapshots {
-    fn past_file(&self, number: InodeNumber) -> Result<PastFile> {
+    pub(super) fn past_file(&self, number: InodeNumber) -> Result<PastFile> {
         let state = self.state.lock()?;
         let Node::Past(past) = self.node(&state, number)? else {
             return Err(FsError::IsDirectory);
@@ -125,7 +122,12 @@ impl Snapshots {
             .unwrap_or(file.inode.size_bytes))
     }
 
-    fn seek(&self, file: &PastFile, offset: u64, wants_data: bool) -> Result<Option<u64>> {
+    pub(super) fn seek(
+        &self,
+        file: &PastFile,
+        offset: u64,
+        wants_data: bool,
+    ) -> Result<Option<u64>> {
         if offset >= file.inode.size_bytes {
             return Err(FsError::PastEnd);
         }
@@ -133,6 +135,7 @@ impl Snapshots {
         let (mut page, mut step_pages) = (offset / PAGE_BYTES_U64, 8);
         while page < file.end_page() {
             let state = self.state.lock()?;
+            existing(&state, file.generation)?;
             if wants_data {
                 let live = state.next_data(file.number, page)?.map(|data| data.start);
                 let kept = KeptPages::next_chunk(self.pool.index(), file.number, page)?;
