@@ -105,7 +105,8 @@ impl Filesystem {
 
     /// Removes an empty directory.
     pub fn remove_directory(&self, directory: InodeNumber, name: &OsStr) -> Result<()> {
-        self.names.remove_directory(directory, name)
+        (self.names.remove_directory(directory, name))
+            .map_err(|error| self.explain_absence(error, &[(directory, name)]))
     }
 
     /// Moves `name` in `directory` to `new_name` in `new_directory`.
@@ -117,8 +118,22 @@ impl Filesystem {
         new_name: &OsStr,
         mode: RenameMode,
     ) -> Result<()> {
-        self.names
+        let places = [(directory, name), (new_directory, new_name)];
+        let needed = &places[..=usize::from(mode == RenameMode::Exchange)];
+        (self.names)
             .rename(directory, name, new_directory, new_name, mode, None)
+            .map_err(|error| self.explain_absence(error, needed))
+    }
+
+    /// The directory that leads to the snapshots has no entry, so a change does not find it.
+    fn explain_absence(&self, error: FsError, needed: &[(InodeNumber, &OsStr)]) -> FsError {
+        let is_unlisted = |&(directory, name): &(InodeNumber, &OsStr)| {
+            directory == InodeNumber::ROOT && self.snapshots.lookup_unlisted(name).is_ok()
+        };
+        match error {
+            FsError::NotFound if needed.iter().any(is_unlisted) => FsError::ReadOnly,
+            other => other,
+        }
     }
 
     /// Like [`Self::rename`], and in the same step leaves a whiteout of `owner`'s under the old name.

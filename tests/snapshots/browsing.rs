@@ -76,6 +76,8 @@ fn nothing_in_a_snapshot_can_be_changed() {
         "mkdir ../new",
         "rmdir ../fixed",
         "mkdir ../../new",
+        "rmdir ../../../.mubfs",
+        "mv ../../../.mubfs ../../../moved",
     ] {
         let outcome = rig.shell_as(0, &format!("cd .mubfs/snapshots/fixed; {change}"));
         assert!(
