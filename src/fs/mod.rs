@@ -83,8 +83,8 @@ impl Filesystem {
     /// and the rollback that a crash cut short.
     pub fn open(pool: Arc<Pool>, options: Options) -> Result<Arc<Self>> {
         let filesystem = Arc::new(Self::compose(pool, &options)?);
+        let has_rolled_back = filesystem.snapshots.finish_rollback()?;
         if filesystem.pool.is_writable() {
-            let has_rolled_back = filesystem.snapshots.finish_rollback()?;
             filesystem.data.recover_orphans()?;
             if has_rolled_back {
                 filesystem.committer.finish_deletions()?;

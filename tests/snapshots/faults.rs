@@ -1,11 +1,14 @@
 //! Snapshots through kills, losses and damage.
 
 use std::fs;
+use std::io::{BufRead, BufReader};
 use std::os::unix::fs::FileExt;
+use std::process::Stdio;
 
+use rustix::fs::{XattrFlags, setxattr};
 use serde_json::json;
 
-use crate::common::{noise, read_uncached};
+use crate::common::{noise, read_uncached, wait_until};
 use crate::rig::{MIB, Rig};
 
 /// A snapshot whose file `gone` has since been deleted, and whose file `shared` has not.
@@ -85,4 +88,56 @@ fn a_kill_neither_loses_one_nor_stops_a_deletion() {
     rig.unmount();
     rig.mount();
     assert_eq!(rig.used_bytes(), 0);
+}
+
+/// Kills a rollback to `target` once it is decided, and says whether that was before it had ended.
+fn interrupt_rollback(rig: &Rig, target: &str) -> bool {
+    let mut command = rig.command("snapshot", &["rollback", target]);
+    command.args(&rig.backends).env("RUST_LOG", "info");
+    let mut child = command.stderr(Stdio::piped()).spawn().unwrap();
+    let mut lines = BufReader::new(child.stderr.take().unwrap()).lines();
+    assert!(lines.any(|line| line.unwrap().contains("rolling back")));
+    child.kill().unwrap();
+    child.wait().unwrap();
+    let notice = format!("the rollback to the snapshot {target} is unfinished");
+    rig.snapshot(&["list"]).succeeds().stderr.contains(&notice)
+}
+
+#[test]
+fn an_interrupted_rollback_is_named_and_outlasts_full_disks() {
+    // More metadata than the logs and the reserves take.
+    const FILES: usize = 350;
+    let rig = Rig::small();
+    for number in 0..FILES {
+        let path = rig.path(format!("file-{number}"));
+        fs::write(&path, "text").unwrap();
+        setxattr(
+            &path,
+            "user.a",
+            &noise(number as u64, 20_000),
+            XattrFlags::empty(),
+        )
+        .unwrap();
+    }
+    rig.take("many");
+    rig.shell("rm file-*");
+    rig.take("none");
+    rig.unmount();
+    wait_until("a rollback is cut short", || {
+        interrupt_rollback(&rig, "many") || {
+            rig.snapshot(&["rollback", "none"]).succeeds();
+            false
+        }
+    });
+    rig.disks.iter().for_each(|disk| disk.leave_free(0));
+    let refusal = rig.try_mount(&[]);
+    assert_ne!(refusal.code, 0);
+    refusal.says("cannot finish the rollback to the snapshot many");
+    for options in ["ro", "rw"] {
+        rig.try_mount(&["-o", options]).succeeds();
+        assert_eq!(rig.shell("cat file-*"), "text".repeat(FILES));
+        rig.unmount();
+        (rig.disks.iter()).for_each(|disk| fs::write(disk.filler(), "").unwrap());
+    }
+    rig.scrub_clean();
 }

@@ -21,6 +21,7 @@ use crate::fs::records::{
 };
 use crate::fs::state::State;
 use crate::fs::{FsError, InodeNumber, Result};
+use crate::text::printable;
 
 /// What a record may add to the metadata beside its own length, when it is restored.
 const OVERHEAD_BYTES: u64 = 64;
@@ -75,25 +76,43 @@ impl Snapshots {
         Ok(bytes)
     }
 
-    /// Carries out the rollback that is noted, and says whether there was one.
+    fn noted_target(&self) -> Option<SnapshotRecord> {
+        let catalog = &self.state.lock_even_if_failed().catalog;
+        (catalog.header().rollback).and_then(|own| catalog.get(own).cloned())
+    }
+
+    /// Carries out the rollback that is noted, if the pool is writable, and says whether it has.
     pub fn finish_rollback(&self) -> Result<bool> {
-        let state = self.state.lock()?;
-        let noted = state.catalog.header().rollback;
-        let Some(target) = noted.and_then(|own| state.catalog.get(own)).cloned() else {
+        let Some(target) = self.noted_target() else {
             return Ok(false);
         };
-        drop(state);
-        log::info!("rolling back to the snapshot {}", target.name);
-        self.give_up_pages(&target)?;
+        let name = printable(&target.name);
+        if !self.pool.is_writable() {
+            log::warn!(
+                "the rollback to the snapshot {name} is unfinished; the next writable mount finishes it"
+            );
+            return Ok(false);
+        }
+        log::info!("rolling back to the snapshot {name}");
+        self.carry_out(&target).map(|()| true).inspect_err(|_| {
+            log::error!(
+                "cannot finish the rollback to the snapshot {name}, which comes before any other change \
+                 and needs some room on the disks; until then a read-only mount shows that snapshot"
+            );
+        })
+    }
+
+    fn carry_out(&self, target: &SnapshotRecord) -> Result<()> {
+        self.give_up_pages(target)?;
         self.adopt_pages(target.generation)?;
         // The inodes that changed so far now have their versions.
         self.committer.flush()?;
-        self.restore_records(&target)?;
+        self.restore_records(target)?;
         self.step(|state| {
             (state.catalog).update(self.pool.index(), |header| header.rollback = None);
             Ok(())
         })?;
-        self.committer.flush().map(|()| true)
+        self.committer.flush()
     }
 
     fn step<T>(&self, step: impl FnOnce(&mut State) -> Result<T>) -> Result<T> {
