@@ -1,4 +1,4 @@
-//! A filesystem on six scratch directories, which can be remounted, crashed and lose backends.
+//! A filesystem on six scratch backends, which can be remounted, crashed and lose backends.
 
 use std::ops::Deref;
 use std::path::PathBuf;
@@ -6,10 +6,11 @@ use std::sync::Arc;
 
 use mubfs::fs::{Filesystem, Options};
 use mubfs::pool::{CreateOptions, OpenOptions, Pool};
-use mubfs_backends::Site;
+use mubfs_backends::{Algorithm, Contents, DirectorySite, Site};
 use tempfile::TempDir;
 
 use crate::deleting::delete_tree;
+use crate::memory::MemoryDisk;
 
 pub const BACKENDS: usize = 6;
 
@@ -20,6 +21,9 @@ pub struct Settings {
     /// Sets the budget of a transaction: a quarter of this in data, a sixteenth in metadata.
     pub log_bytes: u64,
     pub background: bool,
+    pub checksum: Algorithm,
+    /// Whether the backends are real directories, or in this process's memory.
+    pub on_host: bool,
 }
 
 impl Settings {
@@ -28,6 +32,8 @@ impl Settings {
         block_bytes: 32 << 10,
         log_bytes: 512 << 10,
         background: false,
+        checksum: Algorithm::Blake3,
+        on_host: true,
     };
 }
 
@@ -35,6 +41,7 @@ pub struct Bench {
     filesystem: Option<Arc<Filesystem>>,
     settings: Settings,
     scratch: TempDir,
+    memory: [MemoryDisk; BACKENDS],
 }
 
 impl Bench {
@@ -45,10 +52,12 @@ impl Bench {
             filesystem: None,
             settings,
             scratch: scratch.unwrap(),
+            memory: std::array::from_fn(|number| MemoryDisk::new(number as u128)),
         };
         let mut options = CreateOptions::default();
         options.block_bytes = Some(settings.block_bytes);
         options.log_bytes = Some(settings.log_bytes);
+        options.checksum = settings.checksum;
         options.group_stripes = Some(4);
         Pool::create(&bench.sites(), &options).unwrap();
         bench.open();
@@ -60,7 +69,18 @@ impl Bench {
     }
 
     pub fn lose_backend(&self, number: usize) {
-        delete_tree(&self.backend(number));
+        match self.settings.on_host {
+            true => delete_tree(&self.backend(number)),
+            false => self.memory[number].delete(),
+        }
+    }
+
+    /// A backend that has not been lost.
+    pub fn survivor(&self) -> Arc<dyn Site> {
+        let is_there = |site: &Arc<dyn Site>| {
+            matches!(site.inspect().unwrap().contents, Contents::Labelled(_))
+        };
+        self.sites().into_iter().find(is_there).unwrap()
     }
 
     pub fn remount(&mut self) {
@@ -98,7 +118,13 @@ impl Bench {
     }
 
     fn sites(&self) -> Vec<Arc<dyn Site>> {
-        let site = |number| mubfs_backends::directory(self.backend(number));
+        let site = |number: usize| match self.settings.on_host {
+            true => mubfs_backends::directory(self.backend(number)),
+            false => Arc::new(DirectorySite::new(
+                self.backend(number).into(),
+                Arc::new(self.memory[number].clone()),
+            )),
+        };
         (0..BACKENDS).map(site).collect()
     }
 }

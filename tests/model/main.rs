@@ -7,6 +7,7 @@ mod compare;
 mod deleting;
 mod directed;
 mod driver;
+mod memory;
 #[path = "../common/records.rs"]
 mod records;
 mod snapshots;
@@ -16,6 +17,7 @@ use std::ops::Range;
 
 use bench::{BACKENDS, Bench, Settings};
 use driver::Driver;
+use mubfs_backends::Algorithm;
 
 const ROUNDS: usize = 6;
 const STEPS_PER_ROUND: usize = 150;
@@ -29,10 +31,14 @@ fn seeds() -> Range<u64> {
 }
 
 fn run(seed: u64) {
+    // No call here depends on the host or the checksum, so most seeds take the fastest of each.
+    let is_realistic = seed.is_multiple_of(11);
     let settings = Settings {
         block_bytes: [32 << 10, 4 << 10, 8 << 10][seed as usize % 3],
         log_bytes: [512 << 10, 8 << 20][seed as usize / 2 % 2],
         background: seed % 2 == 1,
+        checksum: [Algorithm::Crc64, Algorithm::Blake3][usize::from(is_realistic)],
+        on_host: is_realistic,
     };
     println!("seed {seed}: {settings:?}");
     fastrand::seed(seed);
@@ -69,14 +75,7 @@ fn run(seed: u64) {
     driver.bench.remount();
     driver.compare_totals();
     driver.remove_everything();
-    let whole = |bench: &Bench| {
-        (0..BACKENDS)
-            .map(|n| bench.backend(n))
-            .find(|path| path.exists())
-    };
-    (driver.bench).while_unmounted(|bench| {
-        records::assert_empty(mubfs_backends::directory(whole(bench).unwrap()))
-    });
+    (driver.bench).while_unmounted(|bench| records::assert_empty(bench.survivor()));
 }
 
 #[test]
