@@ -123,21 +123,27 @@ fn an_interrupted_rollback_is_named_and_outlasts_full_disks() {
     rig.shell("rm file-*");
     rig.take("none");
     rig.unmount();
-    wait_until("a rollback is cut short", || {
-        interrupt_rollback(&rig, "many") || {
-            rig.snapshot(&["rollback", "none"]).succeeds();
-            false
+    let free_disks = || (rig.disks.iter()).for_each(|disk| fs::write(disk.filler(), "").unwrap());
+    // A kill that comes late leaves nothing to do, or only what fits.
+    wait_until("a rollback is cut short with much left to do", || {
+        if interrupt_rollback(&rig, "many") {
+            rig.disks.iter().for_each(|disk| disk.leave_free(0));
+            let outcome = rig.try_mount(&[]);
+            if outcome.code != 0 {
+                outcome.says("cannot finish the rollback to the snapshot many");
+                return true;
+            }
+            free_disks();
+            rig.unmount();
         }
+        rig.snapshot(&["rollback", "none"]).succeeds();
+        false
     });
-    rig.disks.iter().for_each(|disk| disk.leave_free(0));
-    let refusal = rig.try_mount(&[]);
-    assert_ne!(refusal.code, 0);
-    refusal.says("cannot finish the rollback to the snapshot many");
     for options in ["ro", "rw"] {
         rig.try_mount(&["-o", options]).succeeds();
         assert_eq!(rig.shell("cat file-*"), "text".repeat(FILES));
         rig.unmount();
-        (rig.disks.iter()).for_each(|disk| fs::write(disk.filler(), "").unwrap());
+        free_disks();
     }
     rig.scrub_clean();
 }
