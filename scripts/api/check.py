@@ -1,7 +1,7 @@
-"""Takes the released commit from git, and holds today's libraries to it in two ways.
+"""Takes each released commit from git, and holds today's source to it.
 
 Its public items are compared with today's, and its command, tests and example are type-checked
-against today's libraries. Version numbers excuse nothing.
+against today's libraries. Version numbers excuse nothing. Its stored pools must be unchanged.
 """
 
 import argparse
@@ -15,7 +15,7 @@ from pathlib import Path
 
 from .items import Api, breaks
 
-RELEASED = "5cc1aff"
+RELEASES = {"0.1": "5cc1aff", "0.2": "d5b9cb6"}
 # Each library's directory.
 CRATES = {"mubfs": ".", "mubfs-backends": "backends", "mubfs-code": "code"}
 ROOT = Path(__file__).resolve().parents[2]
@@ -28,18 +28,18 @@ def run(directory: Path, *command: str | Path, **variables: str) -> bool:
     return subprocess.run(command, cwd=directory, env=environment, check=False).returncode == 0
 
 
-def unpack_release() -> Path:
-    tree, archive = SCRATCH / "released", SCRATCH / "released.tar"
-    shutil.rmtree(SCRATCH, ignore_errors=True)
-    tree.mkdir(parents=True)
-    if not run(ROOT, "git", "archive", "--output", archive, RELEASED):
-        sys.exit(f"check-api: this needs commit {RELEASED}; try `git fetch --unshallow`")
+def unpack(commit: str) -> Path:
+    tree, archive = SCRATCH / commit, SCRATCH / f"{commit}.tar"
+    tree.mkdir()
+    if not run(ROOT, "git", "archive", "--output", archive, commit):
+        sys.exit(f"check-api: this needs commit {commit}; try `git fetch --unshallow`")
     if not run(tree, "tar", "--extract", "--touch", "--file", archive):
-        sys.exit("check-api: cannot unpack the released commit")
+        sys.exit(f"check-api: cannot unpack commit {commit}")
     # Both trees share the builds of their dependencies, and cargo tells the rest apart by version.
     shutil.copy(ROOT / "Cargo.lock", tree)
     manifest = tree / "Cargo.toml"
-    manifest.write_text(re.sub(r'(?m)^version = ".*"', 'version = "0.0.0"', manifest.read_text()))
+    version = f'version = "0.0.0-commit-{commit}"'
+    manifest.write_text(re.sub(r'(?m)^version = ".*"', version, manifest.read_text()))
     return tree
 
 
@@ -68,14 +68,30 @@ def users_compile(tree: Path) -> bool:
     return run(tree, "cargo", "check", "--quiet", "--workspace", "--all-targets", "--all-features")
 
 
+def changed_pools(tree: Path) -> list[str]:
+    """Describes each pool stored in `tree` that today's source lacks, or has with other bytes."""
+    names = [archive.relative_to(tree) for archive in sorted(tree.glob("tests/stored/*/*.tar.gz"))]
+    if not names:
+        sys.exit(f"check-api: found no stored pool in {tree}")
+    return [
+        f"{name} was changed or removed"
+        for name in names
+        if not (ROOT / name).is_file() or (ROOT / name).read_bytes() != (tree / name).read_bytes()
+    ]
+
+
 def main() -> None:
     argparse.ArgumentParser(description=__doc__).parse_args()
-    tree = unpack_release()
-    found = breaks(document(tree), document(ROOT, "--locked"))
-    for line in found:
-        print(line, file=sys.stderr)
-    if not users_compile(tree):
-        sys.exit(f"check-api: the command, tests or example of {RELEASED} no longer compile")
-    if found:
-        sys.exit(f"check-api: the public API of {RELEASED} is broken")
-    print(f"check-api: the public API of {RELEASED} is intact")
+    shutil.rmtree(SCRATCH, ignore_errors=True)
+    SCRATCH.mkdir(parents=True)
+    today = document(ROOT, "--locked")
+    for release, commit in RELEASES.items():
+        tree = unpack(commit)
+        found = changed_pools(tree) + breaks(document(tree), today)
+        for line in found:
+            print(line, file=sys.stderr)
+        if not users_compile(tree):
+            sys.exit(f"check-api: the command, tests or example of {release} no longer compile")
+        if found:
+            sys.exit(f"check-api: the public API or a stored pool of {release} is broken")
+        print(f"check-api: the public API and the stored pools of {release} ({commit}) are intact")

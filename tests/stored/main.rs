@@ -259,8 +259,12 @@ fn grow(tree: &Filesystem, directory: &Path) {
 #[test]
 fn stored_pools_open_whole() {
     let directory = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/stored");
+    let archive = |pool: Stored| directory.join(format!("{}.tar.gz", pool.0));
+    let pattern = glob::Pattern::escape(directory.to_str().unwrap()) + "/*/*.tar.gz";
+    let stored = BTreeSet::from_iter(glob::glob(&pattern).unwrap().flatten());
+    assert_eq!(stored, BTreeSet::from(POOLS.map(archive)));
     for pool in POOLS {
-        check(&directory.join(format!("{}.tar.gz", pool.0)), pool);
+        check(&archive(pool), pool);
     }
 }
 
