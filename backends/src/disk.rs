@@ -1,7 +1,8 @@
 //! The file I/O under the directory backend, small enough to simulate.
 //!
-//! All that is assumed of it: a 512-byte sector is written whole or not at all, a file's bytes
-//! are durable after `File::sync`, and names are durable after `Directory::sync`.
+//! All that is assumed of it: each aligned 512 bytes are written whole or not at all, a file's bytes
+//! are durable after `File::sync`, and names are durable after `Directory::sync`. A page that cannot
+//! be read may also refuse every write of a part of it, but takes a write of the whole page.
 
 use std::io;
 use std::ops::Range;
@@ -82,12 +83,13 @@ pub trait File: Send + Sync {
     fn is_linked(&self) -> bool;
     /// Takes a hint.
     fn advise(&self, advice: Advice);
-    /// Its length. Needed only where `allocate` or `punch` is unsupported, `is_allocated` can be
-    /// false, or files copy on write.
+    /// Its length. Needed to write over bad sectors, and where `allocate` or `punch` is unsupported,
+    /// `is_allocated` can be false, or files copy on write.
     fn length(&self) -> io::Result<u64> {
         Err(io::ErrorKind::Unsupported.into())
     }
-    /// Cuts it short, or extends it with zeros. Needed only where `length` is.
+    /// Cuts it short, or extends it with zeros. Needed only where `allocate` or `punch` is unsupported,
+    /// or files copy on write.
     fn set_length(&self, _bytes: u64) -> io::Result<()> {
         Err(io::ErrorKind::Unsupported.into())
     }

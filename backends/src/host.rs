@@ -285,7 +285,8 @@ impl File for HostFile {
     }
 
     fn length(&self) -> io::Result<u64> {
-        Ok(self.file.metadata()?.len())
+        // Unlike `stat`, this asks for no timestamps. Reads and writes give their own offsets.
+        Ok(rustix::fs::seek(&self.file, rustix::fs::SeekFrom::End(0))?)
     }
 
     fn set_length(&self, bytes: u64) -> io::Result<()> {

@@ -37,7 +37,7 @@ impl Run {
             11..=12 => self.make_lie(drive),
             13 => self.put_back_directory(drive),
             15..=16 => self.damage_file(drive, "parity"),
-            14 => self.spoil_sector(drive),
+            14 => self.spoil_any_sector(drive),
             _ => self.damage_file(drive, ""),
         }
         if fault > 10 {
@@ -51,16 +51,6 @@ impl Run {
         if let Some(name) = self.rig.rng.choice(names) {
             self.rig.count("segment deleted");
             self.rig.drive(drive).volume.put(&name, None, false);
-        }
-    }
-
-    fn spoil_sector(&mut self, drive: usize) {
-        let (mut machine, rng) = (self.rig.machine.lock(), &mut self.rig.rng);
-        let drive = &mut machine.drives[drive];
-        let prefix = ["segment", "segment", "log", "parity"][rng.usize(..4)];
-        if let Some(name) = rng.choice(drive.volume.names(prefix)) {
-            let offset = rng.choice(drive.volume.file(&name).written_sectors());
-            drive.bad_sector = offset.map(|offset| (name, offset));
         }
     }
 

@@ -159,10 +159,10 @@ impl Directory for OpenDirectory {
 
     fn remove(&self, name: &str) -> io::Result<()> {
         let (mut machine, drive) = self.handle.enter(Call::Arrange, name)?;
-        let volume = &mut machine.drives[drive].volume;
-        let path = self.handle.path(name);
-        volume.find(&path).ok_or(io::ErrorKind::NotFound)?;
-        volume.link(&path, None);
+        let (drive, path) = (&mut machine.drives[drive], self.handle.path(name));
+        drive.volume.find(&path).ok_or(io::ErrorKind::NotFound)?;
+        drive.volume.link(&path, None);
+        drive.bad_sector.take_if(|(own, _)| *own == path);
         Ok(())
     }
 
@@ -275,10 +275,8 @@ impl File for OpenFile {
         (offset, crc_fast::crc64_nvme(bytes)).hash(&mut machine.history);
         let flush = self.lie(&mut machine, drive, bytes);
         let mut end = offset + bytes.len() as u64;
-        if machine.drives[drive].has_bad_sector(&self.name, offset..end) {
-            machine.drives[drive].bad_sector = None;
-            machine.count("bad sector rewritten");
-        }
+        let stopped = machine.stops_write(drive, &self.name, offset..end);
+        end = stopped.unwrap_or(end);
         let torn = &machine.drives[drive].volume.files[self.inode].torn;
         let mends = torn
             .range(offset / PAGE..end.div_ceil(PAGE))
@@ -293,7 +291,7 @@ impl File for OpenFile {
         self.within_space((&mut machine, drive), offset..end, |file, part| {
             file.write(offset, &bytes[..(part.end - offset) as usize], flush);
         })?;
-        outcome(fails)
+        outcome(fails || stopped.is_some())
     }
 
     fn sync(&self) -> io::Result<()> {

@@ -141,26 +141,6 @@ fn a_scrub_keeps_the_unread_frames_that_a_damaged_stripe_needs() {
 }
 
 #[test]
-fn a_scrub_takes_back_a_backend_with_a_bad_sector_in_its_log() {
-    let mut rig = Rig::filled(FOUR_TWO_SMALL, 1);
-    rig.commit_update();
-    rig.kill();
-    let last = *rig
-        .drive(0)
-        .volume
-        .file("log")
-        .written_sectors()
-        .last()
-        .unwrap();
-    rig.drive(0).bad_sector = Some(("log".to_owned(), last));
-    rig.mount(Access::ReadWrite).unwrap();
-    rig.catch_up();
-    assert_eq!(rig.state_of(0), BackendState::Faulted);
-    rig.scrub().unwrap();
-    rig.verify_whole();
-}
-
-#[test]
 fn a_backend_supplies_the_stripes_that_changed_only_before_it_left() {
     let mut rig = Rig::filled(FOUR_TWO, 1);
     rig.drive(2).volume.file(SEGMENT).rot(FIRST_PARITY, 1);

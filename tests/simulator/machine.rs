@@ -15,7 +15,7 @@ use mubfs::pool::SimulatedClock;
 use mubfs_backends::EpochId;
 use parking_lot::Mutex;
 
-use crate::file::{Fate, SimulatedFile};
+use crate::file::{Fate, PAGE, SimulatedFile};
 use crate::volume::{Volume, leaf};
 
 pub type Shared = Arc<Mutex<Machine>>;
@@ -124,7 +124,7 @@ pub struct Drive {
     pub flaky: Option<(Call, u32)>,
     /// One in this many reads fails, of the files whose names start with this. It harms nothing.
     pub read_errors: Option<(&'static str, u32)>,
-    /// A byte of a file that cannot be read until it is written again.
+    /// A byte of a file whose page fails every read and every partial write, until it is written whole.
     pub bad_sector: Option<(String, u64)>,
     /// With the number of honest writes before it.
     pub lie: Option<(Lie, u32)>,
@@ -142,8 +142,9 @@ pub struct Drive {
 
 impl Drive {
     pub fn has_bad_sector(&self, name: &str, range: Range<u64>) -> bool {
+        let pages = range.start / PAGE..range.end.div_ceil(PAGE);
         (self.bad_sector.as_ref())
-            .is_some_and(|(own, offset)| own == name && range.contains(offset))
+            .is_some_and(|(own, offset)| own == name && pages.contains(&(offset / PAGE)))
     }
 
     pub fn free_pages(&self) -> u64 {
@@ -307,6 +308,24 @@ impl Machine {
             self.count("bad sector read");
         }
         is_bad
+    }
+
+    /// How much of a write gets past a bad sector, if not all. One that covers the sector mends it.
+    pub fn stops_write(&mut self, number: usize, name: &str, range: Range<u64>) -> Option<u64> {
+        let drive = &mut self.drives[number];
+        let is_touched = drive.has_bad_sector(name, range.clone());
+        let (_, offset) = drive.bad_sector.as_ref().filter(|_| is_touched)?;
+        let start = offset / PAGE * PAGE;
+        // The host reads nothing beyond the end of a file.
+        let file = drive.volume.find(name).map(|at| &drive.volume.files[at]);
+        let end = (start + PAGE).min(file.map_or(0, |file| file.bytes));
+        if range.start <= start && end <= range.end {
+            drive.bad_sector = None;
+            self.count("bad sector rewritten");
+            return None;
+        }
+        self.count(format!("partial write refused in {:?}", self.phase));
+        Some(start.max(range.start))
     }
 
     /// Takes one drive's power. With no `fate`, draws one.

@@ -22,7 +22,7 @@ pub type Outcome = Result<(), FsError>;
 type Action = fn(&mut Run) -> Outcome;
 
 /// What can happen on a mounted pool, with its usual weight.
-const ACTIONS: [(Action, u32); 24] = [
+const ACTIONS: [(Action, u32); 25] = [
     (|run| run.rig.operate(), 40),
     (|run| run.rig.operate().and_then(|()| run.rig.sync()), 20),
     (|run| run.rig.sync(), 5),
@@ -45,6 +45,7 @@ const ACTIONS: [(Action, u32); 24] = [
     (Run::outage, 1),
     (Run::read_errors_under_load, 1),
     (Run::read_errors_beside_faults, 1),
+    (Run::bad_sectors_under_load, 2),
     (Run::change_speeds, 1),
     (Run::interruptions, 2),
 ];

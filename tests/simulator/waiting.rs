@@ -215,7 +215,8 @@ fn a_drive_that_was_away_while_space_was_taken_takes_it_on_its_return() {
     rig.end_interruptions();
     assert_eq!(rig.pool().status().state, State::Healthy);
     let used_pages = |drive| rig.drive(drive).volume.used_pages();
-    assert_eq!(used_pages(0), used_pages(5));
+    // A segment that was changed in place has a page more, for its trailer.
+    assert!(used_pages(0).abs_diff(used_pages(5)) <= 1);
     rig.finish_whole();
 }
 

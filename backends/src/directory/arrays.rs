@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::files::{Files, SUPERBLOCKS, is_ours};
 use super::progress::Progress;
-use super::superblock::{Superblock, signpost};
+use super::superblock::{Superblock, has_length_of_signpost, signpost};
 use crate::disk::{Directory, Disk, File};
 use crate::error::{During, Result};
 use crate::{ArrayId, BackendError, Contents};
@@ -49,10 +49,11 @@ fn numbers(directory: &dyn Directory) -> Result<Vec<u64>> {
 
 fn is_signpost(directory: &dyn Directory, name: &str) -> bool {
     let mut bytes = signpost();
-    let read = |file: Arc<dyn File>| file.read(0, &mut bytes);
-    SUPERBLOCKS.contains(&name)
-        && directory.open(name).and_then(read).is_ok()
-        && bytes == signpost()
+    let is_one = |file: Arc<dyn File>| match file.read(0, &mut bytes) {
+        Ok(()) => bytes == signpost(),
+        Err(_) => has_length_of_signpost(&*file),
+    };
+    SUPERBLOCKS.contains(&name) && directory.open(name).is_ok_and(is_one)
 }
 
 pub(super) fn has_signposts(directory: &dyn Directory) -> bool {

@@ -10,14 +10,17 @@ use super::layout::{Area, ENTRY_BYTES, Layout, Place};
 use super::progress::Progress;
 use crate::checksum::{Checksum, Digest, KeyedHasher};
 use crate::disk::{Advice, File};
-use crate::error::{During, Result};
-use crate::{Allocation, StripeRef, TxnId, bits};
+use crate::error::Result;
+use crate::{Allocation, PAGE_BYTES, StripeRef, TxnId, bits};
 
 /// Spans this close together are prefetched as one.
 const PREFETCH_GAP_BYTES: u64 = 4096;
 
 /// What an outdated cell is made to start with. No cell is shorter.
 const SPOILED: &[u8] = b"mubfs: void cell";
+
+/// Writes bytes at an offset of the segment.
+pub(super) type Write<'a> = &'a dyn Fn(u64, &[u8]) -> Result<()>;
 
 /// All zeros vouches for nothing.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -30,6 +33,10 @@ pub(super) struct Entry {
 impl Entry {
     fn decode(bytes: &[u8]) -> Entry {
         let words = bytes.as_chunks().0;
+        // No stripe has this allocation. The entry is empty, or was the segment's trailer.
+        if words[2] == [0; 8] {
+            return Entry::default();
+        }
         Entry {
             checksum: bytes.as_chunks().0[0],
             allocation: Allocation(u64::from_le_bytes(words[2])),
@@ -63,8 +70,8 @@ pub(super) struct Cell {
 impl Cell {
     /// Goes with emptying its entry. Otherwise one lost write would leave outdated bytes with their
     /// checksum.
-    fn spoil(&self, file: &dyn File) -> Result<()> {
-        (file.write(self.place.file_offset, SPOILED)).during("mark a cell as damaged")
+    fn spoil(&self, write: Write) -> Result<()> {
+        write(self.place.file_offset, SPOILED)
     }
 
     pub fn range(&self) -> Range<usize> {
@@ -105,6 +112,8 @@ pub(super) struct Cells {
     entries: Vec<u8>,
     entries_offset: u64,
     entries_exist: bool,
+    /// Whether some of `entries` could not be read, and so must not be written back.
+    has_unread_entries: bool,
 }
 
 /// Whether a read failed for another reason than that the file is too short.
@@ -123,6 +132,7 @@ impl Cells {
             entries: Vec::new(),
             entries_offset: 0,
             entries_exist: true,
+            has_unread_entries: false,
         }
     }
 
@@ -215,9 +225,10 @@ impl Cells {
         let outcome = read(range.start, &mut self.entries);
         if outcome.is_err() {
             self.entries.fill(0);
-            self.entries_exist = is_read_error(&outcome);
-            (self.cells.iter_mut()).for_each(|cell| cell.unreadable = self.entries_exist);
-            return 0;
+            (self.entries_exist, self.has_unread_entries) = [is_read_error(&outcome); 2].into();
+            if !self.entries_exist || !self.load_entries_by_page(read) {
+                return 0;
+            }
         }
         for cell in &mut self.cells {
             let start = (cell.place.entry_offset - range.start) as usize;
@@ -229,7 +240,7 @@ impl Cells {
             span.whole = read(offset, &mut buffer[range]).is_ok();
             for cell in cells.iter_mut().filter(|_| !span.whole) {
                 let outcome = read(cell.place.file_offset, &mut buffer[cell.range()]);
-                cell.unreadable = is_read_error(&outcome);
+                cell.unreadable |= is_read_error(&outcome);
             }
         }
         let contents: Vec<_> = self.cells.iter().map(|c| &buffer[c.range()]).collect();
@@ -239,13 +250,31 @@ impl Cells {
         (self.entries.len() + self.buffer_bytes()) as u64
     }
 
+    /// After a read error, so that a bad sector costs only the entries in it. False if none was read.
+    fn load_entries_by_page(&mut self, read: impl Fn(u64, &mut [u8]) -> io::Result<()>) -> bool {
+        let page_of = |offset: u64| offset / PAGE_BYTES as u64;
+        let (first, mut unread_pages) = (self.entries_offset, Vec::new());
+        let in_first_page = self
+            .entries
+            .len()
+            .min(PAGE_BYTES - first as usize % PAGE_BYTES);
+        let (head, rest) = self.entries.split_at_mut(in_first_page);
+        let (is_one_page, mut offset) = (rest.is_empty(), first);
+        for part in [head].into_iter().chain(rest.chunks_mut(PAGE_BYTES)) {
+            if is_one_page || read(offset, part).is_err() {
+                part.fill(0);
+                unread_pages.push(page_of(offset));
+            }
+            offset += part.len() as u64;
+        }
+        for cell in &mut self.cells {
+            cell.unreadable = unread_pages.contains(&page_of(cell.place.entry_offset));
+        }
+        self.cells.iter().any(|cell| !cell.unreadable)
+    }
+
     /// Writes the changed cells, each with a new checksum.
-    fn store_contents(
-        &mut self,
-        file: &dyn File,
-        hasher: &KeyedHasher,
-        buffer: &[u8],
-    ) -> Result<()> {
+    fn store_contents(&mut self, write: Write, hasher: &KeyedHasher, buffer: &[u8]) -> Result<()> {
         let changed = self.cells.iter().filter(|cell| cell.changed);
         let contents: Vec<_> = changed.map(|cell| &buffer[cell.range()]).collect();
         let changed = self.cells.iter_mut().filter(|cell| cell.changed);
@@ -257,8 +286,7 @@ impl Cells {
             for run in self.cells[span.cells.clone()].chunk_by(together) {
                 if run[0].changed {
                     let (offset, range) = Cells::locate(run);
-                    file.write(offset, &buffer[range])
-                        .during("write a segment")?;
+                    write(offset, &buffer[range])?;
                 }
             }
         }
@@ -267,8 +295,8 @@ impl Cells {
 
     /// Writes back a loaded batch. A cell that was read and is not intact loses its entry, since
     /// it has now missed a change. One that could not be read is left as it is.
-    pub fn store(&mut self, file: &dyn File, hasher: &KeyedHasher, buffer: &[u8]) -> Result<()> {
-        self.store_contents(file, hasher, buffer)?;
+    pub fn store(&mut self, write: Write, hasher: &KeyedHasher, buffer: &[u8]) -> Result<()> {
+        self.store_contents(write, hasher, buffer)?;
         let mut dirty = !self.entries_exist;
         for cell in self.cells.iter().filter(|cell| !cell.unreadable) {
             let entry = if cell.intact {
@@ -278,30 +306,33 @@ impl Cells {
             };
             let start = (cell.place.entry_offset - self.entries_offset) as usize;
             let stored = &mut self.entries[start..start + ENTRY_BYTES];
-            if Entry::decode(stored) != entry {
-                dirty = true;
-                if !cell.intact {
-                    cell.spoil(file)?;
-                }
+            if Entry::decode(stored) == entry {
+                continue;
+            }
+            if !cell.intact {
+                cell.spoil(write)?;
             }
             entry.encode(stored);
+            match self.has_unread_entries {
+                true => write(cell.place.entry_offset, stored)?,
+                false => dirty = true,
+            }
         }
         if dirty {
-            let written = file.write(self.entries_offset, &self.entries);
-            written.during("write checksums")?;
+            write(self.entries_offset, &self.entries)?;
         }
         Ok(())
     }
 
     /// Marks the cells as damaged, in addition to `overwrite`. They must have host space.
-    pub fn spoil(&self, file: &dyn File) -> Result<()> {
-        self.cells.iter().try_for_each(|cell| cell.spoil(file))
+    pub fn spoil(&self, write: Write) -> Result<()> {
+        self.cells.iter().try_for_each(|cell| cell.spoil(write))
     }
 
     /// Writes a batch that was not loaded: `buffer` as of `stamp`, or else empty entries.
     pub fn overwrite(
         &mut self,
-        file: &dyn File,
+        write: Write,
         hasher: &KeyedHasher,
         contents: Option<(&[u8], TxnId)>,
     ) -> Result<()> {
@@ -311,7 +342,7 @@ impl Cells {
                 cell.entry.allocation = cell.stripe.allocation;
                 cell.entry.stamp = stamp;
             }
-            self.store_contents(file, hasher, buffer)?;
+            self.store_contents(write, hasher, buffer)?;
         }
         let adjacent = |left: &Cell, right: &Cell| {
             left.place.entry_offset + ENTRY_BYTES as u64 == right.place.entry_offset
@@ -321,8 +352,7 @@ impl Cells {
             for (cell, bytes) in run.iter().zip(entries.chunks_mut(ENTRY_BYTES)) {
                 cell.entry.encode(bytes);
             }
-            let written = file.write(run[0].place.entry_offset, &entries);
-            written.during("write checksums")?;
+            write(run[0].place.entry_offset, &entries)?;
         }
         Ok(())
     }

@@ -22,13 +22,21 @@ impl DirectoryBackend {
     /// them in the log.
     pub(super) fn fold_batch(&self) -> Result<bool> {
         let _turn = self.folding.lock();
-        self.fold_next()
+        self.fold_next(false)
     }
 
-    /// Like `fold_batch`, for a caller that holds `folding`.
-    pub(super) fn fold_next(&self) -> Result<bool> {
-        let next = self.pending.read().next_fold();
-        next.map_or(Ok(false), |through| self.fold_through(through))
+    /// Like `fold_batch`, for a caller that holds `folding`. One whose need `is_urgent` holds
+    /// `appending` too, and does not wait for the pool to heal bad sectors.
+    pub(super) fn fold_next(&self, is_urgent: bool) -> Result<bool> {
+        let Some(through) = self.pending.read().next_fold() else {
+            return Ok(false);
+        };
+        let Some(unread) = self.fold_through(through)? else {
+            return Ok(true);
+        };
+        Ok(is_urgent
+            && self.write_off_bad_sectors(&unread)?
+            && self.fold_through(through)?.is_none())
     }
 
     /// Finishes the fold that a crash cut short, as far as the log still reaches.
@@ -45,7 +53,14 @@ impl DirectoryBackend {
             .collect();
         segments.dedup();
         segments.into_iter().for_each(|id| self.segments.evict(id));
-        let stripes = self.still_torn(&self.change_cells(&pass)?, &scope);
+        let mut unread = self.change_cells(&pass)?;
+        if unread.len() > MAX_TORN_STRIPES {
+            self.save_suspects()?;
+            if self.write_off_bad_sectors(&unread)? {
+                unread = self.change_cells(&self.prepare_pass(through, scope.clone(), None)?)?;
+            }
+        }
+        let stripes = self.still_torn(&unread, &scope);
         if stripes.len() > MAX_TORN_STRIPES {
             let cause = "cannot read the segments that a crash left half written";
             return Err(BackendError::Io(cause.to_owned()));
@@ -71,8 +86,8 @@ impl DirectoryBackend {
         Ok(())
     }
 
-    /// False if the frames have to stay in the log.
-    fn fold_through(&self, through: TxnId) -> Result<bool> {
+    /// Returns what it could not read, if that makes the frames stay in the log.
+    fn fold_through(&self, through: TxnId) -> Result<Option<Unread>> {
         let pending = self.pending.read();
         let (start, mark) = (pending.start, pending.mark);
         let end = pending
@@ -112,7 +127,7 @@ impl DirectoryBackend {
         let Some(leftovers) = self.leftovers(&unread, through) else {
             self.end_keeping_frames(torn, None)?;
             run.map_or(Ok(()), |run| self.runs.discard(run.number))?;
-            return self.discard_unlisted(&journal).map(|()| false);
+            return self.discard_unlisted(&journal).map(|()| Some(unread));
         };
         self.publish_metadata(journal, |superblock| {
             superblock.mark = superblock.mark.max(mark);
@@ -127,7 +142,7 @@ impl DirectoryBackend {
         })?;
         (self.runs).adopt(run, || self.pending.write().advance_to(end, &leftovers));
         self.torn.write().stripes = torn;
-        Ok(true)
+        Ok(None)
     }
 
     /// Each stripe with updates up to `through`, in the last life that they name.

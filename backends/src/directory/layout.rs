@@ -2,7 +2,8 @@
 //!
 //! After a header page come the groups. Each has four parts: the entries of its parity cells, the
 //! entries of its data cells, its blocks and its parity. A *cell* is what one checksum covers: a
-//! page, or the parity of a page's planes, cut further if that is longer than a page.
+//! page, or the parity of a page's planes, cut further if that is longer than a page. A trailer page may
+//! follow the last group.
 
 use std::ops::Range;
 
@@ -55,6 +56,7 @@ pub(super) struct Place {
     pub entry_offset: u64,
 }
 
+#[derive(Clone, Copy)]
 pub(super) struct Layout {
     data: AreaLayout,
     parity: AreaLayout,
@@ -113,6 +115,11 @@ impl Layout {
     pub fn group_range(&self, group: GroupId) -> Range<u64> {
         let start = PAGE + group.0 % self.segment_groups * self.group_bytes;
         start..start + self.group_bytes
+    }
+
+    /// Where the last group of a file of `length` bytes ends, and its trailer is or would be.
+    pub fn end_of_groups(&self, length: u64) -> u64 {
+        PAGE + (length.saturating_sub(2 * PAGE)).next_multiple_of(self.group_bytes)
     }
 
     /// The parts of a group that are in use.

@@ -9,6 +9,7 @@ use parking_lot::{Mutex, RwLock};
 use super::DirectoryBackend;
 use super::deferred::{Context, ParityRuns};
 use super::files::{Files, SEGMENT};
+use super::header::Headers;
 use super::layout::{Layout, SegmentId};
 use super::log::{Log, LogPoint};
 use super::pending::Pending;
@@ -40,7 +41,13 @@ impl DirectoryBackend {
             }
             Ok(())
         };
-        let replayed = replay();
+        let replayed = replay().or_else(|error| {
+            let unread = (pending.tail(), pending.start.offset + label.shape.log_bytes);
+            let mark = (log.look_past_bad_sector(&files, &hasher, unread)).ok_or(error)?;
+            log::warn!("backend {}: its log ends at a bad sector", label.column);
+            pending.mark = pending.mark.max(mark);
+            Ok(())
+        });
         let mut suspects = Suspects::default();
         suspects.found(superblock.unfinished.suspects.clone());
         let last_run = superblock.run_numbers().max();
@@ -50,12 +57,16 @@ impl DirectoryBackend {
             geometry: geometry.clone(),
             column: label.column,
         };
-        let (block_bytes, expected) = (label.shape.block_bytes, superblock.generations.clone());
+        let headers = Headers {
+            hasher: hasher.clone(),
+            block_bytes: label.shape.block_bytes,
+        };
+        let (layout, expected) = (Layout::new(&geometry), superblock.generations.clone());
         let backend = DirectoryBackend {
             unmerged_deletions: Default::default(),
-            segments: Segments::new(files.clone(), hasher.clone(), block_bytes, expected),
+            segments: Segments::new(files.clone(), headers, layout, expected),
             runs: ParityRuns::new(context, &superblock.deferral.runs),
-            layout: Layout::new(&geometry),
+            layout,
             disk,
             files,
             label,
@@ -149,7 +160,7 @@ impl DirectoryBackend {
         for id in self.files.numbers(SEGMENT)?.into_iter().map(SegmentId) {
             let groups = self.layout.groups_of(id);
             if (suspects.iter()).any(|some| some.start < groups.end && groups.start < some.end) {
-                self.segments.write_through(id)?;
+                self.write_through(id)?;
             }
         }
         Ok(())
@@ -197,7 +208,8 @@ impl DirectoryBackend {
         while !has_room() {
             let _turn = self.folding.lock();
             // The fold that was under way may have been enough.
-            if !has_room() && !self.fold_next()? {
+            let is_urgent = !self.pending.read().ring_fits(bytes);
+            if !has_room() && !self.fold_next(is_urgent)? {
                 break;
             }
         }
@@ -219,7 +231,7 @@ impl DirectoryBackend {
         epoch.check(&self.label.shape)?;
         let _turns = (self.appending.lock(), self.folding.lock());
         self.raise_mark(txn);
-        while self.fold_next()? {}
+        while self.fold_next(true)? {}
         self.check_folded()?;
         self.abandon_import()?;
         let (tail, mark) = (self.pending.read().tail(), self.pending.read().mark);

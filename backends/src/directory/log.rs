@@ -17,7 +17,7 @@ use super::files::{Files, LOG};
 use crate::checksum::{Checksum, KeyedHasher};
 use crate::disk::{Advice, File};
 use crate::error::{During, Result, require};
-use crate::{BackendError, Frame, PAGE_BYTES, TxnId};
+use crate::{BackendError, EpochId, Frame, PAGE_BYTES, TxnId};
 
 /// The checksum, the predecessor's checksum, and the length of the body.
 const HEADER_BYTES: usize = 16 + 16 + 4;
@@ -187,6 +187,47 @@ impl Log {
         }
     }
 
+    /// After a read error in the frame that follows `last`, searches the ring up to the offset `end`.
+    /// Returns the highest mark of the frames that are cut off there, or `None` unless bad sectors
+    /// are the cause. The log may then be whole again at the next try.
+    pub fn look_past_bad_sector(
+        &self,
+        files: &Files,
+        hasher: &KeyedHasher,
+        (last, end): (LogPoint, u64),
+    ) -> Option<TxnId> {
+        let (file, mut mark, mut found) = (self.file().ok()?, TxnId(0), false);
+        for offset in (last.offset..end).step_by(PAGE_BYTES) {
+            if offset.is_multiple_of(REPLAY_PREFETCH_BYTES) {
+                self.prefetch(offset..end.min(offset + REPLAY_PREFETCH_BYTES));
+            }
+            let mut head = [0; HEADER_BYTES + 16];
+            if let Err(BackendError::Io(_)) = self.read(offset, &mut head) {
+                found = files
+                    .is_bad_sector(&*file, offset % self.bytes)
+                    .then_some(true)?;
+                continue;
+            }
+            files.advance();
+            let (_, checksum, _, _, txn) =
+                <(Checksum, Checksum, u32, EpochId, u64)>::try_from_slice(&head).ok()?;
+            // Each frame takes a page at least.
+            let most_frames = (offset - last.offset) / PAGE_BYTES as u64 + 1;
+            if (1..=most_frames).contains(&txn.saturating_sub(last.txn.0)) {
+                let txn = TxnId(txn - 1);
+                let previous = LogPoint {
+                    txn,
+                    offset,
+                    checksum,
+                };
+                if let Ok(Some((frame, _))) = self.read_frame(hasher, previous) {
+                    mark = mark.max(frame.mark);
+                }
+            }
+        }
+        (found && self.read_frame(hasher, last).is_err()).then_some(mark)
+    }
+
     fn read_frame_bytes(&self, previous: LogPoint) -> Result<Option<Vec<u8>>> {
         let mut bytes = vec![0; HEADER_BYTES];
         self.read(previous.offset, &mut bytes)?;
@@ -252,6 +293,8 @@ impl Log {
         let first_lap = !is_lent && end < self.bytes && bytes.len() <= SMALL_FRAME_BYTES;
         if first_lap && end >= self.zeroed.load(Ordering::Relaxed) {
             let ahead = ZERO_AHEAD_BYTES.min(self.bytes / 16).min(self.bytes - end);
+            // A part of a page could not be written over a bad sector.
+            let ahead = ahead - ahead % PAGE_BYTES as u64;
             files.vital(
                 file.write(end, &vec![0; ahead as usize])
                     .during("write the log"),

@@ -20,10 +20,12 @@ mod defer;
 mod deferred;
 mod files;
 mod fold;
+mod header;
 mod layout;
 mod lending;
 mod lifecycle;
 mod log;
+mod mending;
 mod merge;
 mod metadata;
 mod pass;
@@ -34,6 +36,7 @@ mod replay;
 mod reserve;
 mod rewrite;
 mod run;
+mod sectors;
 mod segments;
 mod site;
 mod space;
@@ -113,6 +116,12 @@ impl DirectoryBackend {
         let active = self.active.load(Ordering::Acquire);
         require(active, "the backend is open for reading only")?;
         self.files.check()
+    }
+
+    /// Makes the writes durable, and returns the generations that may now be recorded.
+    fn sync_segments(&self, unsynced: Unsynced) -> Result<BTreeMap<SegmentId, u64>> {
+        self.refresh_headers(&unsynced)?;
+        self.segments.sync(unsynced)
     }
 
     fn note_generations(&self, generations: BTreeMap<SegmentId, u64>) {
@@ -317,7 +326,7 @@ impl Backend for DirectoryBackend {
     fn audit(&self) -> Result<Audit> {
         self.check_active()?;
         for number in self.files.numbers(SEGMENT)? {
-            self.segments.write_through(SegmentId(number))?;
+            self.write_through(SegmentId(number))?;
             self.files.advance();
         }
         self.segments.close_unlinked();
@@ -353,6 +362,7 @@ impl Backend for DirectoryBackend {
 
     fn remember_suspects(&self, groups: &[Range<GroupId>], reports: u64) -> Result<()> {
         self.check_active()?;
+        self.mend_headers()?;
         self.suspects().replace(groups, reports);
         self.save_suspects()
     }

@@ -120,7 +120,7 @@ impl DirectoryBackend {
             plan.note_unread(&mut unread);
             self.files.advance();
             if ahead.is_empty() || unsynced.len() >= MAX_UNSYNCED_SEGMENTS {
-                self.note_generations(self.segments.sync(std::mem::take(&mut unsynced))?);
+                self.note_generations(self.sync_segments(std::mem::take(&mut unsynced))?);
             }
         }
         Ok(unread)
@@ -215,6 +215,8 @@ impl DirectoryBackend {
             }
             Err(error) => return Err(error),
         };
+        let write =
+            |offset, bytes: &[u8]| self.write_in_group((&segment, plan.group), offset, bytes);
         for (cells, parts) in &mut plan.areas {
             buffer.resize(cells.buffer_bytes().max(buffer.len()), 0);
             cells.load(&*segment.file, &self.hasher, &self.files.progress, buffer);
@@ -234,7 +236,7 @@ impl DirectoryBackend {
             }
             // Runs outlive the groups that they change, whose space must not be taken again.
             if pass.backlog.is_none() || cells.has_entries() {
-                cells.store(&*segment.file, &self.hasher, buffer)?;
+                cells.store(&write, &self.hasher, buffer)?;
             }
         }
         self.compact_group(&segment, plan.group)?;

@@ -6,11 +6,11 @@ use std::ops::Range;
 use super::DirectoryBackend;
 use super::cells::Cells;
 use super::deferred::{Backlog, Stripes};
+use super::header::HEADER_BYTES;
 use super::layout::Area;
 use super::pending::Logged;
 use super::progress::Progress;
 use super::replay::Replay;
-use super::segments::HEADER_BYTES;
 use crate::disk::{Advice, File};
 use crate::error::{Result, require};
 use crate::{Column, Damage, GroupId, Pages, Read, StripeRef, TxnId, bits};
@@ -201,6 +201,10 @@ impl DirectoryBackend {
             self.segments.report_lost(id);
         }
         let current = matches!(generation, Ok(Some(_)));
+        // The pool answers by storing its suspects, and the header is rewritten then.
+        if self.segments.has_bad_header(id) && part.cells.cells.iter().any(|cell| cell.intact) {
+            self.suspect(part.group);
+        }
         let area = part.cells.area;
         let runs = (area == Area::Parity).then(|| self.runs.hold());
         let backlog = runs.as_ref().map_or_else(Backlog::default, |runs| {

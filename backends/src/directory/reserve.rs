@@ -115,8 +115,11 @@ impl DirectoryBackend {
     /// The groups that start within a segment's file.
     pub(super) fn groups_in(&self, id: SegmentId, file: &dyn File) -> Vec<GroupId> {
         let (all, length) = (self.layout.groups_of(id), file.length().unwrap_or(0));
-        let groups = (all.start.0..all.end.0).map(GroupId);
-        (groups.take_while(|group| self.layout.group_range(*group).start < length)).collect()
+        let (groups, end) = (all.start.0..all.end.0, self.layout.end_of_groups(length));
+        (groups
+            .map(GroupId)
+            .take_while(|group| self.layout.group_range(*group).start < end))
+        .collect()
     }
 
     /// The parts of a group that need space, going by which of its cells have entries.

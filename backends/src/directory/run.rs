@@ -12,7 +12,7 @@ use super::merge::Source;
 use crate::checksum::{Checksum, KeyedHasher};
 use crate::disk::{Advice, File};
 use crate::error::{During, Result};
-use crate::{BackendError, Change, Changes, ChangesBuilder};
+use crate::{BackendError, Change, Changes, ChangesBuilder, PAGE_BYTES};
 
 const BATCH_BYTES: usize = 64 << 10;
 /// A batch ends with the entry that fills it.
@@ -89,6 +89,9 @@ pub(super) struct RunWriter {
     batch: ChangesBuilder,
     table: Vec<BatchRef>,
     bytes: u64,
+    /// The end of the batches, kept back until its page is full. To add to a page that it has stored,
+    /// the host would have to read it, and a bad sector would fail the write.
+    unwritten: Vec<u8>,
 }
 
 impl RunWriter {
@@ -100,6 +103,7 @@ impl RunWriter {
             batch: ChangesBuilder::default(),
             table: Vec::new(),
             bytes: 0,
+            unwritten: Vec::new(),
         })
     }
 
@@ -116,16 +120,24 @@ impl RunWriter {
         Ok(())
     }
 
+    fn unwritten_offset(&self) -> u64 {
+        self.bytes - self.unwritten.len() as u64
+    }
+
     fn write_batch(&mut self) -> Result<()> {
         let batch = self.batch.take();
         let Some((first_key, _)) = batch.iter().next() else {
             return Ok(());
         };
         let bytes = batch.as_bytes();
-        self.file
-            .write(self.bytes, bytes)
-            .during("write metadata")?;
+        let offset = self.unwritten_offset();
+        self.unwritten.extend_from_slice(bytes);
         self.bytes += bytes.len() as u64;
+        let whole_bytes = self.unwritten.len() / PAGE_BYTES * PAGE_BYTES;
+        if whole_bytes > 0 {
+            let pages = self.unwritten.drain(..whole_bytes);
+            (self.file.write(offset, pages.as_slice())).during("write metadata")?;
+        }
         self.table.push(BatchRef {
             first_key: first_key.to_vec(),
             bytes: bytes.len() as u32,
@@ -138,9 +150,8 @@ impl RunWriter {
     pub fn finish(mut self, files: &Files) -> Result<RunRef> {
         self.write_batch()?;
         let table = borsh::to_vec(&self.table).during("encode metadata")?;
-        self.file
-            .write(self.bytes, &table)
-            .during("write metadata")?;
+        let rest = [&self.unwritten[..], &table].concat();
+        (self.file.write(self.unwritten_offset(), &rest)).during("write metadata")?;
         files.sync(&*self.file, "metadata")?;
         files.sync_names()?;
         Ok(RunRef {

@@ -4,22 +4,19 @@
 //! A file with a lower one is an older copy: it supplies nothing, and is replaced when next written.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::io;
 use std::sync::Arc;
 
 use parking_lot::{Mutex, RwLock, RwLockReadGuard, RwLockWriteGuard};
 
-use super::cells::is_read_error;
 use super::files::{Files, SEGMENT, numbered};
-use super::layout::SegmentId;
-use crate::checksum::KeyedHasher;
+use super::header::{FIRST_GENERATION, Headers};
+use super::layout::{Layout, SegmentId};
 use crate::disk::{Advice, File};
 use crate::error::{During, Result};
 use crate::{BackendError, PAGE_BYTES, TxnId};
 
-const MAGIC: &[u8; 8] = b"mubfs-sg";
-pub(super) const HEADER_BYTES: usize = 44;
-/// The header is stored twice, in different sectors.
-const HEADER_OFFSETS: [usize; 2] = [0, PAGE_BYTES / 2];
+const PAGE: u64 = PAGE_BYTES as u64;
 const GENERATIONS_PER_TXN: u64 = 1 << 16;
 const MAX_OPEN_FILES: usize = 24;
 /// For every so many segments, `find_deleted` skips one more call between listings.
@@ -32,6 +29,8 @@ pub(super) struct Segment {
     pub copies_on_write: bool,
     /// The kernel reports a write-back error to one caller only, so syncs take turns.
     syncing: Mutex<()>,
+    /// The offset and generation of the trailer, if one was written since the file was opened.
+    trailer: Mutex<Option<(u64, u64)>>,
 }
 
 /// Segments written and not yet synced, each with the generation that a sync makes safe to record.
@@ -51,11 +50,14 @@ struct State {
     /// Found missing or out of date, each with whether `take_lost` has said so. It says so once,
     /// or every attempt to heal a segment would ask for another.
     lost: BTreeMap<SegmentId, bool>,
+    /// The files that are up to date, but whose header is damaged or cannot be read.
+    bad_headers: BTreeSet<SegmentId>,
 }
 
 impl State {
     fn lose(&mut self, id: SegmentId) {
         self.present.remove(&id);
+        self.bad_headers.remove(&id);
         self.lost.entry(id).or_default();
     }
 
@@ -70,8 +72,8 @@ impl State {
 
 pub(super) struct Segments {
     files: Arc<Files>,
-    hasher: Arc<KeyedHasher>,
-    block_bytes: u32,
+    headers: Headers,
+    layout: Layout,
     state: Mutex<State>,
     locks: [RwLock<()>; LOCKS],
     syncing_names: Mutex<()>,
@@ -80,14 +82,14 @@ pub(super) struct Segments {
 impl Segments {
     pub fn new(
         files: Arc<Files>,
-        hasher: Arc<KeyedHasher>,
-        block_bytes: u32,
+        headers: Headers,
+        layout: Layout,
         expected: BTreeMap<SegmentId, u64>,
     ) -> Segments {
         Segments {
             files,
-            hasher,
-            block_bytes,
+            headers,
+            layout,
             state: Mutex::new(State {
                 present: expected.keys().copied().collect(),
                 expected,
@@ -126,6 +128,7 @@ impl Segments {
             copies_on_write: file.copies_on_write(),
             file,
             syncing: Mutex::new(()),
+            trailer: Mutex::new(None),
         });
         let open = &mut self.state.lock().open;
         open.retain(|other| other.id != id);
@@ -141,36 +144,107 @@ impl Segments {
         self.state.lock().open.retain(|segment| segment.id != id);
     }
 
-    fn header(&self, id: SegmentId, generation: u64) -> [u8; HEADER_BYTES] {
-        let mut header = [0; HEADER_BYTES];
-        header[..8].copy_from_slice(MAGIC);
-        header[8..16].copy_from_slice(&id.0.to_le_bytes());
-        header[16..24].copy_from_slice(&generation.to_le_bytes());
-        header[24..28].copy_from_slice(&self.block_bytes.to_le_bytes());
-        let checksum = self.hasher.checksum(&header[..28]);
-        header[28..].copy_from_slice(&checksum);
-        header
+    /// The file's generation, unless it is older than expected or nothing intact states it.
+    pub fn generation(&self, segment: &Segment) -> Result<Option<u64>> {
+        let (id, expected) = (segment.id, self.expected(segment.id));
+        // A bad sector can take seconds to fail, so it is not asked again.
+        if self.has_bad_header(id)
+            && let Ok(Some(generation)) = self.generation_without_header(segment, true)
+        {
+            return Ok(Some(generation));
+        }
+        let header = self.headers.read(&*segment.file, id, expected);
+        let found = match header {
+            Ok(Some(generation)) => Some(generation).filter(|own| *own >= expected),
+            _ => match self.generation_without_header(segment, header.is_err()) {
+                Ok(Some(generation)) => {
+                    self.state.lock().bad_headers.insert(id);
+                    Some(generation)
+                }
+                trailer => header.and(trailer).during("read a segment's header")?,
+            },
+        };
+        if found.is_some() {
+            self.state.lock().regain(id);
+        }
+        Ok(found)
     }
 
-    /// The file's generation, unless it is older than expected or no header is intact.
-    pub fn generation(&self, segment: &Segment) -> Result<Option<u64>> {
+    /// A generation that the file is known to have reached, if that is the expected one or later.
+    fn generation_without_header(
+        &self,
+        segment: &Segment,
+        is_unreadable: bool,
+    ) -> io::Result<Option<u64>> {
         let expected = self.expected(segment.id);
-        let mut failure = None;
-        for offset in HEADER_OFFSETS {
-            let mut header = [0; HEADER_BYTES];
-            let read = segment.file.read(offset as u64, &mut header);
-            if is_read_error(&read) {
-                failure = read.err();
-            }
-            let generation = u64::from_le_bytes(header.as_chunks().0[2]);
-            if generation >= expected && header == self.header(segment.id, generation) {
-                self.state.lock().regain(segment.id);
-                return Ok(Some(generation));
-            }
+        if is_unreadable && expected <= FIRST_GENERATION {
+            return Ok(Some(FIRST_GENERATION));
         }
-        failure.map_or(Ok(None), |error| {
-            Err(error).during("read a segment's header")
-        })
+        let Some((offset, true)) = self.trailer_place(segment) else {
+            return Ok(None);
+        };
+        let found = (self.headers).read_trailer(&*segment.file, segment.id, offset)?;
+        Ok(found.filter(|generation| *generation >= expected))
+    }
+
+    /// Where the trailer belongs, and whether the file reaches that far. One with no group has none.
+    fn trailer_place(&self, segment: &Segment) -> Option<(u64, bool)> {
+        let length = segment.file.length().ok()?;
+        let offset = self.layout.end_of_groups(length);
+        (offset > PAGE).then_some((offset, length == offset + PAGE))
+    }
+
+    /// Whether bad sectors have taken all that could show the file to be up to date.
+    fn has_lost_generation(&self, segment: &Segment) -> bool {
+        let is_bad = |offset| self.files.is_bad_sector(&*segment.file, offset);
+        let has_lost_trailer = || match self.generation_without_header(segment, true) {
+            Ok(found) => found.is_none(),
+            Err(_) => (self.trailer_place(segment)).is_some_and(|(offset, _)| is_bad(offset)),
+        };
+        is_bad(0) && has_lost_trailer()
+    }
+
+    pub fn has_bad_header(&self, id: SegmentId) -> bool {
+        self.state.lock().bad_headers.contains(&id)
+    }
+
+    pub fn bad_headers(&self) -> BTreeSet<SegmentId> {
+        self.state.lock().bad_headers.clone()
+    }
+
+    fn write_header(&self, segment: &Segment, generation: u64) -> Result<()> {
+        let written = self.headers.write(&*segment.file, segment.id, generation);
+        self.state.lock().bad_headers.remove(&segment.id);
+        written.during("write a segment's header")
+    }
+
+    /// Rewrites a bad header, and brings the trailer up to date. The file is made longer for that
+    /// only if the host `has_room`. Hold the write lock.
+    pub fn refresh_header(&self, segment: &Segment, has_room: impl Fn() -> bool) -> Result<()> {
+        let Ok(Some(generation)) = self.generation(segment) else {
+            self.state.lock().bad_headers.remove(&segment.id);
+            return Ok(());
+        };
+        if self.has_bad_header(segment.id) {
+            self.write_header(segment, generation)?;
+        }
+        let place = (generation > FIRST_GENERATION).then(|| self.trailer_place(segment));
+        let Some((offset, exists)) = place.flatten() else {
+            return Ok(());
+        };
+        let (file, mut last) = (&*segment.file, segment.trailer.lock());
+        let written = match exists {
+            true if *last == Some((offset, generation)) => return Ok(()),
+            true => Ok(()),
+            // After a write past the end of a file, XFS would set aside much more than the page.
+            false if has_room() => self.files.allocate(file, offset..offset + PAGE),
+            false => return Ok(()),
+        }
+        .and_then(|()| (self.headers).write_trailer(file, segment.id, (offset, generation)));
+        match written.during("write a segment's trailer") {
+            Err(BackendError::Full) => Ok(()),
+            other => other.map(|()| *last = Some((offset, generation))),
+        }
     }
 
     /// The segments that have ever had a generation.
@@ -198,7 +272,10 @@ impl Segments {
             }
             return Ok(None);
         };
-        let generation = self.generation(&segment)?;
+        let generation = match self.generation(&segment) {
+            Err(BackendError::Io(_)) if self.has_lost_generation(&segment) => None,
+            other => other?,
+        };
         if generation.is_none() {
             self.report_lost(id);
         }
@@ -232,12 +309,7 @@ impl Segments {
             .max(folded.0.saturating_mul(GENERATIONS_PER_TXN));
         let segment = current.map(|(segment, _)| segment);
         if let Some(segment) = &segment {
-            let mut page = [0; PAGE_BYTES];
-            for offset in HEADER_OFFSETS {
-                page[offset..][..HEADER_BYTES].copy_from_slice(&self.header(id, generation));
-            }
-            let written = segment.file.write(0, &page);
-            written.during("write a segment's header")?;
+            self.write_header(segment, generation)?;
         }
         self.state.lock().expected.insert(id, generation);
         unsynced.insert(id, (segment, generation));
@@ -280,6 +352,7 @@ impl Segments {
         self.forget(id);
         self.state.lock().present.remove(&id);
         self.state.lock().lost.remove(&id);
+        self.state.lock().bad_headers.remove(&id);
         self.files.remove(&numbered(SEGMENT, id.0))
     }
 
@@ -326,15 +399,6 @@ impl Segments {
         let new =
             |(id, said): (&SegmentId, &mut bool)| (!std::mem::replace(said, true)).then_some(*id);
         lost.iter_mut().filter_map(new).collect()
-    }
-
-    /// Makes later reads of a segment show what is durable. A process that was killed, or a backend
-    /// that was faulted, may have left a repair in the cache, where a check would find it intact.
-    pub fn write_through(&self, id: SegmentId) -> Result<()> {
-        let segment = self.open(id).unwrap_or_default();
-        self.sync(Unsynced::from([(id, (segment, 0))]))?;
-        self.evict(id);
-        Ok(())
     }
 
     /// Makes later reads of a segment go by its name and to the disk.

@@ -61,7 +61,7 @@ impl DirectoryBackend {
 
     /// The margin lies between what the pool leaves free beside its groups, and the point at which
     /// it lets the metadata grow no more.
-    fn has_metadata_room(&self, host: DiskSpace) -> bool {
+    pub(super) fn has_metadata_room(&self, host: DiskSpace) -> bool {
         let margin = self.label.shape.ballast_bytes() * 3 / 2;
         host.free_bytes.saturating_sub(self.all_metadata_bytes()) >= margin
     }
@@ -79,20 +79,23 @@ impl DirectoryBackend {
     pub(super) fn free_groups(&self, segment: &Segment, groups: Range<GroupId>) -> io::Result<()> {
         let start = self.layout.group_range(groups.start).start;
         let end = self.layout.group_range(GroupId(groups.end.0 - 1)).end;
+        // The trailer lies where the next group would.
+        let length = segment.file.length();
+        let end_of_groups = length.map(|bytes| self.layout.end_of_groups(bytes));
+        let end = end.min(*end_of_groups.as_ref().unwrap_or(&end));
+        if end <= start {
+            return Ok(());
+        }
         match segment.file.punch(start..end) {
             Err(error) if error.kind() == io::ErrorKind::Unsupported => {}
             other => return other,
         }
-        let length = segment.file.length()?;
-        if end < length {
+        if end < end_of_groups? {
             (self.corrections.lock().retained).insert(groups.start.0..groups.end.0);
             return Ok(());
         }
         self.corrections.lock().end_retention(groups);
-        match start < length {
-            true => segment.file.set_length(start),
-            false => Ok(()),
-        }
+        segment.file.set_length(start)
     }
 
     /// Makes the next probe exact if the disk is nearly full. That can be slow, so a disk with

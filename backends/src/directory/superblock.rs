@@ -108,6 +108,12 @@ pub(super) fn signpost() -> Vec<u8> {
     [&MAGIC[..], &version, &features, &0u32.to_le_bytes()].concat()
 }
 
+/// Too short for a superblock, whether or not it can be read.
+pub(super) fn has_length_of_signpost(file: &dyn File) -> bool {
+    file.length()
+        .is_ok_and(|bytes| bytes == HEADER_BYTES as u64)
+}
+
 impl Superblock {
     /// The newest intact copy, or `None` if both are known to be gone or damaged. A copy that
     /// cannot be read may be intact, and must not be taken for a wreck that a rebuild may erase.
@@ -141,6 +147,7 @@ impl Superblock {
         let damaged = || BackendError::Damaged("the superblock".to_owned());
         let fill = |bytes: &mut [u8]| match file.read(0, bytes) {
             Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => Err(damaged()),
+            Err(_) if has_length_of_signpost(file) => Err(damaged()),
             other => other.during("read the superblock"),
         };
         let mut bytes = vec![0; HEADER_BYTES];

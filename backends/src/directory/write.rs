@@ -80,6 +80,7 @@ impl DirectoryBackend {
         let guard = self.segments.write_lock(id);
         let segment = self.writable(id, unsynced)?;
         let (file, all) = (&*segment.file, self.geometry.all_pages());
+        let write = |offset, bytes: &[u8]| self.write_in_group((&segment, group), offset, bytes);
         if batch.purpose == Purpose::Repair {
             let bears_data = heads.iter().any(|head| head.holds == Holds::Both);
             self.allocate(&segment, group, bears_data)?;
@@ -95,8 +96,8 @@ impl DirectoryBackend {
             }
             let buffer;
             (buffer, *rest) = rest.split_at(filled.buffer_bytes());
-            filled.overwrite(file, &self.hasher, Some((buffer, batch.stamp)))?;
-            voided.overwrite(file, &self.hasher, None)?;
+            filled.overwrite(&write, &self.hasher, Some((buffer, batch.stamp)))?;
+            voided.overwrite(&write, &self.hasher, None)?;
             self.files.advance();
         }
         self.compact_group(&segment, group)?;
@@ -170,6 +171,7 @@ impl DirectoryBackend {
         let id = self.layout.segment_of(group);
         let segment = self.writable(id, unsynced)?;
         self.allocate(&segment, group, patches[0].bears_data)?;
+        let write = |offset, bytes: &[u8]| self.write_in_group((&segment, group), offset, bytes);
         for patch in patches {
             let Patch {
                 written, voided, ..
@@ -190,9 +192,9 @@ impl DirectoryBackend {
                 let mut cells = Cells::new(area, 0);
                 cells.push(&self.layout, patch.stripe, pages);
                 if contents.is_none() && (area == Area::Parity || patch.bears_data) {
-                    cells.spoil(&*segment.file)?;
+                    cells.spoil(&write)?;
                 }
-                cells.overwrite(&*segment.file, &self.hasher, contents)?;
+                cells.overwrite(&write, &self.hasher, contents)?;
                 self.files.advance();
             }
         }
@@ -226,7 +228,7 @@ impl DirectoryBackend {
     /// Syncs. Generations reach the disk with the next superblock, and a new segment's at once:
     /// the loss of a file that no superblock lists would go unnoticed.
     pub(super) fn sync_columns(&self, unsynced: &mut Unsynced) -> Result<()> {
-        let generations = self.segments.sync(unsynced.clone())?;
+        let generations = self.sync_segments(unsynced.clone())?;
         self.files.vital(self.segments.check_linked(unsynced))?;
         let superblock = self.superblock.lock();
         // A backend that is catching up lists its segments as it records its progress.
@@ -242,18 +244,23 @@ impl DirectoryBackend {
     }
 
     pub(super) fn provision_groups(&self, groups: &[GroupSpace]) -> Result<()> {
+        // Nothing here has to be durable before a column is written to the segment.
+        let mut grown = Unsynced::new();
         for wanted in groups {
             let known = self.geometry.groups().contains(&wanted.group);
             require(known, "a group number is out of range")?;
             let id = self.layout.segment_of(wanted.group);
+            if !grown.contains_key(&id) {
+                self.refresh_headers(&std::mem::take(&mut grown))?;
+            }
             let _guard = self.segments.write_lock(id);
-            // Nothing here has to be durable before a column is written to the segment.
-            let segment = self.writable(id, &mut Unsynced::new())?;
+            let segment = self.writable(id, &mut grown)?;
             if !self.allocate(&segment, wanted.group, wanted.bears_data)? {
                 self.check_metadata_room()?;
             }
             self.files.advance();
         }
+        self.refresh_headers(&grown)?;
         self.update_free_space();
         Ok(())
     }

@@ -42,7 +42,7 @@ pub(super) fn preallocation_metadata(geometry: &Geometry, pages: u64) -> u64 {
     let (shape, block_pages) = (geometry.shape(), geometry.block_pages() as u64);
     let stripes = u64::from(shape.group_stripes);
     let record_bytes = GROUP_RECORDS_BYTES + stripe_records_bytes(geometry);
-    // A segment has a header, and the host may need a page to map it.
+    // A segment has a header, and the host may need a page to map it. Its trailer can wait for room.
     let segment_bytes = 2 * PAGE_BYTES as u64;
     let group_bytes = COMPACTION_COPIES * JOURNAL_VERSIONS * record_bytes
         + segment_bytes.div_ceil(shape.segment_groups.into());

@@ -81,6 +81,11 @@ impl Healer {
         }
         let checked_bytes = gathered.replies.iter().map(|s| s.downloaded_bytes()).sum();
         let written = repairs.write(&self.parts.members)?;
+        if !written.by_member.is_empty() {
+            // A repair can bring more damage to light, which must show before these stripes are cleared.
+            (written.by_member.iter()).for_each(|(own, _)| self.parts.members.finish_probe(own));
+            self.parts.members.probe_all();
+        }
         for (id, mut outcomes) in ids().zip(outcomes) {
             for (label, is_sound) in &mut outcomes {
                 *is_sound &= !written.failed.contains(&(*label, id));

@@ -13,7 +13,7 @@ use crate::checksum::Checksum;
 use crate::directory::files::{PARITY, numbered};
 use crate::disk::{Advice, File};
 use crate::error::{During, Result};
-use crate::{Column, Geometry, TxnId, Update};
+use crate::{Column, Geometry, PAGE_BYTES, TxnId, Update};
 
 pub(in crate::directory) const RECORD_BYTES: usize = 41;
 /// A read of one stripe fetches the whole batch, and each batch takes 64 bytes of memory.
@@ -57,7 +57,7 @@ pub(in crate::directory) struct RunWriter<'a> {
     file: Arc<dyn File>,
     /// Counts the bytes that have reached the file.
     written_bytes: &'a AtomicU64,
-    /// Whole batches that have not.
+    /// The rest of the whole batches.
     unwritten: Vec<u8>,
     records: Vec<Record>,
     payloads: Vec<u8>,
@@ -112,17 +112,18 @@ impl<'a> RunWriter<'a> {
         self.records.clear();
         self.unwritten.append(&mut self.payloads);
         match self.unwritten.len() >= WRITE_BYTES {
-            true => self.write_out(),
+            // To add to a page that it has stored, the host would have to read it.
+            true => self.write_out(self.unwritten.len() / PAGE_BYTES * PAGE_BYTES),
             false => Ok(()),
         }
     }
 
-    fn write_out(&mut self) -> Result<()> {
-        let (start, bytes) = (self.written(), self.unwritten.len() as u64);
-        (self.file.write(start, &self.unwritten)).during("write parity")?;
+    fn write_out(&mut self, length: usize) -> Result<()> {
+        let (start, bytes) = (self.written(), length as u64);
+        (self.file.write(start, &self.unwritten[..length])).during("write parity")?;
         self.written_bytes.store(start + bytes, Ordering::Relaxed);
         self.file.advise(Advice::WriteBack(start..start + bytes));
-        self.unwritten.clear();
+        self.unwritten.drain(..length);
         self.context.files.advance();
         Ok(())
     }
@@ -138,7 +139,7 @@ impl<'a> RunWriter<'a> {
         let bytes = self.written() + self.unwritten.len() as u64;
         let table = borsh::to_vec(&self.table).during("encode parity")?;
         self.unwritten.extend(&table);
-        self.write_out()?;
+        self.write_out(self.unwritten.len())?;
         let files = &self.context.files;
         files.sync(&*self.file, "parity")?;
         files.sync_names()?;

@@ -1,0 +1,118 @@
+//! Bad sectors on more disks than the pool may lose, and beside other harm.
+
+use std::fs;
+
+use crate::disk::Host::{self, Ext4, Xfs};
+use crate::disk::SECTOR;
+use crate::rig::{Rig, SEGMENT};
+
+const HOSTS: [Host; 3] = [Ext4, Xfs, Ext4];
+/// A group of 16 stripes at 4+2: two pages of entries, the blocks, and the parity.
+const GROUP_PAGES: u64 = 2 + 128 + 64;
+
+/// An unmounted pool with a file of three groups, which has been changed in place.
+fn filled(shape: (usize, usize), hosts: &[Host]) -> Rig {
+    let mut rig = Rig::new(shape, 16, hosts);
+    rig.write("file", 3 * 16 * rig.stripe_bytes() - 5 * SECTOR as usize);
+    rig.overwrite("file", 101);
+    rig.pool.unmount();
+    rig
+}
+
+#[test]
+fn a_scrub_heals_entries_and_parity_on_three_disks() {
+    let mut rig = filled((4, 2), &HOSTS);
+    for page in [0, 1, GROUP_PAGES - 1] {
+        (0..3).for_each(|disk| rig.spoil(disk, SEGMENT, 1 + disk as u64 * GROUP_PAGES + page));
+        rig.pool.mount();
+        let report = rig.pool.json("scrub");
+        assert!(report["repaired_bytes"].as_u64() > Some(0), "{report}");
+        rig.verify_healed();
+    }
+}
+
+#[test]
+fn reading_heals_entries_on_three_disks() {
+    let mut rig = filled((4, 2), &HOSTS);
+    (0..3).for_each(|disk| rig.spoil(disk, SEGMENT, 2 + disk as u64 * GROUP_PAGES));
+    rig.pool.mount();
+    rig.verify_healed();
+}
+
+#[test]
+fn two_bad_sectors_do_not_stop_a_pool_with_one_parity() {
+    let mut rig = filled((3, 1), &HOSTS[..2]);
+    let pages = fs::metadata(rig.path(1, SEGMENT)).unwrap().len() / SECTOR;
+    rig.spoil(0, SEGMENT, 1);
+    rig.spoil(1, SEGMENT, pages - 3);
+    rig.pool.mount();
+    rig.pool.json("scrub");
+    rig.verify_healed();
+}
+
+#[test]
+fn bad_headers_on_three_disks_cost_no_cell() {
+    let mut rig = filled((4, 2), &HOSTS);
+    (0..3).for_each(|disk| rig.spoil(disk, SEGMENT, 0));
+    rig.pool.mount();
+    rig.verify_unharmed();
+    crate::common::wait_until("the headers are rewritten", || {
+        rig.disks.iter().all(|disk| disk.bad_sectors() == 0)
+    });
+    let status = rig.pool.status();
+    let backends = status["backends"].as_array().unwrap();
+    assert!(backends.iter().all(|own| own["checksum_errors"] == 0));
+    rig.verify_healed();
+}
+
+#[test]
+fn an_older_copy_of_a_segment_is_not_trusted_for_its_bad_header() {
+    let mut rig = filled((2, 1), &[Ext4]);
+    let older = fs::read(rig.path(0, SEGMENT)).unwrap();
+    rig.pool.mount();
+    rig.overwrite("file", 7);
+    rig.pool.unmount();
+    fs::write(rig.path(0, SEGMENT), older).unwrap();
+    rig.spoil(0, SEGMENT, 0);
+    rig.pool.mount();
+    rig.verify_unharmed();
+    rig.prove_redundancy();
+}
+
+#[test]
+fn new_files_go_into_a_group_whose_entries_cannot_be_read() {
+    let mut rig = Rig::new((4, 2), 16, &[Xfs]);
+    rig.write("old", 4 * rig.stripe_bytes());
+    (1..3).for_each(|page| rig.spoil(0, SEGMENT, page));
+    rig.write("new", 4 * rig.stripe_bytes());
+    rig.verify_healed();
+}
+
+#[test]
+fn a_pool_mounts_with_a_bad_sector_where_each_log_ends() {
+    let mut rig = Rig::new((2, 1), 16, &HOSTS);
+    rig.write("file", rig.stripe_bytes());
+    rig.pool.unmount();
+    for disk in 0..3 {
+        let log = fs::read(rig.path(disk, "log")).unwrap();
+        let end = (log.chunks(SECTOR as usize)).position(|page| page.iter().all(|b| *b == 0));
+        rig.spoil(disk, "log", end.unwrap() as u64);
+    }
+    rig.pool.mount();
+    rig.verify_healed();
+}
+
+#[test]
+fn a_signpost_that_cannot_be_read_costs_no_backend() {
+    let mut rig = Rig::new((2, 1), 16, &[Ext4]);
+    rig.write("file", rig.stripe_bytes());
+    let added = rig.pool.root.join("added");
+    let flags = ["--add", added.to_str().unwrap(), "--parity", "1"];
+    rig.pool.online("reshape", &flags).succeeds();
+    rig.pool.backends.push(added);
+    rig.pool.unmount();
+    rig.spoil(0, "superblock.0", 0);
+    rig.pool.mount();
+    rig.verify_unharmed();
+    rig.prove_redundancy();
+}
