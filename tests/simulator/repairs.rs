@@ -17,7 +17,11 @@ impl Run {
         if self.rig.machine().crashed {
             return Ok(());
         }
-        let is_lost = |drive: &usize| !self.is_in_use(*drive) && !self.twins.contains(drive);
+        // A replacement can end in a reshape's new array only. Each of its drives then has a seat of its own.
+        let is_leaving = |drive: &usize| self.rig.status_of(*drive).is_some_and(|own| own.leaving);
+        let has_own_seat =
+            |drive| !self.twins.contains(&drive) || self.twins.iter().any(is_leaving);
+        let is_lost = |drive: &usize| !self.is_in_use(*drive) && has_own_seat(*drive);
         let lost: Vec<_> = self.wrecked.iter().copied().filter(is_lost).collect();
         if lost.is_empty() {
             return Ok(());
