@@ -22,7 +22,7 @@ use rustix::io::Errno;
 pub(crate) use self::confined::Confinement;
 
 use crate::disk::{Advice, Directory, Disk, File};
-use crate::{DirectorySite, DiskSpace, Site};
+use crate::{DirectorySite, DiskSpace, PAGE_BYTES, Site};
 
 /// The site of a local directory, which need not exist. Symlinks and `..` are resolved now.
 pub fn directory(path: impl AsRef<Path>) -> Arc<dyn Site> {
@@ -261,6 +261,11 @@ impl File for HostFile {
     }
 
     fn write(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        // Where the kernel meets memory that is not mapped in yet, it splits the write at that byte.
+        // Each half is then a part of a sector, and fails if that sector is bad.
+        for byte in bytes.iter().step_by(PAGE_BYTES).chain(bytes.last()) {
+            std::hint::black_box(*byte);
+        }
         self.file.write_all_at(bytes, offset)
     }
 

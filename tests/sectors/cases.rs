@@ -2,8 +2,10 @@
 
 use std::fs;
 
+use mubfs::pool::{CreateOptions, OpenOptions, Pool};
+
 use crate::disk::Host::{self, Ext4, Xfs};
-use crate::disk::SECTOR;
+use crate::disk::{Disk, SECTOR};
 use crate::rig::{Rig, SEGMENT};
 
 const HOSTS: [Host; 3] = [Ext4, Xfs, Ext4];
@@ -115,4 +117,26 @@ fn a_signpost_that_cannot_be_read_costs_no_backend() {
     rig.pool.mount();
     rig.verify_unharmed();
     rig.prove_redundancy();
+}
+
+/// The zeros that run ahead of the log's frames come from memory that was never touched.
+#[test]
+fn zeros_from_fresh_memory_are_written_over_a_bad_sector() {
+    // SAFETY: the call takes no pointer. It makes each large buffer a new mapping.
+    unsafe { libc::mallopt(libc::M_MMAP_THRESHOLD, 128 << 10) };
+    let (disk, index) = (Disk::new(Ext4), tempfile::tempdir().unwrap());
+    let sites = ["0", "1", "2"].map(|name| mubfs_backends::directory(disk.path.join(name)));
+    let mut creating = CreateOptions::default();
+    creating.log_bytes = Some(16 << 20);
+    Pool::create(&sites, &creating).unwrap();
+    let log = disk.path.join("0/log");
+    // Until a page has been written, the host does not read it from the disk.
+    fs::write(&log, fs::read(&log).unwrap()).unwrap();
+    (1..16).for_each(|page| assert!(disk.spoil(&log, page)));
+    let mut opening = OpenOptions::default();
+    opening.index_directory = Some(index.path().to_owned());
+    let pool = Pool::open(&sites, &opening).unwrap();
+    let first = pool.status().backends.remove(0);
+    pool.close().unwrap();
+    assert_eq!((first.io_errors, disk.bad_sectors()), (0, 0), "{first:?}");
 }
