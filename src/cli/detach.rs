@@ -30,7 +30,6 @@ pub fn split() -> Result<Side> {
         return await_start(daemon, reader).map(Side::Caller);
     }
     drop(reader);
-    rustix::process::setsid().during("leave the terminal's session")?;
     close_inherited(writer.as_raw_fd()).during("close inherited files")?;
     Ok(Side::Daemon(Caller(writer)))
 }
@@ -67,8 +66,12 @@ fn close_inherited(kept: RawFd) -> io::Result<()> {
 }
 
 impl Caller {
-    /// Lets go of the caller's standard streams, and lets it exit. Fails if it was interrupted.
+    /// Leaves the caller's session and standard streams, and lets it exit. Fails if it was interrupted.
+    ///
+    /// Call this only once the pool is mounted. While an automounter waits for a mount, autofs holds
+    /// up every process that touches the mount point, except those in the automounter's process group.
     pub fn release(mut self) -> Result<()> {
+        rustix::process::setsid().during("leave the terminal's session")?;
         let nowhere = File::options().read(true).write(true).open("/dev/null");
         let nowhere = nowhere.during("open /dev/null")?;
         rustix::stdio::dup2_stdin(&nowhere)

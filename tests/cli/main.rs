@@ -3,6 +3,7 @@
 #[path = "../common/mod.rs"]
 mod common;
 
+mod automount;
 mod daemon;
 mod fstab;
 mod namespace;

@@ -103,15 +103,13 @@ impl Launcher {
             let (input, stdin) = UnixStream::pair()?;
             let (output, stdout) = UnixStream::pair()?;
             let mut command = Command::new(&self.program);
-            // SAFETY: the function calls only `signal`, which is safe between fork and exec.
-            unsafe { command.pre_exec(ignore_stop_signals) };
+            // SAFETY: these call only `setsid` and `signal`, which are safe between fork and exec.
+            unsafe { command.pre_exec(|| leave_session().and_then(|()| ignore_stop_signals())) };
             let child = command
                 .args(&self.arguments)
                 .stdin(OwnedFd::from(stdin))
                 .stdout(OwnedFd::from(stdout))
                 .stderr(Stdio::piped())
-                // The group keeps the terminal's signals away, and takes in any proxy command.
-                .process_group(0)
                 .spawn()?;
             Ok((Ssh::watch(child), input, output))
         };
@@ -120,6 +118,11 @@ impl Launcher {
             BackendError::Unreachable(format!("cannot run {program}: {error}"))
         })
     }
+}
+
+/// This keeps the terminal away, which ssh may outlive. The new process group takes in any proxy command.
+fn leave_session() -> io::Result<()> {
+    Ok(rustix::process::setsid().map(drop)?)
 }
 
 /// At shutdown systemd signals mubfs and its children together, and mubfs still needs them for its
