@@ -22,6 +22,9 @@ pub enum Exit {
 pub struct Failure {
     pub exit: Exit,
     message: String,
+    /// Whether a pool did not open because too few of its backends were there.
+    #[serde(skip)]
+    pub lacks_backends: bool,
 }
 
 pub type Result<T> = std::result::Result<T, Failure>;
@@ -31,6 +34,7 @@ impl Failure {
         Failure {
             exit: Exit::Failed,
             message: message.to_string(),
+            lacks_backends: false,
         }
     }
 
@@ -84,7 +88,12 @@ fn advice(error: &PoolError) -> Option<&'static str> {
 impl From<PoolError> for Failure {
     fn from(error: PoolError) -> Failure {
         let advice = advice(&error).map_or(String::new(), |advice| format!("; {advice}"));
-        Failure::new(format!("{error}{advice}")).with_exit(match error {
+        let mut failure = Failure::new(format!("{error}{advice}"));
+        failure.lacks_backends = matches!(
+            error,
+            PoolError::TooFew { .. } | PoolError::NoBackend { .. } | PoolError::OtherArray { .. }
+        );
+        failure.with_exit(match error {
             PoolError::TooFew { .. }
             | PoolError::Failed(_)
             | PoolError::Unreadable(_)

@@ -28,6 +28,7 @@ mod failure;
 mod health;
 mod heap;
 mod hook;
+mod late_hosts;
 mod layout;
 mod logging;
 #[cfg(test)]

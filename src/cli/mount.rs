@@ -19,7 +19,7 @@ use super::control::Client;
 use super::detach::{self, Caller, Side};
 use super::failure::{During, Exit, Result, fail};
 use super::places::{self, check_outside};
-use super::{daemon, health, logging, mount_table, search};
+use super::{daemon, health, late_hosts, logging, mount_table, search};
 
 const MAX_SECONDS: f64 = 86_400.0;
 
@@ -60,6 +60,7 @@ Mount options:
   allow_other      Let other users in, as the files' permissions allow
   timeout=SECONDS  Fault a backend that makes no progress for this long [default: 30]
   wait=SECONDS     While too few backends answer, wait this long before EIO [default: 300]
+                   If it is given, the mount also waits this long for hosts to come up
   index_dir=DIR    The same as --index-dir
   log=FILE         Append to this file in place of the system log
   find             The same as --find
@@ -83,6 +84,8 @@ struct Settings {
     log_file: Option<PathBuf>,
     on_event: Option<OsString>,
     finds: bool,
+    /// How long the mount itself waits. Zero unless `wait` is given, so that a typo fails at once.
+    wait: Duration,
 }
 
 impl Settings {
@@ -122,7 +125,10 @@ impl Settings {
             (b"timeout", Some(seconds)) => {
                 self.pool.timeout = parse_seconds("timeout", seconds, 0.1)?
             }
-            (b"wait", Some(seconds)) => self.pool.wait = parse_seconds("wait", seconds, 0.0)?,
+            (b"wait", Some(seconds)) => {
+                self.wait = parse_seconds("wait", seconds, 0.0)?;
+                self.pool.wait = self.wait;
+            }
             _ => self
                 .fuse
                 .apply(&String::from_utf8_lossy(word))
@@ -200,14 +206,17 @@ pub fn run(arguments: Arguments) -> Result<Exit> {
 
 fn start(arguments: &Arguments, settings: &Settings, caller: Option<Caller>) -> Result<()> {
     let mountpoint = mount_table::resolve(&arguments.mountpoint);
-    let mut sites = places::sites(&arguments.backends)?;
+    let sites = places::sites(&arguments.backends)?;
     places::check_not_a_list(&arguments.backends)?;
     settings.check_apart(&sites, &mountpoint)?;
     prepare_mountpoint(&mountpoint)?;
-    if arguments.find || settings.finds {
-        sites = search::with_remembered(sites, settings.pool.timeout)?;
-        settings.check_apart(&sites, &mountpoint)?;
-    }
+    let finds = arguments.find || settings.finds;
+    let all_sites = || match finds {
+        true => search::with_remembered(sites.clone(), settings.pool.timeout)
+            .and_then(|all| settings.check_apart(&all, &mountpoint).map(|()| all)),
+        false => Ok(sites.clone()),
+    };
+    let first_sites = all_sites()?;
     match &settings.log_file {
         Some(path) => {
             let file = File::options()
@@ -220,8 +229,14 @@ fn start(arguments: &Arguments, settings: &Settings, caller: Option<Caller>) -> 
         None if caller.is_some() => logging::add_system_log(),
         None => {}
     }
-    let filesystem = match access::open(&sites, &settings.pool, settings.fuse.filesystem_options())?
-    {
+    let mut unused = Some(first_sites.clone());
+    let open = || {
+        // A host that has come up since may know of more backends.
+        let sites = unused.take().map_or_else(all_sites, Ok)?;
+        access::open(&sites, &settings.pool, settings.fuse.filesystem_options())
+    };
+    let opened = late_hosts::outwait(&first_sites, settings.wait, settings.pool.timeout, open)?;
+    let filesystem = match opened {
         Opened::Here(filesystem) => filesystem,
         Opened::Mounted(client, mount) => {
             let (path, pid) = (printable(mount.path), client.pid);

@@ -6,6 +6,7 @@ mod common;
 mod configuration;
 mod cuts;
 mod cycle;
+mod late;
 mod logins;
 mod older;
 mod restrict;
