@@ -16,6 +16,7 @@ mod snapshot;
 mod stats;
 mod status;
 mod umount_helper;
+mod unfinished_scrub;
 mod unmount;
 
 mod access;

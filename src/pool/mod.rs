@@ -295,10 +295,18 @@ impl Pool {
     }
 
     /// Verifies all metadata, pages and parity on the backends in use, and heals what it can.
-    /// What it cannot heal is then in `damaged`. It goes on where one was interrupted, if that began
-    /// in the last 30 days.
+    /// What it cannot heal is then in `damaged`. It goes on where one was interrupted. If that began
+    /// over 30 days ago, a whole new one follows.
     pub fn scrub(&self, control: &Control) -> Result<ScrubReport> {
         self.arrays.scrub(control)
+    }
+
+    /// Whether a scrub has begun and not ended.
+    pub fn has_unfinished_scrub(&self) -> Result<bool> {
+        let mut arrays = self.arrays.in_use();
+        arrays.try_fold(false, |has, array| {
+            Ok(has || array.repair.has_unfinished_scrub()?)
+        })
     }
 
     /// Makes the next scrub start from the beginning.

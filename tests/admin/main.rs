@@ -11,6 +11,7 @@ mod shim;
 mod advice;
 mod events;
 mod finding;
+mod late_scrubs;
 mod progress;
 mod rig;
 mod slips;

@@ -12,14 +12,14 @@ fn done_bytes(rig: &Rig) -> u64 {
 }
 
 /// The bytes that a scrub checks, and those that it leaves to an earlier one.
-fn scrub(rig: &Rig, flags: &[&str]) -> [u64; 2] {
+pub fn scrub(rig: &Rig, flags: &[&str]) -> [u64; 2] {
     let outcome = rig.online("scrub", &[flags, &["--json"]].concat());
     let report = outcome.succeeds().json();
     ["checked_bytes", "earlier_bytes"].map(|name| report[name].as_u64().unwrap())
 }
 
 /// Returns once it has checked its first batch of stripes, or is about to.
-fn start_scrub(rig: &Rig, rate: &str) -> Running {
+pub fn start_scrub(rig: &Rig, rate: &str) -> Running {
     let slow = start(rig.command("scrub", &["--rate", rate]).arg(&rig.mountpoint));
     wait_until("the scrub has begun", || {
         rig.status()["progress"]["task"] == "scrub"
@@ -27,7 +27,7 @@ fn start_scrub(rig: &Rig, rate: &str) -> Running {
     slow
 }
 
-fn interrupt_a_scrub(rig: &Rig) {
+pub fn interrupt_a_scrub(rig: &Rig) {
     let slow = start_scrub(rig, "1M");
     slow.process.signal(Signal::INT);
     slow.finish().exits(1).says("goes on");

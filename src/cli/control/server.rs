@@ -21,6 +21,7 @@ use crate::cli::failure::{During, Result, fail};
 use crate::cli::mount_table::{self, Mount};
 use crate::cli::places::check_outside;
 use crate::cli::requests::{self, Report, Request, Reshape, Update};
+use crate::cli::unfinished_scrub::UnfinishedScrub;
 
 /// How long a client may take to send its order or to make room for a reply.
 const CLIENT_TIMEOUT: Duration = Duration::from_secs(10);
@@ -34,6 +35,7 @@ pub struct Server {
     mount: Mount,
     options: Vec<String>,
     listener: UnixListener,
+    unfinished_scrub: UnfinishedScrub,
     /// Set when the close begins, since a pool that is closing must not be asked anything.
     last_greeting: OnceLock<Greeting>,
     /// Shared by the requests that are running.
@@ -50,6 +52,7 @@ impl Server {
     ) -> Result<Arc<Server>> {
         let listener = listen(&mount, &filesystem).during("open the control socket")?;
         let server = Arc::new(Server {
+            unfinished_scrub: UnfinishedScrub::resume(&filesystem)?,
             filesystem,
             mount,
             options,
@@ -80,6 +83,7 @@ impl Server {
         let outcome = std::thread::scope(|scope| {
             let _ = std::thread::Builder::new().spawn_scoped(scope, || self.excuse_delay(&closed));
             let _closing = closing;
+            self.unfinished_scrub.stop();
             drop(self.answering.write());
             close()
         });
@@ -183,6 +187,9 @@ impl Server {
                     check_outside(("target", Path::new(target)), ("mount point", path))?;
                 }
             }
+        }
+        if matches!(request, Request::Scrub { .. }) {
+            self.unfinished_scrub.stop();
         }
         let mut watcher = |update| {
             let reply = match update {

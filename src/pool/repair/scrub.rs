@@ -1,7 +1,8 @@
 //! A scrub: checking all that the backends store, a batch of groups at a time.
 //!
-//! It stores how far it has come every minute, and when it is interrupted. The next one goes on
-//! from there. A scrub starts over if a backend is in use that its earlier part did not cover.
+//! It stores how far it has come after its first batch, every minute, and when it is interrupted. The
+//! next one goes on from there, however late that is. A scrub starts over if a backend is in use that
+//! its earlier part did not cover.
 
 use std::collections::BTreeSet;
 use std::sync::atomic::Ordering;
@@ -18,7 +19,7 @@ use crate::pool::members::Lane;
 use crate::pool::{Control, PoolError, Progress, ScrubReport, Task};
 
 const SAVE_INTERVAL: Duration = Duration::from_secs(60);
-/// What was checked longer ago than this is checked again.
+/// What was checked longer ago than this is checked again, once the rest has been.
 const POSITION_SECONDS: u64 = 30 * 24 * 60 * 60;
 
 /// How far the scrubs since the last finished one have come.
@@ -40,7 +41,23 @@ impl Repair {
         let Some(_scrubbing) = self.scrubbing.try_lock() else {
             return Err(PoolError::ScrubRunning);
         };
-        let mut earlier = self.scrub_position()?;
+        let mut overdue = ScrubReport::default();
+        let position = match self.scrub_position()? {
+            Some(old) if !self.is_recent(&old) => {
+                overdue = self.finish_scrub(old, control)?;
+                None
+            }
+            recent => recent,
+        };
+        let mut report =
+            self.finish_scrub(position.unwrap_or_else(|| self.first_position()), control)?;
+        report.checked_bytes = report.checked_bytes.saturating_add(overdue.checked_bytes);
+        report.repaired_bytes = report.repaired_bytes.saturating_add(overdue.repaired_bytes);
+        Ok(report)
+    }
+
+    /// Checks all that lies after `earlier`, and records the scrub as finished.
+    fn finish_scrub(&self, mut earlier: Position, control: &Control) -> Result<ScrubReport> {
         let scrubbed = self.scrub_everything(&mut earlier, control);
         *self.scrub_progress.lock() = None;
         let report = ScrubReport {
@@ -80,15 +97,21 @@ impl Repair {
         (now.filter(|_| self.parts.members.is_threaded())).map_or(0, |elapsed| elapsed.as_secs())
     }
 
-    fn scrub_position(&self) -> Result<Position> {
+    /// Whether a scrub has begun and not ended.
+    pub fn has_unfinished_scrub(&self) -> Result<bool> {
+        Ok(self.scrub_position()?.is_some())
+    }
+
+    fn scrub_position(&self) -> Result<Option<Position>> {
         let stored = records::get::<Position>(&self.parts.index, Kind::ScrubPosition, GroupId(0))?;
-        let (now, last) = (self.unix_seconds(), self.last_scrub().unwrap_or_default());
+        let last = self.last_scrub().unwrap_or_default();
         // An older release finishes a scrub without removing the record.
-        let first = last
-            .finished_unix_seconds
-            .max(now.saturating_sub(POSITION_SECONDS));
-        let recent = stored.filter(|own| (first..=now).contains(&own.begun_unix_seconds));
-        Ok(recent.unwrap_or_else(|| self.first_position()))
+        Ok(stored.filter(|own| own.begun_unix_seconds >= last.finished_unix_seconds))
+    }
+
+    fn is_recent(&self, position: &Position) -> bool {
+        let age = self.unix_seconds().checked_sub(position.begun_unix_seconds);
+        age.is_some_and(|seconds| seconds <= POSITION_SECONDS)
     }
 
     fn first_position(&self) -> Position {
@@ -194,7 +217,8 @@ impl Repair {
             report.repaired_bytes = report.repaired_bytes.saturating_add(repaired_bytes);
             let paced = control.pace(started, report.checked_bytes);
             if paced.is_err()
-                || (self.parts.members.is_threaded() && saved.elapsed() >= SAVE_INTERVAL)
+                || (self.parts.members.is_threaded()
+                    && (step == 0 || saved.elapsed() >= SAVE_INTERVAL))
             {
                 self.save_position(earlier, from, &report)?;
                 saved = Instant::now();
