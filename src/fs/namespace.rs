@@ -118,10 +118,19 @@ impl Filesystem {
         new_name: &OsStr,
         mode: RenameMode,
     ) -> Result<()> {
-        let places = [(directory, name), (new_directory, new_name)];
+        self.move_name([(directory, name), (new_directory, new_name)], mode, None)
+    }
+
+    fn move_name(
+        &self,
+        places: [(InodeNumber, &OsStr); 2],
+        mode: RenameMode,
+        whiteout: Option<Owner>,
+    ) -> Result<()> {
+        let [(directory, name), (new_directory, new_name)] = places;
         let needed = &places[..=usize::from(mode == RenameMode::Exchange)];
         (self.names)
-            .rename(directory, name, new_directory, new_name, mode, None)
+            .rename(directory, name, new_directory, new_name, mode, whiteout)
             .map_err(|error| self.explain_absence(error, needed))
     }
 
@@ -139,12 +148,12 @@ impl Filesystem {
     /// Like [`Self::rename`], and in the same step leaves a whiteout of `owner`'s under the old name.
     pub(crate) fn rename_leaving_whiteout(
         &self,
-        (directory, name): (InodeNumber, &OsStr),
-        (new_directory, new_name): (InodeNumber, &OsStr),
+        from: (InodeNumber, &OsStr),
+        to: (InodeNumber, &OsStr),
         mode: RenameMode,
         owner: Owner,
     ) -> Result<()> {
-        (self.names).rename(directory, name, new_directory, new_name, mode, Some(owner))
+        self.move_name([from, to], mode, Some(owner))
     }
 
     /// Holds an inode that is known only by its number, unless it has been deleted.
