@@ -20,6 +20,7 @@ use fuser::{
 };
 
 use super::MountOptions;
+use super::caller::Caller;
 use super::convert::{self, inode};
 use super::doubts::{Doubts, Touched};
 use super::holes::Holes;
@@ -29,7 +30,8 @@ use super::reads::{Read, Readers, Slots};
 use super::replies::{
     CACHE_TIME, attribute_time, attributes, data, done, expire_attributes, name_time, sized, usage,
 };
-use super::solo::Solo;
+use super::solo::{Serving, Solo};
+use super::syncs::Syncs;
 use super::umount;
 use super::write_back::WriteBack;
 use super::writes::{Write, Writers};
@@ -37,6 +39,7 @@ use crate::fs::{
     AttributeChanges, Attributes, DirectoryEntry, FileKind, Filesystem, FsError, InodeNumber,
     NewNode, SpaceChange,
 };
+use crate::pool::Impatience;
 
 pub(super) struct Adapter {
     filesystem: Arc<Filesystem>,
@@ -46,8 +49,8 @@ pub(super) struct Adapter {
     privileges: Privileges,
     readers: Readers,
     solo: Arc<Solo>,
+    pub(super) syncs: Arc<Syncs>,
     writers: Writers,
-    write_back: Arc<WriteBack>,
     /// The kernel applies `sync` to writes alone, and `dirsync` to nothing.
     syncs_names: bool,
     syncs_attributes: bool,
@@ -71,14 +74,20 @@ impl Adapter {
                 notifier: Arc::clone(&doubts.notifier),
             },
             readers: Readers::start(Arc::clone(&filesystem), slots)?,
-            writers: Writers::start(doubts.clone())?,
+            writers: Writers::start(doubts.clone(), write_back)?,
             doubts,
             solo,
-            write_back,
+            syncs: Arc::default(),
             filesystem,
             syncs_names: options.sync || options.directory_sync,
             syncs_attributes: options.sync,
         })
+    }
+
+    /// Keep the result until the request is answered.
+    fn serve(&self, request: &Request) -> (Impatience, Serving<'_>) {
+        let serving = self.solo.serve(request.pid());
+        (Caller::of(request).wait_while_alive(), serving)
     }
 
     fn attr(&self, attributes: &Attributes) -> FileAttr {
@@ -152,7 +161,7 @@ impl fuser::Filesystem for Adapter {
     }
 
     fn lookup(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        let _serving = self.solo.serve(request.pid());
+        let _serving = self.serve(request);
         let found = self.find_and_hold(inode(parent), name);
         let (attr, generation) = match found.and_then(|held| self.with_generation(held)) {
             Ok(found) => found,
@@ -173,7 +182,7 @@ impl fuser::Filesystem for Adapter {
     }
 
     fn getattr(&self, request: &Request, node: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
-        let _serving = self.solo.serve(request.pid());
+        let _serving = self.serve(request);
         let outcome = self.filesystem.attributes(inode(node));
         let outcome = outcome.map(|found| self.attr(&found));
         attributes(reply, outcome.map_err(Errno::from));
@@ -189,7 +198,7 @@ impl fuser::Filesystem for Adapter {
         _: StatxMask,
         reply: ReplyStatx,
     ) {
-        let _serving = self.solo.serve(request.pid());
+        let _serving = self.serve(request);
         let found = self.filesystem.birth_time(inode(node)).and_then(|btime| {
             let attr = self.attr(&self.filesystem.attributes(inode(node))?);
             Ok(StatxAttr {
@@ -222,7 +231,7 @@ impl fuser::Filesystem for Adapter {
         drop_privileges: bool,
         reply: ReplyAttr,
     ) {
-        let _serving = self.solo.serve(request.pid());
+        let _serving = self.serve(request);
         let mut changes = AttributeChanges {
             permissions: mode.map(convert::permissions),
             user,
@@ -237,7 +246,7 @@ impl fuser::Filesystem for Adapter {
         }
         let (syncs, holes) = (self.syncs_attributes, Arc::clone(&self.holes));
         let doubts = self.doubts.clone();
-        self.writers.run(move |filesystem| {
+        self.writers.run(Caller::of(request), move |filesystem| {
             let outcome = filesystem.set_attributes(inode(node), &changes);
             if let (Ok(_), Some(size_bytes)) = (&outcome, size_bytes) {
                 holes.note_dropped(inode(node), size_bytes..u64::MAX);
@@ -250,7 +259,7 @@ impl fuser::Filesystem for Adapter {
     }
 
     fn readlink(&self, request: &Request, node: INodeNo, reply: ReplyData) {
-        let _serving = self.solo.serve(request.pid());
+        let _serving = self.serve(request);
         let target = self.filesystem.read_link(inode(node));
         data(reply, target.map(|target| target.into_encoded_bytes()));
     }
@@ -266,7 +275,7 @@ impl fuser::Filesystem for Adapter {
         owner: Owner,
         reply: ReplyEntry,
     ) {
-        let _serving = self.solo.serve(request.pid());
+        let _serving = self.serve(request);
         let outcome = convert::file_kind(mode).and_then(|kind| {
             let node = convert::new_node(kind, mode, umask, owner);
             self.make(parent, name, NewNode { device, ..node })
@@ -284,19 +293,19 @@ impl fuser::Filesystem for Adapter {
         owner: Owner,
         reply: ReplyEntry,
     ) {
-        let _serving = self.solo.serve(request.pid());
+        let _serving = self.serve(request);
         let node = convert::new_node(FileKind::Directory, mode, umask, owner);
         self.entry(reply, self.make(parent, name, node));
     }
 
     fn unlink(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        let _serving = self.solo.serve(request.pid());
+        let _serving = self.serve(request);
         let outcome = self.filesystem.unlink(inode(parent), name);
         done(reply, self.named(outcome, &[(parent, name)]));
     }
 
     fn rmdir(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        let _serving = self.solo.serve(request.pid());
+        let _serving = self.serve(request);
         let outcome = self.filesystem.remove_directory(inode(parent), name);
         done(reply, self.named(outcome, &[(parent, name)]));
     }
@@ -310,7 +319,7 @@ impl fuser::Filesystem for Adapter {
         owner: Owner,
         reply: ReplyEntry,
     ) {
-        let _serving = self.solo.serve(request.pid());
+        let _serving = self.serve(request);
         let (target, owner) = (target.as_os_str(), convert::owner(owner));
         let outcome = self.filesystem.symlink(inode(parent), name, target, owner);
         self.entry(reply, self.named(outcome, &[(parent, name)]));
@@ -327,7 +336,7 @@ impl fuser::Filesystem for Adapter {
         whiteout: Option<Owner>,
         reply: ReplyEmpty,
     ) {
-        let _serving = self.solo.serve(request.pid());
+        let _serving = self.serve(request);
         let (from, to) = (inode(parent), inode(new_parent));
         let rename = |mode| match whiteout.map(convert::owner) {
             Some(owner) => {
@@ -348,7 +357,7 @@ impl fuser::Filesystem for Adapter {
         name: &OsStr,
         reply: ReplyEntry,
     ) {
-        let _serving = self.solo.serve(request.pid());
+        let _serving = self.serve(request);
         let outcome = self.filesystem.link(inode(node), inode(parent), name);
         self.entry(reply, self.named(outcome, &[(parent, name)]));
     }
@@ -376,7 +385,7 @@ impl fuser::Filesystem for Adapter {
 
     fn tmpfile(
         &self,
-        _: &Request,
+        request: &Request,
         parent: INodeNo,
         mode: u32,
         umask: u32,
@@ -385,6 +394,7 @@ impl fuser::Filesystem for Adapter {
         owner: Owner,
         reply: ReplyCreate,
     ) {
+        let _serving = self.serve(request);
         let node = convert::new_node(FileKind::File, mode, umask, owner);
         let made = self.filesystem.create_unnamed(inode(parent), node);
         match made.and_then(|held| self.with_generation(held)) {
@@ -398,7 +408,7 @@ impl fuser::Filesystem for Adapter {
 
     fn read(
         &self,
-        _: &Request,
+        request: &Request,
         node: INodeNo,
         _: FileHandle,
         offset: u64,
@@ -415,6 +425,7 @@ impl fuser::Filesystem for Adapter {
             return reply.error(Errno::EAGAIN);
         }
         self.readers.read(Read {
+            caller: Caller::of(request),
             file: inode(node),
             offset,
             length: length as usize,
@@ -436,18 +447,14 @@ impl fuser::Filesystem for Adapter {
     ) {
         let _serving = self.solo.serve_write(request.pid(), data.len());
         let file = inode(node);
-        let is_mapped = write_flags.contains(WriteFlags::FUSE_WRITE_CACHE);
-        let write_back = is_mapped.then(|| Arc::clone(&self.write_back));
-        if let Some(counts) = &write_back {
-            counts.note_arrival();
-        }
         let write = Write {
-            write_back,
+            caller: Caller::of(request),
             file,
             offset,
             write_flags,
             reply,
         };
+        let _impatience = write.wait_while_wanted();
         let admitted = if file.is_in_snapshots() {
             Err(FsError::ReadOnly)
         } else if write_flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID) {
@@ -455,10 +462,8 @@ impl fuser::Filesystem for Adapter {
         } else {
             Ok(())
         };
-        match admitted {
-            Ok(()) => self.writers.write(write, data),
-            Err(error) => write.answer(&self.doubts, data.len(), Err(error.into())),
-        }
+        self.writers
+            .write(write, admitted.map_err(Errno::from), data);
     }
 
     /// Each write has its space before it is answered, so closing has no late error to report.
@@ -466,11 +471,10 @@ impl fuser::Filesystem for Adapter {
         reply.error(Errno::ENOSYS);
     }
 
-    fn fsync(&self, _: &Request, node: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+    fn fsync(&self, request: &Request, node: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
         // The commit needs the processors.
         self.solo.end();
-        let answer = move |outcome| done(reply, outcome);
-        self.filesystem.sync_inode_then(inode(node), answer);
+        (self.syncs).start(&self.filesystem, request, inode(node), reply);
     }
 
     fn fsyncdir(
@@ -485,7 +489,7 @@ impl fuser::Filesystem for Adapter {
     }
 
     fn opendir(&self, request: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
-        let _serving = self.solo.serve(request.pid());
+        let _serving = self.serve(request);
         reply.opened(self.listings.open(), FopenFlags::empty());
     }
 
@@ -497,7 +501,7 @@ impl fuser::Filesystem for Adapter {
         _: OpenFlags,
         reply: ReplyEmpty,
     ) {
-        let _serving = self.solo.serve(request.pid());
+        let _serving = self.serve(request);
         self.listings.close(handle);
         reply.ok();
     }
@@ -510,7 +514,7 @@ impl fuser::Filesystem for Adapter {
         after: u64,
         mut reply: ReplyDirectory,
     ) {
-        let _serving = self.solo.serve(request.pid());
+        let _serving = self.serve(request);
         let add = |entry: &DirectoryEntry| {
             let (node, kind) = (INodeNo(entry.inode.0), convert::file_type(entry.kind));
             Ok(reply.add(node, entry.position, kind, &entry.name))
@@ -530,7 +534,7 @@ impl fuser::Filesystem for Adapter {
         after: u64,
         mut reply: ReplyDirectoryPlus,
     ) {
-        let _serving = self.solo.serve(request.pid());
+        let _serving = self.serve(request);
         let add = |entry: &DirectoryEntry| {
             let attr = self.attr(&self.filesystem.attributes(entry.inode)?);
             let (position, name) = (entry.position, &entry.name);
@@ -566,7 +570,7 @@ impl fuser::Filesystem for Adapter {
         _: u32,
         reply: ReplyEmpty,
     ) {
-        let _serving = self.solo.serve(request.pid());
+        let _serving = self.serve(request);
         let outcome = convert::xattr_mode(flags).and_then(|mode| {
             self.privileges
                 .before_set_xattr(request, inode(node), name)?;
@@ -584,12 +588,12 @@ impl fuser::Filesystem for Adapter {
         capacity: u32,
         reply: ReplyXattr,
     ) {
-        let _serving = self.solo.serve(request.pid());
+        let _serving = self.serve(request);
         sized(reply, capacity, self.filesystem.xattr(inode(node), name));
     }
 
     fn listxattr(&self, request: &Request, node: INodeNo, capacity: u32, reply: ReplyXattr) {
-        let _serving = self.solo.serve(request.pid());
+        let _serving = self.serve(request);
         let list = self.filesystem.xattr_names(inode(node)).map(|names| {
             let names = names.iter().map(|name| name.as_bytes());
             let visible = names.filter(|name| is_root(request) || !name.starts_with(b"trusted."));
@@ -599,7 +603,7 @@ impl fuser::Filesystem for Adapter {
     }
 
     fn removexattr(&self, request: &Request, node: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        let _serving = self.solo.serve(request.pid());
+        let _serving = self.serve(request);
         let outcome = self.filesystem.remove_xattr(inode(node), name);
         done(reply, self.annotated(outcome, node));
     }
@@ -618,6 +622,7 @@ impl fuser::Filesystem for Adapter {
             Ok(change) => change,
             Err(errno) => return reply.error(errno),
         };
+        let _impatience = Caller::of(request).wait_while_alive();
         if !is_root(request)
             && let Err(error) = self.privileges.before_write(request, inode(node))
         {
@@ -625,7 +630,7 @@ impl fuser::Filesystem for Adapter {
         }
         let (syncs, holes) = (self.syncs_attributes, Arc::clone(&self.holes));
         let doubts = self.doubts.clone();
-        self.writers.run(move |_| {
+        self.writers.run(Caller::of(request), move |_| {
             let outcome = holes.change_space(inode(node), offset, length, change);
             if outcome.is_err() {
                 // A `stat` meanwhile may have counted blocks that are now free again.

@@ -1,6 +1,7 @@
 //! Mounts a [`Filesystem`] through FUSE. Errors become errno here and nowhere else.
 
 mod adapter;
+mod caller;
 mod convert;
 mod doubts;
 mod eviction;
@@ -12,6 +13,7 @@ mod ranges;
 mod reads;
 mod replies;
 mod solo;
+mod syncs;
 mod umount;
 mod write_back;
 mod writes;
@@ -35,6 +37,7 @@ use doubts::Doubts;
 use eviction::Evictor;
 use reads::Slots;
 use solo::Solo;
+use syncs::Syncs;
 use write_back::WriteBack;
 
 /// Threads that take requests from the kernel.
@@ -82,6 +85,7 @@ pub struct Mounted {
     ended: Receiver<io::Result<()>>,
     connection: OwnedFd,
     slots: Arc<Slots>,
+    syncs: Arc<Syncs>,
     unmounter: Unmounter,
 }
 
@@ -101,7 +105,7 @@ impl Mounted {
                 }
                 // A thread that waits on a hung disk is left behind.
                 Err(_) if self.slots.has_overdue() && self.is_disconnected() => break Ok(()),
-                Err(_) => {}
+                Err(_) => self.syncs.release_killed(),
             }
         };
         outcome.map_err(MountError::during("serve", &self.unmounter.mountpoint))
@@ -169,8 +173,9 @@ pub fn mount(
         Arc::clone(&solo),
         Arc::clone(&write_back),
     );
-    let mut session =
-        Session::new(adapter.map_err(&failed)?, mountpoint, &config).map_err(&failed)?;
+    let adapter = adapter.map_err(&failed)?;
+    let syncs = Arc::clone(&adapter.syncs);
+    let mut session = Session::new(adapter, mountpoint, &config).map_err(&failed)?;
     let connection = session.as_fd().try_clone_to_owned().map_err(&failed)?;
     solo.connect(connection.try_clone().map_err(&failed)?);
     notifier.get_or_init(|| session.notifier());
@@ -195,6 +200,7 @@ pub fn mount(
         ended,
         connection,
         slots,
+        syncs,
         unmounter,
     })
 }

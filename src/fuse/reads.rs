@@ -13,6 +13,7 @@ use crossbeam::channel::{self, RecvTimeoutError, Sender};
 use fuser::ReplyData;
 use parking_lot::Mutex;
 
+use super::caller::Caller;
 use super::{REQUEST_THREADS, replies};
 use crate::fs::{Filesystem, InodeNumber};
 
@@ -21,6 +22,7 @@ const SLOTS: usize = REQUEST_THREADS / 4;
 pub(super) const PATIENCE: Duration = Duration::from_millis(250);
 
 pub(super) struct Read {
+    pub(super) caller: Caller,
     pub(super) file: InodeNumber,
     pub(super) offset: u64,
     pub(super) length: usize,
@@ -135,6 +137,7 @@ impl Drop for Readers {
 
 impl Read {
     fn run(self, filesystem: &Filesystem) {
+        let _impatience = self.caller.wait_while_alive();
         let outcome = filesystem.read(self.file, self.offset, self.length);
         replies::data(self.reply, outcome);
     }

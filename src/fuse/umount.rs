@@ -11,14 +11,14 @@ use std::time::Duration;
 use crossbeam::channel;
 use fuser::{Errno, ReplyStatfs, Request};
 
+use super::caller::Caller;
 use crate::fs::{Filesystem, InodeNumber};
 
 /// A pool whose disks hang must still be unmountable.
 const PATIENCE: Duration = Duration::from_secs(5);
 
 pub(super) fn is_caller(request: &Request) -> bool {
-    let program = std::fs::read(format!("/proc/{}/comm", request.pid()));
-    program.is_ok_and(|name| name == b"umount\n")
+    Caller::of(request).runs("umount")
 }
 
 pub(super) fn answer_statfs(filesystem: &Filesystem, reply: ReplyStatfs) {

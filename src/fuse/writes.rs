@@ -13,10 +13,11 @@ use crossbeam::channel::{self, Sender};
 use fuser::{Errno, INodeNo, ReplyWrite, WriteFlags};
 
 use super::REQUEST_THREADS;
+use super::caller::Caller;
 use super::doubts::{Doubts, Touched};
 use super::write_back::WriteBack;
 use crate::fs::{Filesystem, InodeNumber};
-use crate::pool::PAGE_BYTES;
+use crate::pool::{Impatience, PAGE_BYTES};
 
 const INLINE_WRITERS: usize = REQUEST_THREADS / 2;
 const OVERFLOW_THREADS: usize = 4;
@@ -25,6 +26,8 @@ type Job = Box<dyn FnOnce(&Filesystem) + Send>;
 
 pub(super) struct Writers {
     doubts: Doubts,
+    /// Hears of the writes whose pages come from a mapping.
+    write_back: Arc<WriteBack>,
     inline: AtomicUsize,
     queue: Option<Sender<Job>>,
     threads: Vec<JoinHandle<()>>,
@@ -32,16 +35,15 @@ pub(super) struct Writers {
 
 /// A write request, without its data.
 pub(super) struct Write {
+    pub(super) caller: Caller,
     pub(super) file: InodeNumber,
     pub(super) offset: u64,
     pub(super) write_flags: WriteFlags,
     pub(super) reply: ReplyWrite,
-    /// Hears of the answer, if the pages come from a mapping.
-    pub(super) write_back: Option<Arc<WriteBack>>,
 }
 
 impl Writers {
-    pub(super) fn start(doubts: Doubts) -> io::Result<Self> {
+    pub(super) fn start(doubts: Doubts, write_back: Arc<WriteBack>) -> io::Result<Self> {
         let (queue, jobs) = channel::unbounded::<Job>();
         let spawn = |_| {
             let (jobs, filesystem) = (jobs.clone(), Arc::clone(&doubts.filesystem));
@@ -51,23 +53,36 @@ impl Writers {
         let threads = (0..OVERFLOW_THREADS).map(spawn).collect::<Result<_, _>>()?;
         Ok(Self {
             doubts,
+            write_back,
             inline: AtomicUsize::new(0),
             queue: Some(queue),
             threads,
         })
     }
 
-    pub(super) fn write(&self, write: Write, data: &[u8]) {
+    /// Makes a write if it is `admitted`, and answers it either way.
+    pub(super) fn write(&self, write: Write, admitted: Result<(), Errno>, data: &[u8]) {
+        if write.is_mapped() {
+            self.write_back.note_arrival();
+        }
+        if let Err(errno) = admitted {
+            return write.answer(&self.doubts, &self.write_back, data.len(), Err(errno));
+        }
         self.with_turn(|has_turn| {
             if has_turn {
-                return write.run(&self.doubts, data);
+                return write.run(&self.doubts, &self.write_back, data);
             }
             let (doubts, data) = (self.doubts.clone(), data.to_vec());
-            self.enqueue(Box::new(move |_| write.run(&doubts, &data)));
+            let write_back = Arc::clone(&self.write_back);
+            self.enqueue(Box::new(move |_| write.run(&doubts, &write_back, &data)));
         });
     }
 
-    pub(super) fn run(&self, job: impl FnOnce(&Filesystem) + Send + 'static) {
+    pub(super) fn run(&self, caller: Caller, job: impl FnOnce(&Filesystem) + Send + 'static) {
+        let job = move |filesystem: &Filesystem| {
+            let _impatience = caller.wait_while_alive();
+            job(filesystem);
+        };
         self.with_turn(|has_turn| {
             if has_turn {
                 job(&self.doubts.filesystem);
@@ -101,16 +116,29 @@ impl Drop for Writers {
 }
 
 impl Write {
-    fn run(self, doubts: &Doubts, data: &[u8]) {
+    /// Like `Caller::wait_while_alive`. Stores to a mapping have been accepted, and outlive their program.
+    pub(super) fn wait_while_wanted(&self) -> Option<Impatience> {
+        (!self.is_mapped()).then(|| self.caller.wait_while_alive())
+    }
+
+    fn run(self, doubts: &Doubts, write_back: &WriteBack, data: &[u8]) {
+        let _impatience = self.wait_while_wanted();
         let accepted_bytes = self.accepted_bytes(data.len(), doubts.filesystem.block_bytes());
         let outcome = self.store(&doubts.filesystem, &data[..accepted_bytes]);
-        self.answer(doubts, data.len(), outcome);
+        self.answer(doubts, write_back, data.len(), outcome);
     }
 
     /// Answers a request for `length` bytes, and keeps the kernel from serving those not written.
-    pub(super) fn answer(self, doubts: &Doubts, length: usize, outcome: Result<usize, Errno>) {
+    fn answer(
+        self,
+        doubts: &Doubts,
+        write_back: &WriteBack,
+        length: usize,
+        outcome: Result<usize, Errno>,
+    ) {
         let refused = self.offset + outcome.unwrap_or(0) as u64..self.offset + length as u64;
-        if self.is_mapped() {
+        let is_mapped = self.is_mapped();
+        if is_mapped {
             // In a live file the pages stay, as they do on ext4 when writing them back fails.
             if self.file.is_in_snapshots() {
                 doubts.forget(Touched::Bytes(INodeNo(self.file.0), refused));
@@ -122,7 +150,9 @@ impl Write {
             Ok(written) => self.reply.written(written as u32),
             Err(errno) => self.reply.error(errno),
         }
-        self.write_back.inspect(|counts| counts.note_answer());
+        if is_mapped {
+            write_back.note_answer();
+        }
     }
 
     fn is_mapped(&self) -> bool {

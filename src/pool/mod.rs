@@ -30,6 +30,7 @@ use mubfs_backends::{PoolId, Shape, Site};
 pub(crate) use self::alloc::{Claim, Urgency};
 pub use self::alloc::{Reservation, Space};
 use self::array::Array;
+pub(crate) use self::array::Impatience;
 pub use self::error::PoolError;
 use self::error::Result;
 pub use self::layout::{Page, PageAddress, PageRange};

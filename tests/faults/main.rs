@@ -17,6 +17,7 @@ mod disks;
 mod hang;
 mod index;
 mod kill;
+mod killed_callers;
 mod load;
 mod read_errors;
 mod rebuild;

@@ -1,6 +1,6 @@
 //! Letting a change into the next transaction, once its budget has space.
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use parking_lot::MutexGuard;
 
@@ -8,6 +8,9 @@ use super::Committer;
 use crate::fs::records::Inode;
 use crate::fs::state::State;
 use crate::fs::{FsError, InodeNumber, Result};
+
+/// How often a wait for the buffer looks for an outage, whose wait ends if the caller is killed.
+const OUTAGE_LOOK: Duration = Duration::from_millis(500);
 
 impl Committer {
     /// Runs one atomic change of metadata. `operation` does all that can fail before it writes.
@@ -69,11 +72,11 @@ impl Committer {
                 return Ok(state);
             }
             if state.schedule.is_paused {
-                self.buffer_emptied.wait(&mut state);
+                self.buffer_emptied.wait_for(&mut state, OUTAGE_LOOK);
             } else if state.schedule.has_thread {
                 state.schedule.urgent = true;
                 self.work_arrived.notify_one();
-                self.buffer_emptied.wait(&mut state);
+                self.buffer_emptied.wait_for(&mut state, OUTAGE_LOOK);
             } else {
                 MutexGuard::unlocked(&mut state, || self.commit());
             }

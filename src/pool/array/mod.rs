@@ -17,6 +17,7 @@ use mubfs_backends::{ArrayId, Geometry, PoolId, Site};
 use parking_lot::Mutex;
 
 use self::upkeep::Upkeep;
+pub(crate) use self::waiting::Impatience;
 use crate::index::Index;
 use crate::pool::OpenOptions;
 use crate::pool::alloc::Allocator;
