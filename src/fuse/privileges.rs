@@ -7,6 +7,7 @@ use std::sync::{Arc, OnceLock};
 
 use fuser::{Notifier, Request};
 
+use super::caller::Caller;
 use super::replies::expire_attributes;
 use crate::fs::{AttributeChanges, Attributes, FileKind, Filesystem, FsError, InodeNumber};
 
@@ -81,7 +82,7 @@ impl Privileges {
             return Ok(());
         }
         let attributes = self.filesystem.attributes(file)?;
-        if attributes.permissions & SETGID != 0 && !is_in_group(request, attributes.owner.group) {
+        if attributes.permissions & SETGID != 0 && !may_keep_setgid(request, &attributes) {
             let changes = AttributeChanges {
                 permissions: Some(attributes.permissions & !SETGID),
                 ..AttributeChanges::default()
@@ -96,16 +97,15 @@ impl Privileges {
 /// goes even without group execute.
 fn mode_without_setgid(request: &Request, found: &Attributes) -> Option<u16> {
     let loses_setgid = (found.permissions & SETGID != 0 && found.kind != FileKind::Directory)
-        && !(is_root(request) || is_in_group(request, found.owner.group));
+        && !may_keep_setgid(request, found);
     loses_setgid.then_some(found.permissions & !(SETUID | SETGID))
 }
 
-fn is_in_group(request: &Request, group: u32) -> bool {
-    if request.gid() == Some(group) {
-        return true;
-    }
-    let status = std::fs::read(format!("/proc/{}/status", request.pid())).unwrap_or_default();
-    let status = String::from_utf8_lossy(&status);
-    let groups = status.lines().find_map(|line| line.strip_prefix("Groups:"));
-    groups.is_some_and(|groups| groups.split_whitespace().any(|id| id.parse() == Ok(group)))
+/// A request names only the caller's first group. Where the others cannot be seen, a file loses the
+/// bit, since it is a privilege there. A directory keeps it, since that gives its owner nothing new.
+fn may_keep_setgid(request: &Request, found: &Attributes) -> bool {
+    let group = found.owner.group;
+    is_root(request)
+        || request.gid() == Some(group)
+        || (Caller::of(request).has_group(group)).unwrap_or(found.kind == FileKind::Directory)
 }

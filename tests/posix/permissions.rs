@@ -1,9 +1,13 @@
 //! Extended attributes, ACLs, and the setuid and setgid rules.
 
+use std::fs::{self, Permissions};
+use std::os::unix::fs::PermissionsExt;
+use std::time::Duration;
+
 use rustix::fs::{XattrFlags, getxattr, removexattr, setxattr};
 use rustix::io::Errno;
 
-use crate::common::NOBODY;
+use crate::common::{MUBFS, NOBODY, TestPool, run, start, wait_until};
 use crate::mount::Mount;
 
 #[test]
@@ -166,4 +170,37 @@ fn an_acl_holds_511_entries() {
     // The owner, the group, the mask and the others take four.
     set(507).unwrap();
     set(508).unwrap_err();
+}
+
+#[test]
+fn setgid_outlasts_a_members_acl_when_the_daemon_has_a_pid_namespace() {
+    let pool = TestPool::create(3, &[]);
+    fs::set_permissions(&pool.root, Permissions::from_mode(0o755)).unwrap();
+    // `/proc` stays that of the test, so the daemon's numbers mean other processes there.
+    let as_owner = "setpriv --reuid nobody --regid nogroup";
+    let script = format!(
+        r#""$0" mount -o allow_other b0 b1 b2 mnt
+        for name in member outsider unseen; do install -m 2755 -o nobody -g daemon /dev/null mnt/$name; done
+        install -d -m 2755 -o nobody -g daemon mnt/directory
+        {as_owner} --groups daemon setfacl -m u:root:r mnt/member
+        {as_owner} --clear-groups setfacl -m u:root:r mnt/outsider
+        touch ready; exec sleep 600"#
+    );
+    let mut command = pool.program("unshare");
+    let inside = start(command.args(["--pid", "--kill-child", "sh", "-ec", &script, MUBFS]));
+    let has_ended = || inside.process.ends_within(Duration::ZERO);
+    wait_until("it is mounted", || {
+        pool.root.join("ready").exists() || has_ended()
+    });
+    assert!(!has_ended(), "{:?}", inside.finish());
+    let outside = format!(
+        "cd mnt; {as_owner} --groups daemon setfacl -m u:root:r directory
+         {as_owner} --clear-groups setfacl -m u:root:r unseen
+         stat -c '%n %a' directory member outsider unseen"
+    );
+    let modes = run(pool.program("sh").args(["-ec", &outside])).succeeds();
+    assert_eq!(
+        modes.stdout,
+        "directory 2755\nmember 2755\noutsider 755\nunseen 755\n"
+    );
 }
