@@ -5,13 +5,13 @@
 //! kernel is told to forget what the change may have touched. With a write it errs the other way, and
 //! keeps bytes that were refused.
 
-use std::ffi::{OsStr, OsString};
+use std::ffi::OsStr;
 use std::ops::Range;
 use std::sync::{Arc, OnceLock};
 
 use fuser::{Errno, INodeNo, Notifier};
 
-use super::eviction::Evictor;
+use super::eviction::{Evictor, Notice};
 use crate::fs::{Filesystem, FsError, InodeNumber};
 
 /// What a change touches in the kernel's caches.
@@ -57,42 +57,23 @@ impl Doubts {
 
     /// Call this before answering a write through the kernel's cache that has left `bytes` unwritten.
     pub(super) fn take_back(&self, file: InodeNumber, bytes: Range<u64>) {
-        match self.evictor.get() {
-            Some(evictor) => evictor.evict(file, bytes),
-            None => self.forget(Touched::Bytes(INodeNo(file.0), bytes)),
+        if let Some(evictor) = self.evictor.get() {
+            evictor.evict_first(Notice::bytes(INodeNo(file.0), bytes));
         }
     }
 
     pub(super) fn forget(&self, touched: Touched) {
-        // A negative offset leaves the pages alone, and a length of zero takes all the rest.
-        let (mut inodes, mut names) = (Vec::new(), Vec::<(INodeNo, OsString)>::new());
-        match touched {
-            Touched::Attributes(node) => inodes.push((node, -1, 0)),
-            Touched::Bytes(node, bytes) => {
-                let length = i64::try_from(bytes.end).map_or(0, |end| end - bytes.start as i64);
-                inodes.push((node, bytes.start as i64, length));
-            }
-            Touched::Names(given) => {
-                inodes.extend(given.iter().map(|(parent, _)| (*parent, -1, 0)));
-                names.extend(given.iter().map(|(parent, name)| (*parent, name.into())));
-            }
-        }
-        let notifier = Arc::clone(&self.notifier);
-        // The kernel needs locks for this that the request holds until it is answered. It refuses
-        // only what it does not have.
-        let notify = move || {
-            let Some(notifier) = notifier.get() else {
-                return;
-            };
-            for (node, offset, length) in inodes {
-                notifier.inval_inode(node, offset, length).ok();
-            }
-            for (parent, name) in names {
-                notifier.inval_entry(parent, &name).ok();
+        let notices = match touched {
+            Touched::Attributes(node) => vec![Notice::attributes(node)],
+            Touched::Bytes(node, bytes) => vec![Notice::bytes(node, bytes)],
+            Touched::Names(names) => {
+                let parents = names.iter().map(|(parent, _)| Notice::attributes(*parent));
+                let names = (names.iter()).map(|(parent, name)| Notice::name(*parent, name));
+                parents.chain(names).collect()
             }
         };
-        if let Err(error) = std::thread::Builder::new().spawn(notify) {
-            log::warn!("cannot refresh the kernel's caches: {error}");
+        if let Some(evictor) = self.evictor.get() {
+            evictor.evict_soon(notices);
         }
     }
 }

@@ -1,5 +1,11 @@
-//! Takes the bytes of a refused write out of the kernel's cache, before the writer hears of it.
+//! Takes pages and names out of the kernel's caches.
 //!
+//! That needs locks which a request may hold until it is answered, and nothing can interrupt the wait.
+//! So threads do it that have a descriptor table and a channel to the kernel of their own. If the daemon
+//! is killed, the main channel closes without them, which fails the requests it has read and frees the locks.
+//! A [`Lifeline`] sees to the requests that it has not read.
+//!
+//! The bytes of a refused write have to go before the writer hears of it.
 //! The kernel copies a write into its cached pages and then asks the daemon. Older kernels stop trusting
 //! those pages after an error or a short count, but Linux 7.3 goes on serving them.
 //!
@@ -7,22 +13,23 @@
 //! covers only part of that page and the rest is not cached. Such a page is never served, and the pages
 //! before it are evicted first. So a thread does the eviction, and the write is answered when that thread
 //! has either finished or begun to wait.
-//!
-//! Nothing can interrupt that wait. The thread therefore has a descriptor table and a channel to the
-//! kernel of its own. If the daemon is killed, the main channel closes without it, which fails the write
-//! and frees the page.
 
+use std::ffi::OsStr;
 use std::fs::File;
 use std::io;
 use std::mem::MaybeUninit;
 use std::ops::Range;
-use std::os::fd::{AsRawFd, BorrowedFd, RawFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd, RawFd};
+use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::FileExt;
+use std::path::Path;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use crossbeam::channel::{self, RecvTimeoutError, Sender};
+use fuser::INodeNo;
 
-use crate::fs::InodeNumber;
+use super::lifeline::Lifeline;
 
 /// The longest that an answer is held back. The eviction is made after it all the same.
 const PATIENCE: Duration = Duration::from_secs(5);
@@ -32,23 +39,35 @@ const LOOKS_AT_A_WAIT: u32 = 3;
 
 const FUSE_DEV_IOC_CLONE: libc::Ioctl = libc::_IOR::<u32>(229, 0);
 const FUSE_NOTIFY_INVAL_INODE: u32 = 2;
+const FUSE_NOTIFY_INVAL_ENTRY: u32 = 3;
 
 pub(super) struct Evictor {
-    evictions: Sender<Eviction>,
-    /// The thread's line in `/proc`.
-    thread_status: File,
+    route: Route,
+    lifeline: Option<Lifeline>,
+}
+
+enum Route {
+    Apart {
+        evictions: Sender<Eviction>,
+        /// The line in `/proc` of the thread that takes them.
+        thread_status: File,
+    },
+    /// Where the other cannot be had. No write waits for its eviction.
+    OnMainChannel(Arc<OwnedFd>),
 }
 
 struct Eviction {
-    file: InodeNumber,
-    bytes: Range<u64>,
-    /// Gets a message as the eviction begins, and is dropped as it ends.
-    progress: Sender<()>,
+    notices: Vec<Notice>,
+    /// If a write waits, this gets a message as the eviction begins, and is dropped as it ends.
+    progress: Option<Sender<()>>,
 }
 
-impl Evictor {
+/// A message that makes the kernel forget something. `fuser` can send them only through the main channel.
+pub(super) struct Notice(Vec<u8>);
+
+impl Route {
     /// Needs Linux 5.9, `/proc`, and the right to open `/dev/fuse`.
-    pub(super) fn start(connection: BorrowedFd) -> io::Result<Self> {
+    fn apart(connection: BorrowedFd) -> io::Result<Self> {
         // The thread keeps a copy under the same number.
         let own_channel = clone_channel(connection)?;
         let number = own_channel.as_raw_fd();
@@ -56,28 +75,46 @@ impl Evictor {
         let (ready, started) = channel::bounded(1);
         let work = move || {
             let status = File::open("/proc/thread-self/stat");
-            // SAFETY: `status` is handed back unused, and `Eviction::send` uses only `number`.
+            // SAFETY: `status` is handed back unused, and `Eviction::make` uses only `number`.
             let status = status.and_then(|own| unsafe { keep_only(number) }.map(|()| own));
             ready.send(status).ok();
-            queue.into_iter().for_each(|eviction| eviction.send(number));
+            // SAFETY: the descriptor stays in this table until the last thread that shares it ends.
+            let channel = unsafe { BorrowedFd::borrow_raw(number) };
+            queue
+                .into_iter()
+                .for_each(|eviction| eviction.make(channel));
         };
         let thread = std::thread::Builder::new().name("fuse-evictor".into());
         thread.spawn(work)?;
-        Ok(Self {
+        Ok(Self::Apart {
             evictions,
             thread_status: started.recv().map_err(io::Error::other)??,
         })
     }
+}
 
-    /// Call this before answering the write that `bytes` belong to.
-    pub(super) fn evict(&self, file: InodeNumber, bytes: Range<u64>) {
+impl Evictor {
+    pub(super) fn start(connection: BorrowedFd, mountpoint: &Path) -> io::Result<Self> {
+        let lifeline = Lifeline::prepare(mountpoint)
+            .inspect_err(|error| log::debug!("a killed daemon may need `umount -f`: {error}"))
+            .ok();
+        let route = Route::apart(connection).or_else(|error| {
+            log::warn!("a refused write may be read for a moment afterwards: {error}");
+            (connection.try_clone_to_owned()).map(|own| Route::OnMainChannel(own.into()))
+        })?;
+        Ok(Self { route, lifeline })
+    }
+
+    /// Returns at once.
+    pub(super) fn evict_soon(&self, notices: Vec<Notice>) {
+        self.submit(notices, None);
+    }
+
+    /// Call this before answering the write whose bytes `notice` names.
+    pub(super) fn evict_first(&self, notice: Notice) {
         let (deadline, (progress, news)) = (Instant::now() + PATIENCE, channel::bounded(1));
-        let eviction = Eviction {
-            file,
-            bytes,
-            progress,
-        };
-        if self.evictions.send(eviction).is_err() || news.recv_deadline(deadline).is_err() {
+        self.submit(vec![notice], Some(progress));
+        if news.recv_deadline(deadline).is_err() {
             return;
         }
         let mut looks = 0;
@@ -89,32 +126,85 @@ impl Evictor {
         }
     }
 
+    fn submit(&self, notices: Vec<Notice>, progress: Option<Sender<()>>) {
+        if let Some(Err(error)) = self.lifeline.as_ref().map(Lifeline::attach) {
+            log::debug!("a killed daemon may need `umount -f`: {error}");
+        }
+        match &self.route {
+            Route::Apart { evictions, .. } => _ = evictions.send(Eviction { notices, progress }),
+            Route::OnMainChannel(channel) => {
+                if let Err(error) = send_aside(&notices.into(), Arc::clone(channel)) {
+                    log::warn!("cannot refresh the kernel's caches: {error}");
+                }
+            }
+        }
+    }
+
     /// Whether the thread is in an uninterruptible sleep, and not just short of a processor.
     fn is_waiting(&self) -> bool {
+        let Route::Apart { thread_status, .. } = &self.route else {
+            return false;
+        };
         let mut line = [0; 64];
-        let length = self.thread_status.read_at(&mut line, 0).unwrap_or(0);
+        let length = thread_status.read_at(&mut line, 0).unwrap_or(0);
         line[..length].windows(3).any(|text| text == b") D")
     }
 }
 
 impl Eviction {
-    /// `fuser` can notify only through the main channel.
-    fn send(self, channel: RawFd) {
-        let fields = [
-            0,
-            self.file.0,
-            self.bytes.start,
-            self.bytes.end - self.bytes.start,
-        ];
-        let fields = fields.map(u64::to_ne_bytes);
-        let header = [8 + size_of_val(&fields) as u32, FUSE_NOTIFY_INVAL_INODE];
-        let header = header.map(u32::to_ne_bytes);
-        let message = [header.as_flattened(), fields.as_flattened()].concat();
-        self.progress.send(()).ok();
-        // SAFETY: the descriptor stays in this thread's table until the thread ends.
-        let channel = unsafe { BorrowedFd::borrow_raw(channel) };
+    /// One that no write waits for gets a thread of its own, so that it holds up none that a write does.
+    fn make(self, channel: BorrowedFd<'static>) {
+        let notices = self.notices.into();
+        match &self.progress {
+            Some(progress) => _ = progress.send(()),
+            None if send_aside(&notices, channel).is_ok() => return,
+            None => {}
+        }
+        send(&notices, channel);
+    }
+}
+
+fn send_aside(notices: &Arc<[Notice]>, channel: impl AsFd + Send + 'static) -> io::Result<()> {
+    let (notices, thread) = (Arc::clone(notices), std::thread::Builder::new());
+    thread.spawn(move || send(&notices, channel)).map(drop)
+}
+
+fn send(notices: &[Notice], channel: impl AsFd) {
+    for notice in notices {
         // The kernel refuses only what it does not have.
-        rustix::io::write(channel, &message).ok();
+        rustix::io::write(&channel, &notice.0).ok();
+    }
+}
+
+impl Notice {
+    pub(super) fn attributes(node: INodeNo) -> Self {
+        // A negative offset leaves the pages alone.
+        Self::inode(node, -1, 0)
+    }
+
+    /// With the file's attributes.
+    pub(super) fn bytes(node: INodeNo, bytes: Range<u64>) -> Self {
+        // A length of zero takes all the rest.
+        let length = i64::try_from(bytes.end).map_or(0, |end| end - bytes.start as i64);
+        Self::inode(node, bytes.start as i64, length)
+    }
+
+    pub(super) fn name(parent: INodeNo, name: &OsStr) -> Self {
+        let (length, flags) = ((name.len() as u32).to_ne_bytes(), [0; 4]);
+        let parent = parent.0.to_ne_bytes();
+        let fields = [&parent[..], &length, &flags, name.as_bytes(), b"\0"];
+        Self::new(FUSE_NOTIFY_INVAL_ENTRY, &fields.concat())
+    }
+
+    fn inode(node: INodeNo, offset: i64, length: i64) -> Self {
+        let fields = [node.0 as i64, offset, length].map(i64::to_ne_bytes);
+        Self::new(FUSE_NOTIFY_INVAL_INODE, fields.as_flattened())
+    }
+
+    /// The header has the whole length, the code, and a zero where an answer names its request.
+    fn new(code: u32, fields: &[u8]) -> Self {
+        let header = [16 + fields.len() as u32, code, 0, 0].map(u32::to_ne_bytes);
+        Self([header.as_flattened(), fields].concat())
     }
 }
 
@@ -132,7 +222,7 @@ fn clone_channel(connection: BorrowedFd) -> io::Result<File> {
 ///
 /// # Safety
 ///
-/// After a success the thread must use no other descriptor, so it must not log either.
+/// After a success the thread, and those that it starts, must use no other descriptor, and so must not log.
 unsafe fn keep_only(kept: RawFd) -> io::Result<()> {
     let mut signals = MaybeUninit::uninit();
     // SAFETY: the set is filled before it is read.

@@ -6,6 +6,7 @@ mod convert;
 mod doubts;
 mod eviction;
 mod holes;
+mod lifeline;
 mod listing;
 mod options;
 mod privileges;
@@ -179,10 +180,7 @@ pub fn mount(
     let connection = session.as_fd().try_clone_to_owned().map_err(&failed)?;
     solo.connect(connection.try_clone().map_err(&failed)?);
     notifier.get_or_init(|| session.notifier());
-    match Evictor::start(connection.as_fd()) {
-        Ok(started) => _ = evictor.set(started),
-        Err(error) => log::warn!("a refused write may be read for a moment afterwards: {error}"),
-    }
+    _ = evictor.set(Evictor::start(connection.as_fd(), mountpoint).map_err(&failed)?);
     let unmounter = Unmounter {
         session: Arc::new(Mutex::new(session.unmount_callable())),
         mountpoint: mountpoint.to_owned(),

@@ -5,7 +5,11 @@ use std::os::unix::fs::FileExt;
 use std::sync::mpsc;
 use std::time::Duration;
 
-use crate::common::{noise, uncache};
+use rustix::fs::{CWD, RenameFlags, renameat_with};
+use rustix::io::Errno;
+use rustix::process::Signal;
+
+use crate::common::{Process, TIMEOUT, noise, run, start, uncache, wait_until};
 use crate::mapping::Mapping;
 use crate::rig::{MIB, Rig};
 
@@ -116,4 +120,60 @@ fn a_daemon_that_is_killed_while_it_refuses_writes_ends() {
         writer.join().unwrap();
         rig.mount();
     }
+}
+
+/// Stops a process, and says whether one of its threads is then in an uninterruptible wait.
+fn stops_in_a_wait(pid: u32) -> bool {
+    Process::new(pid).signal(Signal::STOP);
+    let has_state = |state: &str| {
+        let threads = fs::read_dir(format!("/proc/{pid}/task")).unwrap().flatten();
+        let mut lines = threads.flat_map(|own| fs::read_to_string(own.path().join("stat")));
+        lines.any(|line| line.contains(state))
+    };
+    wait_until("it has stopped", || {
+        !has_state(") R ") && !has_state(") S ")
+    });
+    has_state(") D ")
+}
+
+/// The eviction then waits for a request that the daemon has not read.
+#[test]
+fn a_daemon_that_is_killed_while_it_refuses_stores_to_a_mapping_ends() {
+    let rig = Rig::small();
+    fs::write(rig.path("file"), noise(1, MIB)).unwrap();
+    rig.take("past");
+    // A process of its own, since a store to a dead mount ends in SIGBUS.
+    let script = "import mmap, os, sys
+pages = mmap.mmap(os.open(sys.argv[1], os.O_RDWR), 0)
+while True:
+    pages[::4096] = bytes(256)
+    try: pages.flush()
+    except OSError: pass";
+    for _ in 0..4 {
+        let (pid, file) = (rig.pid(), rig.past("past/file"));
+        let daemon = Process::new(pid);
+        let storers =
+            [(); 2].map(|()| start(rig.program("python3").args(["-c", script]).arg(&file)));
+        wait_until("an eviction waits", || {
+            let waits = stops_in_a_wait(pid);
+            daemon.signal(if waits { Signal::KILL } else { Signal::CONT });
+            waits
+        });
+        let has_ended = daemon.ends_within(TIMEOUT / 6);
+        if !has_ended {
+            run(rig.program("umount").arg("-flci").arg(&rig.mountpoint));
+        }
+        assert!(has_ended, "the daemon outlives SIGKILL");
+        drop(storers);
+        rig.mount();
+    }
+}
+
+#[test]
+fn a_rename_with_a_whiteout_cannot_move_the_directory_of_snapshots() {
+    let rig = Rig::small();
+    rig.take("past");
+    let (from, to) = (rig.path(".mubfs"), rig.path("moved"));
+    let renamed = renameat_with(CWD, from, CWD, to, RenameFlags::WHITEOUT);
+    assert_eq!(renamed, Err(Errno::ROFS));
 }

@@ -1,0 +1,85 @@
+//! Has the kernel's connection aborted when the daemon dies, even if one of its threads cannot end.
+//!
+//! An eviction may wait for a request that the daemon has yet to read, such as the write-back of a
+//! mapped page. The kernel fails those only when the last channel closes, and the waiting thread holds
+//! one. So a shell waits for a pipe to close, and then writes to the connection's `abort` file.
+
+use std::fs::File;
+use std::io::{self, Write};
+use std::os::fd::OwnedFd;
+use std::os::unix::process::CommandExt;
+use std::path::Path;
+use std::process::{Child, Command, Stdio};
+
+use parking_lot::Mutex;
+use rustix::fs::{AtFlags, CWD, Mode, OFlags, StatxFlags, openat, statx};
+use rustix::mount::{FsMountFlags, FsOpenFlags, MountAttrFlags, fsconfig_create, fsmount, fsopen};
+
+/// A line on its input dismisses it.
+const SCRIPT: &str = "trap '' HUP INT TERM; read -r line || echo 1";
+
+pub(super) struct Lifeline {
+    abort: OwnedFd,
+    shell: Mutex<Option<Child>>,
+}
+
+impl Lifeline {
+    /// Call this just after mounting. It needs root, or `fusectl` mounted in its usual place.
+    pub(super) fn prepare(mountpoint: &Path) -> io::Result<Self> {
+        // Asking for no attribute sends no request, which nobody would answer yet.
+        let root = statx(
+            CWD,
+            mountpoint,
+            AtFlags::STATX_DONT_SYNC,
+            StatxFlags::empty(),
+        )?;
+        let name = format!("{}/abort", (root.stx_dev_major << 20) | root.stx_dev_minor);
+        let flags = OFlags::WRONLY | OFlags::CLOEXEC;
+        let open_in = |directory: OwnedFd| Ok(openat(directory, &name, flags, Mode::empty())?);
+        let abort = (own_fusectl().and_then(open_in))
+            .or_else(|_| open_in(File::open("/sys/fs/fuse/connections")?.into()))?;
+        Ok(Self {
+            abort,
+            shell: Mutex::default(),
+        })
+    }
+
+    /// Call this before each eviction. Most mounts never make one, and so have no shell.
+    pub(super) fn attach(&self) -> io::Result<()> {
+        let mut shell = self.shell.lock();
+        if shell.is_none() {
+            let mut command = Command::new("/bin/sh");
+            command.args(["-c", SCRIPT]).env_clear().current_dir("/");
+            command.stdin(Stdio::piped()).stderr(Stdio::null());
+            *shell = Some(
+                command
+                    .stdout(self.abort.try_clone()?)
+                    .process_group(0)
+                    .spawn()?,
+            );
+        }
+        Ok(())
+    }
+}
+
+impl Drop for Lifeline {
+    fn drop(&mut self) {
+        if let Some(shell) = self.shell.get_mut() {
+            if let Some(mut input) = shell.stdin.take() {
+                input.write_all(b"\n").ok();
+            }
+            shell.wait().ok();
+        }
+    }
+}
+
+/// A mount that is attached nowhere, and so keeps none busy.
+fn own_fusectl() -> io::Result<OwnedFd> {
+    let context = fsopen("fusectl", FsOpenFlags::FSOPEN_CLOEXEC)?;
+    fsconfig_create(&context)?;
+    Ok(fsmount(
+        &context,
+        FsMountFlags::FSMOUNT_CLOEXEC,
+        MountAttrFlags::empty(),
+    )?)
+}
