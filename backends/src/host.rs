@@ -97,10 +97,12 @@ impl Disk for HostDisk {
 fn space_of(place: &OwnedFd) -> io::Result<DiskSpace> {
     let filesystem = rustix::fs::fstatvfs(place)?;
     let device = rustix::fs::fstat(place)?.st_dev;
+    let [total_bytes, free_bytes] = [filesystem.f_blocks, filesystem.f_bavail]
+        .map(|blocks| blocks.saturating_mul(filesystem.f_frsize));
     Ok(DiskSpace {
         device: *MACHINE ^ btrfs::filesystem_id(place).unwrap_or(device.into()),
-        total_bytes: filesystem.f_blocks.saturating_mul(filesystem.f_frsize),
-        free_bytes: filesystem.f_bavail.saturating_mul(filesystem.f_frsize),
+        total_bytes,
+        free_bytes: free_bytes.saturating_sub(btrfs::kept_bytes(place, total_bytes).unwrap_or(0)),
     })
 }
 

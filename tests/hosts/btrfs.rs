@@ -1,4 +1,4 @@
-//! Files that copy on write, as release 0.1 made them, and subvolumes.
+//! Files that copy on write, as release 0.1 made them, subvolumes, and little room for metadata.
 
 use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
@@ -7,7 +7,7 @@ use std::process::Command;
 
 use rustix::fs::{FallocateFlags, IFlags, fallocate, ioctl_getflags};
 
-use crate::common::{TestPool, run};
+use crate::common::{TestPool, run, wait_until};
 use crate::disk::{Disk, Host, free_bytes};
 use crate::rig::{MIB, PAGE_BYTES, Rig};
 
@@ -124,4 +124,21 @@ fn subvolumes_count_as_one_disk() {
     pool.mount();
     assert!(free_bytes(&pool.mountpoint) <= free_bytes(&disk.path) * 2 / 3);
     pool.unmount();
+}
+
+#[test]
+fn a_full_pool_leaves_btrfs_room_for_its_own_metadata() {
+    let mut rig = Rig::mounted(Host::BtrfsWith("--metadata=single"), 256);
+    let promised = rig.free_bytes();
+    rig.write("first", 8 * MIB);
+    let accepted = 8 * MIB + rig.fill("rest");
+    // btrfs itself takes a chunk of each disk from the free space whenever its metadata is busy.
+    assert!(accepted + 67 * MIB >= promised, "{accepted} of {promised}");
+    rig.overwrite("first");
+    rig.remove("rest");
+    wait_until("df shows the room", || rig.free_bytes() > promised / 2);
+    rig.write("second", 8 * MIB);
+    rig.verify();
+    let events = rig.pool.json("events").to_string();
+    assert!(!events.contains("backend-lost"), "{events}");
 }

@@ -13,6 +13,8 @@ pub enum Host {
     Ext4,
     Xfs,
     Btrfs,
+    /// Made with this flag and exactly as large as asked for.
+    BtrfsWith(&'static str),
     Tmpfs,
     Exfat,
     Ntfs,
@@ -43,6 +45,7 @@ impl Disk {
             Host::Ext4 => disk.mount_image(&["mkfs.ext4", "-q", "-b4096"], free_mib + 32),
             Host::Xfs => disk.mount_image(&["mkfs.xfs", "-q"], free_mib + 300),
             Host::Btrfs => disk.mount_image(&["mkfs.btrfs", "-q"], free_mib + 128),
+            Host::BtrfsWith(flags) => disk.mount_image(&["mkfs.btrfs", "-q", flags], free_mib),
             Host::Exfat => disk.serve(&["mkfs.exfat"], &["mount.exfat-fuse", "-d"], free_mib + 2),
             Host::Ntfs => disk.serve(&["mkntfs", "-Q"], &["ntfs-3g", "-ono_detach"], free_mib + 3),
         }
