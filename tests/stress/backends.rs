@@ -1,16 +1,22 @@
-//! Harm to backends, never to more than two at a time, and its mending.
+//! Harm to backends, never to more than two at a time, and its mending. Reshapes add and remove a seventh.
 
 use std::fs;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use fastrand::Rng;
+use rustix::process::Signal;
 
-use crate::common::{TestPool, delete_tree, wait_until};
-use crate::disks::{files_in, flip_bit};
+use crate::common::{TestPool, start, wait_until};
+use crate::disks::{Disk, files_in, flip_bit};
 use crate::shim::{self, Fault, Injected};
+use crate::snapshots::lacked_space;
 
-const PARITY: usize = 2;
+pub const PARITY: usize = 2;
+/// The backends that no reshape removes. Only they are harmed.
+const LASTING: usize = 6;
+/// So small that the logs wrap often, and the pool is soon filled.
+const DISK_MIB: u64 = 44;
 /// The daemon takes a backend back unasked, but waits ever longer for one that keeps failing.
 const RETURN_GRACE: Duration = Duration::from_secs(3);
 
@@ -24,7 +30,15 @@ enum Harm {
 #[derive(Default)]
 pub struct Backends {
     harmed: Vec<(usize, Harm)>,
-    replacements: u64,
+    disks: Vec<Disk>,
+    /// Set until a reshape has been seen to end.
+    reshape: Option<Reshape>,
+}
+
+#[derive(PartialEq)]
+enum Reshape {
+    Adding,
+    Removing,
 }
 
 /// An event waits for this, or else `healthy` could later be seen before the harm is.
@@ -33,7 +47,9 @@ fn wait_until_dropped(pool: &TestPool, index: usize) {
 }
 
 fn is_online(pool: &TestPool, index: usize) -> bool {
-    pool.status()["backends"][index]["state"] == "online"
+    let (status, path) = (pool.status(), pool.backends[index].to_str().unwrap());
+    let mut listed = status["backends"].as_array().unwrap().iter();
+    listed.any(|backend| backend["path"] == path && backend["state"] == "online")
 }
 
 /// Flips bits all over a file, or in a few places. False if the daemon has just deleted it.
@@ -45,6 +61,74 @@ fn rot_file(path: &Path, rng: &mut Rng) -> bool {
 }
 
 impl Backends {
+    /// Gives `pool` its backends, each on a disk of its own.
+    pub fn new(pool: &mut TestPool) -> Backends {
+        let mut backends = Backends::default();
+        pool.backends = Vec::from_iter((0..LASTING).map(|_| backends.add_disk()));
+        backends
+    }
+
+    fn add_disk(&mut self) -> PathBuf {
+        let disk = Disk::tmpfs(DISK_MIB);
+        let backend = disk.path.join("pool");
+        self.disks.push(disk);
+        backend
+    }
+
+    fn remove_disk(&mut self, backend: &Path) {
+        self.disks.retain(|disk| !backend.starts_with(&disk.path));
+    }
+
+    /// Ends all pauses, so that the daemon can end.
+    pub fn forget_harm(&mut self) {
+        self.harmed.clear();
+    }
+
+    pub fn is_reshaping(&self) -> bool {
+        self.reshape.is_some()
+    }
+
+    /// Begins a reshape, and leaves it going slowly until `mend`. False if the pool was too full.
+    pub fn reshape(&mut self, pool: &mut TestPool, is_full: bool) -> bool {
+        let (reshape, flag, backend) = match pool.backends.get(LASTING) {
+            Some(extra) => (Reshape::Removing, "--remove", extra.clone()),
+            None => (Reshape::Adding, "--add", self.add_disk()),
+        };
+        let mut command = pool.command("reshape", &["--rate", "2M", flag]);
+        let command = start(command.args([&backend, &pool.mountpoint]));
+        let has_ended = || command.process.ends_within(Duration::ZERO);
+        let has_begun = || !pool.status()["reshape"].is_null();
+        wait_until("the data moves", || has_ended() || has_begun());
+        if has_begun() {
+            command.process.signal(Signal::INT);
+            command.finish();
+        } else if lacked_space(command.finish(), is_full) {
+            if reshape == Reshape::Adding {
+                self.remove_disk(&backend);
+            }
+            return false;
+        }
+        if reshape == Reshape::Adding {
+            pool.backends.push(backend);
+        }
+        self.reshape = Some(reshape);
+        true
+    }
+
+    fn finish_reshape(&mut self, pool: &mut TestPool) {
+        let Some(reshape) = self.reshape.take() else {
+            return;
+        };
+        let outcome = pool.run("reshape", &["--rate", "10G"]);
+        // It may have ended by itself.
+        assert!(pool.status()["reshape"].is_null(), "{outcome:#?}");
+        if reshape == Reshape::Removing {
+            self.remove_disk(&pool.backends.pop().unwrap());
+        }
+        let members = pool.status()["backends"].as_array().unwrap().len();
+        assert_eq!(members, pool.backends.len());
+    }
+
     pub fn are_whole(&self) -> bool {
         self.harmed.is_empty()
     }
@@ -53,8 +137,8 @@ impl Backends {
         self.harmed.len() < PARITY
     }
 
-    pub fn pick_unharmed(&self, pool: &TestPool, rng: &mut Rng) -> usize {
-        let mut indexes = Vec::from_iter(0..pool.backends.len());
+    pub fn pick_unharmed(&self, rng: &mut Rng) -> usize {
+        let mut indexes = Vec::from_iter(0..LASTING);
         indexes.retain(|index| self.harmed.iter().all(|(harmed, _)| harmed != index));
         rng.choice(indexes).unwrap()
     }
@@ -95,22 +179,18 @@ impl Backends {
     }
 
     pub fn replace(&mut self, pool: &mut TestPool, index: usize) {
-        self.replacements += 1;
-        let old = pool.backends[index].clone();
-        let new = old.with_file_name(format!("successor-{}", self.replacements));
+        let (old, new) = (pool.backends[index].clone(), self.add_disk());
         let [from, to] = [&old, &new].map(|path| path.to_str().unwrap());
         let outcome = pool.run("rebuild", &["--replace", from, "--onto", to]);
-        let backend = &pool.status()["backends"][index];
-        let is_done = backend["path"] == to && backend["state"] == "online";
+        pool.backends[index] = new.clone();
         // It also exits with 1 to say that another backend is still lost.
         let may_exit_so = outcome.code == 0 || (outcome.code == 1 && !self.are_whole());
-        assert!(is_done && may_exit_so, "{backend} after {outcome:#?}");
-        delete_tree(&old);
-        pool.backends[index] = new;
+        assert!(is_online(pool, index) && may_exit_so, "{outcome:#?}");
+        self.remove_disk(&old);
     }
 
-    /// Undoes all harm as an operator would, and waits until the pool is healthy.
-    pub fn mend(&mut self, pool: &TestPool) {
+    /// Undoes all harm as an operator would, finishes a reshape, and waits until the pool is healthy.
+    pub fn mend(&mut self, pool: &mut TestPool) {
         let (mut returning, mut has_rot) = (Vec::new(), false);
         for (index, harm) in self.harmed.drain(..) {
             let backend = &pool.backends[index];
@@ -131,6 +211,7 @@ impl Backends {
         wait_until("backends return", || {
             started.elapsed() > RETURN_GRACE || returning.iter().all(|&one| is_online(pool, one))
         });
+        self.finish_reshape(pool);
         if has_rot {
             pool.run("scrub", &[]).succeeds();
         }

@@ -19,12 +19,16 @@ pub enum Kind {
     IndexRollBack,
     IndexDelete,
     IndexFill,
+    SnapshotTake,
+    SnapshotDelete,
+    Reshape,
+    Full,
     Kill,
     Remount,
 }
 
 impl Kind {
-    pub const ALL: [Kind; 12] = {
+    pub const ALL: [Kind; 16] = {
         use Kind::*;
         [
             Lose,
@@ -37,6 +41,10 @@ impl Kind {
             IndexRollBack,
             IndexDelete,
             IndexFill,
+            SnapshotTake,
+            SnapshotDelete,
+            Reshape,
+            Full,
             Kill,
             Remount,
         ]

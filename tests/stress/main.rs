@@ -1,4 +1,5 @@
-//! Writers and readers of self-checking pages on a real mount, while everything under it is harmed.
+//! Writers and readers of self-checking pages on a real mount, while everything under it is harmed,
+//! and the pool is snapshotted, reshaped and filled.
 //!
 //! The run is a series of rounds. In each, the workers run while events happen, until one kills
 //! the daemon or calls for a clean unmount. The pool is then mounted again and audited. The seed
@@ -16,10 +17,12 @@ mod shim;
 
 mod backends;
 mod events;
+mod filling;
 mod index;
 mod page;
 mod reader;
 mod run;
+mod snapshots;
 mod tracked;
 mod workers;
 mod writer;

@@ -1,22 +1,24 @@
 //! The pool under stress: its rounds of events, and the proof at the end.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
 use std::sync::mpsc::{self, RecvTimeoutError};
 
 use fastrand::Rng;
 use rustix::process::Signal;
 
-use crate::backends::Backends;
+use crate::backends::{Backends, PARITY};
 use crate::common::{Process, TIMEOUT, TestPool};
-use crate::disks::Disk;
 use crate::events::{Events, Kind};
 use crate::index::Index;
-use crate::shim;
+use crate::snapshots::Snapshots;
 use crate::tracked::Access;
 use crate::workers::{Totals, Workers};
 use crate::writer::{Style, Writer};
+use crate::{filling, shim};
 
-const STYLES: [Style; 5] = [
+const STYLES: [Style; 6] = [
+    Style::Ballast,
     Style::InPlace(Access::Buffered),
     Style::InPlace(Access::Direct),
     Style::Appending,
@@ -26,12 +28,12 @@ const STYLES: [Style; 5] = [
 /// Short enough to outlast with a pause, and long enough that a busy machine faults no disk.
 const MOUNT_FLAGS: [&str; 2] = ["-o", "timeout=4"];
 
-/// The fields drop in order: pauses end before the daemon, and the daemon before its disks.
+/// The fields drop in order, so the daemon ends before its disks go.
 pub struct Run {
-    backends: Backends,
     pool: TestPool,
+    backends: Backends,
     index: Index,
-    _disk: Disk,
+    snapshots: Snapshots,
     writers: Arc<[Writer]>,
     totals: Arc<Totals>,
     rng: Rng,
@@ -39,10 +41,8 @@ pub struct Run {
 
 impl Run {
     pub fn new(seed: u64) -> Run {
-        // On so small a disk the logs wrap often.
-        let (disk, index) = (Disk::tmpfs(6 * 256), Index::new());
         let (mut pool, mut rng) = (TestPool::blank(0), Rng::with_seed(seed).fork());
-        pool.backends = Vec::from_iter((0..6).map(|index| disk.path.join(format!("b{index}"))));
+        let (backends, index) = (Backends::new(&mut pool), Index::new());
         pool.environment = vec![("MUBFS_INDEX_DIR".into(), index.directory().into())];
         shim::install(&mut pool);
         pool.offline("create", &[]).succeeds();
@@ -52,10 +52,10 @@ impl Run {
         };
         let writers = STYLES.into_iter().enumerate().map(writer).collect();
         let mut run = Run {
-            backends: Backends::default(),
             pool,
+            backends,
             index,
-            _disk: disk,
+            snapshots: Snapshots::default(),
             writers,
             totals: Arc::default(),
             rng,
@@ -93,8 +93,14 @@ impl Run {
                 return Kind::Remount;
             }
             let kind = events.deal();
+            if self.is_full() {
+                self.refill_or_relieve(workers, events);
+            }
             let has_happened = match kind {
                 Kind::Kill | Kind::Remount => return kind,
+                Kind::SnapshotTake | Kind::SnapshotDelete | Kind::Reshape | Kind::Full => {
+                    self.administer(kind, workers, events)
+                }
                 _ if kind.harms_index() => self.harm_index(kind, events),
                 _ => self.harm_backend(kind, events),
             };
@@ -110,10 +116,41 @@ impl Run {
         }
     }
 
+    fn is_full(&self) -> bool {
+        self.totals.is_full.load(SeqCst)
+    }
+
+    fn refill_or_relieve(&mut self, workers: &Workers, events: &mut Events) {
+        if self.rng.u8(..5) > 0 {
+            events.note("refilling".to_owned());
+            return filling::fill(&self.writers[0], workers, &self.totals);
+        }
+        events.note("making room".to_owned());
+        self.snapshots.delete_those_with_ballast(&self.pool);
+        filling::relieve(&self.writers[0], &self.pool, &self.totals);
+    }
+
+    fn administer(&mut self, kind: Kind, workers: &Workers, events: &mut Events) -> bool {
+        if kind == Kind::Reshape {
+            self.mend(events);
+        }
+        events.note(format!("{kind:?}"));
+        let (is_full, rng) = (self.is_full(), self.rng.fork());
+        match kind {
+            Kind::SnapshotTake => self.snapshots.take(&self.pool, &self.writers, is_full, rng),
+            Kind::SnapshotDelete => self.snapshots.delete(&self.pool, rng),
+            Kind::Reshape => self.backends.reshape(&mut self.pool, is_full),
+            _ => {
+                filling::fill(&self.writers[0], workers, &self.totals);
+                true
+            }
+        }
+    }
+
     fn mend(&mut self, events: &mut Events) {
-        if !self.backends.are_whole() {
+        if !self.backends.are_whole() || self.backends.is_reshaping() {
             events.note("mending the backends".to_owned());
-            self.backends.mend(&self.pool);
+            self.backends.mend(&mut self.pool);
         }
     }
 
@@ -122,7 +159,7 @@ impl Run {
             self.mend(events);
         }
         let (pool, rng) = (&mut self.pool, &mut self.rng);
-        let index = self.backends.pick_unharmed(pool, rng);
+        let index = self.backends.pick_unharmed(rng);
         events.note(format!("{kind:?} backend {index}"));
         match kind {
             Kind::Lose => self.backends.lose(pool, index),
@@ -164,6 +201,7 @@ impl Run {
             }
         });
         self.writers.iter().for_each(Writer::audit);
+        self.snapshots.audit(&self.pool);
         drop(done);
     }
 
@@ -177,10 +215,18 @@ impl Run {
         self.unmount();
         self.index.delete();
         self.rng.shuffle(&mut self.pool.backends);
-        self.pool.backends.truncate(4);
+        self.pool
+            .backends
+            .truncate(self.pool.backends.len() - PARITY);
         events.note(format!("reading from {:?}", self.pool.backends));
         self.mount(&["-o", "ro"]);
         self.unmount();
         println!("{:?}", self.totals);
+    }
+}
+
+impl Drop for Run {
+    fn drop(&mut self) {
+        self.backends.forget_harm();
     }
 }

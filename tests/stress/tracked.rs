@@ -4,7 +4,7 @@
 
 use std::fs::{self, File};
 use std::io;
-use std::ops::Range;
+use std::ops::{Range, RangeInclusive};
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
@@ -101,8 +101,13 @@ impl Tracked {
         }
         let file = self.open(access, true)?;
         self.update(pages.clone(), |page| page.begun = version);
-        file.write_all_at(buffer, range.start as u64)?;
-        self.update(pages, |page| page.written = version);
+        let mut done = 0;
+        // A full pool may take only a part.
+        while done < buffer.len() {
+            done += file.write_at(&buffer[done..], (range.start + done) as u64)?;
+            let accepted = pages.start..pages.start + done.div_ceil(PAGE_BYTES);
+            self.update(accepted, |page| page.written = version);
+        }
         Ok(())
     }
 
@@ -118,7 +123,32 @@ impl Tracked {
 
     pub fn delete(&self) -> io::Result<()> {
         self.is_doomed.store(true, SeqCst);
-        fs::remove_file(&self.path)
+        match fs::remove_file(&self.path) {
+            // Its creation was refused.
+            Err(error) if error.kind() == io::ErrorKind::NotFound && self.written_pages() == 0 => {
+                Ok(())
+            }
+            Err(error) if error.kind() == io::ErrorKind::StorageFull => {
+                self.is_doomed.store(false, SeqCst);
+                Err(error)
+            }
+            outcome => outcome,
+        }
+    }
+
+    /// For each page, the versions that a read may find now.
+    pub fn versions(&self) -> Vec<RangeInclusive<u64>> {
+        let pages = self.pages.lock();
+        pages.iter().map(|page| page.written..=page.begun).collect()
+    }
+
+    /// The version of each page of `contents`, which are this file's at some time.
+    pub fn versions_in(&self, contents: &[u8]) -> Vec<Result<u64, Flaw>> {
+        assert!(contents.len() <= self.full_bytes, "{:?} grew", self.path);
+        let mut stored = contents.chunks(PAGE_BYTES);
+        let version =
+            |page| (stored.next()).map_or(Ok(0), |bytes| page::version(bytes, self.number, page));
+        (0..self.full_pages()).map(version).collect()
     }
 
     /// Reads pages that have been written, and checks each against what was written meanwhile.
@@ -161,11 +191,8 @@ impl Tracked {
             }
             contents => contents.unwrap_or_else(|error| panic!("{:?}: {error}", self.path)),
         };
-        assert!(contents.len() <= self.full_bytes, "{:?} grew", self.path);
-        let mut stored = contents.chunks(PAGE_BYTES);
-        for (page, versions) in pages.iter_mut().enumerate() {
-            let found =
-                (stored.next()).map_or(Ok(0), |bytes| page::version(bytes, self.number, page));
+        let stored = self.versions_in(&contents);
+        for (page, (versions, found)) in pages.iter_mut().zip(stored).enumerate() {
             let version = match found {
                 Ok(version) if (versions.synced..=versions.begun).contains(&version) => version,
                 _ => panic!(

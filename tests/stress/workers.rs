@@ -11,7 +11,7 @@ use fastrand::Rng;
 use crate::common::wait_until;
 use crate::reader;
 use crate::tracked::Access::{Buffered, Direct, Evicting};
-use crate::writer::{Style, Writer};
+use crate::writer::Writer;
 
 /// Leaves the daemon's own work some of a small machine.
 const REST: Duration = Duration::from_millis(2);
@@ -21,6 +21,10 @@ const REST: Duration = Duration::from_millis(2);
 pub struct Totals {
     pub syncs: AtomicU64,
     pub pages_read: AtomicU64,
+    /// Changes that found the pool full.
+    pub refusals: AtomicU64,
+    /// Unless this is set, such a change fails the test.
+    pub is_full: AtomicBool,
 }
 
 #[derive(Default)]
@@ -44,14 +48,18 @@ impl Workers {
             signals: Arc::default(),
             totals: totals.clone(),
         };
-        for index in (0..writers.len()).filter(|&index| writers[index].style != Style::Archive) {
+        for index in (0..writers.len()).filter(|&index| writers[index].style.has_thread()) {
             let (name, writers) = (
                 format!("{:?} writer", writers[index].style),
                 writers.clone(),
             );
             let mut rng = rng.fork();
             workers.spawn(name, move |totals| {
-                let has_synced = writers[index].step(&mut rng)?;
+                let was_full = totals.is_full.load(SeqCst);
+                let has_synced = writers[index].step(&mut rng, || {
+                    totals.refusals.fetch_add(1, SeqCst);
+                    was_full || totals.is_full.load(SeqCst)
+                })?;
                 Ok(totals.syncs.fetch_add(has_synced.into(), SeqCst))
             });
         }

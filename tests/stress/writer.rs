@@ -27,6 +27,14 @@ pub enum Style {
     Small,
     /// Leaves its many small files alone, so that they are known only to the index.
     Archive,
+    /// Takes all the free space when it is told to.
+    Ballast,
+}
+
+impl Style {
+    pub fn has_thread(self) -> bool {
+        !matches!(self, Style::Archive | Style::Ballast)
+    }
 }
 
 pub struct Writer {
@@ -39,6 +47,10 @@ pub struct Writer {
 fn small_bytes(rng: &mut Rng) -> usize {
     let whole_pages = rng.choice([0, 0, 0, 1, 2, 9]).unwrap();
     whole_pages * PAGE_BYTES + rng.usize(HEADER_BYTES..=PAGE_BYTES)
+}
+
+pub fn is_full(error: &io::Error) -> bool {
+    error.kind() == io::ErrorKind::StorageFull
 }
 
 /// A page, a few, a block, or more than a stripe.
@@ -60,7 +72,7 @@ impl Writer {
             Style::Archive => {
                 (0..ARCHIVED_FILES).try_for_each(|_| writer.create(small_bytes(rng)).map(drop))?
             }
-            Style::Appending | Style::Small => {}
+            Style::Appending | Style::Small | Style::Ballast => {}
         }
         writer.sync_directory()?;
         Ok(writer)
@@ -80,17 +92,48 @@ impl Writer {
 
     fn create(&self, bytes: usize) -> io::Result<Arc<Tracked>> {
         let file = self.track(bytes);
-        file.write(0..file.full_pages(), Access::Buffered)?;
-        Ok(file)
+        let written = file.write(0..file.full_pages(), Access::Buffered);
+        if written.as_ref().is_err_and(is_full) && file.written_pages() == 0 {
+            file.delete()?;
+        }
+        written.map(|()| file)
     }
 
-    /// Makes one change. True if it then had a sync acknowledged.
-    pub fn step(&self, rng: &mut Rng) -> io::Result<bool> {
+    /// Adds files until the pool refuses.
+    pub fn fill(&self) {
+        let refusal = loop {
+            if let Err(error) = self.create(LARGE_PAGES * PAGE_BYTES) {
+                break error;
+            }
+        };
+        assert!(is_full(&refusal), "{refusal}");
+        self.sync_directory().unwrap();
+    }
+
+    /// Deletes every file, durably.
+    pub fn empty(&self) {
+        self.files().iter().for_each(|file| file.delete().unwrap());
+        self.sync_directory().unwrap();
+    }
+
+    /// Those that have not been deleted.
+    pub fn files(&self) -> Vec<Arc<Tracked>> {
+        let files = self.files.lock();
+        Vec::from_iter(files.iter().filter(|file| !file.is_doomed()).cloned())
+    }
+
+    /// Makes one change. True if it then had a sync acknowledged. If the change finds the pool full,
+    /// that is an error unless `excuses` says otherwise. A sync is never excused.
+    pub fn step(&self, rng: &mut Rng, excuses: impl FnOnce() -> bool) -> io::Result<bool> {
         let changed = match self.style {
-            Style::InPlace(access) => self.overwrite(access, rng)?,
-            Style::Appending => self.append(rng)?,
-            Style::Small => self.change_small_files(rng)?,
-            Style::Archive => return Ok(false),
+            Style::InPlace(access) => self.overwrite(access, rng),
+            Style::Appending => self.append(rng),
+            Style::Small => self.change_small_files(rng),
+            Style::Archive | Style::Ballast => return Ok(false),
+        };
+        let changed = match changed {
+            Err(error) if is_full(&error) && excuses() => None,
+            outcome => outcome?,
         };
         match (changed, rng.u8(..8)) {
             (Some(file), 0 | 1) => file.sync().map(|()| true),
