@@ -129,11 +129,8 @@ fn subvolumes_count_as_one_disk() {
 #[test]
 fn a_full_pool_leaves_btrfs_room_for_its_own_metadata() {
     let mut rig = Rig::mounted(Host::BtrfsWith("--metadata=single"), 256);
-    let promised = rig.free_bytes();
     rig.write("first", 8 * MIB);
-    let accepted = 8 * MIB + rig.fill("rest");
-    // btrfs itself takes a chunk of each disk from the free space whenever its metadata is busy.
-    assert!(accepted + 67 * MIB >= promised, "{accepted} of {promised}");
+    let promised = rig.fill_as_promised("rest");
     rig.overwrite("first");
     rig.remove("rest");
     wait_until("df shows the room", || rig.free_bytes() > promised / 2);

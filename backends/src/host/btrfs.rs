@@ -82,18 +82,19 @@ pub(super) fn kept_bytes(directory: impl AsFd, disk_bytes: u64) -> Option<u64> {
         return None;
     }
     // Later chunks come and go while they are empty, so they count only once the first is outgrown.
-    let unused = with(METADATA).map(|own| match own.flags {
-        METADATA if own.used_bytes <= FIRST_CHUNK_BYTES => FIRST_CHUNK_BYTES - own.used_bytes,
-        _ => own.total_bytes.saturating_sub(own.used_bytes),
-    });
+    let passing = with(METADATA)
+        .filter(|own| own.flags == METADATA && own.used_bytes <= FIRST_CHUNK_BYTES)
+        .map(|own| own.total_bytes.saturating_sub(FIRST_CHUNK_BYTES));
+    let unused = with(METADATA).map(|own| own.total_bytes.saturating_sub(own.used_bytes));
     let reserve = with(GLOBAL_RESERVE).map(|own| own.total_bytes);
-    let spare_bytes = unused.sum::<u64>().saturating_sub(reserve.sum());
+    let passing_bytes = passing.sum::<u64>();
+    let spare_bytes = (unused.sum::<u64>()).saturating_sub(passing_bytes + reserve.sum::<u64>());
     // A single page of data can take a whole chunk. Metadata needs room for two, since the place of
     // one that btrfs has just removed is not free until its next commit.
     let chunk_bytes = (disk_bytes / 10).next_multiple_of(CHUNK_STEP_BYTES);
-    (spare_bytes < METADATA_MARGIN_BYTES).then(|| {
-        chunk_bytes.min(MAX_DATA_CHUNK_BYTES) + 2 * chunk_bytes.min(MAX_METADATA_CHUNK_BYTES)
-    })
+    let wanted_bytes =
+        chunk_bytes.min(MAX_DATA_CHUNK_BYTES) + 2 * chunk_bytes.min(MAX_METADATA_CHUNK_BYTES);
+    (spare_bytes < METADATA_MARGIN_BYTES).then(|| wanted_bytes.saturating_sub(passing_bytes))
 }
 
 /// The id that all subvolumes share, if `directory` is on btrfs.
