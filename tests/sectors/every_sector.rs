@@ -85,8 +85,9 @@ fn try_case(rig: &mut Rig, saved: &Saved, number: usize, (name, page, is_mounted
         rig.spoil(0, name, *page);
     }
     rig.pool.mount();
-    if *is_mounted {
-        rig.spoil(0, name, *page);
+    // The mount may have given the page back to the host, if it lay in an empty group.
+    if *is_mounted && !rig.disks[0].spoil(&rig.path(0, name), *page) {
+        assert!(name.starts_with("segment"), "the page has no sector");
     }
     FIRST_STEPS[number % FIRST_STEPS.len()](rig);
     rig.write("new", rig.stripe_bytes() + 100);
