@@ -2,7 +2,9 @@
 //!
 //! What the former array holds will be free *eventually*, so `df` and the choice of data columns go
 //! by that. Groups, however, need space that is *present*. The move frees more of that only if it
-//! goes in address order, so everything else leaves it a margin.
+//! goes in address order, so everything else leaves it a margin. It may also take more of a disk than
+//! it frees there, and the former array's logs go only at the end. So the margin has to be there both
+//! now and just before the end. Space beyond that is for writers who have waited for the end.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -44,6 +46,17 @@ impl Unmoved {
         let product = u128::from(self.pages) * u128::from(needed_pages);
         product.div_ceil(pages.max(1).into()) as u64
     }
+}
+
+/// What is free of `space`, with its share among `all` of the `bytes` of its filesystem.
+fn with_share(
+    space: &DiskSpace,
+    bytes: &BTreeMap<u128, u64>,
+    all: &[(Arc<Member>, DiskSpace)],
+) -> u64 {
+    let sharers = all.iter().filter(|(_, own)| own.device == space.device);
+    let share = (bytes.get(&space.device)).map_or(0, |bytes| bytes / sharers.count() as u64);
+    space.free_bytes.saturating_add(share)
 }
 
 impl Allocator {
@@ -93,31 +106,66 @@ impl Allocator {
         has_room().is_none() && self.with_fresh_probes(has_room).is_none()
     }
 
-    /// How many blocks there is present space for, beyond the margin.
+    /// How many blocks can be taken now, with the margin left throughout the move.
     pub(super) fn blocks_beside_move(&self) -> u64 {
         let Some(former) = self.former.read().clone() else {
             return u64::MAX;
         };
+        let table = self.table.lock();
+        let (spare_blocks, pages, needed_pages) = (
+            table.spare_blocks(),
+            table.unmoved.pages,
+            table.unmoved.needed_pages(),
+        );
+        drop(table);
         let margin_pages = MARGIN_GROUPS * former.addresses.group_pages();
-        let present_bytes = self.present_by_column(Leave::Headroom);
-        let blocks = capacity::data_bytes(&self.geometry, &present_bytes)
-            / u64::from(self.geometry.shape().block_bytes);
-        (blocks.saturating_add_signed(self.table.lock().spare_blocks()))
-            .saturating_sub(margin_pages.div_ceil(self.geometry.block_pages() as u64))
+        let blocks_beyond = |pages: u64, free_bytes: Vec<u64>| {
+            let blocks = capacity::data_bytes(&self.geometry, &free_bytes)
+                / u64::from(self.geometry.shape().block_bytes);
+            let kept_pages = pages.saturating_add(margin_pages);
+            (blocks.saturating_add_signed(spare_blocks))
+                .saturating_sub(kept_pages.div_ceil(self.geometry.block_pages() as u64))
+        };
+        let at_the_end = self.room_by_column(Leave::Headroom, &former.freed_by_moving(pages));
+        blocks_beyond(0, self.present_by_column(Leave::Headroom))
+            .min(blocks_beyond(needed_pages, at_the_end))
+    }
+
+    /// The host space that moving `pages` out of this array frees, by filesystem. That is as if their
+    /// groups were full, since the emptier ones may come last.
+    fn freed_by_moving(&self, pages: u64) -> BTreeMap<u128, u64> {
+        let stripe_pages =
+            self.table.lock().free_space.total_width() * self.geometry.block_pages() as u64;
+        let all_pages = stripe_pages * u64::from(self.geometry.shape().group_stripes);
+        let mut freed = BTreeMap::new();
+        for member in self.members.live() {
+            // What a rebuild has yet to take is set aside as if it had.
+            let product =
+                u128::from(self.column_bytes(member.column)) * u128::from(pages.min(all_pages));
+            let device = member.health.lock().space.device;
+            *freed.entry(device).or_default() += (product / u128::from(all_pages.max(1))) as u64;
+        }
+        freed
     }
 
     /// Each column's present space for new groups. One that is absent sets no limit.
     pub(super) fn present_by_column(&self, leave: Leave) -> Vec<u64> {
+        self.room_by_column(leave, &BTreeMap::new())
+    }
+
+    /// The same, once each filesystem has been given back its `freed` bytes.
+    fn room_by_column(&self, leave: Leave, freed: &BTreeMap<u128, u64>) -> Vec<u64> {
         let mut free_bytes = vec![u64::MAX >> 8; self.geometry.shape().columns.into()];
-        let former = self.former.read().clone();
-        for (member, space) in self.members.spaces() {
+        let (former, spaces) = (self.former.read().clone(), self.members.spaces());
+        for (member, space) in &spaces {
             let owed_bytes = (former.as_ref()).map_or(0, |own| own.unrebuilt_bytes(space.device));
             let kept_bytes = match leave {
                 Leave::Headroom => self.headroom_bytes() + member.health.lock().metadata_bytes,
                 Leave::Little => self.headroom_bytes() / 4 + self.members.unprobed_bytes(),
             };
             let own = &mut free_bytes[member.column.index()];
-            *own = (space.free_bytes.saturating_sub(kept_bytes + owed_bytes)).min(*own);
+            *own = (with_share(space, freed, &spaces).saturating_sub(kept_bytes + owed_bytes))
+                .min(*own);
         }
         free_bytes
     }
@@ -140,9 +188,7 @@ impl Allocator {
         let held = former.map_or_else(BTreeMap::new, |former| former.held_by_device());
         let spaces = self.members.spaces();
         let eventual = |(member, space): &(Arc<Member>, DiskSpace)| {
-            let sharers = spaces.iter().filter(|(_, own)| own.device == space.device);
-            let share = (held.get(&space.device)).map_or(0, |held| held / sharers.count() as u64);
-            (member.clone(), space.free_bytes.saturating_add(share))
+            (member.clone(), with_share(space, &held, &spaces))
         };
         spaces.iter().map(eventual).collect()
     }
