@@ -7,6 +7,7 @@ use std::collections::BTreeSet;
 
 use super::Reshaper;
 use super::moving::Pass;
+use crate::fs::records::numbers;
 use crate::fs::state::{BlockKey, BufferedBlock, Destination, Source, UnmovedBlock, load_pages};
 use crate::fs::{FsError, PAGE_BYTES_U64, Result};
 use crate::pool::{Page, PageAddress, PoolError, Reservation, Urgency};
@@ -140,7 +141,7 @@ impl Reshaper {
             pages: contents.into_iter().map(Some).collect(),
         };
         state.buffer.insert(key, moved);
-        if stored_pages < pages {
+        if stored_pages < pages && !numbers::is_holder(file) {
             let mut inode = state.irrevocably(|state| state.inode(file))?;
             inode.pages += pages - stored_pages;
             state.inodes.put(file, inode);
