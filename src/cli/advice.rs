@@ -160,7 +160,9 @@ impl Steps<'_> {
             self.on_pool("Heal the damage:", "scrub");
         }
         let is_worn = |own: &&BackendStatus| {
-            own.checksum_errors >= WORN_ERRORS || own.healed_bytes >= WORN_BYTES
+            // With no error, what was healed is what a rebuild could not give it at first.
+            own.checksum_errors >= WORN_ERRORS
+                || (own.healed_bytes >= WORN_BYTES && own.checksum_errors + own.io_errors > 0)
         };
         let is_lone = |own: &&BackendStatus| {
             report

@@ -85,6 +85,15 @@ impl LostPages {
         self.broken.remove(&stripe.reference.id);
     }
 
+    pub fn has_broken(&self) -> bool {
+        !self.broken.is_empty()
+    }
+
+    pub fn has_any_in(&self, group: GroupId) -> bool {
+        let [first, last] = [0, usize::MAX].map(|index| BlockId { group, index });
+        self.lost.range(first..=last).next().is_some()
+    }
+
     pub fn take_broken(&mut self) -> impl Iterator<Item = Stripe> + use<> {
         std::mem::take(&mut self.broken).into_values()
     }

@@ -77,6 +77,18 @@ impl KnownDamage {
         self.suspects().add_stripe(member.label, stripe);
     }
 
+    /// Counts the reads of these stripes that `member` has answered with damage. Those that are known to
+    /// be beyond repair say nothing new of its disk, and a rebuild may have had nothing to put there.
+    pub fn count(&self, member: &Member, stripes: impl Iterator<Item = StripeId>) {
+        let is_known = |stripe: &StripeId| {
+            let has_lost = self.lost().has_any_in(self.geometry.group_of(*stripe).0);
+            let suspects = self.suspects();
+            suspects.is_damaged(member.label, *stripe) && (has_lost || suspects.is_stuck(*stripe))
+        };
+        let news = stripes.filter(|stripe| !is_known(stripe));
+        self.members.count_damage(member, news.count());
+    }
+
     /// Whether a stripe may be so damaged that it needs a backend which is away or behind. Updating it
     /// in place would put that backend's parity out of date, and the stripe beyond repair.
     pub fn may_be_fragile(&self, stripe: StripeId) -> bool {

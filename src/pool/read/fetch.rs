@@ -3,7 +3,7 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use mubfs_backends::{BackendError, Column, PAGE_BYTES, Pages, Read, TxnId};
+use mubfs_backends::{BackendError, Column, PAGE_BYTES, Pages, Read, StripeId, TxnId};
 use mubfs_code::ColumnRef;
 
 use super::Reader;
@@ -22,6 +22,7 @@ pub(in crate::pool) enum Fetch {
 /// The cells that one read asks for, and where an answer has their bytes.
 #[derive(Clone)]
 struct Part {
+    stripe: StripeId,
     asked: CellMask,
     data: Range<usize>,
     parity: Range<usize>,
@@ -89,6 +90,7 @@ impl Reader {
             parity_end +=
                 read.parity.count_ones() as usize * self.geometry.page_parity_bytes() / divisor;
             Part {
+                stripe: read.stripe.id,
                 asked: CellMask {
                     data: PageMask(read.data),
                     parity: PageMask(read.parity),
@@ -126,7 +128,8 @@ impl Reader {
         let pages = self.members.wait(&member, ticket)?;
         member.count_read(&pages);
         if member.is_current() {
-            self.members.count_damage(&member, pages.damaged.len());
+            let damaged = (pages.damaged.iter()).filter_map(|(read, _)| parts.get(*read as usize));
+            self.damage.count(&member, damaged.map(|part| part.stripe));
         }
         Some(Reply {
             member,

@@ -171,7 +171,9 @@ impl View<'_> {
             return Some(pages.data);
         }
         // A failing disk may well answer the next read rightly.
-        reader.members.count_damage(&member, pages.damaged.len());
+        reader
+            .damage
+            .count(&member, [request.stripe.reference.id].into_iter());
         reader.damage.suspect(&member, request.stripe.reference.id);
         None
     }
