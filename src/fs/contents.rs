@@ -4,6 +4,7 @@ use std::ops::Range;
 use std::path::PathBuf;
 
 use super::{AttributeChanges, Attributes, Filesystem, InodeNumber, Result, SpaceChange};
+use crate::pool::Operation;
 
 impl Filesystem {
     /// Reads up to `length` bytes at `offset`: fewer at the end of the file, and at most 64 MiB.
@@ -81,7 +82,11 @@ impl Filesystem {
         length: u64,
         change: SpaceChange,
     ) -> Result<()> {
-        let once = || self.data.change_space(file, offset, length, change);
+        let once = || {
+            let zeroes = !matches!(change, SpaceChange::Allocate { .. });
+            let _under_way = zeroes.then(|| self.begin(Operation::Zero)).transpose()?;
+            self.data.change_space(file, offset, length, change)
+        };
         let attempt = || self.reshaper.with_room(once);
         // A request that cannot fit is refused without the wait.
         let own_bytes = self
@@ -102,7 +107,8 @@ impl Filesystem {
     }
 
     /// Gives redundancy back to the blocks that share a stripe with pages beyond repair, as far as
-    /// there is space. Call it after a scrub or rebuild, which find such stripes.
+    /// there is space. Call it after a scrub or rebuild, which find such stripes, or leave it to the
+    /// background.
     pub fn evacuate(&self) -> Result<()> {
         self.damage.evacuate()
     }

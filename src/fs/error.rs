@@ -4,7 +4,7 @@ use std::io;
 use std::sync::Arc;
 
 use crate::index::IndexError;
-use crate::pool::PoolError;
+use crate::pool::{Operation, PoolError, Refusal};
 
 /// Why a filesystem operation failed.
 #[derive(Clone, Debug, thiserror::Error)]
@@ -103,6 +103,22 @@ pub enum FsError {
     /// The index could not be read.
     #[error(transparent)]
     Index(#[from] IndexError),
+}
+
+impl From<Refusal> for FsError {
+    fn from(refusal: Refusal) -> Self {
+        match refusal {
+            Refusal::Conflict {
+                earlier: Operation::Unmount,
+                ..
+            } => Self::Closed,
+            Refusal::Conflict {
+                asked: Operation::Rollback,
+                earlier: Operation::Move,
+            } => Self::RollbackInReshape,
+            other => Self::Pool(other.into()),
+        }
+    }
 }
 
 impl From<PoolError> for FsError {

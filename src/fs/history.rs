@@ -6,21 +6,25 @@ use std::path::PathBuf;
 use super::records::numbers::Slot;
 use super::snapshots::{LIST, is_top_name};
 use super::{Filesystem, InodeNumber, Options, Result, Snapshot, SnapshotUsage};
+use crate::pool::Operation;
 
 impl Filesystem {
     /// Durably takes a snapshot that has every change so far.
     pub fn create_snapshot(&self, name: &OsStr) -> Result<()> {
+        let _under_way = self.begin(Operation::Snapshot)?;
         self.snapshots.create(name)
     }
 
     /// Durably deletes a snapshot. Its space comes back over the next commits.
     pub fn delete_snapshot(&self, name: &OsStr) -> Result<()> {
+        let _under_way = self.begin(Operation::Delete)?;
         self.snapshots.delete(name)
     }
 
     /// Deletes all but the `keep` newest of the snapshots whose names start with `prefix`, and returns
     /// their names.
     pub fn prune_snapshots(&self, prefix: &OsStr, keep: usize) -> Result<Vec<String>> {
+        let _under_way = self.begin(Operation::Delete)?;
         self.snapshots.prune(prefix, keep)
     }
 
@@ -45,14 +49,15 @@ impl Filesystem {
     /// certain: after a crash, at the next writable `open`.
     pub fn roll_back(&self, target: &OsStr, present: &OsStr) -> Result<()> {
         self.close()?;
+        let _under_way = self.begin(Operation::Rollback)?;
         let options = Options {
             background: false,
             ..self.options
         };
         let alone = Self::open(self.pool.clone(), options)?;
         let begun = alone.snapshots.begin_rollback(target, present);
-        begun.and(alone.close())?;
-        Self::open(self.pool.clone(), options)?.close()
+        begun.and(alone.close_parts())?;
+        Self::open(self.pool.clone(), options)?.close_parts()
     }
 }
 

@@ -27,6 +27,7 @@ mod shape;
 mod snapshots;
 mod state;
 mod types;
+mod upkeep;
 
 use std::sync::Arc;
 
@@ -47,7 +48,8 @@ pub use self::types::{
     AtimePolicy, AttributeChanges, Attributes, DirectoryEntry, FileKind, InodeNumber, NewNode,
     Options, Owner, RenameMode, SpaceChange, TimeChange, Usage, XattrMode,
 };
-use crate::pool::{PAGE_BYTES, Pool};
+use self::upkeep::{Job, Upkeep};
+use crate::pool::{Control, Operation, PAGE_BYTES, Pool, UnderWay};
 
 /// The longest name of a directory entry or an extended attribute.
 pub const MAX_NAME_BYTES: usize = 255;
@@ -72,9 +74,10 @@ pub struct Filesystem {
     attributes: InodeAttributes,
     mover: Arc<Mover>,
     snapshots: Arc<Snapshots>,
-    damage: DamagedFiles,
+    damage: Arc<DamagedFiles>,
     monitor: Monitor,
     reshaper: Arc<Reshaper>,
+    upkeep: Upkeep,
     options: Options,
 }
 
@@ -97,8 +100,24 @@ impl Filesystem {
                 filesystem.committer.finish_deletions()?;
             }
         }
-        (filesystem.reshaper.resume()).inspect_err(|_| drop(filesystem.close()))?;
+        (filesystem.reshaper.resume())
+            .and_then(|()| filesystem.start_upkeep())
+            .inspect_err(|_| drop(filesystem.close_parts()))?;
         Ok(filesystem)
+    }
+
+    fn start_upkeep(&self) -> Result<()> {
+        if !self.options.background || !self.pool.is_writable() {
+            return Ok(());
+        }
+        let (reshaper, damage) = (self.reshaper.clone(), self.damage.clone());
+        let jobs = vec![
+            Job::new("the reshape", move || reshaper.step_if_due()),
+            Job::new("the move out of damaged stripes", move || {
+                damage.evacuate_if_due().map(|()| false)
+            }),
+        ];
+        self.upkeep.start(self.pool.clone(), jobs)
     }
 
     fn compose(pool: Arc<Pool>, options: &Options) -> Result<Self> {
@@ -135,13 +154,14 @@ impl Filesystem {
                 data.clone(),
                 snapshots.clone(),
             ),
-            damage: DamagedFiles::new(
+            damage: Arc::new(DamagedFiles::new(
                 pool.clone(),
                 state.clone(),
                 committer.clone(),
                 mover.clone(),
                 snapshots.clone(),
-            ),
+            )),
+            upkeep: Upkeep::default(),
             monitor: Monitor::load(pool.clone(), state.clone(), committer.clone(), options)?,
             options: *options,
             snapshots,
@@ -153,10 +173,30 @@ impl Filesystem {
         })
     }
 
-    /// Commits everything and stops the background threads. The caller then closes the pool.
+    /// Interrupts any scrub, rebuild or reshape, commits everything and stops the background threads.
+    /// The caller then closes the pool.
     pub fn close(&self) -> Result<()> {
+        let unmount = self
+            .pool
+            .queue_operation(Operation::Unmount, &Control::default())?;
+        if !self.committer.has_changes() {
+            self.pool.stop_waiting();
+        }
+        // A reshape that awaits its next step cannot end by itself.
         self.reshaper.close();
+        unmount.wait()?;
+        self.close_parts()
+    }
+
+    fn close_parts(&self) -> Result<()> {
+        self.reshaper.close();
+        self.upkeep.stop();
         self.committer.close()
+    }
+
+    /// Returns once `operation` may run beside those that are under way.
+    fn begin(&self, operation: Operation) -> Result<UnderWay> {
+        Ok(self.pool.begin_operation(operation, &Control::default())?)
     }
 
     /// The pool that holds the tree.

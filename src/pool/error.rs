@@ -53,7 +53,8 @@ pub enum PoolError {
         /// Those of another.
         right: String,
     },
-    /// A backend failed while it was being rebuilt, or `RebuildOptions::review` refused a target.
+    /// A backend failed while it was being rebuilt, `RebuildOptions::review` refused a target, or the
+    /// operation must not overlap with one that is under way.
     /// Programs written against release 0.1 match on this name, and on the text of the first case.
     #[error("{0}")]
     Refused(String),
@@ -240,7 +241,7 @@ pub enum PoolError {
     },
 }
 
-pub(super) type Result<T> = std::result::Result<T, PoolError>;
+pub(super) type Result<T, E = PoolError> = std::result::Result<T, E>;
 
 /// Names the site that an error came from.
 pub(super) fn at(site: &dyn Site) -> impl Fn(BackendError) -> PoolError {

@@ -16,6 +16,7 @@ mod layout;
 mod members;
 mod open;
 mod options;
+mod overlap;
 mod read;
 mod repair;
 mod reshape;
@@ -41,9 +42,11 @@ pub use self::options::{
     Access, Control, CreateOptions, OpenOptions, RebuildOptions, RebuildTarget, ReshapeOptions,
     Resolver, Review,
 };
+use self::overlap::Overlaps;
+pub(crate) use self::overlap::{Operation, Refusal, UnderWay};
 pub use self::read::View;
 pub use self::reshape::ReshapePlan;
-pub(crate) use self::reshape::{Aim, Arrays, Demand, Proposal, Successor};
+pub(crate) use self::reshape::{Arrays, Demand, Proposal, Successor};
 pub use self::status::{
     BackendState, BackendStatus, Progress, RepairTraffic, ReshapeStatus, ScrubReport, State, Stats,
     Status, Task, UpdateTraffic,
@@ -82,6 +85,7 @@ impl Budget {
 /// An open pool. Dropping it without `close` is like a crash.
 pub struct Pool {
     arrays: Arrays,
+    overlaps: Arc<Overlaps>,
 }
 
 impl Pool {
@@ -93,12 +97,37 @@ impl Pool {
     /// Opens the pool that `sites` belong to, in any order and with up to r of them lost.
     pub fn open(sites: &[Arc<dyn Site>], options: &OpenOptions) -> Result<Arc<Pool>> {
         let arrays = Arrays::open(sites, options)?;
-        Ok(Arc::new(Pool { arrays }))
+        let overlaps = Arc::default();
+        Ok(Arc::new(Pool { arrays, overlaps }))
     }
 
     /// For the steps of a reshape.
     pub(crate) fn arrays(&self) -> &Arrays {
         &self.arrays
+    }
+
+    /// Returns once a long operation may run, which it does until the result is dropped.
+    pub(crate) fn begin_operation(
+        &self,
+        operation: Operation,
+        control: &Control,
+    ) -> Result<UnderWay, Refusal> {
+        let under_way = self.queue_operation(operation, control)?;
+        under_way.wait().map(|()| under_way)
+    }
+
+    /// Like `begin_operation`, but leaves the waiting to the caller.
+    pub(crate) fn queue_operation(
+        &self,
+        operation: Operation,
+        control: &Control,
+    ) -> Result<UnderWay, Refusal> {
+        (self.overlaps).enter(operation, control, || self.arrays.is_moving())
+    }
+
+    /// Fails if `begin_operation` would.
+    pub(crate) fn check_operation(&self, operation: Operation) -> Result<(), Refusal> {
+        self.overlaps.check(operation, || self.arrays.is_moving())
     }
 
     fn current(&self) -> &Array {
@@ -292,6 +321,11 @@ impl Pool {
     /// Restores every lost backend for which there is a target, and waits until all members have
     /// caught up. Refuses if backends are lost and none can be restored.
     pub fn rebuild(&self, options: &RebuildOptions) -> Result<RepairTraffic> {
+        let operation = match options.replace.is_empty() {
+            true => Operation::Rebuild,
+            false => Operation::Replace,
+        };
+        let _under_way = self.begin_operation(operation, &options.control)?;
         self.arrays.rebuild(options)
     }
 
@@ -299,6 +333,7 @@ impl Pool {
     /// What it cannot heal is then in `damaged`. It goes on where one was interrupted. If that began
     /// over 30 days ago, a whole new one follows.
     pub fn scrub(&self, control: &Control) -> Result<ScrubReport> {
+        let _under_way = self.begin_operation(Operation::Scrub, control)?;
         self.arrays.scrub(control)
     }
 
@@ -312,6 +347,7 @@ impl Pool {
 
     /// Makes the next scrub start from the beginning.
     pub fn forget_scrub_position(&self) -> Result<()> {
+        self.check_operation(Operation::Scrub)?;
         self.arrays
             .try_each(|array| array.repair.forget_scrub_position())
     }
@@ -325,6 +361,16 @@ impl Pool {
     /// is placed in them, and what can still be read there should be moved.
     pub(crate) fn take_broken_stripes(&self) -> Result<Vec<PageRange>> {
         self.current().repair.take_broken_stripes()
+    }
+
+    /// Whether there are such stripes, and no scrub, rebuild or healing is about to find more.
+    pub(crate) fn has_settled_broken_stripes(&self) -> bool {
+        self.current().repair.has_settled_broken_stripes()
+    }
+
+    /// Whether `damaged` would list anything in the current array.
+    pub(crate) fn has_lost_pages(&self) -> bool {
+        !self.current().damage.lost().is_empty()
     }
 
     /// The state of the pool and its backends. Never waits for a backend.

@@ -35,6 +35,7 @@ mod helpers;
 mod hosts;
 mod isolation;
 mod keeping;
+mod overlapping;
 mod preallocating;
 mod recovering;
 mod regressions;

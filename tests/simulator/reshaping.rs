@@ -14,7 +14,7 @@ pub const THREE_ONE: Layout = Layout::new("3+1", 3, 1);
 
 impl Rig {
     /// Options that lead to `layout` on the first drives, which are added as need be.
-    fn aim_at(&mut self, layout: Layout, pages: u64) -> ReshapeOptions {
+    pub fn aim_at(&mut self, layout: Layout, pages: u64) -> ReshapeOptions {
         let mut options = ReshapeOptions::default();
         let added =
             Vec::from_iter((self.drives.len()..layout.columns).map(|_| self.add_drive(pages)));

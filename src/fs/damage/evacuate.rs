@@ -3,27 +3,89 @@
 //! Such a block still reads, but no parity protects it. Its stripe cannot be encoded anew in
 //! place, since a crash or an absent backend would leave old parity that passes its checksums.
 
+use std::collections::BTreeSet;
+
 use super::{DamagedFiles, overlaps};
 use crate::fs::records::Extents;
 use crate::fs::{FsError, InodeNumber, Result};
-use crate::pool::PageRange;
+use crate::pool::{Control, Operation, PageAddress, PageRange};
+
+/// What the background knows of earlier evacuations.
+#[derive(Default)]
+pub(super) struct Evacuated {
+    /// The array that the addresses belong to.
+    array: u64,
+    /// The stripes that hold only what is lost. Each read of that reports them anew, which must not
+    /// cost a scan of all extents.
+    done: BTreeSet<PageAddress>,
+    /// Those that an error left unfinished.
+    left: Vec<PageRange>,
+}
 
 impl DamagedFiles {
     pub fn evacuate(&self) -> Result<()> {
-        let broken = self.pool.take_broken_stripes()?;
+        match self.evacuate_new(true) {
+            Err(FsError::Full) => {
+                log::warn!("there is no space to move data out of damaged stripes");
+                self.committer.flush()
+            }
+            outcome => outcome,
+        }
+    }
+
+    /// For the stripes that were found with no command running, as by a rebuild in the background.
+    pub fn evacuate_if_due(&self) -> Result<()> {
+        let has_lost_pages = self.pool.has_lost_pages();
+        let mut evacuated = self.evacuated.lock();
+        if !has_lost_pages {
+            // Those stripes may be used again, and break again.
+            evacuated.done.clear();
+        }
+        let has_left = !evacuated.left.is_empty();
+        drop(evacuated);
+        match (has_left || self.pool.has_settled_broken_stripes()) && self.pool.check().is_ok() {
+            true => self.evacuate_new(false),
+            false => Ok(()),
+        }
+    }
+
+    fn evacuate_new(&self, also_done: bool) -> Result<()> {
+        let control = Control::default();
+        let _under_way = self.pool.begin_operation(Operation::Evacuate, &control)?;
+        let (array, mut broken) = (
+            self.pool.arrays().number(),
+            self.pool.take_broken_stripes()?,
+        );
+        let mut evacuated = self.evacuated.lock();
+        if evacuated.array != array {
+            *evacuated = Evacuated {
+                array,
+                ..Evacuated::default()
+            };
+        }
+        broken.retain(|stripe| also_done || !evacuated.done.contains(&stripe.start));
+        broken.append(&mut evacuated.left);
+        drop(evacuated);
+        broken.sort_by_key(|stripe| stripe.start);
+        broken.dedup();
         if broken.is_empty() {
             return Ok(());
         }
+        let outcome = self.evacuate_stripes(&broken, &control);
+        let mut evacuated = self.evacuated.lock();
+        match outcome {
+            Ok(()) => evacuated
+                .done
+                .extend(broken.iter().map(|stripe| stripe.start)),
+            Err(_) => evacuated.left = broken,
+        }
+        outcome
+    }
+
+    fn evacuate_stripes(&self, broken: &[PageRange], control: &Control) -> Result<()> {
         let lost = self.pool.damaged();
-        for file in self.files_in(&broken)? {
-            match self.evacuate_file(file, &broken, &lost) {
-                Ok(()) => {}
-                Err(FsError::Full) => {
-                    log::warn!("there is no space to move data out of damaged stripes");
-                    break;
-                }
-                Err(error) => return Err(error),
-            }
+        for file in self.files_in(broken)? {
+            self.evacuate_file(file, broken, &lost, control)?;
         }
         self.committer.flush()
     }
@@ -33,6 +95,7 @@ impl DamagedFiles {
         file: InodeNumber,
         broken: &[PageRange],
         lost: &[PageRange],
+        control: &Control,
     ) -> Result<()> {
         let (extents, block_pages) = (Extents::of(&self.pool, file), self.pool.block_pages());
         self.mover.defragment(file)?;
@@ -42,6 +105,7 @@ impl DamagedFiles {
             let blocks = (start..extent.end_page()).step_by(block_pages as _);
             for block in blocks.filter_map(|first| extent.clip(first..first + block_pages)) {
                 if overlaps(broken, block.range) && !overlaps(lost, block.range) {
+                    control.check()?;
                     let reserve = || Ok(self.pool.reserve(block.range.pages)?);
                     (self.mover)
                         .move_block(file, block, || self.committer.retry_when_full(reserve))?;

@@ -4,7 +4,7 @@
 //! for the user, and *evacuates* the intact blocks of damaged stripes: the mover takes each to a
 //! stripe that gives it parity again.
 //!
-//! This folder has no lock of its own, and its scans hold none.
+//! Its scans hold no lock, and nothing is locked under `evacuated`.
 
 mod evacuate;
 mod paths;
@@ -12,6 +12,9 @@ mod sightings;
 
 use std::sync::Arc;
 
+use parking_lot::Mutex;
+
+use self::evacuate::Evacuated;
 use crate::fs::commit::Committer;
 use crate::fs::mover::Mover;
 use crate::fs::snapshots::Snapshots;
@@ -24,6 +27,7 @@ pub(super) struct DamagedFiles {
     committer: Arc<Committer>,
     mover: Arc<Mover>,
     snapshots: Arc<Snapshots>,
+    evacuated: Mutex<Evacuated>,
 }
 
 impl DamagedFiles {
@@ -40,6 +44,7 @@ impl DamagedFiles {
             committer,
             mover,
             snapshots,
+            evacuated: Mutex::default(),
         }
     }
 }

@@ -2,6 +2,7 @@
 //!
 //! The kernel takes an error to mean that nothing changed: it keeps its pages, and appends at the
 //! size that it knew. So all that can fail comes before the first change that a reader could see.
+//! The caller keeps snapshots out meanwhile, since one would make the range need space again.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -10,6 +11,7 @@ use super::FileData;
 use super::edit::{Edit, Fill};
 use super::file_lock::FileLock;
 use super::write::byte_range;
+use crate::fs::records::Extents;
 use crate::fs::{FsError, InodeNumber, PAGE_BYTES_U64, Result, SpaceChange};
 use crate::pool::{Page, PoolError};
 
@@ -56,7 +58,7 @@ impl FileData {
     /// Holes are allocated as they are, and only the pages that exist are overwritten.
     fn zero(&self, lock: &FileLock, bytes: Range<u64>) -> Result<()> {
         let edges = self.read_edges(lock, &bytes)?;
-        self.unshare(lock, bytes.clone())?;
+        self.make_overwritable(lock, bytes.clone())?;
         self.allocate(lock, &bytes)?;
         let zero_between = |start: u64, end: u64| {
             let mut part = bytes.start.max(start)..bytes.end.min(end);
@@ -85,7 +87,7 @@ impl FileData {
         let start = bytes.start.next_multiple_of(block_bytes).min(bytes.end);
         let end = (bytes.end - bytes.end % block_bytes).max(start);
         let partial_blocks = [bytes.start..start, end..bytes.end];
-        (partial_blocks.iter()).try_for_each(|part| self.unshare(lock, part.clone()))?;
+        (partial_blocks.iter()).try_for_each(|part| self.make_overwritable(lock, part.clone()))?;
         for mut partial_block in partial_blocks {
             self.fill(lock, &mut partial_block, Fill::ZerosExceptHoles, &edges)?;
         }
@@ -100,26 +102,53 @@ impl FileData {
         self.free_or_postpone(lock)
     }
 
-    /// Keeps what snapshots see of `bytes`, so that zeroing cannot run out of space halfway.
-    fn unshare(&self, lock: &FileLock, mut bytes: Range<u64>) -> Result<()> {
-        while !bytes.is_empty() {
-            let state = self.state.lock()?;
-            let data = state.next_data(lock.file, bytes.start / PAGE_BYTES_U64)?;
-            let Some(data) = data.filter(|_| state.is_shared(lock.file)) else {
-                break;
-            };
-            drop(state);
+    /// Gives the pages of `bytes` a place where they can be overwritten, so that zeroing cannot run out
+    /// of space halfway. That keeps what snapshots see of them, and moves the blocks that are fragmented
+    /// or that a reshape has yet to move.
+    fn make_overwritable(&self, lock: &FileLock, mut bytes: Range<u64>) -> Result<()> {
+        while !bytes.is_empty()
+            && let Some(data) = self.next_needing_space(lock.file, &bytes)?
+        {
             let [start, end] =
                 [data.start, data.end].map(|page| page.saturating_mul(PAGE_BYTES_U64));
             let mut part = bytes.start.max(start)..bytes.end.min(end);
-            match self.fill(lock, &mut part, Fill::Unchanged, &BTreeMap::new()) {
-                // Zeros can take the place of lost pages.
-                Err(FsError::Pool(PoolError::Unreadable(_))) => {}
-                outcome => outcome?,
+            if !self.rewrite_readable(lock, &mut part)? {
+                // Zeros can take the place of lost pages, but the blocks around those need their space.
+                while !part.is_empty() {
+                    let next = (part.start + 1).next_multiple_of(self.block_bytes());
+                    self.rewrite_readable(lock, &mut (part.start..next.min(part.end)))?;
+                    part.start = next;
+                }
             }
             bytes.start = end;
         }
         Ok(())
+    }
+
+    /// The first data that ends in or after `bytes`, unless all of those can be overwritten in place.
+    fn next_needing_space(
+        &self,
+        file: InodeNumber,
+        bytes: &Range<u64>,
+    ) -> Result<Option<Range<u64>>> {
+        let (state, block_pages) = (self.state.lock()?, self.pool.block_pages());
+        let blocks = bytes.start / self.block_bytes() * block_pages
+            ..bytes.end.div_ceil(self.block_bytes()) * block_pages;
+        let needs_space = state.is_shared(file)
+            || self.pool.arrays().is_moving()
+            || (Extents::of(&self.pool, file).first_fragmented(blocks)?).is_some();
+        match needs_space {
+            true => state.next_data(file, bytes.start / PAGE_BYTES_U64),
+            false => Ok(None),
+        }
+    }
+
+    /// False if it stops at pages that are lost. `bytes` is then the part not done.
+    fn rewrite_readable(&self, lock: &FileLock, bytes: &mut Range<u64>) -> Result<bool> {
+        match self.fill(lock, bytes, Fill::Unchanged, &BTreeMap::new()) {
+            Err(FsError::Pool(PoolError::Unreadable(_))) => Ok(false),
+            outcome => outcome.map(|()| true),
+        }
     }
 
     /// Reads the pages that `bytes` covers only in part, so that zeroing cannot fail on a read.

@@ -10,7 +10,7 @@
 //! or a writer who has run out of space. Nothing of its state is stored, other than the extents.
 //!
 //! Lock order: `work`, the mover's, all files', and then those of `commit`, or a view and the state
-//! lock, or `pace`. `threads` is held alone.
+//! lock, or `pace`.
 
 mod batch;
 mod copy;
@@ -18,11 +18,9 @@ mod moving;
 mod pace;
 mod preallocations;
 mod survey;
-mod thread;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::thread::JoinHandle;
 
 use parking_lot::{Mutex, MutexGuard};
 
@@ -34,13 +32,13 @@ use crate::fs::mover::Mover;
 use crate::fs::state::StateLock;
 use crate::fs::{FsError, Options, Result};
 use crate::pool::{
-    Aim, Control, Pool, PoolError, Proposal, ReshapeOptions, ReshapePlan, Successor,
+    Control, Operation, Pool, Proposal, ReshapeOptions, ReshapePlan, Successor, UnderWay,
 };
 
 #[derive(Default)]
 struct Work {
     /// The new array, until the pool has been handed over to it.
-    successor: Option<Successor>,
+    successor: Option<(Successor, UnderWay)>,
     pass: Option<Pass>,
 }
 
@@ -54,7 +52,6 @@ pub(super) struct Reshaper {
     work: Mutex<Work>,
     pace: Mutex<Pace>,
     is_closed: AtomicBool,
-    threads: Mutex<Vec<JoinHandle<()>>>,
 }
 
 impl Reshaper {
@@ -76,53 +73,55 @@ impl Reshaper {
             work: Mutex::default(),
             pace: Mutex::default(),
             is_closed: AtomicBool::new(false),
-            threads: Mutex::default(),
         }
     }
 
     /// Takes up the move that the pool was opened in the middle of.
-    pub fn resume(self: &Arc<Self>) -> Result<()> {
+    pub fn resume(&self) -> Result<()> {
         if self.pool.arrays().is_moving() {
             self.count_unmoved(|_, _| {})?;
-            self.start_thread()?;
         }
         Ok(())
     }
 
-    /// The plan, and how to carry it out if it is a new one.
-    fn propose(&self, options: &ReshapeOptions) -> Result<(ReshapePlan, Option<Proposal>)> {
+    fn propose(&self, options: &ReshapeOptions) -> Result<Proposal> {
         let arrays = self.pool.arrays();
-        match arrays.aim(options)? {
-            Aim::Same(plan) => Ok((plan, None)),
-            Aim::Change(target) => {
-                let demand = self.demand(target.block_pages())?;
-                let proposal = arrays.fit(*target, demand)?;
-                Ok((proposal.plan.clone(), Some(proposal)))
-            }
-        }
+        arrays.settle_space()?;
+        let target = arrays.aim(options)?;
+        let demand = self.demand(target.block_pages())?;
+        Ok(arrays.fit(target, demand)?)
     }
 
     pub fn plan(&self, options: &ReshapeOptions) -> Result<ReshapePlan> {
         self.committer.flush()?;
-        Ok(self.propose(options)?.0)
+        if let Some(present) = self.pool.arrays().plan_if_met(options)? {
+            return Ok(present);
+        }
+        self.pool.check_operation(Operation::Reshape)?;
+        Ok(self.propose(options)?.plan)
     }
 
-    pub fn start(self: &Arc<Self>, options: &ReshapeOptions) -> Result<ReshapePlan> {
+    pub fn start(&self, options: &ReshapeOptions) -> Result<ReshapePlan> {
         self.pool.wait_until_writable()?;
+        let control = &options.control;
+        // Whether this repeats a reshape that is copying can be told only once that has handed over.
         let mut work = self.work.lock();
-        if work.successor.is_some() {
-            return Err(PoolError::ReshapeRunning.into());
+        if work.successor.is_none()
+            && let Some(present) = self.pool.arrays().plan_if_met(options)?
+        {
+            self.committer.finish_deletions()?;
+            if control.rate_bytes.is_some() {
+                self.pace.lock().set_rate(control.rate_bytes);
+            }
+            return Ok(present);
         }
+        let under_way = self.pool.begin_operation(Operation::Reshape, control)?;
         self.committer.finish_deletions()?;
-        let (plan, proposal) = self.propose(options)?;
-        if plan.is_new || options.control.rate_bytes.is_some() {
-            self.pace.lock().set_rate(options.control.rate_bytes);
-        }
-        if let Some(proposal) = proposal {
-            work.successor = self.copy_metadata(proposal, &options.control)?;
-            drop(work);
-            self.start_thread()?;
-        }
+        let proposal = self.propose(options)?;
+        let plan = proposal.plan.clone();
+        self.pace.lock().set_rate(control.rate_bytes);
+        let successor = self.copy_metadata(proposal, control)?;
+        work.successor = successor.map(|successor| (successor, under_way));
         Ok(plan)
     }
 
@@ -135,7 +134,7 @@ impl Reshaper {
         if self.is_closed.load(Ordering::Relaxed) {
             return Err(FsError::Closed);
         }
-        if let Some(successor) = work.successor.take() {
+        if let Some((successor, _under_way)) = work.successor.take() {
             return self.hand_over(successor, None).map(|()| true);
         }
         if !self.pool.arrays().is_moving() {
@@ -151,11 +150,22 @@ impl Reshaper {
         outcome
     }
 
+    /// The same for the background, which keeps to the rate and leaves a copy of the metadata alone.
+    pub fn step_if_due(&self) -> Result<bool> {
+        if !self.pool.arrays().is_moving() {
+            return Ok(false);
+        }
+        self.try_step_in_turn().unwrap_or(Ok(true))
+    }
+
     /// Takes steps, within the rate, until the reshape is done.
     pub fn finish(&self, control: &Control) -> Result<()> {
-        let interrupted = || Err(PoolError::Interrupted.into());
-        while (self.step_in_turn(|| control.check().is_ok())).unwrap_or_else(interrupted)? {}
-        Ok(())
+        loop {
+            control.check()?;
+            if self.try_step_in_turn().transpose()? == Some(false) {
+                return Ok(());
+            }
+        }
     }
 
     /// Runs `attempt`, and again after a step of the move while that holds the space which it needs.
@@ -182,11 +192,10 @@ impl Reshaper {
         }
     }
 
-    /// Stops the background thread, and abandons a reshape that has not handed over.
+    /// Makes all further steps fail, and abandons a reshape that has not handed over.
     pub fn close(&self) {
         self.is_closed.store(true, Ordering::Relaxed);
-        self.stop_threads();
-        if let Some(successor) = self.work.lock().successor.take() {
+        if let Some((successor, _under_way)) = self.work.lock().successor.take() {
             self.abandon(successor);
         }
     }

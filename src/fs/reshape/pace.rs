@@ -39,19 +39,16 @@ impl Pace {
 }
 
 impl Reshaper {
-    /// Takes the next step once the rate allows it. `None` if `goes_on` has said no before that.
-    pub(super) fn step_in_turn(&self, goes_on: impl Fn() -> bool) -> Option<Result<bool>> {
-        while goes_on() {
-            if let Some(work) = self.work.try_lock_for(SLICE) {
-                if self.pace.lock().is_due() || !self.pool.arrays().is_moving() {
-                    return Some(self.take_step(work));
-                }
-                drop(work);
-                let due = self.pace.lock().due;
-                let left = due.map(|due| due.saturating_duration_since(Instant::now()));
-                std::thread::sleep(left.unwrap_or_default().min(SLICE));
-            }
+    /// Takes the next step if the rate allows it and nobody else is taking one. If not, waits a moment.
+    pub(super) fn try_step_in_turn(&self) -> Option<Result<bool>> {
+        let work = self.work.try_lock_for(SLICE)?;
+        if self.pace.lock().is_due() || !self.pool.arrays().is_moving() {
+            return Some(self.take_step(work));
         }
+        drop(work);
+        let due = self.pace.lock().due;
+        let left = due.map(|due| due.saturating_duration_since(Instant::now()));
+        std::thread::sleep(left.unwrap_or_default().min(SLICE));
         None
     }
 }

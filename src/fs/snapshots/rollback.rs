@@ -32,9 +32,6 @@ impl Snapshots {
     /// Decides the rollback. The filesystem must then be closed with no further change.
     pub fn begin_rollback(&self, target: &OsStr, present: &OsStr) -> Result<()> {
         let target = find(&*self.state.lock()?, target)?.clone();
-        if self.pool.arrays().is_moving() {
-            return Err(FsError::RollbackInReshape);
-        }
         self.pool
             .check_room_for_metadata(self.rollback_bytes(&target)?)?;
         self.take(present, |state| {

@@ -54,7 +54,8 @@ pub(super) use self::runner::{Runner, runtime};
 pub(super) use self::sharing::Leftovers;
 use self::sharing::Sharing;
 pub(super) use self::sites::{
-    Opened, agreement, check_apart, inspect_all, is_vacant, occupied, open_site, remembered_path,
+    Opened, agreement, check_apart, disk_has_gone, inspect_all, is_vacant, occupied, open_site,
+    remembered_path,
 };
 pub(super) use self::stops::Advice;
 use self::stops::Stops;

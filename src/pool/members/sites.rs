@@ -104,6 +104,13 @@ pub(in crate::pool) fn occupied(site: &dyn Site, contents: Contents) -> PoolErro
     }
 }
 
+/// For a site whose path has stopped leading to the disk that it was checked on.
+pub(in crate::pool) fn disk_has_gone(site: &dyn Site) -> PoolError {
+    let cause =
+        "its disk has been unmounted or changed since it was checked; mount it and try again";
+    at(site)(BackendError::Io(cause.to_owned()))
+}
+
 pub(in crate::pool) fn is_vacant(contents: Contents) -> bool {
     matches!(contents, Contents::Absent | Contents::Empty)
 }

@@ -36,7 +36,7 @@ use self::admit::Admission;
 use self::catch_up::CatchUp;
 use self::heal::Healer;
 use self::resume::Resumption;
-use crate::index::Index;
+use crate::index::{ChangeSet, Index};
 use crate::pool::alloc::Allocator;
 use crate::pool::damage::KnownDamage;
 use crate::pool::error::Result;
@@ -131,6 +131,26 @@ impl Repair {
     /// The addresses of the stripes found undecodable since the last call, in order.
     pub fn take_broken_stripes(&self) -> Result<Vec<PageRange>> {
         self.healer.take_broken_stripes()
+    }
+
+    pub fn has_settled_broken_stripes(&self) -> bool {
+        let damage = &self.parts.damage;
+        let has_broken = damage.lost().has_broken();
+        has_broken
+            && !self.scrubbing.is_locked()
+            && self.catch_up.progress().is_none()
+            && damage.suspects().first_due().is_none()
+    }
+
+    /// Takes over the report of a scrub of the array before.
+    pub fn adopt_last_scrub(&self, report: Option<ScrubReport>) -> Result<()> {
+        if let Some(report) = report {
+            let key = records::key(Kind::LastScrub, GroupId(0));
+            let changes = ChangeSet::from([(key, Some(records::encode(&report)))]);
+            self.parts.writer.commit_records(changes)?;
+            *self.last_scrub.lock() = Some(report);
+        }
+        Ok(())
     }
 
     pub fn scrub_progress(&self) -> Option<Progress> {

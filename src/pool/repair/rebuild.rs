@@ -10,7 +10,7 @@ use super::catch_up::Turn;
 use super::targets::Target;
 use super::{Parts, Repair};
 use crate::pool::error::{Result, at};
-use crate::pool::members::{Member, check_apart, inspect_all};
+use crate::pool::members::{Member, check_apart, disk_has_gone, inspect_all};
 use crate::pool::{Control, PoolError, RebuildOptions, RepairTraffic};
 use crate::text::printable;
 
@@ -206,8 +206,16 @@ impl Repair {
             overwrites: target.overwrites,
         };
         let runner = &self.parts.members.runner;
-        let formatted = runner.run_on_site(&target.site, move |site| site.format(&label, &start));
+        let device = target.found.space.device;
+        let formatted = runner.run_on_site(&target.site, move |site| {
+            let backend = site.format(&label, &start)?;
+            match site.inspect()?.space.device == device {
+                true => Ok(Some(backend)),
+                false => backend.erase().map(|()| None),
+            }
+        });
         let backend = formatted.map_err(at(&*target.site))?;
+        let backend = backend.ok_or_else(|| disk_has_gone(&*target.site))?;
         self.parts.members.add_site(target.site.clone());
         Ok(Member::new(
             &label,

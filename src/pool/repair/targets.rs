@@ -17,7 +17,7 @@ use crate::text::printable;
 /// A site that may be written.
 pub(super) struct Target {
     pub site: Arc<dyn Site>,
-    found: Found,
+    pub found: Found,
     pub overwrites: Option<LabelId>,
 }
 

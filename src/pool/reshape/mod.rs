@@ -33,7 +33,7 @@ use parking_lot::Mutex;
 pub(crate) use self::fit::{Demand, Proposal};
 pub(crate) use self::successor::Successor;
 pub use self::target::ReshapePlan;
-pub(crate) use self::target::{Aim, Target};
+pub(crate) use self::target::Target;
 use crate::pool::array::Array;
 use crate::pool::error::Result;
 use crate::pool::{OpenOptions, View};

@@ -19,18 +19,20 @@ use crate::text::printable;
 type Places = Vec<(Column, Arc<dyn Site>)>;
 
 impl Arrays {
+    /// Scrubs each array that is in use, also one that a reshape makes meanwhile.
     pub fn scrub(&self, control: &Control) -> Result<ScrubReport> {
-        let (current, former) = self.both();
-        let mut report = current.repair.scrub(control)?;
-        if let Some(former) = former {
-            let scrubbed = former.repair.scrub(control).map(|more| {
-                report.checked_bytes += more.checked_bytes;
-                report.repaired_bytes += more.repaired_bytes;
-                report.earlier_bytes += more.earlier_bytes;
+        let (mut total, mut done) = (ScrubReport::default(), Vec::new());
+        while let Some(array) = self.in_use().find(|array| !done.contains(&array.number)) {
+            done.push(array.number);
+            let scrubbed = array.repair.scrub(control).map(|more| {
+                total.checked_bytes += more.checked_bytes;
+                total.repaired_bytes += more.repaired_bytes;
+                total.earlier_bytes += more.earlier_bytes;
+                total.finished_unix_seconds = more.finished_unix_seconds;
             });
-            self.unless_emptied(former, scrubbed)?;
+            self.unless_emptied(array, scrubbed)?;
         }
-        Ok(report)
+        Ok(total)
     }
 
     pub fn rebuild(&self, options: &RebuildOptions) -> Result<RepairTraffic> {
@@ -46,10 +48,16 @@ impl Arrays {
         former.members.probe_all();
         let (outcome, mut places) =
             rebuild_or_pass_on(current, options, lost_alone(former, &columns));
+        // A disk that has been unmounted meanwhile would leave a place on its bare mount point.
+        current.members.probe_all();
         places.extend(places_beside(current, former, &columns));
         let own = |(column, site): (Column, _)| Ok((column, former.members.own_part(&site)?));
         let followed = (places.into_iter().map(own).collect::<Result<_>>())
             .and_then(|places| follow(current, former, places, &options.control));
+        if !self.is_moving() {
+            // The move has ended meanwhile, perhaps before the former array came to a target.
+            current.erase_leftovers();
+        }
         outcome.and(self.unless_emptied(former, followed))?;
         Ok(self.stats().repair.since(&before))
     }

@@ -2,14 +2,14 @@
 
 use std::sync::Arc;
 
-use mubfs_backends::{ArrayId, Backend, BackendError, ChangesBuilder, GroupId, Scan, Site};
+use mubfs_backends::{ArrayId, Backend, BackendError, Scan, Site};
 
 use super::find::pair;
 use super::{Arrays, Node, Proposal};
 use crate::index::Index;
 use crate::pool::array::{Array, parts_for};
 use crate::pool::error::{Result, at};
-use crate::pool::layout::{Attempt, Kind, Lineage, Stage, Takeover, records};
+use crate::pool::layout::{Attempt, Lineage, Stage, Takeover};
 use crate::pool::members::divide_disks;
 use crate::pool::open::{first_epoch, format_all};
 use crate::pool::{Budget, OpenOptions, PoolError};
@@ -98,6 +98,7 @@ impl Arrays {
             number: attempt.number,
         };
         let (runner, sites) = (&former.members.runner, parts_for(&target.sites, id)?);
+        target.check_sites(former)?;
         let backends = format_all(runner, &sites, id.pool, proposal.plan.shape, epoch)?;
         let call_all = |call: Arc<Call>| {
             let watched = backends.iter().map(|own| (own.clone(), progress_of(own)));
@@ -105,14 +106,13 @@ impl Arrays {
             (sites.iter().zip(answers)).try_for_each(|(site, answer)| answer.map_err(at(&**site)))
         };
         call_all(Arc::new(|backend| backend.begin_import()))?;
-        let mut scan = last_scrub(former);
         loop {
+            let scan = next_scan()?;
             let is_last = scan.next.is_none();
             call_all(Arc::new(move |backend| backend.import_metadata(&scan)))?;
             if is_last {
                 break;
             }
-            scan = next_scan()?;
         }
         drop(backends);
         let options = OpenOptions {
@@ -149,7 +149,10 @@ impl Arrays {
     fn erase_attempt(&self, proposal: &Proposal) {
         let former = self.current();
         former.erase_leftovers();
-        (former.members).erase_leftovers_at(proposal.target.added.clone());
+        // These include any bare mount point that was written to in place of a member's disk.
+        let (mut others, live) = (proposal.target.sites.clone(), former.members.live());
+        others.retain(|site| live.iter().all(|own| own.site.name() != site.name()));
+        former.members.erase_leftovers_at(others);
         if let Err(error) = former.take_logs_back() {
             log::warn!("{error}");
         }
@@ -174,6 +177,7 @@ impl Arrays {
         if former.has_had_snapshots()? {
             array.allow_snapshots()?;
         }
+        array.repair.adopt_last_scrub(former.repair.last_scrub())?;
         array.members.note_reshape(false);
         array.store_lineage(Lineage {
             number: array.number,
@@ -188,7 +192,9 @@ impl Arrays {
             Some(site) => Err(PoolError::NotOnline {
                 name: printable(site.name()),
             }),
-            None => former.members.check_writes(),
+            None => {
+                (former.members.check_writes()).and_then(|()| proposal.target.check_sites(former))
+            }
         }
     }
 
@@ -242,19 +248,4 @@ type Call = dyn Fn(&dyn Backend) -> std::result::Result<(), BackendError> + Send
 fn progress_of(backend: &Arc<dyn Backend>) -> impl Fn() -> u64 + Send + use<> {
     let backend = backend.clone();
     move || backend.progress()
-}
-
-/// The one record of the pool's own that outlives an array.
-fn last_scrub(former: &Array) -> Scan {
-    let (key, mut entries) = (
-        records::key(Kind::LastScrub, GroupId(0)),
-        ChangesBuilder::default(),
-    );
-    if let Some(report) = former.repair.last_scrub() {
-        entries.push((&key, Some(&records::encode(&report))));
-    }
-    Scan {
-        entries: entries.take(),
-        next: Some(key),
-    }
 }

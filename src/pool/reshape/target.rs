@@ -10,7 +10,9 @@ use super::Arrays;
 use crate::pool::array::Array;
 use crate::pool::error::{Result, at};
 use crate::pool::layout::Chosen;
-use crate::pool::members::{check_apart, divide_disks, inspect_all, is_vacant, occupied};
+use crate::pool::members::{
+    check_apart, disk_has_gone, divide_disks, inspect_all, is_vacant, occupied,
+};
 use crate::pool::open::sharing_warnings;
 use crate::pool::{BackendState, CreateOptions, Plan, PoolError, ReshapeOptions, plan};
 use crate::text::printable;
@@ -37,13 +39,6 @@ pub struct ReshapePlan {
     pub warnings: Vec<String>,
 }
 
-/// What some options ask for.
-pub(crate) enum Aim {
-    Change(Box<Target>),
-    /// What there is, or is under way.
-    Same(ReshapePlan),
-}
-
 /// A new array, which may or may not have room for the data.
 pub(crate) struct Target {
     /// By column. The kept ones come first.
@@ -67,8 +62,8 @@ impl Target {
 }
 
 impl Arrays {
-    /// Writes nothing.
-    pub fn aim(&self, options: &ReshapeOptions) -> Result<Aim> {
+    /// What there is or is under way, if `options` ask for no more than that.
+    pub fn plan_if_met(&self, options: &ReshapeOptions) -> Result<Option<ReshapePlan>> {
         let (array, present) = (self.current(), self.present_plan());
         array.members.check_writes()?;
         let is_seated = |name: &OsStr| present.backends.iter().any(|own| own == name);
@@ -94,12 +89,25 @@ impl Arrays {
             for site in known {
                 array.members.add_site(array.members.own_part(&site)?);
             }
-            return Ok(Aim::Same(present));
+            return Ok(Some(present));
         }
-        match self.is_moving() {
-            true => Err(PoolError::ReshapeRunning),
-            false => Ok(Aim::Change(Box::new(target(array, added, options)?))),
+        Ok(None)
+    }
+
+    /// Has the hosts get back what was set aside for writes that never came, which would count as used.
+    pub fn settle_space(&self) -> Result<()> {
+        let array = self.current();
+        if array.members.is_writable() {
+            array.allocator.release_spare(true);
         }
+        array.members.check_writes()
+    }
+
+    /// The array that `options` lead to. Writes nothing.
+    pub fn aim(&self, options: &ReshapeOptions) -> Result<Target> {
+        let (mut added, seated) = (options.add.clone(), self.present_plan().backends);
+        added.retain(|site| seated.iter().all(|name| name != site.name()));
+        target(self.current(), added, options)
     }
 
     fn present_plan(&self) -> ReshapePlan {
@@ -154,6 +162,11 @@ fn target(array: &Array, added: Vec<Arc<dyn Site>>, options: &ReshapeOptions) ->
     let kept = sites.len();
     sites.extend(added.iter().cloned());
     let found = inspect_all(runner, &sites)?;
+    if let Some((site, _)) =
+        (sites[..kept].iter().zip(&found)).find(|(_, own)| !is_kept(array, own.contents))
+    {
+        return Err(not_online(site.name()));
+    }
     let listings = runner.run_on_sites(&involved, |site| site.arrays());
     for (site, listing) in involved.iter().zip(listings) {
         let listing = listing.map_err(at(&**site))?;
@@ -184,6 +197,32 @@ fn target(array: &Array, added: Vec<Arc<dyn Site>>, options: &ReshapeOptions) ->
         plan,
         chosen,
     })
+}
+
+impl Target {
+    /// Fails unless each site is still on the disk that it was checked on, and has its backend if it
+    /// had one. Where a disk has been unmounted, the path leads to the bare mount point.
+    pub(super) fn check_sites(&self, former: &Array) -> Result<()> {
+        let parts = self.sites.iter().map(|site| former.members.own_part(site));
+        let found = inspect_all(&former.members.runner, &parts.collect::<Result<Vec<_>>>()?)?;
+        let kept = self.sites.len() - self.added.len();
+        let has_changed = |place: &usize| {
+            found[*place].space.device != self.spaces[*place].device
+                || (*place < kept && !is_kept(former, found[*place].contents))
+        };
+        match (0..found.len()).find(has_changed) {
+            Some(place) => Err(disk_has_gone(&*self.sites[place])),
+            None => Ok(()),
+        }
+    }
+}
+
+/// Whether a site still holds a backend of `array`, however damaged.
+fn is_kept(array: &Array, contents: Contents) -> bool {
+    match contents {
+        Contents::Labelled(label) => array.members.epoch.read().seat(label.id).is_some(),
+        other => other == Contents::Wreck,
+    }
 }
 
 fn not_online(name: &OsStr) -> PoolError {
