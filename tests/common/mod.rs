@@ -123,6 +123,10 @@ pub fn start(command: &mut Command) -> Running {
 }
 
 impl Running {
+    pub fn id(&self) -> u32 {
+        self.child.id()
+    }
+
     pub fn finish(mut self) -> Outcome {
         let has_ended = self.process.ends_within(TIMEOUT);
         let [stdout, stderr] = self.outputs.each_mut().map(|file| {
