@@ -139,7 +139,7 @@ fn a_full_pool_of_short_files_swaps_a_disk() {
 #[test]
 fn a_rebuild_and_the_move_leave_each_other_room() {
     let mut rig = Rig::mounted(Host::Tmpfs, &[40, 40, 64, 48, 40], 4);
-    rig.write("file", 56 * MIB);
+    rig.write("file", 48 * MIB);
     rig.sync();
     let running = rig.begin((&[4], &[0], &[]));
     rig.pool.lose(1);
@@ -150,7 +150,8 @@ fn a_rebuild_and_the_move_leave_each_other_room() {
     );
     let has_joined = || rig.backend(1).join("log").exists();
     wait_until("the old array is being rebuilt", has_joined);
-    rig.write("more", 10 * MIB);
+    // Disk 1 has no room for its part of this beside all of the old array.
+    rig.write("more", 18 * MIB);
     rebuild.finish().succeeds();
     rig.reshape(HURRY).succeeds();
     running.finish().succeeds();
