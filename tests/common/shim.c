@@ -43,6 +43,9 @@ static bool fails(int file, enum call call, size_t length, off64_t offset) {
     char *slash = readlink(link, path, sizeof path - 1) > 0 ? strrchr(path, '/') : NULL;
     if (!slash) return false;
     *slash = 0;
+    // After a reshape, a backend's files lie in a subdirectory.
+    char *array = strrchr(path, '/');
+    if (array && starts_with(array, "/array.")) *array = 0;
     snprintf(marker, sizeof marker, "%s.fault", path);
     int tally = open(marker, O_RDWR | O_APPEND | O_CLOEXEC);
     if (tally < 0) return false;

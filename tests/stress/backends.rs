@@ -8,7 +8,7 @@ use fastrand::Rng;
 use rustix::process::Signal;
 
 use crate::common::{TestPool, start, wait_until};
-use crate::disks::{Disk, files_in, flip_bit};
+use crate::disks::{Disk, flip_bit};
 use crate::shim::{self, Fault, Injected};
 use crate::snapshots::lacked_space;
 
@@ -50,6 +50,16 @@ fn is_online(pool: &TestPool, index: usize) -> bool {
     let (status, path) = (pool.status(), pool.backends[index].to_str().unwrap());
     let mut listed = status["backends"].as_array().unwrap().iter();
     listed.any(|backend| backend["path"] == path && backend["state"] == "online")
+}
+
+/// A reshape puts each new array in a subdirectory, and deletes the old one meanwhile.
+fn files_under(directory: &Path) -> Vec<PathBuf> {
+    let entries = fs::read_dir(directory).into_iter().flatten().flatten();
+    let expand = |path: PathBuf| match path.is_dir() {
+        true => files_under(&path),
+        false => vec![path],
+    };
+    entries.map(|entry| entry.path()).flat_map(expand).collect()
 }
 
 /// Flips bits all over a file, or in a few places. False if the daemon has just deleted it.
@@ -160,7 +170,7 @@ impl Backends {
     pub fn rot(&mut self, pool: &TestPool, index: usize, rng: &mut Rng) -> bool {
         self.harmed.push((index, Harm::Rotted));
         // How many files there are depends on timing, which must not sway later events.
-        let (mut rng, mut files) = (rng.fork(), files_in(&pool.backends[index]));
+        let (mut rng, mut files) = (rng.fork(), files_under(&pool.backends[index]));
         let is_segment = |path: &Path| path.file_stem().is_some_and(|stem| stem == "segment");
         files.retain(|path| is_segment(path) || rng.u8(..3) == 0);
         files.iter().filter(|path| rot_file(path, &mut rng)).count() > 0
