@@ -83,6 +83,11 @@ fn split(bytes: &[u8]) -> Option<(Change<'_>, usize)> {
         .then_some(((key, value), HEADER_BYTES + key.len() + value_bytes))
 }
 
+/// What `change` takes in a batch.
+pub(crate) fn entry_bytes((key, value): Change<'_>) -> u64 {
+    (HEADER_BYTES + key.len() + value.map_or(0, <[u8]>::len)) as u64
+}
+
 /// Collects entries, which the caller supplies in ascending key order.
 #[derive(Debug, Default)]
 pub struct ChangesBuilder(Vec<u8>);

@@ -7,6 +7,7 @@
 use std::collections::BTreeMap;
 
 use super::DirectoryBackend;
+use super::cramped::Attempt;
 use super::defer::Sparse;
 use super::deferred::{Listed, Scope};
 use super::pending::last_life;
@@ -28,15 +29,17 @@ impl DirectoryBackend {
     /// Like `fold_batch`, for a caller that holds `folding`. One whose need `is_urgent` holds
     /// `appending` too, and does not wait for the pool to heal bad sectors.
     pub(super) fn fold_next(&self, is_urgent: bool) -> Result<bool> {
-        let Some(through) = self.pending.read().next_fold() else {
-            return Ok(false);
-        };
-        let Some(unread) = self.fold_through(through)? else {
+        self.fold_sparing(self.working_bytes(), is_urgent)
+    }
+
+    /// False if the frames have to stay in the log.
+    pub(super) fn try_fold(&self, through: TxnId, attempt: Attempt) -> Result<bool> {
+        let Some(unread) = self.fold_through(through, attempt)? else {
             return Ok(true);
         };
-        Ok(is_urgent
+        Ok(attempt.is_urgent
             && self.write_off_bad_sectors(&unread)?
-            && self.fold_through(through)?.is_none())
+            && self.fold_through(through, attempt)?.is_none())
     }
 
     /// Finishes the fold that a crash cut short, as far as the log still reaches.
@@ -87,7 +90,7 @@ impl DirectoryBackend {
     }
 
     /// Returns what it could not read, if that makes the frames stay in the log.
-    fn fold_through(&self, through: TxnId) -> Result<Option<Unread>> {
+    fn fold_through(&self, through: TxnId, attempt: Attempt) -> Result<Option<Unread>> {
         let pending = self.pending.read();
         let (start, mark) = (pending.start, pending.mark);
         let end = pending
@@ -108,7 +111,7 @@ impl DirectoryBackend {
         drop(pending);
         let may_defer = self.make_room_for_run(&self.sparse_groups(through))?;
         // Only this step must have new space, so a full disk stops the fold before it has begun.
-        let journal = match self.files.with_ballast(|| self.extend_journal(&changes)) {
+        let journal = match self.write_journal(&changes, attempt) {
             Err(BackendError::Full) => return Err(BackendError::Full),
             other => self.files.vital(other)?,
         };

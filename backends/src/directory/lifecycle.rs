@@ -208,8 +208,7 @@ impl DirectoryBackend {
         while !has_room() {
             let _turn = self.folding.lock();
             // The fold that was under way may have been enough.
-            let is_urgent = !self.pending.read().ring_fits(bytes);
-            if !has_room() && !self.fold_next(is_urgent)? {
+            if !has_room() && !self.fold_for_frame(bytes)? {
                 break;
             }
         }
@@ -231,11 +230,12 @@ impl DirectoryBackend {
         epoch.check(&self.label.shape)?;
         let _turns = (self.appending.lock(), self.folding.lock());
         self.raise_mark(txn);
-        while self.fold_next(true)? {}
-        self.check_folded()?;
-        self.abandon_import()?;
-        let (tail, mark) = (self.pending.read().tail(), self.pending.read().mark);
+        let mark = self.pending.read().mark;
         require(mark <= txn, "a backend cannot go back in history")?;
+        self.abandon_import()?;
+        self.fold_before_joining()?;
+        self.check_folded()?;
+        let tail = self.pending.read().tail();
         let start = LogPoint {
             txn,
             offset: tail.offset,

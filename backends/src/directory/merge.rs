@@ -69,6 +69,16 @@ pub(super) fn merge(
     from: &[u8],
     mut visit: impl FnMut(Change<'_>) -> Result<bool>,
 ) -> Result<()> {
+    merge_with_origins(sources, from, |change, _| visit(change))
+}
+
+/// Like `merge`, and also gives the place among `sources` of the one that has each change.
+pub(super) fn merge_with_origins(
+    sources: Vec<Source>,
+    from: &[u8],
+    mut visit: impl FnMut(Change<'_>, usize) -> Result<bool>,
+) -> Result<()> {
+    let count = sources.len();
     let mut heap = BinaryHeap::with_capacity(sources.len());
     for (age, source) in sources.into_iter().rev().enumerate() {
         let mut cursor = Cursor {
@@ -89,7 +99,7 @@ pub(super) fn merge(
         let change = cursor.change();
         if previous.as_deref() < Some(change.0) {
             change.0.clone_into(previous.get_or_insert_default());
-            if !visit(change)? {
+            if !visit(change, count - 1 - cursor.age)? {
                 break;
             }
         }

@@ -8,9 +8,9 @@ use std::sync::atomic::Ordering;
 use super::DirectoryBackend;
 use super::files::{METADATA, numbered};
 use super::merge::{Source, merge, single};
-use super::run::{RunRef, RunWriter};
+use super::merging::{Merging, deleted_keys};
+use super::run::{RunRef, RunWriter, total_bytes};
 use super::superblock::Superblock;
-use crate::changes::MAX_VALUE_BYTES;
 use crate::disk::Advice;
 use crate::error::{Result, require};
 use crate::{BackendError, Changes, ChangesBuilder, Scan, TxnId};
@@ -29,7 +29,12 @@ pub(super) struct Import {
 }
 
 impl DirectoryBackend {
-    fn sources(&self, runs: &[RunRef], changes: &[Changes], from: &[u8]) -> Result<Vec<Source>> {
+    pub(super) fn sources(
+        &self,
+        runs: &[RunRef],
+        changes: &[Changes],
+        from: &[u8],
+    ) -> Result<Vec<Source>> {
         let runs = (runs.iter()).map(|run| run.open(&self.files, self.hasher.clone(), from));
         runs.chain(changes.iter().map(single).map(Ok)).collect()
     }
@@ -39,7 +44,7 @@ impl DirectoryBackend {
         RunWriter::create(&self.files, self.hasher.clone(), number)
     }
 
-    fn note_damage<T>(&self, result: Result<T>) -> Result<T> {
+    pub(super) fn note_damage<T>(&self, result: Result<T>) -> Result<T> {
         if let Err(error @ BackendError::Damaged(_)) = &result {
             log::debug!("backend {}: {error}", self.label.column);
             self.metadata_damaged.store(true, Ordering::Relaxed);
@@ -48,7 +53,11 @@ impl DirectoryBackend {
     }
 
     /// Writes `changes` as a run, and returns the runs that the next superblock should list.
-    pub(super) fn extend_journal(&self, changes: &[Changes]) -> Result<Vec<RunRef>> {
+    pub(super) fn extend_journal(
+        &self,
+        changes: &[Changes],
+        merging: Merging,
+    ) -> Result<Vec<RunRef>> {
         let superblock = self.superblock.lock();
         let (mut runs, has_metadata) = (superblock.runs.clone(), superblock.has_metadata);
         drop(superblock);
@@ -56,42 +65,21 @@ impl DirectoryBackend {
             return Ok(runs);
         }
         let importing = self.import.lock().as_ref().map(|import| import.replaces);
-        let mut bytes: u64 = changes.iter().map(|c| c.as_bytes().len() as u64).sum();
-        // A deletion is small beside what it frees, and should get to free it.
-        let entries = changes.iter().flat_map(Changes::iter);
-        let deletions = entries.filter(|(_, value)| value.is_none()).count() as u64;
-        bytes += 128 * deletions;
-        let unmerged = self
-            .unmerged_deletions
-            .fetch_add(deletions, Ordering::Relaxed)
-            + deletions;
-        let stored_bytes = runs
-            .iter()
-            .fold(0, |sum, run| run.bytes.saturating_add(sum));
-        // Where metadata is what fills the disk, each deletion counts as freeing the largest value,
-        // so that the merge comes sooner.
-        if deletions > 0
-            && self
-                .usable_space()
-                .is_ok_and(|own| own.free_bytes / 2 < stored_bytes)
-        {
-            bytes = bytes.saturating_add(unmerged.saturating_mul(MAX_VALUE_BYTES as u64));
-        }
-        let mut kept = runs.len();
-        while kept > importing.unwrap_or(0) && runs[kept - 1].bytes <= bytes.saturating_mul(2) {
-            kept -= 1;
-            bytes = bytes.saturating_add(runs[kept].bytes);
-        }
+        let mut kept = (self.runs_to_keep(&runs, changes, merging)?).max(importing.unwrap_or(0));
         let is_checkpoint = kept == 0 && has_metadata && importing.is_none();
-        let run = match self.note_damage(self.write_run(&runs[kept..], changes, is_checkpoint)) {
+        let merged = self.note_damage(self.write_run(&runs[kept..], changes, is_checkpoint));
+        let run = match merged {
+            Err(BackendError::Full) if merging == Merging::Due => merged,
             Err(BackendError::Full | BackendError::Damaged(_)) if kept < runs.len() => {
                 kept = runs.len();
                 self.write_run(&[], changes, false)
             }
             other => other,
         }?;
-        if kept == 0 {
-            self.unmerged_deletions.store(0, Ordering::Relaxed);
+        let deletions = deleted_keys(changes).count() as u64;
+        match kept {
+            0 => self.unmerged_deletions.store(0, Ordering::Relaxed),
+            _ => _ = (self.unmerged_deletions).fetch_add(deletions, Ordering::Relaxed),
         }
         runs.truncate(kept);
         runs.push(run);
@@ -105,15 +93,24 @@ impl DirectoryBackend {
         is_checkpoint: bool,
     ) -> Result<RunRef> {
         let sources = self.sources(runs, changes, &[])?;
+        self.fill_run(|writer| {
+            merge(sources, &[], |change| {
+                if change.1.is_some() || !is_checkpoint {
+                    writer.push(&self.files, change)?;
+                }
+                Ok(true)
+            })
+        })
+    }
+
+    /// Makes a run of what `fill` pushes. After an error nothing is left of it.
+    pub(super) fn fill_run(
+        &self,
+        fill: impl FnOnce(&mut RunWriter) -> Result<()>,
+    ) -> Result<RunRef> {
         let mut writer = self.new_run()?;
         let name = numbered(METADATA, writer.number());
-        let merged = merge(sources, &[], |change| {
-            if change.1.is_some() || !is_checkpoint {
-                writer.push(&self.files, change)?;
-            }
-            Ok(true)
-        });
-        let written = merged.and_then(|()| writer.finish(&self.files));
+        let written = fill(&mut writer).and_then(|()| writer.finish(&self.files));
         if written.is_err() {
             self.files.remove(&name)?;
         }
@@ -130,7 +127,8 @@ impl DirectoryBackend {
         let mut obsolete = Vec::new();
         self.update_superblock(|superblock| {
             obsolete = std::mem::replace(&mut superblock.runs, runs);
-            obsolete.retain(|run| !superblock.runs.contains(run));
+            // A run that was cut keeps its number.
+            obsolete.retain(|old| superblock.runs.iter().all(|run| run.number != old.number));
             change(superblock);
         })?;
         (obsolete.iter()).try_for_each(|run| self.files.remove(&run.name()))
@@ -172,17 +170,19 @@ impl DirectoryBackend {
     }
 
     pub(super) fn scan(&self, at: TxnId, from: &[u8]) -> Result<Scan> {
-        // Frames first: if a fold comes between, they are seen twice rather than never.
-        let pending = self.pending.read();
-        let changes: Vec<_> = pending.through(at).map(|f| f.changes.clone()).collect();
-        drop(pending);
         let _runs_stay = self.scanning.read();
         let superblock = self.superblock.lock();
-        if !superblock.has_metadata {
+        let (runs, has_metadata) = (superblock.runs.clone(), superblock.has_metadata);
+        let trimmed = superblock.trimmed.unwrap_or_default();
+        drop(superblock);
+        let pending = self.pending.read();
+        // Trimmed runs are no state of the pool without the frames that they were trimmed for.
+        if !has_metadata || pending.tail().txn < trimmed {
             return Err(BackendError::Damaged("its copy of the metadata".to_owned()));
         }
-        let runs = superblock.runs.clone();
-        drop(superblock);
+        let frames = pending.through(at.max(trimmed));
+        let changes: Vec<_> = frames.map(|frame| frame.changes.clone()).collect();
+        drop(pending);
         let (mut entries, mut next) = (ChangesBuilder::default(), None);
         let sources = self.note_damage(self.sources(&runs, &changes, from))?;
         let merged = self.note_damage(merge(sources, from, |(key, value)| {
@@ -219,9 +219,7 @@ impl DirectoryBackend {
             // Damage is reported through `metadata_damaged`.
             let _ = self.note_damage(verified);
         }
-        runs.iter()
-            .map(|run| run.bytes)
-            .fold(0, u64::saturating_add)
+        total_bytes(&runs)
     }
 
     pub(super) fn abandon_import(&self) -> Result<()> {

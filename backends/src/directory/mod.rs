@@ -16,6 +16,7 @@
 mod allocate;
 mod arrays;
 mod cells;
+mod cramped;
 mod defer;
 mod deferred;
 mod files;
@@ -27,6 +28,7 @@ mod lifecycle;
 mod log;
 mod mending;
 mod merge;
+mod merging;
 mod metadata;
 mod pass;
 mod pending;
@@ -43,6 +45,7 @@ mod space;
 mod superblock;
 mod suspects;
 mod sweep;
+mod trim;
 mod unread;
 mod write;
 
@@ -236,6 +239,8 @@ impl Backend for DirectoryBackend {
         self.raise_mark(committed);
         if self.fold_batch()? {
             self.punch_lent_log()?;
+            // A fold on a full disk makes and removes a ballast of its own.
+            let _no_fold = self.folding.lock();
             self.restore_ballast()?;
         }
         Ok(self.pending.read().state())
@@ -315,8 +320,11 @@ impl Backend for DirectoryBackend {
             self.suspect_stripes(self.runs.find_deleted()?);
         }
         self.segments.close_unlinked();
+        let mut space = self.usable_space()?;
+        // A fold will take this much, and a merge needs room for a copy beyond that.
+        space.free_bytes = (space.free_bytes).saturating_sub(self.pending.read().metadata_bytes);
         Ok(Health {
-            space: self.usable_space()?,
+            space,
             metadata_bytes: self.all_metadata_bytes(),
             needs_metadata: self.needs_metadata(),
             suspects: self.suspects().report(),

@@ -3,10 +3,13 @@
 //! Batches come first, then a table with each batch's first key, length and checksum. The
 //! superblock holds the table's checksum, so a file that is not the expected one is damage.
 
+mod cut;
+
 use std::sync::Arc;
 
 use borsh::{BorshDeserialize, BorshSerialize};
 
+pub(super) use self::cut::OpenRun;
 use super::files::{Files, METADATA, numbered};
 use super::merge::Source;
 use crate::checksum::{Checksum, KeyedHasher};
@@ -23,13 +26,13 @@ const PREFETCH_BYTES: u64 = 1 << 20;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub(super) struct RunRef {
     pub number: u64,
-    /// The length of the batches, and so the offset of the table.
+    /// The offset of the table: the length of the batches, or more if the run was cut.
     pub bytes: u64,
     table_bytes: u32,
     table_checksum: Checksum,
 }
 
-#[derive(BorshSerialize, BorshDeserialize)]
+#[derive(Clone, BorshSerialize, BorshDeserialize)]
 struct BatchRef {
     first_key: Vec<u8>,
     bytes: u32,
@@ -41,28 +44,35 @@ impl RunRef {
         numbered(METADATA, self.number)
     }
 
+    fn damaged(&self) -> BackendError {
+        BackendError::Damaged(self.name())
+    }
+
+    /// Its file and its table. Any failure to read them is damage.
+    fn table(&self, files: &Files, hasher: &KeyedHasher) -> Result<(Arc<dyn File>, Vec<BatchRef>)> {
+        let file = files.open(&self.name()).ok().flatten();
+        let file = file.ok_or_else(|| self.damaged())?;
+        let bytes = self.table_bytes.min(MAX_TABLE_BYTES);
+        let table = read_checked(&*file, hasher, self.bytes, bytes, self.table_checksum);
+        let table = table.and_then(|table| Vec::try_from_slice(&table).ok());
+        Ok((file, table.ok_or_else(|| self.damaged())?))
+    }
+
+    fn batch(
+        &self,
+        file: &dyn File,
+        hasher: &KeyedHasher,
+        offset: u64,
+        batch: &BatchRef,
+    ) -> Result<Changes> {
+        let bytes = batch.bytes.min(MAX_BATCH_BYTES);
+        let bytes = read_checked(file, hasher, offset, bytes, batch.checksum);
+        Changes::parse(&bytes.ok_or_else(|| self.damaged())?)
+    }
+
     /// The batches that may hold keys from `from` on. Any failure to read them is damage.
     pub fn open(self, files: &Files, hasher: Arc<KeyedHasher>, from: &[u8]) -> Result<Source> {
-        let damaged = move || BackendError::Damaged(self.name());
-        let file = files
-            .open(&self.name())
-            .ok()
-            .flatten()
-            .ok_or_else(damaged)?;
-        let ahead = file.clone();
-        let read = move |offset: u64, bytes: u32, limit: u32, checksum: Checksum| {
-            let mut buffer = vec![0; bytes.min(limit) as usize];
-            let intact =
-                file.read(offset, &mut buffer).is_ok() && hasher.checksum(&buffer) == checksum;
-            intact.then_some(buffer).ok_or_else(damaged)
-        };
-        let table = read(
-            self.bytes,
-            self.table_bytes,
-            MAX_TABLE_BYTES,
-            self.table_checksum,
-        )?;
-        let table = Vec::<BatchRef>::try_from_slice(&table).map_err(|_| damaged())?;
+        let (file, table) = self.table(files, &hasher)?;
         let after = table.partition_point(|batch| batch.first_key.as_slice() <= from);
         let skipped = after.saturating_sub(1);
         let mut offset: u64 = table[..skipped].iter().map(|b| u64::from(b.bytes)).sum();
@@ -70,15 +80,31 @@ impl RunRef {
         Ok(Box::new(table.into_iter().skip(skipped).map(
             move |batch| {
                 if offset + PREFETCH_BYTES > prefetched {
-                    ahead.advise(Advice::Prefetch(prefetched..prefetched + PREFETCH_BYTES));
+                    file.advise(Advice::Prefetch(prefetched..prefetched + PREFETCH_BYTES));
                     prefetched += PREFETCH_BYTES;
                 }
-                let bytes = read(offset, batch.bytes, MAX_BATCH_BYTES, batch.checksum)?;
+                let changes = self.batch(&*file, &hasher, offset, &batch)?;
                 offset += u64::from(batch.bytes);
-                Changes::parse(&bytes)
+                Ok(changes)
             },
         )))
     }
+}
+
+pub(super) fn total_bytes(runs: &[RunRef]) -> u64 {
+    (runs.iter()).fold(0, |sum, run| run.bytes.saturating_add(sum))
+}
+
+fn read_checked(
+    file: &dyn File,
+    hasher: &KeyedHasher,
+    offset: u64,
+    bytes: u32,
+    checksum: Checksum,
+) -> Option<Vec<u8>> {
+    let mut buffer = vec![0; bytes as usize];
+    let intact = file.read(offset, &mut buffer).is_ok() && hasher.checksum(&buffer) == checksum;
+    intact.then_some(buffer)
 }
 
 /// Writes a run. Entries must come in ascending key order.

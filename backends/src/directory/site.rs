@@ -172,6 +172,7 @@ impl Site for DirectorySite {
             lends_log: false,
             unfinished: Default::default(),
             deferral: Default::default(),
+            trimmed: None,
         };
         superblock.check()?;
         let disk = self.own_disk()?;

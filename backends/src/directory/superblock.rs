@@ -29,7 +29,7 @@ const MAX_BODY_BYTES: usize = 16 << 20;
 const HAS_WIDE_COUPLING: u64 = 1 << 1;
 /// The feature flag of a body that has `Unfinished`. It is set only while that lists anything.
 const HAS_UNFINISHED: u64 = 1 << 4;
-/// The same for `Deferral`, which comes last.
+/// The same for `Deferral`, which comes after it.
 const HAS_DEFERRAL: u64 = 1;
 /// The feature flag of metadata that may record preallocated space. It adds no field.
 const HAS_PREALLOCATION: u64 = 1 << 2;
@@ -39,7 +39,10 @@ const IS_RESHAPED: u64 = 1 << 3;
 const LENDS_LOG: u64 = 1 << 5;
 /// The feature flag of metadata that may record snapshots. It adds no field.
 const HAS_SNAPSHOTS: u64 = 1 << 6;
+/// The feature flag of a body that ends with `trimmed`. It is set only while that is.
+const IS_TRIMMED: u64 = 1 << 8;
 const KNOWN_FEATURES: u64 = HAS_WIDE_COUPLING
+    | IS_TRIMMED
     | HAS_UNFINISHED
     | HAS_DEFERRAL
     | HAS_PREALLOCATION
@@ -74,6 +77,9 @@ pub(super) struct Superblock {
     pub unfinished: Unfinished,
     #[borsh(skip)]
     pub deferral: Deferral,
+    /// The runs lack entries that the unfolded frames up to this one supersede.
+    #[borsh(skip)]
+    pub trimmed: Option<TxnId>,
     #[borsh(skip)]
     pub has_preallocation: bool,
     #[borsh(skip)]
@@ -186,6 +192,9 @@ impl Superblock {
         if features & HAS_DEFERRAL != 0 {
             superblock.deferral = Deferral::deserialize(&mut body)?;
         }
+        if features & IS_TRIMMED != 0 {
+            superblock.trimmed = Some(TxnId::deserialize(&mut body)?);
+        }
         superblock.has_preallocation = features & HAS_PREALLOCATION != 0;
         superblock.is_reshaped = features & IS_RESHAPED != 0;
         superblock.lends_log = features & LENDS_LOG != 0;
@@ -222,6 +231,7 @@ impl Superblock {
                 && counters.all(|counter| counter < MAX_COUNTER)
                 && (self.unfinished.leftovers.iter()).all(|left| self.fits(&geometry, left))
                 && self.deferral.is_sound(&geometry, self.folded.txn)
+                && self.trimmed.is_none_or(|txn| txn <= self.mark)
                 && self.folded.offset.is_multiple_of(PAGE_BYTES as u64)
                 && self.folded.txn.max(self.folding.unwrap_or_default()) <= self.mark,
             "the superblock is inconsistent",
@@ -247,6 +257,10 @@ impl Superblock {
         if self.deferral != Deferral::default() {
             features |= HAS_DEFERRAL;
             self.deferral.serialize(&mut body)?;
+        }
+        if let Some(txn) = self.trimmed {
+            features |= IS_TRIMMED;
+            txn.serialize(&mut body)?;
         }
         Ok((features, body))
     }
@@ -296,6 +310,7 @@ impl Superblock {
             names.reverse();
         }
         change(self);
+        self.trimmed.take_if(|txn| *txn <= self.folded.txn);
         self.sequence += 1;
         let bytes = self.encode()?;
         let store = |name| {
