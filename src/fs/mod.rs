@@ -211,12 +211,14 @@ impl Filesystem {
 
     /// Space and inodes, as `statfs` reports them.
     pub fn usage(&self) -> Result<Usage> {
-        let inodes = self.state.lock()?.inodes.count();
+        let mut state = self.state.lock()?;
+        let deleted_bytes = state.deleted_pages().saturating_mul(PAGE_BYTES_U64);
+        // Under the lock, so that no page counts both as deleted and as freed.
         let space = self.pool.space();
         Ok(Usage {
             total_bytes: space.total_bytes,
-            free_bytes: space.free_bytes,
-            inodes,
+            free_bytes: (space.free_bytes.saturating_add(deleted_bytes)).min(space.total_bytes),
+            inodes: state.inodes.count(),
         })
     }
 

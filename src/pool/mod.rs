@@ -20,6 +20,7 @@ mod overlap;
 mod read;
 mod repair;
 mod reshape;
+mod room;
 mod status;
 mod stops;
 mod write;
@@ -263,21 +264,6 @@ impl Pool {
     /// than updating it.
     pub(crate) fn whole_stripes(&self, range: PageRange) -> Option<PageRange> {
         self.current().allocator.whole_stripes(range)
-    }
-
-    /// Fails with `Full` if more metadata would leave a backend unable to compact its copy.
-    pub(crate) fn check_metadata_room(&self) -> Result<()> {
-        self.check_room_for_metadata(0)
-    }
-
-    /// The same as of the last probes, without waiting for anything.
-    pub(crate) fn has_metadata_room(&self) -> bool {
-        self.current().allocator.has_metadata_room()
-    }
-
-    /// Like `check_metadata_room`, once the metadata has grown by `bytes`.
-    pub(crate) fn check_room_for_metadata(&self, bytes: u64) -> Result<()> {
-        self.current().allocator.check_metadata_room(bytes)
     }
 
     /// The most that one transaction may hold.

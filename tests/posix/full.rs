@@ -6,10 +6,10 @@ use std::io::{ErrorKind, Write};
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
-use rustix::fs::FallocateFlags;
+use rustix::fs::{FallocateFlags, XattrFlags, fsetxattr};
 use rustix::mount::{MountFlags, UnmountFlags};
 
-use crate::common::{TestPool, noise, wait_until};
+use crate::common::{TIMEOUT, TestPool, noise, wait_until};
 use crate::mount::Mount;
 
 const MIB: usize = 1 << 20;
@@ -83,6 +83,55 @@ fn a_full_pool_keeps_what_it_accepted_and_gives_deleted_space_back_at_once() {
     // The space is free only after a commit, for which the next write has to wait by itself.
     wait_until("the kernel has let go of the file", || mount.inodes() == 1);
     assert!(fill(&mount.path("second"), &piece) > accepted / 100 * 98);
+}
+
+#[test]
+fn df_shows_the_space_of_a_file_as_soon_as_it_is_deleted() {
+    let (mount, _disks) = pool_on_disks(24);
+    let accepted = fill(&mount.path("large"), &noise(1, MIB));
+    fs::remove_file(mount.path("large")).unwrap();
+    let mut usage = rustix::fs::statvfs(mount.path("")).unwrap();
+    // Without a pause, to be ahead of the commit.
+    let started = std::time::Instant::now();
+    while usage.f_files - usage.f_ffree > 1 {
+        assert!(started.elapsed() < TIMEOUT, "the kernel keeps the file");
+        usage = rustix::fs::statvfs(mount.path("")).unwrap();
+    }
+    assert!((usage.f_bavail * usage.f_frsize) as usize > accepted / 100 * 95);
+}
+
+fn annotate(path: &Path) -> std::io::Result<()> {
+    let file = File::create(path)?;
+    Ok(fsetxattr(
+        file,
+        "user.a",
+        &[1; 30_000],
+        XattrFlags::empty(),
+    )?)
+}
+
+fn assert_df_recovers(mount: &Mount, empty_bytes: usize) {
+    mount.shell("find . -mindepth 1 -delete");
+    wait_until("df shows an empty pool", || {
+        free_bytes(&mount.path("")) > empty_bytes / 100 * 98
+    });
+}
+
+#[test]
+fn df_recovers_from_a_pool_that_has_refused_many_files() {
+    let (mount, _disks) = pool_on_disks(24);
+    let empty_bytes = free_bytes(&mount.path(""));
+    let refused = (0..).filter(|number| annotate(&mount.path(&number.to_string())).is_err());
+    assert_eq!(refused.take(30).count(), 30);
+    assert_df_recovers(&mount, empty_bytes);
+}
+
+#[test]
+fn df_recovers_from_a_few_large_records() {
+    let (mount, _disks) = pool_on_disks(64);
+    let empty_bytes = free_bytes(&mount.path(""));
+    (0..200).for_each(|number| annotate(&mount.path(&number.to_string())).unwrap());
+    assert_df_recovers(&mount, empty_bytes);
 }
 
 #[test]

@@ -123,27 +123,25 @@ fn an_interrupted_rollback_is_named_and_outlasts_full_disks() {
     rig.shell("rm file-*");
     rig.take("none");
     rig.unmount();
-    let free_disks = || (rig.disks.iter()).for_each(|disk| fs::write(disk.filler(), "").unwrap());
-    // A kill that comes late leaves nothing to do, or only what fits.
-    wait_until("a rollback is cut short with much left to do", || {
-        if interrupt_rollback(&rig, "many") {
-            rig.disks.iter().for_each(|disk| disk.leave_free(0));
-            let outcome = rig.try_mount(&[]);
-            if outcome.code != 0 {
-                outcome.says("cannot finish the rollback to the snapshot many");
-                return true;
-            }
-            free_disks();
-            rig.unmount();
+    // A kill that comes late leaves nothing to do.
+    wait_until("a rollback is cut short", || {
+        interrupt_rollback(&rig, "many") || {
+            rig.snapshot(&["rollback", "none"]).succeeds();
+            false
         }
-        rig.snapshot(&["rollback", "none"]).succeeds();
-        false
     });
+    rig.disks.iter().for_each(|disk| disk.leave_free(0));
     for options in ["ro", "rw"] {
         rig.try_mount(&["-o", options]).succeeds();
         assert_eq!(rig.shell("cat file-*"), "text".repeat(FILES));
         rig.unmount();
-        free_disks();
     }
+    assert!(
+        !rig.snapshot(&["list"])
+            .succeeds()
+            .stderr
+            .contains("unfinished")
+    );
+    (rig.disks.iter()).for_each(|disk| fs::write(disk.filler(), "").unwrap());
     rig.scrub_clean();
 }

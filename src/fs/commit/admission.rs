@@ -50,12 +50,27 @@ impl Committer {
         operation(&mut state).inspect(|_| self.note_change(&mut state))
     }
 
+    /// Fails with `Full` while the logs have room only for deletions.
+    pub fn check_log_room(&self) -> Result<()> {
+        self.retry_when_full(|| Ok(self.pool.check_log_room()?))
+    }
+
     /// Runs `attempt`. If the pool is full, runs it again once the pending deletions have
     /// given their space back. An outage is waited for.
-    pub fn retry_when_full<T>(&self, attempt: impl Fn() -> Result<T>) -> Result<T> {
+    pub fn retry_after_deletions<T>(&self, attempt: impl Fn() -> Result<T>) -> Result<T> {
         let attempt = || self.pool.patiently(&attempt);
         match attempt() {
             Err(FsError::Full) => self.finish_deletions().and_then(|()| attempt()),
+            outcome => outcome,
+        }
+    }
+
+    /// Like [`Self::retry_after_deletions`], and once more when their metadata has given its space back too.
+    pub fn retry_when_full<T>(&self, attempt: impl Fn() -> Result<T>) -> Result<T> {
+        match self.retry_after_deletions(&attempt) {
+            Err(FsError::Full) if self.pool.patiently(|| self.pool.fold_for_room())? => {
+                self.pool.patiently(&attempt)
+            }
             outcome => outcome,
         }
     }

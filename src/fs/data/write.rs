@@ -20,6 +20,7 @@ impl FileData {
         let mut rest = byte_range(offset, data.len() as u64)?;
         let lock = self.lock_file(file)?;
         if !data.is_empty() {
+            self.committer.check_log_room()?;
             self.clear_tail(&lock, offset)?;
         }
         let outcome = self.fill(&lock, &mut rest, Fill::Data(data), &BTreeMap::new());

@@ -1,6 +1,6 @@
 //! Inode records, and their write-back cache.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::{BTreeSet, HashMap, HashSet};
 use std::ops::Range;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
@@ -223,6 +223,8 @@ pub(in crate::fs) struct InodeTable {
     stored_header: Header,
     cache: HashMap<InodeNumber, Inode>,
     changed: BTreeSet<InodeNumber>,
+    /// Those of the changed inodes that have only been read.
+    accessed: HashSet<InodeNumber>,
     /// The inodes on the index's orphan list.
     orphans: BTreeSet<InodeNumber>,
 }
@@ -240,6 +242,7 @@ impl InodeTable {
             stored_header: header,
             cache: HashMap::new(),
             changed: BTreeSet::new(),
+            accessed: HashSet::new(),
             orphans,
         })
     }
@@ -281,6 +284,20 @@ impl InodeTable {
     pub fn put(&mut self, number: InodeNumber, inode: Inode) {
         self.cache.insert(number, inode);
         self.changed.insert(number);
+        self.accessed.remove(&number);
+    }
+
+    /// Like `put`, if only the access time is new. Snapshots keep no version for that, or else reading
+    /// would fill the pool.
+    pub fn put_accessed(&mut self, number: InodeNumber, inode: Inode) {
+        self.cache.insert(number, inode);
+        if self.changed.insert(number) {
+            self.accessed.insert(number);
+        }
+    }
+
+    pub fn is_changed(&self, number: InodeNumber) -> bool {
+        self.changed.contains(&number)
     }
 
     pub fn allocate_number(&mut self) -> InodeNumber {
@@ -302,6 +319,7 @@ impl InodeTable {
         }
         self.cache.remove(&number);
         self.changed.remove(&number);
+        self.accessed.remove(&number);
         self.header.inodes = self.header.inodes.saturating_sub(1);
         if self.orphans.remove(&number) {
             keeper.index.delete(&Table::Orphan.key(number));
@@ -314,7 +332,11 @@ impl InodeTable {
         let index = keeper.index;
         for number in std::mem::take(&mut self.changed) {
             let inode = &self.cache[&number];
-            keeper.set(&Table::Inode.key(number), Some(&inode.encode()))?;
+            let (key, value) = (Table::Inode.key(number), inode.encode());
+            match self.accessed.remove(&number) {
+                true => index.put(&key, &value),
+                false => keeper.set(&key, Some(&value))?,
+            }
             if inode.is_orphan() {
                 if self.orphans.insert(number) {
                     index.put(&Table::Orphan.key(number), &[]);

@@ -32,12 +32,17 @@ impl Snapshots {
     /// Decides the rollback. The filesystem must then be closed with no further change.
     pub fn begin_rollback(&self, target: &OsStr, present: &OsStr) -> Result<()> {
         let target = find(&*self.state.lock()?, target)?.clone();
-        self.pool
-            .check_room_for_metadata(self.rollback_bytes(&target)?)?;
-        self.take(present, |state| {
+        let bytes = self.rollback_bytes(&target)?;
+        self.pool.check_room_for_metadata(bytes)?;
+        self.pool.set_aside_for_metadata(bytes)?;
+        let taken = self.take(present, |state| {
             let note = Some(target.generation);
             (state.catalog).update(self.pool.index(), |header| header.rollback = note);
-        })
+        });
+        if self.noted_target().is_none() {
+            self.pool.draw_metadata_room(u64::MAX);
+        }
+        taken
     }
 
     /// About how much a rollback adds to the metadata.
@@ -100,11 +105,14 @@ impl Snapshots {
     }
 
     fn carry_out(&self, target: &SnapshotRecord) -> Result<()> {
+        // After a crash, opening the pool has returned what was set aside.
+        (self.pool).set_aside_for_metadata(self.rollback_bytes(target)?)?;
         self.give_up_pages(target)?;
         self.adopt_pages(target.generation)?;
         // The inodes that changed so far now have their versions.
         self.committer.flush()?;
         self.restore_records(target)?;
+        self.pool.draw_metadata_room(u64::MAX);
         self.step(|state| {
             (state.catalog).update(self.pool.index(), |header| header.rollback = None);
             Ok(())
@@ -113,7 +121,13 @@ impl Snapshots {
     }
 
     fn step<T>(&self, step: impl FnOnce(&mut State) -> Result<T>) -> Result<T> {
-        self.committer.change(|state| state.irrevocably(step))
+        let (value, added_bytes) = self.committer.change(|state| {
+            let before = state.metadata_bytes();
+            let value = state.irrevocably(step)?;
+            Ok((value, state.metadata_bytes().saturating_sub(before)))
+        })?;
+        self.pool.draw_metadata_room(added_bytes);
+        Ok(value)
     }
 
     /// Visits the extents of the live tree. The visitor may change the one that it is given.

@@ -9,16 +9,17 @@ const STALE_ACCESS_SECONDS: i64 = 24 * 60 * 60;
 
 impl State {
     /// Updates the access time as the policy asks, and returns whether it did. A read never waits
-    /// for a commit, so the update is skipped while the transaction is full. It is also skipped on a full
-    /// pool if a snapshot would have to keep the old time.
+    /// for a commit, so the update is skipped while the transaction is full. It is also skipped while
+    /// the metadata is short of room.
     pub fn update_atime(&mut self, number: InodeNumber, mut inode: Inode) -> bool {
         let now = self.now();
         let updates = (is_due(self.atime, &inode, now) && self.pool.is_writable())
             && self.admits(0)
-            && (!self.is_shared(number) || self.pool.space().free_bytes > 0);
+            && (self.inodes.is_changed(number)
+                || (self.pool).has_metadata_room_to_spare(self.inodes.pending_bytes()));
         if updates {
             inode.accessed = now;
-            self.inodes.put(number, inode);
+            self.inodes.put_accessed(number, inode);
         }
         updates
     }

@@ -16,6 +16,8 @@ use crate::fs::{FileKind, FsError, InodeNumber, Owner, Result};
 const PIECE_BLOCKS: u64 = 512;
 /// The metadata that one step may add, which bounds how long it holds the lock.
 const STEP_BYTES: u64 = 256 << 10;
+/// The most pending deletions that are looked at for `df`, for the same reason.
+const COUNTED_DELETIONS: usize = 1024;
 
 impl State {
     /// Stores `inode` with `pages` made a hole, and frees them as far as one step goes. They must
@@ -89,6 +91,17 @@ impl State {
     /// Whether any deletion of a file or a snapshot has space yet to give back.
     pub fn is_reclaiming(&self) -> bool {
         !(self.deleting.is_empty() && self.resumed.is_empty()) || self.needs_purge()
+    }
+
+    /// The pages that deleted files are about to give back.
+    pub fn deleted_pages(&mut self) -> u64 {
+        let mut files = Vec::from_iter(self.deleting.iter().copied().take(COUNTED_DELETIONS));
+        files.retain(|file| !self.is_shared(*file));
+        let inodes = files.into_iter().filter_map(|file| self.inode(file).ok());
+        inodes.fold(0, |sum, inode| {
+            sum.saturating_add(inode.pages)
+                .saturating_add(inode.unwritten_pages())
+        })
     }
 
     /// Has the next commits try again what was postponed.

@@ -3,13 +3,15 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use mubfs_backends::{BackendError, Column, DiskSpace, GroupId, GroupSpace, PAGE_BYTES};
+use mubfs_backends::{BackendError, Column, GroupId, GroupSpace, PAGE_BYTES};
 
+use super::aside::Aside;
 use super::capacity::Leave;
 use super::recent::RecentGroups;
 use super::{Allocator, capacity};
 use crate::pool::PoolError;
 use crate::pool::error::Result;
+use crate::pool::layout::DataColumns;
 use crate::pool::members::{Lane, Member};
 
 /// The most groups that are provisioned in one step.
@@ -35,19 +37,21 @@ pub(super) struct Provisioning {
     burst_groups: usize,
     last: Option<Instant>,
     pub recent: RecentGroups,
+    pub aside: Aside,
 }
 
 impl Allocator {
     /// The pool's size as of the last probes, which are at most a second old.
     pub fn space(&self) -> Space {
         let held_total_bytes = self.held_total_bytes.lock();
-        let is_exhausted = self.is_exhausted();
+        let is_exhausted = self.is_exhausted() || !self.has_merge_room();
         let free_by_column = self.free_by_column(self.kept_bytes());
         let future_bytes = capacity::data_bytes(&self.geometry, &free_by_column);
         let (table, shape) = (self.table.lock(), self.geometry.shape());
         let block_bytes = u64::from(shape.block_bytes);
         let blocks = table.free_space.total_width() * u64::from(shape.group_stripes);
-        let gap_bytes = table.free_space.gap_pages * PAGE_BYTES as u64;
+        // A write that needs the freed pages waits for their commit.
+        let gap_bytes = (table.free_space.gap_pages + table.freed_pages()) * PAGE_BYTES as u64;
         let spare_bytes = table.spare_blocks().max(0) as u64 * block_bytes + gap_bytes;
         let taken_bytes = blocks * block_bytes;
         let total_bytes = held_total_bytes.unwrap_or(future_bytes.saturating_add(taken_bytes));
@@ -99,46 +103,6 @@ impl Allocator {
         }
         *self.held_total_bytes.lock() = None;
         outcome
-    }
-
-    /// Fails with `Full` if more metadata would leave a backend unable to compact its copy, or
-    /// take the space of preallocated pages.
-    pub fn check_metadata_room(&self, more_bytes: u64) -> Result<()> {
-        self.members.check_writable()?;
-        let has_room = || {
-            let unprobed = self.unprobed_metadata_bytes() + more_bytes;
-            self.leaves_margin(unprobed) && self.leaves_preallocated(2 * unprobed)
-        };
-        if !has_room() {
-            self.release_spare(true);
-            self.members.fold_all()?;
-            self.members.probe_all();
-        }
-        has_room().then_some(()).ok_or(PoolError::Full)
-    }
-
-    /// A quick form of `check_metadata_room`, which calls no backend and frees nothing.
-    pub fn has_metadata_room(&self) -> bool {
-        self.leaves_margin(self.unprobed_metadata_bytes())
-    }
-
-    fn unprobed_metadata_bytes(&self) -> u64 {
-        self.members.unprobed_bytes() + self.index.unsealed_bytes()
-    }
-
-    /// Whether every member can still compact its metadata, once that has grown by `bytes`.
-    fn leaves_margin(&self, bytes: u64) -> bool {
-        let margin = capacity::headroom_bytes(self.geometry.shape()) / 4 + 2 * bytes;
-        (self.free_spaces().iter()).all(|(_, free_bytes)| *free_bytes >= margin)
-    }
-
-    /// Each live member's free space, less room for one more copy of its metadata.
-    fn free_spaces(&self) -> Vec<(Arc<Member>, u64)> {
-        let spare = |(member, space): (Arc<Member>, DiskSpace)| {
-            let metadata_bytes = member.health.lock().metadata_bytes;
-            (member, space.free_bytes.saturating_sub(metadata_bytes))
-        };
-        self.members.spaces().into_iter().map(spare).collect()
     }
 
     /// The host space that the groups take in one column.
@@ -222,6 +186,20 @@ impl Allocator {
         if groups.is_empty() {
             return self.members.check_writes().map(|()| false);
         }
+        let full = !self.provision_on_members(&groups)?;
+        if full {
+            self.release(groups.iter().map(|(id, _)| *id));
+            self.members.sweep_shared_disks();
+        } else {
+            recent.add(self.members.committed(), groups.iter().map(|(id, _)| *id));
+            let mut table = self.table.lock();
+            (groups.into_iter()).for_each(|(id, data_columns)| table.add_group(id, data_columns));
+        }
+        Ok(!full)
+    }
+
+    /// False if a member has no room for all of `groups`.
+    pub(super) fn provision_on_members(&self, groups: &[(GroupId, DataColumns)]) -> Result<bool> {
         let members = self.members.live();
         let answers = self.members.ask(&members, Lane::Read, |member| {
             let wanted: Vec<_> = (groups.iter())
@@ -236,23 +214,14 @@ impl Allocator {
                 probe(backend)
             }
         });
-        let mut full = false;
+        let mut fits = true;
         for (member, answer) in members.iter().zip(answers) {
             match answer {
-                Err(BackendError::Full) => full = true,
+                Err(BackendError::Full) => fits = false,
                 other => self.members.note_probe(member, other),
             }
         }
-        self.members.check_writes()?;
-        if full {
-            self.release(groups.iter().map(|(id, _)| *id));
-            self.members.sweep_shared_disks();
-        } else {
-            recent.add(self.members.committed(), groups.iter().map(|(id, _)| *id));
-            let mut table = self.table.lock();
-            (groups.into_iter()).for_each(|(id, data_columns)| table.add_group(id, data_columns));
-        }
-        Ok(!full)
+        self.members.check_writes().map(|()| fits)
     }
 
     /// Returns empty groups to the host: all of them, or those that a busy writer will not need.
@@ -280,6 +249,8 @@ impl Allocator {
             .map(|id| table.free_space.unused_around(id))
             .collect();
         drop(table);
+        let end = self.first_aside();
+        ranges.iter_mut().for_each(|own| own.end = own.end.min(end));
         ranges.dedup();
         if !ranges.is_empty() {
             self.release_on(&self.members.live(), ranges);
@@ -293,7 +264,11 @@ impl Allocator {
         self.release_on(members, ranges);
     }
 
-    fn release_on(&self, members: &[Arc<Member>], ranges: Vec<std::ops::Range<GroupId>>) {
+    pub(super) fn release_on(
+        &self,
+        members: &[Arc<Member>],
+        ranges: Vec<std::ops::Range<GroupId>>,
+    ) {
         for range in &ranges {
             let is_unused = self
                 .table

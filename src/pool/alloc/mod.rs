@@ -15,11 +15,13 @@
 //! Lock order: `provisioning`, `held_total_bytes`, `table` or the former array's, and then the index.
 //! Only `provisioning` is held while backends are asked for space. Nothing is locked under `former`.
 
+mod aside;
 pub(super) mod capacity;
 mod draining;
 mod free_space;
 mod group;
 mod host_space;
+mod metadata_room;
 mod placement;
 mod preallocated;
 mod preallocation;
@@ -87,6 +89,11 @@ impl Allocator {
     /// Sets space aside for 1 to `block_pages` pages.
     pub fn reserve(&self, pages: u64) -> Result<Reservation> {
         self.members.check_writable()?;
+        self.check_merge_room()?;
+        self.reserve_unowed(pages)
+    }
+
+    fn reserve_unowed(&self, pages: u64) -> Result<Reservation> {
         self.check_not_exhausted()?;
         loop {
             if let Some(reserved) = self.table.lock().reserve_unowed_block() {

@@ -64,10 +64,10 @@ impl Allocator {
         if self.is_taking_over() {
             return self.reserve_for_move(pages, Urgency::LastResort);
         }
-        if self.owed_pages() == 0 {
-            return self.reserve(pages);
-        }
         self.members.check_writable()?;
+        if self.owed_pages() == 0 {
+            return self.reserve_unowed(pages);
+        }
         self.check_not_exhausted()?;
         loop {
             if let Some(reserved) = self.table.lock().reserve_block() {

@@ -32,6 +32,9 @@ pub(super) struct PageTable {
     /// Frees that wait for the next seal, and the groups they lie in.
     frees: Vec<PageRange>,
     freeing: BTreeSet<GroupId>,
+    /// The pages of those frees, and of the frees in the open transaction.
+    unsealed_pages: u64,
+    sealed_pages: u64,
 }
 
 impl PageTable {
@@ -55,6 +58,8 @@ impl PageTable {
             unmoved: Unmoved::default(),
             frees: Vec::new(),
             freeing: BTreeSet::new(),
+            unsealed_pages: 0,
+            sealed_pages: 0,
         })
     }
 
@@ -161,7 +166,13 @@ impl PageTable {
             self.freeing.insert(group);
         }
         self.frees.push(range);
+        self.unsealed_pages += range.pages;
         Ok(())
+    }
+
+    /// The pages that are freed, and can be used again once that has committed.
+    pub fn freed_pages(&self) -> u64 {
+        self.unsealed_pages + self.sealed_pages
     }
 
     /// The most that the unsealed frees add to a frame.
@@ -173,6 +184,7 @@ impl PageTable {
     /// Applies the frees so far to the open transaction, and returns them.
     pub fn seal(&mut self, index: &Index) -> Result<Vec<PageRange>> {
         let frees = std::mem::take(&mut self.frees);
+        self.sealed_pages += std::mem::take(&mut self.unsealed_pages);
         for (block, pages) in frees
             .iter()
             .flat_map(|range| self.addresses.blocks(*range))
@@ -265,6 +277,7 @@ impl PageTable {
 
     /// Counts what the transaction freed as free, now that the index holds its records.
     pub fn commit(&mut self) {
+        self.sealed_pages = 0;
         let (free_space, geometry) = (&mut self.free_space, &self.geometry);
         self.open.retain(|id, group| {
             if group.freed.iter().any(|pages| !pages.is_empty()) {

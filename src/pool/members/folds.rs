@@ -42,6 +42,17 @@ impl Members {
         Ok(())
     }
 
+    /// Like `fold_all`, and measures the space anew. False if there is nothing to fold.
+    pub fn fold_for_room(&self) -> Result<bool> {
+        let committed = self.committed();
+        let has_frames = (self.live().iter()).any(|member| member.log.lock().folded < committed);
+        if has_frames {
+            self.fold_all()?;
+            self.probe_all();
+        }
+        Ok(has_frames)
+    }
+
     fn fold_fully(&self, members: &[Arc<Member>]) -> Result<()> {
         let committed = self.committed();
         let answers = self.ask(members, Lane::Fold, |member| {
@@ -59,16 +70,27 @@ impl Members {
     }
 
     fn note_fold(&self, member: &Member, answer: Answer<LogState>) {
-        // With its disk full the frames stay in the log, and the fold is tried again.
-        if !matches!(answer, Err(BackendError::Full))
-            && let Some(state) = self.accept(member, answer)
-        {
+        let is_full = matches!(answer, Err(BackendError::Full));
+        let free_bytes = member.health.lock().space.free_bytes;
+        *member.full_since.lock() = is_full.then(|| (self.committed(), free_bytes));
+        if is_full {
+            // The frames stay in the log.
+            self.pause_folds(&mut member.fold_retries.lock().1);
+        } else if let Some(state) = self.accept(member, answer) {
             member.note_log(state);
             let (folded, retries) = &mut *member.fold_retries.lock();
-            match std::mem::replace(folded, state.folded) == state.folded {
-                true => retries.fail(),
+            let has_stalled = std::mem::replace(folded, state.folded) == state.folded;
+            match has_stalled && state.folded < self.committed() {
+                true => self.pause_folds(retries),
                 false => *retries = Backoff::default(),
             }
+        }
+    }
+
+    /// Writers that find the pool full ask for folds at any rate, which must not lengthen the pause.
+    fn pause_folds(&self, retries: &mut Backoff) {
+        if retries.is_over(&self.runner) {
+            retries.fail();
         }
     }
 
@@ -90,14 +112,42 @@ impl Members {
             self.take_fold(&member, &mut folding);
             let log = *member.log.lock();
             fill_percent = fill_percent.max(log.fill_percent);
-            let idle = idle && member.fold_retries.lock().1.is_over(&self.runner);
-            if folding.is_none() && log.folded < committed && (idle || log.wants_fold()) {
+            if folding.is_none() && log.folded < committed && self.should_fold(&member, idle) {
                 member.sweeping.yield_to_fold();
                 *folding = Some(member.link.submit(Lane::Fold, move |b| b.fold(committed)));
                 self.take_fold(&member, &mut folding);
             }
         }
         fill_percent
+    }
+
+    fn should_fold(&self, member: &Member, idle: bool) -> bool {
+        let has_paused = member.fold_retries.lock().1.is_over(&self.runner);
+        let wants_fold = member.log.lock().wants_fold();
+        let Some((txn, free_bytes)) = *member.full_since.lock() else {
+            return wants_fold || (idle && has_paused);
+        };
+        // A try on a full disk writes much, so it needs a reason to end otherwise than the last.
+        let has_more_room = member.health.lock().space.free_bytes > free_bytes;
+        (idle || wants_fold) && (txn != self.committed() || (has_more_room && has_paused))
+    }
+
+    /// Fails with `Full` while a log is filling up and its disk has no room to fold it. The rest of that
+    /// log is needed for the deletions that make room.
+    pub fn check_log_room(&self, low_bytes: u64) -> Result<()> {
+        let is_at_risk = |member: &Arc<Member>| {
+            let wants_fold = member.log.lock().wants_fold();
+            let is_low = || member.health.lock().space.free_bytes < low_bytes;
+            wants_fold && (is_low() || member.full_since.lock().is_some())
+        };
+        let at_risk = Vec::from_iter(self.live().into_iter().filter(is_at_risk));
+        if at_risk.is_empty() {
+            return Ok(());
+        }
+        match self.fold_fully(&at_risk) {
+            Err(PoolError::Backend { .. }) => Err(PoolError::Full),
+            outcome => outcome,
+        }
     }
 
     /// Has the members that are not folding sweep: what is due, or `all`.

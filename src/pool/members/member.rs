@@ -35,6 +35,8 @@ pub(in crate::pool) struct Member {
     pub folding: Mutex<Option<Ticket<LogState>>>,
     /// Where its last fold ended, and the pause while read errors keep it there.
     pub fold_retries: Mutex<(TxnId, Backoff)>,
+    /// If its last fold found the disk full: the last transaction then, and its free space.
+    pub full_since: Mutex<Option<(TxnId, u64)>>,
     pub sweeping: Sweeping,
     /// Whether another member may be on its filesystem.
     pub shares_disk: AtomicBool,
@@ -71,6 +73,7 @@ impl Member {
             probing: Mutex::default(),
             folding: Mutex::default(),
             fold_retries: Mutex::default(),
+            full_since: Mutex::default(),
             sweeping: Sweeping::default(),
             shares_disk: AtomicBool::new(true),
             import_retries: Mutex::default(),

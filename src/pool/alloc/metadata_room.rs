@@ -1,0 +1,89 @@
+//! Whether the metadata may grow.
+//!
+//! A merge writes a new copy of a backend's metadata before it removes the old one, so each backend keeps
+//! room for that copy. Beyond it lies the *headroom*, of which each use must leave a share:
+//!
+//! | What takes space | Leaves free |
+//! |---|---|
+//! | New groups | All of it |
+//! | Access times | Half |
+//! | New records, and changes to what a snapshot has | A quarter |
+//! | The extents of data in groups that the pool has already | None |
+
+use super::Allocator;
+use crate::pool::PoolError;
+use crate::pool::error::Result;
+
+impl Allocator {
+    /// Fails with `Full` if more metadata would leave a backend unable to compact its copy, or
+    /// take the space of preallocated pages.
+    pub fn check_metadata_room(&self, more_bytes: u64) -> Result<()> {
+        self.members.check_writable()?;
+        let has_room = || {
+            let unprobed = self.unprobed_metadata_bytes() + more_bytes;
+            self.leaves(self.headroom_bytes() / 4, unprobed)
+                && self.leaves_preallocated(2 * unprobed)
+        };
+        if !has_room() {
+            self.release_spare(true);
+            self.members.fold_all()?;
+            self.members.probe_all();
+        }
+        has_room().then_some(()).ok_or(PoolError::Full)
+    }
+
+    /// A quick form of `check_metadata_room`, which calls no backend and frees nothing.
+    pub fn has_metadata_room(&self) -> bool {
+        self.leaves(self.headroom_bytes() / 4, self.unprobed_metadata_bytes())
+    }
+
+    /// Like `has_metadata_room`, for `more_bytes` of changes that can be left out.
+    pub fn has_metadata_room_to_spare(&self, more_bytes: u64) -> bool {
+        let kept_bytes = self.kept_bytes() - self.headroom_bytes() / 2;
+        self.leaves(kept_bytes, self.unprobed_metadata_bytes() + more_bytes)
+    }
+
+    /// Whether every member has room to merge its metadata. Without that, no new data is taken.
+    pub(super) fn has_merge_room(&self) -> bool {
+        // This runs for every block, and so ignores that backends may share a disk.
+        let has_room = self.members.live().iter().all(|member| {
+            let health = member.health.lock();
+            health.space.free_bytes >= health.metadata_bytes
+        });
+        // A reshape counts on the space that it has yet to free.
+        has_room || self.is_taking_over()
+    }
+
+    /// Fails with `Full` if a member lacks that room, even with the empty groups returned.
+    pub(super) fn check_merge_room(&self) -> Result<()> {
+        if self.has_merge_room() {
+            return Ok(());
+        }
+        self.release_spare(true);
+        self.members.probe_all();
+        self.has_merge_room().then_some(()).ok_or(PoolError::Full)
+    }
+
+    /// Fails with `Full` while a log cannot be folded, and must keep its room for deletions.
+    pub fn check_log_room(&self) -> Result<()> {
+        (self.members).check_log_room(self.headroom_bytes() / 8)
+    }
+
+    fn unprobed_metadata_bytes(&self) -> u64 {
+        self.members.unprobed_bytes() + self.index.unsealed_bytes()
+    }
+
+    /// Whether every member has `kept_bytes` beside a copy of its metadata, once that has grown by `bytes`.
+    fn leaves(&self, kept_bytes: u64, bytes: u64) -> bool {
+        self.spare_host_bytes() >= kept_bytes.saturating_add(2 * bytes)
+    }
+
+    /// The least free space that a member has beyond room for one more copy of its metadata.
+    pub(super) fn spare_host_bytes(&self) -> u64 {
+        let spaces = self.members.spaces().into_iter();
+        let spare = spaces.map(|(member, space)| {
+            (space.free_bytes).saturating_sub(member.health.lock().metadata_bytes)
+        });
+        spare.min().unwrap_or(u64::MAX)
+    }
+}
