@@ -169,6 +169,7 @@ fn to_json(report: &SnapshotReport, answer: &Answer) -> Value {
             "name": own.name,
             "path": json_path(directory.join(&own.name)),
             "unique_bytes": own.unique_bytes,
+            "unique_metadata_bytes": own.unique_metadata_bytes,
         })
     };
     let usage = answer.report.snapshot_usage.unwrap_or_default();
@@ -176,6 +177,7 @@ fn to_json(report: &SnapshotReport, answer: &Answer) -> Value {
         "deleting": usage.is_deleting,
         "directory": json_path(&directory),
         "held_bytes": usage.held_bytes,
+        "held_metadata_bytes": usage.held_metadata_bytes,
         "snapshots": Vec::from_iter(report.listed.iter().map(describe)),
     })
 }
@@ -187,16 +189,18 @@ fn to_text(report: &SnapshotReport, answer: &Answer) -> String {
     let row = |own: &Listed| {
         [
             utc(own.unix_seconds),
-            bytes(own.unique_bytes),
+            bytes(own.unique_bytes + own.unique_metadata_bytes),
             printable(&own.name),
         ]
     };
     let mut rows = vec![["TAKEN", "WOULD FREE", "NAME"].map(str::to_owned)];
     rows.extend(report.listed.iter().map(row));
+    let usage = answer.report.snapshot_usage.unwrap_or_default();
     format!(
-        "{}\n\nTogether they hold {} that the live tree does not. They are in {}",
+        "{}\n\nTogether they hold {} that the live tree does not, and their metadata takes {}. They are in {}",
         table(b"<><", &rows),
-        bytes(answer.report.snapshot_usage.unwrap_or_default().held_bytes),
+        bytes(usage.held_bytes),
+        bytes(usage.held_metadata_bytes),
         printable(shown_directory(report, answer)),
     )
 }

@@ -21,6 +21,8 @@ pub struct Listed {
     pub name: String,
     pub unix_seconds: i64,
     pub unique_bytes: u64,
+    #[serde(default)]
+    pub unique_metadata_bytes: u64,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -54,5 +56,6 @@ fn listed(snapshot: Snapshot) -> Listed {
         name: snapshot.name,
         unix_seconds: unix_seconds(snapshot.taken),
         unique_bytes: snapshot.unique_bytes,
+        unique_metadata_bytes: snapshot.unique_metadata_bytes,
     }
 }

@@ -162,6 +162,7 @@ fn to_json(Answer { report, daemon, .. }: &Answer) -> Value {
         "pid": daemon.as_ref().map(|(pid, _)| pid),
         "pool": report.pool,
         "snapshot_bytes": report.snapshot_usage.map(|usage| usage.held_bytes),
+        "snapshot_metadata_bytes": report.snapshot_usage.map(|usage| usage.held_metadata_bytes),
         "snapshots": report.snapshot_usage.map(|usage| usage.count),
         "total_bytes": report.total_bytes,
     });
@@ -248,7 +249,7 @@ fn most_on_one_disk(status: &Status) -> usize {
 
 fn snapshot_space(report: &Report) -> String {
     let usage = report.snapshot_usage.unwrap_or_default();
-    let held = bytes(usage.held_bytes);
+    let held = bytes(usage.held_bytes + usage.held_metadata_bytes);
     match (usage.count, usage.is_deleting) {
         (0, false) => String::new(),
         (0, true) => format!("; {held} of deleted snapshots is yet to be freed"),

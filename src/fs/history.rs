@@ -28,7 +28,7 @@ impl Filesystem {
         self.snapshots.prune(prefix, keep)
     }
 
-    /// The snapshots, oldest first. This scans the records of the pages that only they have.
+    /// The snapshots, oldest first. This scans the records that only they have.
     pub fn snapshots(&self) -> Result<Vec<Snapshot>> {
         self.snapshots.list()
     }

@@ -13,7 +13,7 @@ use super::cache::Cache;
 use super::leaf::{self, Digest, Leaf, OwnedChange};
 use super::manifest::Listing;
 use super::store::{Generation, Store};
-use super::{Result, Source};
+use super::{Result, Source, change_bytes};
 
 /// A fetch starts this many missing leaves early, so that a walk backwards does not pay for each.
 const LOOK_BEHIND_LEAVES: usize = 256;
@@ -24,6 +24,8 @@ struct Slot {
     digest: Option<Digest>,
     /// The sled database that was given the leaf.
     stored_in: Option<Generation>,
+    /// The size of its entries, as last known.
+    bytes: u32,
 }
 
 pub(super) struct Leaves {
@@ -40,9 +42,16 @@ impl Leaves {
     /// Takes over the copy that was closed with `stamp`, and loads what that lacks.
     pub fn open(mut store: Store, stamp: &str, cache: Cache, source: Source) -> Result<Leaves> {
         let listing = store.open(stamp).unwrap_or_default();
-        let slots = listing.into_iter().map(|(bound, digest)| {
+        let slots = listing.into_iter().map(|(bound, digest, bytes)| {
             let stored_in = digest.and(store.generation());
-            (bound.into(), Slot { digest, stored_in })
+            (
+                bound.into(),
+                Slot {
+                    digest,
+                    stored_in,
+                    bytes,
+                },
+            )
         });
         let mut directory: BTreeMap<_, _> = slots.collect();
         directory.entry(Box::default()).or_default();
@@ -111,18 +120,49 @@ impl Leaves {
         Ok(())
     }
 
+    /// The size of the entries with `from <= key < until`, but for the sorted keys in `except`. It never
+    /// asks the backends, so a leaf that only they have counts whole.
+    pub fn bytes_between(&mut self, from: &[u8], until: &[u8], except: &[Vec<u8>]) -> u64 {
+        let first = slot_of(&self.directory, from).0;
+        let slots = (self.directory).range::<[u8], _>((Included(first), Excluded(until)));
+        let mut bytes: u64 = slots.map(|(_, slot)| u64::from(slot.bytes)).sum();
+        let last = (self.directory)
+            .range::<[u8], _>((Unbounded, Excluded(until)))
+            .next_back();
+        let keys = [from].into_iter().chain(except.iter().map(Vec::as_slice));
+        let keys = keys.chain(last.map(|(bound, _)| &**bound));
+        let mut partial = Vec::from_iter(keys.map(|key| slot_of(&self.directory, key).0));
+        partial.dedup();
+        let is_counted = |key: &[u8]| {
+            (from..until).contains(&key) && except.binary_search_by(|own| own[..].cmp(key)).is_err()
+        };
+        for bound in Vec::from_iter(partial.into_iter().map(<[u8]>::to_vec)) {
+            let leaf = self.held(&bound).unwrap_or_default();
+            let others = leaf.iter().filter(|(key, _)| !is_counted(key));
+            bytes = bytes.saturating_sub(others.map(change_bytes).sum());
+        }
+        bytes
+    }
+
     /// Applies those of the sorted, committed `changes` that belong in the first one's leaf.
     /// Returns the rest.
     pub fn apply_to_one_leaf<'a>(&mut self, changes: &'a [OwnedChange]) -> &'a [OwnedChange] {
         let first = &changes[0].0;
         let end = self.end_of(first);
         let count = changes.partition_point(|(key, _)| end.is_none_or(|end| **key < *end));
-        let bound = slot_of(&self.directory, first).0.to_vec();
+        let (bound, Slot { bytes, .. }) = slot_of(&self.directory, first);
+        let bound = bound.to_vec();
         let old = self.held(first);
         self.remove(&bound);
         match old.map(|old| leaf::apply(&bound, &old, &changes[..count])) {
             // The backends have the changes already, so a later fetch brings them along.
-            None => drop(self.directory.insert(bound.into(), Slot::default())),
+            None => drop(self.directory.insert(
+                bound.into(),
+                Slot {
+                    bytes,
+                    ..Slot::default()
+                },
+            )),
             // The leaf before takes over the range of one that is empty.
             Some(new) if new[0].entries.is_empty() && !bound.is_empty() => {}
             Some(new) => new.iter().for_each(|leaf| self.insert(leaf)),
@@ -157,7 +197,7 @@ impl Leaves {
         let stored = |slot: &Slot| slot.digest.filter(|_| self.is_stored(slot));
         let slots = self.directory.iter();
         slots
-            .map(|(bound, slot)| (bound.to_vec(), stored(slot)))
+            .map(|(bound, slot)| (bound.to_vec(), stored(slot), slot.bytes))
             .collect()
     }
 
@@ -238,7 +278,15 @@ impl Leaves {
         self.cache.insert(digest, entries.clone());
         self.store.write(bound, Some(entries.clone()));
         let (digest, stored_in) = (Some(digest), self.store.generation());
-        (self.directory).insert(bound.as_slice().into(), Slot { digest, stored_in });
+        let bytes = entries.as_bytes().len() as u32;
+        (self.directory).insert(
+            bound.as_slice().into(),
+            Slot {
+                digest,
+                stored_in,
+                bytes,
+            },
+        );
     }
 
     fn remove(&mut self, bound: &[u8]) {

@@ -13,8 +13,8 @@ use super::leaf::Digest;
 
 const HEADER_BYTES: u64 = 8 + blake3::OUT_LEN as u64;
 
-/// Each leaf's bound, and its digest if sled was given the leaf.
-pub(super) type Listing = Vec<(Vec<u8>, Option<Digest>)>;
+/// Each leaf's bound, its digest if sled was given the leaf, and its size.
+pub(super) type Listing = Vec<(Vec<u8>, Option<Digest>, u32)>;
 
 #[derive(BorshSerialize, BorshDeserialize)]
 pub(super) struct Manifest {
@@ -25,7 +25,7 @@ pub(super) struct Manifest {
 }
 
 fn root(identity: &str, body: &[u8]) -> [u8; blake3::OUT_LEN] {
-    let key = blake3::derive_key("mubfs index manifest 1", identity.as_bytes());
+    let key = blake3::derive_key("mubfs index manifest 2", identity.as_bytes());
     blake3::keyed_hash(&key, body).into()
 }
 

@@ -97,6 +97,11 @@ fn size(key: &[u8], value: &Option<Vec<u8>>) -> usize {
     key.len() + value.as_ref().map_or(0, Vec::len)
 }
 
+/// What a change takes in a frame, and an entry on a backend.
+pub(crate) fn change_bytes((key, value): Change<'_>) -> u64 {
+    (key.len() + value.map_or(0, <[u8]>::len) + CHANGE_OVERHEAD_BYTES) as u64
+}
+
 impl Recent {
     fn set(&mut self, key: &[u8], value: Option<Vec<u8>>, round: u64) -> Option<Entry> {
         self.memory_bytes += size(key, &value) + ENTRY_OVERHEAD_BYTES;
@@ -214,6 +219,22 @@ impl Index {
         })?;
         newer.all(take);
         Ok(found)
+    }
+
+    /// What the entries with `from <= key < until` take on a backend. This is no scan: it reads only the
+    /// leaves at the ends, and those with recent changes. `None` while another call waits for the backends.
+    pub fn bytes_between(&self, from: &[u8], until: &[u8]) -> Option<u64> {
+        let patience = std::time::Duration::from_secs(1);
+        let recent = self.recent.try_lock_for(patience)?;
+        let changes =
+            (recent.entries).range::<[u8], _>((Bound::Included(from), Bound::Excluded(until)));
+        let keys = Vec::from_iter(changes.clone().map(|(key, _)| key.clone()));
+        let values =
+            changes.filter_map(|(key, entry)| Some((&key[..], Some(entry.value.as_deref()?))));
+        let recent_bytes: u64 = values.map(change_bytes).sum();
+        let mut leaves = self.leaves.try_lock_for(patience)?;
+        drop(recent);
+        Some(recent_bytes + leaves.bytes_between(from, until, &keys))
     }
 
     /// Starts or stops noting which keys `put` and `delete` change.

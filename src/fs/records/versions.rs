@@ -9,7 +9,7 @@ use std::ops::Range;
 use super::catalog::Catalog;
 use super::keys;
 use super::keys::Table;
-use super::life::Generation;
+use super::life::{Generation, Life};
 use crate::fs::{FsError, Result};
 use crate::index::Index;
 
@@ -58,6 +58,15 @@ impl<'a> Version<'a> {
             [1, value @ ..] => Ok(Some(value)),
             _ => Err(FsError::Malformed("record of a snapshot")),
         }
+    }
+
+    /// The generations that see it, given the key and the generation of the version before it in the table.
+    pub fn life(&self, previous: Option<&(Vec<u8>, Generation)>) -> Option<Life> {
+        let first = match previous {
+            Some((key, previous)) if key == self.key => Generation(previous.0.saturating_add(1)),
+            _ => Generation::FIRST,
+        };
+        Life::since(first).until(self.generation)
     }
 
     pub fn exists(index: &Index, key: &[u8], generation: Generation) -> Result<bool> {

@@ -6,6 +6,7 @@
 //!
 //! - `browse` and `read` show the snapshots, as directories below the root.
 //! - `rollback` makes the live tree equal to one of them.
+//! - `space` counts what they hold.
 //! - `paths` finds the names that they have for damaged files.
 //!
 //! It has no lock of its own. Lock order: a pause or a view, and then the state lock.
@@ -14,10 +15,10 @@ mod browse;
 mod paths;
 mod read;
 mod rollback;
+mod space;
 #[cfg(test)]
 mod tests;
 
-use std::collections::HashMap;
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::sync::Arc;
@@ -29,7 +30,7 @@ pub(super) use self::paths::Sightings;
 use crate::fs::commit::Committer;
 use crate::fs::mover::Mover;
 use crate::fs::records::numbers::{self, Slot};
-use crate::fs::records::{Generation, KeptPages, SnapshotRecord};
+use crate::fs::records::{Generation, SnapshotRecord};
 use crate::fs::state::{State, StateLock};
 use crate::fs::{FsError, InodeNumber, MAX_NAME_BYTES, PAGE_BYTES_U64, Result};
 use crate::pool::Pool;
@@ -50,6 +51,8 @@ pub struct Snapshot {
     pub root: InodeNumber,
     /// The data that deleting only this snapshot would free.
     pub unique_bytes: u64,
+    /// About how much more that would free, by dropping metadata.
+    pub unique_metadata_bytes: u64,
 }
 
 /// What the snapshots take together.
@@ -62,6 +65,9 @@ pub struct SnapshotUsage {
     pub held_bytes: u64,
     /// Whether deleted ones may still hold some of that.
     pub is_deleting: bool,
+    /// The free space that their metadata costs the pool.
+    #[serde(default)]
+    pub held_metadata_bytes: u64,
 }
 
 pub(super) struct Snapshots {
@@ -153,29 +159,33 @@ impl Snapshots {
 
     pub fn list(&self) -> Result<Vec<Snapshot>> {
         let catalog = self.state.lock()?.catalog.clone();
-        let mut unique_pages = HashMap::<Generation, u64>::new();
-        KeptPages::visit_all(self.pool.index(), |kept| {
-            let mut seeing = catalog.seeing(kept.file, &kept.span.life);
-            if let (Some(only), None) = (seeing.next(), seeing.next()) {
-                *unique_pages.entry(only.generation).or_default() += kept.count();
+        let unique = space::unique(self.pool.index(), &catalog)?;
+        let describe = |own: &SnapshotRecord| {
+            let unique = unique.get(&own.generation).copied().unwrap_or_default();
+            Snapshot {
+                name: own.name.clone(),
+                taken: own.taken.into(),
+                root: Slot::of(own.generation).show(InodeNumber::ROOT),
+                unique_bytes: unique.pages * PAGE_BYTES_U64,
+                unique_metadata_bytes: self.pool.metadata_cost(unique.record_bytes),
             }
-        })?;
-        let describe = |own: &SnapshotRecord| Snapshot {
-            name: own.name.clone(),
-            taken: own.taken.into(),
-            root: Slot::of(own.generation).show(InodeNumber::ROOT),
-            unique_bytes: unique_pages.get(&own.generation).unwrap_or(&0) * PAGE_BYTES_U64,
         };
         Ok(catalog.all().iter().map(describe).collect())
     }
 
     pub fn usage(&self) -> Option<SnapshotUsage> {
         let state = self.state.try_lock()?;
-        let header = state.catalog.header();
+        let (header, count) = (*state.catalog.header(), state.catalog.all().len());
+        drop(state);
+        let record_bytes = match count > 0 || header.needs_purge {
+            true => space::record_bytes(self.pool.index())?,
+            false => 0,
+        };
         Some(SnapshotUsage {
-            count: state.catalog.all().len(),
+            count,
             held_bytes: header.kept_pages.saturating_mul(PAGE_BYTES_U64),
             is_deleting: header.needs_purge,
+            held_metadata_bytes: self.pool.metadata_cost(record_bytes),
         })
     }
 }

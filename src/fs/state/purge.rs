@@ -95,12 +95,8 @@ impl State {
 
     /// A version is seen by the snapshots since the one before it.
     fn is_seen(&mut self, version: &Version) -> Result<bool> {
-        let first = match &self.purge.previous {
-            Some((key, previous)) if key == version.key => Generation(previous.0.saturating_add(1)),
-            _ => Generation::FIRST,
-        };
-        let (inode, life) = (keys::inode_of(version.key)?, Life::since(first));
-        let life = life.until(version.generation);
+        let inode = keys::inode_of(version.key)?;
+        let life = version.life(self.purge.previous.as_ref());
         let is_seen = life.is_some_and(|life| self.catalog.narrow(inode, &life).is_some());
         if is_seen {
             self.purge.previous = Some((version.key.to_vec(), version.generation));

@@ -33,6 +33,14 @@ fn compare(index: &Index, model: &Map, rng: &mut fastrand::Rng) -> Result<()> {
     Ok(())
 }
 
+fn compare_sizes(index: &Index, model: &Map, rng: &mut fastrand::Rng) {
+    let first = rng.u16(..KEYS);
+    let [from, until] = [first, rng.u16(first + 1..=KEYS)].map(key);
+    let entries = model.range(from.clone()..until.clone());
+    let expected = entries.map(|(key, value)| change_bytes((key, Some(value))));
+    assert_eq!(index.bytes_between(&from, &until), Some(expected.sum()));
+}
+
 #[test]
 fn behaves_like_an_ordered_map() {
     for is_in_memory in [true, false] {
@@ -49,6 +57,7 @@ fn behaves_like_an_ordered_map() {
             match rng.u16(..200) {
                 0 => bench.commit(&index),
                 1 => index.write_back(0).unwrap(),
+                2..6 => compare_sizes(&index, &model, &mut rng),
                 _ => compare(&index, &model, &mut rng).unwrap(),
             }
         }
