@@ -19,6 +19,7 @@ mod workload;
 // Random runs.
 mod beyond;
 mod faults;
+mod filling;
 mod packing;
 mod passing;
 mod repairs;

@@ -1,5 +1,6 @@
 //! A pool on the simulated machine beside its model: mounting it, stopping it and checking it.
 
+use std::cell::Cell;
 use std::os::unix::ffi::OsStrExt;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
@@ -109,6 +110,13 @@ pub const WIDE_LAYOUTS: [Layout; 4] = [
     },
 ];
 
+thread_local!(static SECONDS: Cell<u64> = const { Cell::new(0) });
+
+/// A clock that never gives the same time twice in a run.
+fn tick() -> SystemTime {
+    SystemTime::UNIX_EPOCH + Duration::from_secs(SECONDS.replace(SECONDS.get() + 1))
+}
+
 pub struct Rig {
     pub machine: Shared,
     pub layout: Layout,
@@ -118,7 +126,7 @@ pub struct Rig {
     pub history: History,
     /// Bounds the offsets and lengths of random operations.
     pub reach_bytes: u64,
-    /// Whether random operations take and delete snapshots.
+    /// Whether random operations take and delete snapshots, and each read sets an access time.
     pub takes_snapshots: bool,
     pub mounted: Option<Arc<Filesystem>>,
 }
@@ -126,6 +134,7 @@ pub struct Rig {
 impl Rig {
     /// Creates a pool on drives of these sizes. Drive `i` gets column `i`.
     pub fn new(seed: u64, layout: Layout, mut options: CreateOptions, pages: &[u64]) -> Rig {
+        SECONDS.set(0);
         let mut rng = Rng::with_seed(seed);
         options.seed = Some(rng.u64(..));
         let mut rig = Rig {
@@ -228,6 +237,9 @@ impl Rig {
         options_above.background = false;
         options_above.atime = AtimePolicy::Never;
         options_above.clock = || SystemTime::UNIX_EPOCH;
+        if self.takes_snapshots {
+            (options_above.atime, options_above.clock) = (AtimePolicy::Always, tick);
+        }
         let pool = Pool::open(&sites, &options)?;
         self.mounted = Some(Filesystem::open(pool, options_above)?);
         Ok(())

@@ -112,6 +112,10 @@ pub fn simulate(seed: u64, family: Family) -> (Coverage, u64) {
             .into_iter()
             .filter(|_| takes_snapshots),
     );
+    if takes_snapshots {
+        choices.extend([Run::fill_with_metadata as Action; 4]);
+    }
+    choices.push(Run::empty_a_copy);
     for _ in 0..run.rig.rng.u32(20..120) {
         if seed % 5 == 1 && run.rig.mounted.is_none() {
             let drive = *run.rig.rng.choice(&run.rig.drives).unwrap();

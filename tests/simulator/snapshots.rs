@@ -10,7 +10,7 @@ use crate::rig::Rig;
 use crate::run::{Outcome, Run};
 
 /// Every check reads them all.
-const MOST_SNAPSHOTS: usize = 4;
+pub const MOST_SNAPSHOTS: usize = 4;
 
 impl Rig {
     fn snapshot_count(&self) -> usize {
@@ -23,7 +23,7 @@ impl Rig {
             .cloned()
     }
 
-    fn draw_free_name(&mut self) -> String {
+    pub fn draw_free_name(&mut self) -> String {
         let names = (0..).map(|number: u32| number.to_string());
         let taken = &self.history.latest().snapshots;
         let mut free = names.filter(|name| !taken.contains_key(name));
@@ -92,17 +92,22 @@ impl Rig {
         Ok(filesystem.pool().close()?)
     }
 
-    /// Deletes everything, and checks that this leaves no page and no record.
-    pub fn verify_nothing_is_left(&mut self) {
-        self.delete_snapshots().unwrap();
+    pub fn delete_everything(&mut self) -> Outcome {
+        self.delete_snapshots()?;
         while let tree = self.history.latest()
             && let Some((name, _)) = tree.names.iter().find(|(_, inode)| {
                 tree.nodes[inode].kind == FileKind::File
                     || tree.names.keys().all(|(parent, _)| parent != *inode)
             })
         {
-            self.remove(&name.clone()).unwrap();
+            self.remove(&name.clone())?;
         }
+        Ok(())
+    }
+
+    /// Deletes everything, and checks that this leaves no page and no record.
+    pub fn verify_nothing_is_left(&mut self) {
+        self.delete_everything().unwrap();
         self.unmount().unwrap();
         self.mount(Access::ReadWrite).unwrap();
         self.verify_space();

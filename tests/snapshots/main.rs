@@ -12,6 +12,7 @@ mod browsing;
 mod command;
 mod faults;
 mod load;
+mod metadata;
 mod refusals;
 mod rig;
 mod space;

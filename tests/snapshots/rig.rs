@@ -34,7 +34,12 @@ impl Rig {
 
     /// On six small disks, with a seventh to spare.
     pub fn small() -> Rig {
-        let (pool, disks) = blank_pool(Host::Tmpfs, &[40; 7], 6);
+        Rig::on_disks(&[40; 7])
+    }
+
+    /// On the first six of some disks with these sizes.
+    pub fn on_disks(sizes_mib: &[u64]) -> Rig {
+        let (pool, disks) = blank_pool(Host::Tmpfs, sizes_mib, 6);
         Rig::start(pool, disks)
     }
 
