@@ -112,9 +112,11 @@ impl Run {
         copy.unmount().unwrap();
         copy.end_crowding();
         copy.mount(Access::ReadWrite).unwrap();
-        let usage = copy.filesystem().usage().unwrap();
-        // On drives that were full, the deletions may still be in the logs.
-        if self.transit.is_none() && !is_crowded {
+        if self.transit.is_none() {
+            // On drives that were full, the deletions may still be in the logs.
+            copy.fold_all();
+            copy.remount(Access::ReadWrite);
+            let usage = copy.filesystem().usage().unwrap();
             assert!(usage.free_bytes > 0 && usage.free_bytes == usage.total_bytes);
             let file = copy.new_file("new");
             copy.commit(file, 0..PAGE);
@@ -125,6 +127,37 @@ impl Run {
         });
         Ok(())
     }
+}
+
+#[test]
+fn reads_take_no_room_from_a_full_pool_with_snapshots() {
+    let mut rig = Rig::annotated();
+    // Reading an empty file sets no access time.
+    for name in (0..FILES).map(name) {
+        let file = rig.history.latest().names[&name];
+        rig.write(file, 0..1).unwrap();
+    }
+    rig.sync().unwrap();
+    rig.fold_all();
+    let mut has_moved = false;
+    for round in 0..40 {
+        rig.take_snapshot(&round.to_string()).unwrap();
+        for name in (0..FILES).map(name) {
+            let file = rig.history.latest().names[&name];
+            let before = rig.filesystem().attributes(file).unwrap().accessed;
+            rig.filesystem().read(file, 0, 1).unwrap();
+            let after = rig.filesystem().attributes(file).unwrap().accessed;
+            has_moved |= after > before;
+        }
+        if round == 0 {
+            // This leaves little more than the room for a merge.
+            rig.crowd_all(FILES as u64 * 3600 / PAGE + 60);
+        }
+    }
+    assert!(has_moved);
+    let usage = rig.filesystem().snapshot_usage().unwrap();
+    assert_eq!(usage.held_metadata_bytes, 0);
+    rig.new_file("new");
 }
 
 #[test]
