@@ -91,8 +91,8 @@ impl DirectoryBackend {
         keys.sort_unstable();
         let samples = keys.iter().step_by(keys.len().div_ceil(SAMPLES));
         let count = samples.len() as u64;
-        // The merge itself finds and reports any damage.
-        let sizes = samples.map(|key| self.stored_bytes(runs, key).unwrap_or(0));
+        // A read that fails is slow, so the first ends this. The merge finds and reports the damage.
+        let sizes = samples.map_while(|key| self.stored_bytes(runs, key).ok());
         sizes.sum::<u64>() / count
     }
 
