@@ -37,9 +37,12 @@ impl DirectoryBackend {
         let Some(unread) = self.fold_through(through, attempt)? else {
             return Ok(true);
         };
-        Ok(attempt.is_urgent
-            && self.write_off_bad_sectors(&unread)?
-            && self.fold_through(through, attempt)?.is_none())
+        if !(attempt.is_urgent && self.write_off_bad_sectors(&unread)?) {
+            return Ok(false);
+        }
+        // One fold mends a torn stripe, and only the next adds the later updates to it.
+        let fold = || (self.fold_through(through, attempt)).map(|unread| unread.is_none());
+        Ok(fold()? || fold()?)
     }
 
     /// Finishes the fold that a crash cut short, as far as the log still reaches.
