@@ -1,6 +1,6 @@
 //! The source is laid out as `docs/architecture.md` says.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
 use std::path::{Path, PathBuf};
 
@@ -76,7 +76,7 @@ fn imported(parent: &str) -> Arrows {
     let names: Vec<_> = folders
         .map(|path| path.file_name().unwrap().display().to_string())
         .collect();
-    let module = parent["src".len()..].replace('/', "::");
+    let module = parent.split_once("src").unwrap().1.replace('/', "::");
     let mut arrows = Arrows::new();
     for name in &names {
         let files = files_under(root().join(parent).join(name));
@@ -97,7 +97,7 @@ fn leads(arrows: &Arrows, from: &str, to: &str) -> bool {
 
 #[test]
 fn the_pictures_show_the_imports() {
-    for parent in ["src", "src/fs", "src/pool"] {
+    for parent in ["src", "src/fs", "src/pool", "backends/src/directory"] {
         let (drawn, imported) = (drawn(parent), imported(parent));
         let unused: Vec<_> = drawn.difference(&imported).collect();
         assert!(unused.is_empty(), "{parent} has no {unused:?}");
@@ -106,6 +106,62 @@ fn the_pictures_show_the_imports() {
             .collect();
         assert!(undrawn.is_empty(), "{parent} also has {undrawn:?}");
     }
+}
+
+/// The words of the paths by which a file names other items of its crate.
+fn used_names(text: &str) -> BTreeSet<&str> {
+    let paths = ["crate::", "super::", "self::"].map(|start| text.split(start).skip(1));
+    let paths = paths.into_iter().flatten().flat_map(|rest| {
+        let path = rest.split([';', '(', ' ']).next();
+        let single = path.filter(|path| !path.contains('{'));
+        single.or(rest.split('}').next())
+    });
+    let words = paths.flat_map(|path| path.split([',', '{']));
+    (words
+        .flat_map(|word| word.rsplit("::").next())
+        .map(|word| first_word(word.trim())))
+    .collect()
+}
+
+/// The items that a file offers to others.
+fn public_names(text: &str) -> BTreeSet<&str> {
+    let heads = text.lines().filter(|line| line.starts_with("pub"));
+    let keywords = [" struct ", " enum ", " trait ", " type ", " const ", " fn "];
+    let names = heads.flat_map(|head| keywords.iter().flat_map(|word| words_after(head, word)));
+    names.collect()
+}
+
+#[test]
+fn no_files_of_the_backends_import_each_other_in_a_circle() {
+    let files = files_under(root().join("backends/src"));
+    let texts = BTreeMap::from_iter(files.iter().map(|file| (file, code(file))));
+    let offers = Vec::from_iter(texts.iter().map(|(file, text)| (*file, public_names(text))));
+    let mut arrows = BTreeSet::new();
+    for (file, text) in &texts {
+        // Of several items with one name, a file means the nearest.
+        let nearness =
+            |other: &&PathBuf| file.iter().zip(*other).take_while(|(a, b)| a == b).count();
+        // A module and the files under it may use each other.
+        let is_above = |other: &PathBuf| match other.ends_with("mod.rs") {
+            true => file.starts_with(other.parent().unwrap()),
+            false => file.starts_with(other.with_extension("")),
+        };
+        for name in used_names(text) {
+            let homes = offers.iter().filter(|(_, names)| names.contains(name));
+            let home = homes.map(|(home, _)| *home).max_by_key(nearness);
+            arrows.extend(
+                home.filter(|home| home != file && !is_above(home))
+                    .map(|home| (*file, home)),
+            );
+        }
+    }
+    assert!(arrows.len() > files.len());
+    // An arrow is on no circle if none ends at its start, or none starts at its end.
+    for _ in &files {
+        let (starts, ends): (BTreeSet<_>, BTreeSet<_>) = arrows.iter().copied().unzip();
+        arrows.retain(|(from, to)| ends.contains(from) && starts.contains(to));
+    }
+    assert!(arrows.is_empty(), "these form a circle: {arrows:#?}");
 }
 
 #[test]

@@ -9,6 +9,7 @@ use crate::{BackendError, CodeKind, GroupId, Shape, StripeId, bits};
 
 /// The unit of allocation and of checksumming.
 pub const PAGE_BYTES: usize = 4096;
+pub(crate) const PAGE: u64 = PAGE_BYTES as u64;
 
 const MIN_SYMBOL_BYTES: usize = 128;
 const MAX_LOG_BYTES: u64 = 1 << 30;
@@ -108,11 +109,6 @@ impl Geometry {
     pub(crate) fn read_bytes(&self, data: u64, parity: u64) -> u64 {
         u64::from(data.count_ones()) * PAGE_BYTES as u64
             + u64::from(parity.count_ones()) * self.page_parity_bytes() as u64
-    }
-
-    /// The host space that one group takes on a backend, checksums included.
-    pub fn group_bytes(&self, bears_data: bool) -> u64 {
-        crate::directory::group_bytes(self, bears_data)
     }
 
     fn page_planes(&self) -> usize {

@@ -75,3 +75,16 @@ impl Column {
         self.0.into()
     }
 }
+number!(
+    /// A segment file of the directory backend.
+    SegmentId(u64), "{}"
+);
+
+/// A stripe, from one allocation until it is freed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, BorshSerialize, BorshDeserialize)]
+pub struct StripeRef {
+    /// Where it is.
+    pub id: StripeId,
+    /// What its checksums are bound to.
+    pub allocation: Allocation,
+}

@@ -17,14 +17,14 @@ mod geometry;
 mod host;
 mod ids;
 mod label;
-mod patch;
+mod layout;
 mod remote;
 mod text;
 
 pub use backend::{
     Audit, Backend, Behind, ColumnBatch, ColumnHead, Contents, Damage, DiskSpace, Found,
-    GroupSpace, Health, Holds, LogState, Pages, Purpose, Read, Scan, Site, Start, StripeRef,
-    Summary, Sweep, SweepStep,
+    GroupSpace, Health, Holds, LogState, Pages, Patch, Purpose, Read, Scan, Site, Start, Summary,
+    Sweep, SweepStep,
 };
 pub use bitwise::{bits, xor_into};
 pub use changes::{Change, Changes, ChangesBuilder};
@@ -34,9 +34,10 @@ pub use error::BackendError;
 pub use frame::{Frame, Update};
 pub use geometry::{Geometry, PAGE_BYTES};
 pub use host::directory;
-pub use ids::{Allocation, ArrayId, Column, EpochId, GroupId, LabelId, PoolId, StripeId, TxnId};
+pub use ids::{
+    Allocation, ArrayId, Column, EpochId, GroupId, LabelId, PoolId, StripeId, StripeRef, TxnId,
+};
 pub use label::{Algorithm, CodeKind, FORMAT_VERSION, Label, Shape};
-pub use patch::Patch;
 #[cfg(fuzzing)]
 pub use remote::exercise;
 pub use remote::{serve, site};

@@ -3,8 +3,7 @@
 use std::io;
 use std::sync::Arc;
 
-use super::files::{Files, SUPERBLOCKS, is_ours};
-use super::progress::Progress;
+use super::files::{Files, Progress, SUPERBLOCKS, is_ours};
 use super::superblock::{Superblock, has_length_of_signpost, signpost};
 use crate::disk::{Directory, Disk, File};
 use crate::error::{During, Result};
@@ -121,11 +120,7 @@ pub(super) fn list(top: &Arc<dyn Disk>, progress: &Progress) -> Result<Vec<(u64,
 
 /// What the site holds as a whole: its newest backend, if it has any.
 pub(super) fn newest(top: &Arc<dyn Disk>, progress: &Progress) -> Result<Contents> {
-    let found = Vec::from_iter(
-        list(top, progress)?
-            .into_iter()
-            .map(|(_, contents)| contents),
-    );
+    let (_, found): (Vec<_>, Vec<_>) = list(top, progress)?.into_iter().unzip();
     let is_labelled = |contents: &&Contents| matches!(contents, Contents::Labelled(_));
     Ok(match found.iter().rfind(is_labelled) {
         Some(labelled) => *labelled,

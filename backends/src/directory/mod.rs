@@ -10,277 +10,208 @@
 //! effect with the superblock that ends it. Opening writes nothing. `activate` then drops the frames
 //! that the pool does not keep, repeats a fold that a crash cut short, and removes unlisted runs.
 //!
-//! It starts no thread; its callers supply them. Locks are taken in the order of the fields, where
-//! `segments` stands for the lock of one segment. Nothing is locked under the segments' shared state.
+//! It starts no thread; its callers supply them. Each folder has one type that owns its state and locks,
+//! and `DirectoryBackend` composes them. Across the folders, locks are taken in this order: the log's
+//! `appending`, `folding`, the metadata's, the columns' `unsynced`, one segment's, the list of parity
+//! runs, the superblock, the log's `torn` and `pending`, and then any other.
 
-mod allocate;
 mod arrays;
-mod cells;
-mod cramped;
-mod defer;
-mod deferred;
+mod columns;
 mod files;
 mod fold;
-mod header;
-mod layout;
-mod lending;
-mod lifecycle;
 mod log;
-mod mending;
-mod merge;
-mod merging;
 mod metadata;
-mod pass;
-mod pending;
-mod progress;
+mod parity;
 mod read;
-mod replay;
-mod reserve;
-mod rewrite;
-mod run;
-mod sectors;
 mod segments;
 mod site;
 mod space;
 mod superblock;
-mod suspects;
-mod sweep;
-mod trim;
-mod unread;
-mod write;
 
-use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, Ordering};
 
-use parking_lot::{Mutex, MutexGuard, RwLock};
-
-pub(crate) use self::layout::group_bytes;
-pub use self::site::DirectorySite;
-
-use self::files::{Files, LOG, SEGMENT};
-use self::layout::{Layout, SegmentId};
+use self::columns::Columns;
+use self::files::{Context, Files, LOG};
+use self::fold::Folder;
 use self::log::Log;
-use self::pending::Pending;
-use self::segments::{Segments, Unsynced};
-use self::superblock::Superblock;
+use self::metadata::Metadata;
+use self::parity::ParityRuns;
+use self::read::Reader;
+use self::segments::Segments;
+pub use self::site::DirectorySite;
+use self::space::HostSpace;
+use self::superblock::{Superblock, Superblocks};
 use crate::checksum::KeyedHasher;
 use crate::disk::Disk;
 use crate::error::{Result, require};
+use crate::layout::Layout;
 use crate::{
     Audit, Backend, BackendError, Behind, Column, ColumnBatch, Epoch, Frame, Geometry, GroupId,
-    GroupSpace, Health, Label, LogState, Pages, Patch, Read, Scan, Summary, Sweep, TxnId,
+    GroupSpace, Health, LogState, Pages, Patch, Purpose, Read, Scan, Summary, Sweep, TxnId,
 };
 
 struct DirectoryBackend {
-    disk: Arc<dyn Disk>,
-    files: Arc<Files>,
-    label: Label,
-    geometry: Arc<Geometry>,
-    layout: Layout,
-    hasher: Arc<KeyedHasher>,
-    log: Log,
-    /// Whether the log could be read to its end when the backend was opened.
-    replayed: Result<()>,
+    cx: Arc<Context>,
     active: AtomicBool,
-    read_progress: progress::Progress,
-    /// Whether all files were found or made safe to overwrite on a full disk.
-    reserved: AtomicBool,
-    /// The number of the next run, of metadata or of parity.
-    next_run: AtomicU64,
-    /// How many deletions folds have met since the metadata was last one run.
-    unmerged_deletions: AtomicU64,
-    metadata_damaged: AtomicBool,
-    /// Kept apart from the superblock, so that a probe never waits for a sync.
-    metadata_bytes: AtomicU64,
-    has_metadata: AtomicBool,
-
-    appending: Mutex<()>,
-    folding: Mutex<()>,
-    import: Mutex<Option<metadata::Import>>,
-    /// Held for reading while metadata runs are read, so that none is removed meanwhile.
-    scanning: RwLock<()>,
-    unsynced: Mutex<Unsynced>,
-    segments: Segments,
-    runs: deferred::ParityRuns,
-    superblock: Mutex<Superblock>,
-    torn: RwLock<unread::Torn>,
-    pending: RwLock<Pending>,
-    /// Generations that are durable in their segments and not yet in the superblock.
-    unrecorded: Mutex<BTreeMap<SegmentId, u64>>,
-    suspects: Mutex<suspects::Suspects>,
-    read_ahead: Mutex<read::ReadAhead>,
-    corrections: Mutex<space::Corrections>,
+    folder: Folder,
+    reader: Reader,
+    columns: Arc<Columns>,
+    metadata: Arc<Metadata>,
+    space: Arc<HostSpace>,
+    runs: Arc<ParityRuns>,
+    log: Arc<Log>,
+    superblock: Arc<Superblocks>,
+    segments: Arc<Segments>,
 }
 
 impl DirectoryBackend {
-    fn check_active(&self) -> Result<()> {
-        let active = self.active.load(Ordering::Acquire);
-        require(active, "the backend is open for reading only")?;
-        self.files.check()
+    fn load(disk: Arc<dyn Disk>, files: Files, stored: Superblock) -> Result<Self> {
+        let geometry = Geometry::new(stored.label.shape)?;
+        let cx = Arc::new(Context {
+            disk,
+            files,
+            column: stored.label.column,
+            shape: stored.label.shape,
+            layout: Layout::new(&geometry),
+            geometry,
+            hasher: KeyedHasher::new(&stored.label),
+        });
+        let segments = Arc::new(Segments::new(&cx, stored.generations.clone()));
+        let superblock = Arc::new(Superblocks::new(&segments, stored));
+        let log = Arc::new(Log::open(&superblock)?);
+        let runs = Arc::new(ParityRuns::new(&log));
+        let space = Arc::new(HostSpace::new(&runs));
+        let metadata = Arc::new(Metadata::new(&space));
+        let columns = Arc::new(Columns::new(&space));
+        Ok(DirectoryBackend {
+            cx,
+            active: AtomicBool::new(false),
+            folder: Folder::new(&space, &metadata, &columns),
+            reader: Reader::new(&runs),
+            columns,
+            metadata,
+            space,
+            runs,
+            log,
+            superblock,
+            segments,
+        })
     }
 
-    /// Makes the writes durable, and returns the generations that may now be recorded.
-    fn sync_segments(&self, unsynced: Unsynced) -> Result<BTreeMap<SegmentId, u64>> {
-        self.refresh_headers(&unsynced)?;
-        self.segments.sync(unsynced)
-    }
-
-    fn note_generations(&self, generations: BTreeMap<SegmentId, u64>) {
-        raise_all(&mut self.unrecorded.lock(), generations);
-    }
-
-    fn update_superblock(&self, change: impl FnOnce(&mut Superblock)) -> Result<()> {
-        let mut superblock = self.superblock.lock();
-        let generations = std::mem::take(&mut *self.unrecorded.lock());
-        let suspects = self.suspects().all();
-        superblock.update(&self.files, |superblock| {
-            superblock.unfinished.suspects = suspects;
-            superblock.unfinished.metadata_damaged = self.metadata_damaged.load(Ordering::Relaxed);
-            raise_all(&mut superblock.generations, generations);
-            change(superblock);
-        })?;
-        self.note_metadata(&superblock);
+    fn start_writing(&self, keep: TxnId) -> Result<()> {
+        let _turn = self.log.appending();
+        self.log.ring.check_writable()?;
+        // This may replace files. The directory is synced below, before any of them is written.
+        if !self.active.load(Ordering::Acquire) {
+            self.space.restore_reservations();
+        }
+        let mark = self.log.drop_after(keep);
+        // A killed process may have left the cache ahead of the disk.
+        self.log.ring.activate()?;
+        Superblock::sync(&self.cx.files)?;
+        self.cx.files.sync_names()?;
+        // Stores the last transaction known to be committed: the frames that said so may be overwritten.
+        (self.superblock).update(|superblock| superblock.mark = mark)?;
+        self.folder.finish_torn_fold()?;
+        self.columns.write_suspects_through()?;
+        self.metadata.remove_strays()?;
+        self.runs.clean_up()?;
+        self.space.restore_ballast()?;
+        self.active.store(true, Ordering::Release);
         Ok(())
     }
 
-    /// Durably sets a feature flag that is never cleared.
-    fn set_flag(&self, flag: fn(&mut Superblock) -> &mut bool) -> Result<()> {
-        self.check_active()?;
-        let is_set = *flag(&mut self.superblock.lock());
-        match is_set {
-            true => self.files.check(),
-            false => self.update_superblock(|superblock| *flag(superblock) = true),
-        }
-    }
-
-    /// The suspects, with the segments that have been found lost.
-    fn suspects(&self) -> MutexGuard<'_, suspects::Suspects> {
-        let mut suspects = self.suspects.lock();
-        let lost = self.segments.take_lost().into_iter();
-        suspects.found(lost.map(|id| self.layout.groups_of(id)));
-        suspects
-    }
-
-    fn suspect(&self, group: GroupId) {
-        self.suspects.lock().found([group..GroupId(group.0 + 1)]);
-    }
-
-    /// Writes the superblock if its list of suspects is out of date.
-    fn save_suspects(&self) -> Result<()> {
-        let suspects = self.suspects().all();
-        let is_saved = self.superblock.lock().unfinished.suspects == suspects;
-        match is_saved {
-            true => Ok(()),
-            false => self.update_superblock(|_| {}),
-        }
-    }
-
-    fn note_metadata(&self, superblock: &Superblock) {
-        let sizes = superblock.runs.iter().map(|run| run.bytes);
-        (self.metadata_bytes).store(sizes.fold(0, u64::saturating_add), Ordering::Relaxed);
-        (self.has_metadata).store(superblock.has_metadata, Ordering::Relaxed);
-    }
-
-    /// The metadata runs, and the changes that are still in the log.
-    fn all_metadata_bytes(&self) -> u64 {
-        let unfolded_bytes = self.pending.read().metadata_bytes;
-        unfolded_bytes.saturating_add(self.metadata_bytes.load(Ordering::Relaxed))
-    }
-
-    fn needs_metadata(&self) -> bool {
-        !self.has_metadata.load(Ordering::Relaxed) || self.metadata_damaged.load(Ordering::Relaxed)
-    }
-}
-
-fn raise_all(generations: &mut BTreeMap<SegmentId, u64>, newer: BTreeMap<SegmentId, u64>) {
-    for (id, generation) in newer {
-        let recorded = generations.entry(id).or_default();
-        *recorded = generation.max(*recorded);
+    fn check_active(&self) -> Result<()> {
+        let active = self.active.load(Ordering::Acquire);
+        require(active, "the backend is open for reading only")?;
+        self.cx.files.check()
     }
 }
 
 impl Backend for DirectoryBackend {
     fn summary(&self) -> Result<Summary> {
-        Ok(self.summarise())
+        let _no_fold = self.folder.folding();
+        Ok(self.log.summary())
     }
 
     fn activate(&self, keep: TxnId) -> Result<()> {
-        self.files.vital(self.start_writing(keep))
+        self.cx.files.vital(self.start_writing(keep))
     }
 
     fn join(&self, epoch: &Epoch, txn: TxnId, since: TxnId) -> Result<()> {
         self.check_active()?;
-        self.files.vital(self.skip_ahead(epoch, txn, since))
+        (self.cx.files).vital(self.folder.skip_ahead(epoch, txn, since))
     }
 
     fn append(&self, frame: &Frame) -> Result<LogState> {
         self.check_active()?;
-        self.files.vital(self.append_frame(frame))
+        let make_room = |bytes| self.folder.make_room(bytes);
+        self.cx.files.vital(self.log.append(frame, make_room))
     }
 
     fn preview(&self, frame: &Frame) -> Result<()> {
         let active = self.active.load(Ordering::Acquire);
         require(!active, "an active backend cannot preview a frame")?;
-        self.preview_frame(frame)
+        self.log.preview(frame)
     }
 
     fn frame(&self, txn: TxnId) -> Result<Frame> {
-        let previous = self.pending.read().before(txn);
-        let read = |previous| self.log.read_frame(&self.hasher, previous);
-        let found = previous.map_or(Ok(None), read)?;
-        let (frame, _) = found.ok_or_else(|| BackendError::Damaged(format!("frame {txn}")))?;
-        Ok(frame)
+        self.log.frame(txn)
     }
 
     fn fold(&self, committed: TxnId) -> Result<LogState> {
         self.check_active()?;
-        self.raise_mark(committed);
-        if self.fold_batch()? {
-            self.punch_lent_log()?;
+        self.log.raise_mark(committed);
+        if self.folder.fold_batch()? {
+            self.log.punch_if_lent()?;
             // A fold on a full disk makes and removes a ballast of its own.
-            let _no_fold = self.folding.lock();
-            self.restore_ballast()?;
+            let _no_fold = self.folder.folding();
+            self.space.restore_ballast()?;
         }
-        Ok(self.pending.read().state())
+        Ok(self.log.pending().state())
     }
 
     fn progress(&self) -> u64 {
-        self.files.progress.count()
+        self.cx.files.progress.count()
     }
 
     fn read_progress(&self) -> u64 {
-        self.read_progress.count()
+        self.reader.progress.count()
     }
 
     fn read(&self, at: TxnId, reads: &[Read]) -> Result<Pages> {
-        self.read_pages(at, reads)
+        self.reader.read_pages(at, reads)
     }
 
     fn repair_shares(&self, at: TxnId, lost: Column, reads: &[Read]) -> Result<Pages> {
-        self.read_shares(at, lost, reads)
+        self.reader.read_shares(at, lost, reads)
     }
 
     fn write_columns(&self, batch: &ColumnBatch) -> Result<()> {
         self.check_active()?;
-        self.write_batch(batch)
+        self.columns.check_batch(batch)?;
+        if batch.purpose == Purpose::Repair {
+            (self.folder).make_room_to_repair(batch.columns.iter().map(|head| head.stripe.id))?;
+        }
+        self.columns.write_batch(batch)
     }
 
     fn settle(&self, behind: Option<Behind>) -> Result<()> {
         self.check_active()?;
-        self.sync_columns(&mut self.unsynced.lock())?;
-        self.update_superblock(|superblock| superblock.behind = behind)
+        self.columns.sync()?;
+        (self.superblock).update(|superblock| superblock.behind = behind)
     }
 
     fn provision(&self, groups: &[GroupSpace]) -> Result<()> {
         self.check_active()?;
-        self.give_way(self.most_bytes_of(groups.len()))?;
-        match self.provision_groups(groups) {
+        (self.folder).give_way(self.folder.most_bytes_of(groups.len()))?;
+        match self.columns.provision_groups(groups) {
             // A fold may have taken the room meanwhile.
             Err(BackendError::Full) if self.runs.held_bytes() > 0 => {
-                self.give_way(u64::MAX)?;
-                self.provision_groups(groups)
+                self.folder.give_way(u64::MAX)?;
+                self.columns.provision_groups(groups)
             }
             other => other,
         }
@@ -288,96 +219,101 @@ impl Backend for DirectoryBackend {
 
     fn release(&self, groups: &[Range<GroupId>]) -> Result<()> {
         self.check_active()?;
-        self.release_groups(groups)
+        self.columns.release_groups(groups)
     }
 
     fn scan_metadata(&self, at: TxnId, from: &[u8]) -> Result<Scan> {
-        self.files.check()?;
-        self.scan(at, from)
+        self.cx.files.check()?;
+        self.metadata.scan(at, from, &self.reader.progress)
     }
 
     fn begin_import(&self) -> Result<()> {
         self.check_active()?;
-        self.start_import()
+        let _no_fold = self.folder.folding();
+        self.metadata.start_import()
     }
 
     fn import_metadata(&self, scan: &Scan) -> Result<()> {
         self.check_active()?;
-        self.give_way(2 * scan.entries.as_bytes().len() as u64)?;
-        let imported = self.continue_import(scan);
+        (self.folder).give_way(2 * scan.entries.as_bytes().len() as u64)?;
+        let no_fold = scan.next.is_none().then(|| self.folder.folding());
+        let imported = self.metadata.continue_import(scan);
+        drop(no_fold);
         if imported.is_err() {
-            self.abandon_import()?;
+            self.metadata.abandon_import()?;
         }
         imported
     }
 
     fn probe(&self) -> Result<Health> {
-        self.files.check_linked()?;
+        self.cx.files.check_linked()?;
         // A filesystem that has shut down still shows its cached names, but opens no file.
-        self.files.open(LOG)?;
+        self.cx.files.open(LOG)?;
         if self.segments.find_deleted()? {
-            self.find_deleted_metadata()?;
-            self.suspect_stripes(self.runs.find_deleted()?);
+            self.metadata.find_deleted()?;
+            self.superblock.suspect_stripes(self.runs.find_deleted()?);
         }
         self.segments.close_unlinked();
-        let mut space = self.usable_space()?;
+        let mut space = self.space.usable()?;
         // A fold will take this much, and a merge needs room for a copy beyond that.
-        space.free_bytes = (space.free_bytes).saturating_sub(self.pending.read().metadata_bytes);
+        space.free_bytes = (space.free_bytes).saturating_sub(self.log.pending().metadata_bytes);
         Ok(Health {
             space,
-            metadata_bytes: self.all_metadata_bytes(),
-            needs_metadata: self.needs_metadata(),
-            suspects: self.suspects().report(),
+            metadata_bytes: self.log.all_metadata_bytes(),
+            needs_metadata: self.superblock.needs_metadata(),
+            suspects: self.superblock.suspects().report(),
         })
     }
 
     fn audit(&self) -> Result<Audit> {
         self.check_active()?;
-        for number in self.files.numbers(SEGMENT)? {
-            self.write_through(SegmentId(number))?;
-            self.files.advance();
+        for id in self.segments.list()? {
+            self.columns.write_through(id)?;
+            self.cx.files.advance();
         }
         self.segments.close_unlinked();
         self.runs.evict();
-        let checked_bytes = self.verify_metadata();
-        Superblock::evict(&self.files);
-        let repaired_bytes = self.superblock.lock().damaged_bytes(&self.files)?;
-        let no_appends = self.appending.lock();
-        self.log.activate(&self.files)?;
+        let checked_bytes = self.metadata.verify();
+        Superblock::evict(&self.cx.files);
+        let repaired_bytes = self.superblock.lock().damaged_bytes(&self.cx.files)?;
+        let no_appends = self.log.appending();
+        self.log.ring.activate()?;
         drop(no_appends);
-        self.update_superblock(|_| {})?;
+        self.superblock.update(|_| {})?;
         Ok(Audit {
             checked_bytes,
             repaired_bytes,
-            needs_metadata: self.needs_metadata(),
+            needs_metadata: self.superblock.needs_metadata(),
         })
     }
 
     fn erase(&self) -> Result<()> {
         self.active.store(false, Ordering::Release);
-        self.files.remove_all()
+        self.cx.files.remove_all()
     }
 
     fn check_log(&self) -> Result<()> {
-        self.replayed.clone()
+        self.log.replayed.clone()
     }
 
     fn patch(&self, stamp: TxnId, patches: &[Patch]) -> Result<()> {
         self.check_active()?;
-        self.write_patches(stamp, patches)?;
-        self.read_back(stamp, patches)
+        (patches.iter()).try_for_each(|patch| patch.check(&self.cx.geometry))?;
+        (self.folder).make_room_to_repair(patches.iter().map(|patch| patch.stripe.id))?;
+        self.columns.write_patches(stamp, patches)?;
+        self.reader.read_back(stamp, patches)
     }
 
     fn remember_suspects(&self, groups: &[Range<GroupId>], reports: u64) -> Result<()> {
         self.check_active()?;
-        self.mend_headers()?;
-        self.suspects().replace(groups, reports);
-        self.save_suspects()
+        self.columns.mend_headers()?;
+        self.superblock.suspects().replace(groups, reports);
+        self.superblock.save_suspects()
     }
 
     fn sweep(&self, all: bool) -> Result<Sweep> {
         self.check_active()?;
-        self.sweep_once(all)
+        self.folder.sweep_once(all)
     }
 
     fn deferred_bytes(&self) -> Result<u64> {
@@ -389,12 +325,15 @@ impl Backend for DirectoryBackend {
     }
 
     fn flag_preallocation(&self) -> Result<()> {
-        self.set_flag(|superblock| &mut superblock.has_preallocation)
+        self.check_active()?;
+        (self.superblock).set_flag(|superblock| &mut superblock.has_preallocation)
     }
 
     fn flag_reshape(&self, lends_log: bool) -> Result<()> {
         self.check_active()?;
-        self.set_reshape_flags(lends_log)
+        self.log.set_reshape_flags(lends_log)?;
+        self.space.update_free_space();
+        self.cx.files.check()
     }
 
     fn supports_snapshots(&self) -> bool {
@@ -402,6 +341,7 @@ impl Backend for DirectoryBackend {
     }
 
     fn flag_snapshots(&self) -> Result<()> {
-        self.set_flag(|superblock| &mut superblock.has_snapshots)
+        self.check_active()?;
+        (self.superblock).set_flag(|superblock| &mut superblock.has_snapshots)
     }
 }

@@ -5,10 +5,8 @@ use std::sync::Arc;
 
 use super::DirectoryBackend;
 use super::arrays::{self, contents, open_directory};
-use super::files::Files;
-use super::log::LogPoint;
-use super::progress::Progress;
-use super::superblock::{Superblock, coefficients};
+use super::files::{Files, Progress};
+use super::superblock::{LogPoint, Superblock, coefficients};
 use crate::disk::Disk;
 use crate::error::{During, Result};
 use crate::{
@@ -94,11 +92,8 @@ impl Site for DirectorySite {
         let disk = self.own_disk()?;
         let files = Files::lock(open_directory(&*disk)?, self.progress.clone())?;
         // Further on, a file that cannot be read would count as damaged.
-        if let Some(name) = files
-            .directory()
-            .find_forbidden()
-            .during("list the directory")?
-        {
+        let forbidden = files.directory().find_forbidden();
+        if let Some(name) = forbidden.during("list the directory")? {
             files.open(&name)?;
         }
         Superblock::evict(&files);
@@ -126,12 +121,7 @@ impl Site for DirectorySite {
         {
             *first = Contents::Wreck;
         }
-        found.retain(|found| {
-            matches!(
-                found,
-                (1.., _) | (_, Contents::Labelled(_) | Contents::Wreck)
-            )
-        });
+        found.retain(|(n, own)| *n > 0 || matches!(own, Contents::Labelled(_) | Contents::Wreck));
         Ok(found)
     }
 
@@ -180,7 +170,7 @@ impl Site for DirectorySite {
         files.remove_all()?;
         let backend = DirectoryBackend::load(disk, files, superblock)?;
         // The superblock comes first, so that whatever a crash leaves here is known to be ours.
-        let written = backend.update_superblock(|_| {});
+        let written = backend.superblock.update(|_| {});
         if let Err(error) = written.and_then(|()| backend.activate(TxnId(0))) {
             let _ = backend.erase();
             return Err(error);

@@ -299,7 +299,7 @@ impl Backend for RemoteBackend {
 
     fn patch(&self, stamp: TxnId, patches: &[Patch]) -> Result<()> {
         match self.0.revision() {
-            0 => crate::patch::by_whole_columns(self, stamp, patches),
+            0 => crate::backend::compat::by_whole_columns(self, stamp, patches),
             _ => self.call(Method::Patch(stamp, Borrowed(patches))),
         }
     }

@@ -1,0 +1,129 @@
+//! What a backend does about its bad sectors.
+//!
+//! Cells in one read as damage, and the pool heals them. The backend has to get those writes past the
+//! sector, keep each segment's generation in two sectors, and go on folding if healing does not come.
+
+use std::collections::BTreeSet;
+use std::io;
+use std::ops::Range;
+
+use super::Columns;
+use crate::directory::files::{LOG, PARITY, SEGMENT, numbered};
+use crate::directory::log::Unread;
+use crate::directory::segments::{Segment, Unsynced, written_files};
+use crate::disk::File;
+use crate::error::{During, Result};
+use crate::ids::SegmentId;
+use crate::{BackendError, GroupId};
+
+impl Columns {
+    fn warn_of_bad_sector(&self, name: &str) {
+        let column = self.cx.column;
+        log::warn!("backend {column}: writing over a sector of {name} that cannot be read");
+    }
+
+    /// Writes cells or entries of `group`. If they share a bad sector with others, those become zeros
+    /// and await healing. Hold the segment's write lock.
+    pub fn write_in_group(
+        &self,
+        (segment, group): (&Segment, GroupId),
+        offset: u64,
+        bytes: &[u8],
+    ) -> Result<()> {
+        let file = &*segment.file;
+        let written = file.write(offset, bytes).during("write a segment");
+        let widened = matches!(written, Err(BackendError::Io(_))).then(|| {
+            (self.cx.files).widen_to_bad_sectors(file, offset..offset + bytes.len() as u64)
+        });
+        let Some(Range { start, end }) = widened.flatten() else {
+            return written;
+        };
+        self.warn_of_bad_sector(&numbered(SEGMENT, segment.id.0));
+        self.superblock.suspect(group);
+        self.superblock.save_suspects()?;
+        let mut whole = vec![0; (end - start) as usize];
+        whole[(offset - start) as usize..][..bytes.len()].copy_from_slice(bytes);
+        file.write(start, &whole).during("write a segment")
+    }
+
+    /// Brings the headers and trailers of segments up to date. The caller holds no segment's lock.
+    pub(super) fn refresh_headers(&self, segments: &Unsynced) -> Result<()> {
+        let has_room =
+            || (self.space.host()).is_ok_and(|space| self.space.has_metadata_room(space));
+        for segment in written_files(segments) {
+            let _guard = self.segments.write_lock(segment.id);
+            if self.segments.has_bad_header(segment.id) {
+                self.warn_of_bad_sector(&numbered(SEGMENT, segment.id.0));
+            }
+            (self.cx.files).vital(self.segments.refresh_header(segment, has_room))?;
+        }
+        Ok(())
+    }
+
+    /// Makes later reads of a segment show what is durable. A process that was killed, or a backend
+    /// that was faulted, may have left a repair in the cache, where a check would find it intact.
+    pub fn write_through(&self, id: SegmentId) -> Result<()> {
+        let segment = self.segments.open(id).unwrap_or_default();
+        self.sync_segments(Unsynced::from([(id, (segment, 0))]))?;
+        self.segments.evict(id);
+        Ok(())
+    }
+
+    /// Rewrites the segment headers that reads found damaged or unreadable.
+    pub fn mend_headers(&self) -> Result<()> {
+        (self.segments.bad_headers().into_iter()).try_for_each(|id| self.write_through(id))
+    }
+
+    /// Writes zeros over the bad sectors that may be why a fold could not read the `unread` cells. A fold
+    /// gets past damage, but not past a read error. Returns whether there were any.
+    /// The caller holds `appending` and `folding`.
+    pub fn write_off_bad_sectors(&self, unread: &Unread) -> Result<bool> {
+        let mut found = false;
+        let mut zero = |name: &str, file: &dyn File, range| -> Result<()> {
+            let zeroed = match self.cx.files.zero_bad_sectors(file, range) {
+                Err(error) if error.kind() == io::ErrorKind::Unsupported => false,
+                other => other.during("write over a bad sector")?,
+            };
+            if zeroed {
+                self.warn_of_bad_sector(name);
+            }
+            found |= zeroed;
+            Ok(())
+        };
+        // The pass has stored these groups as suspects.
+        for group in BTreeSet::from_iter(unread.keys().map(|id| self.cx.layout.group_of(*id))) {
+            let id = self.cx.layout.segment_of(group);
+            let _guard = self.segments.write_lock(id);
+            if let Ok(Some(segment)) = self.segments.open(id) {
+                let range = self.cx.layout.group_range(group);
+                zero(&numbered(SEGMENT, id.0), &*segment.file, range)?;
+            }
+        }
+        let pending = self.log.pending();
+        let unfolded = (self.log.ring).places(pending.start.offset..pending.tail().offset);
+        drop(pending);
+        let runs = self.space.runs.listed().into_iter();
+        let runs = runs.map(|run| (numbered(PARITY, run.number), 0..u64::MAX));
+        for (name, range) in (unfolded.into_iter().map(|part| (LOG.to_owned(), part))).chain(runs) {
+            if let Ok(Some(file)) = self.cx.files.open(&name) {
+                zero(&name, &*file, range)?;
+            }
+        }
+        Ok(found)
+    }
+
+    /// Syncs and uncaches the segments of suspect groups, so that healing checks the disk itself.
+    pub fn write_suspects_through(&self) -> Result<()> {
+        let suspects = self.superblock.suspects().all();
+        if suspects.is_empty() {
+            return Ok(());
+        }
+        for id in self.segments.list()? {
+            let groups = self.cx.layout.groups_of(id);
+            if (suspects.iter()).any(|some| some.start < groups.end && groups.start < some.end) {
+                self.write_through(id)?;
+            }
+        }
+        Ok(())
+    }
+}

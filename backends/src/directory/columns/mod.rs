@@ -1,0 +1,299 @@
+//! Writes that bypass the log: whole columns, patches, and taking and returning host space.
+//!
+//! Locks: `unsynced`, then one segment's, then those of the folders below.
+
+mod mending;
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+
+use crate::directory::files::Context;
+use crate::directory::log::Log;
+use crate::directory::segments::{Cells, MAX_UNSYNCED_SEGMENTS, Segment, Segments, Unsynced};
+use crate::directory::space::HostSpace;
+use crate::directory::superblock::Superblocks;
+use crate::disk::Advice;
+use crate::error::{During, Result, require};
+use crate::ids::SegmentId;
+use crate::layout::Area;
+use crate::{
+    BackendError, ColumnBatch, ColumnHead, Damage, GroupId, GroupSpace, Holds, Patch, Purpose,
+    TxnId,
+};
+
+pub struct Columns {
+    cx: Arc<Context>,
+    segments: Arc<Segments>,
+    superblock: Arc<Superblocks>,
+    log: Arc<Log>,
+    space: Arc<HostSpace>,
+    unsynced: Mutex<Unsynced>,
+}
+
+impl Columns {
+    pub fn new(space: &Arc<HostSpace>) -> Columns {
+        Columns {
+            cx: space.cx.clone(),
+            segments: space.segments.clone(),
+            superblock: space.log.superblock.clone(),
+            log: space.log.clone(),
+            space: space.clone(),
+            unsynced: Mutex::default(),
+        }
+    }
+
+    pub fn sync(&self) -> Result<()> {
+        self.sync_columns(&mut self.unsynced.lock())
+    }
+
+    /// Makes the writes durable, and returns the generations that may now be recorded.
+    pub fn sync_segments(&self, unsynced: Unsynced) -> Result<BTreeMap<SegmentId, u64>> {
+        self.refresh_headers(&unsynced)?;
+        self.segments.sync(unsynced)
+    }
+
+    pub fn write_batch(&self, batch: &ColumnBatch) -> Result<()> {
+        let mut unsynced = self.unsynced.lock();
+        let (mut data, mut parity) = (&batch.data[..], &batch.parity[..]);
+        let group_of = |head: &ColumnHead| self.cx.layout.group_of(head.stripe.id);
+        for heads in (batch.columns).chunk_by(|left, right| group_of(left) == group_of(right)) {
+            let (group, contents) = (group_of(&heads[0]), [&mut data, &mut parity]);
+            let written = self.write_group(batch, group, heads, contents, &mut unsynced);
+            self.cx.files.vital(written)?;
+            self.cx.files.advance();
+            if unsynced.len() >= MAX_UNSYNCED_SEGMENTS {
+                self.sync_columns(&mut unsynced)?;
+            }
+        }
+        if batch.sync {
+            self.sync_columns(&mut unsynced)?;
+        }
+        Ok(())
+    }
+
+    pub fn check_batch(&self, batch: &ColumnBatch) -> Result<()> {
+        let code = self.cx.geometry.code();
+        let (mut data_bytes, mut parity_bytes) = (0, 0);
+        for head in &batch.columns {
+            self.cx.geometry.check_stripe(head.stripe.id)?;
+            data_bytes += usize::from(head.holds == Holds::Both) * code.block_bytes();
+            parity_bytes += usize::from(head.holds != Holds::Nothing) * code.parity_bytes();
+        }
+        require(
+            (data_bytes, parity_bytes) == (batch.data.len(), batch.parity.len()),
+            "a batch of columns has the wrong length",
+        )
+    }
+
+    fn write_group(
+        &self,
+        batch: &ColumnBatch,
+        group: GroupId,
+        heads: &[ColumnHead],
+        contents: [&mut &[u8]; 2],
+        unsynced: &mut Unsynced,
+    ) -> Result<()> {
+        let id = self.cx.layout.segment_of(group);
+        let guard = self.segments.write_lock(id);
+        let segment = self.writable(id, unsynced)?;
+        let (file, all) = (&*segment.file, self.cx.geometry.all_pages());
+        let write = |offset, bytes: &[u8]| self.write_in_group((&segment, group), offset, bytes);
+        if batch.purpose == Purpose::Repair {
+            let bears_data = heads.iter().any(|head| head.holds == Holds::Both);
+            self.allocate(&segment, group, bears_data)?;
+        }
+        for (area, rest) in [Area::Data, Area::Parity].into_iter().zip(contents) {
+            let (mut filled, mut voided) = (Cells::new(area, 0), Cells::new(area, 0));
+            for head in heads {
+                match (head.holds, area) {
+                    (Holds::Nothing, _) => voided.push(&self.cx.layout, head.stripe, all),
+                    (Holds::Parity, Area::Data) => continue,
+                    _ => filled.push(&self.cx.layout, head.stripe, all),
+                };
+            }
+            let buffer;
+            (buffer, *rest) = rest.split_at(filled.buffer_bytes());
+            filled.overwrite(&write, &self.cx.hasher, Some((buffer, batch.stamp)))?;
+            voided.overwrite(&write, &self.cx.hasher, None)?;
+            self.cx.files.advance();
+        }
+        self.space.compact_group(&segment, group)?;
+        // New stripes need no new generation: in an older copy, their allocation number is wrong.
+        if batch.purpose == Purpose::Repair {
+            self.outdate_copies(id, unsynced)?;
+        }
+        drop(guard);
+        if !batch.sync {
+            file.advise(Advice::WriteBack(self.cx.layout.group_range(group)));
+        }
+        Ok(())
+    }
+
+    /// The segment, made anew if it is missing or out of date.
+    fn writable(&self, id: SegmentId, unsynced: &mut Unsynced) -> Result<Arc<Segment>> {
+        if let Some((segment, generation)) = self.segments.current(id)? {
+            unsynced.insert(id, (Some(segment.clone()), generation));
+            return Ok(segment);
+        }
+        // Once there is a new file, nothing else shows that the old one was lost.
+        self.superblock.save_suspects()?;
+        self.segments.create(id, unsynced)
+    }
+
+    /// Returns whether the file still had the group's space, which the host could not take back.
+    fn allocate(&self, segment: &Segment, group: GroupId, bears_data: bool) -> Result<bool> {
+        for range in self.cx.layout.used_ranges(group, bears_data) {
+            (self.cx.files.allocate(&*segment.file, range)).during("allocate a group")?;
+        }
+        Ok(self.space.end_retention(group..GroupId(group.0 + 1)))
+    }
+
+    /// Raises the segment's generation. Call this after repairing cells.
+    fn outdate_copies(&self, id: SegmentId, unsynced: &mut Unsynced) -> Result<()> {
+        let folded = self.log.pending().start.txn;
+        (self.segments).raise(id, self.segments.current(id)?, folded, unsynced)
+    }
+
+    pub fn write_patches(&self, stamp: TxnId, patches: &[Patch]) -> Result<()> {
+        let mut unsynced = self.unsynced.lock();
+        let group_of = |patch: &Patch| self.cx.layout.group_of(patch.stripe.id);
+        for patches in patches.chunk_by(|left, right| group_of(left) == group_of(right)) {
+            let group = group_of(&patches[0]);
+            let id = self.cx.layout.segment_of(group);
+            let guard = self.segments.write_lock(id);
+            if let Err(BackendError::Io(_)) = self.segments.current(id) {
+                // Nothing has been written, so the backend stays usable.
+                return Err(BackendError::Damaged("a segment's header".to_owned()));
+            }
+            let written = self.patch_group(stamp, group, patches, &mut unsynced);
+            drop(guard);
+            self.cx.files.vital(written)?;
+            self.cx.files.advance();
+            if unsynced.len() >= MAX_UNSYNCED_SEGMENTS {
+                self.sync_columns(&mut unsynced)?;
+            }
+        }
+        self.sync_columns(&mut unsynced)
+    }
+
+    fn patch_group(
+        &self,
+        stamp: TxnId,
+        group: GroupId,
+        patches: &[Patch],
+        unsynced: &mut Unsynced,
+    ) -> Result<()> {
+        let id = self.cx.layout.segment_of(group);
+        let segment = self.writable(id, unsynced)?;
+        self.allocate(&segment, group, patches[0].bears_data)?;
+        let write = |offset, bytes: &[u8]| self.write_in_group((&segment, group), offset, bytes);
+        for patch in patches {
+            let (written, voided) = (patch.written, patch.voided);
+            let [data, parity] = [&patch.data, &patch.parity].map(|own| Some((&own[..], stamp)));
+            if voided != Damage::default() {
+                self.superblock.suspect(group);
+            }
+            for (area, pages, contents) in [
+                (Area::Data, written.data, data),
+                (Area::Parity, written.parity, parity),
+                (Area::Data, voided.data, None),
+                (Area::Parity, voided.parity, None),
+            ] {
+                let mut cells = Cells::new(area, 0);
+                cells.push(&self.cx.layout, patch.stripe, pages);
+                if contents.is_none() && (area == Area::Parity || patch.bears_data) {
+                    cells.spoil(&write)?;
+                }
+                cells.overwrite(&write, &self.cx.hasher, contents)?;
+                self.cx.files.advance();
+            }
+        }
+        self.outdate_copies(id, unsynced)
+    }
+
+    /// Syncs. Generations reach the disk with the next superblock, and a new segment's at once:
+    /// the loss of a file that no superblock lists would go unnoticed.
+    fn sync_columns(&self, unsynced: &mut Unsynced) -> Result<()> {
+        let generations = self.sync_segments(unsynced.clone())?;
+        self.cx.files.vital(self.segments.check_linked(unsynced))?;
+        let superblock = self.superblock.lock();
+        // A backend that is catching up lists its segments as it records its progress.
+        let any_new = superblock.behind.is_none()
+            && (generations.keys()).any(|id| !superblock.generations.contains_key(id));
+        drop(superblock);
+        self.superblock.note_generations(generations);
+        unsynced.clear();
+        match any_new {
+            true => self.superblock.update(|_| {}),
+            false => Ok(()),
+        }
+    }
+
+    pub fn provision_groups(&self, groups: &[GroupSpace]) -> Result<()> {
+        // Nothing here has to be durable before a column is written to the segment.
+        let mut grown = Unsynced::new();
+        for wanted in groups {
+            let known = self.cx.geometry.groups().contains(&wanted.group);
+            require(known, "a group number is out of range")?;
+            let id = self.cx.layout.segment_of(wanted.group);
+            if !grown.contains_key(&id) {
+                self.refresh_headers(&std::mem::take(&mut grown))?;
+            }
+            let _guard = self.segments.write_lock(id);
+            let segment = self.writable(id, &mut grown)?;
+            if !self.allocate(&segment, wanted.group, wanted.bears_data)? {
+                self.space.check_metadata_room()?;
+            }
+            self.cx.files.advance();
+        }
+        self.refresh_headers(&grown)?;
+        self.space.update_free_space();
+        Ok(())
+    }
+
+    pub fn release_groups(&self, ranges: &[Range<GroupId>]) -> Result<()> {
+        let segments = self.segments.list()?;
+        for range in ranges {
+            self.forget_groups(range);
+            let first = self.cx.layout.segment_of(range.start);
+            for &id in &segments[segments.partition_point(|id| *id < first)..] {
+                let whole = self.cx.layout.groups_of(id);
+                let part = whole.start.max(range.start)..whole.end.min(range.end);
+                if part.is_empty() {
+                    break;
+                }
+                self.release_part(id, part == whole, part)?;
+                self.cx.files.advance();
+            }
+        }
+        self.space.update_free_space();
+        Ok(())
+    }
+
+    /// Keeps the holes that returned groups leave from being taken for damage.
+    fn forget_groups(&self, range: &Range<GroupId>) {
+        let groups = range.start..range.end.min(self.cx.geometry.groups().end);
+        if !groups.is_empty() {
+            let [start, end] = [groups.start, groups.end].map(|id| self.cx.geometry.stripe(id, 0));
+            self.log.forget(start..end);
+            self.superblock.suspects().forget(groups);
+        }
+    }
+
+    fn release_part(&self, id: SegmentId, whole: bool, groups: Range<GroupId>) -> Result<()> {
+        let mut unsynced = self.unsynced.lock();
+        let _guard = self.segments.write_lock(id);
+        if whole {
+            unsynced.remove(&id);
+            self.space.end_retention(groups);
+            return self.segments.remove(id);
+        }
+        let Some(segment) = self.segments.open(id)? else {
+            return Ok(());
+        };
+        (self.space.free_groups(&segment, groups)).during("free a group")
+    }
+}

@@ -1,0 +1,215 @@
+//! The backend's directory: the names of its files, and the rule that a failed write or sync ends its use.
+//!
+//! Nothing is locked under its one lock, `witness`.
+
+mod allocate;
+mod progress;
+mod sectors;
+
+use std::io;
+use std::ops::Range;
+use std::sync::{Arc, OnceLock};
+
+use parking_lot::Mutex;
+
+use self::allocate::allocate;
+pub use self::allocate::{chunks, is_zero, write_pages};
+pub use self::progress::Progress;
+use crate::checksum::KeyedHasher;
+use crate::disk::{Directory, Disk, File};
+use crate::error::{During, Result};
+use crate::layout::Layout;
+use crate::{BackendError, Column, Geometry, Shape};
+
+pub const SUPERBLOCKS: [&str; 2] = ["superblock.0", "superblock.1"];
+pub const LOG: &str = "log";
+/// Holds space that is given up when metadata must be written to a full disk.
+pub const BALLAST: &str = "ballast";
+pub const SEGMENT: &str = "segment.";
+pub const METADATA: &str = "metadata.";
+pub const PARITY: &str = "parity.";
+
+pub fn numbered(prefix: &str, number: u64) -> String {
+    format!("{prefix}{number:08}")
+}
+
+pub fn number_in(name: &str, prefix: &str) -> Option<u64> {
+    let number = name.strip_prefix(prefix)?.parse().ok()?;
+    (numbered(prefix, number) == name).then_some(number)
+}
+
+pub fn is_ours(name: &str) -> bool {
+    SUPERBLOCKS.contains(&name)
+        || [LOG, BALLAST].contains(&name)
+        || ([SEGMENT, METADATA, PARITY].iter()).any(|prefix| number_in(name, prefix).is_some())
+}
+
+/// A locked directory.
+pub struct Files {
+    directory: Arc<dyn Directory>,
+    failure: OnceLock<BackendError>,
+    /// Of all work but reads, which may go on while writes hang.
+    pub progress: Arc<Progress>,
+    /// While the log is linked, the directory is not being deleted or moved.
+    witness: Mutex<Option<Arc<dyn File>>>,
+}
+
+impl Files {
+    pub fn lock(directory: Arc<dyn Directory>, progress: Arc<Progress>) -> Result<Files> {
+        match directory.lock() {
+            Err(error) if error.kind() == io::ErrorKind::WouldBlock => Err(BackendError::Busy),
+            other => other.during("lock the directory"),
+        }?;
+        Ok(Files {
+            directory,
+            failure: OnceLock::new(),
+            progress,
+            witness: Mutex::new(None),
+        })
+    }
+
+    pub fn directory(&self) -> &dyn Directory {
+        &*self.directory
+    }
+
+    pub fn set_witness(&self, log: Arc<dyn File>) {
+        *self.witness.lock() = Some(log);
+    }
+
+    pub fn check_linked(&self) -> Result<()> {
+        let witness = self.witness.lock().clone();
+        match witness {
+            Some(log) if !log.is_linked() => self.vital(Err(BackendError::Missing)),
+            _ => self.check(),
+        }
+    }
+
+    /// Passes on the result of a step that the backend cannot go on without.
+    pub fn vital<T>(&self, result: Result<T>) -> Result<T> {
+        result.inspect_err(|error| {
+            self.failure.get_or_init(|| error.clone());
+        })
+    }
+
+    pub fn check(&self) -> Result<()> {
+        self.failure.get().cloned().map_or(Ok(()), Err)
+    }
+
+    pub fn advance(&self) {
+        self.progress.advance();
+    }
+
+    pub fn open(&self, name: &str) -> Result<Option<Arc<dyn File>>> {
+        match self.directory.open(name) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
+            other => other.map(Some).during(&format!("open {name}")),
+        }
+    }
+
+    /// Makes an empty file in place of any that has the name.
+    pub fn replace(&self, name: &str) -> Result<Arc<dyn File>> {
+        self.check_linked()?;
+        self.remove(name)?;
+        let created = self.directory.create(name);
+        created.during(&format!("create {name}"))
+    }
+
+    pub fn remove(&self, name: &str) -> Result<()> {
+        match self.directory.remove(name) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
+            other => other.during(&format!("remove {name}")),
+        }
+    }
+
+    /// Puts one file in place of another.
+    pub fn rename(&self, from: &str, to: &str) -> Result<()> {
+        (self.directory.rename(from, to)).during(&format!("replace {to}"))
+    }
+
+    /// Sets space aside. Nothing else may write to the file meanwhile.
+    pub fn allocate(&self, file: &dyn File, range: Range<u64>) -> io::Result<()> {
+        allocate(file, range, || self.advance())
+    }
+
+    pub fn numbers(&self, prefix: &str) -> Result<Vec<u64>> {
+        let names = self.directory.list().during("list the directory")?;
+        let mut numbers: Vec<_> = (names.iter())
+            .filter_map(|name| number_in(name, prefix))
+            .collect();
+        numbers.sort_unstable();
+        Ok(numbers)
+    }
+
+    pub fn remove_all(&self) -> Result<()> {
+        let mut names = self.directory.list().during("list the directory")?;
+        // Superblocks go first, so that a half-erased backend is never taken for a whole one.
+        names.sort_by_key(|name| !SUPERBLOCKS.contains(&name.as_str()));
+        for name in names.iter().filter(|name| is_ours(name)) {
+            self.remove(name)?;
+            self.advance();
+        }
+        self.sync_names()
+    }
+
+    pub fn sync_names(&self) -> Result<()> {
+        self.vital(self.directory.sync().during("sync the directory"))?;
+        self.advance();
+        Ok(())
+    }
+
+    pub fn sync(&self, file: &dyn File, what: &str) -> Result<()> {
+        let synced = file.sync().map_err(|error| {
+            // Even for lack of space: the cache may since have dropped what it could not write.
+            BackendError::Io(format!("cannot sync {what}: {error}"))
+        });
+        self.vital(synced)?;
+        self.advance();
+        self.check()
+    }
+
+    /// Runs `write`, and once more without the ballast if the disk is full.
+    pub fn with_ballast<T>(&self, mut write: impl FnMut() -> Result<T>) -> Result<T> {
+        match write() {
+            Err(BackendError::Full) => {
+                self.remove(BALLAST)?;
+                write()
+            }
+            other => other,
+        }
+    }
+
+    pub fn make_ballast(&self, bytes: u64) -> Result<Arc<dyn File>> {
+        let file = self.replace(BALLAST)?;
+        if bytes > 0 {
+            (self.allocate(&*file, 0..bytes)).during("allocate the ballast")?;
+        }
+        Ok(file)
+    }
+
+    /// Makes the ballast if it is gone and the disk has room.
+    pub fn restore_ballast(&self, bytes: u64) -> Result<()> {
+        if self.open(BALLAST)?.is_some() {
+            return Ok(());
+        }
+        match self.make_ballast(bytes) {
+            Err(BackendError::Full) => self.remove(BALLAST),
+            other => other.map(drop),
+        }
+    }
+}
+
+/// Whether a read failed for another reason than that the file is too short.
+pub fn is_read_error(result: &io::Result<()>) -> bool {
+    matches!(result, Err(error) if error.kind() != io::ErrorKind::UnexpectedEof)
+}
+
+/// What is fixed while a backend is open. Every owner has it, as `cx`.
+pub struct Context {
+    pub disk: Arc<dyn Disk>,
+    pub files: Files,
+    pub column: Column,
+    pub shape: Shape,
+    pub geometry: Geometry,
+    pub layout: Layout,
+    pub hasher: KeyedHasher,
+}

@@ -1,0 +1,275 @@
+//! One pass over the segments, which adds updates to the stored cells, group by group.
+
+use std::collections::{BTreeSet, VecDeque};
+use std::ops::Range;
+
+use super::Folder;
+use crate::directory::log::{Logged, Replay, Unread, last_life};
+use crate::directory::parity::{Backlog, Sparse};
+use crate::directory::segments::{Cell, Cells, Entry, MAX_UNSYNCED_SEGMENTS, Unsynced};
+use crate::directory::superblock::{Scope, Stripes};
+use crate::disk::Advice;
+use crate::error::Result;
+use crate::layout::Area;
+use crate::{Allocation, BackendError, GroupId, StripeId, StripeRef, TxnId};
+
+/// Cells this close together are read and written by one call: a disk prefers that to two.
+const GAP_BYTES: u64 = 8 << 10;
+/// How many groups ahead of the pass the disk is kept reading.
+const PREFETCH_GROUPS: usize = 16;
+
+pub struct Pass {
+    through: TxnId,
+    scope: Scope,
+    /// Ascending.
+    pub stripes: Vec<StripeId>,
+    /// The groups whose parity it leaves alone.
+    sparse: BTreeSet<GroupId>,
+    /// For a sweep, what it adds. A fold looks that up for each group.
+    backlog: Option<Backlog>,
+}
+
+/// One stripe's cells among those of its group, and its updates.
+type Part = (Range<usize>, Vec<Logged>);
+
+/// The cells that a pass changes in one group.
+struct Plan {
+    group: GroupId,
+    /// Data and parity.
+    areas: [(Cells, Vec<Part>); 2],
+    backlog: Backlog,
+}
+
+impl Folder {
+    /// `sparse` are the groups that a deferring fold has put in its run, if that is known.
+    pub(super) fn prepare_pass(
+        &self,
+        through: TxnId,
+        scope: Scope,
+        sparse: Option<Sparse>,
+    ) -> Result<Pass> {
+        let logged = self.log.stripes_through(through).into_iter();
+        let mut stripes: BTreeSet<_> = logged.map(|stripe| stripe.id).collect();
+        stripes.extend(self.log.torn().stripes.keys());
+        let (mut groups, mut backlog) = (BTreeSet::new(), None);
+        match &scope {
+            Scope::All => {}
+            Scope::Deferring => {
+                let sparse = sparse.unwrap_or_else(|| self.runs.sparse_groups(through));
+                groups = sparse.groups;
+            }
+            Scope::Sweep(range) => {
+                let wanted = Stripes::all(range.clone());
+                let found = self.runs.hold().backlog(&wanted, &self.cx.files.progress);
+                stripes.extend(found.updates.keys());
+                stripes.extend(self.stripes_in_gaps(&found, range)?);
+                stripes.retain(|id| range.contains(id));
+                backlog = Some(found);
+            }
+        }
+        Ok(Pass {
+            through,
+            scope,
+            stripes: stripes.into_iter().collect(),
+            sparse: groups,
+            backlog,
+        })
+    }
+
+    fn stripes_in_gaps(&self, backlog: &Backlog, range: &Range<StripeId>) -> Result<Vec<StripeId>> {
+        if backlog.gaps.is_empty() {
+            return Ok(Vec::new());
+        }
+        let segments = self.segments.overlapping(range)?.into_iter();
+        let ids = segments.flat_map(|id| {
+            let Range { start, end } = self.cx.layout.groups_of(id);
+            let [start, end] = [start, end].map(|group| self.cx.geometry.stripe(group, 0));
+            start.max(range.start).0..end.min(range.end).0
+        });
+        Ok(ids
+            .map(StripeId)
+            .filter(|id| backlog.has_gap(*id))
+            .collect())
+    }
+
+    /// Records the pass, so that a crash has it repeated, and makes it.
+    pub(super) fn run_pass(&self, pass: &Pass) -> Result<Unread> {
+        let mark = self.log.pending().mark;
+        self.superblock.update(|superblock| {
+            superblock.mark = superblock.mark.max(mark);
+            superblock.folding = Some(pass.through);
+            superblock.deferral.scope = pass.scope.clone();
+        })?;
+        self.cx.files.vital(self.change_cells(pass))
+    }
+
+    pub(super) fn change_cells(&self, pass: &Pass) -> Result<Unread> {
+        let group_of = |stripe: &StripeId| self.cx.layout.group_of(*stripe);
+        let mut plans = (pass.stripes)
+            .chunk_by(|left, right| group_of(left) == group_of(right))
+            .filter_map(|stripes| self.plan(pass, stripes));
+        let mut ahead: VecDeque<_> = plans.by_ref().take(PREFETCH_GROUPS).collect();
+        let (mut unsynced, mut buffer) = (Unsynced::new(), Vec::new());
+        let mut unread = Unread::new();
+        while let Some(mut plan) = ahead.pop_front() {
+            ahead.extend(plans.next());
+            self.change_group(pass, &mut plan, &mut buffer, &mut unsynced)?;
+            plan.note_unread(&mut unread);
+            self.cx.files.advance();
+            if ahead.is_empty() || unsynced.len() >= MAX_UNSYNCED_SEGMENTS {
+                self.superblock
+                    .note_generations(self.columns.sync_segments(std::mem::take(&mut unsynced))?);
+            }
+        }
+        Ok(unread)
+    }
+
+    /// The stripe with the allocation number of its last update up to `through`. If it has none, the pass
+    /// is only there for an unreadable part of a parity run, and the number does not matter.
+    fn life_of(&self, id: StripeId, through: TxnId, backlog: &Backlog) -> StripeRef {
+        let last = |chain: &Vec<Logged>| last_life(chain, through);
+        let logged = self.log.pending().updates.get(&id).and_then(last);
+        let allocation = Allocation::default();
+        (logged.or_else(|| backlog.updates.get(&id).and_then(last)))
+            .unwrap_or(StripeRef { id, allocation })
+    }
+
+    /// Finds the cells to change, if there are any, and starts reading them.
+    fn plan(&self, pass: &Pass, stripes: &[StripeId]) -> Option<Plan> {
+        let group = self.cx.layout.group_of(stripes[0]);
+        let has_parity = !pass.sparse.contains(&group);
+        let mut own_backlog = Backlog::default();
+        if has_parity && pass.backlog.is_none() {
+            let wanted = Stripes::around(stripes.iter().copied());
+            own_backlog = self.runs.hold().backlog(&wanted, &self.cx.files.progress);
+        }
+        let backlog = pass.backlog.as_ref().unwrap_or(&own_backlog);
+        let mut areas =
+            [Area::Data, Area::Parity].map(|area| (Cells::new(area, GAP_BYTES), Vec::new()));
+        for id in stripes {
+            let torn_through = self.log.torn().through(*id);
+            let latest = pass.through.max(torn_through.unwrap_or_default());
+            let stripe = self.life_of(*id, latest, backlog);
+            // A fold brings in the runs only for the cells that it changes anyway.
+            let is_thorough = pass.backlog.is_some() || torn_through.is_some();
+            for (cells, parts) in &mut areas[..1 + usize::from(has_parity)] {
+                let through = torn_through.unwrap_or(pass.through);
+                let updates = (self.runs).updates_for((cells.area, backlog), stripe, through);
+                let mut pages = match is_thorough {
+                    true => self.pages_of_all(cells.area, &updates),
+                    false => self.pages_of_all(cells.area, &self.log.updates_of(stripe, through)),
+                };
+                if is_thorough && cells.area == Area::Parity && backlog.has_gap(*id) {
+                    pages = self.cx.geometry.all_pages();
+                }
+                if pages != 0 {
+                    parts.push((cells.push(&self.cx.layout, stripe, pages), updates));
+                }
+            }
+        }
+        if areas.iter().all(|(_, parts)| parts.is_empty()) {
+            return None;
+        }
+        self.segments.with_file(group, |file| {
+            areas.iter().for_each(|(cells, _)| cells.prefetch(file));
+        });
+        self.cx.files.advance();
+        Some(Plan {
+            group,
+            areas,
+            backlog: own_backlog,
+        })
+    }
+
+    fn pages_of_all(&self, area: Area, updates: &[Logged]) -> u64 {
+        let changed = updates.iter().map(|own| self.log.pages_changed(area, own));
+        changed.fold(0, |all, pages| all | pages)
+    }
+
+    fn change_group(
+        &self,
+        pass: &Pass,
+        plan: &mut Plan,
+        buffer: &mut Vec<u8>,
+        unsynced: &mut Unsynced,
+    ) -> Result<()> {
+        let (id, through) = (self.cx.layout.segment_of(plan.group), pass.through);
+        let guard = self.segments.write_lock(id);
+        let (segment, generation) = match self.segments.current(id) {
+            Ok(Some(current)) => current,
+            Ok(None) => {
+                // Should the file come back, it has missed this pass.
+                self.suspect_unless_intact(plan, through);
+                return self.segments.raise(id, None, through, unsynced);
+            }
+            Err(BackendError::Io(_)) => {
+                let cells = plan.areas.iter_mut().flat_map(|(all, _)| &mut all.cells);
+                cells.for_each(|cell| cell.unreadable = true);
+                self.suspect_unless_intact(plan, through);
+                return self.cx.files.check();
+            }
+            Err(error) => return Err(error),
+        };
+        let (cx, place) = (&self.cx, (&*segment, plan.group));
+        let write = |offset, bytes: &[u8]| self.columns.write_in_group(place, offset, bytes);
+        for (cells, parts) in &mut plan.areas {
+            buffer.resize(cells.buffer_bytes().max(buffer.len()), 0);
+            cells.load(&*segment.file, &cx.hasher, &cx.files.progress, buffer);
+            let area = cells.area;
+            let mut replay = Replay::new(&self.log, area, &self.cx.files.progress);
+            for (range, updates) in parts {
+                let cells = &mut cells.cells[range.clone()];
+                if self.log.torn().through(cells[0].stripe.id).is_some() {
+                    replay.mend(updates, cells, buffer);
+                }
+                if area == Area::Parity {
+                    (pass.backlog.as_ref().unwrap_or(&plan.backlog)).note_gaps(cells);
+                }
+                replay.apply(updates, cells, buffer);
+            }
+            // A run may name a group that has been freed since. Writing there would take space again.
+            if pass.backlog.is_none() || cells.has_entries() {
+                cells.store(&write, &self.cx.hasher, buffer)?;
+            }
+        }
+        self.space.compact_group(&segment, plan.group)?;
+        self.suspect_unless_intact(plan, through);
+        // Looking again notices an older copy that was put over the file meanwhile.
+        let current = (self.segments.generation(&segment)).unwrap_or(Some(generation));
+        if current.is_none() {
+            self.segments.report_lost(id);
+        }
+        let current = current.map(|found| (segment.clone(), found));
+        self.segments.raise(id, current, through, unsynced)?;
+        drop(guard);
+        // A few pages cost less to write with all the others, at the sync.
+        if !pass.sparse.contains(&plan.group) {
+            (segment.file).advise(Advice::WriteBack(self.cx.layout.group_range(plan.group)));
+        }
+        Ok(())
+    }
+
+    /// A group whose space was returned is no suspect. The log then has no updates for it, and its
+    /// cells have no entries.
+    fn suspect_unless_intact(&self, plan: &Plan, through: TxnId) {
+        let is_in_use = |cell: &Cell| {
+            cell.unreadable
+                || cell.entry != Entry::default()
+                || !self.log.updates_of(cell.stripe, through).is_empty()
+        };
+        let mut cells = plan.areas.iter().flat_map(|(all, _)| &all.cells);
+        if cells.any(|cell| !cell.intact && is_in_use(cell)) {
+            self.superblock.suspect(plan.group);
+        }
+    }
+}
+
+impl Plan {
+    fn note_unread(&self, unread: &mut Unread) {
+        for (area, (cells, _)) in self.areas.iter().enumerate() {
+            for cell in cells.cells.iter().filter(|cell| cell.unreadable) {
+                unread.entry(cell.stripe.id).or_default()[area] |= 1 << cell.page;
+            }
+        }
+    }
+}

@@ -1,0 +1,300 @@
+//! The backend's full copy of the metadata: a checkpoint run under a journal of smaller ones.
+//!
+//! A fold adds a run, and merges it with those below that are not much larger. So the journal
+//! stays a few runs deep, and joins the checkpoint once it has about outgrown it.
+//!
+//! Locks: `import`, then `scanning`, then those of the folders below.
+
+mod cut;
+mod merge;
+mod merging;
+mod run;
+mod trim;
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use parking_lot::{Mutex, RwLock};
+
+use self::merge::{Source, merge, single};
+pub use self::merging::Merging;
+use self::merging::deleted_keys;
+use self::run::{OpenRun, RunWriter};
+use crate::directory::files::{BALLAST, Context, METADATA, Progress, numbered};
+use crate::directory::log::Log;
+use crate::directory::space::HostSpace;
+use crate::directory::superblock::{RunRef, Superblock, Superblocks, total_bytes};
+use crate::disk::Advice;
+use crate::error::{Result, require};
+use crate::{BackendError, Changes, ChangesBuilder, Scan, TxnId};
+
+const SCAN_BYTES: usize = 4 << 20;
+
+/// A replacement for the metadata, on its way from other backends.
+///
+/// Its entries may be of any committed transaction since it began: the runs that folds add
+/// meanwhile stay on top of it, and have the newest value of every key changed since.
+struct Import {
+    writer: RunWriter,
+    /// How many runs, from the bottom, it replaces.
+    replaces: usize,
+    last_key: Option<Vec<u8>>,
+}
+
+pub struct Metadata {
+    cx: Arc<Context>,
+    superblock: Arc<Superblocks>,
+    log: Arc<Log>,
+    space: Arc<HostSpace>,
+    /// How many deletions folds have met since the metadata was last one run.
+    unmerged_deletions: AtomicU64,
+    import: Mutex<Option<Import>>,
+    /// Held for reading while runs are read, so that none is removed meanwhile.
+    scanning: RwLock<()>,
+}
+
+impl Metadata {
+    pub fn new(space: &Arc<HostSpace>) -> Metadata {
+        Metadata {
+            cx: space.cx.clone(),
+            superblock: space.log.superblock.clone(),
+            log: space.log.clone(),
+            space: space.clone(),
+            unmerged_deletions: AtomicU64::default(),
+            import: Mutex::default(),
+            scanning: RwLock::default(),
+        }
+    }
+
+    fn listed_runs(&self) -> Vec<RunRef> {
+        self.superblock.lock().runs.clone()
+    }
+
+    fn sources(&self, runs: &[RunRef], changes: &[Changes], from: &[u8]) -> Result<Vec<Source>> {
+        let runs = (runs.iter()).map(|run| Ok(OpenRun::new(&self.cx, *run)?.batches(from)));
+        runs.chain(changes.iter().map(single).map(Ok)).collect()
+    }
+
+    fn new_run(&self) -> Result<RunWriter> {
+        RunWriter::create(&self.cx, self.superblock.new_run_number())
+    }
+
+    fn note_damage<T>(&self, result: Result<T>) -> Result<T> {
+        if let Err(error @ BackendError::Damaged(_)) = &result {
+            log::debug!("backend {}: {error}", self.cx.column);
+            self.superblock.set_metadata_damaged(true);
+        }
+        result
+    }
+
+    /// Writes a fold's run, and returns the runs that the next superblock should list.
+    pub fn write_journal(
+        &self,
+        changes: &[Changes],
+        merging: Merging,
+        spared_bytes: u64,
+    ) -> Result<Vec<RunRef>> {
+        let write = || self.extend_journal(changes, merging);
+        if changes.is_empty() {
+            return write();
+        }
+        if self.cx.files.open(BALLAST)?.is_some() {
+            match write() {
+                Err(BackendError::Full) if merging == Merging::Fitting => {}
+                outcome => return outcome,
+            }
+        }
+        self.space.sparing(spared_bytes, write)
+    }
+
+    /// Writes `changes` as a run, and returns the runs that the next superblock should list.
+    fn extend_journal(&self, changes: &[Changes], merging: Merging) -> Result<Vec<RunRef>> {
+        let superblock = self.superblock.lock();
+        let (mut runs, has_metadata) = (superblock.runs.clone(), superblock.has_metadata);
+        drop(superblock);
+        if changes.is_empty() {
+            return Ok(runs);
+        }
+        let importing = self.import.lock().as_ref().map(|import| import.replaces);
+        let mut kept = (self.runs_to_keep(&runs, changes, merging)?).max(importing.unwrap_or(0));
+        let is_checkpoint = kept == 0 && has_metadata && importing.is_none();
+        let merged = self.note_damage(self.write_run(&runs[kept..], changes, is_checkpoint));
+        let run = match merged {
+            Err(BackendError::Full) if merging == Merging::Due => merged,
+            Err(BackendError::Full | BackendError::Damaged(_)) if kept < runs.len() => {
+                kept = runs.len();
+                self.write_run(&[], changes, false)
+            }
+            other => other,
+        }?;
+        let deletions = deleted_keys(changes).count() as u64;
+        match kept {
+            0 => self.unmerged_deletions.store(0, Ordering::Relaxed),
+            _ => _ = (self.unmerged_deletions).fetch_add(deletions, Ordering::Relaxed),
+        }
+        runs.truncate(kept);
+        runs.push(run);
+        Ok(runs)
+    }
+
+    fn write_run(&self, old: &[RunRef], new: &[Changes], is_checkpoint: bool) -> Result<RunRef> {
+        let sources = self.sources(old, new, &[])?;
+        self.fill_run(|writer| {
+            merge(sources, &[], |change| {
+                if change.1.is_some() || !is_checkpoint {
+                    writer.push(change)?;
+                }
+                Ok(true)
+            })
+        })
+    }
+
+    /// Makes a run of what `fill` pushes. After an error nothing is left of it.
+    fn fill_run(&self, fill: impl FnOnce(&mut RunWriter) -> Result<()>) -> Result<RunRef> {
+        let mut writer = self.new_run()?;
+        let name = numbered(METADATA, writer.number);
+        let written = fill(&mut writer).and_then(|()| writer.finish());
+        if written.is_err() {
+            self.cx.files.remove(&name)?;
+        }
+        written
+    }
+
+    /// Switches to `runs` together with `change`, and removes the runs no longer listed.
+    pub fn publish(&self, runs: Vec<RunRef>, change: impl FnOnce(&mut Superblock)) -> Result<()> {
+        let _no_scans = self.scanning.write();
+        let mut obsolete = Vec::new();
+        self.superblock.update(|superblock| {
+            obsolete = std::mem::replace(&mut superblock.runs, runs);
+            // A run that was cut keeps its number.
+            obsolete.retain(|old| superblock.runs.iter().all(|run| run.number != old.number));
+            change(superblock);
+        })?;
+        (obsolete.iter()).try_for_each(|run| self.cx.files.remove(&run.name()))
+    }
+
+    /// Removes those of `runs` that no superblock will list after all.
+    pub fn discard_unlisted(&self, runs: &[RunRef]) -> Result<()> {
+        let listed = self.listed_runs();
+        let mut unlisted = runs.iter().filter(|run| !listed.contains(run));
+        unlisted.try_for_each(|run| self.cx.files.remove(&run.name()))
+    }
+
+    /// Notes runs that are gone from the directory, unless it would have to wait for a sync.
+    pub fn find_deleted(&self) -> Result<()> {
+        let Some(_runs_stay) = self.scanning.try_read() else {
+            return Ok(());
+        };
+        let runs = self.superblock.try_runs();
+        let present = self.cx.files.numbers(METADATA)?;
+        if (runs.iter().flatten()).any(|run| !present.contains(&run.number)) {
+            self.superblock.set_metadata_damaged(true);
+        }
+        Ok(())
+    }
+
+    /// Removes the runs that a crash left unlisted.
+    pub fn remove_strays(&self) -> Result<()> {
+        let runs = self.listed_runs();
+        for number in self.cx.files.numbers(METADATA)? {
+            if runs.iter().all(|run| run.number != number) {
+                self.cx.files.remove(&numbered(METADATA, number))?;
+            }
+        }
+        Ok(())
+    }
+
+    pub fn scan(&self, at: TxnId, from: &[u8], progress: &Progress) -> Result<Scan> {
+        let _runs_stay = self.scanning.read();
+        let superblock = self.superblock.lock();
+        let (runs, has_metadata) = (superblock.runs.clone(), superblock.has_metadata);
+        let trimmed = superblock.trimmed.unwrap_or_default();
+        drop(superblock);
+        let pending = self.log.pending();
+        // Trimmed runs lack entries that logged frames supersede, so they need those frames.
+        if !has_metadata || pending.tail().txn < trimmed {
+            return Err(BackendError::Damaged("its copy of the metadata".to_owned()));
+        }
+        let frames = pending.through(at.max(trimmed));
+        let changes: Vec<_> = frames.map(|frame| frame.changes.clone()).collect();
+        drop(pending);
+        let (mut entries, mut next) = (ChangesBuilder::default(), None);
+        let sources = self.note_damage(self.sources(&runs, &changes, from))?;
+        let merged = self.note_damage(merge(sources, from, |(key, value)| {
+            progress.advance();
+            if entries.bytes() >= SCAN_BYTES {
+                next = Some(key.to_vec());
+            } else if value.is_some() {
+                entries.push((key, value));
+            }
+            Ok(next.is_none())
+        }));
+        let entries = entries.take();
+        if let Err(error) = merged {
+            // What precedes the damage is good, and another copy may be damaged elsewhere.
+            let (last, _) = entries.iter().last().ok_or(error)?;
+            next = Some([last, &[0]].concat());
+        }
+        Ok(Scan { entries, next })
+    }
+
+    /// Reads every run from the disk, and returns their size.
+    pub fn verify(&self) -> u64 {
+        let _runs_stay = self.scanning.read();
+        let runs = self.listed_runs();
+        for run in &runs {
+            if let Ok(Some(file)) = self.cx.files.open(&run.name()) {
+                file.advise(Advice::Evict);
+            }
+            let verified = OpenRun::new(&self.cx, *run).and_then(|open| {
+                (open.batches(&[])).try_for_each(|batch| batch.map(|_| self.cx.files.advance()))
+            });
+            // Damage is reported through `metadata_damaged`.
+            let _ = self.note_damage(verified);
+        }
+        total_bytes(&runs)
+    }
+
+    pub fn abandon_import(&self) -> Result<()> {
+        let Some(import) = self.import.lock().take() else {
+            return Ok(());
+        };
+        (self.cx.files).remove(&numbered(METADATA, import.writer.number))
+    }
+
+    /// The caller holds `folding`.
+    pub fn start_import(&self) -> Result<()> {
+        self.abandon_import()?;
+        let replaces = self.superblock.lock().runs.len();
+        *self.import.lock() = Some(Import {
+            writer: self.new_run()?,
+            replaces,
+            last_key: None,
+        });
+        Ok(())
+    }
+
+    /// For the last part, the caller holds `folding`.
+    pub fn continue_import(&self, scan: &Scan) -> Result<()> {
+        let mut slot = self.import.lock();
+        let Some(import) = slot.as_mut() else {
+            return require(false, "no import of metadata has begun");
+        };
+        for change in scan.entries.iter() {
+            let ascending = import.last_key.as_deref() < Some(change.0);
+            require(ascending, "imported metadata is out of order")?;
+            change.0.clone_into(import.last_key.get_or_insert_default());
+            import.writer.push(change)?;
+        }
+        let Some(import) = slot.take_if(|_| scan.next.is_none()) else {
+            return Ok(());
+        };
+        let mut runs = self.listed_runs();
+        runs.splice(..import.replaces, [import.writer.finish()?]);
+        self.publish(runs, |superblock| {
+            superblock.has_metadata = true;
+            superblock.unfinished.metadata_damaged = false;
+            self.superblock.set_metadata_damaged(false);
+        })
+    }
+}

@@ -1,0 +1,292 @@
+//! Verified reads of pages, parity and repair shares, with the updates in the log and the runs added.
+//!
+//! A read holds its segment's lock, and under it the list of parity runs. Nothing is locked under `read_ahead`.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+
+use crate::directory::files::{Context, Progress};
+use crate::directory::log::{Log, Replay};
+use crate::directory::parity::{Backlog, ParityRuns};
+use crate::directory::segments::{Cells, HEADER_BYTES, Segments};
+use crate::directory::superblock::{Stripes, Superblocks};
+use crate::disk::Advice;
+use crate::error::{Result, require};
+use crate::layout::Area;
+use crate::{BackendError, Column, Damage, GroupId, Pages, Patch, Read, TxnId, bits};
+
+/// The most that one batch may ask for.
+const MAX_READ_BYTES: u64 = 256 << 20;
+/// How far ahead of a sequential reader blocks are fetched.
+const READ_AHEAD_BYTES: usize = 2 << 20;
+
+/// Recognises sequential reading, since the kernel's readahead is off.
+#[derive(Default)]
+struct ReadAhead {
+    /// For a few recent readers: the last group read, and the end of what was fetched for it.
+    streams: [(u64, u64); 4],
+    next_to_forget: usize,
+}
+
+impl ReadAhead {
+    /// Notes a read from `first` to `last`, and returns the groups worth fetching.
+    fn advance(&mut self, first: u64, last: u64, depth: u64) -> Range<u64> {
+        let near = |(group, _): &&mut (u64, u64)| group.abs_diff(first) <= 1;
+        let Some((group, fetched)) = self.streams.iter_mut().find(near) else {
+            self.streams[self.next_to_forget] = (last, 0);
+            self.next_to_forget = (self.next_to_forget + 1) % self.streams.len();
+            return 0..0;
+        };
+        if last <= *group {
+            return 0..0;
+        }
+        let wanted = (*fetched).max(last)..last + 1 + depth;
+        (*group, *fetched) = (last, wanted.end);
+        wanted
+    }
+}
+
+/// The part of a batch that lies in one area of one group.
+struct Part {
+    group: GroupId,
+    cells: Cells,
+    /// For each read: its place in the batch, and its cells.
+    reads: Vec<(usize, Range<usize>)>,
+}
+
+pub struct Reader {
+    cx: Arc<Context>,
+    segments: Arc<Segments>,
+    superblock: Arc<Superblocks>,
+    log: Arc<Log>,
+    runs: Arc<ParityRuns>,
+    pub progress: Progress,
+    read_ahead: Mutex<ReadAhead>,
+}
+
+impl Reader {
+    pub fn new(runs: &Arc<ParityRuns>) -> Reader {
+        Reader {
+            cx: runs.cx.clone(),
+            segments: runs.superblock.segments.clone(),
+            superblock: runs.superblock.clone(),
+            log: runs.log.clone(),
+            runs: runs.clone(),
+            progress: Progress::default(),
+            read_ahead: Mutex::default(),
+        }
+    }
+
+    pub fn read_pages(&self, at: TxnId, reads: &[Read]) -> Result<Pages> {
+        self.read_counting(at, reads, &self.progress)
+    }
+
+    /// A read that is part of a write has to count as the progress of that.
+    fn read_counting(&self, at: TxnId, reads: &[Read], progress: &Progress) -> Result<Pages> {
+        self.check_reads(reads)?;
+        let mut parts = self.split(Area::Data, reads, |read| read.data);
+        parts.extend(self.split(Area::Parity, reads, |read| read.parity));
+        let size = |area| {
+            let in_area = parts.iter().filter(|part| part.cells.area == area);
+            in_area.map(|part| part.cells.buffer_bytes()).sum()
+        };
+        let mut pages = Pages {
+            data: vec![0; size(Area::Data)],
+            parity: vec![0; size(Area::Parity)],
+            ..Pages::default()
+        };
+        self.prefetch(reads, &parts, progress);
+        let mut damaged = BTreeMap::<u32, Damage>::new();
+        let (mut data, mut parity) = (&mut pages.data[..], &mut pages.parity[..]);
+        for mut part in parts {
+            let area = part.cells.area;
+            let rest = match area {
+                Area::Data => &mut data,
+                Area::Parity => &mut parity,
+            };
+            let buffer = rest.split_off_mut(..part.cells.buffer_bytes());
+            let buffer = buffer.expect("the buffer is the sum of its parts");
+            pages.disk_bytes += self.read_part(at, &mut part, buffer, progress);
+            for (index, cells) in part.reads {
+                for cell in part.cells.cells[cells].iter().filter(|cell| !cell.intact) {
+                    buffer[cell.range()].fill(0);
+                    let damage = damaged.entry(index as u32).or_default();
+                    match area {
+                        Area::Data => damage.data |= 1 << cell.page,
+                        Area::Parity => damage.parity |= 1 << cell.page,
+                    }
+                }
+            }
+        }
+        pages.damaged = damaged.into_iter().collect();
+        match pages.damaged.is_empty() {
+            true => self.cx.files.check()?,
+            // A disk that is gone fails its reads too, and may well come back whole.
+            false => self.cx.files.check_linked()?,
+        }
+        Ok(pages)
+    }
+
+    /// Checks that the disk, and not only its cache, holds what was patched.
+    pub fn read_back(&self, stamp: TxnId, patches: &[Patch]) -> Result<()> {
+        let group_of = |patch: &Patch| self.cx.layout.group_of(patch.stripe.id);
+        let mut groups: Vec<_> = patches.iter().map(group_of).collect();
+        groups.dedup_by_key(|group| self.cx.layout.segment_of(*group));
+        for group in groups {
+            (self.segments).with_file(group, |file| file.advise(Advice::Evict));
+            self.cx.files.advance();
+        }
+        let written = |patch: &Patch| Read {
+            stripe: patch.stripe,
+            data: patch.written.data,
+            parity: patch.written.parity,
+        };
+        for patches in patches.chunk_by(|left, right| group_of(left) == group_of(right)) {
+            let reads = Vec::from_iter(patches.iter().map(written));
+            let pages = self.read_counting(stamp, &reads, &self.cx.files.progress)?;
+            if !pages.damaged.is_empty() {
+                return Err(BackendError::Damaged("what it has just written".to_owned()));
+            }
+        }
+        Ok(())
+    }
+
+    fn check_reads(&self, reads: &[Read]) -> Result<()> {
+        let mut bytes = 0;
+        for read in reads {
+            self.cx.geometry.check_stripe(read.stripe.id)?;
+            let stray = (read.data | read.parity) & !self.cx.geometry.all_pages();
+            require(stray == 0, "a read names pages that a block does not have")?;
+            bytes += self.cx.geometry.read_bytes(read.data, read.parity);
+            require(bytes <= MAX_READ_BYTES, "a batch reads more than 256 MiB")?;
+        }
+        Ok(())
+    }
+
+    fn split(&self, area: Area, reads: &[Read], mask: impl Fn(&Read) -> u64) -> Vec<Part> {
+        let mut parts: Vec<Part> = Vec::new();
+        for (index, read) in reads.iter().enumerate().filter(|(_, read)| mask(read) != 0) {
+            let group = self.cx.layout.group_of(read.stripe.id);
+            if parts.last().is_none_or(|part| part.group != group) {
+                parts.push(Part {
+                    group,
+                    cells: Cells::new(area, 0),
+                    reads: Vec::new(),
+                });
+            }
+            if let Some(part) = parts.last_mut() {
+                let cells = part.cells.push(&self.cx.layout, read.stripe, mask(read));
+                part.reads.push((index, cells));
+            }
+        }
+        parts
+    }
+
+    /// Lets the disk work on the whole batch, and on what a sequential reader will want next.
+    fn prefetch(&self, reads: &[Read], parts: &[Part], progress: &Progress) {
+        for part in parts {
+            (self.segments).with_file(part.group, |file| part.cells.prefetch(file));
+            progress.advance();
+        }
+        let (Some(first), Some(last)) = (parts.first(), reads.last()) else {
+            return;
+        };
+        let all = self.cx.geometry.all_pages();
+        let last_group = self.cx.layout.group_of(last.stripe.id);
+        let whole_blocks = reads.iter().filter(|read| read.data == all).count();
+        if whole_blocks < 2 || last_group.0.abs_diff(first.group.0) > 8 {
+            return;
+        }
+        let group_bytes = self.cx.shape.group_stripes * self.cx.shape.block_bytes;
+        let depth = READ_AHEAD_BYTES.div_ceil(group_bytes as usize).min(16) as u64;
+        let ahead = (self.read_ahead.lock()).advance(first.group.0, last_group.0, depth);
+        for group in ahead.map(GroupId) {
+            let range = match last.parity {
+                0 => self.cx.layout.data_range(group),
+                _ => self.cx.layout.group_range(group),
+            };
+            (self.segments).with_file(group, |file| file.advise(Advice::Prefetch(range.clone())));
+            progress.advance();
+        }
+    }
+
+    /// Leaves a cell intact only if `buffer` holds its bytes as of `at`. Returns the bytes read.
+    fn read_part(&self, at: TxnId, part: &mut Part, buffer: &mut [u8], progress: &Progress) -> u64 {
+        let id = self.cx.layout.segment_of(part.group);
+        let _guard = self.segments.read_lock(id);
+        let opened = self.segments.open(id);
+        if matches!(opened, Ok(None)) {
+            self.segments.report_lost(id);
+        }
+        let Ok(Some(segment)) = opened else {
+            return 0;
+        };
+        let disk_bytes = (part.cells).load(&*segment.file, &self.cx.hasher, progress, buffer);
+        // Checked last: a copy that overwrites the file in place starts with the header.
+        let generation = self.segments.generation(&segment);
+        if matches!(generation, Ok(None)) {
+            self.segments.report_lost(id);
+        }
+        let current = matches!(generation, Ok(Some(_)));
+        // The pool answers by storing its suspects, and the header is rewritten then.
+        if self.segments.has_bad_header(id) && part.cells.cells.iter().any(|cell| cell.intact) {
+            self.superblock.suspect(part.group);
+        }
+        let area = part.cells.area;
+        let runs = (area == Area::Parity).then(|| self.runs.hold());
+        let backlog = runs.as_ref().map_or_else(Backlog::default, |runs| {
+            let wanted = Stripes::around(part.cells.cells.iter().map(|cell| cell.stripe.id));
+            runs.backlog(&wanted, progress)
+        });
+        let updates = |stripe, through| self.runs.updates_for((area, &backlog), stripe, through);
+        let mut replay = Replay::new(&self.log, area, progress);
+        for (_, range) in &part.reads {
+            let cells = &mut part.cells.cells[range.clone()];
+            let stripe = cells[0].stripe;
+            if let Some(through) = self.log.torn().through(stripe.id) {
+                replay.mend(&updates(stripe, through), cells, buffer);
+            }
+            backlog.note_gaps(cells);
+            for cell in cells.iter_mut() {
+                cell.intact &=
+                    current && cell.entry.allocation == stripe.allocation && cell.entry.stamp <= at;
+            }
+            replay.apply(&updates(stripe, at), cells, buffer);
+        }
+        disk_bytes + HEADER_BYTES as u64 + backlog.disk_bytes + replay.disk_bytes
+    }
+
+    pub fn read_shares(&self, at: TxnId, lost: Column, reads: &[Read]) -> Result<Pages> {
+        let code = self.cx.geometry.code();
+        require(lost.index() < code.columns(), "there is no such column")?;
+        let planes = code.repair_planes(lost.index()).unwrap_or(0);
+        require(planes != 0, "this code has no repair shares")?;
+        let pages = self.cx.geometry.pages_of(planes);
+        let narrow = |read: &Read| Read {
+            stripe: read.stripe,
+            data: if read.data == 0 { 0 } else { pages },
+            parity: pages,
+        };
+        let mut shares = self.read_pages(at, &reads.iter().map(narrow).collect::<Vec<_>>())?;
+        // Where a page spans several planes, it was read whole to be verified.
+        let read_planes = self.cx.geometry.planes_of(pages);
+        if read_planes != planes {
+            let wanted: Vec<_> = bits(read_planes).map(|p| planes >> p & 1 == 1).collect();
+            keep_planes(&mut shares.data, code.plane_bytes(), &wanted);
+            keep_planes(&mut shares.parity, code.plane_parity_bytes(), &wanted);
+        }
+        Ok(shares)
+    }
+}
+
+fn keep_planes(bytes: &mut Vec<u8>, plane_bytes: usize, wanted: &[bool]) {
+    let mut kept = 0;
+    for plane in (0..bytes.len() / plane_bytes).filter(|plane| wanted[plane % wanted.len()]) {
+        bytes.copy_within(plane * plane_bytes..(plane + 1) * plane_bytes, kept);
+        kept += plane_bytes;
+    }
+    bytes.truncate(kept);
+}

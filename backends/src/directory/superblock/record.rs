@@ -1,0 +1,328 @@
+//! The superblock's contents and bytes: a backend's label, and all that it knows beyond its log.
+//!
+//! There are two copies, written one after the other, so a crash or a bad sector leaves one whole.
+
+use std::collections::BTreeMap;
+use std::io;
+use std::ops::Range;
+
+use borsh::{BorshDeserialize, BorshSerialize};
+
+use super::listing::{Deferral, Leftover, LogPoint, RunRef};
+use crate::directory::files::{Files, SUPERBLOCKS};
+use crate::disk::{Advice, Directory, File};
+use crate::error::{During, Result, require};
+use crate::ids::SegmentId;
+use crate::{
+    BackendError, Behind, Epoch, FORMAT_VERSION, Geometry, GroupId, Label, PAGE_BYTES, StripeId,
+    TxnId,
+};
+
+const MAGIC: &[u8; 8] = b"mubfs-sb";
+const HEADER_BYTES: usize = 24;
+const HASH_BYTES: usize = 32;
+const MAX_BODY_BYTES: usize = 16 << 20;
+/// The feature flag of the coupled code with more than two parities. It follows from the label.
+const HAS_WIDE_COUPLING: u64 = 1 << 1;
+/// The feature flag of a body that has `Unfinished`. It is set only while that lists anything.
+const HAS_UNFINISHED: u64 = 1 << 4;
+/// The same for `Deferral`, which comes after it.
+const HAS_DEFERRAL: u64 = 1;
+/// The feature flag of metadata that may record preallocated space. It adds no field.
+const HAS_PREALLOCATION: u64 = 1 << 2;
+/// The feature flag of a pool that may have other arrays than this backend's. It adds no field.
+const IS_RESHAPED: u64 = 1 << 3;
+/// The feature flag of a log that has host space only for its unfolded frames. It adds no field.
+const LENDS_LOG: u64 = 1 << 5;
+/// The feature flag of metadata that may record snapshots. It adds no field.
+const HAS_SNAPSHOTS: u64 = 1 << 6;
+/// The feature flag of a body that ends with `trimmed`. It is set only while that has a value.
+const IS_TRIMMED: u64 = 1 << 8;
+const KNOWN_FEATURES: u64 = HAS_WIDE_COUPLING
+    | IS_TRIMMED
+    | HAS_UNFINISHED
+    | HAS_DEFERRAL
+    | HAS_PREALLOCATION
+    | IS_RESHAPED
+    | LENDS_LOG
+    | HAS_SNAPSHOTS;
+/// Far more than can be reached, and far enough from overflow.
+const MAX_COUNTER: u64 = 1 << 62;
+
+#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct Superblock {
+    pub label: Label,
+    /// A hash of the code's coefficients, so that a release that changed them cannot misread.
+    pub coefficients: [u8; 32],
+    /// Counts the writes of the superblock.
+    pub sequence: u64,
+    /// The epoch of `folded.txn`.
+    pub epoch: Epoch,
+    /// Where the unfolded log begins.
+    pub folded: LogPoint,
+    /// The last transaction of a fold that has begun and may have torn cells.
+    pub folding: Option<TxnId>,
+    /// The last transaction that is known to be committed.
+    pub mark: TxnId,
+    pub behind: Option<Behind>,
+    /// Whether `runs` hold all of the metadata up to `folded`.
+    pub has_metadata: bool,
+    /// The checkpoint, then the journal from old to new.
+    pub runs: Vec<RunRef>,
+    /// The least generation that each segment file may have. Entries outlive their files.
+    pub generations: BTreeMap<SegmentId, u64>,
+    #[borsh(skip)]
+    pub unfinished: Unfinished,
+    #[borsh(skip)]
+    pub deferral: Deferral,
+    /// The runs lack entries that the unfolded frames up to this one supersede.
+    #[borsh(skip)]
+    pub trimmed: Option<TxnId>,
+    #[borsh(skip)]
+    pub has_preallocation: bool,
+    #[borsh(skip)]
+    pub is_reshaped: bool,
+    #[borsh(skip)]
+    pub lends_log: bool,
+    #[borsh(skip)]
+    pub has_snapshots: bool,
+}
+
+/// Stripes that could not be read after a crash in a fold, each with that fold's last transaction.
+pub type TornStripes = BTreeMap<StripeId, TxnId>;
+
+/// What damage and read errors have left to be done.
+#[derive(Clone, Debug, Default, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct Unfinished {
+    /// The groups that await healing.
+    pub suspects: Vec<Range<GroupId>>,
+    /// By stripe, and oldest first within one.
+    pub leftovers: Vec<Leftover>,
+
+    pub torn: TornStripes,
+    /// Whether a metadata run was found damaged or missing.
+    pub metadata_damaged: bool,
+}
+
+pub fn coefficients(geometry: &Geometry) -> [u8; 32] {
+    blake3::hash(&geometry.code().fingerprint_bytes()).into()
+}
+
+/// A header with no body. In a directory whose backends all lie in subdirectories, it tells releases
+/// that know nothing of those that they are too old.
+pub fn signpost() -> Vec<u8> {
+    let (version, features) = (FORMAT_VERSION.to_le_bytes(), IS_RESHAPED.to_le_bytes());
+    [&MAGIC[..], &version, &features, &0u32.to_le_bytes()].concat()
+}
+
+/// Too short for a superblock, whether or not it can be read.
+pub fn has_length_of_signpost(file: &dyn File) -> bool {
+    file.length()
+        .is_ok_and(|bytes| bytes == HEADER_BYTES as u64)
+}
+
+impl Superblock {
+    /// The newest intact copy, or `None` if both are known to be gone or damaged. A copy that
+    /// cannot be read may be intact, and must not be taken for a wreck that a rebuild may erase.
+    pub fn load(directory: &dyn Directory) -> Result<Option<Superblock>> {
+        let copies = SUPERBLOCKS.map(|name| match directory.open(name) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => Err(BackendError::Missing),
+            file => Superblock::read(&*file.during("open the superblock")?),
+        });
+        let newest = copies.iter().flatten().max_by_key(|copy| copy.sequence);
+        match &copies {
+            // An odd version that only one copy states is a flipped bit, not a later format.
+            [Err(error @ BackendError::Unsupported(_)), Err(other)] if error == other => {
+                Err(error.clone())
+            }
+            [Err(error @ BackendError::Io(_)), Err(_)]
+            | [Err(_), Err(error @ BackendError::Io(_))] => Err(error.clone()),
+            _ => Ok(newest.cloned()),
+        }
+    }
+
+    /// Makes the next load see the disk and not the cache.
+    pub fn evict(files: &Files) {
+        for name in SUPERBLOCKS {
+            if let Ok(Some(file)) = files.open(name) {
+                file.advise(Advice::Evict);
+            }
+        }
+    }
+
+    pub fn read(file: &dyn File) -> Result<Superblock> {
+        let damaged = || BackendError::Damaged("the superblock".to_owned());
+        let fill = |bytes: &mut [u8]| match file.read(0, bytes) {
+            Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => Err(damaged()),
+            Err(_) if has_length_of_signpost(file) => Err(damaged()),
+            other => other.during("read the superblock"),
+        };
+        let mut bytes = vec![0; HEADER_BYTES];
+        fill(&mut bytes)?;
+        let (magic, version, features, body_bytes) =
+            <([u8; 8], u32, u64, u32)>::try_from_slice(&bytes).map_err(|_| damaged())?;
+        if magic != *MAGIC {
+            return Err(damaged());
+        }
+        if version != FORMAT_VERSION || features & !KNOWN_FEATURES != 0 {
+            return Err(BackendError::Unsupported(format!(
+                "it has format version {version} with features {features:#x}, \
+                 and this release knows version {FORMAT_VERSION}"
+            )));
+        }
+        if body_bytes as usize > MAX_BODY_BYTES {
+            return Err(damaged());
+        }
+        bytes.resize(HEADER_BYTES + body_bytes as usize + HASH_BYTES, 0);
+        fill(&mut bytes)?;
+        let (covered, hash) = bytes.split_at(bytes.len() - HASH_BYTES);
+        if blake3::hash(covered) != *hash {
+            return Err(damaged());
+        }
+        let body = &covered[HEADER_BYTES..];
+        let parsed = Superblock::decode(body, features).map_err(|_| damaged())?;
+        parsed.check()?;
+        Ok(parsed)
+    }
+
+    fn decode(mut body: &[u8], features: u64) -> io::Result<Superblock> {
+        let mut superblock = Superblock::deserialize(&mut body)?;
+        if features & HAS_UNFINISHED != 0 {
+            superblock.unfinished = Unfinished::deserialize(&mut body)?;
+        }
+        if features & HAS_DEFERRAL != 0 {
+            superblock.deferral = Deferral::deserialize(&mut body)?;
+        }
+        if features & IS_TRIMMED != 0 {
+            superblock.trimmed = Some(TxnId::deserialize(&mut body)?);
+        }
+        superblock.has_preallocation = features & HAS_PREALLOCATION != 0;
+        superblock.is_reshaped = features & IS_RESHAPED != 0;
+        superblock.lends_log = features & LENDS_LOG != 0;
+        superblock.has_snapshots = features & HAS_SNAPSHOTS != 0;
+        borsh::from_slice(body).map(|()| superblock)
+    }
+
+    /// Of the runs of both kinds, which are numbered together.
+    pub fn run_numbers(&self) -> impl Iterator<Item = u64> {
+        let parity = self.deferral.runs.iter().map(|run| run.number);
+        self.runs.iter().map(|run| run.number).chain(parity)
+    }
+
+    fn fits(&self, geometry: &Geometry, leftover: &Leftover) -> bool {
+        let bytes = leftover.update.payload_bytes(geometry, self.label.column);
+        bytes == Some(leftover.payload.len()) && leftover.txn <= self.folded.txn
+    }
+
+    pub fn check(&self) -> Result<()> {
+        let shape = self.label.shape;
+        let geometry = Geometry::new(shape)?;
+        if coefficients(&geometry) != self.coefficients {
+            let cause = "its code has coefficients that this release does not know";
+            return Err(BackendError::Unsupported(cause.to_owned()));
+        }
+        self.epoch.check(&shape)?;
+        let mut counters = [self.sequence, self.folded.offset, self.mark.0]
+            .into_iter()
+            .chain(self.generations.values().copied())
+            .chain(self.unfinished.torn.keys().map(|stripe| stripe.0))
+            .chain(self.run_numbers());
+        require(
+            self.label.column.0 < shape.columns
+                && counters.all(|counter| counter < MAX_COUNTER)
+                && (self.unfinished.leftovers.iter()).all(|left| self.fits(&geometry, left))
+                && self.deferral.is_sound(&geometry, self.folded.txn)
+                && self.trimmed.is_none_or(|txn| txn <= self.mark)
+                && self.folded.offset.is_multiple_of(PAGE_BYTES as u64)
+                && self.folded.txn.max(self.folding.unwrap_or_default()) <= self.mark,
+            "the superblock is inconsistent",
+        )
+    }
+
+    /// The feature flags, and the body that goes with them.
+    fn encode_body(&self) -> io::Result<(u64, Vec<u8>)> {
+        let (mut features, mut body) = (0, borsh::to_vec(self)?);
+        for (is_set, flag) in [
+            (self.label.shape.has_wide_coupling(), HAS_WIDE_COUPLING),
+            (self.has_preallocation, HAS_PREALLOCATION),
+            (self.is_reshaped, IS_RESHAPED),
+            (self.lends_log, LENDS_LOG),
+            (self.has_snapshots, HAS_SNAPSHOTS),
+        ] {
+            features |= if is_set { flag } else { 0 };
+        }
+        if self.unfinished != Unfinished::default() {
+            features |= HAS_UNFINISHED;
+            self.unfinished.serialize(&mut body)?;
+        }
+        if self.deferral != Deferral::default() {
+            features |= HAS_DEFERRAL;
+            self.deferral.serialize(&mut body)?;
+        }
+        if let Some(txn) = self.trimmed {
+            features |= IS_TRIMMED;
+            txn.serialize(&mut body)?;
+        }
+        Ok((features, body))
+    }
+
+    fn encode(&self) -> Result<Vec<u8>> {
+        let (features, body) = self.encode_body().during("encode the superblock")?;
+        require(body.len() <= MAX_BODY_BYTES, "there are too many segments")?;
+        let mut bytes = borsh::to_vec(&(MAGIC, FORMAT_VERSION, features, body.len() as u32))
+            .during("encode the superblock")?;
+        bytes.extend(body);
+        bytes.extend(blake3::hash(&bytes).as_bytes());
+        bytes.resize(bytes.len().next_multiple_of(PAGE_BYTES), 0);
+        Ok(bytes)
+    }
+
+    /// Makes the copies durable as they are. A killed process may have left one in the cache only,
+    /// and an update must be able to fall back on either.
+    pub fn sync(files: &Files) -> Result<()> {
+        for name in SUPERBLOCKS {
+            if let Some(file) = files.open(name)? {
+                files.sync(&*file, "the superblock")?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Which copies on disk are this very superblock.
+    fn intact_copies(&self, files: &Files) -> [bool; 2] {
+        SUPERBLOCKS.map(|name| match files.open(name) {
+            Ok(Some(file)) => Superblock::read(&*file).is_ok_and(|copy| copy == *self),
+            _ => false,
+        })
+    }
+
+    /// The size of the copies that are not this very superblock.
+    pub fn damaged_bytes(&self, files: &Files) -> Result<u64> {
+        let damaged = self.intact_copies(files).into_iter().filter(|ok| !ok);
+        Ok((damaged.count() * self.encode()?.len()) as u64)
+    }
+
+    /// Applies `change` and makes the result durable in both copies.
+    pub fn update(&mut self, files: &Files, change: impl FnOnce(&mut Superblock)) -> Result<()> {
+        files.check()?;
+        // A crash must not tear the only good copy.
+        let mut names = SUPERBLOCKS;
+        if self.intact_copies(files) == [true, false] {
+            names.reverse();
+        }
+        change(self);
+        self.trimmed.take_if(|txn| *txn <= self.folded.txn);
+        self.sequence += 1;
+        let bytes = self.encode()?;
+        let store = |name| {
+            let existing = files.open(name)?;
+            let created = existing.is_none();
+            let file = existing.map_or_else(|| files.replace(name), Ok)?;
+            file.write(0, &bytes).during("write the superblock")?;
+            files.sync(&*file, "the superblock")?;
+            if created { files.sync_names() } else { Ok(()) }
+        };
+        let stored = (names.into_iter()).try_for_each(|name| files.with_ballast(|| store(name)));
+        files.vital(stored)
+    }
+}
