@@ -3,16 +3,14 @@
 use std::ops::Range;
 use std::path::PathBuf;
 
+use super::tree::Sought;
 use super::{AttributeChanges, Attributes, Filesystem, InodeNumber, Result, SpaceChange};
 use crate::pool::Operation;
 
 impl Filesystem {
     /// Reads up to `length` bytes at `offset`: fewer at the end of the file, and at most 64 MiB.
     pub fn read(&self, file: InodeNumber, offset: u64, length: usize) -> Result<Vec<u8>> {
-        match self.snapshots.shows(file) {
-            true => self.snapshots.read(file, offset, length),
-            false => self.data.read(file, offset, length),
-        }
+        self.tree(file).read(file, offset, length)
     }
 
     /// Like [`Self::read`] and quicker, but only for stored, intact pages within one block. If
@@ -23,23 +21,17 @@ impl Filesystem {
         offset: u64,
         length: usize,
     ) -> Option<Vec<u8>> {
-        (!self.snapshots.shows(file)).then(|| self.data.read_unqueued(file, offset, length))?
+        self.tree(file).read_unqueued(file, offset, length)
     }
 
     /// The first offset at or after `offset` that is not in a hole.
     pub fn seek_data(&self, file: InodeNumber, offset: u64) -> Result<u64> {
-        match self.snapshots.shows(file) {
-            true => self.snapshots.seek_data(file, offset),
-            false => self.data.seek_data(file, offset),
-        }
+        self.tree(file).seek(file, offset, Sought::Data)
     }
 
     /// The first offset at or after `offset` that is in a hole, or else the end of the file.
     pub fn seek_hole(&self, file: InodeNumber, offset: u64) -> Result<u64> {
-        match self.snapshots.shows(file) {
-            true => self.snapshots.seek_hole(file, offset),
-            false => self.data.seek_hole(file, offset),
-        }
+        self.tree(file).seek(file, offset, Sought::Hole)
     }
 
     /// Whether any of `bytes` has no page, be that before or after the end of the file.

@@ -6,7 +6,7 @@
 //!
 //! Each folder has a type that owns its state and locks, and `Filesystem` only composes them. A
 //! folder calls only those listed after it here, so locks are taken in this order too: `reshape`,
-//! `damage`, `attributes`, `snapshots`, `mover`, `monitor`, `names`, `data`, `commit`, `state`, `records`.
+//! `damage`, `attributes`, `snapshots`, `tree`, `mover`, `monitor`, `names`, `data`, `commit`, `state`, `records`.
 
 mod attributes;
 mod commit;
@@ -26,6 +26,7 @@ mod reshape;
 mod shape;
 mod snapshots;
 mod state;
+mod tree;
 mod types;
 mod upkeep;
 
@@ -44,6 +45,7 @@ use self::reshape::Reshaper;
 use self::snapshots::Snapshots;
 pub use self::snapshots::{MAX_SNAPSHOTS, Snapshot, SnapshotUsage};
 use self::state::StateLock;
+use self::tree::{LiveTree, Tree};
 pub use self::types::{
     AtimePolicy, AttributeChanges, Attributes, DirectoryEntry, FileKind, InodeNumber, NewNode,
     Options, Owner, RenameMode, SpaceChange, TimeChange, Usage, XattrMode,
@@ -70,6 +72,7 @@ pub struct Filesystem {
     state: Arc<StateLock>,
     committer: Arc<Committer>,
     data: Arc<FileData>,
+    live: LiveTree,
     names: Namespace,
     attributes: InodeAttributes,
     mover: Arc<Mover>,
@@ -147,13 +150,21 @@ impl Filesystem {
         let snapshots = Arc::new(snapshots?);
         Ok(Self {
             reshaper: Arc::new(reshaper),
-            names: Namespace::new(pool.clone(), state.clone(), committer.clone(), options),
-            attributes: InodeAttributes::new(
-                state.clone(),
-                committer.clone(),
-                data.clone(),
-                snapshots.clone(),
-            ),
+            names: Namespace {
+                state: state.clone(),
+                committer: committer.clone(),
+            },
+            attributes: InodeAttributes {
+                state: state.clone(),
+                committer: committer.clone(),
+                data: data.clone(),
+            },
+            live: LiveTree {
+                state: state.clone(),
+                committer: committer.clone(),
+                data: data.clone(),
+                directory_atime: options.directory_atime,
+            },
             damage: Arc::new(DamagedFiles::new(
                 pool.clone(),
                 state.clone(),
@@ -197,6 +208,14 @@ impl Filesystem {
     /// Returns once `operation` may run beside those that are under way.
     fn begin(&self, operation: Operation) -> Result<UnderWay> {
         Ok(self.pool.begin_operation(operation, &Control::default())?)
+    }
+
+    /// The tree that an inode belongs to.
+    fn tree(&self, inode: InodeNumber) -> &dyn Tree {
+        match self.snapshots.shows(inode) {
+            true => &*self.snapshots,
+            false => &self.live,
+        }
     }
 
     /// The pool that holds the tree.

@@ -11,11 +11,7 @@ use super::{
 impl Filesystem {
     /// The inode that `name` in `directory` stands for.
     pub fn lookup(&self, directory: InodeNumber, name: &OsStr) -> Result<Attributes> {
-        let found = match self.snapshots.shows(directory) {
-            true => self.snapshots.lookup(directory, name),
-            false => self.names.lookup(directory, name),
-        };
-        match found {
+        match self.tree(directory).lookup(directory, name) {
             Err(FsError::NotFound) if directory == InodeNumber::ROOT => {
                 self.snapshots.lookup_unlisted(name)
             }
@@ -25,19 +21,18 @@ impl Filesystem {
 
     /// The directory that holds `directory`. The root is its own parent.
     pub fn parent(&self, directory: InodeNumber) -> Result<InodeNumber> {
-        match self.snapshots.shows(directory) {
-            true => self.snapshots.parent(directory),
-            false => self.names.parent(directory),
-        }
+        Ok(self
+            .tree(directory)
+            .load(directory)?
+            .directory_fields()?
+            .parent)
     }
 
     /// A position past every entry now in `directory`, and before all that will be added. A
     /// listing that stops there ends however fast names are made.
     pub fn listing_end(&self, directory: InodeNumber) -> Result<u64> {
-        match self.snapshots.shows(directory) {
-            true => self.snapshots.listing_end(directory),
-            false => self.names.listing_end(directory),
-        }
+        let fields = self.tree(directory).load(directory)?.directory_fields()?;
+        Ok(fields.next_position)
     }
 
     /// Up to `limit` entries of `directory` that lie at `positions`, in order, without `.` and
@@ -48,10 +43,7 @@ impl Filesystem {
         positions: Range<u64>,
         limit: usize,
     ) -> Result<Vec<DirectoryEntry>> {
-        match self.snapshots.shows(directory) {
-            true => self.snapshots.list_directory(directory, positions, limit),
-            false => self.names.list(directory, positions, limit),
-        }
+        self.tree(directory).list(directory, positions, limit)
     }
 
     /// Makes a file, directory, pipe, socket or device node called `name` in `directory`.
@@ -82,10 +74,7 @@ impl Filesystem {
 
     /// The target of a symbolic link.
     pub fn read_link(&self, link: InodeNumber) -> Result<OsString> {
-        match self.snapshots.shows(link) {
-            true => self.snapshots.read_link(link),
-            false => self.names.read_link(link),
-        }
+        self.tree(link).read_link(link)
     }
 
     /// Gives an inode one more name.
@@ -158,13 +147,7 @@ impl Filesystem {
 
     /// Holds an inode that is known only by its number, unless it has been deleted.
     pub(crate) fn hold_by_number(&self, inode: InodeNumber) -> Result<Attributes> {
-        match self.snapshots.shows(inode) {
-            true => self
-                .snapshots
-                .attributes(inode)
-                .inspect(|_| self.hold(inode)),
-            false => self.names.hold_by_number(inode),
-        }
+        self.tree(inode).hold_by_number(inode)
     }
 
     /// Keeps an inode alive after its last name goes, until it is released as often as it was

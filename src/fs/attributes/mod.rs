@@ -1,4 +1,4 @@
-//! An inode's mode, owner, times and extended attributes.
+//! Changing an inode's mode, owner, times and extended attributes.
 //!
 //! Each operation is one atomic change under the state lock, which keeps the mode and the access
 //! ACL in step. A change that includes the size goes through `data`, which sets the other
@@ -9,68 +9,21 @@
 mod xattrs;
 
 use std::sync::Arc;
-use std::time::{SystemTime, UNIX_EPOCH};
 
+pub(super) use self::xattrs::checked_name;
 use crate::fs::commit::Committer;
 use crate::fs::data::FileData;
-use crate::fs::records::{Inode, PERMISSION_BITS, Table, Timestamp, Xattrs, keys};
-use crate::fs::snapshots::Snapshots;
+use crate::fs::records::{Inode, PERMISSION_BITS, Xattrs};
 use crate::fs::state::{State, StateLock};
 use crate::fs::{AttributeChanges, Attributes, InodeNumber, Result, TimeChange};
 
 pub(super) struct InodeAttributes {
-    state: Arc<StateLock>,
-    committer: Arc<Committer>,
-    data: Arc<FileData>,
-    snapshots: Arc<Snapshots>,
+    pub state: Arc<StateLock>,
+    pub committer: Arc<Committer>,
+    pub data: Arc<FileData>,
 }
 
 impl InodeAttributes {
-    pub fn new(
-        state: Arc<StateLock>,
-        committer: Arc<Committer>,
-        data: Arc<FileData>,
-        snapshots: Arc<Snapshots>,
-    ) -> Self {
-        Self {
-            state,
-            committer,
-            data,
-            snapshots,
-        }
-    }
-
-    pub fn attributes(&self, inode: InodeNumber) -> Result<Attributes> {
-        match self.snapshots.shows(inode) {
-            true => self.snapshots.attributes(inode),
-            false => Ok(self.state.lock()?.inode(inode)?.attributes(inode)),
-        }
-    }
-
-    pub fn birth_time(&self, inode: InodeNumber) -> Result<Option<SystemTime>> {
-        let stored = match self.snapshots.shows(inode) {
-            true => self.snapshots.record(inode, Table::Birth)?,
-            false => self
-                .state
-                .lock()?
-                .pool
-                .index()
-                .get(&Table::Birth.key(inode))?,
-        };
-        let time = stored.map(|bytes| keys::decode::<Timestamp>(&bytes, "birth time"));
-        Ok(time.transpose()?.map(SystemTime::from))
-    }
-
-    pub fn incarnation(&self, inode: InodeNumber) -> Result<u32> {
-        let times = [self.birth_time(inode)?, self.snapshots.time_taken(inode)?];
-        let age = |time: SystemTime| time.duration_since(UNIX_EPOCH).unwrap_or_default();
-        let low_bits = times
-            .into_iter()
-            .flatten()
-            .map(|time| age(time).as_nanos() as u32);
-        Ok(low_bits.fold(0, u32::wrapping_add))
-    }
-
     pub fn set_attributes(
         &self,
         number: InodeNumber,

@@ -1,7 +1,7 @@
-//! Reading, setting and removing extended attributes.
+//! Setting and removing extended attributes.
 
-use std::ffi::{OsStr, OsString};
-use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
 
 use super::InodeAttributes;
 use crate::fs::records::{Inode, Xattrs, is_acl};
@@ -11,17 +11,6 @@ use crate::fs::{FsError, InodeNumber, MAX_NAME_BYTES, Result, XattrMode};
 const NAMESPACES: [&[u8]; 3] = [b"user.", b"trusted.", b"security."];
 
 impl InodeAttributes {
-    pub fn xattr(&self, number: InodeNumber, name: &OsStr) -> Result<Vec<u8>> {
-        let name = checked_name(name)?;
-        let value = self.load_xattrs(number)?.remove(name);
-        value.ok_or(FsError::NoXattr)
-    }
-
-    pub fn xattr_names(&self, number: InodeNumber) -> Result<Vec<OsString>> {
-        let names = self.load_xattrs(number)?.into_names();
-        Ok(names.map(OsString::from_vec).collect())
-    }
-
     pub fn set_xattr(
         &self,
         number: InodeNumber,
@@ -53,15 +42,6 @@ impl InodeAttributes {
             },
         )
     }
-
-    fn load_xattrs(&self, number: InodeNumber) -> Result<Xattrs> {
-        if self.snapshots.shows(number) {
-            return self.snapshots.xattrs(number);
-        }
-        let mut state = self.state.lock()?;
-        let inode = state.inode(number)?;
-        Xattrs::load(state.pool.index(), number, &inode)
-    }
 }
 
 fn change_xattrs(
@@ -78,7 +58,7 @@ fn change_xattrs(
     Ok(())
 }
 
-fn checked_name(name: &OsStr) -> Result<&[u8]> {
+pub(in crate::fs) fn checked_name(name: &OsStr) -> Result<&[u8]> {
     let name = name.as_bytes();
     if name.len() > MAX_NAME_BYTES {
         return Err(FsError::NameTooLong);

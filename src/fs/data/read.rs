@@ -5,7 +5,7 @@ use std::ops::Range;
 use super::FileData;
 use crate::fs::records::Inode;
 use crate::fs::state::{Source, load_pages};
-use crate::fs::{FsError, InodeNumber, PAGE_BYTES_U64, Result};
+use crate::fs::{InodeNumber, PAGE_BYTES_U64, Result};
 use crate::pool::{PAGE_BYTES, Page, PageRange, View};
 
 /// The most that one read returns.
@@ -98,35 +98,13 @@ impl FileData {
         load_pages(&view, sources)
     }
 
-    pub fn seek_data(&self, file: InodeNumber, offset: u64) -> Result<u64> {
-        let mut state = self.state.lock()?;
-        let inode = state.file(file)?;
-        if offset >= inode.size_bytes {
-            return Err(FsError::PastEnd);
-        }
-        let pages = state.next_data(file, offset / PAGE_BYTES_U64)?;
-        let found = pages.map(|pages| offset.max(pages.start * PAGE_BYTES_U64));
-        let found = found.filter(|found| *found < inode.size_bytes);
-        found.ok_or(FsError::PastEnd)
-    }
-
-    pub fn seek_hole(&self, file: InodeNumber, offset: u64) -> Result<u64> {
-        let size_bytes = self.state.lock()?.file(file)?.size_bytes;
-        if offset >= size_bytes {
-            return Err(FsError::PastEnd);
-        }
-        let pages = offset / PAGE_BYTES_U64..size_bytes.div_ceil(PAGE_BYTES_U64);
-        let hole = self.first_hole(file, pages)?;
-        Ok(hole.map_or(size_bytes, |hole| offset.max(hole.start * PAGE_BYTES_U64)))
-    }
-
     pub fn has_hole(&self, file: InodeNumber, bytes: &Range<u64>) -> Result<bool> {
         let pages = bytes.start / PAGE_BYTES_U64..bytes.end.div_ceil(PAGE_BYTES_U64);
         Ok(self.first_hole(file, pages)?.is_some())
     }
 
     /// The first range within `pages` that is neither mapped nor buffered.
-    pub(super) fn first_hole(
+    pub fn first_hole(
         &self,
         file: InodeNumber,
         mut pages: Range<u64>,

@@ -1,60 +1,8 @@
-//! Finding, listing, adding and removing directory entries.
+//! Finding, adding and removing directory entries.
 
-use std::ffi::OsStr;
-use std::ops::Range;
-
-use super::Namespace;
-use crate::fs::records::{Entry, Inode, Location, Table, decode_listed, keys};
+use crate::fs::records::{Entry, Inode, Location, Table, keys};
 use crate::fs::state::State;
-use crate::fs::{Attributes, DirectoryEntry, FileKind, FsError, InodeNumber, Result};
-
-impl Namespace {
-    pub fn lookup(&self, directory: InodeNumber, name: &OsStr) -> Result<Attributes> {
-        let location = Location::new(directory, name)?;
-        let mut state = self.state.lock()?;
-        let number = find_entry(&mut state, location)?
-            .ok_or(FsError::NotFound)?
-            .inode;
-        Ok(state.inode(number)?.attributes(number))
-    }
-
-    pub fn parent(&self, directory: InodeNumber) -> Result<InodeNumber> {
-        Ok(self
-            .state
-            .lock()?
-            .inode(directory)?
-            .directory_fields()?
-            .parent)
-    }
-
-    pub fn listing_end(&self, directory: InodeNumber) -> Result<u64> {
-        let fields = self.state.lock()?.inode(directory)?.directory_fields()?;
-        Ok(fields.next_position)
-    }
-
-    pub fn list(
-        &self,
-        directory: InodeNumber,
-        positions: Range<u64>,
-        limit: usize,
-    ) -> Result<Vec<DirectoryEntry>> {
-        let mut state = self.state.lock()?;
-        let inode = state.inode(directory)?;
-        let end = positions.end.min(inode.directory_fields()?.next_position);
-        if self.directory_atime {
-            self.committer.note_access(&mut state, directory, inode);
-        }
-        if positions.start >= end || limit == 0 {
-            return Ok(Vec::new());
-        }
-        let key = |position| Table::Listing.numbered_key(directory, position);
-        let index = self.pool.index();
-        let records = index.scan(&key(positions.start), &key(end), limit)?;
-        drop(state);
-        let decode = |(key, value): &(Vec<u8>, Vec<u8>)| decode_listed(key, value);
-        records.iter().map(decode).collect()
-    }
-}
+use crate::fs::{FileKind, FsError, InodeNumber, Result};
 
 /// The links that an entry's `..` adds to its directory.
 fn subdirectories(kind: FileKind) -> u32 {
@@ -79,7 +27,10 @@ pub(super) fn find_entry(state: &mut State, location: Location) -> Result<Option
     keys::load(state.pool.index(), &location.key(), "directory entry")
 }
 
-pub(super) fn find_inode(state: &mut State, location: Location) -> Result<Option<InodeNumber>> {
+pub(in crate::fs) fn find_inode(
+    state: &mut State,
+    location: Location,
+) -> Result<Option<InodeNumber>> {
     Ok(find_entry(state, location)?.map(|entry| entry.inode))
 }
 

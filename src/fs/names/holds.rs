@@ -3,7 +3,7 @@
 use std::collections::hash_map::Entry;
 
 use super::Namespace;
-use crate::fs::{Attributes, FsError, InodeNumber, Result};
+use crate::fs::InodeNumber;
 
 impl Namespace {
     pub fn hold(&self, inode: InodeNumber) {
@@ -13,17 +13,6 @@ impl Namespace {
             .holds
             .entry(inode)
             .or_default() += 1;
-    }
-
-    pub fn hold_by_number(&self, number: InodeNumber) -> Result<Attributes> {
-        let mut state = self.state.lock()?;
-        let inode = state.inode(number)?;
-        // With no name and no hold, it is on its way out.
-        if inode.links == 0 && !state.holds.contains_key(&number) {
-            return Err(FsError::NotFound);
-        }
-        *state.holds.entry(number).or_default() += 1;
-        Ok(inode.attributes(number))
     }
 
     pub fn release(&self, inode: InodeNumber, count: u64) {

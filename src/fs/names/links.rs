@@ -1,7 +1,7 @@
 //! Making, linking and removing inodes.
 
-use std::ffi::{OsStr, OsString};
-use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
 
 use super::Namespace;
 use super::directory::{find_entry, find_inode, live_directory, set_entry};
@@ -68,18 +68,6 @@ impl Namespace {
             state.holds.insert(number, 1);
             Ok(state.store(number, inode))
         })
-    }
-
-    pub fn read_link(&self, link: InodeNumber) -> Result<OsString> {
-        let mut state = self.state.lock()?;
-        let inode = state.inode(link)?;
-        if inode.kind != FileKind::Symlink {
-            return Err(FsError::Invalid("not a symbolic link"));
-        }
-        let target = self.pool.index().get(&Table::LinkTarget.key(link))?;
-        let target = target.ok_or(FsError::Malformed("symbolic link"))?;
-        self.committer.note_access(&mut state, link, inode);
-        Ok(OsString::from_vec(target))
     }
 
     pub fn link(

@@ -1,4 +1,4 @@
-//! The directory tree: looking up, listing, creating, linking, renaming and removing.
+//! Changing the directory tree: creating, linking, renaming and removing.
 //!
 //! Each operation is one atomic change under the state lock, and makes all its checks before it
 //! writes a record. An inode is deleted once it has no name and no hold. Until its last page is
@@ -13,30 +13,11 @@ mod rename;
 
 use std::sync::Arc;
 
-use crate::fs::Options;
+pub(super) use self::directory::find_inode;
 use crate::fs::commit::Committer;
 use crate::fs::state::StateLock;
-use crate::pool::Pool;
 
 pub(super) struct Namespace {
-    pool: Arc<Pool>,
-    state: Arc<StateLock>,
-    committer: Arc<Committer>,
-    directory_atime: bool,
-}
-
-impl Namespace {
-    pub fn new(
-        pool: Arc<Pool>,
-        state: Arc<StateLock>,
-        committer: Arc<Committer>,
-        options: &Options,
-    ) -> Self {
-        Self {
-            pool,
-            state,
-            committer,
-            directory_atime: options.directory_atime,
-        }
-    }
+    pub state: Arc<StateLock>,
+    pub committer: Arc<Committer>,
 }

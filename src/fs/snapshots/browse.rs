@@ -2,18 +2,21 @@
 
 use std::ffi::{OsStr, OsString};
 use std::ops::Range;
-use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::Ordering;
 use std::time::SystemTime;
 
+use parking_lot::MutexGuard;
+
 use super::{Snapshots, existing};
 use crate::fs::records::numbers::Slot;
 use crate::fs::records::{
-    Entry, Generation, Inode, Location, SnapshotRecord, Table, Version, Xattrs, decode_listed,
-    keys, value_at,
+    Entry, Generation, Inode, Location, SnapshotRecord, Table, Version, decode_listed, keys,
+    value_at,
 };
 use crate::fs::state::State;
+use crate::fs::tree::{Sought, Tree};
 use crate::fs::{Attributes, DirectoryEntry, FileKind, FsError, InodeNumber, Owner, Result};
 
 /// The unlisted directory in the root.
@@ -74,8 +77,16 @@ impl Past {
         Ok(inode)
     }
 
-    fn attributes(self, state: &State) -> Result<Attributes> {
-        Ok(self.load(state)?.attributes(self.number()))
+    /// Like `load`, with the number that callers know a directory's parent by.
+    fn load_as_shown(self, state: &State) -> Result<Inode> {
+        let mut inode = self.load(state)?;
+        if let Some(fields) = &mut inode.directory {
+            fields.parent = match self.inode == InodeNumber::ROOT && self.slot.is_some() {
+                true => LIST,
+                false => self.beside(fields.parent).number(),
+            };
+        }
+        Ok(inode)
     }
 
     /// What `name` in this directory stands for.
@@ -146,93 +157,6 @@ impl Snapshots {
         }
     }
 
-    pub fn attributes(&self, number: InodeNumber) -> Result<Attributes> {
-        let state = self.state.lock()?;
-        if let Node::Past(past) = self.node(&state, number)? {
-            return past.attributes(&state);
-        }
-        let newest = state.catalog.all().last().filter(|_| number == LIST);
-        let time = newest.map_or_else(|| state.now(), |newest| newest.taken);
-        let mut inode = Inode::new(FileKind::Directory, Owner::this_process(), TOP, time);
-        // One link tells `find` that the count of subdirectories is unknown.
-        (inode.permissions, inode.links) = (0o555, 1);
-        Ok(inode.attributes(number))
-    }
-
-    pub fn lookup(&self, directory: InodeNumber, name: &OsStr) -> Result<Attributes> {
-        let state = self.state.lock()?;
-        let found = match self.node(&state, directory)? {
-            Node::Top if name == LIST_NAME => {
-                drop(state);
-                return self.attributes(LIST);
-            }
-            Node::Top => None,
-            Node::List => (name.to_str().and_then(|name| state.catalog.named(name)))
-                .map(|snapshot| Past::new(snapshot.generation, InodeNumber::ROOT)),
-            Node::Past(past) => {
-                past.load(&state)?.directory_fields()?;
-                past.find(&state, name)?
-            }
-        };
-        found.ok_or(FsError::NotFound)?.attributes(&state)
-    }
-
-    pub fn parent(&self, directory: InodeNumber) -> Result<InodeNumber> {
-        let state = self.state.lock()?;
-        Ok(match self.node(&state, directory)? {
-            Node::Top => InodeNumber::ROOT,
-            Node::List => TOP,
-            Node::Past(past) if past.inode == InodeNumber::ROOT && past.slot.is_some() => LIST,
-            Node::Past(past) => {
-                (past.beside(past.load(&state)?.directory_fields()?.parent)).number()
-            }
-        })
-    }
-
-    pub fn listing_end(&self, directory: InodeNumber) -> Result<u64> {
-        let state = self.state.lock()?;
-        Ok(match self.node(&state, directory)? {
-            Node::Top => DOTS + 2,
-            Node::List => DOTS + state.catalog.header().present.0,
-            Node::Past(past) => past.load(&state)?.directory_fields()?.next_position,
-        })
-    }
-
-    pub fn list_directory(
-        &self,
-        directory: InodeNumber,
-        positions: Range<u64>,
-        limit: usize,
-    ) -> Result<Vec<DirectoryEntry>> {
-        let positions = positions.start..positions.end.min(self.listing_end(directory)?);
-        let entry = |name: &str, inode, position| DirectoryEntry {
-            name: name.into(),
-            inode,
-            kind: FileKind::Directory,
-            position,
-        };
-        let wanted = |entries: &mut dyn Iterator<Item = DirectoryEntry>| {
-            let within = entries.filter(|entry| positions.contains(&entry.position));
-            Ok(within.take(limit).collect())
-        };
-        let state = self.state.lock()?;
-        match self.node(&state, directory)? {
-            Node::Top => wanted(&mut [entry(LIST_NAME, LIST, DOTS + 1)].into_iter()),
-            Node::List => {
-                let listed = |own: &SnapshotRecord| {
-                    let root = Past::new(own.generation, InodeNumber::ROOT);
-                    entry(&own.name, root.number(), DOTS + own.generation.0)
-                };
-                let first = Generation(positions.start.saturating_sub(DOTS));
-                wanted(&mut state.catalog.since(first).iter().map(listed))
-            }
-            Node::Past(past) => {
-                drop(state);
-                self.list_past(past, positions, limit)
-            }
-        }
-    }
-
     /// Many entries may belong to other snapshots, so this takes the lock for one at a time.
     pub(super) fn list_past(
         &self,
@@ -260,44 +184,108 @@ impl Snapshots {
         }
         Ok(entries)
     }
+}
 
-    pub fn read_link(&self, link: InodeNumber) -> Result<OsString> {
-        let state = self.state.lock()?;
-        match self.node(&state, link)? {
-            Node::Past(past) if past.load(&state)?.kind == FileKind::Symlink => {
-                let target = past.value(&state, &Table::LinkTarget.key(past.inode))?;
-                (target.map(OsString::from_vec)).ok_or(FsError::Malformed("symbolic link"))
+impl Tree for Snapshots {
+    fn lock(&self) -> Result<MutexGuard<'_, State>> {
+        self.state.lock()
+    }
+
+    fn inode(&self, state: &mut State, number: InodeNumber) -> Result<Inode> {
+        let (parent, end_position, newest) = match self.node(state, number)? {
+            Node::Past(past) => return past.load_as_shown(state),
+            Node::Top => (InodeNumber::ROOT, DOTS + 2, None),
+            Node::List => {
+                let present = state.catalog.header().present;
+                (TOP, DOTS + present.0, state.catalog.all().last())
             }
-            _ => Err(FsError::Invalid("not a symbolic link")),
-        }
-    }
-
-    /// When the snapshot that an inode is in was taken, if it is in one.
-    pub fn time_taken(&self, number: InodeNumber) -> Result<Option<SystemTime>> {
-        let Some((slot, _)) = Slot::split(number) else {
-            return Ok(None);
         };
-        let catalog = &self.state.lock()?.catalog;
-        let snapshot = catalog.in_slot(slot).and_then(|own| catalog.get(own));
-        Ok(snapshot.map(|own| own.taken.into()))
+        let time = newest.map_or_else(|| state.now(), |newest| newest.taken);
+        let mut inode = Inode::new(FileKind::Directory, Owner::this_process(), parent, time);
+        // One link tells `find` that the count of subdirectories is unknown.
+        (inode.permissions, inode.links) = (0o555, 1);
+        (inode.directory.iter_mut()).for_each(|fields| fields.next_position = end_position);
+        Ok(inode)
     }
 
-    /// The record that an inode has in `table`.
-    pub fn record(&self, number: InodeNumber, table: Table) -> Result<Option<Vec<u8>>> {
-        let state = self.state.lock()?;
-        match self.node(&state, number)? {
-            Node::Past(past) => past.value(&state, &table.key(past.inode)),
+    fn record(&self, state: &State, table: Table, number: InodeNumber) -> Result<Option<Vec<u8>>> {
+        match self.node(state, number)? {
+            Node::Past(past) => past.value(state, &table.key(past.inode)),
             _ => Ok(None),
         }
     }
 
-    pub fn xattrs(&self, number: InodeNumber) -> Result<Xattrs> {
-        let state = self.state.lock()?;
-        match self.node(&state, number)? {
-            Node::Past(past) if past.load(&state)?.has_xattrs => {
-                Xattrs::decode(past.value(&state, &Table::Xattrs.key(past.inode))?)
+    fn find(
+        &self,
+        state: &mut State,
+        directory: InodeNumber,
+        name: &OsStr,
+    ) -> Result<Option<InodeNumber>> {
+        Ok(match self.node(state, directory)? {
+            Node::Top => (name == LIST_NAME).then_some(LIST),
+            Node::List => (name.to_str().and_then(|name| state.catalog.named(name))).map(root_of),
+            Node::Past(past) => {
+                past.load(state)?.directory_fields()?;
+                past.find(state, name)?.map(Past::number)
             }
-            _ => Ok(Xattrs::default()),
+        })
+    }
+
+    fn list(
+        &self,
+        directory: InodeNumber,
+        positions: Range<u64>,
+        limit: usize,
+    ) -> Result<Vec<DirectoryEntry>> {
+        let mut state = self.lock()?;
+        let fields = self.inode(&mut state, directory)?.directory_fields()?;
+        let positions = positions.start..positions.end.min(fields.next_position);
+        let entry = |name: &str, inode, position| DirectoryEntry {
+            name: name.into(),
+            inode,
+            kind: FileKind::Directory,
+            position,
+        };
+        let wanted = |entries: &mut dyn Iterator<Item = DirectoryEntry>| {
+            let within = entries.filter(|entry| positions.contains(&entry.position));
+            Ok(within.take(limit).collect())
+        };
+        match self.node(&state, directory)? {
+            Node::Top => wanted(&mut [entry(LIST_NAME, LIST, DOTS + 1)].into_iter()),
+            Node::List => {
+                let listed =
+                    |own: &SnapshotRecord| entry(&own.name, root_of(own), DOTS + own.generation.0);
+                let first = Generation(positions.start.saturating_sub(DOTS));
+                wanted(&mut state.catalog.since(first).iter().map(listed))
+            }
+            Node::Past(past) => {
+                drop(state);
+                self.list_past(past, positions, limit)
+            }
         }
     }
+
+    fn read(&self, file: InodeNumber, offset: u64, length: usize) -> Result<Vec<u8>> {
+        self.read_past(&self.past_file(file)?, offset, length)
+    }
+
+    fn first_page(
+        &self,
+        file: InodeNumber,
+        pages: Range<u64>,
+        sought: Sought,
+    ) -> Result<Option<u64>> {
+        self.first_past_page(&self.past_file(file)?, pages, sought)
+    }
+
+    fn time_taken(&self, number: InodeNumber) -> Result<Option<SystemTime>> {
+        let catalog = &self.lock()?.catalog;
+        let generation = Slot::split(number).and_then(|(slot, _)| catalog.in_slot(slot));
+        let snapshot = generation.and_then(|own| catalog.get(own));
+        Ok(snapshot.map(|own| own.taken.into()))
+    }
+}
+
+pub(super) fn root_of(snapshot: &SnapshotRecord) -> InodeNumber {
+    Past::new(snapshot.generation, InodeNumber::ROOT).number()
 }

@@ -29,8 +29,7 @@ pub(super) use self::browse::{LIST, is_top_name};
 pub(super) use self::paths::Sightings;
 use crate::fs::commit::Committer;
 use crate::fs::mover::Mover;
-use crate::fs::records::numbers::{self, Slot};
-use crate::fs::records::{Generation, SnapshotRecord};
+use crate::fs::records::{Generation, SnapshotRecord, numbers};
 use crate::fs::state::{State, StateLock};
 use crate::fs::{FsError, InodeNumber, MAX_NAME_BYTES, PAGE_BYTES_U64, Result};
 use crate::pool::Pool;
@@ -165,7 +164,7 @@ impl Snapshots {
             Snapshot {
                 name: own.name.clone(),
                 taken: own.taken.into(),
-                root: Slot::of(own.generation).show(InodeNumber::ROOT),
+                root: browse::root_of(own),
                 unique_bytes: unique.pages * PAGE_BYTES_U64,
                 unique_metadata_bytes: self.pool.metadata_cost(unique.record_bytes),
             }

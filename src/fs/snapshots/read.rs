@@ -7,7 +7,8 @@ use super::{Snapshots, existing};
 use crate::fs::data::{Portion, gather};
 use crate::fs::records::{Generation, Inode, KeptPages, Lives, chunk_end};
 use crate::fs::state::{Source, State};
-use crate::fs::{FsError, InodeNumber, PAGE_BYTES_U64, Result};
+use crate::fs::tree::Sought;
+use crate::fs::{FsError, InodeNumber, Result};
 use crate::pool::PAGE_BYTES;
 
 /// A regular file in a snapshot.
@@ -53,10 +54,6 @@ impl PastFile {
         }
         Ok(sources)
     }
-
-    fn end_page(&self) -> u64 {
-        self.inode.size_bytes.div_ceil(PAGE_BYTES_U64)
-    }
 }
 
 impl Snapshots {
@@ -82,10 +79,9 @@ impl Snapshots {
         Ok(sources)
     }
 
-    pub fn read(&self, number: InodeNumber, offset: u64, length: usize) -> Result<Vec<u8>> {
-        let file = self.past_file(number)?;
+    pub(super) fn read_past(&self, file: &PastFile, offset: u64, length: usize) -> Result<Vec<u8>> {
         let portion = Portion::of(&file.inode, offset, length);
-        let pages = (self.pool).patiently(|| self.read_pages(&file, portion.pages()))?;
+        let pages = (self.pool).patiently(|| self.read_pages(file, portion.pages()))?;
         Ok(portion.trim(pages))
     }
 
@@ -110,47 +106,32 @@ impl Snapshots {
         }
     }
 
-    pub fn seek_data(&self, number: InodeNumber, offset: u64) -> Result<u64> {
-        self.seek(&self.past_file(number)?, offset, true)?
-            .ok_or(FsError::PastEnd)
-    }
-
-    pub fn seek_hole(&self, number: InodeNumber, offset: u64) -> Result<u64> {
-        let file = self.past_file(number)?;
-        Ok(self
-            .seek(&file, offset, false)?
-            .unwrap_or(file.inode.size_bytes))
-    }
-
-    pub(super) fn seek(
+    pub(super) fn first_past_page(
         &self,
         file: &PastFile,
-        offset: u64,
-        wants_data: bool,
+        mut pages: Range<u64>,
+        sought: Sought,
     ) -> Result<Option<u64>> {
-        if offset >= file.inode.size_bytes {
-            return Err(FsError::PastEnd);
-        }
         // Most seeks end soon, so the steps start small.
-        let (mut page, mut step_pages) = (offset / PAGE_BYTES_U64, 8);
-        while page < file.end_page() {
+        let mut step_pages = 8;
+        while !pages.is_empty() {
             let state = self.state.lock()?;
             existing(&state, file.generation)?;
-            if wants_data {
-                let live = state.next_data(file.number, page)?.map(|data| data.start);
-                let kept = KeptPages::next_chunk(self.pool.index(), file.number, page)?;
+            if sought == Sought::Data {
+                let live = (state.next_data(file.number, pages.start)?).map(|data| data.start);
+                let kept = KeptPages::next_chunk(self.pool.index(), file.number, pages.start)?;
                 match live.into_iter().chain(kept).min() {
-                    Some(next) if next < file.end_page() => page = page.max(next),
+                    Some(next) if next < pages.end => pages.start = pages.start.max(next),
                     _ => break,
                 }
             }
-            let end = chunk_end(page).min(page.saturating_add(step_pages));
-            let sources = file.locate(&state, page..end.min(file.end_page()))?;
-            let is_wanted = |source| matches!(source, &Source::Zeros) != wants_data;
-            if let Some(step) = sources.iter().position(is_wanted) {
-                return Ok(Some(offset.max((page + step as u64) * PAGE_BYTES_U64)));
+            let end = chunk_end(pages.start).min(pages.start.saturating_add(step_pages));
+            let sources = file.locate(&state, pages.start..end.min(pages.end))?;
+            let is_sought = |source| matches!(source, &Source::Zeros) == (sought == Sought::Hole);
+            if let Some(step) = sources.iter().position(is_sought) {
+                return Ok(Some(pages.start + step as u64));
             }
-            (page, step_pages) = (end, step_pages.saturating_mul(2));
+            (pages.start, step_pages) = (end, step_pages.saturating_mul(2));
         }
         Ok(None)
     }

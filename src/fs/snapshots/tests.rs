@@ -4,6 +4,7 @@ use std::ffi::OsStr;
 
 use super::browse::Past;
 use crate::fs::records::Generation;
+use crate::fs::tree::Sought;
 use crate::fs::{FileKind, Filesystem, FsError, InodeNumber, NewNode, Options};
 use crate::pool::{CreateOptions, OpenOptions, Pool};
 
@@ -31,7 +32,7 @@ fn a_listing_or_a_seek_does_not_take_a_purged_snapshot_for_an_empty_one() {
     let shown = tree.lookup(tree.snapshots().unwrap()[0].root, name);
     let file = snapshots.past_file(shown.unwrap().inode).unwrap();
     let list = || snapshots.list_past(Past::new(Generation::FIRST, root), 0..100, 100);
-    let seek = || snapshots.seek(&file, 0, true);
+    let seek = || snapshots.first_past_page(&file, 0..1, Sought::Data);
     assert_eq!((list().unwrap().len(), seek().unwrap()), (1, Some(0)));
 
     tree.delete_snapshot(name).unwrap();
