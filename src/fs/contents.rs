@@ -43,11 +43,9 @@ impl Filesystem {
     /// an error stopped it partway. A long write is atomic block by block.
     pub fn write(&self, file: InodeNumber, offset: u64, data: &[u8]) -> Result<usize> {
         let mut rest = data;
-        let outcome = self.mover.with_packing(|| {
-            self.reshaper.with_room(|| {
-                let done_bytes = (data.len() - rest.len()) as u64;
-                self.data.write(file, offset + done_bytes, &mut rest)
-            })
+        let outcome = self.reclaimer.with_room(|| {
+            let done_bytes = (data.len() - rest.len()) as u64;
+            self.data.write(file, offset + done_bytes, &mut rest)
         });
         match data.len() - rest.len() {
             0 => outcome.map(|()| 0),
@@ -74,20 +72,13 @@ impl Filesystem {
         length: u64,
         change: SpaceChange,
     ) -> Result<()> {
-        let once = || {
+        let own_bytes = (self.attributes(file)).map_or(0, |found| found.allocated_bytes);
+        let attempt = || {
             let zeroes = !matches!(change, SpaceChange::Allocate { .. });
             let _under_way = zeroes.then(|| self.begin(Operation::Zero)).transpose()?;
             self.data.change_space(file, offset, length, change)
         };
-        let attempt = || self.reshaper.with_room(once);
-        // A request that cannot fit is refused without the wait.
-        let own_bytes = self
-            .attributes(file)
-            .map_or(0, |found| found.allocated_bytes);
-        match length.saturating_sub(own_bytes) <= self.pool.space().free_bytes {
-            true => self.mover.with_packing(attempt),
-            false => attempt(),
-        }
+        (self.reclaimer).with_room_for(length.saturating_sub(own_bytes), attempt)
     }
 
     /// One path, relative to the root, for each file with pages that the pool found

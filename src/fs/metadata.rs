@@ -33,7 +33,7 @@ impl Filesystem {
         number: InodeNumber,
         changes: &AttributeChanges,
     ) -> Result<Attributes> {
-        (self.reshaper).with_room(|| self.attributes.set_attributes(number, changes))
+        (self.reclaimer).with_room(|| self.attributes.set_attributes(number, changes))
     }
 
     /// Clears setuid and setgid as an unprivileged write does, and returns whether any was set.

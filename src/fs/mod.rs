@@ -5,8 +5,9 @@
 //! are stored here and checked by the caller, which on a mount is the kernel.
 //!
 //! Each folder has a type that owns its state and locks, and `Filesystem` only composes them. A
-//! folder calls only those listed after it here, so locks are taken in this order too: `reshape`,
-//! `damage`, `attributes`, `snapshots`, `tree`, `mover`, `monitor`, `names`, `data`, `commit`, `state`, `records`.
+//! folder calls only those listed after it here, so locks are taken in this order too: `damage`,
+//! `snapshots`, `room`, `reshape`, `packing`, `tree`, `attributes`, `monitor`, `names`, `data`, `commit`,
+//! `state`, `records`.
 
 mod attributes;
 mod commit;
@@ -18,11 +19,12 @@ mod events;
 mod history;
 mod metadata;
 mod monitor;
-mod mover;
 mod names;
 mod namespace;
+mod packing;
 mod records;
 mod reshape;
+mod room;
 mod shape;
 mod snapshots;
 mod state;
@@ -39,9 +41,10 @@ use self::data::FileData;
 pub use self::error::FsError;
 use self::monitor::Monitor;
 pub use self::monitor::{Event, EventKind};
-use self::mover::Mover;
 use self::names::Namespace;
+use self::packing::Packer;
 use self::reshape::Reshaper;
+use self::room::Reclaimer;
 use self::snapshots::Snapshots;
 pub use self::snapshots::{MAX_SNAPSHOTS, Snapshot, SnapshotUsage};
 use self::state::StateLock;
@@ -75,7 +78,7 @@ pub struct Filesystem {
     live: LiveTree,
     names: Namespace,
     attributes: InodeAttributes,
-    mover: Arc<Mover>,
+    reclaimer: Arc<Reclaimer>,
     snapshots: Arc<Snapshots>,
     damage: Arc<DamagedFiles>,
     monitor: Monitor,
@@ -132,24 +135,30 @@ impl Filesystem {
             committer.clone(),
             options,
         ));
-        let mover = Arc::new(Mover::new(pool.clone(), committer.clone(), data.clone()));
-        let reshaper = Reshaper::new(
+        let packer = Arc::new(Packer::new(pool.clone(), committer.clone(), data.clone()));
+        let reshaper = Arc::new(Reshaper::new(
             pool.clone(),
             state.clone(),
             committer.clone(),
             data.clone(),
-            mover.clone(),
+            packer.clone(),
             options,
-        );
+        ));
+        let reclaimer = Arc::new(Reclaimer {
+            pool: pool.clone(),
+            reshaper: reshaper.clone(),
+            packer,
+        });
         let snapshots = Snapshots::new(
             pool.clone(),
             state.clone(),
             committer.clone(),
-            mover.clone(),
+            data.clone(),
+            reclaimer.clone(),
         );
         let snapshots = Arc::new(snapshots?);
         Ok(Self {
-            reshaper: Arc::new(reshaper),
+            reshaper,
             names: Namespace {
                 state: state.clone(),
                 committer: committer.clone(),
@@ -169,14 +178,15 @@ impl Filesystem {
                 pool.clone(),
                 state.clone(),
                 committer.clone(),
-                mover.clone(),
+                data.clone(),
+                reclaimer.clone(),
                 snapshots.clone(),
             )),
             upkeep: Upkeep::default(),
             monitor: Monitor::load(pool.clone(), state.clone(), committer.clone(), options)?,
             options: *options,
             snapshots,
-            mover,
+            reclaimer,
             pool,
             state,
             committer,

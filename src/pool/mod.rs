@@ -29,7 +29,7 @@ use std::sync::Arc;
 
 use mubfs_backends::{PoolId, Shape, Site};
 
-pub(crate) use self::alloc::{Claim, Urgency};
+pub(crate) use self::alloc::{Claim, Purpose};
 pub use self::alloc::{Reservation, Space};
 use self::array::Array;
 pub(crate) use self::array::Impatience;
@@ -188,12 +188,12 @@ impl Pool {
 
     /// Sets space aside for 1 to `block_pages` pages. After `Full`, a commit may bring some back.
     pub fn reserve(&self, pages: u64) -> Result<Reservation> {
-        self.current().allocator.reserve(pages)
+        self.reserve_for(pages, Purpose::NewData)
     }
 
-    /// Like `reserve`, but may take the space of preallocated pages. For saving an accepted write.
-    pub(crate) fn reserve_urgently(&self, pages: u64) -> Result<Reservation> {
-        self.current().allocator.reserve_urgently(pages)
+    /// Like `reserve`, for any purpose.
+    pub(crate) fn reserve_for(&self, pages: u64, purpose: Purpose) -> Result<Reservation> {
+        self.current().allocator.reserve(pages, purpose)
     }
 
     /// Whether every backend in use can record preallocated space.
@@ -214,11 +214,6 @@ impl Pool {
     /// Holds free space for `pages`, in whole blocks, until they are recorded as preallocated.
     pub(crate) fn claim(&self, pages: u64) -> Result<Claim> {
         self.current().allocator.claim(pages)
-    }
-
-    /// Reserves a block that is preallocated. It stays counted as that until it is released.
-    pub(crate) fn reserve_preallocated(&self) -> Result<Reservation> {
-        self.current().allocator.reserve_preallocated()
     }
 
     /// Stops counting `pages` as preallocated, as part of the next sealed transaction.

@@ -8,6 +8,7 @@ use super::Committer;
 use crate::fs::records::Inode;
 use crate::fs::state::State;
 use crate::fs::{FsError, InodeNumber, Result};
+use crate::pool::{Purpose, Reservation};
 
 /// How often a wait for the buffer looks for an outage, whose wait ends if the caller is killed.
 const OUTAGE_LOOK: Duration = Duration::from_millis(500);
@@ -53,6 +54,11 @@ impl Committer {
     /// Fails with `Full` while the logs have room only for deletions.
     pub fn check_log_room(&self) -> Result<()> {
         self.retry_when_full(|| Ok(self.pool.check_log_room()?))
+    }
+
+    /// Sets space aside for up to a block.
+    pub fn reserve(&self, pages: u64, purpose: Purpose) -> Result<Reservation> {
+        self.retry_when_full(|| Ok(self.pool.reserve_for(pages, purpose)?))
     }
 
     /// Runs `attempt`. If the pool is full, runs it again once the pending deletions have

@@ -7,7 +7,7 @@ use super::staging::{Staged, stage};
 use crate::fs::records::{Extent, Extents};
 use crate::fs::state::{BlockKey, State, load_pages};
 use crate::fs::{FsError, Result};
-use crate::pool::{PageAddress, PageRange, Transaction, View};
+use crate::pool::{PageAddress, PageRange, Purpose, Transaction, View};
 
 /// Gives new addresses to the blocks with `refused` pages, which the pool cannot update in place.
 ///
@@ -32,12 +32,9 @@ pub(super) fn relocate_refused(
             match hits.next().map(|_| relocate_block(state, view, block)) {
                 Some(Err(error)) if block.is_new || state.pool.has_outage() => return Err(error),
                 Some(Err(error)) => {
-                    let file = block.key.file;
-                    log::error!(
-                        "a write to damaged data of inode {} is lost: {error}",
-                        file.0
-                    );
-                    state.lost_writes.insert(file);
+                    let owner = block.key.owner;
+                    log::error!("a write to damaged data of {owner} is lost: {error}");
+                    state.lost_writes.extend(owner.file());
                 }
                 _ => {}
             }
@@ -54,12 +51,12 @@ pub(super) fn relocate_refused(
 /// place, so any of these with a refused page is a new block.
 fn transferred(state: &mut State) -> Vec<Staged> {
     let (block_pages, mut blocks) = (state.pool.block_pages(), Vec::new());
-    for (file, extent) in std::mem::take(&mut state.sharing.transferred) {
+    for (holder, extent) in std::mem::take(&mut state.sharing.transferred) {
         let firsts = (extent.first_page..extent.end_page()).step_by(block_pages as usize);
         for Extent { first_page, range } in
             firsts.filter_map(|at| extent.clip(at..at + block_pages))
         {
-            let (key, is_new) = (BlockKey { file, first_page }, true);
+            let (key, is_new) = (BlockKey::new(holder, first_page), true);
             blocks.push(Staged { key, range, is_new });
         }
     }
@@ -69,15 +66,15 @@ fn transferred(state: &mut State) -> Vec<Staged> {
 /// Puts a block back in the write buffer, unless it has been freed or moved since. A block
 /// moves whole, so this fails if it has an unreadable page that was not overwritten.
 fn relocate_block(state: &mut State, view: &View, staged: &Staged) -> Result<()> {
-    let BlockKey { file, first_page } = staged.key;
-    let extent = Extents::of(&state.pool, file).first_from(first_page)?;
+    let BlockKey { owner, first_page } = staged.key;
+    let extent = Extents::of(&state.pool, owner).first_from(first_page)?;
     let block = first_page..first_page + state.pool.block_pages();
     let extent = extent.and_then(|extent| extent.clip(block));
     let Some(extent) = extent.filter(|extent| extent.range.start == staged.range.start) else {
         return Ok(());
     };
     // A snapshot may yet get the pages that are being freed.
-    let freeing = (state.freeing(file)?).filter(|_| !state.is_shared(file));
+    let freeing = (state.freeing(owner)?).filter(|_| !state.is_shared(owner.number()));
     if freeing
         .as_ref()
         .is_some_and(|hole| hole.contains(&first_page))
@@ -88,8 +85,8 @@ fn relocate_block(state: &mut State, view: &View, staged: &Staged) -> Result<()>
     if !staged.is_new && !state.fits_budget(extent.range.pages) {
         return Err(FsError::WriteLost);
     }
-    let sources = state.locate(file, freeing.as_ref(), first_page..extent.end_page())?;
+    let sources = state.locate(owner, freeing.as_ref(), first_page..extent.end_page())?;
     let contents = load_pages(view, sources)?;
-    let reservation = state.pool.reserve_urgently(extent.range.pages)?;
+    let reservation = (state.pool).reserve_for(extent.range.pages, Purpose::LastResort)?;
     state.move_block(staged.key, contents, reservation)
 }

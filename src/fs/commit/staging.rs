@@ -1,9 +1,11 @@
 //! Moves the write buffer into a transaction. Allocation is delayed until now, so that new blocks
 //! can fill whole stripes.
 
-use crate::fs::records::{Extent, Extents, extents};
+use std::ops::Range;
+
+use crate::fs::records::{END_PAGE, Extent, ExtentOwner, Extents};
 use crate::fs::state::{BlockKey, BufferedBlock, Destination, State, zero_page};
-use crate::fs::{InodeNumber, PAGE_BYTES_U64, Result};
+use crate::fs::{PAGE_BYTES_U64, Result};
 use crate::pool::{Page, PageAddress, PageRange, Reservation, Transaction};
 
 /// A block given to a transaction, remembered in case the pool cannot write it where it is.
@@ -14,18 +16,15 @@ pub(super) struct Staged {
     pub is_new: bool,
 }
 
-type Blocks = [(BlockKey, BufferedBlock)];
-
 /// Gives `transaction` every buffered page and changed inode, and seals it.
 pub(super) fn stage(state: &mut State, transaction: &mut Transaction) -> Result<Vec<Staged>> {
     assert!(
         state.failure.is_none(),
         "a half-made change was to be committed"
     );
-    let mut blocks = state.buffer.take();
-    move_whole_stripes(state, &mut blocks)?;
+    move_whole_stripes(state)?;
     let (mut overwrites, mut reservations, mut fresh) = (Vec::new(), Vec::new(), Vec::new());
-    for (key, BufferedBlock { destination, pages }) in blocks {
+    for (key, BufferedBlock { destination, pages }) in state.buffer.take() {
         match destination {
             Destination::Mapped(address) => overwrites.push((key, address, pages)),
             Destination::Reserved(reservation) => {
@@ -61,7 +60,8 @@ fn place(
     if reservations.is_empty() {
         return Ok(staged);
     }
-    let mut placed: Vec<(InodeNumber, Extent)> = Vec::new();
+    let block_pages = state.pool.block_pages();
+    let mut placed: Vec<(ExtentOwner, Extent)> = Vec::new();
     let addresses = transaction.place(reservations)?;
     assert_eq!(addresses.len(), blocks.len(), "a block got no address");
     for ((key, pages), start) in blocks.into_iter().zip(addresses) {
@@ -73,71 +73,78 @@ fn place(
             },
         };
         let (range, is_new) = (extent.range, true);
+        assert!(
+            !extent.is_fragment(block_pages),
+            "a block was placed across two of the pool's"
+        );
         staged.push(Staged { key, range, is_new });
         for (slot, address) in pages.into_iter().zip(start.0..) {
             transaction.write(PageAddress(address), slot.unwrap_or_else(zero_page));
         }
-        let last = placed.last_mut().filter(|(file, _)| *file == key.file);
-        if !last.is_some_and(|(_, last)| last.absorb(extent)) {
-            placed.push((key.file, extent));
-        }
+        append(&mut placed, key.owner, extent);
     }
-    for (file, extent) in placed {
-        Extents::of(&state.pool, file).insert(extent)?;
+    for (owner, extent) in placed {
+        Extents::of(&state.pool, owner).insert(extent)?;
     }
     Ok(staged)
 }
 
 /// Redirects overwrites of whole stripes to fresh stripes, which need no read and no log.
-fn move_whole_stripes(state: &State, blocks: &mut Blocks) -> Result<()> {
+fn move_whole_stripes(state: &mut State) -> Result<()> {
     let block_pages = state.pool.block_pages();
-    let whole_address = |block: &BufferedBlock| match block.destination {
-        Destination::Mapped(address) if block.pages_to_write() == block_pages => Some(address),
-        _ => None,
-    };
-    let sequences = blocks.chunk_by_mut(|(key, block), (next_key, next)| {
-        let addresses = whole_address(block).zip(whole_address(next));
-        key.file == next_key.file
-            && key.first_page + block_pages == next_key.first_page
-            && addresses.is_some_and(|(address, next)| address.0 + block_pages == next.0)
-    });
-    for mut rest in sequences {
-        while let Some(start) = rest.first().and_then(|(_, block)| whole_address(block))
-            && let pages = rest.len() as u64 * block_pages
-            && let Some(stripes) = state.pool.whole_stripes(PageRange { start, pages })
+    let mut overwritten: Vec<(ExtentOwner, Extent)> = Vec::new();
+    for (&BlockKey { owner, first_page }, block) in state.buffer.iter() {
+        if let Destination::Mapped(start) = block.destination
+            && let pages = block.pages_to_write()
+            && pages == block_pages
         {
-            let skipped = ((stripes.start.0 - start.0) / block_pages) as usize;
-            let moving;
-            (moving, rest) = rest[skipped..].split_at_mut((stripes.pages / block_pages) as _);
-            move_blocks(state, moving)?;
+            let range = PageRange { start, pages };
+            append(&mut overwritten, owner, Extent { first_page, range });
+        }
+    }
+    for (owner, extent) in overwritten {
+        let mut rest = Some(extent);
+        while let Some(Extent { first_page, range }) = rest
+            && let Some(stripes) = state.pool.whole_stripes(range)
+        {
+            let start = first_page + (stripes.start.0 - range.start.0);
+            move_if_cheap(state, owner, start..start + stripes.pages)?;
+            rest = extent.clip(start + stripes.pages..END_PAGE);
         }
     }
     Ok(())
 }
 
-/// Frees consecutive blocks of a file and reserves new ones, unless space or metadata is short.
-fn move_blocks(state: &State, blocks: &mut Blocks) -> Result<()> {
+/// Moves blocks that are overwritten whole, unless space or metadata is short.
+fn move_if_cheap(state: &mut State, owner: ExtentOwner, pages: Range<u64>) -> Result<()> {
     let (budget, block_pages) = (state.pool.budget(), state.pool.block_pages());
-    let pages = blocks.len() as u64 * block_pages;
+    let count = pages.end - pages.start;
     // This move is only an optimisation, so the last free space is left for new data.
-    if state.pool.space().free_bytes / PAGE_BYTES_U64 < pages + budget.dirty_pages
-        || state.metadata_bytes() >= budget.metadata_bytes
+    if state.pool.space().free_bytes / PAGE_BYTES_U64 < count + budget.dirty_pages
+        || state.metadata_bytes() - state.buffer.metadata_bytes() >= budget.metadata_bytes
     {
         return Ok(());
     }
-    let reservations = blocks.iter().map(|_| state.pool.reserve(block_pages).ok());
+    let reservations = (0..count / block_pages).map(|_| state.pool.reserve(block_pages).ok());
     let Some(reservations) = reservations.collect::<Option<Vec<Reservation>>>() else {
         return Ok(());
     };
-    let BlockKey { file, first_page } = blocks[0].0;
-    assert!(
-        (blocks.iter())
-            .all(|(_, block)| !block.is_reserved() && block.pages_to_write() == block_pages),
-        "a block was to be freed before all its pages were overwritten"
-    );
-    extents::unmap(&state.pool, file, first_page..first_page + pages)?;
-    for ((_, block), reservation) in blocks.iter_mut().zip(reservations) {
-        block.destination = Destination::Reserved(reservation);
+    let check = |slots: &mut Vec<Option<Page>>| {
+        let is_whole = slots.iter().flatten().count() as u64 == block_pages;
+        assert!(
+            is_whole,
+            "a block was freed before all its pages were overwritten"
+        );
+    };
+    state.change_pages(owner, |owned| {
+        owned.move_blocks(pages, &[], reservations, check)
+    })
+}
+
+/// Adds `extent` to the end of a list, as a part of the last one if it continues that.
+fn append(extents: &mut Vec<(ExtentOwner, Extent)>, owner: ExtentOwner, extent: Extent) {
+    let last = extents.last_mut().filter(|(last, _)| *last == owner);
+    if !last.is_some_and(|(_, last)| last.absorb(extent)) {
+        extents.push((owner, extent));
     }
-    Ok(())
 }

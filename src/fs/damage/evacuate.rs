@@ -6,9 +6,9 @@
 use std::collections::BTreeSet;
 
 use super::{DamagedFiles, overlaps};
-use crate::fs::records::Extents;
-use crate::fs::{FsError, InodeNumber, Result};
-use crate::pool::{Control, Operation, PageAddress, PageRange};
+use crate::fs::records::{ExtentOwner, Extents};
+use crate::fs::{FsError, Result};
+use crate::pool::{Control, Operation, PageAddress, PageRange, Purpose};
 
 /// What the background knows of earlier evacuations.
 #[derive(Default)]
@@ -84,21 +84,21 @@ impl DamagedFiles {
 
     fn evacuate_stripes(&self, broken: &[PageRange], control: &Control) -> Result<()> {
         let lost = self.pool.damaged();
-        for file in self.files_in(broken)? {
-            self.evacuate_file(file, broken, &lost, control)?;
+        for owner in self.owners_in(broken)? {
+            (self.reclaimer).with_room(|| self.evacuate_owner(owner, broken, &lost, control))?;
         }
         self.committer.flush()
     }
 
-    fn evacuate_file(
+    fn evacuate_owner(
         &self,
-        file: InodeNumber,
+        owner: ExtentOwner,
         broken: &[PageRange],
         lost: &[PageRange],
         control: &Control,
     ) -> Result<()> {
-        let (extents, block_pages) = (Extents::of(&self.pool, file), self.pool.block_pages());
-        self.mover.defragment(file)?;
+        let (extents, block_pages) = (Extents::of(&self.pool, owner), self.pool.block_pages());
+        (owner.file()).map_or(Ok(()), |file| self.data.defragment_readable(file))?;
         let mut page = 0;
         while let Some(extent) = extents.first_from(page)? {
             let start = page.max(extent.first_page).next_multiple_of(block_pages);
@@ -106,9 +106,8 @@ impl DamagedFiles {
             for block in blocks.filter_map(|first| extent.clip(first..first + block_pages)) {
                 if overlaps(broken, block.range) && !overlaps(lost, block.range) {
                     control.check()?;
-                    let reserve = || Ok(self.pool.reserve(block.range.pages)?);
-                    (self.mover)
-                        .move_block(file, block, || self.committer.retry_when_full(reserve))?;
+                    let reserve = |pages| self.committer.reserve(pages, Purpose::NewData);
+                    self.data.move_block(owner, block, reserve)?;
                 }
             }
             page = extent.end_page().next_multiple_of(block_pages);

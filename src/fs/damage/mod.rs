@@ -1,7 +1,7 @@
 //! Files with data that is damaged beyond repair.
 //!
 //! The pool knows only addresses, so this folder scans the extents to find the files. It lists them
-//! for the user, and *evacuates* the intact blocks of damaged stripes: the mover takes each to a
+//! for the user, and *evacuates* the intact blocks of damaged stripes: each moves to a
 //! stripe that gives it parity again.
 //!
 //! Its scans hold no lock, and nothing is locked under `evacuated`.
@@ -16,7 +16,8 @@ use parking_lot::Mutex;
 
 use self::evacuate::Evacuated;
 use crate::fs::commit::Committer;
-use crate::fs::mover::Mover;
+use crate::fs::data::FileData;
+use crate::fs::room::Reclaimer;
 use crate::fs::snapshots::Snapshots;
 use crate::fs::state::StateLock;
 use crate::pool::{PageRange, Pool};
@@ -25,7 +26,8 @@ pub(super) struct DamagedFiles {
     pool: Arc<Pool>,
     state: Arc<StateLock>,
     committer: Arc<Committer>,
-    mover: Arc<Mover>,
+    data: Arc<FileData>,
+    reclaimer: Arc<Reclaimer>,
     snapshots: Arc<Snapshots>,
     evacuated: Mutex<Evacuated>,
 }
@@ -35,14 +37,16 @@ impl DamagedFiles {
         pool: Arc<Pool>,
         state: Arc<StateLock>,
         committer: Arc<Committer>,
-        mover: Arc<Mover>,
+        data: Arc<FileData>,
+        reclaimer: Arc<Reclaimer>,
         snapshots: Arc<Snapshots>,
     ) -> Self {
         Self {
             pool,
             state,
             committer,
-            mover,
+            data,
+            reclaimer,
             snapshots,
             evacuated: Mutex::default(),
         }

@@ -6,7 +6,7 @@ use std::ops::ControlFlow;
 use std::path::PathBuf;
 
 use super::{DamagedFiles, overlaps};
-use crate::fs::records::{Extent, Table, decode_listed, keys, numbers};
+use crate::fs::records::{Extent, ExtentOwner, Table, decode_listed, keys};
 use crate::fs::{FsError, InodeNumber, Result};
 use crate::pool::PageRange;
 
@@ -19,9 +19,8 @@ impl DamagedFiles {
         if damaged.is_empty() {
             return Ok(Vec::new());
         }
-        let mut files = self.files_in(&damaged)?;
-        files.retain(|file| !numbers::is_holder(*file));
-        let files = self.names_of(files)?;
+        let owners = self.owners_in(&damaged)?.into_iter();
+        let files = self.names_of(owners.filter_map(ExtentOwner::file).collect())?;
         let directories = self.names_of(self.ancestors_of(&files)?)?;
         let path = |(parent, name): &(InodeNumber, OsString)| {
             let above = |(parent, _): &&(InodeNumber, OsString)| directories.get(parent);
@@ -36,23 +35,22 @@ impl DamagedFiles {
         Ok(paths)
     }
 
-    /// Holders too.
-    pub(super) fn files_in(&self, damaged: &[PageRange]) -> Result<BTreeSet<InodeNumber>> {
-        let mut files = BTreeSet::new();
-        self.visit_extents_in(damaged, |file, _| _ = files.insert(file))?;
-        Ok(files)
+    pub(super) fn owners_in(&self, damaged: &[PageRange]) -> Result<BTreeSet<ExtentOwner>> {
+        let mut owners = BTreeSet::new();
+        self.visit_extents_in(damaged, |owner, _| _ = owners.insert(owner))?;
+        Ok(owners)
     }
 
     pub(super) fn visit_extents_in(
         &self,
         damaged: &[PageRange],
-        mut visit: impl FnMut(InodeNumber, Extent),
+        mut visit: impl FnMut(ExtentOwner, Extent),
     ) -> Result<()> {
         for table in [Table::Extent, Table::Unmoved] {
             table.visit(self.pool.index(), |key, value| {
                 let extent = Extent::decode(key, value)?;
                 if overlaps(damaged, extent.range) {
-                    visit(keys::inode_of(key)?, extent);
+                    visit(ExtentOwner::of_key(key)?, extent);
                 }
                 Ok(ControlFlow::Continue(()))
             })?;

@@ -5,7 +5,7 @@ use std::ops::Range;
 use std::path::PathBuf;
 
 use super::DamagedFiles;
-use crate::fs::records::{Extent, KeptPages, Life, Lives, numbers};
+use crate::fs::records::{Extent, ExtentOwner, KeptPages, Life, Lives};
 use crate::fs::snapshots::Sightings;
 use crate::fs::{InodeNumber, Result};
 use crate::pool::PageRange;
@@ -30,9 +30,11 @@ impl DamagedFiles {
             }
         };
         let mut live = BTreeMap::<_, Vec<_>>::new();
-        self.visit_extents_in(damaged, |file, extent| match numbers::is_holder(file) {
-            true => drop(holders.insert(file)),
-            false => (live.entry(file).or_default()).extend(pages_in(damaged, extent)),
+        self.visit_extents_in(damaged, |owner, extent| match owner {
+            ExtentOwner::Holder(holder) => drop(holders.insert(holder)),
+            ExtentOwner::File(file) => {
+                (live.entry(file).or_default()).extend(pages_in(damaged, extent))
+            }
         })?;
         for (file, ranges) in live {
             for pages in ranges {

@@ -12,10 +12,10 @@ use std::sync::Arc;
 use super::file_lock::FileLock;
 use super::plan::{BlockPlan, Fetched, Missing, find_missing, is_stream, plan_edit};
 use super::{FileData, keep};
-use crate::fs::records::{Inode, extents};
-use crate::fs::state::{BlockKey, BufferedBlock, Destination, State, zero_page};
+use crate::fs::records::Inode;
+use crate::fs::state::{BlockState, Destination, State, zero_page};
 use crate::fs::{FsError, InodeNumber, PAGE_BYTES_U64, Result};
-use crate::pool::{PAGE_BYTES, Page, PoolError, Urgency};
+use crate::pool::{PAGE_BYTES, Page, PoolError, Purpose};
 
 /// What an edit puts in its range.
 #[derive(Clone, Copy)]
@@ -117,9 +117,14 @@ impl FileData {
         loop {
             let mut state = self.committer.admit(added_pages)?;
             let mut inode = state.file(lock.file)?;
-            let mut plans = plan_edit(&state, lock.file, &inode, edit)?;
+            let mut plans = plan_edit(
+                &state,
+                (lock.file, &inode),
+                self.blocks_around(&edit.bytes),
+                edit,
+            )?;
             if state.is_shared(lock.file) {
-                keep::mark_shared(&state, &inode, edit, must_move, &mut plans)?;
+                keep::mark_shared(&state, (lock.file, &inode), edit, must_move, &mut plans)?;
             }
             added_pages = plans.iter().map(|plan| plan.added_pages(edit)).sum();
             let missing = find_missing(&state, &plans, edit, inode.size_bytes, &fetched);
@@ -134,14 +139,9 @@ impl FileData {
                 let (is_stream, buffered_pages) = (is_stream(&state, &plans), state.buffer.pages());
                 let value = state.irrevocably(|state| {
                     for plan in &plans {
-                        let stored_pages = vacate(state, plan, &mut fetched)?;
-                        apply(state, plan, edit, &mut fetched);
-                        inode.pages += plan.new_pages - stored_pages;
-                        if plan.is_preallocated {
-                            state.release_unwritten(&mut inode, plan.new_pages);
-                        }
+                        apply(state, (lock.file, &mut inode), plan, edit, &mut fetched)?;
                     }
-                    keep::make_private(state, &plans)?;
+                    keep::make_private(state, lock.file, &plans)?;
                     finish(state, inode)
                 })?;
                 if !is_stream && plans.iter().any(BlockPlan::is_in_place) {
@@ -161,26 +161,17 @@ impl FileData {
     }
 
     fn fetch(&self, file: InodeNumber, missing: Missing, fetched: &mut Fetched) -> Result<()> {
-        if !(missing.copies.is_empty() && missing.reservations.is_empty()) {
+        let is_new = |(_, _, purpose): &(u64, u64, Purpose)| *purpose == Purpose::NewData;
+        if !missing.copies.is_empty() || missing.reservations.iter().any(is_new) {
             self.check_room_to_keep(file)?;
         }
-        let reserve = |pages| (self.committer).retry_when_full(|| Ok(self.pool.reserve(pages)?));
-        for (first_page, pages) in missing.reservations {
-            fetched.reservations.insert(first_page, reserve(pages)?);
+        for (first_page, pages, purpose) in missing.reservations {
+            let reservation = self.committer.reserve(pages, purpose)?;
+            fetched.reservations.insert(first_page, reservation);
         }
         for (first_page, pages) in missing.copies {
-            fetched.copies.insert(first_page, reserve(pages)?);
-        }
-        for first_page in missing.preallocated {
-            let reservation = self
-                .committer
-                .retry_when_full(|| Ok(self.pool.reserve_preallocated()?))?;
-            fetched.reservations.insert(first_page, reservation);
-        }
-        for (first_page, pages) in missing.unmoved {
-            let reserve = || Ok((self.pool.arrays()).reserve_for_move(pages, Urgency::OutOfTurn)?);
-            let reservation = self.committer.retry_when_full(reserve)?;
-            fetched.reservations.insert(first_page, reservation);
+            let reservation = self.committer.reserve(pages, Purpose::NewData)?;
+            fetched.copies.insert(first_page, reservation);
         }
         if !missing.old_pages.is_empty() {
             let contents = self.read_pages(file, &missing.old_pages)?;
@@ -191,55 +182,44 @@ impl FileData {
     }
 }
 
-/// Keeps what snapshots see of a block, and unmaps it if it moves. Returns the pages that it had.
-fn vacate(state: &mut State, plan: &BlockPlan, fetched: &mut Fetched) -> Result<u64> {
-    let BlockKey { file, first_page } = plan.key;
-    let pages = first_page..first_page + plan.old_pages;
-    if plan.is_unmoved || plan.is_fragmented {
-        state.make_holes_private(file, pages.clone())?;
+/// Puts one block of an edit in the write buffer, and keeps what snapshots see of it.
+fn apply(
+    state: &mut State,
+    (file, inode): (InodeNumber, &mut Inode),
+    plan: &BlockPlan,
+    edit: &Edit,
+    fetched: &mut Fetched,
+) -> Result<()> {
+    let first_page = plan.key.first_page;
+    keep::copy_out(state, file, plan, fetched);
+    if plan.old.state == BlockState::Preallocated {
+        state.release_unwritten(inode, plan.new_pages);
     }
-    let kept_pages = keep::keep_old_pages(state, plan, fetched)?;
-    Ok(match plan.leaves_stored_pages() {
-        true if plan.is_unmoved => kept_pages + state.forget_unmoved(file, pages)?,
-        true => kept_pages + extents::unmap(&state.pool, file, pages)?,
-        false => plan.old_pages,
-    })
-}
-
-fn apply(state: &mut State, plan: &BlockPlan, edit: &Edit, fetched: &mut Fetched) {
-    let Some(mut block) = take_block(state, plan, fetched) else {
-        return;
+    let reservation = (plan.needs_reservation).then(|| fetched.reservations.remove(&first_page));
+    let reservation = reservation.map(|own| own.expect("the reservation was fetched"));
+    let mut fill = |slots: &mut Vec<Option<Page>>| {
+        slots.resize(plan.new_pages as usize, None);
+        for (slot, page) in slots.iter_mut().zip(first_page..) {
+            if let Some(new) = fetched.new_pages.remove(&page) {
+                *slot = Some(new);
+                continue;
+            }
+            if slot.is_none() {
+                *slot = fetched.old_pages.remove(&page);
+            }
+            if !edit.overwritten(page).is_empty() {
+                edit.patch(page, slot.get_or_insert_with(zero_page));
+            }
+        }
     };
-    for (slot, page) in block.pages.iter_mut().zip(plan.key.first_page..) {
-        if let Some(new) = fetched.new_pages.remove(&page) {
-            *slot = Some(new);
-            continue;
+    let mut owned = state.pages_of(file, inode);
+    let destination = match plan.old.state {
+        _ if plan.moves() => {
+            return owned.move_blocks(plan.old_range(), &plan.shared.spans, reservation, fill);
         }
-        if slot.is_none() {
-            *slot = fetched.old_pages.remove(&page);
-        }
-        if !edit.overwritten(page).is_empty() {
-            edit.patch(page, slot.get_or_insert_with(zero_page));
-        }
-    }
-    state.buffer.insert(plan.key, block);
-}
-
-/// Takes a block out of the buffer, or starts one, with the planned destination and length.
-fn take_block(state: &mut State, plan: &BlockPlan, fetched: &mut Fetched) -> Option<BufferedBlock> {
-    let (mut destination, mut pages) = match state.buffer.remove(plan.key) {
-        Some(block) => (Some(block.destination), block.pages),
-        None => (plan.address.map(Destination::Mapped), Vec::new()),
+        BlockState::Mapped(address) => Some(Destination::Mapped(address)),
+        _ => reservation.map(Destination::Reserved),
     };
-    if plan.needs_reservation {
-        let reservation = fetched.reservations.remove(&plan.key.first_page);
-        let reservation = reservation.expect("the reservation was fetched");
-        assert!(
-            reservation.pages() >= plan.new_pages,
-            "a block outgrew its reservation"
-        );
-        destination = Some(Destination::Reserved(reservation));
-    }
-    pages.resize(plan.new_pages as usize, None);
-    destination.map(|destination| BufferedBlock { destination, pages })
+    owned.write_block(first_page, destination, &mut fill);
+    Ok(())
 }

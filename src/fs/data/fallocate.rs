@@ -131,9 +131,7 @@ impl FileData {
         file: InodeNumber,
         bytes: &Range<u64>,
     ) -> Result<Option<Range<u64>>> {
-        let (state, block_pages) = (self.state.lock()?, self.pool.block_pages());
-        let blocks = bytes.start / self.block_bytes() * block_pages
-            ..bytes.end.div_ceil(self.block_bytes()) * block_pages;
+        let (state, blocks) = (self.state.lock()?, self.blocks_around(bytes));
         let needs_space = state.is_shared(file)
             || self.pool.arrays().is_moving()
             || (Extents::of(&self.pool, file).first_fragmented(blocks)?).is_some();

@@ -8,9 +8,9 @@ use std::ops::Range;
 
 use super::edit::Edit;
 use super::plan::{BlockPlan, Fetched, Missing, is_stream};
-use crate::fs::Result;
 use crate::fs::records::{Inode, Span};
 use crate::fs::state::{State, zero_page};
+use crate::fs::{InodeNumber, Result};
 
 /// What snapshots see of the pages that an edit changes in one block.
 #[derive(Default)]
@@ -23,14 +23,14 @@ pub(super) struct Shared {
 
 pub(super) fn mark_shared(
     state: &State,
-    inode: &Inode,
+    (file, inode): (InodeNumber, &Inode),
     edit: &Edit,
     must_move: bool,
     plans: &mut [BlockPlan],
 ) -> Result<()> {
     let changed = edit.changed_pages();
     let touched = |plan: &BlockPlan| {
-        let [old_end, new_end] = [plan.old_pages, plan.new_pages].map(|n| plan.key.first_page + n);
+        let [old_end, new_end] = [plan.old.pages, plan.new_pages].map(|n| plan.key.first_page + n);
         let old = changed.start.max(plan.key.first_page)..changed.end.min(old_end);
         [old, old_end..new_end]
     };
@@ -41,7 +41,7 @@ pub(super) fn mark_shared(
     let Some(all) = all.reduce(|first, last| first.start..last.end) else {
         return Ok(());
     };
-    let spans = state.shared_spans(plans[0].key.file, all)?;
+    let spans = state.shared_spans(file, all)?;
     if spans.is_empty() {
         return Ok(());
     }
@@ -50,9 +50,10 @@ pub(super) fn mark_shared(
         let within = |pages| Vec::from_iter(spans.iter().filter_map(|span| span.clip(pages)));
         let [old, new] = touched(plan);
         let (spans, holes) = (within(&old), within(&new));
-        let is_replaced = (plan.key.first_page..plan.key.first_page + plan.old_pages)
+        let is_replaced = plan
+            .old_range()
             .all(|page| edit.replaces(page, inode.size_bytes));
-        if !spans.is_empty() && plan.address.is_some() {
+        if !spans.is_empty() && plan.old.is_mapped() {
             plan.needs_reservation |= must_move || (may_move && is_replaced);
         }
         let private = (spans.iter().chain(&holes).map(|span| span.pages.clone())).collect();
@@ -71,32 +72,28 @@ pub(super) fn find_missing(state: &State, plan: &BlockPlan, have: &Fetched, miss
         }
         let is_stored = |page: &u64| {
             let slot = (page - plan.key.first_page) as usize;
-            plan.address.is_some() && buffered.is_none_or(|block| block.pages[slot].is_none())
+            plan.old.is_mapped() && buffered.is_none_or(|block| block.pages[slot].is_none())
         };
         let stored = pages.clone().filter(is_stored);
         (missing.old_pages).extend(stored.filter(|page| !have.old_pages.contains_key(page)));
     }
 }
 
-/// Gives holders the old pages of a block. Returns how many the file has lost to them.
-pub(super) fn keep_old_pages(
+/// Gives holders copies of the shared pages of a block that stays where it is.
+pub(super) fn copy_out(
     state: &mut State,
+    file: InodeNumber,
     plan: &BlockPlan,
     fetched: &mut Fetched,
-) -> Result<u64> {
-    let (file, first_page) = (plan.key.file, plan.key.first_page);
-    if plan.leaves_stored_pages() {
-        return (plan.shared.spans.iter())
-            .map(|span| state.transfer(file, span))
-            .sum();
-    }
+) {
+    let first_page = plan.key.first_page;
     for span in plan.copies() {
         let buffered = state.buffer.get(plan.key);
         let contents = |page: u64| {
             let slot = buffered.and_then(|block| block.pages[(page - first_page) as usize].clone());
-            slot.unwrap_or_else(|| match plan.address {
-                Some(_) => fetched.old_pages[&page].clone(),
-                None => zero_page(),
+            slot.unwrap_or_else(|| match plan.old.is_mapped() {
+                true => fetched.old_pages[&page].clone(),
+                false => zero_page(),
             })
         };
         let contents = span.pages.clone().map(contents).collect();
@@ -104,15 +101,14 @@ pub(super) fn keep_old_pages(
         let reservation = reservation.expect("the reservation was fetched");
         state.keep_copy(file, span.clone(), contents, reservation);
     }
-    Ok(0)
 }
 
 /// Hides all that the edit has written from the snapshots.
-pub(super) fn make_private(state: &State, plans: &[BlockPlan]) -> Result<()> {
+pub(super) fn make_private(state: &State, file: InodeNumber, plans: &[BlockPlan]) -> Result<()> {
     let all = Vec::from_iter(plans.iter().flat_map(|plan| &plan.shared.private));
     for adjacent in all.chunk_by(|pages, next| pages.end == next.start) {
         let pages = adjacent[0].start..adjacent[adjacent.len() - 1].end;
-        state.make_private(plans[0].key.file, pages)?;
+        state.make_private(file, pages)?;
     }
     Ok(())
 }

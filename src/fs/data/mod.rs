@@ -9,18 +9,19 @@
 //! Lock order: one file's lock, and then those of `commit`, or a view and the state lock. A file's
 //! lock may be held while waiting for a commit, since commits never take one.
 
-mod defragment;
 mod edit;
 mod fallocate;
 mod file_lock;
 mod freeing;
 mod keep;
+mod moving;
 mod plan;
 mod preallocate;
 mod read;
 mod write;
 mod zero_fill;
 
+use std::ops::Range;
 use std::sync::Arc;
 
 pub(super) use self::file_lock::AllFiles;
@@ -58,6 +59,12 @@ impl FileData {
 
     pub fn block_bytes(&self) -> u64 {
         self.pool.block_pages() * PAGE_BYTES_U64
+    }
+
+    /// The pages of the whole blocks that `bytes` touches.
+    fn blocks_around(&self, bytes: &Range<u64>) -> Range<u64> {
+        let (block_bytes, block_pages) = (self.block_bytes(), self.pool.block_pages());
+        bytes.start / block_bytes * block_pages..bytes.end.div_ceil(block_bytes) * block_pages
     }
 
     /// Keeps others from changing the contents of `file`.

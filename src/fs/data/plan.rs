@@ -1,13 +1,14 @@
 //! Works out what an edit does to each block, and what must be fetched before it is applied.
 
 use std::collections::BTreeMap;
+use std::ops::Range;
 
 use super::edit::{Edit, Fill};
 use super::keep::{self, Shared};
 use crate::fs::records::{Extent, Extents, Inode, Preallocations, Span};
-use crate::fs::state::{BlockKey, Destination, State};
+use crate::fs::state::{Block, BlockKey, BlockState, State};
 use crate::fs::{InodeNumber, PAGE_BYTES_U64, Result};
-use crate::pool::{Page, PageAddress, Reservation};
+use crate::pool::{Page, Purpose, Reservation};
 
 /// What has been fetched for an edit outside the lock.
 pub(super) struct Fetched {
@@ -26,56 +27,44 @@ pub(super) struct Fetched {
 pub(super) struct Missing {
     pub old_pages: Vec<u64>,
     /// The first page of a block, and the pages to reserve for it.
-    pub reservations: Vec<(u64, u64)>,
-    /// The first pages of the blocks to reserve from the preallocated space.
-    pub preallocated: Vec<u64>,
-    /// Like `reservations`, for blocks that a reshape has yet to move.
-    pub unmoved: Vec<(u64, u64)>,
-    /// The same for pages that are copied out.
+    pub reservations: Vec<(u64, u64, Purpose)>,
+    /// The same for pages that are copied out for snapshots.
     pub copies: Vec<(u64, u64)>,
 }
 
 impl Missing {
     pub fn is_empty(&self) -> bool {
-        (self.old_pages.is_empty() && self.reservations.is_empty())
-            && (self.preallocated.is_empty() && self.unmoved.is_empty() && self.copies.is_empty())
+        self.old_pages.is_empty() && self.reservations.is_empty() && self.copies.is_empty()
     }
 }
 
 /// What an edit does to one block.
 pub(super) struct BlockPlan {
     pub key: BlockKey,
-    /// Where an extent maps the block.
-    pub address: Option<PageAddress>,
-    pub old_pages: u64,
+    pub old: Block,
     pub new_pages: u64,
-    /// Whether the block outgrows its mapped range or its reservation.
+    /// Whether it cannot be written where it is, or is better not.
     pub needs_reservation: bool,
-    /// Whether this is the first write to a preallocated block.
-    pub is_preallocated: bool,
-    /// Whether it leaves the array that a reshape is emptying.
-    pub is_unmoved: bool,
-    pub is_fragmented: bool,
     pub shared: Shared,
 }
 
 impl BlockPlan {
     pub fn is_in_place(&self) -> bool {
-        self.address.is_some() && !self.needs_reservation
+        self.old.is_mapped() && !self.needs_reservation
     }
 
-    /// Whether extents map any of its pages.
-    fn is_stored(&self) -> bool {
-        self.address.is_some() || self.is_unmoved || self.is_fragmented
+    pub fn moves(&self) -> bool {
+        self.old.is_stored() && self.needs_reservation
     }
 
-    pub fn leaves_stored_pages(&self) -> bool {
-        self.needs_reservation && self.is_stored()
+    /// The pages of the file that it has before the edit.
+    pub fn old_range(&self) -> Range<u64> {
+        self.key.first_page..self.key.first_page + self.old.pages
     }
 
     /// The pages that are copied out for snapshots.
     pub fn copies(&self) -> &[Span] {
-        match self.leaves_stored_pages() {
+        match self.moves() {
             true => &[],
             false => &self.shared.spans,
         }
@@ -96,30 +85,27 @@ impl BlockPlan {
         }
         let pages = self.key.first_page..self.key.first_page + self.new_pages;
         let written = pages.filter(|page| !edit.overwritten(*page).is_empty());
-        written.count() as u64 + (self.new_pages - self.old_pages)
+        written.count() as u64 + (self.new_pages - self.old.pages)
     }
 }
 
+/// Plans for the `blocks` that the edit touches.
 pub(super) fn plan_edit(
     state: &State,
-    file: InodeNumber,
-    inode: &Inode,
+    (file, inode): (InodeNumber, &Inode),
+    blocks: Range<u64>,
     edit: &Edit,
 ) -> Result<Vec<BlockPlan>> {
     if edit.bytes.is_empty() {
         return Ok(Vec::new());
     }
-    let block_pages = state.pool.block_pages();
-    let block_bytes = block_pages * PAGE_BYTES_U64;
-    let pages = edit.bytes.start / block_bytes * block_pages
-        ..edit.bytes.end.div_ceil(block_bytes) * block_pages;
-    let keys = pages.clone().step_by(block_pages as usize);
-    let keys = keys.map(|first_page| BlockKey { file, first_page });
+    let keys = blocks.clone().step_by(state.pool.block_pages() as usize);
+    let keys = keys.map(|first_page| BlockKey::new(file, first_page));
     let is_buffered = |key| state.buffer.get(key).is_some();
     let extents = if inode.pages == 0 || keys.clone().all(is_buffered) {
         Vec::new()
     } else {
-        Extents::of(&state.pool, file).overlapping(pages)?
+        Extents::of(&state.pool, file).overlapping(blocks)?
     };
     let plan = |key| plan_block(state, key, &extents, inode.size_bytes, edit);
     let mut plans = keys.map(plan).collect::<Result<Vec<_>>>()?;
@@ -132,7 +118,7 @@ pub(super) fn plan_edit(
 /// Finds the new blocks that are preallocated. They are taken whole, so that they never have to move.
 fn mark_preallocated(state: &State, file: InodeNumber, plans: &mut [BlockPlan]) -> Result<()> {
     let (ranges, mut range) = (Preallocations::of(&state.pool, file), 0..0);
-    for plan in (plans.iter_mut()).filter(|plan| plan.needs_reservation && plan.old_pages == 0) {
+    for plan in (plans.iter_mut()).filter(|plan| plan.needs_reservation && plan.old.pages == 0) {
         if range.end <= plan.key.first_page {
             match ranges.first_from(plan.key.first_page)? {
                 Some(next) => range = next,
@@ -140,7 +126,7 @@ fn mark_preallocated(state: &State, file: InodeNumber, plans: &mut [BlockPlan]) 
             }
         }
         if range.contains(&plan.key.first_page) {
-            (plan.is_preallocated, plan.new_pages) = (true, state.pool.block_pages());
+            (plan.old.state, plan.new_pages) = (BlockState::Preallocated, state.pool.block_pages());
         }
     }
     Ok(())
@@ -154,64 +140,27 @@ fn plan_block(
     edit: &Edit,
 ) -> Result<BlockPlan> {
     let block_pages = state.pool.block_pages();
-    let (address, old_pages, capacity_pages) = block_shape(state, key, extents);
-    let unmoved = match old_pages {
-        0 => state.unmoved_block(key)?,
-        _ => None,
-    };
-    let old_pages = unmoved.as_ref().map_or(old_pages, |block| block.pages);
+    let old = state.block_among(key, extents)?;
     let pages_until = |end_byte: u64| {
         let end_page = end_byte.div_ceil(PAGE_BYTES_U64);
         end_page.saturating_sub(key.first_page).min(block_pages)
     };
     let new_pages = if matches!(edit.fill, Fill::ZerosExceptHoles | Fill::Unchanged)
-        || pages_until(edit.bytes.end) <= old_pages
+        || pages_until(edit.bytes.end) <= old.pages
     {
-        old_pages
+        old.pages
     } else {
         // A mapped block has to move to grow; doubling it makes such moves rare.
-        let doubled = address.map_or(0, |_| block_pages.min(old_pages * 2));
+        let doubled = u64::from(old.is_mapped()) * block_pages.min(old.pages * 2);
         pages_until(size_bytes.max(edit.bytes.end)).max(doubled)
     };
     Ok(BlockPlan {
         key,
-        address,
-        old_pages,
+        old,
         new_pages,
-        needs_reservation: new_pages > capacity_pages,
-        is_preallocated: false,
-        is_unmoved: unmoved.is_some(),
-        is_fragmented: unmoved.is_none() && capacity_pages < old_pages,
+        needs_reservation: new_pages > old.capacity_pages(),
         shared: Shared::default(),
     })
-}
-
-/// Where a block is mapped, how many pages it has, and how many it can have without moving.
-fn block_shape(
-    state: &State,
-    key: BlockKey,
-    extents: &[Extent],
-) -> (Option<PageAddress>, u64, u64) {
-    if let Some(block) = state.buffer.get(key) {
-        let pages = block.pages.len() as u64;
-        return match &block.destination {
-            Destination::Mapped(address) => (Some(*address), pages, pages),
-            Destination::Reserved(reservation) => (None, pages, reservation.pages()),
-        };
-    }
-    let pages = key.first_page..key.first_page + state.pool.block_pages();
-    // If a block has several parts, the last starts in its middle.
-    match extents
-        .iter()
-        .rev()
-        .find_map(|extent| extent.clip(pages.clone()))
-    {
-        Some(last) if last.is_fragment(state.pool.block_pages()) => {
-            (None, last.end_page() - key.first_page, 0)
-        }
-        Some(Extent { range, .. }) => (Some(range.start), range.pages, range.pages),
-        None => (None, 0, 0),
-    }
 }
 
 /// Whether an edit is or continues a long write, most of which will go to fresh stripes.
@@ -239,18 +188,19 @@ pub(super) fn find_missing(
         if plan.needs_reservation
             && reservation.is_none_or(|reservation| reservation.pages() < plan.new_pages)
         {
-            match (plan.is_preallocated, plan.is_unmoved) {
-                (true, _) => missing.preallocated.push(first_page),
-                (_, true) => missing.unmoved.push((first_page, plan.new_pages)),
-                _ => missing.reservations.push((first_page, plan.new_pages)),
-            }
+            let purpose = match plan.old.state {
+                BlockState::Preallocated => Purpose::Preallocated,
+                BlockState::Unmoved => Purpose::WriteToUnmoved,
+                _ => Purpose::NewData,
+            };
+            (missing.reservations).push((first_page, plan.new_pages, purpose));
         }
         keep::find_missing(state, plan, have, &mut missing);
-        if !plan.is_stored() {
+        if !plan.old.is_stored() {
             continue;
         }
         let buffered = state.buffer.get(plan.key);
-        for (slot, page) in (first_page..first_page + plan.old_pages).enumerate() {
+        for (slot, page) in plan.old_range().enumerate() {
             if (plan.needs_reservation || !edit.overwritten(page).is_empty())
                 && edit.keeps_part_of(page, size_bytes)
                 && buffered.is_none_or(|block| block.pages[slot].is_none())

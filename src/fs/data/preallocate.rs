@@ -16,7 +16,7 @@ impl FileData {
     /// Sets space aside for the holes in `bytes`. After an error, none of it is kept.
     pub(super) fn allocate(&self, lock: &FileLock, bytes: &Range<u64>) -> Result<()> {
         // A preallocated range has only blocks that are mapped whole, or not at all.
-        self.defragment(lock, bytes)?;
+        self.defragment(lock, &mut self.blocks_around(bytes))?;
         let (blocks, tail) = self.split_tail(lock.file, bytes)?;
         let (mut unwritten_pages, mut holes) = (0, Holes::default());
         self.for_each_gap(lock.file, blocks.clone(), |gap| {

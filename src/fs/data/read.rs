@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use super::FileData;
-use crate::fs::records::Inode;
+use crate::fs::records::{ExtentOwner, Inode};
 use crate::fs::state::{Source, load_pages};
 use crate::fs::{InodeNumber, PAGE_BYTES_U64, Result};
 use crate::pool::{PAGE_BYTES, Page, PageRange, View};
@@ -72,24 +72,25 @@ impl FileData {
         if portion.length == 0 {
             return Ok((Vec::new(), portion));
         }
-        let sources = state.locate(file, inode.freeing.as_ref(), portion.pages())?;
+        let sources = state.locate(file.into(), inode.freeing.as_ref(), portion.pages())?;
         self.committer.note_access(&mut state, file, inode);
         Ok((sources, portion))
     }
 
     /// The current contents of some pages of a file or a holder.
-    pub fn read_pages(&self, file: InodeNumber, pages: &[u64]) -> Result<Vec<Page>> {
-        self.pool.patiently(|| self.read_pages_once(file, pages))
+    pub fn read_pages(&self, owner: impl Into<ExtentOwner>, pages: &[u64]) -> Result<Vec<Page>> {
+        let owner = owner.into();
+        self.pool.patiently(|| self.read_pages_once(owner, pages))
     }
 
-    fn read_pages_once(&self, file: InodeNumber, pages: &[u64]) -> Result<Vec<Page>> {
+    fn read_pages_once(&self, owner: ExtentOwner, pages: &[u64]) -> Result<Vec<Page>> {
         let view = self.pool.view();
         let mut state = self.state.lock()?;
-        let freeing = state.freeing(file)?;
+        let freeing = state.freeing(owner)?;
         let mut sources = Vec::with_capacity(pages.len());
         for part in pages.chunk_by(|page, next| page + 1 == *next) {
             sources.extend(state.locate(
-                file,
+                owner,
                 freeing.as_ref(),
                 part[0]..part[0] + part.len() as u64,
             )?);

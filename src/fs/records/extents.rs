@@ -11,7 +11,8 @@ use std::ops::Range;
 
 use super::keys;
 use super::keys::Table;
-use crate::fs::{FsError, InodeNumber, Result};
+use super::owner::ExtentOwner;
+use crate::fs::{FsError, Result};
 use crate::index::Index;
 use crate::pool::{PageAddress, PageRange, Pool};
 
@@ -84,29 +85,29 @@ impl Extent {
     }
 }
 
-/// The extents of one file.
+/// The extents of one file or holder.
 pub(in crate::fs) struct Extents<'a> {
     index: &'a Index,
     table: Table,
     block_pages: u64,
-    file: InodeNumber,
+    owner: ExtentOwner,
 }
 
 impl<'a> Extents<'a> {
-    pub fn of(pool: &'a Pool, file: InodeNumber) -> Self {
+    pub fn of(pool: &'a Pool, owner: impl Into<ExtentOwner>) -> Self {
         Self {
             index: pool.index(),
             table: Table::Extent,
             block_pages: pool.block_pages(),
-            file,
+            owner: owner.into(),
         }
     }
 
     /// Those that lie in the array which a reshape is emptying, if there is one.
-    pub fn unmoved(pool: &'a Pool, file: InodeNumber) -> Option<Self> {
+    pub fn unmoved(pool: &'a Pool, owner: impl Into<ExtentOwner>) -> Option<Self> {
         pool.arrays().is_moving().then(|| Self {
             table: Table::Unmoved,
-            ..Self::of(pool, file)
+            ..Self::of(pool, owner)
         })
     }
 
@@ -194,9 +195,10 @@ impl<'a> Extents<'a> {
         Ok((self.overlapping(pages.clone())?.into_iter().filter_map(cut)).collect())
     }
 
-    /// The extents of another file in the same table.
-    pub fn beside(&self, file: InodeNumber) -> Self {
-        Self { file, ..*self }
+    /// The extents of another owner in the same table.
+    pub fn beside(&self, owner: impl Into<ExtentOwner>) -> Self {
+        let owner = owner.into();
+        Self { owner, ..*self }
     }
 
     fn scan(&self, page: u64, limit: usize) -> Result<Vec<Extent>> {
@@ -212,13 +214,6 @@ impl<'a> Extents<'a> {
     }
 
     fn key(&self, end_page: u64) -> Vec<u8> {
-        self.table.numbered_key(self.file, end_page)
+        self.table.numbered_key(self.owner.number(), end_page)
     }
-}
-
-/// Unmaps `pages` of `file`, frees what they mapped to, and returns how many pages that were.
-pub(in crate::fs) fn unmap(pool: &Pool, file: InodeNumber, pages: Range<u64>) -> Result<u64> {
-    let parts = Extents::of(pool, file).take(pages)?;
-    parts.iter().try_for_each(|part| pool.free(part.range))?;
-    Ok(parts.iter().map(|part| part.range.pages).sum())
 }

@@ -67,7 +67,7 @@ pub(in crate::fs) struct Inode {
     pub links: u32,
     pub device: u32,
     pub size_bytes: u64,
-    /// Pages mapped, or set aside in the write buffer.
+    /// Pages mapped, or set aside in the write buffer. Only `OwnedPages` counts them.
     pub pages: u64,
     pub accessed: Timestamp,
     pub modified: Timestamp,

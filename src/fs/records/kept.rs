@@ -6,10 +6,11 @@
 use std::ops::{ControlFlow, Range};
 
 use super::extents::END_PAGE;
+use super::keys;
 use super::keys::Table;
 use super::life::Generation;
 use super::lives::Span;
-use super::{keys, numbers};
+use super::owner::{ExtentOwner, Holder};
 use crate::fs::{FsError, InodeNumber, Result};
 use crate::index::Index;
 
@@ -20,7 +21,7 @@ pub(in crate::fs) const CHUNK_PAGES: u64 = 1024;
 pub(in crate::fs) struct KeptPages {
     pub file: InodeNumber,
     pub span: Span,
-    pub holder: InodeNumber,
+    pub holder: Holder,
     /// The page of the file that is the holder's page 0.
     pub origin: u64,
 }
@@ -41,22 +42,29 @@ impl KeptPages {
         let (origin, pages, life): (u64, Range<u64>, _) =
             keys::decode(value, "record of kept pages")?;
         let holder = key.last_chunk().copied().map_or(0, u64::from_be_bytes);
+        let ExtentOwner::Holder(holder) = ExtentOwner::numbered(InodeNumber(holder)) else {
+            return Err(malformed);
+        };
         let kept = Self {
             file: keys::inode_of(key)?,
             span: Span { pages, life },
-            holder: InodeNumber(holder),
+            holder,
             origin,
         };
         let Range { start, end } = kept.span.pages;
         let is_sound = (origin <= start && start < end && end <= END_PAGE)
             && end <= chunk_end(origin)
-            && numbers::is_holder(kept.holder)
             && kept.key() == key;
         is_sound.then_some(kept).ok_or(malformed)
     }
 
     pub fn key(&self) -> Vec<u8> {
-        key(self.file, self.origin, self.span.life.last(), self.holder)
+        key(
+            self.file,
+            self.origin,
+            self.span.life.last(),
+            self.holder.number(),
+        )
     }
 
     pub fn count(&self) -> u64 {

@@ -1,27 +1,17 @@
-//! The inode numbers that name no inode of the live tree.
+//! The inode numbers that snapshots show.
 //!
-//! Bit 63 marks a *holder*, a file with no inode whose extents map pages that only snapshots have. Bit
-//! 62 marks an inode as a snapshot shows it. Those are never stored, and differ from the live ones so that
-//! neither the kernel nor `cp` takes two versions for one file.
+//! Bit 62 marks an inode as a snapshot shows it. Such numbers are never stored. They differ from the live
+//! ones, so that neither the kernel nor `cp` takes two versions for one file.
 
 use super::life::Generation;
 use crate::fs::InodeNumber;
 
-const HOLDER: u64 = 1 << 63;
 const SHOWN: u64 = 1 << 62;
 const INODE_BITS: u32 = 44;
 const SLOTS: u64 = SHOWN >> INODE_BITS;
 
 /// Past every inode that a snapshot can show.
 pub(in crate::fs) const END_INODE: InodeNumber = InodeNumber(1 << INODE_BITS);
-
-pub(in crate::fs) fn holder(serial: u64) -> InodeNumber {
-    InodeNumber(HOLDER | serial)
-}
-
-pub(in crate::fs) fn is_holder(number: InodeNumber) -> bool {
-    number.0 & HOLDER != 0
-}
 
 /// The low bits of a generation. No two snapshots have the same at one time.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
@@ -42,6 +32,6 @@ impl Slot {
     /// The reverse of `show`. `None` for any other number.
     pub fn split(number: InodeNumber) -> Option<(Self, InodeNumber)> {
         let (slot, inode) = ((number.0 >> INODE_BITS) % SLOTS, number.0 % END_INODE.0);
-        (number.0 & (HOLDER | SHOWN) == SHOWN).then_some((Self(slot), InodeNumber(inode)))
+        (number.0 / SHOWN == 1).then_some((Self(slot), InodeNumber(inode)))
     }
 }

@@ -7,22 +7,22 @@ use std::collections::BTreeSet;
 
 use super::Reshaper;
 use super::moving::Pass;
-use crate::fs::records::numbers;
-use crate::fs::state::{BlockKey, BufferedBlock, Destination, Source, UnmovedBlock, load_pages};
+use crate::fs::state::{BlockKey, Source, UnmovedBlock, load_pages};
 use crate::fs::{FsError, PAGE_BYTES_U64, Result};
-use crate::pool::{Page, PageAddress, PoolError, Reservation, Urgency};
+use crate::pool::{Page, PageAddress, PoolError, Purpose, Reservation};
 
 const BATCH_PAGES: u64 = 1024;
 /// The most blocks that a batch looks at, moved already or not.
 const BATCH_BLOCKS: usize = 4096;
 
-struct Block {
+/// A block of the batch.
+struct Moving {
     key: BlockKey,
     unmoved: UnmovedBlock,
     reservation: Reservation,
 }
 
-impl Block {
+impl Moving {
     fn sources(&self) -> Vec<Source> {
         let mut sources = vec![Source::Zeros; self.unmoved.pages as usize];
         for part in &self.unmoved.parts {
@@ -38,12 +38,12 @@ impl Block {
 
 impl Reshaper {
     /// Fails with `Full` only if it has moved nothing.
-    pub(super) fn move_batch(&self, pass: &mut Pass, urgency: Urgency) -> Result<()> {
-        let blocks = self.take_blocks(pass, urgency)?;
+    pub(super) fn move_batch(&self, pass: &mut Pass, purpose: Purpose) -> Result<()> {
+        let blocks = self.take_blocks(pass, purpose)?;
         let stored_pages: u64 = blocks.iter().map(|own| own.unmoved.stored_pages()).sum();
         self.pace.lock().spend(stored_pages * PAGE_BYTES_U64);
         let mut together = self
-            .read(blocks.iter().flat_map(Block::sources).collect())?
+            .read(blocks.iter().flat_map(Moving::sources).collect())?
             .map(Vec::into_iter);
         let groups_of = self.groups_of();
         for block in blocks {
@@ -67,7 +67,7 @@ impl Reshaper {
     }
 
     /// Takes blocks off the pass, as long as there is space for them.
-    fn take_blocks(&self, pass: &mut Pass, urgency: Urgency) -> Result<Vec<Block>> {
+    fn take_blocks(&self, pass: &mut Pass, purpose: Purpose) -> Result<Vec<Moving>> {
         let (block_pages, budget) = (self.pool.block_pages(), self.pool.budget());
         let most_pages = (self.pace.lock().batch_bytes() / PAGE_BYTES_U64)
             .min(budget.dirty_pages / 4)
@@ -78,20 +78,20 @@ impl Reshaper {
             && seen.len() < BATCH_BLOCKS
         {
             let key = BlockKey {
-                file: item.file,
+                owner: item.owner,
                 first_page: item.first_page - item.first_page % block_pages,
             };
             let found = seen
                 .insert(key)
                 .then(|| self.state.lock()?.unmoved_block(key));
             if let Some(unmoved) = found.transpose()?.flatten() {
-                let reserve = || self.pool.arrays().reserve_for_move(unmoved.pages, urgency);
+                let reserve = || self.pool.reserve_for(unmoved.pages, purpose);
                 let reservation = match self.pool.patiently(reserve) {
                     Err(PoolError::Full) if !blocks.is_empty() => break,
                     outcome => outcome?,
                 };
                 pages += unmoved.pages;
-                blocks.push(Block {
+                blocks.push(Moving {
                     key,
                     unmoved,
                     reservation,
@@ -116,36 +116,21 @@ impl Reshaper {
     }
 
     /// Returns whether the block has left the former array, this way or another.
-    fn install(&self, block: Block, contents: Vec<Page>) -> Result<bool> {
-        let (key @ BlockKey { file, first_page }, pages) = (block.key, block.unmoved.pages);
+    fn install(&self, block: Moving, contents: Vec<Page>) -> Result<bool> {
+        let (key, pages) = (block.key, block.unmoved.pages);
         let mut state = self.committer.admit(pages)?;
         let Some(now) = state.unmoved_block(key)? else {
             return Ok(true);
         };
-        let freeing = match state.freeing(file) {
-            Err(FsError::NotFound) => return Err(FsError::Malformed("extent")),
-            found => found?,
-        };
         let is_freeing =
-            freeing.is_some_and(|hole| hole.start < first_page + pages && first_page < hole.end);
+            match state.is_freeing(key.owner, &(key.first_page..key.first_page + pages)) {
+                Err(FsError::NotFound) => return Err(FsError::Malformed("extent")),
+                found => found?,
+            };
         if is_freeing || (now.pages, now.stored_pages()) != (pages, block.unmoved.stored_pages()) {
             return Ok(false);
         }
-        let range = first_page..first_page + pages;
-        let stored_pages = state.irrevocably(|state| {
-            state.make_holes_private(file, range.clone())?;
-            state.forget_unmoved(file, range)
-        })?;
-        let moved = BufferedBlock {
-            destination: Destination::Reserved(block.reservation),
-            pages: contents.into_iter().map(Some).collect(),
-        };
-        state.buffer.insert(key, moved);
-        if stored_pages < pages && !numbers::is_holder(file) {
-            let mut inode = state.irrevocably(|state| state.inode(file))?;
-            inode.pages += pages - stored_pages;
-            state.inodes.put(file, inode);
-        }
+        state.move_block(key, contents, block.reservation)?;
         self.committer.note_change(&mut state);
         Ok(true)
     }

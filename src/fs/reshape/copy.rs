@@ -11,7 +11,7 @@ use super::Reshaper;
 use crate::fs::Result;
 use crate::fs::commit::Pause;
 use crate::fs::data::AllFiles;
-use crate::fs::mover::NoPacking;
+use crate::fs::packing::NoPacking;
 use crate::fs::records::{Extent, InodeTable, Table, keys};
 use crate::index::Index;
 use crate::pool::{Control, Proposal, Successor};
@@ -87,7 +87,7 @@ impl Reading<'_> {
 
 impl Reshaper {
     fn stand_still(&self) -> Result<Standstill<'_>> {
-        let _packing = self.mover.exclude_packing();
+        let _packing = self.packer.exclude();
         let _files = self.data.lock_all_files()?;
         Ok(Standstill {
             _pause: self.committer.pause()?,

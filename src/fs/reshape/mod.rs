@@ -9,7 +9,7 @@
 //! Whoever needs the move takes a step of it: the background thread, a caller who waits for the end,
 //! or a writer who has run out of space. Nothing of its state is stored, other than the extents.
 //!
-//! Lock order: `work`, the mover's, all files', and then those of `commit`, or a view and the state
+//! Lock order: `work`, the packer's, all files', and then those of `commit`, or a view and the state
 //! lock, or `pace`.
 
 mod batch;
@@ -28,7 +28,7 @@ use self::moving::Pass;
 use self::pace::Pace;
 use crate::fs::commit::Committer;
 use crate::fs::data::FileData;
-use crate::fs::mover::Mover;
+use crate::fs::packing::Packer;
 use crate::fs::state::StateLock;
 use crate::fs::{FsError, Options, Result};
 use crate::pool::{
@@ -47,7 +47,7 @@ pub(super) struct Reshaper {
     state: Arc<StateLock>,
     committer: Arc<Committer>,
     data: Arc<FileData>,
-    mover: Arc<Mover>,
+    packer: Arc<Packer>,
     has_background: bool,
     work: Mutex<Work>,
     pace: Mutex<Pace>,
@@ -60,7 +60,7 @@ impl Reshaper {
         state: Arc<StateLock>,
         committer: Arc<Committer>,
         data: Arc<FileData>,
-        mover: Arc<Mover>,
+        packer: Arc<Packer>,
         options: &Options,
     ) -> Self {
         Self {
@@ -68,7 +68,7 @@ impl Reshaper {
             state,
             committer,
             data,
-            mover,
+            packer,
             has_background: options.background,
             work: Mutex::default(),
             pace: Mutex::default(),
@@ -164,30 +164,6 @@ impl Reshaper {
             control.check()?;
             if self.try_step_in_turn().transpose()? == Some(false) {
                 return Ok(());
-            }
-        }
-    }
-
-    /// Runs `attempt`, and again after a step of the move while that holds the space which it needs.
-    pub fn with_room<T>(&self, mut attempt: impl FnMut() -> Result<T>) -> Result<T> {
-        loop {
-            let (was_moving, outcome) = (self.pool.arrays().is_moving(), attempt());
-            if !matches!(outcome, Err(FsError::Full))
-                || !(was_moving || self.pool.arrays().is_moving())
-            {
-                return outcome;
-            }
-            if !self.pool.arrays().lacks_room_beside_move() {
-                // Another's step may have made room since.
-                match attempt() {
-                    Err(FsError::Full) if self.pool.arrays().lacks_room_beside_move() => {}
-                    outcome => return outcome,
-                }
-            }
-            while self.pool.arrays().lacks_room_beside_move() {
-                if self.step().is_err() {
-                    return attempt();
-                }
             }
         }
     }

@@ -9,12 +9,12 @@ use std::ops::Range;
 use rangemap::RangeSet;
 
 use super::Reshaper;
-use crate::fs::records::Extent;
-use crate::fs::{FsError, InodeNumber, Result};
-use crate::pool::{PageAddress, PageRange, PoolError, Urgency};
+use crate::fs::records::{Extent, ExtentOwner};
+use crate::fs::{FsError, Result};
+use crate::pool::{PageAddress, PageRange, PoolError, Purpose};
 
-/// The most extents in a pass, at 32 bytes each.
-const PASS_EXTENTS: usize = 1 << 20;
+/// The most extents in a pass, which then take 32 MiB.
+const PASS_EXTENTS: usize = (32 << 20) / size_of::<Item>();
 /// Groups are freed after this many pages, or sooner if their space is needed.
 const RELEASE_PAGES: u64 = 1 << 14;
 
@@ -22,7 +22,7 @@ const RELEASE_PAGES: u64 = 1 << 14;
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct Item {
     pub start: PageAddress,
-    pub file: InodeNumber,
+    pub owner: ExtentOwner,
     pub first_page: u64,
     pub pages: u64,
 }
@@ -55,7 +55,7 @@ impl Reshaper {
         let (mut lowest, mut next) = (BinaryHeap::new(), None::<PageAddress>);
         let (mut in_use, mut left, groups_of) =
             (RangeSet::new(), RangeSet::new(), self.groups_of());
-        self.count_unmoved(|file, Extent { first_page, range }| {
+        self.count_unmoved(|owner, Extent { first_page, range }| {
             let PageRange { start, pages } = range;
             in_use.insert(groups_of(range));
             if start < from {
@@ -63,7 +63,7 @@ impl Reshaper {
             }
             lowest.push(Item {
                 start,
-                file,
+                owner,
                 first_page,
                 pages,
             });
@@ -155,17 +155,17 @@ impl Reshaper {
             Err(FsError::Full) => Ok(false),
             other => other.map(|()| true),
         };
-        if is_done(self.move_batch(pass, Urgency::InTurn))? {
+        if is_done(self.move_batch(pass, Purpose::Reshape))? {
             return Ok(());
         }
         self.release(pass)?;
-        if is_done(self.move_batch(pass, Urgency::LastResort))? {
+        if is_done(self.move_batch(pass, Purpose::LastResort))? {
             return Ok(());
         }
         self.committer.finish_deletions()?;
         self.pool.arrays().sweep_all()?;
         let from = pass.items.last().map_or(PageAddress(0), |item| item.start);
         *pass = self.scan(from, pass.has_progressed)?;
-        self.move_batch(pass, Urgency::LastResort)
+        self.move_batch(pass, Purpose::LastResort)
     }
 }

@@ -6,8 +6,8 @@
 use std::collections::VecDeque;
 
 use super::Reshaper;
-use crate::fs::records::{Extent, Table, keys};
-use crate::fs::{InodeNumber, Result};
+use crate::fs::Result;
+use crate::fs::records::{Extent, ExtentOwner, Table, keys};
 use crate::pool::{Demand, PageAddress};
 
 /// How many extents are read at once, under the state lock.
@@ -20,7 +20,7 @@ type Need = (PageAddress, u64);
 
 /// A block whose pages may come from several extents.
 struct Partial {
-    file: InodeNumber,
+    owner: ExtentOwner,
     first_page: u64,
     pages: u64,
     /// Where the move first comes upon it.
@@ -47,7 +47,7 @@ impl Survey {
     /// Whole blocks go together, as far as the address that `limit` gives.
     fn add(
         &mut self,
-        (file, extent): (InodeNumber, Extent),
+        (owner, extent): (ExtentOwner, Extent),
         limit: impl Fn(PageAddress) -> PageAddress,
         needs: &mut Vec<Need>,
     ) {
@@ -55,7 +55,7 @@ impl Survey {
         while let Some(Extent { first_page, range }) = rest {
             let block = first_page - first_page % self.block_pages;
             if (self.partial.as_ref())
-                .is_some_and(|own| (own.file, own.first_page) != (file, block))
+                .is_some_and(|own| (own.owner, own.first_page) != (owner, block))
             {
                 self.close(needs);
             }
@@ -71,7 +71,7 @@ impl Survey {
                     let end = (block + self.block_pages).min(first_page + range.pages);
                     let lowest = self.partial.as_ref().map_or(range.start, |own| own.lowest);
                     self.partial = Some(Partial {
-                        file,
+                        owner,
                         first_page: block,
                         pages: end - block,
                         lowest: lowest.min(range.start),
@@ -112,7 +112,7 @@ impl Reshaper {
     fn visit_extents(
         &self,
         table: Table,
-        mut visit: impl FnMut(InodeNumber, Extent),
+        mut visit: impl FnMut(ExtentOwner, Extent),
     ) -> Result<()> {
         let mut from = vec![table as u8];
         loop {
@@ -120,7 +120,7 @@ impl Reshaper {
             let mut batch = (self.pool.index()).scan(&from, &[table as u8 + 1], BATCH_EXTENTS)?;
             drop(state);
             for (key, value) in &batch {
-                visit(keys::inode_of(key)?, Extent::decode(key, value)?);
+                visit(ExtentOwner::of_key(key)?, Extent::decode(key, value)?);
             }
             match batch.pop() {
                 Some((last, _)) => from = keys::after(&last),
@@ -133,10 +133,10 @@ impl Reshaper {
     pub(super) fn demand(&self, block_pages: u64) -> Result<Demand> {
         let (mut demand, mut needs) = (self.pool.arrays().demand(), Vec::new());
         let mut survey = Survey::new(block_pages);
-        self.visit_extents(Table::Extent, |file, extent| {
+        self.visit_extents(Table::Extent, |owner, extent| {
             demand.pages += extent.range.pages;
             survey.add(
-                (file, extent),
+                (owner, extent),
                 |address| demand.group_end(address),
                 &mut needs,
             );
@@ -147,14 +147,14 @@ impl Reshaper {
     }
 
     /// Visits the unmoved extents, and tells the pool what they hold and will take.
-    pub(super) fn count_unmoved(&self, mut visit: impl FnMut(InodeNumber, Extent)) -> Result<()> {
+    pub(super) fn count_unmoved(&self, mut visit: impl FnMut(ExtentOwner, Extent)) -> Result<()> {
         let (mut survey, mut needs) = (Survey::new(self.pool.block_pages()), Vec::new());
         let (mut pages, mut needed_pages) = (0, 0);
-        self.visit_extents(Table::Unmoved, |file, extent| {
-            visit(file, extent);
+        self.visit_extents(Table::Unmoved, |owner, extent| {
+            visit(owner, extent);
             pages += extent.range.pages;
             let end = PageAddress(extent.range.start.0 + extent.range.pages);
-            survey.add((file, extent), |_| end, &mut needs);
+            survey.add((owner, extent), |_| end, &mut needs);
             needed_pages += needs.drain(..).map(|(_, pages)| pages).sum::<u64>();
         })?;
         needed_pages += survey.finish().iter().map(|(_, pages)| pages).sum::<u64>();

@@ -28,8 +28,9 @@ use std::time::SystemTime;
 pub(super) use self::browse::{LIST, is_top_name};
 pub(super) use self::paths::Sightings;
 use crate::fs::commit::Committer;
-use crate::fs::mover::Mover;
+use crate::fs::data::FileData;
 use crate::fs::records::{Generation, SnapshotRecord, numbers};
+use crate::fs::room::Reclaimer;
 use crate::fs::state::{State, StateLock};
 use crate::fs::{FsError, InodeNumber, MAX_NAME_BYTES, PAGE_BYTES_U64, Result};
 use crate::pool::Pool;
@@ -73,7 +74,8 @@ pub(super) struct Snapshots {
     pool: Arc<Pool>,
     state: Arc<StateLock>,
     committer: Arc<Committer>,
-    mover: Arc<Mover>,
+    data: Arc<FileData>,
+    reclaimer: Arc<Reclaimer>,
     /// Whether the root has a directory that leads to the snapshots. It does from the first one on.
     is_visible: AtomicBool,
     /// What a read-only pool shows in place of its live tree, which is partly rolled back to that.
@@ -85,7 +87,8 @@ impl Snapshots {
         pool: Arc<Pool>,
         state: Arc<StateLock>,
         committer: Arc<Committer>,
-        mover: Arc<Mover>,
+        data: Arc<FileData>,
+        reclaimer: Arc<Reclaimer>,
     ) -> Result<Self> {
         let rollback = state.lock_even_if_failed().catalog.header().rollback;
         Ok(Self {
@@ -94,7 +97,8 @@ impl Snapshots {
             pool,
             state,
             committer,
-            mover,
+            data,
+            reclaimer,
         })
     }
 

@@ -38,13 +38,17 @@ impl PastFile {
         let mut is_done = false;
         for span in Lives::of(index, file).spans(pages.clone())? {
             if span.life.contains(generation) {
-                is_done = take(span.pages.clone(), state.locate(file, None, span.pages)?);
+                is_done = take(
+                    span.pages.clone(),
+                    state.locate(file.into(), None, span.pages)?,
+                );
             }
         }
         if !is_done {
             KeptPages::visit_chunk(index, (file, pages.start), generation, |kept| {
                 if let Some(part) = kept.span.clip(&pages) {
-                    let found = state.locate(kept.holder, None, kept.in_holder(&part.pages))?;
+                    let found =
+                        state.locate(kept.holder.into(), None, kept.in_holder(&part.pages))?;
                     if take(part.pages, found) {
                         return Ok(ControlFlow::Break(()));
                     }

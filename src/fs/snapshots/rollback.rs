@@ -16,8 +16,8 @@ use std::ops::{ControlFlow, Range};
 use super::browse::Past;
 use super::{Snapshots, find};
 use crate::fs::records::{
-    END_PAGE, Extent, Extents, Generation, Inode, KeptPages, Lives, Preallocations, SnapshotRecord,
-    Span, Table, VERSIONED, Version, chunk_end, keys, numbers,
+    END_PAGE, Extent, Extents, Generation, Holder, Inode, KeptPages, Lives, Preallocations,
+    SnapshotRecord, Span, Table, VERSIONED, Version, chunk_end, keys,
 };
 use crate::fs::state::State;
 use crate::fs::{FsError, InodeNumber, Result};
@@ -65,7 +65,7 @@ impl Snapshots {
             },
         )?;
         for table in VERSIONED {
-            let (from, until) = (table.key(target.next_inode), table.key(numbers::holder(0)));
+            let (from, until) = (table.key(target.next_inode), table.key(Holder(0).number()));
             keys::visit(index, from.to_vec(), &until, |key, _| {
                 add(key, &[]);
                 Ok(ControlFlow::Continue(()))
@@ -137,7 +137,7 @@ impl Snapshots {
     ) -> Result<()> {
         let (from, until) = (
             vec![Table::Extent as u8],
-            Table::Extent.key(numbers::holder(0)),
+            Table::Extent.key(Holder(0).number()),
         );
         keys::visit(self.pool.index(), from, &until, |key, value| {
             visit(keys::inode_of(key)?, Extent::decode(key, value)?).map(ControlFlow::Continue)
@@ -169,11 +169,8 @@ impl Snapshots {
         self.visit_unseen(target, |file, pages| {
             self.end_preallocation(file)?;
             self.step(|state| {
-                let mut inode = state.inode(file)?;
-                let count = state.give_up(file, pages, Generation::LAST)?;
-                inode.pages = inode.pages.saturating_sub(count);
-                state.inodes.put(file, inode);
-                Ok(())
+                let kept = state.unshare(file, pages.clone(), Generation::LAST)?;
+                state.change_pages(file.into(), |owned| owned.give_up(pages, &kept))
             })
         })
     }
@@ -267,7 +264,7 @@ impl Snapshots {
             let is_fragmented = (extent.clip(first..first + block_pages))
                 .is_some_and(|part| part.is_fragment(block_pages));
             match is_fragmented && last.replace(file) != Some(file) {
-                true => self.mover.with_packing(|| self.mover.defragment(file)),
+                true => (self.reclaimer).with_room(|| self.data.defragment_readable(file)),
                 false => Ok(()),
             }
         });
@@ -311,10 +308,8 @@ fn adopt_first_extent(state: &mut State, kept: &mut KeptPages, target: Generatio
         return Err(FsError::Malformed("life"));
     }
     held.cut(extent, 0..END_PAGE);
-    held.beside(file).insert(Extent {
-        first_page,
-        ..extent
-    })?;
+    let range = extent.range;
+    (state.pages_of(file, &mut inode)).adopt(Extent { first_page, range })?;
     let life = (kept.span.life.clone()).and_since(state.catalog.header().present);
     Lives::of(pool.index(), file).set(Span { pages, life })?;
     kept.span.pages.start += count;
@@ -325,7 +320,6 @@ fn adopt_first_extent(state: &mut State, kept: &mut KeptPages, target: Generatio
     state.catalog.update(pool.index(), |header| {
         header.kept_pages = header.kept_pages.saturating_sub(count);
     });
-    inode.pages += count;
     state.inodes.put(file, inode);
     Ok(())
 }

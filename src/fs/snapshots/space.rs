@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::ops::ControlFlow;
 
 use crate::fs::Result;
-use crate::fs::records::{Catalog, Generation, KeptPages, Life, Table, Version, keys, numbers};
+use crate::fs::records::{Catalog, Generation, Holder, KeptPages, Life, Table, Version, keys};
 use crate::index::{Index, change_bytes};
 
 /// The record of an extent. A holder has at least one.
@@ -21,7 +21,7 @@ pub(super) struct Unique {
 /// The size of all records that exist only for snapshots, on one backend.
 pub(super) fn record_bytes(index: &Index) -> Option<u64> {
     let of_holders =
-        |table: Table| index.bytes_between(&table.key(numbers::holder(0)), &table.end());
+        |table: Table| index.bytes_between(&table.key(Holder(0).number()), &table.end());
     let own = index.bytes_between(&[Table::Version as u8], &Table::Life.end())?;
     Some(own + of_holders(Table::Extent)? + of_holders(Table::Unmoved)?)
 }

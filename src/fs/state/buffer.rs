@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::{Arc, LazyLock};
 
-use crate::fs::InodeNumber;
+use crate::fs::records::ExtentOwner;
 use crate::pool::{PAGE_BYTES, Page, PageAddress, Reservation};
 
 /// What placing a block is expected to add to a transaction: its extent and the pool's records.
@@ -15,12 +15,19 @@ pub(in crate::fs) fn zero_page() -> Page {
     Arc::clone(&ZEROS)
 }
 
-/// One block of one file.
+/// One block of one file or holder.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(in crate::fs) struct BlockKey {
-    pub file: InodeNumber,
+    pub owner: ExtentOwner,
     /// The number of the block's first page in the file.
     pub first_page: u64,
+}
+
+impl BlockKey {
+    pub fn new(owner: impl Into<ExtentOwner>, first_page: u64) -> Self {
+        let owner = owner.into();
+        Self { owner, first_page }
+    }
 }
 
 /// Where a buffered block will be written.
@@ -41,6 +48,11 @@ pub(in crate::fs) struct BufferedBlock {
 impl BufferedBlock {
     pub fn is_reserved(&self) -> bool {
         matches!(self.destination, Destination::Reserved(_))
+    }
+
+    /// Its pages that no extent maps.
+    pub fn reserved_pages(&self) -> u64 {
+        u64::from(self.is_reserved()) * self.pages.len() as u64
     }
 
     pub fn pages_to_write(&self) -> u64 {
@@ -74,19 +86,27 @@ impl WriteBuffer {
         self.blocks.get(&key)
     }
 
-    /// The blocks of `file` that start within `pages`.
+    /// The blocks of `owner` that start within `pages`.
     pub fn range(
         &self,
-        file: InodeNumber,
+        owner: ExtentOwner,
         pages: Range<u64>,
     ) -> impl Iterator<Item = (&BlockKey, &BufferedBlock)> {
-        let key = |first_page| BlockKey { file, first_page };
+        let key = |first_page| BlockKey { owner, first_page };
         self.blocks
             .range(key(pages.start)..key(pages.end.max(pages.start)))
     }
 
+    pub fn iter(&self) -> impl Iterator<Item = (&BlockKey, &BufferedBlock)> {
+        self.blocks.iter()
+    }
+
     /// Adds a block that is not in the buffer.
-    pub fn insert(&mut self, key: BlockKey, block: BufferedBlock) {
+    pub(super) fn insert(&mut self, key: BlockKey, block: BufferedBlock) {
+        if let Destination::Reserved(reservation) = &block.destination {
+            let fits = block.pages.len() as u64 <= reservation.pages();
+            assert!(fits, "a block outgrew its reservation");
+        }
         let pages = block.pages_to_write();
         if pages > 0 {
             self.pages += pages;
@@ -96,18 +116,23 @@ impl WriteBuffer {
         }
     }
 
-    pub fn remove(&mut self, key: BlockKey) -> Option<BufferedBlock> {
+    pub(super) fn remove(&mut self, key: BlockKey) -> Option<BufferedBlock> {
         let block = self.blocks.remove(&key)?;
         self.pages -= block.pages_to_write();
         self.reserved_blocks -= u64::from(block.is_reserved());
         Some(block)
     }
 
-    /// Forgets `pages` of `file`, which must end on a block boundary, and returns how many of
+    /// Forgets `pages` of `owner`, which must end on a block boundary, and returns how many of
     /// them were reserved.
-    pub fn discard(&mut self, file: InodeNumber, pages: Range<u64>, block_pages: u64) -> u64 {
+    pub(super) fn discard(
+        &mut self,
+        owner: ExtentOwner,
+        pages: Range<u64>,
+        block_pages: u64,
+    ) -> u64 {
         let first_block = pages.start - pages.start % block_pages;
-        let blocks = self.range(file, first_block..pages.end);
+        let blocks = self.range(owner, first_block..pages.end);
         let keys: Vec<BlockKey> = blocks.map(|(key, _)| *key).collect();
         let mut reserved_pages = 0;
         for key in keys {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::State;
 use super::buffer::zero_page;
-use crate::fs::records::{Extent, Extents};
+use crate::fs::records::{Extent, ExtentOwner, Extents};
 use crate::fs::{InodeNumber, Result};
 use crate::pool::{Page, PageAddress, View};
 
@@ -36,7 +36,7 @@ impl State {
     /// as long as the caller holds its view.
     pub fn locate(
         &self,
-        file: InodeNumber,
+        owner: ExtentOwner,
         freeing: Option<&Range<u64>>,
         pages: Range<u64>,
     ) -> Result<Vec<Source>> {
@@ -46,7 +46,7 @@ impl State {
                 sources[(page - pages.start) as usize] = source;
             }
         };
-        let extents = self.stored_extents(file, pages.clone())?;
+        let extents = self.stored_extents(owner, pages.clone())?;
         for part in extents.iter().filter_map(|whole| whole.clip(pages.clone())) {
             for step in 0..part.range.pages {
                 let address = PageAddress(part.range.start.0 + step);
@@ -54,7 +54,7 @@ impl State {
             }
         }
         let first_block = pages.start - pages.start % self.pool.block_pages();
-        for (key, block) in self.buffer.range(file, first_block..pages.end) {
+        for (key, block) in self.buffer.range(owner, first_block..pages.end) {
             for (slot, page) in block.pages.iter().zip(key.first_page..) {
                 if let Some(contents) = slot {
                     set(page, Source::Buffered(Arc::clone(contents)));
@@ -67,11 +67,11 @@ impl State {
     /// The ordinary extents that hold any of `pages`, and then the unmoved ones.
     pub(super) fn stored_extents(
         &self,
-        file: InodeNumber,
+        owner: ExtentOwner,
         pages: Range<u64>,
     ) -> Result<Vec<Extent>> {
-        let mut extents = Extents::of(&self.pool, file).overlapping(pages.clone())?;
-        if let Some(unmoved) = Extents::unmoved(&self.pool, file) {
+        let mut extents = Extents::of(&self.pool, owner).overlapping(pages.clone())?;
+        if let Some(unmoved) = Extents::unmoved(&self.pool, owner) {
             extents.extend(unmoved.overlapping(pages)?);
         }
         Ok(extents)
@@ -82,12 +82,12 @@ impl State {
         let mapped = Extents::of(&self.pool, file).first_from(page)?;
         let mapped = mapped.map(|extent| extent.first_page..extent.end_page());
         let first_block = page - page % self.pool.block_pages();
-        let blocks = self.buffer.range(file, first_block..u64::MAX);
+        let blocks = self.buffer.range(file.into(), first_block..u64::MAX);
         let buffered = blocks
             .map(|(key, block)| key.first_page..key.first_page + block.pages.len() as u64)
             .find(|pages| pages.end > page);
         let candidates = mapped.into_iter().chain(buffered);
-        let candidates = candidates.chain(self.next_unmoved(file, page)?);
+        let candidates = candidates.chain(self.next_unmoved(file.into(), page)?);
         Ok(candidates.min_by_key(|pages| pages.start))
     }
 }

@@ -11,6 +11,7 @@
 //! allocator and index.
 
 mod atime;
+mod blocks;
 mod buffer;
 mod locate;
 mod preallocated;
@@ -27,6 +28,7 @@ use std::time::{Duration, SystemTime};
 
 use parking_lot::{Mutex, MutexGuard};
 
+pub(super) use self::blocks::{Block, BlockState};
 use self::buffer::WriteBuffer;
 pub(super) use self::buffer::{BlockKey, BufferedBlock, Destination, zero_page};
 pub(super) use self::locate::{Source, load_pages};
@@ -35,10 +37,10 @@ use self::schedule::Schedule;
 pub(super) use self::schedule::{Gathering, Report, Waiter};
 use self::sharing::Sharing;
 pub(super) use self::unmoved::UnmovedBlock;
-use crate::fs::records::numbers::{self, Slot};
-use crate::fs::records::{Catalog, Inode, InodeTable, Keeper, Timestamp, extents};
+use crate::fs::records::numbers::Slot;
+use crate::fs::records::{Catalog, ExtentOwner, Inode, InodeTable, Keeper, Timestamp};
 use crate::fs::{AtimePolicy, Attributes, FileKind, FsError, InodeNumber, Options, Owner, Result};
-use crate::pool::{Page, Pool, Reservation};
+use crate::pool::Pool;
 
 /// The state, behind its lock.
 pub(super) struct StateLock {
@@ -158,12 +160,17 @@ impl State {
         }
     }
 
-    /// The pages of a file or a holder that count as a hole while they are being freed.
-    pub fn freeing(&mut self, file: InodeNumber) -> Result<Option<Range<u64>>> {
-        match numbers::is_holder(file) {
-            true => Ok(None),
-            false => Ok(self.inode(file)?.freeing),
+    /// The pages of a file that count as a hole while they are being freed.
+    pub fn freeing(&mut self, owner: impl Into<ExtentOwner>) -> Result<Option<Range<u64>>> {
+        match owner.into() {
+            ExtentOwner::File(file) => Ok(self.inode(file)?.freeing),
+            ExtentOwner::Holder(_) => Ok(None),
         }
+    }
+
+    pub fn is_freeing(&mut self, owner: ExtentOwner, pages: &Range<u64>) -> Result<bool> {
+        Ok((self.freeing(owner)?)
+            .is_some_and(|hole| hole.start < pages.end && pages.start < hole.end))
     }
 
     /// Through which the records that have versions are changed.
@@ -191,24 +198,6 @@ impl State {
         let attributes = inode.attributes(number);
         self.inodes.put(number, inode);
         attributes
-    }
-
-    /// Unmaps a block, and buffers its `contents` for the next commit to place in `reservation`.
-    pub fn move_block(
-        &mut self,
-        key: BlockKey,
-        contents: Vec<Page>,
-        reservation: Reservation,
-    ) -> Result<()> {
-        let pages = key.first_page..key.first_page + contents.len() as u64;
-        self.irrevocably(|state| extents::unmap(&state.pool, key.file, pages))?;
-        let block = BufferedBlock {
-            pages: contents.into_iter().map(Some).collect(),
-            destination: Destination::Reserved(reservation),
-        };
-        self.buffer.remove(key);
-        self.buffer.insert(key, block);
-        Ok(())
     }
 
     /// An estimate of the metadata that the next transaction will carry.

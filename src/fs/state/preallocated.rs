@@ -54,7 +54,7 @@ impl State {
         {
             ranges.cut(&range, first_page..first_page + block_pages);
         }
-        for (key, block) in self.buffer.range(file, pages.clone()) {
+        for (key, block) in self.buffer.range(file.into(), pages.clone()) {
             if block.is_reserved() && ranges.around(key.first_page)?.is_some() {
                 inode.preallocated = Some(inode.unwritten_pages().saturating_add(block_pages));
                 self.pool.restore_preallocated(block_pages);

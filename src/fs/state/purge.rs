@@ -105,7 +105,7 @@ impl State {
     }
 
     fn free_kept(&mut self, kept: &KeptPages, limit_bytes: u64) -> Result<bool> {
-        let is_done = self.free_holder(kept.holder, kept.count(), limit_bytes)?;
+        let is_done = self.free_holder(kept.holder, limit_bytes)?;
         if is_done {
             self.catalog.update(self.pool.index(), |header| {
                 header.kept_pages = header.kept_pages.saturating_sub(kept.count());

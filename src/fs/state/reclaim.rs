@@ -9,8 +9,8 @@
 use std::ops::Range;
 
 use super::State;
-use crate::fs::records::{END_PAGE, Extent, Extents, Generation, Inode, Lives, Table, extents};
-use crate::fs::{FileKind, FsError, InodeNumber, Owner, Result};
+use crate::fs::records::{END_PAGE, ExtentOwner, Extents, Holder, Inode, Lives, Table};
+use crate::fs::{FileKind, FsError, InodeNumber, Result};
 
 /// The most blocks given to the pool to free at once.
 const PIECE_BLOCKS: u64 = 512;
@@ -132,17 +132,20 @@ impl State {
         Ok(())
     }
 
-    /// Takes one step in freeing the `pages` of a holder, and says whether that was the last.
-    pub(super) fn free_holder(
-        &mut self,
-        holder: InodeNumber,
-        pages: u64,
-        limit_bytes: u64,
-    ) -> Result<bool> {
-        let mut inode = Inode::new(FileKind::File, Owner::default(), holder, self.now());
-        inode.pages = pages;
-        self.free_step(holder, &mut inode, 0..END_PAGE, limit_bytes)?;
-        Ok(inode.freeing.is_none())
+    /// Takes one step in freeing the pages of a holder, and says whether that was the last.
+    pub(super) fn free_holder(&mut self, holder: Holder, limit_bytes: u64) -> Result<bool> {
+        let (owner, mut pages, mut is_full) = (holder.into(), 0..END_PAGE, false);
+        self.buffer
+            .discard(owner, pages.clone(), self.pool.block_pages());
+        while let Some(piece) = self.first_piece(owner, &pages)? {
+            if is_full {
+                return Ok(false);
+            }
+            pages.start = piece.end;
+            self.change_pages(owner, |owned| owned.give_up(piece, &[]))?;
+            is_full = self.metadata_bytes() >= limit_bytes;
+        }
+        Ok(true)
     }
 
     /// No edit of the file can be under way, since each begins by finishing this.
@@ -176,7 +179,10 @@ impl State {
             return Ok(());
         }
         assert!(
-            self.buffer.range(number, 0..u64::MAX).next().is_none(),
+            self.buffer
+                .range(number.into(), 0..u64::MAX)
+                .next()
+                .is_none(),
             "a deleted file still has buffered blocks"
         );
         if inode.has_xattrs {
@@ -221,15 +227,13 @@ impl State {
             }
             let last_named = state.last_named(file, inode)?;
             state.prepare_to_free(file, inode, &pages)?;
-            let block_pages = state.pool.block_pages();
-            let reserved_pages = state.buffer.discard(file, pages.clone(), block_pages);
-            inode.pages = inode.pages.saturating_sub(reserved_pages);
+            state.pages_of(file, inode).discard_buffered(pages.clone());
             let mut is_full = false;
             loop {
-                let first = state.first_piece(file, inode, &pages)?;
+                let first = (inode.pages > 0).then(|| state.first_piece(file.into(), &pages));
+                let piece = first.transpose()?.flatten();
                 let preallocated = state.first_preallocated(file, inode, &pages)?;
-                let piece = first.as_ref().map(|first| first.pages.clone());
-                let end = match (preallocated, piece) {
+                let end = match (preallocated, piece.clone()) {
                     (None, None) => break,
                     _ if is_full => {
                         inode.freeing = Some(pages);
@@ -238,9 +242,10 @@ impl State {
                     (None, Some(piece)) => piece.end,
                     (Some(overlap), piece) => state.free_preallocated(file, inode, overlap, piece),
                 };
-                if let Some(piece) = first.filter(|piece| piece.pages.start < end) {
-                    let freed_pages = state.free_piece(file, piece, end, last_named)?;
-                    inode.pages = inode.pages.saturating_sub(freed_pages);
+                if let Some(piece) = piece.filter(|piece| piece.start < end) {
+                    let piece = piece.start..piece.end.min(end);
+                    let kept = state.unshare(file, piece.clone(), last_named)?;
+                    state.pages_of(file, inode).give_up(piece, &kept)?;
                 }
                 pages.start = end;
                 is_full = state.metadata_bytes() >= limit_bytes;
@@ -249,76 +254,22 @@ impl State {
         })
     }
 
-    /// The first data in `pages`, as far as it is freed at once.
-    fn first_piece(
-        &self,
-        file: InodeNumber,
-        inode: &Inode,
-        pages: &Range<u64>,
-    ) -> Result<Option<Piece>> {
-        if inode.pages == 0 {
-            return Ok(None);
-        }
+    /// The first stored pages among `pages`, as far as they are freed at once.
+    fn first_piece(&self, owner: ExtentOwner, pages: &Range<u64>) -> Result<Option<Range<u64>>> {
         let block_pages = self.pool.block_pages();
-        let extent = Extents::of(&self.pool, file).first_from(pages.start)?;
-        let mapped = extent.map(|extent| (extent.first_page..extent.end_page(), Some(extent)));
-        let unmoved = self
-            .next_unmoved(file, pages.start)?
-            .map(|data| (data, None));
-        let first = (mapped.into_iter().chain(unmoved)).min_by_key(|(data, _)| data.start);
-        let Some((data, extent)) = first else {
+        let extent = Extents::of(&self.pool, owner).first_from(pages.start)?;
+        let mapped = extent.map(|extent| extent.first_page..extent.end_page());
+        let both = (mapped.into_iter()).chain(self.next_unmoved(owner, pages.start)?);
+        let Some(data) = both.min_by_key(|data| data.start) else {
             return Ok(None);
         };
         let start = data.start.max(pages.start);
         let mut limit = (start / block_pages + PIECE_BLOCKS) * block_pages;
-        if self.is_shared(file) {
+        if let Some(file) = owner.file().filter(|file| self.is_shared(*file)) {
             // Each span adds records of its own.
             let span = Lives::of(self.pool.index(), file).first_span(start..limit)?;
             limit = span.pages.end.next_multiple_of(block_pages);
         }
-        let pages = start..data.end.min(pages.end).min(limit);
-        Ok((!pages.is_empty()).then_some(Piece { pages, extent }))
+        Ok(Some(start..data.end.min(pages.end).min(limit)).filter(|piece| !piece.is_empty()))
     }
-
-    /// Takes stored `pages` from a file, and returns how many they were. Frees those that no snapshot
-    /// up to `last` sees.
-    pub fn give_up(
-        &mut self,
-        file: InodeNumber,
-        pages: Range<u64>,
-        last: Generation,
-    ) -> Result<u64> {
-        let kept_pages = self.transfer_shared(file, pages.clone(), last)?;
-        let freed_pages = extents::unmap(&self.pool, file, pages.clone())?;
-        Ok(kept_pages + freed_pages + self.forget_unmoved(file, pages)?)
-    }
-
-    /// Gives up `piece` as far as the page `end`.
-    fn free_piece(
-        &mut self,
-        file: InodeNumber,
-        piece: Piece,
-        end: u64,
-        last_named: Generation,
-    ) -> Result<u64> {
-        let pages = piece.pages.start..piece.pages.end.min(end);
-        if self.is_shared(file) {
-            return self.give_up(file, pages, last_named);
-        }
-        let Some(extent) = piece.extent else {
-            return self.forget_unmoved(file, pages);
-        };
-        if let Some(part) = extent.clip(pages.clone()) {
-            self.pool.free(part.range)?;
-            Extents::of(&self.pool, file).cut(extent, pages.clone());
-        }
-        Ok(pages.end - pages.start)
-    }
-}
-
-/// Pages of a file that hold data.
-struct Piece {
-    pages: Range<u64>,
-    /// The extent that maps them, unless they are unmoved.
-    extent: Option<Extent>,
 }

@@ -8,8 +8,8 @@ use std::ops::{ControlFlow, Range};
 
 use super::{BlockKey, BufferedBlock, Destination, State};
 use crate::fs::records::{
-    Extent, Extents, Generation, Inode, KeptPages, Life, Lives, Span, Table, Version, chunk_end,
-    keys, numbers,
+    Extent, Extents, Generation, Holder, Inode, KeptPages, Life, Lives, Span, Table, Version,
+    chunk_end, keys,
 };
 use crate::fs::{InodeNumber, Result};
 use crate::pool::{Page, Reservation};
@@ -19,7 +19,7 @@ pub(in crate::fs) struct Sharing {
     /// The newest record, which the next pages may continue.
     pub last_kept: Option<KeptPages>,
     /// What holders have been given since the last staging. The open transaction may be writing it.
-    pub transferred: Vec<(InodeNumber, Extent)>,
+    pub transferred: Vec<(Holder, Extent)>,
     /// Whether a holder has been given unmoved pages since the move last looked for them.
     pub has_transferred_unmoved: bool,
 }
@@ -50,12 +50,12 @@ impl State {
 
     /// Call this before a stored block moves and gets zeros for its holes. No snapshot may see a page
     /// that it never had.
-    pub fn make_holes_private(&self, file: InodeNumber, block: Range<u64>) -> Result<()> {
+    pub(super) fn make_holes_private(&self, file: InodeNumber, block: Range<u64>) -> Result<()> {
         if !self.is_shared(file) {
             return Ok(());
         }
         let mut page = block.start;
-        for part in self.stored_extents(file, block.clone())? {
+        for part in self.stored_extents(file.into(), block.clone())? {
             self.make_shared_private(file, page..part.first_page)?;
             page = part.end_page();
         }
@@ -67,29 +67,26 @@ impl State {
             .try_for_each(|span| self.make_private(file, span.pages))
     }
 
-    /// Transfers those of `pages` that snapshots up to `last` see, and makes them private. Returns
-    /// how many were mapped.
-    pub(super) fn transfer_shared(
-        &mut self,
+    /// The parts of `pages` that snapshots up to `last` see, which it makes private. Call it before
+    /// the file gives them up.
+    pub fn unshare(
+        &self,
         file: InodeNumber,
         pages: Range<u64>,
         last: Generation,
-    ) -> Result<u64> {
-        let mut count = 0;
+    ) -> Result<Vec<Span>> {
+        let mut kept = Vec::new();
         for Span { pages, life } in self.shared_spans(file, pages)? {
-            if let Some(life) = life
-                .until(last)
-                .and_then(|own| self.catalog.narrow(file, &own))
-            {
+            if let Some(life) = (life.until(last)).and_then(|own| self.catalog.narrow(file, &own)) {
                 self.make_private(file, pages.clone())?;
-                count += self.transfer(file, &Span { pages, life })?;
+                kept.push(Span { pages, life });
             }
         }
-        Ok(count)
+        Ok(kept)
     }
 
     /// Gives the mapped pages of `span` to holders, and returns how many they are.
-    pub fn transfer(&mut self, file: InodeNumber, span: &Span) -> Result<u64> {
+    pub(super) fn transfer(&mut self, file: InodeNumber, span: &Span) -> Result<u64> {
         let (pool, mut count) = (self.pool.clone(), 0);
         let tables = [
             Some(Extents::of(&pool, file)),
@@ -115,12 +112,7 @@ impl State {
 
     /// Records as much of `extent` as one holder can take without a fragmented block. Returns the
     /// holder, and the extent that it needs.
-    fn hold_start(
-        &mut self,
-        file: InodeNumber,
-        extent: Extent,
-        life: &Life,
-    ) -> (InodeNumber, Extent) {
+    fn hold_start(&mut self, file: InodeNumber, extent: Extent, life: &Life) -> (Holder, Extent) {
         let (
             Extent {
                 first_page,
@@ -151,10 +143,8 @@ impl State {
         reservation: Reservation,
     ) {
         let block_pages = self.pool.block_pages();
-        let next_block = |holder, pages: u64| BlockKey {
-            file: holder,
-            first_page: pages - pages % block_pages,
-        };
+        let next_block =
+            |holder: Holder, pages: u64| BlockKey::new(holder, pages - pages % block_pages);
         let has_space = |last: &KeptPages| {
             let used_pages = last.count() % block_pages;
             let block = self.buffer.get(next_block(last.holder, last.count()));
@@ -189,7 +179,7 @@ impl State {
         let mut kept = last.unwrap_or(KeptPages {
             file,
             span,
-            holder: numbers::holder(self.catalog.header().holders),
+            holder: Holder(self.catalog.header().holders),
             origin: start,
         });
         kept.span.pages.end = end;
@@ -207,7 +197,7 @@ impl State {
             return Ok(false);
         }
         let first_block = pages.start - pages.start % self.pool.block_pages();
-        for (key, block) in self.buffer.range(file, first_block..pages.end) {
+        for (key, block) in self.buffer.range(file.into(), first_block..pages.end) {
             let own = key.first_page.max(pages.start)..key.first_page + block.pages.len() as u64;
             if block.is_reserved() && !self.shared_spans(file, own)?.is_empty() {
                 return Ok(true);

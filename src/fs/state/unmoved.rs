@@ -10,8 +10,8 @@ use std::ops::Range;
 
 use super::State;
 use super::buffer::BlockKey;
-use crate::fs::records::{Extent, Extents, Preallocations};
-use crate::fs::{InodeNumber, Result};
+use crate::fs::Result;
+use crate::fs::records::{Extent, ExtentOwner, Extents, Preallocations};
 
 pub(in crate::fs) struct UnmovedBlock {
     /// The parts of extents that lie in it.
@@ -28,8 +28,8 @@ impl UnmovedBlock {
 
 impl State {
     pub fn unmoved_block(&self, key: BlockKey) -> Result<Option<UnmovedBlock>> {
-        let BlockKey { file, first_page } = key;
-        let Some(extents) = Extents::unmoved(&self.pool, file) else {
+        let BlockKey { owner, first_page } = key;
+        let Some(extents) = Extents::unmoved(&self.pool, owner) else {
             return Ok(None);
         };
         let block = first_page..first_page + self.pool.block_pages();
@@ -38,7 +38,9 @@ impl State {
         let Some(mut end) = parts.last().map(|last| last.end_page()) else {
             return Ok(None);
         };
-        if end < block.end && (Preallocations::of(&self.pool, file).around(first_page)?).is_some() {
+        if let Some(file) = owner.file().filter(|_| end < block.end)
+            && (Preallocations::of(&self.pool, file).around(first_page)?).is_some()
+        {
             end = block.end;
         }
         let pages = end - first_page;
@@ -46,8 +48,8 @@ impl State {
     }
 
     /// The first range of unmoved blocks that ends after `page`.
-    pub(super) fn next_unmoved(&self, file: InodeNumber, page: u64) -> Result<Option<Range<u64>>> {
-        let Some(extents) = Extents::unmoved(&self.pool, file) else {
+    pub(super) fn next_unmoved(&self, owner: ExtentOwner, page: u64) -> Result<Option<Range<u64>>> {
+        let Some(extents) = Extents::unmoved(&self.pool, owner) else {
             return Ok(None);
         };
         let block_pages = self.pool.block_pages();
@@ -55,7 +57,7 @@ impl State {
         let mut from = block_of(page);
         while let Some(extent) = extents.first_from(from)? {
             let first_page = block_of(extent.end_page() - 1);
-            let last = self.unmoved_block(BlockKey { file, first_page })?;
+            let last = self.unmoved_block(BlockKey { owner, first_page })?;
             let end = first_page + last.map_or(0, |last| last.pages);
             if end > page {
                 return Ok(Some(block_of(extent.first_page)..end));
@@ -67,8 +69,8 @@ impl State {
 
     /// Cuts `pages` out of the unmoved extents, and returns how many those mapped. The move finds
     /// out by itself that their space is free.
-    pub fn forget_unmoved(&self, file: InodeNumber, pages: Range<u64>) -> Result<u64> {
-        let Some(extents) = Extents::unmoved(&self.pool, file) else {
+    pub(super) fn forget_unmoved(&self, owner: ExtentOwner, pages: Range<u64>) -> Result<u64> {
+        let Some(extents) = Extents::unmoved(&self.pool, owner) else {
             return Ok(0);
         };
         let count = extents

@@ -25,6 +25,7 @@ mod metadata_room;
 mod placement;
 mod preallocated;
 mod preallocation;
+mod purpose;
 mod recent;
 mod reservation;
 mod table;
@@ -41,10 +42,9 @@ use self::host_space::Provisioning;
 pub use self::host_space::Space;
 use self::placement::Placement;
 pub(crate) use self::preallocated::Claim;
+pub(crate) use self::purpose::Purpose;
 pub use self::reservation::Reservation;
-use self::reservation::Reserved;
 use self::table::PageTable;
-pub(crate) use self::takeover::Urgency;
 use crate::index::{ChangeSet, Index};
 use crate::pool::PoolError;
 use crate::pool::error::Result;
@@ -86,35 +86,7 @@ impl Allocator {
         })
     }
 
-    /// Sets space aside for 1 to `block_pages` pages.
-    pub fn reserve(&self, pages: u64) -> Result<Reservation> {
-        self.members.check_writable()?;
-        self.check_merge_room()?;
-        self.reserve_unowed(pages)
-    }
-
-    fn reserve_unowed(&self, pages: u64) -> Result<Reservation> {
-        self.check_not_exhausted()?;
-        loop {
-            if let Some(reserved) = self.table.lock().reserve_unowed_block() {
-                return Ok(self.whole_block(reserved));
-            }
-            if !self.renew_allowance() || !self.provision(1)? {
-                self.members.check_writes()?;
-                return self.reserve_in_gap(pages);
-            }
-        }
-    }
-
-    fn whole_block(&self, reserved: Reserved) -> Reservation {
-        Reservation::new(&self.table, reserved, self.geometry.block_pages() as u64)
-    }
-
     /// Reserves pages of a block that is partly used.
-    fn reserve_in_gap(&self, pages: u64) -> Result<Reservation> {
-        self.try_gap(pages)?.ok_or(PoolError::Full)
-    }
-
     fn try_gap(&self, pages: u64) -> Result<Option<Reservation>> {
         let reserved = (self.table.lock()).reserve_pages(&self.index, pages as usize)?;
         Ok(reserved.map(|reserved| Reservation::new(&self.table, reserved, pages)))

@@ -10,7 +10,7 @@
 //! | The preallocated pages themselves | A quarter, as on any pool that is full of metadata |
 
 use super::preallocated::Claim;
-use super::{Allocator, Reservation, Urgency, capacity};
+use super::{Allocator, capacity};
 use crate::pool::PoolError;
 use crate::pool::error::Result;
 
@@ -43,40 +43,6 @@ impl Allocator {
     /// Stops counting `pages` as preallocated, as part of the next sealed transaction.
     pub fn release_preallocated(&self, pages: u64) {
         self.table.lock().preallocated.remove(pages);
-    }
-
-    /// Reserves a block that is preallocated. It stays counted as that until it is released.
-    pub fn reserve_preallocated(&self) -> Result<Reservation> {
-        let block_pages = self.geometry.block_pages() as u64;
-        if self.is_taking_over() {
-            return self.reserve_for_move(block_pages, Urgency::OutOfTurn);
-        }
-        match self.reserve_urgently(block_pages) {
-            // Changes count as metadata at full length until a fold has merged them.
-            Err(PoolError::Full) => self.members.fold_all()?,
-            outcome => return outcome,
-        }
-        self.reserve_urgently(block_pages)
-    }
-
-    /// Like `reserve`, but may take the space that is kept for preallocated pages.
-    pub fn reserve_urgently(&self, pages: u64) -> Result<Reservation> {
-        if self.is_taking_over() {
-            return self.reserve_for_move(pages, Urgency::LastResort);
-        }
-        self.members.check_writable()?;
-        if self.owed_pages() == 0 {
-            return self.reserve_unowed(pages);
-        }
-        self.check_not_exhausted()?;
-        loop {
-            if let Some(reserved) = self.table.lock().reserve_block() {
-                return Ok(self.whole_block(reserved));
-            }
-            if !self.provision(1)? && !self.provision_one()? {
-                return self.reserve_in_gap(pages);
-            }
-        }
     }
 
     /// Whether other writes may reserve a block.

@@ -11,26 +11,14 @@ use std::sync::Arc;
 
 use mubfs_backends::{DiskSpace, GroupId};
 
+use super::Allocator;
 use super::capacity::{self, Leave};
-use super::{Allocator, Reservation};
-use crate::pool::PoolError;
 use crate::pool::error::Result;
 use crate::pool::layout::{BlockId, DataColumns, PageMask};
 use crate::pool::members::Member;
 
 /// The margin, in groups of the former array.
 const MARGIN_GROUPS: u64 = 4;
-
-/// Who asks for space to move a block to.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Urgency {
-    /// A write to the block, which frees nothing soon.
-    OutOfTurn,
-    /// The move itself.
-    InTurn,
-    /// The move itself, once it has freed all that it can.
-    LastResort,
-}
 
 /// The pages that lie in the former array.
 #[derive(Default)]
@@ -81,23 +69,6 @@ impl Allocator {
 
     pub fn unmoved_pages(&self) -> u64 {
         self.table.lock().unmoved.pages
-    }
-
-    /// Sets space aside for pages that are counted as used already.
-    pub fn reserve_for_move(&self, pages: u64, urgency: Urgency) -> Result<Reservation> {
-        self.members.check_writable()?;
-        self.check_not_exhausted()?;
-        if urgency == Urgency::OutOfTurn && self.lacks_room_beside_move() {
-            return Err(PoolError::Full);
-        }
-        loop {
-            if let Some(reserved) = self.table.lock().reserve_block() {
-                return Ok(self.whole_block(reserved));
-            }
-            if !self.provision(1)? && (urgency != Urgency::LastResort || !self.provision_one()?) {
-                return self.reserve_in_gap(pages);
-            }
-        }
     }
 
     /// Whether writes have to wait until the move has freed some space.

@@ -6,10 +6,9 @@ use mubfs_backends::GroupId;
 use rangemap::RangeSet;
 
 use super::Arrays;
-use crate::pool::alloc::Urgency;
+use crate::pool::PageAddress;
 use crate::pool::error::Result;
 use crate::pool::layout::{Addresses, Stage};
-use crate::pool::{PageAddress, Reservation};
 
 /// The most groups that one transaction frees. Each adds under 64 bytes to its frame.
 const BATCH_GROUPS: usize = 128;
@@ -27,11 +26,6 @@ impl Arrays {
 
     pub fn set_stall(&self, cause: Option<String>) {
         *self.stall.lock() = cause;
-    }
-
-    /// Sets space aside for pages that lie in the former array.
-    pub fn reserve_for_move(&self, pages: u64, urgency: Urgency) -> Result<Reservation> {
-        self.current().allocator.reserve_for_move(pages, urgency)
     }
 
     /// Whether writes have to wait until the move has freed some space.

@@ -3,16 +3,22 @@
 //! The pool does not know which file has a page. So a round takes a window of the partly used
 //! blocks, scans the extents for the *pieces* in them, and empties those blocks whose pieces all fit
 //! in the gaps of others. That needs no free block.
+//!
+//! Lock order: `packing`, a file's lock, and then the state lock. Callers hold no file's lock.
 
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
 use std::ops::ControlFlow;
-use std::sync::atomic::Ordering;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 
-use super::Mover;
-use crate::fs::records::{Extent, Table, keys};
-use crate::fs::{FsError, InodeNumber, Result};
-use crate::pool::{PageAddress, Reservation};
+use parking_lot::{Mutex, MutexGuard};
+
+use crate::fs::Result;
+use crate::fs::commit::Committer;
+use crate::fs::data::FileData;
+use crate::fs::records::{Extent, ExtentOwner, Table};
+use crate::pool::{PageAddress, Pool, Reservation};
 
 /// The most used pages in a window, which bounds the pieces held in memory.
 const WINDOW_PAGES: u64 = 1 << 18;
@@ -20,9 +26,6 @@ const WINDOW_PAGES: u64 = 1 << 18;
 const ROUND_BLOCKS: usize = 1024;
 /// After a search in vain, the gaps must grow by this share before the next.
 const GROWTH_DIVISOR: u64 = 32;
-/// A caller gives up after this many rounds that leave the gaps no smaller than before. A failed
-/// `fallocate` undoes its work, which can leave the same gaps to pack each time.
-const MAX_IDLE_ROUNDS: u32 = 16;
 
 #[derive(Default)]
 pub(super) struct Packing {
@@ -32,31 +35,48 @@ pub(super) struct Packing {
     futile_gap_pages: Option<u64>,
 }
 
-/// A short block of a file.
-type Piece = (InodeNumber, Extent);
+/// A short block of a file or a holder.
+type Piece = (ExtentOwner, Extent);
 
-impl Mover {
-    /// Runs `attempt`, and again after each round of packing while it finds the pool full.
-    pub fn with_packing(&self, mut attempt: impl FnMut() -> Result<()>) -> Result<()> {
-        let (mut least_gap_pages, mut idle_rounds) = (u64::MAX, 0);
-        loop {
-            let searches = self.searches.load(Ordering::Acquire);
-            match attempt() {
-                Err(FsError::Full) if idle_rounds < MAX_IDLE_ROUNDS && self.pack(searches)? => {}
-                outcome => return outcome,
-            }
-            match self.pool.gap_pages() {
-                pages if pages < least_gap_pages => (least_gap_pages, idle_rounds) = (pages, 0),
-                _ => idle_rounds += 1,
-            }
+pub(super) struct Packer {
+    pool: Arc<Pool>,
+    committer: Arc<Committer>,
+    data: Arc<FileData>,
+    packing: Mutex<Packing>,
+    /// It changes only under `packing`.
+    searches: AtomicU64,
+}
+
+pub(super) type NoPacking<'a> = MutexGuard<'a, Packing>;
+
+impl Packer {
+    pub fn new(pool: Arc<Pool>, committer: Arc<Committer>, data: Arc<FileData>) -> Self {
+        Self {
+            pool,
+            committer,
+            data,
+            packing: Mutex::default(),
+            searches: AtomicU64::new(0),
         }
     }
 
-    /// Whether an attempt that began after so many `searches` is worth repeating.
-    fn pack(&self, searches: u64) -> Result<bool> {
+    /// Waits for a round of packing to end, and keeps out the next while the result lives.
+    pub fn exclude(&self) -> NoPacking<'_> {
+        let mut packing = self.packing.lock();
+        *packing = Packing::default();
+        packing
+    }
+
+    /// How many searches for blocks to pack have ended.
+    pub fn searches(&self) -> u64 {
+        self.searches.load(Ordering::Acquire)
+    }
+
+    /// Runs a round. Says whether an attempt that began after so many `searches` is worth repeating.
+    pub fn pack(&self, searches: u64) -> Result<bool> {
         let mut packing = self.packing.lock();
         // Another writer's round may have held the gaps, or have made enough room for this one too.
-        if self.searches.load(Ordering::Acquire) != searches {
+        if self.searches() != searches {
             return Ok(true);
         }
         let (gap_pages, block_pages) = (self.pool.gap_pages(), self.pool.block_pages());
@@ -118,8 +138,8 @@ impl Mover {
     }
 
     fn move_all(&self, plan: impl Iterator<Item = (Piece, Reservation)>) -> Result<bool> {
-        for ((file, piece), gap) in plan {
-            if !self.move_block(file, piece, || Ok(gap))? {
+        for ((owner, piece), gap) in plan {
+            if !self.data.move_block(owner, piece, |_| Ok(gap))? {
                 return Ok(false);
             }
         }
@@ -138,8 +158,7 @@ impl Mover {
             if let Some(piece) = extent.clip(end - end % block_pages..end) {
                 let start = PageAddress(piece.range.start.0 / block_pages * block_pages);
                 if blocks.binary_search_by_key(&start, |(own, _)| *own).is_ok() {
-                    let file = keys::inode_of(key)?;
-                    pieces.entry(start).or_default().push((file, piece));
+                    (pieces.entry(start).or_default()).push((ExtentOwner::of_key(key)?, piece));
                 }
             }
             Ok(ControlFlow::Continue(()))
