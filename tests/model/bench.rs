@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use mubfs::fs::{Filesystem, Options};
-use mubfs::pool::{CreateOptions, OpenOptions, Pool};
+use mubfs::pool::{Access, CreateOptions, OpenOptions, Pool};
 use mubfs_backends::{Algorithm, Contents, DirectorySite, Site};
 use tempfile::TempDir;
 
@@ -106,6 +106,16 @@ impl Bench {
         assert!(!self.settings.background);
         self.filesystem = None;
         self.open();
+    }
+
+    /// Like `crash`, and returns the space that was in use before the next mount freed any.
+    pub fn crash_with_used_bytes(&mut self) -> u64 {
+        self.filesystem = None;
+        let mut options = OpenOptions::default();
+        (options.access, options.seed) = (Access::ReadOnly, Some(0));
+        let space = Pool::open(&self.sites(), &options).unwrap().space();
+        self.crash();
+        space.total_bytes - space.free_bytes
     }
 
     fn open(&mut self) {

@@ -43,8 +43,7 @@ fn a_deletion_cut_short_is_finished_by_the_next_mount() {
     let before_bytes = used_bytes(&bench);
     bench.unlink(ROOT, "file".as_ref()).unwrap();
     bench.sync().unwrap();
-    assert!((1..before_bytes).contains(&used_bytes(&bench)));
-    bench.crash();
+    assert!((1..before_bytes).contains(&bench.crash_with_used_bytes()));
     assert_eq!((bench.usage().unwrap().inodes, used_bytes(&bench)), (1, 0));
 }
 
@@ -59,8 +58,7 @@ fn a_truncation_or_punch_cut_short_leaves_no_old_bytes() {
             bench.truncate(file, 0).unwrap();
         }
         // The last step is not committed.
-        assert!(used_bytes(&bench) > 0);
-        bench.crash();
+        assert!(bench.crash_with_used_bytes() > 0);
         bench.truncate(file, size_bytes + 1).unwrap();
         assert!(matches!(bench.seek_data(file, 0), Err(FsError::PastEnd)));
         assert_eq!(used_bytes(&bench), 0);
