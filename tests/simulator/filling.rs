@@ -1,6 +1,6 @@
 //! Pools that are full of metadata, and emptying them.
 
-use mubfs::fs::{FileKind, FsError, InodeNumber};
+use mubfs::fs::{FileKind, FsError, InodeNumber, RenameMode, SpaceChange};
 use mubfs::pool::{Access, State};
 
 use crate::file::PAGE;
@@ -222,6 +222,22 @@ fn a_log_that_cannot_be_folded_is_left_alone_and_keeps_room_for_deletions() {
     let overwrite = |rig: &mut Rig| rig.write(file, 0..PAGE).and_then(|()| rig.sync());
     let refusal = (0..1000).find_map(|_| overwrite(&mut rig).err());
     assert!(matches!(refusal, Some(FsError::Full)), "{refusal:?}");
+    let (tree, root) = (rig.filesystem(), InodeNumber::ROOT);
+    let refusals = [
+        tree.rename(
+            root,
+            "data".as_ref(),
+            root,
+            "atad".as_ref(),
+            RenameMode::Replace,
+        ),
+        tree.change_space(file, 0, PAGE, SpaceChange::Zero { keep_size: true }),
+        tree.truncate(file, 8 * PAGE).map(drop),
+    ];
+    assert!(
+        refusals.iter().all(|own| matches!(own, Err(FsError::Full))),
+        "{refusals:?}"
+    );
     rig.catch_up();
     let changes = rig.changes();
     (0..10).for_each(|_| rig.catch_up());
@@ -229,5 +245,28 @@ fn a_log_that_cannot_be_folded_is_left_alone_and_keeps_room_for_deletions() {
     assert_eq!(rig.pool().status().state, State::Healthy);
     (0..FILES).for_each(|number| rig.remove(&name(number)).unwrap());
     overwrite(&mut rig).unwrap();
+    rig.verify_whole();
+}
+
+#[test]
+fn deletions_go_on_while_another_program_takes_each_page_that_comes_free() {
+    let mut rig = Rig::annotated();
+    // More than the log has frames.
+    let names =
+        Vec::from_iter((0..400).map(|number| (InodeNumber::ROOT, format!("{number}").into())));
+    for name in &names {
+        rig.create(name, FileKind::File).unwrap();
+    }
+    rig.sync().unwrap();
+    rig.fold_all();
+    for name in &names {
+        rig.crowd_all(0);
+        rig.remove(name).and_then(|()| rig.sync()).unwrap();
+        rig.catch_up();
+    }
+    rig.crowd_all(0);
+    rig.remount(Access::ReadWrite);
+    rig.delete_everything().and_then(|()| rig.sync()).unwrap();
+    rig.end_crowding();
     rig.verify_whole();
 }

@@ -32,6 +32,7 @@ impl InodeAttributes {
 
     pub fn remove_xattr(&self, number: InodeNumber, name: &OsStr) -> Result<()> {
         let name = checked_name(name)?;
+        self.committer.check_log_room()?;
         self.committer.alter(
             |_| Ok(Some(number)),
             |state| {

@@ -30,6 +30,9 @@ impl FileData {
         self.pool.wait_until_writable()?;
         let lock = self.lock_file(file)?;
         self.check_room_to_keep(file)?;
+        if change != SpaceChange::PunchHole || length < self.block_bytes() {
+            self.committer.check_log_room()?;
+        }
         if change != SpaceChange::PunchHole {
             self.clear_tail(&lock, bytes.end)?;
         }

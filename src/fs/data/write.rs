@@ -106,6 +106,9 @@ impl FileData {
         self.check_room_to_keep(file)?;
         self.clear_tail(&lock, size_bytes)?;
         let old_bytes = self.state.lock()?.file(file)?.size_bytes;
+        if size_bytes >= old_bytes {
+            self.committer.check_log_room()?;
+        }
         let zero_tail = Edit {
             bytes: size_bytes..old_bytes.min(size_bytes.next_multiple_of(PAGE_BYTES_U64)),
             fill: Fill::ZerosExceptHoles,

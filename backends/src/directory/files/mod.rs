@@ -185,17 +185,6 @@ impl Files {
         }
         Ok(file)
     }
-
-    /// Makes the ballast if it is gone and the disk has room.
-    pub fn restore_ballast(&self, bytes: u64) -> Result<()> {
-        if self.open(BALLAST)?.is_some() {
-            return Ok(());
-        }
-        match self.make_ballast(bytes) {
-            Err(BackendError::Full) => self.remove(BALLAST),
-            other => other.map(drop),
-        }
-    }
 }
 
 /// Whether a read failed for another reason than that the file is too short.

@@ -7,7 +7,7 @@
 //! 2. It merges only what fits. For that it gives up the ballast, and takes more frames or fewer.
 //! 3. It trims every run that has anything to drop, and repeats step 2.
 //!
-//! Folds always leave a little *working room* free, because trimming needs some.
+//! Trimming needs a little *working room*. So folds spare that, and it is kept in the ballast between them.
 
 use super::{Attempt, Folder};
 use crate::directory::metadata::Merging;
@@ -18,10 +18,6 @@ use crate::{BackendError, TxnId};
 const WORTHWHILE_DIVISOR: u64 = 16;
 
 impl Folder {
-    pub(super) fn working_bytes(&self) -> u64 {
-        self.cx.shape.ballast_bytes() / 4
-    }
-
     /// Folds the next frames, and leaves `spared_bytes` of the disk free. The caller holds `folding`.
     pub(super) fn fold_sparing(&self, spared_bytes: u64, is_urgent: bool) -> Result<bool> {
         let Some(next) = self.log.pending().next_fold() else {
@@ -53,6 +49,7 @@ impl Folder {
         if folded.is_none() && self.metadata.trim_runs(u64::MAX)? {
             folded = fold_any()?;
         }
+        self.space.hold_working_room()?;
         folded.ok_or(BackendError::Full)
     }
 
@@ -73,7 +70,7 @@ impl Folder {
         match self.fold_next(is_urgent) {
             // The frame may be the deletion that makes room, so the memory budget may be exceeded.
             Err(BackendError::Full) if !is_urgent => self.cx.files.check().map(|()| false),
-            Err(BackendError::Full) => self.fold_sparing(self.working_bytes() / 4, true),
+            Err(BackendError::Full) => self.fold_sparing(self.space.working_bytes() / 4, true),
             outcome => outcome,
         }
     }

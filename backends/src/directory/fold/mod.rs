@@ -130,7 +130,7 @@ impl Folder {
     /// Like `fold_batch`, for a caller that holds `folding`. One whose need `is_urgent` holds
     /// `appending` too, and does not wait for the pool to heal bad sectors.
     fn fold_next(&self, is_urgent: bool) -> Result<bool> {
-        self.fold_sparing(self.working_bytes(), is_urgent)
+        self.fold_sparing(self.space.working_bytes(), is_urgent)
     }
 
     /// False if the frames have to stay in the log.

@@ -220,6 +220,10 @@ impl Segments {
     /// Rewrites a bad header, and brings the trailer up to date. The file is made longer for that
     /// only if the host `has_room`. Hold the write lock.
     pub fn refresh_header(&self, segment: &Segment, has_room: impl Fn() -> bool) -> Result<()> {
+        // It may have been removed since it was written, and must not count as present again.
+        if !self.state.lock().present.contains(&segment.id) {
+            return Ok(());
+        }
         let Ok(Some(generation)) = self.generation(segment) else {
             self.state.lock().bad_headers.remove(&segment.id);
             return Ok(());

@@ -36,13 +36,47 @@ impl HostSpace {
         self.reserved.store(restored.is_ok(), Ordering::Relaxed);
     }
 
-    /// Makes the ballast if it is gone. While work is left for the next mount, it is a page short.
+    /// What trimming needs. A disk with no room for the whole ballast keeps this much in that file.
+    pub fn working_bytes(&self) -> u64 {
+        self.cx.shape.ballast_bytes() / 4
+    }
+
+    /// Makes the ballast whole if the disk has room. While work is left for the next mount, it is a
+    /// page short.
     pub fn restore_ballast(&self) -> Result<()> {
-        let whole_bytes = self.cx.shape.ballast_bytes();
-        (self.cx.files).restore_ballast(match self.is_reserved() {
-            true => whole_bytes,
-            false => whole_bytes - PAGE_BYTES as u64,
-        })
+        let shortfall = u64::from(!self.is_reserved()) * PAGE_BYTES as u64;
+        let whole_bytes = self.cx.shape.ballast_bytes() - shortfall;
+        if let Some(ballast) = self.cx.files.open(BALLAST)? {
+            let held_bytes = ballast.length().unwrap_or(whole_bytes);
+            if held_bytes > self.working_bytes()
+                || self.host()?.free_bytes + held_bytes < whole_bytes
+            {
+                return Ok(());
+            }
+        }
+        match self.try_ballast(whole_bytes)? {
+            true => Ok(()),
+            false => self.hold_working_room(),
+        }
+    }
+
+    /// Keeps other programs from taking the working room, or as much of it as is left.
+    pub fn hold_working_room(&self) -> Result<()> {
+        let (mut pages, page) = (self.working_bytes() / PAGE_BYTES as u64, PAGE_BYTES as u64);
+        if self.cx.files.open(BALLAST)?.is_none() {
+            while pages > 0 && !self.try_ballast(pages * page)? {
+                pages = pages * 3 / 4;
+            }
+        }
+        Ok(())
+    }
+
+    /// False, with no ballast left, if the disk has no room for one of `bytes`.
+    fn try_ballast(&self, bytes: u64) -> Result<bool> {
+        match self.cx.files.make_ballast(bytes) {
+            Err(BackendError::Full) => self.cx.files.remove(BALLAST).map(|()| false),
+            other => other.map(|_| true),
+        }
     }
 
     fn reserve_all(&self) -> Result<()> {
