@@ -16,6 +16,15 @@ usage() {
     exit 2
 }
 
+# Runs a command, and says how long it took.
+timed() {
+    local name=$1 started=$SECONDS status=0
+    shift
+    "$@" || status=$?
+    echo "== $name: $((SECONDS - started)) s, exit status $status"
+    return "$status"
+}
+
 # Installs those of the Debian packages that are missing.
 install_packages() {
     local package missing=() as_root=()
