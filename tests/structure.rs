@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
 use std::path::{Path, PathBuf};
 
-/// Pairs of a folder and one that it uses.
+/// Pairs of a folder or file and one that it uses.
 type Arrows = BTreeSet<(String, String)>;
 
 fn root() -> &'static Path {
@@ -91,8 +91,14 @@ fn imported(parent: &str) -> Arrows {
 }
 
 fn leads(arrows: &Arrows, from: &str, to: &str) -> bool {
-    let mut next = arrows.iter().filter(|(start, _)| start == from);
-    next.any(|(_, end)| end == to || leads(arrows, end, to))
+    let (mut reached, mut next) = (BTreeSet::new(), vec![from]);
+    while let Some(name) = next.pop() {
+        let ends = arrows.range((name.to_owned(), String::new())..);
+        let ends = ends.take_while(|(start, _)| start == name);
+        let ends = ends.map(|(_, end)| end.as_str());
+        next.extend(ends.filter(|end| reached.insert(*end)));
+    }
+    reached.contains(to)
 }
 
 #[test]
@@ -197,4 +203,104 @@ fn the_files_that_the_page_names_exist() {
         let exists = |base: &&str| root().join(base).join(name).exists();
         assert!(["", "src", "backends/src"].iter().any(exists), "no {name}");
     }
+}
+
+/// The paths that start at the head of `text`, with the braces of a `use` expanded, and the text after them.
+fn expand(mut text: &str, mut path: Vec<String>) -> (Vec<Vec<String>>, &str) {
+    while let Some(rest) = text[first_word(text).len()..].strip_prefix("::") {
+        path.push(first_word(text).to_owned());
+        text = rest;
+    }
+    if !text.starts_with('{') {
+        path.push(first_word(text).to_owned());
+        return (vec![path], text);
+    }
+    let mut paths = Vec::new();
+    while !text.starts_with('}') {
+        let (inner, rest) = expand(text[1..].trim_start(), path.clone());
+        paths.extend(
+            inner
+                .into_iter()
+                .filter(|own| !own[own.len() - 1].is_empty()),
+        );
+        text = &rest[rest.find([',', '}']).unwrap()..];
+    }
+    (paths, &text[1..])
+}
+
+/// Each module of `src` by its path from the crate's root, with the paths that it names in the crate.
+struct Modules(BTreeMap<Vec<String>, Vec<Vec<String>>>);
+
+impl Modules {
+    fn read() -> Modules {
+        let read = |file: PathBuf| {
+            let relative = file.strip_prefix(root().join("src")).unwrap();
+            let parts = relative.with_extension("");
+            let parts = parts.iter().map(|part| part.display().to_string());
+            let module = Vec::from_iter(parts.filter(|part| part != "mod"));
+            let (text, mut paths) = (code(&file), Vec::new());
+            for start in [" crate::", " super::", " self::", "(crate::", "(super::"] {
+                for (at, _) in text.match_indices(start) {
+                    paths.extend(expand(&text[at + 1..], Vec::new()).0);
+                }
+            }
+            let absolute = |path: Vec<String>| {
+                path.into_iter().fold(module.clone(), |mut whole, part| {
+                    match &*part {
+                        "crate" => whole.clear(),
+                        "super" => _ = whole.pop(),
+                        "self" => {}
+                        _ => whole.push(part),
+                    }
+                    whole
+                })
+            };
+            let paths = paths.into_iter().map(absolute).collect();
+            (module, paths)
+        };
+        let files = files_under(root().join("src"));
+        Modules(files.into_iter().map(read).collect())
+    }
+
+    /// The module that defines `path`, behind any re-exports.
+    fn home<'a>(&'a self, path: &'a [String]) -> &'a [String] {
+        let mut prefixes = (1..=path.len()).rev().map(|length| &path[..length]);
+        let module = prefixes.find(|own| self.0.contains_key(*own));
+        let Some(module) = module.filter(|own| own.len() < path.len()) else {
+            return path;
+        };
+        let is_source = |own: &&Vec<String>| {
+            own.len() > module.len() + 1
+                && own.starts_with(module)
+                && own.last() == path.get(module.len())
+        };
+        let source = self.0[module].iter().find(is_source);
+        source.map_or(module, |source| self.home(source))
+    }
+
+    /// Leaves out what a file takes from a `mod.rs` above it.
+    fn imports(&self) -> Arrows {
+        let mut arrows = Arrows::new();
+        for (module, paths) in &self.0 {
+            let homes = paths.iter().map(|path| self.home(path));
+            let others = homes.filter(|home| !module.starts_with(home));
+            arrows.extend(others.map(|home| (module.join("/"), home.join("/"))));
+        }
+        arrows
+    }
+}
+
+/// The folders whose files still import each other. No circle may reach out of them.
+const HAVE_CIRCLES: [&str; 3] = ["fs/data/", "pool/alloc/", "pool/members/"];
+
+#[test]
+fn no_files_import_each_other_in_a_circle() {
+    let imports = Modules::read().imports();
+    let through_re_export = ("fuse/adapter".to_owned(), "fs/error".to_owned());
+    assert!(imports.contains(&through_re_export));
+    let is_excused = |file: &str| HAVE_CIRCLES.iter().any(|own| file.starts_with(own));
+    let checked = (imports.iter()).filter(|(from, to)| !is_excused(from) || !is_excused(to));
+    let circular = checked.filter(|(from, to)| leads(&imports, to, from));
+    let circular = Vec::from_iter(circular.map(|(from, to)| format!("{from} uses {to}")));
+    assert!(circular.is_empty(), "{circular:#?}");
 }

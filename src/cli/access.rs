@@ -11,16 +11,18 @@ use mubfs::pool::{Access, OpenOptions, Pool, PoolError};
 use mubfs::text::printable;
 use mubfs_backends::{BackendError, Contents, Site};
 
-use super::control::{Client, NOTICE_TIMEOUT};
-use super::failure::{Failure, Result, fail};
-use super::mount_table::{self, Mount};
-use super::output::{note, shell_word, shell_words};
-use super::requests::{self, Report, Request, Reshape, Watcher};
-use super::snapshot_requests::SnapshotRequest;
-use super::{announcer, places, search};
+use super::search;
+use crate::common::failure::{Result, fail};
+use crate::common::mount_table::{self, Mount};
+use crate::common::output::{note, shell_word, shell_words};
+use crate::common::places;
+use crate::control::requests::{self, Report, Request, Reshape, Watcher};
+use crate::control::snapshot_requests::SnapshotRequest;
+use crate::control::{Client, NOTICE_TIMEOUT};
+use crate::daemon::{announcer, close};
 
-/// How long to wait for a daemon that is folding its logs. A fold of a full log may seek for
-/// each of its pages.
+/// How long to wait for a daemon that is closing the pool. It applies the backends' logs first, which
+/// may take a seek for each page in them.
 const CLOSING_WAIT: Duration = Duration::from_secs(3600);
 const RETRY_PAUSE: Duration = Duration::from_millis(20);
 
@@ -128,12 +130,6 @@ fn holder(site: &dyn Site) -> Result<Option<(Client, Option<Mount>)>> {
     }
 }
 
-/// Commits everything, folds the logs and releases the backends.
-pub fn close(filesystem: &Filesystem) -> Result<()> {
-    let committed = filesystem.close().map_err(Failure::from);
-    committed.and(filesystem.pool().close().map_err(Failure::from))
-}
-
 /// The POOL argument.
 #[derive(Args)]
 pub struct PoolArguments {
@@ -169,7 +165,7 @@ impl Answer {
 }
 
 impl PoolArguments {
-    /// Only `status` allows that.
+    /// Whether no pool was named, which only `status` allows.
     pub fn is_empty(&self) -> bool {
         self.names.is_empty()
     }
@@ -193,7 +189,7 @@ impl PoolArguments {
         }
     }
 
-    /// Opens a pool that is not mounted for `work`, after which it is `done`.
+    /// Runs `work` on a pool that must not be mounted. `done` ends the sentence "a mounted pool cannot be".
     pub fn alone<T>(&self, done: &str, work: impl FnOnce(&Filesystem) -> Result<T>) -> Result<T> {
         match self.reach(None)? {
             Opened::Mounted(_, mount) => fail(format!(
@@ -284,8 +280,9 @@ fn also_backends(
     Ok(others)
 }
 
-/// A daemon would ignore a site that it does not know, such as a new disk to rebuild on. Another
-/// user's daemon is trusted only with the mount point that is named.
+/// Fails unless a request that names backends can go to the daemon that has them mounted. It would ignore
+/// one that it does not know, such as a new disk to rebuild on. Another user's daemon is asked only if
+/// its mount point is named.
 fn check_forwardable(sites: &[Arc<dyn Site>], client: &Client, mount: &Mount) -> Result<()> {
     let is_known = |site: &Arc<dyn Site>| {
         client

@@ -6,8 +6,8 @@ use std::time::{Duration, Instant};
 use mubfs::text::printable;
 use mubfs_backends::{BackendError, Site};
 
-use super::failure::Result;
 use super::search;
+use crate::common::failure::Result;
 
 const PAUSE: Duration = Duration::from_millis(500);
 

@@ -7,7 +7,7 @@ use std::sync::OnceLock;
 use env_logger::{Builder, Env, Logger, Target};
 use log::{Level, LevelFilter, Log, Metadata, Record};
 
-use super::output::note;
+use crate::common::output::note;
 
 /// A daemon's log also tells what went well, which on a terminal would be noise. The index
 /// reports sled's failures itself, once.

@@ -1,60 +1,25 @@
-//! The command line: a file for each command, and below them what the commands share.
-
-mod completions;
-mod create;
-mod events;
-mod fstab;
-mod list;
-mod mount;
-mod plan;
-mod rebuild;
-mod remount;
-mod reshape;
-mod scrub;
-mod serve;
-mod snapshot;
-mod stats;
-mod status;
-mod umount_helper;
-mod unfinished_scrub;
-mod unmount;
+//! The command line: reading it, and reaching the pool that it names. The commands are in `commands`.
 
 mod access;
-mod advice;
-mod announcer;
-mod control;
-mod daemon;
-mod detach;
-mod failure;
-mod health;
+mod commands;
 mod heap;
-mod hook;
 mod late_hosts;
-mod layout;
 mod logging;
 #[cfg(test)]
 mod manual;
-mod mount_table;
-mod output;
 mod panics;
-mod places;
 mod progress;
-mod prometheus;
-mod requests;
 mod search;
-mod size;
 mod slips;
-mod snapshot_requests;
-mod targets;
-mod watch;
 
 use std::ffi::OsString;
 use std::process::ExitCode;
 
-use clap::{Parser, Subcommand};
+use clap::Parser;
 use rustix::process::{Resource, getrlimit, setrlimit};
 
-use failure::{Exit, Failure, Result};
+use self::commands::{Command, fstab, umount_helper};
+use crate::common::failure::{Exit, Failure};
 
 /// An erasure-coded filesystem with minimal update and repair traffic
 ///
@@ -90,46 +55,6 @@ Environment:
   MUBFS_INDEX_DIR  Where to keep the metadata index, in place of the cache directory
   MUBFS_RSH        What to run in place of ssh
   RUST_LOG         What to log: error, warn, info or debug";
-
-#[derive(Subcommand)]
-enum Command {
-    Create(create::Arguments),
-    Mount(mount::Arguments),
-    #[command(alias = "umount")]
-    Unmount(unmount::Arguments),
-    Status(status::Arguments),
-    List(list::Arguments),
-    Events(events::Arguments),
-    Stats(stats::Arguments),
-    Rebuild(rebuild::Arguments),
-    Scrub(scrub::Arguments),
-    Reshape(reshape::Arguments),
-    Snapshot(snapshot::Arguments),
-    Plan(plan::Arguments),
-    Serve(serve::Arguments),
-    Completions(completions::Arguments),
-}
-
-impl Command {
-    fn run(self) -> Result<Exit> {
-        match self {
-            Command::Create(arguments) => create::run(arguments),
-            Command::Mount(arguments) => mount::run(arguments),
-            Command::Unmount(arguments) => unmount::run(arguments),
-            Command::Status(arguments) => status::run(arguments),
-            Command::List(arguments) => list::run(arguments),
-            Command::Events(arguments) => events::run(arguments),
-            Command::Stats(arguments) => stats::run(arguments),
-            Command::Rebuild(arguments) => rebuild::run(arguments),
-            Command::Scrub(arguments) => scrub::run(arguments),
-            Command::Reshape(arguments) => reshape::run(arguments),
-            Command::Snapshot(arguments) => snapshot::run(arguments),
-            Command::Plan(arguments) => plan::run(arguments),
-            Command::Serve(arguments) => serve::run(arguments),
-            Command::Completions(arguments) => completions::run(arguments),
-        }
-    }
-}
 
 pub fn main() -> ExitCode {
     heap::tune();

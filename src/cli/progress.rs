@@ -13,9 +13,9 @@ use signal_hook::consts::{SIGINT, SIGTERM};
 use signal_hook::flag;
 
 use super::access::{Answer, PoolArguments};
-use super::failure::{During, Exit, Result, fail};
-use super::output::{bytes, note};
-use super::requests::{Request, Update};
+use crate::common::failure::{During, Exit, Result, fail};
+use crate::common::output::{bytes, note};
+use crate::control::requests::{Request, Update};
 
 const LINE_INTERVAL: Duration = Duration::from_secs(5);
 const BAR: &str = "[{bar:30}] {wide_msg}";

@@ -1,4 +1,4 @@
-//! Looking for backends that the user has not named. Nothing is written, and what hangs is left behind.
+//! Looking for backends that the user has not named. Nothing is written, and a disk that hangs is skipped.
 
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet};
@@ -13,7 +13,7 @@ use crossbeam::channel;
 use mubfs::text::printable;
 use mubfs_backends::{ArrayId, Contents, Label, LabelId, Seat, Site, Summary};
 
-use super::failure::{Result, fail};
+use crate::common::failure::{Result, fail};
 
 /// A site, the number of an array, and the backend that the site has in that array.
 type Found = (Arc<dyn Site>, u64, Summary);
@@ -205,7 +205,7 @@ pub fn tell_apart(paths: Vec<PathBuf>) -> Vec<Vec<PathBuf>> {
     sets
 }
 
-/// The seats in the latest epoch of each array.
+/// The members of each array, as of the latest change of members.
 fn current_seats(found: &[Found]) -> Vec<Seat> {
     let mut latest = BTreeMap::<u64, &Summary>::new();
     for (_, array, summary) in found {

@@ -46,7 +46,7 @@ use self::packing::Packer;
 use self::reshape::Reshaper;
 use self::room::Reclaimer;
 use self::snapshots::Snapshots;
-pub use self::snapshots::{MAX_SNAPSHOTS, Snapshot, SnapshotUsage};
+pub use self::snapshots::{Snapshot, SnapshotUsage};
 use self::state::StateLock;
 use self::tree::{LiveTree, Tree};
 pub use self::types::{
@@ -60,6 +60,8 @@ use crate::pool::{Control, Operation, PAGE_BYTES, Pool, UnderWay};
 pub const MAX_NAME_BYTES: usize = 255;
 /// The largest size of a file.
 pub const MAX_FILE_BYTES: u64 = i64::MAX as u64;
+/// The most snapshots that a pool can have at one time.
+pub const MAX_SNAPSHOTS: usize = 10_000;
 
 /// [`PAGE_BYTES`] for arithmetic on file offsets.
 const PAGE_BYTES_U64: u64 = PAGE_BYTES as u64;

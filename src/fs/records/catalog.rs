@@ -5,11 +5,11 @@ use std::ops::{ControlFlow, Range};
 
 use borsh::{BorshDeserialize, BorshSerialize};
 
-use super::inodes::Timestamp;
 use super::keys;
 use super::keys::Table;
 use super::life::{Generation, Life};
 use super::numbers::{self, Slot};
+use super::timestamp::Timestamp;
 use crate::fs::{FsError, InodeNumber, Result};
 use crate::index::Index;
 

@@ -2,12 +2,12 @@
 
 use std::collections::{BTreeSet, HashMap, HashSet};
 use std::ops::Range;
-use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use borsh::{BorshDeserialize, BorshSerialize};
 
 use super::keys;
 use super::keys::Table;
+use super::timestamp::Timestamp;
 use super::versions::Keeper;
 use crate::fs::{
     Attributes, FileKind, FsError, InodeNumber, MAX_FILE_BYTES, Owner, PAGE_BYTES_U64, Result,
@@ -19,45 +19,12 @@ const FORMAT_VERSION: u32 = 1;
 const CACHED_INODES: usize = 32_768;
 /// What a changed inode is expected to add to a transaction.
 const CHANGED_INODE_BYTES: u64 = 160;
-const NANOSECONDS_PER_SECOND: i128 = 1_000_000_000;
 /// Positions 1 and 2 of a listing belong to `.` and `..`.
 const FIRST_POSITION: u64 = 3;
 
 pub(super) const SETUID: u16 = 0o4000;
 pub(in crate::fs) const SETGID: u16 = 0o2000;
 pub(in crate::fs) const PERMISSION_BITS: u16 = 0o7777;
-
-/// A time as in a `timespec`: the nanoseconds count forward, also before 1970.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, BorshSerialize, BorshDeserialize)]
-pub(in crate::fs) struct Timestamp {
-    pub seconds: i64,
-    nanoseconds: u32,
-}
-
-impl From<SystemTime> for Timestamp {
-    fn from(time: SystemTime) -> Self {
-        let nanoseconds = match time.duration_since(UNIX_EPOCH) {
-            Ok(after) => after.as_nanos() as i128,
-            Err(before) => -(before.duration().as_nanos() as i128),
-        };
-        Self {
-            seconds: nanoseconds.div_euclid(NANOSECONDS_PER_SECOND) as i64,
-            nanoseconds: nanoseconds.rem_euclid(NANOSECONDS_PER_SECOND) as u32,
-        }
-    }
-}
-
-impl From<Timestamp> for SystemTime {
-    fn from(time: Timestamp) -> Self {
-        let whole = Duration::from_secs(time.seconds.unsigned_abs());
-        let second = if time.seconds < 0 {
-            UNIX_EPOCH - whole
-        } else {
-            UNIX_EPOCH + whole
-        };
-        second + Duration::from_nanos(time.nanoseconds.min(999_999_999).into())
-    }
-}
 
 #[derive(Clone, BorshSerialize, BorshDeserialize)]
 pub(in crate::fs) struct Inode {
@@ -359,24 +326,6 @@ impl InodeTable {
         if self.cache.len() > CACHED_INODES + self.changed.len() {
             self.cache
                 .retain(|number, _| *number == InodeNumber::ROOT || self.changed.contains(number));
-        }
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn timestamps_survive_conversion_at_every_edge() {
-        for seconds in [i64::MIN, -2, -1, 0, 1, i64::MAX] {
-            for nanoseconds in [0, 1, 999_999_999] {
-                let time = Timestamp {
-                    seconds,
-                    nanoseconds,
-                };
-                assert!(Timestamp::from(SystemTime::from(time)) == time);
-            }
         }
     }
 }

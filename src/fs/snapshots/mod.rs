@@ -36,9 +36,6 @@ use crate::fs::{FsError, InodeNumber, MAX_NAME_BYTES, PAGE_BYTES_U64, Result};
 use crate::pool::Pool;
 use crate::text::printable;
 
-/// The most snapshots that a pool can have at one time.
-pub const MAX_SNAPSHOTS: usize = 10_000;
-
 /// A read-only state of the whole tree.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
@@ -206,7 +203,7 @@ fn checked_name(name: &OsStr) -> Result<&str> {
 fn check_vacant(state: &State, name: &str) -> Result<()> {
     if state.catalog.named(name).is_some() {
         Err(FsError::SnapshotExists(name.to_owned()))
-    } else if state.catalog.all().len() >= MAX_SNAPSHOTS {
+    } else if state.catalog.all().len() >= crate::fs::MAX_SNAPSHOTS {
         Err(FsError::TooManySnapshots)
     } else if state.inodes.next_number() > numbers::END_INODE {
         Err(FsError::Unsupported(

@@ -13,12 +13,19 @@ use mubfs_backends::{Column, Epoch, EpochId, Frame, TxnId};
 use parking_lot::MutexGuard;
 
 use super::Writer;
-use super::parking::Interrupted;
 use super::seats::next_seats;
+use crate::index::ChangeSet;
 use crate::pool::damage::KnownDamage;
 use crate::pool::error::Result;
 use crate::pool::members::{Lane, Member, Members, count_columns};
 use crate::pool::read::Reader;
+
+/// What outages have left undone.
+#[derive(Default)]
+pub(super) struct Interrupted {
+    pub has_parked: bool,
+    pub records: ChangeSet,
+}
 
 /// The end of the chain of frames.
 pub(super) struct Tail {

@@ -17,13 +17,6 @@ use crate::pool::error::Result;
 /// All of a transaction but its hold on the chain.
 pub(crate) struct Parked(Contents);
 
-/// What outages have left undone.
-#[derive(Default)]
-pub(super) struct Interrupted {
-    has_parked: bool,
-    records: ChangeSet,
-}
-
 impl Writer {
     /// Opens a transaction, after waiting for the one before.
     pub fn begin(&self) -> Result<Transaction<'_>> {

@@ -1,0 +1,70 @@
+//! `mubfs create`.
+
+use std::ffi::OsString;
+
+use clap::{Args, ValueEnum, ValueHint};
+use mubfs::pool::Pool;
+use mubfs_backends::{Algorithm, Contents};
+
+use crate::common::failure::{Exit, Result};
+use crate::common::layout::{Layout, LayoutArguments};
+use crate::common::output::{counted, print, shell_words};
+use crate::common::places;
+
+/// Make a pool
+///
+/// Makes missing directories, and refuses those that are not empty. Put each backend on a disk of
+/// its own; the disks may differ in size. `mubfs reshape` changes all but the checksum later.
+#[derive(Args)]
+#[command(after_help = EXAMPLES)]
+pub struct Arguments {
+    #[command(flatten)]
+    layout: LayoutArguments,
+    /// How pages are checksummed
+    #[arg(long, value_enum, default_value = "blake3")]
+    checksum: Checksum,
+    /// 2 to 32 directories
+    #[arg(required = true, value_name = "BACKEND", value_hint = ValueHint::DirPath)]
+    backends: Vec<OsString>,
+}
+
+const EXAMPLES: &str = "\
+Examples:
+  mubfs create /disk{1..6}/pool
+  mubfs create --block-size 4K /ssd{1..6}/pool
+  mubfs create --parity 3 /disk{1..9}/pool";
+
+#[derive(Clone, Copy, ValueEnum)]
+enum Checksum {
+    /// Cryptographic
+    Blake3,
+    /// Faster
+    Crc64,
+}
+
+pub fn run(arguments: Arguments) -> Result<Exit> {
+    let mut options = arguments.layout.options();
+    options.checksum = match arguments.checksum {
+        Checksum::Blake3 => Algorithm::Blake3,
+        Checksum::Crc64 => Algorithm::Crc64,
+    };
+    places::check_not_a_list(&arguments.backends)?;
+    let sites = places::sites(&arguments.backends)?;
+    for warning in Pool::create(&sites, &options)? {
+        log::warn!("{warning}");
+    }
+    places::warn_of_commas(&sites);
+    if let Ok(Contents::Labelled(label)) = sites[0].inspect().map(|found| found.contents) {
+        let layout = Layout::of(&label.shape);
+        let losses = counted(layout.parity, "backend");
+        print(format!(
+            "Created pool {}: {layout}.\nIt survives the loss of any {losses}.",
+            label.pool
+        ))?;
+    }
+    print(format!(
+        "Next: mubfs mount {} MOUNTPOINT",
+        shell_words(&arguments.backends)
+    ))?;
+    Ok(Exit::Done)
+}

@@ -1,0 +1,211 @@
+//! `mubfs list`.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::ffi::OsString;
+use std::path::{Path, PathBuf};
+
+use clap::{Args, ValueHint};
+use mubfs::text::printable;
+use mubfs_backends::Label;
+use serde_json::{Value, json};
+
+use crate::cli::search::{PATIENCE, at_once, label_at, tell_apart};
+use crate::common::failure::{During, Exit, Result};
+use crate::common::health::{path_of, word};
+use crate::common::layout::Layout;
+use crate::common::mount_table;
+use crate::common::output::{json_path, json_paths, print, print_json, shell_word, shell_words};
+use crate::control::Client;
+use crate::control::requests::Request;
+
+/// The most entries of one directory that are looked at.
+const MAX_ENTRIES: usize = 10_000;
+
+/// Show the pools of this machine, and how to mount them
+///
+/// Shows the pools that are mounted, and those with backends at the top of a mounted filesystem or one
+/// level below. With directories, it searches those instead, two levels deep. It writes nothing.
+#[derive(Args)]
+#[command(after_help = EXAMPLES)]
+pub struct Arguments {
+    /// Print the result as JSON
+    #[arg(long)]
+    json: bool,
+    /// Where to search
+    #[arg(value_name = "DIRECTORY", value_hint = ValueHint::DirPath)]
+    directories: Vec<PathBuf>,
+}
+
+const EXAMPLES: &str = "\
+Examples:
+  mubfs list
+  mubfs list --json /media /srv";
+
+struct Listed {
+    pool: String,
+    layout: Layout,
+    backends: Vec<OsString>,
+    /// Its mount point and its state.
+    mounted: Option<(PathBuf, String)>,
+}
+
+impl Listed {
+    fn command(&self) -> String {
+        let find = if self.backends.len() < self.layout.backends {
+            " --find"
+        } else {
+            ""
+        };
+        let mountpoint =
+            (self.mounted.as_ref()).map_or("MOUNTPOINT".to_owned(), |(path, _)| shell_word(path));
+        format!(
+            "mubfs mount{find} {} {mountpoint}",
+            shell_words(&self.backends)
+        )
+    }
+}
+
+pub fn run(arguments: Arguments) -> Result<Exit> {
+    let mut pools = mounted()?;
+    let mut found = search(&arguments.directories)?;
+    found.retain(|path, _| {
+        pools
+            .iter()
+            .all(|pool| !pool.backends.iter().any(|own| own == path.as_os_str()))
+    });
+    pools.extend(group(found));
+    match (arguments.json, pools.is_empty()) {
+        (true, _) => print_json(&json!({ "pools": Vec::from_iter(pools.iter().map(to_json)) })),
+        (false, true) => {
+            print("No pool was found. If its disks are mounted, name the directories to search.")
+        }
+        (false, false) => print(Vec::from_iter(pools.iter().map(to_text)).join("\n\n")),
+    }?;
+    Ok(Exit::Done)
+}
+
+fn mounted() -> Result<Vec<Listed>> {
+    let mut pools = Vec::new();
+    for mount in mount_table::pools()? {
+        match Client::require(&mount).and_then(|client| client.ask(Request::Status, &mut |_| true))
+        {
+            Ok(report) => pools.push(Listed {
+                backends: report
+                    .status
+                    .backends
+                    .iter()
+                    .map(|own| path_of(own).to_owned())
+                    .collect(),
+                mounted: Some((mount.path, word(report.status.state))),
+                pool: report.pool,
+                layout: report.layout,
+            }),
+            Err(failure) => log::warn!("{}: {failure}", printable(&mount.path)),
+        }
+    }
+    Ok(pools)
+}
+
+fn search(directories: &[PathBuf]) -> Result<BTreeMap<PathBuf, Label>> {
+    for directory in directories {
+        std::fs::read_dir(directory).during(format!("search {}", printable(directory)))?;
+    }
+    let (roots, depth) = match directories {
+        [] => (mount_table::local_filesystems()?, 1),
+        given => (
+            given
+                .iter()
+                .map(|path| mount_table::resolve(path))
+                .collect(),
+            2,
+        ),
+    };
+    let pools = Vec::from_iter(mount_table::pools()?.into_iter().map(|mount| mount.path));
+    let answers = at_once(roots.clone(), PATIENCE, move |root| {
+        labels_below(&root, depth, &pools)
+    });
+    let mut found = BTreeMap::new();
+    for (root, answer) in roots.iter().zip(answers) {
+        match answer {
+            Some(labels) => found.extend(labels),
+            None => log::warn!("{} does not answer", printable(root)),
+        }
+    }
+    Ok(found)
+}
+
+/// The mount points of `pools` are passed over, since a pool that waits for its backends would not answer.
+fn labels_below(directory: &Path, depth: u32, pools: &[PathBuf]) -> Vec<(PathBuf, Label)> {
+    if pools.iter().any(|pool| pool == directory) {
+        return Vec::new();
+    }
+    if let Some(label) = label_at(directory) {
+        return vec![(directory.to_owned(), label)];
+    }
+    let entries = (depth > 0)
+        .then(|| std::fs::read_dir(directory).ok())
+        .flatten();
+    let entries = entries.into_iter().flatten().flatten().take(MAX_ENTRIES);
+    let directories = entries.filter(|entry| entry.file_type().is_ok_and(|kind| kind.is_dir()));
+    directories
+        .flat_map(|entry| labels_below(&entry.path(), depth - 1, pools))
+        .collect()
+}
+
+/// An entry for each pool, and more where there are copies of it or backends that it has replaced.
+fn group(found: BTreeMap<PathBuf, Label>) -> Vec<Listed> {
+    let mut pools = BTreeMap::<String, Vec<PathBuf>>::new();
+    for (path, label) in &found {
+        pools
+            .entry(label.pool.to_string())
+            .or_default()
+            .push(path.clone());
+    }
+    let sets = pools.into_values().flat_map(|paths| {
+        let columns = BTreeSet::from_iter(paths.iter().map(|path| found[path].column));
+        match columns.len() == paths.len() {
+            true => vec![paths],
+            false => tell_apart(paths),
+        }
+    });
+    let listed = |mut paths: Vec<PathBuf>| {
+        let label = found[&paths[0]];
+        paths.sort();
+        Listed {
+            pool: label.pool.to_string(),
+            layout: Layout::of(&label.shape),
+            backends: paths.into_iter().map(OsString::from).collect(),
+            mounted: None,
+        }
+    };
+    sets.map(listed).collect()
+}
+
+fn to_json(listed: &Listed) -> Value {
+    json!({
+        "backends": json_paths(&listed.backends),
+        "command": listed.command(),
+        "mountpoint": listed.mounted.as_ref().map(|(path, _)| json_path(path)),
+        "needed": listed.layout.needed(),
+        "parity": listed.layout.parity,
+        "pool": listed.pool,
+        "state": listed.mounted.as_ref().map(|(_, state)| state),
+    })
+}
+
+fn to_text(listed: &Listed) -> String {
+    let place = match &listed.mounted {
+        Some((path, state)) => format!("{state}, mounted at {}", printable(path)),
+        None => format!(
+            "not mounted; {} of {} backends found",
+            listed.backends.len(),
+            listed.layout.backends
+        ),
+    };
+    format!(
+        "{} ({}): {place}\n  {}",
+        listed.pool,
+        listed.layout,
+        listed.command()
+    )
+}

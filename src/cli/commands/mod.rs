@@ -1,0 +1,63 @@
+//! A file or folder for each command. `fstab` and `umount_helper` are what mount(8) and umount(8) call.
+
+mod completions;
+mod create;
+mod events;
+pub mod fstab;
+mod list;
+mod mount;
+mod plan;
+mod rebuild;
+mod remount;
+mod reshape;
+mod scrub;
+mod serve;
+mod snapshot;
+mod stats;
+mod status;
+pub mod umount_helper;
+mod unmount;
+
+use clap::Subcommand;
+
+use crate::common::failure::{Exit, Result};
+
+#[derive(Subcommand)]
+pub enum Command {
+    Create(create::Arguments),
+    Mount(mount::Arguments),
+    #[command(alias = "umount")]
+    Unmount(unmount::Arguments),
+    Status(status::Arguments),
+    List(list::Arguments),
+    Events(events::Arguments),
+    Stats(stats::Arguments),
+    Rebuild(rebuild::Arguments),
+    Scrub(scrub::Arguments),
+    Reshape(reshape::Arguments),
+    Snapshot(snapshot::Arguments),
+    Plan(plan::Arguments),
+    Serve(serve::Arguments),
+    Completions(completions::Arguments),
+}
+
+impl Command {
+    pub fn run(self) -> Result<Exit> {
+        match self {
+            Command::Create(arguments) => create::run(arguments),
+            Command::Mount(arguments) => mount::run(arguments),
+            Command::Unmount(arguments) => unmount::run(arguments),
+            Command::Status(arguments) => status::run(arguments),
+            Command::List(arguments) => list::run(arguments),
+            Command::Events(arguments) => events::run(arguments),
+            Command::Stats(arguments) => stats::run(arguments),
+            Command::Rebuild(arguments) => rebuild::run(arguments),
+            Command::Scrub(arguments) => scrub::run(arguments),
+            Command::Reshape(arguments) => reshape::run(arguments),
+            Command::Snapshot(arguments) => snapshot::run(arguments),
+            Command::Plan(arguments) => plan::run(arguments),
+            Command::Serve(arguments) => serve::run(arguments),
+            Command::Completions(arguments) => completions::run(arguments),
+        }
+    }
+}

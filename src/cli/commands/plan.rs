@@ -1,0 +1,170 @@
+//! `mubfs plan`.
+
+use clap::Args;
+use indicatif::DecimalBytes;
+use mubfs::pool;
+use mubfs_code::bounds;
+use serde_json::json;
+
+use crate::common::failure::{During, Exit, Result, fail};
+use crate::common::layout::{Layout, LayoutArguments};
+use crate::common::output::{bytes, print, print_json, table};
+use crate::common::size::parse_bytes;
+
+/// Predict the space and traffic of a pool on disks of given sizes
+///
+/// Shows the settings that create would pick, the usable space beside RAID and the upper bound, and
+/// the traffic beside Reed-Solomon. It touches no disk.
+#[derive(Args)]
+#[command(after_help = HELP)]
+pub struct Arguments {
+    /// Print the result as JSON
+    #[arg(long)]
+    json: bool,
+    #[command(flatten)]
+    layout: LayoutArguments,
+    /// The free space of each disk
+    #[arg(required = true, value_name = "SIZE", value_parser = parse_bytes)]
+    sizes: Vec<u64>,
+}
+
+const HELP: &str = "\
+Sizes:
+  8TB, 500GB        Decimal, as on a disk's label
+  7.3TiB, 8T, 500g  Binary, as df -h and lsblk print them
+
+Examples:
+  mubfs plan 8TB 8TB 8TB 4TB 4TB 4TB
+  mubfs plan --parity 1 --json 2T 1T 1T";
+
+/// The fields of `--json`. A ratio is the traffic for each byte updated or rebuilt.
+#[derive(serde::Serialize)]
+struct Forecast {
+    usable_bytes: u64,
+    raid_bytes: u64,
+    bound_bytes: u64,
+    overhead_bytes: u64,
+    update_ratio: f64,
+    repair_ratio: f64,
+    repair_helpers: usize,
+    repair_bound_ratio: f64,
+    all_helpers_repair_bound_ratio: f64,
+    reed_solomon_update_ratio: f64,
+    reed_solomon_repair_ratio: f64,
+}
+
+pub fn run(arguments: Arguments) -> Result<Exit> {
+    let sizes = &arguments.sizes;
+    if sizes
+        .iter()
+        .try_fold(0, |sum: u64, size| sum.checked_add(*size))
+        .is_none()
+    {
+        return fail("the disks must add up to less than 16 EiB");
+    }
+    let plan = pool::plan(sizes, &arguments.layout.options())?;
+    let (layout, smallest) = (
+        Layout::of(&plan.shape),
+        sizes.iter().copied().min().unwrap_or(0),
+    );
+    if plan.usable_bytes == 0 {
+        let (smallest, overhead) = (bytes(smallest), bytes(plan.overhead_bytes));
+        return fail(format!(
+            "a disk of {smallest} is too small: each backend spends {overhead} before any data; \
+             give sizes with a unit, such as 8TB"
+        ));
+    }
+    let (needed, helpers) = (layout.needed(), layout.helpers());
+    let forecast = Forecast {
+        usable_bytes: plan.usable_bytes,
+        raid_bytes: smallest * needed as u64,
+        bound_bytes: bounds::capacity(needed, sizes).during("find the bound")?,
+        overhead_bytes: plan.overhead_bytes,
+        update_ratio: layout.update_bound(),
+        repair_ratio: layout.repair_ratio(),
+        repair_helpers: helpers,
+        repair_bound_ratio: layout.repair_bound(helpers),
+        all_helpers_repair_bound_ratio: layout.repair_bound(layout.backends - 1),
+        reed_solomon_update_ratio: layout.parity as f64,
+        reed_solomon_repair_ratio: needed as f64,
+    };
+    if arguments.json {
+        let mut value = json!(forecast);
+        value["disk_bytes"] = json!(sizes);
+        value["parity"] = json!(layout.parity);
+        value["code"] = json!(layout.code());
+        value["block_size"] = json!(layout.block_bytes);
+        print_json(&value)?;
+    } else {
+        print(to_text(sizes, layout, &forecast))?;
+    }
+    Ok(Exit::Done)
+}
+
+fn to_text(sizes: &[u64], layout: Layout, forecast: &Forecast) -> String {
+    let mut sorted = sizes.to_vec();
+    sorted.sort_unstable_by(|one, other| other.cmp(one));
+    let readings = sorted.chunk_by(|one, other| one == other).map(|same| {
+        format!(
+            "{} × {} ({})",
+            same.len(),
+            DecimalBytes(same[0]),
+            bytes(same[0])
+        )
+    });
+    let readings = readings.collect::<Vec<_>>().join("\n       ");
+    let raid = match layout.parity {
+        1 => "RAID 5".to_owned(),
+        2 => "RAID 6".to_owned(),
+        parity => format!("RAID, {parity} parities"),
+    };
+    let row = |name: &str, usable_bytes: u64, update: f64, repair: f64| {
+        let decimal = DecimalBytes(usable_bytes).to_string();
+        [
+            name.to_owned(),
+            decimal,
+            bytes(usable_bytes),
+            format!("{update:.2}"),
+            format!("{repair:.2}"),
+        ]
+    };
+    let rows = [
+        ["", "USABLE", "", "UPDATE", "REPAIR"].map(str::to_owned),
+        row(
+            "mubfs",
+            forecast.usable_bytes,
+            forecast.update_ratio,
+            forecast.repair_ratio,
+        ),
+        row(
+            &raid,
+            forecast.raid_bytes,
+            forecast.reed_solomon_update_ratio,
+            forecast.reed_solomon_repair_ratio,
+        ),
+        row(
+            "bound",
+            forecast.bound_bytes,
+            forecast.update_ratio,
+            forecast.repair_bound_ratio,
+        ),
+    ];
+    let helpers = match (forecast.repair_helpers, layout.backends - 1) {
+        (used, all) if used == all => {
+            "The bound is for a repair from all other backends.".to_owned()
+        }
+        (used, all) => format!(
+            "The bound is for a repair from {used} of the other {all}, as mubfs does it; from all it is {:.2}.",
+            forecast.all_helpers_repair_bound_ratio
+        ),
+    };
+    format!(
+        "disks: {readings}\n pool: {layout}\n\n{}\n\n\
+         UPDATE: bytes sent to other backends for each byte of a block that is overwritten.\n\
+         REPAIR: bytes fetched for each byte of a lost backend, on average. RAID uses Reed-Solomon.\n\
+         {helpers}\n\
+         mubfs's space is after {} on each backend for its log and reserves.",
+        table(b"<>>>>", &rows),
+        bytes(forecast.overhead_bytes),
+    )
+}

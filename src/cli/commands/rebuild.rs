@@ -1,0 +1,116 @@
+//! `mubfs rebuild`.
+
+use std::ffi::OsString;
+use std::path::Path;
+
+use clap::{Args, ValueHint};
+use mubfs::pool::RepairTraffic;
+use serde_json::json;
+
+use crate::cli::access::PoolArguments;
+use crate::cli::progress;
+use crate::common::failure::{Exit, Result, fail};
+use crate::common::output::{bytes, json_paths, print, print_json, ratio};
+use crate::common::size::parse_bytes;
+use crate::common::{health, places};
+use crate::control::requests::Request;
+
+/// Restore lost backends, or replace one that works
+///
+/// Works on a pool that is mounted or not, and returns when it is done. Without --onto, it writes to
+/// the empty or missing directories named to it or to the mount, and failing that to where the lost
+/// backends were. It refuses such a directory if its disk seems not to be mounted. A backend that was
+/// only left out is taken back in.
+///
+/// It is safe to interrupt: a mounted pool goes on rebuilding, and one that is not resumes later.
+#[derive(Args)]
+#[command(after_help = EXAMPLES)]
+pub struct Arguments {
+    /// Print the result as JSON
+    #[arg(long)]
+    json: bool,
+    /// An empty or missing directory to write to; repeat it for each backend
+    #[arg(long, value_name = "BACKEND", value_hint = ValueHint::DirPath)]
+    onto: Vec<OsString>,
+    /// A working backend that stays in use until its --onto is complete
+    #[arg(long, value_name = "BACKEND", value_hint = ValueHint::DirPath, requires = "onto")]
+    replace: Vec<OsString>,
+    /// Restore at most this much a second
+    #[arg(long, value_name = "SIZE", value_parser = parse_bytes)]
+    rate: Option<u64>,
+    #[command(flatten)]
+    pool: PoolArguments,
+}
+
+const EXAMPLES: &str = "\
+Examples:
+  mubfs rebuild /mnt/pool
+  mubfs rebuild --onto /disk7/pool --rate 50M /mnt/pool
+  mubfs rebuild --replace /disk2/pool --onto /disk7/pool /mnt/pool
+  mubfs rebuild /disk{1..6}/pool";
+
+const IF_INTERRUPTED: &str = "a mounted pool goes on rebuilding; otherwise the next mount or rebuild resumes, if it is given the new backend too";
+
+pub fn run(arguments: Arguments) -> Result<Exit> {
+    for name in &arguments.replace {
+        if name.to_str().is_some_and(|text| text.parse::<u8>().is_ok()) && !Path::new(name).exists()
+        {
+            return fail(
+                "--replace takes a backend's path, not its number; `mubfs status` shows both",
+            );
+        }
+    }
+    places::warn_of_commas(&places::sites(&arguments.onto)?);
+    let request = Request::Rebuild {
+        takes_notes: true,
+        onto: places::full_names(&arguments.onto)?,
+        replace: places::full_names(&arguments.replace)?,
+        rate_bytes: arguments.rate,
+    };
+    let answer = progress::follow(&arguments.pool, request, IF_INTERRUPTED)?;
+    let report = &answer.report;
+    let bound = report.layout.bound_of(&report.rebuilt);
+    if arguments.json {
+        let mut value = json!(report.rebuilt);
+        value["bound_ratio"] = json!(bound);
+        value["damaged_files"] = json!(json_paths(&report.damaged_files));
+        print_json(&value)?;
+    } else {
+        print(summary(&report.rebuilt, bound))?;
+        if !arguments.onto.is_empty() {
+            print("Name the new backend from now on, in /etc/fstab too.")?;
+        }
+        if !report.damaged_files.is_empty() {
+            print(health::damage_text(&report.damaged_files))?;
+        }
+    }
+    let absences = health::absences(&report.status);
+    if !absences.is_empty() {
+        let (absences, pool) = (absences.join("; "), &answer.pool_words);
+        log::error!(
+            "not everything was restored: {absences}; run `mubfs rebuild --onto NEW_DIRECTORY {pool}`"
+        );
+    }
+    Ok(
+        match (report.damaged_files.is_empty(), absences.is_empty()) {
+            (false, _) => Exit::Unreadable,
+            (true, false) => Exit::Failed,
+            (true, true) => Exit::Done,
+        },
+    )
+}
+
+fn summary(traffic: &RepairTraffic, bound: f64) -> String {
+    let (rebuilt_bytes, metadata) = (traffic.rebuilt_bytes, bytes(traffic.metadata_bytes));
+    match (rebuilt_bytes, traffic.metadata_bytes) {
+        (0, 0) => "There was nothing to rebuild.".to_owned(),
+        (0, _) => format!("Rebuilt {metadata} of metadata; there was no data to rebuild."),
+        _ => format!(
+            "Rebuilt {} and {metadata} of metadata.\nDownloaded {}: {} bytes per byte (Reed-Solomon: {}). The bound for these helpers is {bound:.2}.",
+            bytes(rebuilt_bytes),
+            bytes(traffic.downloaded_bytes),
+            ratio(traffic.downloaded_bytes, rebuilt_bytes),
+            ratio(traffic.reed_solomon_bytes, rebuilt_bytes),
+        ),
+    }
+}

@@ -1,0 +1,43 @@
+//! `mubfs serve`.
+
+use std::io::{self, IsTerminal};
+use std::os::fd::AsFd;
+use std::path::PathBuf;
+
+use clap::{Args, ValueHint};
+
+use crate::common::failure::{During, Exit, Failure, Result};
+
+/// Serve a backend to another machine, over standard input and output
+///
+/// mubfs runs this through ssh for each backend named ssh://[USER@]HOST[:PORT]/PATH. It opens no
+/// port, and ends when its client leaves or has been silent for 10 seconds.
+#[derive(Args)]
+#[command(after_help = EXAMPLES)]
+pub struct Arguments {
+    /// Refuse every path outside this directory, and follow no symlink below it
+    #[arg(long, value_name = "DIR", value_hint = ValueHint::DirPath)]
+    restrict: Option<PathBuf>,
+}
+
+const EXAMPLES: &str = "\
+Examples:
+  In ~/.ssh/authorized_keys, to let a key use backends in one directory and do nothing else:
+  restrict,command=\"mubfs serve --restrict /srv/mubfs\" ssh-ed25519 AAAA...";
+
+pub fn run(arguments: Arguments) -> Result<Exit> {
+    if io::stdin().is_terminal() {
+        let advice = "`mubfs serve` talks to another mubfs, which starts it through ssh; \
+                      name a backend as ssh://HOST/PATH to use it";
+        return Err(Failure::new(advice).with_exit(Exit::Usage));
+    }
+    let input = io::stdin().as_fd().try_clone_to_owned();
+    let output = io::stdout().as_fd().try_clone_to_owned();
+    mubfs_backends::serve(
+        input.during("use standard input")?,
+        output.during("use standard output")?,
+        arguments.restrict.as_deref(),
+    )
+    .map_err(Failure::new)?;
+    Ok(Exit::Done)
+}

@@ -1,0 +1,206 @@
+//! `mubfs snapshot`.
+
+use std::ffi::OsString;
+use std::path::{Path, PathBuf};
+
+use clap::{Args, Subcommand};
+use jiff::Timestamp;
+use mubfs::fs::FsError;
+use mubfs::text::printable;
+use serde_json::{Value, json};
+
+use crate::cli::access::{Answer, PoolArguments};
+use crate::common::failure::{Exit, Result, fail};
+use crate::common::output::{bytes, counted, json_path, print, print_json, table, utc};
+use crate::control::requests::Request;
+use crate::control::snapshot_requests::{Listed, SnapshotReport, SnapshotRequest};
+
+/// Take, list and delete read-only snapshots of the whole tree, or roll back to one
+///
+/// A snapshot is read at .mubfs/snapshots/NAME under the mount point, with the permissions that its
+/// files had. A name is 1 to 255 bytes of UTF-8 with no slash and no control character. A pool can have
+/// 10,000 snapshots.
+#[derive(Args)]
+#[command(after_help = EXAMPLES)]
+pub struct Arguments {
+    #[command(subcommand)]
+    command: Command,
+}
+
+const EXAMPLES: &str = "\
+Examples:
+  mubfs snapshot create before-upgrade /mnt/pool
+  cp -a /mnt/pool/.mubfs/snapshots/before-upgrade/notes.txt /mnt/pool/
+  mubfs snapshot list /mnt/pool
+  mubfs snapshot delete before-upgrade /mnt/pool";
+
+#[derive(Subcommand)]
+enum Command {
+    /// Take a snapshot
+    ///
+    /// It has every write that has returned. Stores to shared mappings need an msync first.
+    #[command(after_help = "Examples:\n  mubfs snapshot create \"daily-$(date +%F)\" /mnt/pool")]
+    Create(Named),
+    /// Show each snapshot's time, and the space that deleting it would free
+    ///
+    /// Data that several snapshots share counts for none of them until the others are deleted.
+    #[command(after_help = "Examples:\n  mubfs snapshot list --json /mnt/pool")]
+    List {
+        /// Print the result as JSON
+        #[arg(long)]
+        json: bool,
+        #[command(flatten)]
+        pool: PoolArguments,
+    },
+    /// Delete a snapshot
+    ///
+    /// A mounted pool frees its space in the background.
+    #[command(after_help = "Examples:\n  mubfs snapshot delete before-upgrade /mnt/pool")]
+    Delete(Named),
+    /// Delete all but the newest of the snapshots whose names start alike
+    #[command(after_help = "Examples:\n  mubfs snapshot prune --keep 24 hourly- /mnt/pool")]
+    Prune {
+        /// How many of them to keep
+        #[arg(long, value_name = "COUNT")]
+        keep: usize,
+        /// What their names start with
+        prefix: OsString,
+        #[command(flatten)]
+        pool: PoolArguments,
+    },
+    /// Make the tree of an unmounted pool equal to a snapshot
+    ///
+    /// It keeps every snapshot, and first takes one of the present, so it can be undone. If it is
+    /// interrupted, the next writable mount finishes it.
+    #[command(after_help = "Examples:\n  mubfs snapshot rollback before-upgrade /disk{1..6}/pool")]
+    Rollback(Named),
+}
+
+#[derive(Args)]
+struct Named {
+    /// The name of the snapshot
+    name: OsString,
+    #[command(flatten)]
+    pool: PoolArguments,
+}
+
+pub fn run(arguments: Arguments) -> Result<Exit> {
+    match arguments.command {
+        Command::Create(Named { name, pool }) => {
+            let (report, answer) = ask(&pool, SnapshotRequest::Create(name.clone()))?;
+            let path = shown_directory(&report, &answer).join(name);
+            print(format!("Took the snapshot {}", printable(path)))
+        }
+        Command::List { json, pool } => {
+            let (report, answer) = ask(&pool, SnapshotRequest::List)?;
+            match json {
+                true => print_json(&to_json(&report, &answer)),
+                false => print(to_text(&report, &answer)),
+            }
+        }
+        Command::Delete(Named { name, pool }) => {
+            ask(&pool, SnapshotRequest::Delete(name.clone()))?;
+            print(format!("Deleted the snapshot {}", printable(name)))
+        }
+        Command::Prune { keep, prefix, pool } => {
+            let (report, _) = ask(&pool, SnapshotRequest::Prune { prefix, keep })?;
+            let names = report
+                .deleted
+                .iter()
+                .map(|name| format!("\n  {}", printable(name)));
+            let count = counted(report.deleted.len(), "snapshot");
+            print(format!("Deleted {count}{}", String::from_iter(names)))
+        }
+        Command::Rollback(Named { name, pool }) => roll_back(&name, &pool),
+    }?;
+    Ok(Exit::Done)
+}
+
+fn ask(pool: &PoolArguments, request: SnapshotRequest) -> Result<(SnapshotReport, Answer)> {
+    let mut answer = pool.ask(Request::Snapshot(request), &mut |_| true)?;
+    match answer.report.snapshots.take() {
+        Some(report) => Ok((report, answer)),
+        None => fail("the daemon has not said how it went"),
+    }
+}
+
+fn roll_back(target: &OsString, pool: &PoolArguments) -> Result<bool> {
+    let present = pool.alone("rolled back", |filesystem| {
+        let stem = format!(
+            "before-rollback-{}",
+            Timestamp::now().strftime("%Y-%m-%d-%H%M%S")
+        );
+        let (taken, mut present) = (filesystem.snapshots()?, stem.clone());
+        for number in 2.. {
+            if taken.iter().all(|snapshot| snapshot.name != present) {
+                break;
+            }
+            present = format!("{stem}-{number}");
+        }
+        match filesystem.roll_back(target, present.as_ref()) {
+            Err(FsError::Full) => fail(
+                "the pool is full, and a rollback needs room to record the present tree; nothing was \
+                 changed. Delete another snapshot, or add a backend with `mubfs reshape`",
+            ),
+            outcome => Ok(outcome.map(|()| present)?),
+        }
+    })?;
+    let target = printable(target);
+    print(format!(
+        "Rolled back to {target}. The tree as it was is in the snapshot {present}."
+    ))
+}
+
+/// Relative to the pool's root, unless it is mounted.
+fn shown_directory(report: &SnapshotReport, answer: &Answer) -> PathBuf {
+    let root = answer
+        .daemon
+        .as_ref()
+        .map_or(Path::new(""), |(_, path)| path);
+    root.join(&report.directory)
+}
+
+fn to_json(report: &SnapshotReport, answer: &Answer) -> Value {
+    let directory = shown_directory(report, answer);
+    let describe = |own: &Listed| {
+        json!({
+            "created": utc(own.unix_seconds),
+            "created_unix_seconds": own.unix_seconds,
+            "name": own.name,
+            "path": json_path(directory.join(&own.name)),
+            "unique_bytes": own.unique_bytes,
+            "unique_metadata_bytes": own.unique_metadata_bytes,
+        })
+    };
+    let usage = answer.report.snapshot_usage.unwrap_or_default();
+    json!({
+        "deleting": usage.is_deleting,
+        "directory": json_path(&directory),
+        "held_bytes": usage.held_bytes,
+        "held_metadata_bytes": usage.held_metadata_bytes,
+        "snapshots": Vec::from_iter(report.listed.iter().map(describe)),
+    })
+}
+
+fn to_text(report: &SnapshotReport, answer: &Answer) -> String {
+    if report.listed.is_empty() {
+        return "The pool has no snapshots.".to_owned();
+    }
+    let row = |own: &Listed| {
+        [
+            utc(own.unix_seconds),
+            bytes(own.unique_bytes + own.unique_metadata_bytes),
+            printable(&own.name),
+        ]
+    };
+    let mut rows = vec![["TAKEN", "WOULD FREE", "NAME"].map(str::to_owned)];
+    rows.extend(report.listed.iter().map(row));
+    let usage = answer.report.snapshot_usage.unwrap_or_default();
+    format!(
+        "{}\n\nTogether they hold {} that the live tree does not, and their metadata takes {}. They are in {}",
+        table(b"<><", &rows),
+        bytes(usage.held_bytes),
+        bytes(usage.held_metadata_bytes),
+        printable(shown_directory(report, answer)),
+    )
+}

@@ -1,0 +1,220 @@
+//! What `status` tells the user to do next.
+
+use mubfs::pool::{BackendState, BackendStatus, State};
+use mubfs::text::printable;
+
+use crate::cli::access::Answer;
+use crate::common::health::{has_damage, is_forbidden, path_of, uncovered};
+use crate::common::output::{bytes, shell_word, shell_words};
+
+/// A pool is nearly full with no more than this share of it free.
+const NEARLY_FULL_DIVISOR: u64 = 20;
+/// A disk is worth replacing after this many checksum errors, or this much healing.
+const WORN_ERRORS: u64 = 10;
+const WORN_BYTES: u64 = 1 << 20;
+
+struct Steps<'a> {
+    answer: &'a Answer,
+    /// The POOL argument.
+    pool: &'a str,
+    is_mounted: bool,
+    lines: Vec<String>,
+}
+
+/// Lines of advice, each followed by its command. The backends that were `left_out` may be sound.
+pub fn next_steps(answer: &Answer, left_out: &[&BackendStatus]) -> Vec<String> {
+    let mut steps = Steps {
+        answer,
+        pool: &answer.pool_words,
+        is_mounted: answer.daemon.is_some(),
+        lines: Vec::new(),
+    };
+    let state = answer.report.status.state;
+    if state == State::Failed {
+        steps.for_failure();
+    } else if steps.is_mounted && !answer.report.is_writable && state != State::Healthy {
+        steps.on_pool(
+            "A read-only mount cannot rebuild. Unmount it first:",
+            "unmount",
+        );
+    } else {
+        steps.for_absences(left_out);
+        steps.for_reshape();
+        steps.for_damage();
+        steps.for_space();
+    }
+    steps.lines
+}
+
+impl Steps<'_> {
+    fn advise(&mut self, advice: &str, command: String) {
+        self.lines
+            .extend([advice.to_owned(), format!("  mubfs {command}")]);
+    }
+
+    fn on_pool(&mut self, advice: &str, command: &str) {
+        self.advise(advice, format!("{command} {}", self.pool));
+    }
+
+    fn has_snapshots(&self) -> bool {
+        self.answer
+            .report
+            .snapshot_usage
+            .is_some_and(|usage| usage.count > 0)
+    }
+
+    fn for_failure(&mut self) {
+        let status = &self.answer.report.status;
+        let place = match self.is_mounted {
+            true => format!(
+                "{} {}",
+                shell_words(status.backends.iter().map(path_of)),
+                self.pool
+            ),
+            false => format!("{} MOUNTPOINT", self.pool),
+        };
+        if self.is_mounted && status.resumable {
+            self.on_pool(
+                "Bring backends back. The pool then goes on, with all that it has accepted:",
+                "status",
+            );
+            self.on_pool(
+                "Or unmount it, which may lose the writes that no sync has covered:",
+                "unmount",
+            );
+        } else if self.is_mounted {
+            self.on_pool("Unmount the pool:", "unmount");
+        }
+        self.advise(
+            "Bring backends back, and mount it:",
+            format!("mount {place}"),
+        );
+        self.advise("Or read what is left:", format!("mount -o salvage {place}"));
+    }
+
+    fn for_absences(&mut self, left_out: &[&BackendStatus]) {
+        let status = &self.answer.report.status;
+        let mut lost = Vec::from_iter(uncovered(status).filter(|own| !own.leaving));
+        lost.retain(|own| left_out.iter().all(|other| other.id != own.id));
+        let any = |states: &[BackendState]| lost.iter().any(|own| states.contains(&own.state));
+        if !left_out.is_empty() && !self.is_mounted {
+            self.on_pool(
+                "Look at the backends that were not named too:",
+                "status --find",
+            );
+        } else if !left_out.is_empty() {
+            let onto = String::from_iter(
+                left_out
+                    .iter()
+                    .map(|own| format!(" --onto {}", shell_word(path_of(own)))),
+            );
+            self.on_pool(
+                "Take in what the mount was not given, and name that from now on:",
+                &format!("rebuild{onto}"),
+            );
+        } else if lost.iter().any(|own| is_forbidden(own)) {
+            self.on_pool(
+                "Give the files that cannot be read back to the pool's owner, and run:",
+                "rebuild",
+            );
+        } else if any(&[BackendState::Missing, BackendState::Faulted]) {
+            self.on_pool(
+                "Reconnect what is lost, or mount an empty disk in its place, and run:",
+                "rebuild",
+            );
+            self.on_pool("Or rebuild somewhere else:", "rebuild --onto NEW_DIRECTORY");
+        } else if any(&[BackendState::Stale]) {
+            self.on_pool("Bring the stale backends up to date:", "rebuild");
+        } else if status.state == State::Rebuilding {
+            self.on_pool("Nothing is needed. To wait for the rebuild:", "rebuild");
+        }
+    }
+
+    fn for_reshape(&mut self) {
+        let report = &self.answer.report;
+        if let Some(reshape) = &report.status.reshape {
+            let advice = match (&reshape.stall, self.is_mounted && report.is_writable) {
+                (Some(cause), _) => {
+                    format!("The reshape has stalled: {cause}. Mend that, and run:")
+                }
+                (None, true) => "The reshape goes on by itself. To wait for it:".to_owned(),
+                (None, false) => {
+                    "The reshape goes on at the next writable mount, or with:".to_owned()
+                }
+            };
+            self.on_pool(&advice, "reshape");
+        }
+    }
+
+    fn for_damage(&mut self) {
+        let report = &self.answer.report;
+        if !report.damaged_files.is_empty() {
+            let advice = match self.has_snapshots() {
+                true => {
+                    "Restore or delete the files below, delete the snapshots that are named, and run:"
+                }
+                false => "Restore the files below from a backup, or delete them, and run:",
+            };
+            self.on_pool(advice, "scrub");
+        } else if report.status.state == State::Degraded && has_damage(&report.status) {
+            self.on_pool("Heal the damage:", "scrub");
+        }
+        let is_worn = |own: &&BackendStatus| {
+            // Bytes healed with no error are those that a rebuild had to skip at first, and no sign of wear.
+            own.checksum_errors >= WORN_ERRORS
+                || (own.healed_bytes >= WORN_BYTES && own.checksum_errors + own.io_errors > 0)
+        };
+        let is_lone = |own: &&BackendStatus| {
+            report
+                .status
+                .backends
+                .iter()
+                .filter(|other| other.index == own.index)
+                .count()
+                == 1
+        };
+        for backend in report
+            .status
+            .backends
+            .iter()
+            .filter(is_worn)
+            .filter(is_lone)
+        {
+            if backend.state == BackendState::Online && !backend.leaving {
+                let (path, healed) = (printable(path_of(backend)), bytes(backend.healed_bytes));
+                let advice = format!(
+                    "The disk of {path} has damaged data, and {healed} was healed. Replace it:"
+                );
+                self.replace(&advice, backend);
+            }
+        }
+    }
+
+    fn replace(&mut self, advice: &str, backend: &BackendStatus) {
+        self.on_pool(
+            advice,
+            &format!(
+                "rebuild --replace {} --onto NEW_DIRECTORY",
+                shell_word(path_of(backend))
+            ),
+        );
+    }
+
+    fn for_space(&mut self) {
+        let report = &self.answer.report;
+        for backend in report.status.backends.iter().filter(|own| own.limits_space) {
+            let (path, free) = (
+                printable(path_of(backend)),
+                bytes(backend.free_bytes.unwrap_or(0)),
+            );
+            let advice = format!(
+                "The disk of {path} limits the pool, with {free} free. Make room there, or replace it:"
+            );
+            self.replace(&advice, backend);
+        }
+        if self.has_snapshots() && report.free_bytes <= report.total_bytes / NEARLY_FULL_DIVISOR {
+            let advice = "The pool is nearly full, and snapshots hold what is deleted or overwritten. Choose some to delete:";
+            self.on_pool(advice, "snapshot list");
+        }
+    }
+}

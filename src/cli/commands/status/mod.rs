@@ -1,0 +1,354 @@
+//! `mubfs status`.
+
+mod advice;
+
+use std::path::PathBuf;
+use std::time::{Duration, SystemTime};
+
+use clap::Args;
+use indicatif::HumanDuration;
+use mubfs::pool::{BackendState, BackendStatus, State, Status};
+use mubfs::text::printable;
+use mubfs_backends::Label;
+use serde_json::{Value, json};
+
+use crate::cli::access::{Answer, PoolArguments};
+use crate::cli::{progress, search};
+use crate::common::failure::{Exit, Result, fail};
+use crate::common::health::{
+    cause, damage_text, has_damage, is_forbidden, path_of, read_time, uncovered, word,
+};
+use crate::common::mount_table;
+use crate::common::output::{bytes, counted, json_path, json_paths, print, print_json, table};
+use crate::control::Client;
+use crate::control::requests::{Report, Request};
+
+/// Show the state of a pool, and what to do next
+///
+/// Exits with 0 if the pool is healthy, 3 if it is degraded or rebuilding, and 4 if some data is
+/// unreadable. It writes nothing to any backend. With no pool, it reports on all that are mounted.
+#[derive(Args)]
+#[command(after_help = EXAMPLES, mut_arg("names", |own| own.required(false)))]
+pub struct Arguments {
+    /// Print the result as JSON
+    #[arg(long)]
+    json: bool,
+    #[command(flatten)]
+    pool: PoolArguments,
+}
+
+/// How long a disk that was not named may take to show its label.
+const GLANCE: Duration = Duration::from_secs(2);
+
+const EXAMPLES: &str = "\
+Examples:
+  mubfs status
+  mubfs status /mnt/pool
+  mubfs status --json /disk{1..6}/pool";
+
+pub fn run(arguments: Arguments) -> Result<Exit> {
+    if arguments.pool.is_empty() {
+        return run_on_all(arguments.json);
+    }
+    let answer = arguments.pool.ask(Request::Status, &mut |_| true)?;
+    let left_out = left_out(&answer.report);
+    if answer.daemon.is_none() {
+        check_enough_were_seen(&answer, &left_out)?;
+    }
+    match arguments.json {
+        true => print_json(&to_json(&answer))?,
+        false => print(to_text(&answer, &left_out))?,
+    };
+    Ok(exit_for(&answer.report))
+}
+
+/// Exits as for the pool that is worst off.
+fn run_on_all(as_json: bool) -> Result<Exit> {
+    let (mut answers, mut exits) = (Vec::new(), Vec::new());
+    for mount in mount_table::pools()? {
+        let path = printable(&mount.path);
+        let asked = Client::require(&mount)
+            .and_then(|client| Answer::of(client, mount, Request::Status, &mut |_| true));
+        exits.push(
+            asked
+                .as_ref()
+                .map_or(Exit::Failed, |answer| exit_for(&answer.report)),
+        );
+        answers.extend(asked.inspect_err(|failure| log::error!("{path}: {failure}")));
+    }
+    let texts = answers
+        .iter()
+        .map(|answer| to_text(answer, &left_out(&answer.report)));
+    match (as_json, exits.is_empty()) {
+        (true, _) => print_json(&json!({ "pools": Vec::from_iter(answers.iter().map(to_json)) })),
+        (false, true) => print("No pool is mounted. `mubfs list` looks for those that are not."),
+        (false, false) => print(Vec::from_iter(texts).join("\n\n\n")),
+    }?;
+    Ok(exits
+        .into_iter()
+        .max_by_key(|exit| *exit as u8)
+        .unwrap_or(Exit::Done))
+}
+
+fn exit_for(report: &Report) -> Exit {
+    match report.status.state {
+        _ if !report.damaged_files.is_empty() => Exit::Unreadable,
+        State::Failed => Exit::Unreadable,
+        State::Degraded | State::Rebuilding => Exit::Degraded,
+        State::Healthy => Exit::Done,
+    }
+}
+
+/// The backends that are missing only since they were not named. One on another machine is taken to be
+/// there, since nothing is reached that was not named.
+fn left_out(report: &Report) -> Vec<&BackendStatus> {
+    let unnamed = Vec::from_iter(uncovered(&report.status).filter(|own| own.unnamed));
+    let paths = unnamed.iter().map(|own| PathBuf::from(path_of(own)));
+    let labels = search::at_once(paths, GLANCE, |path| search::label_at(&path));
+    let is_there = |(backend, label): &(&BackendStatus, Option<Option<Label>>)| {
+        backend.path.starts_with(b"ssh://")
+            || label.flatten().is_some_and(|own| own.id.0 == backend.id)
+    };
+    unnamed
+        .into_iter()
+        .zip(labels)
+        .filter(is_there)
+        .map(|(backend, _)| backend)
+        .collect()
+}
+
+/// A pool has not failed just because this command could not see enough of it.
+fn check_enough_were_seen(answer: &Answer, left_out: &[&BackendStatus]) -> Result<()> {
+    let (status, layout) = (&answer.report.status, answer.report.layout);
+    if let Some(backend) = status.backends.iter().find(|own| is_forbidden(own)) {
+        return fail(format!(
+            "{}{}; run this as the pool's owner or as root",
+            printable(path_of(backend)),
+            cause(backend)
+        ));
+    }
+    let online = status
+        .backends
+        .iter()
+        .filter(|own| own.state == BackendState::Online)
+        .count();
+    if status.state == State::Failed
+        && online < layout.needed()
+        && online + left_out.len() >= layout.needed()
+    {
+        return fail(format!(
+            "{} of the pool's {} backends were not named, so its state is unknown; run `mubfs status --find {}`",
+            left_out.len(),
+            layout.backends,
+            answer.pool_words
+        ));
+    }
+    Ok(())
+}
+
+fn to_json(Answer { report, daemon, .. }: &Answer) -> Value {
+    let backend = |backend: &BackendStatus| {
+        let mut value = json!(backend);
+        value["id"] = json!(format!("{:016x}", backend.id));
+        value["path"] = json!(json_path(path_of(backend)));
+        value
+    };
+    let mut value = json!(report.status);
+    let more = json!({
+        "backends": report.status.backends.iter().map(backend).collect::<Vec<_>>(),
+        "block_size": report.layout.block_bytes,
+        "code": report.layout.code(),
+        "damaged_files": json_paths(&report.damaged_files),
+        "free_bytes": report.free_bytes,
+        "mountpoint": daemon.as_ref().map(|(_, path)| json_path(path)),
+        "parity": report.layout.parity,
+        "pid": daemon.as_ref().map(|(pid, _)| pid),
+        "pool": report.pool,
+        "snapshot_bytes": report.snapshot_usage.map(|usage| usage.held_bytes),
+        "snapshot_metadata_bytes": report.snapshot_usage.map(|usage| usage.held_metadata_bytes),
+        "snapshots": report.snapshot_usage.map(|usage| usage.count),
+        "total_bytes": report.total_bytes,
+    });
+    for (name, field) in more.as_object().into_iter().flatten() {
+        value[name] = field.clone();
+    }
+    value
+}
+
+fn to_text(answer: &Answer, left_out: &[&BackendStatus]) -> String {
+    let report = &answer.report;
+    let mount = match &answer.daemon {
+        Some((pid, path)) => {
+            let access = if report.is_writable {
+                ""
+            } else {
+                ", read-only"
+            };
+            format!("{}{access} (process {pid})", printable(path))
+        }
+        None => "not mounted".to_owned(),
+    };
+    let used = bytes(report.total_bytes.saturating_sub(report.free_bytes));
+    let mut fields = vec![
+        ("pool:", format!("{} ({})", report.pool, report.layout)),
+        ("mount:", mount),
+        ("state:", sentence(report)),
+    ];
+    let steps = advice::next_steps(answer, left_out).into_iter().enumerate();
+    fields.extend(steps.map(|(line, step)| (if line == 0 { "next:" } else { "" }, step)));
+    fields.extend(
+        report
+            .status
+            .progress
+            .map(|now| ("now:", progress::describe(now))),
+    );
+    if report.status.state != State::Failed {
+        fields.push((
+            "space:",
+            format!(
+                "{used} used, {} free{}",
+                bytes(report.free_bytes),
+                snapshot_space(report)
+            ),
+        ));
+    }
+    fields.push(("scrub:", last_scrub(&report.status)));
+    let fields: Vec<_> = fields
+        .into_iter()
+        .map(|(name, text)| [name.to_owned(), text])
+        .collect();
+    let mut parts = vec![
+        table(b"><", &fields),
+        backend_table(&report.status, left_out),
+    ];
+    if report.status.state != State::Failed || !report.damaged_files.is_empty() {
+        parts.push(damage_text(&report.damaged_files));
+    }
+    parts.join("\n\n")
+}
+
+/// The most columns that one filesystem alone has online.
+fn most_on_one_disk(status: &Status) -> usize {
+    let online = Vec::from_iter(
+        status
+            .backends
+            .iter()
+            .filter(|own| own.state == BackendState::Online),
+    );
+    let has_no_twin = |own: &&&BackendStatus| {
+        online
+            .iter()
+            .filter(|other| other.index == own.index)
+            .count()
+            == 1
+    };
+    let disks = Vec::from_iter(online.iter().filter(has_no_twin).filter_map(|own| own.disk));
+    (disks
+        .iter()
+        .map(|disk| disks.iter().filter(|other| *other == disk).count()))
+    .max()
+    .unwrap_or(0)
+}
+
+fn snapshot_space(report: &Report) -> String {
+    let usage = report.snapshot_usage.unwrap_or_default();
+    let held = bytes(usage.held_bytes + usage.held_metadata_bytes);
+    match (usage.count, usage.is_deleting) {
+        (0, false) => String::new(),
+        (0, true) => format!("; {held} of deleted snapshots is yet to be freed"),
+        (count, _) => format!("; {held} is held by {} alone", counted(count, "snapshot")),
+    }
+}
+
+fn sentence(report: &Report) -> String {
+    let mut lost: Vec<_> = uncovered(&report.status)
+        .filter(|backend| !backend.leaving)
+        .map(|backend| backend.index)
+        .collect();
+    lost.dedup();
+    let (layout, state) = (report.layout, report.status.state);
+    let online = layout.backends.saturating_sub(lost.len());
+    let count = format!("{online} of {} backends are online", layout.backends);
+    let reshape = report.status.reshape.as_ref();
+    let spare = reshape.map_or(online.saturating_sub(layout.needed()), |own| {
+        own.spare_backends
+    });
+    let together = most_on_one_disk(&report.status);
+    let margin = match spare {
+        _ if has_damage(&report.status) => "some of them are damaged".to_owned(),
+        0 => "one more loss would stop the pool".to_owned(),
+        spare if (spare + 1..online).contains(&together) => {
+            format!("{together} of them share a disk, whose loss would stop the pool")
+        }
+        spare if (2..online).contains(&together) => {
+            format!("{spare} may be lost, but {together} of them share a disk")
+        }
+        spare if together > 1 && lost.is_empty() && reshape.is_none() => {
+            format!("any {spare} may be lost, but not the one disk that they are all on")
+        }
+        spare if reshape.is_some() => format!("{spare} may be lost until the reshape ends"),
+        spare if lost.is_empty() => format!("any {spare} may be lost"),
+        spare => format!("{spare} more may be lost"),
+    };
+    let damage = if report.damaged_files.is_empty() {
+        ""
+    } else {
+        ", with damaged files"
+    };
+    match (state, &report.status.failure) {
+        (State::Failed, Some(failure)) => format!("failed: {failure}"),
+        (State::Failed, None) if reshape.is_some() && online >= layout.needed() => {
+            "failed: too few of the backends from before the reshape are online".to_owned()
+        }
+        (State::Failed, None) => format!("failed: {count}, and {} are needed", layout.needed()),
+        _ => format!("{}{damage}: {count}, and {margin}", word(state)),
+    }
+}
+
+fn last_scrub(status: &Status) -> String {
+    let Some(scrub) = status.last_scrub else {
+        return "never".to_owned();
+    };
+    let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+    let age = HumanDuration(now.saturating_sub(Duration::from_secs(scrub.finished_unix_seconds)));
+    let (checked, repaired) = (bytes(scrub.checked_bytes), bytes(scrub.repaired_bytes));
+    format!("{age} ago, checked {checked} and repaired {repaired}")
+}
+
+fn backend_table(status: &Status, left_out: &[&BackendStatus]) -> String {
+    let heading = [
+        "#",
+        "STATE",
+        "USED",
+        "FREE",
+        "CHECKSUM ERRORS",
+        "HEALED",
+        "I/O ERRORS",
+        "READ TIME",
+        "BACKEND",
+    ];
+    let rows = status.backends.iter().map(|backend| {
+        [
+            match backend.leaving {
+                true => "leaving".to_owned(),
+                false => backend.index.to_string(),
+            },
+            match left_out.iter().any(|own| own.id == backend.id) {
+                true => "not named".to_owned(),
+                false => word(backend.state),
+            },
+            bytes(backend.used_bytes),
+            backend.free_bytes.map_or("-".to_owned(), bytes),
+            backend.checksum_errors.to_string(),
+            bytes(backend.healed_bytes),
+            backend.io_errors.to_string(),
+            read_time(backend),
+            printable(path_of(backend)) + &cause(backend),
+        ]
+    });
+    let rows: Vec<_> = [heading.map(str::to_owned)]
+        .into_iter()
+        .chain(rows)
+        .collect();
+    table(b"><>>>>>><", &rows)
+}

@@ -1,0 +1,94 @@
+//! How commands describe backends and damage.
+
+use std::ffi::{OsStr, OsString};
+use std::os::unix::ffi::OsStrExt;
+
+use mubfs::pool::{BackendState, BackendStatus, State, Status};
+use mubfs::text::printable;
+use serde_json::json;
+
+use super::output::counted;
+
+/// Whether the files of a backend on this machine are not this user's to read.
+pub fn is_forbidden(backend: &BackendStatus) -> bool {
+    let ending = format!("(os error {})", libc::EACCES);
+    backend.path.starts_with(b"/")
+        && (backend.reason.as_ref()).is_some_and(|reason| reason.ends_with(&ending))
+}
+
+/// The word for a state, as JSON has it.
+pub fn word(state: impl serde::Serialize) -> String {
+    json!(state).as_str().unwrap_or_default().to_owned()
+}
+
+pub fn path_of(backend: &BackendStatus) -> &OsStr {
+    OsStr::from_bytes(&backend.path)
+}
+
+/// A clause for each position in the pool that has no online backend, unless a reshape is removing it.
+pub fn absences(status: &Status) -> Vec<String> {
+    let describe = |backend: &BackendStatus| {
+        let (path, state) = (printable(path_of(backend)), word(backend.state));
+        format!(
+            "backend {} ({path}) is {state}{}",
+            backend.index,
+            cause(backend)
+        )
+    };
+    let staying = uncovered(status).filter(|backend| !backend.leaving);
+    staying.map(describe).collect()
+}
+
+/// Whether an online backend has damage that is not healed yet.
+pub fn has_damage(status: &Status) -> bool {
+    (status.backends.iter())
+        .any(|backend| backend.state == BackendState::Online && backend.reason.is_some())
+}
+
+/// The backends of the columns that no online backend holds.
+pub fn uncovered(status: &Status) -> impl Iterator<Item = &BackendStatus> {
+    let is_covered = |index| {
+        (status.backends.iter())
+            .any(|other| other.index == index && other.state == BackendState::Online)
+    };
+    status
+        .backends
+        .iter()
+        .filter(move |backend| !is_covered(backend.index))
+}
+
+/// Why a backend is faulted, or what damage an online one has. The other states explain themselves.
+pub fn cause(backend: &BackendStatus) -> String {
+    let reason = backend
+        .reason
+        .as_ref()
+        .filter(|_| matches!(backend.state, BackendState::Faulted | BackendState::Online));
+    reason.map_or(String::new(), |reason| format!(": {reason}"))
+}
+
+pub fn warn_unless_healthy(status: &Status) {
+    let absences = absences(status).join("; ");
+    match status.state {
+        _ if absences.is_empty() => {}
+        State::Failed => log::warn!("too few backends are left to read everything: {absences}"),
+        _ => log::warn!("the pool is degraded: {absences}; `mubfs status` says what to do"),
+    }
+}
+
+pub fn damage_text(files: &[OsString]) -> String {
+    if files.is_empty() {
+        return "No file is known to be damaged.".to_owned();
+    }
+    let lines: String = files
+        .iter()
+        .map(|file| format!("\n  {}", printable(file)))
+        .collect();
+    format!(
+        "Damaged beyond repair, in {}:{lines}",
+        counted(files.len(), "file")
+    )
+}
+
+pub fn read_time(backend: &BackendStatus) -> String {
+    (backend.read_latency_seconds).map_or("-".to_owned(), |time| format!("{:.1} ms", time * 1e3))
+}

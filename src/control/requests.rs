@@ -1,0 +1,270 @@
+//! What can be asked of an open pool, and the answers. A daemon and an offline command share this.
+
+use std::ffi::{OsStr, OsString};
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::time::Duration;
+
+use crossbeam::channel::{self, Receiver, RecvTimeoutError};
+use mubfs::fs::{Event, Filesystem, FsError, SnapshotUsage};
+use mubfs::pool::{
+    Control, Progress, RebuildOptions, RepairTraffic, ReshapeOptions, ScrubReport, Stats, Status,
+};
+use serde::{Deserialize, Serialize};
+
+use super::snapshot_requests::{self, SnapshotReport, SnapshotRequest};
+use super::targets;
+use crate::common::failure::{Result, fail};
+use crate::common::layout::{Layout, LayoutArguments};
+use crate::common::places;
+
+const PROGRESS_INTERVAL: Duration = Duration::from_millis(200);
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Request {
+    Status,
+    Events,
+    Scrub {
+        rate_bytes: Option<u64>,
+        #[serde(default)]
+        from_start: bool,
+    },
+    Rebuild {
+        onto: Vec<OsString>,
+        replace: Vec<OsString>,
+        rate_bytes: Option<u64>,
+        /// A command of an earlier release would not understand an `Update::Note`.
+        #[serde(default)]
+        takes_notes: bool,
+    },
+    Reshape(Reshape),
+    Snapshot(SnapshotRequest),
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Reshape {
+    pub add: Vec<OsString>,
+    pub remove: Vec<OsString>,
+    pub layout: LayoutArguments,
+    pub rate_bytes: Option<u64>,
+    pub is_dry_run: bool,
+}
+
+/// What a reshape has led to, or would.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Reshaped {
+    pub is_new: bool,
+    /// Whether there was anything to do.
+    pub is_change: bool,
+    pub before: Layout,
+    pub layout: Layout,
+    pub backends: Vec<OsString>,
+    pub leaving: Vec<OsString>,
+    pub usable_bytes: u64,
+    pub free_bytes: u64,
+    pub moved_bytes: u64,
+    pub warnings: Vec<String>,
+}
+
+/// The pool as it stands after a request.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Report {
+    pub pool: String,
+    pub layout: Layout,
+    pub is_writable: bool,
+    pub status: Status,
+    pub stats: Stats,
+    pub total_bytes: u64,
+    pub free_bytes: u64,
+    /// Relative to the pool's root.
+    pub damaged_files: Vec<OsString>,
+    /// What this request did; zero unless it was a scrub.
+    pub scrubbed: ScrubReport,
+    /// What this request did; zero unless it was a rebuild.
+    pub rebuilt: RepairTraffic,
+    #[serde(default)]
+    pub reshaped: Option<Reshaped>,
+    #[serde(default)]
+    pub snapshot_usage: Option<SnapshotUsage>,
+    #[serde(default)]
+    pub snapshots: Option<SnapshotReport>,
+    /// Empty unless the request was for them.
+    #[serde(default)]
+    pub events: Vec<Event>,
+}
+
+pub enum Update {
+    Progress(Option<Progress>),
+    /// A line for the user.
+    Note(String),
+}
+
+/// Hears of progress a few times a second, and says whether the work should go on.
+pub type Watcher<'a> = &'a mut dyn FnMut(Update) -> bool;
+
+pub fn answer(filesystem: &Filesystem, request: &Request, watcher: Watcher) -> Result<Report> {
+    let pool = filesystem.pool();
+    let (mut scrubbed, mut rebuilt, mut reshaped, mut snapshots) = Default::default();
+    let (notes, noted) = channel::unbounded();
+    let watching = Watching {
+        filesystem,
+        noted,
+        watcher,
+    };
+    filesystem.look_for_events();
+    match request {
+        Request::Status | Request::Events => {}
+        Request::Scrub {
+            rate_bytes,
+            from_start,
+        } => {
+            if *from_start {
+                pool.forget_scrub_position()?;
+            }
+            scrubbed = watching.run(*rate_bytes, |control| pool.scrub(&control))?;
+        }
+        Request::Rebuild {
+            onto,
+            replace,
+            rate_bytes,
+            takes_notes,
+        } => {
+            let (mut options, status) = (RebuildOptions::default(), pool.status());
+            options.onto = places::sites(onto)?;
+            options.replace = replace.clone();
+            options.resolver = Some(Arc::new(|name: &OsStr| places::site(name).ok()));
+            let notes = if *takes_notes {
+                notes
+            } else {
+                channel::bounded(0).0
+            };
+            options.review = Some(targets::review(&status, !onto.is_empty(), notes));
+            rebuilt = watching.run(*rate_bytes, |control| {
+                options.control = control;
+                pool.rebuild(&options)
+            })?;
+        }
+        Request::Reshape(request) => {
+            let work = |control| reshape(filesystem, request, control);
+            reshaped = Some(watching.run(request.rate_bytes, work)?);
+        }
+        Request::Snapshot(request) => {
+            snapshots = Some(snapshot_requests::answer(filesystem, request)?)
+        }
+    }
+    if matches!(request, Request::Scrub { .. } | Request::Rebuild { .. }) {
+        filesystem.evacuate()?;
+    }
+    // Reading names may take a backend, and would then wait for one.
+    let listed = (!pool.is_waiting() && snapshots.is_none()).then(|| filesystem.damaged_files());
+    let damaged_files = match listed.unwrap_or(Ok(Vec::new())) {
+        // A pool that has stopped may be unable to read its names, and must still answer.
+        Err(_) if pool.check().is_err() => Vec::new(),
+        files => files?,
+    };
+    let space = pool.space();
+    Ok(Report {
+        pool: pool.id().to_string(),
+        layout: Layout::of(pool.shape()),
+        is_writable: pool.is_writable(),
+        status: filesystem.status(),
+        stats: pool.stats(),
+        total_bytes: space.total_bytes,
+        free_bytes: space.free_bytes,
+        damaged_files: damaged_files.into_iter().map(OsString::from).collect(),
+        scrubbed,
+        rebuilt,
+        reshaped,
+        snapshot_usage: filesystem.snapshot_usage(),
+        snapshots,
+        events: match request {
+            Request::Events => filesystem.events(),
+            _ => Vec::new(),
+        },
+    })
+}
+
+fn reshape(filesystem: &Filesystem, request: &Reshape, control: Control) -> Result<Reshaped> {
+    let mut options = ReshapeOptions::default();
+    (options.add, options.remove) = (places::sites(&request.add)?, request.remove.clone());
+    (options.settings, options.control) = (request.layout.options(), control);
+    let pool = filesystem.pool();
+    let (before, was_moving) = (Layout::of(pool.shape()), pool.status().reshape.is_some());
+    let mut plan = match request.is_dry_run {
+        true => filesystem.plan_reshape(&options)?,
+        false => match filesystem.start_reshape(&options) {
+            Err(FsError::Full) => fail(
+                "the pool is too full to finish freeing files that snapshots have, which must come \
+                 first; delete a snapshot, or make some room on its disks",
+            )?,
+            outcome => outcome?,
+        },
+    };
+    if !request.is_dry_run {
+        match filesystem.finish_reshape(&options.control) {
+            Err(FsError::Full) => fail(
+                "the reshape has run out of space; it goes on once you delete some snapshots or \
+                 files, in the pool or on its disks",
+            ),
+            outcome => Ok(outcome?),
+        }?;
+        let space = pool.space();
+        (plan.usable_bytes, plan.free_bytes) = (space.total_bytes, space.free_bytes);
+        // A rebuild may have put other backends in their places meanwhile.
+        plan.backends = filesystem
+            .plan_reshape(&ReshapeOptions::default())?
+            .backends;
+        plan.leaving.retain(|name| !plan.backends.contains(name));
+    }
+    Ok(Reshaped {
+        is_new: plan.is_new,
+        is_change: plan.is_new || was_moving,
+        before,
+        layout: Layout::of(&plan.shape),
+        backends: plan.backends,
+        leaving: plan.leaving,
+        usable_bytes: plan.usable_bytes,
+        free_bytes: plan.free_bytes,
+        moved_bytes: plan.moving_bytes,
+        warnings: plan.warnings,
+    })
+}
+
+struct Watching<'a> {
+    filesystem: &'a Filesystem,
+    noted: Receiver<String>,
+    watcher: Watcher<'a>,
+}
+
+impl Watching<'_> {
+    /// Runs long `work` on a thread of its own, while the watcher follows it.
+    fn run<T: Send>(self, rate_bytes: Option<u64>, work: impl FnOnce(Control) -> T + Send) -> T {
+        let mut control = Control::default();
+        control.rate_bytes = rate_bytes;
+        let cancel = Arc::clone(&control.cancel);
+        let (sender, finished) = channel::bounded(1);
+        let mut tell = |update| _ = cancel.fetch_or(!(self.watcher)(update), Ordering::Relaxed);
+        std::thread::scope(|scope| {
+            scope.spawn(move || sender.send(work(control)).is_ok());
+            loop {
+                let outcome = finished.recv_timeout(PROGRESS_INTERVAL);
+                self.noted
+                    .try_iter()
+                    .for_each(|text| tell(Update::Note(text)));
+                match outcome {
+                    Ok(outcome) => {
+                        self.filesystem.flush_events();
+                        return outcome;
+                    }
+                    Err(RecvTimeoutError::Timeout) => {
+                        self.filesystem.look_for_events();
+                        tell(Update::Progress(self.filesystem.pool().status().progress));
+                    }
+                    Err(RecvTimeoutError::Disconnected) => {
+                        unreachable!("a panic aborts the process")
+                    }
+                }
+            }
+        })
+    }
+}

@@ -1,0 +1,61 @@
+//! What can be asked of an open pool about its snapshots, and the answer.
+
+use std::ffi::OsString;
+
+use mubfs::fs::{Filesystem, Snapshot};
+use serde::{Deserialize, Serialize};
+
+use crate::common::failure::Result;
+use crate::common::output::unix_seconds;
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum SnapshotRequest {
+    Create(OsString),
+    List,
+    Delete(OsString),
+    Prune { prefix: OsString, keep: usize },
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Listed {
+    pub name: String,
+    pub unix_seconds: i64,
+    pub unique_bytes: u64,
+    #[serde(default)]
+    pub unique_metadata_bytes: u64,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct SnapshotReport {
+    /// Relative to the pool's root.
+    pub directory: OsString,
+    /// Empty unless the request was for that.
+    pub listed: Vec<Listed>,
+    /// What a prune has deleted.
+    pub deleted: Vec<String>,
+}
+
+pub fn answer(filesystem: &Filesystem, request: &SnapshotRequest) -> Result<SnapshotReport> {
+    let mut report = SnapshotReport::default();
+    match request {
+        SnapshotRequest::Create(name) => filesystem.create_snapshot(name)?,
+        SnapshotRequest::List => report
+            .listed
+            .extend(filesystem.snapshots()?.into_iter().map(listed)),
+        SnapshotRequest::Delete(name) => filesystem.delete_snapshot(name)?,
+        SnapshotRequest::Prune { prefix, keep } => {
+            report.deleted = filesystem.prune_snapshots(prefix, *keep)?;
+        }
+    }
+    report.directory = filesystem.snapshot_directory()?.into();
+    Ok(report)
+}
+
+fn listed(snapshot: Snapshot) -> Listed {
+    Listed {
+        name: snapshot.name,
+        unix_seconds: unix_seconds(snapshot.taken),
+        unique_bytes: snapshot.unique_bytes,
+        unique_metadata_bytes: snapshot.unique_metadata_bytes,
+    }
+}

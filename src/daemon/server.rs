@@ -1,0 +1,231 @@
+//! The daemon's end of the control socket: a thread for each client.
+
+use std::ffi::OsString;
+use std::io::{self, BufReader};
+use std::os::linux::net::SocketAddrExt;
+use std::os::unix::ffi::OsStringExt;
+use std::os::unix::net::{SocketAddr, UnixListener, UnixStream};
+use std::path::Path;
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
+
+use crossbeam::channel::{self, Receiver, RecvTimeoutError};
+use mubfs::fs::{Filesystem, InodeNumber};
+use parking_lot::{Mutex, RwLock};
+use rustix::io::Errno;
+use rustix::net::RecvFlags;
+use rustix::rand::{GetRandomFlags, getrandom};
+
+use super::unfinished_scrub::UnfinishedScrub;
+use crate::common::failure::{During, Result, fail};
+use crate::common::mount_table::{self, Mount};
+use crate::common::places::check_outside;
+use crate::control::requests::{self, Report, Request, Reshape, Update};
+use crate::control::{Greeting, MAX_ORDER_BYTES, Order, Reply, SOCKET_PREFIX, peer, receive, send};
+
+/// How long a client may take to send its order or to make room for a reply.
+const CLIENT_TIMEOUT: Duration = Duration::from_secs(10);
+/// The pause after a failed `accept`, which is most likely a lack of descriptors.
+const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
+/// How often to check whether the close is waiting for backends that do not answer.
+const LINGER_PAUSE: Duration = Duration::from_secs(1);
+
+pub struct Server {
+    filesystem: Arc<Filesystem>,
+    mount: Mount,
+    options: Vec<String>,
+    listener: UnixListener,
+    unfinished_scrub: UnfinishedScrub,
+    /// Set when the close begins, since a pool that is closing must not be asked anything.
+    last_greeting: OnceLock<Greeting>,
+    /// Each running request holds this for reading, so that the close can wait for them all.
+    answering: RwLock<()>,
+    awaiting_close: Mutex<Vec<UnixStream>>,
+}
+
+impl Server {
+    /// Listens until the pool is closed.
+    pub fn start(
+        filesystem: Arc<Filesystem>,
+        mount: Mount,
+        options: Vec<String>,
+    ) -> Result<Arc<Server>> {
+        let listener = listen(&mount, &filesystem).during("open the control socket")?;
+        let server = Arc::new(Server {
+            unfinished_scrub: UnfinishedScrub::resume(&filesystem)?,
+            filesystem,
+            mount,
+            options,
+            listener,
+            last_greeting: OnceLock::new(),
+            answering: RwLock::default(),
+            awaiting_close: Mutex::default(),
+        });
+        let acceptor = Arc::clone(&server);
+        let accept = move || {
+            for stream in acceptor.listener.incoming() {
+                if let Err(error) = stream.map(|stream| acceptor.admit(stream)) {
+                    log::debug!("cannot accept a command: {error}");
+                    std::thread::sleep(ACCEPT_PAUSE);
+                }
+            }
+        };
+        let thread = std::thread::Builder::new().name("control".to_owned());
+        thread.spawn(accept).during("start a thread")?;
+        Ok(server)
+    }
+
+    /// Cancels the running requests, calls `close`, and tells those who wait how it went.
+    pub fn close_with(&self, close: impl FnOnce() -> Result<()>) -> Result<()> {
+        self.last_greeting.get_or_init(|| self.describe(true));
+        self.announce(&Reply::Closing);
+        let (closing, closed) = channel::bounded::<()>(0);
+        let outcome = std::thread::scope(|scope| {
+            let _ =
+                std::thread::Builder::new().spawn_scoped(scope, || self.report_lingering(&closed));
+            let _closing = closing;
+            self.unfinished_scrub.stop();
+            drop(self.answering.write());
+            close()
+        });
+        // A thread that is stuck on a disk keeps the socket open, with nobody to answer it.
+        let _ = rustix::net::shutdown(&self.listener, rustix::net::Shutdown::Both);
+        self.announce(&Reply::Closed(outcome.clone()));
+        outcome
+    }
+
+    /// Tells the waiting clients to stop waiting, if the close is held up by backends that do not answer.
+    fn report_lingering(&self, closed: &Receiver<()>) {
+        while closed.recv_timeout(LINGER_PAUSE) == Err(RecvTimeoutError::Timeout) {
+            if self.filesystem.pool().is_waiting() {
+                return self.announce(&Reply::Lingering);
+            }
+        }
+    }
+
+    fn announce(&self, reply: &Reply) {
+        (self.awaiting_close.lock()).retain(|stream| send(stream, reply).is_ok());
+    }
+
+    fn is_closing(&self) -> bool {
+        self.last_greeting.get().is_some()
+    }
+
+    fn describe(&self, is_closing: bool) -> Greeting {
+        let status = self.filesystem.pool().status();
+        Greeting {
+            is_resumable: status.resumable,
+            backends: (status.backends.into_iter())
+                .map(|backend| OsString::from_vec(backend.path))
+                .collect(),
+            is_closing,
+            options: self.options.clone(),
+        }
+    }
+
+    fn greeting(&self) -> Greeting {
+        // Unlike `read`, this does not queue behind a close that waits for a long request.
+        let _answering = self.answering.read_recursive();
+        let last = self.last_greeting.get().cloned();
+        last.unwrap_or_else(|| self.describe(false))
+    }
+
+    /// Refuses other users before a thread is started for them.
+    fn admit(self: &Arc<Self>, stream: UnixStream) {
+        let own_user = rustix::process::geteuid().as_raw();
+        if !peer(&stream).is_ok_and(|peer| peer.uid == own_user || peer.uid == 0) {
+            let refusal = fail("permission denied: the pool was mounted by another user");
+            let _ = send(&stream, &Reply::Greeting(refusal));
+            return;
+        }
+        let server = Arc::clone(self);
+        let converse = move || {
+            if let Err(error) = server.converse(stream) {
+                log::debug!("a command left: {error}");
+            }
+        };
+        if let Err(error) = std::thread::Builder::new().spawn(converse) {
+            log::warn!("cannot start a thread for a command: {error}");
+        }
+    }
+
+    fn converse(&self, stream: UnixStream) -> io::Result<()> {
+        stream.set_read_timeout(Some(CLIENT_TIMEOUT))?;
+        stream.set_write_timeout(Some(CLIENT_TIMEOUT))?;
+        send(&stream, &Reply::Greeting(Ok(self.greeting())))?;
+        match receive(&mut BufReader::new(&stream), MAX_ORDER_BYTES)? {
+            Order::Answer(request) => {
+                let report = self.answer(&request, &stream);
+                send(&stream, &Reply::Report(report.map(Box::new)))
+            }
+            Order::AwaitClose => {
+                let mut awaiting = self.awaiting_close.lock();
+                send(&stream, &Reply::Awaiting)?;
+                awaiting.retain(is_listening);
+                awaiting.push(stream);
+                Ok(())
+            }
+            Order::Commit => send(&stream, &Reply::Committed(self.commit())),
+        }
+    }
+
+    fn commit(&self) -> Result<()> {
+        let _answering = self.answering.read();
+        if self.is_closing() {
+            return fail("the pool is being unmounted");
+        }
+        // A sync of everything would consume the errors of lost writes, which each file's fsync must report.
+        Ok(self.filesystem.sync_inode(InodeNumber::ROOT)?)
+    }
+
+    fn answer(&self, request: &Request, stream: &UnixStream) -> Result<Report> {
+        let _answering = self.answering.read();
+        if let Request::Rebuild { onto, .. } | Request::Reshape(Reshape { add: onto, .. }) = request
+        {
+            let bound = mount_table::all_of_device(&self.mount.device)?;
+            for Mount { path, .. } in bound.iter().chain([&self.mount]) {
+                for target in onto {
+                    check_outside(("target", Path::new(target)), ("mount point", path))?;
+                }
+            }
+        }
+        if matches!(request, Request::Scrub { .. }) {
+            self.unfinished_scrub.stop();
+        }
+        let mut watcher = |update| {
+            let reply = match update {
+                Update::Progress(progress) => Reply::Progress(progress),
+                Update::Note(text) => Reply::Note(text),
+            };
+            // A client that is suspended must not hold up the work by not reading.
+            let is_heard = !has_room(stream) || send(stream, &reply).is_ok();
+            is_heard && is_listening(stream) && !self.is_closing()
+        };
+        let answer =
+            (!self.is_closing()).then(|| requests::answer(&self.filesystem, request, &mut watcher));
+        match answer {
+            Some(answer) if answer.is_ok() || !self.is_closing() => answer,
+            _ => fail("the pool is being unmounted; run the command again on its backends"),
+        }
+    }
+}
+
+fn listen(mount: &Mount, filesystem: &Filesystem) -> io::Result<UnixListener> {
+    let mut random = [0; 8];
+    getrandom(&mut random, GetRandomFlags::empty())?;
+    let (pool, random) = (filesystem.pool().id(), u64::from_le_bytes(random));
+    let name = format!("{SOCKET_PREFIX}/{}/{pool}/{random:016x}", mount.device);
+    UnixListener::bind_addr(&SocketAddr::from_abstract_name(name)?)
+}
+
+/// A client cancels by shutting its side, as the kernel does for one that dies.
+fn is_listening(stream: &UnixStream) -> bool {
+    let received = rustix::net::recv(stream, &mut [0; 1], RecvFlags::DONTWAIT);
+    matches!(received, Err(Errno::AGAIN | Errno::INTR))
+}
+
+fn has_room(stream: &UnixStream) -> bool {
+    use rustix::event::{PollFd, PollFlags, Timespec, poll};
+    let mut watched = [PollFd::new(stream, PollFlags::OUT)];
+    poll(&mut watched, Some(&Timespec::default())) == Ok(1)
+}
