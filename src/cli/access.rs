@@ -19,7 +19,7 @@ use crate::common::places;
 use crate::control::requests::{self, Report, Request, Reshape, Watcher};
 use crate::control::snapshot_requests::SnapshotRequest;
 use crate::control::{Client, NOTICE_TIMEOUT};
-use crate::daemon::{announcer, close};
+use crate::daemon::{close, log_event};
 
 /// How long to wait for a daemon that is closing the pool. It applies the backends' logs first, which
 /// may take a seek for each page in them.
@@ -178,7 +178,7 @@ impl PoolArguments {
                 let closed = close(&filesystem);
                 let healed = filesystem.take_new_events().into_iter();
                 (healed.filter(|event| event.kind == EventKind::DamageHealed))
-                    .for_each(|event| announcer::log(&event));
+                    .for_each(|event| log_event(&event));
                 let flags = self.find.then(|| OsString::from("--find"));
                 Ok(Answer {
                     report: report.and_then(|report| closed.map(|()| report))?,

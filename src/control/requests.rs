@@ -99,7 +99,7 @@ pub enum Update {
     Note(String),
 }
 
-/// Hears of progress a few times a second, and says whether the work should go on.
+/// Is called with the progress a few times a second, and returns whether the work should go on.
 pub type Watcher<'a> = &'a mut dyn FnMut(Update) -> bool;
 
 pub fn answer(filesystem: &Filesystem, request: &Request, watcher: Watcher) -> Result<Report> {
@@ -121,7 +121,7 @@ pub fn answer(filesystem: &Filesystem, request: &Request, watcher: Watcher) -> R
             if *from_start {
                 pool.forget_scrub_position()?;
             }
-            scrubbed = watching.run(*rate_bytes, |control| pool.scrub(&control))?;
+            scrubbed = watching.run(*rate_bytes, |control| filesystem.scrub(&control))?;
         }
         Request::Rebuild {
             onto,
@@ -141,21 +141,20 @@ pub fn answer(filesystem: &Filesystem, request: &Request, watcher: Watcher) -> R
             options.review = Some(targets::review(&status, !onto.is_empty(), notes));
             rebuilt = watching.run(*rate_bytes, |control| {
                 options.control = control;
-                pool.rebuild(&options)
+                filesystem.rebuild(&options)
             })?;
         }
         Request::Reshape(request) => {
             let work = |control| reshape(filesystem, request, control);
-            reshaped = Some(watching.run(request.rate_bytes, work)?);
+            let outcome = watching.run(request.rate_bytes, work);
+            filesystem.flush_events();
+            reshaped = Some(outcome?);
         }
         Request::Snapshot(request) => {
             snapshots = Some(snapshot_requests::answer(filesystem, request)?)
         }
     }
-    if matches!(request, Request::Scrub { .. } | Request::Rebuild { .. }) {
-        filesystem.evacuate()?;
-    }
-    // Reading names may take a backend, and would then wait for one.
+    // Looking up names may need a backend, so it would hang while the pool waits for them.
     let listed = (!pool.is_waiting() && snapshots.is_none()).then(|| filesystem.damaged_files());
     let damaged_files = match listed.unwrap_or(Ok(Vec::new())) {
         // A pool that has stopped may be unable to read its names, and must still answer.
@@ -252,10 +251,7 @@ impl Watching<'_> {
                     .try_iter()
                     .for_each(|text| tell(Update::Note(text)));
                 match outcome {
-                    Ok(outcome) => {
-                        self.filesystem.flush_events();
-                        return outcome;
-                    }
+                    Ok(outcome) => return outcome,
                     Err(RecvTimeoutError::Timeout) => {
                         self.filesystem.look_for_events();
                         tell(Update::Progress(self.filesystem.pool().status().progress));

@@ -59,10 +59,13 @@ impl Hook {
             log::warn!("on_event is not run for {name}: too many events are waiting for it");
         }
     }
+}
 
-    /// Runs that are still going are left to finish by themselves.
-    pub fn finish(self) {
-        drop(self.events);
+impl Drop for Hook {
+    /// Waits until the last run has started. Those that are still going are left to finish by themselves.
+    fn drop(&mut self) {
+        // Dropping the real sender tells the thread that no more events will come.
+        self.events = channel::bounded(0).0;
         let _ = self.started.recv_timeout(LAST_WAIT);
     }
 }

@@ -1,6 +1,5 @@
 //! The life of a mount: serving until it is unmounted or told to stop, and then closing the pool.
 
-pub mod announcer;
 pub mod detach;
 mod hook;
 mod server;
@@ -13,13 +12,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use crossbeam::channel::{self, Receiver};
-use mubfs::fs::Filesystem;
+use log::Level;
+use mubfs::fs::{Event, EventKind, Filesystem};
 use mubfs::fuse::{self, MountOptions, Mounted, Unmounter};
 use mubfs::text::printable;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 
-use self::announcer::Announcer;
 use self::detach::Caller;
 use self::hook::{Hook, Setting};
 use self::server::Server;
@@ -56,10 +55,9 @@ pub fn serve(filesystem: &Arc<Filesystem>, target: &Target, caller: Option<Calle
         recv(session.ended) -> outcome => outcome.unwrap_or(Ok(())),
         recv(signals) -> _ => session.stop(),
     };
-    session.server.close_with(|| {
-        session.announcer.finish();
-        close(filesystem).and(served)
-    })?;
+    session
+        .server
+        .close_with(|| close(filesystem).and(served))?;
     log::info!("pool {pool} is unmounted from {path}");
     Ok(())
 }
@@ -70,10 +68,19 @@ pub fn close(filesystem: &Filesystem) -> Result<()> {
     committed.and(filesystem.pool().close().map_err(Failure::from))
 }
 
+/// A lost backend or a stop is no warning here, since the pool has already logged one.
+pub fn log_event(event: &Event) {
+    let level = match event.kind {
+        EventKind::DataLost => Level::Error,
+        EventKind::DamageHealed | EventKind::BackendSlow | EventKind::SpaceLow => Level::Warn,
+        _ => Level::Info,
+    };
+    log::log!(level, "{}: {}", event.kind.name(), event.message);
+}
+
 struct Session {
     mount: Mount,
     server: Arc<Server>,
-    announcer: Announcer,
     unmounter: Unmounter,
     ended: Receiver<Result<()>>,
 }
@@ -96,10 +103,13 @@ impl Session {
             mountpoint: mount.path.clone(),
             pool_id: filesystem.pool().id().to_string(),
         });
-        let announcer = Announcer::start(
-            Arc::clone(filesystem),
-            setting.map(Hook::start).transpose()?,
-        )?;
+        let hook = setting.map(Hook::start).transpose()?;
+        filesystem.on_event(move |event| {
+            log_event(&event);
+            if let Some(hook) = &hook {
+                hook.tell(event);
+            }
+        });
         if let Some(caller) = caller {
             std::env::set_current_dir("/").during("leave the working directory")?;
             caller.release()?;
@@ -107,7 +117,6 @@ impl Session {
         Ok(Session {
             mount,
             server,
-            announcer,
             unmounter,
             ended,
         })

@@ -90,8 +90,7 @@ impl Filesystem {
     }
 
     /// Gives redundancy back to the blocks that share a stripe with pages beyond repair, as far as
-    /// there is space. Call it after a scrub or rebuild, which find such stripes, or leave it to the
-    /// background.
+    /// there is space. [`Self::scrub`], [`Self::rebuild`] and the background thread do this by themselves.
     pub fn evacuate(&self) -> Result<()> {
         self.damage.evacuate()
     }

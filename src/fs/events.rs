@@ -5,18 +5,18 @@ use crate::pool::Status;
 
 impl Filesystem {
     /// The pool's status, with each backend's errors and healed bytes counted since it joined the pool.
-    /// Those of earlier mounts are known as far as they called [`Self::look_for_events`].
+    /// Those of earlier mounts are known as far as they looked for events.
     pub fn status(&self) -> Status {
         self.monitor.status()
     }
 
-    /// Notes what has happened since the last call, and has the next commit store it. Call this about
-    /// twice a second. It never waits for a backend.
+    /// Notes what has happened since the last call, and has the next commit store it. It never waits for
+    /// a backend. Without [`Options::background`](super::Options::background), call this about twice a second.
     pub fn look_for_events(&self) {
         self.monitor.look(false);
     }
 
-    /// The same, holding nothing back. Call this after long work, and before closing.
+    /// The same, holding nothing back. With background threads, closing does this too.
     pub fn flush_events(&self) {
         self.monitor.look(true);
     }
@@ -29,5 +29,11 @@ impl Filesystem {
     /// The events that have been noted since the last call.
     pub fn take_new_events(&self) -> Vec<Event> {
         self.monitor.take_new()
+    }
+
+    /// Has the background thread pass each event to `listener`, in place of [`Self::take_new_events`].
+    /// It must not block or call back into the filesystem. Closing gives it the last events and drops it.
+    pub fn on_event(&self, listener: impl FnMut(Event) + Send + 'static) {
+        *self.watch.listener.lock() = Some(Box::new(listener));
     }
 }

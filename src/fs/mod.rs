@@ -23,6 +23,7 @@ mod names;
 mod namespace;
 mod packing;
 mod records;
+mod repairs;
 mod reshape;
 mod room;
 mod shape;
@@ -39,8 +40,8 @@ use self::commit::Committer;
 use self::damage::DamagedFiles;
 use self::data::FileData;
 pub use self::error::FsError;
-use self::monitor::Monitor;
 pub use self::monitor::{Event, EventKind};
+use self::monitor::{Monitor, Watch};
 use self::names::Namespace;
 use self::packing::Packer;
 use self::reshape::Reshaper;
@@ -83,7 +84,8 @@ pub struct Filesystem {
     reclaimer: Arc<Reclaimer>,
     snapshots: Arc<Snapshots>,
     damage: Arc<DamagedFiles>,
-    monitor: Monitor,
+    monitor: Arc<Monitor>,
+    watch: Watch,
     reshaper: Arc<Reshaper>,
     upkeep: Upkeep,
     options: Options,
@@ -115,6 +117,9 @@ impl Filesystem {
     }
 
     fn start_upkeep(&self) -> Result<()> {
+        if self.options.background {
+            self.watch.start(self.monitor.clone())?;
+        }
         if !self.options.background || !self.pool.is_writable() {
             return Ok(());
         }
@@ -185,7 +190,13 @@ impl Filesystem {
                 snapshots.clone(),
             )),
             upkeep: Upkeep::default(),
-            monitor: Monitor::load(pool.clone(), state.clone(), committer.clone(), options)?,
+            monitor: Arc::new(Monitor::load(
+                pool.clone(),
+                state.clone(),
+                committer.clone(),
+                options,
+            )?),
+            watch: Watch::default(),
             options: *options,
             snapshots,
             reclaimer,
@@ -199,6 +210,7 @@ impl Filesystem {
     /// Interrupts any scrub, rebuild or reshape, commits everything and stops the background threads.
     /// The caller then closes the pool.
     pub fn close(&self) -> Result<()> {
+        self.watch.finish(&self.monitor);
         let unmount = self
             .pool
             .queue_operation(Operation::Unmount, &Control::default())?;

@@ -20,8 +20,8 @@ impl InodeNumber {
 #[derive(Clone, Copy, Debug)]
 #[non_exhaustive]
 pub struct Options {
-    /// Whether a thread commits on a timer. Without it, only a sync, a full buffer or a full pool
-    /// commits, in the calling thread, and the same calls always make the same writes.
+    /// Whether threads commit and look for events on a timer. Otherwise only a sync, a full buffer or a
+    /// full pool commits, in the calling thread, and the same calls always make the same writes.
     pub background: bool,
     /// When reading a file updates its access time.
     pub atime: AtimePolicy,

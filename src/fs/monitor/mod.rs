@@ -1,13 +1,14 @@
 //! The pool's events, and its backends' errors over all mounts.
 //!
-//! Events are found by *looking*: comparing the pool's status with what has been told so far. The user of
-//! the filesystem decides when. They are held in memory, and go into the next transaction whenever the pool
-//! takes changes. Nothing here waits for a backend or a commit, so a pool that has stopped still tells.
+//! Events are found by *looking*: comparing the pool's status with what has been told so far. A thread
+//! does that, or else the user of the filesystem. They are held in memory, and go into the next transaction whenever
+//! the pool takes changes. Nothing here waits for a backend or a commit, so a pool that has stopped still has events.
 //!
-//! Lock order: `history`, and then the state lock.
+//! Lock order: the listener, `history`, and then the state lock.
 
 mod backends;
 mod event;
+mod watch;
 mod whole;
 
 use std::collections::VecDeque;
@@ -20,6 +21,7 @@ use parking_lot::Mutex;
 use self::backends::Backends;
 use self::event::News;
 pub use self::event::{Event, EventKind};
+pub(super) use self::watch::Watch;
 use self::whole::Whole;
 use crate::fs::commit::Committer;
 use crate::fs::records::{Table, Timestamp, keys};
