@@ -49,7 +49,7 @@ use crate::index::{ChangeSet, Index};
 use crate::pool::PoolError;
 use crate::pool::error::Result;
 use crate::pool::layout::{Addresses, BlockId, PageAddress, PageMask, PageRange, Stripe};
-use crate::pool::members::Members;
+use crate::pool::members::{Feature, Members};
 
 pub(super) struct Allocator {
     geometry: Arc<Geometry>,
@@ -72,7 +72,7 @@ impl Allocator {
     ) -> Result<Allocator> {
         let table = PageTable::load(geometry.clone(), &index)?;
         if table.preallocated.was_stored {
-            members.note_preallocation();
+            members.note_feature(Feature::Preallocation);
         }
         Ok(Allocator {
             addresses: Addresses::new(&geometry),

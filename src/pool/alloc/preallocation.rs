@@ -13,6 +13,7 @@ use super::preallocated::Claim;
 use super::{Allocator, capacity};
 use crate::pool::PoolError;
 use crate::pool::error::Result;
+use crate::pool::members::Feature;
 
 /// The most blocks that other writes reserve on one reckoning of the free space.
 const MAX_ALLOWANCE_BLOCKS: u64 = 256;
@@ -30,8 +31,7 @@ impl Allocator {
         });
         self.members.check_writes()?;
         let claim = claim.ok_or(PoolError::Full)?;
-        self.members.note_preallocation();
-        self.members.flag_members();
+        self.members.enable(Feature::Preallocation);
         self.members.check_writes().map(|()| claim)
     }
 

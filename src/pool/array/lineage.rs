@@ -3,7 +3,7 @@
 use super::Array;
 use crate::pool::error::Result;
 use crate::pool::layout::{Lineage, Stage};
-use crate::pool::members::Leftovers;
+use crate::pool::members::{Feature, Leftovers};
 
 impl Array {
     /// `None` for a later array that was never given its record.
@@ -28,7 +28,7 @@ impl Array {
     pub(super) fn note_flags(&self) {
         if let Some(lineage) = &*self.lineage.lock() {
             let lends_logs = lineage.attempt().is_some_and(|own| own.lends_logs);
-            self.members.note_reshape(lends_logs);
+            self.members.note_feature(Feature::Reshape { lends_logs });
         }
     }
 
@@ -53,8 +53,7 @@ impl Array {
             return Ok(());
         };
         if std::mem::take(&mut attempt.lends_logs) {
-            self.members.note_reshape(false);
-            self.members.flag_members();
+            self.members.enable(Feature::Reshape { lends_logs: false });
             self.store_stage(Stage::Preparing(attempt))?;
             self.members.probe_all();
         }

@@ -24,7 +24,7 @@ use crate::pool::alloc::Allocator;
 use crate::pool::damage::KnownDamage;
 use crate::pool::error::{Result, at};
 use crate::pool::layout::Lineage;
-use crate::pool::members::Members;
+use crate::pool::members::{Feature, Members};
 use crate::pool::open::{Failure, Recovered, read_from_stale, recover};
 use crate::pool::read::Reader;
 use crate::pool::repair::{Parts, Repair};
@@ -85,7 +85,7 @@ impl Array {
         if array.members.is_writable() {
             array.note_flags();
             if array.has_had_snapshots()? {
-                array.members.note_snapshots();
+                array.members.note_feature(Feature::Snapshots);
             }
             array.writer.lock_chain().change_epoch()?;
             array.erase_leftovers();

@@ -5,6 +5,7 @@ use mubfs_backends::GroupId;
 use super::Array;
 use crate::pool::error::Result;
 use crate::pool::layout::{Kind, records};
+use crate::pool::members::Feature;
 
 impl Array {
     pub fn has_had_snapshots(&self) -> Result<bool> {
@@ -17,10 +18,9 @@ impl Array {
             return Ok(());
         }
         self.members.check_snapshot_support()?;
-        self.members.note_snapshots();
         let key = records::key(Kind::Snapshots, GroupId(0));
         self.patiently(|| {
-            self.members.flag_members();
+            self.members.enable(Feature::Snapshots);
             (self.writer).commit_records([(key.clone(), Some(Vec::new()))].into())
         })
     }

@@ -10,11 +10,22 @@ use super::link::Lane;
 use crate::pool::error::{PoolError, Result};
 use crate::text::printable;
 
+/// Something on a backend that earlier releases would misread.
+#[derive(Clone, Copy)]
+pub(in crate::pool) enum Feature {
+    Preallocation,
+    Snapshots,
+    /// With `lends_logs`, the next array also uses the space of this one's logs.
+    Reshape {
+        lends_logs: bool,
+    },
+}
+
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub(in crate::pool) struct Flags {
     preallocation: bool,
     snapshots: bool,
-    /// For the flag of reshaping, whether the log is lent too.
+    /// `lends_logs`, if the flag of reshaping is set.
     reshape: Option<bool>,
 }
 
@@ -30,19 +41,20 @@ impl Members {
         Ok(answers.iter().all(|(_, supports)| *supports))
     }
 
-    /// From now on, `flag_members` asks for the flag of preallocation.
-    pub fn note_preallocation(&self) {
-        self.flags.lock().preallocation = true;
+    /// Sets the flag of `feature` on every member, and on all that join later.
+    pub fn enable(&self, feature: Feature) {
+        self.note_feature(feature);
+        self.flag_members();
     }
 
-    /// The same for the flag of reshaping.
-    pub fn note_reshape(&self, lends_logs: bool) {
-        self.flags.lock().reshape = Some(lends_logs);
-    }
-
-    /// The same for the flag of snapshots.
-    pub fn note_snapshots(&self) {
-        self.flags.lock().snapshots = true;
+    /// Like `enable`, but writes nothing until the next epoch. For an array that is not in use yet.
+    pub fn note_feature(&self, feature: Feature) {
+        let mut flags = self.flags.lock();
+        match feature {
+            Feature::Preallocation => flags.preallocation = true,
+            Feature::Snapshots => flags.snapshots = true,
+            Feature::Reshape { lends_logs } => flags.reshape = Some(lends_logs),
+        }
     }
 
     /// Fails unless every member can take the flag of snapshots.

@@ -45,6 +45,7 @@ pub(super) use self::backoff::Backoff;
 pub use self::clock::SimulatedClock;
 pub(super) use self::faults::Absence;
 use self::faults::Trouble;
+pub(super) use self::flags::Feature;
 use self::flags::Flags;
 pub(super) use self::folds::fold_through;
 pub(super) use self::link::{Answer, Lane, Ticket};

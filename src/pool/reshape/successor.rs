@@ -10,7 +10,7 @@ use crate::index::Index;
 use crate::pool::array::{Array, parts_for};
 use crate::pool::error::{Result, at};
 use crate::pool::layout::{Attempt, Lineage, Stage, Takeover};
-use crate::pool::members::divide_disks;
+use crate::pool::members::{Feature, divide_disks};
 use crate::pool::open::{first_epoch, format_all};
 use crate::pool::{Budget, OpenOptions, PoolError};
 use crate::text::printable;
@@ -132,14 +132,14 @@ impl Arrays {
             number: former.number,
         });
         self.erase_attempt(proposal);
-        former.members.note_reshape(false);
-        former.members.flag_members();
+        former
+            .members
+            .enable(Feature::Reshape { lends_logs: false });
         former.store_stage(Stage::Preparing(attempt.clone()))?;
         if attempt.lends_logs {
             former.allocator.release_spare(true);
             self.sweep_all()?;
-            former.members.note_reshape(true);
-            former.members.flag_members();
+            former.members.enable(Feature::Reshape { lends_logs: true });
             self.check_lent_space(proposal)?;
         }
         former.members.check_writes()
@@ -169,8 +169,7 @@ impl Arrays {
     pub fn complete(&self, successor: &Successor, preallocated_pages: u64) -> Result<()> {
         let (former, array, proposal) = (self.current(), &successor.array, &successor.proposal);
         if former.members.uses_preallocation() {
-            array.members.note_preallocation();
-            array.members.flag_members();
+            array.members.enable(Feature::Preallocation);
             array.allocator.restore_preallocated(preallocated_pages);
         }
         successor.commit()?;
@@ -178,7 +177,9 @@ impl Arrays {
             array.allow_snapshots()?;
         }
         array.repair.adopt_last_scrub(former.repair.last_scrub())?;
-        array.members.note_reshape(false);
+        array
+            .members
+            .note_feature(Feature::Reshape { lends_logs: false });
         array.store_lineage(Lineage {
             number: array.number,
             chosen: Some(proposal.target.chosen),
