@@ -9,3 +9,5 @@ pub mod pool;
 mod index;
 
 pub mod text;
+
+mod compat;

@@ -8,7 +8,7 @@
 //!
 //! // At 4+2, where Reed-Solomon has 2, 4 and 2:
 //! assert_eq!(bounds::update_bandwidth(6, 4)?, 1.25);
-//! assert_eq!(bounds::repair_bandwidth(6, 4)?, 2.5);
+//! assert_eq!(bounds::repair_bandwidth_from(6, 4, 5, 1)?, 2.5);
 //! assert_eq!(bounds::update_complexity(6, 4)?, 2.75);
 //! // RAID 6 would get 16 out of these disks.
 //! assert_eq!(bounds::capacity(4, &[8, 8, 8, 4, 4, 4])?, 20);
@@ -18,19 +18,14 @@
 use std::cmp::Reverse;
 
 use crate::CodeError;
+#[doc(hidden)]
+pub use crate::compat::repair_bandwidth;
 use crate::shape::check_geometry;
 
 /// The fewest bytes shipped to other columns for each byte of an updated block: `(n - 1) / k`.
 pub fn update_bandwidth(n: usize, k: usize) -> Result<f64, CodeError> {
     check_geometry(n, k)?;
     Ok((n - 1) as f64 / k as f64)
-}
-
-/// The fewest bytes downloaded for each byte of one repaired column, if all the others help:
-/// `(n - 1) / (n - k)`.
-pub fn repair_bandwidth(n: usize, k: usize) -> Result<f64, CodeError> {
-    check_geometry(n, k)?;
-    Ok((n - 1) as f64 / (n - k) as f64)
 }
 
 /// The cut-set bound: the fewest bytes downloaded for each byte of `rebuilt` columns that are

@@ -48,8 +48,8 @@
 //!     all.filter(|(plane, _)| planes >> plane & 1 == 1).flat_map(|(_, bytes)| bytes).copied().collect()
 //! };
 //! let halves: Vec<_> = data.iter().map(half).zip(parity.iter().map(half)).collect();
-//! let shares: Vec<_> = halves.iter().map(|(data, parity)| ColumnRef { data, parity }).collect();
-//! code.repair(3, &shares, &mut block, &mut block_parity)?;
+//! let shares: Vec<_> = halves.iter().map(|(data, parity)| Some(ColumnRef { data, parity })).collect();
+//! code.repair_from(3, &shares, &mut block, &mut block_parity)?;
 //! assert_eq!((&block, &block_parity), (&data[3], &parity[3]));
 //! # Ok::<(), mubfs_code::CodeError>(())
 //! ```
@@ -59,6 +59,7 @@ pub mod bounds;
 mod channel;
 mod circuit;
 mod code;
+mod compat;
 mod coupling;
 mod echelon;
 mod error;

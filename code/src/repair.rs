@@ -49,18 +49,6 @@ impl Code {
         (is_enough(helpers) && helpers & !offered == 0).then_some(helpers)
     }
 
-    /// Like [`Code::repair_from`] with every share present. That of `lost` is ignored.
-    pub fn repair(
-        &self,
-        lost: usize,
-        shares: &[ColumnRef<'_>],
-        data: &mut [u8],
-        parity: &mut [u8],
-    ) -> Result<(), CodeError> {
-        let shares: Vec<_> = shares.iter().copied().map(Some).collect();
-        self.repair_from(lost, &shares, data, parity)
-    }
-
     /// Writes the whole column `lost`, given an entry for each of the `n` columns. A share holds
     /// the [`Code::repair_planes`] of a column's data and parity, packed in ascending order. Of
     /// those present, only the ones that [`Code::choose_helpers`] takes are read. `data` may be

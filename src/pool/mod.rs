@@ -54,12 +54,11 @@ pub use self::status::{
 };
 pub(crate) use self::write::Parked;
 pub use self::write::Transaction;
+#[doc(hidden)]
+pub use crate::compat::{Room, Run};
 use crate::index::Index;
 pub use crate::index::IndexError;
 pub use mubfs_backends::PAGE_BYTES;
-
-// The names that release 0.1 has for these.
-pub use self::{alloc::Reservation as Room, layout::PageRange as Run};
 
 /// The most that one transaction may hold, so that its frames fit in the logs.
 #[derive(Clone, Copy, Debug)]
