@@ -104,8 +104,12 @@ impl Database {
 fn explain(error: sled::Error) -> io::Error {
     match error {
         sled::Error::Corruption { .. } => io::Error::other("its files are damaged"),
-        // sled repeats an earlier error as its debugging form, and keeps only the kind.
-        sled::Error::Io(error) if error.to_string().starts_with("Os {") => error.kind().into(),
+        // When sled repeats an error of the system, it keeps the kind and replaces the text with a debug dump.
+        sled::Error::Io(error)
+            if error.get_ref().is_some() && error.kind() != io::ErrorKind::Other =>
+        {
+            error.kind().into()
+        }
         other => other.into(),
     }
 }
