@@ -3,6 +3,8 @@
 use std::fs::{self, File};
 use std::io::Write;
 
+use mubfs::fs::{EventKind, Filesystem, Options};
+use mubfs::pool::{OpenOptions, Pool};
 use rustix::process::Signal;
 
 use crate::common::{Process, TestPool, noise, read_uncached, wait_until};
@@ -221,4 +223,19 @@ fn a_slow_backend_is_told() {
             .stdout
             .contains("backend-slow  backend 4")
     });
+}
+
+#[test]
+fn a_program_that_uses_the_library_hears_and_stores_events_unasked() {
+    let pool = TestPool::create(3, &[]);
+    let sites = Vec::from_iter(pool.backends[1..].iter().map(mubfs_backends::directory));
+    let opened = Pool::open(&sites, &OpenOptions::default()).unwrap();
+    let tree = Filesystem::open(opened, Options::default()).unwrap();
+    let (sender, heard) = std::sync::mpsc::channel();
+    tree.on_event(move |event| sender.send(event.kind).unwrap());
+    tree.close().unwrap();
+    tree.pool().close().unwrap();
+    assert!(heard.try_iter().any(|kind| kind == EventKind::BackendLost));
+    pool.offline("events", &[])
+        .prints("b0) is lost: it is missing");
 }
