@@ -35,6 +35,19 @@ pub enum BackendError {
     /// The backend could not be reached, or did not answer in time.
     #[error("{0}")]
     Unreachable(String),
+    /// Like `Io`, where the permissions of a local file refused the call.
+    #[error("{0}")]
+    Denied(String),
+}
+
+impl BackendError {
+    /// Earlier releases cannot decode `Denied`, so a server sends it as `Io`.
+    pub(crate) fn for_wire(self) -> Self {
+        match self {
+            Self::Denied(cause) => Self::Io(cause),
+            other => other,
+        }
+    }
 }
 
 pub(crate) type Result<T> = std::result::Result<T, BackendError>;
@@ -48,6 +61,9 @@ impl<T> During<T> for io::Result<T> {
     fn during(self, action: &str) -> Result<T> {
         self.map_err(|error| match error.kind() {
             io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded => BackendError::Full,
+            _ if error.raw_os_error() == Some(libc::EACCES) => {
+                BackendError::Denied(format!("cannot {action}: {error}"))
+            }
             _ => BackendError::Io(format!("cannot {action}: {error}")),
         })
     }

@@ -9,13 +9,6 @@ use serde_json::json;
 
 use super::output::counted;
 
-/// Whether the files of a backend on this machine are not this user's to read.
-pub fn is_forbidden(backend: &BackendStatus) -> bool {
-    let ending = format!("(os error {})", libc::EACCES);
-    backend.path.starts_with(b"/")
-        && (backend.reason.as_ref()).is_some_and(|reason| reason.ends_with(&ending))
-}
-
 /// The word for a state, as JSON has it.
 pub fn word(state: impl serde::Serialize) -> String {
     json!(state).as_str().unwrap_or_default().to_owned()

@@ -250,6 +250,7 @@ pub(super) fn at(site: &dyn Site) -> impl Fn(BackendError) -> PoolError {
         source: match source {
             // These may quote a peer.
             BackendError::Io(cause) => BackendError::Io(printable(cause)),
+            BackendError::Denied(cause) => BackendError::Denied(printable(cause)),
             BackendError::Unreachable(cause) => BackendError::Unreachable(printable(cause)),
             other => other,
         },

@@ -157,6 +157,43 @@ fn another_user_is_turned_away() {
     assert!(pool.status()["last_scrub"].is_null());
 }
 
+/// Runs `status` as a user who may not read one backend. Each backend is named by `prefix` and its path.
+fn status_with_a_denied_backend(prefix: &str) -> crate::common::Outcome {
+    let pool = TestPool::blank(3);
+    let mubfs = |words: &[&str]| {
+        let names = pool
+            .backends
+            .iter()
+            .map(|path| format!("{prefix}{}", path.display()));
+        let mut command = pool.program(pool.root.join("mubfs"));
+        command.env("MUBFS_RSH", "sh -c 'exec ./mubfs serve'");
+        run(command.args(words).args(names).uid(NOBODY).gid(NOBODY))
+    };
+    run(pool.program("cp").args([MUBFS, "mubfs"])).succeeds();
+    run(pool.program("chown").args(["-R", &NOBODY.to_string(), "."])).succeeds();
+    mubfs(&["create"]).succeeds();
+    run(pool
+        .program("chmod")
+        .args(["0", "b1/superblock.0", "b1/superblock.1"]))
+    .succeeds();
+    mubfs(&["status", "--index-dir", "own"])
+}
+
+#[test]
+fn a_backend_that_the_user_may_not_read_is_not_taken_for_a_failed_one() {
+    status_with_a_denied_backend("")
+        .exits(1)
+        .says("b1: cannot open superblock")
+        .says("run this as the pool's owner");
+}
+
+#[test]
+fn a_server_reports_a_denial_as_an_error_that_earlier_clients_know() {
+    status_with_a_denied_backend("ssh://localhost")
+        .exits(3)
+        .prints("Permission denied");
+}
+
 #[test]
 fn the_fstab_form_mounts_degraded_too() {
     let pool = TestPool::create(3, &[]);

@@ -155,7 +155,8 @@ pub(super) fn excerpt_error(mut error: BackendError) -> BackendError {
     use BackendError::*;
     match &mut error {
         Missing | Busy | NotEmpty | Full => {}
-        Unsupported(text) | Damaged(text) | Invalid(text) | Io(text) | Unreachable(text) => {
+        Unsupported(text) | Damaged(text) | Invalid(text) | Io(text) | Unreachable(text)
+        | Denied(text) => {
             *text = excerpt(text.as_bytes());
         }
     }

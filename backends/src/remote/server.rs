@@ -118,7 +118,7 @@ impl Server {
         drop(request);
         // The client may fill this place as soon as it has the reply.
         self.window.lock().leave(bytes);
-        self.send(&ToClient::Reply(id, answer));
+        self.send(&ToClient::Reply(id, answer.map_err(BackendError::for_wire)));
     }
 
     /// A failed write means that the client has gone, which the reading thread finds out too.

@@ -23,6 +23,7 @@ const MAX_RETRY_SECONDS: u64 = 600;
 pub(in crate::pool) struct Absence {
     pub state: BackendState,
     pub reason: String,
+    pub is_denied: bool,
 }
 
 impl Absence {
@@ -30,6 +31,7 @@ impl Absence {
         Absence {
             state: BackendState::Stale,
             reason: "it has missed transactions".to_owned(),
+            is_denied: false,
         }
     }
 
@@ -40,6 +42,7 @@ impl Absence {
                 _ => BackendState::Faulted,
             },
             reason: printable(error.to_string()),
+            is_denied: matches!(error, BackendError::Denied(_)),
         }
     }
 }
@@ -200,6 +203,7 @@ impl Members {
             Some(_) if self.access == Access::ReadWrite => Some(Absence {
                 state: BackendState::Rebuilding,
                 reason: "it has not caught up yet".to_owned(),
+                is_denied: false,
             }),
             Some(_) => Some(Absence::stale()),
             None => trouble
@@ -228,6 +232,7 @@ impl Members {
             state: absence
                 .as_ref()
                 .map_or(BackendState::Online, |absence| absence.state),
+            denied: absence.as_ref().is_some_and(|absence| absence.is_denied),
             reason: absence.map(|absence| absence.reason),
             used_bytes: 0,
             free_bytes: None,

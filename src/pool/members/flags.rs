@@ -15,7 +15,7 @@ use crate::text::printable;
 pub(in crate::pool) enum Feature {
     Preallocation,
     Snapshots,
-    /// With `lends_logs`, the next array also uses the space of this one's logs.
+    /// With `lends_logs`, the unused part of each log gives up its disk space to the reshape.
     Reshape {
         lends_logs: bool,
     },

@@ -10,7 +10,6 @@ use mubfs_backends::{ArrayId, Backend, BackendError, Chain, Contents, LabelId, P
 use parking_lot::{Mutex, MutexGuard};
 
 use super::Parts;
-use crate::pool::BackendState;
 use crate::pool::error::Result;
 use crate::pool::layout::{ChangedStripes, Kind, records};
 use crate::pool::members::{
@@ -156,10 +155,11 @@ impl Admission {
                 self.parts
                     .members
                     .note_fault(summary.label.id, &BackendError::Invalid(reason.clone()));
-                let state = BackendState::Stale;
-                self.parts
-                    .members
-                    .note_absence(summary.label.id, Absence { state, reason });
+                let absence = Absence {
+                    reason,
+                    ..Absence::stale()
+                };
+                self.parts.members.note_absence(summary.label.id, absence);
                 continue;
             };
             let member = Member::stale(opened, held, &self.parts.members.runner);

@@ -111,7 +111,9 @@ fn merge_backend(new: &mut BackendStatus, old: BackendStatus) {
         (BackendState::Online, BackendState::Online) => {
             new.reason = new.reason.take().or(old.reason)
         }
-        (BackendState::Online, _) => (new.state, new.reason) = (old.state, old.reason),
+        (BackendState::Online, _) => {
+            (new.state, new.reason, new.denied) = (old.state, old.reason, old.denied)
+        }
         _ => {}
     }
     new.used_bytes += old.used_bytes;

@@ -164,7 +164,7 @@ impl Columns {
             let group = group_of(&patches[0]);
             let id = self.cx.layout.segment_of(group);
             let guard = self.segments.write_lock(id);
-            if let Err(BackendError::Io(_)) = self.segments.current(id) {
+            if let Err(BackendError::Io(_) | BackendError::Denied(_)) = self.segments.current(id) {
                 // Nothing has been written, so the backend stays usable.
                 return Err(BackendError::Damaged("a segment's header".to_owned()));
             }

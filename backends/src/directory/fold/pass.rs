@@ -202,7 +202,7 @@ impl Folder {
                 self.suspect_unless_intact(plan, through);
                 return self.segments.raise(id, None, through, unsynced);
             }
-            Err(BackendError::Io(_)) => {
+            Err(BackendError::Io(_) | BackendError::Denied(_)) => {
                 let cells = plan.areas.iter_mut().flat_map(|(all, _)| &mut all.cells);
                 cells.for_each(|cell| cell.unreadable = true);
                 self.suspect_unless_intact(plan, through);

@@ -41,7 +41,7 @@ impl Log {
         match &logged.payload {
             Payload::InLog { offset, .. } => match self.ring.read(*offset, buffer) {
                 Ok(()) => {}
-                Err(BackendError::Io(_)) => return Err(Flaw::Unreadable),
+                Err(BackendError::Io(_) | BackendError::Denied(_)) => return Err(Flaw::Unreadable),
                 Err(_) => return Err(Flaw::Damaged),
             },
             Payload::InRun { file, offset, .. } => read_run(&**file, *offset, buffer)?,

@@ -277,7 +277,11 @@ impl Segments {
             return Ok(None);
         };
         let generation = match self.generation(&segment) {
-            Err(BackendError::Io(_)) if self.has_lost_generation(&segment) => None,
+            Err(BackendError::Io(_) | BackendError::Denied(_))
+                if self.has_lost_generation(&segment) =>
+            {
+                None
+            }
             other => other?,
         };
         if generation.is_none() {

@@ -135,8 +135,14 @@ impl Superblock {
             [Err(error @ BackendError::Unsupported(_)), Err(other)] if error == other => {
                 Err(error.clone())
             }
-            [Err(error @ BackendError::Io(_)), Err(_)]
-            | [Err(_), Err(error @ BackendError::Io(_))] => Err(error.clone()),
+            [
+                Err(error @ (BackendError::Io(_) | BackendError::Denied(_))),
+                Err(_),
+            ]
+            | [
+                Err(_),
+                Err(error @ (BackendError::Io(_) | BackendError::Denied(_))),
+            ] => Err(error.clone()),
             _ => Ok(newest.cloned()),
         }
     }

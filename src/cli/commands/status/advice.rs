@@ -4,7 +4,7 @@ use mubfs::pool::{BackendState, BackendStatus, State};
 use mubfs::text::printable;
 
 use crate::cli::access::Answer;
-use crate::common::health::{has_damage, is_forbidden, path_of, uncovered};
+use crate::common::health::{has_damage, path_of, uncovered};
 use crate::common::output::{bytes, shell_word, shell_words};
 
 /// A pool is nearly full with no more than this share of it free.
@@ -112,7 +112,7 @@ impl Steps<'_> {
                 "Take in what the mount was not given, and name that from now on:",
                 &format!("rebuild{onto}"),
             );
-        } else if lost.iter().any(|own| is_forbidden(own)) {
+        } else if lost.iter().any(|own| own.denied) {
             self.on_pool(
                 "Give the files that cannot be read back to the pool's owner, and run:",
                 "rebuild",

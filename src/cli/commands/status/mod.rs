@@ -15,9 +15,7 @@ use serde_json::{Value, json};
 use crate::cli::access::{Answer, PoolArguments};
 use crate::cli::{progress, search};
 use crate::common::failure::{Exit, Result, fail};
-use crate::common::health::{
-    cause, damage_text, has_damage, is_forbidden, path_of, read_time, uncovered, word,
-};
+use crate::common::health::{cause, damage_text, has_damage, path_of, read_time, uncovered, word};
 use crate::common::mount_table;
 use crate::common::output::{bytes, counted, json_path, json_paths, print, print_json, table};
 use crate::control::Client;
@@ -120,7 +118,7 @@ fn left_out(report: &Report) -> Vec<&BackendStatus> {
 /// A pool has not failed just because this command could not see enough of it.
 fn check_enough_were_seen(answer: &Answer, left_out: &[&BackendStatus]) -> Result<()> {
     let (status, layout) = (&answer.report.status, answer.report.layout);
-    if let Some(backend) = status.backends.iter().find(|own| is_forbidden(own)) {
+    if let Some(backend) = status.backends.iter().find(|own| own.denied) {
         return fail(format!(
             "{}{}; run this as the pool's owner or as root",
             printable(path_of(backend)),
@@ -151,6 +149,8 @@ fn to_json(Answer { report, daemon, .. }: &Answer) -> Value {
         let mut value = json!(backend);
         value["id"] = json!(format!("{:016x}", backend.id));
         value["path"] = json!(json_path(path_of(backend)));
+        // It only chooses the advice, and `reason` says the same.
+        value.as_object_mut().map(|fields| fields.remove("denied"));
         value
     };
     let mut value = json!(report.status);
