@@ -24,6 +24,9 @@ fn read_small_files(rig: &Rig) {
 fn reading_under_snapshots_does_not_fill_the_pool() {
     let rig = Rig::on_disks(&[20; 6]);
     make_small_files(&rig, FILES);
+    // `df` counts their metadata only once that has been folded.
+    rig.unmount();
+    rig.try_mount(&[]).succeeds();
     let mut large = fs::File::create(rig.path("large")).unwrap();
     while free_bytes(&rig.mountpoint) > 3 * MIB as u64 {
         large.write_all(&noise(1, MIB / 4)).unwrap();
