@@ -168,9 +168,15 @@ fn a_lost_write_fails_the_next_sync_and_not_a_truncation() {
     let mount = half_damaged("sync");
     let file = open(&mount, "file", OFlags::empty());
     let damaged_offset = 3 * MIB / 2;
-    // The write is lost, but leaves its page in the cache for the mapping.
-    (file.write_all_at(&[2; PAGE], damaged_offset as u64)).unwrap_err();
-    Mapping::of(&file).store(damaged_offset, b"lost");
+    // From a constant that is not paged in, the kernel would write a part of the page, which is refused.
+    let (mapping, page) = (Mapping::of(&file), noise(2, PAGE));
+    // The write is lost, but leaves its page in the cache for the mapping, until the kernel drops it.
+    crate::common::wait_until("the page is mapped", || {
+        (file.write_all_at(&page, damaged_offset as u64)).unwrap_err();
+        mapping.pin(damaged_offset)
+    });
+    mapping.store(damaged_offset, b"lost");
+    drop(mapping);
     file.set_len(3 * MIB as u64).unwrap();
     assert_eq!(rustix::fs::fsync(&file), Err(Errno::IO));
     assert_eq!(size_and_allocated(&file).0, 3 * MIB as u64);

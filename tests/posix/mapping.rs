@@ -2,7 +2,7 @@
 
 use std::fs::File;
 
-use rustix::mm::{Advice, MapFlags, ProtFlags, madvise, mmap, munmap};
+use rustix::mm::{Advice, MapFlags, ProtFlags, madvise, mlock, mmap, munmap};
 
 pub struct Mapping {
     start: *mut u8,
@@ -21,6 +21,14 @@ impl Mapping {
         unsafe { madvise(start, length, Advice::LinuxDontFork) }.unwrap();
         let start = start.cast();
         Self { start, length }
+    }
+
+    /// Keeps the page at `offset` in memory. False if it is not cached and cannot be read.
+    #[allow(dead_code, reason = "other suites include this file too")]
+    pub fn pin(&self, offset: usize) -> bool {
+        assert!(offset < self.length);
+        // SAFETY: the byte lies in the mapping, and is not changed.
+        unsafe { mlock(self.start.add(offset).cast(), 1) }.is_ok()
     }
 
     pub fn store(&self, offset: usize, data: &[u8]) {
