@@ -182,6 +182,12 @@ pub fn noise(seed: u64, length: usize) -> Vec<u8> {
     bytes
 }
 
+/// Makes an empty file with 30,000 bytes of metadata.
+pub fn annotate(path: &Path) -> io::Result<()> {
+    let (file, flags) = (fs::File::create(path)?, rustix::fs::XattrFlags::empty());
+    Ok(rustix::fs::fsetxattr(file, "user.a", &[1; 30_000], flags)?)
+}
+
 /// Makes the next read of `file` go to the daemon.
 pub fn uncache(file: &fs::File) {
     rustix::fs::fadvise(file, 0, None, rustix::fs::Advice::DontNeed).unwrap();

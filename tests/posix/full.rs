@@ -6,10 +6,10 @@ use std::io::{ErrorKind, Write};
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
-use rustix::fs::{FallocateFlags, XattrFlags, fsetxattr};
+use rustix::fs::FallocateFlags;
 use rustix::mount::{MountFlags, UnmountFlags};
 
-use crate::common::{TIMEOUT, TestPool, noise, wait_until};
+use crate::common::{TIMEOUT, TestPool, annotate, noise, wait_until};
 use crate::mount::Mount;
 
 const MIB: usize = 1 << 20;
@@ -98,16 +98,6 @@ fn df_shows_the_space_of_a_file_as_soon_as_it_is_deleted() {
         usage = rustix::fs::statvfs(mount.path("")).unwrap();
     }
     assert!((usage.f_bavail * usage.f_frsize) as usize > accepted / 100 * 95);
-}
-
-fn annotate(path: &Path) -> std::io::Result<()> {
-    let file = File::create(path)?;
-    Ok(fsetxattr(
-        file,
-        "user.a",
-        &[1; 30_000],
-        XattrFlags::empty(),
-    )?)
 }
 
 fn assert_df_recovers(mount: &Mount, empty_bytes: usize) {

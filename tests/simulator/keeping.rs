@@ -227,12 +227,7 @@ fn a_lost_segment_is_remembered_wherever_its_healing_is_cut_short() {
         rig.drive(0).volume.put(SEGMENT, None, false);
         rig.mount(Access::ReadWrite).unwrap();
         assert_eq!(rig.state(), State::Rebuilding);
-        rig.set_trap(None, "", changes);
-        while rig.pool().tend().unwrap_or(false) {}
-        let has_crashed = rig.has_crashed();
-        rig.cut_power(None);
-        rig.mount(Access::ReadWrite).unwrap();
-        rig.catch_up();
+        let has_crashed = rig.crash_while_healing(changes);
         rig.verify_whole();
         if !has_crashed {
             assert!(changes > 20);

@@ -154,6 +154,18 @@ impl Rig {
         self.mount(access).unwrap();
     }
 
+    /// Cuts the power after so many `changes` of the upkeep, or else at its end, and then mounts and
+    /// catches up. Returns whether the upkeep was cut short.
+    pub fn crash_while_healing(&mut self, changes: u32) -> bool {
+        self.set_trap(None, "", changes);
+        while self.pool().tend().unwrap_or(false) {}
+        let has_crashed = self.has_crashed();
+        self.cut_power(None);
+        self.mount(Access::ReadWrite).unwrap();
+        self.catch_up();
+        has_crashed
+    }
+
     /// Checks that the pool needs no repair, and that any k drives hold the latest state.
     pub fn verify_whole(&mut self) {
         assert_eq!(self.pool().status().state, State::Healthy);

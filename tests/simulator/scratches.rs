@@ -148,12 +148,7 @@ fn a_crash_while_a_sector_is_written_over_forgets_no_damage() {
         rig.spoil(0, SEGMENT, ENTRIES);
         // Only the first stripe is known to be damaged, and healing it takes the second's entries.
         rig.filesystem().read(FILE, 0, PAGE as usize).unwrap();
-        rig.set_trap(None, "", changes);
-        while rig.pool().tend().unwrap_or(false) {}
-        let has_crashed = rig.has_crashed();
-        rig.cut_power(None);
-        rig.mount(Access::ReadWrite).unwrap();
-        rig.catch_up();
+        let has_crashed = rig.crash_while_healing(changes);
         if rig.drive(0).bad_sector.is_none() {
             rig.verify_whole();
         }

@@ -3,7 +3,7 @@
 use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
 
-use rustix::fs::{FallocateFlags, XattrFlags, fallocate, fsetxattr};
+use rustix::fs::{FallocateFlags, fallocate};
 
 use crate::common::{noise, read_uncached};
 use crate::disk::free_bytes;
@@ -179,13 +179,7 @@ fn until_full(mut step: impl FnMut(usize) -> std::io::Result<()>) -> usize {
 }
 
 fn annotate(rig: &Rig, number: usize) -> std::io::Result<()> {
-    let file = File::create(rig.path(format!("annotated {number}")))?;
-    Ok(fsetxattr(
-        file,
-        "user.a",
-        &[1; 30_000],
-        XattrFlags::empty(),
-    )?)
+    crate::common::annotate(&rig.path(format!("annotated {number}")))
 }
 
 /// Deletes all snapshots and files, after which most of the pool must be free.
