@@ -8,6 +8,8 @@ pub mod pool;
 
 mod index;
 
+mod background;
+
 pub mod text;
 
 mod compat;

@@ -3,7 +3,6 @@
 pub mod detach;
 mod hook;
 mod server;
-mod unfinished_scrub;
 
 use std::ffi::OsStr;
 use std::path::Path;

@@ -16,7 +16,6 @@ use rustix::io::Errno;
 use rustix::net::RecvFlags;
 use rustix::rand::{GetRandomFlags, getrandom};
 
-use super::unfinished_scrub::UnfinishedScrub;
 use crate::common::failure::{During, Result, fail};
 use crate::common::mount_table::{self, Mount};
 use crate::common::places::check_outside;
@@ -35,7 +34,6 @@ pub struct Server {
     mount: Mount,
     options: Vec<String>,
     listener: UnixListener,
-    unfinished_scrub: UnfinishedScrub,
     /// Set when the close begins, since a pool that is closing must not be asked anything.
     last_greeting: OnceLock<Greeting>,
     /// Each running request holds this for reading, so that the close can wait for them all.
@@ -51,8 +49,8 @@ impl Server {
         options: Vec<String>,
     ) -> Result<Arc<Server>> {
         let listener = listen(&mount, &filesystem).during("open the control socket")?;
+        filesystem.resume_scrub();
         let server = Arc::new(Server {
-            unfinished_scrub: UnfinishedScrub::resume(&filesystem)?,
             filesystem,
             mount,
             options,
@@ -84,7 +82,6 @@ impl Server {
             let _ =
                 std::thread::Builder::new().spawn_scoped(scope, || self.report_lingering(&closed));
             let _closing = closing;
-            self.unfinished_scrub.stop();
             drop(self.answering.write());
             close()
         });
@@ -190,7 +187,7 @@ impl Server {
             }
         }
         if matches!(request, Request::Scrub { .. }) {
-            self.unfinished_scrub.stop();
+            self.filesystem.leave_scrub();
         }
         let mut watcher = |update| {
             let reply = match update {

@@ -34,6 +34,6 @@ impl Filesystem {
     /// Has the background thread pass each event to `listener`, in place of [`Self::take_new_events`].
     /// It must not block or call back into the filesystem. Closing gives it the last events and drops it.
     pub fn on_event(&self, listener: impl FnMut(Event) + Send + 'static) {
-        *self.watch.listener.lock() = Some(Box::new(listener));
+        *self.monitor.listener.lock() = Some(Box::new(listener));
     }
 }

@@ -17,6 +17,7 @@ mod data;
 mod error;
 mod events;
 mod history;
+mod jobs;
 mod metadata;
 mod monitor;
 mod names;
@@ -31,17 +32,19 @@ mod snapshots;
 mod state;
 mod tree;
 mod types;
-mod upkeep;
 
 use std::sync::Arc;
+
+use parking_lot::Mutex;
 
 use self::attributes::InodeAttributes;
 use self::commit::Committer;
 use self::damage::DamagedFiles;
 use self::data::FileData;
 pub use self::error::FsError;
+use self::jobs::Jobs;
+use self::monitor::Monitor;
 pub use self::monitor::{Event, EventKind};
-use self::monitor::{Monitor, Watch};
 use self::names::Namespace;
 use self::packing::Packer;
 use self::reshape::Reshaper;
@@ -54,7 +57,7 @@ pub use self::types::{
     AtimePolicy, AttributeChanges, Attributes, DirectoryEntry, FileKind, InodeNumber, NewNode,
     Options, Owner, RenameMode, SpaceChange, TimeChange, Usage, XattrMode,
 };
-use self::upkeep::{Job, Upkeep};
+use crate::background::{Background, FilesystemJob};
 use crate::pool::{Control, Operation, PAGE_BYTES, Pool, UnderWay};
 
 /// The longest name of a directory entry or an extended attribute.
@@ -85,9 +88,9 @@ pub struct Filesystem {
     snapshots: Arc<Snapshots>,
     damage: Arc<DamagedFiles>,
     monitor: Arc<Monitor>,
-    watch: Watch,
     reshaper: Arc<Reshaper>,
-    upkeep: Upkeep,
+    jobs: Arc<Jobs>,
+    background: Background<FilesystemJob>,
     options: Options,
 }
 
@@ -111,26 +114,9 @@ impl Filesystem {
             }
         }
         (filesystem.reshaper.resume())
-            .and_then(|()| filesystem.start_upkeep())
+            .and_then(|()| filesystem.start_jobs())
             .inspect_err(|_| drop(filesystem.close_parts()))?;
         Ok(filesystem)
-    }
-
-    fn start_upkeep(&self) -> Result<()> {
-        if self.options.background {
-            self.watch.start(self.monitor.clone())?;
-        }
-        if !self.options.background || !self.pool.is_writable() {
-            return Ok(());
-        }
-        let (reshaper, damage) = (self.reshaper.clone(), self.damage.clone());
-        let jobs = vec![
-            Job::new("the reshape", move || reshaper.step_if_due()),
-            Job::new("the move out of damaged stripes", move || {
-                damage.evacuate_if_due().map(|()| false)
-            }),
-        ];
-        self.upkeep.start(self.pool.clone(), jobs)
     }
 
     fn compose(pool: Arc<Pool>, options: &Options) -> Result<Self> {
@@ -164,6 +150,25 @@ impl Filesystem {
             reclaimer.clone(),
         );
         let snapshots = Arc::new(snapshots?);
+        let damage = Arc::new(DamagedFiles::new(
+            pool.clone(),
+            state.clone(),
+            committer.clone(),
+            data.clone(),
+            reclaimer.clone(),
+            snapshots.clone(),
+        ));
+        let monitor = Monitor::load(pool.clone(), state.clone(), committer.clone(), options)?;
+        let monitor = Arc::new(monitor);
+        let jobs = Arc::new(Jobs {
+            pool: pool.clone(),
+            monitor: monitor.clone(),
+            reshaper: reshaper.clone(),
+            damage: damage.clone(),
+            clock: options.clock,
+            scrub_waiting: Mutex::default(),
+            scrub_control: Control::default(),
+        });
         Ok(Self {
             reshaper,
             names: Namespace {
@@ -181,22 +186,10 @@ impl Filesystem {
                 data: data.clone(),
                 directory_atime: options.directory_atime,
             },
-            damage: Arc::new(DamagedFiles::new(
-                pool.clone(),
-                state.clone(),
-                committer.clone(),
-                data.clone(),
-                reclaimer.clone(),
-                snapshots.clone(),
-            )),
-            upkeep: Upkeep::default(),
-            monitor: Arc::new(Monitor::load(
-                pool.clone(),
-                state.clone(),
-                committer.clone(),
-                options,
-            )?),
-            watch: Watch::default(),
+            damage,
+            monitor,
+            jobs,
+            background: Background::new(),
             options: *options,
             snapshots,
             reclaimer,
@@ -210,7 +203,12 @@ impl Filesystem {
     /// Interrupts any scrub, rebuild or reshape, commits everything and stops the background threads.
     /// The caller then closes the pool.
     pub fn close(&self) -> Result<()> {
-        self.watch.finish(&self.monitor);
+        self.leave_scrub();
+        if self.background.stop(|job| job == FilesystemJob::Events) {
+            self.monitor.look(true);
+        }
+        self.monitor.announce();
+        *self.monitor.listener.lock() = None;
         let unmount = self
             .pool
             .queue_operation(Operation::Unmount, &Control::default())?;
@@ -225,7 +223,7 @@ impl Filesystem {
 
     fn close_parts(&self) -> Result<()> {
         self.reshaper.close();
-        self.upkeep.stop();
+        self.background.stop(|_| true);
         self.committer.close()
     }
 

@@ -16,7 +16,7 @@ impl Filesystem {
     /// a background, call `step_reshape` or `finish_reshape`: closing before the first step may abandon
     /// the reshape.
     pub fn start_reshape(&self, options: &ReshapeOptions) -> Result<ReshapePlan> {
-        (self.reshaper.start(options)).inspect(|_| self.upkeep.wake())
+        (self.reshaper.start(options)).inspect(|_| self.background.wake())
     }
 
     /// Moves a few MiB, whatever the rate, and says whether more is left.

@@ -20,6 +20,7 @@ use super::manifest::{Listing, Manifest};
 use super::place::{Claim, Place};
 use super::worker::Worker;
 use super::{IndexError, Result};
+use crate::background::Backoff;
 use crate::text::printable;
 
 /// How long a call may take.
@@ -28,8 +29,8 @@ const PATIENCE: Duration = Duration::from_secs(10);
 const PATIENCE_PER_LEAF: Duration = Duration::from_micros(400);
 /// How often a disk on which no database starts is tried.
 const PROBE_PAUSE: Duration = Duration::from_secs(2);
-/// Each new database costs a reload, so one that fails soon doubles the pause, up to this.
-const LONGEST_PAUSE: Duration = Duration::from_secs(600);
+/// Each new database costs a reload, so one that fails sooner than this doubles the pause before the next.
+const PROVEN_LIFE: Duration = Duration::from_secs(600);
 /// A worker that hangs keeps its database's memory. No other starts while this many live.
 const MAX_WORKERS: usize = 4;
 const BATCH_BYTES: usize = 256 << 10;
@@ -84,7 +85,7 @@ pub(super) struct Store {
     workers: Arc<()>,
     patience: Duration,
     /// The pause after the next database that fails.
-    pause: Duration,
+    restarts: Backoff,
     /// Whether the present outage has been logged.
     has_warned: bool,
 }
@@ -100,7 +101,7 @@ impl Store {
             batch_bytes: 0,
             workers: Arc::default(),
             patience: PATIENCE,
-            pause: Duration::ZERO,
+            restarts: Backoff::UP_TO_TEN_MINUTES,
             has_warned: false,
         }
     }
@@ -295,11 +296,11 @@ impl Store {
         let State::Up { since, .. } = self.state else {
             return self.retry_after(PROBE_PAUSE);
         };
-        if since.elapsed() > LONGEST_PAUSE {
-            self.pause = Duration::ZERO;
+        if since.elapsed() > PROVEN_LIFE {
+            self.restarts.reset();
         }
-        self.retry_after(self.pause);
-        self.pause = (2 * self.pause).clamp(Duration::from_secs(1), LONGEST_PAUSE);
+        self.retry_after(self.restarts.pause());
+        self.restarts.fail(Instant::now());
     }
 
     fn retry_after(&mut self, pause: Duration) {

@@ -26,6 +26,7 @@ mod stops;
 mod write;
 
 use std::sync::Arc;
+use std::time::Instant;
 
 use mubfs_backends::{PoolId, Shape, Site};
 
@@ -147,6 +148,11 @@ impl Pool {
     /// What the user should hear about named sites that are no part of the pool.
     pub fn warnings(&self) -> &[String] {
         self.arrays.warnings()
+    }
+
+    /// The time, which in a simulation is that of its clock.
+    pub(crate) fn now(&self) -> Instant {
+        self.current().members.runner.now()
     }
 
     /// The metadata.
@@ -363,7 +369,7 @@ impl Pool {
         self.arrays.stats()
     }
 
-    /// For a pool opened with a seed: does one step of each kind of upkeep, and says whether more
+    /// For a pool opened with a seed: takes one step of each background job, and says whether more
     /// is waiting. Logs are folded only when nearly full; see `fold`.
     pub fn tend(&self) -> Result<bool> {
         let mut has_more = false;
@@ -379,7 +385,7 @@ impl Pool {
 
 impl Drop for Pool {
     fn drop(&mut self) {
-        // An upkeep thread may keep an array alive until its step ends, so this cannot be left to
+        // A background job may keep an array alive until its step ends, so this cannot be left to
         // the array's own drop.
         self.arrays.release_backends();
     }

@@ -10,6 +10,7 @@ use mubfs_backends::{Algorithm, CodeKind, Site};
 
 use super::error::Result;
 use super::{PoolError, SimulatedClock};
+use crate::background::RateLimit;
 
 /// How to make a pool. `None` picks the default for the backends given.
 #[derive(Clone, Debug, Default)]
@@ -104,11 +105,11 @@ impl Control {
 
     /// Waits until work on `bytes` that began at `started` is within the rate.
     pub(super) fn pace(&self, started: Instant, bytes: u64) -> Result<()> {
-        let seconds = (self.rate_bytes).map_or(0.0, |rate| bytes as f64 / rate.max(1) as f64);
-        let due = Duration::try_from_secs_f64(seconds).unwrap_or(Duration::MAX);
-        while let Some(left) = due.checked_sub(started.elapsed()) {
+        let mut limit = RateLimit::new(self.rate_bytes);
+        limit.count(started, bytes);
+        while let Some(pause) = limit.pause() {
             self.check()?;
-            std::thread::sleep(left.min(Duration::from_millis(100)));
+            std::thread::sleep(pause);
         }
         self.check()
     }

@@ -80,8 +80,8 @@ fn is_in_use(state: BackendState) -> bool {
     matches!(state, BackendState::Online | BackendState::Rebuilding)
 }
 
-fn is_older(when: Option<Instant>, age: Duration) -> bool {
-    when.is_none_or(|when| when.elapsed() >= age)
+pub(super) fn is_older(when: Option<Instant>, age: Duration, now: Instant) -> bool {
+    when.is_none_or(|when| now - when >= age)
 }
 
 impl Backends {
@@ -132,7 +132,13 @@ impl Backends {
     }
 
     /// What has happened to the `statuses` that were just tallied. Unless `is_final`, some may be held back.
-    pub fn look(&mut self, statuses: &[BackendStatus], is_final: bool, news: &mut Vec<News>) {
+    pub fn look(
+        &mut self,
+        statuses: &[BackendStatus],
+        is_final: bool,
+        now: Instant,
+        news: &mut Vec<News>,
+    ) {
         for (own, status) in self.followed.iter_mut().zip(statuses) {
             let path = printable(OsStr::from_bytes(&status.path));
             let mut tell = |kind, what: &str| {
@@ -143,9 +149,9 @@ impl Backends {
                 });
             };
             own.tell_state(status, &mut tell);
-            own.tell_healing(status, is_final, &mut tell);
-            if status.slow && is_older(own.told.last_slow, REPEAT_INTERVAL) {
-                own.told.last_slow = Some(Instant::now());
+            own.tell_healing(status, is_final, now, &mut tell);
+            if status.slow && is_older(own.told.last_slow, REPEAT_INTERVAL, now) {
+                own.told.last_slow = Some(now);
                 let milliseconds = status.read_latency_seconds.unwrap_or_default() * 1e3;
                 tell(
                     EventKind::BackendSlow,
@@ -183,6 +189,7 @@ impl Followed {
         &mut self,
         status: &BackendStatus,
         is_final: bool,
+        now: Instant,
         tell: &mut impl FnMut(EventKind, &str),
     ) {
         let (told, total) = (&mut self.told, self.total);
@@ -191,9 +198,9 @@ impl Followed {
         if new.healed_bytes == 0 && (new.checksum_errors == 0 || status.reason.is_some()) {
             return;
         }
-        let is_gathered = told.healing.get_or_insert_with(Instant::now).elapsed() >= GATHERING;
-        if is_final || (is_gathered && is_older(told.last_healed, REPEAT_INTERVAL)) {
-            (told.healing, told.last_healed) = (None, Some(Instant::now()));
+        let is_gathered = now - *told.healing.get_or_insert(now) >= GATHERING;
+        if is_final || (is_gathered && is_older(told.last_healed, REPEAT_INTERVAL, now)) {
+            (told.healing, told.last_healed) = (None, Some(now));
             (told.total.checksum_errors, told.total.healed_bytes) =
                 (total.checksum_errors, total.healed_bytes);
             let [bytes, all_bytes] = [new, total].map(|counts| HumanBytes(counts.healed_bytes));

@@ -1,6 +1,6 @@
 //! The pool's events, and its backends' errors over all mounts.
 //!
-//! Events are found by *looking*: comparing the pool's status with what has been told so far. A thread
+//! Events are found by *looking*: comparing the pool's status with what has been told so far. A background job
 //! does that, or else the user of the filesystem. They are held in memory, and go into the next transaction whenever
 //! the pool takes changes. Nothing here waits for a backend or a commit, so a pool that has stopped still has events.
 //!
@@ -8,7 +8,6 @@
 
 mod backends;
 mod event;
-mod watch;
 mod whole;
 
 use std::collections::VecDeque;
@@ -18,10 +17,9 @@ use std::time::{Duration, Instant, SystemTime};
 
 use parking_lot::Mutex;
 
-use self::backends::Backends;
+use self::backends::{Backends, is_older};
 use self::event::News;
 pub use self::event::{Event, EventKind};
-pub(super) use self::watch::Watch;
 use self::whole::Whole;
 use crate::fs::commit::Committer;
 use crate::fs::records::{Table, Timestamp, keys};
@@ -39,6 +37,8 @@ const ERRORS_KEY: &[u8] = &[Table::Errors as u8];
 
 /// An event as it is stored: its time, the name of its kind, its backend and its message.
 type Stored = (Timestamp, String, Option<Vec<u8>>, String);
+
+type Listener = Box<dyn FnMut(Event) + Send>;
 
 struct History {
     backends: Backends,
@@ -60,6 +60,7 @@ pub(super) struct Monitor {
     committer: Arc<Committer>,
     clock: fn() -> SystemTime,
     history: Mutex<History>,
+    pub listener: Mutex<Option<Listener>>,
 }
 
 fn key(serial: u64) -> [u8; 9] {
@@ -110,6 +111,7 @@ impl Monitor {
             committer,
             clock,
             history,
+            listener: Mutex::default(),
         })
     }
 
@@ -130,8 +132,8 @@ impl Monitor {
     /// Unless it `is_final`, what is likely to be followed by more of the same is held back.
     pub fn look(&self, is_final: bool) {
         let (history, mut news) = (&mut *self.history.lock(), Vec::new());
-        let status = self.tally(history);
-        history.backends.look(&status.backends, is_final, &mut news);
+        let (status, now) = (self.tally(history), self.pool.now());
+        (history.backends).look(&status.backends, is_final, now, &mut news);
         history.whole.look(&self.pool, &status, &mut news);
         for News {
             kind,
@@ -140,7 +142,7 @@ impl Monitor {
         } in news
         {
             if kind == EventKind::BackendLost {
-                history.last_loss = Some(Instant::now());
+                history.last_loss = Some(now);
             }
             let message = message.chars().take(MAX_MESSAGE_CHARACTERS).collect();
             let time = (self.clock)();
@@ -158,11 +160,7 @@ impl Monitor {
         history
             .events
             .drain(..history.events.len().saturating_sub(MAX_EVENTS));
-        if is_final
-            || history
-                .last_loss
-                .is_none_or(|when| when.elapsed() >= QUIET_AFTER_LOSS)
-        {
+        if is_final || is_older(history.last_loss, QUIET_AFTER_LOSS, now) {
             self.store(history);
         }
     }
@@ -217,6 +215,13 @@ impl Monitor {
             .iter()
             .map(|(_, event)| event.clone())
             .collect()
+    }
+
+    /// Passes the new events to the listener, if there is one.
+    pub fn announce(&self) {
+        if let Some(listener) = &mut *self.listener.lock() {
+            self.take_new().into_iter().for_each(listener);
+        }
     }
 
     pub fn take_new(&self) -> Vec<Event> {

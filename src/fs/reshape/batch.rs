@@ -4,6 +4,7 @@
 //! write buffer only if it still has just those pages.
 
 use std::collections::BTreeSet;
+use std::time::Instant;
 
 use super::Reshaper;
 use super::moving::Pass;
@@ -41,7 +42,8 @@ impl Reshaper {
     pub(super) fn move_batch(&self, pass: &mut Pass, purpose: Purpose) -> Result<()> {
         let blocks = self.take_blocks(pass, purpose)?;
         let stored_pages: u64 = blocks.iter().map(|own| own.unmoved.stored_pages()).sum();
-        self.pace.lock().spend(stored_pages * PAGE_BYTES_U64);
+        // Only the last batch counts, so the steps that writers take to get space do not add up to a long pause.
+        (self.rate.lock()).count(Instant::now(), stored_pages * PAGE_BYTES_U64);
         let mut together = self
             .read(blocks.iter().flat_map(Moving::sources).collect())?
             .map(Vec::into_iter);
@@ -69,7 +71,7 @@ impl Reshaper {
     /// Takes blocks off the pass, as long as there is space for them.
     fn take_blocks(&self, pass: &mut Pass, purpose: Purpose) -> Result<Vec<Moving>> {
         let (block_pages, budget) = (self.pool.block_pages(), self.pool.budget());
-        let most_pages = (self.pace.lock().batch_bytes() / PAGE_BYTES_U64)
+        let most_pages = (self.rate.lock().batch_bytes() / PAGE_BYTES_U64)
             .min(budget.dirty_pages / 4)
             .clamp(1, BATCH_PAGES);
         let (mut blocks, mut seen, mut pages) = (Vec::new(), BTreeSet::new(), 0);

@@ -10,22 +10,22 @@
 //! or a writer who has run out of space. Nothing of its state is stored, other than the extents.
 //!
 //! Lock order: `work`, the packer's, all files', and then those of `commit`, or a view and the state
-//! lock, or `pace`.
+//! lock, or `rate`.
 
 mod batch;
 mod copy;
 mod moving;
-mod pace;
 mod preallocations;
 mod survey;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
 
 use parking_lot::{Mutex, MutexGuard};
 
 use self::moving::Pass;
-use self::pace::Pace;
+use crate::background::RateLimit;
 use crate::fs::commit::Committer;
 use crate::fs::data::FileData;
 use crate::fs::packing::Packer;
@@ -34,6 +34,9 @@ use crate::fs::{FsError, Options, Result};
 use crate::pool::{
     Control, Operation, Pool, Proposal, ReshapeOptions, ReshapePlan, Successor, UnderWay,
 };
+
+/// How long to wait for another thread's step before looking for a cancellation.
+const TURN_WAIT: Duration = Duration::from_millis(100);
 
 #[derive(Default)]
 struct Work {
@@ -50,7 +53,7 @@ pub(super) struct Reshaper {
     packer: Arc<Packer>,
     has_background: bool,
     work: Mutex<Work>,
-    pace: Mutex<Pace>,
+    rate: Mutex<RateLimit>,
     is_closed: AtomicBool,
 }
 
@@ -71,7 +74,7 @@ impl Reshaper {
             packer,
             has_background: options.background,
             work: Mutex::default(),
-            pace: Mutex::default(),
+            rate: Mutex::default(),
             is_closed: AtomicBool::new(false),
         }
     }
@@ -111,7 +114,7 @@ impl Reshaper {
         {
             self.committer.finish_deletions()?;
             if control.rate_bytes.is_some() {
-                self.pace.lock().set_rate(control.rate_bytes);
+                *self.rate.lock() = RateLimit::new(control.rate_bytes);
             }
             return Ok(present);
         }
@@ -119,7 +122,7 @@ impl Reshaper {
         self.committer.finish_deletions()?;
         let proposal = self.propose(options)?;
         let plan = proposal.plan.clone();
-        self.pace.lock().set_rate(control.rate_bytes);
+        *self.rate.lock() = RateLimit::new(control.rate_bytes);
         let successor = self.copy_metadata(proposal, control)?;
         work.successor = successor.map(|successor| (successor, under_way));
         Ok(plan)
@@ -156,6 +159,18 @@ impl Reshaper {
             return Ok(false);
         }
         self.try_step_in_turn().unwrap_or(Ok(true))
+    }
+
+    /// Takes the next step if the rate allows it and nobody else is taking one. If not, waits a moment.
+    fn try_step_in_turn(&self) -> Option<Result<bool>> {
+        let work = self.work.try_lock_for(TURN_WAIT)?;
+        let pause = self.rate.lock().pause();
+        let Some(pause) = pause.filter(|_| self.pool.arrays().is_moving()) else {
+            return Some(self.take_step(work));
+        };
+        drop(work);
+        std::thread::sleep(pause);
+        None
     }
 
     /// Takes steps, within the rate, until the reshape is done.

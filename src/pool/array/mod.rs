@@ -1,14 +1,14 @@
 //! One array: a shape, with a backend for each column. A pool is one array, or two during a reshape.
 //!
-//! `Array` composes the folders below. It opens and closes them, runs their upkeep on its own threads,
+//! `Array` composes the folders below. It opens and closes them, runs their background jobs,
 //! sums them up in a status, and lets callers wait out an outage.
 //!
-//! Lock order: `lineage`, and then the members'. Nothing is locked under `upkeep`.
+//! Lock order: `lineage`, and then the members'.
 
+mod jobs;
 mod lineage;
 mod report;
 mod snapshots;
-mod upkeep;
 mod waiting;
 
 use std::sync::Arc;
@@ -16,8 +16,8 @@ use std::sync::Arc;
 use mubfs_backends::{ArrayId, Geometry, PoolId, Site};
 use parking_lot::Mutex;
 
-use self::upkeep::Upkeep;
 pub(crate) use self::waiting::Impatience;
+use crate::background::{ArrayJob, Background};
 use crate::index::Index;
 use crate::pool::OpenOptions;
 use crate::pool::alloc::Allocator;
@@ -45,7 +45,7 @@ pub(super) struct Array {
     pub writer: Arc<Writer>,
     pub repair: Repair,
     lineage: Mutex<Option<Lineage>>,
-    upkeep: Mutex<Upkeep>,
+    background: Background<ArrayJob>,
 }
 
 fn index_name(ArrayId { pool, number }: ArrayId) -> String {
@@ -94,7 +94,7 @@ impl Array {
         } else {
             read_from_stale(&array.members, stale);
         }
-        array.start_upkeep().map(|()| array)
+        array.start_jobs().map(|()| array)
     }
 
     fn compose(recovered: Recovered, number: u64, options: &OpenOptions) -> Result<Array> {
@@ -162,20 +162,20 @@ impl Array {
             reader,
             writer,
             repair: Repair::new(id, parts),
-            upkeep: Mutex::default(),
+            background: Background::new(),
         })
     }
 
     /// Lets go of the backends and the index, which are about to be erased.
     pub fn discard(&self) {
         self.members.close();
-        self.stop_upkeep();
+        self.background.stop(|_| true);
         self.index.discard();
     }
 
     /// Folds every log, returns unused space, stamps the index and releases the backends.
     pub fn close(&self) -> Result<()> {
-        self.stop_upkeep();
+        self.background.stop(|_| true);
         let saved = if self.members.is_writable() {
             self.writer.save_damage()
         } else {

@@ -5,11 +5,12 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
+use std::time::Instant;
 
 use mubfs_backends::{Geometry, GroupId, LabelId, StripeId};
 use rangemap::RangeSet;
 
-use crate::pool::members::Backoff;
+use crate::background::Backoff;
 
 /// A set with more ranges than this becomes one range, from its first stripe to its last.
 const MAX_RANGES: usize = 1 << 16;
@@ -133,8 +134,8 @@ impl Suspects {
             self.stuck.remove(single(stripe));
         } else if !self.stuck.contains(&stripe.0) {
             insert(&mut self.stuck, single(stripe));
-            self.retries = Backoff::default();
-            self.retries.fail();
+            self.retries.reset();
+            self.retries.fail(Instant::now());
         }
     }
 

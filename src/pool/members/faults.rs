@@ -6,17 +6,15 @@ use std::time::{Duration, Instant};
 use mubfs_backends::{BackendError, Column, LabelId, Seat, Site};
 
 use super::Members;
-use super::link::Answer;
 use super::member::Member;
+use super::runner::Answer;
+use crate::background::Backoff;
 use crate::pool::error::at;
 use crate::pool::{Access, BackendState, BackendStatus};
 use crate::text::printable;
 
 /// A fault after this long without one is not counted as another in a row.
-const FAULT_MEMORY_SECONDS: u64 = 1800;
-
-/// The wait after a fault doubles with each one in a row, up to this.
-const MAX_RETRY_SECONDS: u64 = 600;
+const FAULT_MEMORY: Duration = Duration::from_secs(1800);
 
 /// Why a backend is not in use.
 #[derive(Clone)]
@@ -56,8 +54,8 @@ pub(super) struct Trouble {
     pub healed_bytes: u64,
     /// Where it was found, if that may differ from the path in its seat.
     pub found_at: Option<Vec<u8>>,
-    /// When it last failed, and how often in a row.
-    pub last_fault: Option<(Instant, u32)>,
+    /// How long it is left alone after its last fault.
+    retries: Option<Backoff>,
     /// Its column, if it was current and merely fell silent, so that it is worth waiting for.
     pub silent: Option<Column>,
 }
@@ -101,12 +99,15 @@ impl Members {
         self.trouble(label, |trouble| {
             trouble.absence = Some(Absence::from_error(error));
             trouble.io_errors += u64::from(*error != BackendError::Missing);
-            let streak = (trouble.last_fault)
-                .filter(|(when, _)| when.elapsed().as_secs() < FAULT_MEMORY_SECONDS)
-                .map_or(0, |(_, streak)| {
-                    streak + u32::from(*error != BackendError::Missing)
-                });
-            trouble.last_fault = Some((Instant::now(), streak));
+            let now = Instant::now();
+            trouble
+                .retries
+                .take_if(|own| own.has_rested(now, FAULT_MEMORY));
+            let retries = trouble.retries.get_or_insert(Backoff::UP_TO_TEN_MINUTES);
+            match error {
+                BackendError::Missing => retries.repeat(now),
+                _ => retries.fail(now),
+            }
         });
     }
 
@@ -117,11 +118,8 @@ impl Members {
 
     /// Whether a backend has been left alone for long enough since it last failed.
     pub fn may_be_retried(&self, label: LabelId) -> bool {
-        let last_fault = self.troubles.lock().get(&label).and_then(|t| t.last_fault);
-        !self.is_threaded()
-            || last_fault.is_none_or(|(when, streak)| {
-                when.elapsed() >= Duration::from_secs((1 << streak.min(16)).min(MAX_RETRY_SECONDS))
-            })
+        let retries = self.troubles.lock().get(&label).and_then(|t| t.retries);
+        retries.is_none_or(|retries| self.may_retry(&retries))
     }
 
     /// Passes on a member's answer, and faults the member if it is an error.

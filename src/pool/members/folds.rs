@@ -1,14 +1,15 @@
 //! Telling members to fold their logs.
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use mubfs_backends::{Backend, BackendError, LogState, TxnId};
 
 use super::Members;
-use super::backoff::Backoff;
-use super::link::{Answer, Lane, Ticket};
+use super::link::{Lane, Ticket};
 use super::member::Member;
+use super::runner::Answer;
+use crate::background::Backoff;
 use crate::pool::PoolError;
 use crate::pool::error::{Result, at};
 
@@ -82,15 +83,15 @@ impl Members {
             let has_stalled = std::mem::replace(folded, state.folded) == state.folded;
             match has_stalled && state.folded < self.committed() {
                 true => self.pause_folds(retries),
-                false => *retries = Backoff::default(),
+                false => retries.reset(),
             }
         }
     }
 
     /// Writers that find the pool full ask for folds at any rate, which must not lengthen the pause.
     fn pause_folds(&self, retries: &mut Backoff) {
-        if retries.is_over(&self.runner) {
-            retries.fail();
+        if self.may_retry(retries) {
+            retries.fail(Instant::now());
         }
     }
 
@@ -122,7 +123,7 @@ impl Members {
     }
 
     fn should_fold(&self, member: &Member, idle: bool) -> bool {
-        let has_paused = member.fold_retries.lock().1.is_over(&self.runner);
+        let has_paused = self.may_retry(&member.fold_retries.lock().1);
         let wants_fold = member.log.lock().wants_fold();
         let Some((txn, free_bytes)) = *member.full_since.lock() else {
             return wants_fold || (idle && has_paused);

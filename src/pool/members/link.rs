@@ -8,12 +8,11 @@ use crossbeam::channel::{self, Receiver, SendTimeoutError, Sender};
 use mubfs_backends::{Backend, BackendError};
 use parking_lot::RwLock;
 
-use super::runner::{Runner, WAIT_SLICE, Watch, poll, receive};
+use super::runner::{Answer, Runner, WAIT_SLICE, Watch, poll, receive};
 
 const QUEUE_JOBS: usize = 16;
 
 type Job = Box<dyn FnOnce() + Send>;
-pub(in crate::pool) type Answer<T> = std::result::Result<T, BackendError>;
 
 /// Each lane has its own queue, so that no read waits for a sync and no commit for a fold.
 #[derive(Clone, Copy, PartialEq, Eq)]

@@ -8,13 +8,13 @@ use mubfs_backends::{
 };
 use parking_lot::Mutex;
 
-use super::backoff::Backoff;
 use super::flags::Flags;
 use super::latency::Latency;
-use super::link::{Answer, Lane, Link, Ticket};
-use super::runner::Runner;
+use super::link::{Lane, Link, Ticket};
+use super::runner::{Answer, Runner};
 use super::sites::Opened;
-use super::sweeps::Sweeping;
+use super::sweeping::Sweeping;
+use crate::background::Backoff;
 
 pub(in crate::pool) struct Member {
     pub label: LabelId,
@@ -105,6 +105,15 @@ impl Member {
             ..earlier.unwrap_or_default()
         };
         member
+    }
+
+    /// Runs a read, and notes how long it took.
+    pub fn timing<T>(&self, read: impl FnOnce() -> T) -> T {
+        let started = self.link.runner().now();
+        let answer = read();
+        let now = self.link.runner().now();
+        self.latency.lock().note(now - started, now);
+        answer
     }
 
     pub fn count_read(&self, pages: &Pages) {

@@ -10,8 +10,9 @@ use std::time::Duration;
 use mubfs_backends::{BackendError, Chain, Scan};
 
 use super::Members;
-use super::link::{Answer, Lane};
+use super::link::Lane;
 use super::member::Member;
+use super::runner::Answer;
 use super::sites::{Opened, agreement, open_site};
 use crate::index::IndexError;
 use crate::pool::error::at;

@@ -15,7 +15,6 @@
 //! Lock order: a member's `probing` or `folding`, its sweeping, `epoch`, `live`, the outage, and
 //! any one other. Only a member's own are held while a backend is called.
 
-mod backoff;
 mod clock;
 mod faults;
 mod flags;
@@ -29,29 +28,29 @@ mod runner;
 mod sharing;
 mod sites;
 mod stops;
+mod sweeping;
 mod sweeps;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ffi::OsString;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use crossbeam::queue::SegQueue;
 use mubfs_backends::{Backend, BackendError, Column, Epoch, LabelId, Seat, Site, TxnId};
 use parking_lot::{Mutex, RwLock};
 
-pub(super) use self::backoff::Backoff;
 pub use self::clock::SimulatedClock;
 pub(super) use self::faults::Absence;
 use self::faults::Trouble;
 pub(super) use self::flags::Feature;
 use self::flags::Flags;
 pub(super) use self::folds::fold_through;
-pub(super) use self::link::{Answer, Lane, Ticket};
+pub(super) use self::link::{Lane, Ticket};
 pub(super) use self::member::{Member, count_columns};
 pub(super) use self::probes::{DamageReport, divide_disks};
-pub(super) use self::runner::{Runner, runtime};
+pub(super) use self::runner::{Answer, Runner, runtime};
 pub(super) use self::sharing::Leftovers;
 use self::sharing::Sharing;
 pub(super) use self::sites::{
@@ -60,6 +59,7 @@ pub(super) use self::sites::{
 };
 pub(super) use self::stops::Advice;
 use self::stops::Stops;
+use crate::background::Backoff;
 use crate::pool::{Access, OpenOptions};
 
 pub(super) struct Members {
@@ -179,6 +179,16 @@ impl Members {
         holders.find(|member| member.is_current()).cloned()
     }
 
+    /// Whether decoding from the others is likely to be quicker than reading from `member`.
+    pub fn is_slow(&self, member: &Member) -> bool {
+        let Some(limit) = member.latency.lock().much_quicker(self.runner.now()) else {
+            return false;
+        };
+        let is_quick = |other: &Arc<Member>| other.latency.lock().average() <= Some(limit);
+        let quick = self.current().into_iter().filter(is_quick);
+        self.runner.has_clock() && count_columns(quick.map(|other| other.column)) >= self.needed
+    }
+
     /// Like `supplier`, unless it is better to decode the column.
     pub fn quick_supplier(&self, column: Column) -> Option<Arc<Member>> {
         self.supplier(column).filter(|member| !self.is_slow(member))
@@ -228,6 +238,11 @@ impl Members {
     /// Whether the pool has threads, as it does outside simulations.
     pub fn is_threaded(&self) -> bool {
         self.runner.is_threaded()
+    }
+
+    /// Whether work that has failed may be tried again. A simulation decides that for itself.
+    pub fn may_retry(&self, backoff: &Backoff) -> bool {
+        !self.is_threaded() || backoff.is_over(Instant::now())
     }
 
     pub fn wait<T>(&self, member: &Member, ticket: Ticket<T>) -> Option<T> {

@@ -8,8 +8,9 @@ use std::time::Duration;
 use mubfs_backends::{Backend, DiskSpace, GroupId, Health};
 
 use super::Members;
-use super::link::{Answer, Lane};
+use super::link::Lane;
 use super::member::Member;
+use super::runner::Answer;
 
 /// How long `poll_probes` waits for each answer.
 const POLL_PATIENCE: Duration = Duration::from_millis(25);

@@ -7,7 +7,6 @@ use crossbeam::channel::{self, Receiver, RecvTimeoutError, Select};
 use mubfs_backends::{BackendError, Site};
 
 use super::clock::SimulatedClock;
-use super::link::Answer;
 use crate::pool::error::{Result, system};
 
 /// How soon a waiter notices that the link was closed under it.
@@ -18,6 +17,8 @@ const UNWATCHED: Duration = Duration::from_secs(2);
 const GRACE: Duration = Duration::from_secs(5);
 /// Longer spans count as this, so that adding one to a time cannot overflow.
 pub(super) const LONGEST: Duration = Duration::from_secs(u32::MAX as u64);
+
+pub(in crate::pool) type Answer<T> = std::result::Result<T, BackendError>;
 
 /// How calls are made.
 #[derive(Clone)]

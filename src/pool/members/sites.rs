@@ -6,8 +6,7 @@ use std::sync::Arc;
 
 use mubfs_backends::{Backend, BackendError, Chain, Contents, Found, Site, Summary, TxnId};
 
-use super::link::Answer;
-use super::runner::Runner;
+use super::runner::{Answer, Runner};
 use crate::pool::PoolError;
 use crate::pool::error::{Result, at};
 use crate::text::printable;

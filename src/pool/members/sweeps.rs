@@ -4,60 +4,17 @@
 //! to work ahead between folds, and to sweep everything once the pool has been idle for a while.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
-use std::time::Duration;
+use std::sync::atomic::Ordering;
+use std::time::{Duration, Instant};
 
 use mubfs_backends::{Backend, Sweep, SweepStep};
-use parking_lot::Mutex;
 
 use super::Members;
-use super::backoff::Backoff;
-use super::link::{Answer, Lane, Ticket};
+use super::link::Lane;
 use super::member::Member;
+use super::runner::Answer;
+use super::sweeping::SweepState;
 use crate::pool::error::Result;
-
-/// One member's sweeping.
-#[derive(Default)]
-pub(in crate::pool) struct Sweeping {
-    state: Mutex<State>,
-    /// Whether the steps under way are to go on until nothing is left.
-    takes_all: AtomicBool,
-    /// Whether they are to end, since a fold waits behind them.
-    must_yield: AtomicBool,
-    pub(super) deferred_bytes: Arc<AtomicU64>,
-}
-
-#[derive(Default)]
-struct State {
-    ticket: Option<Ticket<Sweep>>,
-    /// Whether the backend has said that it has nothing, and has not folded since.
-    is_finished: bool,
-    retries: Backoff,
-}
-
-impl Sweeping {
-    /// As of its last step, or of a probe that asked.
-    pub fn deferred_bytes(&self) -> u64 {
-        self.deferred_bytes.load(Ordering::Relaxed)
-    }
-
-    /// Call this before giving the backend a fold.
-    pub(super) fn yield_to_fold(&self) {
-        self.must_yield.store(true, Ordering::Relaxed);
-    }
-
-    /// Call this after it has folded, whether or not it was asked to.
-    pub(super) fn note_fold(&self) {
-        self.yield_to_fold();
-        self.state.lock().is_finished = false;
-    }
-
-    fn step(&self, backend: &dyn Backend, all: bool) -> Answer<Sweep> {
-        let sweep = backend.sweep(all)?;
-        (self.deferred_bytes).store(sweep.deferred_bytes, Ordering::Relaxed);
-        Ok(sweep)
-    }
-}
 
 impl Member {
     /// Sweeps for as long as that is due and in nobody's way.
@@ -114,7 +71,7 @@ impl Members {
         let mut state = own.state.lock();
         self.take_sweep(member, &mut state);
         let is_free = state.ticket.is_none() && !is_folding;
-        if is_free && !state.is_finished && state.retries.is_over(&self.runner) {
+        if is_free && !state.is_finished && self.may_retry(&state.retries) {
             own.must_yield.store(false, Ordering::Relaxed);
             let own = member.clone();
             state.ticket = Some(member.link.submit(Lane::Fold, move |b| own.sweep(b)));
@@ -123,7 +80,7 @@ impl Members {
     }
 
     /// Takes the answer to the steps under way, if it has come.
-    fn take_sweep(&self, member: &Member, state: &mut State) {
+    fn take_sweep(&self, member: &Member, state: &mut SweepState) {
         let poll = |ticket: &mut _| member.link.poll(ticket, Duration::ZERO);
         let Some(answer) = state.ticket.as_mut().and_then(poll) else {
             return;
@@ -134,8 +91,8 @@ impl Members {
             Some(SweepStep::Finished) => {
                 state.is_finished = !member.sweeping.must_yield.load(Ordering::Relaxed)
             }
-            Some(SweepStep::Stuck) => state.retries.fail(),
-            Some(SweepStep::Advanced) => state.retries = Backoff::default(),
+            Some(SweepStep::Stuck) => state.retries.fail(Instant::now()),
+            Some(SweepStep::Advanced) => state.retries.reset(),
             _ => {}
         }
     }

@@ -13,7 +13,7 @@ use super::Parts;
 use super::batch::Batch;
 use super::heal::Healer;
 use crate::pool::error::Result;
-use crate::pool::members::{Backoff, Lane, Member};
+use crate::pool::members::{Lane, Member};
 use crate::pool::{Control, Progress, RepairTraffic, Task};
 
 /// How much work a crash may undo.
@@ -87,7 +87,7 @@ impl CatchUp {
     pub fn finish(&self, turn: &mut Turn, control: &Control) -> Result<()> {
         let (started, mut rebuilt_bytes) = (Instant::now(), 0);
         for member in self.parts.members.live() {
-            *member.import_retries.lock() = Backoff::default();
+            member.import_retries.lock().reset();
         }
         // Pacing sleeps between steps, and a simulation wants progress saved after each batch.
         let is_hurried = control.rate_bytes.is_none() && self.parts.members.is_threaded();
@@ -185,10 +185,7 @@ impl CatchUp {
         let mut targets = self.parts.members.live();
         targets.retain(|member| {
             member.health.lock().needs_metadata
-                && member
-                    .import_retries
-                    .lock()
-                    .is_over(&self.parts.members.runner)
+                && self.parts.members.may_retry(&member.import_retries.lock())
         });
         Ok(!targets.is_empty() && self.import_metadata(targets)? > 0)
     }
@@ -201,8 +198,8 @@ impl CatchUp {
         for member in &tried {
             let mut retries = member.import_retries.lock();
             match got_it(member) {
-                true => *retries = Backoff::default(),
-                false => retries.fail(),
+                true => retries.reset(),
+                false => retries.fail(Instant::now()),
             }
         }
         copied.map(|()| targets.len())

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Instant;
 
 use mubfs_backends::StripeId;
 
@@ -10,7 +11,6 @@ use crate::pool::Control;
 use crate::pool::damage::stripes_of;
 use crate::pool::error::Result;
 use crate::pool::layout::{Addresses, BlockId, GroupRecord, Kind, PageRange, Stripe, records};
-use crate::pool::members::Backoff;
 
 pub(super) struct Healer {
     pub(super) parts: Arc<Parts>,
@@ -71,14 +71,14 @@ impl Healer {
     /// trouble may have passed for all, and this returns true.
     pub fn retry_stuck(&self) -> Result<bool> {
         let mut suspects = self.parts.damage.suspects();
-        if !suspects.retries.is_over(&self.parts.members.runner) {
+        if !self.parts.members.may_retry(&suspects.retries) {
             return Ok(false);
         }
         let sample = suspects.sample_stuck(&mut self.parts.members.rng.lock());
         if sample.is_empty() {
             return Ok(false);
         }
-        suspects.retries.fail();
+        suspects.retries.fail(Instant::now());
         drop(suspects);
         let (view, mut stripes) = (self.parts.reader.view(), Vec::new());
         for id in &sample {
@@ -89,7 +89,7 @@ impl Healer {
         let mut suspects = self.parts.damage.suspects();
         let any_healed = sample.iter().any(|id| !suspects.is_stuck(*id));
         if any_healed {
-            suspects.retries = Backoff::default();
+            suspects.retries.reset();
             suspects.reconsider();
         }
         Ok(any_healed)

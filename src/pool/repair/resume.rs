@@ -8,7 +8,7 @@
 use std::collections::BTreeMap;
 use std::os::unix::ffi::OsStrExt;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use mubfs_backends::{
     Backend, BackendError, Chain, Contents, Epoch, LabelId, PoolId, Seat, Site, TxnId,
@@ -16,6 +16,7 @@ use mubfs_backends::{
 use parking_lot::Mutex;
 
 use super::Parts;
+use crate::background::Backoff;
 use crate::pool::error::Result;
 use crate::pool::members::{Lane, Member, Opened, agreement, count_columns, open_site};
 use crate::text::printable;
@@ -34,8 +35,8 @@ const RETRY_MEMORY: Duration = Duration::from_secs(120);
 pub(super) struct Resumption {
     id: PoolId,
     parts: Arc<Parts>,
-    /// When backends were last opened, and how long to leave them alone from then.
-    turn: Mutex<Option<(Instant, Duration)>>,
+    /// How long to leave the backends alone since they were last opened. Held through a try.
+    retries: Mutex<Backoff>,
 }
 
 /// The end of the committed chain, and the backends found so far that hold it.
@@ -63,21 +64,20 @@ impl Resumption {
         Resumption {
             id,
             parts,
-            turn: Mutex::default(),
+            retries: Mutex::new(Backoff::between(STRAGGLER_PAUSE, LONGEST_PAUSE)),
         }
     }
 
     /// Ends the outage, if there is one and enough backends are back.
     pub fn try_to_resume(&self) -> Result<()> {
-        let (members, mut turn) = (&self.parts.members, self.turn.lock());
-        let longest_pause = match members.is_waiting() {
-            true => LONGEST_PAUSE_WHILE_WAITING,
-            false => LONGEST_PAUSE,
-        };
-        let since = |when| members.runner.now().saturating_duration_since(when);
-        let last_pause = turn.filter(|(when, _)| since(*when) < RETRY_MEMORY);
-        let is_early =
-            last_pause.is_some_and(|(when, pause)| since(when) < pause.min(longest_pause));
+        let (members, mut retries) = (&self.parts.members, self.retries.lock());
+        let now = members.runner.now();
+        if retries.has_rested(now, RETRY_MEMORY) {
+            retries.reset();
+        }
+        let is_hurried =
+            members.is_waiting() && retries.has_rested(now, LONGEST_PAUSE_WHILE_WAITING);
+        let is_early = !retries.is_over(now) && !is_hurried;
         if !members.has_outage() || is_early || !members.runner.has_clock() {
             return Ok(());
         }
@@ -89,8 +89,7 @@ impl Resumption {
             return Ok(());
         }
         let outcome = self.resume(&mut search, candidates);
-        let pause = last_pause.map_or(STRAGGLER_PAUSE, |(_, pause)| 2 * pause);
-        *turn = Some((members.runner.now(), pause.min(LONGEST_PAUSE)));
+        retries.fail(members.runner.now());
         outcome
     }
 

@@ -1,0 +1,87 @@
+//! The table of background work.
+//!
+//! A new job takes a variant, a row, and an arm in its owner's `step`: `pool/array/jobs.rs` or `fs/jobs.rs`.
+
+use std::time::Duration;
+
+use super::Backoff;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum ArrayJob {
+    /// Ends an outage, once enough backends are back.
+    Resume,
+    /// Probes the members, and starts their folds and sweeps.
+    Watch,
+    /// Looks for lost backends that have returned.
+    Returns,
+    /// Heals, brings backends up to date, fills the index and returns unused space.
+    Repair,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum FilesystemJob {
+    /// Notes and announces events.
+    Events,
+    /// Moves blocks to the new array.
+    Reshape,
+    /// Moves intact blocks out of stripes that are beyond repair.
+    Evacuate,
+    /// Goes on with a scrub that an earlier mount left unfinished.
+    Scrub,
+}
+
+/// What stopping a job does about the step that is under way.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum AtStop {
+    Wait,
+    /// The step may hang on a site that is not in use. It holds no lock on a backend that is, and
+    /// finds the pool closed if it ever returns.
+    Abandon,
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct Row<Job> {
+    pub(super) job: Job,
+    pub(super) thread: &'static str,
+    /// What a warning calls the job.
+    pub(super) noun: &'static str,
+    /// The pauses after steps that fail.
+    pub(super) backoff: Backoff,
+    pub(super) at_stop: AtStop,
+}
+
+const fn row<Job>(
+    job: Job,
+    thread: &'static str,
+    noun: &'static str,
+    backoff: Backoff,
+    at_stop: AtStop,
+) -> Row<Job> {
+    Row {
+        job,
+        thread,
+        noun,
+        backoff,
+        at_stop,
+    }
+}
+
+/// For work on which the pool's redundancy depends, so that it is never put off for long.
+const STEADY: Backoff = Backoff::between(Duration::from_secs(10), Duration::from_secs(10));
+const DOUBLING: Backoff = Backoff::UP_TO_TEN_MINUTES;
+
+#[rustfmt::skip]
+pub(crate) const ARRAY_JOBS: [Row<ArrayJob>; 4] = [
+    row(ArrayJob::Resume,  "resume",  "resuming the pool",         STEADY, AtStop::Abandon),
+    row(ArrayJob::Watch,   "watch",   "probing the backends",      STEADY, AtStop::Wait),
+    row(ArrayJob::Returns, "returns", "looking for lost backends", STEADY, AtStop::Abandon),
+    row(ArrayJob::Repair,  "repair",  "the repair of the pool",    STEADY, AtStop::Wait),
+];
+
+#[rustfmt::skip]
+pub(crate) const FILESYSTEM_JOBS: [Row<FilesystemJob>; 4] = [
+    row(FilesystemJob::Events,   "events",   "looking for events",              STEADY,   AtStop::Wait),
+    row(FilesystemJob::Reshape,  "reshape",  "the reshape",                     DOUBLING, AtStop::Wait),
+    row(FilesystemJob::Evacuate, "evacuate", "the move out of damaged stripes", DOUBLING, AtStop::Wait),
+    row(FilesystemJob::Scrub,    "scrub",    "the interrupted scrub",           DOUBLING, AtStop::Wait),
+];

@@ -1,0 +1,58 @@
+//! The steps of an array's background jobs.
+
+use std::sync::Arc;
+
+use super::Array;
+use crate::background::{ARRAY_JOBS, ArrayJob, step_each};
+use crate::pool::PoolError;
+use crate::pool::error::{Result, system};
+
+impl Array {
+    pub(super) fn start_jobs(self: &Arc<Self>) -> Result<()> {
+        if !self.members.is_threaded() {
+            return Ok(());
+        }
+        self.members.set_returning(&[]);
+        let array = Arc::downgrade(self);
+        let step = move |job| match array.upgrade().map(|array| array.step(job)) {
+            // The pool has logged why it stopped.
+            None | Some(Err(PoolError::Failed(_))) => Ok(false),
+            Some(outcome) => outcome,
+        };
+        (self.background.start(&ARRAY_JOBS, step)).map_err(system("start a thread"))
+    }
+
+    /// Takes one step of each job, and says whether more is waiting.
+    pub fn tend(&self) -> Result<bool> {
+        self.members.probe_all();
+        step_each(&ARRAY_JOBS, |job| self.step(job))
+    }
+
+    fn step(&self, job: ArrayJob) -> Result<bool> {
+        match job {
+            ArrayJob::Resume => self.repair.try_to_resume()?,
+            ArrayJob::Watch => self.watch()?,
+            _ if !self.members.is_writable() => {}
+            ArrayJob::Returns => self.repair.look_for_returns()?,
+            ArrayJob::Repair => {
+                self.members.check_writable()?;
+                self.index.write_back(1)?;
+                self.allocator.release_spare(!self.members.is_threaded());
+                return self.repair.step();
+            }
+        }
+        Ok(false)
+    }
+
+    fn watch(&self) -> Result<()> {
+        self.members.check()?;
+        if self.members.is_threaded() {
+            self.members.poll_probes();
+        }
+        if self.members.check_writable().is_ok() {
+            self.writer.start_folds();
+            self.writer.start_sweeps();
+        }
+        Ok(())
+    }
+}
