@@ -290,17 +290,12 @@ impl Modules {
     }
 }
 
-/// The folders whose files still import each other. No circle may reach out of them.
-const HAVE_CIRCLES: [&str; 3] = ["fs/data/", "pool/alloc/", "pool/members/"];
-
 #[test]
 fn no_files_import_each_other_in_a_circle() {
     let imports = Modules::read().imports();
     let through_re_export = ("fuse/adapter".to_owned(), "fs/error".to_owned());
     assert!(imports.contains(&through_re_export));
-    let is_excused = |file: &str| HAVE_CIRCLES.iter().any(|own| file.starts_with(own));
-    let checked = (imports.iter()).filter(|(from, to)| !is_excused(from) || !is_excused(to));
-    let circular = checked.filter(|(from, to)| leads(&imports, to, from));
+    let circular = (imports.iter()).filter(|(from, to)| leads(&imports, to, from));
     let circular = Vec::from_iter(circular.map(|(from, to)| format!("{from} uses {to}")));
     assert!(circular.is_empty(), "{circular:#?}");
 }

@@ -34,7 +34,6 @@ impl InodeAttributes {
         if let Some(size_bytes) = changes.size_bytes {
             return self.data.resize(number, size_bytes, adjust);
         }
-        self.committer.check_log_room()?;
         self.committer.alter(
             |_| Ok(Some(number)),
             |state| {

@@ -32,7 +32,6 @@ impl InodeAttributes {
 
     pub fn remove_xattr(&self, number: InodeNumber, name: &OsStr) -> Result<()> {
         let name = checked_name(name)?;
-        self.committer.check_log_room()?;
         self.committer.alter(
             |_| Ok(Some(number)),
             |state| {

@@ -24,6 +24,7 @@ impl Committer {
 
     /// Like [`Self::change`], for a change that makes the metadata larger.
     pub fn grow<T>(&self, operation: impl FnOnce(&mut State) -> Result<T>) -> Result<T> {
+        self.check_log_room()?;
         self.check_metadata_room()?;
         self.change(operation)
     }
@@ -41,12 +42,23 @@ impl Committer {
         target: impl FnOnce(&mut State) -> Result<Option<InodeNumber>>,
         operation: impl FnOnce(&mut State) -> Result<T>,
     ) -> Result<T> {
+        self.check_log_room()?;
+        self.delete(target, operation)
+    }
+
+    /// Like [`Self::alter`], for a deletion, which may take the last room in the logs.
+    pub fn delete<T>(
+        &self,
+        target: impl FnOnce(&mut State) -> Result<Option<InodeNumber>>,
+        operation: impl FnOnce(&mut State) -> Result<T>,
+    ) -> Result<T> {
         let mut state = self.admit(0)?;
         if !state.catalog.all().is_empty()
             && target(&mut state)?.is_some_and(|inode| state.is_shared(inode))
         {
             drop(state);
-            return self.grow(operation);
+            self.check_metadata_room()?;
+            return self.change(operation);
         }
         operation(&mut state).inspect(|_| self.note_change(&mut state))
     }
@@ -61,22 +73,17 @@ impl Committer {
         self.retry_when_full(|| Ok(self.pool.reserve_for(pages, purpose)?))
     }
 
-    /// Runs `attempt`. If the pool is full, runs it again once the pending deletions have
-    /// given their space back. An outage is waited for.
-    pub fn retry_after_deletions<T>(&self, attempt: impl Fn() -> Result<T>) -> Result<T> {
-        let attempt = || self.pool.patiently(&attempt);
-        match attempt() {
-            Err(FsError::Full) => self.finish_deletions().and_then(|()| attempt()),
-            outcome => outcome,
-        }
-    }
-
-    /// Like [`Self::retry_after_deletions`], and once more when their metadata has given its space back too.
+    /// Runs `attempt`. While the pool is full, runs it again once the pending deletions have given their
+    /// space back, and then once the logs are folded. Changes count as metadata at their full length
+    /// until a fold has merged them. An outage is waited for.
     pub fn retry_when_full<T>(&self, attempt: impl Fn() -> Result<T>) -> Result<T> {
-        match self.retry_after_deletions(&attempt) {
-            Err(FsError::Full) if self.pool.patiently(|| self.pool.fold_for_room())? => {
-                self.pool.patiently(&attempt)
-            }
+        let attempt = || self.pool.patiently(&attempt);
+        let mut outcome = attempt();
+        if let Err(FsError::Full) = outcome {
+            outcome = self.finish_deletions().and_then(|()| attempt());
+        }
+        match outcome {
+            Err(FsError::Full) if self.pool.patiently(|| self.pool.fold_for_room())? => attempt(),
             outcome => outcome,
         }
     }

@@ -4,22 +4,11 @@
 //! block instead where that costs no layout: in a long write, in a file of one block, and where the block
 //! has to move anyway. It also does if the old pages cannot be read.
 
-use std::ops::Range;
-
 use super::edit::Edit;
-use super::plan::{BlockPlan, Fetched, Missing, is_stream};
-use crate::fs::records::{Inode, Span};
+use super::plan::{BlockPlan, Fetched, Shared, is_stream};
+use crate::fs::records::Inode;
 use crate::fs::state::{State, zero_page};
 use crate::fs::{InodeNumber, Result};
-
-/// What snapshots see of the pages that an edit changes in one block.
-#[derive(Default)]
-pub(super) struct Shared {
-    /// The old pages to keep.
-    pub spans: Vec<Span>,
-    /// Those, and the holes that get pages.
-    private: Vec<Range<u64>>,
-}
 
 pub(super) fn mark_shared(
     state: &State,
@@ -60,23 +49,6 @@ pub(super) fn mark_shared(
         plan.shared = Shared { spans, private };
     }
     Ok(())
-}
-
-/// Adds what the copies of a block's shared pages lack.
-pub(super) fn find_missing(state: &State, plan: &BlockPlan, have: &Fetched, missing: &mut Missing) {
-    let buffered = state.buffer.get(plan.key);
-    for Span { pages, .. } in plan.copies() {
-        let count = pages.end - pages.start;
-        if (have.copies.get(&pages.start)).is_none_or(|reservation| reservation.pages() < count) {
-            missing.copies.push((pages.start, count));
-        }
-        let is_stored = |page: &u64| {
-            let slot = (page - plan.key.first_page) as usize;
-            plan.old.is_mapped() && buffered.is_none_or(|block| block.pages[slot].is_none())
-        };
-        let stored = pages.clone().filter(is_stored);
-        (missing.old_pages).extend(stored.filter(|page| !have.old_pages.contains_key(page)));
-    }
 }
 
 /// Gives holders copies of the shared pages of a block that stays where it is.

@@ -9,6 +9,7 @@
 //! Lock order: one file's lock, and then those of `commit`, or a view and the state lock. A file's
 //! lock may be held while waiting for a commit, since commits never take one.
 
+mod apply;
 mod edit;
 mod fallocate;
 mod file_lock;

@@ -4,7 +4,6 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 
 use super::edit::{Edit, Fill};
-use super::keep::{self, Shared};
 use crate::fs::records::{Extent, Extents, Inode, Preallocations, Span};
 use crate::fs::state::{Block, BlockKey, BlockState, State};
 use crate::fs::{InodeNumber, PAGE_BYTES_U64, Result};
@@ -36,6 +35,15 @@ impl Missing {
     pub fn is_empty(&self) -> bool {
         self.old_pages.is_empty() && self.reservations.is_empty() && self.copies.is_empty()
     }
+}
+
+/// What snapshots see of the pages that an edit changes in one block.
+#[derive(Default)]
+pub(super) struct Shared {
+    /// The old pages to keep.
+    pub spans: Vec<Span>,
+    /// Those, and the holes that get pages.
+    pub private: Vec<Range<u64>>,
 }
 
 /// What an edit does to one block.
@@ -195,7 +203,7 @@ pub(super) fn find_missing(
             };
             (missing.reservations).push((first_page, plan.new_pages, purpose));
         }
-        keep::find_missing(state, plan, have, &mut missing);
+        find_missing_copies(state, plan, have, &mut missing);
         if !plan.old.is_stored() {
             continue;
         }
@@ -213,4 +221,21 @@ pub(super) fn find_missing(
     missing.old_pages.sort_unstable();
     missing.old_pages.dedup();
     missing
+}
+
+/// Adds what the copies of a block's shared pages lack.
+fn find_missing_copies(state: &State, plan: &BlockPlan, have: &Fetched, missing: &mut Missing) {
+    let buffered = state.buffer.get(plan.key);
+    for Span { pages, .. } in plan.copies() {
+        let count = pages.end - pages.start;
+        if (have.copies.get(&pages.start)).is_none_or(|reservation| reservation.pages() < count) {
+            missing.copies.push((pages.start, count));
+        }
+        let is_stored = |page: &u64| {
+            let slot = (page - plan.key.first_page) as usize;
+            plan.old.is_mapped() && buffered.is_none_or(|block| block.pages[slot].is_none())
+        };
+        let stored = pages.clone().filter(is_stored);
+        (missing.old_pages).extend(stored.filter(|page| !have.old_pages.contains_key(page)));
+    }
 }

@@ -108,7 +108,7 @@ impl Namespace {
 
     fn remove(&self, location: Location, as_directory: bool) -> Result<()> {
         let target = |state: &mut State| find_inode(state, location);
-        self.committer.alter(target, |state| {
+        self.committer.delete(target, |state| {
             let entry = find_entry(state, location)?.ok_or(FsError::NotFound)?;
             let inode = state.inode(entry.inode)?;
             check_removable(&inode, as_directory)?;

@@ -69,7 +69,6 @@ impl Namespace {
                 state.irrevocably(|state| make_whiteout(state, from, owner))
             })
         };
-        self.committer.check_log_room()?;
         match whiteout.is_some() || new_name.len() > name.len() {
             true => self.committer.grow(rename),
             false => self.committer.alter(oldest, rename),

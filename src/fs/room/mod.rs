@@ -1,7 +1,7 @@
 //! What is done before a change is refused for lack of space.
 //!
 //! A change asks the pool for space with one `reserve`, which is told the purpose. While the answer is
-//! `Full`, space is reclaimed in this order, from the cheapest to the dearest:
+//! `Full`, space is reclaimed in this order, from the cheapest to the most expensive:
 //!
 //! 1. The pending deletions of files and snapshots are finished.
 //! 2. The logs are folded, which frees the space of metadata.
@@ -31,10 +31,10 @@ pub(super) struct Reclaimer {
 /// What a caller has had from the reshape since its last round of packing.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Help {
-    Nothing,
+    /// Nothing yet, or steps that made room.
+    MayGiveMore,
     /// Another attempt with no step, since somebody else's step may have made room.
     Retry,
-    Steps,
     /// Steps, until one failed.
     Stalled,
 }
@@ -53,7 +53,7 @@ impl Reclaimer {
         mut attempt: impl FnMut() -> Result<T>,
     ) -> Result<T> {
         let may_pack = bytes == 0 || bytes <= self.pool.space().free_bytes;
-        let (mut help, mut least_gap_pages, mut idle_rounds) = (Help::Nothing, u64::MAX, 0);
+        let (mut help, mut least_gap_pages, mut idle_rounds) = (Help::MayGiveMore, u64::MAX, 0);
         loop {
             let (was_moving, searches) = (self.pool.arrays().is_moving(), self.packer.searches());
             let outcome = attempt();
@@ -65,7 +65,7 @@ impl Reclaimer {
             {
                 help = next;
             } else if may_pack && idle_rounds < MAX_IDLE_ROUNDS && self.packer.pack(searches)? {
-                help = Help::Nothing;
+                help = Help::MayGiveMore;
                 match self.pool.gap_pages() {
                     pages if pages < least_gap_pages => (least_gap_pages, idle_rounds) = (pages, 0),
                     _ => idle_rounds += 1,
@@ -90,6 +90,6 @@ impl Reclaimer {
                 return Some(Help::Stalled);
             }
         }
-        Some(Help::Steps)
+        Some(Help::MayGiveMore)
     }
 }

@@ -7,8 +7,7 @@ use std::collections::VecDeque;
 
 use mubfs_backends::Allocation;
 
-use super::reservation::Reserved;
-use super::table::PageTable;
+use super::table::{PageTable, Reserved};
 use crate::index::Index;
 use crate::pool::PoolError;
 use crate::pool::error::Result;

@@ -1,11 +1,7 @@
 //! The count of pages that are preallocated: owed to later writes, with no place chosen for them.
 
-use std::sync::Arc;
-
 use mubfs_backends::GroupId;
-use parking_lot::Mutex;
 
-use super::table::PageTable;
 use crate::index::{ChangeSet, Index};
 use crate::pool::error::Result;
 use crate::pool::layout::{Kind, records};
@@ -15,7 +11,7 @@ pub(super) struct Preallocated {
     /// What the pool's user has recorded as preallocated, and not yet written or given up.
     pages: u64,
     /// What the `Claim`s hold.
-    claimed_pages: u64,
+    pub claimed_pages: u64,
     /// Whether the pool had a record of the count when it was opened. The record is never deleted.
     pub was_stored: bool,
     has_changed: bool,
@@ -60,40 +56,5 @@ impl Preallocated {
             let key = records::key(Kind::Preallocated, GroupId(0));
             changes.insert(key, Some(records::encode(&pages)));
         }
-    }
-}
-
-/// Free space that is held while a preallocation is being recorded. It is not stored, and dropping
-/// it gives back what is left.
-pub(crate) struct Claim {
-    table: Arc<Mutex<PageTable>>,
-    pages: u64,
-}
-
-impl Claim {
-    /// `preallocated` is that of `table`, which the caller has locked.
-    pub(super) fn new(
-        table: &Arc<Mutex<PageTable>>,
-        preallocated: &mut Preallocated,
-        pages: u64,
-    ) -> Claim {
-        preallocated.claimed_pages += pages;
-        preallocated.allowance_blocks = 0;
-        let table = table.clone();
-        Claim { table, pages }
-    }
-
-    /// Makes `pages` of it preallocated, as part of the next sealed transaction.
-    pub fn keep(&mut self, pages: u64) {
-        let (preallocated, taken) = (&mut self.table.lock().preallocated, pages.min(self.pages));
-        self.pages -= taken;
-        preallocated.claimed_pages -= taken;
-        preallocated.add(pages);
-    }
-}
-
-impl Drop for Claim {
-    fn drop(&mut self) {
-        self.table.lock().preallocated.claimed_pages -= self.pages;
     }
 }

@@ -9,7 +9,7 @@
 //! | Other metadata | Half of it |
 //! | The preallocated pages themselves | A quarter, as on any pool that is full of metadata |
 
-use super::preallocated::Claim;
+use super::reservation::Claim;
 use super::{Allocator, capacity};
 use crate::pool::PoolError;
 use crate::pool::error::Result;

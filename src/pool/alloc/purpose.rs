@@ -33,14 +33,7 @@ impl Allocator {
             Purpose::Preallocated if self.is_taking_over() => {
                 self.reserve(pages, Purpose::WriteToUnmoved)
             }
-            Purpose::Preallocated => match self.reserve(pages, Purpose::LastResort) {
-                Err(PoolError::Full) => {
-                    // Changes count as metadata at full length until a fold has merged them.
-                    self.members.fold_all()?;
-                    self.reserve(pages, Purpose::LastResort)
-                }
-                outcome => outcome,
-            },
+            Purpose::Preallocated => self.reserve(pages, Purpose::LastResort),
             Purpose::LastResort if !self.is_taking_over() && self.owed_pages() == 0 => {
                 self.take_space(pages, Purpose::NewData)
             }

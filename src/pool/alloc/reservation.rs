@@ -1,20 +1,11 @@
-//! Space that is promised to a write which has no address yet.
+//! Free space that is held until a value is dropped: for a write, or for a preallocation.
 
 use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use super::table::PageTable;
-use crate::pool::layout::{BlockId, PageMask};
-
-/// What a `Reservation` holds.
-#[derive(Clone, Copy)]
-pub(super) enum Reserved {
-    /// Any whole block, chosen when it is placed.
-    Block,
-    /// These pages of a partly used block.
-    Pages(BlockId, PageMask),
-}
+use super::preallocated::Preallocated;
+use super::table::{PageTable, Reserved};
 
 /// Space set aside for up to one block. Dropping it gives the space back.
 pub struct Reservation {
@@ -60,5 +51,40 @@ impl Drop for Reservation {
         if let Some(reserved) = self.reserved {
             self.table.lock().give_back(reserved);
         }
+    }
+}
+
+/// Free space that is held while a preallocation is being recorded. It is not stored, and dropping
+/// it gives back what is left.
+pub(crate) struct Claim {
+    table: Arc<Mutex<PageTable>>,
+    pages: u64,
+}
+
+impl Claim {
+    /// `preallocated` is that of `table`, which the caller has locked.
+    pub(super) fn new(
+        table: &Arc<Mutex<PageTable>>,
+        preallocated: &mut Preallocated,
+        pages: u64,
+    ) -> Claim {
+        preallocated.claimed_pages += pages;
+        preallocated.allowance_blocks = 0;
+        let table = table.clone();
+        Claim { table, pages }
+    }
+
+    /// Makes `pages` of it preallocated, as part of the next sealed transaction.
+    pub fn keep(&mut self, pages: u64) {
+        let (preallocated, taken) = (&mut self.table.lock().preallocated, pages.min(self.pages));
+        self.pages -= taken;
+        preallocated.claimed_pages -= taken;
+        preallocated.add(pages);
+    }
+}
+
+impl Drop for Claim {
+    fn drop(&mut self) {
+        self.table.lock().preallocated.claimed_pages -= self.pages;
     }
 }

@@ -11,14 +11,37 @@ use super::capacity::stripe_records_bytes;
 use super::free_space::FreeSpaceMap;
 use super::group::Group;
 use super::preallocated::Preallocated;
-use super::reservation::Reserved;
-use super::takeover::Unmoved;
 use crate::index::{ChangeSet, Index};
 use crate::pool::error::Result;
 use crate::pool::layout::{
     Addresses, BlockId, DataColumns, GroupRecord, History, Kind, PageAddress, PageMask, PageRange,
     Stripe, inconsistent, records,
 };
+
+/// What a `Reservation` holds.
+#[derive(Clone, Copy)]
+pub(super) enum Reserved {
+    /// Any whole block, chosen when it is placed.
+    Block,
+    /// These pages of a partly used block.
+    Pages(BlockId, PageMask),
+}
+
+/// The pages that a reshape has yet to move here.
+#[derive(Default)]
+pub(super) struct Unmoved {
+    pub pages: u64,
+    /// When they were last counted: how many there were, and how many they would take here.
+    pub counted: (u64, u64),
+}
+
+impl Unmoved {
+    pub fn needed_pages(&self) -> u64 {
+        let (pages, needed_pages) = self.counted;
+        let product = u128::from(self.pages) * u128::from(needed_pages);
+        product.div_ceil(pages.max(1).into()) as u64
+    }
+}
 
 pub(super) struct PageTable {
     pub geometry: Arc<Geometry>,

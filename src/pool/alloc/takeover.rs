@@ -13,28 +13,13 @@ use mubfs_backends::{DiskSpace, GroupId};
 
 use super::Allocator;
 use super::capacity::{self, Leave};
+use super::table::Unmoved;
 use crate::pool::error::Result;
 use crate::pool::layout::{BlockId, DataColumns, PageMask};
 use crate::pool::members::Member;
 
 /// The margin, in groups of the former array.
 const MARGIN_GROUPS: u64 = 4;
-
-/// The pages that lie in the former array.
-#[derive(Default)]
-pub(super) struct Unmoved {
-    pages: u64,
-    /// When they were last counted: how many there were, and how many they would take here.
-    counted: (u64, u64),
-}
-
-impl Unmoved {
-    pub fn needed_pages(&self) -> u64 {
-        let (pages, needed_pages) = self.counted;
-        let product = u128::from(self.pages) * u128::from(needed_pages);
-        product.div_ceil(pages.max(1).into()) as u64
-    }
-}
 
 /// What is free of `space`, with its share among `all` of the `bytes` of its filesystem.
 fn with_share(
