@@ -31,6 +31,7 @@ mod snapshots;
 mod time;
 
 // Directed tests.
+mod background;
 mod deferring;
 mod helpers;
 mod hosts;

@@ -189,7 +189,13 @@ impl Run {
 
     fn step_reshape(&mut self) -> Result<bool, FsError> {
         log::info!("step the reshape");
-        let has_more = match self.rig.filesystem().step_reshape() {
+        let outcome = self.rig.filesystem().step_reshape();
+        self.judge_move(outcome)
+    }
+
+    /// Judges a step that has moved blocks if there were any, and passes on whether more is waiting.
+    pub fn judge_move(&mut self, outcome: Result<bool, FsError>) -> Result<bool, FsError> {
+        let has_more = match outcome {
             // This lap may have met read errors that have since passed.
             Err(FsError::Pool(PoolError::Unmovable))
                 if std::mem::take(&mut self.has_tried_to_move) =>

@@ -117,6 +117,10 @@ fn tick() -> SystemTime {
     SystemTime::UNIX_EPOCH + Duration::from_secs(SECONDS.replace(SECONDS.get() + 1))
 }
 
+pub fn pass_seconds(seconds: u64) {
+    SECONDS.set(SECONDS.get() + seconds);
+}
+
 pub struct Rig {
     pub machine: Shared,
     pub layout: Layout,

@@ -1,4 +1,4 @@
-//! One seed's run: work, upkeep, crashes and faults in random order, with at most r losses.
+//! One seed's run: work, background jobs, crashes and faults in random order, with at most r losses.
 //!
 //! A drive is *harmed* from its first fault until a scrub or rebuild has restored it. Nothing is
 //! expected of a harmed drive, and everything of the pool and of the other drives.
@@ -31,7 +31,7 @@ const ACTIONS: [(Action, u32); 25] = [
     (Run::scatter, 4),
     (Run::sweep, 3),
     (Run::squeeze, 2),
-    (Run::tend, 8),
+    (Run::work_in_background, 8),
     (Run::arm_trap, 8),
     (Run::crash_now, 1),
     (Run::crash_in_all_folds, 2),
@@ -350,6 +350,13 @@ impl Run {
     pub fn tend(&mut self) -> Outcome {
         log::info!("tend");
         Ok(self.rig.pool().tend().map(drop)?)
+    }
+
+    /// A step of every job that a daemon runs: the pool's, events, the reshape and evacuation.
+    fn work_in_background(&mut self) -> Outcome {
+        log::info!("work in the background");
+        let outcome = self.rig.filesystem().tend();
+        self.judge_move(outcome).map(drop)
     }
 
     pub fn set_trap(&mut self, phase: Option<Phase>, prefix: &'static str, most_changes: u32) {
