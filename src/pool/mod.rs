@@ -233,7 +233,7 @@ impl Pool {
 
     /// All the pages that are preallocated and unwritten.
     pub(crate) fn preallocated_pages(&self) -> u64 {
-        self.current().allocator.owed_pages()
+        self.current().allocator.preallocated_pages()
     }
 
     /// The free pages in blocks that are partly used.

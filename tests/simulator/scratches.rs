@@ -160,6 +160,32 @@ fn a_crash_while_a_sector_is_written_over_forgets_no_damage() {
 }
 
 #[test]
+fn a_crash_while_a_new_stripe_goes_over_a_bad_sector_forgets_no_damage() {
+    for changes in 0.. {
+        let mut rig = Rig::empty(FOUR_TWO, 1);
+        rig.new_file("file");
+        rig.commit(FILE, 0..rig.stripe_bytes());
+        rig.fold_all();
+        // Nobody reads the first stripe, whose entries share the sector with the second's.
+        rig.spoil(0, SEGMENT, ENTRIES);
+        let second = rig.stripe_bytes()..2 * rig.stripe_bytes();
+        rig.write(FILE, second).unwrap();
+        rig.set_trap(None, "", changes);
+        let _ = rig.sync();
+        let has_crashed = rig.has_crashed();
+        rig.remount(Access::ReadWrite);
+        rig.catch_up();
+        if rig.drive(0).bad_sector.is_none() {
+            assert_eq!(rig.scrub().unwrap(), 0);
+        }
+        if !has_crashed {
+            assert!(rig.drive(0).bad_sector.is_none());
+            break;
+        }
+    }
+}
+
+#[test]
 fn a_backend_with_a_bad_sector_in_its_log_catches_up_by_itself() {
     for from_end in 0..6 {
         let mut rig = Rig::filled(FOUR_TWO_SMALL, 1);

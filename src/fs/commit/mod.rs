@@ -56,7 +56,7 @@ pub(super) struct Committer {
     buffer_emptied: Condvar,
     /// Held through a commit, so that a sync never returns ahead of an earlier one.
     committing: Mutex<Current>,
-    /// Held through a pause.
+    /// Held while changes are paused.
     pausing: Mutex<()>,
     thread: Mutex<Option<JoinHandle<()>>>,
 }

@@ -106,7 +106,7 @@ impl FileData {
     }
 
     /// Gives the pages of `bytes` a place where they can be overwritten, so that zeroing cannot run out
-    /// of space halfway. That keeps what snapshots see of them, and moves the blocks that are fragmented
+    /// of space halfway. That copies what snapshots see of them, and moves the blocks that are fragmented
     /// or that a reshape has yet to move.
     fn make_overwritable(&self, lock: &FileLock, mut bytes: Range<u64>) -> Result<()> {
         while !bytes.is_empty()

@@ -1,8 +1,8 @@
 //! What an edit does about the pages that snapshots see.
 //!
-//! It copies them out and updates the file in place, so that the file keeps its layout. It moves the
-//! block instead where that costs no layout: in a long write, in a file of one block, and where the block
-//! has to move anyway. It also does if the old pages cannot be read.
+//! It copies the old pages elsewhere and updates the file in place, so that the file stays contiguous.
+//! It gives the file a new block instead where that fragments nothing: in a long write, in a file of one
+//! block, and where the block has to move anyway. It also does so if the old pages cannot be read.
 
 use super::edit::Edit;
 use super::plan::{BlockPlan, Fetched, Shared, is_stream};

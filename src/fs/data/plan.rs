@@ -51,7 +51,7 @@ pub(super) struct BlockPlan {
     pub key: BlockKey,
     pub old: Block,
     pub new_pages: u64,
-    /// Whether it cannot be written where it is, or is better not.
+    /// Whether it gets a new place, because it must or because that is cheaper.
     pub needs_reservation: bool,
     pub shared: Shared,
 }

@@ -11,7 +11,7 @@ use super::event::{EventKind, News};
 use crate::pool::{BackendState, BackendStatus};
 use crate::text::printable;
 
-/// Healing is gathered for this long, so that one patch of rot makes one event.
+/// Repairs are added up for this long, so that one damaged area makes one event.
 const GATHERING: Duration = Duration::from_secs(2);
 /// The least time between two events of a backend that keeps being damaged, or slow.
 const REPEAT_INTERVAL: Duration = Duration::from_secs(600);
@@ -61,7 +61,7 @@ struct Told {
     /// `None` before the first look.
     state: Option<BackendState>,
     total: Counts,
-    /// Since when there is more healing to tell of.
+    /// Since when there are repairs that no event has reported.
     healing: Option<Instant>,
     last_healed: Option<Instant>,
     last_slow: Option<Instant>,

@@ -1,6 +1,6 @@
 //! The pool's events, and its backends' errors over all mounts.
 //!
-//! Events are found by *looking*: comparing the pool's status with what has been told so far. A background job
+//! Events are found by *looking*: comparing the pool's status with what earlier events have said. A background job
 //! does that, or else the user of the filesystem. They are held in memory, and go into the next transaction whenever
 //! the pool takes changes. Nothing here waits for a backend or a commit, so a pool that has stopped still has events.
 //!
@@ -129,7 +129,7 @@ impl Monitor {
         }
     }
 
-    /// Unless it `is_final`, what is likely to be followed by more of the same is held back.
+    /// Notes the new events. Unless it `is_final`, one that is likely to be repeated soon is held back.
     pub fn look(&self, is_final: bool) {
         let (history, mut news) = (&mut *self.history.lock(), Vec::new());
         let (status, now) = (self.tally(history), self.pool.now());

@@ -10,7 +10,7 @@ use crate::fs::PAGE_BYTES_U64;
 use crate::pool::{Pool, Status};
 use crate::text::printable;
 
-/// Space is low with no more than this share free, and can be so again once twice that has been.
+/// Space is low when at most a twentieth is free. That is reported again only after a tenth has been free.
 const LOW_DIVISOR: u64 = 20;
 
 /// What the events so far have said of the pool.

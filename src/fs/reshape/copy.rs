@@ -19,7 +19,7 @@ use crate::pool::{Control, Proposal, Successor};
 const SCAN_BYTES: usize = 1 << 20;
 /// Small, since a value can be large.
 const BATCH_RECORDS: usize = 64;
-/// Once the notes take this much memory, changes pause until the copy is done.
+/// Once the list of changed keys takes this much memory, changes pause until the copy is done.
 const MAX_TRACKED_BYTES: usize = 32 << 20;
 /// How often the copy is brought up to date before the pause.
 const ROUNDS: usize = 3;

@@ -6,8 +6,8 @@
 //! 3. `moving` copies their pages in address order, as ordinary new blocks. Once that is committed, it
 //!    has the pool free the groups behind it.
 //!
-//! Whoever needs the move takes a step of it: the background thread, a caller who waits for the end,
-//! or a writer who has run out of space. Nothing of its state is stored, other than the extents.
+//! Whoever needs the move takes a step of it: the background thread, a caller that waits for the end,
+//! or a writer that has run out of space. Nothing of its state is stored, other than the extents.
 //!
 //! Lock order: `work`, the packer's, all files', and then those of `commit`, or a view and the state
 //! lock, or `rate`.
@@ -107,7 +107,7 @@ impl Reshaper {
     pub fn start(&self, options: &ReshapeOptions) -> Result<ReshapePlan> {
         self.pool.wait_until_writable()?;
         let control = &options.control;
-        // Whether this repeats a reshape that is copying can be told only once that has handed over.
+        // This waits for a reshape that is copying the metadata, since only then can a repeat of it be recognised.
         let mut work = self.work.lock();
         if work.successor.is_none()
             && let Some(present) = self.pool.arrays().plan_if_met(options)?
@@ -144,7 +144,7 @@ impl Reshaper {
             return Ok(false);
         }
         let outcome = self.move_some(&mut work.pass);
-        // A try that follows a stall takes several steps to fail again.
+        // After a stall it takes several steps to fail again, so only real progress clears the stall from the status.
         let pass = work.pass.as_ref();
         if !matches!(outcome, Ok(true)) || pass.is_some_and(|pass| pass.has_progressed) {
             let stall = outcome.as_ref().err().map(FsError::to_string);
@@ -153,7 +153,7 @@ impl Reshaper {
         outcome
     }
 
-    /// The same for the background, which keeps to the rate and leaves a copy of the metadata alone.
+    /// The same for the background job, which keeps to the rate and does nothing before the hand-over.
     pub fn step_if_due(&self) -> Result<bool> {
         if !self.pool.arrays().is_moving() {
             return Ok(false);

@@ -1,7 +1,7 @@
 //! Going through the former array in address order, so that its groups come free one after another.
 //!
-//! The pool does not know which file has a page. So a *pass* scans the unmoved extents, and keeps those
-//! with the lowest addresses and the set of groups that any of them lies in.
+//! The pool does not know which file has a page. So a *pass* scans all unmoved extents. It remembers the
+//! groups that they lie in, and as many extents as fit in memory, lowest address first. It then moves those.
 
 use std::collections::BinaryHeap;
 use std::ops::Range;
@@ -36,10 +36,10 @@ pub(super) struct Pass {
     next: Option<PageAddress>,
     /// The groups that extents may refer to.
     in_use: RangeSet<u64>,
-    /// Those with pages that the pass has left behind.
+    /// The groups with pages that the pass could not move, or did not reach.
     pub left: RangeSet<u64>,
     pub unreleased_pages: u64,
-    /// Whether another lap may get further. A lap is the passes from the lowest address to the highest.
+    /// Whether another lap may get further. A *lap* is a series of passes over all addresses.
     pub has_progressed: bool,
 }
 

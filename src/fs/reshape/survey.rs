@@ -84,7 +84,7 @@ impl Survey {
     }
 
     /// Places the last partial block. Its pages count at its own address even if it fits a gap, since
-    /// the move goes in another order. A gap counts once it is given up.
+    /// the move goes in another order. A gap counts as used once its block is no longer open.
     fn close(&mut self, needs: &mut Vec<Need>) {
         let Some(Partial { pages, lowest, .. }) = self.partial.take() else {
             return;
@@ -107,8 +107,8 @@ impl Survey {
 }
 
 impl Reshaper {
-    /// Visits a table of extents in order. One that is cut meanwhile is visited before or after that,
-    /// and none of its pages is missed.
+    /// Visits a table of extents in order. If one is split meanwhile, it is visited whole or in its parts,
+    /// so none of its pages is missed.
     fn visit_extents(
         &self,
         table: Table,
@@ -129,7 +129,7 @@ impl Reshaper {
         }
     }
 
-    /// What the present extents would ask of an array with blocks of `block_pages`.
+    /// The space that the present extents would take in an array with blocks of `block_pages`.
     pub(super) fn demand(&self, block_pages: u64) -> Result<Demand> {
         let (mut demand, mut needs) = (self.pool.arrays().demand(), Vec::new());
         let mut survey = Survey::new(block_pages);

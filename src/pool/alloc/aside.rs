@@ -20,7 +20,7 @@ pub(super) struct Aside {
 }
 
 impl Allocator {
-    /// The first of those groups. It begins a segment, so that any host takes their space back.
+    /// The first of those groups. It begins a segment, whose file can be deleted where holes cannot be punched.
     pub(super) fn first_aside(&self) -> GroupId {
         let segment_groups = u64::from(self.geometry.shape().segment_groups);
         GroupId(self.geometry.groups().end.0 / 2 / segment_groups * segment_groups)
@@ -45,7 +45,7 @@ impl Allocator {
                 break;
             }
         }
-        // Where less than that was to be had, it is returned from the first change on.
+        // If the disks had less room than was wanted, `draw_aside` must start returning it at once.
         aside.bytes = aside.bytes.min((aside.groups + 1) * group_bytes);
         Ok(())
     }

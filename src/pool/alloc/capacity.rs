@@ -9,7 +9,7 @@ use mubfs_backends::{Geometry, PAGE_BYTES, Shape};
 
 use crate::pool::layout::DataColumns;
 
-/// What the pool's user may store to map one block.
+/// The most that the filesystem stores to map one block.
 const MAPPING_BYTES: u64 = 48;
 /// A group's records, without the parts that grow with its stripes.
 const GROUP_RECORDS_BYTES: u64 = 176;

@@ -60,7 +60,7 @@ impl Allocator {
 
 impl Draining {
     /// Reserves a gap elsewhere for each of `sizes`, which are all that the block at `start` holds.
-    /// `None`, with nothing kept, if they are not or do not fit, or the block is itself to be filled.
+    /// `None`, with nothing reserved, if the block holds more, if they do not fit, or if its own gaps are reserved.
     pub fn add(&mut self, start: PageAddress, sizes: &[u64]) -> Result<Option<Vec<Reservation>>> {
         let allocator = &*self.allocator;
         let (block, _) = allocator.addresses.block_of(start);

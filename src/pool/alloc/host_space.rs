@@ -55,10 +55,10 @@ impl Allocator {
         let spare_bytes = table.spare_blocks().max(0) as u64 * block_bytes + gap_bytes;
         let taken_bytes = blocks * block_bytes;
         let total_bytes = held_total_bytes.unwrap_or(future_bytes.saturating_add(taken_bytes));
-        let owed_bytes = table.promised_pages().saturating_mul(PAGE_BYTES as u64);
+        let promised_bytes = table.promised_pages().saturating_mul(PAGE_BYTES as u64);
         let used_bytes = match is_exhausted {
             true => total_bytes,
-            false => (taken_bytes.saturating_sub(spare_bytes)).saturating_add(owed_bytes),
+            false => (taken_bytes.saturating_sub(spare_bytes)).saturating_add(promised_bytes),
         };
         Space {
             total_bytes,
@@ -82,16 +82,21 @@ impl Allocator {
 
     /// Fails with `Full` if a member has no free space, even with the empty groups returned.
     pub(super) fn check_not_exhausted(&self) -> Result<()> {
-        if !self.is_exhausted() {
+        self.check_with_spare_returned(|| !self.is_exhausted())
+    }
+
+    /// Fails with `Full` unless the pool `has_room`, now or once its empty groups are returned to the hosts.
+    pub(super) fn check_with_spare_returned(&self, has_room: impl Fn() -> bool) -> Result<()> {
+        if has_room() {
             return Ok(());
         }
         self.release_spare(true);
         self.members.probe_all();
-        (!self.is_exhausted()).then_some(()).ok_or(PoolError::Full)
+        has_room().then_some(()).ok_or(PoolError::Full)
     }
 
-    /// Runs `step`, which takes or returns host space. The groups and the probes disagree until
-    /// it ends, so `space` goes by the total from before. The caller holds `provisioning`.
+    /// Runs `step`, which takes or returns host space. Until it ends, the disks' measured free space
+    /// does not match the count of groups, so `space` reports the total from before. The caller holds `provisioning`.
     fn holding_total<T>(&self, step: impl FnOnce() -> T) -> T {
         let total_bytes = self.space().total_bytes;
         *self.held_total_bytes.lock() = Some(total_bytes);
@@ -114,7 +119,7 @@ impl Allocator {
     }
 
     /// Each column's free space for new groups, if `kept_bytes` of it stay free. That includes what
-    /// a former array has yet to give back.
+    /// a reshape has yet to free.
     pub(super) fn free_by_column(&self, kept_bytes: u64) -> Vec<u64> {
         let shape = self.geometry.shape();
         let mut free_bytes = vec![u64::MAX; shape.columns.into()];
@@ -280,15 +285,10 @@ impl Allocator {
             assert!(is_unused, "groups that are in use are about to be released");
         }
         let ranges = Arc::new(ranges);
-        let answers = self.members.ask(members, Lane::Write, |member| {
-            let (ranges, probe) = (ranges.clone(), member.probe());
-            move |backend| match backend.release(&ranges) {
-                // Punching a hole can itself need space. The next mount tries again.
-                Ok(()) | Err(BackendError::Full) => probe(backend),
-                Err(error) => Err(error),
-            }
+        // Punching a hole can itself need space. The next mount then tries again.
+        self.members.probe_after(members, Lane::Write, |_| {
+            let ranges = ranges.clone();
+            move |backend| backend.release(&ranges)
         });
-        (members.iter().zip(answers))
-            .for_each(|(member, answer)| self.members.note_probe(member, answer));
     }
 }

@@ -54,16 +54,6 @@ impl Allocator {
         has_room || self.is_taking_over()
     }
 
-    /// Fails with `Full` if a member lacks that room, even with the empty groups returned.
-    pub(super) fn check_merge_room(&self) -> Result<()> {
-        if self.has_merge_room() {
-            return Ok(());
-        }
-        self.release_spare(true);
-        self.members.probe_all();
-        self.has_merge_room().then_some(()).ok_or(PoolError::Full)
-    }
-
     /// Fails with `Full` while a log cannot be folded, and must keep its room for deletions.
     pub fn check_log_room(&self) -> Result<()> {
         (self.members).check_log_room(self.headroom_bytes() / 8)

@@ -60,7 +60,7 @@ pub(super) struct Allocator {
     /// The size that `space` reports while host space is being taken or returned.
     held_total_bytes: Mutex<Option<u64>>,
     table: Arc<Mutex<PageTable>>,
-    /// That of the array which is being emptied into this one.
+    /// The allocator of the array that a reshape is emptying into this one.
     former: RwLock<Option<Arc<Allocator>>>,
 }
 
@@ -92,8 +92,8 @@ impl Allocator {
         Ok(reserved.map(|reserved| Reservation::new(&self.table, reserved, pages)))
     }
 
-    /// Gives each reservation an address for that many pages. Stripes that this starts are bound to
-    /// `allocation`.
+    /// Gives each reservation an address for that many pages. Stripes that this puts to use are
+    /// marked with `allocation`, which tells their contents from those of an earlier use.
     pub fn place(
         &self,
         allocation: Allocation,
@@ -104,7 +104,7 @@ impl Allocator {
             "pages were not reserved"
         );
         // Reservations may have counted on the free blocks of a stripe that is now in quarantine.
-        // An outage meanwhile is like a full disk here, and is met by the commit.
+        // An outage is treated as a full disk here, since the commit will report it.
         while self.table.lock().spare_blocks() < 0 && self.provision(0).unwrap_or(false) {}
         let total_pages = wanted.iter().map(|(_, pages)| *pages as usize).sum();
         // Dropping a reservation takes the lock, so those left by an error must outlive it.

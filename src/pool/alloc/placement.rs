@@ -1,7 +1,7 @@
 //! Chooses addresses for a transaction's new pages.
 //!
-//! A fresh stripe is written once, while a page in a live stripe costs an in-place update. So a
-//! batch goes to fresh stripes, and only what would not fill one goes to gaps in live ones.
+//! A *fresh* stripe holds nothing, and is written whole. A new page in a *live* stripe costs an in-place update.
+//! So a batch goes to fresh stripes, and only what would not fill one goes to gaps in live ones.
 
 use std::collections::VecDeque;
 

@@ -1,4 +1,4 @@
-//! The count of pages that are preallocated: owed to later writes, with no place chosen for them.
+//! The count of pages that are preallocated: counted as used, with no place chosen for them yet.
 
 use mubfs_backends::GroupId;
 
@@ -8,7 +8,7 @@ use crate::pool::layout::{Kind, records};
 
 #[derive(Default)]
 pub(super) struct Preallocated {
-    /// What the pool's user has recorded as preallocated, and not yet written or given up.
+    /// What the filesystem has recorded as preallocated, and not yet written or given up.
     pages: u64,
     /// What the `Claim`s hold.
     pub claimed_pages: u64,
@@ -31,8 +31,8 @@ impl Preallocated {
         })
     }
 
-    /// All that other writes must leave free.
-    pub fn owed_pages(&self) -> u64 {
+    /// The recorded and the claimed pages, which other writes must leave free.
+    pub fn total_pages(&self) -> u64 {
         self.pages.saturating_add(self.claimed_pages)
     }
 
@@ -44,7 +44,7 @@ impl Preallocated {
         (self.pages, self.has_changed) = (self.pages.saturating_sub(pages), true);
     }
 
-    /// Gives the count to the open transaction, together with the user's records that it sums up.
+    /// Gives the count to the open transaction, which also has the filesystem's records of those pages.
     pub fn seal(&mut self) {
         if std::mem::take(&mut self.has_changed) {
             self.sealed_pages = Some(self.pages);

@@ -15,7 +15,7 @@ use crate::pool::PoolError;
 use crate::pool::error::Result;
 use crate::pool::members::Feature;
 
-/// The most blocks that other writes reserve on one reckoning of the free space.
+/// The most blocks that other writes may reserve before the free space is worked out again.
 const MAX_ALLOWANCE_BLOCKS: u64 = 256;
 
 impl Allocator {
@@ -45,7 +45,7 @@ impl Allocator {
         self.table.lock().preallocated.remove(pages);
     }
 
-    /// Whether other writes may reserve a block.
+    /// Whether a write of new data may reserve a block. If need be, this works out the free space again.
     pub(super) fn renew_allowance(&self) -> bool {
         let renew = || {
             let unprovisioned = self.unprovisioned_blocks(0, self.headroom_bytes())?;
@@ -61,7 +61,7 @@ impl Allocator {
 
     /// Whether the preallocated pages still fit once the metadata has grown by `bytes`.
     pub(super) fn leaves_preallocated(&self, bytes: u64) -> bool {
-        if self.owed_pages() == 0 {
+        if self.preallocated_pages() == 0 {
             return true;
         }
         let _provisioning = self.provisioning.lock();
@@ -69,8 +69,8 @@ impl Allocator {
         unprovisioned.is_some_and(|blocks| self.table.lock().blocks_left(blocks, 0).is_some())
     }
 
-    pub fn owed_pages(&self) -> u64 {
-        self.table.lock().preallocated.owed_pages()
+    pub fn preallocated_pages(&self) -> u64 {
+        self.table.lock().preallocated.total_pages()
     }
 
     pub(super) fn headroom_bytes(&self) -> u64 {
@@ -79,14 +79,18 @@ impl Allocator {
 
     /// The host space that new groups must leave free on each backend.
     pub(super) fn kept_bytes(&self) -> u64 {
-        let margin_bytes = capacity::preallocation_margin(&self.geometry, self.owed_pages());
+        let margin_bytes =
+            capacity::preallocation_margin(&self.geometry, self.preallocated_pages());
         margin_bytes.saturating_add(self.headroom_bytes())
     }
 
     /// The blocks that new groups can hold, if `more_pages` are preallocated too and
     /// `headroom_bytes` stay free. `None` if not even the metadata of all those pages fits.
     fn unprovisioned_blocks(&self, more_pages: u64, headroom_bytes: u64) -> Option<u64> {
-        let (geometry, pages) = (&self.geometry, self.owed_pages().saturating_add(more_pages));
+        let (geometry, pages) = (
+            &self.geometry,
+            self.preallocated_pages().saturating_add(more_pages),
+        );
         let free_bytes = self.free_by_column(0);
         let least_bytes = capacity::preallocation_metadata(geometry, pages)
             .saturating_add(self.headroom_bytes() / 2);
@@ -98,7 +102,8 @@ impl Allocator {
         Some(capacity::data_bytes(geometry, &rest) / u64::from(geometry.shape().block_bytes))
     }
 
-    /// Runs `attempt` while the groups and the probes agree, and again after a probe if it fails.
+    /// Runs `attempt` while no host space is being taken or returned. If it fails, the disks' free space is
+    /// measured anew and it runs once more.
     pub(super) fn with_fresh_probes<T>(&self, attempt: impl Fn() -> Option<T>) -> Option<T> {
         let _provisioning = self.provisioning.lock();
         attempt().or_else(|| {

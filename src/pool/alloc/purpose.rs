@@ -13,7 +13,7 @@ pub(crate) enum Purpose {
     /// A write to a block that a reshape has yet to move. That frees nothing soon, so it leaves the
     /// reshape its margin.
     WriteToUnmoved,
-    /// The first write to a preallocated block, which stays counted as that until it is released.
+    /// The first write to a preallocated block, whose space was set aside by `fallocate`.
     Preallocated,
     /// A reshape's own moves.
     Reshape,
@@ -28,13 +28,14 @@ impl Allocator {
         self.members.check_writable()?;
         match purpose {
             Purpose::NewData => {
-                (self.check_merge_room()).and_then(|()| self.take_space(pages, purpose))
+                self.check_with_spare_returned(|| self.has_merge_room())?;
+                self.take_space(pages, purpose)
             }
             Purpose::Preallocated if self.is_taking_over() => {
                 self.reserve(pages, Purpose::WriteToUnmoved)
             }
             Purpose::Preallocated => self.reserve(pages, Purpose::LastResort),
-            Purpose::LastResort if !self.is_taking_over() && self.owed_pages() == 0 => {
+            Purpose::LastResort if !self.is_taking_over() && self.preallocated_pages() == 0 => {
                 self.take_space(pages, Purpose::NewData)
             }
             _ => self.take_space(pages, purpose),
@@ -49,7 +50,7 @@ impl Allocator {
         }
         loop {
             let reserved = match purpose {
-                Purpose::NewData => self.table.lock().reserve_unowed_block(),
+                Purpose::NewData => self.table.lock().reserve_unpromised_block(),
                 _ => self.table.lock().reserve_block(),
             };
             if let Some(reserved) = reserved {

@@ -1,11 +1,11 @@
-//! The groups that a member may lack though it holds every transaction.
+//! The groups whose host space a member may lack, though it holds every transaction.
 //!
 //! A member that fails while groups are provisioned is left out of the next epoch, and takes their
 //! space when it catches up. If an outage comes before that epoch, it returns as a current member.
 
 use std::collections::BTreeSet;
 
-use mubfs_backends::{BackendError, GroupId, GroupSpace, TxnId};
+use mubfs_backends::{GroupId, GroupSpace, TxnId};
 
 use super::Allocator;
 use crate::pool::members::{Lane, Member};
@@ -50,18 +50,13 @@ impl Allocator {
                 .filter_map(space)
                 .collect()
         };
-        let members = self.members.live();
-        let answers = self.members.ask(&members, Lane::Read, |member| {
-            let (wanted, probe) = (wanted_by(member), member.probe());
-            move |backend| {
-                match (!wanted.is_empty()).then(|| backend.provision(&wanted)) {
-                    // Refusing the member for this would keep the pool from resuming.
-                    None | Some(Ok(()) | Err(BackendError::Full)) => probe(backend),
-                    Some(Err(error)) => Err(error),
-                }
+        // Refusing a member whose disk is full would keep the pool from resuming.
+        (self.members).probe_after(&self.members.live(), Lane::Read, |member| {
+            let wanted = wanted_by(member);
+            move |backend| match wanted.is_empty() {
+                true => Ok(()),
+                false => backend.provision(&wanted),
             }
         });
-        (members.iter().zip(answers))
-            .for_each(|(member, answer)| self.members.note_probe(member, answer));
     }
 }

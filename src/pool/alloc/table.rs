@@ -66,7 +66,7 @@ impl PageTable {
         records::for_each(index, Kind::Group, |id, record: GroupRecord| {
             let mut group = Group::new(record.checked(&geometry, id)?);
             free_space.set(id, group.free_space(&geometry));
-            // Only a reservation keeps an empty stripe live, and a crash has ended that.
+            // An empty stripe stays in use only for a reservation, and none outlives a mount.
             group.dirty = !group.empty_stripes(&geometry).is_empty();
             open.extend(group.dirty.then_some((id, group)));
             Ok(())
@@ -113,31 +113,31 @@ impl PageTable {
         self.free_space.set(id, group.free_space(&self.geometry));
     }
 
-    /// Whole blocks that nothing has reserved. Negative while reserved blocks are missing.
+    /// Free blocks that nothing has reserved. Negative if a quarantine has taken blocks that were reserved.
     pub fn spare_blocks(&self) -> i64 {
         self.free_space.whole_blocks as i64 - self.reserved_blocks as i64
     }
 
     /// The pages that count as used and have no place yet.
     pub fn promised_pages(&self) -> u64 {
-        (self.preallocated.owed_pages()).saturating_add(self.unmoved.needed_pages())
+        (self.preallocated.total_pages()).saturating_add(self.unmoved.needed_pages())
     }
 
-    /// Whether a write of new data may reserve a block without a new reckoning of the free space.
+    /// Whether a write of new data may reserve a block without the free space being worked out again.
     pub fn is_allowed(&self) -> bool {
         self.preallocated.allowance_blocks > 0 || self.promised_pages() == 0
     }
 
-    /// The whole blocks that are owed to nobody, if new groups can hold `unprovisioned_blocks` and
-    /// `more_pages` are preallocated too. `None` if too few are left for that.
+    /// The free blocks that no reservation, preallocation or reshape has claimed, counting the
+    /// `unprovisioned_blocks` that new groups can hold. `None` if preallocating `more_pages` does not fit.
     pub fn blocks_left(&self, unprovisioned_blocks: u64, more_pages: u64) -> Option<u64> {
-        let owed_pages = self.promised_pages().saturating_add(more_pages);
+        let promised_pages = self.promised_pages().saturating_add(more_pages);
         let blocks = unprovisioned_blocks.saturating_add_signed(self.spare_blocks());
-        blocks.checked_sub(owed_pages.div_ceil(self.geometry.block_pages() as u64))
+        blocks.checked_sub(promised_pages.div_ceil(self.geometry.block_pages() as u64))
     }
 
     /// Like `reserve_block`, for a write that must leave the preallocated pages their space.
-    pub fn reserve_unowed_block(&mut self) -> Option<Reserved> {
+    pub fn reserve_unpromised_block(&mut self) -> Option<Reserved> {
         let reserved = self.is_allowed().then(|| self.reserve_block())??;
         let allowance_blocks = &mut self.preallocated.allowance_blocks;
         *allowance_blocks = allowance_blocks.saturating_sub(1);
@@ -271,7 +271,7 @@ impl PageTable {
         }
     }
 
-    /// Adds the changed records to `changes`. Ends the lives of the stripes left empty, and
+    /// Adds the changed records to `changes`. Marks the stripes that are left empty as unused, and
     /// returns them.
     pub fn finish(&mut self, changes: &mut ChangeSet) -> Vec<StripeId> {
         self.preallocated.finish(changes);

@@ -1,10 +1,12 @@
 //! Space while a reshape empties one array into another, on the same disks.
 //!
-//! What the former array holds will be free *eventually*, so `df` and the choice of data columns go
-//! by that. Groups, however, need space that is *present*. The move frees more of that only if it
-//! goes in address order, so everything else leaves it a margin. It may also take more of a disk than
-//! it frees there, and the former array's logs go only at the end. So the margin has to be there both
-//! now and just before the end. Space beyond that is for writers who have waited for the end.
+//! The space of the former array will be free *eventually*, so `df` and the choice of data columns count
+//! it as free. A new group, however, needs space that is *present*: free on the disk now. The move frees a
+//! group of the former array only after copying all of it, so other writers must leave it a margin to copy into.
+//!
+//! On one disk the move may take more than it frees, and the former array's logs are deleted only at the
+//! end. So the margin has to be free both now and just before the end. A writer that needs more than
+//! that leaves has to wait until the reshape is done.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -95,7 +97,7 @@ impl Allocator {
         let all_pages = stripe_pages * u64::from(self.geometry.shape().group_stripes);
         let mut freed = BTreeMap::new();
         for member in self.members.live() {
-            // What a rebuild has yet to take is set aside as if it had.
+            // A member that is being rebuilt counts in full, since `room_by_column` deducts what it has yet to take.
             let product =
                 u128::from(self.column_bytes(member.column)) * u128::from(pages.min(all_pages));
             let device = member.health.lock().space.device;
@@ -114,13 +116,14 @@ impl Allocator {
         let mut free_bytes = vec![u64::MAX >> 8; self.geometry.shape().columns.into()];
         let (former, spaces) = (self.former.read().clone(), self.members.spaces());
         for (member, space) in &spaces {
-            let owed_bytes = (former.as_ref()).map_or(0, |own| own.unrebuilt_bytes(space.device));
+            let unrebuilt_bytes =
+                (former.as_ref()).map_or(0, |own| own.unrebuilt_bytes(space.device));
             let kept_bytes = match leave {
                 Leave::Headroom => self.headroom_bytes() + member.health.lock().metadata_bytes,
                 Leave::Little => self.headroom_bytes() / 4 + self.members.unprobed_bytes(),
             };
             let own = &mut free_bytes[member.column.index()];
-            *own = (with_share(space, freed, &spaces).saturating_sub(kept_bytes + owed_bytes))
+            *own = (with_share(space, freed, &spaces).saturating_sub(kept_bytes + unrebuilt_bytes))
                 .min(*own);
         }
         free_bytes

@@ -24,7 +24,7 @@ impl Array {
         self.store_lineage(Lineage { stage, ..lineage })
     }
 
-    /// Has the members flagged as the record says.
+    /// Makes the members' feature flags follow the record.
     pub(super) fn note_flags(&self) {
         if let Some(lineage) = &*self.lineage.lock() {
             let lends_logs = lineage.attempt().is_some_and(|own| own.lends_logs);
@@ -32,7 +32,7 @@ impl Array {
         }
     }
 
-    /// Erases the arrays that the record shows to be done with. No successor may be in the making.
+    /// Erases the arrays that the record shows to be no longer needed. No reshape may be creating one meanwhile.
     pub fn erase_leftovers(&self) {
         let Some(lineage) = self.lineage.lock().clone() else {
             return;
@@ -47,7 +47,7 @@ impl Array {
         self.members.erase_leftovers(&self.members.live());
     }
 
-    /// Takes the space of the logs back, if they were lent to a successor that has been erased.
+    /// Takes the space of the logs back, if it was freed for a reshape that has been abandoned.
     pub fn take_logs_back(&self) -> Result<()> {
         let Some(Stage::Preparing(mut attempt)) = self.lineage().map(|own| own.stage) else {
             return Ok(());

@@ -14,7 +14,7 @@ struct MemberDamage {
     waiting_stripes: u64,
     stuck_stripes: u64,
     needs_metadata: bool,
-    /// Whether giving it the metadata has yet to fail.
+    /// Whether no attempt to copy the metadata to it has failed so far.
     awaits_metadata: bool,
 }
 

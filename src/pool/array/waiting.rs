@@ -1,7 +1,7 @@
-//! Waiting for the end of an outage, for the pool's user.
+//! Waiting for the end of an outage, on behalf of the filesystem.
 //!
 //! The pool's own calls never wait: they fail, and so let go of the views and the transaction that
-//! resuming needs. The user then waits here, holding none of those, and calls again.
+//! resuming needs. The filesystem then waits here, holding none of those, and calls again.
 
 use std::cell::RefCell;
 use std::time::Duration;

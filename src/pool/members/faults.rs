@@ -56,7 +56,7 @@ pub(super) struct Trouble {
     pub found_at: Option<Vec<u8>>,
     /// How long it is left alone after its last fault.
     retries: Option<Backoff>,
-    /// Its column, if it was current and merely fell silent, so that it is worth waiting for.
+    /// Its column, if it was current and only stopped answering, so that it is worth waiting for.
     pub silent: Option<Column>,
 }
 
@@ -133,7 +133,7 @@ impl Members {
         None
     }
 
-    /// Stops using `member`. Its exclusion is made durable before the next acknowledgement.
+    /// Stops using `member`. That is recorded on the others before the next commit is acknowledged.
     pub fn fault(&self, member: &Member, error: BackendError) {
         // Under one lock, so that nobody sees too few members in a pool that still takes writes.
         let mut live = self.live.write();
@@ -146,12 +146,12 @@ impl Members {
         self.trouble(member.label, |trouble| {
             trouble.silent = is_silent.then_some(member.column)
         });
-        let aftermath = self.assess_quorum(&live);
+        let follow_up = self.assess_quorum(&live);
         drop(live);
         let error = at(&*member.site)(error);
         log::warn!("going on without backend {}, {error}", member.column);
         member.link.close();
-        aftermath.finish();
+        follow_up.finish();
     }
 
     pub(super) fn silent_columns(&self) -> Vec<Column> {
@@ -174,8 +174,8 @@ impl Members {
             }
         }
         self.trouble(label, |trouble| trouble.silent = None);
-        let aftermath = self.assess_quorum(&self.live.read());
-        aftermath.finish();
+        let follow_up = self.assess_quorum(&self.live.read());
+        follow_up.finish();
     }
 
     /// Each seat's status, without its space.

@@ -88,7 +88,7 @@ impl Members {
         }
     }
 
-    /// Writers that find the pool full ask for folds at any rate, which must not lengthen the pause.
+    /// Writers that find the pool full ask for folds during the pause too, which must not lengthen the pause.
     fn pause_folds(&self, retries: &mut Backoff) {
         if self.may_retry(retries) {
             retries.fail(Instant::now());
@@ -128,7 +128,7 @@ impl Members {
         let Some((txn, free_bytes)) = *member.full_since.lock() else {
             return wants_fold || (idle && has_paused);
         };
-        // A try on a full disk writes much, so it needs a reason to end otherwise than the last.
+        // A fold that fails on a full disk writes a lot, so it is repeated only if it may now succeed.
         let has_more_room = member.health.lock().space.free_bytes > free_bytes;
         (idle || wants_fold) && (txn != self.committed() || (has_more_room && has_paused))
     }

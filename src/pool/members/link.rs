@@ -88,7 +88,7 @@ impl Link {
         self.open.read().is_none()
     }
 
-    /// For a caller that can afford to hang.
+    /// The backend itself, whose calls have no timeout.
     pub fn backend(&self) -> Answer<Arc<dyn Backend>> {
         let open = self.open.read();
         Ok(open.as_ref().ok_or_else(closed)?.backend.clone())
@@ -138,7 +138,7 @@ impl Link {
         }
     }
 
-    /// What shows that a request in `lane` is slow and not hung.
+    /// A counter that rises while a request in `lane` is merely slow, and stands still if it hangs.
     fn progress(&self, lane: Lane) -> Answer<u64> {
         let backend = self.backend()?;
         let reads = if lane == Lane::Read {

@@ -30,7 +30,7 @@ pub(in crate::pool) struct Member {
     pub health: Mutex<Health>,
     pub log: Mutex<LogState>,
     pub latency: Mutex<Latency>,
-    /// Requests that nobody waits for.
+    /// Requests under way that no thread waits for. A background job collects their answers.
     pub probing: Mutex<Option<Ticket<Health>>>,
     pub folding: Mutex<Option<Ticket<LogState>>>,
     /// Where its last fold ended, and the pause while read errors keep it there.
@@ -41,9 +41,9 @@ pub(in crate::pool) struct Member {
     /// Whether another member may be on its filesystem.
     pub shares_disk: AtomicBool,
     pub import_retries: Mutex<Backoff>,
-    /// How many of its probes have reported suspects.
+    /// How many of its probes have reported groups that may be damaged.
     pub reports: AtomicU64,
-    /// Its last frame on the pool's chain, if it is stale and was opened only to be read.
+    /// The last of the pool's transactions that it holds, if it is stale and was opened only to be read.
     pub reads_until: OnceLock<TxnId>,
     /// The feature flags that it is known to have.
     pub flags: Mutex<Flags>,
@@ -92,7 +92,7 @@ impl Member {
         Member::new(&label, opened.site, opened.backend, behind, runner)
     }
 
-    /// A backend that holds the pool's chain up to `held`, and has missed the rest.
+    /// A backend that holds the pool's transactions up to `held`, and has missed the rest.
     pub fn stale(opened: Opened, held: TxnId, runner: &Runner) -> Arc<Member> {
         let (label, earlier) = (opened.summary.label, opened.summary.behind);
         let behind = Behind {
@@ -159,7 +159,7 @@ impl Member {
         behind.map_or(GroupId(u64::MAX), |behind| behind.next_group.max(earlier))
     }
 
-    /// Takes what it has said of its log.
+    /// Records the state that it has reported of its log.
     pub fn note_log(&self, state: LogState) {
         let before = std::mem::replace(&mut *self.log.lock(), state);
         if before.folded != state.folded {

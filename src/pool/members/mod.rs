@@ -6,7 +6,7 @@
 //! A *member* is a backend that receives the pool's frames. It is *current* if it lacks nothing,
 //! and *behind* while it catches up. Calls to it go through the queues of its `Link`, which has the
 //! timeout; only `View::read_unqueued` skips them. A member that answers with an error is faulted:
-//! it leaves the list at once, and the next commit first starts an epoch without it. With fewer than
+//! it is taken out of use at once, and the next commit first starts an epoch without it. With fewer than
 //! k current members the pool has an *outage*: it stops, keeps all that it has accepted, and goes on
 //! once they are back.
 //!
@@ -77,7 +77,7 @@ pub(super) struct Members {
     returning: Mutex<Option<Vec<Arc<Member>>>>,
     /// Where backends may be looked for.
     sites: Mutex<Vec<Arc<dyn Site>>>,
-    /// The sites with a call under way.
+    /// The sites that are not in use and have a call under way.
     visited: Arc<Mutex<BTreeSet<OsString>>>,
     troubles: Mutex<BTreeMap<LabelId, Trouble>>,
     /// How long callers wait for silent backends.
@@ -214,7 +214,7 @@ impl Members {
         self.sites.lock().clone()
     }
 
-    /// Stops using a backend that has lost its seat, and stops looking for it.
+    /// Stops using a backend that is no longer part of the pool, and stops looking for it.
     pub fn remove(&self, member: &Member) {
         (self.live.write()).retain(|other| !std::ptr::eq(&**other, member));
         member.retire();

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use mubfs_backends::{Backend, DiskSpace, GroupId, Health};
+use mubfs_backends::{Backend, BackendError, DiskSpace, GroupId, Health};
 
 use super::Members;
 use super::link::Lane;
@@ -80,11 +80,25 @@ impl Members {
     pub fn probe_all(&self) {
         let members = self.live();
         self.unprobed_bytes.store(0, Ordering::Relaxed);
-        let answers = self.ask(&members, Lane::Read, |member| member.probe());
+        self.probe_after(&members, Lane::Read, |_| |_| Ok(()));
+    }
+
+    /// Has each of `members` do its own `work`, and then probes it. A full disk is no fault here.
+    pub fn probe_after<F>(&self, members: &[Arc<Member>], lane: Lane, work: impl Fn(&Member) -> F)
+    where
+        F: FnOnce(&dyn Backend) -> Answer<()> + Send + 'static,
+    {
+        let answers = self.ask(members, lane, |member| {
+            let (work, probe) = (work(member), member.probe());
+            move |backend| match work(backend) {
+                Ok(()) | Err(BackendError::Full) => probe(backend),
+                Err(error) => Err(error),
+            }
+        });
         (members.iter().zip(answers)).for_each(|(member, answer)| self.note_probe(member, answer));
     }
 
-    /// Waits for the probe that is under way, if any, so that its answer cannot undo newer news.
+    /// Waits for the probe that is under way, if any, so that its answer cannot replace a later one.
     pub fn finish_probe(&self, member: &Arc<Member>) {
         let mut probing = member.probing.lock();
         if let Some(ticket) = probing.take() {

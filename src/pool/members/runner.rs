@@ -11,9 +11,9 @@ use crate::pool::error::{Result, system};
 
 /// How soon a waiter notices that the link was closed under it.
 pub(super) const WAIT_SLICE: Duration = Duration::from_millis(200);
-/// A waiter that has not looked for this long may have been stopped, and the workers with it.
+/// If a waiter has not run for this long, the whole process may have been suspended.
 const UNWATCHED: Duration = Duration::from_secs(2);
-/// What a request is then given, however long ago it was made.
+/// The time that a request is then still given, so that a suspension faults no backend.
 const GRACE: Duration = Duration::from_secs(5);
 /// Longer spans count as this, so that adding one to a time cannot overflow.
 pub(super) const LONGEST: Duration = Duration::from_secs(u32::MAX as u64);
@@ -114,7 +114,7 @@ impl Runner {
         )
     }
 
-    /// Each item comes with its count of progress.
+    /// Each item comes with a counter that rises while its call makes progress.
     pub fn run_watched<I: Send + 'static, T: Send + 'static>(
         &self,
         items: impl Iterator<Item = (I, impl Fn() -> u64 + Send + 'static)>,

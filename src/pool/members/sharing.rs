@@ -22,7 +22,7 @@ pub(super) struct Sharing {
     leftovers: Mutex<Option<Leftovers>>,
 }
 
-/// The other arrays that are known to hold nothing of the pool.
+/// The arrays, earlier or abandoned, that are known to hold nothing of the pool.
 #[derive(Clone, Copy)]
 pub(in crate::pool) struct Leftovers {
     /// The highest of their numbers. No number is used again, so erasing them late is safe.
@@ -61,7 +61,7 @@ impl Members {
         *self.sharing.leftovers.lock() = Some(leftovers);
     }
 
-    /// Erases the leftovers beside `members`. Their sites are known to have this pool's history.
+    /// Erases those arrays on the sites of `members`. Their sites are known to have this pool's history.
     pub fn erase_leftovers(&self, members: &[Arc<Member>]) {
         self.erase_leftovers_at(members.iter().map(|member| member.site.clone()).collect());
     }

@@ -30,7 +30,7 @@ impl Opened {
         self.log.is_ok()
     }
 
-    /// Fails if the summary may leave frames out. Deciding by it could drop committed ones.
+    /// Fails if the summary may leave frames out, since a recovery that went by it could drop committed ones.
     pub fn with_whole_log(self) -> Answer<Opened> {
         self.log.clone().map(|()| self)
     }
@@ -52,7 +52,7 @@ pub(in crate::pool) fn open_site(site: Arc<dyn Site>) -> Answer<Opened> {
     })
 }
 
-/// How far a backend holds `chain`. `None` if it has committed transactions of another history.
+/// The last transaction of the history `chain` that a backend holds. `None` if it has committed transactions of another history.
 pub(in crate::pool) fn agreement(summary: &Summary, chain: Chain<'_>) -> Option<TxnId> {
     match summary.chain().common(chain) {
         Some(common) if common >= summary.mark.min(summary.head) => Some(common),

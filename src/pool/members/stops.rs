@@ -22,7 +22,7 @@ pub(super) struct Stops {
     outage: Mutex<Option<Outage>>,
     /// Whether there is one, for the checks that every operation makes.
     has_outage: AtomicBool,
-    /// How many have ended.
+    /// How many outages have ended.
     resumptions: AtomicU64,
     /// Wakes those who wait for the end of an outage.
     changed: Condvar,
@@ -34,15 +34,15 @@ struct Outage {
     deadline: Option<Instant>,
 }
 
-/// What `assess_quorum` leaves to do with no lock held, since a log or a disk may hang on it.
+/// What `assess_quorum` leaves to do with no lock held, since logging or closing a backend may hang.
 #[derive(Default)]
 #[must_use]
-pub(super) struct Aftermath {
+pub(super) struct FollowUp {
     news: Option<PoolError>,
     to_close: Vec<Arc<Member>>,
 }
 
-impl Aftermath {
+impl FollowUp {
     pub fn finish(self) {
         self.news.inspect(|news| log::error!("{news}"));
         self.to_close.iter().for_each(|member| member.link.close());
@@ -69,16 +69,17 @@ impl Members {
         count_columns(current.map(|member| member.column)) >= self.needed
     }
 
-    /// Begins an outage, or deepens it, unless `live` can carry the pool. The caller holds their lock.
-    pub(super) fn assess_quorum(&self, live: &[Arc<Member>]) -> Aftermath {
+    /// Unless enough of `live` are left, begins an outage, or makes the present one stop reads or waiting.
+    /// The caller holds their lock.
+    pub(super) fn assess_quorum(&self, live: &[Arc<Member>]) -> FollowUp {
         if self.access == Access::Salvage || self.has_failed() {
-            return Aftermath::default();
+            return FollowUp::default();
         }
         // Members that are behind can still be read from. A write, however, would leave its stripe
         // on fewer than k backends that are known to have it.
         let can_read = count_columns(live.iter().map(|member| member.column)) >= self.needed;
         if (can_read && !self.is_writable()) || self.has_quorum(live) {
-            return Aftermath::default();
+            return FollowUp::default();
         }
         let current = live.iter().filter(|member| member.is_current());
         let columns = current.map(|member| member.column);
@@ -94,7 +95,7 @@ impl Members {
         self.stops.has_outage.store(true, Ordering::Release);
         self.stops.changed.notify_all();
         let is_news = before != Some((outage.can_read, outage.deadline.is_some()));
-        Aftermath {
+        FollowUp {
             news: is_news.then(|| self.describe(outage)),
             to_close: if outage.can_read { &[] } else { live }.to_vec(),
         }
@@ -198,7 +199,7 @@ impl Members {
         (self.stops.failure.get()).map_or(Ok(()), |reason| Err(PoolError::Failed(reason.clone())))
     }
 
-    /// Fails if the pool has stopped for good, or for an outage that `passes` does not excuse.
+    /// Fails if the pool has stopped for good, or for an outage for which `passes` is false.
     fn check_outage(&self, passes: impl Fn(&Outage) -> bool) -> Result<()> {
         self.check_not_failed()?;
         if !self.stops.has_outage.load(Ordering::Acquire) {
@@ -244,7 +245,7 @@ impl Members {
         std::mem::replace(&mut patience.resumptions, resumptions) != resumptions
     }
 
-    /// Judges an operation that has failed. Before advising to wait, sleeps for up to `pause`.
+    /// Says what an operation that has failed should do. Before advising to wait, sleeps for up to `pause`.
     pub fn advise(&self, patience: &mut Patience, pause: Duration) -> Advice {
         let mut outage = self.stops.outage.lock();
         let now = self.runner.now();

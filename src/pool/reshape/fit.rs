@@ -71,7 +71,7 @@ impl Arrays {
     /// Writes nothing.
     pub fn fit(&self, target: Target, demand: Demand) -> Result<Proposal> {
         let array = self.current();
-        let needed_bytes = (demand.needed_pages() + array.allocator.owed_pages()) * PAGE;
+        let needed_bytes = (demand.needed_pages() + array.allocator.preallocated_pages()) * PAGE;
         let (mut shape, usable_bytes) = (target.plan.shape, target.plan.usable_bytes);
         if needed_bytes > usable_bytes || usable_bytes == 0 {
             return Err(PoolError::DoesNotFit {
