@@ -2,67 +2,28 @@
 //!
 //! `scripts/acceptance` does the same at full size.
 
-mod common;
-
 use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
-use common::{TestPool, noise, read_bytes, read_uncached, run, wait_until};
+use kit::{MIB, PAGE_BYTES, Rig, noise, read_bytes, run, wait_until};
 use serde_json::Value;
 
-const MIB: usize = 1 << 20;
-const PAGE_BYTES: usize = 4096;
 const SOURCES: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/src");
 
-/// A file on the mount, beside what it should hold.
-struct Tracked<'a> {
-    pool: &'a TestPool,
-    expected: Vec<u8>,
-}
+const FILE: &str = "tracked";
 
-impl<'a> Tracked<'a> {
-    fn new(pool: &'a TestPool, length: usize) -> Tracked<'a> {
-        let expected = noise(length as u64, length);
-        let file = File::create(pool.path("tracked")).unwrap();
-        file.write_all_at(&expected, 0).unwrap();
-        file.sync_all().unwrap();
-        Tracked { pool, expected }
-    }
-
-    /// Overwrites `length` bytes at each offset, and syncs.
-    fn overwrite(&mut self, length: usize, offsets: impl IntoIterator<Item = usize>) {
-        let file = File::options()
-            .write(true)
-            .open(self.pool.path("tracked"))
-            .unwrap();
-        for offset in offsets {
-            let part = &mut self.expected[offset..offset + length];
-            part.copy_from_slice(&noise(offset as u64 + u64::from(part[0]), length));
-            file.write_all_at(part, offset as u64).unwrap();
-        }
-        file.sync_all().unwrap();
-    }
-
-    fn overwrite_unaligned(&mut self) {
-        self.overwrite(5000, (123..self.expected.len() - 5000).step_by(300_007));
-    }
-
-    #[track_caller]
-    fn verify(&self) {
-        assert!(
-            read_uncached(&self.pool.path("tracked")).unwrap() == self.expected,
-            "the file differs"
-        );
-    }
+fn overwrite_unaligned(pool: &mut Rig) {
+    let offsets = (123..pool.files[FILE].len() - 5000).step_by(300_007);
+    pool.patch_all(FILE, offsets, 5000);
 }
 
 fn number(value: &Value) -> f64 {
     value.as_f64().unwrap()
 }
 
-fn fio(pool: &TestPool, phase: &str) {
+fn fio(pool: &Rig, phase: &str) {
     for size in ["4k", "64k", "1M"] {
         let mut fio = pool.program("fio");
         fio.args([format!("--name=fio-{size}"), format!("--bs={size}")]);
@@ -76,7 +37,7 @@ fn fio(pool: &TestPool, phase: &str) {
     }
 }
 
-fn lose_and_rebuild(pool: &TestPool, lost: &[usize]) -> Value {
+fn lose_and_rebuild(pool: &Rig, lost: &[usize]) -> Value {
     lost.iter().for_each(|index| pool.lose(*index));
     let traffic = pool.json("rebuild");
     assert_eq!(pool.status()["state"], "healthy");
@@ -85,21 +46,21 @@ fn lose_and_rebuild(pool: &TestPool, lost: &[usize]) -> Value {
 
 #[test]
 fn a_tree_and_fio_survive_two_losses_and_then_two_others() {
-    let pool = TestPool::mounted(6, &[]);
+    let mut pool = Rig::mounted(6, &[]);
     run(pool.program("cp").args(["-a", SOURCES, "mnt/tree"])).succeeds();
-    let mut file = Tracked::new(&pool, 32 * MIB + 77);
+    pool.write(FILE, 32 * MIB + 77);
     fio(&pool, "--end_fsync=1");
-    let verify_all = |file: &Tracked| {
+    let verify_all = |pool: &Rig| {
         run(pool.program("diff").args(["-r", SOURCES, "mnt/tree"])).succeeds();
-        fio(&pool, "--verify_only");
-        file.verify();
+        fio(pool, "--verify_only");
+        pool.verify();
     };
 
     pool.lose(0);
     pool.lose(3);
     pool.lose_index();
-    verify_all(&file);
-    file.overwrite_unaligned();
+    verify_all(&pool);
+    overwrite_unaligned(&mut pool);
     fio(&pool, "--end_fsync=1");
     pool.json("rebuild");
     pool.unmount();
@@ -109,33 +70,33 @@ fn a_tree_and_fio_survive_two_losses_and_then_two_others() {
     // The daemon need not have made a new one.
     let _ = fs::remove_dir_all(pool.root.join("index"));
     pool.mount().says("degraded").says("/b1").says("/b5");
-    verify_all(&file);
-    file.overwrite_unaligned();
+    verify_all(&pool);
+    overwrite_unaligned(&mut pool);
     pool.unmount();
 
     pool.json("rebuild");
     pool.lose(2);
     pool.lose(4);
     pool.mount();
-    verify_all(&file);
+    verify_all(&pool);
     pool.json("rebuild");
     pool.scrub_clean();
 }
 
 #[test]
 fn every_pair_of_backends_may_be_left_out() {
-    let mut pool = TestPool::mounted(6, &[]);
-    let mut file = Tracked::new(&pool, 2 * MIB + 1);
-    file.overwrite_unaligned();
-    let (expected, all) = (file.expected, pool.backends.clone());
+    let mut pool = Rig::mounted(6, &[]);
+    pool.write(FILE, 2 * MIB + 1);
+    overwrite_unaligned(&mut pool);
+    let (expected, all) = (pool.files[FILE].clone(), pool.backends.clone());
     pool.unmount();
     for (first, second) in (0..6).flat_map(|second| (0..second).map(move |first| (first, second))) {
         pool.backends = all.iter().rev().cloned().collect();
         pool.backends
             .retain(|path| *path != all[first] && *path != all[second]);
-        pool.try_mount(&["-o", "ro"]).succeeds();
+        pool.mount_with(&["-o", "ro"]);
         assert!(
-            fs::read(pool.path("tracked")).unwrap() == expected,
+            fs::read(pool.path(FILE)).unwrap() == expected,
             "without {first} and {second}"
         );
         pool.unmount();
@@ -146,7 +107,7 @@ fn every_pair_of_backends_may_be_left_out() {
 
 #[test]
 fn a_loss_under_an_idle_mount_shows_within_three_seconds() {
-    let pool = TestPool::mounted(6, &[]);
+    let pool = Rig::mounted(6, &[]);
     pool.lose(2);
     assert!(pool.wait_for_state("degraded") < Duration::from_secs(3));
     let status = pool.online("status", &["--json"]).exits(3).json();
@@ -165,21 +126,21 @@ fn a_loss_under_an_idle_mount_shows_within_three_seconds() {
 /// Overwrites a part of every seventh 32 KiB. Returns the bytes shipped, and read by the daemon,
 /// for each byte.
 fn scattered_overwrites(flags: &[&str], length: usize) -> (f64, f64) {
-    let pool = TestPool::mounted(6, flags);
-    let mut file = Tracked::new(&pool, 24 * MIB);
-    pool.unmount();
-    pool.mount();
+    let mut pool = Rig::mounted(6, flags);
+    pool.write(FILE, 24 * MIB);
+    pool.remount();
     let (pid, count) = (pool.pid(), 96);
     let read_before = read_bytes(pid);
-    file.overwrite(
-        length,
+    pool.patch_all(
+        FILE,
         (0..count).map(|turn| ((turn * 7) << 15) + turn * length % (1 << 15)),
+        length,
     );
     let read = (read_bytes(pid) - read_before) as f64;
     let (update, data_bytes) = (pool.json("stats")["update"].take(), (count * length) as f64);
     assert_eq!(number(&update["data_bytes"]), data_bytes);
     assert_eq!(number(&update["reed_solomon_bytes"]), 2.0 * data_bytes);
-    file.verify();
+    pool.verify();
     pool.scrub_clean();
     (
         number(&update["shipped_bytes"]) / data_bytes,
@@ -208,8 +169,9 @@ fn page_overwrites_ship_less_than_reed_solomon() {
 #[test]
 fn a_rebuild_downloads_half_of_each_survivor() {
     for flags in [&[][..], &["--block-size", "4K"]] {
-        let pool = TestPool::mounted(6, flags);
-        let (file, pid) = (Tracked::new(&pool, 24 * MIB), pool.pid());
+        let mut pool = Rig::mounted(6, flags);
+        pool.write(FILE, 24 * MIB);
+        let pid = pool.pid();
         for lost in 0..6 {
             pool.scrub_clean();
             let read_before = read_bytes(pid);
@@ -234,7 +196,7 @@ fn a_rebuild_downloads_half_of_each_survivor() {
         assert_eq!(traffic["bound_ratio"], 2.0);
         // Six columns at 2.5, and two at 2.
         assert_eq!(pool.json("stats")["repair"]["bound_ratio"], 2.375);
-        file.verify();
+        pool.verify();
         pool.scrub_clean();
     }
 }
@@ -242,18 +204,18 @@ fn a_rebuild_downloads_half_of_each_survivor() {
 #[test]
 fn other_geometries_make_the_same_round_trip() {
     for (needed, parity) in [(2, 1), (2, 2), (3, 2), (6, 2), (10, 2), (6, 3), (1, 1)] {
-        let pool = TestPool::mounted(needed + parity, &["--parity", &parity.to_string()]);
-        let mut file = Tracked::new(&pool, 4 * MIB + 4321);
-        file.overwrite_unaligned();
+        let mut pool = Rig::mounted(needed + parity, &["--parity", &parity.to_string()]);
+        pool.write(FILE, 4 * MIB + 4321);
+        overwrite_unaligned(&mut pool);
         (0..parity).for_each(|index| pool.lose(index));
-        file.overwrite_unaligned();
-        file.verify();
+        overwrite_unaligned(&mut pool);
+        pool.verify();
         pool.json("rebuild");
         pool.unmount();
         (needed..needed + parity).for_each(|index| pool.lose(index));
         pool.lose_index();
         pool.mount();
-        file.verify();
+        pool.verify();
         pool.json("rebuild");
         pool.scrub_clean();
     }
@@ -264,14 +226,12 @@ fn a_kill_loses_no_synced_overwrite_even_with_two_losses() {
     const PAGES: u64 = 1024;
     // Write number `turn` goes to this page, with bytes that tell it from every other.
     let place = |turn: u64| (turn * 37 % PAGES) as usize * PAGE_BYTES;
-    let pool = TestPool::mounted(6, &[]);
-    let mut expected = Tracked::new(&pool, PAGES as usize * PAGE_BYTES).expected;
+    let mut pool = Rig::mounted(6, &[]);
+    pool.write(FILE, PAGES as usize * PAGE_BYTES);
+    let mut expected = pool.files[FILE].clone();
     let mut first = 0;
     for lost in [&[][..], &[0, 1], &[2, 5]] {
-        let file = File::options()
-            .write(true)
-            .open(pool.path("tracked"))
-            .unwrap();
+        let file = File::options().write(true).open(pool.path(FILE)).unwrap();
         let unsynced = AtomicU64::new(first);
         std::thread::scope(|scope| {
             let writer = scope.spawn(|| {
@@ -292,7 +252,7 @@ fn a_kill_loses_no_synced_overwrite_even_with_two_losses() {
         assert!(last > first + 40, "the writer failed before the kill");
         lost.iter().for_each(|index| pool.lose(*index));
         pool.mount();
-        let found = fs::read(pool.path("tracked")).unwrap();
+        let found = fs::read(pool.path(FILE)).unwrap();
         let has_last = found[place(last)..][..PAGE_BYTES] == noise(last, PAGE_BYTES);
         for turn in first..last + u64::from(has_last) {
             expected[place(turn)..][..PAGE_BYTES].copy_from_slice(&noise(turn, PAGE_BYTES));
@@ -309,8 +269,8 @@ fn a_kill_loses_no_synced_overwrite_even_with_two_losses() {
 
 #[test]
 fn with_three_gone_mount_names_them_and_changes_nothing() {
-    let pool = TestPool::mounted(6, &[]);
-    let file = Tracked::new(&pool, MIB);
+    let mut pool = Rig::mounted(6, &[]);
+    pool.write(FILE, MIB);
     pool.unmount();
     let away = |index: usize| pool.root.join(format!("away{index}"));
     for index in [0, 2, 5] {
@@ -335,13 +295,8 @@ fn with_three_gone_mount_names_them_and_changes_nothing() {
     );
     pool.offline("rebuild", &[]).exits(4);
     pool.offline("scrub", &[]).exits(4);
-    pool.try_mount(&["-o", "salvage"])
-        .succeeds()
-        .says("too few");
-    assert_eq!(
-        fs::metadata(pool.path("tracked")).unwrap().len(),
-        MIB as u64
-    );
+    pool.mount_with(&["-o", "salvage"]).says("too few");
+    assert_eq!(fs::metadata(pool.path(FILE)).unwrap().len(), MIB as u64);
     assert!(fs::write(pool.path("new"), "").is_err());
     pool.unmount();
     assert_eq!(listing(), before);
@@ -350,13 +305,13 @@ fn with_three_gone_mount_names_them_and_changes_nothing() {
         fs::rename(away(index), &pool.backends[index]).unwrap();
     }
     pool.mount();
-    file.verify();
+    pool.verify();
     pool.scrub_clean();
 }
 
 #[test]
 fn wrong_backends_each_get_a_clear_error() {
-    let pool = TestPool::blank(3);
+    let pool = Rig::blank(3);
     let mubfs = |name, words: &[&str]| run(&mut pool.command(name, words));
     fs::create_dir_all(pool.root.join("full/of files")).unwrap();
     for (words, complaint) in [

@@ -1,11 +1,9 @@
 //! The pool on real directories, without a filesystem above it.
 
-#[path = "common/deleting.rs"]
-mod deleting;
-
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use kit::delete_tree;
 use mubfs::pool::{
     Control, CreateOptions, OpenOptions, PAGE_BYTES, Page, PageAddress, Pool, PoolError,
     RebuildOptions, Run, State,
@@ -42,7 +40,7 @@ impl Rig {
     }
 
     fn lose(&self, index: usize) {
-        deleting::delete_tree(&self.root.path().join(index.to_string()));
+        delete_tree(&self.root.path().join(index.to_string()));
     }
 
     fn new_page(&mut self, address: PageAddress) -> Page {

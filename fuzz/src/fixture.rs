@@ -2,6 +2,7 @@
 
 use std::sync::{Arc, LazyLock};
 
+use kit::MemoryDisk;
 use mubfs_backends::{
     Algorithm, Allocation, Backend, BackendError, Changes, ChangesBuilder, CodeKind, Column,
     ColumnBatch, ColumnHead, Epoch, EpochId, Frame, Geometry, GroupId, Holds, Label, LabelId,
@@ -9,7 +10,6 @@ use mubfs_backends::{
     TxnId, Update,
 };
 
-use crate::disk::MemoryDisk;
 
 const STRIPES: u64 = 3;
 
@@ -95,7 +95,7 @@ fn build() -> Result<MemoryDisk, BackendError> {
         overwrites: None,
     };
     let disk = MemoryDisk::default();
-    let backend = disk.site().format(&LABEL, &start)?;
+    let backend = disk.site("memory").format(&LABEL, &start)?;
     backend.write_columns(&columns(&GEOMETRY, Purpose::Fresh))?;
     for _ in 0..2 {
         backend.append(&next_frame(&GEOMETRY, &backend.summary()?))?;
@@ -118,7 +118,7 @@ pub fn has_intact_parity(disk: &MemoryDisk) -> bool {
     let read = |backend: Arc<dyn Backend>| {
         backend.read(backend.summary()?.head, &whole_stripes(&GEOMETRY))
     };
-    (disk.site().open().and_then(read)).is_ok_and(|pages| pages.damaged.is_empty())
+    (disk.site("memory").open().and_then(read)).is_ok_and(|pages| pages.damaged.is_empty())
 }
 
 /// Reads all there is. Errors are expected; a panic or an ill-formed answer is a finding.
@@ -138,7 +138,7 @@ fn read_all(backend: &dyn Backend, geometry: &Geometry, at: TxnId) {
 /// Opens the backend and takes it through a mount's life. Returns what it found at first, and
 /// whether the metadata was intact.
 pub fn use_backend(disk: &MemoryDisk) -> Option<(Summary, bool)> {
-    let backend = disk.site().open().ok()?;
+    let backend = disk.site("memory").open().ok()?;
     let summary = backend.summary().ok()?;
     let other = (summary.label.shape != LABEL.shape).then(|| Geometry::new(summary.label.shape));
     let other = other.map(|geometry| geometry.expect("an opened backend has a sound shape"));

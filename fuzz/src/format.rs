@@ -3,9 +3,9 @@
 use std::collections::BTreeMap;
 
 use borsh::{BorshDeserialize, BorshSerialize};
+use kit::MemoryDisk;
 use mubfs_backends::{Behind, Epoch, FORMAT_VERSION, Label, TxnId};
 
-use crate::disk::MemoryDisk;
 
 pub const SUPERBLOCKS: [&str; 2] = ["superblock.0", "superblock.1"];
 pub const HAS_DEFERRAL: u64 = 1;

@@ -52,7 +52,7 @@ fn fit_payload(body: &[u8]) -> Option<Vec<u8>> {
 }
 
 pub fn seeds() -> Vec<Vec<u8>> {
-    let backend = fixture::disk().site().open().unwrap();
+    let backend = fixture::disk().site("memory").open().unwrap();
     let summary = backend.summary().unwrap();
     let mut first = backend.frame(summary.head).unwrap();
     first.payload.clear();

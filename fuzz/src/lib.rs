@@ -6,7 +6,6 @@
 
 mod allocator;
 pub mod checkpoint;
-mod disk;
 mod fixture;
 mod format;
 pub mod frame;

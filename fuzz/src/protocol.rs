@@ -1,8 +1,8 @@
 //! Both ends of the ssh protocol. The pieces are messages; a server also carries them out.
 
+use kit::MemoryDisk;
 use mubfs_backends::exercise::{as_client, as_server, conversation};
 
-use crate::disk::MemoryDisk;
 use crate::fixture::{self, LABEL};
 use crate::format::encode;
 use crate::{Input, seed};
@@ -26,7 +26,7 @@ pub fn run(input: &[u8]) -> bool {
     }
     let mut answered = false;
     let disk = input.has(OCCUPIED).then(fixture::disk);
-    as_server(&stream, disk.unwrap_or_default().site(), |reply| {
+    as_server(&stream, disk.unwrap_or_default().site("memory"), |reply| {
         assert_eq!(as_client(&reply).0, 1, "a client accepts each reply");
         answered = true;
     });
@@ -35,7 +35,7 @@ pub fn run(input: &[u8]) -> bool {
 
 pub fn seeds() -> Vec<Vec<u8>> {
     let (requests, mut replies) = (conversation(&LABEL, u64::MAX), Vec::new());
-    let site = MemoryDisk::default().site();
+    let site = MemoryDisk::default().site("memory");
     as_server(&requests.concat(), site, |reply| replies.push(reply));
     let bodies = |messages: &[Vec<u8>]| -> Vec<_> {
         let body = |message: &Vec<u8>| message[LENGTH_BYTES..].to_vec();

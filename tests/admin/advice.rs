@@ -3,11 +3,10 @@
 use std::fs;
 use std::time::Duration;
 
+use kit::{MIB, Outcome, Rig, Running, blocking_call, free_bytes, wait_until};
 use rustix::process::Signal;
 
-use crate::common::{Outcome, Running, start, wait_until};
-use crate::disk::free_bytes;
-use crate::rig::{MIB, Rig};
+use crate::pools::{pool_with_a_file, rot, spare};
 
 /// The commands that `status` printed, with the words that stand for directories filled in.
 fn commands(rig: &Rig, status: &Outcome) -> Vec<String> {
@@ -17,7 +16,7 @@ fn commands(rig: &Rig, status: &Outcome) -> Vec<String> {
         .map(str::trim)
         .filter(|line| line.starts_with("mubfs "));
     let fill = |line: &str| {
-        line.replace("NEW_DIRECTORY", rig.spare().to_str().unwrap())
+        line.replace("NEW_DIRECTORY", spare(rig).to_str().unwrap())
             .replace("MOUNTPOINT", "mnt")
     };
     lines.map(fill).collect()
@@ -35,7 +34,10 @@ fn advised(rig: &Rig, words: &str, count: usize) -> Vec<String> {
 /// Starts the one command that is advised with `words`, and checks that it waits.
 #[track_caller]
 fn start_waiting(rig: &Rig, words: &str) -> Running {
-    let waiting = rig.start_shell(&advised(rig, words, 1)[0]);
+    let waiting = rig.start_bash(&advised(rig, words, 1)[0]);
+    wait_until("it waits", || {
+        waiting.has_ended() || blocking_call(waiting.id()).is_some()
+    });
     let has_ended = waiting.process.ends_within(Duration::from_millis(500));
     assert!(!has_ended, "{:?}", waiting.finish());
     waiting
@@ -50,16 +52,16 @@ fn assert_nothing_is_advised(rig: &Rig) {
 #[test]
 fn for_a_lost_backend() {
     for (choice, is_mounted) in [(0, true), (1, true), (0, false), (1, false)] {
-        let mut rig = Rig::new();
+        let mut rig = pool_with_a_file();
         if !is_mounted {
             rig.unmount();
         }
         rig.lose(4);
         rig.wait_for_state("degraded");
-        let target = [rig.backends[4].clone(), rig.spare()][choice].clone();
-        (rig.shell(&advised(&rig, "Reconnect", 2)[choice]).succeeds())
+        let target = [rig.backends[4].clone(), spare(&rig)][choice].clone();
+        (rig.bash(&advised(&rig, "Reconnect", 2)[choice]).succeeds())
             .says(&format!("rebuilding backend 4 onto {}", target.display()));
-        rig.pool.backends[4] = target;
+        rig.backends[4] = target;
         if !is_mounted {
             rig.mount();
         }
@@ -69,64 +71,61 @@ fn for_a_lost_backend() {
 
 #[test]
 fn for_a_backend_that_was_left_off_the_mount_line() {
-    let mut rig = Rig::new();
+    let mut rig = pool_with_a_file();
     rig.unmount();
-    rig.mount_without(&[0, 5]);
-    rig.shell(&advised(&rig, "not named", 1)[0]).succeeds();
+    rig.mount_without(&[0, 5], &[]);
+    rig.bash(&advised(&rig, "not named", 1)[0]).succeeds();
     assert_nothing_is_advised(&rig);
 }
 
 #[test]
 fn for_a_stale_backend_that_has_moved() {
-    let mut rig = Rig::new();
+    let mut rig = pool_with_a_file();
     rig.unmount();
-    rig.mount_without(&[1]);
+    rig.mount_without(&[1], &[]);
     rig.unmount();
     let moved = rig.backends[1].with_file_name("moved");
     fs::rename(
-        std::mem::replace(&mut rig.pool.backends[1], moved),
+        std::mem::replace(&mut rig.backends[1], moved),
         &rig.backends[1],
     )
     .unwrap();
     assert_eq!(rig.status()["backends"][1]["path"], rig.name(1));
-    rig.shell(&advised(&rig, "stale", 1)[0]).succeeds();
+    rig.bash(&advised(&rig, "stale", 1)[0]).succeeds();
     rig.mount();
     assert_nothing_is_advised(&rig);
 }
 
 #[test]
 fn for_backends_that_were_not_named_to_status() {
-    let rig = Rig::new();
+    let rig = pool_with_a_file();
     rig.unmount();
     let refusal = rig
-        .shell(&format!("mubfs status {}", rig.name(0)))
+        .bash(&format!("mubfs status {}", rig.name(0)))
         .exits(1)
         .says("not named");
     assert!(!refusal.stderr.contains("failed") && !refusal.stderr.contains("missing"));
-    rig.shell(refusal.stderr.split('`').nth(1).unwrap())
+    rig.bash(refusal.stderr.split('`').nth(1).unwrap())
         .succeeds()
         .prints("healthy");
     let five = Vec::from_iter((0..5).map(|index| rig.name(index))).join(" ");
     let status = rig
-        .shell(&format!("mubfs status {five}"))
+        .bash(&format!("mubfs status {five}"))
         .prints("not named");
-    rig.shell(&commands(&rig, &status)[0])
+    rig.bash(&commands(&rig, &status)[0])
         .succeeds()
         .prints("healthy");
 }
 
 #[test]
 fn for_a_read_only_mount_and_a_rebuild_under_way() {
-    let rig = Rig::new();
+    let rig = pool_with_a_file();
     rig.unmount();
     rig.lose(0);
-    rig.try_mount(&["-o", "ro"]).succeeds();
-    rig.shell(&advised(&rig, "read-only", 1)[0]).succeeds();
+    rig.mount_with(&["-o", "ro"]);
+    rig.bash(&advised(&rig, "read-only", 1)[0]).succeeds();
     rig.mount();
-    let slow = start(
-        rig.command("rebuild", &["--rate", "1K"])
-            .arg(&rig.mountpoint),
-    );
+    let slow = rig.start_online("rebuild", &["--rate", "1K"]);
     rig.wait_for_state("rebuilding");
     let waiting = start_waiting(&rig, "Nothing is needed");
     // The rebuild then goes on at full speed.
@@ -138,14 +137,14 @@ fn for_a_read_only_mount_and_a_rebuild_under_way() {
 
 #[test]
 fn for_a_pool_that_has_failed() {
-    let rig = Rig::new();
-    rig.shell("mkdir copies").succeeds();
+    let rig = pool_with_a_file();
+    rig.bash("mkdir copies").succeeds();
     rig.unmount();
     for index in 0..3 {
-        rig.shell(&format!("cp -a {} copies/{index}", rig.name(index)))
+        rig.bash(&format!("cp -a {} copies/{index}", rig.name(index)))
             .succeeds();
     }
-    rig.try_mount(&["-o", "ro"]).succeeds();
+    rig.mount_with(&["-o", "ro"]);
     (0..3).for_each(|index| rig.lose(index));
     rig.wait_for_state("failed");
     let mounted = commands(&rig, &rig.online("status", &[]).exits(4));
@@ -153,36 +152,35 @@ fn for_a_pool_that_has_failed() {
         panic!("{mounted:?}")
     };
     if let [look, _, _, _] = &mounted[..] {
-        rig.shell(look).exits(4);
+        rig.bash(look).exits(4);
     }
-    rig.shell(unmount);
+    rig.bash(unmount);
     assert!(!rig.is_mounted());
     assert_eq!(
         advised(&rig, "failed", 2),
         [mount, salvage].map(|own| own.replace(rig.mountpoint.to_str().unwrap(), "mnt"))
     );
-    rig.shell(salvage).succeeds();
+    rig.bash(salvage).succeeds();
     rig.adopt_daemon();
-    rig.shell("ls mnt").succeeds().prints("file");
+    rig.bash("ls mnt").succeeds().prints("file");
     rig.unmount();
     for index in 0..3 {
-        rig.shell(&format!("cp -aT copies/{index} {}", rig.name(index)))
+        rig.bash(&format!("cp -aT copies/{index} {}", rig.name(index)))
             .succeeds();
     }
-    rig.shell(mount).succeeds();
+    rig.bash(mount).succeeds();
     rig.adopt_daemon();
     assert_nothing_is_advised(&rig);
 }
 
 #[test]
 fn for_a_disk_that_rots() {
-    let rig = Rig::new();
-    rig.rot(2);
+    let rig = pool_with_a_file();
+    rot(&rig, 2);
     rig.verify();
-    rig.unmount();
-    rig.mount();
+    rig.remount();
     rig.online("scrub", &[]).succeeds();
-    rig.shell(
+    rig.bash(
         &advised(
             &rig,
             &format!("The disk of {} has damaged data", rig.name(2)),
@@ -195,8 +193,8 @@ fn for_a_disk_that_rots() {
 
 #[test]
 fn for_damaged_files() {
-    let rig = Rig::new();
-    (0..3).for_each(|index| rig.rot(index));
+    let rig = pool_with_a_file();
+    (0..3).for_each(|index| rot(&rig, index));
     rig.online("scrub", &[]).exits(4);
     let scrub = commands(
         &rig,
@@ -207,14 +205,14 @@ fn for_damaged_files() {
     .remove(0);
     fs::remove_file(rig.path("file")).unwrap();
     rig.wait_until_no_file_is_damaged();
-    rig.shell("sync mnt").succeeds();
-    rig.shell(&scrub).succeeds();
+    rig.bash("sync mnt").succeeds();
+    rig.bash(&scrub).succeeds();
     assert_eq!(rig.status()["state"], "healthy");
 }
 
 #[test]
 fn for_a_disk_that_others_have_filled() {
-    let rig = Rig::new();
+    let rig = pool_with_a_file();
     rig.disks[3].leave_free(0);
     wait_until("the pool is full", || free_bytes(&rig.mountpoint) == 0);
     let commands = advised(
@@ -223,18 +221,15 @@ fn for_a_disk_that_others_have_filled() {
         1,
     );
     assert_eq!(rig.await_event("space-low")["backend"], rig.name(3));
-    rig.shell(&commands[0]).succeeds();
+    rig.bash(&commands[0]).succeeds();
     assert_nothing_is_advised(&rig);
     assert!(free_bytes(&rig.mountpoint) > 100 * MIB as u64);
 }
 
 #[test]
 fn for_a_reshape_and_for_snapshots_that_fill_the_pool() {
-    let rig = Rig::new();
-    let slow = start(
-        rig.command("reshape", &["--parity", "1", "--rate", "64K"])
-            .arg(&rig.mountpoint),
-    );
+    let rig = pool_with_a_file();
+    let slow = rig.start_online("reshape", &["--parity", "1", "--rate", "64K"]);
     wait_until("the reshape has begun", || {
         !rig.status()["reshape"].is_null()
     });
@@ -243,9 +238,9 @@ fn for_a_reshape_and_for_snapshots_that_fill_the_pool() {
     waiting.finish().succeeds();
     slow.finish().succeeds();
     assert_nothing_is_advised(&rig);
-    rig.shell("cat /dev/zero > mnt/zeros; mubfs snapshot create full mnt && rm mnt/zeros")
+    rig.bash("cat /dev/zero > mnt/zeros; mubfs snapshot create full mnt && rm mnt/zeros")
         .succeeds();
-    rig.shell(&advised(&rig, "snapshots hold", 1)[0])
+    rig.bash(&advised(&rig, "snapshots hold", 1)[0])
         .succeeds()
         .prints("full");
 }

@@ -3,13 +3,12 @@
 use std::fs::{self, File};
 use std::io::Write;
 
+use kit::{Fault, MIB, Process, Rig, noise, read_uncached, wait_until};
 use mubfs::fs::{EventKind, Filesystem, Options};
 use mubfs::pool::{OpenOptions, Pool};
 use rustix::process::Signal;
 
-use crate::common::{Process, TestPool, noise, read_uncached, wait_until};
-use crate::rig::{MIB, Rig};
-use crate::shim::{self, Fault};
+use crate::pools::{pool_with_a_file, rot, spare};
 
 /// A busy machine can make any backend seem slow, so lists of events leave this kind out.
 const SLOW: &str = "backend-slow";
@@ -21,7 +20,7 @@ fn hook(rig: &Rig, script: &str) {
     let text = format!("#!/bin/sh\n{filter}\ncd {}\n{script}\n", rig.root.display());
     // The draft cannot be executed while another test's child has it open for writing.
     fs::write(rig.root.join("draft"), text).unwrap();
-    rig.shell("install draft 'hook; $(x)'").succeeds();
+    rig.bash("install draft 'hook; $(x)'").succeeds();
     rig.unmount();
     (rig.try_mount(&["-o", &format!("on_event={}", path.display())])).succeeds();
 }
@@ -35,7 +34,7 @@ fn kinds(rig: &Rig) -> Vec<String> {
 
 #[test]
 fn events_reach_the_hook_and_are_kept_on_the_backends() {
-    let mut rig = Rig::new();
+    let mut rig = pool_with_a_file();
     rig.online("events", &[]).succeeds().prints("Nothing");
     hook(
         &rig,
@@ -45,10 +44,10 @@ fn events_reach_the_hook_and_are_kept_on_the_backends() {
     assert_eq!(rig.await_event("backend-lost")["backend"], rig.name(2));
     rig.online("rebuild", &[]).succeeds();
     rig.online("scrub", &[]).succeeds();
-    rig.online("reshape", &["--add", rig.spare().to_str().unwrap()])
+    rig.online("reshape", &["--add", spare(&rig).to_str().unwrap()])
         .succeeds();
-    let added = rig.spare();
-    rig.pool.backends.push(added);
+    let added = spare(&rig);
+    rig.backends.push(added);
     rig.unmount();
     let expected = ["backend-lost", "rebuild-done", "scrub-done", "reshape-done"];
     let told = || fs::read_to_string(rig.root.join("told")).unwrap_or_default();
@@ -76,9 +75,9 @@ fn events_reach_the_hook_and_are_kept_on_the_backends() {
 
 #[test]
 fn a_backend_that_was_away_is_back() {
-    let mut rig = Rig::new();
+    let mut rig = pool_with_a_file();
     rig.unmount();
-    rig.mount_without(&[1]);
+    rig.mount_without(&[1], &[]);
     rig.await_event("backend-lost");
     rig.online("rebuild", &[]).succeeds();
     assert_eq!(kinds(&rig), ["backend-lost", "backend-back"]);
@@ -86,7 +85,7 @@ fn a_backend_that_was_away_is_back() {
 
 #[test]
 fn a_pool_that_has_stopped_still_tells() {
-    let rig = Rig::new();
+    let rig = pool_with_a_file();
     hook(&rig, r#"touch "$MUBFS_EVENT""#);
     // With its log out of reach, a backend is lost until that is back.
     let logs = |from: &str, to: &str| {
@@ -112,7 +111,7 @@ fn a_pool_that_has_stopped_still_tells() {
 
 #[test]
 fn a_hook_that_hangs_or_fails_harms_nothing() {
-    let rig = Rig::new();
+    let rig = pool_with_a_file();
     hook(
         &rig,
         r#"if mkdir first; then echo $$ > pid; exec sleep 100; fi; echo >> failed; exit 3"#,
@@ -127,8 +126,7 @@ fn a_hook_that_hangs_or_fails_harms_nothing() {
     let hung = Process::new(text("pid").trim().parse().unwrap());
     rig.verify();
     rig.unmount();
-    rig.try_mount(&["-o", "on_event=./missing"])
-        .succeeds()
+    rig.mount_with(&["-o", "on_event=./missing"])
         .says("cannot run");
     rig.scrub_clean();
     hung.signal(Signal::KILL);
@@ -136,12 +134,12 @@ fn a_hook_that_hangs_or_fails_harms_nothing() {
 
 #[test]
 fn the_mail_example_sends_the_message_and_the_status() {
-    let rig = Rig::new();
+    let rig = pool_with_a_file();
     fs::write(rig.root.join("draft"), "#!/bin/sh\necho \"$@\"; cat\n").unwrap();
     let example = concat!(env!("CARGO_MANIFEST_DIR"), "/packaging/mubfs-mail");
     let variables =
         "PATH=$PWD:$PATH MUBFS_EVENT=backend-lost MUBFS_POOL=mnt MUBFS_MESSAGE='$(text)'";
-    (rig.shell(&format!("install draft mail; {variables} {example}"))
+    (rig.bash(&format!("install draft mail; {variables} {example}"))
         .succeeds())
     .prints("backend-lost root\n$(text)\n")
     .prints("healthy");
@@ -149,8 +147,8 @@ fn the_mail_example_sends_the_message_and_the_status() {
 
 #[test]
 fn rot_is_told_and_counted_until_its_backend_is_replaced() {
-    let mut rig = Rig::new();
-    rig.rot(3);
+    let mut rig = pool_with_a_file();
+    rot(&rig, 3);
     rig.verify();
     assert_eq!(rig.await_event("damage-healed")["backend"], rig.name(3));
     rig.online("scrub", &[]).succeeds();
@@ -173,23 +171,23 @@ fn rot_is_told_and_counted_until_its_backend_is_replaced() {
     rig.offline("reshape", &["--parity", "1"]).succeeds();
     rig.mount();
     assert_eq!(counts(&rig, 3), counted);
-    let spare = rig.spare();
+    let spare = spare(&rig);
     rig.online(
         "rebuild",
         &["--replace", rig.name(3), "--onto", spare.to_str().unwrap()],
     )
     .succeeds();
-    rig.pool.backends[3] = spare;
+    rig.backends[3] = spare;
     assert_eq!(counts(&rig, 3), [0, 0]);
 }
 
 #[test]
 fn a_scrub_of_an_unmounted_pool_names_what_it_healed_and_lost() {
-    let rig = Rig::new();
+    let rig = pool_with_a_file();
     rig.unmount();
-    rig.rot(0);
+    rot(&rig, 0);
     rig.offline("scrub", &[]).succeeds().says(rig.name(0));
-    (0..3).for_each(|index| rig.rot(index));
+    (0..3).for_each(|index| rot(&rig, index));
     rig.offline("scrub", &[]).exits(4);
     assert!(
         kinds(&rig).ends_with(&["data-lost".to_owned(), "scrub-done".to_owned()]),
@@ -200,7 +198,7 @@ fn a_scrub_of_an_unmounted_pool_names_what_it_healed_and_lost() {
 
 #[test]
 fn low_space_is_told_once() {
-    let rig = Rig::new();
+    let rig = pool_with_a_file();
     let mut file = File::create(rig.path("filler")).unwrap();
     while file.write_all(&noise(3, MIB)).is_ok() {}
     rig.await_event("space-low");
@@ -209,14 +207,10 @@ fn low_space_is_told_once() {
 
 #[test]
 fn a_slow_backend_is_told() {
-    let mut pool = TestPool::blank(6);
-    shim::install(&mut pool);
-    pool.offline("create", &[]).succeeds();
-    pool.mount();
+    let pool = Rig::blank(6).with_shim().start();
     fs::write(pool.path("file"), noise(1, 8 * MIB)).unwrap();
-    pool.unmount();
-    pool.mount();
-    let _slow = shim::inject(&pool.backends[4], Fault::Seeks);
+    pool.remount();
+    let _slow = pool.inject(4, Fault::Seeks);
     wait_until("the backend is slow", || {
         read_uncached(&pool.path("file")).unwrap();
         pool.online("events", &[])
@@ -227,7 +221,7 @@ fn a_slow_backend_is_told() {
 
 #[test]
 fn a_program_that_uses_the_library_hears_and_stores_events_unasked() {
-    let pool = TestPool::create(3, &[]);
+    let pool = Rig::create(3, &[]);
     let sites = Vec::from_iter(pool.backends[1..].iter().map(mubfs_backends::directory));
     let opened = Pool::open(&sites, &OpenOptions::default()).unwrap();
     let tree = Filesystem::open(opened, Options::default()).unwrap();

@@ -3,13 +3,13 @@
 use std::fs;
 use std::path::Path;
 
+use kit::{Rig, run};
 use serde_json::{Value, json};
 
-use crate::common::{TestPool, run};
-use crate::rig::Rig;
+use crate::pools::pool_with_a_file;
 
 /// The entry of `pool` in the JSON of a command that shows those of other tests too.
-fn entry(pool: &TestPool, id: &Value, command: &str, words: &[&str]) -> Value {
+fn entry(pool: &Rig, id: &Value, command: &str, words: &[&str]) -> Value {
     let all = run(pool.command(command, &["--json"]).args(words)).json();
     all["pools"]
         .as_array()
@@ -22,7 +22,7 @@ fn entry(pool: &TestPool, id: &Value, command: &str, words: &[&str]) -> Value {
 
 #[test]
 fn list_shows_the_command_that_mounts_each_pool() {
-    let rig = Rig::new();
+    let rig = pool_with_a_file();
     let id = rig.status()["pool"].take();
     assert_eq!(
         entry(&rig, &id, "list", &["."])["mountpoint"],
@@ -34,7 +34,7 @@ fn list_shows_the_command_that_mounts_each_pool() {
     for (words, count) in [(&[][..], 6), (&[disk], 1)] {
         let listed = entry(&rig, &id, "list", words);
         assert_eq!(listed["backends"].as_array().unwrap().len(), count);
-        rig.shell(
+        rig.bash(
             &listed["command"]
                 .as_str()
                 .unwrap()
@@ -45,12 +45,12 @@ fn list_shows_the_command_that_mounts_each_pool() {
         assert_eq!(rig.status()["state"], "healthy");
         rig.unmount();
     }
-    rig.shell("mubfs list nowhere").exits(1).says("nowhere");
+    rig.bash("mubfs list nowhere").exits(1).says("nowhere");
 }
 
 #[test]
 fn find_follows_a_rebuild_and_a_reshape() {
-    let pool = TestPool::create(4, &[]);
+    let pool = Rig::create(4, &[]);
     let mubfs = |name, line: &str| run(pool.command(name, &[]).args(line.split(' '))).succeeds();
     mubfs("rebuild", "--replace b0 --onto new0 b0 b1 b2 b3");
     pool.lose(1);
@@ -71,7 +71,7 @@ fn find_follows_a_rebuild_and_a_reshape() {
 
 #[test]
 fn a_pool_is_not_mixed_with_its_copy() {
-    let pool = TestPool::create(4, &[]);
+    let pool = Rig::create(4, &[]);
     let mubfs = |name, line: &str| run(pool.command(name, &[]).args(line.split(' ')));
     let sets = || {
         let listed = mubfs("list", "--json .").json();
@@ -101,7 +101,7 @@ fn a_pool_is_not_mixed_with_its_copy() {
 
 #[test]
 fn the_first_field_of_fstab_takes_patterns() {
-    let mut pool = TestPool::blank(0);
+    let mut pool = Rig::blank(0);
     pool.backends = ["disk1/pool", "disk2/pool", "a,b", "[x]"]
         .map(|name| pool.root.join(name))
         .into();

@@ -1,10 +1,11 @@
 //! Scrubs on a machine that is often switched off.
 
-use std::fs::{self, File};
+use std::fs::File;
 
-use crate::common::{run, wait_until};
+use kit::{Rig, wait_until};
+
+use crate::pools::pool_with_a_file;
 use crate::progress::{interrupt_a_scrub, scrub, start_scrub};
-use crate::rig::Rig;
 
 const HOUR_SECONDS: u64 = 3600;
 
@@ -13,16 +14,11 @@ struct Calendar(File);
 
 impl Calendar {
     fn install(rig: &mut Rig) -> Calendar {
-        let [source, library, ahead] =
-            ["calendar.c", "calendar.so", "ahead"].map(|own| rig.root.join(own));
-        fs::write(&source, include_str!("calendar.c")).unwrap();
-        let flags = ["-shared", "-fPIC", "-Wall", "-o"];
-        run(rig.program("cc").args(flags).args([&library, &source])).succeeds();
+        rig.preload("calendar", include_str!("calendar.c"));
+        let ahead = rig.root.join("ahead");
         let calendar = Calendar(File::create(&ahead).unwrap());
-        (rig.pool.environment).extend([
-            ("LD_PRELOAD".into(), library.into()),
-            ("MUBFS_TEST_AHEAD".into(), ahead.into()),
-        ]);
+        rig.environment
+            .push(("MUBFS_TEST_AHEAD".into(), ahead.into()));
         calendar
     }
 
@@ -34,11 +30,10 @@ impl Calendar {
 
 #[test]
 fn a_mounted_pool_finishes_an_interrupted_scrub_by_itself() {
-    let mut rig = Rig::new();
+    let mut rig = pool_with_a_file();
     let calendar = Calendar::install(&mut rig);
     interrupt_a_scrub(&rig);
-    rig.unmount();
-    rig.mount();
+    rig.remount();
     assert!(rig.status()["last_scrub"].is_null());
     calendar.advance(HOUR_SECONDS);
     rig.await_event("scrub-done");
@@ -47,7 +42,7 @@ fn a_mounted_pool_finishes_an_interrupted_scrub_by_itself() {
 
 #[test]
 fn a_scrub_that_is_over_a_month_old_checks_its_end_first_and_then_everything() {
-    let mut rig = Rig::new();
+    let mut rig = pool_with_a_file();
     let calendar = Calendar::install(&mut rig);
     let [whole, _] = scrub(&rig, &[]);
     interrupt_a_scrub(&rig);

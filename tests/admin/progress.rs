@@ -2,10 +2,10 @@
 
 use std::time::{Duration, Instant};
 
+use kit::{MIB, Rig, Running, wait_until};
 use rustix::process::Signal;
 
-use crate::common::{Running, start, wait_until};
-use crate::rig::{MIB, Rig};
+use crate::pools::{pool_with_a_file, rot};
 
 fn done_bytes(rig: &Rig) -> u64 {
     rig.status()["progress"]["done_bytes"].as_u64().unwrap_or(0)
@@ -20,7 +20,7 @@ pub fn scrub(rig: &Rig, flags: &[&str]) -> [u64; 2] {
 
 /// Returns once it has checked its first batch of stripes, or is about to.
 pub fn start_scrub(rig: &Rig, rate: &str) -> Running {
-    let slow = start(rig.command("scrub", &["--rate", rate]).arg(&rig.mountpoint));
+    let slow = rig.start_online("scrub", &["--rate", rate]);
     wait_until("the scrub has begun", || {
         rig.status()["progress"]["task"] == "scrub"
     });
@@ -35,11 +35,10 @@ pub fn interrupt_a_scrub(rig: &Rig) {
 
 #[test]
 fn an_interrupted_scrub_goes_on_where_it_was() {
-    let rig = Rig::new();
+    let rig = pool_with_a_file();
     let [whole, _] = scrub(&rig, &[]);
     interrupt_a_scrub(&rig);
-    rig.unmount();
-    rig.mount();
+    rig.remount();
     let [rest, earlier] = scrub(&rig, &[]);
     assert!(
         earlier > 8 * MIB as u64 && (rest + earlier).abs_diff(whole) < MIB as u64,
@@ -53,39 +52,35 @@ fn an_interrupted_scrub_goes_on_where_it_was() {
 #[test]
 fn a_scrub_does_not_skip_a_backend_that_was_away_for_its_first_part() {
     for is_interrupted in [true, false] {
-        let mut rig = Rig::new();
+        let mut rig = pool_with_a_file();
         rig.unmount();
-        rig.rot(2);
-        rig.mount_without(&[2]);
+        rot(&rig, 2);
+        rig.mount_without(&[2], &[]);
         if is_interrupted {
             interrupt_a_scrub(&rig);
-            rig.unmount();
-            rig.mount();
+            rig.remount();
             assert_eq!(scrub(&rig, &[])[1], 0);
         } else {
             let slow = start_scrub(&rig, "6M");
             rig.online("rebuild", &["--onto", rig.name(2)]).succeeds();
-            if slow.process.ends_within(Duration::ZERO) {
+            if slow.has_ended() {
                 // On a machine that stalls, the backend may be too late for this scrub.
                 scrub(&rig, &[]);
             }
             slow.finish().succeeds();
         }
         rig.unmount();
-        rig.mount_without(&[0, 1]);
+        rig.mount_without(&[0, 1], &[]);
         rig.verify();
     }
 }
 
 #[test]
 fn a_scrub_leaves_a_rebuild_its_rate() {
-    let rig = Rig::new();
+    let rig = pool_with_a_file();
     rig.lose(0);
     let started = Instant::now();
-    let slow = start(
-        rig.command("rebuild", &["--rate", "2M"])
-            .arg(&rig.mountpoint),
-    );
+    let slow = rig.start_online("rebuild", &["--rate", "2M"]);
     wait_until("the rebuild has begun", || done_bytes(&rig) > 0);
     rig.online("scrub", &[]).succeeds();
     // However fast the machine is, the column's 6 MiB take this long.
@@ -95,10 +90,10 @@ fn a_scrub_leaves_a_rebuild_its_rate() {
 
 #[test]
 fn stats_count_reads_and_each_backend() {
-    let rig = Rig::new();
+    let rig = pool_with_a_file();
     rig.verify();
     // Whole blocks, since one that a commit finds half written is read and written again.
-    rig.shell("dd if=/dev/urandom of=mnt/more bs=1M count=6 iflag=fullblock conv=fsync")
+    rig.bash("dd if=/dev/urandom of=mnt/more bs=1M count=6 iflag=fullblock conv=fsync")
         .succeeds();
     let stats = rig.json("stats");
     let sum = |name: &str| -> u64 {
@@ -115,7 +110,7 @@ fn stats_count_reads_and_each_backend() {
             && (9..12).contains(&(sum("written_bytes") >> 20)),
         "{stats}"
     );
-    rig.shell("mubfs stats --watch mnt | head -n 9")
+    rig.bash("mubfs stats --watch mnt | head -n 9")
         .prints("READ/s")
         .prints("WRITTEN/s")
         .prints(rig.name(5));

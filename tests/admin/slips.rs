@@ -3,12 +3,13 @@
 use std::os::unix::process::CommandExt;
 use std::path::Path;
 
-use crate::common::{MUBFS, NOBODY, TestPool, run};
-use crate::rig::Rig;
+use kit::{NOBODY, Rig, binary, run};
+
+use crate::pools::pool_with_a_file;
 
 #[test]
 fn a_mount_with_no_mount_point_is_refused() {
-    let pool = TestPool::create(6, &[]);
+    let pool = Rig::create(6, &[]);
     pool.offline("mount", &[])
         .exits(1)
         .says("b5: it is a backend");
@@ -23,8 +24,8 @@ fn a_mount_with_no_mount_point_is_refused() {
 
 #[test]
 fn each_slip_gets_an_answer_that_says_what_to_do() {
-    let pool = TestPool::create(3, &[]);
-    let mubfs = |line: &str| run(pool.program(MUBFS).args(line.split(' ')));
+    let pool = Rig::create(3, &[]);
+    let mubfs = |line: &str| run(pool.program(binary()).args(line.split(' ')));
     mubfs("create host:/srv/a host:/srv/b")
         .exits(2)
         .says("ssh://host/srv/a");
@@ -57,11 +58,11 @@ fn each_slip_gets_an_answer_that_says_what_to_do() {
 
 #[test]
 fn files_that_the_user_may_not_read_are_not_damage() {
-    let rig = Rig::new();
+    let rig = pool_with_a_file();
     rig.unmount();
     let copy = rig.root.join("mubfs");
     let names = Vec::from_iter((0..6).map(|index| rig.name(index))).join(" ");
-    rig.shell(&format!("cp {MUBFS} mubfs; chown -R nobody . {names}"))
+    rig.bash(&format!("cp {} mubfs; chown -R nobody . {names}", binary()))
         .succeeds();
     let as_nobody = |command| {
         run(rig
@@ -72,7 +73,7 @@ fn files_that_the_user_may_not_read_are_not_damage() {
             .gid(NOBODY))
     };
     for files in ["metadata.*", "segment.*", "superblock.1"] {
-        rig.shell(&format!(
+        rig.bash(&format!(
             "for own in {names}; do chown -R nobody $own; done; chown root {}/{files}",
             rig.name(1)
         ))
@@ -92,7 +93,7 @@ fn files_that_the_user_may_not_read_are_not_damage() {
 
 #[test]
 fn a_rebuild_does_not_take_an_unmounted_disk_for_a_new_one() {
-    let rig = Rig::new();
+    let rig = pool_with_a_file();
     rig.unmount();
     let disk = &rig.disks[2].path;
     // Lazily, since another test's `mubfs list` may be searching the disk.
@@ -113,7 +114,7 @@ fn a_rebuild_does_not_take_an_unmounted_disk_for_a_new_one() {
 
 #[test]
 fn backends_on_one_device_count_as_one_loss() {
-    let mut rig = Rig::new();
+    let mut rig = pool_with_a_file();
     rig.online("status", &[]).prints("any 2 may be lost\n");
     for (index, words) in [
         (1, "but 2 of them share a disk"),
@@ -129,7 +130,7 @@ fn backends_on_one_device_count_as_one_loss() {
         rig.online("rebuild", &flags)
             .succeeds()
             .says("shares a device");
-        rig.pool.backends[index] = onto;
+        rig.backends[index] = onto;
         assert!(
             !rig.online("status", &[])
                 .prints(words)

@@ -13,9 +13,8 @@ use fuser::{
     Config, Errno, FileAttr, FileHandle, FileType, Generation, INodeNo, ReplyAttr, ReplyEntry,
     Request,
 };
+use kit::{Rig, binary, run};
 use rustix::process::{Pid, getpgid, getpgrp, getsid};
-
-use crate::common::{MUBFS, TestPool, run};
 
 const MOUNTPOINT: INodeNo = INodeNo(2);
 
@@ -64,9 +63,9 @@ fn only_the_automounters_process_group_touches_the_mount_point() {
     let (parent, strangers) = (tempfile::tempdir().unwrap(), Arc::default());
     let automounter = Automounter(Arc::clone(&strangers));
     let _session = fuser::spawn_mount(automounter, &parent, &Config::default()).unwrap();
-    let mut pool = TestPool::create(3, &[]);
+    let mut pool = Rig::create(3, &[]);
     pool.mountpoint = parent.path().join("pool");
-    run(pool.program(MUBFS).arg("b0,b1,b2").arg(&pool.mountpoint)).succeeds();
+    run(pool.program(binary()).arg("b0,b1,b2").arg(&pool.mountpoint)).succeeds();
     pool.adopt_daemon();
     let daemon = Pid::from_raw(pool.pid() as i32);
     assert_eq!(getsid(daemon).ok(), daemon);

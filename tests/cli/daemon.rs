@@ -6,16 +6,15 @@ use std::os::unix::fs::PermissionsExt;
 use std::os::unix::process::CommandExt;
 use std::path::Path;
 
+use kit::{NOBODY, Outcome, Process, Rig, binary, noise, run, start, wait_until};
 use rustix::process::Signal;
-
-use crate::common::{MUBFS, NOBODY, Process, TestPool, noise, run, start, wait_until};
 
 #[test]
 fn the_daemon_keeps_nothing_of_its_caller() {
-    let pool = TestPool::create(3, &[]);
+    let pool = Rig::create(3, &[]);
     // `cat` ends only when no process holds the pipe, here as descriptors 1, 2 and 7.
     let script = r#"ulimit -Sn 200; "$0" mount -o log=named.log b0 b1 b2 mnt 2>&1 7>&1 | cat"#;
-    run(pool.program("sh").args(["-c", script, MUBFS])).succeeds();
+    run(pool.program("sh").args(["-c", script, binary()])).succeeds();
     pool.adopt_daemon();
     let pid = pool.pid();
     assert_eq!(
@@ -41,7 +40,7 @@ fn the_daemon_keeps_nothing_of_its_caller() {
 
 #[test]
 fn a_signal_unmounts_and_saves_a_file_that_is_still_open() {
-    let pool = TestPool::create(3, &[]);
+    let pool = Rig::create(3, &[]);
     for (seed, signal) in [(1, Signal::TERM), (2, Signal::INT)] {
         let daemon = start(
             pool.command("mount", &["-f"])
@@ -65,7 +64,7 @@ fn a_signal_unmounts_and_saves_a_file_that_is_still_open() {
 
 #[test]
 fn commands_wait_for_a_daemon_that_plain_umount_left_finishing() {
-    let pool = TestPool::mounted(6, &[]);
+    let pool = Rig::mounted(6, &[]);
     let umount = || {
         wait_until("unmounted", || {
             run(pool.program("umount").arg("mnt")).code == 0
@@ -84,7 +83,7 @@ fn commands_wait_for_a_daemon_that_plain_umount_left_finishing() {
 
 #[test]
 fn the_remains_of_a_killed_daemon_are_mounted_over_or_cleared() {
-    let pool = TestPool::mounted(3, &[]);
+    let pool = Rig::mounted(3, &[]);
     pool.kill();
     pool.online("status", &[]).exits(1).says("has died");
     pool.mount();
@@ -99,7 +98,7 @@ fn the_remains_of_a_killed_daemon_are_mounted_over_or_cleared() {
 
 #[test]
 fn a_busy_mount_stays_and_says_why() {
-    let pool = TestPool::mounted(3, &[]);
+    let pool = Rig::mounted(3, &[]);
     let mut file = File::create(pool.path("open")).unwrap();
     pool.online("unmount", &[]).exits(1).says("busy");
     file.write_all(b"still works").unwrap();
@@ -110,7 +109,7 @@ fn a_busy_mount_stays_and_says_why() {
 
 #[test]
 fn status_and_unmount_answer_after_the_pool_has_failed() {
-    let pool = TestPool::mounted(3, &[]);
+    let pool = Rig::mounted(3, &[]);
     pool.lose(0);
     pool.lose(1);
     pool.wait_for_state("failed");
@@ -126,7 +125,7 @@ fn status_and_unmount_answer_after_the_pool_has_failed() {
 
 #[test]
 fn the_daemon_is_found_in_any_environment_and_from_its_backends() {
-    let pool = TestPool::mounted(3, &[]);
+    let pool = Rig::mounted(3, &[]);
     let ask = || start(pool.command("status", &["--json", "mnt"]).env_clear());
     for client in [(); 8].map(|()| ask()) {
         assert_eq!(client.finish().succeeds().json()["pid"], pool.pid());
@@ -144,10 +143,10 @@ fn the_daemon_is_found_in_any_environment_and_from_its_backends() {
 #[test]
 fn another_user_is_turned_away() {
     assert!(rustix::process::geteuid().is_root(), "this test needs root");
-    let pool = TestPool::create(3, &[]);
-    pool.try_mount(&["-o", "allow_other"]).succeeds();
+    let pool = Rig::create(3, &[]);
+    pool.mount_with(&["-o", "allow_other"]);
     fs::set_permissions(&pool.root, fs::Permissions::from_mode(0o755)).unwrap();
-    run(pool.program("cp").args([MUBFS, "mubfs"])).succeeds();
+    run(pool.program("cp").args([binary(), "mubfs"])).succeeds();
     for name in ["status", "stats", "scrub", "rebuild", "unmount"] {
         let mut command = pool.program(pool.root.join("mubfs"));
         run(command.args([name, "mnt"]).uid(NOBODY).gid(NOBODY))
@@ -158,8 +157,8 @@ fn another_user_is_turned_away() {
 }
 
 /// Runs `status` as a user who may not read one backend. Each backend is named by `prefix` and its path.
-fn status_with_a_denied_backend(prefix: &str) -> crate::common::Outcome {
-    let pool = TestPool::blank(3);
+fn status_with_a_denied_backend(prefix: &str) -> Outcome {
+    let pool = Rig::blank(3);
     let mubfs = |words: &[&str]| {
         let names = pool
             .backends
@@ -169,7 +168,7 @@ fn status_with_a_denied_backend(prefix: &str) -> crate::common::Outcome {
         command.env("MUBFS_RSH", "sh -c 'exec ./mubfs serve'");
         run(command.args(words).args(names).uid(NOBODY).gid(NOBODY))
     };
-    run(pool.program("cp").args([MUBFS, "mubfs"])).succeeds();
+    run(pool.program("cp").args([binary(), "mubfs"])).succeeds();
     run(pool.program("chown").args(["-R", &NOBODY.to_string(), "."])).succeeds();
     mubfs(&["create"]).succeeds();
     run(pool
@@ -196,7 +195,7 @@ fn a_server_reports_a_denial_as_an_error_that_earlier_clients_know() {
 
 #[test]
 fn the_fstab_form_mounts_degraded_too() {
-    let pool = TestPool::create(3, &[]);
+    let pool = Rig::create(3, &[]);
     pool.lose(1);
     let words = [
         "mnt",
@@ -218,7 +217,7 @@ fn the_fstab_form_mounts_degraded_too() {
 
 #[test]
 fn wrong_usage_exits_with_2() {
-    let pool = TestPool::create(2, &[]);
+    let pool = Rig::create(2, &[]);
     for option in [
         "noatmie",
         "timeout=soon",
@@ -235,7 +234,7 @@ fn wrong_usage_exits_with_2() {
         &["stauts", "mnt"],
         &["scrub", "--rate", "0", "mnt"],
     ] {
-        run(pool.program(MUBFS).args(words)).exits(2);
+        run(pool.program(binary()).args(words)).exits(2);
     }
     assert!(!pool.is_mounted());
 }

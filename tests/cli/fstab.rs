@@ -4,12 +4,13 @@ use std::ffi::OsStr;
 use std::fs;
 use std::os::unix::ffi::OsStrExt;
 
-use crate::common::{TestPool, noise};
+use kit::{Rig, noise};
+
 use crate::namespace::{Namespace, PACKAGED};
 
 const HELPER_SETS: [&[&str]; 2] = [&PACKAGED, &[]];
 
-fn write_fstab(pool: &TestPool, options: &str) {
+fn write_fstab(pool: &Rig, options: &str) {
     let mut line = Vec::new();
     for backend in &pool.backends {
         line.extend([b",", backend.as_os_str().as_bytes()].concat());
@@ -22,7 +23,7 @@ fn write_fstab(pool: &TestPool, options: &str) {
 #[test]
 fn mount_all_can_be_repeated_whatever_the_first_field() {
     for name in [&b"short"[..], &[b'x'; 200], b"not-utf-8-\xff"] {
-        let mut pool = TestPool::blank(0);
+        let mut pool = Rig::blank(0);
         let name = |digit| {
             pool.root
                 .join(OsStr::from_bytes(&[name, &[digit]].concat()))
@@ -41,7 +42,7 @@ fn mount_all_can_be_repeated_whatever_the_first_field() {
 
 #[test]
 fn another_pool_on_the_mount_point_is_not_taken_for_the_entry() {
-    let mut pool = TestPool::create(2, &[]);
+    let mut pool = Rig::create(2, &[]);
     pool.backends = ["x", "y"]
         .map(|name| pool.root.join(name.repeat(200)))
         .into();
@@ -58,7 +59,7 @@ fn another_pool_on_the_mount_point_is_not_taken_for_the_entry() {
 #[test]
 fn a_remount_to_read_only_commits_and_can_be_undone() {
     for helpers in HELPER_SETS {
-        let system = Namespace::new(TestPool::create(3, &[]), helpers);
+        let system = Namespace::new(Rig::create(3, &[]), helpers);
         fs::write(system.pool.root.join("original"), noise(1, 300_000)).unwrap();
         let pid = system.mount();
         let busy = system.shell("exec 3> mnt/open; ! mount -o remount,ro mnt");
@@ -76,7 +77,7 @@ fn a_remount_to_read_only_commits_and_can_be_undone() {
 
 #[test]
 fn a_remount_changes_what_it_can_and_refuses_the_rest() {
-    let pool = TestPool::create(3, &[]);
+    let pool = Rig::create(3, &[]);
     write_fstab(&pool, "nofail,allow_other,noatime,sync,dirsync,timeout=20");
     let system = Namespace::new(pool, &PACKAGED);
     let options = || system.shell("findmnt -no OPTIONS mnt").succeeds();
@@ -105,7 +106,7 @@ fn the_documented_entry_mounts_degraded_and_has_the_timeout_of_the_unit() {
     let timeout = unit.find_map(|line| line.strip_prefix("TimeoutSec="));
     assert!(entry.contains(&format!(",x-systemd.mount-timeout={},", timeout.unwrap())));
 
-    let pool = TestPool::blank(0);
+    let pool = Rig::blank(0);
     let root = pool.root.display();
     let entry = entry.replace("/mnt/pool", &format!("{root}/mnt"));
     let entry = entry.replace("/disk", &format!("{root}/disk"));

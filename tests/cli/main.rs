@@ -1,8 +1,5 @@
 //! What an operator sees of the commands and the daemon.
 
-#[path = "../common/mod.rs"]
-mod common;
-
 mod automount;
 mod daemon;
 mod fstab;

@@ -4,10 +4,9 @@ use std::fs;
 use std::os::unix::fs::symlink;
 use std::time::Duration;
 
+use kit::{Outcome, Process, Rig, Running, TIMEOUT, binary, run, start, wait_until};
 use parking_lot::Mutex;
 use rustix::process::Signal;
-
-use crate::common::{MUBFS, Outcome, Process, Running, TIMEOUT, TestPool, run, start, wait_until};
 
 /// What the Debian package puts in `/sbin`.
 pub const PACKAGED: [&str; 2] = ["mount.fuse.mubfs", "umount.fuse.mubfs"];
@@ -19,17 +18,20 @@ const SET_UP: &str = "umount -a -i -l -c -t fuse.mubfs
 pub struct Namespace {
     daemon: Mutex<Option<Process>>,
     holder: Running,
-    pub pool: TestPool,
+    pub pool: Rig,
 }
 
 impl Namespace {
     /// Has the helper of `fuse3`, and links to mubfs under the names in `helpers`.
-    pub fn new(mut pool: TestPool, helpers: &[&str]) -> Namespace {
+    pub fn new(mut pool: Rig, helpers: &[&str]) -> Namespace {
         assert!(rustix::process::geteuid().is_root(), "this test needs root");
         let sbin = pool.root.join("sbin");
         fs::create_dir(&sbin).unwrap();
         // A copy, since other users may be unable to reach the build directory.
-        run(pool.program("cp").args([MUBFS, "/sbin/mount.fuse", "sbin"])).succeeds();
+        run(pool
+            .program("cp")
+            .args([binary(), "/sbin/mount.fuse", "sbin"]))
+        .succeeds();
         for name in helpers {
             symlink("mubfs", sbin.join(name)).unwrap();
         }
@@ -40,7 +42,7 @@ impl Namespace {
         ]);
         let private = ["--mount", "--propagation", "private", "sh", "-c", SET_UP];
         let holder = start(pool.program("unshare").args(private));
-        let has_ended = || holder.process.ends_within(Duration::ZERO);
+        let has_ended = || holder.has_ended();
         wait_until("the namespace is ready", || {
             has_ended() || pool.root.join("holder").exists()
         });

@@ -5,11 +5,11 @@ use std::fs;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::symlink;
 
-use crate::common::{TestPool, delete_tree, run};
+use kit::{Rig, delete_tree, run};
 
 #[test]
 fn odd_paths_work_and_stay_text() {
-    let mut pool = TestPool::blank(0);
+    let mut pool = Rig::blank(0);
     fs::create_dir(pool.root.join("real")).unwrap();
     symlink("real", pool.root.join("link")).unwrap();
     let names: [&[u8]; 5] = [
@@ -62,7 +62,7 @@ fn odd_paths_work_and_stay_text() {
 
 #[test]
 fn nothing_of_the_daemon_may_lie_under_its_mount() {
-    let pool = TestPool::create(3, &[]);
+    let pool = Rig::create(3, &[]);
     let mount = |words: &[&str]| run(&mut pool.command("mount", words)).exits(1);
     mount(&["b0", "b1", "b2", "b0"]).says("keep them apart");
     mount(&["b0", "b1", "b2", "b0/inner"]).says("is inside the backend");
@@ -86,7 +86,7 @@ fn nothing_of_the_daemon_may_lie_under_its_mount() {
 
 #[test]
 fn the_index_has_a_directory_with_or_without_a_home() {
-    let pool = TestPool::create(2, &[]);
+    let pool = Rig::create(2, &[]);
     let status = |variables: &[(&str, &std::path::Path)]| {
         let mut command = pool.command("status", &["--json", "b0", "b1"]);
         let status = run(command.env_clear().envs(variables.iter().copied()))

@@ -2,10 +2,10 @@
 
 use std::process::Command;
 
-use crate::common::{MUBFS, Outcome, run};
+use kit::{Outcome, binary, run};
 
 fn plan(words: &str) -> Outcome {
-    run(Command::new(MUBFS).arg("plan").args(words.split(' ')))
+    run(Command::new(binary()).arg("plan").args(words.split(' ')))
 }
 
 #[test]

@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use crate::common::{MUBFS, TestPool, run};
+use kit::{Rig, binary, run};
 
 #[test]
 fn the_quick_start_runs() {
@@ -11,9 +11,9 @@ fn the_quick_start_runs() {
         .unwrap();
     let (_, block) = section.split_once("```sh\n").unwrap();
     let (script, _) = block.split_once("```").unwrap();
-    let pool = TestPool::blank(0);
+    let pool = Rig::blank(0);
     std::fs::remove_dir(&pool.mountpoint).unwrap();
-    let binaries = Path::new(MUBFS).parent().unwrap().display();
+    let binaries = Path::new(binary()).parent().unwrap().display();
     let path = format!("{binaries}:{}", std::env::var("PATH").unwrap());
     let outcome = run(pool.program("bash").args(["-ec", script]).env("PATH", path));
     outcome.succeeds().prints("healthy").prints("Rebuilt");

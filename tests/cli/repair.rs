@@ -2,13 +2,12 @@
 
 use std::fs;
 
+use kit::{Rig, binary, noise, run, start, wait_until};
 use rustix::process::Signal;
 use serde_json::json;
 
-use crate::common::{TestPool, noise, run, start, wait_until};
-
-fn filled(count: usize, length: usize) -> TestPool {
-    let pool = TestPool::mounted(count, &[]);
+fn filled(count: usize, length: usize) -> Rig {
+    let pool = Rig::mounted(count, &[]);
     fs::write(pool.path("file"), noise(1, length)).unwrap();
     fs::File::open(pool.path("file"))
         .unwrap()
@@ -61,10 +60,7 @@ fn the_command_that_status_suggests_works() {
         .stdout
         .lines()
         .find_map(|line| line.trim().strip_prefix("mubfs "));
-    run(pool
-        .program(crate::common::MUBFS)
-        .args(command.unwrap().split(' ')))
-    .succeeds();
+    run(pool.program(binary()).args(command.unwrap().split(' '))).succeeds();
     pool.offline("status", &[]).succeeds().prints("healthy");
 }
 
@@ -108,7 +104,7 @@ fn an_interrupted_offline_rebuild_resumes() {
 #[test]
 fn a_file_beyond_repair_is_named_and_escaped() {
     const MARK: [u8; 4096] = [0x5a; 4096];
-    let (pool, name) = (TestPool::mounted(3, &[]), "bad\x1b[2J\nname");
+    let (pool, name) = (Rig::mounted(3, &[]), "bad\x1b[2J\nname");
     fs::write(pool.path(name), MARK.repeat(256)).unwrap();
     pool.unmount();
     pool.lose(2);

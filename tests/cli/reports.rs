@@ -3,11 +3,11 @@
 use std::collections::BTreeSet;
 use std::fs;
 
-use crate::common::{MUBFS, TestPool, noise, run};
+use kit::{Rig, binary, noise, run};
 
 #[test]
 fn prometheus_text_declares_each_metric_and_agrees_with_json() {
-    let pool = TestPool::mounted(3, &[]);
+    let pool = Rig::mounted(3, &[]);
     fs::write(pool.path("file"), noise(1, 4 << 20)).unwrap();
     fs::File::open(pool.path("file"))
         .unwrap()
@@ -37,11 +37,11 @@ fn prometheus_text_declares_each_metric_and_agrees_with_json() {
 
 #[test]
 fn a_closed_pipe_ends_a_command_quietly_and_a_full_disk_does_not() {
-    let pool = TestPool::mounted(2, &[]);
+    let pool = Rig::mounted(2, &[]);
     let shell = |script| {
         run(pool
             .program("bash")
-            .args(["-o", "pipefail", "-c", script, MUBFS]))
+            .args(["-o", "pipefail", "-c", script, binary()]))
     };
     let watched = shell(r#""$0" stats --watch mnt | head -n 2"#)
         .succeeds()
@@ -58,6 +58,6 @@ fn a_closed_pipe_ends_a_command_quietly_and_a_full_disk_does_not() {
 fn bash_completes_a_flag() {
     let script = r#"source <("$0" completions bash); COMP_WORDS=(mubfs rebuild --on); COMP_CWORD=2
         _mubfs mubfs --on rebuild; echo "${COMPREPLY[@]}""#;
-    let completed = run(std::process::Command::new("bash").args(["-c", script, MUBFS]));
+    let completed = run(std::process::Command::new("bash").args(["-c", script, binary()]));
     assert_eq!(completed.succeeds().stdout, "--onto\n");
 }

@@ -3,14 +3,15 @@
 use std::fs;
 use std::os::unix::fs::PermissionsExt;
 
-use crate::common::{NOBODY, TestPool, noise};
+use kit::{NOBODY, Rig, noise};
+
 use crate::namespace::{Namespace, PACKAGED};
 
 /// umount(8) learns the type in another way for the first. The second is how systemd calls it.
 const FORMS: [&str; 5] = ["$PWD/mnt", "$PWD/mnt -c", "mnt/", "-l mnt", "-fnrv mnt"];
 
 fn system(helpers: &[&str]) -> Namespace {
-    Namespace::new(TestPool::create(3, &[]), helpers)
+    Namespace::new(Rig::create(3, &[]), helpers)
 }
 
 /// Writes a file with no sync, runs `script`, and cuts the power as soon as that returns.
@@ -37,7 +38,7 @@ fn the_helper_saves_the_last_write_however_umount_is_called() {
 
 #[test]
 fn the_helper_returns_when_the_disks_are_free() {
-    let system = Namespace::new(TestPool::blank(0), &PACKAGED);
+    let system = Namespace::new(Rig::blank(0), &PACKAGED);
     let disk = "mkdir -p disk; mount -t tmpfs disk disk; mubfs create disk/b0 disk/b1";
     for form in FORMS {
         system.shell(disk).succeeds();

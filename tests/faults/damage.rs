@@ -4,12 +4,13 @@ use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
 use std::path::Path;
 
+use kit::{
+    PAGE_BYTES, Rig, copy_backend, delete_tree, files_in, is_errno, read_uncached, wait_until,
+};
 use serde_json::json;
 
-use crate::common::{delete_tree, read_uncached, uncache, wait_until};
-use crate::disks::{copy_backend, files_in};
 use crate::load::Load;
-use crate::rig::{PAGE_BYTES, Rig, is_errno};
+use crate::pools::on_one_disk;
 
 /// What the names of the harmed files start with. The empty prefix takes them all.
 const PREFIXES: [&str; 6] = [
@@ -99,9 +100,9 @@ fn harm_backend(harm: Harm, prefix: &str, backend: &Path, rng: &mut fastrand::Rn
 
 /// A scrub heals a backend that still has its label, and a rebuild one that has not.
 fn restore(rig: &Rig) {
-    rig.pool.run("scrub", &[]).succeeds();
-    if rig.pool.status()["state"] != "healthy" {
-        rig.pool.run("rebuild", &[]).succeeds();
+    rig.run("scrub", &[]).succeeds();
+    if rig.status()["state"] != "healthy" {
+        rig.run("rebuild", &[]).succeeds();
     }
 }
 
@@ -109,18 +110,18 @@ fn survive(rig: &mut Rig, when: When, harm: Harm, prefix: &str) {
     let mut order = [0, 1, 2, 3, 4, 5];
     rig.rng.shuffle(&mut order);
     println!("{when:?}: {harm:?} {prefix}* on {:?}", &order[..2]);
-    let victims = [0, 1].map(|place| rig.pool.backends[order[place]].clone());
+    let victims = [0, 1].map(|place| rig.backends[order[place]].clone());
     for backend in &victims {
         copy_backend(backend, &backend.with_extension("older"));
     }
     rig.churn();
     // This folds the logs, so that the copies are older in every file.
-    rig.pool.scrub_clean();
+    rig.scrub_clean();
     rig.churn();
     match when {
         When::Mounted => {}
         When::Unmounted => drop(rig.unmount()),
-        When::Killed => rig.pool.kill(),
+        When::Killed => rig.kill(),
     }
     for backend in &victims {
         harm_backend(harm, prefix, backend, &mut rig.rng);
@@ -131,7 +132,7 @@ fn survive(rig: &mut Rig, when: When, harm: Harm, prefix: &str) {
         restore(rig);
     }
     if when != When::Mounted {
-        rig.mount(&[]);
+        rig.mount();
     }
     if reads_first {
         rig.verify();
@@ -139,12 +140,11 @@ fn survive(rig: &mut Rig, when: When, harm: Harm, prefix: &str) {
     }
     restore(rig);
     rig.prove_without([order[2], order[3]]);
-    rig.unmount();
-    rig.mount(&[]);
+    rig.remount();
 }
 
 fn survive_everything(when: When) {
-    let mut rig = Rig::new(6);
+    let mut rig = on_one_disk(6);
     rig.churn();
     use Harm::*;
     for harm in [Flip, Truncate, Delete, RenameOlder, OverwriteWithOlder] {
@@ -172,9 +172,9 @@ fn any_harm_to_two_backends_after_a_kill_is_survived() {
 
 #[test]
 fn harm_to_two_backends_under_load_is_survived() {
-    let mut rig = Rig::new(6);
+    let mut rig = on_one_disk(6);
     rig.churn();
-    let mut load = Load::new(&rig.pool);
+    let mut load = Load::new(&rig);
     for harm in [
         Harm::Flip,
         Harm::Truncate,
@@ -186,7 +186,7 @@ fn harm_to_two_backends_under_load_is_survived() {
         } else {
             ""
         };
-        let (victims, rng) = (&rig.pool.backends[..2], &mut rig.rng);
+        let (victims, rng) = (&rig.backends[..2], &mut rig.rng);
         load.during(|pace| {
             victims
                 .iter()
@@ -198,7 +198,7 @@ fn harm_to_two_backends_under_load_is_survived() {
         });
         load.check();
         restore(&rig);
-        rig.pool.scrub_clean();
+        rig.scrub_clean();
     }
     rig.prove_without([2, 3]);
     load.check();
@@ -218,9 +218,9 @@ fn spoil_page(rig: &Rig, name: &str, page: usize) {
 
 #[test]
 fn damage_on_all_six_heals_if_it_is_in_different_stripes() {
-    let mut rig = Rig::new(6);
+    let mut rig = on_one_disk(6);
     rig.write("wide", 6 << 20);
-    rig.pool.scrub_clean();
+    rig.scrub_clean();
     let spoil = |rig: &Rig| {
         for stripe in 0..12 {
             let offset = BLOCKS_OFFSET + stripe * (32 << 10);
@@ -228,8 +228,8 @@ fn damage_on_all_six_heals_if_it_is_in_different_stripes() {
         }
     };
     spoil(&rig);
-    assert!(rig.pool.json("scrub")["repaired_bytes"].as_u64() >= Some(12 * PAGE_BYTES as u64));
-    for backend in rig.pool.status()["backends"].as_array().unwrap() {
+    assert!(rig.json("scrub")["repaired_bytes"].as_u64() >= Some(12 * PAGE_BYTES as u64));
+    for backend in rig.status()["backends"].as_array().unwrap() {
         assert!(backend["checksum_errors"].as_u64() > Some(0), "{backend}");
     }
     let healthy = || (0..6).map(|index| fs::read(rig.segment(index)).unwrap());
@@ -247,41 +247,27 @@ fn damage_on_all_six_heals_if_it_is_in_different_stripes() {
 
 #[test]
 fn a_flipped_version_is_damage_and_a_later_version_is_refused() {
-    let mut rig = Rig::new(6);
+    let mut rig = on_one_disk(6);
     rig.churn();
     rig.unmount();
-    let copies = ["superblock.0", "superblock.1"].map(|name| rig.pool.backends[0].join(name));
+    let copies = ["superblock.0", "superblock.1"].map(|name| rig.backends[0].join(name));
     copies
         .iter()
         .for_each(|copy| flip(copy, [8].into_iter()).unwrap());
-    rig.pool.try_mount(&[]).exits(1).says("use a newer mubfs");
+    rig.try_mount(&[]).exits(1).says("use a newer mubfs");
     flip(&copies[1], [8, 50].into_iter()).unwrap();
-    rig.mount(&[]).says("degraded");
+    rig.mount().says("degraded");
     restore(&rig);
     rig.prove_without([1, 2]);
 }
 
-/// The pages of a file that fail with EIO. All others must be right.
-pub fn unreadable_pages(rig: &Rig, name: &str) -> Vec<usize> {
-    let file = File::open(rig.pool.path(name)).unwrap();
-    uncache(&file);
-    let is_unreadable = |(page, expected): &(usize, &[u8])| {
-        let mut found = vec![0; expected.len()];
-        let read = file.read_exact_at(&mut found, (page * PAGE_BYTES) as u64);
-        assert!(is_errno(&read, libc::EIO) || found == *expected, "{read:?}");
-        read.is_err()
-    };
-    let pages = rig.files[name].chunks(PAGE_BYTES).enumerate();
-    pages.filter(is_unreadable).map(|(page, _)| page).collect()
-}
-
 /// Ruins the parity and three pages of the first stripe of a file, which shares it with another.
 fn ruined() -> Rig {
-    let mut rig = Rig::new(6);
+    let mut rig = on_one_disk(6);
     rig.write("ruined", 32 * PAGE_BYTES);
     rig.write("neighbour", 16 * PAGE_BYTES);
     rig.write("far", 1 << 20);
-    rig.pool.scrub_clean();
+    rig.scrub_clean();
     for index in 0..6 {
         let cells = (0..8).map(|cell| (BLOCKS_OFFSET + (512 << 10) + cell * 2048) as u64);
         flip(&rig.segment(index), cells).unwrap();
@@ -290,19 +276,16 @@ fn ruined() -> Rig {
     pages
         .iter()
         .for_each(|page| spoil_page(&rig, "ruined", *page));
-    assert_eq!(unreadable_pages(&rig, "ruined"), pages);
+    assert_eq!(rig.unreadable_pages("ruined"), pages);
     for command in ["status", "scrub"] {
-        let report = rig.pool.run(command, &["--json"]).exits(4).json();
+        let report = rig.run(command, &["--json"]).exits(4).json();
         assert_eq!(report["damaged_files"], json!(["ruined"]));
     }
     rig.unmount();
-    rig.pool.run("status", &[]).exits(4).prints("ruined");
-    rig.mount(&[]);
-    assert_eq!(unreadable_pages(&rig, "ruined"), pages);
-    assert!(is_errno(
-        &read_uncached(&rig.pool.path("ruined")),
-        libc::EIO
-    ));
+    rig.run("status", &[]).exits(4).prints("ruined");
+    rig.mount();
+    assert_eq!(rig.unreadable_pages("ruined"), pages);
+    assert!(is_errno(&read_uncached(&rig.path("ruined")), libc::EIO));
     rig
 }
 
@@ -311,9 +294,10 @@ fn deleting_a_ruined_file_leaves_its_neighbours_with_full_redundancy() {
     let mut rig = ruined();
     rig.write("later", 3 * PAGE_BYTES);
     rig.remove("ruined");
-    rig.pool.wait_until_no_file_is_damaged();
     rig.sync();
-    rig.pool.run("status", &[]).succeeds();
+    rig.wait_until_no_file_is_damaged();
+    rig.sync();
+    rig.run("status", &[]).succeeds();
     rig.prove_without([4, 5]);
     rig.unmount();
     rig.mount_without(&[0, 3], &["-o", "ro"]);
@@ -324,8 +308,8 @@ fn deleting_a_ruined_file_leaves_its_neighbours_with_full_redundancy() {
 fn overwriting_ruined_pages_clears_the_damage() {
     let mut rig = ruined();
     rig.patch("ruined", PAGE_BYTES, PAGE_BYTES);
-    assert_eq!(unreadable_pages(&rig, "ruined"), [9, 17]);
+    assert_eq!(rig.unreadable_pages("ruined"), [9, 17]);
     rig.patch("ruined", 0, 32 * PAGE_BYTES);
-    rig.pool.run("status", &[]).succeeds();
+    rig.run("status", &[]).succeeds();
     rig.prove_without([3, 4]);
 }

@@ -5,40 +5,35 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::Duration;
 
+use kit::{Disk, Process, Rig};
 use mubfs::pool::{Control, OpenOptions, Pool};
 use mubfs_backends::{Backend, BackendError, Found, Label, Site, Start};
 use rustix::process::Signal;
 
-use crate::common::Process;
-use crate::disks::Disk;
 use crate::load::Load;
-use crate::rig::Rig;
+use crate::pools::{on_one_disk, with_one_ext4};
 
 /// Backend 0 is on a disk that can be frozen.
 fn freezable() -> Rig {
-    let others = (1..6).map(|_| Disk::tmpfs(128));
-    let mut rig = Rig::on([Disk::ext4(128)].into_iter().chain(others).collect());
+    let mut rig = with_one_ext4();
     rig.churn();
     rig.unmount();
     // A slow host must not fault the disk before it is frozen.
-    rig.mount(&["-o", "timeout=4"]);
+    rig.mount_with(&["-o", "timeout=4"]);
     rig
 }
 
 #[test]
 fn a_hung_backend_is_faulted_and_catches_up_once_it_answers() {
     let mut rig = freezable();
-    let mut load = Load::new(&rig.pool);
+    let mut load = Load::new(&rig);
     load.during(|pace| {
         let frozen = rig.disks[0].freeze();
         rig.wait_for_backend(0, "faulted");
-        rig.pool
-            .run("status", &[])
-            .exits(3)
-            .prints("did not answer");
+        rig.run("status", &[]).exits(3).prints("did not answer");
         pace.wait_for_syncs(50);
         drop(frozen);
-        rig.pool.wait_for_state("healthy");
+        rig.wait_for_state("healthy");
     });
     rig.prove_without([1, 2]);
     load.check();
@@ -50,22 +45,21 @@ fn a_pool_is_rebuilt_and_unmounted_while_a_disk_hangs() {
     let _frozen = rig.disks[0].freeze();
     rig.churn();
     let successor = Disk::tmpfs(128);
-    rig.pool
-        .run("rebuild", &["--onto", successor.path.to_str().unwrap()])
+    rig.run("rebuild", &["--onto", successor.path.to_str().unwrap()])
         .succeeds();
     // The kernel keeps the daemon from exiting, which must hold up neither this nor its successor.
     rig.unmount().says("cannot exit");
-    rig.pool.backends[0] = successor.path.clone();
-    rig.mount(&[]);
+    rig.backends[0] = successor.path.clone();
+    rig.mount();
     rig.prove_without([1, 2]);
 }
 
 #[test]
 fn no_backend_is_blamed_for_the_time_that_the_daemon_was_stopped() {
-    let mut rig = Rig::new(6);
+    let mut rig = on_one_disk(6);
     rig.unmount();
-    rig.mount(&["-o", "timeout=2"]);
-    let (mut load, pid) = (Load::new(&rig.pool), rig.pool.pid());
+    rig.mount_with(&["-o", "timeout=2"]);
+    let (mut load, pid) = (Load::new(&rig), rig.pid());
     load.during(|pace| {
         for _ in 0..2 {
             Process::new(pid).signal(Signal::STOP);
@@ -74,7 +68,7 @@ fn no_backend_is_blamed_for_the_time_that_the_daemon_was_stopped() {
             pace.wait_for_syncs(10);
         }
     });
-    for backend in rig.pool.status()["backends"].as_array().unwrap() {
+    for backend in rig.status()["backends"].as_array().unwrap() {
         assert_eq!(backend["io_errors"], 0, "{backend}");
     }
     rig.prove_without([0, 1]);
@@ -110,10 +104,10 @@ impl Site for HungSite {
 
 #[test]
 fn a_site_that_hangs_costs_one_thread() {
-    let rig = Rig::new(6);
+    let rig = on_one_disk(6);
     rig.unmount();
     let hung = Arc::new(HungSite::default());
-    let mut sites = Vec::from_iter(rig.pool.backends.iter().map(mubfs_backends::directory));
+    let mut sites = rig.sites();
     sites[0] = hung.clone();
     let mut options = OpenOptions::default();
     options.timeout = Duration::from_secs(2);

@@ -5,9 +5,9 @@ use std::os::unix::fs::{FileExt, symlink};
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use crate::common::{noise, run, wait_until};
-use crate::disks::{Disk, files_in};
-use crate::rig::Rig;
+use kit::{Disk, Fault, Rig, files_in, noise, run, wait_until};
+
+use crate::pools::on_one_disk;
 use crate::waiting::pausable;
 
 const WARNING: &str = "metadata is read from the backends";
@@ -18,19 +18,14 @@ fn sled_file(index: &Path) -> PathBuf {
 }
 
 fn count_in_log(rig: &Rig, words: &str) -> usize {
-    let log = fs::read_to_string(rig.pool.root.join("daemon.log")).unwrap();
+    let log = fs::read_to_string(rig.root.join("daemon.log")).unwrap();
     log.matches(words).count()
-}
-
-fn remount(rig: &Rig) {
-    rig.unmount();
-    rig.mount(&[]);
 }
 
 fn add_small_files(rig: &mut Rig, count: u64) {
     for number in 0..count {
         let (name, bytes) = (format!("small-{number}"), noise(number, 100));
-        fs::write(rig.pool.path(&name), &bytes).unwrap();
+        fs::write(rig.path(&name), &bytes).unwrap();
         rig.files.insert(name, bytes);
     }
     rig.sync();
@@ -42,9 +37,9 @@ fn link_target(number: usize) -> PathBuf {
 
 /// Long link targets are the quickest way to much metadata. This makes 24 MB.
 fn add_links(rig: &Rig) {
-    fs::create_dir(rig.pool.path("links")).unwrap();
+    fs::create_dir(rig.path("links")).unwrap();
     for number in 0..6000 {
-        let link = rig.pool.path(format!("links/{number}"));
+        let link = rig.path(format!("links/{number}"));
         symlink(link_target(number), link).unwrap();
     }
     rig.sync();
@@ -52,33 +47,33 @@ fn add_links(rig: &Rig) {
 
 #[track_caller]
 fn verify_links(rig: &Rig) {
-    assert_eq!(files_in(&rig.pool.path("links")).len(), 6000);
+    assert_eq!(files_in(&rig.path("links")).len(), 6000);
     for number in 0..6000 {
-        let target = fs::read_link(rig.pool.path(format!("links/{number}")));
+        let target = fs::read_link(rig.path(format!("links/{number}")));
         assert!(target.unwrap() == link_target(number), "link {number}");
     }
 }
 
 /// A mounted pool with a file in it, and its index on `disk`.
 fn rig_with_index_on(disk: &Disk) -> Rig {
-    let mut rig = Rig::new(6);
+    let mut rig = on_one_disk(6);
     rig.write("first", 100_000);
     rig.unmount();
-    rig.pool.environment = vec![("MUBFS_INDEX_DIR".into(), disk.path.clone().into())];
-    rig.mount(&[]);
+    rig.environment = vec![("MUBFS_INDEX_DIR".into(), disk.path.clone().into())];
+    rig.mount();
     rig
 }
 
 #[test]
 fn a_bit_flipped_while_mounted_is_not_believed_at_the_next_mount() {
-    let mut rig = Rig::new(6);
+    let mut rig = on_one_disk(6);
     add_small_files(&mut rig, 6000);
     for _ in 0..4 {
         // In a log that it has not opened before, sled takes damage for the end.
         rig.unmount();
-        rig.pool.lose_index();
-        rig.mount(&[]);
-        let path = sled_file(&rig.pool.root.join("index"));
+        rig.lose_index();
+        rig.mount();
+        let path = sled_file(&rig.root.join("index"));
         let bytes = fs::read(&path).unwrap();
         // Padding is zeros, and a flip there would show nothing.
         let used: Vec<_> = (0..bytes.len()).filter(|at| bytes[*at] != 0).collect();
@@ -86,25 +81,25 @@ fn a_bit_flipped_while_mounted_is_not_believed_at_the_next_mount() {
         let file = File::options().write(true).open(path).unwrap();
         let flipped = bytes[at] ^ (1 << rig.rng.u8(..8));
         file.write_all_at(&[flipped], at as u64).unwrap();
-        remount(&rig);
-        assert_eq!(files_in(&rig.pool.mountpoint).len(), rig.files.len());
+        rig.remount();
+        assert_eq!(files_in(&rig.mountpoint).len(), rig.files.len());
         rig.verify();
     }
-    assert_eq!(rig.pool.status()["state"], "healthy");
+    assert_eq!(rig.status()["state"], "healthy");
 }
 
 #[test]
 fn an_older_index_put_in_place_while_mounted_releases_nothing() {
-    let mut rig = Rig::new(6);
-    let [index, older] = ["index", "older"].map(|name| rig.pool.root.join(name));
+    let mut rig = on_one_disk(6);
+    let [index, older] = ["index", "older"].map(|name| rig.root.join(name));
     rig.write("old", 100_000);
     rig.unmount();
     run(Command::new("cp").arg("-a").args([&index, &older])).succeeds();
-    rig.mount(&[]);
+    rig.mount();
     rig.write("new", 12 << 20);
-    rig.pool.lose_index();
+    rig.lose_index();
     fs::rename(older, index).unwrap();
-    remount(&rig);
+    rig.remount();
     // Only the backends can tell whether that mount released any space.
     rig.prove_without([0, 3]);
 }
@@ -115,10 +110,10 @@ fn an_index_disk_of_4_mib_stops_nothing() {
     let mut rig = rig_with_index_on(&disk);
     add_links(&rig);
     rig.churn();
-    assert_eq!(rig.pool.status()["state"], "healthy");
+    assert_eq!(rig.status()["state"], "healthy");
     rig.unmount();
     assert_eq!(count_in_log(&rig, WARNING), 1);
-    rig.mount(&[]);
+    rig.mount();
     verify_links(&rig);
     rig.verify();
 }
@@ -136,7 +131,7 @@ fn an_index_disk_that_fills_is_used_again_once_it_has_room() {
         count_in_log(&rig, RETURN) > 0 && bytes.is_ok_and(|file| file.len() > 12 << 20)
     });
     let warnings = count_in_log(&rig, WARNING);
-    remount(&rig);
+    rig.remount();
     verify_links(&rig);
     rig.verify();
     assert_eq!(count_in_log(&rig, WARNING), warnings);
@@ -148,12 +143,12 @@ fn a_read_only_index_disk_stops_nothing() {
     let mut rig = rig_with_index_on(&disk);
     rig.unmount();
     disk.remount("ro");
-    rig.mount(&[]).says("Read-only file system");
+    rig.mount().says("Read-only file system");
     rig.churn();
     rig.unmount();
     // The index that is still there is now out of date.
     disk.remount("rw");
-    rig.mount(&[]);
+    rig.mount();
     rig.verify();
     assert_eq!(count_in_log(&rig, WARNING), 1);
 }
@@ -163,22 +158,18 @@ fn a_deletion_that_needs_a_lost_part_of_the_index_outwaits_a_pause() {
     let mut rig = pausable("timeout=3");
     // These put the extents of the file far from its name and its inode.
     for number in 0..6000 {
-        fs::hard_link(
-            rig.pool.path("large"),
-            rig.pool.path(format!("{number:0250}")),
-        )
-        .unwrap();
+        fs::hard_link(rig.path("large"), rig.path(format!("{number:0250}"))).unwrap();
     }
     add_links(&rig);
     rig.write("doomed", 1 << 20);
     rig.unmount();
-    rig.mount(&["-o", "timeout=3"]);
+    rig.mount_with(&["-o", "timeout=3"]);
     let file = File::options()
         .write(true)
-        .open(rig.pool.path("doomed"))
+        .open(rig.path("doomed"))
         .unwrap();
-    File::create(sled_file(&rig.pool.root.join("index"))).unwrap();
-    let paused = rig.pause_all();
+    File::create(sled_file(&rig.root.join("index"))).unwrap();
+    let paused = rig.inject_everywhere(Fault::Pause);
     std::thread::scope(|scope| {
         scope.spawn(|| file.set_len(0).unwrap());
         rig.wait_for_outage(true);
@@ -188,6 +179,6 @@ fn a_deletion_that_needs_a_lost_part_of_the_index_outwaits_a_pause() {
     drop(file);
     rig.files.insert("doomed".to_owned(), Vec::new());
     assert!(count_in_log(&rig, "index") > 0);
-    rig.wait_for_resumption();
+    rig.wait_for_state("healthy");
     rig.prove_without([0, 1]);
 }

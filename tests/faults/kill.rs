@@ -3,32 +3,29 @@
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use crate::common::TestPool;
-use crate::load::Load;
-use crate::rig::Rig;
+use kit::{Rig, setting};
 
-fn setting(name: &str, default: u64) -> u64 {
-    std::env::var(name).map_or(default, |text| text.parse().expect(name))
-}
+use crate::load::Load;
+use crate::pools::on_one_disk;
 
 /// The first `early` of `lost` go before the kill, and the others after it.
 fn round(rig: &mut Rig, load: &mut Load, lost: &[usize], early: usize) {
-    let (pool, rng) = (&rig.pool, &mut rig.rng);
+    let delay = Duration::from_micros(rig.rng.u64(..300_000));
     load.errors_during(|pace| {
         for index in &lost[..early] {
             pace.wait_for_syncs(1);
-            pool.lose(*index);
+            rig.lose(*index);
         }
         pace.wait_for_syncs(4);
-        std::thread::sleep(Duration::from_micros(rng.u64(..300_000)));
-        pool.kill();
+        std::thread::sleep(delay);
+        rig.kill();
     });
-    lost[early..].iter().for_each(|index| pool.lose(*index));
-    rig.mount(&[]);
+    lost[early..].iter().for_each(|index| rig.lose(*index));
+    rig.mount();
     load.check();
     rig.verify();
-    rig.pool.run("rebuild", &[]).succeeds();
-    rig.pool.scrub_clean();
+    rig.run("rebuild", &[]).succeeds();
+    rig.scrub_clean();
     load.rewind();
 }
 
@@ -36,7 +33,7 @@ fn rounds(mut rig: Rig) {
     let (count, seed) = (setting("MUBFS_KILL_ROUNDS", 3), setting("MUBFS_SEED", 1));
     rig.rng.seed(seed);
     rig.churn();
-    let mut load = Load::new(&rig.pool);
+    let mut load = Load::new(&rig);
     for number in 0..count {
         let mut order = [0, 1, 2, 3, 4, 5];
         rig.rng.shuffle(&mut order);
@@ -53,10 +50,10 @@ fn rounds(mut rig: Rig) {
 
 #[test]
 fn kills_lose_nothing_with_small_logs() {
-    rounds(Rig::new(6));
+    rounds(on_one_disk(6));
 }
 
 #[test]
 fn kills_lose_nothing_on_the_host_disk() {
-    rounds(Rig::create(TestPool::blank(6), Vec::new()));
+    rounds(Rig::mounted(6, &[]));
 }

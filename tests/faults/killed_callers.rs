@@ -1,10 +1,8 @@
 //! Programs that are killed while they wait in an outage.
 
-use std::time::Duration;
-
+use kit::{Fault, TIMEOUT, run, start, wait_until_stuck};
 use rustix::process::Signal;
 
-use crate::common::{TIMEOUT, run, start};
 use crate::waiting::pausable;
 
 /// Each makes a different request wait.
@@ -23,29 +21,27 @@ fn a_program_that_waits_in_an_outage_can_be_killed() {
     let mut rig = pausable("timeout=3,wait=3600");
     rig.write("written", 10_000);
     rig.write("allocated", 10_000);
-    run(rig.pool.program("mkdir").arg("mnt/parent")).succeeds();
+    run(rig.program("mkdir").arg("mnt/parent")).succeeds();
     rig.sync();
-    let paused = rig.pause_all();
-    run(rig.pool.program("mkdir").arg("mnt/uncommitted")).succeeds();
+    let paused = rig.inject_everywhere(Fault::Pause);
+    run(rig.program("mkdir").arg("mnt/uncommitted")).succeeds();
     rig.wait_for_outage(true);
-    let mut bystander = rig.pool.program("dd");
+    let mut bystander = rig.program("dd");
     let bystander =
         start(bystander.args(["if=mnt/large", "of=/dev/null", "iflag=direct", "count=1"]));
     for line in PROGRAMS {
         let words = Vec::from_iter(line.split(' '));
-        let program = start(rig.pool.program(words[0]).args(&words[1..]));
+        let program = start(rig.program(words[0]).args(&words[1..]));
         // A request that the daemon has yet to read would end with the signal anyway.
-        assert!(
-            !program.process.ends_within(Duration::from_millis(300)),
-            "{line}"
-        );
+        wait_until_stuck(program.id());
+        assert!(!program.has_ended(), "{line}");
         program.process.signal(Signal::KILL);
         assert!(program.process.ends_within(TIMEOUT / 6), "{line}");
     }
-    assert!(!bystander.process.ends_within(Duration::ZERO));
+    assert!(!bystander.has_ended());
     drop(paused);
     bystander.finish().succeeds();
-    rig.wait_for_resumption();
-    assert!(rig.pool.path("uncommitted").exists() && !rig.pool.path("parent/new").exists());
+    rig.wait_for_state("healthy");
+    assert!(rig.path("uncommitted").exists() && !rig.path("parent/new").exists());
     rig.verify();
 }

@@ -7,8 +7,7 @@ use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::Duration;
 
-use crate::common::{SetOnDrop, TestPool, noise, read_uncached, uncache, wait_until};
-use crate::rig::PAGE_BYTES;
+use kit::{PAGE_BYTES, Rig, SetOnDrop, noise, read_uncached, uncache, wait_until};
 
 const FILE_PAGES: usize = 512;
 const REPLACED_PAGES: usize = 70;
@@ -172,7 +171,7 @@ fn writer(directory: &Path, number: u64, (style, syncs): (Style, bool)) -> Write
 }
 
 impl Load {
-    pub fn new(pool: &TestPool) -> Load {
+    pub fn new(pool: &Rig) -> Load {
         let styles = [Style::InPlace, Style::Appending, Style::Replacing];
         let kinds = styles.into_iter().flat_map(|s| [(s, true), (s, false)]);
         let writers = (0..).zip(kinds.chain([(Style::InPlace, true)]));

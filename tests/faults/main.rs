@@ -2,28 +2,19 @@
 //!
 //! These tests mount tmpfs and loop devices, so they need root.
 
-#[path = "../common/mod.rs"]
-mod common;
-#[path = "../common/shim.rs"]
-mod shim;
-
-#[path = "../posix/mapping.rs"]
-mod mapping;
-
 mod absence;
 mod damage;
 mod deferred;
-mod disks;
 mod hang;
 mod index;
 mod kill;
 mod killed_callers;
 mod load;
+mod pools;
 mod read_errors;
 mod rebuild;
 mod remembering;
 mod replacing;
-mod rig;
 mod scattered;
 mod slow;
 mod small_reads;

@@ -7,12 +7,10 @@ use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
+use kit::{Fault, PAGE_BYTES, Rig, STRIPE_BYTES, delete_tree, wait_until};
 use serde_json::json;
 
-use crate::absence::{bring_back, take_away};
-use crate::common::{delete_tree, wait_until};
-use crate::rig::{PAGE_BYTES, Rig, STRIPE_BYTES};
-use crate::shim::Fault;
+use crate::pools::with_shim;
 
 /// Reads past the kernel's cache, which would hide an error by trying again.
 fn read_until(stop: &AtomicBool, path: &Path, expected: &[u8], seed: u64) -> io::Result<()> {
@@ -29,62 +27,62 @@ fn read_until(stop: &AtomicBool, path: &Path, expected: &[u8], seed: u64) -> io:
 
 /// Moves backend 2 to a new directory.
 fn replace(rig: &mut Rig, round: usize) {
-    let old = rig.pool.backends[2].clone();
+    let old = rig.backends[2].clone();
     let new = old.with_file_name(format!("successor-{round}"));
     // Reads are then still queued for the old backend at the switch.
     let _slow = rig.inject(2, Fault::Slow);
     let [from, to] = [&old, &new].map(|path| path.to_str().unwrap());
     // Its exit code says only that the other two are still away.
-    let outcome = rig.pool.run("rebuild", &["--replace", from, "--onto", to]);
-    let backend = &rig.pool.status()["backends"][2];
+    let outcome = rig.run("rebuild", &["--replace", from, "--onto", to]);
+    let backend = &rig.status()["backends"][2];
     let is_done = backend["path"] == to && backend["state"] == "online";
     assert!(is_done, "{backend} after {outcome:#?}");
     delete_tree(&old);
-    rig.pool.backends[2] = new;
+    rig.backends[2] = new;
 }
 
 #[test]
 fn readers_do_not_notice_a_replacement_while_two_others_are_away() {
-    let mut rig = Rig::with_shim();
+    let mut rig = with_shim();
     rig.write("large", 4 * STRIPE_BYTES);
     for index in [0, 1] {
-        take_away(&rig, index);
+        rig.take_away(index);
         rig.wait_for_backend(index, "missing");
     }
     // The readers are not scoped: should this thread panic, the daemon's end stops them.
     let stop = Arc::new(AtomicBool::new(false));
     let readers = [0, 1, 2, 3, 4, 5, 6, 7].map(|seed| {
-        let (path, expected) = (rig.pool.path("large"), rig.files["large"].clone());
+        let (path, expected) = (rig.path("large"), rig.files["large"].clone());
         let stop = stop.clone();
         std::thread::spawn(move || read_until(&stop, &path, &expected, seed))
     });
     (0..4).for_each(|round| replace(&mut rig, round));
     stop.store(true, Ordering::Relaxed);
     let errors = readers.map(|reader| reader.join().unwrap().err());
-    let damaged = &rig.pool.status()["damaged_files"];
+    let damaged = &rig.status()["damaged_files"];
     assert!(
         errors.iter().all(Option::is_none) && *damaged == json!([]),
         "the readers met {errors:?}, and the damaged files are {damaged}"
     );
-    [0, 1].into_iter().for_each(|index| bring_back(&rig, index));
-    rig.pool.wait_for_state("healthy");
+    [0, 1].into_iter().for_each(|index| rig.bring_back(index));
+    rig.wait_for_state("healthy");
     rig.prove_without([4, 5]);
 }
 
 #[test]
 fn a_rebuild_succeeds_right_after_a_backend_dropped_out_while_catching_up() {
-    let mut rig = Rig::with_shim();
+    let mut rig = with_shim();
     rig.churn();
     // This folds the logs, so that the next metadata that backend 0 writes is the pool's copy.
     rig.unmount();
-    take_away(&rig, 0);
-    rig.mount(&[]);
+    rig.take_away(0);
+    rig.mount();
     rig.churn();
     let fault = rig.inject(0, Fault::MetadataWrites);
-    bring_back(&rig, 0);
+    rig.bring_back(0);
     wait_until("the copy of the metadata fails", || fault.has_struck());
     rig.wait_for_backend(0, "faulted");
     drop(fault);
-    rig.pool.run("rebuild", &[]).succeeds();
+    rig.run("rebuild", &[]).succeeds();
     rig.prove_without([1, 2]);
 }

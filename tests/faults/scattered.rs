@@ -1,21 +1,21 @@
 //! Damage on more backends than there is parity, in different planes of one stripe.
 
+use kit::{GROUP_BYTES, Rig};
 use serde_json::json;
 
-use crate::damage::unreadable_pages;
-use crate::rig::{GROUP_BYTES, Rig};
+use crate::pools::on_one_disk;
 
 /// `harm` is done twice, so that reads meet it first once, and a scrub once.
 fn recover_from(harm: fn(&Rig)) {
-    let mut rig = Rig::new(6);
+    let mut rig = on_one_disk(6);
     rig.write("large", GROUP_BYTES);
-    rig.pool.scrub_clean();
+    rig.scrub_clean();
     harm(&rig);
-    assert_eq!(unreadable_pages(&rig, "large"), [0; 0]);
-    rig.pool.run("scrub", &[]).succeeds();
-    rig.pool.wait_for_state("healthy");
+    assert_eq!(rig.unreadable_pages("large"), [0; 0]);
+    rig.run("scrub", &[]).succeeds();
+    rig.wait_for_state("healthy");
     harm(&rig);
-    let report = rig.pool.json("scrub");
+    let report = rig.json("scrub");
     assert!(report["repaired_bytes"].as_u64() > Some(0), "{report}");
     assert_eq!(report["damaged_files"], json!([]));
     rig.prove_without([0, 3]);

@@ -4,17 +4,16 @@ use std::fs::File;
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::sync::atomic::{AtomicU64, Ordering};
 
+use kit::{PAGE_BYTES, Process, Rig, files_in, uncache};
 use rustix::process::Signal;
 
-use crate::common::{Process, TestPool};
-use crate::disks::files_in;
-use crate::rig::{PAGE_BYTES, Rig};
+use crate::pools::on_one_disk;
 
 /// Past the kernel's cache and readahead.
 fn open_direct(rig: &Rig, name: &str) -> File {
     let mut options = File::options();
     options.read(true).write(true).custom_flags(libc::O_DIRECT);
-    options.open(rig.pool.path(name)).unwrap()
+    options.open(rig.path(name)).unwrap()
 }
 
 #[track_caller]
@@ -29,24 +28,23 @@ fn verify_in_pieces(rig: &Rig, name: &str, piece_bytes: usize) {
 
 #[test]
 fn they_return_exact_bytes_and_decode_around_damage() {
-    let mut rig = Rig::new(6);
+    let mut rig = on_one_disk(6);
     rig.write("file", 1_000_001);
     rig.unmount();
-    let segment = File::options().write(true).open(rig.segment(2)).unwrap();
-    segment.write_all_at(&[7; 100_000], 20_000).unwrap();
-    rig.mount(&[]);
+    rig.deface(2, 20_000, &[7; 100_000]);
+    rig.mount();
     rig.patch("file", 700_000, 5000);
     for piece_bytes in [PAGE_BYTES, 1000, 3 * PAGE_BYTES] {
         verify_in_pieces(&rig, "file", piece_bytes);
     }
-    assert_ne!(rig.pool.status()["backends"][2]["checksum_errors"], 0);
+    assert_ne!(rig.status()["backends"][2]["checksum_errors"], 0);
 }
 
 #[test]
 fn they_never_go_back_in_time_while_pages_are_updated_moved_and_folded() {
     const PAGES: u64 = 96;
     const ROUNDS: u64 = 150;
-    let mut rig = Rig::new(6);
+    let mut rig = on_one_disk(6);
     rig.write("file", 0);
     let file = open_direct(&rig, "file");
     let page = |number: u64, round: u64| (round * PAGES + number).to_le_bytes().repeat(512);
@@ -81,7 +79,7 @@ fn they_never_go_back_in_time_while_pages_are_updated_moved_and_folded() {
             assert!(rounds.any(|round| found == page(number, round)));
         }
     });
-    for backend in rig.pool.status()["backends"].as_array().unwrap() {
+    for backend in rig.status()["backends"].as_array().unwrap() {
         assert_eq!(backend["checksum_errors"], 0, "{backend}");
     }
 }
@@ -89,15 +87,15 @@ fn they_never_go_back_in_time_while_pages_are_updated_moved_and_folded() {
 /// Backend 0 lies in another mount, whose daemon is stopped.
 #[test]
 fn one_that_hangs_is_answered_and_holds_up_neither_commits_nor_the_unmount() {
-    let host = TestPool::mounted(2, &[]);
-    let mut pool = TestPool::blank(6);
+    let host = Rig::mounted(2, &[]);
+    let mut pool = Rig::blank(6);
     pool.backends[0] = host.path("backend");
-    let mut rig = Rig::create(pool, Vec::new());
+    let mut rig = pool.start();
     rig.write("file", 48 * PAGE_BYTES);
     rig.unmount();
-    rig.mount(&["-o", "timeout=4"]);
-    for path in files_in(&rig.pool.backends[0]) {
-        crate::common::uncache(&File::open(path).unwrap());
+    rig.mount_with(&["-o", "timeout=4"]);
+    for path in files_in(&rig.backends[0]) {
+        uncache(&File::open(path).unwrap());
     }
     let stopped = Process::new(host.pid());
     stopped.signal(Signal::STOP);

@@ -5,14 +5,19 @@ use std::os::unix::fs::{FileExt, PermissionsExt};
 use std::path::Path;
 use std::time::Duration;
 
-use crate::common::wait_until;
-use crate::disks::Disk;
-use crate::rig::Rig;
+use kit::{Host, Rig, wait_until, wait_until_steady, wait_until_stuck};
+
+use crate::pools::on_one_disk;
 
 fn make_many_requests(path: &Path) {
     for mode in (0o600..0o700).cycle().take(2000) {
         fs::set_permissions(path, fs::Permissions::from_mode(mode)).unwrap();
     }
+}
+
+fn thread_id() -> u32 {
+    let path = fs::read_link("/proc/thread-self").unwrap();
+    path.file_name().unwrap().to_str().unwrap().parse().unwrap()
 }
 
 /// How long each request thread has run, and how often.
@@ -27,37 +32,39 @@ fn request_thread_use(pid: u32) -> Vec<String> {
 
 #[test]
 fn the_request_threads_all_sleep_once_it_is_done() {
-    let mut rig = Rig::new(6);
+    let mut rig = on_one_disk(6);
     rig.write("file", 1);
-    let pid = rig.pool.pid();
-    make_many_requests(&rig.pool.path("file"));
-    wait_until("the request threads rest", || {
-        let before = request_thread_use(pid);
-        assert!(before.len() == 8 && before.iter().all(|counts| !counts.is_empty()));
-        std::thread::sleep(Duration::from_millis(500));
-        request_thread_use(pid) == before
-    });
+    let pid = rig.pid();
+    make_many_requests(&rig.path("file"));
+    wait_until_steady(
+        "the request threads rest",
+        Duration::from_millis(500),
+        || {
+            let uses = request_thread_use(pid);
+            assert!(uses.len() == 8 && uses.iter().all(|counts| !counts.is_empty()));
+            uses
+        },
+    );
 }
 
 #[test]
 fn others_are_answered_while_its_request_hangs() {
-    let mut rig = Rig::on((0..3).map(|_| Disk::ext4(128)).collect());
+    let mut rig = Rig::on_disks(Host::PlainExt4, &[128; 3], 3);
     rig.write("file", 1);
     rig.unmount();
-    rig.mount(&["-o", "dirsync,timeout=600"]);
-    let file = File::create(rig.pool.path("other")).unwrap();
+    rig.mount_with(&["-o", "dirsync,timeout=600"]);
+    let file = File::create(rig.path("other")).unwrap();
     std::thread::scope(|scope| {
         let frozen = rig.disks[0].freeze();
         let (sender, thread) = std::sync::mpsc::channel();
-        let pool = &rig.pool;
+        let pool = &rig;
         let alone = scope.spawn(move || {
             make_many_requests(&pool.path("file"));
-            sender.send(()).unwrap();
+            sender.send(thread_id()).unwrap();
             // This waits on the request thread for a commit.
             fs::create_dir(pool.path("directory")).unwrap();
         });
-        thread.recv().unwrap();
-        std::thread::sleep(Duration::from_millis(200));
+        wait_until_stuck(thread.recv().unwrap());
         let other = scope.spawn(|| file.write_all_at(b"x", 0).unwrap());
         wait_until("the other caller is answered", || other.is_finished());
         assert!(!alone.is_finished());

@@ -2,55 +2,24 @@
 
 use std::fs::{self, File};
 use std::io::{self, Write};
-use std::path::Path;
 use std::sync::Arc;
 
+use kit::{Host, PAGE_BYTES, Rig, files_in, fill_file, is_errno, noise, used_bytes, wait_until};
 use mubfs::pool::{Control, OpenOptions, PageAddress, Pool};
 
-use crate::common::{noise, wait_until};
-use crate::disks::{Disk, files_in, used_bytes};
-use crate::rig::{PAGE_BYTES, Rig, is_errno};
-
 fn small_pool() -> Rig {
-    Rig::on((0..6).map(|_| Disk::tmpfs(64)).collect())
-}
-
-/// What `df` says is left.
-pub fn free_bytes(rig: &Rig) -> u64 {
-    let space = rustix::fs::statvfs(&rig.pool.mountpoint).unwrap();
-    space.f_bavail * space.f_frsize
-}
-
-/// Writes until there is no room, and returns what was accepted.
-fn fill_file(path: &Path) -> Vec<u8> {
-    let (mut file, mut accepted) = (File::create(path).unwrap(), Vec::new());
-    loop {
-        let chunk = noise(accepted.len() as u64, 1 << 20);
-        match file.write(&chunk) {
-            Ok(length) => accepted.extend_from_slice(&chunk[..length]),
-            refused => {
-                assert!(is_errno(&refused, libc::ENOSPC), "{refused:?}");
-                file.sync_all().unwrap();
-                return accepted;
-            }
-        }
-    }
-}
-
-pub fn fill(rig: &Rig, name: &str) -> Vec<u8> {
-    fill_file(&rig.pool.path(name))
+    Rig::on_disks(Host::Tmpfs, &[64; 6], 6)
 }
 
 fn backends_bytes(rig: &Rig) -> u64 {
-    rig.pool.backends.iter().map(|path| used_bytes(path)).sum()
+    rig.backends.iter().map(|path| used_bytes(path)).sum()
 }
 
 /// Proves the full pool, deletes everything, and waits until the backends have shrunk.
 fn prove_and_empty(rig: &mut Rig, empty_bytes: u64) {
     rig.prove_without([2, 5]);
-    rig.unmount();
-    rig.mount(&[]);
-    for path in files_in(&rig.pool.mountpoint) {
+    rig.remount();
+    for path in files_in(&rig.mountpoint) {
         fs::remove_file(path).unwrap();
     }
     rig.files.clear();
@@ -66,8 +35,8 @@ fn prove_and_empty(rig: &mut Rig, empty_bytes: u64) {
 #[test]
 fn a_pool_filled_by_a_large_file_is_intact_and_can_be_filled_again() {
     let mut rig = small_pool();
-    let (empty_bytes, predicted) = (backends_bytes(&rig), free_bytes(&rig) as usize);
-    let accepted = fill(&rig, "large");
+    let (empty_bytes, predicted) = (backends_bytes(&rig), rig.free_bytes());
+    let accepted = fill_file(&rig.path("large"));
     let length = accepted.len();
     println!("{length} bytes fit, and df predicted {predicted}");
     assert!(length > 220 << 20 && length.abs_diff(predicted) < 4 << 20);
@@ -75,13 +44,13 @@ fn a_pool_filled_by_a_large_file_is_intact_and_can_be_filled_again() {
     // Overwriting needs no room.
     rig.patch("large", 1_000_000, 8 << 20);
     prove_and_empty(&mut rig, empty_bytes);
-    assert!(fill(&rig, "again").len() + (4 << 20) > length);
-    rig.pool.scrub_clean();
+    assert!(fill_file(&rig.path("again")).len() + (4 << 20) > length);
+    rig.scrub_clean();
 }
 
 fn write_small_file(rig: &mut Rig, name: String) -> io::Result<()> {
     let bytes = noise(rig.rng.u64(..), rig.rng.usize(1..60_000));
-    let mut file = File::create(rig.pool.path(&name))?;
+    let mut file = File::create(rig.path(&name))?;
     let accepted = rig.files.entry(name).or_default();
     while accepted.len() < bytes.len() {
         let rest = &bytes[accepted.len()..];
@@ -101,19 +70,22 @@ fn a_pool_filled_by_small_files_is_intact_and_can_be_filled_again() {
     println!("{} files with {stored_bytes} bytes fit", rig.files.len());
     assert!(stored_bytes > 190 << 20);
     // The gaps that scattered deletions leave take new files.
-    (0..400).for_each(|number| rig.remove(&format!("{}", number * 9)));
+    (0..400).for_each(|number| {
+        rig.remove(&format!("{}", number * 9));
+        rig.sync();
+    });
     (0..200).for_each(|number| write_small_file(&mut rig, format!("new-{number}")).unwrap());
     prove_and_empty(&mut rig, empty_bytes);
-    wait_until("df shows the room", || free_bytes(&rig) > 220 << 20);
+    wait_until("df shows the room", || rig.free_bytes() > 220 << 20);
     rig.churn();
-    rig.pool.scrub_clean();
+    rig.scrub_clean();
 }
 
 #[test]
 fn a_block_reserved_in_a_stripe_that_turns_out_damaged_does_not_stop_a_full_pool() {
-    let rig = Rig::on((0..6).map(|_| Disk::tmpfs(8)).collect());
+    let rig = Rig::on_disks(Host::Tmpfs, &[8; 6], 6);
     rig.unmount();
-    let sites = Vec::from_iter(rig.pool.backends.iter().map(mubfs_backends::directory));
+    let sites = rig.sites();
     let pool = Pool::open(&sites, &OpenOptions::default()).unwrap();
     let (pages, contents) = (pool.block_pages(), Arc::new([1; PAGE_BYTES]));
     let store = |room| {
@@ -125,7 +97,7 @@ fn a_block_reserved_in_a_stripe_that_turns_out_damaged_does_not_stop_a_full_pool
     };
     let mut rooms = Vec::from_iter(std::iter::from_fn(|| pool.reserve(pages).ok()));
     store(rooms.pop().unwrap());
-    for backend in &rig.pool.backends[..3] {
+    for backend in &rig.backends[..3] {
         fs::remove_file(backend.join("segment.00000000")).unwrap();
     }
     pool.scrub(&Control::default()).unwrap();
@@ -145,17 +117,18 @@ fn disks_filled_by_others_cost_no_data() {
         .map(|disk| disk.path.join("junk"))
         .collect();
     junk.iter().for_each(|path| drop(fill_file(path)));
-    match File::create(rig.pool.path("late")) {
-        Ok(_) => drop(rig.files.insert("late".to_owned(), fill(&rig, "late"))),
+    match File::create(rig.path("late")) {
+        Ok(_) => _ = rig.fill("late"),
         refused => assert!(is_errno(&refused, libc::ENOSPC), "{refused:?}"),
     }
     // Enough to go round the logs several times.
     (0..3000).for_each(|step| rig.patch("spare", step % 2048 * PAGE_BYTES, PAGE_BYTES));
-    rig.pool.kill();
-    rig.mount(&[]);
+    rig.kill();
+    rig.mount();
     rig.verify();
-    rig.pool.run("status", &[]).succeeds();
+    rig.run("status", &[]).succeeds();
     rig.remove("spare");
+    rig.sync();
     junk.iter().for_each(|path| fs::remove_file(path).unwrap());
     rig.write("after", 32 << 20);
     rig.prove_without([0, 1]);

@@ -5,23 +5,17 @@ use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
+use kit::{Disk, Host, MIB, PAGE_BYTES, Rig, files_in, free_bytes, run, wait_until};
 use rustix::fs::{FallocateFlags, IFlags, fallocate, ioctl_getflags};
 
-use crate::common::{TestPool, run, wait_until};
-use crate::disk::{Disk, Host, free_bytes};
-use crate::rig::{MIB, PAGE_BYTES, Rig};
+use crate::pools::{fill_as_promised, overwrite, pool_on};
 
 /// The size of a group at 2+1.
 const GROUP_BYTES: usize = 388 << 10;
 
-fn files_in(backend: &Path) -> Vec<PathBuf> {
-    let entries = fs::read_dir(backend).unwrap();
-    entries.map(|entry| entry.unwrap().path()).collect()
-}
-
 /// The files that are overwritten, and take new space for that.
 fn copying_files(rig: &Rig) -> Vec<PathBuf> {
-    let mut paths: Vec<_> = rig.pool.backends.iter().flat_map(|b| files_in(b)).collect();
+    let mut paths: Vec<_> = rig.backends.iter().flat_map(|b| files_in(b)).collect();
     paths.retain(|path| {
         let is_run = ["metadata", "parity"]
             .map(Some)
@@ -34,8 +28,8 @@ fn copying_files(rig: &Rig) -> Vec<PathBuf> {
 /// Unmounts, and makes every file anew as release 0.1 did: copying on write, and allocated group
 /// by group.
 fn make_old(rig: &Rig) {
-    rig.pool.unmount();
-    for (backend, disk) in rig.pool.backends.iter().zip(&rig.disks) {
+    rig.unmount();
+    for (backend, disk) in rig.backends.iter().zip(&rig.disks) {
         let read = |path: PathBuf| (fs::read(&path).unwrap(), path);
         let files: Vec<_> = files_in(backend).into_iter().map(read).collect();
         fs::remove_dir_all(backend).unwrap();
@@ -71,45 +65,45 @@ fn waste_free_space(backend: &Path) {
 
 #[test]
 fn an_old_pool_stops_copying_on_write() {
-    let mut rig = Rig::mounted(Host::Btrfs, 32);
+    let mut rig = pool_on(Host::Btrfs, 32);
     rig.write("file", 12 * MIB);
     make_old(&rig);
-    rig.pool.mount();
-    rig.verify();
-    rig.fill_as_promised("rest");
-    rig.overwrite("file");
+    rig.mount();
+    rig.verify_healthy();
+    fill_as_promised(&mut rig, "rest");
+    overwrite(&mut rig, "file");
     rig.remount();
-    rig.verify();
-    rig.pool.scrub_clean();
+    rig.verify_healthy();
+    rig.scrub_clean();
     assert_eq!(copying_files(&rig), [""; 0].map(PathBuf::from));
 }
 
 #[test]
 fn an_old_pool_whose_overwrites_filled_its_disks_mounts_and_can_be_overwritten() {
-    let mut rig = Rig::mounted(Host::Btrfs, 32);
+    let mut rig = pool_on(Host::Btrfs, 32);
     rig.write("small", 6 * MIB);
     rig.write("large", 30 * MIB);
     make_old(&rig);
-    rig.pool.backends.iter().for_each(|b| waste_free_space(b));
-    rig.pool.mount();
-    rig.verify();
+    rig.backends.iter().for_each(|b| waste_free_space(b));
+    rig.mount();
+    rig.verify_healthy();
     // There is no room for a second copy of the segment.
     assert!(!copying_files(&rig).is_empty());
     rig.fill("rest");
-    rig.overwrite("large");
+    overwrite(&mut rig, "large");
     rig.remount();
-    rig.verify();
+    rig.verify_healthy();
     rig.remove("large");
     rig.remove("rest");
     rig.remount();
-    rig.verify();
-    rig.pool.scrub_clean();
+    rig.verify_healthy();
+    rig.scrub_clean();
     assert_eq!(copying_files(&rig), [""; 0].map(PathBuf::from));
 }
 
 #[test]
 fn subvolumes_count_as_one_disk() {
-    let (disk, mut pool) = (Disk::new(Host::Btrfs, 96), TestPool::blank(0));
+    let (disk, mut pool) = (Disk::new(Host::Btrfs, 96), Rig::blank(0));
     for name in ["a", "b", "c"] {
         let path = disk.path.join(name);
         run(Command::new("btrfs")
@@ -128,14 +122,14 @@ fn subvolumes_count_as_one_disk() {
 
 #[test]
 fn a_full_pool_leaves_btrfs_room_for_its_own_metadata() {
-    let mut rig = Rig::mounted(Host::BtrfsWith("--metadata=single"), 256);
+    let mut rig = pool_on(Host::BtrfsWith("--metadata=single"), 256);
     rig.write("first", 8 * MIB);
-    let promised = rig.fill_as_promised("rest");
-    rig.overwrite("first");
+    let promised = fill_as_promised(&mut rig, "rest");
+    overwrite(&mut rig, "first");
     rig.remove("rest");
     wait_until("df shows the room", || rig.free_bytes() > promised / 2);
     rig.write("second", 8 * MIB);
-    rig.verify();
-    let events = rig.pool.json("events").to_string();
+    rig.verify_healthy();
+    let events = rig.json("events").to_string();
     assert!(!events.contains("backend-lost"), "{events}");
 }

@@ -2,34 +2,34 @@
 
 use std::process::Command;
 
-use crate::common::{run, wait_until};
-use crate::disk::Host;
-use crate::rig::{MIB, Rig};
+use kit::{Host, MIB, run, wait_until};
+
+use crate::pools::{copy_backends, fill_as_promised, overwrite, pool_on};
 
 fn live_on(host: Host) {
-    let mut rig = Rig::mounted(host, 24);
+    let mut rig = pool_on(host, 24);
     rig.write("first", 16 * MIB);
-    assert!(rig.fill_as_promised("last") > 8 * MIB);
-    rig.overwrite("first");
-    rig.verify();
+    assert!(fill_as_promised(&mut rig, "last") > 8 * MIB);
+    overwrite(&mut rig, "first");
+    rig.verify_healthy();
     rig.remount();
-    rig.verify();
+    rig.verify_healthy();
 
     // What is freed lies before what is kept, so no segment can just be cut short.
     rig.remove("first");
     wait_until("df shows the room", || rig.free_bytes() > 13 * MIB);
     rig.write("second", 4 * MIB);
     rig.remount();
-    assert!(rig.fill_as_promised("third") > 9 * MIB);
-    rig.verify();
+    assert!(fill_as_promised(&mut rig, "third") > 9 * MIB);
+    rig.verify_healthy();
 
-    rig.pool.unmount();
-    rig.pool.lose(1);
+    rig.unmount();
+    rig.lose(1);
     rig.disks[1].sync();
-    rig.pool.mount();
-    rig.pool.run("rebuild", &[]).succeeds();
-    rig.overwrite("second");
-    rig.verify();
+    rig.mount();
+    rig.run("rebuild", &[]).succeeds();
+    overwrite(&mut rig, "second");
+    rig.verify_healthy();
 
     rig.remove("second");
     wait_until("df shows the room", || rig.free_bytes() > 3 * MIB);
@@ -38,13 +38,13 @@ fn live_on(host: Host) {
         let disks = rig.disks.iter().map(|disk| &disk.path);
         run(Command::new("chattr").arg("+C").args(disks)).succeeds();
     }
-    rig.copy_backends(&[]);
-    rig.pool.mount();
-    assert!(rig.fill_as_promised("fourth") > MIB);
-    rig.overwrite("third");
+    copy_backends(&rig, &[]);
+    rig.mount();
+    assert!(fill_as_promised(&mut rig, "fourth") > MIB);
+    overwrite(&mut rig, "third");
     rig.remount();
-    rig.verify();
-    rig.pool.scrub_clean();
+    rig.verify_healthy();
+    rig.scrub_clean();
 }
 
 #[test]

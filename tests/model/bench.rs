@@ -4,15 +4,14 @@ use std::ops::Deref;
 use std::path::PathBuf;
 use std::sync::Arc;
 
+use kit::{MemoryDisk, delete_tree};
 use mubfs::fs::{Filesystem, Options};
 use mubfs::pool::{Access, CreateOptions, OpenOptions, Pool};
-use mubfs_backends::{Algorithm, Contents, DirectorySite, Site};
+use mubfs_backends::{Algorithm, Contents, DiskSpace, Site};
 use tempfile::TempDir;
 
-use crate::deleting::delete_tree;
-use crate::memory::MemoryDisk;
-
 pub const BACKENDS: usize = 6;
+const DISK_BYTES: u64 = 4 << 30;
 
 /// The settings that the tests vary.
 #[derive(Clone, Copy, Debug)]
@@ -22,7 +21,8 @@ pub struct Settings {
     pub log_bytes: u64,
     pub background: bool,
     pub checksum: Algorithm,
-    /// Whether the backends are real directories, or in this process's memory.
+    /// Whether the backends are real directories, or in this process's memory, which spares the
+    /// system calls that are a third of the time of a run on tmpfs.
     pub on_host: bool,
 }
 
@@ -52,7 +52,13 @@ impl Bench {
             filesystem: None,
             settings,
             scratch: scratch.unwrap(),
-            memory: std::array::from_fn(|number| MemoryDisk::new(number as u128)),
+            memory: std::array::from_fn(|number| {
+                MemoryDisk::new(DiskSpace {
+                    device: number as u128,
+                    total_bytes: DISK_BYTES,
+                    free_bytes: DISK_BYTES,
+                })
+            }),
         };
         let mut options = CreateOptions::default();
         options.block_bytes = Some(settings.block_bytes);
@@ -130,10 +136,7 @@ impl Bench {
     fn sites(&self) -> Vec<Arc<dyn Site>> {
         let site = |number: usize| match self.settings.on_host {
             true => mubfs_backends::directory(self.backend(number)),
-            false => Arc::new(DirectorySite::new(
-                self.backend(number).into(),
-                Arc::new(self.memory[number].clone()),
-            )),
+            false => self.memory[number].site(&number.to_string()),
         };
         (0..BACKENDS).map(site).collect()
     }

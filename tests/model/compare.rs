@@ -6,7 +6,7 @@ use std::os::unix::ffi::OsStrExt;
 use mubfs::fs::{FileKind, Filesystem, InodeNumber};
 use mubfs::pool::PAGE_BYTES;
 
-use crate::tree::{Node, Tree};
+use kit::tree::{Node, Tree};
 
 pub struct Comparison<'a> {
     filesystem: &'a Filesystem,
@@ -31,7 +31,7 @@ impl<'a> Comparison<'a> {
     pub fn compare(&self) {
         for (&number, node) in &self.tree.nodes {
             let (links, parents) = (self.tree.links(number), self.tree.parents(number));
-            let number = self.shown(number);
+            let (own, number) = (number, self.shown(number));
             let found = self.filesystem.attributes(number).unwrap();
             assert_eq!(
                 (found.kind, found.permissions, found.links as usize),
@@ -40,15 +40,15 @@ impl<'a> Comparison<'a> {
             let names = self.filesystem.xattr_names(number).unwrap();
             assert!(names.iter().eq(node.xattrs.keys()));
             for (name, value) in &node.xattrs {
-                assert_eq!(&self.filesystem.xattr(number, name).unwrap(), value);
+                assert_eq!(self.filesystem.xattr(number, name).unwrap(), **value);
             }
             match node.kind {
                 FileKind::File => self.compare_file(number, node),
-                FileKind::Directory => self.compare_directory(number, node, &parents),
+                FileKind::Directory => self.compare_directory(own, &parents),
                 FileKind::Symlink => {
                     assert_eq!(
                         self.filesystem.read_link(number).unwrap().as_bytes(),
-                        node.data
+                        node.read(0..u64::MAX)
                     );
                 }
                 _ => {}
@@ -58,7 +58,7 @@ impl<'a> Comparison<'a> {
 
     fn compare_file(&self, file: InodeNumber, node: &Node) {
         let data = self.filesystem.read(file, 0, usize::MAX).unwrap();
-        assert!(data == node.data, "{file:?} reads wrong");
+        assert!(data == node.read(0..u64::MAX), "{file:?} reads wrong");
         // What a sparse copy would make of it.
         let mut copy = vec![0; data.len()];
         let (mut end, mut pages) = (0, node.allocated.clone());
@@ -74,18 +74,19 @@ impl<'a> Comparison<'a> {
         assert!(pages.len() * PAGE_BYTES <= allocated_bytes as usize);
     }
 
-    fn compare_directory(&self, directory: InodeNumber, node: &Node, parents: &[InodeNumber]) {
+    fn compare_directory(&self, own: InodeNumber, parents: &[InodeNumber]) {
+        let directory = self.shown(own);
         let listed = self.filesystem.list(directory, 0..u64::MAX, 100).unwrap();
-        assert_eq!(listed.len(), node.entries.len());
+        assert_eq!(listed.len(), self.tree.entries(own).count());
         for entry in &listed {
             let found = self.filesystem.lookup(directory, &entry.name).unwrap();
             assert_eq!((found.inode, found.kind), (entry.inode, entry.kind));
         }
         let listed = listed.into_iter().map(|entry| (entry.name, entry.inode));
-        let expected = node
-            .entries
-            .iter()
-            .map(|(name, own)| (name.clone(), self.shown(*own)));
+        let expected = self
+            .tree
+            .entries(own)
+            .map(|(name, own)| (name.to_owned(), self.shown(own)));
         assert_eq!(BTreeMap::from_iter(expected), listed.collect());
         if let [parent] = parents {
             assert_eq!(

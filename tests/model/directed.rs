@@ -1,15 +1,14 @@
 //! Cases that random operations seldom reach.
 
 use std::ffi::OsStr;
-use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
 
+use kit::{PAGE_BYTES, damage_marked_pages};
 use mubfs::fs::{FileKind, FsError, InodeNumber, MAX_FILE_BYTES, NewNode, Owner, SpaceChange};
 
 use crate::bench::{BACKENDS, Bench, Settings};
 
 const ROOT: InodeNumber = InodeNumber::ROOT;
-const PAGE_BYTES: usize = 4096;
 const BLOCK_BYTES: usize = 32 << 10;
 
 fn create(bench: &Bench, directory: InodeNumber, name: &str, kind: FileKind) -> InodeNumber {
@@ -111,25 +110,6 @@ fn a_growing_file_doubles_its_run_and_a_small_one_takes_only_its_pages() {
     assert_eq!(pages, [1, 2, 4, 4, 8, 8, 8, 8, 9, 10]);
 }
 
-/// Flips a bit in every page of the backends' segments.
-fn damage_all_data(bench: &Bench) {
-    let mut pending: Vec<PathBuf> = (0..BACKENDS).map(|number| bench.backend(number)).collect();
-    while let Some(path) = pending.pop() {
-        if path.is_dir() {
-            pending.extend(path.read_dir().unwrap().map(|entry| entry.unwrap().path()));
-        } else if path.to_string_lossy().contains("segment") {
-            let file = std::fs::File::options().write(true).open(&path).unwrap();
-            let contents = std::fs::read(&path).unwrap();
-            for (number, page) in contents.chunks(PAGE_BYTES).enumerate() {
-                if page == [MARK; PAGE_BYTES] {
-                    file.write_all_at(&[!MARK], (number * PAGE_BYTES) as u64)
-                        .unwrap();
-                }
-            }
-        }
-    }
-}
-
 const MARK: u8 = 0xA5;
 
 #[test]
@@ -141,7 +121,7 @@ fn damage_is_named_and_whole_blocks_can_be_written_over_it() {
     bench.write(file, 0, &[MARK; 24 * BLOCK_BYTES]).unwrap();
     assert!(bench.damaged_files().unwrap().is_empty());
     bench.while_unmounted(|bench| {
-        damage_all_data(bench);
+        (0..BACKENDS).for_each(|number| damage_marked_pages(&bench.backend(number), MARK));
         (0..2).for_each(|number| bench.lose_backend(number));
     });
     assert!(matches!(bench.read(file, 0, 1), Err(FsError::Pool(_))));

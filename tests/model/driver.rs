@@ -14,7 +14,7 @@ use mubfs::pool::PAGE_BYTES;
 
 use crate::bench::Bench;
 use crate::compare::Comparison;
-use crate::tree::{Node, Result, Tree};
+use kit::tree::{Node, Result, Tree};
 
 const LARGEST_OFFSET: usize = 600 << 10;
 const LARGEST_LENGTH: usize = 400 << 10;
@@ -43,7 +43,7 @@ impl Driver {
     pub fn new(bench: Bench, seed: u64) -> Self {
         Self {
             bench,
-            tree: Tree::new(),
+            tree: Tree::default(),
             takes_snapshots: false,
             snapshots: Vec::new(),
             dice: Rng::with_seed(seed),
@@ -96,7 +96,7 @@ impl Driver {
     }
 
     fn any_range(&mut self, file: InodeNumber) -> (usize, usize) {
-        let end = self.tree.node(file).data.len().min(LARGEST_OFFSET);
+        let end = (self.tree.nodes[&file].size_bytes as usize).min(LARGEST_OFFSET);
         let offset = match self.dice.u32(..4) {
             0 => end,
             _ => self.any_size(LARGEST_OFFSET),
@@ -114,13 +114,13 @@ impl Driver {
         let (offset, length) = self.any_range(file);
         let data = self.any_bytes(length);
         agree(self.bench.write(file, offset as u64, &data), Ok(length));
-        self.tree.node(file).write(offset, &data);
+        self.tree.node(file).write(offset as u64, &data);
     }
 
     fn read(&mut self, file: InodeNumber) {
         let (offset, length) = self.any_range(file);
         let data = self.bench.read(file, offset as u64, length).unwrap();
-        let expected = self.tree.node(file).slice(offset, length);
+        let expected = self.tree.nodes[&file].read(offset as u64..(offset + length) as u64);
         assert!(data == expected, "{file:?} reads wrong at {offset}");
     }
 
@@ -128,10 +128,10 @@ impl Driver {
         let size = self.any_size(LARGEST_OFFSET);
         self.bench.truncate(file, size as u64).unwrap();
         let node = self.tree.node(file);
-        if size <= node.data.len() {
+        if size as u64 <= node.size_bytes {
             node.allocated.split_off(&size.div_ceil(PAGE_BYTES));
         }
-        node.data.resize(size, 0);
+        node.resize(size as u64);
     }
 
     fn change_space(&mut self, file: InodeNumber) {
@@ -149,10 +149,10 @@ impl Driver {
         outcome.unwrap();
         let node = self.tree.node(file);
         if extends {
-            node.extend_to(offset + length);
+            node.extend_to((offset + length) as u64);
         }
         if zeroes {
-            node.slice(offset, length).fill(0);
+            node.zero(offset as u64..(offset + length) as u64);
         }
         let pages = offset / PAGE_BYTES..(offset + length).div_ceil(PAGE_BYTES);
         if change == SpaceChange::PunchHole {
@@ -177,8 +177,9 @@ impl Driver {
         let kinds = [File, File, File, Directory, Directory, Symlink, Fifo];
         let mut node = Node::new(self.dice.choice(kinds).unwrap(), 0o777);
         let made = if node.kind == Symlink {
-            node.data = vec![b't'; self.dice.usize(1..4096)];
-            let target = OsStr::from_bytes(&node.data);
+            let target = vec![b't'; self.dice.usize(1..4096)];
+            node.write(0, &target);
+            let target = OsStr::from_bytes(&target);
             self.bench
                 .symlink(directory, &name, target, Owner::default())
         } else {
@@ -290,11 +291,12 @@ impl Driver {
 
     /// Removes every name, and the root's extended attributes.
     pub fn remove_everything(&mut self) {
-        while let Some(number) = self.pick(|node| node.entries.is_empty())
-            && let Some(&parent) = self.tree.parents(number).first()
-        {
-            let mut entries = self.tree.nodes[&parent].entries.iter();
-            let name = entries.find(|(_, own)| **own == number).unwrap().0.clone();
+        let leaves = |tree: &Tree| {
+            let mut names = tree.names.clone();
+            names.retain(|_, number| tree.entries(*number).next().is_none());
+            names
+        };
+        while let Some(((parent, name), number)) = self.dice.choice(leaves(&self.tree)) {
             self.remove_at(parent, &name, self.tree.nodes[&number].is_directory());
         }
         for name in self.tree.nodes[&InodeNumber::ROOT].xattrs.keys() {

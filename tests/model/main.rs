@@ -3,20 +3,15 @@
 
 mod bench;
 mod compare;
-#[path = "../common/deleting.rs"]
-mod deleting;
 mod directed;
 mod driver;
-mod memory;
-#[path = "../common/records.rs"]
-mod records;
 mod snapshots;
-mod tree;
 
 use std::ops::Range;
 
 use bench::{BACKENDS, Bench, Settings};
 use driver::Driver;
+use kit::assert_empty;
 use mubfs_backends::Algorithm;
 
 const ROUNDS: usize = 6;
@@ -75,7 +70,7 @@ fn run(seed: u64) {
     driver.bench.remount();
     driver.compare_totals();
     driver.remove_everything();
-    (driver.bench).while_unmounted(|bench| records::assert_empty(bench.survivor()));
+    (driver.bench).while_unmounted(|bench| assert_empty(bench.survivor()));
 }
 
 #[test]

@@ -1,5 +1,7 @@
 //! Snapshots among the driver's calls.
 
+use std::sync::Arc;
+
 use mubfs::fs::{FsError, InodeNumber};
 
 use crate::compare::Comparison;
@@ -12,9 +14,7 @@ impl Driver {
     fn remember_present(&mut self) -> String {
         let (name, mut tree) = (format!("{:x}", self.dice.u64(..)), self.tree.clone());
         tree.end_holds();
-        tree.nodes
-            .values_mut()
-            .for_each(|node| node.allocated.clear());
+        (tree.nodes.values_mut()).for_each(|node| Arc::make_mut(node).allocated.clear());
         self.snapshots.push((name.clone(), tree));
         name
     }
@@ -36,7 +36,7 @@ impl Driver {
         };
         let present = self.remember_present();
         self.bench.roll_back(&target, &present);
-        self.tree.nodes = tree.nodes;
+        self.tree.roll_back(&tree);
         self.compare();
         self.compare_totals();
     }

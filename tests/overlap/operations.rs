@@ -6,12 +6,10 @@ use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
 use std::process::Command;
 
+use kit::{Calls, Disk, Gate, Host, Outcome, Rig, noise, read_uncached, run, wait_until};
 use rustix::fs::{FallocateFlags, fallocate};
 
 use self::Operation::*;
-use crate::common::{Outcome, TestPool, noise, read_uncached, run, wait_until};
-use crate::disk::{Disk, Host};
-use crate::gate::{Calls, Gate};
 
 const FILE_BYTES: usize = 3 << 19;
 /// The backend that a rebuild finds lost, and that a reshape removes.
@@ -79,7 +77,7 @@ impl Operation {
 
 /// A 2+2 pool with a file and some snapshots, and what the commands have reported of it.
 pub struct Scene {
-    pub pool: TestPool,
+    pub pool: Rig,
     pub gate: Gate,
     disk: Disk,
     is_mounted: bool,
@@ -98,7 +96,7 @@ pub struct Scene {
 impl Scene {
     /// Ready for `operations`, in this order.
     pub fn new(operations: &[Operation]) -> Scene {
-        let (disk, mut pool) = (Disk::new(Host::Tmpfs, 256), TestPool::blank(0));
+        let (disk, mut pool) = (Disk::new(Host::Tmpfs, 256), Rig::blank(0));
         pool.backends = (0..4)
             .map(|number| disk.path.join(number.to_string()))
             .collect();

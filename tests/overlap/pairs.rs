@@ -2,7 +2,8 @@
 //!
 //! `OVERLAP_OFFSETS=COUNT` sets the number of points.
 
-use crate::common::{run, start};
+use kit::{run, start};
+
 use crate::operations::{ALL, Operation, Scene};
 
 const OFFSETS: u64 = 2;

@@ -4,13 +4,12 @@ use std::fs;
 use std::ops::Range;
 use std::process::Command;
 
-use crate::common::{Running, start};
-use crate::disk::free_bytes;
-use crate::gate::{Calls, gated_rig};
-use crate::rig::Rig;
+use kit::{Calls, Rig, Running, free_bytes, start};
+
+use crate::pools::gated_rig;
 
 fn start_fallocate(rig: &Rig, mode: &str, range: Range<usize>) -> Running {
-    let (mut command, path) = (Command::new("fallocate"), rig.pool.path("file"));
+    let (mut command, path) = (Command::new("fallocate"), rig.path("file"));
     command.args([
         mode,
         "-o",
@@ -22,24 +21,23 @@ fn start_fallocate(rig: &Rig, mode: &str, range: Range<usize>) -> Running {
 }
 
 fn start_snapshot(rig: &Rig) -> Running {
-    let mut command = rig.pool.command("snapshot", &["create", "meanwhile"]);
-    start(command.arg(&rig.pool.mountpoint))
+    let mut command = rig.command("snapshot", &["create", "meanwhile"]);
+    start(command.arg(&rig.mountpoint))
 }
 
 /// Checks the file past the kernel's cache, and in the snapshot.
 fn verify(rig: &Rig) {
     rig.verify();
-    let kept = fs::read(rig.pool.path(".mubfs/snapshots/meanwhile/file")).unwrap();
+    let kept = fs::read(rig.path(".mubfs/snapshots/meanwhile/file")).unwrap();
     assert!(kept == rig.files["file"], "the snapshot differs");
 }
 
 #[test]
 fn a_snapshot_waits_for_a_range_to_be_zeroed() {
     let (mut rig, gate) = gated_rig(&[24; 4], 4);
-    let length = free_bytes(&rig.pool.mountpoint) as usize * 4 / 5;
-    rig.write("file", length);
-    rig.pool.unmount();
-    rig.pool.mount();
+    let length = free_bytes(&rig.mountpoint) as usize * 4 / 5;
+    rig.write_unsynced("file", length);
+    rig.remount();
     gate.hold(Calls::Writes, "/log", 10);
     let zeroing = start_fallocate(&rig, "--zero-range", 0..length);
     assert!(gate.stops(&zeroing));
@@ -54,12 +52,11 @@ fn a_snapshot_waits_for_a_range_to_be_zeroed() {
 #[test]
 fn a_punch_during_a_snapshot_changes_nothing_if_only_one_end_can_be_kept() {
     let (mut rig, gate) = gated_rig(&[16; 4], 4);
-    let block_bytes = rig.pool.status()["block_size"].as_u64().unwrap() as usize;
-    rig.write("spare", block_bytes);
+    let block_bytes = rig.status()["block_size"].as_u64().unwrap() as usize;
+    rig.write_unsynced("spare", block_bytes);
     rig.fill("file");
     rig.remove("spare");
-    rig.pool.unmount();
-    rig.pool.mount();
+    rig.remount();
     // The first snapshot flags the backends, with all changes paused.
     gate.hold(Calls::Writes, "/superblock", 1);
     let snapshot = start_snapshot(&rig);

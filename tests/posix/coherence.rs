@@ -5,18 +5,18 @@ use std::io::{IoSlice, Write};
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 
+use kit::{
+    MIB, Mapping, Rig, SetOnDrop, damage_marked_pages, noise, read_uncached, uncache, wait_until,
+};
 use rustix::fs::{FallocateFlags, OFlags, SeekFrom, fallocate, seek};
 use rustix::io::Errno;
 
-use crate::common::{SetOnDrop, TestPool, noise, read_uncached, uncache, wait_until};
 use crate::data::{open, size_and_allocated};
-use crate::full::{fill, small_pool};
-use crate::mapping::Mapping;
-use crate::mount::Mount;
+use crate::full::fill;
+use crate::pools::{mounted, small_pool};
 
 const PAGE: usize = 4096;
 const BLOCK: usize = 32 << 10;
-const MIB: usize = 1 << 20;
 const PUNCH: FallocateFlags = FallocateFlags::PUNCH_HOLE.union(FallocateFlags::KEEP_SIZE);
 
 /// Runs `work` while two threads repeat `step`.
@@ -36,7 +36,7 @@ fn beside(step: impl Fn() + Sync, work: impl FnOnce()) {
 }
 
 /// The total and the free bytes that `df` shows.
-fn df(mount: &Mount) -> (u64, u64) {
+fn df(mount: &Rig) -> (u64, u64) {
     let usage = rustix::fs::statvfs(mount.path("")).unwrap();
     let unit = usage.f_frsize;
     (usage.f_blocks * unit, usage.f_bavail * unit)
@@ -44,7 +44,7 @@ fn df(mount: &Mount) -> (u64, u64) {
 
 #[test]
 fn readers_keep_no_old_pages_after_asynchronous_direct_writes() {
-    let mount = Mount::new("");
+    let mount = mounted("");
     let path = mount.path("file");
     fs::write(&path, vec![0; 10 * MIB]).unwrap();
     let read = || fs::read(&path).unwrap();
@@ -63,10 +63,10 @@ fn readers_keep_no_old_pages_after_asynchronous_direct_writes() {
 
 #[test]
 fn a_fallocate_that_runs_out_of_room_changes_nothing() {
-    let (mount, _disks) = small_pool();
+    let mount = small_pool();
     // `df` counts the pages that these leave free in their blocks, which no large file can use.
     for number in 0..200 {
-        fs::write(mount.path(&format!("small{number}")), [1; 5 * PAGE]).unwrap();
+        fs::write(mount.path(format!("small{number}")), [1; 5 * PAGE]).unwrap();
     }
     for (name, mode) in [
         ("allocated", FallocateFlags::empty()),
@@ -96,7 +96,7 @@ fn a_fallocate_that_runs_out_of_room_changes_nothing() {
 
 #[test]
 fn a_short_write_leaves_the_size_that_it_reports() {
-    let (mut mount, _disks) = small_pool();
+    let mount = small_pool();
     let (data, mut sizes) = (noise(1, 16 * MIB), Vec::new());
     let filler_bytes = fill(&mount.path("filler"), &data[..MIB]);
     let cases = [("cached", OFlags::empty()), ("direct", OFlags::DIRECT)];
@@ -115,29 +115,15 @@ fn a_short_write_leaves_the_size_that_it_reports() {
     }
 }
 
-/// Leaves the pool with no redundancy, and flips a bit in every page that is all `mark`.
-fn damage_marked_pages(pool: &TestPool, mark: u8) {
-    (0..2).for_each(|number| pool.lose(number));
-    let mut pending = pool.backends[2..].to_vec();
-    while let Some(path) = pending.pop() {
-        if path.is_dir() {
-            pending.extend(path.read_dir().unwrap().map(|entry| entry.unwrap().path()));
-        } else if path.to_string_lossy().contains("segment") {
-            let file = File::options().write(true).open(&path).unwrap();
-            let contents = fs::read(&path).unwrap();
-            let pages = contents.chunks(PAGE).zip((0..).step_by(PAGE));
-            for (_, offset) in pages.filter(|(page, _)| *page == [mark; PAGE]) {
-                file.write_all_at(&[!mark], offset).unwrap();
-            }
-        }
-    }
-}
-
 /// A mount whose `file` has a MiB of ones, and then a MiB that is beyond repair.
-fn half_damaged(options: &'static str) -> Mount {
-    let mut mount = Mount::new(options);
+fn half_damaged(options: &'static str) -> Rig {
+    let mount = mounted(options);
     fs::write(mount.path("file"), [[1; MIB], [0xA5; MIB]].concat()).unwrap();
-    mount.while_unmounted(|pool| damage_marked_pages(pool, 0xA5));
+    mount.while_unmounted(|pool| {
+        // With no redundancy left, a flipped byte loses its page.
+        (0..2).for_each(|number| pool.lose(number));
+        (pool.backends[2..].iter()).for_each(|backend| damage_marked_pages(backend, 0xA5));
+    });
     mount
 }
 
@@ -171,7 +157,7 @@ fn a_lost_write_fails_the_next_sync_and_not_a_truncation() {
     // From a constant that is not paged in, the kernel would write a part of the page, which is refused.
     let (mapping, page) = (Mapping::of(&file), noise(2, PAGE));
     // The write is lost, but leaves its page in the cache for the mapping, until the kernel drops it.
-    crate::common::wait_until("the page is mapped", || {
+    wait_until("the page is mapped", || {
         (file.write_all_at(&page, damaged_offset as u64)).unwrap_err();
         mapping.pin(damaged_offset)
     });
@@ -184,7 +170,7 @@ fn a_lost_write_fails_the_next_sync_and_not_a_truncation() {
 
 #[test]
 fn copies_have_what_was_stored_through_a_live_mapping() {
-    let mount = Mount::new("");
+    let mount = mounted("");
     // A page that a reader has cached is stored to with no request at all.
     for (name, prelude) in [
         ("new", "true"),
@@ -210,7 +196,7 @@ fn copies_have_what_was_stored_through_a_live_mapping() {
 
 #[test]
 fn a_page_that_a_punch_leaves_in_the_cache_is_no_hole() {
-    let mount = Mount::new("");
+    let mount = mounted("");
     let mut file = open(&mount, "file", OFlags::empty());
     file.write_all(&[1; BLOCK + 100]).unwrap();
     fs::read(mount.path("file")).unwrap();
@@ -222,7 +208,7 @@ fn a_page_that_a_punch_leaves_in_the_cache_is_no_hole() {
 
 #[test]
 fn holes_survive_copying_and_return_when_the_kernel_drops_them() {
-    let mount = Mount::new("");
+    let mount = mounted("");
     let file = open(&mount, "sparse", OFlags::empty());
     let (data, offsets) = (noise(1, 2 * MIB), [0, 1 << 30, 1 << 39]);
     for offset in offsets {
@@ -255,7 +241,7 @@ fn holes_survive_copying_and_return_when_the_kernel_drops_them() {
 
 #[test]
 fn the_total_in_df_is_steady_while_a_large_file_is_written_and_deleted() {
-    let (mount, _disks) = small_pool();
+    let mount = small_pool();
     let (total_bytes, _) = df(&mount);
     let largest_change = AtomicUsize::new(0);
     let watch = || {
@@ -266,7 +252,7 @@ fn the_total_in_df_is_steady_while_a_large_file_is_written_and_deleted() {
     };
     beside(watch, || {
         mount.shell("dd if=/dev/zero of=large bs=1M count=190 conv=fsync; rm large");
-        let disk = || rustix::fs::statvfs(mount.path("../b0")).unwrap();
+        let disk = || rustix::fs::statvfs(&mount.disks[0].path).unwrap();
         wait_until("the disks have their space back", || {
             disk().f_bfree > disk().f_blocks / 4 * 3
         });
@@ -276,7 +262,7 @@ fn the_total_in_df_is_steady_while_a_large_file_is_written_and_deleted() {
 }
 
 /// Has `write` overwrite a file with one byte after another, beside commits, until a crash.
-fn crash_while_overwriting(mount: &mut Mount, write: impl Fn(&File, u8) -> bool + Sync) {
+fn crash_while_overwriting(mount: &Rig, write: impl Fn(&File, u8) -> bool + Sync) {
     let file = open(mount, "file", OFlags::DIRECT);
     let directory = File::open(mount.path("")).unwrap();
     let rounds = AtomicUsize::new(0);
@@ -295,9 +281,9 @@ fn crash_while_overwriting(mount: &mut Mount, write: impl Fn(&File, u8) -> bool 
 
 #[test]
 fn a_crash_tears_no_page_of_a_direct_write_from_unaligned_memory() {
-    let mut mount = Mount::new("");
+    let mount = mounted("");
     for piece_bytes in [8 * MIB, 3000].repeat(4) {
-        crash_while_overwriting(&mut mount, |file, byte| {
+        crash_while_overwriting(&mount, |file, byte| {
             let memory = vec![byte; 8 * MIB + PAGE];
             let unaligned = &memory[(memory.as_ptr().align_offset(PAGE) + 100) % PAGE..];
             let pieces = unaligned[..8 * MIB].chunks(piece_bytes).take(1024);
@@ -313,7 +299,7 @@ fn a_crash_tears_no_page_of_a_direct_write_from_unaligned_memory() {
 
 #[test]
 fn synchronous_direct_writes_are_whole_and_durable_however_they_are_sent() {
-    let mut mount = Mount::new("");
+    let mount = mounted("");
     let (data, flags) = (noise(1, 3 * MIB + 777), OFlags::DIRECT | OFlags::DSYNC);
     let written = open(&mount, "unaligned", flags).write(&data[1..]).unwrap();
     assert_eq!(written, data.len() - 1);

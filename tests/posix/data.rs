@@ -4,15 +4,16 @@ use std::fs::{self, File, OpenOptions};
 use std::io::Write;
 use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
 
+use kit::Rig;
 use rustix::fs::{FallocateFlags, FlockOperation, OFlags, SeekFrom, fallocate, seek};
 use rustix::io::Errno;
 
-use crate::mount::Mount;
+use crate::pools::mounted;
 
 const MIB: u64 = 1 << 20;
 const BLOCK_BYTES: u64 = 32 << 10;
 
-pub fn open(mount: &Mount, name: &str, flags: OFlags) -> File {
+pub fn open(mount: &Rig, name: &str, flags: OFlags) -> File {
     let mut options = OpenOptions::new();
     options.read(true).write(true).create(true);
     let options = options.custom_flags(flags.bits() as i32);
@@ -26,7 +27,7 @@ pub fn size_and_allocated(file: &File) -> (u64, u64) {
 
 #[test]
 fn seeks_and_block_counts_see_buffered_data_as_they_do_committed_data() {
-    let mount = Mount::new("");
+    let mount = mounted("");
     let file = open(&mount, "sparse", OFlags::empty());
     file.set_len(1 << 40).unwrap();
     file.write_all_at(b"x", 5 * MIB + 1).unwrap();
@@ -44,7 +45,7 @@ fn seeks_and_block_counts_see_buffered_data_as_they_do_committed_data() {
 
 #[test]
 fn a_file_can_reach_the_largest_offset() {
-    let mut mount = Mount::new("");
+    let mount = mounted("");
     let last = i64::MAX as u64 - 1;
     open(&mount, "huge", OFlags::empty())
         .write_all_at(b"x", last)
@@ -58,7 +59,7 @@ fn a_file_can_reach_the_largest_offset() {
 
 #[test]
 fn every_form_of_fallocate_works() {
-    let mut mount = Mount::new("");
+    let mount = mounted("");
     let file = open(&mount, "file", OFlags::empty());
     let keep = FallocateFlags::KEEP_SIZE;
     fallocate(&file, FallocateFlags::empty(), 0, MIB).unwrap();
@@ -90,7 +91,7 @@ fn every_form_of_fallocate_works() {
 
 #[test]
 fn concurrent_appends_never_overlap() {
-    let mut mount = Mount::new("");
+    let mount = mounted("");
     let (writers, records, record_bytes) = (8, 100, 1000);
     std::thread::scope(|scope| {
         for writer in 0..writers {
@@ -108,7 +109,7 @@ fn concurrent_appends_never_overlap() {
 
 #[test]
 fn synchronous_writes_survive_a_kill() {
-    let mut mount = Mount::new("");
+    let mount = mounted("");
     for flags in [OFlags::SYNC, OFlags::DSYNC | OFlags::DIRECT] {
         let data = flags.bits().to_le_bytes().repeat(5000);
         open(&mount, "file", flags).write_all_at(&data, 0).unwrap();
@@ -119,7 +120,7 @@ fn synchronous_writes_survive_a_kill() {
 
 #[test]
 fn direct_and_cached_access_see_each_other() {
-    let mount = Mount::new("");
+    let mount = mounted("");
     let cached = open(&mount, "file", OFlags::empty());
     let direct = open(&mount, "file", OFlags::DIRECT);
     for (writer, reader, byte) in [(&cached, &direct, 1), (&direct, &cached, 2)] {
@@ -132,7 +133,7 @@ fn direct_and_cached_access_see_each_other() {
 
 #[test]
 fn copy_file_range_copies() {
-    let mount = Mount::new("");
+    let mount = mounted("");
     let [from, to] = ["from", "to"].map(|name| open(&mount, name, OFlags::empty()));
     from.write_all_at(b"0123456789", 0).unwrap();
     let copied = rustix::fs::copy_file_range(&from, Some(&mut 4), &to, Some(&mut 2), 100);
@@ -142,7 +143,7 @@ fn copy_file_range_copies() {
 
 #[test]
 fn a_lock_excludes_until_it_is_released() {
-    let mount = Mount::new("");
+    let mount = mounted("");
     let [first, second] = [(); 2].map(|()| open(&mount, "file", OFlags::empty()));
     let lock = |file| rustix::fs::flock(file, FlockOperation::NonBlockingLockExclusive);
     assert_eq!((lock(&first), lock(&second)), (Ok(()), Err(Errno::AGAIN)));

@@ -9,10 +9,10 @@ use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::time::SystemTime;
 
+use kit::{Rig, run};
 use rustix::fs::{CWD, RenameFlags, renameat_with};
 
-use crate::common::{TestPool, run};
-use crate::mount::Mount;
+use crate::pools::mounted;
 
 /// A `struct file_handle` with room for the largest.
 #[repr(C)]
@@ -49,7 +49,7 @@ impl Handle {
         handle
     }
 
-    fn open(&self, mount: &Mount) -> io::Result<File> {
+    fn open(&self, mount: &Rig) -> io::Result<File> {
         let (root, flags) = (
             File::open(mount.path(""))?,
             libc::O_RDONLY | libc::O_CLOEXEC,
@@ -71,14 +71,14 @@ impl Handle {
 }
 
 #[track_caller]
-fn assert_stale(handle: &Handle, mount: &Mount) {
+fn assert_stale(handle: &Handle, mount: &Rig) {
     let error = handle.open(mount).unwrap_err();
     assert_eq!(error.raw_os_error(), Some(libc::ESTALE));
 }
 
 #[test]
 fn file_handles_outlive_a_remount_and_not_their_files() {
-    let mut mount = Mount::new("");
+    let mount = mounted("");
     mount.shell("mkdir -p a/b/c; echo text > a/file; touch doomed");
     let [file, directory, doomed] =
         ["a/file", "a/b/c", "doomed"].map(|name| Handle::of(&mount.path(name)));
@@ -98,9 +98,9 @@ fn file_handles_outlive_a_remount_and_not_their_files() {
 
 #[test]
 fn a_handle_never_reaches_another_file_with_the_same_number() {
-    let mut mount = Mount::new("");
-    let number = |mount: &Mount, name| fs::metadata(mount.path(name)).unwrap().ino();
-    let copy = |pool: &TestPool, from: &str, to: &str| {
+    let mount = mounted("");
+    let number = |mount: &Rig, name| fs::metadata(mount.path(name)).unwrap().ino();
+    let copy = |pool: &Rig, from: &str, to: &str| {
         for backend in &pool.backends {
             let [from, to] = [from, to].map(|extension| backend.with_extension(extension));
             let _ = fs::remove_dir_all(&to);
@@ -122,25 +122,25 @@ fn a_handle_never_reaches_another_file_with_the_same_number() {
 
 #[test]
 fn a_handle_in_a_snapshot_ends_with_that_snapshot() {
-    let mut mount = Mount::new("");
-    let snapshot = |mount: &mut Mount, verb| {
+    let mount = mounted("");
+    let snapshot = |mount: &Rig, verb| {
         mount.while_unmounted(|pool| drop(pool.offline("snapshot", &[verb, "only"]).succeeds()));
     };
     mount.shell("echo old > file");
-    snapshot(&mut mount, "create");
+    snapshot(&mount, "create");
     let handle = Handle::of(&mount.path(".mubfs/snapshots/only/file"));
     mount.remount();
     let text = io::read_to_string(handle.open(&mount).unwrap());
     assert_eq!(text.unwrap(), "old\n");
     mount.shell("echo new > file");
-    snapshot(&mut mount, "delete");
-    snapshot(&mut mount, "create");
+    snapshot(&mount, "delete");
+    snapshot(&mount, "create");
     assert_stale(&handle, &mount);
 }
 
 #[test]
 fn a_rename_can_leave_a_whiteout() {
-    let mut mount = Mount::new("");
+    let mount = mounted("");
     mount.shell("echo text > old");
     let rename = |flags| {
         renameat_with(
@@ -164,9 +164,9 @@ fn a_rename_can_leave_a_whiteout() {
 
 #[test]
 fn it_can_be_the_upper_layer_of_an_overlay() {
-    let mut mount = Mount::new("");
+    let mount = mounted("");
     mount.shell("mkdir -p upper work ../merged ../lower/directory; cd ../lower; echo a > a; echo b > b; echo c > directory/c");
-    let in_overlay = |mount: &Mount, script: &str| {
+    let in_overlay = |mount: &Rig, script: &str| {
         let options = "lowerdir=../lower,upperdir=upper,workdir=work";
         mount.shell(&format!("unshare -m sh -ec 'mount -t overlay -o {options} none ../merged; cd ../merged; {script}'"))
     };
@@ -183,7 +183,7 @@ fn it_can_be_the_upper_layer_of_an_overlay() {
 
 #[test]
 fn the_birth_time_stays() {
-    let mut mount = Mount::new("");
+    let mount = mounted("");
     let before = SystemTime::now();
     mount.shell("echo text > file");
     let born = |path: &Path| fs::metadata(path).unwrap().created().unwrap();

@@ -1,55 +1,14 @@
 //! A pool with no room left, on six disks of 64 MiB.
 
-use std::ffi::CString;
 use std::fs::{self, File};
 use std::io::{ErrorKind, Write};
 use std::os::unix::fs::FileExt;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
+use kit::{MIB, Rig, TIMEOUT, annotate, free_bytes, noise, wait_until};
 use rustix::fs::FallocateFlags;
-use rustix::mount::{MountFlags, UnmountFlags};
 
-use crate::common::{TIMEOUT, TestPool, annotate, noise, wait_until};
-use crate::mount::Mount;
-
-const MIB: usize = 1 << 20;
-
-pub struct SmallDisk(PathBuf);
-
-impl SmallDisk {
-    fn on(path: &Path, mebibytes: u64) -> Self {
-        let size = CString::new(format!("size={mebibytes}m")).unwrap();
-        fs::create_dir(path).unwrap();
-        rustix::mount::mount("tmpfs", path, "tmpfs", MountFlags::empty(), &*size).unwrap();
-        Self(path.to_owned())
-    }
-
-    pub fn used_bytes(&self) -> u64 {
-        let usage = rustix::fs::statvfs(&self.0).unwrap();
-        (usage.f_blocks - usage.f_bfree) * usage.f_frsize
-    }
-}
-
-impl Drop for SmallDisk {
-    fn drop(&mut self) {
-        rustix::mount::unmount(&self.0, UnmountFlags::DETACH).ok();
-    }
-}
-
-pub fn small_pool() -> (Mount, Vec<SmallDisk>) {
-    pool_on_disks(64)
-}
-
-/// The disks come last, so that they are dropped first, while their directories still exist.
-pub fn pool_on_disks(mebibytes: u64) -> (Mount, Vec<SmallDisk>) {
-    let pool = TestPool::blank(6);
-    let disks = pool
-        .backends
-        .iter()
-        .map(|path| SmallDisk::on(path, mebibytes))
-        .collect();
-    (Mount::of(pool, ""), disks)
-}
+use crate::pools::{pool_on_disks, small_pool};
 
 /// Appends `piece` until the pool is full, and returns the bytes accepted.
 pub fn fill(path: &Path, piece: &[u8]) -> usize {
@@ -67,7 +26,7 @@ pub fn fill(path: &Path, piece: &[u8]) -> usize {
 
 #[test]
 fn a_full_pool_keeps_what_it_accepted_and_gives_deleted_space_back_at_once() {
-    let (mut mount, _disks) = small_pool();
+    let mount = small_pool();
     let piece = noise(1, MIB + 123);
     let accepted = fill(&mount.path("first"), &piece);
     assert!(accepted > 200 * MIB, "only {accepted} bytes fit");
@@ -87,7 +46,7 @@ fn a_full_pool_keeps_what_it_accepted_and_gives_deleted_space_back_at_once() {
 
 #[test]
 fn df_shows_the_space_of_a_file_as_soon_as_it_is_deleted() {
-    let (mount, _disks) = pool_on_disks(24);
+    let mount = pool_on_disks(24);
     let accepted = fill(&mount.path("large"), &noise(1, MIB));
     fs::remove_file(mount.path("large")).unwrap();
     let mut usage = rustix::fs::statvfs(mount.path("")).unwrap();
@@ -100,33 +59,33 @@ fn df_shows_the_space_of_a_file_as_soon_as_it_is_deleted() {
     assert!((usage.f_bavail * usage.f_frsize) as usize > accepted / 100 * 95);
 }
 
-fn assert_df_recovers(mount: &Mount, empty_bytes: usize) {
+fn assert_df_recovers(mount: &Rig, empty_bytes: usize) {
     mount.shell("find . -mindepth 1 -delete");
     wait_until("df shows an empty pool", || {
-        free_bytes(&mount.path("")) > empty_bytes / 100 * 98
+        mount.free_bytes() > empty_bytes / 100 * 98
     });
 }
 
 #[test]
 fn df_recovers_from_a_pool_that_has_refused_many_files() {
-    let (mount, _disks) = pool_on_disks(24);
-    let empty_bytes = free_bytes(&mount.path(""));
-    let refused = (0..).filter(|number| annotate(&mount.path(&number.to_string())).is_err());
+    let mount = pool_on_disks(24);
+    let empty_bytes = mount.free_bytes();
+    let refused = (0..).filter(|number| annotate(&mount.path(number.to_string())).is_err());
     assert_eq!(refused.take(30).count(), 30);
     assert_df_recovers(&mount, empty_bytes);
 }
 
 #[test]
 fn df_recovers_from_a_few_large_records() {
-    let (mount, _disks) = pool_on_disks(64);
-    let empty_bytes = free_bytes(&mount.path(""));
-    (0..200).for_each(|number| annotate(&mount.path(&number.to_string())).unwrap());
+    let mount = pool_on_disks(64);
+    let empty_bytes = mount.free_bytes();
+    (0..200).for_each(|number| annotate(&mount.path(number.to_string())).unwrap());
     assert_df_recovers(&mount, empty_bytes);
 }
 
 #[test]
 fn allocated_space_can_be_written_and_freed_on_a_full_pool() {
-    let (mut mount, _disks) = small_pool();
+    let mount = small_pool();
     let file = File::create(mount.path("allocated")).unwrap();
     let mut data = noise(2, 20 * MIB);
     rustix::fs::fallocate(&file, FallocateFlags::empty(), 0, data.len() as u64).unwrap();
@@ -145,29 +104,24 @@ fn small_file(number: u64) -> Vec<u8> {
 }
 
 /// Fills the pool with small files and deletes every other one. Returns how many it made.
-fn fragment(mount: &Mount) -> u64 {
-    let store = |number: &u64| fs::write(mount.path(&number.to_string()), small_file(*number));
+fn fragment(mount: &Rig) -> u64 {
+    let store = |number: &u64| fs::write(mount.path(number.to_string()), small_file(*number));
     let files = (0..).take_while(|number| store(number).is_ok()).count() as u64;
     for number in (0..files).step_by(2) {
-        fs::remove_file(mount.path(&number.to_string())).unwrap();
+        fs::remove_file(mount.path(number.to_string())).unwrap();
     }
     files
 }
 
-fn free_bytes(path: &Path) -> usize {
-    let usage = rustix::fs::statvfs(path).unwrap();
-    (usage.f_bavail * usage.f_frsize) as usize
-}
-
 #[test]
 fn no_writer_is_refused_the_room_that_another_has_packed() {
-    let (mount, _disks) = pool_on_disks(40);
+    let mount = pool_on_disks(40);
     fragment(&mount);
     std::thread::scope(|scope| {
-        for path in (0..8).map(|number| mount.path(&format!("large {number}"))) {
+        for path in (0..8).map(|number| mount.path(format!("large {number}"))) {
             scope.spawn(move || {
                 fill(&path, &noise(0, 32 << 10));
-                assert!(free_bytes(&path) < 12 * MIB);
+                assert!(free_bytes(&path) < 12 * MIB as u64);
             });
         }
     });
@@ -175,12 +129,12 @@ fn no_writer_is_refused_the_room_that_another_has_packed() {
 
 #[test]
 fn a_large_file_gets_the_gaps_between_small_ones() {
-    let (mut mount, _disks) = pool_on_disks(40);
+    let mount = pool_on_disks(40);
     let files = fragment(&mount);
     let describe = "stat -c '%n %i %s %b %y %z' *[13579] | cksum";
     let before = mount.shell(describe);
     mount.remount();
-    let (promised, piece) = (free_bytes(&mount.path("")), noise(0, MIB));
+    let (promised, piece) = (mount.free_bytes(), noise(0, MIB));
     assert!(promised > 20 * MIB, "{files} files left {promised} bytes");
     let accepted = fill(&mount.path("large"), &piece);
     assert!(accepted > promised / 100 * 95, "{accepted} of {promised}");
@@ -194,7 +148,7 @@ fn a_large_file_gets_the_gaps_between_small_ones() {
     });
     assert!(mount.shell(describe) == before);
     for number in (1..files).step_by(2) {
-        assert!(fs::read(mount.path(&number.to_string())).unwrap() == small_file(number));
+        assert!(fs::read(mount.path(number.to_string())).unwrap() == small_file(number));
     }
     let large = fs::read(mount.path("large")).unwrap();
     assert!(large.len() == accepted && large.chunks(MIB).all(|part| piece.starts_with(part)));

@@ -2,14 +2,11 @@
 //! `getfattr` and `fio`.
 
 mod coherence;
-#[path = "../common/mod.rs"]
-mod common;
 mod data;
 mod exporting;
 mod full;
-mod mapping;
-mod mount;
 mod names;
 mod options;
 mod permissions;
+mod pools;
 mod preallocation;

@@ -7,15 +7,15 @@ use std::os::fd::AsRawFd;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{DirEntryExt, FileExt, MetadataExt};
 
+use kit::wait_until;
 use rustix::fs::{AtFlags, CWD, Mode, OFlags, RenameFlags, Timespec, Timestamps};
 use rustix::io::Errno;
 
-use crate::common::wait_until;
-use crate::mount::Mount;
+use crate::pools::mounted;
 
 #[test]
 fn an_unnamed_file_can_be_given_a_name() {
-    let mut mount = Mount::new("");
+    let mount = mounted("");
     let flags = OFlags::TMPFILE | OFlags::RDWR | OFlags::CLOEXEC;
     let file = File::from(rustix::fs::open(mount.path(""), flags, Mode::RWXU).unwrap());
     file.write_all_at(b"contents", 0).unwrap();
@@ -32,7 +32,7 @@ fn an_unnamed_file_can_be_given_a_name() {
 
 #[test]
 fn an_unlinked_file_lives_until_it_is_closed_or_the_daemon_dies() {
-    let mut mount = Mount::new("");
+    let mount = mounted("");
     let open_and_unlink = |name| {
         fs::write(mount.path(name), vec![7; 1 << 20]).unwrap();
         let file = File::open(mount.path(name)).unwrap();
@@ -56,7 +56,7 @@ fn an_unlinked_file_lives_until_it_is_closed_or_the_daemon_dies() {
 
 #[test]
 fn rename_can_refuse_to_replace_and_can_exchange() {
-    let mount = Mount::new("");
+    let mount = mounted("");
     mount.shell("mkdir -p a/directory b && echo text > b/file");
     let (directory, file) = (mount.path("a/directory"), mount.path("b/file"));
     let rename = |flags| rustix::fs::renameat_with(CWD, &directory, CWD, &file, flags);
@@ -67,7 +67,7 @@ fn rename_can_refuse_to_replace_and_can_exchange() {
 
 #[test]
 fn times_names_and_inode_numbers_survive_a_remount() {
-    let mut mount = Mount::new("");
+    let mount = mounted("");
     let bytes: Vec<u8> = (1..=255)
         .map(|byte| if byte == b'/' { b'.' } else { byte })
         .collect();
@@ -91,14 +91,14 @@ fn times_names_and_inode_numbers_survive_a_remount() {
     assert_eq!((after.atime(), after.atime_nsec()), (-1, 999_999_999));
     assert_eq!((after.mtime(), after.mtime_nsec()), (-5_000_000_000, 1));
     assert_eq!(after.ctime_nsec(), before.ctime_nsec());
-    let too_long = rustix::fs::mkdir(mount.path(&"n".repeat(256)), Mode::RWXU);
+    let too_long = rustix::fs::mkdir(mount.path("n".repeat(256)), Mode::RWXU);
     assert_eq!(too_long, Err(Errno::NAMETOOLONG));
 }
 
 #[test]
 fn a_listing_shows_what_stays_once_while_names_come_and_go() {
-    let mount = Mount::new("");
-    let path = |kind: &str, number: usize| mount.path(&format!("{kind}-{number}"));
+    let mount = mounted("");
+    let path = |kind: &str, number: usize| mount.path(format!("{kind}-{number}"));
     let count = 2000;
     for number in 0..count {
         for kind in ["stays", "goes"] {
@@ -119,7 +119,7 @@ fn a_listing_shows_what_stays_once_while_names_come_and_go() {
 
 #[test]
 fn a_rewound_listing_shows_new_names() {
-    let mount = Mount::new("");
+    let mount = mounted("");
     let mut listing = rustix::fs::Dir::new(File::open(mount.path("")).unwrap()).unwrap();
     assert_eq!(listing.by_ref().count(), 2);
     fs::write(mount.path("new"), "").unwrap();

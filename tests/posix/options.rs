@@ -3,12 +3,13 @@
 use std::fs;
 use std::io::ErrorKind;
 
-use crate::common::{MUBFS, NOBODY, TestPool, run};
-use crate::mount::Mount;
+use kit::{NOBODY, Rig, binary, run};
+
+use crate::pools::mounted;
 
 /// Whether each of two uncached reads of a new file moves its access time.
 fn reads_move_access_time(options: &'static str) -> [bool; 2] {
-    let mount = Mount::new(options);
+    let mount = mounted(options);
     mount.shell("echo text > file");
     [(); 2].map(|()| {
         let before = mount.shell("stat -c %x file");
@@ -25,7 +26,7 @@ fn access_times_follow_the_policy() {
 
 #[test]
 fn a_read_only_mount_reads_and_refuses_changes() {
-    let mut mount = Mount::new("ro");
+    let mut mount = mounted("ro");
     assert_eq!(mount.shell("ls -A"), "");
     mount.remount_with("rw");
     mount.shell("echo text > file");
@@ -37,21 +38,21 @@ fn a_read_only_mount_reads_and_refuses_changes() {
 
 #[test]
 fn by_default_other_users_setuid_and_devices_are_kept_out() {
-    let mount = Mount::new("");
-    assert!(mount.shell_as(NOBODY, "ls").is_err());
+    let mount = mounted("");
+    assert_ne!(mount.shell_as(NOBODY, "ls").code, 0);
     let listed = mount.shell("findmnt --noheadings --raw --output FSTYPE,VFS-OPTIONS \"$PWD\"");
     assert_eq!(listed, "fuse.mubfs rw,nosuid,nodev,relatime");
 }
 
 #[test]
 fn noexec_refuses_programs() {
-    let mount = Mount::new("noexec");
+    let mount = mounted("noexec");
     assert_eq!(mount.shell("cp /bin/true .; ./true || echo $?"), "126");
 }
 
 #[test]
 fn sync_and_dirsync_commit_before_answering() {
-    let mut mount = Mount::new("dirsync");
+    let mut mount = mounted("dirsync");
     fs::create_dir(mount.path("directory")).unwrap();
     mount.crash();
     mount.remount_with("sync");
@@ -62,7 +63,7 @@ fn sync_and_dirsync_commit_before_answering() {
 
 #[test]
 fn a_user_mounts_without_root() {
-    let pool = TestPool::blank(6);
+    let pool = Rig::blank(6);
     // A machine without udev has a /dev/fuse for root alone, so the test brings the usual one
     // in a mount namespace of its own. The daemon ends with the test's process namespace.
     // The copies of other tests' mounts would keep their daemons alive, so they go first.
@@ -80,6 +81,6 @@ fn a_user_mounts_without_root() {
         ../mubfs unmount mnt >&2"#;
     let mut command = pool.program("unshare");
     command.args(["--mount-proc", "--pid", "--kill-child", "sh", "-ec"]);
-    let outcome = run(command.args([as_root, MUBFS, as_user])).succeeds();
+    let outcome = run(command.args([as_root, binary(), as_user])).succeeds();
     assert_eq!(outcome.stdout, "text\nnobody\nnobody\nfuse.mubfs\n");
 }

@@ -1,18 +1,14 @@
 //! Extended attributes, ACLs, and the setuid and setgid rules.
 
-use std::fs::{self, Permissions};
-use std::os::unix::fs::PermissionsExt;
-use std::time::Duration;
-
+use kit::{NOBODY, Rig, binary, run, start, wait_until};
 use rustix::fs::{XattrFlags, getxattr, removexattr, setxattr};
 use rustix::io::Errno;
 
-use crate::common::{MUBFS, NOBODY, TestPool, run, start, wait_until};
-use crate::mount::Mount;
+use crate::pools::mounted;
 
 #[test]
 fn extended_attributes_keep_their_rules_and_limits() {
-    let mut mount = Mount::new("allow_other");
+    let mount = mounted("allow_other");
     let root = mount.path("");
     let set = |name, value: &[u8], flags| setxattr(&root, name, value, flags);
     let (any, large) = (XattrFlags::empty(), vec![9; 64 << 10]);
@@ -32,34 +28,34 @@ fn extended_attributes_keep_their_rules_and_limits() {
     assert!(value == large);
     let list = "getfattr -m - . | grep -v '^#'";
     assert_eq!(mount.shell(list), "trusted.c\nuser.a");
-    assert_eq!(mount.shell_as(NOBODY, list).unwrap(), "user.a");
+    assert_eq!(mount.shell_as(NOBODY, list).text(), "user.a");
     assert_eq!(removexattr(&root, "user.a"), Ok(()));
     assert_eq!(removexattr(&root, "user.a"), Err(Errno::NODATA));
 }
 
 #[test]
 fn an_acl_grants_access_and_follows_the_mode() {
-    let mut mount = Mount::new("allow_other");
+    let mount = mounted("allow_other");
     mount.shell("echo secret > file; chmod 600 file");
-    assert!(mount.shell_as(NOBODY, "cat file").is_err());
+    assert_ne!(mount.shell_as(NOBODY, "cat file").code, 0);
     assert_eq!(
         mount.shell("setfacl -m u:nobody:r file; stat -c %a file"),
         "640"
     );
     mount.remount();
-    assert_eq!(mount.shell_as(NOBODY, "cat file").unwrap(), "secret");
-    assert!(mount.shell_as(NOBODY, "echo more >> file").is_err());
+    assert_eq!(mount.shell_as(NOBODY, "cat file").text(), "secret");
+    assert_ne!(mount.shell_as(NOBODY, "echo more >> file").code, 0);
     assert_eq!(
         mount.shell("chmod 600 file; getfacl file | grep mask"),
         "mask::---"
     );
-    assert!(mount.shell_as(NOBODY, "cat file").is_err());
+    assert_ne!(mount.shell_as(NOBODY, "cat file").code, 0);
     assert_eq!(mount.shell("setfacl -b file; getfattr -m - file"), "");
 }
 
 #[test]
 fn a_default_acl_is_inherited_in_place_of_the_umask() {
-    let mount = Mount::new("allow_other");
+    let mount = mounted("allow_other");
     mount.shell(
         "mkdir -m 755 shared; setfacl -m d:u:nobody:rwx shared; umask 077
          mkdir shared/inner; touch shared/inner/file plain; ln -s file shared/link",
@@ -67,7 +63,7 @@ fn a_default_acl_is_inherited_in_place_of_the_umask() {
     let modes = mount.shell("stat -c %a shared/inner shared/inner/file shared/link plain");
     assert_eq!(modes, "775\n664\n777\n600");
     let script = "echo text > shared/inner/file && mkdir shared/inner/deeper";
-    mount.shell_as(NOBODY, script).unwrap();
+    mount.shell_as(NOBODY, script).succeeds();
     assert_eq!(
         mount.shell("getfacl -d shared/inner/deeper | grep user:n"),
         "user:nobody:rwx"
@@ -76,7 +72,7 @@ fn a_default_acl_is_inherited_in_place_of_the_umask() {
 
 #[test]
 fn changing_a_file_without_privilege_clears_setuid_and_setgid() {
-    let mount = Mount::new("allow_other,suid");
+    let mount = mounted("allow_other,suid");
     let changes = [
         "echo >> program",
         "echo | dd of=program oflag=direct,append conv=notrunc status=none",
@@ -86,30 +82,28 @@ fn changing_a_file_without_privilege_clears_setuid_and_setgid() {
     ];
     for change in changes {
         mount.shell("install -m 6777 /usr/bin/id program; echo >> program");
-        assert_eq!(mount.shell_as(NOBODY, "./program -u").unwrap(), "0");
+        assert_eq!(mount.shell_as(NOBODY, "./program -u").text(), "0");
         // The program runs first, since `stat` would refresh the kernel's copy of the mode.
         let script = format!("{change}; ./program -u; stat -c %a program");
         let expected = format!("{NOBODY}\n777");
-        assert_eq!(
-            mount.shell_as(NOBODY, &script).unwrap(),
-            expected,
-            "{change}"
-        );
+        assert_eq!(mount.shell_as(NOBODY, &script).text(), expected, "{change}");
     }
 }
 
 #[test]
 fn only_the_owner_clears_setuid_with_an_empty_chown() {
-    let mount = Mount::new("allow_other");
+    let mount = mounted("allow_other");
     mount.shell("install -m 4755 /dev/null program");
-    mount.shell_as(NOBODY, "chown '' program || true").unwrap();
+    mount
+        .shell_as(NOBODY, "chown '' program || true")
+        .succeeds();
     assert_eq!(mount.shell("stat -c %a program"), "4755");
     assert_eq!(mount.shell("chown '' program; stat -c %a program"), "755");
 }
 
 #[test]
 fn changing_a_file_removes_its_capabilities() {
-    let mount = Mount::new("");
+    let mount = mounted("");
     let (file, name) = (mount.path("file"), "security.capability");
     let capabilities = [0x0200_0000u32, 1 << 10, 0, 0, 0].map(u32::to_le_bytes);
     for change in ["echo >> file", "truncate -s 1 file", "chown nobody file"] {
@@ -129,11 +123,11 @@ fn changing_a_file_removes_its_capabilities() {
 
 #[test]
 fn setgid_passes_down_directories_and_is_lost_to_an_outsiders_acl() {
-    let mount = Mount::new("allow_other");
+    let mount = mounted("allow_other");
     mount.shell("install -d -m 2777 -g daemon shared");
     let script = "umask 022; mkdir shared/inner; stat -c '%a %G' shared/inner
                   setfacl -m u:root:r shared/inner; stat -c %a shared/inner";
-    assert_eq!(mount.shell_as(NOBODY, script).unwrap(), "2755 daemon\n755");
+    assert_eq!(mount.shell_as(NOBODY, script).text(), "2755 daemon\n755");
     let as_member = "setpriv --reuid nobody --regid nogroup --groups daemon sh -ec
                      'mkdir -m 755 shared/own; setfacl -m u:root:r shared/own; test -g shared/own'";
     mount.shell(&as_member.replace('\n', ""));
@@ -141,7 +135,7 @@ fn setgid_passes_down_directories_and_is_lost_to_an_outsiders_acl() {
 
 #[test]
 fn setgid_without_group_execute_goes_only_for_an_outsider() {
-    let mount = Mount::new("allow_other");
+    let mount = mounted("allow_other");
     for change in [
         "fallocate -l 1M file",
         "echo text >> file",
@@ -149,7 +143,7 @@ fn setgid_without_group_execute_goes_only_for_an_outsider() {
     ] {
         for (group, mode) in [("daemon", "666"), ("nogroup", "2666")] {
             mount.shell(&format!("install -m 2666 -g {group} /dev/null file"));
-            mount.shell_as(NOBODY, change).unwrap();
+            mount.shell_as(NOBODY, change).succeeds();
             assert_eq!(mount.shell("stat -c %a file"), mode, "{change}");
         }
     }
@@ -157,7 +151,7 @@ fn setgid_without_group_execute_goes_only_for_an_outsider() {
 
 #[test]
 fn an_acl_holds_511_entries() {
-    let mount = Mount::new("");
+    let mount = mounted("");
     let set = |users| {
         mount.shell_as(
             0,
@@ -168,14 +162,14 @@ fn an_acl_holds_511_entries() {
         )
     };
     // The owner, the group, the mask and the others take four.
-    set(507).unwrap();
-    set(508).unwrap_err();
+    set(507).succeeds();
+    assert_ne!(set(508).code, 0);
 }
 
 #[test]
 fn setgid_outlasts_a_members_acl_when_the_daemon_has_a_pid_namespace() {
-    let pool = TestPool::create(3, &[]);
-    fs::set_permissions(&pool.root, Permissions::from_mode(0o755)).unwrap();
+    let pool = Rig::create(3, &[]);
+    pool.open_to_others();
     // `/proc` stays that of the test, so the daemon's numbers mean other processes there.
     let as_owner = "setpriv --reuid nobody --regid nogroup";
     let script = format!(
@@ -187,8 +181,8 @@ fn setgid_outlasts_a_members_acl_when_the_daemon_has_a_pid_namespace() {
         touch ready; exec sleep 600"#
     );
     let mut command = pool.program("unshare");
-    let inside = start(command.args(["--pid", "--kill-child", "sh", "-ec", &script, MUBFS]));
-    let has_ended = || inside.process.ends_within(Duration::ZERO);
+    let inside = start(command.args(["--pid", "--kill-child", "sh", "-ec", &script, binary()]));
+    let has_ended = || inside.has_ended();
     wait_until("it is mounted", || {
         pool.root.join("ready").exists() || has_ended()
     });

@@ -2,15 +2,15 @@
 
 use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
+use std::path::Path;
 
+use kit::{Mapping, noise};
 use rustix::fs::{FallocateFlags, OFlags, SeekFrom, fallocate, seek};
 use rustix::io::Errno;
 
-use crate::common::noise;
 use crate::data::{open, size_and_allocated};
-use crate::full::{fill, pool_on_disks, small_pool};
-use crate::mapping::Mapping;
-use crate::mount::Mount;
+use crate::full::fill;
+use crate::pools::{pool_on_disks, small_pool};
 
 const MIB: u64 = 1 << 20;
 const BLOCK: u64 = 32 << 10;
@@ -18,16 +18,17 @@ const PLAIN: FallocateFlags = FallocateFlags::empty();
 const KEEP_SIZE: FallocateFlags = FallocateFlags::KEEP_SIZE;
 const PUNCH: FallocateFlags = FallocateFlags::PUNCH_HOLE.union(KEEP_SIZE);
 
-fn used_bytes(mount: &Mount) -> u64 {
-    let usage = rustix::fs::statvfs(mount.path("")).unwrap();
+/// What `df` says is used.
+fn used_bytes(path: &Path) -> u64 {
+    let usage = rustix::fs::statvfs(path).unwrap();
     (usage.f_blocks - usage.f_bfree) * usage.f_frsize
 }
 
 #[test]
 fn allocating_writes_nothing_and_is_counted_until_it_is_freed() {
-    let (mut mount, disks) = pool_on_disks(512);
+    let mount = pool_on_disks(512);
     let file = open(&mount, "file", OFlags::empty());
-    let host_bytes = disks[0].used_bytes();
+    let host_bytes = used_bytes(&mount.disks[0].path);
     fallocate(&file, PLAIN, 0, 500 * MIB).unwrap();
     fallocate(&file, FallocateFlags::ZERO_RANGE, 400 * MIB, 600 * MIB).unwrap();
     for _ in 0..2 {
@@ -36,7 +37,7 @@ fn allocating_writes_nothing_and_is_counted_until_it_is_freed() {
     assert_eq!(fallocate(&file, PLAIN, 0, 2000 * MIB), Err(Errno::NOSPC));
     file.write_all_at(b"x", 5 * MIB).unwrap();
     file.sync_all().unwrap();
-    assert!(disks[0].used_bytes() < host_bytes + 8 * MIB);
+    assert!(used_bytes(&mount.disks[0].path) < host_bytes + 8 * MIB);
     drop(file);
     mount.crash();
 
@@ -44,7 +45,7 @@ fn allocating_writes_nothing_and_is_counted_until_it_is_freed() {
     let assert_takes = |size, allocated| {
         file.sync_all().unwrap();
         assert_eq!(size_and_allocated(&file), (size, allocated));
-        assert_eq!(used_bytes(&mount), allocated);
+        assert_eq!(used_bytes(&mount.mountpoint), allocated);
     };
     assert_takes(1000 * MIB, 1500 * MIB);
     assert_eq!(seek(&file, SeekFrom::Data(0)), Ok(5 * MIB));
@@ -60,7 +61,7 @@ fn allocating_writes_nothing_and_is_counted_until_it_is_freed() {
     drop(file);
     fs::remove_file(mount.path("file")).unwrap();
     mount.remount();
-    assert_eq!(used_bytes(&mount), 0);
+    assert_eq!(used_bytes(&mount.mountpoint), 0);
 }
 
 /// Calls `write` for each piece of `data`, in random order.
@@ -72,7 +73,7 @@ fn scatter(data: &[u8], piece_bytes: usize, write: impl Fn(usize, &[u8])) {
 
 #[test]
 fn a_full_pool_takes_random_mapped_and_appended_writes_to_allocated_space_after_a_crash() {
-    let (mut mount, _disks) = small_pool();
+    let mount = small_pool();
     let data = noise(1, 24 * MIB as usize + 100);
     let names = ["4k", "16k", "mapped", "appended"];
     for (name, mode) in names.into_iter().zip([PLAIN, PLAIN, PLAIN, KEEP_SIZE]) {
@@ -82,7 +83,7 @@ fn a_full_pool_takes_random_mapped_and_appended_writes_to_allocated_space_after_
     fill(&mount.path("filler"), &noise(2, MIB as usize));
     mount.crash();
     for name in names {
-        fill(&mount.path(&format!("before {name}")), &[3; BLOCK as usize]);
+        fill(&mount.path(format!("before {name}")), &[3; BLOCK as usize]);
         let file = open(&mount, name, OFlags::empty());
         let write = |offset, piece: &[u8]| file.write_all_at(piece, offset as u64).unwrap();
         match name {
@@ -104,5 +105,5 @@ fn a_full_pool_takes_random_mapped_and_appended_writes_to_allocated_space_after_
     }
     mount.shell("rm ./*");
     mount.remount();
-    assert_eq!(used_bytes(&mount), 0);
+    assert_eq!(used_bytes(&mount.mountpoint), 0);
 }

@@ -2,9 +2,10 @@
 
 use std::fs;
 
-use crate::common::{noise, run, start, wait_until};
+use kit::{noise, run, start, wait_until, write_synced};
+
+use crate::assert_holds;
 use crate::sshd::Remote;
-use crate::{assert_holds, write_synced};
 
 #[track_caller]
 fn a_pool_works_with(settings: &str) {

@@ -2,11 +2,11 @@
 
 use std::fs;
 
+use kit::{Process, TIMEOUT, noise, start, write_synced};
 use rustix::process::Signal;
 
-use crate::common::{Process, noise, start};
+use crate::assert_holds;
 use crate::sshd::Remote;
-use crate::{assert_holds, write_synced};
 
 /// A mounted pool whose sshd lists its connections in a file.
 fn watched(count: usize) -> Remote {
@@ -75,7 +75,7 @@ fn a_mount_outwaits_half_open_connections_which_then_write_nothing() {
     write_synced(&path, &bytes);
     for sshd in &cut.0 {
         sshd.signal(Signal::CONT);
-        assert!(sshd.ends_within(crate::common::TIMEOUT));
+        assert!(sshd.ends_within(TIMEOUT));
     }
     pool.kill();
     pool.mount();

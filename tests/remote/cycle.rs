@@ -3,9 +3,10 @@
 use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
 
-use crate::common::{noise, run, wait_until};
+use kit::{noise, run, wait_until, write_synced};
+
+use crate::assert_holds;
 use crate::sshd::Remote;
-use crate::{assert_holds, write_synced};
 
 #[test]
 fn six_remote_backends_survive_the_loss_of_two_twice() {

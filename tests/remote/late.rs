@@ -2,9 +2,10 @@
 
 use std::fs;
 
-use crate::common::{noise, start, wait_until};
+use kit::{noise, start, wait_until, write_synced};
+
+use crate::assert_holds;
 use crate::sshd::Remote;
-use crate::{assert_holds, write_synced};
 
 /// A pool with a file, whose hosts refuse connections while the file `down` exists.
 fn switched_off() -> Remote {
@@ -33,8 +34,7 @@ fn a_mount_with_wait_outlasts_hosts_that_come_up_late() {
         command.args(flags).args(&pool.backends[..named]);
         let mount = start(command.arg(&pool.mountpoint));
         wait_until("the mount waits", || {
-            fs::read_to_string(&log).unwrap().contains("waiting up to")
-                || mount.process.ends_within(std::time::Duration::ZERO)
+            fs::read_to_string(&log).unwrap().contains("waiting up to") || mount.has_ended()
         });
         fs::remove_file(remote.file("down")).unwrap();
         mount.finish().succeeds().says("waiting up to 100 s");

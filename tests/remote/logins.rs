@@ -2,7 +2,8 @@
 
 use std::fs;
 
-use crate::common::{Outcome, run};
+use kit::{Outcome, run};
+
 use crate::sshd::{Remote, free_port};
 
 #[track_caller]

@@ -3,9 +3,10 @@
 use std::fs;
 use std::os::unix::fs::symlink;
 
-use crate::common::noise;
+use kit::{noise, write_synced};
+
+use crate::assert_holds;
 use crate::sshd::Remote;
-use crate::{assert_holds, write_synced};
 
 #[test]
 fn a_restricted_key_reaches_only_its_directory() {

@@ -2,10 +2,10 @@
 
 use std::fs;
 
+use kit::{Process, TIMEOUT, noise};
 use rustix::process::Signal;
 
 use crate::assert_holds;
-use crate::common::{Process, TIMEOUT, noise};
 use crate::sshd::Remote;
 
 /// The processes whose numbers a wrapper has added to the file `pids`, which is then emptied.

@@ -4,13 +4,12 @@ use std::fs;
 use std::net::{TcpListener, TcpStream};
 use std::path::{Path, PathBuf};
 use std::process::Command;
-use std::time::Duration;
 
-use crate::common::{MUBFS, Running, TestPool, delete_tree, run, start, wait_until};
+use kit::{Rig, Running, delete_tree, run, search_path, start, wait_until};
 
 pub struct Remote {
     /// Its backends are URLs of `b0`, `b1` and so on in its scratch directory.
-    pub pool: TestPool,
+    pub pool: Rig,
     port: u16,
     sshd: Option<Running>,
 }
@@ -24,7 +23,7 @@ impl Remote {
     /// Names `count` backends, with no pool on them yet.
     pub fn blank(count: usize) -> Remote {
         let mut remote = Remote {
-            pool: TestPool::blank(count),
+            pool: Rig::blank(count),
             port: free_port(),
             sshd: None,
         };
@@ -45,14 +44,14 @@ impl Remote {
 
     fn configure(&self) {
         let root = self.pool.root.display();
-        let programs = Path::new(MUBFS).parent().unwrap().display();
+        let programs = search_path();
         let server = format!(
             "ListenAddress 127.0.0.1:{}
              HostKey {root}/host_key
              AuthorizedKeysFile {root}/authorized_keys
              PidFile none
              StrictModes no
-             SetEnv HOME={root} PATH={programs}:/usr/bin:/bin\n",
+             SetEnv HOME={root} PATH={programs}\n",
             self.port
         );
         let client = format!(
@@ -77,7 +76,7 @@ impl Remote {
                 .args(["-D", "-e", "-f"])
                 .arg(self.file("sshd_config")),
         );
-        let has_ended = || sshd.process.ends_within(Duration::ZERO);
+        let has_ended = || sshd.has_ended();
         wait_until("sshd listens", || {
             has_ended() || TcpStream::connect(("127.0.0.1", self.port)).is_ok()
         });

@@ -4,14 +4,13 @@ use std::io::{Read, Write};
 use std::os::unix::ffi::OsStrExt;
 use std::process::{Child, Command, Stdio};
 
+use kit::{Process, TIMEOUT, binary};
 use mubfs_backends::BackendError;
-
-use crate::common::{MUBFS, Process, TIMEOUT};
 
 const GREETING: &[u8] = b"mubfs protocol 1\n";
 
 fn serve(arguments: &[&str], input: &[u8]) -> Child {
-    let mut command = Command::new(MUBFS);
+    let mut command = Command::new(binary());
     command.arg("serve").args(arguments).stdin(Stdio::piped());
     let piped = command.stdout(Stdio::piped()).stderr(Stdio::piped());
     let mut child = piped.spawn().unwrap();

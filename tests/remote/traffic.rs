@@ -3,11 +3,10 @@
 use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
 
+use kit::{noise, wait_until, write_synced};
 use serde_json::Value;
 
-use crate::common::{noise, wait_until};
 use crate::sshd::Remote;
-use crate::write_synced;
 
 const FILE_BYTES: usize = 12 << 20;
 

@@ -2,24 +2,21 @@
 
 use std::fs;
 
+use kit::{Host, MIB, Rig, run};
 use serde_json::json;
-
-use crate::common::{TestPool, run};
-use crate::disk::Host;
-use crate::rig::{MIB, Rig};
 
 #[test]
 fn a_dry_run_foretells_the_result_and_changes_nothing() {
-    let mut rig = Rig::mounted(Host::Tmpfs, &[128; 6], 3);
-    rig.write("file", 10 * MIB);
+    let mut rig = Rig::on_disks(Host::Tmpfs, &[128; 6], 3);
+    rig.write_unsynced("file", 10 * MIB);
     let change = |flags: &'static [&str]| (&[3, 4, 5][..], &[][..], flags);
     (rig.reshape(change(&["--parity", "2", "--dry-run"]))
         .succeeds())
     .prints("4+2, coupled code")
     .prints("1.25")
     .prints("10.00 MiB would move");
-    rig.pool.unmount();
-    let superblock = |rig: &Rig| fs::read(rig.backend(0).join("superblock.0")).unwrap();
+    rig.unmount();
+    let superblock = |rig: &Rig| fs::read(rig.backend_on(0).join("superblock.0")).unwrap();
     let before = superblock(&rig);
     let forecast = rig
         .reshape(change(&["--parity", "2", "--dry-run", "--json"]))
@@ -32,7 +29,7 @@ fn a_dry_run_foretells_the_result_and_changes_nothing() {
     assert_eq!(result["moved_bytes"], 10 * MIB);
     let [foretold, usable] = [&forecast, &result].map(|own| own["usable_bytes"].as_f64().unwrap());
     assert!((usable / foretold - 1.0).abs() < 0.02);
-    let names = Vec::from_iter(rig.pool.backends.iter().map(|path| path.to_str().unwrap()));
+    let names = Vec::from_iter(rig.backends.iter().map(|path| path.to_str().unwrap()));
     assert!(
         result["fstab"]
             .as_str()
@@ -43,8 +40,8 @@ fn a_dry_run_foretells_the_result_and_changes_nothing() {
 
 #[test]
 fn settings_that_were_chosen_by_hand_are_kept() {
-    let mut pool = TestPool::create(6, &["--block-size", "4K"]);
-    let shape = |pool: &TestPool, flags: &[&str]| {
+    let mut pool = Rig::create(6, &["--block-size", "4K"]);
+    let shape = |pool: &Rig, flags: &[&str]| {
         let result = pool
             .offline("reshape", &[&["--json"], flags].concat())
             .succeeds()
@@ -76,7 +73,7 @@ fn settings_that_were_chosen_by_hand_are_kept() {
 
 #[test]
 fn slips_are_refused_with_their_cause() {
-    let (pool, other) = (TestPool::mounted(3, &[]), TestPool::create(2, &[]));
+    let (pool, other) = (Rig::mounted(3, &[]), Rig::create(2, &[]));
     fs::create_dir(pool.root.join("taken")).unwrap();
     fs::write(pool.root.join("taken/file"), "mine").unwrap();
     let stranger = other.backends[0].to_str().unwrap();
@@ -102,7 +99,7 @@ fn slips_are_refused_with_their_cause() {
     through_bind.exits(1).says("keep them apart");
     assert!(!pool.root.join("new").exists() && !pool.backends[0].join("array.1").exists());
     pool.unmount();
-    pool.try_mount(&["-o", "ro"]).succeeds();
+    pool.mount_with(&["-o", "ro"]);
     pool.online("reshape", &["--add", "new"])
         .exits(1)
         .says("read-only");
@@ -110,7 +107,7 @@ fn slips_are_refused_with_their_cause() {
 
 #[test]
 fn a_reshaped_backend_is_still_known_for_what_it_is() {
-    let mut pool = TestPool::mounted(3, &[]);
+    let mut pool = Rig::mounted(3, &[]);
     let id = pool.status()["pool"].clone();
     (pool
         .online("reshape", &["--add", "b3", "--remove", "b0"])
@@ -136,9 +133,9 @@ fn a_reshaped_backend_is_still_known_for_what_it_is() {
 
 #[test]
 fn the_users_files_beside_a_backend_stay_and_hinder_nothing() {
-    let mut rig = Rig::mounted(Host::Tmpfs, &[64; 5], 3);
-    rig.write("file", MIB);
-    let notes = [0, 1].map(|disk| rig.backend(disk).join("README"));
+    let mut rig = Rig::on_disks(Host::Tmpfs, &[64; 5], 3);
+    rig.write_unsynced("file", MIB);
+    let notes = [0, 1].map(|disk| rig.backend_on(disk).join("README"));
     fs::write(&notes[0], "mine").unwrap();
     rig.reshape((&[3], &[], &[])).succeeds();
     fs::write(&notes[1], "mine").unwrap();

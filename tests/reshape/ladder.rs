@@ -3,11 +3,8 @@
 use std::fs::{self, File};
 use std::os::unix::fs::{FileExt, MetadataExt};
 
+use kit::{Change, Host, MIB, Rig, Running, run, start, wait_until};
 use rustix::fs::{SeekFrom, seek};
-
-use crate::common::{Running, noise, start, wait_until};
-use crate::disk::Host;
-use crate::rig::{Change, MIB, Rig};
 
 const DISK_MIB: [u64; 9] = [128, 128, 160, 192, 128, 160, 192, 256, 160];
 const STEPS: [(Change, &str); 5] = [
@@ -22,7 +19,7 @@ const HOLE_BYTES: u64 = 8 << 20;
 /// All that `stat` and the holes show of the files that nothing writes.
 fn facts(rig: &Rig) -> Vec<[i64; 7]> {
     let of = |name: &str| {
-        let file = File::open(rig.pool.path(name)).unwrap();
+        let file = File::open(rig.path(name)).unwrap();
         let own = file.metadata().unwrap();
         let hole = seek(&file, SeekFrom::Hole(0)).unwrap();
         let data = seek(&file, SeekFrom::Data(hole)).unwrap_or(0);
@@ -46,7 +43,7 @@ fn facts(rig: &Rig) -> Vec<[i64; 7]> {
 }
 
 fn fio(rig: &Rig, flags: &[&str]) -> Running {
-    let mut command = rig.pool.program("fio");
+    let mut command = rig.program("fio");
     command.args([
         "--name=load",
         "--size=16M",
@@ -56,71 +53,79 @@ fn fio(rig: &Rig, flags: &[&str]) -> Running {
     command
         .args(["--verify=crc32c", "--verify_fatal=1", "--fsync=64"])
         .args(flags);
-    start(command.arg("--directory").arg(&rig.pool.mountpoint))
+    start(command.arg("--directory").arg(&rig.mountpoint))
 }
 
 /// Overwrites single blocks of an old file, and returns the bytes shipped for each byte.
 fn update_ratio(rig: &mut Rig) -> f64 {
     let counters = |rig: &Rig| {
         rig.sync();
-        let update = &rig.pool.json("stats")["update"];
+        let update = &rig.json("stats")["update"];
         ["shipped_bytes", "data_bytes"].map(|name| update[name].as_f64().unwrap())
     };
     let (before, block) = (
         counters(rig),
-        rig.pool.status()["block_size"].as_u64().unwrap() as usize,
+        rig.status()["block_size"].as_u64().unwrap() as usize,
     );
-    let file = File::options()
-        .write(true)
-        .open(rig.pool.path("large"))
-        .unwrap();
-    for offset in (0..16).map(|number| number * 2 * MIB) {
-        let bytes = noise(before[0] as u64 + offset as u64, block);
-        file.write_all_at(&bytes, offset as u64).unwrap();
-        rig.files.get_mut("large").unwrap()[offset..][..block].copy_from_slice(&bytes);
-    }
+    rig.patch_unsynced("large", (0..16).map(|number| number * 2 * MIB), block);
     let after = counters(rig);
     assert_eq!(after[1] - before[1], 16.0 * block as f64);
     (after[0] - before[0]) / (after[1] - before[1])
 }
 
+/// What `plan` says of the pool's present disks.
+fn plan(rig: &Rig) -> serde_json::Value {
+    let parity = rig.status()["parity"].to_string();
+    let own = (0..rig.disks.len()).filter(|disk| rig.backends.contains(&rig.backend_on(*disk)));
+    let mut command = rig.command("plan", &["--json", "--parity", &parity]);
+    command.args(own.map(|disk| rig.disks[disk].initial_bytes.to_string()));
+    run(&mut command).succeeds().json()
+}
+
+#[track_caller]
+fn verify_space(rig: &Rig) {
+    let total = rig.status()["total_bytes"].as_f64().unwrap();
+    let planned = plan(rig)["usable_bytes"].as_f64().unwrap();
+    assert!((total / planned - 1.0).abs() < 0.03, "{total} of {planned}");
+}
+
 fn repair_ratio(rig: &Rig) -> f64 {
-    rig.pool.lose(rig.pool.backends.len() - 1);
-    let rebuilt = rig.pool.json("rebuild");
+    rig.lose(rig.backends.len() - 1);
+    let rebuilt = rig.json("rebuild");
     rebuilt["downloaded_bytes"].as_f64().unwrap() / rebuilt["rebuilt_bytes"].as_f64().unwrap()
 }
 
 #[test]
 fn each_step_keeps_the_files_and_gives_a_new_pools_figures() {
-    let mut rig = Rig::mounted(Host::Tmpfs, &DISK_MIB, 3);
-    rig.write("large", 48 * MIB);
-    (0..100).for_each(|number| rig.write(&format!("small {number}"), 1 + number * 700));
-    rig.write("sparse", 5000);
+    let mut rig = Rig::on_disks(Host::Tmpfs, &DISK_MIB, 3);
+    rig.write_unsynced("large", 48 * MIB);
+    (0..100)
+        .for_each(|number| drop(rig.write_unsynced(&format!("small {number}"), 1 + number * 700)));
+    rig.write_unsynced("sparse", 5000);
     let sparse = File::options()
         .write(true)
-        .open(rig.pool.path("sparse"))
+        .open(rig.path("sparse"))
         .unwrap();
     sparse.write_all_at(b"end", HOLE_BYTES).unwrap();
     rig.files
-        .insert("sparse".into(), fs::read(rig.pool.path("sparse")).unwrap());
+        .insert("sparse".into(), fs::read(rig.path("sparse")).unwrap());
     drop(sparse);
     fio(&rig, &[]).finish().succeeds();
-    rig.pool.unmount();
-    rig.pool.mount();
+    rig.remount();
     let before = facts(&rig);
     for ((add, remove, flags), shape) in STEPS {
         let (commits, load) = (
-            rig.pool.json("stats")["commits"].as_u64(),
+            rig.json("stats")["commits"].as_u64(),
             fio(&rig, &["--loops=3"]),
         );
         wait_until("fio runs", || {
-            rig.pool.json("stats")["commits"].as_u64() > commits
+            rig.json("stats")["commits"].as_u64() > commits
         });
         rig.reshape((add, remove, flags)).succeeds().prints(shape);
         load.finish().succeeds();
-        assert_eq!(rig.pool.status()["state"], "healthy");
-        rig.verify_space();
-        let plan = rig.plan();
+        assert_eq!(rig.status()["state"], "healthy");
+        verify_space(&rig);
+        let plan = plan(&rig);
         let [update, repair] =
             ["update_ratio", "repair_ratio"].map(|name| plan[name].as_f64().unwrap());
         assert!(
@@ -133,5 +138,5 @@ fn each_step_keeps_the_files_and_gives_a_new_pools_figures() {
         fio(&rig, &["--verify_only"]).finish().succeeds();
         assert!(remove.iter().all(|disk| rig.names_on(*disk).is_empty()));
     }
-    rig.pool.scrub_clean();
+    rig.scrub_clean();
 }

@@ -5,9 +5,14 @@
 
 use std::collections::BTreeMap;
 use std::fs;
+use std::path::Path;
+use std::process::Command;
 
-use crate::disk::{Host, SECTOR};
-use crate::rig::{Rig, Saved};
+use kit::{Host, Rig, run};
+
+use crate::pools::{
+    SECTOR, file_of, fragile_pool, prove_redundancy, spoil, stripe_bytes, verify_unharmed,
+};
 
 const KINDS: [&str; 6] = [
     "ballast",
@@ -19,19 +24,50 @@ const KINDS: [&str; 6] = [
 ];
 
 /// What meets the sector first.
-const FIRST_STEPS: [fn(&mut Rig); 3] = [
-    |rig| rig.verify(),
-    |rig| drop(rig.pool.json("scrub")),
-    |_| {},
-];
+const FIRST_STEPS: [fn(&mut Rig); 3] = [|rig| rig.verify(), |rig| drop(rig.json("scrub")), |_| {}];
 
 /// A page of a file, and whether it goes bad while the pool is mounted.
 type Case = (String, u64, bool);
 
+/// The backends and the files at one moment.
+struct Saved {
+    directory: tempfile::TempDir,
+    files: BTreeMap<String, Vec<u8>>,
+}
+
+fn copy(from: &Path, to: &Path) {
+    if to.exists() {
+        fs::remove_dir_all(to).unwrap();
+    }
+    // With no holes, every page has a sector.
+    run(Command::new("cp")
+        .args(["-r", "--sparse=never"])
+        .args([from, to]))
+    .succeeds();
+}
+
+/// Copies the backends of a pool that is not running.
+fn save(rig: &Rig) -> Saved {
+    let directory = tempfile::tempdir().unwrap();
+    for (number, backend) in rig.backends.iter().enumerate() {
+        copy(backend, &directory.path().join(number.to_string()));
+    }
+    let files = rig.files.clone();
+    Saved { directory, files }
+}
+
+fn put_back(rig: &mut Rig, saved: &Saved) {
+    for (number, backend) in rig.backends.iter().enumerate() {
+        copy(&saved.directory.path().join(number.to_string()), backend);
+    }
+    rig.files = saved.files.clone();
+    fs::write(rig.root.join("daemon.log"), "").unwrap();
+}
+
 /// The first backend's files by kind, each with its length in pages.
 fn files(rig: &Rig) -> BTreeMap<String, Vec<(String, u64)>> {
     let mut files = BTreeMap::<_, Vec<_>>::new();
-    for entry in fs::read_dir(&rig.pool.backends[0]).unwrap().flatten() {
+    for entry in fs::read_dir(&rig.backends[0]).unwrap().flatten() {
         let name = entry.file_name().into_string().unwrap();
         let pages = entry.metadata().unwrap().len().div_ceil(SECTOR);
         let kind = name.split('.').next().unwrap().to_owned();
@@ -43,19 +79,18 @@ fn files(rig: &Rig) -> BTreeMap<String, Vec<(String, u64)>> {
 
 /// Leaves two segments, runs of both kinds and frames in the log, as a crash does.
 fn prepare(rig: &mut Rig) -> Saved {
-    let stripe_bytes = rig.stripe_bytes();
+    let stripe_bytes = stripe_bytes(rig);
     rig.write("large", 7 * stripe_bytes);
     (0..40).for_each(|number| rig.write(&format!("{number:0200}"), number % 2 * 100));
-    rig.overwrite("large", 3);
-    rig.pool.scrub_clean();
-    rig.overwrite("large", 3 * stripe_bytes / SECTOR as usize);
-    rig.pool.unmount();
-    rig.pool.mount();
-    rig.overwrite("large", 17);
+    rig.patch_pages("large", 3);
+    rig.scrub_clean();
+    rig.patch_pages("large", 3 * stripe_bytes / SECTOR as usize);
+    rig.remount();
+    rig.patch_pages("large", 17);
     rig.write("last", 100);
-    rig.pool.kill();
-    rig.pool.unmount();
-    rig.save()
+    rig.kill();
+    rig.unmount();
+    save(rig)
 }
 
 fn cases(rig: &Rig, takes_all: bool) -> Vec<Case> {
@@ -80,24 +115,24 @@ fn cases(rig: &Rig, takes_all: bool) -> Vec<Case> {
 /// Returns whether the sector was read.
 fn try_case(rig: &mut Rig, saved: &Saved, number: usize, (name, page, is_mounted): &Case) -> bool {
     println!("page {page} of {name}, which goes bad on a mounted pool: {is_mounted}");
-    rig.put_back(saved);
+    put_back(rig, saved);
     if !is_mounted {
-        rig.spoil(0, name, *page);
+        spoil(rig, 0, name, *page);
     }
-    rig.pool.mount();
+    rig.mount();
     // The mount may have given the page back to the host, if it lay in an empty group.
-    if *is_mounted && !rig.disks[0].spoil(&rig.path(0, name), *page) {
+    if *is_mounted && !rig.disks[0].spoil(&file_of(rig, 0, name), *page) {
         assert!(name.starts_with("segment"), "the page has no sector");
     }
     FIRST_STEPS[number % FIRST_STEPS.len()](rig);
-    rig.write("new", rig.stripe_bytes() + 100);
-    rig.overwrite("large", 2);
+    rig.write("new", stripe_bytes(rig) + 100);
+    rig.patch_pages("large", 2);
     rig.verify();
-    rig.pool.json("scrub");
-    rig.verify_unharmed();
-    rig.pool.scrub_clean();
+    rig.json("scrub");
+    verify_unharmed(rig);
+    rig.scrub_clean();
     // Whatever the pool still uses has been rewritten, or it could not do without r others.
-    rig.prove_redundancy();
+    prove_redundancy(rig);
     let is_rewritten = rig.disks[0].bad_sectors() == 0;
     let was_read = rig.disks[0].renew() > 0;
     let stays = name.starts_with("segment") || name.starts_with("superblock");
@@ -112,7 +147,7 @@ fn try_sectors(shape: (usize, usize), usual_host: Host) {
         false => vec![usual_host],
     };
     for host in hosts {
-        let mut rig = Rig::new(shape, 2, &[host]);
+        let mut rig = fragile_pool(shape, 2, &[host]);
         let saved = prepare(&mut rig);
         let cases = cases(&rig, takes_all);
         let is_read = |(number, case): &(usize, &Case)| try_case(&mut rig, &saved, *number, case);

@@ -2,10 +2,11 @@
 
 use std::path::Path;
 
+use kit::tree::Tree;
 use mubfs::fs::{FileKind, FsError, InodeNumber};
 use mubfs::pool::{Access, State};
 
-use crate::model::Tree;
+use crate::observing::observe;
 use crate::run::{Outcome, Run};
 
 impl Run {
@@ -134,7 +135,7 @@ impl Run {
 
     /// Checks the tree against the states from `first` on, unless the pool has stopped.
     fn read_what_is_left(&self, first: usize) -> Option<Tree> {
-        let found = Tree::observe(self.rig.filesystem());
+        let found = observe(self.rig.filesystem());
         assert!(found.is_ok() || self.rig.pool().check().is_err());
         let found = found.ok()?;
         self.rig.history.matches(first, &found);

@@ -1,10 +1,11 @@
 //! Deferred parity, one rule at a time: runs, sweeps, their budget, and damage to them.
 
+use kit::PAGE;
 use mubfs::fs::FsError;
 use mubfs::pool::{Access, State};
 use mubfs_backends::{Geometry, GroupId, GroupSpace};
 
-use crate::file::{Fate, PAGE};
+use crate::file::Fate;
 use crate::machine::{Lie, Phase};
 use crate::rig::{FOUR_TWO, LARGE_PAGES, Layout, Rig};
 use crate::scenes::{FILE, SEGMENT};

@@ -3,14 +3,13 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::ops::Range;
-use std::sync::{Arc, LazyLock};
+use std::sync::Arc;
 
 use fastrand::Rng;
+use kit::{PAGE, ZEROS, pieces};
 use mubfs::pool::{PAGE_BYTES, Page};
 
-pub const PAGE: u64 = PAGE_BYTES as u64;
 pub const SECTOR_BYTES: usize = 512;
-pub static ZEROS: LazyLock<Page> = LazyLock::new(|| Arc::new([0; PAGE_BYTES]));
 
 /// What becomes of a disk's unsynced changes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -69,15 +68,6 @@ pub struct SimulatedFile {
     pub torn: BTreeSet<u64>,
     /// Whether it says so when asked. Overwriting it takes no space all the same.
     pub copies_on_write: bool,
-}
-
-/// The pages that a range touches, each with the part of it that is touched.
-pub fn pieces(range: Range<u64>) -> impl Iterator<Item = (u64, Range<usize>)> {
-    (range.start / PAGE..range.end.div_ceil(PAGE)).map(move |number| {
-        let base = number * PAGE;
-        let (start, end) = (range.start.max(base), range.end.min(base + PAGE));
-        (number, (start - base) as usize..(end - base) as usize)
-    })
 }
 
 impl SimulatedFile {

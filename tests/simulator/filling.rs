@@ -1,10 +1,11 @@
 //! Pools that are full of metadata, and emptying them.
 
+use kit::PAGE;
+use kit::tree::Name;
 use mubfs::fs::{FileKind, FsError, InodeNumber, RenameMode, SpaceChange};
 use mubfs::pool::{Access, State};
 
-use crate::file::PAGE;
-use crate::model::{Name, Tree};
+use crate::observing::observe;
 use crate::rig::{Layout, Rig};
 use crate::run::{Outcome, Run};
 use crate::snapshots::MOST_SNAPSHOTS;
@@ -197,7 +198,7 @@ fn trimmed_runs_are_not_read_without_the_frames_that_they_rely_on() {
     rig.cut_power(None);
     rig.put_back_file(0, "log", &backups);
     let salvaged = rig.mount_only(&[0], Access::Salvage);
-    let salvaged = salvaged.map(|()| Tree::observe(rig.filesystem()).map(|own| own.names.len()));
+    let salvaged = salvaged.map(|()| observe(rig.filesystem()).map(|own| own.names.len()));
     assert!(salvaged.is_err(), "{salvaged:?}");
     rig.mount(Access::ReadWrite).unwrap();
     rig.verify();

@@ -6,11 +6,12 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
+use kit::PAGE;
 use mubfs_backends::DiskSpace;
 use mubfs_backends::disk::{Advice, Directory, Disk, File};
 use parking_lot::MutexGuard;
 
-use crate::file::{Fate, Flush, PAGE, SECTOR_BYTES, SimulatedFile};
+use crate::file::{Fate, Flush, SECTOR_BYTES, SimulatedFile};
 use crate::machine::{Call, Lie, Machine, Phase, Presence, Shared, input_output_error, kind_of};
 use crate::volume::Inode;
 

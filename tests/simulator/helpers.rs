@@ -2,9 +2,9 @@
 
 use std::time::Duration;
 
+use kit::PAGE;
 use mubfs::pool::{Access, RepairTraffic};
 
-use crate::file::PAGE;
 use crate::machine::Presence;
 use crate::rig::{FOUR_TWO, LARGE_PAGES, Layout, Rig, SIX_THREE, THREE_THREE};
 use crate::scenes::{FILE, SEGMENT};

@@ -1,8 +1,9 @@
 //! Mounting backends that copy on write, or that were copied and have holes.
 
+use kit::PAGE;
 use mubfs::pool::Access;
 
-use crate::file::{Fate, PAGE};
+use crate::file::Fate;
 use crate::machine::Trap;
 use crate::rig::{FOUR_TWO_SMALL, Rig};
 use crate::scenes::{FILE, SEGMENT};

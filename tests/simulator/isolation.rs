@@ -2,13 +2,13 @@
 
 use std::sync::Arc;
 
+use kit::PAGE;
 use mubfs::pool::{Access, PAGE_BYTES, PageRange};
 use mubfs_backends::{
     Allocation, Backend, Column, ColumnBatch, ColumnHead, Frame, Geometry, Holds, Purpose, Read,
     StripeId, StripeRef, TxnId, Update,
 };
 
-use crate::file::PAGE;
 use crate::machine::Presence;
 use crate::rig::{FOUR_TWO_SMALL, Rig};
 use crate::scenes::FILE;

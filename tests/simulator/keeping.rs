@@ -2,11 +2,13 @@
 
 use std::time::Duration;
 
+use kit::PAGE;
 use mubfs::fs::{FsError, SpaceChange};
 use mubfs::pool::{Access, BackendState, PoolError, State};
 
-use crate::file::{Fate, Flush, PAGE};
+use crate::file::{Fate, Flush};
 use crate::machine::{Absence, Call, Phase, Presence};
+use crate::observing::observe;
 use crate::rig::{FOUR_TWO, FOUR_TWO_SMALL, LARGE_PAGES, Rig};
 use crate::scenes::{FILE, SEGMENT};
 use crate::spy;
@@ -316,7 +318,7 @@ fn copies_made_at_different_times_yield_what_never_changed() {
     rig.kill();
     (0..6).for_each(|drive| rig.put_back(drive, &copies));
     rig.mount(Access::Salvage).unwrap();
-    let found = crate::model::Tree::observe(rig.filesystem()).unwrap();
+    let found = observe(rig.filesystem()).unwrap();
     rig.history.matches(0, &found);
     assert!(found.nodes[&FILE].is_readable());
 }
@@ -336,7 +338,7 @@ fn a_backend_that_is_catching_up_counts_for_reads_and_not_for_writes() {
         access.inspect(|access| rig.remount(*access));
         rig.filesystem().write(FILE, 0, b"more").unwrap_err();
         assert_eq!(rig.filesystem().sync().is_err(), access.is_none());
-        let found = crate::model::Tree::observe(rig.filesystem()).unwrap();
+        let found = observe(rig.filesystem()).unwrap();
         rig.history.matches(0, &found);
         assert!(found.nodes[&FILE].pages[..96].iter().all(Option::is_some));
         assert_eq!(rig.state(), State::Failed);

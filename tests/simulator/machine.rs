@@ -11,11 +11,12 @@ use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
 use fastrand::Rng;
+use kit::PAGE;
 use mubfs::pool::SimulatedClock;
 use mubfs_backends::EpochId;
 use parking_lot::Mutex;
 
-use crate::file::{Fate, PAGE, SimulatedFile};
+use crate::file::{Fate, SimulatedFile};
 use crate::volume::{Volume, leaf};
 
 pub type Shared = Arc<Mutex<Machine>>;

@@ -10,9 +10,8 @@ mod spy;
 mod volume;
 
 // The pool on it.
-mod model;
-#[path = "../common/records.rs"]
-mod records;
+mod history;
+mod observing;
 mod rig;
 mod workload;
 

@@ -1,9 +1,9 @@
 //! Long operations in the middle of a reshape.
 
+use kit::PAGE;
 use mubfs::fs::{FsError, InodeNumber, SpaceChange};
 use mubfs::pool::{Control, PoolError};
 
-use crate::file::PAGE;
 use crate::machine::Presence;
 use crate::reshaping::{THREE_ONE, TWO_ONE};
 use crate::rig::{FOUR_TWO, LARGE_PAGES, Rig};

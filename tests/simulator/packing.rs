@@ -1,10 +1,10 @@
 //! Packing half-empty blocks when whole ones run short.
 
+use kit::PAGE;
+use kit::tree::Name;
 use mubfs::fs::{FileKind, FsError, InodeNumber, SpaceChange};
 use mubfs::pool::Access;
 
-use crate::file::PAGE;
-use crate::model::Name;
 use crate::rig::{FOUR_TWO, Rig};
 use crate::run::{Outcome, Run};
 

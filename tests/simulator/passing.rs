@@ -1,10 +1,10 @@
 //! Read errors that pass, on any number of drives. They harm no disk, so nothing may be lost.
 
+use kit::PAGE;
 use mubfs::fs::{FileKind, FsError};
 use mubfs::pool::{Access, State};
 
-use crate::file::PAGE;
-use crate::model::Tree;
+use crate::observing::observe;
 use crate::rig::Rig;
 use crate::run::{Outcome, Run};
 
@@ -44,7 +44,7 @@ impl Run {
             0 => drop(self.tend()),
             2 => (0..self.rig.layout.columns).for_each(|c| drop(self.rig.pool().sweep(c))),
             1 => {
-                if let Ok(found) = Tree::observe(self.rig.filesystem()) {
+                if let Ok(found) = observe(self.rig.filesystem()) {
                     self.rig.history.matches(0, &found);
                 }
             }

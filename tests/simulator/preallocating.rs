@@ -1,9 +1,9 @@
 //! Preallocated space: that it can always be written, and that every backend has its flag.
 
+use kit::PAGE;
 use mubfs::fs::{FileKind, FsError, InodeNumber, NewNode, SpaceChange};
 use mubfs::pool::Access;
 
-use crate::file::PAGE;
 use crate::rig::{FOUR_TWO, FOUR_TWO_SMALL, Layout, Rig, TWO_TWO};
 use crate::scenes::FILE;
 

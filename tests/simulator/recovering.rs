@@ -2,10 +2,11 @@
 
 use std::collections::BTreeSet;
 
+use kit::PAGE;
 use mubfs::fs::FsError;
 use mubfs::pool::{Access, BackendState, PoolError};
 
-use crate::file::{Fate, Flush, PAGE};
+use crate::file::{Fate, Flush};
 use crate::machine::{Phase, Presence};
 use crate::rig::{FOUR_TWO, FOUR_TWO_SMALL, LAYOUTS, Layout, Rig, THREE_THREE, WIDE_LAYOUTS};
 use crate::scenes::{FILE, SEGMENT};

@@ -1,9 +1,10 @@
 //! Narrow cases that random seeds reach seldom.
 
+use kit::PAGE;
 use mubfs::fs::InodeNumber;
 use mubfs::pool::{Access, BackendState, Pool, State};
 
-use crate::file::{Fate, PAGE};
+use crate::file::Fate;
 use crate::machine::{Call, Phase};
 use crate::rig::{FOUR_TWO_SMALL, LARGE_PAGES, LAYOUTS, Rig};
 use crate::scenes::{FILE, SEGMENT};

@@ -1,9 +1,10 @@
 //! Reshaping, step by step.
 
+use kit::PAGE;
 use mubfs::fs::{FsError, InodeNumber};
 use mubfs::pool::{Access, Control, PoolError, ReshapeOptions, State};
 
-use crate::file::{Fate, PAGE};
+use crate::file::Fate;
 use crate::machine::{Phase, Presence};
 use crate::rig::{FOUR_TWO, FOUR_TWO_SMALL, LARGE_PAGES, Layout, Rig, TWO_TWO};
 use crate::scenes::{FILE, SEGMENT};

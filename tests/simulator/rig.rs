@@ -6,6 +6,8 @@ use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use fastrand::Rng;
+use kit::PAGE;
+use kit::tree::Tree;
 use mubfs::fs::{AtimePolicy, Filesystem, FsError, Options};
 use mubfs::pool::{
     Access, BackendStatus, Control, CreateOptions, OpenOptions, Pool, PoolError, RebuildOptions,
@@ -14,9 +16,10 @@ use mubfs::pool::{
 use mubfs_backends::{Algorithm, CodeKind, Site};
 use parking_lot::MutexGuard;
 
-use crate::file::{Fate, PAGE};
+use crate::file::Fate;
+use crate::history::History;
 use crate::machine::{Drive, Machine, Shared};
-use crate::model::{History, Tree};
+use crate::observing::observe;
 use crate::spy;
 
 /// More than any test fills.
@@ -146,7 +149,7 @@ impl Rig {
             layout,
             rng,
             drives: Vec::new(),
-            history: History(vec![Tree::new()]),
+            history: History(vec![Tree::default()]),
             reach_bytes: u64::MAX,
             takes_snapshots: false,
             mounted: None,
@@ -281,7 +284,7 @@ impl Rig {
     /// Checks a tree that was just mounted: every page reads, and it is in a state that a crash
     /// may leave. A writable mount makes that state final.
     pub fn verify_recovered(&mut self) {
-        let found = Tree::observe(self.filesystem()).expect("the tree can be read");
+        let found = observe(self.filesystem()).expect("the tree can be read");
         self.history.matches(0, &found);
         let damaged = self.pool().damaged();
         assert!(
@@ -295,7 +298,7 @@ impl Rig {
 
     /// Checks that every page reads, and shows every change so far.
     pub fn verify(&self) {
-        let found = Tree::observe(self.filesystem()).expect("the tree can be read");
+        let found = observe(self.filesystem()).expect("the tree can be read");
         self.history.matches(self.history.0.len() - 1, &found);
         assert!(found.is_readable(), "some pages cannot be read");
     }

@@ -1,9 +1,10 @@
 //! Stale is not current, identity is the label, and a failed sync is a failed backend.
 
+use kit::PAGE;
 use mubfs::fs::FsError;
 use mubfs::pool::{Access, BackendState, PoolError, State};
 
-use crate::file::{Fate, Flush, PAGE};
+use crate::file::{Fate, Flush};
 use crate::machine::{Call, Phase, Presence};
 use crate::rig::{FOUR_TWO, FOUR_TWO_SMALL, LARGE_PAGES, Rig, TWO_TWO};
 use crate::scenes::{FILE, SEGMENT};

@@ -8,12 +8,12 @@ use std::hash::Hasher;
 use std::ops::Range;
 
 use fastrand::Rng;
+use kit::PAGE;
 use mubfs::fs::FsError;
 use mubfs::pool::{Access, BackendState, State, plan};
 
-use crate::file::PAGE;
 use crate::machine::{Coverage, Phase};
-use crate::model::Tree;
+use crate::observing::observe;
 use crate::reshapes::Transit;
 use crate::rig::{LARGE_PAGES, LAYOUTS, Rig, WIDE_LAYOUTS};
 use crate::volume::Backup;
@@ -292,7 +292,7 @@ impl Run {
             }
             let mounted = self.rig.mount_only(&drives, Access::Salvage);
             mounted.expect("any sound drive can be salvaged");
-            let found = Tree::observe(self.rig.filesystem()).expect("the whole tree lists");
+            let found = observe(self.rig.filesystem()).expect("the whole tree lists");
             self.rig.history.matches(0, &found);
             self.rig.count(match found.is_readable() {
                 true => "salvage of all",

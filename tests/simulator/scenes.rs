@@ -2,11 +2,12 @@
 
 use std::ops::Range;
 
+use kit::PAGE;
 use mubfs::fs::{FileKind, InodeNumber};
 use mubfs::pool::{Access, BackendState, State};
 use mubfs_backends::Summary;
 
-use crate::file::{Fate, Flush, PAGE};
+use crate::file::{Fate, Flush};
 use crate::machine::{Phase, Trap};
 use crate::rig::{LARGE_PAGES, Layout, Rig};
 use crate::volume::Backup;

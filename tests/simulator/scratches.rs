@@ -1,8 +1,9 @@
 //! A bad sector costs that sector, wherever it lies.
 
+use kit::PAGE;
 use mubfs::pool::{Access, BackendState};
 
-use crate::file::{Fate, PAGE};
+use crate::file::Fate;
 use crate::machine::Presence;
 use crate::rig::{FOUR_TWO, FOUR_TWO_SMALL, Rig};
 use crate::scenes::{FILE, SEGMENT};

@@ -213,7 +213,7 @@ fn run_all(seeds: Range<u64>, family: Family) -> Coverage {
             scope.spawn(work);
         }
     });
-    assert_eq!(*failures.lock(), [], "these seeds failed");
+    assert_eq!(*failures.lock(), [0u64; 0], "these seeds failed");
     total.into_inner()
 }
 

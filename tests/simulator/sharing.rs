@@ -1,9 +1,9 @@
 //! Pages that snapshots share, step by step.
 
+use kit::PAGE;
 use mubfs::fs::InodeNumber;
 use mubfs::pool::Access;
 
-use crate::file::PAGE;
 use crate::reshaping::{THREE_ONE, TWO_ONE};
 use crate::rig::{FOUR_TWO, Rig};
 use crate::scenes::{FILE, SEGMENT};

@@ -4,8 +4,6 @@ use mubfs::fs::{FileKind, FsError};
 use mubfs::pool::Access;
 
 use crate::machine::Phase;
-use crate::model::Tree;
-use crate::records;
 use crate::rig::Rig;
 use crate::run::{Outcome, Run};
 
@@ -76,8 +74,7 @@ impl Rig {
         log::info!("roll back to {target}, keeping {present}");
         self.history.push(|tree| {
             tree.take_snapshot(present);
-            let Tree { names, nodes, .. } = Tree::clone(&tree.snapshots[target]);
-            (tree.names, tree.nodes) = (names, nodes);
+            tree.roll_back(&tree.snapshots[target].clone());
         });
         let outcome = self
             .filesystem()
@@ -115,7 +112,7 @@ impl Rig {
             self.pool().status().reshape.is_none() && self.drives.len() == self.layout.columns;
         self.unmount().unwrap();
         if is_whole {
-            records::assert_empty(self.sites(&self.drives).remove(0));
+            kit::assert_empty(self.sites(&self.drives).remove(0));
             self.count("nothing left");
         }
     }

@@ -9,7 +9,7 @@ use mubfs::fs::FsError;
 use mubfs::pool::{Access, BackendState, State};
 
 use crate::machine::{Absence, Interruption, Phase};
-use crate::model::Tree;
+use crate::observing::observe;
 use crate::rig::{Rig, TIMEOUT, WAIT};
 use crate::run::{Outcome, Run};
 
@@ -43,7 +43,7 @@ impl Rig {
 
     /// Checks that nothing was lost of the first `accepted` states, and forgets those not reached.
     fn verify_accepted(&mut self, accepted: usize) {
-        let found = Tree::observe(self.filesystem()).expect("the tree can be read");
+        let found = observe(self.filesystem()).expect("the tree can be read");
         assert!(found.is_readable(), "some pages cannot be read");
         let first = (accepted - 1).min(self.history.0.len() - 1);
         let reached = *self.history.matches(first, &found).last().unwrap();
@@ -176,7 +176,7 @@ impl Run {
                 let _ = (self.rig.pool().fold(column), self.rig.pool().sweep(column));
             }),
             3 => {
-                let found = Tree::observe(self.rig.filesystem())?;
+                let found = observe(self.rig.filesystem())?;
                 (self.rig.history).matches(self.rig.history.0.len() - 1, &found);
                 // With some of its k drives behind, a pool in an outage still reads what it can.
                 let status = self.rig.pool().status();

@@ -2,10 +2,10 @@
 
 use std::time::Duration;
 
+use kit::PAGE;
 use mubfs::fs::{FsError, SpaceChange};
 use mubfs::pool::{Access, PoolError, State};
 
-use crate::file::PAGE;
 use crate::machine::{Absence, Presence};
 use crate::rig::{FOUR_TWO, FOUR_TWO_SMALL, Rig, TIMEOUT, TWO_TWO, WAIT};
 use crate::scenes::{FILE, SEGMENT};

@@ -4,13 +4,14 @@ use std::ffi::OsStr;
 use std::ops::Range;
 use std::sync::Arc;
 
+use kit::PAGE;
+use kit::tree::{Name, Node};
 use mubfs::fs::{
     AttributeChanges, FileKind, FsError, InodeNumber, NewNode, RenameMode, SpaceChange, XattrMode,
 };
 use mubfs::pool::PoolError;
 
-use crate::file::PAGE;
-use crate::model::{Name, Node, Tree, XATTR};
+use crate::observing::{XATTR, observe};
 use crate::rig::Rig;
 
 type Outcome = Result<(), FsError>;
@@ -104,7 +105,7 @@ impl Rig {
     }
 
     pub fn create(&mut self, name: &Name, kind: FileKind) -> Result<InodeNumber, FsError> {
-        let node = Node::new(kind);
+        let node = Node::new(kind, 0o755);
         let new = NewNode::new(kind, node.permissions);
         let inode = self.filesystem().create(name.0, &name.1, new)?.inode;
         log::info!("create {name:?} as inode {}", inode.0);
@@ -168,7 +169,7 @@ impl Rig {
         let mut value = vec![0; self.rng.usize(..6000)];
         self.rng.fill(&mut value);
         (self.filesystem()).set_xattr(file, OsStr::new(XATTR), &value, XattrMode::Set)?;
-        (self.history).push(|tree| tree.node(file).xattr = Some(value.into()));
+        (self.history).push(|tree| _ = tree.node(file).xattrs.insert(XATTR.into(), value.into()));
         Ok(())
     }
 
@@ -227,7 +228,7 @@ impl Rig {
     /// After a failure, drops those of the states from `first` on that were not reached.
     fn find_how_far(&mut self, first: usize, outcome: Outcome) -> Outcome {
         if outcome.is_err()
-            && let Ok(found) = Tree::observe(self.filesystem())
+            && let Ok(found) = observe(self.filesystem())
             && found.is_readable()
         {
             let reached = self.history.matches(first - 1, &found)[0];

@@ -3,9 +3,9 @@
 use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
 
-use crate::common::{NOBODY, uncache, wait_until};
-use crate::mapping::Mapping;
-use crate::rig::Rig;
+use kit::{Mapping, NOBODY, uncache, wait_until};
+
+use crate::pools::large_pool;
 
 const TREE: &str = "mkdir -p tree/a/b; cd tree; seq 200000 > a/numbers; ln a/numbers a/b/link
     ln -s a/numbers symlink; mkfifo pipe; echo secret > private; chmod 600 private
@@ -18,11 +18,11 @@ const DESCRIBE: &str = "find . -printf '%p %y %m %u %n %Ts %l\\n' | sort; getfat
 
 #[test]
 fn cp_and_rsync_restore_what_rm_removed() {
-    let rig = Rig::new();
+    let rig = large_pool();
     rig.shell(TREE);
     let describe = |path: &str| rig.shell(&format!("cd {path}; {DESCRIBE}"));
     let before = describe("tree");
-    rig.take("before");
+    rig.take_snapshot("before");
     rig.shell("echo changed | dd of=tree/a/numbers conv=notrunc status=none; rm -rf tree");
     assert_eq!(describe(".mubfs/snapshots/before/tree"), before);
     rig.shell(
@@ -37,15 +37,15 @@ fn cp_and_rsync_restore_what_rm_removed() {
     assert_eq!(without_sizes(&describe("synced")), without_sizes(&before));
     rig.unmount();
     rig.lose_index();
-    rig.try_mount(&["-o", "ro"]).succeeds();
+    rig.mount_with(&["-o", "ro"]);
     assert_eq!(describe(".mubfs/snapshots/before/tree"), before);
 }
 
 #[test]
 fn permissions_are_those_of_the_time() {
-    let rig = Rig::new();
+    let rig = large_pool();
     rig.shell("echo a > open; echo b > closed; chmod 600 closed");
-    rig.take("then");
+    rig.take_snapshot("then");
     rig.shell("chmod 600 open; chmod 644 closed; cp .mubfs/snapshots/then/open open");
     rig.shell_as(NOBODY, "cat .mubfs/snapshots/then/open")
         .succeeds();
@@ -56,9 +56,9 @@ fn permissions_are_those_of_the_time() {
 
 #[test]
 fn nothing_in_a_snapshot_can_be_changed() {
-    let rig = Rig::new();
+    let rig = large_pool();
     rig.shell("mkdir directory; echo text > file; echo more > other");
-    rig.take("fixed");
+    rig.take_snapshot("fixed");
     for change in [
         "echo x | dd of=file conv=notrunc",
         "truncate -s 0 file",
@@ -101,12 +101,12 @@ fn nothing_in_a_snapshot_can_be_changed() {
 
 #[test]
 fn snapshots_come_and_go_at_once() {
-    let rig = Rig::new();
+    let rig = large_pool();
     assert!(!rig.path(".mubfs").exists());
     fs::write(rig.path("file"), "one").unwrap();
-    rig.take("other");
+    rig.take_snapshot("other");
     assert!(!rig.past("name").exists());
-    rig.take("name");
+    rig.take_snapshot("name");
     assert_eq!(
         rig.shell("ls -A . .mubfs; ls -l .mubfs/snapshots | wc -l"),
         ".:\nfile\n\n.mubfs:\nsnapshots\n3"
@@ -116,7 +116,7 @@ fn snapshots_come_and_go_at_once() {
     rig.snapshot(&["delete", "name"]).succeeds();
     assert!(!rig.past("name/file").exists());
     fs::write(rig.path("file"), "two").unwrap();
-    rig.take("name");
+    rig.take_snapshot("name");
     assert_eq!(fs::read(rig.past("name/file")).unwrap(), b"two");
     uncache(&open);
     assert_eq!(
@@ -127,9 +127,9 @@ fn snapshots_come_and_go_at_once() {
 
 #[test]
 fn a_real_entry_of_that_name_wins() {
-    let rig = Rig::new();
+    let rig = large_pool();
     rig.shell("mkdir .mubfs; echo mine > .mubfs/snapshots");
-    rig.take("first");
+    rig.take_snapshot("first");
     rig.snapshot(&["list"])
         .succeeds()
         .prints("mnt/.mubfs.1/snapshots");

@@ -4,24 +4,23 @@ use std::ffi::OsStr;
 use std::fs;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::process::CommandExt;
-use std::path::Path;
 use std::time::SystemTime;
 
+use kit::{MIB, NOBODY, binary, noise, run, search_path};
 use mubfs::fs::{Filesystem, MAX_SNAPSHOTS, Options};
 use mubfs::pool::{OpenOptions, Pool};
 
-use crate::common::{MUBFS, NOBODY, noise, run};
-use crate::rig::{MIB, Rig};
+use crate::pools::{large_pool, small_pool};
 
 #[test]
 fn the_commands_work_mounted_and_not() {
-    let rig = Rig::new();
+    let rig = large_pool();
     for _ in ["mounted", "not"] {
         rig.snapshot(&["list"]).succeeds().prints("no snapshots");
         ["a-1", "b-1", "a-3", "a-2"]
             .into_iter()
-            .for_each(|name| rig.take(name));
-        let taken = rig.list()["snapshots"][0]["created_unix_seconds"]
+            .for_each(|name| rig.take_snapshot(name));
+        let taken = rig.snapshot_list()["snapshots"][0]["created_unix_seconds"]
             .as_u64()
             .unwrap();
         assert!(SystemTime::UNIX_EPOCH.elapsed().unwrap().as_secs() - taken < 600);
@@ -32,7 +31,7 @@ fn the_commands_work_mounted_and_not() {
         rig.snapshot(&["prune", "--keep", "1", "a-"])
             .succeeds()
             .prints("2 snapshots");
-        assert_eq!(rig.names(), ["b-1", "a-2"]);
+        assert_eq!(rig.snapshot_names(), ["b-1", "a-2"]);
         rig.snapshot(&["delete", "b-1"]).succeeds();
         assert_eq!(rig.status()["snapshots"], 1);
         rig.snapshot(&["prune", "--keep", "0", ""]).succeeds();
@@ -44,7 +43,7 @@ fn the_commands_work_mounted_and_not() {
 
 #[test]
 fn names_are_text_that_is_safe_in_a_path() {
-    let rig = Rig::new();
+    let rig = large_pool();
     let long = [b'x'; 256];
     let bad: [&[u8]; 8] = [
         b"", b".", b"..", b"a/b", b"a\nb", b"\x1b[2J", b"\xff", &long,
@@ -65,14 +64,14 @@ fn names_are_text_that_is_safe_in_a_path() {
         rig.snapshot(&["create", "--", name]).succeeds();
         assert!(rig.past(name).is_dir());
     }
-    assert_eq!(rig.names(), good);
+    assert_eq!(rig.snapshot_names(), good);
 }
 
 #[test]
 fn the_count_has_a_limit() {
-    let rig = Rig::small();
+    let rig = small_pool();
     rig.unmount();
-    let sites = Vec::from_iter(rig.backends.iter().map(mubfs_backends::directory));
+    let sites = rig.sites();
     let pool = Pool::open(&sites, &OpenOptions::default()).unwrap();
     let tree = Filesystem::open(pool, Options::default()).unwrap();
     (0..MAX_SNAPSHOTS)
@@ -87,16 +86,16 @@ fn the_count_has_a_limit() {
         .says("prune");
     assert_eq!(fs::read_dir(rig.past("")).unwrap().count(), MAX_SNAPSHOTS);
     rig.snapshot(&["prune", "--keep", "1", ""]).succeeds();
-    rig.take("more");
+    rig.take_snapshot("more");
 }
 
 #[test]
 fn other_users_may_neither_create_nor_delete() {
-    let rig = Rig::new();
-    rig.take("kept");
+    let rig = large_pool();
+    rig.take_snapshot("kept");
     let copy = rig.root.join("mubfs");
     // `cp` makes it, since it cannot be executed while another test's child has it open for writing.
-    run(rig.program("cp").arg(MUBFS).arg(&copy)).succeeds();
+    run(rig.program("cp").arg(binary()).arg(&copy)).succeeds();
     for pool in [vec![rig.mountpoint.clone()], rig.backends.clone()] {
         for words in [["create", "new"], ["delete", "kept"]] {
             let mut command = rig.program(&copy);
@@ -109,21 +108,21 @@ fn other_users_may_neither_create_nor_delete() {
             rig.unmount();
         }
     }
-    assert_eq!(rig.names(), ["kept"]);
+    assert_eq!(rig.snapshot_names(), ["kept"]);
 }
 
 #[test]
 fn a_rollback_keeps_every_snapshot_and_can_be_undone() {
-    let rig = Rig::new();
+    let rig = large_pool();
     fs::write(rig.path("large"), noise(1, 8 * MIB)).unwrap();
     rig.shell("mkdir directory; seq 9999 > directory/file");
     let describe = || {
         rig.shell("find . -printf '%p %i %m %s %T@\\n' | sort; find . -type f | sort | xargs cksum")
     };
     let first = describe();
-    rig.take("first");
+    rig.take_snapshot("first");
     (0..100).for_each(|step| rig.overwrite("large", step * 70_000, b"changed").unwrap());
-    rig.take("second");
+    rig.take_snapshot("second");
     rig.shell("rm -r directory; echo new > new; truncate -s 5000000 large");
     let last = describe();
     rig.snapshot(&["rollback", "first"])
@@ -140,22 +139,19 @@ fn a_rollback_keeps_every_snapshot_and_can_be_undone() {
     rig.mount();
     assert_eq!((describe(), rig.used_bytes()), (first, used_bytes));
     rig.unmount();
-    rig.snapshot(&["rollback", &rig.names()[2]]).succeeds();
+    rig.snapshot(&["rollback", &rig.snapshot_names()[2]])
+        .succeeds();
     rig.mount();
-    assert_eq!((describe(), rig.names().len()), (last, 4));
+    assert_eq!((describe(), rig.snapshot_names().len()), (last, 4));
     rig.assert_past("first/large", &noise(1, 8 * MIB));
     rig.scrub_clean();
 }
 
 #[test]
 fn the_commands_of_the_timers_take_and_prune() {
-    let rig = Rig::new();
-    let search_path = format!(
-        "{}:/usr/bin:/bin",
-        Path::new(MUBFS).parent().unwrap().display()
-    );
+    let rig = large_pool();
     for kind in ["hourly", "daily"] {
-        rig.take(&format!("{kind}-old"));
+        rig.take_snapshot(&format!("{kind}-old"));
         let unit = format!(
             "{}/packaging/mubfs-snapshot-{kind}@.service",
             env!("CARGO_MANIFEST_DIR")
@@ -173,11 +169,11 @@ fn the_commands_of_the_timers_take_and_prune() {
                 .program("sh")
                 .args(["-c", &line])
                 .env("KEEP", "1")
-                .env("PATH", &search_path))
+                .env("PATH", search_path()))
             .succeeds();
         }
     }
-    let names = rig.names();
+    let names = rig.snapshot_names();
     assert!(
         matches!(&names[..], [a, b] if a.starts_with("hourly-2") && b.starts_with("daily-2")),
         "{names:?}"

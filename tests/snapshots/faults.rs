@@ -1,23 +1,21 @@
 //! Snapshots through kills, losses and damage.
 
 use std::fs;
-use std::io::{BufRead, BufReader};
-use std::os::unix::fs::FileExt;
-use std::process::Stdio;
 
+use kit::{Calls, Gate, MIB, Rig, noise, read_uncached, start};
 use rustix::fs::{XattrFlags, setxattr};
+use rustix::process::Signal;
 use serde_json::json;
 
-use crate::common::{noise, read_uncached, wait_until};
-use crate::rig::{MIB, Rig};
+use crate::pools::{large_pool, small_pool};
 
 /// A snapshot whose file `gone` has since been deleted, and whose file `shared` has not.
 fn with_snapshot() -> Rig {
-    let rig = Rig::new();
+    let rig = large_pool();
     fs::create_dir(rig.path("directory")).unwrap();
     fs::write(rig.path("directory/gone"), noise(1, 4 * MIB)).unwrap();
     fs::write(rig.path("shared"), noise(2, 4 * MIB)).unwrap();
-    rig.take("first");
+    rig.take_snapshot("first");
     fs::remove_dir_all(rig.path("directory")).unwrap();
     rig
 }
@@ -33,7 +31,7 @@ fn a_rebuild_and_a_salvage_cover_them() {
     }
     rig.unmount();
     [4, 5].into_iter().for_each(|index| rig.lose(index));
-    rig.try_mount(&["-o", "salvage"]).succeeds();
+    rig.mount_with(&["-o", "salvage"]);
     rig.assert_past("first/directory/gone", &noise(1, 4 * MIB));
     rig.assert_past("first/shared", &noise(2, 4 * MIB));
 }
@@ -41,15 +39,9 @@ fn a_rebuild_and_a_salvage_cover_them() {
 #[test]
 fn damaged_files_in_them_are_named() {
     let rig = with_snapshot();
-    rig.take("second");
+    rig.take_snapshot("second");
     rig.unmount();
-    for backend in &rig.backends[..3] {
-        let segment = fs::File::options()
-            .write(true)
-            .open(backend.join("segment.00000000"))
-            .unwrap();
-        segment.write_all_at(&noise(3, 3 * MIB), 4096).unwrap();
-    }
+    (0..3).for_each(|index| rig.deface(index, 4096, &noise(3, 3 * MIB)));
     rig.mount();
     let named = rig.online("scrub", &["--json"]).exits(4).json();
     let paths = ["first/directory/gone", "first/shared", "second/shared"];
@@ -66,15 +58,15 @@ fn damaged_files_in_them_are_named() {
     assert_eq!(rig.status()["damaged_files"], json!(paths));
     ["first", "second"]
         .into_iter()
-        .for_each(|name| rig.purge(name));
+        .for_each(|name| rig.purge_snapshot(name));
     rig.scrub_clean();
 }
 
 #[test]
 fn a_kill_neither_loses_one_nor_stops_a_deletion() {
-    let rig = Rig::new();
+    let rig = large_pool();
     rig.shell("mkdir many; cd many; seq 8000 | split -l 1 -a 4");
-    rig.take("first");
+    rig.take_snapshot("first");
     rig.kill();
     rig.mount();
     assert_eq!(
@@ -84,30 +76,31 @@ fn a_kill_neither_loses_one_nor_stops_a_deletion() {
     rig.snapshot(&["delete", "first"]).succeeds();
     rig.kill();
     rig.mount();
-    assert!(rig.names().is_empty());
-    rig.unmount();
-    rig.mount();
+    assert!(rig.snapshot_names().is_empty());
+    rig.remount();
     assert_eq!(rig.used_bytes(), 0);
 }
 
-/// Kills a rollback to `target` once it is decided, and says whether that was before it had ended.
-fn interrupt_rollback(rig: &Rig, target: &str) -> bool {
+/// Kills a rollback to `target` at its first write to a log after it is decided.
+fn interrupt_rollback(rig: &mut Rig, target: &str) {
+    let gate = Gate::install(rig);
+    gate.hold(Calls::Writes, &format!("{}/log", rig.name(0)), 1);
     let mut command = rig.command("snapshot", &["rollback", target]);
-    command.args(&rig.backends).env("RUST_LOG", "info");
-    let mut child = command.stderr(Stdio::piped()).spawn().unwrap();
-    let mut lines = BufReader::new(child.stderr.take().unwrap()).lines();
-    assert!(lines.any(|line| line.unwrap().contains("rolling back")));
-    child.kill().unwrap();
-    child.wait().unwrap();
+    let rollback = start(command.args(&rig.backends).env("RUST_LOG", "info"));
+    while gate.stops(&rollback) && !rollback.has_said("rolling back") {
+        gate.hold_next();
+    }
+    rollback.process.signal(Signal::KILL);
+    rollback.finish();
     let notice = format!("the rollback to the snapshot {target} is unfinished");
-    rig.snapshot(&["list"]).succeeds().stderr.contains(&notice)
+    rig.snapshot(&["list"]).succeeds().says(&notice);
 }
 
 #[test]
 fn an_interrupted_rollback_is_named_and_outlasts_full_disks() {
     // More metadata than the logs and the reserves take.
     const FILES: usize = 350;
-    let rig = Rig::small();
+    let mut rig = small_pool();
     for number in 0..FILES {
         let path = rig.path(format!("file-{number}"));
         fs::write(&path, "text").unwrap();
@@ -119,20 +112,14 @@ fn an_interrupted_rollback_is_named_and_outlasts_full_disks() {
         )
         .unwrap();
     }
-    rig.take("many");
+    rig.take_snapshot("many");
     rig.shell("rm file-*");
-    rig.take("none");
+    rig.take_snapshot("none");
     rig.unmount();
-    // A kill that comes late leaves nothing to do.
-    wait_until("a rollback is cut short", || {
-        interrupt_rollback(&rig, "many") || {
-            rig.snapshot(&["rollback", "none"]).succeeds();
-            false
-        }
-    });
+    interrupt_rollback(&mut rig, "many");
     rig.disks.iter().for_each(|disk| disk.leave_free(0));
     for options in ["ro", "rw"] {
-        rig.try_mount(&["-o", options]).succeeds();
+        rig.mount_with(&["-o", options]);
         assert_eq!(rig.shell("cat file-*"), "text".repeat(FILES));
         rig.unmount();
     }

@@ -4,15 +4,16 @@ use std::fs::{self, File};
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use crate::common::{SetOnDrop, noise, start, wait_until};
-use crate::rig::{MIB, Rig};
+use kit::{MIB, SetOnDrop, noise, start, wait_until};
+
+use crate::pools::large_pool;
 
 const ROUNDS: usize = 6;
 
 #[test]
 fn a_copy_of_a_busy_database_is_sound() {
     for mode in ["wal", "delete"] {
-        let rig = Rig::new();
+        let rig = large_pool();
         rig.shell(&format!(
             "sqlite3 bank 'pragma journal_mode={mode}; create table account(id integer primary key, balance, pad);
             create index by_balance on account(balance); create table moves(count); insert into moves values(0);
@@ -26,7 +27,7 @@ fn a_copy_of_a_busy_database_is_sound() {
         let (mut moves, mut round) = (Vec::new(), 0);
         wait_until("the snapshots have seen several states", || {
             round += 1;
-            rig.take(&round.to_string());
+            rig.take_snapshot(&round.to_string());
             let found = rig.shell(&format!(
                 "mkdir ../{round}; cp .mubfs/snapshots/{round}/bank* ../{round}
                 sqlite3 ../{round}/bank 'pragma integrity_check; select sum(balance) from account; select * from moves'"
@@ -43,7 +44,7 @@ fn a_copy_of_a_busy_database_is_sound() {
 #[test]
 fn a_snapshot_stays_as_it_was_while_its_pages_are_overwritten() {
     const LENGTH: usize = 2 * MIB;
-    let rig = Rig::new();
+    let rig = large_pool();
     fs::write(rig.path("file"), noise(0, LENGTH)).unwrap();
     let has_ended = AtomicBool::new(false);
     let write = |seed| {
@@ -60,7 +61,7 @@ fn a_snapshot_stays_as_it_was_while_its_pages_are_overwritten() {
         let _stop = SetOnDrop(&has_ended);
         (1..4).for_each(|seed| _ = scope.spawn(move || write(seed)));
         for round in 0..ROUNDS {
-            rig.take(&round.to_string());
+            rig.take_snapshot(&round.to_string());
             let mut options = File::options();
             options.read(true).custom_flags(libc::O_DIRECT);
             let file = options.open(rig.past(&format!("{round}/file"))).unwrap();

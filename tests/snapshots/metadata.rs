@@ -4,9 +4,9 @@ use std::fs;
 use std::io::Write;
 use std::process::Command;
 
-use crate::common::{noise, run, wait_until};
-use crate::disk::{Host, blank_pool, free_bytes};
-use crate::rig::{MIB, Rig};
+use kit::{Disk, MIB, Rig, fill_unsynced, free_bytes, noise, run, wait_until};
+
+use crate::pools::{pool_on_disks, small_pool};
 
 const FILES: usize = 6000;
 
@@ -22,11 +22,11 @@ fn read_small_files(rig: &Rig) {
 
 #[test]
 fn reading_under_snapshots_does_not_fill_the_pool() {
-    let rig = Rig::on_disks(&[20; 6]);
+    let rig = pool_on_disks(&[20; 6]);
     make_small_files(&rig, FILES);
     // `df` counts their metadata only once that has been folded.
     rig.unmount();
-    rig.try_mount(&[]).succeeds();
+    rig.mount_with(&[]);
     let mut large = fs::File::create(rig.path("large")).unwrap();
     while free_bytes(&rig.mountpoint) > 3 * MIB as u64 {
         large.write_all(&noise(1, MIB / 4)).unwrap();
@@ -34,31 +34,30 @@ fn reading_under_snapshots_does_not_fill_the_pool() {
     drop(large);
     for round in 0..6 {
         rig.unmount();
-        rig.try_mount(&["-o", "strictatime"]).succeeds();
-        rig.take(&round.to_string());
+        rig.mount_with(&["-o", "strictatime"]);
+        rig.take_snapshot(&round.to_string());
         read_small_files(&rig);
     }
     assert_eq!(rig.status()["snapshot_metadata_bytes"], 0);
-    assert!(rig.fill("new").len() > 2 * MIB);
+    assert!(fill_unsynced(&rig.path("new")).len() > 2 * MIB);
     rig.scrub_clean();
 }
 
 /// `scripts/overfill` made the pool. Its logs are full, and its ballasts are gone.
 #[test]
 fn a_pool_that_release_0_2_has_overfilled_can_be_emptied() {
-    let (pool, disks) = blank_pool(Host::Tmpfs, &[21; 6], 6);
+    let rig = Rig::blank_on([21; 6].map(Disk::tmpfs), 6);
     let archive = concat!(
         env!("CARGO_MANIFEST_DIR"),
         "/tests/snapshots/overfull.tar.xz"
     );
-    for (number, disk) in disks.iter().enumerate() {
+    for (number, disk) in rig.disks.iter().enumerate() {
         let mut tar = Command::new("tar");
         tar.args(["-xf", archive, "--strip-components=1", "-C"]);
         run(tar.arg(&disk.path).arg(format!("disk{number}"))).succeeds();
         disk.leave_free(64 << 10);
     }
-    let rig = Rig { pool, disks };
-    rig.try_mount(&["-o", "strictatime"]).succeeds();
+    rig.mount_with(&["-o", "strictatime"]);
     read_small_files(&rig);
     assert_eq!(rig.shell("cat .mubfs/snapshots/round-1/77"), "kept");
     rig.snapshot(&["prune", "--keep", "0", ""]).succeeds();
@@ -67,27 +66,29 @@ fn a_pool_that_release_0_2_has_overfilled_can_be_emptied() {
     wait_until("df shows an empty pool", || {
         free_bytes(&rig.mountpoint) > 48 * MIB as u64
     });
-    assert!(rig.fill("again").len() > 48 * MIB);
+    assert!(fill_unsynced(&rig.path("again")).len() > 48 * MIB);
     assert_eq!(rig.status()["state"], "healthy");
     rig.scrub_clean();
 }
 
 #[test]
 fn status_and_list_count_the_metadata_that_snapshots_hold() {
-    let rig = Rig::small();
+    let rig = small_pool();
     make_small_files(&rig, 2000);
     let settled_free_bytes = || {
-        rig.unmount();
-        rig.mount();
+        rig.remount();
         free_bytes(&rig.mountpoint)
     };
     let before = settled_free_bytes();
     for name in ["first", "second", "third"] {
-        rig.take(name);
+        rig.take_snapshot(name);
         rig.shell("touch *");
     }
     let taken = before - settled_free_bytes();
-    let (list, held) = (rig.list(), rig.status()["snapshot_metadata_bytes"].as_u64());
+    let (list, held) = (
+        rig.snapshot_list(),
+        rig.status()["snapshot_metadata_bytes"].as_u64(),
+    );
     let held = held.expect("status counts the metadata");
     assert_eq!(list["held_metadata_bytes"], held);
     // `df` goes by whole groups, and also counts what no merge has dropped yet.
@@ -99,6 +100,6 @@ fn status_and_list_count_the_metadata_that_snapshots_hold() {
     let shown = format!("{:.2} MiB", held as f64 / MIB as f64);
     rig.online("status", &[]).succeeds().prints(&shown);
     rig.snapshot(&["list"]).succeeds().prints(&shown);
-    rig.purge("second");
-    assert_eq!(rig.list()["held_metadata_bytes"], held / 3 * 2);
+    rig.purge_snapshot("second");
+    assert_eq!(rig.snapshot_list()["held_metadata_bytes"], held / 3 * 2);
 }

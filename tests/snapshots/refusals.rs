@@ -3,15 +3,15 @@
 use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
 use std::sync::mpsc;
-use std::time::Duration;
 
+use kit::{
+    MIB, Mapping, Process, Rig, TIMEOUT, fill_unsynced, noise, run, start, uncache, wait_until,
+};
 use rustix::fs::{CWD, RenameFlags, renameat_with};
 use rustix::io::Errno;
 use rustix::process::Signal;
 
-use crate::common::{Process, TIMEOUT, noise, run, start, uncache, wait_until};
-use crate::mapping::Mapping;
-use crate::rig::{MIB, Rig};
+use crate::pools::small_pool;
 
 const PAGE: usize = 4096;
 /// Offsets and lengths: within a page, whole pages, and with part of a page at either end or both.
@@ -31,12 +31,12 @@ fn open(rig: &Rig, path: &str) -> File {
 
 /// A pool with no room, whose snapshot `past` has `file` with these contents, and the hole `sparse`.
 fn full_pool() -> (Rig, Vec<u8>) {
-    let (rig, contents) = (Rig::small(), noise(1, MIB));
+    let (rig, contents) = (small_pool(), noise(1, MIB));
     fs::write(rig.path("file"), &contents).unwrap();
     rig.shell("truncate -s 1M sparse");
-    rig.take("past");
+    rig.take_snapshot("past");
     fs::write(rig.path("spare"), noise(2, MIB)).unwrap();
-    rig.fill("filler");
+    fill_unsynced(&rig.path("filler"));
     let mut small = (0..).map(|number| fs::write(rig.path(format!("small-{number}")), "x"));
     small.find(Result::is_err);
     (rig, contents)
@@ -73,11 +73,11 @@ fn a_refused_write_is_never_read() {
 
 #[test]
 fn a_short_write_shows_only_the_bytes_that_it_counts() {
-    let (rig, mut contents) = (Rig::small(), noise(1, MIB));
+    let (rig, mut contents) = (small_pool(), noise(1, MIB));
     fs::write(rig.path("file"), &contents).unwrap();
-    rig.take("past");
+    rig.take_snapshot("past");
     rig.overwrite("file", 0, &contents[..16 * PAGE]).unwrap();
-    rig.fill("filler");
+    fill_unsynced(&rig.path("filler"));
     let (file, new) = (open(&rig, "file"), noise(2, MIB));
     assert_reads(&file, 0, &contents);
     let written = file.write_at(&new, 0).unwrap();
@@ -103,10 +103,10 @@ fn a_later_store_to_its_page_does_not_save_a_refused_write() {
 /// The eviction then waits for a page that the write has locked.
 #[test]
 fn a_daemon_that_is_killed_while_it_refuses_writes_ends() {
-    let rig = Rig::small();
+    let rig = small_pool();
     fs::write(rig.path("file"), noise(1, MIB)).unwrap();
-    rig.take("past");
-    for round in 0..8 {
+    rig.take_snapshot("past");
+    for _ in 0..8 {
         let file = open(&rig, ".mubfs/snapshots/past/file");
         let (refused, refusals) = mpsc::channel();
         let writer = std::thread::spawn(move || {
@@ -115,33 +115,40 @@ fn a_daemon_that_is_killed_while_it_refuses_writes_ends() {
             }
         });
         refusals.recv().unwrap();
-        std::thread::sleep(Duration::from_micros(5000 + 300 * round));
+        stop_in_a_wait(rig.pid());
         rig.kill();
         writer.join().unwrap();
         rig.mount();
     }
 }
 
-/// Stops a process, and says whether one of its threads is then in an uninterruptible wait.
-fn stops_in_a_wait(pid: u32) -> bool {
-    Process::new(pid).signal(Signal::STOP);
+/// Stops the daemon at a moment when one of its threads is in an uninterruptible wait.
+fn stop_in_a_wait(pid: u32) {
+    let daemon = Process::new(pid);
     let has_state = |state: &str| {
         let threads = fs::read_dir(format!("/proc/{pid}/task")).unwrap().flatten();
         let mut lines = threads.flat_map(|own| fs::read_to_string(own.path().join("stat")));
         lines.any(|line| line.contains(state))
     };
-    wait_until("it has stopped", || {
-        !has_state(") R ") && !has_state(") S ")
+    wait_until("an eviction waits", || {
+        daemon.signal(Signal::STOP);
+        wait_until("it has stopped", || {
+            !has_state(") R ") && !has_state(") S ")
+        });
+        let waits = has_state(") D ");
+        if !waits {
+            daemon.signal(Signal::CONT);
+        }
+        waits
     });
-    has_state(") D ")
 }
 
 /// The eviction then waits for a request that the daemon has not read.
 #[test]
 fn a_daemon_that_is_killed_while_it_refuses_stores_to_a_mapping_ends() {
-    let rig = Rig::small();
+    let rig = small_pool();
     fs::write(rig.path("file"), noise(1, MIB)).unwrap();
-    rig.take("past");
+    rig.take_snapshot("past");
     // A process of its own, since a store to a dead mount ends in SIGBUS.
     let script = "import mmap, os, sys
 pages = mmap.mmap(os.open(sys.argv[1], os.O_RDWR), 0)
@@ -154,11 +161,8 @@ while True:
         let daemon = Process::new(pid);
         let storers =
             [(); 2].map(|()| start(rig.program("python3").args(["-c", script]).arg(&file)));
-        wait_until("an eviction waits", || {
-            let waits = stops_in_a_wait(pid);
-            daemon.signal(if waits { Signal::KILL } else { Signal::CONT });
-            waits
-        });
+        stop_in_a_wait(pid);
+        daemon.signal(Signal::KILL);
         let has_ended = daemon.ends_within(TIMEOUT / 6);
         if !has_ended {
             run(rig.program("umount").arg("-flci").arg(&rig.mountpoint));
@@ -171,8 +175,8 @@ while True:
 
 #[test]
 fn a_rename_with_a_whiteout_cannot_move_the_directory_of_snapshots() {
-    let rig = Rig::small();
-    rig.take("past");
+    let rig = small_pool();
+    rig.take_snapshot("past");
     let (from, to) = (rig.path(".mubfs"), rig.path("moved"));
     let renamed = renameat_with(CWD, from, CWD, to, RenameFlags::WHITEOUT);
     assert_eq!(renamed, Err(Errno::ROFS));

@@ -3,19 +3,18 @@
 use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
 
+use kit::{MIB, Rig, fill_unsynced, free_bytes, noise, read_uncached};
 use rustix::fs::{FallocateFlags, fallocate};
 
-use crate::common::{noise, read_uncached};
-use crate::disk::free_bytes;
-use crate::rig::{MIB, Rig};
+use crate::pools::{large_pool, small_pool};
 
 const BLOCK: usize = 32 << 10;
 
 #[test]
 fn the_second_overwrite_of_a_block_ships_what_any_does() {
-    let rig = Rig::new();
+    let rig = large_pool();
     fs::write(rig.path("file"), noise(1, 16 * MIB)).unwrap();
-    rig.take("first");
+    rig.take_snapshot("first");
     let round = |seed| {
         let before = rig.json("stats");
         (0..100).for_each(|step| {
@@ -38,18 +37,21 @@ fn the_second_overwrite_of_a_block_ships_what_any_does() {
     let [in_place, ..] = round(2);
     assert!(in_place >= 100 * BLOCK, "the file has lost its layout");
     assert_eq!(round(3), [100 * BLOCK, 125 * BLOCK, 0]);
-    assert_eq!(rig.list()["snapshots"][0]["unique_bytes"], 100 * BLOCK);
+    assert_eq!(
+        rig.snapshot_list()["snapshots"][0]["unique_bytes"],
+        100 * BLOCK
+    );
     rig.assert_past("first/file", &noise(1, 16 * MIB));
 }
 
 #[test]
 fn a_full_pool_says_what_holds_its_space_and_gives_it_back() {
-    let rig = Rig::small();
+    let rig = small_pool();
     let reserved = File::create(rig.path("reserved")).unwrap();
     fallocate(&reserved, FallocateFlags::empty(), 0, 4 * MIB as u64).unwrap();
-    let contents = rig.fill("all");
-    rig.take("full");
-    rig.fill("rest");
+    let contents = fill_unsynced(&rig.path("all"));
+    rig.take_snapshot("full");
+    fill_unsynced(&rig.path("rest"));
     let refusal = (0..100).find_map(|step| {
         rig.overwrite("all", step * BLOCK, &contents[step * BLOCK..][..BLOCK])
             .err()
@@ -61,8 +63,7 @@ fn a_full_pool_says_what_holds_its_space_and_gives_it_back() {
     rig.overwrite("reserved", 0, &noise(1, 4 * MIB)).unwrap();
     drop((all, reserved));
     fs::remove_file(rig.path("all")).unwrap();
-    rig.unmount();
-    rig.mount();
+    rig.remount();
     rig.online("status", &[])
         .succeeds()
         .prints("held by 1 snapshot")
@@ -74,24 +75,24 @@ fn a_full_pool_says_what_holds_its_space_and_gives_it_back() {
     rig.assert_past("full/all", &contents);
     rig.snapshot(&["delete", "full"]).succeeds();
     // A write waits for the space that is on its way back.
-    assert!(rig.fill("again").len() > contents.len() * 95 / 100);
+    assert!(fill_unsynced(&rig.path("again")).len() > contents.len() * 95 / 100);
 }
 
 #[test]
 fn a_full_pool_rolls_back() {
-    let rig = Rig::small();
+    let rig = small_pool();
     let contents = noise(1, 40 * MIB);
     fs::write(rig.path("file"), &contents).unwrap();
-    rig.take("first");
+    rig.take_snapshot("first");
     (0..500).for_each(|step| rig.overwrite("file", step * 80_000, b"changed").unwrap());
-    let filler = rig.fill("filler");
+    let filler = fill_unsynced(&rig.path("filler"));
     rig.unmount();
     rig.snapshot(&["rollback", "first"]).succeeds();
     rig.mount();
     assert!(read_uncached(&rig.path("file")).unwrap() == contents);
-    let present = &rig.names()[1];
+    let present = &rig.snapshot_names()[1];
     rig.assert_past(&format!("{present}/filler"), &filler);
-    rig.purge(present);
+    rig.purge_snapshot(present);
     rig.overwrite("file", 0, &noise(2, 20 * MIB)).unwrap();
     rig.assert_past("first/file", &contents);
     rig.scrub_clean();
@@ -99,11 +100,11 @@ fn a_full_pool_rolls_back() {
 
 #[test]
 fn a_shared_page_is_stored_once_also_after_a_reshape() {
-    let rig = Rig::small();
+    let rig = small_pool();
     let mut versions = vec![noise(0, 24 * MIB)];
     fs::write(rig.path("file"), &versions[0]).unwrap();
     for round in 0..5 {
-        rig.take(&round.to_string());
+        rig.take_snapshot(&round.to_string());
         let mut next = versions[round].clone();
         for offset in (round * 4096..next.len() - 4096).step_by(50 * 4096) {
             next[offset] ^= 0xff;
@@ -132,7 +133,7 @@ fn a_shared_page_is_stored_once_also_after_a_reshape() {
 
 #[test]
 fn packing_moves_what_only_a_snapshot_has() {
-    let rig = Rig::small();
+    let rig = small_pool();
     let write = |number: usize| {
         fs::write(
             rig.path(number.to_string()),
@@ -146,12 +147,13 @@ fn packing_moves_what_only_a_snapshot_has() {
             .for_each(|number: usize| fs::remove_file(rig.path(number.to_string())).unwrap())
     };
     remove(0);
-    rig.take("odd");
+    rig.take_snapshot("odd");
     remove(1);
-    rig.unmount();
-    rig.mount();
+    rig.remount();
     let promised = free_bytes(&rig.mountpoint) as usize;
-    assert!(promised > count * BLOCK / 5 && rig.fill("large").len() > promised * 9 / 10);
+    assert!(
+        promised > count * BLOCK / 5 && fill_unsynced(&rig.path("large")).len() > promised * 9 / 10
+    );
     for number in (1..count).step_by(2) {
         rig.assert_past(&format!("odd/{number}"), &noise(number as u64, BLOCK / 2));
     }
@@ -159,11 +161,11 @@ fn packing_moves_what_only_a_snapshot_has() {
 
 #[test]
 fn a_file_that_was_open_and_deleted_is_not_held() {
-    let rig = Rig::new();
+    let rig = large_pool();
     fs::write(rig.path("file"), noise(1, MIB)).unwrap();
     let open = File::open(rig.path("file")).unwrap();
     fs::remove_file(rig.path("file")).unwrap();
-    rig.take("after");
+    rig.take_snapshot("after");
     drop(open);
     rig.unmount();
     assert_eq!(rig.status()["snapshot_bytes"], 0);
@@ -179,18 +181,16 @@ fn until_full(mut step: impl FnMut(usize) -> std::io::Result<()>) -> usize {
 }
 
 fn annotate(rig: &Rig, number: usize) -> std::io::Result<()> {
-    crate::common::annotate(&rig.path(format!("annotated {number}")))
+    kit::annotate(&rig.path(format!("annotated {number}")))
 }
 
 /// Deletes all snapshots and files, after which most of the pool must be free.
 fn assert_can_be_emptied(rig: &Rig) {
-    rig.unmount();
-    rig.mount();
+    rig.remount();
     rig.snapshot(&["prune", "--keep", "0", ""]).succeeds();
     rig.shell("find . -mindepth 1 -delete");
-    rig.unmount();
-    rig.mount();
-    assert!(rig.fill("again").len() > 100 * MIB);
+    rig.remount();
+    assert!(fill_unsynced(&rig.path("again")).len() > 100 * MIB);
     rig.scrub_clean();
 }
 
@@ -201,15 +201,15 @@ fn freeing_a_fragmented_file_waits_for_room_to_record_that() {
         "truncate -s 0 sparse",
         "fallocate -p -l 1G sparse",
     ] {
-        let rig = Rig::small();
+        let rig = small_pool();
         let file = File::create(rig.path("sparse")).unwrap();
         for number in 0..30_000 {
             file.write_all_at(&[number as u8; 4096], (number * BLOCK) as u64)
                 .unwrap();
         }
         drop(file);
-        rig.take("first");
-        rig.fill("rest");
+        rig.take_snapshot("first");
+        fill_unsynced(&rig.path("rest"));
         rig.shell(change);
         rig.sync();
         let past = File::open(rig.past("first/sparse")).unwrap();
@@ -231,11 +231,11 @@ fn freeing_a_fragmented_file_waits_for_room_to_record_that() {
 
 #[test]
 fn changes_that_only_grow_the_metadata_end_in_enospc() {
-    let rig = Rig::small();
+    let rig = small_pool();
     rig.shell("seq 2000 | xargs touch");
-    rig.take("first");
+    rig.take_snapshot("first");
     rig.shell("seq 2001 4000 | xargs touch");
-    rig.fill("rest");
+    fill_unsynced(&rig.path("rest"));
     until_full(|number| annotate(&rig, number));
     let path = |number: usize| rig.path((number + 1).to_string());
     let punch = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
@@ -253,7 +253,7 @@ fn changes_that_only_grow_the_metadata_end_in_enospc() {
 
 #[test]
 fn a_pool_that_is_full_of_metadata_can_be_emptied() {
-    let rig = Rig::small();
+    let rig = small_pool();
     assert!(until_full(|number| annotate(&rig, number)) > 400);
     assert_can_be_emptied(&rig);
 }

@@ -5,11 +5,9 @@ use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use fastrand::Rng;
+use kit::{Disk, Fault, Injected, Rig, files_under, flip_bit, start, wait_until};
 use rustix::process::Signal;
 
-use crate::common::{TestPool, start, wait_until};
-use crate::disks::{Disk, flip_bit};
-use crate::shim::{self, Fault, Injected};
 use crate::snapshots::lacked_space;
 
 pub const PARITY: usize = 2;
@@ -42,24 +40,14 @@ enum Reshape {
 }
 
 /// An event waits for this, or else `healthy` could later be seen before the harm is.
-fn wait_until_dropped(pool: &TestPool, index: usize) {
+fn wait_until_dropped(pool: &Rig, index: usize) {
     wait_until("the daemon drops the backend", || !is_online(pool, index));
 }
 
-fn is_online(pool: &TestPool, index: usize) -> bool {
+fn is_online(pool: &Rig, index: usize) -> bool {
     let (status, path) = (pool.status(), pool.backends[index].to_str().unwrap());
     let mut listed = status["backends"].as_array().unwrap().iter();
     listed.any(|backend| backend["path"] == path && backend["state"] == "online")
-}
-
-/// A reshape puts each new array in a subdirectory, and deletes the old one meanwhile.
-fn files_under(directory: &Path) -> Vec<PathBuf> {
-    let entries = fs::read_dir(directory).into_iter().flatten().flatten();
-    let expand = |path: PathBuf| match path.is_dir() {
-        true => files_under(&path),
-        false => vec![path],
-    };
-    entries.map(|entry| entry.path()).flat_map(expand).collect()
 }
 
 /// Flips bits all over a file, or in a few places. False if the daemon has just deleted it.
@@ -72,7 +60,7 @@ fn rot_file(path: &Path, rng: &mut Rng) -> bool {
 
 impl Backends {
     /// Gives `pool` its backends, each on a disk of its own.
-    pub fn new(pool: &mut TestPool) -> Backends {
+    pub fn new(pool: &mut Rig) -> Backends {
         let mut backends = Backends::default();
         pool.backends = Vec::from_iter((0..LASTING).map(|_| backends.add_disk()));
         backends
@@ -99,14 +87,14 @@ impl Backends {
     }
 
     /// Begins a reshape, and leaves it going slowly until `mend`. False if the pool was too full.
-    pub fn reshape(&mut self, pool: &mut TestPool, is_full: bool) -> bool {
+    pub fn reshape(&mut self, pool: &mut Rig, is_full: bool) -> bool {
         let (reshape, flag, backend) = match pool.backends.get(LASTING) {
             Some(extra) => (Reshape::Removing, "--remove", extra.clone()),
             None => (Reshape::Adding, "--add", self.add_disk()),
         };
         let mut command = pool.command("reshape", &["--rate", "2M", flag]);
         let command = start(command.args([&backend, &pool.mountpoint]));
-        let has_ended = || command.process.ends_within(Duration::ZERO);
+        let has_ended = || command.has_ended();
         let has_begun = || !pool.status()["reshape"].is_null();
         wait_until("the data moves", || has_ended() || has_begun());
         if has_begun() {
@@ -125,7 +113,7 @@ impl Backends {
         true
     }
 
-    fn finish_reshape(&mut self, pool: &mut TestPool) {
+    fn finish_reshape(&mut self, pool: &mut Rig) {
         let Some(reshape) = self.reshape.take() else {
             return;
         };
@@ -153,13 +141,13 @@ impl Backends {
         rng.choice(indexes).unwrap()
     }
 
-    pub fn lose(&mut self, pool: &TestPool, index: usize) {
+    pub fn lose(&mut self, pool: &Rig, index: usize) {
         self.harmed.push((index, Harm::Lost));
         pool.lose(index);
         wait_until_dropped(pool, index);
     }
 
-    pub fn take_away(&mut self, pool: &TestPool, index: usize) {
+    pub fn take_away(&mut self, pool: &Rig, index: usize) {
         self.harmed.push((index, Harm::Away));
         let backend = &pool.backends[index];
         fs::rename(backend, backend.with_extension("away")).unwrap();
@@ -167,7 +155,7 @@ impl Backends {
     }
 
     /// Rots the segments, and each other file by chance. False if no bit was flipped.
-    pub fn rot(&mut self, pool: &TestPool, index: usize, rng: &mut Rng) -> bool {
+    pub fn rot(&mut self, pool: &Rig, index: usize, rng: &mut Rng) -> bool {
         self.harmed.push((index, Harm::Rotted));
         // How many files there are depends on timing, which must not sway later events.
         let (mut rng, mut files) = (rng.fork(), files_under(&pool.backends[index]));
@@ -177,8 +165,8 @@ impl Backends {
     }
 
     /// Pauses a disk for a moment, or until it is mended, by when the daemon has given up on it.
-    pub fn pause(&mut self, pool: &TestPool, index: usize, rng: &mut Rng) {
-        let fault = shim::inject(&pool.backends[index], Fault::Pause);
+    pub fn pause(&mut self, pool: &Rig, index: usize, rng: &mut Rng) {
+        let fault = pool.inject(index, Fault::Pause);
         wait_until("the daemon meets the pause", || fault.has_struck());
         if rng.bool() {
             std::thread::sleep(Duration::from_millis(rng.u64(100..1000)));
@@ -188,7 +176,7 @@ impl Backends {
         }
     }
 
-    pub fn replace(&mut self, pool: &mut TestPool, index: usize) {
+    pub fn replace(&mut self, pool: &mut Rig, index: usize) {
         let (old, new) = (pool.backends[index].clone(), self.add_disk());
         let [from, to] = [&old, &new].map(|path| path.to_str().unwrap());
         let outcome = pool.run("rebuild", &["--replace", from, "--onto", to]);
@@ -200,7 +188,7 @@ impl Backends {
     }
 
     /// Undoes all harm as an operator would, finishes a reshape, and waits until the pool is healthy.
-    pub fn mend(&mut self, pool: &mut TestPool) {
+    pub fn mend(&mut self, pool: &mut Rig) {
         let (mut returning, mut has_rot) = (Vec::new(), false);
         for (index, harm) in self.harmed.drain(..) {
             let backend = &pool.backends[index];

@@ -2,7 +2,8 @@
 
 use std::sync::atomic::Ordering::SeqCst;
 
-use crate::common::{TestPool, wait_until};
+use kit::{Rig, wait_until};
+
 use crate::workers::{Totals, Workers};
 use crate::writer::Writer;
 
@@ -21,7 +22,7 @@ pub fn fill(ballast: &Writer, workers: &Workers, totals: &Totals) {
 }
 
 /// No snapshot may hold the ballast.
-pub fn relieve(ballast: &Writer, pool: &TestPool, totals: &Totals) {
+pub fn relieve(ballast: &Writer, pool: &Rig, totals: &Totals) {
     ballast.empty();
     wait_until("the space is free again", || {
         pool.status()["free_bytes"].as_u64() >= Some(ROOM_BYTES)

@@ -5,9 +5,7 @@ use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 
 use fastrand::Rng;
-
-use crate::common::wait_until;
-use crate::disks::{Disk, flip_bit};
+use kit::{Disk, files_under, flip_bit, wait_until};
 
 const DISK_MIB: u64 = 32;
 
@@ -18,16 +16,13 @@ pub struct Index {
 }
 
 /// The files under `directory` that hold something. The daemon may be changing them.
-fn files_under(directory: &Path) -> Vec<(PathBuf, u64)> {
-    let mut files = Vec::new();
-    for entry in fs::read_dir(directory).into_iter().flatten().flatten() {
-        match entry.metadata() {
-            Ok(metadata) if metadata.is_dir() => files.extend(files_under(&entry.path())),
-            Ok(metadata) if metadata.len() > 0 => files.push((entry.path(), metadata.len())),
-            _ => {}
-        }
-    }
+fn filled_files(directory: &Path) -> Vec<(PathBuf, u64)> {
+    let with_length = |path: PathBuf| Some((path.metadata().ok()?.len(), path));
+    let files = files_under(directory).into_iter().filter_map(with_length);
     files
+        .filter(|(length, _)| *length > 0)
+        .map(|(length, path)| (path, length))
+        .collect()
 }
 
 /// Each kind of harm says whether it found anything to harm.
@@ -45,7 +40,7 @@ impl Index {
 
     /// Keeps a copy to roll back to, unless there is nothing to copy.
     pub fn remember(&mut self) {
-        let files = files_under(&self.directory()).into_iter();
+        let files = filled_files(&self.directory()).into_iter();
         let copy = files.filter_map(|(path, _)| Some((path.clone(), fs::read(path).ok()?)));
         let copy: Vec<_> = copy.collect();
         if !copy.is_empty() {
@@ -55,7 +50,7 @@ impl Index {
 
     /// sled's settings are in a small file, whose loss would hide that of the tree.
     fn largest_file(&self) -> Option<(PathBuf, u64)> {
-        let files = files_under(&self.directory()).into_iter();
+        let files = filled_files(&self.directory()).into_iter();
         files.max_by_key(|(_, length)| *length)
     }
 

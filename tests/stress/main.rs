@@ -7,14 +7,6 @@
 //!
 //! It mounts tmpfs, so it needs root. `docs/testing.md` lists its settings.
 
-#[path = "../common/mod.rs"]
-mod common;
-#[allow(dead_code)]
-#[path = "../faults/disks.rs"]
-mod disks;
-#[path = "../common/shim.rs"]
-mod shim;
-
 mod backends;
 mod events;
 mod filling;
@@ -32,9 +24,7 @@ use std::time::Duration;
 use events::{Events, Kind};
 use run::Run;
 
-fn setting(name: &str, default: u64) -> u64 {
-    std::env::var(name).map_or(default, |text| text.parse().expect(name))
-}
+use kit::setting;
 
 #[test]
 fn no_page_is_wrong_or_lost_while_backends_index_and_daemon_are_harmed() {

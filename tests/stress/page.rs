@@ -1,6 +1,7 @@
 //! Pages that say whose they are, and carry their own checksum.
 
-pub const PAGE_BYTES: usize = 4096;
+pub use kit::PAGE_BYTES;
+
 /// The checksum, file, page and version, of eight bytes each. A file's last page may be this short.
 pub const HEADER_BYTES: usize = 32;
 

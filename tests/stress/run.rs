@@ -5,17 +5,17 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::sync::mpsc::{self, RecvTimeoutError};
 
 use fastrand::Rng;
+use kit::{Process, Rig, TIMEOUT};
 use rustix::process::Signal;
 
 use crate::backends::{Backends, PARITY};
-use crate::common::{Process, TIMEOUT, TestPool};
 use crate::events::{Events, Kind};
+use crate::filling;
 use crate::index::Index;
 use crate::snapshots::Snapshots;
 use crate::tracked::Access;
 use crate::workers::{Totals, Workers};
 use crate::writer::{Style, Writer};
-use crate::{filling, shim};
 
 const STYLES: [Style; 6] = [
     Style::Ballast,
@@ -30,7 +30,7 @@ const MOUNT_FLAGS: [&str; 2] = ["-o", "timeout=4"];
 
 /// The fields drop in order, so the daemon ends before its disks go.
 pub struct Run {
-    pool: TestPool,
+    pool: Rig,
     backends: Backends,
     index: Index,
     snapshots: Snapshots,
@@ -41,10 +41,10 @@ pub struct Run {
 
 impl Run {
     pub fn new(seed: u64) -> Run {
-        let (mut pool, mut rng) = (TestPool::blank(0), Rng::with_seed(seed).fork());
+        let (mut pool, mut rng) = (Rig::blank(0).with_shim(), Rng::with_seed(seed).fork());
         let (backends, index) = (Backends::new(&mut pool), Index::new());
-        pool.environment = vec![("MUBFS_INDEX_DIR".into(), index.directory().into())];
-        shim::install(&mut pool);
+        pool.environment
+            .push(("MUBFS_INDEX_DIR".into(), index.directory().into()));
         pool.offline("create", &[]).succeeds();
         pool.try_mount(&MOUNT_FLAGS).succeeds();
         let writer = |(number, style)| {

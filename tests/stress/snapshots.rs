@@ -6,9 +6,8 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use fastrand::Rng;
+use kit::{Outcome, Rig, files_in, read_uncached};
 
-use crate::common::{Outcome, TestPool, read_uncached};
-use crate::disks::files_in;
 use crate::tracked::Tracked;
 use crate::writer::Writer;
 
@@ -35,7 +34,7 @@ pub struct Snapshots {
     taken: u64,
 }
 
-fn directory(pool: &TestPool) -> PathBuf {
+fn directory(pool: &Rig) -> PathBuf {
     pool.path(".mubfs/snapshots")
 }
 
@@ -90,7 +89,7 @@ impl Snapshot {
         }
     }
 
-    fn delete(self, pool: &TestPool) {
+    fn delete(self, pool: &Rig) {
         self.audit();
         pool.run("snapshot", &["delete", &self.name]).succeeds();
     }
@@ -110,13 +109,7 @@ pub fn lacked_space(outcome: Outcome, is_full: bool) -> bool {
 
 impl Snapshots {
     /// False if the pool was too full.
-    pub fn take(
-        &mut self,
-        pool: &TestPool,
-        writers: &[Writer],
-        is_full: bool,
-        mut rng: Rng,
-    ) -> bool {
+    pub fn take(&mut self, pool: &Rig, writers: &[Writer], is_full: bool, mut rng: Rng) -> bool {
         if self.kept.len() == MOST {
             self.delete(pool, rng.fork());
         }
@@ -142,20 +135,20 @@ impl Snapshots {
     }
 
     /// False if there is none.
-    pub fn delete(&mut self, pool: &TestPool, mut rng: Rng) -> bool {
+    pub fn delete(&mut self, pool: &Rig, mut rng: Rng) -> bool {
         let index = rng.choice(0..self.kept.len());
         index
             .map(|index| self.kept.remove(index).delete(pool))
             .is_some()
     }
 
-    pub fn delete_those_with_ballast(&mut self, pool: &TestPool) {
+    pub fn delete_those_with_ballast(&mut self, pool: &Rig) {
         let holders = self.kept.extract_if(.., |snapshot| snapshot.has_ballast);
         holders.for_each(|snapshot| snapshot.delete(pool));
     }
 
     /// After a new mount: checks every snapshot, and that no other is listed.
-    pub fn audit(&self, pool: &TestPool) {
+    pub fn audit(&self, pool: &Rig) {
         self.kept.iter().for_each(Snapshot::audit);
         let mut expected =
             Vec::from_iter(self.kept.iter().map(|own| directory(pool).join(&own.name)));

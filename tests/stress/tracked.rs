@@ -9,9 +9,9 @@ use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 
+use kit::{read_uncached, uncache};
 use parking_lot::Mutex;
 
-use crate::common::{read_uncached, uncache};
 use crate::page::{self, Flaw, PAGE_BYTES};
 
 #[derive(Clone, Copy, Debug, PartialEq)]

@@ -7,8 +7,8 @@ use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
 use fastrand::Rng;
+use kit::wait_until;
 
-use crate::common::wait_until;
 use crate::reader;
 use crate::tracked::Access::{Buffered, Direct, Evicting};
 use crate::writer::Writer;

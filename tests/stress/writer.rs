@@ -6,9 +6,9 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use fastrand::Rng;
+use kit::files_in;
 use parking_lot::Mutex;
 
-use crate::disks::files_in;
 use crate::page::{HEADER_BYTES, PAGE_BYTES};
 use crate::tracked::{Access, Tracked};
 

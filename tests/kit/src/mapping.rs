@@ -24,7 +24,6 @@ impl Mapping {
     }
 
     /// Keeps the page at `offset` in memory. False if it is not cached and cannot be read.
-    #[allow(dead_code, reason = "other suites include this file too")]
     pub fn pin(&self, offset: usize) -> bool {
         assert!(offset < self.length);
         // SAFETY: the byte lies in the mapping, and is not changed.

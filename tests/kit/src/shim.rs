@@ -1,13 +1,9 @@
 //! Disks that fail, crawl or stop on demand, through a library that is preloaded into mubfs.
 
-// Each test program uses a part of this.
-#![allow(dead_code)]
-
 use std::fs;
-use std::path::{Path, PathBuf};
-use std::process::Command;
+use std::path::PathBuf;
 
-use crate::common::{TestPool, run};
+use crate::Rig;
 
 /// What a backend's disk does wrong. `shim.c` knows these values.
 #[derive(Clone, Copy, Debug)]
@@ -31,24 +27,28 @@ pub enum Fault {
     Pause = b'p',
 }
 
-/// Builds the library, and preloads it into every command that `pool` starts from now on.
-pub fn install(pool: &mut TestPool) {
-    let (source, library) = (pool.root.join("shim.c"), pool.root.join("shim.so"));
-    fs::write(&source, include_str!("shim.c")).unwrap();
-    let flags = ["-shared", "-fPIC", "-O1", "-Wall", "-o"];
-    run(Command::new("cc").args(flags).args([&library, &source])).succeeds();
-    pool.environment.push(("LD_PRELOAD".into(), library.into()));
+impl Rig {
+    /// Lets `inject` reach every command from now on.
+    pub fn with_shim(mut self) -> Rig {
+        self.preload("shim", include_str!("shim.c"));
+        self
+    }
+
+    pub fn inject(&self, index: usize, fault: Fault) -> Injected {
+        let mut marker = self.backends[index].clone().into_os_string();
+        marker.push(".fault");
+        fs::write(&marker, [fault as u8]).unwrap();
+        Injected(marker.into())
+    }
+
+    pub fn inject_everywhere(&self, fault: Fault) -> Vec<Injected> {
+        let inject = |index| self.inject(index, fault);
+        (0..self.backends.len()).map(inject).collect()
+    }
 }
 
 /// A fault of one backend, which ends when this is dropped.
 pub struct Injected(PathBuf);
-
-pub fn inject(backend: &Path, fault: Fault) -> Injected {
-    let mut marker = backend.as_os_str().to_owned();
-    marker.push(".fault");
-    fs::write(&marker, [fault as u8]).unwrap();
-    Injected(marker.into())
-}
 
 impl Injected {
     /// Whether some call has met the fault. A test in which none does has shown nothing.
