@@ -16,12 +16,34 @@ usage() {
     exit 2
 }
 
-# Runs a command, and says how long it took.
+# Runs a command, and says how long it took. The processor time leaves out daemons.
 timed() {
-    local name=$1 started=$SECONDS status=0
+    local name=$1 status=0 TIMEFORMAT
     shift
-    "$@" || status=$?
-    echo "== $name: $((SECONDS - started)) s, exit status $status"
+    TIMEFORMAT="== $name: %0R s (processor: %0U s user, %0S s system)"
+    { time "$@" 2>&3 3>&- || status=$?; } 3>&2 2>&1
+    ((status == 0)) || echo "== $name: FAILED with exit status $status"
+    return "$status"
+}
+
+job_ids=() job_logs=()
+
+# Runs a command in the background, and keeps its output for finish_jobs.
+start_job() {
+    job_logs+=("$(mktemp)")
+    "$@" >"${job_logs[-1]}" 2>&1 &
+    job_ids+=($!)
+}
+
+# Waits for each job and prints its output. Fails if one has.
+finish_jobs() {
+    local place status=0
+    for place in "${!job_ids[@]}"; do
+        wait "${job_ids[place]}" || status=$?
+        cat "${job_logs[place]}"
+        rm "${job_logs[place]}"
+    done
+    job_ids=() job_logs=()
     return "$status"
 }
 
@@ -40,8 +62,10 @@ install_packages() {
         command -v sudo >/dev/null || fail "first run, as root: apt-get install ${missing[*]}"
         as_root=(sudo)
     fi
-    "${as_root[@]}" apt-get update -qq
-    "${as_root[@]}" env DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends "${missing[@]}"
+    # Scripts that run side by side take turns, since apt fails if it is in use.
+    local in_turn=(flock "$project/scripts/lib/common.sh" "${as_root[@]}")
+    "${in_turn[@]}" apt-get update -qq
+    "${in_turn[@]}" env DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends "${missing[@]}"
 }
 
 find_binary() {
