@@ -41,6 +41,10 @@ pub enum BackendError {
 }
 
 impl BackendError {
+    /// Whether a system call failed. That says nothing about the stored bytes, which may be intact.
+    pub(crate) fn is_io(&self) -> bool {
+        matches!(self, Self::Io(_) | Self::Denied(_))
+    }
     /// Earlier releases cannot decode `Denied`, so a server sends it as `Io`.
     pub(crate) fn for_wire(self) -> Self {
         match self {

@@ -55,8 +55,9 @@ impl Geometry {
                 && (1..=MAX_SEGMENT_GROUPS).contains(&shape.segment_groups),
             "a group holds 1 to 64 stripes, and a segment 1 to 4096 groups",
         )?;
+        let min_log_bytes = (16 * block_bytes as u64).max(256 << 10);
         require(
-            (Self::min_log_bytes(block_bytes)..=MAX_LOG_BYTES).contains(&shape.log_bytes)
+            (min_log_bytes..=MAX_LOG_BYTES).contains(&shape.log_bytes)
                 && shape.log_bytes.is_multiple_of(PAGE_BYTES as u64),
             "the log must be whole pages: at least 256 KiB and 16 blocks, and at most 1 GiB",
         )?;
@@ -74,10 +75,6 @@ impl Geometry {
                 .filter(|half| *half >= PAGE_BYTES && half / planes >= needed * MIN_SYMBOL_BYTES)
         })
         .collect()
-    }
-
-    fn min_log_bytes(block_bytes: usize) -> u64 {
-        (16 * block_bytes as u64).max(256 << 10)
     }
 
     /// The settings this was made from.

@@ -53,6 +53,7 @@ fn spare_access_time(descriptor: &OwnedFd) {
     let _ = rustix::fs::fcntl_setfl(descriptor, OFlags::NOATIME);
 }
 
+#[derive(Clone)]
 struct HostDisk {
     path: PathBuf,
 }
@@ -207,11 +208,8 @@ impl Directory for HostDirectory {
     }
 
     fn remove(&self, name: &str) -> io::Result<()> {
-        Ok(rustix::fs::unlinkat(
-            &self.descriptor,
-            name,
-            AtFlags::empty(),
-        )?)
+        let flags = AtFlags::empty();
+        Ok(rustix::fs::unlinkat(&self.descriptor, name, flags)?)
     }
 
     fn sync(&self) -> io::Result<()> {

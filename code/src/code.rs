@@ -309,7 +309,7 @@ impl Code {
             column.lost_data &= if bears_data { self.all_planes() } else { 0 };
             column.lost_parity &= self.all_planes();
         }
-        partial::recover(self, self.layer(), columns);
+        partial::recover(self, columns);
         Ok(())
     }
 

@@ -191,18 +191,11 @@ fn couple(
     [a, b]: [usize; 2],
     index: usize,
 ) -> Column {
+    let mut mixed = |side| circuit.pairwise(mixture(side), &zero[b], &one[b]);
     if index == a {
-        [
-            zero[a].clone(),
-            circuit.pairwise(mixture(0), &zero[b], &one[b]),
-        ]
-        .concat()
+        [&zero[a][..], &mixed(0)].concat()
     } else if index == b {
-        [
-            circuit.pairwise(mixture(1), &zero[b], &one[b]),
-            one[a].clone(),
-        ]
-        .concat()
+        [&mixed(1)[..], &one[a]].concat()
     } else {
         [&zero[index][..], &one[index]].concat()
     }

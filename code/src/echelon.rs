@@ -36,16 +36,12 @@ impl Echelon {
         };
         let mut scaled = vec![0; equation.len()];
         let factor = divide(1, equation[pivot]);
-        add_multiple(&mut self.program, &mut scaled, factor, &equation);
+        self.program.add_multiple(&mut scaled, factor, &equation);
         for other in self.pivots.iter_mut().flatten() {
             let factor = other[pivot];
             // The new equation is zero before its pivot.
-            add_multiple(
-                &mut self.program,
-                &mut other[pivot..],
-                factor,
-                &scaled[pivot..],
-            );
+            self.program
+                .add_multiple(&mut other[pivot..], factor, &scaled[pivot..]);
         }
         self.pivots[pivot] = Some(scaled);
         self.rank += 1;
@@ -69,12 +65,8 @@ impl Echelon {
         for (pivot, known) in self.pivots.iter().enumerate() {
             if let Some(known) = known {
                 let factor = equation[pivot];
-                add_multiple(
-                    &mut self.program,
-                    &mut equation[pivot..],
-                    factor,
-                    &known[pivot..],
-                );
+                self.program
+                    .add_multiple(&mut equation[pivot..], factor, &known[pivot..]);
             }
         }
     }
@@ -84,13 +76,15 @@ fn is_zero(weights: &[u8]) -> bool {
     weights.iter().all(|&weight| weight == 0)
 }
 
-/// `target += factor * source`. The program is passed in only to reuse its memory.
-fn add_multiple(program: &mut Program, target: &mut [u8], factor: u8, source: &[u8]) {
-    if factor == 0 {
-        return;
+impl Program {
+    /// `target += factor * source`. This replaces the program, and reuses its memory.
+    fn add_multiple(&mut self, target: &mut [u8], factor: u8, source: &[u8]) {
+        if factor == 0 {
+            return;
+        }
+        let (input, output) = (Place::new(0, 0), Place::new(1, 0));
+        self.clear();
+        self.push(output, [(factor, input), (1, output)]);
+        self.run(0..source.len(), &[source], &mut [target]);
     }
-    let (input, output) = (Place::new(0, 0), Place::new(1, 0));
-    program.clear();
-    program.push(output, [(factor, input), (1, output)]);
-    program.run(0..source.len(), &[source], &mut [target]);
 }

@@ -85,14 +85,8 @@ impl IrregularCode {
         if !(1..=MAX_SYMBOL_BYTES).contains(&symbol_bytes) {
             return Err(CodeError::SymbolSize { symbol_bytes });
         }
-        let data_symbols: Vec<usize> = data_symbols
-            .iter()
-            .map(|&symbols| symbols as usize)
-            .collect();
-        let parity_symbols: Vec<usize> = parity_symbols
-            .iter()
-            .map(|&symbols| symbols as usize)
-            .collect();
+        let data_symbols = Vec::from_iter(data_symbols.iter().map(|&count| count as usize));
+        let parity_symbols = Vec::from_iter(parity_symbols.iter().map(|&count| count as usize));
         let columns = data_symbols.len();
         let routes = (0..columns).map(|to| match columns - k {
             1 => single_parity_routes(&data_symbols, &parity_symbols, to),

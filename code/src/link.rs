@@ -29,20 +29,11 @@ impl Link {
         let mut fold = vec![Draft::new(); shape.planes() * shape.parity()];
         for channel in channels(layer, from, to) {
             let mut sources = Draft::new();
+            let spread = layer.base.spread(channel.from, channel.to);
             for &(plane, weight) in &channel.reads {
-                for (symbol, &factor) in layer
-                    .base
-                    .spread(channel.from, channel.to)
-                    .iter()
-                    .enumerate()
-                {
-                    sources.insert(
-                        Source {
-                            unit: position_of(plane),
-                            symbol,
-                        },
-                        multiply(weight, factor),
-                    );
+                let unit = position_of(plane);
+                for (symbol, &factor) in spread.iter().enumerate() {
+                    sources.insert(Source { unit, symbol }, multiply(weight, factor));
                 }
             }
             if from != to {
@@ -50,10 +41,8 @@ impl Link {
                     unit: send.len(),
                     symbol: 0,
                 };
-                send.push(std::mem::replace(
-                    &mut sources,
-                    Draft::from([(intermediate, 1)]),
-                ));
+                send.push(sources);
+                sources = Draft::from([(intermediate, 1)]);
             }
             for &(plane, weight) in &channel.writes {
                 for row in 0..shape.parity() {

@@ -2,7 +2,7 @@
 
 use crate::field::{divide, multiply};
 
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Matrix {
     rows: Vec<Vec<u8>>,
     width: usize,
@@ -32,13 +32,8 @@ impl Matrix {
 
     /// The generator of a systematic MDS code: an identity above a Cauchy matrix.
     pub fn systematic(height: usize, width: usize) -> Matrix {
-        Matrix::stacked(
-            [
-                Matrix::identity(width),
-                Matrix::cauchy(height - width, width),
-            ]
-            .iter(),
-        )
+        let parity = Matrix::cauchy(height - width, width);
+        Matrix::stacked([Matrix::identity(width), parity].iter())
     }
 
     fn identity(size: usize) -> Matrix {
@@ -47,10 +42,7 @@ impl Matrix {
 
     /// Matrices of one height, from left to right.
     pub fn beside<'a>(parts: impl Iterator<Item = &'a Matrix>) -> Matrix {
-        let mut whole = Matrix {
-            rows: Vec::new(),
-            width: 0,
-        };
+        let mut whole = Matrix::default();
         for part in parts {
             whole.rows.resize(part.rows.len(), Vec::new());
             whole
@@ -65,10 +57,7 @@ impl Matrix {
 
     /// Matrices of one width, from top to bottom.
     pub fn stacked<'a>(parts: impl Iterator<Item = &'a Matrix>) -> Matrix {
-        let mut whole = Matrix {
-            rows: Vec::new(),
-            width: 0,
-        };
+        let mut whole = Matrix::default();
         for part in parts {
             whole.rows.extend_from_slice(&part.rows);
             whole.width = part.width;

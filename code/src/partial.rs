@@ -11,7 +11,6 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use crate::Code;
 use crate::channel::{Channel, channels};
-use crate::coupling::Layer;
 use crate::echelon::{Echelon, Equation};
 use crate::field::multiply;
 use crate::shape::{contains, packed_index, position_of};
@@ -63,12 +62,12 @@ fn losses(columns: &[PartialColumn<'_>]) -> Losses {
 }
 
 /// The caller has checked the buffers' lengths, and that the masks name only planes that exist.
-pub(crate) fn recover(code: &Code, layer: Layer<'_>, columns: &mut [PartialColumn<'_>]) {
+pub(crate) fn recover(code: &Code, columns: &mut [PartialColumn<'_>]) {
     let before = losses(columns);
     if code.hopeless.patterns().contains(&before) {
         return;
     }
-    solve(code, layer, columns);
+    solve(code, columns);
     if losses(columns) == before {
         let mut patterns = code.hopeless.patterns();
         patterns.truncate(MAX_HOPELESS - 1);
@@ -76,8 +75,8 @@ pub(crate) fn recover(code: &Code, layer: Layer<'_>, columns: &mut [PartialColum
     }
 }
 
-fn solve(code: &Code, layer: Layer<'_>, columns: &mut [PartialColumn<'_>]) {
-    let system = System::new(code, layer, columns);
+fn solve(code: &Code, columns: &mut [PartialColumn<'_>]) {
+    let system = System::new(code, columns);
     let mut echelon = Echelon::new(system.unknowns);
     for (to, column) in columns.iter().enumerate() {
         system.learn(&mut echelon, to, column);
@@ -90,7 +89,6 @@ fn solve(code: &Code, layer: Layer<'_>, columns: &mut [PartialColumn<'_>]) {
 
 struct System<'a> {
     code: &'a Code,
-    layer: Layer<'a>,
     /// The symbols of a data plane that are not wholly padding. One that is partly padding counts
     /// as unknown: its stored bytes gain nothing from the zeros beside them.
     stored_symbols: usize,
@@ -102,7 +100,7 @@ struct System<'a> {
 }
 
 impl<'a> System<'a> {
-    fn new(code: &'a Code, layer: Layer<'a>, columns: &[PartialColumn<'_>]) -> System<'a> {
+    fn new(code: &'a Code, columns: &[PartialColumn<'_>]) -> System<'a> {
         let stored_symbols = code.plane_bytes().div_ceil(code.symbol_bytes());
         let (mut lost, mut unknowns) = (Vec::new(), 0);
         for column in columns {
@@ -111,7 +109,6 @@ impl<'a> System<'a> {
         }
         System {
             code,
-            layer,
             stored_symbols,
             lost,
             unknowns,
@@ -131,7 +128,7 @@ impl<'a> System<'a> {
         let no_weights = vec![0; self.unknowns];
         let mut sums: Vec<_> = known.map(|bytes| [&no_weights, bytes].concat()).collect();
         for from in (0..self.code.columns()).filter(|&from| self.lost[from].0 != 0) {
-            for channel in channels(self.layer, from, to) {
+            for channel in channels(self.code.layer(), from, to) {
                 self.add_weights(&mut sums, from, &channel);
             }
         }
@@ -139,7 +136,7 @@ impl<'a> System<'a> {
     }
 
     fn add_weights(&self, sums: &mut [Equation], from: usize, channel: &Channel) {
-        let base = self.layer.base;
+        let base = self.code.layer().base;
         let spread = &base.spread(channel.from, channel.to)[..self.stored_symbols];
         for &(read, read_weight) in &channel.reads {
             let Some(first) = self.first_unknown(from, position_of(read)) else {

@@ -9,7 +9,7 @@ use crate::base::Column;
 use crate::circuit::{Circuit, Value};
 use crate::coupling::Layer;
 use crate::kernel::{Place, Program};
-use crate::shape::{Band, Shape, packed_index, position_of};
+use crate::shape::{Band, Shape, members, packed_index, position_of};
 
 /// Room for several dozen plans of the widest coupled code, each of which takes milliseconds to make.
 const CACHE_BYTES: usize = 32 << 20;
@@ -81,7 +81,9 @@ impl Request {
         LATEST.with_borrow_mut(|latest| {
             latest.take_if(|(request, _)| *request != self);
             let (_, plan) = latest.get_or_insert_with(|| (self, Plan::get(layer, self)));
-            plan.run(inputs, outputs);
+            for (bytes, program) in &plan.bands {
+                program.run(bytes.clone(), inputs, outputs);
+            }
         });
     }
 }
@@ -123,12 +125,6 @@ impl Plan {
         let programs = self.bands.iter().map(|(_, program)| program.memory_bytes());
         size_of::<Request>() + programs.sum::<usize>()
     }
-
-    fn run(&self, inputs: &[&[u8]], outputs: &mut [&mut [u8]]) {
-        for (bytes, program) in &self.bands {
-            program.run(bytes.clone(), inputs, outputs);
-        }
-    }
 }
 
 /// The buffers that hold a column, or some planes of it.
@@ -148,6 +144,7 @@ struct Builder {
 impl Builder {
     fn record(&mut self, layer: Layer<'_>) {
         let count = self.request.shape.columns;
+        let all = u64::MAX >> (64 - count);
         let whole = |data, parity| Buffers {
             data,
             parity,
@@ -163,11 +160,9 @@ impl Builder {
             }
             Job::Decode { survivors, wanted } => {
                 let mut columns = self.read(survivors, u64::MAX);
-                let lost: Vec<usize> = (0..count)
-                    .filter(|index| survivors >> index & 1 == 0)
-                    .collect();
+                let lost = Vec::from_iter(members(all & !survivors));
                 layer.decode(&mut self.circuit, &mut columns, &lost);
-                for index in (0..count).filter(|index| wanted >> index & 1 == 1) {
+                for index in members(wanted) {
                     self.write(&columns[index], whole(Some(2 * count + index), None));
                 }
             }
@@ -178,9 +173,7 @@ impl Builder {
                 wants_data,
             } => {
                 let mut columns = self.read(helpers, planes);
-                let unasked: Vec<usize> = (0..count)
-                    .filter(|&index| index != lost && helpers >> index & 1 == 0)
-                    .collect();
+                let unasked = Vec::from_iter(members(all & !helpers & !(1 << lost)));
                 layer.repair(&mut self.circuit, &mut columns, lost, &unasked);
                 self.write(
                     &columns[lost],

@@ -100,7 +100,8 @@ impl Code {
         let repair = repair.map(|(job, helpers)| plan(job, helpers));
         let draft = |plan| Draft::new(self.shape, wanted, plan);
         let (decoding, repair) = (draft(&decoding), repair.as_ref().map(draft));
-        let cheaper = repair.filter(|repair| repair.fetched_bytes() < decoding.fetched_bytes());
+        let decoding_bytes = decoding.recipe.fetched_bytes();
+        let cheaper = repair.filter(|repair| repair.recipe.fetched_bytes() < decoding_bytes);
         Ok(cheaper.unwrap_or(decoding).finish())
     }
 
@@ -194,10 +195,6 @@ impl<'a> Draft<'a> {
         let (buffer, offset) = place.in_buffer().filter(is_input)?;
         let bytes = self.recipe.plane_bytes(buffer);
         Some((buffer, self.input_planes[offset / bytes], offset % bytes))
-    }
-
-    fn fetched_bytes(&self) -> usize {
-        self.recipe.fetched_bytes()
     }
 
     fn finish(self) -> Recipe {

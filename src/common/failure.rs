@@ -105,19 +105,14 @@ impl From<PoolError> for Failure {
 
 impl From<FsError> for Failure {
     fn from(error: FsError) -> Failure {
-        match error {
-            FsError::Pool(error) => error.into(),
-            FsError::NoSnapshot(_) => {
-                Failure::new(format!("{error}; `mubfs snapshot list` shows them"))
-            }
-            FsError::TooManySnapshots => {
-                Failure::new(format!("{error}; `mubfs snapshot prune` deletes old ones"))
-            }
-            FsError::RollbackInReshape => {
-                Failure::new(format!("{error}; `mubfs reshape` finishes that"))
-            }
-            other => Failure::new(other),
-        }
+        let advice = match error {
+            FsError::Pool(error) => return error.into(),
+            FsError::NoSnapshot(_) => "; `mubfs snapshot list` shows them",
+            FsError::TooManySnapshots => "; `mubfs snapshot prune` deletes old ones",
+            FsError::RollbackInReshape => "; `mubfs reshape` finishes that",
+            _ => "",
+        };
+        Failure::new(format!("{error}{advice}"))
     }
 }
 

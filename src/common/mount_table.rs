@@ -5,7 +5,7 @@ use std::ffi::OsString;
 use std::os::unix::ffi::OsStringExt;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
-use std::process::{Command, Stdio};
+use std::process::{Command, Output, Stdio};
 use std::time::{Duration, Instant};
 
 use mubfs::text::printable;
@@ -31,7 +31,9 @@ pub struct Mount {
 /// The mount of mubfs that is uppermost at `path`.
 pub fn at(path: &Path) -> Result<Option<Mount>> {
     let path = resolve(path);
-    let uppermost = read()?.into_iter().rfind(|(place, _)| *place == path);
+    let uppermost = read(|_| true)?
+        .into_iter()
+        .rfind(|(place, _)| *place == path);
     Ok(uppermost.and_then(|(_, mount)| mount))
 }
 
@@ -50,14 +52,14 @@ pub fn of_device(device: &str) -> Result<Option<Mount>> {
 
 /// The mounts of `device`, bind mounts among them.
 pub fn all_of_device(device: &str) -> Result<Vec<Mount>> {
-    let mounts = read()?.into_iter().filter_map(|(_, mount)| mount);
+    let mounts = read(|_| true)?.into_iter().filter_map(|(_, mount)| mount);
     Ok(mounts.filter(|mount| mount.device == device).collect())
 }
 
 /// One mount of each pool, oldest first.
 pub fn pools() -> Result<Vec<Mount>> {
     let mut devices = BTreeSet::new();
-    let mounts = read()?.into_iter().filter_map(|(_, mount)| mount);
+    let mounts = read(|_| true)?.into_iter().filter_map(|(_, mount)| mount);
     Ok(mounts
         .filter(|mount| devices.insert(mount.device.clone()))
         .collect())
@@ -72,16 +74,10 @@ pub fn local_filesystems() -> Result<Vec<PathBuf>> {
         let kind = line.rsplit(|byte| *byte == b' ').nth(2).unwrap_or_default();
         !ELSEWHERE.iter().any(|own| kind.starts_with(own.as_bytes()))
     };
-    let table = read_table()?;
-    let places = table
-        .split(|byte| *byte == b'\n')
-        .filter(is_local)
-        .filter_map(parse);
-    let places = BTreeSet::from_iter(places.map(|(path, _)| path));
-    Ok((places
-        .into_iter()
-        .filter(|path| !path.starts_with("/proc") && !path.starts_with("/sys")))
-    .collect())
+    let is_pseudo = |path: &PathBuf| path.starts_with("/proc") || path.starts_with("/sys");
+    let places = read(is_local)?.into_iter().map(|(path, _)| path);
+    let places = BTreeSet::from_iter(places.filter(|path| !is_pseudo(path)));
+    Ok(Vec::from_iter(places))
 }
 
 /// `path` as the table would spell it, even if it is a mount that answers nothing or is not there.
@@ -98,16 +94,11 @@ pub fn resolve(path: &Path) -> PathBuf {
         })
 }
 
-/// Every mount point, oldest first.
-fn read() -> Result<Vec<(PathBuf, Option<Mount>)>> {
-    Ok(read_table()?
-        .split(|byte| *byte == b'\n')
-        .filter_map(parse)
-        .collect())
-}
-
-fn read_table() -> Result<Vec<u8>> {
-    std::fs::read("/proc/self/mountinfo").during("read /proc/self/mountinfo")
+/// The mount points whose line of the table `is_wanted`, oldest first.
+fn read(is_wanted: impl Fn(&&[u8]) -> bool) -> Result<Vec<(PathBuf, Option<Mount>)>> {
+    let table = std::fs::read("/proc/self/mountinfo").during("read /proc/self/mountinfo")?;
+    let lines = table.split(|byte| *byte == b'\n');
+    Ok(lines.filter(is_wanted).filter_map(parse).collect())
 }
 
 fn parse(line: &[u8]) -> Option<(PathBuf, Option<Mount>)> {
@@ -158,7 +149,7 @@ impl Mount {
     /// Unmounts it, unless it stays in use.
     pub fn unmount(&self) -> Result<()> {
         let started = Instant::now();
-        while !self.remove(UnmountFlags::empty(), "-u")? {
+        while self.remove(UnmountFlags::empty(), "-u")? == Removal::Busy {
             if started.elapsed() > BUSY_WAIT {
                 let (path, word) = (printable(&self.path), shell_word(&self.path));
                 return fail(format!(
@@ -176,23 +167,34 @@ impl Mount {
         self.remove(UnmountFlags::DETACH, "-uz").map(drop)
     }
 
-    /// False if it is busy.
-    fn remove(&self, flags: UnmountFlags, helper_flags: &str) -> Result<bool> {
+    fn remove(&self, flags: UnmountFlags, helper_flags: &str) -> Result<Removal> {
         let action = format!("unmount {}", printable(&self.path));
         match rustix::mount::unmount(&self.path, flags | UnmountFlags::NOFOLLOW) {
             Err(Errno::PERM) => {}
-            Err(Errno::BUSY) => return Ok(false),
-            outcome => return outcome.map(|()| true).during(action),
+            Err(Errno::BUSY) => return Ok(Removal::Busy),
+            outcome => return outcome.map(|()| Removal::Done).during(action),
         }
         let mut helper = Command::new("fusermount3");
         helper.args([helper_flags, "--"]).arg(&self.path);
         let output = helper.env("LC_ALL", "C").stdin(Stdio::null()).output();
         let output = output.during("run fusermount3, which is in the package fuse3")?;
-        let complaint = printable(String::from_utf8_lossy(&output.stderr).trim());
-        match output.status.success() {
-            false if !complaint.ends_with("busy") => Err(complaint).during(action),
-            is_done => Ok(is_done),
-        }
+        fusermount_outcome(&output).during(action)
+    }
+}
+
+#[derive(PartialEq)]
+enum Removal {
+    Done,
+    Busy,
+}
+
+/// fusermount3 exits with 1 for every failure, and the kernel tells only a privileged process that a
+/// mount is busy. So the only evidence is the message, which ends with `strerror` in the C locale.
+fn fusermount_outcome(output: &Output) -> std::result::Result<Removal, String> {
+    match printable(String::from_utf8_lossy(&output.stderr).trim()) {
+        _ if output.status.success() => Ok(Removal::Done),
+        message if message.ends_with("busy") => Ok(Removal::Busy),
+        message => Err(message),
     }
 }
 

@@ -1,6 +1,7 @@
 //! Turning what the user typed, or left out, into sites and directories.
 
 use std::ffi::{OsStr, OsString};
+use std::fmt::Display;
 use std::fs::DirBuilder;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{DirBuilderExt, FileTypeExt, MetadataExt};
@@ -18,12 +19,15 @@ use super::mount_table::resolve;
 /// The site that a BACKEND argument names.
 pub fn site(backend: &OsStr) -> Result<Arc<dyn Site>> {
     if backend.is_empty() {
-        return Err(Failure::new("a backend's name is empty").with_exit(Exit::Usage));
+        return Err(misuse("a backend's name is empty"));
     }
     check_not_a_slip(backend)?;
-    mubfs_backends::site(backend).map_err(|error| {
-        Failure::new(format!("{}: {error}", printable(backend))).with_exit(Exit::Usage)
-    })
+    mubfs_backends::site(backend)
+        .map_err(|error| misuse(format!("{}: {error}", printable(backend))))
+}
+
+fn misuse(message: impl Display) -> Failure {
+    Failure::new(message).with_exit(Exit::Usage)
 }
 
 /// Refuses other tools' ways to name storage, which mubfs would mistake for the name of a directory.
@@ -41,13 +45,10 @@ fn check_not_a_slip(backend: &OsStr) -> Result<()> {
             Some(path) if !path.starts_with('/') => format!("ssh://{host}/{path}"),
             _ => "ssh://HOST/PATH".to_owned(),
         };
-        let advice = format!(
-            "for a backend on another machine write {url}, and for a directory here ./{shown}"
-        );
-        return Err(
-            Failure::new(format!("{shown} is not a backend's name; {advice}"))
-                .with_exit(Exit::Usage),
-        );
+        return Err(misuse(format!(
+            "{shown} is not a backend's name; \
+             for a backend on another machine write {url}, and for a directory here ./{shown}"
+        )));
     }
     // Any other path may be on a disk that hangs.
     if path.starts_with("/dev")

@@ -48,12 +48,9 @@ struct Listed {
 impl Client {
     /// The daemon of `mount`, if it has one.
     pub fn find(mount: &Mount) -> Result<Option<Client>> {
-        for socket in list()?
-            .iter()
-            .filter(|socket| socket.device == mount.device)
-        {
+        for socket in list(|socket| socket.device == mount.device)? {
             // The kernel reuses device numbers, so a daemon that is closing belongs to an earlier mount.
-            match Client::connect(socket, mount.owner)? {
+            match Client::greet(&socket, mount.owner, GREETING_TIMEOUT)? {
                 Some(client) if !client.greeting.is_closing => return Ok(Some(client)),
                 _ => {}
             }
@@ -77,45 +74,39 @@ impl Client {
 
     /// The daemon that has `backend` of `pool` open, and its mount unless that has ended.
     pub fn holding(pool: PoolId, backend: &OsStr) -> Result<Option<(Client, Option<Mount>)>> {
-        for socket in list()?
-            .iter()
-            .filter(|socket| socket.pool == pool.to_string())
-        {
-            let mount = mount_table::of_device(&socket.device)?;
-            let owner = mount
-                .as_ref()
-                .map_or(geteuid().as_raw(), |mount| mount.owner);
-            // Others may have copies of the pool mounted.
-            if let Ok(Some(client)) = Client::connect(socket, owner)
-                && client.greeting.backends.iter().any(|name| name == backend)
-            {
-                let mount = mount.filter(|_| !client.greeting.is_closing);
-                return Ok(Some((client, mount)));
-            }
-        }
-        Ok(None)
+        let sockets = list(|socket| socket.pool == pool.to_string())?;
+        // Other daemons may have copies of the pool mounted.
+        Client::search(sockets, GREETING_TIMEOUT, |greeting| {
+            greeting.backends.iter().any(|name| name == backend)
+        })
     }
 
     /// A daemon that may still write to any of these backends though it holds no lock on them: one
     /// that has stopped until they are back, or is closing. With its mount, unless that has ended.
     pub fn awaiting(backends: &[&OsStr]) -> Result<Option<(Client, Option<Mount>)>> {
-        for socket in list()? {
+        let is_own = |name: &OsString| backends.contains(&name.as_os_str());
+        Client::search(list(|_| true)?, GLANCE_TIMEOUT, |greeting| {
+            (greeting.is_closing || greeting.is_resumable) && greeting.backends.iter().any(is_own)
+        })
+    }
+
+    /// The first daemon whose greeting `is_wanted`, and its mount unless that has ended.
+    fn search(
+        sockets: Vec<Listed>,
+        patience: Duration,
+        is_wanted: impl Fn(&Greeting) -> bool,
+    ) -> Result<Option<(Client, Option<Mount>)>> {
+        for socket in sockets {
             let mount = mount_table::of_device(&socket.device)?;
             let owner = (mount.as_ref()).map_or(geteuid().as_raw(), |mount| mount.owner);
-            let is_own = |name: &OsString| backends.contains(&name.as_os_str());
-            if let Ok(Some(client)) = Client::greet(&socket, owner, GLANCE_TIMEOUT)
-                && (client.greeting.is_closing || client.greeting.is_resumable)
-                && client.greeting.backends.iter().any(is_own)
+            if let Ok(Some(client)) = Client::greet(&socket, owner, patience)
+                && is_wanted(&client.greeting)
             {
                 let mount = mount.filter(|_| !client.greeting.is_closing);
                 return Ok(Some((client, mount)));
             }
         }
         Ok(None)
-    }
-
-    fn connect(socket: &Listed, owner: u32) -> Result<Option<Client>> {
-        Client::greet(socket, owner, GREETING_TIMEOUT)
     }
 
     /// `None` if nobody listens any more, or it is neither `owner` nor root.
@@ -282,7 +273,7 @@ fn dial(name: &str, patience: Duration) -> io::Result<(UnixStream, libc::ucred)>
     Ok((stream, peer))
 }
 
-fn list() -> Result<Vec<Listed>> {
+fn list(is_wanted: impl Fn(&Listed) -> bool) -> Result<Vec<Listed>> {
     const LISTENING: &str = "00010000";
     let table = std::fs::read("/proc/net/unix").during("read /proc/net/unix")?;
     let parse = |line: &str| {
@@ -300,8 +291,6 @@ fn list() -> Result<Vec<Listed>> {
             pool: pool.to_owned(),
         })
     };
-    Ok(String::from_utf8_lossy(&table)
-        .lines()
-        .filter_map(parse)
-        .collect())
+    let table = String::from_utf8_lossy(&table);
+    Ok(table.lines().filter_map(parse).filter(is_wanted).collect())
 }

@@ -26,14 +26,13 @@ use super::doubts::{Doubts, Touched};
 use super::holes::Holes;
 use super::listing::{self, Listings};
 use super::privileges::{Privileges, is_root};
-use super::reads::{Read, Readers, Slots};
+use super::reads::{Read, Readers};
 use super::replies::{
     CACHE_TIME, attribute_time, attributes, data, done, expire_attributes, name_time, sized, usage,
 };
 use super::solo::{Serving, Solo};
 use super::syncs::Syncs;
 use super::umount;
-use super::write_back::WriteBack;
 use super::writes::{Write, Writers};
 use crate::fs::{
     AttributeChanges, Attributes, DirectoryEntry, FileKind, Filesystem, FsError, InodeNumber,
@@ -47,23 +46,17 @@ pub(super) struct Adapter {
     doubts: Doubts,
     listings: Listings,
     privileges: Privileges,
-    readers: Readers,
-    solo: Arc<Solo>,
+    pub(super) readers: Readers,
+    pub(super) solo: Arc<Solo>,
     pub(super) syncs: Arc<Syncs>,
-    writers: Writers,
+    pub(super) writers: Writers,
     /// The kernel applies `sync` to writes alone, and `dirsync` to nothing.
     syncs_names: bool,
     syncs_attributes: bool,
 }
 
 impl Adapter {
-    pub(super) fn new(
-        doubts: Doubts,
-        options: &MountOptions,
-        slots: Arc<Slots>,
-        solo: Arc<Solo>,
-        write_back: Arc<WriteBack>,
-    ) -> io::Result<Self> {
+    pub(super) fn new(doubts: Doubts, options: &MountOptions) -> io::Result<Self> {
         let filesystem = Arc::clone(&doubts.filesystem);
         let is_writable = !options.read_only && filesystem.pool().is_writable();
         Ok(Self {
@@ -73,10 +66,10 @@ impl Adapter {
                 filesystem: Arc::clone(&filesystem),
                 notifier: Arc::clone(&doubts.notifier),
             },
-            readers: Readers::start(Arc::clone(&filesystem), slots)?,
-            writers: Writers::start(doubts.clone(), write_back)?,
+            readers: Readers::start(Arc::clone(&filesystem))?,
+            writers: Writers::start(doubts.clone())?,
             doubts,
-            solo,
+            solo: Arc::default(),
             syncs: Arc::default(),
             filesystem,
             syncs_names: options.sync || options.directory_sync,
@@ -554,7 +547,7 @@ impl fuser::Filesystem for Adapter {
     }
 
     fn statfs(&self, request: &Request, _: INodeNo, reply: ReplyStatfs) {
-        if umount::is_caller(request) {
+        if Caller::of(request).runs("umount") {
             return umount::answer_statfs(&self.filesystem, reply);
         }
         usage(reply, self.filesystem.usage());

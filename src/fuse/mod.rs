@@ -32,12 +32,11 @@ use rustix::event::{PollFd, PollFlags, Timespec};
 
 pub use options::{MountOptions, OptionError};
 
-use crate::fs::Filesystem;
+use crate::fs::{AtimePolicy, Filesystem};
 use adapter::Adapter;
 use doubts::Doubts;
 use eviction::Evictor;
 use reads::Slots;
-use solo::Solo;
 use syncs::Syncs;
 use write_back::WriteBack;
 
@@ -159,26 +158,21 @@ pub fn mount(
         return Err(failed(io::ErrorKind::NotADirectory.into()));
     }
     let config = session_config(source, options, filesystem.pool().is_writable());
-    let (notifier, evictor, slots) = (Arc::default(), Arc::default(), Arc::default());
-    let (weak, write_back) = (Arc::downgrade(&filesystem), Arc::default());
-    let solo = Arc::new(Solo::default());
+    let (notifier, evictor, weak) = (Arc::default(), Arc::default(), Arc::downgrade(&filesystem));
     let doubts = Doubts {
         filesystem,
         notifier: Arc::clone(&notifier),
         evictor: Arc::clone(&evictor),
     };
-    let adapter = Adapter::new(
-        doubts,
-        options,
-        Arc::clone(&slots),
-        Arc::clone(&solo),
-        Arc::clone(&write_back),
-    );
-    let adapter = adapter.map_err(&failed)?;
-    let syncs = Arc::clone(&adapter.syncs);
+    let adapter = Adapter::new(doubts, options).map_err(&failed)?;
+    let (solo, syncs) = (Arc::clone(&adapter.solo), Arc::clone(&adapter.syncs));
+    let slots = Arc::clone(&adapter.readers.slots);
+    let write_back = Arc::clone(&adapter.writers.write_back);
     let mut session = Session::new(adapter, mountpoint, &config).map_err(&failed)?;
     let connection = session.as_fd().try_clone_to_owned().map_err(&failed)?;
-    solo.connect(connection.try_clone().map_err(&failed)?);
+    _ = solo
+        .connection
+        .set(connection.try_clone().map_err(&failed)?);
     notifier.get_or_init(|| session.notifier());
     _ = evictor.set(Evictor::start(connection.as_fd(), mountpoint).map_err(&failed)?);
     let unmounter = Unmounter {
@@ -222,7 +216,7 @@ fn session_config(source: &str, options: &MountOptions, is_writable: bool) -> Co
         (options.no_exec, MountOption::NoExec),
         (options.sync, MountOption::Sync),
         (options.directory_sync, MountOption::DirSync),
-        (options.no_atime(), MountOption::NoAtime),
+        (options.atime == AtimePolicy::Never, MountOption::NoAtime),
     ];
     let set = flags
         .into_iter()

@@ -47,7 +47,7 @@ pub struct MountOptions {
     pub(super) no_exec: bool,
     pub(super) sync: bool,
     pub(super) directory_sync: bool,
-    atime: AtimePolicy,
+    pub(super) atime: AtimePolicy,
     no_directory_atime: bool,
 }
 
@@ -84,10 +84,6 @@ impl MountOptions {
             directory_atime: !self.no_directory_atime,
             ..fs::Options::default()
         }
-    }
-
-    pub(super) fn no_atime(&self) -> bool {
-        self.atime == AtimePolicy::Never
     }
 }
 

@@ -33,15 +33,7 @@ impl Privileges {
         }
         let has_dropped = match mode_without_setgid(request, &found) {
             None => self.filesystem.drop_privileges(file)?,
-            permissions => {
-                let changes = AttributeChanges {
-                    permissions,
-                    ..AttributeChanges::default()
-                };
-                self.filesystem
-                    .set_attributes(file, &changes)
-                    .map(|_| true)?
-            }
+            Some(permissions) => self.chmod(file, permissions).map(|()| true)?,
         };
         if has_dropped {
             // The answer to a write has no mode in it, and the kernel would run the new contents
@@ -83,13 +75,17 @@ impl Privileges {
         }
         let attributes = self.filesystem.attributes(file)?;
         if attributes.permissions & SETGID != 0 && !may_keep_setgid(request, &attributes) {
-            let changes = AttributeChanges {
-                permissions: Some(attributes.permissions & !SETGID),
-                ..AttributeChanges::default()
-            };
-            self.filesystem.set_attributes(file, &changes)?;
+            self.chmod(file, attributes.permissions & !SETGID)?;
         }
         Ok(())
+    }
+
+    fn chmod(&self, file: InodeNumber, permissions: u16) -> Result<(), FsError> {
+        let changes = AttributeChanges {
+            permissions: Some(permissions),
+            ..AttributeChanges::default()
+        };
+        self.filesystem.set_attributes(file, &changes).map(drop)
     }
 }
 

@@ -3,12 +3,13 @@
 
 use std::ops::Range;
 
+use rangemap::RangeSet;
+
 /// Past this many ranges, the two that are nearest become one.
 const MAX_RANGES: usize = 256;
 
-/// Its ranges are in order, and neither empty nor touching.
 #[derive(Default)]
-pub(super) struct Ranges(Vec<Range<u64>>);
+pub(super) struct Ranges(RangeSet<u64>);
 
 impl Ranges {
     pub(super) fn is_empty(&self) -> bool {
@@ -17,42 +18,29 @@ impl Ranges {
 
     /// The first range that ends after `offset`.
     pub(super) fn first_from(&self, offset: u64) -> Option<Range<u64>> {
-        let place = self.0.partition_point(|range| range.end <= offset);
-        self.0.get(place).cloned()
+        self.0.overlapping(offset..u64::MAX).next().cloned()
     }
 
     pub(super) fn insert(&mut self, new: Range<u64>) {
-        if new.is_empty() {
-            return;
+        if !new.is_empty() {
+            self.0.insert(new);
+            self.bound();
         }
-        let first = self.0.partition_point(|range| range.end < new.start);
-        let end = self.0.partition_point(|range| range.start <= new.end);
-        let joined = self.0[first..end].iter().fold(new, |joined, range| {
-            joined.start.min(range.start)..joined.end.max(range.end)
-        });
-        self.0.splice(first..end, [joined]);
-        self.bound();
     }
 
     pub(super) fn remove(&mut self, gone: Range<u64>) {
-        if gone.is_empty() {
-            return;
+        if !gone.is_empty() {
+            self.0.remove(gone);
+            self.bound();
         }
-        let sides = |range: &Range<u64>| {
-            let before = range.start..range.end.min(gone.start);
-            [before, range.start.max(gone.end)..range.end]
-        };
-        let left = self.0.iter().flat_map(sides);
-        self.0 = left.filter(|range| !range.is_empty()).collect();
-        self.bound();
     }
 
     fn bound(&mut self) {
-        let gap_before = |place: &usize| self.0[*place].start - self.0[place - 1].end;
-        if self.0.len() > MAX_RANGES
-            && let Some(place) = (1..self.0.len()).min_by_key(gap_before)
-        {
-            self.0[place - 1].end = self.0.remove(place).end;
+        if self.0.len() > MAX_RANGES {
+            let neighbours = self.0.iter().zip(self.0.iter().skip(1));
+            let gaps = neighbours.map(|(left, right)| left.end..right.start);
+            let smallest = gaps.min_by_key(|gap| gap.end - gap.start);
+            self.0.extend(smallest);
         }
     }
 }

@@ -77,14 +77,15 @@ impl Slot {
 
 pub(super) struct Readers {
     filesystem: Arc<Filesystem>,
-    slots: Arc<Slots>,
+    pub(super) slots: Arc<Slots>,
     /// One for each slot. They end when `stop` is dropped.
     watchers: Vec<JoinHandle<()>>,
     stop: Option<Sender<()>>,
 }
 
 impl Readers {
-    pub(super) fn start(filesystem: Arc<Filesystem>, slots: Arc<Slots>) -> io::Result<Self> {
+    pub(super) fn start(filesystem: Arc<Filesystem>) -> io::Result<Self> {
+        let slots = Arc::<Slots>::default();
         let (stop, stopped) = channel::bounded(0);
         let spawn = |place| {
             let (filesystem, slots) = (Arc::clone(&filesystem), Arc::clone(&slots));

@@ -46,17 +46,13 @@ struct State {
 pub(super) struct Solo {
     state: Mutex<State>,
     recalled: Condvar,
-    connection: OnceLock<OwnedFd>,
+    pub(super) connection: OnceLock<OwnedFd>,
 }
 
 /// A request that is being served. Drop it after the answer, holding no lock.
 pub(super) struct Serving<'a>(&'a Solo);
 
 impl Solo {
-    pub(super) fn connect(&self, connection: OwnedFd) {
-        self.connection.get_or_init(|| connection);
-    }
-
     /// Notes a request from the thread `caller`, which is 0 if the kernel cannot name it.
     pub(super) fn serve(&self, caller: u32) -> Serving<'_> {
         let mut state = self.state.lock();

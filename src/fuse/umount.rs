@@ -9,17 +9,12 @@
 use std::time::Duration;
 
 use crossbeam::channel;
-use fuser::{Errno, ReplyStatfs, Request};
+use fuser::{Errno, ReplyStatfs};
 
-use super::caller::Caller;
 use crate::fs::{Filesystem, InodeNumber};
 
 /// A pool whose disks hang must still be unmountable.
 const PATIENCE: Duration = Duration::from_secs(5);
-
-pub(super) fn is_caller(request: &Request) -> bool {
-    Caller::of(request).runs("umount")
-}
 
 pub(super) fn answer_statfs(filesystem: &Filesystem, reply: ReplyStatfs) {
     let (sender, committed) = channel::bounded(1);

@@ -27,7 +27,7 @@ type Job = Box<dyn FnOnce(&Filesystem) + Send>;
 pub(super) struct Writers {
     doubts: Doubts,
     /// Hears of the writes whose pages come from a mapping.
-    write_back: Arc<WriteBack>,
+    pub(super) write_back: Arc<WriteBack>,
     inline: AtomicUsize,
     queue: Option<Sender<Job>>,
     threads: Vec<JoinHandle<()>>,
@@ -43,7 +43,7 @@ pub(super) struct Write {
 }
 
 impl Writers {
-    pub(super) fn start(doubts: Doubts, write_back: Arc<WriteBack>) -> io::Result<Self> {
+    pub(super) fn start(doubts: Doubts) -> io::Result<Self> {
         let (queue, jobs) = channel::unbounded::<Job>();
         let spawn = |_| {
             let (jobs, filesystem) = (jobs.clone(), Arc::clone(&doubts.filesystem));
@@ -53,7 +53,7 @@ impl Writers {
         let threads = (0..OVERFLOW_THREADS).map(spawn).collect::<Result<_, _>>()?;
         Ok(Self {
             doubts,
-            write_back,
+            write_back: Arc::default(),
             inline: AtomicUsize::new(0),
             queue: Some(queue),
             threads,
@@ -83,12 +83,9 @@ impl Writers {
             let _impatience = caller.wait_while_alive();
             job(filesystem);
         };
-        self.with_turn(|has_turn| {
-            if has_turn {
-                job(&self.doubts.filesystem);
-            } else {
-                self.enqueue(Box::new(job));
-            }
+        self.with_turn(|has_turn| match has_turn {
+            true => job(&self.doubts.filesystem),
+            false => self.enqueue(Box::new(job)),
         });
     }
 

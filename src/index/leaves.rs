@@ -28,6 +28,17 @@ struct Slot {
     bytes: u32,
 }
 
+impl Slot {
+    /// A leaf whose digest is known has been given to the current database.
+    fn new(digest: Option<Digest>, bytes: u32, store: &Store) -> Slot {
+        Slot {
+            digest,
+            stored_in: digest.and(store.generation()),
+            bytes,
+        }
+    }
+}
+
 pub(super) struct Leaves {
     /// By lower bound. The empty bound is always there, so every key has a leaf.
     directory: BTreeMap<Box<[u8]>, Slot>,
@@ -41,19 +52,10 @@ pub(super) struct Leaves {
 impl Leaves {
     /// Takes over the copy that was closed with `stamp`, and loads what that lacks.
     pub fn open(mut store: Store, stamp: &str, cache: Cache, source: Source) -> Result<Leaves> {
-        let listing = store.open(stamp).unwrap_or_default();
-        let slots = listing.into_iter().map(|(bound, digest, bytes)| {
-            let stored_in = digest.and(store.generation());
-            (
-                bound.into(),
-                Slot {
-                    digest,
-                    stored_in,
-                    bytes,
-                },
-            )
-        });
-        let mut directory: BTreeMap<_, _> = slots.collect();
+        let mut directory = BTreeMap::<Box<[u8]>, _>::new();
+        for (bound, digest, bytes) in store.open(stamp).unwrap_or_default() {
+            directory.insert(bound.into(), Slot::new(digest, bytes, &store));
+        }
         directory.entry(Box::default()).or_default();
         let mut leaves = Leaves {
             directory,
@@ -156,13 +158,7 @@ impl Leaves {
         self.remove(&bound);
         match old.map(|old| leaf::apply(&bound, &old, &changes[..count])) {
             // The backends have the changes already, so a later fetch brings them along.
-            None => drop(self.directory.insert(
-                bound.into(),
-                Slot {
-                    bytes,
-                    ..Slot::default()
-                },
-            )),
+            None => _ = (self.directory).insert(bound.into(), Slot::new(None, bytes, &self.store)),
             // The leaf before takes over the range of one that is empty.
             Some(new) if new[0].entries.is_empty() && !bound.is_empty() => {}
             Some(new) => new.iter().for_each(|leaf| self.insert(leaf)),
@@ -277,16 +273,8 @@ impl Leaves {
         let digest = leaf::digest(bound, entries.as_bytes());
         self.cache.insert(digest, entries.clone());
         self.store.write(bound, Some(entries.clone()));
-        let (digest, stored_in) = (Some(digest), self.store.generation());
-        let bytes = entries.as_bytes().len() as u32;
-        (self.directory).insert(
-            bound.as_slice().into(),
-            Slot {
-                digest,
-                stored_in,
-                bytes,
-            },
-        );
+        let slot = Slot::new(Some(digest), entries.as_bytes().len() as u32, &self.store);
+        self.directory.insert(bound.as_slice().into(), slot);
     }
 
     fn remove(&mut self, bound: &[u8]) {

@@ -3,7 +3,7 @@
 use std::io;
 use std::sync::Arc;
 
-use super::files::{Files, Progress, SUPERBLOCKS, is_ours};
+use super::files::{Files, Progress, SUPERBLOCKS, is_ours, sorted_numbers};
 use super::superblock::{Superblock, has_length_of_signpost, signpost};
 use crate::disk::{Directory, Disk, File};
 use crate::error::{During, Result};
@@ -38,14 +38,6 @@ pub(super) fn open_directory(disk: &dyn Disk) -> Result<Arc<dyn Directory>> {
     }
 }
 
-/// The numbers of the subdirectories, in order.
-fn numbers(directory: &dyn Directory) -> Result<Vec<u64>> {
-    let names = directory.list().during("list the directory")?;
-    let mut numbers = Vec::from_iter(names.iter().filter_map(|name| number_in(name)));
-    numbers.sort_unstable();
-    Ok(numbers)
-}
-
 fn is_signpost(directory: &dyn Directory, name: &str) -> bool {
     let mut bytes = signpost();
     let is_one = |file: Arc<dyn File>| match file.read(0, &mut bytes) {
@@ -77,10 +69,10 @@ pub(super) fn contents(directory: &dyn Directory) -> Result<(Contents, bool)> {
         true => names.iter().any(is_remnant),
         false => recognisable && names.iter().all(|name| is_ours(name)),
     };
-    Ok(match is_wreck {
-        true => (Contents::Wreck, has_arrays),
-        false => (Contents::Foreign, has_arrays),
-    })
+    match is_wreck {
+        true => Ok((Contents::Wreck, has_arrays)),
+        false => Ok((Contents::Foreign, has_arrays)),
+    }
 }
 
 /// What the directory of the array `number` holds. In a subdirectory, even a lone `log` is ours.
@@ -112,7 +104,7 @@ pub(super) fn list(top: &Arc<dyn Disk>, progress: &Progress) -> Result<Vec<(u64,
         directory => directory?,
     };
     let mut found = vec![(0, contents(&*directory)?.0)];
-    for number in numbers(&*directory)? {
+    for number in sorted_numbers(&*directory, number_in)? {
         found.push((number, contents_at(top, number, progress)?));
     }
     Ok(found)

@@ -141,9 +141,10 @@ impl Site for DirectorySite {
     }
 
     fn format(&self, label: &Label, start: &Start) -> Result<Arc<dyn Backend>> {
+        let geometry = Geometry::new(label.shape)?;
         let superblock = Superblock {
             label: *label,
-            coefficients: coefficients(&Geometry::new(label.shape)?),
+            coefficients: coefficients(&geometry),
             sequence: 0,
             epoch: start.epoch.clone(),
             folded: LogPoint {
@@ -164,7 +165,7 @@ impl Site for DirectorySite {
             deferral: Default::default(),
             trimmed: None,
         };
-        superblock.check()?;
+        superblock.check(&geometry)?;
         let disk = self.own_disk()?;
         let files = self.claim(&*disk, start)?;
         files.remove_all()?;

@@ -21,7 +21,7 @@ use crate::{BackendError, DirectorySite, DiskSpace, Site};
 const WALK: OFlags = OFlags::PATH.union(OFlags::DIRECTORY).union(OFlags::CLOEXEC);
 
 pub(crate) struct Confinement {
-    root: PathBuf,
+    root: HostDisk,
     /// The root before symlinks are resolved, which is how clients know it.
     given: PathBuf,
 }
@@ -31,7 +31,7 @@ impl Confinement {
         let resolved = resolve(root);
         Confinement {
             given: std::path::absolute(root).unwrap_or_else(|_| resolved.clone()),
-            root: resolved,
+            root: HostDisk { path: resolved },
         }
     }
 
@@ -40,7 +40,8 @@ impl Confinement {
         let descends = |below: &&Path| {
             (below.components()).all(|component| matches!(component, Component::Normal(_)))
         };
-        let below = (path.strip_prefix(&self.given)).or_else(|_| path.strip_prefix(&self.root));
+        let below =
+            (path.strip_prefix(&self.given)).or_else(|_| path.strip_prefix(&self.root.path));
         let Some(below) = below.ok().filter(descends) else {
             return Err(BackendError::Invalid(format!(
                 "it is outside {}, to which this login is confined",
@@ -48,9 +49,7 @@ impl Confinement {
             )));
         };
         let disk = ConfinedDisk {
-            root: HostDisk {
-                path: self.root.clone(),
-            },
+            root: self.root.clone(),
             below: below.to_owned(),
         };
         Ok(Arc::new(DirectorySite::new(path.into(), Arc::new(disk))))
@@ -121,9 +120,8 @@ impl Disk for ConfinedDisk {
     }
 
     fn subdirectory(&self, name: &str) -> io::Result<Arc<dyn Disk>> {
-        let path = self.root.path.clone();
         Ok(Arc::new(ConfinedDisk {
-            root: HostDisk { path },
+            root: self.root.clone(),
             below: self.below.join(name),
         }))
     }

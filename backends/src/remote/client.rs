@@ -99,10 +99,7 @@ impl RemoteSite {
             // The revision is known only once a call has been answered.
             connection.call::<Found>(Request::Inspect(Borrowed(&self.path)))?;
         }
-        let cause = format!("its server does not know {what}");
-        (connection.revision() >= revision)
-            .then_some(connection)
-            .ok_or(BackendError::Unsupported(cause))
+        require_revision(&connection, revision, what).map(|()| connection)
     }
 
     fn connect_for_arrays(&self) -> Result<Arc<Connection>> {
@@ -125,6 +122,13 @@ impl RemoteSite {
         }
         Ok(Arc::new(RemoteBackend(connection)))
     }
+}
+
+fn require_revision(connection: &Connection, revision: u64, what: &str) -> Result<()> {
+    let too_old = || BackendError::Unsupported(format!("its server does not know {what}"));
+    (connection.revision() >= revision)
+        .then_some(())
+        .ok_or_else(too_old)
 }
 
 impl Site for RemoteSite {
@@ -202,6 +206,12 @@ struct RemoteBackend(Arc<Connection>);
 impl RemoteBackend {
     fn call<T: Answered>(&self, method: Method<'_>) -> Result<T> {
         self.0.call(Request::Backend(method))
+    }
+
+    /// Sets a feature flag, if the server has `revision`. An older one does not know `what`.
+    fn flag(&self, method: Method<'_>, revision: u64, what: &str) -> Result<()> {
+        require_revision(&self.0, revision, what)?;
+        self.call(method)
     }
 }
 
@@ -330,19 +340,12 @@ impl Backend for RemoteBackend {
     }
 
     fn flag_preallocation(&self) -> Result<()> {
-        if self.supports_preallocation() {
-            return self.call(Method::FlagPreallocation);
-        }
-        let cause = "its server does not know preallocated space, which this pool has";
-        Err(BackendError::Unsupported(cause.to_owned()))
+        let what = "preallocated space, which this pool has";
+        self.flag(Method::FlagPreallocation, PREALLOCATION_REVISION, what)
     }
 
     fn flag_reshape(&self, lends_log: bool) -> Result<()> {
-        if self.0.revision() >= ARRAYS_REVISION {
-            return self.call(Method::FlagReshape(lends_log));
-        }
-        let cause = "its server does not know reshaping";
-        Err(BackendError::Unsupported(cause.to_owned()))
+        self.flag(Method::FlagReshape(lends_log), ARRAYS_REVISION, "reshaping")
     }
 
     fn supports_snapshots(&self) -> bool {
@@ -350,10 +353,7 @@ impl Backend for RemoteBackend {
     }
 
     fn flag_snapshots(&self) -> Result<()> {
-        if self.supports_snapshots() {
-            return self.call(Method::FlagSnapshots);
-        }
-        let cause = "its server does not know snapshots, which this pool has had";
-        Err(BackendError::Unsupported(cause.to_owned()))
+        let what = "snapshots, which this pool has had";
+        self.flag(Method::FlagSnapshots, SNAPSHOTS_REVISION, what)
     }
 }

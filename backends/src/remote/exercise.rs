@@ -81,19 +81,7 @@ pub fn conversation(label: &Label, revision: u64) -> Vec<Vec<u8>> {
         Request::Inspect(path()),
         Request::Format(path(), *label, Borrowed(&start)),
     ];
-    let mut methods = methods(label, &start.epoch);
-    let before_erasing = methods.len() - 1..methods.len() - 1;
-    let later = later_methods(label).into_iter().filter(|_| revision >= 1);
-    let sweep = [Method::Sweep(true), Method::DeferredBytes]
-        .into_iter()
-        .filter(|_| revision >= 3);
-    let flags = [
-        (4, Method::FlagPreallocation),
-        (5, Method::FlagReshape(true)),
-        (6, Method::FlagSnapshots),
-    ];
-    let flags = (flags.into_iter()).filter_map(|(since, flag)| (revision >= since).then_some(flag));
-    methods.splice(before_erasing, later.chain(sweep).chain(flags));
+    let methods = methods(label, &start.epoch, revision);
     let id = ArrayId {
         pool: label.pool,
         number: 1,
@@ -113,7 +101,7 @@ pub fn conversation(label: &Label, revision: u64) -> Vec<Vec<u8>> {
     all.map(|message| encode(&message)).collect()
 }
 
-fn methods(label: &Label, epoch: &Epoch) -> Vec<Method<'static>> {
+fn methods(label: &Label, epoch: &Epoch, revision: u64) -> Vec<Method<'static>> {
     let geometry = Geometry::new(label.shape).expect("the label is sound");
     let other = Column((label.column.0 + 1) % label.shape.columns);
     let (txn, group) = (TxnId(1), GroupId(0));
@@ -159,7 +147,10 @@ fn methods(label: &Label, epoch: &Epoch) -> Vec<Method<'static>> {
         txn: TxnId(6),
         ..frame.clone()
     };
-    vec![
+    let mut patch = Patch::new(stripe, true);
+    (patch.written.parity, patch.voided.data) = (1, 1);
+    patch.parity = vec![3; geometry.page_parity_bytes()];
+    let mut methods = vec![
         Method::Summary,
         Method::Activate(TxnId(0)),
         Method::Provision(Owned(vec![GroupSpace {
@@ -181,25 +172,24 @@ fn methods(label: &Label, epoch: &Epoch) -> Vec<Method<'static>> {
         Method::Release(Owned(vec![group..GroupId(1)])),
         Method::Probe,
         Method::Preview(Owned(later)),
-        Method::Erase,
-    ]
-}
-
-/// The methods of revision 1.
-fn later_methods(label: &Label) -> Vec<Method<'static>> {
-    let geometry = Geometry::new(label.shape).expect("the label is sound");
-    let stripe = StripeRef {
-        id: StripeId(0),
-        allocation: Allocation(1),
-    };
-    let mut patch = Patch::new(stripe, true);
-    (patch.written.parity, patch.voided.data) = (1, 1);
-    patch.parity = vec![3; geometry.page_parity_bytes()];
-    vec![
-        Method::CheckLog,
-        Method::Patch(TxnId(5), Owned(vec![patch])),
-        Method::RememberSuspects(Owned(vec![GroupId(0)..GroupId(1)]), 0),
-    ]
+    ];
+    let by_revision = [
+        (1, Method::CheckLog),
+        (1, Method::Patch(TxnId(5), Owned(vec![patch]))),
+        (
+            1,
+            Method::RememberSuspects(Owned(vec![group..GroupId(1)]), 0),
+        ),
+        (3, Method::Sweep(true)),
+        (3, Method::DeferredBytes),
+        (4, Method::FlagPreallocation),
+        (5, Method::FlagReshape(true)),
+        (6, Method::FlagSnapshots),
+        (0, Method::Erase),
+    ];
+    let known = |(since, method)| (revision >= since).then_some(method);
+    methods.extend(by_revision.into_iter().filter_map(known));
+    methods
 }
 
 #[cfg(test)]

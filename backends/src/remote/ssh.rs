@@ -17,6 +17,7 @@ use rustix::process::{Pid, Signal, WaitId, WaitIdOptions, waitid};
 
 use super::address::Address;
 use super::message::excerpt;
+use super::wire;
 use crate::BackendError;
 use crate::error::Result;
 
@@ -103,8 +104,8 @@ impl Launcher {
             let (input, stdin) = UnixStream::pair()?;
             let (output, stdout) = UnixStream::pair()?;
             let mut command = Command::new(&self.program);
-            // SAFETY: these call only `setsid` and `signal`, which are safe between fork and exec.
-            unsafe { command.pre_exec(|| leave_session().and_then(|()| ignore_stop_signals())) };
+            // SAFETY: `detach` calls only `setsid` and `signal`, which are safe between fork and exec.
+            unsafe { command.pre_exec(detach) };
             let child = command
                 .args(&self.arguments)
                 .stdin(OwnedFd::from(stdin))
@@ -120,14 +121,12 @@ impl Launcher {
     }
 }
 
-/// This keeps the terminal away, which ssh may outlive. The new process group takes in any proxy command.
-fn leave_session() -> io::Result<()> {
-    Ok(rustix::process::setsid().map(drop)?)
-}
-
-/// At shutdown systemd signals mubfs and its children together, and mubfs still needs them for its
-/// last commit. ssh leaves alone a signal that it finds ignored, and ends when its input does.
-fn ignore_stop_signals() -> io::Result<()> {
+/// Runs in the child, before it becomes ssh.
+fn detach() -> io::Result<()> {
+    // ssh may outlive the terminal. The new process group also holds any proxy command.
+    rustix::process::setsid()?;
+    // At shutdown systemd signals mubfs and its children together, and mubfs still needs them for its
+    // last commit. ssh leaves alone a signal that it finds ignored, and ends when its input does.
     for signal in [libc::SIGTERM, libc::SIGINT, libc::SIGHUP] {
         // SAFETY: ignoring a signal installs no handler.
         if unsafe { libc::signal(signal, libc::SIG_IGN) } == libc::SIG_ERR {
@@ -150,8 +149,7 @@ impl Ssh {
         let said = Arc::<Mutex<Vec<u8>>>::default();
         let listener = child.stderr.take().and_then(|stderr| {
             let said = said.clone();
-            let thread = std::thread::Builder::new().name("ssh stderr".to_owned());
-            thread.spawn(move || keep_tail(stderr, &said)).ok()
+            wire::spawn("ssh stderr", move || keep_tail(stderr, &said)).ok()
         });
         Ssh {
             child,
@@ -204,20 +202,34 @@ impl Ssh {
     /// Why it closed its output before `mubfs serve` had spoken.
     pub fn failed_login(&self, status: Option<ExitStatus>) -> BackendError {
         let words = self.last_words(status);
+        match Refusal::of(status, &words) {
+            Some(refusal) => BackendError::Invalid(format!("{refusal}: {words}")),
+            None => BackendError::Unreachable(words),
+        }
+    }
+}
+
+/// A cause of a failed login that lasts until the user acts.
+#[derive(Debug, thiserror::Error)]
+enum Refusal {
+    #[error("mubfs is not installed there, or not on the PATH of an ssh command")]
+    NotInstalled,
+    #[error("the login was refused, and mubfs needs one that asks for no password")]
+    Authentication,
+    #[error("the host's key is unknown or has changed; check it by logging in with ssh")]
+    HostKey,
+}
+
+impl Refusal {
+    /// ssh exits with 255 for every failure of its own, so only its `message` tells them apart.
+    fn of(status: Option<ExitStatus>, message: &str) -> Option<Refusal> {
+        let says = |phrase| message.contains(phrase);
         if status.and_then(|status| status.code()) == Some(SHELL_FOUND_NO_COMMAND) {
-            BackendError::Invalid(format!(
-                "mubfs is not installed there, or not on the PATH of an ssh command: {words}"
-            ))
-        } else if words.contains("Permission denied (") || words.contains("authentication fail") {
-            BackendError::Invalid(format!(
-                "the login was refused, and mubfs needs one that asks for no password: {words}"
-            ))
-        } else if words.contains("Host key verification failed") {
-            BackendError::Invalid(format!(
-                "the host's key is unknown or has changed; check it by logging in with ssh: {words}"
-            ))
+            Some(Refusal::NotInstalled)
+        } else if says("Permission denied (") || says("authentication fail") {
+            Some(Refusal::Authentication)
         } else {
-            BackendError::Unreachable(words)
+            says("Host key verification failed").then_some(Refusal::HostKey)
         }
     }
 }

@@ -5,13 +5,14 @@
 
 use std::io::{self, BufRead, BufReader, ErrorKind, Read, Write};
 use std::os::fd::AsFd;
+use std::thread::JoinHandle;
 use std::time::Duration;
 
 use borsh::{BorshDeserialize, BorshSerialize};
 use rustix::event::{PollFd, PollFlags, Timespec};
 
 use super::message::excerpt;
-use crate::error::During;
+use crate::error::{During, Result};
 
 pub(super) const VERSION: u32 = 1;
 /// Counts the additions to this version's methods and shapes. A server of revision 0 announces none.
@@ -165,7 +166,7 @@ impl Window {
     }
 }
 
-pub(super) fn spawn(name: &str, run: impl FnOnce() + Send + 'static) -> crate::error::Result<()> {
+pub(super) fn spawn(name: &str, run: impl FnOnce() + Send + 'static) -> Result<JoinHandle<()>> {
     let thread = std::thread::Builder::new().name(name.to_owned());
-    thread.spawn(run).map(drop).during("start a thread")
+    thread.spawn(run).during("start a thread")
 }

@@ -35,7 +35,6 @@ impl Value {
     }
 }
 
-#[derive(Default)]
 struct Node {
     /// Earlier nodes; none for an input.
     terms: Vec<Value>,
@@ -51,6 +50,7 @@ impl Node {
 }
 
 /// The scratch space, in which a slot is used again once its last reader is done.
+#[derive(Default)]
 struct Slots {
     /// By node.
     held: Vec<Option<usize>>,
@@ -60,15 +60,6 @@ struct Slots {
 }
 
 impl Slots {
-    fn new(uses: Vec<u32>) -> Slots {
-        Slots {
-            held: vec![None; uses.len()],
-            readers_left: uses,
-            free: Vec::new(),
-            count: 0,
-        }
-    }
-
     fn note_read(&mut self, node: usize) {
         self.readers_left[node] -= 1;
         if self.readers_left[node] == 0 {
@@ -90,8 +81,12 @@ pub(crate) struct Circuit {
 }
 
 impl Circuit {
-    fn add(&mut self, node: Node) -> Value {
-        self.nodes.push(node);
+    fn add(&mut self, terms: Vec<Value>, place: Option<Place>) -> Value {
+        self.nodes.push(Node {
+            terms,
+            place,
+            is_output: false,
+        });
         Value {
             node: self.nodes.len() as u32 - 1,
             factor: 1,
@@ -99,10 +94,7 @@ impl Circuit {
     }
 
     pub fn input(&mut self, place: Place) -> Value {
-        self.add(Node {
-            place: Some(place),
-            ..Node::default()
-        })
+        self.add(Vec::new(), Some(place))
     }
 
     pub fn sum(&mut self, terms: impl IntoIterator<Item = Value>) -> Value {
@@ -110,10 +102,7 @@ impl Circuit {
         match terms[..] {
             [] => Value::ZERO,
             [only] => only,
-            _ => self.add(Node {
-                terms,
-                ..Node::default()
-            }),
+            _ => self.add(terms, None),
         }
     }
 
@@ -149,10 +138,7 @@ impl Circuit {
 
     pub fn output(&mut self, place: Place, mut value: Value) {
         if value.factor != 1 || self.nodes[value.index()].place.is_some() {
-            value = self.add(Node {
-                terms: simplified(vec![value]),
-                ..Node::default()
-            });
+            value = self.add(simplified(vec![value]), None);
         }
         let node = &mut self.nodes[value.index()];
         node.place = Some(place);
@@ -170,7 +156,12 @@ impl Circuit {
             true => self.schedule_in_pairs(),
             false => self.schedule().map(|sum| (sum, None)).collect(),
         };
-        let (mut program, mut slots) = (Program::default(), Slots::new(self.uses()));
+        let mut program = Program::default();
+        let mut slots = Slots {
+            held: vec![None; self.nodes.len()],
+            readers_left: self.uses(),
+            ..Slots::default()
+        };
         for (sum, partner) in steps {
             if let Some(partner) = partner {
                 let shared_terms = self.align([sum, partner]);

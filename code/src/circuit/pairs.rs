@@ -28,11 +28,11 @@ impl Circuit {
         self.pair_up()
     }
 
-    fn reads(&self, sum: usize, node: usize) -> bool {
+    /// The factor of `node` in `sum`, if it is a term there.
+    fn factor_in(&self, sum: usize, node: usize) -> Option<u8> {
         let terms = &self.nodes[sum].terms;
-        terms
-            .binary_search_by_key(&node, |term| term.index())
-            .is_ok()
+        let found = terms.binary_search_by_key(&node, |term| term.index());
+        found.ok().map(|place| terms[place].factor)
     }
 
     /// Uncoupling makes `x + y`, and then `y` plus that. Made from `x` and `y` too, the second can
@@ -43,7 +43,7 @@ impl Circuit {
                 continue;
             };
             if self.nodes[second.index()].terms.len() == 2
-                && self.reads(second.index(), first.index())
+                && self.factor_in(second.index(), first.index()).is_some()
             {
                 self.nodes[sum].terms = self.expanded(sum, |node| node == second.index());
             }
@@ -54,7 +54,7 @@ impl Circuit {
         let is_private = |node: usize| {
             self.nodes[node].place.is_none()
                 && uses[node] == 2
-                && pair.iter().all(|&sum| self.reads(sum, node))
+                && pair.iter().all(|&sum| self.factor_in(sum, node).is_some())
         };
         let expanded = pair.map(|sum| self.expanded(sum, is_private));
         for (sum, terms) in pair.into_iter().zip(expanded) {
@@ -102,13 +102,8 @@ impl Circuit {
 
     /// Moves the terms that both sums read to the front of each, in one order, and counts them.
     pub(super) fn align(&mut self, pair: [usize; 2]) -> usize {
-        let factor_in = |sum: usize, term: &Value| {
-            let terms = &self.nodes[sum].terms;
-            let found = terms.binary_search_by_key(&term.node, |own| own.node);
-            found.ok().map(|place| terms[place].factor)
-        };
         let key = |term: &Value| {
-            let factors = pair.map(|sum| factor_in(sum, term));
+            let factors = pair.map(|sum| self.factor_in(sum, term.index()));
             std::cmp::Reverse((!factors.contains(&None), factors, term.node))
         };
         let sorted = pair.map(|sum| {

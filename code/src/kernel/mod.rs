@@ -103,11 +103,7 @@ thread_local! {
 impl Program {
     /// Whether this processor's kernel computes paired sums together. The others take them in turn.
     pub fn gains_by_pairs() -> bool {
-        match Kernel::best() {
-            #[cfg(target_arch = "x86_64")]
-            Kernel::GfniAvx512 => true,
-            _ => false,
-        }
+        Kernel::best().gains_by_pairs
     }
 
     pub fn clear(&mut self) {
@@ -142,14 +138,18 @@ impl Program {
             if let Some(previous) = self.terms[first..].last_mut() {
                 previous.scale = divide(previous.scale, coefficient);
             }
-            self.demand(place);
-            self.terms.push(Term {
-                offset: place.offset,
-                buffer: place.buffer,
-                scale: coefficient,
-            });
+            self.push_term(place, coefficient);
         }
         self.end_sum(target, self.terms.len() - first);
+    }
+
+    fn push_term(&mut self, place: Place, scale: u8) {
+        self.demand(place);
+        self.terms.push(Term {
+            offset: place.offset,
+            buffer: place.buffer,
+            scale,
+        });
     }
 
     /// Makes a sum of the last `terms` terms.
@@ -277,84 +277,59 @@ impl Program {
                 let end = bytes.end.min(start + WINDOW_BYTES);
                 // Every window uses the same scratch bytes, so cancel the offset it will add.
                 starts[0].write(space.as_mut_ptr().cast::<u8>().wrapping_sub(start));
-                // SAFETY: each buffer that the program names has its start set, was checked
-                // above to hold this window of every symbol, and is exclusively borrowed if written.
-                unsafe { kernel.run(self, starts.as_ptr().cast(), start..end) };
+                // SAFETY: the processor has the kernel's instructions. Each buffer that the program names has
+                // its start set, was checked above to hold this window of every symbol, and is exclusively
+                // borrowed if written.
+                unsafe { (kernel.run)(self, starts.as_ptr().cast(), start..end) };
                 start = end;
             }
         });
     }
 }
 
-/// An instruction set. A value exists only if this processor has it.
-#[derive(Clone, Copy, Debug)]
-enum Kernel {
-    #[cfg(target_arch = "x86_64")]
-    GfniAvx512,
-    #[cfg(target_arch = "x86_64")]
-    GfniAvx2,
-    #[cfg(target_arch = "x86_64")]
-    Avx512,
-    #[cfg(target_arch = "x86_64")]
-    Avx2,
-    #[cfg(target_arch = "x86_64")]
-    Ssse3,
-    #[cfg(target_arch = "aarch64")]
-    Neon,
-    Portable,
+/// [`lanes::run`] for one instruction set. A value exists only if this processor has that.
+#[derive(Clone, Copy)]
+struct Kernel {
+    run: unsafe fn(&Program, *const *mut u8, Range<usize>),
+    gains_by_pairs: bool,
 }
 
 impl Kernel {
-    /// Fastest first.
-    fn available() -> impl Iterator<Item = Kernel> {
+    /// Each with its name, fastest first. The portable one is always among them.
+    fn available() -> Vec<(&'static str, Kernel)> {
+        let mut kernels = Vec::new();
+        let mut offer = |name, is_supported: bool, run, gains_by_pairs| {
+            kernels.extend(is_supported.then_some((
+                name,
+                Kernel {
+                    run,
+                    gains_by_pairs,
+                },
+            )));
+        };
         #[cfg(target_arch = "x86_64")]
-        let (gfni, avx512) = (
-            is_x86_feature_detected!("gfni"),
-            is_x86_feature_detected!("avx512bw"),
-        );
-        let kernels = [
-            #[cfg(target_arch = "x86_64")]
-            (gfni && avx512).then_some(Kernel::GfniAvx512),
-            #[cfg(target_arch = "x86_64")]
-            (gfni && is_x86_feature_detected!("avx2")).then_some(Kernel::GfniAvx2),
-            #[cfg(target_arch = "x86_64")]
-            avx512.then_some(Kernel::Avx512),
-            #[cfg(target_arch = "x86_64")]
-            is_x86_feature_detected!("avx2").then_some(Kernel::Avx2),
-            #[cfg(target_arch = "x86_64")]
-            is_x86_feature_detected!("ssse3").then_some(Kernel::Ssse3),
-            #[cfg(target_arch = "aarch64")]
-            std::arch::is_aarch64_feature_detected!("neon").then_some(Kernel::Neon),
-            Some(Kernel::Portable),
-        ];
-        kernels.into_iter().flatten()
+        {
+            let gfni = is_x86_feature_detected!("gfni");
+            let avx512 = is_x86_feature_detected!("avx512bw");
+            let avx2 = is_x86_feature_detected!("avx2");
+            let ssse3 = is_x86_feature_detected!("ssse3");
+            offer("GFNI and AVX-512", gfni && avx512, gfni::run_avx512, true);
+            offer("GFNI and AVX2", gfni && avx2, gfni::run_avx2, false);
+            offer("AVX-512", avx512, x86::run_avx512, false);
+            offer("AVX2", avx2, x86::run_avx2, false);
+            offer("SSSE3", ssse3, x86::run_ssse3, false);
+        }
+        #[cfg(target_arch = "aarch64")]
+        {
+            let neon = std::arch::is_aarch64_feature_detected!("neon");
+            offer("NEON", neon, neon::run, false);
+        }
+        offer("portable", true, lanes::run::<u8, u8>, false);
+        kernels
     }
 
     fn best() -> Kernel {
-        static BEST: LazyLock<Option<Kernel>> = LazyLock::new(|| Kernel::available().next());
-        BEST.unwrap_or(Kernel::Portable)
-    }
-
-    /// # Safety
-    /// As for [`lanes::run`].
-    unsafe fn run(self, program: &Program, starts: *const *mut u8, bytes: Range<usize>) {
-        // SAFETY: the caller vouches for the memory, and `available` for the instruction set.
-        unsafe {
-            match self {
-                #[cfg(target_arch = "x86_64")]
-                Kernel::GfniAvx512 => gfni::run_avx512(program, starts, bytes),
-                #[cfg(target_arch = "x86_64")]
-                Kernel::GfniAvx2 => gfni::run_avx2(program, starts, bytes),
-                #[cfg(target_arch = "x86_64")]
-                Kernel::Avx512 => x86::run_avx512(program, starts, bytes),
-                #[cfg(target_arch = "x86_64")]
-                Kernel::Avx2 => x86::run_avx2(program, starts, bytes),
-                #[cfg(target_arch = "x86_64")]
-                Kernel::Ssse3 => x86::run_ssse3(program, starts, bytes),
-                #[cfg(target_arch = "aarch64")]
-                Kernel::Neon => neon::run(program, starts, bytes),
-                Kernel::Portable => lanes::run::<u8, u8>(program, starts, bytes),
-            }
-        }
+        static BEST: LazyLock<Kernel> = LazyLock::new(|| Kernel::available()[0].1);
+        *BEST
     }
 }

@@ -59,13 +59,7 @@ impl Slice<'_> {
         let mut program = Program::default();
         for &(target, terms) in &self.sums {
             for term in terms {
-                let place = moved(term.place());
-                program.demand(place);
-                program.terms.push(Term {
-                    offset: place.offset,
-                    buffer: place.buffer,
-                    scale: term.scale,
-                });
+                program.push_term(moved(term.place()), term.scale);
             }
             program.end_sum(target, terms.len());
         }

@@ -40,10 +40,10 @@ fn kernels_agree_at_every_length_and_alignment() {
         );
         program.push(target, [(1, temporary), (1, target)]);
         program.prefetch_ahead(length.max(1));
-        for kernel in Kernel::available() {
+        for (name, kernel) in Kernel::available() {
             let mut output = before.clone();
             program.run_with(kernel, skipped..length, &[&input], &mut [&mut output]);
-            assert_eq!(output, expected, "{kernel:?}, {length} bytes");
+            assert_eq!(output, expected, "{name}, {length} bytes");
         }
     }
 }
@@ -71,10 +71,10 @@ fn a_pair_gives_what_its_sums_give_in_turn() {
         }
         program.pair_last_sums(shared.len());
         program.prefetch_ahead(length);
-        for kernel in Kernel::available() {
+        for (name, kernel) in Kernel::available() {
             let mut output = vec![0xff; 2 * length];
             program.run_with(kernel, 0..length, &[&input], &mut [&mut output]);
-            assert_eq!(output, expected, "{kernel:?}, {length} bytes");
+            assert_eq!(output, expected, "{name}, {length} bytes");
         }
     }
 }
@@ -86,10 +86,10 @@ fn kernels_agree_on_every_product() {
         let expected: Vec<u8> = input.iter().map(|&byte| multiply(factor, byte)).collect();
         let mut program = Program::default();
         program.push(Place::new(1, 0), [(factor, Place::new(0, 0))]);
-        for kernel in Kernel::available() {
+        for (name, kernel) in Kernel::available() {
             let mut output = [0; 256];
             program.run_with(kernel, 0..256, &[&input], &mut [&mut output]);
-            assert_eq!(output[..], expected, "{kernel:?}, factor {factor}");
+            assert_eq!(output[..], expected, "{name}, factor {factor}");
         }
     }
 }
@@ -113,5 +113,5 @@ fn a_write_to_an_input_is_stopped() {
 #[test]
 #[cfg(target_arch = "aarch64")]
 fn arm_takes_the_vector_kernel() {
-    assert!(matches!(Kernel::best(), Kernel::Neon));
+    assert_eq!(Kernel::available()[0].0, "NEON");
 }

@@ -32,10 +32,9 @@ impl Columns {
     ) -> Result<()> {
         let file = &*segment.file;
         let written = file.write(offset, bytes).during("write a segment");
-        let widened =
-            matches!(written, Err(BackendError::Io(_) | BackendError::Denied(_))).then(|| {
-                (self.cx.files).widen_to_bad_sectors(file, offset..offset + bytes.len() as u64)
-            });
+        let widened = written.as_ref().is_err_and(BackendError::is_io).then(|| {
+            (self.cx.files).widen_to_bad_sectors(file, offset..offset + bytes.len() as u64)
+        });
         let Some(Range { start, end }) = widened.flatten() else {
             return written;
         };

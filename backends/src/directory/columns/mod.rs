@@ -164,7 +164,7 @@ impl Columns {
             let group = group_of(&patches[0]);
             let id = self.cx.layout.segment_of(group);
             let guard = self.segments.write_lock(id);
-            if let Err(BackendError::Io(_) | BackendError::Denied(_)) = self.segments.current(id) {
+            if self.segments.current(id).is_err_and(|error| error.is_io()) {
                 // Nothing has been written, so the backend stays usable.
                 return Err(BackendError::Damaged("a segment's header".to_owned()));
             }
@@ -205,7 +205,7 @@ impl Columns {
                 let mut cells = Cells::new(area, 0);
                 cells.push(&self.cx.layout, patch.stripe, pages);
                 if contents.is_none() && (area == Area::Parity || patch.bears_data) {
-                    cells.spoil(&write)?;
+                    (cells.cells.iter()).try_for_each(|cell| cell.spoil(&write))?;
                 }
                 cells.overwrite(&write, &self.cx.hasher, contents)?;
                 self.cx.files.advance();
@@ -278,7 +278,7 @@ impl Columns {
         let groups = range.start..range.end.min(self.cx.geometry.groups().end);
         if !groups.is_empty() {
             let [start, end] = [groups.start, groups.end].map(|id| self.cx.geometry.stripe(id, 0));
-            self.log.forget(start..end);
+            self.log.pending_mut().forget(start..end);
             self.superblock.suspects().forget(groups);
         }
     }

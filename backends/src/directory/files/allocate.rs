@@ -3,6 +3,7 @@
 use std::io;
 use std::ops::Range;
 
+use super::Files;
 use crate::PAGE_BYTES;
 use crate::disk::File;
 
@@ -37,28 +38,28 @@ pub fn write_pages(
     Ok(())
 }
 
-/// Sets space aside for `range`, changing no byte. Nothing else may write to the file meanwhile.
-///
-/// `advance` is called now and then while this is slow.
-pub(super) fn allocate(file: &dyn File, range: Range<u64>, advance: impl Fn()) -> io::Result<()> {
-    match file.allocate(range.clone()) {
-        Err(error) if error.kind() == io::ErrorKind::Unsupported => {}
-        other => return other,
-    }
-    let end_of_file = file.length()?.clamp(range.start, range.end);
-    if !file.is_allocated(range.start..end_of_file) {
-        for (offset, length) in chunks(range.start..end_of_file) {
-            let mut bytes = vec![0; length];
-            // What cannot be read is no hole, and a repair must still be able to write over it.
-            if file.read(offset, &mut bytes).is_ok() {
-                write_pages(file, offset, &bytes, is_zero)?;
-            }
-            advance();
+impl Files {
+    /// Allocates host space for `range`, changing no byte. Nothing else may write to the file meanwhile.
+    pub fn allocate(&self, file: &dyn File, range: Range<u64>) -> io::Result<()> {
+        match file.allocate(range.clone()) {
+            Err(error) if error.kind() == io::ErrorKind::Unsupported => {}
+            other => return other,
         }
+        let end_of_file = file.length()?.clamp(range.start, range.end);
+        if !file.is_allocated(range.start..end_of_file) {
+            for (offset, length) in chunks(range.start..end_of_file) {
+                let mut bytes = vec![0; length];
+                // What cannot be read is no hole, and a repair must still be able to write over it.
+                if file.read(offset, &mut bytes).is_ok() {
+                    write_pages(file, offset, &bytes, is_zero)?;
+                }
+                self.advance();
+            }
+        }
+        for (offset, length) in chunks(end_of_file..range.end) {
+            file.write(offset, &vec![0; length])?;
+            self.advance();
+        }
+        Ok(())
     }
-    for (offset, length) in chunks(end_of_file..range.end) {
-        file.write(offset, &vec![0; length])?;
-        advance();
-    }
-    Ok(())
 }

@@ -7,16 +7,14 @@ mod progress;
 mod sectors;
 
 use std::io;
-use std::ops::Range;
 use std::sync::{Arc, OnceLock};
 
 use parking_lot::Mutex;
 
-use self::allocate::allocate;
 pub use self::allocate::{chunks, is_zero, write_pages};
 pub use self::progress::Progress;
 use crate::checksum::KeyedHasher;
-use crate::disk::{Directory, Disk, File};
+use crate::disk::{Advice, Directory, Disk, File};
 use crate::error::{During, Result};
 use crate::layout::Layout;
 use crate::{BackendError, Column, Geometry, Shape};
@@ -33,9 +31,20 @@ pub fn numbered(prefix: &str, number: u64) -> String {
     format!("{prefix}{number:08}")
 }
 
-pub fn number_in(name: &str, prefix: &str) -> Option<u64> {
+fn number_in(name: &str, prefix: &str) -> Option<u64> {
     let number = name.strip_prefix(prefix)?.parse().ok()?;
     (numbered(prefix, number) == name).then_some(number)
+}
+
+/// The numbers that `parse` finds in a directory's names, in ascending order.
+pub fn sorted_numbers(
+    directory: &dyn Directory,
+    parse: impl Fn(&str) -> Option<u64>,
+) -> Result<Vec<u64>> {
+    let names = directory.list().during("list the directory")?;
+    let mut numbers = Vec::from_iter(names.iter().filter_map(|name| parse(name)));
+    numbers.sort_unstable();
+    Ok(numbers)
 }
 
 pub fn is_ours(name: &str) -> bool {
@@ -126,18 +135,26 @@ impl Files {
         (self.directory.rename(from, to)).during(&format!("replace {to}"))
     }
 
-    /// Sets space aside. Nothing else may write to the file meanwhile.
-    pub fn allocate(&self, file: &dyn File, range: Range<u64>) -> io::Result<()> {
-        allocate(file, range, || self.advance())
+    /// Drops a file from the host's cache, so that later reads go to the disk.
+    pub fn evict(&self, name: &str) {
+        if let Ok(Some(file)) = self.open(name) {
+            file.advise(Advice::Evict);
+        }
     }
 
     pub fn numbers(&self, prefix: &str) -> Result<Vec<u64>> {
-        let names = self.directory.list().during("list the directory")?;
-        let mut numbers: Vec<_> = (names.iter())
-            .filter_map(|name| number_in(name, prefix))
-            .collect();
-        numbers.sort_unstable();
-        Ok(numbers)
+        sorted_numbers(self.directory(), |name| number_in(name, prefix))
+    }
+
+    /// Removes the runs with `prefix` that a crash left on the disk and no superblock lists.
+    pub fn remove_unlisted(&self, prefix: &str, is_listed: impl Fn(u64) -> bool) -> Result<()> {
+        for number in self.numbers(prefix)? {
+            if !is_listed(number) {
+                self.remove(&numbered(prefix, number))?;
+                self.advance();
+            }
+        }
+        Ok(())
     }
 
     pub fn remove_all(&self) -> Result<()> {

@@ -116,7 +116,7 @@ impl Folder {
             superblock.mark = txn;
         })?;
         let leftovers = self.superblock.lock().unfinished.leftovers.clone();
-        self.log.advance_to(start, &leftovers);
+        self.log.pending_mut().advance_to(start, &leftovers);
         Ok(())
     }
 
@@ -238,7 +238,7 @@ impl Folder {
                 superblock.epoch = epoch;
             }
         })?;
-        (self.runs).adopt(run, || self.log.advance_to(end, &leftovers));
+        (self.runs).adopt(run, || self.log.pending_mut().advance_to(end, &leftovers));
         self.log.torn_mut().stripes = torn;
         Ok(None)
     }

@@ -11,7 +11,7 @@ use crate::directory::superblock::{Scope, Stripes};
 use crate::disk::Advice;
 use crate::error::Result;
 use crate::layout::Area;
-use crate::{Allocation, BackendError, GroupId, StripeId, StripeRef, TxnId};
+use crate::{Allocation, GroupId, StripeId, StripeRef, TxnId};
 
 /// Cells this close together are read and written by one call: a disk prefers that to two.
 const GAP_BYTES: u64 = 8 << 10;
@@ -202,7 +202,7 @@ impl Folder {
                 self.suspect_unless_intact(plan, through);
                 return self.segments.raise(id, None, through, unsynced);
             }
-            Err(BackendError::Io(_) | BackendError::Denied(_)) => {
+            Err(error) if error.is_io() => {
                 let cells = plan.areas.iter_mut().flat_map(|(all, _)| &mut all.cells);
                 cells.for_each(|cell| cell.unreadable = true);
                 self.suspect_unless_intact(plan, through);
@@ -228,7 +228,7 @@ impl Folder {
                 replay.apply(updates, cells, buffer);
             }
             // A run may name a group that has been freed since. Writing there would take space again.
-            if pass.backlog.is_none() || cells.has_entries() {
+            if pass.backlog.is_none() || cells.entries_exist {
                 cells.store(&write, &self.cx.hasher, buffer)?;
             }
         }

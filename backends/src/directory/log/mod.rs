@@ -9,7 +9,6 @@ mod replay;
 mod ring;
 mod unread;
 
-use std::ops::Range;
 use std::sync::Arc;
 
 use parking_lot::{Mutex, MutexGuard, RwLock, RwLockReadGuard, RwLockWriteGuard};
@@ -20,9 +19,9 @@ pub use self::replay::{Replay, read_run};
 use self::ring::Ring;
 pub use self::unread::{Torn, Unread};
 use crate::directory::files::Context;
-use crate::directory::superblock::{Leftover, LogPoint, Superblocks};
+use crate::directory::superblock::Superblocks;
 use crate::error::{Result, require};
-use crate::{BackendError, Frame, LogState, StripeId, StripeRef, Summary, TxnId};
+use crate::{BackendError, Frame, LogState, StripeRef, Summary, TxnId};
 
 pub struct Log {
     pub cx: Arc<Context>,
@@ -46,11 +45,8 @@ impl Log {
             while let Some((frame, stored)) = ring.read_frame(pending.tail())?
                 && let Ok(payloads) = frame.payloads(&cx.geometry, cx.column)
             {
-                pending.push(
-                    &frame,
-                    Pending::logged(&frame, payloads, stored),
-                    stored.end,
-                );
+                let logged = Pending::logged(&frame, payloads, stored);
+                pending.push(&frame, logged, stored.end);
                 cx.files.advance();
             }
             Ok(())
@@ -99,12 +95,8 @@ impl Log {
         mark
     }
 
-    pub fn advance_to(&self, start: LogPoint, leftovers: &[Leftover]) {
-        self.pending.write().advance_to(start, leftovers);
-    }
-
-    pub fn forget(&self, stripes: Range<StripeId>) {
-        self.pending.write().forget(stripes);
+    pub fn pending_mut(&self) -> RwLockWriteGuard<'_, Pending> {
+        self.pending.write()
     }
 
     pub fn summary(&self) -> Summary {

@@ -10,7 +10,7 @@ use crate::directory::files::Progress;
 use crate::directory::segments::{Cell, Flaw};
 use crate::disk::File;
 use crate::layout::Area;
-use crate::{BackendError, PAGE_BYTES, bits, xor_into};
+use crate::{PAGE_BYTES, bits, xor_into};
 
 const SECTOR_BYTES: usize = 512;
 
@@ -41,7 +41,7 @@ impl Log {
         match &logged.payload {
             Payload::InLog { offset, .. } => match self.ring.read(*offset, buffer) {
                 Ok(()) => {}
-                Err(BackendError::Io(_) | BackendError::Denied(_)) => return Err(Flaw::Unreadable),
+                Err(error) if error.is_io() => return Err(Flaw::Unreadable),
                 Err(_) => return Err(Flaw::Damaged),
             },
             Payload::InRun { file, offset, .. } => read_run(&**file, *offset, buffer)?,

@@ -164,7 +164,7 @@ impl Ring {
     /// The frame after `previous`, if it is there and intact. A read error says neither.
     pub fn read_frame(&self, previous: LogPoint) -> Result<Option<(Frame, Stored)>> {
         match self.read_frame_bytes(previous) {
-            Err(error @ (BackendError::Io(_) | BackendError::Denied(_))) => Err(error),
+            Err(error) if error.is_io() => Err(error),
             Ok(Some(bytes)) => Ok(self.decode(previous, &bytes)),
             _ => Ok(None),
         }
@@ -180,7 +180,9 @@ impl Ring {
                 self.prefetch(offset..end.min(offset + REPLAY_PREFETCH_BYTES));
             }
             let mut head = [0; HEADER_BYTES + 16];
-            if let Err(BackendError::Io(_) | BackendError::Denied(_)) = self.read(offset, &mut head)
+            if self
+                .read(offset, &mut head)
+                .is_err_and(|error| error.is_io())
             {
                 found =
                     (self.cx.files.is_bad_sector(&*file, offset % self.bytes)).then_some(true)?;

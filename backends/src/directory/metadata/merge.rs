@@ -10,10 +10,6 @@ use crate::{Change, Changes};
 /// Batches in ascending key order.
 pub type Source = Box<dyn Iterator<Item = Result<Changes>>>;
 
-pub(super) fn single(changes: &Changes) -> Source {
-    Box::new(std::iter::once(Ok(changes.clone())))
-}
-
 struct Cursor {
     source: Source,
     age: usize,
@@ -63,17 +59,8 @@ impl PartialEq for Cursor {
 impl Eq for Cursor {}
 
 /// Visits the latest change to each key from `from` on, until `visit` says false. `sources` are
-/// oldest first.
+/// oldest first, and `visit` is also given the index of the source that has the change.
 pub(super) fn merge(
-    sources: Vec<Source>,
-    from: &[u8],
-    mut visit: impl FnMut(Change<'_>) -> Result<bool>,
-) -> Result<()> {
-    merge_with_origins(sources, from, |change, _| visit(change))
-}
-
-/// Like `merge`, and also gives the place among `sources` of the one that has each change.
-pub(super) fn merge_with_origins(
     sources: Vec<Source>,
     from: &[u8],
     mut visit: impl FnMut(Change<'_>, usize) -> Result<bool>,

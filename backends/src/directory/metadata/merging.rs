@@ -98,7 +98,7 @@ impl Metadata {
 
     fn stored_bytes(&self, runs: &[RunRef], key: &[u8]) -> Result<u64> {
         let mut bytes = 0;
-        merge(self.sources(runs, &[], key)?, key, |change| {
+        merge(self.sources(runs, &[], key)?, key, |change, _| {
             if change.0 == key {
                 bytes = entry_bytes(change);
             }

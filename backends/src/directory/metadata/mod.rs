@@ -16,7 +16,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use parking_lot::{Mutex, RwLock};
 
-use self::merge::{Source, merge, single};
+use self::merge::{Source, merge};
 pub use self::merging::Merging;
 use self::merging::deleted_keys;
 use self::run::{OpenRun, RunWriter};
@@ -24,7 +24,6 @@ use crate::directory::files::{BALLAST, Context, METADATA, Progress, numbered};
 use crate::directory::log::Log;
 use crate::directory::space::HostSpace;
 use crate::directory::superblock::{RunRef, Superblock, Superblocks, total_bytes};
-use crate::disk::Advice;
 use crate::error::{Result, require};
 use crate::{BackendError, Changes, ChangesBuilder, Scan, TxnId};
 
@@ -72,6 +71,7 @@ impl Metadata {
 
     fn sources(&self, runs: &[RunRef], changes: &[Changes], from: &[u8]) -> Result<Vec<Source>> {
         let runs = (runs.iter()).map(|run| Ok(OpenRun::new(&self.cx, *run)?.batches(from)));
+        let single = |batch: &Changes| Box::new(std::iter::once(Ok(batch.clone()))) as Source;
         runs.chain(changes.iter().map(single).map(Ok)).collect()
     }
 
@@ -140,7 +140,7 @@ impl Metadata {
     fn write_run(&self, old: &[RunRef], new: &[Changes], is_checkpoint: bool) -> Result<RunRef> {
         let sources = self.sources(old, new, &[])?;
         self.fill_run(|writer| {
-            merge(sources, &[], |change| {
+            merge(sources, &[], |change, _| {
                 if change.1.is_some() || !is_checkpoint {
                     writer.push(change)?;
                 }
@@ -196,12 +196,8 @@ impl Metadata {
     /// Removes the runs that a crash left unlisted.
     pub fn remove_strays(&self) -> Result<()> {
         let runs = self.listed_runs();
-        for number in self.cx.files.numbers(METADATA)? {
-            if runs.iter().all(|run| run.number != number) {
-                self.cx.files.remove(&numbered(METADATA, number))?;
-            }
-        }
-        Ok(())
+        let is_listed = |number| runs.iter().any(|run| run.number == number);
+        self.cx.files.remove_unlisted(METADATA, is_listed)
     }
 
     pub fn scan(&self, at: TxnId, from: &[u8], progress: &Progress) -> Result<Scan> {
@@ -220,7 +216,7 @@ impl Metadata {
         drop(pending);
         let (mut entries, mut next) = (ChangesBuilder::default(), None);
         let sources = self.note_damage(self.sources(&runs, &changes, from))?;
-        let merged = self.note_damage(merge(sources, from, |(key, value)| {
+        let merged = self.note_damage(merge(sources, from, |(key, value), _| {
             progress.advance();
             if entries.bytes() >= SCAN_BYTES {
                 next = Some(key.to_vec());
@@ -243,9 +239,7 @@ impl Metadata {
         let _runs_stay = self.scanning.read();
         let runs = self.listed_runs();
         for run in &runs {
-            if let Ok(Some(file)) = self.cx.files.open(&run.name()) {
-                file.advise(Advice::Evict);
-            }
+            self.cx.files.evict(&run.name());
             let verified = OpenRun::new(&self.cx, *run).and_then(|open| {
                 (open.batches(&[])).try_for_each(|batch| batch.map(|_| self.cx.files.advance()))
             });

@@ -6,7 +6,7 @@
 //! none changes what a scan returns.
 
 use super::Metadata;
-use super::merge::merge_with_origins;
+use super::merge::merge;
 use super::run::OpenRun;
 use crate::changes::entry_bytes;
 use crate::directory::superblock::RunRef;
@@ -71,7 +71,7 @@ impl Metadata {
         let runs = self.listed_runs();
         let sources = self.sources(&runs, &logged.changes, &[])?;
         let mut sizes = Vec::from_iter(runs.into_iter().map(|run| (run, 0)));
-        merge_with_origins(sources, &[], |change, origin| {
+        merge(sources, &[], |change, origin| {
             self.cx.files.advance();
             if let Some((_, bytes)) = sizes.get_mut(origin) {
                 *bytes += entry_bytes(change);
@@ -148,7 +148,7 @@ impl Metadata {
         let sources = self.sources(runs, &logged.changes, from)?;
         let mut is_empty = true;
         let piece = self.fill_run(|writer| {
-            merge_with_origins(sources, from, |change, origin| {
+            merge(sources, from, |change, origin| {
                 self.cx.files.advance();
                 if origin == 0 {
                     is_empty = false;

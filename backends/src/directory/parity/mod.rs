@@ -104,16 +104,12 @@ impl ParityRuns {
         let listed = log.superblock.lock().deferral.runs.clone();
         // The oldest run is the nearest to being done with.
         let first = listed.first().map_or(0, |run| run.span().start.0);
+        let runs = listed.into_iter().map(|run| Run::new(&log.cx, run));
         ParityRuns {
             cx: log.cx.clone(),
             superblock: log.superblock.clone(),
             log: log.clone(),
-            list: RwLock::new(
-                listed
-                    .into_iter()
-                    .map(|run| Run::new(&log.cx, run))
-                    .collect(),
-            ),
+            list: RwLock::new(runs.collect()),
             unlisted_bytes: AtomicU64::new(0),
             cursor: AtomicU64::new(first),
         }
@@ -235,13 +231,9 @@ impl ParityRuns {
 
     /// Removes what a crash left behind: runs that are not listed, and parts that are swept.
     pub fn clean_up(&self) -> Result<()> {
-        let (files, listed) = (&self.cx.files, self.listed());
-        for number in files.numbers(PARITY)? {
-            if listed.iter().all(|run| run.number != number) {
-                files.remove(&numbered(PARITY, number))?;
-                files.advance();
-            }
-        }
+        let runs = self.listed();
+        let is_listed = |number| runs.iter().any(|run| run.number == number);
+        self.cx.files.remove_unlisted(PARITY, is_listed)?;
         self.free_swept();
         Ok(())
     }

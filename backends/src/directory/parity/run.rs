@@ -336,8 +336,6 @@ impl Run {
 
     pub fn evict(&self) {
         *self.file.lock() = None;
-        if let Ok(Some(file)) = self.cx.files.open(&numbered(PARITY, self.listed.number)) {
-            file.advise(Advice::Evict);
-        }
+        self.cx.files.evict(&numbered(PARITY, self.listed.number));
     }
 }

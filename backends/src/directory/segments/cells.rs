@@ -80,9 +80,9 @@ impl Cell {
         self.unreadable |= flaw == Flaw::Unreadable;
     }
 
-    /// Goes with emptying its entry. Otherwise one lost write would leave outdated bytes with their
-    /// checksum.
-    fn spoil(&self, write: Write) -> Result<()> {
+    /// Overwrites the start of the cell, which must have host space. Call this when emptying its entry:
+    /// if that one write were lost, the outdated bytes would otherwise still match their checksum.
+    pub fn spoil(&self, write: Write) -> Result<()> {
         write(self.place.file_offset, SPOILED)
     }
 
@@ -123,7 +123,8 @@ pub struct Cells {
     /// The stored entries from the first cell's to the last's.
     entries: Vec<u8>,
     entries_offset: u64,
-    entries_exist: bool,
+    /// False if the file ended before the entries of a loaded batch did.
+    pub entries_exist: bool,
     /// Whether some of `entries` could not be read, and so must not be written back.
     has_unread_entries: bool,
 }
@@ -177,11 +178,6 @@ impl Cells {
 
     pub fn buffer_bytes(&self) -> usize {
         self.cells.last().map_or(0, |cell| cell.range().end)
-    }
-
-    /// False if the file ended before the entries of a loaded batch did.
-    pub fn has_entries(&self) -> bool {
-        self.entries_exist
     }
 
     /// Where neighbouring cells start in the file, and where they lie in the buffer.
@@ -325,11 +321,6 @@ impl Cells {
             write(self.entries_offset, &self.entries)?;
         }
         Ok(())
-    }
-
-    /// Marks the cells as damaged, in addition to `overwrite`. They must have host space.
-    pub fn spoil(&self, write: Write) -> Result<()> {
-        self.cells.iter().try_for_each(|cell| cell.spoil(write))
     }
 
     /// Writes a batch that was not loaded: `buffer` as of `stamp`, or else empty entries.

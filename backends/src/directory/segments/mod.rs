@@ -277,11 +277,7 @@ impl Segments {
             return Ok(None);
         };
         let generation = match self.generation(&segment) {
-            Err(BackendError::Io(_) | BackendError::Denied(_))
-                if self.has_lost_generation(&segment) =>
-            {
-                None
-            }
+            Err(error) if error.is_io() && self.has_lost_generation(&segment) => None,
             other => other?,
         };
         if generation.is_none() {

@@ -21,6 +21,7 @@ use crate::{BackendError, GroupId};
 
 /// No run's number comes near this.
 const COPY_NUMBER: u64 = u64::MAX;
+const WHOLE: Range<u64> = 0..u64::MAX;
 
 impl HostSpace {
     /// Replaces as many files as there is room for, and fails if any is left.
@@ -31,7 +32,7 @@ impl HostSpace {
         }
         let mut outcome = Ok(());
         for name in SUPERBLOCKS {
-            outcome = outcome.and(self.replace_file(name, |old, new| self.copy_all(old, new)));
+            outcome = outcome.and(self.replace_file(name, |old, new| self.copy(old, new, WHOLE)));
         }
         outcome = outcome.and(self.replace_log());
         for id in segments {
@@ -89,10 +90,6 @@ impl HostSpace {
         replaced.and(self.cx.files.remove(&copy))
     }
 
-    fn copy_all(&self, old: &dyn File, new: &dyn File) -> Result<()> {
-        self.copy(old, new, 0..u64::MAX)
-    }
-
     fn copy(&self, old: &dyn File, new: &dyn File, range: Range<u64>) -> Result<()> {
         let end = range.end.min(old.length().during("copy a file")?);
         for (offset, length) in chunks(range.start..end) {
@@ -111,7 +108,7 @@ impl HostSpace {
             return Ok(());
         }
         self.log.replayed.clone()?;
-        let mut replaced = self.replace_file(LOG, |old, new| self.copy_all(old, new));
+        let mut replaced = self.replace_file(LOG, |old, new| self.copy(old, new, WHOLE));
         if replaced == Err(BackendError::Full) {
             // The frames that are not yet folded may still fit, and the rest are spent.
             let unfolded = self.log.ring.places(self.log.needed()?);
@@ -134,7 +131,7 @@ impl HostSpace {
                     (self.cx.files.allocate(new, range)).during("allocate a group")?;
                 }
             }
-            self.copy_all(old, new)
+            self.copy(old, new, WHOLE)
         })
     }
 

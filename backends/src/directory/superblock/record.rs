@@ -10,7 +10,7 @@ use borsh::{BorshDeserialize, BorshSerialize};
 
 use super::listing::{Deferral, Leftover, LogPoint, RunRef};
 use crate::directory::files::{Files, SUPERBLOCKS};
-use crate::disk::{Advice, Directory, File};
+use crate::disk::{Directory, File};
 use crate::error::{During, Result, require};
 use crate::ids::SegmentId;
 use crate::{
@@ -98,11 +98,24 @@ pub struct Unfinished {
     pub suspects: Vec<Range<GroupId>>,
     /// By stripe, and oldest first within one.
     pub leftovers: Vec<Leftover>,
-
     pub torn: TornStripes,
     /// Whether a metadata run was found damaged or missing.
     pub metadata_damaged: bool,
 }
+
+/// What a copy of the superblock has that this release does not know.
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+enum Unknown {
+    #[error(
+        "it has format version {0} with features {1:#x}, and this release knows version {FORMAT_VERSION}"
+    )]
+    Format(u32, u64),
+    #[error("its code has coefficients that this release does not know")]
+    Coefficients,
+}
+
+/// One copy, which was read without an error.
+type StoredCopy = std::result::Result<Superblock, Unknown>;
 
 pub fn coefficients(geometry: &Geometry) -> [u8; 32] {
     blake3::hash(&geometry.code().fingerprint_bytes()).into()
@@ -129,34 +142,24 @@ impl Superblock {
             Err(error) if error.kind() == io::ErrorKind::NotFound => Err(BackendError::Missing),
             file => Superblock::read(&*file.during("open the superblock")?),
         });
-        let newest = copies.iter().flatten().max_by_key(|copy| copy.sequence);
-        match &copies {
-            // An odd version that only one copy states is a flipped bit, not a later format.
-            [Err(error @ BackendError::Unsupported(_)), Err(other)] if error == other => {
-                Err(error.clone())
+        let intact = copies.iter().flatten().flatten();
+        match (intact.max_by_key(|copy| copy.sequence), &copies) {
+            (Some(newest), _) => Ok(Some(newest.clone())),
+            // An unknown version that only one copy states is a flipped bit, not a later format.
+            (_, [Ok(Err(first)), Ok(Err(second))]) if first == second => {
+                Err(BackendError::Unsupported(first.to_string()))
             }
-            [
-                Err(error @ (BackendError::Io(_) | BackendError::Denied(_))),
-                Err(_),
-            ]
-            | [
-                Err(_),
-                Err(error @ (BackendError::Io(_) | BackendError::Denied(_))),
-            ] => Err(error.clone()),
-            _ => Ok(newest.cloned()),
+            (_, [Err(error), _] | [_, Err(error)]) if error.is_io() => Err(error.clone()),
+            _ => Ok(None),
         }
     }
 
     /// Makes the next load see the disk and not the cache.
     pub fn evict(files: &Files) {
-        for name in SUPERBLOCKS {
-            if let Ok(Some(file)) = files.open(name) {
-                file.advise(Advice::Evict);
-            }
-        }
+        SUPERBLOCKS.iter().for_each(|name| files.evict(name));
     }
 
-    pub fn read(file: &dyn File) -> Result<Superblock> {
+    fn read(file: &dyn File) -> Result<StoredCopy> {
         let damaged = || BackendError::Damaged("the superblock".to_owned());
         let fill = |bytes: &mut [u8]| match file.read(0, bytes) {
             Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => Err(damaged()),
@@ -171,10 +174,7 @@ impl Superblock {
             return Err(damaged());
         }
         if version != FORMAT_VERSION || features & !KNOWN_FEATURES != 0 {
-            return Err(BackendError::Unsupported(format!(
-                "it has format version {version} with features {features:#x}, \
-                 and this release knows version {FORMAT_VERSION}"
-            )));
+            return Ok(Err(Unknown::Format(version, features)));
         }
         if body_bytes as usize > MAX_BODY_BYTES {
             return Err(damaged());
@@ -187,8 +187,12 @@ impl Superblock {
         }
         let body = &covered[HEADER_BYTES..];
         let parsed = Superblock::decode(body, features).map_err(|_| damaged())?;
-        parsed.check()?;
-        Ok(parsed)
+        let geometry = Geometry::new(parsed.label.shape)?;
+        if coefficients(&geometry) != parsed.coefficients {
+            return Ok(Err(Unknown::Coefficients));
+        }
+        parsed.check(&geometry)?;
+        Ok(Ok(parsed))
     }
 
     fn decode(mut body: &[u8], features: u64) -> io::Result<Superblock> {
@@ -220,13 +224,8 @@ impl Superblock {
         bytes == Some(leftover.payload.len()) && leftover.txn <= self.folded.txn
     }
 
-    pub fn check(&self) -> Result<()> {
+    pub fn check(&self, geometry: &Geometry) -> Result<()> {
         let shape = self.label.shape;
-        let geometry = Geometry::new(shape)?;
-        if coefficients(&geometry) != self.coefficients {
-            let cause = "its code has coefficients that this release does not know";
-            return Err(BackendError::Unsupported(cause.to_owned()));
-        }
         self.epoch.check(&shape)?;
         let mut counters = [self.sequence, self.folded.offset, self.mark.0]
             .into_iter()
@@ -236,8 +235,8 @@ impl Superblock {
         require(
             self.label.column.0 < shape.columns
                 && counters.all(|counter| counter < MAX_COUNTER)
-                && (self.unfinished.leftovers.iter()).all(|left| self.fits(&geometry, left))
-                && self.deferral.is_sound(&geometry, self.folded.txn)
+                && (self.unfinished.leftovers.iter()).all(|left| self.fits(geometry, left))
+                && self.deferral.is_sound(geometry, self.folded.txn)
                 && self.trimmed.is_none_or(|txn| txn <= self.mark)
                 && self.folded.offset.is_multiple_of(PAGE_BYTES as u64)
                 && self.folded.txn.max(self.folding.unwrap_or_default()) <= self.mark,
@@ -297,7 +296,7 @@ impl Superblock {
     /// Which copies on disk are this very superblock.
     fn intact_copies(&self, files: &Files) -> [bool; 2] {
         SUPERBLOCKS.map(|name| match files.open(name) {
-            Ok(Some(file)) => Superblock::read(&*file).is_ok_and(|copy| copy == *self),
+            Ok(Some(file)) => matches!(Superblock::read(&*file), Ok(Ok(copy)) if copy == *self),
             _ => false,
         })
     }
