@@ -41,7 +41,7 @@ pub struct Code {
     pub(crate) shape: Shape,
     base: Base,
     links: Vec<OnceLock<Box<Link>>>,
-    pub(crate) hopeless: partial::Hopeless,
+    pub(crate) unrecoverable: partial::Unrecoverable,
 }
 
 impl fmt::Debug for Code {
@@ -66,7 +66,7 @@ impl Code {
             shape,
             base: Base::new(n, k),
             links,
-            hopeless: partial::Hopeless::default(),
+            unrecoverable: partial::Unrecoverable::default(),
         })
     }
 

@@ -26,9 +26,9 @@ pub(crate) struct Link {
 impl Link {
     pub fn new(layer: Layer<'_>, shape: Shape, from: usize, to: usize) -> Link {
         let mut send = Vec::new();
-        let mut fold = vec![Draft::new(); shape.planes() * shape.parity()];
+        let mut fold = vec![RowDraft::new(); shape.planes() * shape.parity()];
         for channel in channels(layer, from, to) {
-            let mut sources = Draft::new();
+            let mut sources = RowDraft::new();
             let spread = layer.base.spread(channel.from, channel.to);
             for &(plane, weight) in &channel.reads {
                 let unit = position_of(plane);
@@ -42,7 +42,7 @@ impl Link {
                     symbol: 0,
                 };
                 send.push(sources);
-                sources = Draft::from([(intermediate, 1)]);
+                sources = RowDraft::from([(intermediate, 1)]);
             }
             for &(plane, weight) in &channel.writes {
                 for row in 0..shape.parity() {
@@ -96,7 +96,7 @@ struct Source {
 }
 
 /// The coefficients of a row under construction.
-type Draft = BTreeMap<Source, u8>;
+type RowDraft = BTreeMap<Source, u8>;
 
 /// One symbol of a map's output.
 struct Row {
@@ -104,8 +104,8 @@ struct Row {
     terms: Vec<(u8, Source)>,
 }
 
-impl From<Draft> for Row {
-    fn from(draft: Draft) -> Row {
+impl From<RowDraft> for Row {
+    fn from(draft: RowDraft) -> Row {
         let terms = draft
             .into_iter()
             .map(|(source, coefficient)| (coefficient, source));
@@ -143,7 +143,7 @@ struct Kept {
 
 impl SparseMap {
     fn new(
-        drafts: Vec<Draft>,
+        drafts: Vec<RowDraft>,
         unit_bytes: usize,
         symbol_bytes: usize,
         output: Output,

@@ -43,14 +43,14 @@ impl<'a> PartialColumn<'a> {
 /// For each column, its lost planes of data and of parity.
 type Losses = Vec<[u64; 2]>;
 
-const MAX_HOPELESS: usize = 32;
+const MAX_UNRECOVERABLE: usize = 32;
 
 /// The latest losses of which nothing could be recovered. With too many columns gone every stripe
 /// has the same ones, and with many planes it takes long to find that out.
 #[derive(Default)]
-pub(crate) struct Hopeless(Mutex<VecDeque<Losses>>);
+pub(crate) struct Unrecoverable(Mutex<VecDeque<Losses>>);
 
-impl Hopeless {
+impl Unrecoverable {
     fn patterns(&self) -> MutexGuard<'_, VecDeque<Losses>> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
@@ -64,13 +64,13 @@ fn losses(columns: &[PartialColumn<'_>]) -> Losses {
 /// The caller has checked the buffers' lengths, and that the masks name only planes that exist.
 pub(crate) fn recover(code: &Code, columns: &mut [PartialColumn<'_>]) {
     let before = losses(columns);
-    if code.hopeless.patterns().contains(&before) {
+    if code.unrecoverable.patterns().contains(&before) {
         return;
     }
     solve(code, columns);
     if losses(columns) == before {
-        let mut patterns = code.hopeless.patterns();
-        patterns.truncate(MAX_HOPELESS - 1);
+        let mut patterns = code.unrecoverable.patterns();
+        patterns.truncate(MAX_UNRECOVERABLE - 1);
         patterns.push_front(before);
     }
 }

@@ -21,7 +21,7 @@ pub fn site(backend: &OsStr) -> Result<Arc<dyn Site>> {
     if backend.is_empty() {
         return Err(misuse("a backend's name is empty"));
     }
-    check_not_a_slip(backend)?;
+    check_syntax(backend)?;
     mubfs_backends::site(backend)
         .map_err(|error| misuse(format!("{}: {error}", printable(backend))))
 }
@@ -31,7 +31,7 @@ fn misuse(message: impl Display) -> Failure {
 }
 
 /// Refuses other tools' ways to name storage, which mubfs would mistake for the name of a directory.
-fn check_not_a_slip(backend: &OsStr) -> Result<()> {
+fn check_syntax(backend: &OsStr) -> Result<()> {
     let (shown, path) = (printable(backend), Path::new(backend));
     let first = path.iter().next().unwrap_or_default();
     if let Some((host, rest)) = shown

@@ -23,7 +23,7 @@ use crate::common::output::shell_word;
 /// How long a daemon may take to greet.
 const GREETING_TIMEOUT: Duration = Duration::from_secs(10);
 /// The same when every daemon is asked in turn: an unrelated one that is suspended must not cost long.
-const GLANCE_TIMEOUT: Duration = Duration::from_secs(1);
+const SEARCH_TIMEOUT: Duration = Duration::from_secs(1);
 /// How long a daemon may take to notice that it was unmounted.
 pub const NOTICE_TIMEOUT: Duration = Duration::from_secs(10);
 /// How long a daemon that has closed the pool may take to exit.
@@ -39,7 +39,7 @@ pub struct Client {
 }
 
 /// A listening socket that looks like a daemon's.
-struct Listed {
+struct DaemonSocket {
     name: String,
     device: String,
     pool: String,
@@ -85,21 +85,21 @@ impl Client {
     /// that has stopped until they are back, or is closing. With its mount, unless that has ended.
     pub fn awaiting(backends: &[&OsStr]) -> Result<Option<(Client, Option<Mount>)>> {
         let is_own = |name: &OsString| backends.contains(&name.as_os_str());
-        Client::search(list(|_| true)?, GLANCE_TIMEOUT, |greeting| {
+        Client::search(list(|_| true)?, SEARCH_TIMEOUT, |greeting| {
             (greeting.is_closing || greeting.is_resumable) && greeting.backends.iter().any(is_own)
         })
     }
 
     /// The first daemon whose greeting `is_wanted`, and its mount unless that has ended.
     fn search(
-        sockets: Vec<Listed>,
-        patience: Duration,
+        sockets: Vec<DaemonSocket>,
+        timeout: Duration,
         is_wanted: impl Fn(&Greeting) -> bool,
     ) -> Result<Option<(Client, Option<Mount>)>> {
         for socket in sockets {
             let mount = mount_table::of_device(&socket.device)?;
             let owner = (mount.as_ref()).map_or(geteuid().as_raw(), |mount| mount.owner);
-            if let Ok(Some(client)) = Client::greet(&socket, owner, patience)
+            if let Ok(Some(client)) = Client::greet(&socket, owner, timeout)
                 && is_wanted(&client.greeting)
             {
                 let mount = mount.filter(|_| !client.greeting.is_closing);
@@ -110,8 +110,8 @@ impl Client {
     }
 
     /// `None` if nobody listens any more, or it is neither `owner` nor root.
-    fn greet(socket: &Listed, owner: u32, patience: Duration) -> Result<Option<Client>> {
-        let Ok((stream, peer)) = dial(&socket.name, patience) else {
+    fn greet(socket: &DaemonSocket, owner: u32, timeout: Duration) -> Result<Option<Client>> {
+        let Ok((stream, peer)) = dial(&socket.name, timeout) else {
             return Ok(None);
         };
         if peer.uid != owner && peer.uid != 0 {
@@ -254,7 +254,7 @@ fn unexpected<T>(pid: i32, reply: io::Result<Reply>) -> Result<T> {
     Err(cause).during(format!("talk to the daemon (process {pid})"))
 }
 
-fn dial(name: &str, patience: Duration) -> io::Result<(UnixStream, libc::ucred)> {
+fn dial(name: &str, timeout: Duration) -> io::Result<(UnixStream, libc::ucred)> {
     let socket = rustix::net::socket_with(
         AddressFamily::UNIX,
         SocketType::STREAM,
@@ -263,8 +263,8 @@ fn dial(name: &str, patience: Duration) -> io::Result<(UnixStream, libc::ucred)>
     )?;
     let stream = UnixStream::from(socket);
     // The timeout for writing also bounds `connect`, which waits while the backlog is full.
-    stream.set_write_timeout(Some(patience))?;
-    stream.set_read_timeout(Some(patience))?;
+    stream.set_write_timeout(Some(timeout))?;
+    stream.set_read_timeout(Some(timeout))?;
     rustix::net::connect(
         &stream,
         &SocketAddrUnix::new_abstract_name(name.as_bytes())?,
@@ -273,7 +273,7 @@ fn dial(name: &str, patience: Duration) -> io::Result<(UnixStream, libc::ucred)>
     Ok((stream, peer))
 }
 
-fn list(is_wanted: impl Fn(&Listed) -> bool) -> Result<Vec<Listed>> {
+fn list(is_wanted: impl Fn(&DaemonSocket) -> bool) -> Result<Vec<DaemonSocket>> {
     const LISTENING: &str = "00010000";
     let table = std::fs::read("/proc/net/unix").during("read /proc/net/unix")?;
     let parse = |line: &str| {
@@ -285,7 +285,7 @@ fn list(is_wanted: impl Fn(&Listed) -> bool) -> Result<Vec<Listed>> {
         let [SOCKET_PREFIX, device, pool, _] = name.split('/').collect::<Vec<_>>()[..] else {
             return None;
         };
-        Some(Listed {
+        Some(DaemonSocket {
             name: name.to_owned(),
             device: device.to_owned(),
             pool: pool.to_owned(),

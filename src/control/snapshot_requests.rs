@@ -17,7 +17,7 @@ pub enum SnapshotRequest {
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Listed {
+pub struct ListedSnapshot {
     pub name: String,
     pub unix_seconds: i64,
     pub unique_bytes: u64,
@@ -30,7 +30,7 @@ pub struct SnapshotReport {
     /// Relative to the pool's root.
     pub directory: OsString,
     /// Empty unless the request was for that.
-    pub listed: Vec<Listed>,
+    pub listed: Vec<ListedSnapshot>,
     /// What a prune has deleted.
     pub deleted: Vec<String>,
 }
@@ -51,8 +51,8 @@ pub fn answer(filesystem: &Filesystem, request: &SnapshotRequest) -> Result<Snap
     Ok(report)
 }
 
-fn listed(snapshot: Snapshot) -> Listed {
-    Listed {
+fn listed(snapshot: Snapshot) -> ListedSnapshot {
+    ListedSnapshot {
         name: snapshot.name,
         unix_seconds: unix_seconds(snapshot.taken),
         unique_bytes: snapshot.unique_bytes,

@@ -22,8 +22,8 @@ use fuser::{
 use super::MountOptions;
 use super::caller::Caller;
 use super::convert::{self, inode};
-use super::doubts::{Doubts, Touched};
-use super::holes::Holes;
+use super::holes::HoleTracker;
+use super::invalidation::{Invalidator, Touched};
 use super::listing::{self, Listings};
 use super::privileges::{Privileges, is_root};
 use super::reads::{Read, Readers};
@@ -42,8 +42,8 @@ use crate::pool::Impatience;
 
 pub(super) struct Adapter {
     filesystem: Arc<Filesystem>,
-    holes: Arc<Holes>,
-    doubts: Doubts,
+    holes: Arc<HoleTracker>,
+    invalidator: Invalidator,
     listings: Listings,
     privileges: Privileges,
     pub(super) readers: Readers,
@@ -56,19 +56,19 @@ pub(super) struct Adapter {
 }
 
 impl Adapter {
-    pub(super) fn new(doubts: Doubts, options: &MountOptions) -> io::Result<Self> {
-        let filesystem = Arc::clone(&doubts.filesystem);
+    pub(super) fn new(invalidator: Invalidator, options: &MountOptions) -> io::Result<Self> {
+        let filesystem = Arc::clone(&invalidator.filesystem);
         let is_writable = !options.read_only && filesystem.pool().is_writable();
         Ok(Self {
-            holes: Arc::new(Holes::new(Arc::clone(&filesystem), is_writable)),
+            holes: Arc::new(HoleTracker::new(Arc::clone(&filesystem), is_writable)),
             listings: Listings::default(),
             privileges: Privileges {
                 filesystem: Arc::clone(&filesystem),
-                notifier: Arc::clone(&doubts.notifier),
+                notifier: Arc::clone(&invalidator.notifier),
             },
             readers: Readers::start(Arc::clone(&filesystem))?,
-            writers: Writers::start(doubts.clone())?,
-            doubts,
+            writers: Writers::start(invalidator.clone())?,
+            invalidator,
             solo: Arc::default(),
             syncs: Arc::default(),
             filesystem,
@@ -105,12 +105,12 @@ impl Adapter {
         outcome: Result<T, FsError>,
         names: &[(INodeNo, &OsStr)],
     ) -> Result<T, Errno> {
-        (self.doubts).conclude(outcome, self.syncs_names, Touched::Names(names))
+        (self.invalidator).conclude(outcome, self.syncs_names, Touched::Names(names))
     }
 
     /// The same for a change of extended attributes.
     fn annotated(&self, outcome: Result<(), FsError>, node: INodeNo) -> Result<(), Errno> {
-        (self.doubts).conclude(outcome, self.syncs_attributes, Touched::Attributes(node))
+        (self.invalidator).conclude(outcome, self.syncs_attributes, Touched::Attributes(node))
     }
 
     /// Answers with an inode, for which the kernel counts a lookup.
@@ -142,7 +142,7 @@ impl Adapter {
     }
 }
 
-fn attr(filesystem: &Filesystem, holes: &Holes, attributes: &Attributes) -> FileAttr {
+fn attr(filesystem: &Filesystem, holes: &HoleTracker, attributes: &Attributes) -> FileAttr {
     let attributes = holes.count_cached(*attributes);
     convert::file_attr(&attributes, filesystem.block_bytes() as u32)
 }
@@ -238,7 +238,7 @@ impl fuser::Filesystem for Adapter {
             return reply.error(error.into());
         }
         let (syncs, holes) = (self.syncs_attributes, Arc::clone(&self.holes));
-        let doubts = self.doubts.clone();
+        let invalidator = self.invalidator.clone();
         self.writers.run(Caller::of(request), move |filesystem| {
             let outcome = filesystem.set_attributes(inode(node), &changes);
             if let (Ok(_), Some(size_bytes)) = (&outcome, size_bytes) {
@@ -247,7 +247,7 @@ impl fuser::Filesystem for Adapter {
             let outcome = outcome.map(|found| attr(filesystem, &holes, &found));
             let cut = |size_bytes| Touched::Bytes(node, size_bytes..u64::MAX);
             let touched = size_bytes.map_or(Touched::Attributes(node), cut);
-            attributes(reply, doubts.conclude(outcome, syncs, touched));
+            attributes(reply, invalidator.conclude(outcome, syncs, touched));
         });
     }
 
@@ -622,18 +622,18 @@ impl fuser::Filesystem for Adapter {
             return reply.error(error.into());
         }
         let (syncs, holes) = (self.syncs_attributes, Arc::clone(&self.holes));
-        let doubts = self.doubts.clone();
+        let invalidator = self.invalidator.clone();
         self.writers.run(Caller::of(request), move |_| {
             let outcome = holes.change_space(inode(node), offset, length, change);
             if outcome.is_err() {
                 // A `stat` meanwhile may have counted blocks that are now free again.
-                expire_attributes(&doubts.notifier, inode(node));
+                expire_attributes(&invalidator.notifier, inode(node));
             }
             let touched = match change {
                 SpaceChange::Allocate { .. } => Touched::Attributes(node),
                 _ => Touched::Bytes(node, offset..offset.saturating_add(length)),
             };
-            done(reply, doubts.conclude(outcome, syncs, touched));
+            done(reply, invalidator.conclude(outcome, syncs, touched));
         });
     }
 

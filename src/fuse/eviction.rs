@@ -3,7 +3,7 @@
 //! That needs locks which a request may hold until it is answered, and nothing can interrupt the wait.
 //! So threads do it that have a descriptor table and a channel to the kernel of their own. If the daemon
 //! is killed, the main channel closes without them, which fails the requests it has read and frees the locks.
-//! A [`Lifeline`] sees to the requests that it has not read.
+//! A [`Watchdog`] sees to the requests that it has not read.
 //!
 //! The bytes of a refused write have to go before the writer hears of it.
 //! The kernel copies a write into its cached pages and then asks the daemon. Older kernels stop trusting
@@ -29,13 +29,13 @@ use std::time::{Duration, Instant};
 use crossbeam::channel::{self, RecvTimeoutError, Sender};
 use fuser::INodeNo;
 
-use super::lifeline::Lifeline;
+use super::watchdog::Watchdog;
 
 /// The longest that an answer is held back. The eviction is made after it all the same.
-const PATIENCE: Duration = Duration::from_secs(5);
-const LOOK_INTERVAL: Duration = Duration::from_micros(500);
+const TIMEOUT: Duration = Duration::from_secs(5);
+const POLL_INTERVAL: Duration = Duration::from_micros(500);
 /// One look could catch the thread at some lock that is held for a moment.
-const LOOKS_AT_A_WAIT: u32 = 3;
+const BLOCKED_POLLS: u32 = 3;
 
 const FUSE_DEV_IOC_CLONE: libc::Ioctl = libc::_IOR::<u32>(229, 0);
 const FUSE_NOTIFY_INVAL_INODE: u32 = 2;
@@ -43,11 +43,11 @@ const FUSE_NOTIFY_INVAL_ENTRY: u32 = 3;
 
 pub(super) struct Evictor {
     route: Route,
-    lifeline: Option<Lifeline>,
+    watchdog: Option<Watchdog>,
 }
 
 enum Route {
-    Apart {
+    OwnChannel {
         evictions: Sender<Eviction>,
         /// The line in `/proc` of the thread that takes them.
         thread_status: File,
@@ -67,7 +67,7 @@ pub(super) struct Notice(Vec<u8>);
 
 impl Route {
     /// Needs Linux 5.9, `/proc`, and the right to open `/dev/fuse`.
-    fn apart(connection: BorrowedFd) -> io::Result<Self> {
+    fn with_own_channel(connection: BorrowedFd) -> io::Result<Self> {
         // The thread keeps a copy under the same number.
         let own_channel = clone_channel(connection)?;
         let number = own_channel.as_raw_fd();
@@ -86,7 +86,7 @@ impl Route {
         };
         let thread = std::thread::Builder::new().name("fuse-evictor".into());
         thread.spawn(work)?;
-        Ok(Self::Apart {
+        Ok(Self::OwnChannel {
             evictions,
             thread_status: started.recv().map_err(io::Error::other)??,
         })
@@ -95,14 +95,14 @@ impl Route {
 
 impl Evictor {
     pub(super) fn start(connection: BorrowedFd, mountpoint: &Path) -> io::Result<Self> {
-        let lifeline = Lifeline::prepare(mountpoint)
+        let watchdog = Watchdog::prepare(mountpoint)
             .inspect_err(|error| log::debug!("a killed daemon may need `umount -f`: {error}"))
             .ok();
-        let route = Route::apart(connection).or_else(|error| {
+        let route = Route::with_own_channel(connection).or_else(|error| {
             log::warn!("a refused write may be read for a moment afterwards: {error}");
             (connection.try_clone_to_owned()).map(|own| Route::OnMainChannel(own.into()))
         })?;
-        Ok(Self { route, lifeline })
+        Ok(Self { route, watchdog })
     }
 
     /// Returns at once.
@@ -112,28 +112,30 @@ impl Evictor {
 
     /// Call this before answering the write whose bytes `notice` names.
     pub(super) fn evict_first(&self, notice: Notice) {
-        let (deadline, (progress, news)) = (Instant::now() + PATIENCE, channel::bounded(1));
+        let (deadline, (progress, news)) = (Instant::now() + TIMEOUT, channel::bounded(1));
         self.submit(vec![notice], Some(progress));
         if news.recv_deadline(deadline).is_err() {
             return;
         }
-        let mut looks = 0;
-        while looks < LOOKS_AT_A_WAIT
-            && news.recv_timeout(LOOK_INTERVAL) == Err(RecvTimeoutError::Timeout)
+        let mut polls = 0;
+        while polls < BLOCKED_POLLS
+            && news.recv_timeout(POLL_INTERVAL) == Err(RecvTimeoutError::Timeout)
             && Instant::now() < deadline
         {
-            looks = if self.is_waiting() { looks + 1 } else { 0 };
+            polls = if self.is_waiting() { polls + 1 } else { 0 };
         }
     }
 
     fn submit(&self, notices: Vec<Notice>, progress: Option<Sender<()>>) {
-        if let Some(Err(error)) = self.lifeline.as_ref().map(Lifeline::attach) {
+        if let Some(Err(error)) = self.watchdog.as_ref().map(Watchdog::attach) {
             log::debug!("a killed daemon may need `umount -f`: {error}");
         }
         match &self.route {
-            Route::Apart { evictions, .. } => _ = evictions.send(Eviction { notices, progress }),
+            Route::OwnChannel { evictions, .. } => {
+                _ = evictions.send(Eviction { notices, progress })
+            }
             Route::OnMainChannel(channel) => {
-                if let Err(error) = send_aside(&notices.into(), Arc::clone(channel)) {
+                if let Err(error) = send_on_new_thread(&notices.into(), Arc::clone(channel)) {
                     log::warn!("cannot refresh the kernel's caches: {error}");
                 }
             }
@@ -142,7 +144,7 @@ impl Evictor {
 
     /// Whether the thread is in an uninterruptible sleep, and not just short of a processor.
     fn is_waiting(&self) -> bool {
-        let Route::Apart { thread_status, .. } = &self.route else {
+        let Route::OwnChannel { thread_status, .. } = &self.route else {
             return false;
         };
         let mut line = [0; 64];
@@ -157,14 +159,17 @@ impl Eviction {
         let notices = self.notices.into();
         match &self.progress {
             Some(progress) => _ = progress.send(()),
-            None if send_aside(&notices, channel).is_ok() => return,
+            None if send_on_new_thread(&notices, channel).is_ok() => return,
             None => {}
         }
         send(&notices, channel);
     }
 }
 
-fn send_aside(notices: &Arc<[Notice]>, channel: impl AsFd + Send + 'static) -> io::Result<()> {
+fn send_on_new_thread(
+    notices: &Arc<[Notice]>,
+    channel: impl AsFd + Send + 'static,
+) -> io::Result<()> {
     let (notices, thread) = (Arc::clone(notices), std::thread::Builder::new());
     thread.spawn(move || send(&notices, channel)).map(drop)
 }

@@ -25,7 +25,7 @@ use crate::pool::PAGE_BYTES;
 /// pages would ask again for a whole unit, and a second error would reach the reader.
 const REMEMBERED_READS: usize = 16;
 
-pub(super) struct Holes {
+pub(super) struct HoleTracker {
     filesystem: Arc<Filesystem>,
     /// On a read-only mount no mapping can be written to, so no hole needs tracking.
     is_writable: bool,
@@ -58,7 +58,7 @@ impl FileHoles {
     }
 }
 
-impl Holes {
+impl HoleTracker {
     pub(super) fn new(filesystem: Arc<Filesystem>, is_writable: bool) -> Self {
         Self {
             filesystem,

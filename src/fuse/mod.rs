@@ -3,10 +3,9 @@
 mod adapter;
 mod caller;
 mod convert;
-mod doubts;
 mod eviction;
 mod holes;
-mod lifeline;
+mod invalidation;
 mod listing;
 mod options;
 mod privileges;
@@ -16,6 +15,7 @@ mod replies;
 mod solo;
 mod syncs;
 mod umount;
+mod watchdog;
 mod write_back;
 mod writes;
 
@@ -34,9 +34,9 @@ pub use options::{MountOptions, OptionError};
 
 use crate::fs::{AtimePolicy, Filesystem};
 use adapter::Adapter;
-use doubts::Doubts;
 use eviction::Evictor;
-use reads::Slots;
+use invalidation::Invalidator;
+use reads::ReadSlots;
 use syncs::Syncs;
 use write_back::WriteBack;
 
@@ -84,7 +84,7 @@ pub struct Mounted {
     /// How the session ended, once all its threads have.
     ended: Receiver<io::Result<()>>,
     connection: OwnedFd,
-    slots: Arc<Slots>,
+    slots: Arc<ReadSlots>,
     syncs: Arc<Syncs>,
     unmounter: Unmounter,
 }
@@ -98,7 +98,7 @@ impl Mounted {
     /// Waits until the mount has ended. The caller then closes the filesystem.
     pub fn wait(self) -> Result<(), MountError> {
         let outcome = loop {
-            match self.ended.recv_timeout(reads::PATIENCE) {
+            match self.ended.recv_timeout(reads::TIMEOUT) {
                 Ok(outcome) => break outcome,
                 Err(RecvTimeoutError::Disconnected) => {
                     break Err(io::Error::other("a request thread panicked"));
@@ -159,12 +159,12 @@ pub fn mount(
     }
     let config = session_config(source, options, filesystem.pool().is_writable());
     let (notifier, evictor, weak) = (Arc::default(), Arc::default(), Arc::downgrade(&filesystem));
-    let doubts = Doubts {
+    let invalidator = Invalidator {
         filesystem,
         notifier: Arc::clone(&notifier),
         evictor: Arc::clone(&evictor),
     };
-    let adapter = Adapter::new(doubts, options).map_err(&failed)?;
+    let adapter = Adapter::new(invalidator, options).map_err(&failed)?;
     let (solo, syncs) = (Arc::clone(&adapter.solo), Arc::clone(&adapter.syncs));
     let slots = Arc::clone(&adapter.readers.slots);
     let write_back = Arc::clone(&adapter.writers.write_back);

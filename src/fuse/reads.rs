@@ -19,7 +19,7 @@ use crate::fs::{Filesystem, InodeNumber};
 
 const SLOTS: usize = REQUEST_THREADS / 4;
 /// How long a read may take before its watcher repeats it, and how often the watcher checks.
-pub(super) const PATIENCE: Duration = Duration::from_millis(250);
+pub(super) const TIMEOUT: Duration = Duration::from_millis(250);
 
 pub(super) struct Read {
     pub(super) caller: Caller,
@@ -30,7 +30,7 @@ pub(super) struct Read {
 }
 
 #[derive(Default)]
-enum Slot {
+enum ReadSlot {
     #[default]
     Free,
     Reading(Read, Instant),
@@ -39,37 +39,37 @@ enum Slot {
 }
 
 #[derive(Default)]
-pub(super) struct Slots(Mutex<[Slot; SLOTS]>);
+pub(super) struct ReadSlots(Mutex<[ReadSlot; SLOTS]>);
 
-impl Slots {
+impl ReadSlots {
     /// Puts `read` in a free slot, or hands it back.
     fn occupy(&self, read: Read) -> Result<usize, Read> {
         let mut slots = self.0.lock();
-        let Some(place) = slots.iter().position(|slot| matches!(slot, Slot::Free)) else {
+        let Some(place) = slots.iter().position(|slot| matches!(slot, ReadSlot::Free)) else {
             return Err(read);
         };
-        slots[place] = Slot::Reading(read, Instant::now());
+        slots[place] = ReadSlot::Reading(read, Instant::now());
         Ok(place)
     }
 
     fn take_if_overdue(&self, place: usize) -> Option<Read> {
         let slot = &mut self.0.lock()[place];
-        let is_overdue = matches!(slot, Slot::Reading(_, since) if since.elapsed() > PATIENCE);
+        let is_overdue = matches!(slot, ReadSlot::Reading(_, since) if since.elapsed() > TIMEOUT);
         is_overdue
-            .then(|| std::mem::replace(slot, Slot::Overdue))?
+            .then(|| std::mem::replace(slot, ReadSlot::Overdue))?
             .into_read()
     }
 
     /// Whether a request thread is stuck on a disk, and so may never return.
     pub(super) fn has_overdue(&self) -> bool {
-        (self.0.lock().iter()).any(|slot| matches!(slot, Slot::Overdue))
+        (self.0.lock().iter()).any(|slot| matches!(slot, ReadSlot::Overdue))
     }
 }
 
-impl Slot {
+impl ReadSlot {
     fn into_read(self) -> Option<Read> {
         match self {
-            Slot::Reading(read, _) => Some(read),
+            ReadSlot::Reading(read, _) => Some(read),
             _ => None,
         }
     }
@@ -77,7 +77,7 @@ impl Slot {
 
 pub(super) struct Readers {
     filesystem: Arc<Filesystem>,
-    pub(super) slots: Arc<Slots>,
+    pub(super) slots: Arc<ReadSlots>,
     /// One for each slot. They end when `stop` is dropped.
     watchers: Vec<JoinHandle<()>>,
     stop: Option<Sender<()>>,
@@ -85,14 +85,14 @@ pub(super) struct Readers {
 
 impl Readers {
     pub(super) fn start(filesystem: Arc<Filesystem>) -> io::Result<Self> {
-        let slots = Arc::<Slots>::default();
+        let slots = Arc::<ReadSlots>::default();
         let (stop, stopped) = channel::bounded(0);
         let spawn = |place| {
             let (filesystem, slots) = (Arc::clone(&filesystem), Arc::clone(&slots));
             let stopped = stopped.clone();
             let thread = std::thread::Builder::new().name("fuse-watcher".into());
             thread.spawn(move || {
-                while stopped.recv_timeout(PATIENCE) == Err(RecvTimeoutError::Timeout) {
+                while stopped.recv_timeout(TIMEOUT) == Err(RecvTimeoutError::Timeout) {
                     if let Some(read) = slots.take_if_overdue(place) {
                         read.run(&filesystem);
                     }

@@ -31,7 +31,7 @@ const MISS_COST: u32 = 8;
 const TRIAL_INTERVAL: u64 = 64;
 
 #[derive(Default)]
-struct State {
+struct SoloState {
     /// The thread that made the last request, and how many it has made in a row.
     caller: u32,
     streak: u64,
@@ -44,7 +44,7 @@ struct State {
 
 #[derive(Default)]
 pub(super) struct Solo {
-    state: Mutex<State>,
+    state: Mutex<SoloState>,
     recalled: Condvar,
     pub(super) connection: OnceLock<OwnedFd>,
 }
@@ -73,7 +73,7 @@ impl Solo {
         self.recall(&mut self.state.lock());
     }
 
-    fn recall(&self, state: &mut State) {
+    fn recall(&self, state: &mut SoloState) {
         state.streak = 0;
         if std::mem::take(&mut state.standing_by) > 0 {
             state.recalls += 1;
@@ -82,7 +82,7 @@ impl Solo {
     }
 
     /// The first to stand by keeps the time.
-    fn stand_by(&self, mut state: MutexGuard<State>) {
+    fn stand_by(&self, mut state: MutexGuard<SoloState>) {
         let (keeps_time, recalls) = (state.standing_by == 0, state.recalls);
         state.standing_by += 1;
         while state.recalls == recalls {

@@ -14,12 +14,12 @@ use fuser::{Errno, ReplyStatfs};
 use crate::fs::{Filesystem, InodeNumber};
 
 /// A pool whose disks hang must still be unmountable.
-const PATIENCE: Duration = Duration::from_secs(5);
+const TIMEOUT: Duration = Duration::from_secs(5);
 
 pub(super) fn answer_statfs(filesystem: &Filesystem, reply: ReplyStatfs) {
     let (sender, committed) = channel::bounded(1);
     filesystem.sync_inode_then(InodeNumber::ROOT, move |outcome| drop(sender.send(outcome)));
     // Closing the pool tries again, and reports a failure.
-    let _ = committed.recv_timeout(PATIENCE);
+    let _ = committed.recv_timeout(TIMEOUT);
     reply.error(Errno::ENOSYS);
 }

@@ -14,7 +14,7 @@ use fuser::{Errno, INodeNo, ReplyWrite, WriteFlags};
 
 use super::REQUEST_THREADS;
 use super::caller::Caller;
-use super::doubts::{Doubts, Touched};
+use super::invalidation::{Invalidator, Touched};
 use super::write_back::WriteBack;
 use crate::fs::{Filesystem, InodeNumber};
 use crate::pool::{Impatience, PAGE_BYTES};
@@ -22,14 +22,14 @@ use crate::pool::{Impatience, PAGE_BYTES};
 const INLINE_WRITERS: usize = REQUEST_THREADS / 2;
 const OVERFLOW_THREADS: usize = 4;
 
-type Job = Box<dyn FnOnce(&Filesystem) + Send>;
+type WriteJob = Box<dyn FnOnce(&Filesystem) + Send>;
 
 pub(super) struct Writers {
-    doubts: Doubts,
+    invalidator: Invalidator,
     /// Hears of the writes whose pages come from a mapping.
     pub(super) write_back: Arc<WriteBack>,
     inline: AtomicUsize,
-    queue: Option<Sender<Job>>,
+    queue: Option<Sender<WriteJob>>,
     threads: Vec<JoinHandle<()>>,
 }
 
@@ -43,16 +43,16 @@ pub(super) struct Write {
 }
 
 impl Writers {
-    pub(super) fn start(doubts: Doubts) -> io::Result<Self> {
-        let (queue, jobs) = channel::unbounded::<Job>();
+    pub(super) fn start(invalidator: Invalidator) -> io::Result<Self> {
+        let (queue, jobs) = channel::unbounded::<WriteJob>();
         let spawn = |_| {
-            let (jobs, filesystem) = (jobs.clone(), Arc::clone(&doubts.filesystem));
+            let (jobs, filesystem) = (jobs.clone(), Arc::clone(&invalidator.filesystem));
             let thread = std::thread::Builder::new().name("fuse-writer".into());
             thread.spawn(move || jobs.into_iter().for_each(|job| job(&filesystem)))
         };
         let threads = (0..OVERFLOW_THREADS).map(spawn).collect::<Result<_, _>>()?;
         Ok(Self {
-            doubts,
+            invalidator,
             write_back: Arc::default(),
             inline: AtomicUsize::new(0),
             queue: Some(queue),
@@ -66,15 +66,17 @@ impl Writers {
             self.write_back.note_arrival();
         }
         if let Err(errno) = admitted {
-            return write.answer(&self.doubts, &self.write_back, data.len(), Err(errno));
+            return write.answer(&self.invalidator, &self.write_back, data.len(), Err(errno));
         }
         self.with_turn(|has_turn| {
             if has_turn {
-                return write.run(&self.doubts, &self.write_back, data);
+                return write.run(&self.invalidator, &self.write_back, data);
             }
-            let (doubts, data) = (self.doubts.clone(), data.to_vec());
+            let (invalidator, data) = (self.invalidator.clone(), data.to_vec());
             let write_back = Arc::clone(&self.write_back);
-            self.enqueue(Box::new(move |_| write.run(&doubts, &write_back, &data)));
+            self.enqueue(Box::new(move |_| {
+                write.run(&invalidator, &write_back, &data)
+            }));
         });
     }
 
@@ -84,7 +86,7 @@ impl Writers {
             job(filesystem);
         };
         self.with_turn(|has_turn| match has_turn {
-            true => job(&self.doubts.filesystem),
+            true => job(&self.invalidator.filesystem),
             false => self.enqueue(Box::new(job)),
         });
     }
@@ -95,7 +97,7 @@ impl Writers {
         self.inline.fetch_sub(1, Ordering::Relaxed);
     }
 
-    fn enqueue(&self, job: Job) {
+    fn enqueue(&self, job: WriteJob) {
         // A job that cannot be sent is dropped, and its reply then answers EIO.
         if let Some(queue) = &self.queue {
             queue.send(job).ok();
@@ -118,17 +120,17 @@ impl Write {
         (!self.is_mapped()).then(|| self.caller.wait_while_alive())
     }
 
-    fn run(self, doubts: &Doubts, write_back: &WriteBack, data: &[u8]) {
+    fn run(self, invalidator: &Invalidator, write_back: &WriteBack, data: &[u8]) {
         let _impatience = self.wait_while_wanted();
-        let accepted_bytes = self.accepted_bytes(data.len(), doubts.filesystem.block_bytes());
-        let outcome = self.store(&doubts.filesystem, &data[..accepted_bytes]);
-        self.answer(doubts, write_back, data.len(), outcome);
+        let accepted_bytes = self.accepted_bytes(data.len(), invalidator.filesystem.block_bytes());
+        let outcome = self.store(&invalidator.filesystem, &data[..accepted_bytes]);
+        self.answer(invalidator, write_back, data.len(), outcome);
     }
 
     /// Answers a request for `length` bytes, and keeps the kernel from serving those not written.
     fn answer(
         self,
-        doubts: &Doubts,
+        invalidator: &Invalidator,
         write_back: &WriteBack,
         length: usize,
         outcome: Result<usize, Errno>,
@@ -138,10 +140,10 @@ impl Write {
         if is_mapped {
             // In a live file the pages stay, as they do on ext4 when writing them back fails.
             if self.file.is_in_snapshots() {
-                doubts.forget(Touched::Bytes(INodeNo(self.file.0), refused));
+                invalidator.forget(Touched::Bytes(INodeNo(self.file.0), refused));
             }
         } else if !refused.is_empty() && !self.is_direct() {
-            doubts.take_back(self.file, refused);
+            invalidator.evict_refused(self.file, refused);
         }
         match outcome {
             Ok(written) => self.reply.written(written as u32),

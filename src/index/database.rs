@@ -14,7 +14,7 @@ use super::place::{FileId, Place};
 const CACHE_BYTES: u64 = 16 << 20;
 
 /// Leaves to store, or with `None` to remove, by bound.
-pub(super) type Batch = BTreeMap<Vec<u8>, Option<Changes>>;
+pub(super) type LeafBatch = BTreeMap<Vec<u8>, Option<Changes>>;
 
 #[derive(Default)]
 pub(super) struct Database {
@@ -71,7 +71,7 @@ impl Database {
         Changes::parse(&bytes).map_err(io::Error::other)
     }
 
-    pub fn write(&self, batch: Batch) -> io::Result<()> {
+    pub fn write(&self, batch: LeafBatch) -> io::Result<()> {
         let (tree, _) = self.writable()?;
         for (bound, entries) in batch {
             let written = match entries {

@@ -13,13 +13,13 @@ use super::cache::Cache;
 use super::leaf::{self, Digest, Leaf, OwnedChange};
 use super::manifest::Listing;
 use super::store::{Generation, Store};
-use super::{Result, Source, change_bytes};
+use super::{Result, Scanner, change_bytes};
 
 /// A fetch starts this many missing leaves early, so that a walk backwards does not pay for each.
 const LOOK_BEHIND_LEAVES: usize = 256;
 
 #[derive(Clone, Copy, Default)]
-struct Slot {
+struct LeafInfo {
     /// `None` where only the backends know what the leaf holds.
     digest: Option<Digest>,
     /// The sled database that was given the leaf.
@@ -28,10 +28,10 @@ struct Slot {
     bytes: u32,
 }
 
-impl Slot {
+impl LeafInfo {
     /// A leaf whose digest is known has been given to the current database.
-    fn new(digest: Option<Digest>, bytes: u32, store: &Store) -> Slot {
-        Slot {
+    fn new(digest: Option<Digest>, bytes: u32, store: &Store) -> LeafInfo {
+        LeafInfo {
             digest,
             stored_in: digest.and(store.generation()),
             bytes,
@@ -41,20 +41,20 @@ impl Slot {
 
 pub(super) struct Leaves {
     /// By lower bound. The empty bound is always there, so every key has a leaf.
-    directory: BTreeMap<Box<[u8]>, Slot>,
+    directory: BTreeMap<Box<[u8]>, LeafInfo>,
     cache: Cache,
     store: Store,
-    source: Source,
+    source: Scanner,
     /// This database has all leaves below this key, or with `None` every leaf.
     refilled: Option<(Generation, Option<Vec<u8>>)>,
 }
 
 impl Leaves {
     /// Takes over the copy that was closed with `stamp`, and loads what that lacks.
-    pub fn open(mut store: Store, stamp: &str, cache: Cache, source: Source) -> Result<Leaves> {
+    pub fn open(mut store: Store, stamp: &str, cache: Cache, source: Scanner) -> Result<Leaves> {
         let mut directory = BTreeMap::<Box<[u8]>, _>::new();
         for (bound, digest, bytes) in store.open(stamp).unwrap_or_default() {
-            directory.insert(bound.into(), Slot::new(digest, bytes, &store));
+            directory.insert(bound.into(), LeafInfo::new(digest, bytes, &store));
         }
         directory.entry(Box::default()).or_default();
         let mut leaves = Leaves {
@@ -69,7 +69,7 @@ impl Leaves {
     }
 
     /// Holds everything in memory, whatever its size.
-    pub fn in_memory(source: Source) -> Result<Leaves> {
+    pub fn in_memory(source: Scanner) -> Result<Leaves> {
         let mut leaves = Leaves::open(Store::absent(), "", Cache::new(usize::MAX), source)?;
         let mut from = Some(Vec::new());
         while let Some(bound) = from {
@@ -152,13 +152,15 @@ impl Leaves {
         let first = &changes[0].0;
         let end = self.end_of(first);
         let count = changes.partition_point(|(key, _)| end.is_none_or(|end| **key < *end));
-        let (bound, Slot { bytes, .. }) = slot_of(&self.directory, first);
+        let (bound, LeafInfo { bytes, .. }) = slot_of(&self.directory, first);
         let bound = bound.to_vec();
         let old = self.held(first);
         self.remove(&bound);
         match old.map(|old| leaf::apply(&bound, &old, &changes[..count])) {
             // The backends have the changes already, so a later fetch brings them along.
-            None => _ = (self.directory).insert(bound.into(), Slot::new(None, bytes, &self.store)),
+            None => {
+                _ = (self.directory).insert(bound.into(), LeafInfo::new(None, bytes, &self.store))
+            }
             // The leaf before takes over the range of one that is empty.
             Some(new) if new[0].entries.is_empty() && !bound.is_empty() => {}
             Some(new) => new.iter().for_each(|leaf| self.insert(leaf)),
@@ -190,14 +192,14 @@ impl Leaves {
     }
 
     fn listing(&self) -> Listing {
-        let stored = |slot: &Slot| slot.digest.filter(|_| self.is_stored(slot));
+        let stored = |slot: &LeafInfo| slot.digest.filter(|_| self.is_stored(slot));
         let slots = self.directory.iter();
         slots
             .map(|(bound, slot)| (bound.to_vec(), stored(slot), slot.bytes))
             .collect()
     }
 
-    fn is_stored(&self, slot: &Slot) -> bool {
+    fn is_stored(&self, slot: &LeafInfo) -> bool {
         slot.stored_in.is_some() && slot.stored_in == self.store.generation()
     }
 
@@ -273,7 +275,7 @@ impl Leaves {
         let digest = leaf::digest(bound, entries.as_bytes());
         self.cache.insert(digest, entries.clone());
         self.store.write(bound, Some(entries.clone()));
-        let slot = Slot::new(Some(digest), entries.as_bytes().len() as u32, &self.store);
+        let slot = LeafInfo::new(Some(digest), entries.as_bytes().len() as u32, &self.store);
         self.directory.insert(bound.as_slice().into(), slot);
     }
 
@@ -289,9 +291,9 @@ impl Leaves {
 }
 
 /// The bound and the slot of the leaf that `key` belongs in.
-fn slot_of<'a>(directory: &'a BTreeMap<Box<[u8]>, Slot>, key: &[u8]) -> (&'a [u8], Slot) {
+fn slot_of<'a>(directory: &'a BTreeMap<Box<[u8]>, LeafInfo>, key: &[u8]) -> (&'a [u8], LeafInfo) {
     let mut earlier = directory.range::<[u8], _>((Unbounded, Included(key)));
-    (earlier.next_back()).map_or((&[], Slot::default()), |(bound, slot)| (bound, *slot))
+    (earlier.next_back()).map_or((&[], LeafInfo::default()), |(bound, slot)| (bound, *slot))
 }
 
 #[cfg(test)]

@@ -60,12 +60,12 @@ pub enum IndexError {
 type Result<T> = std::result::Result<T, IndexError>;
 
 /// Supplies the committed metadata from a key on.
-pub(crate) type Source = Box<dyn Fn(&[u8]) -> Result<Scan> + Send + Sync>;
+pub(crate) type Scanner = Box<dyn Fn(&[u8]) -> Result<Scan> + Send + Sync>;
 
 /// Keys with their new values, or `None` for deletions.
 pub(crate) type ChangeSet = BTreeMap<Vec<u8>, Option<Vec<u8>>>;
 
-struct Entry {
+struct RecentEntry {
     value: Option<Vec<u8>>,
     /// Between which two seals it was last changed. Zero for the pool's own keys.
     round: u64,
@@ -75,7 +75,7 @@ struct Entry {
 
 #[derive(Default)]
 struct Recent {
-    entries: BTreeMap<Vec<u8>, Entry>,
+    entries: BTreeMap<Vec<u8>, RecentEntry>,
     memory_bytes: usize,
     unsealed: BTreeSet<Vec<u8>>,
     unsealed_bytes: usize,
@@ -103,11 +103,11 @@ pub(crate) fn change_bytes((key, value): Change<'_>) -> u64 {
 }
 
 impl Recent {
-    fn set(&mut self, key: &[u8], value: Option<Vec<u8>>, round: u64) -> Option<Entry> {
+    fn set(&mut self, key: &[u8], value: Option<Vec<u8>>, round: u64) -> Option<RecentEntry> {
         self.memory_bytes += size(key, &value) + ENTRY_OVERHEAD_BYTES;
         self.last_serial += 1;
         let serial = self.last_serial;
-        let entry = Entry {
+        let entry = RecentEntry {
             value,
             round,
             serial,
@@ -152,7 +152,7 @@ impl Index {
         directory: Option<&Path>,
         name: &str,
         stamp: &str,
-        source: Source,
+        source: Scanner,
     ) -> Result<Index> {
         let leaves = match directory.map(|directory| Store::new(directory, name)) {
             Some(store) => Leaves::open(store, stamp, Cache::new(CACHE_BYTES), source),
@@ -224,15 +224,15 @@ impl Index {
     /// What the entries with `from <= key < until` take on a backend. This is no scan: it reads only the
     /// leaves at the ends, and those with recent changes. `None` while another call waits for the backends.
     pub fn bytes_between(&self, from: &[u8], until: &[u8]) -> Option<u64> {
-        let patience = std::time::Duration::from_secs(1);
-        let recent = self.recent.try_lock_for(patience)?;
+        let timeout = std::time::Duration::from_secs(1);
+        let recent = self.recent.try_lock_for(timeout)?;
         let changes =
             (recent.entries).range::<[u8], _>((Bound::Included(from), Bound::Excluded(until)));
         let keys = Vec::from_iter(changes.clone().map(|(key, _)| key.clone()));
         let values =
             changes.filter_map(|(key, entry)| Some((&key[..], Some(entry.value.as_deref()?))));
         let recent_bytes: u64 = values.map(change_bytes).sum();
-        let mut leaves = self.leaves.try_lock_for(patience)?;
+        let mut leaves = self.leaves.try_lock_for(timeout)?;
         drop(recent);
         Some(recent_bytes + leaves.bytes_between(from, until, &keys))
     }

@@ -18,15 +18,15 @@ fn file_id(metadata: fs::Metadata) -> FileId {
 }
 
 /// Keeps other processes out of a place.
-pub(super) struct Claim {
+pub(super) struct PlaceLock {
     pub place: Place,
     lock: fs::File,
 }
 
-impl Claim {
-    pub fn new(parent: &Path, name: &str) -> io::Result<Claim> {
+impl PlaceLock {
+    pub fn new(parent: &Path, name: &str) -> io::Result<PlaceLock> {
         for copy in 0..MAX_COPIES {
-            match Claim::lock(parent.join(format!("{name}.{copy}"))) {
+            match PlaceLock::lock(parent.join(format!("{name}.{copy}"))) {
                 Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
                 other => return other,
             }
@@ -34,7 +34,7 @@ impl Claim {
         Err(io::Error::other("too many copies of this pool are open"))
     }
 
-    fn lock(path: PathBuf) -> io::Result<Claim> {
+    fn lock(path: PathBuf) -> io::Result<PlaceLock> {
         (fs::DirBuilder::new().recursive(true).mode(0o700)).create(&path)?;
         let lock = fs::File::open(&path)?;
         if lock.metadata()?.uid() != rustix::process::geteuid().as_raw() {
@@ -43,11 +43,11 @@ impl Claim {
         lock.set_permissions(fs::Permissions::from_mode(0o700))?;
         lock.try_lock()?;
         let place = Place(path);
-        Ok(Claim { place, lock })
+        Ok(PlaceLock { place, lock })
     }
 
     /// False once the directory has been deleted or replaced.
-    pub fn stands(&self) -> bool {
+    pub fn is_current(&self) -> bool {
         let ids = [self.lock.metadata(), self.place.0.metadata()].map(|found| found.map(file_id));
         matches!(ids, [Ok(locked), Ok(named)] if locked == named)
     }

@@ -14,10 +14,10 @@ use crossbeam::channel::Receiver;
 use mubfs_backends::Changes;
 use parking_lot::Mutex;
 
-use super::database::Batch;
+use super::database::LeafBatch;
 use super::leaf::Digest;
 use super::manifest::{Listing, Manifest};
-use super::place::{Claim, Place};
+use super::place::{Place, PlaceLock};
 use super::worker::Worker;
 use super::{IndexError, Result};
 use crate::background::Backoff;
@@ -57,15 +57,15 @@ enum State {
 struct Home {
     parent: PathBuf,
     name: String,
-    claim: Mutex<Option<Claim>>,
+    claim: Mutex<Option<PlaceLock>>,
 }
 
 impl Home {
     fn place(&self) -> io::Result<Place> {
         // The lock is not held over calls to the disk, which may hang.
         let held = self.claim.lock().take();
-        let held = held.filter(Claim::stands);
-        let claim = held.map_or_else(|| Claim::new(&self.parent, &self.name), Ok)?;
+        let held = held.filter(PlaceLock::is_current);
+        let claim = held.map_or_else(|| PlaceLock::new(&self.parent, &self.name), Ok)?;
         Ok(self.claim.lock().insert(claim).place.clone())
     }
 
@@ -79,7 +79,7 @@ pub(super) struct Store {
     state: State,
     generation: Generation,
     /// Writes that the worker has not been sent yet.
-    batch: Batch,
+    batch: LeafBatch,
     batch_bytes: usize,
     /// Has one more owner than there are workers alive.
     workers: Arc<()>,
@@ -97,7 +97,7 @@ impl Store {
             home: Arc::default(),
             state: State::Absent,
             generation: Generation::MIN,
-            batch: Batch::new(),
+            batch: LeafBatch::new(),
             batch_bytes: 0,
             workers: Arc::default(),
             patience: PATIENCE,

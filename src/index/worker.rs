@@ -17,16 +17,16 @@ use super::database::Database;
 const THREAD_NAME: &str = "sled-index";
 const QUEUE_JOBS: usize = 4;
 
-type Job = Box<dyn FnOnce(&mut Database) -> io::Result<()> + Send>;
+type SledJob = Box<dyn FnOnce(&mut Database) -> io::Result<()> + Send>;
 
 /// Runs jobs in order, until one fails or this is dropped.
 pub(super) struct Worker {
-    jobs: Sender<Job>,
+    jobs: Sender<SledJob>,
     failure: Receiver<io::Error>,
 }
 
-fn silence(patience: Duration) -> io::Error {
-    let cause = format!("it gave no answer for {patience:.0?}");
+fn timed_out(timeout: Duration) -> io::Error {
+    let cause = format!("it gave no answer for {timeout:.0?}");
     io::Error::new(io::ErrorKind::TimedOut, cause)
 }
 
@@ -46,25 +46,26 @@ impl Worker {
     /// Queues `job`, whose answer will arrive on the channel that is returned.
     pub fn submit<T: Send + 'static>(
         &self,
-        patience: Duration,
+        timeout: Duration,
         job: impl FnOnce(&mut Database) -> io::Result<T> + Send + 'static,
     ) -> io::Result<Receiver<T>> {
         let (reply, answer) = channel::bounded(1);
-        let job: Job = Box::new(move |database| job(database).map(|value| drop(reply.send(value))));
-        let sent = self.jobs.send_timeout(job, patience);
-        sent.map(|()| answer).map_err(|_| silence(patience))
+        let job: SledJob =
+            Box::new(move |database| job(database).map(|value| drop(reply.send(value))));
+        let sent = self.jobs.send_timeout(job, timeout);
+        sent.map(|()| answer).map_err(|_| timed_out(timeout))
     }
 
     /// Runs `job` and waits for its answer.
     pub fn call<T: Send + 'static>(
         &self,
-        patience: Duration,
+        timeout: Duration,
         job: impl FnOnce(&mut Database) -> io::Result<T> + Send + 'static,
     ) -> io::Result<T> {
-        match self.submit(patience, job)?.recv_timeout(patience) {
+        match self.submit(timeout, job)?.recv_timeout(timeout) {
             Ok(value) => Ok(value),
-            Err(error) if error.is_timeout() => Err(silence(patience)),
-            Err(_) => Err((self.failure.recv_timeout(patience)).unwrap_or(silence(patience))),
+            Err(error) if error.is_timeout() => Err(timed_out(timeout)),
+            Err(_) => Err((self.failure.recv_timeout(timeout)).unwrap_or(timed_out(timeout))),
         }
     }
 
@@ -74,7 +75,7 @@ impl Worker {
     }
 }
 
-fn serve(queue: Receiver<Job>, report: Sender<io::Error>) {
+fn serve(queue: Receiver<SledJob>, report: Sender<io::Error>) {
     // It outlives any unwinding, in which a second panic from sled's destructors would abort.
     let mut database = Database::default();
     let run = AssertUnwindSafe(|| queue.iter().try_for_each(|job| job(&mut database)));

@@ -116,7 +116,7 @@ impl DirectoryBackend {
         (self.superblock).update(|superblock| superblock.mark = mark)?;
         self.folder.finish_torn_fold()?;
         self.columns.write_suspects_through()?;
-        self.metadata.remove_strays()?;
+        self.metadata.remove_unlisted()?;
         self.runs.clean_up()?;
         self.space.restore_ballast()?;
         self.active.store(true, Ordering::Release);
@@ -137,18 +137,18 @@ impl Backend for DirectoryBackend {
     }
 
     fn activate(&self, keep: TxnId) -> Result<()> {
-        self.cx.files.vital(self.start_writing(keep))
+        self.cx.files.or_poison(self.start_writing(keep))
     }
 
     fn join(&self, epoch: &Epoch, txn: TxnId, since: TxnId) -> Result<()> {
         self.check_active()?;
-        (self.cx.files).vital(self.folder.skip_ahead(epoch, txn, since))
+        (self.cx.files).or_poison(self.folder.skip_ahead(epoch, txn, since))
     }
 
     fn append(&self, frame: &Frame) -> Result<LogState> {
         self.check_active()?;
         let make_room = |bytes| self.folder.make_room(bytes);
-        self.cx.files.vital(self.log.append(frame, make_room))
+        self.cx.files.or_poison(self.log.append(frame, make_room))
     }
 
     fn preview(&self, frame: &Frame) -> Result<()> {
@@ -206,11 +206,11 @@ impl Backend for DirectoryBackend {
 
     fn provision(&self, groups: &[GroupSpace]) -> Result<()> {
         self.check_active()?;
-        (self.folder).give_way(self.folder.most_bytes_of(groups.len()))?;
+        (self.folder).sweep_for_space(self.folder.most_bytes_of(groups.len()))?;
         match self.columns.provision_groups(groups) {
             // A fold may have taken the room meanwhile.
             Err(BackendError::Full) if self.runs.held_bytes() > 0 => {
-                self.folder.give_way(u64::MAX)?;
+                self.folder.sweep_for_space(u64::MAX)?;
                 self.columns.provision_groups(groups)
             }
             other => other,
@@ -235,7 +235,7 @@ impl Backend for DirectoryBackend {
 
     fn import_metadata(&self, scan: &Scan) -> Result<()> {
         self.check_active()?;
-        (self.folder).give_way(2 * scan.entries.as_bytes().len() as u64)?;
+        (self.folder).sweep_for_space(2 * scan.entries.as_bytes().len() as u64)?;
         let no_fold = scan.next.is_none().then(|| self.folder.folding());
         let imported = self.metadata.continue_import(scan);
         drop(no_fold);
@@ -306,7 +306,7 @@ impl Backend for DirectoryBackend {
 
     fn remember_suspects(&self, groups: &[Range<GroupId>], reports: u64) -> Result<()> {
         self.check_active()?;
-        self.columns.mend_headers()?;
+        self.columns.rewrite_bad_headers()?;
         self.superblock.suspects().replace(groups, reports);
         self.superblock.save_suspects()
     }

@@ -35,14 +35,14 @@ struct Extent {
 
 #[derive(Default)]
 #[repr(C)]
-struct Request {
+struct ExtentMap {
     header: Header,
     extents: [Extent; BATCH_EXTENTS],
 }
 
 /// The first few extents that overlap `range`.
 pub(super) fn first_extents(file: &File, range: Range<u64>) -> Option<Vec<Range<u64>>> {
-    let mut request = Request::default();
+    let mut request = ExtentMap::default();
     request.header.start = range.start;
     request.header.length = range.end - range.start;
     request.header.capacity = BATCH_EXTENTS as u32;

@@ -16,7 +16,7 @@ use super::connection::Connection;
 use super::message::{Answered, Method, Request};
 use super::ssh::Launcher;
 use super::wire::{
-    ARRAYS_REVISION, PREALLOCATION_REVISION, SERVER_PATIENCE, SNAPSHOTS_REVISION,
+    ARRAYS_REVISION, PREALLOCATION_REVISION, SERVER_TIMEOUT, SNAPSHOTS_REVISION,
     WIDE_COUPLING_REVISION,
 };
 use crate::error::Result;
@@ -192,7 +192,7 @@ impl Site for RemoteSite {
     }
 
     fn lock_linger(&self) -> Duration {
-        SERVER_PATIENCE + RUNNING_CALLS
+        SERVER_TIMEOUT + RUNNING_CALLS
     }
 
     fn progress(&self) -> u64 {

@@ -16,15 +16,15 @@ use parking_lot::{Condvar, Mutex};
 
 use super::message::{Answer, Answered, CallId, Request, ToClient, ToServer, excerpt_error};
 use super::ssh::{Launcher, Ssh};
-use super::wire::{self, Greeting, Impatient, Window};
+use super::wire::{self, Greeting, TimedReader, Window};
 use crate::BackendError;
 use crate::error::{During, Result, require};
 
-const LOGIN_PATIENCE: Duration = Duration::from_secs(20);
+const LOGIN_TIMEOUT: Duration = Duration::from_secs(20);
 /// How long ssh may take to exit once either end has closed.
-const EXIT_PATIENCE: Duration = Duration::from_secs(2);
+const EXIT_TIMEOUT: Duration = Duration::from_secs(2);
 
-type Input = BufReader<Impatient<UnixStream>>;
+type Input = BufReader<TimedReader<UnixStream>>;
 
 /// Dropping this sends the end of input, on which the server lets go of its backend.
 pub(super) struct Connection {
@@ -99,7 +99,7 @@ impl Connection {
             bytes <= wire::MAX_REQUEST_BYTES,
             "a request is larger than 128 MiB",
         )?;
-        let (id, reply) = self.shared.enrol(bytes)?;
+        let (id, reply) = self.shared.register(bytes)?;
         self.shared.send(&ToServer::Request(id, request));
         let answer = reply.recv().unwrap_or_else(|_| Err(closed()))?;
         let wrong = || BackendError::Invalid("it answered another request than it got".to_owned());
@@ -120,12 +120,12 @@ fn closed() -> BackendError {
 /// Starts ssh and exchanges greetings.
 fn log_in(launcher: &Launcher) -> Result<(Ssh, UnixStream, Input)> {
     let (mut ssh, mut socket, output) = launcher.start()?;
-    let mut input = wire::buffered(Impatient::new(output, LOGIN_PATIENCE));
+    let mut input = wire::buffered(TimedReader::new(output, LOGIN_TIMEOUT));
     // If ssh has already gone, reading tells why.
     let _ = wire::greet(&mut socket);
     Err(match wire::read_greeting(&mut input) {
         Ok(Greeting::Version(wire::VERSION)) => {
-            input.get_mut().patience = wire::CLIENT_PATIENCE;
+            input.get_mut().timeout = wire::CLIENT_TIMEOUT;
             return Ok((ssh, socket, input));
         }
         Ok(Greeting::Version(theirs)) => BackendError::Invalid(format!(
@@ -137,12 +137,12 @@ fn log_in(launcher: &Launcher) -> Result<(Ssh, UnixStream, Input)> {
             "the login printed \"{text}\" on stdout, where mubfs should speak; \
              remove that banner from the shell's start-up files there"
         )),
-        Err(error) if error.kind() == ErrorKind::TimedOut && !ssh.has_spoken() => {
+        Err(error) if error.kind() == ErrorKind::TimedOut && !ssh.has_printed() => {
             BackendError::Unreachable(format!("cannot log in: {error}"))
         }
         Err(_) => {
             let _ = socket.shutdown(Shutdown::Write);
-            let status = ssh.wait(EXIT_PATIENCE);
+            let status = ssh.wait(EXIT_TIMEOUT);
             ssh.failed_login(status)
         }
     })
@@ -150,7 +150,7 @@ fn log_in(launcher: &Launcher) -> Result<(Ssh, UnixStream, Input)> {
 
 impl Shared {
     /// Waits for room in the window, and takes a place among the unanswered.
-    fn enrol(&self, bytes: usize) -> Result<(CallId, Receiver<Result<Answer>>)> {
+    fn register(&self, bytes: usize) -> Result<(CallId, Receiver<Result<Answer>>)> {
         let mut calls = self.calls.lock();
         while calls.failure.is_none() && !calls.window.enter(bytes) {
             self.room.wait(&mut calls);
@@ -196,13 +196,13 @@ impl Shared {
             ErrorKind::TimedOut | ErrorKind::InvalidData => error.to_string(),
             _ => {
                 let _ = self.socket.shutdown(Shutdown::Write);
-                let status = ssh.wait(EXIT_PATIENCE);
-                ssh.last_words(status)
+                let status = ssh.wait(EXIT_TIMEOUT);
+                ssh.exit_message(status)
             }
         };
         let error = format!("the connection was lost: {cause}");
         self.fail(BackendError::Unreachable(error));
-        ssh.wait(EXIT_PATIENCE);
+        ssh.wait(EXIT_TIMEOUT);
     }
 
     /// Takes one message. A server that talks on after the end counts as one that has gone.

@@ -14,7 +14,7 @@ use parking_lot::Mutex;
 
 use super::message::{Answer, CallId, Request, ToClient, ToServer};
 use super::session::{Session, Sites};
-use super::wire::{self, Greeting, Impatient, Window};
+use super::wire::{self, Greeting, TimedReader, Window};
 use crate::BackendError;
 use crate::error::{During, Result, require};
 use crate::host::Confinement;
@@ -58,7 +58,7 @@ pub fn serve(
         reports_reads: AtomicBool::new(false),
     });
     let mut input = wire::buffered(Counted {
-        source: Impatient::new(File::from(input), wire::SERVER_PATIENCE),
+        source: TimedReader::new(File::from(input), wire::SERVER_TIMEOUT),
         bytes: &server.arriving_bytes,
     });
     server.exchange_greetings(&mut input)?;

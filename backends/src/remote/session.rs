@@ -21,12 +21,12 @@ pub(super) type Sites = Box<dyn Fn(&Path) -> Result<Arc<dyn Site>> + Send + Sync
 pub(super) struct Session {
     sites: Sites,
     /// Read for the length of each call, so that the backend is never let go of under one.
-    state: RwLock<State>,
+    state: RwLock<Phase>,
     /// The site that was last opened, whose progress counts until it has become a backend.
     opening: Mutex<Option<Arc<dyn Site>>>,
 }
 
-enum State {
+enum Phase {
     Vacant,
     Holding(Arc<dyn Backend>, Box<Geometry>),
     Ended,
@@ -36,7 +36,7 @@ impl Session {
     pub fn new(sites: Sites) -> Session {
         Session {
             sites,
-            state: RwLock::new(State::Vacant),
+            state: RwLock::new(Phase::Vacant),
             opening: Mutex::default(),
         }
     }
@@ -60,7 +60,7 @@ impl Session {
             }
             Request::EraseArray(path, id) => self.erase(self.site(path)?, *id),
             Request::Backend(method) => match &*self.state.read() {
-                State::Holding(backend, _) => call(&**backend, method),
+                Phase::Holding(backend, _) => call(&**backend, method),
                 _ => Err(BackendError::Invalid("no backend is open".to_owned())),
             },
         }
@@ -76,25 +76,25 @@ impl Session {
         open: impl FnOnce(&dyn Site) -> Result<Arc<dyn Backend>>,
     ) -> Result<Answer> {
         let mut state = self.state.write();
-        let vacant = matches!(*state, State::Vacant);
+        let vacant = matches!(*state, Phase::Vacant);
         require(vacant, "a connection opens only one backend")?;
         *self.opening.lock() = Some(site.clone());
         let backend = open(&*site)?;
         let geometry = Geometry::new(backend.summary()?.label.shape)?;
-        *state = State::Holding(backend, Box::new(geometry));
+        *state = Phase::Holding(backend, Box::new(geometry));
         Ok(Answer::Done(()))
     }
 
     fn erase(&self, site: Arc<dyn Site>, id: ArrayId) -> Result<Answer> {
         let state = self.state.read();
-        require(!matches!(*state, State::Ended), "the client has gone")?;
+        require(!matches!(*state, Phase::Ended), "the client has gone")?;
         *self.opening.lock() = Some(site.clone());
         site.erase_array(id).map(Answer::from)
     }
 
     /// Whether the reply may take so much memory that only one such should exist at a time.
     pub fn is_large(&self, request: &Request<'_>) -> bool {
-        let (Request::Backend(method), State::Holding(_, geometry)) =
+        let (Request::Backend(method), Phase::Holding(_, geometry)) =
             (request, &*self.state.read())
         else {
             return false;
@@ -113,7 +113,7 @@ impl Session {
     /// Never blocks.
     pub fn progress(&self) -> u64 {
         match self.state.try_read().as_deref() {
-            Some(State::Holding(backend, _)) => backend.progress(),
+            Some(Phase::Holding(backend, _)) => backend.progress(),
             _ => (self.opening.lock().as_ref()).map_or(0, |site| site.progress()),
         }
     }
@@ -121,14 +121,14 @@ impl Session {
     /// Never blocks.
     pub fn read_progress(&self) -> u64 {
         match self.state.try_read().as_deref() {
-            Some(State::Holding(backend, _)) => backend.read_progress(),
+            Some(Phase::Holding(backend, _)) => backend.read_progress(),
             _ => 0,
         }
     }
 
     /// Waits for the running calls and releases the lock. No later request writes anything.
     pub fn end(&self) {
-        *self.state.write() = State::Ended;
+        *self.state.write() = Phase::Ended;
     }
 }
 

@@ -140,31 +140,31 @@ fn detach() -> io::Result<()> {
 pub(super) struct Ssh {
     child: Child,
     /// The end of its standard error.
-    said: Arc<Mutex<Vec<u8>>>,
+    printed: Arc<Mutex<Vec<u8>>>,
     listener: Option<JoinHandle<()>>,
 }
 
 impl Ssh {
     fn watch(mut child: Child) -> Ssh {
-        let said = Arc::<Mutex<Vec<u8>>>::default();
+        let printed = Arc::<Mutex<Vec<u8>>>::default();
         let listener = child.stderr.take().and_then(|stderr| {
-            let said = said.clone();
-            wire::spawn("ssh stderr", move || keep_tail(stderr, &said)).ok()
+            let printed = printed.clone();
+            wire::spawn("ssh stderr", move || keep_tail(stderr, &printed)).ok()
         });
         Ssh {
             child,
-            said,
+            printed,
             listener,
         }
     }
 
     /// Gives it a while to exit and to finish speaking.
-    pub fn wait(&mut self, patience: Duration) -> Option<ExitStatus> {
+    pub fn wait(&mut self, timeout: Duration) -> Option<ExitStatus> {
         let started = Instant::now();
         loop {
             let status = self.status().ok().flatten();
             let heard = self.listener.as_ref().is_none_or(JoinHandle::is_finished);
-            if (status.is_some() && heard) || started.elapsed() >= patience {
+            if (status.is_some() && heard) || started.elapsed() >= timeout {
                 return status;
             }
             std::thread::sleep(Duration::from_millis(10));
@@ -182,14 +182,14 @@ impl Ssh {
         Ok(raw.map(ExitStatus::from_raw))
     }
 
-    pub fn has_spoken(&self) -> bool {
-        !self.said.lock().is_empty()
+    pub fn has_printed(&self) -> bool {
+        !self.printed.lock().is_empty()
     }
 
     /// Why it closed its output, in its own words if it had any.
-    pub fn last_words(&self, status: Option<ExitStatus>) -> String {
-        let said = self.said.lock();
-        let lines = (said.split(|byte| *byte == b'\n')).filter(|l| !l.trim_ascii().is_empty());
+    pub fn exit_message(&self, status: Option<ExitStatus>) -> String {
+        let printed = self.printed.lock();
+        let lines = (printed.split(|byte| *byte == b'\n')).filter(|l| !l.trim_ascii().is_empty());
         let mut last: Vec<_> = lines.rev().take(2).map(excerpt).collect();
         last.reverse();
         match status {
@@ -201,7 +201,7 @@ impl Ssh {
 
     /// Why it closed its output before `mubfs serve` had spoken.
     pub fn failed_login(&self, status: Option<ExitStatus>) -> BackendError {
-        let words = self.last_words(status);
+        let words = self.exit_message(status);
         match Refusal::of(status, &words) {
             Some(refusal) => BackendError::Invalid(format!("{refusal}: {words}")),
             None => BackendError::Unreachable(words),
@@ -245,13 +245,13 @@ impl Drop for Ssh {
     }
 }
 
-fn keep_tail(mut stderr: ChildStderr, said: &Mutex<Vec<u8>>) {
+fn keep_tail(mut stderr: ChildStderr, printed: &Mutex<Vec<u8>>) {
     let mut buffer = [0; KEPT_STDERR_BYTES];
     while let Ok(count @ 1..) = stderr.read(&mut buffer) {
         log::debug!("ssh: {}", excerpt(&buffer[..count]));
-        let mut said = said.lock();
-        said.extend(&buffer[..count]);
-        let excess = said.len().saturating_sub(KEPT_STDERR_BYTES);
-        said.drain(..excess);
+        let mut printed = printed.lock();
+        printed.extend(&buffer[..count]);
+        let excess = printed.len().saturating_sub(KEPT_STDERR_BYTES);
+        printed.drain(..excess);
     }
 }

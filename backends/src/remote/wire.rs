@@ -41,30 +41,30 @@ pub(super) const BUFFER_BYTES: usize = 64 << 10;
 
 pub(super) const HEARTBEAT: Duration = Duration::from_secs(1);
 /// How long a client bears a silent server.
-pub(super) const CLIENT_PATIENCE: Duration = Duration::from_secs(8);
+pub(super) const CLIENT_TIMEOUT: Duration = Duration::from_secs(8);
 /// Longer than the client's by more than a heartbeat, so that the client gives up first.
-pub(super) const SERVER_PATIENCE: Duration = Duration::from_secs(10);
+pub(super) const SERVER_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// Input that fails with `TimedOut` when nothing arrives for a while.
-pub(super) struct Impatient<R> {
+pub(super) struct TimedReader<R> {
     source: R,
-    pub patience: Duration,
+    pub timeout: Duration,
 }
 
-impl<R: Read + AsFd> Impatient<R> {
-    pub fn new(source: R, patience: Duration) -> Impatient<R> {
-        Impatient { source, patience }
+impl<R: Read + AsFd> TimedReader<R> {
+    pub fn new(source: R, timeout: Duration) -> TimedReader<R> {
+        TimedReader { source, timeout }
     }
 }
 
-impl<R: Read + AsFd> Read for Impatient<R> {
+impl<R: Read + AsFd> Read for TimedReader<R> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        let timeout = Timespec::try_from(self.patience).map_err(io::Error::other)?;
+        let timeout = Timespec::try_from(self.timeout).map_err(io::Error::other)?;
         let mut watched = [PollFd::new(&self.source, PollFlags::IN)];
         match rustix::io::retry_on_intr(|| rustix::event::poll(&mut watched, Some(&timeout)))? {
             0 => Err(io::Error::new(
                 ErrorKind::TimedOut,
-                format!("nothing was heard for {:?}", self.patience),
+                format!("nothing was heard for {:?}", self.timeout),
             )),
             _ => self.source.read(buffer),
         }

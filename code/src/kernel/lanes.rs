@@ -92,7 +92,7 @@ unsafe fn pass<L: Lanes, const COUNT: usize, const PAIRED: usize>(
     let (mut terms, mut prefetches) = (&program.terms[..], &program.prefetches[..]);
     let mut sums = program.sums.iter();
     while let Some(sum) = sums.next() {
-        let first = Work::take(sum, &mut terms, &mut prefetches);
+        let first = SumParts::take(sum, &mut terms, &mut prefetches);
         let mut at = bytes.start;
         // SAFETY: the caller's promise, and every tile lies within `bytes`. All zero bits is a valid
         // register.
@@ -101,7 +101,7 @@ unsafe fn pass<L: Lanes, const COUNT: usize, const PAIRED: usize>(
                 && sum.shared_terms > 0
                 && let Some(next) = sums.next()
             {
-                let second = Work::take(next, &mut terms, &mut prefetches);
+                let second = SumParts::take(next, &mut terms, &mut prefetches);
                 while at < end {
                     compute_pair::<L, PAIRED>(
                         [first, second],
@@ -125,19 +125,19 @@ unsafe fn pass<L: Lanes, const COUNT: usize, const PAIRED: usize>(
 
 /// A sum with its parts of the program's lists.
 #[derive(Clone, Copy)]
-struct Work<'a> {
+struct SumParts<'a> {
     target: Place,
     terms: &'a [Term],
     prefetches: &'a [Place],
 }
 
-impl<'a> Work<'a> {
+impl<'a> SumParts<'a> {
     #[inline(always)]
-    fn take(sum: &Sum, terms: &mut &'a [Term], prefetches: &mut &'a [Place]) -> Work<'a> {
+    fn take(sum: &Sum, terms: &mut &'a [Term], prefetches: &mut &'a [Place]) -> SumParts<'a> {
         let (own_terms, own_prefetches);
         (own_terms, *terms) = terms.split_at(sum.terms as usize);
         (own_prefetches, *prefetches) = prefetches.split_at(sum.prefetches as usize);
-        Work {
+        SumParts {
             target: sum.target,
             terms: own_terms,
             prefetches: own_prefetches,
@@ -149,7 +149,7 @@ impl<'a> Work<'a> {
 /// As for [`Tile`].
 #[inline(always)]
 unsafe fn compute_pair<L: Lanes, const COUNT: usize>(
-    [first, second]: [Work<'_>; 2],
+    [first, second]: [SumParts<'_>; 2],
     shared_terms: usize,
     tile: Tile,
 ) {
@@ -225,7 +225,7 @@ impl Tile {
 
     /// Makes the sum's prefetches, and stores its total.
     #[inline(always)]
-    unsafe fn finish<L: Lanes, const COUNT: usize>(self, total: [L; COUNT], sum: Work<'_>) {
+    unsafe fn finish<L: Lanes, const COUNT: usize>(self, total: [L; COUNT], sum: SumParts<'_>) {
         // SAFETY: the writes are unaligned and within the tile of a target.
         unsafe {
             for &place in sum.prefetches {

@@ -13,7 +13,7 @@ use crate::cli::access::{Answer, PoolArguments};
 use crate::common::failure::{Exit, Result, fail};
 use crate::common::output::{bytes, counted, json_path, print, print_json, table, utc};
 use crate::control::requests::Request;
-use crate::control::snapshot_requests::{Listed, SnapshotReport, SnapshotRequest};
+use crate::control::snapshot_requests::{ListedSnapshot, SnapshotReport, SnapshotRequest};
 
 /// Take, list and delete read-only snapshots of the whole tree, or roll back to one
 ///
@@ -162,7 +162,7 @@ fn shown_directory(report: &SnapshotReport, answer: &Answer) -> PathBuf {
 
 fn to_json(report: &SnapshotReport, answer: &Answer) -> Value {
     let directory = shown_directory(report, answer);
-    let describe = |own: &Listed| {
+    let describe = |own: &ListedSnapshot| {
         json!({
             "created": utc(own.unix_seconds),
             "created_unix_seconds": own.unix_seconds,
@@ -186,7 +186,7 @@ fn to_text(report: &SnapshotReport, answer: &Answer) -> String {
     if report.listed.is_empty() {
         return "The pool has no snapshots.".to_owned();
     }
-    let row = |own: &Listed| {
+    let row = |own: &ListedSnapshot| {
         [
             utc(own.unix_seconds),
             bytes(own.unique_bytes + own.unique_metadata_bytes),

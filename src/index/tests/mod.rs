@@ -69,7 +69,7 @@ impl Bench {
         self.scratch.path().join("index")
     }
 
-    fn source(&self) -> Source {
+    fn source(&self) -> Scanner {
         let truth = self.truth.clone();
         Box::new(move |from| truth.scan(from))
     }

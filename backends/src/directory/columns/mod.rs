@@ -2,7 +2,7 @@
 //!
 //! Locks: `unsynced`, then one segment's, then those of the folders below.
 
-mod mending;
+mod bad_sectors;
 
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -62,7 +62,7 @@ impl Columns {
         for heads in (batch.columns).chunk_by(|left, right| group_of(left) == group_of(right)) {
             let (group, contents) = (group_of(&heads[0]), [&mut data, &mut parity]);
             let written = self.write_group(batch, group, heads, contents, &mut unsynced);
-            self.cx.files.vital(written)?;
+            self.cx.files.or_poison(written)?;
             self.cx.files.advance();
             if unsynced.len() >= MAX_UNSYNCED_SEGMENTS {
                 self.sync_columns(&mut unsynced)?;
@@ -123,7 +123,7 @@ impl Columns {
         self.space.compact_group(&segment, group)?;
         // New stripes need no new generation: in an older copy, their allocation number is wrong.
         if batch.purpose == Purpose::Repair {
-            self.outdate_copies(id, unsynced)?;
+            self.raise_generation(id, unsynced)?;
         }
         drop(guard);
         if !batch.sync {
@@ -152,7 +152,7 @@ impl Columns {
     }
 
     /// Raises the segment's generation. Call this after repairing cells.
-    fn outdate_copies(&self, id: SegmentId, unsynced: &mut Unsynced) -> Result<()> {
+    fn raise_generation(&self, id: SegmentId, unsynced: &mut Unsynced) -> Result<()> {
         let folded = self.log.pending().start.txn;
         (self.segments).raise(id, self.segments.current(id)?, folded, unsynced)
     }
@@ -170,7 +170,7 @@ impl Columns {
             }
             let written = self.patch_group(stamp, group, patches, &mut unsynced);
             drop(guard);
-            self.cx.files.vital(written)?;
+            self.cx.files.or_poison(written)?;
             self.cx.files.advance();
             if unsynced.len() >= MAX_UNSYNCED_SEGMENTS {
                 self.sync_columns(&mut unsynced)?;
@@ -205,20 +205,22 @@ impl Columns {
                 let mut cells = Cells::new(area, 0);
                 cells.push(&self.cx.layout, patch.stripe, pages);
                 if contents.is_none() && (area == Area::Parity || patch.bears_data) {
-                    (cells.cells.iter()).try_for_each(|cell| cell.spoil(&write))?;
+                    (cells.cells.iter()).try_for_each(|cell| cell.invalidate(&write))?;
                 }
                 cells.overwrite(&write, &self.cx.hasher, contents)?;
                 self.cx.files.advance();
             }
         }
-        self.outdate_copies(id, unsynced)
+        self.raise_generation(id, unsynced)
     }
 
     /// Syncs. Generations reach the disk with the next superblock, and a new segment's at once:
     /// the loss of a file that no superblock lists would go unnoticed.
     fn sync_columns(&self, unsynced: &mut Unsynced) -> Result<()> {
         let generations = self.sync_segments(unsynced.clone())?;
-        self.cx.files.vital(self.segments.check_linked(unsynced))?;
+        self.cx
+            .files
+            .or_poison(self.segments.check_linked(unsynced))?;
         let superblock = self.superblock.lock();
         // A backend that is catching up lists its segments as it records its progress.
         let any_new = superblock.behind.is_none()

@@ -1,6 +1,6 @@
 //! The backend's directory: the names of its files, and the rule that a failed write or sync ends its use.
 //!
-//! Nothing is locked under its one lock, `witness`.
+//! Nothing is locked under its one lock, `log_file`.
 
 mod allocate;
 mod progress;
@@ -60,7 +60,7 @@ pub struct Files {
     /// Of all work but reads, which may go on while writes hang.
     pub progress: Arc<Progress>,
     /// While the log is linked, the directory is not being deleted or moved.
-    witness: Mutex<Option<Arc<dyn File>>>,
+    log_file: Mutex<Option<Arc<dyn File>>>,
 }
 
 impl Files {
@@ -73,7 +73,7 @@ impl Files {
             directory,
             failure: OnceLock::new(),
             progress,
-            witness: Mutex::new(None),
+            log_file: Mutex::new(None),
         })
     }
 
@@ -81,20 +81,20 @@ impl Files {
         &*self.directory
     }
 
-    pub fn set_witness(&self, log: Arc<dyn File>) {
-        *self.witness.lock() = Some(log);
+    pub fn watch_log(&self, log: Arc<dyn File>) {
+        *self.log_file.lock() = Some(log);
     }
 
     pub fn check_linked(&self) -> Result<()> {
-        let witness = self.witness.lock().clone();
-        match witness {
-            Some(log) if !log.is_linked() => self.vital(Err(BackendError::Missing)),
+        let log_file = self.log_file.lock().clone();
+        match log_file {
+            Some(log) if !log.is_linked() => self.or_poison(Err(BackendError::Missing)),
             _ => self.check(),
         }
     }
 
     /// Passes on the result of a step that the backend cannot go on without.
-    pub fn vital<T>(&self, result: Result<T>) -> Result<T> {
+    pub fn or_poison<T>(&self, result: Result<T>) -> Result<T> {
         result.inspect_err(|error| {
             self.failure.get_or_init(|| error.clone());
         })
@@ -169,7 +169,7 @@ impl Files {
     }
 
     pub fn sync_names(&self) -> Result<()> {
-        self.vital(self.directory.sync().during("sync the directory"))?;
+        self.or_poison(self.directory.sync().during("sync the directory"))?;
         self.advance();
         Ok(())
     }
@@ -179,7 +179,7 @@ impl Files {
             // Even for lack of space: the cache may since have dropped what it could not write.
             BackendError::Io(format!("cannot sync {what}: {error}"))
         });
-        self.vital(synced)?;
+        self.or_poison(synced)?;
         self.advance();
         self.check()
     }

@@ -14,7 +14,7 @@ use crate::disk::{Advice, File};
 use crate::geometry::PAGE;
 
 /// How many other places of a file are read, to see whether an error belongs to one sector.
-const WITNESSES: u64 = 32;
+const SAMPLE_PAGES: u64 = 32;
 
 impl Files {
     fn can_read(&self, file: &dyn File, offset: u64) -> bool {
@@ -41,7 +41,7 @@ impl Files {
         if self.can_read(file, offset) || !self.disk_answers() {
             return false;
         }
-        let spread = (0..WITNESSES).map(|number| number * pages / WITNESSES);
+        let spread = (0..SAMPLE_PAGES).map(|number| number * pages / SAMPLE_PAGES);
         let others = Vec::from_iter(spread.filter(|page| *page != offset / PAGE));
         let mut failures = 0;
         for page in &others {

@@ -6,7 +6,7 @@
 //!
 //! One lock, `folding`, lets one fold or sweep run at a time. Only `appending` is taken before it.
 
-mod cramped;
+mod full_disk;
 mod pass;
 mod sweep;
 
@@ -138,7 +138,7 @@ impl Folder {
         let Some(unread) = self.fold_through(through, attempt)? else {
             return Ok(true);
         };
-        if !(attempt.is_urgent && self.columns.write_off_bad_sectors(&unread)?) {
+        if !(attempt.is_urgent && self.columns.zero_unread_sectors(&unread)?) {
             return Ok(false);
         }
         // One fold mends a torn stripe, and only the next adds the later updates to it.
@@ -163,7 +163,7 @@ impl Folder {
         let mut unread = self.change_cells(&pass)?;
         if unread.len() > MAX_TORN_STRIPES {
             self.superblock.save_suspects()?;
-            if self.columns.write_off_bad_sectors(&unread)? {
+            if self.columns.zero_unread_sectors(&unread)? {
                 unread = self.change_cells(&self.prepare_pass(through, scope.clone(), None)?)?;
             }
         }
@@ -207,7 +207,7 @@ impl Folder {
             (self.metadata).write_journal(&changes, attempt.merging, attempt.spared_bytes);
         let journal = match journal {
             Err(BackendError::Full) => return Err(BackendError::Full),
-            other => self.cx.files.vital(other)?,
+            other => self.cx.files.or_poison(other)?,
         };
         let (mut unread, mut run) = (Unread::new(), None);
         if has_updates || !self.log.torn().stripes.is_empty() {
@@ -215,7 +215,10 @@ impl Folder {
             let mut sparse = Sparse::default();
             if may_defer {
                 sparse = self.runs.sparse_groups(through);
-                run = self.cx.files.vital(self.runs.write_run(&sparse, through))?;
+                run = self
+                    .cx
+                    .files
+                    .or_poison(self.runs.write_run(&sparse, through))?;
             }
             let scope = run.as_ref().map_or(Scope::All, |_| Scope::Deferring);
             unread = self.run_pass(&self.prepare_pass(through, scope, Some(sparse))?)?;

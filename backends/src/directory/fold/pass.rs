@@ -4,7 +4,7 @@ use std::collections::{BTreeSet, VecDeque};
 use std::ops::Range;
 
 use super::Folder;
-use crate::directory::log::{Logged, Replay, Unread, last_life};
+use crate::directory::log::{Logged, Replay, Unread, stripe_as_of};
 use crate::directory::parity::{Backlog, Sparse};
 use crate::directory::segments::{Cell, Cells, Entry, MAX_UNSYNCED_SEGMENTS, Unsynced};
 use crate::directory::superblock::{Scope, Stripes};
@@ -30,13 +30,13 @@ pub struct Pass {
 }
 
 /// One stripe's cells among those of its group, and its updates.
-type Part = (Range<usize>, Vec<Logged>);
+type StripeCells = (Range<usize>, Vec<Logged>);
 
 /// The cells that a pass changes in one group.
-struct Plan {
+struct GroupPlan {
     group: GroupId,
     /// Data and parity.
-    areas: [(Cells, Vec<Part>); 2],
+    areas: [(Cells, Vec<StripeCells>); 2],
     backlog: Backlog,
 }
 
@@ -100,7 +100,7 @@ impl Folder {
             superblock.folding = Some(pass.through);
             superblock.deferral.scope = pass.scope.clone();
         })?;
-        self.cx.files.vital(self.change_cells(pass))
+        self.cx.files.or_poison(self.change_cells(pass))
     }
 
     pub(super) fn change_cells(&self, pass: &Pass) -> Result<Unread> {
@@ -126,8 +126,8 @@ impl Folder {
 
     /// The stripe with the allocation number of its last update up to `through`. If it has none, the pass
     /// is only there for an unreadable part of a parity run, and the number does not matter.
-    fn life_of(&self, id: StripeId, through: TxnId, backlog: &Backlog) -> StripeRef {
-        let last = |chain: &Vec<Logged>| last_life(chain, through);
+    fn stripe_for_pass(&self, id: StripeId, through: TxnId, backlog: &Backlog) -> StripeRef {
+        let last = |chain: &Vec<Logged>| stripe_as_of(chain, through);
         let logged = self.log.pending().updates.get(&id).and_then(last);
         let allocation = Allocation::default();
         (logged.or_else(|| backlog.updates.get(&id).and_then(last)))
@@ -135,7 +135,7 @@ impl Folder {
     }
 
     /// Finds the cells to change, if there are any, and starts reading them.
-    fn plan(&self, pass: &Pass, stripes: &[StripeId]) -> Option<Plan> {
+    fn plan(&self, pass: &Pass, stripes: &[StripeId]) -> Option<GroupPlan> {
         let group = self.cx.layout.group_of(stripes[0]);
         let has_parity = !pass.sparse.contains(&group);
         let mut own_backlog = Backlog::default();
@@ -149,7 +149,7 @@ impl Folder {
         for id in stripes {
             let torn_through = self.log.torn().through(*id);
             let latest = pass.through.max(torn_through.unwrap_or_default());
-            let stripe = self.life_of(*id, latest, backlog);
+            let stripe = self.stripe_for_pass(*id, latest, backlog);
             // A fold brings in the runs only for the cells that it changes anyway.
             let is_thorough = pass.backlog.is_some() || torn_through.is_some();
             for (cells, parts) in &mut areas[..1 + usize::from(has_parity)] {
@@ -174,7 +174,7 @@ impl Folder {
             areas.iter().for_each(|(cells, _)| cells.prefetch(file));
         });
         self.cx.files.advance();
-        Some(Plan {
+        Some(GroupPlan {
             group,
             areas,
             backlog: own_backlog,
@@ -189,7 +189,7 @@ impl Folder {
     fn change_group(
         &self,
         pass: &Pass,
-        plan: &mut Plan,
+        plan: &mut GroupPlan,
         buffer: &mut Vec<u8>,
         unsynced: &mut Unsynced,
     ) -> Result<()> {
@@ -251,7 +251,7 @@ impl Folder {
 
     /// A group whose space was returned is no suspect. The log then has no updates for it, and its
     /// cells have no entries.
-    fn suspect_unless_intact(&self, plan: &Plan, through: TxnId) {
+    fn suspect_unless_intact(&self, plan: &GroupPlan, through: TxnId) {
         let is_in_use = |cell: &Cell| {
             cell.unreadable
                 || cell.entry != Entry::default()
@@ -264,7 +264,7 @@ impl Folder {
     }
 }
 
-impl Plan {
+impl GroupPlan {
     fn note_unread(&self, unread: &mut Unread) {
         for (area, (cells, _)) in self.areas.iter().enumerate() {
             for cell in cells.cells.iter().filter(|cell| cell.unreadable) {

@@ -53,7 +53,7 @@ impl Folder {
 
     /// Sweeps until the host has room for `bytes`. The pool counts the space of the parity runs as
     /// free, so they must yield it. The caller holds no lock.
-    pub fn give_way(&self, bytes: u64) -> Result<()> {
+    pub fn sweep_for_space(&self, bytes: u64) -> Result<()> {
         let has_room = || {
             Ok(self.runs.held_bytes() == 0
                 || self.space.host()?.free_bytes >= bytes.saturating_add(self.space.spared_bytes()))
@@ -120,7 +120,7 @@ impl Folder {
         let missed: Vec<_> = missed.map(|(id, _)| *id).collect();
         let (before, after) = (self.runs.listed(), self.runs.after_sweep(&stripes, &missed));
         self.end_keeping_frames(self.log.still_torn(&unread, &scope), Some(&after))?;
-        self.cx.files.vital(self.runs.shrink_to(&after))?;
+        self.cx.files.or_poison(self.runs.shrink_to(&after))?;
         self.space.update_free_space();
         Ok(after != before)
     }
@@ -134,6 +134,6 @@ impl Folder {
     pub fn make_room_to_repair(&self, stripes: impl Iterator<Item = StripeId>) -> Result<()> {
         let mut groups: Vec<_> = stripes.map(|id| self.cx.layout.group_of(id)).collect();
         groups.dedup();
-        self.give_way(self.most_bytes_of(groups.len()))
+        self.sweep_for_space(self.most_bytes_of(groups.len()))
     }
 }

@@ -17,7 +17,7 @@ impl Log {
         let is_set = superblock.is_reshaped && superblock.lends_log == lends_log;
         drop(superblock);
         if self.ring.is_lent.swap(lends_log, Ordering::Relaxed) && !lends_log {
-            self.cx.files.vital(self.ring.activate())?;
+            self.cx.files.or_poison(self.ring.activate())?;
         }
         if !is_set {
             (self.superblock).update(|own| (own.is_reshaped, own.lends_log) = (true, lends_log))?;

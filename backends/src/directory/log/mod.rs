@@ -14,7 +14,7 @@ use std::sync::Arc;
 use parking_lot::{Mutex, MutexGuard, RwLock, RwLockReadGuard, RwLockWriteGuard};
 
 use self::pending::Pending;
-pub use self::pending::{Logged, Payload, last_life};
+pub use self::pending::{Logged, Payload, stripe_as_of};
 pub use self::replay::{Replay, read_run};
 use self::ring::Ring;
 pub use self::unread::{Torn, Unread};
@@ -188,6 +188,6 @@ impl Log {
     pub fn stripes_through(&self, through: TxnId) -> Vec<StripeRef> {
         let pending = self.pending.read();
         let chains = pending.updates.values();
-        Vec::from_iter(chains.filter_map(|chain| last_life(chain, through)))
+        Vec::from_iter(chains.filter_map(|chain| stripe_as_of(chain, through)))
     }
 }

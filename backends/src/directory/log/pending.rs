@@ -51,7 +51,7 @@ impl Payload {
 }
 
 /// The stripe with the allocation number that its last update up to `through` has.
-pub fn last_life(chain: &[Logged], through: TxnId) -> Option<StripeRef> {
+pub fn stripe_as_of(chain: &[Logged], through: TxnId) -> Option<StripeRef> {
     let last = chain.iter().rfind(|logged| logged.txn <= through)?;
     Some(last.update.stripe)
 }

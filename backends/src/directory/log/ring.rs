@@ -63,7 +63,7 @@ impl Ring {
     }
 
     fn adopt(&self, file: Arc<dyn File>) {
-        self.cx.files.set_witness(file.clone());
+        self.cx.files.watch_log(file.clone());
         *self.file.write() = Some(file);
     }
 
@@ -255,7 +255,7 @@ impl Ring {
         let is_lent = self.is_lent.load(Ordering::Relaxed);
         for (position, range) in self.pieces(offset, bytes.len()) {
             let write = || (file.write(position, &bytes[range.clone()])).during("write the log");
-            self.cx.files.vital(match is_lent {
+            self.cx.files.or_poison(match is_lent {
                 true => self.cx.files.with_ballast(write),
                 false => write(),
             })?;
@@ -267,7 +267,7 @@ impl Ring {
             // A part of a page could not be written over a bad sector.
             let ahead = ahead - ahead % PAGE_BYTES as u64;
             let written = file.write(end, &vec![0; ahead as usize]);
-            self.cx.files.vital(written.during("write the log"))?;
+            self.cx.files.or_poison(written.during("write the log"))?;
             self.zeroed.store(end + ahead, Ordering::Relaxed);
         }
         self.cx.files.sync(file, "the log")?;

@@ -8,7 +8,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use super::Log;
-use super::pending::{Logged, last_life};
+use super::pending::{Logged, stripe_as_of};
 use crate::directory::segments::Flaw;
 use crate::directory::superblock::{Leftover, Scope, TornStripes};
 use crate::layout::Area;
@@ -55,8 +55,8 @@ impl Log {
         let stripes: BTreeSet<_> = unread.keys().chain(torn.keys()).copied().collect();
         let mut leftovers = Vec::new();
         for id in stripes {
-            let life = |chain: &Vec<Logged>| last_life(chain, through);
-            let Some(stripe) = self.pending.read().updates.get(&id).and_then(life) else {
+            let latest = |chain: &Vec<Logged>| stripe_as_of(chain, through);
+            let Some(stripe) = self.pending.read().updates.get(&id).and_then(latest) else {
                 continue;
             };
             let [data, parity] = unread.get(&id).copied().unwrap_or_default();

@@ -194,7 +194,7 @@ impl Metadata {
     }
 
     /// Removes the runs that a crash left unlisted.
-    pub fn remove_strays(&self) -> Result<()> {
+    pub fn remove_unlisted(&self) -> Result<()> {
         let runs = self.listed_runs();
         let is_listed = |number| runs.iter().any(|run| run.number == number);
         self.cx.files.remove_unlisted(METADATA, is_listed)

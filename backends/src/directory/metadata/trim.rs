@@ -38,7 +38,7 @@ impl Metadata {
         let before = self.log.all_metadata_bytes();
         match self.note_damage(self.trim_each(divisor)) {
             Ok(()) | Err(BackendError::Full | BackendError::Damaged(_)) => self.cx.files.check(),
-            failure => self.cx.files.vital(failure),
+            failure => self.cx.files.or_poison(failure),
         }?;
         Ok(self.log.all_metadata_bytes() < before)
     }

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use super::writer::{ParityWriter, RECORD_BYTES, payload_bytes};
 use super::{Backlog, ParityRuns};
-use crate::directory::log::{Logged, last_life};
+use crate::directory::log::{Logged, stripe_as_of};
 use crate::directory::superblock::Listed;
 use crate::error::Result;
 use crate::layout::Area;
@@ -37,9 +37,9 @@ impl ParityRuns {
                 // A run must hold nothing that is older than what an earlier run does, or that a
                 // torn stripe may not take yet.
                 is_unfinished |= chain[0].txn <= pending.start.txn || torn.stripes.contains_key(id);
-                let life = last_life(chain, through);
+                let latest = stripe_as_of(chain, through);
                 let due = (chain.iter())
-                    .filter(|logged| logged.txn <= through && Some(logged.update.stripe) == life);
+                    .filter(|logged| logged.txn <= through && Some(logged.update.stripe) == latest);
                 bytes += due.map(|logged| self.bytes_in_run(logged)).sum::<u64>();
             }
             if !is_unfinished && (1..dense_bytes).contains(&bytes) {

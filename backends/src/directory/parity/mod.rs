@@ -123,22 +123,22 @@ impl ParityRuns {
     }
 
     /// Locks the list briefly, without queueing behind a fold that waits for readers.
-    fn glance(&self) -> RwLockReadGuard<'_, Vec<Run>> {
+    fn peek(&self) -> RwLockReadGuard<'_, Vec<Run>> {
         self.list.read_recursive()
     }
 
     pub fn count(&self) -> usize {
-        self.glance().len()
+        self.peek().len()
     }
 
     pub fn listed(&self) -> Vec<Listed> {
-        self.glance().iter().map(|run| run.listed.clone()).collect()
+        self.peek().iter().map(|run| run.listed.clone()).collect()
     }
 
     /// The host space that sweeping would return.
     pub fn held_bytes(&self) -> u64 {
         let unlisted_bytes = self.unlisted_bytes.load(Ordering::Relaxed);
-        (self.glance().iter().map(Run::held_bytes)).fold(unlisted_bytes, u64::saturating_add)
+        (self.peek().iter().map(Run::held_bytes)).fold(unlisted_bytes, u64::saturating_add)
     }
 
     /// Removes a run that no superblock will list.
@@ -162,7 +162,7 @@ impl ParityRuns {
         step_bytes: u64,
         bound: impl Fn(StripeId) -> Result<StripeId>,
     ) -> Result<Option<Range<StripeId>>> {
-        let (list, geometry) = (self.glance(), &self.cx.geometry);
+        let (list, geometry) = (self.peek(), &self.cx.geometry);
         let unswept = || list.iter().flat_map(|run| &run.listed.unswept);
         let first_from = |from: StripeId| {
             let ahead = unswept().filter(|range| range.end > from);
@@ -200,7 +200,7 @@ impl ParityRuns {
             self.cx.files.advance();
             run.after_sweep(stripes, missed)
         };
-        self.glance().iter().filter_map(rest).collect()
+        self.peek().iter().filter_map(rest).collect()
     }
 
     /// Switches to the list that a superblock now has, and returns the space of all else.
@@ -223,7 +223,7 @@ impl ParityRuns {
     }
 
     fn free_swept(&self) {
-        for run in self.glance().iter() {
+        for run in self.peek().iter() {
             run.free_swept();
             self.cx.files.advance();
         }
@@ -240,7 +240,7 @@ impl ParityRuns {
 
     /// The stripes of the runs that are gone or cut short, unless they have been reported.
     pub fn find_deleted(&self) -> Result<Vec<Range<StripeId>>> {
-        let list = self.glance();
+        let list = self.peek();
         if list.is_empty() {
             return Ok(Vec::new());
         }
@@ -252,7 +252,7 @@ impl ParityRuns {
 
     /// Makes later reads go by the runs' names and to the disk.
     pub fn evict(&self) {
-        for run in self.glance().iter() {
+        for run in self.peek().iter() {
             run.evict();
             self.cx.files.advance();
         }

@@ -9,7 +9,7 @@ use borsh::BorshDeserialize;
 use parking_lot::Mutex;
 use rangemap::RangeSet;
 
-use super::writer::{BatchRef, RECORD_BYTES, Record, payload_bytes};
+use super::writer::{RECORD_BYTES, Record, TableEntry, payload_bytes};
 use super::{Backlog, Gap};
 use crate::StripeId;
 use crate::checksum::Checksum;
@@ -26,7 +26,7 @@ const MAX_LIST_BYTES: u64 = 16 << 20;
 const NEAR_BYTES: u64 = 64 << 10;
 const READ_AHEAD_BYTES: u64 = 512 << 10;
 
-type Found<T> = Result<T, Flaw>;
+type RunResult<T> = Result<T, Flaw>;
 
 pub struct Run {
     cx: Arc<Context>,
@@ -45,12 +45,12 @@ pub struct Run {
 pub struct RunFile {
     file: Arc<dyn File>,
     /// Each with its offset.
-    batches: Vec<(u64, BatchRef)>,
+    batches: Vec<(u64, TableEntry)>,
     /// What was last fetched for a reader, and the end of what was fetched ahead for it.
     fetched: Mutex<(Range<u64>, u64)>,
 }
 
-fn place((offset, batch): &(u64, BatchRef)) -> Range<u64> {
+fn place((offset, batch): &(u64, TableEntry)) -> Range<u64> {
     let records_bytes = u64::from(batch.records) * RECORD_BYTES as u64;
     *offset..offset + records_bytes + u64::from(batch.payload_bytes)
 }
@@ -60,7 +60,7 @@ fn read_list(
     file: &dyn File,
     (offset, bytes): (u64, u64),
     checksum: Checksum,
-) -> Found<Vec<u8>> {
+) -> RunResult<Vec<u8>> {
     let mut buffer = vec![0; bytes.min(MAX_LIST_BYTES) as usize];
     read_run(file, offset, &mut buffer)?;
     let is_intact = cx.hasher.checksum(&buffer) == checksum;
@@ -68,12 +68,12 @@ fn read_list(
 }
 
 impl RunFile {
-    fn open(cx: &Context, listed: &Listed) -> Found<RunFile> {
+    fn open(cx: &Context, listed: &Listed) -> RunResult<RunFile> {
         let opened = cx.files.open(&numbered(PARITY, listed.number));
         let file = opened.or(Err(Flaw::Unreadable))?.ok_or(Flaw::Damaged)?;
         let table = (listed.bytes, listed.table_bytes.into());
         let table = read_list(cx, &*file, table, listed.table_checksum)?;
-        let table = Vec::<BatchRef>::try_from_slice(&table).or(Err(Flaw::Damaged))?;
+        let table = Vec::<TableEntry>::try_from_slice(&table).or(Err(Flaw::Damaged))?;
         let (mut batches, mut offset) = (Vec::with_capacity(table.len()), 0);
         let mut last_end = StripeId(0);
         for batch in table {
@@ -93,7 +93,7 @@ impl RunFile {
     }
 
     /// The batches that may hold updates to `wanted`.
-    fn batches_for(&self, wanted: &Stripes) -> impl Iterator<Item = &(u64, BatchRef)> {
+    fn batches_for(&self, wanted: &Stripes) -> impl Iterator<Item = &(u64, TableEntry)> {
         let Range { start, end } = wanted.range;
         let first = (self.batches).partition_point(|(_, batch)| batch.stripes.range.end <= start);
         (self.batches[first..].iter())
@@ -127,8 +127,8 @@ impl RunFile {
         &self,
         cx: &Context,
         listed: &Listed,
-        located @ (offset, batch): &(u64, BatchRef),
-    ) -> Found<Vec<(Record, u64, usize)>> {
+        located @ (offset, batch): &(u64, TableEntry),
+    ) -> RunResult<Vec<(Record, u64, usize)>> {
         let records = (*offset, u64::from(batch.records) * RECORD_BYTES as u64);
         let mut offset = records.0 + records.1;
         let records = read_list(cx, &*self.file, records, batch.checksum)?;
@@ -164,7 +164,7 @@ impl Run {
         self.held_bytes.load(Ordering::Relaxed)
     }
 
-    fn open(&self) -> Found<Arc<RunFile>> {
+    fn open(&self) -> RunResult<Arc<RunFile>> {
         if let Some(file) = self.file.lock().clone() {
             return Ok(file);
         }
@@ -177,15 +177,15 @@ impl Run {
         &'a self,
         file: &'a RunFile,
         wanted: &'a Stripes,
-    ) -> impl Iterator<Item = &'a (u64, BatchRef)> {
-        let is_unswept = |batch: &BatchRef| {
+    ) -> impl Iterator<Item = &'a (u64, TableEntry)> {
+        let is_unswept = |batch: &TableEntry| {
             (batch.stripes.common(wanted)).is_some_and(|common| self.listed.meets(&common))
         };
         (file.batches_for(wanted)).filter(move |(_, batch)| is_unswept(batch))
     }
 
     /// Opens the run, and starts reading what `collect` will need.
-    pub fn prefetch(&self, wanted: &Stripes) -> Found<Arc<RunFile>> {
+    pub fn prefetch(&self, wanted: &Stripes) -> RunResult<Arc<RunFile>> {
         let file = self.open()?;
         let places = self.unswept_batches(&file, wanted).map(place);
         if let Some(range) = places.reduce(|all, next| all.start..next.end) {
@@ -197,7 +197,7 @@ impl Run {
     /// Adds its updates to `wanted` to the backlog, or gaps in their place.
     pub fn collect(
         &self,
-        file: Found<Arc<RunFile>>,
+        file: RunResult<Arc<RunFile>>,
         wanted: &Stripes,
         backlog: &mut Backlog,
         advance: &impl Fn(),
@@ -237,9 +237,9 @@ impl Run {
     }
 
     fn add_gap(&self, backlog: &mut Backlog, (offset, stripes): (u64, &Stripes), flaw: Flaw) {
-        let is_news = flaw == Flaw::Damaged && self.reported.lock().insert(offset);
+        let is_new = flaw == Flaw::Damaged && self.reported.lock().insert(offset);
         for stripes in self.listed.unswept_of(stripes) {
-            (backlog.new_damage).extend(is_news.then(|| stripes.range.clone()));
+            (backlog.new_damage).extend(is_new.then(|| stripes.range.clone()));
             backlog.gaps.push(Gap {
                 stripes,
                 through: self.listed.through,

@@ -31,7 +31,7 @@ pub struct Record {
 }
 
 #[derive(BorshSerialize, BorshDeserialize)]
-pub struct BatchRef {
+pub struct TableEntry {
     pub stripes: Stripes,
     pub records: u32,
     pub payload_bytes: u32,
@@ -58,7 +58,7 @@ pub struct ParityWriter<'a> {
     unwritten: Vec<u8>,
     records: Vec<Record>,
     payloads: Vec<u8>,
-    table: Vec<BatchRef>,
+    table: Vec<TableEntry>,
 }
 
 impl<'a> ParityWriter<'a> {
@@ -97,7 +97,7 @@ impl<'a> ParityWriter<'a> {
                 .serialize(&mut self.unwritten)
                 .during("encode parity")?;
         }
-        self.table.push(BatchRef {
+        self.table.push(TableEntry {
             stripes: Stripes::around(self.records.iter().map(|own| own.update.stripe.id)),
             records: self.records.len() as u32,
             payload_bytes: self.payloads.len() as u32,

@@ -17,7 +17,7 @@ use crate::{Allocation, PAGE_BYTES, StripeRef, TxnId, bits};
 const PREFETCH_GAP_BYTES: u64 = 4096;
 
 /// What an outdated cell is made to start with. No cell is shorter.
-const SPOILED: &[u8] = b"mubfs: void cell";
+const INVALID_PREFIX: &[u8] = b"mubfs: void cell";
 
 /// Writes bytes at an offset of the segment.
 pub type Write<'a> = &'a dyn Fn(u64, &[u8]) -> Result<()>;
@@ -82,8 +82,8 @@ impl Cell {
 
     /// Overwrites the start of the cell, which must have host space. Call this when emptying its entry:
     /// if that one write were lost, the outdated bytes would otherwise still match their checksum.
-    pub fn spoil(&self, write: Write) -> Result<()> {
-        write(self.place.file_offset, SPOILED)
+    pub fn invalidate(&self, write: Write) -> Result<()> {
+        write(self.place.file_offset, INVALID_PREFIX)
     }
 
     pub fn range(&self) -> Range<usize> {
@@ -309,7 +309,7 @@ impl Cells {
                 continue;
             }
             if !cell.intact {
-                cell.spoil(write)?;
+                cell.invalidate(write)?;
             }
             entry.encode(stored);
             match self.has_unread_entries {

@@ -28,7 +28,7 @@ use crate::{BackendError, GroupId, StripeId, TxnId};
 const GENERATIONS_PER_TXN: u64 = 1 << 16;
 const MAX_OPEN_FILES: usize = 24;
 /// For every so many segments, `find_deleted` skips one more call between listings.
-const FILES_PER_REST: usize = 1024;
+const FILES_PER_SKIP: usize = 1024;
 const LOCKS: usize = 64;
 /// Bounds the files that unsynced writes keep open.
 pub const MAX_UNSYNCED_SEGMENTS: usize = 8;
@@ -60,8 +60,8 @@ struct State {
     /// The files that should be there, as of the last look at the directory.
     present: BTreeSet<SegmentId>,
     /// How many calls of `find_deleted` to skip before listing the directory again.
-    rests: usize,
-    /// Found missing or out of date, each with whether `take_lost` has said so. It says so once,
+    skips: usize,
+    /// Found missing or out of date, each with whether `take_lost` has is_reported so. It says so once,
     /// or every attempt to heal a segment would ask for another.
     lost: BTreeMap<SegmentId, bool>,
     /// The files that are up to date, but whose header is damaged or cannot be read.
@@ -363,11 +363,11 @@ impl Segments {
     /// and this says whether it was.
     pub fn find_deleted(&self) -> Result<bool> {
         let mut state = self.state.lock();
-        if let Some(rests) = state.rests.checked_sub(1) {
-            state.rests = rests;
+        if let Some(skips) = state.skips.checked_sub(1) {
+            state.skips = skips;
             return Ok(false);
         }
-        state.rests = state.present.len() / FILES_PER_REST;
+        state.skips = state.present.len() / FILES_PER_SKIP;
         let mut gone = state.present.clone();
         drop(state);
         for id in self.list()? {
@@ -395,8 +395,9 @@ impl Segments {
     /// The segments found lost since the last call.
     pub fn take_lost(&self) -> Vec<SegmentId> {
         let lost = &mut self.state.lock().lost;
-        let new =
-            |(id, said): (&SegmentId, &mut bool)| (!std::mem::replace(said, true)).then_some(*id);
+        let new = |(id, is_reported): (&SegmentId, &mut bool)| {
+            (!std::mem::replace(is_reported, true)).then_some(*id)
+        };
         lost.iter_mut().filter_map(new).collect()
     }
 

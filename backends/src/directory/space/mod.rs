@@ -32,7 +32,7 @@ struct Corrections {
     /// Groups that hold nothing, but keep their space because the host cannot punch holes.
     retained: RangeSet<u64>,
     /// What the files should have set aside, and the disk had no room for.
-    owed_bytes: u64,
+    unallocated_bytes: u64,
 }
 
 pub struct HostSpace {
@@ -72,8 +72,8 @@ impl HostSpace {
 
     /// The free space that runs leave alone: for the metadata to grow and to be merged.
     pub fn spared_bytes(&self) -> u64 {
-        let owed_bytes = self.corrections.lock().owed_bytes;
-        (4 * self.cx.shape.ballast_bytes() + owed_bytes)
+        let unallocated_bytes = self.corrections.lock().unallocated_bytes;
+        (4 * self.cx.shape.ballast_bytes() + unallocated_bytes)
             .saturating_add(self.log.all_metadata_bytes())
     }
 
@@ -93,7 +93,9 @@ impl HostSpace {
             let bytes = groups.sum::<u64>() * self.cx.geometry.group_bytes(true);
             space.free_bytes = space.free_bytes.saturating_add(bytes);
         }
-        space.free_bytes = space.free_bytes.saturating_sub(corrections.owed_bytes);
+        space.free_bytes = space
+            .free_bytes
+            .saturating_sub(corrections.unallocated_bytes);
         Ok(space)
     }
 

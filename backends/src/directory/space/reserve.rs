@@ -100,7 +100,7 @@ impl HostSpace {
         Ok(tried.unwrap_or(true))
     }
 
-    /// Fills the holes in a segment's groups. What does not fit is added to `owed_bytes`.
+    /// Fills the holes in a segment's groups. What does not fit is added to `unallocated_bytes`.
     fn reserve_segment(&self, id: SegmentId) -> Result<()> {
         let _guard = self.segments.write_lock(id);
         let Some(segment) = self.segments.open(id)? else {
@@ -135,7 +135,7 @@ impl HostSpace {
             false => Err(BackendError::Full),
         };
         if reserved == Err(BackendError::Full) {
-            self.corrections.lock().owed_bytes += bytes;
+            self.corrections.lock().unallocated_bytes += bytes;
         }
         reserved
     }

@@ -117,7 +117,7 @@ impl HostSpace {
             });
         }
         // The name may have moved even if a later step failed.
-        self.cx.files.vital(self.log.ring.reopen())?;
+        self.cx.files.or_poison(self.log.ring.reopen())?;
         replaced.and_then(|()| self.log.ring.activate())
     }
 

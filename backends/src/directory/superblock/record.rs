@@ -328,6 +328,6 @@ impl Superblock {
             if created { files.sync_names() } else { Ok(()) }
         };
         let stored = (names.into_iter()).try_for_each(|name| files.with_ballast(|| store(name)));
-        files.vital(stored)
+        files.or_poison(stored)
     }
 }

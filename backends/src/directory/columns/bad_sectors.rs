@@ -55,7 +55,7 @@ impl Columns {
             if self.segments.has_bad_header(segment.id) {
                 self.warn_of_bad_sector(&numbered(SEGMENT, segment.id.0));
             }
-            (self.cx.files).vital(self.segments.refresh_header(segment, has_room))?;
+            (self.cx.files).or_poison(self.segments.refresh_header(segment, has_room))?;
         }
         Ok(())
     }
@@ -70,14 +70,14 @@ impl Columns {
     }
 
     /// Rewrites the segment headers that reads found damaged or unreadable.
-    pub fn mend_headers(&self) -> Result<()> {
+    pub fn rewrite_bad_headers(&self) -> Result<()> {
         (self.segments.bad_headers().into_iter()).try_for_each(|id| self.write_through(id))
     }
 
     /// Writes zeros over the bad sectors that may be why a fold could not read the `unread` cells. A fold
     /// gets past damage, but not past a read error. Returns whether there were any.
     /// The caller holds `appending` and `folding`.
-    pub fn write_off_bad_sectors(&self, unread: &Unread) -> Result<bool> {
+    pub fn zero_unread_sectors(&self, unread: &Unread) -> Result<bool> {
         let mut found = false;
         let mut zero = |name: &str, file: &dyn File, range| -> Result<()> {
             let zeroed = match self.cx.files.zero_bad_sectors(file, range) {

@@ -18,12 +18,12 @@ use rustix::mount::{FsMountFlags, FsOpenFlags, MountAttrFlags, fsconfig_create, 
 /// A line on its input dismisses it.
 const SCRIPT: &str = "trap '' HUP INT TERM; read -r line || echo 1";
 
-pub(super) struct Lifeline {
+pub(super) struct Watchdog {
     abort: OwnedFd,
     shell: Mutex<Option<Child>>,
 }
 
-impl Lifeline {
+impl Watchdog {
     /// Call this just after mounting. It needs root, or `fusectl` mounted in its usual place.
     pub(super) fn prepare(mountpoint: &Path) -> io::Result<Self> {
         // Asking for no attribute sends no request, which nobody would answer yet.
@@ -62,7 +62,7 @@ impl Lifeline {
     }
 }
 
-impl Drop for Lifeline {
+impl Drop for Watchdog {
     fn drop(&mut self) {
         if let Some(shell) = self.shell.get_mut() {
             if let Some(mut input) = shell.stdin.take() {

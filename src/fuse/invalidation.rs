@@ -24,13 +24,13 @@ pub(super) enum Touched<'a> {
 }
 
 #[derive(Clone)]
-pub(super) struct Doubts {
+pub(super) struct Invalidator {
     pub(super) filesystem: Arc<Filesystem>,
     pub(super) notifier: Arc<OnceLock<Notifier>>,
     pub(super) evictor: Arc<OnceLock<Evictor>>,
 }
 
-impl Doubts {
+impl Invalidator {
     /// Commits a change if it `syncs`. This does not report an earlier lost write, since the kernel
     /// would take the error to mean that the change was not made.
     pub(super) fn conclude<T>(
@@ -56,7 +56,7 @@ impl Doubts {
     }
 
     /// Call this before answering a write through the kernel's cache that has left `bytes` unwritten.
-    pub(super) fn take_back(&self, file: InodeNumber, bytes: Range<u64>) {
+    pub(super) fn evict_refused(&self, file: InodeNumber, bytes: Range<u64>) {
         if let Some(evictor) = self.evictor.get() {
             evictor.evict_first(Notice::bytes(INodeNo(file.0), bytes));
         }
