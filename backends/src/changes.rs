@@ -1,7 +1,7 @@
 //! Metadata as a backend sees it: sorted batches of opaque keys, each set to a value or deleted.
 //!
-//! An entry is a `u16` key length, a `u32` value length (all ones for a deletion), the key and
-//! the value. Entries state results, so applying a batch twice is harmless.
+//! An entry is a `u16` key length, a `u32` value length (all ones for a deletion), the key and the
+//! value. Entries hold whole values and not differences, so applying a batch twice is harmless.
 
 use std::io;
 use std::sync::Arc;

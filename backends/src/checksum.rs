@@ -1,7 +1,7 @@
 //! Checksums that are bound to one backend.
 //!
-//! A cell's checksum is a keyed hash of its content's digest and of where and when it belongs.
-//! Keeping the two steps apart lets many cells be digested side by side.
+//! A cell's checksum is a keyed hash of its content's digest, its address, its allocation number and
+//! its stamp. The digest is a separate step so that many cells can be hashed at once in vector lanes.
 
 use blake3::IncrementCounter;
 use blake3::platform::Platform;

@@ -1,4 +1,4 @@
-//! Who belongs to a pool, and the line of epochs that led there.
+//! The backends that belong to a pool, and the history of its epochs.
 //!
 //! Within an epoch a transaction number is used once. So two backends that agree on the epoch of
 //! a transaction agree on it and on all before it.
@@ -22,11 +22,12 @@ pub struct Seat {
     pub member: bool,
     /// Where it was last seen. Shown to users and offered to a rebuild, but never opened unasked.
     pub path: Vec<u8>,
-    /// Whether other backends have moved since it left, so that its path may now mean another place.
+    /// Whether other backends' paths have changed since it left, so that `path` may now lead to another
+    /// disk.
     pub others_moved: bool,
     /// The last transaction known to be committed while it was a member.
     pub last_seen: TxnId,
-    /// Its share of its disk, which stands in for its free space while it is away.
+    /// Its share of its disk's size. While it is away, this is used in place of its free space.
     pub disk_bytes: u64,
 }
 

@@ -7,7 +7,7 @@ use borsh::{BorshDeserialize, BorshSerialize};
 use crate::error::{Result, require};
 use crate::{BackendError, Changes, Column, Epoch, EpochId, Geometry, StripeRef, TxnId};
 
-/// A change to one block, as one backend hears of it.
+/// A change to one block, as it is sent to one backend.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub struct Update {
     /// The stripe that the block is in.

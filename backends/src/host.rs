@@ -77,7 +77,8 @@ impl Disk for HostDisk {
             fs::create_dir_all(path)?;
             fs::File::open(path.parent().unwrap_or(path))?.sync_all()?;
         }
-        // Only its owner can, and not on every filesystem. The files in it are closed anyway.
+        // This fails for another user's directory and on some filesystems. The files in it are private
+        // anyway.
         let _ = rustix::fs::chmod(&self.path, Mode::RWXU);
         Ok(())
     }
@@ -107,8 +108,8 @@ fn space_of(place: &OwnedFd) -> io::Result<DiskSpace> {
     })
 }
 
-/// Names the running kernel, within which a device number means one filesystem. Unlike the
-/// machine's id, the boot's differs between clones of a disk image and not between containers.
+/// Identifies the running kernel, within which a device number means one filesystem. The boot id is
+/// preferred to the machine id, which clones of a disk image share and containers on one kernel do not.
 static MACHINE: LazyLock<u128> = LazyLock::new(|| {
     let identity = fs::read("/proc/sys/kernel/random/boot_id")
         .or_else(|_| fs::read("/etc/machine-id"))
@@ -243,7 +244,8 @@ impl HostFile {
         rustix::io::retry_on_intr(|| rustix::fs::fallocate(&self.file, flags, range.start, bytes))
     }
 
-    /// XFS wants as much free space as is asked for, even if the file already has all of it.
+    /// Allocates only the holes, since XFS wants free space for the whole range even if the file has
+    /// all of it.
     fn allocate_holes(&self, range: Range<u64>) -> io::Result<()> {
         for hole in extents::holes(&self.file, range.clone()).ok_or(Errno::NOSPC)? {
             self.fallocate(FallocateFlags::empty(), &hole)?;
@@ -261,8 +263,8 @@ impl File for HostFile {
     }
 
     fn write(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
-        // Where the kernel meets memory that is not mapped in yet, it splits the write at that byte.
-        // Each half is then a part of a sector, and fails if that sector is bad.
+        // Fault the buffer in first. At a page fault the kernel splits the write, and each part then
+        // covers only some of a sector, which fails if that sector is bad.
         for byte in bytes.iter().step_by(PAGE_BYTES).chain(bytes.last()) {
             std::hint::black_box(*byte);
         }

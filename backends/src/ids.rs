@@ -20,7 +20,7 @@ macro_rules! number {
 }
 
 number!(
-    /// Names a pool for life. Random.
+    /// Identifies a pool, and never changes. Random.
     PoolId(u128), "{:032x}"
 );
 number!(
@@ -32,7 +32,8 @@ number!(
     EpochId(u64), "{:016x}"
 );
 number!(
-    /// Names one life of a stripe, from its whole write to its being freed. Random and never zero.
+    /// Identifies one use of a stripe, from when it is written whole until it is freed. Random and
+    /// never zero.
     Allocation(u64), "{:016x}"
 );
 number!(

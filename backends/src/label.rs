@@ -61,12 +61,12 @@ impl Shape {
     }
 }
 
-/// Who a backend is. Its path plays no part in that.
+/// A backend's identity, which does not depend on its path.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub struct Label {
     /// The pool it belongs to.
     pub pool: PoolId,
-    /// This backend, as against others that held or will hold its column.
+    /// Tells this backend from others that held or will hold its column.
     pub id: LabelId,
     /// The column it stores.
     pub column: Column,

@@ -1,4 +1,4 @@
-//! Showing names, paths and a peer's words on a terminal.
+//! Showing names, paths and a peer's text on a terminal.
 
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;

@@ -1,4 +1,4 @@
-//! The public face of the regular codes: checks each call and hands it to a plan or a link.
+//! The public API of the regular codes: checks each call and hands it to a plan or a link.
 
 use std::fmt;
 use std::sync::OnceLock;

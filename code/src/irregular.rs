@@ -250,8 +250,8 @@ fn mub_routes(needed: usize, data: &[usize], height: usize, to: usize) -> Vec<Ro
     (0..columns).map(route).collect()
 }
 
-/// With one parity, a sender deals its data symbols out to the parity symbols of the columns to
-/// its right, one to each, until it has none left.
+/// With one parity, a sender maps its data symbols one to one onto the parity symbols of the columns to
+/// its right, in order.
 fn single_parity_routes(data: &[usize], parity: &[usize], to: usize) -> Vec<Route> {
     let route = |from: usize| {
         let dealt: usize = between(from, to, data.len())

@@ -1,4 +1,4 @@
-//! Recovers what is left to know of a stripe whose losses follow no pattern.
+//! Recovers as much as possible of a stripe that has lost arbitrary planes of any columns.
 //!
 //! The lost data symbols are the unknowns. Encoding the stripe with zeros in their place gives the
 //! part of each parity symbol that is known. The rest of it is a weighted sum of the unknowns, so
@@ -45,8 +45,8 @@ type Losses = Vec<[u64; 2]>;
 
 const MAX_UNRECOVERABLE: usize = 32;
 
-/// The latest losses of which nothing could be recovered. With too many columns gone every stripe
-/// has the same ones, and with many planes it takes long to find that out.
+/// The latest patterns of loss from which nothing could be recovered. With too many columns gone, every
+/// stripe has the same pattern, and with many planes it is slow to solve again.
 #[derive(Default)]
 pub(crate) struct Unrecoverable(Mutex<VecDeque<Losses>>);
 

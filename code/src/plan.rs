@@ -75,7 +75,8 @@ impl Request {
     /// `layer` is the code that the shape describes.
     pub fn run(self, layer: Layer<'_>, inputs: &[&[u8]], outputs: &mut [&mut [u8]]) {
         thread_local! {
-            /// Stripe after stripe asks for the same plan, and a small one costs less than a look-up.
+            /// Consecutive stripes use the same plan, and running a small one takes less time than a
+            /// cache look-up.
             static LATEST: RefCell<Option<(Request, Arc<Plan>)>> = const { RefCell::new(None) };
         }
         LATEST.with_borrow_mut(|latest| {

@@ -109,7 +109,7 @@ impl Code {
     fn rank_sources(&self, wanted: &Wanted) -> Vec<usize> {
         let all = 0..self.columns();
         let (mut present, absent): (Vec<_>, _) = all.partition(|&c| contains(wanted.present, c));
-        // Using one column of a pair without the other ties twice as many planes together.
+        // Using one column of a pair without the other makes each result depend on twice as many planes.
         let partners = absent.iter().filter_map(|&c| self.essential_helpers(c));
         let partners = partners.fold(0, |all, partners| all | partners);
         let dearer = [!wanted.columns(), partners, wanted.bearing];
@@ -134,7 +134,7 @@ impl Code {
     }
 }
 
-/// A plan that is cut down, and still expects the inputs of the whole.
+/// A plan that is cut down to the wanted planes, but still addresses its inputs as the whole plan does.
 struct Draft<'a> {
     recipe: Recipe,
     slices: Vec<(Range<usize>, Slice<'a>)>,

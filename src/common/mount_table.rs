@@ -131,7 +131,7 @@ fn unescape(field: &[u8]) -> OsString {
 }
 
 impl Mount {
-    /// Whether its daemon has died. Ask only once no daemon was found, since a hung one blocks this.
+    /// Whether its daemon has died. Call this only if no daemon was found, since a hung one would block it.
     pub fn is_abandoned(&self) -> bool {
         matches!(
             rustix::fs::statfs(&self.path),
@@ -139,8 +139,8 @@ impl Mount {
         )
     }
 
-    /// A number that lasts while the kernel has this filesystem in use, in any place or namespace.
-    /// The next filesystem may get the same device at once, but gets another number.
+    /// Identifies this filesystem for as long as it is mounted or in use, in any namespace. The next
+    /// filesystem may get the same device number at once, but gets another instance number.
     pub fn instance(&self) -> Option<u64> {
         let entry = Path::new("/sys/class/bdi").join(&self.device);
         entry.metadata().ok().map(|metadata| metadata.ino())

@@ -50,7 +50,7 @@ fn check_syntax(backend: &OsStr) -> Result<()> {
              for a backend on another machine write {url}, and for a directory here ./{shown}"
         )));
     }
-    // Any other path may be on a disk that hangs.
+    // Only paths in /dev are examined, since any other may be on a disk that hangs.
     if path.starts_with("/dev")
         && path
             .metadata()
@@ -81,7 +81,7 @@ pub fn check_not_a_list(names: &[OsString]) -> Result<()> {
     }
 }
 
-/// For backends that are about to be made.
+/// Warns of new backends whose names could not be written in `/etc/fstab`.
 pub fn warn_of_commas(sites: &[Arc<dyn Site>]) {
     for site in sites
         .iter()

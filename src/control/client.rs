@@ -22,7 +22,7 @@ use crate::common::output::shell_word;
 
 /// How long a daemon may take to greet.
 const GREETING_TIMEOUT: Duration = Duration::from_secs(10);
-/// The same when every daemon is asked in turn: an unrelated one that is suspended must not cost long.
+/// The same when every daemon is asked in turn. It is short, since an unrelated one may be suspended.
 const SEARCH_TIMEOUT: Duration = Duration::from_secs(1);
 /// How long a daemon may take to notice that it was unmounted.
 pub const NOTICE_TIMEOUT: Duration = Duration::from_secs(10);
@@ -81,8 +81,8 @@ impl Client {
         })
     }
 
-    /// A daemon that may still write to any of these backends though it holds no lock on them: one
-    /// that has stopped until they are back, or is closing. With its mount, unless that has ended.
+    /// A daemon that may still write to any of these backends though it holds no lock on them, because
+    /// it is waiting for them to return, or is closing. Also returns its mount, unless that has ended.
     pub fn awaiting(backends: &[&OsStr]) -> Result<Option<(Client, Option<Mount>)>> {
         let is_own = |name: &OsString| backends.contains(&name.as_os_str());
         Client::search(list(|_| true)?, SEARCH_TIMEOUT, |greeting| {

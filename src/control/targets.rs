@@ -12,8 +12,8 @@ use mubfs::text::printable;
 use crate::common::health::path_of;
 use crate::common::output::shell_word;
 
-/// Refuses a target that looks like the mount point of a disk that is not mounted, unless the user named
-/// it. Warnings and news go to `notes`.
+/// Refuses a target that looks like the mount point of a disk that is not mounted, unless the user
+/// named it. Warnings and progress messages go to `notes`.
 pub fn review(status: &Status, is_named: bool, notes: Sender<String>) -> Arc<Review> {
     let online = status
         .backends

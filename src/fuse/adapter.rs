@@ -1,8 +1,8 @@
 //! Answers the kernel's requests from the filesystem.
 //!
-//! Every change comes through this mount, so the kernel may cache names, attributes and pages for
-//! as long as it likes. Opening and closing a file never reach the daemon: the kernel's count of
-//! lookups is what keeps an unlinked file alive. Locks and `copy_file_range` are the kernel's own.
+//! Every change comes through this mount, so the kernel may cache names, attributes and pages
+//! indefinitely. Opening and closing a file never reach the daemon: the kernel's lookup count is what
+//! keeps an unlinked file alive. The kernel handles locks and `copy_file_range` by itself.
 
 use std::ffi::OsStr;
 use std::io;
@@ -50,7 +50,7 @@ pub(super) struct Adapter {
     pub(super) solo: Arc<Solo>,
     pub(super) syncs: Arc<Syncs>,
     pub(super) writers: Writers,
-    /// The kernel applies `sync` to writes alone, and `dirsync` to nothing.
+    /// The kernel applies `sync` only to writes and ignores `dirsync`, so the daemon syncs other changes.
     syncs_names: bool,
     syncs_attributes: bool,
 }
@@ -87,12 +87,13 @@ impl Adapter {
         attr(&self.filesystem, &self.holes, attributes)
     }
 
-    /// The kernel puts this in file handles, and refuses a handle whose inode has another.
+    /// The kernel puts this in file handles, and refuses a handle whose inode now has another generation.
     fn generation(&self, inode: InodeNumber) -> Result<Generation, FsError> {
         Ok(Generation(self.filesystem.incarnation(inode)?.into()))
     }
 
-    /// The same for an inode that was just held. An error gives that hold up.
+    /// The attributes and generation of an inode whose lookup count was just raised. An error lowers it
+    /// again.
     fn with_generation(&self, held: Attributes) -> Result<(FileAttr, Generation), FsError> {
         let generation = self.generation(held.inode);
         let generation = generation.inspect_err(|_| self.filesystem.release(held.inode, 1))?;
@@ -108,7 +109,7 @@ impl Adapter {
         (self.invalidator).conclude(outcome, self.syncs_names, Touched::Names(names))
     }
 
-    /// The same for a change of extended attributes.
+    /// Like `named`, for a change of extended attributes.
     fn annotated(&self, outcome: Result<(), FsError>, node: INodeNo) -> Result<(), Errno> {
         (self.invalidator).conclude(outcome, self.syncs_attributes, Touched::Attributes(node))
     }
@@ -410,7 +411,8 @@ impl fuser::Filesystem for Adapter {
         lock_owner: Option<LockOwner>,
         reply: ReplyData,
     ) {
-        // A read waits for a disk, and the kernel may send several ahead of its caller.
+        // Wake all request threads: a read waits for a disk, and the kernel's readahead may send
+        // several at once.
         self.solo.end();
         // Only a direct read names a lock owner. A file opened with O_DIRECT can still be mapped.
         let bytes = offset..offset + u64::from(length);
@@ -459,13 +461,13 @@ impl fuser::Filesystem for Adapter {
             .write(write, admitted.map_err(Errno::from), data);
     }
 
-    /// Each write has its space before it is answered, so closing has no late error to report.
+    /// Space is reserved before a write is answered, so `close` has no delayed error to report.
     fn flush(&self, _: &Request, _: INodeNo, _: FileHandle, _: LockOwner, reply: ReplyEmpty) {
         reply.error(Errno::ENOSYS);
     }
 
     fn fsync(&self, request: &Request, node: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        // The commit needs the processors.
+        // Stop polling for requests, since the commit needs the processors.
         self.solo.end();
         (self.syncs).start(&self.filesystem, request, inode(node), reply);
     }

@@ -1,4 +1,4 @@
-//! What `/proc` says of the thread that made a request, where the request itself does not.
+//! Looks up in `/proc` what a request does not say about the thread that made it.
 
 use std::os::fd::AsRawFd;
 use std::path::Path;
@@ -31,15 +31,16 @@ impl Caller {
         Some(groups.split_whitespace().any(|id| id.parse() == Ok(group)))
     }
 
-    /// Whether it will die as soon as it is answered. The kernel turns a signal that ends a process
-    /// into a SIGKILL for each thread, and tells of that in a request which `fuser` does not pass on.
+    /// Whether it has been killed, and only waits for its answer. The kernel turns a fatal signal into
+    /// a pending SIGKILL for each thread. It also sends `FUSE_INTERRUPT`, but `fuser` does not pass
+    /// that on.
     pub(super) fn is_killed(self) -> bool {
         let pending = self.status("SigPnd");
         let pending = pending.and_then(|mask| u128::from_str_radix(&mask, 16).ok());
         pending.is_some_and(|mask| mask & (1 << (libc::SIGKILL - 1)) != 0)
     }
 
-    /// While the result is kept, this thread waits in an outage only until the caller is killed.
+    /// While the result is kept, this thread stops waiting for an outage to end once the caller is killed.
     pub(super) fn wait_while_alive(self) -> Impatience {
         Impatience::when(move || self.is_killed())
     }

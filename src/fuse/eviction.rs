@@ -1,18 +1,19 @@
 //! Takes pages and names out of the kernel's caches.
 //!
-//! That needs locks which a request may hold until it is answered, and nothing can interrupt the wait.
-//! So threads do it that have a descriptor table and a channel to the kernel of their own. If the daemon
-//! is killed, the main channel closes without them, which fails the requests it has read and frees the locks.
-//! A [`Watchdog`] sees to the requests that it has not read.
+//! That needs kernel locks which a request may hold until it is answered, and the wait cannot be
+//! interrupted. So it is done by threads with their own descriptor table and their own channel to the
+//! kernel. If the daemon is killed, the main channel closes even though they are blocked, which fails
+//! the requests that it has read and frees the locks. A [`Watchdog`] fails the requests that it has not
+//! read.
 //!
-//! The bytes of a refused write have to go before the writer hears of it.
-//! The kernel copies a write into its cached pages and then asks the daemon. Older kernels stop trusting
-//! those pages after an error or a short count, but Linux 7.3 goes on serving them.
+//! The bytes of a refused write must be evicted before the write is answered. The kernel copies a write
+//! into its cached pages and then asks the daemon. Older kernels stop trusting those pages after an
+//! error or a short count, but Linux 7.3 goes on serving them.
 //!
-//! Evicting a page takes its lock. The write holds that of its last page until it is answered, if it
+//! Evicting a page takes its lock. A write keeps its last page locked until it is answered, if it
 //! covers only part of that page and the rest is not cached. Such a page is never served, and the pages
-//! before it are evicted first. So a thread does the eviction, and the write is answered when that thread
-//! has either finished or begun to wait.
+//! before it are evicted first. So another thread does the eviction, and the write is answered when
+//! that thread has either finished or blocked.
 
 use std::ffi::OsStr;
 use std::fs::File;
@@ -31,10 +32,10 @@ use fuser::INodeNo;
 
 use super::watchdog::Watchdog;
 
-/// The longest that an answer is held back. The eviction is made after it all the same.
+/// The longest that an answer waits for its eviction. The eviction still happens after a timeout.
 const TIMEOUT: Duration = Duration::from_secs(5);
 const POLL_INTERVAL: Duration = Duration::from_micros(500);
-/// One look could catch the thread at some lock that is held for a moment.
+/// How many polls in a row must find the thread blocked. One alone could catch it at a briefly held lock.
 const BLOCKED_POLLS: u32 = 3;
 
 const FUSE_DEV_IOC_CLONE: libc::Ioctl = libc::_IOR::<u32>(229, 0);
@@ -49,10 +50,10 @@ pub(super) struct Evictor {
 enum Route {
     OwnChannel {
         evictions: Sender<Eviction>,
-        /// The line in `/proc` of the thread that takes them.
+        /// The `stat` file in `/proc` of the thread that carries them out.
         thread_status: File,
     },
-    /// Where the other cannot be had. No write waits for its eviction.
+    /// The fallback if no second channel can be opened. No write then waits for its eviction.
     OnMainChannel(Arc<OwnedFd>),
 }
 
@@ -154,7 +155,8 @@ impl Evictor {
 }
 
 impl Eviction {
-    /// One that no write waits for gets a thread of its own, so that it holds up none that a write does.
+    /// An eviction that no write waits for gets its own thread, so that it cannot delay those that
+    /// writes wait for.
     fn make(self, channel: BorrowedFd<'static>) {
         let notices = self.notices.into();
         match &self.progress {
@@ -176,7 +178,7 @@ fn send_on_new_thread(
 
 fn send(notices: &[Notice], channel: impl AsFd) {
     for notice in notices {
-        // The kernel refuses only what it does not have.
+        // This fails only if the kernel has nothing cached to evict.
         rustix::io::write(&channel, &notice.0).ok();
     }
 }

@@ -8,8 +8,8 @@
 //! turning the next part into data. So after a seek, readahead into holes is declined. The kernel
 //! ignores that error, and asks again for each page that is really wanted.
 //!
-//! Having the kernel write its pages back would be exact, but that notification waits on the
-//! daemon and cannot be interrupted, so a daemon that was killed meanwhile would never exit.
+//! Having the kernel write its pages back would be exact. But that notification waits for the daemon
+//! and cannot be interrupted, so a daemon that was killed meanwhile would never exit.
 
 use std::collections::{HashMap, VecDeque};
 use std::ops::Range;
@@ -167,7 +167,8 @@ impl HoleTracker {
         }
     }
 
-    /// The kernel keeps a page that a punch cuts through, though it may become a hole.
+    /// Tracks the pages that a punch covers only partly. The kernel keeps them cached, but they may
+    /// become holes.
     fn keep_cut_pages(&self, file: InodeNumber, punched: &Range<u64>) {
         for edge in [punched.start, punched.end] {
             let start = edge - edge % self.kernel_page_bytes;

@@ -1,9 +1,9 @@
-//! Changes that were answered with an error, and may have been made all the same.
+//! Invalidates the kernel's caches after a request that failed, but may have taken effect.
 //!
-//! The kernel takes an error to mean that nothing changed. An outage can however cut a long change
-//! short, or keep a finished one from being committed, and the pool then goes on with it. So the
-//! kernel is told to forget what the change may have touched. With a write it errs the other way, and
-//! keeps bytes that were refused.
+//! The kernel takes an error to mean that nothing changed. But an outage can interrupt a long change,
+//! or keep a finished one from being committed, and the pool completes it later. So the kernel is told
+//! to forget what the change may have touched. Writes have the opposite problem: the kernel keeps bytes
+//! in its cache that the daemon refused.
 
 use std::ffi::OsStr;
 use std::ops::Range;
@@ -31,8 +31,9 @@ pub(super) struct Invalidator {
 }
 
 impl Invalidator {
-    /// Commits a change if it `syncs`. This does not report an earlier lost write, since the kernel
-    /// would take the error to mean that the change was not made.
+    /// Commits a change if it `syncs`, and invalidates what it `touched` if a failure leaves the result
+    /// unknown. This does not report an earlier lost write: the kernel would conclude that this change
+    /// was not made.
     pub(super) fn conclude<T>(
         &self,
         outcome: Result<T, FsError>,

@@ -28,8 +28,9 @@ impl Listings {
         self.ends.lock().remove(&handle.0);
     }
 
-    /// Offers `add` the entries after position `after` until it returns that the reply is full.
-    /// An error is returned only if nothing was added, since the kernel must learn what was.
+    /// Offers `add` the entries after position `after` until it returns that the reply is full. An
+    /// error is returned only if nothing was added, since the entries added so far must reach the
+    /// kernel.
     pub(super) fn list(
         &self,
         filesystem: &Filesystem,

@@ -123,7 +123,7 @@ impl Mounted {
 pub struct Unmounter {
     session: Arc<Mutex<SessionUnmounter>>,
     mountpoint: PathBuf,
-    /// A handle must not keep the backends locked.
+    /// Weak, so that an `Unmounter` does not keep the backends locked.
     filesystem: Weak<Filesystem>,
     write_back: Arc<WriteBack>,
 }

@@ -50,7 +50,8 @@ impl Privileges {
         file: InodeNumber,
         changes: &mut AttributeChanges,
     ) -> Result<(), FsError> {
-        // That is how `chown(-1, -1)` arrives, and the kernel has not checked that the caller owns the file.
+        // `chown(-1, -1)` arrives as an empty change, and the kernel has not checked that the caller
+        // owns the file.
         let is_empty = *changes == AttributeChanges::default();
         if changes.permissions.is_some() || !(is_empty || changes.drop_privileges) {
             return Ok(());
@@ -89,16 +90,16 @@ impl Privileges {
     }
 }
 
-/// The mode that a change by someone outside a file's group leaves it, if it is setgid. For them that bit
-/// goes even without group execute.
+/// The new mode of a setgid file that someone outside its group changes, or `None` in any other case.
+/// For such a caller the bit is cleared even without group execute.
 fn mode_without_setgid(request: &Request, found: &Attributes) -> Option<u16> {
     let loses_setgid = (found.permissions & SETGID != 0 && found.kind != FileKind::Directory)
         && !may_keep_setgid(request, found);
     loses_setgid.then_some(found.permissions & !(SETUID | SETGID))
 }
 
-/// A request names only the caller's first group. Where the others cannot be seen, a file loses the
-/// bit, since it is a privilege there. A directory keeps it, since that gives its owner nothing new.
+/// A request names only the caller's primary group. If its other groups cannot be read, a file loses
+/// the setgid bit, which is a privilege. A directory keeps it, since there it grants nothing.
 fn may_keep_setgid(request: &Request, found: &Attributes) -> bool {
     let group = found.owner.group;
     is_root(request)

@@ -1,8 +1,8 @@
 //! Lets small reads go to their disk on the thread that received them, without risking a hang.
 //!
-//! Such a read leaves its request in a slot. If it is still there a moment later, a watcher takes
-//! it and reads in the ordinary way, which times a hung disk out. The slot stays occupied until
-//! its thread returns, so hung disks never take more threads than there are slots.
+//! Such a read leaves its request in a slot. If it is still there after `TIMEOUT`, a watcher thread
+//! repeats it through the backend's queue, which times a hung disk out. The slot stays occupied until
+//! the first thread returns, so hung disks never block more threads than there are slots.
 
 use std::io;
 use std::sync::Arc;
@@ -60,7 +60,7 @@ impl ReadSlots {
             .into_read()
     }
 
-    /// Whether a request thread is stuck on a disk, and so may never return.
+    /// Whether a request thread is blocked on a disk, and so may never return.
     pub(super) fn has_overdue(&self) -> bool {
         (self.0.lock().iter()).any(|slot| matches!(slot, ReadSlot::Overdue))
     }

@@ -13,7 +13,7 @@ use crate::pool::PAGE_BYTES;
 
 /// How long the kernel may trust a name or attributes.
 pub(super) const CACHE_TIME: Duration = Duration::from_secs(24 * 60 * 60);
-/// The same for the attributes of the directory of snapshots, which changes with no request.
+/// The same for the attributes of the snapshots' directory, which changes without a FUSE request.
 const SNAPSHOTS_CACHE_TIME: Duration = Duration::from_secs(1);
 /// Inodes are not preallocated, so `statfs` reports one free inode for this many free bytes.
 const BYTES_PER_FREE_INODE: u64 = 1024;

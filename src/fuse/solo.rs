@@ -1,10 +1,10 @@
-//! Serves a caller that is alone from a single thread, which stays awake between its requests.
+//! While only one caller is active, serves it from a single thread that polls between its requests.
 //!
 //! The kernel gives each request to the thread that has slept longest, and waking it costs more than
 //! most requests do. So once one caller has made many requests in a row, all request threads but one
 //! *stand by* instead of listening, and that one polls for a moment after each answer.
 //!
-//! They all listen again when another caller is heard, or when a tick passes in which no request
+//! They all listen again when another caller makes a request, or when a tick passes in which no request
 //! began. A request that blocks therefore delays others by two ticks at most, and an idle mount has
 //! neither polling nor ticks.
 
@@ -36,9 +36,10 @@ struct SoloState {
     caller: u32,
     streak: u64,
     standing_by: usize,
-    /// Counts the times that those standing by were sent back.
+    /// How often the threads on standby have been woken to listen again.
     recalls: u64,
-    /// Polling wastes a processor on a slow caller, and holds up one that shares a virtual core.
+    /// Polling stops at zero, since it wastes a processor on a slow caller, and delays one that shares
+    /// its core.
     credit: u32,
 }
 
@@ -68,7 +69,7 @@ impl Solo {
         self.serve(if bytes < LARGE_WRITE_BYTES { caller } else { 0 })
     }
 
-    /// Has all threads listen.
+    /// Makes all request threads listen again.
     pub(super) fn end(&self) {
         self.recall(&mut self.state.lock());
     }
@@ -81,7 +82,7 @@ impl Solo {
         }
     }
 
-    /// The first to stand by keeps the time.
+    /// Waits until recalled. The first thread on standby also runs the tick.
     fn stand_by(&self, mut state: MutexGuard<SoloState>) {
         let (keeps_time, recalls) = (state.standing_by == 0, state.recalls);
         state.standing_by += 1;

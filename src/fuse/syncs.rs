@@ -1,4 +1,5 @@
-//! The syncs that wait for a commit. They hold no thread, so none would notice that a caller is killed.
+//! The syncs that wait for a commit. No thread waits with them, so they are listed to check for killed
+//! callers.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -27,7 +28,7 @@ impl Syncs {
         filesystem.sync_inode_then(file, move |outcome| syncs.answer(number, outcome));
     }
 
-    /// Lets the callers that were killed die. Their commit goes on.
+    /// Answers the callers that were killed, so that they can exit. Their commit goes on.
     pub(super) fn release_killed(&self) {
         let waiting = Vec::from_iter(self.0.lock().iter().map(|(number, own)| (*number, own.0)));
         for (number, caller) in waiting {

@@ -1,4 +1,4 @@
-//! Has the kernel's connection aborted when the daemon dies, even if one of its threads cannot end.
+//! Aborts the FUSE connection when the daemon dies, even if one of its threads is blocked in the kernel.
 //!
 //! An eviction may wait for a request that the daemon has yet to read, such as the write-back of a
 //! mapped page. The kernel fails those only when the last channel closes, and the waiting thread holds
@@ -15,7 +15,7 @@ use parking_lot::Mutex;
 use rustix::fs::{AtFlags, CWD, Mode, OFlags, StatxFlags, openat, statx};
 use rustix::mount::{FsMountFlags, FsOpenFlags, MountAttrFlags, fsconfig_create, fsmount, fsopen};
 
-/// A line on its input dismisses it.
+/// Writes `1` if its input closes. If it reads a line first, it exits without aborting.
 const SCRIPT: &str = "trap '' HUP INT TERM; read -r line || echo 1";
 
 pub(super) struct Watchdog {
@@ -26,7 +26,7 @@ pub(super) struct Watchdog {
 impl Watchdog {
     /// Call this just after mounting. It needs root, or `fusectl` mounted in its usual place.
     pub(super) fn prepare(mountpoint: &Path) -> io::Result<Self> {
-        // Asking for no attribute sends no request, which nobody would answer yet.
+        // With an empty mask the kernel sends no request to the daemon, which is not serving yet.
         let root = statx(
             CWD,
             mountpoint,
@@ -73,7 +73,7 @@ impl Drop for Watchdog {
     }
 }
 
-/// A mount that is attached nowhere, and so keeps none busy.
+/// A detached mount of `fusectl`. Unlike a descriptor under `/sys`, it keeps no visible mount busy.
 fn own_fusectl() -> io::Result<OwnedFd> {
     let context = fsopen("fusectl", FsOpenFlags::FSOPEN_CLOEXEC)?;
     fsconfig_create(&context)?;

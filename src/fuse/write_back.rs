@@ -28,11 +28,12 @@ impl WriteBack {
         self.answered.fetch_add(1, Ordering::Relaxed);
     }
 
-    /// False if they have not stopped, or the filesystem has.
+    /// Waits until no more pages arrive. False if they keep coming, or a commit fails.
     pub(super) fn drain(&self, filesystem: &Filesystem) -> bool {
         for _ in 0..MAX_ROUNDS {
             let answered = self.answered.load(Ordering::Relaxed);
-            // This outlasts a pause of the disks, in which nothing would arrive either.
+            // Commit first, so that stalled disks, during which no page arrives either, are not taken
+            // for the end.
             if filesystem.commit_now().is_err() {
                 return false;
             }

@@ -26,7 +26,7 @@ type WriteJob = Box<dyn FnOnce(&Filesystem) + Send>;
 
 pub(super) struct Writers {
     invalidator: Invalidator,
-    /// Hears of the writes whose pages come from a mapping.
+    /// Counts the writes whose pages come from a mapping.
     pub(super) write_back: Arc<WriteBack>,
     inline: AtomicUsize,
     queue: Option<Sender<WriteJob>>,
@@ -115,7 +115,8 @@ impl Drop for Writers {
 }
 
 impl Write {
-    /// Like `Caller::wait_while_alive`. Stores to a mapping have been accepted, and outlive their program.
+    /// Like `Caller::wait_while_alive`, but not for mapped pages, which must be written even if their
+    /// program dies.
     pub(super) fn wait_while_wanted(&self) -> Option<Impatience> {
         (!self.is_mapped()).then(|| self.caller.wait_while_alive())
     }

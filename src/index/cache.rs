@@ -60,7 +60,8 @@ impl Cache {
         self.young.insert(digest, leaf);
     }
 
-    /// Starts again with a smaller budget. A cache without one holds the only local copy, and stays.
+    /// Empties the cache and lowers its budget. An unlimited cache is the only local copy, and is left
+    /// alone.
     pub fn shrink(&mut self, budget_bytes: usize) {
         if self.budget_bytes != usize::MAX {
             *self = Cache::new(budget_bytes);

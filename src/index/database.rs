@@ -54,7 +54,7 @@ impl Database {
         }
     }
 
-    /// The tree, if what is written to it can be expected to last.
+    /// The tree, unless its file was deleted or replaced, or its disk is nearly full.
     fn writable(&self) -> io::Result<(&sled::Db, &Place)> {
         let (tree, id, place) = self.parts()?;
         if place.data_id().ok() != Some(id) {

@@ -71,7 +71,7 @@ fn split_after<'a>(
     leaves
 }
 
-/// The shortest start of `next` that sorts after `last`. Every bound stays in memory.
+/// The shortest prefix of `next` that sorts after `last`. Bounds are kept short since all stay in memory.
 fn separator<'a>(last: &[u8], next: &'a [u8]) -> &'a [u8] {
     let common = last.iter().zip(next).take_while(|(a, b)| a == b).count();
     next.get(..=common).unwrap_or(next)

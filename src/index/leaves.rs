@@ -15,7 +15,8 @@ use super::manifest::Listing;
 use super::store::{Generation, Store};
 use super::{Result, Scanner, change_bytes};
 
-/// A fetch starts this many missing leaves early, so that a walk backwards does not pay for each.
+/// A fetch starts up to this many missing leaves early, so that a backward walk does not fetch for each
+/// leaf.
 const LOOK_BEHIND_LEAVES: usize = 256;
 
 #[derive(Clone, Copy, Default)]
@@ -45,12 +46,13 @@ pub(super) struct Leaves {
     cache: Cache,
     store: Store,
     source: Scanner,
-    /// This database has all leaves below this key, or with `None` every leaf.
+    /// The progress of `refill`: that database has all leaves below the key, or every leaf if there is
+    /// no key.
     refilled: Option<(Generation, Option<Vec<u8>>)>,
 }
 
 impl Leaves {
-    /// Takes over the copy that was closed with `stamp`, and loads what that lacks.
+    /// Reuses the local copy if it was closed with `stamp`, and loads the leaves that it lacks.
     pub fn open(mut store: Store, stamp: &str, cache: Cache, source: Scanner) -> Result<Leaves> {
         let mut directory = BTreeMap::<Box<[u8]>, _>::new();
         for (bound, digest, bytes) in store.open(stamp).unwrap_or_default() {
@@ -122,8 +124,8 @@ impl Leaves {
         Ok(())
     }
 
-    /// The size of the entries with `from <= key < until`, but for the sorted keys in `except`. It never
-    /// asks the backends, so a leaf that only they have counts whole.
+    /// The size of the entries with `from <= key < until`, without the sorted keys in `except`. It
+    /// never reads from the backends, so a leaf that is not held locally counts in full.
     pub fn bytes_between(&mut self, from: &[u8], until: &[u8], except: &[Vec<u8>]) -> u64 {
         let first = slot_of(&self.directory, from).0;
         let slots = (self.directory).range::<[u8], _>((Included(first), Excluded(until)));
@@ -168,7 +170,7 @@ impl Leaves {
         &changes[count..]
     }
 
-    /// Gives sled the next few MiB that it lacks. False if there are none, or there is no sled.
+    /// Loads the next few MiB of leaves that sled lacks. False if there are none, or sled is not running.
     pub fn refill(&mut self) -> Result<bool> {
         self.store.tend();
         let Some(generation) = self.store.generation() else {

@@ -18,8 +18,9 @@ pub(super) type Listing = Vec<(Vec<u8>, Option<Digest>, u32)>;
 
 #[derive(BorshSerialize, BorshDeserialize)]
 pub(super) struct Manifest {
-    /// The size and checksum of sled's files at the close. This vouches for nothing in them. It
-    /// only spares sled from parsing files that have changed since.
+    /// The size and checksum of sled's files at the close. Leaves are still verified when they are
+    /// read. This only keeps sled, which can panic on damage, from parsing files that have changed
+    /// since.
     pub files: (u64, u64),
     pub listing: Listing,
 }

@@ -1,6 +1,6 @@
 //! The metadata as an ordered key-value store: recent changes in memory, over a local copy in sled.
 //!
-//! The backends hold the truth, and nothing that happens to the copy costs more than time:
+//! The backends are authoritative, so losing or damaging the local copy costs only time:
 //!
 //! - A change stays in `Recent`, which hides whatever lies below, at least until it is committed.
 //! - Below it are `Leaves`, which verify all that sled returns, and read from the backends what
@@ -31,7 +31,7 @@ use self::store::Store;
 
 /// The most that the leaves in memory take, with sled or without it.
 const CACHE_BYTES: usize = 48 << 20;
-/// The same for an index that little is read from. It takes two scans of the backends.
+/// The same for the old array's index during a reshape. It holds two scans of the backends.
 const SMALL_CACHE_BYTES: usize = 16 << 20;
 /// Committed changes beyond this are worth writing to sled.
 const WRITE_BACK_BYTES: usize = 16 << 20;
@@ -67,7 +67,7 @@ pub(crate) type ChangeSet = BTreeMap<Vec<u8>, Option<Vec<u8>>>;
 
 struct RecentEntry {
     value: Option<Vec<u8>>,
-    /// Between which two seals it was last changed. Zero for the pool's own keys.
+    /// The value of `Recent::round` when it was last changed. Zero for the pool's own keys.
     round: u64,
     /// Tells this change from a later one to the same value.
     serial: u64,
@@ -83,7 +83,7 @@ struct Recent {
     /// Entries of earlier rounds are committed.
     committed_round: u64,
     last_serial: u64,
-    /// While a copy is made, the keys that have changed since it was last brought up to date.
+    /// While a reshape copies the metadata, the keys that have changed since the last `take_tracked`.
     tracked: Option<Tracked>,
 }
 
@@ -146,7 +146,7 @@ pub(crate) struct Index {
 }
 
 impl Index {
-    /// Opens the copy under `directory` (or one in memory) called `name`, and loads it anew
+    /// Opens the copy under `directory` (or one in memory) called `name`, and reloads it
     /// unless it was closed with `stamp`. Only `source` can make this fail.
     pub(crate) fn open(
         directory: Option<&Path>,
@@ -242,7 +242,7 @@ impl Index {
         self.recent.lock().tracked = is_on.then(Tracked::default);
     }
 
-    /// The memory that those notes take.
+    /// The memory that the tracked keys take.
     pub(crate) fn tracked_bytes(&self) -> usize {
         let recent = self.recent.lock();
         (recent.tracked.as_ref()).map_or(0, |tracked| tracked.memory_bytes)
@@ -259,7 +259,7 @@ impl Index {
         self.recent.lock().unsealed_bytes as u64
     }
 
-    /// Moves the changes so far into `changes`.
+    /// Ends a round: copies the changes since the last call into `changes`, for the next transaction.
     pub(crate) fn seal(&self, changes: &mut ChangeSet) {
         let mut recent = self.recent.lock();
         for key in std::mem::take(&mut recent.unsealed) {
@@ -343,7 +343,8 @@ impl Index {
     /// Closes the local copy, so that it is used again when next opened with `stamp`.
     pub(crate) fn close(&self, stamp: &str) -> Result<()> {
         self.write_back(0)?;
-        // A committed value that a later, uncommitted one hid never reached the copy.
+        // Remaining entries are uncommitted, and may have replaced committed values that never reached
+        // the copy.
         let complete = self.recent.lock().entries.is_empty();
         self.leaves.lock().close(complete.then_some(stamp));
         Ok(())

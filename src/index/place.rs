@@ -17,7 +17,7 @@ fn file_id(metadata: fs::Metadata) -> FileId {
     (metadata.dev(), metadata.ino())
 }
 
-/// Keeps other processes out of a place.
+/// The lock on a `Place`, which keeps other processes out of it.
 pub(super) struct PlaceLock {
     pub place: Place,
     lock: fs::File,
@@ -69,7 +69,7 @@ impl Place {
         self.sled().join("db")
     }
 
-    /// The file that now has the name of sled's main one.
+    /// The identity of the file that is now at the path of sled's main file.
     pub fn data_id(&self) -> io::Result<FileId> {
         self.data().metadata().map(file_id)
     }

@@ -82,7 +82,7 @@ fn serve(queue: Receiver<SledJob>, report: Sender<io::Error>) {
     if let Err(error) = catch_unwind(run).unwrap_or_else(|panic| Err(describe(&*panic))) {
         database.discard();
         let _ = report.send(error);
-        // Dropping each job tells whoever waits for it. This ends when the owner lets go.
+        // Dropping a job wakes the caller that waits for it. The loop ends when the `Worker` is dropped.
         queue.iter().for_each(drop);
     }
 }

@@ -28,7 +28,8 @@ pub(crate) fn by_whole_columns<B: Backend + ?Sized>(
     for patch in patches {
         patch.check(&geometry)?;
         if patch.voided != Damage::default() {
-            // Voiding the whole column would destroy its good cells, and nobody would remember.
+            // Voiding the whole column would destroy its good cells, and this backend cannot record the
+            // loss.
             let cause = "some of its cells cannot be rebuilt now, and it cannot mark them as lost";
             return Err(BackendError::Unsupported(cause.to_owned()));
         }

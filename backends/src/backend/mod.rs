@@ -1,4 +1,4 @@
-//! The `Site` and `Backend` traits, and the batches they speak in.
+//! The `Site` and `Backend` traits, and the types of their requests and answers.
 
 pub(crate) mod compat;
 mod patch;
@@ -38,7 +38,7 @@ pub trait Site: Send + Sync {
         Ok(())
     }
 
-    /// How long the lock may outlast a holder that was killed or cut off.
+    /// How long the lock may stay held after its holder was killed or disconnected.
     fn lock_linger(&self) -> Duration {
         Duration::ZERO
     }
@@ -53,8 +53,8 @@ pub trait Site: Send + Sync {
         Err(no_arrays())
     }
 
-    /// The part of this site that is for the backend of one array. It has the same name. Once a pool
-    /// has been reshaped, its backends open only this way.
+    /// The site of one array's backend within this one, under the same name. Once a pool has been
+    /// reshaped, its backends open only this way.
     fn array(&self, _id: ArrayId) -> Result<Arc<dyn Site>> {
         Err(no_arrays())
     }
@@ -157,15 +157,15 @@ pub trait Backend: Send + Sync {
         compat::by_whole_columns(self, stamp, patches)
     }
 
-    /// Durably replaces the list of groups that await healing, which the first probe after every
-    /// later opening reports. `reports` is how many probes with suspects the caller has taken into
-    /// account. What the backend has found beyond those stays on the list.
+    /// Durably replaces the list of groups that await healing. After every later opening, the first
+    /// probe reports that list. `reports` is how many probes with suspects the caller has taken into
+    /// account. Suspects that the backend has found since then stay on the list.
     fn remember_suspects(&self, _groups: &[Range<GroupId>], _reports: u64) -> Result<()> {
         Ok(())
     }
 
-    /// Adds a few MiB of the updates that folds have deferred to the stored parity: if they are
-    /// near their budget, or if `all` of them are to go. No read changes by this.
+    /// Adds a few MiB of the deferred updates to the stored parity, if they are near their size limit
+    /// or `all` is set. Reads return the same bytes before and after.
     fn sweep(&self, _all: bool) -> Result<Sweep> {
         Ok(Sweep::default())
     }
@@ -180,8 +180,8 @@ pub trait Backend: Send + Sync {
         false
     }
 
-    /// Durably sets the feature flag which says that the metadata may record preallocated space.
-    /// Releases that would give that space away then refuse the backend.
+    /// Durably sets the feature flag which says that the metadata may record preallocated space. Older
+    /// releases, which would give that space to other files, then refuse the backend.
     fn flag_preallocation(&self) -> Result<()> {
         let cause = "it cannot record preallocated space, which this pool has";
         Err(BackendError::Unsupported(cause.to_owned()))
@@ -198,8 +198,8 @@ pub trait Backend: Send + Sync {
         false
     }
 
-    /// Durably sets the feature flag which says that the metadata may record snapshots. Releases that
-    /// would overwrite what those share then refuse the backend.
+    /// Durably sets the feature flag which says that the metadata may record snapshots. Older releases,
+    /// which would overwrite the pages that snapshots share, then refuse the backend.
     fn flag_snapshots(&self) -> Result<()> {
         let cause = "it cannot record snapshots, which this pool has had";
         Err(BackendError::Unsupported(cause.to_owned()))
@@ -299,7 +299,7 @@ pub struct Behind {
 /// The answer to `Backend::summary`.
 #[derive(Clone, Debug, BorshSerialize, BorshDeserialize)]
 pub struct Summary {
-    /// Who it is.
+    /// The backend's identity.
     pub label: Label,
     /// The epoch of its last frame.
     pub epoch: Epoch,
@@ -309,8 +309,8 @@ pub struct Summary {
     pub head: TxnId,
     /// The last transaction it knows to be committed. Above `head` if its log is damaged.
     pub mark: TxnId,
-    /// The last transaction that is folded, or that a later frame shows to be committed. Above
-    /// this, a damaged log may hold dropped frames in place of those that the mark means.
+    /// The last transaction that is folded, or that a later frame shows to be committed. Above this, a
+    /// damaged log may hold dropped frames in place of the committed ones with the same numbers.
     pub proven: TxnId,
     /// What it still has to catch up on.
     pub behind: Option<Behind>,

@@ -1,4 +1,4 @@
-//! What a site's directory holds: the backend of array 0 itself, and a subdirectory for each other.
+//! The arrays in a site's directory. Array 0 has its files at the top, and each later one a subdirectory.
 
 use std::io;
 use std::sync::Arc;
@@ -30,7 +30,7 @@ pub(super) fn disk_of(top: &Arc<dyn Disk>, number: u64) -> Result<Arc<dyn Disk>>
     }
 }
 
-/// Fails with `Missing` if there is none.
+/// Fails with `Missing` if the directory does not exist.
 pub(super) fn open_directory(disk: &dyn Disk) -> Result<Arc<dyn Directory>> {
     match disk.directory() {
         Err(error) if error.kind() == io::ErrorKind::NotFound => Err(BackendError::Missing),
@@ -51,7 +51,8 @@ pub(super) fn has_signposts(directory: &dyn Directory) -> bool {
     SUPERBLOCKS.iter().all(|name| is_signpost(directory, name))
 }
 
-/// What a directory holds beside its subdirectories, and whether it is known to have any.
+/// What a directory itself holds, and whether it has arrays' subdirectories (not checked if it is
+/// labelled).
 pub(super) fn contents(directory: &dyn Directory) -> Result<(Contents, bool)> {
     if let Some(superblock) = Superblock::load(directory)? {
         return Ok((Contents::Labelled(superblock.label), false));
@@ -62,7 +63,7 @@ pub(super) fn contents(directory: &dyn Directory) -> Result<(Contents, bool)> {
     if names.iter().all(|name| is_signpost(directory, name)) {
         return Ok((Contents::Empty, has_arrays));
     }
-    // A lone file that happens to be called `log` is somebody's, not the remains of a backend.
+    // A lone file called `log` is more likely the user's than the remains of a backend.
     let recognisable = names.len() > 1 || names.iter().any(|name| name.contains('.'));
     let is_remnant = |name: &String| is_ours(name) && !is_signpost(directory, name);
     let is_wreck = match has_arrays {
@@ -121,7 +122,7 @@ pub(super) fn newest(top: &Arc<dyn Disk>, progress: &Progress) -> Result<Content
     })
 }
 
-/// What the site holds for one array. Other arrays of its pool do not take up its place.
+/// What the site holds for one array. Other arrays of the same pool do not make the site occupied.
 pub(super) fn contents_for(
     top: &Arc<dyn Disk>,
     id: ArrayId,
@@ -132,7 +133,7 @@ pub(super) fn contents_for(
         return Ok(own);
     }
     let found = list(top, progress)?;
-    // As beside any backend, the user may keep files there once the site is the pool's.
+    // Once the site has a backend of this pool, the user's files beside it are no obstacle.
     let is_member = (found.iter())
         .any(|(_, own)| matches!(own, Contents::Labelled(label) if label.pool == id.pool));
     let is_in_the_way = |(_, contents): &&(u64, Contents)| match contents {
@@ -146,8 +147,8 @@ pub(super) fn contents_for(
     })
 }
 
-/// Gives a directory that has no backend of its own its signposts, or takes them away along with its
-/// last subdirectory.
+/// Writes the signposts if the directory has arrays' subdirectories but no backend of its own, and
+/// removes them once the last subdirectory is gone.
 pub(super) fn update_signposts(top: &dyn Directory, progress: &Progress) -> Result<()> {
     let has_arrays = match contents(top)? {
         (Contents::Empty, has_arrays) => has_arrays,

@@ -108,11 +108,11 @@ impl DirectoryBackend {
             self.space.restore_reservations();
         }
         let mark = self.log.drop_after(keep);
-        // A killed process may have left the cache ahead of the disk.
+        // A killed process may have left writes that are only in the host's cache, so sync them.
         self.log.ring.activate()?;
         Superblock::sync(&self.cx.files)?;
         self.cx.files.sync_names()?;
-        // Stores the last transaction known to be committed: the frames that said so may be overwritten.
+        // Store the mark, since the frames that it was learned from may now be overwritten.
         (self.superblock).update(|superblock| superblock.mark = mark)?;
         self.folder.finish_torn_fold()?;
         self.columns.write_suspects_through()?;
@@ -166,7 +166,7 @@ impl Backend for DirectoryBackend {
         self.log.raise_mark(committed);
         if self.folder.fold_batch()? {
             self.log.punch_if_lent()?;
-            // A fold on a full disk makes and removes a ballast of its own.
+            // A concurrent fold on a full disk would create and remove the ballast file too.
             let _no_fold = self.folder.folding();
             self.space.restore_ballast()?;
         }
@@ -255,7 +255,7 @@ impl Backend for DirectoryBackend {
         }
         self.segments.close_unlinked();
         let mut space = self.space.usable()?;
-        // A fold will take this much, and a merge needs room for a copy beyond that.
+        // Folding the logged metadata will take this much, beside the room that a merge needs for its copy.
         space.free_bytes = (space.free_bytes).saturating_sub(self.log.pending().metadata_bytes);
         Ok(Health {
             space,

@@ -17,7 +17,7 @@ use crate::{
 pub struct DirectorySite {
     name: OsString,
     disk: Arc<dyn Disk>,
-    /// The one array that it stands for. With none, it refuses to open a reshaped pool's backend.
+    /// The array whose backend this site opens. With `None`, it refuses the backends of a reshaped pool.
     array: Option<ArrayId>,
     progress: Arc<Progress>,
 }
@@ -49,7 +49,7 @@ impl DirectorySite {
         }
     }
 
-    /// Makes the directories, and locks the backend's if nothing of value is in the way.
+    /// Makes the directories and locks the backend's. Fails if formatting would destroy something.
     fn claim(&self, disk: &dyn Disk, start: &Start) -> Result<Files> {
         let check = |contents| match contents {
             Contents::Absent | Contents::Empty | Contents::Wreck => Ok(()),
@@ -91,7 +91,7 @@ impl Site for DirectorySite {
     fn open(&self) -> Result<Arc<dyn Backend>> {
         let disk = self.own_disk()?;
         let files = Files::lock(open_directory(&*disk)?, self.progress.clone())?;
-        // Further on, a file that cannot be read would count as damaged.
+        // Report missing permissions here, because later an unreadable file would count as damaged.
         let forbidden = files.directory().find_forbidden();
         if let Some(name) = forbidden.during("list the directory")? {
             files.open(&name)?;
@@ -115,7 +115,8 @@ impl Site for DirectorySite {
 
     fn arrays(&self) -> Result<Vec<(u64, Contents)>> {
         let mut found = arrays::list(&self.disk, &self.progress)?;
-        // A crash can come between erasing array 0 and putting up the signposts. Erasing does both.
+        // A crash can come between erasing array 0 and writing the signposts. Report that as remains,
+        // so that the pool erases the array again and so writes them.
         if let [(_, first @ Contents::Empty), _, ..] = &mut found[..]
             && !arrays::has_signposts(&*open_directory(&*self.disk)?)
         {

@@ -81,7 +81,7 @@ pub(super) fn kept_bytes(directory: impl AsFd, disk_bytes: u64) -> Option<u64> {
     if with(DATA | METADATA).next().is_some() {
         return None;
     }
-    // Later chunks come and go while they are empty, so they count only once the first is outgrown.
+    // btrfs adds and removes empty chunks at will, so later ones count only once the first is full.
     let passing = with(METADATA)
         .filter(|own| own.flags == METADATA && own.used_bytes <= FIRST_CHUNK_BYTES)
         .map(|own| own.total_bytes.saturating_sub(FIRST_CHUNK_BYTES));

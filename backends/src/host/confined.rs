@@ -1,7 +1,7 @@
 //! Directories that a client may reach when its server is confined to one root.
 //!
-//! Every use walks down from the root by descriptor and follows no symlink, so there is no moment
-//! between a check and a use. The root itself is trusted, and may be reached through symlinks.
+//! Every use walks down from the root by descriptor and follows no symlink, so a path cannot be swapped
+//! between its check and its use. The root itself is trusted, and may be reached through symlinks.
 
 use std::ffi::OsStr;
 use std::io;

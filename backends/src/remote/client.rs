@@ -1,7 +1,7 @@
 //! `Site` and `Backend` over a connection.
 //!
-//! A site keeps one spare connection for looking. A backend takes that connection for its own, so
-//! that dropping the backend ends the server and with it the lock.
+//! A site keeps one spare connection for calls that take no lock. Opening a backend takes that
+//! connection over, so that dropping the backend ends the server and so releases the lock.
 
 use std::borrow::Cow::Borrowed;
 use std::ffi::{OsStr, OsString};
@@ -26,12 +26,12 @@ use crate::{
     Start, Summary, Sweep, TxnId,
 };
 
-/// What a server that has given up on its client is allowed for the calls still running.
+/// The time that a server may need to finish its running calls after its client has timed out.
 const RUNNING_CALLS: Duration = Duration::from_secs(5);
-/// The pause after a failed login doubles, from this up to one of the next two.
+/// The pause after a failed login starts at this, and doubles up to one of the two limits below.
 const FIRST_PAUSE: Duration = Duration::from_millis(500);
 const MAX_UNREACHABLE_PAUSE: Duration = Duration::from_secs(4);
-/// A refusal lasts until somebody acts, and a host may ban a client that keeps trying.
+/// A refused login needs the user to act, and a host may ban a client that keeps trying.
 const MAX_REFUSED_PAUSE: Duration = Duration::from_secs(60);
 
 pub(super) struct RemoteSite {
@@ -39,7 +39,7 @@ pub(super) struct RemoteSite {
     path: Vec<u8>,
     launcher: Launcher,
     array: Option<ArrayId>,
-    /// Shared with the parts for single arrays.
+    /// Shared with the sites that `array` returns.
     spare: Arc<Mutex<Spare>>,
     /// The connection that last asked for the lock, or for an erasure.
     opening: Mutex<Weak<Connection>>,
@@ -48,7 +48,7 @@ pub(super) struct RemoteSite {
 enum Spare {
     None,
     Connected(Arc<Connection>),
-    /// The error stands in for new logins during the pause.
+    /// During the pause, calls fail with `error` instead of logging in again.
     Failed {
         error: BackendError,
         when: Instant,

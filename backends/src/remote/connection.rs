@@ -1,7 +1,7 @@
 //! The client's end of one ssh process, shared by any number of calling threads.
 //!
-//! Callers write their own requests. One thread hands out the replies, notices silence and reaps
-//! ssh, and another sends heartbeats. The first failure ends the connection for good.
+//! Callers write their own requests. One thread delivers the replies, detects timeouts and reaps ssh,
+//! and another sends heartbeats. The first failure ends the connection for good.
 
 use std::collections::HashMap;
 use std::io::{self, BufRead, BufReader, BufWriter, ErrorKind};
@@ -26,7 +26,7 @@ const EXIT_TIMEOUT: Duration = Duration::from_secs(2);
 
 type Input = BufReader<TimedReader<UnixStream>>;
 
-/// Dropping this sends the end of input, on which the server lets go of its backend.
+/// Dropping this closes the server's input, upon which the server closes its backend.
 pub(super) struct Connection {
     shared: Arc<Shared>,
     /// The heartbeats stop when this is dropped.
@@ -149,7 +149,7 @@ fn log_in(launcher: &Launcher) -> Result<(Ssh, UnixStream, Input)> {
 }
 
 impl Shared {
-    /// Waits for room in the window, and takes a place among the unanswered.
+    /// Waits for room in the window, and registers a call as unanswered.
     fn register(&self, bytes: usize) -> Result<(CallId, Receiver<Result<Answer>>)> {
         let mut calls = self.calls.lock();
         while calls.failure.is_none() && !calls.window.enter(bytes) {
@@ -205,7 +205,7 @@ impl Shared {
         ssh.wait(EXIT_TIMEOUT);
     }
 
-    /// Takes one message. A server that talks on after the end counts as one that has gone.
+    /// Handles one message. Once the connection has failed, any message counts as the end of input.
     fn deliver(&self, input: &mut impl BufRead) -> io::Result<()> {
         let (message, _) = wire::receive(input, wire::MAX_REPLY_BYTES)?;
         let mut calls = self.calls.lock();

@@ -13,7 +13,7 @@ use crate::{
     TxnId, printable,
 };
 
-/// The most of a peer's words that is shown.
+/// How much of a peer's text is shown.
 const MAX_TEXT_CHARACTERS: usize = 400;
 
 /// Pairs a reply with its request.
@@ -143,7 +143,7 @@ answers!(
     Arrays(Vec<(u64, Contents)>)
 );
 
-/// A peer's words, cut short and safe to print.
+/// A peer's text, cut short and safe to print.
 pub(super) fn excerpt(words: &[u8]) -> String {
     let words = String::from_utf8_lossy(words);
     let mut characters = words.trim().chars();

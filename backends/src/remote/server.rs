@@ -38,7 +38,7 @@ struct Job {
 
 /// Serves one client until it leaves or falls silent, inside the directory `restrict` if given.
 ///
-/// On return the backend is unlocked and nothing more is written to it. Threads that are stuck
+/// On return the backend is unlocked and nothing more is written to it. Threads that are blocked
 /// writing to `output` are left behind.
 pub fn serve(
     input: OwnedFd,
@@ -116,7 +116,8 @@ impl Server {
         let _turn = (self.session.is_large(&request)).then(|| self.large_reply.lock());
         let answer = self.session.answer(&request).and_then(within_limit);
         drop(request);
-        // The client may fill this place as soon as it has the reply.
+        // Leave the window before replying, since the client may send its next request as soon as it
+        // has the reply.
         self.window.lock().leave(bytes);
         self.send(&ToClient::Reply(id, answer.map_err(BackendError::for_wire)));
     }
@@ -129,7 +130,7 @@ impl Server {
     fn beat(&self, stopped: &Receiver<()>) {
         let (mut uploads, mut arrived_bytes) = (0, 0);
         while stopped.recv_timeout(wire::HEARTBEAT) == Err(RecvTimeoutError::Timeout) {
-            // A large request on a slow link is work that advances, too.
+            // Receiving a large request counts as progress, or a slow link would look like a hung disk.
             let bytes = self.arriving_bytes.load(Ordering::Relaxed);
             uploads += u64::from(bytes > wire::BUFFER_BYTES as u64 && bytes != arrived_bytes);
             arrived_bytes = bytes;

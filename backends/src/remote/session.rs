@@ -20,9 +20,9 @@ pub(super) type Sites = Box<dyn Fn(&Path) -> Result<Arc<dyn Site>> + Send + Sync
 
 pub(super) struct Session {
     sites: Sites,
-    /// Read for the length of each call, so that the backend is never let go of under one.
+    /// Each call holds the read lock, so that the backend is never closed during one.
     state: RwLock<Phase>,
-    /// The site that was last opened, whose progress counts until it has become a backend.
+    /// The site that was last opened. `progress` reports on it until its backend is open.
     opening: Mutex<Option<Arc<dyn Site>>>,
 }
 

@@ -34,7 +34,7 @@ const OPTIONS: [&str; 12] = [
     // A shared connection ends with whichever login opened it, and takes the others along.
     "-oControlMaster=no",
     "-oControlPath=none",
-    // A failure is explained from ssh's last words, which other levels drop or bury.
+    // A failure is explained by ssh's last lines, which other log levels omit or bury in noise.
     "-oLogLevel=INFO",
     // Nobody is there to answer a prompt when a daemon reconnects.
     "-oBatchMode=yes",
@@ -158,7 +158,7 @@ impl Ssh {
         }
     }
 
-    /// Gives it a while to exit and to finish speaking.
+    /// Waits up to `timeout` for ssh to exit and for its standard error to close.
     pub fn wait(&mut self, timeout: Duration) -> Option<ExitStatus> {
         let started = Instant::now();
         loop {
@@ -171,7 +171,8 @@ impl Ssh {
         }
     }
 
-    /// How it ended, if it has. It is not reaped, so its number cannot pass to another group.
+    /// The exit status, if ssh has exited. It is not reaped, so that its process group's id cannot be
+    /// reused.
     fn status(&self) -> io::Result<Option<ExitStatus>> {
         let options = WaitIdOptions::EXITED | WaitIdOptions::NOHANG | WaitIdOptions::NOWAIT;
         let ended = waitid(WaitId::Pid(Pid::from_child(&self.child)), options)?;
@@ -186,7 +187,7 @@ impl Ssh {
         !self.printed.lock().is_empty()
     }
 
-    /// Why it closed its output, in its own words if it had any.
+    /// Why ssh closed its output: the last two lines that it printed, or else its exit status.
     pub fn exit_message(&self, status: Option<ExitStatus>) -> String {
         let printed = self.printed.lock();
         let lines = (printed.split(|byte| *byte == b'\n')).filter(|l| !l.trim_ascii().is_empty());
@@ -199,7 +200,7 @@ impl Ssh {
         }
     }
 
-    /// Why it closed its output before `mubfs serve` had spoken.
+    /// The error for an ssh that closed its output before `mubfs serve` sent its greeting.
     pub fn failed_login(&self, status: Option<ExitStatus>) -> BackendError {
         let words = self.exit_message(status);
         match Refusal::of(status, &words) {
@@ -236,7 +237,7 @@ impl Refusal {
 
 impl Drop for Ssh {
     fn drop(&mut self) {
-        // A proxy command may outlive ssh, whose parting SIGHUP it ignores.
+        // Kill the whole group: a proxy command inherits the ignored SIGHUP, with which ssh would end it.
         if self.status().is_ok() {
             let _ = rustix::process::kill_process_group(Pid::from_child(&self.child), Signal::KILL);
             let _ = self.child.kill();

@@ -1,7 +1,7 @@
-//! Messages as bytes, and the limits on their size, number and lateness.
+//! The encoding of messages, the limits on their size and number, and the timeouts.
 //!
-//! Each end sends a line with its version, and then messages: a `u32` length and a borsh value.
-//! A message is decoded as it arrives, so memory follows the bytes received and not a length.
+//! Each end sends a line with its version, and then messages: a `u32` length and a borsh value. A
+//! message is decoded as it arrives, so a false length cannot make the receiver allocate memory.
 
 use std::io::{self, BufRead, BufReader, ErrorKind, Read, Write};
 use std::os::fd::AsFd;
@@ -25,8 +25,8 @@ pub(super) const PREALLOCATION_REVISION: u64 = 4;
 pub(super) const ARRAYS_REVISION: u64 = 5;
 /// The first revision whose servers know the feature flag of snapshots.
 pub(super) const SNAPSHOTS_REVISION: u64 = 6;
-/// A server's first heartbeat is this plus its revision. No count of progress gets so far, and a
-/// client that knows nothing of revisions takes it for such a count.
+/// A server's first heartbeat is this plus its revision. No progress counter gets this high, and a
+/// client that knows no revisions harmlessly takes it for one.
 pub(super) const ANNOUNCEMENT: u64 = 1 << 63;
 const GREETING: &str = "mubfs protocol ";
 const MAX_GREETING_BYTES: u64 = 256;
@@ -40,7 +40,7 @@ pub(super) const MAX_CALLS: usize = 8;
 pub(super) const BUFFER_BYTES: usize = 64 << 10;
 
 pub(super) const HEARTBEAT: Duration = Duration::from_secs(1);
-/// How long a client bears a silent server.
+/// How long a client waits for a silent server.
 pub(super) const CLIENT_TIMEOUT: Duration = Duration::from_secs(8);
 /// Longer than the client's by more than a heartbeat, so that the client gives up first.
 pub(super) const SERVER_TIMEOUT: Duration = Duration::from_secs(10);

@@ -35,8 +35,8 @@ impl Circuit {
         found.ok().map(|place| terms[place].factor)
     }
 
-    /// Uncoupling makes `x + y`, and then `y` plus that. Made from `x` and `y` too, the second can
-    /// be paired with the first.
+    /// Uncoupling computes `s = x + y`, and then a sum of `y` and `s`. This rewrites the second in
+    /// terms of `x` and `y`, so that it no longer depends on `s` and can be paired with it.
     fn untie_siblings(&mut self) {
         for sum in 0..self.nodes.len() {
             let [first, second] = self.nodes[sum].terms[..] else {

@@ -1,7 +1,8 @@
-//! What a backend does about its bad sectors.
+//! Writing to segments that have bad sectors.
 //!
-//! Cells in one read as damage, and the pool heals them. The backend has to get those writes past the
-//! sector, keep each segment's generation in two sectors, and go on folding if healing does not come.
+//! Cells in a bad sector read as damaged, and the pool heals them. The backend must make those writes
+//! succeed, keep each segment's generation in two sectors, and go on folding if the pool does not heal
+//! them.
 
 use std::collections::BTreeSet;
 use std::io;
@@ -22,8 +23,8 @@ impl Columns {
         log::warn!("backend {column}: writing over a sector of {name} that cannot be read");
     }
 
-    /// Writes cells or entries of `group`. If they share a bad sector with others, those become zeros
-    /// and await healing. Hold the segment's write lock.
+    /// Writes cells or entries of `group`. If the write covers part of a bad sector, the rest of that
+    /// sector is zeroed and the group is marked for healing. Hold the segment's write lock.
     pub fn write_in_group(
         &self,
         (segment, group): (&Segment, GroupId),
@@ -60,8 +61,8 @@ impl Columns {
         Ok(())
     }
 
-    /// Makes later reads of a segment show what is durable. A process that was killed, or a backend
-    /// that was faulted, may have left a repair in the cache, where a check would find it intact.
+    /// Syncs a segment and drops it from the host's cache. A killed process or a faulted backend may
+    /// have left a repair only in the cache, which would pass a check although the disk lacks it.
     pub fn write_through(&self, id: SegmentId) -> Result<()> {
         let segment = self.segments.open(id).unwrap_or_default();
         self.sync_segments(Unsynced::from([(id, (segment, 0))]))?;
@@ -74,8 +75,8 @@ impl Columns {
         (self.segments.bad_headers().into_iter()).try_for_each(|id| self.write_through(id))
     }
 
-    /// Writes zeros over the bad sectors that may be why a fold could not read the `unread` cells. A fold
-    /// gets past damage, but not past a read error. Returns whether there were any.
+    /// Zeroes the bad sectors that may have kept a fold from reading the `unread` cells, and returns
+    /// whether there were any. A fold skips damaged cells, but keeps the updates for unreadable ones.
     /// The caller holds `appending` and `folding`.
     pub fn zero_unread_sectors(&self, unread: &Unread) -> Result<bool> {
         let mut found = false;
@@ -90,7 +91,7 @@ impl Columns {
             found |= zeroed;
             Ok(())
         };
-        // The pass has stored these groups as suspects.
+        // The fold has already recorded these groups as suspects, so the zeroed cells will be healed.
         for group in BTreeSet::from_iter(unread.keys().map(|id| self.cx.layout.group_of(*id))) {
             let id = self.cx.layout.segment_of(group);
             let _guard = self.segments.write_lock(id);
@@ -112,7 +113,7 @@ impl Columns {
         Ok(found)
     }
 
-    /// Syncs and uncaches the segments of suspect groups, so that healing checks the disk itself.
+    /// Calls `write_through` for the suspect groups, so that healing checks the disk and not the cache.
     pub fn write_suspects_through(&self) -> Result<()> {
         let suspects = self.superblock.suspects().all();
         if suspects.is_empty() {

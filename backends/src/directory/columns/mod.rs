@@ -121,7 +121,7 @@ impl Columns {
             self.cx.files.advance();
         }
         self.space.compact_group(&segment, group)?;
-        // New stripes need no new generation: in an older copy, their allocation number is wrong.
+        // New stripes need no new generation: an older copy of the file lacks their allocation numbers.
         if batch.purpose == Purpose::Repair {
             self.raise_generation(id, unsynced)?;
         }
@@ -132,18 +132,18 @@ impl Columns {
         Ok(())
     }
 
-    /// The segment, made anew if it is missing or out of date.
+    /// Opens a segment for writing, and recreates it if it is missing or out of date.
     fn writable(&self, id: SegmentId, unsynced: &mut Unsynced) -> Result<Arc<Segment>> {
         if let Some((segment, generation)) = self.segments.current(id)? {
             unsynced.insert(id, (Some(segment.clone()), generation));
             return Ok(segment);
         }
-        // Once there is a new file, nothing else shows that the old one was lost.
+        // Record the loss first: once the new file exists, nothing else shows that the old one was lost.
         self.superblock.save_suspects()?;
         self.segments.create(id, unsynced)
     }
 
-    /// Returns whether the file still had the group's space, which the host could not take back.
+    /// Returns whether the group was retained: freed earlier, on a host that could not take its space back.
     fn allocate(&self, segment: &Segment, group: GroupId, bears_data: bool) -> Result<bool> {
         for range in self.cx.layout.used_ranges(group, bears_data) {
             (self.cx.files.allocate(&*segment.file, range)).during("allocate a group")?;
@@ -151,7 +151,7 @@ impl Columns {
         Ok(self.space.end_retention(group..GroupId(group.0 + 1)))
     }
 
-    /// Raises the segment's generation. Call this after repairing cells.
+    /// Call this after repairing cells, so that an older copy of the file is recognised as out of date.
     fn raise_generation(&self, id: SegmentId, unsynced: &mut Unsynced) -> Result<()> {
         let folded = self.log.pending().start.txn;
         (self.segments).raise(id, self.segments.current(id)?, folded, unsynced)
@@ -214,8 +214,8 @@ impl Columns {
         self.raise_generation(id, unsynced)
     }
 
-    /// Syncs. Generations reach the disk with the next superblock, and a new segment's at once:
-    /// the loss of a file that no superblock lists would go unnoticed.
+    /// Syncs the segments. Their generations are recorded with the next superblock, but a new segment's
+    /// at once, because the loss of a file that no superblock lists would go unnoticed.
     fn sync_columns(&self, unsynced: &mut Unsynced) -> Result<()> {
         let generations = self.sync_segments(unsynced.clone())?;
         self.cx
@@ -275,7 +275,7 @@ impl Columns {
         Ok(())
     }
 
-    /// Keeps the holes that returned groups leave from being taken for damage.
+    /// Drops the updates and suspects of freed groups, whose holes would otherwise be taken for damage.
     fn forget_groups(&self, range: &Range<GroupId>) {
         let groups = range.start..range.end.min(self.cx.geometry.groups().end);
         if !groups.is_empty() {

@@ -1,4 +1,4 @@
-//! Setting space aside in a file, by writing zeros if the host has no other way.
+//! Allocating host space in a file, by writing zeros if the host has no `fallocate`.
 
 use std::io;
 use std::ops::Range;
@@ -49,7 +49,7 @@ impl Files {
         if !file.is_allocated(range.start..end_of_file) {
             for (offset, length) in chunks(range.start..end_of_file) {
                 let mut bytes = vec![0; length];
-                // What cannot be read is no hole, and a repair must still be able to write over it.
+                // An unreadable range is not a hole, and must not fail the repair that will overwrite it.
                 if file.read(offset, &mut bytes).is_ok() {
                     write_pages(file, offset, &bytes, is_zero)?;
                 }

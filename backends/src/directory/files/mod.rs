@@ -21,7 +21,7 @@ use crate::{BackendError, Column, Geometry, Shape};
 
 pub const SUPERBLOCKS: [&str; 2] = ["superblock.0", "superblock.1"];
 pub const LOG: &str = "log";
-/// Holds space that is given up when metadata must be written to a full disk.
+/// A file that only holds space. It is deleted when metadata must be written to a full disk.
 pub const BALLAST: &str = "ballast";
 pub const SEGMENT: &str = "segment.";
 pub const METADATA: &str = "metadata.";
@@ -57,9 +57,9 @@ pub fn is_ours(name: &str) -> bool {
 pub struct Files {
     directory: Arc<dyn Directory>,
     failure: OnceLock<BackendError>,
-    /// Of all work but reads, which may go on while writes hang.
+    /// The progress of all work but reads. Those count separately, since they may go on while writes hang.
     pub progress: Arc<Progress>,
-    /// While the log is linked, the directory is not being deleted or moved.
+    /// Kept to notice that the directory was deleted or moved: the log's path then no longer leads to it.
     log_file: Mutex<Option<Arc<dyn File>>>,
 }
 
@@ -93,7 +93,7 @@ impl Files {
         }
     }
 
-    /// Passes on the result of a step that the backend cannot go on without.
+    /// Returns `result`. An error also poisons the backend: every later `check` fails with it.
     pub fn or_poison<T>(&self, result: Result<T>) -> Result<T> {
         result.inspect_err(|error| {
             self.failure.get_or_init(|| error.clone());
@@ -176,7 +176,8 @@ impl Files {
 
     pub fn sync(&self, file: &dyn File, what: &str) -> Result<()> {
         let synced = file.sync().map_err(|error| {
-            // Even for lack of space: the cache may since have dropped what it could not write.
+            // Even ENOSPC is fatal here: after a failed sync the cache may drop the pages it could not
+            // write.
             BackendError::Io(format!("cannot sync {what}: {error}"))
         });
         self.or_poison(synced)?;
@@ -209,7 +210,7 @@ pub fn is_read_error(result: &io::Result<()>) -> bool {
     matches!(result, Err(error) if error.kind() != io::ErrorKind::UnexpectedEof)
 }
 
-/// What is fixed while a backend is open. Every owner has it, as `cx`.
+/// What does not change while a backend is open. Each folder's main type has it as `cx`.
 pub struct Context {
     pub disk: Arc<dyn Disk>,
     pub files: Files,

@@ -1,8 +1,8 @@
-//! Bad sectors: telling one from a disk that fails, and writing over it.
+//! Telling a bad sector from a failing disk, and writing over it.
 //!
-//! The host reads a sector before it writes a part of it, so only a write of the whole page gets past
+//! The host reads a sector before it writes a part of it, so only a write of the whole page succeeds on
 //! a bad one. That destroys whatever else the page held. It is therefore done only once the page is
-//! known to be lost, and not for a read error that may pass.
+//! known to be lost, and not for a read error that may be transient.
 
 use std::io;
 use std::ops::Range;
@@ -32,8 +32,8 @@ impl Files {
         })
     }
 
-    /// Whether the page around `offset` fails every read, while the disk reads most of the file and
-    /// gives no error that passes.
+    /// Whether the page around `offset` fails every read, while most of the file can be read and no
+    /// error in it is transient.
     pub fn is_bad_sector(&self, file: &dyn File, offset: u64) -> bool {
         let Ok(pages) = file.length().map(|bytes| bytes.div_ceil(PAGE)) else {
             return false;

@@ -4,17 +4,19 @@
 //! A fold that finds the disk full goes through these steps, until one succeeds:
 //!
 //! 1. It trims the runs that have much to drop, and tries its merge again.
-//! 2. It merges only what fits. For that it gives up the ballast, and takes more frames or fewer.
+//! 2. It deletes the ballast, merges only the runs that fit, and tries larger and smaller batches of
+//!    frames.
 //! 3. It trims every run that has anything to drop, and repeats step 2.
 //!
-//! Trimming needs a little *working room*. So folds spare that, and it is kept in the ballast between them.
+//! Trimming needs some free space, the *working room*. Folds leave that much free, and between folds
+//! the ballast file holds it.
 
 use super::{Attempt, Folder};
 use crate::directory::metadata::Merging;
 use crate::error::Result;
 use crate::{BackendError, TxnId};
 
-/// A trim in step 1 frees at least this part of what it writes.
+/// Step 1 trims a run only if that frees at least the bytes that it copies, divided by this.
 const WORTHWHILE_DIVISOR: u64 = 16;
 
 impl Folder {
@@ -53,7 +55,8 @@ impl Folder {
         folded.ok_or(BackendError::Full)
     }
 
-    /// Where a fold might end. Later frames may undo what earlier ones add, so all are worth a try.
+    /// The transactions at which to try ending a fold. A larger batch may need less room than a smaller
+    /// one, since later frames may delete what earlier ones add.
     fn batches(&self, next: TxnId) -> Vec<TxnId> {
         let pending = self.log.pending();
         let (start, mut ends) = (pending.start.txn, vec![next]);
@@ -68,7 +71,8 @@ impl Folder {
     pub(super) fn fold_for_frame(&self, bytes: usize) -> Result<bool> {
         let is_urgent = !self.log.pending().ring_fits(bytes);
         match self.fold_next(is_urgent) {
-            // The frame may be the deletion that makes room, so the memory budget may be exceeded.
+            // The frame may be a deletion that frees space, so accept it although it exceeds the memory
+            // budget.
             Err(BackendError::Full) if !is_urgent => self.cx.files.check().map(|()| false),
             Err(BackendError::Full) => self.fold_sparing(self.space.working_bytes() / 4, true),
             outcome => outcome,

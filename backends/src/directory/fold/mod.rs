@@ -25,10 +25,10 @@ use crate::directory::superblock::{Listed, LogPoint, Scope, Superblocks, TornStr
 use crate::error::{Result, require};
 use crate::{BackendError, Behind, Epoch, GroupId, TxnId};
 
-/// The most stripes that may stay unmended after a crash because they cannot be read.
+/// The most torn stripes that may be left unrepaired after a crash because they cannot be read.
 const MAX_TORN_STRIPES: usize = 256;
 
-/// How a fold writes its run.
+/// How a fold writes its metadata run.
 #[derive(Clone, Copy)]
 struct Attempt {
     merging: Merging,
@@ -127,8 +127,8 @@ impl Folder {
         self.fold_next(false)
     }
 
-    /// Like `fold_batch`, for a caller that holds `folding`. One whose need `is_urgent` holds
-    /// `appending` too, and does not wait for the pool to heal bad sectors.
+    /// Like `fold_batch`, for a caller that holds `folding`. If it `is_urgent`, the caller holds
+    /// `appending` too, and the fold zeroes bad sectors instead of waiting for the pool to heal them.
     fn fold_next(&self, is_urgent: bool) -> Result<bool> {
         self.fold_sparing(self.space.working_bytes(), is_urgent)
     }
@@ -189,7 +189,7 @@ impl Folder {
         Ok(())
     }
 
-    /// Returns what it could not read, if that makes the frames stay in the log.
+    /// Returns the unreadable cells if they force the frames to stay in the log, and `None` on success.
     fn fold_through(&self, through: TxnId, attempt: Attempt) -> Result<Option<Unread>> {
         let pending = self.log.pending();
         let (start, mark) = (pending.start, pending.mark);
@@ -202,7 +202,8 @@ impl Folder {
         let has_updates = (pending.updates.values()).any(|chain| chain[0].txn <= through);
         drop(pending);
         let may_defer = self.make_room_for_run(&self.runs.sparse_groups(through))?;
-        // Only this step must have new space, so a full disk stops the fold before it has begun.
+        // Only this step needs new space. It comes first, so that a full disk stops the fold before any
+        // cell changes.
         let journal =
             (self.metadata).write_journal(&changes, attempt.merging, attempt.spared_bytes);
         let journal = match journal {

@@ -13,9 +13,9 @@ use crate::error::Result;
 use crate::layout::Area;
 use crate::{Allocation, GroupId, StripeId, StripeRef, TxnId};
 
-/// Cells this close together are read and written by one call: a disk prefers that to two.
+/// Cells this close together are read and written by one call, which is faster on a disk than two.
 const GAP_BYTES: u64 = 8 << 10;
-/// How many groups ahead of the pass the disk is kept reading.
+/// How many groups ahead of the pass are prefetched.
 const PREFETCH_GROUPS: usize = 16;
 
 pub struct Pass {
@@ -23,9 +23,9 @@ pub struct Pass {
     scope: Scope,
     /// Ascending.
     pub stripes: Vec<StripeId>,
-    /// The groups whose parity it leaves alone.
+    /// The groups whose parity updates are deferred to a run.
     sparse: BTreeSet<GroupId>,
-    /// For a sweep, what it adds. A fold looks that up for each group.
+    /// For a sweep, the runs' updates. A fold has `None`, and looks them up group by group.
     backlog: Option<Backlog>,
 }
 
@@ -92,7 +92,7 @@ impl Folder {
             .collect())
     }
 
-    /// Records the pass, so that a crash has it repeated, and makes it.
+    /// Records the pass in the superblock, so that it is repeated after a crash, and then runs it.
     pub(super) fn run_pass(&self, pass: &Pass) -> Result<Unread> {
         let mark = self.log.pending().mark;
         self.superblock.update(|superblock| {
@@ -150,7 +150,7 @@ impl Folder {
             let torn_through = self.log.torn().through(*id);
             let latest = pass.through.max(torn_through.unwrap_or_default());
             let stripe = self.stripe_for_pass(*id, latest, backlog);
-            // A fold brings in the runs only for the cells that it changes anyway.
+            // A fold applies the runs' updates only to the cells that the log changes anyway.
             let is_thorough = pass.backlog.is_some() || torn_through.is_some();
             for (cells, parts) in &mut areas[..1 + usize::from(has_parity)] {
                 let through = torn_through.unwrap_or(pass.through);
@@ -198,7 +198,7 @@ impl Folder {
         let (segment, generation) = match self.segments.current(id) {
             Ok(Some(current)) => current,
             Ok(None) => {
-                // Should the file come back, it has missed this pass.
+                // The file misses this pass, so raise its generation in case it comes back.
                 self.suspect_unless_intact(plan, through);
                 return self.segments.raise(id, None, through, unsynced);
             }
@@ -234,7 +234,7 @@ impl Folder {
         }
         self.space.compact_group(&segment, plan.group)?;
         self.suspect_unless_intact(plan, through);
-        // Looking again notices an older copy that was put over the file meanwhile.
+        // Read the generation again, to notice an older copy that was put over the file meanwhile.
         let current = (self.segments.generation(&segment)).unwrap_or(Some(generation));
         if current.is_none() {
             self.segments.report_lost(id);
@@ -242,15 +242,15 @@ impl Folder {
         let current = current.map(|found| (segment.clone(), found));
         self.segments.raise(id, current, through, unsynced)?;
         drop(guard);
-        // A few pages cost less to write with all the others, at the sync.
+        // A sparse group changes few pages, which cost less to write with all the others at the sync.
         if !pass.sparse.contains(&plan.group) {
             (segment.file).advise(Advice::WriteBack(self.cx.layout.group_range(plan.group)));
         }
         Ok(())
     }
 
-    /// A group whose space was returned is no suspect. The log then has no updates for it, and its
-    /// cells have no entries.
+    /// Marks the group for healing if a cell in use is not intact. The cells of a freed group are not
+    /// in use: they have no entries, and the log has no updates for them.
     fn suspect_unless_intact(&self, plan: &GroupPlan, through: TxnId) {
         let is_in_use = |cell: &Cell| {
             cell.unreadable

@@ -1,7 +1,7 @@
 //! Adding the parity runs to the stored parity, and the budget that says when.
 //!
-//! A sweep goes round and round the stripes, a few MiB of the runs at a time. Each step is recorded
-//! as a fold that has no frames, so recovery treats the two alike.
+//! A sweep cycles through the stripes, taking a few MiB of the runs in each step. A step is recorded as
+//! a fold with no frames, so that recovery treats the two alike.
 
 use std::ops::Range;
 
@@ -17,8 +17,8 @@ const MAX_LOGS: u64 = 16;
 const MAX_STEP_BYTES: u64 = 4 << 20;
 
 impl Folder {
-    /// The most that the runs may hold, were `new` among them. Runs larger than the parity that
-    /// they change would save few seeks, and slow down every read of it.
+    /// The size limit of the runs, including `new`. Runs larger than the parity that they change would
+    /// save few seeks, and slow down every read of it.
     fn budget_bytes(&self, new: &Sparse) -> Result<u64> {
         let listed = self.runs.listed();
         let spans = (listed.iter()).map(|run: &Listed| self.cx.layout.groups_around(&run.span()));
@@ -35,12 +35,13 @@ impl Folder {
     }
 
     /// Sweeps until there is room for a run of `new`, and says whether there is. The caller holds
-    /// `folding`, and has to find the sparse groups anew.
+    /// `folding`, and must call `sparse_groups` again afterwards.
     pub(super) fn make_room_for_run(&self, new: &Sparse) -> Result<bool> {
         if self.runs.count() == 0 && new.bytes == 0 {
             return Ok(false);
         }
-        // Until its files overwrite in place, a backend needs all of its free space.
+        // While its files may still copy on write or have holes, a backend has no free space to spare
+        // for runs.
         let is_wanted = new.bytes > 0 && self.space.is_reserved();
         let is_wanted = is_wanted && new.bytes <= self.budget_bytes(new)?;
         let (bytes, count) = if is_wanted { (new.bytes, 1) } else { (0, 0) };
@@ -52,7 +53,7 @@ impl Folder {
     }
 
     /// Sweeps until the host has room for `bytes`. The pool counts the space of the parity runs as
-    /// free, so they must yield it. The caller holds no lock.
+    /// free, so they must give it up on demand. The caller holds no lock.
     pub fn sweep_for_space(&self, bytes: u64) -> Result<()> {
         let has_room = || {
             Ok(self.runs.held_bytes() == 0
@@ -65,7 +66,7 @@ impl Folder {
         Ok(())
     }
 
-    /// Gives up after passing every stripe, which only read errors can leave unswept.
+    /// Gives up after a whole cycle through the stripes, since only read errors can leave any unswept.
     fn sweep_until(&self, is_enough: impl Fn() -> Result<bool>) -> Result<bool> {
         let (mut last_start, mut turns) = (None, 0);
         while !is_enough()? {
@@ -81,7 +82,7 @@ impl Folder {
         Ok(true)
     }
 
-    /// Keeps ahead of the folds, which would otherwise have to make room themselves.
+    /// Sweeping starts before the limit is reached, so that folds seldom have to sweep themselves.
     fn is_near_budget(&self) -> Result<bool> {
         Ok(self.runs.count() > MAX_RUNS / 8 * 7
             || self.runs.held_bytes() > self.budget_bytes(&Sparse::default())? / 8 * 7)
@@ -111,7 +112,7 @@ impl Folder {
         })
     }
 
-    /// False if read errors kept it from getting any further.
+    /// False if read errors kept the step from making progress.
     fn sweep_stripes(&self, stripes: Range<StripeId>) -> Result<bool> {
         let (through, scope) = (self.log.pending().start.txn, Scope::Sweep(stripes.clone()));
         let pass = self.prepare_pass(through, scope.clone(), None)?;
@@ -130,7 +131,8 @@ impl Folder {
         groups as u64 * self.cx.geometry.group_bytes(true)
     }
 
-    /// The groups may have been lost, or been provisioned while the backend was away.
+    /// A repair may need new space: its groups may have been lost, or provisioned while the backend was
+    /// away.
     pub fn make_room_to_repair(&self, stripes: impl Iterator<Item = StripeId>) -> Result<()> {
         let mut groups: Vec<_> = stripes.map(|id| self.cx.layout.group_of(id)).collect();
         groups.dedup();

@@ -1,7 +1,7 @@
 //! Lending the log's host space to a reshape.
 //!
-//! A full pool has no room for the log of a new array. The old array's backends take only a few small
-//! frames from then on, so they return the rest of their logs to the host.
+//! A full pool has no room for the log of a new array. Once a reshape begins, the old array's backends
+//! get only a few small frames, so they return the unused part of their logs to the host.
 
 use std::ops::Range;
 use std::sync::atomic::Ordering;
@@ -32,14 +32,14 @@ impl Log {
             return Ok(());
         }
         let _no_appends = self.appending.lock();
-        // A host that cannot do this keeps the space, and whoever counted on it finds the disk full.
+        // A host that cannot punch holes keeps the space, and the reshape may then find the disk full.
         if let Err(error) = (self.needed()).and_then(|needed| self.ring.punch_spent(needed)) {
             log::debug!("backend {}: {error}", self.cx.column);
         }
         self.cx.files.check()
     }
 
-    /// The offsets of the frames that are not yet folded. No crash can bring back a need for others.
+    /// The offsets of the unfolded frames. This syncs the superblock, so no recovery can need earlier ones.
     pub fn needed(&self) -> Result<Range<u64>> {
         self.replayed.clone()?;
         Superblock::sync(&self.cx.files)?;

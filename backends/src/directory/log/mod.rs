@@ -1,5 +1,5 @@
-//! The log, and with it all that the stored cells still lack: the unfolded frames, the updates that
-//! a fold left behind, and the stripes that a crash tore.
+//! The log, and everything else that the stored cells still lack: the unfolded frames, the leftovers of
+//! earlier folds, and the stripes that a crash tore.
 //!
 //! Locks: `appending`, `torn`, `pending`, then those of the ring.
 
@@ -170,7 +170,7 @@ impl Log {
         Ok(frame)
     }
 
-    /// The metadata runs, and the changes that are still in the log.
+    /// The size of the metadata runs and of the metadata changes that are still in the log.
     pub fn all_metadata_bytes(&self) -> u64 {
         let unfolded_bytes = self.pending.read().metadata_bytes;
         unfolded_bytes.saturating_add(self.superblock.metadata_bytes())

@@ -1,5 +1,4 @@
-//! What the unfolded frames hold, in memory. Payloads stay in the log, except those of the
-//! few updates that a fold has left behind.
+//! The in-memory index of the unfolded frames. Payloads stay in the log, except those of leftovers.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::ops::Range;
@@ -23,7 +22,7 @@ pub struct Logged {
     pub txn: TxnId,
     pub update: Update,
     pub payload: Payload,
-    /// Guards the payload between the frame's verification and its use.
+    /// Detects damage to the payload between the frame's verification and the payload's use.
     pub crc: u64,
 }
 
@@ -68,8 +67,8 @@ pub struct PendingFrame {
 pub struct Pending {
     pub start: LogPoint,
     pub mark: TxnId,
-    /// How far the frames themselves show transactions to be committed. `mark` also counts
-    /// what the pool has said.
+    /// The last transaction that the frames themselves show to be committed. `mark` may be later, since
+    /// the pool also raises it directly.
     pub proven: TxnId,
     pub frames: VecDeque<PendingFrame>,
     /// Oldest first.

@@ -135,7 +135,7 @@ impl<'a> Replay<'a> {
 
     /// Brings the intact `cells` of one stripe up to date with `updates`, which are oldest first.
     ///
-    /// The sum grows from the newest update back, and a cell takes it on reaching its own stamp.
+    /// Updates are summed from the newest backwards, and a cell takes the sum once that reaches its stamp.
     pub fn apply(&mut self, updates: &[Logged], cells: &mut [Cell], buffer: &mut [u8]) {
         if updates.is_empty() {
             return;
@@ -188,9 +188,10 @@ impl<'a> Replay<'a> {
         }
     }
 
-    /// What the fold may have been adding to `cell`. If its entry is already the new one, the
-    /// old stamp is unknown: a repair may have put it anywhere among the updates. So an update that
-    /// cannot be had only ends the list, since the cell may have included it already.
+    /// The differences that the interrupted fold may have been adding to `cell`. If the cell's entry is
+    /// already the new one, its old stamp is unknown, since a repair may have set it to any of the
+    /// updates. Every suffix of them is then a candidate, and an unreadable update only ends the list:
+    /// the cell may already have included it.
     fn differences(&mut self, updates: &[Logged], cell: &Cell) -> (Vec<Vec<u8>>, Option<Flaw>) {
         let (log, area) = (self.log, self.area);
         let touching: Vec<_> = (updates.iter())
@@ -215,7 +216,8 @@ impl<'a> Replay<'a> {
         (differences, None)
     }
 
-    /// Each sector is old or new. Tries adding `difference` to every set of them, at most 2^9.
+    /// Each sector of a torn cell is either old or new. Adds `difference` to each subset of them, at
+    /// most 2^9, until the checksum matches.
     fn untear(&self, cell: &Cell, difference: &[u8], bytes: &mut [u8]) -> bool {
         let skew = cell.place.file_offset as usize % SECTOR_BYTES;
         let sectors: Vec<_> = (0..(skew + bytes.len()).div_ceil(SECTOR_BYTES))

@@ -1,7 +1,7 @@
 //! The log file: a ring of frames, each checksummed together with its predecessor's checksum.
 //!
-//! Offsets count all bytes ever appended. What a lap or a dropped frame leaves behind is never
-//! mistaken for a frame, since it names another predecessor.
+//! Offsets count all bytes ever appended. A frame from an earlier lap of the ring, or a dropped one, is
+//! never replayed, since it names another predecessor's checksum.
 
 use std::collections::BTreeMap;
 use std::io;
@@ -77,7 +77,7 @@ impl Ring {
         self.file().is_ok_and(|file| file.copies_on_write())
     }
 
-    /// Gives the host back the space of all but the `unfolded` offsets, until the next `activate`.
+    /// Punches out all but the `unfolded` offsets. The next `activate` allocates them again.
     pub fn punch_spent(&self, unfolded: Range<u64>) -> Result<()> {
         let file = self.file()?;
         let lap_end = unfolded.end.max(unfolded.start + self.bytes);
@@ -90,7 +90,7 @@ impl Ring {
         require(is_real, "a backend that previews frames cannot be written")
     }
 
-    /// Makes the file whole, and whatever it already holds durable. No append may be under way.
+    /// Creates and allocates the file if need be, and syncs it. No append may be under way.
     pub fn activate(&self) -> Result<()> {
         if self.file().is_err() {
             self.adopt(self.cx.files.replace(LOG)?);
@@ -161,7 +161,7 @@ impl Ring {
         (pieces.map(|(position, piece)| position..position + piece.len() as u64)).collect()
     }
 
-    /// The frame after `previous`, if it is there and intact. A read error says neither.
+    /// The frame after `previous`, or `None` if it is absent or damaged. A read error proves neither.
     pub fn read_frame(&self, previous: LogPoint) -> Result<Option<(Frame, Stored)>> {
         match self.read_frame_bytes(previous) {
             Err(error) if error.is_io() => Err(error),
@@ -170,9 +170,9 @@ impl Ring {
         }
     }
 
-    /// After a read error in the frame that follows `last`, searches the ring up to the offset `end`.
-    /// Returns the highest mark of the frames that are cut off there, or `None` unless bad sectors
-    /// are the cause. The log may then be whole again at the next try.
+    /// After a read error in the frame that follows `last`, searches the ring up to the offset `end`
+    /// for later frames, and returns their highest mark. `None` if the cause is not a bad sector: the
+    /// error may then be transient, and the log readable at the next try.
     pub fn look_past_bad_sector(&self, last: LogPoint, end: u64) -> Option<TxnId> {
         let (file, mut mark, mut found) = (self.file().ok()?, TxnId(0), false);
         for offset in (last.offset..end).step_by(PAGE_BYTES) {

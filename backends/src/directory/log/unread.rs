@@ -19,10 +19,10 @@ const LEFTOVER_OVERHEAD_BYTES: usize = 45;
 
 /// The folds that a crash cut short, whose cells may be part old and part new.
 pub struct Torn {
-    /// The end of the last one, until it has been done again.
+    /// The last transaction of the interrupted fold, until that fold has been repeated.
     pub all: Option<TxnId>,
-    /// The stripes that could not be read then. Only that same range is folded into such a stripe
-    /// until it has been mended, so that each of its sectors is one of two versions.
+    /// The stripes that could not be read when a fold was repeated. Until one is mended, only the
+    /// updates of that same fold are applied to it, so that each of its sectors is one of two versions.
     pub stripes: TornStripes,
 }
 
@@ -37,7 +37,7 @@ impl Torn {
 pub type Unread = BTreeMap<StripeId, [u64; 2]>;
 
 impl Log {
-    /// The torn stripes that a pass over `scope` could not read, or did not come to.
+    /// The torn stripes that a pass could not read, or that lie outside its `scope`.
     pub fn still_torn(&self, unread: &Unread, scope: &Scope) -> TornStripes {
         let torn = self.torn.read();
         let passed_over = torn.stripes.keys().filter(|id| !scope.includes(**id));

@@ -45,7 +45,8 @@ impl OpenRun {
         Ok(key.unwrap_or_default())
     }
 
-    /// Writes the table past all that the stored run uses. Returns the run that has it, unless that is empty.
+    /// Writes the table after everything that the stored run uses. Returns the run with it, or `None`
+    /// if it is empty.
     pub fn append_table(&self) -> Result<Option<RunRef>> {
         let offset = end_of(&self.run).next_multiple_of(PAGE);
         (!self.table.is_empty())
@@ -53,7 +54,8 @@ impl OpenRun {
             .transpose()
     }
 
-    /// Writes the table after the entries, if that is before where it is. Returns the run that has it there.
+    /// Copies the table down to the end of the entries, unless that would overlap it. Returns the run
+    /// with the copy.
     pub fn lower_table(&self) -> Result<Option<RunRef>> {
         // Writing a part of a page could tear the entries in it.
         let offset = self.entries_bytes().next_multiple_of(PAGE);
@@ -76,7 +78,7 @@ impl OpenRun {
         self.cx.files.sync(&*self.file, "metadata").map(|()| run)
     }
 
-    /// Returns the space past the table of `listed`, which is this run as the superblock has it.
+    /// Truncates the file after the table of `listed`, which is this run as the superblock has it.
     pub fn shorten(&self, listed: &RunRef) -> Result<()> {
         let end = end_of(listed).next_multiple_of(PAGE);
         match self.file.length().is_ok_and(|length| length > end) {

@@ -37,7 +37,7 @@ impl Cursor {
     }
 }
 
-/// The greatest cursor is the one with the least key, and among those the youngest.
+/// Reversed for the max-heap: the least key comes first, and among equal keys the newest source.
 impl Ord for Cursor {
     fn cmp(&self, other: &Self) -> Ordering {
         (other.change().0, other.age).cmp(&(self.change().0, self.age))

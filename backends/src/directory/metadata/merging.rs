@@ -1,7 +1,7 @@
 //! Choosing the metadata runs that a fold merges its changes with.
 //!
-//! A superseded entry takes space until a merge drops it, and the pool leaves room for a copy of it too.
-//! So all runs are merged sooner as that comes to matter beside the disk's free space.
+//! A superseded entry takes space until a merge drops it, and the pool reserves room for a copy of it
+//! too. So the less free space the disk has, the sooner all runs are merged.
 
 use std::sync::atomic::Ordering;
 
@@ -12,13 +12,13 @@ use crate::changes::{MAX_VALUE_BYTES, entry_bytes};
 use crate::directory::superblock::{RunRef, total_bytes};
 use crate::error::Result;
 
-/// What a deletion is taken to free, where that is not measured.
+/// The bytes that a deletion is assumed to free, where that is not measured.
 const DELETED_BYTES: u64 = 128;
 /// How many of a fold's deletions are looked up to measure it.
 const SAMPLES: usize = 32;
-/// Superseded entries matter once they take this part of the free space.
+/// Superseded entries justify a full merge once they exceed the free space divided by this.
 const NOTICEABLE_DIVISOR: u64 = 128;
-/// A merge for their sake alone frees at least this part of the runs.
+/// Such a merge must also free at least the size of the runs divided by this.
 const WORTHWHILE_DIVISOR: u64 = 16;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -35,7 +35,7 @@ pub(super) fn deleted_keys(changes: &[Changes]) -> impl Iterator<Item = &[u8]> {
 }
 
 impl Metadata {
-    /// How many of `runs`, from the bottom, stay out of the merge with `changes`.
+    /// How many of the oldest `runs` stay out of the merge with `changes`.
     pub(super) fn runs_to_keep(
         &self,
         runs: &[RunRef],
@@ -60,7 +60,8 @@ impl Metadata {
         {
             return Ok(0);
         }
-        // A deletion is small beside what it frees, so it counts as more, to reach older runs.
+        // A deletion counts as the space that it frees, so that many of them pull older runs into the
+        // merge.
         let (mut kept, mut bytes) = (runs.len(), new_bytes + DELETED_BYTES * deleted.len() as u64);
         while kept > 0 && runs[kept - 1].bytes <= bytes.saturating_mul(2) {
             kept -= 1;
@@ -69,7 +70,7 @@ impl Metadata {
         Ok(kept)
     }
 
-    /// Whether the deletions since the last full merge, with these, call for another.
+    /// Whether `deleted` and the other deletions since the last full merge free enough to justify another.
     fn frees_much(&self, runs: &[RunRef], deleted: &mut [&[u8]], free_bytes: u64) -> bool {
         let stored_bytes = total_bytes(runs);
         let count = self.unmerged_deletions.load(Ordering::Relaxed) + deleted.len() as u64;
@@ -78,7 +79,7 @@ impl Metadata {
         if deleted.is_empty() {
             return false;
         }
-        // Where metadata is what fills the disk, each counts as freeing the largest value.
+        // If metadata is what fills the disk, assume that each deletion frees a value of the largest size.
         if free_bytes / 2 < stored_bytes && most_bytes >= stored_bytes / 2 {
             return true;
         }
@@ -86,12 +87,12 @@ impl Metadata {
             && count.saturating_mul(self.mean_bytes(runs, deleted)) >= least_bytes
     }
 
-    /// About what each of `keys` takes in `runs`. Sorting them gives each kind of record its share of the samples.
+    /// Estimates the mean size of `keys` in `runs`. Sorting spreads the samples over all kinds of record.
     fn mean_bytes(&self, runs: &[RunRef], keys: &mut [&[u8]]) -> u64 {
         keys.sort_unstable();
         let samples = keys.iter().step_by(keys.len().div_ceil(SAMPLES));
         let count = samples.len() as u64;
-        // A read that fails is slow, so the first ends this. The merge finds and reports the damage.
+        // Failing reads are slow, so stop at the first. The merge will find and report the damage.
         let sizes = samples.map_while(|key| self.stored_bytes(runs, key).ok());
         sizes.sum::<u64>() / count
     }

@@ -1,7 +1,8 @@
-//! The backend's full copy of the metadata: a checkpoint run under a journal of smaller ones.
+//! The backend's full copy of the metadata, as an LSM tree: one large *checkpoint* run, and a *journal*
+//! of smaller, newer ones.
 //!
-//! A fold adds a run, and merges it with those below that are not much larger. So the journal
-//! stays a few runs deep, and joins the checkpoint once it has about outgrown it.
+//! A fold adds a run, and merges it with the older ones that are not much larger. So the journal stays
+//! a few runs long, and is merged into the checkpoint once the two are of similar size.
 //!
 //! Locks: `import`, then `scanning`, then those of the folders below.
 
@@ -29,13 +30,13 @@ use crate::{BackendError, Changes, ChangesBuilder, Scan, TxnId};
 
 const SCAN_BYTES: usize = 4 << 20;
 
-/// A replacement for the metadata, on its way from other backends.
+/// A replacement for the metadata, which is being copied from other backends.
 ///
-/// Its entries may be of any committed transaction since it began: the runs that folds add
-/// meanwhile stay on top of it, and have the newest value of every key changed since.
+/// Its entries may be of any transaction committed since it began. That is safe because the runs that
+/// folds add meanwhile take precedence, and have the newest value of every key changed since.
 struct Import {
     writer: RunWriter,
-    /// How many runs, from the bottom, it replaces.
+    /// How many of the oldest runs it replaces.
     replaces: usize,
     last_key: Option<Vec<u8>>,
 }
@@ -149,7 +150,7 @@ impl Metadata {
         })
     }
 
-    /// Makes a run of what `fill` pushes. After an error nothing is left of it.
+    /// Makes a run of what `fill` pushes, and removes the file after an error.
     fn fill_run(&self, fill: impl FnOnce(&mut RunWriter) -> Result<()>) -> Result<RunRef> {
         let mut writer = self.new_run()?;
         let name = numbered(METADATA, writer.number);
@@ -160,7 +161,7 @@ impl Metadata {
         written
     }
 
-    /// Switches to `runs` together with `change`, and removes the runs no longer listed.
+    /// Writes a superblock with `runs` and `change`, and then removes the runs that are no longer listed.
     pub fn publish(&self, runs: Vec<RunRef>, change: impl FnOnce(&mut Superblock)) -> Result<()> {
         let _no_scans = self.scanning.write();
         let mut obsolete = Vec::new();
@@ -180,7 +181,7 @@ impl Metadata {
         unlisted.try_for_each(|run| self.cx.files.remove(&run.name()))
     }
 
-    /// Notes runs that are gone from the directory, unless it would have to wait for a sync.
+    /// Marks the metadata as damaged if a run's file is gone. Skips the check rather than wait for a sync.
     pub fn find_deleted(&self) -> Result<()> {
         let Some(_runs_stay) = self.scanning.try_read() else {
             return Ok(());
@@ -227,7 +228,7 @@ impl Metadata {
         }));
         let entries = entries.take();
         if let Err(error) = merged {
-            // What precedes the damage is good, and another copy may be damaged elsewhere.
+            // Return the entries before the damage. Another backend may have the rest, but lack these.
             let (last, _) = entries.iter().last().ok_or(error)?;
             next = Some([last, &[0]].concat());
         }

@@ -94,8 +94,8 @@ pub struct RunWriter {
     batch: ChangesBuilder,
     table: Vec<BatchRef>,
     bytes: u64,
-    /// The end of the batches, kept back until its page is full. To add to a page that it has stored,
-    /// the host would have to read it, and a bad sector would fail the write.
+    /// The last partial page of the batches. To append to a page that it has already stored, the host
+    /// would have to read it, and a bad sector would fail the write.
     unwritten: Vec<u8>,
 }
 

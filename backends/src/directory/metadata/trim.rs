@@ -1,9 +1,9 @@
 //! Dropping superseded metadata on a disk that has no room for a merge.
 //!
 //! A run is *trimmed* from its end, in pieces as large as the disk has room for. The entries of a piece
-//! that no newer run and no committed frame supersedes become a run of their own, which takes the same
-//! place among the others. The piece is then cut off. Each step takes effect with a superblock, and
-//! none changes what a scan returns.
+//! that no newer run or committed frame supersedes are copied to a new run, of the same age as the old.
+//! The piece is then cut off. Each step takes effect with a superblock, and none changes what a scan
+//! returns.
 
 use super::Metadata;
 use super::merge::merge;
@@ -28,10 +28,10 @@ struct Unfolded {
 }
 
 impl Metadata {
-    /// Trims the runs where that frees at least a `divisor`th of what it writes, and says whether it has
-    /// freed anything. The caller holds `folding`.
+    /// Trims each run where that frees at least the copied bytes divided by `divisor`, and says whether
+    /// anything was freed. The caller holds `folding`.
     pub fn trim_runs(&self, divisor: u64) -> Result<bool> {
-        // An import counts the runs that it replaces.
+        // An import identifies the runs that it replaces by their count, which trimming would change.
         if self.import.lock().is_some() {
             return Ok(false);
         }
@@ -51,14 +51,14 @@ impl Metadata {
             changes: frames.map(|frame| frame.changes.clone()).collect(),
         };
         drop(pending);
-        // A crash may have come in the middle of a step.
+        // Finish any step that a crash interrupted.
         (self.listed_runs().into_iter()).try_for_each(|run| self.close_gap(run))?;
         let mut runs = self.needed_bytes(&logged)?;
         runs.retain(|(run, needed)| match needed {
             0 => true,
             _ => run.bytes.saturating_sub(*needed) >= (needed / divisor).max(2 * PAGE),
         });
-        // The cheapest make room for the others.
+        // Start with the runs that need the least copying, which frees room for the others.
         runs.sort_by_key(|(_, needed)| *needed);
         for (run, _) in runs {
             self.trim(run.number, &logged)?;
@@ -163,7 +163,7 @@ impl Metadata {
         }
     }
 
-    /// Returns the space of what has been cut off `run`.
+    /// Gives the host back the space of the entries that have been cut off `run`.
     fn close_gap(&self, run: RunRef) -> Result<()> {
         let open = OpenRun::new(&self.cx, run)?;
         let Some(lowered) = open.lower_table()? else {

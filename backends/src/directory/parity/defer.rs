@@ -1,4 +1,4 @@
-//! Choosing the parity updates that a fold puts off, and writing them as a run.
+//! Choosing the parity updates that a fold defers, and writing them as a run.
 
 use std::collections::BTreeSet;
 
@@ -10,12 +10,13 @@ use crate::error::Result;
 use crate::layout::Area;
 use crate::{BackendError, GroupId, StripeId, StripeRef, TxnId, Update, bits};
 
-/// A group is sparse if its updates take less than this share of its parity, or than the minimum.
-/// Recovery works out by this rule which parity a fold has touched, so it is part of the format.
+/// A group is *sparse* if its updates take less than its parity divided by this, or less than the
+/// minimum. Recovery uses this rule to work out which parity a fold has touched, so it is part of the
+/// format.
 const SPARSE_DIVISOR: u64 = 4;
 const MIN_DENSE_BYTES: u64 = 8 << 10;
 
-/// The groups with so few updates that a fold would rather defer their parity.
+/// The groups with so few updates that deferring their parity costs less than rewriting it.
 #[derive(Default)]
 pub struct Sparse {
     pub groups: BTreeSet<GroupId>,
@@ -34,8 +35,8 @@ impl ParityRuns {
         for chains in chains.chunk_by(|left, right| group_of(left) == group_of(right)) {
             let (mut bytes, mut is_unfinished) = (0, false);
             for (id, chain) in chains {
-                // A run must hold nothing that is older than what an earlier run does, or that a
-                // torn stripe may not take yet.
+                // A group with leftovers or torn stripes is never deferred. A leftover may be older
+                // than an update in an earlier run, and a torn stripe may not take later updates yet.
                 is_unfinished |= chain[0].txn <= pending.start.txn || torn.stripes.contains_key(id);
                 let latest = stripe_as_of(chain, through);
                 let due = (chain.iter())
@@ -66,8 +67,8 @@ impl ParityRuns {
         bytes.map_or(0, |bytes| (bytes + RECORD_BYTES) as u64)
     }
 
-    /// `None` if the disk is full, or the log does not give back an update. The fold then has to
-    /// deal with that as it does for a dense group.
+    /// `None` if the disk is full, or an update cannot be read intact from the log. The fold then
+    /// updates these groups' parity in place.
     pub fn write_run(&self, sparse: &Sparse, through: TxnId) -> Result<Option<Listed>> {
         let number = self.superblock.new_run_number();
         let mut stripes = self.log.stripes_through(through);
@@ -84,7 +85,7 @@ impl ParityRuns {
         }
     }
 
-    /// False if there were none, or if some could not be had.
+    /// False if there were no updates, or if one could not be read intact.
     fn copy_updates(
         &self,
         stripes: &[StripeRef],

@@ -1,4 +1,4 @@
-//! Parity runs: the changes to parity that folds have put off.
+//! Parity runs: the changes to parity that folds have deferred.
 //!
 //! A fold that finds few updates for a group writes them to a run, which costs no seek, and leaves
 //! the group's parity alone. Reads of parity add the runs as they add the log, and a sweep later
@@ -35,12 +35,12 @@ pub struct Backlog {
     /// Oldest first.
     pub updates: BTreeMap<StripeId, Vec<Logged>>,
     pub gaps: Vec<Gap>,
-    /// The stripes whose damage has been met for the first time.
+    /// The stripes in damaged parts of runs that have not been reported before.
     pub new_damage: Vec<Range<StripeId>>,
     pub disk_bytes: u64,
 }
 
-/// A part of a run that cannot be had. It may hold any update to `stripes` up to `through`.
+/// A damaged or unreadable part of a run. It may hold any update to `stripes` up to `through`.
 pub struct Gap {
     pub stripes: Stripes,
     through: TxnId,
@@ -78,7 +78,7 @@ pub struct ParityRuns {
     cursor: AtomicU64,
 }
 
-/// The runs, which stay as they are while this lives.
+/// A read lock on the list of runs.
 pub struct Held<'a> {
     runs: &'a ParityRuns,
     list: RwLockReadGuard<'a, Vec<Run>>,
@@ -102,7 +102,7 @@ impl Held<'_> {
 impl ParityRuns {
     pub fn new(log: &Arc<Log>) -> ParityRuns {
         let listed = log.superblock.lock().deferral.runs.clone();
-        // The oldest run is the nearest to being done with.
+        // Start sweeping at the oldest run, which is the closest to being finished.
         let first = listed.first().map_or(0, |run| run.span().start.0);
         let runs = listed.into_iter().map(|run| Run::new(&log.cx, run));
         ParityRuns {
@@ -147,7 +147,8 @@ impl ParityRuns {
         self.cx.files.remove(&numbered(PARITY, number))
     }
 
-    /// Adds the run that a superblock now lists, if any, as `drop_frames` takes its updates away.
+    /// Adds the run that a superblock now lists, if any. `drop_frames` runs under the same lock, so
+    /// that a reader finds each update either in the log or in the run.
     pub fn adopt(&self, listed: Option<Listed>, drop_frames: impl FnOnce()) {
         let mut list = self.list.write();
         list.extend(listed.map(|run| Run::new(&self.cx, run)));
@@ -155,8 +156,8 @@ impl ParityRuns {
         drop_frames();
     }
 
-    /// Moves on to the stripes that hold about the next `step_bytes` of the runs, in whole groups.
-    /// A run that has no table counts as that much up to the end that `bound` gives for a start.
+    /// The next step of the sweep: the whole groups that hold about `step_bytes` of the runs. If a
+    /// run's table cannot be read, the step ends no later than `bound` says for its start.
     pub fn next_step(
         &self,
         step_bytes: u64,
@@ -203,7 +204,8 @@ impl ParityRuns {
         self.peek().iter().filter_map(rest).collect()
     }
 
-    /// Switches to the list that a superblock now has, and returns the space of all else.
+    /// Switches to the list that a superblock now has, removes the finished runs, and punches out swept
+    /// parts.
     pub fn shrink_to(&self, listed: &[Listed]) -> Result<()> {
         let mut finished = Vec::new();
         self.list.write().retain_mut(|run| {
@@ -250,7 +252,7 @@ impl ParityRuns {
         Ok(gone.flat_map(Run::note_deleted).collect())
     }
 
-    /// Makes later reads go by the runs' names and to the disk.
+    /// Makes later reads reopen the runs' files and bypass the host's cache.
     pub fn evict(&self) {
         for run in self.peek().iter() {
             run.evict();

@@ -22,7 +22,7 @@ use crate::geometry::PAGE;
 
 /// The most that a table, or the records of a batch, may take.
 const MAX_LIST_BYTES: u64 = 16 << 20;
-/// A reader that asks again within this distance is taken to go through the run in order.
+/// A read within this distance of the last one counts as sequential.
 const NEAR_BYTES: u64 = 64 << 10;
 const READ_AHEAD_BYTES: u64 = 512 << 10;
 
@@ -31,14 +31,14 @@ type RunResult<T> = Result<T, Flaw>;
 pub struct Run {
     cx: Arc<Context>,
     pub listed: Listed,
-    /// Opened at its first use. A failure is not kept, since it may pass.
+    /// Opened at its first use. A failure is not cached, since it may be transient.
     file: Mutex<Option<Arc<RunFile>>>,
     held_bytes: AtomicU64,
     was_measured: AtomicBool,
     /// The parts of the file whose space has been returned.
     freed: Mutex<RangeSet<u64>>,
-    /// The offsets of the damaged parts that have been reported. Healing reads them again, and must
-    /// not thereby ask for more healing.
+    /// The offsets of the damaged parts that have been reported. Healing reads them again, and would
+    /// never end if that reported them again.
     reported: Mutex<BTreeSet<u64>>,
 }
 
@@ -46,7 +46,7 @@ pub struct RunFile {
     file: Arc<dyn File>,
     /// Each with its offset.
     batches: Vec<(u64, TableEntry)>,
-    /// What was last fetched for a reader, and the end of what was fetched ahead for it.
+    /// The range last read, and the end of the readahead for it.
     fetched: Mutex<(Range<u64>, u64)>,
 }
 
@@ -101,7 +101,7 @@ impl RunFile {
             .filter(|(_, batch)| batch.stripes.common(wanted).is_some())
     }
 
-    /// The kernel's readahead is off, and a rebuild takes only a little of each run at a time.
+    /// Reads ahead, since the kernel's readahead is off and a rebuild reads a little of each run at a time.
     fn prefetch(&self, wanted: Range<u64>) {
         let mut fetched = self.fetched.lock();
         let (last, ahead) = &mut *fetched;
@@ -194,7 +194,8 @@ impl Run {
         Ok(file)
     }
 
-    /// Adds its updates to `wanted` to the backlog, or gaps in their place.
+    /// Adds the run's updates for the `wanted` stripes to the backlog, and a gap for each part it
+    /// cannot read.
     pub fn collect(
         &self,
         file: RunResult<Arc<RunFile>>,
@@ -287,8 +288,7 @@ impl Run {
         (!unswept.is_empty()).then_some(Listed { unswept, ..listed })
     }
 
-    /// Punches out the swept batches, where the host can. Their space is returned with the file
-    /// otherwise.
+    /// Punches out the swept batches. If the host cannot, their space is freed when the file is removed.
     pub fn free_swept(&self) {
         let Ok(file) = self.open() else { return };
         let mut needed = RangeSet::new();
@@ -324,7 +324,7 @@ impl Run {
         length.is_some_and(|bytes| bytes < self.listed.file_bytes())
     }
 
-    /// Lets go of the file. Returns its stripes, the first time.
+    /// Closes the file. Only the first call returns the unswept stripes, so that they are reported once.
     pub fn note_deleted(&self) -> Vec<Range<StripeId>> {
         *self.file.lock() = None;
         self.held_bytes.store(0, Ordering::Relaxed);

@@ -54,7 +54,7 @@ pub struct ParityWriter<'a> {
     file: Arc<dyn File>,
     /// Counts the bytes that have reached the file.
     written_bytes: &'a AtomicU64,
-    /// The rest of the whole batches.
+    /// Finished batches that have not been written yet.
     unwritten: Vec<u8>,
     records: Vec<Record>,
     payloads: Vec<u8>,
@@ -106,7 +106,7 @@ impl<'a> ParityWriter<'a> {
         self.records.clear();
         self.unwritten.append(&mut self.payloads);
         match self.unwritten.len() >= WRITE_BYTES {
-            // To add to a page that it has stored, the host would have to read it.
+            // Write only whole pages: to append to a stored page, the host would have to read it.
             true => self.write_out(self.unwritten.len() / PAGE_BYTES * PAGE_BYTES),
             false => Ok(()),
         }

@@ -84,7 +84,8 @@ impl Reader {
         self.read_counting(at, reads, &self.progress)
     }
 
-    /// A read that is part of a write has to count as the progress of that.
+    /// A read that is part of a write must count towards the write's `progress`, or the write would
+    /// look hung.
     fn read_counting(&self, at: TxnId, reads: &[Read], progress: &Progress) -> Result<Pages> {
         self.check_reads(reads)?;
         let mut parts = self.split(Area::Data, reads, |read| read.data);
@@ -124,7 +125,7 @@ impl Reader {
         pages.damaged = damaged.into_iter().collect();
         match pages.damaged.is_empty() {
             true => self.cx.files.check()?,
-            // A disk that is gone fails its reads too, and may well come back whole.
+            // A disk that is unplugged fails its reads too. That is not damage: it may come back intact.
             false => self.cx.files.check_linked()?,
         }
         Ok(pages)
@@ -185,7 +186,7 @@ impl Reader {
         parts
     }
 
-    /// Lets the disk work on the whole batch, and on what a sequential reader will want next.
+    /// Prefetches the whole batch, and what a sequential reader will want next.
     fn prefetch(&self, reads: &[Read], parts: &[Part], progress: &Progress) {
         for part in parts {
             (self.segments).with_file(part.group, |file| part.cells.prefetch(file));
@@ -225,13 +226,14 @@ impl Reader {
             return 0;
         };
         let disk_bytes = (part.cells).load(&*segment.file, &self.cx.hasher, progress, buffer);
-        // Checked last: a copy that overwrites the file in place starts with the header.
+        // Check the generation last: an older copy that is being written over the file reaches the
+        // header first.
         let generation = self.segments.generation(&segment);
         if matches!(generation, Ok(None)) {
             self.segments.report_lost(id);
         }
         let current = matches!(generation, Ok(Some(_)));
-        // The pool answers by storing its suspects, and the header is rewritten then.
+        // The pool responds with `remember_suspects`, which rewrites the header.
         if self.segments.has_bad_header(id) && part.cells.cells.iter().any(|cell| cell.intact) {
             self.superblock.suspect(part.group);
         }

@@ -1,4 +1,4 @@
-//! A batch of cells from one area of one group, with the entries that vouch for them.
+//! A batch of cells from one area of one group, with their checksum entries.
 //!
 //! An entry holds a checksum, the stripe's allocation and a stamp: the last transaction that the
 //! cell's bytes include. It never straddles a sector, so the three change together.
@@ -16,13 +16,13 @@ use crate::{Allocation, PAGE_BYTES, StripeRef, TxnId, bits};
 /// Spans this close together are prefetched as one.
 const PREFETCH_GAP_BYTES: u64 = 4096;
 
-/// What an outdated cell is made to start with. No cell is shorter.
+/// Written over the start of an outdated cell. No cell is shorter than this.
 const INVALID_PREFIX: &[u8] = b"mubfs: void cell";
 
 /// Writes bytes at an offset of the segment.
 pub type Write<'a> = &'a dyn Fn(u64, &[u8]) -> Result<()>;
 
-/// All zeros vouches for nothing.
+/// An entry of all zeros is empty, and matches no cell.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Entry {
     checksum: Checksum,
@@ -67,8 +67,8 @@ pub struct Cell {
     pub entry: Entry,
     /// Whether the bytes in the buffer match the entry.
     pub intact: bool,
-    /// Whether a read error kept the cell, its entry or an update to it from being looked at. It
-    /// is then not intact, but may well be good.
+    /// Whether reading the cell, its entry or one of its updates failed. The cell is then not `intact`,
+    /// but its stored bytes may well be good.
     pub unreadable: bool,
     /// Whether the bytes in the buffer are to be written.
     pub changed: bool,
@@ -253,7 +253,7 @@ impl Cells {
         (self.entries.len() + self.buffer_bytes()) as u64
     }
 
-    /// After a read error, so that a bad sector costs only the entries in it. False if none was read.
+    /// Rereads the entries page by page, so that a bad sector loses only those in it. False if all failed.
     fn load_entries_by_page(&mut self, read: impl Fn(u64, &mut [u8]) -> io::Result<()>) -> bool {
         let page_of = |offset: u64| offset / PAGE_BYTES as u64;
         let (first, mut unread_pages) = (self.entries_offset, Vec::new());

@@ -4,8 +4,8 @@
 //! last group repeats the generation, so that a bad sector under the header does not make the whole
 //! file look like an older copy.
 //!
-//! When the file grows, that page becomes the entries of the next group. So the trailer has the form
-//! of an entry with no allocation, which vouches for no cell.
+//! When the file grows, that page becomes the entries of the next group. So the trailer has the form of
+//! an entry with no allocation number, which matches no cell.
 
 use std::io;
 
@@ -18,9 +18,9 @@ use crate::layout::ENTRY_BYTES;
 
 const MAGIC: &[u8; 8] = b"mubfs-sg";
 pub const HEADER_BYTES: usize = 44;
-/// The header is stored twice in its page, against flipped bits.
+/// The header is stored twice in its page, to survive a flipped bit.
 const HEADER_OFFSETS: [usize; 2] = [0, PAGE_BYTES / 2];
-/// No file has a lower generation, so until a segment's has risen it cannot be an older copy.
+/// The generation of a new file. While a segment is expected to have this one, no copy of it is older.
 pub(super) const FIRST_GENERATION: u64 = 1;
 
 impl Segments {

@@ -1,7 +1,7 @@
 //! Segment files and their generations.
 //!
-//! A segment's generation rises whenever live cells in it change, and the superblock records it.
-//! A file with a lower one is an older copy: it supplies nothing, and is replaced when next written.
+//! A segment's generation rises whenever live cells in it change, and the superblock records it. A file
+//! with a lower one is an older copy: it reads as damaged, and the next write replaces it.
 //!
 //! Locks: one segment's (or `syncing_names`), then its `trailer`, then `state`.
 
@@ -27,7 +27,7 @@ use crate::{BackendError, GroupId, StripeId, TxnId};
 
 const GENERATIONS_PER_TXN: u64 = 1 << 16;
 const MAX_OPEN_FILES: usize = 24;
-/// For every so many segments, `find_deleted` skips one more call between listings.
+/// `find_deleted` skips one call between listings of the directory for every this many segments.
 const FILES_PER_SKIP: usize = 1024;
 const LOCKS: usize = 64;
 /// Bounds the files that unsynced writes keep open.
@@ -61,8 +61,8 @@ struct State {
     present: BTreeSet<SegmentId>,
     /// How many calls of `find_deleted` to skip before listing the directory again.
     skips: usize,
-    /// Found missing or out of date, each with whether `take_lost` has is_reported so. It says so once,
-    /// or every attempt to heal a segment would ask for another.
+    /// The segments found missing or out of date, each with whether `take_lost` has reported it. Each
+    /// is reported once, or every attempt to heal it would trigger another.
     lost: BTreeMap<SegmentId, bool>,
     /// The files that are up to date, but whose header is damaged or cannot be read.
     bad_headers: BTreeSet<SegmentId>,
@@ -144,15 +144,15 @@ impl Segments {
         segment
     }
 
-    /// Closes the file, so that its next use goes by its name.
+    /// Closes the file, so that its next use opens it by name again.
     pub fn forget(&self, id: SegmentId) {
         self.state.lock().open.retain(|segment| segment.id != id);
     }
 
-    /// The file's generation, unless it is older than expected or nothing intact states it.
+    /// The file's generation. `None` if it is older than expected, or neither header nor trailer is intact.
     pub fn generation(&self, segment: &Segment) -> Result<Option<u64>> {
         let (id, expected) = (segment.id, self.expected(segment.id));
-        // A bad sector can take seconds to fail, so it is not asked again.
+        // A bad sector can take seconds to fail, so a header that is known to be bad is not read again.
         if self.has_bad_header(id)
             && let Ok(Some(generation)) = self.generation_without_header(segment, true)
         {
@@ -192,14 +192,15 @@ impl Segments {
         Ok(found.filter(|generation| *generation >= expected))
     }
 
-    /// Where the trailer belongs, and whether the file reaches that far. One with no group has none.
+    /// The trailer's offset, and whether the file reaches that far. A file with no group has no trailer.
     fn trailer_place(&self, segment: &Segment) -> Option<(u64, bool)> {
         let length = segment.file.length().ok()?;
         let offset = self.cx.layout.end_of_groups(length);
         (offset > PAGE).then_some((offset, length == offset + PAGE))
     }
 
-    /// Whether bad sectors have taken all that could show the file to be up to date.
+    /// Whether the header is in a bad sector, and the trailer cannot show that the file is up to date
+    /// either.
     fn has_lost_generation(&self, segment: &Segment) -> bool {
         let is_bad = |offset| self.cx.files.is_bad_sector(&*segment.file, offset);
         let has_lost_trailer = || match self.generation_without_header(segment, true) {
@@ -286,7 +287,7 @@ impl Segments {
         Ok(generation.map(|generation| (segment, generation)))
     }
 
-    /// Makes a segment that is missing or out of date anew.
+    /// Recreates a segment that is missing or out of date.
     pub fn create(&self, id: SegmentId, unsynced: &mut Unsynced) -> Result<Arc<Segment>> {
         // A new file, not a truncated one: after a crash no old cell may sit under a new header.
         let segment = self.remember(id, self.cx.files.replace(&numbered(SEGMENT, id.0))?);
@@ -296,11 +297,11 @@ impl Segments {
         Ok(segment)
     }
 
-    /// Outdates all existing copies of a segment but `current`. Call it after changing cells, so
-    /// that a copy with the new header has them too.
+    /// Raises the generation, so that every copy of the segment but `current` is out of date. Call it
+    /// after changing cells, so that any copy with the new header has the changes too.
     ///
-    /// A generation starts with the last transaction `folded` into the segment. A mere count would
-    /// be used a second time after the whole directory had been put back from an older copy.
+    /// The high bits of a generation are the last transaction `folded`. A plain counter would repeat
+    /// its values after the whole directory had been restored from an older copy.
     pub fn raise(
         &self,
         id: SegmentId,
@@ -359,8 +360,8 @@ impl Segments {
         self.state.lock().lose(id);
     }
 
-    /// Reports the files that are gone from the directory. A large one is listed less often,
-    /// and this says whether it was.
+    /// Marks the segments whose files are gone as lost. A large directory is not listed on every call,
+    /// and this returns whether it was.
     pub fn find_deleted(&self) -> Result<bool> {
         let mut state = self.state.lock();
         if let Some(skips) = state.skips.checked_sub(1) {
@@ -379,7 +380,7 @@ impl Segments {
         Ok(true)
     }
 
-    /// Lets go of the open files that were deleted or replaced.
+    /// Closes the open files that were deleted or replaced, and marks their segments as lost.
     pub fn close_unlinked(&self) {
         let open = self.state.lock().open.clone();
         for segment in open.iter().filter(|segment| !segment.file.is_linked()) {
@@ -401,7 +402,7 @@ impl Segments {
         lost.iter_mut().filter_map(new).collect()
     }
 
-    /// Makes later reads of a segment go by its name and to the disk.
+    /// Makes later reads of a segment reopen its file and bypass the host's cache.
     pub fn evict(&self, id: SegmentId) {
         let _guard = self.write_lock(id);
         self.forget(id);

@@ -23,7 +23,7 @@ use crate::directory::segments::{Segment, Segments};
 use crate::error::{During, Result};
 use crate::{BackendError, DiskSpace, GroupId};
 
-/// More than a pool writes in the half minute by which a host's count of free space may lag.
+/// A host's count of free space may lag by half a minute. This is more than a pool writes in that time.
 const NEARLY_FULL_BYTES: u64 = 32 << 30;
 
 /// How the space that the pool can use differs from the host's free space.
@@ -31,7 +31,7 @@ const NEARLY_FULL_BYTES: u64 = 32 << 30;
 struct Corrections {
     /// Groups that hold nothing, but keep their space because the host cannot punch holes.
     retained: RangeSet<u64>,
-    /// What the files should have set aside, and the disk had no room for.
+    /// The holes in groups in use that could not be allocated because the disk was full.
     unallocated_bytes: u64,
 }
 
@@ -70,7 +70,7 @@ impl HostSpace {
         was_retained
     }
 
-    /// The free space that runs leave alone: for the metadata to grow and to be merged.
+    /// The free space that parity runs must not take, so that the metadata can grow and be merged.
     pub fn spared_bytes(&self) -> u64 {
         let unallocated_bytes = self.corrections.lock().unallocated_bytes;
         (4 * self.cx.shape.ballast_bytes() + unallocated_bytes)
@@ -87,7 +87,7 @@ impl HostSpace {
         space.free_bytes = space.free_bytes.saturating_add(self.runs.held_bytes());
         let has_metadata_room = self.has_metadata_room(space);
         let corrections = self.corrections.lock();
-        // Retained groups are no use to the metadata, so they must not hide its lack of room.
+        // Metadata cannot use retained groups, so they count as free only while it has room of its own.
         if has_metadata_room {
             let groups = corrections.retained.iter().map(|run| run.end - run.start);
             let bytes = groups.sum::<u64>() * self.cx.geometry.group_bytes(true);
@@ -99,8 +99,8 @@ impl HostSpace {
         Ok(space)
     }
 
-    /// The margin lies between what the pool leaves free beside its groups, and the point at which
-    /// it lets the metadata grow no more.
+    /// Whether the disk has room to merge the metadata, and a margin. That is less than the pool leaves
+    /// free when it adds groups, and more than the level at which it stops the metadata from growing.
     pub fn has_metadata_room(&self, host: DiskSpace) -> bool {
         let margin = self.cx.shape.ballast_bytes() * 3 / 2;
         host.free_bytes
@@ -108,7 +108,8 @@ impl HostSpace {
             >= margin
     }
 
-    /// Fails if the pool, counting on retained groups, has taken the metadata's room for others.
+    /// The pool counts retained groups as free space. Fails if it has therefore allocated new groups in
+    /// the room that the metadata needs.
     pub fn check_metadata_room(&self) -> Result<()> {
         let retains = !self.corrections.lock().retained.is_empty();
         match retains && !self.has_metadata_room(self.host()?) {
@@ -140,8 +141,8 @@ impl HostSpace {
         segment.file.set_length(start)
     }
 
-    /// Makes the next probe exact if the disk is nearly full. That can be slow, so a disk with
-    /// plenty of room is left to take its time.
+    /// Makes the host update its count of free space. That can be slow, so it is done only on a nearly
+    /// full disk.
     pub fn update_free_space(&self) {
         if (self.host()).is_ok_and(|space| space.free_bytes < NEARLY_FULL_BYTES) {
             self.cx.files.directory().update_free_space();

@@ -1,9 +1,9 @@
 //! Making sure, before a backend is written, that overwriting its files will need no new space.
 //!
-//! A copy of a backend has holes where space was only set aside. On btrfs, a copy also copies on
-//! write, as do the files of release 0.1. Whatever affects the segments affects the ballast file too,
-//! so the segments are checked only if the ballast has holes or copies on write. It is restored
-//! last, so work that a crash or a full disk cuts short goes on at the next mount.
+//! A copy of a backend has holes where space was allocated but never written. On btrfs, a copy also
+//! copies on write, as do the files of release 0.1. Whatever affects the segments affects the ballast
+//! file too, so the segments are checked only if the ballast has holes or copies on write. The ballast
+//! is restored last, so that work which a crash or a full disk cuts short resumes at the next mount.
 
 use std::ops::Range;
 use std::sync::atomic::Ordering;
@@ -17,7 +17,7 @@ use crate::ids::SegmentId;
 use crate::{BackendError, GroupId, PAGE_BYTES};
 
 impl HostSpace {
-    /// Notes in `reserved` whether all is in order. The backend can be used either way.
+    /// Sets `reserved` to whether this succeeded. The backend can be used either way.
     pub fn restore_reservations(&self) {
         let is_sound = |ballast: &dyn File| {
             ballast.is_allocated(0..self.cx.shape.ballast_bytes()) && !ballast.copies_on_write()
@@ -36,13 +36,13 @@ impl HostSpace {
         self.reserved.store(restored.is_ok(), Ordering::Relaxed);
     }
 
-    /// What trimming needs. A disk with no room for the whole ballast keeps this much in that file.
+    /// The free space that trimming needs. If the whole ballast does not fit, the file holds this much.
     pub fn working_bytes(&self) -> u64 {
         self.cx.shape.ballast_bytes() / 4
     }
 
-    /// Makes the ballast whole if the disk has room. While work is left for the next mount, it is a
-    /// page short.
+    /// Restores the ballast to its full size if the disk has room. While some files still lack their
+    /// space, it is left a page short, so that the next mount tries again.
     pub fn restore_ballast(&self) -> Result<()> {
         let shortfall = u64::from(!self.is_reserved()) * PAGE_BYTES as u64;
         let whole_bytes = self.cx.shape.ballast_bytes() - shortfall;
@@ -84,7 +84,7 @@ impl HostSpace {
         let segments = self.segments.list()?;
         let mut outcome = self.stop_copying_on_write(&segments);
         if !segments.is_empty() && self.host_sets_space_aside()? {
-            // No write at all succeeds without the log, so it has the first claim.
+            // No write succeeds without the log, so it is allocated first.
             self.log.ring.activate()?;
             for id in segments {
                 outcome = outcome.and(self.reserve_segment(id));
@@ -160,7 +160,8 @@ impl HostSpace {
         }
     }
 
-    /// Runs `write` with the ballast cut down to `bytes`, and then leaves those free.
+    /// Runs `write` with the ballast cut down to `bytes`, and then removes it, so that this much stays
+    /// free.
     pub fn sparing<T>(&self, bytes: u64, write: impl FnOnce() -> Result<T>) -> Result<T> {
         let held = self.cx.files.make_ballast(bytes).map(drop);
         let outcome = held.and_then(|()| write());

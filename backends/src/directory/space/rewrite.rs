@@ -1,8 +1,8 @@
 //! Files that copy on write, and so could fill the disk by being overwritten.
 //!
-//! Only an empty file can be told not to. So each is copied to a new one, which is synced and then
-//! takes its name: a crash leaves one or the other, with the same bytes. Until then the copy is
-//! named as a run that no superblock lists, which any release removes.
+//! Copy on write can be turned off only for an empty file. So each file is copied to a new one, which
+//! is synced and renamed over it: a crash leaves one or the other, with the same bytes. Until then the
+//! copy has the name of an unlisted metadata run, which every release removes after a crash.
 //!
 //! A segment that there is no room to copy is *compacted* instead. btrfs frees an extent only when
 //! all of it has been overwritten, so every group that changes is written again whole.
@@ -26,7 +26,8 @@ const WHOLE: Range<u64> = 0..u64::MAX;
 impl HostSpace {
     /// Replaces as many files as there is room for, and fails if any is left.
     pub(super) fn stop_copying_on_write(&self, segments: &[SegmentId]) -> Result<()> {
-        // Once the log is replaced, the segments have been kept compact.
+        // If the log has been replaced, an earlier mount compacted the segments, and writes have kept
+        // them so.
         if self.log.ring.copies_on_write() && !self.has_room_to_copy()? {
             self.make_room_to_copy(segments)?;
         }
@@ -51,7 +52,7 @@ impl HostSpace {
         Ok(self.host()?.free_bytes >= segment_bytes + shape.log_bytes)
     }
 
-    /// Takes back the space that overwrites have wasted.
+    /// Frees the space of partly overwritten extents, by compacting segments.
     fn make_room_to_copy(&self, segments: &[SegmentId]) -> Result<()> {
         // Compacting needs room for one group, and the disk may have none at all.
         self.log.ring.punch_spent(self.log.needed()?)?;
@@ -110,13 +111,13 @@ impl HostSpace {
         self.log.replayed.clone()?;
         let mut replaced = self.replace_file(LOG, |old, new| self.copy(old, new, WHOLE));
         if replaced == Err(BackendError::Full) {
-            // The frames that are not yet folded may still fit, and the rest are spent.
+            // A copy of only the unfolded frames may still fit, and the rest of the log is not needed.
             let unfolded = self.log.ring.places(self.log.needed()?);
             replaced = self.replace_file(LOG, |old, new| {
                 (unfolded.into_iter()).try_for_each(|range| self.copy(old, new, range))
             });
         }
-        // The name may have moved even if a later step failed.
+        // The rename may have happened even if a later step failed.
         self.cx.files.or_poison(self.log.ring.reopen())?;
         replaced.and_then(|()| self.log.ring.activate())
     }
@@ -125,7 +126,7 @@ impl HostSpace {
         let _guard = self.segments.write_lock(id);
         self.segments.forget(id);
         self.replace_file(&numbered(SEGMENT, id.0), |old, new| {
-            // An extent for each group lets each be returned by itself.
+            // Give each group an extent of its own, so that it can be freed by itself.
             for group in self.groups_in(id, old) {
                 for range in self.ranges_in_use(old, group) {
                     (self.cx.files.allocate(new, range)).during("allocate a group")?;
@@ -156,8 +157,9 @@ impl HostSpace {
             return Ok(());
         }
         let file = &*segment.file;
-        // A nearly full btrfs may write out what is dirty in the middle of a write. If that took in
-        // the start of the copy, the rest of its extent would be replaced at once, and never freed.
+        // A nearly full btrfs may flush dirty pages in the middle of a write. Flush them now: if that
+        // flush included the start of the copy, the rest of its extent would be replaced at once, and
+        // never freed.
         file.advise(Advice::WriteBack(self.cx.layout.group_range(group)));
         for (offset, length) in self.ranges_in_use(file, group).into_iter().flat_map(chunks) {
             let mut bytes = vec![0; length];

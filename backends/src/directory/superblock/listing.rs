@@ -49,7 +49,7 @@ impl RunRef {
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub struct Deferral {
-    /// Of the fold that is under way, if one is.
+    /// The scope of the fold that is under way, if there is one.
     pub scope: Scope,
     /// Oldest first.
     pub runs: Vec<Listed>,
@@ -61,9 +61,9 @@ pub enum Scope {
     /// All that its frames update.
     #[default]
     All,
-    /// The same, but for the parity of the sparse groups.
+    /// The same, except the parity of the sparse groups.
     Deferring,
-    /// It has no frames, and adds the runs to these stripes.
+    /// A sweep, which has no frames and adds the runs to these stripes.
     Sweep(Range<StripeId>),
 }
 
@@ -126,7 +126,7 @@ impl Listed {
     }
 }
 
-/// The stripes in a range whose numbers, modulo 64, are in a mask. Within a group that is exact.
+/// The stripes in a range whose numbers, modulo 64, are in a mask. It can hold any subset of one group.
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub struct Stripes {
     pub range: Range<StripeId>,

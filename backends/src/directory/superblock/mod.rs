@@ -1,4 +1,4 @@
-//! The superblock in memory, and the news that its next write takes along: the segments' generations,
+//! The superblock in memory, and the changes that wait for its next write: the segments' generations,
 //! the suspect groups, and whether the metadata is damaged.
 //!
 //! Locks: `stored`, then `unrecorded` or `suspects`. The segments' `state` is taken under `suspects`.

@@ -26,7 +26,8 @@ const MAX_BODY_BYTES: usize = 16 << 20;
 const HAS_WIDE_COUPLING: u64 = 1 << 1;
 /// The feature flag of a body that has `Unfinished`. It is set only while that lists anything.
 const HAS_UNFINISHED: u64 = 1 << 4;
-/// The same for `Deferral`, which comes after it.
+/// The feature flag of a body that has `Deferral`, after any `Unfinished`. It is set only while that is
+/// in use.
 const HAS_DEFERRAL: u64 = 1;
 /// The feature flag of metadata that may record preallocated space. It adds no field.
 const HAS_PREALLOCATION: u64 = 1 << 2;
@@ -91,7 +92,7 @@ pub struct Superblock {
 /// Stripes that could not be read after a crash in a fold, each with that fold's last transaction.
 pub type TornStripes = BTreeMap<StripeId, TxnId>;
 
-/// What damage and read errors have left to be done.
+/// Work that is still to be done because of damage or read errors.
 #[derive(Clone, Debug, Default, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub struct Unfinished {
     /// The groups that await healing.
@@ -121,8 +122,8 @@ pub fn coefficients(geometry: &Geometry) -> [u8; 32] {
     blake3::hash(&geometry.code().fingerprint_bytes()).into()
 }
 
-/// A header with no body. In a directory whose backends all lie in subdirectories, it tells releases
-/// that know nothing of those that they are too old.
+/// A superblock header with no body, for a directory whose backends are all in subdirectories. Releases
+/// that know no arrays see an unknown feature flag in it, and so refuse the directory.
 pub fn signpost() -> Vec<u8> {
     let (version, features) = (FORMAT_VERSION.to_le_bytes(), IS_RESHAPED.to_le_bytes());
     [&MAGIC[..], &version, &features, &0u32.to_le_bytes()].concat()
@@ -135,8 +136,8 @@ pub fn has_length_of_signpost(file: &dyn File) -> bool {
 }
 
 impl Superblock {
-    /// The newest intact copy, or `None` if both are known to be gone or damaged. A copy that
-    /// cannot be read may be intact, and must not be taken for a wreck that a rebuild may erase.
+    /// The newest intact copy, or `None` if both are known to be gone or damaged. A read error is
+    /// returned as such: the copy may be intact, and `None` would let a rebuild erase the backend.
     pub fn load(directory: &dyn Directory) -> Result<Option<Superblock>> {
         let copies = SUPERBLOCKS.map(|name| match directory.open(name) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => Err(BackendError::Missing),
@@ -213,7 +214,7 @@ impl Superblock {
         borsh::from_slice(body).map(|()| superblock)
     }
 
-    /// Of the runs of both kinds, which are numbered together.
+    /// The numbers of the metadata runs and the parity runs, which share one sequence.
     pub fn run_numbers(&self) -> impl Iterator<Item = u64> {
         let parity = self.deferral.runs.iter().map(|run| run.number);
         self.runs.iter().map(|run| run.number).chain(parity)
@@ -293,7 +294,7 @@ impl Superblock {
         Ok(())
     }
 
-    /// Which copies on disk are this very superblock.
+    /// Which copies on disk are equal to this superblock.
     fn intact_copies(&self, files: &Files) -> [bool; 2] {
         SUPERBLOCKS.map(|name| match files.open(name) {
             Ok(Some(file)) => matches!(Superblock::read(&*file), Ok(Ok(copy)) if copy == *self),
@@ -301,7 +302,7 @@ impl Superblock {
         })
     }
 
-    /// The size of the copies that are not this very superblock.
+    /// The total size of the copies that differ from this superblock.
     pub fn damaged_bytes(&self, files: &Files) -> Result<u64> {
         let damaged = self.intact_copies(files).into_iter().filter(|ok| !ok);
         Ok((damaged.count() * self.encode()?.len()) as u64)
@@ -310,7 +311,7 @@ impl Superblock {
     /// Applies `change` and makes the result durable in both copies.
     pub fn update(&mut self, files: &Files, change: impl FnOnce(&mut Superblock)) -> Result<()> {
         files.check()?;
-        // A crash must not tear the only good copy.
+        // Write a damaged copy first, so that a crash cannot tear the only good one.
         let mut names = SUPERBLOCKS;
         if self.intact_copies(files) == [true, false] {
             names.reverse();

@@ -1,8 +1,8 @@
 //! The groups in which this backend is known to be damaged.
 //!
-//! Every superblock lists them, so that healing goes on after an unmount or a crash. The backend
-//! adds what it finds by itself and reports that at the next probe. Only the pool, which does the
-//! healing, takes a group off the list, and only after it has heard of it.
+//! Every superblock lists them, so that healing goes on after an unmount or a crash. The backend adds
+//! the damage that it finds, and reports it at the next probe. Only the pool, which does the healing,
+//! takes a group off the list, and only after it has received that report.
 
 use std::ops::Range;
 
@@ -16,9 +16,9 @@ const MAX_RANGES: usize = 256;
 #[derive(Default)]
 pub struct Suspects {
     unreported: RangeSet<GroupId>,
-    /// Those reported, and those that the pool last named.
+    /// The groups that a probe has reported, and those in the pool's latest list.
     known: RangeSet<GroupId>,
-    /// The probes that reported any.
+    /// How many probes have reported suspects.
     reports: u64,
 }
 
