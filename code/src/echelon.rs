@@ -1,7 +1,7 @@
 //! Linear equations between symbols, kept in reduced row-echelon form as they arrive.
 
 use crate::field::divide;
-use crate::kernel::{Place, Program};
+use crate::kernel::Program;
 
 /// A weight for each unknown symbol, followed by the bytes of their weighted sum. Both are in one
 /// buffer, so that one pass of the kernel adds one equation to another.
@@ -74,17 +74,4 @@ impl Echelon {
 
 fn is_zero(weights: &[u8]) -> bool {
     weights.iter().all(|&weight| weight == 0)
-}
-
-impl Program {
-    /// `target += factor * source`. This replaces the program, and reuses its memory.
-    fn add_multiple(&mut self, target: &mut [u8], factor: u8, source: &[u8]) {
-        if factor == 0 {
-            return;
-        }
-        let (input, output) = (Place::new(0, 0), Place::new(1, 0));
-        self.clear();
-        self.push(output, [(factor, input), (1, output)]);
-        self.run(0..source.len(), &[source], &mut [target]);
-    }
 }

@@ -236,6 +236,17 @@ impl Program {
         self.run_with(Kernel::best(), bytes, inputs, outputs);
     }
 
+    /// `target += factor * source`. This replaces the program, and reuses its memory.
+    pub fn add_multiple(&mut self, target: &mut [u8], factor: u8, source: &[u8]) {
+        if factor == 0 {
+            return;
+        }
+        let (input, output) = (Place::new(0, 0), Place::new(1, 0));
+        self.clear();
+        self.push(output, [(factor, input), (1, output)]);
+        self.run(0..source.len(), &[source], &mut [target]);
+    }
+
     fn run_with(
         &self,
         kernel: Kernel,
