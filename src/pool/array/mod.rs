@@ -25,7 +25,7 @@ use crate::pool::damage::KnownDamage;
 use crate::pool::error::{Result, at};
 use crate::pool::layout::Lineage;
 use crate::pool::members::{Feature, Members};
-use crate::pool::open::{Failure, Recovered, read_from_stale, recover};
+use crate::pool::open::{Failure, Recovered, UnusedSite, read_from_stale, recover};
 use crate::pool::read::Reader;
 use crate::pool::repair::{Parts, Repair};
 use crate::pool::write::Writer;
@@ -35,8 +35,7 @@ pub(super) struct Array {
     pub id: PoolId,
     pub number: u64,
     pub geometry: Arc<Geometry>,
-    /// What the user should hear about named sites that are no part of it.
-    pub warnings: Vec<String>,
+    pub unused: Vec<UnusedSite>,
     pub index: Arc<Index>,
     pub members: Arc<Members>,
     pub allocator: Arc<Allocator>,
@@ -103,7 +102,7 @@ impl Array {
             geometry,
             members,
             mark,
-            warnings,
+            unused,
             ..
         } = recovered;
         let source = members.clone();
@@ -154,7 +153,7 @@ impl Array {
             geometry,
             number,
             lineage: Mutex::new(lineage),
-            warnings,
+            unused,
             index,
             members,
             allocator,

@@ -12,6 +12,7 @@ mod create;
 mod discover;
 mod verdict;
 
+use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::OsStrExt;
 use std::sync::Arc;
 
@@ -39,8 +40,14 @@ pub(super) struct Recovered {
     pub mark: TxnId,
     /// The backends that have to catch up.
     pub stale: Vec<Opened>,
-    /// What the user should hear about named sites that are no part of the pool.
-    pub warnings: Vec<String>,
+    pub unused: Vec<UnusedSite>,
+}
+
+/// A site that was named and is no part of the array.
+pub(super) struct UnusedSite {
+    pub name: OsString,
+    /// What to tell the user about it.
+    pub warning: String,
 }
 
 /// The opened backends, sorted by what recovery does with them.
@@ -49,7 +56,7 @@ struct Sorted {
     /// With the last transaction that each holds.
     members: Vec<(Opened, TxnId)>,
     stale: Vec<Opened>,
-    warnings: Vec<String>,
+    unused: Vec<UnusedSite>,
 }
 
 /// Recovers the array that `sites` belong to. Those that have `failed` already are not tried.
@@ -113,7 +120,7 @@ fn try_to_recover(
         members,
         mark: verdict.mark,
         stale: sorted.stale,
-        warnings: sorted.warnings,
+        unused: sorted.unused,
     }))
 }
 
@@ -168,7 +175,10 @@ fn sort(discovery: Discovery, verdict: &Verdict, members: &Members) -> Sorted {
     for (site, error) in &discovery.failed {
         match seat_at(&**site) {
             Some(seat) => members.note_absence(seat.label, Absence::from_error(error)),
-            None => sorted.warnings.push(at(&**site)(error.clone()).to_string()),
+            None => sorted.unused.push(UnusedSite {
+                name: site.name().to_owned(),
+                warning: at(&**site)(error.clone()).to_string(),
+            }),
         }
     }
     for (backend, standing) in discovery.opened.into_iter().zip(&verdict.standings) {
@@ -179,10 +189,14 @@ fn sort(discovery: Discovery, verdict: &Verdict, members: &Members) -> Sorted {
                 members.note_absence(backend.summary.label.id, Absence::stale());
                 sorted.stale.push(backend);
             }
-            Standing::Unknown => sorted.warnings.push(format!(
-                "{} is refused: it was replaced, and is no longer part of the pool",
-                printable(backend.site.name())
-            )),
+            Standing::Unknown => {
+                let name = backend.site.name().to_owned();
+                let warning = format!(
+                    "{} is refused: it was replaced, and is no longer part of the pool",
+                    printable(&name)
+                );
+                sorted.unused.push(UnusedSite { name, warning });
+            }
         }
     }
     sorted
@@ -210,7 +224,7 @@ fn enlist(
         return Ok(held);
     }
     let describe = |status: BackendStatus| {
-        let path = printable(std::ffi::OsStr::from_bytes(&status.path));
+        let path = printable(OsStr::from_bytes(&status.path));
         Some(format!(
             "backend {} ({path}): {}",
             status.index, status.reason?

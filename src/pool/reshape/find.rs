@@ -49,7 +49,7 @@ impl Arrays {
             ) => Search::new(sites, options)?.ok_or(refusal)?.open_anew()?,
             opened => {
                 let array = opened?;
-                let warnings = array.warnings.clone();
+                let warnings = array.unused.iter().map(|own| own.warning.clone()).collect();
                 (Node::new(array, false), warnings)
             }
         };
@@ -288,14 +288,10 @@ impl<'a> Search<'a> {
             backends.any(|(number, own)| own.name() == site.name() && is_meant(*number))
         };
         let is_in_use = |number| arrays.iter().any(|array| array.number == number);
-        let is_about = |site: &dyn Site, warning: &str| {
-            let rest = warning.strip_prefix(&printable(site.name()));
-            rest.is_some_and(|rest| rest.starts_with([':', ' ']))
-        };
         let warn = |site: &Arc<dyn Site>| {
             let own = |array: &&Arc<Array>| {
-                let mut warnings = array.warnings.iter();
-                warnings.find(|warning| is_about(&**site, warning)).cloned()
+                let unused = array.unused.iter().find(|own| own.name == site.name());
+                unused.map(|own| own.warning.clone())
             };
             let mut all = arrays.iter().map(own).collect::<Option<Vec<_>>>()?;
             Some(match holds(site, &|_| true) && !holds(site, &is_in_use) {
