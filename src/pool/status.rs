@@ -132,6 +132,13 @@ pub struct ScrubReport {
     pub earlier_bytes: u64,
 }
 
+impl ScrubReport {
+    pub(super) fn count(&mut self, checked_bytes: u64, repaired_bytes: u64) {
+        self.checked_bytes = self.checked_bytes.saturating_add(checked_bytes);
+        self.repaired_bytes = self.repaired_bytes.saturating_add(repaired_bytes);
+    }
+}
+
 /// The pool at a glance.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[non_exhaustive]

@@ -26,25 +26,17 @@ pub(in crate::pool) struct LostPages {
 impl LostPages {
     pub fn load(index: &Index, geometry: &Geometry) -> Result<LostPages> {
         let mut list = LostPages::default();
-        records::for_each(
-            index,
-            Kind::Damaged,
-            |group, blocks: Vec<(u16, PageMask)>| {
-                if !geometry.groups().contains(&group) {
-                    return Err(inconsistent(group));
-                }
-                for (index, pages) in blocks {
-                    list.add(
-                        BlockId {
-                            group,
-                            index: index.into(),
-                        },
-                        pages,
-                    );
-                }
-                Ok(())
-            },
-        )?;
+        let add_group = |group, blocks: Vec<(u16, PageMask)>| {
+            if !geometry.groups().contains(&group) {
+                return Err(inconsistent(group));
+            }
+            for (index, pages) in blocks {
+                let index = index.into();
+                list.add(BlockId { group, index }, pages);
+            }
+            Ok(())
+        };
+        records::for_each(index, Kind::Damaged, add_group)?;
         list.unsaved.clear();
         Ok(list)
     }
@@ -77,12 +69,12 @@ impl LostPages {
 
     pub fn note_broken(&mut self, stripe: Stripe) {
         if self.broken.len() < MAX_LOST_BLOCKS {
-            self.broken.insert(stripe.reference.id, stripe);
+            self.broken.insert(stripe.id(), stripe);
         }
     }
 
     pub fn note_whole(&mut self, stripe: Stripe) {
-        self.broken.remove(&stripe.reference.id);
+        self.broken.remove(&stripe.id());
     }
 
     pub fn has_broken(&self) -> bool {
@@ -123,7 +115,7 @@ impl LostPages {
         for (block, pages) in &self.lost {
             for start in pages.iter().map(|page| addresses.address(*block, page)) {
                 match ranges.last_mut() {
-                    Some(range) if range.start.0 + range.pages == start.0 => range.pages += 1,
+                    Some(range) if range.end() == start.0 => range.pages += 1,
                     _ => ranges.push(PageRange { start, pages: 1 }),
                 }
             }

@@ -17,8 +17,8 @@ use mubfs_backends::{Geometry, GroupId, StripeId};
 use parking_lot::{Mutex, MutexGuard};
 
 use self::lost::LostPages;
-pub(super) use self::suspects::stripes_of;
 use self::suspects::{Suspects, groups_around};
+pub(super) use self::suspects::{single, stripes_of};
 use crate::index::Index;
 use crate::pool::alloc::Allocator;
 use crate::pool::error::Result;
@@ -74,7 +74,7 @@ impl KnownDamage {
     }
 
     pub fn suspect(&self, member: &Member, stripe: StripeId) {
-        self.suspects().add_stripe(member.label, stripe);
+        self.suspects().add(member.label, single(stripe));
     }
 
     /// Counts the reads of these stripes that `member` has answered with damage. Those that are known to

@@ -38,7 +38,7 @@ fn insert(set: &mut Stripes, range: Range<u64>) {
     }
 }
 
-fn single(stripe: StripeId) -> Range<u64> {
+pub(in crate::pool) fn single(stripe: StripeId) -> Range<u64> {
     stripe.0..stripe.0 + 1
 }
 
@@ -57,10 +57,6 @@ impl Suspects {
     pub fn add(&mut self, label: LabelId, stripes: Range<u64>) {
         self.list(label, stripes.clone());
         self.ask_for_check(stripes);
-    }
-
-    pub fn add_stripe(&mut self, label: LabelId, stripe: StripeId) {
-        self.add(label, single(stripe));
     }
 
     fn list(&mut self, label: LabelId, stripes: Range<u64>) {

@@ -5,7 +5,7 @@
 
 use std::sync::Arc;
 
-use mubfs_backends::{Column, Geometry, GroupId, PAGE_BYTES, StripeRef, bits};
+use mubfs_backends::{Column, Geometry, GroupId, PAGE_BYTES, Read, StripeId, StripeRef, bits};
 
 use super::mask::{CellMask, PageMask};
 
@@ -38,6 +38,13 @@ pub struct PageRange {
     pub start: PageAddress,
     /// How many.
     pub pages: u64,
+}
+
+impl PageRange {
+    /// The address after its last page.
+    pub(crate) fn end(self) -> u64 {
+        self.start.0 + self.pages
+    }
 }
 
 /// A block, by its number within its group.
@@ -74,17 +81,23 @@ pub(in crate::pool) struct Stripe {
 }
 
 impl Stripe {
+    pub fn id(&self) -> StripeId {
+        self.reference.id
+    }
+
+    /// A read of one whole column.
+    pub fn read(&self, geometry: &Geometry, column: Column) -> Read {
+        self.cells(geometry, column).read(self.reference)
+    }
+
     /// The cells of one of its columns.
     pub fn cells(&self, geometry: &Geometry, column: Column) -> CellMask {
-        let all = PageMask::all(geometry);
-        CellMask {
-            data: if self.data_columns.contains(column) {
-                all
-            } else {
-                PageMask::NONE
-            },
-            parity: all,
-        }
+        let parity = PageMask::all(geometry);
+        let data = match self.data_columns.contains(column) {
+            true => parity,
+            false => PageMask::NONE,
+        };
+        CellMask { data, parity }
     }
 
     /// Its blocks, each with its column.

@@ -69,7 +69,7 @@ impl Lineage {
     }
 
     pub fn as_change(&self) -> ChangeSet {
-        ChangeSet::from([(Lineage::key(), Some(records::encode(self)))])
+        records::change(Kind::Lineage, self)
     }
 
     pub fn attempt(&self) -> Option<&Attempt> {

@@ -71,6 +71,12 @@ impl CellMask {
         parity: PageMask::NONE,
     };
 
+    /// The cells that hold these planes of the data and of the parity.
+    pub fn of_planes(geometry: &Geometry, data: u64, parity: u64) -> CellMask {
+        let [data, parity] = [data, parity].map(|planes| PageMask(geometry.pages_of(planes)));
+        CellMask { data, parity }
+    }
+
     pub fn is_empty(self) -> bool {
         self == CellMask::NONE
     }

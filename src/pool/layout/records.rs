@@ -5,7 +5,7 @@ use mubfs_backends::{Allocation, Column, Geometry, GroupId, StripeRef};
 
 use super::address::{DataColumns, Stripe};
 use super::mask::PageMask;
-use crate::index::Index;
+use crate::index::{ChangeSet, Index};
 use crate::pool::PoolError;
 use crate::pool::error::Result;
 
@@ -29,6 +29,11 @@ pub(in crate::pool) fn key(kind: Kind, group: GroupId) -> Vec<u8> {
 
 pub(in crate::pool) fn encode(value: &impl BorshSerialize) -> Vec<u8> {
     borsh::to_vec(value).expect("encoding to memory cannot fail")
+}
+
+/// The change that stores a record of which an array has only one.
+pub(in crate::pool) fn change(kind: Kind, value: &impl BorshSerialize) -> ChangeSet {
+    ChangeSet::from([(key(kind, GroupId(0)), Some(encode(value)))])
 }
 
 pub(in crate::pool) fn inconsistent(group: GroupId) -> PoolError {
@@ -55,10 +60,8 @@ pub(in crate::pool) fn scan<T: BorshDeserialize>(
     let decode = |(key, value): (Vec<u8>, Vec<u8>)| {
         let number = <[u8; 8]>::try_from(&key[1..]).map_err(|_| inconsistent(from))?;
         let group = GroupId(u64::from_be_bytes(number));
-        Ok((
-            group,
-            T::try_from_slice(&value).map_err(|_| inconsistent(group))?,
-        ))
+        let value = T::try_from_slice(&value).map_err(|_| inconsistent(group))?;
+        Ok((group, value))
     };
     let entries = index.scan(&key(kind, from), &[kind as u8 + 1], limit)?;
     entries.into_iter().map(decode).collect()
@@ -107,6 +110,11 @@ impl GroupRecord {
         record
             .map(|record| record.checked(geometry, group))
             .transpose()
+    }
+
+    /// Like `get`, for a group that must have a record.
+    pub fn require(index: &Index, geometry: &Geometry, group: GroupId) -> Result<GroupRecord> {
+        GroupRecord::get(index, geometry, group)?.ok_or_else(|| inconsistent(group))
     }
 
     pub fn checked(self, geometry: &Geometry, group: GroupId) -> Result<GroupRecord> {

@@ -5,7 +5,7 @@
 
 use std::sync::Arc;
 
-use mubfs_backends::{BackendError, Column, Frame, Geometry, PAGE_BYTES, TxnId, Update, bits};
+use mubfs_backends::{Column, Frame, Geometry, PAGE_BYTES, TxnId, Update, bits};
 use mubfs_code::ColumnRef;
 
 use crate::pool::error::Result;
@@ -40,7 +40,7 @@ pub(super) fn complete_frames(
             move |backend| {
                 let frame = backend.frame(txn)?;
                 let payloads = frame.payloads(&geometry, column)?;
-                Ok::<_, BackendError>(Held {
+                Ok(Held {
                     column,
                     frame,
                     payloads,
@@ -102,14 +102,8 @@ fn decode_update(geometry: &Geometry, frames: &[Held], number: usize) -> Option<
     }
     let fold = |held: &Held| {
         let (mut parity, (own, payload)) = (vec![0; code.parity_bytes()], part(held));
-        let payload = &held.frame.payload[payload];
-        code.fold(
-            own.owner.index(),
-            held.column.index(),
-            own.mask,
-            payload,
-            &mut parity,
-        );
+        let (owner, payload) = (own.owner.index(), &held.frame.payload[payload]);
+        code.fold(owner, held.column.index(), own.mask, payload, &mut parity);
         parity
     };
     let parities: Vec<_> = frames.iter().map(fold).collect();
@@ -118,10 +112,9 @@ fn decode_update(geometry: &Geometry, frames: &[Held], number: usize) -> Option<
         known[held.column.index()] = Some(ColumnRef { data: &[], parity });
     }
     let decoded = Decoded::new(code, known, [update.owner].into_iter())?;
-    let pages = decoded
+    let (pages, _) = decoded
         .block(update.owner.index())
-        .as_chunks::<PAGE_BYTES>()
-        .0;
+        .as_chunks::<PAGE_BYTES>();
     let changed = (0..pages.len()).filter(|page| pages[*page] != [0; PAGE_BYTES]);
     // An update that changes nothing keeps its place in the frame, as one page of zeros.
     let mask = changed.fold(0, |mask, page| mask | 1 << page).max(1);

@@ -1,5 +1,6 @@
 //! Making a pool, and predicting what one would hold.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use mubfs_backends::{
@@ -100,21 +101,15 @@ fn choose_shape(code: CodeKind, disk_bytes: &[u64], options: &CreateOptions) -> 
 
 /// A warning for each filesystem that several of the sites are on.
 pub(in crate::pool) fn sharing_warnings(sites: &[Arc<dyn Site>], found: &[Found]) -> Vec<String> {
-    let mut devices = std::collections::BTreeMap::<_, Vec<_>>::new();
+    let mut devices = BTreeMap::<_, Vec<_>>::new();
     for (site, found) in sites.iter().zip(found) {
-        devices
-            .entry(found.space.device)
-            .or_default()
-            .push(printable(site.name()));
+        let names = devices.entry(found.space.device).or_default();
+        names.push(printable(site.name()));
     }
     let shared = devices.into_values().filter(|names| names.len() > 1);
-    let warn = |names: Vec<_>| {
-        format!(
-            "{} share a device, and would be lost together",
-            names.join(", ")
-        )
-    };
-    shared.map(warn).collect()
+    shared
+        .map(|names| names.join(", ") + " share a device, and would be lost together")
+        .collect()
 }
 
 /// Makes a pool on empty or missing directories. Returns warnings for the user.
@@ -134,20 +129,15 @@ pub(in crate::pool) fn create(
     let spaces = divide_disks(&found.iter().map(|found| found.space).collect::<Vec<_>>());
     let free: Vec<_> = spaces.iter().map(|space| space.free_bytes).collect();
     let (chosen, mut warnings) = plan_for_servers(&runner, sites, &free, options)?;
-    let Plan {
-        shape,
-        usable_bytes,
-        overhead_bytes,
-    } = chosen;
     if let Some((_, site)) = free.iter().zip(sites).min_by_key(|(free, _)| **free)
-        && usable_bytes == 0
+        && chosen.usable_bytes == 0
     {
-        let needed_bytes = overhead_bytes + geometry(shape)?.group_bytes(true);
+        let needed_bytes = chosen.overhead_bytes + geometry(chosen.shape)?.group_bytes(true);
         let name = printable(site.name());
         return Err(PoolError::TooSmall { name, needed_bytes });
     }
     let epoch = first_epoch(sites, &spaces, &mut rng);
-    format_all(&runner, sites, PoolId(rng.u128(..)), shape, epoch)?;
+    format_all(&runner, sites, PoolId(rng.u128(..)), chosen.shape, epoch)?;
     warnings.extend(sharing_warnings(sites, &found));
     Ok(warnings)
 }

@@ -53,13 +53,11 @@ pub(super) fn discover(
     let marks: Vec<_> = summaries.map(|own| (own.label.pool, own.mark)).collect();
     let mut opened = Vec::new();
     for (site, answer) in sites.iter().zip(answers) {
-        match answer.and_then(|found| {
-            if takes_any_log {
-                Ok(found)
-            } else {
-                found.with_whole_log()
-            }
-        }) {
+        let answer = match takes_any_log {
+            true => answer,
+            false => answer.and_then(Opened::with_whole_log),
+        };
+        match answer {
             Ok(backend) => opened.push(backend),
             Err(error @ (BackendError::Busy | BackendError::Unsupported(_))) => {
                 return Err(at(&**site)(error));
@@ -91,15 +89,18 @@ pub(super) fn discover(
     })
 }
 
+/// The first of the `items` whose `key` is the most common.
+pub(in crate::pool) fn most_common<T, K: PartialEq>(
+    items: &[T],
+    key: impl Fn(&T) -> K,
+) -> Option<&T> {
+    let count = |item: &&T| items.iter().filter(|other| key(other) == key(item)).count();
+    items.iter().rev().max_by_key(count)
+}
+
 fn check_one_pool(opened: &[Opened]) -> Result<()> {
     let pool_of = |backend: &Opened| (backend.summary.label.pool, backend.summary.label.shape);
-    let allies = |backend: &&Opened| {
-        opened
-            .iter()
-            .filter(|o| pool_of(o) == pool_of(backend))
-            .count()
-    };
-    let main = opened.iter().rev().max_by_key(allies).unwrap_or(&opened[0]);
+    let main = most_common(opened, pool_of).unwrap_or(&opened[0]);
     for (place, backend) in opened.iter().enumerate() {
         let name = printable(backend.site.name());
         if pool_of(backend) != pool_of(main) {

@@ -21,8 +21,8 @@ use mubfs_backends::{BackendError, Chain, Geometry, PoolId, Site, TxnId};
 use self::complete::complete_frames;
 pub use self::create::{Plan, plan};
 pub(super) use self::create::{create, first_epoch, format_all, geometry, sharing_warnings};
-pub(super) use self::discover::Failure;
 use self::discover::{Discovery, discover};
+pub(super) use self::discover::{Failure, most_common};
 use self::verdict::{Standing, Verdict, decide};
 use crate::pool::error::{Result, at};
 use crate::pool::members::{
@@ -225,16 +225,10 @@ fn enlist(
     }
     let describe = |status: BackendStatus| {
         let path = printable(OsStr::from_bytes(&status.path));
-        Some(format!(
-            "backend {} ({path}): {}",
-            status.index, status.reason?
-        ))
+        let (index, reason) = (status.index, status.reason?);
+        Some(format!("backend {index} ({path}): {reason}"))
     };
-    let absent: Vec<_> = members
-        .statuses()
-        .into_iter()
-        .filter_map(describe)
-        .collect();
+    let absent = Vec::from_iter(members.statuses().into_iter().filter_map(describe));
     Err(PoolError::TooFew {
         current,
         needed,

@@ -1,5 +1,7 @@
 //! Decoding a stripe from k whole columns.
 
+use std::collections::BTreeSet;
+
 use mubfs_backends::Column;
 use mubfs_code::{Code, ColumnRef};
 
@@ -16,16 +18,9 @@ impl<'a> Decoded<'a> {
         known: Vec<Option<ColumnRef<'a>>>,
         wanted: impl Iterator<Item = Column>,
     ) -> Option<Decoded<'a>> {
-        let mut lost: Vec<_> = wanted
-            .map(Column::index)
-            .filter(|c| known[*c].is_none())
-            .collect();
-        lost.sort_unstable();
-        lost.dedup();
-        let mut blocks: Vec<_> = lost
-            .iter()
-            .map(|c| (*c, vec![0; code.block_bytes()]))
-            .collect();
+        let lost = wanted.map(Column::index).filter(|c| known[*c].is_none());
+        let lost = BTreeSet::from_iter(lost);
+        let mut blocks = Vec::from_iter(lost.iter().map(|c| (*c, vec![0; code.block_bytes()])));
         let mut outputs: Vec<_> = blocks
             .iter_mut()
             .map(|(c, block)| (*c, &mut block[..]))
@@ -52,14 +47,14 @@ impl<'a> Decoded<'a> {
 
     /// Every column's parity, back to back. All data columns must have been wanted.
     pub fn encode(&self, code: &Code) -> Vec<u8> {
-        let data: Vec<_> = (0..code.columns())
-            .map(|column| self.block(column))
-            .collect();
-        let mut parity = vec![0; code.columns() * code.parity_bytes()];
-        code.encode(
-            &data,
-            &mut parity.chunks_mut(code.parity_bytes()).collect::<Vec<_>>(),
-        );
-        parity
+        encode(code, (0..code.columns()).map(|column| self.block(column)))
     }
+}
+
+/// Every column's parity, back to back, given every column's block.
+pub(super) fn encode<'a>(code: &Code, blocks: impl Iterator<Item = &'a [u8]>) -> Vec<u8> {
+    let mut parity = vec![0; code.columns() * code.parity_bytes()];
+    let mut parts = Vec::from_iter(parity.chunks_mut(code.parity_bytes()));
+    code.encode(&Vec::from_iter(blocks), &mut parts);
+    parity
 }

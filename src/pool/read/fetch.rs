@@ -117,15 +117,9 @@ impl Reader {
     }
 
     /// The answer, unless the member failed.
-    pub fn receive(
-        &self,
-        PendingRead {
-            member,
-            ticket,
-            parts,
-        }: PendingRead,
-    ) -> Option<Reply> {
-        let pages = self.members.wait(&member, ticket)?;
+    pub fn receive(&self, pending: PendingRead) -> Option<Reply> {
+        let (member, parts) = (pending.member, pending.parts);
+        let pages = self.members.wait(&member, pending.ticket)?;
         member.count_read(&pages);
         if member.is_current() {
             let damaged = (pages.damaged.iter()).filter_map(|(read, _)| parts.get(*read as usize));

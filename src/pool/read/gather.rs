@@ -92,7 +92,7 @@ impl Reader {
         member: &Member,
         stripe: &Stripe,
     ) -> Result<Option<Staleness>> {
-        let (group, place) = self.geometry.group_of(stripe.reference.id);
+        let (group, place) = self.geometry.group_of(stripe.id());
         let since = match member.lacks_since(group) {
             None => return Ok(Some(Staleness::default())),
             Some(TxnId(0)) => return Ok(None),
@@ -106,11 +106,9 @@ impl Reader {
         for (block, column) in stripe.blocks(&self.geometry) {
             if history.block_updated(place, block.index, since) {
                 outdated.parity = all;
-                outdated.data |= if column == member.column {
-                    all
-                } else {
-                    PageMask::NONE
-                };
+                if column == member.column {
+                    outdated.data = all;
+                }
             }
         }
 
@@ -134,18 +132,12 @@ impl Reader {
                 let stripe = &stripes[number];
                 if let Some(staleness) = self.staleness(&mut gathered.histories, member, stripe)? {
                     asked.push((number, staleness));
-                    reads.push(
-                        stripe
-                            .cells(&self.geometry, member.column)
-                            .read(stripe.reference),
-                    );
+                    reads.push(stripe.read(&self.geometry, member.column));
                 }
             }
             if !reads.is_empty() {
-                orders.push((
-                    self.start_read(member.clone(), at, Fetch::Pages, reads),
-                    asked,
-                ));
+                let pending = self.start_read(member.clone(), at, Fetch::Pages, reads);
+                orders.push((pending, asked));
             }
         }
         for (order, asked) in orders {
@@ -192,8 +184,7 @@ impl Reader {
         &self,
         stripes: impl Iterator<Item = Stripe>,
     ) -> Result<BTreeSet<StripeId>> {
-        let mut doubtful =
-            Vec::from_iter(stripes.filter(|s| self.damage.may_be_fragile(s.reference.id)));
+        let mut doubtful = Vec::from_iter(stripes.filter(|s| self.damage.may_be_fragile(s.id())));
         doubtful.dedup();
         let mut fragile = BTreeSet::new();
         for batch in doubtful.chunks(self.batch_stripes()) {
@@ -202,7 +193,7 @@ impl Reader {
                 let sound = (gathered.answers(number))
                     .filter(|own| own.is_intact() && own.member.is_current());
                 if count_columns(sound.map(|own| own.member.column)) < self.members.needed() {
-                    fragile.insert(stripe.reference.id);
+                    fragile.insert(stripe.id());
                 }
             }
         }
@@ -212,7 +203,7 @@ impl Reader {
     /// Notes the damage that was met in one of the gathered stripes.
     pub fn suspect_damaged(&self, gathered: &Gathered, number: usize, stripe: &Stripe) {
         for fetched in gathered.answers(number).filter(Fetched::is_damaged) {
-            self.damage.suspect(fetched.member, stripe.reference.id);
+            self.damage.suspect(fetched.member, stripe.id());
         }
     }
 }

@@ -5,12 +5,11 @@
 
 use std::sync::Arc;
 
-use mubfs_backends::{Column, PAGE_BYTES, TxnId};
+use mubfs_backends::Column;
 use mubfs_code::{ColumnRef, Recipe, Wanted};
 
-use super::Reader;
 use super::fetch::{Fetch, Reply};
-use super::pages::{PageRequest, Sink};
+use super::pages::{PageRead, PageRequest};
 use crate::pool::layout::{CellMask, PageMask, Stripe};
 use crate::pool::members::Member;
 
@@ -24,32 +23,30 @@ struct Job<'a> {
     reads: Vec<Option<usize>>,
 }
 
-impl Reader {
+impl PageRead<'_, '_> {
     /// Serves what it can of the requests, whose numbers `batch` lists stripe by stripe. Those for
     /// which `has_failed` holds were tried at their own backend, which is not asked again.
-    pub(super) fn read_narrowly(
-        &self,
-        at: TxnId,
-        (requests, batch): (&[PageRequest], &[Vec<usize>]),
+    pub fn read_narrowly(
+        &mut self,
+        batch: &[Vec<usize>],
         has_failed: &dyn Fn(&PageRequest) -> bool,
-        lacking: &mut [PageMask],
-        sink: &mut Sink,
     ) {
-        let columns = (0..self.geometry.shape().columns).map(Column);
-        let members: Vec<_> = columns.map(|c| self.members.quick_supplier(c)).collect();
+        let (reader, geometry) = (self.reader, &self.reader.geometry);
+        let columns = (0..geometry.shape().columns).map(Column);
+        let members: Vec<_> = columns.map(|c| reader.members.quick_supplier(c)).collect();
         let present = (members.iter().flatten()).fold(0, |set, m| set | 1 << m.column.0);
         let mut jobs = Vec::new();
         for indexes in batch {
-            let stripe = requests[indexes[0]].stripe;
+            let stripe = self.requests[indexes[0]].stripe;
             let mut wanted = Wanted::new(vec![0; members.len()], present);
             wanted.bearing = stripe.data_columns.0.into();
-            wanted.run_planes = self.geometry.planes_of(1).count_ones() as usize;
+            wanted.run_planes = geometry.planes_of(1).count_ones() as usize;
             for index in indexes {
-                let request = &requests[*index];
-                wanted.planes[request.column.index()] |= self.geometry.planes_of(lacking[*index].0);
+                let request = &self.requests[*index];
+                wanted.planes[request.column.index()] |= geometry.planes_of(self.lacking[*index].0);
                 wanted.present &= !(u64::from(has_failed(request)) << request.column.0);
             }
-            let recipe = self.recipes.get(self.geometry.code(), wanted);
+            let recipe = reader.recipes.get(geometry.code(), wanted);
             jobs.extend(recipe.map(|recipe| Job {
                 stripe,
                 indexes,
@@ -57,26 +54,22 @@ impl Reader {
                 reads: vec![None; members.len()],
             }));
         }
-        let replies = self.fetch_sources(at, members, &mut jobs);
+        let replies = self.fetch_sources(members, &mut jobs);
         for job in &jobs {
             if let Some(sources) = self.intact_sources(job, &replies) {
-                self.serve(job, &sources, requests, lacking, sink);
+                self.serve(job, &sources);
             }
         }
     }
 
     fn source_cells(&self, job: &Job, column: Column) -> CellMask {
         let (data, parity) = job.recipe.sources(column.index());
-        CellMask {
-            data: PageMask(self.geometry.pages_of(data)),
-            parity: PageMask(self.geometry.pages_of(parity)),
-        }
+        CellMask::of_planes(&self.reader.geometry, data, parity)
     }
 
     /// Each column's reply, if it was asked and did not fail.
     fn fetch_sources(
         &self,
-        at: TxnId,
         members: Vec<Option<Arc<Member>>>,
         jobs: &mut [Job],
     ) -> Vec<Option<Reply>> {
@@ -89,10 +82,11 @@ impl Reader {
                     reads.push(cells.read(job.stripe.reference));
                 }
             }
-            (!reads.is_empty()).then(|| self.start_read(member, at, Fetch::Pages, reads))
+            (!reads.is_empty())
+                .then(|| self.reader.start_read(member, self.at, Fetch::Pages, reads))
         };
         let orders: Vec<_> = members.into_iter().map(|member| order(member?)).collect();
-        let receive = |order: Option<_>| self.receive(order?);
+        let receive = |order: Option<_>| self.reader.receive(order?);
         orders.into_iter().map(receive).collect()
     }
 
@@ -109,7 +103,7 @@ impl Reader {
             };
             let reply = reply.as_ref()?;
             if !reply.damage(read).is_empty() {
-                self.damage.suspect(&reply.member, job.stripe.reference.id);
+                self.reader.damage.suspect(&reply.member, job.stripe.id());
                 return None;
             }
             Some(reply.part(read))
@@ -119,30 +113,16 @@ impl Reader {
         sources.into_iter().collect()
     }
 
-    fn serve(
-        &self,
-        job: &Job,
-        sources: &[ColumnRef],
-        requests: &[PageRequest],
-        lacking: &mut [PageMask],
-        sink: &mut Sink,
-    ) {
+    fn serve(&mut self, job: &Job, sources: &[ColumnRef]) {
         let blocks = (job.recipe.run(sources)).expect("the answers have the lengths asked for");
         for index in job.indexes.iter().copied() {
-            let column = requests[index].column;
-            let (held, bytes) = match &blocks[column.index()][..] {
-                [] => (
-                    self.source_cells(job, column).data,
-                    sources[column.index()].data,
-                ),
-                block => (PageMask::all(&self.geometry), block),
+            let column = self.requests[index].column;
+            let fetched = self.source_cells(job, column).data;
+            let (pages, bytes) = match &blocks[column.index()][..] {
+                [] => (fetched, sources[column.index()].data),
+                block => (PageMask::all(&self.reader.geometry), block),
             };
-            for (page, bytes) in held.iter().zip(bytes.chunks(PAGE_BYTES)) {
-                if lacking[index].contains(page) {
-                    sink(index, page, bytes);
-                }
-            }
-            lacking[index] -= held;
+            self.deliver(index, pages, bytes, PageMask::NONE);
         }
     }
 }

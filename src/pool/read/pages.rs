@@ -9,6 +9,7 @@ use super::decode::Decoded;
 use super::fetch::Fetch;
 use super::gather::Gathered;
 use super::solve::Solved;
+use crate::pool::damage::single;
 use crate::pool::error::Result;
 use crate::pool::layout::{BlockId, PageMask, Stripe};
 
@@ -34,14 +35,14 @@ impl PageRequest {
 /// Takes the number of a request, a page's place in its block, and the page.
 pub(super) type Sink<'a> = dyn FnMut(usize, usize, &[u8]) + 'a;
 
-/// The numbers of the requests that still lack pages, stripe by stripe.
-fn by_stripe(requests: &[PageRequest], lacking: &[PageMask]) -> Vec<Vec<usize>> {
-    let mut stripes = BTreeMap::<StripeId, Vec<usize>>::new();
-    for index in (0..requests.len()).filter(|index| !lacking[*index].is_empty()) {
-        let stripe = requests[index].stripe.reference.id;
-        stripes.entry(stripe).or_default().push(index);
-    }
-    stripes.into_values().collect()
+/// One call of `read_pages`, which tries ever costlier ways to get the pages that it still lacks.
+pub(super) struct PageRead<'a, 's> {
+    pub reader: &'a Reader,
+    pub at: TxnId,
+    pub requests: &'a [PageRequest],
+    /// For each request, the pages that `sink` has not been given.
+    pub lacking: Vec<PageMask>,
+    sink: &'a mut Sink<'s>,
 }
 
 impl Reader {
@@ -53,25 +54,25 @@ impl Reader {
         sink: &mut Sink,
     ) -> Result<Vec<PageMask>> {
         self.members.check()?;
-        let mut lacking: Vec<_> = requests.iter().map(|request| request.pages).collect();
+        let mut read = PageRead {
+            reader: self,
+            at,
+            requests,
+            lacking: requests.iter().map(|request| request.pages).collect(),
+            sink,
+        };
         // The other blocks of a stripe that must be decoded are fetched with it, and serve twice.
         let degraded: BTreeSet<_> = (requests.iter())
             .filter(|request| self.members.quick_supplier(request.column).is_none())
-            .map(|request| request.stripe.reference.id)
+            .map(|request| request.stripe.id())
             .collect();
-        let is_degraded = |request: &PageRequest| degraded.contains(&request.stripe.reference.id);
-        self.read_directly(
-            at,
-            requests,
-            &|request| !is_degraded(request),
-            &mut lacking,
-            sink,
-        );
-        let has_failed = |request: &PageRequest| !is_degraded(request);
-        for batch in by_stripe(requests, &lacking).chunks(self.batch_stripes()) {
-            self.read_narrowly(at, (requests, batch), &has_failed, &mut lacking, sink);
+        let is_direct = |request: &PageRequest| !degraded.contains(&request.stripe.id());
+        read.read_directly(&is_direct);
+        for batch in read.by_stripe().chunks(self.batch_stripes()) {
+            read.read_narrowly(batch, &is_direct);
         }
-        self.read_by_decoding(at, requests, &mut lacking, sink)?;
+        read.read_by_decoding()?;
+        let lacking = read.lacking;
         if lacking.iter().any(|pages| !pages.is_empty()) {
             // Disks that have just vanished answer reads as damaged ones do.
             self.members.probe_all();
@@ -89,129 +90,108 @@ impl Reader {
         let mut damage = self.damage.lost();
         for (request, lost) in requests.iter().zip(lacking) {
             if !(damage.get(request.block) & (request.pages - *lost)).is_empty() {
-                let stripe = request.stripe.reference.id.0;
-                self.damage.suspects().ask_for_check(stripe..stripe + 1);
+                self.damage
+                    .suspects()
+                    .ask_for_check(single(request.stripe.id()));
             }
             damage.add(request.block, *lost);
         }
     }
+}
 
-    fn read_directly(
-        &self,
-        at: TxnId,
-        requests: &[PageRequest],
-        eligible: &dyn Fn(&PageRequest) -> bool,
-        lacking: &mut [PageMask],
-        sink: &mut Sink,
-    ) {
-        let mut by_column = BTreeMap::<Column, Vec<usize>>::new();
-        for (index, request) in requests.iter().enumerate() {
-            if !lacking[index].is_empty() && eligible(request) {
-                by_column.entry(request.column).or_default().push(index);
+impl PageRead<'_, '_> {
+    /// The numbers of the requests that still lack pages.
+    fn unfinished(&self) -> impl Iterator<Item = usize> {
+        (0..self.requests.len()).filter(|index| !self.lacking[*index].is_empty())
+    }
+
+    /// The same numbers, stripe by stripe.
+    fn by_stripe(&self) -> Vec<Vec<usize>> {
+        let mut stripes = BTreeMap::<StripeId, Vec<usize>>::new();
+        for index in self.unfinished() {
+            let stripe = self.requests[index].stripe.id();
+            stripes.entry(stripe).or_default().push(index);
+        }
+        stripes.into_values().collect()
+    }
+
+    /// Gives the sink what request `index` lacks of `pages`, except the `lost` ones. `bytes` holds
+    /// all of `pages`, back to back.
+    pub fn deliver(&mut self, index: usize, pages: PageMask, bytes: &[u8], lost: PageMask) {
+        let wanted = self.lacking[index] - lost;
+        for (page, bytes) in pages.iter().zip(bytes.chunks(PAGE_BYTES)) {
+            if wanted.contains(page) {
+                (self.sink)(index, page, bytes);
             }
         }
+        self.lacking[index] -= pages - lost;
+    }
+
+    fn read_directly(&mut self, eligible: &dyn Fn(&PageRequest) -> bool) {
+        let (reader, requests) = (self.reader, self.requests);
+        let mut by_column = BTreeMap::<Column, Vec<usize>>::new();
+        for index in self.unfinished().filter(|own| eligible(&requests[*own])) {
+            let column = requests[index].column;
+            by_column.entry(column).or_default().push(index);
+        }
         let order = |(column, indexes): (Column, Vec<usize>)| {
-            let read = |index: &usize| Read {
-                data: lacking[*index].0,
-                ..requests[*index].read()
-            };
-            let (member, reads) = (self.members.supplier(column)?, indexes.iter().map(read));
-            Some((
-                self.start_read(member, at, Fetch::Pages, reads.collect()),
-                indexes,
-            ))
+            let member = reader.members.supplier(column)?;
+            let reads = indexes.iter().map(|own| requests[*own].read()).collect();
+            let pending = reader.start_read(member, self.at, Fetch::Pages, reads);
+            Some((pending, indexes))
         };
         let orders: Vec<_> = by_column.into_iter().filter_map(order).collect();
         for (order, indexes) in orders {
-            let Some(reply) = self.receive(order) else {
+            let Some(reply) = reader.receive(order) else {
                 continue;
             };
             for (read, index) in indexes.into_iter().enumerate() {
-                let damaged = reply.damage(read).data;
-                let pages = lacking[index]
-                    .iter()
-                    .zip(reply.part(read).data.chunks(PAGE_BYTES));
-                for (page, bytes) in pages.filter(|(page, _)| !damaged.contains(*page)) {
-                    sink(index, page, bytes);
-                }
-                lacking[index] = lacking[index] & damaged;
+                let (request, damaged) = (&requests[index], reply.damage(read).data);
+                self.deliver(index, request.pages, reply.part(read).data, damaged);
                 if !damaged.is_empty() {
-                    self.damage
-                        .suspect(&reply.member, requests[index].stripe.reference.id);
+                    reader.damage.suspect(&reply.member, request.stripe.id());
                 }
             }
         }
     }
 
-    fn read_by_decoding(
-        &self,
-        at: TxnId,
-        requests: &[PageRequest],
-        lacking: &mut [PageMask],
-        sink: &mut Sink,
-    ) -> Result<()> {
-        let code = self.geometry.code();
-        for batch in by_stripe(requests, lacking).chunks(self.batch_stripes()) {
-            let stripes: Vec<_> = batch
-                .iter()
-                .map(|indexes| requests[indexes[0]].stripe)
-                .collect();
-            let gathered = self.gather(at, &stripes, code.needed())?;
+    fn read_by_decoding(&mut self) -> Result<()> {
+        let (reader, requests) = (self.reader, self.requests);
+        for batch in self.by_stripe().chunks(reader.batch_stripes()) {
+            let stripes = Vec::from_iter(batch.iter().map(|indexes| requests[indexes[0]].stripe));
+            let gathered = reader.gather(self.at, &stripes, reader.geometry.code().needed())?;
             for (number, indexes) in batch.iter().enumerate() {
-                self.suspect_damaged(&gathered, number, &stripes[number]);
-                self.decode_stripe((&gathered, number), indexes, requests, lacking, sink);
+                reader.suspect_damaged(&gathered, number, &stripes[number]);
+                self.decode_stripe(&gathered, number, indexes);
             }
         }
         Ok(())
     }
 
-    /// Serves the requests numbered `indexes`, which lie in one of the gathered stripes.
-    fn decode_stripe(
-        &self,
-        (gathered, number): (&Gathered, usize),
-        indexes: &[usize],
-        requests: &[PageRequest],
-        lacking: &mut [PageMask],
-        sink: &mut Sink,
-    ) {
-        let (geometry, column) = (&*self.geometry, |index: &usize| requests[*index].column);
-        let mut serve = |index: usize, lacking: &mut PageMask, block: &[u8], lost: PageMask| {
-            for page in (*lacking - lost).iter() {
-                sink(index, page, &block[page * PAGE_BYTES..][..PAGE_BYTES]);
-            }
-            *lacking = *lacking & lost;
-        };
+    /// Serves the requests numbered `indexes`, which lie in the gathered stripe `number`.
+    fn decode_stripe(&mut self, gathered: &Gathered, number: usize, indexes: &[usize]) {
+        let (geometry, requests) = (&*self.reader.geometry, self.requests);
+        let all = PageMask::all(geometry);
+        let column = |index: &usize| requests[*index].column;
         let (intact, columns) = (gathered.intact(number), indexes.iter().map(column));
         if let Some(decoded) = Decoded::new(geometry.code(), intact, columns) {
             for index in indexes {
-                serve(
-                    *index,
-                    &mut lacking[*index],
-                    decoded.block(column(index).index()),
-                    PageMask::NONE,
-                );
+                let block = decoded.block(column(index).index());
+                self.deliver(*index, all, block, PageMask::NONE);
             }
             return;
         }
-        let mut solved = Solved::new(
-            geometry,
-            &requests[indexes[0]].stripe,
-            gathered.answers(number),
-        );
+        let stripe = &requests[indexes[0]].stripe;
+        let mut solved = Solved::new(geometry, stripe, gathered.answers(number));
         let is_lost = |index: &usize| {
-            !(lacking[*index] & solved.columns[column(index).index()].lost.data).is_empty()
+            !(self.lacking[*index] & solved.columns[column(index).index()].lost.data).is_empty()
         };
         if indexes.iter().any(is_lost) {
             solved.recover(geometry);
         }
         for index in indexes {
             let known = &solved.columns[column(index).index()];
-            serve(
-                *index,
-                &mut lacking[*index],
-                known.column().data,
-                known.lost.data,
-            );
+            self.deliver(*index, all, known.column().data, known.lost.data);
         }
     }
 }

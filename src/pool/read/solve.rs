@@ -3,6 +3,7 @@
 use mubfs_backends::{Column, Geometry, PAGE_BYTES};
 use mubfs_code::{ColumnRef, PartialColumn};
 
+use super::decode::encode;
 use super::gather::Fetched;
 use crate::pool::layout::{CellMask, PageMask, Stripe};
 
@@ -24,31 +25,16 @@ impl Known {
     }
 
     fn take_in(&mut self, geometry: &Geometry, fetched: &Fetched<'_>) {
-        let copy = |own: &mut [u8],
-                    lost: &mut PageMask,
-                    given: &[u8],
-                    unusable: PageMask,
-                    bytes: usize| {
-            for start in (*lost - unusable).iter().map(|page| page * bytes) {
+        let copy = |own: &mut [u8], given: &[u8], cells: PageMask, bytes: usize| {
+            for start in cells.iter().map(|page| page * bytes) {
                 own[start..][..bytes].copy_from_slice(&given[start..][..bytes]);
             }
-            *lost = *lost & unusable;
         };
-        let (
-            Known { data, parity, lost },
-            Fetched {
-                column, unusable, ..
-            },
-        ) = (self, fetched);
+        let (given, new) = (fetched.column, self.lost - fetched.unusable);
         let cell_bytes = geometry.page_parity_bytes();
-        copy(data, &mut lost.data, column.data, unusable.data, PAGE_BYTES);
-        copy(
-            parity,
-            &mut lost.parity,
-            column.parity,
-            unusable.parity,
-            cell_bytes,
-        );
+        copy(&mut self.data, given.data, new.data, PAGE_BYTES);
+        copy(&mut self.parity, given.parity, new.parity, cell_bytes);
+        self.lost = self.lost - new;
     }
 
     /// The bytes of lost cells mean nothing.
@@ -90,10 +76,8 @@ impl Solved {
             })
             .collect();
         let is_done = geometry.code().recover(&mut partial).is_ok();
-        let left = |column: &PartialColumn| CellMask {
-            data: PageMask(geometry.pages_of(column.lost_data)),
-            parity: PageMask(geometry.pages_of(column.lost_parity)),
-        };
+        let left =
+            |own: &PartialColumn| CellMask::of_planes(geometry, own.lost_data, own.lost_parity);
         let left: Vec<_> = partial.iter().map(left).collect();
         let is_whole = left.iter().all(|lost| lost.is_empty());
         let is_sound = is_done && (!is_whole || self.is_codeword(geometry));
@@ -105,9 +89,8 @@ impl Solved {
 
     fn is_codeword(&self, geometry: &Geometry) -> bool {
         let (code, data) = (geometry.code(), self.columns.iter().map(|c| &c.data[..]));
-        let mut parity = vec![0; code.columns() * code.parity_bytes()];
-        let mut parts: Vec<_> = parity.chunks_mut(code.parity_bytes()).collect();
-        code.encode(&data.collect::<Vec<_>>(), &mut parts);
+        let parity = encode(code, data);
+        let parts = parity.chunks(code.parity_bytes());
         (self.columns.iter().zip(parts)).all(|(column, parity)| column.parity == parity)
     }
 }

@@ -84,17 +84,13 @@ impl View<'_> {
         }
         drop(staged);
         let requests = self.locate(&blocks)?;
-        let lost = reader.read_pages(
-            reader.members.committed(),
-            &requests,
-            &mut |request, page, bytes| {
-                let (number, block, _) = blocks[request];
-                let (start, buffer) = &mut reads[number];
-                let offset =
-                    (reader.addresses.address(block, page).0 - start.0) as usize * PAGE_BYTES;
-                buffer[offset..offset + PAGE_BYTES].copy_from_slice(bytes);
-            },
-        )?;
+        let mut copy = |request: usize, page, bytes: &[u8]| {
+            let (number, block, _) = blocks[request];
+            let (start, buffer) = &mut reads[number];
+            let offset = (reader.addresses.address(block, page).0 - start.0) as usize * PAGE_BYTES;
+            buffer[offset..offset + PAGE_BYTES].copy_from_slice(bytes);
+        };
+        let lost = reader.read_pages(reader.members.committed(), &requests, &mut copy)?;
         match lost.iter().map(|pages| pages.count() as u64).sum() {
             0 => Ok(()),
             pages => Err(PoolError::Unreadable(pages)),
@@ -107,11 +103,9 @@ impl View<'_> {
         let mut requests = Vec::with_capacity(blocks.len());
         for in_group in blocks.chunk_by(|left, right| left.1.group == right.1.group) {
             let group = in_group[0].1.group;
-            let record = GroupRecord::get(index, geometry, group)?;
+            let record = GroupRecord::require(index, geometry, group)?;
             for (_, block, pages) in in_group.iter().copied() {
-                let found = record
-                    .as_ref()
-                    .and_then(|r| r.locate(geometry, group, block.index));
+                let found = record.locate(geometry, group, block.index);
                 let (stripe, column) = found.ok_or_else(|| inconsistent(group))?;
                 requests.push(PageRequest {
                     block,
@@ -140,16 +134,8 @@ impl View<'_> {
         let (Some((block, pages)), None) = (blocks.next(), blocks.next()) else {
             return None;
         };
-        let end = reader
-            .addresses
-            .address(block, pages.first() + pages.count() - 1);
-        if reader
-            .staged
-            .read()
-            .range(range.start..=end)
-            .next()
-            .is_some()
-        {
+        let addresses = range.start..PageAddress(range.end());
+        if reader.staged().range(addresses).next().is_some() {
             return None;
         }
         let request = self.locate(&[(0, block, pages)]).ok()?.pop()?;
@@ -171,10 +157,9 @@ impl View<'_> {
             return Some(pages.data);
         }
         // A failing disk may well answer the next read rightly.
-        reader
-            .damage
-            .count(&member, [request.stripe.reference.id].into_iter());
-        reader.damage.suspect(&member, request.stripe.reference.id);
+        let stripe = request.stripe.id();
+        reader.damage.count(&member, [stripe].into_iter());
+        reader.damage.suspect(&member, stripe);
         None
     }
 }

@@ -42,32 +42,25 @@ impl Admission {
     /// read its log: admitting it drops frames that may yet be good. It is left alone in any case
     /// if a damaged stripe may need those.
     pub fn look_for_returns(&self, eager: bool) -> Result<()> {
-        let _turn = self.take_turn();
-        self.parts.members.check_writable()?;
-        let live = self.parts.members.live();
-        let mut sites = self.parts.members.sites();
+        let (members, _turn) = (&self.parts.members, self.take_turn());
+        members.check_writable()?;
+        let (live, mut sites) = (members.live(), members.sites());
         sites.retain(|site| live.iter().all(|member| member.site.name() != site.name()));
-        let epoch = self.parts.members.epoch.read().clone();
-        if epoch
-            .seats()
-            .iter()
-            .all(|seat| self.parts.members.find(seat.label).is_some())
-        {
+        let epoch = members.epoch.read().clone();
+        let is_absent = |label| members.find(label).is_none();
+        if !epoch.seats().iter().any(|seat| is_absent(seat.label)) {
             return Ok(());
         }
         let mut returned: Vec<(LabelId, Arc<dyn Site>)> = Vec::new();
-        for (site, found) in sites
-            .iter()
-            .zip(self.parts.members.visit(&sites, |site| site.inspect()))
-        {
+        let answers = members.visit(&sites, |site| site.inspect());
+        for (site, found) in sites.iter().zip(answers) {
             match found.map(|found| found.contents) {
                 Ok(Contents::Labelled(label)) => {
                     let is_new = returned.iter().all(|(id, _)| *id != label.id);
-                    let wanted = epoch.seat(label.id).is_some()
-                        && self.parts.members.find(label.id).is_none();
-                    let due = eager || self.parts.members.may_be_retried(label.id);
+                    let wanted = epoch.seat(label.id).is_some() && is_absent(label.id);
+                    let due = eager || members.may_be_retried(label.id);
                     if label.pool == self.id && is_new && wanted && due {
-                        self.parts.members.note_site(label.id, &**site);
+                        members.note_site(label.id, &**site);
                         returned.push((label.id, site.clone()));
                     }
                 }
@@ -86,7 +79,7 @@ impl Admission {
                 Ok(backend) if backend.summary.label.id == label => opened.push(backend),
                 // Still locked by a request that hangs, or changed since it was inspected.
                 Ok(_) | Err(BackendError::Busy) => {}
-                Err(error) => self.parts.members.note_fault(label, &error),
+                Err(error) => members.note_fault(label, &error),
             }
         }
         self.readmit(opened)
@@ -126,23 +119,21 @@ impl Admission {
     }
 
     fn note_vacant(&self, site: &dyn Site) {
-        let epoch = self.parts.members.epoch.read().clone();
-        for seat in epoch
-            .seats()
-            .iter()
-            .filter(|seat| seat.path == site.name().as_bytes())
-        {
-            (self.parts.members)
-                .note_absence(seat.label, Absence::from_error(&BackendError::Missing));
+        let members = &self.parts.members;
+        let epoch = members.epoch.read().clone();
+        for seat in epoch.seats() {
+            if seat.path == site.name().as_bytes() {
+                members.note_absence(seat.label, Absence::from_error(&BackendError::Missing));
+            }
         }
     }
 
     /// Drops each backend's frames that are not on the pool's chain, folds the rest, and admits it.
     pub fn readmit(&self, opened: Vec<Opened>) -> Result<()> {
-        let lock = self.parts.writer.lock_chain();
+        let (members, lock) = (&self.parts.members, self.parts.writer.lock_chain());
         let (epoch, head) = (lock.epoch(), lock.head());
         drop(lock);
-        self.parts.members.check_writes()?;
+        members.check_writes()?;
         let mut returned = Vec::new();
         let chain = Chain {
             epoch: &epoch,
@@ -152,28 +143,25 @@ impl Admission {
             let summary = &opened.summary;
             let Some(held) = agreement(summary, chain) else {
                 let reason = "it was written apart from this pool; empty it and rebuild".to_owned();
-                self.parts
-                    .members
-                    .note_fault(summary.label.id, &BackendError::Invalid(reason.clone()));
+                members.note_fault(summary.label.id, &BackendError::Invalid(reason.clone()));
                 let absence = Absence {
                     reason,
                     ..Absence::stale()
                 };
-                self.parts.members.note_absence(summary.label.id, absence);
+                members.note_absence(summary.label.id, absence);
                 continue;
             };
-            let member = Member::stale(opened, held, &self.parts.members.runner);
+            let member = Member::stale(opened, held, &members.runner);
             let prepare = move |backend: &dyn Backend| {
                 backend.activate(held)?;
                 fold_through(backend, held)
             };
             returned.push((member.link.submit(Lane::Fold, prepare), member));
         }
-        let prepared = (returned.into_iter()).filter_map(|(ticket, member)| {
-            self.parts.members.wait(&member, ticket).map(|_| member)
-        });
+        let prepared = (returned.into_iter())
+            .filter_map(|(ticket, member)| members.wait(&member, ticket).map(|_| member));
         let prepared = Vec::from_iter(prepared);
-        self.parts.members.erase_leftovers(&prepared);
+        members.erase_leftovers(&prepared);
         self.admit(&prepared)
     }
 
@@ -182,25 +170,22 @@ impl Admission {
         if newcomers.is_empty() {
             return Ok(());
         }
-        let mut chain = self.parts.writer.lock_chain();
-        self.parts.members.check_writes()?;
+        let (members, mut chain) = (&self.parts.members, self.parts.writer.lock_chain());
+        members.check_writes()?;
         let (epoch, head) = (chain.epoch(), chain.head());
-        let joined = self
-            .parts
-            .members
-            .require(newcomers, Lane::Write, |member| {
-                let since = member.behind.lock().unwrap_or_default().since;
-                let (epoch, probe) = (epoch.clone(), member.probe());
-                move |backend| {
-                    backend.join(&epoch, head, since)?;
-                    probe(backend)
-                }
-            });
+        let joined = members.require(newcomers, Lane::Write, |member| {
+            let since = member.behind.lock().unwrap_or_default().since;
+            let (epoch, probe) = (epoch.clone(), member.probe());
+            move |backend| {
+                backend.join(&epoch, head, since)?;
+                probe(backend)
+            }
+        });
         for (member, health) in &joined {
             log::info!("backend {} is catching up", member.column);
-            self.parts.members.note_probe(member, Ok(health.clone()));
+            members.note_probe(member, Ok(health.clone()));
             self.parts.damage.suspects().mark_unsaved(member.label);
-            self.parts.members.add(member.clone());
+            members.add(member.clone());
         }
         if !joined.is_empty() {
             chain.change_epoch()?;

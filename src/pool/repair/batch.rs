@@ -48,7 +48,7 @@ impl<'a> Batch<'a> {
         let (plan, at) = (plan(parts, targets, from)?, parts.members.committed());
         let mut restorer = Restorer {
             parts,
-            repairs: Repairs::new(at),
+            repairs: Repairs::new(&parts.geometry, at),
             traffic: RepairTraffic::default(),
         };
         let mut lost = Vec::new();
@@ -78,9 +78,7 @@ impl<'a> Batch<'a> {
 
     /// Waits until the targets have the batch's repairs, and notes how far they have come.
     pub fn land(self, sent: Sent, healer: &Healer) -> Result<RepairTraffic> {
-        let Parts {
-            members, damage, ..
-        } = self.parts;
+        let (members, damage) = (&self.parts.members, &self.parts.damage);
         // A target that may still hold cells that are out of date must not be taken for current.
         for (target, error) in sent.wait(members)?.unreliable {
             members.fault(&target, error);
@@ -92,7 +90,7 @@ impl<'a> Batch<'a> {
         }
         for (stripe, mask) in &self.lost {
             let lacking = mubfs_backends::bits(*mask).map(|place| &self.targets[place]);
-            lacking.for_each(|target| damage.suspect(target, stripe.reference.id));
+            lacking.for_each(|target| damage.suspect(target, stripe.id()));
         }
         // This finds out which of their pages are lost.
         let lost = Vec::from_iter(self.lost.into_iter().map(|(stripe, _)| stripe));
@@ -117,8 +115,7 @@ fn plan(parts: &Parts, targets: &[Arc<Member>], from: GroupId) -> Result<Plan> {
         if masks.iter().all(|mask| *mask == 0) {
             continue;
         }
-        let record = GroupRecord::get(&parts.index, &parts.geometry, group)?;
-        let record = record.ok_or_else(|| records::inconsistent(group))?;
+        let record = GroupRecord::require(&parts.index, &parts.geometry, group)?;
         for (place, stripe) in record.stripes(&parts.geometry, group) {
             let lacking = masks
                 .iter()

@@ -207,26 +207,22 @@ impl CatchUp {
 
     /// Drops those from `targets` that fail.
     fn copy_metadata(&self, targets: &mut Vec<Arc<Member>>) -> Result<()> {
-        let mut bytes = 0;
+        let (members, mut bytes) = (&self.parts.members, 0);
         let keep_going = |targets: &mut Vec<Arc<Member>>, answers: Vec<_>| {
             let mut answers = answers.into_iter();
             targets.retain(|member| match answers.next() {
                 // A current member is still worth having without a good copy of its own.
                 Some(Err(BackendError::Full)) if member.is_current() => false,
-                answer => answer
-                    .and_then(|answer| self.parts.members.accept(member, answer))
-                    .is_some(),
+                Some(answer) => members.accept(member, answer).is_some(),
+                None => false,
             });
         };
-        let begun = self
-            .parts
-            .members
-            .ask(targets, Lane::Fold, |_| |backend| backend.begin_import());
+        let begun = members.ask(targets, Lane::Fold, |_| |backend| backend.begin_import());
         keep_going(targets, begun);
         let mut from = Some(Vec::new());
         while let Some(key) = from.filter(|_| !targets.is_empty()) {
-            let scan = self.parts.members.scan_metadata(&key)?;
-            let answers = self.parts.members.ask(targets, Lane::Fold, |_| {
+            let scan = members.scan_metadata(&key)?;
+            let answers = members.ask(targets, Lane::Fold, |_| {
                 let scan = scan.clone();
                 move |backend| backend.import_metadata(&scan)
             });
@@ -235,10 +231,10 @@ impl CatchUp {
             from = scan.next;
         }
         for member in targets.iter() {
-            self.parts.members.finish_probe(member);
+            members.finish_probe(member);
             member.health.lock().needs_metadata = false;
         }
         self.traffic.lock().metadata_bytes += bytes;
-        self.parts.members.check()
+        members.check()
     }
 }

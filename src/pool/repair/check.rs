@@ -10,8 +10,9 @@ use mubfs_code::{Code, ColumnRef};
 
 use super::heal::Healer;
 use super::parcels::Repairs;
+use crate::pool::damage::single;
 use crate::pool::error::Result;
-use crate::pool::layout::{CellMask, GroupRecord, PageMask, Stripe, records};
+use crate::pool::layout::{CellMask, GroupRecord, PageMask, Stripe};
 use crate::pool::members::{Member, count_columns};
 use crate::pool::read::{Decoded, Fetched, Gathered, Solved};
 
@@ -66,25 +67,26 @@ fn differing(geometry: &Geometry, found: ColumnRef, right: ColumnRef) -> CellMas
 impl Healer {
     /// Verifies and heals stripes, under the caller's view. Returns the bytes checked and repaired.
     pub(super) fn check_stripes(&self, at: TxnId, stripes: &[Stripe]) -> Result<(u64, u64)> {
-        let ids = || stripes.iter().map(|stripe| stripe.reference.id);
+        let ids = || stripes.iter().map(|stripe| stripe.id());
         ids().for_each(|id| self.parts.damage.suspects().begin_check(id));
-        let put_back = |id: StripeId| self.parts.damage.suspects().ask_for_check(id.0..id.0 + 1);
+        let put_back = |id: StripeId| self.parts.damage.suspects().ask_for_check(single(id));
         (self.check_and_heal(at, stripes)).inspect_err(|_| ids().for_each(put_back))
     }
 
     fn check_and_heal(&self, at: TxnId, stripes: &[Stripe]) -> Result<(u64, u64)> {
-        let ids = || stripes.iter().map(|stripe| stripe.reference.id);
+        let ids = || stripes.iter().map(|stripe| stripe.id());
         let gathered = self.parts.reader.gather(at, stripes, usize::MAX)?;
-        let (mut repairs, mut outcomes) = (Repairs::new(at), Vec::new());
+        let (mut repairs, mut outcomes) = (Repairs::new(&self.parts.geometry, at), Vec::new());
         for (number, stripe) in stripes.iter().enumerate() {
             outcomes.push(self.check_stripe((&gathered, number), stripe, &mut repairs)?);
         }
         let checked_bytes = gathered.replies.iter().map(|s| s.downloaded_bytes()).sum();
-        let written = repairs.write(&self.parts.members)?;
+        let members = &self.parts.members;
+        let written = repairs.send().wait(members)?;
         if !written.by_member.is_empty() {
             // A repair can bring more damage to light, which must show before these stripes are cleared.
-            (written.by_member.iter()).for_each(|(own, _)| self.parts.members.finish_probe(own));
-            self.parts.members.probe_all();
+            (written.by_member.iter()).for_each(|(own, _)| members.finish_probe(own));
+            members.probe_all();
         }
         for (id, mut outcomes) in ids().zip(outcomes) {
             for (label, is_sound) in &mut outcomes {
@@ -93,7 +95,7 @@ impl Healer {
             self.parts.damage.suspects().end_check(id, &outcomes);
         }
         (written.by_member.iter())
-            .for_each(|(member, bytes)| self.parts.members.count_healing(member, *bytes));
+            .for_each(|(member, bytes)| members.count_healing(member, *bytes));
         self.give_up_on(written.unreliable);
         self.healed_bytes
             .fetch_add(written.bytes, Ordering::Relaxed);
@@ -106,10 +108,8 @@ impl Healer {
         stripe: &Stripe,
         repairs: &mut Repairs,
     ) -> Result<Outcomes> {
-        let (code, all) = (
-            self.parts.geometry.code(),
-            PageMask::all(&self.parts.geometry),
-        );
+        let geometry = &*self.parts.geometry;
+        let (code, all) = (geometry.code(), PageMask::all(geometry));
         let answers = || gathered.answers(number).filter(|fetched| !fetched.is_due);
         // What catching up will rewrite needs no healing. It reports what it cannot restore.
         let mut outcomes: Outcomes = (self.parts.members.live().iter())
@@ -123,27 +123,21 @@ impl Healer {
                 self.heal_column(&fetched, stripe, right, repairs);
                 outcomes.push((fetched.member.label, true));
             }
-            return self
-                .note_lost_pages(stripe, |_| PageMask::NONE)
-                .map(|()| outcomes);
+            self.note_lost_pages(stripe, |_| PageMask::NONE)?;
+            return Ok(outcomes);
         }
-        let mut solved = Solved::new(&self.parts.geometry, stripe, gathered.answers(number));
-        if gathered.count_intact(number) >= code.needed() || !solved.recover(&self.parts.geometry) {
+        let mut solved = Solved::new(geometry, stripe, gathered.answers(number));
+        if gathered.count_intact(number) >= code.needed() || !solved.recover(geometry) {
             // Intact cells disagree, and any of them may be the wrong one.
             outcomes.extend(answers().map(|fetched| (fetched.member.label, false)));
             return self.note_lost_pages(stripe, |_| all).map(|()| outcomes);
         }
         for fetched in answers() {
-            let known = &solved.columns[fetched.member.column.index()];
+            let member = fetched.member;
+            let known = &solved.columns[member.column.index()];
             let recovered = fetched.unusable - known.lost;
-            repairs.patch(
-                &self.parts.geometry,
-                fetched.member,
-                stripe,
-                known.column(),
-                (recovered, CellMask::NONE),
-            );
-            outcomes.push((fetched.member.label, recovered == fetched.unusable));
+            repairs.patch(member, stripe, known.column(), recovered, CellMask::NONE);
+            outcomes.push((member.label, recovered == fetched.unusable));
         }
         let lost = |column: Column| solved.columns[column.index()].lost.data;
         self.note_lost_pages(stripe, lost).map(|()| outcomes)
@@ -163,28 +157,22 @@ impl Healer {
         if fetched.is_intact() && !wrong.is_empty() {
             self.parts.members.count_damage(member, 1);
         }
-        repairs.patch(geometry, member, stripe, right, (wrong, CellMask::NONE));
+        repairs.patch(member, stripe, right, wrong, CellMask::NONE);
     }
 
     /// Faults a member that cannot read back its repairs, if all the others are there and sound.
     /// If not, what it can still supply is worth more, and its damage stays listed.
     fn give_up_on(&self, unreliable: Vec<(Arc<Member>, BackendError)>) {
+        let (members, damage) = (&self.parts.members, &self.parts.damage);
         for (member, error) in unreliable {
-            let is_sound = |label| {
-                label != member.label && self.parts.damage.suspects().count(label) == (0, 0)
-            };
-            let others = self
-                .parts
-                .members
-                .current()
-                .into_iter()
-                .filter(|other| is_sound(other.label));
-            if count_columns(others.map(|other| other.column)) + 1
-                >= self.parts.geometry.code().columns()
-            {
-                self.parts.damage.save_suspects();
+            let is_sound =
+                |label| label != member.label && damage.suspects().count(label) == (0, 0);
+            let others = members.current().into_iter().filter(|m| is_sound(m.label));
+            let sound_columns = count_columns(others.map(|other| other.column));
+            if sound_columns + 1 >= self.parts.geometry.code().columns() {
+                damage.save_suspects();
                 let cause = format!("its disk does not keep repairs: {error}");
-                self.parts.members.fault(&member, BackendError::Io(cause));
+                members.fault(&member, BackendError::Io(cause));
             }
         }
     }
@@ -204,11 +192,11 @@ impl Healer {
             return Ok(());
         }
         drop(damage);
-        let (group, _) = self.parts.geometry.group_of(stripe.reference.id);
-        let record = GroupRecord::get(&self.parts.index, &self.parts.geometry, group)?;
-        let record = record.ok_or_else(|| records::inconsistent(group))?;
-        for (block, column) in stripe.blocks(&self.parts.geometry) {
-            let lost = lost(column) & record.used(&self.parts.geometry, block.index);
+        let geometry = &*self.parts.geometry;
+        let (group, _) = geometry.group_of(stripe.id());
+        let record = GroupRecord::require(&self.parts.index, geometry, group)?;
+        for (block, column) in stripe.blocks(geometry) {
+            let lost = lost(column) & record.used(geometry, block.index);
             self.parts.damage.lost().set(block, lost);
         }
         Ok(())

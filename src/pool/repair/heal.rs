@@ -1,7 +1,7 @@
 //! Working through the stripes that are due for a check, and retrying those that would not heal.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::AtomicU64;
 use std::time::Instant;
 
 use mubfs_backends::StripeId;
@@ -18,17 +18,6 @@ pub(super) struct Healer {
 }
 
 impl Healer {
-    pub fn new(parts: Arc<Parts>) -> Healer {
-        Healer {
-            parts,
-            healed_bytes: AtomicU64::new(0),
-        }
-    }
-
-    pub fn healed_bytes(&self) -> u64 {
-        self.healed_bytes.load(Ordering::Relaxed)
-    }
-
     /// Checks the stripes of one group that are due for it. False if there are none.
     pub fn step(&self) -> Result<bool> {
         let Some(due) = self.parts.damage.suspects().first_due() else {
@@ -42,10 +31,8 @@ impl Healer {
             self.parts.damage.suspects().forget(due);
             return Ok(true);
         };
-        let (record, all) = (
-            record.checked(&self.parts.geometry, group)?,
-            stripes_of(&self.parts.geometry, group),
-        );
+        let record = record.checked(&self.parts.geometry, group)?;
+        let all = stripes_of(&self.parts.geometry, group);
         let (mut suspects, mut stripes) = (self.parts.damage.suspects(), Vec::new());
         suspects.forget(due.start..all.start);
         for (place, id) in all.enumerate() {
@@ -98,24 +85,18 @@ impl Healer {
     /// The addresses of the stripes found undecodable since the last call, in order. Nothing more
     /// is placed in them, and what can still be read there should be moved.
     pub fn take_broken_stripes(&self) -> Result<Vec<PageRange>> {
-        let Parts {
-            geometry,
-            allocator,
-            ..
-        } = &*self.parts;
+        let (geometry, allocator) = (&self.parts.geometry, &self.parts.allocator);
         let (broken, mut ranges) = (self.parts.damage.lost().take_broken(), Vec::new());
         let mut are_closed = true;
         for stripe in broken {
-            let (group, place) = geometry.group_of(stripe.reference.id);
+            let (group, place) = geometry.group_of(stripe.id());
             let width = stripe.data_columns.width();
-            let first = BlockId {
-                group,
-                index: place * width,
-            };
+            let index = place * width;
+            let first = BlockId { group, index };
             // Reservations may be counting on the stripe's free blocks.
             allocator.provision(width as i64)?;
             let _view = self.parts.reader.view();
-            if self.live_stripe(stripe.reference.id)? == Some(stripe) {
+            if self.live_stripe(stripe.id())? == Some(stripe) {
                 are_closed &= allocator.quarantine_if_spare(first, width)?;
                 ranges.push(PageRange {
                     start: Addresses::new(geometry).address(first, 0),
@@ -128,9 +109,7 @@ impl Healer {
     }
 
     fn live_stripe(&self, id: StripeId) -> Result<Option<Stripe>> {
-        let Parts {
-            geometry, index, ..
-        } = &*self.parts;
+        let (geometry, index) = (&self.parts.geometry, &self.parts.index);
         let (group, place) = geometry.group_of(id);
         let record = GroupRecord::get(index, geometry, group)?;
         Ok(record.and_then(|record| record.stripe(geometry, group, place)))

@@ -105,7 +105,7 @@ impl<'a> Shares<'a> {
             };
             let asked: Vec<_> = (0..self.stripes.len()).filter(is_due).collect();
             let stripes = asked.iter().map(|number| &self.stripes[*number]);
-            let reads = stripes.map(|s| s.cells(&parts.geometry, column).read(s.reference));
+            let reads = stripes.map(|s| s.read(&parts.geometry, column));
             if !asked.is_empty() {
                 let fetch = Fetch::Shares(self.lost);
                 let order = parts.reader.start_read(member, at, fetch, reads.collect());
@@ -143,10 +143,8 @@ impl<'a> Shares<'a> {
                 is_slow: *is_slow,
             })
         };
-        let (offers, group) = (
-            candidates.iter().filter_map(offer),
-            geometry.group_of(stripe).0,
-        );
+        let offers = candidates.iter().filter_map(offer);
+        let group = geometry.group_of(stripe).0;
         best_helpers(geometry.code(), self.lost, offers, group)
     }
 

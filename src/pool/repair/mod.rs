@@ -36,7 +36,7 @@ use self::admit::Admission;
 use self::catch_up::CatchUp;
 use self::heal::Healer;
 use self::resume::Resumption;
-use crate::index::{ChangeSet, Index};
+use crate::index::Index;
 use crate::pool::alloc::Allocator;
 use crate::pool::damage::KnownDamage;
 use crate::pool::error::Result;
@@ -77,7 +77,10 @@ pub(super) struct Repair {
 impl Repair {
     pub fn new(id: PoolId, parts: Parts) -> Repair {
         let parts = Arc::new(parts);
-        let healer = Arc::new(Healer::new(parts.clone()));
+        let healer = Arc::new(Healer {
+            parts: parts.clone(),
+            healed_bytes: AtomicU64::new(0),
+        });
         let last_scrub = records::get(&parts.index, Kind::LastScrub, GroupId(0));
         Repair {
             last_scrub: Mutex::new(last_scrub.unwrap_or(None)),
@@ -145,8 +148,7 @@ impl Repair {
     /// Takes over the report of a scrub of the array before.
     pub fn adopt_last_scrub(&self, report: Option<ScrubReport>) -> Result<()> {
         if let Some(report) = report {
-            let key = records::key(Kind::LastScrub, GroupId(0));
-            let changes = ChangeSet::from([(key, Some(records::encode(&report)))]);
+            let changes = records::change(Kind::LastScrub, &report);
             self.parts.writer.commit_records(changes)?;
             *self.last_scrub.lock() = Some(report);
         }
@@ -172,6 +174,7 @@ impl Repair {
 
     /// The traffic of catching up, and the bytes healed.
     pub fn counters(&self) -> (RepairTraffic, u64) {
-        (self.catch_up.traffic(), self.healer.healed_bytes())
+        let healed_bytes = self.healer.healed_bytes.load(Ordering::Relaxed);
+        (self.catch_up.traffic(), healed_bytes)
     }
 }

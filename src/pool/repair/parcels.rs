@@ -31,6 +31,7 @@ impl Parcel {
 
 /// Columns and cells on their way to the members that lack them.
 pub(super) struct Repairs {
+    geometry: Arc<Geometry>,
     pub at: TxnId,
     parcels: Vec<Parcel>,
 }
@@ -59,8 +60,9 @@ pub(super) struct Outcome {
 }
 
 impl Repairs {
-    pub fn new(at: TxnId) -> Repairs {
+    pub fn new(geometry: &Arc<Geometry>, at: TxnId) -> Repairs {
         Repairs {
+            geometry: geometry.clone(),
             at,
             parcels: Vec::new(),
         }
@@ -80,10 +82,8 @@ impl Repairs {
     }
 
     pub fn add(&mut self, target: &Arc<Member>, stripe: &Stripe, column: ColumnRef<'_>) {
-        let (head, batch) = (
-            column_head(stripe, target.column),
-            &mut self.parcel(target).columns,
-        );
+        let head = column_head(stripe, target.column);
+        let batch = &mut self.parcel(target).columns;
         batch.columns.push(head);
         if head.holds == Holds::Both {
             batch.data.extend_from_slice(column.data);
@@ -94,11 +94,11 @@ impl Repairs {
     /// Gives the target the `written` cells of `column`, and makes the `voided` ones read as damage.
     pub fn patch(
         &mut self,
-        geometry: &Geometry,
         target: &Arc<Member>,
         stripe: &Stripe,
         column: ColumnRef<'_>,
-        (written, voided): (CellMask, CellMask),
+        written: CellMask,
+        voided: CellMask,
     ) {
         if (written | voided).is_empty() {
             return;
@@ -107,23 +107,17 @@ impl Repairs {
             let cells = pages.iter().map(|page| &whole[page * bytes..][..bytes]);
             cells.collect::<Vec<_>>().concat()
         };
-        let mut patch = Patch::new(
-            stripe.reference,
-            stripe.data_columns.contains(target.column),
-        );
+        let has_data = stripe.data_columns.contains(target.column);
+        let mut patch = Patch::new(stripe.reference, has_data);
         (patch.written, patch.voided) = (written.into(), voided.into());
         patch.data = pack(column.data, written.data, PAGE_BYTES);
-        patch.parity = pack(column.parity, written.parity, geometry.page_parity_bytes());
+        let cell_bytes = self.geometry.page_parity_bytes();
+        patch.parity = pack(column.parity, written.parity, cell_bytes);
         self.parcel(target).patches.push(patch);
     }
 
     pub fn bytes(&self) -> u64 {
         self.parcels.iter().map(Parcel::bytes).sum()
-    }
-
-    /// Writes the repairs. Patches are durable on return, and whole columns once progress is saved.
-    pub fn write(self, members: &Members) -> Result<Outcome> {
-        self.send().wait(members)
     }
 
     /// Starts writing the repairs.
@@ -156,16 +150,12 @@ impl Repairs {
 }
 
 impl Sent {
+    /// Patches are durable on return, and whole columns once progress is saved.
     pub fn wait(self, members: &Members) -> Result<Outcome> {
         let mut written = Outcome::default();
-        for Delivery {
-            member,
-            ticket,
-            bytes,
-            patched,
-        } in self.0
-        {
-            match member.link.wait(ticket) {
+        for delivery in self.0 {
+            let (member, bytes) = (delivery.member, delivery.bytes);
+            match member.link.wait(delivery.ticket) {
                 Ok(()) => {
                     written.bytes += bytes;
                     member.count_written(bytes as usize);
@@ -175,7 +165,7 @@ impl Sent {
                 Err(error @ BackendError::Damaged(_)) => written.unreliable.push((member, error)),
                 failure => drop(members.accept(&member, failure)),
             }
-            written.failed.extend(patched);
+            written.failed.extend(delivery.patched);
         }
         members.check().map(|()| written)
     }

@@ -24,10 +24,8 @@ impl Repair {
         let mut turn = self.catch_up.take_turn(&options.control)?;
         let before = self.catch_up.traffic();
         self.parts.members.probe_all();
-        if let Some(resolver) = options
-            .resolver
-            .as_ref()
-            .filter(|_| options.onto.is_empty())
+        if let Some(resolver) = &options.resolver
+            && options.onto.is_empty()
         {
             self.recall_unnamed(&**resolver);
         }
@@ -79,27 +77,22 @@ impl Repair {
         turn: &mut Turn,
         options: &RebuildOptions,
     ) -> Result<()> {
-        targets.extend(self.parts.members.live());
+        let members = &self.parts.members;
+        targets.extend(members.live());
         targets.retain(|member| !member.is_current());
         self.catch_up.finish(turn, &options.control)?;
         // One that left and came back meanwhile is another `Member` with the same label.
-        let is_done = |label| {
-            self.parts
-                .members
-                .find(label)
-                .is_some_and(|m| m.is_current())
-        };
+        let is_done = |label| members.find(label).is_some_and(|m| m.is_current());
         if let Some(member) = (targets.iter()).find(|m| !m.is_current() && !is_done(m.label)) {
             if !self.parts.writer.being_replaced().is_empty() {
                 // This takes the seat from a successor that is gone.
                 self.parts.writer.lock_chain().change_epoch()?;
             }
-            let absence = self.parts.members.absence(member.label);
+            let absence = members.absence(member.label);
             let cause = absence.map_or("it got no metadata".to_owned(), |absence| absence.reason);
             let name = printable(member.site.name());
-            return Err(PoolError::Refused(format!(
-                "the rebuild of {name} failed: {cause}"
-            )));
+            let message = format!("the rebuild of {name} failed: {cause}");
+            return Err(PoolError::Refused(message));
         }
         self.heal_after_rebuild(options)
     }
@@ -144,21 +137,16 @@ impl Repair {
     /// Returns the targets, whether or not they managed to join.
     fn start_rebuild(&self, options: &RebuildOptions) -> Result<Vec<Arc<Member>>> {
         let _turn = self.admission.take_turn();
-        let (epoch, live) = (
-            self.parts.members.epoch.read().clone(),
-            self.parts.members.live(),
-        );
+        let epoch = self.parts.members.epoch.read().clone();
+        let live = self.parts.members.live();
         let mut lost = epoch.seats().to_vec();
         lost.retain(|seat| live.iter().all(|member| member.column != seat.column));
         lost.sort_by_key(|seat| seat.column);
         lost.dedup_by_key(|seat| seat.column);
         let mut targets = self.find_targets(options, &lost)?;
         let in_use = live.iter().map(|member| member.site.clone());
-        check_apart(
-            &in_use
-                .chain(targets.iter().map(|t| t.site.clone()))
-                .collect::<Vec<_>>(),
-        )?;
+        let all = in_use.chain(targets.iter().map(|target| target.site.clone()));
+        check_apart(&Vec::from_iter(all))?;
         let mut pairs = self.pair_replacements(options, &mut targets)?;
         if !options.onto.is_empty() && targets.len() > lost.len() {
             return Err(PoolError::TooManyTargets {
@@ -168,10 +156,8 @@ impl Repair {
         }
         pairs.extend(self.pair_lost(lost.clone(), targets));
         if pairs.is_empty() && !lost.is_empty() && live.iter().all(|member| member.is_current()) {
-            let (column, path) = (
-                lost[0].column.index(),
-                printable(OsStr::from_bytes(&lost[0].path)),
-            );
+            let column = lost[0].column.index();
+            let path = printable(OsStr::from_bytes(&lost[0].path));
             return Err(PoolError::NoTarget { column, path });
         }
         self.check_sizes(&pairs, |_| 0)?;
@@ -216,13 +202,8 @@ impl Repair {
         });
         let backend = formatted.map_err(at(&*target.site))?;
         let backend = backend.ok_or_else(|| disk_has_gone(&*target.site))?;
-        self.parts.members.add_site(target.site.clone());
-        Ok(Member::new(
-            &label,
-            target.site.clone(),
-            backend,
-            Some(Behind::default()),
-            runner,
-        ))
+        let (site, behind) = (target.site.clone(), Some(Behind::default()));
+        self.parts.members.add_site(site.clone());
+        Ok(Member::new(&label, site, backend, behind, runner))
     }
 }

@@ -17,9 +17,7 @@ use crate::pool::read::{Decoded, Fetch, Gathered, Reply, Solved};
 fn count(traffic: &mut RepairTraffic, replies: &[Reply]) {
     for reply in replies {
         traffic.downloaded_bytes += reply.downloaded_bytes();
-        traffic.disk_read_bytes = traffic
-            .disk_read_bytes
-            .saturating_add(reply.pages.disk_bytes);
+        traffic.disk_read_bytes = (traffic.disk_read_bytes).saturating_add(reply.pages.disk_bytes);
     }
 }
 
@@ -72,10 +70,8 @@ impl Restorer<'_> {
         twin: Arc<Member>,
         target: &Arc<Member>,
     ) -> Vec<Stripe> {
-        let Parts {
-            geometry, reader, ..
-        } = self.parts;
-        let read = |stripe: &Stripe| stripe.cells(geometry, target.column).read(stripe.reference);
+        let (geometry, reader) = (&self.parts.geometry, &self.parts.reader);
+        let read = |stripe: &Stripe| stripe.read(geometry, target.column);
         let reads = stripes.iter().map(read).collect();
         let reply = reader.receive(reader.start_read(twin, self.repairs.at, Fetch::Pages, reads));
         count(&mut self.traffic, reply.as_slice());
@@ -116,15 +112,12 @@ impl Restorer<'_> {
         stripes: &[Stripe],
         targets: &[Arc<Member>],
     ) -> Result<Vec<Stripe>> {
-        let code = self.parts.geometry.code();
-        let gathered = self
-            .parts
-            .reader
-            .gather(self.repairs.at, stripes, code.needed())?;
+        let (code, reader) = (self.parts.geometry.code(), &self.parts.reader);
+        let gathered = reader.gather(self.repairs.at, stripes, code.needed())?;
         count(&mut self.traffic, &gathered.replies);
         let mut left = Vec::new();
         for (number, stripe) in stripes.iter().enumerate() {
-            self.parts.reader.suspect_damaged(&gathered, number, stripe);
+            reader.suspect_damaged(&gathered, number, stripe);
             let (intact, before) = (gathered.intact(number), self.repairs.bytes());
             let Some(decoded) = Decoded::new(code, intact.clone(), stripe.data_columns.columns())
             else {
@@ -164,13 +157,7 @@ impl Restorer<'_> {
                 own.map_or((whole, whole), |own| (own.unusable, own.outdated));
             let known = &solved.columns[target.column.index()];
             let (written, voided) = (unusable - known.lost, outdated & known.lost);
-            self.repairs.patch(
-                &self.parts.geometry,
-                target,
-                stripe,
-                known.column(),
-                (written, voided),
-            );
+            (self.repairs).patch(target, stripe, known.column(), written, voided);
         }
     }
 }

@@ -51,8 +51,7 @@ impl Repair {
         };
         let mut report =
             self.finish_scrub(position.unwrap_or_else(|| self.first_position()), control)?;
-        report.checked_bytes = report.checked_bytes.saturating_add(overdue.checked_bytes);
-        report.repaired_bytes = report.repaired_bytes.saturating_add(overdue.repaired_bytes);
+        report.count(overdue.checked_bytes, overdue.repaired_bytes);
         Ok(report)
     }
 
@@ -60,23 +59,14 @@ impl Repair {
     fn finish_scrub(&self, mut earlier: Position, control: &Control) -> Result<ScrubReport> {
         let scrubbed = self.scrub_everything(&mut earlier, control);
         *self.scrub_progress.lock() = None;
-        let report = ScrubReport {
-            finished_unix_seconds: self.unix_seconds(),
-            earlier_bytes: earlier.checked_bytes,
-            ..scrubbed?
-        };
-        let whole = ScrubReport {
-            checked_bytes: report.checked_bytes.saturating_add(earlier.checked_bytes),
-            repaired_bytes: report.repaired_bytes.saturating_add(earlier.repaired_bytes),
-            earlier_bytes: 0,
-            ..report
-        };
+        let mut report = scrubbed?;
+        report.finished_unix_seconds = self.unix_seconds();
+        let mut whole = report;
+        whole.count(earlier.checked_bytes, earlier.repaired_bytes);
+        report.earlier_bytes = earlier.checked_bytes;
         self.parts.writer.save_damage()?;
         let mut changes = self.position_change(None)?;
-        changes.insert(
-            records::key(Kind::LastScrub, GroupId(0)),
-            Some(records::encode(&whole)),
-        );
+        changes.extend(records::change(Kind::LastScrub, &whole));
         self.parts.writer.commit_records(changes)?;
         *self.last_scrub.lock() = Some(whole);
         self.scrubs.fetch_add(1, Ordering::Relaxed);
@@ -123,11 +113,8 @@ impl Repair {
     }
 
     fn current_backends(&self) -> BTreeSet<LabelId> {
-        let live = self.parts.members.live().into_iter();
-        (live
-            .filter(|member| member.is_current())
-            .map(|member| member.label))
-        .collect()
+        let current = self.parts.members.current();
+        current.iter().map(|member| member.label).collect()
     }
 
     /// Resets `earlier` if a backend is in use that it does not cover, and says whether it did.
@@ -167,24 +154,20 @@ impl Repair {
             return Ok(first);
         }
         let mut second = self.scrub_once(earlier, control)?;
-        second.checked_bytes = second.checked_bytes.saturating_add(first.checked_bytes);
-        second.repaired_bytes = second.repaired_bytes.saturating_add(first.repaired_bytes);
+        second.count(first.checked_bytes, first.repaired_bytes);
         Ok(second)
     }
 
     fn scrub_once(&self, earlier: &mut Position, control: &Control) -> Result<ScrubReport> {
+        let (geometry, members) = (&*self.parts.geometry, &self.parts.members);
         let mut report = self.scrub_backends(control)?;
         self.start_over_if_due(earlier);
-        self.parts.members.probe_all();
+        members.probe_all();
         let (started, mut from, mut saved) = (Instant::now(), earlier.next, Instant::now());
-        let step_groups = self
-            .parts
-            .reader
-            .batch_stripes()
-            .div_ceil(self.parts.geometry.shape().group_stripes as usize);
+        let group_stripes = geometry.shape().group_stripes as usize;
+        let step_groups = self.parts.reader.batch_stripes().div_ceil(group_stripes);
         let groups = self.parts.allocator.count_groups();
-        let group_bytes =
-            self.parts.geometry.group_bytes(true) * self.parts.members.live().len() as u64;
+        let group_bytes = geometry.group_bytes(true) * members.live().len() as u64;
         let done_groups = self.parts.allocator.count_groups_below(from);
         for step in 0.. {
             *self.scrub_progress.lock() = Some(Progress {
@@ -197,35 +180,27 @@ impl Repair {
             for (group, record) in
                 records::scan::<GroupRecord>(&self.parts.index, Kind::Group, from, step_groups)?
             {
-                let record = record.checked(&self.parts.geometry, group)?;
-                stripes.extend(
-                    record
-                        .stripes(&self.parts.geometry, group)
-                        .map(|(_, stripe)| stripe),
-                );
+                let record = record.checked(geometry, group)?;
+                stripes.extend(record.stripes(geometry, group).map(|(_, stripe)| stripe));
                 from = GroupId(group.0 + 1);
             }
             if stripes.is_empty() {
                 break;
             }
-            let (checked_bytes, repaired_bytes) = self
-                .healer
-                .check_stripes(self.parts.members.committed(), &stripes)?;
+            let (checked, repaired) = self.healer.check_stripes(members.committed(), &stripes)?;
             drop(view);
             earlier.covered = &earlier.covered & &self.current_backends();
-            report.checked_bytes = report.checked_bytes.saturating_add(checked_bytes);
-            report.repaired_bytes = report.repaired_bytes.saturating_add(repaired_bytes);
+            report.count(checked, repaired);
             let paced = control.pace(started, report.checked_bytes);
             if paced.is_err()
-                || (self.parts.members.is_threaded()
-                    && (step == 0 || saved.elapsed() >= SAVE_INTERVAL))
+                || (members.is_threaded() && (step == 0 || saved.elapsed() >= SAVE_INTERVAL))
             {
                 self.save_position(earlier, from, &report)?;
                 saved = Instant::now();
             }
             paced?;
         }
-        self.parts.members.probe_all();
+        members.probe_all();
         self.healer.finish(control)?;
         Ok(report)
     }
@@ -233,29 +208,23 @@ impl Repair {
     /// Brings back what has returned, empties the logs, and verifies all but the segments.
     fn scrub_backends(&self, control: &Control) -> Result<ScrubReport> {
         let mut turn = self.catch_up.take_turn(control)?;
-        let before = self.catch_up.traffic();
-        self.parts.members.probe_all();
+        let (members, before) = (&self.parts.members, self.catch_up.traffic());
+        members.probe_all();
         self.admission.look_for_returns(true)?;
         self.catch_up.finish(&mut turn, control)?;
-        self.parts.members.fold_all()?;
+        members.fold_all()?;
         let (mut report, mut lacking) = (ScrubReport::default(), Vec::new());
-        let audits = self
-            .parts
-            .members
-            .require(&self.parts.members.live(), Lane::Fold, |_| |b| b.audit());
-        for (member, audit) in audits {
-            report.checked_bytes = report.checked_bytes.saturating_add(audit.checked_bytes);
-            report.repaired_bytes = report.repaired_bytes.saturating_add(audit.repaired_bytes);
+        for (member, audit) in members.require(&members.live(), Lane::Fold, |_| |b| b.audit()) {
+            report.count(audit.checked_bytes, audit.repaired_bytes);
             if audit.needs_metadata {
-                self.parts.members.count_damage(&member, 1);
+                members.count_damage(&member, 1);
                 member.health.lock().needs_metadata = true;
                 lacking.push(member);
             }
         }
         self.catch_up.import_metadata(lacking)?;
         let repaired = self.catch_up.traffic().since(&before);
-        let restored_bytes = repaired.rebuilt_bytes + repaired.metadata_bytes;
-        report.repaired_bytes = report.repaired_bytes.saturating_add(restored_bytes);
+        report.count(0, repaired.rebuilt_bytes + repaired.metadata_bytes);
         Ok(report)
     }
 }

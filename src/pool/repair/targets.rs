@@ -21,6 +21,12 @@ pub(super) struct Target {
     pub overwrites: Option<LabelId>,
 }
 
+/// Whether a backend's remembered path can be trusted. If other backends have moved since it left,
+/// the path may now lead somewhere else.
+fn has_usable_path(seat: &Seat) -> bool {
+    !seat.others_moved && !seat.path.is_empty()
+}
+
 impl Repair {
     /// `site` as a target, unless it holds something of value.
     fn as_target(&self, site: Arc<dyn Site>, found: Found) -> Result<Target> {
@@ -69,17 +75,10 @@ impl Repair {
         };
         let (named, live) = (self.parts.members.sites(), self.parts.members.live());
         let is_spare = |site: &Arc<dyn Site>| live.iter().all(|m| m.site.name() != site.name());
-        let mut targets = usable(
-            named
-                .iter()
-                .filter(|s| !lost.is_empty() && is_spare(s))
-                .cloned()
-                .collect(),
-        );
+        let spares = named.iter().filter(|s| !lost.is_empty() && is_spare(s));
+        let mut targets = usable(spares.cloned().collect());
         let remembered = (lost.iter())
-            .filter(|seat| {
-                targets.len() < lost.len() && !seat.others_moved && !seat.path.is_empty()
-            })
+            .filter(|seat| targets.len() < lost.len() && has_usable_path(seat))
             .filter_map(|seat| options.resolver.as_ref()?(OsStr::from_bytes(&seat.path)))
             .filter(|site| named.iter().all(|other| other.name() != site.name()));
         let mut fallbacks = usable(remembered.collect());
@@ -93,10 +92,7 @@ impl Repair {
     pub(super) fn recall_unnamed(&self, resolver: &Resolver) {
         let members = &self.parts.members;
         let (seats, named) = (members.epoch.read().seats().to_vec(), members.sites());
-        for seat in seats
-            .iter()
-            .filter(|seat| !seat.others_moved && !seat.path.is_empty())
-        {
+        for seat in seats.iter().filter(|seat| has_usable_path(seat)) {
             let path = OsStr::from_bytes(&seat.path);
             if members.find(seat.label).is_none()
                 && named.iter().all(|site| site.name() != path)
@@ -112,10 +108,8 @@ impl Repair {
     }
 
     pub(super) fn describe_targets(&self, pairs: &[(Column, Target)]) -> Vec<RebuildTarget> {
-        let (seats, live) = (
-            self.parts.members.epoch.read().seats().to_vec(),
-            self.parts.members.live(),
-        );
+        let seats = self.parts.members.epoch.read().seats().to_vec();
+        let live = self.parts.members.live();
         let in_use = live
             .iter()
             .map(|member| (member.column, &member.site, member.health.lock().space));
@@ -167,29 +161,18 @@ impl Repair {
         if options.replace.len() > options.onto.len() {
             return Err(PoolError::ReplacementWithoutTarget);
         }
-        let (epoch, live) = (
-            self.parts.members.epoch.read().clone(),
-            self.parts.members.live(),
-        );
+        let epoch = self.parts.members.epoch.read().clone();
+        let live = self.parts.members.live();
         let mut pairs: Vec<(Column, Target)> = Vec::new();
-        for (name, target) in options
-            .replace
-            .iter()
-            .zip(targets.drain(..options.replace.len()))
-        {
-            let Some(old) = live.iter().find(|member| member.site.name() == name) else {
-                return Err(PoolError::NotInUse {
-                    name: printable(name),
-                });
+        let first_targets = targets.drain(..options.replace.len());
+        for (path, target) in options.replace.iter().zip(first_targets) {
+            let name = printable(path);
+            let Some(old) = live.iter().find(|member| member.site.name() == path) else {
+                return Err(PoolError::NotInUse { name });
             };
-            let seats = epoch
-                .seats()
-                .iter()
-                .filter(|seat| seat.column == old.column);
+            let seats = epoch.seats().iter().filter(|own| own.column == old.column);
             if seats.count() > 1 || pairs.iter().any(|(column, _)| *column == old.column) {
-                return Err(PoolError::AlreadyBeingReplaced {
-                    name: printable(name),
-                });
+                return Err(PoolError::AlreadyBeingReplaced { name });
             }
             pairs.push((old.column, target));
         }

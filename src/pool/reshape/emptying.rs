@@ -6,6 +6,7 @@ use mubfs_backends::GroupId;
 use rangemap::RangeSet;
 
 use super::Arrays;
+use super::successor::not_used_by;
 use crate::pool::PageAddress;
 use crate::pool::error::Result;
 use crate::pool::layout::{Addresses, Stage};
@@ -38,11 +39,8 @@ impl Arrays {
         let (current, former) = self.both();
         let addresses = Addresses::new(&former.unwrap_or(current).geometry);
         move |address| {
-            addresses
-                .block_of(address.within_former().unwrap_or(address))
-                .0
-                .group
-                .0
+            let (block, _) = addresses.block_of(address.within_former().unwrap_or(address));
+            block.group.0
         }
     }
 
@@ -52,11 +50,10 @@ impl Arrays {
         let (current, Some(former)) = self.both() else {
             return Ok(());
         };
-        let gaps = keep.gaps(&(0..u64::MAX)).collect::<Vec<_>>().into_iter();
-        let in_gap = |gap: std::ops::Range<u64>| {
-            (former.allocator).groups_in(GroupId(gap.start)..GroupId(gap.end))
-        };
-        let groups = Vec::from_iter(gaps.flat_map(in_gap));
+        let mut groups = Vec::new();
+        for gap in keep.gaps(&(0..u64::MAX)) {
+            groups.extend((former.allocator).groups_in(GroupId(gap.start)..GroupId(gap.end)));
+        }
         for batch in groups.chunks(BATCH_GROUPS) {
             former.patiently(|| former.writer.empty_groups(batch))?;
         }
@@ -74,9 +71,7 @@ impl Arrays {
         };
         current.store_stage(Stage::Alone)?;
         let live = former.members.live().into_iter();
-        let mut leaving = Vec::from_iter(live.map(|member| member.site.clone()));
-        let staying = current.members.live();
-        leaving.retain(|site| staying.iter().all(|own| own.site.name() != site.name()));
+        let leaving = not_used_by(current, live.map(|member| member.site.clone()));
         // A view that began before the last pages moved may still be reading them.
         (current.reader)
             .between_views(|| self.last().is_taking_over.store(false, Ordering::Release));

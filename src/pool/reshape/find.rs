@@ -16,7 +16,7 @@ use super::{Arrays, Node};
 use crate::pool::array::{Array, parts_for};
 use crate::pool::error::{Result, at};
 use crate::pool::layout::{Lineage, Stage, inconsistent};
-use crate::pool::open::{Failure, recover, runtime_for};
+use crate::pool::open::{Failure, most_common, recover, runtime_for};
 use crate::pool::{Access, OpenOptions, PoolError};
 use crate::text::printable;
 
@@ -110,8 +110,7 @@ impl<'a> Search<'a> {
                 })),
             }
         }
-        let allies = |pool: &PoolId| labelled.iter().filter(|own| own.0 == *pool).count();
-        let Some((pool, _, main)) = labelled.iter().rev().max_by_key(|own| allies(&own.0)) else {
+        let Some((pool, _, main)) = most_common(&labelled, |own| own.0) else {
             return Ok(None);
         };
         if let Some((_, _, stranger)) = labelled.iter().find(|own| own.0 != *pool) {
@@ -162,11 +161,12 @@ impl<'a> Search<'a> {
         members.close();
         let entries = scan?.entries;
         match entries.iter().next() {
-            Some((key, Some(value))) if key == Lineage::key() => (Lineage::try_from_slice(value)
-                .ok())
-            .filter(|lineage| lineage.number == number)
-            .map(Some)
-            .ok_or_else(|| inconsistent(GroupId(0))),
+            Some((key, Some(value))) if key == Lineage::key() => {
+                match Lineage::try_from_slice(value) {
+                    Ok(lineage) if lineage.number == number => Ok(Some(lineage)),
+                    _ => Err(inconsistent(GroupId(0))),
+                }
+            }
             _ => Ok((number == 0).then(Lineage::default)),
         }
     }

@@ -156,10 +156,7 @@ impl<'a> Walk<'a> {
             if member.is_current() && !health.needs_metadata {
                 metadata_bytes = metadata_bytes.max(Some(health.metadata_bytes));
             }
-            if let Some(free) = free_bytes
-                .get_mut(&health.space.device)
-                .filter(|_| is_tight)
-            {
+            if is_tight && let Some(free) = free_bytes.get_mut(&health.space.device) {
                 let lent_bytes = array.geometry.shape().log_bytes - SLACK_BYTES;
                 *free = (free.saturating_add(lent_bytes))
                     .saturating_add(member.sweeping.deferred_bytes());
@@ -212,10 +209,8 @@ impl<'a> Walk<'a> {
         };
         let fixed_bytes = capacity::fixed_bytes(self.shape()) + SLACK_BYTES + self.metadata_bytes
             - capacity::headroom_bytes(self.shape()) / 2;
-        (
-            spaces.iter().map(|own| share(own.device)).collect(),
-            fixed_bytes,
-        )
+        let shares = spaces.iter().map(|own| share(own.device)).collect();
+        (shares, fixed_bytes)
     }
 
     /// About how much data would have to go for every disk to take a backend with one group.

@@ -25,8 +25,7 @@ impl Arrays {
         while let Some(array) = self.in_use().find(|array| !done.contains(&array.number)) {
             done.push(array.number);
             let scrubbed = array.repair.scrub(control).map(|more| {
-                total.checked_bytes += more.checked_bytes;
-                total.repaired_bytes += more.repaired_bytes;
+                total.count(more.checked_bytes, more.repaired_bytes);
                 total.earlier_bytes += more.earlier_bytes;
                 total.finished_unix_seconds = more.finished_unix_seconds;
             });
@@ -95,10 +94,8 @@ fn follow(current: &Array, former: &Array, places: Places, control: &Control) ->
 
 /// The lost backends of `former` that have no column in the current array.
 fn lost_alone(former: &Array, columns: &[Option<Column>]) -> Vec<Seat> {
-    let (mut seats, live) = (
-        former.members.epoch.read().seats().to_vec(),
-        former.members.live(),
-    );
+    let mut seats = former.members.epoch.read().seats().to_vec();
+    let live = former.members.live();
     seats.retain(|seat| {
         columns.get(seat.column.index()) == Some(&None)
             && live.iter().all(|member| member.column != seat.column)

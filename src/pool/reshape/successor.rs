@@ -5,6 +5,7 @@ use std::sync::Arc;
 use mubfs_backends::{ArrayId, Backend, BackendError, Scan, Site};
 
 use super::find::pair;
+use super::target::not_online;
 use super::{Arrays, Node, Proposal};
 use crate::index::Index;
 use crate::pool::array::{Array, parts_for};
@@ -13,7 +14,6 @@ use crate::pool::layout::{Attempt, Lineage, Stage, Takeover};
 use crate::pool::members::{Feature, divide_disks};
 use crate::pool::open::{first_epoch, format_all};
 use crate::pool::{Budget, OpenOptions, PoolError};
-use crate::text::printable;
 
 /// An array that is open, and does not have the pool yet.
 pub(crate) struct Successor {
@@ -41,6 +41,14 @@ impl Successor {
         }
     }
 
+    fn takeover(&self, former: &Array) -> Takeover {
+        Takeover {
+            from: former.number,
+            columns: self.proposal.target.columns.clone(),
+            total_pages: self.proposal.pages,
+        }
+    }
+
     fn commit(&self) -> Result<()> {
         let mut transaction = self.array.writer.begin()?;
         transaction.seal()?;
@@ -65,17 +73,13 @@ impl Arrays {
         proposal: Proposal,
         next_scan: impl FnMut() -> std::result::Result<Scan, E>,
     ) -> std::result::Result<Successor, E> {
-        match self.build(&proposal, next_scan) {
-            Ok((array, attempt)) => Ok(Successor {
-                array,
-                proposal,
-                attempt,
-            }),
-            Err(error) => {
-                self.erase_attempt(&proposal);
-                Err(error)
-            }
-        }
+        let built = self.build(&proposal, next_scan);
+        let (array, attempt) = built.inspect_err(|_| self.erase_attempt(&proposal))?;
+        Ok(Successor {
+            array,
+            proposal,
+            attempt,
+        })
     }
 
     fn build<E: From<PoolError>>(
@@ -150,8 +154,7 @@ impl Arrays {
         let former = self.current();
         former.erase_leftovers();
         // These include any bare mount point that was written to in place of a member's disk.
-        let (mut others, live) = (proposal.target.sites.clone(), former.members.live());
-        others.retain(|site| live.iter().all(|own| own.site.name() != site.name()));
+        let others = not_used_by(former, proposal.target.sites.iter().cloned());
         former.members.erase_leftovers_at(others);
         if let Err(error) = former.take_logs_back() {
             log::warn!("{error}");
@@ -189,14 +192,11 @@ impl Arrays {
         let current = array.members.current();
         let is_in_use =
             |site: &&Arc<dyn Site>| current.iter().any(|m| m.site.name() == site.name());
-        match proposal.target.sites.iter().find(|site| !is_in_use(site)) {
-            Some(site) => Err(PoolError::NotOnline {
-                name: printable(site.name()),
-            }),
-            None => {
-                (former.members.check_writes()).and_then(|()| proposal.target.check_sites(former))
-            }
+        if let Some(site) = proposal.target.sites.iter().find(|site| !is_in_use(site)) {
+            return Err(not_online(site.name()));
         }
+        former.members.check_writes()?;
+        proposal.target.check_sites(former)
     }
 
     /// Makes the completed `successor` the current array, with no view open and the user's `lock` held.
@@ -234,14 +234,13 @@ impl Arrays {
     }
 }
 
-impl Successor {
-    fn takeover(&self, former: &Array) -> Takeover {
-        Takeover {
-            from: former.number,
-            columns: self.proposal.target.columns.clone(),
-            total_pages: self.proposal.pages,
-        }
-    }
+/// Those of `sites` on which `array` has no member.
+pub(super) fn not_used_by(
+    array: &Array,
+    sites: impl Iterator<Item = Arc<dyn Site>>,
+) -> Vec<Arc<dyn Site>> {
+    let live = array.members.live();
+    Vec::from_iter(sites.filter(|site| live.iter().all(|own| own.site.name() != site.name())))
 }
 
 type Call = dyn Fn(&dyn Backend) -> std::result::Result<(), BackendError> + Send + Sync;

@@ -142,10 +142,8 @@ fn target(array: &Array, added: Vec<Arc<dyn Site>>, options: &ReshapeOptions) ->
     members.probe_all();
     let (mut sites, mut columns, mut leaving) = (Vec::new(), Vec::new(), Vec::new());
     for seat in members.statuses() {
-        let (name, supplier) = (
-            OsStr::from_bytes(&seat.path),
-            members.supplier(Column(seat.index as u8)),
-        );
+        let name = OsStr::from_bytes(&seat.path);
+        let supplier = members.supplier(Column(seat.index as u8));
         let is_removed = options.remove.iter().any(|own| own == name);
         match supplier.filter(|_| seat.state == BackendState::Online) {
             // A second seat in a column belongs to a replacement.
@@ -225,7 +223,7 @@ fn is_kept(array: &Array, contents: Contents) -> bool {
     }
 }
 
-fn not_online(name: &OsStr) -> PoolError {
+pub(super) fn not_online(name: &OsStr) -> PoolError {
     let name = printable(name);
     PoolError::NotOnline { name }
 }

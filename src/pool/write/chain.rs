@@ -9,7 +9,7 @@
 
 use std::sync::Arc;
 
-use mubfs_backends::{Column, Epoch, EpochId, Frame, TxnId};
+use mubfs_backends::{Backend, Column, Epoch, EpochId, Frame, TxnId};
 use parking_lot::MutexGuard;
 
 use super::Writer;
@@ -112,13 +112,12 @@ impl<'a> ChainLock<'a> {
             columns >= self.members.needed(),
             "a frame goes to too few columns to be recovered"
         );
-        let synced = self
-            .members
-            .require(&self.tail.members, Lane::Write, |member| {
-                let frame = frame_for(member.column);
-                member.count_written(frame.payload.len() + frame.changes.as_bytes().len());
-                move |backend| backend.append(&frame)
-            });
+        let append = |member: &Member| {
+            let frame = frame_for(member.column);
+            member.count_written(frame.payload.len() + frame.changes.as_bytes().len());
+            move |backend: &dyn Backend| backend.append(&frame)
+        };
+        let synced = self.members.require(self.recipients(), Lane::Write, append);
         for (member, state) in &synced {
             member.note_log(*state);
         }

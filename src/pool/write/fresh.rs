@@ -4,6 +4,7 @@ use mubfs_backends::{Column, ColumnBatch, ColumnHead, Holds, PAGE_BYTES, Purpose
 
 use super::Writer;
 use super::chain::ChainLock;
+use crate::pool::damage::single;
 use crate::pool::error::Result;
 use crate::pool::layout::{GroupRecord, Page, Stripe};
 use crate::pool::members::Lane;
@@ -43,8 +44,7 @@ impl Writer {
     pub(super) fn write_fresh(&self, chain: &ChainLock, stripes: &[FreshStripe]) -> Result<()> {
         self.assert_unused(stripes)?;
         // A lost segment makes suspects of all its stripes, those that held nothing too.
-        let ids = stripes.iter().map(|fresh| fresh.stripe.reference.id.0);
-        ids.for_each(|id| self.damage.suspects().forget(id..id + 1));
+        (stripes.iter()).for_each(|fresh| self.damage.suspects().forget(single(fresh.stripe.id())));
         let code = self.geometry.code();
         let batch_stripes = BATCH_BYTES.div_ceil(code.columns() * code.block_bytes());
         let mut tickets = Vec::new();
@@ -55,10 +55,8 @@ impl Writer {
             while let Some(member) = members.next() {
                 let own = &mut batches[member.column.index()];
                 own.sync = chunks.peek().is_none();
-                let batch = match members
-                    .peek()
-                    .is_some_and(|next| next.column == member.column)
-                {
+                let next_column = members.peek().map(|next| next.column);
+                let batch = match next_column == Some(member.column) {
                     true => own.clone(),
                     false => std::mem::replace(own, empty_batch(own.stamp, own.purpose)),
                 };
@@ -77,7 +75,7 @@ impl Writer {
 
     /// Fresh stripes bypass the log, so a crash must find nothing committed in their place.
     fn assert_unused(&self, stripes: &[FreshStripe]) -> Result<()> {
-        let position = |fresh: &FreshStripe| self.geometry.group_of(fresh.stripe.reference.id);
+        let position = |fresh: &FreshStripe| self.geometry.group_of(fresh.stripe.id());
         for some in stripes.chunk_by(|left, right| position(left).0 == position(right).0) {
             let record = GroupRecord::get(&self.index, &self.geometry, position(&some[0]).0)?;
             for (group, place) in some.iter().map(position) {

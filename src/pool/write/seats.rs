@@ -40,10 +40,8 @@ pub(super) fn next_seats(
             seat.disk_bytes = space.total_bytes;
         }
     }
-    (
-        spaces.into_iter().map(|(member, _)| member).collect(),
-        seats,
-    )
+    let members = spaces.into_iter().map(|(member, _)| member).collect();
+    (members, seats)
 }
 
 /// Each backend that is being replaced, with its successor.

@@ -13,6 +13,7 @@ use super::chain::ChainLock;
 use super::fresh::FreshStripe;
 use crate::index::ChangeSet;
 use crate::pool::alloc::Reservation;
+use crate::pool::damage::single;
 use crate::pool::error::Result;
 use crate::pool::layout::{BlockId, History, Page, PageAddress, PageMask, Written};
 use crate::pool::members::Member;
@@ -127,12 +128,8 @@ impl Transaction<'_> {
     fn written_blocks(&self) -> Result<Vec<PageRequest>> {
         let writer = self.writer;
         let mut masks: Vec<(BlockId, PageMask)> = Vec::new();
-        for (block, page) in writer
-            .reader
-            .staged()
-            .keys()
-            .map(|a| writer.addresses.block_of(*a))
-        {
+        for address in writer.reader.staged().keys() {
+            let (block, page) = writer.addresses.block_of(*address);
             match masks.last_mut() {
                 Some((last, mask)) if *last == block => *mask |= PageMask::page(page),
                 _ => masks.push((block, PageMask::page(page))),
@@ -180,11 +177,8 @@ impl Transaction<'_> {
                 return false;
             }
             for page in request.pages.iter() {
-                if self
-                    .contents
-                    .old_pages
-                    .contains_key(&addresses.address(request.block, page))
-                {
+                let address = addresses.address(request.block, page);
+                if self.contents.old_pages.contains_key(&address) {
                     request.pages -= PageMask::page(page);
                 }
             }
@@ -195,35 +189,28 @@ impl Transaction<'_> {
             (writer.reader).fragile_stripes(requests.iter().map(|request| request.stripe))?;
         let (mut requests, fragile): (Vec<_>, Vec<_>) = requests
             .into_iter()
-            .partition(|request| !fragile.contains(&request.stripe.reference.id));
-        let mut lost = writer.reader.read_pages(
-            writer.members.committed(),
-            &requests,
-            &mut |request, page, bytes| {
-                let address = addresses.address(requests[request].block, page);
-                self.contents.old_pages.insert(address, Some(bytes.into()));
-            },
-        )?;
+            .partition(|request| !fragile.contains(&request.stripe.id()));
+        let mut keep = |request: usize, page, bytes: &[u8]| {
+            let address = addresses.address(requests[request].block, page);
+            self.contents.old_pages.insert(address, Some(bytes.into()));
+        };
+        let at = writer.members.committed();
+        let mut lost = writer.reader.read_pages(at, &requests, &mut keep)?;
         // In an outage, stripes seem more fragile than they are.
         writer.members.check_writes()?;
         lost.extend(fragile.iter().map(|request| request.pages));
         requests.extend(fragile);
         let mut unwritable = Vec::new();
-        for (request, pages) in requests
-            .iter()
-            .zip(lost)
-            .filter(|(_, pages)| !pages.is_empty())
-        {
-            writer.allocator.quarantine(request.block)?;
-            unwritable.extend(
-                pages
-                    .iter()
-                    .map(|page| addresses.address(request.block, page)),
-            );
+        for (request, pages) in requests.iter().zip(lost) {
+            if !pages.is_empty() {
+                writer.allocator.quarantine(request.block)?;
+            }
+            for page in pages.iter() {
+                unwritable.push(addresses.address(request.block, page));
+            }
         }
-        self.contents
-            .old_pages
-            .extend(unwritable.iter().map(|address| (*address, None)));
+        let unknown = unwritable.iter().map(|address| (*address, None));
+        self.contents.old_pages.extend(unknown);
         Ok((blocks, unwritable))
     }
 
@@ -287,12 +274,7 @@ impl Transaction<'_> {
     }
 
     fn send(&mut self, outgoing: &mut Outgoing) -> Result<()> {
-        let Outgoing {
-            fresh,
-            differences,
-            emptied,
-            is_due,
-        } = outgoing;
+        let (fresh, differences) = (&outgoing.fresh, &outgoing.differences);
         let writer = self.writer;
         writer.write_fresh(&self.chain, &self.fresh_stripes(fresh))?;
         let relied_on = self.contents.relied_on.clone();
@@ -308,31 +290,19 @@ impl Transaction<'_> {
         frame.changes = self.all_changes();
         let metadata_bytes = frame.changes.as_bytes().len() as u64;
         let (records, mut shipped_bytes) = (&mut self.contents.records, 0);
-        let outcome = self.chain.commit_frame(
-            |column| {
-                frame_for(
-                    &writer.geometry,
-                    column,
-                    &frame,
-                    differences,
-                    &mut shipped_bytes,
-                )
-            },
-            check_losses,
-            || {
-                *is_due = false;
-                writer.index.commit(std::mem::take(records));
-                writer.allocator.commit();
-                let mut suspects = writer.damage.suspects();
-                emptied
-                    .iter()
-                    .for_each(|id| suspects.forget(id.0..id.0 + 1));
-                drop(suspects);
-                writer.reader.take_staged()
-            },
-        );
+        let geometry = &writer.geometry;
+        let frames = |column| frame_for(geometry, column, &frame, differences, &mut shipped_bytes);
+        let outcome = self.chain.commit_frame(frames, check_losses, || {
+            outgoing.is_due = false;
+            writer.index.commit(std::mem::take(records));
+            writer.allocator.commit();
+            let mut suspects = writer.damage.suspects();
+            (outgoing.emptied.iter()).for_each(|id| suspects.forget(single(*id)));
+            drop(suspects);
+            writer.reader.take_staged()
+        });
         // An outage may have come after the frame was committed, before its epoch was confirmed.
-        if !*is_due {
+        if !outgoing.is_due {
             writer.members.add_unprobed_bytes(metadata_bytes);
             let data_bytes = differences.iter().map(|d| d.bytes.len() as u64).sum();
             let fresh_pages: usize = fresh.iter().map(|request| request.pages.count()).sum();
@@ -346,14 +316,8 @@ impl Transaction<'_> {
         let pages_of = |request: &PageRequest| {
             let (block, column) = (request.block, request.column);
             let staged = &staged;
-            let page = move |page| {
-                (
-                    column,
-                    page,
-                    staged[&addresses.address(block, page)].clone(),
-                )
-            };
-            request.pages.iter().map(page)
+            let bytes = move |page| staged[&addresses.address(block, page)].clone();
+            (request.pages.iter()).map(move |page| (column, page, bytes(page)))
         };
         let stripes = blocks.chunk_by(|left, right| left.stripe == right.stripe);
         stripes
@@ -388,7 +352,7 @@ impl Transaction<'_> {
         let (writer, txn) = (self.writer, self.chain.head().next());
         let mut groups = BTreeMap::<GroupId, Written>::new();
         for request in blocks {
-            let (group, place) = writer.geometry.group_of(request.stripe.reference.id);
+            let (group, place) = writer.geometry.group_of(request.stripe.id());
             let written = groups.entry(group).or_default();
             written.add(place, request.block.index, !self.is_fresh(request));
         }
