@@ -52,16 +52,12 @@ impl DamagedFiles {
     fn evacuate_new(&self, also_done: bool) -> Result<()> {
         let control = Control::default();
         let _under_way = self.pool.begin_operation(Operation::Evacuate, &control)?;
-        let (array, mut broken) = (
-            self.pool.arrays().number(),
-            self.pool.take_broken_stripes()?,
-        );
+        let array = self.pool.arrays().number();
+        let mut broken = self.pool.take_broken_stripes()?;
         let mut evacuated = self.evacuated.lock();
         if evacuated.array != array {
-            *evacuated = Evacuated {
-                array,
-                ..Evacuated::default()
-            };
+            *evacuated = Evacuated::default();
+            evacuated.array = array;
         }
         broken.retain(|stripe| also_done || !evacuated.done.contains(&stripe.start));
         broken.append(&mut evacuated.left);

@@ -54,7 +54,7 @@ impl DamagedFiles {
 }
 
 /// Whether `range` shares a page with any of the sorted `ranges`.
-fn overlaps(ranges: &[PageRange], PageRange { start, pages }: PageRange) -> bool {
-    let next = ranges.partition_point(|range| range.start.0 + range.pages <= start.0);
-    (ranges.get(next)).is_some_and(|range| range.start.0 < start.0 + pages)
+fn overlaps(ranges: &[PageRange], range: PageRange) -> bool {
+    let next = ranges.partition_point(|own| own.end() <= range.start.0);
+    (ranges.get(next)).is_some_and(|own| own.start.0 < range.end())
 }

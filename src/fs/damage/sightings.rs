@@ -53,14 +53,9 @@ impl DamagedFiles {
 
 /// The pages of the file that `extent` maps into any of the sorted `ranges`.
 fn pages_in(ranges: &[PageRange], extent: Extent) -> impl Iterator<Item = Range<u64>> {
-    let (start, end) = (
-        extent.range.start.0,
-        extent.range.start.0 + extent.range.pages,
-    );
-    let first = ranges.partition_point(|range| range.start.0 + range.pages <= start);
+    let (start, end) = (extent.range.start.0, extent.range.end());
+    let first = ranges.partition_point(|range| range.end() <= start);
     let in_file = move |address: u64| extent.first_page + (address.clamp(start, end) - start);
-    (ranges[first..]
-        .iter()
-        .take_while(move |range| range.start.0 < end))
-    .map(move |range| in_file(range.start.0)..in_file(range.start.0 + range.pages))
+    let within = (ranges[first..].iter()).take_while(move |range| range.start.0 < end);
+    within.map(move |range| in_file(range.start.0)..in_file(range.end()))
 }

@@ -7,12 +7,8 @@ use crate::fs::InodeNumber;
 
 impl Namespace {
     pub fn hold(&self, inode: InodeNumber) {
-        *self
-            .state
-            .lock_even_if_failed()
-            .holds
-            .entry(inode)
-            .or_default() += 1;
+        let mut state = self.state.lock_even_if_failed();
+        *state.holds.entry(inode).or_default() += 1;
     }
 
     pub fn release(&self, inode: InodeNumber, count: u64) {

@@ -187,9 +187,7 @@ fn make_inode(
     let xattrs = inherited.inherit(&mut inode, node.umask)?;
     let number = state.inodes.allocate_number();
     xattrs.store(state.keeper(), number, &mut inode)?;
-    state
-        .pool
-        .index()
-        .put(&Table::Birth.key(number), &keys::encode(&inode.changed));
+    let birth = keys::encode(&inode.changed);
+    state.pool.index().put(&Table::Birth.key(number), &birth);
     Ok((number, inode))
 }

@@ -17,12 +17,17 @@ struct Named<'a> {
 }
 
 impl Named<'_> {
-    fn as_old(&self) -> (Entry, FileKind) {
-        (self.entry, self.inode.kind)
-    }
-
-    fn as_new(&self) -> (InodeNumber, FileKind) {
-        (self.entry.inode, self.inode.kind)
+    /// Makes `location`, which is now `old`, stand for this inode.
+    fn put_at(&self, state: &mut State, location: Location, old: Option<&Named>) -> Result<()> {
+        let old = old.map(|old| (old.entry, old.inode.kind));
+        let (number, mut inode) = (self.entry.inode, self.inode.clone());
+        set_entry(state, location, old, Some((number, inode.kind)))?;
+        if let Some(fields) = &mut inode.directory {
+            fields.parent = location.directory;
+        }
+        inode.changed = state.now();
+        state.inodes.put(number, inode);
+        Ok(())
     }
 }
 
@@ -45,12 +50,8 @@ impl Namespace {
         let to = Location::new(new_directory, new_name)?;
         let oldest = |state: &mut State| {
             let source = find_inode(state, from)?.ok_or(FsError::NotFound)?;
-            let inodes = [Some(source), find_inode(state, to)?];
-            Ok(inodes
-                .into_iter()
-                .flatten()
-                .chain([directory, new_directory])
-                .min())
+            let changed = [source, directory, new_directory];
+            Ok(changed.into_iter().chain(find_inode(state, to)?).min())
         };
         let rename = |state: &mut State| {
             let source = find_named(state, from)?.ok_or(FsError::NotFound)?;
@@ -120,16 +121,8 @@ fn check_can_move(state: &mut State, named: &Named, mut directory: InodeNumber) 
 fn exchange(state: &mut State, first: Named, second: Named) -> Result<()> {
     check_can_move(state, &second, first.location.directory)?;
     state.irrevocably(|state| {
-        for (here, other) in [(&first, &second), (&second, &first)] {
-            set_entry(
-                state,
-                here.location,
-                Some(here.as_old()),
-                Some(other.as_new()),
-            )?;
-            store_moved(state, other, here.location.directory);
-        }
-        Ok(())
+        second.put_at(state, first.location, Some(&first))?;
+        first.put_at(state, second.location, Some(&second))
     })
 }
 
@@ -138,26 +131,12 @@ fn replace(state: &mut State, source: Named, to: Location, target: Option<Named>
         check_removable(&target.inode, source.inode.kind == FileKind::Directory)?;
     }
     state.irrevocably(|state| {
-        set_entry(state, source.location, Some(source.as_old()), None)?;
-        set_entry(
-            state,
-            to,
-            target.as_ref().map(Named::as_old),
-            Some(source.as_new()),
-        )?;
-        store_moved(state, &source, to.directory);
+        let old = (source.entry, source.inode.kind);
+        set_entry(state, source.location, Some(old), None)?;
+        source.put_at(state, to, target.as_ref())?;
         match target {
             Some(target) => drop_link(state, target.entry.inode, target.inode),
             None => Ok(()),
         }
     })
-}
-
-fn store_moved(state: &mut State, named: &Named, parent: InodeNumber) {
-    let mut inode = named.inode.clone();
-    if let Some(fields) = &mut inode.directory {
-        fields.parent = parent;
-    }
-    inode.changed = state.now();
-    state.inodes.put(named.entry.inode, inode);
 }

@@ -38,17 +38,18 @@ impl Extent {
         {
             return Err(FsError::Malformed("extent"));
         }
-        Ok(Self {
-            first_page: end_page - pages,
-            range: PageRange {
-                start: PageAddress(address),
-                pages,
-            },
-        })
+        let (first_page, start) = (end_page - pages, PageAddress(address));
+        let range = PageRange { start, pages };
+        Ok(Self { first_page, range })
     }
 
     pub fn encode(self) -> Vec<u8> {
         keys::encode(&(self.range.start.0, self.range.pages))
+    }
+
+    /// Its pages in the file.
+    pub fn pages(self) -> Range<u64> {
+        self.first_page..self.end_page()
     }
 
     pub fn end_page(self) -> u64 {
@@ -74,10 +75,17 @@ impl Extent {
             || self.range.start.0 % block_pages + self.range.pages > block_pages
     }
 
+    /// The first page of its first block, if that block is fragmented. Its other blocks never are.
+    pub fn fragmented_block(self, block_pages: u64) -> Option<u64> {
+        let block = self.first_page - self.first_page % block_pages;
+        let part = self.clip(block..block + block_pages)?;
+        part.is_fragment(block_pages).then_some(block)
+    }
+
     /// Takes in `next` if it continues this extent both in the file and in the pool.
     pub fn absorb(&mut self, next: Self) -> bool {
-        let continues = self.end_page() == next.first_page
-            && self.range.start.0 + self.range.pages == next.range.start.0;
+        let continues =
+            self.end_page() == next.first_page && self.range.end() == next.range.start.0;
         if continues {
             self.range.pages += next.range.pages;
         }
@@ -136,14 +144,10 @@ impl<'a> Extents<'a> {
 
     /// The first page of the first fragmented block among `blocks`.
     pub fn first_fragmented(&self, mut blocks: Range<u64>) -> Result<Option<u64>> {
-        let block_pages = self.block_pages;
         while let Some(extent) =
             (self.first_from(blocks.start)?).and_then(|e| e.clip(blocks.clone()))
         {
-            let block = extent.first_page - extent.first_page % block_pages;
-            // If an extent's first block is sound, so are its others.
-            let first = extent.clip(block..block + block_pages);
-            if first.is_some_and(|part| part.is_fragment(block_pages)) {
+            if let Some(block) = extent.fragmented_block(self.block_pages) {
                 return Ok(Some(block));
             }
             blocks.start = extent.end_page();

@@ -83,11 +83,9 @@ impl Inode {
 
     pub fn encode(&self) -> Vec<u8> {
         let mut bytes = keys::encode(self);
-        bytes.extend(
-            self.preallocated
-                .iter()
-                .flat_map(|pages| pages.to_le_bytes()),
-        );
+        if let Some(pages) = self.preallocated {
+            bytes.extend(pages.to_le_bytes());
+        }
         bytes
     }
 

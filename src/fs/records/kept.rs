@@ -59,12 +59,8 @@ impl KeptPages {
     }
 
     pub fn key(&self) -> Vec<u8> {
-        key(
-            self.file,
-            self.origin,
-            self.span.life.last(),
-            self.holder.number(),
-        )
+        let last = self.span.life.last();
+        key(self.file, self.origin, last, self.holder.number())
     }
 
     pub fn count(&self) -> u64 {

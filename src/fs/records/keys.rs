@@ -66,7 +66,17 @@ impl Table {
         index: &Index,
         visitor: impl FnMut(&[u8], &[u8]) -> Result<ControlFlow<()>>,
     ) -> Result<()> {
-        visit(index, vec![self as u8], &self.end(), visitor)
+        self.visit_through(self, index, visitor)
+    }
+
+    /// Like `visit`, for this table and all those up to `last`.
+    pub fn visit_through(
+        self,
+        last: Table,
+        index: &Index,
+        visitor: impl FnMut(&[u8], &[u8]) -> Result<ControlFlow<()>>,
+    ) -> Result<()> {
+        visit(index, vec![self as u8], &last.end(), visitor)
     }
 
     /// Past all its keys.

@@ -38,10 +38,8 @@ impl PastFile {
         let mut is_done = false;
         for span in Lives::of(index, file).spans(pages.clone())? {
             if span.life.contains(generation) {
-                is_done = take(
-                    span.pages.clone(),
-                    state.locate(file.into(), None, span.pages)?,
-                );
+                let found = state.locate(file.into(), None, span.pages.clone())?;
+                is_done = take(span.pages, found);
             }
         }
         if !is_done {

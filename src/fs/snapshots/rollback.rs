@@ -51,19 +51,14 @@ impl Snapshots {
         let mut add = |key: &[u8], value: &[u8]| {
             bytes += (key.len() + value.len()) as u64 + OVERHEAD_BYTES;
         };
-        keys::visit(
-            index,
-            vec![Table::Version as u8],
-            &Table::Kept.end(),
-            |key, value| {
-                if key[0] != Table::Version as u8
-                    || Version::decode(key, value)?.generation >= target.generation
-                {
-                    add(key, value);
-                }
-                Ok(ControlFlow::Continue(()))
-            },
-        )?;
+        Table::Version.visit_through(Table::Kept, index, |key, value| {
+            if key[0] != Table::Version as u8
+                || Version::decode(key, value)?.generation >= target.generation
+            {
+                add(key, value);
+            }
+            Ok(ControlFlow::Continue(()))
+        })?;
         for table in VERSIONED {
             let (from, until) = (table.key(target.next_inode), table.key(Holder(0).number()));
             keys::visit(index, from.to_vec(), &until, |key, _| {
@@ -135,10 +130,8 @@ impl Snapshots {
         &self,
         mut visit: impl FnMut(InodeNumber, Extent) -> Result<()>,
     ) -> Result<()> {
-        let (from, until) = (
-            vec![Table::Extent as u8],
-            Table::Extent.key(Holder(0).number()),
-        );
+        let from = vec![Table::Extent as u8];
+        let until = Table::Extent.key(Holder(0).number());
         keys::visit(self.pool.index(), from, &until, |key, value| {
             visit(keys::inode_of(key)?, Extent::decode(key, value)?).map(ControlFlow::Continue)
         })
@@ -191,10 +184,8 @@ impl Snapshots {
     fn restore_records(&self, target: &SnapshotRecord) -> Result<()> {
         let index = self.pool.index();
         for table in VERSIONED {
-            let (mut last, newer) = (
-                table.key(InodeNumber(0)).to_vec(),
-                table.key(target.next_inode),
-            );
+            let mut last = table.key(InodeNumber(0)).to_vec();
+            let newer = table.key(target.next_inode);
             while let Some(key) = Version::next_key(index, &last, &newer)? {
                 self.restore(&key, target.generation)?;
                 last = key;
@@ -224,16 +215,8 @@ impl Snapshots {
             });
         }
         self.step(|state| {
-            let Inode {
-                pages,
-                preallocated,
-                ..
-            } = live_inode(state, past)?;
-            let restored = Inode {
-                pages,
-                preallocated,
-                ..past.load(state)?
-            };
+            let (live, mut restored) = (live_inode(state, past)?, past.load(state)?);
+            (restored.pages, restored.preallocated) = (live.pages, live.preallocated);
             state.inodes.put(past.inode, restored);
             Ok(())
         })
@@ -259,10 +242,7 @@ impl Snapshots {
     pub fn defragment_blocks(&self) -> Result<()> {
         let mut last = None;
         let outcome = self.visit_extents(|file, extent| {
-            let block_pages = self.pool.block_pages();
-            let first = extent.first_page - extent.first_page % block_pages;
-            let is_fragmented = (extent.clip(first..first + block_pages))
-                .is_some_and(|part| part.is_fragment(block_pages));
+            let is_fragmented = extent.fragmented_block(self.pool.block_pages()).is_some();
             match is_fragmented && last.replace(file) != Some(file) {
                 true => (self.reclaimer).with_room(|| self.data.defragment_readable(file)),
                 false => Ok(()),
@@ -279,10 +259,8 @@ impl Snapshots {
 fn live_inode(state: &mut State, past: Past) -> Result<Inode> {
     match state.inode(past.inode) {
         Err(FsError::NotFound) => {
-            let inode = Inode {
-                pages: 0,
-                ..past.load(state)?
-            };
+            let mut inode = past.load(state)?;
+            inode.pages = 0;
             state.inodes.revive(past.inode, inode.clone());
             Ok(inode)
         }
@@ -294,10 +272,8 @@ fn live_inode(state: &mut State, past: Past) -> Result<Inode> {
 fn adopt_first_extent(state: &mut State, kept: &mut KeptPages, target: Generation) -> Result<()> {
     let (pool, file) = (state.pool.clone(), kept.file);
     let mut inode = live_inode(state, Past::new(target, file))?;
-    let (held, wanted) = (
-        Extents::of(&pool, kept.holder),
-        kept.in_holder(&kept.span.pages),
-    );
+    let held = Extents::of(&pool, kept.holder);
+    let wanted = kept.in_holder(&kept.span.pages);
     let extent = held.first_from(0)?;
     let extent =
         extent.filter(|own| own.first_page == wanted.start && own.end_page() <= wanted.end);

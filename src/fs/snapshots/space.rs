@@ -38,29 +38,20 @@ pub(super) fn unique(index: &Index, catalog: &Catalog) -> Result<HashMap<Generat
         }
     };
     let mut previous = None;
-    keys::visit(
-        index,
-        vec![Table::Version as u8],
-        &Table::Kept.end(),
-        |key, value| {
-            let bytes = change_bytes((key, Some(value)));
-            if key[0] == Table::Kept as u8 {
-                let kept = KeptPages::decode(key, value)?;
-                count(
-                    kept.file,
-                    &kept.span.life,
-                    kept.count(),
-                    bytes + EXTENT_BYTES,
-                );
-            } else {
-                let version = Version::decode(key, value)?;
-                if let Some(life) = version.life(previous.as_ref()) {
-                    count(keys::inode_of(version.key)?, &life, 0, bytes);
-                }
-                previous = Some((version.key.to_vec(), version.generation));
+    Table::Version.visit_through(Table::Kept, index, |key, value| {
+        let bytes = change_bytes((key, Some(value)));
+        if key[0] == Table::Kept as u8 {
+            let kept = KeptPages::decode(key, value)?;
+            let bytes = bytes + EXTENT_BYTES;
+            count(kept.file, &kept.span.life, kept.count(), bytes);
+        } else {
+            let version = Version::decode(key, value)?;
+            if let Some(life) = version.life(previous.as_ref()) {
+                count(keys::inode_of(version.key)?, &life, 0, bytes);
             }
-            Ok(ControlFlow::Continue(()))
-        },
-    )?;
+            previous = Some((version.key.to_vec(), version.generation));
+        }
+        Ok(ControlFlow::Continue(()))
+    })?;
     Ok(found)
 }

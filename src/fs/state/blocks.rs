@@ -217,11 +217,8 @@ impl OwnedPages<'_> {
         let mut reservations = reservations.into_iter();
         for first_page in pages.step_by(self.state.pool.block_pages() as usize) {
             let reservation = reservations.next().expect("each block has a reservation");
-            self.write_block(
-                first_page,
-                Some(Destination::Reserved(reservation)),
-                &mut fill,
-            );
+            let destination = Destination::Reserved(reservation);
+            self.write_block(first_page, Some(destination), &mut fill);
         }
         Ok(())
     }

@@ -77,18 +77,22 @@ impl State {
         Ok(extents)
     }
 
+    /// The first range of mapped or unmoved pages that ends after `page`.
+    pub(super) fn next_stored(&self, owner: ExtentOwner, page: u64) -> Result<Option<Range<u64>>> {
+        let mapped = Extents::of(&self.pool, owner).first_from(page)?;
+        let both = (mapped.map(Extent::pages).into_iter()).chain(self.next_unmoved(owner, page)?);
+        Ok(both.min_by_key(|pages| pages.start))
+    }
+
     /// The first range of mapped, buffered or unmoved pages that ends after `page`.
     pub fn next_data(&self, file: InodeNumber, page: u64) -> Result<Option<Range<u64>>> {
-        let mapped = Extents::of(&self.pool, file).first_from(page)?;
-        let mapped = mapped.map(|extent| extent.first_page..extent.end_page());
+        let stored = self.next_stored(file.into(), page)?;
         let first_block = page - page % self.pool.block_pages();
         let blocks = self.buffer.range(file.into(), first_block..u64::MAX);
         let buffered = blocks
             .map(|(key, block)| key.first_page..key.first_page + block.pages.len() as u64)
             .find(|pages| pages.end > page);
-        let candidates = mapped.into_iter().chain(buffered);
-        let candidates = candidates.chain(self.next_unmoved(file.into(), page)?);
-        Ok(candidates.min_by_key(|pages| pages.start))
+        Ok((stored.into_iter().chain(buffered)).min_by_key(|pages| pages.start))
     }
 }
 

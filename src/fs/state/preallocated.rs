@@ -43,10 +43,8 @@ impl State {
         if inode.preallocated.is_none() {
             return Ok(());
         }
-        let (ranges, block_pages) = (
-            Preallocations::of(&self.pool, file),
-            self.pool.block_pages(),
-        );
+        let ranges = Preallocations::of(&self.pool, file);
+        let block_pages = self.pool.block_pages();
         let first_page = pages.start - pages.start % block_pages;
         if first_page < pages.start
             && let Some(range) = ranges.around(first_page)?

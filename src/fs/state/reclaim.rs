@@ -9,7 +9,7 @@
 use std::ops::Range;
 
 use super::State;
-use crate::fs::records::{END_PAGE, ExtentOwner, Extents, Holder, Inode, Lives, Table};
+use crate::fs::records::{END_PAGE, ExtentOwner, Holder, Inode, Lives, Table};
 use crate::fs::{FileKind, FsError, InodeNumber, Result};
 
 /// The most blocks given to the pool to free at once.
@@ -53,10 +53,9 @@ impl State {
         let is_unused = inode.links == 0 && !self.holds.contains_key(&number);
         self.inodes.put(number, inode);
         if is_unused {
-            self.delete(number)
-        } else {
-            Ok(())
+            self.delete(number)?;
         }
+        Ok(())
     }
 
     /// Ends every hold, as unmounting does.
@@ -178,11 +177,9 @@ impl State {
             self.inodes.put(number, inode);
             return Ok(());
         }
+        let buffered = self.buffer.range(number.into(), 0..u64::MAX).next();
         assert!(
-            self.buffer
-                .range(number.into(), 0..u64::MAX)
-                .next()
-                .is_none(),
+            buffered.is_none(),
             "a deleted file still has buffered blocks"
         );
         if inode.has_xattrs {
@@ -257,10 +254,7 @@ impl State {
     /// The first stored pages among `pages`, as far as they are freed at once.
     fn first_piece(&self, owner: ExtentOwner, pages: &Range<u64>) -> Result<Option<Range<u64>>> {
         let block_pages = self.pool.block_pages();
-        let extent = Extents::of(&self.pool, owner).first_from(pages.start)?;
-        let mapped = extent.map(|extent| extent.first_page..extent.end_page());
-        let both = (mapped.into_iter()).chain(self.next_unmoved(owner, pages.start)?);
-        let Some(data) = both.min_by_key(|data| data.start) else {
+        let Some(data) = self.next_stored(owner, pages.start)? else {
             return Ok(None);
         };
         let start = data.start.max(pages.start);

@@ -113,13 +113,8 @@ impl State {
     /// Records as much of `extent` as one holder can take without a fragmented block. Returns the
     /// holder, and the extent that it needs.
     fn hold_start(&mut self, file: InodeNumber, extent: Extent, life: &Life) -> (Holder, Extent) {
-        let (
-            Extent {
-                first_page,
-                mut range,
-            },
-            block_pages,
-        ) = (extent, self.pool.block_pages());
+        let (first_page, mut range) = (extent.first_page, extent.range);
+        let block_pages = self.pool.block_pages();
         let offset = range.start.0 % block_pages;
         range.pages = range.pages.min(chunk_end(first_page) - first_page);
         if offset > 0 {
@@ -210,10 +205,8 @@ impl State {
     pub(super) fn last_named(&self, file: InodeNumber, inode: &Inode) -> Result<Generation> {
         let (index, key) = (self.pool.index(), Table::Inode.key(file));
         let is_named = |value: Option<&[u8]>| -> Result<bool> {
-            Ok(value
-                .map(Inode::decode)
-                .transpose()?
-                .is_some_and(|own| own.links > 0))
+            let inode = value.map(Inode::decode).transpose()?;
+            Ok(inode.is_some_and(|own| own.links > 0))
         };
         if inode.links > 0 || !self.is_shared(file) || is_named(index.get(&key)?.as_deref())? {
             return Ok(Generation::LAST);

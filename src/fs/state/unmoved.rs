@@ -73,11 +73,8 @@ impl State {
         let Some(extents) = Extents::unmoved(&self.pool, owner) else {
             return Ok(0);
         };
-        let count = extents
-            .take(pages)?
-            .iter()
-            .map(|part| part.range.pages)
-            .sum();
+        let parts = extents.take(pages)?;
+        let count = parts.iter().map(|part| part.range.pages).sum();
         self.pool.arrays().reduce_unmoved(count);
         Ok(count)
     }
