@@ -1,6 +1,6 @@
 //! Reaching a pool: through its daemon if it is mounted, and by opening its backends if not.
 
-use std::ffi::OsString;
+use std::ffi::{OsStr, OsString};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -34,13 +34,7 @@ pub enum Opened {
 /// Opens the pool on `sites`, or finds the daemon that has it mounted. Waits for one that is
 /// finishing, since `umount` returns before it has.
 pub fn open(sites: &[Arc<dyn Site>], options: &OpenOptions, tree: fs::Options) -> Result<Opened> {
-    for site in sites {
-        let index = (
-            "index directory",
-            options.index_directory.as_deref().unwrap_or(Path::new("")),
-        );
-        places::check_outside(index, ("backend", Path::new(site.name())))?;
-    }
+    check_index_outside(options, sites.iter().map(|site| site.name()))?;
     if options.access != Access::Salvage
         && let Some(mounted) = find_stopped(sites)?
     {
@@ -72,6 +66,16 @@ pub fn open(sites: &[Arc<dyn Site>], options: &OpenOptions, tree: fs::Options) -
     let filesystem =
         Filesystem::open(Arc::clone(&pool), tree).inspect_err(|_| drop(pool.close()))?;
     Ok(Opened::Here(filesystem))
+}
+
+fn check_index_outside<'a>(
+    options: &OpenOptions,
+    mut backends: impl Iterator<Item = &'a OsStr>,
+) -> Result<()> {
+    let index = options.index_directory.as_deref().unwrap_or(Path::new(""));
+    backends.try_for_each(|name| {
+        places::check_outside(("index directory", index), ("backend", Path::new(name)))
+    })
 }
 
 /// A daemon that has stopped for lack of backends holds no lock on them, and yet has writes to save.
@@ -113,7 +117,7 @@ fn note_closing(client: &Client) {
 
 /// The daemon that holds `site`: either with its mount, or closing.
 fn holder(site: &dyn Site) -> Result<Option<(Client, Option<Mount>)>> {
-    let Ok(Contents::Labelled(label)) = site.inspect().map(|found| found.contents) else {
+    let Some(label) = search::label_of(site) else {
         return Ok(None);
     };
     let started = Instant::now();
@@ -261,14 +265,8 @@ fn also_backends(
     sites: &[Arc<dyn Site>],
     options: &OpenOptions,
 ) -> Result<Vec<Arc<dyn Site>>> {
-    let index = options.index_directory.as_deref().unwrap_or(Path::new(""));
-    for name in &reshape.add {
-        places::check_outside(("index directory", index), ("backend", Path::new(name)))?;
-    }
-    let pool_of = |site: &Arc<dyn Site>| match site.inspect().ok()?.contents {
-        Contents::Labelled(label) => Some(label.pool),
-        _ => None,
-    };
+    check_index_outside(options, reshape.add.iter().map(OsString::as_os_str))?;
+    let pool_of = |site: &Arc<dyn Site>| search::label_of(&**site).map(|label| label.pool);
     let mut names = [&reshape.add[..], &reshape.remove].concat();
     names.retain(|name| sites.iter().all(|site| site.name() != name));
     names.sort();
@@ -284,13 +282,8 @@ fn also_backends(
 /// one that it does not know, such as a new disk to rebuild on. Another user's daemon is asked only if
 /// its mount point is named.
 fn check_forwardable(sites: &[Arc<dyn Site>], client: &Client, mount: &Mount) -> Result<()> {
-    let is_known = |site: &Arc<dyn Site>| {
-        client
-            .greeting
-            .backends
-            .iter()
-            .any(|name| name == site.name())
-    };
+    let served = &client.greeting.backends;
+    let is_known = |site: &Arc<dyn Site>| served.iter().any(|name| name == site.name());
     if sites.iter().all(is_known) && mount.owner == rustix::process::geteuid().as_raw() {
         return Ok(());
     }

@@ -26,28 +26,17 @@ const SHORTEST_SPAN: Duration = Duration::from_secs(1);
 /// What is being done and how far it is.
 pub fn describe(progress: Progress) -> String {
     let percent = 100.0 * progress.done_bytes as f64 / progress.total_bytes.max(1) as f64;
-    format!(
-        "{} {percent:.0}% of {}",
-        verb(progress.task),
-        bytes(progress.total_bytes)
-    )
-}
-
-fn verb(task: Task) -> &'static str {
-    match task {
+    let verb = match progress.task {
         Task::Scrub => "scrubbing",
         Task::Reshape => "reshaping",
         _ => "rebuilding",
-    }
+    };
+    format!("{verb} {percent:.0}% of {}", bytes(progress.total_bytes))
 }
 
 /// Asks for long work and shows its progress. After Ctrl-C, `if_interrupted` says what became of it.
-pub fn follow(pool: &PoolArguments, request: Request, if_interrupted: &str) -> Result<Answer> {
-    follow_and_tell(pool, request, if_interrupted, None)
-}
-
-/// Like `follow`, and shows `news` as soon as a reshape has begun.
-pub fn follow_and_tell(
+/// `news` is shown as soon as a reshape has begun.
+pub fn follow(
     pool: &PoolArguments,
     request: Request,
     if_interrupted: &str,
@@ -57,13 +46,9 @@ pub fn follow_and_tell(
     let is_interrupted = Arc::new(AtomicBool::new(false));
     for signal in [SIGINT, SIGTERM] {
         // A second signal ends the process at once, which the pool takes as it does a crash.
-        flag::register_conditional_shutdown(
-            signal,
-            Exit::Failed as i32,
-            Arc::clone(&is_interrupted),
-        )
-        .and_then(|_| flag::register(signal, Arc::clone(&is_interrupted)))
-        .during("catch signals")?;
+        flag::register_conditional_shutdown(signal, Exit::Failed as i32, is_interrupted.clone())
+            .and_then(|_| flag::register(signal, is_interrupted.clone()))
+            .during("catch signals")?;
     }
     let mut meter = None;
     let answer = pool.ask(request, &mut |update| {

@@ -34,10 +34,8 @@ pub fn at_once<T: Send + 'static, R: Send + 'static>(
         let _ = std::thread::Builder::new().spawn(move || drop(sender.send(look(item))));
         receiver
     };
-    let (answers, deadline) = (
-        Vec::from_iter(items.into_iter().map(start)),
-        Instant::now() + patience,
-    );
+    let answers = Vec::from_iter(items.into_iter().map(start));
+    let deadline = Instant::now() + patience;
     answers
         .iter()
         .map(|answer| answer.recv_deadline(deadline).ok())
@@ -48,7 +46,12 @@ pub fn at_once<T: Send + 'static, R: Send + 'static>(
 pub fn label_at(path: &Path) -> Option<Label> {
     // Every backend has one of these, and most directories are large.
     (["superblock.0", "superblock.1", "log"].iter()).find(|name| path.join(name).exists())?;
-    match mubfs_backends::directory(path).inspect().ok()?.contents {
+    label_of(&*mubfs_backends::directory(path))
+}
+
+/// The label of the backend at `site`, if it has one that can be read.
+pub fn label_of(site: &dyn Site) -> Option<Label> {
+    match site.inspect().ok()?.contents {
         Contents::Labelled(label) => Some(label),
         _ => None,
     }
@@ -109,8 +112,8 @@ pub fn with_remembered(
             .find(|(_, _, summary)| summary.label.id == seat.label);
         // A lost one may come back, unless its path now leads to another backend.
         let is_free = |site: &Arc<dyn Site>| {
-            let found = at_once([site.clone()], patience, |site| site.inspect()).remove(0);
-            !matches!(found, Some(Ok(found)) if matches!(found.contents, Contents::Labelled(label) if label.id != seat.label))
+            let label = at_once([site.clone()], patience, |site| label_of(&*site)).remove(0);
+            label.flatten().is_none_or(|label| label.id == seat.label)
         };
         let site = holder
             .map(|(site, ..)| site.clone())
@@ -127,22 +130,14 @@ pub fn with_remembered(
 
 /// A copy remembers the paths of the original's backends, and the search would mix the two pools.
 fn check_not_a_copy(site: &Arc<dyn Site>, found: &[Found]) -> Result<()> {
-    let identity = |name: &OsStr| {
-        Path::new(name)
-            .metadata()
-            .ok()
-            .map(|own| (own.dev(), own.ino()))
-    };
+    let identity = |name: &OsStr| std::fs::metadata(name).ok().map(|m| (m.dev(), m.ino()));
     let is_same = |other: &OsStr| {
         other == site.name()
             || identity(other).is_some_and(|own| Some(own) == identity(site.name()))
     };
     for (_, _, summary) in found.iter().filter(|(own, ..)| own.name() == site.name()) {
-        let home = summary
-            .epoch
-            .seat(summary.label.id)
-            .map(path_of)
-            .unwrap_or_default();
+        let seat = summary.epoch.seat(summary.label.id);
+        let home = seat.map(path_of).unwrap_or_default();
         let is_original =
             |(other, _, own): &Found| other.name() == home && own.label.id == summary.label.id;
         if found.iter().any(is_original) && !is_same(&home) {
@@ -162,18 +157,12 @@ pub fn tell_apart(paths: Vec<PathBuf>) -> Vec<Vec<PathBuf>> {
     let answers = at_once(paths.clone(), PATIENCE, |path| {
         summaries(&mubfs_backends::directory(&path))
     });
-    let mut rest = Vec::from_iter(
-        paths
-            .into_iter()
-            .zip(answers.into_iter().map(Option::unwrap_or_default)),
-    );
+    let answers = answers.into_iter().map(Option::unwrap_or_default);
+    let mut rest = Vec::from_iter(paths.into_iter().zip(answers));
     // The latest first. During a reshape, one that is in both arrays knows all the others.
     rest.sort_by_key(|(_, own)| {
-        Reverse(
-            (own.iter()
-                .map(|(array, summary)| (*array, own.len(), summary.head)))
-            .max(),
-        )
+        let ages = own.iter().map(|(array, one)| (*array, own.len(), one.head));
+        Reverse(ages.max())
     });
     let knows = |(_, summaries): &Candidate, (path, others): &Candidate| {
         let mut seats = summaries
@@ -185,21 +174,12 @@ pub fn tell_apart(paths: Vec<PathBuf>) -> Vec<Vec<PathBuf>> {
     };
     let mut sets = Vec::new();
     while let Some(latest) = rest.iter().find(|own| knows(own, own)).cloned() {
-        sets.push(
-            rest.extract_if(.., |other| knows(&latest, other))
-                .map(|(path, _)| path)
-                .collect(),
-        );
+        let known = rest.extract_if(.., |other| knows(&latest, other));
+        sets.push(known.map(|(path, _)| path).collect());
     }
-    let labels = BTreeSet::from_iter(
-        rest.iter()
-            .filter_map(|(_, own)| Some(own.first()?.1.label.id)),
-    );
-    let size = if labels.len() == rest.len() {
-        rest.len().max(1)
-    } else {
-        1
-    };
+    let label = |(_, own): &Candidate| Some(own.first()?.1.label.id);
+    let has_copies = BTreeSet::from_iter(rest.iter().filter_map(label)).len() < rest.len();
+    let size = if has_copies { 1 } else { rest.len().max(1) };
     let rest = Vec::from_iter(rest.into_iter().map(|(path, _)| path));
     sets.extend(rest.chunks(size).map(<[PathBuf]>::to_vec));
     sets

@@ -4,8 +4,9 @@ use std::ffi::OsString;
 
 use clap::{Args, ValueEnum, ValueHint};
 use mubfs::pool::Pool;
-use mubfs_backends::{Algorithm, Contents};
+use mubfs_backends::Algorithm;
 
+use crate::cli::search;
 use crate::common::failure::{Exit, Result};
 use crate::common::layout::{Layout, LayoutArguments};
 use crate::common::output::{counted, print, shell_words};
@@ -54,7 +55,7 @@ pub fn run(arguments: Arguments) -> Result<Exit> {
         log::warn!("{warning}");
     }
     places::warn_of_commas(&sites);
-    if let Ok(Contents::Labelled(label)) = sites[0].inspect().map(|found| found.contents) {
+    if let Some(label) = search::label_of(&*sites[0]) {
         let layout = Layout::of(&label.shape);
         let losses = counted(layout.parity, "backend");
         print(format!(

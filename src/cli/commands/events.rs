@@ -33,11 +33,8 @@ Examples:
   mubfs events --json /disk{1..6}/pool";
 
 pub fn run(arguments: Arguments) -> Result<Exit> {
-    let events = arguments
-        .pool
-        .ask(Request::Events, &mut |_| true)?
-        .report
-        .events;
+    let answer = arguments.pool.ask(Request::Events, &mut |_| true)?;
+    let events = answer.report.events;
     let row = |event: &Event| {
         [
             utc(unix_seconds(event.time)),

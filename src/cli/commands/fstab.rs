@@ -52,11 +52,7 @@ pub fn run(arguments: Arguments) -> Result<Exit> {
     if words.iter().any(|word| word == "remount") {
         return remount::run(&arguments.mountpoint, &words);
     }
-    let backends = Vec::from_iter(
-        split_backends(&arguments.backends)
-            .into_iter()
-            .flat_map(expand),
-    );
+    let backends = Vec::from_iter(split_backends(&arguments.backends).flat_map(expand));
     // `mount -a` knows that an entry is mounted by finding its first field in the mount table.
     let source = arguments
         .backends
@@ -114,11 +110,11 @@ pub fn line_for(table: &[u8], backends: &[OsString], mountpoint: Option<&Path>) 
     (!names.iter().any(|name| name.contains(','))).then(|| format!(",{}  {rest}", names.join(",")))
 }
 
-fn split_backends(list: &OsStr) -> Vec<OsString> {
+fn split_backends(list: &OsStr) -> impl Iterator<Item = OsString> {
     let names = list.as_bytes().split(|byte| *byte == b',');
     // A leading comma keeps systemd from taking the list for one path, and requiring its disk.
     let names = names.filter(|name| !name.is_empty());
-    names.map(|name| OsStr::from_bytes(name).into()).collect()
+    names.map(|name| OsStr::from_bytes(name).into())
 }
 
 /// The directories that a pattern matches. A path that exists, or matches none, stands for itself.

@@ -16,7 +16,6 @@ use crate::common::layout::Layout;
 use crate::common::mount_table;
 use crate::common::output::{json_path, json_paths, print, print_json, shell_word, shell_words};
 use crate::control::Client;
-use crate::control::requests::Request;
 
 /// The most entries of one directory that are looked at.
 const MAX_ENTRIES: usize = 10_000;
@@ -51,28 +50,21 @@ struct Listed {
 
 impl Listed {
     fn command(&self) -> String {
-        let find = if self.backends.len() < self.layout.backends {
-            " --find"
-        } else {
-            ""
-        };
+        let lacks_some = self.backends.len() < self.layout.backends;
+        let find = if lacks_some { " --find" } else { "" };
         let mountpoint =
             (self.mounted.as_ref()).map_or("MOUNTPOINT".to_owned(), |(path, _)| shell_word(path));
-        format!(
-            "mubfs mount{find} {} {mountpoint}",
-            shell_words(&self.backends)
-        )
+        let backends = shell_words(&self.backends);
+        format!("mubfs mount{find} {backends} {mountpoint}")
     }
 }
 
 pub fn run(arguments: Arguments) -> Result<Exit> {
     let mut pools = mounted()?;
     let mut found = search(&arguments.directories)?;
-    found.retain(|path, _| {
-        pools
-            .iter()
-            .all(|pool| !pool.backends.iter().any(|own| own == path.as_os_str()))
-    });
+    for backend in pools.iter().flat_map(|pool| &pool.backends) {
+        found.remove(Path::new(backend));
+    }
     pools.extend(group(found));
     match (arguments.json, pools.is_empty()) {
         (true, _) => print_json(&json!({ "pools": Vec::from_iter(pools.iter().map(to_json)) })),
@@ -87,15 +79,9 @@ pub fn run(arguments: Arguments) -> Result<Exit> {
 fn mounted() -> Result<Vec<Listed>> {
     let mut pools = Vec::new();
     for mount in mount_table::pools()? {
-        match Client::require(&mount).and_then(|client| client.ask(Request::Status, &mut |_| true))
-        {
+        match Client::status(&mount) {
             Ok(report) => pools.push(Listed {
-                backends: report
-                    .status
-                    .backends
-                    .iter()
-                    .map(|own| path_of(own).to_owned())
-                    .collect(),
+                backends: Vec::from_iter(report.status.backends.iter().map(|b| path_of(b).into())),
                 mounted: Some((mount.path, word(report.status.state))),
                 pool: report.pool,
                 layout: report.layout,
@@ -112,13 +98,7 @@ fn search(directories: &[PathBuf]) -> Result<BTreeMap<PathBuf, Label>> {
     }
     let (roots, depth) = match directories {
         [] => (mount_table::local_filesystems()?, 1),
-        given => (
-            given
-                .iter()
-                .map(|path| mount_table::resolve(path))
-                .collect(),
-            2,
-        ),
+        given => (given.iter().map(|d| mount_table::resolve(d)).collect(), 2),
     };
     let pools = Vec::from_iter(mount_table::pools()?.into_iter().map(|mount| mount.path));
     let answers = at_once(roots.clone(), PATIENCE, move |root| {

@@ -114,10 +114,8 @@ impl Settings {
 
     fn apply(&mut self, word: &[u8]) -> Result<()> {
         let mut parts = word.splitn(2, |byte| *byte == b'=');
-        let (name, value) = (
-            parts.next().unwrap_or_default(),
-            parts.next().map(OsStr::from_bytes),
-        );
+        let name = parts.next().unwrap_or_default();
+        let value = parts.next().map(OsStr::from_bytes);
         match (name, value.filter(|value| !value.is_empty())) {
             (b"salvage", None) => self.pool.access = Access::Salvage,
             (b"index_dir", Some(path)) => self.pool.index_directory = Some(path.into()),
@@ -200,10 +198,9 @@ pub fn run(arguments: Arguments) -> Result<Exit> {
         },
     };
     match start(&arguments, &settings, caller) {
-        Ok(()) => Ok(Exit::Done),
         // Exit code 4 is only for the commands that examine a pool.
         Err(failure) if failure.exit == Exit::Unreadable => Err(failure.with_exit(Exit::Failed)),
-        Err(failure) => Err(failure),
+        outcome => outcome.map(|()| Exit::Done),
     }
 }
 

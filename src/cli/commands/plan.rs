@@ -57,16 +57,15 @@ pub fn run(arguments: Arguments) -> Result<Exit> {
     let sizes = &arguments.sizes;
     if sizes
         .iter()
-        .try_fold(0, |sum: u64, size| sum.checked_add(*size))
+        .copied()
+        .try_fold(0, u64::checked_add)
         .is_none()
     {
         return fail("the disks must add up to less than 16 EiB");
     }
     let plan = pool::plan(sizes, &arguments.layout.options())?;
-    let (layout, smallest) = (
-        Layout::of(&plan.shape),
-        sizes.iter().copied().min().unwrap_or(0),
-    );
+    let layout = Layout::of(&plan.shape);
+    let smallest = sizes.iter().copied().min().unwrap_or(0);
     if plan.usable_bytes == 0 {
         let (smallest, overhead) = (bytes(smallest), bytes(plan.overhead_bytes));
         return fail(format!(

@@ -67,7 +67,7 @@ pub fn run(arguments: Arguments) -> Result<Exit> {
         replace: places::full_names(&arguments.replace)?,
         rate_bytes: arguments.rate,
     };
-    let answer = progress::follow(&arguments.pool, request, IF_INTERRUPTED)?;
+    let answer = progress::follow(&arguments.pool, request, IF_INTERRUPTED, None)?;
     let report = &answer.report;
     let bound = report.layout.bound_of(&report.rebuilt);
     if arguments.json {
@@ -91,13 +91,11 @@ pub fn run(arguments: Arguments) -> Result<Exit> {
             "not everything was restored: {absences}; run `mubfs rebuild --onto NEW_DIRECTORY {pool}`"
         );
     }
-    Ok(
-        match (report.damaged_files.is_empty(), absences.is_empty()) {
-            (false, _) => Exit::Unreadable,
-            (true, false) => Exit::Failed,
-            (true, true) => Exit::Done,
-        },
-    )
+    match (report.damaged_files.is_empty(), absences.is_empty()) {
+        (false, _) => Ok(Exit::Unreadable),
+        (true, false) => Ok(Exit::Failed),
+        (true, true) => Ok(Exit::Done),
+    }
 }
 
 fn summary(traffic: &RepairTraffic, bound: f64) -> String {

@@ -79,7 +79,7 @@ pub fn run(arguments: Arguments) -> Result<Exit> {
         format!("mubfs: from now on every mount must name {added} too; edit /etc/fstab now")
     });
     let request = Request::Reshape(request);
-    let answer = progress::follow_and_tell(&arguments.pool, request, IF_INTERRUPTED, news)?;
+    let answer = progress::follow(&arguments.pool, request, IF_INTERRUPTED, news)?;
     let Some(reshaped) = &answer.report.reshaped else {
         return fail("the daemon has not said how the reshape went");
     };

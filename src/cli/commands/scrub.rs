@@ -42,8 +42,8 @@ pub fn run(arguments: Arguments) -> Result<Exit> {
         rate_bytes: arguments.rate,
         from_start: arguments.from_start,
     };
-    let report =
-        progress::follow(&arguments.pool, request, "the next scrub goes on from here")?.report;
+    let if_interrupted = "the next scrub goes on from here";
+    let report = progress::follow(&arguments.pool, request, if_interrupted, None)?.report;
     let (scrubbed, damaged_files) = (report.scrubbed, &report.damaged_files);
     health::warn_unless_healthy(&report.status);
     if arguments.json {
@@ -54,10 +54,8 @@ pub fn run(arguments: Arguments) -> Result<Exit> {
             "damaged_files": json_paths(damaged_files),
         }))?;
     } else {
-        let (checked, repaired) = (
-            bytes(scrubbed.checked_bytes),
-            bytes(scrubbed.repaired_bytes),
-        );
+        let checked = bytes(scrubbed.checked_bytes);
+        let repaired = bytes(scrubbed.repaired_bytes);
         print(format!("Checked {checked} and repaired {repaired}."))?;
         if scrubbed.earlier_bytes > 0 {
             let earlier = bytes(scrubbed.earlier_bytes);

@@ -1,39 +1,18 @@
 //! `mubfs stats --prometheus`.
 
-use std::fmt::Write;
-
 use mubfs::pool::{BackendState, BackendStatus, State, Stats};
 
 use crate::common::health::{path_of, word};
 use crate::common::output::json_path;
 use crate::control::requests::Report;
 
-/// Prometheus's text format, with the pool as a label of every sample.
-struct Exposition<'a> {
-    pool: &'a str,
-    text: String,
-}
-
-impl Exposition<'_> {
-    /// Adds a metric whose samples each have further labels, or none.
-    fn add(&mut self, name: &str, help: &str, samples: impl IntoIterator<Item = (String, u64)>) {
-        let kind = if name.ends_with("_total") {
-            "counter"
-        } else {
-            "gauge"
-        };
-        let _ = writeln!(
-            self.text,
-            "# HELP mubfs_{name} {help}\n# TYPE mubfs_{name} {kind}"
-        );
-        for (labels, value) in samples {
-            let _ = writeln!(
-                self.text,
-                "mubfs_{name}{{pool=\"{}\"{labels}}} {value}",
-                self.pool
-            );
-        }
-    }
+/// A metric in Prometheus's text format. Each sample has its labels and its value.
+fn metric(name: &str, help: &str, samples: impl IntoIterator<Item = (String, u64)>) -> String {
+    let is_counter = name.ends_with("_total");
+    let kind = if is_counter { "counter" } else { "gauge" };
+    let line = |(labels, value)| format!("mubfs_{name}{{{labels}}} {value}\n");
+    let lines = String::from_iter(samples.into_iter().map(line));
+    format!("# HELP mubfs_{name} {help}\n# TYPE mubfs_{name} {kind}\n{lines}")
 }
 
 fn label(name: &str, value: &str) -> String {
@@ -69,13 +48,23 @@ fn pool_metrics(report: &Report) -> [(&'static str, &'static str, u64); 17] {
     ]
 }
 
+type BackendValue = fn(&BackendStatus) -> Option<u64>;
+
+#[rustfmt::skip]
+const BACKEND_METRICS: [(&str, &str, BackendValue); 7] = [
+    ("backend_online", "1 if it holds every transaction.", |b| Some((b.state == BackendState::Online).into())),
+    ("backend_free_bytes", "Its share of its disk's free space.", |b| b.free_bytes),
+    ("backend_checksum_errors_total", "Reads that met damage.", |b| Some(b.checksum_errors)),
+    ("backend_io_errors_total", "Requests that failed or hung.", |b| Some(b.io_errors)),
+    ("backend_healed_bytes_total", "Damaged cells rewritten.", |b| Some(b.healed_bytes)),
+    ("backend_read_bytes_total", "Pages and parity handed over.", |b| Some(b.read_bytes)),
+    ("backend_written_bytes_total", "Columns and frames sent.", |b| Some(b.written_bytes)),
+];
+
 pub fn to_text(report: &Report) -> String {
-    let mut exposition = Exposition {
-        pool: &report.pool,
-        text: String::new(),
-    };
+    let (pool, mut text) = (format!("pool=\"{}\"", report.pool), String::new());
     for (name, help, value) in pool_metrics(report) {
-        exposition.add(name, help, [(String::new(), value)]);
+        text += &metric(name, help, [(pool.clone(), value)]);
     }
     let states = [
         State::Healthy,
@@ -83,59 +72,18 @@ pub fn to_text(report: &Report) -> String {
         State::Rebuilding,
         State::Failed,
     ];
-    let sample = |state| {
-        (
-            label("state", &word(state)),
-            u64::from(state == report.status.state),
-        )
-    };
-    exposition.add(
-        "state",
-        "1 for the state that the pool is in.",
-        states.map(sample),
-    );
-    let mut add_for_backends = |name, help, value: fn(&BackendStatus) -> Option<u64>| {
+    let samples = states.map(|state| {
+        let labels = pool.clone() + &label("state", &word(state));
+        (labels, u64::from(state == report.status.state))
+    });
+    text += &metric("state", "1 for the state that the pool is in.", samples);
+    for (name, help, value) in BACKEND_METRICS {
         let samples = report.status.backends.iter().filter_map(|backend| {
-            let labels = label("index", &backend.index.to_string())
-                + &label("path", &json_path(path_of(backend)));
-            Some((labels, value(backend)?))
+            let index = label("index", &backend.index.to_string());
+            let path = label("path", &json_path(path_of(backend)));
+            Some((format!("{pool}{index}{path}"), value(backend)?))
         });
-        exposition.add(name, help, samples);
-    };
-    add_for_backends(
-        "backend_online",
-        "1 if it holds every transaction.",
-        |backend| Some((backend.state == BackendState::Online).into()),
-    );
-    add_for_backends(
-        "backend_free_bytes",
-        "Its share of its disk's free space.",
-        |backend| backend.free_bytes,
-    );
-    add_for_backends(
-        "backend_checksum_errors_total",
-        "Reads that met damage.",
-        |backend| Some(backend.checksum_errors),
-    );
-    add_for_backends(
-        "backend_io_errors_total",
-        "Requests that failed or hung.",
-        |backend| Some(backend.io_errors),
-    );
-    add_for_backends(
-        "backend_healed_bytes_total",
-        "Damaged cells rewritten.",
-        |backend| Some(backend.healed_bytes),
-    );
-    add_for_backends(
-        "backend_read_bytes_total",
-        "Pages and parity handed over.",
-        |backend| Some(backend.read_bytes),
-    );
-    add_for_backends(
-        "backend_written_bytes_total",
-        "Columns and frames sent.",
-        |backend| Some(backend.written_bytes),
-    );
-    exposition.text
+        text += &metric(name, help, samples);
+    }
+    text
 }

@@ -73,10 +73,8 @@ fn to_text(before: &Report, after: &Report, elapsed: Duration) -> String {
 
 fn pool_rates(before: &Stats, after: &Stats, elapsed: Duration) -> [String; 8] {
     let rate = |counter: fn(&Stats) -> u64| rate(counter(before), counter(after), elapsed);
-    let (updated, shipped) = (
-        rate(|stats| stats.update.data_bytes),
-        rate(|stats| stats.update.shipped_bytes),
-    );
+    let updated = rate(|stats| stats.update.data_bytes);
+    let shipped = rate(|stats| stats.update.shipped_bytes);
     [
         bytes(rate(|stats| stats.fresh_bytes)),
         bytes(updated),

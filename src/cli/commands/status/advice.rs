@@ -103,11 +103,8 @@ impl Steps<'_> {
                 "status --find",
             );
         } else if !left_out.is_empty() {
-            let onto = String::from_iter(
-                left_out
-                    .iter()
-                    .map(|own| format!(" --onto {}", shell_word(path_of(own)))),
-            );
+            let flag = |own: &&BackendStatus| format!(" --onto {}", shell_word(path_of(own)));
+            let onto = String::from_iter(left_out.iter().map(flag));
             self.on_pool(
                 "Take in what the mount was not given, and name that from now on:",
                 &format!("rebuild{onto}"),
@@ -164,23 +161,10 @@ impl Steps<'_> {
             own.checksum_errors >= WORN_ERRORS
                 || (own.healed_bytes >= WORN_BYTES && own.checksum_errors + own.io_errors > 0)
         };
-        let is_lone = |own: &&BackendStatus| {
-            report
-                .status
-                .backends
-                .iter()
-                .filter(|other| other.index == own.index)
-                .count()
-                == 1
-        };
-        for backend in report
-            .status
-            .backends
-            .iter()
-            .filter(is_worn)
-            .filter(is_lone)
-        {
-            if backend.state == BackendState::Online && !backend.leaving {
+        let backends = &report.status.backends;
+        for backend in backends.iter().filter(is_worn) {
+            let is_lone = backends.iter().filter(|b| b.index == backend.index).count() == 1;
+            if is_lone && backend.state == BackendState::Online && !backend.leaving {
                 let (path, healed) = (printable(path_of(backend)), bytes(backend.healed_bytes));
                 let advice = format!(
                     "The disk of {path} has damaged data, and {healed} was healed. Replace it:"
@@ -191,22 +175,16 @@ impl Steps<'_> {
     }
 
     fn replace(&mut self, advice: &str, backend: &BackendStatus) {
-        self.on_pool(
-            advice,
-            &format!(
-                "rebuild --replace {} --onto NEW_DIRECTORY",
-                shell_word(path_of(backend))
-            ),
-        );
+        let path = shell_word(path_of(backend));
+        let command = format!("rebuild --replace {path} --onto NEW_DIRECTORY");
+        self.on_pool(advice, &command);
     }
 
     fn for_space(&mut self) {
         let report = &self.answer.report;
         for backend in report.status.backends.iter().filter(|own| own.limits_space) {
-            let (path, free) = (
-                printable(path_of(backend)),
-                bytes(backend.free_bytes.unwrap_or(0)),
-            );
+            let path = printable(path_of(backend));
+            let free = bytes(backend.free_bytes.unwrap_or(0));
             let advice = format!(
                 "The disk of {path} limits the pool, with {free} free. Make room there, or replace it:"
             );

@@ -67,12 +67,9 @@ fn run_on_all(as_json: bool) -> Result<Exit> {
         let path = printable(&mount.path);
         let asked = Client::require(&mount)
             .and_then(|client| Answer::of(client, mount, Request::Status, &mut |_| true));
-        exits.push(
-            asked
-                .as_ref()
-                .map_or(Exit::Failed, |answer| exit_for(&answer.report)),
-        );
-        answers.extend(asked.inspect_err(|failure| log::error!("{path}: {failure}")));
+        let answer = (asked.inspect_err(|failure| log::error!("{path}: {failure}"))).ok();
+        exits.push((answer.as_ref()).map_or(Exit::Failed, |own| exit_for(&own.report)));
+        answers.extend(answer);
     }
     let texts = answers
         .iter()
@@ -82,10 +79,8 @@ fn run_on_all(as_json: bool) -> Result<Exit> {
         (false, true) => print("No pool is mounted. `mubfs list` looks for those that are not."),
         (false, false) => print(Vec::from_iter(texts).join("\n\n\n")),
     }?;
-    Ok(exits
-        .into_iter()
-        .max_by_key(|exit| *exit as u8)
-        .unwrap_or(Exit::Done))
+    let worst = exits.into_iter().max_by_key(|exit| *exit as u8);
+    Ok(worst.unwrap_or(Exit::Done))
 }
 
 fn exit_for(report: &Report) -> Exit {
@@ -125,11 +120,7 @@ fn check_enough_were_seen(answer: &Answer, left_out: &[&BackendStatus]) -> Resul
             cause(backend)
         ));
     }
-    let online = status
-        .backends
-        .iter()
-        .filter(|own| own.state == BackendState::Online)
-        .count();
+    let online = online(status).count();
     if status.state == State::Failed
         && online < layout.needed()
         && online + left_out.len() >= layout.needed()
@@ -196,21 +187,10 @@ fn to_text(answer: &Answer, left_out: &[&BackendStatus]) -> String {
     ];
     let steps = advice::next_steps(answer, left_out).into_iter().enumerate();
     fields.extend(steps.map(|(line, step)| (if line == 0 { "next:" } else { "" }, step)));
-    fields.extend(
-        report
-            .status
-            .progress
-            .map(|now| ("now:", progress::describe(now))),
-    );
+    fields.extend((report.status.progress).map(|now| ("now:", progress::describe(now))));
     if report.status.state != State::Failed {
-        fields.push((
-            "space:",
-            format!(
-                "{used} used, {} free{}",
-                bytes(report.free_bytes),
-                snapshot_space(report)
-            ),
-        ));
+        let (free, snapshots) = (bytes(report.free_bytes), snapshot_space(report));
+        fields.push(("space:", format!("{used} used, {free} free{snapshots}")));
     }
     fields.push(("scrub:", last_scrub(&report.status)));
     let fields: Vec<_> = fields
@@ -227,27 +207,17 @@ fn to_text(answer: &Answer, left_out: &[&BackendStatus]) -> String {
     parts.join("\n\n")
 }
 
-/// The most columns that one filesystem alone has online.
+fn online(status: &Status) -> impl Iterator<Item = &BackendStatus> {
+    (status.backends.iter()).filter(|own| own.state == BackendState::Online)
+}
+
+/// The most columns that would go offline if one filesystem were lost.
 fn most_on_one_disk(status: &Status) -> usize {
-    let online = Vec::from_iter(
-        status
-            .backends
-            .iter()
-            .filter(|own| own.state == BackendState::Online),
-    );
-    let has_no_twin = |own: &&&BackendStatus| {
-        online
-            .iter()
-            .filter(|other| other.index == own.index)
-            .count()
-            == 1
-    };
-    let disks = Vec::from_iter(online.iter().filter(has_no_twin).filter_map(|own| own.disk));
-    (disks
-        .iter()
-        .map(|disk| disks.iter().filter(|other| *other == disk).count()))
-    .max()
-    .unwrap_or(0)
+    let is_only_copy = |index| online(status).filter(|own| own.index == index).count() == 1;
+    let only_copies = online(status).filter(|own| is_only_copy(own.index));
+    let disks = Vec::from_iter(only_copies.filter_map(|own| own.disk));
+    let columns_on = |disk| disks.iter().filter(|other| *other == disk).count();
+    disks.iter().map(columns_on).max().unwrap_or(0)
 }
 
 fn snapshot_space(report: &Report) -> String {
@@ -346,9 +316,6 @@ fn backend_table(status: &Status, left_out: &[&BackendStatus]) -> String {
             printable(path_of(backend)) + &cause(backend),
         ]
     });
-    let rows: Vec<_> = [heading.map(str::to_owned)]
-        .into_iter()
-        .chain(rows)
-        .collect();
+    let rows = Vec::from_iter([heading.map(str::to_owned)].into_iter().chain(rows));
     table(b"><>>>>>><", &rows)
 }
