@@ -78,18 +78,18 @@ fn check_index_outside<'a>(
     })
 }
 
-/// A daemon that has stopped for lack of backends holds no lock on them, and yet has writes to save.
-/// Finds its mount, or waits for it if it has none.
+/// A daemon that has stopped for lack of backends holds no lock on them, but still has writes to save, so
+/// the pool must not be opened beside it. Returns its mount. If it is unmounted, waits for it to exit.
 fn find_stopped(sites: &[Arc<dyn Site>]) -> Result<Option<Opened>> {
     let names: Vec<_> = sites.iter().map(|site| site.name()).collect();
     let (started, mut has_said) = (Instant::now(), false);
     while let Some((client, mount)) = Client::awaiting(&names)? {
-        let patience = match (mount, client.greeting.is_closing) {
+        let timeout = match (mount, client.greeting.is_closing) {
             (Some(mount), _) => return Ok(Some(Opened::Mounted(client, mount))),
             (None, true) => CLOSING_WAIT,
             (None, false) => NOTICE_TIMEOUT,
         };
-        if started.elapsed() > patience {
+        if started.elapsed() > timeout {
             return still_served(&client);
         }
         if !std::mem::replace(&mut has_said, true) {
@@ -258,8 +258,8 @@ impl PoolArguments {
     }
 }
 
-/// The backends of the pool on `sites` that a reshape names besides: those to remove, and those that an
-/// earlier run has added. Opening the pool without them would leave them stale.
+/// The backends in a reshape's `--add` and `--remove` that already belong to the pool on `sites`: those to
+/// remove, and those that an earlier run has added. Opening the pool without them would leave them stale.
 fn also_backends(
     reshape: &Reshape,
     sites: &[Arc<dyn Site>],
@@ -278,9 +278,9 @@ fn also_backends(
     Ok(others)
 }
 
-/// Fails unless a request that names backends can go to the daemon that has them mounted. It would ignore
-/// one that it does not know, such as a new disk to rebuild on. Another user's daemon is asked only if
-/// its mount point is named.
+/// Fails unless a request that names backends can be passed to the daemon that has the pool mounted. The
+/// daemon must know all of them, or it would silently ignore one, such as a new disk to rebuild on. It must
+/// also be this user's: another user's daemon is asked only if its mount point is named.
 fn check_forwardable(sites: &[Arc<dyn Site>], client: &Client, mount: &Mount) -> Result<()> {
     let served = &client.greeting.backends;
     let is_known = |site: &Arc<dyn Site>| served.iter().any(|name| name == site.name());

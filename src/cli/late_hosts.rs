@@ -13,7 +13,7 @@ const PAUSE: Duration = Duration::from_millis(500);
 
 /// Runs `open`. If it finds too few backends and some of `sites` are silent, runs it again for up to
 /// `wait`. A host that has begun to answer is still waited for, since its disks may come later.
-pub fn outwait<T>(
+pub fn open_with_retries<T>(
     sites: &[Arc<dyn Site>],
     wait: Duration,
     timeout: Duration,

@@ -2,6 +2,7 @@
 
 mod access;
 mod commands;
+mod foreign_commands;
 mod heap;
 mod late_hosts;
 mod logging;
@@ -10,7 +11,6 @@ mod manual;
 mod panics;
 mod progress;
 mod search;
-mod slips;
 
 use std::ffi::OsString;
 use std::process::ExitCode;
@@ -67,7 +67,7 @@ pub fn main() -> ExitCode {
     }
     let outcome = if fstab::is_meant(&words) {
         fstab::run(fstab::Arguments::parse_from(words))
-    } else if let Some(advice) = words.get(1).and_then(|word| slips::advice(word)) {
+    } else if let Some(advice) = words.get(1).and_then(|word| foreign_commands::advice(word)) {
         let word = words[1].display();
         Err(Failure::new(format!("there is no command `{word}`; {advice}")).with_exit(Exit::Usage))
     } else {

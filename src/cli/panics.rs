@@ -26,8 +26,8 @@ fn abort(panic: &PanicHookInfo) {
     std::process::abort();
 }
 
-/// sled panics on damaged files. Its threads hold nothing of the pool's, and the index goes on
-/// without them.
+/// sled panics on damaged files. Its threads hold no lock or state of the pool, so only the thread
+/// ends, and the index goes on without it.
 fn contain(panic: &PanicHookInfo) {
     log::debug!("{panic}");
     // A second panic may come from a destructor during the first, and would abort if it went on.

@@ -19,7 +19,7 @@ use crate::control::requests::{Request, Update};
 
 const LINE_INTERVAL: Duration = Duration::from_secs(5);
 const BAR: &str = "[{bar:30}] {wide_msg}";
-/// The rate is that of the last so long, and is shown once it spans so long.
+/// The rate is averaged over `WINDOW`, and is shown once the samples span `SHORTEST_SPAN`.
 const WINDOW: Duration = Duration::from_secs(30);
 const SHORTEST_SPAN: Duration = Duration::from_secs(1);
 
@@ -75,14 +75,14 @@ pub fn follow(
     }
 }
 
-/// How far one task had come, at some times in the last while.
+/// Recent samples of one task's progress.
 #[derive(Default)]
-struct Pace {
+struct RateEstimator {
     task: Option<Task>,
     samples: VecDeque<(Instant, u64)>,
 }
 
-impl Pace {
+impl RateEstimator {
     /// The rate and the time left. What an earlier run or another task did counts for neither.
     fn estimate(&mut self, progress: Progress, now: Instant) -> String {
         let has_gone_back =
@@ -109,7 +109,7 @@ impl Pace {
 
 struct Meter {
     bar: ProgressBar,
-    pace: Pace,
+    estimator: RateEstimator,
     last_line: Instant,
 }
 
@@ -123,13 +123,13 @@ impl Meter {
         Meter {
             bar: ProgressBar::with_draw_target(None, target)
                 .with_style(style.progress_chars("=> ")),
-            pace: Pace::default(),
+            estimator: RateEstimator::default(),
             last_line: Instant::now(),
         }
     }
 
     fn show(&mut self, progress: Progress) {
-        let line = describe(progress) + &self.pace.estimate(progress, Instant::now());
+        let line = describe(progress) + &self.estimator.estimate(progress, Instant::now());
         self.bar.set_length(progress.total_bytes);
         self.bar.set_position(progress.done_bytes);
         if self.bar.is_hidden() && self.last_line.elapsed() >= LINE_INTERVAL {
@@ -146,10 +146,10 @@ mod tests {
 
     #[test]
     fn work_from_before_or_of_another_task_is_not_in_the_rate() {
-        let (mut pace, start) = (Pace::default(), Instant::now());
+        let (mut estimator, start) = (RateEstimator::default(), Instant::now());
         let mut at = |seconds, task: &str, done_mib: u64| {
             let progress = serde_json::json!({"task": task, "done_bytes": done_mib << 20, "total_bytes": 1000 << 20});
-            pace.estimate(
+            estimator.estimate(
                 serde_json::from_value(progress).unwrap(),
                 start + Duration::from_secs(seconds),
             )

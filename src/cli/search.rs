@@ -21,12 +21,12 @@ type Found = (Arc<dyn Site>, u64, Summary);
 type Candidate = (PathBuf, Vec<(u64, Summary)>);
 
 /// Long enough for a disk to spin up.
-pub const PATIENCE: Duration = Duration::from_secs(20);
+pub const SEARCH_TIMEOUT: Duration = Duration::from_secs(20);
 
-/// Runs `look` on all `items` at once. `None` for those that take longer than `patience`.
+/// Runs `look` on all `items` at once. `None` for those that take longer than `timeout`.
 pub fn at_once<T: Send + 'static, R: Send + 'static>(
     items: impl IntoIterator<Item = T>,
-    patience: Duration,
+    timeout: Duration,
     look: impl Fn(T) -> R + Clone + Send + 'static,
 ) -> Vec<Option<R>> {
     let start = |item| {
@@ -35,7 +35,7 @@ pub fn at_once<T: Send + 'static, R: Send + 'static>(
         receiver
     };
     let answers = Vec::from_iter(items.into_iter().map(start));
-    let deadline = Instant::now() + patience;
+    let deadline = Instant::now() + timeout;
     answers
         .iter()
         .map(|answer| answer.recv_deadline(deadline).ok())
@@ -44,7 +44,7 @@ pub fn at_once<T: Send + 'static, R: Send + 'static>(
 
 /// The label of the backend in a directory of this machine.
 pub fn label_at(path: &Path) -> Option<Label> {
-    // Every backend has one of these, and most directories are large.
+    // Every backend has one of these files. Check for them first, since listing a large directory is slow.
     (["superblock.0", "superblock.1", "log"].iter()).find(|name| path.join(name).exists())?;
     label_of(&*mubfs_backends::directory(path))
 }
@@ -79,14 +79,11 @@ fn summaries(site: &Arc<dyn Site>) -> Vec<(u64, Summary)> {
 
 /// The `named` sites, and those at which their pool has its other backends. Each site that is found
 /// is asked in turn, since it may know of a later rebuild or reshape.
-pub fn with_remembered(
-    named: Vec<Arc<dyn Site>>,
-    patience: Duration,
-) -> Result<Vec<Arc<dyn Site>>> {
+pub fn with_remembered(named: Vec<Arc<dyn Site>>, timeout: Duration) -> Result<Vec<Arc<dyn Site>>> {
     let mut tried = BTreeSet::from_iter(named.iter().map(|site| site.name().to_owned()));
     let (mut next, mut found) = (named.clone(), Vec::<Found>::new());
     while !next.is_empty() {
-        let answers = at_once(next.clone(), patience, |site| summaries(&site));
+        let answers = at_once(next.clone(), timeout, |site| summaries(&site));
         for (site, answer) in next.into_iter().zip(answers) {
             for (array, summary) in answer.into_iter().flatten() {
                 if found
@@ -110,9 +107,9 @@ pub fn with_remembered(
         let holder = found
             .iter()
             .find(|(_, _, summary)| summary.label.id == seat.label);
-        // A lost one may come back, unless its path now leads to another backend.
+        // Keep the path of a lost backend, since it may come back, unless another backend is there now.
         let is_free = |site: &Arc<dyn Site>| {
-            let label = at_once([site.clone()], patience, |site| label_of(&*site)).remove(0);
+            let label = at_once([site.clone()], timeout, |site| label_of(&*site)).remove(0);
             label.flatten().is_none_or(|label| label.id == seat.label)
         };
         let site = holder
@@ -151,10 +148,10 @@ fn check_not_a_copy(site: &Arc<dyn Site>, found: &[Found]) -> Result<()> {
     Ok(())
 }
 
-/// Sorts backends of one pool into the sets that were last used together. Those that are not where any
-/// of them remembers come last, together unless two are copies of each other.
+/// Sorts backends of one pool into the sets that were last used together. Those that are not at a path
+/// which any set remembers come last: as one set, or each alone if any two are copies of each other.
 pub fn tell_apart(paths: Vec<PathBuf>) -> Vec<Vec<PathBuf>> {
-    let answers = at_once(paths.clone(), PATIENCE, |path| {
+    let answers = at_once(paths.clone(), SEARCH_TIMEOUT, |path| {
         summaries(&mubfs_backends::directory(&path))
     });
     let answers = answers.into_iter().map(Option::unwrap_or_default);

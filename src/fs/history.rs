@@ -3,7 +3,7 @@
 use std::ffi::OsStr;
 use std::path::PathBuf;
 
-use super::records::numbers::Slot;
+use super::records::numbers::SnapshotSlot;
 use super::snapshots::{LIST, is_top_name};
 use super::{Filesystem, InodeNumber, Options, Result, Snapshot, SnapshotUsage};
 use crate::pool::Operation;
@@ -64,7 +64,7 @@ impl Filesystem {
 impl InodeNumber {
     /// Whether it is in a snapshot, or one of the directories that lead to them.
     pub(crate) fn is_in_snapshots(self) -> bool {
-        Slot::split(self).is_some()
+        SnapshotSlot::split(self).is_some()
     }
 
     /// Whether it is the directory whose entries come and go with the snapshots.

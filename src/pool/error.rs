@@ -194,7 +194,7 @@ pub enum PoolError {
     /// Another reshape has yet to finish.
     #[error("another reshape is under way")]
     ReshapeRunning,
-    /// A backend to remove has no seat in the pool.
+    /// A backend to remove is not part of the pool.
     #[error("{name} is not a backend of this pool")]
     NotInPool {
         /// Its path or URL.
@@ -243,12 +243,12 @@ pub enum PoolError {
 
 pub(super) type Result<T, E = PoolError> = std::result::Result<T, E>;
 
-/// Names the site that an error came from.
+/// Turns a backend's error into a `PoolError` that names its site.
 pub(super) fn at(site: &dyn Site) -> impl Fn(BackendError) -> PoolError {
     move |source| PoolError::Backend {
         name: printable(site.name()),
         source: match source {
-            // These may quote a peer.
+            // These may contain text from a remote host, which is not safe to print as it is.
             BackendError::Io(cause) => BackendError::Io(printable(cause)),
             BackendError::Denied(cause) => BackendError::Denied(printable(cause)),
             BackendError::Unreachable(cause) => BackendError::Unreachable(printable(cause)),
@@ -257,7 +257,7 @@ pub(super) fn at(site: &dyn Site) -> impl Fn(BackendError) -> PoolError {
     }
 }
 
-/// Names what the system would not do.
+/// Turns an error of the operating system into a `PoolError` that names the failed `action`.
 pub(super) fn system<E: std::fmt::Display>(action: &'static str) -> impl Fn(E) -> PoolError {
     move |error| PoolError::System {
         action,

@@ -62,16 +62,16 @@ pub struct BackendStatus {
     /// Whether a reshape is emptying it. Its index then lies past the pool's columns.
     #[serde(default)]
     pub leaving: bool,
-    /// Its identity. A rebuild or a reshape gives its place a backend with another.
+    /// Its identity. A backend that a rebuild or a reshape puts at the same path has a different one.
     #[serde(default)]
     pub id: u64,
-    /// Whether it is missing only as far as is known, since the pool was not given its path.
+    /// Whether it counts as missing only because the pool was not given its path.
     #[serde(default)]
     pub unnamed: bool,
     /// If it is in use, the lowest index of those in use on its filesystem.
     #[serde(default)]
     pub disk: Option<usize>,
-    /// Whether reads go around it.
+    /// Whether it is so slow that reads decode its data from the other backends instead.
     #[serde(default)]
     pub slow: bool,
     /// Whether its disk is so much fuller than the others that the pool cannot use their space.
@@ -80,7 +80,7 @@ pub struct BackendStatus {
     /// The damaged cells rewritten on it since the pool was opened.
     #[serde(default)]
     pub healed_bytes: u64,
-    /// The pages and parity that it has handed over since it last joined.
+    /// The pages and parity read from it since it last joined.
     #[serde(default)]
     pub read_bytes: u64,
     /// The columns and frames that it has been sent since then.
@@ -110,9 +110,9 @@ pub enum Task {
 pub struct Progress {
     /// What is being done.
     pub task: Task,
-    /// What lies behind it.
+    /// What has been done.
     pub done_bytes: u64,
-    /// All there is.
+    /// What there is to do in all.
     pub total_bytes: u64,
 }
 
@@ -194,9 +194,9 @@ pub struct UpdateTraffic {
 pub struct RepairTraffic {
     /// The columns restored, data and parity.
     pub rebuilt_bytes: u64,
-    /// What the survivors handed over for that.
+    /// What was downloaded from the other backends for that.
     pub downloaded_bytes: u64,
-    /// All that they read to do so.
+    /// What those backends read from their disks.
     pub disk_read_bytes: u64,
     /// The metadata copied.
     pub metadata_bytes: u64,
@@ -242,7 +242,7 @@ pub struct Stats {
     pub healed_bytes: u64,
     /// Transactions with pages or metadata.
     pub commits: u64,
-    /// The pages read for the pool's user.
+    /// The pages read through views.
     #[serde(default)]
     pub read_bytes: u64,
     /// Scrubs that finished. During a reshape, each counts twice.

@@ -1,10 +1,10 @@
-//! What the pool's user does about a pool that has stopped, for an outage or for good.
+//! Waiting out an outage, and stopping the pool, for the filesystem above it.
 
 use super::Pool;
 use super::error::Result;
 
 impl Pool {
-    /// Runs `attempt`, and again whenever it has failed in an outage that ends in time.
+    /// Runs `attempt`. If it fails during an outage, waits for the outage to end and runs it again.
     pub(crate) fn patiently<T, E>(
         &self,
         attempt: impl FnMut() -> std::result::Result<T, E>,
@@ -37,12 +37,12 @@ impl Pool {
         self.current().members.has_failed()
     }
 
-    /// Stops the pool for good, since its user cannot go on.
+    /// Stops the pool for good. The filesystem calls this when it cannot go on.
     pub(crate) fn fail(&self, reason: String) {
         (self.arrays.in_use()).for_each(|array| array.members.fail(reason.clone()));
     }
 
-    /// Makes all who wait for the present outage give up.
+    /// Makes every call that waits for the present outage fail.
     pub(crate) fn stop_waiting(&self) {
         (self.arrays.in_use()).for_each(|array| array.members.stop_waiting());
     }

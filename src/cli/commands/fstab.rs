@@ -58,7 +58,8 @@ pub fn run(arguments: Arguments) -> Result<Exit> {
         .backends
         .to_str()
         .filter(|source| source.len() <= MAX_SOURCE_BYTES);
-    // Where the table cannot show it, `mount -a` calls this every time.
+    // If the field is too long for the mount table or is not UTF-8, `mount -a` calls this even for
+    // a mounted pool.
     if source.is_none() && is_mounted(&backends, &arguments.mountpoint)? {
         return Ok(Exit::Done);
     }
@@ -77,8 +78,8 @@ pub fn run(arguments: Arguments) -> Result<Exit> {
     })
 }
 
-/// The line for a pool on `backends`: the one that `table` has for its mount point or for any of
-/// them, with them as its first field, or else a new one. `None` if no line can name them.
+/// The fstab line for a pool on `backends`. If `table` has a line for its mount point or for any of
+/// the backends, only the first field of that is replaced. `None` if a backend's name has a comma.
 pub fn line_for(table: &[u8], backends: &[OsString], mountpoint: Option<&Path>) -> Option<String> {
     let escape = |word: &OsStr| -> String {
         let escape = |byte: &u8| match byte {

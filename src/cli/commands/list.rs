@@ -9,7 +9,7 @@ use mubfs::text::printable;
 use mubfs_backends::Label;
 use serde_json::{Value, json};
 
-use crate::cli::search::{PATIENCE, at_once, label_at, tell_apart};
+use crate::cli::search::{SEARCH_TIMEOUT, at_once, label_at, tell_apart};
 use crate::common::failure::{During, Exit, Result};
 use crate::common::health::{path_of, word};
 use crate::common::layout::Layout;
@@ -40,7 +40,7 @@ Examples:
   mubfs list
   mubfs list --json /media /srv";
 
-struct Listed {
+struct FoundPool {
     pool: String,
     layout: Layout,
     backends: Vec<OsString>,
@@ -48,7 +48,7 @@ struct Listed {
     mounted: Option<(PathBuf, String)>,
 }
 
-impl Listed {
+impl FoundPool {
     fn command(&self) -> String {
         let lacks_some = self.backends.len() < self.layout.backends;
         let find = if lacks_some { " --find" } else { "" };
@@ -76,11 +76,11 @@ pub fn run(arguments: Arguments) -> Result<Exit> {
     Ok(Exit::Done)
 }
 
-fn mounted() -> Result<Vec<Listed>> {
+fn mounted() -> Result<Vec<FoundPool>> {
     let mut pools = Vec::new();
     for mount in mount_table::pools()? {
         match Client::status(&mount) {
-            Ok(report) => pools.push(Listed {
+            Ok(report) => pools.push(FoundPool {
                 backends: Vec::from_iter(report.status.backends.iter().map(|b| path_of(b).into())),
                 mounted: Some((mount.path, word(report.status.state))),
                 pool: report.pool,
@@ -101,7 +101,7 @@ fn search(directories: &[PathBuf]) -> Result<BTreeMap<PathBuf, Label>> {
         given => (given.iter().map(|d| mount_table::resolve(d)).collect(), 2),
     };
     let pools = Vec::from_iter(mount_table::pools()?.into_iter().map(|mount| mount.path));
-    let answers = at_once(roots.clone(), PATIENCE, move |root| {
+    let answers = at_once(roots.clone(), SEARCH_TIMEOUT, move |root| {
         labels_below(&root, depth, &pools)
     });
     let mut found = BTreeMap::new();
@@ -133,7 +133,7 @@ fn labels_below(directory: &Path, depth: u32, pools: &[PathBuf]) -> Vec<(PathBuf
 }
 
 /// An entry for each pool, and more where there are copies of it or backends that it has replaced.
-fn group(found: BTreeMap<PathBuf, Label>) -> Vec<Listed> {
+fn group(found: BTreeMap<PathBuf, Label>) -> Vec<FoundPool> {
     let mut pools = BTreeMap::<String, Vec<PathBuf>>::new();
     for (path, label) in &found {
         pools
@@ -151,7 +151,7 @@ fn group(found: BTreeMap<PathBuf, Label>) -> Vec<Listed> {
     let listed = |mut paths: Vec<PathBuf>| {
         let label = found[&paths[0]];
         paths.sort();
-        Listed {
+        FoundPool {
             pool: label.pool.to_string(),
             layout: Layout::of(&label.shape),
             backends: paths.into_iter().map(OsString::from).collect(),
@@ -161,7 +161,7 @@ fn group(found: BTreeMap<PathBuf, Label>) -> Vec<Listed> {
     sets.map(listed).collect()
 }
 
-fn to_json(listed: &Listed) -> Value {
+fn to_json(listed: &FoundPool) -> Value {
     json!({
         "backends": json_paths(&listed.backends),
         "command": listed.command(),
@@ -173,7 +173,7 @@ fn to_json(listed: &Listed) -> Value {
     })
 }
 
-fn to_text(listed: &Listed) -> String {
+fn to_text(listed: &FoundPool) -> String {
     let place = match &listed.mounted {
         Some((path, state)) => format!("{state}, mounted at {}", printable(path)),
         None => format!(

@@ -235,7 +235,8 @@ fn start(arguments: &Arguments, settings: &Settings, caller: Option<Caller>) -> 
         let sites = unused.take().map_or_else(all_sites, Ok)?;
         access::open(&sites, &settings.pool, settings.fuse.filesystem_options())
     };
-    let opened = late_hosts::outwait(&first_sites, settings.wait, settings.pool.timeout, open)?;
+    let opened =
+        late_hosts::open_with_retries(&first_sites, settings.wait, settings.pool.timeout, open)?;
     let filesystem = match opened {
         Opened::Here(filesystem) => filesystem,
         Opened::Mounted(client, mount) => {

@@ -21,8 +21,8 @@ const CHANGEABLE: [(&str, &str, MountFlags); 4] = [
     ("nodev", "dev", MountFlags::NODEV),
     ("noexec", "exec", MountFlags::NOEXEC),
 ];
-/// What mount(8) passes whatever was asked for, mostly from the mount table. That says `relatime`
-/// under `strictatime` too.
+/// Options that mount(8) passes even if the user did not give them, mostly from the mount table.
+/// The table shows `relatime` under `strictatime` too.
 const ECHOED: [&str; 4] = ["remount", "relatime", "user_id", "group_id"];
 
 pub fn run(mountpoint: &Path, words: &[String]) -> Result<Exit> {
@@ -47,7 +47,8 @@ fn explain(errno: Errno) -> String {
     }
 }
 
-/// The kernel's flags for `wanted`, or why a daemon that was `started` with those cannot follow.
+/// The kernel's flags for the `wanted` options, or why a daemon that was mounted with the `started`
+/// options cannot switch to them.
 fn choose_flags(started: &[String], wanted: &[String]) -> std::result::Result<MountFlags, String> {
     let refuse = |word: &str| {
         let word = printable(word);
@@ -80,7 +81,7 @@ fn is_possible(word: &str, started: &[String]) -> bool {
     let name = word.split('=').next().unwrap_or_default();
     let is_changeable = (CHANGEABLE.iter()).any(|(set, clear, _)| [*set, *clear].contains(&word));
     let mut in_force = MountOptions::default();
-    // The words that this refuses are the pool's, and are compared as text.
+    // `apply` refuses the pool's own options, so those are compared as text below.
     started.iter().for_each(|word| drop(in_force.apply(word)));
     let mut after = in_force.clone();
     let is_in_force = match after.apply(word) {

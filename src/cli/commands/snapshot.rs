@@ -24,7 +24,7 @@ use crate::control::snapshot_requests::{ListedSnapshot, SnapshotReport, Snapshot
 #[command(after_help = EXAMPLES)]
 pub struct Arguments {
     #[command(subcommand)]
-    command: Command,
+    command: Action,
 }
 
 const EXAMPLES: &str = "\
@@ -35,7 +35,7 @@ Examples:
   mubfs snapshot delete before-upgrade /mnt/pool";
 
 #[derive(Subcommand)]
-enum Command {
+enum Action {
     /// Take a snapshot
     ///
     /// It has every write that has returned. Stores to shared mappings need an msync first.
@@ -86,23 +86,23 @@ struct Named {
 
 pub fn run(arguments: Arguments) -> Result<Exit> {
     match arguments.command {
-        Command::Create(Named { name, pool }) => {
+        Action::Create(Named { name, pool }) => {
             let (report, answer) = ask(&pool, SnapshotRequest::Create(name.clone()))?;
             let path = shown_directory(&report, &answer).join(name);
             print(format!("Took the snapshot {}", printable(path)))
         }
-        Command::List { json, pool } => {
+        Action::List { json, pool } => {
             let (report, answer) = ask(&pool, SnapshotRequest::List)?;
             match json {
                 true => print_json(&to_json(&report, &answer)),
                 false => print(to_text(&report, &answer)),
             }
         }
-        Command::Delete(Named { name, pool }) => {
+        Action::Delete(Named { name, pool }) => {
             ask(&pool, SnapshotRequest::Delete(name.clone()))?;
             print(format!("Deleted the snapshot {}", printable(name)))
         }
-        Command::Prune { keep, prefix, pool } => {
+        Action::Prune { keep, prefix, pool } => {
             let (report, _) = ask(&pool, SnapshotRequest::Prune { prefix, keep })?;
             let names = report
                 .deleted
@@ -111,7 +111,7 @@ pub fn run(arguments: Arguments) -> Result<Exit> {
             let count = counted(report.deleted.len(), "snapshot");
             print(format!("Deleted {count}{}", String::from_iter(names)))
         }
-        Command::Rollback(Named { name, pool }) => roll_back(&name, &pool),
+        Action::Rollback(Named { name, pool }) => roll_back(&name, &pool),
     }?;
     Ok(Exit::Done)
 }

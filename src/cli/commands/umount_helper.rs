@@ -10,7 +10,7 @@ use std::process::{Command, ExitCode};
 
 use clap::Parser;
 
-use super::unmount::excuse_failed_pool;
+use super::unmount::ignore_failed_pool;
 use crate::common::failure::{During, Result};
 use crate::common::mount_table::{self, Mount};
 use crate::control::{Client, CloseWatch, Departure};
@@ -43,14 +43,14 @@ pub fn main(arguments: Arguments) -> ExitCode {
 }
 
 fn run(arguments: &Arguments) -> Result<u8> {
-    // Whatever is wrong with the daemon, the mount must go.
+    // Unmount even if the daemon cannot be reached.
     let daemon = Daemon::find(arguments).unwrap_or_else(|failure| {
         log::warn!("{failure}; unmounting without waiting for the last commit");
         None
     });
     let code = unmount(arguments)?;
     if let Some(daemon) = daemon.filter(|_| code == 0) {
-        excuse_failed_pool(daemon.wait())?;
+        ignore_failed_pool(daemon.wait())?;
     }
     Ok(code)
 }

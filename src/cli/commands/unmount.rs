@@ -24,7 +24,7 @@ pub struct Arguments {
 pub fn run(arguments: Arguments) -> Result<Exit> {
     let mount = mount_table::require(&arguments.mountpoint)?;
     match Client::find(&mount)? {
-        Some(client) => see_off(client, &mount)?,
+        Some(client) => unmount_and_wait(client, &mount)?,
         None if mount.is_abandoned() => {
             mount.detach()?;
             log::warn!("the daemon had died; the next mount recovers from the logs");
@@ -37,11 +37,11 @@ pub fn run(arguments: Arguments) -> Result<Exit> {
     Ok(Exit::Done)
 }
 
-fn see_off(client: Client, mount: &Mount) -> Result<()> {
+fn unmount_and_wait(client: Client, mount: &Mount) -> Result<()> {
     let (pid, watch) = (client.pid, client.watch_close()?);
     mount.unmount()?;
     match watch.wait()? {
-        Departure::Closed(outcome) => excuse_failed_pool(outcome),
+        Departure::Closed(outcome) => ignore_failed_pool(outcome),
         Departure::StillServing => fail(format!(
             "the pool is still mounted elsewhere, by a bind mount or in another mount \
              namespace; unmount it there, or end it everywhere with `kill {pid}`"
@@ -50,7 +50,7 @@ fn see_off(client: Client, mount: &Mount) -> Result<()> {
 }
 
 /// A pool that had stopped cannot commit, which does not make its unmount a failure.
-pub fn excuse_failed_pool(outcome: Result<()>) -> Result<()> {
+pub fn ignore_failed_pool(outcome: Result<()>) -> Result<()> {
     match outcome {
         Err(failure) if failure.exit == Exit::Unreadable => {
             log::warn!("unmounted, but {failure}; it will mount again at its last commit");

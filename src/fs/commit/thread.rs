@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::Committer;
-use crate::fs::state::Gathering;
+use crate::fs::state::GroupCommit;
 use crate::fs::{FsError, Result};
 
 /// The longest that a sync waits for others to share its commit.
@@ -35,7 +35,7 @@ impl Committer {
     }
 
     fn commit_until_stopped(&self) {
-        let mut gathering = Gathering {
+        let mut gathering = GroupCommit {
             waiters: 0,
             until: Instant::now(),
         };
@@ -43,14 +43,14 @@ impl Committer {
             let started = Instant::now();
             let waiters = self.commit();
             let until = Instant::now() + (started.elapsed() / 2).min(LONGEST_GATHERING);
-            gathering = Gathering { waiters, until };
+            gathering = GroupCommit { waiters, until };
         }
         // Answers whoever asked before `has_thread` was cleared.
         self.commit();
     }
 
     /// Sleeps until a commit is due, or returns false when the thread is to stop.
-    fn wait_until_due(&self, gathering: &Gathering) -> bool {
+    fn wait_until_due(&self, gathering: &GroupCommit) -> bool {
         let mut state = self.state.lock_even_if_failed();
         while !state.schedule.stopping {
             let now = Instant::now();

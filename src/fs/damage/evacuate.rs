@@ -10,15 +10,15 @@ use crate::fs::records::{ExtentOwner, Extents};
 use crate::fs::{FsError, Result};
 use crate::pool::{Control, Operation, PageAddress, PageRange, Purpose};
 
-/// What the background knows of earlier evacuations.
+/// The results of earlier evacuations.
 #[derive(Default)]
 pub(super) struct Evacuated {
     /// The array that the addresses belong to.
     array: u64,
-    /// The stripes that hold only what is lost. Each read of that reports them anew, which must not
-    /// cost a scan of all extents.
+    /// The stripes that have been evacuated, and now hold only lost pages. Each read of such a page
+    /// reports its stripe again, which must not cause another scan of all extents.
     done: BTreeSet<PageAddress>,
-    /// Those that an error left unfinished.
+    /// The stripes whose evacuation failed, and has to be repeated.
     left: Vec<PageRange>,
 }
 
@@ -33,7 +33,7 @@ impl DamagedFiles {
         }
     }
 
-    /// For the stripes that were found with no command running, as by a rebuild in the background.
+    /// Evacuates the stripes that background work, such as a rebuild, has found to be beyond repair.
     pub fn evacuate_if_due(&self) -> Result<()> {
         let has_lost_pages = self.pool.has_lost_pages();
         let mut evacuated = self.evacuated.lock();

@@ -7,8 +7,8 @@
 //! Its scans hold no lock, and nothing is locked under `evacuated`.
 
 mod evacuate;
+mod in_snapshots;
 mod paths;
-mod sightings;
 
 use std::sync::Arc;
 

@@ -24,14 +24,14 @@ use crate::pool::{PageAddress, Pool, Reservation};
 const WINDOW_PAGES: u64 = 1 << 18;
 /// The most blocks that a round empties, while a writer waits.
 const ROUND_BLOCKS: usize = 1024;
-/// After a search in vain, the gaps must grow by this share before the next.
+/// After a search that moved nothing, the gaps must grow by one part in this many before the next search.
 const GROWTH_DIVISOR: u64 = 32;
 
 #[derive(Default)]
 pub(super) struct Packing {
     /// Where the next window starts.
     cursor: PageAddress,
-    /// The least that the gaps have been since a search found nothing to move.
+    /// If the last search moved nothing, the lowest count of pages in gaps since then.
     futile_gap_pages: Option<u64>,
 }
 
@@ -72,7 +72,8 @@ impl Packer {
         self.searches.load(Ordering::Acquire)
     }
 
-    /// Runs a round. Says whether an attempt that began after so many `searches` is worth repeating.
+    /// Runs a round, for a caller whose change ran out of space. `searches` is the count from
+    /// before that change. Returns whether the change is worth another try.
     pub fn pack(&self, searches: u64) -> Result<bool> {
         let mut packing = self.packing.lock();
         // Another writer's round may have held the gaps, or have made enough room for this one too.

@@ -8,7 +8,7 @@ use borsh::{BorshDeserialize, BorshSerialize};
 use super::keys;
 use super::keys::Table;
 use super::life::{Generation, Life};
-use super::numbers::{self, Slot};
+use super::numbers::{self, SnapshotSlot};
 use super::timestamp::Timestamp;
 use crate::fs::{FsError, InodeNumber, Result};
 use crate::index::Index;
@@ -22,17 +22,17 @@ const MAX_COUNTER: u64 = 1 << 62;
 pub(in crate::fs) struct SnapshotRecord {
     pub generation: Generation,
     pub taken: Timestamp,
-    /// It has no inode from this number on.
+    /// Inodes from this number on were made after the snapshot.
     pub next_inode: InodeNumber,
     pub name: String,
 }
 
 #[derive(Clone, Copy, BorshSerialize, BorshDeserialize)]
 pub(in crate::fs) struct CatalogHeader {
-    /// The least that the next snapshot can have.
+    /// The lowest generation that the next snapshot can have.
     pub present: Generation,
     pub holders: u64,
-    /// The pages that only snapshots have, deleted ones too.
+    /// The pages that only snapshots have, including snapshots that are deleted but not yet purged.
     pub kept_pages: u64,
     /// Whether there may be records that only deleted snapshots see.
     pub needs_purge: bool,
@@ -46,7 +46,7 @@ pub(in crate::fs) struct Catalog {
     /// Oldest first, which is also the order of `next_inode`.
     snapshots: Vec<SnapshotRecord>,
     by_name: HashMap<String, Generation>,
-    by_slot: HashMap<Slot, Generation>,
+    by_slot: HashMap<SnapshotSlot, Generation>,
 }
 
 fn key(generation: Generation) -> [u8; 9] {
@@ -94,7 +94,8 @@ impl Catalog {
     fn remember(&mut self, snapshot: SnapshotRecord) {
         let generation = snapshot.generation;
         self.by_name.insert(snapshot.name.clone(), generation);
-        self.by_slot.insert(Slot::of(generation), generation);
+        self.by_slot
+            .insert(SnapshotSlot::of(generation), generation);
         self.snapshots.push(snapshot);
     }
 
@@ -114,7 +115,8 @@ impl Catalog {
     /// Makes a snapshot of what the index holds now.
     pub fn add(&mut self, index: &Index, name: &str, taken: Timestamp, next_inode: InodeNumber) {
         let mut generation = self.header.present;
-        while Slot::of(generation) == Slot::NONE || self.by_slot.contains_key(&Slot::of(generation))
+        while SnapshotSlot::of(generation) == SnapshotSlot::NONE
+            || self.by_slot.contains_key(&SnapshotSlot::of(generation))
         {
             generation.0 += 1;
         }
@@ -132,7 +134,7 @@ impl Catalog {
     pub fn remove(&mut self, index: &Index, generation: Generation) {
         self.snapshots.retain(|own| own.generation != generation);
         self.by_name.retain(|_, own| *own != generation);
-        self.by_slot.remove(&Slot::of(generation));
+        self.by_slot.remove(&SnapshotSlot::of(generation));
         index.delete(&key(generation));
         self.update(index, |header| header.needs_purge = true);
     }
@@ -154,7 +156,7 @@ impl Catalog {
         self.get(*self.by_name.get(name)?)
     }
 
-    pub fn in_slot(&self, slot: Slot) -> Option<Generation> {
+    pub fn in_slot(&self, slot: SnapshotSlot) -> Option<Generation> {
         self.by_slot.get(&slot).copied()
     }
 
@@ -164,7 +166,8 @@ impl Catalog {
         (inode < newest.next_inode).then_some(newest.generation)
     }
 
-    /// The places of the snapshots in `life` that were taken after `inode` was made. No two touch.
+    /// The indexes in `snapshots` of those in `life` that were taken after `inode` was made.
+    /// Adjacent ranges are merged.
     fn places(&self, inode: InodeNumber, life: &Life) -> Vec<Range<usize>> {
         let all = &self.snapshots;
         let oldest = all.partition_point(|own| own.next_inode <= inode);
@@ -181,12 +184,12 @@ impl Catalog {
         places
     }
 
-    /// Those snapshots.
+    /// The snapshots in `life` that were taken after `inode` was made.
     pub fn seeing(&self, inode: InodeNumber, life: &Life) -> impl Iterator<Item = &SnapshotRecord> {
         (self.places(inode, life).into_iter()).flat_map(|places| &self.snapshots[places])
     }
 
-    /// `life` cut down to those, if there are any.
+    /// `life` reduced to the snapshots that `seeing` returns. `None` if there are none.
     pub fn narrow(&self, inode: InodeNumber, life: &Life) -> Option<Life> {
         let at = |place: usize| self.snapshots[place].generation;
         let places = self.places(inode, life).into_iter();

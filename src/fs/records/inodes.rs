@@ -34,14 +34,14 @@ pub(in crate::fs) struct Inode {
     pub links: u32,
     pub device: u32,
     pub size_bytes: u64,
-    /// Pages mapped, or set aside in the write buffer. Only `OwnedPages` counts them.
+    /// The pages that extents map or the write buffer has reserved. Only `OwnedPages` changes this count.
     pub pages: u64,
     pub accessed: Timestamp,
     pub modified: Timestamp,
     pub changed: Timestamp,
     pub has_xattrs: bool,
     pub directory: Option<DirectoryFields>,
-    /// Pages of the file that already count as a hole, while they are freed in steps.
+    /// A range of pages that is being freed in steps. It already reads as a hole.
     pub freeing: Option<Range<u64>>,
     /// If the file has preallocated ranges, their unwritten pages. Stored last, and only then.
     #[borsh(skip)]

@@ -31,7 +31,7 @@ pub(in crate::fs) enum Table {
     /// The extents that lie in the array which a reshape is emptying.
     Unmoved = 0x19,
     Snapshot = 0x1a,
-    /// The former values of other records. Its keys hold theirs.
+    /// The former values of other records. Each key contains the key of its record.
     Version = 0x1b,
     Kept = 0x1c,
     Life = 0x1d,

@@ -15,8 +15,7 @@ impl Generation {
     pub const LAST: Self = Self(u64::MAX);
 }
 
-/// Ranges of generations, each by its first and its last, in ascending order. It takes a rollback to
-/// make more than one.
+/// Inclusive ranges of generations, in ascending order. There is more than one only after a rollback.
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub(in crate::fs) struct Life(Vec<(Generation, Generation)>);
 

@@ -15,10 +15,10 @@ pub(in crate::fs) const END_INODE: InodeNumber = InodeNumber(1 << INODE_BITS);
 
 /// The low bits of a generation. No two snapshots have the same at one time.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
-pub(in crate::fs) struct Slot(u64);
+pub(in crate::fs) struct SnapshotSlot(u64);
 
-impl Slot {
-    /// That of the directories which lead to the snapshots.
+impl SnapshotSlot {
+    /// The slot of `.mubfs` and `.mubfs/snapshots`, which belong to no snapshot.
     pub const NONE: Self = Self(0);
 
     pub fn of(generation: Generation) -> Self {

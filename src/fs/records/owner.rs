@@ -31,7 +31,7 @@ impl ExtentOwner {
         keys::inode_of(key).map(Self::numbered)
     }
 
-    /// What stands for it in keys.
+    /// Its number in keys.
     pub fn number(self) -> InodeNumber {
         match self {
             Self::File(file) => file,
@@ -48,7 +48,7 @@ impl ExtentOwner {
 }
 
 impl Holder {
-    /// What stands for it in keys. That of the first is past every inode number.
+    /// Its number in keys. Even that of holder 0 is above every inode number.
     pub fn number(self) -> InodeNumber {
         InodeNumber(HOLDER_BIT | self.0)
     }

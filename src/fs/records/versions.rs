@@ -98,7 +98,7 @@ impl<'a> Version<'a> {
     }
 }
 
-/// Changes records so that the snapshots do not see it.
+/// Changes records, first saving as a version any old value that a snapshot sees.
 #[derive(Clone, Copy)]
 pub(in crate::fs) struct Keeper<'a> {
     pub index: &'a Index,
@@ -127,7 +127,8 @@ impl Keeper<'_> {
                 }
                 None => self.index.put(&version_key(key, newest), &[0]),
             },
-            // The record is as the snapshot saw it again. So a temporary file leaves no version behind.
+            // The record returns to the value that the snapshot saw, so the version is not needed.
+            // This way a temporary file leaves no version behind.
             [(only, stored)] if Version::decode(only, stored)?.value()? == new => {
                 self.index.delete(only);
             }

@@ -10,7 +10,7 @@ use std::time::SystemTime;
 use parking_lot::MutexGuard;
 
 use super::{Snapshots, existing};
-use crate::fs::records::numbers::Slot;
+use crate::fs::records::numbers::SnapshotSlot;
 use crate::fs::records::{
     Entry, Generation, Inode, Location, SnapshotRecord, Table, Version, decode_listed, keys,
     value_at,
@@ -20,10 +20,10 @@ use crate::fs::tree::{Sought, Tree};
 use crate::fs::{Attributes, DirectoryEntry, FileKind, FsError, InodeNumber, Owner, Result};
 
 /// The unlisted directory in the root.
-const TOP: InodeNumber = Slot::NONE.show(InodeNumber(1));
+const TOP: InodeNumber = SnapshotSlot::NONE.show(InodeNumber(1));
 const TOP_NAME: &str = ".mubfs";
 /// Its only entry, which has one for each snapshot.
-pub(in crate::fs) const LIST: InodeNumber = Slot::NONE.show(InodeNumber(2));
+pub(in crate::fs) const LIST: InodeNumber = SnapshotSlot::NONE.show(InodeNumber(2));
 const LIST_NAME: &str = "snapshots";
 /// Positions 1 and 2 of a listing belong to `.` and `..`.
 const DOTS: u64 = 2;
@@ -38,13 +38,13 @@ pub(in crate::fs) fn is_top_name(name: &OsStr) -> bool {
 pub(super) struct Past {
     pub generation: Generation,
     pub inode: InodeNumber,
-    /// `None` while the snapshot stands in for the live tree.
-    slot: Option<Slot>,
+    /// `None` while the snapshot is shown in place of the live tree, during an unfinished rollback.
+    slot: Option<SnapshotSlot>,
 }
 
 impl Past {
     pub fn new(generation: Generation, inode: InodeNumber) -> Self {
-        let slot = Some(Slot::of(generation));
+        let slot = Some(SnapshotSlot::of(generation));
         Self {
             generation,
             inode,
@@ -69,7 +69,7 @@ impl Past {
         }
     }
 
-    /// Snapshots keep no preallocated space.
+    /// Its inode record, without the preallocated space, which snapshots do not keep.
     pub fn load(self, state: &State) -> Result<Inode> {
         let stored = self.value(state, &Table::Inode.key(self.inode))?;
         let mut inode = Inode::decode(&stored.ok_or(FsError::NotFound)?)?;
@@ -104,13 +104,13 @@ pub(super) enum Node {
 }
 
 impl Snapshots {
-    /// Whether an inode is for this folder to answer for.
+    /// Whether an inode is read from the snapshots, and not from the live tree.
     pub fn shows(&self, number: InodeNumber) -> bool {
-        self.stand_in.is_some() || Slot::split(number).is_some()
+        self.stand_in.is_some() || SnapshotSlot::split(number).is_some()
     }
 
     pub(super) fn node(&self, state: &State, number: InodeNumber) -> Result<Node> {
-        let (generation, inode, slot) = match Slot::split(number) {
+        let (generation, inode, slot) = match SnapshotSlot::split(number) {
             _ if number == TOP => return Ok(Node::Top),
             _ if number == LIST => return Ok(Node::List),
             Some((slot, inode)) => (state.catalog.in_slot(slot), inode, Some(slot)),
@@ -157,7 +157,8 @@ impl Snapshots {
         }
     }
 
-    /// Many entries may belong to other snapshots, so this takes the lock for one at a time.
+    /// Lists a directory of a snapshot. This may have to skip many entries of other snapshots, so
+    /// it takes the lock for one entry at a time.
     pub(super) fn list_past(
         &self,
         past: Past,
@@ -280,7 +281,7 @@ impl Tree for Snapshots {
 
     fn time_taken(&self, number: InodeNumber) -> Result<Option<SystemTime>> {
         let catalog = &self.lock()?.catalog;
-        let generation = Slot::split(number).and_then(|(slot, _)| catalog.in_slot(slot));
+        let generation = SnapshotSlot::split(number).and_then(|(slot, _)| catalog.in_slot(slot));
         let snapshot = generation.and_then(|own| catalog.get(own));
         Ok(snapshot.map(|own| own.taken.into()))
     }

@@ -26,7 +26,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::SystemTime;
 
 pub(super) use self::browse::{LIST, is_top_name};
-pub(super) use self::paths::Sightings;
+pub(super) use self::paths::FilesInSnapshots;
 use crate::fs::commit::Committer;
 use crate::fs::data::FileData;
 use crate::fs::records::{Generation, SnapshotRecord, numbers};
@@ -75,7 +75,8 @@ pub(super) struct Snapshots {
     reclaimer: Arc<Reclaimer>,
     /// Whether the root has a directory that leads to the snapshots. It does from the first one on.
     is_visible: AtomicBool,
-    /// What a read-only pool shows in place of its live tree, which is partly rolled back to that.
+    /// The target of an unfinished rollback, if the pool is read-only. It is shown in place of the
+    /// live tree, which is only partly rolled back.
     stand_in: Option<Generation>,
 }
 
@@ -109,7 +110,7 @@ impl Snapshots {
         self.pool.wait_until_writable()?;
         check_vacant(&*self.state.lock()?, name)?;
         self.committer.check_metadata_room()?;
-        // This leaves little for the pause to wait for.
+        // Commit most changes now, so that the pause is short.
         self.committer.flush()?;
         let pause = self.committer.pause()?;
         self.pool.allow_snapshots()?;
@@ -219,7 +220,8 @@ fn find<'a>(state: &'a State, name: &OsStr) -> Result<&'a SnapshotRecord> {
     (state.catalog.named(name)).ok_or_else(|| FsError::NoSnapshot(name.to_owned()))
 }
 
-/// Whoever takes the lock anew has to ask this, since records that were purged look like none.
+/// Fails if the snapshot has been deleted. Call this each time the lock is taken, since the purged
+/// records of a deleted snapshot look like records that never existed.
 fn existing(state: &State, generation: Generation) -> Result<&SnapshotRecord> {
     (state.catalog.get(generation)).ok_or(FsError::SnapshotDeleted)
 }

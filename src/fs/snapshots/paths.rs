@@ -1,7 +1,7 @@
 //! The paths that files have in snapshots.
 //!
-//! Nothing leads from an inode to its names. So a scan collects all that the inodes have ever had, and
-//! each snapshot is then asked which of those it has.
+//! No record maps an inode to its names. So a scan collects every name that the inodes have had,
+//! and each name is then looked up in the snapshot.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ffi::OsString;
@@ -15,14 +15,14 @@ use crate::fs::state::State;
 use crate::fs::{FsError, InodeNumber, Result};
 
 /// Files, each in one snapshot.
-pub(in crate::fs) type Sightings = BTreeSet<(InodeNumber, Generation)>;
+pub(in crate::fs) type FilesInSnapshots = BTreeSet<(InodeNumber, Generation)>;
 
 /// By inode: its directories and its names in them.
-type Names = BTreeMap<InodeNumber, BTreeSet<(InodeNumber, OsString)>>;
+type PastNames = BTreeMap<InodeNumber, BTreeSet<(InodeNumber, OsString)>>;
 
 impl Snapshots {
     /// One path from the root for each. Those with no name, or whose snapshot has gone, are left out.
-    pub fn paths_of(&self, files: &Sightings) -> Result<Vec<PathBuf>> {
+    pub fn paths_of(&self, files: &FilesInSnapshots) -> Result<Vec<PathBuf>> {
         // Damaged files must be listed even after the pool has failed.
         let state = || self.state.lock_even_if_failed();
         let mut names = self.names_of(files.iter().map(|(file, _)| *file).collect())?;
@@ -50,8 +50,8 @@ impl Snapshots {
         Ok(paths)
     }
 
-    fn names_of(&self, wanted: BTreeSet<InodeNumber>) -> Result<Names> {
-        let (mut names, index) = (Names::new(), self.pool.index());
+    fn names_of(&self, wanted: BTreeSet<InodeNumber>) -> Result<PastNames> {
+        let (mut names, index) = (PastNames::new(), self.pool.index());
         if wanted.is_empty() {
             return Ok(names);
         }
@@ -62,7 +62,8 @@ impl Snapshots {
             }
             Ok(ControlFlow::Continue(()))
         };
-        // In this order, a name that is removed meanwhile is found in one or the other.
+        // The live entries come first. A name that is removed during the scans becomes a version,
+        // so one of the two finds it.
         Table::Listing.visit(index, |key, value| note(key, Some(value)))?;
         let [from, until] = [0, 1].map(|step| [Table::Version as u8, Table::Listing as u8 + step]);
         keys::visit(index, from.to_vec(), &until, |key, stored| {
@@ -81,7 +82,7 @@ fn unless_gone<T>(outcome: Result<T>) -> Result<Option<T>> {
 }
 
 /// A directory of the snapshot that lists the inode, and its name there.
-fn name_of<'a>(state: &State, past: Past, names: &'a Names) -> Result<(Past, &'a OsString)> {
+fn name_of<'a>(state: &State, past: Past, names: &'a PastNames) -> Result<(Past, &'a OsString)> {
     for (directory, name) in names.get(&past.inode).into_iter().flatten() {
         let directory = past.beside(*directory);
         if (directory.find(state, name)?).is_some_and(|found| found.inode == past.inode) {
@@ -92,7 +93,7 @@ fn name_of<'a>(state: &State, past: Past, names: &'a Names) -> Result<(Past, &'a
 }
 
 /// The file, and then its directories up to the one below the root.
-fn ancestry(state: &State, file: Past, names: &Names) -> Result<Vec<Past>> {
+fn ancestry(state: &State, file: Past, names: &PastNames) -> Result<Vec<Past>> {
     let (mut chain, mut seen) = (vec![file], BTreeSet::from([InodeNumber::ROOT]));
     let mut directory = name_of(state, file, names)?.0;
     while seen.insert(directory.inode) {

@@ -87,8 +87,9 @@ impl Snapshots {
         Ok(portion.trim(pages))
     }
 
-    /// A view shows the writes of the open transaction. So a page that the live file shared may have
-    /// been overwritten while it was read. It has then been copied out, and is read again from there.
+    /// A view also shows the writes of the open transaction, so a page that the snapshot shares
+    /// with the live file may be overwritten during the read. Its old contents have then been
+    /// copied to a holder, so each page whose place has changed is read again.
     fn read_pages(&self, file: &PastFile, pages: Range<u64>) -> Result<Vec<u8>> {
         let view = self.pool.view();
         let mut sources = self.locate(file, pages.clone())?;

@@ -29,7 +29,7 @@ const OVERHEAD_BYTES: u64 = 64;
 const TRANSFERRED_BYTES: u64 = 200;
 
 impl Snapshots {
-    /// Decides the rollback. The filesystem must then be closed with no further change.
+    /// Commits the decision to roll back. The filesystem must then be closed with no further change.
     pub fn begin_rollback(&self, target: &OsStr, present: &OsStr) -> Result<()> {
         let target = find(&*self.state.lock()?, target)?.clone();
         let bytes = self.rollback_bytes(&target)?;
@@ -100,7 +100,7 @@ impl Snapshots {
     }
 
     fn carry_out(&self, target: &SnapshotRecord) -> Result<()> {
-        // After a crash, opening the pool has returned what was set aside.
+        // Set the space aside again, since opening the pool after a crash releases it.
         (self.pool).set_aside_for_metadata(self.rollback_bytes(target)?)?;
         self.give_up_pages(target)?;
         self.adopt_pages(target.generation)?;
@@ -222,7 +222,8 @@ impl Snapshots {
         })
     }
 
-    /// A file that gains or loses pages would break the rules of its preallocated ranges.
+    /// Drops a file's preallocated ranges. Each block in them must have all of its pages or none,
+    /// which a rollback could break.
     fn end_preallocation(&self, file: InodeNumber) -> Result<()> {
         let ranges = Preallocations::of(&self.pool, file);
         while let Some(range) = ranges.first_from(0)? {

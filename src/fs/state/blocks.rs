@@ -15,7 +15,8 @@ use crate::pool::{Page, PageAddress, Reservation};
 pub(in crate::fs) enum BlockState {
     /// It has no pages.
     Hole,
-    /// It has no pages yet, but `fallocate` has promised it all of them. Only an edit looks for that.
+    /// It has no pages yet, but `fallocate` has preallocated all of them. Only code that changes a
+    /// block tells this from a hole.
     Preallocated,
     /// It is in the write buffer only, with a reservation for this many pages.
     Reserved(u64),
@@ -150,7 +151,8 @@ impl OwnedPages<'_> {
         }
     }
 
-    /// Gives the stored pages of the `kept` spans to holders, and frees the other stored `pages`.
+    /// Removes the stored `pages` from the owner. Those in the `kept` spans go to holders, for
+    /// snapshots, and the rest are freed.
     pub fn give_up(&mut self, pages: Range<u64>, kept: &[Span]) -> Result<()> {
         let mut lost = 0;
         for span in kept {

@@ -34,10 +34,10 @@ pub(super) use self::buffer::{BlockKey, BufferedBlock, Destination, zero_page};
 pub(super) use self::locate::{Source, load_pages};
 use self::purge::Purge;
 use self::schedule::Schedule;
-pub(super) use self::schedule::{Gathering, Report, Waiter};
-use self::sharing::Sharing;
+pub(super) use self::schedule::{GroupCommit, Report, Waiter};
+use self::sharing::KeptForSnapshots;
 pub(super) use self::unmoved::UnmovedBlock;
-use crate::fs::records::numbers::Slot;
+use crate::fs::records::numbers::SnapshotSlot;
 use crate::fs::records::{Catalog, ExtentOwner, Inode, InodeTable, Keeper, Timestamp};
 use crate::fs::{AtimePolicy, Attributes, FileKind, FsError, InodeNumber, Options, Owner, Result};
 use crate::pool::Pool;
@@ -62,7 +62,8 @@ impl StateLock {
         Ok(state)
     }
 
-    /// For reports, which must not wait with a change that waits for the backends' metadata.
+    /// Gives up after a second. Status reports use this, since a change can hold the lock for long
+    /// while it waits for metadata from the backends.
     pub fn try_lock(&self) -> Option<MutexGuard<'_, State>> {
         self.state.try_lock_for(Duration::from_secs(1))
     }
@@ -78,7 +79,7 @@ pub(super) struct State {
     atime: AtimePolicy,
     pub inodes: InodeTable,
     pub catalog: Catalog,
-    pub sharing: Sharing,
+    pub sharing: KeptForSnapshots,
     purge: Purge,
     pub buffer: WriteBuffer,
     pub schedule: Schedule,
@@ -88,7 +89,7 @@ pub(super) struct State {
     pub deleting: BTreeSet<InodeNumber>,
     /// Inodes whose freeing waits for room to record what snapshots keep of them.
     pub postponed: BTreeSet<InodeNumber>,
-    /// Those that are about to be tried again.
+    /// The postponed inodes that the next commits will try to free again.
     resumed: BTreeSet<InodeNumber>,
     /// Files that lost a write which no sync has reported yet.
     pub lost_writes: BTreeSet<InodeNumber>,
@@ -101,7 +102,7 @@ impl State {
         let mut state = Self {
             inodes: InodeTable::load(pool.index())?,
             catalog: Catalog::load(pool.index())?,
-            sharing: Sharing::default(),
+            sharing: KeptForSnapshots::default(),
             purge: Purge::default(),
             pool,
             clock: options.clock,
@@ -154,7 +155,7 @@ impl State {
     /// An inode of the live tree. Every change starts by asking for one, so those of snapshots are
     /// refused here.
     pub fn inode(&mut self, number: InodeNumber) -> Result<Inode> {
-        match Slot::split(number) {
+        match SnapshotSlot::split(number) {
             Some(_) => Err(FsError::ReadOnly),
             None => self.inodes.get(self.pool.index(), number),
         }
@@ -173,7 +174,7 @@ impl State {
             .is_some_and(|hole| hole.start < pages.end && pages.start < hole.end))
     }
 
-    /// Through which the records that have versions are changed.
+    /// The way to change any record of which snapshots keep versions.
     pub fn keeper(&self) -> Keeper<'_> {
         let (index, catalog) = (self.pool.index(), &self.catalog);
         Keeper { index, catalog }

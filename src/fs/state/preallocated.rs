@@ -82,8 +82,9 @@ impl State {
         Ok(overlap.filter(|overlap| !overlap.pages.is_empty()))
     }
 
-    /// Ends the preallocation of the start of `overlap`, given the first `piece` of data that is to
-    /// be freed. Returns the page up to which freeing may now go: to the piece, or through it.
+    /// Ends the preallocation of the first part of `overlap`. `piece` is the first range of data
+    /// that is to be freed. Returns the page up to which the caller may now free, which includes
+    /// none of the piece if unwritten pages come before it.
     pub(super) fn free_preallocated(
         &self,
         file: InodeNumber,

@@ -93,7 +93,8 @@ impl State {
         Ok(true)
     }
 
-    /// A version is seen by the snapshots since the one before it.
+    /// Whether any snapshot sees a version. Those that do are newer than the record's previous
+    /// version, and no newer than this one.
     fn is_seen(&mut self, version: &Version) -> Result<bool> {
         let inode = keys::inode_of(version.key)?;
         let life = version.life(self.purge.previous.as_ref());

@@ -16,7 +16,7 @@ use crate::fs::{FileKind, FsError, InodeNumber, Result};
 const PIECE_BLOCKS: u64 = 512;
 /// The metadata that one step may add, which bounds how long it holds the lock.
 const STEP_BYTES: u64 = 256 << 10;
-/// The most pending deletions that are looked at for `df`, for the same reason.
+/// The most pending deletions that `df` counts, which bounds how long it holds the lock.
 const COUNTED_DELETIONS: usize = 1024;
 
 impl State {
@@ -147,7 +147,8 @@ impl State {
         Ok(true)
     }
 
-    /// No edit of the file can be under way, since each begins by finishing this.
+    /// Goes on freeing a postponed file. No edit of it can be under way, since an edit first
+    /// finishes the freeing.
     fn resume_step(&mut self, file: InodeNumber) -> Result<()> {
         let inode = match self.inode(file) {
             Err(FsError::NotFound) => return Ok(()),
@@ -201,8 +202,8 @@ impl State {
     }
 
     /// Frees at least one piece of `pages`, and more until the transaction's metadata reaches
-    /// `limit_bytes`. What is left goes in `inode.freeing`. That is all of them if some that a snapshot
-    /// sees have to be committed first, or if it is postponed.
+    /// `limit_bytes`. What is left goes in `inode.freeing`. Nothing is freed if the work is postponed, or
+    /// if the write buffer has pages in the range that a snapshot sees, which have to be committed first.
     fn free_step(
         &mut self,
         file: InodeNumber,
@@ -251,7 +252,7 @@ impl State {
         })
     }
 
-    /// The first stored pages among `pages`, as far as they are freed at once.
+    /// The first range of stored pages within `pages`, cut to the most that is freed at once.
     fn first_piece(&self, owner: ExtentOwner, pages: &Range<u64>) -> Result<Option<Range<u64>>> {
         let block_pages = self.pool.block_pages();
         let Some(data) = self.next_stored(owner, pages.start)? else {

@@ -44,7 +44,7 @@ pub(in crate::fs) struct Schedule {
 
 /// Group commit: how many syncs the next commit waits for, and until when. Without this wait,
 /// writers that each sync in a loop split into two groups that commit in turns.
-pub(in crate::fs) struct Gathering {
+pub(in crate::fs) struct GroupCommit {
     pub waiters: usize,
     pub until: Instant,
 }
@@ -55,7 +55,7 @@ impl Schedule {
     }
 
     /// When the next commit is due, if there is anything to commit.
-    pub fn due(&self, now: Instant, gathering: &Gathering) -> Option<Instant> {
+    pub fn due(&self, now: Instant, gathering: &GroupCommit) -> Option<Instant> {
         if self.urgent || self.waiters.len() >= gathering.waiters.max(1) {
             Some(now)
         } else if !self.waiters.is_empty() {

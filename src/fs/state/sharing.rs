@@ -15,10 +15,11 @@ use crate::fs::{InodeNumber, Result};
 use crate::pool::{Page, Reservation};
 
 #[derive(Default)]
-pub(in crate::fs) struct Sharing {
-    /// The newest record, which the next pages may continue.
+pub(in crate::fs) struct KeptForSnapshots {
+    /// The newest record of kept pages, which is extended if the next kept pages follow it.
     pub last_kept: Option<KeptPages>,
-    /// What holders have been given since the last staging. The open transaction may be writing it.
+    /// The extents that holders have been given since changes were last staged. The open
+    /// transaction may still be writing their pages.
     pub transferred: Vec<(Holder, Extent)>,
     /// Whether a holder has been given unmoved pages since the move last looked for them.
     pub has_transferred_unmoved: bool,
@@ -48,8 +49,8 @@ impl State {
         Lives::of(self.pool.index(), file).set(Span { pages, life })
     }
 
-    /// Call this before a stored block moves and gets zeros for its holes. No snapshot may see a page
-    /// that it never had.
+    /// Call this before a stored block moves, which fills its holes with zeros. Those new pages
+    /// must not count as seen by snapshots, which had holes there.
     pub(super) fn make_holes_private(&self, file: InodeNumber, block: Range<u64>) -> Result<()> {
         if !self.is_shared(file) {
             return Ok(());
@@ -201,7 +202,8 @@ impl State {
         Ok(false)
     }
 
-    /// No later snapshot has a name for `file`, so none needs its pages.
+    /// The last generation in which `file` has a name. Later snapshots cannot reach it, and so do
+    /// not need its pages.
     pub(super) fn last_named(&self, file: InodeNumber, inode: &Inode) -> Result<Generation> {
         let (index, key) = (self.pool.index(), Table::Inode.key(file));
         let is_named = |value: Option<&[u8]>| -> Result<bool> {

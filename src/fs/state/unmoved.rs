@@ -1,10 +1,12 @@
 //! The blocks that a reshape has yet to move.
 //!
-//! Their pages are mapped by *unmoved extents*, which are only ever cut, or given to a holder. A block has
-//! either those, or an ordinary extent or a place in the write buffer. Whatever changes a block moves it first.
+//! Their pages are mapped by *unmoved extents*, which are only ever cut, or given to a holder. A
+//! block with unmoved extents has no ordinary extent and is not in the write buffer, since any
+//! change to a block moves it first.
 //!
-//! If blocks have grown, one may have holes between its pages. It counts as having the shape that it
-//! will have once it is moved: all pages up to its last, or all of them if it is preallocated.
+//! If the reshape makes blocks larger, an unmoved block may have holes between its pages. It counts
+//! as having the pages that it will have once it is moved: all up to its last, or the whole block
+//! if it is preallocated.
 
 use std::ops::Range;
 

@@ -131,7 +131,7 @@ pub(super) trait Tree {
     fn hold_by_number(&self, number: InodeNumber) -> Result<Attributes> {
         let state = &mut *self.lock()?;
         let inode = self.inode(state, number)?;
-        // With no name and no hold, it is on its way out.
+        // An inode with no name and no hold is being deleted.
         if inode.links == 0 && !state.holds.contains_key(&number) {
             return Err(FsError::NotFound);
         }

@@ -14,8 +14,8 @@ use super::preallocated::Preallocated;
 use crate::index::{ChangeSet, Index};
 use crate::pool::error::Result;
 use crate::pool::layout::{
-    Addresses, BlockId, DataColumns, GroupRecord, History, Kind, PageAddress, PageMask, PageRange,
-    Stripe, inconsistent, records,
+    Addresses, BlockId, DataColumns, GroupHistory, GroupRecord, Kind, PageAddress, PageMask,
+    PageRange, Stripe, inconsistent, records,
 };
 
 /// What a `Reservation` holds.
@@ -291,7 +291,7 @@ impl PageTable {
                 any_live.then(|| records::encode(&group.record))
             });
             if record.is_none() {
-                History::delete(id, changes);
+                GroupHistory::delete(id, changes);
             }
             changes.insert(records::key(Kind::Group, id), record);
         }

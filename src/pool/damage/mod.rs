@@ -28,7 +28,7 @@ pub(super) struct KnownDamage {
     geometry: Arc<Geometry>,
     members: Arc<Members>,
     allocator: Arc<Allocator>,
-    /// Held while suspects are stored, so that an older list never overtakes a newer one.
+    /// Held while suspects are stored, so that an older list never overwrites a newer one.
     saving: Mutex<()>,
     lost: Mutex<LostPages>,
     suspects: Mutex<Suspects>,
@@ -77,20 +77,23 @@ impl KnownDamage {
         self.suspects().add(member.label, single(stripe));
     }
 
-    /// Counts the reads of these stripes that `member` has answered with damage. Those that are known to
-    /// be beyond repair say nothing new of its disk, and a rebuild may have had nothing to put there.
+    /// Adds reads of these stripes to the checksum errors of `member`. Stripes that are already
+    /// known to be beyond repair are not counted: they say nothing new about the disk, and a
+    /// rebuild may have had to leave them unwritten.
     pub fn count(&self, member: &Member, stripes: impl Iterator<Item = StripeId>) {
         let is_known = |stripe: &StripeId| {
             let has_lost = self.lost().has_any_in(self.geometry.group_of(*stripe).0);
             let suspects = self.suspects();
-            suspects.is_damaged(member.label, *stripe) && (has_lost || suspects.is_stuck(*stripe))
+            suspects.is_damaged(member.label, *stripe)
+                && (has_lost || suspects.is_unhealed(*stripe))
         };
-        let news = stripes.filter(|stripe| !is_known(stripe));
-        self.members.count_damage(member, news.count());
+        let new_damage = stripes.filter(|stripe| !is_known(stripe));
+        self.members.count_damage(member, new_damage.count());
     }
 
-    /// Whether a stripe may be so damaged that it needs a backend which is away or behind. Updating it
-    /// in place would put that backend's parity out of date, and the stripe beyond repair.
+    /// Whether a stripe may be *fragile*: so damaged that it cannot be decoded without a backend
+    /// that is away or behind. Updating it in place would put that backend's parity out of date,
+    /// and the stripe beyond repair.
     pub fn may_be_fragile(&self, stripe: StripeId) -> bool {
         let (code, suspects) = (self.geometry.code(), self.suspects());
         if suspects.is_empty() {

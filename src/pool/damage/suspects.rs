@@ -14,7 +14,7 @@ use crate::background::Backoff;
 
 /// A set with more ranges than this becomes one range, from its first stripe to its last.
 const MAX_RANGES: usize = 1 << 16;
-/// How many stripes are tried again, to see whether what kept them from healing has passed.
+/// How many unhealed stripes a retry checks, to see whether the cause has gone away.
 const SAMPLE_STRIPES: usize = 4;
 
 /// Stripe numbers.
@@ -26,8 +26,8 @@ pub(in crate::pool) struct Suspects {
     /// The backends whose stored lists are out of date.
     unsaved: BTreeSet<LabelId>,
     due: Stripes,
-    /// Those that their last check could not heal.
-    stuck: Stripes,
+    /// The stripes that their last check could not heal.
+    unhealed: Stripes,
     pub retries: Backoff,
 }
 
@@ -94,7 +94,7 @@ impl Suspects {
             self.unlist(label, stripes.clone());
         }
         self.due.remove(stripes.clone());
-        self.stuck.remove(stripes);
+        self.unhealed.remove(stripes);
     }
 
     /// Forgets the backends that are no longer part of the pool.
@@ -117,7 +117,7 @@ impl Suspects {
 
     /// Takes the outcome of a check: for each backend that it covered, whether that is sound now.
     pub fn end_check(&mut self, stripe: StripeId, outcomes: &[(LabelId, bool)]) {
-        // Damage that was met meanwhile may be newer than what the check saw.
+        // If the stripe is due again, damage was found during the check, which may not have seen it.
         let is_final = !self.is_due(stripe);
         for (label, is_sound) in outcomes {
             match is_sound {
@@ -127,9 +127,9 @@ impl Suspects {
             }
         }
         if outcomes.iter().all(|(_, is_sound)| *is_sound) {
-            self.stuck.remove(single(stripe));
-        } else if !self.stuck.contains(&stripe.0) {
-            insert(&mut self.stuck, single(stripe));
+            self.unhealed.remove(single(stripe));
+        } else if !self.unhealed.contains(&stripe.0) {
+            insert(&mut self.unhealed, single(stripe));
             self.retries.reset();
             self.retries.fail(Instant::now());
         }
@@ -143,7 +143,7 @@ impl Suspects {
         (self.damaged.get(&label)).is_some_and(|own| own.contains(&stripe.0))
     }
 
-    /// The stripes that are suspect on any backend, cut wherever the set of those backends changes.
+    /// The suspect stripes, split into ranges within which the same backends are damaged.
     pub fn pieces(&self) -> Vec<Range<u64>> {
         let ranges = self.damaged.values().flat_map(Stripes::iter);
         let bounds = BTreeSet::from_iter(ranges.flat_map(|range| [range.start, range.end]));
@@ -152,14 +152,14 @@ impl Suspects {
         (pieces.map(|(start, end)| *start..*end).filter(is_suspect)).collect()
     }
 
-    pub fn is_stuck(&self, stripe: StripeId) -> bool {
-        self.stuck.contains(&stripe.0)
+    pub fn is_unhealed(&self, stripe: StripeId) -> bool {
+        self.unhealed.contains(&stripe.0)
     }
 
     /// A few of the stripes that could not be healed, in order.
-    pub fn sample_stuck(&self, rng: &mut fastrand::Rng) -> BTreeSet<StripeId> {
+    pub fn sample_unhealed(&self, rng: &mut fastrand::Rng) -> BTreeSet<StripeId> {
         let mut draw = |_| {
-            let range = rng.choice(Vec::from_iter(self.stuck.iter()))?;
+            let range = rng.choice(Vec::from_iter(self.unhealed.iter()))?;
             Some(StripeId(rng.u64(range.clone())))
         };
         (0..SAMPLE_STRIPES).map_while(&mut draw).collect()
@@ -170,7 +170,9 @@ impl Suspects {
         let own = || self.damaged.get(&label).into_iter().flat_map(Stripes::iter);
         let length = |range: Range<u64>| range.end - range.start;
         let all: u64 = own().cloned().map(length).sum();
-        let waiting = own().flat_map(|range| self.stuck.gaps(range)).map(length);
+        let waiting = own()
+            .flat_map(|range| self.unhealed.gaps(range))
+            .map(length);
         let waiting = waiting.sum();
         (waiting, all - waiting)
     }
@@ -179,7 +181,7 @@ impl Suspects {
         self.unsaved.insert(label);
     }
 
-    /// The groups that a backend should store, unless it already does.
+    /// The groups with suspects that a backend should store, or `None` if its stored list is up to date.
     pub fn take_unsaved(
         &mut self,
         label: LabelId,

@@ -20,7 +20,7 @@ pub struct PageAddress(pub u64);
 const FORMER: u64 = 1 << 62;
 
 impl PageAddress {
-    /// What this address is called once its array has handed over to another.
+    /// The same address, marked as lying in the former array of a reshape.
     pub(crate) fn as_former(self) -> PageAddress {
         PageAddress(self.0 | FORMER)
     }
@@ -90,7 +90,7 @@ impl Stripe {
         self.cells(geometry, column).read(self.reference)
     }
 
-    /// The cells of one of its columns.
+    /// All cells of one of its columns. A column that bears no data has only parity.
     pub fn cells(&self, geometry: &Geometry, column: Column) -> CellMask {
         let parity = PageMask::all(geometry);
         let data = match self.data_columns.contains(column) {

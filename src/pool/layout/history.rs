@@ -1,8 +1,9 @@
 //! What changed when: the records that tell which parts of a stale backend are still good.
 //!
-//! `ChangedStripes` names the stripes that a returning backend is sent. `UpdatedBlocks` is finer, and names
-//! the blocks that it must not supply meanwhile. It leaves fresh stripes out, since a backend that
-//! missed one has no cells with its allocation.
+//! `ChangedStripes` lists the stripes that a returning backend has to be sent. `UpdatedBlocks` is
+//! finer: it lists the blocks that must not be read from that backend until then. It leaves out
+//! fresh stripes. A backend that missed one cannot return old data for it, since its cells there
+//! belong to another allocation and fail verification.
 
 use borsh::{BorshDeserialize, BorshSerialize};
 use mubfs_backends::{GroupId, TxnId};
@@ -12,7 +13,8 @@ use super::records::Kind;
 use crate::index::{ChangeSet, Index};
 use crate::pool::error::Result;
 
-/// More steps are kept only to tell absent backends apart, since every commit rewrites them.
+/// Every commit rewrites the steps of `UpdatedBlocks`, so few are kept. There are more than this
+/// only while merging two would make the answer for an absent backend less exact.
 const USUAL_STEPS: usize = 3;
 const MAX_STEPS: usize = 8;
 
@@ -74,12 +76,12 @@ impl Blocks {
 /// Which blocks of a group were updated in place when.
 #[derive(Clone, Default, BorshSerialize, BorshDeserialize)]
 struct UpdatedBlocks {
-    /// `ChangedStripes::last` as of this record. If they differ, a release that keeps no such
-    /// record has written the group since, and this one says nothing.
+    /// `ChangedStripes::last` when this record was written. If the two differ, an older release has
+    /// since written to the group without updating this record, which is then ignored.
     last: TxnId,
     /// The record knows of all updates after this.
     floor: TxnId,
-    /// Oldest first: a transaction, and blocks that were last updated no later.
+    /// Oldest first. Each step is a transaction, and blocks whose last update was in it or before it.
     steps: Vec<(TxnId, Blocks)>,
 }
 
@@ -99,8 +101,8 @@ impl UpdatedBlocks {
         }
     }
 
-    /// The step that loses least by joining the next. The newest stays apart, since a backend may
-    /// be about to miss it.
+    /// The step to merge into the next one, chosen to lose the least precision. The newest step is
+    /// never merged, since a backend may be about to miss its transaction.
     fn step_to_merge(&self, absent_since: &[TxnId]) -> Option<usize> {
         let count = self.steps.len();
         if count <= USUAL_STEPS {
@@ -138,13 +140,13 @@ impl Written {
 
 /// Both records of one group.
 #[derive(Default)]
-pub(in crate::pool) struct History {
+pub(in crate::pool) struct GroupHistory {
     changed: ChangedStripes,
     updated: UpdatedBlocks,
 }
 
-impl History {
-    pub fn get(index: &Index, group: GroupId) -> Result<History> {
+impl GroupHistory {
+    pub fn get(index: &Index, group: GroupId) -> Result<GroupHistory> {
         let changed: ChangedStripes =
             records::get(index, Kind::ChangedStripes, group)?.unwrap_or_default();
         let stored: Option<UpdatedBlocks> = records::get(index, Kind::UpdatedBlocks, group)?;
@@ -153,7 +155,7 @@ impl History {
             floor: changed.last,
             ..UpdatedBlocks::default()
         });
-        Ok(History { changed, updated })
+        Ok(GroupHistory { changed, updated })
     }
 
     /// Notes what `txn` writes. The backends that are away or behind hold all up to `absent_since`.
@@ -197,7 +199,7 @@ mod tests {
     fn no_update_is_ever_missed_and_absent_backends_get_exact_answers() {
         let mut rng = fastrand::Rng::with_seed(1);
         for _ in 0..200 {
-            let (mut history, mut updated) = (History::default(), [0; 24]);
+            let (mut history, mut updated) = (GroupHistory::default(), [0; 24]);
             let mut absent_since = Vec::new();
             for txn in 1..60 {
                 let mut written = Written::default();

@@ -1,4 +1,4 @@
-//! The record of where an array stands among its pool's reshapes.
+//! The record of an array's number, and of the stage that a reshape from it or to it has reached.
 
 use borsh::{BorshDeserialize, BorshSerialize};
 use mubfs_backends::{Column, GroupId, LabelId};
@@ -10,9 +10,9 @@ use crate::pool::error::Result;
 /// An array with no such record is array 0 of a pool that was never reshaped.
 #[derive(Clone, Debug, Default, BorshSerialize, BorshDeserialize)]
 pub(in crate::pool) struct Lineage {
-    /// The array's own.
+    /// The array's number, which rises with each reshape.
     pub number: u64,
-    /// `None` for array 0, which has only its shape to go by.
+    /// `None` for array 0, where the chosen settings have to be inferred from the shape.
     pub chosen: Option<Chosen>,
     pub stage: Stage,
 }
@@ -33,7 +33,7 @@ pub(in crate::pool) enum Stage {
     Preparing(Attempt),
     /// The successor has the pool's metadata. This array only keeps pages that have yet to move.
     HandedOver(Attempt),
-    /// It has all the metadata, which counts if the former array has handed over.
+    /// It has a complete copy of the metadata. It is the pool only if the former array has handed over.
     Standby(Takeover),
     /// The former array has handed over, and is being emptied.
     TakingOver(Takeover),
@@ -45,7 +45,7 @@ pub(in crate::pool) struct Attempt {
     pub number: u64,
     /// The ids that its backends are formatted with.
     pub labels: Vec<LabelId>,
-    /// Whether this array's logs give up their host space for it.
+    /// Whether this array's logs release their host space to make room for the successor.
     pub lends_logs: bool,
 }
 
@@ -53,7 +53,7 @@ pub(in crate::pool) struct Attempt {
 #[derive(Clone, Debug, BorshSerialize, BorshDeserialize)]
 pub(in crate::pool) struct Takeover {
     pub from: u64,
-    /// For each column of that one, the column of this one that shares its site.
+    /// For each column of the former array, the column of this array that is on the same site.
     pub columns: Vec<Option<Column>>,
     /// The pages that there were to move.
     pub total_pages: u64,

@@ -44,13 +44,13 @@ impl PageMask {
         bits(self.0)
     }
 
-    /// The lowest `count` pages that follow each other.
+    /// The first run of `count` consecutive pages.
     pub fn first_in_a_row(self, count: usize) -> Option<PageMask> {
         let starts = PageMask((1..count).fold(self.0, |starts, shift| starts & self.0 >> shift));
         (!starts.is_empty()).then(|| PageMask::range(starts.first(), count))
     }
 
-    /// The most pages that follow each other.
+    /// The length of the longest run of consecutive pages.
     pub fn most_in_a_row(self) -> u8 {
         let shorter = |mask: &u64| Some(mask & mask >> 1);
         let masks = std::iter::successors(Some(self.0), shorter);
@@ -58,7 +58,7 @@ impl PageMask {
     }
 }
 
-/// Some of the cells of a column: pages of its block, and pages whose parity is meant.
+/// Some of the cells of a column: a bit for each page of data, and a bit for each page's parity.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(in crate::pool) struct CellMask {
     pub data: PageMask,
@@ -108,7 +108,7 @@ impl From<CellMask> for Damage {
     }
 }
 
-/// Gives both masks one operator of sets.
+/// Implements a set operator for both kinds of mask.
 macro_rules! operator {
     ($name:ident, $method:ident, $on_bits:expr) => {
         impl std::ops::$name for PageMask {

@@ -12,7 +12,7 @@ pub(super) mod records;
 
 pub(super) use self::address::{Addresses, BlockId, DataColumns, Stripe};
 pub use self::address::{Page, PageAddress, PageRange};
-pub(super) use self::history::{ChangedStripes, History, Written};
+pub(super) use self::history::{ChangedStripes, GroupHistory, Written};
 pub(super) use self::lineage::{Attempt, Chosen, Lineage, Stage, Takeover};
 pub(super) use self::mask::{CellMask, PageMask};
 pub(super) use self::records::{GroupRecord, Kind, inconsistent};

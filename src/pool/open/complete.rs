@@ -1,7 +1,8 @@
-//! Giving members the frames that a crash kept from them.
+//! Giving members the frames that they missed because of a crash.
 //!
-//! An update's intermediates are an MDS encoding of its difference: folded into zeros, they are
-//! the columns of a stripe that holds nothing else. So any k frames yield every other one.
+//! The intermediates of an update are an erasure code of its difference. Added to zeroed parity,
+//! they form the columns of a stripe that holds only that difference. So the frames of any k
+//! columns are enough to compute the frame of any other.
 
 use std::sync::Arc;
 
@@ -20,9 +21,9 @@ struct Held {
     payloads: Vec<std::ops::Range<usize>>,
 }
 
-/// Brings each member from the transaction that it holds up to `head`. Unless the pool is
-/// writable, that lasts only while it is open. False if so many members failed meanwhile that a
-/// frame is no longer on k of them.
+/// Brings each member from the transaction that it holds up to `head`. A read-only pool keeps the
+/// added frames only in memory. Returns false if so many members failed meanwhile that fewer than k
+/// of them hold some frame.
 pub(super) fn complete_frames(
     members: &Members,
     geometry: &Arc<Geometry>,

@@ -37,7 +37,8 @@ pub fn plan(disk_bytes: &[u64], options: &CreateOptions) -> Result<Plan> {
     if let Some(code) = options.code {
         return with(code);
     }
-    // The coupled code has fewer geometries, and larger blocks, logs and groups.
+    // The coupled code is preferred. But it exists for fewer shapes, and its larger blocks, logs
+    // and groups may not fit on small disks.
     match (with(CodeKind::Coupled), with(CodeKind::Base)) {
         (Ok(coupled), Ok(base)) if coupled.usable_bytes == 0 && base.usable_bytes > 0 => Ok(base),
         (Ok(plan), _) | (Err(_), Ok(plan)) => Ok(plan),
@@ -82,7 +83,7 @@ fn choose_shape(code: CodeKind, disk_bytes: &[u64], options: &CreateOptions) -> 
     let default_bytes = Geometry::block_sizes(code, columns, parity)[0] as u64;
     let block_bytes = options.block_bytes.unwrap_or(default_bytes);
     let smallest = disk_bytes.iter().copied().min().unwrap_or(0);
-    // The logs' total bounds the memory that indexes them.
+    // The memory that indexes the logs grows with their total size, so that total is capped.
     let most = ((768 << 20) / columns.max(6) as u64).next_multiple_of(PAGE_BYTES as u64);
     let log_bytes = ((smallest / 64) >> 20 << 20).clamp(4 << 20, most.max(4 << 20));
     let group_stripes = (GROUP_COLUMN_BYTES / block_bytes.max(1)).clamp(1, 64) as u32;
@@ -174,9 +175,9 @@ fn plan_for_servers(
     let Some((site, error)) = answers.find_map(|(site, answer)| Some((site, answer.err()?))) else {
         return Ok((best, Vec::new()));
     };
-    let may_yield = options.code.is_none() && matches!(error, BackendError::Unsupported(_));
+    let may_fall_back = options.code.is_none() && matches!(error, BackendError::Unsupported(_));
     match plan_with(CodeKind::Base, free_bytes, options) {
-        Ok(base) if may_yield => {
+        Ok(base) if may_fall_back => {
             let name = printable(site.name());
             let warning = format!(
                 "the pool gets the base code, since the server of {name} is too old for the coupled one"

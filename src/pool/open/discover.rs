@@ -17,7 +17,7 @@ pub(super) struct Discovery {
     /// At least one.
     pub opened: Vec<Opened>,
     pub failed: Vec<Failure>,
-    /// The highest mark among all that could be opened, with or without their whole logs.
+    /// The highest mark of any backend that could be opened, even one that could not read its whole log.
     pub mark: TxnId,
 }
 
@@ -35,14 +35,14 @@ pub(super) fn discover(
     let started = Instant::now();
     let mut answers = runner.run_on_sites(&sites, open_site);
     for (site, answer) in sites.iter().zip(&mut answers) {
-        let patience = match lock_wait {
+        let wait = match lock_wait {
             Duration::ZERO => lock_wait,
             _ => lock_wait.max(site.lock_linger()),
         };
         while matches!(
             (runner, &answer),
             (Runner::Threads(_), Err(BackendError::Busy))
-        ) && started.elapsed() < patience
+        ) && started.elapsed() < wait
         {
             std::thread::sleep(Duration::from_millis(50));
             *answer = runner.run_on_site(site, open_site);
@@ -108,8 +108,8 @@ fn check_one_pool(opened: &[Opened]) -> Result<()> {
             return Err(PoolError::OtherPool { name, other });
         }
         let mut earlier = opened[..place].iter();
-        if let Some(twin) = earlier.find(|o| o.summary.label.id == backend.summary.label.id) {
-            let other = printable(twin.site.name());
+        if let Some(original) = earlier.find(|o| o.summary.label.id == backend.summary.label.id) {
+            let other = printable(original.site.name());
             return Err(PoolError::Copies { name, other });
         }
     }

@@ -1,7 +1,7 @@
 //! Making a pool, and recovering one when it is opened.
 //!
-//! Recovery opens the sites (`discover`), decides from their summaries alone which transactions
-//! stand (`verdict`), and gives each member the frames that a crash kept from it (`complete`).
+//! Recovery opens the sites (`discover`), decides from their summaries alone which transactions to
+//! keep (`verdict`), and gives each member the frames that it missed in a crash (`complete`).
 //! Nothing is written to any backend until the decision is made and enough of them are current. If
 //! backends that the decision rested on then fail, it is made again without them.
 //!
@@ -74,7 +74,7 @@ pub(super) fn recover(
     }
 }
 
-/// How an array that is opened with `options` makes its calls, and its random numbers.
+/// The runner of calls and the random number generator for an array that is opened with `options`.
 pub(super) fn runtime_for(options: &OpenOptions) -> Result<(Runner, fastrand::Rng)> {
     let mut runtime = runtime(options.seed, options.timeout)?;
     if let (Some(clock), Runner::Inline) = (&options.clock, &runtime.0) {
@@ -100,7 +100,7 @@ fn try_to_recover(
     let position = (verdict.epoch.clone(), verdict.head);
     let members = Arc::new(Members::new(runtime, options, needed, position, sites));
     let sorted = sort(discovery, &verdict, &members);
-    let held = enlist(sorted.members, &members, needed)?;
+    let held = add_members(sorted.members, &members, needed)?;
     if options.access == Access::ReadWrite {
         members.require(&members.live(), Lane::Write, |member| {
             let keep = held.iter().find(|(m, _)| m.label == member.label);
@@ -165,7 +165,8 @@ fn judge(discovery: &Discovery, needed: usize, access: Access) -> Result<Verdict
     Ok(verdict)
 }
 
-/// Sorts the backends, and notes why each of the pool's other seats is empty.
+/// Sorts the backends into members, stale ones and unused ones, and records why each absent backend
+/// is absent.
 fn sort(discovery: Discovery, verdict: &Verdict, members: &Members) -> Sorted {
     let mut sorted = Sorted::default();
     let seat_at = |site: &dyn Site| {
@@ -202,18 +203,18 @@ fn sort(discovery: Discovery, verdict: &Verdict, members: &Members) -> Sorted {
     sorted
 }
 
-/// Puts the backends to use, if enough of them are current. Returns what each holds.
-fn enlist(
+/// Makes the backends members, and fails if too few are current. Returns the last transaction of each.
+fn add_members(
     backends: Vec<(Opened, TxnId)>,
     members: &Members,
     needed: usize,
 ) -> Result<Vec<(Arc<Member>, TxnId)>> {
-    let enlist = |(opened, held)| {
+    let add = |(opened, held)| {
         let member = Member::holding_all(opened, &members.runner);
         members.add(member.clone());
         (member, held)
     };
-    let held = backends.into_iter().map(enlist).collect();
+    let held = backends.into_iter().map(add).collect();
     let current = count_columns(members.current().iter().map(|member| member.column));
     let is_enough = match members.access {
         Access::ReadWrite => current >= needed,

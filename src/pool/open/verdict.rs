@@ -1,14 +1,14 @@
-//! Recovery's decision, made from the backends' summaries alone: which transactions stand, and
+//! Recovery's decision, made from the backends' summaries alone: which transactions are kept, and
 //! which backends hold them.
 //!
-//! A frame at or below any backend's mark is never dropped. Above the marks, a frame stands if k
-//! columns hold it, since the others' parts can then be computed.
+//! A transaction that any backend knows to be committed is never dropped. A later one is kept if k
+//! columns hold its frames, since the other frames can then be computed.
 
 use mubfs_backends::{Epoch, Summary, TxnId};
 
 use crate::pool::members::{agreement, count_columns};
 
-/// How one backend relates to the chain that stands.
+/// How one backend relates to the chain of transactions that is kept.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Standing {
     /// It holds the chain up to this transaction, and can be given the frames after it.
@@ -20,7 +20,7 @@ pub(super) enum Standing {
 }
 
 pub(super) struct Verdict {
-    /// The last transaction that stands, and its epoch.
+    /// The last transaction that is kept, and its epoch.
     pub head: TxnId,
     pub epoch: Epoch,
     /// The last transaction known to be committed. Above `head` if too few backends hold it.
@@ -32,8 +32,8 @@ fn common(left: &Summary, right: &Summary) -> TxnId {
     left.chain().common(right.chain()).unwrap_or_default()
 }
 
-/// Decides among at least one backend. On divergence, says for each whether it is on the side that
-/// has come furthest.
+/// There must be at least one backend. If their histories have diverged, the error says for each
+/// whether it is on the side that has come furthest.
 pub(super) fn decide(summaries: &[&Summary], needed: usize) -> Result<Verdict, Vec<bool>> {
     let leader = summaries
         .iter()
@@ -63,7 +63,8 @@ pub(super) fn decide(summaries: &[&Summary], needed: usize) -> Result<Verdict, V
         .clone()
         .filter_map(|s| Some((reach(s)?, *s)))
         .max_by_key(|(end, _)| *end);
-    // With too few to go on, all that the most advanced backends share can still be read.
+    // If no transaction is on k columns, use the last that the most advanced backends share, so
+    // that a salvage can still read it.
     let shared = || candidates.map(|summary| common(summary, leader)).min();
     let (head, source) = best.unwrap_or_else(|| (shared().unwrap_or(floor), leader));
     Ok(Verdict {

@@ -17,7 +17,7 @@ pub(crate) use self::table::Operation;
 use self::table::Rule;
 use crate::pool::{Control, PoolError};
 
-/// How often one that waits looks whether it has been cancelled.
+/// How often a waiting operation checks whether it has been cancelled.
 const CANCEL_INTERVAL: Duration = Duration::from_millis(100);
 
 #[derive(Default)]
@@ -29,12 +29,12 @@ pub(super) struct Overlaps {
 #[derive(Default)]
 struct Queue {
     /// Those that run or wait, oldest first.
-    entries: Vec<Entry>,
+    entries: Vec<Queued>,
     last_number: u64,
 }
 
 #[derive(Clone)]
-struct Entry {
+struct Queued {
     number: u64,
     operation: Operation,
     control: Control,
@@ -43,7 +43,7 @@ struct Entry {
 /// An operation's place in the queue, which it keeps until this is dropped.
 pub(crate) struct UnderWay {
     overlaps: Arc<Overlaps>,
-    entry: Entry,
+    entry: Queued,
 }
 
 /// Why an operation did not begin.
@@ -76,8 +76,9 @@ impl Overlaps {
         self.queue.lock().check(operation, is_moving())
     }
 
-    /// Queues `operation`, and interrupts those that it stops. `is_moving` is asked under the lock,
-    /// since a reshape leaves the queue once its move has begun, and must not be missed in between.
+    /// Queues `operation`, and cancels those for which its rule is `Stop`. `is_moving` is called
+    /// under the lock. Otherwise a reshape could start its move and leave the queue between the two
+    /// checks, and be missed by both.
     pub fn enter(
         self: &Arc<Self>,
         operation: Operation,
@@ -92,7 +93,7 @@ impl Overlaps {
             }
         }
         queue.last_number += 1;
-        let entry = Entry {
+        let entry = Queued {
             number: queue.last_number,
             operation,
             control: control.clone(),
@@ -107,7 +108,7 @@ impl UnderWay {
     /// Returns once the operation may run.
     pub fn wait(&self) -> Result<(), Refusal> {
         let (own, mut queue) = (&self.entry, self.overlaps.queue.lock());
-        let is_in_the_way = |other: &Entry| {
+        let is_in_the_way = |other: &Queued| {
             other.number < own.number && own.operation.rule_for(other.operation) != Rule::Go
         };
         while queue.entries.iter().any(is_in_the_way) {

@@ -14,7 +14,8 @@ pub(crate) enum Operation {
     Replace,
     /// From the check of a reshape until its hand-over.
     Reshape,
-    /// The rest of a reshape. It outlasts calls and mounts, and nobody asks for it, so it has no row.
+    /// The rest of a reshape, in which the data moves. It goes on across mounts and is never
+    /// requested, so it has no row.
     Move,
     /// Moving intact blocks out of stripes that are beyond repair.
     Evacuate,

@@ -44,7 +44,8 @@ impl Reply {
         }
     }
 
-    /// Never more than the cells that were asked for, whatever the backend says.
+    /// The damaged cells of one read, limited to those that it asked for. If the backend names only
+    /// other cells, the whole read counts as damaged.
     pub fn damage(&self, read: usize) -> CellMask {
         let (damaged, asked) = (&self.pages.damaged, self.parts[read].asked);
         let place = damaged.binary_search_by_key(&(read as u32), |(index, _)| *index);

@@ -10,10 +10,10 @@ use mubfs_code::ColumnRef;
 use super::Reader;
 use super::fetch::{Fetch, Reply};
 use crate::pool::error::Result;
-use crate::pool::layout::{CellMask, History, PageMask, Stripe};
+use crate::pool::layout::{CellMask, GroupHistory, PageMask, Stripe};
 use crate::pool::members::{Member, count_columns};
 
-/// How a member's column of a stripe stands to the transactions that the member has missed.
+/// What the transactions that a member has missed mean for its column of one stripe.
 #[derive(Clone, Copy, Default)]
 struct Staleness {
     /// The cells that may be out of date, whatever their checksums say.
@@ -24,7 +24,7 @@ struct Staleness {
 
 /// What one member gave for one stripe.
 #[derive(Clone, Copy)]
-pub(in crate::pool) struct Fetched<'a> {
+pub(in crate::pool) struct FetchedColumn<'a> {
     pub member: &'a Arc<Member>,
     pub column: ColumnRef<'a>,
     /// The cells that are damaged or out of date.
@@ -35,7 +35,7 @@ pub(in crate::pool) struct Fetched<'a> {
     pub is_due: bool,
 }
 
-impl Fetched<'_> {
+impl FetchedColumn<'_> {
     pub fn is_intact(&self) -> bool {
         self.unusable.is_empty()
     }
@@ -51,16 +51,16 @@ pub(in crate::pool) struct Gathered {
     /// For each stripe, the replies that hold it, each with the number of the read.
     answers: Vec<Vec<(usize, usize, Staleness)>>,
     columns: usize,
-    histories: BTreeMap<GroupId, History>,
+    histories: BTreeMap<GroupId, GroupHistory>,
 }
 
 impl Gathered {
     /// What each member that was asked gave for one stripe.
-    pub fn answers(&self, stripe: usize) -> impl Iterator<Item = Fetched<'_>> {
+    pub fn answers(&self, stripe: usize) -> impl Iterator<Item = FetchedColumn<'_>> {
         self.answers[stripe].iter().map(|(reply, read, staleness)| {
             let (reply, outdated) = (&self.replies[*reply], staleness.outdated);
 
-            Fetched {
+            FetchedColumn {
                 member: &reply.member,
                 column: reply.part(*read),
                 unusable: reply.damage(*read) | outdated,
@@ -73,7 +73,7 @@ impl Gathered {
     /// One stripe's intact columns.
     pub fn intact(&self, stripe: usize) -> Vec<Option<ColumnRef<'_>>> {
         let mut columns = vec![None; self.columns];
-        for fetched in self.answers(stripe).filter(Fetched::is_intact) {
+        for fetched in self.answers(stripe).filter(FetchedColumn::is_intact) {
             columns[fetched.member.column.index()] = Some(fetched.column);
         }
         columns
@@ -88,7 +88,7 @@ impl Reader {
     /// `None` if the member has nothing of the stripe that can be relied on.
     fn staleness(
         &self,
-        histories: &mut BTreeMap<GroupId, History>,
+        histories: &mut BTreeMap<GroupId, GroupHistory>,
         member: &Member,
         stripe: &Stripe,
     ) -> Result<Option<Staleness>> {
@@ -100,7 +100,7 @@ impl Reader {
         };
         let history = match histories.entry(group) {
             Entry::Occupied(known) => known.into_mut(),
-            Entry::Vacant(new) => new.insert(History::get(&self.index, group)?),
+            Entry::Vacant(new) => new.insert(GroupHistory::get(&self.index, group)?),
         };
         let (all, mut outdated) = (PageMask::all(&self.geometry), CellMask::NONE);
         for (block, column) in stripe.blocks(&self.geometry) {
@@ -170,7 +170,7 @@ impl Reader {
                 short.retain(|stripe| gathered.count_intact(*stripe) < code.needed());
             }
             self.members.check()?;
-            // A backend that left meanwhile may have handed its column over to a successor.
+            // If a backend left meanwhile, its replacement may now supply the column, so try again.
             if short.is_empty() || sources.iter().all(|member| member.is_live()) {
                 return Ok(gathered);
             }
@@ -178,8 +178,8 @@ impl Reader {
         }
     }
 
-    /// Those of `stripes` that need a backend which is away or behind. Suspects may have healed or
-    /// may cover a whole group, so the stripes that they point to are read to make sure.
+    /// Those of `stripes` that cannot be decoded without a backend that is away or behind. A suspect may
+    /// have healed or may stand for a whole group, so each suspect stripe is read to make sure.
     pub fn fragile_stripes(
         &self,
         stripes: impl Iterator<Item = Stripe>,
@@ -202,7 +202,7 @@ impl Reader {
 
     /// Notes the damage that was met in one of the gathered stripes.
     pub fn suspect_damaged(&self, gathered: &Gathered, number: usize, stripe: &Stripe) {
-        for fetched in gathered.answers(number).filter(Fetched::is_damaged) {
+        for fetched in gathered.answers(number).filter(FetchedColumn::is_damaged) {
             self.damage.suspect(fetched.member, stripe.id());
         }
     }

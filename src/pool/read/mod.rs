@@ -6,7 +6,7 @@
 //! from just the cells of the others that it depends on. Failing that too, its stripe is gathered and
 //! decoded: from k whole columns, or cell by cell. Damage that is met on the way is queued for `repair`.
 //!
-//! Lock order: `views`, the lock of the pool's user, `staged`, and then the folders below or the
+//! Lock order: `views`, the filesystem's state lock, `staged`, and then the folders below or the
 //! recipes. Never take two views, and never wait for a commit while holding one.
 
 mod decode;
@@ -27,7 +27,7 @@ use parking_lot::{RwLock, RwLockReadGuard};
 
 pub(super) use self::decode::Decoded;
 pub(super) use self::fetch::{Fetch, Reply};
-pub(super) use self::gather::{Fetched, Gathered};
+pub(super) use self::gather::{FetchedColumn, Gathered};
 pub(super) use self::pages::PageRequest;
 use self::recipes::Recipes;
 pub(super) use self::solve::Solved;
@@ -38,7 +38,7 @@ use crate::pool::layout::{Addresses, Page, PageAddress};
 use crate::pool::members::Members;
 
 /// The pages that the open transaction has written.
-pub(super) type Staged = BTreeMap<PageAddress, Page>;
+pub(super) type StagedPages = BTreeMap<PageAddress, Page>;
 
 pub(super) struct Reader {
     geometry: Arc<Geometry>,
@@ -48,7 +48,7 @@ pub(super) struct Reader {
     damage: Arc<KnownDamage>,
     recipes: Recipes,
     views: RwLock<()>,
-    staged: RwLock<Staged>,
+    staged: RwLock<StagedPages>,
     read_bytes: AtomicU64,
 }
 
@@ -95,16 +95,17 @@ impl Reader {
         self.staged.write().insert(address, page);
     }
 
-    pub fn staged(&self) -> RwLockReadGuard<'_, Staged> {
+    pub fn staged(&self) -> RwLockReadGuard<'_, StagedPages> {
         self.staged.read()
     }
 
-    pub fn take_staged(&self) -> Staged {
+    pub fn take_staged(&self) -> StagedPages {
         std::mem::take(&mut self.staged.write())
     }
 
-    /// Shows readers all transactions up to `head`, together with what `apply` does. Returns its
-    /// result once they can go on, so that they do not wait while it is dropped.
+    /// Makes all transactions up to `head` visible to readers, atomically with what `apply` does.
+    /// The result of `apply` is returned so that it is dropped outside the lock, where readers do
+    /// not wait for that.
     pub fn publish<T>(&self, head: TxnId, apply: impl FnOnce() -> T) -> T {
         let _no_views = self.views.write();
         assert!(

@@ -1,7 +1,7 @@
 //! Degraded reads that fetch only the cells on which the wanted pages depend.
 //!
-//! This is one try, from the members that are current and quick. A stripe for which they are too
-//! few, or in which it meets damage, is left for the caller to gather whole.
+//! Each stripe gets one try, from the members that are current and not slow. If those are too few
+//! or return damage, the caller falls back to reading whole columns.
 
 use std::sync::Arc;
 
@@ -14,7 +14,7 @@ use crate::pool::layout::{CellMask, PageMask, Stripe};
 use crate::pool::members::Member;
 
 /// The read of one stripe.
-struct Job<'a> {
+struct StripeRead<'a> {
     stripe: Stripe,
     /// The numbers of the requests that it serves.
     indexes: &'a [usize],
@@ -47,7 +47,7 @@ impl PageRead<'_, '_> {
                 wanted.present &= !(u64::from(has_failed(request)) << request.column.0);
             }
             let recipe = reader.recipes.get(geometry.code(), wanted);
-            jobs.extend(recipe.map(|recipe| Job {
+            jobs.extend(recipe.map(|recipe| StripeRead {
                 stripe,
                 indexes,
                 recipe,
@@ -62,7 +62,7 @@ impl PageRead<'_, '_> {
         }
     }
 
-    fn source_cells(&self, job: &Job, column: Column) -> CellMask {
+    fn source_cells(&self, job: &StripeRead, column: Column) -> CellMask {
         let (data, parity) = job.recipe.sources(column.index());
         CellMask::of_planes(&self.reader.geometry, data, parity)
     }
@@ -71,7 +71,7 @@ impl PageRead<'_, '_> {
     fn fetch_sources(
         &self,
         members: Vec<Option<Arc<Member>>>,
-        jobs: &mut [Job],
+        jobs: &mut [StripeRead],
     ) -> Vec<Option<Reply>> {
         let mut order = |member: Arc<Member>| {
             let mut reads = Vec::new();
@@ -93,7 +93,7 @@ impl PageRead<'_, '_> {
     /// One job's cells of every column, if all came intact. Notes the damage otherwise.
     fn intact_sources<'a>(
         &self,
-        job: &Job,
+        job: &StripeRead,
         replies: &'a [Option<Reply>],
     ) -> Option<Vec<ColumnRef<'a>>> {
         let source = |(read, reply): (&Option<usize>, &'a Option<Reply>)| {
@@ -113,7 +113,7 @@ impl PageRead<'_, '_> {
         sources.into_iter().collect()
     }
 
-    fn serve(&mut self, job: &Job, sources: &[ColumnRef]) {
+    fn serve(&mut self, job: &StripeRead, sources: &[ColumnRef]) {
         let blocks = (job.recipe.run(sources)).expect("the answers have the lengths asked for");
         for index in job.indexes.iter().copied() {
             let column = self.requests[index].column;

@@ -61,7 +61,7 @@ impl Reader {
             lacking: requests.iter().map(|request| request.pages).collect(),
             sink,
         };
-        // The other blocks of a stripe that must be decoded are fetched with it, and serve twice.
+        // Decoding a stripe fetches its other blocks anyway, so requests for those are not read separately.
         let degraded: BTreeSet<_> = (requests.iter())
             .filter(|request| self.members.quick_supplier(request.column).is_none())
             .map(|request| request.stripe.id())
@@ -74,18 +74,19 @@ impl Reader {
         read.read_by_decoding()?;
         let lacking = read.lacking;
         if lacking.iter().any(|pages| !pages.is_empty()) {
-            // Disks that have just vanished answer reads as damaged ones do.
+            // A disk that has just vanished answers reads like a damaged one. A probe tells the two apart.
             self.members.probe_all();
             self.members.check()?;
         }
-        // What cannot be had in an outage is not lost.
+        // Pages that cannot be read during an outage may well be intact, so they are not listed as lost.
         if !self.members.has_outage() {
             self.note_outcomes(requests, &lacking);
         }
         Ok(lacking)
     }
 
-    /// Lists the pages that were lost, and has those checked that were listed and read after all.
+    /// Records the pages that could not be read as lost. If a page that was listed as lost could be
+    /// read, asks for a check of its stripe.
     fn note_outcomes(&self, requests: &[PageRequest], lacking: &[PageMask]) {
         let mut damage = self.damage.lost();
         for (request, lost) in requests.iter().zip(lacking) {

@@ -1,4 +1,4 @@
-//! The recipes of recent degraded reads. Reads of one size keep asking for the same few.
+//! A cache of decoding recipes for degraded reads. Reads of one size keep needing the same few.
 
 use std::collections::HashMap;
 use std::sync::Arc;

@@ -4,7 +4,7 @@ use mubfs_backends::{Column, Geometry, PAGE_BYTES};
 use mubfs_code::{ColumnRef, PartialColumn};
 
 use super::decode::encode;
-use super::gather::Fetched;
+use super::gather::FetchedColumn;
 use crate::pool::layout::{CellMask, PageMask, Stripe};
 
 /// One column, as far as it is known.
@@ -24,7 +24,7 @@ impl Known {
         }
     }
 
-    fn take_in(&mut self, geometry: &Geometry, fetched: &Fetched<'_>) {
+    fn take_in(&mut self, geometry: &Geometry, fetched: &FetchedColumn<'_>) {
         let copy = |own: &mut [u8], given: &[u8], cells: PageMask, bytes: usize| {
             for start in cells.iter().map(|page| page * bytes) {
                 own[start..][..bytes].copy_from_slice(&given[start..][..bytes]);
@@ -56,7 +56,7 @@ impl Solved {
     pub fn new<'a>(
         geometry: &Geometry,
         stripe: &Stripe,
-        answers: impl Iterator<Item = Fetched<'a>>,
+        answers: impl Iterator<Item = FetchedColumn<'a>>,
     ) -> Solved {
         let nothing = |column| Known::nothing(geometry, stripe, Column(column));
         let mut columns: Vec<_> = (0..geometry.shape().columns).map(nothing).collect();

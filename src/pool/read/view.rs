@@ -1,4 +1,4 @@
-//! What the pool's user reads through.
+//! The `View`, through which the filesystem reads pages.
 
 use mubfs_backends::PAGE_BYTES;
 use parking_lot::RwLockReadGuard;
@@ -97,7 +97,7 @@ impl View<'_> {
         }
     }
 
-    /// Where pages of committed blocks are. The numbers beside them are the caller's.
+    /// Finds the stripe and column of each committed block. The first number of each entry is ignored.
     fn locate(&self, blocks: &[(usize, BlockId, PageMask)]) -> Result<Vec<PageRequest>> {
         let (index, geometry) = (&self.reader.index, &*self.reader.geometry);
         let mut requests = Vec::with_capacity(blocks.len());
@@ -121,8 +121,8 @@ impl View<'_> {
     /// Ends the view, and returns `range` as the view saw it. `None` unless the pages lie in one
     /// block, its backend has them intact, and no commit finishes meanwhile.
     ///
-    /// This reads on the caller's thread, which spares it the way to a worker and back. Nothing
-    /// times it out, so it holds no view meanwhile: a hung disk stops the caller and nobody else.
+    /// This reads on the caller's thread, which saves two thread switches. Such a read has no
+    /// timeout, so the view is dropped first: a hung disk then blocks this caller, but no commit.
     pub(crate) fn read_unqueued(mut self, range: PageRange) -> Option<Vec<u8>> {
         if let Some(start) = range.start.within_former() {
             let former = self.former.take()?;
@@ -148,7 +148,7 @@ impl View<'_> {
             .and_then(|pages| check_answer(pages, lengths));
         let pages = reader.members.accept(&member, answer)?;
         member.count_read(&pages);
-        // With no commit since, all is as if the view had lived on.
+        // The view is gone, so a commit may have reused or changed the pages during the read.
         if reader.members.committed() != at {
             return None;
         }
@@ -156,7 +156,7 @@ impl View<'_> {
             reader.count_read(pages.data.len());
             return Some(pages.data);
         }
-        // A failing disk may well answer the next read rightly.
+        // Record the damage now, since a failing disk may answer the caller's second read correctly.
         let stripe = request.stripe.id();
         reader.damage.count(&member, [stripe].into_iter());
         reader.damage.suspect(&member, stripe);

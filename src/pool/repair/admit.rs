@@ -38,9 +38,9 @@ impl Admission {
 
     /// Looks at the named sites that are not in use, and readmits the backends found there.
     ///
-    /// Unless `eager`, one that keeps failing is left alone for a while, and so is one that cannot
-    /// read its log: admitting it drops frames that may yet be good. It is left alone in any case
-    /// if a damaged stripe may need those.
+    /// Unless `eager`, two kinds of backend are skipped: one that has failed recently, and one that
+    /// cannot read its whole log, since admitting it drops frames that may still be good. The
+    /// second kind is skipped even if `eager` when a damaged stripe may need those frames.
     pub fn look_for_returns(&self, eager: bool) -> Result<()> {
         let (members, _turn) = (&self.parts.members, self.take_turn());
         members.check_writable()?;
@@ -85,8 +85,8 @@ impl Admission {
         self.readmit(opened)
     }
 
-    /// Opens the backends at `sites`. One may have been flagged for a reshape that stopped before
-    /// the others were. It opens only as a backend of array 0, so that is tried too.
+    /// Opens the backends at `sites`. An interrupted reshape may have set its feature flag on only
+    /// some backends. Those open only as backends of array 0, so that is tried too.
     fn open_all(&self, sites: &[Arc<dyn Site>]) -> Vec<Answer<Opened>> {
         let (members, pool) = (&self.parts.members, self.id);
         let mut answers = members.visit(sites, open_site);
@@ -102,8 +102,8 @@ impl Admission {
         answers
     }
 
-    /// Whether a backend cannot read its log, and a damaged stripe has changed in the part that it
-    /// does not show.
+    /// Whether a backend cannot read the end of its log, and a fragile stripe has changed in the
+    /// transactions there.
     fn may_need_frames_of(&self, opened: &Opened) -> Result<bool> {
         if opened.has_whole_log() {
             return Ok(false);

@@ -1,7 +1,7 @@
 //! One batch of catching up: a few MiB of the stripes that members lack, from plan to disk.
 //!
-//! The caller holds one view from before a batch is planned until it has landed. Otherwise a target
-//! could fold a later transaction, and then have the batch's older columns written over it.
+//! The caller holds one view from before a batch is planned until it has been written. Otherwise a
+//! target could fold a later transaction, and then have the batch's older columns written over it.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -10,24 +10,24 @@ use mubfs_backends::{GroupId, TxnId};
 
 use super::Parts;
 use super::heal::Healer;
-use super::parcels::{Repairs, Sent};
 use super::restore::Restorer;
+use super::writes::{PendingRepairs, Repairs};
 use crate::pool::RepairTraffic;
 use crate::pool::error::Result;
 use crate::pool::layout::{ChangedStripes, GroupRecord, Kind, Stripe, records};
 use crate::pool::members::Member;
 
-/// Bounds a batch that finds little to do.
+/// The most groups that one batch looks at, even if few of their stripes need work.
 const BATCH_GROUPS: usize = 256;
 
 /// The stripes of a batch, by the mask of the targets that lack them.
 #[derive(Default)]
-struct Plan {
+struct BatchPlan {
     stripes: BTreeMap<u64, Vec<Stripe>>,
     next: Option<GroupId>,
 }
 
-pub(super) struct Batch<'a> {
+pub(super) struct CatchUpBatch<'a> {
     parts: &'a Parts,
     targets: &'a [Arc<Member>],
     at: TxnId,
@@ -38,13 +38,13 @@ pub(super) struct Batch<'a> {
     traffic: RepairTraffic,
 }
 
-impl<'a> Batch<'a> {
+impl<'a> CatchUpBatch<'a> {
     /// Computes what `targets` lack of the first groups from `from` on.
     pub fn restore(
         parts: &'a Parts,
         targets: &'a [Arc<Member>],
         from: GroupId,
-    ) -> Result<(Batch<'a>, Repairs)> {
+    ) -> Result<(CatchUpBatch<'a>, Repairs)> {
         let (plan, at) = (plan(parts, targets, from)?, parts.members.committed());
         let mut restorer = Restorer {
             parts,
@@ -62,10 +62,11 @@ impl<'a> Batch<'a> {
             restorer.traffic.reed_solomon_bytes +=
                 column_bytes * parts.geometry.code().needed() as u64;
         }
-        // What cannot be had in an outage is not lost, and the batch is computed again after it.
+        // Stripes that cannot be read during an outage may well be intact, so fail and repeat the
+        // batch later.
         parts.members.check_writes()?;
         restorer.traffic.rebuilt_bytes = restorer.repairs.bytes();
-        let batch = Batch {
+        let batch = CatchUpBatch {
             parts,
             targets,
             at,
@@ -77,7 +78,7 @@ impl<'a> Batch<'a> {
     }
 
     /// Waits until the targets have the batch's repairs, and notes how far they have come.
-    pub fn land(self, sent: Sent, healer: &Healer) -> Result<RepairTraffic> {
+    pub fn finish(self, sent: PendingRepairs, healer: &Healer) -> Result<RepairTraffic> {
         let (members, damage) = (&self.parts.members, &self.parts.damage);
         // A target that may still hold cells that are out of date must not be taken for current.
         for (target, error) in sent.wait(members)?.unreliable {
@@ -99,10 +100,10 @@ impl<'a> Batch<'a> {
     }
 }
 
-fn plan(parts: &Parts, targets: &[Arc<Member>], from: GroupId) -> Result<Plan> {
+fn plan(parts: &Parts, targets: &[Arc<Member>], from: GroupId) -> Result<BatchPlan> {
     let groups =
         records::scan::<ChangedStripes>(&parts.index, Kind::ChangedStripes, from, BATCH_GROUPS)?;
-    let (mut plan, mut count) = (Plan::default(), 0);
+    let (mut plan, mut count) = (BatchPlan::default(), 0);
     for (group, changed) in groups {
         if count >= parts.reader.batch_stripes() {
             break;

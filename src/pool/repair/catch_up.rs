@@ -10,7 +10,7 @@ use mubfs_backends::{BackendError, GroupId};
 use parking_lot::{Mutex, MutexGuard};
 
 use super::Parts;
-use super::batch::Batch;
+use super::batch::CatchUpBatch;
 use super::heal::Healer;
 use crate::pool::error::Result;
 use crate::pool::members::{Lane, Member};
@@ -51,7 +51,7 @@ impl CatchUp {
         let (live, allocator) = (self.parts.members.live(), &self.parts.allocator);
         let reached = live.iter().filter_map(|m| {
             let next_group = m.behind.lock().as_ref()?.next_group;
-            // Going over what an earlier run has done takes next to no time.
+            // Count what an earlier run has done, since going over that again takes almost no time.
             Some(next_group.max(m.earlier_progress.lock().next_group))
         });
         let done: Vec<_> = reached
@@ -151,13 +151,14 @@ impl CatchUp {
             || !self.parts.reader.is_commit_waiting() && targets.iter().all(|t| t.is_live());
         let reached = |target: &Arc<Member>| target.behind.lock().unwrap_or_default().next_group;
         let from = targets.iter().map(reached).min().unwrap_or_default();
-        let (mut restored, mut rebuilt_bytes) = (Batch::restore(&self.parts, targets, from), 0);
+        let (mut restored, mut rebuilt_bytes) =
+            (CatchUpBatch::restore(&self.parts, targets, from), 0);
         loop {
             let (batch, repairs) = restored?;
             let (sent, next) = (repairs.send(), batch.next);
             let following = next.filter(|_| may_go_on() && is_free());
-            let following = following.map(|from| Batch::restore(&self.parts, targets, from));
-            let traffic = batch.land(sent, &self.healer)?;
+            let following = following.map(|from| CatchUpBatch::restore(&self.parts, targets, from));
+            let traffic = batch.finish(sent, &self.healer)?;
             self.traffic.lock().add(&traffic);
             rebuilt_bytes += traffic.rebuilt_bytes;
             match following {
@@ -211,7 +212,8 @@ impl CatchUp {
         let keep_going = |targets: &mut Vec<Arc<Member>>, answers: Vec<_>| {
             let mut answers = answers.into_iter();
             targets.retain(|member| match answers.next() {
-                // A current member is still worth having without a good copy of its own.
+                // A current member with no room for the metadata is not faulted, since its data is
+                // still good.
                 Some(Err(BackendError::Full)) if member.is_current() => false,
                 Some(answer) => members.accept(member, answer).is_some(),
                 None => false,

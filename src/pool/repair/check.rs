@@ -9,14 +9,14 @@ use mubfs_backends::{BackendError, Column, Geometry, LabelId, PAGE_BYTES, Stripe
 use mubfs_code::{Code, ColumnRef};
 
 use super::heal::Healer;
-use super::parcels::Repairs;
+use super::writes::Repairs;
 use crate::pool::damage::single;
 use crate::pool::error::Result;
 use crate::pool::layout::{CellMask, GroupRecord, PageMask, Stripe};
 use crate::pool::members::{Member, count_columns};
-use crate::pool::read::{Decoded, Fetched, Gathered, Solved};
+use crate::pool::read::{Decoded, FetchedColumn, Gathered, Solved};
 
-/// For each member that answered for a stripe, whether its column is sound once the repairs stick.
+/// For each member that answered for a stripe, whether its column is sound if the repairs succeed.
 type Outcomes = Vec<(LabelId, bool)>;
 
 /// A stripe decoded from `known`, with its parity, if that agrees with all of `known`.
@@ -32,8 +32,9 @@ fn consistent<'a>(
     agrees.then_some((decoded, parity))
 }
 
-/// The stripe as it should be. A column that passed its checksums can still be out of date, if its
-/// disk dropped a page together with its entry; two spare columns are enough to tell which.
+/// The correct contents of the stripe. A column can pass its checksums and still be out of date, if
+/// its disk lost the write of a page together with that of its checksum. With k + 2 columns,
+/// leaving out each in turn shows which one that is.
 fn resolve<'a>(
     code: &Code,
     stripe: &Stripe,
@@ -84,7 +85,8 @@ impl Healer {
         let members = &self.parts.members;
         let written = repairs.send().wait(members)?;
         if !written.by_member.is_empty() {
-            // A repair can bring more damage to light, which must show before these stripes are cleared.
+            // A backend may find more damage while it repairs. Collect its reports before marking
+            // these stripes sound.
             (written.by_member.iter()).for_each(|(own, _)| members.finish_probe(own));
             members.probe_all();
         }
@@ -111,7 +113,8 @@ impl Healer {
         let geometry = &*self.parts.geometry;
         let (code, all) = (geometry.code(), PageMask::all(geometry));
         let answers = || gathered.answers(number).filter(|fetched| !fetched.is_due);
-        // What catching up will rewrite needs no healing. It reports what it cannot restore.
+        // A column that catching up will rewrite needs no healing. Catching up reports what it
+        // cannot restore.
         let mut outcomes: Outcomes = (self.parts.members.live().iter())
             .filter(|member| answers().all(|fetched| fetched.member.label != member.label))
             .filter(|member| !member.is_current())
@@ -146,7 +149,7 @@ impl Healer {
     /// Rewrites only the cells that are wrong, so that a crash meanwhile can tear no good one.
     fn heal_column(
         &self,
-        fetched: &Fetched,
+        fetched: &FetchedColumn,
         stripe: &Stripe,
         right: ColumnRef,
         repairs: &mut Repairs,
@@ -160,8 +163,9 @@ impl Healer {
         repairs.patch(member, stripe, right, wrong, CellMask::NONE);
     }
 
-    /// Faults a member that cannot read back its repairs, if all the others are there and sound.
-    /// If not, what it can still supply is worth more, and its damage stays listed.
+    /// Faults a member that cannot read back its repairs, but only if all other columns are current
+    /// and undamaged. Otherwise the pool may need what the member can still supply, so it stays,
+    /// with its damage listed.
     fn give_up_on(&self, unreliable: Vec<(Arc<Member>, BackendError)>) {
         let (members, damage) = (&self.parts.members, &self.parts.damage);
         for (member, error) in unreliable {

@@ -54,14 +54,14 @@ impl Healer {
         Ok(())
     }
 
-    /// Tries a few of the stripes that could not be healed, less and less often. If one heals, the
-    /// trouble may have passed for all, and this returns true.
-    pub fn retry_stuck(&self) -> Result<bool> {
+    /// Retries a few of the stripes that could not be healed, with a growing delay between tries. If one
+    /// heals, the cause may be gone, so this queues all of them for a check and returns true.
+    pub fn retry_unhealed(&self) -> Result<bool> {
         let mut suspects = self.parts.damage.suspects();
         if !self.parts.members.may_retry(&suspects.retries) {
             return Ok(false);
         }
-        let sample = suspects.sample_stuck(&mut self.parts.members.rng.lock());
+        let sample = suspects.sample_unhealed(&mut self.parts.members.rng.lock());
         if sample.is_empty() {
             return Ok(false);
         }
@@ -74,7 +74,7 @@ impl Healer {
         self.check_stripes(self.parts.members.committed(), &stripes)?;
         drop(view);
         let mut suspects = self.parts.damage.suspects();
-        let any_healed = sample.iter().any(|id| !suspects.is_stuck(*id));
+        let any_healed = sample.iter().any(|id| !suspects.is_unhealed(*id));
         if any_healed {
             suspects.retries.reset();
             suspects.reconsider();
@@ -93,7 +93,7 @@ impl Healer {
             let width = stripe.data_columns.width();
             let index = place * width;
             let first = BlockId { group, index };
-            // Reservations may be counting on the stripe's free blocks.
+            // Reservations may rely on the stripe's free blocks, so first get as many from the hosts.
             allocator.provision(width as i64)?;
             let _view = self.parts.reader.view();
             if self.live_stripe(stripe.id())? == Some(stripe) {
@@ -104,7 +104,8 @@ impl Healer {
                 });
             }
         }
-        // What is moved could land in a stripe that is left open, with no room to move it again.
+        // If a broken stripe could not be closed to new data, move nothing: a moved block could be
+        // placed in that stripe, with no room to move it again.
         Ok(if are_closed { ranges } else { Vec::new() })
     }
 

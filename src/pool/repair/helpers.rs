@@ -1,10 +1,10 @@
 //! Choosing the k + 1 helpers that repair each stripe's lost column, and fetching their halves.
 //!
-//! The lost column's partner is always a helper. With more than two parities there is a choice of
-//! the others. A backend that is absent is left out, then one that is known to be damaged in the
-//! stripe, then one that is slow. The rest take turns, group by group, so that each reads as much
-//! and in long runs. A helper that fails or hands over damage is replaced, and the halves that came
-//! intact are kept.
+//! The code pairs each column with a partner, which must be a helper. With more than two parities
+//! there is a choice of the others. The first to be left out is an absent backend, then one that is
+//! known to be damaged in the stripe, then a slow one. The rest rotate by group, which spreads the
+//! load evenly and keeps reads sequential. A helper that fails or hands over damage is replaced,
+//! and the halves that came intact are kept.
 
 use std::sync::Arc;
 
@@ -91,7 +91,7 @@ impl<'a> Shares<'a> {
         self.shares[number].iter().map(held).collect()
     }
 
-    /// False if there was nothing left to ask for. No share is asked for twice, so the asking ends.
+    /// False if there was nothing left to ask for. That always happens, since no share is requested twice.
     fn ask_for_more(&mut self, at: TxnId) -> bool {
         let (parts, candidates) = (self.parts, self.candidates());
         let choose = |number| self.choose(number, &candidates).unwrap_or(0);

@@ -19,12 +19,12 @@ mod catch_up;
 mod check;
 mod heal;
 mod helpers;
-mod parcels;
 mod rebuild;
 mod restore;
 mod resume;
 mod scrub;
 mod targets;
+mod writes;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -49,7 +49,7 @@ use crate::pool::{Progress, RepairTraffic, ScrubReport};
 /// How many groups are healed before the pool is put to use. The rest are left to the background.
 const GROUPS_HEALED_AT_ONCE: usize = 2;
 
-/// The folders below, as all of repair uses them.
+/// The lower layers of the pool, which all parts of repair share.
 pub(super) struct Parts {
     pub geometry: Arc<Geometry>,
     pub index: Arc<Index>,
@@ -120,7 +120,7 @@ impl Repair {
     pub fn step(&self) -> Result<bool> {
         // A running scrub heals everything, and should be the one to report it.
         let healed =
-            !self.scrubbing.is_locked() && (self.healer.step()? || self.healer.retry_stuck()?);
+            !self.scrubbing.is_locked() && (self.healer.step()? || self.healer.retry_unhealed()?);
         self.parts.writer.save_damage()?;
         self.parts.writer.end_replacements()?;
         Ok(self.catch_up.step_unless_busy()? || healed)
@@ -145,7 +145,7 @@ impl Repair {
             && damage.suspects().first_due().is_none()
     }
 
-    /// Takes over the report of a scrub of the array before.
+    /// Stores the report of the former array's last scrub as this array's own.
     pub fn adopt_last_scrub(&self, report: Option<ScrubReport>) -> Result<()> {
         if let Some(report) = report {
             let changes = records::change(Kind::LastScrub, &report);

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use mubfs_backends::{Behind, Column, Contents, Label, LabelId, Site, Start};
 
 use super::catch_up::Turn;
-use super::targets::Target;
+use super::targets::TargetSite;
 use super::{Parts, Repair};
 use crate::pool::error::{Result, at};
 use crate::pool::members::{Member, check_apart, disk_has_gone, inspect_all};
@@ -29,7 +29,7 @@ impl Repair {
         {
             self.recall_unnamed(&**resolver);
         }
-        // Whoever names a new disk does not want the failing one tried again first.
+        // A user who names a new disk does not want the failing one to be readmitted first.
         self.admission.look_for_returns(rest.onto.is_empty())?;
         let mut targets = Vec::new();
         if options.onto.is_empty() || !rest.onto.is_empty() {
@@ -85,7 +85,7 @@ impl Repair {
         let is_done = |label| members.find(label).is_some_and(|m| m.is_current());
         if let Some(member) = (targets.iter()).find(|m| !m.is_current() && !is_done(m.label)) {
             if !self.parts.writer.being_replaced().is_empty() {
-                // This takes the seat from a successor that is gone.
+                // A new epoch removes a replacement that has been lost.
                 self.parts.writer.lock_chain().change_epoch()?;
             }
             let absence = members.absence(member.label);
@@ -114,7 +114,7 @@ impl Repair {
         }
     }
 
-    /// Takes up the targets that an interrupted rebuild left, and returns `options` without them.
+    /// Resumes the targets that an interrupted rebuild left unfinished, and returns `options` without them.
     fn resume_targets(&self, options: &RebuildOptions) -> Result<RebuildOptions> {
         let is_unfinished = |label: Label| {
             label.pool == self.id
@@ -168,7 +168,7 @@ impl Repair {
         self.admit_targets(&pairs)
     }
 
-    fn admit_targets(&self, pairs: &[(Column, Target)]) -> Result<Vec<Arc<Member>>> {
+    fn admit_targets(&self, pairs: &[(Column, TargetSite)]) -> Result<Vec<Arc<Member>>> {
         let newcomers = pairs
             .iter()
             .map(|(column, target)| self.format_target(*column, target));
@@ -176,14 +176,14 @@ impl Repair {
         self.admission.admit(&newcomers).map(|()| newcomers)
     }
 
-    fn format_target(&self, column: Column, target: &Target) -> Result<Arc<Member>> {
+    fn format_target(&self, column: Column, target: &TargetSite) -> Result<Arc<Member>> {
         let label = Label {
             pool: self.id,
             id: LabelId(self.parts.members.draw()),
             column,
             shape: *self.parts.geometry.shape(),
         };
-        // Under the chain's lock the epoch is a committed one, as the target's mark will claim.
+        // The target will record this epoch as committed, which is certain only under the chain's lock.
         let epoch = self.parts.writer.lock_chain().epoch();
         self.parts.members.check_writes()?;
         let start = Start {

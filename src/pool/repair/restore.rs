@@ -7,7 +7,7 @@ use mubfs_code::{Code, ColumnRef};
 
 use super::Parts;
 use super::helpers::Shares;
-use super::parcels::Repairs;
+use super::writes::Repairs;
 use crate::pool::RepairTraffic;
 use crate::pool::error::Result;
 use crate::pool::layout::Stripe;
@@ -21,8 +21,8 @@ fn count(traffic: &mut RepairTraffic, replies: &[Reply]) {
     }
 }
 
-/// The cut-set bound for rebuilding `rebuilt` columns of a stripe from the first `count` that were
-/// fetched. It is a share of each helper's column, so one that bears no data counts for less.
+/// The cut-set bound: the least download that can rebuild `rebuilt` columns of a stripe from the first
+/// `count` fetched ones. It is a fraction of each helper's column, so a helper with only parity adds less.
 fn bound_bytes(
     code: &Code,
     stripe: &Stripe,
@@ -56,7 +56,7 @@ impl Restorer<'_> {
         let mut left = stripes.to_vec();
         if let [target] = targets {
             left = match self.parts.members.supplier(target.column) {
-                Some(twin) => self.copy_columns(&left, twin, target),
+                Some(old_backend) => self.copy_columns(&left, old_backend, target),
                 None => self.repair_from_shares(&left, target),
             };
         }
@@ -67,13 +67,14 @@ impl Restorer<'_> {
     fn copy_columns(
         &mut self,
         stripes: &[Stripe],
-        twin: Arc<Member>,
+        old_backend: Arc<Member>,
         target: &Arc<Member>,
     ) -> Vec<Stripe> {
         let (geometry, reader) = (&self.parts.geometry, &self.parts.reader);
         let read = |stripe: &Stripe| stripe.read(geometry, target.column);
         let reads = stripes.iter().map(read).collect();
-        let reply = reader.receive(reader.start_read(twin, self.repairs.at, Fetch::Pages, reads));
+        let reply =
+            reader.receive(reader.start_read(old_backend, self.repairs.at, Fetch::Pages, reads));
         count(&mut self.traffic, reply.as_slice());
         let (mut left, before) = (Vec::new(), self.repairs.bytes());
         for (read, stripe) in stripes.iter().enumerate() {
@@ -122,7 +123,7 @@ impl Restorer<'_> {
             let Some(decoded) = Decoded::new(code, intact.clone(), stripe.data_columns.columns())
             else {
                 self.rebuild_cells((&gathered, number), stripe, targets);
-                // No formula covers single cells, but they cannot come from less than their size.
+                // No bound is known for single cells, so count their own size, which is the least possible.
                 self.traffic.bound_bytes += self.repairs.bytes() - before;
                 left.push(*stripe);
                 continue;
@@ -138,8 +139,8 @@ impl Restorer<'_> {
         Ok(left)
     }
 
-    /// Gives each target the cells that can be recovered. Of the others it keeps those that are
-    /// not out of date, since they may only have been unreadable for now.
+    /// Writes to each target the cells that can be recovered. Of the rest, the outdated ones are
+    /// marked as damaged. The others are left alone, since they may become readable again.
     fn rebuild_cells(
         &mut self,
         (gathered, number): (&Gathered, usize),

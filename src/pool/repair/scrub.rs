@@ -147,7 +147,8 @@ impl Repair {
             .commit_records(self.position_change(Some(position))?)
     }
 
-    /// A backend that returns meanwhile costs a second pass, and no more even if it keeps leaving.
+    /// If a backend returns during the scrub, makes a second pass for it. There is never a third,
+    /// so that a backend which keeps leaving cannot make the scrub endless.
     fn scrub_everything(&self, earlier: &mut Position, control: &Control) -> Result<ScrubReport> {
         let first = self.scrub_once(earlier, control)?;
         if !self.start_over_if_due(earlier) {
@@ -205,7 +206,8 @@ impl Repair {
         Ok(report)
     }
 
-    /// Brings back what has returned, empties the logs, and verifies all but the segments.
+    /// Readmits the backends that have returned, folds the logs, and verifies all files except the
+    /// segments.
     fn scrub_backends(&self, control: &Control) -> Result<ScrubReport> {
         let mut turn = self.catch_up.take_turn(control)?;
         let (members, before) = (&self.parts.members, self.catch_up.traffic());

@@ -15,7 +15,7 @@ use crate::pool::{PoolError, RebuildOptions, RebuildTarget, Resolver};
 use crate::text::printable;
 
 /// A site that may be written.
-pub(super) struct Target {
+pub(super) struct TargetSite {
     pub site: Arc<dyn Site>,
     pub found: Found,
     pub overwrites: Option<LabelId>,
@@ -29,7 +29,7 @@ fn has_usable_path(seat: &Seat) -> bool {
 
 impl Repair {
     /// `site` as a target, unless it holds something of value.
-    fn as_target(&self, site: Arc<dyn Site>, found: Found) -> Result<Target> {
+    fn as_target(&self, site: Arc<dyn Site>, found: Found) -> Result<TargetSite> {
         let mut overwrites = None;
         match found.contents {
             Contents::Absent | Contents::Empty | Contents::Wreck => {}
@@ -38,14 +38,15 @@ impl Repair {
             }
             other => return Err(occupied(&*site, other)),
         }
-        Ok(Target {
+        Ok(TargetSite {
             site,
             found,
             overwrites,
         })
     }
 
-    /// Whether a backend is one that an earlier rebuild formatted and never completed or seated.
+    /// Whether a backend was formatted by an earlier rebuild, was never completed, and is not part
+    /// of the pool.
     fn is_abandoned_target(&self, site: &Arc<dyn Site>, label: &Label) -> bool {
         let members = &self.parts.members;
         let seated = members.epoch.read().seat(label.id).is_some();
@@ -58,7 +59,7 @@ impl Repair {
         &self,
         options: &RebuildOptions,
         lost: &[Seat],
-    ) -> Result<Vec<Target>> {
+    ) -> Result<Vec<TargetSite>> {
         if !options.onto.is_empty() {
             let found = inspect_all(&self.parts.members.runner, &options.onto)?;
             let sites = options.onto.iter().cloned().zip(found);
@@ -66,7 +67,7 @@ impl Repair {
                 .map(|(site, found)| self.as_target(site, found))
                 .collect();
         }
-        let usable = |sites: Vec<Arc<dyn Site>>| -> Vec<Target> {
+        let usable = |sites: Vec<Arc<dyn Site>>| -> Vec<TargetSite> {
             let found = self.parts.members.visit(&sites, |site| site.inspect());
             let sites = sites.into_iter().zip(found);
             sites
@@ -88,7 +89,7 @@ impl Repair {
         Ok(targets)
     }
 
-    /// Has the backends looked for that were not named, and are still at their remembered paths.
+    /// Adds the sites of backends that the user did not name, if they are still at their remembered paths.
     pub(super) fn recall_unnamed(&self, resolver: &Resolver) {
         let members = &self.parts.members;
         let (seats, named) = (members.epoch.read().seats().to_vec(), members.sites());
@@ -107,7 +108,7 @@ impl Repair {
         }
     }
 
-    pub(super) fn describe_targets(&self, pairs: &[(Column, Target)]) -> Vec<RebuildTarget> {
+    pub(super) fn describe_targets(&self, pairs: &[(Column, TargetSite)]) -> Vec<RebuildTarget> {
         let seats = self.parts.members.epoch.read().seats().to_vec();
         let live = self.parts.members.live();
         let in_use = live
@@ -117,11 +118,12 @@ impl Repair {
             .iter()
             .map(|(column, target)| (*column, &target.site, target.found.space));
         let all = Vec::from_iter(in_use.chain(new));
-        let describe = |(column, Target { site, found, .. }): &(Column, Target)| {
+        let describe = |(column, TargetSite { site, found, .. }): &(Column, TargetSite)| {
             let sharers = all
                 .iter()
                 .filter(|own| own.0 != *column && own.2.device == found.space.device);
-            // A seat has its share of its disk, among however many backends were on that.
+            // A seat records the disk's size divided by the number of backends on it. That number
+            // is unknown, so try each.
             let is_share = |seat: &Seat| {
                 (1..=64).any(|count| found.space.total_bytes / count == seat.disk_bytes)
             };
@@ -141,7 +143,7 @@ impl Repair {
     pub(super) fn vacant_targets(
         &self,
         places: Vec<(Column, Arc<dyn Site>)>,
-    ) -> Result<Vec<(Column, Target)>> {
+    ) -> Result<Vec<(Column, TargetSite)>> {
         let sites = Vec::from_iter(places.iter().map(|(_, site)| site.clone()));
         let found = self.parts.members.visit(&sites, |site| site.inspect());
         let mut pairs = Vec::new();
@@ -156,14 +158,14 @@ impl Repair {
     pub(super) fn pair_replacements(
         &self,
         options: &RebuildOptions,
-        targets: &mut Vec<Target>,
-    ) -> Result<Vec<(Column, Target)>> {
+        targets: &mut Vec<TargetSite>,
+    ) -> Result<Vec<(Column, TargetSite)>> {
         if options.replace.len() > options.onto.len() {
             return Err(PoolError::ReplacementWithoutTarget);
         }
         let epoch = self.parts.members.epoch.read().clone();
         let live = self.parts.members.live();
-        let mut pairs: Vec<(Column, Target)> = Vec::new();
+        let mut pairs: Vec<(Column, TargetSite)> = Vec::new();
         let first_targets = targets.drain(..options.replace.len());
         for (path, target) in options.replace.iter().zip(first_targets) {
             let name = printable(path);
@@ -179,12 +181,13 @@ impl Repair {
         Ok(pairs)
     }
 
-    /// Puts each column back at its own path, and otherwise the fullest on the largest.
+    /// Gives each lost column the target at its old path, if there is one. Of the rest, the fullest
+    /// column gets the target with the most free space.
     pub(super) fn pair_lost(
         &self,
         mut lost: Vec<Seat>,
-        mut targets: Vec<Target>,
-    ) -> Vec<(Column, Target)> {
+        mut targets: Vec<TargetSite>,
+    ) -> Vec<(Column, TargetSite)> {
         let mut pairs = Vec::new();
         lost.retain(|seat| {
             let own = targets
@@ -202,7 +205,7 @@ impl Repair {
     /// Fails unless each target can hold its column, and then has its `spare_bytes` left.
     pub(super) fn check_sizes(
         &self,
-        pairs: &[(Column, Target)],
+        pairs: &[(Column, TargetSite)],
         spare_bytes: impl Fn(&dyn Site) -> u64,
     ) -> Result<()> {
         self.parts.allocator.release_spare(true);
@@ -210,7 +213,8 @@ impl Repair {
         let metadata_bytes = live.iter().map(|m| m.health.lock().metadata_bytes).min();
         let shape = self.parts.geometry.shape();
         let fixed_bytes = capacity::fixed_bytes(shape) - capacity::headroom_bytes(shape);
-        // A new backend has a whole log until it lends that.
+        // A new backend is formatted with a whole log. If the array lends its logs, groups can then
+        // use that space.
         let lent_bytes = shape.log_bytes * u64::from(self.parts.members.lends_logs());
         let spaces: Vec<_> = pairs.iter().map(|(_, target)| target.found.space).collect();
         for ((column, target), space) in pairs.iter().zip(divide_disks(&spaces)) {
@@ -218,7 +222,7 @@ impl Repair {
                 + (self.parts.allocator.column_bytes(*column)).saturating_sub(lent_bytes))
             .saturating_add(metadata_bytes.unwrap_or(0))
             .saturating_add(spare_bytes(&*target.site));
-            // What is there now will be erased first.
+            // A target that is not empty is erased first, so more than its free space is available.
             let available = if is_vacant(target.found.contents) {
                 space.free_bytes
             } else {

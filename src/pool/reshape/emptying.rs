@@ -20,7 +20,7 @@ impl Arrays {
         self.current().allocator.set_unmoved(pages, needed_pages);
     }
 
-    /// Notes that the user no longer refers to some of those.
+    /// Notes that the filesystem no longer refers to some of the unmoved pages.
     pub fn reduce_unmoved(&self, pages: u64) {
         self.current().allocator.reduce_unmoved(pages);
     }

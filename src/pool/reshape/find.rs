@@ -12,7 +12,7 @@ use std::sync::Arc;
 use borsh::BorshDeserialize;
 use mubfs_backends::{ArrayId, BackendError, Contents, GroupId, PoolId, Site};
 
-use super::{Arrays, Node};
+use super::{ArrayNode, Arrays};
 use crate::pool::array::{Array, parts_for};
 use crate::pool::error::{Result, at};
 use crate::pool::layout::{Lineage, Stage, inconsistent};
@@ -20,11 +20,11 @@ use crate::pool::open::{Failure, most_common, recover, runtime_for};
 use crate::pool::{Access, OpenOptions, PoolError};
 use crate::text::printable;
 
-/// Sets the seeds of a pool's arrays far apart.
+/// Gives each array of a seeded pool a very different seed.
 const SEED_STEP: u64 = 0x9e37_79b9_7f4a_7c15;
 
 /// What the sites of a reshaped pool hold.
-struct Search<'a> {
+struct ArraySearch<'a> {
     sites: &'a [Arc<dyn Site>],
     options: &'a OpenOptions,
     pool: PoolId,
@@ -40,17 +40,19 @@ type Look = (Option<Lineage>, Result<()>);
 impl Arrays {
     pub fn open(sites: &[Arc<dyn Site>], options: &OpenOptions) -> Result<Arrays> {
         let (first, warnings) = match Array::open(sites, None, &[], options) {
-            // Among other things, this is how the backend of a reshaped pool answers.
+            // The backends of a reshaped pool give this error too, so look for arrays before reporting it.
             Err(
                 refusal @ PoolError::Backend {
                     source: BackendError::Unsupported(_),
                     ..
                 },
-            ) => Search::new(sites, options)?.ok_or(refusal)?.open_anew()?,
+            ) => ArraySearch::new(sites, options)?
+                .ok_or(refusal)?
+                .open_or_search_again()?,
             opened => {
                 let array = opened?;
                 let warnings = array.unused.iter().map(|own| own.warning.clone()).collect();
-                (Node::new(array, false), warnings)
+                (ArrayNode::new(array, false), warnings)
             }
         };
         Ok(Arrays {
@@ -62,8 +64,8 @@ impl Arrays {
     }
 }
 
-/// Keeps each array from taking the other's sites for spares, and lets the new one count on the
-/// former's space and memory.
+/// Keeps each array from using the other's sites as spares, lets the new array count the former's
+/// space as free, and shrinks the former's index cache.
 pub(super) fn pair(current: &Array, former: &Array) {
     let is_seat = |array: &Array, name: &OsStr| {
         let epoch = array.members.epoch.read();
@@ -95,9 +97,12 @@ fn mismatch() -> PoolError {
     }
 }
 
-impl<'a> Search<'a> {
+impl<'a> ArraySearch<'a> {
     /// `None` if no site holds a backend.
-    fn new(sites: &'a [Arc<dyn Site>], options: &'a OpenOptions) -> Result<Option<Search<'a>>> {
+    fn new(
+        sites: &'a [Arc<dyn Site>],
+        options: &'a OpenOptions,
+    ) -> Result<Option<ArraySearch<'a>>> {
         let listings = (runtime_for(options)?.0).run_on_sites(sites, |site| site.arrays());
         let (mut failed, mut labelled) = (Vec::new(), Vec::new());
         for (site, listing) in sites.iter().zip(listings) {
@@ -113,11 +118,11 @@ impl<'a> Search<'a> {
         let Some((pool, _, main)) = most_common(&labelled, |own| own.0) else {
             return Ok(None);
         };
-        if let Some((_, _, stranger)) = labelled.iter().find(|own| own.0 != *pool) {
-            let (name, other) = (printable(stranger.name()), printable(main.name()));
+        if let Some((_, _, other_site)) = labelled.iter().find(|own| own.0 != *pool) {
+            let (name, other) = (printable(other_site.name()), printable(main.name()));
             return Err(PoolError::OtherPool { name, other });
         }
-        Ok(Some(Search {
+        Ok(Some(ArraySearch {
             sites,
             options,
             pool: *pool,
@@ -135,15 +140,16 @@ impl<'a> Search<'a> {
         BTreeSet::from_iter(self.backends.iter().map(|(number, _)| *number))
     }
 
-    fn has_moved_on_from(&self, earlier: &Search) -> bool {
+    fn has_moved_on_from(&self, earlier: &ArraySearch) -> bool {
         let (now, before) = (self.numbers(), earlier.numbers());
         now.first() > before.first() || now.last() > before.last()
     }
 
-    /// Like `open`. Whoever held the locks that it waited for may have reshaped the pool meanwhile.
-    fn open_anew(&self) -> Result<(Node, Vec<String>)> {
+    /// Like `open`. If that fails, the process whose locks it waited for may have reshaped the pool
+    /// meanwhile, so this searches once more.
+    fn open_or_search_again(&self) -> Result<(ArrayNode, Vec<String>)> {
         self.open()
-            .or_else(|error| match Search::new(self.sites, self.options) {
+            .or_else(|error| match ArraySearch::new(self.sites, self.options) {
                 Ok(Some(later)) if later.has_moved_on_from(self) => later.open(),
                 _ => Err(error),
             })
@@ -196,7 +202,8 @@ impl<'a> Search<'a> {
         }
     }
 
-    /// The newest array that is known to have had the pool. Fails unless all that it needs can be opened.
+    /// The newest array that is known to have been the current one. Fails unless it can be opened,
+    /// along with the other array of its reshape.
     fn choose(&self) -> Result<u64> {
         let numbers = self.numbers();
         let (newest, mut refusal) = (numbers.last().copied().unwrap_or(0), None);
@@ -240,9 +247,8 @@ impl<'a> Search<'a> {
         Ok((array, lineage))
     }
 
-    /// Goes by the records as they stand once the arrays are open, since recovery may drop a frame
-    /// that `look` saw.
-    fn open(&self) -> Result<(Node, Vec<String>)> {
+    /// Reads the arrays' records again once they are open, since recovery may drop a frame that `look` saw.
+    fn open(&self) -> Result<(ArrayNode, Vec<String>)> {
         let ((mut current, mut lineage), mut former) = (self.open_one(self.choose()?)?, None);
         if let Stage::HandedOver(attempt) = &lineage.stage {
             let successor = self.open_one(attempt.number)?;
@@ -254,7 +260,7 @@ impl<'a> Search<'a> {
                 current.take_logs_back()?;
             }
             let warnings = self.warnings(&[&current]);
-            return Ok((Node::new(current, false), warnings));
+            return Ok((ArrayNode::new(current, false), warnings));
         };
         let former = (former.map_or_else(|| self.open_one(takeover.from), Ok)).and_then(|found| {
             let (former, own) = found;
@@ -265,7 +271,7 @@ impl<'a> Search<'a> {
             Err(error) if self.options.access == Access::Salvage => {
                 let mut warnings = self.warnings(&[&current]);
                 warnings.push(format!("what has yet to move cannot be read: {error}"));
-                return Ok((Node::new(current, true), warnings));
+                return Ok((ArrayNode::new(current, true), warnings));
             }
             other => other?,
         };
@@ -274,14 +280,14 @@ impl<'a> Search<'a> {
         }
         pair(&current, &former);
         let warnings = self.warnings(&[&current, &former]);
-        let first = Node::new(former, false);
+        let first = ArrayNode::new(former, false);
         first
             .next
-            .get_or_init(|| Box::new(Node::new(current, true)));
+            .get_or_init(|| Box::new(ArrayNode::new(current, true)));
         Ok((first, warnings))
     }
 
-    /// What the user should hear about the sites that none of `arrays` has a use for.
+    /// A warning for each site that none of `arrays` uses.
     fn warnings(&self, arrays: &[&Arc<Array>]) -> Vec<String> {
         let holds = |site: &Arc<dyn Site>, is_meant: &dyn Fn(u64) -> bool| {
             let mut backends = self.backends.iter();

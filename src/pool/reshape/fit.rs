@@ -1,13 +1,13 @@
 //! Whether the data fits in the new array, both in the end and at every point on the way.
 //!
-//! The move goes through the former array's groups in order, and frees each once all that it holds has
-//! been copied. This walks the same way, with the free space of each disk.
+//! The move goes through the former array's groups in order, and frees each once its data has been
+//! copied. This simulates those steps, and tracks the free space of each disk.
 
 use std::collections::BTreeMap;
 
 use mubfs_backends::{DiskSpace, Geometry, GroupId, PAGE_BYTES, Shape};
 
-use super::{Arrays, ReshapePlan, Target};
+use super::{Arrays, ReshapePlan, ReshapeTarget};
 use crate::pool::alloc::capacity;
 use crate::pool::array::Array;
 use crate::pool::error::Result;
@@ -20,7 +20,7 @@ const PAGE: u64 = PAGE_BYTES as u64;
 /// What a log keeps of its space while it is lent, and what a new backend's small files take.
 const SLACK_BYTES: u64 = 16 * PAGE;
 
-/// What the pool's user will ask of the new array.
+/// The space that the filesystem's data will need in the new array.
 pub(crate) struct Demand {
     addresses: Addresses,
     /// The pages that it takes there to empty each group.
@@ -49,9 +49,10 @@ impl Demand {
 
 /// A new array that has room for the data.
 pub(crate) struct Proposal {
-    pub(super) target: Target,
+    pub(super) target: ReshapeTarget,
     pub plan: ReshapePlan,
-    /// Whether it has that only if the present array lends its logs, and so takes no more changes.
+    /// Whether there is room only if the present array releases the space of its logs, after which
+    /// it takes no more changes.
     pub is_tight: bool,
     pub(super) pages: u64,
     demand: Demand,
@@ -69,7 +70,7 @@ impl Arrays {
     }
 
     /// Writes nothing.
-    pub fn fit(&self, target: Target, demand: Demand) -> Result<Proposal> {
+    pub fn fit(&self, target: ReshapeTarget, demand: Demand) -> Result<Proposal> {
         let array = self.current();
         let needed_bytes = (demand.needed_pages() + array.allocator.preallocated_pages()) * PAGE;
         let (mut shape, usable_bytes) = (target.plan.shape, target.plan.usable_bytes);
@@ -80,14 +81,14 @@ impl Arrays {
             });
         }
         let missing = |shape, is_tight| {
-            let walk = Walk::new(array, &target.spaces, geometry(shape)?, is_tight);
-            Ok(walk.missing_bytes(&demand, needed_bytes))
+            let dry_run = DryRun::new(array, &target.spaces, geometry(shape)?, is_tight);
+            Ok(dry_run.missing_bytes(&demand, needed_bytes))
         };
         let is_tight = missing(shape, false)? > 0;
         let mut missing_bytes = missing(shape, true)?;
         while missing_bytes > 0 {
             shape.log_bytes = shape.log_bytes * 3 / 4 / PAGE * PAGE;
-            // A smaller log slows overwrites for good, so it is not worth much of a cut.
+            // A smaller log slows overwrites permanently, so it is cut to no less than a quarter.
             let is_allowed =
                 !target.is_log_given && shape.log_bytes >= target.plan.shape.log_bytes / 4;
             match missing(shape, true) {
@@ -123,31 +124,31 @@ impl Arrays {
         let array = self.current();
         let found = inspect_all(&array.members.runner, &proposal.target.sites)?;
         let spaces = Vec::from_iter(found.iter().map(|found| found.space));
-        let walk = Walk::new(array, &spaces, geometry(proposal.plan.shape)?, false);
-        match walk.missing_bytes(&proposal.demand, proposal.needed_bytes) {
+        let dry_run = DryRun::new(array, &spaces, geometry(proposal.plan.shape)?, false);
+        match dry_run.missing_bytes(&proposal.demand, proposal.needed_bytes) {
             0 => Ok(()),
             missing_bytes => Err(PoolError::NoRoomToMove { missing_bytes }),
         }
     }
 }
 
-struct Walk<'a> {
+struct DryRun<'a> {
     array: &'a Array,
-    /// Of each new column's whole filesystem.
+    /// The space of the whole filesystem that each new column is on.
     spaces: &'a [DiskSpace],
     geometry: Geometry,
-    /// By filesystem, before the new array takes any.
+    /// The free space of each filesystem, before the new array takes any.
     free_bytes: BTreeMap<u128, u64>,
     metadata_bytes: u64,
 }
 
-impl<'a> Walk<'a> {
+impl<'a> DryRun<'a> {
     fn new(
         array: &'a Array,
         spaces: &'a [DiskSpace],
         geometry: Geometry,
         is_tight: bool,
-    ) -> Walk<'a> {
+    ) -> DryRun<'a> {
         let mut free_bytes =
             BTreeMap::from_iter(spaces.iter().map(|own| (own.device, own.free_bytes)));
         let mut metadata_bytes = None;
@@ -162,7 +163,7 @@ impl<'a> Walk<'a> {
                     .saturating_add(member.sweeping.deferred_bytes());
             }
         }
-        Walk {
+        DryRun {
             array,
             spaces,
             geometry,
@@ -171,11 +172,11 @@ impl<'a> Walk<'a> {
         }
     }
 
-    /// The most by which the data is too much, at any point.
+    /// The largest shortage of space at any point of the move.
     fn missing_bytes(mut self, demand: &Demand, needed_bytes: u64) -> u64 {
         let members = self.array.members.live();
-        // The move packs short blocks in another order than the demand was worked out in. One page
-        // too many would keep it from freeing a group.
+        // The move packs short blocks in a different order than `demand` assumed, and may need a little
+        // more. Allow one group extra, since a single missing page would keep it from freeing a group.
         let mut taken_bytes = demand.addresses.group_pages() * PAGE;
         let (mut room_bytes, mut missing_bytes) = (0, self.shortfall());
         for (group, data_columns) in self.array.allocator.all_groups() {

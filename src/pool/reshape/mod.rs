@@ -4,18 +4,18 @@
 //! own logs, epochs and repairs, and no transaction spans both.
 //!
 //! 1. `target` chooses the new shape, and `fit` checks that the data can get there.
-//! 2. `successor` formats the new array and gives it the user's metadata. Until the next step, a crash
-//!    or an error abandons it.
-//! 3. One commit in the old array *hands over*. From then on every transaction of the user goes to the
-//!    new array, and the *former* one only supplies the pages that still lie there.
-//! 4. The user copies those pages, commits, and names the groups that it no longer refers to. `emptying`
+//! 2. `successor` formats the new array and gives it the filesystem's metadata. Until the next step, a
+//!    crash or an error abandons it.
+//! 3. One commit in the old array *hands over*. From then on every transaction of the filesystem goes to
+//!    the new array, and the *former* one only supplies the pages that still lie there.
+//! 4. The filesystem copies those pages, commits, and names the groups that it no longer needs. `emptying`
 //!    frees them, and at last erases the former array.
 //!
 //! `find` works out, when a pool is opened, where a crash left this. `report` and `repairs` make the two
 //! arrays look like one.
 //!
-//! The user runs one reshape at a time. Lock order: a view of the new array, one of the former, and
-//! the user's lock. Nothing is locked under `stall`.
+//! The filesystem runs one reshape at a time. Lock order: a view of the new array, one of the
+//! former, and the filesystem's state lock. Nothing is locked under `stall`.
 
 mod emptying;
 mod find;
@@ -33,22 +33,22 @@ use parking_lot::Mutex;
 pub(crate) use self::fit::{Demand, Proposal};
 pub(crate) use self::successor::Successor;
 pub use self::target::ReshapePlan;
-pub(crate) use self::target::Target;
+pub(crate) use self::target::ReshapeTarget;
 use crate::pool::array::Array;
 use crate::pool::error::Result;
 use crate::pool::{OpenOptions, View};
 
 /// Arrays are only ever added, so that a borrow of one lasts as long as the pool.
-struct Node {
+struct ArrayNode {
     array: Arc<Array>,
     /// Whether pages may still lie in the array before.
     is_taking_over: AtomicBool,
-    next: OnceLock<Box<Node>>,
+    next: OnceLock<Box<ArrayNode>>,
 }
 
-impl Node {
-    fn new(array: Arc<Array>, is_taking_over: bool) -> Node {
-        Node {
+impl ArrayNode {
+    fn new(array: Arc<Array>, is_taking_over: bool) -> ArrayNode {
+        ArrayNode {
             array,
             is_taking_over: AtomicBool::new(is_taking_over),
             next: OnceLock::new(),
@@ -57,10 +57,10 @@ impl Node {
 }
 
 pub(crate) struct Arrays {
-    first: Node,
+    first: ArrayNode,
     options: OpenOptions,
     warnings: Vec<String>,
-    /// Why the user cannot go on moving pages.
+    /// Why the filesystem cannot go on moving pages.
     stall: Mutex<Option<String>>,
 }
 
@@ -70,15 +70,15 @@ impl Arrays {
         self.nodes().for_each(|node| node.array.members.close());
     }
 
-    fn nodes(&self) -> impl Iterator<Item = &Node> {
+    fn nodes(&self) -> impl Iterator<Item = &ArrayNode> {
         std::iter::successors(Some(&self.first), |node| node.next.get().map(Box::as_ref))
     }
 
-    fn last(&self) -> &Node {
+    fn last(&self) -> &ArrayNode {
         self.nodes().last().unwrap_or(&self.first)
     }
 
-    /// The array that takes the user's transactions.
+    /// The array that takes the filesystem's transactions.
     pub(in crate::pool) fn current(&self) -> &Array {
         &self.last().array
     }
@@ -99,8 +99,8 @@ impl Arrays {
         [current].into_iter().chain(former)
     }
 
-    /// Whether pages may lie in a former array. This becomes true only while the user's lock is
-    /// held, and false only once no page lies there.
+    /// Whether pages may lie in a former array. This becomes true only under the filesystem's state
+    /// lock, and false only once no page lies there.
     pub fn is_moving(&self) -> bool {
         self.last().is_taking_over.load(Ordering::Acquire)
     }
@@ -124,7 +124,8 @@ impl Arrays {
         }
     }
 
-    /// Runs `attempt`, and again whenever it has failed in an outage of either array that ends in time.
+    /// Runs `attempt`. If it fails during an outage of either array, waits for that to end and runs
+    /// it again.
     pub fn patiently<T, E>(
         &self,
         mut attempt: impl FnMut() -> std::result::Result<T, E>,

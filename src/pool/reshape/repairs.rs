@@ -1,7 +1,7 @@
 //! Rebuilding and scrubbing a pool, whether it has one array or two.
 //!
-//! A lost disk held a column of each. The current array chooses its replacement, and the former one
-//! follows it there.
+//! A lost disk held a column of each array. The current array chooses the replacement, and the
+//! former array then rebuilds its column on the same site.
 
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
@@ -47,14 +47,16 @@ impl Arrays {
         former.members.probe_all();
         let (outcome, mut places) =
             rebuild_or_pass_on(current, options, lost_alone(former, &columns));
-        // A disk that has been unmounted meanwhile would leave a place on its bare mount point.
+        // Notice any disk that has been unmounted meanwhile, or the former array would be rebuilt
+        // on its bare mount point.
         current.members.probe_all();
         places.extend(places_beside(current, former, &columns));
         let own = |(column, site): (Column, _)| Ok((column, former.members.own_part(&site)?));
         let followed = (places.into_iter().map(own).collect::<Result<_>>())
             .and_then(|places| follow(current, former, places, &options.control));
         if !self.is_moving() {
-            // The move has ended meanwhile, perhaps before the former array came to a target.
+            // The move has ended meanwhile, so a backend of the former array may have been
+            // formatted after that array was erased.
             current.erase_leftovers();
         }
         outcome.and(self.unless_emptied(former, followed))?;
@@ -103,8 +105,8 @@ fn lost_alone(former: &Array, columns: &[Option<Column>]) -> Vec<Seat> {
     seats
 }
 
-/// Rebuilds `current`. The targets that are at the paths of the `lost`, or that it has no use for,
-/// become their places.
+/// Rebuilds `current`, and returns the targets that it passes on to the `lost` backends of the
+/// former array: those at their old paths, and those that `current` does not need.
 fn rebuild_or_pass_on(
     current: &Array,
     options: &RebuildOptions,

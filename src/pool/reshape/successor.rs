@@ -1,4 +1,4 @@
-//! Making the next array, giving it the user's metadata, and handing the pool over to it.
+//! Making the next array, giving it the filesystem's metadata, and handing the pool over to it.
 
 use std::sync::Arc;
 
@@ -6,7 +6,7 @@ use mubfs_backends::{ArrayId, Backend, BackendError, Scan, Site};
 
 use super::find::pair;
 use super::target::not_online;
-use super::{Arrays, Node, Proposal};
+use super::{ArrayNode, Arrays, Proposal};
 use crate::index::Index;
 use crate::pool::array::{Array, parts_for};
 use crate::pool::error::{Result, at};
@@ -15,7 +15,7 @@ use crate::pool::members::{Feature, divide_disks};
 use crate::pool::open::{first_epoch, format_all};
 use crate::pool::{Budget, OpenOptions, PoolError};
 
-/// An array that is open, and does not have the pool yet.
+/// A new array that is open, but has not been handed the pool yet.
 pub(crate) struct Successor {
     array: Arc<Array>,
     proposal: Proposal,
@@ -57,7 +57,7 @@ impl Successor {
 }
 
 impl Arrays {
-    /// Has deferred parity give up its space.
+    /// Folds the logs and sweeps all deferred parity, which frees the space of the parity runs.
     pub fn sweep_all(&self) -> Result<()> {
         self.try_each(|array| {
             array.members.fold_all()?;
@@ -127,7 +127,8 @@ impl Arrays {
         Ok((Array::open(&sites, Some(id), &[], &options)?, attempt))
     }
 
-    /// Flags the present array and records the attempt, before any site holds a part of it.
+    /// Sets the reshape's feature flag on the present array and records the attempt. This comes
+    /// before any site is formatted, so that a mount after a crash knows what to erase.
     fn announce(&self, proposal: &Proposal, attempt: &Attempt) -> Result<()> {
         let former = self.current();
         former.members.check_writable()?;
@@ -199,10 +200,11 @@ impl Arrays {
         proposal.target.check_sites(former)
     }
 
-    /// Makes the completed `successor` the current array, with no view open and the user's `lock` held.
-    /// The user has committed all its changes, and makes none meanwhile.
+    /// Makes the completed `successor` the current array, with no view open and the filesystem's
+    /// `lock` held. The filesystem has committed all its changes, and makes none meanwhile.
     ///
-    /// After an error the pool has stopped, since only opening it again tells which array has it.
+    /// After an error the pool has stopped, since only recovery can tell which of the arrays is now
+    /// the current one.
     pub fn hand_over<G>(&self, successor: Successor, lock: impl FnOnce() -> G) -> Result<G> {
         let (former, array, proposal) = (self.current(), &successor.array, &successor.proposal);
         assert_eq!(
@@ -228,7 +230,7 @@ impl Arrays {
         let last = self.last();
         Ok(former.reader.between_views(|| {
             let guard = lock();
-            (last.next).get_or_init(|| Box::new(Node::new(array.clone(), true)));
+            (last.next).get_or_init(|| Box::new(ArrayNode::new(array.clone(), true)));
             guard
         }))
     }

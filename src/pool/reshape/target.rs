@@ -35,16 +35,16 @@ pub struct ReshapePlan {
     pub free_bytes: u64,
     /// The data to move.
     pub moving_bytes: u64,
-    /// What the user should hear.
+    /// Warnings for the user.
     pub warnings: Vec<String>,
 }
 
 /// A new array, which may or may not have room for the data.
-pub(crate) struct Target {
+pub(crate) struct ReshapeTarget {
     /// By column. The kept ones come first.
     pub(super) sites: Vec<Arc<dyn Site>>,
     pub(super) added: Vec<Arc<dyn Site>>,
-    /// Of each site's whole filesystem.
+    /// The space of the whole filesystem that each site is on.
     pub(super) spaces: Vec<DiskSpace>,
     /// For each present column, the new one on its site.
     pub(super) columns: Vec<Option<Column>>,
@@ -55,14 +55,14 @@ pub(crate) struct Target {
     pub(super) warnings: Vec<String>,
 }
 
-impl Target {
+impl ReshapeTarget {
     pub fn block_pages(&self) -> u64 {
         u64::from(self.plan.shape.block_bytes) / PAGE_BYTES as u64
     }
 }
 
 impl Arrays {
-    /// What there is or is under way, if `options` ask for no more than that.
+    /// The present shape, or that of the reshape under way, if it already satisfies `options`.
     pub fn plan_if_met(&self, options: &ReshapeOptions) -> Result<Option<ReshapePlan>> {
         let (array, present) = (self.current(), self.present_plan());
         array.members.check_writes()?;
@@ -85,7 +85,8 @@ impl Arrays {
             && !options.remove.iter().any(|name| is_seated(name))
             && is_met(&options.settings, &present.shape)
         {
-            // A mount after a crash may not have been given them.
+            // A mount after a crash may not have been given the added backends, so take their sites
+            // from here.
             for site in known {
                 array.members.add_site(array.members.own_part(&site)?);
             }
@@ -94,7 +95,8 @@ impl Arrays {
         Ok(None)
     }
 
-    /// Has the hosts get back what was set aside for writes that never came, which would count as used.
+    /// Returns to the hosts the space that was allocated ahead for writes, which would otherwise
+    /// count as used.
     pub fn settle_space(&self) -> Result<()> {
         let array = self.current();
         if array.members.is_writable() {
@@ -104,7 +106,7 @@ impl Arrays {
     }
 
     /// The array that `options` lead to. Writes nothing.
-    pub fn aim(&self, options: &ReshapeOptions) -> Result<Target> {
+    pub fn aim(&self, options: &ReshapeOptions) -> Result<ReshapeTarget> {
         let (mut added, seated) = (options.add.clone(), self.present_plan().backends);
         added.retain(|site| seated.iter().all(|name| name != site.name()));
         target(self.current(), added, options)
@@ -137,7 +139,11 @@ fn is_met(settings: &CreateOptions, shape: &Shape) -> bool {
         && (settings.block_bytes).is_none_or(|bytes| bytes == u64::from(shape.block_bytes))
 }
 
-fn target(array: &Array, added: Vec<Arc<dyn Site>>, options: &ReshapeOptions) -> Result<Target> {
+fn target(
+    array: &Array,
+    added: Vec<Arc<dyn Site>>,
+    options: &ReshapeOptions,
+) -> Result<ReshapeTarget> {
     let (members, runner) = (&array.members, &array.members.runner);
     members.probe_all();
     let (mut sites, mut columns, mut leaving) = (Vec::new(), Vec::new(), Vec::new());
@@ -184,7 +190,7 @@ fn target(array: &Array, added: Vec<Arc<dyn Site>>, options: &ReshapeOptions) ->
     let shares = divide_disks(&Vec::from_iter(spaces.iter().map(once_empty)));
     let disk_bytes = Vec::from_iter(shares.iter().map(|share| share.free_bytes));
     let (plan, chosen) = choose_shape(array, &disk_bytes, &options.settings)?;
-    Ok(Target {
+    Ok(ReshapeTarget {
         warnings: sharing_warnings(&sites, &found),
         is_log_given: options.settings.log_bytes.is_some(),
         sites,
@@ -197,7 +203,7 @@ fn target(array: &Array, added: Vec<Arc<dyn Site>>, options: &ReshapeOptions) ->
     })
 }
 
-impl Target {
+impl ReshapeTarget {
     /// Fails unless each site is still on the disk that it was checked on, and has its backend if it
     /// had one. Where a disk has been unmounted, the path leads to the bare mount point.
     pub(super) fn check_sites(&self, former: &Array) -> Result<()> {
@@ -252,7 +258,7 @@ fn choose_shape(
 ) -> Result<(Plan, Chosen)> {
     let shape = array.geometry.shape();
     let chosen = array.lineage().and_then(|lineage| lineage.chosen);
-    let chosen = chosen.unwrap_or_else(|| departures(shape));
+    let chosen = chosen.unwrap_or_else(|| non_default_settings(shape));
     let keeping = |code: bool, block_bytes: bool| {
         let settings = CreateOptions {
             parity: given.parity.or(Some(shape.parity.into())),
@@ -274,7 +280,7 @@ fn choose_shape(
 }
 
 /// The settings in which `shape` is not what `create` would have picked.
-fn departures(shape: &Shape) -> Chosen {
+fn non_default_settings(shape: &Shape) -> Chosen {
     let (columns, parity) = (shape.columns.into(), shape.parity.into());
     let settings = CreateOptions {
         parity: Some(parity),

@@ -20,7 +20,7 @@ use crate::pool::error::Result;
 use crate::pool::members::{Lane, Member, Members, count_columns};
 use crate::pool::read::Reader;
 
-/// What outages have left undone.
+/// The work that an outage has interrupted: a parked transaction, or records of the pool to commit.
 #[derive(Default)]
 pub(super) struct Interrupted {
     pub has_parked: bool,
@@ -65,7 +65,7 @@ impl Tail {
     }
 }
 
-/// Whoever holds this is the only one to add frames.
+/// The exclusive right to append frames.
 pub(in crate::pool) struct ChainLock<'a> {
     pub(super) tail: MutexGuard<'a, Tail>,
     members: &'a Members,
@@ -144,8 +144,9 @@ impl<'a> ChainLock<'a> {
         self.reader.publish(self.tail.head, apply);
     }
 
-    /// Commits the next frame, and runs `apply` at the instant that readers come to see it. If a
-    /// member fails to take it, `check_losses` can keep the pool from going on without that one.
+    /// Commits the next frame, and runs `apply` atomically with making it visible to readers. If a
+    /// member fails to store the frame, an error from `check_losses` keeps the pool from going on
+    /// without that member.
     pub(super) fn commit_frame<T>(
         &mut self,
         frame_for: impl FnMut(Column) -> Frame,
@@ -201,8 +202,8 @@ impl<'a> ChainLock<'a> {
         }
     }
 
-    /// Puts the epoch's start below every member's mark. Until then recovery could drop it, and
-    /// take a backend that it excludes for current.
+    /// Writes one more frame, so that every member knows that the new epoch is committed. Until
+    /// then recovery could drop the epoch, and treat a backend that it excludes as current.
     fn confirm_epoch(&mut self) -> Result<()> {
         loop {
             let frame = self.next_frame();
@@ -215,8 +216,8 @@ impl<'a> ChainLock<'a> {
         }
     }
 
-    /// The last transaction known to be committed. Until an epoch has begun after recovery, that
-    /// is less than what readers see.
+    /// The last transaction known to be committed. Recovery may keep later ones, which readers see,
+    /// but those count as committed only once a new epoch has begun.
     fn known_mark(&self) -> TxnId {
         let committed = self.members.committed();
         match self.tail.recovered {

@@ -43,7 +43,8 @@ impl Writer {
     /// Returns once the stripes are durable on every member that has not been faulted.
     pub(super) fn write_fresh(&self, chain: &ChainLock, stripes: &[FreshStripe]) -> Result<()> {
         self.assert_unused(stripes)?;
-        // A lost segment makes suspects of all its stripes, those that held nothing too.
+        // When a segment file is lost, even its unused stripes become suspects. Writing one whole
+        // clears that.
         (stripes.iter()).for_each(|fresh| self.damage.suspects().forget(single(fresh.stripe.id())));
         let code = self.geometry.code();
         let batch_stripes = BATCH_BYTES.div_ceil(code.columns() * code.block_bytes());
@@ -73,7 +74,7 @@ impl Writer {
         self.members.check_writes()
     }
 
-    /// Fresh stripes bypass the log, so a crash must find nothing committed in their place.
+    /// Fresh stripes bypass the log, so overwriting a committed stripe could not be undone after a crash.
     fn assert_unused(&self, stripes: &[FreshStripe]) -> Result<()> {
         let position = |fresh: &FreshStripe| self.geometry.group_of(fresh.stripe.id());
         for some in stripes.chunk_by(|left, right| position(left).0 == position(right).0) {

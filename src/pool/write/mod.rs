@@ -29,7 +29,7 @@ use parking_lot::Mutex;
 
 use self::chain::{ChainLock, Tail};
 pub(super) use self::fresh::{column_head, empty_batch};
-use self::pace::{Pace, SHORTEST_SLEEP};
+use self::pace::{SHORTEST_SLEEP, Throttle};
 pub(crate) use self::parking::Parked;
 pub use self::transaction::Transaction;
 use crate::index::{ChangeSet, Index};
@@ -64,13 +64,14 @@ pub(super) struct Writer {
     tail: Mutex<Tail>,
     /// Whether an outage has kept some of the pool's own records from being committed.
     has_records_left: AtomicBool,
-    pace: Mutex<Pace>,
+    pace: Mutex<Throttle>,
     activity: Mutex<Activity>,
     opened: Instant,
 }
 
 impl Writer {
-    /// Goes on from where recovery left the members. It knew all up to `mark` to be committed.
+    /// Continues the chain that recovery left. `mark` is the last transaction that recovery knew to
+    /// be committed.
     pub fn new(
         geometry: Arc<Geometry>,
         index: Arc<Index>,
@@ -101,7 +102,8 @@ impl Writer {
         ChainLock::new(self)
     }
 
-    /// Retires the backends whose successors are complete, and the successors that are gone.
+    /// Removes each replaced backend whose replacement is complete, and each replacement that has
+    /// been lost.
     pub fn end_replacements(&self) -> Result<()> {
         let epoch = self.members.epoch.read().clone();
         match seats::leftover_seats(&self.members, &self.damage, epoch.seats()).is_empty() {
@@ -124,7 +126,7 @@ impl Writer {
         self.damage.save_suspects();
         while !self.damage.lost().is_saved() || self.has_records_left.load(Ordering::Relaxed) {
             if self.has_parked() {
-                // That has to commit first. The next call saves the rest.
+                // The parked transaction has to commit first. The next call saves the rest.
                 break;
             }
             self.commit_records(ChangeSet::new())?;
@@ -132,9 +134,10 @@ impl Writer {
         Ok(())
     }
 
-    /// Stops the pool if one of the `updated` stripes cannot do without members that have failed since
-    /// they were `relied_on`. Going on would put their parity out of date, and it is too late to write
-    /// the pages elsewhere. The next mount either has those members, or does that from the start.
+    /// Stops the pool if members in `relied_on` have failed, and one of the `updated` stripes
+    /// cannot be decoded without them. Committing would put their parity out of date and lose the
+    /// stripe, and it is too late to write the pages elsewhere. At the next mount either those
+    /// members are back, or writes avoid the stripe from the start.
     fn check_losses(
         &self,
         relied_on: &[Arc<Member>],
@@ -146,7 +149,7 @@ impl Writer {
         if relied_on.iter().all(is_there) || self.reader.fragile_stripes(updated)?.is_empty() {
             return Ok(());
         }
-        // In an outage, stripes seem more fragile than they are.
+        // During an outage any stripe can look fragile, so report the outage instead.
         self.members.check_writes()?;
         let reason = "a backend failed during a write to damaged data, which needs it";
         self.members.fail(reason.to_owned());
@@ -194,7 +197,8 @@ impl Writer {
         stats.commits += 1;
         drop(activity);
         self.start_folds();
-        // The background does this sooner. If it cannot keep up, writers wait here.
+        // A background thread normally writes the index back before this. If it cannot keep up,
+        // writers wait here.
         if let Err(error) = self.index.write_back(3) {
             log::warn!("{error}");
         }

@@ -1,8 +1,9 @@
 //! Opening transactions, and keeping one that an outage has interrupted.
 //!
-//! Memory is ahead of the backends from the moment a transaction is sealed, so it can only be
-//! finished, never dropped. Its user parks it, which frees the chain for resuming, and takes it up
-//! again afterwards. A transaction of only the pool's own records leaves those to the next one.
+//! Once a transaction is sealed, the state in memory includes it, so it must be finished and cannot
+//! be dropped. In an outage the filesystem *parks* it, which releases the chain's lock so that the
+//! pool can resume, and commits it afterwards. A transaction with only the pool's own records is
+//! not parked: they go into the next one.
 
 use std::sync::atomic::Ordering;
 
@@ -14,7 +15,7 @@ use crate::index::ChangeSet;
 use crate::pool::PoolError;
 use crate::pool::error::Result;
 
-/// All of a transaction but its hold on the chain.
+/// A transaction that has released the chain's lock.
 pub(crate) struct Parked(Contents);
 
 impl Writer {

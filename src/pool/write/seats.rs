@@ -52,15 +52,15 @@ pub(super) fn replacements(seats: &[Seat]) -> impl Iterator<Item = (&Seat, &Seat
     })
 }
 
-/// Whether a successor holds all that its predecessor may hold. What it could not be given may only
-/// have been unreadable for a while.
+/// Whether a replacement is current and has no known damage. Until then the old backend stays,
+/// since what could not be copied from it may become readable again.
 fn is_complete(members: &Members, damage: &KnownDamage, successor: &Seat) -> bool {
     (members.find(successor.label)).is_some_and(|member| member.is_current())
         && damage.suspects().count(successor.label) == (0, 0)
 }
 
-/// The seats that replacements no longer need: the older of a column's two if the newer is complete,
-/// or else the newer if it is gone.
+/// The seats to drop from columns that have two: the old backend's if its replacement is complete,
+/// or the replacement's if that is lost and the old backend is current.
 pub(super) fn leftover_seats(
     members: &Members,
     damage: &KnownDamage,

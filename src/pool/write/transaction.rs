@@ -15,7 +15,7 @@ use crate::index::ChangeSet;
 use crate::pool::alloc::Reservation;
 use crate::pool::damage::single;
 use crate::pool::error::Result;
-use crate::pool::layout::{BlockId, History, Page, PageAddress, PageMask, Written};
+use crate::pool::layout::{BlockId, GroupHistory, Page, PageAddress, PageMask, Written};
 use crate::pool::members::Member;
 use crate::pool::read::PageRequest;
 
@@ -30,7 +30,7 @@ pub struct Transaction<'a> {
 }
 
 pub(super) struct Contents {
-    /// What the stripes opened by this transaction are bound to.
+    /// The random number that tags the stripes which this transaction writes fresh.
     allocation: Allocation,
     changes: ChangeSet,
     /// The pool's own records.
@@ -43,7 +43,7 @@ pub(super) struct Contents {
     relied_on: Vec<Arc<Member>>,
     /// What is sent to the members. Once this is set, only the sending is left to do or to repeat.
     outgoing: Option<Outgoing>,
-    /// Whether memory is ahead of the backends.
+    /// Whether the state in memory has changes that only this transaction can bring to the backends.
     pub is_begun: bool,
 }
 
@@ -196,7 +196,7 @@ impl Transaction<'_> {
         };
         let at = writer.members.committed();
         let mut lost = writer.reader.read_pages(at, &requests, &mut keep)?;
-        // In an outage, stripes seem more fragile than they are.
+        // During an outage any stripe can look fragile, so report the outage instead.
         writer.members.check_writes()?;
         lost.extend(fragile.iter().map(|request| request.pages));
         requests.extend(fragile);
@@ -229,7 +229,8 @@ impl Transaction<'_> {
         let outcome = self.write_out();
         match &outcome {
             Ok(()) => self.contents.is_begun = false,
-            // No outage ends while the chain is held.
+            // An outage cannot end while this holds the chain's lock, so one that caused the error
+            // still shows.
             Err(_) if self.writer.members.has_outage() => {}
             Err(error) => self.writer.members.fail(error.to_string()),
         }
@@ -281,7 +282,8 @@ impl Transaction<'_> {
         let updated = differences.iter().map(|own| own.request.stripe);
         let check_losses = || writer.check_losses(&relied_on, updated.clone());
         check_losses()?;
-        // This fixes the frame's number, which the next step records.
+        // A new epoch takes transaction numbers, so start it before the history records this
+        // frame's number.
         self.chain.exclude_faulted()?;
         // A write that was dropped changes nothing, and must not put absent backends out of date.
         let updated = differences.iter().map(|difference| &difference.request);
@@ -358,7 +360,7 @@ impl Transaction<'_> {
         }
         let absent_since = writer.members.absent_since();
         for (group, written) in groups {
-            let mut history = History::get(&writer.index, group)?;
+            let mut history = GroupHistory::get(&writer.index, group)?;
             history.note(txn, &written, &absent_since);
             history.save(group, &mut self.contents.records);
         }

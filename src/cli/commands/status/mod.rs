@@ -36,7 +36,7 @@ pub struct Arguments {
 }
 
 /// How long a disk that was not named may take to show its label.
-const GLANCE: Duration = Duration::from_secs(2);
+const LABEL_TIMEOUT: Duration = Duration::from_secs(2);
 
 const EXAMPLES: &str = "\
 Examples:
@@ -92,12 +92,12 @@ fn exit_for(report: &Report) -> Exit {
     }
 }
 
-/// The backends that are missing only since they were not named. One on another machine is taken to be
-/// there, since nothing is reached that was not named.
+/// The backends that are missing only because they were not named. One on another machine is
+/// assumed to be there, since mubfs connects to no host that the user has not named.
 fn left_out(report: &Report) -> Vec<&BackendStatus> {
     let unnamed = Vec::from_iter(uncovered(&report.status).filter(|own| own.unnamed));
     let paths = unnamed.iter().map(|own| PathBuf::from(path_of(own)));
-    let labels = search::at_once(paths, GLANCE, |path| search::label_at(&path));
+    let labels = search::at_once(paths, LABEL_TIMEOUT, |path| search::label_at(&path));
     let is_there = |(backend, label): &(&BackendStatus, Option<Option<Label>>)| {
         backend.path.starts_with(b"ssh://")
             || label.flatten().is_some_and(|own| own.id.0 == backend.id)

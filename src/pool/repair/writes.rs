@@ -14,15 +14,15 @@ use crate::pool::layout::{CellMask, PageMask, Stripe};
 use crate::pool::members::{Lane, Member, Members, Ticket};
 use crate::pool::write::{column_head, empty_batch};
 
-/// What is on its way to one member.
-struct Parcel {
+/// The repairs for one member.
+struct MemberRepairs {
     member: Arc<Member>,
     /// Whole columns, for a member that is catching up.
     columns: ColumnBatch,
     patches: Vec<Patch>,
 }
 
-impl Parcel {
+impl MemberRepairs {
     fn bytes(&self) -> u64 {
         let patches = self.patches.iter().map(|p| p.data.len() + p.parity.len());
         (self.columns.data.len() + self.columns.parity.len() + patches.sum::<usize>()) as u64
@@ -33,11 +33,11 @@ impl Parcel {
 pub(super) struct Repairs {
     geometry: Arc<Geometry>,
     pub at: TxnId,
-    parcels: Vec<Parcel>,
+    by_member: Vec<MemberRepairs>,
 }
 
-/// A parcel whose write is under way.
-struct Delivery {
+/// The write of one member's repairs, while it is under way.
+struct PendingWrite {
     member: Arc<Member>,
     ticket: Ticket<()>,
     bytes: u64,
@@ -46,14 +46,14 @@ struct Delivery {
 
 /// `Repairs` whose writes are under way.
 #[must_use]
-pub(super) struct Sent(Vec<Delivery>);
+pub(super) struct PendingRepairs(Vec<PendingWrite>);
 
 /// What came of writing `Repairs`.
 #[derive(Default)]
 pub(super) struct Outcome {
     pub bytes: u64,
     pub by_member: Vec<(Arc<Member>, u64)>,
-    /// The patches that may not have stuck.
+    /// The patches that failed, or could not be read back from the disk.
     pub failed: BTreeSet<(LabelId, StripeId)>,
     /// The members that are still in use and could not read their patches back.
     pub unreliable: Vec<(Arc<Member>, BackendError)>,
@@ -64,26 +64,26 @@ impl Repairs {
         Repairs {
             geometry: geometry.clone(),
             at,
-            parcels: Vec::new(),
+            by_member: Vec::new(),
         }
     }
 
-    fn parcel(&mut self, target: &Arc<Member>) -> &mut Parcel {
-        let is_own = |parcel: &Parcel| Arc::ptr_eq(&parcel.member, target);
-        let place = self.parcels.iter().position(is_own).unwrap_or_else(|| {
-            self.parcels.push(Parcel {
+    fn for_member(&mut self, target: &Arc<Member>) -> &mut MemberRepairs {
+        let is_own = |repairs: &MemberRepairs| Arc::ptr_eq(&repairs.member, target);
+        let place = self.by_member.iter().position(is_own).unwrap_or_else(|| {
+            self.by_member.push(MemberRepairs {
                 member: target.clone(),
                 columns: empty_batch(self.at, Purpose::Repair),
                 patches: Vec::new(),
             });
-            self.parcels.len() - 1
+            self.by_member.len() - 1
         });
-        &mut self.parcels[place]
+        &mut self.by_member[place]
     }
 
     pub fn add(&mut self, target: &Arc<Member>, stripe: &Stripe, column: ColumnRef<'_>) {
         let head = column_head(stripe, target.column);
-        let batch = &mut self.parcel(target).columns;
+        let batch = &mut self.for_member(target).columns;
         batch.columns.push(head);
         if head.holds == Holds::Both {
             batch.data.extend_from_slice(column.data);
@@ -113,18 +113,18 @@ impl Repairs {
         patch.data = pack(column.data, written.data, PAGE_BYTES);
         let cell_bytes = self.geometry.page_parity_bytes();
         patch.parity = pack(column.parity, written.parity, cell_bytes);
-        self.parcel(target).patches.push(patch);
+        self.for_member(target).patches.push(patch);
     }
 
     pub fn bytes(&self) -> u64 {
-        self.parcels.iter().map(Parcel::bytes).sum()
+        self.by_member.iter().map(MemberRepairs::bytes).sum()
     }
 
     /// Starts writing the repairs.
-    pub fn send(self) -> Sent {
-        let submit = |parcel: Parcel| {
-            let (bytes, member) = (parcel.bytes(), parcel.member);
-            let (columns, patches) = (parcel.columns, parcel.patches);
+    pub fn send(self) -> PendingRepairs {
+        let submit = |repairs: MemberRepairs| {
+            let (bytes, member) = (repairs.bytes(), repairs.member);
+            let (columns, patches) = (repairs.columns, repairs.patches);
             let patched: Vec<_> = patches
                 .iter()
                 .map(|p| (member.label, p.stripe.id))
@@ -138,24 +138,24 @@ impl Repairs {
                 backend.patch(columns.stamp, &patches)?;
                 backend.settle(behind)
             });
-            Delivery {
+            PendingWrite {
                 member,
                 ticket,
                 bytes,
                 patched,
             }
         };
-        Sent(self.parcels.into_iter().map(submit).collect())
+        PendingRepairs(self.by_member.into_iter().map(submit).collect())
     }
 }
 
-impl Sent {
+impl PendingRepairs {
     /// Patches are durable on return, and whole columns once progress is saved.
     pub fn wait(self, members: &Members) -> Result<Outcome> {
         let mut written = Outcome::default();
-        for delivery in self.0 {
-            let (member, bytes) = (delivery.member, delivery.bytes);
-            match member.link.wait(delivery.ticket) {
+        for write in self.0 {
+            let (member, bytes) = (write.member, write.bytes);
+            match member.link.wait(write.ticket) {
                 Ok(()) => {
                     written.bytes += bytes;
                     member.count_written(bytes as usize);
@@ -165,7 +165,7 @@ impl Sent {
                 Err(error @ BackendError::Damaged(_)) => written.unreliable.push((member, error)),
                 failure => drop(members.accept(&member, failure)),
             }
-            written.failed.extend(delivery.patched);
+            written.failed.extend(write.patched);
         }
         members.check().map(|()| written)
     }

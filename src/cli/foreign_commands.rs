@@ -1,4 +1,4 @@
-//! Answers to commands that other tools have.
+//! Advice for a user who types a command of another tool, such as `zpool replace`.
 
 use std::ffi::OsStr;
 

@@ -6,7 +6,7 @@ use std::path::PathBuf;
 
 use super::DamagedFiles;
 use crate::fs::records::{Extent, ExtentOwner, KeptPages, Life, Lives};
-use crate::fs::snapshots::Sightings;
+use crate::fs::snapshots::FilesInSnapshots;
 use crate::fs::{InodeNumber, Result};
 use crate::pool::PageRange;
 
@@ -19,14 +19,14 @@ impl DamagedFiles {
         if catalog.all().is_empty() {
             return Ok(Vec::new());
         }
-        let (index, mut sightings) = (self.pool.index(), Sightings::new());
+        let (index, mut found) = (self.pool.index(), FilesInSnapshots::new());
         let (mut holders, mut named) = (BTreeSet::new(), BTreeSet::new());
         let mut note = |file: InodeNumber, life: &Life| {
             for snapshot in catalog.seeing(file, life) {
-                if !named.insert(file) && sightings.len() >= MAX_PATHS {
+                if !named.insert(file) && found.len() >= MAX_PATHS {
                     break;
                 }
-                sightings.insert((file, snapshot.generation));
+                found.insert((file, snapshot.generation));
             }
         };
         let mut live = BTreeMap::<_, Vec<_>>::new();
@@ -47,7 +47,7 @@ impl DamagedFiles {
                 note(kept.file, &kept.span.life);
             }
         })?;
-        self.snapshots.paths_of(&sightings)
+        self.snapshots.paths_of(&found)
     }
 }
 
