@@ -10,7 +10,6 @@ use mubfs_backends::{
     TxnId, Update,
 };
 
-
 const STRIPES: u64 = 3;
 
 pub const LABEL: Label = Label {

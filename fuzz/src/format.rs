@@ -6,7 +6,6 @@ use borsh::{BorshDeserialize, BorshSerialize};
 use kit::MemoryDisk;
 use mubfs_backends::{Behind, Epoch, FORMAT_VERSION, Label, TxnId};
 
-
 pub const SUPERBLOCKS: [&str; 2] = ["superblock.0", "superblock.1"];
 pub const HAS_DEFERRAL: u64 = 1;
 const SUPERBLOCK_HEADER_BYTES: usize = 24;
