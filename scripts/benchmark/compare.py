@@ -2,15 +2,14 @@
 
 import argparse
 import json
-import statistics
 import tempfile
 from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import ExitStack
 from pathlib import Path
 
-from . import host, link, report, scattered
-from .jobs import FILE_BYTES, Job, Sample, all_jobs, run_job
+from . import hard_disks, host, link, modelled, report, scattered
+from .jobs import FILE_BYTES, Job, Sample, all_jobs, medians, run_job
 from .peers import Btrfs, Gluster, Mubfs, MubfsWithSnapshots, Passthrough, Peer, Redundant, started
 
 PACKAGES = {
@@ -58,7 +57,14 @@ def parse_arguments() -> argparse.Namespace:
         metavar="MIB",
         help=f"instead, rebuild and overwrite a file of this size behind {link.MEGABITS_PER_SECOND} Mbit/s",
     )
+    modes.add_argument(
+        "--hard-disks", action="store_true", help="instead, run jobs on a model of six hard disks"
+    )
     arguments = parser.parse_args()
+    if arguments.hard_disks:
+        arguments.peers = arguments.peers or hard_disks.PEERS
+        if others := set(arguments.peers) - {*VARIANTS, "btrfs"}:
+            parser.error(f"--hard-disks cannot run {' or '.join(sorted(others))}")
     arguments.peers = arguments.peers or (["mubfs", *PACKAGES] if arguments.link is None else link.PEERS)
     if arguments.link is not None:
         if arguments.link < 1:
@@ -123,11 +129,8 @@ def measure(arguments: argparse.Namespace, work: Path) -> report.Results:
 
 
 def summarise(job: Job, by_peer: dict[str, list[Sample]]) -> dict[str, object]:
-    medians = {
-        name: {key: statistics.median(sample[key] for sample in runs) for key in runs[0]}
-        for name, runs in by_peer.items()
-    }
-    return {"title": job.title, "unit": job.unit, "medians": medians, "samples": by_peer}
+    middle = {name: medians(runs) for name, runs in by_peer.items()}
+    return {"title": job.title, "unit": job.unit, "medians": middle, "samples": by_peer}
 
 
 def count_scattered(arguments: argparse.Namespace, work: Path) -> report.Samples:
@@ -142,8 +145,15 @@ def measure_link(arguments: argparse.Namespace, work: Path) -> report.Samples:
     return link.measure(arguments.peers, VARIANTS, arguments.link, work, binary)
 
 
+def measure_hard_disks(arguments: argparse.Namespace, work: Path) -> report.Samples:
+    binary = host.prepare(["btrfs-progs", "fio", "fuse3", *modelled.PACKAGES], arguments.binary)
+    peers = {name: VARIANTS.get(name, []) for name in arguments.peers}
+    return hard_disks.measure(peers, arguments.jobs or [], arguments.rounds, work, binary)
+
+
 def run_special_mode(arguments: argparse.Namespace) -> None:
     mode = count_scattered if arguments.link is None else measure_link
+    mode = measure_hard_disks if arguments.hard_disks else mode
     with tempfile.TemporaryDirectory(prefix="mubfs-bench.", dir=arguments.directory) as work:
         results = mode(arguments, Path(work).resolve())
     print(report.sample_tables(results))
@@ -153,7 +163,7 @@ def run_special_mode(arguments: argparse.Namespace) -> None:
 
 def main() -> None:
     arguments = parse_arguments()
-    if arguments.scattered is not None or arguments.link is not None:
+    if arguments.scattered is not None or arguments.link is not None or arguments.hard_disks:
         run_special_mode(arguments)
         return
     if arguments.from_json:

@@ -3,6 +3,7 @@
 import io
 import random
 import shutil
+import statistics
 import tarfile
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -45,6 +46,10 @@ def run_job(job: Job, peer: Peer) -> Sample:
     sample["disk_read_ratio"] = (read_after - read) / user_bytes
     sample["disk_write_ratio"] = (written_after - written) / user_bytes
     return sample
+
+
+def medians(runs: list[Sample]) -> Sample:
+    return {key: statistics.median(sample[key] for sample in runs) for key in runs[0]}
 
 
 def fio_job(unit: str, options: str, name: str = "fio.dat") -> Callable[[Peer], Sample]:

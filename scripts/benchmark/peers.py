@@ -83,6 +83,7 @@ class Mubfs(Redundant):
         super().__init__(directory)
         self.binary = binary
         self.options = options
+        self.mount_options: list[str] = []
         self.index = directory / "index"
 
     def start(self) -> None:
@@ -90,7 +91,7 @@ class Mubfs(Redundant):
         self.attach()
 
     def attach(self) -> None:
-        run(self.binary, "mount", "--index-dir", self.index, *self.backends, self.mount)
+        run(self.binary, "mount", *self.mount_options, "--index-dir", self.index, *self.backends, self.mount)
 
     def pid(self) -> int:
         return int(json.loads(run(self.binary, "status", "--json", self.mount, check=False))["pid"])
@@ -135,6 +136,7 @@ class Btrfs(Redundant):
     def __init__(self, directory: Path, device_bytes: int) -> None:
         super().__init__(directory)
         self.device_bytes = device_bytes
+        self.mount_options = ["noatime", "nodiscard"]
         self.loops: dict[int, str] = {}
 
     def plug(self, index: int) -> None:
@@ -148,7 +150,7 @@ class Btrfs(Redundant):
         self.backends[index].unlink()
 
     def attach(self) -> None:
-        options = ["noatime", "nodiscard", *(f"device={loop}" for loop in self.loops.values())]
+        options = [*self.mount_options, *(f"device={loop}" for loop in self.loops.values())]
         if len(self.loops) < BACKENDS:
             options.append("degraded")
         run("mount", "-o", ",".join(options), next(iter(self.loops.values())), self.mount)
