@@ -73,17 +73,22 @@ impl Committer {
         self.retry_when_full(|| Ok(self.pool.reserve_for(pages, purpose)?))
     }
 
-    /// Runs `attempt`. While the pool is full, runs it again once the pending deletions have given their
-    /// space back, and then once the logs are folded. Changes count as metadata at their full length
-    /// until a fold has merged them. An outage is waited for.
-    pub fn retry_when_full<T>(&self, attempt: impl Fn() -> Result<T>) -> Result<T> {
-        let attempt = || self.pool.patiently(&attempt);
-        let mut outcome = attempt();
-        if let Err(FsError::Full) = outcome {
-            outcome = self.finish_deletions().and_then(|()| attempt());
+    /// Runs `attempt`. If the pool is full, runs it again once the pending deletions have given their
+    /// space back. An outage is waited for.
+    pub fn retry_after_deletions<T>(&self, attempt: impl Fn() -> Result<T>) -> Result<T> {
+        match self.pool.patiently(&attempt) {
+            Err(FsError::Full) => self.finish_deletions()?,
+            outcome => return outcome,
         }
-        match outcome {
-            Err(FsError::Full) if self.pool.patiently(|| self.pool.fold_for_room())? => attempt(),
+        self.pool.patiently(&attempt)
+    }
+
+    /// The same, and once more after a fold. Changes count as metadata at their full length until then.
+    pub fn retry_when_full<T>(&self, attempt: impl Fn() -> Result<T>) -> Result<T> {
+        match self.retry_after_deletions(&attempt) {
+            Err(FsError::Full) if self.pool.patiently(|| self.pool.fold_for_room())? => {
+                self.pool.patiently(&attempt)
+            }
             outcome => outcome,
         }
     }

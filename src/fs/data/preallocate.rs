@@ -27,9 +27,10 @@ impl FileData {
         if unwritten_pages > 0 && !(self.pool).patiently(|| self.pool.supports_preallocation())? {
             return self.allocate_with_zeros(lock, blocks.start..tail.end);
         }
+        // No fold is tried, so that a request which does not fit writes nothing.
         let claim = || {
             self.committer
-                .retry_when_full(|| Ok(self.pool.claim(unwritten_pages)?))
+                .retry_after_deletions(|| Ok(self.pool.claim(unwritten_pages)?))
         };
         let claim = (unwritten_pages > 0).then(claim).transpose()?;
         self.fill_or_undo(lock, holes, || {
