@@ -139,7 +139,16 @@ fn public_names(text: &str) -> BTreeSet<&str> {
 
 #[test]
 fn no_files_of_the_backends_import_each_other_in_a_circle() {
-    let files = files_under(root().join("backends/src"));
+    assert_no_circle_under("backends/src");
+}
+
+#[test]
+fn no_files_of_the_codes_import_each_other_in_a_circle() {
+    assert_no_circle_under("code/src");
+}
+
+fn assert_no_circle_under(folder: &str) {
+    let files = files_under(root().join(folder));
     let texts = BTreeMap::from_iter(files.iter().map(|file| (file, code(file))));
     let offers = Vec::from_iter(texts.iter().map(|(file, text)| (*file, public_names(text))));
     let mut arrows = BTreeSet::new();
@@ -203,6 +212,25 @@ fn the_files_that_the_page_names_exist() {
         let exists = |base: &&str| root().join(base).join(name).exists();
         assert!(["", "src", "backends/src"].iter().any(exists), "no {name}");
     }
+}
+
+#[test]
+fn the_page_names_every_file_that_starts_a_thread() {
+    let page = architecture();
+    let table = page.split("| Threads |").nth(1).unwrap();
+    let table = table.split("\n\n").next().unwrap();
+    let mut starters = 0;
+    for base in ["src", "backends/src", "code/src"].map(|own| root().join(own)) {
+        for file in files_under(base.clone()) {
+            let name = file.strip_prefix(&base).unwrap().display().to_string();
+            let starts = ["thread::Builder", "thread::spawn", "thread::scope"];
+            if !name.contains("tests") && starts.iter().any(|own| code(&file).contains(own)) {
+                assert!(table.contains(&format!("`{name}`")), "no row has {name}");
+                starters += 1;
+            }
+        }
+    }
+    assert!(starters > 10);
 }
 
 /// The paths that start at the head of `text`, with the braces of a `use` expanded, and the text after them.

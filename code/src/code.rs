@@ -1,27 +1,22 @@
 //! The public API of the regular codes: checks each call and hands it to a plan or a link.
 
+use std::collections::VecDeque;
 use std::fmt;
-use std::sync::OnceLock;
+use std::sync::{Mutex, OnceLock};
 
 use crate::CodeError;
 use crate::base::Base;
 use crate::coupling::{COUPLING, Layer};
 use crate::field::POLYNOMIAL;
+use crate::limits::MAX_COLUMNS;
 use crate::link::Link;
-use crate::partial::{self, PartialColumn};
 use crate::plan::{Job, Request};
-use crate::shape::{MAX_COLUMNS, Shape, rounds, set_of};
+use crate::shape::{Kind, Shape, rounds, set_of};
 
 pub(crate) const NO_INPUTS: [&[u8]; 2 * MAX_COLUMNS] = [&[]; _];
 
-/// Which construction a [`Code`] uses. Both ship the minimum when a block is updated.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Kind {
-    /// Any geometry. A lost column is decoded from `k` whole ones.
-    Base,
-    /// Two or more parities. A lost column is repaired from halves of `k + 1` others.
-    Coupled,
-}
+/// For each column, its lost planes of data and of parity.
+pub(crate) type Losses = Vec<[u64; 2]>;
 
 /// What one column of a stripe stores, or its share of a repair.
 #[derive(Clone, Copy)]
@@ -41,7 +36,9 @@ pub struct Code {
     pub(crate) shape: Shape,
     base: Base,
     links: Vec<OnceLock<Box<Link>>>,
-    pub(crate) unrecoverable: partial::Unrecoverable,
+    /// The latest patterns of loss from which nothing could be recovered. With too many columns gone, every
+    /// stripe has the same pattern, and with many planes it is slow to solve again.
+    pub(crate) unrecoverable: Mutex<VecDeque<Losses>>,
 }
 
 impl fmt::Debug for Code {
@@ -66,7 +63,7 @@ impl Code {
             shape,
             base: Base::new(n, k),
             links,
-            unrecoverable: partial::Unrecoverable::default(),
+            unrecoverable: Mutex::default(),
         })
     }
 
@@ -271,45 +268,6 @@ impl Code {
             &inputs[..2 * count],
             &mut outputs,
         );
-        Ok(())
-    }
-
-    /// Writes every lost plane of data or parity that the intact planes of the `n` columns
-    /// determine, and clears its bit. The others keep their bits and their bytes. Bits that name
-    /// no stored plane are cleared too.
-    ///
-    /// Any planes may be lost, in any number of columns. This solves equations anew on each call,
-    /// so where `k` columns are whole, [`Code::decode`] is faster.
-    ///
-    /// ```
-    /// use mubfs_code::{Code, Kind, PartialColumn};
-    ///
-    /// let code = Code::new(Kind::Coupled, 6, 4, 8 * 4096)?;
-    /// let mut data = [(); 6].map(|()| vec![7; code.block_bytes()]);
-    /// let mut parity = [(); 6].map(|()| vec![0; code.parity_bytes()]);
-    /// code.encode(&data.each_ref().map(Vec::as_slice), &mut parity.each_mut().map(Vec::as_mut_slice));
-    ///
-    /// // Every column loses a different page, so none is whole.
-    /// let mut columns = Vec::new();
-    /// for (plane, (data, parity)) in data.iter_mut().zip(&mut parity).enumerate() {
-    ///     data[plane * 4096..][..4096].fill(0);
-    ///     columns.push(PartialColumn::new(data, parity, 1 << plane, 0));
-    /// }
-    /// code.recover(&mut columns)?;
-    /// assert!(columns.iter().all(|column| column.lost_data == 0 && *column.data == [7; 8 * 4096]));
-    /// # Ok::<(), mubfs_code::CodeError>(())
-    /// ```
-    pub fn recover(&self, columns: &mut [PartialColumn<'_>]) -> Result<(), CodeError> {
-        check_count(columns.len(), self.columns())?;
-        for (index, PartialColumn { data, parity, .. }) in columns.iter().enumerate() {
-            self.check_column(index, ColumnRef { data, parity }, self.planes())?;
-        }
-        for column in columns.iter_mut() {
-            let bears_data = !column.data.is_empty();
-            column.lost_data &= if bears_data { self.all_planes() } else { 0 };
-            column.lost_parity &= self.all_planes();
-        }
-        partial::recover(self, columns);
         Ok(())
     }
 

@@ -1,7 +1,6 @@
 //! Why a code cannot be built, or a stripe cannot be recovered.
 
-use crate::irregular::{MAX_SYMBOL_BYTES, MAX_SYMBOLS};
-use crate::shape::{MAX_BLOCK_BYTES, MAX_COLUMNS};
+use crate::limits::{MAX_BLOCK_BYTES, MAX_COLUMNS, MAX_SYMBOL_BYTES, MAX_SYMBOLS};
 
 /// A request that no code can serve.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]

@@ -6,12 +6,9 @@ use crate::bounds::Profile;
 use crate::circuit::{Circuit, Value};
 use crate::code::{check_count, check_length, first_present};
 use crate::kernel::Place;
+use crate::limits::{MAX_SYMBOL_BYTES, MAX_SYMBOLS};
 use crate::matrix::Matrix;
 use crate::{CodeError, ColumnRef};
-
-/// An MDS matrix over GF(2^8) has room for this many intermediates.
-pub(crate) const MAX_SYMBOLS: u32 = 256;
-pub(crate) const MAX_SYMBOL_BYTES: usize = 1 << 20;
 
 /// The paper's A and B for one sender and receiver.
 struct Route {

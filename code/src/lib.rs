@@ -66,6 +66,7 @@ mod error;
 mod field;
 mod irregular;
 mod kernel;
+mod limits;
 mod link;
 mod matrix;
 mod partial;
@@ -74,8 +75,9 @@ mod recipe;
 mod repair;
 mod shape;
 
-pub use code::{Code, ColumnRef, Kind};
+pub use code::{Code, ColumnRef};
 pub use error::CodeError;
 pub use irregular::IrregularCode;
 pub use partial::PartialColumn;
 pub use recipe::{Recipe, Wanted};
+pub use shape::Kind;

@@ -5,15 +5,15 @@
 //! each intact parity symbol is an equation, and each lost one is a sum to evaluate.
 
 use std::borrow::Cow;
-use std::collections::VecDeque;
 use std::mem::take;
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::sync::PoisonError;
 
-use crate::Code;
 use crate::channel::{Channel, channels};
+use crate::code::{Losses, check_count};
 use crate::echelon::{Echelon, Equation};
 use crate::field::multiply;
 use crate::shape::{contains, packed_index, position_of};
+use crate::{Code, CodeError, ColumnRef};
 
 /// One column of a stripe of which some planes are lost.
 #[non_exhaustive]
@@ -40,38 +40,61 @@ impl<'a> PartialColumn<'a> {
     }
 }
 
-/// For each column, its lost planes of data and of parity.
-type Losses = Vec<[u64; 2]>;
-
 const MAX_UNRECOVERABLE: usize = 32;
-
-/// The latest patterns of loss from which nothing could be recovered. With too many columns gone, every
-/// stripe has the same pattern, and with many planes it is slow to solve again.
-#[derive(Default)]
-pub(crate) struct Unrecoverable(Mutex<VecDeque<Losses>>);
-
-impl Unrecoverable {
-    fn patterns(&self) -> MutexGuard<'_, VecDeque<Losses>> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-}
 
 fn losses(columns: &[PartialColumn<'_>]) -> Losses {
     let of_one = |column: &PartialColumn<'_>| [column.lost_data, column.lost_parity];
     columns.iter().map(of_one).collect()
 }
 
-/// The caller has checked the buffers' lengths, and that the masks name only planes that exist.
-pub(crate) fn recover(code: &Code, columns: &mut [PartialColumn<'_>]) {
-    let before = losses(columns);
-    if code.unrecoverable.patterns().contains(&before) {
-        return;
-    }
-    solve(code, columns);
-    if losses(columns) == before {
-        let mut patterns = code.unrecoverable.patterns();
-        patterns.truncate(MAX_UNRECOVERABLE - 1);
-        patterns.push_front(before);
+impl Code {
+    /// Writes every lost plane of data or parity that the intact planes of the `n` columns
+    /// determine, and clears its bit. The others keep their bits and their bytes. Bits that name
+    /// no stored plane are cleared too.
+    ///
+    /// Any planes may be lost, in any number of columns. This solves equations anew on each call,
+    /// so where `k` columns are whole, [`Code::decode`] is faster.
+    ///
+    /// ```
+    /// use mubfs_code::{Code, Kind, PartialColumn};
+    ///
+    /// let code = Code::new(Kind::Coupled, 6, 4, 8 * 4096)?;
+    /// let mut data = [(); 6].map(|()| vec![7; code.block_bytes()]);
+    /// let mut parity = [(); 6].map(|()| vec![0; code.parity_bytes()]);
+    /// code.encode(&data.each_ref().map(Vec::as_slice), &mut parity.each_mut().map(Vec::as_mut_slice));
+    ///
+    /// // Every column loses a different page, so none is whole.
+    /// let mut columns = Vec::new();
+    /// for (plane, (data, parity)) in data.iter_mut().zip(&mut parity).enumerate() {
+    ///     data[plane * 4096..][..4096].fill(0);
+    ///     columns.push(PartialColumn::new(data, parity, 1 << plane, 0));
+    /// }
+    /// code.recover(&mut columns)?;
+    /// assert!(columns.iter().all(|column| column.lost_data == 0 && *column.data == [7; 8 * 4096]));
+    /// # Ok::<(), mubfs_code::CodeError>(())
+    /// ```
+    pub fn recover(&self, columns: &mut [PartialColumn<'_>]) -> Result<(), CodeError> {
+        check_count(columns.len(), self.columns())?;
+        for (index, PartialColumn { data, parity, .. }) in columns.iter().enumerate() {
+            self.check_column(index, ColumnRef { data, parity }, self.planes())?;
+        }
+        for column in columns.iter_mut() {
+            let bears_data = !column.data.is_empty();
+            column.lost_data &= if bears_data { self.all_planes() } else { 0 };
+            column.lost_parity &= self.all_planes();
+        }
+        let known = || (self.unrecoverable.lock()).unwrap_or_else(PoisonError::into_inner);
+        let before = losses(columns);
+        if known().contains(&before) {
+            return Ok(());
+        }
+        solve(self, columns);
+        if losses(columns) == before {
+            let mut patterns = known();
+            patterns.truncate(MAX_UNRECOVERABLE - 1);
+            patterns.push_front(before);
+        }
+        Ok(())
     }
 }
 

@@ -8,8 +8,9 @@ use std::sync::Arc;
 
 use crate::code::{NO_INPUTS, check_count, check_length};
 use crate::kernel::{Place, Program, Slice};
+use crate::limits::MAX_COLUMNS;
 use crate::plan::{Job, Plan, Request};
-use crate::shape::{MAX_COLUMNS, Shape, contains, members, set_of};
+use crate::shape::{Shape, contains, members, set_of};
 use crate::{Code, CodeError, ColumnRef};
 
 /// What a reader wants of one stripe, and what there is to read from.

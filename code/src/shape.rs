@@ -2,11 +2,19 @@
 
 use std::ops::Range;
 
-use crate::{CodeError, Kind};
+use crate::CodeError;
+use crate::limits::{MAX_BLOCK_BYTES, MAX_COLUMNS};
 
-pub(crate) const MAX_COLUMNS: usize = 32;
-pub(crate) const MAX_BLOCK_BYTES: usize = 64 << 20;
 const SYMBOL_ALIGNMENT_BYTES: usize = 16;
+
+/// Which construction a [`Code`](crate::Code) uses. Both ship the minimum when a block is updated.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Kind {
+    /// Any geometry. A lost column is decoded from `k` whole ones.
+    Base,
+    /// Two or more parities. A lost column is repaired from halves of `k + 1` others.
+    Coupled,
+}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct Shape {
