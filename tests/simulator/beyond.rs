@@ -52,9 +52,8 @@ impl Run {
     pub fn work_until_error(&mut self, operations: u32) -> bool {
         (0..operations).all(|_| {
             let outcome = self.rig.operate().and_then(|()| self.rig.sync());
-            // A write that is reported lost leaves its block as it was.
-            if matches!(outcome, Err(FsError::WriteLost)) && self.rig.history.0.len() == 2 {
-                self.rig.forget_unsynced();
+            if matches!(outcome, Err(FsError::WriteLost)) {
+                self.rig.undo_lost_pages();
             }
             matches!(outcome, Ok(()) | Err(FsError::Full))
         })

@@ -114,7 +114,9 @@ impl Run {
         copy.end_crowding();
         copy.mount(Access::ReadWrite).unwrap();
         if self.transit.is_none() {
-            // On drives that were full, the deletions may still be in the logs.
+            // A drive that is behind still has its old metadata. On drives that were full, the deletions
+            // may still be in the logs.
+            copy.catch_up();
             copy.fold_all();
             copy.remount(Access::ReadWrite);
             let usage = copy.filesystem().usage().unwrap();

@@ -1,14 +1,36 @@
 //! Read errors that pass, on any number of drives. They harm no disk, so nothing may be lost.
 
+use std::sync::Arc;
+
 use kit::PAGE;
 use mubfs::fs::{FileKind, FsError};
-use mubfs::pool::{Access, State};
+use mubfs::pool::{Access, Page, State};
 
 use crate::observing::observe;
 use crate::rig::Rig;
 use crate::run::{Outcome, Run};
 
 impl Rig {
+    /// After a sync has reported a write as lost. Some of the blocks that it changed keep their
+    /// old contents, and the others have the new.
+    pub fn undo_lost_pages(&mut self) {
+        let (old, mut new) = (self.history.0[0].clone(), self.history.latest().clone());
+        for (file, node) in &mut new.nodes {
+            let old_pages = old.nodes.get(file).map_or(&[][..], |own| &own.pages);
+            for (number, old_page) in old_pages.iter().enumerate().take(node.pages.len()) {
+                let is_written = |page: &Page| {
+                    let found = (self.filesystem()).read(*file, number as u64 * PAGE, page.len());
+                    found.is_ok_and(|found| page.starts_with(&found))
+                };
+                let page = &node.pages[number];
+                if page != old_page && !page.as_ref().is_some_and(is_written) {
+                    Arc::make_mut(node).pages[number] = old_page.clone();
+                }
+            }
+        }
+        self.history.0 = vec![new];
+    }
+
     pub fn overwrite_a_page(&mut self) -> Outcome {
         let tree = self.history.latest();
         let mut files = tree.inodes(FileKind::File);

@@ -205,10 +205,13 @@ fn a_backend_with_a_bad_sector_in_its_log_catches_up_by_itself() {
 #[test]
 fn frames_behind_bad_sectors_in_every_log_are_not_dropped_in_silence() {
     let mut rig = Rig::filled(FOUR_TWO_SMALL, 1);
-    let end = rig.log_pages(0).last().unwrap() + PAGE;
-    (0..3).for_each(|_| rig.commit_update());
+    let ends = [0, 1, 2, 3, 4, 5].map(|drive| rig.log_pages(drive).last().unwrap() + PAGE);
+    // A fold would store a mark in the superblock, so the frames are few and small.
+    for _ in 0..3 {
+        rig.commit(FILE, 0..PAGE);
+    }
     rig.kill();
-    (0..6).for_each(|drive| rig.spoil(drive, "log", end));
+    (0..6).for_each(|drive| rig.spoil(drive, "log", ends[drive]));
     let changes = rig.changes();
     rig.mount(Access::ReadWrite).unwrap_err();
     assert_eq!(rig.changes(), changes);
