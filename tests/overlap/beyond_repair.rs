@@ -1,6 +1,11 @@
-//! Rebuilding while a file is damaged beyond repair.
+//! Rebuilding and zeroing while a file is damaged beyond repair.
+
+use std::fs::File;
+use std::os::unix::fs::FileExt;
 
 use kit::{Host, MIB, PAGE_BYTES, Rig, wait_until};
+use rustix::fs::{FallocateFlags, fallocate};
+use rustix::io::Errno;
 use rustix::process::Signal;
 
 /// A 2+1 pool that has lost backend 2, and some pages of backend 0.
@@ -61,4 +66,34 @@ fn a_new_disk_is_not_blamed_for_what_could_not_be_rebuilt() {
     rig.wait_until_no_file_is_damaged();
     rig.online("scrub", &[]).succeeds();
     check(&rig);
+}
+
+#[test]
+fn zeroing_changes_nothing_if_it_would_have_to_move_a_lost_page() {
+    for mode in [FallocateFlags::PUNCH_HOLE, FallocateFlags::ZERO_RANGE] {
+        let mut rig = Rig::mounted(6, &[]);
+        rig.write("file", MIB);
+        rig.unmount();
+        // The third block of each backend, after the header and the checksums.
+        (0..6).for_each(|index| rig.deface(index, (12 + 64) << 10, &[7; 32 << 10]));
+        rig.mount();
+        rig.take_snapshot("before");
+        let lost = rig.unreadable_pages("file");
+        let block_pages = rig.status()["block_size"].as_u64().unwrap() as usize / PAGE_BYTES;
+        let starts_lost_block =
+            |page: &&usize| page.is_multiple_of(block_pages) && !lost.contains(&(**page - 1));
+        let first = *lost.iter().find(starts_lost_block).unwrap();
+        assert!(lost.contains(&(first + 1)));
+        // An intact page, and the first of that block. The second is lost too, and would have to move.
+        let start = (first - 1) * PAGE_BYTES;
+        let file = File::options().write(true).open(rig.path("file")).unwrap();
+        let flags = mode | FallocateFlags::KEEP_SIZE;
+        let outcome = fallocate(&file, flags, start as u64, 2 * PAGE_BYTES as u64);
+        assert_eq!(outcome, Err(Errno::IO));
+        drop(file);
+        rig.remount();
+        let (file, mut found) = (File::open(rig.path("file")).unwrap(), [0; PAGE_BYTES]);
+        file.read_exact_at(&mut found, start as u64).unwrap();
+        assert!(found == rig.files["file"][start..][..PAGE_BYTES]);
+    }
 }

@@ -177,8 +177,13 @@ impl Run {
     fn delete(&mut self, file: InodeNumber) -> Outcome {
         self.rig.count("write reported lost");
         for (name, inode) in self.rig.history.latest().names.clone() {
-            if inode == file {
-                self.rig.remove(&name)?;
+            match (inode == file).then(|| self.rig.remove(&name)) {
+                // Deleting a file that a snapshot has takes room for metadata.
+                Some(Err(FsError::Full)) => {
+                    self.rig.delete_snapshots()?;
+                    self.rig.remove(&name)?;
+                }
+                outcome => outcome.unwrap_or(Ok(()))?,
             }
         }
         self.rig.sync()

@@ -69,6 +69,9 @@ pub fn run(arguments: Arguments) -> Result<Exit> {
         return Ok(Exit::Unreadable);
     }
     match health::has_damage(&report.status) {
+        true if report.status.reshape.is_some() => fail(
+            "some damage could not be healed; if it is in deleted files, it goes when the reshape ends",
+        ),
         true => fail("some damage could not be healed; `mubfs status` names the backends"),
         false => Ok(Exit::Done),
     }

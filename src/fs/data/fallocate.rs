@@ -13,7 +13,7 @@ use super::file_lock::FileLock;
 use super::write::byte_range;
 use crate::fs::records::Extents;
 use crate::fs::{FsError, InodeNumber, PAGE_BYTES_U64, Result, SpaceChange};
-use crate::pool::{Page, PoolError};
+use crate::pool::{Page, PoolError, Purpose, Reservation};
 
 impl FileData {
     pub fn change_space(
@@ -109,6 +109,8 @@ impl FileData {
     /// of space halfway. That copies what snapshots see of them, and moves the blocks that are fragmented
     /// or that a reshape has yet to move.
     fn make_overwritable(&self, lock: &FileLock, mut bytes: Range<u64>) -> Result<()> {
+        // Held to the end, so that each damaged block is known to have space of its own.
+        let mut for_damaged_blocks = Vec::new();
         while !bytes.is_empty()
             && let Some(data) = self.next_needing_space(lock.file, &bytes)?
         {
@@ -119,13 +121,23 @@ impl FileData {
                 // Zeros can take the place of lost pages, but the blocks around those need their space.
                 while !part.is_empty() {
                     let next = (part.start + 1).next_multiple_of(self.block_bytes());
-                    self.rewrite_readable(lock, &mut (part.start..next.min(part.end)))?;
+                    let in_block = part.start..next.min(part.end);
+                    if !self.rewrite_readable(lock, &mut in_block.clone())? {
+                        for_damaged_blocks.push(self.check_movable(lock, in_block)?);
+                    }
                     part.start = next;
                 }
             }
             bytes.start = end;
         }
         Ok(())
+    }
+
+    /// A block with lost pages can move only as `bytes` of it are zeroed. This fails now if that would: if
+    /// a lost page is not wholly zeroed, or there is no space. Returns that space.
+    fn check_movable(&self, lock: &FileLock, bytes: Range<u64>) -> Result<Reservation> {
+        self.read_kept(lock, &bytes, self.blocks_around(&bytes).collect())?;
+        (self.committer).reserve(self.pool.block_pages(), Purpose::NewData)
     }
 
     /// The first data that ends in or after `bytes`, unless all of those can be overwritten in place.
@@ -154,14 +166,24 @@ impl FileData {
 
     /// Reads the pages that `bytes` covers only in part, so that zeroing cannot fail on a read.
     fn read_edges(&self, lock: &FileLock, bytes: &Range<u64>) -> Result<BTreeMap<u64, Page>> {
+        let mut pages = Vec::from([bytes.start, bytes.end - 1].map(|byte| byte / PAGE_BYTES_U64));
+        pages.dedup();
+        self.read_kept(lock, bytes, pages)
+    }
+
+    /// Reads those of `pages` that keep any of their contents when `bytes` are zeroed.
+    fn read_kept(
+        &self,
+        lock: &FileLock,
+        bytes: &Range<u64>,
+        mut pages: Vec<u64>,
+    ) -> Result<BTreeMap<u64, Page>> {
         let size_bytes = self.state.lock()?.file(lock.file)?.size_bytes;
         let edit = Edit {
             bytes: bytes.clone(),
             fill: Fill::ZerosExceptHoles,
             old_pages: &BTreeMap::new(),
         };
-        let mut pages = Vec::from([bytes.start, bytes.end - 1].map(|byte| byte / PAGE_BYTES_U64));
-        pages.dedup();
         pages.retain(|page| edit.keeps_part_of(*page, size_bytes));
         let contents = self.read_pages(lock.file, &pages)?;
         Ok(pages.into_iter().zip(contents).collect())

@@ -154,7 +154,13 @@ impl Steps<'_> {
             };
             self.on_pool(advice, "scrub");
         } else if report.status.state == State::Degraded && has_damage(&report.status) {
-            self.on_pool("Heal the damage:", "scrub");
+            let advice = match report.status.reshape {
+                Some(_) => {
+                    "Heal the damage. Any in deleted files stays until the reshape has ended:"
+                }
+                None => "Heal the damage:",
+            };
+            self.on_pool(advice, "scrub");
         }
         let is_worn = |own: &&BackendStatus| {
             // Bytes healed with no error are those that a rebuild had to skip at first, and no sign of wear.
