@@ -101,7 +101,9 @@ def processes_naming(path: Path) -> list[int]:
 def fio(file: Path, options: str) -> dict[str, Any]:
     """Runs fio on `file`, whose name may hold `$jobnum`, and returns its report of all jobs together."""
     directory = str(file.parent).replace(":", "\\:")
-    place = [f"--directory={directory}", f"--filename_format={file.name}"]
+    # fio gives a name that comes from a format to one job only, and the others then do nothing.
+    naming = "filename_format" if "$jobnum" in file.name else "filename"
+    place = [f"--directory={directory}", f"--{naming}={file.name}"]
     common = "--name=job --ioengine=psync --fallocate=none --randrepeat=0 --group_reporting"
     output = run("fio", *common.split(), *place, "--output-format=json", *options.split())
     report: dict[str, Any] = json.loads(output[output.index("{") :])["jobs"][0]
