@@ -83,6 +83,8 @@ pub trait File: Send + Sync {
     fn is_linked(&self) -> bool;
     /// Takes a hint.
     fn advise(&self, advice: Advice);
+    /// A hint that `range` will not be read soon, so that the host need not cache it.
+    fn evict_range(&self, _range: Range<u64>) {}
     /// Its length. Needed to write over bad sectors, and where `allocate` or `punch` is unsupported,
     /// `is_allocated` can be false, or files copy on write.
     fn length(&self) -> io::Result<u64> {

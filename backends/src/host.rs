@@ -239,6 +239,12 @@ struct HostFile {
 }
 
 impl HostFile {
+    /// An empty range stands for all the rest of the file.
+    fn fadvise(&self, range: Range<u64>, advice: rustix::fs::Advice) {
+        let bytes = NonZeroU64::new(range.end - range.start);
+        let _ = rustix::fs::fadvise(&self.file, range.start, bytes, advice);
+    }
+
     fn fallocate(&self, flags: FallocateFlags, range: &Range<u64>) -> rustix::io::Result<()> {
         let bytes = range.end - range.start;
         rustix::io::retry_on_intr(|| rustix::fs::fallocate(&self.file, flags, range.start, bytes))
@@ -323,14 +329,14 @@ impl File for HostFile {
         identify(CWD, &self.path).is_ok_and(|found| found == self.identity)
     }
 
+    fn evict_range(&self, range: Range<u64>) {
+        self.fadvise(range, rustix::fs::Advice::DontNeed);
+    }
+
     fn advise(&self, advice: Advice) {
-        let fadvise = |range: Range<u64>, advice| {
-            let bytes = NonZeroU64::new(range.end - range.start);
-            let _ = rustix::fs::fadvise(&self.file, range.start, bytes, advice);
-        };
         match advice {
-            Advice::Prefetch(range) => fadvise(range, rustix::fs::Advice::WillNeed),
-            Advice::Evict => fadvise(0..0, rustix::fs::Advice::DontNeed),
+            Advice::Prefetch(range) => self.fadvise(range, rustix::fs::Advice::WillNeed),
+            Advice::Evict => self.evict_range(0..0),
             // SAFETY: the call takes no pointer, and the descriptor is open while `self` lives.
             Advice::WriteBack(range) => unsafe {
                 libc::sync_file_range(

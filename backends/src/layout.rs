@@ -127,10 +127,10 @@ impl Layout {
         [start..middle, middle..start + self.data.contents]
     }
 
-    /// A group's blocks and their entries.
-    pub fn data_range(&self, group: GroupId) -> Range<u64> {
-        let start = self.group_range(group).start;
-        start + self.data.entries..start + self.parity.contents
+    /// A group's blocks and parity, without their entries.
+    pub fn contents_range(&self, group: GroupId) -> Range<u64> {
+        let Range { start, end } = self.group_range(group);
+        start + self.data.contents..end
     }
 
     /// The cells of one page, or of its parity.

@@ -171,7 +171,7 @@ impl Folder {
             return None;
         }
         self.segments.with_file(group, |file| {
-            areas.iter().for_each(|(cells, _)| cells.prefetch(file));
+            Cells::prefetch(areas.iter().map(|(cells, _)| cells), file);
         });
         self.cx.files.advance();
         Some(GroupPlan {

@@ -1,13 +1,15 @@
 //! Verified reads of pages, parity and repair shares, with the updates in the log and the runs added.
 //!
-//! A read holds its segment's lock, and under it the list of parity runs. Nothing is locked under `read_ahead`.
+//! A read holds its segment's lock, and under it the list of parity runs. Nothing is locked under `streams`.
+
+mod ahead;
+mod streams;
 
 use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
 
-use parking_lot::Mutex;
-
+use self::ahead::ReadAhead;
 use crate::directory::files::{Context, Progress};
 use crate::directory::log::{Log, Replay};
 use crate::directory::parity::{Backlog, ParityRuns};
@@ -20,33 +22,14 @@ use crate::{BackendError, Column, Damage, GroupId, Pages, Patch, Read, TxnId, bi
 
 /// The most that one batch may ask for.
 const MAX_READ_BYTES: u64 = 256 << 20;
-/// How far ahead of a sequential reader blocks are fetched.
-const READ_AHEAD_BYTES: usize = 2 << 20;
 
-/// Recognises sequential reading, since the kernel's readahead is off.
-#[derive(Default)]
-struct ReadAhead {
-    /// For a few recent readers: the last group read, and the end of what was fetched for it.
-    streams: [(u64, u64); 4],
-    next_to_forget: usize,
-}
-
-impl ReadAhead {
-    /// Notes a read from `first` to `last`, and returns the groups worth fetching.
-    fn advance(&mut self, first: u64, last: u64, depth: u64) -> Range<u64> {
-        let near = |(group, _): &&mut (u64, u64)| group.abs_diff(first) <= 1;
-        let Some((group, fetched)) = self.streams.iter_mut().find(near) else {
-            self.streams[self.next_to_forget] = (last, 0);
-            self.next_to_forget = (self.next_to_forget + 1) % self.streams.len();
-            return 0..0;
-        };
-        if last <= *group {
-            return 0..0;
-        }
-        let wanted = (*fetched).max(last)..last + 1 + depth;
-        (*group, *fetched) = (last, wanted.end);
-        wanted
-    }
+#[derive(Clone, Copy)]
+enum Reason {
+    Pages,
+    /// Repair shares, which take these pages of each block.
+    Shares(u64),
+    /// Checking a write. That counts as the write's progress, or the write would look hung.
+    ReadBack,
 }
 
 /// The part of a batch that lies in one area of one group.
@@ -64,7 +47,7 @@ pub struct Reader {
     log: Arc<Log>,
     runs: Arc<ParityRuns>,
     pub progress: Progress,
-    read_ahead: Mutex<ReadAhead>,
+    ahead: ReadAhead,
 }
 
 impl Reader {
@@ -76,18 +59,20 @@ impl Reader {
             log: runs.log.clone(),
             runs: runs.clone(),
             progress: Progress::default(),
-            read_ahead: Mutex::default(),
+            ahead: ReadAhead::new(runs.cx.clone(), runs.superblock.segments.clone()),
         }
     }
 
     pub fn read_pages(&self, at: TxnId, reads: &[Read]) -> Result<Pages> {
-        self.read_counting(at, reads, &self.progress)
+        self.read_as(at, reads, Reason::Pages)
     }
 
-    /// A read that is part of a write must count towards the write's `progress`, or the write would
-    /// look hung.
-    fn read_counting(&self, at: TxnId, reads: &[Read], progress: &Progress) -> Result<Pages> {
+    fn read_as(&self, at: TxnId, reads: &[Read], reason: Reason) -> Result<Pages> {
         self.check_reads(reads)?;
+        let progress = match reason {
+            Reason::ReadBack => &self.cx.files.progress,
+            _ => &self.progress,
+        };
         let mut parts = self.split(Area::Data, reads, |read| read.data);
         parts.extend(self.split(Area::Parity, reads, |read| read.parity));
         let size = |area| {
@@ -99,7 +84,12 @@ impl Reader {
             parity: vec![0; size(Area::Parity)],
             ..Pages::default()
         };
-        self.prefetch(reads, &parts, progress);
+        self.prefetch(&parts, progress);
+        match reason {
+            Reason::Pages => self.ahead.follow(reads, None, progress),
+            Reason::Shares(pages) => self.ahead.follow(reads, Some(pages), progress),
+            Reason::ReadBack => {}
+        }
         let mut damaged = BTreeMap::<u32, Damage>::new();
         let (mut data, mut parity) = (&mut pages.data[..], &mut pages.parity[..]);
         for mut part in parts {
@@ -147,7 +137,7 @@ impl Reader {
         };
         for patches in patches.chunk_by(|left, right| group_of(left) == group_of(right)) {
             let reads = Vec::from_iter(patches.iter().map(written));
-            let pages = self.read_counting(stamp, &reads, &self.cx.files.progress)?;
+            let pages = self.read_as(stamp, &reads, Reason::ReadBack)?;
             if !pages.damaged.is_empty() {
                 return Err(BackendError::Damaged("what it has just written".to_owned()));
             }
@@ -186,30 +176,13 @@ impl Reader {
         parts
     }
 
-    /// Prefetches the whole batch, and what a sequential reader will want next.
-    fn prefetch(&self, reads: &[Read], parts: &[Part], progress: &Progress) {
-        for part in parts {
-            (self.segments).with_file(part.group, |file| part.cells.prefetch(file));
-            progress.advance();
-        }
-        let (Some(first), Some(last)) = (parts.first(), reads.last()) else {
-            return;
-        };
-        let all = self.cx.geometry.all_pages();
-        let last_group = self.cx.layout.group_of(last.stripe.id);
-        let whole_blocks = reads.iter().filter(|read| read.data == all).count();
-        if whole_blocks < 2 || last_group.0.abs_diff(first.group.0) > 8 {
-            return;
-        }
-        let group_bytes = self.cx.shape.group_stripes * self.cx.shape.block_bytes;
-        let depth = READ_AHEAD_BYTES.div_ceil(group_bytes as usize).min(16) as u64;
-        let ahead = (self.read_ahead.lock()).advance(first.group.0, last_group.0, depth);
-        for group in ahead.map(GroupId) {
-            let range = match last.parity {
-                0 => self.cx.layout.data_range(group),
-                _ => self.cx.layout.group_range(group),
-            };
-            (self.segments).with_file(group, |file| file.advise(Advice::Prefetch(range.clone())));
+    /// Starts all the reads of a batch at once, in the order in which they lie on the disk.
+    fn prefetch(&self, parts: &[Part], progress: &Progress) {
+        let mut parts = Vec::from_iter(parts);
+        parts.sort_by_key(|part| part.group);
+        for in_group in parts.chunk_by(|left, right| left.group == right.group) {
+            let cells = in_group.iter().map(|part| &part.cells);
+            (self.segments).with_file(in_group[0].group, |file| Cells::prefetch(cells, file));
             progress.advance();
         }
     }
@@ -272,7 +245,11 @@ impl Reader {
             data: if read.data == 0 { 0 } else { pages },
             parity: pages,
         };
-        let mut shares = self.read_pages(at, &reads.iter().map(narrow).collect::<Vec<_>>())?;
+        let mut shares = self.read_as(
+            at,
+            &Vec::from_iter(reads.iter().map(narrow)),
+            Reason::Shares(pages),
+        )?;
         // Where a page spans several planes, it was read whole to be verified.
         let read_planes = self.cx.geometry.planes_of(pages);
         if read_planes != planes {

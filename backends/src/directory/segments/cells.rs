@@ -191,20 +191,25 @@ impl Cells {
         Some(offsets().min()?..offsets().max()? + ENTRY_BYTES as u64)
     }
 
-    /// Starts all the reads of `load` at once.
-    pub fn prefetch(&self, file: &dyn File) {
-        let Some(mut wanted) = self.entries_range() else {
-            return;
-        };
-        for span in &self.spans {
-            let (offset, range) = Cells::locate(&self.cells[span.cells.clone()]);
-            if !(wanted.start..=wanted.end + PREFETCH_GAP_BYTES).contains(&offset) {
-                file.advise(Advice::Prefetch(wanted));
-                wanted = offset..offset;
+    /// Starts all the reads that loading `batches` of one segment takes, in the order of their offsets.
+    pub fn prefetch<'a>(batches: impl IntoIterator<Item = &'a Cells>, file: &dyn File) {
+        let mut ranges = Vec::new();
+        for batch in batches {
+            ranges.extend(batch.entries_range());
+            for span in &batch.spans {
+                let (offset, range) = Cells::locate(&batch.cells[span.cells.clone()]);
+                ranges.push(offset..offset + range.len() as u64);
             }
-            wanted.end = wanted.end.max(offset + range.len() as u64);
         }
-        file.advise(Advice::Prefetch(wanted));
+        ranges.sort_unstable_by_key(|range| range.start);
+        ranges.dedup_by(|next, last| {
+            let is_near = next.start <= last.end + PREFETCH_GAP_BYTES;
+            if is_near {
+                last.end = last.end.max(next.end);
+            }
+            is_near
+        });
+        (ranges.into_iter()).for_each(|range| file.advise(Advice::Prefetch(range)));
     }
 
     /// Reads and verifies the cells, and returns the bytes read. What cannot be read is not intact.
