@@ -190,7 +190,7 @@ impl Reader {
     /// Leaves a cell intact only if `buffer` holds its bytes as of `at`. Returns the bytes read.
     fn read_part(&self, at: TxnId, part: &mut Part, buffer: &mut [u8], progress: &Progress) -> u64 {
         let id = self.cx.layout.segment_of(part.group);
-        let _guard = self.segments.read_lock(id);
+        let _guard = self.segments.group_read_lock(part.group);
         let opened = self.segments.open(id);
         if matches!(opened, Ok(None)) {
             self.segments.report_lost(id);

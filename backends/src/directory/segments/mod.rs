@@ -110,6 +110,11 @@ impl Segments {
         self.locks[id.0 as usize % LOCKS].read()
     }
 
+    /// Hold this to read the cells of one group.
+    pub fn group_read_lock(&self, group: GroupId) -> RwLockReadGuard<'_, ()> {
+        self.read_lock(self.cx.layout.segment_of(group))
+    }
+
     /// Hold this to change, replace or remove a segment.
     pub fn write_lock(&self, id: SegmentId) -> RwLockWriteGuard<'_, ()> {
         self.locks[id.0 as usize % LOCKS].write()
