@@ -1,11 +1,12 @@
-//! Parity that folds have deferred: under losses, damage and a pool that fills.
+//! Folds, and the parity that they have deferred: under losses, damage and a pool that fills.
 
 use std::fs::{self, File};
 use std::io::Write;
 use std::path::PathBuf;
 
 use kit::{
-    Disk, GROUP_BYTES, Host, PAGE_BYTES, Rig, comes_true, files_in, flip_bit, is_errno, wait_until,
+    Calls, Disk, GROUP_BYTES, Gate, Host, PAGE_BYTES, Rig, comes_true, files_in, flip_bit,
+    is_errno, read_uncached, wait_until,
 };
 
 use crate::pools::on_one_disk;
@@ -107,5 +108,27 @@ fn a_run_that_is_cut_short_while_mounted_is_noticed() {
         || rig.json("stats")["healed_bytes"].as_u64() > Some(0)
     ));
     rig.wait_for_state("healthy");
+    rig.prove_without([4, 5]);
+}
+
+#[test]
+fn readers_do_not_wait_for_a_fold() {
+    let mut rig = Rig::blank_sharing(Disk::tmpfs(256 * 6), 6);
+    let gate = Gate::install(&mut rig);
+    let mut rig = rig.start();
+    rig.write("folded", GROUP_BYTES);
+    rig.write("beside", GROUP_BYTES);
+    rig.remount();
+    let segment = rig.backends[0].join("segment");
+    // The fold reads the header, the entries and the page, and then writes the page.
+    for (call, name) in [(3, "folded"), (4, "beside")] {
+        rig.patch("folded", 0, PAGE_BYTES);
+        gate.hold(Calls::ReadsAndWrites, segment.to_str().unwrap(), call);
+        wait_until("the fold is held", || gate.count() >= call);
+        read_uncached(&rig.path(name)).unwrap();
+        assert_eq!(rig.status()["state"], "healthy");
+        gate.open();
+        rig.remount();
+    }
     rig.prove_without([4, 5]);
 }

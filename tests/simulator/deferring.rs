@@ -17,6 +17,13 @@ impl Rig {
         self.drive(drive).volume.names("parity")
     }
 
+    /// Like `filled`, with no runs.
+    fn swept(layout: Layout, seed: u64) -> Rig {
+        let rig = Rig::filled(layout, seed);
+        rig.sweep_all();
+        rig
+    }
+
     /// Commits a page in the first block of each of `stripes`, and folds.
     fn defer(&mut self, stripes: &[u64]) {
         for start in Vec::from_iter(stripes.iter().map(|stripe| stripe * self.stripe_bytes())) {
@@ -28,7 +35,7 @@ impl Rig {
 
     /// Two runs on every drive, which both change the same cells in two groups.
     fn with_runs(layout: Layout, seed: u64) -> Rig {
-        let mut rig = Rig::filled(layout, seed);
+        let mut rig = Rig::swept(layout, seed);
         (0..2).for_each(|_| rig.defer(&[0, 2]));
         assert!((0..layout.columns).all(|drive| rig.runs(drive).len() == 2));
         rig
@@ -55,7 +62,7 @@ impl Rig {
 
 #[test]
 fn a_scattered_update_writes_only_its_owners_segment() {
-    let mut rig = Rig::filled(FOUR_TWO, 1);
+    let mut rig = Rig::swept(FOUR_TWO, 1);
     rig.commit(FILE, 0..PAGE);
     rig.set_trap(Some(Phase::Fold), "segment", 0);
     for column in 1..6 {
@@ -162,7 +169,7 @@ fn a_run_that_cannot_be_read_is_kept() {
 
 #[test]
 fn an_update_whose_page_could_not_be_read_changes_the_parity_once() {
-    let mut rig = Rig::filled(FOUR_TWO, 1);
+    let mut rig = Rig::swept(FOUR_TWO, 1);
     rig.commit(FILE, 0..PAGE);
     rig.drive(0).read_errors = Some(("segment", 1));
     rig.fold_all();
@@ -177,7 +184,7 @@ fn an_update_whose_page_could_not_be_read_changes_the_parity_once() {
 
 #[test]
 fn a_repair_between_two_runs_takes_only_the_later() {
-    let mut rig = Rig::filled(FOUR_TWO, 1);
+    let mut rig = Rig::swept(FOUR_TWO, 1);
     rig.defer(&[0]);
     rig.drive(2).volume.put(SEGMENT, None, false);
     assert!(rig.scrub().unwrap() > 0);
@@ -188,7 +195,7 @@ fn a_repair_between_two_runs_takes_only_the_later() {
 
 #[test]
 fn folds_keep_the_runs_few_with_no_help_from_the_pool() {
-    let mut rig = Rig::filled(FOUR_TWO, 1);
+    let mut rig = Rig::swept(FOUR_TWO, 1);
     rig.commit(FILE, 0..12 * rig.stripe_bytes());
     let counts = (0..60).map(|round| {
         rig.defer(&[round % 2 * 11]);
@@ -271,4 +278,81 @@ fn damage_to_updates_that_a_cell_already_has_does_not_keep_it_torn() {
         rig.catch_up();
         assert_eq!(rig.pool().stats().healed_bytes, 0);
     }
+}
+
+/// Six groups, with updates that are too many for the format's rule in the first `heavy`, and one page in
+/// the last. Drive 5 owns none of them.
+fn with_heavy_groups(heavy: u64, seed: u64) -> Rig {
+    let mut rig = Rig::swept(FOUR_TWO, seed);
+    let (stripe_bytes, block_bytes) = (rig.stripe_bytes(), rig.filesystem().block_bytes());
+    rig.commit(FILE, 3 * stripe_bytes..12 * stripe_bytes);
+    rig.fold_all();
+    rig.sweep_all();
+    for start in (0..heavy).map(|group| 2 * group * stripe_bytes) {
+        rig.commit(FILE, start..start + 2 * block_bytes);
+        rig.commit(
+            FILE,
+            start + stripe_bytes..start + stripe_bytes + block_bytes,
+        );
+    }
+    rig.commit(FILE, 10 * stripe_bytes..10 * stripe_bytes + PAGE);
+    rig
+}
+
+#[test]
+fn a_group_that_is_not_sparse_is_deferred_if_its_run_can_share_a_sweep() {
+    for (heavy, is_deferred) in [(1, true), (5, false)] {
+        let rig = with_heavy_groups(heavy, 1);
+        rig.set_trap(Some(Phase::Fold), "segment", 0);
+        rig.pool().fold(5).ok();
+        assert_eq!(rig.has_crashed(), !is_deferred);
+        assert_eq!(rig.runs(5).len(), 1);
+    }
+}
+
+/// With five heavy groups, the fold defers by the format's rule alone, as releases do.
+#[test]
+fn recovery_mends_a_fold_by_either_rule_and_then_itself() {
+    for (heavy, prefix) in [(1, "superblock"), (5, "segment")] {
+        for seed in 0..24 {
+            let mut rig = with_heavy_groups(heavy, seed);
+            rig.set_trap(Some(Phase::Fold), prefix, 2 + seed as u32 % 3);
+            rig.pool().fold(5).ok();
+            assert!(rig.has_crashed());
+            rig.cut_power(Some(Fate::Torn));
+            rig.copy().verify_whole_after_mounting();
+            rig.set_trap(None, "segment", 1 + seed as u32 % 2);
+            rig.mount(Access::ReadWrite).ok();
+            assert!(rig.has_crashed());
+            rig.cut_power(Some(Fate::Torn));
+            rig.mount(Access::ReadWrite).unwrap();
+            rig.fold_all();
+            rig.finish_swept();
+        }
+    }
+}
+
+#[test]
+fn a_fold_syncs_every_few_groups_only_if_somebody_has_read_since_the_last_commit() {
+    let changes = |is_read: bool| {
+        let mut options = FOUR_TWO.options();
+        options.segment_groups = Some(16);
+        let mut rig = Rig::new(1, FOUR_TWO, options, &[LARGE_PAGES; 6]);
+        rig.mount(Access::ReadWrite).unwrap();
+        assert_eq!(rig.new_file("file"), FILE);
+        rig.commit(FILE, 0..24 * rig.stripe_bytes());
+        rig.fold_all();
+        for start in Vec::from_iter((0..12).map(|group| 2 * group * rig.stripe_bytes())) {
+            rig.commit(FILE, start..start + PAGE);
+        }
+        if is_read {
+            rig.filesystem().read(FILE, 0, PAGE as usize).unwrap();
+        }
+        let before = rig.changes();
+        rig.pool().fold(0).unwrap();
+        let changes = rig.changes() - before;
+        rig.verify_whole();
+        changes
+    };
+    assert_eq!(changes(true), changes(false) + 3);
 }

@@ -12,8 +12,8 @@
 //!
 //! It starts no thread; its callers supply them. Each folder has one type that owns its state and locks,
 //! and `DirectoryBackend` composes them. Across the folders, locks are taken in this order: the log's
-//! `appending`, `folding`, the metadata's, the columns' `unsynced`, one segment's, the list of parity
-//! runs, the superblock, the log's `torn` and `pending`, and then any other.
+//! `appending`, `folding`, the metadata's, the columns' `unsynced`, one segment's and one group's, the list of
+//! parity runs, the superblock, the log's `torn` and `pending`, and then any other.
 
 mod arrays;
 mod columns;
@@ -147,6 +147,7 @@ impl Backend for DirectoryBackend {
 
     fn append(&self, frame: &Frame) -> Result<LogState> {
         self.check_active()?;
+        self.folder.note_frame();
         let make_room = |bytes| self.folder.make_room(bytes);
         self.cx.files.or_poison(self.log.append(frame, make_room))
     }
@@ -182,6 +183,7 @@ impl Backend for DirectoryBackend {
     }
 
     fn read(&self, at: TxnId, reads: &[Read]) -> Result<Pages> {
+        self.folder.note_reads(reads);
         self.reader.read_pages(at, reads)
     }
 

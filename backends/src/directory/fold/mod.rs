@@ -8,12 +8,14 @@
 
 mod full_disk;
 mod pass;
+mod readers;
 mod sweep;
 
 use std::sync::Arc;
 
 use parking_lot::{Mutex, MutexGuard};
 
+use self::readers::Readers;
 use crate::directory::columns::Columns;
 use crate::directory::files::Context;
 use crate::directory::log::{Log, Torn, Unread};
@@ -46,6 +48,7 @@ pub struct Folder {
     metadata: Arc<Metadata>,
     columns: Arc<Columns>,
     folding: Mutex<()>,
+    readers: Readers,
 }
 
 impl Folder {
@@ -60,6 +63,7 @@ impl Folder {
             metadata: metadata.clone(),
             columns: columns.clone(),
             folding: Mutex::default(),
+            readers: Readers::default(),
         }
     }
 
@@ -201,7 +205,8 @@ impl Folder {
             .collect();
         let has_updates = (pending.updates.values()).any(|chain| chain[0].txn <= through);
         drop(pending);
-        let may_defer = self.make_room_for_run(&self.runs.sparse_groups(through))?;
+        self.readers.forget_writers();
+        let rule = self.choose_deferral(through)?;
         // Only this step needs new space. It comes first, so that a full disk stops the fold before any
         // cell changes.
         let journal =
@@ -214,12 +219,10 @@ impl Folder {
         if has_updates || !self.log.torn().stripes.is_empty() {
             self.log.ring.prefetch(start.offset..end.offset);
             let mut sparse = Sparse::default();
-            if may_defer {
-                sparse = self.runs.sparse_groups(through);
-                run = self
-                    .cx
-                    .files
-                    .or_poison(self.runs.write_run(&sparse, through))?;
+            if let Some(rule) = rule {
+                sparse = self.runs.sparse_groups(through, rule);
+                let written = self.runs.write_run(&sparse, through, &|| self.gives_way());
+                run = self.cx.files.or_poison(written)?;
             }
             let scope = run.as_ref().map_or(Scope::All, |_| Scope::Deferring);
             unread = self.run_pass(&self.prepare_pass(through, scope, Some(sparse))?)?;

@@ -5,7 +5,7 @@ use std::ops::Range;
 
 use super::Folder;
 use crate::directory::log::{Logged, Replay, Unread, stripe_as_of};
-use crate::directory::parity::{Backlog, Sparse};
+use crate::directory::parity::{Backlog, Rule, Sparse};
 use crate::directory::segments::{Cell, Cells, Entry, MAX_UNSYNCED_SEGMENTS, Unsynced};
 use crate::directory::superblock::{Scope, Stripes};
 use crate::disk::Advice;
@@ -13,10 +13,13 @@ use crate::error::Result;
 use crate::layout::Area;
 use crate::{Allocation, GroupId, StripeId, StripeRef, TxnId};
 
-/// Cells this close together are read and written by one call, which is faster on a disk than two.
-const GAP_BYTES: u64 = 8 << 10;
-/// How many groups ahead of the pass are prefetched.
-const PREFETCH_GROUPS: usize = 16;
+/// Parity cells this close together are read and written by one call, which is faster on a disk than two.
+/// Data has no gaps: its commit has left each changed page in the host's cache, but not those between.
+const PARITY_GAP_BYTES: u64 = 8 << 10;
+/// A pass takes this many groups in a step, and reads the next step's ahead.
+const STEP_GROUPS: usize = 16;
+/// While it gives way to readers it takes this many, and reads no others.
+const SHORT_STEP_GROUPS: usize = 4;
 
 pub struct Pass {
     through: TxnId,
@@ -55,7 +58,8 @@ impl Folder {
         match &scope {
             Scope::All => {}
             Scope::Deferring => {
-                let sparse = sparse.unwrap_or_else(|| self.runs.sparse_groups(through));
+                let sparse =
+                    sparse.unwrap_or_else(|| self.runs.sparse_groups(through, Rule::Format));
                 groups = sparse.groups;
             }
             Scope::Sweep(range) => {
@@ -108,20 +112,56 @@ impl Folder {
         let mut plans = (pass.stripes)
             .chunk_by(|left, right| group_of(left) == group_of(right))
             .filter_map(|stripes| self.plan(pass, stripes));
-        let mut ahead: VecDeque<_> = plans.by_ref().take(PREFETCH_GROUPS).collect();
+        let (mut ahead, mut unread) = (VecDeque::new(), Unread::new());
         let (mut unsynced, mut buffer) = (Unsynced::new(), Vec::new());
-        let mut unread = Unread::new();
-        while let Some(mut plan) = ahead.pop_front() {
-            ahead.extend(plans.next());
-            self.change_group(pass, &mut plan, &mut buffer, &mut unsynced)?;
-            plan.note_unread(&mut unread);
-            self.cx.files.advance();
-            if ahead.is_empty() || unsynced.len() >= MAX_UNSYNCED_SEGMENTS {
-                self.superblock
-                    .note_generations(self.columns.sync_segments(std::mem::take(&mut unsynced))?);
+        loop {
+            let gives_way = self.gives_way();
+            let (step, window) = match gives_way {
+                true => (SHORT_STEP_GROUPS, SHORT_STEP_GROUPS),
+                false => (STEP_GROUPS, 2 * STEP_GROUPS),
+            };
+            ahead.extend(plans.by_ref().take(window.saturating_sub(ahead.len())));
+            if ahead.is_empty() {
+                return self.finish_segments(&mut unsynced).map(|()| unread);
+            }
+            let mut changed = Vec::new();
+            for mut plan in ahead.drain(..step.min(ahead.len())) {
+                self.change_group(pass, &mut plan, &mut buffer, &mut unsynced)?;
+                plan.note_unread(&mut unread);
+                changed.push(plan.group);
+                self.cx.files.advance();
+                if unsynced.len() >= MAX_UNSYNCED_SEGMENTS {
+                    self.finish_segments(&mut unsynced)?;
+                }
+            }
+            self.write_back(&changed, &unsynced);
+            match (gives_way, unsynced.len()) {
+                (false, _) => {}
+                // The trailer would cost one more seek, so it waits until the pass leaves the segment.
+                (true, 1) => drop(self.segments.sync(unsynced.clone())?),
+                (true, _) => self.finish_segments(&mut unsynced)?,
             }
         }
-        Ok(unread)
+    }
+
+    /// Starts writing `groups`, which are ascending, so that the disk works while the next are computed.
+    fn write_back(&self, groups: &[GroupId], unsynced: &Unsynced) {
+        let layout = &self.cx.layout;
+        let segment_of = |group: &GroupId| layout.segment_of(*group);
+        for groups in groups.chunk_by(|left, right| segment_of(left) == segment_of(right)) {
+            if let Some((Some(segment), _)) = unsynced.get(&segment_of(&groups[0])) {
+                let [first, last] = [0, groups.len() - 1].map(|at| layout.group_range(groups[at]));
+                (segment.file).advise(Advice::WriteBack(first.start..last.end));
+            }
+        }
+    }
+
+    fn finish_segments(&self, unsynced: &mut Unsynced) -> Result<()> {
+        if !unsynced.is_empty() {
+            let generations = self.columns.sync_segments(std::mem::take(unsynced))?;
+            self.superblock.note_generations(generations);
+        }
+        Ok(())
     }
 
     /// The stripe with the allocation number of its last update up to `through`. If it has none, the pass
@@ -144,8 +184,8 @@ impl Folder {
             own_backlog = self.runs.hold().backlog(&wanted, &self.cx.files.progress);
         }
         let backlog = pass.backlog.as_ref().unwrap_or(&own_backlog);
-        let mut areas =
-            [Area::Data, Area::Parity].map(|area| (Cells::new(area, GAP_BYTES), Vec::new()));
+        let mut areas = [(Area::Data, 0), (Area::Parity, PARITY_GAP_BYTES)]
+            .map(|(area, gap_bytes)| (Cells::new(area, gap_bytes), Vec::new()));
         for id in stripes {
             let torn_through = self.log.torn().through(*id);
             let latest = pass.through.max(torn_through.unwrap_or_default());
@@ -194,8 +234,13 @@ impl Folder {
         unsynced: &mut Unsynced,
     ) -> Result<()> {
         let (id, through) = (self.cx.layout.segment_of(plan.group), pass.through);
-        let guard = self.segments.write_lock(id);
-        let (segment, generation) = match self.segments.current(id) {
+        let _no_writers = self.segments.fold_lock(id);
+        let current = self.segments.current(id);
+        if !matches!(current, Ok(Some(_))) {
+            // A reader that found the file in order may still need the frames that this pass drops.
+            drop(self.segments.group_write_lock(plan.group));
+        }
+        let (segment, generation) = match current {
             Ok(Some(current)) => current,
             Ok(None) => {
                 // The file misses this pass, so raise its generation in case it comes back.
@@ -212,7 +257,7 @@ impl Folder {
         };
         let (cx, place) = (&self.cx, (&*segment, plan.group));
         let write = |offset, bytes: &[u8]| self.columns.write_in_group(place, offset, bytes);
-        for (cells, parts) in &mut plan.areas {
+        for (cells, parts) in plan.areas.iter_mut().filter(|(_, own)| !own.is_empty()) {
             buffer.resize(cells.buffer_bytes().max(buffer.len()), 0);
             cells.load(&*segment.file, &cx.hasher, &cx.files.progress, buffer);
             let area = cells.area;
@@ -227,6 +272,8 @@ impl Folder {
                 }
                 replay.apply(updates, cells, buffer);
             }
+            // Readers may come between the areas, since each cell's stamp says what it lacks.
+            let _no_readers = self.segments.group_write_lock(plan.group);
             // A run may name a group that has been freed since. Writing there would take space again.
             if pass.backlog.is_none() || cells.entries_exist {
                 cells.store(&write, &self.cx.hasher, buffer)?;
@@ -240,13 +287,7 @@ impl Folder {
             self.segments.report_lost(id);
         }
         let current = current.map(|found| (segment.clone(), found));
-        self.segments.raise(id, current, through, unsynced)?;
-        drop(guard);
-        // A sparse group changes few pages, which cost less to write with all the others at the sync.
-        if !pass.sparse.contains(&plan.group) {
-            (segment.file).advise(Advice::WriteBack(self.cx.layout.group_range(plan.group)));
-        }
-        Ok(())
+        self.segments.raise(id, current, through, unsynced)
     }
 
     /// Marks the group for healing if a cell in use is not intact. The cells of a freed group are not

@@ -6,10 +6,10 @@
 use std::ops::Range;
 
 use super::Folder;
-use crate::directory::parity::Sparse;
+use crate::directory::parity::{Rule, Sparse};
 use crate::directory::superblock::{Listed, MAX_RUNS, Scope};
 use crate::error::Result;
-use crate::{StripeId, Sweep, SweepStep};
+use crate::{StripeId, Sweep, SweepStep, TxnId};
 
 /// The runs take at most this many times the log, which bounds the memory that indexes them.
 const MAX_LOGS: u64 = 16;
@@ -34,9 +34,22 @@ impl Folder {
             .min(groups.saturating_mul(self.cx.geometry.group_bytes(false))))
     }
 
-    /// Sweeps until there is room for a run of `new`, and says whether there is. The caller holds
-    /// `folding`, and must call `sparse_groups` again afterwards.
-    pub(super) fn make_room_for_run(&self, new: &Sparse) -> Result<bool> {
+    /// The rule by which a fold up to `through` defers parity, once there is room for its run. `None` if
+    /// it defers nothing. The caller holds `folding`.
+    pub(super) fn choose_deferral(&self, through: TxnId) -> Result<Option<Rule>> {
+        let mut rule = Rule::Cheaper;
+        let mut new = self.runs.sparse_groups(through, rule);
+        // A run that takes most of the budget would share its sweep with no other.
+        if new.bytes > 0 && new.bytes > self.budget_bytes(&new)? / 2 {
+            rule = Rule::Format;
+            new = self.runs.sparse_groups(through, rule);
+        }
+        Ok(self.make_room_for_run(&new)?.then_some(rule))
+    }
+
+    /// Sweeps until there is room for a run of `new`, and says whether there is. That may mend torn stripes,
+    /// and so change which groups are sparse.
+    fn make_room_for_run(&self, new: &Sparse) -> Result<bool> {
         if self.runs.count() == 0 && new.bytes == 0 {
             return Ok(false);
         }
@@ -115,6 +128,7 @@ impl Folder {
     /// False if read errors kept the step from making progress.
     fn sweep_stripes(&self, stripes: Range<StripeId>) -> Result<bool> {
         let (through, scope) = (self.log.pending().start.txn, Scope::Sweep(stripes.clone()));
+        self.readers.forget_writers();
         let pass = self.prepare_pass(through, scope.clone(), None)?;
         let unread = self.run_pass(&pass)?;
         let missed = unread.iter().filter(|(_, [_, parity])| *parity != 0);

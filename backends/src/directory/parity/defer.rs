@@ -7,14 +7,26 @@ use super::{Backlog, ParityRuns};
 use crate::directory::log::{Logged, stripe_as_of};
 use crate::directory::superblock::Listed;
 use crate::error::Result;
+use crate::geometry::PAGE;
 use crate::layout::Area;
 use crate::{BackendError, GroupId, StripeId, StripeRef, TxnId, Update, bits};
 
-/// A group is *sparse* if its updates take less than its parity divided by this, or less than the
-/// minimum. Recovery uses this rule to work out which parity a fold has touched, so it is part of the
-/// format.
+/// The format's rule: a group is *sparse* if its updates take less than its parity divided by this, or less
+/// than the minimum.
 const SPARSE_DIVISOR: u64 = 4;
 const MIN_DENSE_BYTES: u64 = 8 << 10;
+/// The seek to a group's parity counts as reading that parity divided by this.
+const SEEK_DIVISOR: u64 = 2;
+
+/// Which groups have their parity deferred.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Rule {
+    /// The sparse ones. Recovery, in any release, takes the parity of all others to be torn. So a fold that
+    /// writes a run may defer more groups than these, but never fewer.
+    Format,
+    /// Those, and any others for which it costs less, counting the sweep.
+    Cheaper,
+}
 
 /// The groups with so few updates that deferring their parity costs less than rewriting it.
 #[derive(Default)]
@@ -25,15 +37,13 @@ pub struct Sparse {
 }
 
 impl ParityRuns {
-    pub fn sparse_groups(&self, through: TxnId) -> Sparse {
-        let group_bytes = self.cx.geometry.group_bytes(false);
-        let dense_bytes = (group_bytes / SPARSE_DIVISOR).max(MIN_DENSE_BYTES);
+    pub fn sparse_groups(&self, through: TxnId, rule: Rule) -> Sparse {
         let (torn, pending) = (self.log.torn(), self.log.pending());
         let chains = Vec::from_iter(&pending.updates);
         let group_of = |(id, _): &(&StripeId, _)| self.cx.layout.group_of(**id);
         let mut sparse = Sparse::default();
         for chains in chains.chunk_by(|left, right| group_of(left) == group_of(right)) {
-            let (mut bytes, mut is_unfinished) = (0, false);
+            let (mut run_bytes, mut parity_bytes, mut is_unfinished) = (0, 0, false);
             for (id, chain) in chains {
                 // A group with leftovers or torn stripes is never deferred. A leftover may be older
                 // than an update in an earlier run, and a torn stripe may not take later updates yet.
@@ -41,14 +51,37 @@ impl ParityRuns {
                 let latest = stripe_as_of(chain, through);
                 let due = (chain.iter())
                     .filter(|logged| logged.txn <= through && Some(logged.update.stripe) == latest);
-                bytes += due.map(|logged| self.bytes_in_run(logged)).sum::<u64>();
+                run_bytes += (due.clone().map(|own| self.bytes_in_run(own))).sum::<u64>();
+                parity_bytes += self.bytes_in_place(**id, due);
             }
-            if !is_unfinished && (1..dense_bytes).contains(&bytes) {
+            if !is_unfinished && self.defers(rule, run_bytes, parity_bytes) {
                 sparse.groups.insert(group_of(&chains[0]));
-                sparse.bytes += bytes;
+                sparse.bytes += run_bytes;
             }
         }
         sparse
+    }
+
+    /// Whether to defer a group's updates, which take `run_bytes` and change `parity_bytes`.
+    ///
+    /// In place, the disk seeks to those bytes and passes over them, once to read and once to write. A run
+    /// is written and read once too. Its sweep then reads and writes all the parity, for runs of about
+    /// that same size, which doubles the cost.
+    fn defers(&self, rule: Rule, run_bytes: u64, parity_bytes: u64) -> bool {
+        let group_bytes = self.cx.geometry.group_bytes(false);
+        let is_sparse = run_bytes < (group_bytes / SPARSE_DIVISOR).max(MIN_DENSE_BYTES);
+        let is_cheaper = 2 * run_bytes < parity_bytes + group_bytes / SEEK_DIVISOR;
+        run_bytes > 0 && (is_sparse || (rule == Rule::Cheaper && is_cheaper))
+    }
+
+    /// The stored parity that updates to one stripe change, in whole pages of the host.
+    fn bytes_in_place<'a>(&self, id: StripeId, updates: impl Iterator<Item = &'a Logged>) -> u64 {
+        let changed = updates.map(|logged| self.log.pages_changed(Area::Parity, logged));
+        let pages = bits(changed.fold(0, |all, pages| all | pages));
+        let places = pages.flat_map(|page| self.cx.layout.places(id, Area::Parity, page));
+        let mut host_pages = Vec::from_iter(places.map(|place| place.file_offset / PAGE));
+        host_pages.dedup();
+        host_pages.len() as u64 * PAGE
     }
 
     /// An update as a run records it. `None` if it changes no parity here.
@@ -68,17 +101,23 @@ impl ParityRuns {
     }
 
     /// `None` if the disk is full, or an update cannot be read intact from the log. The fold then
-    /// updates these groups' parity in place.
-    pub fn write_run(&self, sparse: &Sparse, through: TxnId) -> Result<Option<Listed>> {
+    /// updates these groups' parity in place. Each part is synced at once while the fold `gives_way`.
+    pub fn write_run(
+        &self,
+        sparse: &Sparse,
+        through: TxnId,
+        gives_way: &dyn Fn() -> bool,
+    ) -> Result<Option<Listed>> {
         let number = self.superblock.new_run_number();
         let mut stripes = self.log.stripes_through(through);
         stripes.retain(|stripe| sparse.groups.contains(&self.cx.layout.group_of(stripe.id)));
-        let written = ParityWriter::create(self, number).and_then(|mut writer| {
-            match self.copy_updates(&stripes, through, &mut writer)? {
-                true => writer.finish(through).map(Some),
-                false => Ok(None),
-            }
-        });
+        let written =
+            ParityWriter::create(self, number, gives_way).and_then(|mut writer| {
+                match self.copy_updates(&stripes, through, &mut writer)? {
+                    true => writer.finish(through).map(Some),
+                    false => Ok(None),
+                }
+            });
         match written {
             Ok(None) | Err(BackendError::Full) => self.discard(number).map(|()| None),
             other => other,

@@ -20,7 +20,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use parking_lot::{RwLock, RwLockReadGuard};
 
-pub use self::defer::Sparse;
+pub use self::defer::{Rule, Sparse};
 use self::run::Run;
 use crate::directory::files::{Context, PARITY, Progress, numbered};
 use crate::directory::log::{Log, Logged};

@@ -54,6 +54,7 @@ pub struct ParityWriter<'a> {
     file: Arc<dyn File>,
     /// Counts the bytes that have reached the file.
     written_bytes: &'a AtomicU64,
+    gives_way: &'a dyn Fn() -> bool,
     /// Finished batches that have not been written yet.
     unwritten: Vec<u8>,
     records: Vec<Record>,
@@ -62,7 +63,11 @@ pub struct ParityWriter<'a> {
 }
 
 impl<'a> ParityWriter<'a> {
-    pub fn create(runs: &'a ParityRuns, number: u64) -> Result<ParityWriter<'a>> {
+    pub fn create(
+        runs: &'a ParityRuns,
+        number: u64,
+        gives_way: &'a dyn Fn() -> bool,
+    ) -> Result<ParityWriter<'a>> {
         let (cx, written_bytes) = (&*runs.cx, &runs.unlisted_bytes);
         written_bytes.store(0, Ordering::Relaxed);
         Ok(ParityWriter {
@@ -70,6 +75,7 @@ impl<'a> ParityWriter<'a> {
             cx,
             number,
             written_bytes,
+            gives_way,
             unwritten: Vec::new(),
             records: Vec::new(),
             payloads: Vec::new(),
@@ -105,11 +111,19 @@ impl<'a> ParityWriter<'a> {
         });
         self.records.clear();
         self.unwritten.append(&mut self.payloads);
-        match self.unwritten.len() >= WRITE_BYTES {
-            // Write only whole pages: to append to a stored page, the host would have to read it.
-            true => self.write_out(self.unwritten.len() / PAGE_BYTES * PAGE_BYTES),
+        if self.unwritten.len() < WRITE_BYTES {
+            return Ok(());
+        }
+        // Write only whole pages: to append to a stored page, the host would have to read it.
+        self.write_out(self.unwritten.len() / PAGE_BYTES * PAGE_BYTES)?;
+        match (self.gives_way)() {
+            true => self.sync(),
             false => Ok(()),
         }
+    }
+
+    fn sync(&self) -> Result<()> {
+        self.cx.files.sync(&*self.file, "parity")
     }
 
     fn write_out(&mut self, length: usize) -> Result<()> {
@@ -134,9 +148,8 @@ impl<'a> ParityWriter<'a> {
         let table = borsh::to_vec(&self.table).during("encode parity")?;
         self.unwritten.extend(&table);
         self.write_out(self.unwritten.len())?;
-        let files = &self.cx.files;
-        files.sync(&*self.file, "parity")?;
-        files.sync_names()?;
+        self.sync()?;
+        self.cx.files.sync_names()?;
         let (first, last) = (&self.table[0], &self.table[self.table.len() - 1]);
         Ok(Listed {
             number: self.number,

@@ -3,21 +3,23 @@
 //! A segment's generation rises whenever live cells in it change, and the superblock records it. A file
 //! with a lower one is an older copy: it reads as damaged, and the next write replaces it.
 //!
-//! Locks: one segment's (or `syncing_names`), then its `trailer`, then `state`.
+//! Locks: those in `locks.rs` (or `syncing_names`), then a segment's `trailer`, then `state`.
 
 mod cells;
 mod header;
+mod locks;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::ops::Range;
 use std::sync::Arc;
 
-use parking_lot::{Mutex, RwLock, RwLockReadGuard, RwLockWriteGuard};
+use parking_lot::{Mutex, MutexGuard, RwLockReadGuard, RwLockWriteGuard};
 
 pub use self::cells::{Cell, Cells, Entry, Flaw};
 use self::header::FIRST_GENERATION;
 pub use self::header::HEADER_BYTES;
+use self::locks::{GroupReadGuard, Locks, WriteGuard};
 use crate::directory::files::{Context, SEGMENT, numbered};
 use crate::disk::{Advice, File};
 use crate::error::{During, Result};
@@ -29,7 +31,6 @@ const GENERATIONS_PER_TXN: u64 = 1 << 16;
 const MAX_OPEN_FILES: usize = 24;
 /// `find_deleted` skips one call between listings of the directory for every this many segments.
 const FILES_PER_SKIP: usize = 1024;
-const LOCKS: usize = 64;
 /// Bounds the files that unsynced writes keep open.
 pub const MAX_UNSYNCED_SEGMENTS: usize = 8;
 
@@ -87,7 +88,7 @@ impl State {
 pub struct Segments {
     state: Mutex<State>,
     pub cx: Arc<Context>,
-    locks: [RwLock<()>; LOCKS],
+    locks: Locks,
     syncing_names: Mutex<()>,
 }
 
@@ -100,24 +101,36 @@ impl Segments {
                 expected,
                 ..State::default()
             }),
-            locks: std::array::from_fn(|_| RwLock::new(())),
+            locks: Locks::new(),
             syncing_names: Mutex::new(()),
         }
     }
 
-    /// Hold this to read a segment's cells or header.
+    /// Keeps a segment from being replaced or removed.
     pub fn read_lock(&self, id: SegmentId) -> RwLockReadGuard<'_, ()> {
-        self.locks[id.0 as usize % LOCKS].read()
+        self.locks.file(id).read()
     }
 
-    /// Hold this to read the cells of one group.
-    pub fn group_read_lock(&self, group: GroupId) -> RwLockReadGuard<'_, ()> {
-        self.read_lock(self.cx.layout.segment_of(group))
+    /// Hold this to read the cells of one group, until their updates have been added.
+    pub fn group_read_lock(&self, group: GroupId) -> GroupReadGuard<'_> {
+        let file = self.read_lock(self.cx.layout.segment_of(group));
+        [file, self.locks.group(group).read()]
     }
 
     /// Hold this to change, replace or remove a segment.
-    pub fn write_lock(&self, id: SegmentId) -> RwLockWriteGuard<'_, ()> {
-        self.locks[id.0 as usize % LOCKS].write()
+    pub fn write_lock(&self, id: SegmentId) -> WriteGuard<'_> {
+        let changes = self.locks.changes(id).lock();
+        (self.locks.file(id).write(), changes)
+    }
+
+    /// Keeps all but the holder from changing a segment, and lets readers go on.
+    pub fn fold_lock(&self, id: SegmentId) -> MutexGuard<'_, ()> {
+        self.locks.changes(id).lock()
+    }
+
+    /// Hold this under `fold_lock` to change the cells of one group.
+    pub fn group_write_lock(&self, group: GroupId) -> RwLockWriteGuard<'_, ()> {
+        self.locks.group(group).write()
     }
 
     /// The file, whatever its generation.
@@ -156,6 +169,7 @@ impl Segments {
 
     /// The file's generation. `None` if it is older than expected, or neither header nor trailer is intact.
     pub fn generation(&self, segment: &Segment) -> Result<Option<u64>> {
+        let _header = self.locks.header(segment.id).read();
         let (id, expected) = (segment.id, self.expected(segment.id));
         // A bad sector can take seconds to fail, so a header that is known to be bad is not read again.
         if self.has_bad_header(id)
@@ -314,6 +328,7 @@ impl Segments {
         folded: TxnId,
         unsynced: &mut Unsynced,
     ) -> Result<()> {
+        let _header = self.locks.header(id).write();
         let found = current.as_ref().map_or(0, |(_, generation)| *generation);
         let generation = (found.max(self.expected(id)).saturating_add(1))
             .max(folded.0.saturating_mul(GENERATIONS_PER_TXN));

@@ -1,0 +1,54 @@
+//! Giving way to readers.
+//!
+//! A disk answers no read while it flushes its cache, and a fold can fill that cache with seconds of seeks.
+//! So while somebody is reading, folds and sweeps keep few requests in flight, and sync after every few
+//! groups. That costs them a seek to the segment's header and back each time.
+
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
+
+use super::Folder;
+use crate::Read;
+
+/// A read counts for this many steps. The backend has no clock, so that the simulator can replay it.
+const REMEMBERED_STEPS: u32 = 32;
+/// With a log this full, writers are waiting too, and folds go at full speed.
+const URGENT_PERCENT: u8 = 80;
+
+#[derive(Default)]
+pub(super) struct Readers {
+    /// For how many more steps to give way.
+    steps: AtomicU32,
+    has_read_since_frame: AtomicBool,
+}
+
+impl Readers {
+    /// Call this when a fold or a sweep begins. Reads that a frame followed were probably for its old pages.
+    pub fn forget_writers(&self) {
+        if !self.has_read_since_frame.load(Ordering::Relaxed) {
+            self.steps.store(0, Ordering::Relaxed);
+        }
+    }
+}
+
+impl Folder {
+    /// Batches that span many groups come from commits and repairs, which gain nothing from short waits.
+    pub fn note_reads(&self, reads: &[Read]) {
+        let group_of = |read: &Read| self.cx.layout.group_of(read.stripe.id).0;
+        let ends = reads.first().zip(reads.last());
+        if ends.is_some_and(|(first, last)| group_of(first).abs_diff(group_of(last)) <= 1) {
+            (self.readers.steps).store(REMEMBERED_STEPS, Ordering::Relaxed);
+            (self.readers.has_read_since_frame).store(true, Ordering::Relaxed);
+        }
+    }
+
+    pub fn note_frame(&self) {
+        (self.readers.has_read_since_frame).store(false, Ordering::Relaxed);
+    }
+
+    /// Whether the next step should be a short one that ends with a sync.
+    pub(super) fn gives_way(&self) -> bool {
+        let (steps, order) = (&self.readers.steps, Ordering::Relaxed);
+        let was_read = (steps.fetch_update(order, order, |left| left.checked_sub(1))).is_ok();
+        was_read && self.log.pending().state().fill_percent < URGENT_PERCENT
+    }
+}
