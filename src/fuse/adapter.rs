@@ -22,6 +22,7 @@ use fuser::{
 use super::MountOptions;
 use super::caller::Caller;
 use super::convert::{self, inode};
+use super::direct::AsyncWrites;
 use super::holes::HoleTracker;
 use super::invalidation::{Invalidator, Touched};
 use super::listing::{self, Listings};
@@ -32,6 +33,7 @@ use super::replies::{
 };
 use super::solo::{Serving, Solo};
 use super::syncs::Syncs;
+use super::ticker::Ticker;
 use super::umount;
 use super::writes::{Write, Writers};
 use crate::fs::{
@@ -42,6 +44,9 @@ use crate::pool::Impatience;
 
 pub(super) struct Adapter {
     filesystem: Arc<Filesystem>,
+    async_direct: bool,
+    /// Only if direct I/O is asynchronous, and writes can come.
+    async_writes: Option<Arc<AsyncWrites>>,
     holes: Arc<HoleTracker>,
     invalidator: Invalidator,
     listings: Listings,
@@ -56,21 +61,31 @@ pub(super) struct Adapter {
 }
 
 impl Adapter {
-    pub(super) fn new(invalidator: Invalidator, options: &MountOptions) -> io::Result<Self> {
+    pub(super) fn new(
+        invalidator: Invalidator,
+        options: &MountOptions,
+        ticker: &Ticker,
+    ) -> io::Result<Self> {
         let filesystem = Arc::clone(&invalidator.filesystem);
         let is_writable = !options.read_only && filesystem.pool().is_writable();
+        let async_direct = options.async_direct.unwrap_or(!is_writable);
+        let syncs = Syncs::new(ticker.clone());
+        let async_writes = (async_direct && is_writable)
+            .then(|| AsyncWrites::new(invalidator.clone(), Arc::clone(&syncs)));
         Ok(Self {
+            async_direct,
             holes: Arc::new(HoleTracker::new(Arc::clone(&filesystem), is_writable)),
             listings: Listings::default(),
             privileges: Privileges {
                 filesystem: Arc::clone(&filesystem),
                 notifier: Arc::clone(&invalidator.notifier),
             },
-            readers: Readers::start(Arc::clone(&filesystem))?,
-            writers: Writers::start(invalidator.clone())?,
+            readers: Readers::start(Arc::clone(&filesystem), ticker.clone())?,
+            writers: Writers::new(invalidator.clone(), async_writes.clone()),
+            async_writes,
             invalidator,
             solo: Arc::default(),
-            syncs: Arc::default(),
+            syncs,
             filesystem,
             syncs_names: options.sync || options.directory_sync,
             syncs_attributes: options.sync,
@@ -81,6 +96,12 @@ impl Adapter {
     fn serve(&self, request: &Request) -> (Impatience, Serving<'_>) {
         let serving = self.solo.serve(request.pid());
         (Caller::of(request).wait_while_alive(), serving)
+    }
+
+    fn note_cached(&self, file: InodeNumber) {
+        if let Some(writes) = &self.async_writes {
+            writes.note_cached(file);
+        }
     }
 
     fn attr(&self, attributes: &Attributes) -> FileAttr {
@@ -150,7 +171,7 @@ fn attr(filesystem: &Filesystem, holes: &HoleTracker, attributes: &Attributes) -
 
 impl fuser::Filesystem for Adapter {
     fn init(&mut self, _: &Request, config: &mut KernelConfig) -> io::Result<()> {
-        super::negotiate(config);
+        super::negotiate(config, self.async_direct);
         Ok(())
     }
 
@@ -173,6 +194,9 @@ impl fuser::Filesystem for Adapter {
     fn forget(&self, _: &Request, node: INodeNo, lookups: u64) {
         self.filesystem.release(inode(node), lookups);
         self.holes.forget(inode(node));
+        if let Some(writes) = &self.async_writes {
+            writes.forget(inode(node));
+        }
     }
 
     fn getattr(&self, request: &Request, node: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
@@ -416,15 +440,18 @@ impl fuser::Filesystem for Adapter {
         self.solo.end();
         // Only a direct read names a lock owner. A file opened with O_DIRECT can still be mapped.
         let bytes = offset..offset + u64::from(length);
-        if lock_owner.is_none() && !self.holes.admit_read(inode(node), bytes) {
-            return reply.error(Errno::EAGAIN);
+        if lock_owner.is_none() {
+            if !self.holes.admit_read(inode(node), bytes) {
+                return reply.error(Errno::EAGAIN);
+            }
+            self.note_cached(inode(node));
         }
         self.readers.read(Read {
             caller: Caller::of(request),
             file: inode(node),
             offset,
             length: length as usize,
-            reply,
+            reply: Some(reply).into(),
         });
     }
 
@@ -436,7 +463,7 @@ impl fuser::Filesystem for Adapter {
         offset: u64,
         data: &[u8],
         write_flags: WriteFlags,
-        _: OpenFlags,
+        open_flags: OpenFlags,
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
@@ -447,8 +474,12 @@ impl fuser::Filesystem for Adapter {
             file,
             offset,
             write_flags,
+            open_flags,
             reply,
         };
+        if !write.is_direct() {
+            self.note_cached(file);
+        }
         let _impatience = write.wait_while_wanted();
         let admitted = if file.is_in_snapshots() {
             Err(FsError::ReadOnly)
@@ -469,7 +500,8 @@ impl fuser::Filesystem for Adapter {
     fn fsync(&self, request: &Request, node: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
         // Stop polling for requests, since the commit needs the processors.
         self.solo.end();
-        (self.syncs).start(&self.filesystem, request, inode(node), reply);
+        let answer = Box::new(move |outcome| done(reply, outcome));
+        (self.syncs).start(&self.filesystem, Caller::of(request), inode(node), answer);
     }
 
     fn fsyncdir(

@@ -53,14 +53,24 @@ enum Route {
         /// The `stat` file in `/proc` of the thread that carries them out.
         thread_status: File,
     },
-    /// The fallback if no second channel can be opened. No write then waits for its eviction.
+    /// The fallback if no second channel can be opened. No refused write then waits for its eviction.
     OnMainChannel(Arc<OwnedFd>),
 }
 
 struct Eviction {
     notices: Vec<Notice>,
-    /// If a write waits, this gets a message as the eviction begins, and is dropped as it ends.
-    progress: Option<Sender<()>>,
+    waiter: Waiter,
+}
+
+/// Who waits for an eviction. The sender is dropped as the eviction ends.
+#[derive(Clone)]
+enum Waiter {
+    Nobody,
+    /// A write that may itself hold the lock of a page. It gets a message as the eviction begins.
+    RefusedWrite(Sender<()>),
+    DirectWrite {
+        _until_done: Sender<()>,
+    },
 }
 
 /// A message that makes the kernel forget something. `fuser` can send them only through the main channel.
@@ -108,13 +118,13 @@ impl Evictor {
 
     /// Returns at once.
     pub(super) fn evict_soon(&self, notices: Vec<Notice>) {
-        self.submit(notices, None);
+        self.submit(notices, Waiter::Nobody);
     }
 
     /// Call this before answering the write whose bytes `notice` names.
     pub(super) fn evict_first(&self, notice: Notice) {
         let (deadline, (progress, news)) = (Instant::now() + TIMEOUT, channel::bounded(1));
-        self.submit(vec![notice], Some(progress));
+        self.submit(vec![notice], Waiter::RefusedWrite(progress));
         if news.recv_deadline(deadline).is_err() {
             return;
         }
@@ -127,16 +137,27 @@ impl Evictor {
         }
     }
 
-    fn submit(&self, notices: Vec<Notice>, progress: Option<Sender<()>>) {
+    /// Waits for the end, also behind the reads that are filling some of the pages.
+    pub(super) fn evict_wholly(&self, notice: Notice) {
+        let (_until_done, done) = channel::bounded(0);
+        self.submit(vec![notice], Waiter::DirectWrite { _until_done });
+        _ = done.recv_timeout(TIMEOUT);
+    }
+
+    fn submit(&self, notices: Vec<Notice>, waiter: Waiter) {
         if let Some(Err(error)) = self.watchdog.as_ref().map(Watchdog::attach) {
             log::debug!("a killed daemon may need `umount -f`: {error}");
         }
         match &self.route {
-            Route::OwnChannel { evictions, .. } => {
-                _ = evictions.send(Eviction { notices, progress })
-            }
+            Route::OwnChannel { evictions, .. } => _ = evictions.send(Eviction { notices, waiter }),
             Route::OnMainChannel(channel) => {
-                if let Err(error) = send_on_new_thread(&notices.into(), Arc::clone(channel)) {
+                // A refused write would wait for itself.
+                let waiter = match waiter {
+                    Waiter::RefusedWrite(_) => Waiter::Nobody,
+                    other => other,
+                };
+                if let Err(error) = send_on_new_thread(&notices.into(), Arc::clone(channel), waiter)
+                {
                     log::warn!("cannot refresh the kernel's caches: {error}");
                 }
             }
@@ -155,14 +176,13 @@ impl Evictor {
 }
 
 impl Eviction {
-    /// An eviction that no write waits for gets its own thread, so that it cannot delay those that
-    /// writes wait for.
+    /// Only the evictions of refused writes run on this thread, so that no other can delay them.
     fn make(self, channel: BorrowedFd<'static>) {
         let notices = self.notices.into();
-        match &self.progress {
-            Some(progress) => _ = progress.send(()),
-            None if send_on_new_thread(&notices, channel).is_ok() => return,
-            None => {}
+        match &self.waiter {
+            Waiter::RefusedWrite(progress) => _ = progress.send(()),
+            other if send_on_new_thread(&notices, channel, other.clone()).is_ok() => return,
+            _ => {}
         }
         send(&notices, channel);
     }
@@ -171,9 +191,14 @@ impl Eviction {
 fn send_on_new_thread(
     notices: &Arc<[Notice]>,
     channel: impl AsFd + Send + 'static,
+    waiter: Waiter,
 ) -> io::Result<()> {
     let (notices, thread) = (Arc::clone(notices), std::thread::Builder::new());
-    thread.spawn(move || send(&notices, channel)).map(drop)
+    let evict = move || {
+        send(&notices, channel);
+        drop(waiter);
+    };
+    thread.spawn(evict).map(drop)
 }
 
 fn send(notices: &[Notice], channel: impl AsFd) {

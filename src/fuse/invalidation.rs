@@ -63,6 +63,13 @@ impl Invalidator {
         }
     }
 
+    /// Waits until the kernel has none of the pages that it cached before `bytes` were written.
+    pub(super) fn evict_overwritten(&self, file: InodeNumber, bytes: Range<u64>) {
+        if let Some(evictor) = self.evictor.get() {
+            evictor.evict_wholly(Notice::bytes(INodeNo(file.0), bytes));
+        }
+    }
+
     pub(super) fn forget(&self, touched: Touched) {
         let notices = match touched {
             Touched::Attributes(node) => vec![Notice::attributes(node)],

@@ -3,6 +3,8 @@
 mod adapter;
 mod caller;
 mod convert;
+mod crew;
+mod direct;
 mod eviction;
 mod holes;
 mod invalidation;
@@ -14,6 +16,7 @@ mod reads;
 mod replies;
 mod solo;
 mod syncs;
+mod ticker;
 mod umount;
 mod watchdog;
 mod write_back;
@@ -36,19 +39,20 @@ use crate::fs::{AtimePolicy, Filesystem};
 use adapter::Adapter;
 use eviction::Evictor;
 use invalidation::Invalidator;
-use reads::ReadSlots;
+use reads::UnqueuedReads;
 use syncs::Syncs;
+use ticker::Ticker;
 use write_back::WriteBack;
 
 /// Threads that take requests from the kernel.
 const REQUEST_THREADS: usize = 8;
 /// The largest read or write request, and the readahead window.
 const REQUEST_BYTES: u32 = 1 << 20;
-/// Reads ahead and writes of mapped pages that the kernel may have in flight.
+/// How many requests the kernel may have in flight with no caller waiting for each: readahead, writes
+/// of mapped pages, and all direct I/O under `FUSE_ASYNC_DIO`.
 const BACKGROUND_REQUESTS: u16 = 64;
 
-/// `FUSE_ASYNC_DIO` is left out. With it, the kernel keeps the old pages that a reader caches
-/// during a direct write, and sends the later parts of a write whose first part fell short.
+/// Not every mount has `FUSE_ASYNC_DIO`, for the reason that `direct.rs` gives.
 const WANTED_CAPABILITIES: [InitFlags; 8] = [
     InitFlags::FUSE_CACHE_SYMLINKS,
     InitFlags::FUSE_DONT_MASK,
@@ -84,8 +88,10 @@ pub struct Mounted {
     /// How the session ended, once all its threads have.
     ended: Receiver<io::Result<()>>,
     connection: OwnedFd,
-    slots: Arc<ReadSlots>,
+    reads: Arc<UnqueuedReads>,
     syncs: Arc<Syncs>,
+    /// Runs while a sync waits or a read is overdue.
+    ticker: Ticker,
     unmounter: Unmounter,
 }
 
@@ -98,14 +104,17 @@ impl Mounted {
     /// Waits until the mount has ended. The caller then closes the filesystem.
     pub fn wait(self) -> Result<(), MountError> {
         let outcome = loop {
-            match self.ended.recv_timeout(reads::TIMEOUT) {
+            match self.ticker.wait(&self.ended) {
                 Ok(outcome) => break outcome,
                 Err(RecvTimeoutError::Disconnected) => {
                     break Err(io::Error::other("a request thread panicked"));
                 }
                 // A thread that waits on a hung disk is left behind.
-                Err(_) if self.slots.has_overdue() && self.is_disconnected() => break Ok(()),
+                Err(_) if self.reads.has_overdue() && self.is_disconnected() => break Ok(()),
                 Err(_) => self.syncs.release_killed(),
+            }
+            if self.reads.has_overdue() {
+                self.ticker.wind();
             }
         };
         outcome.map_err(MountError::during("serve", &self.unmounter.mountpoint))
@@ -164,9 +173,10 @@ pub fn mount(
         notifier: Arc::clone(&notifier),
         evictor: Arc::clone(&evictor),
     };
-    let adapter = Adapter::new(invalidator, options).map_err(&failed)?;
+    let ticker = Ticker::default();
+    let adapter = Adapter::new(invalidator, options, &ticker).map_err(&failed)?;
     let (solo, syncs) = (Arc::clone(&adapter.solo), Arc::clone(&adapter.syncs));
-    let slots = Arc::clone(&adapter.readers.slots);
+    let reads = adapter.readers.unqueued();
     let write_back = Arc::clone(&adapter.writers.write_back);
     let mut session = Session::new(adapter, mountpoint, &config).map_err(&failed)?;
     let connection = session.as_fd().try_clone_to_owned().map_err(&failed)?;
@@ -191,8 +201,9 @@ pub fn mount(
     Ok(Mounted {
         ended,
         connection,
-        slots,
+        reads,
         syncs,
+        ticker,
         unmounter,
     })
 }
@@ -225,8 +236,9 @@ fn session_config(source: &str, options: &MountOptions, is_writable: bool) -> Co
     config
 }
 
-fn negotiate(config: &mut KernelConfig) {
-    for capability in WANTED_CAPABILITIES {
+fn negotiate(config: &mut KernelConfig, async_direct: bool) {
+    let optional = async_direct.then_some(InitFlags::FUSE_ASYNC_DIO);
+    for capability in WANTED_CAPABILITIES.into_iter().chain(optional) {
         if config.add_capabilities(capability).is_err() {
             log::info!("the kernel does not offer {capability:?}");
         }

@@ -31,7 +31,7 @@ const IGNORED_PREFIXES: [&str; 4] = ["x-", "X-", "comment=", "user="];
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[error(
     "unknown mount option {0:?}; the generic ones are ro, rw, noatime, relatime, strictatime, \
-     nodiratime, allow_other, suid, dev, noexec, sync, dirsync and their opposites"
+     nodiratime, allow_other, suid, dev, noexec, sync, dirsync, async_dio and their opposites"
 )]
 pub struct OptionError(String);
 
@@ -47,6 +47,8 @@ pub struct MountOptions {
     pub(super) no_exec: bool,
     pub(super) sync: bool,
     pub(super) directory_sync: bool,
+    /// `None` leaves it to whether writes can come.
+    pub(super) async_direct: Option<bool>,
     pub(super) atime: AtimePolicy,
     no_directory_atime: bool,
 }
@@ -62,6 +64,7 @@ impl MountOptions {
             "sync" | "async" => self.sync = word == "sync",
             "dirsync" | "nodirsync" => self.directory_sync = word == "dirsync",
             "diratime" | "nodiratime" => self.no_directory_atime = word == "nodiratime",
+            "async_dio" | "no_async_dio" => self.async_direct = Some(word == "async_dio"),
             "allow_other" => self.allow_other = true,
             "noatime" => self.atime = AtimePolicy::Never,
             "strictatime" | "norelatime" => self.atime = AtimePolicy::Always,

@@ -4,16 +4,15 @@
 //! threads of their own, so reads always find a thread free. The queue holds one request for each
 //! blocked caller, plus the kernel's bounded number of background requests.
 
-use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
-use std::thread::JoinHandle;
 
-use crossbeam::channel::{self, Sender};
-use fuser::{Errno, INodeNo, ReplyWrite, WriteFlags};
+use fuser::{Errno, INodeNo, OpenFlags, ReplyWrite, WriteFlags};
 
 use super::REQUEST_THREADS;
 use super::caller::Caller;
+use super::crew::Crew;
+use super::direct::{AsyncWrites, Unanswered};
 use super::invalidation::{Invalidator, Touched};
 use super::write_back::WriteBack;
 use crate::fs::{Filesystem, InodeNumber};
@@ -22,15 +21,13 @@ use crate::pool::{Impatience, PAGE_BYTES};
 const INLINE_WRITERS: usize = REQUEST_THREADS / 2;
 const OVERFLOW_THREADS: usize = 4;
 
-type WriteJob = Box<dyn FnOnce(&Filesystem) + Send>;
-
 pub(super) struct Writers {
     invalidator: Invalidator,
     /// Counts the writes whose pages come from a mapping.
     pub(super) write_back: Arc<WriteBack>,
+    async_writes: Option<Arc<AsyncWrites>>,
     inline: AtomicUsize,
-    queue: Option<Sender<WriteJob>>,
-    threads: Vec<JoinHandle<()>>,
+    overflow: Arc<Crew>,
 }
 
 /// A write request, without its data.
@@ -39,25 +36,19 @@ pub(super) struct Write {
     pub(super) file: InodeNumber,
     pub(super) offset: u64,
     pub(super) write_flags: WriteFlags,
+    pub(super) open_flags: OpenFlags,
     pub(super) reply: ReplyWrite,
 }
 
 impl Writers {
-    pub(super) fn start(invalidator: Invalidator) -> io::Result<Self> {
-        let (queue, jobs) = channel::unbounded::<WriteJob>();
-        let spawn = |_| {
-            let (jobs, filesystem) = (jobs.clone(), Arc::clone(&invalidator.filesystem));
-            let thread = std::thread::Builder::new().name("fuse-writer".into());
-            thread.spawn(move || jobs.into_iter().for_each(|job| job(&filesystem)))
-        };
-        let threads = (0..OVERFLOW_THREADS).map(spawn).collect::<Result<_, _>>()?;
-        Ok(Self {
+    pub(super) fn new(invalidator: Invalidator, async_writes: Option<Arc<AsyncWrites>>) -> Self {
+        Self {
             invalidator,
             write_back: Arc::default(),
+            async_writes,
             inline: AtomicUsize::new(0),
-            queue: Some(queue),
-            threads,
-        })
+            overflow: Crew::new("fuse-writer", OVERFLOW_THREADS),
+        }
     }
 
     /// Makes a write if it is `admitted`, and answers it either way.
@@ -68,26 +59,30 @@ impl Writers {
         if let Err(errno) = admitted {
             return write.answer(&self.invalidator, &self.write_back, data.len(), Err(errno));
         }
+        let (invalidator, write_back) = (self.invalidator.clone(), Arc::clone(&self.write_back));
+        let async_writes = self.async_writes.clone().filter(|_| write.is_direct());
+        let run = move |data: &[u8]| match async_writes {
+            Some(writes) => writes.conclude(write.run_whole(&invalidator.filesystem, data)),
+            None => write.run(&invalidator, &write_back, data),
+        };
         self.with_turn(|has_turn| {
             if has_turn {
-                return write.run(&self.invalidator, &self.write_back, data);
+                return run(data);
             }
-            let (invalidator, data) = (self.invalidator.clone(), data.to_vec());
-            let write_back = Arc::clone(&self.write_back);
-            self.enqueue(Box::new(move |_| {
-                write.run(&invalidator, &write_back, &data)
-            }));
+            let data = data.to_vec();
+            self.overflow.run(move || run(&data));
         });
     }
 
     pub(super) fn run(&self, caller: Caller, job: impl FnOnce(&Filesystem) + Send + 'static) {
-        let job = move |filesystem: &Filesystem| {
+        let filesystem = Arc::clone(&self.invalidator.filesystem);
+        let job = move || {
             let _impatience = caller.wait_while_alive();
-            job(filesystem);
+            job(&filesystem);
         };
         self.with_turn(|has_turn| match has_turn {
-            true => job(&self.invalidator.filesystem),
-            false => self.enqueue(Box::new(job)),
+            true => job(),
+            false => self.overflow.run(job),
         });
     }
 
@@ -96,20 +91,13 @@ impl Writers {
         dispatch(self.inline.fetch_add(1, Ordering::Relaxed) < INLINE_WRITERS);
         self.inline.fetch_sub(1, Ordering::Relaxed);
     }
-
-    fn enqueue(&self, job: WriteJob) {
-        // A job that cannot be sent is dropped, and its reply then answers EIO.
-        if let Some(queue) = &self.queue {
-            queue.send(job).ok();
-        }
-    }
 }
 
 impl Drop for Writers {
     fn drop(&mut self) {
-        self.queue = None;
-        for thread in self.threads.drain(..) {
-            thread.join().ok();
+        self.overflow.finish();
+        if let Some(writes) = &self.async_writes {
+            writes.finish();
         }
     }
 }
@@ -124,8 +112,32 @@ impl Write {
     fn run(self, invalidator: &Invalidator, write_back: &WriteBack, data: &[u8]) {
         let _impatience = self.wait_while_wanted();
         let accepted_bytes = self.accepted_bytes(data.len(), invalidator.filesystem.block_bytes());
-        let outcome = self.store(&invalidator.filesystem, &data[..accepted_bytes]);
+        let (filesystem, accepted) = (&invalidator.filesystem, &data[..accepted_bytes]);
+        let outcome = match self.is_mapped() {
+            // The kernel takes a short write of mapped pages as success.
+            true => self
+                .store_all(filesystem, accepted)
+                .map(|()| accepted_bytes),
+            false => (filesystem.write(self.file, self.offset, accepted)).map_err(Errno::from),
+        };
         self.answer(invalidator, write_back, data.len(), outcome);
+    }
+
+    /// Makes a direct write that the kernel does not allow to be short.
+    fn run_whole(self, filesystem: &Filesystem, data: &[u8]) -> Unanswered {
+        let (_impatience, length) = (self.wait_while_wanted(), data.len() as u32);
+        Unanswered {
+            caller: self.caller,
+            file: self.file,
+            bytes: self.offset..self.offset + u64::from(length),
+            // `O_SYNC` includes this bit, and the kernel also sets it for `RWF_DSYNC` and a `sync` mount.
+            needs_sync: self.open_flags.0 & libc::O_DSYNC != 0,
+            outcome: self.store_all(filesystem, data),
+            answer: Box::new(move |outcome| match outcome {
+                Ok(()) => self.reply.written(length),
+                Err(errno) => self.reply.error(errno),
+            }),
+        }
     }
 
     /// Answers a request for `length` bytes, and keeps the kernel from serving those not written.
@@ -160,7 +172,7 @@ impl Write {
     }
 
     /// Only a direct write names a lock owner. The open flags miss those of a loop device.
-    fn is_direct(&self) -> bool {
+    pub(super) fn is_direct(&self) -> bool {
         self.write_flags.contains(WriteFlags::FUSE_WRITE_LOCKOWNER)
     }
 
@@ -175,13 +187,13 @@ impl Write {
         length - ((self.offset + length as u64) % PAGE_BYTES as u64) as usize
     }
 
-    fn store(&self, filesystem: &Filesystem, data: &[u8]) -> Result<usize, Errno> {
-        let mut written = filesystem.write(self.file, self.offset, data)?;
-        // The kernel takes a short write of mapped pages as success, so write all or fail.
-        while written < data.len() && self.is_mapped() {
+    /// Goes on after a short write, so as to write all or learn the error.
+    fn store_all(&self, filesystem: &Filesystem, data: &[u8]) -> Result<(), Errno> {
+        let mut written = 0;
+        while written < data.len() {
             written +=
                 filesystem.write(self.file, self.offset + written as u64, &data[written..])?;
         }
-        Ok(written)
+        Ok(())
     }
 }

@@ -1,13 +1,14 @@
-//! Reads of single pages, which go to their disk on the thread that received them.
+//! Reads of single pages, which go straight to their disk, many at once.
 
 use std::fs::File;
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use kit::{PAGE_BYTES, Process, Rig, files_in, uncache};
+use kit::{Fault, Injected, MIB, PAGE_BYTES, Process, Rig, files_in, uncache, wait_until};
 use rustix::process::Signal;
 
-use crate::pools::on_one_disk;
+use crate::pools::{on_one_disk, with_shim};
+use crate::solo::thread_use;
 
 /// Past the kernel's cache and readahead.
 fn open_direct(rig: &Rig, name: &str) -> File {
@@ -84,9 +85,38 @@ fn they_never_go_back_in_time_while_pages_are_updated_moved_and_folded() {
     }
 }
 
+#[test]
+fn many_reach_the_disks_at_once_and_their_threads_end_afterwards() {
+    const DEPTH: u64 = 60;
+    let mut rig = with_shim();
+    rig.write("file", 4 * MIB);
+    let threads = format!("--numjobs={DEPTH} --thread --io_size=4k");
+    let queue = format!("--ioengine=libaio --iodepth={DEPTH}");
+    for (options, how) in [("rw", &threads), ("ro", &queue), ("async_dio", &queue)] {
+        rig.remount_with(options);
+        let (pid, path) = (rig.pid(), rig.path("file"));
+        let paused = rig.inject_everywhere(Fault::Pause);
+        let readers = rig.start_bash(&format!(
+            "fio --name=file --filename={} --readonly --rw=randread --bs=4k --direct=1 {how}",
+            path.display()
+        ));
+        wait_until("all the reads are at the disks", || {
+            paused.iter().map(Injected::strikes).sum::<u64>() >= DEPTH
+        });
+        assert!(!rig.path("absent").exists() && !readers.has_ended());
+        assert!(!thread_use(pid, "fuse-unqueued").is_empty());
+        drop(paused);
+        readers.finish().succeeds();
+    }
+    let pid = rig.pid();
+    wait_until("the threads have ended", || {
+        thread_use(pid, "fuse-unqueued").is_empty()
+    });
+}
+
 /// Backend 0 lies in another mount, whose daemon is stopped.
 #[test]
-fn one_that_hangs_is_answered_and_holds_up_neither_commits_nor_the_unmount() {
+fn those_that_hang_are_answered_and_hold_up_neither_commits_nor_the_unmount() {
     let host = Rig::mounted(2, &[]);
     let mut pool = Rig::blank(6);
     pool.backends[0] = host.path("backend");
@@ -99,7 +129,12 @@ fn one_that_hangs_is_answered_and_holds_up_neither_commits_nor_the_unmount() {
     }
     let stopped = Process::new(host.pid());
     stopped.signal(Signal::STOP);
-    verify_in_pieces(&rig, "file", PAGE_BYTES);
+    // More readers than may wait on request threads, or at one disk.
+    std::thread::scope(|scope| {
+        for _ in 0..40 {
+            scope.spawn(|| verify_in_pieces(&rig, "file", PAGE_BYTES));
+        }
+    });
     rig.wait_for_backend(0, "faulted");
     rig.churn();
     rig.verify();

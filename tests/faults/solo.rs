@@ -20,12 +20,12 @@ fn thread_id() -> u32 {
     path.file_name().unwrap().to_str().unwrap().parse().unwrap()
 }
 
-/// How long each request thread has run, and how often.
-fn request_thread_use(pid: u32) -> Vec<String> {
+/// How long each thread whose name starts with `prefix` has run, and how often.
+pub fn thread_use(pid: u32, prefix: &str) -> Vec<String> {
     let threads = fs::read_dir(format!("/proc/{pid}/task")).unwrap();
     let read = |thread: &Path, name| fs::read_to_string(thread.join(name)).unwrap_or_default();
     (threads.map(|thread| thread.unwrap().path()))
-        .filter(|thread| read(thread, "comm").starts_with("fuser-"))
+        .filter(|thread| read(thread, "comm").starts_with(prefix))
         .map(|thread| read(&thread, "schedstat"))
         .collect()
 }
@@ -40,11 +40,24 @@ fn the_request_threads_all_sleep_once_it_is_done() {
         "the request threads rest",
         Duration::from_millis(500),
         || {
-            let uses = request_thread_use(pid);
+            let uses = thread_use(pid, "fuser-");
             assert!(uses.len() == 8 && uses.iter().all(|counts| !counts.is_empty()));
             uses
         },
     );
+}
+
+#[test]
+fn nothing_watches_for_slow_reads_or_killed_callers_once_it_is_done() {
+    let mut rig = on_one_disk(6);
+    rig.write("file", 1);
+    let pid = rig.pid();
+    rig.shell("dd if=file of=/dev/null bs=4k iflag=direct; sync file");
+    wait_until_steady("the watchers rest", Duration::from_secs(1), || {
+        let uses = ["fuse-watcher", "session"].map(|name| thread_use(pid, name));
+        assert_eq!(uses.each_ref().map(Vec::len), [1, 1]);
+        uses
+    });
 }
 
 #[test]

@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use kit::{
     MIB, Mapping, Rig, SetOnDrop, damage_marked_pages, noise, read_uncached, uncache, wait_until,
 };
-use rustix::fs::{FallocateFlags, OFlags, SeekFrom, fallocate, seek};
+use rustix::fs::{Advice, FallocateFlags, OFlags, SeekFrom, fallocate, seek};
 use rustix::io::Errno;
 
 use crate::data::{open, size_and_allocated};
@@ -17,6 +17,8 @@ use crate::pools::{mounted, small_pool};
 
 const PAGE: usize = 4096;
 const BLOCK: usize = 32 << 10;
+/// The kernel waits for each request of a direct write, or does not.
+const DIRECT_OPTIONS: [&str; 2] = ["", "async_dio"];
 const PUNCH: FallocateFlags = FallocateFlags::PUNCH_HOLE.union(FallocateFlags::KEEP_SIZE);
 
 /// Runs `work` while two threads repeat `step`.
@@ -35,6 +37,11 @@ fn beside(step: impl Fn() + Sync, work: impl FnOnce()) {
     });
 }
 
+/// The kernel sends a direct write from such memory in parts of exactly one MiB.
+fn from_page_start(memory: &[u8]) -> &[u8] {
+    &memory[memory.as_ptr().align_offset(PAGE)..]
+}
+
 /// The total and the free bytes that `df` shows.
 fn df(mount: &Rig) -> (u64, u64) {
     let usage = rustix::fs::statvfs(mount.path("")).unwrap();
@@ -44,7 +51,12 @@ fn df(mount: &Rig) -> (u64, u64) {
 
 #[test]
 fn readers_keep_no_old_pages_after_asynchronous_direct_writes() {
-    let mount = mounted("");
+    for options in DIRECT_OPTIONS {
+        overwrite_beside_readers(&mounted(options));
+    }
+}
+
+fn overwrite_beside_readers(mount: &Rig) {
     let path = mount.path("file");
     fs::write(&path, vec![0; 10 * MIB]).unwrap();
     let read = || fs::read(&path).unwrap();
@@ -115,6 +127,23 @@ fn a_short_write_leaves_the_size_that_it_reports() {
     }
 }
 
+#[test]
+fn under_async_dio_a_direct_write_that_does_not_fit_fails_and_leaves_the_size() {
+    let mut mount = small_pool();
+    mount.remount_with("async_dio");
+    let data = noise(1, 16 * MIB);
+    let filler_bytes = fill(&mount.path("filler"), &data[..MIB]);
+    let filler = open(&mount, "filler", OFlags::empty());
+    filler.set_len((filler_bytes - MIB / 2) as u64).unwrap();
+    let file = open(&mount, "file", OFlags::DIRECT | OFlags::APPEND);
+    let data = from_page_start(&data);
+    for length in [MIB, 8 * MIB] {
+        assert_eq!(rustix::io::write(&file, &data[..length]), Err(Errno::NOSPC));
+    }
+    assert_eq!(rustix::io::write(&file, b"appended"), Ok(8));
+    assert_eq!(read_uncached(&mount.path("file")).unwrap(), b"appended");
+}
+
 /// A mount whose `file` has a MiB of ones, and then a MiB that is beyond repair.
 fn half_damaged(options: &'static str) -> Rig {
     let mount = mounted(options);
@@ -147,6 +176,49 @@ fn a_punch_zeroing_or_truncation_that_meets_damage_changes_nothing() {
     assert_eq!(rustix::fs::ftruncate(&file, damaged_offset), Err(Errno::IO));
     file.set_modified(std::time::UNIX_EPOCH).unwrap();
     assert_eq!(size_and_allocated(&file), before);
+}
+
+/// The kernel drops no pages after a write that has failed.
+#[test]
+fn under_async_dio_readers_keep_no_old_pages_of_a_write_that_fails_in_a_later_part() {
+    const WATCHED_BYTES: usize = MIB / 2;
+    let mount = half_damaged("async_dio");
+    let [cached, direct] = [OFlags::empty(), OFlags::DIRECT].map(|own| open(&mount, "file", own));
+    let read = || {
+        let mut start = vec![0; WATCHED_BYTES];
+        cached.read_exact_at(&mut start, 0).unwrap();
+        start
+    };
+    // Readahead would meet the damage.
+    rustix::fs::fadvise(&cached, 0, None, Advice::Random).unwrap();
+    let overwrite = || {
+        for byte in 2..100 {
+            let memory = vec![byte; 2 * MIB];
+            let ends_in_damage = &from_page_start(&memory)[..3 * MIB / 2 + 5];
+            direct.write_at(ends_in_damage, 0).unwrap_err();
+            assert!(read() == [byte; WATCHED_BYTES], "round {byte}");
+        }
+    };
+    beside(|| drop(read()), overwrite);
+}
+
+#[test]
+fn under_async_dio_the_attributes_show_a_write_once_it_has_ended() {
+    let mount = mounted("async_dio");
+    let file = open(&mount, "file", OFlags::empty());
+    let allocated_bytes = || size_and_allocated(&file).1;
+    let fill_holes = || {
+        for _ in 0..5 {
+            file.set_len(0).unwrap();
+            file.set_len(8 * MIB as u64).unwrap();
+            mount.shell(
+                "fio --name=file --filename=file --size=8m --rw=write --bs=1m --direct=1 \
+                 --ioengine=libaio --iodepth=8 --invalidate=0 --fallocate=none",
+            );
+            assert_eq!(allocated_bytes(), 8 * MIB as u64);
+        }
+    };
+    beside(|| _ = allocated_bytes(), fill_holes);
 }
 
 #[test]
@@ -299,9 +371,14 @@ fn a_crash_tears_no_page_of_a_direct_write_from_unaligned_memory() {
 
 #[test]
 fn synchronous_direct_writes_are_whole_and_durable_however_they_are_sent() {
-    let mount = mounted("");
+    for options in DIRECT_OPTIONS {
+        crash_after_synchronous_writes(&mounted(options));
+    }
+}
+
+fn crash_after_synchronous_writes(mount: &Rig) {
     let (data, flags) = (noise(1, 3 * MIB + 777), OFlags::DIRECT | OFlags::DSYNC);
-    let written = open(&mount, "unaligned", flags).write(&data[1..]).unwrap();
+    let written = open(mount, "unaligned", flags).write(&data[1..]).unwrap();
     assert_eq!(written, data.len() - 1);
     mount.crash();
     assert!(fs::read(mount.path("unaligned")).unwrap() == data[1..]);

@@ -68,6 +68,9 @@ Mount options:
   find             The same as --find
   on_event=PROGRAM Run this for each event, with no shell and with MUBFS_EVENT, MUBFS_POOL,
                    MUBFS_BACKEND and MUBFS_MESSAGE set
+  async_dio        Keep up to 64 direct requests of one thread in flight, as with ro. A direct
+                   write then fails instead of being short, and a crash may tear a page of one
+                   that is large and not aligned
   noatime, relatime, strictatime, nodiratime, suid, dev, noexec, sync, dirsync
                    As in mount(8); the default is relatime, and nosuid,nodev except from fstab
 

@@ -2,15 +2,20 @@
 //! and a hung one costs a timeout and not the caller's thread.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
 use crossbeam::channel::{self, Receiver, SendTimeoutError, Sender};
-use mubfs_backends::{Backend, BackendError};
+use mubfs_backends::{Backend, BackendError, Site};
 use parking_lot::RwLock;
 
 use super::runner::{Answer, Runner, WAIT_SLICE, Watch, poll, receive};
 
 const QUEUE_JOBS: usize = 16;
+/// The most reads that may skip the queue at once, so that a hung disk leaves threads for the others.
+const LOCAL_BYPASSES: usize = 32;
+/// A connection carries eight calls, of which the workers make six. More reads would delay a commit.
+const REMOTE_BYPASSES: usize = 2;
 
 type Job = Box<dyn FnOnce() + Send>;
 
@@ -38,6 +43,16 @@ struct Open {
 pub(in crate::pool) struct Link {
     open: RwLock<Option<Open>>,
     runner: Runner,
+    bypasses: AtomicUsize,
+}
+
+/// Leave to call a backend on one's own thread, with no timeout.
+pub(in crate::pool) struct Bypass<'a>(&'a AtomicUsize);
+
+impl Drop for Bypass<'_> {
+    fn drop(&mut self) {
+        self.0.fetch_sub(1, Ordering::Relaxed);
+    }
 }
 
 /// A request under way.
@@ -71,7 +86,11 @@ impl Link {
                 .into(),
         };
         let open = RwLock::new(Some(Open { backend, queues }));
-        Arc::new(Link { open, runner })
+        Arc::new(Link {
+            open,
+            runner,
+            bypasses: AtomicUsize::new(0),
+        })
     }
 
     /// Drops the queued requests, and the backend's lock once the running ones have returned.
@@ -92,6 +111,16 @@ impl Link {
     pub fn backend(&self) -> Answer<Arc<dyn Backend>> {
         let open = self.open.read();
         Ok(open.as_ref().ok_or_else(closed)?.backend.clone())
+    }
+
+    /// `None` if enough reads are skipping the queue to this backend, which lies at `site`.
+    pub fn bypass(&self, site: &dyn Site) -> Option<Bypass<'_>> {
+        let most = match site.name().as_encoded_bytes().starts_with(b"ssh://") {
+            true => REMOTE_BYPASSES,
+            false => LOCAL_BYPASSES,
+        };
+        let earlier = self.bypasses.fetch_add(1, Ordering::Relaxed);
+        Some(Bypass(&self.bypasses)).filter(|_| earlier < most)
     }
 
     pub fn submit<T: Send + 'static>(

@@ -119,7 +119,7 @@ impl View<'_> {
     }
 
     /// Ends the view, and returns `range` as the view saw it. `None` unless the pages lie in one
-    /// block, its backend has them intact, and no commit finishes meanwhile.
+    /// block, its backend has them intact and room for such a read, and no commit finishes meanwhile.
     ///
     /// This reads on the caller's thread, which saves two thread switches. Such a read has no
     /// timeout, so the view is dropped first: a hung disk then blocks this caller, but no commit.
@@ -140,6 +140,7 @@ impl View<'_> {
         }
         let request = self.locate(&[(0, block, pages)]).ok()?.pop()?;
         let member = reader.members.quick_supplier(request.column)?;
+        let _bypass = member.link.bypass(&*member.site)?;
         let (backend, at) = (member.link.backend().ok()?, reader.members.committed());
         drop(self);
         let lengths = (range.pages as usize * PAGE_BYTES, 0);
