@@ -20,7 +20,8 @@ pub(crate) struct Link {
     send: SparseMap,
     /// From intermediates, or from data planes on a link to itself, to parity symbols.
     fold: SparseMap,
-    parity: usize,
+    /// For each unit of `fold`'s input, the planes of the parity that it changes.
+    reach: Vec<u64>,
 }
 
 impl Link {
@@ -59,10 +60,15 @@ impl Link {
         } else {
             shape.symbol_bytes
         };
+        let fold = SparseMap::new(fold, folded_unit_bytes, shape.symbol_bytes, Output::Added);
+        let reach = |unit: usize| {
+            let planes = fold.rows.chunks(shape.parity());
+            set_of(planes.map(|rows| rows.iter().any(|row| row.units >> unit & 1 == 1)))
+        };
         Link {
             send: SparseMap::new(send, shape.plane_bytes, shape.symbol_bytes, Output::Packed),
-            fold: SparseMap::new(fold, folded_unit_bytes, shape.symbol_bytes, Output::Added),
-            parity: shape.parity(),
+            reach: (0..shape.planes()).map(reach).collect(),
+            fold,
         }
     }
 
@@ -79,8 +85,8 @@ impl Link {
     }
 
     pub fn folded_planes(&self, mask: u64) -> u64 {
-        let planes = self.fold.rows.chunks(self.parity);
-        set_of(planes.map(|rows| rows.iter().any(|row| row.units & mask != 0)))
+        let units = self.reach.iter().enumerate();
+        units.fold(0, |all, (unit, planes)| all | (planes * (mask >> unit & 1)))
     }
 
     pub fn fold(&self, mask: u64, payload: &[u8], parity: &mut [u8]) {

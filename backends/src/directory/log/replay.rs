@@ -87,12 +87,15 @@ impl<'a> Replay<'a> {
         }
     }
 
-    fn clear(&mut self) {
+    /// Empties the sum for `cells`. The rest of it is never looked at.
+    fn clear(&mut self, cells: &[Cell]) {
         let code = self.log.cx.geometry.code();
-        self.sum.clear();
         match self.area {
             Area::Data => self.sum.resize(code.block_bytes(), 0),
             Area::Parity => self.sum.resize(code.parity_bytes(), 0),
+        }
+        for Cell { place, .. } in cells {
+            self.sum[place.column_offset..][..place.bytes].fill(0);
         }
     }
 
@@ -140,7 +143,7 @@ impl<'a> Replay<'a> {
         if updates.is_empty() {
             return;
         }
-        self.clear();
+        self.clear(cells);
         let mut waiting: Vec<_> = (cells.iter_mut())
             .filter(|cell| cell.intact && cell.entry.allocation == cell.stripe.allocation)
             .map(|cell| (cell, None))
@@ -199,7 +202,7 @@ impl<'a> Replay<'a> {
             .collect();
         let entry_is_new = (touching.last()).is_some_and(|last| last.txn == cell.entry.stamp);
         let mut differences = Vec::new();
-        self.clear();
+        self.clear(std::slice::from_ref(cell));
         for logged in touching.into_iter().rev() {
             if !entry_is_new && logged.txn <= cell.entry.stamp {
                 break;

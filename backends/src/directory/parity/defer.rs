@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use super::writer::{ParityWriter, RECORD_BYTES, payload_bytes};
+use super::writer::{ParityWriter, RECORD_BYTES, Record, payload_bytes};
 use super::{Backlog, ParityRuns};
 use crate::directory::log::{Logged, stripe_as_of};
 use crate::directory::superblock::Listed;
@@ -132,7 +132,7 @@ impl ParityRuns {
         writer: &mut ParityWriter,
     ) -> Result<bool> {
         let (code, column) = (self.cx.geometry.code(), self.cx.column);
-        let (mut payload, mut parity, mut any) = (Vec::new(), Vec::new(), false);
+        let (mut payload, mut parity, mut any) = (Vec::new(), vec![0; code.parity_bytes()], false);
         for logged in (stripes.iter()).flat_map(|stripe| self.log.updates_of(*stripe, through)) {
             let Some(update) = self.deferred_form(&logged) else {
                 continue;
@@ -141,19 +141,19 @@ impl ParityRuns {
                 return Ok(false);
             }
             self.cx.files.advance();
-            // The change to its own parity is half the size of the difference that causes it.
+            let mut crc = logged.crc;
+            // The change to its own parity is smaller than the difference that causes it.
             if update.owner == column {
-                parity.clear();
-                parity.resize(code.parity_bytes(), 0);
-                let own = column.index();
+                let (own, bytes) = (column.index(), code.plane_parity_bytes());
+                let planes = || bits(update.mask).map(|plane| plane * bytes..(plane + 1) * bytes);
+                planes().for_each(|plane| parity[plane].fill(0));
                 code.fold(own, own, logged.update.mask, &payload, &mut parity);
                 payload.clear();
-                for plane in bits(update.mask) {
-                    let bytes = code.plane_parity_bytes();
-                    payload.extend_from_slice(&parity[plane * bytes..][..bytes]);
-                }
+                planes().for_each(|plane| payload.extend_from_slice(&parity[plane]));
+                crc = crc_fast::crc64_nvme(&payload);
             }
-            writer.push(logged.txn, update, &payload)?;
+            let txn = logged.txn;
+            writer.push(Record { txn, update, crc }, &payload)?;
             any = true;
         }
         Ok(any)

@@ -84,14 +84,13 @@ impl<'a> ParityWriter<'a> {
     }
 
     /// Updates come by stripe, and oldest first within one.
-    pub fn push(&mut self, txn: TxnId, update: Update, payload: &[u8]) -> Result<()> {
+    pub fn push(&mut self, record: Record, payload: &[u8]) -> Result<()> {
         let batch_bytes = MAX_BATCH_BYTES.min(self.cx.shape.log_bytes / 64);
-        let is_new = |last: &Record| last.update.stripe.id != update.stripe.id;
+        let is_new = |last: &Record| last.update.stripe.id != record.update.stripe.id;
         if self.payloads.len() as u64 >= batch_bytes && self.records.last().is_some_and(is_new) {
             self.end_batch()?;
         }
-        let crc = crc_fast::crc64_nvme(payload);
-        self.records.push(Record { txn, update, crc });
+        self.records.push(record);
         self.payloads.extend_from_slice(payload);
         Ok(())
     }
