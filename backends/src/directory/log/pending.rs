@@ -206,12 +206,12 @@ impl Pending {
         self.weight_bytes > self.log_bytes
     }
 
-    /// The last transaction of the next fold: little over half of the log, so that a waiting writer
-    /// gets room soon.
+    /// The last transaction of the next fold: all that made it due, since a small rest would cost nearly
+    /// another pass over the disk, but not much more, so that a waiting writer gets room soon.
     pub fn next_fold(&self) -> Option<TxnId> {
         let mut weight_bytes = 0;
         let batch = self.through(self.mark).take_while(|frame| {
-            let fits = weight_bytes < self.log_bytes * 5 / 8;
+            let fits = weight_bytes < self.log_bytes * 3 / 4;
             weight_bytes += frame.weight_bytes;
             fits
         });
