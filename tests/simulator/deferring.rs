@@ -76,7 +76,7 @@ fn a_scattered_update_writes_only_its_owners_segment() {
 #[test]
 fn a_dense_group_is_folded_at_once_on_top_of_its_runs() {
     let mut rig = Rig::with_runs(FOUR_TWO, 1);
-    rig.commit(FILE, 0..3 * rig.filesystem().block_bytes());
+    rig.commit(FILE, 0..5 * rig.filesystem().block_bytes());
     rig.fold_all();
     assert!((0..6).all(|drive| rig.runs(drive).len() == 2));
     rig.copy().verify_whole_after_mounting();
@@ -263,7 +263,7 @@ fn a_backend_gives_the_space_of_its_runs_to_new_groups_with_no_fold_between() {
 fn damage_to_updates_that_a_cell_already_has_does_not_keep_it_torn() {
     for seed in 0..64 {
         let mut rig = Rig::with_runs(FOUR_TWO, seed);
-        let dense = 0..3 * rig.filesystem().block_bytes();
+        let dense = 0..5 * rig.filesystem().block_bytes();
         rig.commit(FILE, dense.clone());
         rig.fold_all();
         let name = rig.runs(4).remove(0);

@@ -221,7 +221,7 @@ impl Folder {
             let mut sparse = Sparse::default();
             if let Some(rule) = rule {
                 sparse = self.runs.sparse_groups(through, rule);
-                let written = self.runs.write_run(&sparse, through, &|| self.gives_way());
+                let written = self.runs.write_run(&sparse, through, &|| self.begin_step());
                 run = self.cx.files.or_poison(written)?;
             }
             let scope = run.as_ref().map_or(Scope::All, |_| Scope::Deferring);

@@ -7,7 +7,7 @@ use super::Folder;
 use crate::directory::log::{Logged, Replay, Unread, stripe_as_of};
 use crate::directory::parity::{Backlog, Rule, Sparse};
 use crate::directory::segments::{Cell, Cells, Entry, MAX_UNSYNCED_SEGMENTS, Unsynced};
-use crate::directory::superblock::{Scope, Stripes};
+use crate::directory::superblock::{MAX_RUNS, Scope, Stripes};
 use crate::disk::Advice;
 use crate::error::Result;
 use crate::layout::Area;
@@ -20,6 +20,8 @@ const PARITY_GAP_BYTES: u64 = 8 << 10;
 const STEP_GROUPS: usize = 16;
 /// While it gives way to readers it takes this many, and reads no others.
 const SHORT_STEP_GROUPS: usize = 4;
+/// And it reads this many parity runs at a time.
+const SHORT_STEP_RUNS: usize = 2;
 
 pub struct Pass {
     through: TxnId,
@@ -63,8 +65,7 @@ impl Folder {
                 groups = sparse.groups;
             }
             Scope::Sweep(range) => {
-                let wanted = Stripes::all(range.clone());
-                let found = self.runs.hold().backlog(&wanted, &self.cx.files.progress);
+                let found = self.backlog(&Stripes::all(range.clone()));
                 stripes.extend(found.updates.keys());
                 stripes.extend(self.stripes_in_gaps(&found, range)?);
                 stripes.retain(|id| range.contains(id));
@@ -78,6 +79,15 @@ impl Folder {
             sparse: groups,
             backlog,
         })
+    }
+
+    fn backlog(&self, wanted: &Stripes) -> Backlog {
+        let at_once = if self.gives_way() {
+            SHORT_STEP_RUNS
+        } else {
+            MAX_RUNS
+        };
+        (self.runs.hold()).backlog_by(at_once, wanted, &self.cx.files.progress)
     }
 
     fn stripes_in_gaps(&self, backlog: &Backlog, range: &Range<StripeId>) -> Result<Vec<StripeId>> {
@@ -115,7 +125,7 @@ impl Folder {
         let (mut ahead, mut unread) = (VecDeque::new(), Unread::new());
         let (mut unsynced, mut buffer) = (Unsynced::new(), Vec::new());
         loop {
-            let gives_way = self.gives_way();
+            let gives_way = self.begin_step();
             let (step, window) = match gives_way {
                 true => (SHORT_STEP_GROUPS, SHORT_STEP_GROUPS),
                 false => (STEP_GROUPS, 2 * STEP_GROUPS),
@@ -180,8 +190,7 @@ impl Folder {
         let has_parity = !pass.sparse.contains(&group);
         let mut own_backlog = Backlog::default();
         if has_parity && pass.backlog.is_none() {
-            let wanted = Stripes::around(stripes.iter().copied());
-            own_backlog = self.runs.hold().backlog(&wanted, &self.cx.files.progress);
+            own_backlog = self.backlog(&Stripes::around(stripes.iter().copied()));
         }
         let backlog = pass.backlog.as_ref().unwrap_or(&own_backlog);
         let mut areas = [(Area::Data, 0), (Area::Parity, PARITY_GAP_BYTES)]

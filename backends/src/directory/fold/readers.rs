@@ -45,10 +45,16 @@ impl Folder {
         (self.readers.has_read_since_frame).store(false, Ordering::Relaxed);
     }
 
-    /// Whether the next step should be a short one that ends with a sync.
+    /// Whether to keep few requests in flight.
     pub(super) fn gives_way(&self) -> bool {
-        let (steps, order) = (&self.readers.steps, Ordering::Relaxed);
-        let was_read = (steps.fetch_update(order, order, |left| left.checked_sub(1))).is_ok();
-        was_read && self.log.pending().state().fill_percent < URGENT_PERCENT
+        self.readers.steps.load(Ordering::Relaxed) > 0
+            && self.log.pending().state().fill_percent < URGENT_PERCENT
+    }
+
+    /// Counts a step, and says whether it should be a short one that ends with a sync.
+    pub(super) fn begin_step(&self) -> bool {
+        let (gives_way, order) = (self.gives_way(), Ordering::Relaxed);
+        let _ = (self.readers.steps).fetch_update(order, order, |left| left.checked_sub(1));
+        gives_way
     }
 }

@@ -15,8 +15,6 @@ use crate::{BackendError, GroupId, StripeId, StripeRef, TxnId, Update, bits};
 /// than the minimum.
 const SPARSE_DIVISOR: u64 = 4;
 const MIN_DENSE_BYTES: u64 = 8 << 10;
-/// The seek to a group's parity counts as reading that parity divided by this.
-const SEEK_DIVISOR: u64 = 2;
 
 /// Which groups have their parity deferred.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -38,10 +36,13 @@ pub struct Sparse {
 
 impl ParityRuns {
     pub fn sparse_groups(&self, through: TxnId, rule: Rule) -> Sparse {
+        let group_bytes = self.cx.geometry.group_bytes(false);
+        let dense_bytes = (group_bytes / SPARSE_DIVISOR).max(MIN_DENSE_BYTES);
         let (torn, pending) = (self.log.torn(), self.log.pending());
         let chains = Vec::from_iter(&pending.updates);
         let group_of = |(id, _): &(&StripeId, _)| self.cx.layout.group_of(**id);
         let mut sparse = Sparse::default();
+        let mut last_dense = None;
         for chains in chains.chunk_by(|left, right| group_of(left) == group_of(right)) {
             let (mut run_bytes, mut parity_bytes, mut is_unfinished) = (0, 0, false);
             for (id, chain) in chains {
@@ -54,24 +55,27 @@ impl ParityRuns {
                 run_bytes += (due.clone().map(|own| self.bytes_in_run(own))).sum::<u64>();
                 parity_bytes += self.bytes_in_place(**id, due);
             }
-            if !is_unfinished && self.defers(rule, run_bytes, parity_bytes) {
-                sparse.groups.insert(group_of(&chains[0]));
+            let (group, is_sparse) = (group_of(&chains[0]), run_bytes < dense_bytes);
+            let is_near = last_dense.is_some_and(|last: GroupId| last.0 + 1 == group.0);
+            last_dense = (!is_sparse).then_some(group);
+            let is_cheaper =
+                rule == Rule::Cheaper && self.is_cheaper(run_bytes, parity_bytes, is_near);
+            if !is_unfinished && run_bytes > 0 && (is_sparse || is_cheaper) {
+                sparse.groups.insert(group);
                 sparse.bytes += run_bytes;
             }
         }
         sparse
     }
 
-    /// Whether to defer a group's updates, which take `run_bytes` and change `parity_bytes`.
+    /// Whether it costs less to defer a group's updates, which take `run_bytes` and change `parity_bytes`.
     ///
-    /// In place, the disk seeks to those bytes and passes over them, once to read and once to write. A run
-    /// is written and read once too. Its sweep then reads and writes all the parity, for runs of about
-    /// that same size, which doubles the cost.
-    fn defers(&self, rule: Rule, run_bytes: u64, parity_bytes: u64) -> bool {
-        let group_bytes = self.cx.geometry.group_bytes(false);
-        let is_sparse = run_bytes < (group_bytes / SPARSE_DIVISOR).max(MIN_DENSE_BYTES);
-        let is_cheaper = 2 * run_bytes < parity_bytes + group_bytes / SEEK_DIVISOR;
-        run_bytes > 0 && (is_sparse || (rule == Rule::Cheaper && is_cheaper))
+    /// In place, the disk seeks to those bytes and passes over them, once to read and once to write. A seek
+    /// counts as a group's parity, or half that if the disk `is_near` anyway. A run is written and read once
+    /// too. Its sweep then reads and writes all the parity, for runs of about that size, which doubles the cost.
+    fn is_cheaper(&self, run_bytes: u64, parity_bytes: u64, is_near: bool) -> bool {
+        let seek_bytes = self.cx.geometry.group_bytes(false) / if is_near { 2 } else { 1 };
+        2 * run_bytes < parity_bytes + seek_bytes
     }
 
     /// The stored parity that updates to one stripe change, in whole pages of the host.

@@ -25,7 +25,7 @@ use self::run::Run;
 use crate::directory::files::{Context, PARITY, Progress, numbered};
 use crate::directory::log::{Log, Logged};
 use crate::directory::segments::{Cell, Entry, Flaw};
-use crate::directory::superblock::{Listed, Stripes, Superblocks};
+use crate::directory::superblock::{Listed, MAX_RUNS, Stripes, Superblocks};
 use crate::error::Result;
 use crate::{StripeId, TxnId};
 
@@ -87,12 +87,22 @@ pub struct Held<'a> {
 impl Held<'_> {
     /// What the runs hold for `wanted`. Damage that this meets is reported at the next probe.
     pub fn backlog(&self, wanted: &Stripes, progress: &Progress) -> Backlog {
+        self.backlog_by(MAX_RUNS, wanted, progress)
+    }
+
+    /// The same, reading at most `at_once` runs at a time. Each costs a seek.
+    pub fn backlog_by(&self, at_once: usize, wanted: &Stripes, progress: &Progress) -> Backlog {
         let advance = || progress.advance();
         let mut backlog = Backlog::default();
-        let runs = self.list.iter().filter(|run| run.listed.meets(wanted));
-        let prefetch = |run| (run, Run::prefetch(run, wanted));
-        for (run, file) in Vec::from_iter(runs.map(prefetch).inspect(|_| advance())) {
-            run.collect(file, wanted, &mut backlog, &advance);
+        let runs = Vec::from_iter(self.list.iter().filter(|run| run.listed.meets(wanted)));
+        for runs in runs.chunks(at_once) {
+            let files = runs.iter().map(|run| run.prefetch(wanted));
+            for (run, file) in runs
+                .iter()
+                .zip(Vec::from_iter(files.inspect(|_| advance())))
+            {
+                run.collect(file, wanted, &mut backlog, &advance);
+            }
         }
         (self.runs.superblock).suspect_stripes(std::mem::take(&mut backlog.new_damage));
         backlog
