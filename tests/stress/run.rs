@@ -83,7 +83,8 @@ impl Run {
         if self.rng.bool() {
             self.index.remember();
         }
-        self.mount(&MOUNT_FLAGS);
+        let direct = ["no_async_dio", "async_dio"][usize::from(self.rng.bool())];
+        self.mount(&[MOUNT_FLAGS, ["-o", direct]].concat());
     }
 
     fn harm_until_an_ending(&mut self, workers: &Workers, events: &mut Events) -> Kind {
