@@ -1,7 +1,9 @@
 """Filesystems on six modelled hard disks: loop devices whose every request goes through disk.c."""
 
 import subprocess
+import time
 from abc import abstractmethod
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -14,6 +16,7 @@ PACKAGES = ["e2fsprogs", "gcc", "libc6-dev", "libfuse3-dev", "pkg-config"]
 DISK_BYTES = 32 << 30
 # The disks run this many times slower than real ones, so that a few cores are not the limit.
 SLOWDOWN = 3
+QUIET_SECONDS = 0.7
 
 
 def build_model(directory: Path) -> Path:
@@ -53,6 +56,12 @@ class OnHardDisks(Redundant):
     def scrub(self) -> None:
         """Checks all that is stored."""
 
+    def wait_until_quiet(self) -> None:
+        """Waits for the work that follows a mount, which is no part of the next job."""
+        before = None
+        while before != (before := self.counters()):
+            time.sleep(QUIET_SECONDS)
+
     def counters(self) -> dict[str, float]:
         """What the disks have done in all, by the kernel's count."""
         rows = [Path(f"/sys/block/{Path(own).name}/stat").read_text().split() for own in self.devices]
@@ -89,7 +98,13 @@ class MubfsOnHardDisks(Mubfs, OnHardDisks):
         for device, backend in zip(self.devices, self.backends, strict=True):
             run("umount", backend.parent)
             run("mount", "-o", "noatime", device, backend.parent)
+        # At a random time soon after a mount, ext4 seeks all over the disk for its maps of free space.
+        # Listing them has it done now.
+        with ThreadPoolExecutor(BACKENDS) as pool:
+            maps = [Path(f"/proc/fs/ext4/{Path(own).name}/mb_groups") for own in self.devices]
+            list(pool.map(Path.read_bytes, maps))
         self.attach()
+        self.wait_until_quiet()
 
     def scrub(self) -> None:
         run(self.binary, "scrub", self.mount)
@@ -125,6 +140,7 @@ class BtrfsOnHardDisks(Btrfs, OnHardDisks):
 
     def chill(self) -> None:
         self.settle()
+        self.wait_until_quiet()
 
     def scrub(self) -> None:
         run("btrfs", "scrub", "start", "-B", self.mount)
