@@ -4,5 +4,6 @@ mod beyond_repair;
 mod operations;
 mod pairs;
 mod pools;
+mod reading;
 mod reshaping;
 mod zeroing;

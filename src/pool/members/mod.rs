@@ -16,6 +16,7 @@
 //! any one other. Only a member's own are held while a backend is called.
 
 mod clock;
+mod cores;
 mod faults;
 mod flags;
 mod folds;

@@ -6,7 +6,10 @@
 //! from just the cells of the others that it depends on. Failing that too, its stripe is gathered and
 //! decoded: from k whole columns, or cell by cell. Damage that is met on the way is queued for `repair`.
 //!
-//! Lock order: `views`, the filesystem's state lock, `staged`, and then the folders below or the
+//! A repair takes a *long view*, which holds a commit up in the same way. A commit waits for the long views
+//! before it shuts out new readers, so that no reader waits for a repair's batch.
+//!
+//! Lock order: `long_views`, `views`, the filesystem's state lock, `staged`, and then the folders below or the
 //! recipes. Never take two views, and never wait for a commit while holding one.
 
 mod decode;
@@ -47,9 +50,11 @@ pub(super) struct Reader {
     members: Arc<Members>,
     damage: Arc<KnownDamage>,
     recipes: Recipes,
+    long_views: RwLock<()>,
     views: RwLock<()>,
     staged: RwLock<StagedPages>,
     read_bytes: AtomicU64,
+    staged_bytes: AtomicU64,
 }
 
 impl Reader {
@@ -66,9 +71,11 @@ impl Reader {
             members,
             damage,
             recipes: Recipes::default(),
+            long_views: RwLock::default(),
             views: RwLock::default(),
             staged: RwLock::default(),
             read_bytes: AtomicU64::new(0),
+            staged_bytes: AtomicU64::new(0),
         }
     }
 
@@ -76,22 +83,34 @@ impl Reader {
         View::new(self, self.views.read())
     }
 
+    /// Keeps the pool at one transaction while the result lives.
+    pub fn long_view(&self) -> RwLockReadGuard<'_, ()> {
+        self.long_views.read()
+    }
+
     /// All that has been read through views.
     pub fn read_bytes(&self) -> u64 {
         self.read_bytes.load(Ordering::Relaxed)
+    }
+
+    /// All that has been written to transactions.
+    pub fn staged_bytes(&self) -> u64 {
+        self.staged_bytes.load(Ordering::Relaxed)
     }
 
     fn count_read(&self, bytes: usize) {
         self.read_bytes.fetch_add(bytes as u64, Ordering::Relaxed);
     }
 
-    /// Whether a commit is waiting for the views to end.
+    /// Whether a commit is waiting for the long views to end.
     pub fn is_commit_waiting(&self) -> bool {
-        self.views.try_read().is_none()
+        self.long_views.try_read().is_none()
     }
 
     /// Shows readers a page before it is committed.
     pub fn stage(&self, address: PageAddress, page: Page) {
+        self.staged_bytes
+            .fetch_add(page.len() as u64, Ordering::Relaxed);
         self.staged.write().insert(address, page);
     }
 
@@ -104,21 +123,20 @@ impl Reader {
     }
 
     /// Makes all transactions up to `head` visible to readers, atomically with what `apply` does.
-    /// The result of `apply` is returned so that it is dropped outside the lock, where readers do
-    /// not wait for that.
     pub fn publish<T>(&self, head: TxnId, apply: impl FnOnce() -> T) -> T {
-        let _no_views = self.views.write();
-        assert!(
-            head >= self.members.committed(),
-            "a commit goes back in time"
-        );
-        self.members.set_committed(head);
-        apply()
+        self.between_views(|| {
+            assert!(
+                head >= self.members.committed(),
+                "a commit goes back in time"
+            );
+            self.members.set_committed(head);
+            apply()
+        })
     }
 
     /// Runs `change` while there is no view.
     pub fn between_views<T>(&self, change: impl FnOnce() -> T) -> T {
-        let _no_views = self.views.write();
+        let _no_views = (self.long_views.write(), self.views.write());
         change()
     }
 

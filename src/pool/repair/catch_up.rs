@@ -10,20 +10,34 @@ use mubfs_backends::{BackendError, GroupId};
 use parking_lot::{Mutex, MutexGuard};
 
 use super::Parts;
-use super::batch::CatchUpBatch;
+use super::courtesy::Courtesy;
 use super::heal::Healer;
+use super::series::Series;
 use crate::pool::error::Result;
 use crate::pool::members::{Lane, Member};
 use crate::pool::{Control, Progress, RepairTraffic, Task};
 
-/// How much work a crash may undo.
-const SAVE_INTERVAL: Duration = Duration::from_secs(2);
+/// How much work a crash may undo. Each save costs a hard disk several seeks, so the interval doubles as the
+/// work goes on.
+const SAVE_INTERVALS: [Duration; 3] = [
+    Duration::from_secs(2),
+    Duration::from_secs(4),
+    Duration::from_secs(8),
+];
 
 /// Held by whoever is catching members up.
 #[derive(Default)]
 pub(super) struct Turn {
     /// When the first work was done that is not durable yet.
     unsaved_since: Option<Instant>,
+    saves: usize,
+}
+
+impl Turn {
+    fn is_save_due(&self) -> bool {
+        let interval = SAVE_INTERVALS[self.saves.min(SAVE_INTERVALS.len() - 1)];
+        (self.unsaved_since).is_some_and(|since| since.elapsed() >= interval)
+    }
 }
 
 pub(super) struct CatchUp {
@@ -112,58 +126,52 @@ impl CatchUp {
         if targets.is_empty() {
             return Ok(None);
         }
-        let unsaved_since = *turn.unsaved_since.get_or_insert_with(Instant::now);
-        let is_save_due = || unsaved_since.elapsed() >= SAVE_INTERVAL;
+        let courtesy = Courtesy::begin(&self.parts);
         let (next, rebuilt_bytes) =
-            self.rebuild_batches(&targets, &|| may_go_on() && !is_save_due())?;
-        if next.is_none() {
-            turn.unsaved_since = None;
-            self.make_current(&targets)?;
-            return Ok(Some(rebuilt_bytes));
-        }
-        if is_save_due() || !self.parts.members.is_threaded() {
-            self.save_progress(&targets);
-            turn.unsaved_since = None;
+            self.rebuild_batches(turn, &targets, &|| may_go_on() && !courtesy.is_pool_busy())?;
+        match next {
+            Some(_) => courtesy.give_way(),
+            None => {
+                *turn = Turn::default();
+                self.make_current(&targets)?;
+            }
         }
         Ok(Some(rebuilt_bytes))
     }
 
     /// Makes the repairs on `members` durable, together with how far each has come.
     pub fn save_progress(&self, members: &[Arc<Member>]) {
-        self.parts.damage.save_suspects();
-        self.parts.members.require(members, Lane::Write, |member| {
-            let behind = *member.behind.lock();
-            move |backend| backend.settle(behind)
-        });
+        Series::new(&self.parts, members, &self.healer, &self.traffic).save_progress();
     }
 
-    /// Returns where the next batch begins, if one does, and the bytes rebuilt.
-    ///
-    /// Each batch is fetched while the one before it is written, so that a link carries both
-    /// directions at once. They share a view, so a commit that waits for it ends the series.
+    /// Returns where the next batch begins, if one does, and the bytes rebuilt. The batches share a view, so
+    /// a commit that waits for it ends the series.
     fn rebuild_batches(
         &self,
+        turn: &mut Turn,
         targets: &[Arc<Member>],
         may_go_on: &dyn Fn() -> bool,
     ) -> Result<(Option<GroupId>, u64)> {
-        let _view = self.parts.reader.view();
-        let is_free =
-            || !self.parts.reader.is_commit_waiting() && targets.iter().all(|t| t.is_live());
+        let _view = self.parts.reader.long_view();
+        let mut series = Series::new(&self.parts, targets, &self.healer, &self.traffic);
         let reached = |target: &Arc<Member>| target.behind.lock().unwrap_or_default().next_group;
-        let from = targets.iter().map(reached).min().unwrap_or_default();
-        let (mut restored, mut rebuilt_bytes) =
-            (CatchUpBatch::restore(&self.parts, targets, from), 0);
+        let mut from = targets.iter().map(reached).min().unwrap_or_default();
         loop {
-            let (batch, repairs) = restored?;
-            let (sent, next) = (repairs.send(), batch.next);
-            let following = next.filter(|_| may_go_on() && is_free());
-            let following = following.map(|from| CatchUpBatch::restore(&self.parts, targets, from));
-            let traffic = batch.finish(sent, &self.healer)?;
-            self.traffic.lock().add(&traffic);
-            rebuilt_bytes += traffic.rebuilt_bytes;
-            match following {
-                Some(following) => restored = following,
-                None => return Ok((next, rebuilt_bytes)),
+            turn.unsaved_since.get_or_insert_with(Instant::now);
+            let Some(next) = series.add_batch(from)? else {
+                return Ok((None, series.finish()?));
+            };
+            let is_last = !may_go_on()
+                || self.parts.reader.is_commit_waiting()
+                || targets.iter().any(|target| !target.is_live());
+            let rebuilt_bytes = is_last.then(|| series.finish()).transpose()?;
+            if turn.is_save_due() || !self.parts.members.is_threaded() {
+                series.save_progress();
+                (turn.unsaved_since, turn.saves) = (None, turn.saves + 1);
+            }
+            match rebuilt_bytes {
+                Some(bytes) => return Ok((Some(next), bytes)),
+                None => from = next,
             }
         }
     }

@@ -78,8 +78,11 @@ impl Healer {
         let ids = || stripes.iter().map(|stripe| stripe.id());
         let gathered = self.parts.reader.gather(at, stripes, usize::MAX)?;
         let (mut repairs, mut outcomes) = (Repairs::new(&self.parts.geometry, at), Vec::new());
-        for (number, stripe) in stripes.iter().enumerate() {
-            outcomes.push(self.check_stripe((&gathered, number), stripe, &mut repairs)?);
+        let code = self.parts.geometry.code();
+        let resolve = |number| resolve(code, &stripes[number], &gathered.intact(number));
+        let resolved = (self.parts.members.runner).spread_stripes(stripes.len(), resolve);
+        for (number, (stripe, right)) in stripes.iter().zip(resolved).enumerate() {
+            outcomes.push(self.check_stripe((&gathered, number), stripe, right, &mut repairs)?);
         }
         let checked_bytes = gathered.replies.iter().map(|s| s.downloaded_bytes()).sum();
         let members = &self.parts.members;
@@ -108,6 +111,7 @@ impl Healer {
         &self,
         (gathered, number): (&Gathered, usize),
         stripe: &Stripe,
+        resolved: Option<(Decoded, Vec<u8>)>,
         repairs: &mut Repairs,
     ) -> Result<Outcomes> {
         let geometry = &*self.parts.geometry;
@@ -120,7 +124,7 @@ impl Healer {
             .filter(|member| !member.is_current())
             .map(|member| (member.label, true))
             .collect();
-        if let Some((decoded, parity)) = resolve(code, stripe, &gathered.intact(number)) {
+        if let Some((decoded, parity)) = resolved {
             for fetched in answers() {
                 let right = decoded.column(code, &parity, fetched.member.column);
                 self.heal_column(&fetched, stripe, right, repairs);

@@ -24,7 +24,7 @@ impl Healer {
             return Ok(false);
         };
         self.parts.damage.save_suspects();
-        let _view = self.parts.reader.view();
+        let _view = self.parts.reader.long_view();
         let first = self.parts.geometry.group_of(StripeId(due.start)).0;
         let next = records::scan::<GroupRecord>(&self.parts.index, Kind::Group, first, 1)?.pop();
         let Some((group, record)) = next else {
@@ -67,7 +67,7 @@ impl Healer {
         }
         suspects.retries.fail(Instant::now());
         drop(suspects);
-        let (view, mut stripes) = (self.parts.reader.view(), Vec::new());
+        let (view, mut stripes) = (self.parts.reader.long_view(), Vec::new());
         for id in &sample {
             stripes.extend(self.live_stripe(*id)?);
         }
@@ -95,7 +95,7 @@ impl Healer {
             let first = BlockId { group, index };
             // Reservations may rely on the stripe's free blocks, so first get as many from the hosts.
             allocator.provision(width as i64)?;
-            let _view = self.parts.reader.view();
+            let _view = self.parts.reader.long_view();
             if self.live_stripe(stripe.id())? == Some(stripe) {
                 are_closed &= allocator.quarantine_if_spare(first, width)?;
                 ranges.push(PageRange {

@@ -17,12 +17,14 @@ mod admit;
 mod batch;
 mod catch_up;
 mod check;
+mod courtesy;
 mod heal;
 mod helpers;
 mod rebuild;
 mod restore;
 mod resume;
 mod scrub;
+mod series;
 mod targets;
 mod writes;
 

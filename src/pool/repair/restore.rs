@@ -92,17 +92,23 @@ impl Restorer<'_> {
         let (code, lost) = (self.parts.geometry.code(), target.column);
         let fetched = Shares::fetch(self.parts, self.repairs.at, lost, stripes);
         count(&mut self.traffic, &fetched.replies);
-        let (mut data, mut parity) = (vec![0; code.block_bytes()], vec![0; code.parity_bytes()]);
+        let repair = |number| {
+            let (mut data, mut parity) =
+                (vec![0; code.block_bytes()], vec![0; code.parity_bytes()]);
+            let outcome =
+                code.repair_from(lost.index(), &fetched.of(number), &mut data, &mut parity);
+            outcome.is_ok().then_some((data, parity))
+        };
+        let columns = (self.parts.members.runner).spread_stripes(stripes.len(), repair);
         let mut left = Vec::new();
-        for (number, stripe) in stripes.iter().enumerate() {
-            let shares = fetched.of(number);
-            if (code.repair_from(lost.index(), &shares, &mut data, &mut parity)).is_err() {
+        for (number, (stripe, column)) in stripes.iter().zip(columns).enumerate() {
+            let Some((data, parity)) = &column else {
                 left.push(*stripe);
                 continue;
-            }
-            let (data, parity) = (&data[..], &parity[..]);
+            };
             self.repairs.add(target, stripe, ColumnRef { data, parity });
-            self.traffic.bound_bytes += bound_bytes(code, stripe, (&shares, code.needed() + 1), 1);
+            let helpers = (&fetched.of(number)[..], code.needed() + 1);
+            self.traffic.bound_bytes += bound_bytes(code, stripe, helpers, 1);
         }
         left
     }
@@ -116,12 +122,17 @@ impl Restorer<'_> {
         let (code, reader) = (self.parts.geometry.code(), &self.parts.reader);
         let gathered = reader.gather(self.repairs.at, stripes, code.needed())?;
         count(&mut self.traffic, &gathered.replies);
+        let decode = |number: usize| {
+            let columns = stripes[number].data_columns.columns();
+            let decoded = Decoded::new(code, gathered.intact(number), columns)?;
+            Some((decoded.encode(code), decoded))
+        };
+        let decoded = (self.parts.members.runner).spread_stripes(stripes.len(), decode);
         let mut left = Vec::new();
-        for (number, stripe) in stripes.iter().enumerate() {
+        for (number, (stripe, decoded)) in stripes.iter().zip(decoded).enumerate() {
             reader.suspect_damaged(&gathered, number, stripe);
             let (intact, before) = (gathered.intact(number), self.repairs.bytes());
-            let Some(decoded) = Decoded::new(code, intact.clone(), stripe.data_columns.columns())
-            else {
+            let Some((parity, decoded)) = decoded else {
                 self.rebuild_cells((&gathered, number), stripe, targets);
                 // No bound is known for single cells, so count their own size, which is the least possible.
                 self.traffic.bound_bytes += self.repairs.bytes() - before;
@@ -130,7 +141,6 @@ impl Restorer<'_> {
             };
             let helpers = (&intact[..], code.needed());
             self.traffic.bound_bytes += bound_bytes(code, stripe, helpers, targets.len());
-            let parity = decoded.encode(code);
             for target in targets {
                 self.repairs
                     .add(target, stripe, decoded.column(code, &parity, target.column));

@@ -12,6 +12,7 @@ use borsh::{BorshDeserialize, BorshSerialize};
 use mubfs_backends::{GroupId, LabelId};
 
 use super::Repair;
+use super::courtesy::Courtesy;
 use crate::index::ChangeSet;
 use crate::pool::error::Result;
 use crate::pool::layout::{GroupRecord, Kind, records};
@@ -176,7 +177,7 @@ impl Repair {
                 done_bytes: groups.min(done_groups + step * step_groups as u64) * group_bytes,
                 total_bytes: groups * group_bytes,
             });
-            let view = self.parts.reader.view();
+            let (courtesy, view) = (Courtesy::begin(&self.parts), self.parts.reader.long_view());
             let mut stripes = Vec::new();
             for (group, record) in
                 records::scan::<GroupRecord>(&self.parts.index, Kind::Group, from, step_groups)?
@@ -190,6 +191,7 @@ impl Repair {
             }
             let (checked, repaired) = self.healer.check_stripes(members.committed(), &stripes)?;
             drop(view);
+            courtesy.give_way();
             earlier.covered = &earlier.covered & &self.current_backends();
             report.count(checked, repaired);
             let paced = control.pace(started, report.checked_bytes);

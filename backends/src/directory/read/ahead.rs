@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use super::streams::{Moves, Streams};
+use super::streams::Streams;
 use crate::directory::files::{Context, Progress};
 use crate::directory::segments::{Cells, Segments};
 use crate::layout::Area;
@@ -38,17 +38,17 @@ impl ReadAhead {
         };
         let pages = reads.iter().map(|read| read.data | read.parity);
         let pages = pages.map(|mask| u64::from(mask.count_ones())).sum();
-        let Moves { prefetch, evict } = self.streams.lock().note(first..last + 1, pages);
         let has_parity = reads.iter().any(|read| read.parity != 0);
-        let areas = &[Area::Data, Area::Parity][..1 + usize::from(has_parity)];
+        let moves = (self.streams.lock()).note(first..last + 1, pages, has_parity);
+        let areas = &[Area::Data, Area::Parity][..1 + usize::from(moves.with_parity)];
         let wanted = share.unwrap_or(self.cx.geometry.all_pages());
-        for group in self.existing(prefetch) {
+        for group in self.existing(moves.prefetch) {
             let cells = Vec::from_iter(areas.iter().map(|area| self.cells(group, *area, wanted)));
             (self.segments).with_file(group, |file| Cells::prefetch(&cells, file));
             progress.advance();
         }
         // The checksums stay, since a later small read would pay a second seek for them.
-        for group in self.existing(evict) {
+        for group in self.existing(moves.evict) {
             let contents = self.cx.layout.contents_range(group);
             (self.segments).with_file(group, |file| file.evict_range(contents));
         }

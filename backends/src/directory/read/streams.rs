@@ -11,10 +11,18 @@ use crate::{PAGE_BYTES, Shape};
 const MAX_STREAMS: usize = 64;
 /// A read belongs to a stream if it starts within this much of the stream's end.
 const NEAR_BYTES: u64 = 1 << 20;
+/// A stream reads at least one part in this many of what it passes. A degraded read takes about an eighth
+/// from the backends that it needs only for the ends of its requests.
+const SPARSEST: u64 = 16;
 /// Nothing is read ahead of a stream until it has read this much, so that random reads cost no more.
 const PROVEN_BYTES: u64 = 128 << 10;
 /// Long enough that a disk which serves several streams spends little of its time on seeks between them.
 const WINDOW_BYTES: u64 = 8 << 20;
+/// The most that a stream has the disk working on, its own read included, while other reads come between.
+/// Those would otherwise wait until the disk has read a whole window.
+const SHARED_WINDOW_BYTES: u64 = 2 << 20;
+/// How many reads of streams in a row show that the others have ended.
+const UNDISTURBED_READS: u32 = 32;
 /// The most that is read ahead of all streams together.
 const BUDGET_BYTES: u64 = 64 << 20;
 /// A stream that has read this much is taken for bulk data, which is not read again soon.
@@ -23,9 +31,10 @@ const BULK_BYTES: u64 = 4 << 20;
 struct Stream {
     /// The stripe after the last that it has read.
     end: u64,
-    /// What it has read, less a quarter of the distance that it has moved. A reader of repair shares
-    /// skips half, and still gains.
+    /// What it has read, less a part of the distance that it has moved.
     dense_bytes: u64,
+    /// Whether it has read parity since its window last moved.
+    wants_parity: bool,
     /// The groups that have been read ahead, or read, and not dropped from the host's cache.
     cached: Range<u64>,
 }
@@ -34,6 +43,7 @@ struct Stream {
 #[derive(Debug, Default, PartialEq, Eq)]
 pub(super) struct Moves {
     pub prefetch: Range<u64>,
+    pub with_parity: bool,
     pub evict: Range<u64>,
 }
 
@@ -42,6 +52,8 @@ pub(super) struct Streams {
     group_stripes: u64,
     /// The one that was read longest ago comes first.
     streams: Vec<Stream>,
+    /// Counts down from `UNDISTURBED_READS`, after the last read that belonged to no stream.
+    disturbance: u32,
 }
 
 impl Stream {
@@ -56,21 +68,26 @@ impl Streams {
             block_bytes: shape.block_bytes.into(),
             group_stripes: shape.group_stripes.into(),
             streams: Vec::new(),
+            disturbance: 0,
         }
     }
 
     /// Notes a read of `pages` among `stripes`.
-    pub fn note(&mut self, stripes: Range<u64>, pages: u64) -> Moves {
+    pub fn note(&mut self, stripes: Range<u64>, pages: u64, has_parity: bool) -> Moves {
         let mut stream = self.take_nearest(stripes.start);
+        stream.wants_parity |= has_parity;
         let passed_bytes = (stripes.end.abs_diff(stream.end)).saturating_mul(self.block_bytes);
         stream.dense_bytes = (stream.dense_bytes + pages * PAGE_BYTES as u64)
-            .saturating_sub(passed_bytes / 4)
+            .saturating_sub(passed_bytes / SPARSEST)
             .min(WINDOW_BYTES);
         stream.end = stream.end.max(stripes.end);
-        let moves = match stream.is_proven() {
-            true => self.slide(&mut stream),
-            false => Moves::default(),
-        };
+        let mut moves = Moves::default();
+        if stream.is_proven() {
+            self.disturbance = self.disturbance.saturating_sub(1);
+            moves = self.slide(&mut stream, stripes.end - stripes.start);
+        } else if self.streams.iter().any(Stream::is_proven) {
+            self.disturbance = UNDISTURBED_READS;
+        }
         self.streams.push(stream);
         moves
     }
@@ -93,15 +110,19 @@ impl Streams {
         Stream {
             end: stripe,
             dense_bytes: 0,
+            wants_parity: false,
             cached: group..group,
         }
     }
 
     /// Refills the window once half of it is used, so that the disk gets long runs.
-    fn slide(&self, stream: &mut Stream) -> Moves {
+    fn slide(&self, stream: &mut Stream, read_stripes: u64) -> Moves {
         let groups = |bytes: u64| bytes.div_ceil(self.block_bytes * self.group_stripes);
         let others = self.streams.iter().filter(|own| own.is_proven()).count() as u64;
-        let window_bytes = (2 * stream.dense_bytes).min(WINDOW_BYTES);
+        let window_bytes = (2 * stream.dense_bytes).min(match self.disturbance {
+            0 => WINDOW_BYTES,
+            _ => SHARED_WINDOW_BYTES.saturating_sub(read_stripes.saturating_mul(self.block_bytes)),
+        });
         let window = groups(window_bytes.min(BUDGET_BYTES / (others + 1)));
         let (reached, cached) = ((stream.end - 1) / self.group_stripes, &mut stream.cached);
         let mut moves = Moves::default();
@@ -110,6 +131,7 @@ impl Streams {
         }
         moves.prefetch = cached.end.max(reached)..reached + 1 + window;
         cached.end = moves.prefetch.end;
+        moves.with_parity = std::mem::take(&mut stream.wants_parity);
         if stream.dense_bytes >= BULK_BYTES {
             let behind = reached.saturating_sub(groups(NEAR_BYTES) + 1);
             moves.evict = cached.start..behind.max(cached.start);
@@ -129,6 +151,7 @@ mod tests {
             block_bytes: 32 << 10,
             group_stripes: 16,
             streams: Vec::new(),
+            disturbance: 0,
         }
     }
 
@@ -144,7 +167,7 @@ mod tests {
                 let (end, fetched) = (first + stripes as u64, groups_of(&moves, |m| &m.prefetch));
                 assert!(first < 64 || fetched.contains(&((end - 1) / 16)), "{first}");
                 assert!(fetched.last() <= Some(&(first / 16 + 17)));
-                moves.extend((0..repeats).map(|_| streams.note(first..end, pages)));
+                moves.extend((0..repeats).map(|_| streams.note(first..end, pages, false)));
                 assert!(groups_of(&moves, |m| &m.evict).last() < Some(&(end / 16)));
             }
             assert!(groups_of(&moves, |m| &m.prefetch).is_sorted_by(|a, b| a + 1 == *b));
@@ -158,7 +181,7 @@ mod tests {
         for pages in [1, 8] {
             let (mut streams, mut rng) = (streams(), fastrand::Rng::with_seed(1));
             let stripes = std::iter::repeat_with(|| rng.u64(..5000)).take(10_000);
-            let moves = Vec::from_iter(stripes.map(|own| streams.note(own..own + 1, pages)));
+            let moves = Vec::from_iter(stripes.map(|own| streams.note(own..own + 1, pages, false)));
             let fetched_pages = groups_of(&moves, |m| &m.prefetch).len() as u64 * 128;
             assert!(fetched_pages <= 100 * pages, "{fetched_pages}");
         }
@@ -172,13 +195,13 @@ mod tests {
             for (number, fetched) in (0..).zip(&mut fetched) {
                 let (stripe, other) = (number * 100_000 + step, rng.u64(1 << 30..1 << 40));
                 *fetched = streams
-                    .note(stripe..stripe + 1, 8)
+                    .note(stripe..stripe + 1, 8, false)
                     .prefetch
                     .end
                     .max(*fetched);
                 assert!(step < 16 || (1..=5).contains(&(*fetched - stripe / 16)));
                 if number % 2 == 0 {
-                    streams.note(other..other + 1, 1);
+                    streams.note(other..other + 1, 1, false);
                 }
             }
         }
