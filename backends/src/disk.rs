@@ -71,6 +71,15 @@ pub trait File: Send + Sync {
     fn read(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()>;
     /// Writes all of `bytes`.
     fn write(&self, offset: u64, bytes: &[u8]) -> io::Result<()>;
+    /// Whether `write_direct` is worth calling.
+    fn takes_direct_writes(&self) -> bool {
+        false
+    }
+    /// Like `write`, but leaves none of these bytes in the host's cache. They are whole pages, both in the
+    /// file and in memory. After an error they may still be written the ordinary way.
+    fn write_direct(&self, _offset: u64, _bytes: &[u8]) -> io::Result<()> {
+        Err(io::ErrorKind::Unsupported.into())
+    }
     /// Makes the contents and length durable.
     fn sync(&self) -> io::Result<()>;
     /// Sets space aside for `range`, growing the file if need be and changing no byte.

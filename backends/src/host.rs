@@ -5,6 +5,7 @@
 
 mod btrfs;
 mod confined;
+mod direct;
 mod extents;
 
 use std::fs;
@@ -14,7 +15,7 @@ use std::ops::Range;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::{Component, Path, PathBuf};
-use std::sync::{Arc, LazyLock};
+use std::sync::{Arc, LazyLock, OnceLock};
 
 use rustix::fs::{AtFlags, CWD, FallocateFlags, FlockOperation, Mode, OFlags, StatxFlags};
 use rustix::io::Errno;
@@ -135,6 +136,7 @@ impl HostDirectory {
         Ok(Arc::new(HostFile {
             identity: identify(descriptor.as_fd(), Path::new(""))?,
             file: fs::File::from(descriptor),
+            direct: OnceLock::new(),
             path: self.path.join(name),
         }))
     }
@@ -234,11 +236,19 @@ impl Directory for HostDirectory {
 
 struct HostFile {
     file: fs::File,
+    /// The same file for direct writes. It is opened when first asked for.
+    direct: OnceLock<Option<fs::File>>,
     path: PathBuf,
     identity: (u64, u64),
 }
 
 impl HostFile {
+    fn direct(&self) -> Option<&fs::File> {
+        self.direct
+            .get_or_init(|| direct::reopen(&self.file))
+            .as_ref()
+    }
+
     /// An empty range stands for all the rest of the file.
     fn fadvise(&self, range: Range<u64>, advice: rustix::fs::Advice) {
         let bytes = NonZeroU64::new(range.end - range.start);
@@ -275,6 +285,14 @@ impl File for HostFile {
             std::hint::black_box(*byte);
         }
         self.file.write_all_at(bytes, offset)
+    }
+
+    fn takes_direct_writes(&self) -> bool {
+        self.direct().is_some()
+    }
+
+    fn write_direct(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        (self.direct().ok_or(io::ErrorKind::Unsupported)?).write_all_at(bytes, offset)
     }
 
     fn sync(&self) -> io::Result<()> {

@@ -263,6 +263,13 @@ impl Filesystem {
         })
     }
 
+    /// For a filesystem without background threads: does what the committer's thread does when a stream has
+    /// filled the write buffer. New data goes to the backends with no sync, in a transaction that may stay open
+    /// for more. Sync before asking anything of the pool that commits, such as a scrub.
+    pub fn write_ahead(&self) -> Result<()> {
+        self.committer.write_ahead()
+    }
+
     /// Makes every change so far durable.
     pub fn sync(&self) -> Result<()> {
         self.committer.sync()

@@ -64,8 +64,11 @@ pub use mubfs_backends::PAGE_BYTES;
 /// The most that one transaction may hold, so that its frames fit in the logs.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Budget {
-    /// Pages given to `Transaction::write`.
+    /// Pages given to `Transaction::write`, out of one write buffer.
     pub dirty_pages: u64,
+    /// A transaction that holds this many takes no further buffer. It bounds memory, and what one backend
+    /// has to sync within its timeout.
+    pub stream_pages: u64,
     /// Those of them that are known to be in-place updates. Each is copied several times, so fewer
     /// stay in the processor's cache and leave less for an fsync to wait for.
     pub scattered_pages: u64,
@@ -74,9 +77,12 @@ pub(crate) struct Budget {
 }
 
 impl Budget {
-    fn of(Shape { log_bytes, .. }: &Shape) -> Budget {
+    fn of(shape: &Shape) -> Budget {
+        let log_bytes = shape.log_bytes;
+        let dirty_pages = (log_bytes / 4).min(32 << 20) / PAGE_BYTES as u64;
         Budget {
-            dirty_pages: (log_bytes / 4).min(32 << 20) / PAGE_BYTES as u64,
+            dirty_pages,
+            stream_pages: dirty_pages * 2 * u64::from(shape.columns - shape.parity).min(4),
             scattered_pages: (8 << 20) / PAGE_BYTES as u64,
             metadata_bytes: (log_bytes / 16).min(4 << 20),
         }
@@ -284,6 +290,11 @@ impl Pool {
     /// Takes up the transaction that an outage interrupted. Until it has committed, no other opens.
     pub(crate) fn unpark(&self, parked: &mut Option<Parked>) -> Result<Transaction<'_>> {
         self.current().writer.unpark(parked)
+    }
+
+    /// Up to `count` pages that earlier writes are done with. Overwrite each whole.
+    pub(crate) fn spare_pages(&self, count: usize) -> Vec<Page> {
+        self.current().writer.spare_pages.take(count)
     }
 
     /// Call this, holding no lock that others need, after accepting `pages` for in-place updates.

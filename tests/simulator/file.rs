@@ -213,11 +213,19 @@ impl SimulatedFile {
     }
 
     pub fn evict(&mut self) {
-        for cached in self.cache.values().filter(|c| c.flush == Flush::Done) {
-            self.pages += u64::from(cached.versions[0].is_some());
-            self.pages -= u64::from(cached.versions[1].is_some());
-        }
-        self.cache.retain(|_, cached| cached.flush != Flush::Done);
+        self.evict_range(0..u64::MAX);
+    }
+
+    pub fn evict_range(&mut self, range: Range<u64>) {
+        let pages = range.start.div_ceil(PAGE)..range.end / PAGE;
+        self.cache.retain(|number, cached| {
+            let is_evicted = cached.flush == Flush::Done && pages.contains(number);
+            if is_evicted {
+                self.pages += u64::from(cached.versions[0].is_some());
+                self.pages -= u64::from(cached.versions[1].is_some());
+            }
+            !is_evicted
+        });
     }
 
     /// What `cp` and `sync` would make of the first `bytes` of the file.

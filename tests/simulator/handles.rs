@@ -340,10 +340,27 @@ impl File for OpenFile {
             && drive.volume.find(&self.name) == Some(self.inode)
     }
 
+    fn takes_direct_writes(&self) -> bool {
+        self.handle.disk.drive % 2 == 0
+    }
+
+    fn write_direct(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        let places = [offset, bytes.len() as u64, bytes.as_ptr().addr() as u64];
+        assert_eq!(places.map(|own| own % PAGE), [0; 3]);
+        self.handle.disk.machine.lock().count("direct write");
+        self.write(offset, bytes)
+    }
+
     fn advise(&self, advice: Advice) {
+        if advice == Advice::Evict {
+            self.evict_range(0..u64::MAX);
+        }
+    }
+
+    fn evict_range(&self, range: Range<u64>) {
         let drive = &mut self.handle.disk.machine.lock().drives[self.handle.disk.drive];
-        if advice == Advice::Evict && drive.life == self.handle.life {
-            drive.volume.files[self.inode].evict();
+        if drive.life == self.handle.life {
+            drive.volume.files[self.inode].evict_range(range);
         }
     }
 }

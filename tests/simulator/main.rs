@@ -45,5 +45,6 @@ mod rules;
 mod scenes;
 mod scratches;
 mod sharing;
+mod streaming;
 mod telling;
 mod waiting;

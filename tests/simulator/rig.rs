@@ -135,6 +135,8 @@ pub struct Rig {
     pub reach_bytes: u64,
     /// Whether random operations take and delete snapshots, and each read sets an access time.
     pub takes_snapshots: bool,
+    /// Whether some of them are streams.
+    pub streams: bool,
     pub mounted: Option<Arc<Filesystem>>,
 }
 
@@ -152,6 +154,7 @@ impl Rig {
             history: History(vec![Tree::default()]),
             reach_bytes: u64::MAX,
             takes_snapshots: false,
+            streams: false,
             mounted: None,
         };
         for total_pages in pages {

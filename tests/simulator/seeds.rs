@@ -46,6 +46,8 @@ const EXPECTED_EVENTS: &[&str] = &[
     "torn metadata",
     "torn segment mended",
     "Completion",
+    "written ahead",
+    "direct write",
     "frame dropped",
     "frame previewed",
     "Join",

@@ -209,6 +209,9 @@ impl Backend for Spy<Arc<dyn Backend>> {
             Purpose::Fresh => Phase::FreshWrite,
             Purpose::Repair => Phase::Repair,
         };
+        if phase == Phase::FreshWrite && !batch.sync {
+            self.machine.lock().count("written ahead");
+        }
         self.during(phase, |real| real.write_columns(batch))
     }
 

@@ -19,6 +19,35 @@ type Outcome = Result<(), FsError>;
 impl Rig {
     /// Makes one random change.
     pub fn operate(&mut self) -> Outcome {
+        let files = self.history.latest().inodes(FileKind::File);
+        match self.streams && self.rng.u32(..8) == 0 {
+            true => (self.rng.choice(files)).map_or(Ok(()), |file| self.stream(file)),
+            false => self.change_something(),
+        }
+    }
+
+    /// Writes buffer after buffer into one transaction, as the committer's thread would, among other changes.
+    fn stream(&mut self, file: InodeNumber) -> Outcome {
+        let block_bytes = self.filesystem().block_bytes();
+        let mut offset = self.draw_range(file).start;
+        let outcome = (0..self.rng.u32(2..10)).try_for_each(|_| {
+            let grain = [1, block_bytes, block_bytes][self.rng.usize(..3)];
+            let length = self.rng.u64(1..=(12 * PAGE).max(3 * block_bytes));
+            let range = offset..(offset + length).next_multiple_of(grain);
+            offset = range.end;
+            if self.history.latest().nodes.contains_key(&file) {
+                self.write(file, range)?;
+            }
+            if self.rng.u32(..3) == 0 {
+                self.change_something()?;
+            }
+            log::info!("write ahead");
+            self.filesystem().write_ahead()
+        });
+        self.sync().and(outcome)
+    }
+
+    fn change_something(&mut self) -> Outcome {
         if self.takes_snapshots && self.rng.u32(..7) == 0 {
             return self.take_or_delete_snapshot();
         }

@@ -5,7 +5,8 @@
 //! A commit is started by a sync, a half-full buffer or a timer, and goes in this order:
 //!
 //! 1. Under the state lock, the write buffer and the changed inodes are *staged*: handed to a
-//!    transaction, which gives new blocks their addresses and is sealed.
+//!    transaction, which gives new blocks their addresses and is sealed. During a stream of new data
+//!    this step is repeated, for buffer after buffer.
 //! 2. Without that lock, the pool reads the old contents of the pages to update in place.
 //! 3. Blocks that it cannot update, because of damage, are moved and staged again.
 //! 4. The pool commits, and the waiting syncs are answered with no lock held.
@@ -23,6 +24,7 @@ mod admission;
 mod pause;
 mod relocate;
 mod staging;
+mod stream;
 mod thread;
 
 use std::sync::{Arc, mpsc};
@@ -32,15 +34,28 @@ use parking_lot::{Condvar, Mutex};
 
 pub(super) use self::pause::Pause;
 use self::relocate::relocate_refused;
-use self::staging::{Staged, stage};
+use self::staging::Staged;
 use crate::fs::state::{Report, State, StateLock, Waiter};
 use crate::fs::{FsError, InodeNumber, Result};
 use crate::pool::{PageAddress, Parked, Pool, Transaction};
 
+/// Whether a transaction takes write buffers.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+enum Intake {
+    /// It has yet to take its first.
+    #[default]
+    Empty,
+    /// It has written ahead, and waits for another.
+    Open,
+    /// It only has to commit.
+    Closed,
+}
+
 /// The transaction that is being committed.
 #[derive(Default)]
 struct Current {
-    /// The blocks that were last staged, and their pages that have to move.
+    intake: Intake,
+    /// The blocks that were staged since old pages were last read, and their pages that have to move.
     staged: Vec<Staged>,
     refused: Vec<PageAddress>,
     /// Set while an outage interrupts it.
@@ -165,7 +180,7 @@ impl Committer {
         let mut current = self.committing.lock();
         let mut waiters = Vec::new();
         let outcome = self.pool.patiently(|| {
-            if current.parked.is_some() {
+            if current.intake == Intake::Closed {
                 self.run_transaction(&mut current, &mut waiters)?;
             }
             self.run_transaction(&mut current, &mut waiters)
@@ -201,22 +216,15 @@ impl Committer {
     /// Commits the parked transaction if there is one, and else a new one.
     fn run_transaction(&self, current: &mut Current, waiters: &mut Vec<Waiter>) -> Result<()> {
         self.state.lock().map(drop)?;
-        let is_new = current.parked.is_none();
         let mut transaction = self.pool.unpark(&mut current.parked)?;
-        if is_new {
-            let mut state = self.state.lock_even_if_failed();
-            state.check()?;
-            state.schedule.has_staged = state.buffer.pages() > 0 || state.metadata_bytes() > 0;
-            current.staged = state.irrevocably(|state| stage(state, &mut transaction))?;
-            state.schedule.retry = None;
-            self.start_next_buffer(&mut state, waiters);
-            state.schedule.urgent = state.is_reclaiming();
-            state.reclaim()?;
-        }
+        self.take_buffers(&mut transaction, current, waiters)?;
         let outcome = self.finish(&mut transaction, current);
         let mut state = self.state.lock_even_if_failed();
         match &outcome {
-            Ok(()) => (*current, state.schedule.has_staged) = (Current::default(), false),
+            Ok(()) => {
+                *current = Current::default();
+                state.schedule.end_commit();
+            }
             Err(error) => {
                 current.parked = transaction.park();
                 match current.parked {
@@ -248,7 +256,7 @@ impl Committer {
 
     fn start_next_buffer(&self, state: &mut State, waiters: &mut Vec<Waiter>) {
         waiters.append(&mut state.schedule.waiters);
-        state.schedule.changes = None;
+        (state.schedule.changes, state.schedule.stream) = (None, None);
         state.schedule.urgent = false;
         self.buffer_emptied.notify_all();
     }

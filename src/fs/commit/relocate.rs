@@ -41,6 +41,7 @@ pub(super) fn relocate_refused(
         }
         state.check()?;
         *staged = state.irrevocably(|state| stage(state, transaction))?;
+        state.sharing.transferred.clear();
         refused.clear();
         *refused = transaction.prepare()?;
     }
@@ -49,7 +50,7 @@ pub(super) fn relocate_refused(
 
 /// The blocks that holders have been given since the last staging. Shared pages are never updated in
 /// place, so any of these with a refused page is a new block.
-fn transferred(state: &mut State) -> Vec<Staged> {
+pub(super) fn transferred(state: &mut State) -> Vec<Staged> {
     let (block_pages, mut blocks) = (state.pool.block_pages(), Vec::new());
     for (holder, extent) in std::mem::take(&mut state.sharing.transferred) {
         let firsts = (extent.first_page..extent.end_page()).step_by(block_pages as usize);

@@ -45,7 +45,6 @@ pub(super) fn stage(state: &mut State, transaction: &mut Transaction) -> Result<
         }
     }
     state.write_back_inodes()?;
-    state.sharing.transferred.clear();
     transaction.seal()?;
     Ok(staged)
 }

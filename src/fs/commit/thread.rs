@@ -3,8 +3,10 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use parking_lot::MutexGuard;
+
 use super::Committer;
-use crate::fs::state::GroupCommit;
+use crate::fs::state::{GroupCommit, State};
 use crate::fs::{FsError, Result};
 
 /// The longest that a sync waits for others to share its commit.
@@ -35,10 +37,7 @@ impl Committer {
     }
 
     fn commit_until_stopped(&self) {
-        let mut gathering = GroupCommit {
-            waiters: 0,
-            until: Instant::now(),
-        };
+        let mut gathering = GroupCommit::none();
         while self.wait_until_due(&gathering) {
             let started = Instant::now();
             let waiters = self.commit();
@@ -52,15 +51,20 @@ impl Committer {
     /// Sleeps until a commit is due, or returns false when the thread is to stop.
     fn wait_until_due(&self, gathering: &GroupCommit) -> bool {
         let mut state = self.state.lock_even_if_failed();
+        self.sleep_until_due(&mut state, gathering);
+        state.schedule.has_thread = !state.schedule.stopping;
+        state.schedule.has_thread
+    }
+
+    /// Sleeps until a commit is due, or the thread is to stop.
+    pub(super) fn sleep_until_due(&self, state: &mut MutexGuard<State>, gathering: &GroupCommit) {
         while !state.schedule.stopping {
             let now = Instant::now();
             match state.schedule.due(now, gathering) {
-                Some(due) if due <= now => return true,
-                Some(due) => _ = self.work_arrived.wait_until(&mut state, due),
-                None => self.work_arrived.wait(&mut state),
+                Some(due) if due <= now => return,
+                Some(due) => _ = self.work_arrived.wait_until(state, due),
+                None => self.work_arrived.wait(state),
             }
         }
-        state.schedule.has_thread = false;
-        false
     }
 }

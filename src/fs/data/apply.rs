@@ -25,7 +25,7 @@ impl FileData {
         finish: impl FnOnce(&mut State, Inode) -> Result<T>,
     ) -> Result<T> {
         let mut fetched = Fetched {
-            new_pages: edit.whole_pages(),
+            new_pages: edit.whole_pages(&self.pool),
             old_pages: edit.old_pages.clone(),
             reservations: BTreeMap::new(),
             copies: BTreeMap::new(),

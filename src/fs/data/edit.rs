@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use crate::fs::PAGE_BYTES_U64;
 use crate::fs::state::zero_page;
-use crate::pool::{PAGE_BYTES, Page};
+use crate::pool::{PAGE_BYTES, Page, Pool};
 
 /// What an edit puts in its range.
 #[derive(Clone, Copy)]
@@ -68,11 +68,19 @@ impl Edit<'_> {
     }
 
     /// Copies the pages that the edit's data covers wholly, which needs no lock.
-    pub fn whole_pages(&self) -> BTreeMap<u64, Page> {
+    pub fn whole_pages(&self, pool: &Pool) -> BTreeMap<u64, Page> {
         let pages = self.bytes.start.div_ceil(PAGE_BYTES_U64)..self.bytes.end / PAGE_BYTES_U64;
+        let mut spare = match self.fill {
+            Fill::Data(_) => pool.spare_pages(pages.clone().count()),
+            _ => Vec::new(),
+        };
         let copy = |page| {
-            let bytes: Arc<[u8]> = self.data(self.overwritten(page))?.into();
-            Some((page, bytes.try_into().ok()?))
+            let bytes = self.data(self.overwritten(page))?;
+            let Some(mut copy) = spare.pop() else {
+                return Some((page, Arc::<[u8]>::from(bytes).try_into().ok()?));
+            };
+            Arc::make_mut(&mut copy).copy_from_slice(bytes);
+            Some((page, copy))
         };
         pages.map_while(copy).collect()
     }

@@ -36,6 +36,8 @@ pub(in crate::fs) struct Schedule {
     pub urgent: bool,
     /// The times of the oldest and the newest change that no transaction has taken.
     pub changes: Option<(Instant, Instant)>,
+    /// The same for the changes in a transaction that is open for more.
+    pub stream: Option<(Instant, Instant)>,
     pub waiters: Vec<Waiter>,
     /// When to try again, if an outage kept the last commit from finishing. No change is admitted
     /// meanwhile, since the interrupted transaction may have to take it in.
@@ -49,9 +51,31 @@ pub(in crate::fs) struct GroupCommit {
     pub until: Instant,
 }
 
+impl GroupCommit {
+    pub fn none() -> GroupCommit {
+        let (waiters, until) = (0, Instant::now());
+        GroupCommit { waiters, until }
+    }
+}
+
 impl Schedule {
     pub fn retry_later(&mut self) {
         self.retry = Some(Instant::now() + LONGEST_WAIT);
+    }
+
+    /// Call this when a commit has ended. The changes that waited for it count as made now, so that slow
+    /// disks do not use up a stream's time before it is theirs.
+    pub fn end_commit(&mut self) {
+        self.has_staged = false;
+        if self.urgent {
+            self.changes = self.changes.map(|_| (Instant::now(), Instant::now()));
+        }
+    }
+
+    /// The times of the oldest and the newest change whose commit has not begun.
+    pub fn unsent_changes(&self) -> Option<(Instant, Instant)> {
+        let both = [self.stream, self.changes].into_iter().flatten();
+        both.reduce(|(oldest, _), (_, newest)| (oldest, newest))
     }
 
     /// When the next commit is due, if there is anything to commit.
@@ -63,13 +87,21 @@ impl Schedule {
         } else if self.retry.is_some() {
             self.retry
         } else {
-            let (oldest, newest) = self.changes?;
+            let (oldest, newest) = self.unsent_changes()?;
             Some((oldest + LONGEST_WAIT).min(newest + QUIET_TIME))
         }
     }
 }
 
 impl State {
+    /// Whether the buffer has filled before any timer ran out, so that more is likely to follow at once.
+    pub fn is_streaming(&self) -> bool {
+        self.schedule.has_thread
+            && (self.schedule.unsent_changes())
+                .is_some_and(|(oldest, _)| oldest.elapsed() < LONGEST_WAIT)
+            && self.buffer.pages() >= self.pool.budget().dirty_pages / 2
+    }
+
     /// What a sync is told after its commit. Each lost write is reported once.
     pub fn take_outcome(&mut self, report: Report) -> Result<()> {
         self.check()?;

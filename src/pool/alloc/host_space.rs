@@ -14,8 +14,8 @@ use crate::pool::error::Result;
 use crate::pool::layout::DataColumns;
 use crate::pool::members::{Lane, Member};
 
-/// The most groups that are provisioned in one step.
-const MAX_BURST_GROUPS: usize = 32;
+/// The most groups that are provisioned in one step. A host lays each step out in one piece if it can.
+const MAX_BURST_GROUPS: usize = 128;
 
 /// Empty groups are kept this long after space was last needed.
 const KEEP_SPARE: Duration = Duration::from_secs(2);
@@ -160,6 +160,16 @@ impl Allocator {
             }
         }
         Ok(false)
+    }
+
+    /// Adds groups if a stream's next `pages` will need them, so that its writer does not have to wait.
+    pub fn provision_ahead(&self, pages: u64) -> Result<()> {
+        // A reshape needs the hosts' free space for its own moves.
+        if !self.is_taking_over() {
+            self.provisioning.lock().last = Some(Instant::now());
+            self.provision((pages / self.geometry.block_pages() as u64) as i64)?;
+        }
+        Ok(())
     }
 
     /// Adds one group unless a block is spare, leaving little free on each backend.

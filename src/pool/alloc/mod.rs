@@ -146,6 +146,21 @@ impl Allocator {
         self.table.lock().locate(&self.index, block)
     }
 
+    /// Changes the allocation number of the stripes that the open transaction has put to use in a group.
+    pub fn renumber(&self, group: GroupId, old: Allocation, new: Allocation) {
+        self.table.lock().edit(group, |group, _| {
+            let numbers = group.record.allocations.iter_mut();
+            numbers
+                .filter(|own| **own == old)
+                .for_each(|own| *own = new);
+        });
+    }
+
+    /// The most that a change to one group adds to a frame.
+    pub fn record_bytes(&self) -> u64 {
+        self.table.lock().record_bytes()
+    }
+
     /// Adds the open transaction's records to `changes`. Returns the stripes that it leaves empty.
     pub fn finish(&self, changes: &mut ChangeSet) -> Vec<StripeId> {
         self.table.lock().finish(changes)

@@ -15,6 +15,9 @@ use crate::pool::layout::{BlockId, PageAddress, PageMask, inconsistent};
 
 /// How many partly filled blocks of the batch stay open for later small files and tails.
 const OPEN_BLOCKS: usize = 32;
+/// A batch of this many stripes fills no gaps. That would save little space, and make the disks seek amid a
+/// stream, now and whenever it is read.
+const STREAM_STRIPES: usize = 32;
 
 pub(super) struct Placement<'a> {
     table: &'a mut PageTable,
@@ -22,8 +25,6 @@ pub(super) struct Placement<'a> {
     allocation: Allocation,
     /// How many more pages may go to live stripes while there are fresh ones.
     live_quota: usize,
-    /// The unused blocks of the fresh stripe being filled.
-    fresh_blocks: VecDeque<BlockId>,
     open_blocks: VecDeque<BlockId>,
 }
 
@@ -37,12 +38,17 @@ impl<'a> Placement<'a> {
         let next_group = table.free_space.with_fresh_stripes().next();
         let free = next_group.and_then(|group| table.free_space.get(group));
         let width = free.map_or(1, |free| free.data_columns.width());
+        let stripe_pages = width * table.geometry.block_pages();
+        let is_stream = total_pages >= STREAM_STRIPES * stripe_pages;
         Placement {
-            live_quota: total_pages % (width * table.geometry.block_pages()),
+            live_quota: if is_stream {
+                0
+            } else {
+                total_pages % stripe_pages
+            },
             table,
             index,
             allocation,
-            fresh_blocks: VecDeque::new(),
             open_blocks: VecDeque::new(),
         }
     }
@@ -76,7 +82,7 @@ impl<'a> Placement<'a> {
         if packed.is_some() {
             return Ok(packed);
         }
-        if self.fresh_blocks.is_empty()
+        if self.table.fresh_blocks.is_empty()
             && pages <= self.live_quota
             && let Some(found) = self.in_live_stripe(pages)?
         {
@@ -108,18 +114,19 @@ impl<'a> Placement<'a> {
 
     fn fresh_block(&mut self) -> Result<Option<BlockId>> {
         let next_group = self.table.free_space.with_fresh_stripes().next();
-        if let Some(id) = next_group.filter(|_| self.fresh_blocks.is_empty()) {
+        if let Some(id) = next_group.filter(|_| self.table.fresh_blocks.is_empty()) {
             let place = self.table.open(self.index, id)?.fresh_stripes().next();
             let (place, allocation) = (place.ok_or_else(|| inconsistent(id))?, self.allocation);
             let blocks = self.table.edit(id, |group, _| {
                 group.record.allocations[place] = allocation;
                 group.blocks_of(place)
             });
-            self.fresh_blocks
+            self.table
+                .fresh_blocks
                 .extend(blocks.map(|index| BlockId { group: id, index }));
             // The last fresh stripe will have gaps of its own, so no more are worth filling.
             self.live_quota = 0;
         }
-        Ok(self.fresh_blocks.pop_front())
+        Ok(self.table.fresh_blocks.pop_front())
     }
 }

@@ -2,7 +2,7 @@
 //!
 //! Only the open transaction changes what is used.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::Arc;
 
 use mubfs_backends::{Allocation, Column, Geometry, GroupId, StripeId};
@@ -50,6 +50,8 @@ pub(super) struct PageTable {
     /// The groups that differ from their committed records, or have pages held back.
     pub open: BTreeMap<GroupId, Group>,
     pub reserved_blocks: u64,
+    /// The unused blocks of the fresh stripe that the open transaction is filling.
+    pub fresh_blocks: VecDeque<BlockId>,
     pub preallocated: Preallocated,
     pub unmoved: Unmoved,
     /// Frees that wait for the next seal, and the groups they lie in.
@@ -77,6 +79,7 @@ impl PageTable {
             free_space,
             open,
             reserved_blocks: 0,
+            fresh_blocks: VecDeque::new(),
             preallocated: Preallocated::load(index)?,
             unmoved: Unmoved::default(),
             frees: Vec::new(),
@@ -200,8 +203,11 @@ impl PageTable {
 
     /// The most that the unsealed frees add to a frame.
     pub fn unsealed_bytes(&self) -> u64 {
-        let record_bytes = stripe_records_bytes(&self.geometry) + 64;
-        self.freeing.len() as u64 * record_bytes
+        self.freeing.len() as u64 * self.record_bytes()
+    }
+
+    pub fn record_bytes(&self) -> u64 {
+        stripe_records_bytes(&self.geometry) + 64
     }
 
     /// Applies the frees so far to the open transaction, and returns them.
@@ -275,6 +281,7 @@ impl PageTable {
     /// returns them.
     pub fn finish(&mut self, changes: &mut ChangeSet) -> Vec<StripeId> {
         self.preallocated.finish(changes);
+        self.fresh_blocks.clear();
         let mut emptied = Vec::new();
         let dirty = self.open.iter().filter(|(_, group)| group.dirty);
         for id in dirty.map(|(id, _)| *id).collect::<Vec<_>>() {

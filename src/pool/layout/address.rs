@@ -3,6 +3,7 @@
 //! Each group spans the addresses of full stripes. Within it the data-bearing blocks are numbered
 //! without gaps, stripe by stripe, so a group where some columns bear no data ends early.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use mubfs_backends::{Column, Geometry, GroupId, PAGE_BYTES, Read, StripeId, StripeRef, bits};
@@ -139,6 +140,11 @@ impl Addresses {
     /// How many addresses each group spans.
     pub fn group_pages(self) -> u64 {
         self.group_blocks * self.block_pages
+    }
+
+    pub fn of_group(self, group: GroupId) -> Range<PageAddress> {
+        let start = group.0 * self.group_pages();
+        PageAddress(start)..PageAddress(start + self.group_pages())
     }
 
     pub fn address(self, block: BlockId, page: usize) -> PageAddress {

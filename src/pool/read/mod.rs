@@ -123,7 +123,7 @@ impl Reader {
     }
 
     /// Makes all transactions up to `head` visible to readers, atomically with what `apply` does.
-    pub fn publish<T>(&self, head: TxnId, apply: impl FnOnce() -> T) -> T {
+    pub fn publish(&self, head: TxnId, apply: impl FnOnce()) {
         self.between_views(|| {
             assert!(
                 head >= self.members.committed(),

@@ -88,6 +88,11 @@ impl<'a> ChainLock<'a> {
         self.members.epoch.read().clone()
     }
 
+    /// The epoch that the next frame belongs to.
+    pub(super) fn epoch_id(&self) -> EpochId {
+        self.tail.epoch
+    }
+
     /// The last frame sent.
     pub fn head(&self) -> TxnId {
         self.tail.head
@@ -139,7 +144,7 @@ impl<'a> ChainLock<'a> {
     }
 
     /// Commits all frames so far, together with what `apply` does.
-    fn publish<T>(&mut self, apply: impl FnOnce() -> T) {
+    fn publish(&mut self, apply: impl FnOnce()) {
         self.tail.committed_epoch = None;
         self.reader.publish(self.tail.head, apply);
     }
@@ -147,11 +152,11 @@ impl<'a> ChainLock<'a> {
     /// Commits the next frame, and runs `apply` atomically with making it visible to readers. If a
     /// member fails to store the frame, an error from `check_losses` keeps the pool from going on
     /// without that member.
-    pub(super) fn commit_frame<T>(
+    pub(super) fn commit_frame(
         &mut self,
         frame_for: impl FnMut(Column) -> Frame,
         check_losses: impl FnOnce() -> Result<()>,
-        apply: impl FnOnce() -> T,
+        apply: impl FnOnce(),
     ) -> Result<()> {
         if self.append(frame_for)? {
             self.publish(apply);

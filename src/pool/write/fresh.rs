@@ -9,8 +9,16 @@ use crate::pool::error::Result;
 use crate::pool::layout::{GroupRecord, Page, Stripe};
 use crate::pool::members::Lane;
 
-/// One batch is encoded while the backends write the ones before.
+/// A batch for each core is encoded while the backends write the ones before.
 const BATCH_BYTES: usize = 4 << 20;
+
+/// When fresh stripes have to be durable.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Durability {
+    /// On return, with all that were written before.
+    Now,
+    Later,
+}
 
 pub(super) struct FreshStripe {
     pub stripe: Stripe,
@@ -40,22 +48,25 @@ pub(in crate::pool) fn column_head(stripe: &Stripe, column: Column) -> ColumnHea
 }
 
 impl Writer {
-    /// Returns once the stripes are durable on every member that has not been faulted.
-    pub(super) fn write_fresh(&self, chain: &ChainLock, stripes: &[FreshStripe]) -> Result<()> {
+    /// Returns once every member that has not been faulted has the stripes.
+    pub(super) fn write_fresh(
+        &self,
+        chain: &ChainLock,
+        stripes: &[FreshStripe],
+        durability: Durability,
+    ) -> Result<()> {
         self.assert_unused(stripes)?;
         // When a segment file is lost, even its unused stripes become suspects. Writing one whole
         // clears that.
         (stripes.iter()).for_each(|fresh| self.damage.suspects().forget(single(fresh.stripe.id())));
-        let code = self.geometry.code();
-        let batch_stripes = BATCH_BYTES.div_ceil(code.columns() * code.block_bytes());
+        let (stamp, chunks) = (chain.head().next(), self.cut_into_batches(stripes));
+        let encoded = (self.members.runner).spread(&chunks, |own| self.encode_fresh(stamp, own));
         let mut tickets = Vec::new();
-        let mut chunks = stripes.chunks(batch_stripes).peekable();
-        while let Some(chunk) = chunks.next() {
-            let mut batches = self.encode_fresh(chain.head().next(), chunk);
+        for (number, mut batches) in (1..).zip(encoded) {
             let mut members = chain.recipients().iter().peekable();
             while let Some(member) = members.next() {
                 let own = &mut batches[member.column.index()];
-                own.sync = chunks.peek().is_none();
+                own.sync = durability == Durability::Now && number == chunks.len();
                 let next_column = members.peek().map(|next| next.column);
                 let batch = match next_column == Some(member.column) {
                     true => own.clone(),
@@ -72,6 +83,24 @@ impl Writer {
             self.members.wait(member, ticket);
         }
         self.members.check_writes()
+    }
+
+    /// Cuts between groups where it can, so that a disk gets each in one piece. With no stripes there is
+    /// one empty batch, which can carry a sync.
+    fn cut_into_batches<'a>(&self, mut stripes: &'a [FreshStripe]) -> Vec<&'a [FreshStripe]> {
+        let code = self.geometry.code();
+        let most = BATCH_BYTES.div_ceil(code.columns() * code.block_bytes());
+        let group = |fresh: &FreshStripe| self.geometry.group_of(fresh.stripe.id()).0;
+        let mut batches = Vec::new();
+        while stripes.len() > most {
+            let starts_group =
+                |place: &usize| group(&stripes[*place - 1]) != group(&stripes[*place]);
+            let (batch, rest) = stripes.split_at((1..=most).rfind(starts_group).unwrap_or(most));
+            batches.push(batch);
+            stripes = rest;
+        }
+        batches.push(stripes);
+        batches
     }
 
     /// Fresh stripes bypass the log, so overwriting a committed stripe could not be undone after a crash.

@@ -3,21 +3,23 @@
 //! One transaction is open at a time. Its commit goes in this order:
 //!
 //! 1. The old contents of the pages to update in place are read and verified.
-//! 2. Fresh stripes are written whole to every member, and synced.
+//! 2. Fresh stripes are written whole to every member, unless they were written ahead, and all are synced.
 //! 3. Every member appends and syncs its frame: the metadata changes and its part of the updates.
 //! 4. The transaction is published to readers, and the pages that it freed can be used again.
 //!
 //! If a member fails on the way, an epoch without it is started before anything is acknowledged. If
 //! too many fail, the transaction is *parked*, and repeats steps 2 to 4 once the pool has resumed.
 //!
-//! Lock order: `tail`, then the reader's and those below it. Nothing is locked under `pace` or
-//! `activity`.
+//! Lock order: `tail`, then the reader's and those below it. Nothing is locked under `pace`,
+//! `activity` or the spare pages.
 
+mod ahead;
 mod chain;
 mod fresh;
 mod pace;
 mod parking;
 mod seats;
+mod spare;
 mod transaction;
 
 use std::sync::Arc;
@@ -31,15 +33,16 @@ use self::chain::{ChainLock, Tail};
 pub(super) use self::fresh::{column_head, empty_batch};
 use self::pace::{SHORTEST_SLEEP, Throttle};
 pub(crate) use self::parking::Parked;
+use self::spare::SparePages;
 pub use self::transaction::Transaction;
 use crate::index::{ChangeSet, Index};
-use crate::pool::Stats;
 use crate::pool::alloc::Allocator;
 use crate::pool::damage::KnownDamage;
 use crate::pool::error::Result;
 use crate::pool::layout::{Addresses, Stripe};
 use crate::pool::members::{Member, Members};
-use crate::pool::read::Reader;
+use crate::pool::read::{Reader, StagedPages};
+use crate::pool::{Budget, Stats};
 
 /// After this long without a commit the logs are folded, and the disks can then rest.
 const IDLE: Duration = Duration::from_secs(2);
@@ -64,6 +67,7 @@ pub(super) struct Writer {
     tail: Mutex<Tail>,
     /// Whether an outage has kept some of the pool's own records from being committed.
     has_records_left: AtomicBool,
+    pub spare_pages: SparePages,
     pace: Mutex<Throttle>,
     activity: Mutex<Activity>,
     opened: Instant,
@@ -91,6 +95,7 @@ impl Writer {
             damage,
             reader,
             has_records_left: AtomicBool::new(false),
+            spare_pages: SparePages::default(),
             pace: Mutex::default(),
             activity: Mutex::default(),
             opened: Instant::now(),
@@ -168,6 +173,9 @@ impl Writer {
     pub fn start_folds(&self) {
         let last_commit = self.activity.lock().last_commit;
         let is_idle = last_commit.is_none_or(|when| when.elapsed() >= IDLE);
+        if is_idle {
+            self.spare_pages.free();
+        }
         let fill_percent = self
             .members
             .start_folds(is_idle && self.members.is_threaded());
@@ -179,6 +187,15 @@ impl Writer {
         let last_commit = self.activity.lock().last_commit;
         let is_idle = last_commit.unwrap_or(self.opened).elapsed() >= LONG_IDLE;
         (self.members).start_sweeps(is_idle && self.members.is_threaded());
+    }
+
+    /// Keeps a committed transaction's pages if it `was_stream`, and else frees all that were kept.
+    fn recycle(&self, pages: StagedPages, was_stream: bool) {
+        let most = Budget::of(self.geometry.shape()).stream_pages as usize;
+        match was_stream {
+            true => self.spare_pages.keep(pages.into_values(), most),
+            false => self.spare_pages.free(),
+        }
     }
 
     /// The counters of commits. Those of repairs are zero.

@@ -77,12 +77,14 @@ impl Writer {
 
 impl Transaction<'_> {
     /// Sets the transaction aside if there is an outage, and else drops it.
-    pub(crate) fn park(mut self) -> Option<Parked> {
-        if !self.writer.members.has_outage() {
-            return None;
-        }
+    pub(crate) fn park(self) -> Option<Parked> {
+        self.writer.members.has_outage().then(|| self.set_aside())
+    }
+
+    /// Releases the chain's lock. No other transaction opens until this one is taken up again.
+    pub(crate) fn set_aside(mut self) -> Parked {
         self.chain.tail.interrupted.has_parked = true;
         let blank = Contents::new(self.writer, ChangeSet::new());
-        Some(Parked(std::mem::replace(&mut self.contents, blank)))
+        Parked(std::mem::replace(&mut self.contents, blank))
     }
 }

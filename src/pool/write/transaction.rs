@@ -1,6 +1,7 @@
 //! Collecting a transaction's pages and metadata, and committing them.
 
 use std::collections::BTreeMap;
+use std::ops::RangeBounds;
 use std::sync::Arc;
 
 use mubfs_backends::{
@@ -9,15 +10,16 @@ use mubfs_backends::{
 };
 
 use super::Writer;
+use super::ahead::Ahead;
 use super::chain::ChainLock;
-use super::fresh::FreshStripe;
+use super::fresh::{Durability, FreshStripe};
 use crate::index::ChangeSet;
 use crate::pool::alloc::Reservation;
 use crate::pool::damage::single;
 use crate::pool::error::Result;
 use crate::pool::layout::{BlockId, GroupHistory, Page, PageAddress, PageMask, Written};
 use crate::pool::members::Member;
-use crate::pool::read::PageRequest;
+use crate::pool::read::{PageRequest, StagedPages};
 
 /// The one open transaction.
 ///
@@ -31,7 +33,8 @@ pub struct Transaction<'a> {
 
 pub(super) struct Contents {
     /// The random number that tags the stripes which this transaction writes fresh.
-    allocation: Allocation,
+    pub allocation: Allocation,
+    pub ahead: Ahead,
     changes: ChangeSet,
     /// The pool's own records.
     pub records: ChangeSet,
@@ -51,6 +54,7 @@ impl Contents {
     pub fn new(writer: &Writer, records: ChangeSet) -> Contents {
         Contents {
             allocation: Allocation(writer.members.draw()),
+            ahead: Ahead::default(),
             changes: ChangeSet::new(),
             is_begun: false,
             records,
@@ -104,6 +108,8 @@ impl Transaction<'_> {
     /// Sets a page that was just placed, or overwrites an allocated one.
     pub fn write(&mut self, address: PageAddress, page: Page) {
         (self.contents.is_begun, self.contents.prepared) = (true, None);
+        let (block, _) = self.writer.addresses.block_of(address);
+        self.contents.ahead.changed.insert(block.group);
         self.writer.reader.stage(address, page);
     }
 
@@ -112,23 +118,27 @@ impl Transaction<'_> {
         let writer = self.writer;
         self.contents.is_begun = true;
         self.contents.prepared = None;
+        self.contents.ahead.metadata_bytes += writer.index.unsealed_bytes();
         writer.index.seal(&mut self.contents.changes);
-        let frees = writer.allocator.seal()?;
+        let frees = writer.allocator.seal()?.into_iter();
         let mut damage = writer.damage.lost();
-        if !damage.is_empty() {
-            let blocks = frees
-                .into_iter()
-                .flat_map(|range| writer.addresses.blocks(range));
-            blocks.for_each(|(block, pages)| damage.remove(block, pages));
+        for (block, pages) in frees.flat_map(|range| writer.addresses.blocks(range)) {
+            self.contents.ahead.changed.insert(block.group);
+            if !damage.is_empty() {
+                damage.remove(block, pages);
+            }
         }
         Ok(())
     }
 
-    /// The written pages that are still allocated, by block.
-    fn written_blocks(&self) -> Result<Vec<PageRequest>> {
+    /// The written pages among `addresses` that are still allocated, by block.
+    pub(super) fn written_blocks(
+        &self,
+        addresses: impl RangeBounds<PageAddress>,
+    ) -> Result<Vec<PageRequest>> {
         let writer = self.writer;
         let mut masks: Vec<(BlockId, PageMask)> = Vec::new();
-        for address in writer.reader.staged().keys() {
+        for (address, _) in writer.reader.staged().range(addresses) {
             let (block, page) = writer.addresses.block_of(*address);
             match masks.last_mut() {
                 Some((last, mask)) if *last == block => *mask |= PageMask::page(page),
@@ -149,8 +159,10 @@ impl Transaction<'_> {
         Ok(requests)
     }
 
-    fn is_fresh(&self, request: &PageRequest) -> bool {
-        request.stripe.reference.allocation == self.contents.allocation
+    pub(super) fn is_fresh(&self, request: &PageRequest) -> bool {
+        let allocation = request.stripe.reference.allocation;
+        allocation == self.contents.allocation
+            || Some(allocation) == self.contents.ahead.second_allocation
     }
 
     /// Reads the old pages of the in-place updates, and returns those newly found to be lost or to
@@ -170,7 +182,8 @@ impl Transaction<'_> {
     /// Returns the written blocks, and their pages that were newly found to be lost.
     fn read_old_pages(&mut self) -> Result<(Vec<PageRequest>, Vec<PageAddress>)> {
         let (writer, addresses) = (self.writer, self.writer.addresses);
-        let blocks = self.written_blocks()?;
+        self.renumber_changed();
+        let blocks = self.written_blocks(..)?;
         let mut requests = blocks.clone();
         requests.retain_mut(|request| {
             if self.is_fresh(request) {
@@ -277,7 +290,11 @@ impl Transaction<'_> {
     fn send(&mut self, outgoing: &mut Outgoing) -> Result<()> {
         let (fresh, differences) = (&outgoing.fresh, &outgoing.differences);
         let writer = self.writer;
-        writer.write_fresh(&self.chain, &self.fresh_stripes(fresh))?;
+        if !fresh.is_empty() || self.contents.ahead.has_begun() {
+            let stripes = self.fresh_stripes(&self.unsent(fresh));
+            writer.write_fresh(&self.chain, &stripes, Durability::Now)?;
+        }
+        writer.members.check_writes()?;
         let relied_on = self.contents.relied_on.clone();
         let updated = differences.iter().map(|own| own.request.stripe);
         let check_losses = || writer.check_losses(&relied_on, updated.clone());
@@ -294,6 +311,8 @@ impl Transaction<'_> {
         let (records, mut shipped_bytes) = (&mut self.contents.records, 0);
         let geometry = &writer.geometry;
         let frames = |column| frame_for(geometry, column, &frame, differences, &mut shipped_bytes);
+        // These are taken out to be freed later, when no reader waits for that.
+        let mut pages = StagedPages::new();
         let outcome = self.chain.commit_frame(frames, check_losses, || {
             outgoing.is_due = false;
             writer.index.commit(std::mem::take(records));
@@ -301,8 +320,9 @@ impl Transaction<'_> {
             let mut suspects = writer.damage.suspects();
             (outgoing.emptied.iter()).for_each(|id| suspects.forget(single(*id)));
             drop(suspects);
-            writer.reader.take_staged()
+            pages = writer.reader.take_staged();
         });
+        writer.recycle(pages, self.contents.ahead.has_begun());
         // An outage may have come after the frame was committed, before its epoch was confirmed.
         if !outgoing.is_due {
             writer.members.add_unprobed_bytes(metadata_bytes);
@@ -313,7 +333,7 @@ impl Transaction<'_> {
         outcome
     }
 
-    fn fresh_stripes(&self, blocks: &[PageRequest]) -> Vec<FreshStripe> {
+    pub(super) fn fresh_stripes(&self, blocks: &[PageRequest]) -> Vec<FreshStripe> {
         let (staged, addresses) = (self.writer.reader.staged(), self.writer.addresses);
         let pages_of = |request: &PageRequest| {
             let (block, column) = (request.block, request.column);

@@ -30,6 +30,16 @@ impl Mapping {
         unsafe { mlock(self.start.add(offset).cast(), 1) }.is_ok()
     }
 
+    /// How much of the file is in the page cache.
+    pub fn cached_bytes(&self) -> usize {
+        let page_bytes = rustix::param::page_size();
+        let mut states = vec![0; self.length.div_ceil(page_bytes)];
+        // SAFETY: the range is the mapping, and `states` has a byte for each of its pages.
+        let outcome = unsafe { libc::mincore(self.start.cast(), self.length, states.as_mut_ptr()) };
+        assert_eq!(outcome, 0);
+        states.iter().filter(|state| *state & 1 == 1).count() * page_bytes
+    }
+
     pub fn store(&self, offset: usize, data: &[u8]) {
         assert!(offset + data.len() <= self.length);
         // SAFETY: the range lies in the mapping, to which no reference is ever made.

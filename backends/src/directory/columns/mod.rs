@@ -1,18 +1,24 @@
 //! Writes that bypass the log: whole columns, patches, and taking and returning host space.
 //!
-//! Locks: `unsynced`, then one segment's, then those of the folders below.
+//! Locks: `unsynced`, `bulk` or `image`, then one segment's, then those of the folders below.
 
 mod bad_sectors;
+mod bulk;
+mod direct;
 
 use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
 
+use memmap2::MmapMut;
 use parking_lot::Mutex;
 
+use self::bulk::Bulk;
 use crate::directory::files::Context;
 use crate::directory::log::Log;
-use crate::directory::segments::{Cells, MAX_UNSYNCED_SEGMENTS, Segment, Segments, Unsynced};
+use crate::directory::segments::{
+    Cells, MAX_UNSYNCED_SEGMENTS, Segment, Segments, Unsynced, Write,
+};
 use crate::directory::space::HostSpace;
 use crate::directory::superblock::Superblocks;
 use crate::disk::Advice;
@@ -31,6 +37,9 @@ pub struct Columns {
     log: Arc<Log>,
     space: Arc<HostSpace>,
     unsynced: Mutex<Unsynced>,
+    bulk: Mutex<Bulk>,
+    /// Where a group is put together for a direct write.
+    image: Mutex<Option<MmapMut>>,
 }
 
 impl Columns {
@@ -42,6 +51,8 @@ impl Columns {
             log: space.log.clone(),
             space: space.clone(),
             unsynced: Mutex::default(),
+            bulk: Mutex::default(),
+            image: Mutex::default(),
         }
     }
 
@@ -60,10 +71,13 @@ impl Columns {
         let (mut data, mut parity) = (&batch.data[..], &batch.parity[..]);
         let group_of = |head: &ColumnHead| self.cx.layout.group_of(head.stripe.id);
         for heads in (batch.columns).chunk_by(|left, right| group_of(left) == group_of(right)) {
-            let (group, contents) = (group_of(&heads[0]), [&mut data, &mut parity]);
+            let (group, [data_bytes, parity_bytes]) = (group_of(&heads[0]), self.lengths_of(heads));
+            let contents = [&data[..data_bytes], &parity[..parity_bytes]];
+            (data, parity) = (&data[data_bytes..], &parity[parity_bytes..]);
             let written = self.write_group(batch, group, heads, contents, &mut unsynced);
             self.cx.files.or_poison(written)?;
             self.cx.files.advance();
+            self.note_bulk(batch.purpose, heads, &unsynced)?;
             if unsynced.len() >= MAX_UNSYNCED_SEGMENTS {
                 self.sync_columns(&mut unsynced)?;
             }
@@ -71,21 +85,31 @@ impl Columns {
         if batch.sync {
             self.sync_columns(&mut unsynced)?;
         }
+        if batch.sync && batch.purpose == Purpose::Fresh {
+            self.end_fresh_writes()?;
+        }
         Ok(())
     }
 
     pub fn check_batch(&self, batch: &ColumnBatch) -> Result<()> {
-        let code = self.cx.geometry.code();
-        let (mut data_bytes, mut parity_bytes) = (0, 0);
         for head in &batch.columns {
             self.cx.geometry.check_stripe(head.stripe.id)?;
-            data_bytes += usize::from(head.holds == Holds::Both) * code.block_bytes();
-            parity_bytes += usize::from(head.holds != Holds::Nothing) * code.parity_bytes();
         }
         require(
-            (data_bytes, parity_bytes) == (batch.data.len(), batch.parity.len()),
+            self.lengths_of(&batch.columns) == [batch.data.len(), batch.parity.len()],
             "a batch of columns has the wrong length",
         )
+    }
+
+    /// The bytes of data and of parity that go with `heads`.
+    fn lengths_of(&self, heads: &[ColumnHead]) -> [usize; 2] {
+        let code = self.cx.geometry.code();
+        let count = |holds| heads.iter().filter(|head| head.holds == holds).count();
+        let (both, parity) = (count(Holds::Both), count(Holds::Parity));
+        [
+            both * code.block_bytes(),
+            (both + parity) * code.parity_bytes(),
+        ]
     }
 
     fn write_group(
@@ -93,19 +117,46 @@ impl Columns {
         batch: &ColumnBatch,
         group: GroupId,
         heads: &[ColumnHead],
-        contents: [&mut &[u8]; 2],
+        contents: [&[u8]; 2],
         unsynced: &mut Unsynced,
     ) -> Result<()> {
         let id = self.cx.layout.segment_of(group);
         let guard = self.segments.write_lock(id);
         let segment = self.writable(id, unsynced)?;
-        let (file, all) = (&*segment.file, self.cx.geometry.all_pages());
-        let write = |offset, bytes: &[u8]| self.write_in_group((&segment, group), offset, bytes);
         if batch.purpose == Purpose::Repair {
             let bears_data = heads.iter().any(|head| head.holds == Holds::Both);
             self.allocate(&segment, group, bears_data)?;
         }
-        for (area, rest) in [Area::Data, Area::Parity].into_iter().zip(contents) {
+        drop(guard);
+        let place = (&*segment, group);
+        let is_direct = self.write_directly(place, (batch, heads), contents)?;
+        let guard = self.segments.write_lock(id);
+        if !is_direct {
+            let write = |offset, bytes: &[u8]| self.write_in_group(place, offset, bytes);
+            self.write_cells(&write, batch.stamp, heads, contents)?;
+            self.space.compact_group(&segment, group)?;
+        }
+        // New stripes need no new generation: an older copy of the file lacks their allocation numbers.
+        if batch.purpose == Purpose::Repair {
+            self.raise_generation(id, unsynced)?;
+        }
+        drop(guard);
+        if !batch.sync && !is_direct {
+            (segment.file).advise(Advice::WriteBack(self.cx.layout.group_range(group)));
+        }
+        Ok(())
+    }
+
+    /// Writes the cells and entries of `heads`, which lie in one group. `contents` are their data and parity.
+    fn write_cells(
+        &self,
+        write: Write,
+        stamp: TxnId,
+        heads: &[ColumnHead],
+        contents: [&[u8]; 2],
+    ) -> Result<()> {
+        let all = self.cx.geometry.all_pages();
+        for (area, buffer) in [Area::Data, Area::Parity].into_iter().zip(contents) {
             let (mut filled, mut voided) = (Cells::new(area, 0), Cells::new(area, 0));
             for head in heads {
                 match (head.holds, area) {
@@ -114,20 +165,9 @@ impl Columns {
                     _ => filled.push(&self.cx.layout, head.stripe, all),
                 };
             }
-            let buffer;
-            (buffer, *rest) = rest.split_at(filled.buffer_bytes());
-            filled.overwrite(&write, &self.cx.hasher, Some((buffer, batch.stamp)))?;
-            voided.overwrite(&write, &self.cx.hasher, None)?;
+            filled.overwrite(write, &self.cx.hasher, Some((buffer, stamp)))?;
+            voided.overwrite(write, &self.cx.hasher, None)?;
             self.cx.files.advance();
-        }
-        self.space.compact_group(&segment, group)?;
-        // New stripes need no new generation: an older copy of the file lacks their allocation numbers.
-        if batch.purpose == Purpose::Repair {
-            self.raise_generation(id, unsynced)?;
-        }
-        drop(guard);
-        if !batch.sync {
-            file.advise(Advice::WriteBack(self.cx.layout.group_range(group)));
         }
         Ok(())
     }
@@ -228,6 +268,7 @@ impl Columns {
         drop(superblock);
         self.superblock.note_generations(generations);
         unsynced.clear();
+        self.evict_filled();
         match any_new {
             true => self.superblock.update(|_| {}),
             false => Ok(()),
@@ -235,24 +276,43 @@ impl Columns {
     }
 
     pub fn provision_groups(&self, groups: &[GroupSpace]) -> Result<()> {
-        // Nothing here has to be durable before a column is written to the segment.
-        let mut grown = Unsynced::new();
-        for wanted in groups {
-            let known = self.cx.geometry.groups().contains(&wanted.group);
-            require(known, "a group number is out of range")?;
-            let id = self.cx.layout.segment_of(wanted.group);
-            if !grown.contains_key(&id) {
-                self.refresh_headers(&std::mem::take(&mut grown))?;
+        let known = |wanted: &GroupSpace| self.cx.geometry.groups().contains(&wanted.group);
+        require(groups.iter().all(known), "a group number is out of range")?;
+        let segment_of = |wanted: &GroupSpace| self.cx.layout.segment_of(wanted.group);
+        for groups in groups.chunk_by(|left, right| segment_of(left) == segment_of(right)) {
+            // Nothing here has to be durable before a column is written to the segment.
+            let (id, mut grown) = (segment_of(&groups[0]), Unsynced::new());
+            self.allocate_in_one_piece(groups, &mut grown)?;
+            for wanted in groups {
+                let _guard = self.segments.write_lock(id);
+                let segment = self.writable(id, &mut grown)?;
+                if !self.allocate(&segment, wanted.group, wanted.bears_data)? {
+                    self.space.check_metadata_room()?;
+                }
+                self.cx.files.advance();
             }
-            let _guard = self.segments.write_lock(id);
-            let segment = self.writable(id, &mut grown)?;
-            if !self.allocate(&segment, wanted.group, wanted.bears_data)? {
-                self.space.check_metadata_room()?;
-            }
-            self.cx.files.advance();
+            self.refresh_headers(&grown)?;
         }
-        self.refresh_headers(&grown)?;
         self.space.update_free_space();
+        Ok(())
+    }
+
+    /// Asks for neighbouring groups of one segment together. Asked for one at a time, ext4 scatters them
+    /// over its smallest free extents. Each group is still allocated by itself afterwards, so this may fail.
+    fn allocate_in_one_piece(&self, groups: &[GroupSpace], grown: &mut Unsynced) -> Result<()> {
+        let layout = &self.cx.layout;
+        let id = layout.segment_of(groups[0].group);
+        let are_joined = |left: &GroupSpace, right: &GroupSpace| {
+            left.bears_data && right.bears_data && left.group.0 + 1 == right.group.0
+        };
+        for run in groups.chunk_by(are_joined) {
+            if let [first, .., last] = run {
+                let range =
+                    layout.group_range(first.group).start..layout.group_range(last.group).end;
+                let _guard = self.segments.write_lock(id);
+                let _ = self.writable(id, grown)?.file.allocate(range);
+            }
+        }
         Ok(())
     }
 
@@ -287,6 +347,9 @@ impl Columns {
 
     fn release_part(&self, id: SegmentId, whole: bool, groups: Range<GroupId>) -> Result<()> {
         let mut unsynced = self.unsynced.lock();
+        if whole {
+            self.bulk.lock().forget(id);
+        }
         let _guard = self.segments.write_lock(id);
         if whole {
             unsynced.remove(&id);

@@ -16,7 +16,7 @@ use std::sync::Arc;
 
 use parking_lot::{Mutex, MutexGuard, RwLockReadGuard, RwLockWriteGuard};
 
-pub use self::cells::{Cell, Cells, Entry, Flaw};
+pub use self::cells::{Cell, Cells, Entry, Flaw, Write};
 use self::header::FIRST_GENERATION;
 pub use self::header::HEADER_BYTES;
 use self::locks::{GroupReadGuard, Locks, WriteGuard};
