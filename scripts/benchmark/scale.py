@@ -11,7 +11,7 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
-from . import host, report
+from . import host, report, streams
 from .compare import add_common_arguments
 from .host import MIB
 from .peers import Mubfs, started
@@ -173,6 +173,8 @@ PARTS: dict[str, Callable[[Mubfs, argparse.Namespace], Figures]] = {
     "reshape": reshape,
     "reshape-many": reshape_many,
     "snapshots": snapshots,
+    "streams": streams.leftovers,
+    "threads": streams.threads,
 }
 
 
@@ -183,7 +185,7 @@ def main() -> None:
     parser.add_argument("--files", type=int, default=1_000_000, help="a multiple of 1,000")
     parser.add_argument("--seconds", type=int, default=600, help="the length of the random write")
     arguments = parser.parse_args()
-    binary = host.prepare(["fio", "fuse3"], arguments.binary)
+    binary = host.prepare(["fio", "fuse3", *streams.PACKAGES], arguments.binary)
     results: dict[str, Figures] = {}
     with tempfile.TemporaryDirectory(prefix="mubfs-scale.", dir=arguments.directory) as work:
         for name in arguments.parts:
