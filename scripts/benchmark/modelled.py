@@ -105,6 +105,8 @@ class MubfsOnHardDisks(Mubfs, OnHardDisks):
             list(pool.map(Path.read_bytes, maps))
         self.attach()
         self.wait_until_quiet()
+        # ext4 would commit its record of the mount five seconds later. btrfs has done so by now.
+        run("sync", "--file-system", *(backend.parent for backend in self.backends))
 
     def scrub(self) -> None:
         run(self.binary, "scrub", self.mount)

@@ -13,7 +13,6 @@
 //! Lock order: `tail`, then the reader's and those below it. Nothing is locked under `pace`,
 //! `activity` or the spare pages.
 
-mod ahead;
 mod chain;
 mod fresh;
 mod pace;

@@ -11,11 +11,10 @@ use crate::{PAGE_BYTES, Shape};
 const MAX_STREAMS: usize = 64;
 /// A read belongs to a stream if it starts within this much of the stream's end.
 const NEAR_BYTES: u64 = 1 << 20;
-/// A stream reads at least one part in this many of what it passes. A degraded read takes about an eighth
-/// from the backends that it needs only for the ends of its requests.
-const SPARSEST: u64 = 16;
 /// Nothing is read ahead of a stream until it has read this much, so that random reads cost no more.
 const PROVEN_BYTES: u64 = 128 << 10;
+/// The same for a stream that skips most of what it passes, and so looks more like random reads.
+const SPARSE_PROVEN_BYTES: u64 = 384 << 10;
 /// Long enough that a disk which serves several streams spends little of its time on seeks between them.
 const WINDOW_BYTES: u64 = 8 << 20;
 /// The most that a stream has the disk working on, its own read included, while other reads come between.
@@ -31,8 +30,12 @@ const BULK_BYTES: u64 = 4 << 20;
 struct Stream {
     /// The stripe after the last that it has read.
     end: u64,
-    /// What it has read, less a part of the distance that it has moved.
+    /// What it has read, less a quarter of the distance that it has moved. A reader of repair shares
+    /// skips half, and still gains.
     dense_bytes: u64,
+    /// The same, less only a sixteenth of what it has moved forward. A degraded read takes about an eighth
+    /// from a backend that it needs only for the ends of its requests.
+    sparse_bytes: u64,
     /// Whether it has read parity since its window last moved.
     wants_parity: bool,
     /// The groups that have been read ahead, or read, and not dropped from the host's cache.
@@ -58,7 +61,20 @@ pub(super) struct Streams {
 
 impl Stream {
     fn is_proven(&self) -> bool {
-        self.dense_bytes >= PROVEN_BYTES
+        self.dense_bytes >= PROVEN_BYTES || self.sparse_bytes >= SPARSE_PROVEN_BYTES
+    }
+
+    /// Counts a read of `bytes` that ends at stripe `end`.
+    fn advance(&mut self, end: u64, bytes: u64, block_bytes: u64) {
+        let moved_bytes = end.abs_diff(self.end).saturating_mul(block_bytes);
+        let gain = |sum: u64, part| {
+            (sum + bytes)
+                .saturating_sub(moved_bytes / part)
+                .min(WINDOW_BYTES)
+        };
+        self.dense_bytes = gain(self.dense_bytes, 4);
+        self.sparse_bytes = gain(self.sparse_bytes, if end > self.end { 16 } else { 4 });
+        self.end = self.end.max(end);
     }
 }
 
@@ -76,11 +92,7 @@ impl Streams {
     pub fn note(&mut self, stripes: Range<u64>, pages: u64, has_parity: bool) -> Moves {
         let mut stream = self.take_nearest(stripes.start);
         stream.wants_parity |= has_parity;
-        let passed_bytes = (stripes.end.abs_diff(stream.end)).saturating_mul(self.block_bytes);
-        stream.dense_bytes = (stream.dense_bytes + pages * PAGE_BYTES as u64)
-            .saturating_sub(passed_bytes / SPARSEST)
-            .min(WINDOW_BYTES);
-        stream.end = stream.end.max(stripes.end);
+        stream.advance(stripes.end, pages * PAGE_BYTES as u64, self.block_bytes);
         let mut moves = Moves::default();
         if stream.is_proven() {
             self.disturbance = self.disturbance.saturating_sub(1);
@@ -110,6 +122,7 @@ impl Streams {
         Stream {
             end: stripe,
             dense_bytes: 0,
+            sparse_bytes: 0,
             wants_parity: false,
             cached: group..group,
         }
@@ -119,7 +132,7 @@ impl Streams {
     fn slide(&self, stream: &mut Stream, read_stripes: u64) -> Moves {
         let groups = |bytes: u64| bytes.div_ceil(self.block_bytes * self.group_stripes);
         let others = self.streams.iter().filter(|own| own.is_proven()).count() as u64;
-        let window_bytes = (2 * stream.dense_bytes).min(match self.disturbance {
+        let window_bytes = (2 * stream.sparse_bytes).min(match self.disturbance {
             0 => WINDOW_BYTES,
             _ => SHARED_WINDOW_BYTES.saturating_sub(read_stripes.saturating_mul(self.block_bytes)),
         });
@@ -132,7 +145,7 @@ impl Streams {
         moves.prefetch = cached.end.max(reached)..reached + 1 + window;
         cached.end = moves.prefetch.end;
         moves.with_parity = std::mem::take(&mut stream.wants_parity);
-        if stream.dense_bytes >= BULK_BYTES {
+        if stream.sparse_bytes >= BULK_BYTES {
             let behind = reached.saturating_sub(groups(NEAR_BYTES) + 1);
             moves.evict = cached.start..behind.max(cached.start);
             cached.start = moves.evict.end;
@@ -174,6 +187,23 @@ mod tests {
             let evicted = groups_of(&moves, |m| &m.evict);
             assert!(evicted.len() > 180 && evicted.iter().copied().eq(0..evicted.len() as u64));
         }
+    }
+
+    #[test]
+    fn a_sparse_stream_is_read_ahead_and_small_reads_between_narrow_its_window() {
+        let mut streams = streams();
+        let mut reach = |first: u64, is_disturbed: bool| {
+            let read = |stripe: u64| {
+                if is_disturbed {
+                    streams.note(stripe << 20..(stripe << 20) + 1, 1, false);
+                }
+                let moves = streams.note(stripe..stripe + 1, 5, false);
+                moves.prefetch.end.saturating_sub(stripe / 16)
+            };
+            (first..first + 5000).step_by(5).map(read).max()
+        };
+        assert_eq!(reach(0, false), Some(17));
+        assert_eq!(reach(5000, true), Some(5));
     }
 
     #[test]

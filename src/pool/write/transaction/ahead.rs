@@ -12,10 +12,10 @@ use std::collections::BTreeSet;
 use mubfs_backends::{Allocation, EpochId, GroupId};
 
 use super::Transaction;
-use super::fresh::Durability;
 use crate::pool::Budget;
 use crate::pool::error::Result;
 use crate::pool::read::PageRequest;
+use crate::pool::write::fresh::Durability;
 
 /// What a transaction has written ahead, and how much it holds.
 #[derive(Default)]

@@ -1,5 +1,7 @@
 //! Collecting a transaction's pages and metadata, and committing them.
 
+mod ahead;
+
 use std::collections::BTreeMap;
 use std::ops::RangeBounds;
 use std::sync::Arc;
@@ -9,8 +11,8 @@ use mubfs_backends::{
     xor_into,
 };
 
+use self::ahead::Ahead;
 use super::Writer;
-use super::ahead::Ahead;
 use super::chain::ChainLock;
 use super::fresh::{Durability, FreshStripe};
 use crate::index::ChangeSet;
@@ -33,8 +35,8 @@ pub struct Transaction<'a> {
 
 pub(super) struct Contents {
     /// The random number that tags the stripes which this transaction writes fresh.
-    pub allocation: Allocation,
-    pub ahead: Ahead,
+    allocation: Allocation,
+    ahead: Ahead,
     changes: ChangeSet,
     /// The pool's own records.
     pub records: ChangeSet,
@@ -132,10 +134,7 @@ impl Transaction<'_> {
     }
 
     /// The written pages among `addresses` that are still allocated, by block.
-    pub(super) fn written_blocks(
-        &self,
-        addresses: impl RangeBounds<PageAddress>,
-    ) -> Result<Vec<PageRequest>> {
+    fn written_blocks(&self, addresses: impl RangeBounds<PageAddress>) -> Result<Vec<PageRequest>> {
         let writer = self.writer;
         let mut masks: Vec<(BlockId, PageMask)> = Vec::new();
         for (address, _) in writer.reader.staged().range(addresses) {
@@ -159,7 +158,7 @@ impl Transaction<'_> {
         Ok(requests)
     }
 
-    pub(super) fn is_fresh(&self, request: &PageRequest) -> bool {
+    fn is_fresh(&self, request: &PageRequest) -> bool {
         let allocation = request.stripe.reference.allocation;
         allocation == self.contents.allocation
             || Some(allocation) == self.contents.ahead.second_allocation
@@ -333,7 +332,7 @@ impl Transaction<'_> {
         outcome
     }
 
-    pub(super) fn fresh_stripes(&self, blocks: &[PageRequest]) -> Vec<FreshStripe> {
+    fn fresh_stripes(&self, blocks: &[PageRequest]) -> Vec<FreshStripe> {
         let (staged, addresses) = (self.writer.reader.staged(), self.writer.addresses);
         let pages_of = |request: &PageRequest| {
             let (block, column) = (request.block, request.column);
