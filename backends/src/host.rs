@@ -25,6 +25,9 @@ pub(crate) use self::confined::Confinement;
 use crate::disk::{Advice, Directory, Disk, File};
 use crate::{DirectorySite, DiskSpace, PAGE_BYTES, Site};
 
+/// Linux cuts each call to prefetch down to the largest request that the disk takes, which is seldom less than this.
+const PREFETCH_BYTES: u64 = 1 << 20;
+
 /// The site of a local directory, which need not exist. Symlinks and `..` are resolved now.
 pub fn directory(path: impl AsRef<Path>) -> Arc<dyn Site> {
     let path = resolve(path.as_ref());
@@ -353,7 +356,12 @@ impl File for HostFile {
 
     fn advise(&self, advice: Advice) {
         match advice {
-            Advice::Prefetch(range) => self.fadvise(range, rustix::fs::Advice::WillNeed),
+            Advice::Prefetch(range) => {
+                for start in range.clone().step_by(PREFETCH_BYTES as usize) {
+                    let part = start..range.end.min(start.saturating_add(PREFETCH_BYTES));
+                    self.fadvise(part, rustix::fs::Advice::WillNeed);
+                }
+            }
             Advice::Evict => self.evict_range(0..0),
             // SAFETY: the call takes no pointer, and the descriptor is open while `self` lives.
             Advice::WriteBack(range) => unsafe {

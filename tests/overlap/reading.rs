@@ -11,12 +11,15 @@ fn readers_pass_a_commit_that_waits_for_a_batch_of_a_scrub() {
     let (mut rig, gate) = gated_rig(&[24; 3], 3);
     rig.write("file", MIB);
     rig.remount();
-    gate.hold(Calls::ReadsAndWrites, "/segment.", 1);
+    // The last read of a scrub belongs to its last batch.
+    gate.hold(Calls::ReadsAndWrites, "/segment.", u64::MAX);
+    rig.scrub_clean();
+    gate.hold(Calls::ReadsAndWrites, "/segment.", gate.count());
     let scrub = rig.start_online("scrub", &[]);
     assert!(gate.stops(&scrub));
 
     let sync = rig.start_bash(&format!(
-        "cd {:?} && touch a-marked-name && sync .",
+        "cd {:?} && touch a-marked-name && sync a-marked-name",
         rig.path("")
     ));
     let has_name = |log: Vec<u8>| log.windows(13).any(|bytes| bytes == b"a-marked-name");

@@ -24,7 +24,9 @@ use crate::geometry::PAGE;
 const MAX_LIST_BYTES: u64 = 16 << 20;
 /// A read within this distance of the last one counts as sequential.
 const NEAR_BYTES: u64 = 64 << 10;
-const READ_AHEAD_BYTES: u64 = 512 << 10;
+/// The readahead begins at the first and doubles up to the second, since each step of it takes a seek away from
+/// the segment that is being read.
+const READ_AHEAD_BYTES: (u64, u64) = (512 << 10, 4 << 20);
 
 type RunResult<T> = Result<T, Flaw>;
 
@@ -46,8 +48,33 @@ pub struct RunFile {
     file: Arc<dyn File>,
     /// Each with its offset.
     batches: Vec<(u64, TableEntry)>,
-    /// The range last read, and the end of the readahead for it.
-    fetched: Mutex<(Range<u64>, u64)>,
+    fetched: Mutex<Fetched>,
+}
+
+/// The range last read, and the readahead for it.
+#[derive(Default)]
+struct Fetched {
+    last: Range<u64>,
+    end: u64,
+    window_bytes: u64,
+}
+
+impl Fetched {
+    /// Notes a read, and returns what is worth fetching.
+    fn advance(&mut self, wanted: Range<u64>) -> Range<u64> {
+        let last = std::mem::replace(&mut self.last, wanted.clone());
+        if wanted.start + NEAR_BYTES < last.start || wanted.start > last.end + NEAR_BYTES {
+            (self.end, self.window_bytes) = (wanted.end, 0);
+            return wanted;
+        }
+        if wanted.end + self.window_bytes / 2 < self.end {
+            return 0..0;
+        }
+        self.window_bytes = (2 * self.window_bytes).clamp(READ_AHEAD_BYTES.0, READ_AHEAD_BYTES.1);
+        let start = wanted.start.max(self.end);
+        self.end = wanted.end + self.window_bytes;
+        start..self.end
+    }
 }
 
 fn place((offset, batch): &(u64, TableEntry)) -> Range<u64> {
@@ -103,21 +130,7 @@ impl RunFile {
 
     /// Reads ahead, since the kernel's readahead is off and a rebuild reads a little of each run at a time.
     fn prefetch(&self, wanted: Range<u64>) {
-        let mut fetched = self.fetched.lock();
-        let (last, ahead) = &mut *fetched;
-        let is_near =
-            wanted.start + NEAR_BYTES >= last.start && wanted.start <= last.end + NEAR_BYTES;
-        let mut range = wanted.clone();
-        if !is_near {
-            *ahead = wanted.end;
-        } else if wanted.end + READ_AHEAD_BYTES / 2 > *ahead {
-            range = wanted.start.max(*ahead)..wanted.end + READ_AHEAD_BYTES;
-            *ahead = range.end;
-        } else {
-            range.end = range.start;
-        }
-        *last = wanted;
-        drop(fetched);
+        let range = self.fetched.lock().advance(wanted);
         if !range.is_empty() {
             self.file.advise(Advice::Prefetch(range));
         }
