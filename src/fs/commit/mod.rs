@@ -186,6 +186,7 @@ impl Committer {
             self.run_transaction(&mut current, &mut waiters)
         });
         let mut state = self.state.lock_even_if_failed();
+        state.schedule.slow_from = None;
         if let Err(error) = &outcome {
             if self.pool.has_failed() || state.failure.is_some() {
                 state.fail(error);

@@ -82,6 +82,8 @@ impl Committer {
         waiters: &mut Vec<Waiter>,
     ) -> Result<()> {
         state.schedule.has_staged |= state.buffer.pages() > 0 || state.metadata_bytes() > 0;
+        let scattered_pages = state.buffer.scattered_pages;
+        state.schedule.time_commit(scattered_pages);
         let staged = state.irrevocably(|state| stage(state, transaction))?;
         // Only a block that was staged before can have gone to a holder with a page that will be refused.
         match current.staged.is_empty() {

@@ -34,7 +34,7 @@ pub(super) use self::buffer::{BlockKey, BufferedBlock, Destination, zero_page};
 pub(super) use self::locate::{Source, load_pages};
 use self::purge::Purge;
 use self::schedule::Schedule;
-pub(super) use self::schedule::{GroupCommit, Report, Waiter};
+pub(super) use self::schedule::{GroupCommit, Report, SLOW_COMMIT, Waiter};
 use self::sharing::KeptForSnapshots;
 pub(super) use self::unmoved::UnmovedBlock;
 use crate::fs::records::numbers::SnapshotSlot;
@@ -221,7 +221,8 @@ impl State {
     /// Like `fits_budget`, but also limits scattered overwrites, and heeds a pause. For changes that
     /// can wait or be left out.
     pub fn admits(&self, pages: u64) -> bool {
-        let is_small = self.buffer.scattered_pages < self.pool.budget().scattered_pages;
+        let is_small = self.buffer.scattered_pages < self.pool.budget().scattered_pages
+            || self.schedule.is_commit_slow();
         !self.schedule.is_paused && (pages == 0 || is_small) && self.fits_budget(pages)
     }
 

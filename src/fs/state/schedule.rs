@@ -9,6 +9,10 @@ use crate::fs::{FsError, InodeNumber, Result};
 const QUIET_TIME: Duration = Duration::from_millis(100);
 /// A commit starts when the oldest change has waited this long.
 const LONGEST_WAIT: Duration = Duration::from_secs(1);
+/// A commit that takes longer than this for each scattered page is waiting for seeks.
+const SLOW_PAGE: Duration = Duration::from_micros(80);
+/// No commit counts as slow before this.
+pub(in crate::fs) const SLOW_COMMIT: Duration = Duration::from_millis(80);
 
 /// Which lost writes a sync reports.
 #[derive(Clone, Copy)]
@@ -32,6 +36,8 @@ pub(in crate::fs) struct Schedule {
     pub is_paused: bool,
     /// Whether a transaction has taken changes and not committed them yet.
     pub has_staged: bool,
+    /// From when on the commit under way counts as slow.
+    pub slow_from: Option<Instant>,
     /// Whether to commit without waiting for the timers.
     pub urgent: bool,
     /// The times of the oldest and the newest change that no transaction has taken.
@@ -59,6 +65,18 @@ impl GroupCommit {
 }
 
 impl Schedule {
+    /// Call this as a commit of so many `scattered_pages` begins.
+    pub fn time_commit(&mut self, scattered_pages: u64) {
+        let usual = SLOW_PAGE.mul_f64(scattered_pages as f64).max(SLOW_COMMIT);
+        self.slow_from = self.has_thread.then(|| Instant::now() + usual);
+    }
+
+    /// Behind a slow commit, scattered overwrites may fill the whole buffer. The next commit then reads all
+    /// their old pages in one pass over the disks.
+    pub fn is_commit_slow(&self) -> bool {
+        self.slow_from.is_some_and(|when| when <= Instant::now())
+    }
+
     pub fn retry_later(&mut self) {
         self.retry = Some(Instant::now() + LONGEST_WAIT);
     }

@@ -171,7 +171,9 @@ impl Writer {
     /// Starts folding the logs that are nearly full, or all of them if the pool is idle.
     pub fn start_folds(&self) {
         let last_commit = self.activity.lock().last_commit;
-        let is_idle = last_commit.is_none_or(|when| when.elapsed() >= IDLE);
+        // On hard disks, one commit can take longer than that.
+        let is_idle =
+            last_commit.is_none_or(|when| when.elapsed() >= IDLE) && !self.tail.is_locked();
         if is_idle {
             self.spare_pages.free();
         }
