@@ -112,7 +112,7 @@ def run_jobs(peer: OnHardDisks, names: list[str]) -> Iterator[tuple[str, Sample]
                 if is_whole:
                     peer.lose(LOST_BACKEND)
                 is_whole = DEGRADED[name]
-            peer.chill()
+            peer.chill(asynchronous=name == "read-4k-deep")
             before = peer.counters()
             sample = JOBS[name](peer)
             yield name, sample | {key: count - before[key] for key, count in peer.counters().items()}

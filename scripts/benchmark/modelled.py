@@ -49,8 +49,11 @@ class OnHardDisks(Redundant):
     devices: list[str]
 
     @abstractmethod
-    def chill(self) -> None:
-        """Mounts everything anew, which empties the caches of these disks and of no others."""
+    def chill(self, asynchronous: bool = False) -> None:
+        """Mounts everything anew, which empties the caches of these disks and of no others.
+
+        With `asynchronous`, one thread can have many direct requests in flight.
+        """
 
     @abstractmethod
     def scrub(self) -> None:
@@ -93,8 +96,9 @@ class MubfsOnHardDisks(Mubfs, OnHardDisks):
         super().stop()
         self.stack.close()
 
-    def chill(self) -> None:
+    def chill(self, asynchronous: bool = False) -> None:
         self.detach()
+        self.mount_options = ["-o", "noatime,async_dio" if asynchronous else "noatime"]
         for device, backend in zip(self.devices, self.backends, strict=True):
             run("umount", backend.parent)
             run("mount", "-o", "noatime", device, backend.parent)
@@ -140,7 +144,7 @@ class BtrfsOnHardDisks(Btrfs, OnHardDisks):
         self.attach()
         return seconds
 
-    def chill(self) -> None:
+    def chill(self, asynchronous: bool = False) -> None:
         self.settle()
         self.wait_until_quiet()
 
