@@ -6,8 +6,7 @@ use parking_lot::MutexGuard;
 
 use super::Committer;
 use crate::fs::records::Inode;
-use crate::fs::state::SLOW_COMMIT;
-use crate::fs::state::State;
+use crate::fs::state::{SLOW_COMMIT, State};
 use crate::fs::{FsError, InodeNumber, Result};
 use crate::pool::{Purpose, Reservation};
 
@@ -110,6 +109,7 @@ impl Committer {
             } else if state.schedule.has_thread {
                 state.schedule.urgent = true;
                 self.work_arrived.notify_one();
+                // Nothing wakes this when the commit under way comes to count as slow.
                 self.buffer_emptied.wait_for(&mut state, SLOW_COMMIT);
             } else {
                 MutexGuard::unlocked(&mut state, || self.commit());

@@ -48,11 +48,21 @@ const IDLE: Duration = Duration::from_secs(2);
 /// After this long all deferred parity is swept. Sweeping sooner would cut short the wait for more
 /// updates to the same cells.
 const LONG_IDLE: Duration = Duration::from_secs(60);
+/// Reading this much between two looks, which are half a second apart, keeps a pool from counting as idle.
+const BULK_BYTES: u64 = 16 << 20;
 
 #[derive(Default)]
 struct Activity {
     stats: Stats,
     last_commit: Option<Instant>,
+    /// What had been read from the members at the last look.
+    read_bytes: u64,
+}
+
+impl Activity {
+    fn has_rested(&self, span: Duration) -> bool {
+        self.last_commit.is_none_or(|when| when.elapsed() >= span)
+    }
 }
 
 pub(super) struct Writer {
@@ -170,17 +180,25 @@ impl Writer {
 
     /// Starts folding the logs that are nearly full, or all of them if the pool is idle.
     pub fn start_folds(&self) {
-        let last_commit = self.activity.lock().last_commit;
-        // On hard disks, one commit can take longer than that.
-        let is_idle =
-            last_commit.is_none_or(|when| when.elapsed() >= IDLE) && !self.tail.is_locked();
+        // On hard disks, one commit can take longer than `IDLE`.
+        let is_idle = !self.tail.is_locked() && self.activity.lock().has_rested(IDLE);
         if is_idle {
             self.spare_pages.free();
         }
-        let fill_percent = self
-            .members
-            .start_folds(is_idle && self.members.is_threaded());
+        let folds_all = is_idle && self.members.is_threaded() && !self.is_read_in_bulk();
+        let fill_percent = self.members.start_folds(folds_all);
         self.pace.lock().fill_percent = fill_percent;
+    }
+
+    /// Whether a stream or a rebuild is reading the disks, and a fold can wait for its end. Each of the
+    /// fold's syncs would stop it.
+    fn is_read_in_bulk(&self) -> bool {
+        let read = |member: &Arc<Member>| member.traffic().0;
+        let read_bytes = self.members.live().iter().map(read).sum();
+        let mut activity = self.activity.lock();
+        let before = std::mem::replace(&mut activity.read_bytes, read_bytes);
+        let rest = activity.last_commit.unwrap_or(self.opened).elapsed();
+        read_bytes.saturating_sub(before) >= BULK_BYTES && rest < LONG_IDLE
     }
 
     /// Has deferred parity swept: where it is near its budget, or all of it if the pool is idle.

@@ -27,6 +27,8 @@ const NEAR_BYTES: u64 = 64 << 10;
 /// The readahead begins at the first and doubles up to the second, since each step of it takes a seek away from
 /// the segment that is being read.
 const READ_AHEAD_BYTES: (u64, u64) = (512 << 10, 4 << 20);
+/// A window can last for seconds, in which the host may drop it. So it is asked for again at one read in this many.
+const REFRESH_READS: u64 = 8;
 
 type RunResult<T> = Result<T, Flaw>;
 
@@ -57,6 +59,7 @@ struct Fetched {
     last: Range<u64>,
     end: u64,
     window_bytes: u64,
+    reads: u64,
 }
 
 impl Fetched {
@@ -68,7 +71,9 @@ impl Fetched {
             return wanted;
         }
         if wanted.end + self.window_bytes / 2 < self.end {
-            return 0..0;
+            self.reads += 1;
+            let is_due = self.reads.is_multiple_of(REFRESH_READS);
+            return if is_due { wanted.start..self.end } else { 0..0 };
         }
         self.window_bytes = (2 * self.window_bytes).clamp(READ_AHEAD_BYTES.0, READ_AHEAD_BYTES.1);
         let start = wanted.start.max(self.end);
