@@ -88,6 +88,10 @@ pub trait File: Send + Sync {
     /// Returns the space of `range`, whose bytes may then be zero or as they were.
     /// `Unsupported` if only shortening the file returns space.
     fn punch(&self, range: Range<u64>) -> io::Result<()>;
+    /// Whether `punch` returns any part of what one call has allocated. btrfs returns only all of it.
+    fn punches_any_part(&self) -> bool {
+        false
+    }
     /// Whether the path that this file was opened by still leads to it.
     fn is_linked(&self) -> bool;
     /// Takes a hint.

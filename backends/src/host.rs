@@ -318,6 +318,10 @@ impl File for HostFile {
         }
     }
 
+    fn punches_any_part(&self) -> bool {
+        !btrfs::holds(&self.file)
+    }
+
     fn length(&self) -> io::Result<u64> {
         // Unlike `stat`, this asks for no timestamps. Reads and writes give their own offsets.
         Ok(rustix::fs::seek(&self.file, rustix::fs::SeekFrom::End(0))?)

@@ -14,7 +14,10 @@ fn readers_pass_a_commit_that_waits_for_a_batch_of_a_scrub() {
     // The last read of a scrub belongs to its last batch.
     gate.hold(Calls::ReadsAndWrites, "/segment.", u64::MAX);
     rig.scrub_clean();
-    gate.hold(Calls::ReadsAndWrites, "/segment.", gate.count());
+    let calls = gate.count();
+    // This commits that scrub's event, which could otherwise come ahead of the commit below.
+    rig.remount();
+    gate.hold(Calls::ReadsAndWrites, "/segment.", calls);
     let scrub = rig.start_online("scrub", &[]);
     assert!(gate.stops(&scrub));
 

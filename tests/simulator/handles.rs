@@ -340,6 +340,10 @@ impl File for OpenFile {
             && drive.volume.find(&self.name) == Some(self.inode)
     }
 
+    fn punches_any_part(&self) -> bool {
+        true
+    }
+
     fn takes_direct_writes(&self) -> bool {
         self.handle.disk.drive % 2 == 0
     }

@@ -57,7 +57,7 @@ struct Description {
     rest: [u8; 992],
 }
 
-fn holds(file: impl AsFd) -> bool {
+pub(super) fn holds(file: impl AsFd) -> bool {
     rustix::fs::fstatfs(file).is_ok_and(|filesystem| filesystem.f_type as u32 == MAGIC)
 }
 

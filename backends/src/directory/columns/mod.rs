@@ -310,7 +310,10 @@ impl Columns {
                 let range =
                     layout.group_range(first.group).start..layout.group_range(last.group).end;
                 let _guard = self.segments.write_lock(id);
-                let _ = self.writable(id, grown)?.file.allocate(range);
+                let file = &self.writable(id, grown)?.file;
+                if file.punches_any_part() {
+                    let _ = file.allocate(range);
+                }
             }
         }
         Ok(())
