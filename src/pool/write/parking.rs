@@ -10,13 +10,10 @@ use std::sync::atomic::Ordering;
 use mubfs_backends::GroupId;
 
 use super::Writer;
-use super::transaction::{Contents, Transaction};
+use super::transaction::{Contents, Parked, Transaction};
 use crate::index::ChangeSet;
 use crate::pool::PoolError;
 use crate::pool::error::Result;
-
-/// A transaction that has released the chain's lock.
-pub(crate) struct Parked(Contents);
 
 impl Writer {
     /// Opens a transaction, after waiting for the one before.
@@ -72,19 +69,5 @@ impl Writer {
             transaction.contents.is_begun = false;
             self.has_records_left.store(true, Ordering::Relaxed);
         })
-    }
-}
-
-impl Transaction<'_> {
-    /// Sets the transaction aside if there is an outage, and else drops it.
-    pub(crate) fn park(self) -> Option<Parked> {
-        self.writer.members.has_outage().then(|| self.set_aside())
-    }
-
-    /// Releases the chain's lock. No other transaction opens until this one is taken up again.
-    pub(crate) fn set_aside(mut self) -> Parked {
-        self.chain.tail.interrupted.has_parked = true;
-        let blank = Contents::new(self.writer, ChangeSet::new());
-        Parked(std::mem::replace(&mut self.contents, blank))
     }
 }

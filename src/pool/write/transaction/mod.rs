@@ -1,6 +1,7 @@
 //! Collecting a transaction's pages and metadata, and committing them.
 
 mod ahead;
+mod parked;
 
 use std::collections::BTreeMap;
 use std::ops::RangeBounds;
@@ -12,6 +13,7 @@ use mubfs_backends::{
 };
 
 use self::ahead::Ahead;
+pub(crate) use self::parked::Parked;
 use super::Writer;
 use super::chain::ChainLock;
 use super::fresh::{Durability, FreshStripe};
