@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use kit::PAGE;
 use mubfs::fs::FsError;
-use mubfs::pool::Access;
+use mubfs::pool::{Access, Page, PageRange};
 
 use crate::file::Fate;
 use crate::machine::Absence;
@@ -137,4 +137,28 @@ fn a_reader_sees_the_overwrite_of_a_page_that_was_read_ahead() {
     rig.verify();
     rig.fold_all();
     rig.verify();
+}
+
+#[test]
+fn a_fresh_stripe_that_only_a_reservation_keeps_in_use_is_written() {
+    let mut rig = Rig::new(1, FOUR_TWO, FOUR_TWO.options(), &[400; 6]);
+    rig.mount(Access::ReadWrite).unwrap();
+    let (pool, page) = (rig.pool(), Page::new([1; _]));
+    let mut blocks = Vec::from_iter(std::iter::from_fn(|| pool.reserve(1).ok()));
+    let mut transaction = pool.begin().unwrap();
+    let start = transaction.place(vec![(blocks.pop().unwrap(), 1)]).unwrap()[0];
+    transaction.write(start, page.clone());
+    // With no whole block left, this takes the page beside the first.
+    let gap = pool.reserve(1).unwrap();
+    pool.free(PageRange { start, pages: 1 }).unwrap();
+    transaction.seal().unwrap();
+    transaction.commit().unwrap();
+
+    let mut transaction = pool.begin().unwrap();
+    let beside = transaction.place(vec![(gap, 1)]).unwrap()[0];
+    assert_eq!(beside.0, start.0 + 1);
+    transaction.write(beside, page);
+    transaction.seal().unwrap();
+    assert_eq!(transaction.prepare().unwrap(), []);
+    transaction.commit().unwrap();
 }

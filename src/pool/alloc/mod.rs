@@ -161,7 +161,7 @@ impl Allocator {
         self.table.lock().record_bytes()
     }
 
-    /// Adds the open transaction's records to `changes`. Returns the stripes that it leaves empty.
+    /// Adds the open transaction's records to `changes`. Returns the stripes that it leaves empty, ascending.
     pub fn finish(&self, changes: &mut ChangeSet) -> Vec<StripeId> {
         self.table.lock().finish(changes)
     }

@@ -1,7 +1,6 @@
 //! Writing a whole group with one call, around the host's cache.
 //!
-//! The host drops what it has cached of the group. No fold or reader of the group runs meanwhile, so none can
-//! cache the old bytes again.
+//! Once the write has ended, the host drops what it has cached of the group, also what was prefetched meanwhile.
 
 use std::cell::RefCell;
 use std::io;

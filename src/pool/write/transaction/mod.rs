@@ -135,7 +135,8 @@ impl Transaction<'_> {
         Ok(())
     }
 
-    /// The written pages among `addresses` that are still allocated, by block.
+    /// The written pages among `addresses` that are still allocated, by block. A fresh block is listed even
+    /// with none: a reservation may keep its stripe in use, which must then be written all the same.
     fn written_blocks(&self, addresses: impl RangeBounds<PageAddress>) -> Result<Vec<PageRequest>> {
         let writer = self.writer;
         let mut masks: Vec<(BlockId, PageMask)> = Vec::new();
@@ -149,13 +150,14 @@ impl Transaction<'_> {
         let mut requests = Vec::new();
         for (block, mask) in masks {
             let (stripe, column, used) = writer.allocator.locate(block)?;
-            let pages = mask & used;
-            requests.extend((!pages.is_empty()).then_some(PageRequest {
+            let request = PageRequest {
                 block,
                 stripe,
                 column,
-                pages,
-            }));
+                pages: mask & used,
+            };
+            requests
+                .extend((!request.pages.is_empty() || self.is_fresh(&request)).then_some(request));
         }
         Ok(requests)
     }
@@ -266,11 +268,12 @@ impl Transaction<'_> {
 
     fn collect(&mut self) -> Result<Outgoing> {
         let writer = self.writer;
-        let blocks = match self.contents.prepared.take() {
+        let mut blocks = match self.contents.prepared.take() {
             Some(blocks) => blocks,
             None => self.read_old_pages()?.0,
         };
         let emptied = writer.allocator.finish(&mut self.contents.records);
+        blocks.retain(|request| emptied.binary_search(&request.stripe.id()).is_err());
         writer.damage.lost().save(&mut self.contents.records);
         if blocks.is_empty() && self.contents.changes.is_empty() && self.contents.records.is_empty()
         {
