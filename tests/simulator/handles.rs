@@ -345,7 +345,7 @@ impl File for OpenFile {
     }
 
     fn takes_direct_writes(&self) -> bool {
-        self.handle.disk.drive % 2 == 0
+        self.handle.disk.drive.is_multiple_of(2)
     }
 
     fn write_direct(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {

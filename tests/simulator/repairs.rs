@@ -108,13 +108,13 @@ impl Run {
         }
         if self.is_small && self.transit.is_some() {
             // A lost drive may lack the room for both of its columns.
-            while self.rig.pool().tend()? {}
+            self.rig.tend_to_the_end()?;
             self.finish_reshape()?;
         }
         self.follow_reshape();
         // The first scrub may be what finds a drive's files deleted, and faults it.
         for _attempt in 0..2 {
-            while self.rig.pool().tend()? {}
+            self.rig.tend_to_the_end()?;
             self.drop_unseated_twins();
             self.rebuild()?;
             let repaired_bytes = self.rig.scrub()?;

@@ -95,7 +95,7 @@ pub fn simulate(seed: u64, family: Family) -> (Coverage, u64) {
     let reshapes = family == Family::Reshaping || (takes_snapshots && seed / 9 % 3 == 1);
     let mut run = Run::new(seed, reshapes);
     run.rig.takes_snapshots = takes_snapshots;
-    run.rig.streams = seed % 4 >= 2;
+    run.rig.streams = seed % 4 == 2;
     // Leaving some actions out and favouring others reaches states that an even mix would not.
     let rng = &mut run.rig.rng;
     let weights = ACTIONS.map(|(_, weight)| weight * [0, 1, 1, 1, 3][rng.usize(..5)]);

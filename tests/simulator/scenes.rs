@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use kit::PAGE;
 use mubfs::fs::{FileKind, InodeNumber};
-use mubfs::pool::{Access, BackendState, State};
+use mubfs::pool::{Access, BackendState, PoolError, State};
 use mubfs_backends::Summary;
 
 use crate::file::{Fate, Flush};
@@ -16,6 +16,8 @@ use crate::volume::Backup;
 pub const FILE: InodeNumber = InodeNumber(2);
 /// The segment that it starts in.
 pub const SEGMENT: &str = "segment.00000000";
+/// Far more than healing and catching up take on any of these pools.
+const MAX_STEPS: usize = 1000;
 
 impl Rig {
     /// A new pool, mounted.
@@ -68,7 +70,21 @@ impl Rig {
     }
 
     pub fn catch_up(&self) {
-        while self.pool().tend().unwrap() {}
+        self.tend_to_the_end().unwrap();
+    }
+
+    pub fn tend_to_the_end(&self) -> Result<(), PoolError> {
+        for _ in 0..MAX_STEPS {
+            if !self.pool().tend()? {
+                return Ok(());
+            }
+        }
+        // Nothing heals a bad sector in a freed stripe. If the log has updates for it, their fold is tried
+        // again until the log is full, and here with no pause.
+        let has_bad_sector = (self.machine().drives.iter()).any(|own| own.bad_sector.is_some());
+        assert!(has_bad_sector, "the background work never ends");
+        self.count("endless work beside a bad sector");
+        Ok(())
     }
 
     pub fn back_up(&self) -> Vec<Backup> {

@@ -24,6 +24,11 @@ pub(in crate::pool) fn fixed_bytes(shape: &Shape) -> u64 {
     shape.log_bytes + shape.ballast_bytes() + headroom_bytes(shape)
 }
 
+/// What the headers and trailers take of the segments that hold so many `groups`.
+pub(super) fn segment_bytes(shape: &Shape, groups: u64) -> u64 {
+    groups.div_ceil(shape.segment_groups.into()) * 2 * PAGE_BYTES as u64
+}
+
 /// What groups must leave free, beyond room for one more copy of the metadata.
 pub(in crate::pool) fn headroom_bytes(shape: &Shape) -> u64 {
     (shape.log_bytes / 4).min(16 << 20)

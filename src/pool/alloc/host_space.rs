@@ -134,7 +134,8 @@ impl Allocator {
         let epoch = self.members.epoch.read().clone();
         for seat in epoch.seats() {
             if !(self.members.find(seat.label)).is_some_and(|member| member.is_current()) {
-                let fixed_bytes = capacity::fixed_bytes(shape) - self.headroom_bytes();
+                let fixed_bytes = capacity::fixed_bytes(shape) - self.headroom_bytes()
+                    + capacity::segment_bytes(shape, self.count_groups());
                 let taken =
                     (fixed_bytes + self.column_bytes(seat.column)).saturating_add(kept_bytes);
                 limit(seat.column, seat.disk_bytes.saturating_sub(taken));
