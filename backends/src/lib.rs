@@ -12,6 +12,8 @@ mod directory;
 pub mod disk;
 mod epoch;
 mod error;
+#[doc(hidden)]
+pub mod forward;
 mod frame;
 mod geometry;
 mod host;
@@ -26,6 +28,8 @@ pub use backend::{
     GroupSpace, Health, Holds, LogState, Pages, Patch, Purpose, Read, Scan, Site, Start, Summary,
     Sweep, SweepStep,
 };
+#[doc(hidden)]
+pub use backend::{Checked, Guess};
 pub use bitwise::{bits, xor_into};
 pub use changes::{Change, Changes, ChangesBuilder};
 pub use directory::DirectorySite;

@@ -14,6 +14,8 @@ pub(crate) enum ArrayJob {
     Watch,
     /// Looks for lost backends that have returned.
     Returns,
+    /// Introduces the members to each other, for forwarding.
+    Peers,
     /// Heals, brings backends up to date, fills the index and returns unused space.
     Repair,
 }
@@ -71,10 +73,11 @@ const STEADY: Backoff = Backoff::between(Duration::from_secs(10), Duration::from
 const DOUBLING: Backoff = Backoff::UP_TO_TEN_MINUTES;
 
 #[rustfmt::skip]
-pub(crate) const ARRAY_JOBS: [Row<ArrayJob>; 4] = [
+pub(crate) const ARRAY_JOBS: [Row<ArrayJob>; 5] = [
     row(ArrayJob::Resume,  "resume",  "resuming the pool",         STEADY, AtStop::Abandon),
     row(ArrayJob::Watch,   "watch",   "probing the backends",      STEADY, AtStop::Wait),
     row(ArrayJob::Returns, "returns", "looking for lost backends", STEADY, AtStop::Abandon),
+    row(ArrayJob::Peers,   "peers",   "linking the backends",      STEADY, AtStop::Wait),
     row(ArrayJob::Repair,  "repair",  "the repair of the pool",    STEADY, AtStop::Wait),
 ];
 

@@ -69,6 +69,8 @@ pub struct OpenOptions {
     /// The time of a pool that has a seed. Without it, such a pool has no `timeout` and no `wait`,
     /// and does not go on once it has stopped.
     pub clock: Option<SimulatedClock>,
+    /// Lets remote backends log in to each other's hosts, and send each other intermediates and repair shares.
+    pub forward: bool,
 }
 
 impl Default for OpenOptions {
@@ -81,6 +83,7 @@ impl Default for OpenOptions {
             lock_wait: Duration::from_secs(5),
             seed: None,
             clock: None,
+            forward: false,
         }
     }
 }

@@ -186,6 +186,30 @@ pub struct UpdateTraffic {
     pub shipped_bytes: u64,
     /// What Reed-Solomon would have sent for the same pages.
     pub reed_solomon_bytes: u64,
+    /// Those of the shipped bytes that went straight from one backend to another.
+    #[serde(default)]
+    pub forwarded_bytes: u64,
+    /// The pages, differences and intermediates that this process sent to backends.
+    #[serde(default)]
+    pub client_sent_bytes: u64,
+    /// The old pages and the intermediates that it fetched from them.
+    #[serde(default)]
+    pub client_fetched_bytes: u64,
+    /// The least that any code must ship for the same pages, to the backends that were members.
+    #[serde(default)]
+    pub bound_bytes: u64,
+}
+
+impl UpdateTraffic {
+    pub(super) fn add(&mut self, other: &UpdateTraffic) {
+        self.data_bytes += other.data_bytes;
+        self.shipped_bytes += other.shipped_bytes;
+        self.reed_solomon_bytes += other.reed_solomon_bytes;
+        self.forwarded_bytes += other.forwarded_bytes;
+        self.client_sent_bytes += other.client_sent_bytes;
+        self.client_fetched_bytes += other.client_fetched_bytes;
+        self.bound_bytes += other.bound_bytes;
+    }
 }
 
 /// The traffic of rebuilding and catching up.
@@ -238,6 +262,9 @@ pub struct Stats {
     pub repair: RepairTraffic,
     /// The pages written in fresh stripes.
     pub fresh_bytes: u64,
+    /// The data and parity that this process sent to backends for them.
+    #[serde(default)]
+    pub fresh_sent_bytes: u64,
     /// The cells rewritten by scrubs and after reads that met damage.
     pub healed_bytes: u64,
     /// Transactions with pages or metadata.
@@ -252,11 +279,10 @@ pub struct Stats {
 
 impl Stats {
     pub(super) fn add(&mut self, other: &Stats) {
-        self.update.data_bytes += other.update.data_bytes;
-        self.update.shipped_bytes += other.update.shipped_bytes;
-        self.update.reed_solomon_bytes += other.update.reed_solomon_bytes;
+        self.update.add(&other.update);
         self.repair.add(&other.repair);
         self.fresh_bytes += other.fresh_bytes;
+        self.fresh_sent_bytes += other.fresh_sent_bytes;
         self.healed_bytes += other.healed_bytes;
         self.commits += other.commits;
         self.read_bytes += other.read_bytes;

@@ -1,6 +1,7 @@
 //! The `Site` and `Backend` traits, and the types of their requests and answers.
 
 pub(crate) mod compat;
+mod guess;
 mod patch;
 
 use std::ffi::OsStr;
@@ -11,8 +12,10 @@ use std::time::Duration;
 use borsh::{BorshDeserialize, BorshSerialize};
 
 use self::compat::no_arrays;
+pub use self::guess::{Checked, Guess};
 pub use self::patch::Patch;
 use crate::error::Result;
+use crate::forward::Forwarder;
 use crate::{
     ArrayId, BackendError, Chain, Changes, Column, Epoch, Frame, GroupId, Label, LabelId, Shape,
     StripeRef, TxnId,
@@ -203,6 +206,20 @@ pub trait Backend: Send + Sync {
     fn flag_snapshots(&self) -> Result<()> {
         let cause = "it cannot record snapshots, which this pool has had";
         Err(BackendError::Unsupported(cause.to_owned()))
+    }
+
+    /// Like `read`, but leaves out the pages that are as `guesses` say. The default takes no guess for right.
+    #[doc(hidden)]
+    fn check_guesses(&self, at: TxnId, guesses: &[Guess]) -> Result<Checked> {
+        let pages = self.read(at, &Vec::from_iter(guesses.iter().map(Guess::read)))?;
+        let is_right = vec![false; guesses.len()];
+        Ok(Checked { is_right, pages })
+    }
+
+    /// Its way of exchanging bytes with other backends, if it has one. Never blocks.
+    #[doc(hidden)]
+    fn forwarder(&self) -> Option<&dyn Forwarder> {
+        None
     }
 }
 

@@ -48,8 +48,9 @@ use crate::disk::Disk;
 use crate::error::{Result, require};
 use crate::layout::Layout;
 use crate::{
-    Audit, Backend, BackendError, Behind, Column, ColumnBatch, Epoch, Frame, Geometry, GroupId,
-    GroupSpace, Health, LogState, Pages, Patch, Purpose, Read, Scan, Summary, Sweep, TxnId,
+    Audit, Backend, BackendError, Behind, Checked, Column, ColumnBatch, Epoch, Frame, Geometry,
+    GroupId, GroupSpace, Guess, Health, LogState, Pages, Patch, Purpose, Read, Scan, Summary,
+    Sweep, TxnId,
 };
 
 struct DirectoryBackend {
@@ -185,6 +186,11 @@ impl Backend for DirectoryBackend {
     fn read(&self, at: TxnId, reads: &[Read]) -> Result<Pages> {
         self.folder.note_reads(reads);
         self.reader.read_pages(at, reads)
+    }
+
+    fn check_guesses(&self, at: TxnId, guesses: &[Guess]) -> Result<Checked> {
+        let pages = self.read(at, &Vec::from_iter(guesses.iter().map(Guess::read)))?;
+        Ok(Checked::compare(guesses, pages))
     }
 
     fn repair_shares(&self, at: TxnId, lost: Column, reads: &[Read]) -> Result<Pages> {

@@ -34,6 +34,7 @@ impl Array {
             ArrayJob::Watch => self.watch()?,
             _ if !self.members.is_writable() => {}
             ArrayJob::Returns => self.repair.look_for_returns()?,
+            ArrayJob::Peers => self.members.introduce(),
             ArrayJob::Repair => {
                 self.members.check_writable()?;
                 self.index.write_back(1)?;

@@ -90,6 +90,7 @@ impl Array {
             array.erase_leftovers();
             array.allocator.release_unused(&array.members.live());
             array.repair.start(stale)?;
+            array.members.connect_peers();
         } else {
             read_from_stale(&array.members, stale);
         }

@@ -11,6 +11,7 @@ use parking_lot::Mutex;
 use super::flags::Flags;
 use super::latency::Latency;
 use super::link::{Lane, Link, Ticket};
+use super::peers::Peering;
 use super::runner::{Answer, Runner};
 use super::sites::Opened;
 use super::sweeping::Sweeping;
@@ -47,6 +48,7 @@ pub(in crate::pool) struct Member {
     pub reads_until: OnceLock<TxnId>,
     /// The feature flags that it is known to have.
     pub flags: Mutex<Flags>,
+    pub peering: Mutex<Peering>,
     read_bytes: AtomicU64,
     written_bytes: AtomicU64,
     live: AtomicBool,
@@ -80,6 +82,7 @@ impl Member {
             reports: AtomicU64::new(0),
             reads_until: OnceLock::new(),
             flags: Mutex::default(),
+            peering: Mutex::default(),
             read_bytes: AtomicU64::new(0),
             written_bytes: AtomicU64::new(0),
             live: AtomicBool::new(true),

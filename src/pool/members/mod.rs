@@ -24,6 +24,7 @@ mod latency;
 mod link;
 mod member;
 mod metadata;
+mod peers;
 mod probes;
 mod runner;
 mod sharing;
@@ -50,6 +51,7 @@ use self::flags::Flags;
 pub(super) use self::folds::fold_through;
 pub(super) use self::link::{Lane, Ticket};
 pub(super) use self::member::{Member, count_columns};
+pub(super) use self::peers::forwarder;
 pub(super) use self::probes::{DamageReport, divide_disks};
 pub(super) use self::runner::{Answer, Runner, runtime};
 pub(super) use self::sharing::Leftovers;
@@ -66,6 +68,8 @@ use crate::pool::{Access, OpenOptions};
 pub(super) struct Members {
     pub runner: Runner,
     pub access: Access,
+    /// Whether members that can are to send each other intermediates and repair shares.
+    forwards: bool,
     needed: usize,
     /// The last epoch started.
     pub epoch: RwLock<Epoch>,
@@ -108,6 +112,7 @@ impl Members {
             },
             runner,
             access: options.access,
+            forwards: options.forward && options.access == Access::ReadWrite,
             needed,
             epoch: RwLock::new(epoch),
             committed: AtomicU64::new(committed.0),

@@ -1,0 +1,89 @@
+//! The owner's part of an overwrite: from new pages to a parcel for each member.
+
+use std::sync::Arc;
+
+use super::{FramePart, Later, Overwrite, Parcel, Receipt, Station};
+use crate::error::{Result, require};
+use crate::{BackendError, Column, Frame, LabelId, PAGE_BYTES, Read, Update, xor_into};
+
+/// The most new bytes in one `Overwrite`.
+const MAX_OVERWRITE_BYTES: usize = 4 << 20;
+/// A column has two members while its backend is being replaced.
+const MEMBERS_PER_COLUMN: usize = 2;
+
+fn page_bytes(block: &Read) -> usize {
+    block.data.count_ones() as usize * PAGE_BYTES
+}
+
+impl Station {
+    /// Serves `Forwarder::spread`.
+    pub fn spread(&self, overwrite: &Overwrite) -> Result<Receipt> {
+        self.check(overwrite)?;
+        let mut old = self.backend.read(overwrite.at, &overwrite.blocks)?;
+        xor_into(&mut old.data, &overwrite.pages);
+        let damaged = Vec::from_iter(old.damaged.iter().map(|(place, _)| *place));
+        let (mut differences, mut rest) = (Vec::new(), &old.data[..]);
+        for (place, block) in (0..).zip(&overwrite.blocks) {
+            let (difference, later) = rest.split_at(page_bytes(block));
+            rest = later;
+            if damaged.binary_search(&place).is_err() {
+                differences.push((block, difference));
+            }
+        }
+        let send = |(label, column): &(LabelId, Column)| {
+            self.send(*label, Arc::new(self.parcel_for(*column, &differences)))
+        };
+        // All parcels are on their way before the first answer is waited for.
+        let sent = Vec::from_iter(overwrite.recipients.iter().map(send));
+        let parts = sent.into_iter().map(|outcome| outcome()).collect();
+        Ok(Receipt { damaged, parts })
+    }
+
+    fn check(&self, overwrite: &Overwrite) -> Result<()> {
+        let (blocks, recipients) = (&overwrite.blocks, &overwrite.recipients);
+        let columns = self.geometry.code().columns();
+        let is_sound = blocks.iter().all(|own| own.data != 0 && own.parity == 0)
+            && blocks.iter().map(page_bytes).sum::<usize>() == overwrite.pages.len()
+            && recipients.len() <= MEMBERS_PER_COLUMN * columns
+            && recipients.iter().all(|own| own.1.index() < columns);
+        require(is_sound, "an overwrite is inconsistent")?;
+        let is_small = overwrite.pages.len() <= MAX_OVERWRITE_BYTES;
+        require(is_small, "an overwrite has more than 4 MiB")
+    }
+
+    fn parcel_for(&self, column: Column, differences: &[(&Read, &[u8])]) -> Parcel {
+        let mut frame = Frame::default();
+        for (block, difference) in differences {
+            let update = Update {
+                stripe: block.stripe,
+                owner: self.label.column,
+                mask: self.geometry.planes_of(block.data),
+            };
+            frame.push(&self.geometry, column, update, difference);
+        }
+        Parcel {
+            updates: frame.updates,
+            payload: frame.payload,
+        }
+    }
+
+    /// Starts to deliver `parcel`. The result waits for that, and says what the recipient's frame needs.
+    fn send(&self, recipient: LabelId, parcel: Arc<Parcel>) -> impl FnOnce() -> FramePart + use<> {
+        let digest = parcel.digest();
+        let delivery: Later<()> = if recipient == self.label.id {
+            self.held.lock().keep(digest, parcel.clone());
+            Box::new(|| Ok(()))
+        } else if let Some(peer) = self.network.peer(recipient) {
+            peer.deliver(digest, parcel.clone())
+        } else {
+            Box::new(|| Err(BackendError::Missing))
+        };
+        move || match delivery() {
+            Ok(()) => FramePart::Held {
+                digest,
+                payload_bytes: parcel.payload.len() as u32,
+            },
+            Err(_) => FramePart::Enclosed(Arc::unwrap_or_clone(parcel)),
+        }
+    }
+}
