@@ -11,6 +11,10 @@
 //! A parcel that cannot be delivered goes back to the daemon, which passes it on in step 2. So a link
 //! between backends that fails is never an error of either backend.
 //!
+//! A rebuild takes one step: the daemon names stripes and helpers to the backend that lacks them, which fetches
+//! from those helpers, and computes and writes its own columns (`Forwarder::rebuild`). The daemon rebuilds
+//! what that leaves undone.
+//!
 //! A `Station` does this work for one backend, and reaches the others through a `Network`.
 //! This module serves the `mubfs` crate and its simulator, and is no stable interface.
 
@@ -25,7 +29,7 @@ use borsh::{BorshDeserialize, BorshSerialize};
 pub use self::parcels::{Parcel, ParcelDigest};
 pub use self::station::Station;
 use crate::error::Result;
-use crate::{Column, Frame, LabelId, LogState, Pages, Read, TxnId};
+use crate::{Column, Frame, LabelId, LogState, Pages, Read, StripeRef, TxnId};
 
 /// What the daemon asks of a backend that forwards. An error means that this backend itself has failed.
 pub trait Forwarder: Send + Sync {
@@ -43,6 +47,13 @@ pub trait Forwarder: Send + Sync {
     /// Appends `frame` with the updates of `parts` after its own, and forgets all parcels. `None`, with
     /// nothing appended, if it does not hold a parcel that is named.
     fn assemble(&self, frame: &Frame, parts: &[FramePart]) -> Result<Option<LogState>>;
+
+    /// Fetches from the order's helpers, and writes this backend's columns as `Backend::write_columns` would.
+    /// A helper that fails only leaves stripes undone, and waiting for one counts as progress. Several
+    /// calls may be under way at once.
+    fn rebuild(&self, _order: &RebuildOrder) -> Result<Rebuilt> {
+        Ok(Rebuilt::default())
+    }
 }
 
 /// A peer's answer that is still on its way. Calling this waits for it, for a bounded time.
@@ -136,4 +147,63 @@ impl FramePart {
             FramePart::Enclosed(parcel) => parcel.payload.len() as u64,
         }
     }
+}
+
+/// Columns that one backend lacks, and where it gets them from.
+#[derive(Clone, Debug, BorshSerialize, BorshDeserialize)]
+pub struct RebuildOrder {
+    /// The last committed transaction. No later one commits before the order is answered.
+    pub at: TxnId,
+    /// How the columns are computed.
+    pub method: RepairMethod,
+    /// The set of columns that bear data in these stripes.
+    pub data_columns: u64,
+    /// The stripes.
+    pub stripes: Vec<StripeRef>,
+    /// Each of them helps with every stripe.
+    pub helpers: Vec<Helper>,
+}
+
+/// A way to get a lost column.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, BorshSerialize, BorshDeserialize)]
+pub enum RepairMethod {
+    /// From another backend that has the same column.
+    Copy,
+    /// From the repair shares of k + 1 columns.
+    Shares,
+    /// From k whole columns.
+    Decode,
+    /// From the blocks of all columns that bear data, for one that bears none.
+    Encode,
+}
+
+/// A backend that a rebuild fetches from.
+#[derive(Clone, Debug, BorshSerialize, BorshDeserialize)]
+pub struct Helper {
+    /// Which one.
+    pub label: LabelId,
+    /// Its column.
+    pub column: Column,
+    /// Its answer, if the daemon has fetched that because the target cannot reach it.
+    pub supplied: Option<Pages>,
+}
+
+/// The answer to `Forwarder::rebuild`.
+#[derive(Clone, Debug, Default, BorshSerialize, BorshDeserialize)]
+pub struct Rebuilt {
+    /// The places in the order of the stripes whose columns were written. Ascending.
+    pub written: Vec<u32>,
+    /// What came from each helper that was asked and has answered.
+    pub fetched: Vec<Fetched>,
+}
+
+/// What the target of a rebuild got from one helper.
+#[derive(Clone, Debug, BorshSerialize, BorshDeserialize)]
+pub struct Fetched {
+    /// The helper.
+    pub label: LabelId,
+    /// All that it read from files for this.
+    pub disk_bytes: u64,
+    /// The places in the order of the stripes in which it met damage. Ascending.
+    pub damaged: Vec<u32>,
 }

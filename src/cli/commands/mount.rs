@@ -124,6 +124,7 @@ impl Settings {
             (b"index_dir", Some(path)) => self.pool.index_directory = Some(path.into()),
             (b"log", Some(path)) => self.log_file = Some(mount_table::resolve(Path::new(path))),
             (b"find", None) => self.finds = true,
+            (b"forward", None) => self.pool.forward = true,
             (b"on_event", Some(program)) => self.on_event = Some(program_path(program)),
             (b"timeout", Some(seconds)) => {
                 self.pool.timeout = parse_seconds("timeout", seconds, 0.1)?
@@ -137,8 +138,8 @@ impl Settings {
                 .apply(&String::from_utf8_lossy(word))
                 .or_else(|error| {
                     fail(format!(
-                        "{error}; mubfs adds salvage, find, timeout=SECONDS, wait=SECONDS, \
-                         index_dir=DIR, on_event=PROGRAM and log=FILE"
+                        "{error}; mubfs adds salvage, find, forward, timeout=SECONDS, \
+                         wait=SECONDS, index_dir=DIR, on_event=PROGRAM and log=FILE"
                     ))
                 })?,
         }
