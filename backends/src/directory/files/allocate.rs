@@ -41,7 +41,9 @@ pub fn write_pages(
 impl Files {
     /// Allocates host space for `range`, changing no byte. Nothing else may write to the file meanwhile.
     pub fn allocate(&self, file: &dyn File, range: Range<u64>) -> io::Result<()> {
-        match file.allocate(range.clone()) {
+        let allocated = file.allocate(range.clone());
+        self.advance();
+        match allocated {
             Err(error) if error.kind() == io::ErrorKind::Unsupported => {}
             other => return other,
         }

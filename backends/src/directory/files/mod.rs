@@ -120,11 +120,14 @@ impl Files {
         self.check_linked()?;
         self.remove(name)?;
         let created = self.directory.create(name);
+        self.advance();
         created.during(&format!("create {name}"))
     }
 
     pub fn remove(&self, name: &str) -> Result<()> {
-        match self.directory.remove(name) {
+        let removed = self.directory.remove(name);
+        self.advance();
+        match removed {
             Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
             other => other.during(&format!("remove {name}")),
         }
@@ -132,7 +135,9 @@ impl Files {
 
     /// Puts one file in place of another.
     pub fn rename(&self, from: &str, to: &str) -> Result<()> {
-        (self.directory.rename(from, to)).during(&format!("replace {to}"))
+        let renamed = self.directory.rename(from, to);
+        self.advance();
+        renamed.during(&format!("replace {to}"))
     }
 
     /// Drops a file from the host's cache, so that later reads go to the disk.
@@ -151,7 +156,6 @@ impl Files {
         for number in self.numbers(prefix)? {
             if !is_listed(number) {
                 self.remove(&numbered(prefix, number))?;
-                self.advance();
             }
         }
         Ok(())
@@ -163,7 +167,6 @@ impl Files {
         names.sort_by_key(|name| !SUPERBLOCKS.contains(&name.as_str()));
         for name in names.iter().filter(|name| is_ours(name)) {
             self.remove(name)?;
-            self.advance();
         }
         self.sync_names()
     }

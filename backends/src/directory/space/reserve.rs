@@ -102,12 +102,14 @@ impl HostSpace {
 
     /// Fills the holes in a segment's groups. What does not fit is added to `unallocated_bytes`.
     fn reserve_segment(&self, id: SegmentId) -> Result<()> {
+        self.cx.files.advance();
         let _guard = self.segments.write_lock(id);
         let Some(segment) = self.segments.open(id)? else {
             return Ok(());
         };
         let (file, mut outcome, mut changed) = (&*segment.file, Ok(()), false);
         for group in self.groups_in(id, file) {
+            self.cx.files.advance();
             if file.is_allocated(self.cx.layout.group_range(group)) {
                 continue;
             }
@@ -115,7 +117,6 @@ impl HostSpace {
                 changed = true;
                 outcome = outcome.and(self.reserve_range(file, range));
             }
-            self.cx.files.advance();
         }
         if changed {
             self.cx.files.sync(file, "a segment")?;
