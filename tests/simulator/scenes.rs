@@ -74,15 +74,17 @@ impl Rig {
     }
 
     pub fn tend_to_the_end(&self) -> Result<(), PoolError> {
+        let mut bad_reads = 0;
         for _ in 0..MAX_STEPS {
+            bad_reads = self.counted("bad sector read");
             if !self.pool().tend()? {
                 return Ok(());
             }
         }
         // Nothing heals a bad sector in a freed stripe. If the log has updates for it, their fold is tried
         // again until the log is full, and here with no pause.
-        let has_bad_sector = (self.machine().drives.iter()).any(|own| own.bad_sector.is_some());
-        assert!(has_bad_sector, "the background work never ends");
+        let reads_bad_sector = self.counted("bad sector read") > bad_reads;
+        assert!(reads_bad_sector, "the background work never ends");
         self.count("endless work beside a bad sector");
         Ok(())
     }

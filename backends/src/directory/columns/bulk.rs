@@ -5,11 +5,11 @@ use super::Columns;
 use crate::directory::segments::{MAX_UNSYNCED_SEGMENTS, Unsynced};
 use crate::error::Result;
 use crate::ids::SegmentId;
-use crate::{ColumnHead, GroupId, Purpose};
+use crate::{ColumnHead, GroupId};
 
 #[derive(Default)]
 pub(super) struct Bulk {
-    /// The groups that were written to their end since the last sync.
+    /// The groups that were written to their end, through the host's cache, since the last sync.
     filled: Vec<GroupId>,
     /// The files with fresh stripes whose sync the pool has not asked for. The pool heals only live stripes,
     /// so it would overlook these if their file were lost before they commit.
@@ -24,20 +24,19 @@ impl Bulk {
 }
 
 impl Columns {
-    /// Notes that `heads`, which lie in one group, were written to one of the `unsynced` files.
-    pub(super) fn note_bulk(
-        &self,
-        purpose: Purpose,
-        heads: &[ColumnHead],
-        unsynced: &Unsynced,
-    ) -> Result<()> {
+    /// Notes that `heads`, which lie in one group, were written through the host's cache.
+    pub(super) fn note_cached(&self, heads: &[ColumnHead]) {
         let (group, place) = self.cx.geometry.group_of(heads[heads.len() - 1].stripe.id);
-        let (id, mut bulk) = (self.cx.layout.segment_of(group), self.bulk.lock());
         // A lone stripe comes from small writes, which will soon read it to fill its gaps.
         if heads.len() > 1 && place + 1 == self.cx.shape.group_stripes as usize {
-            bulk.filled.push(group);
+            self.bulk.lock().filled.push(group);
         }
-        if let Some(file) = unsynced.get(&id).filter(|_| purpose == Purpose::Fresh) {
+    }
+
+    /// Notes that fresh stripes of `group` were written to one of the `unsynced` files.
+    pub(super) fn note_fresh(&self, group: GroupId, unsynced: &Unsynced) -> Result<()> {
+        let (id, mut bulk) = (self.cx.layout.segment_of(group), self.bulk.lock());
+        if let Some(file) = unsynced.get(&id) {
             bulk.fresh.entry(id).or_insert_with(|| file.clone());
         }
         let is_too_many = bulk.fresh.len() > MAX_UNSYNCED_SEGMENTS;

@@ -30,6 +30,13 @@ use crate::{
     TxnId,
 };
 
+/// How a group was written.
+#[derive(PartialEq, Eq)]
+enum Route {
+    Direct,
+    Cached,
+}
+
 pub struct Columns {
     cx: Arc<Context>,
     segments: Arc<Segments>,
@@ -75,9 +82,13 @@ impl Columns {
             let contents = [&data[..data_bytes], &parity[..parity_bytes]];
             (data, parity) = (&data[data_bytes..], &parity[parity_bytes..]);
             let written = self.write_group(batch, group, heads, contents, &mut unsynced);
-            self.cx.files.or_poison(written)?;
+            if self.cx.files.or_poison(written)? == Route::Cached {
+                self.note_cached(heads);
+            }
             self.cx.files.advance();
-            self.note_bulk(batch.purpose, heads, &unsynced)?;
+            if batch.purpose == Purpose::Fresh {
+                self.note_fresh(group, &unsynced)?;
+            }
             if unsynced.len() >= MAX_UNSYNCED_SEGMENTS {
                 self.sync_columns(&mut unsynced)?;
             }
@@ -119,7 +130,7 @@ impl Columns {
         heads: &[ColumnHead],
         contents: [&[u8]; 2],
         unsynced: &mut Unsynced,
-    ) -> Result<()> {
+    ) -> Result<Route> {
         let id = self.cx.layout.segment_of(group);
         let guard = self.segments.write_lock(id);
         let segment = self.writable(id, unsynced)?;
@@ -129,22 +140,23 @@ impl Columns {
         }
         drop(guard);
         let place = (&*segment, group);
-        let is_direct = self.write_directly(place, (batch, heads), contents)?;
-        let guard = self.segments.write_lock(id);
-        if !is_direct {
+        let mut route = Route::Direct;
+        if !self.write_directly(place, (batch, heads), contents)? {
+            let _guard = self.segments.write_lock(id);
             let write = |offset, bytes: &[u8]| self.write_in_group(place, offset, bytes);
             self.write_cells(&write, batch.stamp, heads, contents)?;
             self.space.compact_group(&segment, group)?;
+            route = Route::Cached;
         }
         // New stripes need no new generation: an older copy of the file lacks their allocation numbers.
         if batch.purpose == Purpose::Repair {
+            let _guard = self.segments.write_lock(id);
             self.raise_generation(id, unsynced)?;
         }
-        drop(guard);
-        if !batch.sync && !is_direct {
+        if !batch.sync && route == Route::Cached {
             (segment.file).advise(Advice::WriteBack(self.cx.layout.group_range(group)));
         }
-        Ok(())
+        Ok(route)
     }
 
     /// Writes the cells and entries of `heads`, which lie in one group. `contents` are their data and parity.
