@@ -20,6 +20,7 @@ mod host;
 mod ids;
 mod label;
 mod layout;
+mod recipes;
 mod remote;
 mod text;
 
@@ -29,7 +30,7 @@ pub use backend::{
     Sweep, SweepStep,
 };
 #[doc(hidden)]
-pub use backend::{Checked, Guess};
+pub use backend::{Checked, Guess, Omitted};
 pub use bitwise::{bits, xor_into};
 pub use changes::{Change, Changes, ChangesBuilder};
 pub use directory::DirectorySite;
@@ -42,6 +43,8 @@ pub use ids::{
     Allocation, ArrayId, Column, EpochId, GroupId, LabelId, PoolId, StripeId, StripeRef, TxnId,
 };
 pub use label::{Algorithm, CodeKind, FORMAT_VERSION, Label, Shape};
+#[doc(hidden)]
+pub use recipes::Recipes;
 #[cfg(fuzzing)]
 pub use remote::exercise;
 pub use remote::{serve, site};

@@ -14,8 +14,9 @@ struct Kept {
     bytes: usize,
 }
 
+/// The recipes that were needed lately, all of one code.
 #[derive(Default)]
-pub(super) struct Recipes(Mutex<Kept>);
+pub struct Recipes(Mutex<Kept>);
 
 impl Recipes {
     /// `None` if too few columns are present.

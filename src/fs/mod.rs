@@ -270,6 +270,13 @@ impl Filesystem {
         self.committer.write_ahead()
     }
 
+    /// For a filesystem without background threads: hands the changes so far to a transaction that takes no more.
+    /// The next sync commits it, and then the later changes. The same caution applies as for `write_ahead`.
+    #[doc(hidden)]
+    pub fn begin_commit(&self) -> Result<()> {
+        self.committer.begin_commit()
+    }
+
     /// Makes every change so far durable.
     pub fn sync(&self) -> Result<()> {
         self.committer.sync()

@@ -297,6 +297,12 @@ impl Pool {
         self.current().writer.spare_pages.take(count)
     }
 
+    /// Whether an in-place update fetches some old pages over a network.
+    pub(crate) fn fetches_remotely(&self) -> bool {
+        let members = self.current().members.live();
+        (members.iter()).any(|own| own.site.is_remote() && !members.iter().any(|m| own.reaches(m)))
+    }
+
     /// Call this, holding no lock that others need, after accepting `pages` for in-place updates.
     pub(crate) fn pace(&self, pages: u64) {
         self.current().writer.pace(pages);

@@ -189,6 +189,9 @@ pub struct UpdateTraffic {
     /// Those of the shipped bytes that went straight from one backend to another.
     #[serde(default)]
     pub forwarded_bytes: u64,
+    /// What backends fetched from each other to compute the old pages of one that was away.
+    #[serde(default)]
+    pub peer_fetched_bytes: u64,
     /// The pages, differences and intermediates that this process sent to backends.
     #[serde(default)]
     pub client_sent_bytes: u64,
@@ -206,6 +209,7 @@ impl UpdateTraffic {
         self.shipped_bytes += other.shipped_bytes;
         self.reed_solomon_bytes += other.reed_solomon_bytes;
         self.forwarded_bytes += other.forwarded_bytes;
+        self.peer_fetched_bytes += other.peer_fetched_bytes;
         self.client_sent_bytes += other.client_sent_bytes;
         self.client_fetched_bytes += other.client_fetched_bytes;
         self.bound_bytes += other.bound_bytes;

@@ -17,6 +17,7 @@ use mubfs_backends::EpochId;
 use parking_lot::Mutex;
 
 use crate::file::{Fate, SimulatedFile};
+use crate::network::Links;
 use crate::volume::{Volume, leaf};
 
 pub type Shared = Arc<Mutex<Machine>>;
@@ -155,6 +156,7 @@ impl Drive {
 
 pub struct Machine {
     pub drives: Vec<Drive>,
+    pub links: Links,
     pub rng: Rng,
     pub clock: SimulatedClock,
     pub phase: Phase,
@@ -188,6 +190,7 @@ impl Machine {
     pub fn new(seed: u64) -> Shared {
         Arc::new(Mutex::new(Machine {
             drives: Vec::new(),
+            links: Links::default(),
             rng: Rng::with_seed(seed),
             clock: SimulatedClock::default(),
             phase: Phase::Other,

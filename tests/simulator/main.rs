@@ -6,6 +6,7 @@
 mod file;
 mod handles;
 mod machine;
+mod network;
 mod spy;
 mod volume;
 
@@ -32,10 +33,12 @@ mod time;
 // Directed tests.
 mod background;
 mod deferring;
+mod forwarding;
 mod helpers;
 mod hosts;
 mod isolation;
 mod keeping;
+mod old_pages;
 mod overlapping;
 mod preallocating;
 mod recovering;

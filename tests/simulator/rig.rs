@@ -135,7 +135,7 @@ pub struct Rig {
     pub reach_bytes: u64,
     /// Whether random operations take and delete snapshots, and each read sets an access time.
     pub takes_snapshots: bool,
-    /// Whether some of them are streams.
+    /// Whether some of them are streams, or are made while a commit is under way.
     pub streams: bool,
     pub mounted: Option<Arc<Filesystem>>,
 }
@@ -207,6 +207,10 @@ impl Rig {
         self.machine().count(event);
     }
 
+    pub fn counted(&self, event: &str) -> u64 {
+        self.machine().coverage.get(event).copied().unwrap_or(0)
+    }
+
     /// The calls so far that changed a drive.
     pub fn changes(&self) -> u64 {
         let machine = self.machine();
@@ -242,6 +246,7 @@ impl Rig {
         (options.access, options.seed) = (access, Some(self.rng.u64(..)));
         (options.timeout, options.wait) = (TIMEOUT, WAIT);
         options.clock = Some(self.machine().clock.clone());
+        options.forward = self.machine().links.is_on;
         self.machine().recovering = true;
         let mut options_above = Options::default();
         options_above.background = false;

@@ -96,6 +96,11 @@ pub fn simulate(seed: u64, family: Family) -> (Coverage, u64) {
     let mut run = Run::new(seed, reshapes);
     run.rig.takes_snapshots = takes_snapshots;
     run.rig.streams = seed % 4 == 2;
+    let forwards = seed % 7 < 3;
+    run.rig.machine().links.is_on = forwards;
+    if seed % 7 == 2 {
+        run.rig.machine().links.unable = (0..40).step_by(3).collect();
+    }
     // Leaving some actions out and favouring others reaches states that an even mix would not.
     let rng = &mut run.rig.rng;
     let weights = ACTIONS.map(|(_, weight)| weight * [0, 1, 1, 1, 3][rng.usize(..5)]);
@@ -117,6 +122,9 @@ pub fn simulate(seed: u64, family: Family) -> (Coverage, u64) {
         choices.extend([Run::fill_with_metadata as Action; 4]);
     }
     choices.push(Run::empty_a_copy);
+    if forwards {
+        choices.extend([Run::change_links as Action; 6]);
+    }
     for _ in 0..run.rig.rng.u32(20..120) {
         if seed % 5 == 1 && run.rig.mounted.is_none() {
             let drive = *run.rig.rng.choice(&run.rig.drives).unwrap();

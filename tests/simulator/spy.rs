@@ -5,20 +5,25 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
+use mubfs_backends::forward::Forwarder;
 use mubfs_backends::{
-    ArrayId, Audit, Backend, BackendError, Behind, Column, ColumnBatch, Contents, DirectorySite,
-    Epoch, Found, Frame, GroupId, GroupSpace, Health, Label, LogState, Pages, Patch, Purpose, Read,
-    Scan, Site, Start, Summary, Sweep, TxnId,
+    ArrayId, Audit, Backend, BackendError, Behind, Checked, Column, ColumnBatch, Contents,
+    DirectorySite, Epoch, Found, Frame, GroupId, GroupSpace, Guess, Health, Label, LogState, Pages,
+    Patch, Purpose, Read, Scan, Site, Start, Summary, Sweep, TxnId,
 };
 
 use crate::handles::SimulatedDisk;
 use crate::machine::{Phase, Shared};
+use crate::network::Host;
 
 type Answer<T> = Result<T, BackendError>;
 
 struct Spy<T> {
     machine: Shared,
+    drive: usize,
     real: T,
+    /// Set for a backend that can forward.
+    host: Option<Arc<Host>>,
 }
 
 pub fn path(drive: usize) -> OsString {
@@ -33,7 +38,12 @@ pub fn site(machine: &Shared, drive: usize) -> Arc<dyn Site> {
         within: String::new(),
     };
     let real: Arc<dyn Site> = Arc::new(DirectorySite::new(path(drive), Arc::new(disk)));
-    Arc::new(Spy { machine, real })
+    Arc::new(Spy {
+        machine,
+        drive,
+        real,
+        host: None,
+    })
 }
 
 impl<T> Spy<T> {
@@ -49,8 +59,22 @@ impl<T> Spy<T> {
     }
 
     fn watch(&self, real: Arc<dyn Backend>) -> Arc<dyn Backend> {
-        let machine = self.machine.clone();
-        Arc::new(Spy { machine, real })
+        let host = Host::new(&self.machine, self.drive, Arc::new(self.on(real.clone())));
+        Arc::new(Spy {
+            host,
+            ..self.on(real)
+        })
+    }
+
+    /// A spy on something else of the same drive.
+    fn on<R>(&self, real: R) -> Spy<R> {
+        let (machine, drive, host) = (self.machine.clone(), self.drive, None);
+        Spy {
+            machine,
+            drive,
+            real,
+            host,
+        }
     }
 }
 
@@ -80,8 +104,7 @@ impl Site for Spy<Arc<dyn Site>> {
     }
 
     fn array(&self, id: ArrayId) -> Answer<Arc<dyn Site>> {
-        let (machine, real) = (self.machine.clone(), self.real.array(id)?);
-        Ok(Arc::new(Spy { machine, real }))
+        Ok(Arc::new(self.on(self.real.array(id)?)))
     }
 
     fn erase_array(&self, id: ArrayId) -> Answer<()> {
@@ -188,7 +211,7 @@ impl Backend for Spy<Arc<dyn Backend>> {
     }
 
     fn progress(&self) -> u64 {
-        self.real.progress()
+        self.real.progress() + self.host.as_ref().map_or(0, |host| host.progress())
     }
 
     fn read_progress(&self) -> u64 {
@@ -197,6 +220,21 @@ impl Backend for Spy<Arc<dyn Backend>> {
 
     fn read(&self, at: TxnId, reads: &[Read]) -> Answer<Pages> {
         self.serve(self.real.read(at, reads)?)
+    }
+
+    fn check_guesses(&self, at: TxnId, guesses: &[Guess]) -> Answer<Checked> {
+        let Checked { omitted, pages } = self.real.check_guesses(at, guesses)?;
+        if omitted.iter().any(|own| own.known != 0) {
+            self.machine.lock().count("old page at hand");
+        }
+        if at > self.real.summary()?.head {
+            self.machine.lock().count("fetched ahead");
+        }
+        self.serve(pages).map(|pages| Checked { omitted, pages })
+    }
+
+    fn forwarder(&self) -> Option<&dyn Forwarder> {
+        self.host.as_deref().map(|host| host as _)
     }
 
     fn repair_shares(&self, at: TxnId, lost: Column, reads: &[Read]) -> Answer<Pages> {

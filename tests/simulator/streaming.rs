@@ -29,10 +29,6 @@ impl Rig {
             self.filesystem().write_ahead()
         })
     }
-
-    fn counted(&self, event: &str) -> u64 {
-        self.machine().coverage.get(event).copied().unwrap_or(0)
-    }
 }
 
 #[test]

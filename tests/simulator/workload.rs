@@ -20,10 +20,25 @@ impl Rig {
     /// Makes one random change.
     pub fn operate(&mut self) -> Outcome {
         let files = self.history.latest().inodes(FileKind::File);
-        match self.streams && self.rng.u32(..8) == 0 {
-            true => (self.rng.choice(files)).map_or(Ok(()), |file| self.stream(file)),
-            false => self.change_something(),
+        match self.streams.then(|| self.rng.u32(..8)) {
+            Some(0) => (self.rng.choice(files)).map_or(Ok(()), |file| self.stream(file)),
+            Some(1) => self.change_during_commit(),
+            _ => self.change_something(),
         }
+    }
+
+    /// Makes changes between the start of a commit and its end, as writers do beside the committer's thread.
+    fn change_during_commit(&mut self) -> Outcome {
+        let change = |rig: &mut Rig| {
+            (0..rig.rng.u32(1..5)).try_for_each(|_| match rig.rng.bool() {
+                true => rig.overwrite_a_page(),
+                false => rig.change_something(),
+            })
+        };
+        change(self)?;
+        log::info!("begin a commit");
+        let outcome = self.filesystem().begin_commit().and_then(|()| change(self));
+        self.sync().and(outcome)
     }
 
     /// Writes buffer after buffer into one transaction, as the committer's thread would, among other changes.

@@ -12,13 +12,13 @@ use std::time::Duration;
 use borsh::{BorshDeserialize, BorshSerialize};
 
 use self::compat::no_arrays;
-pub use self::guess::{Checked, Guess};
+pub use self::guess::{Checked, Guess, Omitted};
 pub use self::patch::Patch;
 use crate::error::Result;
 use crate::forward::Forwarder;
 use crate::{
-    ArrayId, BackendError, Chain, Changes, Column, Epoch, Frame, GroupId, Label, LabelId, Shape,
-    StripeRef, TxnId,
+    ArrayId, BackendError, Chain, Changes, Column, Epoch, Frame, GroupId, Label, LabelId,
+    PAGE_BYTES, Shape, StripeRef, TxnId,
 };
 
 /// A place that may hold a backend.
@@ -39,6 +39,11 @@ pub trait Site: Send + Sync {
     /// Fails with `Unsupported` if what serves this site is too old for pools of `shape`.
     fn check_shape(&self, _shape: &Shape) -> Result<()> {
         Ok(())
+    }
+
+    /// Whether it is reached over a network.
+    fn is_remote(&self) -> bool {
+        false
     }
 
     /// How long the lock may stay held after its holder was killed or disconnected.
@@ -208,12 +213,11 @@ pub trait Backend: Send + Sync {
         Err(BackendError::Unsupported(cause.to_owned()))
     }
 
-    /// Like `read`, but leaves out the pages that are as `guesses` say. The default takes no guess for right.
+    /// Like `read`, but leaves out the pages that the caller has or that hold zeros. The default sends all.
     #[doc(hidden)]
     fn check_guesses(&self, at: TxnId, guesses: &[Guess]) -> Result<Checked> {
         let pages = self.read(at, &Vec::from_iter(guesses.iter().map(Guess::read)))?;
-        let is_right = vec![false; guesses.len()];
-        Ok(Checked { is_right, pages })
+        Ok(Checked::in_full(guesses, pages))
     }
 
     /// Its way of exchanging bytes with other backends, if it has one. Never blocks.
@@ -378,6 +382,12 @@ pub struct Read {
     pub data: u64,
     /// A mask of the pages whose planes' parity is wanted.
     pub parity: u64,
+}
+
+impl Read {
+    pub(crate) fn data_bytes(&self) -> usize {
+        self.data.count_ones() as usize * PAGE_BYTES
+    }
 }
 
 /// The parts of one `Read` that could not be supplied. Their bytes in the answer are zero.

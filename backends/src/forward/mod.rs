@@ -8,6 +8,7 @@
 //! 2. The daemon sends each member its frame, with the digests of the parcels in place of their bytes
 //!    (`Forwarder::assemble`).
 //!
+//! If the owner is away, another member *stands in*, and computes the old pages from its peers.
 //! A parcel that cannot be delivered goes back to the daemon, which passes it on in step 2. So a link
 //! between backends that fails is never an error of either backend.
 //!
@@ -20,6 +21,7 @@
 
 mod parcels;
 mod spread;
+mod stand_in;
 mod station;
 
 use std::sync::Arc;
@@ -103,7 +105,7 @@ pub enum PeerLink {
     Down(String),
 }
 
-/// New contents for pages that one backend owns.
+/// New contents for pages of one column.
 #[derive(Clone, Debug, BorshSerialize, BorshDeserialize)]
 pub struct Overwrite {
     /// The last committed transaction.
@@ -112,17 +114,32 @@ pub struct Overwrite {
     pub blocks: Vec<Read>,
     /// Their new bytes, back to back.
     pub pages: Vec<u8>,
-    /// All the members that get the frame, the owner among them.
+    /// All the members that get the frame, the one that is asked among them.
     pub recipients: Vec<(LabelId, Column)>,
+    /// Set if the pages belong to another column than that of the backend which is asked.
+    pub stand_in: Option<StandIn>,
+}
+
+/// What a backend needs in order to do the part of an owner that cannot be read.
+#[derive(Clone, Debug, BorshSerialize, BorshDeserialize)]
+pub struct StandIn {
+    /// The column that the pages belong to.
+    pub owner: Column,
+    /// The current members from which to compute the old pages, ascending by column.
+    pub helpers: Vec<(LabelId, Column)>,
+    /// For each block, the mask of the columns that bear data in its stripe.
+    pub bearing: Vec<u32>,
 }
 
 /// The answer to `Forwarder::spread`.
 #[derive(Clone, Debug, BorshSerialize, BorshDeserialize)]
 pub struct Receipt {
-    /// The places of the blocks that no parcel has, because their old pages are damaged. Ascending.
-    pub damaged: Vec<u32>,
+    /// The places of the blocks that no parcel has, because their old pages were not to be had. Ascending.
+    pub left_out: Vec<u32>,
     /// For each recipient, what its frame needs.
     pub parts: Vec<FramePart>,
+    /// What a stand-in fetched from its peers.
+    pub fetched_bytes: u64,
 }
 
 /// Some of a frame's updates.

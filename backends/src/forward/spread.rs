@@ -4,46 +4,57 @@ use std::sync::Arc;
 
 use super::{FramePart, Later, Overwrite, Parcel, Receipt, Station};
 use crate::error::{Result, require};
-use crate::{BackendError, Column, Frame, LabelId, PAGE_BYTES, Read, Update, xor_into};
+use crate::{BackendError, Column, Frame, LabelId, Read, Update, xor_into};
 
 /// The most new bytes in one `Overwrite`.
 const MAX_OVERWRITE_BYTES: usize = 4 << 20;
 /// A column has two members while its backend is being replaced.
 const MEMBERS_PER_COLUMN: usize = 2;
 
-fn page_bytes(block: &Read) -> usize {
-    block.data.count_ones() as usize * PAGE_BYTES
-}
-
 impl Station {
     /// Serves `Forwarder::spread`.
     pub fn spread(&self, overwrite: &Overwrite) -> Result<Receipt> {
         self.check(overwrite)?;
-        let mut old = self.backend.read(overwrite.at, &overwrite.blocks)?;
+        let (owner, (mut old, fetched_bytes)) = match &overwrite.stand_in {
+            Some(role) => (role.owner, self.decode(overwrite, role)?),
+            None => (
+                self.label.column,
+                (self.backend.read(overwrite.at, &overwrite.blocks)?, 0),
+            ),
+        };
         xor_into(&mut old.data, &overwrite.pages);
-        let damaged = Vec::from_iter(old.damaged.iter().map(|(place, _)| *place));
+        let left_out = Vec::from_iter(old.damaged.iter().map(|(place, _)| *place));
         let (mut differences, mut rest) = (Vec::new(), &old.data[..]);
         for (place, block) in (0..).zip(&overwrite.blocks) {
-            let (difference, later) = rest.split_at(page_bytes(block));
+            let (difference, later) = rest.split_at(block.data_bytes());
             rest = later;
-            if damaged.binary_search(&place).is_err() {
+            if left_out.binary_search(&place).is_err() {
                 differences.push((block, difference));
             }
         }
         let send = |(label, column): &(LabelId, Column)| {
-            self.send(*label, Arc::new(self.parcel_for(*column, &differences)))
+            self.send(
+                *label,
+                Arc::new(self.parcel_for((owner, *column), &differences)),
+            )
         };
         // All parcels are on their way before the first answer is waited for.
         let sent = Vec::from_iter(overwrite.recipients.iter().map(send));
         let parts = sent.into_iter().map(|outcome| outcome()).collect();
-        Ok(Receipt { damaged, parts })
+        Ok(Receipt {
+            left_out,
+            parts,
+            fetched_bytes,
+        })
     }
 
     fn check(&self, overwrite: &Overwrite) -> Result<()> {
         let (blocks, recipients) = (&overwrite.blocks, &overwrite.recipients);
         let columns = self.geometry.code().columns();
-        let is_sound = blocks.iter().all(|own| own.data != 0 && own.parity == 0)
-            && blocks.iter().map(page_bytes).sum::<usize>() == overwrite.pages.len()
+        let is_block =
+            |own: &Read| own.data != 0 && (own.data & !self.geometry.all_pages() | own.parity) == 0;
+        let is_sound = blocks.iter().all(is_block)
+            && blocks.iter().map(Read::data_bytes).sum::<usize>() == overwrite.pages.len()
             && recipients.len() <= MEMBERS_PER_COLUMN * columns
             && recipients.iter().all(|own| own.1.index() < columns);
         require(is_sound, "an overwrite is inconsistent")?;
@@ -51,12 +62,16 @@ impl Station {
         require(is_small, "an overwrite has more than 4 MiB")
     }
 
-    fn parcel_for(&self, column: Column, differences: &[(&Read, &[u8])]) -> Parcel {
+    fn parcel_for(
+        &self,
+        (owner, column): (Column, Column),
+        differences: &[(&Read, &[u8])],
+    ) -> Parcel {
         let mut frame = Frame::default();
         for (block, difference) in differences {
             let update = Update {
                 stripe: block.stripe,
-                owner: self.label.column,
+                owner,
                 mask: self.geometry.planes_of(block.data),
             };
             frame.push(&self.geometry, column, update, difference);

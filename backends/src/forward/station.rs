@@ -7,7 +7,7 @@ use parking_lot::Mutex;
 use super::parcels::HeldParcels;
 use super::{FramePart, Network, Parcel, ParcelDigest};
 use crate::error::{Result, require};
-use crate::{Backend, Frame, Geometry, Label, LogState};
+use crate::{Backend, Frame, Geometry, Label, LogState, Recipes};
 
 /// No daemon sends a larger frame whole.
 const MAX_FRAME_BYTES: u64 = 128 << 20;
@@ -19,6 +19,7 @@ pub struct Station {
     pub(super) geometry: Geometry,
     pub(super) network: Arc<dyn Network>,
     pub(super) held: Mutex<HeldParcels>,
+    pub(super) recipes: Recipes,
 }
 
 impl Station {
@@ -31,6 +32,7 @@ impl Station {
             label,
             network,
             held: Mutex::default(),
+            recipes: Recipes::default(),
         })
     }
 

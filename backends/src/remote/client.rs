@@ -191,6 +191,10 @@ impl Site for RemoteSite {
         connection.call(Request::EraseArray(Borrowed(&self.path), id))
     }
 
+    fn is_remote(&self) -> bool {
+        true
+    }
+
     fn lock_linger(&self) -> Duration {
         SERVER_TIMEOUT + RUNNING_CALLS
     }

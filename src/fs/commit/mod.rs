@@ -9,7 +9,8 @@
 //!    this step is repeated, for buffer after buffer.
 //! 2. Without that lock, the pool reads the old contents of the pages to update in place.
 //! 3. Blocks that it cannot update, because of damage, are moved and staged again.
-//! 4. The pool commits, and the waiting syncs are answered with no lock held.
+//! 4. The pool commits, and meanwhile starts on step 2 for what has been buffered since. The waiting syncs are
+//!    answered with no lock held.
 //!
 //! Writers fill the next buffer from step 2 on. Without the background thread, whoever needs a
 //! commit runs it.
@@ -21,6 +22,7 @@
 //! condition variables wait with the state lock. Never wait for a commit while holding a view.
 
 mod admission;
+mod announce;
 mod pause;
 mod relocate;
 mod staging;
@@ -29,6 +31,7 @@ mod thread;
 
 use std::sync::{Arc, mpsc};
 use std::thread::JoinHandle;
+use std::time::Instant;
 
 use parking_lot::{Condvar, Mutex};
 
@@ -58,6 +61,8 @@ struct Current {
     /// The blocks that were staged since old pages were last read, and their pages that have to move.
     staged: Vec<Staged>,
     refused: Vec<PageAddress>,
+    /// Whether scattered overwrites filled its last buffer with no sync among them, so that more are likely to follow.
+    writers_wait: bool,
     /// Set while an outage interrupts it.
     parked: Option<Parked>,
 }
@@ -219,12 +224,13 @@ impl Committer {
         self.state.lock().map(drop)?;
         let mut transaction = self.pool.unpark(&mut current.parked)?;
         self.take_buffers(&mut transaction, current, waiters)?;
+        let started = Instant::now();
         let outcome = self.finish(&mut transaction, current);
         let mut state = self.state.lock_even_if_failed();
         match &outcome {
             Ok(()) => {
                 *current = Current::default();
-                state.schedule.end_commit();
+                state.schedule.end_commit(started.elapsed());
             }
             Err(error) => {
                 current.parked = transaction.park();
@@ -252,6 +258,7 @@ impl Committer {
             })?;
             self.buffer_emptied.notify_all();
         }
+        self.announce_overwrites(transaction, std::mem::take(&mut current.writers_wait));
         Ok(transaction.try_to_commit()?)
     }
 

@@ -90,6 +90,12 @@ fn place(
 
 /// Redirects overwrites of whole stripes to fresh stripes, which need no read and no log.
 fn move_whole_stripes(state: &mut State) -> Result<()> {
+    (whole_stripes(state).into_iter())
+        .try_for_each(|(owner, pages)| move_if_cheap(state, owner, pages))
+}
+
+/// The buffered overwrites that cover whole stripes, in the buffer's order.
+pub(super) fn whole_stripes(state: &State) -> Vec<(ExtentOwner, Range<u64>)> {
     let block_pages = state.pool.block_pages();
     let mut overwritten: Vec<(ExtentOwner, Extent)> = Vec::new();
     for (&BlockKey { owner, first_page }, block) in state.buffer.iter() {
@@ -101,17 +107,18 @@ fn move_whole_stripes(state: &mut State) -> Result<()> {
             append(&mut overwritten, owner, Extent { first_page, range });
         }
     }
+    let mut whole = Vec::new();
     for (owner, extent) in overwritten {
         let mut rest = Some(extent);
         while let Some(Extent { first_page, range }) = rest
             && let Some(stripes) = state.pool.whole_stripes(range)
         {
             let start = first_page + (stripes.start.0 - range.start.0);
-            move_if_cheap(state, owner, start..start + stripes.pages)?;
+            whole.push((owner, start..start + stripes.pages));
             rest = extent.clip(start + stripes.pages..END_PAGE);
         }
     }
-    Ok(())
+    whole
 }
 
 /// Moves blocks that are overwritten whole, unless space or metadata is short.

@@ -18,16 +18,28 @@ use crate::pool::Transaction;
 impl Committer {
     /// For a filesystem with no background thread: does what that thread does with a buffer of a stream.
     pub fn write_ahead(&self) -> Result<()> {
+        match self.take_buffer_aside(|_| true)? {
+            true => self.flush(),
+            false => Ok(()),
+        }
+    }
+
+    /// For a filesystem with no background thread: closes a transaction on the write buffer. It commits
+    /// before the next one, as if the changes in between had come while it was under way.
+    pub fn begin_commit(&self) -> Result<()> {
+        self.take_buffer_aside(|_| false).map(drop)
+    }
+
+    /// Stages the write buffer, and releases the transaction. True if that has been closed.
+    fn take_buffer_aside(&self, goes_on: fn(&State) -> bool) -> Result<bool> {
         let mut current = self.committing.lock();
         if self.state.lock()?.schedule.has_thread || current.intake == Intake::Closed {
-            return Ok(());
+            return Ok(false);
         }
         let mut transaction = (self.pool).patiently(|| self.pool.unpark(&mut current.parked))?;
-        self.take_buffer(&mut transaction, &mut current, &mut Vec::new(), |_| true)?;
+        self.take_buffer(&mut transaction, &mut current, &mut Vec::new(), goes_on)?;
         current.parked = Some(transaction.set_aside());
-        let is_closed = current.intake == Intake::Closed;
-        drop(current);
-        if is_closed { self.flush() } else { Ok(()) }
+        Ok(current.intake == Intake::Closed)
     }
 
     /// Stages the write buffer, and the later ones for as long as they continue a stream.
@@ -83,7 +95,12 @@ impl Committer {
     ) -> Result<()> {
         state.schedule.has_staged |= state.buffer.pages() > 0 || state.metadata_bytes() > 0;
         let scattered_pages = state.buffer.scattered_pages;
-        state.schedule.time_commit(scattered_pages);
+        // Over a network, commits stay alike in size, so that fetching for one hides behind sending the last.
+        if !self.pool.fetches_remotely() {
+            state.schedule.time_commit(scattered_pages);
+        }
+        current.writers_wait = scattered_pages >= self.pool.budget().scattered_pages / 2
+            && state.schedule.waiters.is_empty();
         let staged = state.irrevocably(|state| stage(state, transaction))?;
         // Only a block that was staged before can have gone to a holder with a page that will be refused.
         match current.staged.is_empty() {

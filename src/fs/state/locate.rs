@@ -108,7 +108,7 @@ pub(in crate::fs) fn load_pages(view: &View, sources: Vec<Source>) -> Result<Vec
         }
     }
     if !reads.is_empty() {
-        view.read(&mut reads)?;
+        view.read_to_change(&mut reads)?;
     }
     Ok(pages)
 }

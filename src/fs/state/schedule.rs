@@ -38,6 +38,8 @@ pub(in crate::fs) struct Schedule {
     pub has_staged: bool,
     /// From when on the commit under way counts as slow.
     pub slow_from: Option<Instant>,
+    /// How long the last commit took.
+    pub last_commit: Duration,
     /// Whether to commit without waiting for the timers.
     pub urgent: bool,
     /// The times of the oldest and the newest change that no transaction has taken.
@@ -83,8 +85,8 @@ impl Schedule {
 
     /// Call this when a commit has ended. The changes that waited for it count as made now, so that slow
     /// disks do not use up a stream's time before it is theirs.
-    pub fn end_commit(&mut self) {
-        self.has_staged = false;
+    pub fn end_commit(&mut self, took: Duration) {
+        (self.has_staged, self.last_commit) = (false, took);
         if self.urgent {
             self.changes = self.changes.map(|_| (Instant::now(), Instant::now()));
         }

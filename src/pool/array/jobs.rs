@@ -53,6 +53,7 @@ impl Array {
         if self.members.check_writable().is_ok() {
             self.writer.start_folds();
             self.writer.start_sweeps();
+            self.reader.recent.allow_more();
         }
         Ok(())
     }

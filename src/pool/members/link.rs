@@ -115,7 +115,7 @@ impl Link {
 
     /// `None` if enough reads are skipping the queue to this backend, which lies at `site`.
     pub fn bypass(&self, site: &dyn Site) -> Option<Bypass<'_>> {
-        let most = match site.name().as_encoded_bytes().starts_with(b"ssh://") {
+        let most = match site.is_remote() {
             true => REMOTE_BYPASSES,
             false => LOCAL_BYPASSES,
         };

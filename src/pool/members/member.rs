@@ -4,7 +4,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock};
 
 use mubfs_backends::{
-    Backend, Behind, Column, GroupId, Health, Label, LabelId, LogState, Pages, Site, TxnId,
+    Backend, Behind, Column, GroupId, Health, Label, LabelId, LogState, Site, TxnId,
 };
 use parking_lot::Mutex;
 
@@ -119,8 +119,7 @@ impl Member {
         answer
     }
 
-    pub fn count_read(&self, pages: &Pages) {
-        let bytes = pages.data.len() + pages.parity.len();
+    pub fn count_read(&self, bytes: usize) {
         self.read_bytes.fetch_add(bytes as u64, Ordering::Relaxed);
     }
 

@@ -53,6 +53,11 @@ pub(in crate::pool) fn forwarder(backend: &dyn Backend) -> Answer<&dyn Forwarder
 }
 
 impl Member {
+    /// Whether peers can be told how to reach it.
+    pub fn has_contact(&self) -> bool {
+        matches!(*self.peering.lock(), Peering::Able { .. })
+    }
+
     /// Whether its link to `other` worked when it was last asked.
     pub fn reaches(&self, other: &Member) -> bool {
         (self.peering.lock().links()).contains(&(other.label, PeerLink::Up))
@@ -67,7 +72,7 @@ impl Members {
         }
         let mut members = self.live();
         self.ask_for_contacts(&members);
-        members.retain(|member| member.peering.lock().contact().is_some());
+        members.retain(|member| member.has_contact());
         let contacts = Vec::from_iter(members.iter().filter_map(|m| m.peering.lock().contact()));
         let met = self.require(&members, Lane::Read, |member| {
             let mut peers = contacts.clone();

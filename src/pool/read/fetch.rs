@@ -3,10 +3,11 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use mubfs_backends::{BackendError, Column, PAGE_BYTES, Pages, Read, StripeId, TxnId};
+use mubfs_backends::{Backend, BackendError, Column, PAGE_BYTES, Pages, Read, StripeId, TxnId};
 use mubfs_code::ColumnRef;
 
 use super::Reader;
+use super::guess::{Known, read_unless_known};
 use crate::pool::layout::{CellMask, PageMask};
 use crate::pool::members::{Answer, Lane, Member, Ticket};
 
@@ -33,6 +34,7 @@ pub(in crate::pool) struct Reply {
     pub member: Arc<Member>,
     pub pages: Pages,
     parts: Vec<Part>,
+    downloaded_bytes: usize,
 }
 
 impl Reply {
@@ -56,14 +58,15 @@ impl Reply {
     }
 
     pub fn downloaded_bytes(&self) -> u64 {
-        (self.pages.data.len() + self.pages.parity.len()) as u64
+        self.downloaded_bytes as u64
     }
 }
 
 /// A request for a `Reply`.
 pub(in crate::pool) struct PendingRead {
     member: Arc<Member>,
-    ticket: Ticket<Pages>,
+    /// The answer, and how many of its bytes came from the member.
+    ticket: Ticket<(Pages, usize)>,
     parts: Vec<Part>,
 }
 
@@ -84,6 +87,36 @@ impl Reader {
         reads: Vec<Read>,
     ) -> PendingRead {
         let divisor = if let Fetch::Shares(_) = fetch { 2 } else { 1 };
+        self.submit(member, (at, reads), divisor, move |backend, at, reads| {
+            let pages = match fetch {
+                Fetch::Pages => backend.read(at, reads),
+                Fetch::Shares(lost) => backend.repair_shares(at, lost, reads),
+            }?;
+            let bytes = pages.data.len() + pages.parity.len();
+            Ok((pages, bytes))
+        })
+    }
+
+    /// Like `start_read` of pages, for a caller that has what some of them probably hold.
+    pub(super) fn start_guessing(
+        &self,
+        member: Arc<Member>,
+        at: TxnId,
+        (reads, known): (Vec<Read>, Vec<Known>),
+    ) -> PendingRead {
+        self.submit(member, (at, reads), 1, move |backend, at, reads| {
+            read_unless_known(backend, at, reads, &known)
+        })
+    }
+
+    /// Queues `call`, whose answer has one `divisor`th of the cells that the reads name.
+    fn submit(
+        &self,
+        member: Arc<Member>,
+        (at, reads): (TxnId, Vec<Read>),
+        divisor: usize,
+        call: impl FnOnce(&dyn Backend, TxnId, &[Read]) -> Answer<(Pages, usize)> + Send + 'static,
+    ) -> PendingRead {
         let (mut data_end, mut parity_end) = (0, 0);
         let part = |read: &Read| {
             let (data, parity) = (data_end, parity_end);
@@ -104,11 +137,8 @@ impl Reader {
         let at = member.reads_until.get().map_or(at, |held| at.min(*held));
         let timed = member.clone();
         let ticket = member.link.submit(Lane::Read, move |backend| {
-            let pages = timed.timing(|| match fetch {
-                Fetch::Pages => backend.read(at, &reads),
-                Fetch::Shares(lost) => backend.repair_shares(at, lost, &reads),
-            });
-            check_answer(pages?, (data_end, parity_end))
+            let (pages, bytes) = timed.timing(|| call(backend, at, &reads))?;
+            Ok((check_answer(pages, (data_end, parity_end))?, bytes))
         });
         PendingRead {
             member,
@@ -120,8 +150,8 @@ impl Reader {
     /// The answer, unless the member failed.
     pub fn receive(&self, pending: PendingRead) -> Option<Reply> {
         let (member, parts) = (pending.member, pending.parts);
-        let pages = self.members.wait(&member, pending.ticket)?;
-        member.count_read(&pages);
+        let (pages, downloaded_bytes) = self.members.wait(&member, pending.ticket)?;
+        member.count_read(downloaded_bytes);
         if member.is_current() {
             let damaged = (pages.damaged.iter()).filter_map(|(read, _)| parts.get(*read as usize));
             self.damage.count(&member, damaged.map(|part| part.stripe));
@@ -130,6 +160,7 @@ impl Reader {
             member,
             pages,
             parts,
+            downloaded_bytes,
         })
     }
 }

@@ -9,15 +9,16 @@
 //! A repair takes a *long view*, which holds a commit up in the same way. A commit waits for the long views
 //! before it shuts out new readers, so that no reader waits for a repair's batch.
 //!
-//! Lock order: `long_views`, `views`, the filesystem's state lock, `staged`, and then the folders below or the
-//! recipes. Never take two views, and never wait for a commit while holding one.
+//! Lock order: `long_views`, `views`, the filesystem's state lock, `staged`, and then the folders below, the
+//! recipes or the recent pages. Never take two views, and never wait for a commit while holding one.
 
 mod decode;
 mod fetch;
 mod gather;
+mod guess;
 mod narrow;
 mod pages;
-mod recipes;
+mod recent;
 mod solve;
 mod view;
 
@@ -25,14 +26,14 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use mubfs_backends::{Geometry, TxnId};
+use mubfs_backends::{Geometry, Recipes, TxnId};
 use parking_lot::{RwLock, RwLockReadGuard};
 
 pub(super) use self::decode::Decoded;
 pub(super) use self::fetch::{Fetch, Reply};
 pub(super) use self::gather::{FetchedColumn, Gathered};
-pub(super) use self::pages::PageRequest;
-use self::recipes::Recipes;
+pub(super) use self::pages::{Intent, PageRequest, PendingPages};
+use self::recent::RecentPages;
 pub(super) use self::solve::Solved;
 pub use self::view::View;
 use crate::index::Index;
@@ -50,6 +51,7 @@ pub(super) struct Reader {
     members: Arc<Members>,
     damage: Arc<KnownDamage>,
     recipes: Recipes,
+    pub recent: RecentPages,
     long_views: RwLock<()>,
     views: RwLock<()>,
     staged: RwLock<StagedPages>,
@@ -71,6 +73,7 @@ impl Reader {
             members,
             damage,
             recipes: Recipes::default(),
+            recent: RecentPages::default(),
             long_views: RwLock::default(),
             views: RwLock::default(),
             staged: RwLock::default(),
@@ -100,6 +103,13 @@ impl Reader {
 
     fn count_read(&self, bytes: usize) {
         self.read_bytes.fetch_add(bytes as u64, Ordering::Relaxed);
+    }
+
+    /// Keeps what has been read, in case it is overwritten next.
+    fn remember(&self, reads: &[(PageAddress, &mut [u8])]) {
+        if self.members.is_writable() {
+            self.recent.keep_read(reads);
+        }
     }
 
     /// Whether a commit is waiting for the long views to end.

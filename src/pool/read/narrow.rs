@@ -55,6 +55,7 @@ impl PageRead<'_, '_> {
             }));
         }
         let replies = self.fetch_sources(members, &mut jobs);
+        self.count(replies.iter().flatten());
         for job in &jobs {
             if let Some(sources) = self.intact_sources(job, &replies) {
                 self.serve(job, &sources);

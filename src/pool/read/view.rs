@@ -5,10 +5,10 @@ use parking_lot::RwLockReadGuard;
 
 use super::Reader;
 use super::fetch::check_answer;
-use super::pages::PageRequest;
+use super::pages::Intent;
 use crate::pool::PoolError;
 use crate::pool::error::Result;
-use crate::pool::layout::{BlockId, GroupRecord, PageAddress, PageMask, PageRange, inconsistent};
+use crate::pool::layout::{PageAddress, PageMask, PageRange};
 
 /// The pool at one committed transaction. While a view lives no commit finishes, so no page is
 /// reused and no backend folds past it.
@@ -38,11 +38,20 @@ impl View<'_> {
     /// Fills each buffer, a whole number of pages, from consecutive addresses. Pages written to
     /// the open transaction are seen.
     pub fn read(&self, reads: &mut [(PageAddress, &mut [u8])]) -> Result<()> {
+        self.read_with(Intent::Read, reads)
+    }
+
+    /// Like `read`, for pages that are about to be changed or moved.
+    pub(crate) fn read_to_change(&self, reads: &mut [(PageAddress, &mut [u8])]) -> Result<()> {
+        self.read_with(Intent::Change, reads)
+    }
+
+    fn read_with(&self, intent: Intent, reads: &mut [(PageAddress, &mut [u8])]) -> Result<()> {
         if reads
             .iter()
             .all(|(start, _)| start.within_former().is_none())
         {
-            return self.read_own(reads);
+            return self.read_own(intent, reads);
         }
         let (mut own, mut older) = (Vec::new(), Vec::new());
         for (start, buffer) in reads {
@@ -53,8 +62,9 @@ impl View<'_> {
         }
         let pages = older.iter().map(|(_, buffer)| buffer.len() / PAGE_BYTES);
         let all_lost = Err(PoolError::Unreadable(pages.sum::<usize>() as u64));
-        let of_former = (self.former.as_ref()).map_or(all_lost, |view| view.read_own(&mut older));
-        match (of_former, self.read_own(&mut own)) {
+        let of_former =
+            (self.former.as_ref()).map_or(all_lost, |view| view.read_own(intent, &mut older));
+        match (of_former, self.read_own(intent, &mut own)) {
             (Err(PoolError::Unreadable(some)), Err(PoolError::Unreadable(more))) => {
                 Err(PoolError::Unreadable(some + more))
             }
@@ -63,7 +73,7 @@ impl View<'_> {
         }
     }
 
-    fn read_own(&self, reads: &mut [(PageAddress, &mut [u8])]) -> Result<()> {
+    fn read_own(&self, intent: Intent, reads: &mut [(PageAddress, &mut [u8])]) -> Result<()> {
         let reader = self.reader;
         reader.count_read(reads.iter().map(|(_, buffer)| buffer.len()).sum());
         let mut blocks = Vec::new();
@@ -83,39 +93,22 @@ impl View<'_> {
             }
         }
         drop(staged);
-        let requests = self.locate(&blocks)?;
+        let requests = reader.locate(&blocks)?;
         let mut copy = |request: usize, page, bytes: &[u8]| {
             let (number, block, _) = blocks[request];
             let (start, buffer) = &mut reads[number];
             let offset = (reader.addresses.address(block, page).0 - start.0) as usize * PAGE_BYTES;
             buffer[offset..offset + PAGE_BYTES].copy_from_slice(bytes);
         };
-        let lost = reader.read_pages(reader.members.committed(), &requests, &mut copy)?;
+        let at = reader.members.committed();
+        let lost = reader
+            .read_pages((at, intent), &requests, &mut copy)?
+            .lacking;
         match lost.iter().map(|pages| pages.count() as u64).sum() {
-            0 => Ok(()),
-            pages => Err(PoolError::Unreadable(pages)),
+            0 => reader.remember(reads),
+            pages => return Err(PoolError::Unreadable(pages)),
         }
-    }
-
-    /// Finds the stripe and column of each committed block. The first number of each entry is ignored.
-    fn locate(&self, blocks: &[(usize, BlockId, PageMask)]) -> Result<Vec<PageRequest>> {
-        let (index, geometry) = (&self.reader.index, &*self.reader.geometry);
-        let mut requests = Vec::with_capacity(blocks.len());
-        for in_group in blocks.chunk_by(|left, right| left.1.group == right.1.group) {
-            let group = in_group[0].1.group;
-            let record = GroupRecord::require(index, geometry, group)?;
-            for (_, block, pages) in in_group.iter().copied() {
-                let found = record.locate(geometry, group, block.index);
-                let (stripe, column) = found.ok_or_else(|| inconsistent(group))?;
-                requests.push(PageRequest {
-                    block,
-                    stripe,
-                    column,
-                    pages,
-                });
-            }
-        }
-        Ok(requests)
+        Ok(())
     }
 
     /// Ends the view, and returns `range` as the view saw it. `None` unless the pages lie in one
@@ -138,7 +131,7 @@ impl View<'_> {
         if reader.staged().range(addresses).next().is_some() {
             return None;
         }
-        let request = self.locate(&[(0, block, pages)]).ok()?.pop()?;
+        let request = reader.locate_committed(block, pages)?;
         let member = reader.members.quick_supplier(request.column)?;
         let _bypass = member.link.bypass(&*member.site)?;
         let (backend, at) = (member.link.backend().ok()?, reader.members.committed());
@@ -147,14 +140,15 @@ impl View<'_> {
         let answer = member
             .timing(|| backend.read(at, &[request.read()]))
             .and_then(|pages| check_answer(pages, lengths));
-        let pages = reader.members.accept(&member, answer)?;
-        member.count_read(&pages);
+        let mut pages = reader.members.accept(&member, answer)?;
+        member.count_read(pages.data.len());
         // The view is gone, so a commit may have reused or changed the pages during the read.
         if reader.members.committed() != at {
             return None;
         }
         if pages.damaged.is_empty() {
             reader.count_read(pages.data.len());
+            reader.remember(&[(range.start, &mut pages.data)]);
             return Some(pages.data);
         }
         // Record the damage now, since a failing disk may answer the caller's second read correctly.

@@ -9,10 +9,11 @@
 
 use std::sync::Arc;
 
-use mubfs_backends::{Backend, Column, Epoch, EpochId, Frame, TxnId};
+use mubfs_backends::{Backend, BackendError, Epoch, EpochId, Frame, TxnId};
 use parking_lot::MutexGuard;
 
 use super::Writer;
+use super::envelope::Frames;
 use super::seats::next_seats;
 use crate::index::ChangeSet;
 use crate::pool::damage::KnownDamage;
@@ -109,7 +110,7 @@ impl<'a> ChainLock<'a> {
     }
 
     /// Sends the next frame. True if every member synced it.
-    fn append(&mut self, mut frame_for: impl FnMut(Column) -> Frame) -> Result<bool> {
+    fn append(&mut self, frames: &mut impl Frames) -> Result<bool> {
         self.check_or_go_back()?;
         self.tail.head = self.tail.head.next();
         let columns = count_columns(self.tail.members.iter().map(|member| member.column));
@@ -117,19 +118,47 @@ impl<'a> ChainLock<'a> {
             columns >= self.members.needed(),
             "a frame goes to too few columns to be recovered"
         );
-        let append = |member: &Member| {
-            let frame = frame_for(member.column);
-            member.count_written(frame.payload.len() + frame.changes.as_bytes().len());
-            move |backend: &dyn Backend| backend.append(&frame)
-        };
-        let synced = self.members.require(self.recipients(), Lane::Write, append);
-        for (member, state) in &synced {
-            member.note_log(*state);
+        let (mut synced, refusers) = self.hand_out(self.recipients(), frames);
+        if !refusers.is_empty() {
+            synced += self.send_whole(&refusers, frames);
         }
-        if synced.len() == self.tail.members.len() {
+        if synced == self.tail.members.len() {
             return Ok(true);
         }
         self.check_or_go_back().map(|()| false)
+    }
+
+    /// Returns how many of `members` synced their frames, and those that refused for lack of a parcel.
+    fn hand_out(
+        &self,
+        members: &[Arc<Member>],
+        frames: &mut impl Frames,
+    ) -> (usize, Vec<Arc<Member>>) {
+        let append = |member: &Member| {
+            let envelope = frames.for_member(member);
+            member.count_written(envelope.bytes());
+            move |backend: &dyn Backend| envelope.hand_to(backend)
+        };
+        let mut answers = self.members.require(members, Lane::Write, append);
+        let answered = answers.len();
+        answers.retain(|(member, state)| state.map(|state| member.note_log(state)).is_none());
+        let refusers = Vec::from_iter(answers.into_iter().map(|(member, _)| member));
+        (answered - refusers.len(), refusers)
+    }
+
+    /// Sends `refusers` their frames with every byte in them, and returns how many synced those.
+    fn send_whole(&self, refusers: &[Arc<Member>], frames: &mut impl Frames) -> usize {
+        match frames.make_whole() {
+            Ok(()) => return self.hand_out(refusers, frames).0,
+            Err(_) if self.members.check_writes().is_err() => {}
+            // Others have logged the frame, so these can only be left behind, and catch up later.
+            Err(error) => refusers.iter().for_each(|member| {
+                let cause =
+                    format!("it lost its part of a write, which cannot be made again: {error}");
+                self.members.fault(member, BackendError::Unreachable(cause));
+            }),
+        }
+        0
     }
 
     /// Fails if the pool has stopped, and then forgets the frames that are not committed.
@@ -154,11 +183,11 @@ impl<'a> ChainLock<'a> {
     /// without that member.
     pub(super) fn commit_frame(
         &mut self,
-        frame_for: impl FnMut(Column) -> Frame,
+        mut frames: impl Frames,
         check_losses: impl FnOnce() -> Result<()>,
         apply: impl FnOnce(),
     ) -> Result<()> {
-        if self.append(frame_for)? {
+        if self.append(&mut frames)? {
             self.publish(apply);
             return Ok(());
         }
@@ -201,7 +230,7 @@ impl<'a> ChainLock<'a> {
             self.tail.committed_epoch.get_or_insert(earlier);
             frame.starts = Some(epoch.clone());
             drop(epoch);
-            if self.append(|_| frame.clone())? {
+            if self.append(&mut frame)? {
                 return Ok(());
             }
         }
@@ -211,8 +240,7 @@ impl<'a> ChainLock<'a> {
     /// then recovery could drop the epoch, and treat a backend that it excludes as current.
     fn confirm_epoch(&mut self) -> Result<()> {
         loop {
-            let frame = self.next_frame();
-            if self.append(|_| frame.clone())? {
+            if self.append(&mut self.next_frame())? {
                 self.publish(|| ());
                 return Ok(());
             }

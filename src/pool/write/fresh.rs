@@ -72,7 +72,9 @@ impl Writer {
                     true => own.clone(),
                     false => std::mem::replace(own, empty_batch(own.stamp, own.purpose)),
                 };
-                member.count_written(batch.data.len() + batch.parity.len());
+                let bytes = batch.data.len() + batch.parity.len();
+                member.count_written(bytes);
+                self.activity.lock().stats.fresh_sent_bytes += bytes as u64;
                 let write = member
                     .link
                     .submit(Lane::Write, move |b| b.write_columns(&batch));

@@ -2,7 +2,8 @@
 //!
 //! One transaction is open at a time. Its commit goes in this order:
 //!
-//! 1. The old contents of the pages to update in place are read and verified.
+//! 1. The old contents of the pages to update in place are read and verified. With forwarding, their backends
+//!    do that, and hand each other the intermediates.
 //! 2. Fresh stripes are written whole to every member, unless they were written ahead, and all are synced.
 //! 3. Every member appends and syncs its frame: the metadata changes and its part of the updates.
 //! 4. The transaction is published to readers, and the pages that it freed can be used again.
@@ -11,15 +12,19 @@
 //! too many fail, the transaction is *parked*, and repeats steps 2 to 4 once the pool has resumed.
 //!
 //! Lock order: `tail`, then the reader's and those below it. Nothing is locked under `pace`,
-//! `activity` or the spare pages.
+//! `activity`, `expected` or the spare pages.
 
 mod chain;
+mod envelope;
+mod expected;
+mod forward;
 mod fresh;
 mod pace;
 mod parking;
 mod seats;
 mod spare;
 mod transaction;
+mod updates;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -29,6 +34,7 @@ use mubfs_backends::{Geometry, Seat, TxnId};
 use parking_lot::Mutex;
 
 use self::chain::{ChainLock, Tail};
+use self::expected::Expected;
 pub(super) use self::fresh::{column_head, empty_batch};
 use self::pace::{SHORTEST_SLEEP, Throttle};
 use self::spare::SparePages;
@@ -38,10 +44,10 @@ use crate::index::{ChangeSet, Index};
 use crate::pool::alloc::Allocator;
 use crate::pool::damage::KnownDamage;
 use crate::pool::error::Result;
-use crate::pool::layout::{Addresses, Stripe};
+use crate::pool::layout::{Addresses, Page, PageAddress, Stripe};
 use crate::pool::members::{Member, Members};
-use crate::pool::read::{Reader, StagedPages};
-use crate::pool::{Budget, Stats};
+use crate::pool::read::{PageRequest, Reader, StagedPages};
+use crate::pool::{Budget, Stats, UpdateTraffic};
 
 /// After this long without a commit the logs are folded, and the disks can then rest.
 const IDLE: Duration = Duration::from_secs(2);
@@ -77,6 +83,7 @@ pub(super) struct Writer {
     /// Whether an outage has kept some of the pool's own records from being committed.
     has_records_left: AtomicBool,
     pub spare_pages: SparePages,
+    expected: Mutex<Option<Expected>>,
     pace: Mutex<Throttle>,
     activity: Mutex<Activity>,
     opened: Instant,
@@ -105,6 +112,7 @@ impl Writer {
             reader,
             has_records_left: AtomicBool::new(false),
             spare_pages: SparePages::default(),
+            expected: Mutex::default(),
             pace: Mutex::default(),
             activity: Mutex::default(),
             opened: Instant::now(),
@@ -185,6 +193,9 @@ impl Writer {
         if is_idle {
             self.spare_pages.free();
         }
+        if is_idle && self.members.is_threaded() {
+            drop(self.expected.lock().take());
+        }
         let folds_all = is_idle && self.members.is_threaded() && !self.is_read_in_bulk();
         let fill_percent = self.members.start_folds(folds_all);
         self.pace.lock().fill_percent = fill_percent;
@@ -195,26 +206,41 @@ impl Writer {
     fn is_read_in_bulk(&self) -> bool {
         let read = |member: &Arc<Member>| member.traffic().0;
         let read_bytes = self.members.live().iter().map(read).sum();
-        let mut activity = self.activity.lock();
-        let before = std::mem::replace(&mut activity.read_bytes, read_bytes);
-        let rest = activity.last_commit.unwrap_or(self.opened).elapsed();
-        read_bytes.saturating_sub(before) >= BULK_BYTES && rest < LONG_IDLE
+        let before = std::mem::replace(&mut self.activity.lock().read_bytes, read_bytes);
+        read_bytes.saturating_sub(before) >= BULK_BYTES && !self.is_long_idle()
+    }
+
+    fn is_long_idle(&self) -> bool {
+        let last_commit = self.activity.lock().last_commit;
+        last_commit.unwrap_or(self.opened).elapsed() >= LONG_IDLE
     }
 
     /// Has deferred parity swept: where it is near its budget, or all of it if the pool is idle.
     pub fn start_sweeps(&self) {
-        let last_commit = self.activity.lock().last_commit;
-        let is_idle = last_commit.unwrap_or(self.opened).elapsed() >= LONG_IDLE;
-        (self.members).start_sweeps(is_idle && self.members.is_threaded());
+        (self.members).start_sweeps(self.is_long_idle() && self.members.is_threaded());
     }
 
-    /// Keeps a committed transaction's pages if it `was_stream`, and else frees all that were kept.
+    fn addresses_of(&self, request: &PageRequest) -> impl Iterator<Item = PageAddress> + use<> {
+        let (addresses, block) = (self.addresses, request.block);
+        (request.pages.iter()).map(move |page| addresses.address(block, page))
+    }
+
+    /// What the open transaction has written to the pages of `request`.
+    fn new_pages(&self, request: &PageRequest) -> Vec<Page> {
+        let staged = self.reader.staged();
+        self.addresses_of(request)
+            .map(|address| staged[&address].clone())
+            .collect()
+    }
+
+    /// Keeps a committed transaction's pages: to be filled again if it `was_stream`, and else for their contents.
     fn recycle(&self, pages: StagedPages, was_stream: bool) {
         let most = Budget::of(self.geometry.shape()).stream_pages as usize;
-        match was_stream {
-            true => self.spare_pages.keep(pages.into_values(), most),
-            false => self.spare_pages.free(),
+        if was_stream {
+            return self.spare_pages.keep(pages.into_values(), most);
         }
+        self.spare_pages.free();
+        self.reader.recent.keep(pages);
     }
 
     /// The counters of commits. Those of repairs are zero.
@@ -222,13 +248,11 @@ impl Writer {
         self.activity.lock().stats
     }
 
-    fn after_commit(&self, data_bytes: u64, shipped_bytes: u64, fresh_bytes: u64) {
+    fn after_commit(&self, update: &UpdateTraffic, fresh_bytes: u64) {
         let mut activity = self.activity.lock();
         activity.last_commit = Some(Instant::now());
         let stats = &mut activity.stats;
-        stats.update.data_bytes += data_bytes;
-        stats.update.shipped_bytes += shipped_bytes;
-        stats.update.reed_solomon_bytes += data_bytes * self.geometry.code().parity() as u64;
+        stats.update.add(update);
         stats.fresh_bytes += fresh_bytes;
         stats.commits += 1;
         drop(activity);

@@ -7,16 +7,14 @@ use std::collections::BTreeMap;
 use std::ops::RangeBounds;
 use std::sync::Arc;
 
-use mubfs_backends::{
-    Allocation, ChangesBuilder, Column, Frame, Geometry, GroupId, PAGE_BYTES, StripeId, Update,
-    xor_into,
-};
+use mubfs_backends::{Allocation, ChangesBuilder, GroupId, StripeId};
 
 use self::ahead::Ahead;
 pub(crate) use self::parked::Parked;
 use super::Writer;
 use super::chain::ChainLock;
 use super::fresh::{Durability, FreshStripe};
+use super::updates::Updates;
 use crate::index::ChangeSet;
 use crate::pool::alloc::Reservation;
 use crate::pool::damage::single;
@@ -42,8 +40,9 @@ pub(super) struct Contents {
     changes: ChangeSet,
     /// The pool's own records.
     pub records: ChangeSet,
-    /// What the pages to update hold now. `None` if that is lost.
-    old_pages: BTreeMap<PageAddress, Option<Box<[u8]>>>,
+    updates: Updates,
+    /// The pages that the next transaction is likely to update.
+    announced: Vec<PageAddress>,
     /// The written blocks, if their old pages have been read and nothing has changed since.
     prepared: Option<Vec<PageRequest>>,
     /// The members that were current before the old pages were last read.
@@ -62,7 +61,8 @@ impl Contents {
             changes: ChangeSet::new(),
             is_begun: false,
             records,
-            old_pages: BTreeMap::new(),
+            updates: Updates::default(),
+            announced: Vec::new(),
             prepared: None,
             relied_on: Vec::new(),
             outgoing: None,
@@ -74,17 +74,10 @@ impl Contents {
 struct Outgoing {
     /// The blocks of fresh stripes.
     fresh: Vec<PageRequest>,
-    differences: Vec<Difference>,
     /// The stripes that hold nothing any more.
     emptied: Vec<StripeId>,
     /// Whether a frame is needed, and has not been committed yet.
     is_due: bool,
-}
-
-/// A block's changed pages, as old XOR new.
-struct Difference {
-    request: PageRequest,
-    bytes: Vec<u8>,
 }
 
 impl Transaction<'_> {
@@ -184,50 +177,22 @@ impl Transaction<'_> {
 
     /// Returns the written blocks, and their pages that were newly found to be lost.
     fn read_old_pages(&mut self) -> Result<(Vec<PageRequest>, Vec<PageAddress>)> {
-        let (writer, addresses) = (self.writer, self.writer.addresses);
         self.renumber_changed();
         let blocks = self.written_blocks(..)?;
-        let mut requests = blocks.clone();
-        requests.retain_mut(|request| {
-            if self.is_fresh(request) {
-                return false;
-            }
-            for page in request.pages.iter() {
-                let address = addresses.address(request.block, page);
-                if self.contents.old_pages.contains_key(&address) {
-                    request.pages -= PageMask::page(page);
-                }
-            }
-            !request.pages.is_empty()
-        });
-        self.contents.relied_on = writer.members.current();
-        let fragile =
-            (writer.reader).fragile_stripes(requests.iter().map(|request| request.stripe))?;
-        let (mut requests, fragile): (Vec<_>, Vec<_>) = requests
-            .into_iter()
-            .partition(|request| !fragile.contains(&request.stripe.id()));
-        let mut keep = |request: usize, page, bytes: &[u8]| {
-            let address = addresses.address(requests[request].block, page);
-            self.contents.old_pages.insert(address, Some(bytes.into()));
-        };
-        let at = writer.members.committed();
-        let mut lost = writer.reader.read_pages(at, &requests, &mut keep)?;
-        // During an outage any stripe can look fragile, so report the outage instead.
-        writer.members.check_writes()?;
-        lost.extend(fragile.iter().map(|request| request.pages));
-        requests.extend(fragile);
-        let mut unwritable = Vec::new();
-        for (request, pages) in requests.iter().zip(lost) {
-            if !pages.is_empty() {
-                writer.allocator.quarantine(request.block)?;
-            }
-            for page in pages.iter() {
-                unwritable.push(addresses.address(request.block, page));
-            }
-        }
-        let unknown = unwritable.iter().map(|address| (*address, None));
-        self.contents.old_pages.extend(unknown);
-        Ok((blocks, unwritable))
+        let live = Vec::from_iter(blocks.iter().copied().filter(|own| !self.is_fresh(own)));
+        self.contents.relied_on = self.writer.members.current();
+        let lost = (self.contents.updates).prepare(self.writer, self.chain.recipients(), live)?;
+        Ok((blocks, lost))
+    }
+
+    /// Whether backends have spread some of the prepared updates, whose old pages were then not fetched.
+    pub(crate) fn is_forwarded(&self) -> bool {
+        self.contents.updates.is_forwarded()
+    }
+
+    /// Names pages that the next transaction is likely to update in place.
+    pub(crate) fn announce(&mut self, pages: Vec<PageAddress>) {
+        self.contents.announced = pages;
     }
 
     /// Makes everything sealed and written durable. After an error the pool has stopped for good.
@@ -283,8 +248,8 @@ impl Transaction<'_> {
         }
         let (fresh, live): (Vec<_>, Vec<_>) =
             blocks.iter().partition(|request| self.is_fresh(request));
+        self.contents.updates.take_differences(writer, live);
         Ok(Outgoing {
-            differences: self.differences(&live),
             fresh,
             emptied,
             is_due: true,
@@ -292,47 +257,45 @@ impl Transaction<'_> {
     }
 
     fn send(&mut self, outgoing: &mut Outgoing) -> Result<()> {
-        let (fresh, differences) = (&outgoing.fresh, &outgoing.differences);
-        let writer = self.writer;
+        let (writer, fresh) = (self.writer, &outgoing.fresh);
         if !fresh.is_empty() || self.contents.ahead.has_begun() {
             let stripes = self.fresh_stripes(&self.unsent(fresh));
             writer.write_fresh(&self.chain, &stripes, Durability::Now)?;
         }
         writer.members.check_writes()?;
         let relied_on = self.contents.relied_on.clone();
-        let updated = differences.iter().map(|own| own.request.stripe);
-        let check_losses = || writer.check_losses(&relied_on, updated.clone());
+        // A write that was dropped is not among these, since it must not put absent backends out of date.
+        let updated = Vec::from_iter(self.contents.updates.requests().copied());
+        let check_losses = || writer.check_losses(&relied_on, updated.iter().map(|own| own.stripe));
         check_losses()?;
         // A new epoch takes transaction numbers, so start it before the history records this
         // frame's number.
         self.chain.exclude_faulted()?;
-        // A write that was dropped changes nothing, and must not put absent backends out of date.
-        let updated = differences.iter().map(|difference| &difference.request);
-        self.note_history(fresh.iter().chain(updated))?;
+        self.note_history(fresh.iter().chain(&updated))?;
         let mut frame = self.chain.next_frame();
         frame.changes = self.all_changes();
         let metadata_bytes = frame.changes.as_bytes().len() as u64;
-        let (records, mut shipped_bytes) = (&mut self.contents.records, 0);
-        let geometry = &writer.geometry;
-        let frames = |column| frame_for(geometry, column, &frame, differences, &mut shipped_bytes);
+        let (contents, recipients) = (&mut self.contents, self.chain.recipients().to_vec());
+        let txn = frame.txn;
+        let frames = contents.updates.frames(writer, &recipients, frame)?;
+        writer.expect(txn, std::mem::take(&mut contents.announced));
         // These are taken out to be freed later, when no reader waits for that.
         let mut pages = StagedPages::new();
         let outcome = self.chain.commit_frame(frames, check_losses, || {
             outgoing.is_due = false;
-            writer.index.commit(std::mem::take(records));
+            writer.index.commit(std::mem::take(&mut contents.records));
             writer.allocator.commit();
             let mut suspects = writer.damage.suspects();
             (outgoing.emptied.iter()).for_each(|id| suspects.forget(single(*id)));
             drop(suspects);
             pages = writer.reader.take_staged();
         });
-        writer.recycle(pages, self.contents.ahead.has_begun());
+        writer.recycle(pages, contents.ahead.has_begun());
         // An outage may have come after the frame was committed, before its epoch was confirmed.
         if !outgoing.is_due {
             writer.members.add_unprobed_bytes(metadata_bytes);
-            let data_bytes = differences.iter().map(|d| d.bytes.len() as u64).sum();
-            let fresh_pages: usize = fresh.iter().map(|request| request.pages.count()).sum();
-            writer.after_commit(data_bytes, shipped_bytes, (fresh_pages * PAGE_BYTES) as u64);
+            let fresh_bytes = fresh.iter().map(PageRequest::bytes).sum();
+            writer.after_commit(&contents.updates.traffic(writer, &recipients), fresh_bytes);
         }
         outcome
     }
@@ -352,25 +315,6 @@ impl Transaction<'_> {
                 pages: blocks.iter().flat_map(pages_of).collect(),
             })
             .collect()
-    }
-
-    fn differences(&mut self, blocks: &[PageRequest]) -> Vec<Difference> {
-        let (staged, addresses) = (self.writer.reader.staged(), self.writer.addresses);
-        let old_pages = std::mem::take(&mut self.contents.old_pages);
-        let difference = |request: &PageRequest| {
-            let mut bytes = Vec::with_capacity(request.pages.count() * PAGE_BYTES);
-            let mut request = *request;
-            for page in request.pages.iter() {
-                let (address, start) = (addresses.address(request.block, page), bytes.len());
-                match &old_pages[&address] {
-                    Some(old) => bytes.extend_from_slice(old),
-                    None => request.pages -= PageMask::page(page),
-                }
-                xor_into(&mut bytes[start..], &*staged[&address]);
-            }
-            (!request.pages.is_empty()).then_some(Difference { request, bytes })
-        };
-        blocks.iter().filter_map(difference).collect()
     }
 
     /// Records what changes, for backends that turn out to have missed this transaction.
@@ -409,31 +353,4 @@ impl Drop for Transaction<'_> {
                 .fail("a transaction could not be completed".to_owned());
         }
     }
-}
-
-/// `common` with one column's part of the updates. Counts what is shipped to others than the owner.
-fn frame_for(
-    geometry: &Geometry,
-    column: Column,
-    common: &Frame,
-    differences: &[Difference],
-    shipped_bytes: &mut u64,
-) -> Frame {
-    let mut frame = common.clone();
-    // At 4+2 a column's part is between three eighths and a half of the data.
-    let data_bytes: usize = differences.iter().map(|d| d.bytes.len()).sum();
-    frame.payload.reserve(data_bytes / 2);
-    for Difference { request, bytes } in differences {
-        let start = frame.payload.len();
-        let update = Update {
-            stripe: request.stripe.reference,
-            owner: request.column,
-            mask: geometry.planes_of(request.pages.0),
-        };
-        frame.push(geometry, column, update, bytes);
-        if column != request.column {
-            *shipped_bytes += (frame.payload.len() - start) as u64;
-        }
-    }
-    frame
 }
