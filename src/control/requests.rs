@@ -36,6 +36,8 @@ pub enum Request {
         /// A command of an earlier release would not understand an `Update::Note`.
         #[serde(default)]
         takes_notes: bool,
+        #[serde(default)]
+        forward: bool,
     },
     Reshape(Reshape),
     Snapshot(SnapshotRequest),
@@ -128,6 +130,7 @@ pub fn answer(filesystem: &Filesystem, request: &Request, watcher: Watcher) -> R
             replace,
             rate_bytes,
             takes_notes,
+            forward,
         } => {
             let (mut options, status) = (RebuildOptions::default(), pool.status());
             options.onto = places::sites(onto)?;
@@ -141,6 +144,7 @@ pub fn answer(filesystem: &Filesystem, request: &Request, watcher: Watcher) -> R
             options.review = Some(targets::review(&status, !onto.is_empty(), notes));
             rebuilt = watching.run(*rate_bytes, |control| {
                 options.control = control;
+                options.control.forward = *forward;
                 filesystem.rebuild(&options)
             })?;
         }

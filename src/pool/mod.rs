@@ -50,8 +50,8 @@ pub use self::read::View;
 pub use self::reshape::ReshapePlan;
 pub(crate) use self::reshape::{Arrays, Demand, Proposal, Successor};
 pub use self::status::{
-    BackendState, BackendStatus, Progress, RepairTraffic, ReshapeStatus, ScrubReport, State, Stats,
-    Status, Task, UpdateTraffic,
+    BackendState, BackendStatus, BrokenLink, Forwarding, NonForwarder, Progress, RepairTraffic,
+    ReshapeStatus, ScrubReport, State, Stats, Status, Task, UpdateTraffic,
 };
 pub(crate) use self::write::Parked;
 pub use self::write::Transaction;

@@ -96,6 +96,9 @@ pub struct Control {
     pub cancel: Arc<AtomicBool>,
     /// The most bytes to check or rebuild in a second.
     pub rate_bytes: Option<u64>,
+    /// Lets the targets of a rebuild fetch straight from their helpers while the call runs, as if the pool had
+    /// been opened with `OpenOptions::forward`.
+    pub forward: bool,
 }
 
 impl Control {

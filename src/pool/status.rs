@@ -162,6 +162,41 @@ pub struct Status {
     /// The reshape under way.
     #[serde(default)]
     pub reshape: Option<ReshapeStatus>,
+    /// What keeps backends from sending to each other, while they are asked to. It has no bearing on `state`.
+    #[serde(default)]
+    pub forwarding: Option<Forwarding>,
+}
+
+/// The backends in use whose traffic passes through this process, though they are asked to forward.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Forwarding {
+    /// Those that take no part.
+    pub unable: Vec<NonForwarder>,
+    /// The links between the others that are down.
+    pub unreachable: Vec<BrokenLink>,
+}
+
+/// A backend that cannot forward.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct NonForwarder {
+    /// Where it is.
+    pub path: Vec<u8>,
+    /// Why it cannot.
+    pub reason: String,
+}
+
+/// One backend's link to another, which is down.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct BrokenLink {
+    /// The path of the one that calls.
+    pub from: Vec<u8>,
+    /// The path of the one that it cannot reach.
+    pub to: Vec<u8>,
+    /// Why it cannot, in the words of its host.
+    pub reason: String,
 }
 
 /// How a reshape stands.
@@ -233,9 +268,35 @@ pub struct RepairTraffic {
     /// The cut-set bound on the download, for as many helpers and rebuilt columns as each stripe had.
     #[serde(default)]
     pub bound_bytes: u64,
+    /// Those of the downloaded bytes that went straight from one backend to another.
+    #[serde(default)]
+    pub forwarded_bytes: u64,
+    /// The columns, shares and metadata that this process sent to backends.
+    #[serde(default)]
+    pub client_sent_bytes: u64,
+    /// The shares, columns and metadata that it fetched from them.
+    #[serde(default)]
+    pub client_fetched_bytes: u64,
 }
 
 impl RepairTraffic {
+    /// Counts an answer that a helper gave to this process.
+    pub(super) fn count_fetched(&mut self, bytes: u64, disk_bytes: u64) {
+        self.client_fetched_bytes += bytes;
+        self.count_downloaded(bytes, disk_bytes);
+    }
+
+    /// Counts one that it gave to a target.
+    pub(super) fn count_forwarded(&mut self, bytes: u64, disk_bytes: u64) {
+        self.forwarded_bytes += bytes;
+        self.count_downloaded(bytes, disk_bytes);
+    }
+
+    fn count_downloaded(&mut self, bytes: u64, disk_bytes: u64) {
+        self.downloaded_bytes += bytes;
+        self.disk_read_bytes = self.disk_read_bytes.saturating_add(disk_bytes);
+    }
+
     fn combine(&self, other: &RepairTraffic, operation: fn(u64, u64) -> u64) -> RepairTraffic {
         RepairTraffic {
             rebuilt_bytes: operation(self.rebuilt_bytes, other.rebuilt_bytes),
@@ -244,6 +305,9 @@ impl RepairTraffic {
             metadata_bytes: operation(self.metadata_bytes, other.metadata_bytes),
             reed_solomon_bytes: operation(self.reed_solomon_bytes, other.reed_solomon_bytes),
             bound_bytes: operation(self.bound_bytes, other.bound_bytes),
+            forwarded_bytes: operation(self.forwarded_bytes, other.forwarded_bytes),
+            client_sent_bytes: operation(self.client_sent_bytes, other.client_sent_bytes),
+            client_fetched_bytes: operation(self.client_fetched_bytes, other.client_fetched_bytes),
         }
     }
 

@@ -20,6 +20,7 @@
 //! This module serves the `mubfs` crate and its simulator, and is no stable interface.
 
 mod parcels;
+mod rebuild;
 mod spread;
 mod stand_in;
 mod station;

@@ -66,6 +66,8 @@ Mount options:
   index_dir=DIR    The same as --index-dir
   log=FILE         Append to this file in place of the system log
   find             The same as --find
+  forward          Let remote backends log in to each other's hosts, and send each other the
+                   traffic of overwrites and rebuilds
   on_event=PROGRAM Run this for each event, with no shell and with MUBFS_EVENT, MUBFS_POOL,
                    MUBFS_BACKEND and MUBFS_MESSAGE set
   async_dio        Keep up to 64 direct requests of one thread in flight, as with ro. A direct

@@ -38,6 +38,9 @@ pub struct Arguments {
     /// Restore at most this much a second
     #[arg(long, value_name = "SIZE", value_parser = parse_bytes)]
     rate: Option<u64>,
+    /// Have each remote target fetch from the other hosts itself, as under mount -o forward
+    #[arg(long)]
+    forward: bool,
     #[command(flatten)]
     pool: PoolArguments,
 }
@@ -47,9 +50,12 @@ Examples:
   mubfs rebuild /mnt/pool
   mubfs rebuild --onto /disk7/pool --rate 50M /mnt/pool
   mubfs rebuild --replace /disk2/pool --onto /disk7/pool /mnt/pool
-  mubfs rebuild /disk{1..6}/pool";
+  mubfs rebuild /disk{1..6}/pool
+  mubfs rebuild --forward ssh://host{1..6}/srv/pool";
 
 const IF_INTERRUPTED: &str = "a mounted pool goes on rebuilding; otherwise the next mount or rebuild resumes, if it is given the new backend too";
+
+const NOTHING_FORWARDED: &str = "nothing was forwarded: the target and most helpers must be remote, have this release, and reach each other; a mounted pool's log names those that did not";
 
 pub fn run(arguments: Arguments) -> Result<Exit> {
     for name in &arguments.replace {
@@ -63,6 +69,7 @@ pub fn run(arguments: Arguments) -> Result<Exit> {
     places::warn_of_commas(&places::sites(&arguments.onto)?);
     let request = Request::Rebuild {
         takes_notes: true,
+        forward: arguments.forward,
         onto: places::full_names(&arguments.onto)?,
         replace: places::full_names(&arguments.replace)?,
         rate_bytes: arguments.rate,
@@ -77,12 +84,19 @@ pub fn run(arguments: Arguments) -> Result<Exit> {
         print_json(&value)?;
     } else {
         print(summary(&report.rebuilt, bound))?;
+        if arguments.forward || report.rebuilt.forwarded_bytes > 0 {
+            print(routes(&report.rebuilt))?;
+        }
         if !arguments.onto.is_empty() {
             print("Name the new backend from now on, in /etc/fstab too.")?;
         }
         if !report.damaged_files.is_empty() {
             print(health::damage_text(&report.damaged_files))?;
         }
+    }
+    if arguments.forward && report.rebuilt.forwarded_bytes == 0 && report.rebuilt.rebuilt_bytes > 0
+    {
+        log::warn!("{NOTHING_FORWARDED}");
     }
     let absences = health::absences(&report.status);
     if !absences.is_empty() {
@@ -96,6 +110,15 @@ pub fn run(arguments: Arguments) -> Result<Exit> {
         (true, false) => Ok(Exit::Failed),
         (true, true) => Ok(Exit::Done),
     }
+}
+
+fn routes(traffic: &RepairTraffic) -> String {
+    format!(
+        "{} went straight between backends. This machine sent {} and fetched {}.",
+        bytes(traffic.forwarded_bytes),
+        bytes(traffic.client_sent_bytes),
+        bytes(traffic.client_fetched_bytes),
+    )
 }
 
 fn summary(traffic: &RepairTraffic, bound: f64) -> String {

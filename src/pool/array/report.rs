@@ -86,6 +86,7 @@ impl Array {
             }),
             last_scrub: self.repair.last_scrub(),
             reshape: None,
+            forwarding: self.members.forwarding(),
         }
     }
 

@@ -20,6 +20,7 @@ mod cores;
 mod faults;
 mod flags;
 mod folds;
+mod introductions;
 mod latency;
 mod link;
 mod member;

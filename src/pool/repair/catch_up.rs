@@ -31,6 +31,8 @@ pub(super) struct Turn {
     /// When the first work was done that is not durable yet.
     unsaved_since: Option<Instant>,
     saves: usize,
+    /// Whether the caller has asked for forwarding, whatever the pool was opened with.
+    forwards: bool,
 }
 
 impl Turn {
@@ -99,6 +101,15 @@ impl CatchUp {
 
     /// Does all of the work.
     pub fn finish(&self, turn: &mut Turn, control: &Control) -> Result<()> {
+        turn.forwards = control.forward;
+        let outcome = self.take_all_steps(turn, control);
+        if std::mem::take(&mut turn.forwards) {
+            self.parts.members.disconnect_targets();
+        }
+        outcome
+    }
+
+    fn take_all_steps(&self, turn: &mut Turn, control: &Control) -> Result<()> {
         let (started, mut rebuilt_bytes) = (Instant::now(), 0);
         for member in self.parts.members.live() {
             member.import_retries.lock().reset();
@@ -126,22 +137,18 @@ impl CatchUp {
         if targets.is_empty() {
             return Ok(None);
         }
+        (self.parts.members).connect_targets(&targets, turn.forwards);
         let courtesy = Courtesy::begin(&self.parts);
         let (next, rebuilt_bytes) =
             self.rebuild_batches(turn, &targets, &|| may_go_on() && !courtesy.is_pool_busy())?;
         match next {
             Some(_) => courtesy.give_way(),
             None => {
-                *turn = Turn::default();
+                (turn.unsaved_since, turn.saves) = (None, 0);
                 self.make_current(&targets)?;
             }
         }
         Ok(Some(rebuilt_bytes))
-    }
-
-    /// Makes the repairs on `members` durable, together with how far each has come.
-    pub fn save_progress(&self, members: &[Arc<Member>]) {
-        Series::new(&self.parts, members, &self.healer, &self.traffic).save_progress();
     }
 
     /// Returns where the next batch begins, if one does, and the bytes rebuilt. The batches share a view, so
@@ -167,6 +174,7 @@ impl CatchUp {
             let rebuilt_bytes = is_last.then(|| series.finish()).transpose()?;
             if turn.is_save_due() || !self.parts.members.is_threaded() {
                 series.save_progress();
+                (self.parts.members).review_links(targets, turn.forwards);
                 (turn.unsaved_since, turn.saves) = (None, turn.saves + 1);
             }
             match rebuilt_bytes {
@@ -216,7 +224,7 @@ impl CatchUp {
 
     /// Drops those from `targets` that fail.
     fn copy_metadata(&self, targets: &mut Vec<Arc<Member>>) -> Result<()> {
-        let (members, mut bytes) = (&self.parts.members, 0);
+        let (members, mut traffic) = (&self.parts.members, RepairTraffic::default());
         let keep_going = |targets: &mut Vec<Arc<Member>>, answers: Vec<_>| {
             let mut answers = answers.into_iter();
             targets.retain(|member| match answers.next() {
@@ -237,14 +245,17 @@ impl CatchUp {
                 move |backend| backend.import_metadata(&scan)
             });
             keep_going(targets, answers);
-            bytes += (scan.entries.as_bytes().len() * targets.len()) as u64;
+            let bytes = scan.entries.as_bytes().len() as u64;
+            traffic.client_fetched_bytes += bytes;
+            traffic.metadata_bytes += bytes * targets.len() as u64;
             from = scan.next;
         }
         for member in targets.iter() {
             members.finish_probe(member);
             member.health.lock().needs_metadata = false;
         }
-        self.traffic.lock().metadata_bytes += bytes;
+        traffic.client_sent_bytes = traffic.metadata_bytes;
+        self.traffic.lock().add(&traffic);
         members.check()
     }
 }

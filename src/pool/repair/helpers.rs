@@ -2,9 +2,10 @@
 //!
 //! The code pairs each column with a partner, which must be a helper. With more than two parities
 //! there is a choice of the others. The first to be left out is an absent backend, then one that is
-//! known to be damaged in the stripe, then a slow one. The rest rotate by group, which spreads the
-//! load evenly and keeps reads sequential. A helper that fails or hands over damage is replaced,
-//! and the halves that came intact are kept.
+//! known to be damaged in the stripe, then a slow one. Next come one that a forwarding target does
+//! not reach, and one with data, since parity alone is less to fetch. The rest rotate by group, which
+//! spreads the load evenly and keeps reads sequential. A helper that fails or hands over damage is
+//! replaced, and the halves that came intact are kept.
 
 use std::sync::Arc;
 
@@ -25,22 +26,61 @@ enum Share {
 }
 
 /// A member that can help.
-struct Candidate {
-    member: Arc<Member>,
+pub(super) struct Candidate {
+    pub member: Arc<Member>,
     is_slow: bool,
+    is_unreached: bool,
+}
+
+impl Candidate {
+    /// The suppliers of all columns but that of `target`.
+    pub fn all(parts: &Parts, target: &Member) -> Vec<Candidate> {
+        let members = &parts.members;
+        let columns = (0..parts.geometry.shape().columns).map(Column);
+        (columns.filter(|column| *column != target.column))
+            .filter_map(|column| members.supplier(column))
+            .map(|member| Candidate {
+                is_slow: members.is_slow(&member),
+                is_unreached: !target.reaches(&member),
+                member,
+            })
+            .collect()
+    }
+
+    pub fn offer(&self, parts: &Parts, stripe: &Stripe) -> Offer {
+        Offer {
+            column: self.member.column.index(),
+            is_held: false,
+            is_damaged: (parts.damage.suspects()).is_damaged(self.member.label, stripe.id()),
+            is_slow: self.is_slow,
+            is_unreached: self.is_unreached,
+            bears_data: stripe.data_columns.contains(self.member.column),
+        }
+    }
 }
 
 /// A column whose share of one stripe is at hand, or can be asked for.
 #[derive(Clone, Copy, Default)]
-struct Offer {
-    column: usize,
+pub(super) struct Offer {
+    pub column: usize,
     is_held: bool,
-    is_damaged: bool,
+    pub is_damaged: bool,
     is_slow: bool,
+    is_unreached: bool,
+    bears_data: bool,
+}
+
+/// Puts the best offers for a stripe of `group` first.
+pub(super) fn rank(offers: &mut [Offer], group: GroupId) {
+    offers.sort_by_key(|offer| (offer.is_damaged, offer.is_slow));
+    let sound = offers.partition_point(|offer| !offer.is_damaged && !offer.is_slow);
+    offers[..sound].rotate_left((group.0 % sound.max(1) as u64) as usize);
+    offers[..sound].sort_by_key(|offer| (offer.is_unreached, offer.bears_data));
+    offers.sort_by_key(|offer| !offer.is_held);
 }
 
 /// The set of columns that should repair `lost` in a stripe of `group`, if the offers are enough.
-fn best_helpers(
+pub(super) fn best_helpers(
     code: &Code,
     lost: Column,
     offers: impl Iterator<Item = Offer>,
@@ -49,10 +89,7 @@ fn best_helpers(
     let essential = code.essential_helpers(lost.index())?;
     let (fixed, mut others): (Vec<_>, Vec<_>) =
         offers.partition(|offer| essential >> offer.column & 1 == 1);
-    others.sort_by_key(|offer| (offer.is_damaged, offer.is_slow));
-    let sound = others.partition_point(|offer| !offer.is_damaged && !offer.is_slow);
-    others[..sound].rotate_left((group.0 % sound.max(1) as u64) as usize);
-    others.sort_by_key(|offer| !offer.is_held);
+    rank(&mut others, group);
     let columns = fixed.iter().chain(&others).map(|offer| offer.column);
     code.choose_helpers(lost.index(), columns)
 }
@@ -60,7 +97,7 @@ fn best_helpers(
 /// The shares that were fetched to repair one column of some stripes.
 pub(super) struct Shares<'a> {
     parts: &'a Parts,
-    lost: Column,
+    target: &'a Member,
     stripes: &'a [Stripe],
     pub replies: Vec<Reply>,
     /// By stripe and column.
@@ -69,11 +106,16 @@ pub(super) struct Shares<'a> {
 
 impl<'a> Shares<'a> {
     /// Asks until each stripe has the shares of k + 1 helpers, or cannot get them.
-    pub fn fetch(parts: &'a Parts, at: TxnId, lost: Column, stripes: &'a [Stripe]) -> Shares<'a> {
+    pub fn fetch(
+        parts: &'a Parts,
+        at: TxnId,
+        target: &'a Member,
+        stripes: &'a [Stripe],
+    ) -> Shares<'a> {
         let columns = parts.geometry.code().columns();
         let mut shares = Shares {
             parts,
-            lost,
+            target,
             stripes,
             replies: Vec::new(),
             shares: vec![vec![Share::Unasked; columns]; stripes.len()],
@@ -93,7 +135,7 @@ impl<'a> Shares<'a> {
 
     /// False if there was nothing left to ask for. That always happens, since no share is requested twice.
     fn ask_for_more(&mut self, at: TxnId) -> bool {
-        let (parts, candidates) = (self.parts, self.candidates());
+        let (parts, candidates) = (self.parts, Candidate::all(self.parts, self.target));
         let choose = |number| self.choose(number, &candidates).unwrap_or(0);
         let helpers: Vec<_> = (0..self.stripes.len()).map(choose).collect();
         let mut orders = Vec::new();
@@ -107,7 +149,7 @@ impl<'a> Shares<'a> {
             let stripes = asked.iter().map(|number| &self.stripes[*number]);
             let reads = stripes.map(|s| s.read(&parts.geometry, column));
             if !asked.is_empty() {
-                let fetch = Fetch::Shares(self.lost);
+                let fetch = Fetch::Shares(self.target.column);
                 let order = parts.reader.start_read(member, at, fetch, reads.collect());
                 orders.push((column, order, asked));
             }
@@ -119,33 +161,18 @@ impl<'a> Shares<'a> {
         has_asked
     }
 
-    fn candidates(&self) -> Vec<Candidate> {
-        let members = &self.parts.members;
-        let columns = (0..self.parts.geometry.shape().columns).map(Column);
-        (columns.filter(|column| *column != self.lost))
-            .filter_map(|column| members.supplier(column))
-            .map(|member| Candidate {
-                is_slow: members.is_slow(&member),
-                member,
-            })
-            .collect()
-    }
-
     fn choose(&self, number: usize, candidates: &[Candidate]) -> Option<u64> {
-        let (geometry, stripe) = (&self.parts.geometry, self.stripes[number].reference.id);
-        let suspects = self.parts.damage.suspects();
-        let offer = |Candidate { member, is_slow }: &Candidate| {
-            let share = self.shares[number][member.column.index()];
+        let (geometry, stripe) = (&self.parts.geometry, &self.stripes[number]);
+        let offer = |candidate: &Candidate| {
+            let share = self.shares[number][candidate.member.column.index()];
             (share != Share::Unusable).then(|| Offer {
-                column: member.column.index(),
                 is_held: share != Share::Unasked,
-                is_damaged: suspects.is_damaged(member.label, stripe),
-                is_slow: *is_slow,
+                ..candidate.offer(self.parts, stripe)
             })
         };
         let offers = candidates.iter().filter_map(offer);
-        let group = geometry.group_of(stripe).0;
-        best_helpers(geometry.code(), self.lost, offers, group)
+        let group = geometry.group_of(stripe.id()).0;
+        best_helpers(geometry.code(), self.target.column, offers, group)
     }
 
     /// Takes a column's answer for the stripes numbered `asked`. `None` if its member failed.

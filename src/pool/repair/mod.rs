@@ -10,6 +10,8 @@
 //! Columns are computed and written under one view. So all inputs are as of one transaction, and the
 //! result is stamped with it and takes only later updates.
 //!
+//! With forwarding, a target computes its own columns by an order (`orders`). All else is the same.
+//!
 //! Lock order: `scrubbing`, the turn to catch up, the turn to admit or to resume, and then the
 //! writer's and those below it. Nothing is locked under the counters or the progress.
 
@@ -20,12 +22,14 @@ mod check;
 mod courtesy;
 mod heal;
 mod helpers;
+mod orders;
 mod rebuild;
 mod restore;
 mod resume;
 mod scrub;
 mod series;
 mod targets;
+mod ways;
 mod writes;
 
 use std::sync::Arc;
@@ -130,7 +134,7 @@ impl Repair {
 
     /// Makes all repairs so far durable, and has each member record how far it has come.
     pub fn save_progress(&self) {
-        self.catch_up.save_progress(&self.parts.members.live());
+        series::save_progress(&self.parts, &self.parts.members.live());
     }
 
     /// The addresses of the stripes found undecodable since the last call, in order.

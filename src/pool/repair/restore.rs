@@ -3,21 +3,22 @@
 use std::sync::Arc;
 
 use mubfs_backends::Column;
+use mubfs_backends::forward::RepairMethod;
 use mubfs_code::{Code, ColumnRef};
 
 use super::Parts;
 use super::helpers::Shares;
+use super::ways::Task;
 use super::writes::Repairs;
 use crate::pool::RepairTraffic;
 use crate::pool::error::Result;
 use crate::pool::layout::Stripe;
 use crate::pool::members::Member;
-use crate::pool::read::{Decoded, Fetch, Gathered, Reply, Solved};
+use crate::pool::read::{Decoded, Gathered, Reply, Solved};
 
 fn count(traffic: &mut RepairTraffic, replies: &[Reply]) {
     for reply in replies {
-        traffic.downloaded_bytes += reply.downloaded_bytes();
-        traffic.disk_read_bytes = (traffic.disk_read_bytes).saturating_add(reply.pages.disk_bytes);
+        traffic.count_fetched(reply.downloaded_bytes(), reply.pages.disk_bytes);
     }
 }
 
@@ -55,42 +56,68 @@ impl Restorer<'_> {
     ) -> Result<Vec<Stripe>> {
         let mut left = stripes.to_vec();
         if let [target] = targets {
-            left = match self.parts.members.supplier(target.column) {
-                Some(old_backend) => self.copy_columns(&left, old_backend, target),
-                None => self.repair_from_shares(&left, target),
-            };
+            left = self.do_simple_tasks(&left, target);
         }
-        self.decode_columns(&left, targets)
+        let before = self.repairs.bytes();
+        if let [target] = targets {
+            left = self.repair_from_shares(&left, target);
+        }
+        let left = self.decode_columns(&left, targets)?;
+        let rebuilt_bytes = self.repairs.bytes() - before;
+        self.traffic.rebuilt_bytes += rebuilt_bytes;
+        // Reed-Solomon downloads k columns however many it rebuilds.
+        self.traffic.reed_solomon_bytes +=
+            rebuilt_bytes / targets.len() as u64 * self.parts.geometry.code().needed() as u64;
+        Ok(left)
     }
 
-    /// Copies from the backend that is being replaced. Returns the stripes it could not supply.
-    fn copy_columns(
-        &mut self,
-        stripes: &[Stripe],
-        old_backend: Arc<Member>,
-        target: &Arc<Member>,
-    ) -> Vec<Stripe> {
-        let (geometry, reader) = (&self.parts.geometry, &self.parts.reader);
-        let read = |stripe: &Stripe| stripe.read(geometry, target.column);
-        let reads = stripes.iter().map(read).collect();
-        let reply =
-            reader.receive(reader.start_read(old_backend, self.repairs.at, Fetch::Pages, reads));
-        count(&mut self.traffic, reply.as_slice());
-        let (mut left, before) = (Vec::new(), self.repairs.bytes());
-        for (read, stripe) in stripes.iter().enumerate() {
-            match reply.as_ref().filter(|reply| reply.damage(read).is_empty()) {
-                Some(reply) => self.repairs.add(target, stripe, reply.part(read)),
+    /// Copies from a backend that is being replaced, and does the stripes in which columns without data make
+    /// some helpers cheaper than others. Returns the rest, and those in which a helper failed.
+    fn do_simple_tasks(&mut self, stripes: &[Stripe], target: &Arc<Member>) -> Vec<Stripe> {
+        let columns = self.parts.geometry.code().columns();
+        let (tasks, mut left) = Task::sort(self.parts, target, stripes);
+        for task in tasks {
+            let is_simple = match task.method() {
+                RepairMethod::Copy | RepairMethod::Encode => true,
+                RepairMethod::Decode => task.stripes[0].data_columns.width() < columns,
+                RepairMethod::Shares => false,
+            };
+            match is_simple {
+                true => left.extend(self.do_task(&task)),
+                false => left.extend(task.stripes),
+            }
+        }
+        // The helpers read in address order.
+        left.sort_by_key(Stripe::id);
+        left
+    }
+
+    /// Returns the stripes in which a helper failed.
+    fn do_task(&mut self, task: &Task) -> Vec<Stripe> {
+        let (parts, code) = (self.parts, self.parts.geometry.code());
+        let Some(order) = task.order(parts, self.repairs.at, |_| true, &mut self.traffic) else {
+            return task.stripes.clone();
+        };
+        let answers = Vec::from_iter(order.helpers.iter().flat_map(|own| &own.supplied));
+        let compute = |place| order.compute(code, task.target.column, &answers, place);
+        let columns = (parts.members.runner).spread_stripes(task.stripes.len(), compute);
+        let mut left = Vec::new();
+        for (stripe, column) in task.stripes.iter().zip(columns) {
+            match &column {
+                Some([data, parity]) => {
+                    (self.repairs).add(&task.target, stripe, ColumnRef { data, parity })
+                }
                 None => left.push(*stripe),
             }
         }
-        self.traffic.bound_bytes += self.repairs.bytes() - before;
+        task.count_done(code, task.stripes.len() - left.len(), &mut self.traffic);
         left
     }
 
     /// Repairs from halves of k + 1 columns. Returns the stripes for which those were not to be had.
     fn repair_from_shares(&mut self, stripes: &[Stripe], target: &Arc<Member>) -> Vec<Stripe> {
         let (code, lost) = (self.parts.geometry.code(), target.column);
-        let fetched = Shares::fetch(self.parts, self.repairs.at, lost, stripes);
+        let fetched = Shares::fetch(self.parts, self.repairs.at, target, stripes);
         count(&mut self.traffic, &fetched.replies);
         let repair = |number| {
             let (mut data, mut parity) =

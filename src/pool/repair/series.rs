@@ -19,6 +19,32 @@ use crate::pool::members::{Lane, Member, Ticket};
 
 /// The most batches that wait for the targets. Each holds about 2 MiB for a target.
 const UNWRITTEN_BATCHES: usize = 12;
+/// A further batch is sent once no more than this many orders are under way for each target. That keeps its
+/// links busy, and soon lets a commit through.
+const ORDERS_PER_TARGET: usize = 2;
+
+type Saves<'a> = Vec<(&'a Arc<Member>, Ticket<()>)>;
+
+fn start_saves<'a>(parts: &Parts, targets: &'a [Arc<Member>]) -> Saves<'a> {
+    parts.damage.save_suspects();
+    let start = |target: &'a Arc<Member>| {
+        let behind = *target.behind.lock();
+        let saved = (target.link).submit(Lane::Write, move |backend| backend.settle(behind));
+        (target, saved)
+    };
+    targets.iter().map(start).collect()
+}
+
+fn wait_for_saves(parts: &Parts, saves: Saves) {
+    for (target, saved) in saves {
+        parts.members.wait(target, saved);
+    }
+}
+
+/// Makes the repairs on `members` durable, together with how far each has come.
+pub(super) fn save_progress(parts: &Parts, members: &[Arc<Member>]) {
+    wait_for_saves(parts, start_saves(parts, members));
+}
 
 /// Dropping it waits for all that it has sent, so drop it before the view.
 pub(super) struct Series<'a> {
@@ -27,7 +53,7 @@ pub(super) struct Series<'a> {
     healer: &'a Healer,
     traffic: &'a Mutex<RepairTraffic>,
     unwritten: VecDeque<(CatchUpBatch<'a>, PendingRepairs)>,
-    saving: Vec<(&'a Arc<Member>, Ticket<()>)>,
+    saving: Saves<'a>,
     rebuilt_bytes: u64,
 }
 
@@ -54,7 +80,17 @@ impl<'a> Series<'a> {
         let (batch, repairs) = CatchUpBatch::restore(self.parts, self.targets, from)?;
         let next = batch.next;
         self.unwritten.push_back((batch, repairs.send()));
-        self.finish_all_but(UNWRITTEN_BATCHES).map(|()| next)
+        self.finish_all_but(self.batches_to_keep()).map(|()| next)
+    }
+
+    /// How many of the latest batches may stay under way.
+    fn batches_to_keep(&self) -> usize {
+        let mut orders = 0;
+        let kept = self.unwritten.iter().rev().take_while(|(batch, _)| {
+            orders += batch.orders.count();
+            orders <= ORDERS_PER_TARGET * self.targets.len()
+        });
+        kept.count().clamp(1, UNWRITTEN_BATCHES)
     }
 
     /// Waits until the targets have every batch, and returns the bytes rebuilt.
@@ -75,19 +111,8 @@ impl<'a> Series<'a> {
 
     /// Has the targets make the finished batches durable, and record how far those reach.
     pub fn save_progress(&mut self) {
-        self.wait_for_saves();
-        self.parts.damage.save_suspects();
-        for target in self.targets {
-            let behind = *target.behind.lock();
-            let saved = (target.link).submit(Lane::Write, move |backend| backend.settle(behind));
-            self.saving.push((target, saved));
-        }
-    }
-
-    fn wait_for_saves(&mut self) {
-        for (target, saved) in self.saving.drain(..) {
-            self.parts.members.wait(target, saved);
-        }
+        wait_for_saves(self.parts, std::mem::take(&mut self.saving));
+        self.saving = start_saves(self.parts, self.targets);
     }
 }
 
@@ -97,6 +122,6 @@ impl Drop for Series<'_> {
         for (_, sent) in self.unwritten.drain(..) {
             drop(sent.wait(&self.parts.members));
         }
-        self.wait_for_saves();
+        wait_for_saves(self.parts, std::mem::take(&mut self.saving));
     }
 }

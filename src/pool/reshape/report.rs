@@ -7,7 +7,8 @@ use crate::pool::array::Array;
 use crate::pool::layout::Addresses;
 use crate::pool::members::count_columns;
 use crate::pool::{
-    BackendState, BackendStatus, PageRange, Progress, ReshapeStatus, State, Stats, Status, Task,
+    BackendState, BackendStatus, Forwarding, PageRange, Progress, ReshapeStatus, State, Stats,
+    Status, Task,
 };
 
 impl Arrays {
@@ -81,6 +82,9 @@ fn merge(status: &mut Status, older: Status, counterparts: &[Option<Column>], co
     }
     status.failure = status.failure.take().or(older.failure);
     status.progress = status.progress.or(older.progress);
+    if let Some(older) = older.forwarding {
+        merge_forwarding(status.forwarding.get_or_insert_default(), older);
+    }
     let mut leaving: Vec<BackendStatus> = Vec::new();
     for old in older.backends {
         let counterpart = counterparts.get(old.index).copied().flatten();
@@ -100,6 +104,15 @@ fn merge(status: &mut Status, older: Status, counterparts: &[Option<Column>], co
         }
     }
     status.backends.extend(leaving);
+}
+
+fn merge_forwarding(new: &mut Forwarding, mut old: Forwarding) {
+    (old.unable).retain(|old| new.unable.iter().all(|own| own.path != old.path));
+    (old.unreachable).retain(|old| {
+        (new.unreachable.iter()).all(|own| (&own.from, &own.to) != (&old.from, &old.to))
+    });
+    new.unable.extend(old.unable);
+    new.unreachable.extend(old.unreachable);
 }
 
 fn merge_backend(new: &mut BackendStatus, old: BackendStatus) {

@@ -1,6 +1,7 @@
 //! `mubfs status`.
 
 mod advice;
+mod forwarding;
 
 use std::path::PathBuf;
 use std::time::{Duration, SystemTime};
@@ -150,6 +151,7 @@ fn to_json(Answer { report, daemon, .. }: &Answer) -> Value {
         "block_size": report.layout.block_bytes,
         "code": report.layout.code(),
         "damaged_files": json_paths(&report.damaged_files),
+        "forwarding": forwarding::to_json(&report.status),
         "free_bytes": report.free_bytes,
         "mountpoint": daemon.as_ref().map(|(_, path)| json_path(path)),
         "parity": report.layout.parity,
@@ -193,6 +195,7 @@ fn to_text(answer: &Answer, left_out: &[&BackendStatus]) -> String {
         fields.push(("space:", format!("{used} used, {free} free{snapshots}")));
     }
     fields.push(("scrub:", last_scrub(&report.status)));
+    fields.extend(forwarding::summary(&report.status).map(|text| ("forward:", text)));
     let fields: Vec<_> = fields
         .into_iter()
         .map(|(name, text)| [name.to_owned(), text])
@@ -201,6 +204,7 @@ fn to_text(answer: &Answer, left_out: &[&BackendStatus]) -> String {
         table(b"><", &fields),
         backend_table(&report.status, left_out),
     ];
+    parts.extend(forwarding::details(&report.status));
     if report.status.state != State::Failed || !report.damaged_files.is_empty() {
         parts.push(damage_text(&report.damaged_files));
     }
