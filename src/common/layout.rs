@@ -1,7 +1,7 @@
 //! The part of a pool's shape that users choose: its flags, and how it is shown.
 
 use clap::{Args, ValueEnum};
-use mubfs::pool::{CreateOptions, RepairTraffic};
+use mubfs::pool::{CreateOptions, RepairTraffic, UpdateTraffic};
 use mubfs_backends::{CodeKind, Shape};
 use mubfs_code::bounds;
 use serde::{Deserialize, Serialize};
@@ -74,6 +74,15 @@ impl Layout {
     /// The least traffic for each byte of a block that is updated.
     pub fn update_bound(self) -> f64 {
         bounds::update_bandwidth(self.backends, self.needed()).unwrap_or(f64::NAN)
+    }
+
+    /// The least traffic for each byte that `traffic` updated, to the backends that were there. If that is
+    /// nothing, or an older daemon counted it, this is the bound with all of them.
+    pub fn update_bound_of(self, traffic: &UpdateTraffic) -> f64 {
+        match (traffic.bound_bytes, traffic.data_bytes) {
+            (0, _) | (_, 0) => self.update_bound(),
+            (bound_bytes, data_bytes) => bound_bytes as f64 / data_bytes as f64,
+        }
     }
 
     /// The least traffic for each byte of one backend that is rebuilt from this many others.

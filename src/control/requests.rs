@@ -8,7 +8,8 @@ use std::time::Duration;
 use crossbeam::channel::{self, Receiver, RecvTimeoutError};
 use mubfs::fs::{Event, Filesystem, FsError, SnapshotUsage};
 use mubfs::pool::{
-    Control, Progress, RebuildOptions, RepairTraffic, ReshapeOptions, ScrubReport, Stats, Status,
+    BackendStatus, Control, Progress, RebuildOptions, RepairTraffic, ReshapeOptions, ScrubReport,
+    Stats, Status,
 };
 use serde::{Deserialize, Serialize};
 
@@ -23,6 +24,8 @@ const PROGRESS_INTERVAL: Duration = Duration::from_millis(200);
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Request {
     Status,
+    /// Like `Status`. A daemon then keeps its counters as the `Reset` of later reports.
+    ResetStats,
     Events,
     Scrub {
         rate_bytes: Option<u64>,
@@ -93,6 +96,16 @@ pub struct Report {
     /// Empty unless the request was for them.
     #[serde(default)]
     pub events: Vec<Event>,
+    #[serde(default)]
+    pub reset: Option<Reset>,
+}
+
+/// The counters as they stood at the last `stats --reset`. They themselves go on, since monitors take differences.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Reset {
+    pub unix_seconds: i64,
+    pub stats: Stats,
+    pub backends: Vec<BackendStatus>,
 }
 
 pub enum Update {
@@ -115,7 +128,7 @@ pub fn answer(filesystem: &Filesystem, request: &Request, watcher: Watcher) -> R
     };
     filesystem.look_for_events();
     match request {
-        Request::Status | Request::Events => {}
+        Request::Status | Request::ResetStats | Request::Events => {}
         Request::Scrub {
             rate_bytes,
             from_start,
@@ -184,6 +197,7 @@ pub fn answer(filesystem: &Filesystem, request: &Request, watcher: Watcher) -> R
             Request::Events => filesystem.events(),
             _ => Vec::new(),
         },
+        reset: None,
     })
 }
 

@@ -7,7 +7,7 @@ use std::os::unix::ffi::OsStringExt;
 use std::os::unix::net::{SocketAddr, UnixListener, UnixStream};
 use std::path::Path;
 use std::sync::{Arc, OnceLock};
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use crossbeam::channel::{self, Receiver, RecvTimeoutError};
 use mubfs::fs::{Filesystem, InodeNumber};
@@ -18,8 +18,9 @@ use rustix::rand::{GetRandomFlags, getrandom};
 
 use crate::common::failure::{During, Result, fail};
 use crate::common::mount_table::{self, Mount};
+use crate::common::output::unix_seconds;
 use crate::common::places::check_outside;
-use crate::control::requests::{self, Report, Request, Reshape, Update};
+use crate::control::requests::{self, Report, Request, Reset, Reshape, Update};
 use crate::control::{Greeting, MAX_ORDER_BYTES, Order, Reply, SOCKET_PREFIX, peer, receive, send};
 
 /// How long a client may take to send its order or to make room for a reply.
@@ -39,6 +40,7 @@ pub struct Server {
     /// Each running request holds this for reading, so that the close can wait for them all.
     answering: RwLock<()>,
     awaiting_close: Mutex<Vec<UnixStream>>,
+    reset: Mutex<Option<Reset>>,
 }
 
 impl Server {
@@ -58,6 +60,7 @@ impl Server {
             last_greeting: OnceLock::new(),
             answering: RwLock::default(),
             awaiting_close: Mutex::default(),
+            reset: Mutex::default(),
         });
         let acceptor = Arc::clone(&server);
         let accept = move || {
@@ -153,6 +156,7 @@ impl Server {
         match receive(&mut BufReader::new(&stream), MAX_ORDER_BYTES)? {
             Order::Answer(request) => {
                 let report = self.answer(&request, &stream);
+                let report = report.map(|report| self.with_reset(report, &request));
                 send(&stream, &Reply::Report(report.map(Box::new)))
             }
             Order::AwaitClose => {
@@ -164,6 +168,20 @@ impl Server {
             }
             Order::Commit => send(&stream, &Reply::Committed(self.commit())),
         }
+    }
+
+    /// Adds the last reset to `report`, and makes a new one if `request` asks for that.
+    fn with_reset(&self, mut report: Report, request: &Request) -> Report {
+        let mut reset = self.reset.lock();
+        report.reset = reset.clone();
+        if matches!(request, Request::ResetStats) {
+            *reset = Some(Reset {
+                unix_seconds: unix_seconds(SystemTime::now()),
+                stats: report.stats,
+                backends: report.status.backends.clone(),
+            });
+        }
+        report
     }
 
     fn commit(&self) -> Result<()> {

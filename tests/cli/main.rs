@@ -2,6 +2,7 @@
 
 mod automount;
 mod daemon;
+mod figures;
 mod fstab;
 mod namespace;
 mod paths;

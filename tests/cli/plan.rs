@@ -35,6 +35,17 @@ fn repair_stands_beside_the_bounds_for_its_helpers_and_for_all() {
 }
 
 #[test]
+fn the_worst_disk_is_named_where_disks_differ() {
+    let disks = "8TB 8TB 8TB 8TB 4TB 8TB";
+    let forecast = plan(&format!("--json {disks}")).succeeds().json();
+    assert_eq!(forecast["worst_repair_ratio"], 5.0);
+    assert_eq!(forecast["disk_repair_ratios"][4], 5.0);
+    assert_eq!(forecast["disk_repair_ratios"][5], 2.25);
+    plan(disks).prints("The worst disk is one of 4.00 TB, at about 5.00");
+    assert!(!plan("8T 8T 8T 8T").text().contains("worst"));
+}
+
+#[test]
 fn the_code_is_coupled_wherever_the_other_settings_allow() {
     for (flags, disks, code) in [
         ("--parity 3", ["1T"; 12].join(" "), "coupled"),

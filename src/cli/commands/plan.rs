@@ -46,6 +46,8 @@ struct Forecast {
     overhead_bytes: u64,
     update_ratio: f64,
     repair_ratio: f64,
+    disk_repair_ratios: Vec<f64>,
+    worst_repair_ratio: f64,
     repair_helpers: usize,
     repair_bound_ratio: f64,
     all_helpers_repair_bound_ratio: f64,
@@ -74,6 +76,12 @@ pub fn run(arguments: Arguments) -> Result<Exit> {
         ));
     }
     let (needed, helpers) = (layout.needed(), layout.helpers());
+    let free_bytes = Vec::from_iter(
+        sizes
+            .iter()
+            .map(|size| size.saturating_sub(plan.overhead_bytes) as f64),
+    );
+    let disk_repair_ratios = repair_ratios(layout, &free_bytes);
     let forecast = Forecast {
         usable_bytes: plan.usable_bytes,
         raid_bytes: smallest * needed as u64,
@@ -81,6 +89,8 @@ pub fn run(arguments: Arguments) -> Result<Exit> {
         overhead_bytes: plan.overhead_bytes,
         update_ratio: layout.update_bound(),
         repair_ratio: layout.repair_ratio(),
+        worst_repair_ratio: disk_repair_ratios.iter().copied().fold(0.0, f64::max),
+        disk_repair_ratios,
         repair_helpers: helpers,
         repair_bound_ratio: layout.repair_bound(helpers),
         all_helpers_repair_bound_ratio: layout.repair_bound(layout.backends - 1),
@@ -98,6 +108,40 @@ pub fn run(arguments: Arguments) -> Result<Exit> {
         print(to_text(sizes, layout, &forecast))?;
     }
     Ok(Exit::Done)
+}
+
+/// For each disk of a full pool, about what its rebuild fetches for each byte, to two places. A small disk
+/// bears data in only a share of the stripes, and its helpers hand over as much for the others.
+fn repair_ratios(layout: Layout, free_bytes: &[f64]) -> Vec<f64> {
+    let mut sorted = free_bytes.to_vec();
+    sorted.sort_by(f64::total_cmp);
+    // Sizes are in blocks for each stripe. The stripes end when parity fills one disk, or k are full.
+    let parity = layout.parity as f64 / layout.needed() as f64;
+    let stripes = (sorted[layout.needed() - 1] / (1.0 + parity)).min(sorted[0] / parity);
+    let data_of = |free: &f64| (free / stripes - parity).clamp(0.0, 1.0);
+    let ratio = |own: &f64| {
+        let mut others = Vec::from_iter(sorted.iter().map(data_of));
+        let data = others.remove(sorted.partition_point(|free| free < own));
+        let columns: f64 = others[..layout.helpers()]
+            .iter()
+            .map(|own| own + parity)
+            .sum();
+        let repaired = columns / if layout.is_coupled { 2.0 } else { 1.0 };
+        let parity_alone = repaired.min(others.iter().sum());
+        let fetched = data * repaired + (1.0 - data) * parity_alone;
+        (100.0 * fetched / (data + parity)).round() / 100.0
+    };
+    free_bytes.iter().map(ratio).collect()
+}
+
+/// A line on the disk whose rebuild fetches most for each byte, unless that is no more than the table says.
+fn worst_disk(sizes: &[u64], forecast: &Forecast) -> Option<String> {
+    let worst = forecast.worst_repair_ratio;
+    let place = (forecast.disk_repair_ratios.iter()).position(|own| *own == worst)?;
+    (worst > forecast.repair_ratio).then(|| {
+        let size = DecimalBytes(sizes[place]);
+        format!("The worst disk is one of {size}, at about {worst:.2}: it is smaller than its helpers.\n")
+    })
 }
 
 fn to_text(sizes: &[u64], layout: Layout, forecast: &Forecast) -> String {
@@ -161,9 +205,10 @@ fn to_text(sizes: &[u64], layout: Layout, forecast: &Forecast) -> String {
         "disks: {readings}\n pool: {layout}\n\n{}\n\n\
          UPDATE: bytes sent to other backends for each byte of a block that is overwritten.\n\
          REPAIR: bytes fetched for each byte of a lost backend, on average. RAID uses Reed-Solomon.\n\
-         {helpers}\n\
+         {}{helpers}\n\
          mubfs's space is after {} on each backend for its log and reserves.",
         table(b"<>>>>", &rows),
+        worst_disk(sizes, forecast).unwrap_or_default(),
         bytes(forecast.overhead_bytes),
     )
 }

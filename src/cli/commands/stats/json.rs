@@ -9,8 +9,9 @@ use crate::control::requests::Report;
 
 pub fn to_json(report: &Report) -> Value {
     let (mut value, layout) = (json!(report.stats), report.layout);
-    value["update"]["bound_ratio"] = json!(layout.update_bound());
+    value["update"]["bound_ratio"] = json!(layout.update_bound_of(&report.stats.update));
     value["repair"]["bound_ratio"] = json!(layout.bound_of(&report.stats.repair));
+    value["reset_unix_seconds"] = json!(report.reset.as_ref().map(|own| own.unix_seconds));
     let backend = |own: &BackendStatus| {
         json!({
             "index": own.index,

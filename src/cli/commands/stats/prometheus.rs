@@ -24,20 +24,29 @@ fn label(name: &str, value: &str) -> String {
 }
 
 #[rustfmt::skip]
-fn pool_metrics(report: &Report) -> [(&'static str, &'static str, u64); 17] {
+fn pool_metrics(report: &Report) -> [(&'static str, &'static str, u64); 26] {
     let Stats { update, repair, fresh_bytes, healed_bytes, commits, read_bytes, .. } = report.stats;
     let scrubbed = report.status.last_scrub.map_or(0, |scrub| scrub.finished_unix_seconds);
     [
         ("update_data_bytes_total", "Pages updated in place.", update.data_bytes),
         ("update_shipped_bytes_total", "Intermediates sent for those.", update.shipped_bytes),
         ("update_reed_solomon_bytes_total", "What Reed-Solomon sends.", update.reed_solomon_bytes),
+        ("update_bound_bytes_total", "The least for those backends.", update.bound_bytes),
+        ("update_forwarded_bytes_total", "Intermediates sent between backends.", update.forwarded_bytes),
+        ("update_peer_fetched_bytes_total", "Fetched by backends for an absent one.", update.peer_fetched_bytes),
+        ("update_client_sent_bytes_total", "What the client sent for updates.", update.client_sent_bytes),
+        ("update_client_fetched_bytes_total", "What it fetched for them.", update.client_fetched_bytes),
         ("repair_rebuilt_bytes_total", "Columns restored.", repair.rebuilt_bytes),
         ("repair_downloaded_bytes_total", "Shares fetched for those.", repair.downloaded_bytes),
         ("repair_disk_read_bytes_total", "What the survivors read.", repair.disk_read_bytes),
         ("repair_metadata_bytes_total", "Metadata copied.", repair.metadata_bytes),
         ("repair_reed_solomon_bytes_total", "What Reed-Solomon fetches.", repair.reed_solomon_bytes),
         ("repair_bound_bytes_total", "The least for those helpers.", repair.bound_bytes),
+        ("repair_forwarded_bytes_total", "Shares sent between backends.", repair.forwarded_bytes),
+        ("repair_client_sent_bytes_total", "What the client sent for repairs.", repair.client_sent_bytes),
+        ("repair_client_fetched_bytes_total", "What it fetched for them.", repair.client_fetched_bytes),
         ("fresh_bytes_total", "Pages written as fresh stripes.", fresh_bytes),
+        ("fresh_sent_bytes_total", "Data and parity sent for those.", report.stats.fresh_sent_bytes),
         ("read_bytes_total", "Pages read.", read_bytes),
         ("healed_bytes_total", "Columns rewritten after damage.", healed_bytes),
         ("commits_total", "Transactions committed.", commits),

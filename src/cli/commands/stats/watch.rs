@@ -6,6 +6,7 @@ use mubfs::pool::{BackendStatus, Stats};
 use mubfs::text::printable;
 
 use super::json::to_json;
+use super::routes::routes_of;
 use crate::common::failure::Result;
 use crate::common::health::{path_of, read_time, word};
 use crate::common::mount_table::{self, Mount};
@@ -24,6 +25,8 @@ const HEADING: [&str; 8] = [
     "COMMITS/s",
     "READ/s",
 ];
+const ROUTE_HEADING: [&str; 3] = ["OUT/s", "IN/s", "BETWEEN/s"];
+const ROUTE_LEGEND: &str = "  of writes and rebuilds: the client's, and between backends";
 const BACKEND_HEADING: [&str; 5] = ["#", "STATE", "READ/s", "WRITTEN/s", "READ TIME"];
 
 /// Ends when the pool is unmounted or the reader has gone.
@@ -31,12 +34,14 @@ pub fn run(mount: &Mount, mut before: Report, as_json: bool) -> Result<()> {
     let mut measured = Instant::now();
     loop {
         std::thread::sleep(INTERVAL);
-        let report = match Client::status(mount) {
+        let mut report = match Client::status(mount) {
             Err(_) if mount_table::of_device(&mount.device)?.as_ref() != Some(mount) => {
                 return Ok(());
             }
             report => report?,
         };
+        // A reader of these lines takes differences, which a reset must not disturb.
+        report.reset = None;
         let elapsed = std::mem::replace(&mut measured, Instant::now()).elapsed();
         let text = match as_json {
             true => to_json(&report).to_string(),
@@ -68,6 +73,8 @@ fn to_text(before: &Report, after: &Report, elapsed: Duration) -> String {
         let rates = backend_rates(then.unwrap_or(now), now, elapsed);
         lines.push(format!("{}  {}", line(rates), printable(path_of(now))));
     }
+    let routes = route_rates(&before.stats, &after.stats, elapsed);
+    lines.extend([line(ROUTE_HEADING), line(routes) + ROUTE_LEGEND]);
     lines.join("\n") + "\n"
 }
 
@@ -85,6 +92,11 @@ fn pool_rates(before: &Stats, after: &Stats, elapsed: Duration) -> [String; 8] {
         rate(|stats| stats.commits).to_string(),
         bytes(rate(|stats| stats.read_bytes)),
     ]
+}
+
+fn route_rates(before: &Stats, after: &Stats, elapsed: Duration) -> [String; 3] {
+    let total = |stats, route: usize| routes_of(stats).iter().map(|own| own[route]).sum();
+    [0, 1, 2].map(|route| bytes(rate(total(before, route), total(after, route), elapsed)))
 }
 
 fn backend_rates(before: &BackendStatus, after: &BackendStatus, elapsed: Duration) -> [String; 5] {
