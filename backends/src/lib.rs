@@ -47,5 +47,7 @@ pub use label::{Algorithm, CodeKind, FORMAT_VERSION, Label, Shape};
 pub use recipes::Recipes;
 #[cfg(fuzzing)]
 pub use remote::exercise;
+#[doc(hidden)]
+pub use remote::serve_peers;
 pub use remote::{serve, site};
 pub use text::printable;

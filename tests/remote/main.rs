@@ -3,6 +3,7 @@
 mod configuration;
 mod cuts;
 mod cycle;
+mod doors;
 mod late;
 mod logins;
 mod older;

@@ -7,9 +7,9 @@ use std::process::{Child, Command, Stdio};
 use kit::{Process, TIMEOUT, binary};
 use mubfs_backends::BackendError;
 
-const GREETING: &[u8] = b"mubfs protocol 1\n";
+pub const GREETING: &[u8] = b"mubfs protocol 1\n";
 
-fn serve(arguments: &[&str], input: &[u8]) -> Child {
+pub fn serve(arguments: &[&str], input: &[u8]) -> Child {
     let mut command = Command::new(binary());
     command.arg("serve").args(arguments).stdin(Stdio::piped());
     let piped = command.stdout(Stdio::piped()).stderr(Stdio::piped());
@@ -19,7 +19,7 @@ fn serve(arguments: &[&str], input: &[u8]) -> Child {
     child
 }
 
-fn message(body: &[u8]) -> Vec<u8> {
+pub fn message(body: &[u8]) -> Vec<u8> {
     borsh::to_vec(body).unwrap()
 }
 

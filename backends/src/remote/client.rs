@@ -13,26 +13,23 @@ use parking_lot::Mutex;
 
 use super::address::Address;
 use super::connection::Connection;
+use super::forwarder::RemoteForwarder;
 use super::message::{Answered, Method, Request};
-use super::ssh::Launcher;
+use super::ssh::{Launcher, next_pause};
 use super::wire::{
-    ARRAYS_REVISION, PREALLOCATION_REVISION, SERVER_TIMEOUT, SNAPSHOTS_REVISION,
-    WIDE_COUPLING_REVISION,
+    ARRAYS_REVISION, FORWARDING_REVISION, PREALLOCATION_REVISION, SERVER_TIMEOUT,
+    SNAPSHOTS_REVISION, WIDE_COUPLING_REVISION,
 };
 use crate::error::Result;
+use crate::forward::Forwarder;
 use crate::{
-    ArrayId, Audit, Backend, BackendError, Behind, Column, ColumnBatch, Contents, Epoch, Found,
-    Frame, GroupId, GroupSpace, Health, Label, LogState, Pages, Patch, Read, Scan, Shape, Site,
-    Start, Summary, Sweep, TxnId,
+    ArrayId, Audit, Backend, BackendError, Behind, Checked, Column, ColumnBatch, Contents, Epoch,
+    Found, Frame, GroupId, GroupSpace, Guess, Health, Label, LogState, Pages, Patch, Read, Scan,
+    Shape, Site, Start, Summary, Sweep, TxnId,
 };
 
 /// The time that a server may need to finish its running calls after its client has timed out.
 const RUNNING_CALLS: Duration = Duration::from_secs(5);
-/// The pause after a failed login starts at this, and doubles up to one of the two limits below.
-const FIRST_PAUSE: Duration = Duration::from_millis(500);
-const MAX_UNREACHABLE_PAUSE: Duration = Duration::from_secs(4);
-/// A refused login needs the user to act, and a host may ban a client that keeps trying.
-const MAX_REFUSED_PAUSE: Duration = Duration::from_secs(60);
 
 pub(super) struct RemoteSite {
     url: OsString,
@@ -69,22 +66,19 @@ impl RemoteSite {
     }
 
     fn connect(&self, spare: &mut Spare) -> Result<Arc<Connection>> {
-        let pause = match spare {
+        let last_pause = match spare {
             Spare::Connected(connection) if connection.is_alive() => return Ok(connection.clone()),
             Spare::Failed { error, when, pause } if when.elapsed() < *pause => {
                 return Err(error.clone());
             }
-            Spare::Failed { pause, .. } => 2 * *pause,
-            _ => FIRST_PAUSE,
+            Spare::Failed { pause, .. } => *pause,
+            _ => Duration::ZERO,
         };
         let connected = Connection::open(&self.launcher).map(Arc::new);
         *spare = match connected.clone() {
             Ok(connection) => Spare::Connected(connection),
             Err(error) => Spare::Failed {
-                pause: pause.min(match error {
-                    BackendError::Unreachable(_) => MAX_UNREACHABLE_PAUSE,
-                    _ => MAX_REFUSED_PAUSE,
-                }),
+                pause: next_pause(last_pause, &error),
                 when: Instant::now(),
                 error,
             },
@@ -120,7 +114,11 @@ impl RemoteSite {
             *self.spare.lock() = Spare::Connected(connection);
             return Err(error);
         }
-        Ok(Arc::new(RemoteBackend(connection)))
+        let forwarder = RemoteForwarder::new(connection.clone(), self.url.clone());
+        Ok(Arc::new(RemoteBackend {
+            connection,
+            forwarder,
+        }))
     }
 }
 
@@ -205,16 +203,19 @@ impl Site for RemoteSite {
     }
 }
 
-struct RemoteBackend(Arc<Connection>);
+struct RemoteBackend {
+    connection: Arc<Connection>,
+    forwarder: RemoteForwarder,
+}
 
 impl RemoteBackend {
     fn call<T: Answered>(&self, method: Method<'_>) -> Result<T> {
-        self.0.call(Request::Backend(method))
+        self.connection.call(Request::Backend(method))
     }
 
     /// Sets a feature flag, if the server has `revision`. An older one does not know `what`.
     fn flag(&self, method: Method<'_>, revision: u64, what: &str) -> Result<()> {
-        require_revision(&self.0, revision, what)?;
+        require_revision(&self.connection, revision, what)?;
         self.call(method)
     }
 }
@@ -249,7 +250,7 @@ impl Backend for RemoteBackend {
     }
 
     fn progress(&self) -> u64 {
-        self.0.progress()
+        self.connection.progress()
     }
 
     fn read(&self, at: TxnId, reads: &[Read]) -> Result<Pages> {
@@ -301,46 +302,46 @@ impl Backend for RemoteBackend {
     }
 
     fn read_progress(&self) -> u64 {
-        self.0.read_progress()
+        self.connection.read_progress()
     }
 
     fn check_log(&self) -> Result<()> {
-        match self.0.revision() {
+        match self.connection.revision() {
             0 => Ok(()),
             _ => self.call(Method::CheckLog),
         }
     }
 
     fn patch(&self, stamp: TxnId, patches: &[Patch]) -> Result<()> {
-        match self.0.revision() {
+        match self.connection.revision() {
             0 => crate::backend::compat::by_whole_columns(self, stamp, patches),
             _ => self.call(Method::Patch(stamp, Borrowed(patches))),
         }
     }
 
     fn remember_suspects(&self, groups: &[Range<GroupId>], reports: u64) -> Result<()> {
-        match self.0.revision() {
+        match self.connection.revision() {
             0 => Ok(()),
             _ => self.call(Method::RememberSuspects(Borrowed(groups), reports)),
         }
     }
 
     fn sweep(&self, all: bool) -> Result<Sweep> {
-        match self.0.revision() {
+        match self.connection.revision() {
             0..=2 => Ok(Sweep::default()),
             _ => self.call(Method::Sweep(all)),
         }
     }
 
     fn deferred_bytes(&self) -> Result<u64> {
-        match self.0.revision() {
+        match self.connection.revision() {
             0..=2 => Ok(0),
             _ => self.call(Method::DeferredBytes),
         }
     }
 
     fn supports_preallocation(&self) -> bool {
-        self.0.revision() >= PREALLOCATION_REVISION
+        self.connection.revision() >= PREALLOCATION_REVISION
     }
 
     fn flag_preallocation(&self) -> Result<()> {
@@ -353,11 +354,23 @@ impl Backend for RemoteBackend {
     }
 
     fn supports_snapshots(&self) -> bool {
-        self.0.revision() >= SNAPSHOTS_REVISION
+        self.connection.revision() >= SNAPSHOTS_REVISION
     }
 
     fn flag_snapshots(&self) -> Result<()> {
         let what = "snapshots, which this pool has had";
         self.flag(Method::FlagSnapshots, SNAPSHOTS_REVISION, what)
+    }
+
+    fn check_guesses(&self, at: TxnId, guesses: &[Guess]) -> Result<Checked> {
+        if self.connection.revision() >= FORWARDING_REVISION {
+            return self.call(Method::CheckGuesses(at, Borrowed(guesses)));
+        }
+        let pages = self.read(at, &Vec::from_iter(guesses.iter().map(Guess::read)))?;
+        Ok(Checked::in_full(guesses, pages))
+    }
+
+    fn forwarder(&self) -> Option<&dyn Forwarder> {
+        (self.connection.revision() >= FORWARDING_REVISION).then_some(&self.forwarder)
     }
 }

@@ -4,7 +4,7 @@
 //! and another sends heartbeats. The first failure ends the connection for good.
 
 use std::collections::HashMap;
-use std::io::{self, BufRead, BufReader, BufWriter, ErrorKind};
+use std::io::{self, BufRead, BufWriter, ErrorKind};
 use std::net::Shutdown;
 use std::os::unix::net::UnixStream;
 use std::sync::Arc;
@@ -16,15 +16,12 @@ use parking_lot::{Condvar, Mutex};
 
 use super::message::{Answer, Answered, CallId, Request, ToClient, ToServer, excerpt_error};
 use super::ssh::{Launcher, Ssh};
-use super::wire::{self, Greeting, TimedReader, Window};
+use super::wire::{self, Greeting, Input, TimedReader, Window};
 use crate::BackendError;
 use crate::error::{During, Result, require};
 
-const LOGIN_TIMEOUT: Duration = Duration::from_secs(20);
 /// How long ssh may take to exit once either end has closed.
-const EXIT_TIMEOUT: Duration = Duration::from_secs(2);
-
-type Input = BufReader<TimedReader<UnixStream>>;
+pub(super) const EXIT_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// Dropping this closes the server's input, upon which the server closes its backend.
 pub(super) struct Connection {
@@ -119,14 +116,24 @@ fn closed() -> BackendError {
 
 /// Starts ssh and exchanges greetings.
 fn log_in(launcher: &Launcher) -> Result<(Ssh, UnixStream, Input)> {
-    let (mut ssh, mut socket, output) = launcher.start()?;
-    let mut input = wire::buffered(TimedReader::new(output, LOGIN_TIMEOUT));
+    let (ssh, socket, output) = launcher.start()?;
+    let mut input = wire::buffered(TimedReader::new(output, wire::LOGIN_TIMEOUT));
+    exchange_greetings(&ssh, &socket, &mut input)?;
+    Ok((ssh, socket, input))
+}
+
+/// Waits for the login of an ssh that has just started.
+pub(super) fn exchange_greetings(
+    ssh: &Ssh,
+    mut socket: &UnixStream,
+    input: &mut Input,
+) -> Result<()> {
     // If ssh has already gone, reading tells why.
     let _ = wire::greet(&mut socket);
-    Err(match wire::read_greeting(&mut input) {
+    Err(match wire::read_greeting(input) {
         Ok(Greeting::Version(wire::VERSION)) => {
             input.get_mut().timeout = wire::CLIENT_TIMEOUT;
-            return Ok((ssh, socket, input));
+            return Ok(());
         }
         Ok(Greeting::Version(theirs)) => BackendError::Invalid(format!(
             "the mubfs there speaks protocol version {theirs} and this one version {}; \
@@ -186,7 +193,7 @@ impl Shared {
         {}
     }
 
-    fn listen(&self, mut ssh: Ssh, mut input: Input) {
+    fn listen(&self, ssh: Ssh, mut input: Input) {
         let error = loop {
             if let Err(error) = self.deliver(&mut input) {
                 break error;

@@ -6,11 +6,13 @@ use std::ops::Range;
 
 use borsh::{BorshDeserialize, BorshSerialize};
 
+use super::peers::{DoorName, Pass, Token};
 use crate::error::Result;
+use crate::forward::{Contact, FramePart, Overwrite, PeerLink, RebuildOrder, Rebuilt, Receipt};
 use crate::{
-    ArrayId, Audit, BackendError, Behind, Column, ColumnBatch, Contents, Epoch, Found, Frame,
-    GroupId, GroupSpace, Health, Label, LogState, Pages, Patch, Read, Scan, Start, Summary, Sweep,
-    TxnId, printable,
+    ArrayId, Audit, BackendError, Behind, Checked, Column, ColumnBatch, Contents, Epoch, Found,
+    Frame, GroupId, GroupSpace, Guess, Health, Label, LabelId, LogState, Pages, Patch, Read, Scan,
+    Start, Summary, Sweep, TxnId, printable,
 };
 
 /// How much of a peer's text is shown.
@@ -30,6 +32,8 @@ pub(super) enum ToServer<'a> {
     Request(CallId, Request<'a>),
     /// From revision 1 on, a heartbeat that also asks for `ToClient::ReadProgress`.
     WatchReads,
+    /// From revision 7 on, the first message of a peer. After the reply it speaks to the door that it has named.
+    Visit(Pass),
 }
 
 #[derive(Debug, BorshSerialize, BorshDeserialize)]
@@ -94,6 +98,20 @@ pub(super) enum Method<'a> {
     FlagReshape(bool),
     // From revision 6 on.
     FlagSnapshots,
+    // From revision 7 on.
+    CheckGuesses(TxnId, Cow<'a, [Guess]>),
+    Forward(Forward<'a>),
+}
+
+/// A method of `Forwarder`.
+#[derive(Debug, BorshSerialize, BorshDeserialize)]
+pub(super) enum Forward<'a> {
+    OpenDoor(Token),
+    /// `None` stands for the same peers as before.
+    Meet(Option<Cow<'a, [Contact]>>),
+    Spread(Cow<'a, Overwrite>),
+    Assemble(Cow<'a, Frame>, Cow<'a, [FramePart]>),
+    Rebuild(Cow<'a, RebuildOrder>),
 }
 
 macro_rules! answers {
@@ -140,7 +158,13 @@ answers!(
     Audit(Audit),
     Sweep(Sweep),
     Bytes(u64),
-    Arrays(Vec<(u64, Contents)>)
+    Arrays(Vec<(u64, Contents)>),
+    Checked(Checked),
+    Door(Option<(LabelId, DoorName)>),
+    Links(Vec<PeerLink>),
+    Receipt(Receipt),
+    Assembled(Option<LogState>),
+    Rebuilt(Rebuilt)
 );
 
 /// A peer's text, cut short and safe to print.

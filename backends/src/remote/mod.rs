@@ -9,7 +9,9 @@ mod client;
 mod connection;
 #[cfg(any(test, fuzzing))]
 pub mod exercise;
+mod forwarder;
 mod message;
+mod peers;
 mod server;
 mod session;
 mod ssh;
@@ -19,7 +21,7 @@ use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::sync::Arc;
 
-pub use self::server::serve;
+pub use self::server::{serve, serve_peers};
 
 use self::address::Address;
 use self::client::RemoteSite;

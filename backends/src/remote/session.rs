@@ -1,6 +1,6 @@
 //! What a server does with a request, and the one backend that it holds for its client.
 
-use std::ffi::OsStr;
+use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::sync::Arc;
@@ -8,18 +8,23 @@ use std::sync::Arc;
 use parking_lot::{Mutex, RwLock};
 
 use super::address::normalise_path;
-use super::message::{Answer, Method, Request};
+use super::message::{Answer, Forward, Method, Request};
+use super::peers::{Host, Neighbourhood, Route};
 use crate::error::{Result, require};
-use crate::{ArrayId, Backend, BackendError, Geometry, Read, Site};
+use crate::forward::{Contact, Station};
+use crate::{ArrayId, Backend, BackendError, Geometry, Guess, LabelId, Site};
 
 /// Reads that may bring more than this take turns.
 const LARGE_REPLY_BYTES: u64 = 16 << 20;
+/// A column has two members while its backend is being replaced.
+const PEERS_PER_COLUMN: usize = 2;
 
 /// Turns an absolute path without `..` into a site, or refuses it.
 pub(super) type Sites = Box<dyn Fn(&Path) -> Result<Arc<dyn Site>> + Send + Sync>;
 
 pub(super) struct Session {
     sites: Sites,
+    neighbours: Arc<dyn Neighbourhood>,
     /// Each call holds the read lock, so that the backend is never closed during one.
     state: RwLock<Phase>,
     /// The site that was last opened. `progress` reports on it until its backend is open.
@@ -28,14 +33,21 @@ pub(super) struct Session {
 
 enum Phase {
     Vacant,
-    Holding(Arc<dyn Backend>, Box<Geometry>),
+    Holding(Held),
     Ended,
 }
 
+struct Held {
+    host: Host,
+    label: LabelId,
+    path: OsString,
+}
+
 impl Session {
-    pub fn new(sites: Sites) -> Session {
+    pub fn new(sites: Sites, neighbours: Arc<dyn Neighbourhood>) -> Session {
         Session {
             sites,
+            neighbours,
             state: RwLock::new(Phase::Vacant),
             opening: Mutex::default(),
         }
@@ -60,7 +72,7 @@ impl Session {
             }
             Request::EraseArray(path, id) => self.erase(self.site(path)?, *id),
             Request::Backend(method) => match &*self.state.read() {
-                Phase::Holding(backend, _) => call(&**backend, method),
+                Phase::Holding(held) => self.call(held, method),
                 _ => Err(BackendError::Invalid("no backend is open".to_owned())),
             },
         }
@@ -80,8 +92,14 @@ impl Session {
         require(vacant, "a connection opens only one backend")?;
         *self.opening.lock() = Some(site.clone());
         let backend = open(&*site)?;
-        let geometry = Geometry::new(backend.summary()?.label.shape)?;
-        *state = Phase::Holding(backend, Box::new(geometry));
+        let label = backend.summary()?.label;
+        let host = Host {
+            geometry: Arc::new(Geometry::new(label.shape)?),
+            station: Arc::new(Station::new(backend.clone(), self.neighbours.clone())?),
+            backend,
+        };
+        let (label, path) = (label.id, site.name().to_owned());
+        *state = Phase::Holding(Held { host, label, path });
         Ok(Answer::Done(()))
     }
 
@@ -94,16 +112,17 @@ impl Session {
 
     /// Whether the reply may take so much memory that only one such should exist at a time.
     pub fn is_large(&self, request: &Request<'_>) -> bool {
-        let (Request::Backend(method), Phase::Holding(_, geometry)) =
+        let (Request::Backend(method), Phase::Holding(Held { host, .. })) =
             (request, &*self.state.read())
         else {
             return false;
         };
-        let all = geometry.all_pages();
-        let asked = |read: &Read| geometry.read_bytes(read.data, read.parity);
         let bytes = match method {
-            Method::Read(_, reads) => reads.iter().map(asked).sum(),
-            Method::RepairShares(_, _, reads) => reads.len() as u64 * geometry.read_bytes(all, all),
+            Method::Read(_, reads) => host.read_bytes(reads),
+            Method::RepairShares(_, _, reads) => host.column_bytes(reads),
+            Method::CheckGuesses(_, guesses) => {
+                host.read_bytes(&Vec::from_iter(guesses.iter().map(Guess::read)))
+            }
             Method::Frame(_) => u64::MAX,
             _ => 0,
         };
@@ -113,7 +132,7 @@ impl Session {
     /// Never blocks.
     pub fn progress(&self) -> u64 {
         match self.state.try_read().as_deref() {
-            Some(Phase::Holding(backend, _)) => backend.progress(),
+            Some(Phase::Holding(held)) => held.host.backend.progress(),
             _ => (self.opening.lock().as_ref()).map_or(0, |site| site.progress()),
         }
     }
@@ -121,47 +140,80 @@ impl Session {
     /// Never blocks.
     pub fn read_progress(&self) -> u64 {
         match self.state.try_read().as_deref() {
-            Some(Phase::Holding(backend, _)) => backend.read_progress(),
+            Some(Phase::Holding(held)) => held.host.backend.read_progress(),
             _ => 0,
         }
     }
 
     /// Waits for the running calls and releases the lock. No later request writes anything.
     pub fn end(&self) {
+        // First, since a running call may be waiting for a peer.
+        self.neighbours.close();
         *self.state.write() = Phase::Ended;
+    }
+
+    fn forward(&self, held: &Held, call: &Forward<'_>) -> Result<Answer> {
+        let station = &held.host.station;
+        Ok(match call {
+            Forward::OpenDoor(token) => {
+                let door = (self.neighbours).open_door(held.host.clone(), &held.path, *token);
+                door.map(|door| (held.label, door)).into()
+            }
+            Forward::Meet(peers) => {
+                if let Some(peers) = peers {
+                    self.neighbours.meet(routes(peers, &held.host.geometry)?);
+                }
+                self.neighbours.links().into()
+            }
+            Forward::Spread(overwrite) => station.spread(overwrite)?.into(),
+            Forward::Assemble(frame, parts) => station.assemble(frame, parts)?.into(),
+            Forward::Rebuild(_order) => crate::forward::Rebuilt::default().into(),
+        })
+    }
+
+    fn call(&self, held: &Held, method: &Method<'_>) -> Result<Answer> {
+        let backend = &held.host.backend;
+        Ok(match method {
+            Method::Summary => backend.summary()?.into(),
+            Method::Activate(keep) => backend.activate(*keep)?.into(),
+            Method::Join(epoch, txn, since) => backend.join(epoch, *txn, *since)?.into(),
+            Method::Append(frame) => backend.append(frame)?.into(),
+            Method::Preview(frame) => backend.preview(frame)?.into(),
+            Method::Frame(txn) => backend.frame(*txn)?.into(),
+            Method::Fold(committed) => backend.fold(*committed)?.into(),
+            Method::Read(at, reads) => backend.read(*at, reads)?.into(),
+            Method::RepairShares(at, lost, reads) => {
+                backend.repair_shares(*at, *lost, reads)?.into()
+            }
+            Method::WriteColumns(batch) => backend.write_columns(batch)?.into(),
+            Method::Settle(behind) => backend.settle(*behind)?.into(),
+            Method::Provision(extents) => backend.provision(extents)?.into(),
+            Method::Release(groups) => backend.release(groups)?.into(),
+            Method::ScanMetadata(at, from) => backend.scan_metadata(*at, from)?.into(),
+            Method::BeginImport => backend.begin_import()?.into(),
+            Method::ImportMetadata(scan) => backend.import_metadata(scan)?.into(),
+            Method::Probe => backend.probe()?.into(),
+            Method::Audit => backend.audit()?.into(),
+            Method::Erase => backend.erase()?.into(),
+            Method::CheckLog => backend.check_log()?.into(),
+            Method::Patch(stamp, patches) => backend.patch(*stamp, patches)?.into(),
+            Method::RememberSuspects(groups, reports) => {
+                backend.remember_suspects(groups, *reports)?.into()
+            }
+            Method::Sweep(all) => backend.sweep(*all)?.into(),
+            Method::DeferredBytes => backend.deferred_bytes()?.into(),
+            Method::FlagPreallocation => backend.flag_preallocation()?.into(),
+            Method::FlagReshape(lends_log) => backend.flag_reshape(*lends_log)?.into(),
+            Method::FlagSnapshots => backend.flag_snapshots()?.into(),
+            Method::CheckGuesses(at, guesses) => backend.check_guesses(*at, guesses)?.into(),
+            Method::Forward(call) => self.forward(held, call)?,
+        })
     }
 }
 
-fn call(backend: &dyn Backend, method: &Method<'_>) -> Result<Answer> {
-    Ok(match method {
-        Method::Summary => backend.summary()?.into(),
-        Method::Activate(keep) => backend.activate(*keep)?.into(),
-        Method::Join(epoch, txn, since) => backend.join(epoch, *txn, *since)?.into(),
-        Method::Append(frame) => backend.append(frame)?.into(),
-        Method::Preview(frame) => backend.preview(frame)?.into(),
-        Method::Frame(txn) => backend.frame(*txn)?.into(),
-        Method::Fold(committed) => backend.fold(*committed)?.into(),
-        Method::Read(at, reads) => backend.read(*at, reads)?.into(),
-        Method::RepairShares(at, lost, reads) => backend.repair_shares(*at, *lost, reads)?.into(),
-        Method::WriteColumns(batch) => backend.write_columns(batch)?.into(),
-        Method::Settle(behind) => backend.settle(*behind)?.into(),
-        Method::Provision(extents) => backend.provision(extents)?.into(),
-        Method::Release(groups) => backend.release(groups)?.into(),
-        Method::ScanMetadata(at, from) => backend.scan_metadata(*at, from)?.into(),
-        Method::BeginImport => backend.begin_import()?.into(),
-        Method::ImportMetadata(scan) => backend.import_metadata(scan)?.into(),
-        Method::Probe => backend.probe()?.into(),
-        Method::Audit => backend.audit()?.into(),
-        Method::Erase => backend.erase()?.into(),
-        Method::CheckLog => backend.check_log()?.into(),
-        Method::Patch(stamp, patches) => backend.patch(*stamp, patches)?.into(),
-        Method::RememberSuspects(groups, reports) => {
-            backend.remember_suspects(groups, *reports)?.into()
-        }
-        Method::Sweep(all) => backend.sweep(*all)?.into(),
-        Method::DeferredBytes => backend.deferred_bytes()?.into(),
-        Method::FlagPreallocation => backend.flag_preallocation()?.into(),
-        Method::FlagReshape(lends_log) => backend.flag_reshape(*lends_log)?.into(),
-        Method::FlagSnapshots => backend.flag_snapshots()?.into(),
-    })
+fn routes(peers: &[Contact], geometry: &Geometry) -> Result<Vec<(LabelId, Route)>> {
+    let are_few = peers.len() <= PEERS_PER_COLUMN * geometry.code().columns();
+    require(are_few, "a backend cannot have so many peers")?;
+    let decode = |peer: &Contact| Ok((peer.label, Route::decode(&peer.route)?));
+    peers.iter().map(decode).collect()
 }

@@ -46,6 +46,20 @@ const OPTIONS: [&str; 12] = [
 const MAX_LOGINS_PER_HOST: usize = 8;
 const KEPT_STDERR_BYTES: usize = 4096;
 const SHELL_FOUND_NO_COMMAND: i32 = 127;
+/// The pause after a failed login starts at this, and doubles up to one of the two limits below.
+const FIRST_PAUSE: Duration = Duration::from_millis(500);
+const MAX_UNREACHABLE_PAUSE: Duration = Duration::from_secs(4);
+/// A refused login needs the user to act, and a host may ban a client that keeps trying.
+const MAX_REFUSED_PAUSE: Duration = Duration::from_secs(60);
+
+/// The pause before the next login, after one that followed a pause of `last` and ended with `error`.
+pub(super) fn next_pause(last: Duration, error: &BackendError) -> Duration {
+    let longest = match error {
+        BackendError::Unreachable(_) => MAX_UNREACHABLE_PAUSE,
+        _ => MAX_REFUSED_PAUSE,
+    };
+    (2 * last).clamp(FIRST_PAUSE, longest)
+}
 
 /// The command that reaches one site.
 #[derive(Clone)]
@@ -159,7 +173,7 @@ impl Ssh {
     }
 
     /// Waits up to `timeout` for ssh to exit and for its standard error to close.
-    pub fn wait(&mut self, timeout: Duration) -> Option<ExitStatus> {
+    pub fn wait(&self, timeout: Duration) -> Option<ExitStatus> {
         let started = Instant::now();
         loop {
             let status = self.status().ok().flatten();
@@ -181,6 +195,13 @@ impl Ssh {
             exited.or(ended.terminating_signal())
         });
         Ok(raw.map(ExitStatus::from_raw))
+    }
+
+    /// Kills the whole group: a proxy command inherits the ignored SIGHUP, with which ssh would end it.
+    pub fn kill(&self) {
+        if self.status().is_ok() {
+            let _ = rustix::process::kill_process_group(Pid::from_child(&self.child), Signal::KILL);
+        }
     }
 
     pub fn has_printed(&self) -> bool {
@@ -237,9 +258,8 @@ impl Refusal {
 
 impl Drop for Ssh {
     fn drop(&mut self) {
-        // Kill the whole group: a proxy command inherits the ignored SIGHUP, with which ssh would end it.
+        self.kill();
         if self.status().is_ok() {
-            let _ = rustix::process::kill_process_group(Pid::from_child(&self.child), Signal::KILL);
             let _ = self.child.kill();
             let _ = self.child.wait();
         }

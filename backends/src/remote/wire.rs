@@ -5,6 +5,7 @@
 
 use std::io::{self, BufRead, BufReader, ErrorKind, Read, Write};
 use std::os::fd::AsFd;
+use std::os::unix::net::UnixStream;
 use std::thread::JoinHandle;
 use std::time::Duration;
 
@@ -16,7 +17,7 @@ use crate::error::{During, Result};
 
 pub(super) const VERSION: u32 = 1;
 /// Counts the additions to this version's methods and shapes. A server of revision 0 announces none.
-pub(super) const REVISION: u64 = 6;
+pub(super) const REVISION: u64 = 7;
 /// The first revision whose servers know the coupled code with more than two parities.
 pub(super) const WIDE_COUPLING_REVISION: u64 = 2;
 /// The first revision whose servers know the feature flag of preallocation.
@@ -25,6 +26,8 @@ pub(super) const PREALLOCATION_REVISION: u64 = 4;
 pub(super) const ARRAYS_REVISION: u64 = 5;
 /// The first revision whose servers know the feature flag of snapshots.
 pub(super) const SNAPSHOTS_REVISION: u64 = 6;
+/// The first revision whose servers check guesses and forward.
+pub(super) const FORWARDING_REVISION: u64 = 7;
 /// A server's first heartbeat is this plus its revision. No progress counter gets this high, and a
 /// client that knows no revisions harmlessly takes it for one.
 pub(super) const ANNOUNCEMENT: u64 = 1 << 63;
@@ -44,10 +47,16 @@ pub(super) const HEARTBEAT: Duration = Duration::from_secs(1);
 pub(super) const CLIENT_TIMEOUT: Duration = Duration::from_secs(8);
 /// Longer than the client's by more than a heartbeat, so that the client gives up first.
 pub(super) const SERVER_TIMEOUT: Duration = Duration::from_secs(10);
+/// How long a server waits for a peer that is silent, or whose answer comes no nearer.
+pub(super) const PEER_TIMEOUT: Duration = Duration::from_secs(4);
+pub(super) const LOGIN_TIMEOUT: Duration = Duration::from_secs(20);
+
+/// What a server says.
+pub(super) type Input = BufReader<TimedReader<UnixStream>>;
 
 /// Input that fails with `TimedOut` when nothing arrives for a while.
 pub(super) struct TimedReader<R> {
-    source: R,
+    pub source: R,
     pub timeout: Duration,
 }
 

@@ -18,12 +18,19 @@ pub struct Arguments {
     /// Refuse every path outside this directory, and follow no symlink below it
     #[arg(long, value_name = "DIR", value_hint = ValueHint::DirPath)]
     restrict: Option<PathBuf>,
+
+    /// Open no backend, and only let another host forward to one that a mount is using
+    #[arg(long)]
+    peers_only: bool,
 }
 
 const EXAMPLES: &str = "\
 Examples:
   In ~/.ssh/authorized_keys, to let a key use backends in one directory and do nothing else:
-  restrict,command=\"mubfs serve --restrict /srv/mubfs\" ssh-ed25519 AAAA...";
+  restrict,command=\"mubfs serve --restrict /srv/mubfs\" ssh-ed25519 AAAA...
+
+  For the key of another host of a pool that is mounted with -o forward:
+  restrict,command=\"mubfs serve --peers-only --restrict /srv/mubfs\" ssh-ed25519 AAAA...";
 
 pub fn run(arguments: Arguments) -> Result<Exit> {
     if io::stdin().is_terminal() {
@@ -33,7 +40,11 @@ pub fn run(arguments: Arguments) -> Result<Exit> {
     }
     let input = io::stdin().as_fd().try_clone_to_owned();
     let output = io::stdout().as_fd().try_clone_to_owned();
-    mubfs_backends::serve(
+    let serve = match arguments.peers_only {
+        true => mubfs_backends::serve_peers,
+        false => mubfs_backends::serve,
+    };
+    serve(
         input.during("use standard input")?,
         output.during("use standard output")?,
         arguments.restrict.as_deref(),
