@@ -167,7 +167,7 @@ impl Session {
             }
             Forward::Spread(overwrite) => station.spread(overwrite)?.into(),
             Forward::Assemble(frame, parts) => station.assemble(frame, parts)?.into(),
-            Forward::Rebuild(_order) => crate::forward::Rebuilt::default().into(),
+            Forward::Rebuild(order) => station.rebuild(order)?.into(),
         })
     }
 
