@@ -12,8 +12,6 @@ mod directory;
 pub mod disk;
 mod epoch;
 mod error;
-#[doc(hidden)]
-pub mod forward;
 mod frame;
 mod geometry;
 mod host;
@@ -30,7 +28,7 @@ pub use backend::{
     Sweep, SweepStep,
 };
 #[doc(hidden)]
-pub use backend::{Checked, Guess, Omitted};
+pub use backend::{Checked, Guess, Omitted, forward};
 pub use bitwise::{bits, xor_into};
 pub use changes::{Change, Changes, ChangesBuilder};
 pub use directory::DirectorySite;

@@ -5,6 +5,7 @@
 mod absence;
 mod damage;
 mod deferred;
+mod forwarding;
 mod hang;
 mod index;
 mod kill;

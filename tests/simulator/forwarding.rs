@@ -3,6 +3,7 @@
 use kit::PAGE;
 use mubfs::pool::{Access, State, UpdateTraffic};
 
+use crate::helpers::rebuild;
 use crate::network::{MISHAPS, Mishap};
 use crate::rig::{FOUR_TWO, Layout, Rig, SIX_THREE};
 use crate::run::{Outcome, Run};
@@ -157,5 +158,19 @@ fn power_may_fail_at_any_point_of_a_forwarded_commit() {
         if !has_crashed {
             return assert!(changes >= 12);
         }
+    }
+}
+
+#[test]
+fn a_target_fetches_from_its_helpers_and_the_daemon_makes_up_for_failed_links() {
+    for odds in [None, Some(4)] {
+        let mut rig = Rig::forwarding(FOUR_TWO, 1);
+        rig.commit(FILE, 0..40 * rig.stripe_bytes());
+        rig.machine().links.faults = odds.map(|odds| (odds, &MISHAPS[..]));
+        let traffic = rebuild(&mut rig, &[3]);
+        let is_all_forwarded = traffic.forwarded_bytes == traffic.downloaded_bytes;
+        assert_eq!(is_all_forwarded, odds.is_none(), "{traffic:?}");
+        assert_eq!(rig.counted("order left undone") == 0, odds.is_none());
+        rig.verify_whole();
     }
 }

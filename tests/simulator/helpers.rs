@@ -10,7 +10,7 @@ use crate::rig::{FOUR_TWO, LARGE_PAGES, Layout, Rig, SIX_THREE, THREE_THREE};
 use crate::scenes::{FILE, SEGMENT};
 
 /// Rebuilds blank drives.
-fn rebuild(rig: &mut Rig, lost: &[usize]) -> RepairTraffic {
+pub fn rebuild(rig: &mut Rig, lost: &[usize]) -> RepairTraffic {
     rig.unmount().unwrap();
     lost.iter().for_each(|drive| rig.wipe(*drive));
     rig.mount(Access::ReadWrite).unwrap();

@@ -1,7 +1,9 @@
 //! Mounting backends that copy on write, or that were copied and have holes.
 
+use std::time::Duration;
+
 use kit::PAGE;
-use mubfs::pool::Access;
+use mubfs::pool::{Access, State};
 
 use crate::file::Fate;
 use crate::machine::Trap;
@@ -57,4 +59,15 @@ fn a_copy_has_durably_filled_its_holes_before_its_ballast_is_whole() {
         rig.drive(0).volume.file(SEGMENT).pages,
         original[SEGMENT].pages
     );
+}
+
+#[test]
+fn a_slow_drive_is_not_faulted_while_its_segments_are_checked_for_holes() {
+    let mut rig = Rig::filled(FOUR_TWO_SMALL, 1);
+    rig.commit(FILE, 0..200 * rig.stripe_bytes());
+    rig.unmount().unwrap();
+    rig.drive(0).volume.put("ballast", None, false);
+    rig.drive(0).delay = Duration::from_millis(120);
+    rig.mount(Access::ReadWrite).unwrap();
+    assert_eq!(rig.pool().status().state, State::Healthy);
 }

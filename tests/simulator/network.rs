@@ -6,7 +6,7 @@ use std::sync::{Arc, OnceLock, Weak};
 
 use mubfs_backends::forward::{
     Contact, Forwarder, FramePart, Later, Network, Overwrite, Parcel, ParcelDigest, Peer, PeerLink,
-    Receipt, Station,
+    RebuildOrder, Rebuilt, Receipt, Station,
 };
 use mubfs_backends::{Backend, BackendError, Column, Frame, LabelId, LogState, Pages, Read, TxnId};
 
@@ -132,6 +132,21 @@ impl Forwarder for Host {
             None => "frame refused",
         });
         Ok(state)
+    }
+
+    fn rebuild(&self, order: &RebuildOrder) -> Answer<Rebuilt> {
+        let rebuilt = self.station().rebuild(order)?;
+        let mut machine = self.machine.lock();
+        if !rebuilt.written.is_empty() {
+            machine.count(format!("order to {:?}", order.method));
+        }
+        if rebuilt.written.len() < order.stripes.len() {
+            machine.count("order left undone");
+        }
+        if order.helpers.iter().any(|own| own.supplied.is_some()) {
+            machine.count("order with a supplied helper");
+        }
+        Ok(rebuilt)
     }
 }
 

@@ -1,6 +1,7 @@
 //! The `Site` and `Backend` traits, and the types of their requests and answers.
 
 pub(crate) mod compat;
+pub mod forward;
 mod guess;
 mod patch;
 
@@ -12,10 +13,10 @@ use std::time::Duration;
 use borsh::{BorshDeserialize, BorshSerialize};
 
 use self::compat::no_arrays;
+use self::forward::Forwarder;
 pub use self::guess::{Checked, Guess, Omitted};
 pub use self::patch::Patch;
 use crate::error::Result;
-use crate::forward::Forwarder;
 use crate::{
     ArrayId, BackendError, Chain, Changes, Column, Epoch, Frame, GroupId, Label, LabelId,
     PAGE_BYTES, Shape, StripeRef, TxnId,

@@ -54,9 +54,7 @@ pub trait Forwarder: Send + Sync {
     /// Fetches from the order's helpers, and writes this backend's columns as `Backend::write_columns` would.
     /// A helper that fails only leaves stripes undone, and waiting for one counts as progress. Several
     /// calls may be under way at once.
-    fn rebuild(&self, _order: &RebuildOrder) -> Result<Rebuilt> {
-        Ok(Rebuilt::default())
-    }
+    fn rebuild(&self, order: &RebuildOrder) -> Result<Rebuilt>;
 }
 
 /// A peer's answer that is still on its way. Calling this waits for it, for a bounded time.
