@@ -198,6 +198,21 @@ fn a_stripe_that_needs_an_absent_backend_is_not_updated_in_place() {
 }
 
 #[test]
+fn a_forwarded_write_is_moved_if_its_stripe_turns_out_to_be_fragile() {
+    let mut rig = Rig::filled(FOUR_TWO_SMALL, 1);
+    rig.machine().links.is_on = true;
+    rig.remount(Access::ReadWrite);
+    (4..6).for_each(|drive| rig.send_away(drive));
+    rig.drive(0).volume.file(SEGMENT).rot(FIRST_BLOCK, 1);
+    // The second page is forwarded. Only then does the first show that the stripe is damaged.
+    rig.commit(FILE, 0..2 * PAGE);
+    assert_eq!(rig.counted("block left to the daemon"), 1);
+    rig.calm_all();
+    rig.catch_up();
+    rig.verify();
+}
+
+#[test]
 fn an_update_fails_if_a_backend_that_its_stripe_needs_fails_in_the_commit() {
     for has_fresh_stripe in [false, true] {
         let mut rig = Rig::filled(FOUR_TWO_SMALL, 1);

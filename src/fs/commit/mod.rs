@@ -58,7 +58,7 @@ enum Intake {
 #[derive(Default)]
 struct Current {
     intake: Intake,
-    /// The blocks that were staged since old pages were last read, and their pages that have to move.
+    /// The blocks that it has been given, and those of their pages that have to move.
     staged: Vec<Staged>,
     refused: Vec<PageAddress>,
     /// Whether scattered overwrites filled its last buffer with no sync among them, so that more are likely to follow.

@@ -40,8 +40,8 @@ pub(super) fn relocate_refused(
             }
         }
         state.check()?;
-        *staged = state.irrevocably(|state| stage(state, transaction))?;
-        state.sharing.transferred.clear();
+        // The earlier blocks stay listed. If one was forwarded, its old pages are only read now, and may be refused.
+        staged.extend(state.irrevocably(|state| stage(state, transaction))?);
         refused.clear();
         *refused = transaction.prepare()?;
     }
