@@ -10,13 +10,18 @@ use crate::sshd::Remote;
 
 const FILE_BYTES: usize = 12 << 20;
 
-/// A mounted pool with one file, whose connections are copied to files.
-fn metered(backends: usize, flags: &[&str]) -> Remote {
-    let mut remote = Remote::blank(backends);
+/// Copies the daemon's connections to files.
+pub fn meter(remote: &mut Remote) {
     let (ssh, sent, fetched) = (remote.ssh(), remote.file("sent"), remote.file("fetched"));
     remote.wrap(&format!(
         "tee -a {sent:?} | {ssh} \"$@\" | tee -a {fetched:?}"
     ));
+}
+
+/// A mounted pool with one file, whose connections are copied to files.
+fn metered(backends: usize, flags: &[&str]) -> Remote {
+    let mut remote = Remote::blank(backends);
+    meter(&mut remote);
     remote.create_and_mount(flags);
     write_synced(&remote.pool.path("file"), &noise(1, FILE_BYTES));
     // So that no old page is at hand in any cache.
@@ -25,13 +30,13 @@ fn metered(backends: usize, flags: &[&str]) -> Remote {
     remote
 }
 
-fn counts(remote: &Remote) -> [u64; 2] {
+pub fn counts(remote: &Remote) -> [u64; 2] {
     ["sent", "fetched"].map(|name| fs::metadata(remote.file(name)).unwrap().len())
 }
 
 /// Asserts that the bytes sent and fetched since `before` are `least`, plus at most this many
 /// percent and `extra_bytes`.
-fn assert_traffic(
+pub fn assert_traffic(
     remote: &Remote,
     before: [u64; 2],
     least: [u64; 2],
