@@ -38,7 +38,9 @@ def parse_arguments() -> argparse.Namespace:
     add_common_arguments(parser)
     parser.add_argument("--rounds", type=int, default=3, choices=range(1, 100), metavar="N")
     parser.add_argument("--once", nargs="+", default=[], help="slow peers to run in the first round only")
-    parser.add_argument("--peers", nargs="+", choices=[*VARIANTS, "mubfs-snapshots", *PACKAGES])
+    parser.add_argument(
+        "--peers", nargs="+", choices=[*VARIANTS, "mubfs-snapshots", link.FORWARDING, *PACKAGES]
+    )
     parser.add_argument("--jobs", nargs="+", help="run only these, after the sequential write that they need")
     parser.add_argument("--chart", type=Path, help="where to save an SVG chart")
     parser.add_argument("--from-json", type=Path, help="report saved results instead of measuring")
@@ -57,6 +59,13 @@ def parse_arguments() -> argparse.Namespace:
         metavar="MIB",
         help=f"instead, rebuild and overwrite a file of this size behind {link.MEGABITS_PER_SECOND} Mbit/s",
     )
+    parser.add_argument(
+        "--layouts",
+        nargs="+",
+        choices=link.LAYOUTS,
+        default=link.DEFAULT_LAYOUTS,
+        help="for --link: one server behind one link, also with a backend away or two local, or a switch",
+    )
     modes.add_argument(
         "--hard-disks", action="store_true", help="instead, run jobs on a model of six hard disks"
     )
@@ -69,8 +78,10 @@ def parse_arguments() -> argparse.Namespace:
     if arguments.link is not None:
         if arguments.link < 1:
             parser.error("--link takes a size of at least 1 MiB")
-        if local := set(arguments.peers) - {*VARIANTS, "gluster"}:
+        if local := set(arguments.peers) - {*VARIANTS, link.FORWARDING, "gluster"}:
             parser.error(f"--link cannot run {' or '.join(sorted(local))}")
+    elif link.FORWARDING in arguments.peers:
+        parser.error(f"{link.FORWARDING} needs --link")
     return arguments
 
 
@@ -142,7 +153,7 @@ def count_scattered(arguments: argparse.Namespace, work: Path) -> report.Samples
 def measure_link(arguments: argparse.Namespace, work: Path) -> report.Samples:
     packages = [package for name in arguments.peers for package in PACKAGES.get(name, [])]
     binary = host.prepare([*link.PACKAGES, *packages], arguments.binary)
-    return link.measure(arguments.peers, VARIANTS, arguments.link, work, binary)
+    return link.measure(arguments.peers, VARIANTS, arguments.layouts, arguments.link, work, binary)
 
 
 def measure_hard_disks(arguments: argparse.Namespace, work: Path) -> report.Samples:

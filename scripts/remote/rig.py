@@ -16,7 +16,9 @@ BACKENDS = 6
 
 
 class Rig:
-    def __init__(self, stack: ExitStack, binary: Path, parent: Path = Path("/var/tmp")) -> None:
+    def __init__(
+        self, stack: ExitStack, binary: Path, parent: Path = Path("/var/tmp"), backends: int = BACKENDS
+    ) -> None:
         self.stack = stack
         self.root = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="mubfs-", dir=parent)))
         self.mountpoint = self.root / "mnt"
@@ -24,7 +26,7 @@ class Rig:
         self.binary = self.root / "mubfs"
         self.binary.symlink_to(binary)
         self.mountpoint.mkdir()
-        self.backends = [self.root / f"b{index}" for index in range(BACKENDS)]
+        self.backends = [self.root / f"b{index}" for index in range(backends)]
         self.urls: list[str] = []
         self.daemon: int | None = None
         for key in ("host_key", "key"):
@@ -38,6 +40,9 @@ class Rig:
             f"{self.root}/key",
             f"-oUserKnownHostsFile={self.root}/known_hosts",
         ]
+        # Callers adapt `ssh` to the client's network.
+        self.ssh_between_hosts = shlex.join(self.ssh)
+        self.mount_options: list[str] = []
         stack.callback(self.clear_mount)
 
     def start_sshd(self, address: str, port: int, prefix: list[str]) -> None:
@@ -50,7 +55,7 @@ class Rig:
             f"PidFile={pid_file}",
             "StrictModes=no",
             "LogLevel=ERROR",
-            f"SetEnv=HOME={self.root} PATH={self.root}:/usr/bin:/bin",
+            f'SetEnv=HOME={self.root} PATH={self.root}:/usr/bin:/bin "MUBFS_RSH={self.ssh_between_hosts}"',
         ]
         options = [f"-o{setting}" for setting in settings]
         sshd = subprocess.Popen([*prefix, "/usr/sbin/sshd", "-D", "-f", "/dev/null", *options])
@@ -71,7 +76,8 @@ class Rig:
         return report
 
     def mount(self) -> None:
-        self.mubfs("mount", "-o", f"log={self.log}", *self.urls, self.mountpoint)
+        options = ",".join([f"log={self.log}", *self.mount_options])
+        self.mubfs("mount", "-o", options, *self.urls, self.mountpoint)
         self.daemon = os.pidfd_open(self.report("status")["pid"])
 
     def unmount(self) -> None:
