@@ -100,7 +100,9 @@ def measure_peer(peer: Linked, file_bytes: int) -> dict[str, Sample]:
     write(peer, expected, {offset: rng.randbytes(MIB) for offset in range(0, file_bytes, MIB)})()
     for index in range(peer.layout.away):
         peer.lose(peer.layout.backends - 1 - index)
-    samples = {"Rebuild": measure_rebuild(peer, file_bytes)}
+    # While another brick is away, GlusterFS's client answers a request to heal with ENOTCONN.
+    can_rebuild = isinstance(peer, LinkedMubfs) or not peer.layout.away
+    samples = {"Rebuild": measure_rebuild(peer, file_bytes)} if can_rebuild else {}
     for job, (size, part) in OVERWRITES.items():
         offsets = rng.sample(range(0, file_bytes, size), int(file_bytes * part) // size)
         peer.settle()
