@@ -10,6 +10,7 @@ use mubfs_backends::{BackendError, GroupId};
 use parking_lot::{Mutex, MutexGuard};
 
 use super::Parts;
+use super::ahead::TargetRoom;
 use super::courtesy::Courtesy;
 use super::heal::Healer;
 use super::series::Series;
@@ -31,6 +32,7 @@ pub(super) struct Turn {
     /// When the first work was done that is not durable yet.
     unsaved_since: Option<Instant>,
     saves: usize,
+    room: TargetRoom,
     /// Whether the caller has asked for forwarding, whatever the pool was opened with.
     forwards: bool,
 }
@@ -144,7 +146,10 @@ impl CatchUp {
         match next {
             Some(_) => courtesy.give_way(),
             None => {
-                (turn.unsaved_since, turn.saves) = (None, 0);
+                *turn = Turn {
+                    forwards: turn.forwards,
+                    ..Turn::default()
+                };
                 self.make_current(&targets)?;
             }
         }
@@ -165,6 +170,7 @@ impl CatchUp {
         let mut from = targets.iter().map(reached).min().unwrap_or_default();
         loop {
             turn.unsaved_since.get_or_insert_with(Instant::now);
+            turn.room.provide(&self.parts, targets, from)?;
             let Some(next) = series.add_batch(from)? else {
                 return Ok((None, series.finish()?));
             };

@@ -16,6 +16,7 @@
 //! writer's and those below it. Nothing is locked under the counters or the progress.
 
 mod admit;
+mod ahead;
 mod batch;
 mod catch_up;
 mod check;

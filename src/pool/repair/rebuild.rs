@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use mubfs_backends::{Behind, Column, Contents, Label, LabelId, Site, Start};
 
+use super::ahead::warm_helpers;
 use super::catch_up::Turn;
 use super::targets::TargetSite;
 use super::{Parts, Repair};
@@ -169,6 +170,9 @@ impl Repair {
     }
 
     fn admit_targets(&self, pairs: &[(Column, TargetSite)]) -> Result<Vec<Arc<Member>>> {
+        if let [(column, _)] = pairs {
+            warm_helpers(&self.parts, *column)?;
+        }
         let newcomers = pairs
             .iter()
             .map(|(column, target)| self.format_target(*column, target));
