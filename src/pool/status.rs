@@ -86,6 +86,10 @@ pub struct BackendStatus {
     /// The columns and frames that it has been sent since then.
     #[serde(default)]
     pub written_bytes: u64,
+    /// Changes whenever those two counts start from zero.
+    #[serde(default)]
+    #[doc(hidden)]
+    pub join_number: u64,
     /// Whether it is out of use because this machine's file permissions keep the pool's user from it.
     #[serde(default)]
     pub denied: bool,

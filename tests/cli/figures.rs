@@ -119,6 +119,19 @@ fn a_reset_starts_the_counts_anew_and_leaves_those_of_monitors_alone() {
 }
 
 #[test]
+fn a_backend_that_joins_again_after_a_reset_counts_from_its_return() {
+    let mut rig = pool_with_a_file();
+    rig.online("stats", &["--reset"]).succeeds();
+    rig.take_away(0);
+    rig.wait_for_state("degraded");
+    rig.bring_back(0);
+    rig.wait_for_state("healthy");
+    rig.write("larger", 40 * MIB);
+    let sent = number(&rig.json("stats")["backends"][0]["written_bytes"]);
+    assert!(sent >= 10.0 * MIB as f64, "{sent}");
+}
+
+#[test]
 fn a_small_disk_is_rebuilt_as_plan_says_and_with_less_than_decoding() {
     let sizes = [64, 64, 64, 64, 64, 32];
     // Decoding fetches four whole columns for one that is little more than parity.

@@ -71,6 +71,19 @@ fn six_hosts_forward_over_one_login_for_each_link_and_leave_no_process() {
 }
 
 #[test]
+fn a_key_that_is_tied_to_the_server_answers_the_command_that_status_advises() {
+    let remote = Remote::blank(2);
+    remote.authorise(Some("mubfs serve --peers-only --restrict $HOME"));
+    let command = format!(
+        "{} -n -p {} 127.0.0.1 mubfs --version",
+        remote.ssh(),
+        remote.port
+    );
+    let version = format!("mubfs {}\n", env!("CARGO_PKG_VERSION"));
+    assert_eq!(remote.pool.bash(&command).succeeds().stdout, version);
+}
+
+#[test]
 fn backends_on_one_host_forward_without_a_login() {
     let mut remote = Remote::blank(6);
     remote.authorise(Some("MUBFS_RSH=false mubfs serve --restrict $HOME"));

@@ -10,7 +10,7 @@ use kit::{Rig, Running, delete_tree, run, search_path, start, wait_until};
 pub struct Remote {
     /// Its backends are URLs of `b0`, `b1` and so on in its scratch directory.
     pub pool: Rig,
-    port: u16,
+    pub port: u16,
     sshd: Option<Running>,
 }
 

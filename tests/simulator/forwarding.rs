@@ -101,6 +101,22 @@ fn another_backend_stands_in_for_one_that_is_away() {
 }
 
 #[test]
+fn the_difference_for_an_owner_that_is_catching_up_counts_as_forwarded() {
+    let mut rig = Rig::forwarding(FOUR_TWO, 1);
+    rig.kill();
+    (rig.mount_only(&rig.drives_without(&[2]), Access::ReadWrite)).unwrap();
+    rig.overwrite_blocks();
+    rig.remount(Access::ReadWrite);
+    let traffic = rig.overwrite_blocks();
+    // The stand-in sends the owner a whole block, and keeps its own quarter of one.
+    let block_bytes = rig.filesystem().block_bytes();
+    assert_eq!(
+        traffic.forwarded_bytes,
+        traffic.shipped_bytes + block_bytes * 3 / 4
+    );
+}
+
+#[test]
 fn a_parcel_that_goes_astray_faults_nobody() {
     for mishap in MISHAPS.chunks(1) {
         let mut rig = Rig::forwarding(FOUR_TWO, 1);

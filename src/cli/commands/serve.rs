@@ -1,6 +1,6 @@
 //! `mubfs serve`.
 
-use std::io::{self, IsTerminal};
+use std::io::{self, IsTerminal, Write};
 use std::os::fd::AsFd;
 use std::path::PathBuf;
 
@@ -33,6 +33,11 @@ Examples:
   restrict,command=\"mubfs serve --peers-only --restrict /srv/mubfs\" ssh-ed25519 AAAA...";
 
 pub fn run(arguments: Arguments) -> Result<Exit> {
+    // `status` advises this command for trying a login, and a key that is tied to `serve` ends up here.
+    if std::env::var_os("SSH_ORIGINAL_COMMAND").is_some_and(|own| own == "mubfs --version") {
+        let printed = writeln!(io::stdout(), "mubfs {}", env!("CARGO_PKG_VERSION"));
+        return printed.during("print the version").map(|()| Exit::Done);
+    }
     if io::stdin().is_terminal() {
         let advice = "`mubfs serve` talks to another mubfs, which starts it through ssh; \
                       name a backend as ssh://HOST/PATH to use it";

@@ -222,6 +222,7 @@ impl Members {
             slow: member.as_ref().is_some_and(|member| self.is_slow(member)),
             limits_space: false,
             healed_bytes: trouble.healed_bytes,
+            join_number: member.as_ref().map_or(0, |own| own.join_number),
             read_bytes,
             written_bytes,
             deferred_bytes: (member.as_ref()).map_or(0, |member| member.sweeping.deferred_bytes()),

@@ -17,9 +17,13 @@ use super::sites::Opened;
 use super::sweeping::Sweeping;
 use crate::background::Backoff;
 
+static JOINS: AtomicU64 = AtomicU64::new(1);
+
 pub(in crate::pool) struct Member {
     pub label: LabelId,
     pub column: Column,
+    /// Tells it from the same backend's earlier and later times as a member.
+    pub join_number: u64,
     pub site: Arc<dyn Site>,
     pub link: Arc<Link>,
     /// What it lacks. While it lacks anything, it supplies only what has not changed since.
@@ -83,6 +87,7 @@ impl Member {
             reads_until: OnceLock::new(),
             flags: Mutex::default(),
             peering: Mutex::default(),
+            join_number: JOINS.fetch_add(1, Ordering::Relaxed),
             read_bytes: AtomicU64::new(0),
             written_bytes: AtomicU64::new(0),
             live: AtomicBool::new(true),

@@ -41,17 +41,22 @@ impl Writer {
         });
     }
 
-    /// Passes the intact pages that were fetched ahead to `sink`, and returns the bytes fetched.
+    /// Passes the intact pages that were fetched ahead to `sink`, unless they are out of date. Returns the
+    /// bytes fetched.
     pub(super) fn take_expected(&self, mut sink: impl FnMut(PageAddress, &[u8])) -> u64 {
-        let expected = self.expected.lock().take();
         let Some(Expected {
-            requests, pending, ..
-        }) = expected.filter(|own| own.at == self.members.committed())
+            at,
+            requests,
+            pending,
+        }) = self.expected.lock().take()
         else {
             return 0;
         };
+        let is_current = at == self.members.committed();
         let mut pass_on = |request: usize, page, bytes: &[u8]| {
-            sink(self.addresses.address(requests[request].block, page), bytes)
+            if is_current {
+                sink(self.addresses.address(requests[request].block, page), bytes);
+            }
         };
         (self.reader.take_answers(pending, &requests, &mut pass_on)).fetched_bytes
     }

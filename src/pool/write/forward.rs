@@ -75,12 +75,10 @@ impl<'a> Spreading<'a> {
         });
         let mut pieces = Vec::new();
         for (spreaders, own) in columns.values() {
-            pieces.extend(
-                cut(own)
-                    .into_iter()
-                    .zip(spreaders.iter().cycle())
-                    .enumerate(),
-            );
+            // Stand-ins also take turns from one commit to the next.
+            let first = writer.members.committed().0 as usize % spreaders.len().max(1);
+            let turns = spreaders.iter().cycle().skip(first);
+            pieces.extend(cut(own).into_iter().zip(turns).enumerate());
         }
         // The columns take turns, since a backend's queue holds only so many.
         pieces.sort_by_key(|(number, _)| *number);
@@ -245,9 +243,8 @@ fn count(
                 traffic.client_fetched_bytes += bytes;
                 spreader.count_read(bytes as usize);
             }
-            FramePart::Held { .. } if recipient.column == owner => {}
             FramePart::Held { .. } => {
-                traffic.shipped_bytes += bytes;
+                traffic.shipped_bytes += bytes * u64::from(recipient.column != owner);
                 traffic.forwarded_bytes += bytes * u64::from(recipient.label != spreader.label);
             }
         }

@@ -26,12 +26,12 @@ pub fn apply(mut report: Report) -> Report {
     report.stats = stats_since(&report.stats, &reset.stats);
     for now in &mut report.status.backends {
         // A backend that has left and joined again has started from zero.
-        if let Some(then) = reset.backends.iter().find(|then| then.id == now.id)
-            && now.read_bytes >= then.read_bytes
-            && now.written_bytes >= then.written_bytes
+        let mut earlier = reset.backends.iter();
+        if let Some(then) =
+            earlier.find(|then| (&then.id, then.join_number) == (&now.id, now.join_number))
         {
-            now.read_bytes -= then.read_bytes;
-            now.written_bytes -= then.written_bytes;
+            now.read_bytes = now.read_bytes.saturating_sub(then.read_bytes);
+            now.written_bytes = now.written_bytes.saturating_sub(then.written_bytes);
         }
     }
     report

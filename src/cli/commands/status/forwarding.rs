@@ -11,6 +11,7 @@ use crate::common::output::{counted, json_path, shell_word, shell_words};
 
 const REMEDY: &str = "\
 Each command makes one such login by hand, shows what is wrong, and lets you accept a new host key.
+It prints the version of mubfs once the login works. Use a key that gives you a shell on the first host.
 remote.md says how to set up the keys. A link that is mended is in use again within a minute.";
 
 fn index_of(status: &Status, path: &[u8]) -> Option<usize> {
@@ -35,7 +36,7 @@ fn login_command(link: &BrokenLink, rsh: Option<OsString>) -> Option<String> {
     let given = shlex::bytes::split(rsh.unwrap_or_default().as_bytes()).unwrap_or_default();
     let mut words = Vec::from_iter(given.iter().map(|word| OsStr::from_bytes(word)));
     words.extend(words.is_empty().then_some(OsStr::new("ssh")));
-    // The first host's shell reads this again. With no input, a key that is tied to `mubfs serve` ends at once.
+    // The first host's shell reads this again.
     let there = format!("ssh -n {} mubfs --version", shell_word(to));
     words.extend([OsStr::new("-t"), from, OsStr::new(&there)]);
     Some(shell_words(words))
