@@ -58,8 +58,8 @@ fn spare_access_time(descriptor: &OwnedFd) {
 }
 
 #[derive(Clone)]
-struct HostDisk {
-    path: PathBuf,
+pub(crate) struct HostDisk {
+    pub path: PathBuf,
 }
 
 impl Disk for HostDisk {

@@ -11,10 +11,6 @@ use crate::error::{During, Result};
 use crate::geometry::PAGE;
 
 impl OpenRun {
-    pub fn entries_bytes(&self) -> u64 {
-        self.table.iter().map(|own| u64::from(own.bytes)).sum()
-    }
-
     /// Takes the last entry out of the table in memory, and those before it up to `bytes` in all.
     /// Returns the least of their keys.
     pub fn cut(&mut self, bytes: u64) -> Result<Vec<u8>> {

@@ -1,4 +1,4 @@
-//! Merges sorted metadata from several sources, holding one batch of each.
+//! Merges sorted metadata from several sources, holding one batch of each that it has reached.
 
 use std::cmp::Ordering;
 use std::collections::BinaryHeap;
@@ -8,16 +8,48 @@ use crate::error::Result;
 use crate::{Change, Changes};
 
 /// Batches in ascending key order.
-pub type Source = Box<dyn Iterator<Item = Result<Changes>>>;
+pub type Batches = Box<dyn Iterator<Item = Result<Changes>>>;
+
+pub struct Source {
+    /// It is opened once the merge has come to this key.
+    pub least_key: Vec<u8>,
+    pub open: Box<dyn FnOnce() -> Result<Batches>>,
+}
+
+impl Source {
+    /// At most one batch, which is in memory.
+    pub fn of(batch: Option<Changes>) -> Source {
+        Source {
+            least_key: Vec::new(),
+            open: Box::new(|| Ok(Box::new(batch.into_iter().map(Ok)))),
+        }
+    }
+}
 
 struct Cursor {
-    source: Source,
+    batches: Batches,
     age: usize,
     batch: Changes,
     offset: usize,
 }
 
 impl Cursor {
+    /// A cursor at the first entry from `from` on, if there is one.
+    fn open(source: Source, age: usize, from: &[u8]) -> Result<Option<Cursor>> {
+        let mut cursor = Cursor {
+            batches: (source.open)()?,
+            age,
+            batch: Changes::default(),
+            offset: 0,
+        };
+        while cursor.advance()? {
+            if cursor.change().0 >= from {
+                return Ok(Some(cursor));
+            }
+        }
+        Ok(None)
+    }
+
     fn change(&self) -> Change<'_> {
         self.batch.entry_at(self.offset).unwrap_or_default().0
     }
@@ -28,7 +60,7 @@ impl Cursor {
             self.offset = next;
         }
         while self.offset == self.batch.as_bytes().len() {
-            let Some(batch) = self.source.next() else {
+            let Some(batch) = self.batches.next() else {
                 return Ok(false);
             };
             (self.batch, self.offset) = (batch?, 0);
@@ -66,23 +98,18 @@ pub(super) fn merge(
     mut visit: impl FnMut(Change<'_>, usize) -> Result<bool>,
 ) -> Result<()> {
     let count = sources.len();
-    let mut heap = BinaryHeap::with_capacity(sources.len());
-    for (age, source) in sources.into_iter().rev().enumerate() {
-        let mut cursor = Cursor {
-            source,
-            age,
-            batch: Changes::default(),
-            offset: 0,
-        };
-        while cursor.advance()? {
-            if cursor.change().0 >= from {
-                heap.push(cursor);
-                break;
-            }
+    let mut unopened = Vec::from_iter(sources.into_iter().rev().enumerate());
+    unopened.sort_by(|(_, left), (_, right)| right.least_key.cmp(&left.least_key));
+    let (mut heap, mut previous) = (BinaryHeap::<Cursor>::new(), None::<Vec<u8>>);
+    loop {
+        while let Some((age, source)) = unopened
+            .pop_if(|(_, own)| (heap.peek()).is_none_or(|next| *own.least_key <= *next.change().0))
+        {
+            heap.extend(Cursor::open(source, age, from)?);
         }
-    }
-    let mut previous: Option<Vec<u8>> = None;
-    while let Some(mut cursor) = heap.peek_mut() {
+        let Some(mut cursor) = heap.peek_mut() else {
+            break;
+        };
         let change = cursor.change();
         if previous.as_deref() < Some(change.0) {
             change.0.clone_into(previous.get_or_insert_default());

@@ -7,6 +7,7 @@ use std::sync::atomic::Ordering;
 
 use super::Metadata;
 use super::merge::merge;
+use super::series::{checkpoint_runs, series_start};
 use crate::Changes;
 use crate::changes::{MAX_VALUE_BYTES, entry_bytes};
 use crate::directory::superblock::{RunRef, total_bytes};
@@ -55,7 +56,7 @@ impl Metadata {
         let most_bytes = (spare_bytes / 6).max(self.cx.shape.ballast_bytes() / 4);
         let mut deleted = Vec::from_iter(deleted_keys(changes));
         if runs.is_empty()
-            || bytes_from(1) >= most_bytes
+            || bytes_from(checkpoint_runs(&self.cx, runs)) >= most_bytes
             || self.frees_much(runs, &mut deleted, free_bytes)
         {
             return Ok(0);
@@ -63,9 +64,12 @@ impl Metadata {
         // A deletion counts as the space that it frees, so that many of them pull older runs into the
         // merge.
         let (mut kept, mut bytes) = (runs.len(), new_bytes + DELETED_BYTES * deleted.len() as u64);
-        while kept > 0 && runs[kept - 1].bytes <= bytes.saturating_mul(2) {
-            kept -= 1;
-            bytes = bytes.saturating_add(runs[kept].bytes);
+        while kept > 0
+            && let start = series_start(&self.cx, runs, kept - 1)
+            && let series_bytes = total_bytes(&runs[start..kept])
+            && series_bytes <= bytes.saturating_mul(2)
+        {
+            (kept, bytes) = (start, bytes.saturating_add(series_bytes));
         }
         Ok(kept)
     }

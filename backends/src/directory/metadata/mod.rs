@@ -1,15 +1,17 @@
-//! The backend's full copy of the metadata, as an LSM tree: one large *checkpoint* run, and a *journal*
-//! of smaller, newer ones.
+//! The backend's full copy of the metadata, as an LSM tree: one large *checkpoint*, and a *journal*
+//! of smaller, newer parts. Each part is a series of runs, and only a large one has more than one run.
 //!
-//! A fold adds a run, and merges it with the older ones that are not much larger. So the journal stays
-//! a few runs long, and is merged into the checkpoint once the two are of similar size.
+//! A fold adds a series, and merges it with the older ones that are not much larger. So the journal stays
+//! a few series long, and is merged into the checkpoint once the two are of similar size.
 //!
-//! Locks: `import`, then `scanning`, then those of the folders below.
+//! Locks: `import`, then `scanning`, then those of the folders below. Nothing is locked under `spans`.
 
 mod cut;
 mod merge;
 mod merging;
 mod run;
+mod series;
+mod spans;
 mod trim;
 
 use std::sync::Arc;
@@ -20,8 +22,10 @@ use parking_lot::{Mutex, RwLock};
 use self::merge::{Source, merge};
 pub use self::merging::Merging;
 use self::merging::deleted_keys;
-use self::run::{OpenRun, RunWriter};
-use crate::directory::files::{BALLAST, Context, METADATA, Progress, numbered};
+use self::run::OpenRun;
+use self::series::SeriesWriter;
+use self::spans::Spans;
+use crate::directory::files::{BALLAST, Context, METADATA, Progress};
 use crate::directory::log::Log;
 use crate::directory::space::HostSpace;
 use crate::directory::superblock::{RunRef, Superblock, Superblocks, total_bytes};
@@ -35,7 +39,7 @@ const SCAN_BYTES: usize = 4 << 20;
 /// Its entries may be of any transaction committed since it began. That is safe because the runs that
 /// folds add meanwhile take precedence, and have the newest value of every key changed since.
 struct Import {
-    writer: RunWriter,
+    writer: SeriesWriter,
     /// How many of the oldest runs it replaces.
     replaces: usize,
     last_key: Option<Vec<u8>>,
@@ -46,11 +50,12 @@ pub struct Metadata {
     superblock: Arc<Superblocks>,
     log: Arc<Log>,
     space: Arc<HostSpace>,
-    /// How many deletions folds have met since the metadata was last one run.
+    /// How many deletions folds have met since the metadata was last one series.
     unmerged_deletions: AtomicU64,
     import: Mutex<Option<Import>>,
     /// Held for reading while runs are read, so that none is removed meanwhile.
     scanning: RwLock<()>,
+    spans: Spans,
 }
 
 impl Metadata {
@@ -63,6 +68,7 @@ impl Metadata {
             unmerged_deletions: AtomicU64::default(),
             import: Mutex::default(),
             scanning: RwLock::default(),
+            spans: Spans::default(),
         }
     }
 
@@ -71,13 +77,12 @@ impl Metadata {
     }
 
     fn sources(&self, runs: &[RunRef], changes: &[Changes], from: &[u8]) -> Result<Vec<Source>> {
-        let runs = (runs.iter()).map(|run| Ok(OpenRun::new(&self.cx, *run)?.batches(from)));
-        let single = |batch: &Changes| Box::new(std::iter::once(Ok(batch.clone()))) as Source;
-        runs.chain(changes.iter().map(single).map(Ok)).collect()
-    }
-
-    fn new_run(&self) -> Result<RunWriter> {
-        RunWriter::create(&self.cx, self.superblock.new_run_number())
+        let runs = (runs.iter()).map(|run| {
+            self.cx.files.advance();
+            self.spans.source(&self.cx, *run, from)
+        });
+        let batches = changes.iter().cloned().map(Some).map(Source::of);
+        runs.chain(batches.map(Ok)).collect()
     }
 
     fn note_damage<T>(&self, result: Result<T>) -> Result<T> {
@@ -119,12 +124,12 @@ impl Metadata {
         let importing = self.import.lock().as_ref().map(|import| import.replaces);
         let mut kept = (self.runs_to_keep(&runs, changes, merging)?).max(importing.unwrap_or(0));
         let is_checkpoint = kept == 0 && has_metadata && importing.is_none();
-        let merged = self.note_damage(self.write_run(&runs[kept..], changes, is_checkpoint));
-        let run = match merged {
+        let merged = self.note_damage(self.write_merged(&runs[kept..], changes, is_checkpoint));
+        let series = match merged {
             Err(BackendError::Full) if merging == Merging::Due => merged,
             Err(BackendError::Full | BackendError::Damaged(_)) if kept < runs.len() => {
                 kept = runs.len();
-                self.write_run(&[], changes, false)
+                self.write_merged(&[], changes, false)
             }
             other => other,
         }?;
@@ -134,37 +139,32 @@ impl Metadata {
             _ => _ = (self.unmerged_deletions).fetch_add(deletions, Ordering::Relaxed),
         }
         runs.truncate(kept);
-        runs.push(run);
+        runs.extend(series);
         Ok(runs)
     }
 
-    fn write_run(&self, old: &[RunRef], new: &[Changes], is_checkpoint: bool) -> Result<RunRef> {
+    fn write_merged(
+        &self,
+        old: &[RunRef],
+        new: &[Changes],
+        is_checkpoint: bool,
+    ) -> Result<Vec<RunRef>> {
         let sources = self.sources(old, new, &[])?;
-        self.fill_run(|writer| {
+        self.fill_series(|series| {
             merge(sources, &[], |change, _| {
                 if change.1.is_some() || !is_checkpoint {
-                    writer.push(change)?;
+                    self.push(series, change)?;
                 }
                 Ok(true)
             })
         })
     }
 
-    /// Makes a run of what `fill` pushes, and removes the file after an error.
-    fn fill_run(&self, fill: impl FnOnce(&mut RunWriter) -> Result<()>) -> Result<RunRef> {
-        let mut writer = self.new_run()?;
-        let name = numbered(METADATA, writer.number);
-        let written = fill(&mut writer).and_then(|()| writer.finish());
-        if written.is_err() {
-            self.cx.files.remove(&name)?;
-        }
-        written
-    }
-
     /// Writes a superblock with `runs` and `change`, and then removes the runs that are no longer listed.
     pub fn publish(&self, runs: Vec<RunRef>, change: impl FnOnce(&mut Superblock)) -> Result<()> {
         let _no_scans = self.scanning.write();
         let mut obsolete = Vec::new();
+        self.spans.keep(&runs);
         self.superblock.update(|superblock| {
             obsolete = std::mem::replace(&mut superblock.runs, runs);
             // A run that was cut keeps its number.
@@ -254,7 +254,7 @@ impl Metadata {
         let Some(import) = self.import.lock().take() else {
             return Ok(());
         };
-        (self.cx.files).remove(&numbered(METADATA, import.writer.number))
+        self.discard_series(import.writer)
     }
 
     /// The caller holds `folding`.
@@ -262,7 +262,7 @@ impl Metadata {
         self.abandon_import()?;
         let replaces = self.superblock.lock().runs.len();
         *self.import.lock() = Some(Import {
-            writer: self.new_run()?,
+            writer: self.begin_series()?,
             replaces,
             last_key: None,
         });
@@ -279,13 +279,13 @@ impl Metadata {
             let ascending = import.last_key.as_deref() < Some(change.0);
             require(ascending, "imported metadata is out of order")?;
             change.0.clone_into(import.last_key.get_or_insert_default());
-            import.writer.push(change)?;
+            self.push(&mut import.writer, change)?;
         }
-        let Some(import) = slot.take_if(|_| scan.next.is_none()) else {
+        let Some(mut import) = slot.take_if(|_| scan.next.is_none()) else {
             return Ok(());
         };
         let mut runs = self.listed_runs();
-        runs.splice(..import.replaces, [import.writer.finish()?]);
+        runs.splice(..import.replaces, self.finish_series(&mut import.writer)?);
         self.publish(runs, |superblock| {
             superblock.has_metadata = true;
             superblock.unfinished.metadata_damaged = false;
@@ -293,3 +293,6 @@ impl Metadata {
         })
     }
 }
+
+#[cfg(test)]
+mod tests;

@@ -1,4 +1,4 @@
-//! A metadata run: an immutable, sorted file. The checkpoint is one, and the journal is several.
+//! A metadata run: an immutable, sorted file. The checkpoint is one series of them, and the journal several.
 //!
 //! Batches come first, then a table with each batch's first key, length and checksum. The
 //! superblock holds the table's checksum, so a file that is not the expected one is damage.
@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use borsh::{BorshDeserialize, BorshSerialize};
 
-use super::merge::Source;
+use super::merge::Batches;
 use crate::checksum::Checksum;
 use crate::directory::files::{Context, METADATA, numbered};
 use crate::directory::superblock::RunRef;
@@ -18,7 +18,6 @@ use crate::{BackendError, Change, Changes, ChangesBuilder, PAGE_BYTES};
 const BATCH_BYTES: usize = 64 << 10;
 /// A batch ends with the entry that fills it.
 const MAX_BATCH_BYTES: u32 = 256 << 10;
-const MAX_TABLE_BYTES: u32 = 64 << 20;
 const PREFETCH_BYTES: u64 = 1 << 20;
 
 #[derive(Clone, BorshSerialize, BorshDeserialize)]
@@ -26,6 +25,22 @@ pub struct BatchRef {
     pub first_key: Vec<u8>,
     pub bytes: u32,
     pub checksum: Checksum,
+}
+
+/// No key of a run lies outside these.
+#[derive(Clone)]
+pub struct KeySpan {
+    pub first: Vec<u8>,
+    /// `None` if it is not known.
+    pub last: Option<Vec<u8>>,
+}
+
+fn first_key(table: &[BatchRef]) -> Vec<u8> {
+    (table.first()).map_or_else(Vec::new, |batch| batch.first_key.clone())
+}
+
+fn last_key(batch: &Changes) -> Option<Vec<u8>> {
+    batch.iter().last().map(|(key, _)| key.to_vec())
 }
 
 /// A run with its table in memory. Any failure to read it is damage.
@@ -47,8 +62,12 @@ impl OpenRun {
             file,
             table,
         };
-        let bytes = run.table_bytes.min(MAX_TABLE_BYTES);
-        let table = open.read_checked(run.bytes, bytes, run.table_checksum)?;
+        // Releases before 0.3 wrote runs of any size, so only the file limits a table.
+        let end = run.bytes.saturating_add(run.table_bytes.into());
+        if !open.file.length().is_ok_and(|length| length >= end) {
+            return Err(damaged());
+        }
+        let table = open.read_checked(run.bytes, run.table_bytes, run.table_checksum)?;
         let table = Vec::try_from_slice(&table).map_err(|_| damaged())?;
         Ok(OpenRun { table, ..open })
     }
@@ -67,8 +86,21 @@ impl OpenRun {
         Changes::parse(&self.read_checked(offset, bytes, batch.checksum)?)
     }
 
+    pub fn entries_bytes(&self) -> u64 {
+        self.table.iter().map(|own| u64::from(own.bytes)).sum()
+    }
+
+    /// Damage to the last batch is left for those who need that batch.
+    pub fn span(&self) -> KeySpan {
+        let read = |last: &BatchRef| self.batch(self.entries_bytes() - u64::from(last.bytes), last);
+        KeySpan {
+            first: first_key(&self.table),
+            last: (self.table.last()).and_then(|last| last_key(&read(last).ok()?)),
+        }
+    }
+
     /// The batches that may hold keys from `from` on.
-    pub fn batches(mut self, from: &[u8]) -> Source {
+    pub fn batches(mut self, from: &[u8]) -> Batches {
         let table = std::mem::take(&mut self.table);
         let after = table.partition_point(|batch| batch.first_key.as_slice() <= from);
         let skipped = after.saturating_sub(1);
@@ -89,11 +121,13 @@ impl OpenRun {
 /// Writes a run. Entries must come in ascending key order.
 pub struct RunWriter {
     cx: Arc<Context>,
-    pub number: u64,
+    number: u64,
     file: Arc<dyn File>,
     batch: ChangesBuilder,
-    table: Vec<BatchRef>,
-    bytes: u64,
+    pub table: Vec<BatchRef>,
+    /// The size of the finished batches, and the last of them.
+    pub bytes: u64,
+    last_batch: Changes,
     /// The last partial page of the batches. To append to a page that it has already stored, the host
     /// would have to read it, and a bad sector would fail the write.
     unwritten: Vec<u8>,
@@ -108,6 +142,7 @@ impl RunWriter {
             batch: ChangesBuilder::default(),
             table: Vec::new(),
             bytes: 0,
+            last_batch: Changes::default(),
             unwritten: Vec::new(),
         })
     }
@@ -144,22 +179,25 @@ impl RunWriter {
             bytes: bytes.len() as u32,
             checksum: self.cx.hasher.checksum(bytes),
         });
+        self.last_batch = batch;
         Ok(())
     }
 
     /// Makes the run and its name durable.
-    pub fn finish(mut self) -> Result<RunRef> {
+    pub fn finish(mut self) -> Result<(RunRef, KeySpan)> {
         self.write_batch()?;
         let table = borsh::to_vec(&self.table).during("encode metadata")?;
         let rest = [&self.unwritten[..], &table].concat();
         (self.file.write(self.unwritten_offset(), &rest)).during("write metadata")?;
         self.cx.files.sync(&*self.file, "metadata")?;
         self.cx.files.sync_names()?;
-        Ok(RunRef {
+        let run = RunRef {
             number: self.number,
             bytes: self.bytes,
             table_bytes: table.len() as u32,
             table_checksum: self.cx.hasher.checksum(&table),
-        })
+        };
+        let (first, last) = (first_key(&self.table), last_key(&self.last_batch));
+        Ok((run, KeySpan { first, last }))
     }
 }

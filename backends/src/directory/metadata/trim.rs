@@ -8,14 +8,15 @@
 use super::Metadata;
 use super::merge::merge;
 use super::run::OpenRun;
+use super::series::count_series;
 use crate::changes::entry_bytes;
 use crate::directory::superblock::RunRef;
 use crate::error::Result;
 use crate::geometry::PAGE;
 use crate::{BackendError, Changes, TxnId};
 
-/// A scan holds a file and a batch for each run.
-const MAX_RUNS: usize = 512;
+/// A scan may hold a file and a batch for each series.
+const MAX_SERIES: usize = 512;
 /// A piece is this much short of whole pages, so that its table fits in the last.
 const TABLE_BYTES: u64 = 128;
 /// One more run may make each copy of the superblock a page longer, and that write must not fail.
@@ -86,7 +87,7 @@ impl Metadata {
         let (mut pages, mut until) = (u64::MAX, None);
         while let runs = self.listed_runs()
             && let Some(place) = runs.iter().position(|run| run.number == number)
-            && runs.len() < MAX_RUNS
+            && count_series(&self.cx, &runs) < MAX_SERIES
             && pages > 0
         {
             pages = pages.min(runs[place].bytes / PAGE + 2);
@@ -113,7 +114,7 @@ impl Metadata {
         let old = runs[place];
         let mut open = OpenRun::new(&self.cx, old)?;
         let key = open.cut(bytes)?;
-        let mut piece = None;
+        let mut piece = Vec::new();
         let written = self.space.sparing(SUPERBLOCK_GROWTH_BYTES, || {
             piece = self.copy_needed(&runs[place..], &key, until, logged)?;
             open.append_table()
@@ -121,7 +122,7 @@ impl Metadata {
         let rest = match written {
             Ok(rest) => rest,
             Err(error) => {
-                piece.map_or(Ok(()), |piece| self.cx.files.remove(&piece.name()))?;
+                self.discard_unlisted(&piece)?;
                 return open.shorten(&old).and(Err(error));
             }
         };
@@ -137,29 +138,29 @@ impl Metadata {
         Ok(key)
     }
 
-    /// Makes a run of the entries of the first of `runs` that nothing supersedes, if there are any.
+    /// Makes a series of the entries of the first of `runs` that nothing supersedes, if there are any.
     fn copy_needed(
         &self,
         runs: &[RunRef],
         from: &[u8],
         until: Option<&[u8]>,
         logged: &Unfolded,
-    ) -> Result<Option<RunRef>> {
+    ) -> Result<Vec<RunRef>> {
         let sources = self.sources(runs, &logged.changes, from)?;
         let mut is_empty = true;
-        let piece = self.fill_run(|writer| {
+        let piece = self.fill_series(|series| {
             merge(sources, from, |change, origin| {
                 self.cx.files.advance();
                 if origin == 0 {
                     is_empty = false;
-                    writer.push(change)?;
+                    self.push(series, change)?;
                 }
                 Ok(until.is_none_or(|until| change.0 < until))
             })
         })?;
         match is_empty {
-            true => self.cx.files.remove(&piece.name()).map(|()| None),
-            false => Ok(Some(piece)),
+            true => self.discard_unlisted(&piece).map(|()| Vec::new()),
+            false => Ok(piece),
         }
     }
 
