@@ -12,6 +12,9 @@ use super::group::FreeSpace;
 pub(super) struct FreeSpaceMap {
     groups: BTreeMap<GroupId, FreeSpace>,
     with_fresh_stripes: BTreeSet<GroupId>,
+    /// Those whose stripes are all fresh.
+    empty: BTreeSet<GroupId>,
+    group_stripes: u32,
     with_blocks: BTreeSet<GroupId>,
     with_gaps: BTreeSet<(u8, GroupId)>,
     /// No group below this is vacant.
@@ -23,6 +26,13 @@ pub(super) struct FreeSpaceMap {
 }
 
 impl FreeSpaceMap {
+    pub fn new(group_stripes: u32) -> FreeSpaceMap {
+        FreeSpaceMap {
+            group_stripes,
+            ..FreeSpaceMap::default()
+        }
+    }
+
     pub fn get(&self, group: GroupId) -> Option<FreeSpace> {
         self.groups.get(&group).copied()
     }
@@ -31,6 +41,9 @@ impl FreeSpaceMap {
         self.unlist(group);
         if free.fresh_stripes > 0 {
             self.with_fresh_stripes.insert(group);
+        }
+        if u32::from(free.fresh_stripes) == self.group_stripes {
+            self.empty.insert(group);
         }
         if free.blocks > 0 {
             self.with_blocks.insert(group);
@@ -47,6 +60,7 @@ impl FreeSpaceMap {
     fn unlist(&mut self, group: GroupId) {
         let Some(old) = self.get(group) else { return };
         self.with_fresh_stripes.remove(&group);
+        self.empty.remove(&group);
         self.with_blocks.remove(&group);
         self.with_gaps.remove(&(old.longest_gap, group));
         self.whole_blocks -= old.whole_blocks();
@@ -60,8 +74,14 @@ impl FreeSpaceMap {
         self.lowest_vacant = self.lowest_vacant.min(group);
     }
 
-    pub fn with_fresh_stripes(&self) -> impl DoubleEndedIterator<Item = GroupId> {
+    pub fn with_fresh_stripes(&self) -> impl Iterator<Item = GroupId> {
         self.with_fresh_stripes.iter().copied()
+    }
+
+    /// The highest group below `end` that holds nothing.
+    pub fn empty_below(&self, end: GroupId) -> Option<(GroupId, FreeSpace)> {
+        let group = *self.empty.range(..end).next_back()?;
+        Some((group, self.get(group)?))
     }
 
     pub fn with_block(&self) -> Option<GroupId> {

@@ -64,7 +64,8 @@ pub(super) struct PageTable {
 
 impl PageTable {
     pub fn load(geometry: Arc<Geometry>, index: &Index) -> Result<PageTable> {
-        let (mut free_space, mut open) = (FreeSpaceMap::default(), BTreeMap::new());
+        let mut free_space = FreeSpaceMap::new(geometry.shape().group_stripes);
+        let mut open = BTreeMap::new();
         records::for_each(index, Kind::Group, |id, record: GroupRecord| {
             let mut group = Group::new(record.checked(&geometry, id)?);
             free_space.set(id, group.free_space(&geometry));
@@ -320,19 +321,11 @@ impl PageTable {
 
     /// Gives up the groups that hold nothing, keeping `spare_blocks` beyond what is reserved.
     pub fn take_empty_groups(&mut self, spare_blocks: u64) -> Vec<GroupId> {
-        let stripes = self.geometry.shape().group_stripes;
-        let mut taken = Vec::new();
-        for id in self
-            .free_space
-            .with_fresh_stripes()
-            .rev()
-            .collect::<Vec<_>>()
-        {
-            let Some(free) = self.free_space.get(id) else {
-                continue;
-            };
-            let empty = u32::from(free.fresh_stripes) == stripes && !self.open.contains_key(&id);
-            if empty && self.spare_blocks() >= (free.whole_blocks() + spare_blocks) as i64 {
+        let (mut taken, mut end) = (Vec::new(), GroupId(u64::MAX));
+        while let Some((id, free)) = self.free_space.empty_below(end) {
+            end = id;
+            let is_spare = self.spare_blocks() >= (free.whole_blocks() + spare_blocks) as i64;
+            if is_spare && !self.open.contains_key(&id) {
                 assert!(
                     free.blocks == 0 && free.gap_pages == 0,
                     "an empty group has a live stripe"
