@@ -32,7 +32,7 @@ impl Database {
     /// Opens the database that `manifest` was written with.
     pub fn reopen(&mut self, place: Place, manifest: &Manifest) -> io::Result<()> {
         std::fs::remove_file(place.manifest())?;
-        if place.size()? != manifest.files.0 || place.checksum()? != manifest.files.1 {
+        if place.fingerprint()? != manifest.files {
             return Err(io::Error::other("its files changed after it was closed"));
         }
         self.open(place)
@@ -89,7 +89,7 @@ impl Database {
         tree.flush().map_err(explain)?;
         let place = place.clone();
         self.open = None;
-        let files = (place.size()?, place.checksum()?);
+        let files = place.fingerprint()?;
         Manifest { files, listing }.write(&place.manifest(), identity)
     }
 

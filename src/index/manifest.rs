@@ -18,9 +18,8 @@ pub(super) type Listing = Vec<(Vec<u8>, Option<Digest>, u32)>;
 
 #[derive(BorshSerialize, BorshDeserialize)]
 pub(super) struct Manifest {
-    /// The size and checksum of sled's files at the close. Leaves are still verified when they are
-    /// read. This only keeps sled, which can panic on damage, from parsing files that have changed
-    /// since.
+    /// The fingerprint of sled's files at the close, which keeps sled from parsing files that were written
+    /// since. Damage that leaves it unchanged is found as each leaf is read.
     pub files: (u64, u64),
     pub listing: Listing,
 }

@@ -11,6 +11,7 @@
 
 mod cache;
 mod database;
+mod gaps;
 mod leaf;
 mod leaves;
 mod manifest;
@@ -19,13 +20,14 @@ mod store;
 mod worker;
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::ops::Bound;
+use std::ops::{Bound, Range};
 use std::path::Path;
 
 use mubfs_backends::{Change, Scan};
 use parking_lot::Mutex;
 
 use self::cache::Cache;
+use self::gaps::{Findings, Gaps};
 use self::leaves::Leaves;
 use self::store::Store;
 
@@ -77,6 +79,7 @@ struct RecentEntry {
 struct Recent {
     entries: BTreeMap<Vec<u8>, RecentEntry>,
     memory_bytes: usize,
+    gaps: Gaps,
     unsealed: BTreeSet<Vec<u8>>,
     unsealed_bytes: usize,
     round: u64,
@@ -105,6 +108,9 @@ pub(crate) fn change_bytes((key, value): Change<'_>) -> u64 {
 impl Recent {
     fn set(&mut self, key: &[u8], value: Option<Vec<u8>>, round: u64) -> Option<RecentEntry> {
         self.memory_bytes += size(key, &value) + ENTRY_OVERHEAD_BYTES;
+        if value.is_some() {
+            self.gaps.fill(key);
+        }
         self.last_serial += 1;
         let serial = self.last_serial;
         let entry = RecentEntry {
@@ -195,30 +201,40 @@ impl Index {
 
     /// The first `limit` entries with `from <= key < until`.
     pub fn scan(&self, from: &[u8], until: &[u8], limit: usize) -> Result<Vec<(Vec<u8>, Vec<u8>)>> {
-        if from >= until || limit == 0 {
-            return Ok(Vec::new());
+        let (mut recent, mut found) = (self.recent.lock(), Findings::new(from, limit));
+        let mut rest = from;
+        while rest < until && found.wants_more() {
+            let gap = recent.gaps.first_between(rest, until);
+            let end = gap.map_or(until, |gap| &gap.start);
+            if rest < end {
+                self.walk(&recent, rest..end, &mut found)?;
+            }
+            rest = gap.map_or(until, |gap| &gap.end);
+            gap.inspect(|_| found.step());
         }
-        let recent = self.recent.lock();
-        let range = (Bound::Included(from), Bound::Excluded(until));
+        if found.wants_more() {
+            found.end_gap(until);
+        }
+        recent.gaps.add(found.gaps);
+        Ok(found.entries)
+    }
+
+    /// Gives `found` the latest change to each of `keys`, until it wants no more.
+    fn walk(&self, recent: &Recent, keys: Range<&[u8]>, found: &mut Findings) -> Result<()> {
+        let range = (Bound::Included(keys.start), Bound::Excluded(keys.end));
         let mut newer = (recent.entries.range::<[u8], _>(range))
             .map(|(key, entry)| (key.as_slice(), entry.value.as_deref()))
             .peekable();
-        let mut found = Vec::new();
-        let mut take = |(key, value): Change<'_>| {
-            let value = value.filter(|_| found.len() < limit);
-            found.extend(value.map(|value| (key.to_vec(), value.to_vec())));
-            found.len() < limit
-        };
-        self.leaves.lock().visit(from, until, |stored| {
+        self.leaves.lock().visit(keys.start, keys.end, |stored| {
             while let Some(change) = newer.next_if(|(key, _)| *key < stored.0) {
-                if !take(change) {
+                if !found.take(change) {
                     return false;
                 }
             }
-            take(newer.next_if(|(key, _)| *key == stored.0).unwrap_or(stored))
+            found.take(newer.next_if(|(key, _)| *key == stored.0).unwrap_or(stored))
         })?;
-        newer.all(take);
-        Ok(found)
+        newer.all(|change| found.take(change));
+        Ok(())
     }
 
     /// What the entries with `from <= key < until` take on a backend. This is no scan: it reads only the
@@ -300,6 +316,7 @@ impl Index {
         while let Some(last) = self.write_back_some(&from) {
             from = [&last[..], &[0]].concat();
         }
+        self.recent.lock().gaps = Gaps::default();
     }
 
     /// Writes a bounded batch from `from` on, and returns its last key.

@@ -1,7 +1,7 @@
 //! The private directory of one open copy, and the files in it.
 
 use std::fs;
-use std::io::{self, Read};
+use std::io;
 use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
@@ -96,8 +96,8 @@ impl Place {
         remove(&self.manifest()).and(remove(&self.sled()))
     }
 
-    /// sled's files with their sizes, in a fixed order.
-    fn files(&self) -> io::Result<Vec<(PathBuf, u64)>> {
+    /// sled's files in a fixed order.
+    fn files(&self) -> io::Result<Vec<(PathBuf, fs::Metadata)>> {
         let (mut waiting, mut files) = (vec![self.sled()], Vec::new());
         while let Some(path) = waiting.pop() {
             let metadata = path.symlink_metadata()?;
@@ -106,32 +106,26 @@ impl Place {
                     waiting.push(entry?.path());
                 }
             } else if metadata.is_file() {
-                files.push((path, metadata.len()));
+                files.push((path, metadata));
             } else {
                 return Err(io::Error::other("it holds a link or a special file"));
             }
         }
-        files.sort();
+        files.sort_by(|left, right| left.0.cmp(&right.0));
         Ok(files)
     }
 
-    /// The total size of sled's files.
-    pub fn size(&self) -> io::Result<u64> {
-        let sizes = self.files()?.into_iter().map(|(_, bytes)| bytes);
-        Ok(sizes.fold(0, u64::saturating_add))
-    }
-
-    /// The checksum of sled's files as they are now.
-    pub fn checksum(&self) -> io::Result<u64> {
+    /// The total size of sled's files, and a checksum that changes when any of them is written or replaced.
+    /// It reads none of their contents.
+    pub fn fingerprint(&self) -> io::Result<(u64, u64)> {
         let mut digest = crc_fast::Digest::new(crc_fast::CrcAlgorithm::Crc64Nvme);
-        for (path, bytes) in self.files()? {
-            let file = fs::File::open(path)?.take(bytes);
-            io::copy(
-                &mut io::BufReader::with_capacity(1 << 20, file),
-                &mut digest,
-            )?;
+        let mut bytes = 0u64;
+        for (_, file) in self.files()? {
+            bytes = bytes.saturating_add(file.len());
+            let marks = (file.ino(), file.len(), file.ctime(), file.ctime_nsec());
+            digest.update(&borsh::to_vec(&marks)?);
         }
-        Ok(digest.finalize())
+        Ok((bytes, digest.finalize()))
     }
 }
 

@@ -25,7 +25,7 @@ use crate::text::printable;
 
 /// How long a call may take.
 const PATIENCE: Duration = Duration::from_secs(10);
-/// Opening and closing read all of sled's files, and get this much longer for each leaf.
+/// Opening and closing go through sled's table of pages, and get this much longer for each leaf.
 const PATIENCE_PER_LEAF: Duration = Duration::from_micros(400);
 /// How often a disk on which no database starts is tried.
 const PROBE_PAUSE: Duration = Duration::from_secs(2);

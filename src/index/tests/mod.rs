@@ -95,6 +95,21 @@ impl Bench {
         index.commit(ChangeSet::new());
     }
 
+    /// Runs `change` on the copy that was closed with `stamp`, as if its disk had done that and not a program.
+    fn change_unseen(&self, stamp: &str, change: impl FnOnce()) {
+        let identity = format!("pool {stamp}");
+        let path = self.directory().join("pool.0/stamp");
+        let manifest = manifest::Manifest::read(&path, &identity);
+        change();
+        let place = place::PlaceLock::new(&self.directory(), "pool")
+            .unwrap()
+            .place;
+        if let (Some(manifest), Ok(files)) = (manifest, place.fingerprint()) {
+            let manifest = manifest::Manifest { files, ..manifest };
+            manifest.write(&path, &identity).unwrap();
+        }
+    }
+
     /// Whether the source was read since the last call.
     fn was_read(&self) -> bool {
         self.truth.scans.swap(0, Relaxed) > 0

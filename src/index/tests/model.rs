@@ -65,6 +65,25 @@ fn behaves_like_an_ordered_map() {
     }
 }
 
+#[test]
+fn a_row_of_deletions_is_walked_only_once() {
+    let bench = Bench::with_entries(22_002);
+    let index = bench.open("a");
+    (1..=22_000).for_each(|number| index.delete(&key(number)));
+    index.put(&key(11_000), b"back");
+    let next_key = |from| index.scan(&key(from), &[0xff], 1).unwrap().remove(0).0;
+    // Backwards, each scan first meets deletions that no other has.
+    for from in (1..=22_000).rev().step_by(10) {
+        assert_eq!(
+            next_key(from),
+            key(if from > 11_000 { 22_001 } else { 11_000 })
+        );
+    }
+    assert!(gaps::ALL_STEPS.get() < 2 * 22_000);
+    index.put(&key(5_000), b"back");
+    assert_eq!([1, 5_001].map(next_key), [5_000, 11_000].map(key));
+}
+
 fn run_with_harm(seed: u64) {
     let (bench, mut rng) = (Bench::with_entries(KEYS), fastrand::Rng::with_seed(seed));
     let (mut index, mut older) = (bench.open("first"), harm::Backup::new());
@@ -83,6 +102,9 @@ fn run_with_harm(seed: u64) {
                 index.close(&step.to_string()).unwrap();
                 match rng.u8(..4) {
                     0 => harm::at_random(&bench.directory(), &older, &mut rng),
+                    2 => bench.change_unseen(&step.to_string(), || {
+                        harm::at_random(&bench.directory(), &older, &mut rng)
+                    }),
                     1 => older = harm::back_up(&bench.directory()),
                     _ => {}
                 }

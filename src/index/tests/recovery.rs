@@ -36,24 +36,44 @@ fn a_valid_older_database_under_the_right_manifest_is_not_believed() {
     let bench = Bench::with_entries(2000);
     bench.open("a").close("a").unwrap();
     let place = bench.directory().join("pool.0");
-    let read = |identity| manifest::Manifest::read(&place.join("stamp"), identity).unwrap();
-    let (older, files) = (harm::back_up(&place), read("pool a").files);
+    let older = harm::back_up(&place);
     let index = bench.open("a");
     index.put(&key(5), b"changed");
     index.delete(&key(900));
     (2000..2200).for_each(|number| index.put(&key(number), &[1; 100]));
     bench.commit(&index);
     index.close("b").unwrap();
-    let listing = read("pool b").listing;
-    fs::remove_dir_all(&place).unwrap();
-    harm::restore(&older);
-    let manifest = manifest::Manifest { files, listing };
-    manifest.write(&place.join("stamp"), "pool b").unwrap();
+    bench.change_unseen("b", || {
+        fs::remove_dir_all(&place).unwrap();
+        harm::restore(&older);
+    });
     bench.was_read();
     let index = bench.open("b");
     assert!(!bench.was_read(), "sled finds no fault with it");
     bench.verify(&index);
     bench.await_sled(&index);
+}
+
+#[test]
+fn opening_a_clean_copy_reads_little_of_it() {
+    let bench = Bench::with_entries(60_000);
+    // On opening, sled reads all that was written since it was last opened.
+    (0..2).for_each(|_| bench.open("a").close("a").unwrap());
+    let index = bench.open("a");
+    // The new worker has opened sled, and has done nothing else.
+    let (sender, counters) = crossbeam::channel::bounded(1);
+    let count =
+        move |_: &mut _| fs::read_to_string("/proc/thread-self/io").map(|own| _ = sender.send(own));
+    (index.leaves.lock().store()).inject(Duration::from_secs(60), count);
+    let counters = counters.recv().unwrap();
+    let read_bytes: u64 = counters.split_whitespace().nth(1).unwrap().parse().unwrap();
+    let copy_bytes = bench
+        .directory()
+        .join("pool.0/sled/db")
+        .metadata()
+        .unwrap()
+        .len();
+    assert!(read_bytes < copy_bytes / 4, "{read_bytes} of {copy_bytes}");
 }
 
 #[test]
