@@ -5,7 +5,7 @@ use mubfs::fs::InodeNumber;
 use mubfs::pool::{Access, BackendState, Pool, State};
 
 use crate::file::Fate;
-use crate::machine::{Call, Phase};
+use crate::machine::{Call, Phase, Presence};
 use crate::rig::{FOUR_TWO_SMALL, LARGE_PAGES, LAYOUTS, Rig};
 use crate::scenes::{FILE, SEGMENT};
 
@@ -183,6 +183,34 @@ fn a_dropped_frame_that_comes_back_is_not_another_history() {
     rig.cut_power(Some(Fate::Dropped));
     rig.put_back_file(1, "log", &backups);
     rig.mount(Access::ReadWrite).unwrap();
+    rig.catch_up();
+    rig.verify_whole();
+}
+
+#[test]
+fn a_full_backend_that_returns_first_frees_what_was_deleted_meanwhile() {
+    let mut rig = Rig::new(1, FOUR_TWO_SMALL, FOUR_TWO_SMALL.options(), &[500; 6]);
+    rig.mount(Access::ReadWrite).unwrap();
+    let fill = |rig: &mut Rig, name, stripes: u64| {
+        let file = rig.new_file(name);
+        rig.commit(file, 0..stripes * rig.stripe_bytes());
+    };
+    let delete = |rig: &mut Rig, name: &str| {
+        rig.remove(&(InodeNumber::ROOT, name.into())).unwrap();
+        rig.unmount().unwrap();
+        rig.mount(Access::ReadWrite).unwrap();
+    };
+    fill(&mut rig, "low", 30);
+    fill(&mut rig, "high", 40);
+    delete(&mut rig, "low");
+    rig.machine().set_presence(0, Presence::Moved);
+    rig.catch_up();
+    delete(&mut rig, "high");
+    // The groups of this one lie below those of the last, which the drive still holds.
+    fill(&mut rig, "new", 30);
+    let free_pages = rig.drive(0).free_pages();
+    rig.drive(0).foreign_pages = free_pages - 30;
+    rig.machine().set_presence(0, Presence::Present);
     rig.catch_up();
     rig.verify_whole();
 }

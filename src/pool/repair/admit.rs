@@ -162,7 +162,12 @@ impl Admission {
             .filter_map(|(ticket, member)| members.wait(&member, ticket).map(|_| member));
         let prepared = Vec::from_iter(prepared);
         members.erase_leftovers(&prepared);
-        self.admit(&prepared)
+        self.admit(&prepared)?;
+        // They may need the space of the groups that were freed meanwhile, in order to catch up.
+        if !prepared.is_empty() {
+            self.parts.allocator.release_unused(&prepared);
+        }
+        Ok(())
     }
 
     /// Starts an epoch with these backends, which are active and `behind`, as members.
