@@ -241,6 +241,7 @@ impl OpenFile {
             return Ok(());
         }
         machine.count("disk full");
+        log::debug!("  pages in use: {:?}", machine.drives[drive].volume.sizes());
         Err(io::ErrorKind::StorageFull.into())
     }
 

@@ -338,7 +338,10 @@ impl Machine {
         log::debug!("  drive {number}: unsynced changes are {fate:?}");
         let drive = &mut self.drives[number];
         (drive.life, drive.locked) = (drive.life + 1, BTreeSet::new());
-        for name in drive.volume.lose_power(fate, &mut self.rng) {
+        let torn = drive.volume.lose_power(fate, &mut self.rng);
+        // Space whose freeing was undone may have gone to another file. No real host hands it out twice.
+        drive.total_pages = drive.total_pages.max(drive.volume.used_pages());
+        for name in torn {
             self.count(format!("torn {}", kind_of(&name)));
         }
     }

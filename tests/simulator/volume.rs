@@ -64,6 +64,12 @@ impl Volume {
         files.map(|file| file.pages).sum()
     }
 
+    /// Each file, with the pages that it takes.
+    pub fn sizes(&self) -> Vec<(&String, u64)> {
+        let size = |(name, inode): (_, Inode)| (name, self.files[inode].pages);
+        self.linked().map(size).collect()
+    }
+
     pub fn link(&mut self, name: &str, inode: Option<Inode>) {
         let versions = self.names.entry(name.to_owned()).or_insert(vec![None]);
         versions.push(inode);

@@ -28,6 +28,7 @@ impl Allocator {
             self.release_spare(true);
             self.members.fold_all()?;
             self.members.probe_all();
+            self.members.check()?;
         }
         has_room().then_some(()).ok_or(PoolError::Full)
     }

@@ -50,6 +50,7 @@ impl Members {
         if has_frames {
             self.fold_all()?;
             self.probe_all();
+            self.check()?;
         }
         Ok(has_frames)
     }

@@ -144,7 +144,10 @@ impl HostSpace {
         };
         for group in self.groups_in(id, &*segment.file) {
             let ranges = self.ranges_in_use(&*segment.file, group);
-            if !(ranges.into_iter()).all(|range| segment.file.is_contiguous(range)) {
+            let ranges = || ranges.iter().cloned();
+            // Filling holes would use up the space that the log has to get back.
+            let has_holes = !ranges().all(|range| segment.file.is_allocated(range));
+            if !has_holes && !ranges().all(|range| segment.file.is_contiguous(range)) {
                 self.compact_group(&segment, group)?;
             }
         }
