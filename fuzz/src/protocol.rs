@@ -2,7 +2,9 @@
 //! them out.
 
 use kit::MemoryDisk;
-use mubfs_backends::exercise::{as_client, as_door, as_server, as_visitor, conversation, forwarding, seal, visit};
+use mubfs_backends::exercise::{
+    as_client, as_door, as_server, as_visitor, conversation, forwarding, seal, visit,
+};
 
 use crate::fixture::{self, LABEL};
 use crate::format::encode;
@@ -60,7 +62,10 @@ fn sealed(bodies: &[Vec<u8>]) -> Vec<u8> {
 fn peer_seeds() -> Vec<Vec<u8>> {
     let asks = visit(&LABEL);
     let answers = as_door(&sealed(&asks), fixture::disk().site("memory"));
-    let mut seeds = vec![seed(PEERS, &asks), seed(PEERS | OWN_LENGTH, &[sealed(&asks)])];
+    let mut seeds = vec![
+        seed(PEERS, &asks),
+        seed(PEERS | OWN_LENGTH, &[sealed(&asks)]),
+    ];
     for (ask, answer) in asks.chunks(1).zip(answers.chunks(1)) {
         seeds.extend([seed(PEERS, ask), seed(PEERS | REPLIES, answer)]);
     }

@@ -80,7 +80,11 @@ class LinkedMubfs(Redundant):
     def forwarded_bytes(self) -> int:
         """What the backends have sent each other since the mount, by mubfs's own count."""
         stats = self.rig.report("stats")
-        counters = [("update", "forwarded_bytes"), ("update", "peer_fetched_bytes"), ("repair", "forwarded_bytes")]
+        counters = [
+            ("update", "forwarded_bytes"),
+            ("update", "peer_fetched_bytes"),
+            ("repair", "forwarded_bytes"),
+        ]
         return sum(stats[kind].get(name, 0) for kind, name in counters)
 
 

@@ -23,10 +23,6 @@ const MAX_TEXT_CHARACTERS: usize = 400;
 pub(super) struct CallId(pub u32);
 
 #[derive(Debug, BorshSerialize, BorshDeserialize)]
-#[expect(
-    clippy::large_enum_variant,
-    reason = "nearly every message is a request"
-)]
 pub(super) enum ToServer<'a> {
     Heartbeat,
     Request(CallId, Request<'a>),
