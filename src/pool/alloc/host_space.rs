@@ -122,8 +122,7 @@ impl Allocator {
     /// Each column's free space for new groups, if `kept_bytes` of it stay free. That includes what
     /// a reshape has yet to free.
     pub(super) fn free_by_column(&self, kept_bytes: u64) -> Vec<u64> {
-        let shape = self.geometry.shape();
-        let mut free_bytes = vec![u64::MAX; shape.columns.into()];
+        let mut free_bytes = vec![u64::MAX; self.geometry.shape().columns.into()];
         let mut limit = |column: Column, bytes: u64| {
             free_bytes[column.index()] = bytes.min(free_bytes[column.index()]);
         };
@@ -131,18 +130,30 @@ impl Allocator {
             let kept_bytes = kept_bytes.saturating_add(member.health.lock().metadata_bytes);
             limit(member.column, free_bytes.saturating_sub(kept_bytes));
         }
-        // A column that is yet to be rebuilt should still fit on a disk like its last one.
-        let epoch = self.members.epoch.read().clone();
-        for seat in epoch.seats() {
-            if !(self.members.find(seat.label)).is_some_and(|member| member.is_current()) {
-                let fixed_bytes = capacity::fixed_bytes(shape) - self.headroom_bytes()
-                    + capacity::segment_bytes(shape, self.count_groups());
-                let taken =
-                    (fixed_bytes + self.column_bytes(seat.column)).saturating_add(kept_bytes);
-                limit(seat.column, seat.disk_bytes.saturating_sub(taken));
-            }
+        for (column, spare_bytes) in self.spare_of_absent() {
+            limit(column, spare_bytes.saturating_sub(kept_bytes));
         }
         free_bytes
+    }
+
+    /// A column that is yet to catch up or be rebuilt should still fit on a disk like its last one. This is what
+    /// each such disk would have free beyond the column, the metadata, and room for one more copy of that.
+    pub(super) fn spare_of_absent(&self) -> Vec<(Column, u64)> {
+        let (shape, current) = (self.geometry.shape(), self.members.current());
+        let epoch = self.members.epoch.read();
+        let seats = epoch.seats().iter();
+        let absent = seats.filter(|seat| current.iter().all(|member| member.label != seat.label));
+        let disks = Vec::from_iter(absent.map(|seat| (seat.column, seat.disk_bytes)));
+        drop(epoch);
+        let spare = |(column, disk_bytes): (Column, u64)| {
+            let copies = current.iter().map(|own| own.health.lock().metadata_bytes);
+            let taken_bytes = capacity::fixed_bytes(shape) - self.headroom_bytes()
+                + capacity::segment_bytes(shape, self.count_groups())
+                + self.column_bytes(column)
+                + 2 * copies.min().unwrap_or(0);
+            (column, disk_bytes.saturating_sub(taken_bytes))
+        };
+        disks.into_iter().map(spare).collect()
     }
 
     /// Adds groups unless `spare_blocks` are already spare. False if the disks are full.

@@ -69,12 +69,13 @@ impl Allocator {
         self.spare_host_bytes() >= kept_bytes.saturating_add(2 * bytes)
     }
 
-    /// The least free space that a member has beyond room for one more copy of its metadata.
+    /// The least free space that a backend, in use or not, has beyond room for one more copy of its metadata.
     pub(super) fn spare_host_bytes(&self) -> u64 {
         let spaces = self.members.spaces().into_iter();
         let spare = spaces.map(|(member, space)| {
             (space.free_bytes).saturating_sub(member.health.lock().metadata_bytes)
         });
-        spare.min().unwrap_or(u64::MAX)
+        let absent = self.spare_of_absent().into_iter().map(|(_, bytes)| bytes);
+        spare.chain(absent).min().unwrap_or(u64::MAX)
     }
 }
