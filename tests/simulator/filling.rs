@@ -5,6 +5,7 @@ use kit::tree::Name;
 use mubfs::fs::{FileKind, FsError, InodeNumber, RenameMode, SpaceChange};
 use mubfs::pool::{Access, State};
 
+use crate::machine::Presence;
 use crate::observing::observe;
 use crate::rig::{Layout, Rig};
 use crate::run::{Outcome, Run};
@@ -271,5 +272,37 @@ fn deletions_go_on_while_another_program_takes_each_page_that_comes_free() {
     rig.remount(Access::ReadWrite);
     rig.delete_everything().and_then(|()| rig.sync()).unwrap();
     rig.end_crowding();
+    rig.verify_whole();
+}
+
+#[test]
+fn a_copy_of_the_metadata_that_finds_no_room_leaves_no_file_behind() {
+    let mut outcomes = Vec::new();
+    for pages in 90..130 {
+        let rig = Rig::annotated();
+        let runs = |rig: &Rig| rig.drive(0).volume.names("metadata");
+        let before = runs(&rig);
+        rig.drive(0).volume.file(&before[0]).rot(0, 1);
+        rig.crowd_all(pages);
+        let _ = rig.scrub();
+        outcomes.push(rig.pool().status().state);
+        let is_healed = outcomes.last() == Some(&State::Healthy);
+        assert!(is_healed || runs(&rig) == before, "with {pages} pages");
+    }
+    outcomes.dedup();
+    assert_eq!(outcomes, [State::Degraded, State::Healthy]);
+}
+
+#[test]
+fn the_metadata_does_not_outgrow_a_small_drive_while_that_is_away() {
+    let layout = Layout::new("1+1", 1, 1);
+    let mut rig = Rig::new(1, layout, layout.options(), &[1000, 160]);
+    rig.mount(Access::ReadWrite).unwrap();
+    rig.machine().set_presence(1, Presence::Moved);
+    rig.catch_up();
+    assert!(matches!(rig.annotate_files(FILES), Err(FsError::Full)));
+    rig.sync().unwrap();
+    rig.machine().set_presence(1, Presence::Present);
+    rig.catch_up();
     rig.verify_whole();
 }

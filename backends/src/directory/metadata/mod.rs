@@ -260,6 +260,12 @@ impl Metadata {
     /// The caller holds `folding`.
     pub fn start_import(&self) -> Result<()> {
         self.abandon_import()?;
+        // The pool keeps room for the bytes of a copy, but files take whole pages. The ballast makes up for that.
+        let needed_bytes = self.log.all_metadata_bytes() + self.cx.shape.ballast_bytes();
+        if self.space.host()?.free_bytes < needed_bytes {
+            self.cx.files.remove(BALLAST)?;
+            self.space.hold_working_room()?;
+        }
         let replaces = self.superblock.lock().runs.len();
         *self.import.lock() = Some(Import {
             writer: self.begin_series()?,
@@ -281,11 +287,13 @@ impl Metadata {
             change.0.clone_into(import.last_key.get_or_insert_default());
             self.push(&mut import.writer, change)?;
         }
-        let Some(mut import) = slot.take_if(|_| scan.next.is_none()) else {
+        if scan.next.is_some() {
             return Ok(());
-        };
-        let mut runs = self.listed_runs();
-        runs.splice(..import.replaces, self.finish_series(&mut import.writer)?);
+        }
+        // After an error the import stays, so that abandoning it removes its files.
+        let (series, mut runs) = (self.finish_series(&mut import.writer)?, self.listed_runs());
+        runs.splice(..import.replaces, series);
+        *slot = None;
         self.publish(runs, |superblock| {
             superblock.has_metadata = true;
             superblock.unfinished.metadata_damaged = false;

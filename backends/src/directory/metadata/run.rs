@@ -18,6 +18,8 @@ use crate::{BackendError, Change, Changes, ChangesBuilder, PAGE_BYTES};
 const BATCH_BYTES: usize = 64 << 10;
 /// A batch ends with the entry that fills it.
 const MAX_BATCH_BYTES: u32 = 256 << 10;
+/// Releases before 0.3 wrote runs of any size, so a larger table is read too, if the file is that long.
+const USUAL_TABLE_BYTES: u32 = 64 << 20;
 const PREFETCH_BYTES: u64 = 1 << 20;
 
 #[derive(Clone, BorshSerialize, BorshDeserialize)]
@@ -62,9 +64,9 @@ impl OpenRun {
             file,
             table,
         };
-        // Releases before 0.3 wrote runs of any size, so only the file limits a table.
         let end = run.bytes.saturating_add(run.table_bytes.into());
-        if !open.file.length().is_ok_and(|length| length >= end) {
+        let is_in_file = || open.file.length().is_ok_and(|length| length >= end);
+        if run.table_bytes > USUAL_TABLE_BYTES && !is_in_file() {
             return Err(damaged());
         }
         let table = open.read_checked(run.bytes, run.table_bytes, run.table_checksum)?;
