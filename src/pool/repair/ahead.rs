@@ -12,6 +12,8 @@ use crate::pool::members::{Lane, Member};
 
 /// As many as a writer provisions at once.
 const RUN_GROUPS: usize = 128;
+/// Warming the helpers reads one batch twice, which is too large a share of a rebuild with fewer batches than this.
+const LEAST_BATCHES_TO_WARM: usize = 32;
 
 /// The live stripes of each of the first `count` groups from `from` on.
 fn groups_from(parts: &Parts, from: GroupId, count: usize) -> Result<Vec<(GroupId, Vec<Stripe>)>> {
@@ -33,6 +35,9 @@ pub(super) fn warm_helpers(parts: &Parts, lost: Column) -> Result<()> {
         return Ok(());
     }
     let count = (parts.reader.batch_stripes()).div_ceil(geometry.shape().group_stripes as usize);
+    if parts.allocator.count_groups() < (LEAST_BATCHES_TO_WARM * count) as u64 {
+        return Ok(());
+    }
     let view = parts.reader.long_view();
     let (groups, at) = (groups_from(parts, GroupId(0), count)?, members.committed());
     drop(view);
