@@ -53,6 +53,8 @@ impl Operation {
     pub fn reasons(self, other: Operation) -> &'static [&'static str] {
         match (self, other) {
             (Scrub | Evacuate, Scrub | Evacuate) => &["a scrub is already running"],
+            // The broken stripe is in the former array until the move has freed it.
+            (Evacuate, Reshape) => &["it goes when the reshape ends"],
             (Rebuild, Rebuild) => &["1 targets were given for 0 lost"],
             (Rebuild, Reshape) => &["while a reshape copies", "1 targets were given for 0 lost"],
             (Replace, Reshape) => &["while a reshape copies"],
