@@ -33,6 +33,7 @@ mod takeover;
 
 use std::ops::Range;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 
 use mubfs_backends::{Allocation, Column, Geometry, GroupId, StripeId};
 use parking_lot::{Mutex, RwLock};
@@ -62,6 +63,8 @@ pub(super) struct Allocator {
     table: Arc<Mutex<PageTable>>,
     /// The allocator of the array that a reshape is emptying into this one.
     former: RwLock<Option<Arc<Allocator>>>,
+    /// Whether this is the array that is being emptied.
+    is_former: AtomicBool,
 }
 
 impl Allocator {
@@ -83,6 +86,7 @@ impl Allocator {
             held_total_bytes: Mutex::default(),
             table: Arc::new(Mutex::new(table)),
             former: RwLock::default(),
+            is_former: AtomicBool::default(),
         })
     }
 

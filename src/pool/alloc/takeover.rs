@@ -10,6 +10,7 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 
 use mubfs_backends::{DiskSpace, GroupId};
 
@@ -37,7 +38,13 @@ fn with_share(
 impl Allocator {
     /// Counts on the space of `former`, or with `None` stops doing so.
     pub fn take_over_from(&self, former: Option<Arc<Allocator>>) {
+        (former.iter()).for_each(|own| own.is_former.store(true, Ordering::Relaxed));
         *self.former.write() = former;
+    }
+
+    /// Whether a reshape is moving pages into this array or out of it.
+    pub fn is_in_reshape(&self) -> bool {
+        self.is_taking_over() || self.is_former.load(Ordering::Relaxed)
     }
 
     pub(super) fn is_taking_over(&self) -> bool {

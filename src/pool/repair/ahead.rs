@@ -61,7 +61,8 @@ impl TargetRoom {
     pub fn provide(&mut self, parts: &Parts, targets: &[Arc<Member>], from: GroupId) -> Result<()> {
         let mut blank = targets.to_vec();
         blank.retain(|target| target.blank_from() <= from);
-        if blank.is_empty() || self.0.contains(&from) {
+        // A reshape works out its room as if a rebuild took each group's space only when it comes to it.
+        if blank.is_empty() || self.0.contains(&from) || parts.allocator.is_in_reshape() {
             return Ok(());
         }
         let groups = groups_from(parts, from, RUN_GROUPS)?;
