@@ -40,9 +40,14 @@ impl Rig {
 
     /// A mounted pool that has only metadata, all of it folded.
     fn annotated() -> Rig {
+        Rig::annotated_with(2)
+    }
+
+    /// A metadata run is no larger than a segment.
+    fn annotated_with(segment_groups: u32) -> Rig {
         let layout = Layout::new("2+1", 2, 1);
         let mut options = layout.options();
-        options.log_bytes = Some(512 << 10);
+        (options.log_bytes, options.segment_groups) = (Some(512 << 10), Some(segment_groups));
         let mut rig = Rig::new(1, layout, options, &[1000; 3]);
         rig.takes_snapshots = true;
         rig.mount(Access::ReadWrite).unwrap();
@@ -166,7 +171,14 @@ fn reads_take_no_room_from_a_full_pool_with_snapshots() {
 
 #[test]
 fn deleting_frees_room_where_no_merge_fits_whatever_step_a_crash_ends() {
-    let mut original = Rig::annotated();
+    // A small run is copied whole, and a large one is cut.
+    [2, 256]
+        .map(Rig::annotated_with)
+        .into_iter()
+        .for_each(crash_at_each_step_of_a_trim);
+}
+
+fn crash_at_each_step_of_a_trim(mut original: Rig) {
     original.remove_every_other_file();
     let used_pages = original.used_pages();
     let stride = std::env::var("MUBFS_SEEDS").map_or(5, |_| 1);

@@ -3,11 +3,12 @@
 use std::time::Duration;
 
 use kit::PAGE;
+use mubfs::fs::InodeNumber;
 use mubfs::pool::{Access, State};
 
 use crate::file::Fate;
 use crate::machine::Trap;
-use crate::rig::{FOUR_TWO_SMALL, Rig};
+use crate::rig::{FOUR_TWO_SMALL, LARGE_PAGES, Rig};
 use crate::scenes::{FILE, SEGMENT};
 
 #[test]
@@ -63,8 +64,16 @@ fn a_copy_has_durably_filled_its_holes_before_its_ballast_is_whole() {
 
 #[test]
 fn a_slow_drive_is_not_faulted_while_its_segments_are_checked_for_holes() {
-    let mut rig = Rig::filled(FOUR_TWO_SMALL, 1);
-    rig.commit(FILE, 0..200 * rig.stripe_bytes());
+    let mut options = FOUR_TWO_SMALL.options();
+    options.segment_groups = Some(50);
+    let mut rig = Rig::new(1, FOUR_TWO_SMALL, options, &[LARGE_PAGES; 6]);
+    rig.mount(Access::ReadWrite).unwrap();
+    // The groups of the file that goes are read for their entries, and need no space.
+    for name in ["gone", "kept"] {
+        let file = rig.new_file(name);
+        rig.commit(file, 0..80 * rig.stripe_bytes());
+    }
+    rig.remove(&(InodeNumber::ROOT, "gone".into())).unwrap();
     rig.unmount().unwrap();
     rig.drive(0).volume.put("ballast", None, false);
     rig.drive(0).delay = Duration::from_millis(120);
