@@ -4,8 +4,8 @@ use mubfs_backends::{Allocation, Geometry};
 
 use crate::pool::layout::{DataColumns, GroupRecord, PageMask};
 
-/// What is free in a group. This much is held in memory for every group.
-#[derive(Clone, Copy)]
+/// What is free in a group.
+#[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) struct FreeSpace {
     pub data_columns: DataColumns,
     /// Stripes that can be written whole.
@@ -19,6 +19,16 @@ pub(super) struct FreeSpace {
 }
 
 impl FreeSpace {
+    pub const fn none(data_columns: DataColumns) -> FreeSpace {
+        FreeSpace {
+            data_columns,
+            fresh_stripes: 0,
+            longest_gap: 0,
+            blocks: 0,
+            gap_pages: 0,
+        }
+    }
+
     pub fn whole_blocks(self) -> u64 {
         u64::from(self.fresh_stripes) * self.data_columns.width() as u64 + u64::from(self.blocks)
     }
@@ -116,13 +126,8 @@ impl Group {
     }
 
     pub fn free_space(&self, geometry: &Geometry) -> FreeSpace {
-        let mut free = FreeSpace {
-            data_columns: self.record.data_columns,
-            fresh_stripes: self.fresh_stripes().count() as u8,
-            longest_gap: 0,
-            blocks: 0,
-            gap_pages: 0,
-        };
+        let mut free = FreeSpace::none(self.record.data_columns);
+        free.fresh_stripes = self.fresh_stripes().count() as u8;
         for (_, vacant) in self.vacancies(geometry) {
             if vacant == PageMask::all(geometry) {
                 free.blocks += 1;

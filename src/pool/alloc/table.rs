@@ -9,7 +9,7 @@ use mubfs_backends::{Allocation, Column, Geometry, GroupId, StripeId};
 
 use super::capacity::stripe_records_bytes;
 use super::free_space::FreeSpaceMap;
-use super::group::Group;
+use super::group::{FreeSpace, Group};
 use super::preallocated::Preallocated;
 use crate::index::{ChangeSet, Index};
 use crate::pool::error::Result;
@@ -67,7 +67,12 @@ impl PageTable {
         let mut free_space = FreeSpaceMap::new(geometry.shape().group_stripes);
         let mut open = BTreeMap::new();
         records::for_each(index, Kind::Group, |id, record: GroupRecord| {
-            let mut group = Group::new(record.checked(&geometry, id)?);
+            let record = record.checked(&geometry, id)?;
+            if record.is_full() {
+                free_space.set(id, FreeSpace::none(record.data_columns));
+                return Ok(());
+            }
+            let mut group = Group::new(record);
             free_space.set(id, group.free_space(&geometry));
             // An empty stripe stays in use only for a reservation, and none outlives a mount.
             group.dirty = !group.empty_stripes(&geometry).is_empty();

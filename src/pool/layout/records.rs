@@ -131,6 +131,11 @@ impl GroupRecord {
         self.allocations.len() * self.data_columns.width()
     }
 
+    /// A quick test that no page is free. It misses a full group whose pages do not fill whole bytes.
+    pub fn is_full(&self) -> bool {
+        self.used.iter().all(|byte| *byte == u8::MAX) && !self.allocations.contains(&Allocation(0))
+    }
+
     /// The pages of a block that are in use.
     pub fn used(&self, geometry: &Geometry, block: usize) -> PageMask {
         let first = block * geometry.block_pages();

@@ -1,0 +1,248 @@
+//! The free space of all groups, arranged so that finding some takes no search of the pool.
+//!
+//! Groups are kept by *region*. For each kind of free space, a set lists the regions that offer it, so a
+//! search looks through the groups of one region only.
+
+mod region;
+#[cfg(test)]
+mod tests;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Range;
+
+use mubfs_backends::{Column, GroupId, bits};
+use rangemap::RangeSet;
+
+use self::region::{REGION_GROUPS, Region};
+use super::group::FreeSpace;
+
+const ALL_GROUPS: Range<u64> = 0..u64::MAX;
+
+/// A kind of free space that a group may have.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Offer {
+    FreshStripe,
+    /// All of its stripes are fresh.
+    WholeGroup,
+    Block,
+    AnyGap,
+    /// Its longest gap has this many pages, which is less than a block's.
+    LongestGap(u8),
+}
+
+/// A set of offers.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+struct Offers {
+    /// A bit for each of `KINDS`.
+    kinds: u64,
+    /// A bit for each length.
+    longest_gaps: u64,
+}
+
+impl Offers {
+    const KINDS: [Offer; 4] = [
+        Offer::FreshStripe,
+        Offer::WholeGroup,
+        Offer::Block,
+        Offer::AnyGap,
+    ];
+
+    fn of(region: &Region, group_stripes: u32) -> Offers {
+        let mut offers = Offers::default();
+        for free in region.states() {
+            for (bit, kind) in Offers::KINDS.into_iter().enumerate() {
+                offers.kinds |= u64::from(kind.is_in(free, group_stripes)) << bit;
+            }
+            offers.longest_gaps |= u64::from(free.longest_gap > 0) << free.longest_gap;
+        }
+        offers
+    }
+
+    fn without(self, other: Offers) -> impl Iterator<Item = Offer> {
+        let kinds = bits(self.kinds & !other.kinds).map(|bit| Offers::KINDS[bit]);
+        let lengths = bits(self.longest_gaps & !other.longest_gaps);
+        kinds.chain(lengths.map(|pages| Offer::LongestGap(pages as u8)))
+    }
+}
+
+impl Offer {
+    fn is_in(self, free: FreeSpace, group_stripes: u32) -> bool {
+        match self {
+            Offer::FreshStripe => free.fresh_stripes > 0,
+            Offer::WholeGroup => u32::from(free.fresh_stripes) == group_stripes,
+            Offer::Block => free.blocks > 0,
+            Offer::AnyGap => free.gap_pages > 0,
+            Offer::LongestGap(pages) => free.longest_gap == pages,
+        }
+    }
+}
+
+/// The number of a group's region, and its place there.
+fn region_of(group: GroupId) -> (u64, usize) {
+    let size = REGION_GROUPS as u64;
+    (group.0 / size, (group.0 % size) as usize)
+}
+
+/// Holds every group that has host space, whether or not anything is stored in it.
+pub(super) struct FreeSpaceMap {
+    regions: BTreeMap<u64, (Box<Region>, Offers)>,
+    /// Each offer with the numbers of the regions that have it.
+    offered: BTreeSet<(Offer, u64)>,
+    /// The groups that have no host space.
+    vacant: RangeSet<u64>,
+    group_stripes: u32,
+    count: u64,
+    pub whole_blocks: u64,
+    pub gap_pages: u64,
+    /// For each column, the groups in which it bears data.
+    bearing: [u64; 32],
+}
+
+impl FreeSpaceMap {
+    pub fn new(group_stripes: u32) -> FreeSpaceMap {
+        FreeSpaceMap {
+            regions: BTreeMap::new(),
+            offered: BTreeSet::new(),
+            vacant: RangeSet::from([ALL_GROUPS]),
+            group_stripes,
+            count: 0,
+            whole_blocks: 0,
+            gap_pages: 0,
+            bearing: [0; 32],
+        }
+    }
+
+    pub fn get(&self, group: GroupId) -> Option<FreeSpace> {
+        let (number, place) = region_of(group);
+        self.regions.get(&number)?.0.get(place)
+    }
+
+    pub fn set(&mut self, group: GroupId, free: FreeSpace) {
+        if self.replace(group, Some(free)).is_none() {
+            self.vacant.remove(group.0..group.0 + 1);
+        }
+    }
+
+    pub fn remove(&mut self, group: GroupId) {
+        self.replace(group, None);
+        self.vacant.insert(group.0..group.0 + 1);
+    }
+
+    /// Returns the group's state before.
+    fn replace(&mut self, group: GroupId, new: Option<FreeSpace>) -> Option<FreeSpace> {
+        let (number, place) = region_of(group);
+        let (region, offers) = self.regions.entry(number).or_default();
+        let old = region.get(place);
+        region.set(place, new);
+        let before = std::mem::replace(offers, Offers::of(region, self.group_stripes));
+        for offer in before.without(*offers) {
+            self.offered.remove(&(offer, number));
+        }
+        (self.offered).extend(offers.without(before).map(|offer| (offer, number)));
+        if region.states().next().is_none() {
+            self.regions.remove(&number);
+        }
+        old.inspect(|old| self.tally(*old, |total, part| *total -= part));
+        new.inspect(|new| self.tally(*new, |total, part| *total += part));
+        old
+    }
+
+    /// Applies `change` to each total, with a group's part in it.
+    fn tally(&mut self, free: FreeSpace, change: impl Fn(&mut u64, u64)) {
+        change(&mut self.count, 1);
+        change(&mut self.whole_blocks, free.whole_blocks());
+        change(&mut self.gap_pages, free.gap_pages.into());
+        (free.data_columns.columns()).for_each(|own| change(&mut self.bearing[own.index()], 1));
+    }
+
+    /// The groups in `range` that have `offer`, in order.
+    fn offering(
+        &self,
+        offer: Offer,
+        range: Range<u64>,
+    ) -> impl DoubleEndedIterator<Item = GroupId> {
+        let [first, last] = [range.start, range.end].map(|own| (offer, region_of(GroupId(own)).0));
+        self.offered
+            .range(first..=last)
+            .flat_map(move |(_, number)| {
+                let (region, start) = (&self.regions[number].0, number * REGION_GROUPS as u64);
+                let groups = range.start.max(start)..range.end.min(start + REGION_GROUPS as u64);
+                groups.map(GroupId).filter(move |group| {
+                    let free = region.get(region_of(*group).1);
+                    free.is_some_and(|free| offer.is_in(free, self.group_stripes))
+                })
+            })
+    }
+
+    pub fn with_fresh_stripes(&self) -> impl Iterator<Item = GroupId> {
+        self.offering(Offer::FreshStripe, ALL_GROUPS)
+    }
+
+    /// The highest group below `end` that holds nothing.
+    pub fn empty_below(&self, end: GroupId) -> Option<(GroupId, FreeSpace)> {
+        let group = self.offering(Offer::WholeGroup, 0..end.0).next_back()?;
+        Some((group, self.get(group)?))
+    }
+
+    pub fn with_block(&self) -> Option<GroupId> {
+        self.offering(Offer::Block, ALL_GROUPS).next()
+    }
+
+    /// The group whose longest gap fits `pages` most tightly.
+    pub fn with_gap(&self, pages: usize) -> Option<GroupId> {
+        let mut fitting = self.offered.range((Offer::LongestGap(pages as u8), 0)..);
+        self.offering(fitting.next()?.0, ALL_GROUPS).next()
+    }
+
+    pub fn first_with_gap(&self, from: GroupId) -> Option<GroupId> {
+        self.offering(Offer::AnyGap, from.0..u64::MAX).next()
+    }
+
+    /// The lowest `count` groups that have no host space.
+    pub fn vacant(&self, count: usize) -> Vec<GroupId> {
+        let groups = self.vacant.iter().cloned().flatten();
+        groups.take(count).map(GroupId).collect()
+    }
+
+    /// The longest range of groups without host space around `group`, which is one of them.
+    pub fn unused_around(&self, group: GroupId) -> Range<GroupId> {
+        let around = self.vacant.get(&group.0);
+        around.map_or(group..group, |own| GroupId(own.start)..GroupId(own.end))
+    }
+
+    /// All ranges of groups without host space.
+    pub fn unused(&self) -> Vec<Range<GroupId>> {
+        let ranges = self.vacant.iter();
+        Vec::from_iter(ranges.map(|own| GroupId(own.start)..GroupId(own.end)))
+    }
+
+    /// The groups in `range` that have host space.
+    pub fn ids(&self, range: Range<GroupId>) -> impl Iterator<Item = GroupId> {
+        let (first, last) = (region_of(range.start).0, region_of(range.end).0);
+        let regions = self.regions.range(first..=last.max(first));
+        regions.flat_map(move |(number, (region, _))| {
+            let start = number * REGION_GROUPS as u64;
+            let groups = range.start.0.max(start)..range.end.0.min(start + REGION_GROUPS as u64);
+            (groups.map(GroupId)).filter(|group| region.get(region_of(*group).1).is_some())
+        })
+    }
+
+    pub fn count(&self) -> u64 {
+        self.count
+    }
+
+    /// At least the number of groups from `first` on, found without counting.
+    pub fn most_from(&self, first: GroupId) -> u64 {
+        let end = self.vacant.last().map_or(u64::MAX, |last| last.start);
+        end.saturating_sub(first.0).min(self.count)
+    }
+
+    pub fn bearing(&self, column: Column) -> u64 {
+        self.bearing[column.index()]
+    }
+
+    /// Data-bearing columns, summed over the groups.
+    pub fn total_width(&self) -> u64 {
+        self.bearing.iter().sum()
+    }
+}

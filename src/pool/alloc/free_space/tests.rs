@@ -1,0 +1,94 @@
+use super::*;
+use crate::pool::layout::DataColumns;
+
+const GROUP_STRIPES: u8 = 16;
+const FULL: FreeSpace = FreeSpace::none(DataColumns(0b111111));
+
+/// In one case of `rarity`, each kind of space is free.
+fn random_state(rng: &mut fastrand::Rng, rarity: u8) -> FreeSpace {
+    let mut some = |most: u8| u8::from(rng.u8(..rarity) == 0) * rng.u8(1..=most);
+    let longest_gap = some(63);
+    FreeSpace {
+        data_columns: DataColumns(0b111111 >> some(2)),
+        fresh_stripes: some(2) * GROUP_STRIPES / 2,
+        longest_gap,
+        blocks: some(9).into(),
+        gap_pages: 3 * u32::from(longest_gap),
+    }
+}
+
+/// Checks each answer against a search of `plain`, the state of every group in order.
+fn check(map: &FreeSpaceMap, plain: &[Option<FreeSpace>], at: usize, pages: u8) {
+    let (id, groups) = (|own: usize| GroupId(own as u64), 0..plain.len());
+    let having = |test: &dyn Fn(FreeSpace) -> bool| {
+        let found = groups.clone().filter(|own| plain[*own].is_some_and(test));
+        Vec::from_iter(found.map(id))
+    };
+    let from_at =
+        |found: Vec<GroupId>| Vec::from_iter(found.into_iter().filter(|own| *own >= id(at)));
+    assert!(groups.clone().all(|own| map.get(id(own)) == plain[own]));
+    let fresh = Vec::from_iter(map.with_fresh_stripes());
+    assert_eq!(fresh, having(&|own| own.fresh_stripes > 0));
+    let empty = having(&|own| own.fresh_stripes == GROUP_STRIPES);
+    let empty_below = empty.into_iter().rfind(|own| *own < id(at));
+    assert_eq!(map.empty_below(id(at)).map(|found| found.0), empty_below);
+    assert_eq!(
+        map.with_block(),
+        having(&|own| own.blocks > 0).first().copied()
+    );
+    let fitting = having(&|own| own.longest_gap >= pages).into_iter();
+    let tightest = fitting.min_by_key(|own| map.get(*own).unwrap().longest_gap);
+    assert_eq!(map.with_gap(pages.into()), tightest);
+    let with_gaps = from_at(having(&|own| own.gap_pages > 0));
+    assert_eq!(map.first_with_gap(id(at)), with_gaps.first().copied());
+    let later = from_at(having(&|_| true));
+    assert_eq!(Vec::from_iter(map.ids(id(at)..GroupId(u64::MAX))), later);
+    assert_eq!(
+        map.ids(id(0)..id(at)).count() + later.len(),
+        map.count() as usize
+    );
+    assert!(map.most_from(id(at)) >= later.len() as u64);
+    let vacant = (0..).filter(|own| plain.get(*own).is_none_or(Option::is_none));
+    assert_eq!(map.vacant(5), Vec::from_iter(vacant.take(5).map(id)));
+    let around = map.unused().into_iter().find(|own| own.contains(&id(at)));
+    assert_eq!(
+        around,
+        plain[at].is_none().then(|| map.unused_around(id(at)))
+    );
+    let sum = |part: fn(&FreeSpace) -> u64| plain.iter().flatten().map(part).sum::<u64>();
+    assert_eq!(map.whole_blocks, sum(|own| own.whole_blocks()));
+    assert_eq!(map.gap_pages, sum(|own| own.gap_pages.into()));
+    assert_eq!(
+        map.total_width(),
+        sum(|own| own.data_columns.width() as u64)
+    );
+}
+
+#[test]
+fn every_answer_is_that_of_a_plain_search() {
+    for (seed, rarity) in [(1, 1), (2, 4), (3, 200)] {
+        let mut rng = fastrand::Rng::with_seed(seed);
+        let mut map = FreeSpaceMap::new(GROUP_STRIPES.into());
+        let mut plain = vec![None; 3 * REGION_GROUPS];
+        for step in 0..12_000 {
+            let (group, is_filling) = (rng.usize(..plain.len()), step < 6_000);
+            plain[group] = is_filling.then(|| random_state(&mut rng, rarity));
+            match plain[group] {
+                Some(free) => map.set(GroupId(group as u64), free),
+                None => map.remove(GroupId(group as u64)),
+            }
+            if step % 20 == 0 {
+                check(&map, &plain, rng.usize(..plain.len()), rng.u8(1..=64));
+            }
+        }
+    }
+}
+
+#[test]
+fn full_groups_take_under_two_bytes_each_and_no_search_visits_them() {
+    let (mut map, groups) = (FreeSpaceMap::new(GROUP_STRIPES.into()), 100_000);
+    (0..groups).for_each(|group| map.set(GroupId(group), FULL));
+    let regions = map.regions.values().map(|own| own.0.memory_bytes());
+    assert!(regions.sum::<usize>() < 2 * groups as usize);
+    assert_eq!((map.offered.len(), map.vacant.len()), (0, 1));
+}
