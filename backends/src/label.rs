@@ -7,6 +7,9 @@ use crate::{Column, LabelId, PoolId};
 /// The on-disk format that this release reads and writes.
 pub const FORMAT_VERSION: u32 = 1;
 
+/// A superblock lists every segment. This many take 14 of the 16 MiB that it may have.
+const MAX_SEGMENTS: u64 = 7 << 17;
+
 /// How pages and their parity are checksummed.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 #[non_exhaustive]
@@ -53,6 +56,12 @@ impl Shape {
     /// The space that each backend holds back, to fold its log even when its disk is full.
     pub fn ballast_bytes(&self) -> u64 {
         (self.log_bytes / 8).min(4 << 20)
+    }
+
+    /// The most groups that may have host space.
+    #[doc(hidden)]
+    pub fn max_groups(&self) -> u64 {
+        MAX_SEGMENTS * u64::from(self.segment_groups)
     }
 
     /// Whether this is the coupled code with more than two parities, which release 0.1 lacks.

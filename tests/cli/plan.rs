@@ -77,6 +77,15 @@ fn the_reading_of_each_size_is_shown() {
 }
 
 #[test]
+fn no_more_of_a_disk_is_promised_than_the_format_can_use() {
+    let disks = ["1P"; 6].join(" ");
+    plan(&disks)
+        .succeeds()
+        .prints("672.00 TiB")
+        .prints("TiB of a disk");
+}
+
+#[test]
 fn nonsense_is_refused() {
     plan("8T eight").exits(2).says("expected a size");
     plan("8T 99999999P").exits(2).says("less than 16 EiB");

@@ -3,6 +3,7 @@
 use clap::Args;
 use indicatif::DecimalBytes;
 use mubfs::pool;
+use mubfs_backends::Geometry;
 use mubfs_code::bounds;
 use serde_json::json;
 
@@ -106,6 +107,14 @@ pub fn run(arguments: Arguments) -> Result<Exit> {
         print_json(&value)?;
     } else {
         print(to_text(sizes, layout, &forecast))?;
+        let geometry = Geometry::new(plan.shape).during("size the groups")?;
+        let most_bytes = plan.shape.max_groups() * geometry.group_bytes(true);
+        if free_bytes.iter().any(|free| *free > most_bytes as f64) {
+            let most = bytes(most_bytes);
+            print(format!(
+                "With these settings, the format lets mubfs use at most {most} of a disk."
+            ))?;
+        }
     }
     Ok(Exit::Done)
 }

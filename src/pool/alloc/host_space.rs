@@ -120,9 +120,10 @@ impl Allocator {
     }
 
     /// Each column's free space for new groups, if `kept_bytes` of it stay free. That includes what
-    /// a reshape has yet to free.
+    /// a reshape has yet to free, and no more than the groups that the format still allows.
     pub(super) fn free_by_column(&self, kept_bytes: u64) -> Vec<u64> {
-        let mut free_bytes = vec![u64::MAX; self.geometry.shape().columns.into()];
+        let most_bytes = self.table.lock().groups_left() * self.geometry.group_bytes(true);
+        let mut free_bytes = vec![most_bytes; self.geometry.shape().columns.into()];
         let mut limit = |column: Column, bytes: u64| {
             free_bytes[column.index()] = bytes.min(free_bytes[column.index()]);
         };
@@ -222,6 +223,13 @@ impl Allocator {
             recent.add(self.members.committed(), groups.iter().map(|(id, _)| *id));
             let mut table = self.table.lock();
             (groups.into_iter()).for_each(|(id, data_columns)| table.add_group(id, data_columns));
+            if table.groups_left() == 0 {
+                log::warn!(
+                    "the pool has grown to {} groups, the most that its format allows; \
+                     it takes no more of its disks' space, and writes that need more get ENOSPC",
+                    table.max_groups
+                );
+            }
         }
         Ok(!full)
     }

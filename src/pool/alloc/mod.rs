@@ -30,6 +30,8 @@ mod recent;
 mod reservation;
 mod table;
 mod takeover;
+#[cfg(test)]
+mod tests;
 
 use std::ops::Range;
 use std::sync::Arc;

@@ -47,6 +47,8 @@ pub(super) struct PageTable {
     pub geometry: Arc<Geometry>,
     pub addresses: Addresses,
     pub free_space: FreeSpaceMap,
+    /// The most groups that may have host space.
+    pub max_groups: u64,
     /// The groups that differ from their committed records, or have pages held back.
     pub open: BTreeMap<GroupId, Group>,
     pub reserved_blocks: u64,
@@ -81,6 +83,7 @@ impl PageTable {
         })?;
         Ok(PageTable {
             addresses: Addresses::new(&geometry),
+            max_groups: geometry.shape().max_groups(),
             geometry,
             free_space,
             open,
@@ -120,6 +123,11 @@ impl PageTable {
     pub fn add_group(&mut self, id: GroupId, data_columns: DataColumns) {
         let group = Group::new(GroupRecord::empty(&self.geometry, data_columns));
         self.free_space.set(id, group.free_space(&self.geometry));
+    }
+
+    /// How many more groups may have host space.
+    pub fn groups_left(&self) -> u64 {
+        self.max_groups.saturating_sub(self.free_space.count())
     }
 
     /// Free blocks that nothing has reserved. Negative if a quarantine has taken blocks that were reserved.

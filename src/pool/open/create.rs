@@ -60,13 +60,15 @@ fn has_coupled_code(columns: usize, options: &CreateOptions) -> bool {
 fn plan_with(code: CodeKind, disk_bytes: &[u64], options: &CreateOptions) -> Result<Plan> {
     let shape = choose_shape(code, disk_bytes, options)?;
     let overhead_bytes = capacity::fixed_bytes(&shape);
+    let geometry = geometry(shape)?;
+    let most_bytes = shape.max_groups() * geometry.group_bytes(true);
     let free_bytes: Vec<_> = disk_bytes
         .iter()
-        .map(|b| b.saturating_sub(overhead_bytes))
+        .map(|b| b.saturating_sub(overhead_bytes).min(most_bytes))
         .collect();
     Ok(Plan {
         shape,
-        usable_bytes: capacity::data_bytes(&geometry(shape)?, &free_bytes),
+        usable_bytes: capacity::data_bytes(&geometry, &free_bytes),
         overhead_bytes,
     })
 }

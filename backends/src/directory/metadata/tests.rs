@@ -1,4 +1,4 @@
-//! Metadata that is larger than a run may be, on a backend with tiny segments.
+//! Metadata that is larger than a run may be, and superblocks past their limits, on a backend with tiny segments.
 
 use std::collections::BTreeMap;
 use std::fs;
@@ -11,6 +11,7 @@ use crate::directory::files::{Files, METADATA};
 use crate::directory::superblock::Superblock;
 use crate::disk::Disk;
 use crate::host::HostDisk;
+use crate::ids::SegmentId;
 use crate::{
     Algorithm, Backend, ChangesBuilder, CodeKind, Column, Epoch, EpochId, Frame, Label, LabelId,
     PoolId, Seat, Shape, Start, TxnId,
@@ -179,4 +180,32 @@ fn a_table_over_64_mib_is_read_back() {
     assert!(run.table_bytes > 64 << 20);
     let first = OpenRun::new(cx, run).unwrap().batches(b"key").next();
     assert!((first.unwrap().unwrap().iter()).eq([(&b"key"[..], Some(&value[..]))]));
+}
+
+#[test]
+fn a_superblock_that_would_be_read_as_damage_is_never_written() {
+    fn list_segments(superblock: &mut Superblock, count: u64) {
+        superblock.generations = (0..count).map(|id| (SegmentId(id), 1)).collect();
+    }
+    let refused: [fn(&mut Superblock); 2] = [
+        |superblock| list_segments(superblock, 1 << 20),
+        |superblock| superblock.mark = TxnId(1 << 62),
+    ];
+    for change in refused {
+        let mut filled = Filled::new(1);
+        assert!(filled.backend.superblock.update(change).is_err());
+        assert!(filled.backend.superblock.update(|_| {}).is_err());
+        drop(filled.backend);
+        filled.backend = open(filled.directory.path());
+        filled.assert_scan_from(0);
+    }
+    let most = LABEL.shape.max_groups() / u64::from(LABEL.shape.segment_groups);
+    let filled = Filled::new(1);
+    (filled
+        .backend
+        .superblock
+        .update(|own| list_segments(own, most)))
+    .unwrap();
+    let stored = Superblock::load(filled.backend.cx.files.directory()).unwrap();
+    assert_eq!(stored.unwrap().generations.len() as u64, most);
 }

@@ -9,7 +9,7 @@ use borsh::BorshDeserialize;
 use parking_lot::Mutex;
 use rangemap::RangeSet;
 
-use super::writer::{RECORD_BYTES, Record, TableEntry, payload_bytes};
+use super::writer::{MAX_LIST_BYTES, RECORD_BYTES, Record, TableEntry, payload_bytes};
 use super::{Backlog, Gap};
 use crate::StripeId;
 use crate::checksum::Checksum;
@@ -20,8 +20,6 @@ use crate::directory::superblock::{Listed, MAX_UNSWEPT_RANGES, Stripes};
 use crate::disk::{Advice, File};
 use crate::geometry::PAGE;
 
-/// The most that a table, or the records of a batch, may take.
-const MAX_LIST_BYTES: u64 = 16 << 20;
 /// A read within this distance of the last one counts as sequential.
 const NEAR_BYTES: u64 = 64 << 10;
 /// The readahead begins at the first and doubles up to the second, since each step of it takes a seek away from

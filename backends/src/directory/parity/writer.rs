@@ -14,11 +14,13 @@ use crate::directory::files::{Context, PARITY, numbered};
 use crate::directory::superblock::{Listed, Stripes};
 use crate::disk::{Advice, File};
 use crate::error::{During, Result};
-use crate::{Column, Geometry, PAGE_BYTES, TxnId, Update};
+use crate::{BackendError, Column, Geometry, PAGE_BYTES, TxnId, Update};
 
 pub(super) const RECORD_BYTES: usize = 41;
 /// A read of one stripe fetches the whole batch, and each batch takes 64 bytes of memory.
 const MAX_BATCH_BYTES: u64 = 16 << 10;
+/// The most that a table, or the records of a batch, may take.
+pub(super) const MAX_LIST_BYTES: u64 = 16 << 20;
 const WRITE_BYTES: usize = 1 << 20;
 
 /// An update as in a frame, unless the backend owns its block. Its mask then names planes of the
@@ -46,6 +48,13 @@ pub(super) fn payload_bytes(geometry: &Geometry, column: Column, update: &Update
     }
     let bytes = update.mask.count_ones() as usize * code.plane_parity_bytes();
     (update.mask <= code.all_planes()).then_some(bytes)
+}
+
+/// A run that could not be read back is refused as on a full disk, so the fold updates its parity in place.
+fn check_list(bytes: usize) -> Result<()> {
+    (bytes as u64 <= MAX_LIST_BYTES)
+        .then_some(())
+        .ok_or(BackendError::Full)
 }
 
 pub struct ParityWriter<'a> {
@@ -96,6 +105,7 @@ impl<'a> ParityWriter<'a> {
     }
 
     fn end_batch(&mut self) -> Result<()> {
+        check_list(self.records.len() * RECORD_BYTES)?;
         let start = self.unwritten.len();
         for record in &self.records {
             record
@@ -145,6 +155,7 @@ impl<'a> ParityWriter<'a> {
         self.end_batch()?;
         let bytes = self.written() + self.unwritten.len() as u64;
         let table = borsh::to_vec(&self.table).during("encode parity")?;
+        check_list(table.len())?;
         self.unwritten.extend(&table);
         self.write_out(self.unwritten.len())?;
         self.sync()?;

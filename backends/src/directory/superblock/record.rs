@@ -272,7 +272,9 @@ impl Superblock {
         Ok((features, body))
     }
 
+    /// Refuses whatever `read` would, since writing that to both copies would lose the backend.
     fn encode(&self) -> Result<Vec<u8>> {
+        self.check(&Geometry::new(self.label.shape)?)?;
         let (features, body) = self.encode_body().during("encode the superblock")?;
         require(body.len() <= MAX_BODY_BYTES, "there are too many segments")?;
         let mut bytes = borsh::to_vec(&(MAGIC, FORMAT_VERSION, features, body.len() as u32))
@@ -319,7 +321,7 @@ impl Superblock {
         change(self);
         self.trimmed.take_if(|txn| *txn <= self.folded.txn);
         self.sequence += 1;
-        let bytes = self.encode()?;
+        let bytes = files.or_poison(self.encode())?;
         let store = |name| {
             let existing = files.open(name)?;
             let created = existing.is_none();
