@@ -5,10 +5,11 @@ use std::ops::{ControlFlow, Range};
 use super::browse::Node;
 use super::{Snapshots, existing};
 use crate::fs::data::{Portion, gather};
-use crate::fs::records::{Generation, Inode, KeptPages, Lives, chunk_end};
+use crate::fs::records::{Generation, Inode, KeptPages, Lives, Span, chunk_end};
 use crate::fs::state::{Source, State};
 use crate::fs::tree::Sought;
 use crate::fs::{FsError, InodeNumber, Result};
+use crate::index::Index;
 use crate::pool::PAGE_BYTES;
 
 /// A regular file in a snapshot.
@@ -18,43 +19,56 @@ pub(super) struct PastFile {
     inode: Inode,
 }
 
+/// Where the pages of a range in one chunk are, as far as that is known.
+pub(super) struct Located {
+    pages: Range<u64>,
+    sources: Vec<Option<Source>>,
+}
+
+impl Located {
+    fn places(&self, part: &Range<u64>) -> Range<usize> {
+        (part.start - self.pages.start) as usize..(part.end - self.pages.start) as usize
+    }
+
+    /// Takes the sources of `part`, for those of its pages that have none yet.
+    fn fill(&mut self, part: &Range<u64>, found: Vec<Source>) {
+        let places = self.places(part);
+        for (own, source) in self.sources[places].iter_mut().zip(found) {
+            own.get_or_insert(source);
+        }
+    }
+}
+
 impl PastFile {
-    /// Where each of `pages` is, which lie in one chunk.
-    fn locate(&self, state: &State, pages: Range<u64>) -> Result<Vec<Source>> {
-        let (index, file, generation) = (state.pool.index(), self.number, self.generation);
-        existing(state, generation)?;
-        let mut sources = vec![Source::Zeros; (pages.end - pages.start) as usize];
-        let mut missing_pages = pages.end - pages.start;
-        // Says whether all pages are found.
-        let mut take = |part: Range<u64>, found: Vec<Source>| {
-            missing_pages = missing_pages.saturating_sub(part.end - part.start);
-            for (page, source) in part.zip(found) {
-                if !(self.inode.freeing.as_ref()).is_some_and(|hole| hole.contains(&page)) {
-                    sources[(page - pages.start) as usize] = source;
+    /// Finds those of `pages` that the snapshot shares with the live file. They lie in one chunk.
+    pub(super) fn locate_shared(&self, state: &State, pages: Range<u64>) -> Result<Located> {
+        existing(state, self.generation)?;
+        let spans = Lives::of(state.pool.index(), self.number).spans(pages.clone())?;
+        let sources = vec![None; (pages.end - pages.start) as usize];
+        let mut located = Located { pages, sources };
+        for span in (spans.iter()).filter(|span| span.life.contains(self.generation)) {
+            let found = state.locate(self.number.into(), None, span.pages.clone())?;
+            located.fill(&span.pages, found);
+        }
+        Ok(located)
+    }
+
+    /// The records of the pages that are not `located`. This may go through all that later snapshots keep in
+    /// the chunk, so it must not hold the state lock. It needs none: a record stays while a snapshot sees it.
+    fn search_kept(&self, index: &Index, located: &Located) -> Result<Vec<KeptPages>> {
+        let mut is_missing = Vec::from_iter(located.sources.iter().map(Option::is_none));
+        let (mut records, start) = (Vec::new(), (self.number, located.pages.start));
+        KeptPages::visit_chunk(index, start, self.generation, |kept| {
+            if let Some(part) = kept.span.clip(&located.pages) {
+                is_missing[located.places(&part.pages)].fill(false);
+                records.push(kept);
+                if !is_missing.contains(&true) {
+                    return Ok(ControlFlow::Break(()));
                 }
             }
-            missing_pages == 0
-        };
-        let mut is_done = false;
-        for span in Lives::of(index, file).spans(pages.clone())? {
-            if span.life.contains(generation) {
-                let found = state.locate(file.into(), None, span.pages.clone())?;
-                is_done = take(span.pages, found);
-            }
-        }
-        if !is_done {
-            KeptPages::visit_chunk(index, (file, pages.start), generation, |kept| {
-                if let Some(part) = kept.span.clip(&pages) {
-                    let found =
-                        state.locate(kept.holder.into(), None, kept.in_holder(&part.pages))?;
-                    if take(part.pages, found) {
-                        return Ok(ControlFlow::Break(()));
-                    }
-                }
-                Ok(ControlFlow::Continue(()))
-            })?;
-        }
-        Ok(sources)
+            Ok(ControlFlow::Continue(()))
+        })?;
+        Ok(records)
     }
 }
 
@@ -71,14 +85,38 @@ impl Snapshots {
         })
     }
 
+    /// The caller holds a view, which keeps a reshape from closing the index.
     fn locate(&self, file: &PastFile, mut pages: Range<u64>) -> Result<Vec<Source>> {
         let mut sources = Vec::new();
         while !pages.is_empty() {
             let end = pages.end.min(chunk_end(pages.start));
-            sources.extend(file.locate(&*self.state.lock()?, pages.start..end)?);
+            let shared = file.locate_shared(&*self.state.lock()?, pages.start..end)?;
+            sources.extend(self.locate_rest(file, shared)?);
             pages.start = end;
         }
         Ok(sources)
+    }
+
+    /// Adds the kept pages to those that are `located`. The others are holes.
+    pub(super) fn locate_rest(&self, file: &PastFile, mut located: Located) -> Result<Vec<Source>> {
+        if located.sources.iter().any(Option::is_none) {
+            let records = file.search_kept(self.pool.index(), &located)?;
+            let state = self.state.lock()?;
+            existing(&state, file.generation)?;
+            for kept in records {
+                if let Some(Span { pages, .. }) = kept.span.clip(&located.pages) {
+                    let found = state.locate(kept.holder.into(), None, kept.in_holder(&pages))?;
+                    located.fill(&pages, found);
+                }
+            }
+        }
+        let is_freed =
+            |page| (file.inode.freeing.as_ref()).is_some_and(|hole| hole.contains(&page));
+        let sources = located.pages.zip(located.sources);
+        let sources = sources.map(|(page, source)| source.filter(|_| !is_freed(page)));
+        Ok(Vec::from_iter(
+            sources.map(|own| own.unwrap_or(Source::Zeros)),
+        ))
     }
 
     pub(super) fn read_past(&self, file: &PastFile, offset: u64, length: usize) -> Result<Vec<u8>> {
@@ -118,6 +156,7 @@ impl Snapshots {
         // Most seeks end soon, so the steps start small.
         let mut step_pages = 8;
         while !pages.is_empty() {
+            let _view = self.pool.view();
             let state = self.state.lock()?;
             existing(&state, file.generation)?;
             if sought == Sought::Data {
@@ -128,8 +167,9 @@ impl Snapshots {
                     _ => break,
                 }
             }
+            drop(state);
             let end = chunk_end(pages.start).min(pages.start.saturating_add(step_pages));
-            let sources = file.locate(&state, pages.start..end.min(pages.end))?;
+            let sources = self.locate(file, pages.start..end.min(pages.end))?;
             let is_sought = |source| matches!(source, &Source::Zeros) == (sought == Sought::Hole);
             if let Some(step) = sources.iter().position(is_sought) {
                 return Ok(Some(pages.start + step as u64));

@@ -9,7 +9,7 @@ use crate::fs::{FileKind, Filesystem, FsError, InodeNumber, NewNode, Options};
 use crate::pool::{CreateOptions, OpenOptions, Pool};
 
 #[test]
-fn a_listing_or_a_seek_does_not_take_a_purged_snapshot_for_an_empty_one() {
+fn a_listing_a_seek_or_a_read_does_not_take_a_purged_snapshot_for_an_empty_one() {
     let scratch = tempfile::tempdir().unwrap();
     let sites = ["a", "b", "c"].map(|name| mubfs_backends::directory(scratch.path().join(name)));
     let creating = CreateOptions {
@@ -34,10 +34,13 @@ fn a_listing_or_a_seek_does_not_take_a_purged_snapshot_for_an_empty_one() {
     let list = || snapshots.list_past(Past::new(Generation::FIRST, root), 0..100, 100);
     let seek = || snapshots.first_past_page(&file, 0..1, Sought::Data);
     assert_eq!((list().unwrap().len(), seek().unwrap()), (1, Some(0)));
+    let shared = file.locate_shared(&snapshots.state.lock().unwrap(), 0..1);
 
     tree.delete_snapshot(name).unwrap();
     (0..3).for_each(|_| tree.sync().unwrap());
     assert!(!tree.snapshot_usage().unwrap().is_deleting);
     assert!(matches!(list(), Err(FsError::SnapshotDeleted)));
     assert!(matches!(seek(), Err(FsError::SnapshotDeleted)));
+    let rest = snapshots.locate_rest(&file, shared.unwrap());
+    assert!(matches!(rest, Err(FsError::SnapshotDeleted)));
 }
