@@ -11,7 +11,7 @@ use crate::common::output::note;
 
 /// A daemon's log also tells what went well, which on a terminal would be noise. The index
 /// reports sled's failures itself, once.
-const TERMINAL_FILTER: &str = "warn,fuser=error,sled=off";
+const TERMINAL_FILTER: &str = "warn,mubfs::progress=info,fuser=error,sled=off";
 const DAEMON_FILTER: &str = "info,fuser=error,sled=off";
 
 enum Journal {

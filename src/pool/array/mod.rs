@@ -7,6 +7,7 @@
 
 mod jobs;
 mod lineage;
+mod loading;
 mod report;
 mod snapshots;
 mod waiting;
@@ -16,6 +17,7 @@ use std::sync::Arc;
 use mubfs_backends::{ArrayId, Geometry, PoolId, Site};
 use parking_lot::Mutex;
 
+use self::loading::{index_stamp, open_index};
 pub(crate) use self::waiting::Impatience;
 use crate::background::{ArrayJob, Background};
 use crate::index::Index;
@@ -45,19 +47,6 @@ pub(super) struct Array {
     pub repair: Repair,
     lineage: Mutex<Option<Lineage>>,
     background: Background<ArrayJob>,
-}
-
-fn index_name(ArrayId { pool, number }: ArrayId) -> String {
-    match number {
-        0 => pool.to_string(),
-        _ => format!("{pool}-{number}"),
-    }
-}
-
-/// Names the state that a local index is a copy of.
-fn index_stamp(members: &Members) -> String {
-    let (epoch, txn) = (members.epoch.read().id(), members.committed());
-    format!("mubfs index 1, epoch {epoch}, transaction {txn};")
 }
 
 /// The part of each site that is for the array `id`.
@@ -106,13 +95,7 @@ impl Array {
             unused,
             ..
         } = recovered;
-        let source = members.clone();
-        let index = Arc::new(Index::open(
-            options.index_directory.as_deref(),
-            &index_name(ArrayId { pool: id, number }),
-            &index_stamp(&members),
-            Box::new(move |from| source.scan_metadata(from)),
-        )?);
+        let index = Arc::new(open_index(ArrayId { pool: id, number }, &members, options)?);
         let lineage = Lineage::get(&index)?;
         let allocator = Arc::new(Allocator::load(
             geometry.clone(),

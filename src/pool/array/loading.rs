@@ -1,0 +1,110 @@
+//! Opening an array's index, and saying how far that is if it has to be loaded from the backends.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use indicatif::HumanBytes;
+use mubfs_backends::ArrayId;
+use parking_lot::Mutex;
+
+use crate::index::Index;
+use crate::pool::OpenOptions;
+use crate::pool::error::Result;
+use crate::pool::members::Members;
+
+/// The command shows messages with this target on its terminal too.
+const LOG_TARGET: &str = "mubfs::progress";
+const REPORT_INTERVAL: Duration = Duration::from_secs(5);
+
+/// Names the state that a local index is a copy of.
+pub(super) fn index_stamp(members: &Members) -> String {
+    let (epoch, txn) = (members.epoch.read().id(), members.committed());
+    format!("mubfs index 1, epoch {epoch}, transaction {txn};")
+}
+
+fn index_name(ArrayId { pool, number }: ArrayId) -> String {
+    match number {
+        0 => pool.to_string(),
+        _ => format!("{pool}-{number}"),
+    }
+}
+
+pub(super) fn open_index(
+    id: ArrayId,
+    members: &Arc<Members>,
+    options: &OpenOptions,
+) -> Result<Index> {
+    // A report probes the members, which would keep a seeded run from repeating.
+    let load = members.is_threaded().then(|| Load::new(Instant::now()));
+    let load = Arc::new(Mutex::new(load));
+    let (source, counted) = (members.clone(), load.clone());
+    let scan = move |from: &[u8]| {
+        let scan = source.scan_metadata(from)?;
+        if let Some(load) = &mut *counted.lock() {
+            let bytes = scan.entries.as_bytes().len() as u64;
+            let report = load.advance(bytes, Instant::now(), || metadata_bytes(&source));
+            report.inspect(|text| log::info!(target: LOG_TARGET, "{text}"));
+        }
+        Ok(scan)
+    };
+    let (directory, stamp) = (options.index_directory.as_deref(), index_stamp(members));
+    let index = Index::open(directory, &index_name(id), &stamp, Box::new(scan))?;
+    *load.lock() = None;
+    Ok(index)
+}
+
+/// The size of the smallest copy. Each also counts records that later ones have replaced.
+fn metadata_bytes(members: &Members) -> u64 {
+    members.probe_all();
+    let copies = members.live().into_iter().filter_map(|member| {
+        let health = member.health.lock();
+        (!health.needs_metadata).then_some(health.metadata_bytes)
+    });
+    copies.min().unwrap_or(0)
+}
+
+struct Load {
+    bytes: u64,
+    /// Measured for the first report.
+    most_bytes: Option<u64>,
+    next_report: Instant,
+}
+
+impl Load {
+    fn new(now: Instant) -> Load {
+        Load {
+            bytes: 0,
+            most_bytes: None,
+            next_report: now + REPORT_INTERVAL,
+        }
+    }
+
+    /// Counts `bytes` as loaded. Returns a report if one is due.
+    fn advance(&mut self, bytes: u64, now: Instant, measure: impl Fn() -> u64) -> Option<String> {
+        self.bytes += bytes;
+        (now >= self.next_report).then(|| {
+            self.next_report = now + REPORT_INTERVAL;
+            let most_bytes = self.bytes.max(*self.most_bytes.get_or_insert_with(measure));
+            let (done, most) = (HumanBytes(self.bytes), HumanBytes(most_bytes));
+            format!("loading the index from the backends: {done} of at most {most}")
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_quick_load_is_silent_and_a_slow_one_reports_every_five_seconds() {
+        let start = Instant::now();
+        let mut load = Load::new(start);
+        let mut at =
+            |seconds| load.advance(1 << 30, start + Duration::from_secs(seconds), || 3 << 30);
+        let report = |sizes| Some(format!("loading the index from the backends: {sizes}"));
+        assert_eq!(at(4), None);
+        assert_eq!(at(5), report("2.00 GiB of at most 3.00 GiB"));
+        assert_eq!(at(9), None);
+        assert_eq!(at(10), report("4.00 GiB of at most 4.00 GiB"));
+    }
+}
