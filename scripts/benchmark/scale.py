@@ -11,7 +11,7 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
-from . import host, report, streams
+from . import host, large, report, streams
 from .compare import add_common_arguments
 from .host import MIB
 from .peers import Mubfs, started
@@ -181,14 +181,20 @@ PARTS: dict[str, Callable[[Mubfs, argparse.Namespace], Figures]] = {
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     add_common_arguments(parser)
-    parser.add_argument("--parts", nargs="+", choices=list(PARTS), default=list(PARTS))
+    names = [*PARTS, "large-pool"]
+    parser.add_argument("--parts", nargs="+", choices=names, default=names)
     parser.add_argument("--files", type=int, default=1_000_000, help="a multiple of 1,000")
     parser.add_argument("--seconds", type=int, default=600, help="the length of the random write")
+    parser.add_argument("--tebibytes", type=float, nargs="+", default=[1, 10], help="the large pools' sizes")
+    parser.add_argument("--generator", type=Path, help="a `large-pool` that is already built")
     arguments = parser.parse_args()
-    binary = host.prepare(["fio", "fuse3", *streams.PACKAGES], arguments.binary)
+    binary = host.prepare(["fio", "fuse3", *large.PACKAGES, *streams.PACKAGES], arguments.binary)
     results: dict[str, Figures] = {}
     with tempfile.TemporaryDirectory(prefix="mubfs-scale.", dir=arguments.directory) as work:
         for name in arguments.parts:
+            if name == "large-pool":
+                results |= large.compare(Path(work).resolve(), binary, arguments)
+                continue
             pool = Mubfs(Path(work).resolve() / name, binary, [])
             with started(pool):
                 results[name] = PARTS[name](pool, arguments)

@@ -3,6 +3,7 @@
 mod browsing;
 mod command;
 mod faults;
+mod generated;
 mod load;
 mod metadata;
 mod pools;

@@ -16,6 +16,8 @@ mod files;
 #[cfg(feature = "pools")]
 mod gate;
 #[cfg(feature = "pools")]
+mod large;
+#[cfg(feature = "pools")]
 mod mapping;
 #[cfg(feature = "pools")]
 mod platter;
@@ -34,5 +36,6 @@ mod waiting;
 
 #[cfg(feature = "pools")]
 pub use self::{
-    disk::*, files::*, gate::*, mapping::*, process::*, records::*, rig::*, shim::*, waiting::*,
+    disk::*, files::*, gate::*, large::*, mapping::*, process::*, records::*, rig::*, shim::*,
+    waiting::*,
 };
