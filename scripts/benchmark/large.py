@@ -40,6 +40,7 @@ class LargePool(Mubfs):
         self.generator = generator
         self.tiles = tiles
         self.disks = self.backends
+        self.mounted: list[Path] = []
         self.backends = [disk / "pool" for disk in self.disks]
 
     def start(self) -> None:
@@ -48,12 +49,16 @@ class LargePool(Mubfs):
             disk.mkdir()
             run("truncate", "--size", DISK_BYTES, image)
             run("mkfs.xfs", "-q", "-l", "size=64m", image)
-            run("mount", "-o", "loop", image, disk)
+            # Without direct I/O, the host would cache all metadata twice. The device goes with the mount.
+            loop = run("losetup", "--find", "--show", "--direct-io=on", image).strip()
+            run("mount", loop, disk)
+            run("losetup", "--detach", loop)
+            self.mounted.append(disk)
         run(self.generator, self.tiles, *self.backends)
 
     def stop(self) -> None:
         super().stop()
-        for disk in filter(os.path.ismount, self.disks):
+        for disk in self.mounted:
             run("umount", disk)
 
     def cold_mount_seconds(self) -> float:
@@ -198,7 +203,8 @@ def compare(directory: Path, binary: Path, arguments: argparse.Namespace) -> dic
     for tebibytes in arguments.tebibytes:
         pool = LargePool(directory / "large", binary, generator, round(tebibytes * TILES_PER_TIB))
         with started(pool):
-            results[f"{tebibytes:g} TiB"] = measure(pool)
+            results[f"{tebibytes:g} TiB"] = figures = measure(pool)
+        host.say(f"{tebibytes:g} TiB: {json.dumps(figures)}")
     names = next(iter(results.values()))
     rows = [[name, *(report.figure(figures[name]) for figures in results.values())] for name in names]
     print(report.table(["large-pool", *results], rows) + "\n", flush=True)
