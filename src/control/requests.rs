@@ -8,8 +8,8 @@ use std::time::Duration;
 use crossbeam::channel::{self, Receiver, RecvTimeoutError};
 use mubfs::fs::{Event, Filesystem, FsError, SnapshotUsage};
 use mubfs::pool::{
-    BackendStatus, Control, Progress, RebuildOptions, RepairTraffic, ReshapeOptions, ScrubReport,
-    Stats, Status,
+    BackendStatus, Control, IndexStatus, Progress, RebuildOptions, RepairTraffic, ReshapeOptions,
+    ScrubReport, Stats, Status,
 };
 use serde::{Deserialize, Serialize};
 
@@ -98,6 +98,8 @@ pub struct Report {
     pub events: Vec<Event>,
     #[serde(default)]
     pub reset: Option<Reset>,
+    #[serde(default)]
+    pub index: Option<IndexStatus>,
 }
 
 /// The counters as they stood at the last `stats --reset`. They themselves go on, since monitors take differences.
@@ -198,6 +200,7 @@ pub fn answer(filesystem: &Filesystem, request: &Request, watcher: Watcher) -> R
             _ => Vec::new(),
         },
         reset: None,
+        index: pool.index_status(),
     })
 }
 

@@ -16,6 +16,9 @@ const CACHE_BYTES: u64 = 16 << 20;
 /// Leaves to store, or with `None` to remove, by bound.
 pub(super) type LeafBatch = BTreeMap<Vec<u8>, Option<Changes>>;
 
+/// Used and free bytes.
+pub(super) type Space = (u64, Option<u64>);
+
 #[derive(Default)]
 pub(super) struct Database {
     open: Option<(sled::Db, FileId)>,
@@ -61,6 +64,12 @@ impl Database {
             return Err(io::Error::other("it was deleted or replaced"));
         }
         place.check_space().map(|()| (tree, place))
+    }
+
+    /// The size of its files, and the free space of their disk.
+    pub fn space(&self) -> io::Result<Space> {
+        let place = self.parts()?.2;
+        Ok((place.fingerprint()?.0, place.free_bytes()?))
     }
 
     /// The leaf at `bound`, which has to be the one with `digest`.

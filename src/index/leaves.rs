@@ -12,6 +12,7 @@ use mubfs_backends::{Change, Changes};
 use super::cache::Cache;
 use super::leaf::{self, Digest, Leaf, OwnedChange};
 use super::manifest::Listing;
+use super::status::IndexStatus;
 use super::store::{Generation, Store};
 use super::{Result, Scanner, change_bytes};
 
@@ -92,6 +93,10 @@ impl Leaves {
         self.directory = [Default::default()].into();
         self.cache.shrink(0);
         self.cache = Cache::new(0);
+    }
+
+    pub fn report(&self) -> Option<impl FnOnce() -> IndexStatus + use<>> {
+        self.store.report()
     }
 
     pub fn shrink_cache(&mut self, budget_bytes: usize) {

@@ -16,6 +16,7 @@ mod leaf;
 mod leaves;
 mod manifest;
 mod place;
+mod status;
 mod store;
 mod worker;
 
@@ -29,7 +30,8 @@ use parking_lot::Mutex;
 use self::cache::Cache;
 use self::gaps::{Findings, Gaps};
 use self::leaves::Leaves;
-use self::store::Store;
+pub use self::status::IndexStatus;
+use self::store::{REPORT_PATIENCE, Store};
 
 /// The most that the leaves in memory take, with sled or without it.
 const CACHE_BYTES: usize = 48 << 20;
@@ -251,6 +253,12 @@ impl Index {
         let mut leaves = self.leaves.try_lock_for(timeout)?;
         drop(recent);
         Some(recent_bytes + leaves.bytes_between(from, until, &keys))
+    }
+
+    /// `None` if it is kept in memory only, or while another call waits for the backends.
+    pub(crate) fn status(&self) -> Option<IndexStatus> {
+        let finish = self.leaves.try_lock_for(REPORT_PATIENCE)?.report()?;
+        Some(finish())
     }
 
     /// Starts or stops noting which keys `put` and `delete` change.

@@ -74,10 +74,14 @@ impl Place {
         self.data().metadata().map(file_id)
     }
 
-    pub fn check_space(&self) -> io::Result<()> {
+    /// `None` for a filesystem with no limit, which may report no blocks at all.
+    pub fn free_bytes(&self) -> io::Result<Option<u64>> {
         let space = rustix::fs::statvfs(&self.0)?;
-        // A filesystem with no limit may report no blocks at all.
-        if space.f_blocks > 0 && space.f_bavail.saturating_mul(space.f_frsize) < RESERVE_BYTES {
+        Ok((space.f_blocks > 0).then(|| space.f_bavail.saturating_mul(space.f_frsize)))
+    }
+
+    pub fn check_space(&self) -> io::Result<()> {
+        if self.free_bytes()?.is_some_and(|free| free < RESERVE_BYTES) {
             let cause = format!("its disk has less than {} MiB free", RESERVE_BYTES >> 20);
             return Err(io::Error::other(cause));
         }

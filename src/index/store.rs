@@ -14,10 +14,11 @@ use crossbeam::channel::Receiver;
 use mubfs_backends::Changes;
 use parking_lot::Mutex;
 
-use super::database::LeafBatch;
+use super::database::{Database, LeafBatch};
 use super::leaf::Digest;
 use super::manifest::{Listing, Manifest};
 use super::place::{Place, PlaceLock};
+use super::status::IndexStatus;
 use super::worker::Worker;
 use super::{IndexError, Result};
 use crate::background::Backoff;
@@ -27,6 +28,8 @@ use crate::text::printable;
 const PATIENCE: Duration = Duration::from_secs(10);
 /// Opening and closing go through sled's table of pages, and get this much longer for each leaf.
 const PATIENCE_PER_LEAF: Duration = Duration::from_micros(400);
+/// A status leaves out what it cannot learn in this time.
+pub(super) const REPORT_PATIENCE: Duration = Duration::from_millis(200);
 /// How often a disk on which no database starts is tried.
 const PROBE_PAUSE: Duration = Duration::from_secs(2);
 /// Each new database costs a reload, so one that fails sooner than this doubles the pause before the next.
@@ -86,8 +89,8 @@ pub(super) struct Store {
     patience: Duration,
     /// The pause after the next database that fails.
     restarts: Backoff,
-    /// Whether the present outage has been logged.
-    has_warned: bool,
+    /// The first cause of the present outage, which has been logged.
+    outage: Option<String>,
 }
 
 impl Store {
@@ -102,7 +105,7 @@ impl Store {
             workers: Arc::default(),
             patience: PATIENCE,
             restarts: Backoff::UP_TO_TEN_MINUTES,
-            has_warned: false,
+            outage: None,
         }
     }
 
@@ -247,10 +250,27 @@ impl Store {
 
     /// Notes that the database has been given every leaf, which ends an outage.
     pub fn note_complete(&mut self) {
-        if std::mem::take(&mut self.has_warned) {
+        if self.outage.take().is_some() {
             let directory = printable(&self.home.parent);
             log::info!("the index in {directory} is in use again");
         }
+    }
+
+    /// Starts a report, which the result finishes with no lock held. `None` if there is no directory.
+    pub fn report(&self) -> Option<impl FnOnce() -> IndexStatus + use<>> {
+        let directory = (!self.home.name.is_empty()).then(|| self.home.parent.clone().into())?;
+        let failure = self.outage.clone().filter(|_| self.generation().is_none());
+        let measure = |database: &mut Database| Ok(database.space().ok());
+        let answer = (self.worker()).and_then(|own| own.submit(Duration::ZERO, measure).ok());
+        Some(move || {
+            let space = answer.and_then(|answer| answer.recv_timeout(REPORT_PATIENCE).ok()?);
+            IndexStatus {
+                directory,
+                failure,
+                used_bytes: space.map(|(used_bytes, _)| used_bytes),
+                free_bytes: space.and_then(|(_, free_bytes)| free_bytes),
+            }
+        })
     }
 
     fn worker(&self) -> Option<&Worker> {
@@ -288,7 +308,8 @@ impl Store {
     }
 
     fn fail(&mut self, cause: &io::Error) {
-        if !std::mem::replace(&mut self.has_warned, true) {
+        if self.outage.is_none() {
+            self.outage = Some(printable(cause.to_string()));
             let error = self.error(cause);
             log::warn!("{error}; metadata is read from the backends until the index is rebuilt");
         }
@@ -332,7 +353,7 @@ impl Store {
     pub fn inject(
         &mut self,
         patience: Duration,
-        job: impl FnOnce(&mut super::database::Database) -> io::Result<()> + Send + 'static,
+        job: impl FnOnce(&mut Database) -> io::Result<()> + Send + 'static,
     ) {
         self.send_batch();
         if let Some(worker) = self.worker() {

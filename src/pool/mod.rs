@@ -58,7 +58,7 @@ pub use self::write::Transaction;
 #[doc(hidden)]
 pub use crate::compat::{Room, Run};
 use crate::index::Index;
-pub use crate::index::IndexError;
+pub use crate::index::{IndexError, IndexStatus};
 pub use mubfs_backends::PAGE_BYTES;
 
 /// The most that one transaction may hold, so that its frames fit in the logs.
@@ -164,6 +164,11 @@ impl Pool {
     /// The metadata.
     pub(crate) fn index(&self) -> &Index {
         &self.current().index
+    }
+
+    /// The state of the metadata's local copy. `None` if there is none, or it is too busy to say.
+    pub fn index_status(&self) -> Option<IndexStatus> {
+        self.index().status()
     }
 
     /// Pages in a block: 1 to 64.

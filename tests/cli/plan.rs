@@ -77,6 +77,23 @@ fn the_reading_of_each_size_is_shown() {
 }
 
 #[test]
+fn the_index_and_the_memory_follow_the_size_of_the_pool() {
+    let needs = |size: &str| {
+        let forecast = plan(&format!("--json {}", [size; 6].join(" ")))
+            .succeeds()
+            .json();
+        ["index_bytes", "memory_bytes"].map(|name| forecast["needs"][name].as_f64().unwrap())
+    };
+    for (small, large) in needs("2TB").into_iter().zip(needs("20TB")) {
+        assert!((9.9..10.1).contains(&(large / small)), "{small} {large}");
+    }
+    plan("20TB 20TB 20TB")
+        .succeeds()
+        .prints("its index takes about")
+        .prints("Each million files");
+}
+
+#[test]
 fn no_more_of_a_disk_is_promised_than_the_format_can_use() {
     let disks = ["1P"; 6].join(" ");
     plan(&disks)

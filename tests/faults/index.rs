@@ -122,14 +122,23 @@ fn an_index_disk_of_4_mib_stops_nothing() {
 fn an_index_disk_that_fills_is_used_again_once_it_has_room() {
     let disk = Disk::tmpfs(20);
     let rig = rig_with_index_on(&disk);
+    let has_advice = |words: &str| rig.online("status", &[]).succeeds().stdout.contains(words);
+    wait_until("status warns", || has_advice("its disk has only"));
     add_links(&rig);
     wait_until("the disk is full", || count_in_log(&rig, WARNING) > 0);
+    wait_until("status says why", || {
+        has_advice("has less than 16 MiB free")
+    });
     verify_links(&rig);
     disk.remount("size=256m");
     wait_until("sled is back", || {
         let bytes = sled_file(&disk.path).metadata();
         count_in_log(&rig, RETURN) > 0 && bytes.is_ok_and(|file| file.len() > 12 << 20)
     });
+    wait_until("status has the size", || {
+        rig.status()["index"]["used_bytes"].as_u64() > Some(12 << 20)
+    });
+    assert!(!has_advice("--index-dir"));
     let warnings = count_in_log(&rig, WARNING);
     rig.remount();
     verify_links(&rig);

@@ -29,6 +29,9 @@ pub struct Arguments {
     sizes: Vec<u64>,
 }
 
+/// A small file's five records, with a name of usual length.
+const FILE_METADATA_BYTES: u64 = 300;
+
 const HELP: &str = "\
 Sizes:
   8TB, 500GB        Decimal, as on a disk's label
@@ -45,6 +48,9 @@ struct Forecast {
     raid_bytes: u64,
     bound_bytes: u64,
     overhead_bytes: u64,
+    /// For the full pool, before its files are counted.
+    needs: Needs,
+    needs_per_million_files: Needs,
     update_ratio: f64,
     repair_ratio: f64,
     disk_repair_ratios: Vec<f64>,
@@ -54,6 +60,23 @@ struct Forecast {
     all_helpers_repair_bound_ratio: f64,
     reed_solomon_update_ratio: f64,
     reed_solomon_repair_ratio: f64,
+}
+
+/// About what the machine that mounts a pool needs for its metadata. `docs/performance.md` has the measurements.
+#[derive(Clone, Copy, serde::Serialize)]
+struct Needs {
+    index_bytes: u64,
+    /// Beside the daemon's buffers, which do not grow with the pool.
+    memory_bytes: u64,
+}
+
+impl Needs {
+    fn of(metadata_bytes: u64) -> Needs {
+        Needs {
+            index_bytes: 2 * metadata_bytes,
+            memory_bytes: metadata_bytes / 10,
+        }
+    }
 }
 
 pub fn run(arguments: Arguments) -> Result<Exit> {
@@ -88,6 +111,8 @@ pub fn run(arguments: Arguments) -> Result<Exit> {
         raid_bytes: smallest * needed as u64,
         bound_bytes: bounds::capacity(needed, sizes).during("find the bound")?,
         overhead_bytes: plan.overhead_bytes,
+        needs: Needs::of(plan.metadata_bytes),
+        needs_per_million_files: Needs::of(1_000_000 * FILE_METADATA_BYTES),
         update_ratio: layout.update_bound(),
         repair_ratio: layout.repair_ratio(),
         worst_repair_ratio: disk_repair_ratios.iter().copied().fold(0.0, f64::max),
@@ -215,9 +240,15 @@ fn to_text(sizes: &[u64], layout: Layout, forecast: &Forecast) -> String {
          UPDATE: bytes sent to other backends for each byte of a block that is overwritten.\n\
          REPAIR: bytes fetched for each byte of a lost backend, on average. RAID uses Reed-Solomon.\n\
          {}{helpers}\n\
-         mubfs's space is after {} on each backend for its log and reserves.",
+         mubfs's space is after {} on each backend for its log and reserves.\n\
+         When it is full, its index takes about {} and the daemon {} of memory, beside up to 512 MiB of buffers.\n\
+         Each million files add {} and {}.",
         table(b"<>>>>", &rows),
         worst_disk(sizes, forecast).unwrap_or_default(),
         bytes(forecast.overhead_bytes),
+        bytes(forecast.needs.index_bytes),
+        bytes(forecast.needs.memory_bytes),
+        bytes(forecast.needs_per_million_files.index_bytes),
+        bytes(forecast.needs_per_million_files.memory_bytes),
     )
 }

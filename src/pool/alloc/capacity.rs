@@ -92,6 +92,11 @@ pub(in crate::pool) fn data_bytes(geometry: &Geometry, free_bytes: &[u64]) -> u6
     bearing.fold(0, |sum, groups| sum.saturating_add(groups * column_bytes))
 }
 
+/// About what the records of those groups take, once they are full.
+pub(in crate::pool) fn records_bytes(geometry: &Geometry, free_bytes: &[u64]) -> u64 {
+    best_mix(geometry, free_bytes).groups * (GROUP_RECORDS_BYTES + stripe_records_bytes(geometry))
+}
+
 /// The columns that run out of room, even for parity alone, well before the others have to.
 pub(super) fn limiting_columns(geometry: &Geometry, free_bytes: &[u64]) -> Vec<usize> {
     let mut groups = Vec::from_iter(

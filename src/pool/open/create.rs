@@ -29,6 +29,8 @@ pub struct Plan {
     pub usable_bytes: u64,
     /// What each backend would spend before any data: its log and room for metadata.
     pub overhead_bytes: u64,
+    /// About how much metadata the full pool would have, without that of its files.
+    pub metadata_bytes: u64,
 }
 
 /// Predicts a pool on disks with these many free bytes.
@@ -70,6 +72,7 @@ fn plan_with(code: CodeKind, disk_bytes: &[u64], options: &CreateOptions) -> Res
         shape,
         usable_bytes: capacity::data_bytes(&geometry, &free_bytes),
         overhead_bytes,
+        metadata_bytes: capacity::records_bytes(&geometry, &free_bytes),
     })
 }
 

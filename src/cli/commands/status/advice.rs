@@ -9,6 +9,8 @@ use crate::common::output::{bytes, shell_word, shell_words};
 
 /// A pool is nearly full with no more than this share of it free.
 const NEARLY_FULL_DIVISOR: u64 = 20;
+/// The index's disk should have this much free, and room for the index to grow by a quarter.
+const INDEX_MARGIN_BYTES: u64 = 64 << 20;
 /// A disk is worth replacing after this many checksum errors, or this much healing.
 const WORN_ERRORS: u64 = 10;
 const WORN_BYTES: u64 = 1 << 20;
@@ -42,6 +44,9 @@ pub fn next_steps(answer: &Answer, left_out: &[&BackendStatus]) -> Vec<String> {
         steps.for_reshape();
         steps.for_damage();
         steps.for_space();
+    }
+    if state != State::Failed && steps.is_mounted {
+        steps.for_index();
     }
     steps.lines
 }
@@ -184,6 +189,25 @@ impl Steps<'_> {
         let path = shell_word(path_of(backend));
         let command = format!("rebuild --replace {path} --onto NEW_DIRECTORY");
         self.on_pool(advice, &command);
+    }
+
+    fn for_index(&mut self) {
+        let Some(index) = &self.answer.report.index else {
+            return;
+        };
+        let directory = printable(&index.directory);
+        let trouble = match (&index.failure, index.used_bytes, index.free_bytes) {
+            (Some(cause), _, _) => {
+                format!("The pool is slow, since the index in {directory} cannot be used: {cause}.")
+            }
+            (_, Some(used), Some(free)) if free < INDEX_MARGIN_BYTES + used / 4 => {
+                let (used, free) = (bytes(used), bytes(free));
+                format!("The index in {directory} takes {used}, and its disk has only {free} free.")
+            }
+            _ => return,
+        };
+        let advice = "Mend that, or mount the pool again with --index-dir on another disk.";
+        self.lines.extend([trouble, advice.to_owned()]);
     }
 
     fn for_space(&mut self) {

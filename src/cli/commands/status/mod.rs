@@ -153,6 +153,12 @@ fn to_json(Answer { report, daemon, .. }: &Answer) -> Value {
         "damaged_files": json_paths(&report.damaged_files),
         "forwarding": forwarding::to_json(&report.status),
         "free_bytes": report.free_bytes,
+        "index": report.index.as_ref().map(|index| json!({
+            "directory": json_path(&index.directory),
+            "failure": index.failure,
+            "free_bytes": index.free_bytes,
+            "used_bytes": index.used_bytes,
+        })),
         "mountpoint": daemon.as_ref().map(|(_, path)| json_path(path)),
         "parity": report.layout.parity,
         "pid": daemon.as_ref().map(|(pid, _)| pid),
