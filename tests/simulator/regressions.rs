@@ -214,3 +214,35 @@ fn a_full_backend_that_returns_first_frees_what_was_deleted_meanwhile() {
     rig.catch_up();
     rig.verify_whole();
 }
+
+#[test]
+fn a_segment_that_is_made_again_is_newer_than_any_that_a_superblock_has_listed() {
+    let mut rig = Rig::empty(FOUR_TWO_SMALL, 1);
+    let write_anew = |rig: &mut Rig, name: &str| {
+        let file = rig.new_file(name);
+        rig.commit(file, 0..rig.stripe_bytes());
+    };
+    let remove_with_segment = |rig: &mut Rig, names: &[&str]| {
+        for name in names {
+            rig.remove(&(InodeNumber::ROOT, name.into())).unwrap();
+        }
+        rig.sync().unwrap();
+        rig.catch_up();
+        assert!(rig.drive(0).volume.names("segment").is_empty());
+    };
+    // Each new file has a higher generation, and no fold records those before the crash.
+    for _ in 0..3 {
+        write_anew(&mut rig, "brief");
+        remove_with_segment(&mut rig, &["brief"]);
+    }
+    write_anew(&mut rig, "before");
+    rig.kill();
+    rig.mount(Access::ReadWrite).unwrap();
+    write_anew(&mut rig, "after");
+    rig.fold_all();
+    remove_with_segment(&mut rig, &["before", "after"]);
+    write_anew(&mut rig, "kept");
+    rig.remount(Access::ReadWrite);
+    rig.verify();
+    rig.verify_whole();
+}

@@ -352,8 +352,16 @@ impl Segments {
             self.cx.files.sync_names()?;
         }
         self.cx.files.check()?;
-        let generations = unsynced.into_iter();
-        Ok(generations.map(|(id, (_, number))| (id, number)).collect())
+        let generations = unsynced.into_iter().map(|(id, (_, number))| (id, number));
+        let generations = BTreeMap::from_iter(generations);
+        // After a crash a file may be newer than expected. Once its generation is recorded, a file that is
+        // made in its place has to start above that, or the next mount would take it for an older copy.
+        let expected = &mut self.state.lock().expected;
+        for (id, generation) in generations.iter().filter(|(_, own)| **own > 0) {
+            let least = expected.entry(*id).or_default();
+            *least = (*least).max(*generation);
+        }
+        Ok(generations)
     }
 
     /// Fails if a file that holds unsynced writes is no longer the backend's.
