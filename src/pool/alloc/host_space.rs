@@ -210,7 +210,10 @@ impl Allocator {
             Some(now) => capacity::take_group_within(&self.geometry, &mut free_bytes, now, leave),
             None => capacity::take_group(&self.geometry, &mut free_bytes),
         };
-        let vacant = self.table.lock().free_space.vacant(count).into_iter();
+        let table = self.table.lock();
+        let count = count.min(table.groups_left() as usize);
+        let vacant = table.free_space.vacant(count).into_iter();
+        drop(table);
         let groups = Vec::from_iter(vacant.map_while(|id| Some((id, take()?))));
         if groups.is_empty() {
             return self.members.check_writes().map(|()| false);
