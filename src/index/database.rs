@@ -66,9 +66,9 @@ impl Database {
         place.check_space().map(|()| (tree, place))
     }
 
-    /// The size of its files, and the free space of their disk.
+    /// The size of its files, and the free space of their disk. Fails as the next write would.
     pub fn space(&self) -> io::Result<Space> {
-        let place = self.parts()?.2;
+        let place = self.writable()?.1;
         Ok((place.fingerprint()?.0, place.free_bytes()?))
     }
 

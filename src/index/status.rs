@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 pub struct IndexStatus {
     /// The directory that it is kept in, beside those of other pools.
     pub directory: OsString,
-    /// Why the metadata is being read from the backends instead, if it is.
+    /// Why it cannot be used, if so. The metadata is then read from the backends.
     pub failure: Option<String>,
     /// What it takes of its disk, unless it has failed or is too busy to say.
     pub used_bytes: Option<u64>,

@@ -89,7 +89,7 @@ pub(super) struct Store {
     patience: Duration,
     /// The pause after the next database that fails.
     restarts: Backoff,
-    /// The first cause of the present outage, which has been logged.
+    /// The latest cause of the present outage. Only the first is logged.
     outage: Option<String>,
 }
 
@@ -260,10 +260,15 @@ impl Store {
     pub fn report(&self) -> Option<impl FnOnce() -> IndexStatus + use<>> {
         let directory = (!self.home.name.is_empty()).then(|| self.home.parent.clone().into())?;
         let failure = self.outage.clone().filter(|_| self.generation().is_none());
-        let measure = |database: &mut Database| Ok(database.space().ok());
+        let measure = |database: &mut Database| Ok(database.space());
         let answer = (self.worker()).and_then(|own| own.submit(Duration::ZERO, measure).ok());
         Some(move || {
-            let space = answer.and_then(|answer| answer.recv_timeout(REPORT_PATIENCE).ok()?);
+            let answer = answer.and_then(|answer| answer.recv_timeout(REPORT_PATIENCE).ok());
+            let (space, failure) = match answer {
+                Some(Ok(space)) => (Some(space), failure),
+                Some(Err(error)) => (None, Some(printable(error.to_string()))),
+                None => (None, failure),
+            };
             IndexStatus {
                 directory,
                 failure,
@@ -308,8 +313,7 @@ impl Store {
     }
 
     fn fail(&mut self, cause: &io::Error) {
-        if self.outage.is_none() {
-            self.outage = Some(printable(cause.to_string()));
+        if self.outage.replace(printable(cause.to_string())).is_none() {
             let error = self.error(cause);
             log::warn!("{error}; metadata is read from the backends until the index is rebuilt");
         }

@@ -147,6 +147,25 @@ fn an_index_disk_that_fills_is_used_again_once_it_has_room() {
 }
 
 #[test]
+fn status_gives_the_present_reason_why_the_index_cannot_be_used() {
+    let disk = Disk::tmpfs(64);
+    let rig = rig_with_index_on(&disk);
+    let await_reason = |words: &str| {
+        wait_until(words, || {
+            rig.status()["index"]["failure"].to_string().contains(words)
+        })
+    };
+    fs::remove_dir_all(&files_in(&disk.path)[0]).unwrap();
+    await_reason("deleted or replaced");
+    rig.unmount();
+    disk.remount("ro");
+    rig.mount();
+    await_reason("Read-only file system");
+    disk.remount("rw,size=8m");
+    await_reason("less than 16 MiB free");
+}
+
+#[test]
 fn a_read_only_index_disk_stops_nothing() {
     let disk = Disk::tmpfs(64);
     let mut rig = rig_with_index_on(&disk);

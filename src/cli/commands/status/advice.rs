@@ -198,7 +198,9 @@ impl Steps<'_> {
         let directory = printable(&index.directory);
         let trouble = match (&index.failure, index.used_bytes, index.free_bytes) {
             (Some(cause), _, _) => {
-                format!("The pool is slow, since the index in {directory} cannot be used: {cause}.")
+                format!(
+                    "The index in {directory} cannot be used, which makes a large pool slow: {cause}."
+                )
             }
             (_, Some(used), Some(free)) if free < INDEX_MARGIN_BYTES + used / 4 => {
                 let (used, free) = (bytes(used), bytes(free));
