@@ -107,12 +107,16 @@ impl Run {
         let count = rng.usize(1..=2 * columns).min(columns);
         let drives = rng.choose_multiple(self.rig.drives.clone(), count);
         let (kind, first, spread) = (rng.u32(..8), rng.u32(..24), [1, 1, 4, 32][rng.usize(..4)]);
-        // An array that was idle through a reset finds its drive gone, and does not wait for that.
+        // An array that was idle through a reset, or waited for other drives meanwhile, finds its drive
+        // gone, and does not wait for that. A pool whose drives are not all up to date may not spare it.
+        let backends = self.rig.pool().status().backends;
+        let is_whole = backends.iter().all(|own| own.state == BackendState::Online);
+        let minds_reset = self.transit.is_some() || !is_whole;
         let mut is_gone_for_one = false;
         for drive in drives {
             let rng = &mut self.rig.rng;
             let pause = [Absence::Hang, Absence::Freeze, Absence::Reset][rng.usize(..3)];
-            is_gone_for_one |= kind > 0 && pause == Absence::Reset && self.transit.is_some();
+            is_gone_for_one |= kind > 0 && pause == Absence::Reset && minds_reset;
             let (absence, span) = match kind {
                 0 => (Absence::Hang, TIMEOUT / 2),
                 1..=4 => (pause, TIMEOUT * rng.u32(2..16)),
