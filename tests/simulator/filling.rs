@@ -101,7 +101,10 @@ impl Run {
             }
             let name = self.rig.draw_free_name();
             self.rig.take_snapshot(&name)?;
-            self.rig.verify();
+            // The fold that follows its commit may have sprung a trap.
+            if !self.rig.machine().crashed {
+                self.rig.verify();
+            }
         }
     }
 
