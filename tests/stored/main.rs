@@ -43,6 +43,9 @@ const ROOT: InodeNumber = InodeNumber::ROOT;
 const LARGE_BYTES: usize = 200_000;
 const SPARSE_OFFSET: u64 = 1 << 40;
 
+/// The tests take turns. Until it has started, the `tar` of one shares the locks that the other has on its backends.
+static TURN: parking_lot::Mutex<()> = parking_lot::Mutex::new(());
+
 fn name(text: &str) -> &OsStr {
     OsStr::new(text)
 }
@@ -258,6 +261,7 @@ fn grow(tree: &Filesystem, directory: &Path) {
 
 #[test]
 fn stored_pools_open_whole() {
+    let _turn = TURN.lock();
     let directory = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/stored");
     let archive = |pool: Stored| directory.join(format!("{}.tar.gz", pool.0));
     let pattern = glob::Pattern::escape(directory.to_str().unwrap()) + "/*/*.tar.gz";
@@ -270,6 +274,7 @@ fn stored_pools_open_whole() {
 
 #[test]
 fn pools_stored_now_open_whole() {
+    let _turn = TURN.lock();
     let scratch = tempfile::tempdir().unwrap();
     let store = std::env::var_os("MUBFS_STORE").map_or(scratch.path().to_owned(), Into::into);
     for pool in POOLS {
