@@ -23,6 +23,8 @@ mod reshape;
 mod room;
 mod status;
 mod stops;
+#[cfg(test)]
+pub(crate) mod tests;
 mod write;
 
 use std::sync::Arc;

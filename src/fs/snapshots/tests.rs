@@ -6,18 +6,11 @@ use super::browse::Past;
 use crate::fs::records::Generation;
 use crate::fs::tree::Sought;
 use crate::fs::{FileKind, Filesystem, FsError, InodeNumber, NewNode, Options};
-use crate::pool::{CreateOptions, OpenOptions, Pool};
+use crate::pool::tests::small_pool;
 
 #[test]
 fn a_listing_a_seek_or_a_read_does_not_take_a_purged_snapshot_for_an_empty_one() {
-    let scratch = tempfile::tempdir().unwrap();
-    let sites = ["a", "b", "c"].map(|name| mubfs_backends::directory(scratch.path().join(name)));
-    let creating = CreateOptions {
-        log_bytes: Some(1 << 20),
-        ..CreateOptions::default()
-    };
-    Pool::create(&sites, &creating).unwrap();
-    let pool = Pool::open(&sites, &OpenOptions::default()).unwrap();
+    let (_scratch, pool) = small_pool();
     let options = Options {
         background: false,
         ..Options::default()

@@ -1,15 +1,9 @@
-use crate::pool::{CreateOptions, OpenOptions, PAGE_BYTES, Pool, PoolError};
+use crate::pool::tests::small_pool;
+use crate::pool::{PAGE_BYTES, PoolError};
 
 #[test]
 fn a_pool_with_all_the_groups_that_its_format_allows_is_full_and_goes_on() {
-    let scratch = tempfile::tempdir().unwrap();
-    let sites = ["a", "b", "c"].map(|name| mubfs_backends::directory(scratch.path().join(name)));
-    let creating = CreateOptions {
-        log_bytes: Some(1 << 20),
-        ..CreateOptions::default()
-    };
-    Pool::create(&sites, &creating).unwrap();
-    let pool = Pool::open(&sites, &OpenOptions::default()).unwrap();
+    let (_scratch, pool) = small_pool();
     let (allocator, block_pages) = (&pool.current().allocator, pool.block_pages());
     allocator.table.lock().max_groups = 5;
     let blocks = 5 * 3 * u64::from(pool.shape().group_stripes);
