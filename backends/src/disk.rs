@@ -30,6 +30,10 @@ pub trait Directory: Send + Sync {
     fn lock(&self) -> io::Result<()>;
     /// The names in it.
     fn list(&self) -> io::Result<Vec<String>>;
+    /// A number that differs from every earlier one once a name has been added or removed, if the host can tell.
+    fn names_version(&self) -> Option<i128> {
+        None
+    }
     /// The name of a file in it that this process has no permission to read, if there is one.
     fn find_forbidden(&self) -> io::Result<Option<String>> {
         Ok(None)

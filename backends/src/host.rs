@@ -16,6 +16,7 @@ use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::{Component, Path, PathBuf};
 use std::sync::{Arc, LazyLock, OnceLock};
+use std::time::{Duration, SystemTime};
 
 use rustix::fs::{AtFlags, CWD, FallocateFlags, FlockOperation, Mode, OFlags, StatxFlags};
 use rustix::io::Errno;
@@ -121,6 +122,9 @@ static MACHINE: LazyLock<u128> = LazyLock::new(|| {
     u128::from_le_bytes(blake3::hash(&identity).as_bytes().as_chunks().0[0])
 });
 
+/// Two changes within this span may be given the same time. exFAT counts in steps of two seconds.
+const COARSEST_TIME: Duration = Duration::from_secs(3);
+
 struct HostDirectory {
     descriptor: OwnedFd,
     path: PathBuf,
@@ -178,6 +182,13 @@ impl Directory for HostDirectory {
             }
         }
         Ok(names)
+    }
+
+    fn names_version(&self) -> Option<i128> {
+        let found = rustix::fs::fstat(&self.descriptor).ok()?;
+        let changed = i128::from(found.st_ctime) * 1_000_000_000 + found.st_ctime_nsec as i128;
+        let now = SystemTime::UNIX_EPOCH.elapsed().ok()?.as_nanos() as i128;
+        (now - changed > COARSEST_TIME.as_nanos() as i128).then_some(changed)
     }
 
     fn find_forbidden(&self) -> io::Result<Option<String>> {

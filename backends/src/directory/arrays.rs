@@ -1,9 +1,10 @@
 //! The arrays in a site's directory. Array 0 has its files at the top, and each later one a subdirectory.
 
+use std::collections::BTreeSet;
 use std::io;
 use std::sync::Arc;
 
-use super::files::{Files, Progress, SUPERBLOCKS, is_ours, sorted_numbers};
+use super::files::{Files, Progress, SUPERBLOCKS, is_ours};
 use super::superblock::{Superblock, has_length_of_signpost, signpost};
 use crate::disk::{Directory, Disk, File};
 use crate::error::{During, Result};
@@ -105,7 +106,8 @@ pub(super) fn list(top: &Arc<dyn Disk>, progress: &Progress) -> Result<Vec<(u64,
         directory => directory?,
     };
     let mut found = vec![(0, contents(&*directory)?.0)];
-    for number in sorted_numbers(&*directory, number_in)? {
+    let names = directory.list().during("list the directory")?;
+    for number in BTreeSet::from_iter(names.iter().filter_map(|name| number_in(name))) {
         found.push((number, contents_at(top, number, progress)?));
     }
     Ok(found)

@@ -27,6 +27,8 @@ mod segments;
 mod site;
 mod space;
 mod superblock;
+#[cfg(test)]
+mod tests;
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -275,6 +277,7 @@ impl Backend for DirectoryBackend {
 
     fn audit(&self) -> Result<Audit> {
         self.check_active()?;
+        self.cx.files.forget_listing();
         for id in self.segments.list()? {
             self.columns.write_through(id)?;
             self.cx.files.advance();

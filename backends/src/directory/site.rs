@@ -165,6 +165,7 @@ impl Site for DirectorySite {
             unfinished: Default::default(),
             deferral: Default::default(),
             trimmed: None,
+            written: Default::default(),
         };
         superblock.check(&geometry)?;
         let disk = self.own_disk()?;

@@ -3,6 +3,7 @@
 //! Nothing is locked under its one lock, `log_file`.
 
 mod allocate;
+mod listing;
 mod progress;
 mod sectors;
 
@@ -12,6 +13,8 @@ use std::sync::{Arc, OnceLock};
 use parking_lot::Mutex;
 
 pub use self::allocate::{chunks, is_zero, write_pages};
+use self::listing::KeptListing;
+pub use self::listing::MANY_FILES;
 pub use self::progress::Progress;
 use crate::checksum::KeyedHasher;
 use crate::disk::{Advice, Directory, Disk, File};
@@ -32,19 +35,9 @@ pub fn numbered(prefix: &str, number: u64) -> String {
 }
 
 fn number_in(name: &str, prefix: &str) -> Option<u64> {
-    let number = name.strip_prefix(prefix)?.parse().ok()?;
-    (numbered(prefix, number) == name).then_some(number)
-}
-
-/// The numbers that `parse` finds in a directory's names, in ascending order.
-pub fn sorted_numbers(
-    directory: &dyn Directory,
-    parse: impl Fn(&str) -> Option<u64>,
-) -> Result<Vec<u64>> {
-    let names = directory.list().during("list the directory")?;
-    let mut numbers = Vec::from_iter(names.iter().filter_map(|name| parse(name)));
-    numbers.sort_unstable();
-    Ok(numbers)
+    let digits = name.strip_prefix(prefix)?;
+    let is_padded = digits.len() == 8 || (digits.len() > 8 && !digits.starts_with('0'));
+    (is_padded && !digits.starts_with('+')).then(|| digits.parse().ok())?
 }
 
 pub fn is_ours(name: &str) -> bool {
@@ -61,6 +54,7 @@ pub struct Files {
     pub progress: Arc<Progress>,
     /// Kept to notice that the directory was deleted or moved: the log's path then no longer leads to it.
     log_file: Mutex<Option<Arc<dyn File>>>,
+    listing: Mutex<KeptListing>,
 }
 
 impl Files {
@@ -74,6 +68,7 @@ impl Files {
             failure: OnceLock::new(),
             progress,
             log_file: Mutex::new(None),
+            listing: Mutex::default(),
         })
     }
 
@@ -120,12 +115,14 @@ impl Files {
         self.check_linked()?;
         self.remove(name)?;
         let created = self.directory.create(name);
+        self.note_changed(name);
         self.advance();
         created.during(&format!("create {name}"))
     }
 
     pub fn remove(&self, name: &str) -> Result<()> {
         let removed = self.directory.remove(name);
+        self.note_changed(name);
         self.advance();
         match removed {
             Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
@@ -136,6 +133,7 @@ impl Files {
     /// Puts one file in place of another.
     pub fn rename(&self, from: &str, to: &str) -> Result<()> {
         let renamed = self.directory.rename(from, to);
+        self.forget_listing();
         self.advance();
         renamed.during(&format!("replace {to}"))
     }
@@ -145,10 +143,6 @@ impl Files {
         if let Ok(Some(file)) = self.open(name) {
             file.advise(Advice::Evict);
         }
-    }
-
-    pub fn numbers(&self, prefix: &str) -> Result<Vec<u64>> {
-        sorted_numbers(self.directory(), |name| number_in(name, prefix))
     }
 
     /// Removes the runs with `prefix` that a crash left on the disk and no superblock lists.

@@ -21,6 +21,8 @@ const MAX_BATCH_BYTES: u32 = 256 << 10;
 /// Releases before 0.3 wrote runs of any size, so a larger table is read too, if the file is that long.
 const USUAL_TABLE_BYTES: u32 = 64 << 20;
 const PREFETCH_BYTES: u64 = 1 << 20;
+/// A disk answers no read while it flushes, so a long run is synced in parts of this size.
+const SYNC_BYTES: u64 = 4 << 20;
 
 #[derive(Clone, BorshSerialize, BorshDeserialize)]
 pub struct BatchRef {
@@ -158,6 +160,10 @@ impl RunWriter {
         Ok(())
     }
 
+    fn sync(&self) -> Result<()> {
+        self.cx.files.sync(&*self.file, "metadata")
+    }
+
     fn unwritten_offset(&self) -> u64 {
         self.bytes - self.unwritten.len() as u64
     }
@@ -176,6 +182,9 @@ impl RunWriter {
             let pages = self.unwritten.drain(..whole_bytes);
             (self.file.write(offset, pages.as_slice())).during("write metadata")?;
         }
+        if offset / SYNC_BYTES < self.unwritten_offset() / SYNC_BYTES {
+            self.sync()?;
+        }
         self.table.push(BatchRef {
             first_key: first_key.to_vec(),
             bytes: bytes.len() as u32,
@@ -191,7 +200,7 @@ impl RunWriter {
         let table = borsh::to_vec(&self.table).during("encode metadata")?;
         let rest = [&self.unwritten[..], &table].concat();
         (self.file.write(self.unwritten_offset(), &rest)).during("write metadata")?;
-        self.cx.files.sync(&*self.file, "metadata")?;
+        self.sync()?;
         self.cx.files.sync_names()?;
         let run = RunRef {
             number: self.number,

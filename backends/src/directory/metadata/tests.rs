@@ -2,36 +2,16 @@
 
 use std::collections::BTreeMap;
 use std::fs;
-use std::path::{Path, PathBuf};
-use std::sync::Arc;
+use std::path::PathBuf;
 
 use super::run::{BatchRef, OpenRun, RunWriter};
 use crate::directory::DirectoryBackend;
-use crate::directory::files::{Files, METADATA};
+use crate::directory::files::METADATA;
 use crate::directory::superblock::Superblock;
-use crate::disk::Disk;
-use crate::host::HostDisk;
+use crate::directory::tests::{LABEL, empty_backend, open};
 use crate::ids::SegmentId;
-use crate::{
-    Algorithm, Backend, ChangesBuilder, CodeKind, Column, Epoch, EpochId, Frame, Label, LabelId,
-    PoolId, Seat, Shape, Start, TxnId,
-};
+use crate::{Backend, ChangesBuilder, EpochId, Frame, TxnId};
 
-const LABEL: Label = Label {
-    pool: PoolId(1),
-    id: LabelId(2),
-    column: Column(0),
-    shape: Shape {
-        columns: 2,
-        parity: 1,
-        code: CodeKind::Base,
-        checksum: Algorithm::Blake3,
-        block_bytes: 4096,
-        group_stripes: 2,
-        segment_groups: 2,
-        log_bytes: 4 << 20,
-    },
-};
 const VALUE_BYTES: usize = 8 << 10;
 
 type Entries = BTreeMap<Vec<u8>, Vec<u8>>;
@@ -42,15 +22,6 @@ struct Filled {
     entries: Entries,
 }
 
-fn open(path: &Path) -> DirectoryBackend {
-    let disk = Arc::new(HostDisk { path: path.into() });
-    let files = Files::lock(disk.directory().unwrap(), Arc::default()).unwrap();
-    let stored = Superblock::load(files.directory()).unwrap().unwrap();
-    let backend = DirectoryBackend::load(disk, files, stored).unwrap();
-    backend.activate(backend.summary().unwrap().head).unwrap();
-    backend
-}
-
 fn key(number: u32) -> Vec<u8> {
     number.to_be_bytes().to_vec()
 }
@@ -58,16 +29,9 @@ fn key(number: u32) -> Vec<u8> {
 impl Filled {
     /// It has `keys` of 8 KiB each, which all went through one fold.
     fn new(keys: u32) -> Filled {
-        let directory = tempfile::tempdir().unwrap();
-        let seats = (0..2).map(|column| Seat::new(LabelId(2 + column), Column(column as u8)));
-        let start = Start {
-            epoch: Epoch::initial(EpochId(1), seats.collect()),
-            new_pool: true,
-            overwrites: None,
-        };
-        drop(crate::directory(directory.path()).format(&LABEL, &start));
+        let (directory, backend) = empty_backend();
         let mut filled = Filled {
-            backend: open(directory.path()),
+            backend,
             directory,
             entries: Entries::new(),
         };

@@ -11,6 +11,8 @@
 
 mod defer;
 mod run;
+#[cfg(test)]
+mod tests;
 mod writer;
 
 use std::collections::BTreeMap;

@@ -20,7 +20,7 @@ pub use self::cells::{Cell, Cells, Entry, Flaw, Write};
 use self::header::FIRST_GENERATION;
 pub use self::header::HEADER_BYTES;
 use self::locks::{GroupReadGuard, Locks, WriteGuard};
-use crate::directory::files::{Context, SEGMENT, numbered};
+use crate::directory::files::{Context, MANY_FILES, SEGMENT, numbered};
 use crate::disk::{Advice, File};
 use crate::error::{During, Result};
 use crate::geometry::PAGE;
@@ -30,7 +30,9 @@ use crate::{BackendError, GroupId, StripeId, TxnId};
 const GENERATIONS_PER_TXN: u64 = 1 << 16;
 const MAX_OPEN_FILES: usize = 24;
 /// `find_deleted` skips one call between listings of the directory for every this many segments.
-const FILES_PER_SKIP: usize = 1024;
+const FILES_PER_SKIP: usize = MANY_FILES;
+/// The same while the host says that no name has changed. Not every host is right about that.
+const FILES_PER_QUIET_SKIP: usize = 8;
 /// Bounds the files that unsynced writes keep open.
 pub const MAX_UNSYNCED_SEGMENTS: usize = 8;
 
@@ -60,8 +62,8 @@ struct State {
     unsynced_names: bool,
     /// The files that should be there, as of the last look at the directory.
     present: BTreeSet<SegmentId>,
-    /// How many calls of `find_deleted` to skip before listing the directory again.
-    skips: usize,
+    /// How many calls of `find_deleted` have been skipped since that look, and the version of the names then.
+    listed: Option<(usize, Option<i128>)>,
     /// The segments found missing or out of date, each with whether `take_lost` has reported it. Each
     /// is reported once, or every attempt to heal it would trigger another.
     lost: BTreeMap<SegmentId, bool>,
@@ -391,17 +393,33 @@ impl Segments {
     /// Marks the segments whose files are gone as lost. A large directory is not listed on every call,
     /// and this returns whether it was.
     pub fn find_deleted(&self) -> Result<bool> {
+        let version = self.cx.files.directory().names_version();
         let mut state = self.state.lock();
-        if let Some(skips) = state.skips.checked_sub(1) {
-            state.skips = skips;
-            return Ok(false);
+        let files = state.present.len();
+        if let Some((skips, listed)) = &mut state.listed {
+            let is_quiet = version.is_some() && version == *listed;
+            *skips += 1;
+            if *skips
+                <= files
+                    / if is_quiet {
+                        FILES_PER_QUIET_SKIP
+                    } else {
+                        FILES_PER_SKIP
+                    }
+            {
+                return Ok(false);
+            }
+            // The first call follows the opening, whose listing will do.
+            self.cx.files.forget_listing();
         }
-        state.skips = state.present.len() / FILES_PER_SKIP;
-        let mut gone = state.present.clone();
+        state.listed = Some((0, version));
+        let mut gone = Vec::from_iter(state.present.iter().copied());
         drop(state);
-        for id in self.list()? {
-            gone.remove(&id);
-        }
+        let mut listed = self.list()?.into_iter().peekable();
+        gone.retain(|id| {
+            while listed.next_if(|own| own < id).is_some() {}
+            listed.peek() != Some(id)
+        });
         let mut state = self.state.lock();
         gone.retain(|id| state.present.contains(id));
         gone.into_iter().for_each(|id| state.lose(id));

@@ -87,6 +87,18 @@ pub struct Superblock {
     pub lends_log: bool,
     #[borsh(skip)]
     pub has_snapshots: bool,
+    #[borsh(skip)]
+    pub written: Written,
+}
+
+/// The bytes that a superblock was read from, or last written as. They are no part of its value.
+#[derive(Clone, Debug, Default, Eq)]
+pub struct Written(Vec<u8>);
+
+impl PartialEq for Written {
+    fn eq(&self, _: &Written) -> bool {
+        true
+    }
 }
 
 /// Stripes that could not be read after a crash in a fold, each with that fold's last transaction.
@@ -118,6 +130,10 @@ enum Unknown {
 /// One copy, which was read without an error.
 type StoredCopy = std::result::Result<Superblock, Unknown>;
 
+fn damaged() -> BackendError {
+    BackendError::Damaged("the superblock".to_owned())
+}
+
 pub fn coefficients(geometry: &Geometry) -> [u8; 32] {
     blake3::hash(&geometry.code().fingerprint_bytes()).into()
 }
@@ -143,14 +159,14 @@ impl Superblock {
             Err(error) if error.kind() == io::ErrorKind::NotFound => Err(BackendError::Missing),
             file => Superblock::read(&*file.during("open the superblock")?),
         });
-        let intact = copies.iter().flatten().flatten();
-        match (intact.max_by_key(|copy| copy.sequence), &copies) {
-            (Some(newest), _) => Ok(Some(newest.clone())),
+        match copies {
+            [Ok(Ok(first)), Ok(Ok(second))] if first.sequence > second.sequence => Ok(Some(first)),
+            [_, Ok(Ok(newest))] | [Ok(Ok(newest)), _] => Ok(Some(newest)),
             // An unknown version that only one copy states is a flipped bit, not a later format.
-            (_, [Ok(Err(first)), Ok(Err(second))]) if first == second => {
+            [Ok(Err(first)), Ok(Err(second))] if first == second => {
                 Err(BackendError::Unsupported(first.to_string()))
             }
-            (_, [Err(error), _] | [_, Err(error)]) if error.is_io() => Err(error.clone()),
+            [Err(ref error), _] | [_, Err(ref error)] if error.is_io() => Err(error.clone()),
             _ => Ok(None),
         }
     }
@@ -161,7 +177,14 @@ impl Superblock {
     }
 
     fn read(file: &dyn File) -> Result<StoredCopy> {
-        let damaged = || BackendError::Damaged("the superblock".to_owned());
+        match Superblock::read_bytes(file)? {
+            Ok((features, bytes)) => Superblock::parse(features, &bytes),
+            Err(unknown) => Ok(Err(unknown)),
+        }
+    }
+
+    /// A copy's feature flags, and its bytes up to the end of its hash.
+    fn read_bytes(file: &dyn File) -> Result<std::result::Result<(u64, Vec<u8>), Unknown>> {
         let fill = |bytes: &mut [u8]| match file.read(0, bytes) {
             Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => Err(damaged()),
             Err(_) if has_length_of_signpost(file) => Err(damaged()),
@@ -181,7 +204,10 @@ impl Superblock {
             return Err(damaged());
         }
         bytes.resize(HEADER_BYTES + body_bytes as usize + HASH_BYTES, 0);
-        fill(&mut bytes)?;
+        fill(&mut bytes).map(|()| Ok((features, bytes)))
+    }
+
+    fn parse(features: u64, bytes: &[u8]) -> Result<StoredCopy> {
         let (covered, hash) = bytes.split_at(bytes.len() - HASH_BYTES);
         if blake3::hash(covered) != *hash {
             return Err(damaged());
@@ -193,7 +219,8 @@ impl Superblock {
             return Ok(Err(Unknown::Coefficients));
         }
         parsed.check(&geometry)?;
-        Ok(Ok(parsed))
+        let written = Written(bytes.to_vec());
+        Ok(Ok(Superblock { written, ..parsed }))
     }
 
     fn decode(mut body: &[u8], features: u64) -> io::Result<Superblock> {
@@ -298,8 +325,15 @@ impl Superblock {
 
     /// Which copies on disk are equal to this superblock.
     fn intact_copies(&self, files: &Files) -> [bool; 2] {
+        let is_intact = |(features, bytes): (u64, Vec<u8>)| {
+            // Parsing is slow in a large pool, and is spared where the bytes are known.
+            self.written.0.starts_with(&bytes)
+                || matches!(Superblock::parse(features, &bytes), Ok(Ok(copy)) if copy == *self)
+        };
         SUPERBLOCKS.map(|name| match files.open(name) {
-            Ok(Some(file)) => matches!(Superblock::read(&*file), Ok(Ok(copy)) if copy == *self),
+            Ok(Some(file)) => {
+                Superblock::read_bytes(&*file).is_ok_and(|own| own.is_ok_and(is_intact))
+            }
             _ => false,
         })
     }
@@ -318,6 +352,7 @@ impl Superblock {
         if self.intact_copies(files) == [true, false] {
             names.reverse();
         }
+        self.written = Written::default();
         change(self);
         self.trimmed.take_if(|txn| *txn <= self.folded.txn);
         self.sequence += 1;
@@ -331,6 +366,7 @@ impl Superblock {
             if created { files.sync_names() } else { Ok(()) }
         };
         let stored = (names.into_iter()).try_for_each(|name| files.with_ballast(|| store(name)));
+        self.written = Written(bytes);
         files.or_poison(stored)
     }
 }
