@@ -120,7 +120,7 @@ mod tests {
             match job {
                 ArrayJob::Resume | ArrayJob::Returns => drop((tell.send("began"), hang.recv())),
                 ArrayJob::Repair => drop((tell.send("began"), repair.recv(), tell.send("ended"))),
-                ArrayJob::Watch | ArrayJob::Peers => {}
+                ArrayJob::Watch | ArrayJob::Peers | ArrayJob::Index => {}
             }
             Ok::<_, String>(false)
         };

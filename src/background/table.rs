@@ -10,14 +10,16 @@ use super::Backoff;
 pub(crate) enum ArrayJob {
     /// Ends an outage, once enough backends are back.
     Resume,
-    /// Probes the members, and starts their folds and sweeps.
+    /// Probes the members, starts their folds and sweeps, and saves the index's journal.
     Watch,
     /// Looks for lost backends that have returned.
     Returns,
     /// Introduces the members to each other, for forwarding.
     Peers,
-    /// Heals, brings backends up to date, fills the index and returns unused space.
+    /// Heals, brings backends up to date, and returns unused space.
     Repair,
+    /// Writes the index back, fills it after a loss, and derives its tags and notes.
+    Index,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -73,12 +75,13 @@ const STEADY: Backoff = Backoff::between(Duration::from_secs(10), Duration::from
 const DOUBLING: Backoff = Backoff::UP_TO_TEN_MINUTES;
 
 #[rustfmt::skip]
-pub(crate) const ARRAY_JOBS: [Row<ArrayJob>; 5] = [
+pub(crate) const ARRAY_JOBS: [Row<ArrayJob>; 6] = [
     row(ArrayJob::Resume,  "resume",  "resuming the pool",         STEADY, AtStop::Abandon),
     row(ArrayJob::Watch,   "watch",   "probing the backends",      STEADY, AtStop::Wait),
     row(ArrayJob::Returns, "returns", "looking for lost backends", STEADY, AtStop::Abandon),
     row(ArrayJob::Peers,   "peers",   "linking the backends",      STEADY, AtStop::Wait),
     row(ArrayJob::Repair,  "repair",  "the repair of the pool",    STEADY, AtStop::Wait),
+    row(ArrayJob::Index,   "index",   "the upkeep of the index",   STEADY, AtStop::Wait),
 ];
 
 #[rustfmt::skip]

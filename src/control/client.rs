@@ -232,7 +232,7 @@ impl CloseWatch {
         if ended.during("wait for the daemon")? == 0 {
             log::warn!(
                 "unmounted, but process {} cannot exit while a disk hangs; \
-                 leave that backend out until it has",
+                 if that is a backend's, leave the backend out until it has",
                 self.client.pid
             );
         }

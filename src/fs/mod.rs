@@ -120,6 +120,7 @@ impl Filesystem {
     }
 
     fn compose(pool: Arc<Pool>, options: &Options) -> Result<Self> {
+        pool.index().tag_with(&records::tags::TAGGING);
         let state = Arc::new(StateLock::load(pool.clone(), options)?);
         let committer = Arc::new(Committer::new(pool.clone(), state.clone()));
         let data = Arc::new(FileData::new(

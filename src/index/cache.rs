@@ -1,29 +1,26 @@
-//! The leaves used lately, by digest. They were verified on the way in, and are not checked again.
+//! The nodes used lately. They were verified on the way in, and are not checked again.
 
 use std::collections::HashMap;
 
-use mubfs_backends::Changes;
+use super::node::Digest;
 
-use super::leaf::Digest;
+/// What a node costs in memory beside its contents.
+const NODE_OVERHEAD_BYTES: usize = 128;
 
-/// What a leaf costs in memory beside its entries.
-const LEAF_OVERHEAD_BYTES: usize = 96;
+/// Where a node is stored, and its digest.
+type NodeId = (u64, Digest);
 
 /// Two generations of half the budget each. The older is dropped when the younger is full, so a
-/// batch of leaves that were fetched together never evicts a part of itself.
-pub(super) struct Cache {
-    young: HashMap<Digest, Changes>,
-    old: HashMap<Digest, Changes>,
+/// batch of nodes that were fetched together never evicts a part of itself.
+pub(super) struct Cache<Node> {
+    young: HashMap<NodeId, (Node, usize)>,
+    old: HashMap<NodeId, (Node, usize)>,
     young_bytes: usize,
     budget_bytes: usize,
 }
 
-fn cost(leaf: &Changes) -> usize {
-    leaf.as_bytes().len() + LEAF_OVERHEAD_BYTES
-}
-
 /// glibc keeps freed memory for the threads that allocated it, where others cannot use it.
-fn release_free_heap() {
+pub(super) fn release_free_heap() {
     #[cfg(target_env = "gnu")]
     // SAFETY: the call takes no pointer, and may be made from any thread.
     unsafe {
@@ -31,8 +28,8 @@ fn release_free_heap() {
     }
 }
 
-impl Cache {
-    pub fn new(budget_bytes: usize) -> Cache {
+impl<Node: Clone> Cache<Node> {
+    pub fn new(budget_bytes: usize) -> Cache<Node> {
         Cache {
             young: HashMap::new(),
             old: HashMap::new(),
@@ -41,41 +38,35 @@ impl Cache {
         }
     }
 
-    pub fn get(&mut self, digest: &Digest) -> Option<Changes> {
-        if let Some(leaf) = self.young.get(digest) {
-            return Some(leaf.clone());
+    pub fn get(&mut self, id: NodeId) -> Option<Node> {
+        if let Some((node, _)) = self.young.get(&id) {
+            return Some(node.clone());
         }
-        let leaf = self.old.remove(digest)?;
-        self.insert(*digest, leaf.clone());
-        Some(leaf)
+        let (node, bytes) = self.old.remove(&id)?;
+        self.insert(id, node.clone(), bytes);
+        Some(node)
     }
 
-    pub fn insert(&mut self, digest: Digest, leaf: Changes) {
-        self.remove(&digest);
-        if self.young_bytes + cost(&leaf) > self.budget_bytes / 2 {
+    pub fn insert(&mut self, id: NodeId, node: Node, bytes: usize) {
+        self.remove(id);
+        if self.young_bytes + bytes + NODE_OVERHEAD_BYTES > self.budget_bytes / 2 {
             self.old = std::mem::take(&mut self.young);
             self.young_bytes = 0;
         }
-        self.young_bytes += cost(&leaf);
-        self.young.insert(digest, leaf);
+        self.young_bytes += bytes + NODE_OVERHEAD_BYTES;
+        self.young.insert(id, (node, bytes));
     }
 
-    /// Empties the cache and lowers its budget. An unlimited cache is the only local copy, and is left
-    /// alone.
-    pub fn shrink(&mut self, budget_bytes: usize) {
-        if self.budget_bytes != usize::MAX {
-            *self = Cache::new(budget_bytes);
-            release_free_heap();
+    pub fn remove(&mut self, id: NodeId) {
+        self.old.remove(&id);
+        if let Some((_, bytes)) = self.young.remove(&id) {
+            self.young_bytes -= bytes + NODE_OVERHEAD_BYTES;
         }
-    }
-
-    pub fn remove(&mut self, digest: &Digest) {
-        self.old.remove(digest);
-        self.young_bytes -= self.young.remove(digest).as_ref().map_or(0, cost);
     }
 
     #[cfg(test)]
     pub fn bytes(&self) -> usize {
-        self.young.values().chain(self.old.values()).map(cost).sum()
+        let nodes = self.young.values().chain(self.old.values());
+        nodes.map(|(_, bytes)| bytes + NODE_OVERHEAD_BYTES).sum()
     }
 }

@@ -36,7 +36,8 @@ impl Gaps {
     }
 }
 
-fn after(key: &[u8]) -> Vec<u8> {
+/// The least key above `key`.
+pub(super) fn after(key: &[u8]) -> Vec<u8> {
     [key, &[0]].concat()
 }
 
@@ -71,8 +72,22 @@ impl Findings<'_> {
         self.steps += 1;
     }
 
+    /// Takes the latest of the `stored` and the `newer` changes to each key, and says whether it wants more.
+    pub fn take_merged<'b>(
+        &mut self,
+        mut stored: impl Iterator<Item = Change<'b>>,
+        newer: impl Iterator<Item = Change<'b>>,
+    ) -> bool {
+        let mut newer = newer.peekable();
+        stored.all(|entry| {
+            std::iter::from_fn(|| newer.next_if(|(key, _)| *key < entry.0))
+                .all(|own| self.take(own))
+                && self.take(newer.next_if(|(key, _)| *key == entry.0).unwrap_or(entry))
+        }) && newer.all(|change| self.take(change))
+    }
+
     /// Takes the next key, and says whether it wants more.
-    pub fn take(&mut self, (key, value): Change<'_>) -> bool {
+    fn take(&mut self, (key, value): Change<'_>) -> bool {
         match value {
             _ if !self.wants_more() => {}
             None => self.step(),

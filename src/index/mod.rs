@@ -1,46 +1,63 @@
-//! The metadata as an ordered key-value store: recent changes in memory, over a local copy in sled.
+//! The metadata as an ordered key-value store: recent changes in memory, over a copy on a local disk.
 //!
 //! The backends are authoritative, so losing or damaging the local copy costs only time:
 //!
 //! - A change stays in `Recent`, which hides whatever lies below, at least until it is committed.
-//! - Below it are `Leaves`, which verify all that sled returns, and read from the backends what
-//!   sled lacks. What they read may be of any commit since the read began.
-//! - That is safe because a read from the backends holds the lock on the leaves until its result is
+//! - Below it is the `Replica`, which verifies all that its disk returns, and reads from the backends what
+//!   that lacks. What it reads may be of any commit since the read began.
+//! - That is safe because a read from the backends holds the replica's lock for writing until its result is
 //!   in place, and a change leaves `Recent` only after it has been applied under that lock. So the
 //!   change either was committed before the read began, or is applied after it.
+//!
+//! Each write-back ends with a *checkpoint* of the replica. The commits since then are the `Backlog`, which a
+//! journal keeps on the local disk. A mount puts them back into `Recent`, after a crash as after an unmount.
 
+mod backlog;
 mod cache;
 mod database;
 mod gaps;
-mod leaf;
-mod leaves;
+mod journal;
 mod manifest;
+mod node;
+mod notes;
 mod place;
+mod recent;
+mod replica;
+mod rewrite;
+mod sealed;
+mod slots;
+mod source;
 mod status;
 mod store;
+mod tags;
+mod tree;
+mod tuning;
 mod worker;
+mod write_back;
 
+use std::borrow::Cow;
 use std::collections::{BTreeMap, BTreeSet};
-use std::ops::{Bound, Range};
+use std::ops::Range;
 use std::path::Path;
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
 
-use mubfs_backends::{Change, Scan};
-use parking_lot::Mutex;
+use mubfs_backends::{Change, Changes};
+use parking_lot::{Mutex, MutexGuard};
 
-use self::cache::Cache;
-use self::gaps::{Findings, Gaps};
-use self::leaves::Leaves;
+use self::backlog::Backlog;
+pub(crate) use self::backlog::Urgency;
+use self::gaps::Findings;
+use self::notes::Author;
+use self::recent::{Recent, Tracked};
+use self::replica::Replica;
+pub(crate) use self::source::{Commit, Position, Source};
 pub use self::status::IndexStatus;
-use self::store::{REPORT_PATIENCE, Store};
+use self::store::Store;
+pub(crate) use self::tags::{Search, Tag, Tagging};
+use self::tree::Found;
+pub(crate) use self::tuning::Tuning;
 
-/// The most that the leaves in memory take, with sled or without it.
-const CACHE_BYTES: usize = 48 << 20;
-/// The same for the old array's index during a reshape. It holds two scans of the backends.
-const SMALL_CACHE_BYTES: usize = 16 << 20;
-/// Committed changes beyond this are worth writing to sled.
-const WRITE_BACK_BYTES: usize = 16 << 20;
-/// What an entry costs in memory beside its key and value.
-const ENTRY_OVERHEAD_BYTES: usize = 112;
 /// What a change costs in a frame beside its key and value.
 const CHANGE_OVERHEAD_BYTES: usize = 6;
 
@@ -63,82 +80,12 @@ pub enum IndexError {
 
 type Result<T> = std::result::Result<T, IndexError>;
 
-/// Supplies the committed metadata from a key on.
-pub(crate) type Scanner = Box<dyn Fn(&[u8]) -> Result<Scan> + Send + Sync>;
-
 /// Keys with their new values, or `None` for deletions.
 pub(crate) type ChangeSet = BTreeMap<Vec<u8>, Option<Vec<u8>>>;
-
-struct RecentEntry {
-    value: Option<Vec<u8>>,
-    /// The value of `Recent::round` when it was last changed. Zero for the pool's own keys.
-    round: u64,
-    /// Tells this change from a later one to the same value.
-    serial: u64,
-}
-
-#[derive(Default)]
-struct Recent {
-    entries: BTreeMap<Vec<u8>, RecentEntry>,
-    memory_bytes: usize,
-    gaps: Gaps,
-    unsealed: BTreeSet<Vec<u8>>,
-    unsealed_bytes: usize,
-    round: u64,
-    /// Entries of earlier rounds are committed.
-    committed_round: u64,
-    last_serial: u64,
-    /// While a reshape copies the metadata, the keys that have changed since the last `take_tracked`.
-    tracked: Option<Tracked>,
-}
-
-#[derive(Default)]
-struct Tracked {
-    keys: BTreeSet<Vec<u8>>,
-    memory_bytes: usize,
-}
-
-fn size(key: &[u8], value: &Option<Vec<u8>>) -> usize {
-    key.len() + value.as_ref().map_or(0, Vec::len)
-}
 
 /// What a change takes in a frame, and an entry on a backend.
 pub(crate) fn change_bytes((key, value): Change<'_>) -> u64 {
     (key.len() + value.map_or(0, <[u8]>::len) + CHANGE_OVERHEAD_BYTES) as u64
-}
-
-impl Recent {
-    fn set(&mut self, key: &[u8], value: Option<Vec<u8>>, round: u64) -> Option<RecentEntry> {
-        self.memory_bytes += size(key, &value) + ENTRY_OVERHEAD_BYTES;
-        if value.is_some() {
-            self.gaps.fill(key);
-        }
-        self.last_serial += 1;
-        let serial = self.last_serial;
-        let entry = RecentEntry {
-            value,
-            round,
-            serial,
-        };
-        let old = self.entries.insert(key.to_vec(), entry)?;
-        self.memory_bytes -= size(key, &old.value) + ENTRY_OVERHEAD_BYTES;
-        Some(old)
-    }
-
-    fn change(&mut self, key: &[u8], value: Option<Vec<u8>>) {
-        if let Some(tracked) = &mut self.tracked
-            && tracked.keys.insert(key.to_vec())
-        {
-            tracked.memory_bytes += key.len() + ENTRY_OVERHEAD_BYTES;
-        }
-        self.unsealed_bytes += size(key, &value) + CHANGE_OVERHEAD_BYTES;
-        match self.set(key, value, self.round) {
-            Some(old) if old.round == self.round => {
-                self.unsealed_bytes -= size(key, &old.value) + CHANGE_OVERHEAD_BYTES;
-            }
-            _ => drop(self.unsealed.insert(key.to_vec())),
-        }
-    }
 }
 
 /// The pool's metadata. Reads see the latest change, committed or not.
@@ -146,47 +93,58 @@ impl Recent {
 /// Keys whose first byte is below 0x10 are the pool's own. A key holds at most 512 bytes, and a
 /// value 128 KiB.
 pub(crate) struct Index {
+    tuning: Tuning,
+    tagging: OnceLock<&'static Tagging>,
+    author: OnceLock<Author>,
     // Locks are taken in this order.
-    /// Held by whoever moves changes from `recent` to `leaves`.
+    /// Held by whoever moves changes from `recent` to `replica`, or adds to its derived tree.
     applier: Mutex<()>,
     recent: Mutex<Recent>,
-    leaves: Mutex<Leaves>,
+    replica: Replica,
+    backlog: Mutex<Backlog>,
 }
 
 impl Index {
-    /// Opens the copy under `directory` (or one in memory) called `name`, and reloads it
-    /// unless it was closed with `stamp`. Only `source` can make this fail.
+    /// Opens the copy under `directory` (or one in memory) called `name`, and brings it up to date. If that
+    /// cannot be done, it loads all metadata anew. Only `source` can make this fail.
     pub(crate) fn open(
         directory: Option<&Path>,
         name: &str,
-        stamp: &str,
-        source: Scanner,
+        source: Box<dyn Source>,
+        tuning: Tuning,
     ) -> Result<Index> {
-        let leaves = match directory.map(|directory| Store::new(directory, name)) {
-            Some(store) => Leaves::open(store, stamp, Cache::new(CACHE_BYTES), source),
-            None => Leaves::in_memory(source),
-        };
-        leaves.map(Index::over)
-    }
-
-    fn over(leaves: Leaves) -> Index {
-        Index {
+        let store = Arc::new(Store::new(directory, name));
+        let saved = store.open(|manifest, commits| {
+            let backlog = Backlog::recover(&manifest, commits, &*source);
+            if backlog.is_none() {
+                log::info!("the index is loaded again, since the pool has changed without it");
+            }
+            Some((manifest, backlog?))
+        });
+        let (manifest, backlog) = saved.unzip();
+        let backlog = backlog.unwrap_or_else(|| Backlog::at(source.head()));
+        let mut recent = Recent::new();
+        let changes = backlog.commits().iter().flat_map(|own| own.changes.iter());
+        recent.commit(changes.map(|(key, value)| (key, value.map(<[u8]>::to_vec))));
+        let index = Index {
+            tuning,
+            tagging: OnceLock::new(),
+            author: OnceLock::new(),
             applier: Mutex::default(),
-            recent: Mutex::new(Recent {
-                round: 1,
-                committed_round: 1,
-                ..Recent::default()
-            }),
-            leaves: Mutex::new(leaves),
-        }
+            recent: Mutex::new(recent),
+            replica: Replica::new(store, manifest, source, tuning),
+            backlog: Mutex::new(backlog),
+        };
+        while index.refill()?.is_continue() {}
+        Ok(index)
     }
 
     /// The value of `key`.
     pub fn get(&self, key: &[u8]) -> Result<Option<Vec<u8>>> {
-        if let Some(entry) = self.recent.lock().entries.get(key) {
-            return Ok(entry.value.clone());
+        if let Some(value) = self.recent.lock().get(key) {
+            return Ok(value.map(<[u8]>::to_vec));
         }
-        let leaf = self.leaves.lock().around(key)?;
+        let leaf = self.replica.around(key)?.entries;
         let found = leaf.iter().find(|(stored, _)| *stored == key);
         Ok(found.and_then(|(_, value)| value.map(<[u8]>::to_vec)))
     }
@@ -201,64 +159,39 @@ impl Index {
         self.recent.lock().change(key, None);
     }
 
-    /// The first `limit` entries with `from <= key < until`.
+    /// The first `limit` entries with `from <= key < until`, as they were at one moment.
     pub fn scan(&self, from: &[u8], until: &[u8], limit: usize) -> Result<Vec<(Vec<u8>, Vec<u8>)>> {
-        let (mut recent, mut found) = (self.recent.lock(), Findings::new(from, limit));
-        let mut rest = from;
-        while rest < until && found.wants_more() {
-            let gap = recent.gaps.first_between(rest, until);
-            let end = gap.map_or(until, |gap| &gap.start);
-            if rest < end {
-                self.walk(&recent, rest..end, &mut found)?;
-            }
-            rest = gap.map_or(until, |gap| &gap.end);
-            gap.inspect(|_| found.step());
-        }
-        if found.wants_more() {
-            found.end_gap(until);
+        let mut recent = self.recent.lock();
+        let serial = recent.serial;
+        // Others go on while this waits for the disk. If they change anything, it has only filled the cache.
+        let mut found = walk(&mut recent, from..until, limit, |recent, key| {
+            let read = || MutexGuard::unlocked(recent, || self.replica.around(key));
+            self.replica.records.cached(key).map_or_else(read, Ok)
+        })?;
+        if recent.serial != serial {
+            found = walk(&mut recent, from..until, limit, |_, key| {
+                self.replica.around(key)
+            })?;
         }
         recent.gaps.add(found.gaps);
         Ok(found.entries)
     }
 
-    /// Gives `found` the latest change to each of `keys`, until it wants no more.
-    fn walk(&self, recent: &Recent, keys: Range<&[u8]>, found: &mut Findings) -> Result<()> {
-        let range = (Bound::Included(keys.start), Bound::Excluded(keys.end));
-        let mut newer = (recent.entries.range::<[u8], _>(range))
-            .map(|(key, entry)| (key.as_slice(), entry.value.as_deref()))
-            .peekable();
-        self.leaves.lock().visit(keys.start, keys.end, |stored| {
-            while let Some(change) = newer.next_if(|(key, _)| *key < stored.0) {
-                if !found.take(change) {
-                    return false;
-                }
-            }
-            found.take(newer.next_if(|(key, _)| *key == stored.0).unwrap_or(stored))
-        })?;
-        newer.all(|change| found.take(change));
-        Ok(())
-    }
-
     /// What the entries with `from <= key < until` take on a backend. This is no scan: it reads only the
     /// leaves at the ends, and those with recent changes. `None` while another call waits for the backends.
     pub fn bytes_between(&self, from: &[u8], until: &[u8]) -> Option<u64> {
-        let timeout = std::time::Duration::from_secs(1);
-        let recent = self.recent.try_lock_for(timeout)?;
-        let changes =
-            (recent.entries).range::<[u8], _>((Bound::Included(from), Bound::Excluded(until)));
-        let keys = Vec::from_iter(changes.clone().map(|(key, _)| key.clone()));
-        let values =
-            changes.filter_map(|(key, entry)| Some((&key[..], Some(entry.value.as_deref()?))));
-        let recent_bytes: u64 = values.map(change_bytes).sum();
-        let mut leaves = self.leaves.try_lock_for(timeout)?;
+        let recent = self.recent.try_lock_for(Duration::from_secs(1))?;
+        let changes = recent.between(from..until);
+        let keys = Vec::from_iter(changes.clone().map(|(key, _)| key.to_vec()));
+        let entries = changes.filter(|(_, value)| value.is_some());
+        let recent_bytes: u64 = entries.map(change_bytes).sum();
         drop(recent);
-        Some(recent_bytes + leaves.bytes_between(from, until, &keys))
+        Some(recent_bytes + self.replica.records.bytes_between(from, until, &keys))
     }
 
-    /// `None` if it is kept in memory only, or while another call waits for the backends.
+    /// `None` if it is kept in memory only.
     pub(crate) fn status(&self) -> Option<IndexStatus> {
-        let finish = self.leaves.try_lock_for(REPORT_PATIENCE)?.report()?;
-        Some(finish())
+        self.replica.store.status()
     }
 
     /// Starts or stops noting which keys `put` and `delete` change.
@@ -280,100 +213,88 @@ impl Index {
 
     /// The size that the unsealed changes will have in a frame.
     pub(crate) fn unsealed_bytes(&self) -> u64 {
-        self.recent.lock().unsealed_bytes as u64
+        self.recent.lock().unsealed_bytes
     }
 
     /// Ends a round: copies the changes since the last call into `changes`, for the next transaction.
     pub(crate) fn seal(&self, changes: &mut ChangeSet) {
-        let mut recent = self.recent.lock();
-        for key in std::mem::take(&mut recent.unsealed) {
-            let value = recent.entries[&key].value.clone();
-            changes.insert(key, value);
+        self.recent.lock().seal(changes);
+    }
+
+    /// Runs `publish`, which makes all transactions up to `position` committed. It calls `commit` if they
+    /// change any metadata.
+    pub(crate) fn advance(&self, position: Position, publish: impl FnOnce()) {
+        self.backlog.lock().newest = position;
+        publish();
+        let mut backlog = self.backlog.lock();
+        if backlog.last() != position {
+            let changes = Changes::default();
+            backlog.push(Commit { position, changes });
         }
-        recent.unsealed_bytes = 0;
-        recent.round += 1;
     }
 
     /// Notes that all sealed changes are committed, and with them `own`: the pool's keys, which
-    /// readers must not see any earlier.
-    pub(crate) fn commit(&self, own: ChangeSet) {
+    /// readers must not see any earlier. `changes` has both.
+    pub(crate) fn commit(&self, own: ChangeSet, changes: Changes) {
         let mut recent = self.recent.lock();
-        recent.committed_round = recent.round;
-        for (key, value) in own {
-            recent.set(&key, value, 0);
+        recent.commit(own);
+        let mut backlog = self.backlog.lock();
+        let position = backlog.newest;
+        backlog.push(Commit { position, changes });
+    }
+
+    /// Has the commits so far written to the journal. Only a simulation waits for that.
+    pub(crate) fn save_journal(&self, urgency: Urgency) {
+        self.backlog.lock().save(&self.replica.store, urgency);
+        if self.tuning.waits_for_journal {
+            self.replica.store.await_journal();
         }
     }
 
-    /// Moves the committed changes to sled if they take more than `factor` times their budget.
-    /// A factor of one marks the background's regular call, which also rebuilds a lost copy.
-    pub(crate) fn write_back(&self, factor: usize) -> Result<()> {
-        if self.recent.lock().memory_bytes > factor * WRITE_BACK_BYTES {
-            self.write_back_all();
-        }
-        // Nothing depends on the refill, so its failure must not hold up the caller's other work.
-        if factor == 1
-            && let Err(error) = self.leaves.lock().refill()
-        {
-            log::debug!("{error}");
-        }
-        Ok(())
+    /// Has the background's work end soon, and starts none. The next mount does what is left.
+    pub(crate) fn begin_closing(&self) {
+        self.replica.begin_closing();
+        self.save_journal(Urgency::Routine);
     }
 
-    fn write_back_all(&self) {
-        let mut from = Vec::new();
-        while let Some(last) = self.write_back_some(&from) {
-            from = [&last[..], &[0]].concat();
+    /// Completes the journal, and leaves the local copy for the next mount.
+    pub(crate) fn close(&self) {
+        self.replica.store.await_journal();
+        self.save_journal(Urgency::Durable);
+        self.replica.store.close();
+        self.replica.store.release();
+    }
+}
+
+/// The first `limit` entries among `keys`. `read` supplies the leaf that a key belongs in.
+fn walk<'a, 'b>(
+    recent: &mut MutexGuard<'b, Recent>,
+    keys: Range<&'a [u8]>,
+    limit: usize,
+    read: impl Fn(&mut MutexGuard<'b, Recent>, &[u8]) -> Result<Found>,
+) -> Result<Findings<'a>> {
+    let (mut rest, mut found) = (Cow::from(keys.start), Findings::new(keys.start, limit));
+    while *rest < *keys.end && found.wants_more() {
+        let gap = recent.gaps.first_between(&rest, keys.end).cloned();
+        if let Some(gap) = gap.as_ref().filter(|gap| *gap.start <= *rest) {
+            found.step();
+            rest = gap.end.clone().into();
+            continue;
         }
-        self.recent.lock().gaps = Gaps::default();
-    }
-
-    /// Writes a bounded batch from `from` on, and returns its last key.
-    fn write_back_some(&self, from: &[u8]) -> Option<Vec<u8>> {
-        let _applier = self.applier.lock();
-        let recent = self.recent.lock();
-        let newest = recent.last_serial;
-        let mut batch: Vec<_> = (recent.entries.range(from.to_vec()..))
-            .filter(|(_, entry)| entry.round < recent.committed_round)
-            .take(1024)
-            .map(|(key, entry)| (key.clone(), entry.value.clone()))
-            .collect();
-        drop(recent);
-        let mut rest = &batch[..];
-        while !rest.is_empty() {
-            rest = self.leaves.lock().apply_to_one_leaf(rest);
+        let leaf = read(recent, &rest)?;
+        let ends = [leaf.end.as_deref(), gap.as_ref().map(|gap| &gap.start[..])];
+        let end = ends.into_iter().flatten().fold(keys.end, Ord::min);
+        let stored = leaf.entries.iter().skip_while(|(key, _)| **key < *rest);
+        let stored = stored.take_while(|(key, _)| *key < end);
+        if !found.take_merged(stored, recent.between(&rest..end)) || end == keys.end {
+            break;
         }
-        let mut recent = self.recent.lock();
-        for (key, value) in &batch {
-            if recent.entries[key].serial <= newest {
-                recent.entries.remove(key);
-                recent.memory_bytes -= size(key, value) + ENTRY_OVERHEAD_BYTES;
-            }
-        }
-        batch.pop().map(|(key, _)| key)
+        rest = end.to_vec().into();
     }
-
-    /// Gives back most of the memory, for good. Another index is taking over from this one.
-    pub(crate) fn shrink(&self) {
-        self.write_back_all();
-        self.leaves.lock().shrink_cache(SMALL_CACHE_BYTES);
+    if found.wants_more() {
+        found.end_gap(keys.end);
     }
-
-    /// Ends all use, and gives back the memory and the disk space of the local copy.
-    pub(crate) fn discard(&self) {
-        let _applier = self.applier.lock();
-        *self.recent.lock() = Recent::default();
-        self.leaves.lock().discard();
-    }
-
-    /// Closes the local copy, so that it is used again when next opened with `stamp`.
-    pub(crate) fn close(&self, stamp: &str) -> Result<()> {
-        self.write_back(0)?;
-        // Remaining entries are uncommitted, and may have replaced committed values that never reached
-        // the copy.
-        let complete = self.recent.lock().entries.is_empty();
-        self.leaves.lock().close(complete.then_some(stamp));
-        Ok(())
-    }
+    Ok(found)
 }
 
 #[cfg(test)]

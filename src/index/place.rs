@@ -2,8 +2,12 @@
 
 use std::fs;
 use std::io;
-use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt, PermissionsExt};
+use std::os::unix::fs::{DirBuilderExt, MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
+
+use parking_lot::Mutex;
+
+use super::sealed::plain_file;
 
 /// Copies of one pool that are open at once each get a directory.
 const MAX_COPIES: usize = 64;
@@ -17,14 +21,47 @@ fn file_id(metadata: fs::Metadata) -> FileId {
     (metadata.dev(), metadata.ino())
 }
 
+/// Where one index keeps its databases. It holds its claim from one to the next.
+pub(super) struct Home {
+    pub parent: PathBuf,
+    pub name: String,
+    claim: Mutex<Option<PlaceLock>>,
+}
+
+impl Home {
+    pub fn new(parent: &Path, name: &str) -> Home {
+        Home {
+            parent: parent.to_owned(),
+            name: name.to_owned(),
+            claim: Mutex::default(),
+        }
+    }
+
+    pub fn place(&self) -> io::Result<Place> {
+        // The lock is not held over calls to the disk, which may hang.
+        let held = self.claim.lock().take();
+        let held = held.filter(PlaceLock::is_current);
+        let claim = held.map_or_else(|| PlaceLock::new(&self.parent, &self.name), Ok)?;
+        Ok(self.claim.lock().insert(claim).place.clone())
+    }
+
+    /// Lets other processes have the place.
+    pub fn release(&self) {
+        if let Some(claim) = self.claim.lock().take() {
+            // A child that is about to run another program shares the lock, and closing would leave it held.
+            let _ = claim.lock.unlock();
+        }
+    }
+}
+
 /// The lock on a `Place`, which keeps other processes out of it.
-pub(super) struct PlaceLock {
-    pub place: Place,
+struct PlaceLock {
+    place: Place,
     lock: fs::File,
 }
 
 impl PlaceLock {
-    pub fn new(parent: &Path, name: &str) -> io::Result<PlaceLock> {
+    fn new(parent: &Path, name: &str) -> io::Result<PlaceLock> {
         for copy in 0..MAX_COPIES {
             match PlaceLock::lock(parent.join(format!("{name}.{copy}"))) {
                 Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
@@ -47,7 +84,7 @@ impl PlaceLock {
     }
 
     /// False once the directory has been deleted or replaced.
-    pub fn is_current(&self) -> bool {
+    fn is_current(&self) -> bool {
         let ids = [self.lock.metadata(), self.place.0.metadata()].map(|found| found.map(file_id));
         matches!(ids, [Ok(locked), Ok(named)] if locked == named)
     }
@@ -57,21 +94,37 @@ impl PlaceLock {
 pub(super) struct Place(PathBuf);
 
 impl Place {
+    /// Earlier releases keep theirs under this name too, so each removes the other's with the files it names.
     pub fn manifest(&self) -> PathBuf {
         self.0.join("stamp")
+    }
+
+    pub fn journal(&self) -> PathBuf {
+        self.0.join("journal")
+    }
+
+    pub fn leaves(&self) -> PathBuf {
+        self.0.join("leaves")
     }
 
     pub fn sled(&self) -> PathBuf {
         self.0.join("sled")
     }
 
-    fn data(&self) -> PathBuf {
-        self.sled().join("db")
+    /// sled's main file, and the leaves.
+    fn data(&self) -> [PathBuf; 2] {
+        [self.sled().join("db"), self.leaves()]
     }
 
-    /// The identity of the file that is now at the path of sled's main file.
-    pub fn data_id(&self) -> io::Result<FileId> {
-        self.data().metadata().map(file_id)
+    /// The identities of the files that are now at those two paths.
+    pub fn data_ids(&self) -> io::Result<[FileId; 2]> {
+        let [branches, leaves] = self.data().map(|path| path.metadata().map(file_id));
+        Ok([branches?, leaves?])
+    }
+
+    pub fn is_sled_locked(&self) -> bool {
+        let file = plain_file().read(true).open(&self.data()[0]);
+        file.is_ok_and(|file| file.try_lock().is_err())
     }
 
     /// `None` for a filesystem with no limit, which may report no blocks at all.
@@ -89,47 +142,35 @@ impl Place {
     }
 
     pub fn wipe(&self) -> io::Result<()> {
-        // A sled that hangs keeps its file open, so unlinking alone would free nothing.
-        let mut options = fs::File::options();
-        options.custom_flags(libc::O_NOFOLLOW | libc::O_NONBLOCK);
-        if let Ok(file) = options.write(true).open(self.data())
-            && file.metadata()?.nlink() == 1
-        {
-            file.set_len(0)?;
-        }
-        remove(&self.manifest()).and(remove(&self.sled()))
-    }
-
-    /// sled's files in a fixed order.
-    fn files(&self) -> io::Result<Vec<(PathBuf, fs::Metadata)>> {
-        let (mut waiting, mut files) = (vec![self.sled()], Vec::new());
-        while let Some(path) = waiting.pop() {
-            let metadata = path.symlink_metadata()?;
-            if metadata.is_dir() {
-                for entry in fs::read_dir(path)? {
-                    waiting.push(entry?.path());
-                }
-            } else if metadata.is_file() {
-                files.push((path, metadata));
-            } else {
-                return Err(io::Error::other("it holds a link or a special file"));
+        remove(&self.manifest())?;
+        // Workers that hang keep their files open, so unlinking alone would free nothing.
+        for path in self.data() {
+            if let Ok(file) = plain_file().write(true).open(path)
+                && file.metadata()?.nlink() == 1
+            {
+                file.set_len(0)?;
             }
         }
-        files.sort_by(|left, right| left.0.cmp(&right.0));
-        Ok(files)
+        fs::read_dir(&self.0)?.try_for_each(|entry| remove(&entry?.path()))
     }
 
-    /// The total size of sled's files, and a checksum that changes when any of them is written or replaced.
-    /// It reads none of their contents.
-    pub fn fingerprint(&self) -> io::Result<(u64, u64)> {
-        let mut digest = crc_fast::Digest::new(crc_fast::CrcAlgorithm::Crc64Nvme);
-        let mut bytes = 0u64;
-        for (_, file) in self.files()? {
-            bytes = bytes.saturating_add(file.len());
-            let marks = (file.ino(), file.len(), file.ctime(), file.ctime_nsec());
-            digest.update(&borsh::to_vec(&marks)?);
+    /// What its files take of the disk.
+    pub fn used_bytes(&self) -> io::Result<u64> {
+        let (mut waiting, mut bytes) = (vec![self.0.clone()], 0);
+        while let Some(directory) = waiting.pop() {
+            for entry in fs::read_dir(directory)? {
+                let entry = entry?;
+                match entry.metadata() {
+                    Ok(found) if found.is_dir() => waiting.push(entry.path()),
+                    Ok(found) if found.is_file() => bytes += found.blocks() * 512,
+                    Ok(_) => return Err(io::Error::other("it holds a link or a special file")),
+                    // Another worker has renamed or removed it.
+                    Err(error) if error.kind() == io::ErrorKind::NotFound => {}
+                    Err(error) => return Err(error),
+                }
+            }
         }
-        Ok((bytes, digest.finalize()))
+        Ok(bytes)
     }
 }
 

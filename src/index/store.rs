@@ -1,91 +1,58 @@
-//! sled as a place for leaves that may go away at any moment.
+//! The local disk as a place for nodes, which may go away at any moment.
 //!
-//! The first sign of trouble ends a database for good: an error, a panic, a wrong leaf, or silence.
-//! Its worker is let go and one warning is logged. A new, empty database is then started in the
+//! The first sign of trouble ends a database for good: an error, a panic, a wrong node, or silence.
+//! Its workers are let go and one warning is logged. A new, empty database is then started in the
 //! background, as often as it takes. None of this is an error to the caller, who has the backends.
 
 use std::io;
 use std::num::NonZeroU32;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::sync::Arc;
+use std::sync::mpsc::Receiver;
 use std::time::{Duration, Instant};
 
-use crossbeam::channel::Receiver;
-use mubfs_backends::Changes;
 use parking_lot::Mutex;
 
-use super::database::{Database, LeafBatch};
-use super::leaf::Digest;
-use super::manifest::{Listing, Manifest};
-use super::place::{Place, PlaceLock};
+use super::database::Database;
+use super::manifest::Manifest;
+use super::place::Home;
+use super::source::Commit;
 use super::status::IndexStatus;
-use super::worker::Worker;
-use super::{IndexError, Result};
+use super::worker::{LANES, Lane, Shared, Workers, on_database};
+use super::{IndexError, Result, journal};
 use crate::background::Backoff;
 use crate::text::printable;
 
 /// How long a call may take.
 const PATIENCE: Duration = Duration::from_secs(10);
-/// Opening and closing go through sled's table of pages, and get this much longer for each leaf.
-const PATIENCE_PER_LEAF: Duration = Duration::from_micros(400);
+/// A call that writes or reads in bulk may take this many times as long.
+const BULK_FACTOR: u32 = 3;
 /// A status leaves out what it cannot learn in this time.
-pub(super) const REPORT_PATIENCE: Duration = Duration::from_millis(200);
+const REPORT_PATIENCE: Duration = Duration::from_millis(200);
 /// How often a disk on which no database starts is tried.
 const PROBE_PAUSE: Duration = Duration::from_secs(2);
 /// Each new database costs a reload, so one that fails sooner than this doubles the pause before the next.
 const PROVEN_LIFE: Duration = Duration::from_secs(600);
-/// A worker that hangs keeps its database's memory. No other starts while this many live.
-const MAX_WORKERS: usize = 4;
-const BATCH_BYTES: usize = 256 << 10;
+/// Workers that hang keep their database's memory. No other starts while this many databases live.
+const MAX_DATABASES: usize = 4;
+const MAX_WAITING_JOBS: usize = 8;
 
 /// Counts the databases that a store has had.
 pub(super) type Generation = NonZeroU32;
 
-enum State {
-    /// There is no directory.
-    Absent,
-    Down {
-        retry: Instant,
-    },
-    Starting(Worker, Receiver<()>),
-    Up {
-        worker: Worker,
-        since: Instant,
-    },
+enum Phase {
+    /// There is no directory, and the caches hold every node.
+    InMemory,
+    /// The workers, if any, are removing the last database, and will start the next.
+    Down(Option<Workers>, Instant),
+    Starting(Workers, Receiver<()>),
+    Up(Arc<Workers>, Instant),
     Closed,
 }
 
-/// Where the databases go. It keeps its claim from one to the next.
-#[derive(Default)]
-struct Home {
-    parent: PathBuf,
-    name: String,
-    claim: Mutex<Option<PlaceLock>>,
-}
-
-impl Home {
-    fn place(&self) -> io::Result<Place> {
-        // The lock is not held over calls to the disk, which may hang.
-        let held = self.claim.lock().take();
-        let held = held.filter(PlaceLock::is_current);
-        let claim = held.map_or_else(|| PlaceLock::new(&self.parent, &self.name), Ok)?;
-        Ok(self.claim.lock().insert(claim).place.clone())
-    }
-
-    fn identity(&self, stamp: &str) -> String {
-        format!("{} {stamp}", self.name)
-    }
-}
-
-pub(super) struct Store {
-    home: Arc<Home>,
-    state: State,
+struct State {
+    phase: Phase,
     generation: Generation,
-    /// Writes that the worker has not been sent yet.
-    batch: LeafBatch,
-    batch_bytes: usize,
-    /// Has one more owner than there are workers alive.
-    workers: Arc<()>,
     patience: Duration,
     /// The pause after the next database that fails.
     restarts: Backoff,
@@ -93,45 +60,43 @@ pub(super) struct Store {
     outage: Option<String>,
 }
 
+/// Its lock is never held over a wait for the disk.
+pub(super) struct Store {
+    home: Option<Arc<Home>>,
+    /// Has one more owner than there are databases alive.
+    databases: Arc<()>,
+    state: Mutex<State>,
+}
+
 impl Store {
-    /// A store that never holds anything.
-    pub fn absent() -> Store {
+    /// A store called `name` under `parent`, which is yet to be opened.
+    pub fn new(parent: Option<&Path>, name: &str) -> Store {
         Store {
-            home: Arc::default(),
-            state: State::Absent,
-            generation: Generation::MIN,
-            batch: LeafBatch::new(),
-            batch_bytes: 0,
-            workers: Arc::default(),
-            patience: PATIENCE,
-            restarts: Backoff::UP_TO_TEN_MINUTES,
-            outage: None,
+            home: parent.map(|parent| Arc::new(Home::new(parent, name))),
+            databases: Arc::default(),
+            state: Mutex::new(State {
+                phase: parent.map_or(Phase::InMemory, |_| Phase::Down(None, Instant::now())),
+                generation: Generation::MIN,
+                patience: PATIENCE,
+                restarts: Backoff::UP_TO_TEN_MINUTES,
+                outage: None,
+            }),
         }
     }
 
-    /// A store called `name` under `parent`, which is yet to be opened.
-    pub fn new(parent: &Path, name: &str) -> Store {
-        let mut store = Store::absent();
-        store.home = Arc::new(Home {
-            parent: parent.to_owned(),
-            name: name.to_owned(),
-            claim: Mutex::default(),
-        });
-        store.retry_after(Duration::ZERO);
-        store
+    pub fn is_in_memory(&self) -> bool {
+        self.home.is_none()
     }
 
-    /// Opens the database that was closed with `stamp` and lists it, or else starts an empty one.
-    pub fn open(&mut self, stamp: &str) -> Option<Listing> {
-        let State::Down { .. } = self.state else {
-            return None;
-        };
-        match self.reopen(stamp) {
-            Ok(Some(listing)) => return Some(listing),
+    /// Opens the database of the last checkpoint if `accept` has a use for it, and else an empty one.
+    pub fn open<T>(&self, accept: impl FnOnce(Manifest, Vec<Commit>) -> Option<T>) -> Option<T> {
+        let home = self.home.as_ref()?;
+        match self.reopen(home, accept) {
+            Ok(Some(accepted)) => return Some(accepted),
             Ok(None) => {}
             // The mount has waited for this disk once already.
             Err(error) if error.kind() == io::ErrorKind::TimedOut => {
-                self.fail(&error);
+                self.go_down(&mut self.state.lock(), &error);
                 return None;
             }
             Err(error) => log::info!(
@@ -139,238 +104,303 @@ impl Store {
                 printable(error.to_string())
             ),
         }
-        let created = self.start().and_then(|(worker, _)| {
-            // Jobs run in order, so this waits for the start and reports its failure.
-            worker.call(self.patience, |_| Ok(()))?;
-            Ok(worker)
+        let created = self.start_workers().and_then(|workers| {
+            let created = workers.call((Lane::Bulk, PATIENCE), create(home.clone()));
+            created.map(|()| workers)
         });
+        let mut state = self.state.lock();
         match created {
-            Ok(worker) => self.adopt(worker),
-            Err(error) => self.fail(&error),
+            Ok(workers) => state.adopt(workers),
+            Err(error) => self.go_down(&mut state, &error),
         }
         None
     }
 
-    fn reopen(&mut self, stamp: &str) -> io::Result<Option<Listing>> {
-        let (worker, home) = (Worker::start(self.workers.clone())?, self.home.clone());
-        let identity = home.identity(stamp);
-        let (manifest, place) = worker.call(self.patience, move |_| {
-            let place = home.place()?;
-            Ok((Manifest::read(&place.manifest(), &identity), place))
+    fn reopen<T>(
+        &self,
+        home: &Arc<Home>,
+        accept: impl FnOnce(Manifest, Vec<Commit>) -> Option<T>,
+    ) -> io::Result<Option<T>> {
+        let (workers, own) = (self.start_workers()?, home.clone());
+        let saved = workers.call((Lane::Bulk, PATIENCE), move |_| {
+            let place = own.place()?;
+            Ok(
+                Manifest::read(&place.manifest(), &own.name).map(|manifest| {
+                    let commits = journal::read(&place.journal(), &own.name, manifest.base);
+                    (manifest, commits)
+                }),
+            )
         })?;
-        let Some(manifest) = manifest else {
+        let Some(accepted) = saved.and_then(|(manifest, commits)| accept(manifest, commits)) else {
             return Ok(None);
         };
-        let listing = worker.call(self.patience_for(&manifest.listing), move |database| {
-            database.reopen(place, &manifest)?;
-            Ok(manifest.listing)
+        let own = home.clone();
+        workers.call((Lane::Bulk, BULK_FACTOR * PATIENCE), move |shared| {
+            *shared.write() = Some(Database::open(own.place()?, &own.name)?);
+            Ok(())
         })?;
-        self.adopt(worker);
-        Ok(Some(listing))
+        self.state.lock().adopt(workers);
+        Ok(Some(accepted))
     }
 
-    /// Ends all use. With a stamp and a listing, leaves the database for the next `open`.
-    pub fn close(&mut self, saved: Option<(&str, Listing)>) {
-        self.send_batch();
-        let state = std::mem::replace(&mut self.state, State::Closed);
-        if let (State::Up { worker, .. }, Some((stamp, listing))) = (state, saved) {
-            let (identity, patience) = (self.home.identity(stamp), self.patience_for(&listing));
-            let closed = worker.call(patience, move |database| database.close(&identity, listing));
-            if let Err(error) = closed {
-                log::warn!("{}; the next mount loads it again", self.error(&error));
-            }
+    /// Ends all use, once the workers have done what they were sent. Says whether a database was in use.
+    pub fn close(&self) -> bool {
+        let mut state = self.state.lock();
+        let (phase, patience) = (
+            std::mem::replace(&mut state.phase, Phase::Closed),
+            state.patience,
+        );
+        drop(state);
+        let Phase::Up(workers, _) = phase else {
+            return false;
+        };
+        let release = |shared: &Shared| {
+            *shared.write() = None;
+            Ok(())
+        };
+        let drained =
+            (LANES.iter()).try_for_each(|lane| workers.call((*lane, patience), |_| Ok(())));
+        if let Err(error) = drained.and_then(|()| workers.call((Lane::Bulk, patience), release)) {
+            log::warn!("{}; the next mount may load it again", self.error(&error));
+            return false;
         }
-        *self.home.claim.lock() = None;
+        true
     }
 
-    /// Like `close`, and empties the database.
-    pub fn discard(&mut self) {
-        if let State::Up { worker, .. } = &self.state {
-            let _ = worker.call(self.patience, |database| {
-                database.discard();
-                Ok(())
-            });
+    /// Lets other processes have the directory.
+    pub fn release(&self) {
+        self.home.as_deref().map(Home::release);
+    }
+
+    /// Ends all use, and removes the database.
+    pub fn discard(&self) {
+        if let (true, Some(home), Ok(workers)) = (self.close(), &self.home, self.start_workers()) {
+            let _ = workers.call((Lane::Bulk, PATIENCE), wipe(home.clone()));
         }
-        self.close(None);
+        self.release();
     }
 
     pub fn check_open(&self) -> Result<()> {
-        match self.state {
-            State::Closed => Err(self.error(&io::Error::other("it is closed"))),
+        match self.state.lock().phase {
+            Phase::Closed => Err(self.error(&io::Error::other("it is closed"))),
             _ => Ok(()),
         }
     }
 
-    /// The database in use, if there is one.
+    /// The database in use, if there is one. Memory counts as one that never fails.
     pub fn generation(&self) -> Option<Generation> {
-        matches!(self.state, State::Up { .. }).then_some(self.generation)
+        let state = self.state.lock();
+        matches!(state.phase, Phase::Up(..) | Phase::InMemory).then_some(state.generation)
     }
 
-    /// The leaf that the database in use was given at `bound`. `None` ends that database.
-    pub fn read(&mut self, bound: &[u8], digest: Digest) -> Option<Changes> {
-        if let Some(Some(entries)) = self.batch.get(bound) {
-            return Some(entries.clone());
-        }
-        let State::Up { worker, .. } = &self.state else {
-            return None;
-        };
-        let bound = bound.to_vec();
-        let read = worker.call(self.patience, move |database| database.read(&bound, digest));
-        read.inspect_err(|error| self.fail(error)).ok()
-    }
-
-    /// Stores or removes a leaf, if there is a database. It does not wait to hear of success.
-    pub fn write(&mut self, bound: &[u8], entries: Option<Changes>) {
-        if self.generation().is_none() {
-            return;
-        }
-        self.batch_bytes += bound.len() + entries.as_ref().map_or(0, |e| e.as_bytes().len());
-        self.batch.insert(bound.to_vec(), entries);
-        if self.batch_bytes >= BATCH_BYTES {
-            self.send_batch();
-        }
-    }
-
-    /// Notices a failure, or takes the next step towards a new database. It never waits.
-    pub fn tend(&mut self) {
-        let checked = match std::mem::replace(&mut self.state, State::Absent) {
-            State::Down { retry } if retry <= Instant::now() => (self.start())
-                .map(|(worker, started)| self.state = State::Starting(worker, started)),
-            State::Starting(worker, started) if started.try_recv().is_ok() => {
-                self.adopt(worker);
-                Ok(())
+    fn workers_of(&self, generation: Generation) -> Option<(Arc<Workers>, Duration)> {
+        let state = self.state.lock();
+        match &state.phase {
+            Phase::Up(workers, _) if state.generation == generation => {
+                Some((workers.clone(), state.patience))
             }
-            unchanged => {
-                self.state = unchanged;
-                self.worker().map_or(Ok(()), Worker::check)
-            }
-        };
-        checked.unwrap_or_else(|error| self.fail(&error));
-    }
-
-    /// Notes that the database has been given every leaf, which ends an outage.
-    pub fn note_complete(&mut self) {
-        if self.outage.take().is_some() {
-            let directory = printable(&self.home.parent);
-            log::info!("the index in {directory} is in use again");
-        }
-    }
-
-    /// Starts a report, which the result finishes with no lock held. `None` if there is no directory.
-    pub fn report(&self) -> Option<impl FnOnce() -> IndexStatus + use<>> {
-        let directory = (!self.home.name.is_empty()).then(|| self.home.parent.clone().into())?;
-        let failure = self.outage.clone().filter(|_| self.generation().is_none());
-        let measure = |database: &mut Database| Ok(database.space());
-        let answer = (self.worker()).and_then(|own| own.submit(Duration::ZERO, measure).ok());
-        Some(move || {
-            let answer = answer.and_then(|answer| answer.recv_timeout(REPORT_PATIENCE).ok());
-            let (space, failure) = match answer {
-                Some(Ok(space)) => (Some(space), failure),
-                Some(Err(error)) => (None, Some(printable(error.to_string()))),
-                None => (None, failure),
-            };
-            IndexStatus {
-                directory,
-                failure,
-                used_bytes: space.map(|(used_bytes, _)| used_bytes),
-                free_bytes: space.and_then(|(_, free_bytes)| free_bytes),
-            }
-        })
-    }
-
-    fn worker(&self) -> Option<&Worker> {
-        match &self.state {
-            State::Starting(worker, _) | State::Up { worker, .. } => Some(worker),
             _ => None,
         }
     }
 
-    fn send_batch(&mut self) {
-        let batch = std::mem::take(&mut self.batch);
-        self.batch_bytes = 0;
-        let Some(worker) = self.worker().filter(|_| !batch.is_empty()) else {
+    /// Runs `job` on that database, unless it has failed or does so now.
+    pub fn call<T: Send + 'static>(
+        &self,
+        (generation, lane): (Generation, Lane),
+        job: impl FnOnce(&Database) -> io::Result<T> + Send + 'static,
+    ) -> Option<T> {
+        let (workers, patience) = self.workers_of(generation)?;
+        let factor = if lane == Lane::Bulk { BULK_FACTOR } else { 1 };
+        let answer = workers.call((lane, factor * patience), on_database(job));
+        answer
+            .inspect_err(|error| self.fail(generation, error))
+            .ok()
+    }
+
+    /// Queues `job` without waiting, unless too many are queued already.
+    pub fn send_to_journal(
+        &self,
+        generation: Generation,
+        job: impl FnOnce(&Database) -> io::Result<()> + Send + 'static,
+    ) -> bool {
+        let workers = self.workers_of(generation).map(|(workers, _)| workers);
+        let workers = workers.filter(|own| own.waiting(Lane::Journal) < MAX_WAITING_JOBS);
+        (workers.map(|own| own.submit(Lane::Journal, on_database(job)))).is_some()
+    }
+
+    /// Returns once the journal has what it was sent.
+    pub fn await_journal(&self) {
+        if let Some(generation) = self.generation() {
+            self.call((generation, Lane::Journal), |_| Ok(()));
+        }
+    }
+
+    /// Ends that database, if it is still in use.
+    pub fn fail(&self, generation: Generation, cause: &io::Error) {
+        let mut state = self.state.lock();
+        if state.generation == generation && matches!(state.phase, Phase::Up(..)) {
+            self.go_down(&mut state, cause);
+        }
+    }
+
+    /// Notices a failure, or takes the next step towards a new database. It never waits.
+    pub fn tend(&self) {
+        let (Some(home), state) = (&self.home, &mut *self.state.lock()) else {
             return;
         };
-        let sent = worker.submit(self.patience, move |database| database.write(batch));
-        if let Err(error) = worker.check().and(sent) {
-            self.fail(&error);
+        let checked = match std::mem::replace(&mut state.phase, Phase::Closed) {
+            Phase::Down(workers, retry) if retry <= Instant::now() => {
+                let workers = workers.filter(|own| own.check().is_ok());
+                (workers.map_or_else(|| self.start_workers(), Ok)).map(|workers| {
+                    let started = workers.submit(Lane::Bulk, create(home.clone()));
+                    state.phase = Phase::Starting(workers, started);
+                })
+            }
+            Phase::Starting(workers, started) if started.try_recv().is_ok() => {
+                state.adopt(workers);
+                Ok(())
+            }
+            unchanged => {
+                state.phase = unchanged;
+                state.workers().map_or(Ok(()), Workers::check)
+            }
+        };
+        checked.unwrap_or_else(|error| self.go_down(state, &error));
+    }
+
+    /// Notes that the database has been given every section, which ends an outage.
+    pub fn note_complete(&self) {
+        if self.state.lock().outage.take().is_some() {
+            log::info!("the index in {} is in use again", self.directory());
         }
     }
 
-    fn start(&self) -> io::Result<(Worker, Receiver<()>)> {
-        if Arc::strong_count(&self.workers) > MAX_WORKERS {
-            return Err(io::Error::other("earlier calls to it still hang"));
+    /// `None` if there is no directory.
+    pub fn status(&self) -> Option<IndexStatus> {
+        let (directory, state) = (self.home.as_ref()?.parent.clone().into(), self.state.lock());
+        let (answer, mut failure) = match &state.phase {
+            Phase::Up(workers, _) if workers.waiting(Lane::Journal) < MAX_WAITING_JOBS => {
+                let measure = on_database(|database| Ok(database.space()));
+                let failure = workers.check().err().map(|error| error.to_string());
+                (Some(workers.submit(Lane::Journal, measure)), failure)
+            }
+            Phase::Up(..) => (None, None),
+            _ => (None, state.outage.clone()),
+        };
+        drop(state);
+        let answer = answer.and_then(|answer| answer.recv_timeout(REPORT_PATIENCE).ok());
+        let space = answer.and_then(|own| own.map_err(|e| failure = Some(e.to_string())).ok());
+        Some(IndexStatus {
+            directory,
+            failure: failure.map(printable),
+            used_bytes: space.map(|(used_bytes, _)| used_bytes),
+            free_bytes: space.and_then(|(_, free_bytes)| free_bytes),
+        })
+    }
+
+    fn start_workers(&self) -> io::Result<Workers> {
+        match Arc::strong_count(&self.databases) > MAX_DATABASES {
+            true => Err(io::Error::other("earlier calls to it still hang")),
+            false => Workers::start(self.databases.clone()),
         }
-        let (worker, home) = (Worker::start(self.workers.clone())?, self.home.clone());
-        let started = worker.submit(self.patience, move |new| new.create(home.place()?))?;
-        Ok((worker, started))
     }
 
-    fn adopt(&mut self, worker: Worker) {
-        let since = Instant::now();
-        self.generation = self.generation.saturating_add(1);
-        self.state = State::Up { worker, since };
-    }
-
-    fn fail(&mut self, cause: &io::Error) {
-        if self.outage.replace(printable(cause.to_string())).is_none() {
+    fn go_down(&self, state: &mut State, cause: &io::Error) {
+        if state.outage.replace(cause.to_string()).is_none() {
             let error = self.error(cause);
             log::warn!("{error}; metadata is read from the backends until the index is rebuilt");
         }
-        (self.batch, self.batch_bytes) = Default::default();
-        let State::Up { since, .. } = self.state else {
-            return self.retry_after(PROBE_PAUSE);
+        state.workers().inspect(|workers| workers.stop(cause));
+        let (now, Phase::Up(_, since)) = (Instant::now(), &state.phase) else {
+            state.phase = Phase::Down(None, Instant::now() + PROBE_PAUSE);
+            return;
         };
-        if since.elapsed() > PROVEN_LIFE {
-            self.restarts.reset();
+        if now - *since > PROVEN_LIFE {
+            state.restarts.reset();
         }
-        self.retry_after(self.restarts.pause());
-        self.restarts.fail(Instant::now());
+        // Its space goes back to the disk now, since the pause may be long.
+        let next = self.start_workers().ok();
+        if let (Some(workers), Some(home)) = (&next, &self.home) {
+            workers.submit(Lane::Bulk, wipe(home.clone()));
+        }
+        state.phase = Phase::Down(next, now + state.restarts.pause());
+        state.restarts.fail(now);
     }
 
-    fn retry_after(&mut self, pause: Duration) {
-        let retry = Instant::now() + pause;
-        self.state = State::Down { retry };
-    }
-
-    fn patience_for(&self, listing: &Listing) -> Duration {
-        self.patience + PATIENCE_PER_LEAF.mul_f64(listing.len() as f64)
+    fn directory(&self) -> String {
+        printable((self.home.as_ref()).map_or(Path::new("memory"), |home| &home.parent))
     }
 
     fn error(&self, cause: &io::Error) -> IndexError {
-        let is_in_memory = self.home.name.is_empty();
-        let directory = if is_in_memory {
-            Path::new("memory")
-        } else {
-            &self.home.parent
-        };
         IndexError::Storage {
-            directory: printable(directory),
+            directory: self.directory(),
             cause: printable(cause.to_string()),
         }
     }
 }
 
+impl Drop for Store {
+    fn drop(&mut self) {
+        self.close();
+        self.release();
+    }
+}
+
+impl State {
+    fn workers(&self) -> Option<&Workers> {
+        match &self.phase {
+            Phase::Starting(workers, _) => Some(workers),
+            Phase::Up(workers, _) => Some(workers),
+            _ => None,
+        }
+    }
+
+    fn adopt(&mut self, workers: Workers) {
+        self.generation = self.generation.saturating_add(1);
+        self.phase = Phase::Up(Arc::new(workers), Instant::now());
+    }
+}
+
+fn wipe(home: Arc<Home>) -> impl FnOnce(&Shared) -> io::Result<()> {
+    move |_| home.place()?.wipe()
+}
+
+/// The job that starts an empty database, in place of whatever is there.
+fn create(home: Arc<Home>) -> impl FnOnce(&Shared) -> io::Result<()> {
+    move |shared| {
+        let place = home.place()?;
+        place.wipe()?;
+        *shared.write() = Some(Database::open(place, &home.name)?);
+        Ok(())
+    }
+}
+
 #[cfg(test)]
 impl Store {
-    /// Has the worker run `job`, as if sled did that, and then waits at most `patience` for it.
+    /// Has every worker run `job`, as if its disk did that, and from then on waits at most `patience`.
     pub fn inject(
-        &mut self,
+        &self,
         patience: Duration,
-        job: impl FnOnce(&mut Database) -> io::Result<()> + Send + 'static,
+        job: impl FnOnce() -> io::Result<()> + Clone + Send + 'static,
     ) {
-        self.send_batch();
-        if let Some(worker) = self.worker() {
-            worker.submit(PATIENCE, job).unwrap();
+        let mut state = self.state.lock();
+        for (workers, lane) in state
+            .workers()
+            .iter()
+            .flat_map(|own| LANES.map(|lane| (own, lane)))
+        {
+            let job = job.clone();
+            workers.submit(lane, move |_| job());
         }
-        self.patience = patience;
+        state.patience = patience;
     }
 
     /// Cuts short the pause before the next database.
-    pub fn hurry(&mut self) {
-        self.patience = PATIENCE;
-        if let State::Down { .. } = self.state {
-            self.retry_after(Duration::ZERO);
+    pub fn hurry(&self) {
+        let mut state = self.state.lock();
+        state.patience = PATIENCE;
+        if let Phase::Down(_, retry) = &mut state.phase {
+            *retry = Instant::now();
         }
     }
 }

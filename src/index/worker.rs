@@ -1,90 +1,142 @@
-//! The thread that makes all calls to one database, and to the disk under it.
+//! The threads that make all calls to one database, and to the disk under it.
 //!
 //! sled can panic on a damaged file and hang on a full disk, and a disk can hang by itself. Callers
-//! therefore wait with a deadline, and leave a thread that misses it behind.
+//! therefore wait with a deadline, and leave threads that miss it behind.
+//!
+//! The channels are the standard library's. Those of crossbeam yield the processor several times before they
+//! sleep, which on a busy machine adds a time slice each.
 
 use std::any::Any;
 use std::io;
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::sync::Arc;
-use std::time::Duration;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::mpsc::{self, Receiver, Sender};
+use std::sync::{Arc, OnceLock};
+use std::time::{Duration, Instant};
 
-use crossbeam::channel::{self, Receiver, Sender};
+use parking_lot::RwLock;
 
 use super::database::Database;
 
 /// The daemon survives a panic on threads whose names start as sled's own do.
 const THREAD_NAME: &str = "sled-index";
-const QUEUE_JOBS: usize = 4;
+/// How often a caller that waits looks whether another call has failed.
+const POLL: Duration = Duration::from_millis(100);
 
-type SledJob = Box<dyn FnOnce(&mut Database) -> io::Result<()> + Send>;
-
-/// Runs jobs in order, until one fails or this is dropped.
-pub(super) struct Worker {
-    jobs: Sender<SledJob>,
-    failure: Receiver<io::Error>,
+/// Each has a thread, so that none waits for the others.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Lane {
+    /// Single nodes that somebody is waiting for.
+    Reads,
+    /// Writes, syncs, and reads of whole sections.
+    Bulk,
+    Journal,
 }
 
-fn timed_out(timeout: Duration) -> io::Error {
-    let cause = format!("it gave no answer for {timeout:.0?}");
-    io::Error::new(io::ErrorKind::TimedOut, cause)
+pub(super) const LANES: [Lane; 3] = [Lane::Reads, Lane::Bulk, Lane::Journal];
+
+/// Only the threads own it, so no caller ever drops a database.
+pub(super) type Shared = RwLock<Option<Database>>;
+
+type Job = Box<dyn FnOnce(&Shared) + Send>;
+
+/// The first cause for which the threads stopped running jobs.
+type Failure = Arc<OnceLock<(io::ErrorKind, String)>>;
+
+/// Runs the jobs of each lane in order, until one fails or this is dropped.
+pub(super) struct Workers {
+    /// Each with the count of the jobs that it has not begun.
+    lanes: Vec<(Sender<Job>, Arc<AtomicUsize>)>,
+    failure: Failure,
 }
 
-impl Worker {
-    /// The thread holds `token` for as long as it lives.
-    pub fn start(token: Arc<()>) -> io::Result<Worker> {
-        let (jobs, queue) = channel::bounded(QUEUE_JOBS);
-        let (report, failure) = channel::bounded(1);
-        let thread = std::thread::Builder::new().name(THREAD_NAME.to_owned());
-        thread.spawn(move || {
-            let _alive = token;
-            serve(queue, report);
-        })?;
-        Ok(Worker { jobs, failure })
+/// A job that needs the database to be open.
+pub(super) fn on_database<T>(
+    job: impl FnOnce(&Database) -> io::Result<T>,
+) -> impl FnOnce(&Shared) -> io::Result<T> {
+    move |shared| match &*shared.read() {
+        Some(database) => job(database),
+        None => Err(io::Error::other("it is not open")),
+    }
+}
+
+impl Workers {
+    /// The threads hold `token` for as long as any of them lives.
+    pub fn start(token: Arc<()>) -> io::Result<Workers> {
+        let (owned, failure) = (Arc::new((Shared::default(), token)), Failure::default());
+        let start = |_| {
+            let ((jobs, queue), owned) = (mpsc::channel::<Job>(), owned.clone());
+            let thread = std::thread::Builder::new().name(THREAD_NAME.to_owned());
+            thread.spawn(move || queue.iter().for_each(|job| job(&owned.0)))?;
+            Ok((jobs, Arc::default()))
+        };
+        let lanes = LANES.into_iter().map(start).collect::<io::Result<_>>()?;
+        Ok(Workers { lanes, failure })
     }
 
     /// Queues `job`, whose answer will arrive on the channel that is returned.
     pub fn submit<T: Send + 'static>(
         &self,
-        timeout: Duration,
-        job: impl FnOnce(&mut Database) -> io::Result<T> + Send + 'static,
-    ) -> io::Result<Receiver<T>> {
-        let (reply, answer) = channel::bounded(1);
-        let job: SledJob =
-            Box::new(move |database| job(database).map(|value| drop(reply.send(value))));
-        let sent = self.jobs.send_timeout(job, timeout);
-        sent.map(|()| answer).map_err(|_| timed_out(timeout))
+        lane: Lane,
+        job: impl FnOnce(&Shared) -> io::Result<T> + Send + 'static,
+    ) -> Receiver<T> {
+        let ((reply, answer), (jobs, waiting)) =
+            (mpsc::sync_channel(1), &self.lanes[lane as usize]);
+        let (failure, waiting) = (self.failure.clone(), waiting.clone());
+        waiting.fetch_add(1, Ordering::Relaxed);
+        let _ = jobs.send(Box::new(move |shared| {
+            waiting.fetch_sub(1, Ordering::Relaxed);
+            if failure.get().is_some() {
+                return;
+            }
+            // A failure is noted before `reply` is dropped, which wakes the caller.
+            match catch_unwind(AssertUnwindSafe(|| job(shared))) {
+                Ok(Ok(value)) => drop(reply.send(value)),
+                Ok(Err(error)) => note(&failure, &error),
+                Err(panic) => note(&failure, &describe(&*panic)),
+            }
+        }));
+        answer
     }
 
     /// Runs `job` and waits for its answer.
     pub fn call<T: Send + 'static>(
         &self,
-        timeout: Duration,
-        job: impl FnOnce(&mut Database) -> io::Result<T> + Send + 'static,
+        (lane, timeout): (Lane, Duration),
+        job: impl FnOnce(&Shared) -> io::Result<T> + Send + 'static,
     ) -> io::Result<T> {
-        match self.submit(timeout, job)?.recv_timeout(timeout) {
-            Ok(value) => Ok(value),
-            Err(error) if error.is_timeout() => Err(timed_out(timeout)),
-            Err(_) => Err((self.failure.recv_timeout(timeout)).unwrap_or(timed_out(timeout))),
+        let (answer, started) = (self.submit(lane, job), Instant::now());
+        loop {
+            match answer.recv_timeout(POLL.min(timeout)) {
+                Ok(value) => return Ok(value),
+                Err(_) => self.check()?,
+            }
+            if started.elapsed() >= timeout {
+                let cause = format!("it gave no answer for {timeout:.0?}");
+                return Err(io::Error::new(io::ErrorKind::TimedOut, cause));
+            }
         }
+    }
+
+    /// How many jobs wait in `lane`.
+    pub fn waiting(&self, lane: Lane) -> usize {
+        self.lanes[lane as usize].1.load(Ordering::Relaxed)
+    }
+
+    /// Drops the jobs that have not begun, and ends the waits for all.
+    pub fn stop(&self, cause: &io::Error) {
+        note(&self.failure, cause);
     }
 
     /// Fails if a job has.
     pub fn check(&self) -> io::Result<()> {
-        self.failure.try_recv().map_or(Ok(()), Err)
+        let failure = self.failure.get();
+        failure.map_or(Ok(()), |(kind, text)| Err(io::Error::new(*kind, &**text)))
     }
 }
 
-fn serve(queue: Receiver<SledJob>, report: Sender<io::Error>) {
-    // It outlives any unwinding, in which a second panic from sled's destructors would abort.
-    let mut database = Database::default();
-    let run = AssertUnwindSafe(|| queue.iter().try_for_each(|job| job(&mut database)));
-    if let Err(error) = catch_unwind(run).unwrap_or_else(|panic| Err(describe(&*panic))) {
-        database.discard();
-        let _ = report.send(error);
-        // Dropping a job wakes the caller that waits for it. The loop ends when the `Worker` is dropped.
-        queue.iter().for_each(drop);
-    }
+fn note(failure: &Failure, error: &io::Error) {
+    failure.get_or_init(|| (error.kind(), error.to_string()));
 }
 
 fn describe(panic: &(dyn Any + Send)) -> io::Error {

@@ -13,8 +13,10 @@ use crate::waiting::pausable;
 const WARNING: &str = "metadata is read from the backends";
 const RETURN: &str = "is in use again";
 
-fn sled_file(index: &Path) -> PathBuf {
-    files_in(index)[0].join("sled/db")
+const LEAVES: &str = "leaves";
+
+fn index_file(index: &Path, name: &str) -> PathBuf {
+    files_in(index)[0].join(name)
 }
 
 fn count_in_log(rig: &Rig, words: &str) -> usize {
@@ -68,12 +70,12 @@ fn rig_with_index_on(disk: &Disk) -> Rig {
 fn a_bit_flipped_while_mounted_is_not_believed_at_the_next_mount() {
     let mut rig = on_one_disk(6);
     add_small_files(&mut rig, 6000);
-    for _ in 0..4 {
+    for name in ["sled/db", "sled/db", LEAVES, "stamp"] {
         // In a log that it has not opened before, sled takes damage for the end.
         rig.unmount();
         rig.lose_index();
         rig.mount();
-        let path = sled_file(&rig.root.join("index"));
+        let path = index_file(&rig.root.join("index"), name);
         let bytes = fs::read(&path).unwrap();
         // Padding is zeros, and a flip there would show nothing.
         let used: Vec<_> = (0..bytes.len()).filter(|at| bytes[*at] != 0).collect();
@@ -86,6 +88,27 @@ fn a_bit_flipped_while_mounted_is_not_believed_at_the_next_mount() {
         rig.verify();
     }
     assert_eq!(rig.status()["state"], "healthy");
+}
+
+#[test]
+fn after_a_kill_the_mount_reads_what_changed_and_not_all_metadata() {
+    let mut rig = on_one_disk(6);
+    add_links(&rig);
+    rig.unmount();
+    rig.lose_index();
+    rig.mount();
+    for _ in 0..3 {
+        add_small_files(&mut rig, 50);
+        rig.crash();
+        let read_bytes = kit::read_bytes(rig.pid());
+        assert!(read_bytes < 8 << 20, "{read_bytes}");
+        rig.verify();
+    }
+    verify_links(&rig);
+    assert_eq!(
+        count_in_log(&rig, "loaded again") + count_in_log(&rig, WARNING),
+        0
+    );
 }
 
 #[test]
@@ -131,8 +154,8 @@ fn an_index_disk_that_fills_is_used_again_once_it_has_room() {
     });
     verify_links(&rig);
     disk.remount("size=256m");
-    wait_until("sled is back", || {
-        let bytes = sled_file(&disk.path).metadata();
+    wait_until("the index is back", || {
+        let bytes = index_file(&disk.path, LEAVES).metadata();
         count_in_log(&rig, RETURN) > 0 && bytes.is_ok_and(|file| file.len() > 12 << 20)
     });
     wait_until("status has the size", || {
@@ -196,7 +219,7 @@ fn a_deletion_that_needs_a_lost_part_of_the_index_outwaits_a_pause() {
         .write(true)
         .open(rig.path("doomed"))
         .unwrap();
-    File::create(sled_file(&rig.root.join("index"))).unwrap();
+    File::create(index_file(&rig.root.join("index"), LEAVES)).unwrap();
     let paused = rig.inject_everywhere(Fault::Pause);
     std::thread::scope(|scope| {
         scope.spawn(|| file.set_len(0).unwrap());

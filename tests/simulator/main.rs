@@ -12,6 +12,7 @@ mod volume;
 
 // The pool on it.
 mod history;
+mod local_index;
 mod observing;
 mod rig;
 mod workload;

@@ -18,6 +18,7 @@ use parking_lot::MutexGuard;
 
 use crate::file::Fate;
 use crate::history::History;
+use crate::local_index::LocalIndex;
 use crate::machine::{Drive, Machine, Shared};
 use crate::observing::observe;
 use crate::spy;
@@ -138,6 +139,8 @@ pub struct Rig {
     /// Whether some of them are streams, or are made while a commit is under way.
     pub streams: bool,
     pub mounted: Option<Arc<Filesystem>>,
+    /// Without it, each mount loads the index into memory.
+    pub local_index: Option<LocalIndex>,
 }
 
 impl Rig {
@@ -156,6 +159,7 @@ impl Rig {
             takes_snapshots: false,
             streams: false,
             mounted: None,
+            local_index: None,
         };
         for total_pages in pages {
             rig.add_drive(*total_pages);
@@ -172,6 +176,7 @@ impl Rig {
             drives: self.drives.clone(),
             history: History(self.history.0.clone()),
             mounted: None,
+            local_index: None,
             ..*self
         };
         let copy_drive = |drive: &Drive| Drive {
@@ -255,7 +260,21 @@ impl Rig {
         if self.takes_snapshots {
             (options_above.atime, options_above.clock) = (AtimePolicy::Always, tick);
         }
+        options.index_directory = self.local_index.as_ref().map(LocalIndex::directory);
+        if let Some(harm) = self.local_index.as_mut().and_then(LocalIndex::harm) {
+            log::info!("{harm}");
+            self.count(harm);
+        }
+        let [scans, frames] = ["metadata scanned", "frame read"].map(|own| self.counted(own));
         let pool = Pool::open(&sites, &options)?;
+        match (
+            self.counted("metadata scanned") > scans,
+            self.counted("frame read") > frames,
+        ) {
+            (true, _) => self.count("index loaded"),
+            (false, true) => self.count("index resumed with the logs"),
+            (false, false) => self.count("index resumed"),
+        }
         self.mounted = Some(Filesystem::open(pool, options_above)?);
         Ok(())
     }

@@ -12,6 +12,7 @@ use kit::PAGE;
 use mubfs::fs::FsError;
 use mubfs::pool::{Access, BackendState, State, plan};
 
+use crate::local_index::LocalIndex;
 use crate::machine::{Coverage, Phase};
 use crate::observing::observe;
 use crate::reshapes::Transit;
@@ -178,6 +179,7 @@ impl Run {
             rig.reach_bytes = rig.reach_bytes.min(24 * PAGE);
         }
         rig.count(layout.name);
+        rig.local_index = (seed % 7 == 3).then(|| LocalIndex::new(seed));
         for drive in (0..layout.columns).filter(|_| seed % 5 == 2) {
             rig.drive(drive).lacks_fallocate = drive % 3 != 2;
         }

@@ -169,6 +169,7 @@ impl Backend for Spy<Arc<dyn Backend>> {
     }
 
     fn frame(&self, txn: TxnId) -> Answer<Frame> {
+        self.machine.lock().count("frame read");
         self.real.frame(txn)
     }
 
@@ -269,6 +270,7 @@ impl Backend for Spy<Arc<dyn Backend>> {
     }
 
     fn scan_metadata(&self, at: TxnId, from: &[u8]) -> Answer<Scan> {
+        self.machine.lock().count("metadata scanned");
         self.real.scan_metadata(at, from)
     }
 

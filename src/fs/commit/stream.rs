@@ -15,6 +15,9 @@ use crate::fs::Result;
 use crate::fs::state::{GroupCommit, State, Waiter};
 use crate::pool::Transaction;
 
+/// The most steps of freeing that one commit waits for.
+const RECLAIM_STEPS: usize = 50;
+
 impl Committer {
     /// For a filesystem with no background thread: does what that thread does with a buffer of a stream.
     pub fn write_ahead(&self) -> Result<()> {
@@ -71,10 +74,12 @@ impl Committer {
         if !is_first && self.pool.has_outage() {
             return Ok(());
         }
+        transaction.read_ahead_of_seal();
         let mut state = self.state.lock_even_if_failed();
         state.check()?;
         let (goes_on, changes) = (goes_on(&state), state.schedule.unsent_changes());
         self.stage_buffer(&mut state, transaction, current, waiters)?;
+        self.reclaim(&mut state)?;
         if !goes_on || !waiters.is_empty() || state.schedule.urgent {
             return Ok(());
         }
@@ -111,6 +116,20 @@ impl Committer {
         state.schedule.retry = None;
         self.start_next_buffer(state, waiters);
         state.schedule.urgent = state.is_reclaiming();
-        state.reclaim()
+        Ok(())
+    }
+
+    /// Goes on with the pending deletions, as a part of the next transaction.
+    fn reclaim(&self, state: &mut MutexGuard<State>) -> Result<()> {
+        let mut limit = state.is_reclaiming().then(|| state.step_limit());
+        for _ in 0..RECLAIM_STEPS {
+            let Some(own) = limit else { break };
+            state.reclaim(own)?;
+            let was_cut = own.is_out_of_time();
+            self.state.give_way(state);
+            state.check()?;
+            limit = own.renewed(state).filter(|_| was_cut);
+        }
+        Ok(())
     }
 }

@@ -5,7 +5,8 @@
 
 use std::collections::BTreeSet;
 
-use super::{DamagedFiles, overlaps};
+use super::DamagedFiles;
+use crate::fs::records::tags::overlaps;
 use crate::fs::records::{ExtentOwner, Extents};
 use crate::fs::{FsError, Result};
 use crate::pool::{Control, Operation, PageAddress, PageRange, Purpose};
@@ -16,7 +17,7 @@ pub(super) struct Evacuated {
     /// The array that the addresses belong to.
     array: u64,
     /// The stripes that have been evacuated, and now hold only lost pages. Each read of such a page
-    /// reports its stripe again, which must not cause another scan of all extents.
+    /// reports its stripe again, which must not cause another evacuation.
     done: BTreeSet<PageAddress>,
     /// The stripes whose evacuation failed, and has to be repeated.
     left: Vec<PageRange>,

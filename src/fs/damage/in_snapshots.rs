@@ -5,7 +5,7 @@ use std::ops::Range;
 use std::path::PathBuf;
 
 use super::DamagedFiles;
-use crate::fs::records::{Extent, ExtentOwner, KeptPages, Life, Lives};
+use crate::fs::records::{Extent, ExtentOwner, Life, Lives, tags};
 use crate::fs::snapshots::FilesInSnapshots;
 use crate::fs::{InodeNumber, Result};
 use crate::pool::PageRange;
@@ -30,7 +30,7 @@ impl DamagedFiles {
             }
         };
         let mut live = BTreeMap::<_, Vec<_>>::new();
-        self.visit_extents_in(damaged, |owner, extent| match owner {
+        tags::extents_in(index, damaged, |owner, extent| match owner {
             ExtentOwner::Holder(holder) => drop(holders.insert(holder)),
             ExtentOwner::File(file) => {
                 (live.entry(file).or_default()).extend(pages_in(damaged, extent))
@@ -42,11 +42,7 @@ impl DamagedFiles {
                     .for_each(|span| note(file, &span.life));
             }
         }
-        KeptPages::visit_all(index, |kept| {
-            if holders.contains(&kept.holder) {
-                note(kept.file, &kept.span.life);
-            }
-        })?;
+        tags::kept_by(index, &holders, |kept| note(kept.file, &kept.span.life))?;
         self.snapshots.paths_of(&found)
     }
 }

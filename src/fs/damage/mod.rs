@@ -1,10 +1,10 @@
 //! Files with data that is damaged beyond repair.
 //!
-//! The pool knows only addresses, so this folder scans the extents to find the files. It lists them
+//! The pool knows only addresses, so this folder searches the extents for the files. It lists them
 //! for the user, and *evacuates* the intact blocks of damaged stripes: each moves to a
 //! stripe that gives it parity again.
 //!
-//! Its scans hold no lock, and nothing is locked under `evacuated`.
+//! Its searches hold no lock, and nothing is locked under `evacuated`.
 
 mod evacuate;
 mod in_snapshots;
@@ -20,7 +20,7 @@ use crate::fs::data::FileData;
 use crate::fs::room::Reclaimer;
 use crate::fs::snapshots::Snapshots;
 use crate::fs::state::StateLock;
-use crate::pool::{PageRange, Pool};
+use crate::pool::Pool;
 
 pub(super) struct DamagedFiles {
     pool: Arc<Pool>,
@@ -51,10 +51,4 @@ impl DamagedFiles {
             evacuated: Mutex::default(),
         }
     }
-}
-
-/// Whether `range` shares a page with any of the sorted `ranges`.
-fn overlaps(ranges: &[PageRange], range: PageRange) -> bool {
-    let next = ranges.partition_point(|own| own.end() <= range.start.0);
-    (ranges.get(next)).is_some_and(|own| own.start.0 < range.end())
 }

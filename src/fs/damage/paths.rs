@@ -2,11 +2,10 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ffi::OsString;
-use std::ops::ControlFlow;
 use std::path::PathBuf;
 
-use super::{DamagedFiles, overlaps};
-use crate::fs::records::{Extent, ExtentOwner, Table, decode_listed, keys};
+use super::DamagedFiles;
+use crate::fs::records::{ExtentOwner, tags};
 use crate::fs::{FsError, InodeNumber, Result};
 use crate::pool::PageRange;
 
@@ -37,38 +36,16 @@ impl DamagedFiles {
 
     pub(super) fn owners_in(&self, damaged: &[PageRange]) -> Result<BTreeSet<ExtentOwner>> {
         let mut owners = BTreeSet::new();
-        self.visit_extents_in(damaged, |owner, _| _ = owners.insert(owner))?;
+        tags::extents_in(self.pool.index(), damaged, |owner, _| {
+            _ = owners.insert(owner)
+        })?;
         Ok(owners)
     }
 
-    pub(super) fn visit_extents_in(
-        &self,
-        damaged: &[PageRange],
-        mut visit: impl FnMut(ExtentOwner, Extent),
-    ) -> Result<()> {
-        for table in [Table::Extent, Table::Unmoved] {
-            table.visit(self.pool.index(), |key, value| {
-                let extent = Extent::decode(key, value)?;
-                if overlaps(damaged, extent.range) {
-                    visit(ExtentOwner::of_key(key)?, extent);
-                }
-                Ok(ControlFlow::Continue(()))
-            })?;
-        }
-        Ok(())
-    }
-
-    fn names_of(&self, mut wanted: BTreeSet<InodeNumber>) -> Result<Names> {
+    fn names_of(&self, wanted: BTreeSet<InodeNumber>) -> Result<Names> {
         let mut names = Names::new();
-        Table::Listing.visit(self.pool.index(), |key, value| {
-            if wanted.is_empty() {
-                return Ok(ControlFlow::Break(()));
-            }
-            let entry = decode_listed(key, value)?;
-            if wanted.remove(&entry.inode) {
-                names.insert(entry.inode, (keys::inode_of(key)?, entry.name));
-            }
-            Ok(ControlFlow::Continue(()))
+        tags::names_of(self.pool.index(), &wanted, |directory, entry| {
+            names.entry(entry.inode).or_insert((directory, entry.name));
         })?;
         Ok(names)
     }

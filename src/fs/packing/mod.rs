@@ -1,14 +1,12 @@
 //! Making whole blocks out of the gaps that deleted small files leave.
 //!
-//! The pool does not know which file has a page. So a round takes a window of the partly used
-//! blocks, scans the extents for the *pieces* in them, and empties those blocks whose pieces all fit
-//! in the gaps of others. That needs no free block.
+//! A round takes a window of the partly used blocks, searches the extents for the *pieces* in them, and
+//! empties those blocks whose pieces all fit in the gaps of others. That needs no free block.
 //!
 //! Lock order: `packing`, a file's lock, and then the state lock. Callers hold no file's lock.
 
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
-use std::ops::ControlFlow;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
@@ -17,8 +15,8 @@ use parking_lot::{Mutex, MutexGuard};
 use crate::fs::Result;
 use crate::fs::commit::Committer;
 use crate::fs::data::FileData;
-use crate::fs::records::{Extent, ExtentOwner, Table};
-use crate::pool::{PageAddress, Pool, Reservation};
+use crate::fs::records::{Extent, ExtentOwner, tags};
+use crate::pool::{PageAddress, PageRange, Pool, Reservation};
 
 /// The most used pages in a window, which bounds the pieces held in memory.
 const WINDOW_PAGES: u64 = 1 << 18;
@@ -153,16 +151,14 @@ impl Packer {
         blocks: &[(PageAddress, u64)],
     ) -> Result<BTreeMap<PageAddress, Vec<Piece>>> {
         let (block_pages, mut pieces) = (self.pool.block_pages(), BTreeMap::<_, Vec<_>>::new());
-        Table::Extent.visit(self.pool.index(), |key, value| {
-            let extent = Extent::decode(key, value)?;
+        let pages = block_pages;
+        let ranges = Vec::from_iter(blocks.iter().map(|&(start, _)| PageRange { start, pages }));
+        tags::extents_ending_in(self.pool.index(), &ranges, |owner, extent| {
             let end = extent.end_page();
             if let Some(piece) = extent.clip(end - end % block_pages..end) {
                 let start = PageAddress(piece.range.start.0 / block_pages * block_pages);
-                if blocks.binary_search_by_key(&start, |(own, _)| *own).is_ok() {
-                    (pieces.entry(start).or_default()).push((ExtentOwner::of_key(key)?, piece));
-                }
+                pieces.entry(start).or_default().push((owner, piece));
             }
-            Ok(ControlFlow::Continue(()))
         })?;
         Ok(pieces)
     }

@@ -102,12 +102,4 @@ impl KeptPages {
         let found = found.map(|(key, value)| Self::decode(&key, &value));
         Ok((found.transpose()?).map(|kept| chunk_end(kept.origin) - CHUNK_PAGES))
     }
-
-    /// Visits the records of all files.
-    pub fn visit_all(index: &Index, mut visitor: impl FnMut(Self)) -> Result<()> {
-        Table::Kept.visit(index, |key, value| {
-            visitor(Self::decode(key, value)?);
-            Ok(ControlFlow::Continue(()))
-        })
-    }
 }

@@ -21,6 +21,7 @@ mod lives;
 pub(super) mod numbers;
 mod owner;
 mod preallocations;
+pub(super) mod tags;
 mod timestamp;
 mod versions;
 mod xattrs;

@@ -12,6 +12,7 @@ use crate::fs::Result;
 use crate::fs::commit::Pause;
 use crate::fs::data::AllFiles;
 use crate::fs::packing::NoPacking;
+use crate::fs::records::tags::TAGGING;
 use crate::fs::records::{Extent, InodeTable, Table, keys};
 use crate::index::Index;
 use crate::pool::{Control, Proposal, Successor};
@@ -118,6 +119,7 @@ impl Reshaper {
             reading.next_scan()
         });
         let successor = made.inspect_err(|_| index.set_tracking(false))?;
+        successor.index().tag_with(&TAGGING);
         match self.has_background || standstill.is_some() {
             true => self.hand_over(successor, standstill).map(|()| None),
             false => Ok(Some(successor)),

@@ -1,18 +1,16 @@
 //! The paths that files have in snapshots.
 //!
-//! No record maps an inode to its names. So a scan collects every name that the inodes have had,
-//! and each name is then looked up in the snapshot.
+//! A search collects every name that the inodes have had, and each name is then looked up in the snapshot.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ffi::OsString;
-use std::ops::ControlFlow;
 use std::path::PathBuf;
 
 use super::Snapshots;
 use super::browse::Past;
-use crate::fs::records::{Generation, Table, Version, decode_listed, keys};
+use crate::fs::records::{Generation, tags};
 use crate::fs::state::State;
-use crate::fs::{FsError, InodeNumber, Result};
+use crate::fs::{DirectoryEntry, FsError, InodeNumber, Result};
 
 /// Files, each in one snapshot.
 pub(in crate::fs) type FilesInSnapshots = BTreeSet<(InodeNumber, Generation)>;
@@ -52,24 +50,13 @@ impl Snapshots {
 
     fn names_of(&self, wanted: BTreeSet<InodeNumber>) -> Result<PastNames> {
         let (mut names, index) = (PastNames::new(), self.pool.index());
-        if wanted.is_empty() {
-            return Ok(names);
-        }
-        let mut note = |key: &[u8], value: Option<&[u8]>| {
-            let entry = value.map(|value| decode_listed(key, value)).transpose()?;
-            if let Some(entry) = entry.filter(|entry| wanted.contains(&entry.inode)) {
-                (names.entry(entry.inode).or_default()).insert((keys::inode_of(key)?, entry.name));
-            }
-            Ok(ControlFlow::Continue(()))
+        let mut note = |directory, entry: DirectoryEntry| {
+            (names.entry(entry.inode).or_default()).insert((directory, entry.name));
         };
-        // The live entries come first. A name that is removed during the scans becomes a version,
-        // so one of the two finds it.
-        Table::Listing.visit(index, |key, value| note(key, Some(value)))?;
-        let [from, until] = [0, 1].map(|step| [Table::Version as u8, Table::Listing as u8 + step]);
-        keys::visit(index, from.to_vec(), &until, |key, stored| {
-            let version = Version::decode(key, stored)?;
-            note(version.key, version.value()?)
-        })?;
+        // The live entries come first. A name that is removed meanwhile becomes a version, so one of
+        // the two searches finds it.
+        tags::names_of(index, &wanted, &mut note)?;
+        tags::former_names_of(index, &wanted, note)?;
         Ok(names)
     }
 }

@@ -24,6 +24,7 @@ mod unmoved;
 use std::collections::{BTreeSet, HashMap};
 use std::ops::Range;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::{Duration, SystemTime};
 
 use parking_lot::{Mutex, MutexGuard};
@@ -42,24 +43,48 @@ use crate::fs::records::{Catalog, ExtentOwner, Inode, InodeTable, Keeper, Timest
 use crate::fs::{AtimePolicy, Attributes, FileKind, FsError, InodeNumber, Options, Owner, Result};
 use crate::pool::Pool;
 
+const GIVE_WAY_PAUSES: u32 = 4;
+const GIVE_WAY_PAUSE: Duration = Duration::from_millis(1);
+
 /// The state, behind its lock.
 pub(super) struct StateLock {
     pool: Arc<Pool>,
     state: Mutex<State>,
+    /// How many operations wait for the lock.
+    waiting: AtomicUsize,
 }
 
 impl StateLock {
     pub fn load(pool: Arc<Pool>, options: &Options) -> Result<Self> {
         let state = Mutex::new(State::load(pool.clone(), options)?);
-        Ok(Self { pool, state })
+        let waiting = AtomicUsize::new(0);
+        Ok(Self {
+            pool,
+            state,
+            waiting,
+        })
     }
 
     /// Locks the state, unless the filesystem has failed, or the pool has and no longer waits.
     pub fn lock(&self) -> Result<MutexGuard<'_, State>> {
         self.pool.check_unless_waiting()?;
-        let state = self.state.lock();
+        let state = self.state.try_lock().unwrap_or_else(|| {
+            self.waiting.fetch_add(1, Ordering::Relaxed);
+            let state = self.state.lock();
+            self.waiting.fetch_sub(1, Ordering::Relaxed);
+            state
+        });
         state.check()?;
         Ok(state)
+    }
+
+    /// Leaves the lock to the operations that wait for it, for a moment. Unlocking alone would not do: on a
+    /// busy machine, a waiter may get no processor before the lock is taken again.
+    pub fn give_way(&self, state: &mut MutexGuard<'_, State>) {
+        let is_wanted = |_: &_| self.waiting.load(Ordering::Relaxed) > 0;
+        for _ in (0..GIVE_WAY_PAUSES).take_while(is_wanted) {
+            MutexGuard::unlocked_fair(state, || std::thread::sleep(GIVE_WAY_PAUSE));
+        }
     }
 
     /// Gives up after a second. Status reports use this, since a change can hold the lock for long

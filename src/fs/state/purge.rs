@@ -4,10 +4,11 @@
 //! commit. The catalog only notes that one is needed, so after a crash it starts over.
 
 use super::State;
+use super::reclaim::StepLimit;
 use crate::fs::Result;
 use crate::fs::records::{Generation, KeptPages, Life, Span, Table, Version, keys};
 
-/// The most records that one step looks at, which bounds how long it holds the lock.
+/// The most records that one step looks at.
 const STEP_RECORDS: usize = 2048;
 /// Small, since a value can be large.
 const BATCH_RECORDS: usize = 64;
@@ -34,8 +35,8 @@ impl State {
         self.catalog.header().needs_purge && self.pool.is_writable()
     }
 
-    /// Deals with at least one record, and more until the transaction's metadata reaches `limit_bytes`.
-    pub(super) fn purge_step(&mut self, limit_bytes: u64) -> Result<()> {
+    /// Deals with at least one record, and more until `limit` is reached.
+    pub(super) fn purge_step(&mut self, limit: StepLimit) -> Result<()> {
         if let Some((key, generation)) = &self.purge.previous
             && !Version::exists(self.pool.index(), key, *generation)?
         {
@@ -52,11 +53,11 @@ impl State {
                 .scan(&from, &Table::Life.end(), BATCH_RECORDS)?;
             let is_last = batch.len() < BATCH_RECORDS;
             for (key, value) in batch {
-                if !self.purge_record(&key, &value, limit_bytes)? {
+                if !self.purge_record(&key, &value, limit)? {
                     return Ok(());
                 }
                 self.purge.cursor = Some(key);
-                if self.metadata_bytes() >= limit_bytes {
+                if limit.is_reached(self) {
                     return Ok(());
                 }
             }
@@ -72,13 +73,13 @@ impl State {
     }
 
     /// False if the record needs another step.
-    fn purge_record(&mut self, key: &[u8], value: &[u8], limit_bytes: u64) -> Result<bool> {
+    fn purge_record(&mut self, key: &[u8], value: &[u8], limit: StepLimit) -> Result<bool> {
         let is_needed = if key[0] == Table::Version as u8 {
             self.is_seen(&Version::decode(key, value)?)?
         } else if key[0] == Table::Kept as u8 {
             let kept = KeptPages::decode(key, value)?;
             let is_seen = self.catalog.narrow(kept.file, &kept.span.life).is_some();
-            if !is_seen && !self.free_kept(&kept, limit_bytes)? {
+            if !is_seen && !self.free_kept(&kept, limit)? {
                 return Ok(false);
             }
             is_seen
@@ -105,8 +106,8 @@ impl State {
         Ok(is_seen)
     }
 
-    fn free_kept(&mut self, kept: &KeptPages, limit_bytes: u64) -> Result<bool> {
-        let is_done = self.free_holder(kept.holder, limit_bytes)?;
+    fn free_kept(&mut self, kept: &KeptPages, limit: StepLimit) -> Result<bool> {
+        let is_done = self.free_holder(kept.holder, limit)?;
         if is_done {
             self.catalog.update(self.pool.index(), |header| {
                 header.kept_pages = header.kept_pages.saturating_sub(kept.count());

@@ -7,6 +7,7 @@
 //! *postponed*: the file stays on the orphan list until a snapshot is deleted or room is asked for.
 
 use std::ops::Range;
+use std::time::{Duration, Instant};
 
 use super::State;
 use crate::fs::records::{END_PAGE, ExtentOwner, Holder, Inode, Lives, Table};
@@ -14,10 +15,37 @@ use crate::fs::{FileKind, FsError, InodeNumber, Result};
 
 /// The most blocks given to the pool to free at once.
 const PIECE_BLOCKS: u64 = 512;
-/// The metadata that one step may add, which bounds how long it holds the lock.
+/// The metadata that one step may add.
 const STEP_BYTES: u64 = 256 << 10;
+/// How long a step goes on. Every read waits for its lock, and each record may have to come from a disk.
+const STEP_TIME: Duration = Duration::from_millis(4);
 /// The most pending deletions that `df` counts, which bounds how long it holds the lock.
 const COUNTED_DELETIONS: usize = 1024;
+
+/// Where a step of freeing ends.
+#[derive(Clone, Copy)]
+pub(in crate::fs) struct StepLimit {
+    /// For the metadata of the next transaction.
+    bytes: u64,
+    /// There is none without the background thread, so that a simulation repeats.
+    time: Option<Instant>,
+}
+
+impl StepLimit {
+    pub(super) fn is_reached(self, state: &State) -> bool {
+        state.metadata_bytes() >= self.bytes || self.is_out_of_time()
+    }
+
+    pub fn is_out_of_time(self) -> bool {
+        self.time.is_some_and(|time| time <= Instant::now())
+    }
+
+    /// The limit for another step, unless the metadata has reached this one's.
+    pub fn renewed(self, state: &State) -> Option<StepLimit> {
+        let time = self.time.map(|_| Instant::now() + STEP_TIME);
+        (state.metadata_bytes() < self.bytes).then_some(StepLimit { time, ..self })
+    }
+}
 
 impl State {
     /// Stores `inode` with `pages` made a hole, and frees them as far as one step goes. They must
@@ -42,8 +70,8 @@ impl State {
         mut inode: Inode,
         pages: Range<u64>,
     ) -> Result<()> {
-        let limit_bytes = self.step_limit_bytes();
-        self.free_step(file, &mut inode, pages, limit_bytes)?;
+        let limit = self.step_limit();
+        self.free_step(file, &mut inode, pages, limit)?;
         self.inodes.put(file, inode);
         Ok(())
     }
@@ -83,8 +111,8 @@ impl State {
         if !self.admits(0) {
             return Ok(());
         }
-        let limit_bytes = self.step_limit_bytes();
-        self.irrevocably(|state| state.delete_step(number, limit_bytes))
+        let limit = self.step_limit();
+        self.irrevocably(|state| state.delete_step(number, limit))
     }
 
     /// Whether any deletion of a file or a snapshot has space yet to give back.
@@ -109,30 +137,29 @@ impl State {
     }
 
     /// Takes one step in the pending deletions.
-    pub fn reclaim(&mut self) -> Result<()> {
-        let limit_bytes = self.step_limit_bytes();
+    pub fn reclaim(&mut self, limit: StepLimit) -> Result<()> {
         while !self.schedule.is_paused
             && let Some(file) = self.resumed.pop_first()
         {
             self.irrevocably(|state| state.resume_step(file))?;
-            if self.metadata_bytes() >= limit_bytes {
+            if limit.is_reached(self) {
                 return Ok(());
             }
         }
         while let Some(&number) = self.deleting.first().filter(|_| !self.schedule.is_paused) {
-            self.irrevocably(|state| state.delete_step(number, limit_bytes))?;
-            if self.metadata_bytes() >= limit_bytes {
+            self.irrevocably(|state| state.delete_step(number, limit))?;
+            if limit.is_reached(self) {
                 return Ok(());
             }
         }
         if self.needs_purge() && !self.schedule.is_paused {
-            self.irrevocably(|state| state.purge_step(limit_bytes))?;
+            self.irrevocably(|state| state.purge_step(limit))?;
         }
         Ok(())
     }
 
     /// Takes one step in freeing the pages of a holder, and says whether that was the last.
-    pub(super) fn free_holder(&mut self, holder: Holder, limit_bytes: u64) -> Result<bool> {
+    pub(super) fn free_holder(&mut self, holder: Holder, limit: StepLimit) -> Result<bool> {
         let (owner, mut pages, mut is_full) = (holder.into(), 0..END_PAGE, false);
         self.buffer
             .discard(owner, pages.clone(), self.pool.block_pages());
@@ -142,7 +169,7 @@ impl State {
             }
             pages.start = piece.end;
             self.change_pages(owner, |owned| owned.give_up(piece, &[]))?;
-            is_full = self.metadata_bytes() >= limit_bytes;
+            is_full = limit.is_reached(self);
         }
         Ok(true)
     }
@@ -165,12 +192,12 @@ impl State {
         Ok(())
     }
 
-    fn delete_step(&mut self, number: InodeNumber, limit_bytes: u64) -> Result<()> {
+    fn delete_step(&mut self, number: InodeNumber, limit: StepLimit) -> Result<()> {
         let mut inode = match self.inode(number) {
             Err(FsError::NotFound) => return Err(FsError::Malformed("orphan list")),
             found => found?,
         };
-        self.free_step(number, &mut inode, 0..END_PAGE, limit_bytes)?;
+        self.free_step(number, &mut inode, 0..END_PAGE, limit)?;
         if inode.freeing.is_some() {
             if self.postponed.contains(&number) {
                 self.deleting.remove(&number);
@@ -196,20 +223,22 @@ impl State {
         Ok(())
     }
 
-    fn step_limit_bytes(&self) -> u64 {
+    pub fn step_limit(&self) -> StepLimit {
         // Half of each transaction is left to other work.
-        (self.metadata_bytes() + STEP_BYTES).min(self.pool.budget().metadata_bytes / 2)
+        let bytes = (self.metadata_bytes() + STEP_BYTES).min(self.pool.budget().metadata_bytes / 2);
+        let time = (self.schedule.has_thread).then(|| Instant::now() + STEP_TIME);
+        StepLimit { bytes, time }
     }
 
-    /// Frees at least one piece of `pages`, and more until the transaction's metadata reaches
-    /// `limit_bytes`. What is left goes in `inode.freeing`. Nothing is freed if the work is postponed, or
+    /// Frees at least one piece of `pages`, and more until `limit` is reached.
+    /// What is left goes in `inode.freeing`. Nothing is freed if the work is postponed, or
     /// if the write buffer has pages in the range that a snapshot sees, which have to be committed first.
     fn free_step(
         &mut self,
         file: InodeNumber,
         inode: &mut Inode,
         mut pages: Range<u64>,
-        limit_bytes: u64,
+        limit: StepLimit,
     ) -> Result<()> {
         inode.freeing = None;
         self.postponed.remove(&file);
@@ -246,7 +275,7 @@ impl State {
                     state.pages_of(file, inode).give_up(piece, &kept)?;
                 }
                 pages.start = end;
-                is_full = state.metadata_bytes() >= limit_bytes;
+                is_full = limit.is_reached(state);
             }
             state.forget_preallocation(file, inode)
         })

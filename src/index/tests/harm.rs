@@ -35,7 +35,12 @@ pub fn at_random(directory: &Path, older: &Backup, rng: &mut fastrand::Rng) {
             let mut files = back_up(directory);
             files.retain(|(_, bytes)| !bytes.is_empty());
             let any_will_do = rng.u8(..3) == 0;
-            files.retain(|(path, _)| any_will_do || path.ends_with("db"));
+            files.retain(|(path, _)| {
+                any_will_do
+                    || ["db", "leaves", "journal"]
+                        .iter()
+                        .any(|own| path.ends_with(own))
+            });
             if let Some((path, bytes)) = rng.choice(&files) {
                 let _ = damage(path, bytes, rng);
             }

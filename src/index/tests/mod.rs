@@ -1,116 +1,89 @@
 //! The index against an ordered map, while its local copy and its source fail.
 
+mod crashes;
 mod harm;
 mod model;
 mod recovery;
+mod truth;
+mod work;
 
 use std::path::PathBuf;
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
-use std::time::{Duration, Instant};
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Instant;
 
-use mubfs_backends::ChangesBuilder;
-
+use self::truth::{Map, Truth};
 use super::*;
 
-type Map = BTreeMap<Vec<u8>, Vec<u8>>;
+/// Small beside the tests' data, so that most leaves come from the disk or from the source.
+const SMALL: Tuning = Tuning {
+    leaf_bytes: 2048,
+    section_leaves: 4,
+    cache_bytes: 32 << 10,
+    write_back_bytes: 16 << 20,
+    batch_records: 500,
+    waits_for_journal: true,
+};
 
-/// Small beside the tests' data, so that most leaves come from sled or from the source.
-const SMALL_CACHE_BYTES: usize = 32 << 10;
-const SCAN_BYTES: usize = 12 << 10;
+/// Two of the tests' keys in three have a tag, which is the first byte of their value.
+static TAGGING: Tagging = Tagging {
+    tables: &[&[0x10]..&[0x14], &[0x18]..&[0xff]],
+    tag: |_, value| value.first().map(|first| tag(*first)),
+};
 
-/// What the backends would hold.
-#[derive(Default)]
-struct Truth {
-    entries: Mutex<Map>,
-    scans: AtomicUsize,
-    is_down: AtomicBool,
-}
-
-impl Truth {
-    fn scan(&self, from: &[u8]) -> Result<Scan> {
-        if self.is_down.load(Relaxed) {
-            return Err(IndexError::Source("down".to_owned()));
-        }
-        self.scans.fetch_add(1, Relaxed);
-        let (mut entries, mut next) = (ChangesBuilder::default(), None);
-        for (key, value) in self.entries.lock().range(from.to_vec()..) {
-            if entries.bytes() >= SCAN_BYTES {
-                next = Some(key.clone());
-                break;
-            }
-            entries.push((key, Some(value)));
-        }
-        // Lets commits in between the reading and the use of what was read.
-        std::thread::yield_now();
-        let entries = entries.take();
-        Ok(Scan { entries, next })
-    }
+fn tag(number: u8) -> Tag {
+    let (kind, number) = (number % 2, number.into());
+    Tag { kind, number }
 }
 
 struct Bench {
     scratch: tempfile::TempDir,
     truth: Arc<Truth>,
+    tuning: Tuning,
 }
 
 fn key(number: u16) -> Vec<u8> {
-    number.to_be_bytes().to_vec()
+    (0x1000 + number).to_be_bytes().to_vec()
 }
 
 impl Bench {
     fn with_entries(count: u16) -> Bench {
-        let truth = Arc::<Truth>::default();
-        *truth.entries.lock() = (0..count).map(|n| (key(n), key(n).repeat(50))).collect();
-        let scratch = tempfile::tempdir().unwrap();
-        Bench { scratch, truth }
+        let value = |number: u16| number.to_le_bytes().repeat(50);
+        Bench {
+            scratch: tempfile::tempdir().unwrap(),
+            truth: Truth::of((0..count).map(|own| (key(own), value(own))).collect()),
+            tuning: SMALL,
+        }
     }
 
     fn directory(&self) -> PathBuf {
         self.scratch.path().join("index")
     }
 
-    fn source(&self) -> Scanner {
-        let truth = self.truth.clone();
-        Box::new(move |from| truth.scan(from))
+    fn file(&self, name: &str) -> PathBuf {
+        self.directory().join("pool.0").join(name)
     }
 
-    fn open(&self, stamp: &str) -> Index {
-        let store = Store::new(&self.directory(), "pool");
-        let cache = Cache::new(SMALL_CACHE_BYTES);
-        Index::over(Leaves::open(store, stamp, cache, self.source()).unwrap())
+    fn open_in(&self, directory: Option<&Path>) -> Index {
+        self.truth.start_epoch();
+        let source = Box::new(self.truth.clone());
+        let index = Index::open(directory, "pool", source, self.tuning).unwrap();
+        index.tag_with(&TAGGING);
+        index
+    }
+
+    fn open(&self) -> Index {
+        self.open_in(Some(&self.directory()))
     }
 
     /// Commits in the pool's order: the backends have a change before the index hears of that.
     fn commit(&self, index: &Index) {
         let mut changes = ChangeSet::new();
         index.seal(&mut changes);
-        let mut entries = self.truth.entries.lock();
-        for (key, value) in changes {
-            match value {
-                Some(value) => entries.insert(key, value),
-                None => entries.remove(&key),
-            };
-        }
-        drop(entries);
-        index.commit(ChangeSet::new());
+        let Commit { position, changes } = self.truth.commit(changes);
+        index.advance(position, || index.commit(ChangeSet::new(), changes));
     }
 
-    /// Runs `change` on the copy that was closed with `stamp`, as if its disk had done that and not a program.
-    fn change_unseen(&self, stamp: &str, change: impl FnOnce()) {
-        let identity = format!("pool {stamp}");
-        let path = self.directory().join("pool.0/stamp");
-        let manifest = manifest::Manifest::read(&path, &identity);
-        change();
-        let place = place::PlaceLock::new(&self.directory(), "pool")
-            .unwrap()
-            .place;
-        if let (Some(manifest), Ok(files)) = (manifest, place.fingerprint()) {
-            let manifest = manifest::Manifest { files, ..manifest };
-            manifest.write(&path, &identity).unwrap();
-        }
-    }
-
-    /// Whether the source was read since the last call.
+    /// Whether the source was scanned since the last call.
     fn was_read(&self) -> bool {
         self.truth.scans.swap(0, Relaxed) > 0
     }
@@ -118,17 +91,16 @@ impl Bench {
     #[track_caller]
     fn verify(&self, index: &Index) {
         let found = index.scan(&[], &[0xff; 3], usize::MAX).unwrap();
-        assert!(found == Vec::from_iter(self.truth.entries.lock().clone()));
+        assert!(found == Vec::from_iter(self.truth.entries()));
     }
 
-    /// Does the background's work until sled has everything, and shows that it answers alone.
+    /// Does the background's work until the disk has everything, and shows that it answers alone.
     #[track_caller]
-    fn await_sled(&self, index: &Index) {
+    fn await_disk(&self, index: &Index) {
         let started = Instant::now();
-        while !index.leaves.lock().is_all_stored() {
-            assert!(started.elapsed().as_secs() < 120, "sled never returns");
-            index.leaves.lock().store().hurry();
-            index.write_back(1).unwrap();
+        while index.tend() || !index.replica.is_filled() {
+            assert!(started.elapsed().as_secs() < 120, "the disk never returns");
+            index.replica.store.hurry();
             std::thread::sleep(Duration::from_millis(1));
         }
         self.was_read();
@@ -137,8 +109,24 @@ impl Bench {
     }
 }
 
+/// The keys of the records whose value starts with any of `numbers`, which are sorted by their tags.
+fn find(index: &Index, numbers: &[u8]) -> Result<Vec<Vec<u8>>> {
+    let next_wanted = |least| numbers.iter().copied().map(tag).find(|own| *own >= least);
+    let search = Search {
+        tagging: &TAGGING,
+        keys: &[0x10]..&[0xff],
+        next_wanted: &next_wanted,
+    };
+    let mut keys = Vec::new();
+    let note = |key: &[u8], _: &[u8]| {
+        keys.push(key.to_vec());
+        Ok(())
+    };
+    index.find(&search, note).map(|()| keys)
+}
+
 /// Ends the database in use, as an I/O error would.
-fn fail_sled(index: &Index) {
-    let fail = |_: &mut _| Err(std::io::Error::other("injected"));
-    (index.leaves.lock().store()).inject(Duration::from_secs(60), fail);
+fn fail_disk(index: &Index) {
+    let (store, cause) = (&index.replica.store, std::io::Error::other("injected"));
+    store.generation().inspect(|own| store.fail(*own, &cause));
 }

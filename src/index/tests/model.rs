@@ -14,7 +14,8 @@ fn change(index: &Index, model: &mut Map, step: u32, rng: &mut fastrand::Rng) {
             model.remove(&key);
         }
     } else {
-        let value = vec![rng.u8(..); rng.usize(..400)];
+        let most_bytes = if rng.u8(..) == 0 { 10_000 } else { 400 };
+        let value = vec![rng.u8(..); rng.usize(..most_bytes)];
         index.put(&key(first), &value);
         model.insert(key(first), value);
     }
@@ -33,6 +34,21 @@ fn compare(index: &Index, model: &Map, rng: &mut fastrand::Rng) -> Result<()> {
     Ok(())
 }
 
+fn compare_search(index: &Index, model: &Map, rng: &mut fastrand::Rng) {
+    // Now and then, too many are found to hold them in memory.
+    let count = rng.choice([1, 1, 5, 200]).unwrap();
+    let mut numbers = Vec::from_iter((0..count).map(|_| rng.u8(..)));
+    numbers.sort_by_key(|number| tag(*number));
+    let is_tagged = |key: &[u8]| TAGGING.tables.iter().any(|keys| keys.contains(&key));
+    let expected = (model.iter()).filter(|(key, value)| {
+        is_tagged(key) && value.first().is_some_and(|own| numbers.contains(own))
+    });
+    assert_eq!(
+        find(index, &numbers).unwrap(),
+        Vec::from_iter(expected.map(|(key, _)| key.clone()))
+    );
+}
+
 fn compare_sizes(index: &Index, model: &Map, rng: &mut fastrand::Rng) {
     let first = rng.u16(..KEYS);
     let [from, until] = [first, rng.u16(first + 1..=KEYS)].map(key);
@@ -46,18 +62,20 @@ fn behaves_like_an_ordered_map() {
     for is_in_memory in [true, false] {
         let bench = Bench::with_entries(KEYS);
         let index = match is_in_memory {
-            true => Index::open(None, "pool", "a", bench.source()).unwrap(),
-            false => bench.open("a"),
+            true => bench.open_in(None),
+            false => bench.open(),
         };
         assert!(bench.was_read());
-        let mut model = bench.truth.entries.lock().clone();
+        let mut model = bench.truth.entries();
         let mut rng = fastrand::Rng::with_seed(7);
         for step in 0..3 * STEPS {
             change(&index, &mut model, step, &mut rng);
             match rng.u16(..200) {
                 0 => bench.commit(&index),
-                1 => index.write_back(0).unwrap(),
+                1 => index.write_back(0),
                 2..6 => compare_sizes(&index, &model, &mut rng),
+                6..10 => compare_search(&index, &model, &mut rng),
+                10 => _ = index.tend(),
                 _ => compare(&index, &model, &mut rng).unwrap(),
             }
         }
@@ -68,7 +86,7 @@ fn behaves_like_an_ordered_map() {
 #[test]
 fn a_row_of_deletions_is_walked_only_once() {
     let bench = Bench::with_entries(22_002);
-    let index = bench.open("a");
+    let index = bench.open();
     (1..=22_000).for_each(|number| index.delete(&key(number)));
     index.put(&key(11_000), b"back");
     let next_key = |from| index.scan(&key(from), &[0xff], 1).unwrap().remove(0).0;
@@ -86,33 +104,36 @@ fn a_row_of_deletions_is_walked_only_once() {
 
 fn run_with_harm(seed: u64) {
     let (bench, mut rng) = (Bench::with_entries(KEYS), fastrand::Rng::with_seed(seed));
-    let (mut index, mut older) = (bench.open("first"), harm::Backup::new());
-    let mut model = bench.truth.entries.lock().clone();
+    let (mut index, mut older) = (bench.open(), harm::Backup::new());
+    let mut model = bench.truth.entries();
     for step in 0..STEPS {
         change(&index, &mut model, step, &mut rng);
         match rng.u16(..500) {
             0..6 => bench.commit(&index),
-            6..12 => index.write_back(0).unwrap(),
-            12..60 => index.write_back(1).unwrap(),
-            60..70 => index.leaves.lock().store().hurry(),
+            6..12 => index.write_back(0),
+            12..60 => _ = index.tend(),
+            60..70 => index.replica.store.hurry(),
             70..73 => harm::at_random(&bench.directory(), &older, &mut rng),
             73 => older = harm::back_up(&bench.directory()),
             74..77 => {
-                bench.commit(&index);
-                index.close(&step.to_string()).unwrap();
+                if rng.bool() {
+                    index.close();
+                }
+                drop(index);
                 match rng.u8(..4) {
                     0 => harm::at_random(&bench.directory(), &older, &mut rng),
-                    2 => bench.change_unseen(&step.to_string(), || {
-                        harm::at_random(&bench.directory(), &older, &mut rng)
-                    }),
                     1 => older = harm::back_up(&bench.directory()),
                     _ => {}
                 }
-                index = bench.open(&step.to_string());
+                (index, model) = (bench.open(), bench.truth.entries());
             }
+            100..103 => index.save_journal(Urgency::Routine),
+            103 => bench.truth.fold(),
+            104..110 => compare_search(&index, &model, &mut rng),
             77..100 => {
                 bench.truth.is_down.store(true, Relaxed);
-                index.write_back(0).and(index.write_back(1)).unwrap();
+                index.write_back(0);
+                index.tend();
                 let outcome = compare(&index, &model, &mut rng);
                 assert!(matches!(outcome, Ok(()) | Err(IndexError::Source(_))));
                 bench.truth.is_down.store(false, Relaxed);
@@ -137,7 +158,7 @@ fn harm_to_the_files_changes_no_answer() {
 #[test]
 fn reloads_that_race_with_commits_and_write_back_lose_nothing() {
     let bench = Bench::with_entries(KEYS);
-    let (index, mut model) = (bench.open("a"), bench.truth.entries.lock().clone());
+    let (index, mut model) = (bench.open(), bench.truth.entries());
     std::thread::scope(|scope| {
         let writer = scope.spawn(|| {
             let mut rng = fastrand::Rng::with_seed(1);
@@ -145,8 +166,11 @@ fn reloads_that_race_with_commits_and_write_back_lose_nothing() {
                 change(&index, &mut model, step, &mut rng);
                 bench.commit(&index);
                 compare(&index, &model, &mut rng).unwrap();
+                if step % 20 == 0 {
+                    compare_search(&index, &model, &mut rng);
+                }
                 if step % 200 == 0 {
-                    fail_sled(&index);
+                    fail_disk(&index);
                 }
             }
         });
@@ -156,13 +180,34 @@ fn reloads_that_race_with_commits_and_write_back_lose_nothing() {
             scope.spawn(move || {
                 let mut rng = fastrand::Rng::with_seed(factor as u64);
                 while !writer.is_finished() {
-                    index.leaves.lock().store().hurry();
-                    index.write_back(factor).unwrap();
+                    index.replica.store.hurry();
+                    index.write_back(factor);
+                    index.tend();
                     index.get(&key(rng.u16(..KEYS))).unwrap();
                 }
             });
         }
     });
-    index.write_back(0).unwrap();
+    index.write_back(0);
     bench.verify(&index);
+}
+
+#[test]
+fn readers_that_race_with_write_backs_never_take_a_reused_slot_for_damage() {
+    let bench = Bench::with_entries(300);
+    let index = bench.open();
+    bench.was_read();
+    std::thread::scope(|scope| {
+        let writer = scope.spawn(|| {
+            for round in 0..100 {
+                (0..300).for_each(|number| index.put(&key(number), &[round; 400]));
+                bench.commit(&index);
+                index.write_back(0);
+            }
+        });
+        while !writer.is_finished() {
+            assert_eq!(index.scan(&[], &[0xff], usize::MAX).unwrap().len(), 300);
+        }
+    });
+    assert!(!bench.was_read());
 }

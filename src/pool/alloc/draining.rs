@@ -18,7 +18,7 @@ pub(crate) struct Draining {
 impl Allocator {
     /// The free pages in partly used blocks.
     pub fn gap_pages(&self) -> u64 {
-        self.table.lock().free_space.gap_pages
+        self.table.lock().free_space.totals.gap_pages
     }
 
     /// The partly used blocks from `first` on, each with its count of used pages, until those add up

@@ -51,7 +51,8 @@ impl Allocator {
         let block_bytes = u64::from(shape.block_bytes);
         let blocks = table.free_space.total_width() * u64::from(shape.group_stripes);
         // A write that needs the freed pages waits for their commit.
-        let gap_bytes = (table.free_space.gap_pages + table.freed_pages()) * PAGE_BYTES as u64;
+        let gap_bytes =
+            (table.free_space.totals.gap_pages + table.freed_pages()) * PAGE_BYTES as u64;
         let spare_bytes = table.spare_blocks().max(0) as u64 * block_bytes + gap_bytes;
         let taken_bytes = blocks * block_bytes;
         let total_bytes = held_total_bytes.unwrap_or(future_bytes.saturating_add(taken_bytes));

@@ -28,6 +28,7 @@ mod preallocation;
 mod purpose;
 mod recent;
 mod reservation;
+mod summary;
 mod table;
 mod takeover;
 #[cfg(test)]
@@ -47,11 +48,14 @@ use self::placement::Placement;
 pub(crate) use self::purpose::Purpose;
 pub(crate) use self::reservation::Claim;
 pub use self::reservation::Reservation;
+use self::summary::{Summary, keep_notes};
 use self::table::PageTable;
 use crate::index::{ChangeSet, Index};
 use crate::pool::PoolError;
 use crate::pool::error::Result;
-use crate::pool::layout::{Addresses, BlockId, PageAddress, PageMask, PageRange, Stripe};
+use crate::pool::layout::{
+    Addresses, BlockId, GroupRecord, PageAddress, PageMask, PageRange, Stripe,
+};
 use crate::pool::members::{Feature, Members};
 
 pub(super) struct Allocator {
@@ -75,10 +79,27 @@ impl Allocator {
         index: Arc<Index>,
         members: Arc<Members>,
     ) -> Result<Allocator> {
-        let table = PageTable::load(geometry.clone(), &index)?;
+        let summary = match Summary::from_notes(&index, &geometry)? {
+            Some(noted) if members.is_threaded() => noted,
+            // A simulation checks the notes.
+            noted => {
+                let read = Summary::from_records(&index, &geometry)?;
+                let agrees = |own: Summary| {
+                    own.free_space.agrees_with(&read.free_space) && own.dirty == read.dirty
+                };
+                assert!(
+                    noted.is_none_or(agrees),
+                    "the notes differ from the groups' records"
+                );
+                read
+            }
+        };
+        let table = PageTable::load(geometry.clone(), &index, summary.free_space, summary.dirty)?;
         if table.preallocated.was_stored {
             members.note_feature(Feature::Preallocation);
         }
+        let table = Arc::new(Mutex::new(table));
+        keep_notes(&index, &table);
         Ok(Allocator {
             addresses: Addresses::new(&geometry),
             geometry,
@@ -86,7 +107,7 @@ impl Allocator {
             members,
             provisioning: Mutex::default(),
             held_total_bytes: Mutex::default(),
-            table: Arc::new(Mutex::new(table)),
+            table,
             former: RwLock::default(),
             is_former: AtomicBool::default(),
         })
@@ -140,6 +161,14 @@ impl Allocator {
     /// The most that the unsealed frees add to a frame.
     pub fn unsealed_bytes(&self) -> u64 {
         self.table.lock().unsealed_bytes()
+    }
+
+    /// Brings the records of the groups with unsealed frees into the index's cache, with no lock held.
+    pub fn read_freed_groups(&self) {
+        let groups = Vec::from_iter(self.table.lock().freeing.iter().copied());
+        // The seal meets any error again, and reports it.
+        let read = |id| GroupRecord::get(&self.index, &self.geometry, id).map(drop);
+        let _ = groups.into_iter().try_for_each(read);
     }
 
     /// Applies the frees so far to the open transaction, and returns them.

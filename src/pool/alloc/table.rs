@@ -9,7 +9,7 @@ use mubfs_backends::{Allocation, Column, Geometry, GroupId, StripeId};
 
 use super::capacity::stripe_records_bytes;
 use super::free_space::FreeSpaceMap;
-use super::group::{FreeSpace, Group};
+use super::group::Group;
 use super::preallocated::Preallocated;
 use crate::index::{ChangeSet, Index};
 use crate::pool::error::Result;
@@ -58,29 +58,31 @@ pub(super) struct PageTable {
     pub unmoved: Unmoved,
     /// Frees that wait for the next seal, and the groups they lie in.
     frees: Vec<PageRange>,
-    freeing: BTreeSet<GroupId>,
+    pub freeing: BTreeSet<GroupId>,
     /// The pages of those frees, and of the frees in the open transaction.
     unsealed_pages: u64,
     sealed_pages: u64,
 }
 
 impl PageTable {
-    pub fn load(geometry: Arc<Geometry>, index: &Index) -> Result<PageTable> {
-        let mut free_space = FreeSpaceMap::new(geometry.shape().group_stripes);
+    /// The first commit changes the records of the `dirty` groups.
+    pub fn load(
+        geometry: Arc<Geometry>,
+        index: &Index,
+        free_space: FreeSpaceMap,
+        dirty: BTreeSet<GroupId>,
+    ) -> Result<PageTable> {
         let mut open = BTreeMap::new();
-        records::for_each(index, Kind::Group, |id, record: GroupRecord| {
-            let record = record.checked(&geometry, id)?;
-            if record.is_full() {
-                free_space.set(id, FreeSpace::none(record.data_columns));
-                return Ok(());
-            }
-            let mut group = Group::new(record);
-            free_space.set(id, group.free_space(&geometry));
-            // An empty stripe stays in use only for a reservation, and none outlives a mount.
-            group.dirty = !group.empty_stripes(&geometry).is_empty();
-            open.extend(group.dirty.then_some((id, group)));
-            Ok(())
-        })?;
+        for id in dirty {
+            let group = Group::new(GroupRecord::require(index, &geometry, id)?);
+            open.insert(
+                id,
+                Group {
+                    dirty: true,
+                    ..group
+                },
+            );
+        }
         Ok(PageTable {
             addresses: Addresses::new(&geometry),
             max_groups: geometry.shape().max_groups(),
@@ -132,7 +134,7 @@ impl PageTable {
 
     /// Free blocks that nothing has reserved. Negative if a quarantine has taken blocks that were reserved.
     pub fn spare_blocks(&self) -> i64 {
-        self.free_space.whole_blocks as i64 - self.reserved_blocks as i64
+        self.free_space.totals.whole_blocks as i64 - self.reserved_blocks as i64
     }
 
     /// The pages that count as used and have no place yet.

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use super::Array;
 use crate::background::{ARRAY_JOBS, ArrayJob, step_each};
+use crate::index::Urgency;
 use crate::pool::PoolError;
 use crate::pool::error::{Result, system};
 
@@ -32,12 +33,13 @@ impl Array {
         match job {
             ArrayJob::Resume => self.repair.try_to_resume()?,
             ArrayJob::Watch => self.watch()?,
+            // In an outage, a refill would wait for the backends.
+            ArrayJob::Index => return Ok(self.members.check().is_ok() && self.index.tend()),
             _ if !self.members.is_writable() => {}
             ArrayJob::Returns => self.repair.look_for_returns()?,
             ArrayJob::Peers => self.members.introduce(),
             ArrayJob::Repair => {
                 self.members.check_writable()?;
-                self.index.write_back(1)?;
                 self.allocator.release_spare(!self.members.is_threaded());
                 return self.repair.step();
             }
@@ -46,6 +48,7 @@ impl Array {
     }
 
     fn watch(&self) -> Result<()> {
+        self.index.save_journal(Urgency::Routine);
         self.members.check()?;
         if self.members.is_threaded() {
             self.members.poll_probes();

@@ -1,13 +1,13 @@
-//! Opening an array's index, and saying how far that is if it has to be loaded from the backends.
+//! Opening an array's index with the members as its source, and saying how far that is if it has to be loaded.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use indicatif::HumanBytes;
-use mubfs_backends::ArrayId;
+use mubfs_backends::{ArrayId, Scan, TxnId};
 use parking_lot::Mutex;
 
-use crate::index::Index;
+use crate::index::{Commit, Index, IndexError, Position, Source, Tuning, Urgency};
 use crate::pool::OpenOptions;
 use crate::pool::error::Result;
 use crate::pool::members::Members;
@@ -16,10 +16,35 @@ use crate::pool::members::Members;
 const LOG_TARGET: &str = "mubfs::progress";
 const REPORT_INTERVAL: Duration = Duration::from_secs(5);
 
-/// Names the state that a local index is a copy of.
-pub(super) fn index_stamp(members: &Members) -> String {
-    let (epoch, txn) = (members.epoch.read().id(), members.committed());
-    format!("mubfs index 1, epoch {epoch}, transaction {txn};")
+struct MembersAsSource {
+    members: Arc<Members>,
+    /// Set while the index is being opened.
+    load: Arc<Mutex<Option<Load>>>,
+}
+
+impl Source for MembersAsSource {
+    fn scan(&self, from: &[u8]) -> std::result::Result<Scan, IndexError> {
+        let scan = self.members.scan_metadata(from)?;
+        if let Some(load) = &mut *self.load.lock() {
+            let bytes = scan.entries.as_bytes().len() as u64;
+            let report = load.advance(bytes, Instant::now(), || metadata_bytes(&self.members));
+            report.inspect(|text| log::info!(target: LOG_TARGET, "{text}"));
+        }
+        Ok(scan)
+    }
+
+    fn head(&self) -> Position {
+        let (epoch, txn) = (self.members.epoch.read().id(), self.members.committed());
+        Position { epoch, txn }
+    }
+
+    fn has_passed(&self, position: Position) -> bool {
+        self.members.has_passed(position)
+    }
+
+    fn commits_after(&self, txn: TxnId) -> Option<Vec<Commit>> {
+        self.members.commits_after(txn)
+    }
 }
 
 fn index_name(ArrayId { pool, number }: ArrayId) -> String {
@@ -33,23 +58,28 @@ pub(super) fn open_index(
     id: ArrayId,
     members: &Arc<Members>,
     options: &OpenOptions,
-) -> Result<Index> {
+) -> Result<Arc<Index>> {
     // A report probes the members, which would keep a seeded run from repeating.
     let load = members.is_threaded().then(|| Load::new(Instant::now()));
     let load = Arc::new(Mutex::new(load));
-    let (source, counted) = (members.clone(), load.clone());
-    let scan = move |from: &[u8]| {
-        let scan = source.scan_metadata(from)?;
-        if let Some(load) = &mut *counted.lock() {
-            let bytes = scan.entries.as_bytes().len() as u64;
-            let report = load.advance(bytes, Instant::now(), || metadata_bytes(&source));
-            report.inspect(|text| log::info!(target: LOG_TARGET, "{text}"));
-        }
-        Ok(scan)
+    let source = MembersAsSource {
+        members: members.clone(),
+        load: load.clone(),
     };
-    let (directory, stamp) = (options.index_directory.as_deref(), index_stamp(members));
-    let index = Index::open(directory, &index_name(id), &stamp, Box::new(scan))?;
+    let tuning = match members.is_threaded() {
+        true => Tuning::USUAL,
+        false => Tuning::SIMULATED,
+    };
+    let directory = options.index_directory.as_deref();
+    let index = Index::open(directory, &index_name(id), Box::new(source), tuning)?;
     *load.lock() = None;
+    let index = Arc::new(index);
+    let own = Arc::downgrade(&index);
+    // After a crash, the index has to find each commit either in a log or in its journal.
+    members.before_folds(move || {
+        own.upgrade()
+            .inspect(|index| index.save_journal(Urgency::Durable));
+    });
     Ok(index)
 }
 

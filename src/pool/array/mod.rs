@@ -17,7 +17,7 @@ use std::sync::Arc;
 use mubfs_backends::{ArrayId, Geometry, PoolId, Site};
 use parking_lot::Mutex;
 
-use self::loading::{index_stamp, open_index};
+use self::loading::open_index;
 pub(crate) use self::waiting::Impatience;
 use crate::background::{ArrayJob, Background};
 use crate::index::Index;
@@ -95,7 +95,7 @@ impl Array {
             unused,
             ..
         } = recovered;
-        let index = Arc::new(open_index(ArrayId { pool: id, number }, &members, options)?);
+        let index = open_index(ArrayId { pool: id, number }, &members, options)?;
         let lineage = Lineage::get(&index)?;
         let allocator = Arc::new(Allocator::load(
             geometry.clone(),
@@ -152,12 +152,14 @@ impl Array {
     /// Lets go of the backends and the index, which are about to be erased.
     pub fn discard(&self) {
         self.members.close();
+        self.index.begin_closing();
         self.background.stop(|_| true);
         self.index.discard();
     }
 
-    /// Folds every log, returns unused space, stamps the index and releases the backends.
+    /// Folds every log, returns unused space, closes the index and releases the backends.
     pub fn close(&self) -> Result<()> {
+        self.index.begin_closing();
         self.background.stop(|_| true);
         let saved = if self.members.is_writable() {
             self.writer.save_damage()
@@ -172,13 +174,7 @@ impl Array {
         }
         let _no_commits = self.writer.lock_chain();
         let folded = saved.and_then(|()| self.flush_backends());
-        if folded.is_ok() {
-            let stamp = index_stamp(&self.members);
-            // The index is disposable, so this costs only time at the next mount.
-            if let Err(error) = self.index.close(&stamp) {
-                log::warn!("{error}");
-            }
-        }
+        self.index.close();
         self.members.close();
         folded
     }

@@ -55,8 +55,18 @@ impl Members {
         Ok(has_frames)
     }
 
+    /// From now on, calls `hook` whenever members are about to be told to fold.
+    pub fn before_folds(&self, hook: impl Fn() + Send + Sync + 'static) {
+        self.before_folds.get_or_init(|| Box::new(hook));
+    }
+
+    fn announce_fold(&self) {
+        self.before_folds.get().inspect(|hook| hook());
+    }
+
     fn fold_fully(&self, members: &[Arc<Member>]) -> Result<()> {
         let committed = self.committed();
+        self.announce_fold();
         let answers = self.ask(members, Lane::Fold, |member| {
             member.sweeping.yield_to_fold();
             move |backend| fold_through(backend, committed)
@@ -115,6 +125,7 @@ impl Members {
             let log = *member.log.lock();
             fill_percent = fill_percent.max(log.fill_percent);
             if folding.is_none() && log.folded < committed && self.should_fold(&member, idle) {
+                self.announce_fold();
                 member.sweeping.yield_to_fold();
                 *folding = Some(member.link.submit(Lane::Fold, move |b| b.fold(committed)));
                 self.take_fold(&member, &mut folding);

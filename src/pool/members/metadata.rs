@@ -7,14 +7,14 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use mubfs_backends::{BackendError, Chain, Scan};
+use mubfs_backends::{BackendError, Chain, Epoch, Scan, TxnId};
 
 use super::Members;
 use super::link::Lane;
 use super::member::Member;
 use super::runner::Answer;
 use super::sites::{Opened, agreement, open_site};
-use crate::index::IndexError;
+use crate::index::{Commit, IndexError, Position};
 use crate::pool::error::at;
 
 const PAUSE: Duration = Duration::from_millis(500);
@@ -38,6 +38,41 @@ impl Members {
                 return Err(error);
             }
         }
+    }
+
+    /// Whether `position` is the last commit, or is remembered as one before it.
+    pub fn has_passed(&self, position: Position) -> bool {
+        let (alone, epoch) = (
+            Epoch::initial(position.epoch, Vec::new()),
+            self.epoch.read(),
+        );
+        let [theirs, own] = [(&alone, position.txn), (&*epoch, self.committed())]
+            .map(|(epoch, head)| Chain { epoch, head });
+        theirs.common(own) == Some(position.txn)
+    }
+
+    /// The metadata of each committed transaction after `last`, if the logs still have them all.
+    pub fn commits_after(&self, last: TxnId) -> Option<Vec<Commit>> {
+        let mut members = self.live();
+        let commit = |txn| loop {
+            let frame = members
+                .last()?
+                .call(Lane::Read, move |backend| backend.frame(txn));
+            let commit = frame.ok().map(|frame| {
+                let (epoch, txn, changes) = (frame.epoch, frame.txn, frame.changes);
+                let position = Position { epoch, txn };
+                Commit { position, changes }
+            });
+            // A log that is open for reading only may have a dropped frame with the same number.
+            match commit.filter(|own| own.position.txn == txn && self.has_passed(own.position)) {
+                Some(commit) => return Some(commit),
+                None => drop(members.pop()),
+            }
+        };
+        (last.0 + 1..=self.committed().0)
+            .map(TxnId)
+            .map(commit)
+            .collect()
     }
 
     /// Names the backends that can be asked for metadata while resuming waits for a lock. From the

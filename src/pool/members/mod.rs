@@ -36,8 +36,8 @@ mod sweeps;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ffi::OsString;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
 use crossbeam::queue::SegQueue;
@@ -81,6 +81,7 @@ pub(super) struct Members {
     stale: RwLock<Vec<Arc<Member>>>,
     /// Backends that are about to end an outage. `None` until the pool is open.
     returning: Mutex<Option<Vec<Arc<Member>>>>,
+    before_folds: OnceLock<Box<dyn Fn() + Send + Sync>>,
     /// Where backends may be looked for.
     sites: Mutex<Vec<Arc<dyn Site>>>,
     /// The sites that are not in use and have a call under way.
@@ -120,6 +121,7 @@ impl Members {
             live: RwLock::default(),
             stale: RwLock::default(),
             returning: Mutex::default(),
+            before_folds: OnceLock::new(),
             sites: Mutex::new(sites.to_vec()),
             visited: Arc::default(),
             troubles: Mutex::default(),

@@ -15,7 +15,7 @@ use parking_lot::MutexGuard;
 use super::Writer;
 use super::envelope::Frames;
 use super::seats::next_seats;
-use crate::index::ChangeSet;
+use crate::index::{ChangeSet, Index, Position};
 use crate::pool::damage::KnownDamage;
 use crate::pool::error::Result;
 use crate::pool::members::{Lane, Member, Members, count_columns};
@@ -72,6 +72,7 @@ pub(in crate::pool) struct ChainLock<'a> {
     members: &'a Members,
     damage: &'a KnownDamage,
     reader: &'a Reader,
+    index: &'a Index,
 }
 
 impl<'a> ChainLock<'a> {
@@ -81,6 +82,7 @@ impl<'a> ChainLock<'a> {
             members: &writer.members,
             damage: &writer.damage,
             reader: &writer.reader,
+            index: &writer.index,
         }
     }
 
@@ -175,7 +177,8 @@ impl<'a> ChainLock<'a> {
     /// Commits all frames so far, together with what `apply` does.
     fn publish(&mut self, apply: impl FnOnce()) {
         self.tail.committed_epoch = None;
-        self.reader.publish(self.tail.head, apply);
+        let (epoch, txn) = (self.tail.epoch, self.tail.head);
+        (self.index).advance(Position { epoch, txn }, || self.reader.publish(txn, apply));
     }
 
     /// Commits the next frame, and runs `apply` atomically with making it visible to readers. If a

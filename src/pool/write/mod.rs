@@ -259,8 +259,6 @@ impl Writer {
         self.start_folds();
         // A background thread normally writes the index back before this. If it cannot keep up,
         // writers wait here.
-        if let Err(error) = self.index.write_back(3) {
-            log::warn!("{error}");
-        }
+        self.index.write_back(3);
     }
 }

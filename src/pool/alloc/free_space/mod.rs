@@ -4,16 +4,21 @@
 //! search looks through the groups of one region only.
 
 mod region;
+mod saved;
 #[cfg(test)]
 mod tests;
 
+use std::cell::OnceCell;
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 
 use mubfs_backends::{Column, GroupId, bits};
 use rangemap::RangeSet;
 
-use self::region::{REGION_GROUPS, Region};
+use self::region::REGION_GROUPS;
+pub(super) use self::region::Region;
+use self::saved::PackedRegion;
+pub(super) use self::saved::SavedRegion;
 use super::group::FreeSpace;
 
 const ALL_GROUPS: Range<u64> = 0..u64::MAX;
@@ -31,7 +36,7 @@ enum Offer {
 }
 
 /// A set of offers.
-#[derive(Clone, Copy, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Default, PartialEq, Eq, borsh::BorshSerialize, borsh::BorshDeserialize)]
 struct Offers {
     /// A bit for each of `KINDS`.
     kinds: u64,
@@ -78,24 +83,70 @@ impl Offer {
 }
 
 /// The number of a group's region, and its place there.
-fn region_of(group: GroupId) -> (u64, usize) {
+pub(super) fn region_of(group: GroupId) -> (u64, usize) {
     let size = REGION_GROUPS as u64;
     (group.0 / size, (group.0 % size) as usize)
 }
 
-/// Holds every group that has host space, whether or not anything is stored in it.
-pub(super) struct FreeSpaceMap {
-    regions: BTreeMap<u64, (Box<Region>, Offers)>,
-    /// Each offer with the numbers of the regions that have it.
-    offered: BTreeSet<(Offer, u64)>,
-    /// The groups that have no host space.
-    vacant: RangeSet<u64>,
-    group_stripes: u32,
+/// The groups of the region `number` that lie in `range`, each with its free space if it has host space.
+fn groups_within(
+    (number, region): (u64, &Region),
+    range: Range<GroupId>,
+) -> impl DoubleEndedIterator<Item = (GroupId, FreeSpace)> {
+    let own = Region::groups(number);
+    let groups = (range.start.max(own.start).0..range.end.min(own.end).0).map(GroupId);
+    groups.filter_map(|group| Some((group, region.get(region_of(group).1)?)))
+}
+
+#[derive(Default)]
+struct Held {
+    offers: Offers,
+    /// What `region` is made from at its first use.
+    packed: PackedRegion,
+    region: OnceCell<Box<Region>>,
+}
+
+impl Held {
+    fn region(&self) -> &Region {
+        self.region.get_or_init(|| self.packed.unpack())
+    }
+
+    fn region_mut(&mut self) -> &mut Region {
+        self.region();
+        self.packed = PackedRegion::default();
+        self.region.get_mut().expect("it was just unpacked")
+    }
+}
+
+/// Sums over the groups that have host space.
+#[derive(Default, PartialEq, Eq)]
+pub(super) struct Totals {
     count: u64,
     pub whole_blocks: u64,
     pub gap_pages: u64,
     /// For each column, the groups in which it bears data.
     bearing: [u64; 32],
+}
+
+impl Totals {
+    /// Applies `change` to each total, with a group's part in it.
+    fn tally(&mut self, free: FreeSpace, change: impl Fn(&mut u64, u64)) {
+        change(&mut self.count, 1);
+        change(&mut self.whole_blocks, free.whole_blocks());
+        change(&mut self.gap_pages, free.gap_pages.into());
+        (free.data_columns.columns()).for_each(|own| change(&mut self.bearing[own.index()], 1));
+    }
+}
+
+/// Holds every group that has host space, whether or not anything is stored in it.
+pub(super) struct FreeSpaceMap {
+    regions: BTreeMap<u64, Held>,
+    /// Each offer with the numbers of the regions that have it.
+    offered: BTreeSet<(Offer, u64)>,
+    /// The groups that have no host space.
+    vacant: RangeSet<u64>,
+    group_stripes: u32,
+    pub totals: Totals,
 }
 
 impl FreeSpaceMap {
@@ -105,16 +156,13 @@ impl FreeSpaceMap {
             offered: BTreeSet::new(),
             vacant: RangeSet::from([ALL_GROUPS]),
             group_stripes,
-            count: 0,
-            whole_blocks: 0,
-            gap_pages: 0,
-            bearing: [0; 32],
+            totals: Totals::default(),
         }
     }
 
     pub fn get(&self, group: GroupId) -> Option<FreeSpace> {
         let (number, place) = region_of(group);
-        self.regions.get(&number)?.0.get(place)
+        self.regions.get(&number)?.region().get(place)
     }
 
     pub fn set(&mut self, group: GroupId, free: FreeSpace) {
@@ -128,31 +176,51 @@ impl FreeSpaceMap {
         self.vacant.insert(group.0..group.0 + 1);
     }
 
+    pub fn region_numbers(&self) -> impl Iterator<Item = u64> {
+        self.regions.keys().copied()
+    }
+
+    /// A copy of a region, in which the groups that hold nothing have no host space.
+    pub fn in_use(&self, number: u64) -> Region {
+        let mut region =
+            (self.regions.get(&number)).map_or_else(Region::default, |own| own.region().clone());
+        let all = Region::groups(number);
+        for empty in self.offering(Offer::WholeGroup, all.start.0..all.end.0) {
+            region.set(region_of(empty).1, None);
+        }
+        region
+    }
+
+    /// Whether both have the same groups in the same states.
+    pub fn agrees_with(&self, other: &FreeSpaceMap) -> bool {
+        let mut groups = self.ids(GroupId(ALL_GROUPS.start)..GroupId(ALL_GROUPS.end));
+        (&self.totals, &self.offered, &self.vacant)
+            == (&other.totals, &other.offered, &other.vacant)
+            && groups.all(|group| self.get(group) == other.get(group))
+    }
+
     /// Returns the group's state before.
     fn replace(&mut self, group: GroupId, new: Option<FreeSpace>) -> Option<FreeSpace> {
         let (number, place) = region_of(group);
-        let (region, offers) = self.regions.entry(number).or_default();
+        let held = self.regions.entry(number).or_default();
+        let region = held.region_mut();
         let old = region.get(place);
         region.set(place, new);
-        let before = std::mem::replace(offers, Offers::of(region, self.group_stripes));
-        for offer in before.without(*offers) {
+        let (offers, is_used) = (
+            Offers::of(region, self.group_stripes),
+            region.states().next().is_some(),
+        );
+        let before = std::mem::replace(&mut held.offers, offers);
+        for offer in before.without(offers) {
             self.offered.remove(&(offer, number));
         }
         (self.offered).extend(offers.without(before).map(|offer| (offer, number)));
-        if region.states().next().is_none() {
+        if !is_used {
             self.regions.remove(&number);
         }
-        old.inspect(|old| self.tally(*old, |total, part| *total -= part));
-        new.inspect(|new| self.tally(*new, |total, part| *total += part));
+        old.inspect(|old| self.totals.tally(*old, |total, part| *total -= part));
+        new.inspect(|new| self.totals.tally(*new, |total, part| *total += part));
         old
-    }
-
-    /// Applies `change` to each total, with a group's part in it.
-    fn tally(&mut self, free: FreeSpace, change: impl Fn(&mut u64, u64)) {
-        change(&mut self.count, 1);
-        change(&mut self.whole_blocks, free.whole_blocks());
-        change(&mut self.gap_pages, free.gap_pages.into());
-        (free.data_columns.columns()).for_each(|own| change(&mut self.bearing[own.index()], 1));
     }
 
     /// The groups in `range` that have `offer`, in order.
@@ -165,13 +233,10 @@ impl FreeSpaceMap {
         self.offered
             .range(first..=last)
             .flat_map(move |(_, number)| {
-                let (region, start) = (&self.regions[number].0, number * REGION_GROUPS as u64);
-                let groups = range.start.max(start)..range.end.min(start + REGION_GROUPS as u64);
-                groups.map(GroupId).filter(move |group| {
-                    let free = region.get(region_of(*group).1);
-                    free.is_some_and(|free| offer.is_in(free, self.group_stripes))
-                })
+                let range = GroupId(range.start)..GroupId(range.end);
+                groups_within((*number, self.regions[number].region()), range)
             })
+            .filter_map(move |(group, free)| offer.is_in(free, self.group_stripes).then_some(group))
     }
 
     pub fn with_fresh_stripes(&self) -> impl Iterator<Item = GroupId> {
@@ -217,32 +282,31 @@ impl FreeSpaceMap {
     }
 
     /// The groups in `range` that have host space.
-    pub fn ids(&self, range: Range<GroupId>) -> impl Iterator<Item = GroupId> {
+    pub fn ids<'a>(&'a self, range: Range<GroupId>) -> impl Iterator<Item = GroupId> + 'a {
         let (first, last) = (region_of(range.start).0, region_of(range.end).0);
         let regions = self.regions.range(first..=last.max(first));
-        regions.flat_map(move |(number, (region, _))| {
-            let start = number * REGION_GROUPS as u64;
-            let groups = range.start.0.max(start)..range.end.0.min(start + REGION_GROUPS as u64);
-            (groups.map(GroupId)).filter(|group| region.get(region_of(*group).1).is_some())
-        })
+        let within = move |(number, held): (&u64, &'a Held)| {
+            groups_within((*number, held.region()), range.clone())
+        };
+        regions.flat_map(within).map(|(group, _)| group)
     }
 
     pub fn count(&self) -> u64 {
-        self.count
+        self.totals.count
     }
 
     /// At least the number of groups from `first` on, found without counting.
     pub fn most_from(&self, first: GroupId) -> u64 {
         let end = self.vacant.last().map_or(u64::MAX, |last| last.start);
-        end.saturating_sub(first.0).min(self.count)
+        end.saturating_sub(first.0).min(self.totals.count)
     }
 
     pub fn bearing(&self, column: Column) -> u64 {
-        self.bearing[column.index()]
+        self.totals.bearing[column.index()]
     }
 
     /// Data-bearing columns, summed over the groups.
     pub fn total_width(&self) -> u64 {
-        self.bearing.iter().sum()
+        self.totals.bearing.iter().sum()
     }
 }

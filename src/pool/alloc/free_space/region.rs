@@ -3,12 +3,17 @@
 //! Most groups of a large pool are full, and so alike. Each distinct state is stored once, and a group takes
 //! one byte to name its own.
 
+use std::ops::Range;
+
+use mubfs_backends::GroupId;
+
 use crate::pool::alloc::group::FreeSpace;
 
 /// As many as a byte can name, since each group may have a state of its own.
 pub(super) const REGION_GROUPS: usize = 256;
 
-pub(super) struct Region {
+#[derive(Clone)]
+pub(in crate::pool::alloc) struct Region {
     /// Each with the count of groups that have it. `None` is for those without host space.
     states: Vec<(Option<FreeSpace>, u16)>,
     /// By group, an index into `states`.
@@ -25,6 +30,12 @@ impl Default for Region {
 }
 
 impl Region {
+    /// The groups of the region with this number.
+    pub fn groups(number: u64) -> Range<GroupId> {
+        let [start, end] = [number, number + 1].map(|own| own.saturating_mul(REGION_GROUPS as u64));
+        GroupId(start)..GroupId(end)
+    }
+
     pub fn get(&self, place: usize) -> Option<FreeSpace> {
         self.states[usize::from(self.state_of[place])].0
     }

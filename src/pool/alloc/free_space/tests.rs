@@ -56,8 +56,8 @@ fn check(map: &FreeSpaceMap, plain: &[Option<FreeSpace>], at: usize, pages: u8) 
         plain[at].is_none().then(|| map.unused_around(id(at)))
     );
     let sum = |part: fn(&FreeSpace) -> u64| plain.iter().flatten().map(part).sum::<u64>();
-    assert_eq!(map.whole_blocks, sum(|own| own.whole_blocks()));
-    assert_eq!(map.gap_pages, sum(|own| own.gap_pages.into()));
+    assert_eq!(map.totals.whole_blocks, sum(|own| own.whole_blocks()));
+    assert_eq!(map.totals.gap_pages, sum(|own| own.gap_pages.into()));
     assert_eq!(
         map.total_width(),
         sum(|own| own.data_columns.width() as u64)
@@ -88,7 +88,7 @@ fn every_answer_is_that_of_a_plain_search() {
 fn full_groups_take_under_two_bytes_each_and_no_search_visits_them() {
     let (mut map, groups) = (FreeSpaceMap::new(GROUP_STRIPES.into()), 100_000);
     (0..groups).for_each(|group| map.set(GroupId(group), FULL));
-    let regions = map.regions.values().map(|own| own.0.memory_bytes());
+    let regions = map.regions.values().map(|own| own.region().memory_bytes());
     assert!(regions.sum::<usize>() < 2 * groups as usize);
     assert_eq!((map.offered.len(), map.vacant.len()), (0, 1));
 }

@@ -110,6 +110,11 @@ impl Transaction<'_> {
         self.writer.reader.stage(address, page);
     }
 
+    /// Has the index fetch what `seal` will need, so that the caller keeps others out for less long.
+    pub(crate) fn read_ahead_of_seal(&self) {
+        self.writer.allocator.read_freed_groups();
+    }
+
     /// Takes in all index changes and frees so far. The caller keeps new ones out meanwhile.
     pub fn seal(&mut self) -> Result<()> {
         let writer = self.writer;
@@ -273,8 +278,9 @@ impl Transaction<'_> {
         self.chain.exclude_faulted()?;
         self.note_history(fresh.iter().chain(&updated))?;
         let mut frame = self.chain.next_frame();
-        frame.changes = self.all_changes();
-        let metadata_bytes = frame.changes.as_bytes().len() as u64;
+        let changes = self.all_changes();
+        frame.changes = changes.clone();
+        let metadata_bytes = changes.as_bytes().len() as u64;
         let (contents, recipients) = (&mut self.contents, self.chain.recipients().to_vec());
         let txn = frame.txn;
         let frames = contents.updates.frames(writer, &recipients, frame)?;
@@ -283,7 +289,9 @@ impl Transaction<'_> {
         let mut pages = StagedPages::new();
         let outcome = self.chain.commit_frame(frames, check_losses, || {
             outgoing.is_due = false;
-            writer.index.commit(std::mem::take(&mut contents.records));
+            writer
+                .index
+                .commit(std::mem::take(&mut contents.records), changes);
             writer.allocator.commit();
             let mut suspects = writer.damage.suspects();
             (outgoing.emptied.iter()).for_each(|id| suspects.forget(single(*id)));

@@ -1,0 +1,148 @@
+//! A region as it is kept between mounts. It has its own totals, so that a mount can leave the rest packed
+//! until a group of it is used.
+
+use std::cell::OnceCell;
+use std::ops::Range;
+
+use borsh::{BorshDeserialize, BorshSerialize};
+
+use super::region::{REGION_GROUPS, Region};
+use super::{FreeSpaceMap, Held, Offers, Totals};
+use crate::pool::alloc::group::FreeSpace;
+use crate::pool::layout::DataColumns;
+
+const STATE_BYTES: usize = 12;
+
+#[derive(Default, BorshSerialize, BorshDeserialize)]
+pub(super) struct PackedRegion {
+    /// The distinct states. One with no data column stands for no host space.
+    states: Vec<u8>,
+    /// Two bytes for each row of groups that are alike: the index of its state, and its length less one.
+    rows: Vec<u8>,
+}
+
+#[derive(BorshSerialize, BorshDeserialize)]
+pub(in crate::pool::alloc) struct SavedRegion {
+    offers: Offers,
+    /// Of its totals: the groups, the whole blocks and the pages in gaps.
+    sums: [u64; 3],
+    bearing: Vec<u16>,
+    packed: PackedRegion,
+}
+
+fn pack(state: Option<FreeSpace>) -> impl Iterator<Item = u8> {
+    let free = state.unwrap_or(FreeSpace::none(DataColumns(0)));
+    let small = [free.fresh_stripes, free.longest_gap].into_iter();
+    (free.data_columns.0.to_le_bytes().into_iter())
+        .chain(free.gap_pages.to_le_bytes())
+        .chain(small.chain(free.blocks.to_le_bytes()))
+}
+
+fn unpack(bytes: &[u8; STATE_BYTES]) -> Option<FreeSpace> {
+    let (words, _) = bytes.as_chunks::<4>();
+    let [fresh_stripes, longest_gap, blocks @ ..] = words[2];
+    let free = FreeSpace {
+        data_columns: DataColumns(u32::from_le_bytes(words[0])),
+        gap_pages: u32::from_le_bytes(words[1]),
+        blocks: u16::from_le_bytes(blocks),
+        fresh_stripes,
+        longest_gap,
+    };
+    (free.data_columns.0 != 0).then_some(free)
+}
+
+impl PackedRegion {
+    /// The rows of groups that are alike, each with its places and their state.
+    fn rows(&self) -> impl Iterator<Item = (Range<usize>, Option<FreeSpace>)> {
+        let (states, rows) = (self.states.as_chunks().0, self.rows.as_chunks().0);
+        rows.iter().scan(0, |end, &[state, more]| {
+            let start = std::mem::replace(end, *end + usize::from(more) + 1);
+            let state = states.get(usize::from(state)).and_then(unpack);
+            Some((start.min(REGION_GROUPS)..REGION_GROUPS.min(*end), state))
+        })
+    }
+
+    pub fn unpack(&self) -> Box<Region> {
+        let mut region = Box::<Region>::default();
+        for (places, state) in self.rows() {
+            places.for_each(|place| region.set(place, state));
+        }
+        region
+    }
+}
+
+impl FreeSpaceMap {
+    /// `None` if no group of `region` has host space.
+    pub fn save(region: &Region, group_stripes: u32) -> Option<SavedRegion> {
+        let (mut totals, mut states, mut rows) = (Totals::default(), Vec::new(), Vec::new());
+        let all = Vec::from_iter((0..REGION_GROUPS).map(|place| region.get(place)));
+        for row in all.chunk_by(|left, right| left == right) {
+            let index = states.iter().position(|own| *own == row[0]);
+            rows.extend([index.unwrap_or(states.len()), row.len() - 1].map(|own| own as u8));
+            states.extend(index.is_none().then_some(row[0]));
+            row[0].inspect(|free| totals.tally(*free, |sum, part| *sum += part * row.len() as u64));
+        }
+        let columns = totals.bearing.iter().rposition(|groups| *groups > 0)? + 1;
+        let states = states.into_iter().flat_map(pack).collect();
+        Some(SavedRegion {
+            offers: Offers::of(region, group_stripes),
+            sums: [totals.count, totals.whole_blocks, totals.gap_pages],
+            bearing: totals.bearing[..columns]
+                .iter()
+                .map(|own| *own as u16)
+                .collect(),
+            packed: PackedRegion { states, rows },
+        })
+    }
+
+    /// The map of the `saved` regions, which are in the order of their numbers.
+    pub fn restore(saved: Vec<(u64, SavedRegion)>, group_stripes: u32) -> FreeSpaceMap {
+        let (mut map, mut offered) = (FreeSpaceMap::new(group_stripes), Vec::new());
+        let mut used: Vec<Range<u64>> = Vec::new();
+        let mut note_used = |groups: Range<u64>| match used.last_mut() {
+            Some(last) if last.end == groups.start => last.end = groups.end,
+            _ => used.push(groups),
+        };
+        for (number, own) in &saved {
+            let (totals, [count, whole_blocks, gap_pages]) = (&mut map.totals, own.sums);
+            totals.count += count;
+            totals.whole_blocks += whole_blocks;
+            totals.gap_pages += gap_pages;
+            (totals.bearing.iter_mut().zip(&own.bearing))
+                .for_each(|(sum, own)| *sum += u64::from(*own));
+            offered.extend(
+                own.offers
+                    .without(Offers::default())
+                    .map(|offer| (offer, *number)),
+            );
+            let first = Region::groups(*number).start.0;
+            match count == REGION_GROUPS as u64 {
+                true => note_used(first..first + count),
+                false => (own
+                    .packed
+                    .rows()
+                    .filter(|(places, state)| state.is_some() && !places.is_empty()))
+                .for_each(|(places, _)| {
+                    note_used(first + places.start as u64..first + places.end as u64)
+                }),
+            }
+        }
+        used.into_iter()
+            .for_each(|groups| map.vacant.remove(groups));
+        offered.sort_by_key(|(offer, _)| *offer);
+        map.offered = offered.into_iter().collect();
+        let held = |(number, SavedRegion { offers, packed, .. })| {
+            let region = OnceCell::new();
+            (
+                number,
+                Held {
+                    offers,
+                    packed,
+                    region,
+                },
+            )
+        };
+        map.regions = saved.into_iter().map(held).collect();
+        map
+    }
+}
