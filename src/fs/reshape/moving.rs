@@ -27,6 +27,17 @@ pub(super) struct Item {
     pub pages: u64,
 }
 
+impl Item {
+    fn of(owner: ExtentOwner, Extent { first_page, range }: Extent) -> Item {
+        Item {
+            start: range.start,
+            owner,
+            first_page,
+            pages: range.pages,
+        }
+    }
+}
+
 pub(super) struct Pass {
     /// The highest address first.
     pub items: Vec<Item>,
@@ -43,6 +54,14 @@ pub(super) struct Pass {
     pub has_progressed: bool,
 }
 
+impl Pass {
+    /// The lowest address that is yet to move.
+    fn lowest(&self) -> Option<PageAddress> {
+        // A file's item shares addresses with those of its holders, and may have gone past the next of them.
+        self.items.iter().rev().take(2).map(|item| item.start).min()
+    }
+}
+
 impl Reshaper {
     pub(super) fn groups_of(&self) -> impl Fn(PageRange) -> Range<u64> + use<> {
         let group = self.pool.arrays().former_group();
@@ -51,22 +70,18 @@ impl Reshaper {
 
     /// Begins a pass over the extents from the address `from` on, and frees the groups that none needs.
     fn scan(&self, from: PageAddress, mut has_progressed: bool) -> Result<Pass> {
-        has_progressed |= std::mem::take(&mut self.state.lock()?.sharing.has_transferred_unmoved);
+        let transferred = self.state.lock()?.sharing.take_transferred_unmoved();
+        has_progressed |= transferred.is_none_or(|own| !own.is_empty());
         let (mut lowest, mut next) = (BinaryHeap::new(), None::<PageAddress>);
         let (mut in_use, mut left, groups_of) =
             (RangeSet::new(), RangeSet::new(), self.groups_of());
-        self.count_unmoved(|owner, Extent { first_page, range }| {
-            let PageRange { start, pages } = range;
+        self.count_unmoved(|owner, extent| {
+            let range = extent.range;
             in_use.insert(groups_of(range));
-            if start < from {
+            if range.start < from {
                 return left.insert(groups_of(range));
             }
-            lowest.push(Item {
-                start,
-                owner,
-                first_page,
-                pages,
-            });
+            lowest.push(Item::of(owner, extent));
             if let Some(last) = (lowest.len() > PASS_EXTENTS)
                 .then(|| lowest.pop())
                 .flatten()
@@ -91,16 +106,23 @@ impl Reshaper {
     /// Commits, and frees the groups that the pass has gone by.
     fn release(&self, pass: &mut Pass) -> Result<()> {
         // Pages that the pass did not find in their file may have gone to a holder.
-        if self.state.lock()?.sharing.has_transferred_unmoved {
+        let Some(transferred) = self.state.lock()?.sharing.take_transferred_unmoved() else {
             pass.items = Vec::new();
             return self.scan(pass.from, true).map(|again| *pass = again);
+        };
+        if !transferred.is_empty() {
+            let items = (transferred.into_iter()).map(|(holder, own)| Item::of(holder.into(), own));
+            (pass.items)
+                .extend(items.filter(|item| pass.next.is_none_or(|next| item.start < next)));
+            pass.items.sort_by(|left, right| right.cmp(left));
+            pass.has_progressed = true;
         }
         self.release_passed(pass)
     }
 
     fn release_passed(&self, pass: &mut Pass) -> Result<()> {
         self.committer.flush()?;
-        let reached = pass.items.last().map(|item| item.start).or(pass.next);
+        let reached = pass.lowest().or(pass.next);
         let passed = 0..reached.map_or(u64::MAX, self.pool.arrays().former_group());
         if !passed.is_empty() {
             pass.in_use.remove(passed);
@@ -164,8 +186,36 @@ impl Reshaper {
         }
         self.committer.finish_deletions()?;
         self.pool.arrays().sweep_all()?;
-        let from = pass.items.last().map_or(PageAddress(0), |item| item.start);
+        let from = pass.lowest().unwrap_or_default();
         *pass = self.scan(from, pass.has_progressed)?;
         self.move_batch(pass, Purpose::LastResort)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::fs::InodeNumber;
+    use crate::fs::records::Holder;
+
+    #[test]
+    fn a_pass_has_not_gone_by_a_holders_pages_when_their_files_item_has() {
+        let item = |owner: ExtentOwner, start| Item {
+            start: PageAddress(start),
+            owner,
+            first_page: 0,
+            pages: 8,
+        };
+        let (file, holder) = (InodeNumber(2).into(), Holder(0).into());
+        let pass = Pass {
+            items: vec![item(file, 300), item(holder, 110), item(file, 150)],
+            from: PageAddress(0),
+            next: None,
+            in_use: RangeSet::new(),
+            left: RangeSet::new(),
+            unreleased_pages: 0,
+            has_progressed: false,
+        };
+        assert_eq!(pass.lowest(), Some(PageAddress(110)));
     }
 }

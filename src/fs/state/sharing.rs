@@ -14,6 +14,9 @@ use crate::fs::records::{
 use crate::fs::{InodeNumber, Result};
 use crate::pool::{Page, Reservation};
 
+/// The most unmoved extents that are remembered for the move. They take 2 MiB.
+const MAX_UNMOVED: usize = 1 << 16;
+
 #[derive(Default)]
 pub(in crate::fs) struct KeptForSnapshots {
     /// The newest record of kept pages, which is extended if the next kept pages follow it.
@@ -21,8 +24,21 @@ pub(in crate::fs) struct KeptForSnapshots {
     /// The extents that holders have been given since changes were last staged. The open
     /// transaction may still be writing their pages.
     pub transferred: Vec<(Holder, Extent)>,
-    /// Whether a holder has been given unmoved pages since the move last looked for them.
-    pub has_transferred_unmoved: bool,
+    /// The unmoved extents that holders have been given since the move last took them.
+    transferred_unmoved: Vec<(Holder, Extent)>,
+}
+
+impl KeptForSnapshots {
+    /// `None` if they were too many to remember.
+    pub fn take_transferred_unmoved(&mut self) -> Option<Vec<(Holder, Extent)>> {
+        Some(std::mem::take(&mut self.transferred_unmoved)).filter(|own| own.len() <= MAX_UNMOVED)
+    }
+
+    fn note_unmoved(&mut self, holder: Holder, extent: Extent) {
+        if self.transferred_unmoved.len() <= MAX_UNMOVED {
+            self.transferred_unmoved.push((holder, extent));
+        }
+    }
 }
 
 impl State {
@@ -100,7 +116,7 @@ impl State {
                     let (holder, extent) = self.hold_start(file, next, &span.life);
                     extents.beside(holder).insert(extent)?;
                     match is_unmoved {
-                        true => self.sharing.has_transferred_unmoved = true,
+                        true => self.sharing.note_unmoved(holder, extent),
                         false => self.sharing.transferred.push((holder, extent)),
                     }
                     rest = next.clip(next.first_page + extent.range.pages..next.end_page());
