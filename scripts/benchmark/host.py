@@ -79,6 +79,11 @@ def allocated_bytes(paths: list[Path]) -> int:
     return int(run("du", "-scB1", *paths).splitlines()[-1].split()[0])
 
 
+def io_bytes(pid: int, counter: str) -> int:
+    counters = dict(line.split(": ") for line in Path(f"/proc/{pid}/io").read_text().splitlines())
+    return int(counters[counter])
+
+
 def peak_memory_bytes(pid: int) -> int:
     for line in Path(f"/proc/{pid}/status").read_text().splitlines():
         if line.startswith("VmHWM:"):

@@ -4,6 +4,7 @@
 """
 
 import argparse
+import errno
 import json
 import mmap
 import os
@@ -24,9 +25,13 @@ from .peers import Mubfs, started
 PACKAGES = ["xfsprogs"]
 TILES_PER_TIB = 1000
 DISK_BYTES = 4 << 40
+SMALL_DISK_BYTES = 512 * MIB
 REPEATS = 5
+SETTLING_SECONDS = 5
 IDLE_SECONDS = 10
 PAGE_BYTES = 4096
+READ_PAGES = 1000
+MERGE_MARGIN_BYTES = 32 * MIB
 # The only tile that has contents.
 READABLE = "tile-0/folder-0/large-0.mkv"
 DAMAGED = "tile-7/folder-0/large-0.mkv"
@@ -42,24 +47,29 @@ class LargePool(Mubfs):
         self.disks = self.backends
         self.mounted: list[Path] = []
         self.backends = [disk / "pool" for disk in self.disks]
+        self.images = [disk.with_suffix(".img") for disk in self.disks]
 
     def start(self) -> None:
-        for disk in self.disks:
-            image = disk.with_suffix(".img")
+        self.make_disks(DISK_BYTES)
+        run(self.generator, self.tiles, *self.backends)
+
+    def make_disks(self, disk_bytes: int) -> None:
+        for disk, image in zip(self.disks, self.images, strict=True):
             disk.mkdir()
-            run("truncate", "--size", DISK_BYTES, image)
+            run("truncate", "--size", disk_bytes, image)
             run("mkfs.xfs", "-q", "-l", "size=64m", image)
             # Without direct I/O, the host would cache all metadata twice. The device goes with the mount.
             loop = run("losetup", "--find", "--show", "--direct-io=on", image).strip()
             run("mount", loop, disk)
             run("losetup", "--detach", loop)
             self.mounted.append(disk)
-        run(self.generator, self.tiles, *self.backends)
 
     def stop(self) -> None:
         super().stop()
         for disk in self.mounted:
             run("umount", disk)
+        for image in self.images:
+            image.unlink(missing_ok=True)
 
     def cold_mount_seconds(self) -> float:
         host.drop_caches()
@@ -81,6 +91,30 @@ class LargePool(Mubfs):
             return streams.ticks(daemon) - before < 5
 
         host.wait_until(is_resting, "the daemon to rest", host.COMMAND_SECONDS)
+
+
+class FullPool(LargePool):
+    """Packing moves data, which the large pools lack. So it is measured on a small pool that has its data."""
+
+    def start(self) -> None:
+        self.make_disks(SMALL_DISK_BYTES)
+        run(self.binary, "create", *self.backends)
+        self.attach()
+        (self.mount / READABLE).parent.mkdir(parents=True)
+        write_and_sync(self.mount / READABLE, os.urandom(READ_PAGES * PAGE_BYTES))
+
+    def fill(self, directory: str, file_bytes: int) -> list[Path]:
+        """Writes files until the pool is full, and returns them."""
+        files: list[Path] = []
+        (self.mount / directory).mkdir()
+        try:
+            while True:
+                files.append(self.mount / directory / str(len(files)))
+                files[-1].write_bytes(bytes([1]) * file_bytes)
+        except OSError as error:
+            if error.errno != errno.ENOSPC:
+                raise
+        return files[:-1]
 
 
 def write_and_sync(path: Path, contents: bytes) -> None:
@@ -109,14 +143,26 @@ def snapshot_ms(pool: LargePool) -> float:
     return statistics.median(milliseconds(run, *command, number, pool.mount) for number in range(REPEATS))
 
 
+def daemon_disk_bytes(pid: int) -> int:
+    return host.io_bytes(pid, "read_bytes") + host.io_bytes(pid, "write_bytes")
+
+
+def processor_seconds(pid: int) -> float:
+    threads = Path(f"/proc/{pid}/task").iterdir()
+    return sum(int((thread / "schedstat").read_text().split()[0]) for thread in threads) / 1e9
+
+
 def idling(pool: LargePool) -> Figures:
     pool.wait_for_rest()
-    daemon = Path(f"/proc/{pool.pid()}")
-    ticks, disk_bytes = streams.ticks(daemon), sum(sum(host.disk_bytes(disk)) for disk in pool.disks)
+    # The fold that follows a mount's first commit is not yet idleness.
+    time.sleep(SETTLING_SECONDS)
+    pid = pool.pid()
+    seconds, disk_bytes = processor_seconds(pid), daemon_disk_bytes(pid)
     time.sleep(IDLE_SECONDS)
     return {
-        "idle, % of one core": (streams.ticks(daemon) - ticks) / IDLE_SECONDS,
-        "idle, disk bytes": sum(sum(host.disk_bytes(disk)) for disk in pool.disks) - disk_bytes,
+        "idle, % of one core": 100 * (processor_seconds(pid) - seconds) / IDLE_SECONDS,
+        "idle, disk bytes": daemon_disk_bytes(pid) - disk_bytes,
+        "idle, memory in MiB": host.peak_memory_bytes(pid) / MIB,
     }
 
 
@@ -128,7 +174,7 @@ def longest_read_ms(pool: LargePool, work: Callable[[], object]) -> float:
         descriptor = os.open(pool.mount / READABLE, os.O_RDONLY | os.O_DIRECT)
         page = mmap.mmap(-1, PAGE_BYTES)
         while not is_over.wait(0.02):
-            offset = random.randrange(1000) * PAGE_BYTES
+            offset = random.randrange(READ_PAGES) * PAGE_BYTES
             start = time.monotonic()
             os.preadv(descriptor, [page], offset)
             seconds.append(time.monotonic() - start)
@@ -145,16 +191,42 @@ def longest_read_ms(pool: LargePool, work: Callable[[], object]) -> float:
     return max(seconds) * 1e3
 
 
+def purge(pool: LargePool) -> None:
+    run(pool.binary, "snapshot", "delete", "older", pool.mount)
+
+
+def merge(pool: LargePool) -> None:
+    """Has one backend merge all of its metadata, by leaving its disk little more room than that needs."""
+    runs, filler = sorted(pool.backends[0].glob("metadata.*")), pool.disks[0] / "filler"
+    needed_bytes = sum(file.stat().st_size for file in runs) + MERGE_MARGIN_BYTES
+    run("fallocate", "--length", shutil.disk_usage(pool.disks[0]).free - needed_bytes, filler)
+    shutil.rmtree(pool.mount / "tile-60")
+    host.wait_until(lambda: not runs[0].exists(), "the merge", host.COMMAND_SECONDS)
+    filler.unlink()
+
+
 def waits(pool: LargePool) -> Figures:
     doomed = [pool.mount / f"tile-{number}" for number in range(10, 60)]
     return {
         "longest read while 25,000 files are deleted, ms": longest_read_ms(
             pool, lambda: run("rm", "-r", *doomed)
         ),
-        "longest read during a purge, ms": longest_read_ms(
-            pool, lambda: run(pool.binary, "snapshot", "delete", "older", pool.mount)
-        ),
+        "longest read during a purge, ms": longest_read_ms(pool, lambda: purge(pool)),
+        "longest read during a merge, ms": longest_read_ms(pool, lambda: merge(pool)),
     }
+
+
+def packing_ms(pool: FullPool) -> float:
+    """Leaves every block half empty, so that large files fit only as the small ones are packed together."""
+    small = pool.fill("small", 4 * PAGE_BYTES)
+    for file in small[::2]:
+        file.unlink()
+    pool.wait_for_rest()
+    large: list[Path] = []
+    longest_ms = longest_read_ms(pool, lambda: large.extend(pool.fill("large", MIB)))
+    if len(large) * MIB < len(small) * PAGE_BYTES:
+        raise RuntimeError(f"packing made room for only {len(large)} MiB")
+    return longest_ms
 
 
 def status_seconds(pool: LargePool) -> float:
@@ -179,6 +251,10 @@ def measure(pool: LargePool) -> Figures:
     metadata = sum(file.stat().st_size for file in pool.backends[0].glob("metadata.*"))
     figures = {"metadata, MiB": metadata / MIB, "mount with no index, s": pool.cold_mount_seconds()}
     pool.wait_for_rest()
+    if pool.status()["state"] != "healthy":
+        raise RuntimeError(
+            "the pool is damaged from the start; see whether the kernel's log has write errors"
+        )
     pool.detach()
     rounds = [short_mount(pool, number) for number in range(REPEATS)]
     figures |= {name: statistics.median(each[name] for each in rounds) for name in rounds[0]}
@@ -200,12 +276,19 @@ def build_generator() -> Path:
 def compare(directory: Path, binary: Path, arguments: argparse.Namespace) -> dict[str, Figures]:
     """Measures a pool of each size, and prints the figures side by side."""
     generator, results = arguments.generator or build_generator(), {}
+    # This comes first, since the host stays busy for a while once a large pool has been deleted.
+    full = FullPool(directory / "full", binary, generator, 0)
+    with started(full):
+        packing = {"longest read during packing, ms": packing_ms(full)}
+    print(f"a full pool: {json.dumps(packing)}\n", flush=True)
     for tebibytes in arguments.tebibytes:
         pool = LargePool(directory / "large", binary, generator, round(tebibytes * TILES_PER_TIB))
+        if arguments.second_directory:
+            pool.images[3:] = [arguments.second_directory / image.name for image in pool.images[3:]]
         with started(pool):
             results[f"{tebibytes:g} TiB"] = figures = measure(pool)
         host.say(f"{tebibytes:g} TiB: {json.dumps(figures)}")
     names = next(iter(results.values()))
     rows = [[name, *(report.figure(figures[name]) for figures in results.values())] for name in names]
     print(report.table(["large-pool", *results], rows) + "\n", flush=True)
-    return results
+    return results | {"a full pool": packing}

@@ -73,13 +73,8 @@ def many_files(pool: Mubfs, arguments: argparse.Namespace) -> Figures:
     return figures
 
 
-def io_bytes(pid: int, counter: str) -> int:
-    counters = dict(line.split(": ") for line in Path(f"/proc/{pid}/io").read_text().splitlines())
-    return int(counters[counter])
-
-
 def written_bytes(pid: int) -> int:
-    return io_bytes(pid, "wchar")
+    return host.io_bytes(pid, "wchar")
 
 
 def reshape_seconds(pool: Mubfs, flag: str) -> float:
@@ -99,10 +94,10 @@ def reshape(pool: Mubfs, arguments: argparse.Namespace) -> Figures:
         figures[f"copy {mebibytes:,} MiB, MiB/s"] = mebibytes / seconds
         copy.unlink()
         for flag in ("--add", "--remove"):
-            before = {name: io_bytes(pid, name) for name in ("rchar", "wchar")}
+            before = {name: host.io_bytes(pid, name) for name in ("rchar", "wchar")}
             figures[f"{flag} with {mebibytes:,} MiB, MiB/s"] = mebibytes / reshape_seconds(pool, flag)
             for name, verb in (("rchar", "read"), ("wchar", "written")):
-                moved = io_bytes(pid, name) - before[name]
+                moved = host.io_bytes(pid, name) - before[name]
                 figures[f"{flag} with {mebibytes:,} MiB, {verb} per byte"] = moved / MIB / mebibytes
     return figures
 
@@ -186,6 +181,7 @@ def main() -> None:
     parser.add_argument("--files", type=int, default=1_000_000, help="a multiple of 1,000")
     parser.add_argument("--seconds", type=int, default=600, help="the length of the random write")
     parser.add_argument("--tebibytes", type=float, nargs="+", default=[1, 10], help="the large pools' sizes")
+    parser.add_argument("--second-directory", type=Path, help="holds three of a large pool's six disks")
     parser.add_argument("--generator", type=Path, help="a `large-pool` that is already built")
     arguments = parser.parse_args()
     binary = host.prepare(["fio", "fuse3", *large.PACKAGES, *streams.PACKAGES], arguments.binary)

@@ -73,8 +73,8 @@ struct Needs {
 impl Needs {
     fn of(metadata_bytes: u64) -> Needs {
         Needs {
-            index_bytes: 2 * metadata_bytes,
-            memory_bytes: metadata_bytes / 10,
+            index_bytes: metadata_bytes / 2 * 3,
+            memory_bytes: metadata_bytes / 48,
         }
     }
 }
