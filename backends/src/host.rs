@@ -149,6 +149,13 @@ impl HostDirectory {
     }
 }
 
+impl Drop for HostDirectory {
+    /// A child that is about to run another program shares the lock, so closing alone would leave it held.
+    fn drop(&mut self) {
+        let _ = rustix::fs::flock(&self.descriptor, FlockOperation::Unlock);
+    }
+}
+
 /// The device and inode at `path` under `start`, or of `start` itself if the path is empty.
 ///
 /// It asks for no timestamps. Once they have been looked at, Linux makes the next write change
@@ -388,5 +395,25 @@ impl File for HostFile {
                 );
             },
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_lock_ends_with_its_directory_though_a_child_shares_the_descriptor() {
+        let scratch = tempfile::tempdir().unwrap();
+        let open = || HostDirectory {
+            descriptor: fs::File::open(scratch.path()).unwrap().into(),
+            path: scratch.path().into(),
+        };
+        let first = open();
+        first.lock().unwrap();
+        let _inherited = first.descriptor.try_clone().unwrap();
+        assert!(open().lock().is_err());
+        drop(first);
+        open().lock().unwrap();
     }
 }

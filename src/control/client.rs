@@ -48,14 +48,17 @@ struct DaemonSocket {
 impl Client {
     /// The daemon of `mount`, if it has one.
     pub fn find(mount: &Mount) -> Result<Option<Client>> {
+        let mut outcome = Ok(None);
+        // The kernel reuses device numbers. So a daemon that is closing belongs to an earlier mount, and so may
+        // one that refuses this user.
         for socket in list(|socket| socket.device == mount.device)? {
-            // The kernel reuses device numbers, so a daemon that is closing belongs to an earlier mount.
-            match Client::greet(&socket, mount.owner, GREETING_TIMEOUT)? {
-                Some(client) if !client.greeting.is_closing => return Ok(Some(client)),
-                _ => {}
+            match Client::greet(&socket, mount.owner, GREETING_TIMEOUT) {
+                Ok(Some(client)) if !client.greeting.is_closing => return Ok(Some(client)),
+                Ok(_) => {}
+                Err(error) => outcome = outcome.and(Err(error)),
             }
         }
-        Ok(None)
+        outcome
     }
 
     /// Like `find`, where a daemon is required.
