@@ -15,6 +15,7 @@ import statistics
 import threading
 import time
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
 
@@ -34,6 +35,8 @@ READ_PAGES = 1000
 MERGE_MARGIN_BYTES = 32 * MIB
 # The only tile that has contents.
 READABLE = "tile-0/folder-0/large-0.mkv"
+# A file beside the first backend.
+PLAIN = "plain"
 DAMAGED = "tile-7/folder-0/large-0.mkv"
 
 Figures = dict[str, float]
@@ -63,6 +66,7 @@ class LargePool(Mubfs):
             run("mount", loop, disk)
             run("losetup", "--detach", loop)
             self.mounted.append(disk)
+        write_and_sync(self.disks[0] / PLAIN, os.urandom(READ_PAGES * PAGE_BYTES))
 
     def stop(self) -> None:
         super().stop()
@@ -166,29 +170,38 @@ def idling(pool: LargePool) -> Figures:
     }
 
 
-def longest_read_ms(pool: LargePool, work: Callable[[], object]) -> float:
-    """The slowest of one reader's direct reads of a page, during `work` and what it leaves to the daemon."""
-    is_over, seconds = threading.Event(), [0.0]
+def longest_read_ms(pool: LargePool, work: Callable[[], object]) -> tuple[float, float]:
+    """The slowest direct read of a page during `work` and what it leaves to the daemon.
 
-    def read() -> None:
-        descriptor = os.open(pool.mount / READABLE, os.O_RDONLY | os.O_DIRECT)
-        page = mmap.mmap(-1, PAGE_BYTES)
+    The first figure is of a file in the pool. The second is of a plain file on one of its disks.
+    """
+    is_over = threading.Event()
+
+    def read(path: Path) -> float:
+        descriptor = os.open(path, os.O_RDONLY | os.O_DIRECT)
+        page, seconds = mmap.mmap(-1, PAGE_BYTES), 0.0
         while not is_over.wait(0.02):
             offset = random.randrange(READ_PAGES) * PAGE_BYTES
             start = time.monotonic()
             os.preadv(descriptor, [page], offset)
-            seconds.append(time.monotonic() - start)
+            seconds = max(seconds, time.monotonic() - start)
         os.close(descriptor)
+        return seconds * 1e3
 
-    reader = threading.Thread(target=read)
-    reader.start()
-    try:
-        work()
-        pool.wait_for_rest()
-    finally:
-        is_over.set()
-        reader.join()
-    return max(seconds) * 1e3
+    with ThreadPoolExecutor() as threads:
+        readers = threads.map(read, [pool.mount / READABLE, pool.disks[0] / PLAIN])
+        try:
+            work()
+            pool.wait_for_rest()
+        finally:
+            is_over.set()
+        through_pool, from_disk = readers
+    return through_pool, from_disk
+
+
+def read_figures(during: str, longest_ms: tuple[float, float]) -> Figures:
+    names = [f"longest read {during}, ms", f"longest read of the disk itself {during}, ms"]
+    return dict(zip(names, longest_ms, strict=True))
 
 
 def purge(pool: LargePool) -> None:
@@ -207,16 +220,16 @@ def merge(pool: LargePool) -> None:
 
 def waits(pool: LargePool) -> Figures:
     doomed = [pool.mount / f"tile-{number}" for number in range(10, 60)]
-    return {
-        "longest read while 25,000 files are deleted, ms": longest_read_ms(
-            pool, lambda: run("rm", "-r", *doomed)
-        ),
-        "longest read during a purge, ms": longest_read_ms(pool, lambda: purge(pool)),
-        "longest read during a merge, ms": longest_read_ms(pool, lambda: merge(pool)),
-    }
+    return (
+        read_figures(
+            "while 25,000 files are deleted", longest_read_ms(pool, lambda: run("rm", "-r", *doomed))
+        )
+        | read_figures("during a purge", longest_read_ms(pool, lambda: purge(pool)))
+        | read_figures("during a merge", longest_read_ms(pool, lambda: merge(pool)))
+    )
 
 
-def packing_ms(pool: FullPool) -> float:
+def packing_ms(pool: FullPool) -> tuple[float, float]:
     """Leaves every block half empty, so that large files fit only as the small ones are packed together."""
     small = pool.fill("small", 4 * PAGE_BYTES)
     for file in small[::2]:
@@ -279,7 +292,7 @@ def compare(directory: Path, binary: Path, arguments: argparse.Namespace) -> dic
     # This comes first, since the host stays busy for a while once a large pool has been deleted.
     full = FullPool(directory / "full", binary, generator, 0)
     with started(full):
-        packing = {"longest read during packing, ms": packing_ms(full)}
+        packing = read_figures("during packing", packing_ms(full))
     print(f"a full pool: {json.dumps(packing)}\n", flush=True)
     for tebibytes in arguments.tebibytes:
         pool = LargePool(directory / "large", binary, generator, round(tebibytes * TILES_PER_TIB))

@@ -101,9 +101,13 @@ impl Backlog {
         self.is_quiet = false;
     }
 
-    /// Whether no commit has come since the last call.
-    pub fn is_quiet(&mut self) -> bool {
-        std::mem::replace(&mut self.is_quiet, true)
+    /// Whether no commit has come since the last pause began.
+    pub fn is_quiet(&self) -> bool {
+        self.is_quiet
+    }
+
+    pub fn begin_pause(&mut self) {
+        self.is_quiet = true;
     }
 
     /// Drops the first `count` commits, which a checkpoint now has.

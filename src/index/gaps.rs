@@ -37,7 +37,7 @@ impl Gaps {
 }
 
 /// The least key above `key`.
-pub(super) fn after(key: &[u8]) -> Vec<u8> {
+pub(crate) fn after(key: &[u8]) -> Vec<u8> {
     [key, &[0]].concat()
 }
 

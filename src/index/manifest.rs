@@ -44,7 +44,17 @@ pub(super) struct Manifest {
     pub slots: SavedSlots,
 }
 
+/// The first byte of a note's key in the derived tree.
+pub(super) const NOTE: u8 = 0;
+
 impl Manifest {
+    /// The branches under which the notes lie, if all notes are stored.
+    pub fn branches_of_notes(&self) -> Option<Vec<BranchRef>> {
+        let sections = self.derived_records.iter();
+        let sections = sections.take_while(|(bound, ..)| bound[..] < [NOTE + 1][..]);
+        (self.derived.has_notes).then(|| sections.map(|(_, branch, _)| *branch).collect())?
+    }
+
     pub fn write(&self, path: &Path, name: &str) -> io::Result<()> {
         sealed::replace_file(path, &sealed::seal(name, self)?).map(drop)
     }

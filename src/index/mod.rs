@@ -20,10 +20,12 @@ mod journal;
 mod manifest;
 mod node;
 mod notes;
+mod opening;
 mod place;
 mod recent;
 mod replica;
 mod rewrite;
+mod saved;
 mod sealed;
 mod slots;
 mod source;
@@ -37,9 +39,8 @@ mod write_back;
 
 use std::borrow::Cow;
 use std::collections::{BTreeMap, BTreeSet};
-use std::ops::Range;
-use std::path::Path;
-use std::sync::{Arc, OnceLock};
+use std::ops::{ControlFlow, Range};
+use std::sync::OnceLock;
 use std::time::Duration;
 
 use mubfs_backends::{Change, Changes};
@@ -48,18 +49,23 @@ use parking_lot::{Mutex, MutexGuard};
 use self::backlog::Backlog;
 pub(crate) use self::backlog::Urgency;
 use self::gaps::Findings;
+pub(crate) use self::gaps::after;
 use self::notes::Author;
+pub(crate) use self::opening::Opening;
 use self::recent::{Recent, Tracked};
 use self::replica::Replica;
+use self::saved::SavedNotes;
 pub(crate) use self::source::{Commit, Position, Source};
 pub use self::status::IndexStatus;
-use self::store::Store;
 pub(crate) use self::tags::{Search, Tag, Tagging};
 use self::tree::Found;
 pub(crate) use self::tuning::Tuning;
 
 /// What a change costs in a frame beside its key and value.
 const CHANGE_OVERHEAD_BYTES: usize = 6;
+/// A visit starts with a small batch, since its visitor may want only the first few entries.
+const FIRST_BATCH_ENTRIES: usize = 16;
+const LARGEST_BATCH_ENTRIES: usize = 1024;
 
 /// Why the index could not answer.
 #[derive(Clone, Debug, thiserror::Error)]
@@ -96,6 +102,8 @@ pub(crate) struct Index {
     tuning: Tuning,
     tagging: OnceLock<&'static Tagging>,
     author: OnceLock<Author>,
+    /// The notes as they were read at the opening, until they are used or changed.
+    saved_notes: Mutex<SavedNotes>,
     // Locks are taken in this order.
     /// Held by whoever moves changes from `recent` to `replica`, or adds to its derived tree.
     applier: Mutex<()>,
@@ -105,40 +113,6 @@ pub(crate) struct Index {
 }
 
 impl Index {
-    /// Opens the copy under `directory` (or one in memory) called `name`, and brings it up to date. If that
-    /// cannot be done, it loads all metadata anew. Only `source` can make this fail.
-    pub(crate) fn open(
-        directory: Option<&Path>,
-        name: &str,
-        source: Box<dyn Source>,
-        tuning: Tuning,
-    ) -> Result<Index> {
-        let store = Arc::new(Store::new(directory, name));
-        let saved = store.open(|manifest, commits| {
-            let backlog = Backlog::recover(&manifest, commits, &*source);
-            if backlog.is_none() {
-                log::info!("the index is loaded again, since the pool has changed without it");
-            }
-            Some((manifest, backlog?))
-        });
-        let (manifest, backlog) = saved.unzip();
-        let backlog = backlog.unwrap_or_else(|| Backlog::at(source.head()));
-        let mut recent = Recent::new();
-        let changes = backlog.commits().iter().flat_map(|own| own.changes.iter());
-        recent.commit(changes.map(|(key, value)| (key, value.map(<[u8]>::to_vec))));
-        let index = Index {
-            tuning,
-            tagging: OnceLock::new(),
-            author: OnceLock::new(),
-            applier: Mutex::default(),
-            recent: Mutex::new(recent),
-            replica: Replica::new(store, manifest, source, tuning),
-            backlog: Mutex::new(backlog),
-        };
-        while index.refill()?.is_continue() {}
-        Ok(index)
-    }
-
     /// The value of `key`.
     pub fn get(&self, key: &[u8]) -> Result<Option<Vec<u8>>> {
         if let Some(value) = self.recent.lock().get(key) {
@@ -175,6 +149,29 @@ impl Index {
         }
         recent.gaps.add(found.gaps);
         Ok(found.entries)
+    }
+
+    /// Visits the entries with `from <= key < until` in order, a batch in memory at a time.
+    pub fn visit<E: From<IndexError>>(
+        &self,
+        mut from: Vec<u8>,
+        until: &[u8],
+        mut visitor: impl FnMut(&[u8], &[u8]) -> std::result::Result<ControlFlow<()>, E>,
+    ) -> std::result::Result<(), E> {
+        let mut limit = FIRST_BATCH_ENTRIES;
+        loop {
+            let batch = self.scan(&from, until, limit)?;
+            for (key, value) in &batch {
+                if visitor(key, value)?.is_break() {
+                    return Ok(());
+                }
+            }
+            match batch.get(limit - 1) {
+                Some((last, _)) => from = after(last),
+                None => return Ok(()),
+            }
+            limit = LARGEST_BATCH_ENTRIES.min(4 * limit);
+        }
     }
 
     /// What the entries with `from <= key < until` take on a backend. This is no scan: it reads only the

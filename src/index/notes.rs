@@ -2,13 +2,11 @@
 //!
 //! They lie in the derived tree. Each write-back has their author renew those that its changes concern.
 
-use mubfs_backends::Change;
+use mubfs_backends::{Change, Changes};
 
+use super::manifest::NOTE;
 use super::node::Bound;
 use super::{ChangeSet, Index};
-
-/// The first byte of a note's key in the derived tree.
-const NOTE: u8 = 0;
 
 /// Gives the notes that these sorted changes concern, or with `None` all of them. They may include later
 /// commits too. It answers `None` if it cannot, and is called with no lock that a read of the index takes.
@@ -21,8 +19,14 @@ impl Index {
 
     /// Visits all notes in order, and says whether that succeeded. They may not reflect `recent_keys`.
     /// This is for the time before the first write-back.
-    pub(crate) fn visit_notes(&self, visit: impl FnMut(&[u8], &[u8]) -> Option<()>) -> bool {
-        self.replica.derived().has_notes && self.read_notes(visit).is_some()
+    pub(crate) fn visit_notes(&self, mut visit: impl FnMut(&[u8], &[u8]) -> Option<()>) -> bool {
+        let saved = self.saved_notes.lock().take();
+        let visit_all = || match saved {
+            // Each leaf is freed once it is visited, so that the visitor can have its memory.
+            Some(leaves) => (leaves.into_iter()).try_for_each(|leaf| visit_leaf(&leaf, &mut visit)),
+            None => self.read_notes(visit),
+        };
+        self.replica.derived().has_notes && visit_all().is_some()
     }
 
     /// Has all notes written anew.
@@ -40,11 +44,7 @@ impl Index {
         let mut next = Some(Bound::default());
         while let Some(from) = next.filter(|from| from[..] < [NOTE + 1][..]) {
             let (leaves, end) = self.replica.derived_records.whole_section(&from)?;
-            for (key, value) in leaves.iter().flat_map(|leaf| leaf.iter()) {
-                if let Some(key) = key.strip_prefix(&[NOTE]) {
-                    visit(key, value?)?;
-                }
-            }
+            (leaves.iter()).try_for_each(|leaf| visit_leaf(leaf, &mut visit))?;
             next = end;
         }
         Some(())
@@ -79,7 +79,15 @@ impl Index {
     }
 
     fn store_notes(&self, notes: ChangeSet) {
+        *self.saved_notes.lock() = None;
         let prefixed = |(key, value): (Vec<u8>, _)| ([&[NOTE], &key[..]].concat(), value);
         self.apply_derived(&Vec::from_iter(notes.into_iter().map(prefixed)));
     }
+}
+
+fn visit_leaf(leaf: &Changes, visit: &mut impl FnMut(&[u8], &[u8]) -> Option<()>) -> Option<()> {
+    (leaf.iter()).try_for_each(|(key, value)| match key.strip_prefix(&[NOTE]) {
+        Some(key) => visit(key, value?),
+        None => Some(()),
+    })
 }

@@ -11,7 +11,7 @@ use borsh::{BorshDeserialize, BorshSerialize};
 
 /// Change this with the layout of any file, or with the meaning of a tag or a note. Older copies are then
 /// loaded anew.
-const FORMAT: &str = "mubfs index 4";
+const FORMAT: &str = "mubfs index 5";
 /// Several times what the largest pool needs. A longer file is not read.
 const MAX_FILE_BYTES: u64 = 256 << 20;
 

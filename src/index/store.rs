@@ -16,10 +16,11 @@ use parking_lot::Mutex;
 use super::database::Database;
 use super::manifest::Manifest;
 use super::place::Home;
+use super::saved::{Reading, SavedNotes};
 use super::source::Commit;
 use super::status::IndexStatus;
 use super::worker::{LANES, Lane, Shared, Workers, on_database};
-use super::{IndexError, Result, journal};
+use super::{IndexError, Result};
 use crate::background::Backoff;
 use crate::text::printable;
 
@@ -88,11 +89,26 @@ impl Store {
         self.home.is_none()
     }
 
-    /// Opens the database of the last checkpoint if `accept` has a use for it, and else an empty one.
-    pub fn open<T>(&self, accept: impl FnOnce(Manifest, Vec<Commit>) -> Option<T>) -> Option<T> {
-        let home = self.home.as_ref()?;
-        match self.reopen(home, accept) {
-            Ok(Some(accepted)) => return Some(accepted),
+    /// `None` if there is no directory, or no thread to read it.
+    pub fn start_reading(&self) -> Option<Reading> {
+        Some(Reading::start(
+            self.home.as_ref()?,
+            self.start_workers().ok()?,
+        ))
+    }
+
+    /// Takes the database of the last checkpoint if `accept` has a use for it, and else opens an empty one.
+    pub fn open<T>(
+        &self,
+        reading: Option<Reading>,
+        accept: impl FnOnce(Manifest, Vec<Commit>) -> Option<T>,
+    ) -> Option<(T, SavedNotes)> {
+        let (home, timeouts) = (self.home.as_ref()?, [PATIENCE, BULK_FACTOR * PATIENCE]);
+        match reading.map_or(Ok(None), |reading| reading.finish(timeouts, accept)) {
+            Ok(Some((workers, accepted, notes))) => {
+                self.state.lock().adopt(workers);
+                return Some((accepted, notes));
+            }
             Ok(None) => {}
             // The mount has waited for this disk once already.
             Err(error) if error.kind() == io::ErrorKind::TimedOut => {
@@ -116,33 +132,6 @@ impl Store {
         None
     }
 
-    fn reopen<T>(
-        &self,
-        home: &Arc<Home>,
-        accept: impl FnOnce(Manifest, Vec<Commit>) -> Option<T>,
-    ) -> io::Result<Option<T>> {
-        let (workers, own) = (self.start_workers()?, home.clone());
-        let saved = workers.call((Lane::Bulk, PATIENCE), move |_| {
-            let place = own.place()?;
-            Ok(
-                Manifest::read(&place.manifest(), &own.name).map(|manifest| {
-                    let commits = journal::read(&place.journal(), &own.name, manifest.base);
-                    (manifest, commits)
-                }),
-            )
-        })?;
-        let Some(accepted) = saved.and_then(|(manifest, commits)| accept(manifest, commits)) else {
-            return Ok(None);
-        };
-        let own = home.clone();
-        workers.call((Lane::Bulk, BULK_FACTOR * PATIENCE), move |shared| {
-            *shared.write() = Some(Database::open(own.place()?, &own.name)?);
-            Ok(())
-        })?;
-        self.state.lock().adopt(workers);
-        Ok(Some(accepted))
-    }
-
     /// Ends all use, once the workers have done what they were sent. Says whether a database was in use.
     pub fn close(&self) -> bool {
         let mut state = self.state.lock();
@@ -154,13 +143,9 @@ impl Store {
         let Phase::Up(workers, _) = phase else {
             return false;
         };
-        let release = |shared: &Shared| {
-            *shared.write() = None;
-            Ok(())
-        };
         let drained =
             (LANES.iter()).try_for_each(|lane| workers.call((*lane, patience), |_| Ok(())));
-        if let Err(error) = drained.and_then(|()| workers.call((Lane::Bulk, patience), release)) {
+        if let Err(error) = drained.and_then(|()| workers.close_database(patience)) {
             log::warn!("{}; the next mount may load it again", self.error(&error));
             return false;
         }

@@ -6,11 +6,10 @@
 //! depends on how far that is.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::ops::Range;
+use std::ops::{ControlFlow, Range};
 
 use mubfs_backends::Change;
 
-use super::gaps::after;
 use super::{Index, IndexError};
 
 /// The first byte of a tag's key in the derived tree.
@@ -103,17 +102,12 @@ impl Index {
                 .try_for_each(|(key, value)| visit(key, value))?,
             None => from = start.to_vec(),
         }
-        loop {
-            let batch = self.scan(&from, end, BATCH_RECORDS)?;
-            let mut wanted = batch
-                .iter()
-                .filter(|(key, value)| search.wants((key, Some(value))));
-            wanted.try_for_each(|(key, value)| visit(key, value))?;
-            match batch.get(BATCH_RECORDS - 1) {
-                Some((last, _)) => from = after(last),
-                None => return Ok(()),
+        self.visit(from, end, |key, value| {
+            if search.wants((key, Some(value))) {
+                visit(key, value)?;
             }
-        }
+            Ok(ControlFlow::Continue(()))
+        })
     }
 
     /// The wanted records among `keys`, which are tagged. `None` if they are too many to hold in memory, or

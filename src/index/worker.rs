@@ -105,7 +105,12 @@ impl Workers {
         (lane, timeout): (Lane, Duration),
         job: impl FnOnce(&Shared) -> io::Result<T> + Send + 'static,
     ) -> io::Result<T> {
-        let (answer, started) = (self.submit(lane, job), Instant::now());
+        self.wait(&self.submit(lane, job), timeout)
+    }
+
+    /// Waits for the answer to a job that was submitted.
+    pub fn wait<T>(&self, answer: &Receiver<T>, timeout: Duration) -> io::Result<T> {
+        let started = Instant::now();
         loop {
             match answer.recv_timeout(POLL.min(timeout)) {
                 Ok(value) => return Ok(value),
@@ -116,6 +121,13 @@ impl Workers {
                 return Err(io::Error::new(io::ErrorKind::TimedOut, cause));
             }
         }
+    }
+
+    pub fn close_database(&self, timeout: Duration) -> io::Result<()> {
+        self.call((Lane::Bulk, timeout), |shared| {
+            *shared.write() = None;
+            Ok(())
+        })
     }
 
     /// How many jobs wait in `lane`.

@@ -40,6 +40,14 @@ impl Index {
 
     /// Takes a step in writing back, in filling a new database, or in deriving. Says whether more is waiting.
     pub(crate) fn tend(&self) -> bool {
+        let has_more = self.take_step();
+        if !has_more {
+            self.backlog.lock().begin_pause();
+        }
+        has_more
+    }
+
+    fn take_step(&self) -> bool {
         let is_quiet = self.backlog.lock().is_quiet();
         let divisor = if is_quiet { QUIET_DIVISOR } else { 1 };
         self.write_back_beyond(self.tuning.write_back_bytes / divisor);

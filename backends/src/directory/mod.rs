@@ -211,7 +211,7 @@ impl Backend for DirectoryBackend {
     fn settle(&self, behind: Option<Behind>) -> Result<()> {
         self.check_active()?;
         self.columns.sync()?;
-        (self.superblock).update(|superblock| superblock.behind = behind)
+        self.superblock.settle(behind)
     }
 
     fn provision(&self, groups: &[GroupSpace]) -> Result<()> {
@@ -286,7 +286,7 @@ impl Backend for DirectoryBackend {
         self.runs.evict();
         let checked_bytes = self.metadata.verify();
         Superblock::evict(&self.cx.files);
-        let repaired_bytes = self.superblock.lock().damaged_bytes(&self.cx.files)?;
+        let repaired_bytes = self.superblock.damaged_bytes()?;
         let no_appends = self.log.appending();
         self.log.ring.activate()?;
         drop(no_appends);

@@ -165,7 +165,6 @@ impl Site for DirectorySite {
             unfinished: Default::default(),
             deferral: Default::default(),
             trimmed: None,
-            written: Default::default(),
         };
         superblock.check(&geometry)?;
         let disk = self.own_disk()?;

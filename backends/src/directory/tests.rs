@@ -80,3 +80,19 @@ fn a_long_directory_is_seldom_listed_while_idle_and_a_deletion_is_noticed_all_th
     let suspects = backend.probe().unwrap().suspects;
     assert_eq!(suspects, [backend.cx.layout.groups_of(SegmentId(7))]);
 }
+
+#[test]
+fn settling_writes_the_superblock_only_if_it_has_something_new_to_say() {
+    let (_directory, backend) = empty_backend();
+    let writes = |behind| {
+        let before = backend.superblock.lock().sequence;
+        backend.settle(behind).unwrap();
+        backend.superblock.lock().sequence - before
+    };
+    let behind = Some(crate::Behind::default());
+    assert_eq!([None, behind, behind, None].map(writes), [0, 1, 0, 1]);
+    (backend.superblock).note_generations([(crate::ids::SegmentId(0), 2)].into());
+    assert_eq!([None, None].map(writes), [1, 0]);
+    backend.superblock.suspect(crate::GroupId(0));
+    assert_eq!([None, None].map(writes), [1, 0]);
+}

@@ -81,7 +81,7 @@ impl DamagedFiles {
 
     fn evacuate_stripes(&self, broken: &[PageRange], control: &Control) -> Result<()> {
         let lost = self.pool.damaged();
-        for owner in self.owners_in(broken)? {
+        for owner in self.owners_in(broken)?.into_keys() {
             (self.reclaimer).with_room(|| self.evacuate_owner(owner, broken, &lost, control))?;
         }
         self.committer.flush()

@@ -1,20 +1,19 @@
 //! Finding the snapshots that see pages in given ranges of the pool.
 
-use std::collections::{BTreeMap, BTreeSet};
-use std::ops::Range;
+use std::collections::BTreeSet;
 use std::path::PathBuf;
 
 use super::DamagedFiles;
-use crate::fs::records::{Extent, ExtentOwner, Life, Lives, tags};
+use super::paths::OwnedRanges;
+use crate::fs::records::{ExtentOwner, Life, Lives, tags};
 use crate::fs::snapshots::FilesInSnapshots;
 use crate::fs::{InodeNumber, Result};
-use crate::pool::PageRange;
 
 /// Past this many paths, each further file is named in only one snapshot.
 const MAX_PATHS: usize = 10_000;
 
 impl DamagedFiles {
-    pub(super) fn damaged_in_snapshots(&self, damaged: &[PageRange]) -> Result<Vec<PathBuf>> {
+    pub(super) fn damaged_in_snapshots(&self, damaged: OwnedRanges) -> Result<Vec<PathBuf>> {
         let catalog = self.state.lock_even_if_failed().catalog.clone();
         if catalog.all().is_empty() {
             return Ok(Vec::new());
@@ -29,14 +28,14 @@ impl DamagedFiles {
                 found.insert((file, snapshot.generation));
             }
         };
-        let mut live = BTreeMap::<_, Vec<_>>::new();
-        tags::extents_in(index, damaged, |owner, extent| match owner {
-            ExtentOwner::Holder(holder) => drop(holders.insert(holder)),
-            ExtentOwner::File(file) => {
-                (live.entry(file).or_default()).extend(pages_in(damaged, extent))
-            }
-        })?;
-        for (file, ranges) in live {
+        for (owner, ranges) in damaged {
+            let file = match owner {
+                ExtentOwner::File(file) => file,
+                ExtentOwner::Holder(holder) => {
+                    holders.insert(holder);
+                    continue;
+                }
+            };
             for pages in ranges {
                 (Lives::of(index, file).spans(pages)?.iter())
                     .for_each(|span| note(file, &span.life));
@@ -45,13 +44,4 @@ impl DamagedFiles {
         tags::kept_by(index, &holders, |kept| note(kept.file, &kept.span.life))?;
         self.snapshots.paths_of(&found)
     }
-}
-
-/// The pages of the file that `extent` maps into any of the sorted `ranges`.
-fn pages_in(ranges: &[PageRange], extent: Extent) -> impl Iterator<Item = Range<u64>> {
-    let (start, end) = (extent.range.start.0, extent.range.end());
-    let first = ranges.partition_point(|range| range.end() <= start);
-    let in_file = move |address: u64| extent.first_page + (address.clamp(start, end) - start);
-    let within = (ranges[first..].iter()).take_while(move |range| range.start.0 < end);
-    within.map(move |range| in_file(range.start.0)..in_file(range.end()))
 }

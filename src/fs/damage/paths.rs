@@ -2,15 +2,19 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ffi::OsString;
+use std::ops::Range;
 use std::path::PathBuf;
 
 use super::DamagedFiles;
-use crate::fs::records::{ExtentOwner, tags};
+use crate::fs::records::{Extent, ExtentOwner, tags};
 use crate::fs::{FsError, InodeNumber, Result};
 use crate::pool::PageRange;
 
 /// A name of an inode, and the directory that it is in.
 type Names = BTreeMap<InodeNumber, (InodeNumber, OsString)>;
+
+/// Files and holders, each with some ranges of its pages.
+pub(super) type OwnedRanges = BTreeMap<ExtentOwner, Vec<Range<u64>>>;
 
 impl DamagedFiles {
     pub fn damaged_files(&self) -> Result<Vec<PathBuf>> {
@@ -18,8 +22,8 @@ impl DamagedFiles {
         if damaged.is_empty() {
             return Ok(Vec::new());
         }
-        let owners = self.owners_in(&damaged)?.into_iter();
-        let files = self.names_of(owners.filter_map(ExtentOwner::file).collect())?;
+        let owners = self.owners_in(&damaged)?;
+        let files = self.names_of(owners.keys().filter_map(|owner| owner.file()).collect())?;
         let directories = self.names_of(self.ancestors_of(&files)?)?;
         let path = |(parent, name): &(InodeNumber, OsString)| {
             let above = |(parent, _): &&(InodeNumber, OsString)| directories.get(parent);
@@ -29,15 +33,15 @@ impl DamagedFiles {
             names.chain([name]).collect()
         };
         let mut paths: Vec<PathBuf> = files.values().map(path).collect();
-        paths.extend(self.damaged_in_snapshots(&damaged)?);
+        paths.extend(self.damaged_in_snapshots(owners)?);
         paths.sort();
         Ok(paths)
     }
 
-    pub(super) fn owners_in(&self, damaged: &[PageRange]) -> Result<BTreeSet<ExtentOwner>> {
-        let mut owners = BTreeSet::new();
-        tags::extents_in(self.pool.index(), damaged, |owner, _| {
-            _ = owners.insert(owner)
+    pub(super) fn owners_in(&self, damaged: &[PageRange]) -> Result<OwnedRanges> {
+        let mut owners = OwnedRanges::new();
+        tags::extents_in(self.pool.index(), damaged, |owner, extent| {
+            (owners.entry(owner).or_default()).extend(pages_in(damaged, extent))
         })?;
         Ok(owners)
     }
@@ -63,4 +67,13 @@ impl DamagedFiles {
         }
         Ok(ancestors)
     }
+}
+
+/// The pages of the file that `extent` maps into any of the sorted `ranges`.
+fn pages_in(ranges: &[PageRange], extent: Extent) -> impl Iterator<Item = Range<u64>> {
+    let (start, end) = (extent.range.start.0, extent.range.end());
+    let first = ranges.partition_point(|range| range.end() <= start);
+    let in_file = move |address: u64| extent.first_page + (address.clamp(start, end) - start);
+    let within = (ranges[first..].iter()).take_while(move |range| range.start.0 < end);
+    within.map(move |range| in_file(range.start.0)..in_file(range.end()))
 }

@@ -86,7 +86,7 @@ impl KeptPages {
     ) -> Result<()> {
         let [from, until] =
             [generation, Generation::LAST].map(|last| key(file, page, last, InodeNumber(0)));
-        keys::visit(index, from, &until, |key, value| {
+        index.visit(from, &until, |key, value| {
             let kept = Self::decode(key, value)?;
             match kept.span.life.contains(generation) {
                 true => visitor(kept),

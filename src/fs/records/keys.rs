@@ -10,8 +10,6 @@ use borsh::{BorshDeserialize, BorshSerialize};
 use crate::fs::{FsError, InodeNumber, Result};
 use crate::index::Index;
 
-const FIRST_BATCH_RECORDS: usize = 16;
-const SCAN_BATCH_RECORDS: usize = 1024;
 const PREFIX_BYTES: usize = 9;
 
 /// The first of the tree's keys.
@@ -76,42 +74,13 @@ impl Table {
         index: &Index,
         visitor: impl FnMut(&[u8], &[u8]) -> Result<ControlFlow<()>>,
     ) -> Result<()> {
-        visit(index, vec![self as u8], &last.end(), visitor)
+        index.visit(vec![self as u8], &last.end(), visitor)
     }
 
     /// Past all its keys.
     pub fn end(self) -> [u8; 1] {
         [self as u8 + 1]
     }
-}
-
-/// Visits the records from `from` up to `until` in order, a batch in memory at a time.
-pub(in crate::fs) fn visit(
-    index: &Index,
-    mut from: Vec<u8>,
-    until: &[u8],
-    mut visitor: impl FnMut(&[u8], &[u8]) -> Result<ControlFlow<()>>,
-) -> Result<()> {
-    // A visitor may want only the first few.
-    let mut limit = FIRST_BATCH_RECORDS;
-    loop {
-        let batch = index.scan(&from, until, limit)?;
-        for (key, value) in &batch {
-            if visitor(key, value)?.is_break() {
-                return Ok(());
-            }
-        }
-        match batch.get(limit - 1) {
-            Some((last, _)) => from = after(last),
-            None => return Ok(()),
-        }
-        limit = SCAN_BATCH_RECORDS.min(4 * limit);
-    }
-}
-
-/// The least key above `key`.
-pub(in crate::fs) fn after(key: &[u8]) -> Vec<u8> {
-    [key, &[0]].concat()
 }
 
 /// The inode that a key belongs to.

@@ -23,6 +23,11 @@ const CLASSES: u8 = 14;
 const NAME: u8 = CLASSES;
 const FORMER_NAME: u8 = NAME + 1;
 const KEPT: u8 = FORMER_NAME + 1;
+/// A record that cannot be decoded might be any that is wanted. So every search visits it, and fails.
+const MALFORMED: Tag = Tag {
+    kind: u8::MAX,
+    number: 0,
+};
 
 type Keys = Range<&'static [u8]>;
 
@@ -35,7 +40,7 @@ const KEPT_PAGES: Keys = &[Table::Kept as u8]..&[Table::Kept as u8 + 1];
 
 pub(in crate::fs) static TAGGING: Tagging = Tagging {
     tables: &[NAMES, EXTENTS, UNMOVED, FORMER_NAMES, KEPT_PAGES],
-    tag: |key, value| tag_of(key, value).ok().flatten(),
+    tag: |key, value| tag_of(key, value).unwrap_or(Some(MALFORMED)),
 };
 
 fn tag_of(key: &[u8], value: &[u8]) -> Result<Option<Tag>> {
@@ -76,7 +81,7 @@ fn find(
     let search = Search {
         tagging: &TAGGING,
         keys,
-        next_wanted,
+        next_wanted: &|least| next_wanted(least).or((least <= MALFORMED).then_some(MALFORMED)),
     };
     match next_wanted(Tag::default()) {
         Some(_) => index.find(&search, visit),
@@ -185,6 +190,15 @@ mod tests {
     use crate::fs::records::extents::Extents;
     use crate::pool::PageAddress;
     use crate::pool::tests::small_pool;
+
+    #[test]
+    fn a_search_fails_at_a_record_that_cannot_be_decoded() {
+        let (_scratch, pool) = small_pool();
+        (pool.index()).put(&Table::Extent.numbered_key(InodeNumber(2), 1), b"short");
+        let (start, pages) = (PageAddress(0), 1);
+        let outcome = extents_in(pool.index(), &[PageRange { start, pages }], |_, _| ());
+        assert!(matches!(outcome, Err(crate::fs::FsError::Malformed(_))));
+    }
 
     #[test]
     fn an_extent_of_any_length_is_found_by_its_first_page_and_its_last_and_by_no_other() {

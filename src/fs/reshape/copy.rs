@@ -14,7 +14,7 @@ use crate::fs::data::AllFiles;
 use crate::fs::packing::NoPacking;
 use crate::fs::records::tags::TAGGING;
 use crate::fs::records::{Extent, InodeTable, Table, keys};
-use crate::index::Index;
+use crate::index::{Index, after};
 use crate::pool::{Control, Proposal, Successor};
 
 const SCAN_BYTES: usize = 1 << 20;
@@ -77,7 +77,7 @@ impl Reading<'_> {
                 let (key, value) = translate(key, Some(value))?;
                 entries.push((&key, value.as_deref()));
             }
-            (self.parts).extend(batch.last().map(|(key, _)| (keys::after(key), until)));
+            (self.parts).extend(batch.last().map(|(key, _)| (after(key), until)));
         }
         Ok(Scan {
             entries: entries.take(),

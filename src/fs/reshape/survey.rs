@@ -7,7 +7,8 @@ use std::collections::VecDeque;
 
 use super::Reshaper;
 use crate::fs::Result;
-use crate::fs::records::{Extent, ExtentOwner, Table, keys};
+use crate::fs::records::{Extent, ExtentOwner, Table};
+use crate::index::after;
 use crate::pool::{Demand, PageAddress};
 
 /// How many extents are read at once, under the state lock.
@@ -123,7 +124,7 @@ impl Reshaper {
                 visit(ExtentOwner::of_key(key)?, Extent::decode(key, value)?);
             }
             match batch.pop() {
-                Some((last, _)) => from = keys::after(&last),
+                Some((last, _)) => from = after(&last),
                 None => return Ok(()),
             }
         }

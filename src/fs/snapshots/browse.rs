@@ -18,6 +18,7 @@ use crate::fs::records::{
 use crate::fs::state::State;
 use crate::fs::tree::{Sought, Tree};
 use crate::fs::{Attributes, DirectoryEntry, FileKind, FsError, InodeNumber, Owner, Result};
+use crate::index::after;
 
 /// The unlisted directory in the root.
 const TOP: InodeNumber = SnapshotSlot::NONE.show(InodeNumber(1));
@@ -171,7 +172,7 @@ impl Snapshots {
         while entries.len() < limit {
             let state = self.state.lock()?;
             existing(&state, past.generation)?;
-            let live = index.scan(&keys::after(&last), &until, 1)?.pop();
+            let live = index.scan(&after(&last), &until, 1)?.pop();
             let former = Version::next_key(index, &last, &until)?;
             let Some(next) = live.map(|(key, _)| key).into_iter().chain(former).min() else {
                 break;

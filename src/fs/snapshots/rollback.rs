@@ -61,7 +61,7 @@ impl Snapshots {
         })?;
         for table in VERSIONED {
             let (from, until) = (table.key(target.next_inode), table.key(Holder(0).number()));
-            keys::visit(index, from.to_vec(), &until, |key, _| {
+            index.visit(from.to_vec(), &until, |key, _| -> Result<_> {
                 add(key, &[]);
                 Ok(ControlFlow::Continue(()))
             })?;
@@ -132,7 +132,7 @@ impl Snapshots {
     ) -> Result<()> {
         let from = vec![Table::Extent as u8];
         let until = Table::Extent.key(Holder(0).number());
-        keys::visit(self.pool.index(), from, &until, |key, value| {
+        self.pool.index().visit(from, &until, |key, value| {
             visit(keys::inode_of(key)?, Extent::decode(key, value)?).map(ControlFlow::Continue)
         })
     }
@@ -190,7 +190,7 @@ impl Snapshots {
                 self.restore(&key, target.generation)?;
                 last = key;
             }
-            keys::visit(index, newer.to_vec(), &table.end(), |key, _| {
+            index.visit(newer.to_vec(), &table.end(), |key, _| {
                 self.restore(key, target.generation)
                     .map(ControlFlow::Continue)
             })?;

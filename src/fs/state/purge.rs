@@ -7,6 +7,7 @@ use super::State;
 use super::reclaim::StepLimit;
 use crate::fs::Result;
 use crate::fs::records::{Generation, KeptPages, Life, Span, Table, Version, keys};
+use crate::index::after;
 
 /// The most records that one step looks at.
 const STEP_RECORDS: usize = 2048;
@@ -45,8 +46,7 @@ impl State {
             (self.purge.previous, self.purge.must_repeat) = (None, true);
         }
         for _ in 0..STEP_RECORDS / BATCH_RECORDS {
-            let from =
-                (self.purge.cursor.as_deref()).map_or(vec![Table::Version as u8], keys::after);
+            let from = (self.purge.cursor.as_deref()).map_or(vec![Table::Version as u8], after);
             let batch = self
                 .pool
                 .index()

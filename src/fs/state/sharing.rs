@@ -9,7 +9,7 @@ use std::ops::{ControlFlow, Range};
 use super::{BlockKey, BufferedBlock, Destination, State};
 use crate::fs::records::{
     Extent, Extents, Generation, Holder, Inode, KeptPages, Life, Lives, Span, Table, Version,
-    chunk_end, keys,
+    chunk_end,
 };
 use crate::fs::{InodeNumber, Result};
 use crate::pool::{Page, Reservation};
@@ -230,7 +230,7 @@ impl State {
             return Ok(Generation::LAST);
         }
         let (mut last, versions) = (Generation(0), Version::keys_of(&key));
-        keys::visit(index, versions.start, &versions.end, |key, stored| {
+        index.visit(versions.start, &versions.end, |key, stored| -> Result<_> {
             let version = Version::decode(key, stored)?;
             if is_named(version.value()?)? {
                 last = version.generation;

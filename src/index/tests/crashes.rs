@@ -114,7 +114,9 @@ fn changes_that_were_written_back_with_no_tagging_are_found_all_the_same() {
     let bench = Bench::with_entries(2000);
     bench.await_disk(&bench.open());
     let source = Box::new(bench.truth.clone());
-    let index = Index::open(Some(&bench.directory()), "pool", source, SMALL).unwrap();
+    let index = Opening::start(Some(&bench.directory()), "pool")
+        .finish(source, SMALL)
+        .unwrap();
     index.put(&key(5), &[200]);
     bench.commit(&index);
     index.write_back(0);

@@ -7,7 +7,8 @@ mod recovery;
 mod truth;
 mod work;
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
@@ -66,7 +67,9 @@ impl Bench {
     fn open_in(&self, directory: Option<&Path>) -> Index {
         self.truth.start_epoch();
         let source = Box::new(self.truth.clone());
-        let index = Index::open(directory, "pool", source, self.tuning).unwrap();
+        let index = Opening::start(directory, "pool")
+            .finish(source, self.tuning)
+            .unwrap();
         index.tag_with(&TAGGING);
         index
     }

@@ -42,11 +42,6 @@ fn judge(record: GroupRecord, geometry: &Geometry) -> (FreeSpace, bool) {
     )
 }
 
-fn group_in(key: &[u8]) -> Option<GroupId> {
-    let number = key.strip_prefix(&[Kind::Group as u8])?.try_into().ok()?;
-    Some(GroupId(u64::from_be_bytes(number)))
-}
-
 impl Summary {
     pub fn from_records(index: &Index, geometry: &Geometry) -> Result<Summary> {
         let mut summary = Summary {
@@ -75,7 +70,10 @@ impl Summary {
         let free_space = FreeSpaceMap::restore(regions, geometry.shape().group_stripes);
         let mut summary = Summary { free_space, dirty };
         let changed = index.recent_keys(&[Kind::Group as u8], &[Kind::Group as u8 + 1]);
-        for id in changed.iter().filter_map(|key| group_in(key)) {
+        for id in changed
+            .iter()
+            .filter_map(|key| records::group_in(Kind::Group, key))
+        {
             summary.dirty.remove(&id);
             match GroupRecord::get(index, geometry, id)? {
                 Some(record) => summary.set(id, record, geometry),
@@ -116,9 +114,11 @@ fn notes(
     changes: Option<&[Change<'_>]>,
 ) -> Result<ChangeSet> {
     let regions: BTreeSet<u64> = match changes {
-        Some(changes) => (changes.iter().filter_map(|(key, _)| group_in(key)))
-            .map(|group| region_of(group).0)
-            .collect(),
+        Some(changes) => (changes
+            .iter()
+            .filter_map(|(key, _)| records::group_in(Kind::Group, key)))
+        .map(|group| region_of(group).0)
+        .collect(),
         None => table.lock().free_space.region_numbers().collect(),
     };
     let entry = |number: u64| Ok((number.to_be_bytes().to_vec(), note(index, table, number)?));

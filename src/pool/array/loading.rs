@@ -7,7 +7,7 @@ use indicatif::HumanBytes;
 use mubfs_backends::{ArrayId, Scan, TxnId};
 use parking_lot::Mutex;
 
-use crate::index::{Commit, Index, IndexError, Position, Source, Tuning, Urgency};
+use crate::index::{Commit, Index, IndexError, Opening, Position, Source, Tuning, Urgency};
 use crate::pool::OpenOptions;
 use crate::pool::error::Result;
 use crate::pool::members::Members;
@@ -54,11 +54,11 @@ fn index_name(ArrayId { pool, number }: ArrayId) -> String {
     }
 }
 
-pub(super) fn open_index(
-    id: ArrayId,
-    members: &Arc<Members>,
-    options: &OpenOptions,
-) -> Result<Arc<Index>> {
+pub(super) fn start_opening(id: ArrayId, options: &OpenOptions) -> Opening {
+    Opening::start(options.index_directory.as_deref(), &index_name(id))
+}
+
+pub(super) fn open_index(opening: Opening, members: &Arc<Members>) -> Result<Arc<Index>> {
     // A report probes the members, which would keep a seeded run from repeating.
     let load = members.is_threaded().then(|| Load::new(Instant::now()));
     let load = Arc::new(Mutex::new(load));
@@ -70,8 +70,7 @@ pub(super) fn open_index(
         true => Tuning::USUAL,
         false => Tuning::SIMULATED,
     };
-    let directory = options.index_directory.as_deref();
-    let index = Index::open(directory, &index_name(id), Box::new(source), tuning)?;
+    let index = opening.finish(Box::new(source), tuning)?;
     *load.lock() = None;
     let index = Arc::new(index);
     let own = Arc::downgrade(&index);

@@ -17,10 +17,10 @@ use std::sync::Arc;
 use mubfs_backends::{ArrayId, Geometry, PoolId, Site};
 use parking_lot::Mutex;
 
-use self::loading::open_index;
+use self::loading::{open_index, start_opening};
 pub(crate) use self::waiting::Impatience;
 use crate::background::{ArrayJob, Background};
-use crate::index::Index;
+use crate::index::{Index, Opening};
 use crate::pool::OpenOptions;
 use crate::pool::alloc::Allocator;
 use crate::pool::damage::KnownDamage;
@@ -64,10 +64,11 @@ impl Array {
         options: &OpenOptions,
     ) -> Result<Arc<Array>> {
         let sites = id.map_or_else(|| Ok(sites.to_vec()), |id| parts_for(sites, id))?;
-        let mut recovered = recover(&sites, failed, options)?;
-        let stale = std::mem::take(&mut recovered.stale);
         let number = id.map_or(0, |id| id.number);
-        let array = Arc::new(Array::compose(recovered, number, options)?);
+        let start = |pool| start_opening(ArrayId { pool, number }, options);
+        let (mut recovered, opening) = recover(&sites, failed, options, start)?;
+        let stale = std::mem::take(&mut recovered.stale);
+        let array = Arc::new(Array::compose(recovered, number, opening)?);
         id.inspect(|id| array.members.share_sites(*id));
         array.members.probe_all();
         if array.members.is_writable() {
@@ -86,7 +87,7 @@ impl Array {
         array.start_jobs().map(|()| array)
     }
 
-    fn compose(recovered: Recovered, number: u64, options: &OpenOptions) -> Result<Array> {
+    fn compose(recovered: Recovered, number: u64, opening: Opening) -> Result<Array> {
         let Recovered {
             id,
             geometry,
@@ -95,7 +96,7 @@ impl Array {
             unused,
             ..
         } = recovered;
-        let index = open_index(ArrayId { pool: id, number }, &members, options)?;
+        let index = open_index(opening, &members)?;
         let lineage = Lineage::get(&index)?;
         let allocator = Arc::new(Allocator::load(
             geometry.clone(),

@@ -27,6 +27,12 @@ pub(in crate::pool) fn key(kind: Kind, group: GroupId) -> Vec<u8> {
     [&[kind as u8][..], &group.0.to_be_bytes()].concat()
 }
 
+/// The reverse of `key`.
+pub(in crate::pool) fn group_in(kind: Kind, key: &[u8]) -> Option<GroupId> {
+    let number = key.strip_prefix(&[kind as u8])?.try_into().ok()?;
+    Some(GroupId(u64::from_be_bytes(number)))
+}
+
 pub(in crate::pool) fn encode(value: &impl BorshSerialize) -> Vec<u8> {
     borsh::to_vec(value).expect("encoding to memory cannot fail")
 }
@@ -58,8 +64,7 @@ pub(in crate::pool) fn scan<T: BorshDeserialize>(
     limit: usize,
 ) -> Result<Vec<(GroupId, T)>> {
     let decode = |(key, value): (Vec<u8>, Vec<u8>)| {
-        let number = <[u8; 8]>::try_from(&key[1..]).map_err(|_| inconsistent(from))?;
-        let group = GroupId(u64::from_be_bytes(number));
+        let group = group_in(kind, &key).ok_or_else(|| inconsistent(from))?;
         let value = T::try_from_slice(&value).map_err(|_| inconsistent(group))?;
         Ok((group, value))
     };

@@ -17,6 +17,12 @@ const LOCAL_BYPASSES: usize = 32;
 /// A connection carries eight calls, of which the workers make six. More reads would delay a commit.
 const REMOTE_BYPASSES: usize = 2;
 
+/// For each lane: the name of its workers, their number, and how much nicer they are than other threads.
+///
+/// All backends fold at about the same time, which can keep every core busy. A thread that finds a lock taken
+/// yields several times before it sleeps, and beside folds of its own priority each yield costs it many time slices.
+const LANES: [(&str, usize, i32); 3] = [("read", 4, 0), ("write", 1, 0), ("fold", 1, 5)];
+
 type Job = Box<dyn FnOnce() + Send>;
 
 /// Each lane has its own queue, so that no read waits for a sync and no commit for a fold.
@@ -62,13 +68,15 @@ pub(in crate::pool) struct Ticket<T> {
     watch: Watch,
 }
 
-fn spawn_lane(name: &str, workers: usize) -> Sender<Job> {
+fn spawn_lane((name, workers, niceness): (&str, usize, i32)) -> Sender<Job> {
     let (sender, receiver) = channel::bounded::<Job>(QUEUE_JOBS);
     for _ in 0..workers {
         let receiver = receiver.clone();
         let thread = std::thread::Builder::new().name(name.to_owned());
         // Should no worker start, the queue is disconnected and the backend is faulted.
         let _ = thread.spawn(move || {
+            // On Linux this concerns only the calling thread. Where it is refused, reads merely wait longer.
+            let _ = rustix::process::nice(niceness);
             while let Ok(job) = receive(&receiver, Duration::MAX) {
                 job();
             }
@@ -81,9 +89,7 @@ impl Link {
     pub fn new(backend: Arc<dyn Backend>, runner: Runner) -> Arc<Link> {
         let queues = match runner {
             Runner::Inline | Runner::Simulated(..) => Vec::new(),
-            Runner::Threads(_) => [("read", 4), ("write", 1), ("fold", 1)]
-                .map(|(name, workers)| spawn_lane(name, workers))
-                .into(),
+            Runner::Threads(_) => LANES.map(spawn_lane).into(),
         };
         let open = RwLock::new(Some(Open { backend, queues }));
         Arc::new(Link {

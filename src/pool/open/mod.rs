@@ -60,16 +60,21 @@ struct Sorted {
 }
 
 /// Recovers the array that `sites` belong to. Those that have `failed` already are not tried.
-pub(super) fn recover(
+///
+/// It calls `start` as soon as enough backends are known to be there, and returns its result too.
+pub(super) fn recover<T>(
     sites: &[Arc<dyn Site>],
     failed: &[Failure],
     options: &OpenOptions,
-) -> Result<Recovered> {
+    start: impl Fn(PoolId) -> T,
+) -> Result<(Recovered, T)> {
     check_apart(sites)?;
-    let mut failed = failed.to_vec();
+    let (mut failed, mut started) = (failed.to_vec(), None);
     loop {
-        if let Some(recovered) = try_to_recover(sites, options, &mut failed)? {
-            return Ok(recovered);
+        let on_found = |pool| _ = started.get_or_insert_with(|| start(pool));
+        if let Some(recovered) = try_to_recover(sites, options, &mut failed, on_found)? {
+            let started = started.unwrap_or_else(|| start(recovered.id));
+            return Ok((recovered, started));
         }
     }
 }
@@ -89,6 +94,7 @@ fn try_to_recover(
     sites: &[Arc<dyn Site>],
     options: &OpenOptions,
     failed: &mut Vec<Failure>,
+    on_found: impl FnOnce(PoolId),
 ) -> Result<Option<Recovered>> {
     let runtime = runtime_for(options)?;
     let discovery = discover(&runtime.0, sites, failed, options)?;
@@ -101,6 +107,7 @@ fn try_to_recover(
     let members = Arc::new(Members::new(runtime, options, needed, position, sites));
     let sorted = sort(discovery, &verdict, &members);
     let held = add_members(sorted.members, &members, needed)?;
+    on_found(label.pool);
     if options.access == Access::ReadWrite {
         members.require(&members.live(), Lane::Write, |member| {
             let keep = held.iter().find(|(m, _)| m.label == member.label);

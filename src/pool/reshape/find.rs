@@ -162,7 +162,7 @@ impl<'a> ArraySearch<'a> {
             ..self.patient_options(number)
         };
         let sites = parts_for(self.sites, self.id(number))?;
-        let members = recover(&sites, &self.failed, &options)?.members;
+        let members = recover(&sites, &self.failed, &options, drop)?.0.members;
         let scan = members.scan_metadata(&Lineage::key());
         members.close();
         let entries = scan?.entries;

@@ -53,6 +53,16 @@ pub fn written_files(unsynced: &Unsynced) -> impl Iterator<Item = &Arc<Segment>>
     unsynced.values().filter_map(|(own, _)| own.as_ref())
 }
 
+pub fn raise_all<'a>(
+    generations: &mut BTreeMap<SegmentId, u64>,
+    newer: impl IntoIterator<Item = (&'a SegmentId, &'a u64)>,
+) {
+    for (id, generation) in newer {
+        let recorded = generations.entry(*id).or_default();
+        *recorded = (*recorded).max(*generation);
+    }
+}
+
 #[derive(Default)]
 struct State {
     expected: BTreeMap<SegmentId, u64>,
@@ -358,11 +368,8 @@ impl Segments {
         let generations = BTreeMap::from_iter(generations);
         // After a crash a file may be newer than expected. Once its generation is recorded, a file that is
         // made in its place has to start above that, or the next mount would take it for an older copy.
-        let expected = &mut self.state.lock().expected;
-        for (id, generation) in generations.iter().filter(|(_, own)| **own > 0) {
-            let least = expected.entry(*id).or_default();
-            *least = (*least).max(*generation);
-        }
+        let written = generations.iter().filter(|(_, own)| **own > 0);
+        raise_all(&mut self.state.lock().expected, written);
         Ok(generations)
     }
 
@@ -397,16 +404,12 @@ impl Segments {
         let mut state = self.state.lock();
         let files = state.present.len();
         if let Some((skips, listed)) = &mut state.listed {
-            let is_quiet = version.is_some() && version == *listed;
+            let files_per_skip = match version.is_some() && version == *listed {
+                true => FILES_PER_QUIET_SKIP,
+                false => FILES_PER_SKIP,
+            };
             *skips += 1;
-            if *skips
-                <= files
-                    / if is_quiet {
-                        FILES_PER_QUIET_SKIP
-                    } else {
-                        FILES_PER_SKIP
-                    }
-            {
+            if *skips <= files / files_per_skip {
                 return Ok(false);
             }
             // The first call follows the opening, whose listing will do.

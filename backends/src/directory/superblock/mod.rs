@@ -1,7 +1,7 @@
 //! The superblock in memory, and the changes that wait for its next write: the segments' generations,
 //! the suspect groups, and whether the metadata is damaged.
 //!
-//! Locks: `stored`, then `unrecorded` or `suspects`. The segments' `state` is taken under `suspects`.
+//! Locks: `stored`, then `written`, `unrecorded` or `suspects`. The segments' `state` is taken under `suspects`.
 
 mod listing;
 mod record;
@@ -20,10 +20,10 @@ pub use self::listing::{
 pub use self::record::{Superblock, TornStripes, coefficients, has_length_of_signpost, signpost};
 use self::suspects::Suspects;
 use crate::directory::files::Context;
-use crate::directory::segments::Segments;
+use crate::directory::segments::{Segments, raise_all};
 use crate::error::Result;
 use crate::ids::SegmentId;
-use crate::{GroupId, StripeId};
+use crate::{Behind, GroupId, StripeId};
 
 pub struct Superblocks {
     pub cx: Arc<Context>,
@@ -35,6 +35,8 @@ pub struct Superblocks {
     metadata_bytes: AtomicU64,
     has_metadata: AtomicBool,
     stored: Mutex<Superblock>,
+    /// The bytes that `stored` was last written as, or none. Comparing a copy with them spares parsing it.
+    written: Mutex<Vec<u8>>,
     /// Generations that are durable in their segments and not yet in the superblock.
     unrecorded: Mutex<BTreeMap<SegmentId, u64>>,
     suspects: Mutex<Suspects>,
@@ -52,6 +54,7 @@ impl Superblocks {
             metadata_bytes: AtomicU64::new(total_bytes(&stored.runs)),
             has_metadata: AtomicBool::new(stored.has_metadata),
             stored: Mutex::new(stored),
+            written: Mutex::default(),
             unrecorded: Mutex::default(),
             suspects: Mutex::new(suspects),
         }
@@ -84,22 +87,43 @@ impl Superblocks {
     }
 
     pub fn note_generations(&self, generations: BTreeMap<SegmentId, u64>) {
-        raise_all(&mut self.unrecorded.lock(), generations);
+        raise_all(&mut self.unrecorded.lock(), &generations);
     }
 
     pub fn update(&self, change: impl FnOnce(&mut Superblock)) -> Result<()> {
         let mut superblock = self.lock();
         let generations = std::mem::take(&mut *self.unrecorded.lock());
         let suspects = self.suspects().all();
-        superblock.update(&self.cx.files, |superblock| {
+        superblock.update(&self.cx.files, &mut self.written.lock(), |superblock| {
             superblock.unfinished.suspects = suspects;
             superblock.unfinished.metadata_damaged = self.metadata_damaged.load(Ordering::Relaxed);
-            raise_all(&mut superblock.generations, generations);
+            raise_all(&mut superblock.generations, &generations);
             change(superblock);
         })?;
         (self.metadata_bytes).store(total_bytes(&superblock.runs), Ordering::Relaxed);
         (self.has_metadata).store(superblock.has_metadata, Ordering::Relaxed);
         Ok(())
+    }
+
+    /// Makes `behind` durable, with all that waits for the next write. It writes only if any of that is new.
+    pub fn settle(&self, behind: Option<Behind>) -> Result<()> {
+        let stored = self.lock();
+        let is_recorded = |(id, number)| stored.generations.get(id) >= Some(number);
+        let has_generations = self.unrecorded.lock().iter().all(is_recorded);
+        let is_settled = has_generations
+            && stored.behind == behind
+            && stored.unfinished.suspects == self.suspects().all()
+            && stored.unfinished.metadata_damaged == self.metadata_damaged.load(Ordering::Relaxed);
+        drop(stored);
+        match is_settled {
+            true => self.cx.files.check(),
+            false => self.update(|superblock| superblock.behind = behind),
+        }
+    }
+
+    /// The total size of the copies that differ from the superblock.
+    pub fn damaged_bytes(&self) -> Result<u64> {
+        self.lock().damaged_bytes(&self.cx.files)
     }
 
     /// Durably sets a feature flag that is never cleared.
@@ -138,12 +162,5 @@ impl Superblocks {
             true => Ok(()),
             false => self.update(|_| {}),
         }
-    }
-}
-
-fn raise_all(generations: &mut BTreeMap<SegmentId, u64>, newer: BTreeMap<SegmentId, u64>) {
-    for (id, generation) in newer {
-        let recorded = generations.entry(id).or_default();
-        *recorded = generation.max(*recorded);
     }
 }

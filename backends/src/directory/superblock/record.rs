@@ -87,18 +87,6 @@ pub struct Superblock {
     pub lends_log: bool,
     #[borsh(skip)]
     pub has_snapshots: bool,
-    #[borsh(skip)]
-    pub written: Written,
-}
-
-/// The bytes that a superblock was read from, or last written as. They are no part of its value.
-#[derive(Clone, Debug, Default, Eq)]
-pub struct Written(Vec<u8>);
-
-impl PartialEq for Written {
-    fn eq(&self, _: &Written) -> bool {
-        true
-    }
 }
 
 /// Stripes that could not be read after a crash in a fold, each with that fold's last transaction.
@@ -130,6 +118,9 @@ enum Unknown {
 /// One copy, which was read without an error.
 type StoredCopy = std::result::Result<Superblock, Unknown>;
 
+/// Its feature flags, and its bytes up to the end of its hash.
+type CopyBytes = std::result::Result<(u64, Vec<u8>), Unknown>;
+
 fn damaged() -> BackendError {
     BackendError::Damaged("the superblock".to_owned())
 }
@@ -157,9 +148,19 @@ impl Superblock {
     pub fn load(directory: &dyn Directory) -> Result<Option<Superblock>> {
         let copies = SUPERBLOCKS.map(|name| match directory.open(name) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => Err(BackendError::Missing),
-            file => Superblock::read(&*file.during("open the superblock")?),
+            file => Superblock::read_bytes(&*file.during("open the superblock")?),
         });
-        match copies {
+        if let [Ok(Ok(first)), Ok(Ok(second))] = &copies
+            && first == second
+            && let Ok(Ok(both)) = Superblock::parse(first.0, &first.1)
+        {
+            return Ok(Some(both));
+        }
+        let parse = |copy: Result<CopyBytes>| match copy? {
+            Ok((features, bytes)) => Superblock::parse(features, &bytes),
+            Err(unknown) => Ok(Err(unknown)),
+        };
+        match copies.map(parse) {
             [Ok(Ok(first)), Ok(Ok(second))] if first.sequence > second.sequence => Ok(Some(first)),
             [_, Ok(Ok(newest))] | [Ok(Ok(newest)), _] => Ok(Some(newest)),
             // An unknown version that only one copy states is a flipped bit, not a later format.
@@ -176,15 +177,7 @@ impl Superblock {
         SUPERBLOCKS.iter().for_each(|name| files.evict(name));
     }
 
-    fn read(file: &dyn File) -> Result<StoredCopy> {
-        match Superblock::read_bytes(file)? {
-            Ok((features, bytes)) => Superblock::parse(features, &bytes),
-            Err(unknown) => Ok(Err(unknown)),
-        }
-    }
-
-    /// A copy's feature flags, and its bytes up to the end of its hash.
-    fn read_bytes(file: &dyn File) -> Result<std::result::Result<(u64, Vec<u8>), Unknown>> {
+    fn read_bytes(file: &dyn File) -> Result<CopyBytes> {
         let fill = |bytes: &mut [u8]| match file.read(0, bytes) {
             Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => Err(damaged()),
             Err(_) if has_length_of_signpost(file) => Err(damaged()),
@@ -219,8 +212,7 @@ impl Superblock {
             return Ok(Err(Unknown::Coefficients));
         }
         parsed.check(&geometry)?;
-        let written = Written(bytes.to_vec());
-        Ok(Ok(Superblock { written, ..parsed }))
+        Ok(Ok(parsed))
     }
 
     fn decode(mut body: &[u8], features: u64) -> io::Result<Superblock> {
@@ -299,7 +291,7 @@ impl Superblock {
         Ok((features, body))
     }
 
-    /// Refuses whatever `read` would, since writing that to both copies would lose the backend.
+    /// Refuses whatever `load` would, since writing that to both copies would lose the backend.
     fn encode(&self) -> Result<Vec<u8>> {
         self.check(&Geometry::new(self.label.shape)?)?;
         let (features, body) = self.encode_body().during("encode the superblock")?;
@@ -323,11 +315,10 @@ impl Superblock {
         Ok(())
     }
 
-    /// Which copies on disk are equal to this superblock.
-    fn intact_copies(&self, files: &Files) -> [bool; 2] {
+    /// Which copies on disk are equal to this superblock, whose bytes are `written` or unknown.
+    fn intact_copies(&self, files: &Files, written: &[u8]) -> [bool; 2] {
         let is_intact = |(features, bytes): (u64, Vec<u8>)| {
-            // Parsing is slow in a large pool, and is spared where the bytes are known.
-            self.written.0.starts_with(&bytes)
+            written.starts_with(&bytes)
                 || matches!(Superblock::parse(features, &bytes), Ok(Ok(copy)) if copy == *self)
         };
         SUPERBLOCKS.map(|name| match files.open(name) {
@@ -339,20 +330,32 @@ impl Superblock {
     }
 
     /// The total size of the copies that differ from this superblock.
-    pub fn damaged_bytes(&self, files: &Files) -> Result<u64> {
-        let damaged = self.intact_copies(files).into_iter().filter(|ok| !ok);
-        Ok((damaged.count() * self.encode()?.len()) as u64)
+    pub(super) fn damaged_bytes(&self, files: &Files) -> Result<u64> {
+        let bytes = self.encode()?;
+        let damaged = self
+            .intact_copies(files, &bytes)
+            .into_iter()
+            .filter(|ok| !ok);
+        Ok((damaged.count() * bytes.len()) as u64)
     }
 
-    /// Applies `change` and makes the result durable in both copies.
-    pub fn update(&mut self, files: &Files, change: impl FnOnce(&mut Superblock)) -> Result<()> {
+    /// Applies `change` and makes the result durable in both copies. `written` has the bytes of the last such
+    /// write, or none, and gets those of this one.
+    pub(super) fn update(
+        &mut self,
+        files: &Files,
+        written: &mut Vec<u8>,
+        change: impl FnOnce(&mut Superblock),
+    ) -> Result<()> {
         files.check()?;
         // Write a damaged copy first, so that a crash cannot tear the only good one.
         let mut names = SUPERBLOCKS;
-        if self.intact_copies(files) == [true, false] {
+        if written.is_empty() {
+            *written = self.encode().unwrap_or_default();
+        }
+        if self.intact_copies(files, &std::mem::take(written)) == [true, false] {
             names.reverse();
         }
-        self.written = Written::default();
         change(self);
         self.trimmed.take_if(|txn| *txn <= self.folded.txn);
         self.sequence += 1;
@@ -366,7 +369,7 @@ impl Superblock {
             if created { files.sync_names() } else { Ok(()) }
         };
         let stored = (names.into_iter()).try_for_each(|name| files.with_ballast(|| store(name)));
-        self.written = Written(bytes);
+        *written = bytes;
         files.or_poison(stored)
     }
 }

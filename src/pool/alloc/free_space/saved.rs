@@ -24,8 +24,10 @@ pub(super) struct PackedRegion {
 #[derive(BorshSerialize, BorshDeserialize)]
 pub(in crate::pool::alloc) struct SavedRegion {
     offers: Offers,
-    /// Of its totals: the groups, the whole blocks and the pages in gaps.
-    sums: [u64; 3],
+    /// These four are its `Totals`.
+    groups: u64,
+    whole_blocks: u64,
+    gap_pages: u64,
     bearing: Vec<u16>,
     packed: PackedRegion,
 }
@@ -71,6 +73,17 @@ impl PackedRegion {
     }
 }
 
+impl SavedRegion {
+    fn add_to(&self, totals: &mut Totals) {
+        totals.count += self.groups;
+        totals.whole_blocks += self.whole_blocks;
+        totals.gap_pages += self.gap_pages;
+        for (sum, own) in totals.bearing.iter_mut().zip(&self.bearing) {
+            *sum += u64::from(*own);
+        }
+    }
+}
+
 impl FreeSpaceMap {
     /// `None` if no group of `region` has host space.
     pub fn save(region: &Region, group_stripes: u32) -> Option<SavedRegion> {
@@ -86,7 +99,9 @@ impl FreeSpaceMap {
         let states = states.into_iter().flat_map(pack).collect();
         Some(SavedRegion {
             offers: Offers::of(region, group_stripes),
-            sums: [totals.count, totals.whole_blocks, totals.gap_pages],
+            groups: totals.count,
+            whole_blocks: totals.whole_blocks,
+            gap_pages: totals.gap_pages,
             bearing: totals.bearing[..columns]
                 .iter()
                 .map(|own| *own as u16)
@@ -104,18 +119,13 @@ impl FreeSpaceMap {
             _ => used.push(groups),
         };
         for (number, own) in &saved {
-            let (totals, [count, whole_blocks, gap_pages]) = (&mut map.totals, own.sums);
-            totals.count += count;
-            totals.whole_blocks += whole_blocks;
-            totals.gap_pages += gap_pages;
-            (totals.bearing.iter_mut().zip(&own.bearing))
-                .for_each(|(sum, own)| *sum += u64::from(*own));
+            own.add_to(&mut map.totals);
             offered.extend(
                 own.offers
                     .without(Offers::default())
                     .map(|offer| (offer, *number)),
             );
-            let first = Region::groups(*number).start.0;
+            let (first, count) = (Region::groups(*number).start.0, own.groups);
             match count == REGION_GROUPS as u64 {
                 true => note_used(first..first + count),
                 false => (own
