@@ -17,11 +17,13 @@ PACKAGES = {
     "gluster": ["glusterfs-server", "iproute2"],
     "passthrough": ["mergerfs"],
 }
+ENCRYPTED = "mubfs-encrypted"
 VARIANTS = {
     "mubfs": [],
     "mubfs-4k": ["--block-size", "4K"],
     "mubfs-base": ["--code", "base"],
     "mubfs-crc64": ["--checksum", "crc64"],
+    ENCRYPTED: ["--encrypt"],
 }
 
 
@@ -78,7 +80,7 @@ def parse_arguments() -> argparse.Namespace:
     if arguments.link is not None:
         if arguments.link < 1:
             parser.error("--link takes a size of at least 1 MiB")
-        if local := set(arguments.peers) - {*VARIANTS, link.FORWARDING, "gluster"}:
+        if local := set(arguments.peers) - ({*VARIANTS, link.FORWARDING, "gluster"} - {ENCRYPTED}):
             parser.error(f"--link cannot run {' or '.join(sorted(local))}")
     elif link.FORWARDING in arguments.peers:
         parser.error(f"{link.FORWARDING} needs --link")

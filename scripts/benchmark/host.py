@@ -32,6 +32,8 @@ def prepare(packages: list[str], binary: Path | None) -> Path:
     """Installs the Debian packages that are missing, and returns the mubfs to measure."""
     if os.geteuid() != 0:
         sys.exit("run this as root: it drops the page cache and sets up loop devices")
+    if binary is None:
+        packages = [*packages, "gcc", "libssl-dev", "pkg-config"]
     listed = run("dpkg-query", "-W", "-f=${Package} ${db:Status-Status}\n", *packages, check=False)
     missing = [name for name in packages if f"{name} installed" not in listed.splitlines()]
     if missing:

@@ -84,14 +84,22 @@ class Mubfs(Redundant):
         self.binary = binary
         self.options = options
         self.mount_options: list[str] = []
+        self.key_options: list[str] = []
         self.index = directory / "index"
 
     def start(self) -> None:
-        run(self.binary, "create", *self.options, *self.backends)
+        options = self.options
+        if "--encrypt" in options:
+            key_file = self.directory / "key"
+            key_file.touch(0o600)
+            key_file.write_bytes(os.urandom(32))
+            options, self.key_options = [*options, f"--key-file={key_file}"], ["-o", f"key_file={key_file}"]
+        run(self.binary, "create", *options, *self.backends)
         self.attach()
 
     def attach(self) -> None:
-        run(self.binary, "mount", *self.mount_options, "--index-dir", self.index, *self.backends, self.mount)
+        options = [*self.mount_options, *self.key_options]
+        run(self.binary, "mount", *options, "--index-dir", self.index, *self.backends, self.mount)
 
     def pid(self) -> int:
         return int(json.loads(run(self.binary, "status", "--json", self.mount, check=False))["pid"])

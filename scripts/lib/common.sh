@@ -68,9 +68,14 @@ install_packages() {
     "${in_turn[@]}" env DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends "${missing[@]}"
 }
 
+# Installs what building mubfs needs beside Rust.
+install_build_packages() {
+    install_packages gcc libc6-dev libssl-dev pkg-config
+}
+
 find_binary() {
     if [[ -z ${MUBFS:-} ]]; then
-        command -v cc >/dev/null || install_packages gcc libc6-dev
+        { command -v cc && pkg-config --exists libcrypto; } >/dev/null 2>&1 || install_build_packages
         cargo build --release --locked --manifest-path "$project/Cargo.toml" --bin mubfs
         MUBFS=$target/release/mubfs
     fi

@@ -7,15 +7,18 @@ use std::time::{Duration, Instant};
 
 use clap::{Args, ValueHint};
 use mubfs::fs::{self, EventKind, Filesystem};
-use mubfs::pool::{Access, OpenOptions, Pool, PoolError};
+use mubfs::pool::{Access, OpenOptions, Pool, PoolError, Unlock};
 use mubfs::text::printable;
 use mubfs_backends::{BackendError, Contents, Site};
+use mubfs_crypto::{KeySlots, Secret};
 
 use super::search;
+use super::secrets::{self, Keyholder};
 use crate::common::failure::{Result, fail};
 use crate::common::mount_table::{self, Mount};
 use crate::common::output::{note, shell_word, shell_words};
 use crate::common::places;
+use crate::control::key_requests::{EncodedSlots, KeyRequest};
 use crate::control::requests::{self, Report, Request, Reshape, Watcher};
 use crate::control::snapshot_requests::SnapshotRequest;
 use crate::control::{Client, NOTICE_TIMEOUT};
@@ -143,6 +146,9 @@ pub struct PoolArguments {
     /// Also use the pool's other backends, at the paths that the named ones remember
     #[arg(long)]
     find: bool,
+    /// The key of an encrypted pool, in place of its passphrase
+    #[arg(long, value_name = "FILE", value_hint = ValueHint::FilePath)]
+    pub key_file: Option<PathBuf>,
     /// A mount point, or the backends of a pool in any order
     #[arg(required = true, value_name = "POOL", value_hint = ValueHint::DirPath)]
     names: Vec<OsString>,
@@ -158,6 +164,10 @@ pub struct Answer {
 }
 
 impl Answer {
+    pub fn mountpoint(&self) -> Option<&Path> {
+        self.daemon.as_ref().map(|(_, path)| path.as_path())
+    }
+
     /// Asks the daemon of `mount`.
     pub fn of(client: Client, mount: Mount, request: Request, watcher: Watcher) -> Result<Answer> {
         Ok(Answer {
@@ -172,6 +182,40 @@ impl PoolArguments {
     /// Whether no pool was named, which only `status` allows.
     pub fn is_empty(&self) -> bool {
         self.names.is_empty()
+    }
+
+    /// What a question calls the pool.
+    pub fn title(&self) -> String {
+        format!(
+            "the pool at {}",
+            printable(self.names.first().cloned().unwrap_or_default())
+        )
+    }
+
+    /// A request that needs no key takes one only from a file that is named, and then names damaged files.
+    fn unlock_for(&self, request: Option<&Request>) -> Result<Unlock> {
+        let needs_key = match request {
+            // For these the key file is the command's own business.
+            Some(Request::Keys(_) | Request::Encrypt(..)) => return Ok(Unlock::Skip),
+            None | Some(Request::Reshape(_) | Request::Snapshot(_)) => true,
+            Some(_) => false,
+        };
+        Ok(match self.read_key_file()? {
+            None if !needs_key => Unlock::Skip,
+            key_file => Keyholder::new(key_file, self.title()).unlock(),
+        })
+    }
+
+    /// The pool's key slots, if it is encrypted. This reads no key, and `Show` writes nothing.
+    pub fn ask_keys(&self, request: KeyRequest) -> Result<(Option<KeySlots>, Answer)> {
+        let answer = self.ask(Request::Keys(request), &mut |_| true)?;
+        let slots = answer.report.key_slots.as_ref().map(EncodedSlots::decode);
+        Ok((slots.transpose()?, answer))
+    }
+
+    /// The contents of `--key-file`.
+    pub fn read_key_file(&self) -> Result<Option<Secret>> {
+        Ok((self.key_file.as_deref().map(secrets::read_key_file)).transpose()?)
     }
 
     pub fn ask(&self, request: Request, watcher: Watcher) -> Result<Answer> {
@@ -230,10 +274,16 @@ impl PoolArguments {
             sites = search::with_remembered(sites, options.timeout)?;
         }
         options.index_directory = Some(places::index_directory(self.index_directory.as_deref())?);
+        options.unlock = self.unlock_for(request)?;
         let mut stopped = None;
         if matches!(
             request,
-            Some(Request::Status | Request::Events | Request::Snapshot(SnapshotRequest::List))
+            Some(
+                Request::Status
+                    | Request::Events
+                    | Request::Snapshot(SnapshotRequest::List)
+                    | Request::Keys(KeyRequest::Show)
+            )
         ) {
             let names: Vec<_> = sites.iter().map(|site| site.name()).collect();
             stopped =
@@ -243,7 +293,7 @@ impl PoolArguments {
         let mut tree = fs::Options::default();
         tree.background = false;
         let mut all_sites = sites.clone();
-        if let Some(Request::Reshape(reshape)) = request {
+        if let Some(reshape) = request.and_then(Request::as_reshape) {
             tree.background = true;
             if reshape.is_dry_run {
                 options.access = Access::ReadOnly;

@@ -8,6 +8,7 @@ use env_logger::{Builder, Env, Logger, Target};
 use log::{Level, LevelFilter, Log, Metadata, Record};
 
 use crate::common::output::note;
+use crate::common::secrecy;
 
 /// A daemon's log also tells what went well, which on a terminal would be noise. The index
 /// reports sled's failures itself, once.
@@ -83,6 +84,13 @@ impl Log for Messages {
     }
 
     fn log(&self, record: &Record) {
+        // fuser describes requests, with their names and some of their contents.
+        if secrecy::has_begun()
+            && record.target().starts_with("fuser")
+            && record.level() > Level::Error
+        {
+            return;
+        }
         match self.journal.get() {
             Some(Journal::File(logger)) => logger.log(record),
             Some(Journal::System(filter)) if filter.matches(record) => send_to_system_log(record),

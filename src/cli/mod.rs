@@ -11,6 +11,7 @@ mod manual;
 mod panics;
 mod progress;
 mod search;
+mod secrets;
 
 use std::ffi::OsString;
 use std::process::ExitCode;

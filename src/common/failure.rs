@@ -4,7 +4,8 @@ use std::fmt::Display;
 
 use mubfs::fs::FsError;
 use mubfs::fuse::MountError;
-use mubfs::pool::PoolError;
+use mubfs::pool::{IndexError, PoolError};
+use mubfs_crypto::KeyError;
 use serde::{Deserialize, Serialize};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -58,6 +59,9 @@ impl<T, E: Display> During<T> for std::result::Result<T, E> {
     }
 }
 
+const ALTERED_ADVICE: &str =
+    "one backend may be to blame: try again with each left out in turn, and an empty --index-dir";
+
 /// What to run next. The library names causes, and knows nothing of commands and flags.
 fn advice(error: &PoolError) -> Option<&'static str> {
     Some(match error {
@@ -81,6 +85,15 @@ fn advice(error: &PoolError) -> Option<&'static str> {
         }
         PoolError::OtherArray { .. } => "name all backends, old and new",
         PoolError::NoSnapshotSupport { .. } => "upgrade it on that host",
+        PoolError::Key(KeyError::NotEncrypted) => "`mubfs reshape --encrypt` encrypts it",
+        PoolError::Key(KeyError::Wrong) => "nothing was changed",
+        PoolError::Key(KeyError::EmptySlot(_) | KeyError::SlotInUse(_) | KeyError::NoFreeSlot) => {
+            "`mubfs key list` shows the slots"
+        }
+        PoolError::Key(KeyError::LastSlot) => "`mubfs key add` adds another",
+        PoolError::Key(KeyError::Altered(_)) | PoolError::Index(IndexError::Altered(_)) => {
+            ALTERED_ADVICE
+        }
         _ => return None,
     })
 }
@@ -103,10 +116,17 @@ impl From<PoolError> for Failure {
     }
 }
 
+impl From<KeyError> for Failure {
+    fn from(error: KeyError) -> Failure {
+        PoolError::Key(error).into()
+    }
+}
+
 impl From<FsError> for Failure {
     fn from(error: FsError) -> Failure {
         let advice = match error {
             FsError::Pool(error) => return error.into(),
+            FsError::Index(error) => return PoolError::Index(error).into(),
             FsError::NoSnapshot(_) => "; `mubfs snapshot list` shows them",
             FsError::TooManySnapshots => "; `mubfs snapshot prune` deletes old ones",
             FsError::RollbackInReshape => "; `mubfs reshape` finishes that",

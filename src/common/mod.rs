@@ -6,4 +6,5 @@ pub mod layout;
 pub mod mount_table;
 pub mod output;
 pub mod places;
+pub mod secrecy;
 pub mod size;

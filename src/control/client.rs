@@ -137,12 +137,21 @@ impl Client {
         Client::require(mount)?.ask(Request::Status, &mut |_| true)
     }
 
-    pub fn ask(mut self, request: Request, watcher: Watcher) -> Result<Report> {
+    pub fn ask(mut self, mut request: Request, watcher: Watcher) -> Result<Report> {
+        let mut master = request.new_keys().and_then(|keys| keys.master.take());
         self.order(&Order::Answer(request))?;
         loop {
             match self.hear(None) {
                 Ok(Reply::Report(report)) => return report.map(|report| *report),
                 Ok(Reply::Progress(progress)) if watcher(Update::Progress(progress)) => {}
+                Ok(Reply::KeyWanted) => {
+                    let sent = master
+                        .take()
+                        .map(|master| master.send(self.reader.get_ref()));
+                    if !matches!(sent, Some(Ok(()))) {
+                        return unexpected(self.pid, sent.transpose().map(|_| Reply::KeyWanted));
+                    }
+                }
                 Ok(Reply::Note(text)) => _ = watcher(Update::Note(text)),
                 Ok(Reply::Progress(_)) => {
                     let _ = self.reader.get_ref().shutdown(Shutdown::Write);

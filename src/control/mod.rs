@@ -7,6 +7,7 @@
 //! the daemon replies. A message is a line of JSON. The daemon's end is `daemon/server.rs`.
 
 mod client;
+pub mod key_requests;
 pub mod requests;
 pub mod snapshot_requests;
 mod targets;
@@ -64,6 +65,8 @@ pub enum Reply {
     Closed(Result<()>),
     Committed(Result<()>),
     Note(String),
+    /// Asks for the master key that goes with a `Request::Encrypt`.
+    KeyWanted,
 }
 
 pub fn send(mut stream: &UnixStream, message: &impl Serialize) -> io::Result<()> {

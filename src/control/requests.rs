@@ -11,8 +11,10 @@ use mubfs::pool::{
     BackendStatus, Control, IndexStatus, Progress, RebuildOptions, RepairTraffic, ReshapeOptions,
     ScrubReport, Stats, Status,
 };
+use mubfs_crypto::Keyring;
 use serde::{Deserialize, Serialize};
 
+use super::key_requests::{self, EncodedSlots, KeyRequest, NewKeys};
 use super::snapshot_requests::{self, SnapshotReport, SnapshotRequest};
 use super::targets;
 use crate::common::failure::{Result, fail};
@@ -44,6 +46,33 @@ pub enum Request {
     },
     Reshape(Reshape),
     Snapshot(SnapshotRequest),
+    /// It is not a field of `Reshape`, which a daemon of an earlier release would ignore.
+    Encrypt(Reshape, NewKeys),
+    Keys(KeyRequest),
+}
+
+impl Request {
+    pub fn as_reshape(&self) -> Option<&Reshape> {
+        match self {
+            Request::Reshape(reshape) | Request::Encrypt(reshape, _) => Some(reshape),
+            _ => None,
+        }
+    }
+
+    /// The directories that it may make backends of.
+    pub fn targets(&self) -> &[OsString] {
+        match self {
+            Request::Rebuild { onto, .. } => onto,
+            _ => self.as_reshape().map_or(&[], |reshape| &reshape.add),
+        }
+    }
+
+    pub fn new_keys(&mut self) -> Option<&mut NewKeys> {
+        match self {
+            Request::Encrypt(_, keys) => Some(keys),
+            _ => None,
+        }
+    }
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -100,6 +129,14 @@ pub struct Report {
     pub reset: Option<Reset>,
     #[serde(default)]
     pub index: Option<IndexStatus>,
+    #[serde(default)]
+    pub is_encrypted: bool,
+    /// Whether it was opened without its key, so that `damaged_files` has numbers for names.
+    #[serde(default)]
+    pub is_locked: bool,
+    /// `None` unless it is encrypted and the request was about its keys.
+    #[serde(default)]
+    pub key_slots: Option<EncodedSlots>,
 }
 
 /// The counters as they stood at the last `stats --reset`. They themselves go on, since monitors take differences.
@@ -122,6 +159,7 @@ pub type Watcher<'a> = &'a mut dyn FnMut(Update) -> bool;
 pub fn answer(filesystem: &Filesystem, request: &Request, watcher: Watcher) -> Result<Report> {
     let pool = filesystem.pool();
     let (mut scrubbed, mut rebuilt, mut reshaped, mut snapshots) = Default::default();
+    let mut key_slots = None;
     let (notes, noted) = channel::unbounded();
     let watching = Watching {
         filesystem,
@@ -163,12 +201,11 @@ pub fn answer(filesystem: &Filesystem, request: &Request, watcher: Watcher) -> R
                 filesystem.rebuild(&options)
             })?;
         }
-        Request::Reshape(request) => {
-            let work = |control| reshape(filesystem, request, control);
-            let outcome = watching.run(request.rate_bytes, work);
-            filesystem.flush_events();
-            reshaped = Some(outcome?);
+        Request::Reshape(request) => reshaped = Some(watching.reshape(request, None)?),
+        Request::Encrypt(request, keys) => {
+            reshaped = Some(watching.reshape(request, Some(keys.keyring()?))?)
         }
+        Request::Keys(request) => key_slots = key_requests::answer(pool, request)?,
         Request::Snapshot(request) => {
             snapshots = Some(snapshot_requests::answer(filesystem, request)?)
         }
@@ -201,13 +238,22 @@ pub fn answer(filesystem: &Filesystem, request: &Request, watcher: Watcher) -> R
         },
         reset: None,
         index: pool.index_status(),
+        is_encrypted: pool.is_encrypted(),
+        is_locked: pool.is_locked(),
+        key_slots,
     })
 }
 
-fn reshape(filesystem: &Filesystem, request: &Reshape, control: Control) -> Result<Reshaped> {
+fn reshape(
+    filesystem: &Filesystem,
+    request: &Reshape,
+    keyring: Option<Keyring>,
+    control: Control,
+) -> Result<Reshaped> {
     let mut options = ReshapeOptions::default();
     (options.add, options.remove) = (places::sites(&request.add)?, request.remove.clone());
     (options.settings, options.control) = (request.layout.options(), control);
+    options.settings.keyring = keyring;
     let pool = filesystem.pool();
     let (before, was_moving) = (Layout::of(pool.shape()), pool.status().reshape.is_some());
     let mut plan = match request.is_dry_run {
@@ -257,6 +303,15 @@ struct Watching<'a> {
 }
 
 impl Watching<'_> {
+    fn reshape(self, request: &Reshape, keyring: Option<Keyring>) -> Result<Reshaped> {
+        let filesystem = self.filesystem;
+        let outcome = self.run(request.rate_bytes, |control| {
+            reshape(filesystem, request, keyring, control)
+        });
+        filesystem.flush_events();
+        outcome
+    }
+
     /// Runs long `work` on a thread of its own, while the watcher follows it.
     fn run<T: Send>(self, rate_bytes: Option<u64>, work: impl FnOnce(Control) -> T + Send) -> T {
         let mut control = Control::default();

@@ -11,6 +11,7 @@ use std::time::{Duration, SystemTime};
 
 use crossbeam::channel::{self, Receiver, RecvTimeoutError};
 use mubfs::fs::{Filesystem, InodeNumber};
+use mubfs_crypto::MasterKey;
 use parking_lot::{Mutex, RwLock};
 use rustix::io::Errno;
 use rustix::net::RecvFlags;
@@ -20,7 +21,8 @@ use crate::common::failure::{During, Result, fail};
 use crate::common::mount_table::{self, Mount};
 use crate::common::output::unix_seconds;
 use crate::common::places::check_outside;
-use crate::control::requests::{self, Report, Request, Reset, Reshape, Update};
+use crate::common::secrecy;
+use crate::control::requests::{self, Report, Request, Reset, Update};
 use crate::control::{Greeting, MAX_ORDER_BYTES, Order, Reply, SOCKET_PREFIX, peer, receive, send};
 
 /// How long a client may take to send its order or to make room for a reply.
@@ -154,7 +156,12 @@ impl Server {
         stream.set_write_timeout(Some(CLIENT_TIMEOUT))?;
         send(&stream, &Reply::Greeting(Ok(self.greeting())))?;
         match receive(&mut BufReader::new(&stream), MAX_ORDER_BYTES)? {
-            Order::Answer(request) => {
+            Order::Answer(mut request) => {
+                if let Some(keys) = request.new_keys() {
+                    secrecy::begin()?;
+                    send(&stream, &Reply::KeyWanted)?;
+                    keys.master = Some(MasterKey::receive(&stream)?);
+                }
                 let report = self.answer(&request, &stream);
                 let report = report.map(|report| self.with_reset(report, &request));
                 send(&stream, &Reply::Report(report.map(Box::new)))
@@ -195,8 +202,7 @@ impl Server {
 
     fn answer(&self, request: &Request, stream: &UnixStream) -> Result<Report> {
         let _answering = self.answering.read();
-        if let Request::Rebuild { onto, .. } | Request::Reshape(Reshape { add: onto, .. }) = request
-        {
+        if let onto @ [_, ..] = request.targets() {
             let bound = mount_table::all_of_device(&self.mount.device)?;
             for Mount { path, .. } in bound.iter().chain([&self.mount]) {
                 for target in onto {

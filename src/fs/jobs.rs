@@ -35,7 +35,7 @@ impl Jobs {
                 self.monitor.look(false);
                 self.monitor.announce();
             }
-            _ if !self.pool.is_writable() || self.pool.has_failed() => {}
+            _ if !self.pool.is_writable() || self.pool.has_failed() || self.pool.is_locked() => {}
             FilesystemJob::Reshape => return self.reshaper.step_if_due(),
             FilesystemJob::Evacuate => self.damage.evacuate_if_due()?,
             FilesystemJob::Scrub => self.scrub_if_due()?,

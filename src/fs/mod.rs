@@ -97,8 +97,14 @@ pub struct Filesystem {
 impl Filesystem {
     /// Opens the tree in `pool`, making its root if the pool is new, and finishes the deletions
     /// and the rollback that a crash cut short.
+    ///
+    /// On a [locked](Pool::is_locked) pool it starts nothing in the background. It then has only the status, the
+    /// events, the damaged files, scrubs and rebuilds.
     pub fn open(pool: Arc<Pool>, options: Options) -> Result<Arc<Self>> {
         let filesystem = Arc::new(Self::compose(pool, &options)?);
+        if filesystem.pool.is_locked() {
+            return filesystem.reshaper.resume().map(|()| filesystem);
+        }
         let has_rolled_back = filesystem.snapshots.finish_rollback()?;
         if filesystem.pool.is_writable() {
             filesystem.data.recover_orphans()?;
@@ -120,7 +126,7 @@ impl Filesystem {
     }
 
     fn compose(pool: Arc<Pool>, options: &Options) -> Result<Self> {
-        pool.index().tag_with(&records::tags::TAGGING);
+        records::prepare_index(pool.index(), pool.encryption());
         let state = Arc::new(StateLock::load(pool.clone(), options)?);
         let committer = Arc::new(Committer::new(pool.clone(), state.clone()));
         let data = Arc::new(FileData::new(
@@ -205,7 +211,7 @@ impl Filesystem {
     /// The caller then closes the pool.
     pub fn close(&self) -> Result<()> {
         self.leave_scrub();
-        if self.background.stop(|job| job == FilesystemJob::Events) {
+        if self.background.stop(|job| job == FilesystemJob::Events) || self.pool.is_locked() {
             self.monitor.look(true);
         }
         self.monitor.announce();
@@ -225,7 +231,10 @@ impl Filesystem {
     fn close_parts(&self) -> Result<()> {
         self.reshaper.close();
         self.background.stop(|_| true);
-        self.committer.close()
+        match self.pool.is_locked() {
+            true => Ok(()),
+            false => self.committer.close(),
+        }
     }
 
     /// Returns once `operation` may run beside those that are under way.

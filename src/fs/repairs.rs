@@ -17,6 +17,10 @@ impl Filesystem {
     fn after_repair<T>(&self, outcome: Result<T, PoolError>) -> Result<T> {
         self.flush_events();
         let report = outcome.map_err(FsError::Pool)?;
-        self.evacuate().map(|()| report)
+        match self.pool.is_locked() {
+            // Moving a block changes its file's records, which takes the key.
+            true => Ok(report),
+            false => self.evacuate().map(|()| report),
+        }
     }
 }

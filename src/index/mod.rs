@@ -14,6 +14,7 @@
 
 mod backlog;
 mod cache;
+mod codec;
 mod database;
 mod gaps;
 mod journal;
@@ -48,6 +49,7 @@ use parking_lot::{Mutex, MutexGuard};
 
 use self::backlog::Backlog;
 pub(crate) use self::backlog::Urgency;
+pub(crate) use self::codec::Codec;
 use self::gaps::Findings;
 pub(crate) use self::gaps::after;
 use self::notes::Author;
@@ -82,6 +84,12 @@ pub enum IndexError {
     /// No backend could supply the metadata.
     #[error("the metadata cannot be read: {0}")]
     Source(String),
+    /// A record of an encrypted pool has passed the backend's checksums, and was not written with the pool's key.
+    #[error("{0} has been altered by someone who does not have the pool's key")]
+    Altered(String),
+    /// A record of an encrypted pool cannot be read.
+    #[error(transparent)]
+    Key(mubfs_crypto::KeyError),
 }
 
 type Result<T> = std::result::Result<T, IndexError>;
@@ -102,6 +110,7 @@ pub(crate) struct Index {
     tuning: Tuning,
     tagging: OnceLock<&'static Tagging>,
     author: OnceLock<Author>,
+    codec: OnceLock<Box<dyn Codec>>,
     /// The notes as they were read at the opening, until they are used or changed.
     saved_notes: Mutex<SavedNotes>,
     // Locks are taken in this order.
@@ -115,6 +124,13 @@ pub(crate) struct Index {
 impl Index {
     /// The value of `key`.
     pub fn get(&self, key: &[u8]) -> Result<Option<Vec<u8>>> {
+        (self
+            .get_stored(key)?
+            .map(|stored| self.decoded(key, stored)))
+        .transpose()
+    }
+
+    fn get_stored(&self, key: &[u8]) -> Result<Option<Vec<u8>>> {
         if let Some(value) = self.recent.lock().get(key) {
             return Ok(value.map(<[u8]>::to_vec));
         }
@@ -125,7 +141,9 @@ impl Index {
 
     /// Sets `key` as part of the next sealed transaction.
     pub fn put(&self, key: &[u8], value: &[u8]) {
-        self.recent.lock().change(key, Some(value.to_vec()));
+        let stored =
+            (self.codec()).map_or_else(|| value.to_vec(), |codec| codec.encode(key, value));
+        self.recent.lock().change(key, Some(stored));
     }
 
     /// Deletes `key` as part of the next sealed transaction.
@@ -135,6 +153,19 @@ impl Index {
 
     /// The first `limit` entries with `from <= key < until`, as they were at one moment.
     pub fn scan(&self, from: &[u8], until: &[u8], limit: usize) -> Result<Vec<(Vec<u8>, Vec<u8>)>> {
+        let mut entries = self.scan_stored(from, until, limit)?;
+        for (key, value) in &mut entries {
+            *value = self.decoded(key, std::mem::take(value))?;
+        }
+        Ok(entries)
+    }
+
+    fn scan_stored(
+        &self,
+        from: &[u8],
+        until: &[u8],
+        limit: usize,
+    ) -> Result<Vec<(Vec<u8>, Vec<u8>)>> {
         let mut recent = self.recent.lock();
         let serial = recent.serial;
         // Others go on while this waits for the disk. If they change anything, it has only filled the cache.
@@ -154,24 +185,33 @@ impl Index {
     /// Visits the entries with `from <= key < until` in order, a batch in memory at a time.
     pub fn visit<E: From<IndexError>>(
         &self,
-        mut from: Vec<u8>,
+        from: Vec<u8>,
         until: &[u8],
         mut visitor: impl FnMut(&[u8], &[u8]) -> std::result::Result<ControlFlow<()>, E>,
     ) -> std::result::Result<(), E> {
-        let mut limit = FIRST_BATCH_ENTRIES;
-        loop {
-            let batch = self.scan(&from, until, limit)?;
-            for (key, value) in &batch {
-                if visitor(key, value)?.is_break() {
+        self.visit_stored(from, until, |key, stored| {
+            visitor(key, &self.decoded(key, stored)?)
+        })
+    }
+
+    fn visit_stored<E: From<IndexError>>(
+        &self,
+        from: Vec<u8>,
+        until: &[u8],
+        mut visitor: impl FnMut(&[u8], Vec<u8>) -> std::result::Result<ControlFlow<()>, E>,
+    ) -> std::result::Result<(), E> {
+        let (mut next, mut limit) = (Some(from), FIRST_BATCH_ENTRIES);
+        while let Some(from) = next {
+            let batch = self.scan_stored(&from, until, limit)?;
+            next = batch.get(limit - 1).map(|(last, _)| after(last));
+            for (key, stored) in batch {
+                if visitor(&key, stored)?.is_break() {
                     return Ok(());
                 }
             }
-            match batch.get(limit - 1) {
-                Some((last, _)) => from = after(last),
-                None => return Ok(()),
-            }
             limit = LARGEST_BATCH_ENTRIES.min(4 * limit);
         }
+        Ok(())
     }
 
     /// What the entries with `from <= key < until` take on a backend. This is no scan: it reads only the

@@ -47,6 +47,7 @@ impl Opening {
             tuning,
             tagging: OnceLock::new(),
             author: OnceLock::new(),
+            codec: OnceLock::new(),
             saved_notes: Mutex::new(notes.flatten()),
             applier: Mutex::default(),
             recent: Mutex::new(recent),

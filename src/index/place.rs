@@ -45,6 +45,26 @@ impl Home {
         Ok(self.claim.lock().insert(claim).place.clone())
     }
 
+    /// Removes the copies beside this one that have one of `names`, except those that are open.
+    pub fn remove_others(&self, names: &[String]) -> io::Result<()> {
+        for entry in fs::read_dir(&self.parent)? {
+            let entry = entry?;
+            let is_meant = entry.file_name().to_str().is_some_and(|own| {
+                own.rsplit_once('.').is_some_and(|(name, copy)| {
+                    copy.parse::<usize>().is_ok() && names.iter().any(|other| other == name)
+                })
+            });
+            if is_meant
+                && entry.file_type()?.is_dir()
+                && let Ok(claim) = PlaceLock::lock(entry.path())
+            {
+                claim.place.wipe()?;
+                fs::remove_dir(entry.path())?;
+            }
+        }
+        Ok(())
+    }
+
     /// Lets other processes have the place.
     pub fn release(&self) {
         if let Some(claim) = self.claim.lock().take() {

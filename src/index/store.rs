@@ -165,6 +165,22 @@ impl Store {
         self.release();
     }
 
+    /// Removes the indexes called `names` that lie beside this one. If that takes long, it goes on in the background.
+    pub fn remove_others(&self, names: Vec<String>) {
+        let workers = self.generation().and_then(|own| self.workers_of(own));
+        let (Some(home), Some((workers, _))) = (self.home.clone(), workers) else {
+            return;
+        };
+        let removal = workers.submit(Lane::Bulk, move |_| {
+            if let Err(error) = home.remove_others(&names) {
+                let parent = printable(&home.parent);
+                log::warn!("cannot remove the pool's former index from {parent}: {error}");
+            }
+            Ok(())
+        });
+        let _ = removal.recv_timeout(PATIENCE);
+    }
+
     pub fn check_open(&self) -> Result<()> {
         match self.state.lock().phase {
             Phase::Closed => Err(self.error(&io::Error::other("it is closed"))),

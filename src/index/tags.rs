@@ -49,17 +49,8 @@ impl Tag {
 pub(crate) struct Tagging {
     /// The keys that may have tags, in order.
     pub tables: &'static [Range<&'static [u8]>],
+    /// Is given the part of a value that is [visible](super::Codec::visible).
     pub tag: fn(&[u8], &[u8]) -> Option<Tag>,
-}
-
-impl Tagging {
-    fn tag_of(&self, key: &[u8], value: Option<&[u8]>) -> Option<Tag> {
-        let is_tagged = self.tables.iter().any(|keys| keys.contains(&key));
-        (self.tag)(
-            key,
-            value.filter(|_| is_tagged && key.len() <= MAX_TAGGED_KEY_BYTES)?,
-        )
-    }
 }
 
 /// What to find.
@@ -70,18 +61,27 @@ pub(crate) struct Search<'a> {
     pub next_wanted: &'a dyn Fn(Tag) -> Option<Tag>,
 }
 
-impl Search<'_> {
-    fn wants(&self, (key, value): Change<'_>) -> bool {
-        (self.tagging.tag_of(key, value)).is_some_and(|tag| (self.next_wanted)(tag) == Some(tag))
-    }
-}
-
 type Records = BTreeMap<Vec<u8>, Vec<u8>>;
 
 impl Index {
     /// From now on, keeps the tags of all records.
     pub(crate) fn tag_with(&self, tagging: &'static Tagging) {
         self.tagging.get_or_init(|| tagging);
+    }
+
+    fn tag_of(&self, tagging: &Tagging, (key, stored): Change<'_>) -> Option<Tag> {
+        let is_tagged = tagging.tables.iter().any(|keys| keys.contains(&key));
+        let stored = stored.filter(|_| is_tagged && key.len() <= MAX_TAGGED_KEY_BYTES)?;
+        (tagging.tag)(
+            key,
+            self.codec()
+                .map_or(stored, |codec| codec.visible(key, stored)),
+        )
+    }
+
+    fn is_wanted(&self, search: &Search<'_>, record: Change<'_>) -> bool {
+        (self.tag_of(search.tagging, record))
+            .is_some_and(|tag| (search.next_wanted)(tag) == Some(tag))
     }
 
     /// Visits the wanted records, in key order. One that changes meanwhile may be visited as it was or as it is.
@@ -97,14 +97,13 @@ impl Index {
             .map_or(end, |own| own.clamp(start, end))
             .to_vec();
         match self.find_tagged(search, start..&from)? {
-            Some(found) => found
-                .iter()
-                .try_for_each(|(key, value)| visit(key, value))?,
+            Some(found) => (found.into_iter())
+                .try_for_each(|(key, stored)| visit(&key, &self.decoded(&key, stored)?))?,
             None => from = start.to_vec(),
         }
-        self.visit(from, end, |key, value| {
-            if search.wants((key, Some(value))) {
-                visit(key, value)?;
+        self.visit_stored(from, end, |key, stored| {
+            if self.is_wanted(search, (key, Some(&stored))) {
+                visit(key, &self.decoded(key, stored)?)?;
             }
             Ok(ControlFlow::Continue(()))
         })
@@ -128,8 +127,8 @@ impl Index {
         };
         for key in candidates {
             if let Some(value) = self
-                .get(&key)?
-                .filter(|own| search.wants((&key, Some(own))))
+                .get_stored(&key)?
+                .filter(|own| self.is_wanted(search, (&key, Some(own))))
             {
                 found.insert(key, value);
             }
@@ -150,7 +149,7 @@ impl Index {
             let wanted = changes
                 .by_ref()
                 .take(BATCH_RECORDS)
-                .filter(|own| search.wants(*own));
+                .filter(|own| self.is_wanted(search, *own));
             found.extend(wanted.filter_map(|(key, value)| Some((key.to_vec(), value?.to_vec()))));
             next = changes.next().map(|(key, _)| key.to_vec());
         }
@@ -200,7 +199,7 @@ impl Index {
         }
         let mut retag = |key: &[u8], old: Option<&[u8]>, new: Option<&[u8]>| {
             if let Some(tagging) = tagging.filter(|_| derived.has_tagged(key)) {
-                let [old, new] = [old, new].map(|value| tagging.tag_of(key, value));
+                let [old, new] = [old, new].map(|value| self.tag_of(tagging, (key, value)));
                 if old != new {
                     tags.extend(old.map(|tag| (tag.key(key), None)));
                     tags.extend(new.map(|tag| (tag.key(key), Some(Vec::new()))));
@@ -234,7 +233,7 @@ impl Index {
                 return false;
             };
             for (key, value) in leaves.iter().flat_map(|leaf| leaf.iter()) {
-                let tag = tagging.tag_of(key, value).filter(|_| key >= from);
+                let tag = self.tag_of(tagging, (key, value)).filter(|_| key >= from);
                 tags.extend(tag.map(|tag| (tag.key(key), Some(Vec::new()))));
             }
             next = end.map(|end| end.to_vec());

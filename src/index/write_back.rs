@@ -130,6 +130,11 @@ impl Index {
         release_free_heap();
     }
 
+    /// Removes the local copies of the indexes called `names`, which this one has taken over from.
+    pub(crate) fn remove_others(&self, names: Vec<String>) {
+        self.replica.store.remove_others(names);
+    }
+
     /// Ends all use, and gives back the memory and the disk space of the local copy.
     pub(crate) fn discard(&self) {
         self.begin_closing();

@@ -1,6 +1,7 @@
 //! Why the pool refused or failed. Names in these errors are already safe to print.
 
 use mubfs_backends::{BackendError, PoolId, Site};
+use mubfs_crypto::KeyError;
 
 use crate::index::IndexError;
 use crate::text::printable;
@@ -24,6 +25,9 @@ pub enum PoolError {
     /// The local index failed.
     #[error(transparent)]
     Index(#[from] IndexError),
+    /// The pool could not be unlocked, or its keys could not be changed.
+    #[error(transparent)]
+    Key(#[from] KeyError),
     /// One backend refused or failed.
     #[error("{name}: {source}")]
     Backend {

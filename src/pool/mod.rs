@@ -12,6 +12,7 @@ mod alloc;
 mod array;
 mod damage;
 mod error;
+mod keys;
 mod layout;
 mod members;
 mod open;
@@ -35,7 +36,7 @@ use mubfs_backends::{PoolId, Shape, Site};
 pub(crate) use self::alloc::{Claim, Purpose};
 pub use self::alloc::{Reservation, Space};
 use self::array::Array;
-pub(crate) use self::array::Impatience;
+pub(crate) use self::array::{Encryption, Impatience};
 pub use self::error::PoolError;
 use self::error::Result;
 pub use self::layout::{Page, PageAddress, PageRange};
@@ -44,7 +45,7 @@ use self::open::create;
 pub use self::open::{Plan, plan};
 pub use self::options::{
     Access, Control, CreateOptions, OpenOptions, RebuildOptions, RebuildTarget, ReshapeOptions,
-    Resolver, Review,
+    Resolver, Review, Unlock, Unlocker,
 };
 use self::overlap::Overlaps;
 pub(crate) use self::overlap::{Operation, Refusal, UnderWay};
@@ -292,6 +293,11 @@ impl Pool {
     /// Opens a transaction, after waiting for the one before.
     pub fn begin(&self) -> Result<Transaction<'_>> {
         self.current().writer.begin()
+    }
+
+    /// Commits the changes to the index, and nothing else.
+    pub(crate) fn commit_metadata(&self) -> Result<()> {
+        self.current().writer.commit_metadata()
     }
 
     /// Takes up the transaction that an outage interrupted. Until it has committed, no other opens.

@@ -1,12 +1,14 @@
 //! The settings that callers choose.
 
 use std::ffi::{OsStr, OsString};
+use std::fmt;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 use mubfs_backends::{Algorithm, CodeKind, Site};
+use mubfs_crypto::{KeyError, KeySlots, Keyring, MasterKey, Secret};
 
 use super::error::Result;
 use super::{PoolError, SimulatedClock};
@@ -32,6 +34,52 @@ pub struct CreateOptions {
     pub segment_groups: Option<u32>,
     /// Derives the pool's identity from a number, for simulations that must replay.
     pub seed: Option<u64>,
+    /// The keys to encrypt the pool with. Without them it is not encrypted.
+    pub keyring: Option<Keyring>,
+}
+
+/// Finds the master key for a pool's slots. It is called before anything is written, with no backend locked.
+pub type Unlocker = dyn Fn(&KeySlots) -> Result<MasterKey, KeyError> + Send + Sync;
+
+/// What opening does about a pool that is encrypted.
+#[derive(Clone, Default)]
+#[non_exhaustive]
+pub enum Unlock {
+    /// It fails with [`KeyError::Needed`], and writes nothing.
+    #[default]
+    Refuse,
+    /// It leaves the pool locked. That can be examined, scrubbed and rebuilt, but no page or file can be used.
+    Skip,
+    /// It asks for the key. If that fails, it writes nothing.
+    Ask(Arc<Unlocker>),
+}
+
+impl Unlock {
+    /// Unlocks with `secret`, which lives as long as the result and its clones do.
+    pub fn with(secret: Secret) -> Unlock {
+        Unlock::Ask(Arc::new(move |slots| Ok(slots.open(&secret)?.0)))
+    }
+
+    pub(super) fn master_for(&self, slots: &KeySlots) -> Result<Option<MasterKey>> {
+        match self {
+            Unlock::Refuse => Err(KeyError::Needed.into()),
+            Unlock::Skip => Ok(None),
+            Unlock::Ask(unlocker) => match unlocker(slots)? {
+                master if slots.are_for(&master) => Ok(Some(master)),
+                _ => Err(KeyError::Wrong.into()),
+            },
+        }
+    }
+}
+
+impl fmt::Debug for Unlock {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.write_str(match self {
+            Unlock::Refuse => "Refuse",
+            Unlock::Skip => "Skip",
+            Unlock::Ask(_) => "Ask",
+        })
+    }
 }
 
 /// What may be done with an open pool.
@@ -71,6 +119,8 @@ pub struct OpenOptions {
     pub clock: Option<SimulatedClock>,
     /// Lets remote backends log in to each other's hosts, and send each other intermediates and repair shares.
     pub forward: bool,
+    /// What to do if the pool is encrypted.
+    pub unlock: Unlock,
 }
 
 impl Default for OpenOptions {
@@ -84,6 +134,7 @@ impl Default for OpenOptions {
             seed: None,
             clock: None,
             forward: false,
+            unlock: Unlock::default(),
         }
     }
 }
@@ -167,7 +218,8 @@ pub struct ReshapeOptions {
     /// Names of backends to empty and leave out, working or lost.
     pub remove: Vec<OsString>,
     /// Where these are `None`, the parity is kept, and so are a code and block size that were chosen by
-    /// hand. The rest is as for a new pool. The checksum and the seed are not used.
+    /// hand. The rest is as for a new pool. The checksum and the seed are not used. A keyring encrypts
+    /// the pool, and one that is encrypted stays so without it.
     pub settings: CreateOptions,
     /// Cancellation and rate.
     pub control: Control,

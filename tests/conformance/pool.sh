@@ -12,10 +12,17 @@ prepare() {
     chmod 755 "$scratch"
     mnt=$scratch/mnt
     backends=("$scratch"/backend{0..5})
-    daemon=
+    daemon='' create_flags=() mount_options=allow_other,suid,dev
     mkdir "$mnt"
     trap clean_up EXIT
     trap 'exit 130' INT TERM
+}
+
+# Has the pools from now on encrypted.
+use_key() {
+    (umask 077 && head -c 32 /dev/urandom >"$scratch/key")
+    create_flags=(--encrypt --key-file "$scratch/key")
+    mount_options+=,key_file=$scratch/key
 }
 
 clean_up() {
@@ -26,12 +33,12 @@ clean_up() {
 
 new_pool() {
     rm -rf "${backends[@]}" "$scratch/index"
-    "$MUBFS" create "${backends[@]}" >"$scratch/create.log" 2>&1 || fail "$(cat "$scratch/create.log")"
+    "$MUBFS" create "${create_flags[@]}" "${backends[@]}" >"$scratch/create.log" 2>&1 || fail "$(cat "$scratch/create.log")"
     mount_pool
 }
 
 mount_pool() {
-    "$MUBFS" mount -f -o allow_other,suid,dev --index-dir "$scratch/index" "${backends[@]}" "$mnt" \
+    "$MUBFS" mount -f -o "$mount_options" --index-dir "$scratch/index" "${backends[@]}" "$mnt" \
         2>>"$scratch/daemon.log" &
     daemon=$!
     local deadline=$((SECONDS + 120))

@@ -8,7 +8,7 @@ use crate::hosts::Hosts;
 use crate::sshd::Remote;
 use crate::traffic::{assert_traffic, counts, meter};
 
-const FILE_BYTES: usize = 6 * MIB;
+pub const FILE_BYTES: usize = 6 * MIB;
 /// The requests, the metadata and the heartbeats.
 const OVERHEAD_BYTES: u64 = 100 << 10;
 
@@ -26,7 +26,7 @@ fn forwarded_bytes(remote: &Remote, kind: &str) -> u64 {
 }
 
 /// At 4+2, the client sends only the new pages.
-fn assert_overwrites_are_forwarded(remote: &mut Remote) {
+pub fn assert_overwrites_are_forwarded(remote: &mut Remote) {
     let before = counts(remote);
     let bytes = overwrite(remote);
     assert_traffic(remote, before, [bytes, 0], (0, OVERHEAD_BYTES));
@@ -34,7 +34,7 @@ fn assert_overwrites_are_forwarded(remote: &mut Remote) {
 }
 
 /// At 4+2, the client carries no column and no share.
-fn assert_a_rebuild_is_forwarded(remote: &Remote) {
+pub fn assert_a_rebuild_is_forwarded(remote: &Remote) {
     remote.pool.unmount();
     remote.lose(2);
     let before = counts(remote);

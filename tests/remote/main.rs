@@ -4,6 +4,7 @@ mod configuration;
 mod cuts;
 mod cycle;
 mod doors;
+mod encrypted;
 mod forwarding;
 mod hosts;
 mod late;

@@ -9,11 +9,11 @@ use crate::sshd::Remote;
 
 const MIB: u64 = 1 << 20;
 
-/// Makes every server announce revision 1, in the byte after its greeting, a length and a tag.
-fn age_servers(remote: &mut Remote) {
+/// Makes every server announce a `revision`, in the byte after its greeting, a length and a tag.
+fn age_servers(remote: &mut Remote, revision: u8) {
     let (ssh, dd) = (remote.ssh(), "dd bs=1 status=none");
     remote.wrap(&format!(
-        r#"{ssh} "$@" | {{ {dd} count=22; {dd} count=1 >/dev/null; printf '\001'; cat; }}"#
+        r#"{ssh} "$@" | {{ {dd} count=22; {dd} count=1 >/dev/null; printf '\{revision:03o}'; cat; }}"#
     ));
 }
 
@@ -23,7 +23,7 @@ fn one_old_server(count: usize) -> Remote {
     for index in 1..count {
         remote.pool.backends[index] = remote.file(&format!("b{index}"));
     }
-    age_servers(&mut remote);
+    age_servers(&mut remote, 1);
     remote
 }
 
@@ -82,7 +82,7 @@ fn fallocate_writes_zeros_until_every_server_knows_preallocation() {
     remote.pool.unmount();
     assert_eq!(count_flagged(&remote), 3);
 
-    age_servers(&mut remote);
+    age_servers(&mut remote, 1);
     remote.pool.mount();
     remote.pool.wait_for_state("degraded");
     assert_eq!(allocate(&remote, "without it"), 0);
@@ -107,4 +107,22 @@ fn a_snapshot_is_refused_until_every_server_knows_them() {
     remote.set_rsh(&remote.ssh());
     take(&remote).succeeds();
     assert_eq!(flags(&remote, 0) & 64, 64);
+}
+
+#[test]
+fn an_encrypted_pool_is_not_made_or_converted_with_a_server_that_does_not_know_its_flag() {
+    let mut remote = one_old_server(3);
+    age_servers(&mut remote, 7);
+    remote.pool.make_key("pool.key");
+    let (pool, flags) = (&remote.pool, ["--encrypt", "--key-file", "pool.key"]);
+    pool.offline("create", &flags)
+        .exits(1)
+        .says("/b0")
+        .says("encrypted pools");
+    pool.offline("create", &[]).succeeds();
+    pool.offline("reshape", &flags)
+        .exits(1)
+        .says("/b0")
+        .says("encrypted pools");
+    assert_eq!(pool.json("status")["encrypted"], false);
 }

@@ -8,7 +8,7 @@ use serde_json::Value;
 
 use crate::sshd::Remote;
 
-const FILE_BYTES: usize = 12 << 20;
+pub const FILE_BYTES: usize = 12 << 20;
 
 /// Copies the daemon's connections to files.
 pub fn meter(remote: &mut Remote) {
@@ -68,13 +68,13 @@ fn overwrite(remote: &Remote, block_bytes: usize, blocks: usize, syncs: usize) -
 }
 
 /// At 4+2. Only the old data may be fetched.
-fn assert_overwrites(remote: &Remote, block_bytes: usize, blocks: usize, syncs: usize) {
+pub fn assert_overwrites(remote: &Remote, block_bytes: usize, blocks: usize, syncs: usize) {
     let before = counts(remote);
     let bytes = overwrite(remote, block_bytes, blocks, syncs);
     assert_traffic(remote, before, [bytes * 9 / 4, bytes], (5, 0));
 }
 
-fn assert_rebuild(remote: &Remote) {
+pub fn assert_rebuild(remote: &Remote) {
     let before = counts(remote);
     remote.lose(2);
     remote.pool.wait_for_state("degraded");

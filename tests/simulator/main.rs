@@ -21,6 +21,7 @@ mod workload;
 mod beyond;
 mod faults;
 mod filling;
+mod keys;
 mod packing;
 mod passing;
 mod repairs;
@@ -34,6 +35,7 @@ mod time;
 // Directed tests.
 mod background;
 mod deferring;
+mod encrypting;
 mod forwarding;
 mod helpers;
 mod hosts;

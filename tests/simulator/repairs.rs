@@ -19,8 +19,17 @@ impl Run {
         }
         // A replacement can end in a reshape's new array only. Each of its drives then has a seat of its own.
         let is_leaving = |drive: &usize| self.rig.status_of(*drive).is_some_and(|own| own.leaving);
-        let has_own_seat =
-            |drive| !self.twins.contains(&drive) || self.twins.iter().any(is_leaving);
+        // If both drives of a replacement are wrecked, their column is rebuilt on one of them.
+        let is_gone = |drive: &usize| self.wrecked.contains(drive) && !self.is_in_use(*drive);
+        let heir = self
+            .twins
+            .first()
+            .filter(|_| self.twins.iter().all(is_gone));
+        let has_own_seat = |drive| {
+            !self.twins.contains(&drive)
+                || self.twins.iter().any(is_leaving)
+                || heir == Some(&drive)
+        };
         let is_lost = |drive: &usize| !self.is_in_use(*drive) && has_own_seat(*drive);
         let lost: Vec<_> = self.wrecked.iter().copied().filter(is_lost).collect();
         if lost.is_empty() {

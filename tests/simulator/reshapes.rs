@@ -7,6 +7,7 @@ use mubfs::fs::{FileKind, FsError};
 use mubfs::pool::{Access, BackendState, PoolError, ReshapeOptions};
 use mubfs_backends::BackendError;
 
+use crate::keys::Keys;
 use crate::machine::{Phase, Presence};
 use crate::rig::{LAYOUTS, Layout, THREE_THREE};
 use crate::run::{Outcome, Run};
@@ -81,6 +82,7 @@ impl Run {
         }
         options.add = self.rig.sites(&passing[options.remove.len()..]);
         options.settings = to.options();
+        options.settings.keyring = self.rig.keys.map(Keys::keyring);
         let shape = mubfs::pool::plan(&vec![1 << 30; to.columns], &options.settings)
             .unwrap()
             .shape;
@@ -125,6 +127,7 @@ impl Run {
                 match self.rig.rng.u32(..12) {
                     0 => self.inject(),
                     1 => self.rig.sync(),
+                    2 if self.rig.keys.is_some() => self.rig.change_key(),
                     _ => self.rig.operate(),
                 }
                 .or_else(|error| matches!(error, FsError::Full).then_some(()).ok_or(error))?;

@@ -5,6 +5,7 @@ use mubfs::fs::{FsError, InodeNumber};
 use mubfs::pool::{Access, Control, PoolError, ReshapeOptions, State};
 
 use crate::file::Fate;
+use crate::keys::Keys;
 use crate::machine::{Phase, Presence};
 use crate::rig::{FOUR_TWO, FOUR_TWO_SMALL, LARGE_PAGES, Layout, Rig, TWO_TWO};
 use crate::scenes::{FILE, SEGMENT};
@@ -20,6 +21,7 @@ impl Rig {
         let added =
             Vec::from_iter((self.drives.len()..layout.columns).map(|_| self.add_drive(pages)));
         (options.add, options.settings) = (self.sites(&added), layout.options());
+        options.settings.keyring = self.keys.map(Keys::keyring);
         options.remove = (self.drives[layout.columns..].iter())
             .map(|d| spy::path(*d))
             .collect();
@@ -78,7 +80,7 @@ impl Rig {
 }
 
 /// Crashes a reshape at each write in turn, loses a drive, and takes the reshape up or repeats it.
-fn crash_everywhere(mut original: Rig, layout: Layout, pages: u64) {
+pub fn crash_everywhere(mut original: Rig, layout: Layout, pages: u64) {
     original.unmount().unwrap();
     for changes in 0.. {
         let mut rig = original.copy();

@@ -11,13 +11,14 @@ use kit::tree::Tree;
 use mubfs::fs::{AtimePolicy, Filesystem, FsError, Options};
 use mubfs::pool::{
     Access, BackendStatus, Control, CreateOptions, OpenOptions, Pool, PoolError, RebuildOptions,
-    plan,
+    Unlock, plan,
 };
 use mubfs_backends::{Algorithm, CodeKind, Site};
 use parking_lot::MutexGuard;
 
 use crate::file::Fate;
 use crate::history::History;
+use crate::keys::Keys;
 use crate::local_index::LocalIndex;
 use crate::machine::{Drive, Machine, Shared};
 use crate::observing::observe;
@@ -141,6 +142,7 @@ pub struct Rig {
     pub mounted: Option<Arc<Filesystem>>,
     /// Without it, each mount loads the index into memory.
     pub local_index: Option<LocalIndex>,
+    pub keys: Option<Keys>,
 }
 
 impl Rig {
@@ -160,6 +162,7 @@ impl Rig {
             streams: false,
             mounted: None,
             local_index: None,
+            keys: None,
         };
         for total_pages in pages {
             rig.add_drive(*total_pages);
@@ -243,6 +246,19 @@ impl Rig {
 
     /// Mounts `drives`, in any order.
     pub fn mount_only(&mut self, drives: &[usize], access: Access) -> Result<(), FsError> {
+        self.mount_with(
+            drives,
+            access,
+            self.keys.map_or(Unlock::Refuse, Keys::unlock),
+        )
+    }
+
+    pub fn mount_with(
+        &mut self,
+        drives: &[usize],
+        access: Access,
+        unlock: Unlock,
+    ) -> Result<(), FsError> {
         log::info!("mount {drives:?} as {access:?}");
         assert!(self.mounted.is_none());
         let mut sites = self.sites(drives);
@@ -251,6 +267,7 @@ impl Rig {
         (options.access, options.seed) = (access, Some(self.rng.u64(..)));
         (options.timeout, options.wait) = (TIMEOUT, WAIT);
         options.clock = Some(self.machine().clock.clone());
+        options.unlock = unlock;
         options.forward = self.machine().links.is_on;
         self.machine().recovering = true;
         let mut options_above = Options::default();

@@ -12,6 +12,7 @@ use kit::PAGE;
 use mubfs::fs::FsError;
 use mubfs::pool::{Access, BackendState, State, plan};
 
+use crate::keys::Keys;
 use crate::local_index::LocalIndex;
 use crate::machine::{Coverage, Phase};
 use crate::observing::observe;
@@ -65,6 +66,8 @@ pub enum Family {
     Reshaping,
     /// Takes, deletes and rolls back snapshots. A third of these runs reshape too.
     Snapshots,
+    /// Has a pool that is encrypted, from the start or by a reshape. Half of these runs take snapshots.
+    Encrypted,
 }
 
 pub struct Run {
@@ -92,9 +95,16 @@ pub struct Run {
 
 /// Runs a seed, and returns what it exercised and a hash of its I/O. Panics if a check fails.
 pub fn simulate(seed: u64, family: Family) -> (Coverage, u64) {
-    let takes_snapshots = family == Family::Snapshots;
-    let reshapes = family == Family::Reshaping || (takes_snapshots && seed / 9 % 3 == 1);
-    let mut run = Run::new(seed, reshapes);
+    let takes_snapshots =
+        family == Family::Snapshots || (family == Family::Encrypted && seed / 11 % 2 == 1);
+    let reshapes = match family {
+        Family::Plain => false,
+        Family::Reshaping => true,
+        Family::Snapshots => seed / 9 % 3 == 1,
+        Family::Encrypted => !(seed / 9).is_multiple_of(3),
+    };
+    let keys = (family == Family::Encrypted).then(|| Keys::new(seed, seed / 9 % 3 != 2));
+    let mut run = Run::new(seed, reshapes, keys);
     run.rig.takes_snapshots = takes_snapshots;
     run.rig.streams = seed % 4 == 2;
     let forwards = seed % 7 < 3;
@@ -123,6 +133,10 @@ pub fn simulate(seed: u64, family: Family) -> (Coverage, u64) {
         choices.extend([Run::fill_with_metadata as Action; 4]);
     }
     choices.push(Run::empty_a_copy);
+    if keys.is_some() {
+        choices.extend([Run::change_key as Action; 4]);
+        choices.extend([Run::repair_without_key as Action; 2]);
+    }
     if forwards {
         choices.extend([Run::change_links as Action; 6]);
     }
@@ -143,7 +157,7 @@ pub fn simulate(seed: u64, family: Family) -> (Coverage, u64) {
 }
 
 impl Run {
-    fn new(seed: u64, reshapes: bool) -> Run {
+    fn new(seed: u64, reshapes: bool, keys: Option<Keys>) -> Run {
         // Neighbouring seeds would otherwise start out alike.
         let hash = blake3::hash(&seed.to_le_bytes());
         let mut rng = Rng::with_seed(u64::from_le_bytes(hash.as_bytes().as_chunks().0[0]));
@@ -171,7 +185,9 @@ impl Run {
             pages.iter_mut().for_each(|own| *own += more_pages);
         }
         log::info!("{:?} on drives of {pages:?} pages", plan.shape);
+        options.keyring = keys.filter(|own| own.are_from_start).map(Keys::keyring);
         let mut rig = Rig::new(rng.u64(..), layout, options, &pages);
+        rig.keys = keys;
         // Short files make for quick runs with many changes to each page.
         rig.reach_bytes = [4 * PAGE, 12 * PAGE, u64::MAX][rng.usize(..3)];
         if layout.columns > 10 {
@@ -436,6 +452,7 @@ impl Run {
         self.restore_fully();
         assert_eq!(self.rig.scrub().unwrap(), 0, "a second scrub found damage");
         self.rig.sync().unwrap();
+        self.check_nothing_is_in_clear();
         if self.one_in(4) {
             return self.go_beyond();
         }

@@ -12,6 +12,7 @@ use crate::run::{Family, simulate};
 const USUAL_SEEDS: Range<u64> = 0..1000;
 const USUAL_RESHAPING_SEEDS: Range<u64> = 0..500;
 const USUAL_SNAPSHOT_SEEDS: Range<u64> = 0..400;
+const USUAL_ENCRYPTED_SEEDS: Range<u64> = 0..300;
 /// A run stops after this many failures.
 const MAX_FAILURES: usize = 10;
 
@@ -197,6 +198,20 @@ const SNAPSHOT_EVENTS: &[&str] = &[
     "error in an outage",
 ];
 
+/// What the runs with encryption reach besides.
+const ENCRYPTED_EVENTS: &[&str] = &[
+    "converted",
+    "key changed",
+    "scrub without the key",
+    "searched for clear bytes",
+    "old page at hand",
+    "spread by the owner",
+    "written ahead",
+    "rolled back",
+    "reshape finished",
+    "salvage of all",
+];
+
 /// The seeds in `MUBFS_SEEDS`, which is one number or a range such as `0..20000`.
 fn chosen_seeds() -> Option<Range<u64>> {
     let text = std::env::var("MUBFS_SEEDS").ok()?;
@@ -220,6 +235,7 @@ fn run_all(seeds: Range<u64>, family: Family) -> Coverage {
                     Family::Plain => "every_seed",
                     Family::Reshaping => "every_reshaping",
                     Family::Snapshots => "every_snapshot",
+                    Family::Encrypted => "every_encrypted",
                 };
                 eprintln!(
                     "seed {seed} failed; replay it with \
@@ -279,13 +295,19 @@ fn every_snapshot_seed_keeps_the_rules() {
 }
 
 #[test]
+fn every_encrypted_seed_keeps_the_rules() {
+    check_seeds(USUAL_ENCRYPTED_SEEDS, Family::Encrypted, ENCRYPTED_EVENTS);
+}
+
+#[test]
 fn a_seed_replays_byte_for_byte() {
     let family = |seed| match seed {
         0..18 => Family::Plain,
         18..24 => Family::Reshaping,
-        _ => Family::Snapshots,
+        24..30 => Family::Snapshots,
+        _ => Family::Encrypted,
     };
-    let run = || Vec::from_iter((0..30).map(|seed| simulate(seed, family(seed))));
+    let run = || Vec::from_iter((0..38).map(|seed| simulate(seed, family(seed))));
     let first = run();
     // Anything that depends on the clock's seconds then shows.
     std::thread::sleep(std::time::Duration::from_secs(1));

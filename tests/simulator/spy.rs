@@ -200,6 +200,10 @@ impl Backend for Spy<Arc<dyn Backend>> {
         self.real.supports_snapshots()
     }
 
+    fn flag_encryption(&self) -> Answer<()> {
+        self.during(Phase::Flag, |real| real.flag_encryption())
+    }
+
     fn flag_snapshots(&self) -> Answer<()> {
         self.during(Phase::Flag, |real| real.flag_snapshots())
     }

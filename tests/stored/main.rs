@@ -14,14 +14,15 @@ use std::sync::Arc;
 use mubfs::fs::{
     FileKind, Filesystem, InodeNumber, NewNode, Options, Owner, SpaceChange, XattrMode,
 };
-use mubfs::pool::{Control, CreateOptions, OpenOptions, Pool, ReshapeOptions, State};
+use mubfs::pool::{Control, CreateOptions, OpenOptions, Pool, ReshapeOptions, State, Unlock};
 use mubfs_backends::CodeKind::{self, Base, Coupled};
 use mubfs_backends::{Algorithm, Site};
+use mubfs_crypto::{Keyring, Secret, SecretKind};
 
 /// A pool's archive, and its columns, parity, code and checksum.
 type Stored = (&'static str, (usize, usize, CodeKind, Algorithm));
 
-const POOLS: [Stored; 8] = [
+const POOLS: [Stored; 9] = [
     ("v1/4+2", (6, 2, Coupled, Algorithm::Blake3)),
     ("v1/3+2", (5, 2, Coupled, Algorithm::Blake3)),
     ("v1/2+3-crc64", (5, 3, Base, Algorithm::Crc64)),
@@ -31,7 +32,12 @@ const POOLS: [Stored; 8] = [
     (PREALLOCATED, (6, 2, Coupled, Algorithm::Blake3)),
     (RESHAPING, (6, 2, Coupled, Algorithm::Blake3)),
     (SNAPSHOTS, (6, 2, Coupled, Algorithm::Blake3)),
+    (ENCRYPTED, (6, 2, Coupled, Algorithm::Blake3)),
 ];
+/// The same as `SNAPSHOTS`, but encrypted. It has a key file and a passphrase.
+const ENCRYPTED: &str = "v1-flag-128/4+2";
+const KEY_FILE: &[u8] = b"the key file of the stored pool\n";
+const PASSPHRASE: &[u8] = b"the passphrase of the stored pool";
 /// The pool that has snapshots, and was once rolled back.
 const SNAPSHOTS: &str = "v1-flag-64/4+2";
 /// The pool that is on its way from 2+2 with 8 KiB blocks, on its first four backends.
@@ -61,9 +67,26 @@ fn sites(root: &Path, columns: usize) -> Vec<Arc<dyn Site>> {
     (0..columns).map(site).collect()
 }
 
+fn secret(kind: SecretKind) -> Secret {
+    let bytes = match kind {
+        SecretKind::KeyFile => KEY_FILE,
+        SecretKind::Passphrase => PASSPHRASE,
+    };
+    Secret::read(kind, bytes).unwrap()
+}
+
+fn keyring() -> Keyring {
+    let first = Keyring::generate(&secret(SecretKind::KeyFile)).unwrap();
+    let (master, mut slots) = (first.master().clone(), first.slots().clone());
+    slots
+        .add(&master, &secret(SecretKind::Passphrase), None)
+        .unwrap();
+    Keyring::new(master, slots).unwrap()
+}
+
 fn open(sites: &[Arc<dyn Site>], seed: u64) -> Arc<Filesystem> {
     let mut options = OpenOptions::default();
-    options.seed = Some(seed);
+    (options.seed, options.unlock) = (Some(seed), Unlock::with(secret(SecretKind::KeyFile)));
     open_tree(Pool::open(sites, &options).unwrap())
 }
 
@@ -85,6 +108,7 @@ fn write(root: &Path, (stored, (columns, parity, code, checksum)): Stored) {
     (options.parity, options.checksum) = (Some(parity), checksum);
     (options.log_bytes, options.group_stripes) = (Some(1 << 20), Some(2));
     (options.code, options.segment_groups) = (Some(code), Some(2));
+    options.keyring = (stored == ENCRYPTED).then(keyring);
     let (mut first_options, mut first_sites) = (options.clone(), &sites[..]);
     if stored == RESHAPING {
         (first_options.block_bytes, first_sites) = (Some(8 << 10), &sites[..4]);
@@ -109,7 +133,7 @@ fn write(root: &Path, (stored, (columns, parity, code, checksum)): Stored) {
         assert!(tree.step_reshape().unwrap());
     }
     let tree = match stored {
-        SNAPSHOTS => snapshots::take(tree, large),
+        SNAPSHOTS | ENCRYPTED => snapshots::take(tree, large),
         _ => tree,
     };
     tree.write(large, 65_000, &pattern(2, 9000)).unwrap();
@@ -232,6 +256,11 @@ fn check(archive: &Path, (stored, (columns, parity, code, _)): Stored) {
         let flag = if stored == PREALLOCATED { 4 } else { flag };
         let flag = if stored == RESHAPING { 8 } else { flag };
         let flag = if stored == SNAPSHOTS { 64 } else { flag };
+        let flag = if stored == ENCRYPTED {
+            128 + 64 + 8
+        } else {
+            flag
+        };
         if first == 0 {
             assert_eq!(features(root.path(), columns), BTreeSet::from([flag]));
         }
@@ -243,8 +272,12 @@ fn check(archive: &Path, (stored, (columns, parity, code, _)): Stored) {
         if first == 0 {
             grow(&tree, &root.path().join("new"));
         }
-        if stored == SNAPSHOTS {
+        if [SNAPSHOTS, ENCRYPTED].contains(&stored) {
             snapshots::verify(&tree);
+        }
+        if stored == ENCRYPTED && first == 0 {
+            let slots = tree.pool().key_slots().unwrap().unwrap();
+            slots.open(&secret(SecretKind::Passphrase)).unwrap();
         }
     }
 }

@@ -214,6 +214,13 @@ pub trait Backend: Send + Sync {
         Err(BackendError::Unsupported(cause.to_owned()))
     }
 
+    /// Durably sets the feature flag which says that the array is encrypted, so that older releases refuse
+    /// the backend. The backend itself treats its pages and metadata as before.
+    fn flag_encryption(&self) -> Result<()> {
+        let cause = "it cannot be part of an encrypted pool";
+        Err(BackendError::Unsupported(cause.to_owned()))
+    }
+
     /// Like `read`, but leaves out the pages that the caller has or that hold zeros. The default sends all.
     #[doc(hidden)]
     fn check_guesses(&self, at: TxnId, guesses: &[Guess]) -> Result<Checked> {

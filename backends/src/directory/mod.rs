@@ -355,4 +355,9 @@ impl Backend for DirectoryBackend {
         self.check_active()?;
         (self.superblock).set_flag(|superblock| &mut superblock.has_snapshots)
     }
+
+    fn flag_encryption(&self) -> Result<()> {
+        self.check_active()?;
+        (self.superblock).set_flag(|superblock| &mut superblock.is_encrypted)
+    }
 }

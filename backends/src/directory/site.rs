@@ -160,6 +160,7 @@ impl Site for DirectorySite {
             generations: Default::default(),
             has_preallocation: false,
             has_snapshots: false,
+            is_encrypted: false,
             is_reshaped: self.array.is_some(),
             lends_log: false,
             unfinished: Default::default(),

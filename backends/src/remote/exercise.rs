@@ -356,7 +356,7 @@ fn methods(label: &Label, epoch: &Epoch, revision: u64) -> Vec<Method<'static>> 
     let by_revision = by_revision
         .into_iter()
         .chain(forwards)
-        .chain([(0, Method::Erase)]);
+        .chain([(8, Method::FlagEncryption), (0, Method::Erase)]);
     let known = |(since, method)| (revision >= since).then_some(method);
     methods.extend(by_revision.filter_map(known));
     methods
@@ -500,7 +500,8 @@ mod tests {
                 "76ff606c95e5599b",
                 "3890ceaaf2ddebd8",
                 "284718124d618ee1",
-                "fcffa51882271872"
+                "fcffa51882271872",
+                "9856715eb8050409"
             ]
         );
     }

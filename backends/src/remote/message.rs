@@ -97,6 +97,8 @@ pub(super) enum Method<'a> {
     // From revision 7 on.
     CheckGuesses(TxnId, Cow<'a, [Guess]>),
     Forward(Forward<'a>),
+    // From revision 8 on.
+    FlagEncryption,
 }
 
 /// A method of `Forwarder`.

@@ -1,12 +1,14 @@
 //! `mubfs create`.
 
 use std::ffi::OsString;
+use std::path::PathBuf;
 
 use clap::{Args, ValueEnum, ValueHint};
 use mubfs::pool::Pool;
 use mubfs_backends::Algorithm;
+use mubfs_crypto::Keyring;
 
-use crate::cli::search;
+use crate::cli::{search, secrets};
 use crate::common::failure::{Exit, Result};
 use crate::common::layout::{Layout, LayoutArguments};
 use crate::common::output::{counted, print, shell_words};
@@ -24,6 +26,12 @@ pub struct Arguments {
     /// How pages are checksummed
     #[arg(long, value_enum, default_value = "blake3")]
     checksum: Checksum,
+    /// Encrypt the pool, with a passphrase that is asked for
+    #[arg(long)]
+    encrypt: bool,
+    /// With --encrypt, the key in place of a passphrase: at least 32 random bytes
+    #[arg(long, value_name = "FILE", value_hint = ValueHint::FilePath, requires = "encrypt")]
+    key_file: Option<PathBuf>,
     /// 2 to 32 directories
     #[arg(required = true, value_name = "BACKEND", value_hint = ValueHint::DirPath)]
     backends: Vec<OsString>,
@@ -33,7 +41,8 @@ const EXAMPLES: &str = "\
 Examples:
   mubfs create /disk{1..6}/pool
   mubfs create --block-size 4K /ssd{1..6}/pool
-  mubfs create --parity 3 /disk{1..9}/pool";
+  mubfs create --parity 3 /disk{1..9}/pool
+  mubfs create --encrypt /disk{1..6}/pool";
 
 #[derive(Clone, Copy, ValueEnum)]
 enum Checksum {
@@ -51,6 +60,11 @@ pub fn run(arguments: Arguments) -> Result<Exit> {
     };
     places::check_not_a_list(&arguments.backends)?;
     let sites = places::sites(&arguments.backends)?;
+    if arguments.encrypt {
+        options.keyring = Some(Keyring::generate(&secrets::choose(
+            arguments.key_file.as_deref(),
+        )?)?);
+    }
     for warning in Pool::create(&sites, &options)? {
         log::warn!("{warning}");
     }
@@ -63,8 +77,13 @@ pub fn run(arguments: Arguments) -> Result<Exit> {
             label.pool
         ))?;
     }
+    if arguments.encrypt {
+        let warning = secrets::lost_key_warning(arguments.key_file.as_deref());
+        print(format!("It is encrypted. {warning}"))?;
+    }
     print(format!(
-        "Next: mubfs mount {} MOUNTPOINT",
+        "Next: mubfs mount {}{} MOUNTPOINT",
+        secrets::mount_words(arguments.key_file.as_deref()),
         shell_words(&arguments.backends)
     ))?;
     Ok(Exit::Done)

@@ -79,8 +79,14 @@ pub fn run(arguments: Arguments) -> Result<Exit> {
 }
 
 /// The fstab line for a pool on `backends`. If `table` has a line for its mount point or for any of
-/// the backends, only the first field of that is replaced. `None` if a backend's name has a comma.
-pub fn line_for(table: &[u8], backends: &[OsString], mountpoint: Option<&Path>) -> Option<String> {
+/// the backends, only the first field of that is replaced. `key_option` is added unless the line names a key
+/// file. `None` if a backend's name has a comma.
+pub fn line_for(
+    table: &[u8],
+    backends: &[OsString],
+    mountpoint: Option<&Path>,
+    key_option: Option<&OsStr>,
+) -> Option<String> {
     let escape = |word: &OsStr| -> String {
         let escape = |byte: &u8| match byte {
             b'!'..=b'~' if *byte != b'\\' => char::from(*byte).to_string(),
@@ -105,9 +111,16 @@ pub fn line_for(table: &[u8], backends: &[OsString], mountpoint: Option<&Path>) 
         _ => false,
     });
     let place = mountpoint.as_deref().unwrap_or("MOUNTPOINT");
-    let rest = own.map_or(format!("{place}  fuse.mubfs  nofail  0 0"), |fields| {
-        printable(fields[1..].join("  "))
-    });
+    let fields = own.unwrap_or_else(|| vec!["", place, "fuse.mubfs", "nofail", "0 0"]);
+    let mut rest = Vec::from_iter(fields[1..].iter().map(printable));
+    match (key_option.map(escape), rest.get_mut(2)) {
+        (Some(key), Some(options)) if !options.contains("key_file=") => {
+            *options += &format!(",{key}")
+        }
+        (Some(key), None) => rest.push(key),
+        _ => {}
+    }
+    let rest = rest.join("  ");
     (!names.iter().any(|name| name.contains(','))).then(|| format!(",{}  {rest}", names.join(",")))
 }
 
@@ -163,7 +176,7 @@ mod tests {
             b"# ,/a /old fuse.mubfs ro\n/dev/sda /a ext4\n,/a,/b\t/mnt fuse.mubfs noatime 0 0\n";
         let line = |names: &[&str], mountpoint: Option<&str>| {
             let names = Vec::from_iter(names.iter().map(OsString::from));
-            line_for(table, &names, mountpoint.map(Path::new))
+            line_for(table, &names, mountpoint.map(Path::new), None)
         };
         let kept = ",/a,/c\\040d  /mnt  fuse.mubfs  noatime  0  0";
         assert_eq!(line(&["/a", "/c d"], None).unwrap(), kept);
@@ -171,5 +184,7 @@ mod tests {
         let new = ",/c  /e\\012  fuse.mubfs  nofail  0 0";
         assert_eq!(line(&["/c"], Some("/e\n")).unwrap(), new);
         assert_eq!(line(&["/a", "/c,d"], None), None);
+        let with_key = line_for(table, &["/a".into()], None, Some("key_file=/k y".as_ref()));
+        assert!(with_key.unwrap().contains("  noatime,key_file=/k\\040y  "));
     }
 }

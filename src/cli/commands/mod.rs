@@ -4,6 +4,7 @@ mod completions;
 mod create;
 mod events;
 pub mod fstab;
+mod key;
 mod list;
 mod mount;
 mod plan;
@@ -36,6 +37,7 @@ pub enum Command {
     Scrub(scrub::Arguments),
     Reshape(reshape::Arguments),
     Snapshot(snapshot::Arguments),
+    Key(key::Arguments),
     Plan(plan::Arguments),
     Serve(serve::Arguments),
     Completions(completions::Arguments),
@@ -55,6 +57,7 @@ impl Command {
             Command::Scrub(arguments) => scrub::run(arguments),
             Command::Reshape(arguments) => reshape::run(arguments),
             Command::Snapshot(arguments) => snapshot::run(arguments),
+            Command::Key(arguments) => key::run(arguments),
             Command::Plan(arguments) => plan::run(arguments),
             Command::Serve(arguments) => serve::run(arguments),
             Command::Completions(arguments) => completions::run(arguments),

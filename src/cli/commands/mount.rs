@@ -15,6 +15,7 @@ use mubfs::text::printable;
 use mubfs_backends::Site;
 
 use crate::cli::access::{self, Opened};
+use crate::cli::secrets::{self, Keyholder};
 use crate::cli::{late_hosts, logging, search};
 use crate::common::failure::{During, Exit, Result, fail};
 use crate::common::places::{self, check_outside};
@@ -65,6 +66,7 @@ Mount options:
                    If it is given, the mount also waits this long for hosts to come up
   index_dir=DIR    The same as --index-dir
   log=FILE         Append to this file in place of the system log
+  key_file=FILE    The key of an encrypted pool, in place of asking for its passphrase
   find             The same as --find
   forward          Let remote backends log in to each other's hosts, and send each other the
                    traffic of overwrites and rebuilds
@@ -89,6 +91,7 @@ struct Settings {
     fuse: MountOptions,
     pool: OpenOptions,
     log_file: Option<PathBuf>,
+    key_file: Option<PathBuf>,
     on_event: Option<OsString>,
     finds: bool,
     /// How long the mount itself waits. Zero unless `wait` is given, so that a typo fails at once.
@@ -125,6 +128,7 @@ impl Settings {
             (b"salvage", None) => self.pool.access = Access::Salvage,
             (b"index_dir", Some(path)) => self.pool.index_directory = Some(path.into()),
             (b"log", Some(path)) => self.log_file = Some(mount_table::resolve(Path::new(path))),
+            (b"key_file", Some(path)) => self.key_file = Some(path.into()),
             (b"find", None) => self.finds = true,
             (b"forward", None) => self.pool.forward = true,
             (b"on_event", Some(program)) => self.on_event = Some(program_path(program)),
@@ -141,7 +145,7 @@ impl Settings {
                 .or_else(|error| {
                     fail(format!(
                         "{error}; mubfs adds salvage, find, forward, timeout=SECONDS, \
-                         wait=SECONDS, index_dir=DIR, on_event=PROGRAM and log=FILE"
+                         wait=SECONDS, index_dir=DIR, key_file=FILE, on_event=PROGRAM and log=FILE"
                     ))
                 })?,
         }
@@ -195,7 +199,15 @@ fn parse_seconds(name: &str, text: &OsStr, least: f64) -> Result<Duration> {
 }
 
 pub fn run(arguments: Arguments) -> Result<Exit> {
-    let settings = Settings::parse(&arguments)?;
+    let mut settings = Settings::parse(&arguments)?;
+    // The key file may be a pipe, which the daemon would not inherit.
+    let key_file = settings
+        .key_file
+        .as_deref()
+        .map(secrets::read_key_file)
+        .transpose()?;
+    let keyholder = Keyholder::new(key_file, printable(&arguments.mountpoint));
+    settings.pool.unlock = keyholder.unlock();
     let caller = match arguments.foreground {
         true => None,
         false => match detach::split()? {
@@ -203,14 +215,19 @@ pub fn run(arguments: Arguments) -> Result<Exit> {
             Side::Daemon(caller) => Some(caller),
         },
     };
-    match start(&arguments, &settings, caller) {
+    match start(&arguments, &settings, &keyholder, caller) {
         // Exit code 4 is only for the commands that examine a pool.
         Err(failure) if failure.exit == Exit::Unreadable => Err(failure.with_exit(Exit::Failed)),
         outcome => outcome.map(|()| Exit::Done),
     }
 }
 
-fn start(arguments: &Arguments, settings: &Settings, caller: Option<Caller>) -> Result<()> {
+fn start(
+    arguments: &Arguments,
+    settings: &Settings,
+    keyholder: &Keyholder,
+    caller: Option<Caller>,
+) -> Result<()> {
     let mountpoint = mount_table::resolve(&arguments.mountpoint);
     let sites = places::sites(&arguments.backends)?;
     places::check_not_a_list(&arguments.backends)?;
@@ -252,6 +269,12 @@ fn start(arguments: &Arguments, settings: &Settings, caller: Option<Caller>) -> 
             ));
         }
     };
+    if keyholder.has_key() && !filesystem.pool().is_encrypted() {
+        daemon::close(&filesystem)?;
+        return fail(
+            "a key was given, but the pool is not encrypted; if that is as it should be, leave out key_file",
+        );
+    }
     let status = filesystem.pool().status();
     if (status.backends.iter()).any(|backend| Path::new(health::path_of(backend)) == mountpoint) {
         daemon::close(&filesystem)?;

@@ -1,22 +1,25 @@
 //! `mubfs reshape`.
 
 use std::ffi::OsString;
+use std::path::Path;
 
 use clap::{Args, ValueHint};
 use mubfs::text::printable;
+use mubfs_crypto::{Keyring, Secret, SecretKind};
 use serde_json::{Value, json};
 
 use super::fstab;
 use crate::cli::access::{Answer, PoolArguments};
-use crate::cli::progress;
-use crate::common::failure::{Exit, Result, fail};
+use crate::cli::{progress, secrets};
+use crate::common::failure::{During, Exit, Result, fail};
 use crate::common::layout::{Layout, LayoutArguments};
 use crate::common::output::{bytes, json_paths, print, print_json, shell_words, table};
 use crate::common::size::parse_bytes;
 use crate::common::{health, places};
+use crate::control::key_requests::{KeyRequest, NewKeys};
 use crate::control::requests::{Request, Reshape, Reshaped};
 
-/// Add or remove backends, or change the parity, code or block size
+/// Add or remove backends, change the parity, code or block size, or encrypt the pool
 ///
 /// Works on a pool that is mounted or not, makes all the changes in one pass over the data, and returns
 /// when that is done. What cannot fit is refused before any work. With no change named, it waits for
@@ -45,6 +48,9 @@ pub struct Arguments {
     /// A backend to do without, working or lost; repeat it for each
     #[arg(long, value_name = "BACKEND", value_hint = ValueHint::DirPath)]
     remove: Vec<OsString>,
+    /// Encrypt the pool and its snapshots, with a new passphrase or with --key-file
+    #[arg(long)]
+    encrypt: bool,
     #[command(flatten)]
     layout: LayoutArguments,
     #[command(flatten)]
@@ -61,37 +67,74 @@ Examples:
   mubfs reshape --dry-run --add /disk4/pool /mnt/pool
   mubfs reshape --add /disk5/pool --add /disk6/pool --parity 2 /mnt/pool
   mubfs reshape --remove /disk2/pool --rate 50M /mnt/pool
+  mubfs reshape --encrypt --key-file /root/pool.key /mnt/pool
   mubfs reshape /disk{1..6}/pool";
 
 const IF_INTERRUPTED: &str = "if `mubfs status` shows that the reshape has begun, a mounted pool goes \
     on with it; otherwise the next mount or reshape resumes, if it is given the new backends too";
 
+const OLD_BYTES_WARNING: &str = "the free space of the backends' disks, and of the index's, may still hold \
+    the old bytes in clear; overwrite it, or replace each disk with `mubfs rebuild --replace` and wipe it. \
+    A backend that was lost, replaced or away meanwhile may still have its old files";
+
 pub fn run(arguments: Arguments) -> Result<Exit> {
+    let (add, remove) = (
+        places::full_names(&arguments.add)?,
+        places::full_names(&arguments.remove)?,
+    );
+    let keys = keys_to_add(&arguments)?;
     let request = Reshape {
-        add: places::full_names(&arguments.add)?,
-        remove: places::full_names(&arguments.remove)?,
+        add,
+        remove,
         layout: arguments.layout,
         rate_bytes: arguments.rate,
         is_dry_run: arguments.dry_run,
     };
-    let news = (!request.add.is_empty() && !arguments.dry_run).then(|| {
-        let added = list(&request.add);
-        format!("mubfs: from now on every mount must name {added} too; edit /etc/fstab now")
-    });
-    let request = Request::Reshape(request);
+    let mut news = Vec::new();
+    if !request.add.is_empty() {
+        news.push(format!(
+            "mubfs: from now on every mount must name {} too; edit /etc/fstab now",
+            list(&request.add)
+        ));
+    }
+    let request = match keys {
+        Some(keys) => {
+            let warning = secrets::lost_key_warning(arguments.pool.key_file.as_deref());
+            news.push(format!(
+                "mubfs: from now on every mount needs the key. {warning}"
+            ));
+            Request::Encrypt(request, keys)
+        }
+        None => Request::Reshape(request),
+    };
+    let news = (!news.is_empty() && !arguments.dry_run).then(|| news.join("\n"));
     let answer = progress::follow(&arguments.pool, request, IF_INTERRUPTED, news)?;
     let Some(reshaped) = &answer.report.reshaped else {
         return fail("the daemon has not said how the reshape went");
     };
     (reshaped.warnings.iter()).for_each(|warning| log::warn!("{warning}"));
-    let mountpoint = answer.daemon.as_ref().map(|(_, path)| path.as_path());
+    if arguments.encrypt && reshaped.is_change && !arguments.dry_run {
+        log::warn!("{OLD_BYTES_WARNING}");
+    }
+    let is_encrypted = arguments.encrypt || answer.report.is_encrypted;
+    let key_file = arguments.pool.key_file.as_deref();
     let table = std::fs::read("/etc/fstab").unwrap_or_default();
-    let line = fstab::line_for(&table, &reshaped.backends, mountpoint);
+    let option = key_file.map(secrets::mount_option);
+    let line = fstab::line_for(
+        &table,
+        &reshaped.backends,
+        answer.mountpoint(),
+        option.as_deref(),
+    );
+    let encrypted = if is_encrypted { ", encrypted" } else { "" };
     match (arguments.json, arguments.dry_run) {
-        (true, is_dry_run) => print_json(&to_json(reshaped, is_dry_run, line)),
-        _ if !reshaped.is_change => print(format!("The pool is {} already.", reshaped.layout)),
+        (true, is_dry_run) => print_json(&to_json(reshaped, is_dry_run, is_encrypted, line)),
+        _ if !reshaped.is_change => print(format!(
+            "The pool is {}{encrypted} already.",
+            reshaped.layout
+        )),
         (_, true) => print(forecast(reshaped, &answer)),
-        (_, false) => print(summary(reshaped, line)),
+        (_, false) => print(summary(reshaped, encrypted, key_file, line)),
     }?;
     if !arguments.dry_run {
         health::warn_unless_healthy(&answer.report.status);
@@ -99,17 +142,54 @@ pub fn run(arguments: Arguments) -> Result<Exit> {
     Ok(Exit::Done)
 }
 
+/// The keys that the pool is to get, if any. A pool that has keys keeps them, since repeating the command goes on
+/// with a conversion. The user will rely on a key file that they name, so it must open the pool afterwards.
+fn keys_to_add(arguments: &Arguments) -> Result<Option<NewKeys>> {
+    let (pool, key_file) = (&arguments.pool, arguments.pool.key_file.as_deref());
+    if !arguments.encrypt && key_file.is_none() {
+        return Ok(None);
+    }
+    let (slots, answer) = pool.ask_keys(KeyRequest::Show)?;
+    if let Some(slots) = slots {
+        // A pool that is not mounted is opened with the key, which may be a pipe and so is read only then.
+        if answer.daemon.is_some()
+            && let Some(secret) = pool.read_key_file()?
+        {
+            slots.open(&secret)?;
+        }
+        return Ok(None);
+    }
+    if !arguments.encrypt {
+        return fail(
+            "a key was given, but the pool is not encrypted; add --encrypt, or leave out --key-file",
+        );
+    }
+    secrets::check_outside_pool(key_file, answer.mountpoint())?;
+    // A dry run stores no key, and so asks for none.
+    let secret = match arguments.dry_run {
+        true => Secret::read(SecretKind::KeyFile, &[0; 32][..]).during("make up a key")?,
+        false => secrets::choose(key_file)?,
+    };
+    Ok(Some(NewKeys::of(&Keyring::generate(&secret)?)))
+}
+
 fn list(names: &[OsString]) -> String {
     Vec::from_iter(names.iter().map(printable)).join(", ")
 }
 
-fn to_json(reshaped: &Reshaped, is_dry_run: bool, fstab_line: Option<String>) -> Value {
+fn to_json(
+    reshaped: &Reshaped,
+    is_dry_run: bool,
+    is_encrypted: bool,
+    fstab_line: Option<String>,
+) -> Value {
     let layout = reshaped.layout;
     json!({
         "backends": json_paths(&reshaped.backends),
         "block_size": layout.block_bytes,
         "code": layout.code(),
         "dry_run": is_dry_run,
+        "encrypted": is_encrypted,
         "free_bytes": reshaped.free_bytes,
         "fstab": fstab_line,
         "moved_bytes": reshaped.moved_bytes,
@@ -161,9 +241,14 @@ fn forecast(reshaped: &Reshaped, Answer { report, .. }: &Answer) -> String {
     )
 }
 
-fn summary(reshaped: &Reshaped, fstab_line: Option<String>) -> String {
+fn summary(
+    reshaped: &Reshaped,
+    encrypted: &str,
+    key_file: Option<&Path>,
+    fstab_line: Option<String>,
+) -> String {
     let mut lines = vec![format!(
-        "Moved {}. The pool is now {}, with {} free of {}.",
+        "Moved {}. The pool is now {}{encrypted}, with {} free of {}.",
         bytes(reshaped.moved_bytes),
         reshaped.layout,
         bytes(reshaped.free_bytes),
@@ -176,7 +261,8 @@ fn summary(reshaped: &Reshaped, fstab_line: Option<String>) -> String {
         ));
     }
     lines.push(format!(
-        "Mount it with:\n  mubfs mount {} MOUNTPOINT",
+        "Mount it with:\n  mubfs mount {}{} MOUNTPOINT",
+        secrets::mount_words(key_file),
         shell_words(&reshaped.backends)
     ));
     lines.extend(

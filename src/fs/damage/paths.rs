@@ -23,6 +23,9 @@ impl DamagedFiles {
             return Ok(Vec::new());
         }
         let owners = self.owners_in(&damaged)?;
+        if self.pool.is_locked() {
+            return self.numbers_of(&owners);
+        }
         let files = self.names_of(owners.keys().filter_map(|owner| owner.file()).collect())?;
         let directories = self.names_of(self.ancestors_of(&files)?)?;
         let path = |(parent, name): &(InodeNumber, OsString)| {
@@ -36,6 +39,20 @@ impl DamagedFiles {
         paths.extend(self.damaged_in_snapshots(owners)?);
         paths.sort();
         Ok(paths)
+    }
+
+    /// Names each file by its inode number, whether the live tree or a snapshot has the damaged pages.
+    fn numbers_of(&self, owners: &OwnedRanges) -> Result<Vec<PathBuf>> {
+        let mut files = BTreeSet::from_iter(owners.keys().filter_map(|owner| owner.file()));
+        let holders = BTreeSet::from_iter(owners.keys().filter_map(|owner| owner.holder()));
+        tags::kept_by(self.pool.index(), &holders, |kept| {
+            _ = files.insert(kept.file)
+        })?;
+        Ok(Vec::from_iter(
+            files
+                .iter()
+                .map(|file| format!("<inode {}>", file.0).into()),
+        ))
     }
 
     pub(super) fn owners_in(&self, damaged: &[PageRange]) -> Result<OwnedRanges> {

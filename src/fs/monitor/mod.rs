@@ -3,6 +3,7 @@
 //! Events are found by *looking*: comparing the pool's status with what earlier events have said. A background job
 //! does that, or else the user of the filesystem. They are held in memory, and go into the next transaction whenever
 //! the pool takes changes. Nothing here waits for a backend or a commit, so a pool that has stopped still has events.
+//! The exception is a locked pool, which has no committer: there a final look commits them itself.
 //!
 //! Lock order: the listener, `history`, and then the state lock.
 
@@ -15,7 +16,7 @@ use std::ops::{ControlFlow, Range};
 use std::sync::Arc;
 use std::time::{Duration, Instant, SystemTime};
 
-use parking_lot::Mutex;
+use parking_lot::{Mutex, MutexGuard};
 
 use self::backends::{Backends, is_older};
 use self::event::News;
@@ -23,7 +24,7 @@ pub use self::event::{Event, EventKind};
 use self::whole::Whole;
 use crate::fs::commit::Committer;
 use crate::fs::records::{Table, Timestamp, keys};
-use crate::fs::state::StateLock;
+use crate::fs::state::{State, StateLock};
 use crate::fs::{InodeNumber, Options, Result};
 use crate::pool::{Pool, Status};
 
@@ -160,7 +161,8 @@ impl Monitor {
         history
             .events
             .drain(..history.events.len().saturating_sub(MAX_EVENTS));
-        if is_final || is_older(history.last_loss, QUIET_AFTER_LOSS, now) {
+        let is_quiet = is_older(history.last_loss, QUIET_AFTER_LOSS, now);
+        if is_final || (is_quiet && !self.pool.is_locked()) {
             self.store(history);
         }
     }
@@ -173,10 +175,12 @@ impl Monitor {
         {
             return;
         }
+        let is_open =
+            |state: &MutexGuard<State>| state.failure.is_none() && state.schedule.retry.is_none();
         let Some(mut state) = self
             .state
             .try_lock()
-            .filter(|state| state.failure.is_none() && state.schedule.retry.is_none())
+            .filter(|own| is_open(own) || self.pool.is_locked())
         else {
             return;
         };
@@ -205,7 +209,13 @@ impl Monitor {
             }
             history.stored_errors = errors;
         }
-        self.committer.note_change(&mut state);
+        if !self.pool.is_locked() {
+            return self.committer.note_change(&mut state);
+        }
+        drop(state);
+        if let Err(error) = self.pool.commit_metadata() {
+            log::warn!("the events were not stored: {error}");
+        }
     }
 
     pub fn events(&self) -> Vec<Event> {

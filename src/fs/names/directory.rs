@@ -24,7 +24,8 @@ pub(super) fn find_entry(state: &mut State, location: Location) -> Result<Option
     if directory.directory_fields()?.entries == 0 {
         return Ok(None);
     }
-    keys::load(state.pool.index(), &location.key(), "directory entry")
+    let index = state.pool.index();
+    keys::load(index, &location.key(index), "directory entry")
 }
 
 pub(in crate::fs) fn find_inode(
@@ -49,7 +50,9 @@ pub(super) fn set_entry(
     let named = new.map(|(inode, _)| keys::encode(&Entry { inode, position }));
     let mut listed = new.map(|entry| keys::encode(&entry));
     (listed.iter_mut()).for_each(|listed| listed.extend_from_slice(location.name));
-    state.keeper().set(&location.key(), named.as_deref())?;
+    state
+        .keeper()
+        .set(&location.key(state.pool.index()), named.as_deref())?;
     state.irrevocably(|state| state.keeper().set(&listing_key, listed.as_deref()))?;
     if let Some((_, kind)) = new {
         fields.entries += 1;

@@ -54,8 +54,8 @@ fn key(generation: Generation) -> [u8; 9] {
 }
 
 impl Catalog {
-    pub fn load(index: &Index) -> Result<Self> {
-        let mut catalog = Self {
+    pub fn empty() -> Self {
+        Self {
             header: CatalogHeader {
                 present: Generation::FIRST,
                 holders: 0,
@@ -66,7 +66,11 @@ impl Catalog {
             snapshots: Vec::new(),
             by_name: HashMap::new(),
             by_slot: HashMap::new(),
-        };
+        }
+    }
+
+    pub fn load(index: &Index) -> Result<Self> {
+        let mut catalog = Self::empty();
         Table::Snapshot.visit(index, |key, value| {
             match key == HEADER {
                 true => catalog.header = keys::decode(value, "list of snapshots")?,

@@ -12,6 +12,7 @@ use borsh::{BorshDeserialize, BorshSerialize};
 use super::keys;
 use super::keys::Table;
 use crate::fs::{DirectoryEntry, FsError, InodeNumber, MAX_NAME_BYTES, Result};
+use crate::index::Index;
 
 /// The record under an entry's name.
 #[derive(Clone, Copy, BorshSerialize, BorshDeserialize)]
@@ -41,8 +42,13 @@ impl<'a> Location<'a> {
         Ok(Self { directory, name })
     }
 
-    pub fn key(self) -> Vec<u8> {
-        Table::Name.named_key(self.directory, self.name)
+    /// Its key in `index`. Hold the state lock, since a reshape may change that key.
+    pub fn key(self, index: &Index) -> Vec<u8> {
+        let key = Table::Name.named_key(self.directory, self.name);
+        match index.codec() {
+            Some(codec) => codec.hide(key),
+            None => key,
+        }
     }
 }
 

@@ -10,7 +10,7 @@ use borsh::{BorshDeserialize, BorshSerialize};
 use crate::fs::{FsError, InodeNumber, Result};
 use crate::index::Index;
 
-const PREFIX_BYTES: usize = 9;
+pub(super) const PREFIX_BYTES: usize = 9;
 
 /// The first of the tree's keys.
 pub(in crate::fs) const HEADER: &[u8] = &[0x10];

@@ -11,6 +11,7 @@
 
 mod acl;
 mod catalog;
+mod encrypted;
 mod entries;
 mod extents;
 mod inodes;
@@ -28,6 +29,7 @@ mod xattrs;
 
 pub(super) use self::acl::is_acl;
 pub(super) use self::catalog::{Catalog, SnapshotRecord};
+pub(super) use self::encrypted::{EncryptedRecords, named_keys, named_keys_around};
 pub(super) use self::entries::{Entry, Location, decode_listed};
 pub(super) use self::extents::{END_PAGE, Extent, Extents};
 pub(super) use self::inodes::{Inode, InodeTable, PERMISSION_BITS, SETGID};
@@ -40,3 +42,13 @@ pub(super) use self::preallocations::Preallocations;
 pub(super) use self::timestamp::Timestamp;
 pub(super) use self::versions::{Keeper, VERSIONED, Version, value_at};
 pub(super) use self::xattrs::Xattrs;
+use crate::index::Index;
+use crate::pool::Encryption;
+
+/// Tells the index of an array how the tree's records are stored and tagged. This comes before any is used.
+pub(super) fn prepare_index(index: &Index, encryption: &Encryption) {
+    if encryption.is_on() {
+        index.encode_with(Box::new(EncryptedRecords::new(encryption.master())));
+    }
+    index.tag_with(&tags::TAGGING);
+}

@@ -39,6 +39,13 @@ impl ExtentOwner {
         }
     }
 
+    pub fn holder(self) -> Option<Holder> {
+        match self {
+            Self::File(_) => None,
+            Self::Holder(holder) => Some(holder),
+        }
+    }
+
     pub fn file(self) -> Option<InodeNumber> {
         match self {
             Self::File(file) => Some(file),

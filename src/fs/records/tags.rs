@@ -11,7 +11,7 @@ use super::kept::KeptPages;
 use super::keys::{self, Table};
 use super::owner::{ExtentOwner, Holder};
 use super::versions::Version;
-use crate::fs::{DirectoryEntry, InodeNumber, Result};
+use crate::fs::{DirectoryEntry, FsError, InodeNumber, Result};
 use crate::index::{Index, Search, Tag, Tagging};
 use crate::pool::PageRange;
 
@@ -38,7 +38,7 @@ const FORMER_NAMES: Keys = &[Table::Version as u8, Table::Listing as u8]
     ..&[Table::Version as u8, Table::Listing as u8 + 1];
 const KEPT_PAGES: Keys = &[Table::Kept as u8]..&[Table::Kept as u8 + 1];
 
-pub(in crate::fs) static TAGGING: Tagging = Tagging {
+pub(super) static TAGGING: Tagging = Tagging {
     tables: &[NAMES, EXTENTS, UNMOVED, FORMER_NAMES, KEPT_PAGES],
     tag: |key, value| tag_of(key, value).unwrap_or(Some(MALFORMED)),
 };
@@ -46,9 +46,10 @@ pub(in crate::fs) static TAGGING: Tagging = Tagging {
 fn tag_of(key: &[u8], value: &[u8]) -> Result<Option<Tag>> {
     let tag = |kind, number| Tag { kind, number };
     Ok(if NAMES.contains(&key) {
-        Some(tag(NAME, decode_listed(key, value)?.inode.0))
+        Some(tag(NAME, listed_inode(value)?))
     } else if FORMER_NAMES.contains(&key) {
-        former_name(key, value)?.map(|(_, entry)| tag(FORMER_NAME, entry.inode.0))
+        let listed = Version::decode(key, value)?.value()?;
+        (listed.map(listed_inode).transpose()?).map(|inode| tag(FORMER_NAME, inode))
     } else if KEPT_PAGES.contains(&key) {
         Some(tag(KEPT, KeptPages::decode(key, value)?.holder.0))
     } else {
@@ -58,6 +59,14 @@ fn tag_of(key: &[u8], value: &[u8]) -> Result<Option<Tag>> {
             range.end() - 1,
         ))
     })
+}
+
+/// Reads only the start of a listing, since the rest may be encrypted.
+fn listed_inode(value: &[u8]) -> Result<u64> {
+    let number = value
+        .first_chunk()
+        .ok_or(FsError::Malformed("directory entry"))?;
+    Ok(u64::from_le_bytes(*number))
 }
 
 /// The directory and the entry in a version of the listing, unless that says there was none.
@@ -197,7 +206,7 @@ mod tests {
         (pool.index()).put(&Table::Extent.numbered_key(InodeNumber(2), 1), b"short");
         let (start, pages) = (PageAddress(0), 1);
         let outcome = extents_in(pool.index(), &[PageRange { start, pages }], |_, _| ());
-        assert!(matches!(outcome, Err(crate::fs::FsError::Malformed(_))));
+        assert!(matches!(outcome, Err(FsError::Malformed(_))));
     }
 
     #[test]

@@ -73,6 +73,11 @@ impl<'a> Version<'a> {
         Ok(index.get(&version_key(key, generation))?.is_some())
     }
 
+    /// The reverse of `decode`, for the key.
+    pub fn key_of(key: &[u8], generation: Generation) -> Vec<u8> {
+        version_key(key, generation)
+    }
+
     /// Where the versions of `key` lie.
     pub fn keys_of(key: &[u8]) -> Range<Vec<u8>> {
         version_key(key, Generation(0))..version_key(key, Generation::LAST)

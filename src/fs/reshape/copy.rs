@@ -2,8 +2,12 @@
 //!
 //! The copy is made while changes go on, and the index notes which keys they touch. Those are copied
 //! again, the last time with everything paused.
+//!
+//! Encrypting a pool hides the names in its keys, which changes their order. Those records are left out of the
+//! sorted copy, and follow as changes to it.
 
 use std::borrow::Cow;
+use std::ops::ControlFlow;
 
 use mubfs_backends::{ChangesBuilder, Scan};
 
@@ -12,9 +16,10 @@ use crate::fs::Result;
 use crate::fs::commit::Pause;
 use crate::fs::data::AllFiles;
 use crate::fs::packing::NoPacking;
-use crate::fs::records::tags::TAGGING;
-use crate::fs::records::{Extent, InodeTable, Table, keys};
-use crate::index::{Index, after};
+use crate::fs::records::{
+    EncryptedRecords, Extent, InodeTable, Table, keys, named_keys, named_keys_around, prepare_index,
+};
+use crate::index::{Codec, Index, after};
 use crate::pool::{Control, Proposal, Successor};
 
 const SCAN_BYTES: usize = 1 << 20;
@@ -53,10 +58,12 @@ struct Reading<'a> {
     index: &'a Index,
     /// What is left, last first: a key to go on from, and the first byte to stop at.
     parts: Vec<(Vec<u8>, u8)>,
+    /// How the new array stores them, if it is encrypted.
+    codec: Option<EncryptedRecords>,
 }
 
 impl Reading<'_> {
-    fn new(index: &Index) -> Reading<'_> {
+    fn new<'a>(index: &'a Index, proposal: &Proposal) -> Reading<'a> {
         let (extents, unmoved) = (Table::Extent as u8, Table::Unmoved as u8);
         let parts = vec![
             (vec![unmoved + 1], keys::END),
@@ -64,7 +71,14 @@ impl Reading<'_> {
             (vec![extents + 1], unmoved),
             (keys::HEADER.to_vec(), extents),
         ];
-        Reading { index, parts }
+        let codec = proposal
+            .master()
+            .map(|master| EncryptedRecords::new(Some(master)));
+        Reading {
+            index,
+            parts,
+            codec,
+        }
     }
 
     fn next_scan(&mut self) -> Result<Scan> {
@@ -73,11 +87,23 @@ impl Reading<'_> {
             && let Some((from, until)) = self.parts.pop()
         {
             let batch = self.index.scan(&from, &[until], BATCH_RECORDS)?;
-            for (key, value) in &batch {
-                let (key, value) = translate(key, Some(value))?;
+            let hides_names = self.codec.is_some() && self.index.codec().is_none();
+            for (key, value) in batch
+                .iter()
+                .filter(|(key, _)| !hides_names || named_keys_around(key).is_none())
+            {
+                let (key, mut value) = translate(key, Some(value))?;
+                if let (Some(codec), Some(value)) = (&self.codec, &mut value) {
+                    *value = codec.encode(&key, value).into();
+                }
                 entries.push((&key, value.as_deref()));
             }
-            (self.parts).extend(batch.last().map(|(key, _)| (after(key), until)));
+            let next = |key: &[u8]| {
+                named_keys_around(key)
+                    .filter(|_| hides_names)
+                    .map_or(after(key), |own| own.end)
+            };
+            (self.parts).extend(batch.last().map(|(key, _)| (next(key), until)));
         }
         Ok(Scan {
             entries: entries.take(),
@@ -110,16 +136,22 @@ impl Reshaper {
             standstill = Some(self.stand_still()?);
         }
         index.set_tracking(true);
-        let mut reading = Reading::new(index);
-        let made = self.pool.arrays().make_successor(proposal, || {
+        let mut reading = Reading::new(index, &proposal);
+        let mut before_step = || -> Result<()> {
             control.check()?;
             if standstill.is_none() && index.tracked_bytes() > MAX_TRACKED_BYTES {
                 standstill = Some(self.stand_still()?);
             }
-            reading.next_scan()
-        });
+            Ok(())
+        };
+        let next_scan = || before_step().and_then(|()| reading.next_scan());
+        let made = self.pool.arrays().make_successor(proposal, next_scan);
         let successor = made.inspect_err(|_| index.set_tracking(false))?;
-        successor.index().tag_with(&TAGGING);
+        prepare_index(successor.index(), successor.encryption());
+        if let Err(error) = self.copy_hidden_names(&successor, before_step) {
+            self.abandon(successor);
+            return Err(error);
+        }
         match self.has_background || standstill.is_some() {
             true => self.hand_over(successor, standstill).map(|()| None),
             false => Ok(Some(successor)),
@@ -160,17 +192,45 @@ impl Reshaper {
         InodeTable::load(successor.index())
     }
 
-    fn update_copy(&self, successor: &Successor) -> Result<()> {
-        let index = self.pool.index();
-        for key in index.take_tracked() {
-            let value = index.get(&key)?;
-            match translate(&key, value.as_deref())? {
-                (key, Some(value)) => successor.index().put(&key, &value),
-                (key, None) => successor.index().delete(&key),
-            }
-            successor.commit_if_due()?;
+    /// How `successor` hides names, if it does and the present array does not.
+    fn name_hider<'a>(&self, successor: &'a Successor) -> Option<&'a dyn Codec> {
+        successor
+            .index()
+            .codec()
+            .filter(|_| !self.pool.is_encrypted())
+    }
+
+    fn copy_hidden_names(
+        &self,
+        successor: &Successor,
+        mut before_step: impl FnMut() -> Result<()>,
+    ) -> Result<()> {
+        for keys in named_keys().filter(|_| self.name_hider(successor).is_some()) {
+            (self.pool.index()).visit(keys.start, &keys.end, |key, value| {
+                before_step()?;
+                self.copy_record(successor, key, Some(value))
+                    .map(ControlFlow::Continue)
+            })?;
         }
         Ok(())
+    }
+
+    fn update_copy(&self, successor: &Successor) -> Result<()> {
+        let index = self.pool.index();
+        (index.take_tracked().iter())
+            .try_for_each(|key| self.copy_record(successor, key, index.get(key)?.as_deref()))
+    }
+
+    fn copy_record(&self, successor: &Successor, key: &[u8], value: Option<&[u8]>) -> Result<()> {
+        let (mut key, value) = translate(key, value)?;
+        if let Some(hider) = self.name_hider(successor) {
+            key = hider.hide(key.into_owned()).into();
+        }
+        match value {
+            Some(value) => successor.index().put(&key, &value),
+            None => successor.index().delete(&key),
+        }
+        Ok(successor.commit_if_due()?)
     }
 
     pub(super) fn abandon(&self, successor: Successor) {

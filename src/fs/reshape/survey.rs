@@ -117,7 +117,9 @@ impl Reshaper {
     ) -> Result<()> {
         let mut from = vec![table as u8];
         loop {
-            let state = self.state.lock()?;
+            let state = (!self.pool.is_locked())
+                .then(|| self.state.lock())
+                .transpose()?;
             let mut batch = (self.pool.index()).scan(&from, &[table as u8 + 1], BATCH_EXTENTS)?;
             drop(state);
             for (key, value) in &batch {

@@ -92,7 +92,10 @@ impl Past {
 
     /// What `name` in this directory stands for.
     pub fn find(self, state: &State, name: &OsStr) -> Result<Option<Self>> {
-        let stored = self.value(state, &Location::new(self.inode, name)?.key())?;
+        let stored = self.value(
+            state,
+            &Location::new(self.inode, name)?.key(state.pool.index()),
+        )?;
         let entry = stored.map(|bytes| keys::decode::<Entry>(&bytes, "directory entry"));
         Ok(entry.transpose()?.map(|entry| self.beside(entry.inode)))
     }
@@ -127,10 +130,11 @@ impl Snapshots {
 
     /// The first of `.mubfs`, `.mubfs.1` and so on that the root has no entry of.
     fn top_name(&self) -> Result<OsString> {
+        self.pool.check_unlocked()?;
         let (mut name, mut taken) = (OsString::from(TOP_NAME), 0);
         loop {
-            let key = Location::new(InodeNumber::ROOT, &name)?.key();
             let (state, index) = (self.state.lock_even_if_failed(), self.pool.index());
+            let key = Location::new(InodeNumber::ROOT, &name)?.key(index);
             let entry = match self.stand_in {
                 Some(generation) => value_at(index, &key, generation)?,
                 None => index.get(&key)?,

@@ -175,7 +175,7 @@ impl Snapshots {
     }
 
     pub fn usage(&self) -> Option<SnapshotUsage> {
-        let state = self.state.try_lock()?;
+        let state = self.state.try_lock().filter(|_| !self.pool.is_locked())?;
         let (header, count) = (*state.catalog.header(), state.catalog.all().len());
         drop(state);
         let record_bytes = match count > 0 || header.needs_purge {

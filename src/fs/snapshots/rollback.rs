@@ -48,8 +48,9 @@ impl Snapshots {
     /// About how much a rollback adds to the metadata.
     fn rollback_bytes(&self, target: &SnapshotRecord) -> Result<u64> {
         let (index, mut bytes) = (self.pool.index(), 0);
+        let added_bytes = index.codec().map_or(0, |codec| codec.most_added_bytes());
         let mut add = |key: &[u8], value: &[u8]| {
-            bytes += (key.len() + value.len()) as u64 + OVERHEAD_BYTES;
+            bytes += (key.len() + value.len()) as u64 + OVERHEAD_BYTES + added_bytes;
         };
         Table::Version.visit_through(Table::Kept, index, |key, value| {
             if key[0] != Table::Version as u8
@@ -67,7 +68,7 @@ impl Snapshots {
             })?;
         }
         self.visit_unseen(target, |_, _| {
-            bytes += TRANSFERRED_BYTES;
+            bytes += TRANSFERRED_BYTES + 2 * added_bytes;
             Ok(())
         })?;
         Ok(bytes)
@@ -83,7 +84,11 @@ impl Snapshots {
         let Some(target) = self.noted_target() else {
             return Ok(false);
         };
-        let name = printable(&target.name);
+        // The log of an encrypted pool has no names.
+        let name = match self.pool.is_encrypted() {
+            true => format!("of generation {}", target.generation.0),
+            false => printable(&target.name),
+        };
         if !self.pool.is_writable() {
             log::warn!(
                 "the rollback to the snapshot {name} is unfinished; the next writable mount finishes it"

@@ -124,9 +124,14 @@ pub(super) struct State {
 
 impl State {
     fn load(pool: Arc<Pool>, options: &Options) -> Result<Self> {
+        // Without the key nothing is known of the tree, and every operation fails from the start.
+        let failure = pool.check_unlocked().err().map(FsError::from);
         let mut state = Self {
             inodes: InodeTable::load(pool.index())?,
-            catalog: Catalog::load(pool.index())?,
+            catalog: match failure {
+                None => Catalog::load(pool.index())?,
+                Some(_) => Catalog::empty(),
+            },
             sharing: KeptForSnapshots::default(),
             purge: Purge::default(),
             pool,
@@ -139,9 +144,9 @@ impl State {
             postponed: BTreeSet::new(),
             resumed: BTreeSet::new(),
             lost_writes: BTreeSet::new(),
-            failure: None,
+            failure,
         };
-        if state.inodes.count() == 0 {
+        if state.inodes.count() == 0 && state.failure.is_none() {
             state.make_root();
         }
         Ok(state)

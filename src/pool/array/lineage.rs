@@ -1,9 +1,15 @@
 //! Keeping an array's backends in step with its record of the pool's reshapes.
 
+use mubfs_backends::ArrayId;
+
 use super::Array;
+use super::loading::index_name;
 use crate::pool::error::Result;
 use crate::pool::layout::{Lineage, Stage};
 use crate::pool::members::{Feature, Leftovers};
+
+/// How many arrays back an index is looked for. An array's number is read from a disk, and may be huge.
+const REMEMBERED_ARRAYS: usize = 1024;
 
 impl Array {
     /// `None` for a later array that was never given its record.
@@ -24,8 +30,11 @@ impl Array {
         self.store_lineage(Lineage { stage, ..lineage })
     }
 
-    /// Makes the members' feature flags follow the record.
+    /// Makes the members' feature flags follow the records.
     pub(super) fn note_flags(&self) {
+        if self.encryption.is_on() {
+            self.members.note_feature(Feature::Encryption);
+        }
         if let Some(lineage) = &*self.lineage.lock() {
             let lends_logs = lineage.attempt().is_some_and(|own| own.lends_logs);
             self.members.note_feature(Feature::Reshape { lends_logs });
@@ -45,6 +54,19 @@ impl Array {
         let through = lineage.last_number();
         self.members.set_leftovers(Leftovers { through, except });
         self.members.erase_leftovers(&self.members.live());
+        // Such an index is left by a crash, or by a reshape that used another index directory. If the pool has
+        // been encrypted since, it still has the names in clear.
+        let (pool, earlier) = (
+            self.id,
+            (0..self.number)
+                .rev()
+                .take(REMEMBERED_ARRAYS)
+                .filter(|own| Some(*own) != except),
+        );
+        let names = Vec::from_iter(earlier.map(|number| index_name(ArrayId { pool, number })));
+        if !names.is_empty() {
+            self.index.remove_others(names);
+        }
     }
 
     /// Takes the space of the logs back, if it was freed for a reshape that has been abandoned.

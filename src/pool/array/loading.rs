@@ -47,7 +47,7 @@ impl Source for MembersAsSource {
     }
 }
 
-fn index_name(ArrayId { pool, number }: ArrayId) -> String {
+pub(super) fn index_name(ArrayId { pool, number }: ArrayId) -> String {
     match number {
         0 => pool.to_string(),
         _ => format!("{pool}-{number}"),

@@ -6,6 +6,7 @@
 //! Lock order: `lineage`, and then the members'.
 
 mod jobs;
+mod keys;
 mod lineage;
 mod loading;
 mod report;
@@ -15,8 +16,10 @@ mod waiting;
 use std::sync::Arc;
 
 use mubfs_backends::{ArrayId, Geometry, PoolId, Site};
+use mubfs_crypto::MasterKey;
 use parking_lot::Mutex;
 
+pub(crate) use self::keys::Encryption;
 use self::loading::{open_index, start_opening};
 pub(crate) use self::waiting::Impatience;
 use crate::background::{ArrayJob, Background};
@@ -24,9 +27,9 @@ use crate::index::{Index, Opening};
 use crate::pool::OpenOptions;
 use crate::pool::alloc::Allocator;
 use crate::pool::damage::KnownDamage;
-use crate::pool::error::{Result, at};
+use crate::pool::error::Result;
 use crate::pool::layout::Lineage;
-use crate::pool::members::{Feature, Members};
+use crate::pool::members::{Feature, Members, parts_for};
 use crate::pool::open::{Failure, Recovered, UnusedSite, read_from_stale, recover};
 use crate::pool::read::Reader;
 use crate::pool::repair::{Parts, Repair};
@@ -38,6 +41,7 @@ pub(super) struct Array {
     pub number: u64,
     pub geometry: Arc<Geometry>,
     pub unused: Vec<UnusedSite>,
+    pub encryption: Encryption,
     pub index: Arc<Index>,
     pub members: Arc<Members>,
     pub allocator: Arc<Allocator>,
@@ -49,26 +53,22 @@ pub(super) struct Array {
     background: Background<ArrayJob>,
 }
 
-/// The part of each site that is for the array `id`.
-pub(super) fn parts_for(sites: &[Arc<dyn Site>], id: ArrayId) -> Result<Vec<Arc<dyn Site>>> {
-    let part = |site: &Arc<dyn Site>| site.array(id).map_err(at(&**site));
-    sites.iter().map(part).collect()
-}
-
 impl Array {
     /// Opens the array `id` on `sites`, or with `None` that of a pool which was never reshaped.
+    /// If it is encrypted, it stays locked without `master`.
     pub fn open(
         sites: &[Arc<dyn Site>],
         id: Option<ArrayId>,
         failed: &[Failure],
         options: &OpenOptions,
+        master: Option<&MasterKey>,
     ) -> Result<Arc<Array>> {
         let sites = id.map_or_else(|| Ok(sites.to_vec()), |id| parts_for(sites, id))?;
         let number = id.map_or(0, |id| id.number);
         let start = |pool| start_opening(ArrayId { pool, number }, options);
         let (mut recovered, opening) = recover(&sites, failed, options, start)?;
         let stale = std::mem::take(&mut recovered.stale);
-        let array = Arc::new(Array::compose(recovered, number, opening)?);
+        let array = Arc::new(Array::compose(recovered, number, opening, master)?);
         id.inspect(|id| array.members.share_sites(*id));
         array.members.probe_all();
         if array.members.is_writable() {
@@ -87,7 +87,12 @@ impl Array {
         array.start_jobs().map(|()| array)
     }
 
-    fn compose(recovered: Recovered, number: u64, opening: Opening) -> Result<Array> {
+    fn compose(
+        recovered: Recovered,
+        number: u64,
+        opening: Opening,
+        master: Option<&MasterKey>,
+    ) -> Result<Array> {
         let Recovered {
             id,
             geometry,
@@ -97,7 +102,7 @@ impl Array {
             ..
         } = recovered;
         let index = open_index(opening, &members)?;
-        let lineage = Lineage::get(&index)?;
+        let (lineage, encryption) = (Lineage::get(&index)?, Encryption::load(&index, master)?);
         let allocator = Arc::new(Allocator::load(
             geometry.clone(),
             index.clone(),
@@ -114,6 +119,7 @@ impl Array {
             index.clone(),
             members.clone(),
             damage.clone(),
+            encryption.page_coding()?,
         ));
         let writer = Arc::new(Writer::new(
             geometry.clone(),
@@ -139,6 +145,7 @@ impl Array {
             number,
             lineage: Mutex::new(lineage),
             unused,
+            encryption,
             index,
             members,
             allocator,

@@ -6,6 +6,7 @@
 
 mod address;
 mod history;
+pub(super) mod key_slots;
 mod lineage;
 mod mask;
 pub(super) mod records;

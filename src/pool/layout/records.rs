@@ -21,6 +21,7 @@ pub(in crate::pool) enum Kind {
     Lineage = 7,
     Snapshots = 8,
     ScrubPosition = 9,
+    KeySlots = 10,
 }
 
 pub(in crate::pool) fn key(kind: Kind, group: GroupId) -> Vec<u8> {

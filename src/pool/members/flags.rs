@@ -15,6 +15,7 @@ use crate::text::printable;
 pub(in crate::pool) enum Feature {
     Preallocation,
     Snapshots,
+    Encryption,
     /// With `lends_logs`, the unused part of each log gives up its disk space to the reshape.
     Reshape {
         lends_logs: bool,
@@ -25,6 +26,7 @@ pub(in crate::pool) enum Feature {
 pub(in crate::pool) struct Flags {
     preallocation: bool,
     snapshots: bool,
+    encryption: bool,
     /// `lends_logs`, if the flag of reshaping is set.
     reshape: Option<bool>,
 }
@@ -53,6 +55,7 @@ impl Members {
         match feature {
             Feature::Preallocation => flags.preallocation = true,
             Feature::Snapshots => flags.snapshots = true,
+            Feature::Encryption => flags.encryption = true,
             Feature::Reshape { lends_logs } => flags.reshape = Some(lends_logs),
         }
     }
@@ -88,6 +91,9 @@ impl Members {
             }
             if wanted.snapshots {
                 backend.flag_snapshots()?;
+            }
+            if wanted.encryption {
+                backend.flag_encryption()?;
             }
             (wanted.reshape).map_or(Ok(()), |lends_log| backend.flag_reshape(lends_log))
         };

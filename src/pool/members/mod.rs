@@ -59,7 +59,7 @@ pub(super) use self::sharing::Leftovers;
 use self::sharing::Sharing;
 pub(super) use self::sites::{
     Opened, agreement, check_apart, disk_has_gone, inspect_all, is_vacant, occupied, open_site,
-    remembered_path,
+    parts_for, remembered_path,
 };
 pub(super) use self::stops::Advice;
 use self::stops::Stops;

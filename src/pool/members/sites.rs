@@ -4,7 +4,9 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::sync::Arc;
 
-use mubfs_backends::{Backend, BackendError, Chain, Contents, Found, Site, Summary, TxnId};
+use mubfs_backends::{
+    ArrayId, Backend, BackendError, Chain, Contents, Found, Site, Summary, TxnId,
+};
 
 use super::runner::{Answer, Runner};
 use crate::pool::PoolError;
@@ -121,4 +123,13 @@ pub(in crate::pool) fn remembered_path(site: &dyn Site) -> Vec<u8> {
     } else {
         &[]
     })
+}
+
+/// The part of each site that is for the array `id`.
+pub(in crate::pool) fn parts_for(
+    sites: &[Arc<dyn Site>],
+    id: ArrayId,
+) -> Result<Vec<Arc<dyn Site>>> {
+    let part = |site: &Arc<dyn Site>| site.array(id).map_err(at(&**site));
+    sites.iter().map(part).collect()
 }

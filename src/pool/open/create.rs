@@ -4,15 +4,17 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use mubfs_backends::{
-    Backend, BackendError, CodeKind, Column, DiskSpace, Epoch, EpochId, Found, Geometry, Label,
-    LabelId, PAGE_BYTES, PoolId, Seat, Shape, Site, Start,
+    ArrayId, Backend, BackendError, CodeKind, Column, DiskSpace, Epoch, EpochId, Found, Geometry,
+    Label, LabelId, PAGE_BYTES, PoolId, Seat, Shape, Site, Start,
 };
 use mubfs_code::{Code, Kind};
 
+use super::import::Import;
 use crate::pool::alloc::capacity;
 use crate::pool::error::{Result, at};
 use crate::pool::members::{
-    Runner, check_apart, divide_disks, inspect_all, is_vacant, occupied, remembered_path, runtime,
+    Runner, check_apart, divide_disks, inspect_all, is_vacant, occupied, parts_for,
+    remembered_path, runtime,
 };
 use crate::pool::{CreateOptions, OpenOptions, PoolError};
 use crate::text::printable;
@@ -143,7 +145,24 @@ pub(in crate::pool) fn create(
         return Err(PoolError::TooSmall { name, needed_bytes });
     }
     let epoch = first_epoch(sites, &spaces, &mut rng);
-    format_all(&runner, sites, PoolId(rng.u128(..)), chosen.shape, epoch)?;
+    let pool = PoolId(rng.u128(..));
+    match &options.keyring {
+        None => drop(format_all(&runner, sites, pool, chosen.shape, epoch)?),
+        Some(keyring) => {
+            // As the parts of an array, the backends refuse an opening that has not first looked at their
+            // metadata, and so found the key slots.
+            let sites = parts_for(sites, ArrayId { pool, number: 0 })?;
+            let backends = format_all(&runner, &sites, pool, chosen.shape, epoch)?;
+            let import = Import {
+                runner: &runner,
+                sites: &sites,
+                backends,
+            };
+            import
+                .begin(Some(keyring.slots()), true)
+                .inspect_err(|_| import.erase())?;
+        }
+    }
     warnings.extend(sharing_warnings(sites, &found));
     Ok(warnings)
 }

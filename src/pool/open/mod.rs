@@ -10,6 +10,7 @@
 mod complete;
 mod create;
 mod discover;
+mod import;
 mod verdict;
 
 use std::ffi::{OsStr, OsString};
@@ -23,6 +24,7 @@ pub use self::create::{Plan, plan};
 pub(super) use self::create::{create, first_epoch, format_all, geometry, sharing_warnings};
 use self::discover::{Discovery, discover};
 pub(super) use self::discover::{Failure, most_common};
+pub(super) use self::import::Import;
 use self::verdict::{Standing, Verdict, decide};
 use crate::pool::error::{Result, at};
 use crate::pool::members::{

@@ -12,6 +12,7 @@
 //! Lock order: `long_views`, `views`, the filesystem's state lock, `staged`, and then the folders below, the
 //! recipes or the recent pages. Never take two views, and never wait for a commit while holding one.
 
+mod coding;
 mod decode;
 mod fetch;
 mod gather;
@@ -26,9 +27,10 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use mubfs_backends::{Geometry, Recipes, TxnId};
+use mubfs_backends::{Geometry, PAGE_BYTES, Recipes, TxnId};
 use parking_lot::{RwLock, RwLockReadGuard};
 
+pub(super) use self::coding::PageCoding;
 pub(super) use self::decode::Decoded;
 pub(super) use self::fetch::{Fetch, Reply};
 pub(super) use self::gather::{FetchedColumn, Gathered};
@@ -51,6 +53,7 @@ pub(super) struct Reader {
     members: Arc<Members>,
     damage: Arc<KnownDamage>,
     recipes: Recipes,
+    pub coding: PageCoding,
     pub recent: RecentPages,
     long_views: RwLock<()>,
     views: RwLock<()>,
@@ -65,6 +68,7 @@ impl Reader {
         index: Arc<Index>,
         members: Arc<Members>,
         damage: Arc<KnownDamage>,
+        coding: PageCoding,
     ) -> Reader {
         Reader {
             addresses: Addresses::new(&geometry),
@@ -73,6 +77,7 @@ impl Reader {
             members,
             damage,
             recipes: Recipes::default(),
+            coding,
             recent: RecentPages::default(),
             long_views: RwLock::default(),
             views: RwLock::default(),
@@ -109,6 +114,15 @@ impl Reader {
     fn remember(&self, reads: &[(PageAddress, &mut [u8])]) {
         if self.members.is_writable() {
             self.recent.keep_read(reads);
+        }
+    }
+
+    /// Decodes the pages of `request`. They lie in `buffer`, which begins with the page at `start`.
+    fn decode_pages(&self, request: &PageRequest, start: PageAddress, buffer: &mut [u8]) {
+        for page in request.pages.iter() {
+            let address = self.addresses.address(request.block, page);
+            let bytes = &mut buffer.as_chunks_mut::<PAGE_BYTES>().0[(address.0 - start.0) as usize];
+            self.coding.decode(&request.stripe, address, bytes);
         }
     }
 

@@ -76,7 +76,8 @@ impl View<'_> {
     fn read_own(&self, intent: Intent, reads: &mut [(PageAddress, &mut [u8])]) -> Result<()> {
         let reader = self.reader;
         reader.count_read(reads.iter().map(|(_, buffer)| buffer.len()).sum());
-        let mut blocks = Vec::new();
+        reader.coding.check_unlocked()?;
+        let (mut blocks, mut is_as_stored) = (Vec::new(), true);
         let staged = reader.staged.read();
         for (number, (start, buffer)) in reads.iter_mut().enumerate() {
             let buffer = buffer.as_chunks_mut::<PAGE_BYTES>().0;
@@ -87,6 +88,7 @@ impl View<'_> {
                     if let Some(bytes) = staged.get(&address) {
                         buffer[(address.0 - start.0) as usize] = **bytes;
                         mask -= PageMask::page(page);
+                        is_as_stored = reader.coding.is_plain();
                     }
                 }
                 blocks.extend((!mask.is_empty()).then_some((number, block, mask)));
@@ -105,8 +107,13 @@ impl View<'_> {
             .read_pages((at, intent), &requests, &mut copy)?
             .lacking;
         match lost.iter().map(|pages| pages.count() as u64).sum() {
-            0 => reader.remember(reads),
+            0 if is_as_stored => reader.remember(reads),
+            0 => {}
             pages => return Err(PoolError::Unreadable(pages)),
+        }
+        for (request, (number, ..)) in requests.iter().zip(blocks) {
+            let (start, buffer) = &mut reads[number];
+            reader.decode_pages(request, *start, buffer);
         }
         Ok(())
     }
@@ -123,6 +130,7 @@ impl View<'_> {
             return former.read_unqueued(PageRange { start, ..range });
         }
         let reader = self.reader;
+        reader.coding.check_unlocked().ok()?;
         let mut blocks = reader.addresses.blocks(range);
         let (Some((block, pages)), None) = (blocks.next(), blocks.next()) else {
             return None;
@@ -149,6 +157,7 @@ impl View<'_> {
         if pages.damaged.is_empty() {
             reader.count_read(pages.data.len());
             reader.remember(&[(range.start, &mut pages.data)]);
+            reader.decode_pages(&request, range.start, &mut pages.data);
             return Some(pages.data);
         }
         // Record the damage now, since a failing disk may answer the caller's second read correctly.

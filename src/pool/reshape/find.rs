@@ -2,7 +2,7 @@
 //!
 //! The newest array that has been handed the pool is the current one. Whether one has is decided by the
 //! record in the array before it. Each array is first looked at without writing, so that a mount which
-//! is refused changes nothing.
+//! is refused changes nothing. An encrypted pool is unlocked at that point, and so is always found this way.
 
 use std::collections::BTreeSet;
 use std::ffi::OsStr;
@@ -11,13 +11,15 @@ use std::sync::Arc;
 
 use borsh::BorshDeserialize;
 use mubfs_backends::{ArrayId, BackendError, Contents, GroupId, PoolId, Site};
+use mubfs_crypto::{KeyError, KeySlots, MasterKey};
 
 use super::{ArrayNode, Arrays};
-use crate::pool::array::{Array, parts_for};
+use crate::pool::array::Array;
 use crate::pool::error::{Result, at};
-use crate::pool::layout::{Lineage, Stage, inconsistent};
+use crate::pool::layout::{Lineage, Stage, inconsistent, key_slots};
+use crate::pool::members::{Members, parts_for};
 use crate::pool::open::{Failure, most_common, recover, runtime_for};
-use crate::pool::{Access, OpenOptions, PoolError};
+use crate::pool::{Access, OpenOptions, PoolError, Unlock};
 use crate::text::printable;
 
 /// Gives each array of a seeded pool a very different seed.
@@ -34,12 +36,35 @@ struct ArraySearch<'a> {
     backends: Vec<(u64, Arc<dyn Site>)>,
 }
 
-/// An array's record, if any backend could give it, and whether the array can be opened.
-type Look = (Option<Lineage>, Result<()>);
+/// The records that say how an array is to be opened.
+#[derive(Default)]
+struct Records {
+    lineage: Option<Lineage>,
+    slots: Option<KeySlots>,
+}
+
+/// An array's records, if any backend could give them, and whether the array can be opened.
+type Look = (Records, Result<()>);
+
+/// The values of the sorted `keys`, which lie so close together that one scan finds them all as a rule.
+fn values_of<const N: usize>(
+    members: &Members,
+    keys: [Vec<u8>; N],
+) -> Result<[Option<Vec<u8>>; N]> {
+    let (mut scan, mut values) = (members.scan_metadata(&keys[0])?, [const { None }; N]);
+    for (key, value) in keys.iter().zip(&mut values) {
+        if scan.next.as_ref().is_some_and(|next| next <= key) {
+            scan = members.scan_metadata(key)?;
+        }
+        let found = scan.entries.iter().find(|(own, _)| **own >= **key);
+        *value = found.and_then(|(own, value)| value.filter(|_| own == key).map(<[u8]>::to_vec));
+    }
+    Ok(values)
+}
 
 impl Arrays {
     pub fn open(sites: &[Arc<dyn Site>], options: &OpenOptions) -> Result<Arrays> {
-        let (first, warnings) = match Array::open(sites, None, &[], options) {
+        let (first, warnings) = match Array::open(sites, None, &[], options, None) {
             // The backends of a reshaped pool give this error too, so look for arrays before reporting it.
             Err(
                 refusal @ PoolError::Backend {
@@ -55,12 +80,22 @@ impl Arrays {
                 (ArrayNode::new(array, false), warnings)
             }
         };
-        Ok(Arrays {
+        let arrays = Arrays {
             first,
-            options: options.clone(),
+            options: OpenOptions {
+                // This may hold the user's secret.
+                unlock: Unlock::default(),
+                ..options.clone()
+            },
             warnings,
             stall: Default::default(),
-        })
+            changing_keys: Default::default(),
+        };
+        if arrays.current().encryption.is_locked() && !matches!(options.unlock, Unlock::Skip) {
+            arrays.release_backends();
+            return Err(KeyError::Needed.into());
+        }
+        Ok(arrays)
     }
 }
 
@@ -155,26 +190,24 @@ impl<'a> ArraySearch<'a> {
             })
     }
 
-    /// Reads the record with `access`, which writes nothing.
-    fn read(&self, number: u64, access: Access) -> Result<Option<Lineage>> {
+    /// Reads the records with `access`, which writes nothing.
+    fn read(&self, number: u64, access: Access) -> Result<Records> {
         let options = OpenOptions {
             access,
             ..self.patient_options(number)
         };
         let sites = parts_for(self.sites, self.id(number))?;
         let members = recover(&sites, &self.failed, &options, drop)?.0.members;
-        let scan = members.scan_metadata(&Lineage::key());
+        let values = values_of(&members, [Lineage::key(), key_slots::record_key()]);
         members.close();
-        let entries = scan?.entries;
-        match entries.iter().next() {
-            Some((key, Some(value))) if key == Lineage::key() => {
-                match Lineage::try_from_slice(value) {
-                    Ok(lineage) if lineage.number == number => Ok(Some(lineage)),
-                    _ => Err(inconsistent(GroupId(0))),
-                }
-            }
-            _ => Ok((number == 0).then(Lineage::default)),
-        }
+        let [lineage, slots] = values?;
+        let lineage = match lineage.as_deref().map(Lineage::try_from_slice) {
+            Some(Ok(lineage)) if lineage.number == number => Some(lineage),
+            Some(_) => return Err(inconsistent(GroupId(0))),
+            None => (number == 0).then(Lineage::default),
+        };
+        let slots = slots.as_deref().map(KeySlots::decode).transpose()?;
+        Ok(Records { lineage, slots })
     }
 
     fn look(&self, number: u64) -> Result<Look> {
@@ -183,10 +216,12 @@ impl<'a> ArraySearch<'a> {
             other => other,
         };
         match self.read(number, access) {
-            Ok(lineage) => Ok((lineage, Ok(()))),
-            Err(error @ (PoolError::Backend { .. } | PoolError::Copies { .. })) => Err(error),
+            Ok(records) => Ok((records, Ok(()))),
+            Err(
+                error @ (PoolError::Backend { .. } | PoolError::Copies { .. } | PoolError::Key(_)),
+            ) => Err(error),
             Err(error) => Ok((
-                self.read(number, Access::Salvage).unwrap_or(None),
+                self.read(number, Access::Salvage).unwrap_or_default(),
                 Err(error),
             )),
         }
@@ -202,13 +237,13 @@ impl<'a> ArraySearch<'a> {
         }
     }
 
-    /// The newest array that is known to have been the current one. Fails unless it can be opened,
-    /// along with the other array of its reshape.
-    fn choose(&self) -> Result<u64> {
+    /// The newest array that is known to have been the current one, and the pool's key slots. Fails unless it
+    /// can be opened, along with the other array of its reshape.
+    fn choose(&self) -> Result<(u64, Option<KeySlots>)> {
         let numbers = self.numbers();
         let (newest, mut refusal) = (numbers.last().copied().unwrap_or(0), None);
         for number in numbers.into_iter().rev() {
-            let (lineage, usable) = self.look(number)?;
+            let (Records { lineage, slots }, usable) = self.look(number)?;
             let Some(lineage) = lineage.filter(|own| !matches!(own.stage, Stage::Standby(_)))
             else {
                 refusal = refusal.or(usable.err());
@@ -218,40 +253,55 @@ impl<'a> ArraySearch<'a> {
             if newest > lineage.last_number() {
                 return Err(refusal.unwrap_or_else(mismatch));
             }
-            return self.check_partner(&lineage).map(|()| number);
+            return Ok((number, self.check_partner(&lineage)?.or(slots)));
         }
         let absent = PoolError::NoBackend { causes: Vec::new() };
         Err(refusal.unwrap_or_else(|| other_array("old")(absent)))
     }
 
-    fn check_partner(&self, lineage: &Lineage) -> Result<()> {
+    /// Returns the key slots of the successor, if the array has handed over to an encrypted one.
+    fn check_partner(&self, lineage: &Lineage) -> Result<Option<KeySlots>> {
         match &lineage.stage {
             Stage::HandedOver(attempt) => {
-                (self.look(attempt.number)?.1).map_err(other_array("new"))
+                let (successor, usable) = self.look(attempt.number)?;
+                usable.map_err(other_array("new")).map(|()| successor.slots)
             }
             Stage::TakingOver(takeover) if self.options.access != Access::Salvage => {
                 let (former, usable) = self.look(takeover.from)?;
                 usable.map_err(other_array("old"))?;
-                (former.filter(|former| former.has_handed_over_to(lineage.number)))
-                    .map(drop)
-                    .ok_or_else(mismatch)
+                match former
+                    .lineage
+                    .is_some_and(|own| own.has_handed_over_to(lineage.number))
+                {
+                    true => Ok(None),
+                    false => Err(mismatch()),
+                }
             }
-            _ => Ok(()),
+            _ => Ok(None),
         }
     }
 
-    fn open_one(&self, number: u64) -> Result<(Arc<Array>, Lineage)> {
+    fn open_one(&self, number: u64, master: Option<&MasterKey>) -> Result<(Arc<Array>, Lineage)> {
         let options = self.patient_options(number);
-        let array = Array::open(self.sites, Some(self.id(number)), &self.failed, &options)?;
+        let array = Array::open(
+            self.sites,
+            Some(self.id(number)),
+            &self.failed,
+            &options,
+            master,
+        )?;
         let lineage = array.lineage().ok_or_else(|| inconsistent(GroupId(0)))?;
         Ok((array, lineage))
     }
 
     /// Reads the arrays' records again once they are open, since recovery may drop a frame that `look` saw.
     fn open(&self) -> Result<(ArrayNode, Vec<String>)> {
-        let ((mut current, mut lineage), mut former) = (self.open_one(self.choose()?)?, None);
+        let (number, slots) = self.choose()?;
+        let master = slots.map_or(Ok(None), |slots| self.options.unlock.master_for(&slots))?;
+        let open_one = |number| self.open_one(number, master.as_ref());
+        let ((mut current, mut lineage), mut former) = (open_one(number)?, None);
         if let Stage::HandedOver(attempt) = &lineage.stage {
-            let successor = self.open_one(attempt.number)?;
+            let successor = open_one(attempt.number)?;
             former = Some((current, lineage));
             (current, lineage) = successor;
         }
@@ -262,7 +312,7 @@ impl<'a> ArraySearch<'a> {
             let warnings = self.warnings(&[&current]);
             return Ok((ArrayNode::new(current, false), warnings));
         };
-        let former = (former.map_or_else(|| self.open_one(takeover.from), Ok)).and_then(|found| {
+        let former = (former.map_or_else(|| open_one(takeover.from), Ok)).and_then(|found| {
             let (former, own) = found;
             let is_paired = own.number == takeover.from && own.has_handed_over_to(current.number);
             is_paired.then_some(former).ok_or_else(mismatch)

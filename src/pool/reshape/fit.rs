@@ -6,6 +6,7 @@
 use std::collections::BTreeMap;
 
 use mubfs_backends::{DiskSpace, Geometry, GroupId, PAGE_BYTES, Shape};
+use mubfs_crypto::{Keyring, MasterKey};
 
 use super::{Arrays, ReshapePlan, ReshapeTarget};
 use crate::pool::alloc::capacity;
@@ -19,6 +20,8 @@ use crate::pool::{PageAddress, PoolError};
 const PAGE: u64 = PAGE_BYTES as u64;
 /// What a log keeps of its space while it is lent, and what a new backend's small files take.
 const SLACK_BYTES: u64 = 16 * PAGE;
+/// Encrypting the records makes them at most this many times as large.
+const ENCRYPTED_GROWTH: u64 = 2;
 
 /// The space that the filesystem's data will need in the new array.
 pub(crate) struct Demand {
@@ -60,6 +63,13 @@ pub(crate) struct Proposal {
     pub(super) needed_pages: u64,
 }
 
+impl Proposal {
+    /// The key of the new array, if that is encrypted.
+    pub fn master(&self) -> Option<&MasterKey> {
+        self.target.keyring.as_ref().map(Keyring::master)
+    }
+}
+
 impl Arrays {
     pub fn demand(&self) -> Demand {
         Demand {
@@ -81,7 +91,7 @@ impl Arrays {
             });
         }
         let missing = |shape, is_tight| {
-            let dry_run = DryRun::new(array, &target.spaces, geometry(shape)?, is_tight);
+            let dry_run = DryRun::new(array, (&target, &target.spaces), geometry(shape)?, is_tight);
             Ok(dry_run.missing_bytes(&demand, needed_bytes))
         };
         let is_tight = missing(shape, false)? > 0;
@@ -124,7 +134,12 @@ impl Arrays {
         let array = self.current();
         let found = inspect_all(&array.members.runner, &proposal.target.sites)?;
         let spaces = Vec::from_iter(found.iter().map(|found| found.space));
-        let dry_run = DryRun::new(array, &spaces, geometry(proposal.plan.shape)?, false);
+        let dry_run = DryRun::new(
+            array,
+            (&proposal.target, &spaces),
+            geometry(proposal.plan.shape)?,
+            false,
+        );
         match dry_run.missing_bytes(&proposal.demand, proposal.needed_bytes) {
             0 => Ok(()),
             missing_bytes => Err(PoolError::NoRoomToMove { missing_bytes }),
@@ -145,7 +160,7 @@ struct DryRun<'a> {
 impl<'a> DryRun<'a> {
     fn new(
         array: &'a Array,
-        spaces: &'a [DiskSpace],
+        (target, spaces): (&ReshapeTarget, &'a [DiskSpace]),
         geometry: Geometry,
         is_tight: bool,
     ) -> DryRun<'a> {
@@ -163,12 +178,14 @@ impl<'a> DryRun<'a> {
                     .saturating_add(member.sweeping.deferred_bytes());
             }
         }
+        let converts = target.keyring.is_some() && !array.encryption.is_on();
+        let growth = if converts { ENCRYPTED_GROWTH } else { 1 };
         DryRun {
             array,
             spaces,
             geometry,
             free_bytes,
-            metadata_bytes: metadata_bytes.unwrap_or(0),
+            metadata_bytes: growth * metadata_bytes.unwrap_or(0),
         }
     }
 

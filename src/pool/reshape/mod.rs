@@ -14,12 +14,13 @@
 //! `find` works out, when a pool is opened, where a crash left this. `report` and `repairs` make the two
 //! arrays look like one.
 //!
-//! The filesystem runs one reshape at a time. Lock order: a view of the new array, one of the
-//! former, and the filesystem's state lock. Nothing is locked under `stall`.
+//! The filesystem runs one reshape at a time. Lock order: `changing_keys`, a view of the new array,
+//! one of the former, and the filesystem's state lock. Nothing is locked under `stall`.
 
 mod emptying;
 mod find;
 mod fit;
+mod keys;
 mod repairs;
 mod report;
 mod successor;
@@ -62,6 +63,8 @@ pub(crate) struct Arrays {
     warnings: Vec<String>,
     /// Why the filesystem cannot go on moving pages.
     stall: Mutex<Option<String>>,
+    /// Held while the key slots change, and during a hand-over.
+    changing_keys: Mutex<()>,
 }
 
 impl Arrays {

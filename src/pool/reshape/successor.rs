@@ -2,17 +2,19 @@
 
 use std::sync::Arc;
 
-use mubfs_backends::{ArrayId, Backend, BackendError, Scan, Site};
+use mubfs_backends::{ArrayId, Scan, Site};
+use mubfs_crypto::Keyring;
 
 use super::find::pair;
+use super::keys::pass_on_key_slots;
 use super::target::not_online;
 use super::{ArrayNode, Arrays, Proposal};
 use crate::index::Index;
-use crate::pool::array::{Array, parts_for};
-use crate::pool::error::{Result, at};
+use crate::pool::array::{Array, Encryption};
+use crate::pool::error::Result;
 use crate::pool::layout::{Attempt, Lineage, Stage, Takeover};
-use crate::pool::members::{Feature, divide_disks};
-use crate::pool::open::{first_epoch, format_all};
+use crate::pool::members::{Feature, divide_disks, parts_for};
+use crate::pool::open::{Import, first_epoch, format_all};
 use crate::pool::{Budget, OpenOptions, PoolError};
 
 /// A new array that is open, but has not been handed the pool yet.
@@ -26,6 +28,10 @@ impl Successor {
     /// The copy of the metadata.
     pub fn index(&self) -> &Index {
         &self.array.index
+    }
+
+    pub fn encryption(&self) -> &Encryption {
+        &self.array.encryption
     }
 
     pub fn block_pages(&self) -> u64 {
@@ -50,9 +56,7 @@ impl Successor {
     }
 
     fn commit(&self) -> Result<()> {
-        let mut transaction = self.array.writer.begin()?;
-        transaction.seal()?;
-        transaction.commit()
+        self.array.writer.commit_metadata()
     }
 }
 
@@ -104,27 +108,32 @@ impl Arrays {
         let (runner, sites) = (&former.members.runner, parts_for(&target.sites, id)?);
         target.check_sites(former)?;
         let backends = format_all(runner, &sites, id.pool, proposal.plan.shape, epoch)?;
-        let call_all = |call: Arc<Call>| {
-            let watched = backends.iter().map(|own| (own.clone(), progress_of(own)));
-            let answers = runner.run_watched(watched, move |backend| call(&*backend));
-            (sites.iter().zip(answers)).try_for_each(|(site, answer)| answer.map_err(at(&**site)))
+        let import = Import {
+            runner,
+            sites: &sites,
+            backends,
         };
-        call_all(Arc::new(|backend| backend.begin_import()))?;
+        let keyring = target.keyring.as_ref();
+        import.begin(keyring.map(Keyring::slots), false)?;
         loop {
             let scan = next_scan()?;
             let is_last = scan.next.is_none();
-            call_all(Arc::new(move |backend| backend.import_metadata(&scan)))?;
+            import.add(scan)?;
             if is_last {
                 break;
             }
         }
-        drop(backends);
+        drop(import);
         let options = OpenOptions {
             seed: self.options.seed.map(|_| rng.u64(..)),
             lock_wait: OpenOptions::default().lock_wait,
             ..self.options.clone()
         };
-        Ok((Array::open(&sites, Some(id), &[], &options)?, attempt))
+        let master = keyring.map(Keyring::master);
+        Ok((
+            Array::open(&sites, Some(id), &[], &options, master)?,
+            attempt,
+        ))
     }
 
     /// Sets the reshape's feature flag on the present array and records the attempt. This comes
@@ -212,7 +221,9 @@ impl Arrays {
             0,
             "changes would stay behind in the former array"
         );
-        (former.store_stage(Stage::HandedOver(successor.attempt.clone())))
+        let _same_keys = self.changing_keys.lock();
+        pass_on_key_slots(former, array)
+            .and_then(|()| former.store_stage(Stage::HandedOver(successor.attempt.clone())))
             .and_then(|()| array.store_stage(Stage::TakingOver(successor.takeover(former))))
             .inspect_err(|error| {
                 (former.members).fail(format!("a reshape could not begin: {error}"));
@@ -243,11 +254,4 @@ pub(super) fn not_used_by(
 ) -> Vec<Arc<dyn Site>> {
     let live = array.members.live();
     Vec::from_iter(sites.filter(|site| live.iter().all(|own| own.site.name() != site.name())))
-}
-
-type Call = dyn Fn(&dyn Backend) -> std::result::Result<(), BackendError> + Send + Sync;
-
-fn progress_of(backend: &Arc<dyn Backend>) -> impl Fn() -> u64 + Send + use<> {
-    let backend = backend.clone();
-    move || backend.progress()
 }

@@ -5,6 +5,7 @@ use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::sync::Arc;
 
 use mubfs_backends::{Column, Contents, DiskSpace, Geometry, PAGE_BYTES, Shape, Site};
+use mubfs_crypto::Keyring;
 
 use super::Arrays;
 use crate::pool::array::Array;
@@ -52,6 +53,8 @@ pub(crate) struct ReshapeTarget {
     pub(super) plan: Plan,
     pub(super) chosen: Chosen,
     pub(super) is_log_given: bool,
+    /// Its keys, if it is encrypted.
+    pub(super) keyring: Option<Keyring>,
     pub(super) warnings: Vec<String>,
 }
 
@@ -81,7 +84,8 @@ impl Arrays {
             let name = printable(name);
             return Err(PoolError::NotInPool { name });
         }
-        if added.is_empty()
+        if self.has_keys(options.settings.keyring.as_ref())?
+            && added.is_empty()
             && !options.remove.iter().any(|name| is_seated(name))
             && is_met(&options.settings, &present.shape)
         {
@@ -109,7 +113,8 @@ impl Arrays {
     pub fn aim(&self, options: &ReshapeOptions) -> Result<ReshapeTarget> {
         let (mut added, seated) = (options.add.clone(), self.present_plan().backends);
         added.retain(|site| seated.iter().all(|name| name != site.name()));
-        target(self.current(), added, options)
+        let keyring = self.next_keyring(options.settings.keyring.as_ref())?;
+        target(self.current(), added, keyring, options)
     }
 
     fn present_plan(&self) -> ReshapePlan {
@@ -142,6 +147,7 @@ fn is_met(settings: &CreateOptions, shape: &Shape) -> bool {
 fn target(
     array: &Array,
     added: Vec<Arc<dyn Site>>,
+    keyring: Option<Keyring>,
     options: &ReshapeOptions,
 ) -> Result<ReshapeTarget> {
     let (members, runner) = (&array.members, &array.members.runner);
@@ -193,6 +199,7 @@ fn target(
     Ok(ReshapeTarget {
         warnings: sharing_warnings(&sites, &found),
         is_log_given: options.settings.log_bytes.is_some(),
+        keyring,
         sites,
         added,
         spaces,

@@ -6,7 +6,7 @@ use super::Writer;
 use super::chain::ChainLock;
 use crate::pool::damage::single;
 use crate::pool::error::Result;
-use crate::pool::layout::{GroupRecord, Page, Stripe};
+use crate::pool::layout::{GroupRecord, Page, PageAddress, Stripe};
 use crate::pool::members::Lane;
 
 /// A batch for each core is encoded while the backends write the ones before.
@@ -22,8 +22,16 @@ pub(super) enum Durability {
 
 pub(super) struct FreshStripe {
     pub stripe: Stripe,
-    /// Each with its column and its place in the block. All other pages are zeros.
-    pub pages: Vec<(Column, usize, Page)>,
+    /// All other pages are stored as zeros.
+    pub pages: Vec<FreshPage>,
+}
+
+pub(super) struct FreshPage {
+    pub column: Column,
+    /// Its place in its block.
+    pub place: usize,
+    pub address: PageAddress,
+    pub bytes: Page,
 }
 
 pub(in crate::pool) fn empty_batch(stamp: TxnId, purpose: Purpose) -> ColumnBatch {
@@ -132,10 +140,12 @@ impl Writer {
         let mut batches: Vec<_> = (0..code.columns()).map(new_batch).collect();
         for (number, FreshStripe { stripe, pages }) in stripes.iter().enumerate() {
             let starts: Vec<_> = batches.iter().map(|batch| batch.data.len()).collect();
-            for (column, page, bytes) in pages {
-                let data = &mut batches[column.index()].data;
-                data.resize(starts[column.index()] + page * PAGE_BYTES, 0);
-                data.extend_from_slice(&**bytes);
+            for page in pages {
+                let data = &mut batches[page.column.index()].data;
+                let start = starts[page.column.index()] + page.place * PAGE_BYTES;
+                data.resize(start, 0);
+                data.extend_from_slice(&*page.bytes);
+                (self.reader.coding).encode(stripe, page.address, &mut data[start..]);
             }
             let (mut data, mut parity) = (Vec::new(), Vec::new());
             for (column, (batch, start)) in (0..).map(Column).zip(batches.iter_mut().zip(starts)) {

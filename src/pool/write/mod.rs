@@ -225,22 +225,51 @@ impl Writer {
         (request.pages.iter()).map(move |page| addresses.address(block, page))
     }
 
-    /// What the open transaction has written to the pages of `request`.
+    /// Gives a page of `request` the form in which it is stored. It is copied if that changes it and it is shared.
+    fn encode_page(&self, request: &PageRequest, address: PageAddress, mut page: Page) -> Page {
+        if !self.reader.coding.is_plain() {
+            (self.reader.coding).encode(
+                &request.stripe,
+                address,
+                &mut Arc::make_mut(&mut page)[..],
+            );
+        }
+        page
+    }
+
+    /// What the open transaction has written to the pages of `request`, as it is to be stored.
     fn new_pages(&self, request: &PageRequest) -> Vec<Page> {
         let staged = self.reader.staged();
         self.addresses_of(request)
-            .map(|address| staged[&address].clone())
+            .map(|address| self.encode_page(request, address, staged[&address].clone()))
             .collect()
     }
 
-    /// Keeps a committed transaction's pages: to be filled again if it `was_stream`, and else for their contents.
-    fn recycle(&self, pages: StagedPages, was_stream: bool) {
+    /// Keeps a committed transaction's pages: to be filled again if it `was_stream`, and else for the contents
+    /// of those that it has `written`.
+    fn recycle<'a>(
+        &self,
+        mut pages: StagedPages,
+        written: impl Iterator<Item = &'a PageRequest>,
+        was_stream: bool,
+    ) {
         let most = Budget::of(self.geometry.shape()).stream_pages as usize;
         if was_stream {
             return self.spare_pages.keep(pages.into_values(), most);
         }
         self.spare_pages.free();
-        self.reader.recent.keep(pages);
+        if self.reader.coding.is_plain() {
+            return self.reader.recent.keep(pages);
+        }
+        for request in written {
+            let stored = |address| {
+                Some((
+                    address,
+                    self.encode_page(request, address, pages.remove(&address)?),
+                ))
+            };
+            (self.reader.recent).keep(self.addresses_of(request).filter_map(stored));
+        }
     }
 
     /// The counters of commits. Those of repairs are zero.

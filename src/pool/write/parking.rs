@@ -52,6 +52,13 @@ impl Writer {
         self.commit_own(transaction)
     }
 
+    /// Commits the changes to the index, and nothing else.
+    pub fn commit_metadata(&self) -> Result<()> {
+        let mut transaction = self.begin()?;
+        transaction.seal()?;
+        transaction.commit()
+    }
+
     /// Frees all pages of `groups`, and commits that.
     pub fn empty_groups(&self, groups: &[GroupId]) -> Result<()> {
         let transaction = self.begin()?;

@@ -37,6 +37,8 @@ const IS_RESHAPED: u64 = 1 << 3;
 const LENDS_LOG: u64 = 1 << 5;
 /// The feature flag of metadata that may record snapshots. It adds no field.
 const HAS_SNAPSHOTS: u64 = 1 << 6;
+/// The feature flag of an encrypted array. It adds no field.
+const IS_ENCRYPTED: u64 = 1 << 7;
 /// The feature flag of a body that ends with `trimmed`. It is set only while that has a value.
 const IS_TRIMMED: u64 = 1 << 8;
 const KNOWN_FEATURES: u64 = HAS_WIDE_COUPLING
@@ -46,7 +48,8 @@ const KNOWN_FEATURES: u64 = HAS_WIDE_COUPLING
     | HAS_PREALLOCATION
     | IS_RESHAPED
     | LENDS_LOG
-    | HAS_SNAPSHOTS;
+    | HAS_SNAPSHOTS
+    | IS_ENCRYPTED;
 /// Far more than can be reached, and far enough from overflow.
 const MAX_COUNTER: u64 = 1 << 62;
 
@@ -87,6 +90,8 @@ pub struct Superblock {
     pub lends_log: bool,
     #[borsh(skip)]
     pub has_snapshots: bool,
+    #[borsh(skip)]
+    pub is_encrypted: bool,
 }
 
 /// Stripes that could not be read after a crash in a fold, each with that fold's last transaction.
@@ -230,6 +235,7 @@ impl Superblock {
         superblock.is_reshaped = features & IS_RESHAPED != 0;
         superblock.lends_log = features & LENDS_LOG != 0;
         superblock.has_snapshots = features & HAS_SNAPSHOTS != 0;
+        superblock.is_encrypted = features & IS_ENCRYPTED != 0;
         borsh::from_slice(body).map(|()| superblock)
     }
 
@@ -273,6 +279,7 @@ impl Superblock {
             (self.is_reshaped, IS_RESHAPED),
             (self.lends_log, LENDS_LOG),
             (self.has_snapshots, HAS_SNAPSHOTS),
+            (self.is_encrypted, IS_ENCRYPTED),
         ] {
             features |= if is_set { flag } else { 0 };
         }

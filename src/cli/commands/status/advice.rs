@@ -150,7 +150,10 @@ impl Steps<'_> {
 
     fn for_damage(&mut self) {
         let report = &self.answer.report;
-        if !report.damaged_files.is_empty() {
+        if !report.damaged_files.is_empty() && report.is_locked {
+            let advice = "Without the key, the files below have only numbers. For their names, mount the pool:";
+            self.advise(advice, format!("mount {} MOUNTPOINT", self.pool));
+        } else if !report.damaged_files.is_empty() {
             let advice = match self.has_snapshots() {
                 true => {
                     "Restore or delete the files below, delete the snapshots that are named, and run:"

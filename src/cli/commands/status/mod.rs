@@ -151,6 +151,7 @@ fn to_json(Answer { report, daemon, .. }: &Answer) -> Value {
         "block_size": report.layout.block_bytes,
         "code": report.layout.code(),
         "damaged_files": json_paths(&report.damaged_files),
+        "encrypted": report.is_encrypted,
         "forwarding": forwarding::to_json(&report.status),
         "free_bytes": report.free_bytes,
         "index": report.index.as_ref().map(|index| json!({
@@ -159,6 +160,7 @@ fn to_json(Answer { report, daemon, .. }: &Answer) -> Value {
             "free_bytes": index.free_bytes,
             "used_bytes": index.used_bytes,
         })),
+        "locked": report.is_locked,
         "mountpoint": daemon.as_ref().map(|(_, path)| json_path(path)),
         "parity": report.layout.parity,
         "pid": daemon.as_ref().map(|(pid, _)| pid),
@@ -188,8 +190,16 @@ fn to_text(answer: &Answer, left_out: &[&BackendStatus]) -> String {
         None => "not mounted".to_owned(),
     };
     let used = bytes(report.total_bytes.saturating_sub(report.free_bytes));
+    let encrypted = if report.is_encrypted {
+        ", encrypted"
+    } else {
+        ""
+    };
     let mut fields = vec![
-        ("pool:", format!("{} ({})", report.pool, report.layout)),
+        (
+            "pool:",
+            format!("{} ({}{encrypted})", report.pool, report.layout),
+        ),
         ("mount:", mount),
         ("state:", sentence(report)),
     ];

@@ -13,7 +13,7 @@ use self::ahead::Ahead;
 pub(crate) use self::parked::Parked;
 use super::Writer;
 use super::chain::ChainLock;
-use super::fresh::{Durability, FreshStripe};
+use super::fresh::{Durability, FreshPage, FreshStripe};
 use super::updates::Updates;
 use crate::index::ChangeSet;
 use crate::pool::alloc::Reservation;
@@ -147,6 +147,7 @@ impl Transaction<'_> {
         }
         let mut requests = Vec::new();
         for (block, mask) in masks {
+            writer.reader.coding.check_unlocked()?;
             let (stripe, column, used) = writer.allocator.locate(block)?;
             let request = PageRequest {
                 block,
@@ -298,7 +299,11 @@ impl Transaction<'_> {
             drop(suspects);
             pages = writer.reader.take_staged();
         });
-        writer.recycle(pages, contents.ahead.has_begun());
+        writer.recycle(
+            pages,
+            fresh.iter().chain(&updated),
+            contents.ahead.has_begun(),
+        );
         // An outage may have come after the frame was committed, before its epoch was confirmed.
         if !outgoing.is_due {
             writer.members.add_unprobed_bytes(metadata_bytes);
@@ -313,8 +318,16 @@ impl Transaction<'_> {
         let pages_of = |request: &PageRequest| {
             let (block, column) = (request.block, request.column);
             let staged = &staged;
-            let bytes = move |page| staged[&addresses.address(block, page)].clone();
-            (request.pages.iter()).map(move |page| (column, page, bytes(page)))
+            request.pages.iter().map(move |place| {
+                let address = addresses.address(block, place);
+                let bytes = staged[&address].clone();
+                FreshPage {
+                    column,
+                    place,
+                    address,
+                    bytes,
+                }
+            })
         };
         let stripes = blocks.chunk_by(|left, right| left.stripe == right.stripe);
         stripes

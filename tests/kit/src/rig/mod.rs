@@ -6,6 +6,7 @@
 mod checks;
 mod contents;
 mod daemon;
+mod encryption;
 mod harm;
 mod reshaping;
 mod snapshots;
@@ -23,6 +24,7 @@ use mubfs_backends::Site;
 use parking_lot::Mutex;
 use serde_json::Value;
 
+pub use self::encryption::MARK;
 pub use self::harm::{BLOCK_BYTES, GROUP_BYTES, STRIPE_BYTES};
 pub use self::reshaping::{Change, HURRY};
 use crate::{Disk, Host, Outcome, Process, Running, binary, run, search_path, start};
