@@ -1,5 +1,7 @@
 //! An erasure-coded filesystem. Each module uses only those listed after it.
 
+pub mod backup;
+
 pub mod fuse;
 
 pub mod fs;

@@ -22,6 +22,7 @@ use rustix::fs::{AtFlags, CWD, FallocateFlags, FlockOperation, Mode, OFlags, Sta
 use rustix::io::Errno;
 
 pub(crate) use self::confined::Confinement;
+pub use self::confined::open_confined;
 
 use crate::disk::{Advice, Directory, Disk, File};
 use crate::{DirectorySite, DiskSpace, PAGE_BYTES, Site};

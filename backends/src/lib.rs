@@ -36,7 +36,7 @@ pub use epoch::{Chain, Epoch, Seat};
 pub use error::BackendError;
 pub use frame::{Frame, Update};
 pub use geometry::{Geometry, PAGE_BYTES};
-pub use host::directory;
+pub use host::{directory, open_confined};
 pub use ids::{
     Allocation, ArrayId, Column, EpochId, GroupId, LabelId, PoolId, StripeId, StripeRef, TxnId,
 };
@@ -47,5 +47,5 @@ pub use recipes::Recipes;
 pub use remote::exercise;
 #[doc(hidden)]
 pub use remote::serve_peers;
-pub use remote::{serve, site};
+pub use remote::{Login, serve, site};
 pub use text::printable;

@@ -11,6 +11,7 @@ mod format;
 pub mod frame;
 pub mod parity;
 pub mod protocol;
+pub mod stream;
 pub mod superblock;
 
 const MARKER: &[u8] = b"\xf5cut";

@@ -6,7 +6,7 @@ use std::path::PathBuf;
 
 // The instrumented code calls into its runtime.
 use libfuzzer_sys as _;
-use mubfs_fuzz::{checkpoint, frame, parity, protocol, superblock};
+use mubfs_fuzz::{checkpoint, frame, parity, protocol, stream, superblock};
 
 fn main() -> std::io::Result<()> {
     let root = PathBuf::from(std::env::args_os().nth(1).expect("usage: seeds DIRECTORY"));
@@ -21,5 +21,6 @@ fn main() -> std::io::Result<()> {
     write("frame", frame::seeds(), frame::run)?;
     write("checkpoint", checkpoint::seeds(), checkpoint::run)?;
     write("parity", parity::seeds(), parity::run)?;
+    write("stream", stream::seeds(), stream::run)?;
     write("protocol", protocol::seeds(), protocol::run)
 }

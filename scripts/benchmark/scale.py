@@ -5,6 +5,8 @@ import json
 import os
 import shutil
 import signal
+import statistics
+import subprocess
 import tempfile
 import time
 from collections.abc import Callable
@@ -161,6 +163,46 @@ def snapshots(pool: Mubfs, arguments: argparse.Namespace) -> Figures:
     return figures
 
 
+def backups(pool: Mubfs, arguments: argparse.Namespace) -> Figures:
+    """A whole send beside a read of the same file, and ten changes among a tenth of the files and among all."""
+
+    def cold_seconds(*command: object) -> float:
+        def once() -> float:
+            pool.detach()
+            host.drop_caches()
+            pool.attach()
+            # The timeout of `subprocess` polls, which would round the time up.
+            words = ["timeout", "600", *map(str, command)]
+            return host.timed(lambda: subprocess.run(words, stdout=subprocess.DEVNULL, check=True))
+
+        return statistics.median(once() for _ in range(3))
+
+    def snapshot(name: str) -> None:
+        host.run(pool.binary, "snapshot", "create", name, pool.mount)
+
+    file, mebibytes = pool.mount / "large", 2048
+    host.fio(file, f"--rw=write --bs=1m --size={mebibytes}m --end_fsync=1")
+    snapshot("large")
+    figures = {
+        "sequential read, MiB/s": mebibytes / cold_seconds("dd", f"if={file}", "bs=1M", "status=none"),
+        "whole send, MiB/s": mebibytes / cold_seconds(pool.binary, "send", "large", pool.mount),
+    }
+    made = 0
+    for count in (arguments.files // 10, arguments.files):
+        make_files(pool, range(made, count))
+        made, old, new = count, f"old-{count}", f"new-{count}"
+        snapshot(old)
+        directories = sorted(path for path in pool.mount.iterdir() if path.is_dir())
+        for directory in directories[:: max(1, len(directories) // 10)][:10]:
+            next(directory.iterdir()).write_text("changed")
+        snapshot(new)
+        diff = cold_seconds(pool.binary, "snapshot", "diff", "--from", old, "--to", new, pool.mount)
+        figures[f"diff of ten among {count:,} files, ms"] = 1000 * diff
+        send = cold_seconds(pool.binary, "send", "--from", old, new, pool.mount)
+        figures[f"send of ten among {count:,} files, ms"] = 1000 * send
+    return figures
+
+
 PARTS: dict[str, Callable[[Mubfs, argparse.Namespace], Figures]] = {
     "large-file": large_file,
     "many-files": many_files,
@@ -168,6 +210,7 @@ PARTS: dict[str, Callable[[Mubfs, argparse.Namespace], Figures]] = {
     "reshape": reshape,
     "reshape-many": reshape_many,
     "snapshots": snapshots,
+    "backups": backups,
     "streams": streams.leftovers,
     "threads": streams.threads,
 }

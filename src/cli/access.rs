@@ -2,7 +2,7 @@
 
 use std::ffi::{OsStr, OsString};
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
 use clap::{Args, ValueHint};
@@ -152,6 +152,9 @@ pub struct PoolArguments {
     /// A mount point, or the backends of a pool in any order
     #[arg(required = true, value_name = "POOL", value_hint = ValueHint::DirPath)]
     names: Vec<OsString>,
+    /// A command that opens the pool several times gets the key only once.
+    #[arg(skip)]
+    keyholder: OnceLock<Arc<Keyholder>>,
 }
 
 /// A report, and where it came from.
@@ -197,13 +200,15 @@ impl PoolArguments {
         let needs_key = match request {
             // For these the key file is the command's own business.
             Some(Request::Keys(_) | Request::Encrypt(..)) => return Ok(Unlock::Skip),
-            None | Some(Request::Reshape(_) | Request::Snapshot(_)) => true,
+            None | Some(Request::Reshape(_) | Request::Snapshot(_) | Request::Backup(_)) => true,
             Some(_) => false,
         };
-        Ok(match self.read_key_file()? {
-            None if !needs_key => Unlock::Skip,
-            key_file => Keyholder::new(key_file, self.title()).unlock(),
-        })
+        if self.keyholder.get().is_none() && (needs_key || self.key_file.is_some()) {
+            let key_file = self.read_key_file()?;
+            self.keyholder
+                .get_or_init(|| Keyholder::new(key_file, self.title()));
+        }
+        Ok(self.keyholder.get().map_or(Unlock::Skip, Keyholder::unlock))
     }
 
     /// The pool's key slots, if it is encrypted. This reads no key, and `Show` writes nothing.
@@ -281,7 +286,7 @@ impl PoolArguments {
             Some(
                 Request::Status
                     | Request::Events
-                    | Request::Snapshot(SnapshotRequest::List)
+                    | Request::Snapshot(SnapshotRequest::List | SnapshotRequest::PlanPrune { .. })
                     | Request::Keys(KeyRequest::Show)
             )
         ) {
@@ -289,6 +294,9 @@ impl PoolArguments {
             stopped =
                 Client::awaiting(&names)?.and_then(|(c, mount)| Some(Opened::Mounted(c, mount?)));
             options.access = Access::Salvage;
+        }
+        if matches!(request, Some(Request::Backup(own)) if own.only_reads()) {
+            options.access = Access::ReadOnly;
         }
         let mut tree = fs::Options::default();
         tree.background = false;

@@ -2,6 +2,7 @@
 
 mod access;
 mod commands;
+mod copies;
 mod foreign_commands;
 mod heap;
 mod late_hosts;

@@ -60,7 +60,7 @@ pub fn follow(
                 }
                 meter.get_or_insert_with(Meter::new).show(progress);
             }
-            Update::Progress(_) => {}
+            Update::Progress(_) | Update::Output(_) => {}
         }
         !is_interrupted.load(Ordering::Relaxed)
     });

@@ -2,6 +2,7 @@
 
 use std::fmt::Display;
 
+use mubfs::backup::BackupError;
 use mubfs::fs::FsError;
 use mubfs::fuse::MountError;
 use mubfs::pool::{IndexError, PoolError};
@@ -84,7 +85,9 @@ fn advice(error: &PoolError) -> Option<&'static str> {
             "`mubfs status` names the files; restore or delete them, and run `mubfs reshape` again"
         }
         PoolError::OtherArray { .. } => "name all backends, old and new",
-        PoolError::NoSnapshotSupport { .. } => "upgrade it on that host",
+        PoolError::NoSnapshotSupport { .. } | PoolError::NoHoldSupport { .. } => {
+            "upgrade it on that host"
+        }
         PoolError::Key(KeyError::NotEncrypted) => "`mubfs reshape --encrypt` encrypts it",
         PoolError::Key(KeyError::Wrong) => "nothing was changed",
         PoolError::Key(KeyError::EmptySlot(_) | KeyError::SlotInUse(_) | KeyError::NoFreeSlot) => {
@@ -122,11 +125,23 @@ impl From<KeyError> for Failure {
     }
 }
 
+impl From<BackupError> for Failure {
+    fn from(error: BackupError) -> Failure {
+        let advice = match error {
+            BackupError::Source(error) => return error.into(),
+            BackupError::Changed(_) => "; start a new copy in an empty directory",
+            _ => "",
+        };
+        Failure::new(format!("{error}{advice}"))
+    }
+}
+
 impl From<FsError> for Failure {
     fn from(error: FsError) -> Failure {
         let advice = match error {
             FsError::Pool(error) => return error.into(),
             FsError::Index(error) => return PoolError::Index(error).into(),
+            FsError::SnapshotHeld(_) => "; `mubfs snapshot release` ends that",
             FsError::NoSnapshot(_) => "; `mubfs snapshot list` shows them",
             FsError::TooManySnapshots => "; `mubfs snapshot prune` deletes old ones",
             FsError::RollbackInReshape => "; `mubfs reshape` finishes that",

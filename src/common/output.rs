@@ -2,7 +2,9 @@
 
 use std::ffi::{OsStr, OsString};
 use std::fmt::Display;
+use std::fs::File;
 use std::io::{self, Write};
+use std::os::fd::AsFd;
 use std::os::unix::ffi::OsStrExt;
 use std::time::SystemTime;
 
@@ -19,6 +21,12 @@ pub fn print(text: impl Display) -> Result<bool> {
         Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(false),
         written => written.map(|()| true).during("write the output"),
     }
+}
+
+/// Standard output, for bytes that are not lines.
+pub fn unbuffered() -> Result<File> {
+    let output = io::stdout().as_fd().try_clone_to_owned();
+    output.map(File::from).during("use standard output")
 }
 
 pub fn print_json(value: &Value) -> Result<bool> {

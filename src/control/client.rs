@@ -1,7 +1,7 @@
 //! A command's end of the control socket: finding a daemon, and giving it one order.
 
 use std::ffi::{OsStr, OsString};
-use std::io::{self, BufReader};
+use std::io::{self, BufReader, Read};
 use std::net::Shutdown;
 use std::os::fd::OwnedFd;
 use std::os::unix::net::UnixStream;
@@ -140,6 +140,7 @@ impl Client {
     pub fn ask(mut self, mut request: Request, watcher: Watcher) -> Result<Report> {
         let mut master = request.new_keys().and_then(|keys| keys.master.take());
         self.order(&Order::Answer(request))?;
+        let mut output = Vec::new();
         loop {
             match self.hear(None) {
                 Ok(Reply::Report(report)) => return report.map(|report| *report),
@@ -150,6 +151,16 @@ impl Client {
                         .map(|master| master.send(self.reader.get_ref()));
                     if !matches!(sent, Some(Ok(()))) {
                         return unexpected(self.pid, sent.transpose().map(|_| Reply::KeyWanted));
+                    }
+                }
+                Ok(Reply::Output(length)) if u64::from(length) <= MAX_REPLY_BYTES => {
+                    output.resize(output.len().max(length as usize), 0);
+                    let bytes = &mut output[..length as usize];
+                    if let Err(error) = self.reader.read_exact(bytes) {
+                        return unexpected(self.pid, Err(error));
+                    }
+                    if !watcher(Update::Output(bytes)) {
+                        return fail("it was called off");
                     }
                 }
                 Ok(Reply::Note(text)) => _ = watcher(Update::Note(text)),

@@ -6,11 +6,13 @@
 //! each side checks the other's user. The daemon sends a `Greeting`, the client sends one `Order`, and
 //! the daemon replies. A message is a line of JSON. The daemon's end is `daemon/server.rs`.
 
+pub mod backup_requests;
 mod client;
 pub mod key_requests;
 pub mod requests;
 pub mod snapshot_requests;
 mod targets;
+mod watcher;
 
 use std::ffi::OsString;
 use std::io::{self, BufRead, Read, Write};
@@ -67,9 +69,11 @@ pub enum Reply {
     Note(String),
     /// Asks for the master key that goes with a `Request::Encrypt`.
     KeyWanted,
+    /// This many bytes of the command's output follow the line.
+    Output(u32),
 }
 
-pub fn send(mut stream: &UnixStream, message: &impl Serialize) -> io::Result<()> {
+pub fn send(mut stream: impl Write, message: &impl Serialize) -> io::Result<()> {
     let mut line = serde_json::to_vec(message)?;
     line.push(b'\n');
     stream.write_all(&line)

@@ -8,15 +8,17 @@ use std::time::Duration;
 use crossbeam::channel::{self, Receiver, RecvTimeoutError};
 use mubfs::fs::{Event, Filesystem, FsError, SnapshotUsage};
 use mubfs::pool::{
-    BackendStatus, Control, IndexStatus, Progress, RebuildOptions, RepairTraffic, ReshapeOptions,
+    BackendStatus, Control, IndexStatus, RebuildOptions, RepairTraffic, ReshapeOptions,
     ScrubReport, Stats, Status,
 };
 use mubfs_crypto::Keyring;
 use serde::{Deserialize, Serialize};
 
+use super::backup_requests::{self, BackupReport, BackupRequest};
 use super::key_requests::{self, EncodedSlots, KeyRequest, NewKeys};
 use super::snapshot_requests::{self, SnapshotReport, SnapshotRequest};
 use super::targets;
+pub use super::watcher::{Update, Watcher};
 use crate::common::failure::{Result, fail};
 use crate::common::layout::{Layout, LayoutArguments};
 use crate::common::places;
@@ -49,6 +51,7 @@ pub enum Request {
     /// It is not a field of `Reshape`, which a daemon of an earlier release would ignore.
     Encrypt(Reshape, NewKeys),
     Keys(KeyRequest),
+    Backup(BackupRequest),
 }
 
 impl Request {
@@ -137,6 +140,8 @@ pub struct Report {
     /// `None` unless it is encrypted and the request was about its keys.
     #[serde(default)]
     pub key_slots: Option<EncodedSlots>,
+    #[serde(default)]
+    pub backup: Option<BackupReport>,
 }
 
 /// The counters as they stood at the last `stats --reset`. They themselves go on, since monitors take differences.
@@ -147,19 +152,10 @@ pub struct Reset {
     pub backends: Vec<BackendStatus>,
 }
 
-pub enum Update {
-    Progress(Option<Progress>),
-    /// A line for the user.
-    Note(String),
-}
-
-/// Is called with the progress a few times a second, and returns whether the work should go on.
-pub type Watcher<'a> = &'a mut dyn FnMut(Update) -> bool;
-
 pub fn answer(filesystem: &Filesystem, request: &Request, watcher: Watcher) -> Result<Report> {
     let pool = filesystem.pool();
     let (mut scrubbed, mut rebuilt, mut reshaped, mut snapshots) = Default::default();
-    let mut key_slots = None;
+    let (mut key_slots, mut backup) = (None, None);
     let (notes, noted) = channel::unbounded();
     let watching = Watching {
         filesystem,
@@ -206,12 +202,20 @@ pub fn answer(filesystem: &Filesystem, request: &Request, watcher: Watcher) -> R
             reshaped = Some(watching.reshape(request, Some(keys.keyring()?))?)
         }
         Request::Keys(request) => key_slots = key_requests::answer(pool, request)?,
+        Request::Backup(request) => {
+            backup = Some(backup_requests::answer(
+                filesystem,
+                request,
+                watching.watcher,
+            )?)
+        }
         Request::Snapshot(request) => {
             snapshots = Some(snapshot_requests::answer(filesystem, request)?)
         }
     }
     // Looking up names may need a backend, so it would hang while the pool waits for them.
-    let listed = (!pool.is_waiting() && snapshots.is_none()).then(|| filesystem.damaged_files());
+    let is_listed = !pool.is_waiting() && snapshots.is_none() && backup.is_none();
+    let listed = is_listed.then(|| filesystem.damaged_files());
     let damaged_files = match listed.unwrap_or(Ok(Vec::new())) {
         // A pool that has stopped may be unable to read its names, and must still answer.
         Err(_) if pool.check().is_err() => Vec::new(),
@@ -241,6 +245,7 @@ pub fn answer(filesystem: &Filesystem, request: &Request, watcher: Watcher) -> R
         is_encrypted: pool.is_encrypted(),
         is_locked: pool.is_locked(),
         key_slots,
+        backup,
     })
 }
 
@@ -318,7 +323,8 @@ impl Watching<'_> {
         control.rate_bytes = rate_bytes;
         let cancel = Arc::clone(&control.cancel);
         let (sender, finished) = channel::bounded(1);
-        let mut tell = |update| _ = cancel.fetch_or(!(self.watcher)(update), Ordering::Relaxed);
+        let mut tell =
+            |update: Update| _ = cancel.fetch_or(!(self.watcher)(update), Ordering::Relaxed);
         std::thread::scope(|scope| {
             scope.spawn(move || sender.send(work(control)).is_ok());
             loop {

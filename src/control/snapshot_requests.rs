@@ -13,7 +13,17 @@ pub enum SnapshotRequest {
     Create(OsString),
     List,
     Delete(OsString),
-    Prune { prefix: OsString, keep: usize },
+    Prune {
+        prefix: OsString,
+        keep: usize,
+    },
+    /// It is not a field of `Prune`, which a daemon of an earlier release would ignore.
+    PlanPrune {
+        prefix: OsString,
+        keep: usize,
+    },
+    Hold(OsString),
+    Release(OsString),
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -23,6 +33,8 @@ pub struct ListedSnapshot {
     pub unique_bytes: u64,
     #[serde(default)]
     pub unique_metadata_bytes: u64,
+    #[serde(default)]
+    pub is_held: bool,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -33,6 +45,9 @@ pub struct SnapshotReport {
     pub listed: Vec<ListedSnapshot>,
     /// What a prune has deleted.
     pub deleted: Vec<String>,
+    /// What it has spared, since it is held.
+    #[serde(default)]
+    pub spared: Vec<String>,
 }
 
 pub fn answer(filesystem: &Filesystem, request: &SnapshotRequest) -> Result<SnapshotReport> {
@@ -45,7 +60,14 @@ pub fn answer(filesystem: &Filesystem, request: &SnapshotRequest) -> Result<Snap
         SnapshotRequest::Delete(name) => filesystem.delete_snapshot(name)?,
         SnapshotRequest::Prune { prefix, keep } => {
             report.deleted = filesystem.prune_snapshots(prefix, *keep)?;
+            report.spared = filesystem.surplus_snapshots(prefix, *keep)?.held;
         }
+        SnapshotRequest::PlanPrune { prefix, keep } => {
+            let surplus = filesystem.surplus_snapshots(prefix, *keep)?;
+            (report.deleted, report.spared) = (surplus.deleted, surplus.held);
+        }
+        SnapshotRequest::Hold(name) => filesystem.hold_snapshot(name)?,
+        SnapshotRequest::Release(name) => filesystem.release_snapshot(name)?,
     }
     report.directory = filesystem.snapshot_directory()?.into();
     Ok(report)
@@ -57,5 +79,6 @@ fn listed(snapshot: Snapshot) -> ListedSnapshot {
         unix_seconds: unix_seconds(snapshot.taken),
         unique_bytes: snapshot.unique_bytes,
         unique_metadata_bytes: snapshot.unique_metadata_bytes,
+        is_held: snapshot.is_held,
     }
 }

@@ -70,7 +70,7 @@ pub fn close(filesystem: &Filesystem) -> Result<()> {
 /// A lost backend or a stop is no warning here, since the pool has already logged one.
 pub fn log_event(event: &Event) {
     let level = match event.kind {
-        EventKind::DataLost => Level::Error,
+        EventKind::DataLost | EventKind::BackupFailed => Level::Error,
         EventKind::DamageHealed | EventKind::BackendSlow | EventKind::SpaceLow => Level::Warn,
         _ => Level::Info,
     };

@@ -14,7 +14,7 @@ use mubfs::fs::{Filesystem, InodeNumber};
 use mubfs_crypto::MasterKey;
 use parking_lot::{Mutex, RwLock};
 use rustix::io::Errno;
-use rustix::net::RecvFlags;
+use rustix::net::{RecvFlags, SendFlags};
 use rustix::rand::{GetRandomFlags, getrandom};
 
 use crate::common::failure::{During, Result, fail};
@@ -31,6 +31,8 @@ const CLIENT_TIMEOUT: Duration = Duration::from_secs(10);
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 /// How often to check whether the close is waiting for backends that do not answer.
 const LINGER_PAUSE: Duration = Duration::from_secs(1);
+/// How often a wait for a slow client looks whether the pool is closing.
+const ROOM_WAIT: Duration = Duration::from_millis(200);
 
 pub struct Server {
     filesystem: Arc<Filesystem>,
@@ -164,7 +166,12 @@ impl Server {
                 }
                 let report = self.answer(&request, &stream);
                 let report = report.map(|report| self.with_reset(report, &request));
-                send(&stream, &Reply::Report(report.map(Box::new)))
+                let reply = Reply::Report(report.map(Box::new));
+                match matches!(request, Request::Backup(_)) && !self.is_closing() {
+                    true => _ = self.send_patiently(&stream, &reply, &[]),
+                    false => send(&stream, &reply)?,
+                }
+                Ok(())
             }
             Order::AwaitClose => {
                 let mut awaiting = self.awaiting_close.lock();
@@ -191,6 +198,35 @@ impl Server {
         report
     }
 
+    fn put_out(&self, stream: &UnixStream, bytes: &[u8]) -> bool {
+        match u32::try_from(bytes.len()) {
+            Ok(0) => is_listening(stream) && !self.is_closing(),
+            Ok(length) => self.send_patiently(stream, &Reply::Output(length), bytes),
+            Err(_) => false,
+        }
+    }
+
+    /// Waits for a slow client for as long as the pool stays mounted. False if not all was sent.
+    fn send_patiently(&self, stream: &UnixStream, reply: &Reply, bytes: &[u8]) -> bool {
+        let mut line = serde_json::to_vec(reply).expect("a reply is plain data");
+        line.push(b'\n');
+        let is_sent = [&line[..], bytes].into_iter().all(|mut rest| {
+            while !rest.is_empty() && !self.is_closing() {
+                match rustix::net::send(stream, rest, SendFlags::DONTWAIT | SendFlags::NOSIGNAL) {
+                    Ok(count) => rest = &rest[count..],
+                    Err(Errno::AGAIN | Errno::INTR) => _ = awaits_room(stream, ROOM_WAIT),
+                    Err(_) => break,
+                }
+            }
+            rest.is_empty()
+        });
+        if !is_sent {
+            // The client would take whatever came next for the rest of the output.
+            let _ = stream.shutdown(std::net::Shutdown::Write);
+        }
+        is_sent
+    }
+
     fn commit(&self) -> Result<()> {
         let _answering = self.answering.read();
         if self.is_closing() {
@@ -213,13 +249,18 @@ impl Server {
         if matches!(request, Request::Scrub { .. }) {
             self.filesystem.leave_scrub();
         }
-        let mut watcher = |update| {
+        let mut watcher = |update: Update| {
             let reply = match update {
+                Update::Output(bytes) => return self.put_out(stream, bytes),
+                // A command that takes output counts on every note, and may be slow to read.
+                Update::Note(text) if matches!(request, Request::Backup(_)) => {
+                    return self.send_patiently(stream, &Reply::Note(text), &[]);
+                }
                 Update::Progress(progress) => Reply::Progress(progress),
                 Update::Note(text) => Reply::Note(text),
             };
             // A client that is suspended must not hold up the work by not reading.
-            let is_heard = !has_room(stream) || send(stream, &reply).is_ok();
+            let is_heard = !awaits_room(stream, Duration::ZERO) || send(stream, &reply).is_ok();
             is_heard && is_listening(stream) && !self.is_closing()
         };
         let answer =
@@ -245,8 +286,9 @@ fn is_listening(stream: &UnixStream) -> bool {
     matches!(received, Err(Errno::AGAIN | Errno::INTR))
 }
 
-fn has_room(stream: &UnixStream) -> bool {
+/// Whether the socket takes more within `timeout`.
+fn awaits_room(stream: &UnixStream, timeout: Duration) -> bool {
     use rustix::event::{PollFd, PollFlags, Timespec, poll};
     let mut watched = [PollFd::new(stream, PollFlags::OUT)];
-    poll(&mut watched, Some(&Timespec::default())) == Ok(1)
+    poll(&mut watched, Timespec::try_from(timeout).ok().as_ref()) == Ok(1)
 }

@@ -4,7 +4,9 @@ use std::ops::Range;
 use std::path::PathBuf;
 
 use super::tree::Sought;
-use super::{AttributeChanges, Attributes, Filesystem, InodeNumber, Result, SpaceChange};
+use super::{
+    AttributeChanges, Attributes, Filesystem, InodeNumber, PAGE_BYTES_U64, Result, SpaceChange,
+};
 use crate::pool::Operation;
 
 impl Filesystem {
@@ -32,6 +34,26 @@ impl Filesystem {
     /// The first offset at or after `offset` that is in a hole, or else the end of the file.
     pub fn seek_hole(&self, file: InodeNumber, offset: u64) -> Result<u64> {
         self.tree(file).seek(file, offset, Sought::Hole)
+    }
+
+    /// The first run of data within `bytes`, or its first `most_bytes`. Unlike a seek, it looks no further.
+    pub(crate) fn first_data(
+        &self,
+        file: InodeNumber,
+        bytes: Range<u64>,
+        most_bytes: u64,
+    ) -> Result<Option<Range<u64>>> {
+        let first = |bytes: Range<u64>, sought| -> Result<_> {
+            let pages = bytes.start / PAGE_BYTES_U64..bytes.end.div_ceil(PAGE_BYTES_U64);
+            let page = self.tree(file).first_page(file, pages, sought)?;
+            Ok(page.map(|page| bytes.start.max(page * PAGE_BYTES_U64)))
+        };
+        let Some(start) = first(bytes.clone(), Sought::Data)? else {
+            return Ok(None);
+        };
+        let end = bytes.end.min(start.saturating_add(most_bytes));
+        let hole = first(start..end, Sought::Hole)?.filter(|own| *own > start);
+        Ok(Some(start..hole.unwrap_or(end)))
     }
 
     /// Whether any of `bytes` has no page, be that before or after the end of the file.

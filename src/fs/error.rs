@@ -64,6 +64,9 @@ pub enum FsError {
     /// A snapshot has this name already.
     #[error("there is a snapshot called {0} already")]
     SnapshotExists(String),
+    /// The snapshot cannot be deleted until it is released.
+    #[error("the snapshot {0} is held")]
+    SnapshotHeld(String),
     /// The name is not fit for a snapshot.
     #[error(
         "the name of a snapshot is 1 to 255 bytes of UTF-8 with no slash and no control character, \

@@ -1,7 +1,10 @@
 //! The operations of a [`Filesystem`] on the record of what has happened to its pool.
 
-use super::{Event, Filesystem};
+use std::ffi::OsStr;
+
+use super::{Event, EventKind, Filesystem};
 use crate::pool::Status;
+use crate::text::printable;
 
 impl Filesystem {
     /// The pool's status, with each backend's errors and healed bytes counted since it joined the pool.
@@ -19,6 +22,16 @@ impl Filesystem {
     /// The same, holding nothing back. With background threads, closing does this too.
     pub fn flush_events(&self) {
         self.monitor.look(true);
+    }
+
+    /// Notes that a backup to `target` has failed. An encrypted pool leaves out the `cause`, which may name a
+    /// file, since events are stored in clear.
+    pub fn note_failed_backup(&self, target: &OsStr, cause: &str) {
+        let mut message = format!("the backup to {} has failed", printable(target));
+        if !self.pool.is_encrypted() {
+            message += &format!(": {}", printable(cause));
+        }
+        self.monitor.note(EventKind::BackupFailed, message);
     }
 
     /// The last thousand events, oldest first.

@@ -3,9 +3,10 @@
 use std::ffi::OsStr;
 use std::path::PathBuf;
 
+use super::comparison::{Comparison, SnapshotIdentity, Subject};
 use super::records::numbers::SnapshotSlot;
 use super::snapshots::{LIST, is_top_name};
-use super::{Filesystem, InodeNumber, Options, Result, Snapshot, SnapshotUsage};
+use super::{Filesystem, InodeNumber, Options, Result, Snapshot, SnapshotUsage, Surplus};
 use crate::pool::Operation;
 
 impl Filesystem {
@@ -22,15 +23,52 @@ impl Filesystem {
     }
 
     /// Deletes all but the `keep` newest of the snapshots whose names start with `prefix`, and returns
-    /// their names.
+    /// their names. It spares those that are held.
     pub fn prune_snapshots(&self, prefix: &OsStr, keep: usize) -> Result<Vec<String>> {
         let _under_way = self.begin(Operation::Delete)?;
         self.snapshots.prune(prefix, keep)
     }
 
+    /// What [`Self::prune_snapshots`] would do now.
+    pub fn surplus_snapshots(&self, prefix: &OsStr, keep: usize) -> Result<Surplus> {
+        self.snapshots.surplus(prefix, keep)
+    }
+
+    /// Durably keeps a snapshot from being deleted, until it is released. Holding it again changes nothing.
+    pub fn hold_snapshot(&self, name: &OsStr) -> Result<()> {
+        let _under_way = self.begin(Operation::Snapshot)?;
+        self.snapshots.set_held(name, true)
+    }
+
+    /// Durably ends a snapshot's hold, if it has one.
+    pub fn release_snapshot(&self, name: &OsStr) -> Result<()> {
+        let _under_way = self.begin(Operation::Delete)?;
+        self.snapshots.set_held(name, false)
+    }
+
     /// The snapshots, oldest first. This scans the records that only they have.
     pub fn snapshots(&self) -> Result<Vec<Snapshot>> {
         self.snapshots.list()
+    }
+
+    /// Oldest first.
+    pub(crate) fn snapshot_identities(&self) -> Result<Vec<SnapshotIdentity>> {
+        Ok(Vec::from_iter(
+            self.state
+                .lock()?
+                .catalog
+                .all()
+                .iter()
+                .map(SnapshotIdentity::of),
+        ))
+    }
+
+    pub(crate) fn compare<'a>(&'a self, subject: Subject<'a>) -> Result<Comparison<'a>> {
+        if subject.new.is_none() {
+            // A changed inode gets its version when it is committed.
+            self.committer.flush()?;
+        }
+        Comparison::new(&self.pool, &self.state, subject)
     }
 
     /// What the snapshots take. `None` while a change waits for backends and keeps that from being read.

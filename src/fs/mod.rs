@@ -7,10 +7,11 @@
 //! Each folder has a type that owns its state and locks, and `Filesystem` only composes them. A
 //! folder calls only those listed after it here, so locks are taken in this order too: `damage`,
 //! `snapshots`, `room`, `reshape`, `packing`, `tree`, `attributes`, `monitor`, `names`, `data`, `commit`,
-//! `state`, `records`.
+//! `comparison`, `state`, `records`.
 
 mod attributes;
 mod commit;
+mod comparison;
 mod contents;
 mod damage;
 mod data;
@@ -39,6 +40,7 @@ use parking_lot::Mutex;
 
 use self::attributes::InodeAttributes;
 use self::commit::Committer;
+pub(crate) use self::comparison::{Comparison, MAX_DEPTH, Step, Subject};
 use self::damage::DamagedFiles;
 use self::data::FileData;
 pub use self::error::FsError;
@@ -50,7 +52,7 @@ use self::packing::Packer;
 use self::reshape::Reshaper;
 use self::room::Reclaimer;
 use self::snapshots::Snapshots;
-pub use self::snapshots::{Snapshot, SnapshotUsage};
+pub use self::snapshots::{Snapshot, SnapshotUsage, Surplus};
 use self::state::StateLock;
 use self::tree::{LiveTree, Tree};
 pub use self::types::{

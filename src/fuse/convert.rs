@@ -15,7 +15,7 @@ impl From<FsError> for Errno {
         match error {
             FsError::NotFound | FsError::NoSnapshot(_) => Self::ENOENT,
             FsError::SnapshotDeleted => Self::ESTALE,
-            FsError::RollbackInReshape => Self::EBUSY,
+            FsError::RollbackInReshape | FsError::SnapshotHeld(_) => Self::EBUSY,
             FsError::Exists | FsError::SnapshotExists(_) => Self::EEXIST,
             FsError::NotDirectory => Self::ENOTDIR,
             FsError::IsDirectory => Self::EISDIR,

@@ -68,6 +68,12 @@ pub enum PoolError {
         /// The backend.
         name: String,
     },
+    /// A backend cannot take the feature flag of holds.
+    #[error("the mubfs that serves {name} is too old for held snapshots, which a backup needs too")]
+    NoHoldSupport {
+        /// The backend.
+        name: String,
+    },
     /// The pool's own metadata passed its checksums and still makes no sense.
     #[error("the pool's metadata is inconsistent: {0}")]
     Inconsistent(String),

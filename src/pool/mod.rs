@@ -230,6 +230,11 @@ impl Pool {
         self.current().allow_snapshots()
     }
 
+    /// Like `allow_snapshots`, before the first of them is held.
+    pub(crate) fn allow_holds(&self) -> Result<()> {
+        self.current().allow_holds()
+    }
+
     /// Holds free space for `pages`, in whole blocks, until they are recorded as preallocated.
     pub(crate) fn claim(&self, pages: u64) -> Result<Claim> {
         self.current().allocator.claim(pages)

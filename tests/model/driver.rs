@@ -70,6 +70,16 @@ impl Driver {
         }
     }
 
+    /// A step among those that make, remove and move names.
+    pub fn change_names(&mut self) {
+        match self.dice.u32(..10) {
+            0..4 => self.create(),
+            4 => self.link(),
+            5 => self.remove(),
+            _ => self.rename(),
+        }
+    }
+
     fn pick(&mut self, wanted: impl Fn(&Node) -> bool) -> Option<InodeNumber> {
         let nodes = self.tree.nodes.iter().filter(|(_, node)| wanted(node));
         let numbers: Vec<_> = nodes.map(|(number, _)| *number).collect();

@@ -5,6 +5,7 @@ mod bench;
 mod compare;
 mod directed;
 mod driver;
+mod sending;
 mod snapshots;
 
 use std::ops::Range;
@@ -76,4 +77,10 @@ fn run(seed: u64) {
 #[test]
 fn random_operations_match_the_reference_through_remounts_and_losses() {
     seeds().for_each(run);
+}
+
+#[test]
+fn random_snapshots_are_received_as_they_are_from_any_other_and_after_any_cut() {
+    // This one repeats a first pass that has parked a link, and then moved its directory.
+    seeds().chain([756]).for_each(sending::run);
 }

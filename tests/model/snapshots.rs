@@ -25,20 +25,28 @@ impl Driver {
             let (name, _) = self.snapshots.remove(place);
             self.bench.delete_snapshot(name.as_ref()).unwrap();
         } else {
-            let name = self.remember_present();
-            self.bench.create_snapshot(name.as_ref()).unwrap();
+            self.take_snapshot();
         }
     }
 
+    pub fn take_snapshot(&mut self) {
+        let name = self.remember_present();
+        self.bench.create_snapshot(name.as_ref()).unwrap();
+    }
+
     pub fn roll_back(&mut self) {
-        let Some((target, tree)) = self.dice.choice(&self.snapshots).cloned() else {
-            return;
-        };
+        if !self.snapshots.is_empty() {
+            self.roll_back_unchecked();
+            self.compare();
+            self.compare_totals();
+        }
+    }
+
+    pub fn roll_back_unchecked(&mut self) {
+        let (target, tree) = self.dice.choice(&self.snapshots).cloned().unwrap();
         let present = self.remember_present();
         self.bench.roll_back(&target, &present);
         self.tree.roll_back(&tree);
-        self.compare();
-        self.compare_totals();
     }
 
     /// Deletes them in any order. Each must free what the list says, and leave the others whole.

@@ -1,5 +1,6 @@
 //! Pools whose backends are behind a real sshd on loopback.
 
+mod backups;
 mod configuration;
 mod cuts;
 mod cycle;

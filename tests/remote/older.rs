@@ -35,8 +35,9 @@ fn pool_with_old_server() -> Remote {
 }
 
 /// The lowest byte of a backend's feature flags.
-fn flags(remote: &Remote, index: usize) -> u8 {
-    fs::read(remote.file(&format!("b{index}/superblock.0"))).unwrap()[12]
+fn flags(remote: &Remote, index: usize) -> u16 {
+    let superblock = fs::read(remote.file(&format!("b{index}/superblock.0"))).unwrap();
+    u16::from_le_bytes([superblock[12], superblock[13]])
 }
 
 #[test]
@@ -107,6 +108,18 @@ fn a_snapshot_is_refused_until_every_server_knows_them() {
     remote.set_rsh(&remote.ssh());
     take(&remote).succeeds();
     assert_eq!(flags(&remote, 0) & 64, 64);
+}
+
+#[test]
+fn a_hold_is_refused_until_every_server_knows_its_flag() {
+    let mut remote = pool_with_old_server();
+    age_servers(&mut remote, 8);
+    let run = |remote: &Remote, verb| remote.pool.offline("snapshot", &[verb, "first"]);
+    run(&remote, "create").succeeds();
+    run(&remote, "hold").exits(1).says("/b0").says("too old");
+    remote.set_rsh(&remote.ssh());
+    run(&remote, "hold").succeeds();
+    assert_eq!(flags(&remote, 0) & 512, 512);
 }
 
 #[test]

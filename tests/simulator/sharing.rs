@@ -1,8 +1,8 @@
 //! Pages that snapshots share, step by step.
 
 use kit::PAGE;
-use mubfs::fs::InodeNumber;
-use mubfs::pool::Access;
+use mubfs::fs::{FsError, InodeNumber};
+use mubfs::pool::{Access, Unlock};
 
 use crate::reshaping::{THREE_ONE, TWO_ONE};
 use crate::rig::{FOUR_TWO, Rig};
@@ -52,6 +52,37 @@ fn a_crash_at_any_write_of_a_rollback_leaves_one_tree_or_the_other() {
             rig.mount(Access::ReadWrite).unwrap();
             rig.verify_nothing_is_left();
             return assert!(changes > 30);
+        }
+    }
+}
+
+#[test]
+fn a_crash_at_any_write_of_a_hold_and_then_two_losses_keep_it_once_it_has_returned() {
+    let mut original = changed_since_first();
+    for changes in 0.. {
+        let mut rig = original.copy();
+        rig.mount(Access::ReadWrite).unwrap();
+        rig.set_trap(None, "", changes);
+        let outcome = rig.filesystem().hold_snapshot("first".as_ref());
+        let has_crashed = rig.has_crashed();
+        rig.cut_power(None);
+        rig.mount(Access::ReadWrite).unwrap();
+        rig.kill();
+        let survivors = rig.drives[2..].to_vec();
+        rig.mount_with(&survivors, Access::ReadWrite, Unlock::Refuse)
+            .unwrap();
+        rig.verify_recovered();
+        let held = Vec::from_iter(
+            rig.filesystem()
+                .snapshots()
+                .unwrap()
+                .iter()
+                .map(|own| own.is_held),
+        );
+        assert!(held == [true, false] || (outcome.is_err() && held == [false; 2]));
+        if !has_crashed {
+            let refusal = rig.filesystem().delete_snapshot("first".as_ref());
+            return assert!(matches!(refusal, Err(FsError::SnapshotHeld(_))) && changes > 10);
         }
     }
 }

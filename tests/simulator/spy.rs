@@ -200,6 +200,14 @@ impl Backend for Spy<Arc<dyn Backend>> {
         self.real.supports_snapshots()
     }
 
+    fn supports_holds(&self) -> bool {
+        self.real.supports_holds()
+    }
+
+    fn flag_holds(&self) -> Answer<()> {
+        self.during(Phase::Flag, |real| real.flag_holds())
+    }
+
     fn flag_encryption(&self) -> Answer<()> {
         self.during(Phase::Flag, |real| real.flag_encryption())
     }

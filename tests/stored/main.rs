@@ -22,7 +22,7 @@ use mubfs_crypto::{Keyring, Secret, SecretKind};
 /// A pool's archive, and its columns, parity, code and checksum.
 type Stored = (&'static str, (usize, usize, CodeKind, Algorithm));
 
-const POOLS: [Stored; 9] = [
+const POOLS: [Stored; 10] = [
     ("v1/4+2", (6, 2, Coupled, Algorithm::Blake3)),
     ("v1/3+2", (5, 2, Coupled, Algorithm::Blake3)),
     ("v1/2+3-crc64", (5, 3, Base, Algorithm::Crc64)),
@@ -33,7 +33,10 @@ const POOLS: [Stored; 9] = [
     (RESHAPING, (6, 2, Coupled, Algorithm::Blake3)),
     (SNAPSHOTS, (6, 2, Coupled, Algorithm::Blake3)),
     (ENCRYPTED, (6, 2, Coupled, Algorithm::Blake3)),
+    (HELD, (6, 2, Coupled, Algorithm::Blake3)),
 ];
+/// The same as `SNAPSHOTS`, with the first of them held.
+const HELD: &str = "v1-flag-512/4+2";
 /// The same as `SNAPSHOTS`, but encrypted. It has a key file and a passphrase.
 const ENCRYPTED: &str = "v1-flag-128/4+2";
 const KEY_FILE: &[u8] = b"the key file of the stored pool\n";
@@ -133,9 +136,12 @@ fn write(root: &Path, (stored, (columns, parity, code, checksum)): Stored) {
         assert!(tree.step_reshape().unwrap());
     }
     let tree = match stored {
-        SNAPSHOTS | ENCRYPTED => snapshots::take(tree, large),
+        SNAPSHOTS | ENCRYPTED | HELD => snapshots::take(tree, large),
         _ => tree,
     };
+    if stored == HELD {
+        tree.hold_snapshot(name("first")).unwrap();
+    }
     tree.write(large, 65_000, &pattern(2, 9000)).unwrap();
     tree.unlink(directory, name("deleted")).unwrap();
     tree.link(large, directory, name("link")).unwrap();
@@ -256,6 +262,7 @@ fn check(archive: &Path, (stored, (columns, parity, code, _)): Stored) {
         let flag = if stored == PREALLOCATED { 4 } else { flag };
         let flag = if stored == RESHAPING { 8 } else { flag };
         let flag = if stored == SNAPSHOTS { 64 } else { flag };
+        let flag = if stored == HELD { 512 + 64 } else { flag };
         let flag = if stored == ENCRYPTED {
             128 + 64 + 8
         } else {
@@ -272,8 +279,9 @@ fn check(archive: &Path, (stored, (columns, parity, code, _)): Stored) {
         if first == 0 {
             grow(&tree, &root.path().join("new"));
         }
-        if [SNAPSHOTS, ENCRYPTED].contains(&stored) {
+        if [SNAPSHOTS, ENCRYPTED, HELD].contains(&stored) {
             snapshots::verify(&tree);
+            assert_eq!(tree.snapshots().unwrap()[0].is_held, stored == HELD);
         }
         if stored == ENCRYPTED && first == 0 {
             let slots = tree.pool().key_slots().unwrap().unwrap();

@@ -214,6 +214,18 @@ pub trait Backend: Send + Sync {
         Err(BackendError::Unsupported(cause.to_owned()))
     }
 
+    /// Whether `flag_holds` can succeed. Never blocks.
+    fn supports_holds(&self) -> bool {
+        false
+    }
+
+    /// Durably sets the feature flag which says that snapshots may be held. Older releases, which would
+    /// delete them all the same, then refuse the backend.
+    fn flag_holds(&self) -> Result<()> {
+        let cause = "it cannot record held snapshots, which this pool has had";
+        Err(BackendError::Unsupported(cause.to_owned()))
+    }
+
     /// Durably sets the feature flag which says that the array is encrypted, so that older releases refuse
     /// the backend. The backend itself treats its pages and metadata as before.
     fn flag_encryption(&self) -> Result<()> {

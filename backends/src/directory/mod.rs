@@ -356,6 +356,15 @@ impl Backend for DirectoryBackend {
         (self.superblock).set_flag(|superblock| &mut superblock.has_snapshots)
     }
 
+    fn supports_holds(&self) -> bool {
+        true
+    }
+
+    fn flag_holds(&self) -> Result<()> {
+        self.check_active()?;
+        (self.superblock).set_flag(|superblock| &mut superblock.has_holds)
+    }
+
     fn flag_encryption(&self) -> Result<()> {
         self.check_active()?;
         (self.superblock).set_flag(|superblock| &mut superblock.is_encrypted)

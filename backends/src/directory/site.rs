@@ -161,6 +161,7 @@ impl Site for DirectorySite {
             has_preallocation: false,
             has_snapshots: false,
             is_encrypted: false,
+            has_holds: false,
             is_reshaped: self.array.is_some(),
             lends_log: false,
             unfinished: Default::default(),

@@ -37,6 +37,13 @@ impl Confinement {
 
     /// The site at `path`, which must be the root or lie below it.
     pub fn site(&self, path: &Path) -> Result<Arc<dyn Site>> {
+        Ok(Arc::new(DirectorySite::new(
+            path.into(),
+            Arc::new(self.disk(path)?),
+        )))
+    }
+
+    fn disk(&self, path: &Path) -> Result<ConfinedDisk> {
         let descends = |below: &&Path| {
             (below.components()).all(|component| matches!(component, Component::Normal(_)))
         };
@@ -48,12 +55,19 @@ impl Confinement {
                 self.given.display()
             )));
         };
-        let disk = ConfinedDisk {
+        Ok(ConfinedDisk {
             root: self.root.clone(),
             below: below.to_owned(),
-        };
-        Ok(Arc::new(DirectorySite::new(path.into(), Arc::new(disk))))
+        })
     }
+}
+
+/// Opens the directory at `path` as `serve` would if it were confined to `root`, and makes it if it is missing.
+pub fn open_confined(root: &Path, path: &Path) -> io::Result<OwnedFd> {
+    let disk = Confinement::new(root)
+        .disk(path)
+        .map_err(io::Error::other)?;
+    disk.make_directory().and_then(|()| disk.open())
 }
 
 struct ConfinedDisk {
@@ -62,6 +76,10 @@ struct ConfinedDisk {
 }
 
 impl ConfinedDisk {
+    fn open(&self) -> io::Result<OwnedFd> {
+        (self.below.iter()).try_fold(self.open_root()?, |parent, name| step(&parent, name))
+    }
+
     fn open_root(&self) -> io::Result<OwnedFd> {
         Ok(rustix::fs::open(&self.root.path, WALK, Mode::empty())?)
     }
@@ -84,10 +102,8 @@ fn open_for_reading(directory: &OwnedFd) -> io::Result<OwnedFd> {
 
 impl Disk for ConfinedDisk {
     fn directory(&self) -> io::Result<Arc<dyn Directory>> {
-        let mut names = self.below.iter();
-        let last = names.try_fold(self.open_root()?, |parent, name| step(&parent, name))?;
         Ok(Arc::new(HostDirectory {
-            descriptor: open_for_reading(&last)?,
+            descriptor: open_for_reading(&self.open()?)?,
             path: self.root.path.join(&self.below),
         }))
     }

@@ -17,8 +17,8 @@ use super::forwarder::RemoteForwarder;
 use super::message::{Answered, Method, Request};
 use super::ssh::{Launcher, next_pause};
 use super::wire::{
-    ARRAYS_REVISION, ENCRYPTION_REVISION, FORWARDING_REVISION, PREALLOCATION_REVISION,
-    SERVER_TIMEOUT, SNAPSHOTS_REVISION, WIDE_COUPLING_REVISION,
+    ARRAYS_REVISION, ENCRYPTION_REVISION, FORWARDING_REVISION, HOLDS_REVISION,
+    PREALLOCATION_REVISION, SERVER_TIMEOUT, SNAPSHOTS_REVISION, WIDE_COUPLING_REVISION,
 };
 use crate::error::Result;
 use crate::forward::Forwarder;
@@ -360,6 +360,15 @@ impl Backend for RemoteBackend {
     fn flag_snapshots(&self) -> Result<()> {
         let what = "snapshots, which this pool has had";
         self.flag(Method::FlagSnapshots, SNAPSHOTS_REVISION, what)
+    }
+
+    fn supports_holds(&self) -> bool {
+        self.connection.revision() >= HOLDS_REVISION
+    }
+
+    fn flag_holds(&self) -> Result<()> {
+        let what = "held snapshots, which this pool has had";
+        self.flag(Method::FlagHolds, HOLDS_REVISION, what)
     }
 
     fn flag_encryption(&self) -> Result<()> {

@@ -353,10 +353,11 @@ fn methods(label: &Label, epoch: &Epoch, revision: u64) -> Vec<Method<'static>> 
         (7, Method::CheckGuesses(TxnId(5), Owned(vec![guess]))),
     ];
     let forwards = forwards(label, epoch, TxnId(5)).map(|call| (7, Method::Forward(call)));
-    let by_revision = by_revision
-        .into_iter()
-        .chain(forwards)
-        .chain([(8, Method::FlagEncryption), (0, Method::Erase)]);
+    let by_revision = by_revision.into_iter().chain(forwards).chain([
+        (8, Method::FlagEncryption),
+        (9, Method::FlagHolds),
+        (0, Method::Erase),
+    ]);
     let known = |(since, method)| (revision >= since).then_some(method);
     methods.extend(by_revision.filter_map(known));
     methods
@@ -501,7 +502,8 @@ mod tests {
                 "3890ceaaf2ddebd8",
                 "284718124d618ee1",
                 "fcffa51882271872",
-                "9856715eb8050409"
+                "9856715eb8050409",
+                "a1b9d74e7a19ac28"
             ]
         );
     }

@@ -99,6 +99,8 @@ pub(super) enum Method<'a> {
     Forward(Forward<'a>),
     // From revision 8 on.
     FlagEncryption,
+    // From revision 9 on.
+    FlagHolds,
 }
 
 /// A method of `Forwarder`.

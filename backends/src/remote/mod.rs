@@ -10,6 +10,7 @@ mod connection;
 #[cfg(any(test, fuzzing))]
 pub mod exercise;
 mod forwarder;
+mod login;
 mod message;
 mod peers;
 mod server;
@@ -21,6 +22,7 @@ use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::sync::Arc;
 
+pub use self::login::Login;
 pub use self::server::{serve, serve_peers};
 
 use self::address::Address;

@@ -92,6 +92,12 @@ impl Launcher {
         })
     }
 
+    /// Adds an argument for `mubfs serve`.
+    pub fn with_flag(mut self, flag: &str) -> Launcher {
+        self.arguments.push(flag.into());
+        self
+    }
+
     /// Runs `log_in` once few enough others are logging in to this host.
     pub fn in_turn<T>(&self, log_in: impl FnOnce() -> T) -> T {
         static LOGINS: Mutex<Vec<String>> = Mutex::new(Vec::new());

@@ -1,5 +1,6 @@
 //! A file or folder for each command. `fstab` and `umount_helper` are what mount(8) and umount(8) call.
 
+mod backup;
 mod completions;
 mod create;
 mod events;
@@ -9,9 +10,11 @@ mod list;
 mod mount;
 mod plan;
 mod rebuild;
+mod receive;
 mod remount;
 mod reshape;
 mod scrub;
+mod send;
 mod serve;
 mod snapshot;
 mod stats;
@@ -37,6 +40,9 @@ pub enum Command {
     Scrub(scrub::Arguments),
     Reshape(reshape::Arguments),
     Snapshot(snapshot::Arguments),
+    Send(send::Arguments),
+    Receive(receive::Arguments),
+    Backup(backup::Arguments),
     Key(key::Arguments),
     Plan(plan::Arguments),
     Serve(serve::Arguments),
@@ -57,6 +63,9 @@ impl Command {
             Command::Scrub(arguments) => scrub::run(arguments),
             Command::Reshape(arguments) => reshape::run(arguments),
             Command::Snapshot(arguments) => snapshot::run(arguments),
+            Command::Send(arguments) => send::run(arguments),
+            Command::Receive(arguments) => receive::run(arguments),
+            Command::Backup(arguments) => backup::run(arguments),
             Command::Key(arguments) => key::run(arguments),
             Command::Plan(arguments) => plan::run(arguments),
             Command::Serve(arguments) => serve::run(arguments),

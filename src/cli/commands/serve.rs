@@ -6,7 +6,9 @@ use std::path::PathBuf;
 
 use clap::{Args, ValueHint};
 
-use crate::common::failure::{During, Exit, Failure, Result};
+use crate::cli::copies::session;
+use crate::common::failure::{During, Exit, Failure, Result, fail};
+use crate::common::output;
 
 /// Serve a backend to another machine, over standard input and output
 ///
@@ -22,11 +24,15 @@ pub struct Arguments {
     /// Open no backend, and only let another host forward to one that a mount is using
     #[arg(long)]
     peers_only: bool,
+
+    /// Receive a backup in place of serving a backend; `mubfs backup` asks for this by itself
+    #[arg(long, conflicts_with = "peers_only")]
+    backup: bool,
 }
 
 const EXAMPLES: &str = "\
 Examples:
-  In ~/.ssh/authorized_keys, to let a key use backends in one directory and do nothing else:
+  In ~/.ssh/authorized_keys, to let a key use backends and backups in one directory, and do nothing else:
   restrict,command=\"mubfs serve --restrict /srv/mubfs\" ssh-ed25519 AAAA...
 
   For the key of another host of a pool that is mounted with -o forward:
@@ -42,6 +48,20 @@ pub fn run(arguments: Arguments) -> Result<Exit> {
         let advice = "`mubfs serve` talks to another mubfs, which starts it through ssh; \
                       name a backend as ssh://HOST/PATH to use it";
         return Err(Failure::new(advice).with_exit(Exit::Usage));
+    }
+    // A key that is tied to `serve` runs it with the flags in authorized_keys, and not with the client's.
+    let asked = std::env::var_os("SSH_ORIGINAL_COMMAND").unwrap_or_default();
+    if arguments.backup || asked == format!("mubfs serve {}", session::FLAG).as_str() {
+        if arguments.peers_only {
+            return fail("this login is only for forwarding between backends (`--peers-only`)");
+        }
+        let output = output::unbuffered()?;
+        return session::serve(
+            &mut io::stdin().lock(),
+            &output,
+            arguments.restrict.as_deref(),
+        )
+        .map(|()| Exit::Done);
     }
     let input = io::stdin().as_fd().try_clone_to_owned();
     let output = io::stdout().as_fd().try_clone_to_owned();

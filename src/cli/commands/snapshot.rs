@@ -1,6 +1,7 @@
 //! `mubfs snapshot`.
 
 use std::ffi::OsString;
+use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 
 use clap::{Args, Subcommand};
@@ -10,8 +11,10 @@ use mubfs::text::printable;
 use serde_json::{Value, json};
 
 use crate::cli::access::{Answer, PoolArguments};
+use crate::cli::copies::{self, Halt};
 use crate::common::failure::{Exit, Result, fail};
-use crate::common::output::{bytes, counted, json_path, print, print_json, table, utc};
+use crate::common::output::{self, bytes, counted, json_path, print, print_json, table, utc};
+use crate::control::backup_requests::BackupRequest;
 use crate::control::requests::Request;
 use crate::control::snapshot_requests::{ListedSnapshot, SnapshotReport, SnapshotRequest};
 
@@ -52,17 +55,48 @@ enum Action {
         #[command(flatten)]
         pool: PoolArguments,
     },
+    /// Show the paths that were added, removed, changed or renamed since a snapshot
+    ///
+    /// Each line starts with +, -, M or R. A directory ends in a slash, and counts as changed only if its
+    /// mode, owner or extended attributes have. What lies in a renamed directory is not named again.
+    #[command(after_help = "Examples:\n  mubfs snapshot diff --from before-upgrade /mnt/pool")]
+    Diff {
+        /// Print the result as JSON
+        #[arg(long)]
+        json: bool,
+        /// The snapshot to compare with
+        #[arg(long, value_name = "OLD")]
+        from: OsString,
+        /// The snapshot to compare [default: the live tree]
+        #[arg(long, value_name = "NEW")]
+        to: Option<OsString>,
+        #[command(flatten)]
+        pool: PoolArguments,
+    },
     /// Delete a snapshot
     ///
     /// A mounted pool frees its space in the background.
     #[command(after_help = "Examples:\n  mubfs snapshot delete before-upgrade /mnt/pool")]
     Delete(Named),
+    /// Keep a snapshot from being deleted or pruned
+    ///
+    /// Once a pool has held a snapshot, releases 0.1 and 0.2 refuse it.
+    #[command(after_help = "Examples:\n  mubfs snapshot hold before-upgrade /mnt/pool")]
+    Hold(Named),
+    /// End the hold on a snapshot
+    #[command(after_help = "Examples:\n  mubfs snapshot release before-upgrade /mnt/pool")]
+    Release(Named),
     /// Delete all but the newest of the snapshots whose names start alike
+    ///
+    /// It spares those that are held.
     #[command(after_help = "Examples:\n  mubfs snapshot prune --keep 24 hourly- /mnt/pool")]
     Prune {
         /// How many of them to keep
         #[arg(long, value_name = "COUNT")]
         keep: usize,
+        /// Show what would be deleted, and change nothing
+        #[arg(long)]
+        dry_run: bool,
         /// What their names start with
         prefix: OsString,
         #[command(flatten)]
@@ -98,19 +132,43 @@ pub fn run(arguments: Arguments) -> Result<Exit> {
                 false => print(to_text(&report, &answer)),
             }
         }
+        Action::Diff {
+            json,
+            from,
+            to,
+            pool,
+        } => {
+            let request = BackupRequest::Diff {
+                old: from,
+                new: to,
+                as_json: json,
+            };
+            match copies::put_out(&pool, request, &mut output::unbuffered()?, &mut |_| ()) {
+                Err(Halt::Output(error)) if error.kind() == ErrorKind::BrokenPipe => Ok(false),
+                outcome => Ok(outcome.map(|_| true)?),
+            }
+        }
         Action::Delete(Named { name, pool }) => {
             ask(&pool, SnapshotRequest::Delete(name.clone()))?;
             print(format!("Deleted the snapshot {}", printable(name)))
         }
-        Action::Prune { keep, prefix, pool } => {
-            let (report, _) = ask(&pool, SnapshotRequest::Prune { prefix, keep })?;
-            let names = report
-                .deleted
-                .iter()
-                .map(|name| format!("\n  {}", printable(name)));
-            let count = counted(report.deleted.len(), "snapshot");
-            print(format!("Deleted {count}{}", String::from_iter(names)))
+        Action::Hold(Named { name, pool }) => {
+            ask(&pool, SnapshotRequest::Hold(name.clone()))?;
+            print(format!("The snapshot {} is held", printable(name)))
         }
+        Action::Release(Named { name, pool }) => {
+            ask(&pool, SnapshotRequest::Release(name.clone()))?;
+            print(format!(
+                "The snapshot {} is no longer held",
+                printable(name)
+            ))
+        }
+        Action::Prune {
+            keep,
+            dry_run,
+            prefix,
+            pool,
+        } => prune(&pool, prefix, keep, dry_run),
         Action::Rollback(Named { name, pool }) => roll_back(&name, &pool),
     }?;
     Ok(Exit::Done)
@@ -122,6 +180,33 @@ fn ask(pool: &PoolArguments, request: SnapshotRequest) -> Result<(SnapshotReport
         Some(report) => Ok((report, answer)),
         None => fail("the daemon has not said how it went"),
     }
+}
+
+fn prune(pool: &PoolArguments, prefix: OsString, keep: usize, is_dry_run: bool) -> Result<bool> {
+    if prefix.is_empty() {
+        log::warn!("the prefix is empty, so this concerns every snapshot that is not held");
+    }
+    let (request, verbs) = match is_dry_run {
+        true => (
+            SnapshotRequest::PlanPrune { prefix, keep },
+            ["Would delete", "Would spare"],
+        ),
+        false => (
+            SnapshotRequest::Prune { prefix, keep },
+            ["Deleted", "Spared"],
+        ),
+    };
+    let (report, _) = ask(pool, request)?;
+    let list = |verb: &str, noun: &str, names: &[String]| {
+        let lines = names.iter().map(|name| format!("\n  {}", printable(name)));
+        print(format!(
+            "{verb} {}{}",
+            counted(names.len(), noun),
+            String::from_iter(lines)
+        ))
+    };
+    list(verbs[0], "snapshot", &report.deleted)?;
+    Ok(report.spared.is_empty() || list(verbs[1], "held snapshot", &report.spared)?)
 }
 
 fn roll_back(target: &OsString, pool: &PoolArguments) -> Result<bool> {
@@ -166,6 +251,7 @@ fn to_json(report: &SnapshotReport, answer: &Answer) -> Value {
         json!({
             "created": utc(own.unix_seconds),
             "created_unix_seconds": own.unix_seconds,
+            "held": own.is_held,
             "name": own.name,
             "path": json_path(directory.join(&own.name)),
             "unique_bytes": own.unique_bytes,
@@ -190,7 +276,7 @@ fn to_text(report: &SnapshotReport, answer: &Answer) -> String {
         [
             utc(own.unix_seconds),
             bytes(own.unique_bytes + own.unique_metadata_bytes),
-            printable(&own.name),
+            printable(&own.name) + if own.is_held { "  (held)" } else { "" },
         ]
     };
     let mut rows = vec![["TAKEN", "WOULD FREE", "NAME"].map(str::to_owned)];

@@ -30,9 +30,11 @@ pub enum EventKind {
     ScrubDone,
     /// A reshape has finished.
     ReshapeDone,
+    /// A backup has failed, or has skipped files.
+    BackupFailed,
 }
 
-const NAMES: [(EventKind, &str); 11] = [
+const NAMES: [(EventKind, &str); 12] = [
     (EventKind::BackendLost, "backend-lost"),
     (EventKind::BackendBack, "backend-back"),
     (EventKind::BackendSlow, "backend-slow"),
@@ -44,6 +46,7 @@ const NAMES: [(EventKind, &str); 11] = [
     (EventKind::RebuildDone, "rebuild-done"),
     (EventKind::ScrubDone, "scrub-done"),
     (EventKind::ReshapeDone, "reshape-done"),
+    (EventKind::BackupFailed, "backup-failed"),
 ];
 
 impl EventKind {

@@ -132,7 +132,24 @@ impl Monitor {
 
     /// Notes the new events. Unless it `is_final`, one that is likely to be repeated soon is held back.
     pub fn look(&self, is_final: bool) {
-        let (history, mut news) = (&mut *self.history.lock(), Vec::new());
+        self.look_with(is_final, Vec::new());
+    }
+
+    /// Notes an event that no look could find.
+    pub fn note(&self, kind: EventKind, message: String) {
+        let backend = None;
+        self.look_with(
+            true,
+            vec![News {
+                kind,
+                backend,
+                message,
+            }],
+        );
+    }
+
+    fn look_with(&self, is_final: bool, mut news: Vec<News>) {
+        let history = &mut *self.history.lock();
         let (status, now) = (self.tally(history), self.pool.now());
         (history.backends).look(&status.backends, is_final, now, &mut news);
         history.whole.look(&self.pool, &status, &mut news);

@@ -1,6 +1,6 @@
 //! The list of snapshots, which is held in memory whole.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 use std::ops::{ControlFlow, Range};
 
 use borsh::{BorshDeserialize, BorshSerialize};
@@ -47,10 +47,15 @@ pub(in crate::fs) struct Catalog {
     snapshots: Vec<SnapshotRecord>,
     by_name: HashMap<String, Generation>,
     by_slot: HashMap<SnapshotSlot, Generation>,
+    held: BTreeSet<Generation>,
 }
 
 fn key(generation: Generation) -> [u8; 9] {
     Table::Snapshot.key(InodeNumber(generation.0))
+}
+
+fn hold_key(generation: Generation) -> Vec<u8> {
+    [&key(generation)[..], &[0]].concat()
 }
 
 impl Catalog {
@@ -66,15 +71,20 @@ impl Catalog {
             snapshots: Vec::new(),
             by_name: HashMap::new(),
             by_slot: HashMap::new(),
+            held: BTreeSet::new(),
         }
     }
 
     pub fn load(index: &Index) -> Result<Self> {
         let mut catalog = Self::empty();
         Table::Snapshot.visit(index, |key, value| {
-            match key == HEADER {
-                true => catalog.header = keys::decode(value, "list of snapshots")?,
-                false => catalog.remember(keys::decode(value, "snapshot")?),
+            let last = catalog.snapshots.last().map(|own| own.generation);
+            if key == HEADER {
+                catalog.header = keys::decode(value, "list of snapshots")?;
+            } else if let Some(held) = last.filter(|own| hold_key(*own) == key) {
+                catalog.held.insert(held);
+            } else {
+                catalog.remember(keys::decode(value, "snapshot")?);
             }
             Ok(ControlFlow::Continue(()))
         })?;
@@ -135,7 +145,23 @@ impl Catalog {
         self.update(index, |header| header.present.0 = generation.0 + 1);
     }
 
+    pub fn is_held(&self, generation: Generation) -> bool {
+        self.held.contains(&generation)
+    }
+
+    pub fn set_held(&mut self, index: &Index, generation: Generation, is_held: bool) {
+        if is_held && self.held.insert(generation) {
+            index.put(&hold_key(generation), &[]);
+        } else if !is_held && self.held.remove(&generation) {
+            index.delete(&hold_key(generation));
+        }
+    }
+
     pub fn remove(&mut self, index: &Index, generation: Generation) {
+        assert!(
+            !self.is_held(generation),
+            "a hold would outlast its snapshot"
+        );
         self.snapshots.retain(|own| own.generation != generation);
         self.by_name.retain(|_, own| *own != generation);
         self.by_slot.remove(&SnapshotSlot::of(generation));

@@ -1,4 +1,5 @@
-//! Finding records by what they refer to: extents by address, names by inode, and kept pages by holder.
+//! Finding records by what they refer to: extents by address, names by inode, kept pages by holder, and the
+//! versions of inodes by generation.
 //!
 //! No stored record serves these searches. The local index derives [tags](crate::index::Tag) for them.
 
@@ -9,6 +10,7 @@ use super::entries::decode_listed;
 use super::extents::Extent;
 use super::kept::KeptPages;
 use super::keys::{self, Table};
+use super::life::Generation;
 use super::owner::{ExtentOwner, Holder};
 use super::versions::Version;
 use crate::fs::{DirectoryEntry, FsError, InodeNumber, Result};
@@ -23,6 +25,7 @@ const CLASSES: u8 = 14;
 const NAME: u8 = CLASSES;
 const FORMER_NAME: u8 = NAME + 1;
 const KEPT: u8 = FORMER_NAME + 1;
+const FORMER_INODE: u8 = KEPT + 1;
 /// A record that cannot be decoded might be any that is wanted. So every search visits it, and fails.
 const MALFORMED: Tag = Tag {
     kind: u8::MAX,
@@ -34,12 +37,21 @@ type Keys = Range<&'static [u8]>;
 const NAMES: Keys = &[Table::Listing as u8]..&[Table::Listing as u8 + 1];
 const EXTENTS: Keys = &[Table::Extent as u8]..&[Table::Extent as u8 + 1];
 const UNMOVED: Keys = &[Table::Unmoved as u8]..&[Table::Unmoved as u8 + 1];
+const FORMER_INODES: Keys =
+    &[Table::Version as u8, Table::Inode as u8]..&[Table::Version as u8, Table::Inode as u8 + 1];
 const FORMER_NAMES: Keys = &[Table::Version as u8, Table::Listing as u8]
     ..&[Table::Version as u8, Table::Listing as u8 + 1];
 const KEPT_PAGES: Keys = &[Table::Kept as u8]..&[Table::Kept as u8 + 1];
 
 pub(super) static TAGGING: Tagging = Tagging {
-    tables: &[NAMES, EXTENTS, UNMOVED, FORMER_NAMES, KEPT_PAGES],
+    tables: &[
+        NAMES,
+        EXTENTS,
+        UNMOVED,
+        FORMER_INODES,
+        FORMER_NAMES,
+        KEPT_PAGES,
+    ],
     tag: |key, value| tag_of(key, value).unwrap_or(Some(MALFORMED)),
 };
 
@@ -47,6 +59,8 @@ fn tag_of(key: &[u8], value: &[u8]) -> Result<Option<Tag>> {
     let tag = |kind, number| Tag { kind, number };
     Ok(if NAMES.contains(&key) {
         Some(tag(NAME, listed_inode(value)?))
+    } else if FORMER_INODES.contains(&key) {
+        Some(tag(FORMER_INODE, Version::decode(key, value)?.generation.0))
     } else if FORMER_NAMES.contains(&key) {
         let listed = Version::decode(key, value)?.value()?;
         (listed.map(listed_inode).transpose()?).map(|inode| tag(FORMER_NAME, inode))
@@ -178,6 +192,22 @@ pub(in crate::fs) fn former_names_of(
             visit(directory, entry);
         }
         Ok(())
+    })
+}
+
+/// Visits each inode that has a version of any of `generations`, once for each such version.
+pub(in crate::fs) fn inodes_changed_in(
+    index: &Index,
+    generations: Range<Generation>,
+    mut visit: impl FnMut(InodeNumber),
+) -> Result<()> {
+    let [first, end] = [generations.start, generations.end].map(|own| Tag {
+        kind: FORMER_INODE,
+        number: own.0,
+    });
+    let wanted = |tag: Tag| Some(tag.max(first)).filter(|own| *own < end);
+    find(index, FORMER_INODES, &wanted, |key, stored| {
+        keys::inode_of(Version::decode(key, stored)?.key).map(&mut visit)
     })
 }
 

@@ -11,7 +11,7 @@ use super::keys;
 use super::keys::Table;
 use super::life::{Generation, Life};
 use crate::fs::{FsError, Result};
-use crate::index::Index;
+use crate::index::{Index, after};
 
 /// The tables whose records have versions.
 pub(in crate::fs) const VERSIONED: [Table; 6] = [
@@ -100,6 +100,18 @@ impl<'a> Version<'a> {
         let until = [&[Table::Version as u8], until].concat();
         let found = index.scan(&from, &until, 1)?.pop();
         (found.map(|(key, stored)| Ok(Version::decode(&key, &stored)?.key.to_vec()))).transpose()
+    }
+
+    /// Like `next_key`, for keys that have a version or a live record.
+    pub fn next_key_or_live(index: &Index, last: &[u8], until: &[u8]) -> Result<Option<Vec<u8>>> {
+        let live = index
+            .scan(&after(last), until, 1)?
+            .pop()
+            .map(|(key, _)| key);
+        Ok(live
+            .into_iter()
+            .chain(Self::next_key(index, last, until)?)
+            .min())
     }
 }
 

@@ -68,6 +68,10 @@ impl Xattrs {
         self.0.into_keys()
     }
 
+    pub fn into_pairs(self) -> impl Iterator<Item = (Vec<u8>, Vec<u8>)> {
+        self.0.into_iter()
+    }
+
     /// Given a directory's attributes, returns those of a new inode in it and narrows its mode.
     pub fn inherit(&self, inode: &mut Inode, umask: u16) -> Result<Self> {
         let mut inherited = Self::default();

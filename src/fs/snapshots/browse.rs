@@ -18,7 +18,6 @@ use crate::fs::records::{
 use crate::fs::state::State;
 use crate::fs::tree::{Sought, Tree};
 use crate::fs::{Attributes, DirectoryEntry, FileKind, FsError, InodeNumber, Owner, Result};
-use crate::index::after;
 
 /// The unlisted directory in the root.
 const TOP: InodeNumber = SnapshotSlot::NONE.show(InodeNumber(1));
@@ -176,9 +175,7 @@ impl Snapshots {
         while entries.len() < limit {
             let state = self.state.lock()?;
             existing(&state, past.generation)?;
-            let live = index.scan(&after(&last), &until, 1)?.pop();
-            let former = Version::next_key(index, &last, &until)?;
-            let Some(next) = live.map(|(key, _)| key).into_iter().chain(former).min() else {
+            let Some(next) = Version::next_key_or_live(index, &last, &until)? else {
                 break;
             };
             if let Some(value) = past.value(&state, &next)? {

@@ -50,6 +50,18 @@ pub struct Snapshot {
     pub unique_bytes: u64,
     /// About how much more that would free, by dropping metadata.
     pub unique_metadata_bytes: u64,
+    /// Whether it is kept from being deleted.
+    pub is_held: bool,
+}
+
+/// The snapshots that are older than those which a prune keeps.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Surplus {
+    /// Those that it deletes, oldest first.
+    pub deleted: Vec<String>,
+    /// Those that it spares, since they are held.
+    pub held: Vec<String>,
 }
 
 /// What the snapshots take together.
@@ -137,25 +149,59 @@ impl Snapshots {
 
     fn forget(&self, name: &OsStr) -> Result<()> {
         self.committer.change(|state| {
-            state.delete_snapshot(find(state, name)?.generation);
+            let snapshot = find(state, name)?;
+            if state.catalog.is_held(snapshot.generation) {
+                return Err(FsError::SnapshotHeld(snapshot.name.clone()));
+            }
+            state.delete_snapshot(snapshot.generation);
             Ok(())
         })
     }
 
-    pub fn prune(&self, prefix: &OsStr, keep: usize) -> Result<Vec<String>> {
+    pub fn set_held(&self, name: &OsStr, is_held: bool) -> Result<()> {
         self.pool.wait_until_writable()?;
-        let state = self.state.lock()?;
-        let mut names = Vec::from_iter(state.catalog.all().iter().map(|own| own.name.clone()));
-        drop(state);
-        names.retain(|name| name.as_bytes().starts_with(prefix.as_bytes()));
-        names.truncate(names.len().saturating_sub(keep));
-        for name in &names {
-            match self.forget(name.as_ref()) {
-                Err(FsError::NoSnapshot(_)) => {}
-                outcome => outcome?,
+        find(&*self.state.lock()?, name)?;
+        let change = |state: &mut State| {
+            let generation = find(state, name)?.generation;
+            (state.catalog).set_held(self.pool.index(), generation, is_held);
+            Ok(())
+        };
+        if is_held {
+            self.committer.check_metadata_room()?;
+            // This keeps a reshape from handing over between the flag and the record that needs it.
+            let _pause = self.committer.pause()?;
+            self.pool.allow_holds()?;
+            change(&mut *self.state.lock()?)?;
+        } else {
+            self.committer.change(change)?;
+        }
+        self.committer.flush()
+    }
+
+    pub fn surplus(&self, prefix: &OsStr, keep: usize) -> Result<Surplus> {
+        let (catalog, mut surplus) = (&self.state.lock()?.catalog, Surplus::default());
+        let mut alike = Vec::from_iter(catalog.all());
+        alike.retain(|own| own.name.as_bytes().starts_with(prefix.as_bytes()));
+        for own in &alike[..alike.len().saturating_sub(keep)] {
+            match catalog.is_held(own.generation) {
+                true => surplus.held.push(own.name.clone()),
+                false => surplus.deleted.push(own.name.clone()),
             }
         }
-        self.committer.flush().map(|()| names)
+        Ok(surplus)
+    }
+
+    pub fn prune(&self, prefix: &OsStr, keep: usize) -> Result<Vec<String>> {
+        self.pool.wait_until_writable()?;
+        let mut deleted = Vec::new();
+        for name in self.surplus(prefix, keep)?.deleted {
+            match self.forget(name.as_ref()) {
+                Ok(()) | Err(FsError::NoSnapshot(_)) => deleted.push(name),
+                Err(FsError::SnapshotHeld(_)) => {}
+                Err(error) => return Err(error),
+            }
+        }
+        self.committer.flush().map(|()| deleted)
     }
 
     pub fn list(&self) -> Result<Vec<Snapshot>> {
@@ -169,6 +215,7 @@ impl Snapshots {
                 root: browse::root_of(own),
                 unique_bytes: unique.pages * PAGE_BYTES_U64,
                 unique_metadata_bytes: self.pool.metadata_cost(unique.record_bytes),
+                is_held: catalog.is_held(own.generation),
             }
         };
         Ok(catalog.all().iter().map(describe).collect())

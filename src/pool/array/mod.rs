@@ -76,6 +76,9 @@ impl Array {
             if array.has_had_snapshots()? {
                 array.members.note_feature(Feature::Snapshots);
             }
+            if array.has_had_holds()? {
+                array.members.note_feature(Feature::Holds);
+            }
             array.writer.lock_chain().change_epoch()?;
             array.erase_leftovers();
             array.allocator.release_unused(&array.members.live());

@@ -22,6 +22,7 @@ pub(in crate::pool) enum Kind {
     Snapshots = 8,
     ScrubPosition = 9,
     KeySlots = 10,
+    Holds = 11,
 }
 
 pub(in crate::pool) fn key(kind: Kind, group: GroupId) -> Vec<u8> {

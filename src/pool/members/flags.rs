@@ -7,7 +7,7 @@ use mubfs_backends::Backend;
 
 use super::Members;
 use super::link::Lane;
-use crate::pool::error::{PoolError, Result};
+use crate::pool::error::Result;
 use crate::text::printable;
 
 /// Something on a backend that earlier releases would misread.
@@ -16,6 +16,7 @@ pub(in crate::pool) enum Feature {
     Preallocation,
     Snapshots,
     Encryption,
+    Holds,
     /// With `lends_logs`, the unused part of each log gives up its disk space to the reshape.
     Reshape {
         lends_logs: bool,
@@ -27,6 +28,7 @@ pub(in crate::pool) struct Flags {
     preallocation: bool,
     snapshots: bool,
     encryption: bool,
+    holds: bool,
     /// `lends_logs`, if the flag of reshaping is set.
     reshape: Option<bool>,
 }
@@ -56,21 +58,18 @@ impl Members {
             Feature::Preallocation => flags.preallocation = true,
             Feature::Snapshots => flags.snapshots = true,
             Feature::Encryption => flags.encryption = true,
+            Feature::Holds => flags.holds = true,
             Feature::Reshape { lends_logs } => flags.reshape = Some(lends_logs),
         }
     }
 
-    /// Fails unless every member can take the flag of snapshots.
-    pub fn check_snapshot_support(&self) -> Result<()> {
-        let ask = |backend: &dyn Backend| Ok(backend.supports_snapshots());
+    /// The name of a member for which `supports` is false.
+    pub fn find_lacking(&self, supports: fn(&dyn Backend) -> bool) -> Result<Option<String>> {
+        let ask = move |backend: &dyn Backend| Ok(supports(backend));
         let answers = self.require(&self.live(), Lane::Read, |_| ask);
         self.check_writes()?;
-        match answers.iter().find(|(_, supports)| !supports) {
-            Some((member, _)) => Err(PoolError::NoSnapshotSupport {
-                name: printable(member.site.name()),
-            }),
-            None => Ok(()),
-        }
+        let lacking = answers.iter().find(|(_, supports)| !supports);
+        Ok(lacking.map(|(member, _)| printable(member.site.name())))
     }
 
     pub fn uses_preallocation(&self) -> bool {
@@ -91,6 +90,9 @@ impl Members {
             }
             if wanted.snapshots {
                 backend.flag_snapshots()?;
+            }
+            if wanted.holds {
+                backend.flag_holds()?;
             }
             if wanted.encryption {
                 backend.flag_encryption()?;

@@ -189,6 +189,9 @@ impl Arrays {
         if former.has_had_snapshots()? {
             array.allow_snapshots()?;
         }
+        if former.has_had_holds()? {
+            array.allow_holds()?;
+        }
         array.repair.adopt_last_scrub(former.repair.last_scrub())?;
         array
             .members

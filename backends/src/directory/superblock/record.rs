@@ -41,6 +41,8 @@ const HAS_SNAPSHOTS: u64 = 1 << 6;
 const IS_ENCRYPTED: u64 = 1 << 7;
 /// The feature flag of a body that ends with `trimmed`. It is set only while that has a value.
 const IS_TRIMMED: u64 = 1 << 8;
+/// The feature flag of metadata that may record held snapshots. It adds no field.
+const HAS_HOLDS: u64 = 1 << 9;
 const KNOWN_FEATURES: u64 = HAS_WIDE_COUPLING
     | IS_TRIMMED
     | HAS_UNFINISHED
@@ -49,7 +51,8 @@ const KNOWN_FEATURES: u64 = HAS_WIDE_COUPLING
     | IS_RESHAPED
     | LENDS_LOG
     | HAS_SNAPSHOTS
-    | IS_ENCRYPTED;
+    | IS_ENCRYPTED
+    | HAS_HOLDS;
 /// Far more than can be reached, and far enough from overflow.
 const MAX_COUNTER: u64 = 1 << 62;
 
@@ -92,6 +95,8 @@ pub struct Superblock {
     pub has_snapshots: bool,
     #[borsh(skip)]
     pub is_encrypted: bool,
+    #[borsh(skip)]
+    pub has_holds: bool,
 }
 
 /// Stripes that could not be read after a crash in a fold, each with that fold's last transaction.
@@ -236,6 +241,7 @@ impl Superblock {
         superblock.lends_log = features & LENDS_LOG != 0;
         superblock.has_snapshots = features & HAS_SNAPSHOTS != 0;
         superblock.is_encrypted = features & IS_ENCRYPTED != 0;
+        superblock.has_holds = features & HAS_HOLDS != 0;
         borsh::from_slice(body).map(|()| superblock)
     }
 
@@ -280,6 +286,7 @@ impl Superblock {
             (self.lends_log, LENDS_LOG),
             (self.has_snapshots, HAS_SNAPSHOTS),
             (self.is_encrypted, IS_ENCRYPTED),
+            (self.has_holds, HAS_HOLDS),
         ] {
             features |= if is_set { flag } else { 0 };
         }
