@@ -28,8 +28,8 @@ impl Opening {
 
     /// Brings the copy up to date. If that cannot be done, it loads all metadata anew. Only `source` can make
     /// this fail.
-    pub fn finish(self, source: Box<dyn Source>, tuning: Tuning) -> Result<Index> {
-        let Opening { reading, store } = self;
+    pub fn finish(mut self, source: Box<dyn Source>, tuning: Tuning) -> Result<Index> {
+        let (reading, store) = (self.reading.take(), self.store.clone());
         let saved = store.open(reading, |manifest, commits| {
             let backlog = Backlog::recover(&manifest, commits, &*source);
             if backlog.is_none() {
@@ -56,5 +56,14 @@ impl Opening {
         };
         while index.refill()?.is_continue() {}
         Ok(index)
+    }
+}
+
+impl Drop for Opening {
+    /// A mount that has failed must let go of the copy, or the next try in this process would start another.
+    fn drop(&mut self) {
+        if let Some(reading) = self.reading.take() {
+            self.store.abandon(reading);
+        }
     }
 }

@@ -97,6 +97,11 @@ impl Store {
         ))
     }
 
+    /// Waits for a reading that nobody needs, and closes its database.
+    pub fn abandon(&self, reading: Reading) {
+        let _ = reading.finish([PATIENCE; 2], |_, _| None::<()>);
+    }
+
     /// Takes the database of the last checkpoint if `accept` has a use for it, and else opens an empty one.
     pub fn open<T>(
         &self,

@@ -196,7 +196,7 @@ fn a_refused_or_read_only_mount_writes_nothing() {
 
 #[test]
 fn an_unknown_version_or_feature_is_refused_untouched() {
-    for offset in [8, 12] {
+    for offset in [8, 15] {
         let mut rig = Rig::filled(FOUR_TWO_SMALL, 1);
         for name in ["superblock.0", "superblock.1"] {
             rig.drive(3).volume.file(name).rot(offset, 0x80);
