@@ -7,9 +7,9 @@ use std::io::{Read, Write};
 use std::os::fd::OwnedFd;
 use std::time::{Duration, Instant};
 
+use borsh::{BorshDeserialize, BorshSerialize};
 use rustix::fs::{AtFlags, Mode, OFlags};
 use rustix::io::Errno;
-use serde::{Deserialize, Serialize};
 
 use super::beneath::{Beneath, names_in, open_directory};
 use super::{Unfinished, tampering};
@@ -32,7 +32,7 @@ const MAX_RECORD_BYTES: u64 = 16 << 20;
 const LOCK_WAIT: Duration = Duration::from_secs(10);
 const LOCK_PAUSE: Duration = Duration::from_millis(50);
 
-#[derive(Clone, Serialize, Deserialize)]
+#[derive(Clone, BorshSerialize, BorshDeserialize)]
 pub(super) struct Partial {
     pub transfer: Transfer,
     /// Whether the first pass is done, and must not be repeated.
@@ -49,7 +49,7 @@ impl Partial {
     }
 }
 
-#[derive(Clone, Default, Serialize, Deserialize)]
+#[derive(Clone, Default, BorshSerialize, BorshDeserialize)]
 pub(super) struct Record {
     version: u32,
     pub id: u32,
@@ -60,6 +60,25 @@ pub(super) struct Record {
     pub stale: BTreeSet<u64>,
     /// Whether something was left out, so that a stream may name what the copy does not have.
     pub has_gaps: bool,
+}
+
+impl Record {
+    fn encode(&self) -> std::io::Result<Vec<u8>> {
+        let body = borsh::to_vec(self)?;
+        Ok([&body[..], &crc_fast::crc64_nvme(&body).to_le_bytes()].concat())
+    }
+
+    fn decode(bytes: &[u8]) -> std::io::Result<Record> {
+        match bytes.split_last_chunk() {
+            Some((body, sum)) if crc_fast::crc64_nvme(body).to_le_bytes() == *sum => {
+                match body.starts_with(&VERSION.to_le_bytes()) {
+                    true => borsh::from_slice(body),
+                    false => Err(std::io::Error::other("it is from a later release")),
+                }
+            }
+            _ => Err(std::io::Error::other("it is damaged")),
+        }
+    }
 }
 
 pub(super) struct RecordFile {
@@ -109,18 +128,15 @@ impl RecordFile {
 
     /// Goes back to what was last saved. False if nothing was.
     pub fn reload(&mut self) -> Result<bool> {
-        let (path, mut text) = (format!("{RECORD_DIRECTORY}/{RECORD}"), Vec::new());
+        let (path, mut bytes) = (format!("{RECORD_DIRECTORY}/{RECORD}"), Vec::new());
         let flags = OFlags::NOFOLLOW | OFlags::NONBLOCK | OFlags::CLOEXEC;
         let file = match rustix::fs::openat(&self.home, RECORD, flags, Mode::empty()) {
             Err(Errno::NOENT) => return Ok(false),
             opened => File::from(opened.doing("open", &path)?),
         };
-        (file.take(MAX_RECORD_BYTES).read_to_end(&mut text)).doing("read", &path)?;
-        self.record = serde_json::from_slice(&text).doing("read", &path)?;
-        match self.record.version {
-            VERSION => Ok(true),
-            _ => Err(std::io::Error::other("it is from a later release")).doing("read", &path),
-        }
+        (file.take(MAX_RECORD_BYTES).read_to_end(&mut bytes)).doing("read", &path)?;
+        self.record = Record::decode(&bytes).doing("read", &path)?;
+        Ok(true)
     }
 
     pub fn save(&self) -> Result<()> {
@@ -129,7 +145,7 @@ impl RecordFile {
                 self.create(MARKER)?.write_all(MARKER_TEXT.as_bytes())?;
             }
             let mut file = self.create(NEW_RECORD)?;
-            file.write_all(&serde_json::to_vec(&self.record)?)?;
+            file.write_all(&self.record.encode()?)?;
             // On a mubfs pool this commits all earlier changes too, which `syncfs` does not.
             file.sync_all()?;
             rustix::fs::renameat(&self.home, NEW_RECORD, &self.home, RECORD)?;
