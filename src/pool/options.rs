@@ -54,6 +54,10 @@ pub enum Unlock {
     Ask(Arc<Unlocker>),
 }
 
+// Earlier releases' `OpenOptions` had these, and programs may rely on them.
+impl std::panic::UnwindSafe for Unlock {}
+impl std::panic::RefUnwindSafe for Unlock {}
+
 impl Unlock {
     /// Unlocks with `secret`, which lives as long as the result and its clones do.
     pub fn with(secret: Secret) -> Unlock {
