@@ -23,7 +23,7 @@ mod remote;
 mod text;
 
 pub use backend::{
-    Audit, Backend, Behind, ColumnBatch, ColumnHead, Contents, Damage, DiskSpace, Found,
+    Audit, Backend, Behind, ColumnBatch, ColumnHead, Contents, Damage, DiskSpace, Extension, Found,
     GroupSpace, Health, Holds, LogState, Pages, Patch, Purpose, Read, Scan, Site, Start, Summary,
     Sweep, SweepStep,
 };

@@ -200,7 +200,14 @@ impl PoolArguments {
         let needs_key = match request {
             // For these the key file is the command's own business.
             Some(Request::Keys(_) | Request::Encrypt(..)) => return Ok(Unlock::Skip),
-            None | Some(Request::Reshape(_) | Request::Snapshot(_) | Request::Backup(_)) => true,
+            None
+            | Some(
+                Request::Reshape(_)
+                | Request::Snapshot(_)
+                | Request::Backup(_)
+                | Request::Quota(_)
+                | Request::Rebalance(_),
+            ) => true,
             Some(_) => false,
         };
         if self.keyholder.get().is_none() && (needs_key || self.key_file.is_some()) {
@@ -295,17 +302,14 @@ impl PoolArguments {
                 Client::awaiting(&names)?.and_then(|(c, mount)| Some(Opened::Mounted(c, mount?)));
             options.access = Access::Salvage;
         }
-        if matches!(request, Some(Request::Backup(own)) if own.only_reads()) {
+        if request.is_some_and(Request::only_reads) {
             options.access = Access::ReadOnly;
         }
         let mut tree = fs::Options::default();
-        tree.background = false;
+        tree.background = matches!(request, Some(Request::Rebalance(_)));
         let mut all_sites = sites.clone();
         if let Some(reshape) = request.and_then(Request::as_reshape) {
             tree.background = true;
-            if reshape.is_dry_run {
-                options.access = Access::ReadOnly;
-            }
             all_sites.extend(also_backends(reshape, &sites, &options)?);
         }
         let opened = stopped.map_or_else(|| open(&all_sites, &options, tree), Ok)?;

@@ -85,7 +85,7 @@ fn advice(error: &PoolError) -> Option<&'static str> {
             "`mubfs status` names the files; restore or delete them, and run `mubfs reshape` again"
         }
         PoolError::OtherArray { .. } => "name all backends, old and new",
-        PoolError::NoSnapshotSupport { .. } | PoolError::NoHoldSupport { .. } => {
+        PoolError::NoSnapshotSupport { .. } | PoolError::NoSupport { .. } => {
             "upgrade it on that host"
         }
         PoolError::Key(KeyError::NotEncrypted) => "`mubfs reshape --encrypt` encrypts it",

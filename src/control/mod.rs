@@ -9,6 +9,8 @@
 pub mod backup_requests;
 mod client;
 pub mod key_requests;
+pub mod quota_requests;
+pub mod rebalance_requests;
 pub mod requests;
 pub mod snapshot_requests;
 mod targets;

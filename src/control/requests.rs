@@ -16,6 +16,8 @@ use serde::{Deserialize, Serialize};
 
 use super::backup_requests::{self, BackupReport, BackupRequest};
 use super::key_requests::{self, EncodedSlots, KeyRequest, NewKeys};
+use super::quota_requests::{self, QuotaReport, QuotaRequest};
+use super::rebalance_requests::{self, Rebalance, Rebalanced};
 use super::snapshot_requests::{self, SnapshotReport, SnapshotRequest};
 use super::targets;
 pub use super::watcher::{Update, Watcher};
@@ -52,6 +54,8 @@ pub enum Request {
     Encrypt(Reshape, NewKeys),
     Keys(KeyRequest),
     Backup(BackupRequest),
+    Quota(QuotaRequest),
+    Rebalance(Rebalance),
 }
 
 impl Request {
@@ -59,6 +63,16 @@ impl Request {
         match self {
             Request::Reshape(reshape) | Request::Encrypt(reshape, _) => Some(reshape),
             _ => None,
+        }
+    }
+
+    /// Whether it can be answered by a pool that is opened read-only, though not by one that has failed.
+    pub fn only_reads(&self) -> bool {
+        match self {
+            Request::Backup(request) => request.only_reads(),
+            Request::Quota(request) => request.only_reads(),
+            Request::Rebalance(request) => request.is_dry_run,
+            _ => self.as_reshape().is_some_and(|reshape| reshape.is_dry_run),
         }
     }
 
@@ -142,6 +156,13 @@ pub struct Report {
     pub key_slots: Option<EncodedSlots>,
     #[serde(default)]
     pub backup: Option<BackupReport>,
+    #[serde(default)]
+    pub quotas: Option<QuotaReport>,
+    #[serde(default)]
+    pub rebalanced: Option<Rebalanced>,
+    /// What a rebalance would gain. Zero if that is too little to advise one.
+    #[serde(default)]
+    pub rebalance_gain_bytes: u64,
 }
 
 /// The counters as they stood at the last `stats --reset`. They themselves go on, since monitors take differences.
@@ -155,7 +176,7 @@ pub struct Reset {
 pub fn answer(filesystem: &Filesystem, request: &Request, watcher: Watcher) -> Result<Report> {
     let pool = filesystem.pool();
     let (mut scrubbed, mut rebuilt, mut reshaped, mut snapshots) = Default::default();
-    let (mut key_slots, mut backup) = (None, None);
+    let (mut key_slots, mut backup, mut quotas, mut rebalanced) = (None, None, None, None);
     let (notes, noted) = channel::unbounded();
     let watching = Watching {
         filesystem,
@@ -209,6 +230,12 @@ pub fn answer(filesystem: &Filesystem, request: &Request, watcher: Watcher) -> R
                 watching.watcher,
             )?)
         }
+        Request::Quota(request) => quotas = Some(quota_requests::answer(filesystem, request)?),
+        Request::Rebalance(request) => {
+            rebalanced = Some(watching.run(request.rate_bytes, |control| {
+                rebalance_requests::answer(filesystem, request, control)
+            })?)
+        }
         Request::Snapshot(request) => {
             snapshots = Some(snapshot_requests::answer(filesystem, request)?)
         }
@@ -246,6 +273,9 @@ pub fn answer(filesystem: &Filesystem, request: &Request, watcher: Watcher) -> R
         is_locked: pool.is_locked(),
         key_slots,
         backup,
+        quotas,
+        rebalanced,
+        rebalance_gain_bytes: rebalance_requests::gain_bytes(filesystem),
     })
 }
 

@@ -24,6 +24,7 @@ mod monitor;
 mod names;
 mod namespace;
 mod packing;
+mod rebalance;
 mod records;
 mod repairs;
 mod reshape;

@@ -23,6 +23,7 @@ use super::MountOptions;
 use super::caller::Caller;
 use super::convert::{self, inode};
 use super::direct::AsyncWrites;
+use super::enquiry::Enquiries;
 use super::holes::HoleTracker;
 use super::invalidation::{Invalidator, Touched};
 use super::listing::{self, Listings};
@@ -47,6 +48,7 @@ pub(super) struct Adapter {
     async_direct: bool,
     /// Only if direct I/O is asynchronous, and writes can come.
     async_writes: Option<Arc<AsyncWrites>>,
+    pub(super) enquiries: Enquiries,
     holes: Arc<HoleTracker>,
     invalidator: Invalidator,
     listings: Listings,
@@ -74,6 +76,7 @@ impl Adapter {
             .then(|| AsyncWrites::new(invalidator.clone(), Arc::clone(&syncs)));
         Ok(Self {
             async_direct,
+            enquiries: Enquiries::default(),
             holes: Arc::new(HoleTracker::new(Arc::clone(&filesystem), is_writable)),
             listings: Listings::default(),
             privileges: Privileges {
@@ -616,7 +619,9 @@ impl fuser::Filesystem for Adapter {
         reply: ReplyXattr,
     ) {
         let _serving = self.serve(request);
-        sized(reply, capacity, self.filesystem.xattr(inode(node), name));
+        let enquiry = self.enquiries.answer(name, request.uid());
+        let value = enquiry.map_or_else(|| self.filesystem.xattr(inode(node), name), Ok);
+        sized(reply, capacity, value);
     }
 
     fn listxattr(&self, request: &Request, node: INodeNo, capacity: u32, reply: ReplyXattr) {

@@ -5,6 +5,7 @@ mod caller;
 mod convert;
 mod crew;
 mod direct;
+mod enquiry;
 mod eviction;
 mod holes;
 mod invalidation;
@@ -33,10 +34,13 @@ use fuser::{Config, InitFlags, KernelConfig, MountOption, Session, SessionACL, S
 use parking_lot::Mutex;
 use rustix::event::{PollFd, PollFlags, Timespec};
 
+#[doc(hidden)]
+pub use enquiry::ENQUIRY_XATTR;
 pub use options::{MountOptions, OptionError};
 
 use crate::fs::{AtimePolicy, Filesystem};
 use adapter::Adapter;
+use enquiry::Enquiries;
 use eviction::Evictor;
 use invalidation::Invalidator;
 use reads::UnqueuedReads;
@@ -88,6 +92,7 @@ pub struct Mounted {
     /// How the session ended, once all its threads have.
     ended: Receiver<io::Result<()>>,
     connection: OwnedFd,
+    enquiries: Enquiries,
     reads: Arc<UnqueuedReads>,
     syncs: Arc<Syncs>,
     /// Runs while a sync waits or a read is overdue.
@@ -99,6 +104,15 @@ impl Mounted {
     /// A handle that ends the mount from any thread.
     pub fn unmounter(&self) -> Unmounter {
         self.unmounter.clone()
+    }
+
+    /// Has `answer` supply the value of `ENQUIRY_XATTR`, of at most 64 KiB. It is told who asks, if the kernel says.
+    #[doc(hidden)]
+    pub fn answer_enquiries(
+        &self,
+        answer: impl Fn(Option<u32>) -> Vec<u8> + Send + Sync + 'static,
+    ) {
+        self.enquiries.answer_with(Box::new(answer));
     }
 
     /// Waits until the mount has ended. The caller then closes the filesystem.
@@ -176,7 +190,7 @@ pub fn mount(
     let ticker = Ticker::default();
     let adapter = Adapter::new(invalidator, options, &ticker).map_err(&failed)?;
     let (solo, syncs) = (Arc::clone(&adapter.solo), Arc::clone(&adapter.syncs));
-    let reads = adapter.readers.unqueued();
+    let (reads, enquiries) = (adapter.readers.unqueued(), adapter.enquiries.clone());
     let write_back = Arc::clone(&adapter.writers.write_back);
     let mut session = Session::new(adapter, mountpoint, &config).map_err(&failed)?;
     let connection = session.as_fd().try_clone_to_owned().map_err(&failed)?;
@@ -201,6 +215,7 @@ pub fn mount(
     Ok(Mounted {
         ended,
         connection,
+        enquiries,
         reads,
         syncs,
         ticker,

@@ -1,6 +1,6 @@
 //! Why the pool refused or failed. Names in these errors are already safe to print.
 
-use mubfs_backends::{BackendError, PoolId, Site};
+use mubfs_backends::{BackendError, Extension, PoolId, Site};
 use mubfs_crypto::KeyError;
 
 use crate::index::IndexError;
@@ -68,11 +68,16 @@ pub enum PoolError {
         /// The backend.
         name: String,
     },
-    /// A backend cannot take the feature flag of holds.
-    #[error("the mubfs that serves {name} is too old for held snapshots, which a backup needs too")]
-    NoHoldSupport {
+    /// A backend cannot take the feature flag of an extension.
+    #[error("the mubfs that serves {name} is too old for {}", match extension {
+        Extension::Holds => "held snapshots, which a backup needs too",
+        other => other.title(),
+    })]
+    NoSupport {
         /// The backend.
         name: String,
+        /// What it does not know.
+        extension: Extension,
     },
     /// The pool's own metadata passed its checksums and still makes no sense.
     #[error("the pool's metadata is inconsistent: {0}")]

@@ -10,6 +10,7 @@
 
 mod alloc;
 mod array;
+mod balance;
 mod damage;
 mod error;
 mod keys;
@@ -31,7 +32,7 @@ mod write;
 use std::sync::Arc;
 use std::time::Instant;
 
-use mubfs_backends::{PoolId, Shape, Site};
+use mubfs_backends::{Extension, PoolId, Shape, Site};
 
 pub(crate) use self::alloc::{Claim, Purpose};
 pub use self::alloc::{Reservation, Space};
@@ -232,7 +233,13 @@ impl Pool {
 
     /// Like `allow_snapshots`, before the first of them is held.
     pub(crate) fn allow_holds(&self) -> Result<()> {
-        self.current().allow_holds()
+        self.current().allow(Extension::Holds)
+    }
+
+    /// Like `allow_snapshots`, before the first quota is recorded.
+    #[allow(dead_code)]
+    pub(crate) fn allow_quotas(&self) -> Result<()> {
+        self.current().allow(Extension::Quotas)
     }
 
     /// Holds free space for `pages`, in whole blocks, until they are recorded as preallocated.

@@ -44,6 +44,7 @@ mod keeping;
 mod old_pages;
 mod overlapping;
 mod preallocating;
+mod rebalancing;
 mod recovering;
 mod regressions;
 mod reshaping;

@@ -8,8 +8,8 @@ use std::sync::atomic::Ordering;
 use mubfs_backends::forward::Forwarder;
 use mubfs_backends::{
     ArrayId, Audit, Backend, BackendError, Behind, Checked, Column, ColumnBatch, Contents,
-    DirectorySite, Epoch, Found, Frame, GroupId, GroupSpace, Guess, Health, Label, LogState, Pages,
-    Patch, Purpose, Read, Scan, Site, Start, Summary, Sweep, TxnId,
+    DirectorySite, Epoch, Extension, Found, Frame, GroupId, GroupSpace, Guess, Health, Label,
+    LogState, Pages, Patch, Purpose, Read, Scan, Site, Start, Summary, Sweep, TxnId,
 };
 
 use crate::handles::SimulatedDisk;
@@ -200,12 +200,12 @@ impl Backend for Spy<Arc<dyn Backend>> {
         self.real.supports_snapshots()
     }
 
-    fn supports_holds(&self) -> bool {
-        self.real.supports_holds()
+    fn supports_extensions(&self) -> bool {
+        self.real.supports_extensions()
     }
 
-    fn flag_holds(&self) -> Answer<()> {
-        self.during(Phase::Flag, |real| real.flag_holds())
+    fn flag_extension(&self, extension: Extension) -> Answer<()> {
+        self.during(Phase::Flag, |real| real.flag_extension(extension))
     }
 
     fn flag_encryption(&self) -> Answer<()> {

@@ -1,6 +1,7 @@
 //! The `Site` and `Backend` traits, and the types of their requests and answers.
 
 pub(crate) mod compat;
+mod extension;
 pub mod forward;
 mod guess;
 mod patch;
@@ -13,6 +14,7 @@ use std::time::Duration;
 use borsh::{BorshDeserialize, BorshSerialize};
 
 use self::compat::no_arrays;
+pub use self::extension::Extension;
 use self::forward::Forwarder;
 pub use self::guess::{Checked, Guess, Omitted};
 pub use self::patch::Patch;
@@ -214,16 +216,16 @@ pub trait Backend: Send + Sync {
         Err(BackendError::Unsupported(cause.to_owned()))
     }
 
-    /// Whether `flag_holds` can succeed. Never blocks.
-    fn supports_holds(&self) -> bool {
+    /// Whether `flag_extension` can succeed. Never blocks.
+    fn supports_extensions(&self) -> bool {
         false
     }
 
-    /// Durably sets the feature flag which says that snapshots may be held. Older releases, which would
-    /// delete them all the same, then refuse the backend.
-    fn flag_holds(&self) -> Result<()> {
-        let cause = "it cannot record held snapshots, which this pool has had";
-        Err(BackendError::Unsupported(cause.to_owned()))
+    /// Durably sets the feature flag of `extension`, so that older releases refuse the backend.
+    fn flag_extension(&self, extension: Extension) -> Result<()> {
+        let what = extension.title();
+        let cause = format!("it cannot record {what}, which this pool has had");
+        Err(BackendError::Unsupported(cause))
     }
 
     /// Durably sets the feature flag which says that the array is encrypted, so that older releases refuse

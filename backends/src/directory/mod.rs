@@ -50,9 +50,9 @@ use crate::disk::Disk;
 use crate::error::{Result, require};
 use crate::layout::Layout;
 use crate::{
-    Audit, Backend, BackendError, Behind, Checked, Column, ColumnBatch, Epoch, Frame, Geometry,
-    GroupId, GroupSpace, Guess, Health, LogState, Pages, Patch, Purpose, Read, Scan, Summary,
-    Sweep, TxnId,
+    Audit, Backend, BackendError, Behind, Checked, Column, ColumnBatch, Epoch, Extension, Frame,
+    Geometry, GroupId, GroupSpace, Guess, Health, LogState, Pages, Patch, Purpose, Read, Scan,
+    Summary, Sweep, TxnId,
 };
 
 struct DirectoryBackend {
@@ -356,13 +356,17 @@ impl Backend for DirectoryBackend {
         (self.superblock).set_flag(|superblock| &mut superblock.has_snapshots)
     }
 
-    fn supports_holds(&self) -> bool {
+    fn supports_extensions(&self) -> bool {
         true
     }
 
-    fn flag_holds(&self) -> Result<()> {
+    fn flag_extension(&self, extension: Extension) -> Result<()> {
         self.check_active()?;
-        (self.superblock).set_flag(|superblock| &mut superblock.has_holds)
+        self.superblock.set_flag(match extension {
+            Extension::Holds => |superblock| &mut superblock.has_holds,
+            Extension::Quotas => |superblock| &mut superblock.has_quotas,
+            Extension::Settings => |superblock| &mut superblock.has_settings,
+        })
     }
 
     fn flag_encryption(&self) -> Result<()> {

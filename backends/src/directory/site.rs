@@ -162,6 +162,8 @@ impl Site for DirectorySite {
             has_snapshots: false,
             is_encrypted: false,
             has_holds: false,
+            has_quotas: false,
+            has_settings: false,
             is_reshaped: self.array.is_some(),
             lends_log: false,
             unfinished: Default::default(),

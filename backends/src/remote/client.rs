@@ -17,15 +17,15 @@ use super::forwarder::RemoteForwarder;
 use super::message::{Answered, Method, Request};
 use super::ssh::{Launcher, next_pause};
 use super::wire::{
-    ARRAYS_REVISION, ENCRYPTION_REVISION, FORWARDING_REVISION, HOLDS_REVISION,
+    ARRAYS_REVISION, ENCRYPTION_REVISION, EXTENSIONS_REVISION, FORWARDING_REVISION,
     PREALLOCATION_REVISION, SERVER_TIMEOUT, SNAPSHOTS_REVISION, WIDE_COUPLING_REVISION,
 };
 use crate::error::Result;
 use crate::forward::Forwarder;
 use crate::{
     ArrayId, Audit, Backend, BackendError, Behind, Checked, Column, ColumnBatch, Contents, Epoch,
-    Found, Frame, GroupId, GroupSpace, Guess, Health, Label, LogState, Pages, Patch, Read, Scan,
-    Shape, Site, Start, Summary, Sweep, TxnId,
+    Extension, Found, Frame, GroupId, GroupSpace, Guess, Health, Label, LogState, Pages, Patch,
+    Read, Scan, Shape, Site, Start, Summary, Sweep, TxnId,
 };
 
 /// The time that a server may need to finish its running calls after its client has timed out.
@@ -362,13 +362,13 @@ impl Backend for RemoteBackend {
         self.flag(Method::FlagSnapshots, SNAPSHOTS_REVISION, what)
     }
 
-    fn supports_holds(&self) -> bool {
-        self.connection.revision() >= HOLDS_REVISION
+    fn supports_extensions(&self) -> bool {
+        self.connection.revision() >= EXTENSIONS_REVISION
     }
 
-    fn flag_holds(&self) -> Result<()> {
-        let what = "held snapshots, which this pool has had";
-        self.flag(Method::FlagHolds, HOLDS_REVISION, what)
+    fn flag_extension(&self, extension: Extension) -> Result<()> {
+        let what = format!("{}, which this pool has had", extension.title());
+        self.flag(Method::FlagExtension(extension), EXTENSIONS_REVISION, &what)
     }
 
     fn flag_encryption(&self) -> Result<()> {

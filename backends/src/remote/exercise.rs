@@ -355,7 +355,7 @@ fn methods(label: &Label, epoch: &Epoch, revision: u64) -> Vec<Method<'static>> 
     let forwards = forwards(label, epoch, TxnId(5)).map(|call| (7, Method::Forward(call)));
     let by_revision = by_revision.into_iter().chain(forwards).chain([
         (8, Method::FlagEncryption),
-        (9, Method::FlagHolds),
+        (9, Method::FlagExtension(crate::Extension::Quotas)),
         (0, Method::Erase),
     ]);
     let known = |(since, method)| (revision >= since).then_some(method);
@@ -503,7 +503,7 @@ mod tests {
                 "284718124d618ee1",
                 "fcffa51882271872",
                 "9856715eb8050409",
-                "a1b9d74e7a19ac28"
+                "ad4f95da7ff46edf"
             ]
         );
     }

@@ -10,9 +10,9 @@ use super::peers::{DoorName, Pass, Token};
 use crate::error::Result;
 use crate::forward::{Contact, FramePart, Overwrite, PeerLink, RebuildOrder, Rebuilt, Receipt};
 use crate::{
-    ArrayId, Audit, BackendError, Behind, Checked, Column, ColumnBatch, Contents, Epoch, Found,
-    Frame, GroupId, GroupSpace, Guess, Health, Label, LabelId, LogState, Pages, Patch, Read, Scan,
-    Start, Summary, Sweep, TxnId, printable,
+    ArrayId, Audit, BackendError, Behind, Checked, Column, ColumnBatch, Contents, Epoch, Extension,
+    Found, Frame, GroupId, GroupSpace, Guess, Health, Label, LabelId, LogState, Pages, Patch, Read,
+    Scan, Start, Summary, Sweep, TxnId, printable,
 };
 
 /// How much of a peer's text is shown.
@@ -100,7 +100,7 @@ pub(super) enum Method<'a> {
     // From revision 8 on.
     FlagEncryption,
     // From revision 9 on.
-    FlagHolds,
+    FlagExtension(Extension),
 }
 
 /// A method of `Forwarder`.

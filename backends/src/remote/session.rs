@@ -205,7 +205,7 @@ impl Session {
             Method::FlagPreallocation => backend.flag_preallocation()?.into(),
             Method::FlagReshape(lends_log) => backend.flag_reshape(*lends_log)?.into(),
             Method::FlagEncryption => backend.flag_encryption()?.into(),
-            Method::FlagHolds => backend.flag_holds()?.into(),
+            Method::FlagExtension(extension) => backend.flag_extension(*extension)?.into(),
             Method::FlagSnapshots => backend.flag_snapshots()?.into(),
             Method::CheckGuesses(at, guesses) => backend.check_guesses(*at, guesses)?.into(),
             Method::Forward(call) => self.forward(held, call)?,

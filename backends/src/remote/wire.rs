@@ -30,8 +30,8 @@ pub(super) const SNAPSHOTS_REVISION: u64 = 6;
 pub(super) const FORWARDING_REVISION: u64 = 7;
 /// The first revision whose servers know the feature flag of encryption.
 pub(super) const ENCRYPTION_REVISION: u64 = 8;
-/// The first revision whose servers know the feature flag of holds.
-pub(super) const HOLDS_REVISION: u64 = 9;
+/// The first revision whose servers know the feature flags of holds, quotas and stored settings.
+pub(super) const EXTENSIONS_REVISION: u64 = 9;
 /// A server's first heartbeat is this plus its revision. No progress counter gets this high, and a
 /// client that knows no revisions harmlessly takes it for one.
 pub(super) const ANNOUNCEMENT: u64 = 1 << 63;

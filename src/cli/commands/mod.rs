@@ -9,6 +9,7 @@ mod key;
 mod list;
 mod mount;
 mod plan;
+mod quota;
 mod rebuild;
 mod receive;
 mod remount;
@@ -43,6 +44,7 @@ pub enum Command {
     Send(send::Arguments),
     Receive(receive::Arguments),
     Backup(backup::Arguments),
+    Quota(quota::Arguments),
     Key(key::Arguments),
     Plan(plan::Arguments),
     Serve(serve::Arguments),
@@ -66,6 +68,7 @@ impl Command {
             Command::Send(arguments) => send::run(arguments),
             Command::Receive(arguments) => receive::run(arguments),
             Command::Backup(arguments) => backup::run(arguments),
+            Command::Quota(arguments) => quota::run(arguments),
             Command::Key(arguments) => key::run(arguments),
             Command::Plan(arguments) => plan::run(arguments),
             Command::Serve(arguments) => serve::run(arguments),

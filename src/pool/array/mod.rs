@@ -5,12 +5,12 @@
 //!
 //! Lock order: `lineage`, and then the members'.
 
+mod features;
 mod jobs;
 mod keys;
 mod lineage;
 mod loading;
 mod report;
-mod snapshots;
 mod waiting;
 
 use std::sync::Arc;
@@ -76,8 +76,8 @@ impl Array {
             if array.has_had_snapshots()? {
                 array.members.note_feature(Feature::Snapshots);
             }
-            if array.has_had_holds()? {
-                array.members.note_feature(Feature::Holds);
+            for extension in array.extensions()? {
+                array.members.note_feature(Feature::Extension(extension));
             }
             array.writer.lock_chain().change_epoch()?;
             array.erase_leftovers();

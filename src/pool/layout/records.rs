@@ -23,6 +23,8 @@ pub(in crate::pool) enum Kind {
     ScrubPosition = 9,
     KeySlots = 10,
     Holds = 11,
+    Quotas = 12,
+    HasSettings = 13,
 }
 
 pub(in crate::pool) fn key(kind: Kind, group: GroupId) -> Vec<u8> {

@@ -3,7 +3,9 @@
 //! The first use of a feature flags the members of that time. Any other backend becomes a member
 //! through a new epoch, and is flagged before that starts.
 
-use mubfs_backends::Backend;
+use std::collections::BTreeSet;
+
+use mubfs_backends::{Backend, BackendError, Extension};
 
 use super::Members;
 use super::link::Lane;
@@ -16,21 +18,39 @@ pub(in crate::pool) enum Feature {
     Preallocation,
     Snapshots,
     Encryption,
-    Holds,
+    Extension(Extension),
     /// With `lends_logs`, the unused part of each log gives up its disk space to the reshape.
     Reshape {
         lends_logs: bool,
     },
 }
 
-#[derive(Clone, Copy, Default, PartialEq, Eq)]
+#[derive(Clone, Default, PartialEq, Eq)]
 pub(in crate::pool) struct Flags {
     preallocation: bool,
     snapshots: bool,
     encryption: bool,
-    holds: bool,
+    extensions: BTreeSet<Extension>,
     /// `lends_logs`, if the flag of reshaping is set.
     reshape: Option<bool>,
+}
+
+impl Flags {
+    fn set_on(&self, backend: &dyn Backend) -> std::result::Result<(), BackendError> {
+        if self.preallocation {
+            backend.flag_preallocation()?;
+        }
+        if self.snapshots {
+            backend.flag_snapshots()?;
+        }
+        for extension in &self.extensions {
+            backend.flag_extension(*extension)?;
+        }
+        if self.encryption {
+            backend.flag_encryption()?;
+        }
+        (self.reshape).map_or(Ok(()), |lends_log| backend.flag_reshape(lends_log))
+    }
 }
 
 impl Members {
@@ -39,10 +59,8 @@ impl Members {
         if self.uses_preallocation() {
             return Ok(true);
         }
-        let ask = |backend: &dyn Backend| Ok(backend.supports_preallocation());
-        let answers = self.require(&self.live(), Lane::Read, |_| ask);
-        self.check_writes()?;
-        Ok(answers.iter().all(|(_, supports)| *supports))
+        let lacking = self.find_lacking(|backend| backend.supports_preallocation())?;
+        Ok(lacking.is_none())
     }
 
     /// Sets the flag of `feature` on every member, and on all that join later.
@@ -58,7 +76,7 @@ impl Members {
             Feature::Preallocation => flags.preallocation = true,
             Feature::Snapshots => flags.snapshots = true,
             Feature::Encryption => flags.encryption = true,
-            Feature::Holds => flags.holds = true,
+            Feature::Extension(extension) => _ = flags.extensions.insert(extension),
             Feature::Reshape { lends_logs } => flags.reshape = Some(lends_logs),
         }
     }
@@ -82,25 +100,14 @@ impl Members {
 
     /// Flags the members that may lack a flag which the pool needs, and faults those that fail to.
     pub fn flag_members(&self) {
-        let (wanted, mut members) = (*self.flags.lock(), self.live());
+        let (wanted, mut members) = (self.flags.lock().clone(), self.live());
         members.retain(|member| *member.flags.lock() != wanted);
-        let flag = move |backend: &dyn Backend| {
-            if wanted.preallocation {
-                backend.flag_preallocation()?;
-            }
-            if wanted.snapshots {
-                backend.flag_snapshots()?;
-            }
-            if wanted.holds {
-                backend.flag_holds()?;
-            }
-            if wanted.encryption {
-                backend.flag_encryption()?;
-            }
-            (wanted.reshape).map_or(Ok(()), |lends_log| backend.flag_reshape(lends_log))
+        let flag = |_: &_| {
+            let wanted = wanted.clone();
+            move |backend: &dyn Backend| wanted.set_on(backend)
         };
-        for (member, ()) in self.require(&members, Lane::Write, |_| flag) {
-            *member.flags.lock() = wanted;
+        for (member, ()) in self.require(&members, Lane::Write, flag) {
+            *member.flags.lock() = wanted.clone();
         }
     }
 }

@@ -189,8 +189,8 @@ impl Arrays {
         if former.has_had_snapshots()? {
             array.allow_snapshots()?;
         }
-        if former.has_had_holds()? {
-            array.allow_holds()?;
+        for extension in former.extensions()? {
+            array.allow(extension)?;
         }
         array.repair.adopt_last_scrub(former.repair.last_scrub())?;
         array

@@ -43,6 +43,10 @@ const IS_ENCRYPTED: u64 = 1 << 7;
 const IS_TRIMMED: u64 = 1 << 8;
 /// The feature flag of metadata that may record held snapshots. It adds no field.
 const HAS_HOLDS: u64 = 1 << 9;
+/// The feature flag of metadata that may record quotas. It adds no field.
+const HAS_QUOTAS: u64 = 1 << 10;
+/// The feature flag of metadata that may record the pool's settings. It adds no field.
+const HAS_SETTINGS: u64 = 1 << 11;
 const KNOWN_FEATURES: u64 = HAS_WIDE_COUPLING
     | IS_TRIMMED
     | HAS_UNFINISHED
@@ -52,7 +56,9 @@ const KNOWN_FEATURES: u64 = HAS_WIDE_COUPLING
     | LENDS_LOG
     | HAS_SNAPSHOTS
     | IS_ENCRYPTED
-    | HAS_HOLDS;
+    | HAS_HOLDS
+    | HAS_QUOTAS
+    | HAS_SETTINGS;
 /// Far more than can be reached, and far enough from overflow.
 const MAX_COUNTER: u64 = 1 << 62;
 
@@ -97,6 +103,10 @@ pub struct Superblock {
     pub is_encrypted: bool,
     #[borsh(skip)]
     pub has_holds: bool,
+    #[borsh(skip)]
+    pub has_quotas: bool,
+    #[borsh(skip)]
+    pub has_settings: bool,
 }
 
 /// Stripes that could not be read after a crash in a fold, each with that fold's last transaction.
@@ -242,6 +252,8 @@ impl Superblock {
         superblock.has_snapshots = features & HAS_SNAPSHOTS != 0;
         superblock.is_encrypted = features & IS_ENCRYPTED != 0;
         superblock.has_holds = features & HAS_HOLDS != 0;
+        superblock.has_quotas = features & HAS_QUOTAS != 0;
+        superblock.has_settings = features & HAS_SETTINGS != 0;
         borsh::from_slice(body).map(|()| superblock)
     }
 
@@ -287,6 +299,8 @@ impl Superblock {
             (self.has_snapshots, HAS_SNAPSHOTS),
             (self.is_encrypted, IS_ENCRYPTED),
             (self.has_holds, HAS_HOLDS),
+            (self.has_quotas, HAS_QUOTAS),
+            (self.has_settings, HAS_SETTINGS),
         ] {
             features |= if is_set { flag } else { 0 };
         }

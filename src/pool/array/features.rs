@@ -1,19 +1,30 @@
-//! The records which say that a pool has had snapshots, or has held one. Each stands for a feature flag.
+//! The records which say that a pool has had snapshots, or an extension. Each stands for a feature flag.
 
-use mubfs_backends::GroupId;
+use mubfs_backends::{Extension, GroupId};
 
 use super::Array;
 use crate::pool::error::{PoolError, Result};
 use crate::pool::layout::{Kind, records};
 use crate::pool::members::Feature;
 
+const RECORDS: [(Extension, Kind); 3] = [
+    (Extension::Holds, Kind::Holds),
+    (Extension::Quotas, Kind::Quotas),
+    (Extension::Settings, Kind::HasSettings),
+];
+
 impl Array {
     pub fn has_had_snapshots(&self) -> Result<bool> {
         self.has_record(Kind::Snapshots)
     }
 
-    pub fn has_had_holds(&self) -> Result<bool> {
-        self.has_record(Kind::Holds)
+    /// The extensions that `allow` has been called for.
+    pub fn extensions(&self) -> Result<Vec<Extension>> {
+        let mut used = Vec::new();
+        for (extension, kind) in RECORDS {
+            used.extend(self.has_record(kind)?.then_some(extension));
+        }
+        Ok(used)
     }
 
     /// Flags the members and commits the record, unless that has been done.
@@ -28,13 +39,15 @@ impl Array {
     }
 
     /// Like `allow_snapshots`.
-    pub fn allow_holds(&self) -> Result<()> {
-        if self.has_had_holds()? {
+    pub fn allow(&self, extension: Extension) -> Result<()> {
+        let record = RECORDS.iter().find(|(own, _)| *own == extension);
+        let (_, kind) = *record.expect("each extension has a record");
+        if self.has_record(kind)? {
             return Ok(());
         }
-        match (self.members).find_lacking(|backend| backend.supports_holds())? {
-            Some(name) => Err(PoolError::NoHoldSupport { name }),
-            None => self.enable(Feature::Holds, Kind::Holds),
+        match (self.members).find_lacking(|backend| backend.supports_extensions())? {
+            Some(name) => Err(PoolError::NoSupport { name, extension }),
+            None => self.enable(Feature::Extension(extension), kind),
         }
     }
 

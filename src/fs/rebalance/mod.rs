@@ -1,0 +1,1 @@
+//! Moving data so that disks of different sizes fill evenly.

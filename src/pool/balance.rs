@@ -1,0 +1,1 @@
+//! What a [`Pool`](super::Pool) says and does about the share of the data that each disk bears.

@@ -1,0 +1,1 @@
+//! Rebalances, with crashes, losses and writes in the middle.
