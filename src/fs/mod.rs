@@ -41,6 +41,7 @@ use parking_lot::Mutex;
 
 use self::attributes::InodeAttributes;
 use self::commit::Committer;
+pub(crate) use self::commit::Requester;
 pub(crate) use self::comparison::{Comparison, MAX_DEPTH, Step, Subject};
 use self::damage::DamagedFiles;
 use self::data::FileData;

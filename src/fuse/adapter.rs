@@ -27,7 +27,7 @@ use super::enquiry::Enquiries;
 use super::holes::HoleTracker;
 use super::invalidation::{Invalidator, Touched};
 use super::listing::{self, Listings};
-use super::privileges::{Privileges, is_root};
+use super::privileges::Privileges;
 use super::reads::{Read, Readers};
 use super::replies::{
     CACHE_TIME, attribute_time, attributes, data, done, expire_attributes, name_time, sized, usage,
@@ -39,7 +39,7 @@ use super::umount;
 use super::writes::{Write, Writers};
 use crate::fs::{
     AttributeChanges, Attributes, DirectoryEntry, FileKind, Filesystem, FsError, InodeNumber,
-    NewNode, SpaceChange,
+    NewNode, Requester, SpaceChange,
 };
 use crate::pool::Impatience;
 
@@ -96,9 +96,9 @@ impl Adapter {
     }
 
     /// Keep the result until the request is answered.
-    fn serve(&self, request: &Request) -> (Impatience, Serving<'_>) {
+    fn serve(&self, request: &Request) -> ((Impatience, Requester), Serving<'_>) {
         let serving = self.solo.serve(request.pid());
-        (Caller::of(request).wait_while_alive(), serving)
+        (Caller::of(request).attend(), serving)
     }
 
     fn note_cached(&self, file: InodeNumber) {
@@ -262,12 +262,13 @@ impl fuser::Filesystem for Adapter {
             modified: modified.map(convert::time_change),
             drop_privileges,
         };
-        if let Err(error) = (self.privileges).before_setattr(request, inode(node), &mut changes) {
+        let caller = Caller::of(request);
+        if let Err(error) = (self.privileges).before_setattr(caller, inode(node), &mut changes) {
             return reply.error(error.into());
         }
         let (syncs, holes) = (self.syncs_attributes, Arc::clone(&self.holes));
         let invalidator = self.invalidator.clone();
-        self.writers.run(Caller::of(request), move |filesystem| {
+        self.writers.run(caller, move |filesystem| {
             let outcome = filesystem.set_attributes(inode(node), &changes);
             if let (Ok(_), Some(size_bytes)) = (&outcome, size_bytes) {
                 holes.note_dropped(inode(node), size_bytes..u64::MAX);
@@ -483,11 +484,11 @@ impl fuser::Filesystem for Adapter {
         if !write.is_direct() {
             self.note_cached(file);
         }
-        let _impatience = write.wait_while_wanted();
+        let _attending = write.attend();
         let admitted = if file.is_in_snapshots() {
             Err(FsError::ReadOnly)
         } else if write_flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID) {
-            self.privileges.before_write(request, file)
+            self.privileges.before_write(write.caller, file)
         } else {
             Ok(())
         };
@@ -603,7 +604,7 @@ impl fuser::Filesystem for Adapter {
         let _serving = self.serve(request);
         let outcome = convert::xattr_mode(flags).and_then(|mode| {
             self.privileges
-                .before_set_xattr(request, inode(node), name)?;
+                .before_set_xattr(Caller::of(request), inode(node), name)?;
             let outcome = self.filesystem.set_xattr(inode(node), name, value, mode);
             self.annotated(outcome, node)
         });
@@ -619,18 +620,14 @@ impl fuser::Filesystem for Adapter {
         reply: ReplyXattr,
     ) {
         let _serving = self.serve(request);
-        let enquiry = self.enquiries.answer(name, request.uid());
+        let enquiry = self.enquiries.answer(name, Caller::of(request));
         let value = enquiry.map_or_else(|| self.filesystem.xattr(inode(node), name), Ok);
         sized(reply, capacity, value);
     }
 
     fn listxattr(&self, request: &Request, node: INodeNo, capacity: u32, reply: ReplyXattr) {
         let _serving = self.serve(request);
-        let list = self.filesystem.xattr_names(inode(node)).map(|names| {
-            let names = names.iter().map(|name| name.as_bytes());
-            let visible = names.filter(|name| is_root(request) || !name.starts_with(b"trusted."));
-            visible.flat_map(|name| [name, b"\0"].concat()).collect()
-        });
+        let list = (self.privileges).list_xattrs(Caller::of(request), inode(node));
         sized(reply, capacity, list);
     }
 
@@ -654,15 +651,14 @@ impl fuser::Filesystem for Adapter {
             Ok(change) => change,
             Err(errno) => return reply.error(errno),
         };
-        let _impatience = Caller::of(request).wait_while_alive();
-        if !is_root(request)
-            && let Err(error) = self.privileges.before_write(request, inode(node))
-        {
+        let caller = Caller::of(request);
+        let _attending = caller.attend();
+        if let Err(error) = self.privileges.before_fallocate(caller, inode(node)) {
             return reply.error(error.into());
         }
         let (syncs, holes) = (self.syncs_attributes, Arc::clone(&self.holes));
         let invalidator = self.invalidator.clone();
-        self.writers.run(Caller::of(request), move |_| {
+        self.writers.run(caller, move |_| {
             let outcome = holes.change_space(inode(node), offset, length, change);
             if outcome.is_err() {
                 // A `stat` meanwhile may have counted blocks that are now free again.

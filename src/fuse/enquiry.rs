@@ -5,6 +5,8 @@
 
 use std::sync::{Arc, OnceLock};
 
+use super::caller::Caller;
+
 /// The attribute whose value comes from `Mounted::answer_enquiries`.
 pub const ENQUIRY_XATTR: &str = "system.mubfs.report";
 
@@ -19,8 +21,8 @@ impl Enquiries {
     }
 
     /// `None` unless `name` is the enquiry, and somebody answers those.
-    pub(super) fn answer(&self, name: &std::ffi::OsStr, user: Option<u32>) -> Option<Vec<u8>> {
+    pub(super) fn answer(&self, name: &std::ffi::OsStr, caller: Caller) -> Option<Vec<u8>> {
         let answerer = self.0.get().filter(|_| name == ENQUIRY_XATTR)?;
-        Some(answerer(user))
+        Some(answerer(caller.user()))
     }
 }

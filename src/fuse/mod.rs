@@ -40,6 +40,7 @@ pub use options::{MountOptions, OptionError};
 
 use crate::fs::{AtimePolicy, Filesystem};
 use adapter::Adapter;
+use caller::Caller;
 use enquiry::Enquiries;
 use eviction::Evictor;
 use invalidation::Invalidator;
@@ -257,6 +258,14 @@ fn negotiate(config: &mut KernelConfig, async_direct: bool) {
         if config.add_capabilities(capability).is_err() {
             log::info!("the kernel does not offer {capability:?}");
         }
+    }
+    // This is refused without `allow_other`. Once it is granted, no request says who made it.
+    if Caller::can_be_looked_up()
+        && config
+            .add_capabilities(InitFlags::FUSE_ALLOW_IDMAP)
+            .is_err()
+    {
+        log::debug!("ID-mapped mounts need allow_other, and Linux 6.12");
     }
     // A refusal keeps fuser's default, which is only slower.
     config.set_max_write(REQUEST_BYTES).ok();

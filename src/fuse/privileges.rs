@@ -1,11 +1,13 @@
-//! The setuid and setgid rules that the kernel leaves to a FUSE server.
+//! The rules of privilege that the kernel leaves to a FUSE server: setuid, setgid and trusted attributes.
 //!
-//! Taking them on (`FUSE_HANDLE_KILLPRIV_V2`) saves a round trip for each write.
+//! Taking on the first two (`FUSE_HANDLE_KILLPRIV_V2`) saves a round trip for each write.
 
+use std::cell::LazyCell;
 use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
 use std::sync::{Arc, OnceLock};
 
-use fuser::{Notifier, Request};
+use fuser::Notifier;
 
 use super::caller::Caller;
 use super::replies::expire_attributes;
@@ -19,19 +21,14 @@ pub(super) struct Privileges {
     pub(super) notifier: Arc<OnceLock<Notifier>>,
 }
 
-/// A request does not carry the caller's capabilities, so the user id stands in for them.
-pub(super) fn is_root(request: &Request) -> bool {
-    request.uid() == Some(0)
-}
-
 impl Privileges {
     /// Clears setuid and setgid before an unprivileged user changes a file's contents.
-    pub(super) fn before_write(&self, request: &Request, file: InodeNumber) -> Result<(), FsError> {
+    pub(super) fn before_write(&self, caller: Caller, file: InodeNumber) -> Result<(), FsError> {
         let found = self.filesystem.attributes(file)?;
         if found.permissions & (SETUID | SETGID) == 0 {
             return Ok(());
         }
-        let has_dropped = match mode_without_setgid(request, &found) {
+        let has_dropped = match mode_without_setgid(caller, &found) {
             None => self.filesystem.drop_privileges(file)?,
             Some(permissions) => self.chmod(file, permissions).map(|()| true)?,
         };
@@ -43,10 +40,38 @@ impl Privileges {
         Ok(())
     }
 
+    /// The same for `fallocate`, whose request does not say whether the caller is privileged.
+    pub(super) fn before_fallocate(
+        &self,
+        caller: Caller,
+        file: InodeNumber,
+    ) -> Result<(), FsError> {
+        let has_any = self.filesystem.attributes(file)?.permissions & (SETUID | SETGID) != 0;
+        match has_any && !caller.is_root() {
+            true => self.before_write(caller, file),
+            false => Ok(()),
+        }
+    }
+
+    /// The names of a file's extended attributes, each ended by a NUL. Only root sees the trusted ones.
+    pub(super) fn list_xattrs(
+        &self,
+        caller: Caller,
+        file: InodeNumber,
+    ) -> Result<Vec<u8>, FsError> {
+        let (names, is_root) = (
+            self.filesystem.xattr_names(file)?,
+            LazyCell::new(|| caller.is_root()),
+        );
+        let names = names.iter().map(|name| name.as_bytes());
+        let visible = names.filter(|name| !name.starts_with(b"trusted.") || *is_root);
+        Ok(visible.flat_map(|name| [name, b"\0"].concat()).collect())
+    }
+
     /// Adds the clearing of setuid and setgid to the `changes` of a `setattr`, where that is due.
     pub(super) fn before_setattr(
         &self,
-        request: &Request,
+        caller: Caller,
         file: InodeNumber,
         changes: &mut AttributeChanges,
     ) -> Result<(), FsError> {
@@ -57,9 +82,12 @@ impl Privileges {
             return Ok(());
         }
         let found = self.filesystem.attributes(file)?;
-        changes.drop_privileges |= is_root(request) || request.uid() == Some(found.owner.user);
+        if is_empty && found.permissions & (SETUID | SETGID) != 0 {
+            let is_entitled = |user| user == 0 || user == found.owner.user;
+            changes.drop_privileges = caller.user().is_some_and(is_entitled);
+        }
         if changes.drop_privileges {
-            changes.permissions = mode_without_setgid(request, &found);
+            changes.permissions = mode_without_setgid(caller, &found);
         }
         Ok(())
     }
@@ -67,15 +95,15 @@ impl Privileges {
     /// Clears setgid before someone outside a file's group sets its access ACL, as `chmod` would.
     pub(super) fn before_set_xattr(
         &self,
-        request: &Request,
+        caller: Caller,
         file: InodeNumber,
         name: &OsStr,
     ) -> Result<(), FsError> {
-        if name != "system.posix_acl_access" || is_root(request) {
+        if name != "system.posix_acl_access" {
             return Ok(());
         }
         let attributes = self.filesystem.attributes(file)?;
-        if attributes.permissions & SETGID != 0 && !may_keep_setgid(request, &attributes) {
+        if attributes.permissions & SETGID != 0 && !may_keep_setgid(caller, &attributes) {
             self.chmod(file, attributes.permissions & !SETGID)?;
         }
         Ok(())
@@ -92,17 +120,15 @@ impl Privileges {
 
 /// The new mode of a setgid file that someone outside its group changes, or `None` in any other case.
 /// For such a caller the bit is cleared even without group execute.
-fn mode_without_setgid(request: &Request, found: &Attributes) -> Option<u16> {
+fn mode_without_setgid(caller: Caller, found: &Attributes) -> Option<u16> {
     let loses_setgid = (found.permissions & SETGID != 0 && found.kind != FileKind::Directory)
-        && !may_keep_setgid(request, found);
+        && !may_keep_setgid(caller, found);
     loses_setgid.then_some(found.permissions & !(SETUID | SETGID))
 }
 
-/// A request names only the caller's primary group. If its other groups cannot be read, a file loses
-/// the setgid bit, which is a privilege. A directory keeps it, since there it grants nothing.
-fn may_keep_setgid(request: &Request, found: &Attributes) -> bool {
-    let group = found.owner.group;
-    is_root(request)
-        || request.gid() == Some(group)
-        || (Caller::of(request).has_group(group)).unwrap_or(found.kind == FileKind::Directory)
+/// If the caller's groups cannot be told, a file loses the setgid bit, which is a privilege. A directory
+/// keeps it, since there it grants nothing.
+fn may_keep_setgid(caller: Caller, found: &Attributes) -> bool {
+    caller.is_root()
+        || (caller.has_group(found.owner.group)).unwrap_or(found.kind == FileKind::Directory)
 }

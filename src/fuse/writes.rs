@@ -15,7 +15,7 @@ use super::crew::Crew;
 use super::direct::{AsyncWrites, Unanswered};
 use super::invalidation::{Invalidator, Touched};
 use super::write_back::WriteBack;
-use crate::fs::{Filesystem, InodeNumber};
+use crate::fs::{Filesystem, InodeNumber, Requester};
 use crate::pool::{Impatience, PAGE_BYTES};
 
 const INLINE_WRITERS: usize = REQUEST_THREADS / 2;
@@ -77,7 +77,7 @@ impl Writers {
     pub(super) fn run(&self, caller: Caller, job: impl FnOnce(&Filesystem) + Send + 'static) {
         let filesystem = Arc::clone(&self.invalidator.filesystem);
         let job = move || {
-            let _impatience = caller.wait_while_alive();
+            let _attending = caller.attend();
             job(&filesystem);
         };
         self.with_turn(|has_turn| match has_turn {
@@ -103,14 +103,20 @@ impl Drop for Writers {
 }
 
 impl Write {
-    /// Like `Caller::wait_while_alive`, but not for mapped pages, which must be written even if their
-    /// program dies.
-    pub(super) fn wait_while_wanted(&self) -> Option<Impatience> {
-        (!self.is_mapped()).then(|| self.caller.wait_while_alive())
+    /// Like `Caller::attend`. Mapped pages must be written even if their program dies, and their request does
+    /// not say who stored to them.
+    pub(super) fn attend(&self) -> (Option<Impatience>, Requester) {
+        match self.is_mapped() {
+            true => (None, Requester::new(|| false)),
+            false => (
+                Some(self.caller.wait_while_alive()),
+                self.caller.as_requester(),
+            ),
+        }
     }
 
     fn run(self, invalidator: &Invalidator, write_back: &WriteBack, data: &[u8]) {
-        let _impatience = self.wait_while_wanted();
+        let _attending = self.attend();
         let accepted_bytes = self.accepted_bytes(data.len(), invalidator.filesystem.block_bytes());
         let (filesystem, accepted) = (&invalidator.filesystem, &data[..accepted_bytes]);
         let outcome = match self.is_mapped() {
@@ -125,7 +131,7 @@ impl Write {
 
     /// Makes a direct write that the kernel does not allow to be short.
     fn run_whole(self, filesystem: &Filesystem, data: &[u8]) -> Unanswered {
-        let (_impatience, length) = (self.wait_while_wanted(), data.len() as u32);
+        let (_attending, length) = (self.attend(), data.len() as u32);
         Unanswered {
             caller: self.caller,
             file: self.file,

@@ -9,17 +9,33 @@ impl Pool {
         self.check_room_for_metadata(0)
     }
 
-    /// The same as of the last probes, without waiting for anything.
-    pub(crate) fn has_metadata_room(&self) -> bool {
-        self.current().allocator.has_metadata_room()
-    }
-
     /// Like `check_metadata_room`, once the metadata has grown by `bytes`.
     pub(crate) fn check_room_for_metadata(&self, bytes: u64) -> Result<()> {
         self.current().allocator.check_metadata_room(bytes)
     }
 
-    /// Like `has_metadata_room`, for `bytes` of changes that can be left out.
+    /// Whether `check_room_for_metadata` would succeed with no need to fold or to probe.
+    pub(crate) fn fits_metadata(&self, bytes: u64) -> bool {
+        self.current().allocator.fits_metadata(bytes)
+    }
+
+    /// The metadata that users must leave room for, so that root can still take snapshots and delete files.
+    pub(crate) fn root_metadata_bytes(&self) -> u64 {
+        self.current().allocator.root_metadata_bytes()
+    }
+
+    /// Fails with `Full` unless there is room to record pages that are freed while a snapshot has them. Any
+    /// user can cause that, and root needs it to get space back, so it takes half of root's room.
+    pub(crate) fn check_room_to_free(&self) -> Result<()> {
+        self.check_room_for_metadata(self.root_metadata_bytes() / 2)
+    }
+
+    /// The same as of the last probes, without waiting for anything.
+    pub(crate) fn has_room_to_free(&self) -> bool {
+        (self.current().allocator).has_metadata_room(self.root_metadata_bytes() / 2)
+    }
+
+    /// Whether there is room for `bytes` of changes that can be left out, as of the last probes.
     pub(crate) fn has_metadata_room_to_spare(&self, bytes: u64) -> bool {
         self.current().allocator.has_metadata_room_to_spare(bytes)
     }

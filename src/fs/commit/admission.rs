@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use parking_lot::MutexGuard;
 
-use super::Committer;
+use super::{Committer, Requester};
 use crate::fs::records::Inode;
 use crate::fs::state::{SLOW_COMMIT, State};
 use crate::fs::{FsError, InodeNumber, Result};
@@ -29,10 +29,22 @@ impl Committer {
         self.change(operation)
     }
 
-    /// Fails with `Full` unless the metadata can grow.
+    /// Fails with `Full` unless the metadata can grow. The last of its room is only for root.
     pub fn check_metadata_room(&self) -> Result<()> {
         self.pool.wait_until_writable()?;
-        self.retry_when_full(|| Ok(self.pool.check_metadata_room()?))
+        let root_bytes = self.pool.root_metadata_bytes();
+        // Finding out who asks can be slow, and seldom matters.
+        if (self.pool).fits_metadata(root_bytes + self.pool.budget().metadata_bytes) {
+            return Ok(());
+        }
+        let is_root = Requester::is_root();
+        self.retry_when_full(|| {
+            let kept_bytes = match is_root {
+                true => 0,
+                false => root_bytes + self.state.lock()?.inodes.pending_bytes(),
+            };
+            Ok(self.pool.check_room_for_metadata(kept_bytes)?)
+        })
     }
 
     /// Like [`Self::change`], for a change to the inode that `target` finds. It makes the metadata

@@ -25,6 +25,7 @@ mod admission;
 mod announce;
 mod pause;
 mod relocate;
+mod requester;
 mod staging;
 mod stream;
 mod thread;
@@ -37,6 +38,7 @@ use parking_lot::{Condvar, Mutex};
 
 pub(super) use self::pause::Pause;
 use self::relocate::relocate_refused;
+pub(crate) use self::requester::Requester;
 use self::staging::Staged;
 use crate::fs::state::{Report, State, StateLock, Waiter};
 use crate::fs::{FsError, InodeNumber, Result};

@@ -65,7 +65,8 @@ impl FileData {
             let is_postponed = state.postponed.contains(&file);
             drop(state);
             if is_postponed {
-                self.committer.check_metadata_room()?;
+                self.pool.wait_until_writable()?;
+                (self.committer).retry_when_full(|| Ok(self.pool.check_room_to_free()?))?;
             }
             if needs_commit {
                 self.committer.flush()?;

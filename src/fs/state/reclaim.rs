@@ -242,7 +242,7 @@ impl State {
     ) -> Result<()> {
         inode.freeing = None;
         self.postponed.remove(&file);
-        if self.is_shared(file) && inode.pages > 0 && !self.pool.has_metadata_room() {
+        if self.is_shared(file) && inode.pages > 0 && !self.pool.has_room_to_free() {
             inode.freeing = Some(pages);
             self.postponed.insert(file);
             return Ok(());

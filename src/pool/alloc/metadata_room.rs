@@ -6,11 +6,12 @@
 //! | What takes space | Leaves free |
 //! |---|---|
 //! | New groups | All of it |
-//! | Access times | Half |
-//! | New records, and changes to what a snapshot has | A quarter |
+//! | Access times, users' new records, and their changes to what a snapshot has | Half |
+//! | Freeing pages that a snapshot has | Three eighths |
+//! | Root's new records, and its changes to what a snapshot has | A quarter |
 //! | The extents of data in groups that the pool has already | None |
 
-use super::Allocator;
+use super::{Allocator, capacity};
 use crate::pool::PoolError;
 use crate::pool::error::Result;
 
@@ -19,11 +20,7 @@ impl Allocator {
     /// take the space of preallocated pages.
     pub fn check_metadata_room(&self, more_bytes: u64) -> Result<()> {
         self.members.check_writable()?;
-        let has_room = || {
-            let unprobed = self.unprobed_metadata_bytes() + more_bytes;
-            self.leaves(self.headroom_bytes() / 4, unprobed)
-                && self.leaves_preallocated(2 * unprobed)
-        };
+        let has_room = || self.fits_metadata(more_bytes);
         if !has_room() {
             self.release_spare(true);
             self.members.fold_all()?;
@@ -33,9 +30,33 @@ impl Allocator {
         has_room().then_some(()).ok_or(PoolError::Full)
     }
 
-    /// A quick form of `check_metadata_room`, which calls no backend and frees nothing.
-    pub fn has_metadata_room(&self) -> bool {
-        self.leaves(self.headroom_bytes() / 4, self.unprobed_metadata_bytes())
+    /// Whether `check_metadata_room` would succeed with no need to free anything.
+    pub fn fits_metadata(&self, more_bytes: u64) -> bool {
+        let unprobed = self.unprobed_metadata_bytes() + more_bytes;
+        self.leaves(self.headroom_bytes() / 4, unprobed)
+            && self.leaves_preallocated(2 * unprobed)
+            && self.leaves_extents_of_preallocated(2 * more_bytes)
+    }
+
+    /// A quick form of `check_metadata_room`, which waits for nothing and frees nothing.
+    pub fn has_metadata_room(&self, more_bytes: u64) -> bool {
+        let unprobed = self.unprobed_metadata_bytes() + more_bytes;
+        self.leaves(self.headroom_bytes() / 4, unprobed)
+    }
+
+    /// The metadata that root can still add once users can add none.
+    pub fn root_metadata_bytes(&self) -> u64 {
+        // It takes twice its size, with its copy.
+        self.headroom_bytes() / 8
+    }
+
+    /// Whether `bytes` can go without taking the room for the extents of preallocated pages. That is the
+    /// only limit where those pages fit in the groups that the pool has already.
+    fn leaves_extents_of_preallocated(&self, bytes: u64) -> bool {
+        let pages = self.preallocated_pages();
+        let least_bytes = capacity::preallocation_metadata(&self.geometry, pages)
+            .saturating_add(self.headroom_bytes() / 2 + bytes);
+        pages == 0 || (self.free_by_column(0).iter()).all(|free| *free >= least_bytes)
     }
 
     /// Like `has_metadata_room`, for `more_bytes` of changes that can be left out.
