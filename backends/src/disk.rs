@@ -8,7 +8,7 @@ use std::io;
 use std::ops::Range;
 use std::sync::Arc;
 
-use crate::DiskSpace;
+use crate::{DiskSpace, Whereabouts};
 
 /// Where a backend's directory is, or would be.
 pub trait Disk: Send + Sync {
@@ -18,6 +18,10 @@ pub trait Disk: Send + Sync {
     fn make_directory(&self) -> io::Result<()>;
     /// The filesystem that the directory is or would be on.
     fn space(&self) -> io::Result<DiskSpace>;
+    /// The machine and the disks that it is or would be on.
+    fn locate(&self) -> io::Result<Whereabouts> {
+        Err(io::ErrorKind::Unsupported.into())
+    }
     /// Where a directory within this one is, or would be. Needed only for reshaping.
     fn subdirectory(&self, _name: &str) -> io::Result<Arc<dyn Disk>> {
         Err(io::ErrorKind::Unsupported.into())

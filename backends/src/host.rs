@@ -7,6 +7,7 @@ mod btrfs;
 mod confined;
 mod direct;
 mod extents;
+mod topology;
 
 use std::fs;
 use std::io;
@@ -25,7 +26,7 @@ pub(crate) use self::confined::Confinement;
 pub use self::confined::open_confined;
 
 use crate::disk::{Advice, Directory, Disk, File};
-use crate::{DirectorySite, DiskSpace, PAGE_BYTES, Site};
+use crate::{DirectorySite, DiskSpace, PAGE_BYTES, Site, Whereabouts};
 
 /// Linux cuts each call to prefetch down to the largest request that the disk takes, which is seldom less than this.
 const PREFETCH_BYTES: u64 = 1 << 20;
@@ -94,6 +95,10 @@ impl Disk for HostDisk {
         let path = nearest.ok_or(io::ErrorKind::NotFound)?;
         let flags = OFlags::PATH | OFlags::CLOEXEC;
         space_of(&rustix::fs::open(path, flags, Mode::empty())?)
+    }
+
+    fn locate(&self) -> io::Result<Whereabouts> {
+        topology::locate(&self.path)
     }
 
     fn subdirectory(&self, name: &str) -> io::Result<Arc<dyn Disk>> {

@@ -25,7 +25,7 @@ mod text;
 pub use backend::{
     Audit, Backend, Behind, ColumnBatch, ColumnHead, Contents, Damage, DiskSpace, Extension, Found,
     GroupSpace, Health, Holds, LogState, Pages, Patch, Purpose, Read, Scan, Site, Start, Summary,
-    Sweep, SweepStep,
+    Sweep, SweepStep, Whereabouts,
 };
 #[doc(hidden)]
 pub use backend::{Checked, Guess, Omitted, forward};

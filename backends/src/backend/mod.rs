@@ -5,6 +5,7 @@ mod extension;
 pub mod forward;
 mod guess;
 mod patch;
+mod whereabouts;
 
 use std::ffi::OsStr;
 use std::ops::Range;
@@ -18,10 +19,11 @@ pub use self::extension::Extension;
 use self::forward::Forwarder;
 pub use self::guess::{Checked, Guess, Omitted};
 pub use self::patch::Patch;
+pub use self::whereabouts::Whereabouts;
 use crate::error::Result;
 use crate::{
     ArrayId, BackendError, Chain, Changes, Column, Epoch, Frame, GroupId, Label, LabelId,
-    PAGE_BYTES, Shape, StripeRef, TxnId,
+    PAGE_BYTES, PoolId, Shape, StripeRef, TxnId,
 };
 
 /// A place that may hold a backend.
@@ -73,6 +75,27 @@ pub trait Site: Send + Sync {
     /// Removes what an array has here. Fails with `Busy` while its backend is open.
     fn erase_array(&self, _id: ArrayId) -> Result<()> {
         Err(no_arrays())
+    }
+
+    /// The host and the disks that it is or would be on.
+    fn locate(&self) -> Result<Whereabouts> {
+        let cause = "it cannot tell its disks";
+        Err(BackendError::Unsupported(cause.to_owned()))
+    }
+
+    /// Whether it has the label of a spare of `pool`. That label changes nothing else about a site.
+    fn is_spare_of(&self, _pool: PoolId) -> Result<bool> {
+        Ok(false)
+    }
+
+    /// Durably gives it that label, and its directory if need be, or takes the label off.
+    fn set_spare_of(&self, _pool: PoolId, _is_spare: bool) -> Result<()> {
+        Err(BackendError::Unsupported("it cannot be a spare".to_owned()))
+    }
+
+    /// Whether its backend has the feature flag of `extension`, if that can be told without taking its lock.
+    fn has_extension(&self, _extension: Extension) -> bool {
+        false
     }
 }
 

@@ -13,6 +13,8 @@ use crate::{ArrayId, BackendError, Contents};
 /// The root of a freshly made ext4 disk holds this and nothing else.
 const LOST_AND_FOUND: &str = "lost+found";
 const PREFIX: &str = "array.";
+/// The name of a spare's label is this and a pool's identity. A directory with nothing else counts as empty.
+pub(super) const SPARE_PREFIX: &str = "spare-of.";
 
 fn name_of(number: u64) -> String {
     format!("{PREFIX}{number}")
@@ -60,7 +62,9 @@ pub(super) fn contents(directory: &dyn Directory) -> Result<(Contents, bool)> {
     }
     let mut names = directory.list().during("list the directory")?;
     let has_arrays = names.iter().any(|name| number_in(name).is_some());
-    names.retain(|name| name != LOST_AND_FOUND && number_in(name).is_none());
+    names.retain(|name| {
+        name != LOST_AND_FOUND && !name.starts_with(SPARE_PREFIX) && number_in(name).is_none()
+    });
     if names.iter().all(|name| is_signpost(directory, name)) {
         return Ok((Contents::Empty, has_arrays));
     }

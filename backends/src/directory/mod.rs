@@ -26,6 +26,7 @@ mod read;
 mod segments;
 mod site;
 mod space;
+mod spare;
 mod superblock;
 #[cfg(test)]
 mod tests;

@@ -3,14 +3,15 @@
 use std::ffi::{OsStr, OsString};
 use std::sync::Arc;
 
-use super::DirectoryBackend;
 use super::arrays::{self, contents, open_directory};
 use super::files::{Files, Progress};
 use super::superblock::{LogPoint, Superblock, coefficients};
+use super::{DirectoryBackend, spare};
 use crate::disk::Disk;
 use crate::error::{During, Result};
 use crate::{
-    ArrayId, Backend, BackendError, Behind, Contents, Found, Geometry, Label, Site, Start, TxnId,
+    ArrayId, Backend, BackendError, Behind, Contents, Extension, Found, Geometry, Label, PoolId,
+    Site, Start, TxnId, Whereabouts,
 };
 
 /// A directory on any `Disk`.
@@ -135,6 +136,27 @@ impl Site for DirectorySite {
 
     fn erase_array(&self, id: ArrayId) -> Result<()> {
         arrays::erase(&self.disk, id, self.progress.clone())
+    }
+
+    fn locate(&self) -> Result<Whereabouts> {
+        self.disk.locate().during("find the disk")
+    }
+
+    fn is_spare_of(&self, pool: PoolId) -> Result<bool> {
+        spare::has_label(&*self.disk, pool)
+    }
+
+    fn set_spare_of(&self, pool: PoolId, is_spare: bool) -> Result<()> {
+        spare::set_label(&*self.disk, pool, is_spare)
+    }
+
+    fn has_extension(&self, extension: Extension) -> bool {
+        let load = || Superblock::load(&*open_directory(&*self.own_disk()?)?);
+        matches!(load(), Ok(Some(superblock)) if match extension {
+            Extension::Holds => superblock.has_holds,
+            Extension::Quotas => superblock.has_quotas,
+            Extension::Settings => superblock.has_settings,
+        })
     }
 
     fn progress(&self) -> u64 {

@@ -12,10 +12,10 @@ use std::sync::Arc;
 use rustix::fs::{Mode, OFlags};
 use rustix::io::Errno;
 
-use super::{HostDirectory, HostDisk, resolve, space_of};
+use super::{HostDirectory, HostDisk, resolve, space_of, topology};
 use crate::disk::{Directory, Disk};
 use crate::error::Result;
-use crate::{BackendError, DirectorySite, DiskSpace, Site};
+use crate::{BackendError, DirectorySite, DiskSpace, Site, Whereabouts};
 
 /// Needs no permission to list the directory.
 const WALK: OFlags = OFlags::PATH.union(OFlags::DIRECTORY).union(OFlags::CLOEXEC);
@@ -133,6 +133,12 @@ impl Disk for ConfinedDisk {
             }
         }
         space_of(&nearest)
+    }
+
+    fn locate(&self) -> io::Result<Whereabouts> {
+        // This refuses a path through a symlink.
+        self.space()?;
+        topology::locate(&self.root.path.join(&self.below))
     }
 
     fn subdirectory(&self, name: &str) -> io::Result<Arc<dyn Disk>> {

@@ -14,10 +14,10 @@ use parking_lot::Mutex;
 use super::address::Address;
 use super::connection::Connection;
 use super::forwarder::RemoteForwarder;
-use super::message::{Answered, Method, Request};
+use super::message::{Answered, Method, Request, excerpt};
 use super::ssh::{Launcher, next_pause};
 use super::wire::{
-    ARRAYS_REVISION, ENCRYPTION_REVISION, EXTENSIONS_REVISION, FORWARDING_REVISION,
+    ARRAYS_REVISION, DISKS_REVISION, ENCRYPTION_REVISION, EXTENSIONS_REVISION, FORWARDING_REVISION,
     PREALLOCATION_REVISION, SERVER_TIMEOUT, SNAPSHOTS_REVISION, WIDE_COUPLING_REVISION,
 };
 use crate::error::Result;
@@ -25,14 +25,18 @@ use crate::forward::Forwarder;
 use crate::{
     ArrayId, Audit, Backend, BackendError, Behind, Checked, Column, ColumnBatch, Contents, Epoch,
     Extension, Found, Frame, GroupId, GroupSpace, Guess, Health, Label, LogState, Pages, Patch,
-    Read, Scan, Shape, Site, Start, Summary, Sweep, TxnId,
+    PoolId, Read, Scan, Shape, Site, Start, Summary, Sweep, TxnId, Whereabouts,
 };
 
 /// The time that a server may need to finish its running calls after its client has timed out.
 const RUNNING_CALLS: Duration = Duration::from_secs(5);
+/// Of the disks and filesystems that a server names, only this many each are kept.
+const MAX_NAMED: usize = 64;
 
 pub(super) struct RemoteSite {
     url: OsString,
+    /// With the port, if one is named.
+    host: String,
     path: Vec<u8>,
     launcher: Launcher,
     array: Option<ArrayId>,
@@ -57,6 +61,9 @@ impl RemoteSite {
     pub fn new(address: Address, launcher: Launcher) -> RemoteSite {
         RemoteSite {
             url: address.url(),
+            host: (address.port).map_or(address.host.clone(), |port| {
+                format!("{}:{port}", address.host)
+            }),
             path: address.path,
             launcher,
             array: None,
@@ -86,13 +93,19 @@ impl RemoteSite {
         connected
     }
 
-    /// The spare connection, if its server has `revision`. An older one does not know `what`.
-    fn connect_to(&self, revision: u64, what: &str) -> Result<Arc<Connection>> {
+    /// The spare connection, which then knows whether its server has `revision`.
+    fn connect_knowing(&self, revision: u64) -> Result<Arc<Connection>> {
         let connection = self.connect(&mut self.spare.lock())?;
         if connection.revision() < revision {
             // The revision is known only once a call has been answered.
             connection.call::<Found>(Request::Inspect(Borrowed(&self.path)))?;
         }
+        Ok(connection)
+    }
+
+    /// The spare connection, if its server has `revision`. An older one does not know `what`.
+    fn connect_to(&self, revision: u64, what: &str) -> Result<Arc<Connection>> {
+        let connection = self.connect_knowing(revision)?;
         require_revision(&connection, revision, what).map(|()| connection)
     }
 
@@ -175,6 +188,7 @@ impl Site for RemoteSite {
     fn array(&self, id: ArrayId) -> Result<Arc<dyn Site>> {
         Ok(Arc::new(RemoteSite {
             url: self.url.clone(),
+            host: self.host.clone(),
             path: self.path.clone(),
             launcher: self.launcher.clone(),
             array: Some(id),
@@ -187,6 +201,31 @@ impl Site for RemoteSite {
         let connection = self.connect_for_arrays()?;
         *self.opening.lock() = Arc::downgrade(&connection);
         connection.call(Request::EraseArray(Borrowed(&self.path), id))
+    }
+
+    fn locate(&self) -> Result<Whereabouts> {
+        // An open backend has taken the spare connection over, and another would cost a login.
+        let holding = self.opening.lock().upgrade().filter(|own| own.is_alive());
+        let connection = holding.map_or_else(|| self.connect_knowing(DISKS_REVISION), Ok)?;
+        let mut found = match connection.revision() >= DISKS_REVISION {
+            true => connection.call(Request::Locate(Borrowed(&self.path)))?,
+            false => Whereabouts::default(),
+        };
+        found.host = self.host.clone();
+        found.filesystems_above.truncate(MAX_NAMED);
+        let disks = found.disks.iter().take(MAX_NAMED);
+        found.disks = disks.map(|name| excerpt(name.as_bytes())).collect();
+        Ok(found)
+    }
+
+    fn is_spare_of(&self, pool: PoolId) -> Result<bool> {
+        let connection = self.connect_to(DISKS_REVISION, "spares")?;
+        connection.call(Request::IsSpareOf(Borrowed(&self.path), pool))
+    }
+
+    fn set_spare_of(&self, pool: PoolId, is_spare: bool) -> Result<()> {
+        let connection = self.connect_to(DISKS_REVISION, "spares")?;
+        connection.call(Request::SetSpareOf(Borrowed(&self.path), pool, is_spare))
     }
 
     fn is_remote(&self) -> bool {

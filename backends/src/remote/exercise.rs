@@ -265,7 +265,14 @@ pub fn conversation(label: &Label, revision: u64) -> Vec<Vec<u8>> {
     ];
     let methods = methods.into_iter().map(Request::Backend);
     let arrays = arrays.into_iter().filter(|_| revision >= 5);
-    let requests = (0..).zip(opening.into_iter().chain(methods).chain(arrays));
+    let disks = [
+        Request::Locate(path()),
+        Request::SetSpareOf(path(), label.pool, true),
+        Request::IsSpareOf(path(), label.pool),
+    ];
+    let disks = disks.into_iter().filter(|_| revision >= 10);
+    let requests = opening.into_iter().chain(methods).chain(arrays);
+    let requests = (0..).zip(requests.chain(disks));
     let messages = requests.map(|(id, request)| ToServer::Request(CallId(id), request));
     let visit = (revision >= 7).then_some(ToServer::Visit(PASS));
     let all = messages.chain([ToServer::Heartbeat]).chain(visit);
@@ -503,7 +510,8 @@ mod tests {
                 "284718124d618ee1",
                 "fcffa51882271872",
                 "9856715eb8050409",
-                "ad4f95da7ff46edf"
+                "ad4f95da7ff46edf",
+                "492522ef7ffd3751"
             ]
         );
     }

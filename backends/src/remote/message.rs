@@ -11,8 +11,8 @@ use crate::error::Result;
 use crate::forward::{Contact, FramePart, Overwrite, PeerLink, RebuildOrder, Rebuilt, Receipt};
 use crate::{
     ArrayId, Audit, BackendError, Behind, Checked, Column, ColumnBatch, Contents, Epoch, Extension,
-    Found, Frame, GroupId, GroupSpace, Guess, Health, Label, LabelId, LogState, Pages, Patch, Read,
-    Scan, Start, Summary, Sweep, TxnId, printable,
+    Found, Frame, GroupId, GroupSpace, Guess, Health, Label, LabelId, LogState, Pages, Patch,
+    PoolId, Read, Scan, Start, Summary, Sweep, TxnId, Whereabouts, printable,
 };
 
 /// How much of a peer's text is shown.
@@ -58,6 +58,10 @@ pub(super) enum Request<'a> {
     OpenArray(Cow<'a, [u8]>, ArrayId),
     FormatArray(Cow<'a, [u8]>, ArrayId, Label, Cow<'a, Start>),
     EraseArray(Cow<'a, [u8]>, ArrayId),
+    // From revision 10 on.
+    Locate(Cow<'a, [u8]>),
+    IsSpareOf(Cow<'a, [u8]>, PoolId),
+    SetSpareOf(Cow<'a, [u8]>, PoolId, bool),
 }
 
 #[derive(Debug, BorshSerialize, BorshDeserialize)]
@@ -164,7 +168,9 @@ answers!(
     Links(Vec<PeerLink>),
     Receipt(Receipt),
     Assembled(Option<LogState>),
-    Rebuilt(Rebuilt)
+    Rebuilt(Rebuilt),
+    Whereabouts(Whereabouts),
+    Truth(bool)
 );
 
 /// A peer's text, cut short and safe to print.

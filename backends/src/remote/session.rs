@@ -71,6 +71,12 @@ impl Session {
                 self.hold(self.site(path)?.array(*id)?, |s| s.format(label, start))
             }
             Request::EraseArray(path, id) => self.erase(self.site(path)?, *id),
+            Request::Locate(path) => self.site(path)?.locate().map(Answer::from),
+            Request::IsSpareOf(path, pool) => self.site(path)?.is_spare_of(*pool).map(Answer::from),
+            Request::SetSpareOf(path, pool, is_spare) => {
+                let site = self.site(path)?;
+                site.set_spare_of(*pool, *is_spare).map(Answer::from)
+            }
             Request::Backend(method) => match &*self.state.read() {
                 Phase::Holding(held) => self.call(held, method),
                 _ => Err(BackendError::Invalid("no backend is open".to_owned())),

@@ -17,7 +17,7 @@ use crate::error::{During, Result};
 
 pub(super) const VERSION: u32 = 1;
 /// Counts the additions to this version's methods and shapes. A server of revision 0 announces none.
-pub(super) const REVISION: u64 = 9;
+pub(super) const REVISION: u64 = 10;
 /// The first revision whose servers know the coupled code with more than two parities.
 pub(super) const WIDE_COUPLING_REVISION: u64 = 2;
 /// The first revision whose servers know the feature flag of preallocation.
@@ -32,6 +32,8 @@ pub(super) const FORWARDING_REVISION: u64 = 7;
 pub(super) const ENCRYPTION_REVISION: u64 = 8;
 /// The first revision whose servers know the feature flags of holds, quotas and stored settings.
 pub(super) const EXTENSIONS_REVISION: u64 = 9;
+/// The first revision whose servers tell their disks, and label spares.
+pub(super) const DISKS_REVISION: u64 = 10;
 /// A server's first heartbeat is this plus its revision. No progress counter gets this high, and a
 /// client that knows no revisions harmlessly takes it for one.
 pub(super) const ANNOUNCEMENT: u64 = 1 << 63;
