@@ -4,14 +4,18 @@
 //! whether more is waiting. On a mount every job has its own thread, so that one which waits for a backend
 //! delays no other. A simulation takes the same steps on its own thread, with `step_each`.
 //!
-//! Nothing is locked under `threads`.
+//! While the pool is at rest, the jobs pause for much longer, and the end of the rest wakes them.
+//!
+//! Nothing is locked under `threads`, or under the rest's lock.
 
 mod backoff;
 mod rate;
+mod rest;
 mod table;
 
 use std::fmt::Display;
 use std::io;
+use std::sync::Arc;
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
@@ -20,6 +24,7 @@ use parking_lot::Mutex;
 
 pub(crate) use self::backoff::Backoff;
 pub(crate) use self::rate::RateLimit;
+pub(crate) use self::rest::Rest;
 pub(crate) use self::table::{ARRAY_JOBS, ArrayJob, FILESYSTEM_JOBS, FilesystemJob};
 use self::table::{AtStop, Row};
 
@@ -37,7 +42,7 @@ pub(crate) fn step_each<Job: Copy, E>(
 struct Running<Job> {
     row: Row<Job>,
     /// A message ends the thread's pause, and dropping this ends the thread.
-    waker: Sender<()>,
+    waker: Arc<Sender<()>>,
     thread: JoinHandle<()>,
 }
 
@@ -52,18 +57,27 @@ impl<Job: Copy + PartialEq + Send + 'static> Background<Job> {
         Self { threads }
     }
 
+    /// `rest_of` gives the rest that a job shares, or `None` while it has a reason of its own to keep looking.
     pub fn start<E: Display>(
         &self,
         rows: &[Row<Job>],
         step: impl Fn(Job) -> Result<bool, E> + Clone + Send + 'static,
+        rest_of: impl Fn(Job) -> Option<Arc<Rest>> + Clone + Send + 'static,
     ) -> io::Result<()> {
         for &row in rows {
-            let (step, (waker, woken)) = (step.clone(), channel::bounded(1));
+            let (step, rest_of) = (step.clone(), rest_of.clone());
+            let (waker, woken) = channel::bounded(1);
+            let waker = Arc::new(waker);
+            let own = Arc::downgrade(&waker);
+            let joins_rest = move || rest_of(row.job).is_some_and(|rest| rest.join(&own));
             let work = move || {
                 let (mut pause, mut backoff) = (TICK, row.backoff);
                 while woken.recv_timeout(pause) != Err(RecvTimeoutError::Disconnected) {
+                    // A step that began before the rest may have missed the last change.
+                    let was_at_rest = joins_rest();
                     pause = match step(row.job).inspect(|_| backoff.reset()) {
                         Ok(true) => Duration::ZERO,
+                        Ok(false) if was_at_rest && joins_rest() => row.pause_at_rest,
                         Ok(false) => TICK,
                         Err(error) => {
                             log::warn!("{} has stalled: {error}", row.noun);
@@ -124,7 +138,7 @@ mod tests {
             }
             Ok::<_, String>(false)
         };
-        background.start(&ARRAY_JOBS, step).unwrap();
+        background.start(&ARRAY_JOBS, step, |_| None).unwrap();
         assert_eq!(Vec::from_iter(told.iter().take(3)), ["began"; 3]);
         drop(lets_repair_end);
         assert!(background.stop(|_| true) && !background.stop(|_| true));

@@ -10,7 +10,7 @@ use super::Backoff;
 pub(crate) enum ArrayJob {
     /// Ends an outage, once enough backends are back.
     Resume,
-    /// Probes the members, starts their folds and sweeps, and saves the index's journal.
+    /// Probes the members, starts their folds and sweeps, saves the index's journal, and begins and ends a rest.
     Watch,
     /// Looks for lost backends that have returned.
     Returns,
@@ -52,6 +52,7 @@ pub(crate) struct Row<Job> {
     /// The pauses after steps that fail.
     pub(super) backoff: Backoff,
     pub(super) at_stop: AtStop,
+    pub(super) pause_at_rest: Duration,
 }
 
 const fn row<Job>(
@@ -67,8 +68,22 @@ const fn row<Job>(
         noun,
         backoff,
         at_stop,
+        pause_at_rest: ASLEEP,
     }
 }
+
+impl<Job> Row<Job> {
+    /// For the job that notices the end of a rest.
+    const fn watching(mut self) -> Self {
+        self.pause_at_rest = WATCHING;
+        self
+    }
+}
+
+/// At rest a job still takes a step this often, for what depends on the time alone.
+const ASLEEP: Duration = Duration::from_secs(60);
+/// No host announces that a disk has failed, so that has to be asked.
+const WATCHING: Duration = Duration::from_secs(2);
 
 /// For work on which the pool's redundancy depends, so that it is never put off for long.
 const STEADY: Backoff = Backoff::between(Duration::from_secs(10), Duration::from_secs(10));
@@ -77,7 +92,7 @@ const DOUBLING: Backoff = Backoff::UP_TO_TEN_MINUTES;
 #[rustfmt::skip]
 pub(crate) const ARRAY_JOBS: [Row<ArrayJob>; 6] = [
     row(ArrayJob::Resume,  "resume",  "resuming the pool",         STEADY, AtStop::Abandon),
-    row(ArrayJob::Watch,   "watch",   "probing the backends",      STEADY, AtStop::Wait),
+    row(ArrayJob::Watch,   "watch",   "probing the backends",      STEADY, AtStop::Wait).watching(),
     row(ArrayJob::Returns, "returns", "looking for lost backends", STEADY, AtStop::Abandon),
     row(ArrayJob::Peers,   "peers",   "linking the backends",      STEADY, AtStop::Wait),
     row(ArrayJob::Repair,  "repair",  "the repair of the pool",    STEADY, AtStop::Wait),

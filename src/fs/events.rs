@@ -32,6 +32,7 @@ impl Filesystem {
             message += &format!(": {}", printable(cause));
         }
         self.monitor.note(EventKind::BackupFailed, message);
+        self.background.wake();
     }
 
     /// The last thousand events, oldest first.

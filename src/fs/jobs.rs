@@ -10,7 +10,7 @@ use super::damage::DamagedFiles;
 use super::monitor::Monitor;
 use super::reshape::Reshaper;
 use super::{Filesystem, FsError, Result};
-use crate::background::{FILESYSTEM_JOBS, FilesystemJob, step_each};
+use crate::background::{FILESYSTEM_JOBS, FilesystemJob, Rest, step_each};
 use crate::pool::{Control, Pool, PoolError};
 
 /// The wait before an interrupted scrub goes on, so that it slows neither a boot nor a short mount.
@@ -43,6 +43,11 @@ impl Jobs {
         Ok(false)
     }
 
+    fn rest_of(&self, job: FilesystemJob) -> Option<Arc<Rest>> {
+        let watches_clock = job == FilesystemJob::Scrub && self.scrub_waiting.lock().is_some();
+        self.pool.rest().filter(|_| !watches_clock)
+    }
+
     fn scrub_if_due(&self) -> Result<()> {
         let mut waiting = self.scrub_waiting.lock();
         let waited = |since| (self.clock)().duration_since(since);
@@ -67,7 +72,8 @@ impl Filesystem {
             Err(FsError::Closed | FsError::Pool(PoolError::Interrupted)) => Ok(false),
             outcome => outcome,
         };
-        let started = self.background.start(&FILESYSTEM_JOBS, step);
+        let jobs = self.jobs.clone();
+        let started = (self.background).start(&FILESYSTEM_JOBS, step, move |job| jobs.rest_of(job));
         started.map_err(|error| FsError::Thread(Arc::new(error)))
     }
 

@@ -231,6 +231,11 @@ impl Index {
         self.replica.store.status()
     }
 
+    /// False while the local copy has to be replaced or filled. It never waits.
+    pub(crate) fn is_in_order(&self) -> bool {
+        self.replica.store.is_in_order()
+    }
+
     /// Starts or stops noting which keys `put` and `delete` change.
     pub(crate) fn set_tracking(&self, is_on: bool) {
         self.recent.lock().tracked = is_on.then(Tracked::default);

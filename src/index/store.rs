@@ -199,6 +199,15 @@ impl Store {
         matches!(state.phase, Phase::Up(..) | Phase::InMemory).then_some(state.generation)
     }
 
+    /// Whether a database is in use and complete, with no failure so far.
+    pub fn is_in_order(&self) -> bool {
+        let state = self.state.lock();
+        match &state.phase {
+            Phase::Up(workers, _) => workers.check().is_ok() && state.outage.is_none(),
+            other => matches!(other, Phase::InMemory),
+        }
+    }
+
     fn workers_of(&self, generation: Generation) -> Option<(Arc<Workers>, Duration)> {
         let state = self.state.lock();
         match &state.phase {

@@ -59,6 +59,7 @@ pub use self::status::{
 };
 pub(crate) use self::write::Parked;
 pub use self::write::Transaction;
+use crate::background::Rest;
 #[doc(hidden)]
 pub use crate::compat::{Room, Run};
 use crate::index::Index;
@@ -115,6 +116,11 @@ impl Pool {
     /// For the steps of a reshape.
     pub(crate) fn arrays(&self) -> &Arrays {
         &self.arrays
+    }
+
+    /// What lets background jobs sleep while the pool is idle. `None` while a reshape moves data.
+    pub(crate) fn rest(&self) -> Option<Arc<Rest>> {
+        (!self.arrays.is_moving()).then(|| self.arrays.current().rest.clone())
     }
 
     /// Returns once a long operation may run, which it does until the result is dropped.

@@ -7,6 +7,7 @@ mod damage;
 mod deferred;
 mod forwarding;
 mod hang;
+mod idle;
 mod index;
 mod kill;
 mod killed_callers;

@@ -41,7 +41,7 @@ pub(super) struct Provisioning {
 }
 
 impl Allocator {
-    /// The pool's size as of the last probes, which are at most a second old.
+    /// The pool's size as of the last probes, which are at most two seconds old.
     pub fn space(&self) -> Space {
         let held_total_bytes = self.held_total_bytes.lock();
         let is_exhausted = self.is_exhausted() || !self.has_merge_room();

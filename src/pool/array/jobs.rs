@@ -20,7 +20,9 @@ impl Array {
             None | Some(Err(PoolError::Failed(_))) => Ok(false),
             Some(outcome) => outcome,
         };
-        (self.background.start(&ARRAY_JOBS, step)).map_err(system("start a thread"))
+        let array = Arc::downgrade(self);
+        let rest_of = move |job| array.upgrade()?.rest_of(job);
+        (self.background.start(&ARRAY_JOBS, step, rest_of)).map_err(system("start a thread"))
     }
 
     /// Takes one step of each job, and says whether more is waiting.
@@ -49,9 +51,10 @@ impl Array {
 
     fn watch(&self) -> Result<()> {
         self.index.save_journal(Urgency::Routine);
-        self.members.check()?;
+        (self.members.check()).inspect_err(|_| self.rest.observe(None))?;
         if self.members.is_threaded() {
             self.members.poll_probes();
+            self.rest.observe(self.signs());
         }
         if self.members.check_writable().is_ok() {
             self.writer.start_folds();

@@ -11,6 +11,7 @@ mod keys;
 mod lineage;
 mod loading;
 mod report;
+mod rest;
 mod waiting;
 
 use std::sync::Arc;
@@ -22,7 +23,7 @@ use parking_lot::Mutex;
 pub(crate) use self::keys::Encryption;
 use self::loading::{open_index, start_opening};
 pub(crate) use self::waiting::Impatience;
-use crate::background::{ArrayJob, Background};
+use crate::background::{ArrayJob, Background, Rest};
 use crate::index::{Index, Opening};
 use crate::pool::OpenOptions;
 use crate::pool::alloc::Allocator;
@@ -49,6 +50,7 @@ pub(super) struct Array {
     pub reader: Arc<Reader>,
     pub writer: Arc<Writer>,
     pub repair: Repair,
+    pub rest: Arc<Rest>,
     lineage: Mutex<Option<Lineage>>,
     background: Background<ArrayJob>,
 }
@@ -156,6 +158,7 @@ impl Array {
             reader,
             writer,
             repair: Repair::new(id, parts),
+            rest: Arc::default(),
             background: Background::new(),
         })
     }
@@ -165,6 +168,8 @@ impl Array {
         self.members.close();
         self.index.begin_closing();
         self.background.stop(|_| true);
+        // The filesystem's jobs go on with the next array.
+        self.rest.observe(None);
         self.index.discard();
     }
 

@@ -128,6 +128,19 @@ impl Members {
         let _ = (self.unprobed_bytes).fetch_update(Ordering::Relaxed, Ordering::Relaxed, rest);
     }
 
+    /// Whether a probe, a fold or a sweep that was started in the background has yet to answer.
+    pub fn has_calls_under_way(&self) -> bool {
+        self.live().iter().any(|member| {
+            let is_probing = member.probing.lock().is_some();
+            let is_folding = member.folding.lock().is_some();
+            // Until all is to be swept, every look asks anew whether some of it is due.
+            let sweeps_all = member.sweeping.takes_all.load(Ordering::Relaxed);
+            is_probing
+                || is_folding
+                || (sweeps_all && member.sweeping.state.lock().ticket.is_some())
+        })
+    }
+
     /// The metadata that was committed since the members' space was last measured.
     pub fn unprobed_bytes(&self) -> u64 {
         self.unprobed_bytes.load(Ordering::Relaxed)
