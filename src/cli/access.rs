@@ -164,6 +164,8 @@ pub struct Answer {
     pub daemon: Option<(i32, PathBuf)>,
     /// The POOL argument, for commands that the user is told to run.
     pub pool_words: String,
+    /// The words of `-o` that the pool was mounted with.
+    pub mount_options: Vec<String>,
 }
 
 impl Answer {
@@ -176,6 +178,7 @@ impl Answer {
         Ok(Answer {
             pool_words: shell_word(&mount.path),
             daemon: Some((client.pid, mount.path)),
+            mount_options: client.greeting.options.clone(),
             report: client.ask(request, watcher)?,
         })
     }
@@ -243,6 +246,7 @@ impl PoolArguments {
                 Ok(Answer {
                     report: report.and_then(|report| closed.map(|()| report))?,
                     daemon: None,
+                    mount_options: Vec::new(),
                     pool_words: shell_words(flags.iter().chain(&self.names)),
                 })
             }
@@ -281,7 +285,7 @@ impl PoolArguments {
                 "{name} is neither a mubfs mount point nor a backend"
             ));
         }
-        let mut options = OpenOptions::default();
+        let (mut options, named) = (OpenOptions::default(), sites.clone());
         if self.find {
             sites = search::with_remembered(sites, options.timeout)?;
         }
@@ -312,7 +316,10 @@ impl PoolArguments {
             tree.background = true;
             all_sites.extend(also_backends(reshape, &sites, &options)?);
         }
-        let opened = stopped.map_or_else(|| open(&all_sites, &options, tree), Ok)?;
+        let opened = stopped.map_or_else(|| open(&all_sites, &options, tree), Ok);
+        let remedy = |all| format!("add --find, or name them all: {all}");
+        let opened =
+            opened.map_err(|own| search::advise_on_names(own, &named, self.find, remedy))?;
         if let Opened::Mounted(client, mount) = &opened {
             check_forwardable(&sites, client, mount)?;
         }

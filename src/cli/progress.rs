@@ -42,7 +42,7 @@ pub fn follow(
     if_interrupted: &str,
     mut news: Option<String>,
 ) -> Result<Answer> {
-    let is_reshape = request.as_reshape().is_some();
+    let is_reshape = request.as_reshape().is_some() || matches!(request, Request::Rebalance(_));
     let is_interrupted = Arc::new(AtomicBool::new(false));
     for signal in [SIGINT, SIGTERM] {
         // A second signal ends the process at once, which the pool takes as it does a crash.

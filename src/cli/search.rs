@@ -13,7 +13,8 @@ use crossbeam::channel;
 use mubfs::text::printable;
 use mubfs_backends::{ArrayId, Contents, Label, LabelId, Seat, Site, Summary};
 
-use crate::common::failure::{Result, fail};
+use crate::common::failure::{Failure, Result, fail};
+use crate::common::output::shell_words;
 
 /// A site, the number of an array, and the backend that the site has in that array.
 type Found = (Arc<dyn Site>, u64, Summary);
@@ -22,6 +23,8 @@ type Candidate = (PathBuf, Vec<(u64, Summary)>);
 
 /// Long enough for a disk to spin up.
 pub const SEARCH_TIMEOUT: Duration = Duration::from_secs(20);
+/// For disks that have just been asked to open a pool.
+const SECOND_LOOK_TIMEOUT: Duration = Duration::from_secs(3);
 
 /// Runs `look` on all `items` at once. `None` for those that take longer than `timeout`.
 pub fn at_once<T: Send + 'static, R: Send + 'static>(
@@ -123,6 +126,51 @@ pub fn with_remembered(named: Vec<Arc<dyn Site>>, timeout: Duration) -> Result<V
             .try_for_each(|site| check_not_a_copy(site, &found))?;
     }
     Ok(sites)
+}
+
+/// Mends the advice of a failure to open a pool, if its other backends were not named or have moved. It opens
+/// only the `named` sites. `remedy` says what to run, given the shell words of those and the others.
+pub fn advise_on_names(
+    failure: Failure,
+    named: &[Arc<dyn Site>],
+    has_searched: bool,
+    remedy: impl FnOnce(String) -> String,
+) -> Failure {
+    if !failure.lacks_backends {
+        return failure;
+    }
+    let answers = at_once(named.to_vec(), SECOND_LOOK_TIMEOUT, |site| summaries(&site));
+    let mut found = Vec::<Found>::new();
+    for (site, answer) in named.iter().zip(answers) {
+        let own = answer.into_iter().flatten();
+        found.extend(own.map(|(array, summary)| (site.clone(), array, summary)));
+    }
+    let mut seats = current_seats(&found);
+    seats.retain(|seat| found.iter().all(|(.., own)| own.label.id != seat.label));
+    let mut others = BTreeSet::from_iter(seats.iter().map(path_of));
+    others.retain(|path| !path.is_empty() && named.iter().all(|site| site.name() != path));
+    let has_moved = found.iter().any(|(site, _, summary)| {
+        (summary.epoch.seat(summary.label.id)).is_some_and(|seat| path_of(seat) != site.name())
+    });
+    // A list from before a reshape is the likely slip. If the others are lost too, the next attempt says so.
+    let if_lost = match found.iter().any(|(_, array, _)| *array > 0) {
+        true => "",
+        false => "\nIf they are lost, mount with -o salvage to read what is left",
+    };
+    if others.is_empty() {
+        failure
+    } else if has_moved {
+        failure.with_advice("the pool's disks have moved to other paths; `mubfs list` finds them, and shows how to mount them")
+    } else if has_searched {
+        failure.with_advice(
+            "if their disks have moved to other paths, `mubfs list` finds them; \
+             if not, bring them back, or mount with -o salvage to read what is left",
+        )
+    } else {
+        let all =
+            (named.iter().map(|site| site.name())).chain(others.iter().map(OsString::as_os_str));
+        failure.with_advice(remedy(shell_words(all)) + if_lost)
+    }
 }
 
 /// A copy remembers the paths of the original's backends, and the search would mix the two pools.

@@ -27,6 +27,9 @@ pub struct Failure {
     /// Whether a pool did not open because too few of its backends were there.
     #[serde(skip)]
     pub lacks_backends: bool,
+    /// The end of the message that says what to run next, if that is known apart.
+    #[serde(skip)]
+    advice: String,
 }
 
 pub type Result<T> = std::result::Result<T, Failure>;
@@ -37,11 +40,23 @@ impl Failure {
             exit: Exit::Failed,
             message: message.to_string(),
             lacks_backends: false,
+            advice: String::new(),
         }
     }
 
     pub fn with_exit(self, exit: Exit) -> Failure {
         Failure { exit, ..self }
+    }
+
+    /// Puts `advice` in place of the usual one.
+    pub fn with_advice(self, advice: impl Display) -> Failure {
+        let cause = self.message.strip_suffix(&self.advice);
+        let advice = format!("; {advice}");
+        Failure {
+            message: format!("{}{advice}", cause.unwrap_or(&self.message)),
+            advice,
+            ..self
+        }
     }
 }
 
@@ -84,6 +99,16 @@ fn advice(error: &PoolError) -> Option<&'static str> {
         PoolError::Unmovable => {
             "`mubfs status` names the files; restore or delete them, and run `mubfs reshape` again"
         }
+        PoolError::RebalanceDegraded { .. } => {
+            "bring it back or run `mubfs rebuild`, and then `mubfs reshape --rebalance` again"
+        }
+        PoolError::NoRoomToRebalance { .. } => {
+            "move that much out of it, and run `mubfs reshape --rebalance` again"
+        }
+        PoolError::RebalanceBlocked => {
+            "`mubfs status` names the files; restore or delete them, and run `mubfs reshape --rebalance` again"
+        }
+        PoolError::RebalanceFutile => "see to that, and run `mubfs reshape --rebalance` again",
         PoolError::OtherArray { .. } => "name all backends, old and new",
         PoolError::NoSnapshotSupport { .. } | PoolError::NoSupport { .. } => {
             "upgrade it on that host"
@@ -103,8 +128,10 @@ fn advice(error: &PoolError) -> Option<&'static str> {
 
 impl From<PoolError> for Failure {
     fn from(error: PoolError) -> Failure {
-        let advice = advice(&error).map_or(String::new(), |advice| format!("; {advice}"));
-        let mut failure = Failure::new(format!("{error}{advice}"));
+        let mut failure = Failure::new(&error);
+        if let Some(advice) = advice(&error) {
+            failure = failure.with_advice(advice);
+        }
         failure.lacks_backends = matches!(
             error,
             PoolError::TooFew { .. } | PoolError::NoBackend { .. } | PoolError::OtherArray { .. }

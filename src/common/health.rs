@@ -22,6 +22,10 @@ pub fn path_of(backend: &BackendStatus) -> &OsStr {
 pub fn absences(status: &Status) -> Vec<String> {
     let describe = |backend: &BackendStatus| {
         let (path, state) = (printable(path_of(backend)), word(backend.state));
+        // It may be one that the reshape has added since the list of backends was written.
+        if backend.unnamed && status.reshape.is_some() {
+            return format!("backend {} ({path}) was not named", backend.index);
+        }
         format!(
             "backend {} ({path}) is {state}{}",
             backend.index,

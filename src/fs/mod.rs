@@ -6,7 +6,7 @@
 //!
 //! Each folder has a type that owns its state and locks, and `Filesystem` only composes them. A
 //! folder calls only those listed after it here, so locks are taken in this order too: `damage`,
-//! `snapshots`, `room`, `reshape`, `packing`, `tree`, `attributes`, `monitor`, `names`, `data`, `commit`,
+//! `snapshots`, `room`, `rebalance`, `reshape`, `packing`, `tree`, `attributes`, `monitor`, `names`, `data`, `commit`,
 //! `comparison`, `state`, `records`.
 
 mod attributes;
@@ -51,6 +51,9 @@ use self::monitor::Monitor;
 pub use self::monitor::{Event, EventKind};
 use self::names::Namespace;
 use self::packing::Packer;
+#[doc(hidden)]
+pub use self::rebalance::Rebalance;
+use self::rebalance::Rebalancer;
 use self::reshape::Reshaper;
 use self::room::Reclaimer;
 use self::snapshots::Snapshots;
@@ -151,6 +154,11 @@ impl Filesystem {
         let reclaimer = Arc::new(Reclaimer {
             pool: pool.clone(),
             reshaper: reshaper.clone(),
+            rebalancer: Arc::new(Rebalancer::new(
+                pool.clone(),
+                committer.clone(),
+                data.clone(),
+            )),
             packer,
         });
         let snapshots = Snapshots::new(

@@ -238,6 +238,27 @@ pub enum PoolError {
     /// A reshape has moved all that it can read.
     #[error("the reshape cannot finish, since some data cannot be read")]
     Unmovable,
+    /// A rebalance needs every backend.
+    #[error("the pool cannot be rebalanced while {name} is not online")]
+    RebalanceDegraded {
+        /// Its path or URL.
+        name: String,
+    },
+    /// A rebalance has no room for the data of even one group.
+    #[error("the pool is too full to rebalance: it needs about {} MiB free", missing_bytes.div_ceil(1 << 20))]
+    NoRoomToRebalance {
+        /// How much free space is enough.
+        missing_bytes: u64,
+    },
+    /// A rebalance has moved all that it can read.
+    #[error("the rebalance cannot finish, since some data cannot be read")]
+    RebalanceBlocked,
+    /// The disks do not give back the space that a rebalance frees.
+    #[error(
+        "the rebalance has stopped, since moving data gains no space: \
+         a disk's filesystem cannot punch holes, or something else takes what comes free"
+    )]
+    RebalanceFutile,
     /// The sites hold one array of a reshaped pool, and not the other that it depends on.
     #[error("the pool has been reshaped, and its {which} backends {cause}")]
     OtherArray {

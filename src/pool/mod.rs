@@ -34,8 +34,8 @@ use std::time::Instant;
 
 use mubfs_backends::{Extension, PoolId, Shape, Site};
 
-pub(crate) use self::alloc::{Claim, Purpose};
-pub use self::alloc::{Reservation, Space};
+pub(crate) use self::alloc::{Claim, Purpose, Rebalancing};
+pub use self::alloc::{RebalancePlan, Reservation, Space};
 use self::array::Array;
 pub(crate) use self::array::{Encryption, Impatience};
 pub use self::error::PoolError;

@@ -8,6 +8,7 @@ use clap::Parser;
 use mubfs::text::printable;
 
 use super::{mount, remount};
+use crate::cli::secrets;
 use crate::common::failure::{Exit, Result};
 use crate::common::{mount_table, places};
 use crate::control::Client;
@@ -79,13 +80,13 @@ pub fn run(arguments: Arguments) -> Result<Exit> {
 }
 
 /// The fstab line for a pool on `backends`. If `table` has a line for its mount point or for any of
-/// the backends, only the first field of that is replaced. `key_option` is added unless the line names a key
-/// file. `None` if a backend's name has a comma.
+/// the backends, only the first field of that is replaced. Each of `options` is added unless the line has one
+/// of that name. `None` if a backend's name has a comma.
 pub fn line_for(
     table: &[u8],
     backends: &[OsString],
     mountpoint: Option<&Path>,
-    key_option: Option<&OsStr>,
+    options: &[OsString],
 ) -> Option<String> {
     let escape = |word: &OsStr| -> String {
         let escape = |byte: &u8| match byte {
@@ -113,15 +114,34 @@ pub fn line_for(
     let place = mountpoint.as_deref().unwrap_or("MOUNTPOINT");
     let fields = own.unwrap_or_else(|| vec!["", place, "fuse.mubfs", "nofail", "0 0"]);
     let mut rest = Vec::from_iter(fields[1..].iter().map(printable));
-    match (key_option.map(escape), rest.get_mut(2)) {
-        (Some(key), Some(options)) if !options.contains("key_file=") => {
-            *options += &format!(",{key}")
+    for option in options.iter().map(|option| escape(option)) {
+        let is_alike = |own: &str| own.split('=').next() == option.split('=').next();
+        match rest.get_mut(2) {
+            Some(list) if list.split(',').any(is_alike) => {}
+            Some(list) => *list += &format!(",{option}"),
+            None => rest.push(option),
         }
-        (Some(key), None) => rest.push(key),
-        _ => {}
     }
     let rest = rest.join("  ");
     (!names.iter().any(|name| name.contains(','))).then(|| format!(",{}  {rest}", names.join(",")))
+}
+
+/// Those of the `words` that a pool was mounted with which the next mount should have too.
+pub fn lasting_options(words: &[String]) -> Vec<OsString> {
+    let lasting = |word: &String| match word.split_once('=').unwrap_or((word, "")) {
+        // mount(8) adds the first three by itself.
+        ("rw" | "suid" | "dev" | "salvage" | "", _) => None,
+        ("on_event", program) if !program.contains('/') => Some(word.into()),
+        // The directory that it was relative to is not known.
+        (name @ ("log" | "index_dir" | "key_file" | "on_event"), path)
+            if !path.starts_with('/') =>
+        {
+            Some(format!("{name}=/PATH/TO/{path}").into())
+        }
+        ("key_file", path) => Some(secrets::mount_option(Path::new(path))),
+        _ => Some(word.into()),
+    };
+    words.iter().filter_map(lasting).collect()
 }
 
 fn split_backends(list: &OsStr) -> impl Iterator<Item = OsString> {
@@ -176,7 +196,7 @@ mod tests {
             b"# ,/a /old fuse.mubfs ro\n/dev/sda /a ext4\n,/a,/b\t/mnt fuse.mubfs noatime 0 0\n";
         let line = |names: &[&str], mountpoint: Option<&str>| {
             let names = Vec::from_iter(names.iter().map(OsString::from));
-            line_for(table, &names, mountpoint.map(Path::new), None)
+            line_for(table, &names, mountpoint.map(Path::new), &[])
         };
         let kept = ",/a,/c\\040d  /mnt  fuse.mubfs  noatime  0  0";
         assert_eq!(line(&["/a", "/c d"], None).unwrap(), kept);
@@ -184,7 +204,7 @@ mod tests {
         let new = ",/c  /e\\012  fuse.mubfs  nofail  0 0";
         assert_eq!(line(&["/c"], Some("/e\n")).unwrap(), new);
         assert_eq!(line(&["/a", "/c,d"], None), None);
-        let with_key = line_for(table, &["/a".into()], None, Some("key_file=/k y".as_ref()));
+        let with_key = line_for(table, &["/a".into()], None, &["key_file=/k y".into()]);
         assert!(with_key.unwrap().contains("  noatime,key_file=/k\\040y  "));
     }
 }

@@ -18,6 +18,7 @@ use crate::cli::access::{self, Opened};
 use crate::cli::secrets::{self, Keyholder};
 use crate::cli::{late_hosts, logging, search};
 use crate::common::failure::{During, Exit, Result, fail};
+use crate::common::output::shell_word;
 use crate::common::places::{self, check_outside};
 use crate::common::{health, mount_table};
 use crate::control::Client;
@@ -54,6 +55,23 @@ pub struct Arguments {
     /// What the mount table shows as the device, in place of the pool's identity.
     #[arg(skip)]
     pub source: Option<String>,
+}
+
+impl Arguments {
+    /// The same command with the shell words of other `backends`.
+    fn command_for(&self, backends: &str) -> String {
+        let options = self
+            .options
+            .iter()
+            .map(|list| format!("-o {} ", shell_word(list)));
+        let index =
+            (self.index_directory.iter()).map(|path| format!("--index-dir {} ", shell_word(path)));
+        let flags: String = options.chain(index).collect();
+        format!(
+            "mubfs mount {flags}{backends} {}",
+            shell_word(&self.mountpoint)
+        )
+    }
 }
 
 const HELP: &str = "\
@@ -259,7 +277,12 @@ fn start(
         access::open(&sites, &settings.pool, settings.fuse.filesystem_options())
     };
     let opened =
-        late_hosts::open_with_retries(&first_sites, settings.wait, settings.pool.timeout, open)?;
+        late_hosts::open_with_retries(&first_sites, settings.wait, settings.pool.timeout, open);
+    let remedy = |all: String| {
+        let command = arguments.command_for(&all);
+        format!("add --find, or name them all, in /etc/fstab too:\n  {command}")
+    };
+    let opened = opened.map_err(|own| search::advise_on_names(own, &sites, finds, remedy))?;
     let filesystem = match opened {
         Opened::Here(filesystem) => filesystem,
         Opened::Mounted(client, mount) => {

@@ -1,7 +1,7 @@
 //! `mubfs reshape`.
 
-use std::ffi::OsString;
-use std::path::Path;
+use std::ffi::{OsStr, OsString};
+use std::os::unix::ffi::OsStrExt;
 
 use clap::{Args, ValueHint};
 use mubfs::text::printable;
@@ -13,13 +13,14 @@ use crate::cli::access::{Answer, PoolArguments};
 use crate::cli::{progress, secrets};
 use crate::common::failure::{During, Exit, Result, fail};
 use crate::common::layout::{Layout, LayoutArguments};
-use crate::common::output::{bytes, json_paths, print, print_json, shell_words, table};
+use crate::common::output::{bytes, json_paths, print, print_json, shell_word, shell_words, table};
 use crate::common::size::parse_bytes;
 use crate::common::{health, places};
 use crate::control::key_requests::{KeyRequest, NewKeys};
+use crate::control::rebalance_requests::Rebalance;
 use crate::control::requests::{Request, Reshape, Reshaped};
 
-/// Add or remove backends, change the parity, code or block size, or encrypt the pool
+/// Add or remove backends, change the parity, code or block size, encrypt the pool, or rebalance it
 ///
 /// Works on a pool that is mounted or not, makes all the changes in one pass over the data, and returns
 /// when that is done. What cannot fit is refused before any work. With no change named, it waits for
@@ -27,6 +28,9 @@ use crate::control::requests::{Request, Reshape, Reshaped};
 ///
 /// It is safe to interrupt: a mounted pool goes on reshaping, and one that is not resumes later. Once
 /// begun, a reshape cannot be called off, and the pool needs the old backends and the new until it ends.
+///
+/// After disks were swapped for larger ones, --rebalance moves just enough data for the pool to use their
+/// space. It ends with the command, and running that again goes on from there.
 #[derive(Args)]
 #[command(after_help = EXAMPLES)]
 #[command(mut_arg("parity", |own| own.help("How many backends may be lost [default: as now]")))]
@@ -51,6 +55,9 @@ pub struct Arguments {
     /// Encrypt the pool and its snapshots, with a new passphrase or with --key-file
     #[arg(long)]
     encrypt: bool,
+    /// Move data to the disks that have room, so that the pool holds what `mubfs plan` says
+    #[arg(long, conflicts_with_all = ["add", "remove", "encrypt", "parity", "block_size", "code"])]
+    rebalance: bool,
     #[command(flatten)]
     layout: LayoutArguments,
     #[command(flatten)]
@@ -68,6 +75,7 @@ Examples:
   mubfs reshape --add /disk5/pool --add /disk6/pool --parity 2 /mnt/pool
   mubfs reshape --remove /disk2/pool --rate 50M /mnt/pool
   mubfs reshape --encrypt --key-file /root/pool.key /mnt/pool
+  mubfs reshape --rebalance /mnt/pool
   mubfs reshape /disk{1..6}/pool";
 
 const IF_INTERRUPTED: &str = "if `mubfs status` shows that the reshape has begun, a mounted pool goes \
@@ -78,6 +86,9 @@ const OLD_BYTES_WARNING: &str = "the free space of the backends' disks, and of t
     A backend that was lost, replaced or away meanwhile may still have its old files";
 
 pub fn run(arguments: Arguments) -> Result<Exit> {
+    if arguments.rebalance {
+        return rebalance(&arguments);
+    }
     let (add, remove) = (
         places::full_names(&arguments.add)?,
         places::full_names(&arguments.remove)?,
@@ -117,15 +128,13 @@ pub fn run(arguments: Arguments) -> Result<Exit> {
         log::warn!("{OLD_BYTES_WARNING}");
     }
     let is_encrypted = arguments.encrypt || answer.report.is_encrypted;
-    let key_file = arguments.pool.key_file.as_deref();
+    let mut options = fstab::lasting_options(&answer.mount_options);
+    if let Some(key_file) = &arguments.pool.key_file {
+        options.retain(|option| !option.as_bytes().starts_with(b"key_file="));
+        options.push(secrets::mount_option(key_file));
+    }
     let table = std::fs::read("/etc/fstab").unwrap_or_default();
-    let option = key_file.map(secrets::mount_option);
-    let line = fstab::line_for(
-        &table,
-        &reshaped.backends,
-        answer.mountpoint(),
-        option.as_deref(),
-    );
+    let line = fstab::line_for(&table, &reshaped.backends, answer.mountpoint(), &options);
     let encrypted = if is_encrypted { ", encrypted" } else { "" };
     match (arguments.json, arguments.dry_run) {
         (true, is_dry_run) => print_json(&to_json(reshaped, is_dry_run, is_encrypted, line)),
@@ -134,7 +143,49 @@ pub fn run(arguments: Arguments) -> Result<Exit> {
             reshaped.layout
         )),
         (_, true) => print(forecast(reshaped, &answer)),
-        (_, false) => print(summary(reshaped, encrypted, key_file, line)),
+        (_, false) => print(summary(reshaped, encrypted, &options, line)),
+    }?;
+    if !arguments.dry_run {
+        health::warn_unless_healthy(&answer.report.status);
+    }
+    Ok(Exit::Done)
+}
+
+fn rebalance(arguments: &Arguments) -> Result<Exit> {
+    let request = Request::Rebalance(Rebalance {
+        rate_bytes: arguments.rate,
+        is_dry_run: arguments.dry_run,
+    });
+    let if_interrupted = "what has moved stays, and the same command goes on from there";
+    let answer = progress::follow(&arguments.pool, request, if_interrupted, None)?;
+    let Some(result) = &answer.report.rebalanced else {
+        return fail("the daemon has not said how the rebalance went");
+    };
+    let [moved, gained, free, usable] = [
+        result.moved_bytes,
+        result.gained_bytes,
+        result.free_bytes,
+        result.usable_bytes,
+    ]
+    .map(bytes);
+    match (arguments.json, arguments.dry_run) {
+        (true, is_dry_run) => print_json(&json!({
+            "dry_run": is_dry_run,
+            "free_bytes": result.free_bytes,
+            "gained_bytes": result.gained_bytes,
+            "moved_bytes": result.moved_bytes,
+            "usable_bytes": result.usable_bytes,
+        })),
+        _ if result.moved_bytes == 0 && result.gained_bytes == 0 => print(format!(
+            "The pool is balanced already, with {free} free of {usable}."
+        )),
+        (_, true) => print(format!(
+            "About {moved} would move, and the pool would gain {gained}, to have {free} free of {usable}. \
+             Nothing was changed."
+        )),
+        (_, false) => print(format!(
+            "Moved {moved}. The pool has gained {gained}, and has {free} free of {usable}."
+        )),
     }?;
     if !arguments.dry_run {
         health::warn_unless_healthy(&answer.report.status);
@@ -244,7 +295,7 @@ fn forecast(reshaped: &Reshaped, Answer { report, .. }: &Answer) -> String {
 fn summary(
     reshaped: &Reshaped,
     encrypted: &str,
-    key_file: Option<&Path>,
+    options: &[OsString],
     fstab_line: Option<String>,
 ) -> String {
     let mut lines = vec![format!(
@@ -260,9 +311,12 @@ fn summary(
             list(&reshaped.leaving)
         ));
     }
+    let flag = match options {
+        [] => String::new(),
+        _ => format!("-o {} ", shell_word(options.join(OsStr::new(",")))),
+    };
     lines.push(format!(
-        "Mount it with:\n  mubfs mount {}{} MOUNTPOINT",
-        secrets::mount_words(key_file),
+        "Mount it with:\n  mubfs mount {flag}{} MOUNTPOINT",
         shell_words(&reshaped.backends)
     ));
     lines.extend(

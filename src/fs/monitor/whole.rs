@@ -99,14 +99,21 @@ impl Whole {
         if space.free_bytes > low_bytes || std::mem::replace(&mut self.is_low, true) {
             return None;
         }
-        let limiting = status.backends.iter().find(|backend| backend.limits_space);
-        let backend = limiting.map(|backend| backend.path.clone());
-        let cause = (backend.as_deref()).map_or(String::new(), |path| {
-            format!(
-                ", since the disk of {} is full",
-                printable(OsStr::from_bytes(path))
-            )
-        });
+        let limiting = Vec::from_iter(status.backends.iter().filter(|own| own.limits_space));
+        let backend = limiting.first().map(|own| own.path.clone());
+        let names = Vec::from_iter(
+            limiting
+                .iter()
+                .map(|own| printable(OsStr::from_bytes(&own.path))),
+        );
+        let cause = match &names[..] {
+            [] => ", so the pool is nearly full".to_owned(),
+            [name] => format!(", since the disk of {name} is full"),
+            [others @ .., last] => format!(
+                ", since the disks of {} and {last} are full",
+                others.join(", ")
+            ),
+        };
         let [free, total] = [space.free_bytes, space.total_bytes].map(HumanBytes);
         Some(News {
             kind: EventKind::SpaceLow,

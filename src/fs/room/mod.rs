@@ -5,8 +5,9 @@
 //!
 //! 1. The pending deletions of files and snapshots are finished.
 //! 2. The logs are folded, which frees the space of metadata.
-//! 3. A reshape takes steps, if the array that it is emptying holds the space.
-//! 4. Short blocks are packed together, so that whole ones come free.
+//! 3. A rebalance ends its round, which holds back free space.
+//! 4. A reshape takes steps, if the array that it is emptying holds the space.
+//! 5. Short blocks are packed together, so that whole ones come free.
 //!
 //! `Committer::retry_when_full` does the first two right where the space is asked for. The others move
 //! blocks and so take the locks of files. They are done here, once the change has let go of its own.
@@ -14,6 +15,7 @@
 use std::sync::Arc;
 
 use crate::fs::packing::Packer;
+use crate::fs::rebalance::Rebalancer;
 use crate::fs::reshape::Reshaper;
 use crate::fs::{FsError, Result};
 use crate::pool::Pool;
@@ -25,6 +27,7 @@ const MAX_IDLE_ROUNDS: u32 = 16;
 pub(super) struct Reclaimer {
     pub pool: Arc<Pool>,
     pub reshaper: Arc<Reshaper>,
+    pub rebalancer: Arc<Rebalancer>,
     pub packer: Arc<Packer>,
 }
 
@@ -52,15 +55,20 @@ impl Reclaimer {
         bytes: u64,
         mut attempt: impl FnMut() -> Result<T>,
     ) -> Result<T> {
-        let may_pack = bytes == 0 || bytes <= self.pool.space().free_bytes;
+        let fits = || bytes == 0 || bytes <= self.pool.space().free_bytes;
+        let (mut may_pack, mut between_rounds) = (fits(), None);
         let (mut help, mut least_gap_pages, mut idle_rounds) = (Help::MayGiveMore, u64::MAX, 0);
         loop {
             let (was_moving, searches) = (self.pool.arrays().is_moving(), self.packer.searches());
+            let was_rebalancing = self.rebalancer.is_running();
             let outcome = attempt();
             if !matches!(outcome, Err(FsError::Full)) {
                 return outcome;
             }
-            if (was_moving || self.pool.arrays().is_moving())
+            if between_rounds.is_none() && (was_rebalancing || self.rebalancer.is_running()) {
+                between_rounds = Some(self.rebalancer.end_round());
+                may_pack = fits();
+            } else if (was_moving || self.pool.arrays().is_moving())
                 && let Some(next) = self.advance_reshape(help)
             {
                 help = next;

@@ -65,14 +65,23 @@ pub(super) fn preallocation_margin(geometry: &Geometry, pages: u64) -> u64 {
     }
 }
 
-/// The best use of each column's free space.
-struct Mix {
-    groups: u64,
+/// A number of groups, and how their data is spread.
+#[derive(Clone)]
+pub(super) struct Mix {
+    pub groups: u64,
     /// For each column, how many of those groups it bears data in.
-    bearing: Vec<u64>,
+    pub bearing: Vec<u64>,
 }
 
-fn best_mix(geometry: &Geometry, free_bytes: &[u64]) -> Mix {
+impl Mix {
+    /// Data-bearing columns, summed over the groups.
+    pub fn width(&self) -> u64 {
+        self.bearing.iter().sum()
+    }
+}
+
+/// The best use of each column's free space.
+pub(super) fn best_mix(geometry: &Geometry, free_bytes: &[u64]) -> Mix {
     let (parity_bytes, whole_bytes) = (geometry.group_bytes(false), geometry.group_bytes(true));
     let mut sorted = free_bytes.to_vec();
     sorted.sort_unstable();
@@ -97,23 +106,34 @@ pub(in crate::pool) fn records_bytes(geometry: &Geometry, free_bytes: &[u64]) ->
     best_mix(geometry, free_bytes).groups * (GROUP_RECORDS_BYTES + stripe_records_bytes(geometry))
 }
 
-/// The columns that run out of room, even for parity alone, well before the others have to.
-pub(super) fn limiting_columns(geometry: &Geometry, free_bytes: &[u64]) -> Vec<usize> {
+/// The columns that run out of room, even for parity alone, well before the others have to. What that costs
+/// must count beside the `taken_groups`, since even disks of one size differ a little.
+pub(super) fn limiting_columns(
+    geometry: &Geometry,
+    free_bytes: &[u64],
+    taken_groups: u64,
+) -> Vec<usize> {
     let mut groups = Vec::from_iter(
         free_bytes
             .iter()
             .map(|free| free / geometry.group_bytes(true)),
     );
     groups.sort_unstable();
+    let (needed, slack) = (geometry.code().needed(), 4 + taken_groups / 20);
     let is_short_of =
-        |free: u64, groups: u64| free / geometry.group_bytes(false) + 4 < groups - groups / 10;
+        |free: u64, groups: u64| free / geometry.group_bytes(false) + slack < groups - groups / 10;
     let short = |groups| {
         Vec::from_iter((0..free_bytes.len()).filter(|own| is_short_of(free_bytes[*own], groups)))
     };
     // With k or more of them full, the emptiest shows what is lost.
-    match groups[geometry.code().needed() - 1] {
+    let columns = match groups[needed - 1] {
         0 => short(groups[groups.len() - 1]),
         possible => short(possible),
+    };
+    // A pool holds no more than its k smallest disks. So with more of them full, room on any one adds nothing.
+    match columns.len() > needed {
+        true => Vec::new(),
+        false => columns,
     }
 }
 

@@ -32,6 +32,16 @@ impl FreeSpace {
     pub fn whole_blocks(self) -> u64 {
         u64::from(self.fresh_stripes) * self.data_columns.width() as u64 + u64::from(self.blocks)
     }
+
+    /// The group's blocks, free or not.
+    pub fn all_blocks(self, geometry: &Geometry) -> u64 {
+        u64::from(geometry.shape().group_stripes) * self.data_columns.width() as u64
+    }
+
+    pub fn used_pages(self, geometry: &Geometry) -> u64 {
+        let blocks = self.all_blocks(geometry) - self.whole_blocks();
+        blocks * geometry.block_pages() as u64 - u64::from(self.gap_pages)
+    }
 }
 
 pub(super) struct Group {
@@ -44,6 +54,8 @@ pub(super) struct Group {
     pub draining: Vec<bool>,
     /// A mask of stripes too damaged to take updates, in which nothing new is placed.
     pub quarantined: u64,
+    /// Whether a rebalance is emptying it, so that none of it is given out.
+    pub is_closed: bool,
     /// Whether `record` differs from the committed one.
     pub dirty: bool,
 }
@@ -56,6 +68,7 @@ impl Group {
             draining: vec![false; record.blocks()],
             record,
             quarantined: 0,
+            is_closed: false,
             dirty: false,
         }
     }
@@ -64,6 +77,7 @@ impl Group {
     pub fn is_clean(&self) -> bool {
         !self.dirty
             && self.quarantined == 0
+            && !self.is_closed
             && !self.draining.contains(&true)
             && self.reserved.iter().all(|pages| pages.is_empty())
     }
@@ -127,6 +141,9 @@ impl Group {
 
     pub fn free_space(&self, geometry: &Geometry) -> FreeSpace {
         let mut free = FreeSpace::none(self.record.data_columns);
+        if self.is_closed {
+            return free;
+        }
         free.fresh_stripes = self.fresh_stripes().count() as u8;
         for (_, vacant) in self.vacancies(geometry) {
             if vacant == PageMask::all(geometry) {

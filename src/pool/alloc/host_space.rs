@@ -40,6 +40,13 @@ pub(super) struct Provisioning {
     pub aside: Aside,
 }
 
+impl Provisioning {
+    /// Keeps empty groups from being released for a while.
+    pub fn note_use(&mut self) {
+        self.last = Some(Instant::now());
+    }
+}
+
 impl Allocator {
     /// The pool's size as of the last probes, which are at most two seconds old.
     pub fn space(&self) -> Space {
@@ -69,7 +76,8 @@ impl Allocator {
 
     /// The columns whose disks keep the pool from using the free space of the others.
     pub fn limiting_columns(&self) -> Vec<usize> {
-        capacity::limiting_columns(&self.geometry, &self.free_by_column(self.kept_bytes()))
+        let free_bytes = self.free_by_column(self.kept_bytes());
+        capacity::limiting_columns(&self.geometry, &free_bytes, self.count_groups())
     }
 
     /// Whether a member has no free space at all. Its groups' free blocks may then have none behind
@@ -99,7 +107,7 @@ impl Allocator {
 
     /// Runs `step`, which takes or returns host space. Until it ends, the disks' measured free space
     /// does not match the count of groups, so `space` reports the total from before. The caller holds `provisioning`.
-    fn holding_total<T>(&self, step: impl FnOnce() -> T) -> T {
+    pub(super) fn holding_total<T>(&self, step: impl FnOnce() -> T) -> T {
         let total_bytes = self.space().total_bytes;
         *self.held_total_bytes.lock() = Some(total_bytes);
         let groups_before = self.count_groups();
@@ -166,7 +174,7 @@ impl Allocator {
         }
         self.members.probe_all();
         let burst_groups = (2 * provisioning.burst_groups).clamp(1, MAX_BURST_GROUPS);
-        provisioning.last = Some(Instant::now());
+        provisioning.note_use();
         for groups in [burst_groups, 1] {
             provisioning.burst_groups = groups;
             let recent = &mut provisioning.recent;
@@ -181,7 +189,7 @@ impl Allocator {
     pub fn provision_ahead(&self, pages: u64) -> Result<()> {
         // A reshape needs the hosts' free space for its own moves.
         if !self.is_taking_over() {
-            self.provisioning.lock().last = Some(Instant::now());
+            self.provisioning.lock().note_use();
             self.provision((pages / self.geometry.block_pages() as u64) as i64)?;
         }
         Ok(())
@@ -216,17 +224,26 @@ impl Allocator {
         let vacant = table.free_space.vacant(count).into_iter();
         drop(table);
         let groups = Vec::from_iter(vacant.map_while(|id| Some((id, take()?))));
+        self.add_groups(&groups, recent)
+    }
+
+    /// Takes host space for vacant `groups`. False if there are none, or they do not all fit.
+    pub(super) fn add_groups(
+        &self,
+        groups: &[(GroupId, DataColumns)],
+        recent: &mut RecentGroups,
+    ) -> Result<bool> {
         if groups.is_empty() {
             return self.members.check_writes().map(|()| false);
         }
-        let full = !self.provision_on_members(&groups)?;
+        let full = !self.provision_on_members(groups)?;
         if full {
             self.release(groups.iter().map(|(id, _)| *id));
             self.members.sweep_shared_disks();
         } else {
             recent.add(self.members.committed(), groups.iter().map(|(id, _)| *id));
             let mut table = self.table.lock();
-            (groups.into_iter()).for_each(|(id, data_columns)| table.add_group(id, data_columns));
+            (groups.iter()).for_each(|(id, data_columns)| table.add_group(*id, *data_columns));
             if table.groups_left() == 0 {
                 log::warn!(
                     "the pool has grown to {} groups, the most that its format allows; \
@@ -283,7 +300,7 @@ impl Allocator {
         });
     }
 
-    fn release(&self, groups: impl Iterator<Item = GroupId>) {
+    pub(super) fn release(&self, groups: impl Iterator<Item = GroupId>) {
         let table = self.table.lock();
         let mut ranges: Vec<_> = groups
             .map(|id| table.free_space.unused_around(id))

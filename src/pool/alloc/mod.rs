@@ -10,13 +10,15 @@
 //! which later reservations draw on.
 //!
 //! During a reshape, the pages that have yet to move are counted in the same way, and the host space
-//! that the former array holds is counted as free.
+//! that the former array holds is counted as free. A rebalance counts the pages of its present round so too.
 //!
 //! Lock order: `provisioning`, `held_total_bytes`, `table` or the former array's, and then the index.
 //! Only `provisioning` is held while backends are asked for space. Nothing is locked under `former`.
 
 mod aside;
 pub(super) mod capacity;
+mod census;
+mod closing;
 mod draining;
 mod free_space;
 mod group;
@@ -26,8 +28,10 @@ mod placement;
 mod preallocated;
 mod preallocation;
 mod purpose;
+mod rebalancing;
 mod recent;
 mod reservation;
+mod shares;
 mod summary;
 mod table;
 mod takeover;
@@ -46,6 +50,8 @@ use self::host_space::Provisioning;
 pub use self::host_space::Space;
 use self::placement::Placement;
 pub(crate) use self::purpose::Purpose;
+pub use self::rebalancing::RebalancePlan;
+pub(crate) use self::rebalancing::Rebalancing;
 pub(crate) use self::reservation::Claim;
 pub use self::reservation::Reservation;
 use self::summary::{Summary, keep_notes};
@@ -130,13 +136,17 @@ impl Allocator {
             (wanted.iter()).all(|(reservation, pages)| (1..=reservation.pages()).contains(pages)),
             "pages were not reserved"
         );
-        // Reservations may have counted on the free blocks of a stripe that is now in quarantine.
+        // Reservations may have counted on the free blocks of a stripe that is now in quarantine, or closed.
         // An outage is treated as a full disk here, since the commit will report it.
         while self.table.lock().spare_blocks() < 0 && self.provision(0).unwrap_or(false) {}
         let total_pages = wanted.iter().map(|(_, pages)| *pages as usize).sum();
         // Dropping a reservation takes the lock, so those left by an error must outlive it.
         let mut wanted = wanted.into_iter();
         let mut table = self.table.lock();
+        if table.spare_blocks() < 0 {
+            // The reservations came first, so the rebalance has to try again.
+            table.open_closed_groups();
+        }
         if table.spare_blocks() < 0 {
             // Failing here would stop the pool, while a damaged stripe may yet take the write.
             table.lift_quarantine();

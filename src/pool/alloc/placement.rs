@@ -35,7 +35,7 @@ impl<'a> Placement<'a> {
         allocation: Allocation,
         total_pages: usize,
     ) -> Placement<'a> {
-        let next_group = table.free_space.with_fresh_stripes().next();
+        let next_group = table.group_with_fresh_stripe();
         let free = next_group.and_then(|group| table.free_space.get(group));
         let width = free.map_or(1, |free| free.data_columns.width());
         let stripe_pages = width * table.geometry.block_pages();
@@ -103,7 +103,7 @@ impl<'a> Placement<'a> {
         if let Some(found) = self.table.find_gap(self.index, pages)? {
             return Ok(Some(found));
         }
-        let Some(group) = self.table.free_space.with_block() else {
+        let Some(group) = self.table.group_with_block() else {
             return Ok(None);
         };
         let geometry = self.table.geometry.clone();
@@ -113,7 +113,7 @@ impl<'a> Placement<'a> {
     }
 
     fn fresh_block(&mut self) -> Result<Option<BlockId>> {
-        let next_group = self.table.free_space.with_fresh_stripes().next();
+        let next_group = self.table.group_with_fresh_stripe();
         if let Some(id) = next_group.filter(|_| self.table.fresh_blocks.is_empty()) {
             let place = self.table.open(self.index, id)?.fresh_stripes().next();
             let (place, allocation) = (place.ok_or_else(|| inconsistent(id))?, self.allocation);

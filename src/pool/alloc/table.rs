@@ -5,7 +5,7 @@
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::Arc;
 
-use mubfs_backends::{Allocation, Column, Geometry, GroupId, StripeId};
+use mubfs_backends::{Allocation, Column, Geometry, GroupId, PAGE_BYTES, StripeId};
 
 use super::capacity::stripe_records_bytes;
 use super::free_space::FreeSpaceMap;
@@ -27,7 +27,7 @@ pub(super) enum Reserved {
     Pages(BlockId, PageMask),
 }
 
-/// The pages that a reshape has yet to move here.
+/// The pages that a reshape has yet to move here, or a round of a rebalance.
 #[derive(Default)]
 pub(super) struct Unmoved {
     pub pages: u64,
@@ -40,6 +40,30 @@ impl Unmoved {
         let (pages, needed_pages) = self.counted;
         let product = u128::from(self.pages) * u128::from(needed_pages);
         product.div_ceil(pages.max(1).into()) as u64
+    }
+}
+
+/// What a rebalance holds.
+#[derive(Default)]
+pub(super) struct Rebalance {
+    /// The groups that this round is emptying. They stay among the open ones.
+    pub closed: BTreeSet<GroupId>,
+    /// The groups that were made for their data.
+    pub destinations: BTreeSet<GroupId>,
+    pub unmoved: Unmoved,
+    /// What other writers leave free, since the last round has put destinations in the room for metadata.
+    pub borrowed_pages: u64,
+    /// The bytes that have moved, and that will have. `None` if there is no rebalance.
+    pub progress: Option<(u64, u64)>,
+}
+
+impl Rebalance {
+    pub fn count_moved(&mut self, pages: u64) {
+        self.unmoved.pages = self.unmoved.pages.saturating_sub(pages);
+        if let Some((done_bytes, total_bytes)) = &mut self.progress {
+            *done_bytes += pages * PAGE_BYTES as u64;
+            *total_bytes = (*total_bytes).max(*done_bytes);
+        }
     }
 }
 
@@ -56,6 +80,7 @@ pub(super) struct PageTable {
     pub fresh_blocks: VecDeque<BlockId>,
     pub preallocated: Preallocated,
     pub unmoved: Unmoved,
+    pub rebalance: Rebalance,
     /// Frees that wait for the next seal, and the groups they lie in.
     frees: Vec<PageRange>,
     pub freeing: BTreeSet<GroupId>,
@@ -93,6 +118,7 @@ impl PageTable {
             fresh_blocks: VecDeque::new(),
             preallocated: Preallocated::load(index)?,
             unmoved: Unmoved::default(),
+            rebalance: Rebalance::default(),
             frees: Vec::new(),
             freeing: BTreeSet::new(),
             unsealed_pages: 0,
@@ -139,7 +165,9 @@ impl PageTable {
 
     /// The pages that count as used and have no place yet.
     pub fn promised_pages(&self) -> u64 {
-        (self.preallocated.total_pages()).saturating_add(self.unmoved.needed_pages())
+        let rebalance_pages = self.rebalance.unmoved.needed_pages() + self.rebalance.borrowed_pages;
+        (self.preallocated.total_pages())
+            .saturating_add(self.unmoved.needed_pages() + rebalance_pages)
     }
 
     /// Whether a write of new data may reserve a block without the free space being worked out again.

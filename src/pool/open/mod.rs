@@ -236,7 +236,10 @@ fn add_members(
     let describe = |status: BackendStatus| {
         let path = printable(OsStr::from_bytes(&status.path));
         let (index, reason) = (status.index, status.reason?);
-        Some(format!("backend {index} ({path}): {reason}"))
+        Some(match status.unnamed {
+            true => format!("backend {index} ({path}) was not named"),
+            false => format!("backend {index} ({path}): {reason}"),
+        })
     };
     let absent = Vec::from_iter(members.statuses().into_iter().filter_map(describe));
     Err(PoolError::TooFew {

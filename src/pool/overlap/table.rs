@@ -17,6 +17,7 @@ pub(crate) enum Operation {
     /// The rest of a reshape, in which the data moves. It goes on across mounts and is never
     /// requested, so it has no row.
     Move,
+    Rebalance,
     /// Moving intact blocks out of stripes that are beyond repair.
     Evacuate,
     /// Zeroing or punching a range of a file.
@@ -47,22 +48,24 @@ pub(super) enum Rule {
 ///
 /// - A reshape has chosen its backends when it begins, so a rebuild would change only the array that
 ///   it is about to leave. Once the data moves, a rebuild changes both.
+/// - A rebalance needs every backend and the size of its disk. Redundancy comes first, so a rebuild stops it.
 /// - Zeroing first makes its range private, so that it cannot run out of space halfway. A snapshot
 ///   would share the range again.
 /// - A rollback rewrites the extents with nobody else looking, and knows those of one array only.
 #[rustfmt::skip]
 const TABLE: [(Operation, [Rule; COLUMNS]); COLUMNS - 1] = [
-    //          Scrub Rebuild Replace Reshape Move  Evacuate Zero  Snapshot Delete Rollback Unmount
-    (Scrub,    [No,   Wait,   Wait,   Go,     Go,   Go,      Go,   Go,      Go,    No,      No  ]),
-    (Rebuild,  [Go,   Go,     Go,     No,     Go,   Go,      Go,   Go,      Go,    No,      No  ]),
-    (Replace,  [Go,   Go,     Go,     No,     Go,   Go,      Go,   Go,      Go,    No,      No  ]),
-    (Reshape,  [Go,   No,     No,     No,     No,   Go,      Go,   Go,      Go,    No,      No  ]),
-    (Evacuate, [Go,   Go,     Go,     Go,     Go,   Wait,    Go,   Go,      Go,    No,      No  ]),
-    (Zero,     [Go,   Go,     Go,     Go,     Go,   Go,      Go,   Wait,    Go,    No,      No  ]),
-    (Snapshot, [Go,   Go,     Go,     Go,     Go,   Go,      Wait, Go,      Go,    No,      No  ]),
-    (Delete,   [Go,   Go,     Go,     Go,     Go,   Go,      Go,   Go,      Go,    No,      No  ]),
-    (Rollback, [No,   No,     No,     No,     No,   No,      No,   No,      No,    No,      No  ]),
-    (Unmount,  [Stop, Stop,   Stop,   Stop,   Stop, Stop,    Wait, Wait,    Wait,  Wait,    Wait]),
+    //           Scrub Rebuild Replace Reshape Move  Rebalance Evacuate Zero  Snapshot Delete Rollback Unmount
+    (Scrub,     [No,   Wait,   Wait,   Go,     Go,   Go,       Go,      Go,   Go,      Go,    No,      No  ]),
+    (Rebuild,   [Go,   Go,     Go,     No,     Go,   Stop,     Go,      Go,   Go,      Go,    No,      No  ]),
+    (Replace,   [Go,   Go,     Go,     No,     Go,   Stop,     Go,      Go,   Go,      Go,    No,      No  ]),
+    (Reshape,   [Go,   No,     No,     No,     No,   No,       Go,      Go,   Go,      Go,    No,      No  ]),
+    (Rebalance, [Go,   No,     No,     No,     No,   No,       Go,      Go,   Go,      Go,    No,      No  ]),
+    (Evacuate,  [Go,   Go,     Go,     Go,     Go,   Go,       Wait,    Go,   Go,      Go,    No,      No  ]),
+    (Zero,      [Go,   Go,     Go,     Go,     Go,   Go,       Go,      Go,   Wait,    Go,    No,      No  ]),
+    (Snapshot,  [Go,   Go,     Go,     Go,     Go,   Go,       Go,      Wait, Go,      Go,    No,      No  ]),
+    (Delete,    [Go,   Go,     Go,     Go,     Go,   Go,       Go,      Go,   Go,      Go,    No,      No  ]),
+    (Rollback,  [No,   No,     No,     No,     No,   No,       No,      No,   No,      No,    No,      No  ]),
+    (Unmount,   [Stop, Stop,   Stop,   Stop,   Stop, Stop,     Stop,    Wait, Wait,    Wait,  Wait,    Wait]),
 ];
 
 impl Operation {
@@ -79,6 +82,7 @@ impl Operation {
             Replace => "the replacement of a backend",
             Reshape => "a reshape",
             Move => "a reshape's move",
+            Rebalance => "a rebalance",
             Evacuate => "a move out of damaged stripes",
             Zero => "the zeroing of a file",
             Snapshot => "a snapshot",

@@ -17,6 +17,14 @@ impl Arrays {
         let (current, former) = self.both();
         let (mut status, lineage) = (current.status(), current.lineage().unwrap_or_default());
         let Some(takeover) = lineage.takeover().filter(|_| self.is_moving()) else {
+            // Commands of earlier releases know no other task for it.
+            let rebalance = current.allocator.rebalance_progress();
+            let rebalance = rebalance.map(|(done_bytes, total_bytes)| Progress {
+                task: Task::Reshape,
+                done_bytes,
+                total_bytes,
+            });
+            status.progress = status.progress.or(rebalance);
             return status;
         };
         let mut spare_backends = spare_of(current, &status);

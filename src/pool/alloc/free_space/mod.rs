@@ -263,6 +263,34 @@ impl FreeSpaceMap {
         self.offering(Offer::AnyGap, from.0..u64::MAX).next()
     }
 
+    /// The first group from `first` on whose free space `is_wanted`.
+    pub fn first_from(
+        &self,
+        first: GroupId,
+        is_wanted: impl Fn(FreeSpace) -> bool,
+    ) -> Option<(GroupId, FreeSpace)> {
+        let regions = self.regions.range(region_of(first).0..);
+        (regions.map(|(number, held)| (*number, held.region())))
+            .filter(|(_, region)| region.states().any(&is_wanted))
+            .flat_map(|own| groups_within(own, first..GroupId(u64::MAX)))
+            .find(|(_, free)| is_wanted(*free))
+    }
+
+    /// Visits the distinct states of `count` regions from the number `first` on, each with the groups that have
+    /// it. Returns the number of the next region, if there is one.
+    pub fn count_states(
+        &self,
+        first: u64,
+        count: usize,
+        mut visit: impl FnMut(FreeSpace, u64),
+    ) -> Option<u64> {
+        let mut regions = self.regions.range(first..);
+        for (_, held) in regions.by_ref().take(count) {
+            (held.region().counted_states()).for_each(|(free, groups)| visit(free, groups));
+        }
+        regions.next().map(|(number, _)| *number)
+    }
+
     /// The lowest `count` groups that have no host space.
     pub fn vacant(&self, count: usize) -> Vec<GroupId> {
         let groups = self.vacant.iter().cloned().flatten();

@@ -55,7 +55,13 @@ impl Region {
 
     /// The distinct states of the groups that have host space.
     pub fn states(&self) -> impl Iterator<Item = FreeSpace> {
-        (self.states.iter()).filter_map(|(state, groups)| state.filter(|_| *groups > 0))
+        self.counted_states().map(|(state, _)| state)
+    }
+
+    /// The same, each with the count of groups that have it.
+    pub fn counted_states(&self) -> impl Iterator<Item = (FreeSpace, u64)> {
+        let states = self.states.iter().filter(|(_, groups)| *groups > 0);
+        states.filter_map(|(state, groups)| Some(((*state)?, u64::from(*groups))))
     }
 
     #[cfg(test)]
