@@ -230,7 +230,10 @@ pub fn answer(filesystem: &Filesystem, request: &Request, watcher: Watcher) -> R
                 watching.watcher,
             )?)
         }
-        Request::Quota(request) => quotas = Some(quota_requests::answer(filesystem, request)?),
+        Request::Quota(request) => {
+            let answer = |control| quota_requests::answer(filesystem, request, control);
+            quotas = Some(watching.run(None, answer)?)
+        }
         Request::Rebalance(request) => {
             rebalanced = Some(watching.run(request.rate_bytes, |control| {
                 rebalance_requests::answer(filesystem, request, control)

@@ -55,6 +55,18 @@ pub enum FsError {
     /// The pool has no free space.
     #[error("the pool is full")]
     Full,
+    /// The quota of the file's owner, or of a directory above it, has no room left.
+    #[error("the quota is exceeded")]
+    QuotaExceeded,
+    /// A name cannot move, or a link be made, into or out of a directory with a quota.
+    #[error("the two places lie under different quotas")]
+    CrossesQuota,
+    /// There are [`super::MAX_QUOTAS`] of that kind already.
+    #[error(
+        "the pool has {} quotas of that kind, which is the most it can have",
+        super::MAX_QUOTAS
+    )]
+    TooManyQuotas,
     /// The pool is open for reading only, or the inode is in a snapshot.
     #[error("the pool is read-only")]
     ReadOnly,

@@ -7,7 +7,7 @@
 //! Each folder has a type that owns its state and locks, and `Filesystem` only composes them. A
 //! folder calls only those listed after it here, so locks are taken in this order too: `damage`,
 //! `snapshots`, `room`, `rebalance`, `reshape`, `packing`, `tree`, `attributes`, `monitor`, `names`, `data`, `commit`,
-//! `comparison`, `state`, `records`.
+//! `comparison`, `state`, `quotas`, `records`.
 
 mod attributes;
 mod commit;
@@ -19,11 +19,13 @@ mod error;
 mod events;
 mod history;
 mod jobs;
+mod limits;
 mod metadata;
 mod monitor;
 mod names;
 mod namespace;
 mod packing;
+mod quotas;
 mod rebalance;
 mod records;
 mod repairs;
@@ -51,6 +53,8 @@ use self::monitor::Monitor;
 pub use self::monitor::{Event, EventKind};
 use self::names::Namespace;
 use self::packing::Packer;
+use self::quotas::BYTES_PER_INODE;
+pub use self::quotas::{Quota, QuotaSubject};
 #[doc(hidden)]
 pub use self::rebalance::Rebalance;
 use self::rebalance::Rebalancer;
@@ -73,6 +77,8 @@ pub const MAX_NAME_BYTES: usize = 255;
 pub const MAX_FILE_BYTES: u64 = i64::MAX as u64;
 /// The most snapshots that a pool can have at one time.
 pub const MAX_SNAPSHOTS: usize = 10_000;
+/// The most users that can have a quota, and the most directories.
+pub const MAX_QUOTAS: usize = 10_000;
 
 /// [`PAGE_BYTES`] for arithmetic on file offsets.
 const PAGE_BYTES_U64: u64 = PAGE_BYTES as u64;
@@ -118,6 +124,7 @@ impl Filesystem {
             if has_rolled_back {
                 filesystem.committer.finish_deletions()?;
                 filesystem.snapshots.defragment_blocks()?;
+                filesystem.count_after_rollback()?;
             }
             if options.background {
                 filesystem.committer.flush()?;
@@ -278,10 +285,13 @@ impl Filesystem {
         let deleted_bytes = state.deleted_pages().saturating_mul(PAGE_BYTES_U64);
         // Under the lock, so that no page counts both as deleted and as freed.
         let space = self.pool.space();
+        let free_bytes = (space.free_bytes.saturating_add(deleted_bytes)).min(space.total_bytes);
         Ok(Usage {
             total_bytes: space.total_bytes,
-            free_bytes: (space.free_bytes.saturating_add(deleted_bytes)).min(space.total_bytes),
+            free_bytes,
+            available_bytes: free_bytes,
             inodes: state.inodes.count(),
+            free_inodes: free_bytes / BYTES_PER_INODE,
         })
     }
 

@@ -236,10 +236,14 @@ pub struct DirectoryEntry {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Usage {
-    /// The data that the pool can hold.
+    /// The data that the pool can hold, or that a quota allows.
     pub total_bytes: u64,
     /// The part of that still free.
     pub free_bytes: u64,
+    /// The part of that which can be written. It is less if the pool or an outer quota has less left.
+    pub available_bytes: u64,
     /// Inodes in use.
     pub inodes: u64,
+    /// About how many more can be made.
+    pub free_inodes: u64,
 }

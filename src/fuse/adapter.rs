@@ -584,11 +584,11 @@ impl fuser::Filesystem for Adapter {
         }
     }
 
-    fn statfs(&self, request: &Request, _: INodeNo, reply: ReplyStatfs) {
+    fn statfs(&self, request: &Request, node: INodeNo, reply: ReplyStatfs) {
         if Caller::of(request).runs("umount") {
             return umount::answer_statfs(&self.filesystem, reply);
         }
-        usage(reply, self.filesystem.usage());
+        usage(reply, self.filesystem.usage_at(inode(node)));
     }
 
     fn setxattr(

@@ -29,6 +29,8 @@ impl From<FsError> for Errno {
             FsError::Unsupported(_) => Self::EOPNOTSUPP,
             FsError::Invalid(_) | FsError::BadSnapshotName => Self::EINVAL,
             FsError::Full | FsError::XattrsTooLarge | FsError::TooManySnapshots => Self::ENOSPC,
+            FsError::QuotaExceeded | FsError::TooManyQuotas => Self::EDQUOT,
+            FsError::CrossesQuota => Self::EXDEV,
             FsError::ReadOnly => Self::EROFS,
             // The pool logs its own faults, once each rather than once a request.
             FsError::Pool(_) | FsError::Closed | FsError::WriteLost => {

@@ -15,8 +15,6 @@ use crate::pool::PAGE_BYTES;
 pub(super) const CACHE_TIME: Duration = Duration::from_secs(24 * 60 * 60);
 /// The same for the attributes of the snapshots' directory, which changes without a FUSE request.
 const SNAPSHOTS_CACHE_TIME: Duration = Duration::from_secs(1);
-/// Inodes are not preallocated, so `statfs` reports one free inode for this many free bytes.
-const BYTES_PER_FREE_INODE: u64 = 1024;
 
 pub(super) fn attribute_time(node: INodeNo) -> &'static Duration {
     match InodeNumber(node.0).lists_snapshots() {
@@ -79,13 +77,14 @@ pub(super) fn usage(reply: ReplyStatfs, outcome: Result<Usage, FsError>) {
         Err(error) => return reply.error(error.into()),
     };
     let unit = PAGE_BYTES as u32;
-    let [total, free] = [usage.total_bytes, usage.free_bytes].map(|bytes| bytes / u64::from(unit));
-    let free_inodes = usage.free_bytes / BYTES_PER_FREE_INODE;
-    let (inodes, name_bytes) = (usage.inodes + free_inodes, MAX_NAME_BYTES as u32);
+    let bytes = [usage.total_bytes, usage.free_bytes, usage.available_bytes];
+    let [total, free, available] = bytes.map(|bytes| bytes / u64::from(unit));
+    let (free_inodes, name_bytes) = (usage.free_inodes, MAX_NAME_BYTES as u32);
+    let inodes = usage.inodes.saturating_add(free_inodes);
     reply.statfs(
         total,
         free,
-        free,
+        available,
         inodes,
         free_inodes,
         unit,

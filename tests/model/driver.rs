@@ -14,6 +14,7 @@ use mubfs::pool::PAGE_BYTES;
 
 use crate::bench::Bench;
 use crate::compare::Comparison;
+use crate::quotas::Quotas;
 use kit::tree::{Node, Result, Tree};
 
 const LARGEST_OFFSET: usize = 600 << 10;
@@ -25,6 +26,7 @@ pub struct Driver {
     pub takes_snapshots: bool,
     /// Oldest first.
     pub snapshots: Vec<(String, Tree)>,
+    pub quotas: Quotas,
     pub dice: Rng,
 }
 
@@ -46,11 +48,15 @@ impl Driver {
             tree: Tree::default(),
             takes_snapshots: false,
             snapshots: Vec::new(),
+            quotas: Quotas::default(),
             dice: Rng::with_seed(seed),
         }
     }
 
     pub fn step(&mut self) {
+        if self.quotas.are_used && self.dice.u32(..6) == 0 {
+            self.step_with_quotas();
+        }
         let file = self.pick(|node| node.kind == FileKind::File);
         match (self.dice.u32(..100), file) {
             (0..28, Some(file)) => self.write(file),
@@ -86,7 +92,7 @@ impl Driver {
         self.dice.choice(numbers)
     }
 
-    fn any_inode(&mut self) -> InodeNumber {
+    pub fn any_inode(&mut self) -> InodeNumber {
         self.pick(|_| true).unwrap()
     }
 
@@ -123,8 +129,21 @@ impl Driver {
     fn write(&mut self, file: InodeNumber) {
         let (offset, length) = self.any_range(file);
         let data = self.any_bytes(length);
-        agree(self.bench.write(file, offset as u64, &data), Ok(length));
-        self.tree.node(file).write(offset as u64, &data);
+        let mut written = 0;
+        self.within_quotas(file, self.bench.block_bytes(), || {
+            written = self.bench.write(file, offset as u64, &data)?;
+            // A short write must have a reason, which the next one gives.
+            match written < length {
+                true => Err(self
+                    .bench
+                    .write(file, (offset + written) as u64, &data[written..])
+                    .unwrap_err()),
+                false => Ok(()),
+            }
+        });
+        if written > 0 {
+            self.tree.node(file).write(offset as u64, &data[..written]);
+        }
     }
 
     fn read(&mut self, file: InodeNumber) {
@@ -153,10 +172,14 @@ impl Driver {
             (SpaceChange::PunchHole, true, false),
         ];
         let (change, zeroes, extends) = self.dice.choice(choices).unwrap();
-        let outcome = self
-            .bench
-            .change_space(file, offset as u64, length as u64, change);
-        outcome.unwrap();
+        let most_bytes = match change {
+            SpaceChange::PunchHole => 0,
+            _ => length as u64 + 2 * self.bench.block_bytes(),
+        };
+        let attempt = || (self.bench).change_space(file, offset as u64, length as u64, change);
+        if self.within_quotas(file, most_bytes, attempt) {
+            return assert_ne!(change, SpaceChange::PunchHole);
+        }
         let node = self.tree.node(file);
         if extends {
             node.extend_to((offset + length) as u64);
@@ -186,17 +209,20 @@ impl Driver {
         let (directory, name) = self.any_place();
         let kinds = [File, File, File, Directory, Directory, Symlink, Fifo];
         let mut node = Node::new(self.dice.choice(kinds).unwrap(), 0o777);
+        let (user, group) = (self.any_user(), 0);
         let made = if node.kind == Symlink {
             let target = vec![b't'; self.dice.usize(1..4096)];
             node.write(0, &target);
             let target = OsStr::from_bytes(&target);
             self.bench
-                .symlink(directory, &name, target, Owner::default())
+                .symlink(directory, &name, target, Owner { user, group })
         } else {
-            let new = NewNode::new(node.kind, node.permissions);
+            let mut new = NewNode::new(node.kind, node.permissions);
+            new.owner.user = user;
             self.bench.create(directory, &name, new)
         };
         let expected = self.tree.create((directory, &name), node);
+        (expected.iter()).for_each(|number| self.quotas.note_new(*number, directory));
         agree(made.map(|made| made.inode), expected);
     }
 
@@ -205,13 +231,22 @@ impl Driver {
         let made = self.bench.create_unnamed(InodeNumber::ROOT, new).unwrap();
         let number = self.tree.add(Node::new(new.kind, new.permissions));
         self.tree.node(number).holds = 1;
+        self.quotas.note_new(number, InodeNumber::ROOT);
         assert_eq!(made.inode, number);
     }
 
     fn link(&mut self) {
         let (number, (directory, name)) = (self.any_inode(), self.any_place());
+        // A count that has yet to find a file cannot know where it may be linked.
+        self.finish_counting();
         let actual = self.bench.link(number, directory, &name).map(drop);
-        agree(actual, self.tree.link(number, (directory, &name)));
+        let expected = match self.quotas.allows_link(number, directory) {
+            true => self.tree.link(number, (directory, &name)),
+            false => {
+                (self.tree.clone().link(number, (directory, &name))).and(Err(FsError::CrossesQuota))
+            }
+        };
+        agree(actual, expected);
     }
 
     fn remove(&mut self) {
@@ -227,6 +262,7 @@ impl Driver {
             self.bench.unlink(directory, name)
         };
         agree(actual, self.tree.remove((directory, name), as_directory));
+        self.quotas.follow(&self.tree);
     }
 
     fn rename(&mut self) {
@@ -237,10 +273,16 @@ impl Driver {
             .choice([Replace, Replace, NoReplace, Exchange])
             .unwrap();
         let actual = self.bench.rename(from, &name, to, &new_name, mode);
-        agree(
-            actual,
-            self.tree.rename((from, &name), (to, &new_name), mode),
+        let (old, new) = ((from, &*name), (to, &*new_name));
+        let are_found = matches!(
+            (self.tree.find(old), self.tree.find(new)),
+            (Ok(Some(_)), Ok(_))
         );
+        match are_found && self.quotas.inside(from) != self.quotas.inside(to) {
+            true => agree(actual, Err(FsError::CrossesQuota)),
+            false => agree(actual, self.tree.rename(old, new, mode)),
+        }
+        self.quotas.follow(&self.tree);
     }
 
     fn change_xattr(&mut self) {

@@ -157,7 +157,8 @@ fn check_diff(tree: &Filesystem, old: &str, new: &str) {
 }
 
 impl Driver {
-    fn reshape(&mut self) {
+    /// Starts a reshape to blocks of another size.
+    pub fn reshape(&mut self) {
         let mut options = ReshapeOptions::default();
         options.settings.block_bytes = Some(if self.bench.block_bytes() == 4096 {
             32 << 10

@@ -47,6 +47,7 @@ impl Driver {
         let present = self.remember_present();
         self.bench.roll_back(&target, &present);
         self.tree.roll_back(&tree);
+        self.quotas.roll_back(&self.tree);
     }
 
     /// Deletes them in any order. Each must free what the list says, and leave the others whole.

@@ -11,4 +11,5 @@ mod options;
 mod permissions;
 mod pools;
 mod preallocation;
+mod quotas;
 mod root_room;

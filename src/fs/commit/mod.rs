@@ -23,6 +23,7 @@
 
 mod admission;
 mod announce;
+mod counting;
 mod pause;
 mod relocate;
 mod requester;

@@ -43,6 +43,8 @@ impl FileData {
             if state.is_shared(lock.file) {
                 keep::mark_shared(&state, (lock.file, &inode), edit, must_move, &mut plans)?;
             }
+            let gained_pages = plans.iter().map(BlockPlan::gained_pages).sum();
+            (state.quotas()).check_growth(lock.file, &inode, gained_pages)?;
             added_pages = plans.iter().map(|plan| plan.added_pages(edit)).sum();
             let missing = find_missing(&state, &plans, edit, inode.size_bytes, &fetched);
             if !missing.is_empty() {

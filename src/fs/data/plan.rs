@@ -70,6 +70,14 @@ impl BlockPlan {
         self.key.first_page..self.key.first_page + self.old.pages
     }
 
+    /// The pages that the file has more afterwards. A preallocated block counts as its own already.
+    pub fn gained_pages(&self) -> u64 {
+        match self.old.state {
+            BlockState::Preallocated => 0,
+            _ => self.new_pages - self.old.pages,
+        }
+    }
+
     /// The pages that are copied out for snapshots.
     pub fn copies(&self) -> &[Span] {
         match self.moves() {

@@ -9,8 +9,21 @@ use super::FileData;
 use super::file_lock::FileLock;
 use super::zero_fill::Holes;
 use crate::fs::records::Preallocations;
+use crate::fs::state::StateLock;
 use crate::fs::{InodeNumber, PAGE_BYTES_U64, Result};
 use crate::pool::Claim;
+
+/// Room in a file's quotas. Dropping this gives back what has not been recorded.
+struct Grant<'a> {
+    state: &'a StateLock,
+    file: InodeNumber,
+}
+
+impl Drop for Grant<'_> {
+    fn drop(&mut self) {
+        (self.state.lock_even_if_failed().quotas()).unclaim(self.file, u64::MAX);
+    }
+}
 
 impl FileData {
     /// Sets space aside for the holes in `bytes`. After an error, none of it is kept.
@@ -27,6 +40,7 @@ impl FileData {
         if unwritten_pages > 0 && !(self.pool).patiently(|| self.pool.supports_preallocation())? {
             return self.allocate_with_zeros(lock, blocks.start..tail.end);
         }
+        let _granted = self.grant(lock, unwritten_pages, &holes)?;
         // No fold is tried, so that a request which does not fit writes nothing.
         let claim = || {
             self.committer
@@ -38,6 +52,26 @@ impl FileData {
             self.fill_holes(lock, tail)
         })?;
         claim.map_or(Ok(()), |claim| self.record(lock.file, blocks, claim))
+    }
+
+    /// Fails unless the file's quotas have room for all of an allocation. Holes are charged as they are filled,
+    /// which can be undone. The `unwritten_pages` are recorded last and cannot, so the result keeps their room.
+    fn grant(
+        &self,
+        lock: &FileLock,
+        unwritten_pages: u64,
+        holes: &Holes,
+    ) -> Result<Option<Grant<'_>>> {
+        let (mut state, file) = (self.state.lock()?, lock.file);
+        if !state.ledger.is_active() {
+            return Ok(None);
+        }
+        let inode = state.file(file)?;
+        let pages = unwritten_pages.saturating_add(holes.needed_pages);
+        state.quotas().check_growth(file, &inode, pages)?;
+        state.quotas().claim(file, &inode, unwritten_pages)?;
+        let state = &self.state;
+        Ok(Some(Grant { state, file }))
     }
 
     /// The pages of the whole blocks to preallocate for `bytes`, and the pages after them.

@@ -62,8 +62,8 @@ impl FileData {
             };
             match self.edit(lock, &edit, finish) {
                 Ok(()) => rest.start = edit.bytes.end,
-                // The pool may still have space for some of the blocks.
-                Err(FsError::Full) if edit_blocks > 1 => edit_blocks = 1,
+                // There may still be space for some of the blocks.
+                Err(FsError::Full | FsError::QuotaExceeded) if edit_blocks > 1 => edit_blocks = 1,
                 Err(error) => return Err(error),
             }
         }

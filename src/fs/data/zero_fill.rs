@@ -17,7 +17,7 @@ pub(super) struct Holes {
     /// Pages of the file. Each range ends on a block boundary.
     remembered: Vec<Range<u64>>,
     /// The least space that filling them all takes.
-    needed_pages: u64,
+    pub needed_pages: u64,
 }
 
 impl Holes {

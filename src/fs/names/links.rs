@@ -25,6 +25,7 @@ impl Namespace {
         }
         let location = Location::new(directory, name)?;
         self.committer.grow(|state| {
+            state.quotas().check_new_inode(directory, node.owner.user)?;
             let (number, inode) = make_named(state, location, node)?;
             Ok(state.store(number, inode))
         })
@@ -50,6 +51,7 @@ impl Namespace {
             ..NewNode::new(FileKind::Symlink, 0o777)
         };
         self.committer.grow(|state| {
+            state.quotas().check_new_inode(directory, owner.user)?;
             let (number, mut inode) = make_named(state, location, node)?;
             inode.size_bytes = target.len() as u64;
             let key = Table::LinkTarget.key(number);
@@ -63,6 +65,7 @@ impl Namespace {
             return Err(FsError::Invalid("only a regular file can have no name"));
         }
         self.committer.grow(|state| {
+            state.quotas().check_new_inode(directory, node.owner.user)?;
             let (number, mut inode) = make_inode(state, directory, node)?;
             inode.links = 0;
             state.holds.insert(number, 1);
@@ -91,6 +94,7 @@ impl Namespace {
             if inode.links >= MAX_LINKS {
                 return Err(FsError::TooManyLinks);
             }
+            state.quotas().check_link(number, directory)?;
             set_entry(state, location, None, Some((number, inode.kind)))?;
             inode.links += 1;
             inode.changed = state.now();
@@ -112,6 +116,7 @@ impl Namespace {
             let entry = find_entry(state, location)?.ok_or(FsError::NotFound)?;
             let inode = state.inode(entry.inode)?;
             check_removable(&inode, as_directory)?;
+            (state.quotas()).count_ahead(entry.inode, location.directory)?;
             set_entry(state, location, Some((entry, inode.kind)), None)?;
             drop_link(state, entry.inode, inode)
         })
@@ -185,7 +190,9 @@ fn make_inode(
     }
     let inherited = Xattrs::load(state.pool.index(), directory, &parent)?;
     let xattrs = inherited.inherit(&mut inode, node.umask)?;
+    let quota = state.quotas().quota_inside(directory)?;
     let number = state.inodes.allocate_number();
+    state.quotas().enrol(number, quota);
     xattrs.store(state.keeper(), number, &mut inode)?;
     let birth = keys::encode(&inode.changed);
     state.pool.index().put(&Table::Birth.key(number), &birth);

@@ -56,6 +56,13 @@ impl Namespace {
         let rename = |state: &mut State| {
             let source = find_named(state, from)?.ok_or(FsError::NotFound)?;
             let target = find_named(state, to)?;
+            state.quotas().check_move(directory, new_directory)?;
+            for named in [&source].into_iter().chain(&target) {
+                state.quotas().count_ahead(named.entry.inode, directory)?;
+            }
+            if let Some(owner) = whiteout {
+                state.quotas().check_new_inode(directory, owner.user)?;
+            }
             match (&target, mode) {
                 (None, RenameMode::Exchange) => return Err(FsError::NotFound),
                 (Some(_), RenameMode::NoReplace) => return Err(FsError::Exists),

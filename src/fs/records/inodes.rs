@@ -1,6 +1,6 @@
 //! Inode records, and their write-back cache.
 
-use std::collections::{BTreeSet, HashMap, HashSet};
+use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 use std::ops::Range;
 
 use borsh::{BorshDeserialize, BorshSerialize};
@@ -192,6 +192,9 @@ pub(in crate::fs) struct InodeTable {
     accessed: HashSet<InodeNumber>,
     /// The inodes on the index's orphan list.
     orphans: BTreeSet<InodeNumber>,
+    /// Only while there are quotas: for each changed inode that they have yet to book, its former value.
+    /// That is `None` if it was not cached, and so is whatever the index has.
+    former: Option<BTreeMap<InodeNumber, Option<Inode>>>,
 }
 
 impl InodeTable {
@@ -209,6 +212,7 @@ impl InodeTable {
             changed: BTreeSet::new(),
             accessed: HashSet::new(),
             orphans,
+            former: None,
         })
     }
 
@@ -221,7 +225,57 @@ impl InodeTable {
     }
 
     pub fn orphans(&self) -> Vec<InodeNumber> {
-        self.orphans.iter().copied().collect()
+        self.each_orphan().collect()
+    }
+
+    pub fn each_orphan(&self) -> impl Iterator<Item = InodeNumber> {
+        self.orphans.iter().copied()
+    }
+
+    /// Starts or stops noting what inodes were before they changed.
+    pub fn note_former_values(&mut self, is_on: bool) {
+        self.former = is_on.then(|| self.former.take().unwrap_or_default());
+    }
+
+    /// An inode that has changed, and what it was before unless it is new.
+    pub fn first_former_value(
+        &self,
+        index: &Index,
+    ) -> Result<Option<(InodeNumber, Option<Inode>)>> {
+        let Some((&number, cached)) = self.former.as_ref().and_then(BTreeMap::first_key_value)
+        else {
+            return Ok(None);
+        };
+        let value = match cached {
+            Some(inode) => Some(inode.clone()),
+            None => Self::stored(index, number)?,
+        };
+        Ok(Some((number, value)))
+    }
+
+    pub fn forget_former_value(&mut self, number: InodeNumber) {
+        (self.former.iter_mut()).for_each(|former| _ = former.remove(&number));
+    }
+
+    /// The first `most` inodes from `first` on. This leaves the cache as it is.
+    pub fn scan(
+        &self,
+        index: &Index,
+        first: InodeNumber,
+        most: usize,
+    ) -> Result<Vec<(InodeNumber, Inode)>> {
+        let mut inodes = BTreeMap::new();
+        for (key, value) in index.scan(&Table::Inode.key(first), &Table::Inode.end(), most)? {
+            inodes.insert(keys::inode_of(&key)?, Inode::decode(&value)?);
+        }
+        let changed = self.changed.range(first..).take(most);
+        inodes.extend(changed.map(|number| (*number, self.cache[number].clone())));
+        Ok(inodes.into_iter().take(most).collect())
+    }
+
+    fn stored(index: &Index, number: InodeNumber) -> Result<Option<Inode>> {
+        let stored = index.get(&Table::Inode.key(number))?;
+        stored.as_deref().map(Inode::decode).transpose()
     }
 
     /// Whether an inode has lost its last name. Only changed inodes and orphans can have, so no
@@ -239,15 +293,17 @@ impl InodeTable {
         if let Some(inode) = self.cache.get(&number) {
             return Ok(inode.clone());
         }
-        let stored = index.get(&Table::Inode.key(number))?;
-        let inode = Inode::decode(&stored.ok_or(FsError::NotFound)?)?;
+        let inode = Self::stored(index, number)?.ok_or(FsError::NotFound)?;
         self.trim();
         self.cache.insert(number, inode.clone());
         Ok(inode)
     }
 
     pub fn put(&mut self, number: InodeNumber, inode: Inode) {
-        self.cache.insert(number, inode);
+        let cached = self.cache.insert(number, inode);
+        if let Some(former) = &mut self.former {
+            former.entry(number).or_insert(cached);
+        }
         self.changed.insert(number);
         self.accessed.remove(&number);
     }
@@ -295,6 +351,10 @@ impl InodeTable {
     /// Hands the changed inodes to the index, and keeps the orphan list in step with them.
     pub fn write_back(&mut self, keeper: Keeper) -> Result<()> {
         let index = keeper.index;
+        assert!(
+            self.former.as_ref().is_none_or(BTreeMap::is_empty),
+            "inodes were to be committed without their quotas' sums"
+        );
         for number in std::mem::take(&mut self.changed) {
             let inode = &self.cache[&number];
             let (key, value) = (Table::Inode.key(number), inode.encode());

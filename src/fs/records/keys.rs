@@ -38,10 +38,18 @@ pub(in crate::fs) enum Table {
     /// One record, with the errors of all backends.
     Errors = 0x1f,
     Birth = 0x20,
+    /// The keys of this and the next have a user's id in place of an inode number.
+    UserLimit = 0x21,
+    UserSum = 0x22,
+    DirectoryQuota = 0x23,
+    /// Which directory's quota an inode is charged to.
+    Member = 0x24,
+    /// The directories whose entries a new quota has yet to count.
+    Unlisted = 0x25,
 }
 
 /// Past the first byte of all the tree's keys.
-pub(in crate::fs) const END: u8 = Table::Birth as u8 + 1;
+pub(in crate::fs) const END: u8 = Table::Unlisted as u8 + 1;
 
 impl Table {
     pub fn key(self, inode: InodeNumber) -> [u8; PREFIX_BYTES] {

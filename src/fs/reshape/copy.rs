@@ -16,6 +16,7 @@ use crate::fs::Result;
 use crate::fs::commit::Pause;
 use crate::fs::data::AllFiles;
 use crate::fs::packing::NoPacking;
+use crate::fs::quotas::Ledger;
 use crate::fs::records::{
     EncryptedRecords, Extent, InodeTable, Table, keys, named_keys, named_keys_around, prepare_index,
 };
@@ -163,8 +164,8 @@ impl Reshaper {
         successor: Successor,
         mut standstill: Option<Standstill<'a>>,
     ) -> Result<()> {
-        let inodes = match self.complete(&successor, &mut standstill) {
-            Ok(inodes) => inodes,
+        let tables = match self.complete(&successor, &mut standstill) {
+            Ok(tables) => tables,
             Err(error) => {
                 self.abandon(successor);
                 return Err(error);
@@ -172,16 +173,17 @@ impl Reshaper {
         };
         self.pool.index().set_tracking(false);
         let lock = || self.state.lock_even_if_failed();
-        self.pool.arrays().hand_over(successor, lock)?.inodes = inodes;
+        let state = &mut *self.pool.arrays().hand_over(successor, lock)?;
+        (state.ledger, state.inodes) = tables;
         Ok(())
     }
 
-    /// Brings everything to a standstill and finishes the copy. Returns the inodes as that has them.
+    /// Brings everything to a standstill and finishes the copy. Returns the quotas and inodes as that has them.
     fn complete<'a>(
         &'a self,
         successor: &Successor,
         standstill: &mut Option<Standstill<'a>>,
-    ) -> Result<InodeTable> {
+    ) -> Result<(Ledger, InodeTable)> {
         if standstill.is_none() {
             (0..ROUNDS).try_for_each(|_| self.update_copy(successor))?;
             *standstill = Some(self.stand_still()?);
@@ -189,7 +191,7 @@ impl Reshaper {
         self.update_copy(successor)?;
         let preallocated_pages = self.align_preallocations(successor)?;
         self.pool.arrays().complete(successor, preallocated_pages)?;
-        InodeTable::load(successor.index())
+        Ledger::load_with_inodes(successor.index())
     }
 
     /// How `successor` hides names, if it does and the present array does not.

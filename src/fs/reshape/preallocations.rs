@@ -6,6 +6,7 @@
 use std::ops::{ControlFlow, Range};
 
 use super::Reshaper;
+use crate::fs::quotas::Ledger;
 use crate::fs::records::{Extents, Preallocations, Table, keys};
 use crate::fs::{InodeNumber, Result};
 use crate::pool::Successor;
@@ -17,17 +18,24 @@ impl Reshaper {
             return Ok(self.pool.preallocated_pages());
         }
         let (mut last, mut total_pages) = (None, 0u64);
+        let mut ledger = Ledger::load(successor.index())?;
         Table::Preallocation.visit(self.pool.index(), |key, _| {
             let file = keys::inode_of(key)?;
             if last.replace(file) != Some(file) {
-                total_pages = total_pages.saturating_add(self.align_file(file, successor)?);
+                let pages = self.align_file(file, successor, &mut ledger)?;
+                total_pages = total_pages.saturating_add(pages);
             }
             Ok(ControlFlow::Continue(()))
         })?;
         Ok(total_pages)
     }
 
-    fn align_file(&self, file: InodeNumber, successor: &Successor) -> Result<u64> {
+    fn align_file(
+        &self,
+        file: InodeNumber,
+        successor: &Successor,
+        ledger: &mut Ledger,
+    ) -> Result<u64> {
         let (mut inode, block_pages) = (self.state.lock()?.inode(file)?, successor.block_pages());
         let ranges = Preallocations::of(&self.pool, file);
         let copy = ranges.in_copy(successor.index(), block_pages);
@@ -51,8 +59,11 @@ impl Reshaper {
             copy.put(range.clone());
             successor.commit_if_due()?;
         }
+        let old = inode.clone();
         inode.preallocated = (!widened.is_empty()).then_some(unwritten_pages);
         (successor.index()).put(&Table::Inode.key(file), &inode.encode());
+        ledger.book(successor.index(), file, Some(&old), Some(&inode))?;
+        ledger.write_back(successor.index());
         Ok(unwritten_pages)
     }
 

@@ -6,6 +6,7 @@
 //! 1. Files give up the pages that the target does not see. The new snapshot keeps them.
 //! 2. They adopt the kept pages that it does see, with their extents.
 //! 3. Every other record gets the target's value.
+//! 4. The quotas of directories are set to count anew.
 //!
 //! No page is read or written, so neither damage nor a lack of free pages can stop this. Each step can be
 //! repeated after a crash. Defragmenting the blocks that it leaves fragmented comes afterwards, and is optional.
@@ -112,6 +113,7 @@ impl Snapshots {
         // The inodes that changed so far now have their versions.
         self.committer.flush()?;
         self.restore_records(target)?;
+        while self.step(|state| Ok(state.quotas().start_one_over()))? {}
         self.pool.draw_metadata_room(u64::MAX);
         self.step(|state| {
             (state.catalog).update(self.pool.index(), |header| header.rollback = None);

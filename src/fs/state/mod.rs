@@ -1,7 +1,7 @@
 //! What has changed since the last commit, and the one lock that guards it.
 //!
-//! `State` has the inode cache, the write buffer, the holds on inodes, the snapshots and the deletions
-//! under way.
+//! `State` has the inode cache, the write buffer, the holds on inodes, the snapshots, the quotas and the
+//! deletions under way.
 //! An operation makes its whole change under the lock, and a commit seals its transaction under the
 //! same lock, so no transaction has half an operation. If a change fails partway, the filesystem
 //! stops and commits nothing more. Nothing here waits for a commit: callers ask whether the next
@@ -38,6 +38,7 @@ use self::schedule::Schedule;
 pub(super) use self::schedule::{GroupCommit, Report, SLOW_COMMIT, Waiter};
 use self::sharing::KeptForSnapshots;
 pub(super) use self::unmoved::UnmovedBlock;
+use crate::fs::quotas::{Ledger, Quotas};
 use crate::fs::records::numbers::SnapshotSlot;
 use crate::fs::records::{Catalog, ExtentOwner, Inode, InodeTable, Keeper, Timestamp};
 use crate::fs::{AtimePolicy, Attributes, FileKind, FsError, InodeNumber, Options, Owner, Result};
@@ -103,6 +104,7 @@ pub(super) struct State {
     clock: fn() -> SystemTime,
     atime: AtimePolicy,
     pub inodes: InodeTable,
+    pub ledger: Ledger,
     pub catalog: Catalog,
     pub sharing: KeptForSnapshots,
     purge: Purge,
@@ -126,8 +128,13 @@ impl State {
     fn load(pool: Arc<Pool>, options: &Options) -> Result<Self> {
         // Without the key nothing is known of the tree, and every operation fails from the start.
         let failure = pool.check_unlocked().err().map(FsError::from);
+        let (ledger, inodes) = match failure {
+            None => Ledger::load_with_inodes(pool.index())?,
+            Some(_) => (Ledger::default(), InodeTable::load(pool.index())?),
+        };
         let mut state = Self {
-            inodes: InodeTable::load(pool.index())?,
+            inodes,
+            ledger,
             catalog: match failure {
                 None => Catalog::load(pool.index())?,
                 Some(_) => Catalog::empty(),
@@ -210,12 +217,26 @@ impl State {
         Keeper { index, catalog }
     }
 
+    pub fn quotas(&mut self) -> Quotas<'_> {
+        Quotas {
+            ledger: &mut self.ledger,
+            inodes: &mut self.inodes,
+            index: self.pool.index(),
+            catalog: &self.catalog,
+            holds: &self.holds,
+            unfinished: [&self.deleting, &self.postponed],
+        }
+    }
+
     pub fn write_back_inodes(&mut self) -> Result<()> {
+        self.quotas().settle()?;
         let (index, catalog) = (self.pool.index(), &self.catalog);
+        self.ledger.write_back(index);
         self.inodes.write_back(Keeper { index, catalog })
     }
 
     pub fn remove_inode(&mut self, number: InodeNumber) -> Result<()> {
+        self.quotas().discharge(number)?;
         let (index, catalog) = (self.pool.index(), &self.catalog);
         self.inodes.remove(Keeper { index, catalog }, number)
     }
@@ -237,6 +258,7 @@ impl State {
         let copies = if self.catalog.all().is_empty() { 1 } else { 2 };
         self.pool.pending_metadata_bytes()
             + self.inodes.pending_bytes() * copies
+            + self.ledger.pending_bytes()
             + self.buffer.metadata_bytes()
     }
 

@@ -20,6 +20,7 @@ impl State {
         let mut inode = self.file(file)?;
         Preallocations::of(&self.pool, file).insert(pages)?;
         claim.keep(unwritten_pages);
+        self.quotas().unclaim(file, unwritten_pages);
         inode.preallocated = Some(inode.unwritten_pages().saturating_add(unwritten_pages));
         self.inodes.put(file, inode);
         Ok(())
