@@ -3,7 +3,7 @@
 use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
 
-use kit::{Disk, Host, MIB, Rig, Running, noise, run, wait_until};
+use kit::{Disk, Host, MIB, Rig, Running, annotate, noise, run, wait_until};
 use rustix::fs::{FallocateFlags, fallocate};
 use rustix::process::Signal;
 use serde_json::Value;
@@ -202,6 +202,19 @@ fn an_encrypted_pool_of_small_files_snapshots_and_promises_is_rebalanced_unmount
     rig.assert_past("before/kept", &kept);
     rig.verify_healthy();
     rig.scrub_clean();
+}
+
+#[test]
+fn a_pool_that_is_full_of_metadata_too_is_rebalanced() {
+    let mut rig = Rig::on_disks(Host::Tmpfs, &[24; 3], 3);
+    rig.fill("all");
+    let mut paths = (0..).map(|number| rig.path(number.to_string()));
+    let refusal = paths.find_map(|path| fs::write(&path, "").and_then(|()| annotate(&path)).err());
+    assert_eq!(refusal.unwrap().raw_os_error(), Some(libc::ENOSPC));
+    grow(&rig, &[48, 48, 24]);
+    rig.online("reshape", &["--rebalance"]).succeeds();
+    assert!(rig.fill("more") > 12 * MIB);
+    rig.verify_healthy();
 }
 
 #[test]

@@ -1,6 +1,7 @@
 //! Running many seeds, and checking that together they reach every kind of event.
 
 use std::ops::Range;
+use std::panic::AssertUnwindSafe;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use parking_lot::Mutex;
@@ -222,7 +223,7 @@ fn chosen_seeds() -> Option<Range<u64>> {
     })
 }
 
-fn run_all(seeds: Range<u64>, family: Family) -> Coverage {
+fn run_all(seeds: Range<u64>, test: &str, simulate: &(dyn Fn(u64) -> Coverage + Sync)) -> Coverage {
     let next = AtomicU64::new(seeds.start);
     let (total, failures) = (Mutex::new(Coverage::new()), Mutex::new(Vec::new()));
     let work = || {
@@ -230,13 +231,7 @@ fn run_all(seeds: Range<u64>, family: Family) -> Coverage {
             && seed < seeds.end
             && failures.lock().len() < MAX_FAILURES
         {
-            let Ok((coverage, _)) = std::panic::catch_unwind(|| simulate(seed, family)) else {
-                let test = match family {
-                    Family::Plain => "every_seed",
-                    Family::Reshaping => "every_reshaping",
-                    Family::Snapshots => "every_snapshot",
-                    Family::Encrypted => "every_encrypted",
-                };
+            let Ok(coverage) = std::panic::catch_unwind(AssertUnwindSafe(|| simulate(seed))) else {
                 eprintln!(
                     "seed {seed} failed; replay it with \
                      MUBFS_SEEDS={seed} RUST_LOG=info cargo test --test simulator {test}"
@@ -258,15 +253,30 @@ fn run_all(seeds: Range<u64>, family: Family) -> Coverage {
     total.into_inner()
 }
 
-/// Runs the chosen seeds, and checks that as many as the `usual` ones reach the `expected` events.
 fn check_seeds(usual: Range<u64>, family: Family, expected: &[&str]) {
+    let test = match family {
+        Family::Plain => "every_seed",
+        Family::Reshaping => "every_reshaping",
+        Family::Snapshots => "every_snapshot",
+        Family::Encrypted => "every_encrypted",
+    };
+    check_runs(usual, test, &|seed| simulate(seed, family).0, expected);
+}
+
+/// Runs the chosen seeds of a `test`, and checks that as many as the `usual` ones reach the `expected` events.
+pub fn check_runs(
+    usual: Range<u64>,
+    test: &str,
+    simulate: &(dyn Fn(u64) -> Coverage + Sync),
+    expected: &[&str],
+) {
     if std::env::var_os("RUST_LOG").is_some() {
         let mut logger = env_logger::builder();
         let logger = logger.format_timestamp(None).format_target(false);
         let _ = logger.is_test(true).try_init();
     }
     let seeds = chosen_seeds().unwrap_or(usual.clone());
-    let coverage = run_all(seeds.clone(), family);
+    let coverage = run_all(seeds.clone(), test, simulate);
     for (event, count) in &coverage {
         println!("{count:>10} {event}");
     }

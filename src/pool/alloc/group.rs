@@ -39,8 +39,10 @@ impl FreeSpace {
     }
 
     pub fn used_pages(self, geometry: &Geometry) -> u64 {
-        let blocks = self.all_blocks(geometry) - self.whole_blocks();
-        blocks * geometry.block_pages() as u64 - u64::from(self.gap_pages)
+        let blocks = self
+            .all_blocks(geometry)
+            .saturating_sub(self.whole_blocks());
+        (blocks * geometry.block_pages() as u64).saturating_sub(self.gap_pages.into())
     }
 }
 

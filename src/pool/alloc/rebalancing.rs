@@ -24,7 +24,7 @@ use crate::pool::layout::{DataColumns, PageRange};
 /// A rebalance is advised if it gains one part in this many, and goes on until the gain left is under one in that many.
 const ADVICE_DIVISOR: u64 = 100;
 const TOLERANCE_DIVISOR: u64 = 1000;
-/// What a round that borrows leaves free beside the room to merge the metadata, for the header of a segment.
+/// What a round that borrows leaves free, for the header of a segment.
 const BARE_BYTES: u64 = 4 * PAGE_BYTES as u64;
 /// How many regions a census counts with the table locked.
 const CENSUS_REGIONS: usize = 256;
@@ -82,6 +82,16 @@ impl Allocator {
             free_bytes,
             gain,
         }
+    }
+
+    /// What `count` makes of each column's free bytes and the bytes of its metadata. One that is absent has no room.
+    fn by_column(&self, count: impl Fn(u64, u64) -> u64) -> Vec<u64> {
+        let mut bytes = vec![0; self.geometry.shape().columns.into()];
+        for (member, space) in self.members.spaces() {
+            let own = count(space.free_bytes, member.health.lock().metadata_bytes);
+            bytes[member.column.index()] = own.min(u64::MAX >> 8);
+        }
+        bytes
     }
 
     /// The data in one column of a group.
@@ -225,11 +235,7 @@ impl Rebalancing {
     /// What the pool could hold if it had no metadata, as of the last probes. A round that does any good adds to it.
     pub fn reach_bytes(&self) -> u64 {
         let allocator = &*self.allocator;
-        let mut free_bytes = vec![0; allocator.geometry.shape().columns.into()];
-        for (member, space) in allocator.members.spaces() {
-            let metadata_bytes = member.health.lock().metadata_bytes;
-            free_bytes[member.column.index()] = space.free_bytes.saturating_add(metadata_bytes);
-        }
+        let free_bytes = allocator.by_column(|free, metadata| free.saturating_add(metadata));
         let taken_bytes = allocator.table.lock().free_space.total_width() * allocator.width_bytes();
         capacity::data_bytes(&allocator.geometry, &free_bytes).saturating_add(taken_bytes)
     }
@@ -262,7 +268,7 @@ impl Rebalancing {
         let (allocator, geometry) = (&*self.allocator, &*self.allocator.geometry);
         let (mut shares, mut free_bytes) = (survey.shares, survey.free_bytes);
         let mut table = allocator.table.lock();
-        let spare_blocks = table.spare_blocks();
+        let mut spare_blocks = table.spare_blocks();
         table.begin_round();
         drop(table);
         let (mut groups, mut used_pages, mut used_blocks) = (Vec::new(), 0, 0);
@@ -278,9 +284,10 @@ impl Rebalancing {
             let Some((id, free)) = next else { break };
             shares.remove(free.data_columns, 1);
             let blocks = used_blocks + free.all_blocks(geometry) - free.whole_blocks();
-            let (planned, take) = (groups.len(), || {
-                shares.take_group(geometry, &mut free_bytes)
-            });
+            // Until the round ends, neither the group nor the new place of its data is there for others.
+            spare_blocks -= free.all_blocks(geometry) as i64;
+            let planned = groups.len();
+            let take = || shares.take_group(geometry, &mut free_bytes);
             let fits = allocator.extend(&mut groups, blocks.saturating_sub(at_hand), take)
                 && allocator.keeps_promises(&groups, &free_bytes, spare_blocks);
             if !fits {
@@ -383,7 +390,7 @@ impl Rebalancing {
         let (allocator, geometry) = (&*self.allocator, &*self.allocator.geometry);
         let mut provisioning = allocator.provisioning.lock();
         let (mut survey, blocks) = (allocator.survey(), self.needed_blocks());
-        let bare_bytes = allocator.free_by_column(BARE_BYTES);
+        let bare_bytes = allocator.by_column(|free, _| free.saturating_sub(BARE_BYTES));
         let (mut groups, mut rest) = (Vec::new(), bare_bytes.clone());
         let take_best = || survey.shares.take_group(geometry, &mut rest);
         if allocator.preallocated_pages() > 0 || !allocator.extend(&mut groups, blocks, take_best) {
