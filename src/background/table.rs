@@ -32,6 +32,8 @@ pub(crate) enum FilesystemJob {
     Evacuate,
     /// Goes on with a scrub that an earlier mount left unfinished.
     Scrub,
+    /// Rebuilds a backend that stays lost on a spare.
+    Spares,
 }
 
 /// What stopping a job does about the step that is under way.
@@ -100,9 +102,10 @@ pub(crate) const ARRAY_JOBS: [Row<ArrayJob>; 6] = [
 ];
 
 #[rustfmt::skip]
-pub(crate) const FILESYSTEM_JOBS: [Row<FilesystemJob>; 4] = [
+pub(crate) const FILESYSTEM_JOBS: [Row<FilesystemJob>; 5] = [
     row(FilesystemJob::Events,   "events",   "looking for events",              STEADY,   AtStop::Wait),
     row(FilesystemJob::Reshape,  "reshape",  "the reshape",                     DOUBLING, AtStop::Wait),
     row(FilesystemJob::Evacuate, "evacuate", "the move out of damaged stripes", DOUBLING, AtStop::Wait),
     row(FilesystemJob::Scrub,    "scrub",    "the interrupted scrub",           DOUBLING, AtStop::Wait),
+    row(FilesystemJob::Spares,   "spares",   "the takeover by a spare",         DOUBLING, AtStop::Wait),
 ];

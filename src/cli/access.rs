@@ -27,6 +27,8 @@ use crate::daemon::{close, log_event};
 /// How long to wait for a daemon that is closing the pool. It applies the backends' logs first, which
 /// may take a seek for each page in them.
 const CLOSING_WAIT: Duration = Duration::from_secs(3600);
+/// How long a place that may hang is given to show a label, where a command can do without that.
+pub const LABEL_TIMEOUT: Duration = Duration::from_secs(2);
 const RETRY_PAUSE: Duration = Duration::from_millis(20);
 
 pub enum Opened {
@@ -36,7 +38,11 @@ pub enum Opened {
 
 /// Opens the pool on `sites`, or finds the daemon that has it mounted. Waits for one that is
 /// finishing, since `umount` returns before it has.
-pub fn open(sites: &[Arc<dyn Site>], options: &OpenOptions, tree: fs::Options) -> Result<Opened> {
+pub fn open(
+    sites: &[Arc<dyn Site>],
+    options: &OpenOptions,
+    tree: impl FnOnce(&Pool) -> fs::Options,
+) -> Result<Opened> {
     check_index_outside(options, sites.iter().map(|site| site.name()))?;
     if options.access != Access::Salvage
         && let Some(mounted) = find_stopped(sites)?
@@ -67,7 +73,7 @@ pub fn open(sites: &[Arc<dyn Site>], options: &OpenOptions, tree: fs::Options) -
         log::warn!("{warning}");
     }
     let filesystem =
-        Filesystem::open(Arc::clone(&pool), tree).inspect_err(|_| drop(pool.close()))?;
+        Filesystem::open(Arc::clone(&pool), tree(&pool)).inspect_err(|_| drop(pool.close()))?;
     Ok(Opened::Here(filesystem))
 }
 
@@ -164,7 +170,7 @@ pub struct Answer {
     pub daemon: Option<(i32, PathBuf)>,
     /// The POOL argument, for commands that the user is told to run.
     pub pool_words: String,
-    /// The words of `-o` that the pool was mounted with.
+    /// The words of `-o` that the pool was mounted with. Empty in the answer of `status_of`.
     pub mount_options: Vec<String>,
 }
 
@@ -173,8 +179,19 @@ impl Answer {
         self.daemon.as_ref().map(|(_, path)| path.as_path())
     }
 
+    /// The status of the pool at `mount`, which any user may ask for.
+    pub fn status_of(mount: Mount) -> Result<Answer> {
+        let (report, pid) = Client::status(&mount)?;
+        Ok(Answer {
+            report,
+            mount_options: Vec::new(),
+            pool_words: shell_word(&mount.path),
+            daemon: Some((pid, mount.path)),
+        })
+    }
+
     /// Asks the daemon of `mount`.
-    pub fn of(client: Client, mount: Mount, request: Request, watcher: Watcher) -> Result<Answer> {
+    fn of(client: Client, mount: Mount, request: Request, watcher: Watcher) -> Result<Answer> {
         Ok(Answer {
             pool_words: shell_word(&mount.path),
             daemon: Some((client.pid, mount.path)),
@@ -234,6 +251,11 @@ impl PoolArguments {
     }
 
     pub fn ask(&self, request: Request, watcher: Watcher) -> Result<Answer> {
+        if matches!(request, Request::Status)
+            && let Some(mount) = self.mount_for(Some(&request))?
+        {
+            return Answer::status_of(mount);
+        }
         match self.reach(Some(&request))? {
             Opened::Mounted(client, mount) => Answer::of(client, mount, request, watcher),
             Opened::Here(filesystem) => {
@@ -267,10 +289,24 @@ impl PoolArguments {
         }
     }
 
+    /// The mount that POOL names. A request that only looks may name any path in it, other than a backend's.
+    fn mount_for(&self, request: Option<&Request>) -> Result<Option<Mount>> {
+        let [name] = &self.names[..] else {
+            return Ok(None);
+        };
+        let (path, at_top) = (PathBuf::from(name), mount_table::at(Path::new(name))?);
+        let only_looks = matches!(request, Some(Request::Status | Request::Events));
+        if at_top.is_some() || !only_looks || name.as_encoded_bytes().starts_with(b"ssh://") {
+            return Ok(at_top);
+        }
+        Ok(mount_table::around(&path)?.filter(|_| {
+            let labels = search::at_once([path], LABEL_TIMEOUT, |path| search::label_at(&path));
+            labels[0].flatten().is_none()
+        }))
+    }
+
     fn reach(&self, request: Option<&Request>) -> Result<Opened> {
-        if let [name] = &self.names[..]
-            && let Some(mount) = mount_table::at(Path::new(name))?
-        {
+        if let Some(mount) = self.mount_for(request)? {
             return Ok(Opened::Mounted(Client::require(&mount)?, mount));
         }
         let mut sites = places::sites(&self.names)?;
@@ -316,7 +352,7 @@ impl PoolArguments {
             tree.background = true;
             all_sites.extend(also_backends(reshape, &sites, &options)?);
         }
-        let opened = stopped.map_or_else(|| open(&all_sites, &options, tree), Ok);
+        let opened = stopped.map_or_else(|| open(&all_sites, &options, |_| tree), Ok);
         let remedy = |all| format!("add --find, or name them all: {all}");
         let opened =
             opened.map_err(|own| search::advise_on_names(own, &named, self.find, remedy))?;

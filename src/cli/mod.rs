@@ -9,6 +9,7 @@ mod late_hosts;
 mod logging;
 #[cfg(test)]
 mod manual;
+mod mount_options;
 mod panics;
 mod progress;
 mod search;

@@ -1,5 +1,6 @@
 //! How commands describe backends and damage.
 
+use std::collections::BTreeSet;
 use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::OsStrExt;
 
@@ -7,11 +8,57 @@ use mubfs::pool::{BackendState, BackendStatus, State, Status};
 use mubfs::text::printable;
 use serde_json::json;
 
+use super::domains::Domains;
+use super::layout::Layout;
 use super::output::counted;
 
 /// The word for a state, as JSON has it.
 pub fn word(state: impl serde::Serialize) -> String {
     json!(state).as_str().unwrap_or_default().to_owned()
+}
+
+/// The same for people, who are told when a backend is missing on purpose.
+pub fn state_word(backend: &BackendStatus) -> String {
+    match backend.offline {
+        true => "offline".to_owned(),
+        false => word(backend.state),
+    }
+}
+
+/// Whether all that is known to be wrong with a backend is that its host cannot be reached.
+pub fn is_host_away(backend: &BackendStatus) -> bool {
+    backend.silent && backend.path.starts_with(b"ssh://")
+}
+
+/// How many of the pool's positions have an online backend.
+pub fn online_count(status: &Status, layout: Layout) -> usize {
+    let lost = uncovered(status).filter(|backend| !backend.leaving);
+    let lost = BTreeSet::from_iter(lost.map(|backend| backend.index));
+    layout.backends.saturating_sub(lost.len())
+}
+
+/// How many more backends may be lost.
+pub fn spare_count(status: &Status, layout: Layout) -> usize {
+    let usual = online_count(status, layout).saturating_sub(layout.needed());
+    (status.reshape.as_ref()).map_or(usual, |reshape| reshape.spare_backends)
+}
+
+/// How many backends are online, and what may be lost.
+pub fn redundancy(status: &Status, layout: Layout) -> String {
+    let (online, spare) = (online_count(status, layout), spare_count(status, layout));
+    let plain = match (status.reshape.is_some(), online == layout.backends) {
+        (true, _) => format!("{spare} may be lost until the reshape ends"),
+        (false, true) => format!("any {spare} may be lost"),
+        (false, false) => format!("{spare} more may be lost"),
+    };
+    let margin = match has_damage(status) {
+        true => "some of them are damaged".to_owned(),
+        false => Domains::of(status, &[BackendState::Online]).margin(spare, plain),
+    };
+    format!(
+        "{online} of {} backends are online, and {margin}",
+        layout.backends
+    )
 }
 
 pub fn path_of(backend: &BackendStatus) -> &OsStr {
@@ -21,7 +68,7 @@ pub fn path_of(backend: &BackendStatus) -> &OsStr {
 /// A clause for each position in the pool that has no online backend, unless a reshape is removing it.
 pub fn absences(status: &Status) -> Vec<String> {
     let describe = |backend: &BackendStatus| {
-        let (path, state) = (printable(path_of(backend)), word(backend.state));
+        let (path, state) = (printable(path_of(backend)), state_word(backend));
         // It may be one that the reshape has added since the list of backends was written.
         if backend.unnamed && status.reshape.is_some() {
             return format!("backend {} ({path}) was not named", backend.index);

@@ -1,5 +1,6 @@
 //! What the commands, the daemon and the control socket all use.
 
+pub mod domains;
 pub mod failure;
 pub mod health;
 pub mod layout;

@@ -37,6 +37,14 @@ pub fn at(path: &Path) -> Result<Option<Mount>> {
     Ok(uppermost.and_then(|(_, mount)| mount))
 }
 
+/// The mount of mubfs that `path` is the top of, or lies in.
+pub fn around(path: &Path) -> Result<Option<Mount>> {
+    let path = resolve(path);
+    let on_the_way = (read(|_| true)?.into_iter()).filter(|(place, _)| path.starts_with(place));
+    let innermost = on_the_way.max_by_key(|(place, _)| place.as_os_str().len());
+    Ok(innermost.and_then(|(_, mount)| mount))
+}
+
 /// Like `at`, where a mount is required.
 pub fn require(path: &Path) -> Result<Mount> {
     at(path)?.map_or_else(

@@ -15,7 +15,9 @@ use rustix::net::{AddressFamily, SocketAddrUnix, SocketFlags, SocketType};
 use rustix::process::{Pid, PidfdFlags, geteuid, pidfd_open};
 
 use super::requests::{Report, Request, Update, Watcher};
-use super::{Greeting, MAX_REPLY_BYTES, Order, Reply, SOCKET_PREFIX, peer, receive, send};
+use super::{
+    Enquired, Greeting, MAX_REPLY_BYTES, Order, Reply, SOCKET_PREFIX, peer, receive, send,
+};
 use crate::common::failure::{During, Result, fail};
 use crate::common::mount_table::{self, Mount};
 use crate::common::output::shell_word;
@@ -61,18 +63,12 @@ impl Client {
         outcome
     }
 
-    /// Like `find`, where a daemon is required.
+    /// Like `find`, where a daemon is required. Root finds one in another network namespace too.
     pub fn require(mount: &Mount) -> Result<Client> {
-        let (path, word) = (printable(&mount.path), shell_word(&mount.path));
-        match Client::find(mount)? {
-            Some(client) => Ok(client),
-            None if mount.is_abandoned() => fail(format!(
-                "the daemon of {path} has died; mount the pool again, or run `mubfs unmount {word}`"
-            )),
-            None => fail(format!(
-                "the daemon of {path} was not found; it has died, or is in another network namespace"
-            )),
-        }
+        let elsewhere =
+            || Enquired::ask(mount)?.beside_daemon(|| Client::find(mount).transpose())?;
+        let found = Client::find(mount).transpose().or_else(elsewhere);
+        found.unwrap_or_else(|| not_found(mount))
     }
 
     /// The daemon that has `backend` of `pool` open, and its mount unless that has ended.
@@ -132,9 +128,23 @@ impl Client {
         }
     }
 
-    /// The status of the pool at `mount`.
-    pub fn status(mount: &Mount) -> Result<Report> {
-        Client::require(mount)?.ask(Request::Status, &mut |_| true)
+    /// The status of the pool at `mount`, and its daemon's process. Any user may ask, from any network namespace.
+    pub fn status(mount: &Mount) -> Result<(Report, i32)> {
+        let is_stranger = ![0, mount.owner].contains(&geteuid().as_raw());
+        if is_stranger {
+            let sockets = list(|socket| socket.device == mount.device)?;
+            if let Some(answer) = sockets.iter().find_map(|own| health(own, mount.owner)) {
+                return Ok(answer);
+            }
+        }
+        if let Some(client) = Client::find(mount)? {
+            let pid = client.pid;
+            return Ok((client.ask(Request::Status, &mut |_| true)?, pid));
+        }
+        match Enquired::ask(mount) {
+            Some(Enquired { pid, report }) => Ok((report?, pid)),
+            None => not_found(mount),
+        }
     }
 
     pub fn ask(mut self, mut request: Request, watcher: Watcher) -> Result<Report> {
@@ -263,6 +273,31 @@ impl CloseWatch {
     }
 }
 
+fn not_found<T>(mount: &Mount) -> Result<T> {
+    let (path, word) = (printable(&mount.path), shell_word(&mount.path));
+    fail(match mount.is_abandoned() {
+        true => format!(
+            "the daemon of {path} has died; mount the pool again, or run `mubfs unmount {word}`"
+        ),
+        false => format!(
+            "the daemon of {path} was not found; it has died, or is in another network namespace"
+        ),
+    })
+}
+
+/// `None` unless a daemon of `owner` or root listens there, and tells other users the pool's health.
+fn health(socket: &DaemonSocket, owner: u32) -> Option<(Report, i32)> {
+    let (stream, peer) = dial(&socket.name, GREETING_TIMEOUT).ok()?;
+    [0, owner].contains(&peer.uid).then_some(())?;
+    send(&stream, &Order::Health).ok()?;
+    let mut reader = BufReader::new(stream);
+    let _refusal: Reply = receive(&mut reader, MAX_REPLY_BYTES).ok()?;
+    match receive(&mut reader, MAX_REPLY_BYTES).ok()? {
+        Reply::Report(Ok(report)) => Some((*report, peer.pid)),
+        _ => None,
+    }
+}
+
 fn has_gone(error: &io::Error) -> bool {
     use io::ErrorKind::{ConnectionReset, UnexpectedEof};
     matches!(error.kind(), UnexpectedEof | ConnectionReset)
@@ -298,7 +333,7 @@ fn dial(name: &str, timeout: Duration) -> io::Result<(UnixStream, libc::ucred)> 
 
 fn list(is_wanted: impl Fn(&DaemonSocket) -> bool) -> Result<Vec<DaemonSocket>> {
     const LISTENING: &str = "00010000";
-    let table = std::fs::read("/proc/net/unix").during("read /proc/net/unix")?;
+    let table = std::fs::read("/proc/thread-self/net/unix").during("read /proc/net/unix")?;
     let parse = |line: &str| {
         let [_, _, _, LISTENING, _, _, _, path] = line.split_whitespace().collect::<Vec<_>>()[..]
         else {

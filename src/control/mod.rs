@@ -6,8 +6,10 @@
 //! each side checks the other's user. The daemon sends a `Greeting`, the client sends one `Order`, and
 //! the daemon replies. A message is a line of JSON. The daemon's end is `daemon/server.rs`.
 
+pub mod admin_requests;
 pub mod backup_requests;
 mod client;
+mod enquiry;
 pub mod key_requests;
 pub mod quota_requests;
 pub mod rebalance_requests;
@@ -25,6 +27,7 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 pub use self::client::{Client, CloseWatch, Departure, NOTICE_TIMEOUT};
+pub use self::enquiry::Enquired;
 use self::requests::{Report, Request};
 use crate::common::failure::Result;
 
@@ -55,6 +58,8 @@ pub enum Order {
     AwaitClose,
     /// Asks for `Committed`, once every change so far is durable.
     Commit,
+    /// Asks for the status with no file names. Any user may send this, after a greeting that refuses them.
+    Health,
 }
 
 #[derive(Debug, Serialize, Deserialize)]

@@ -9,11 +9,12 @@ use crossbeam::channel::{self, Receiver, RecvTimeoutError};
 use mubfs::fs::{Event, Filesystem, FsError, SnapshotUsage};
 use mubfs::pool::{
     BackendStatus, Control, IndexStatus, RebuildOptions, RepairTraffic, ReshapeOptions,
-    ScrubReport, Stats, Status,
+    ScrubReport, Settings, Stats, Status,
 };
 use mubfs_crypto::Keyring;
 use serde::{Deserialize, Serialize};
 
+use super::admin_requests::{self, AdminRequest};
 use super::backup_requests::{self, BackupReport, BackupRequest};
 use super::key_requests::{self, EncodedSlots, KeyRequest, NewKeys};
 use super::quota_requests::{self, QuotaReport, QuotaRequest};
@@ -56,6 +57,7 @@ pub enum Request {
     Backup(BackupRequest),
     Quota(QuotaRequest),
     Rebalance(Rebalance),
+    Admin(AdminRequest),
 }
 
 impl Request {
@@ -79,7 +81,7 @@ impl Request {
     /// The directories that it may make backends of.
     pub fn targets(&self) -> &[OsString] {
         match self {
-            Request::Rebuild { onto, .. } => onto,
+            Request::Rebuild { onto, .. } | Request::Admin(AdminRequest::SetSpares(onto)) => onto,
             _ => self.as_reshape().map_or(&[], |reshape| &reshape.add),
         }
     }
@@ -163,6 +165,25 @@ pub struct Report {
     /// What a rebalance would gain. Zero if that is too little to advise one.
     #[serde(default)]
     pub rebalance_gain_bytes: u64,
+    #[serde(default)]
+    pub settings: Settings,
+    /// How long a backend is lost before a spare takes over. `None` if none will, since the pool is not mounted for writing.
+    #[serde(default)]
+    pub spare_wait: Option<Duration>,
+    /// How many damaged files are left out of `damaged_files`.
+    #[serde(default)]
+    pub withheld_names: usize,
+}
+
+impl Report {
+    pub fn damaged_count(&self) -> usize {
+        self.damaged_files.len() + self.withheld_names
+    }
+
+    /// Keeps only so many names of damaged files.
+    pub fn withhold_names(&mut self, kept: usize) {
+        self.withheld_names += self.damaged_files.drain(kept..).count();
+    }
 }
 
 /// The counters as they stood at the last `stats --reset`. They themselves go on, since monitors take differences.
@@ -202,7 +223,7 @@ pub fn answer(filesystem: &Filesystem, request: &Request, watcher: Watcher) -> R
             takes_notes,
             forward,
         } => {
-            let (mut options, status) = (RebuildOptions::default(), pool.status());
+            let mut options = RebuildOptions::default();
             options.onto = places::sites(onto)?;
             options.replace = replace.clone();
             options.resolver = Some(Arc::new(|name: &OsStr| places::site(name).ok()));
@@ -211,7 +232,7 @@ pub fn answer(filesystem: &Filesystem, request: &Request, watcher: Watcher) -> R
             } else {
                 channel::bounded(0).0
             };
-            options.review = Some(targets::review(&status, !onto.is_empty(), notes));
+            options.review = Some(targets::review(pool, !onto.is_empty(), notes));
             rebuilt = watching.run(*rate_bytes, |control| {
                 options.control = control;
                 options.control.forward = *forward;
@@ -230,6 +251,11 @@ pub fn answer(filesystem: &Filesystem, request: &Request, watcher: Watcher) -> R
                 watching.watcher,
             )?)
         }
+        Request::Admin(request) => watching.run(None, |control| {
+            let warnings = admin_requests::answer(filesystem, request, &control)?;
+            (warnings.iter()).for_each(|text| drop(notes.send(format!("warning: {text}"))));
+            Result::Ok(())
+        })?,
         Request::Quota(request) => {
             let answer = |control| quota_requests::answer(filesystem, request, control);
             quotas = Some(watching.run(None, answer)?)
@@ -278,6 +304,9 @@ pub fn answer(filesystem: &Filesystem, request: &Request, watcher: Watcher) -> R
         backup,
         quotas,
         rebalanced,
+        settings: pool.settings(),
+        spare_wait: pool.spare_wait().filter(|_| pool.is_writable()),
+        withheld_names: 0,
         rebalance_gain_bytes: rebalance_requests::gain_bytes(filesystem),
     })
 }
@@ -342,7 +371,11 @@ struct Watching<'a> {
 
 impl Watching<'_> {
     fn reshape(self, request: &Reshape, keyring: Option<Keyring>) -> Result<Reshaped> {
-        let filesystem = self.filesystem;
+        let (filesystem, added) = (self.filesystem, places::sites(&request.add)?);
+        let parity = request.layout.options().parity;
+        for text in targets::forecast(filesystem.pool(), &added, &request.remove, parity) {
+            (self.watcher)(Update::Note(text));
+        }
         let outcome = self.run(request.rate_bytes, |control| {
             reshape(filesystem, request, keyring, control)
         });

@@ -71,7 +71,10 @@ pub fn close(filesystem: &Filesystem) -> Result<()> {
 pub fn log_event(event: &Event) {
     let level = match event.kind {
         EventKind::DataLost | EventKind::BackupFailed => Level::Error,
-        EventKind::DamageHealed | EventKind::BackendSlow | EventKind::SpaceLow => Level::Warn,
+        EventKind::DamageHealed
+        | EventKind::BackendSlow
+        | EventKind::SpaceLow
+        | EventKind::SpareUsed => Level::Warn,
         _ => Level::Info,
     };
     log::log!(level, "{}: {}", event.kind.name(), event.message);
@@ -95,6 +98,8 @@ impl Session {
         let mut words = target.words.to_vec();
         words.extend((!filesystem.pool().is_writable()).then(|| "ro".to_owned()));
         let server = Server::start(Arc::clone(filesystem), mount.clone(), words)?;
+        let asked = Arc::clone(&server);
+        mounted.answer_enquiries(move |user| asked.enquire(user));
         let unmounter = mounted.unmounter();
         let ended = in_background("session", || Ok(mounted.wait()?))?;
         let setting = target.on_event.map(|program| Setting {

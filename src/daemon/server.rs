@@ -23,10 +23,16 @@ use crate::common::output::unix_seconds;
 use crate::common::places::check_outside;
 use crate::common::secrecy;
 use crate::control::requests::{self, Report, Request, Reset, Update};
-use crate::control::{Greeting, MAX_ORDER_BYTES, Order, Reply, SOCKET_PREFIX, peer, receive, send};
+use crate::control::{
+    Enquired, Greeting, MAX_ORDER_BYTES, Order, Reply, SOCKET_PREFIX, peer, receive, send,
+};
 
 /// How long a client may take to send its order or to make room for a reply.
 const CLIENT_TIMEOUT: Duration = Duration::from_secs(10);
+/// The same for another user, how much that may send, and how many are served at once.
+const STRANGER_TIMEOUT: Duration = Duration::from_secs(2);
+const MAX_STRANGER_BYTES: u64 = 16;
+const MAX_STRANGERS: usize = 16;
 /// The pause after a failed `accept`, which is most likely a lack of descriptors.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 /// How often to check whether the close is waiting for backends that do not answer.
@@ -45,6 +51,8 @@ pub struct Server {
     answering: RwLock<()>,
     awaiting_close: Mutex<Vec<UnixStream>>,
     reset: Mutex<Option<Reset>>,
+    /// Each thread that serves another user holds a clone.
+    strangers: Arc<()>,
 }
 
 impl Server {
@@ -65,6 +73,7 @@ impl Server {
             answering: RwLock::default(),
             awaiting_close: Mutex::default(),
             reset: Mutex::default(),
+            strangers: Arc::default(),
         });
         let acceptor = Arc::clone(&server);
         let accept = move || {
@@ -134,23 +143,57 @@ impl Server {
         last.unwrap_or_else(|| self.describe(false))
     }
 
-    /// Refuses other users before a thread is started for them.
+    /// Refuses other users all but the pool's health, and starts only a few threads for them.
     fn admit(self: &Arc<Self>, stream: UnixStream) {
-        let own_user = rustix::process::geteuid().as_raw();
-        if !peer(&stream).is_ok_and(|peer| peer.uid == own_user || peer.uid == 0) {
+        let mut stranger = None;
+        if !is_trusted(peer(&stream).ok().map(|peer| peer.uid)) {
             let refusal = fail("permission denied: the pool was mounted by another user");
             let _ = send(&stream, &Reply::Greeting(refusal));
-            return;
+            if Arc::strong_count(&self.strangers) > MAX_STRANGERS {
+                return;
+            }
+            stranger = Some(self.strangers.clone());
         }
         let server = Arc::clone(self);
         let converse = move || {
-            if let Err(error) = server.converse(stream) {
+            let outcome = match stranger {
+                Some(_counted) => server.tell_health(stream),
+                None => server.converse(stream),
+            };
+            if let Err(error) = outcome {
                 log::debug!("a command left: {error}");
             }
         };
         if let Err(error) = std::thread::Builder::new().spawn(converse) {
             log::warn!("cannot start a thread for a command: {error}");
         }
+    }
+
+    fn tell_health(&self, stream: UnixStream) -> io::Result<()> {
+        stream.set_read_timeout(Some(STRANGER_TIMEOUT))?;
+        stream.set_write_timeout(Some(STRANGER_TIMEOUT))?;
+        match receive(&mut BufReader::new(&stream), MAX_STRANGER_BYTES)? {
+            Order::Health => send(&stream, &Reply::Report(self.status(false).map(Box::new))),
+            _ => Ok(()),
+        }
+    }
+
+    /// The answer to a `user` who asks through the mount.
+    pub fn enquire(&self, user: Option<u32>) -> Vec<u8> {
+        let (pid, report) = (std::process::id() as i32, self.status(is_trusted(user)));
+        Enquired { pid, report }.encode()
+    }
+
+    fn status(&self, names_files: bool) -> Result<Report> {
+        let _answering = self.answering.read_recursive();
+        if self.is_closing() {
+            return fail("the pool is being unmounted");
+        }
+        let mut report = requests::answer(&self.filesystem, &Request::Status, &mut |_| true)?;
+        if !names_files {
+            report.withhold_names(0);
+        }
+        Ok(self.with_reset(report, &Request::Status))
     }
 
     fn converse(&self, stream: UnixStream) -> io::Result<()> {
@@ -180,6 +223,7 @@ impl Server {
                 awaiting.push(stream);
                 Ok(())
             }
+            Order::Health => send(&stream, &Reply::Report(self.status(false).map(Box::new))),
             Order::Commit => send(&stream, &Reply::Committed(self.commit())),
         }
     }
@@ -270,6 +314,10 @@ impl Server {
             _ => fail("the pool is being unmounted; run the command again on its backends"),
         }
     }
+}
+
+fn is_trusted(user: Option<u32>) -> bool {
+    user.is_some_and(|user| user == 0 || user == rustix::process::geteuid().as_raw())
 }
 
 fn listen(mount: &Mount, filesystem: &Filesystem) -> io::Result<UnixListener> {

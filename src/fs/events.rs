@@ -2,7 +2,7 @@
 
 use std::ffi::OsStr;
 
-use super::{Event, EventKind, Filesystem};
+use super::{Event, EventKind, Filesystem, Result};
 use crate::pool::Status;
 use crate::text::printable;
 
@@ -33,6 +33,16 @@ impl Filesystem {
         }
         self.monitor.note(EventKind::BackupFailed, message);
         self.background.wake();
+    }
+
+    /// Sets the counts of errors and healed bytes of the backend at `name` to zero. If it has failed, it is
+    /// tried again at once.
+    pub fn clear_errors(&self, name: &OsStr) -> Result<()> {
+        self.monitor.clear_errors(self.pool.forgive(name)?);
+        match self.pool.is_locked() {
+            true => Ok(()),
+            false => self.commit_now(),
+        }
     }
 
     /// The last thousand events, oldest first.

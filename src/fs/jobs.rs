@@ -1,5 +1,6 @@
 //! The steps of a filesystem's background jobs.
 
+use std::ffi::OsStr;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::{Duration, SystemTime};
@@ -11,7 +12,7 @@ use super::monitor::Monitor;
 use super::reshape::Reshaper;
 use super::{Filesystem, FsError, Result};
 use crate::background::{FILESYSTEM_JOBS, FilesystemJob, Rest, step_each};
-use crate::pool::{Control, Pool, PoolError};
+use crate::pool::{BackendStatus, Control, Pool, PoolError};
 
 /// The wait before an interrupted scrub goes on, so that it slows neither a boot nor a short mount.
 const SCRUB_DELAY: Duration = Duration::from_secs(300);
@@ -39,6 +40,7 @@ impl Jobs {
             FilesystemJob::Reshape => return self.reshaper.step_if_due(),
             FilesystemJob::Evacuate => self.damage.evacuate_if_due()?,
             FilesystemJob::Scrub => self.scrub_if_due()?,
+            FilesystemJob::Spares => return self.use_spare_if_due(),
         }
         Ok(false)
     }
@@ -46,6 +48,13 @@ impl Jobs {
     fn rest_of(&self, job: FilesystemJob) -> Option<Arc<Rest>> {
         let watches_clock = job == FilesystemJob::Scrub && self.scrub_waiting.lock().is_some();
         self.pool.rest().filter(|_| !watches_clock)
+    }
+
+    fn use_spare_if_due(&self) -> Result<bool> {
+        let monitor = self.monitor.clone();
+        let announce =
+            move |lost: &BackendStatus, spare: &OsStr| monitor.note_takeover(lost, spare);
+        Ok(self.pool.tend_spares(Arc::new(announce))?)
     }
 
     fn scrub_if_due(&self) -> Result<()> {

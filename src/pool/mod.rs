@@ -23,13 +23,15 @@ mod read;
 mod repair;
 mod reshape;
 mod room;
+mod settings;
+mod spares;
 mod status;
 mod stops;
 #[cfg(test)]
 pub(crate) mod tests;
 mod write;
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::Instant;
 
 use mubfs_backends::{Extension, PoolId, Shape, Site};
@@ -40,7 +42,7 @@ use self::array::Array;
 pub(crate) use self::array::{Encryption, Impatience};
 pub use self::error::PoolError;
 use self::error::Result;
-pub use self::layout::{Page, PageAddress, PageRange};
+pub use self::layout::{Page, PageAddress, PageRange, Settings};
 pub use self::members::SimulatedClock;
 use self::open::create;
 pub use self::open::{Plan, plan};
@@ -53,6 +55,9 @@ pub(crate) use self::overlap::{Operation, Refusal, UnderWay};
 pub use self::read::View;
 pub use self::reshape::ReshapePlan;
 pub(crate) use self::reshape::{Arrays, Demand, Proposal, Successor};
+#[doc(hidden)]
+pub use self::settings::peek_at_settings;
+use self::spares::Spares;
 pub use self::status::{
     BackendState, BackendStatus, BrokenLink, Forwarding, NonForwarder, Progress, RepairTraffic,
     ReshapeStatus, ScrubReport, State, Stats, Status, Task, UpdateTraffic,
@@ -98,6 +103,7 @@ impl Budget {
 pub struct Pool {
     arrays: Arrays,
     overlaps: Arc<Overlaps>,
+    spares: OnceLock<Spares>,
 }
 
 impl Pool {
@@ -109,8 +115,12 @@ impl Pool {
     /// Opens the pool that `sites` belong to, in any order and with up to r of them lost.
     pub fn open(sites: &[Arc<dyn Site>], options: &OpenOptions) -> Result<Arc<Pool>> {
         let arrays = Arrays::open(sites, options)?;
-        let overlaps = Arc::default();
-        Ok(Arc::new(Pool { arrays, overlaps }))
+        let (overlaps, spares) = Default::default();
+        Ok(Arc::new(Pool {
+            arrays,
+            overlaps,
+            spares,
+        }))
     }
 
     /// For the steps of a reshape.

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
-use mubfs_backends::{Algorithm, CodeKind, Site};
+use mubfs_backends::{Algorithm, CodeKind, Column, Site, Whereabouts};
 use mubfs_crypto::{KeyError, KeySlots, Keyring, MasterKey, Secret};
 
 use super::error::Result;
@@ -191,6 +191,8 @@ pub struct RebuildTarget {
     pub is_like_former: bool,
     /// The other backends and targets on its filesystem.
     pub shares_disk_with: Vec<OsString>,
+    /// Its host and disks, if it can tell them.
+    pub whereabouts: Option<Whereabouts>,
 }
 
 /// Lets a rebuild use a target, or says why it must not.
@@ -209,6 +211,8 @@ pub struct RebuildOptions {
     pub resolver: Option<Arc<Resolver>>,
     /// Is shown every target before any is written to.
     pub review: Option<Arc<Review>>,
+    /// The one lost column that a target may get.
+    pub(super) only: Option<Column>,
     /// Cancellation and rate.
     pub control: Control,
 }

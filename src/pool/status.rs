@@ -1,6 +1,7 @@
 //! What the pool reports about itself.
 
 use borsh::{BorshDeserialize, BorshSerialize};
+use mubfs_backends::Whereabouts;
 use serde::{Deserialize, Serialize};
 
 /// The pool's state in a word.
@@ -93,6 +94,19 @@ pub struct BackendStatus {
     /// Whether it is out of use because this machine's file permissions keep the pool's user from it.
     #[serde(default)]
     pub denied: bool,
+    /// Whether an administrator has taken it out of use. Its state is then `Missing`.
+    #[serde(default)]
+    pub offline: bool,
+    /// Whether it is out of use only because it, or its host, does not answer.
+    #[serde(default)]
+    pub silent: bool,
+    /// Whether it is `unnamed`, and the others are no longer where they were when it left. They may be
+    /// copies, and its path may then lead to the original.
+    #[serde(default)]
+    pub path_in_doubt: bool,
+    /// Its host and disks, if it is in use and has told them.
+    #[serde(default)]
+    pub whereabouts: Option<Whereabouts>,
 }
 
 /// A kind of long work.

@@ -3,33 +3,13 @@
 use std::fs;
 use std::time::Duration;
 
-use kit::{MIB, Outcome, Rig, Running, blocking_call, free_bytes, wait_until};
+use kit::{MIB, Rig, Running, blocking_call, free_bytes, wait_until};
 use rustix::process::Signal;
 
-use crate::pools::{pool_with_a_file, rot, spare};
-
-/// The commands that `status` printed, with the words that stand for directories filled in.
-fn commands(rig: &Rig, status: &Outcome) -> Vec<String> {
-    let lines = status
-        .stdout
-        .lines()
-        .map(str::trim)
-        .filter(|line| line.starts_with("mubfs "));
-    let fill = |line: &str| {
-        line.replace("NEW_DIRECTORY", spare(rig).to_str().unwrap())
-            .replace("MOUNTPOINT", "mnt")
-    };
-    lines.map(fill).collect()
-}
-
-/// Checks that `status` says `words` and advises `count` commands, and returns those.
-#[track_caller]
-fn advised(rig: &Rig, words: &str, count: usize) -> Vec<String> {
-    let status = rig.run("status", &[]).prints(words);
-    let found = commands(rig, &status);
-    assert_eq!(found.len(), count, "{}", status.stdout);
-    found
-}
+use crate::pools::{
+    advised, assert_nothing_is_advised, blank_on_three_hosts, commands, pool_with_a_file, rot,
+    spare,
+};
 
 /// Starts the one command that is advised with `words`, and checks that it waits.
 #[track_caller]
@@ -41,12 +21,6 @@ fn start_waiting(rig: &Rig, words: &str) -> Running {
     let has_ended = waiting.process.ends_within(Duration::from_millis(500));
     assert!(!has_ended, "{:?}", waiting.finish());
     waiting
-}
-
-#[track_caller]
-fn assert_nothing_is_advised(rig: &Rig) {
-    advised(rig, "healthy", 0);
-    rig.verify();
 }
 
 #[test]
@@ -174,21 +148,74 @@ fn for_a_pool_that_has_failed() {
 }
 
 #[test]
-fn for_a_disk_that_rots() {
-    let rig = pool_with_a_file();
-    rot(&rig, 2);
-    rig.verify();
-    rig.remount();
-    rig.online("scrub", &[]).succeeds();
-    rig.bash(
-        &advised(
-            &rig,
-            &format!("The disk of {} has damaged data", rig.name(2)),
-            1,
-        )[0],
-    )
-    .succeeds();
+fn for_a_disk_or_a_cable_that_damages_data() {
+    for (choice, is_mounted) in [(0, true), (1, true), (1, false)] {
+        let rig = pool_with_a_file();
+        rot(&rig, 2);
+        rig.verify();
+        rig.remount();
+        rig.online("scrub", &[]).succeeds();
+        if !is_mounted {
+            rig.unmount();
+        }
+        let words = format!("The disk of {} has damaged data", rig.name(2));
+        rig.bash(&advised(&rig, &words, 2)[choice]).succeeds();
+        if choice == 1 {
+            if is_mounted {
+                rig.kill();
+            }
+            rig.mount();
+            assert_eq!(rig.status()["backends"][2]["checksum_errors"], 0);
+        }
+        assert_nothing_is_advised(&rig);
+    }
+}
+
+#[test]
+fn for_a_host_that_is_merely_down() {
+    let mut rig = blank_on_three_hosts().start();
+    rig.write("file", MIB);
+    rig.unmount();
+    rig.bash("touch down-h1").succeeds();
+    rig.mount();
+    let refusal = rig
+        .online("rebuild", &[])
+        .exits(1)
+        .says("once its host is back");
+    assert!(!refusal.stderr.contains("--onto"), "{}", refusal.stderr);
+    let waiting = advised(&rig, "Only if it is gone for good", 2).remove(0);
+    rig.bash("rm down-h1").succeeds();
+    // A login that was just refused is not repeated at once.
+    wait_until("the host is tried again", || rig.bash(&waiting).code == 0);
     assert_nothing_is_advised(&rig);
+}
+
+#[test]
+fn for_copies_never_leads_to_the_originals() {
+    let rig = pool_with_a_file();
+    rig.unmount();
+    rig.bash("mkdir copies").succeeds();
+    for index in 0..5 {
+        rig.bash(&format!("cp -a {} copies/{index}", rig.name(index)))
+            .succeeds();
+    }
+    for (line, exit) in [("-o salvage copies/{0,1}", 4), ("copies/{0..4}", 3)] {
+        rig.bash(&format!("mubfs mount {line} mnt")).succeeds();
+        rig.adopt_daemon();
+        let advice = commands(&rig, &rig.online("status", &[]).exits(exit));
+        let names_an_original = (0..6).any(|index| advice.concat().contains(rig.name(index)));
+        assert!(!advice.is_empty() && !names_an_original, "{advice:?}");
+        if exit == 4 {
+            assert_eq!(advice[1], "mubfs list");
+            rig.bash(&advice[0]);
+            rig.bash("mubfs list copies")
+                .succeeds()
+                .prints("5 of 6 backends found");
+            rig.bash(&advice[2]).succeeds();
+            rig.adopt_daemon();
+        }
+        rig.unmount();
+    }
 }
 
 #[test]
@@ -212,18 +239,23 @@ fn for_damaged_files() {
 
 #[test]
 fn for_a_disk_that_others_have_filled() {
-    let rig = pool_with_a_file();
-    rig.disks[3].leave_free(0);
-    wait_until("the pool is full", || free_bytes(&rig.mountpoint) == 0);
-    let commands = advised(
-        &rig,
-        &format!("The disk of {} limits the pool", rig.name(3)),
-        1,
-    );
-    assert_eq!(rig.await_event("space-low")["backend"], rig.name(3));
-    rig.bash(&commands[0]).succeeds();
-    assert_nothing_is_advised(&rig);
-    assert!(free_bytes(&rig.mountpoint) > 100 * MIB as u64);
+    for (choice, gain_mib) in [(0, 100), (1, 25)] {
+        let rig = pool_with_a_file();
+        rig.disks[3].leave_free(0);
+        wait_until("the pool is full", || free_bytes(&rig.mountpoint) == 0);
+        let commands = advised(
+            &rig,
+            &format!("The disk of {} limits the pool", rig.name(3)),
+            2,
+        );
+        assert_eq!(rig.await_event("space-low")["backend"], rig.name(3));
+        rig.bash(&commands[choice]).succeeds();
+        assert!(free_bytes(&rig.mountpoint) > gain_mib * MIB as u64);
+        match choice {
+            0 => assert_nothing_is_advised(&rig),
+            _ => rig.verify(),
+        }
+    }
 }
 
 #[test]

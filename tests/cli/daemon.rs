@@ -147,7 +147,7 @@ fn another_user_is_turned_away() {
     pool.mount_with(&["-o", "allow_other"]);
     fs::set_permissions(&pool.root, fs::Permissions::from_mode(0o755)).unwrap();
     run(pool.program("cp").args([binary(), "mubfs"])).succeeds();
-    for name in ["status", "stats", "scrub", "rebuild", "unmount"] {
+    for name in ["events", "scrub", "rebuild", "unmount"] {
         let mut command = pool.program(pool.root.join("mubfs"));
         run(command.args([name, "mnt"]).uid(NOBODY).gid(NOBODY))
             .exits(1)

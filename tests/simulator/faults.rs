@@ -100,6 +100,7 @@ impl Run {
         self.rig.wipe(drive);
         self.wrecked.insert(drive);
         self.backups.remove(&drive);
+        self.offline.remove(&drive);
     }
 
     fn draw_backup(&mut self, drive: usize) -> Option<Backup> {

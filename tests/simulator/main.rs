@@ -30,6 +30,7 @@ mod run;
 mod sectors;
 mod seeds;
 mod snapshots;
+mod swapping;
 mod time;
 
 // Directed tests.

@@ -115,6 +115,7 @@ impl Run {
         for drive in &self.harmed {
             self.rig.machine().calm(*drive);
         }
+        self.bring_online()?;
         if self.is_small && self.transit.is_some() {
             // A lost drive may lack the room for both of its columns.
             self.rig.tend_to_the_end()?;

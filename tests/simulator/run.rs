@@ -59,6 +59,13 @@ const RESHAPING: [(Action, u32); 3] = [
     (Run::finish_reshape, 1),
 ];
 
+/// What can also happen in a run that swaps drives.
+const SWAPPING: [(Action, u32); 3] = [
+    (Run::take_offline, 10),
+    (Run::bring_online, 5),
+    (Run::use_spare, 4),
+];
+
 /// What a run does besides the usual actions.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Family {
@@ -68,6 +75,8 @@ pub enum Family {
     Snapshots,
     /// Has a pool that is encrypted, from the start or by a reshape. Half of these runs take snapshots.
     Encrypted,
+    /// Takes drives offline and back, and has spares take over. A third of these runs reshape too.
+    Swapping,
 }
 
 pub struct Run {
@@ -81,6 +90,8 @@ pub struct Run {
     pub twins: BTreeSet<usize>,
     /// Drives restored since the pool was mounted, whose old errors it still counts.
     pub restored: BTreeSet<usize>,
+    /// Drives that are known to be offline, with the number of changes to each by then.
+    pub offline: BTreeMap<usize, u64>,
     pub backups: BTreeMap<usize, Vec<Backup>>,
     pub is_small: bool,
     /// Harmed drives that have lied about a write, or are about to.
@@ -100,7 +111,7 @@ pub fn simulate(seed: u64, family: Family) -> (Coverage, u64) {
     let reshapes = match family {
         Family::Plain => false,
         Family::Reshaping => true,
-        Family::Snapshots => seed / 9 % 3 == 1,
+        Family::Snapshots | Family::Swapping => seed / 9 % 3 == 1,
         Family::Encrypted => !(seed / 9).is_multiple_of(3),
     };
     let keys = (family == Family::Encrypted).then(|| Keys::new(seed, seed / 9 % 3 != 2));
@@ -136,6 +147,9 @@ pub fn simulate(seed: u64, family: Family) -> (Coverage, u64) {
     if keys.is_some() {
         choices.extend([Run::change_key as Action; 4]);
         choices.extend([Run::repair_without_key as Action; 2]);
+    }
+    for (action, weight) in SWAPPING.into_iter().filter(|_| family == Family::Swapping) {
+        choices.extend(std::iter::repeat_n(action, weight as usize));
     }
     if forwards {
         choices.extend([Run::change_links as Action; 6]);
@@ -206,6 +220,7 @@ impl Run {
             wrecked: BTreeSet::new(),
             twins: BTreeSet::new(),
             restored: BTreeSet::new(),
+            offline: BTreeMap::new(),
             backups: BTreeMap::new(),
             is_small: sizes < 2,
             liars: BTreeSet::new(),
@@ -240,6 +255,7 @@ impl Run {
         if self.rig.mounted.is_some() {
             self.follow_reshape();
             self.check_sound_drives();
+            self.check_offline_drives();
         }
     }
 
@@ -380,7 +396,7 @@ impl Run {
     }
 
     /// A step of every job that a daemon runs: the pool's, events, the reshape and evacuation.
-    fn work_in_background(&mut self) -> Outcome {
+    pub fn work_in_background(&mut self) -> Outcome {
         log::info!("work in the background");
         let outcome = self.rig.filesystem().tend();
         self.judge_move(outcome).map(drop)

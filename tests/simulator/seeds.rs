@@ -14,6 +14,7 @@ const USUAL_SEEDS: Range<u64> = 0..1000;
 const USUAL_RESHAPING_SEEDS: Range<u64> = 0..500;
 const USUAL_SNAPSHOT_SEEDS: Range<u64> = 0..400;
 const USUAL_ENCRYPTED_SEEDS: Range<u64> = 0..300;
+const USUAL_SWAPPING_SEEDS: Range<u64> = 0..120;
 /// A run stops after this many failures.
 const MAX_FAILURES: usize = 10;
 
@@ -213,6 +214,17 @@ const ENCRYPTED_EVENTS: &[&str] = &[
     "salvage of all",
 ];
 
+/// What the runs that swap drives reach besides.
+const SWAPPING_EVENTS: &[&str] = &[
+    "taken offline",
+    "brought online",
+    "not ready to come online",
+    "spare used",
+    "spare without its label",
+    "spare during a reshape",
+    "crash in a takeover",
+];
+
 /// The seeds in `MUBFS_SEEDS`, which is one number or a range such as `0..20000`.
 fn chosen_seeds() -> Option<Range<u64>> {
     let text = std::env::var("MUBFS_SEEDS").ok()?;
@@ -259,6 +271,7 @@ fn check_seeds(usual: Range<u64>, family: Family, expected: &[&str]) {
         Family::Reshaping => "every_reshaping",
         Family::Snapshots => "every_snapshot",
         Family::Encrypted => "every_encrypted",
+        Family::Swapping => "every_swapping",
     };
     check_runs(usual, test, &|seed| simulate(seed, family).0, expected);
 }
@@ -310,14 +323,20 @@ fn every_encrypted_seed_keeps_the_rules() {
 }
 
 #[test]
+fn every_swapping_seed_keeps_the_rules() {
+    check_seeds(USUAL_SWAPPING_SEEDS, Family::Swapping, SWAPPING_EVENTS);
+}
+
+#[test]
 fn a_seed_replays_byte_for_byte() {
     let family = |seed| match seed {
         0..18 => Family::Plain,
         18..24 => Family::Reshaping,
         24..30 => Family::Snapshots,
-        _ => Family::Encrypted,
+        30..38 => Family::Encrypted,
+        _ => Family::Swapping,
     };
-    let run = || Vec::from_iter((0..38).map(|seed| simulate(seed, family(seed))));
+    let run = || Vec::from_iter((0..42).map(|seed| simulate(seed, family(seed))));
     let first = run();
     // Anything that depends on the clock's seconds then shows.
     std::thread::sleep(std::time::Duration::from_secs(1));

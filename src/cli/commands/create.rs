@@ -4,14 +4,16 @@ use std::ffi::OsString;
 use std::path::PathBuf;
 
 use clap::{Args, ValueEnum, ValueHint};
-use mubfs::pool::Pool;
+use mubfs::pool::{Pool, plan};
 use mubfs_backends::Algorithm;
 use mubfs_crypto::Keyring;
 
+use crate::cli::search::SEARCH_TIMEOUT;
 use crate::cli::{search, secrets};
+use crate::common::domains::Domains;
 use crate::common::failure::{Exit, Result};
 use crate::common::layout::{Layout, LayoutArguments};
-use crate::common::output::{counted, print, shell_words};
+use crate::common::output::{print, shell_words};
 use crate::common::places;
 
 /// Make a pool
@@ -60,6 +62,16 @@ pub fn run(arguments: Arguments) -> Result<Exit> {
     };
     places::check_not_a_list(&arguments.backends)?;
     let sites = places::sites(&arguments.backends)?;
+    let mut domains = Domains::default();
+    let places = search::at_once(sites.clone(), SEARCH_TIMEOUT, |site| site.locate().ok());
+    for (site, whereabouts) in sites.iter().zip(places) {
+        domains.add(site.name(), whereabouts.flatten());
+    }
+    let names = Vec::from_iter(sites.iter().map(|site| site.name().to_owned()));
+    let parity = plan(&vec![0; sites.len()], &options)?.shape.parity.into();
+    for warning in domains.warnings(&names, parity) {
+        log::warn!("{warning}");
+    }
     if arguments.encrypt {
         options.keyring = Some(Keyring::generate(&secrets::choose(
             arguments.key_file.as_deref(),
@@ -71,9 +83,9 @@ pub fn run(arguments: Arguments) -> Result<Exit> {
     places::warn_of_commas(&sites);
     if let Some(label) = search::label_of(&*sites[0]) {
         let layout = Layout::of(&label.shape);
-        let losses = counted(layout.parity, "backend");
+        let (count, margin) = (layout.backends, domains.full_margin(layout.parity));
         print(format!(
-            "Created pool {}: {layout}.\nIt survives the loss of any {losses}.",
+            "Created pool {}: {layout}.\nIt has {count} backends, and {margin}.",
             label.pool
         ))?;
     }

@@ -71,7 +71,8 @@ pub fn run(arguments: Arguments) -> Result<Exit> {
     mount::run(mount::Arguments {
         foreground: false,
         find: false,
-        options: defaults.into_iter().chain(arguments.options).collect(),
+        defaults: Vec::from_iter(defaults),
+        options: arguments.options,
         index_directory: None,
         backends,
         mountpoint: arguments.mountpoint,

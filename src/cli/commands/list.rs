@@ -5,6 +5,7 @@ use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 
 use clap::{Args, ValueHint};
+use mubfs::pool::peek_at_settings;
 use mubfs::text::printable;
 use mubfs_backends::Label;
 use serde_json::{Value, json};
@@ -42,6 +43,8 @@ Examples:
 
 struct FoundPool {
     pool: String,
+    /// Empty unless one was set.
+    name: String,
     layout: Layout,
     backends: Vec<OsString>,
     /// Its mount point and its state.
@@ -80,7 +83,8 @@ fn mounted() -> Result<Vec<FoundPool>> {
     let mut pools = Vec::new();
     for mount in mount_table::pools()? {
         match Client::status(&mount) {
-            Ok(report) => pools.push(FoundPool {
+            Ok((report, _)) => pools.push(FoundPool {
+                name: report.settings.name,
                 backends: Vec::from_iter(report.status.backends.iter().map(|b| path_of(b).into())),
                 mounted: Some((mount.path, word(report.status.state))),
                 pool: report.pool,
@@ -151,7 +155,10 @@ fn group(found: BTreeMap<PathBuf, Label>) -> Vec<FoundPool> {
     let listed = |mut paths: Vec<PathBuf>| {
         let label = found[&paths[0]];
         paths.sort();
+        let sites = Vec::from_iter(paths.iter().map(mubfs_backends::directory));
+        let settings = at_once([sites], SEARCH_TIMEOUT, |sites| peek_at_settings(&sites)).remove(0);
         FoundPool {
+            name: settings.unwrap_or_default().name,
             pool: label.pool.to_string(),
             layout: Layout::of(&label.shape),
             backends: paths.into_iter().map(OsString::from).collect(),
@@ -166,6 +173,7 @@ fn to_json(listed: &FoundPool) -> Value {
         "backends": json_paths(&listed.backends),
         "command": listed.command(),
         "mountpoint": listed.mounted.as_ref().map(|(path, _)| json_path(path)),
+        "name": Some(&listed.name).filter(|name| !name.is_empty()),
         "needed": listed.layout.needed(),
         "parity": listed.layout.parity,
         "pool": listed.pool,
@@ -182,8 +190,12 @@ fn to_text(listed: &FoundPool) -> String {
             listed.layout.backends
         ),
     };
+    let name = match &*listed.name {
+        "" => String::new(),
+        name => format!("{}, ", printable(name)),
+    };
     format!(
-        "{} ({}): {place}\n  {}",
+        "{name}{} ({}): {place}\n  {}",
         listed.pool,
         listed.layout,
         listed.command()

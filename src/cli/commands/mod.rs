@@ -1,5 +1,6 @@
-//! A file or folder for each command. `fstab` and `umount_helper` are what mount(8) and umount(8) call.
+//! A file or folder for each command, and `backend` for the three that name one backend. `fstab` and `umount_helper` are what mount(8) and umount(8) call.
 
+mod backend;
 mod backup;
 mod completions;
 mod create;
@@ -17,6 +18,7 @@ mod reshape;
 mod scrub;
 mod send;
 mod serve;
+mod set;
 mod snapshot;
 mod stats;
 mod status;
@@ -38,12 +40,16 @@ pub enum Command {
     Events(events::Arguments),
     Stats(stats::Arguments),
     Rebuild(rebuild::Arguments),
+    Offline(backend::Offline),
+    Online(backend::Online),
+    Clear(backend::Clear),
     Scrub(scrub::Arguments),
     Reshape(reshape::Arguments),
     Snapshot(snapshot::Arguments),
     Send(send::Arguments),
     Receive(receive::Arguments),
     Backup(backup::Arguments),
+    Set(set::Arguments),
     Quota(quota::Arguments),
     Key(key::Arguments),
     Plan(plan::Arguments),
@@ -62,6 +68,10 @@ impl Command {
             Command::Events(arguments) => events::run(arguments),
             Command::Stats(arguments) => stats::run(arguments),
             Command::Rebuild(arguments) => rebuild::run(arguments),
+            Command::Offline(arguments) => backend::offline(arguments),
+            Command::Online(arguments) => backend::online(arguments),
+            Command::Clear(arguments) => backend::clear(arguments),
+            Command::Set(arguments) => set::run(arguments),
             Command::Scrub(arguments) => scrub::run(arguments),
             Command::Reshape(arguments) => reshape::run(arguments),
             Command::Snapshot(arguments) => snapshot::run(arguments),

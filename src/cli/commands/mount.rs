@@ -2,30 +2,25 @@
 
 use std::ffi::{OsStr, OsString};
 use std::fs::File;
-use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::time::Duration;
 
 use clap::{Args, ValueHint};
-use mubfs::fuse::MountOptions;
-use mubfs::pool::{Access, OpenOptions};
+use mubfs::fs::Filesystem;
+use mubfs::pool::Pool;
 use mubfs::text::printable;
-use mubfs_backends::Site;
 
 use crate::cli::access::{self, Opened};
+use crate::cli::mount_options::{self, Settings};
 use crate::cli::secrets::{self, Keyholder};
 use crate::cli::{late_hosts, logging, search};
 use crate::common::failure::{During, Exit, Result, fail};
 use crate::common::output::shell_word;
-use crate::common::places::{self, check_outside};
-use crate::common::{health, mount_table};
+use crate::common::{health, mount_table, places};
 use crate::control::Client;
 use crate::daemon;
 use crate::daemon::detach::{self, Caller, Side};
-
-const MAX_SECONDS: f64 = 86_400.0;
 
 /// Mount a pool
 ///
@@ -55,9 +50,21 @@ pub struct Arguments {
     /// What the mount table shows as the device, in place of the pool's identity.
     #[arg(skip)]
     pub source: Option<String>,
+    /// Options that even the stored ones override.
+    #[arg(skip)]
+    pub defaults: Vec<OsString>,
 }
 
 impl Arguments {
+    /// All lists of options, each before those that override it.
+    fn lists(&self, stored: &[OsString]) -> Vec<OsString> {
+        [&self.defaults, stored, &self.options].concat()
+    }
+
+    fn settings(&self, stored: &[OsString]) -> Result<Settings> {
+        Settings::parse(&self.lists(stored), self.index_directory.as_deref())
+    }
+
     /// The same command with the shell words of other `backends`.
     fn command_for(&self, backends: &str) -> String {
         let options = self
@@ -82,6 +89,8 @@ Mount options:
   timeout=SECONDS  Fault a backend that makes no progress for this long [default: 30]
   wait=SECONDS     While too few backends answer, wait this long before EIO [default: 300]
                    If it is given, the mount also waits this long for hosts to come up
+  spare_wait=SECONDS
+                   Rebuild on a spare once a backend has been lost this long [default: 600]
   index_dir=DIR    The same as --index-dir
   log=FILE         Append to this file in place of the system log
   key_file=FILE    The key of an encrypted pool, in place of asking for its passphrase
@@ -95,6 +104,8 @@ Mount options:
                    that is large and not aligned
   noatime, relatime, strictatime, nodiratime, suid, dev, noexec, sync, dirsync
                    As in mount(8); the default is relatime, and nosuid,nodev except from fstab
+  no_allow_other, no_forward
+                   Override an option that `mubfs set options=` has stored in the pool
 
 Examples:
   mubfs mount /disk{1..6}/pool /mnt/pool
@@ -103,121 +114,8 @@ Examples:
   mubfs mount -o salvage /disk{1,4}/pool /mnt/rescue
   mount -t fuse.mubfs /disk1/pool,/disk2/pool,/disk3/pool /mnt/pool";
 
-/// The options of `-o`, split into those for FUSE, for the pool and for the daemon.
-#[derive(Default)]
-struct Settings {
-    fuse: MountOptions,
-    pool: OpenOptions,
-    log_file: Option<PathBuf>,
-    key_file: Option<PathBuf>,
-    on_event: Option<OsString>,
-    finds: bool,
-    /// How long the mount itself waits. Zero unless `wait` is given, so that a typo fails at once.
-    wait: Duration,
-}
-
-impl Settings {
-    fn parse(arguments: &Arguments) -> Result<Settings> {
-        let mut settings = Settings::default();
-        let lists = arguments.options.iter().map(|list| list.as_bytes());
-        for word in lists.flat_map(|list| list.split(|byte| *byte == b',')) {
-            settings
-                .apply(word)
-                .map_err(|failure| failure.with_exit(Exit::Usage))?;
-        }
-        if settings.pool.access == Access::Salvage {
-            settings.fuse.read_only = true;
-        } else if settings.fuse.read_only {
-            settings.pool.access = Access::ReadOnly;
-        }
-        let chosen = arguments
-            .index_directory
-            .as_deref()
-            .or(settings.pool.index_directory.as_deref());
-        settings.pool.index_directory = Some(places::index_directory(chosen)?);
-        Ok(settings)
-    }
-
-    fn apply(&mut self, word: &[u8]) -> Result<()> {
-        let mut parts = word.splitn(2, |byte| *byte == b'=');
-        let name = parts.next().unwrap_or_default();
-        let value = parts.next().map(OsStr::from_bytes);
-        match (name, value.filter(|value| !value.is_empty())) {
-            (b"salvage", None) => self.pool.access = Access::Salvage,
-            (b"index_dir", Some(path)) => self.pool.index_directory = Some(path.into()),
-            (b"log", Some(path)) => self.log_file = Some(mount_table::resolve(Path::new(path))),
-            (b"key_file", Some(path)) => self.key_file = Some(path.into()),
-            (b"find", None) => self.finds = true,
-            (b"forward", None) => self.pool.forward = true,
-            (b"on_event", Some(program)) => self.on_event = Some(program_path(program)),
-            (b"timeout", Some(seconds)) => {
-                self.pool.timeout = parse_seconds("timeout", seconds, 0.1)?
-            }
-            (b"wait", Some(seconds)) => {
-                self.wait = parse_seconds("wait", seconds, 0.0)?;
-                self.pool.wait = self.wait;
-            }
-            _ => self
-                .fuse
-                .apply(&String::from_utf8_lossy(word))
-                .or_else(|error| {
-                    fail(format!(
-                        "{error}; mubfs adds salvage, find, forward, timeout=SECONDS, \
-                         wait=SECONDS, index_dir=DIR, key_file=FILE, on_event=PROGRAM and log=FILE"
-                    ))
-                })?,
-        }
-        Ok(())
-    }
-
-    /// A daemon whose own files were under its mount would wait for itself.
-    fn check_apart(&self, sites: &[Arc<dyn Site>], mountpoint: &Path) -> Result<()> {
-        let mountpoint = ("mount point", mountpoint);
-        let log_file = self.log_file.as_deref().map(|path| ("log file", path));
-        for site in sites {
-            let backend = ("backend", Path::new(site.name()));
-            check_outside(mountpoint, backend)?;
-            check_outside(backend, mountpoint)?;
-            log_file.map_or(Ok(()), |log_file| check_outside(log_file, backend))?;
-        }
-        let index = self
-            .pool
-            .index_directory
-            .as_deref()
-            .map(|path| ("index directory (--index-dir)", path));
-        let hook = (self.on_event.as_deref()).map(|path| ("program of on_event", Path::new(path)));
-        (index.into_iter().chain(log_file).chain(hook))
-            .try_for_each(|inner| check_outside(inner, mountpoint))
-    }
-}
-
-/// Makes the path absolute, since the daemon changes directory. A missing program only gets a warning,
-/// so that it cannot keep a machine from booting.
-fn program_path(program: &OsStr) -> OsString {
-    if !program.as_bytes().contains(&b'/') {
-        return program.to_owned();
-    }
-    let path = std::path::absolute(program).unwrap_or_else(|_| program.into());
-    if let Err(error) = rustix::fs::access(&path, rustix::fs::Access::EXEC_OK) {
-        log::warn!("on_event cannot run {}: {error}", printable(&path));
-    }
-    path.into()
-}
-
-fn parse_seconds(name: &str, text: &OsStr, least: f64) -> Result<Duration> {
-    match text.to_string_lossy().parse::<f64>() {
-        Ok(seconds) if (least..=MAX_SECONDS).contains(&seconds) => {
-            Ok(Duration::from_secs_f64(seconds))
-        }
-        _ => fail(format!(
-            "{name}={} is not a number of seconds from {least} to {MAX_SECONDS}",
-            printable(text)
-        )),
-    }
-}
-
 pub fn run(arguments: Arguments) -> Result<Exit> {
-    let mut settings = Settings::parse(&arguments)?;
+    let mut settings = arguments.settings(&[])?;
     // The key file may be a pipe, which the daemon would not inherit.
     let key_file = settings
         .key_file
@@ -271,27 +169,34 @@ fn start(
         None => {}
     }
     let mut unused = Some(first_sites.clone());
-    let open = || {
-        // A host that has come up since may know of more backends.
-        let sites = unused.take().map_or_else(all_sites, Ok)?;
-        access::open(&sites, &settings.pool, settings.fuse.filesystem_options())
+    let mut open = |settings: &Settings| {
+        let tree = |pool: &Pool| {
+            let all = arguments.settings(&mount_options::sift(&pool.settings().options).0);
+            (all.as_ref().unwrap_or(settings).fuse).filesystem_options()
+        };
+        let attempt = || {
+            // A host that has come up since may know of more backends.
+            let sites = unused.take().map_or_else(all_sites, Ok)?;
+            access::open(&sites, &settings.pool, tree)
+        };
+        let remedy = |all: String| {
+            let command = arguments.command_for(&all);
+            format!("add --find, or name them all, in /etc/fstab too:\n  {command}")
+        };
+        late_hosts::open_with_retries(&first_sites, settings.wait, settings.pool.timeout, attempt)
+            .map_err(|own| search::advise_on_names(own, &sites, finds, remedy))
+            .and_then(unless_mounted)
     };
-    let opened =
-        late_hosts::open_with_retries(&first_sites, settings.wait, settings.pool.timeout, open);
-    let remedy = |all: String| {
-        let command = arguments.command_for(&all);
-        format!("add --find, or name them all, in /etc/fstab too:\n  {command}")
-    };
-    let opened = opened.map_err(|own| search::advise_on_names(own, &sites, finds, remedy))?;
-    let filesystem = match opened {
-        Opened::Here(filesystem) => filesystem,
-        Opened::Mounted(client, mount) => {
-            let (path, pid) = (printable(mount.path), client.pid);
-            return fail(format!(
-                "the pool is already mounted at {path}, by process {pid}"
-            ));
-        }
-    };
+    let mut filesystem = open(settings)?;
+    let (stored, warnings) = mount_options::sift(&filesystem.pool().settings().options);
+    warnings.iter().for_each(|warning| log::warn!("{warning}"));
+    let (given, mut settings) = (settings, arguments.settings(&stored)?);
+    if !given.opens_like(&settings) {
+        daemon::close(&filesystem)?;
+        drop(filesystem);
+        settings.pool.unlock = given.pool.unlock.clone();
+        filesystem = open(&settings)?;
+    }
     if keyholder.has_key() && !filesystem.pool().is_encrypted() {
         daemon::close(&filesystem)?;
         return fail(
@@ -304,16 +209,41 @@ fn start(
         return forgot_mountpoint(&mountpoint, "is where a lost backend was");
     }
     health::warn_unless_healthy(&status);
-    let identity = || format!("mubfs:{:.8}", filesystem.pool().id().to_string());
-    let source = arguments.source.clone().unwrap_or_else(identity);
+    warn_of_hidden_files(&mountpoint);
+    let resolver = Arc::new(|name: &OsStr| places::site(name).ok());
+    (filesystem.pool()).use_spares(resolver, settings.spare_wait());
+    let source = (arguments.source.clone()).unwrap_or_else(|| source_of(filesystem.pool()));
     let target = daemon::Target {
         source: &source,
         mountpoint: &mountpoint,
         options: &settings.fuse,
-        words: &option_words(&arguments.options),
+        words: &option_words(&arguments.lists(&stored)),
         on_event: settings.on_event.as_deref(),
     };
     daemon::serve(&filesystem, &target, caller)
+}
+
+fn unless_mounted(opened: Opened) -> Result<Arc<Filesystem>> {
+    match opened {
+        Opened::Here(filesystem) => Ok(filesystem),
+        Opened::Mounted(client, mount) => {
+            let (path, pid) = (printable(mount.path), client.pid);
+            fail(format!(
+                "the pool is already mounted at {path}, by process {pid}"
+            ))
+        }
+    }
+}
+
+/// What the mount table calls the pool. Its name is used only if no tool could take that for more than a word.
+fn source_of(pool: &Pool) -> String {
+    let is_plain = |byte: u8| byte.is_ascii_alphanumeric() || b"._-".contains(&byte);
+    match pool.settings().name {
+        name if (1..=64).contains(&name.len()) && name.bytes().all(is_plain) => {
+            format!("mubfs:{name}")
+        }
+        _ => format!("mubfs:{:.8}", pool.id().to_string()),
+    }
 }
 
 /// The words of several `-o` lists.
@@ -345,5 +275,19 @@ fn prepare_mountpoint(path: &Path) -> Result<()> {
         Ok(true) => Ok(()),
         Ok(false) => Err("it is not a directory").during(action),
         Err(error) => Err(error).during(action),
+    }
+}
+
+/// Such files are often what a program wrote while the pool was not mounted.
+fn warn_of_hidden_files(mountpoint: &Path) {
+    let mut entries = std::fs::read_dir(mountpoint)
+        .into_iter()
+        .flatten()
+        .flatten();
+    if let Some(entry) = entries.find(|entry| entry.file_name() != "lost+found") {
+        let (path, name) = (printable(mountpoint), printable(entry.file_name()));
+        log::warn!(
+            "{path} is not empty; the pool hides what is there, such as {name}, until it is unmounted"
+        );
     }
 }

@@ -4,7 +4,8 @@ use std::ffi::OsString;
 use std::path::Path;
 
 use clap::{Args, ValueHint};
-use mubfs::pool::RepairTraffic;
+use mubfs::pool::{BackendStatus, RepairTraffic};
+use mubfs::text::printable;
 use serde_json::json;
 
 use crate::cli::access::PoolArguments;
@@ -67,11 +68,12 @@ pub fn run(arguments: Arguments) -> Result<Exit> {
         }
     }
     places::warn_of_commas(&places::sites(&arguments.onto)?);
+    let replaced = places::full_names(&arguments.replace)?;
     let request = Request::Rebuild {
         takes_notes: true,
         forward: arguments.forward,
         onto: places::full_names(&arguments.onto)?,
-        replace: places::full_names(&arguments.replace)?,
+        replace: replaced.clone(),
         rate_bytes: arguments.rate,
     };
     let answer = progress::follow(&arguments.pool, request, IF_INTERRUPTED, None)?;
@@ -81,6 +83,7 @@ pub fn run(arguments: Arguments) -> Result<Exit> {
         let mut value = json!(report.rebuilt);
         value["bound_ratio"] = json!(bound);
         value["damaged_files"] = json!(json_paths(&report.damaged_files));
+        value["replaced"] = json!(json_paths(&replaced));
         print_json(&value)?;
     } else {
         print(summary(&report.rebuilt, bound))?;
@@ -90,6 +93,13 @@ pub fn run(arguments: Arguments) -> Result<Exit> {
         if !arguments.onto.is_empty() {
             print("Name the new backend from now on, in /etc/fstab too.")?;
         }
+        for name in replaced.iter().map(printable) {
+            print(format!(
+                "{name} is no longer part of the pool, but still holds its data. \
+                 Delete that directory, or wipe the disk before it leaves your hands."
+            ))?;
+        }
+        print(health::redundancy(&report.status, report.layout) + ".")?;
         if !report.damaged_files.is_empty() {
             print(health::damage_text(&report.damaged_files))?;
         }
@@ -101,9 +111,12 @@ pub fn run(arguments: Arguments) -> Result<Exit> {
     let absences = health::absences(&report.status);
     if !absences.is_empty() {
         let (absences, pool) = (absences.join("; "), &answer.pool_words);
-        log::error!(
-            "not everything was restored: {absences}; run `mubfs rebuild --onto NEW_DIRECTORY {pool}`"
-        );
+        let may_return = |own: &BackendStatus| own.offline || health::is_host_away(own);
+        let advice = match health::uncovered(&report.status).all(may_return) {
+            true => format!("`mubfs status {pool}` says what to do"),
+            false => format!("run `mubfs rebuild --onto NEW_DIRECTORY {pool}`"),
+        };
+        log::error!("not everything was restored: {absences}; {advice}");
     }
     match (report.damaged_files.is_empty(), absences.is_empty()) {
         (false, _) => Ok(Exit::Unreadable),

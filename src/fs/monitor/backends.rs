@@ -131,6 +131,12 @@ impl Backends {
         self.has_looked = true;
     }
 
+    pub fn clear(&mut self, id: u64) {
+        for own in self.followed.iter_mut().filter(|own| own.id == id) {
+            (own.total, own.told.total) = Default::default();
+        }
+    }
+
     /// What has happened to the `statuses` that were just tallied. Unless `is_final`, some may be held back.
     pub fn look(
         &mut self,

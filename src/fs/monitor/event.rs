@@ -32,9 +32,11 @@ pub enum EventKind {
     ReshapeDone,
     /// A backup has failed, or has skipped files.
     BackupFailed,
+    /// A spare has begun to take a lost backend's place.
+    SpareUsed,
 }
 
-const NAMES: [(EventKind, &str); 12] = [
+const NAMES: [(EventKind, &str); 13] = [
     (EventKind::BackendLost, "backend-lost"),
     (EventKind::BackendBack, "backend-back"),
     (EventKind::BackendSlow, "backend-slow"),
@@ -47,6 +49,7 @@ const NAMES: [(EventKind, &str); 12] = [
     (EventKind::ScrubDone, "scrub-done"),
     (EventKind::ReshapeDone, "reshape-done"),
     (EventKind::BackupFailed, "backup-failed"),
+    (EventKind::SpareUsed, "spare-used"),
 ];
 
 impl EventKind {

@@ -12,7 +12,9 @@ mod event;
 mod whole;
 
 use std::collections::VecDeque;
+use std::ffi::OsStr;
 use std::ops::{ControlFlow, Range};
+use std::os::unix::ffi::OsStrExt;
 use std::sync::Arc;
 use std::time::{Duration, Instant, SystemTime};
 
@@ -26,7 +28,8 @@ use crate::fs::commit::Committer;
 use crate::fs::records::{Table, Timestamp, keys};
 use crate::fs::state::{State, StateLock};
 use crate::fs::{InodeNumber, Options, Result};
-use crate::pool::{Pool, Status};
+use crate::pool::{BackendStatus, Pool, Status};
+use crate::text::printable;
 
 /// How many events are kept.
 const MAX_EVENTS: usize = 1000;
@@ -146,6 +149,26 @@ impl Monitor {
                 message,
             }],
         );
+    }
+
+    pub fn note_takeover(&self, lost: &BackendStatus, spare: &OsStr) {
+        let (index, path) = (lost.index, printable(OsStr::from_bytes(&lost.path)));
+        let news = News {
+            kind: EventKind::SpareUsed,
+            backend: Some(spare.as_bytes().to_vec()),
+            message: format!(
+                "the spare {} replaces backend {index} ({path}); name it at each mount from now on",
+                printable(spare)
+            ),
+        };
+        self.look_with(false, vec![news]);
+    }
+
+    /// Has the backend with `id` count its errors from zero, once events have told of those so far.
+    pub fn clear_errors(&self, id: u64) {
+        self.look(true);
+        self.history.lock().backends.clear(id);
+        self.look(true);
     }
 
     fn look_with(&self, is_final: bool, mut news: Vec<News>) {

@@ -45,10 +45,14 @@ impl Array {
         if self.has_record(kind)? {
             return Ok(());
         }
-        match (self.members).find_lacking(|backend| backend.supports_extensions())? {
-            Some(name) => Err(PoolError::NoSupport { name, extension }),
-            None => self.enable(Feature::Extension(extension), kind),
-        }
+        self.check_support(extension)?;
+        self.enable(Feature::Extension(extension), kind)
+    }
+
+    /// Fails if a member's server is too old for `extension`.
+    pub fn check_support(&self, extension: Extension) -> Result<()> {
+        let lacking = (self.members).find_lacking(|backend| backend.supports_extensions())?;
+        lacking.map_or(Ok(()), |name| Err(PoolError::NoSupport { name, extension }))
     }
 
     fn has_record(&self, kind: Kind) -> Result<bool> {

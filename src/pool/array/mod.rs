@@ -3,7 +3,7 @@
 //! `Array` composes the folders below. It opens and closes them, runs their background jobs,
 //! sums them up in a status, and lets callers wait out an outage.
 //!
-//! Lock order: `lineage`, and then the members'.
+//! Lock order: `lineage`, and then the members'. Nothing is locked under `settings`.
 
 mod features;
 mod jobs;
@@ -12,6 +12,7 @@ mod lineage;
 mod loading;
 mod report;
 mod rest;
+mod settings;
 mod waiting;
 
 use std::sync::Arc;
@@ -29,7 +30,7 @@ use crate::pool::OpenOptions;
 use crate::pool::alloc::Allocator;
 use crate::pool::damage::KnownDamage;
 use crate::pool::error::Result;
-use crate::pool::layout::Lineage;
+use crate::pool::layout::{Lineage, SettingsRecord};
 use crate::pool::members::{Feature, Members, parts_for};
 use crate::pool::open::{Failure, Recovered, UnusedSite, read_from_stale, recover};
 use crate::pool::read::Reader;
@@ -52,6 +53,8 @@ pub(super) struct Array {
     pub repair: Repair,
     pub rest: Arc<Rest>,
     lineage: Mutex<Option<Lineage>>,
+    /// As they were last stored.
+    settings: Mutex<SettingsRecord>,
     background: Background<ArrayJob>,
 }
 
@@ -108,6 +111,9 @@ impl Array {
         } = recovered;
         let index = open_index(opening, &members)?;
         let (lineage, encryption) = (Lineage::get(&index)?, Encryption::load(&index, master)?);
+        let settings = SettingsRecord::get(&index)?;
+        let absent = (settings.offline.iter()).filter(|label| members.find(**label).is_none());
+        absent.for_each(|label| members.set_offline(*label, true));
         let allocator = Arc::new(Allocator::load(
             geometry.clone(),
             index.clone(),
@@ -149,6 +155,7 @@ impl Array {
             geometry,
             number,
             lineage: Mutex::new(lineage),
+            settings: Mutex::new(settings),
             unused,
             encryption,
             index,

@@ -10,6 +10,7 @@ pub(super) mod key_slots;
 mod lineage;
 mod mask;
 pub(super) mod records;
+mod settings;
 
 pub(super) use self::address::{Addresses, BlockId, DataColumns, Stripe};
 pub use self::address::{Page, PageAddress, PageRange};
@@ -17,3 +18,5 @@ pub(super) use self::history::{ChangedStripes, GroupHistory, Written};
 pub(super) use self::lineage::{Attempt, Chosen, Lineage, Stage, Takeover};
 pub(super) use self::mask::{CellMask, PageMask};
 pub(super) use self::records::{GroupRecord, Kind, inconsistent};
+pub use self::settings::Settings;
+pub(super) use self::settings::SettingsRecord;

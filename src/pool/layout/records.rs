@@ -25,6 +25,7 @@ pub(in crate::pool) enum Kind {
     Holds = 11,
     Quotas = 12,
     HasSettings = 13,
+    Settings = 14,
 }
 
 pub(in crate::pool) fn key(kind: Kind, group: GroupId) -> Vec<u8> {

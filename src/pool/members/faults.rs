@@ -8,6 +8,7 @@ use mubfs_backends::{BackendError, Column, LabelId, Seat, Site};
 use super::Members;
 use super::member::Member;
 use super::runner::Answer;
+use super::sites::remembered_path;
 use crate::background::Backoff;
 use crate::pool::error::at;
 use crate::pool::{Access, BackendState, BackendStatus};
@@ -22,15 +23,22 @@ pub(in crate::pool) struct Absence {
     pub state: BackendState,
     pub reason: String,
     pub is_denied: bool,
+    /// Whether it has only stopped answering.
+    pub is_silent: bool,
 }
 
 impl Absence {
-    pub fn stale() -> Absence {
+    fn new(state: BackendState, reason: &str) -> Absence {
         Absence {
-            state: BackendState::Stale,
-            reason: "it has missed transactions".to_owned(),
+            state,
+            reason: reason.to_owned(),
             is_denied: false,
+            is_silent: false,
         }
+    }
+
+    pub fn stale() -> Absence {
+        Absence::new(BackendState::Stale, "it has missed transactions")
     }
 
     pub fn from_error(error: &BackendError) -> Absence {
@@ -41,6 +49,7 @@ impl Absence {
             },
             reason: printable(error.to_string()),
             is_denied: matches!(error, BackendError::Denied(_)),
+            is_silent: matches!(error, BackendError::Unreachable(_)),
         }
     }
 }
@@ -58,12 +67,13 @@ pub(super) struct Trouble {
     retries: Option<Backoff>,
     /// Its column, if it was current and only stopped answering, so that it is worth waiting for.
     pub silent: Option<Column>,
+    pub is_offline: bool,
 }
 
 impl Trouble {
     /// For a backend that is in use again.
     pub fn clear(&mut self) {
-        (self.absence, self.silent) = (None, None);
+        (self.absence, self.silent, self.is_offline) = (None, None, false);
     }
 }
 
@@ -120,6 +130,11 @@ impl Members {
     pub fn may_be_retried(&self, label: LabelId) -> bool {
         let retries = self.troubles.lock().get(&label).and_then(|t| t.retries);
         retries.is_none_or(|retries| self.may_retry(&retries))
+    }
+
+    /// Ends the pause after a backend's last failure.
+    pub fn forgive(&self, label: LabelId) {
+        self.trouble(label, |trouble| trouble.retries = None);
     }
 
     /// Passes on a member's answer, and faults the member if it is an error.
@@ -182,13 +197,17 @@ impl Members {
     pub fn statuses(&self) -> Vec<BackendStatus> {
         let mut seats = self.epoch.read().seats().to_vec();
         seats.sort_by_key(|seat| seat.column);
-        seats
+        let has_moved = |seat: &Seat| {
+            (self.find(seat.label)).is_some_and(|own| remembered_path(&*own.site) != seat.path)
+        };
+        let any_has_moved = seats.iter().any(has_moved);
+        (seats
             .into_iter()
-            .map(|seat| self.seat_status(seat))
-            .collect()
+            .map(|seat| self.seat_status(seat, any_has_moved)))
+        .collect()
     }
 
-    fn seat_status(&self, seat: Seat) -> BackendStatus {
+    fn seat_status(&self, seat: Seat, any_has_moved: bool) -> BackendStatus {
         let member = self.find(seat.label);
         let trouble = self
             .troubles
@@ -198,12 +217,14 @@ impl Members {
             .unwrap_or_default();
         let absence = match &member {
             Some(member) if member.is_current() => None,
-            Some(_) if self.access == Access::ReadWrite => Some(Absence {
-                state: BackendState::Rebuilding,
-                reason: "it has not caught up yet".to_owned(),
-                is_denied: false,
-            }),
+            Some(_) if self.access == Access::ReadWrite => Some(Absence::new(
+                BackendState::Rebuilding,
+                "it has not caught up yet",
+            )),
             Some(_) => Some(Absence::stale()),
+            None if trouble.is_offline => {
+                Some(Absence::new(BackendState::Missing, "it was taken offline"))
+            }
             None => trouble
                 .absence
                 .or(Some(Absence::from_error(&BackendError::Missing))),
@@ -214,10 +235,18 @@ impl Members {
             None => trouble.found_at.unwrap_or(seat.path),
         };
         let (read_bytes, written_bytes) = member.as_ref().map_or((0, 0), |own| own.traffic());
+        let is_named = self
+            .sites()
+            .iter()
+            .any(|site| site.name().as_bytes() == path);
+        let unnamed = member.is_none() && !is_named;
         BackendStatus {
             id: seat.label.0,
-            unnamed: member.is_none()
-                && (self.sites().iter()).all(|site| site.name().as_bytes() != path),
+            unnamed,
+            path_in_doubt: unnamed && (seat.others_moved || any_has_moved),
+            offline: member.is_none() && trouble.is_offline,
+            silent: absence.as_ref().is_some_and(|absence| absence.is_silent),
+            whereabouts: (member.as_ref()).and_then(|own| own.whereabouts.get().cloned()),
             disk: None,
             slow: member.as_ref().is_some_and(|member| self.is_slow(member)),
             limits_space: false,

@@ -4,7 +4,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock};
 
 use mubfs_backends::{
-    Backend, Behind, Column, GroupId, Health, Label, LabelId, LogState, Site, TxnId,
+    Backend, Behind, Column, GroupId, Health, Label, LabelId, LogState, Site, TxnId, Whereabouts,
 };
 use parking_lot::Mutex;
 
@@ -25,6 +25,8 @@ pub(in crate::pool) struct Member {
     /// Tells it from the same backend's earlier and later times as a member.
     pub join_number: u64,
     pub site: Arc<dyn Site>,
+    /// Set from the start, if its site can tell.
+    pub whereabouts: OnceLock<Whereabouts>,
     pub link: Arc<Link>,
     /// What it lacks. While it lacks anything, it supplies only what has not changed since.
     pub behind: Mutex<Option<Behind>>,
@@ -70,6 +72,7 @@ impl Member {
             label: label.id,
             column: label.column,
             site,
+            whereabouts: OnceLock::new(),
             link: Link::new(backend, runner.clone()),
             behind: Mutex::new(behind),
             earlier_progress: Mutex::default(),
@@ -96,18 +99,29 @@ impl Member {
 
     /// A backend that holds every frame, and lacks only what it says it does.
     pub fn holding_all(opened: Opened, runner: &Runner) -> Arc<Member> {
-        let (label, behind) = (opened.summary.label, opened.summary.behind);
-        Member::new(&label, opened.site, opened.backend, behind, runner)
+        let behind = opened.summary.behind;
+        Member::of(opened, behind, runner)
+    }
+
+    fn of(opened: Opened, behind: Option<Behind>, runner: &Runner) -> Arc<Member> {
+        let label = opened.summary.label;
+        let member = Member::new(&label, opened.site, opened.backend, behind, runner);
+        member.note_whereabouts(opened.whereabouts);
+        member
+    }
+
+    pub fn note_whereabouts(&self, whereabouts: Option<Whereabouts>) {
+        _ = whereabouts.map(|known| self.whereabouts.set(known));
     }
 
     /// A backend that holds the pool's transactions up to `held`, and has missed the rest.
     pub fn stale(opened: Opened, held: TxnId, runner: &Runner) -> Arc<Member> {
-        let (label, earlier) = (opened.summary.label, opened.summary.behind);
+        let earlier = opened.summary.behind;
         let behind = Behind {
             since: earlier.map_or(held, |behind| behind.since.min(held)),
             ..Behind::default()
         };
-        let member = Member::new(&label, opened.site, opened.backend, Some(behind), runner);
+        let member = Member::of(opened, Some(behind), runner);
         *member.earlier_progress.lock() = Behind {
             since: held,
             ..earlier.unwrap_or_default()

@@ -25,6 +25,7 @@ mod latency;
 mod link;
 mod member;
 mod metadata;
+mod offline;
 mod peers;
 mod probes;
 mod runner;
@@ -58,8 +59,8 @@ pub(super) use self::runner::{Answer, Runner, runtime};
 pub(super) use self::sharing::Leftovers;
 use self::sharing::Sharing;
 pub(super) use self::sites::{
-    Opened, agreement, check_apart, disk_has_gone, inspect_all, is_vacant, occupied, open_site,
-    parts_for, remembered_path,
+    Opened, agreement, check_apart, disk_has_gone, inspect_all, is_vacant, locate_all, occupied,
+    open_site, parts_for, remembered_path,
 };
 pub(super) use self::stops::Advice;
 use self::stops::Stops;

@@ -5,7 +5,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use mubfs_backends::{
-    ArrayId, Backend, BackendError, Chain, Contents, Found, Site, Summary, TxnId,
+    ArrayId, Backend, BackendError, Chain, Contents, Found, Site, Summary, TxnId, Whereabouts,
 };
 
 use super::runner::{Answer, Runner};
@@ -23,6 +23,7 @@ pub(in crate::pool) struct Opened {
     pub site: Arc<dyn Site>,
     pub backend: Arc<dyn Backend>,
     pub summary: Summary,
+    pub whereabouts: Option<Whereabouts>,
     /// The read error that cut its log short, if one did.
     log: Answer<()>,
 }
@@ -48,6 +49,7 @@ pub(in crate::pool) fn open_site(site: Arc<dyn Site>) -> Answer<Opened> {
     }
     Ok(Opened {
         log: backend.check_log(),
+        whereabouts: site.locate().ok(),
         site,
         backend,
         summary,
@@ -93,6 +95,14 @@ pub(in crate::pool) fn inspect_all(runner: &Runner, sites: &[Arc<dyn Site>]) -> 
     named
         .map(|(site, answer)| answer.map_err(at(&**site)))
         .collect()
+}
+
+pub(in crate::pool) fn locate_all(
+    runner: &Runner,
+    sites: &[Arc<dyn Site>],
+) -> Vec<Option<Whereabouts>> {
+    let answers = runner.run_on_sites(sites, |site| site.locate());
+    answers.into_iter().map(Answer::ok).collect()
 }
 
 pub(in crate::pool) fn occupied(site: &dyn Site, contents: Contents) -> PoolError {

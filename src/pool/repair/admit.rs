@@ -47,10 +47,11 @@ impl Admission {
         let (live, mut sites) = (members.live(), members.sites());
         sites.retain(|site| live.iter().all(|member| member.site.name() != site.name()));
         let epoch = members.epoch.read().clone();
-        let is_absent = |label| members.find(label).is_none();
+        let is_absent = |label| members.find(label).is_none() && !members.is_offline(label);
         if !epoch.seats().iter().any(|seat| is_absent(seat.label)) {
             return Ok(());
         }
+        sites.retain(|site| !members.is_site_offline(&**site));
         let mut returned: Vec<(LabelId, Arc<dyn Site>)> = Vec::new();
         let answers = members.visit(&sites, |site| site.inspect());
         for (site, found) in sites.iter().zip(answers) {

@@ -23,6 +23,7 @@ mod check;
 mod courtesy;
 mod heal;
 mod helpers;
+mod offline;
 mod orders;
 mod rebuild;
 mod restore;
@@ -103,8 +104,9 @@ impl Repair {
         }
     }
 
-    /// Takes in the stale backends that a writable pool was opened with.
-    pub fn start(&self, stale: Vec<Opened>) -> Result<()> {
+    /// Takes in the stale backends that a writable pool was opened with, unless they are offline.
+    pub fn start(&self, mut stale: Vec<Opened>) -> Result<()> {
+        stale.retain(|own| !self.parts.members.is_offline(own.summary.label.id));
         self.admission.readmit(stale)?;
         if self.parts.members.is_threaded() {
             // Backends remember whole groups. A check narrows that to the stripes that are damaged.

@@ -4,14 +4,14 @@ use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::OsStrExt;
 use std::sync::Arc;
 
-use mubfs_backends::{Behind, Column, Contents, Label, LabelId, Site, Start};
+use mubfs_backends::{Behind, Column, Contents, Label, LabelId, Seat, Site, Start};
 
 use super::ahead::warm_helpers;
 use super::catch_up::Turn;
 use super::targets::TargetSite;
 use super::{Parts, Repair};
 use crate::pool::error::{Result, at};
-use crate::pool::members::{Member, check_apart, disk_has_gone, inspect_all};
+use crate::pool::members::{Member, check_apart, disk_has_gone, inspect_all, locate_all};
 use crate::pool::{Control, PoolError, RebuildOptions, RepairTraffic};
 use crate::text::printable;
 
@@ -142,6 +142,7 @@ impl Repair {
         let live = self.parts.members.live();
         let mut lost = epoch.seats().to_vec();
         lost.retain(|seat| live.iter().all(|member| member.column != seat.column));
+        lost.retain(|seat| options.only.is_none_or(|column| column == seat.column));
         lost.sort_by_key(|seat| seat.column);
         lost.dedup_by_key(|seat| seat.column);
         let mut targets = self.find_targets(options, &lost)?;
@@ -157,9 +158,7 @@ impl Repair {
         }
         pairs.extend(self.pair_lost(lost.clone(), targets));
         if pairs.is_empty() && !lost.is_empty() && live.iter().all(|member| member.is_current()) {
-            let column = lost[0].column.index();
-            let path = printable(OsStr::from_bytes(&lost[0].path));
-            return Err(PoolError::NoTarget { column, path });
+            return Err(self.lack_of_targets(&lost));
         }
         self.check_sizes(&pairs, |_| 0)?;
         if let Some(review) = &options.review {
@@ -167,6 +166,34 @@ impl Repair {
                 .map_err(PoolError::Refused)?;
         }
         self.admit_targets(&pairs)
+    }
+
+    /// Why nothing can be done about the `lost` backends. One that is expected back needs no target.
+    fn lack_of_targets(&self, lost: &[Seat]) -> PoolError {
+        let members = &self.parts.members;
+        let path = |seat: &Seat| printable(OsStr::from_bytes(&seat.path));
+        let is_remote = |seat: &Seat| {
+            (members.sites().iter())
+                .any(|own| own.is_remote() && own.name().as_bytes() == seat.path)
+        };
+        let mut causes = Vec::new();
+        for seat in lost {
+            let cause = match members.absence(seat.label) {
+                _ if members.is_offline(seat.label) => {
+                    "is offline; bring it online, or mount an empty disk in its place".to_owned()
+                }
+                Some(absence) if absence.is_silent && is_remote(seat) => format!(
+                    "cannot be reached: {}; once its host is back, it only has to catch up",
+                    absence.reason
+                ),
+                _ => {
+                    let (column, path) = (seat.column.index(), path(seat));
+                    return PoolError::NoTarget { column, path };
+                }
+            };
+            causes.push(format!("backend {} ({}) {cause}", seat.column, path(seat)));
+        }
+        PoolError::Refused(causes.join("; "))
     }
 
     fn admit_targets(&self, pairs: &[(Column, TargetSite)]) -> Result<Vec<Arc<Member>>> {
@@ -208,6 +235,9 @@ impl Repair {
         let backend = backend.ok_or_else(|| disk_has_gone(&*target.site))?;
         let (site, behind) = (target.site.clone(), Some(Behind::default()));
         self.parts.members.add_site(site.clone());
-        Ok(Member::new(&label, site, backend, behind, runner))
+        let whereabouts = locate_all(runner, std::slice::from_ref(&site)).remove(0);
+        let member = Member::new(&label, site, backend, behind, runner);
+        member.note_whereabouts(whereabouts);
+        Ok(member)
     }
 }

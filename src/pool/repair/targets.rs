@@ -10,7 +10,7 @@ use mubfs_backends::{Behind, Column, Contents, Found, Label, LabelId, Seat, Site
 use super::Repair;
 use crate::pool::alloc::capacity;
 use crate::pool::error::{Result, at};
-use crate::pool::members::{divide_disks, inspect_all, is_vacant, occupied};
+use crate::pool::members::{divide_disks, inspect_all, is_vacant, locate_all, occupied};
 use crate::pool::{PoolError, RebuildOptions, RebuildTarget, Resolver};
 use crate::text::printable;
 
@@ -23,7 +23,7 @@ pub(super) struct TargetSite {
 
 /// Whether a backend's remembered path can be trusted. If other backends have moved since it left,
 /// the path may now lead somewhere else.
-fn has_usable_path(seat: &Seat) -> bool {
+pub(super) fn has_usable_path(seat: &Seat) -> bool {
     !seat.others_moved && !seat.path.is_empty()
 }
 
@@ -118,7 +118,10 @@ impl Repair {
             .iter()
             .map(|(column, target)| (*column, &target.site, target.found.space));
         let all = Vec::from_iter(in_use.chain(new));
-        let describe = |(column, TargetSite { site, found, .. }): &(Column, TargetSite)| {
+        let sites = Vec::from_iter(pairs.iter().map(|(_, target)| target.site.clone()));
+        let places = locate_all(&self.parts.members.runner, &sites);
+        let describe = |((column, target), whereabouts): (&(Column, TargetSite), _)| {
+            let TargetSite { site, found, .. } = target;
             let sharers = all
                 .iter()
                 .filter(|own| own.0 != *column && own.2.device == found.space.device);
@@ -130,13 +133,14 @@ impl Repair {
             RebuildTarget {
                 name: site.name().to_owned(),
                 index: column.index(),
+                whereabouts,
                 is_like_former: seats
                     .iter()
                     .any(|seat| seat.column == *column && is_share(seat)),
                 shares_disk_with: sharers.map(|own| own.1.name().to_owned()).collect(),
             }
         };
-        pairs.iter().map(describe).collect()
+        pairs.iter().zip(places).map(describe).collect()
     }
 
     /// Those of `places` that hold nothing of value.
@@ -182,7 +186,7 @@ impl Repair {
     }
 
     /// Gives each lost column the target at its old path, if there is one. Of the rest, the fullest
-    /// column gets the target with the most free space.
+    /// column gets the target with the most free space, and those that are offline come last.
     pub(super) fn pair_lost(
         &self,
         mut lost: Vec<Seat>,
@@ -196,7 +200,10 @@ impl Repair {
             pairs.extend(own.map(|place| (seat.column, targets.remove(place))));
             own.is_none()
         });
-        lost.sort_by_key(|seat| Reverse(self.parts.allocator.column_bytes(seat.column)));
+        lost.sort_by_key(|seat| {
+            let bytes = self.parts.allocator.column_bytes(seat.column);
+            (self.parts.members.is_offline(seat.label), Reverse(bytes))
+        });
         targets.sort_by_key(|target| Reverse(target.found.space.free_bytes));
         pairs.extend(lost.into_iter().map(|seat| seat.column).zip(targets));
         pairs

@@ -89,7 +89,7 @@ impl Arrays {
             },
             warnings,
             stall: Default::default(),
-            changing_keys: Default::default(),
+            changing_records: Default::default(),
         };
         if arrays.current().encryption.is_locked() && !matches!(options.unlock, Unlock::Skip) {
             arrays.release_backends();

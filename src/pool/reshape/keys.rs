@@ -8,7 +8,7 @@ use crate::pool::error::Result;
 
 impl Arrays {
     pub fn replace_key_slots(&self, seen: &KeySlots, new: &KeySlots) -> Result<()> {
-        let _no_hand_over = self.changing_keys.lock();
+        let _no_hand_over = self.changing_records.lock();
         match self.current().key_slots()? {
             None => Err(KeyError::NotEncrypted.into()),
             Some(present) if present != *seen => Err(KeyError::Changed.into()),
@@ -38,7 +38,7 @@ impl Arrays {
     }
 }
 
-/// Gives `successor` the keys that were added or removed since it was made. Hold `changing_keys`.
+/// Gives `successor` the keys that were added or removed since it was made. Hold `changing_records`.
 pub(super) fn pass_on_key_slots(former: &Array, successor: &Array) -> Result<()> {
     match former.key_slots()? {
         Some(slots) if successor.key_slots()?.as_ref() != Some(&slots) => {

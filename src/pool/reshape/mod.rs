@@ -14,7 +14,7 @@
 //! `find` works out, when a pool is opened, where a crash left this. `report` and `repairs` make the two
 //! arrays look like one.
 //!
-//! The filesystem runs one reshape at a time. Lock order: `changing_keys`, a view of the new array,
+//! The filesystem runs one reshape at a time. Lock order: `changing_records`, a view of the new array,
 //! one of the former, and the filesystem's state lock. Nothing is locked under `stall`.
 
 mod emptying;
@@ -23,6 +23,7 @@ mod fit;
 mod keys;
 mod repairs;
 mod report;
+mod settings;
 mod successor;
 mod target;
 
@@ -63,8 +64,8 @@ pub(crate) struct Arrays {
     warnings: Vec<String>,
     /// Why the filesystem cannot go on moving pages.
     stall: Mutex<Option<String>>,
-    /// Held while the key slots change, and during a hand-over.
-    changing_keys: Mutex<()>,
+    /// Held while the key slots or the settings change, and during a hand-over.
+    changing_records: Mutex<()>,
 }
 
 impl Arrays {

@@ -7,6 +7,7 @@ use mubfs_crypto::Keyring;
 
 use super::find::pair;
 use super::keys::pass_on_key_slots;
+use super::settings::pass_on_settings;
 use super::target::not_online;
 use super::{ArrayNode, Arrays, Proposal};
 use crate::index::Index;
@@ -192,6 +193,7 @@ impl Arrays {
         for extension in former.extensions()? {
             array.allow(extension)?;
         }
+        pass_on_settings(former, array)?;
         array.repair.adopt_last_scrub(former.repair.last_scrub())?;
         array
             .members
@@ -224,8 +226,9 @@ impl Arrays {
             0,
             "changes would stay behind in the former array"
         );
-        let _same_keys = self.changing_keys.lock();
+        let _same_records = self.changing_records.lock();
         pass_on_key_slots(former, array)
+            .and_then(|()| pass_on_settings(former, array))
             .and_then(|()| former.store_stage(Stage::HandedOver(successor.attempt.clone())))
             .and_then(|()| array.store_stage(Stage::TakingOver(successor.takeover(former))))
             .inspect_err(|error| {

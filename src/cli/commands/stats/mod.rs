@@ -53,10 +53,11 @@ Examples:
   mubfs stats --prometheus /mnt/pool > mubfs.prom";
 
 pub fn run(arguments: Arguments) -> Result<Exit> {
-    let mount = mount_table::require(&arguments.mountpoint)?;
+    let path = &arguments.mountpoint;
+    let mount = mount_table::around(path)?.map_or_else(|| mount_table::require(path), Ok)?;
     let mut report = match arguments.reset {
         true => reset::ask(&mount)?,
-        false => Client::status(&mount)?,
+        false => Client::status(&mount)?.0,
     };
     if arguments.watch {
         watch::run(&mount, report, arguments.json)?;

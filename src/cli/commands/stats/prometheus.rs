@@ -52,7 +52,7 @@ fn pool_metrics(report: &Report) -> [(&'static str, &'static str, u64); 26] {
         ("commits_total", "Transactions committed.", commits),
         ("size_bytes", "The data that the pool can hold.", report.total_bytes),
         ("free_bytes", "The data that it can still take.", report.free_bytes),
-        ("damaged_files", "Files that are damaged beyond repair.", report.damaged_files.len() as u64),
+        ("damaged_files", "Files that are damaged beyond repair.", report.damaged_count() as u64),
         ("last_scrub_timestamp_seconds", "When a scrub last finished, or 0.", scrubbed),
     ]
 }

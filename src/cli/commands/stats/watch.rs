@@ -38,7 +38,7 @@ pub fn run(mount: &Mount, mut before: Report, as_json: bool) -> Result<()> {
             Err(_) if mount_table::of_device(&mount.device)?.as_ref() != Some(mount) => {
                 return Ok(());
             }
-            report => report?,
+            answer => answer?.0,
         };
         // A reader of these lines takes differences, which a reset must not disturb.
         report.reset = None;

@@ -3,8 +3,9 @@
 use mubfs::pool::{BackendState, BackendStatus, State};
 use mubfs::text::printable;
 
+use super::spares::Spare;
 use crate::cli::access::Answer;
-use crate::common::health::{has_damage, path_of, uncovered};
+use crate::common::health::{has_damage, is_host_away, path_of, uncovered};
 use crate::common::output::{bytes, shell_word, shell_words};
 
 /// A pool is nearly full with no more than this share of it free.
@@ -24,7 +25,7 @@ struct Steps<'a> {
 }
 
 /// Lines of advice, each followed by its command. The backends that were `left_out` may be sound.
-pub fn next_steps(answer: &Answer, left_out: &[&BackendStatus]) -> Vec<String> {
+pub fn next_steps(answer: &Answer, left_out: &[&BackendStatus], spares: &[Spare]) -> Vec<String> {
     let mut steps = Steps {
         answer,
         pool: &answer.pool_words,
@@ -40,7 +41,8 @@ pub fn next_steps(answer: &Answer, left_out: &[&BackendStatus]) -> Vec<String> {
             "unmount",
         );
     } else {
-        steps.for_absences(left_out);
+        steps.for_offline();
+        steps.for_absences(left_out, spares);
         steps.for_reshape();
         steps.for_damage();
         steps.for_space();
@@ -70,12 +72,9 @@ impl Steps<'_> {
 
     fn for_failure(&mut self) {
         let status = &self.answer.report.status;
+        let paths = status.backends.iter().filter(|own| !own.path_in_doubt);
         let place = match self.is_mounted {
-            true => format!(
-                "{} {}",
-                shell_words(status.backends.iter().map(path_of)),
-                self.pool
-            ),
+            true => format!("{} {}", shell_words(paths.map(path_of)), self.pool),
             false => format!("{} MOUNTPOINT", self.pool),
         };
         if self.is_mounted && status.resumable {
@@ -90,16 +89,36 @@ impl Steps<'_> {
         } else if self.is_mounted {
             self.on_pool("Unmount the pool:", "unmount");
         }
-        self.advise(
-            "Bring backends back, and mount it:",
-            format!("mount {place}"),
-        );
+        match status.backends.iter().any(|own| own.path_in_doubt) {
+            true => self.advise(
+                "These backends were moved or copied. Find those that go with them, and how to mount them:",
+                "list".to_owned(),
+            ),
+            false => self.advise("Bring backends back, and mount it:", format!("mount {place}")),
+        }
         self.advise("Or read what is left:", format!("mount -o salvage {place}"));
     }
 
-    fn for_absences(&mut self, left_out: &[&BackendStatus]) {
+    fn for_offline(&mut self) {
+        let mut offline = uncovered(&self.answer.report.status)
+            .filter(|own| own.offline && !own.leaving)
+            .peekable();
+        let has_any = offline.peek().is_some();
+        for backend in offline {
+            let advice = format!(
+                "Backend {} is offline. Once its disk is back:",
+                backend.index
+            );
+            self.on_pool(&advice, &format!("online {}", shell_word(path_of(backend))));
+        }
+        if has_any {
+            self.on_pool("Or mount an empty disk in its place, and run:", "rebuild");
+        }
+    }
+
+    fn for_absences(&mut self, left_out: &[&BackendStatus], spares: &[Spare]) {
         let status = &self.answer.report.status;
-        let mut lost = Vec::from_iter(uncovered(status).filter(|own| !own.leaving));
+        let mut lost = Vec::from_iter(uncovered(status).filter(|own| !own.leaving && !own.offline));
         lost.retain(|own| left_out.iter().all(|other| other.id != own.id));
         let any = |states: &[BackendState]| lost.iter().any(|own| states.contains(&own.state));
         if !left_out.is_empty() && !self.is_mounted {
@@ -120,11 +139,22 @@ impl Steps<'_> {
                 "rebuild",
             );
         } else if any(&[BackendState::Missing, BackendState::Faulted]) {
-            self.on_pool(
-                "Reconnect what is lost, or mount an empty disk in its place, and run:",
-                "rebuild",
-            );
-            self.on_pool("Or rebuild somewhere else:", "rebuild --onto NEW_DIRECTORY");
+            let is_expected =
+                |own: &&BackendStatus| is_host_away(own) || own.state == BackendState::Rebuilding;
+            let (first, second) = match lost.iter().all(is_expected) {
+                true => (
+                    "A host cannot be reached. Once it is back, its backends only catch up. To wait for that:",
+                    "Only if it is gone for good, rebuild somewhere else:",
+                ),
+                false => (
+                    "Reconnect what is lost, or mount an empty disk in its place, and run:",
+                    "Or rebuild somewhere else:",
+                ),
+            };
+            self.on_pool(first, "rebuild");
+            let spare = spares.iter().find(|own| own.may_take_over());
+            let target = spare.map_or("NEW_DIRECTORY".to_owned(), |own| shell_word(own.path));
+            self.on_pool(second, &format!("rebuild --onto {target}"));
         } else if any(&[BackendState::Stale]) {
             self.on_pool("Bring the stale backends up to date:", "rebuild");
         } else if status.state == State::Rebuilding {
@@ -150,10 +180,10 @@ impl Steps<'_> {
 
     fn for_damage(&mut self) {
         let report = &self.answer.report;
-        if !report.damaged_files.is_empty() && report.is_locked {
+        if report.damaged_count() > 0 && report.is_locked {
             let advice = "Without the key, the files below have only numbers. For their names, mount the pool:";
             self.advise(advice, format!("mount {} MOUNTPOINT", self.pool));
-        } else if !report.damaged_files.is_empty() {
+        } else if report.damaged_count() > 0 {
             let advice = match self.has_snapshots() {
                 true => {
                     "Restore or delete the files below, delete the snapshots that are named, and run:"
@@ -184,6 +214,11 @@ impl Steps<'_> {
                     "The disk of {path} has damaged data, and {healed} was healed. Replace it:"
                 );
                 self.replace(&advice, backend);
+                let command = format!("clear {}", shell_word(path_of(backend)));
+                self.on_pool(
+                    "Or, if a cable was the cause and is mended, forget its errors:",
+                    &command,
+                );
             }
         }
     }
@@ -224,6 +259,11 @@ impl Steps<'_> {
                 "The disk of {path} limits the pool, with {free} free. Make room there, or replace it:"
             );
             self.replace(&advice, backend);
+        }
+        if report.rebalance_gain_bytes > 0 {
+            let gain = bytes(report.rebalance_gain_bytes);
+            let advice = format!("Some disks have room that the pool cannot use. To gain {gain}:");
+            self.on_pool(&advice, "reshape --rebalance");
         }
         if self.has_snapshots() && report.free_bytes <= report.total_bytes / NEARLY_FULL_DIVISOR {
             let advice = "The pool is nearly full, and snapshots hold what is deleted or overwritten. Choose some to delete:";

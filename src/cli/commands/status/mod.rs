@@ -2,6 +2,8 @@
 
 mod advice;
 mod forwarding;
+mod json;
+mod spares;
 
 use std::path::PathBuf;
 use std::time::{Duration, SystemTime};
@@ -11,21 +13,26 @@ use indicatif::HumanDuration;
 use mubfs::pool::{BackendState, BackendStatus, State, Status};
 use mubfs::text::printable;
 use mubfs_backends::Label;
-use serde_json::{Value, json};
+use serde_json::json;
 
-use crate::cli::access::{Answer, PoolArguments};
+use self::json::to_json;
+use crate::cli::access::{Answer, LABEL_TIMEOUT, PoolArguments};
 use crate::cli::{progress, search};
+use crate::common::domains::Domains;
 use crate::common::failure::{Exit, Result, fail};
-use crate::common::health::{cause, damage_text, has_damage, path_of, read_time, uncovered, word};
+use crate::common::health::{
+    cause, damage_text, online_count, path_of, read_time, redundancy, state_word, uncovered, word,
+};
 use crate::common::mount_table;
-use crate::common::output::{bytes, counted, json_path, json_paths, print, print_json, table};
-use crate::control::Client;
+use crate::common::output::{bytes, counted, print, print_json, table};
 use crate::control::requests::{Report, Request};
 
 /// Show the state of a pool, and what to do next
 ///
 /// Exits with 0 if the pool is healthy, 3 if it is degraded or rebuilding, and 4 if some data is
 /// unreadable. It writes nothing to any backend. With no pool, it reports on all that are mounted.
+/// Any path in a mounted pool will do, and any user may ask. Only root and the user who mounted it see
+/// the names of damaged files.
 #[derive(Args)]
 #[command(after_help = EXAMPLES, mut_arg("names", |own| own.required(false)))]
 pub struct Arguments {
@@ -35,9 +42,6 @@ pub struct Arguments {
     #[command(flatten)]
     pool: PoolArguments,
 }
-
-/// How long a disk that was not named may take to show its label.
-const LABEL_TIMEOUT: Duration = Duration::from_secs(2);
 
 const EXAMPLES: &str = "\
 Examples:
@@ -66,8 +70,7 @@ fn run_on_all(as_json: bool) -> Result<Exit> {
     let (mut answers, mut exits) = (Vec::new(), Vec::new());
     for mount in mount_table::pools()? {
         let path = printable(&mount.path);
-        let asked = Client::require(&mount)
-            .and_then(|client| Answer::of(client, mount, Request::Status, &mut |_| true));
+        let asked = Answer::status_of(mount);
         let answer = (asked.inspect_err(|failure| log::error!("{path}: {failure}"))).ok();
         exits.push((answer.as_ref()).map_or(Exit::Failed, |own| exit_for(&own.report)));
         answers.extend(answer);
@@ -86,7 +89,7 @@ fn run_on_all(as_json: bool) -> Result<Exit> {
 
 fn exit_for(report: &Report) -> Exit {
     match report.status.state {
-        _ if !report.damaged_files.is_empty() => Exit::Unreadable,
+        _ if report.damaged_count() > 0 => Exit::Unreadable,
         State::Failed => Exit::Unreadable,
         State::Degraded | State::Rebuilding => Exit::Degraded,
         State::Healthy => Exit::Done,
@@ -96,7 +99,9 @@ fn exit_for(report: &Report) -> Exit {
 /// The backends that are missing only because they were not named. One on another machine is
 /// assumed to be there, since mubfs connects to no host that the user has not named.
 fn left_out(report: &Report) -> Vec<&BackendStatus> {
-    let unnamed = Vec::from_iter(uncovered(&report.status).filter(|own| own.unnamed));
+    let unnamed = Vec::from_iter(
+        uncovered(&report.status).filter(|own| own.unnamed && !own.path_in_doubt && !own.offline),
+    );
     let paths = unnamed.iter().map(|own| PathBuf::from(path_of(own)));
     let labels = search::at_once(paths, LABEL_TIMEOUT, |path| search::label_at(&path));
     let is_there = |(backend, label): &(&BackendStatus, Option<Option<Label>>)| {
@@ -136,46 +141,6 @@ fn check_enough_were_seen(answer: &Answer, left_out: &[&BackendStatus]) -> Resul
     Ok(())
 }
 
-fn to_json(Answer { report, daemon, .. }: &Answer) -> Value {
-    let backend = |backend: &BackendStatus| {
-        let mut value = json!(backend);
-        value["id"] = json!(format!("{:016x}", backend.id));
-        value["path"] = json!(json_path(path_of(backend)));
-        // It only chooses the advice, and `reason` says the same.
-        value.as_object_mut().map(|fields| fields.remove("denied"));
-        value
-    };
-    let mut value = json!(report.status);
-    let more = json!({
-        "backends": report.status.backends.iter().map(backend).collect::<Vec<_>>(),
-        "block_size": report.layout.block_bytes,
-        "code": report.layout.code(),
-        "damaged_files": json_paths(&report.damaged_files),
-        "encrypted": report.is_encrypted,
-        "forwarding": forwarding::to_json(&report.status),
-        "free_bytes": report.free_bytes,
-        "index": report.index.as_ref().map(|index| json!({
-            "directory": json_path(&index.directory),
-            "failure": index.failure,
-            "free_bytes": index.free_bytes,
-            "used_bytes": index.used_bytes,
-        })),
-        "locked": report.is_locked,
-        "mountpoint": daemon.as_ref().map(|(_, path)| json_path(path)),
-        "parity": report.layout.parity,
-        "pid": daemon.as_ref().map(|(pid, _)| pid),
-        "pool": report.pool,
-        "snapshot_bytes": report.snapshot_usage.map(|usage| usage.held_bytes),
-        "snapshot_metadata_bytes": report.snapshot_usage.map(|usage| usage.held_metadata_bytes),
-        "snapshots": report.snapshot_usage.map(|usage| usage.count),
-        "total_bytes": report.total_bytes,
-    });
-    for (name, field) in more.as_object().into_iter().flatten() {
-        value[name] = field.clone();
-    }
-    value
-}
-
 fn to_text(answer: &Answer, left_out: &[&BackendStatus]) -> String {
     let report = &answer.report;
     let mount = match &answer.daemon {
@@ -203,14 +168,27 @@ fn to_text(answer: &Answer, left_out: &[&BackendStatus]) -> String {
         ("mount:", mount),
         ("state:", sentence(report)),
     ];
-    let steps = advice::next_steps(answer, left_out).into_iter().enumerate();
-    fields.extend(steps.map(|(line, step)| (if line == 0 { "next:" } else { "" }, step)));
+    let (settings, spares) = (&report.settings, spares::of(report));
+    if !settings.name.is_empty() {
+        fields.insert(0, ("name:", printable(&settings.name)));
+    }
+    fields.extend(under("note:", Domains::in_use(&report.status).notes()));
+    fields.extend(under(
+        "next:",
+        advice::next_steps(answer, left_out, &spares),
+    ));
     fields.extend((report.status.progress).map(|now| ("now:", progress::describe(now))));
     if report.status.state != State::Failed {
         let (free, snapshots) = (bytes(report.free_bytes), snapshot_space(report));
         fields.push(("space:", format!("{used} used, {free} free{snapshots}")));
     }
     fields.push(("scrub:", last_scrub(&report.status)));
+    fields.extend(under(
+        "spares:",
+        spares.iter().map(|own| own.to_text(report)),
+    ));
+    fields
+        .extend((!settings.options.is_empty()).then(|| ("options:", printable(&settings.options))));
     fields.extend(forwarding::summary(&report.status).map(|text| ("forward:", text)));
     let fields: Vec<_> = fields
         .into_iter()
@@ -221,23 +199,30 @@ fn to_text(answer: &Answer, left_out: &[&BackendStatus]) -> String {
         backend_table(&report.status, left_out),
     ];
     parts.extend(forwarding::details(&report.status));
-    if report.status.state != State::Failed || !report.damaged_files.is_empty() {
+    if !report.damaged_files.is_empty()
+        || (report.status.state != State::Failed && report.withheld_names == 0)
+    {
         parts.push(damage_text(&report.damaged_files));
+    }
+    if report.withheld_names > 0 {
+        let count = counted(report.withheld_names, "file");
+        parts.push(format!(
+            "Damaged beyond repair, and not named here: {count}. Root sees all names, in the daemon's network namespace."
+        ));
     }
     parts.join("\n\n")
 }
 
-fn online(status: &Status) -> impl Iterator<Item = &BackendStatus> {
-    (status.backends.iter()).filter(|own| own.state == BackendState::Online)
+/// The rows of a field that has several lines.
+fn under(
+    name: &str,
+    lines: impl IntoIterator<Item = String>,
+) -> impl Iterator<Item = (&str, String)> {
+    [name].into_iter().chain(std::iter::repeat("")).zip(lines)
 }
 
-/// The most columns that would go offline if one filesystem were lost.
-fn most_on_one_disk(status: &Status) -> usize {
-    let is_only_copy = |index| online(status).filter(|own| own.index == index).count() == 1;
-    let only_copies = online(status).filter(|own| is_only_copy(own.index));
-    let disks = Vec::from_iter(only_copies.filter_map(|own| own.disk));
-    let columns_on = |disk| disks.iter().filter(|other| *other == disk).count();
-    disks.iter().map(columns_on).max().unwrap_or(0)
+fn online(status: &Status) -> impl Iterator<Item = &BackendStatus> {
+    (status.backends.iter()).filter(|own| own.state == BackendState::Online)
 }
 
 fn snapshot_space(report: &Report) -> String {
@@ -251,39 +236,12 @@ fn snapshot_space(report: &Report) -> String {
 }
 
 fn sentence(report: &Report) -> String {
-    let mut lost: Vec<_> = uncovered(&report.status)
-        .filter(|backend| !backend.leaving)
-        .map(|backend| backend.index)
-        .collect();
-    lost.dedup();
     let (layout, state) = (report.layout, report.status.state);
-    let online = layout.backends.saturating_sub(lost.len());
+    let (online, reshape) = (online_count(&report.status, layout), &report.status.reshape);
     let count = format!("{online} of {} backends are online", layout.backends);
-    let reshape = report.status.reshape.as_ref();
-    let spare = reshape.map_or(online.saturating_sub(layout.needed()), |own| {
-        own.spare_backends
-    });
-    let together = most_on_one_disk(&report.status);
-    let margin = match spare {
-        _ if has_damage(&report.status) => "some of them are damaged".to_owned(),
-        0 => "one more loss would stop the pool".to_owned(),
-        spare if (spare + 1..online).contains(&together) => {
-            format!("{together} of them share a disk, whose loss would stop the pool")
-        }
-        spare if (2..online).contains(&together) => {
-            format!("{spare} may be lost, but {together} of them share a disk")
-        }
-        spare if together > 1 && lost.is_empty() && reshape.is_none() => {
-            format!("any {spare} may be lost, but not the one disk that they are all on")
-        }
-        spare if reshape.is_some() => format!("{spare} may be lost until the reshape ends"),
-        spare if lost.is_empty() => format!("any {spare} may be lost"),
-        spare => format!("{spare} more may be lost"),
-    };
-    let damage = if report.damaged_files.is_empty() {
-        ""
-    } else {
-        ", with damaged files"
+    let damage = match report.damaged_count() {
+        0 => "",
+        _ => ", with damaged files",
     };
     match (state, &report.status.failure) {
         (State::Failed, Some(failure)) => format!("failed: {failure}"),
@@ -291,7 +249,11 @@ fn sentence(report: &Report) -> String {
             "failed: too few of the backends from before the reshape are online".to_owned()
         }
         (State::Failed, None) => format!("failed: {count}, and {} are needed", layout.needed()),
-        _ => format!("{}{damage}: {count}, and {margin}", word(state)),
+        _ => format!(
+            "{}{damage}: {}",
+            word(state),
+            redundancy(&report.status, layout)
+        ),
     }
 }
 
@@ -325,7 +287,7 @@ fn backend_table(status: &Status, left_out: &[&BackendStatus]) -> String {
             },
             match left_out.iter().any(|own| own.id == backend.id) {
                 true => "not named".to_owned(),
-                false => word(backend.state),
+                false => state_word(backend),
             },
             bytes(backend.used_bytes),
             backend.free_bytes.map_or("-".to_owned(), bytes),
