@@ -5,6 +5,7 @@ use std::io::Write;
 use std::os::unix::ffi::OsStrExt;
 
 use kit::{MIB, NOBODY, Outcome, Rig, is_errno, wait_until};
+use mubfs_backends::{ArrayId, Contents, TxnId};
 use rustix::fs::FallocateFlags;
 use serde_json::{Value, json};
 
@@ -140,6 +141,34 @@ fn an_unmounted_encrypted_pool_takes_quotas_and_a_rollback_brings_one_back() {
         "USED QUOTA FILES OF 64.00 KiB 5.00 MiB 3 user root 64.00 KiB 1.00 MiB 1 directory project";
     let shown = with_key("list").text();
     assert_eq!(Vec::from_iter(shown.split_whitespace()).join(" "), table);
+}
+
+#[test]
+fn encrypting_a_pool_keeps_its_quotas_and_hides_whose_they_are() {
+    let mut pool = Rig::mounted(3, &[]);
+    let user = u32::from_be_bytes(*b"USER");
+    let has_id_in_a_key = |pool: &Rig| {
+        let mut site = pool.sites().remove(0);
+        if let Some((number, Contents::Labelled(label))) = site.arrays().unwrap().pop() {
+            let pool = label.pool;
+            site = site.array(ArrayId { pool, number }).unwrap();
+        }
+        let scan = (site.open().unwrap().scan_metadata(TxnId(u64::MAX), &[])).unwrap();
+        (scan.entries.iter()).any(|(key, _)| key.ends_with(b"USER"))
+    };
+    let add_file = |name| format!("install -o {user} /dev/null {name}; echo text > {name}");
+    pool.shell(&add_file("old"));
+    quota(&pool, &format!("set --user {user} 1M")).succeeds();
+    pool.while_unmounted(|pool| assert!(has_id_in_a_key(pool)));
+    pool.make_key("pool.key");
+    (pool.online("reshape", &["--encrypt", "--key-file", "pool.key"])).succeeds();
+    pool.shell(&add_file("new"));
+    pool.options = "key_file=pool.key";
+    pool.while_unmounted(|pool| assert!(!has_id_in_a_key(pool)));
+    assert_eq!(listed(&pool)[0]["used_bytes"], 8192);
+    quota(&pool, &format!("set --user {user} none")).succeeds();
+    pool.remount();
+    assert_eq!(listed(&pool), json!([]));
 }
 
 #[test]

@@ -134,8 +134,13 @@ pub(in crate::fs) struct Ledger {
     pub(super) claims: BTreeMap<InodeNumber, (Payers, u64)>,
 }
 
-fn user_key(table: Table, user: u32) -> [u8; 9] {
-    table.key(InodeNumber(user.into()))
+/// An encrypted pool hides the id, as it does a name.
+fn user_key(index: &Index, table: Table, user: u32) -> Vec<u8> {
+    let key = table.named_key(InodeNumber(0), &user.to_be_bytes());
+    match index.codec() {
+        Some(codec) => codec.hide(key),
+        None => key,
+    }
 }
 
 impl Ledger {
@@ -152,9 +157,8 @@ impl Ledger {
             if key == CENSUS_KEY {
                 ledger.census = keys::decode(value, "quota")?;
             } else {
-                let user = keys::inode_of(key)?.0.try_into();
-                let user = user.map_err(|_| FsError::Malformed("quota"))?;
-                (ledger.user_limits).insert(user, keys::decode(value, "quota")?);
+                let (user, bytes) = keys::decode(value, "quota")?;
+                ledger.user_limits.insert(user, bytes);
             }
             Ok(ControlFlow::Continue(()))
         })?;
@@ -178,7 +182,7 @@ impl Ledger {
         }
         for (user, sum) in std::mem::take(&mut self.changed_sums) {
             let value = (sum != Amount::NONE).then(|| keys::encode(&sum));
-            store(&user_key(Table::UserSum, user), value);
+            store(&user_key(index, Table::UserSum, user), value);
         }
         for number in std::mem::take(&mut self.changed_directories) {
             let value = self.directories.get(&number).map(keys::encode);
@@ -212,10 +216,10 @@ impl Ledger {
     }
 
     pub(super) fn set_user_limit(&mut self, index: &Index, user: u32, limit_bytes: Option<u64>) {
-        let key = user_key(Table::UserLimit, user);
+        let key = user_key(index, Table::UserLimit, user);
         if let Some(bytes) = limit_bytes {
             self.user_limits.insert(user, bytes);
-            index.put(&key, &keys::encode(&bytes));
+            index.put(&key, &keys::encode(&(user, bytes)));
         } else if self.user_limits.remove(&user).is_some() {
             index.delete(&key);
         }
@@ -338,7 +342,11 @@ impl Ledger {
             QuotaSubject::Directory(own) => self.directories.get(&own).map(|quota| quota.used),
             QuotaSubject::User(user) => match self.changed_sums.get(&user) {
                 Some(sum) => Some(*sum),
-                None => keys::load(index, &user_key(Table::UserSum, user), "sum of a user")?,
+                None => keys::load(
+                    index,
+                    &user_key(index, Table::UserSum, user),
+                    "sum of a user",
+                )?,
             },
         };
         Ok(sum.unwrap_or_default())

@@ -52,14 +52,18 @@ const LAYOUT_TABLES: [Table; 7] = [
     Table::Life,
 ];
 
+/// Their keys end in a name, or in a user's id.
+const NAMED_TABLES: [u8; 3] = [
+    Table::Name as u8,
+    Table::UserLimit as u8,
+    Table::UserSum as u8,
+];
+
 /// The ranges of the keys that have names in them, which `Codec::hide` changes.
 pub(in crate::fs) fn named_keys() -> impl Iterator<Item = Range<Vec<u8>>> {
     let (names, versions) = (Table::Name as u8, Table::Version as u8);
-    [
-        vec![names]..vec![names + 1],
-        vec![versions, names]..vec![versions, names + 1],
-    ]
-    .into_iter()
+    let tables = NAMED_TABLES.map(|table| vec![table]..vec![table + 1]);
+    (tables.into_iter()).chain([vec![versions, names]..vec![versions, names + 1]])
 }
 
 /// The one of those that `key` lies in.
@@ -118,7 +122,7 @@ impl Codec for EncryptedRecords {
             Ok(version) if key[0] == Table::Version as u8 => {
                 Version::key_of(&self.hide(version.key.to_vec()), version.generation)
             }
-            _ if key.len() > PREFIX_BYTES && key[0] == Table::Name as u8 => {
+            _ if key.len() > PREFIX_BYTES && NAMED_TABLES.contains(&key[0]) => {
                 [&key[..PREFIX_BYTES], &self.cipher().hide_name(&key)].concat()
             }
             _ => key,

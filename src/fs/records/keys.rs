@@ -38,7 +38,7 @@ pub(in crate::fs) enum Table {
     /// One record, with the errors of all backends.
     Errors = 0x1f,
     Birth = 0x20,
-    /// The keys of this and the next have a user's id in place of an inode number.
+    /// The keys of this and the next have inode number 0, and then a user's id.
     UserLimit = 0x21,
     UserSum = 0x22,
     DirectoryQuota = 0x23,
