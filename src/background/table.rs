@@ -34,6 +34,8 @@ pub(crate) enum FilesystemJob {
     Scrub,
     /// Rebuilds a backend that stays lost on a spare.
     Spares,
+    /// Counts the files under new quotas, and releases those under ended ones.
+    Quotas,
 }
 
 /// What stopping a job does about the step that is under way.
@@ -102,10 +104,11 @@ pub(crate) const ARRAY_JOBS: [Row<ArrayJob>; 6] = [
 ];
 
 #[rustfmt::skip]
-pub(crate) const FILESYSTEM_JOBS: [Row<FilesystemJob>; 5] = [
+pub(crate) const FILESYSTEM_JOBS: [Row<FilesystemJob>; 6] = [
     row(FilesystemJob::Events,   "events",   "looking for events",              STEADY,   AtStop::Wait),
     row(FilesystemJob::Reshape,  "reshape",  "the reshape",                     DOUBLING, AtStop::Wait),
     row(FilesystemJob::Evacuate, "evacuate", "the move out of damaged stripes", DOUBLING, AtStop::Wait),
     row(FilesystemJob::Scrub,    "scrub",    "the interrupted scrub",           DOUBLING, AtStop::Wait),
     row(FilesystemJob::Spares,   "spares",   "the takeover by a spare",         DOUBLING, AtStop::Wait),
+    row(FilesystemJob::Quotas,   "quotas",   "the count for a quota",           DOUBLING, AtStop::Wait),
 ];

@@ -7,6 +7,7 @@ use std::time::{Duration, SystemTime};
 
 use parking_lot::Mutex;
 
+use super::commit::Committer;
 use super::damage::DamagedFiles;
 use super::monitor::Monitor;
 use super::reshape::Reshaper;
@@ -19,6 +20,7 @@ const SCRUB_DELAY: Duration = Duration::from_secs(300);
 
 pub(super) struct Jobs {
     pub pool: Arc<Pool>,
+    pub committer: Arc<Committer>,
     pub monitor: Arc<Monitor>,
     pub reshaper: Arc<Reshaper>,
     pub damage: Arc<DamagedFiles>,
@@ -41,6 +43,7 @@ impl Jobs {
             FilesystemJob::Evacuate => self.damage.evacuate_if_due()?,
             FilesystemJob::Scrub => self.scrub_if_due()?,
             FilesystemJob::Spares => return self.use_spare_if_due(),
+            FilesystemJob::Quotas => return self.committer.count_for_quotas(),
         }
         Ok(false)
     }

@@ -188,6 +188,7 @@ impl Filesystem {
         let monitor = Arc::new(monitor);
         let jobs = Arc::new(Jobs {
             pool: pool.clone(),
+            committer: committer.clone(),
             monitor: monitor.clone(),
             reshaper: reshaper.clone(),
             damage: damage.clone(),

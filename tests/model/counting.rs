@@ -60,6 +60,20 @@ fn a_count_misses_nothing_that_moves_behind_it_and_outlasts_a_crash_at_any_step(
 }
 
 #[test]
+fn the_background_finishes_a_count_that_nobody_waits_for() {
+    let background = true;
+    let mut bench = Bench::new(Settings {
+        background,
+        ..Settings::TIGHT
+    });
+    let [top, ..] = tree(&bench);
+    (bench.set_quota(QuotaSubject::Directory(top), Some(1 << 30))).unwrap();
+    bench.remount();
+    kit::wait_until("it has counted", || !bench.quotas().unwrap()[0].is_counting);
+    assert_eq!(used_pages(&bench), [2 * FILES]);
+}
+
+#[test]
 fn writers_and_allocations_that_race_for_a_quota_never_exceed_it() {
     let background = true;
     let bench = Bench::new(Settings {
