@@ -5,7 +5,7 @@ use std::path::PathBuf;
 
 use super::records::tags;
 use super::{Filesystem, FsError, InodeNumber, Quota, QuotaSubject, Result, Usage};
-use crate::pool::Control;
+use crate::pool::{Control, Operation, UnderWay};
 
 impl Filesystem {
     /// Durably sets or changes a quota, or ends it if `limit_bytes` is `None`. It may be below what is in use.
@@ -13,6 +13,7 @@ impl Filesystem {
     /// A new quota has yet to count the inodes that are there. The background does that, and so does
     /// [`Self::finish_counting`].
     pub fn set_quota(&self, subject: QuotaSubject, limit_bytes: Option<u64>) -> Result<()> {
+        let _under_way = self.keep_open()?;
         self.pool.wait_until_writable()?;
         if let QuotaSubject::Directory(directory) = subject {
             self.state.lock()?.inode(directory)?.directory_fields()?;
@@ -34,15 +35,21 @@ impl Filesystem {
     /// Returns once every quota has counted its inodes, and that is durable. Other changes go on meanwhile.
     pub fn finish_counting(&self, control: &Control) -> Result<()> {
         self.state.lock()?.quotas().settle()?;
-        while self.committer.count_for_quotas()? {
+        while self.step_counting()? {
             control.check()?;
         }
         self.committer.flush()
     }
 
-    /// For a filesystem without background threads: takes one step of [`Self::finish_counting`], if one is left.
+    /// Keeps an unmount from making its last commit. Quotas go beside the same operations as deleting a snapshot.
+    fn keep_open(&self) -> Result<UnderWay> {
+        self.begin(Operation::Delete)
+    }
+
+    /// Takes one step of [`Self::finish_counting`], if one is left.
     #[doc(hidden)]
     pub fn step_counting(&self) -> Result<bool> {
+        let _under_way = self.keep_open()?;
         self.committer.count_for_quotas()
     }
 
@@ -93,9 +100,12 @@ impl Filesystem {
 
     /// Counts the directories' quotas anew after a rollback. If there is no room, the background tries later.
     pub(super) fn count_after_rollback(&self) -> Result<()> {
-        match self.finish_counting(&Control::default()) {
-            Err(FsError::Full) => Ok(()),
-            outcome => outcome,
+        loop {
+            match self.committer.count_for_quotas() {
+                Ok(true) => {}
+                Ok(false) | Err(FsError::Full) => return Ok(()),
+                Err(error) => return Err(error),
+            }
         }
     }
 }

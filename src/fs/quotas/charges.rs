@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use super::ledger::{Amount, DirectoryQuota, Payers, Stage};
 use super::{QuotaSubject, Quotas};
-use crate::fs::{InodeNumber, Result};
+use crate::fs::{FsError, InodeNumber, Result};
 
 /// The most unfinished deletions that count as done, which bounds how long a check holds the lock.
 const COUNTED_DELETIONS: usize = 1024;
@@ -72,7 +72,10 @@ impl Quotas<'_> {
         let unheld = begun.filter(|number| !self.holds.contains_key(number));
         let mut leaving = Leaving::new();
         for number in BTreeSet::from_iter(unheld.take(COUNTED_DELETIONS)) {
-            let inode = self.inodes.get(self.index, number)?;
+            let inode = match self.inodes.get(self.index, number) {
+                Err(FsError::NotFound) => continue,
+                found => found?,
+            };
             if inode.links == 0 {
                 let payers = self.ledger.payers(self.index, number, inode.owner.user)?;
                 leaving.push((payers, Amount::of(&inode)));
