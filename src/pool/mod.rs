@@ -36,7 +36,7 @@ use std::time::Instant;
 
 use mubfs_backends::{Extension, PoolId, Shape, Site};
 
-pub(crate) use self::alloc::{Claim, Purpose, Rebalancing};
+pub(crate) use self::alloc::{Claim, Purpose, Reach, Rebalancing};
 pub use self::alloc::{RebalancePlan, Reservation, Space};
 use self::array::Array;
 pub(crate) use self::array::{Encryption, Impatience};

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use super::round::{Mover, Round};
 use crate::background::RateLimit;
 use crate::fs::{FsError, PAGE_BYTES_U64, Result};
-use crate::pool::{Control, Pool, PoolError, Rebalancing};
+use crate::pool::{Control, Pool, PoolError, Reach, Rebalancing};
 
 /// The most groups in a round. A writer may have to wait for one.
 const MAX_ROUND_GROUPS: u64 = 32;
@@ -17,7 +17,7 @@ const MAX_SETBACKS: u32 = 3;
 pub(super) struct Run {
     space: Rebalancing,
     /// With its start, and what the pool could hold then.
-    round: Option<(Round, Instant, u64)>,
+    round: Option<(Round, Instant, Reach)>,
     rate: RateLimit,
     /// It doubles while rounds gain space, so that disks which give none back lose little.
     round_groups: u64,
@@ -27,7 +27,7 @@ pub(super) struct Run {
     /// The rounds in a row that have not.
     idle_rounds: u32,
     /// What the pool could hold before the first round.
-    first_reach_bytes: Option<u64>,
+    first_reach: Option<Reach>,
     setbacks: u32,
     /// What last kept a round from emptying its groups, unless one has done so since.
     obstacle: Option<PoolError>,
@@ -44,7 +44,7 @@ impl Run {
             laps: 0,
             has_gained: true,
             idle_rounds: 0,
-            first_reach_bytes: None,
+            first_reach: None,
             setbacks: 0,
             obstacle: None,
             moved_bytes: 0,
@@ -67,7 +67,7 @@ impl Run {
 
     /// Says whether more is left. After an error no round is under way.
     pub fn step(&mut self, mover: &Mover) -> Result<bool> {
-        let Some((mut round, started, reach_bytes)) = self.round.take() else {
+        let Some((mut round, started, reach)) = self.round.take() else {
             return self.begin_round(&mover.pool);
         };
         let (pool, moved_pages) = (&mover.pool, round.moved_pages);
@@ -75,7 +75,7 @@ impl Run {
         self.moved_bytes += (round.moved_pages - moved_pages) * PAGE_BYTES_U64;
         match outcome {
             Ok(true) => {
-                self.round = Some((round, started, reach_bytes));
+                self.round = Some((round, started, reach));
                 return Ok(true);
             }
             Ok(false) if self.space.has_emptied_all() => self.obstacle = None,
@@ -92,18 +92,15 @@ impl Run {
         }
         self.space.end_round();
         self.rate.count(started, round.moved_pages * PAGE_BYTES_U64);
-        self.judge_round(reach_bytes);
+        self.judge_round(reach);
         Ok(true)
     }
 
     /// Compares what the pool could hold after a round with that from before.
-    fn judge_round(&mut self, before_bytes: u64) {
-        let (first_bytes, after_bytes) = (
-            *self.first_reach_bytes.get_or_insert(before_bytes),
-            self.space.reach_bytes(),
-        );
-        self.setbacks += u32::from(after_bytes < before_bytes.min(first_bytes));
-        match after_bytes > before_bytes {
+    fn judge_round(&mut self, before: Reach) {
+        let (first, after) = (*self.first_reach.get_or_insert(before), self.space.reach());
+        self.setbacks += u32::from(after.has_fallen_from(before) && after.has_fallen_from(first));
+        match after.has_risen_from(before) {
             true => {
                 self.round_groups = MAX_ROUND_GROUPS.min(2 * self.round_groups);
                 (self.has_gained, self.idle_rounds) = (true, 0);
@@ -121,10 +118,10 @@ impl Run {
         }
         let most_groups =
             (self.rate.batch_bytes() / pool.group_data_bytes()).clamp(1, self.round_groups);
-        let (started, reach_bytes) = (Instant::now(), self.space.reach_bytes());
+        let (started, reach) = (Instant::now(), self.space.reach());
         let groups = pool.patiently(|| self.space.begin_round(most_groups as usize))?;
         if !groups.is_empty() {
-            self.round = Some((Round::new(groups), started, reach_bytes));
+            self.round = Some((Round::new(groups), started, reach));
             return Ok(true);
         }
         self.laps += 1;

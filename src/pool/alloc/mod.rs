@@ -51,7 +51,7 @@ pub use self::host_space::Space;
 use self::placement::Placement;
 pub(crate) use self::purpose::Purpose;
 pub use self::rebalancing::RebalancePlan;
-pub(crate) use self::rebalancing::Rebalancing;
+pub(crate) use self::rebalancing::{Reach, Rebalancing};
 pub(crate) use self::reservation::Claim;
 pub use self::reservation::Reservation;
 use self::summary::{Summary, keep_notes};

@@ -39,6 +39,21 @@ pub struct RebalancePlan {
     pub moving_bytes: u64,
 }
 
+/// What a pool could hold: as it is, and if it had no metadata and kept no room for any. The second still grows
+/// while a rebalance only gives that room back, or while new metadata takes what it gains.
+#[derive(Clone, Copy)]
+pub(crate) struct Reach([u64; 2]);
+
+impl Reach {
+    pub fn has_risen_from(self, earlier: Reach) -> bool {
+        (0..2).any(|measure| self.0[measure] > earlier.0[measure])
+    }
+
+    pub fn has_fallen_from(self, earlier: Reach) -> bool {
+        (0..2).all(|measure| self.0[measure] < earlier.0[measure])
+    }
+}
+
 /// The disks and groups at one moment.
 struct Survey {
     shares: Shares,
@@ -232,12 +247,19 @@ impl Rebalancing {
         Ok(plan.gain_bytes > 0)
     }
 
-    /// What the pool could hold if it had no metadata, as of the last probes. A round that does any good adds to it.
-    pub fn reach_bytes(&self) -> u64 {
+    /// As of the last probes.
+    pub fn reach(&self) -> Reach {
         let allocator = &*self.allocator;
-        let free_bytes = allocator.by_column(|free, metadata| free.saturating_add(metadata));
+        let free_bytes = [
+            allocator.free_by_column(allocator.kept_bytes()),
+            allocator.by_column(|free, metadata| free.saturating_add(metadata)),
+        ];
         let taken_bytes = allocator.table.lock().free_space.total_width() * allocator.width_bytes();
-        capacity::data_bytes(&allocator.geometry, &free_bytes).saturating_add(taken_bytes)
+        Reach(
+            free_bytes.map(|own| {
+                capacity::data_bytes(&allocator.geometry, &own).saturating_add(taken_bytes)
+            }),
+        )
     }
 
     /// Closes up to `most_groups`, as many as the disks have room to empty but at least one, and returns their
