@@ -149,7 +149,8 @@ pub trait Backend: Send + Sync {
     /// Sets host space aside.
     fn provision(&self, groups: &[GroupSpace]) -> Result<()>;
 
-    /// Returns the space of groups that hold nothing to the host.
+    /// Returns the space of groups that hold nothing to the host. After `activate`, a large backend may wait for
+    /// this call before it looks for files that are missing or left over.
     fn release(&self, groups: &[Range<GroupId>]) -> Result<()>;
 
     /// A few MiB of the metadata from key `from` on, as of `at` or a later committed transaction.

@@ -9,6 +9,7 @@
 //! The superblock says where the unfolded log begins and which runs exist, so a fold or a sweep takes
 //! effect with the superblock that ends it. Opening writes nothing. `activate` then drops the frames
 //! that the pool does not keep, repeats a fold that a crash cut short, and removes unlisted runs.
+//! A long directory is listed only afterwards, for the first `release`, so its unlisted runs stay until then.
 //!
 //! It starts no thread; its callers supply them. Each folder has one type that owns its state and locks,
 //! and `DirectoryBackend` composes them. Across the folders, locks are taken in this order: the log's
@@ -59,6 +60,8 @@ use crate::{
 struct DirectoryBackend {
     cx: Arc<Context>,
     active: AtomicBool,
+    /// Whether runs that a crash left unlisted have yet to be looked for.
+    may_have_strays: AtomicBool,
     folder: Folder,
     reader: Reader,
     columns: Arc<Columns>,
@@ -92,6 +95,7 @@ impl DirectoryBackend {
         Ok(DirectoryBackend {
             cx,
             active: AtomicBool::new(false),
+            may_have_strays: AtomicBool::new(false),
             folder: Folder::new(&space, &metadata, &columns),
             reader: Reader::new(&runs),
             columns,
@@ -120,10 +124,40 @@ impl DirectoryBackend {
         (self.superblock).update(|superblock| superblock.mark = mark)?;
         self.folder.finish_torn_fold()?;
         self.columns.write_suspects_through()?;
-        self.metadata.remove_unlisted()?;
-        self.runs.clean_up()?;
+        if self.segments.are_many() && self.space.is_ample() {
+            self.segments.put_off_listing(true);
+            self.may_have_strays.store(true, Ordering::Relaxed);
+        } else {
+            self.remove_strays()?;
+        }
+        self.runs.free_swept();
         self.space.restore_ballast()?;
         self.active.store(true, Ordering::Release);
+        Ok(())
+    }
+
+    /// No fold, sweep or import may be under way, since their new runs are unlisted too.
+    fn remove_strays(&self) -> Result<()> {
+        self.metadata.remove_unlisted()?;
+        self.runs.remove_unlisted()?;
+        self.may_have_strays.store(false, Ordering::Relaxed);
+        Ok(())
+    }
+
+    /// Notes the files that others have deleted, if it is time to list the directory.
+    fn look_at_names(&self) -> Result<()> {
+        if self.segments.find_deleted()? {
+            self.metadata.find_deleted()?;
+            self.superblock.suspect_stripes(self.runs.find_deleted()?);
+        }
+        if self.may_have_strays.load(Ordering::Relaxed)
+            && self.segments.have_been_listed()
+            && self.check_active().is_ok()
+            && let Some(_no_fold) = self.folder.try_folding()
+            && !self.metadata.may_be_importing()
+        {
+            self.remove_strays()?;
+        }
         Ok(())
     }
 
@@ -230,6 +264,10 @@ impl Backend for DirectoryBackend {
 
     fn release(&self, groups: &[Range<GroupId>]) -> Result<()> {
         self.check_active()?;
+        // This comes first, since releasing drops the suspicion of segments that were removed on purpose.
+        if self.segments.put_off_listing(false) {
+            self.look_at_names()?;
+        }
         self.columns.release_groups(groups)
     }
 
@@ -260,10 +298,7 @@ impl Backend for DirectoryBackend {
         self.cx.files.check_linked()?;
         // A filesystem that has shut down still shows its cached names, but opens no file.
         self.cx.files.open(LOG)?;
-        if self.segments.find_deleted()? {
-            self.metadata.find_deleted()?;
-            self.superblock.suspect_stripes(self.runs.find_deleted()?);
-        }
+        self.look_at_names()?;
         self.segments.close_unlinked();
         let mut space = self.space.usable()?;
         // Folding the logged metadata will take this much, beside the room that a merge needs for its copy.

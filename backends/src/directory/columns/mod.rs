@@ -276,7 +276,7 @@ impl Columns {
         let superblock = self.superblock.lock();
         // A backend that is catching up lists its segments as it records its progress.
         let any_new = superblock.behind.is_none()
-            && (generations.keys()).any(|id| !superblock.generations.contains_key(id));
+            && (generations.keys()).any(|id| superblock.generations.get(*id).is_none());
         drop(superblock);
         self.superblock.note_generations(generations);
         unsynced.clear();

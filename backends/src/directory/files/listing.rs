@@ -1,7 +1,7 @@
 //! The numbered files in a backend's directory.
 //!
 //! A mount asks for them several times, and a large backend has a hundred thousand. So a long listing is
-//! kept until the backend changes a name itself, or looks for files that others have deleted.
+//! kept up with the backend's own changes, and made anew only to look for files that others have deleted.
 
 use std::sync::Arc;
 
@@ -18,7 +18,7 @@ type Numbers = [Vec<u64>; PREFIXES.len()];
 #[derive(Default)]
 pub(super) struct KeptListing {
     numbers: Option<Arc<Numbers>>,
-    /// How often it has been forgotten.
+    /// How often it has been changed or forgotten.
     version: u64,
 }
 
@@ -36,10 +36,26 @@ impl Files {
         (kept.numbers, kept.version) = (None, kept.version + 1);
     }
 
-    /// Call this once `name` has been added or removed.
-    pub(super) fn note_changed(&self, name: &str) {
-        if PREFIXES.iter().any(|prefix| name.starts_with(prefix)) {
-            self.forget_listing();
+    /// Call this after trying to add or remove `name`, with whether it now `exists` if that is known.
+    pub(super) fn note_changed(&self, name: &str, exists: Option<bool>) {
+        let mut kinds = PREFIXES.iter().enumerate();
+        let Some((kind, number)) =
+            kinds.find_map(|(kind, own)| Some((kind, number_in(name, own)?)))
+        else {
+            return;
+        };
+        let Some(exists) = exists else {
+            return self.forget_listing();
+        };
+        let kept = &mut *self.listing.lock();
+        kept.version += 1;
+        if let Some(all) = &mut kept.numbers {
+            let numbers = &mut Arc::make_mut(all)[kind];
+            match numbers.binary_search(&number) {
+                Ok(place) if !exists => _ = numbers.remove(place),
+                Err(place) if exists => numbers.insert(place, number),
+                _ => {}
+            }
         }
     }
 

@@ -115,19 +115,19 @@ impl Files {
         self.check_linked()?;
         self.remove(name)?;
         let created = self.directory.create(name);
-        self.note_changed(name);
+        self.note_changed(name, created.is_ok().then_some(true));
         self.advance();
         created.during(&format!("create {name}"))
     }
 
     pub fn remove(&self, name: &str) -> Result<()> {
-        let removed = self.directory.remove(name);
-        self.note_changed(name);
-        self.advance();
-        match removed {
+        let removed = match self.directory.remove(name) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
             other => other.during(&format!("remove {name}")),
-        }
+        };
+        self.note_changed(name, removed.is_ok().then_some(false));
+        self.advance();
+        removed
     }
 
     /// Puts one file in place of another.

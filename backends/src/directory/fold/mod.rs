@@ -72,6 +72,11 @@ impl Folder {
         self.folding.lock()
     }
 
+    /// Like `folding`, unless that would mean waiting.
+    pub fn try_folding(&self) -> Option<MutexGuard<'_, ()>> {
+        self.folding.try_lock()
+    }
+
     pub fn make_room(&self, bytes: usize) -> Result<()> {
         let has_room = || {
             let pending = self.log.pending();

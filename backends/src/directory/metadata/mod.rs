@@ -194,6 +194,11 @@ impl Metadata {
         Ok(())
     }
 
+    /// Whether a copy is being made, whose runs no superblock lists yet. It never waits.
+    pub fn may_be_importing(&self) -> bool {
+        (self.import.try_lock()).is_none_or(|import| import.is_some())
+    }
+
     /// Removes the runs that a crash left unlisted.
     pub fn remove_unlisted(&self) -> Result<()> {
         let runs = self.listed_runs();

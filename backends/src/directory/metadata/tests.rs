@@ -171,5 +171,5 @@ fn a_superblock_that_would_be_read_as_damage_is_never_written() {
         .update(|own| list_segments(own, most)))
     .unwrap();
     let stored = Superblock::load(filled.backend.cx.files.directory()).unwrap();
-    assert_eq!(stored.unwrap().generations.len() as u64, most);
+    assert_eq!(stored.unwrap().generations.iter().len() as u64, most);
 }

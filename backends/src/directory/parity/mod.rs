@@ -236,20 +236,19 @@ impl ParityRuns {
         Ok(())
     }
 
-    fn free_swept(&self) {
+    /// Returns the space of the parts that are swept.
+    pub fn free_swept(&self) {
         for run in self.peek().iter() {
             run.free_swept();
             self.cx.files.advance();
         }
     }
 
-    /// Removes what a crash left behind: runs that are not listed, and parts that are swept.
-    pub fn clean_up(&self) -> Result<()> {
+    /// Removes the runs that a crash left unlisted.
+    pub fn remove_unlisted(&self) -> Result<()> {
         let runs = self.listed();
         let is_listed = |number| runs.iter().any(|run| run.number == number);
-        self.cx.files.remove_unlisted(PARITY, is_listed)?;
-        self.free_swept();
-        Ok(())
+        self.cx.files.remove_unlisted(PARITY, is_listed)
     }
 
     /// The stripes of the runs that are gone or cut short, unless they have been reported.

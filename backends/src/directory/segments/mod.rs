@@ -6,6 +6,7 @@
 //! Locks: those in `locks.rs` (or `syncing_names`), then a segment's `trailer`, then `state`.
 
 mod cells;
+mod generations;
 mod header;
 mod locks;
 
@@ -15,8 +16,10 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use parking_lot::{Mutex, MutexGuard, RwLockReadGuard, RwLockWriteGuard};
+use rangemap::RangeInclusiveSet;
 
 pub use self::cells::{Cell, Cells, Entry, Flaw, Write};
+pub use self::generations::Generations;
 use self::header::FIRST_GENERATION;
 pub use self::header::HEADER_BYTES;
 use self::locks::{GroupReadGuard, Locks, WriteGuard};
@@ -30,9 +33,11 @@ use crate::{BackendError, GroupId, StripeId, TxnId};
 const GENERATIONS_PER_TXN: u64 = 1 << 16;
 const MAX_OPEN_FILES: usize = 24;
 /// `find_deleted` skips one call between listings of the directory for every this many segments.
-const FILES_PER_SKIP: usize = MANY_FILES;
+const FILES_PER_SKIP: u64 = MANY_FILES as u64;
 /// The same while the host says that no name has changed. Not every host is right about that.
-const FILES_PER_QUIET_SKIP: usize = 8;
+const FILES_PER_QUIET_SKIP: u64 = 8;
+/// More probes than any mount makes before it has the directory looked at.
+const MAX_PUT_OFF_CALLS: usize = 64;
 /// Bounds the files that unsynced writes keep open.
 pub const MAX_UNSYNCED_SEGMENTS: usize = 8;
 
@@ -53,27 +58,31 @@ pub fn written_files(unsynced: &Unsynced) -> impl Iterator<Item = &Arc<Segment>>
     unsynced.values().filter_map(|(own, _)| own.as_ref())
 }
 
-pub fn raise_all<'a>(
-    generations: &mut BTreeMap<SegmentId, u64>,
-    newer: impl IntoIterator<Item = (&'a SegmentId, &'a u64)>,
-) {
-    for (id, generation) in newer {
-        let recorded = generations.entry(*id).or_default();
-        *recorded = (*recorded).max(*generation);
+/// The segments that `generations` lists. Most follow each other.
+fn ranges_of(generations: &Generations) -> RangeInclusiveSet<u64> {
+    let mut ranges: Vec<(u64, u64)> = Vec::new();
+    for (SegmentId(number), _) in generations.iter() {
+        match ranges.last_mut() {
+            Some((_, last)) if *last + 1 == number => *last = number,
+            _ => ranges.push((number, number)),
+        }
     }
+    (ranges.into_iter().map(|(first, last)| first..=last)).collect()
 }
 
 #[derive(Default)]
 struct State {
-    expected: BTreeMap<SegmentId, u64>,
+    expected: Generations,
     /// Most recently used last.
     open: Vec<Arc<Segment>>,
     /// Whether a file was created since the directory was last synced.
     unsynced_names: bool,
     /// The files that should be there, as of the last look at the directory.
-    present: BTreeSet<SegmentId>,
+    present: RangeInclusiveSet<u64>,
     /// How many calls of `find_deleted` have been skipped since that look, and the version of the names then.
-    listed: Option<(usize, Option<i128>)>,
+    listed: Option<(u64, Option<i128>)>,
+    /// How many more calls the first look may be put off for.
+    put_off_calls: usize,
     /// The segments found missing or out of date, each with whether `take_lost` has reported it. Each
     /// is reported once, or every attempt to heal it would trigger another.
     lost: BTreeMap<SegmentId, bool>,
@@ -83,7 +92,7 @@ struct State {
 
 impl State {
     fn lose(&mut self, id: SegmentId) {
-        self.present.remove(&id);
+        self.present.remove(id.0..=id.0);
         self.bad_headers.remove(&id);
         self.lost.entry(id).or_default();
     }
@@ -93,7 +102,14 @@ impl State {
         if self.lost.get(&id) == Some(&true) {
             self.lost.remove(&id);
         }
-        self.present.insert(id);
+        if !self.present.contains(&id.0) {
+            self.present.insert(id.0..=id.0);
+        }
+    }
+
+    fn count_present(&self) -> u64 {
+        let ranges = self.present.iter();
+        ranges.map(|own| own.end() - own.start() + 1).sum()
     }
 }
 
@@ -105,11 +121,11 @@ pub struct Segments {
 }
 
 impl Segments {
-    pub fn new(cx: &Arc<Context>, expected: BTreeMap<SegmentId, u64>) -> Segments {
+    pub fn new(cx: &Arc<Context>, expected: Generations) -> Segments {
         Segments {
             cx: cx.clone(),
             state: Mutex::new(State {
-                present: expected.keys().copied().collect(),
+                present: ranges_of(&expected),
                 expected,
                 ..State::default()
             }),
@@ -253,7 +269,7 @@ impl Segments {
     /// only if the host `has_room`. Hold the write lock.
     pub fn refresh_header(&self, segment: &Segment, has_room: impl Fn() -> bool) -> Result<()> {
         // It may have been removed since it was written, and must not count as present again.
-        if !self.state.lock().present.contains(&segment.id) {
+        if !self.state.lock().present.contains(&segment.id.0) {
             return Ok(());
         }
         let Ok(Some(generation)) = self.generation(segment) else {
@@ -289,7 +305,7 @@ impl Segments {
     }
 
     fn expected(&self, id: SegmentId) -> u64 {
-        self.state.lock().expected.get(&id).copied().unwrap_or(0)
+        self.state.lock().expected.get(id).unwrap_or(0)
     }
 
     /// The segment with its generation, if it is linked and up to date.
@@ -303,7 +319,7 @@ impl Segments {
         }
         let Some(segment) = segment else {
             let mut state = self.state.lock();
-            if state.present.contains(&id) {
+            if state.present.contains(&id.0) {
                 state.lose(id);
             }
             return Ok(None);
@@ -348,7 +364,7 @@ impl Segments {
         if let Some(segment) = &segment {
             self.write_header(segment, generation)?;
         }
-        self.state.lock().expected.insert(id, generation);
+        self.state.lock().expected.raise(id, generation);
         unsynced.insert(id, (segment, generation));
         Ok(())
     }
@@ -369,7 +385,7 @@ impl Segments {
         // After a crash a file may be newer than expected. Once its generation is recorded, a file that is
         // made in its place has to start above that, or the next mount would take it for an older copy.
         let written = generations.iter().filter(|(_, own)| **own > 0);
-        raise_all(&mut self.state.lock().expected, written);
+        self.state.lock().expected.raise_all(written);
         Ok(generations)
     }
 
@@ -387,7 +403,7 @@ impl Segments {
 
     pub fn remove(&self, id: SegmentId) -> Result<()> {
         self.forget(id);
-        self.state.lock().present.remove(&id);
+        self.state.lock().present.remove(id.0..=id.0);
         self.state.lock().lost.remove(&id);
         self.state.lock().bad_headers.remove(&id);
         self.cx.files.remove(&numbered(SEGMENT, id.0))
@@ -397,12 +413,31 @@ impl Segments {
         self.state.lock().lose(id);
     }
 
+    /// Whether listing the directory takes long.
+    pub fn are_many(&self) -> bool {
+        self.state.lock().count_present() >= MANY_FILES as u64
+    }
+
+    pub fn have_been_listed(&self) -> bool {
+        self.state.lock().listed.is_some()
+    }
+
+    /// Has `find_deleted` skip the next calls, or no longer. Returns whether it was going to skip any.
+    pub fn put_off_listing(&self, is_put_off: bool) -> bool {
+        let calls = if is_put_off { MAX_PUT_OFF_CALLS } else { 0 };
+        std::mem::replace(&mut self.state.lock().put_off_calls, calls) > 0
+    }
+
     /// Marks the segments whose files are gone as lost. A large directory is not listed on every call,
     /// and this returns whether it was.
     pub fn find_deleted(&self) -> Result<bool> {
         let version = self.cx.files.directory().names_version();
         let mut state = self.state.lock();
-        let files = state.present.len();
+        if let Some(calls) = state.put_off_calls.checked_sub(1) {
+            state.put_off_calls = calls;
+            return Ok(false);
+        }
+        let files = state.count_present();
         if let Some((skips, listed)) = &mut state.listed {
             let files_per_skip = match version.is_some() && version == *listed {
                 true => FILES_PER_QUIET_SKIP,
@@ -416,7 +451,7 @@ impl Segments {
             self.cx.files.forget_listing();
         }
         state.listed = Some((0, version));
-        let mut gone = Vec::from_iter(state.present.iter().copied());
+        let mut gone = Vec::from_iter(state.present.iter().cloned().flatten().map(SegmentId));
         drop(state);
         let mut listed = self.list()?.into_iter().peekable();
         gone.retain(|id| {
@@ -424,7 +459,7 @@ impl Segments {
             listed.peek() != Some(id)
         });
         let mut state = self.state.lock();
-        gone.retain(|id| state.present.contains(id));
+        gone.retain(|id| state.present.contains(&id.0));
         gone.into_iter().for_each(|id| state.lose(id));
         Ok(true)
     }
@@ -472,7 +507,8 @@ impl Segments {
     /// The segments with some of `stripes` that exist, or may come back. Ascending.
     pub fn overlapping(&self, stripes: &Range<StripeId>) -> Result<Vec<SegmentId>> {
         let groups = self.cx.layout.groups_around(stripes);
-        let mut segments = BTreeSet::from_iter(self.state.lock().expected.keys().copied());
+        let expected = self.state.lock().expected.clone();
+        let mut segments = BTreeSet::from_iter(expected.iter().map(|(id, _)| id));
         segments.extend(self.list()?);
         let overlaps = |id: &SegmentId| {
             let own = self.cx.layout.groups_of(*id);

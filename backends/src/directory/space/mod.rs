@@ -141,6 +141,12 @@ impl HostSpace {
         segment.file.set_length(start)
     }
 
+    /// Whether the disk has so much room that what a crash has left on it can be in nobody's way.
+    pub fn is_ample(&self) -> bool {
+        let needed_bytes = self.spared_bytes().saturating_add(self.cx.shape.log_bytes);
+        (self.host()).is_ok_and(|space| space.free_bytes / 2 >= needed_bytes)
+    }
+
     /// Makes the host update its count of free space. That can be slow, so it is done only on a nearly
     /// full disk.
     pub fn update_free_space(&self) {

@@ -20,7 +20,7 @@ pub use self::listing::{
 pub use self::record::{Superblock, TornStripes, coefficients, has_length_of_signpost, signpost};
 use self::suspects::Suspects;
 use crate::directory::files::Context;
-use crate::directory::segments::{Segments, raise_all};
+use crate::directory::segments::Segments;
 use crate::error::Result;
 use crate::ids::SegmentId;
 use crate::{Behind, GroupId, StripeId};
@@ -87,7 +87,11 @@ impl Superblocks {
     }
 
     pub fn note_generations(&self, generations: BTreeMap<SegmentId, u64>) {
-        raise_all(&mut self.unrecorded.lock(), &generations);
+        let mut unrecorded = self.unrecorded.lock();
+        for (id, generation) in generations {
+            let noted = unrecorded.entry(id).or_default();
+            *noted = generation.max(*noted);
+        }
     }
 
     pub fn update(&self, change: impl FnOnce(&mut Superblock)) -> Result<()> {
@@ -97,7 +101,7 @@ impl Superblocks {
         superblock.update(&self.cx.files, &mut self.written.lock(), |superblock| {
             superblock.unfinished.suspects = suspects;
             superblock.unfinished.metadata_damaged = self.metadata_damaged.load(Ordering::Relaxed);
-            raise_all(&mut superblock.generations, &generations);
+            superblock.generations.raise_all(&generations);
             change(superblock);
         })?;
         (self.metadata_bytes).store(total_bytes(&superblock.runs), Ordering::Relaxed);
@@ -108,7 +112,7 @@ impl Superblocks {
     /// Makes `behind` durable, with all that waits for the next write. It writes only if any of that is new.
     pub fn settle(&self, behind: Option<Behind>) -> Result<()> {
         let stored = self.lock();
-        let is_recorded = |(id, number)| stored.generations.get(id) >= Some(number);
+        let is_recorded = |(id, number): (&_, &_)| stored.generations.get(*id) >= Some(*number);
         let has_generations = self.unrecorded.lock().iter().all(is_recorded);
         let is_settled = has_generations
             && stored.behind == behind

@@ -10,9 +10,9 @@ use borsh::{BorshDeserialize, BorshSerialize};
 
 use super::listing::{Deferral, Leftover, LogPoint, RunRef};
 use crate::directory::files::{Files, SUPERBLOCKS};
+use crate::directory::segments::Generations;
 use crate::disk::{Directory, File};
 use crate::error::{During, Result, require};
-use crate::ids::SegmentId;
 use crate::{
     BackendError, Behind, Epoch, FORMAT_VERSION, Geometry, GroupId, Label, PAGE_BYTES, StripeId,
     TxnId,
@@ -83,7 +83,7 @@ pub struct Superblock {
     /// The checkpoint, then the journal from old to new.
     pub runs: Vec<RunRef>,
     /// The least generation that each segment file may have. Entries outlive their files.
-    pub generations: BTreeMap<SegmentId, u64>,
+    pub generations: Generations,
     #[borsh(skip)]
     pub unfinished: Unfinished,
     #[borsh(skip)]
@@ -273,7 +273,7 @@ impl Superblock {
         self.epoch.check(&shape)?;
         let mut counters = [self.sequence, self.folded.offset, self.mark.0]
             .into_iter()
-            .chain(self.generations.values().copied())
+            .chain(self.generations.iter().map(|(_, own)| own).max())
             .chain(self.unfinished.torn.keys().map(|stripe| stripe.0))
             .chain(self.run_numbers());
         require(
@@ -343,27 +343,24 @@ impl Superblock {
         Ok(())
     }
 
-    /// Which copies on disk are equal to this superblock, whose bytes are `written` or unknown.
-    fn intact_copies(&self, files: &Files, written: &[u8]) -> [bool; 2] {
+    /// Whether the copy called `name` is equal to this superblock, whose bytes are `written` or unknown.
+    fn is_stored_as(&self, name: &str, files: &Files, written: &[u8]) -> bool {
         let is_intact = |(features, bytes): (u64, Vec<u8>)| {
             written.starts_with(&bytes)
                 || matches!(Superblock::parse(features, &bytes), Ok(Ok(copy)) if copy == *self)
         };
-        SUPERBLOCKS.map(|name| match files.open(name) {
+        match files.open(name) {
             Ok(Some(file)) => {
                 Superblock::read_bytes(&*file).is_ok_and(|own| own.is_ok_and(is_intact))
             }
             _ => false,
-        })
+        }
     }
 
     /// The total size of the copies that differ from this superblock.
     pub(super) fn damaged_bytes(&self, files: &Files) -> Result<u64> {
         let bytes = self.encode()?;
-        let damaged = self
-            .intact_copies(files, &bytes)
-            .into_iter()
-            .filter(|ok| !ok);
+        let damaged = (SUPERBLOCKS.iter()).filter(|name| !self.is_stored_as(name, files, &bytes));
         Ok((damaged.count() * bytes.len()) as u64)
     }
 
@@ -381,9 +378,13 @@ impl Superblock {
         if written.is_empty() {
             *written = self.encode().unwrap_or_default();
         }
-        if self.intact_copies(files, &std::mem::take(written)) == [true, false] {
+        let before = std::mem::take(written);
+        if !self.is_stored_as(names[1], files, &before)
+            && self.is_stored_as(names[0], files, &before)
+        {
             names.reverse();
         }
+        drop(before);
         change(self);
         self.trimmed.take_if(|txn| *txn <= self.folded.txn);
         self.sequence += 1;
