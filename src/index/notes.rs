@@ -6,7 +6,7 @@ use mubfs_backends::{Change, Changes};
 
 use super::manifest::NOTE;
 use super::node::Bound;
-use super::{ChangeSet, Index};
+use super::{ChangeSet, Index, SharedBytes};
 
 /// Gives the notes that these sorted changes concern, or with `None` all of them. They may include later
 /// commits too. It answers `None` if it cannot, and is called with no lock that a read of the index takes.
@@ -19,10 +19,12 @@ impl Index {
 
     /// Visits all notes in order, and says whether that succeeded. They may not reflect `recent_keys`.
     /// This is for the time before the first write-back.
-    pub(crate) fn visit_notes(&self, mut visit: impl FnMut(&[u8], &[u8]) -> Option<()>) -> bool {
+    pub(crate) fn visit_notes(
+        &self,
+        mut visit: impl FnMut(&[u8], SharedBytes) -> Option<()>,
+    ) -> bool {
         let saved = self.saved_notes.lock().take();
         let visit_all = || match saved {
-            // Each leaf is freed once it is visited, so that the visitor can have its memory.
             Some(leaves) => (leaves.into_iter()).try_for_each(|leaf| visit_leaf(&leaf, &mut visit)),
             None => self.read_notes(visit),
         };
@@ -40,7 +42,7 @@ impl Index {
         Vec::from_iter(recent.between(from..until).map(|(key, _)| key.to_vec()))
     }
 
-    fn read_notes(&self, mut visit: impl FnMut(&[u8], &[u8]) -> Option<()>) -> Option<()> {
+    fn read_notes(&self, mut visit: impl FnMut(&[u8], SharedBytes) -> Option<()>) -> Option<()> {
         let mut next = Some(Bound::default());
         while let Some(from) = next.filter(|from| from[..] < [NOTE + 1][..]) {
             let (leaves, end) = self.replica.derived_records.whole_section(&from)?;
@@ -85,9 +87,12 @@ impl Index {
     }
 }
 
-fn visit_leaf(leaf: &Changes, visit: &mut impl FnMut(&[u8], &[u8]) -> Option<()>) -> Option<()> {
+fn visit_leaf(
+    leaf: &Changes,
+    visit: &mut impl FnMut(&[u8], SharedBytes) -> Option<()>,
+) -> Option<()> {
     (leaf.iter()).try_for_each(|(key, value)| match key.strip_prefix(&[NOTE]) {
-        Some(key) => visit(key, value?),
+        Some(key) => visit(key, SharedBytes::within(leaf, value?)),
         None => Some(()),
     })
 }

@@ -16,7 +16,7 @@ use crate::index::{ChangeSet, Index};
 use crate::pool::error::Result;
 use crate::pool::layout::{GroupRecord, Kind, records};
 
-#[derive(BorshSerialize, BorshDeserialize)]
+#[derive(BorshSerialize)]
 struct Note {
     region: SavedRegion,
     /// The groups with empty stripes, whose records a mount has to change.
@@ -57,17 +57,16 @@ impl Summary {
 
     /// `None` if the index has no notes that can be used.
     pub fn from_notes(index: &Index, geometry: &Geometry) -> Result<Option<Summary>> {
-        let (mut regions, mut dirty) = (Vec::new(), BTreeSet::new());
+        let (mut restoring, mut dirty) = (FreeSpaceMap::restoring(), BTreeSet::new());
         let has_notes = index.visit_notes(|key, value| {
-            let (number, note) = (key.try_into().ok()?, Note::try_from_slice(value).ok()?);
-            regions.push((u64::from_be_bytes(number), note.region));
-            dirty.extend(note.dirty);
+            let rest = restoring.add(u64::from_be_bytes(key.try_into().ok()?), &value)?;
+            dirty.extend(Vec::<GroupId>::try_from_slice(rest).ok()?);
             Some(())
         });
         if !has_notes {
             return Ok(None);
         }
-        let free_space = FreeSpaceMap::restore(regions, geometry.shape().group_stripes);
+        let free_space = restoring.finish(geometry.shape().group_stripes);
         let mut summary = Summary { free_space, dirty };
         let changed = index.recent_keys(&[Kind::Group as u8], &[Kind::Group as u8 + 1]);
         for id in changed

@@ -8,13 +8,19 @@ use borsh::{BorshDeserialize, BorshSerialize};
 
 use super::region::{REGION_GROUPS, Region};
 use super::{FreeSpaceMap, Held, Offers, Totals};
+use crate::index::SharedBytes;
 use crate::pool::alloc::group::FreeSpace;
 use crate::pool::layout::DataColumns;
 
 const STATE_BYTES: usize = 12;
 
-#[derive(Default, BorshSerialize, BorshDeserialize)]
-pub(super) struct PackedRegion {
+/// The `states` and `rows` of a `SavedRegion`, as they are stored.
+#[derive(Default)]
+pub(super) struct PackedRegion(pub SharedBytes);
+
+#[derive(BorshSerialize)]
+pub(in crate::pool::alloc) struct SavedRegion {
+    head: Head,
     /// The distinct states. One with no data column stands for no host space.
     states: Vec<u8>,
     /// Two bytes for each row of groups that are alike: the index of its state, and its length less one.
@@ -22,14 +28,19 @@ pub(super) struct PackedRegion {
 }
 
 #[derive(BorshSerialize, BorshDeserialize)]
-pub(in crate::pool::alloc) struct SavedRegion {
+struct Head {
     offers: Offers,
     /// These four are its `Totals`.
     groups: u64,
     whole_blocks: u64,
     gap_pages: u64,
     bearing: Vec<u16>,
-    packed: PackedRegion,
+}
+
+/// Takes a stored `Vec<u8>` off `bytes`.
+fn take_list<'a>(bytes: &mut &'a [u8]) -> Option<&'a [u8]> {
+    let length = u32::deserialize(bytes).ok()?;
+    bytes.split_off(..length as usize)
 }
 
 fn pack(state: Option<FreeSpace>) -> impl Iterator<Item = u8> {
@@ -56,7 +67,9 @@ fn unpack(bytes: &[u8; STATE_BYTES]) -> Option<FreeSpace> {
 impl PackedRegion {
     /// The rows of groups that are alike, each with its places and their state.
     fn rows(&self) -> impl Iterator<Item = (Range<usize>, Option<FreeSpace>)> {
-        let (states, rows) = (self.states.as_chunks().0, self.rows.as_chunks().0);
+        let mut bytes = &self.0[..];
+        let [states, rows] = [(); 2].map(|()| take_list(&mut bytes).unwrap_or_default());
+        let (states, rows) = (states.as_chunks().0, rows.as_chunks().0);
         rows.iter().scan(0, |end, &[state, more]| {
             let start = std::mem::replace(end, *end + usize::from(more) + 1);
             let state = states.get(usize::from(state)).and_then(unpack);
@@ -73,7 +86,7 @@ impl PackedRegion {
     }
 }
 
-impl SavedRegion {
+impl Head {
     fn add_to(&self, totals: &mut Totals) {
         totals.count += self.groups;
         totals.whole_blocks += self.whole_blocks;
@@ -85,6 +98,10 @@ impl SavedRegion {
 }
 
 impl FreeSpaceMap {
+    pub fn restoring() -> Restoring {
+        Restoring::default()
+    }
+
     /// `None` if no group of `region` has host space.
     pub fn save(region: &Region, group_stripes: u32) -> Option<SavedRegion> {
         let (mut totals, mut states, mut rows) = (Totals::default(), Vec::new(), Vec::new());
@@ -97,7 +114,7 @@ impl FreeSpaceMap {
         }
         let columns = totals.bearing.iter().rposition(|groups| *groups > 0)? + 1;
         let states = states.into_iter().flat_map(pack).collect();
-        Some(SavedRegion {
+        let head = Head {
             offers: Offers::of(region, group_stripes),
             groups: totals.count,
             whole_blocks: totals.whole_blocks,
@@ -106,53 +123,64 @@ impl FreeSpaceMap {
                 .iter()
                 .map(|own| *own as u16)
                 .collect(),
-            packed: PackedRegion { states, rows },
-        })
+        };
+        Some(SavedRegion { head, states, rows })
+    }
+}
+
+/// A map that is being put together from saved regions, in the order of their numbers.
+#[derive(Default)]
+pub(in crate::pool::alloc) struct Restoring {
+    totals: Totals,
+    regions: Vec<(u64, Held)>,
+    /// The groups that have host space.
+    used: Vec<Range<u64>>,
+}
+
+impl Restoring {
+    /// Adds the `SavedRegion` at the start of `bytes`, and returns what follows it.
+    pub fn add<'a>(&mut self, number: u64, bytes: &'a SharedBytes) -> Option<&'a [u8]> {
+        let mut rest = &bytes[..];
+        let head = Head::deserialize(&mut rest).ok()?;
+        let packed = rest;
+        take_list(&mut rest).and(take_list(&mut rest))?;
+        let packed = PackedRegion(bytes.part(&packed[..packed.len() - rest.len()]));
+        head.add_to(&mut self.totals);
+        let first = Region::groups(number).start.0;
+        let mut note_used = |places: Range<usize>| {
+            let groups = first + places.start as u64..first + places.end as u64;
+            match self.used.last_mut() {
+                Some(last) if last.end == groups.start => last.end = groups.end,
+                _ => self.used.push(groups),
+            }
+        };
+        match head.groups == REGION_GROUPS as u64 {
+            true => note_used(0..REGION_GROUPS),
+            false => (packed.rows())
+                .filter(|(places, state)| state.is_some() && !places.is_empty())
+                .for_each(|(places, _)| note_used(places)),
+        }
+        let (offers, region) = (head.offers, OnceCell::new());
+        self.regions.push((
+            number,
+            Held {
+                offers,
+                packed,
+                region,
+            },
+        ));
+        Some(rest)
     }
 
-    /// The map of the `saved` regions, which are in the order of their numbers.
-    pub fn restore(saved: Vec<(u64, SavedRegion)>, group_stripes: u32) -> FreeSpaceMap {
-        let (mut map, mut offered) = (FreeSpaceMap::new(group_stripes), Vec::new());
-        let mut used: Vec<Range<u64>> = Vec::new();
-        let mut note_used = |groups: Range<u64>| match used.last_mut() {
-            Some(last) if last.end == groups.start => last.end = groups.end,
-            _ => used.push(groups),
-        };
-        for (number, own) in &saved {
-            own.add_to(&mut map.totals);
-            offered.extend(
-                own.offers
-                    .without(Offers::default())
-                    .map(|offer| (offer, *number)),
-            );
-            let (first, count) = (Region::groups(*number).start.0, own.groups);
-            match count == REGION_GROUPS as u64 {
-                true => note_used(first..first + count),
-                false => (own
-                    .packed
-                    .rows()
-                    .filter(|(places, state)| state.is_some() && !places.is_empty()))
-                .for_each(|(places, _)| {
-                    note_used(first + places.start as u64..first + places.end as u64)
-                }),
-            }
-        }
-        used.into_iter()
-            .for_each(|groups| map.vacant.remove(groups));
+    pub fn finish(self, group_stripes: u32) -> FreeSpaceMap {
+        let mut map = FreeSpaceMap::new(group_stripes);
+        (self.used.into_iter()).for_each(|groups| map.vacant.remove(groups));
+        let mut offered = Vec::from_iter(self.regions.iter().flat_map(|(number, held)| {
+            (held.offers.without(Offers::default())).map(|offer| (offer, *number))
+        }));
         offered.sort_by_key(|(offer, _)| *offer);
         map.offered = offered.into_iter().collect();
-        let held = |(number, SavedRegion { offers, packed, .. })| {
-            let region = OnceCell::new();
-            (
-                number,
-                Held {
-                    offers,
-                    packed,
-                    region,
-                },
-            )
-        };
-        map.regions = saved.into_iter().map(held).collect();
+        (map.totals, map.regions) = (self.totals, self.regions.into_iter().collect());
         map
     }
 }

@@ -1,4 +1,5 @@
 use super::*;
+use crate::index::SharedBytes;
 use crate::pool::layout::DataColumns;
 
 const GROUP_STRIPES: u8 = 16;
@@ -91,4 +92,29 @@ fn full_groups_take_under_two_bytes_each_and_no_search_visits_them() {
     let regions = map.regions.values().map(|own| own.region().memory_bytes());
     assert!(regions.sum::<usize>() < 2 * groups as usize);
     assert_eq!((map.offered.len(), map.vacant.len()), (0, 1));
+}
+
+#[test]
+fn a_restored_map_is_the_same_and_leaves_its_regions_in_their_notes() {
+    let (mut rng, stripes) = (fastrand::Rng::with_seed(4), GROUP_STRIPES.into());
+    let (mut map, mut restoring) = (FreeSpaceMap::new(stripes), FreeSpaceMap::restoring());
+    for group in (0..3 * REGION_GROUPS as u64).filter(|own| !(300..310).contains(own)) {
+        map.set(GroupId(group), random_state(&mut rng, 4));
+    }
+    let mut notes = Vec::new();
+    for (number, held) in &map.regions {
+        let saved = FreeSpaceMap::save(held.region(), stripes).unwrap();
+        let bytes = borsh::to_vec(&(saved, 7u8)).unwrap();
+        let cut = SharedBytes::of(&bytes[..bytes.len() - 2]);
+        assert!(FreeSpaceMap::restoring().add(*number, &cut).is_none());
+        let note = SharedBytes::of(&bytes);
+        assert_eq!(restoring.add(*number, &note), Some(&[7][..]));
+        notes.push(note);
+    }
+    let restored = restoring.finish(stripes);
+    for (held, note) in restored.regions.values().zip(&notes) {
+        assert!(held.region.get().is_none());
+        assert!(note.as_ptr_range().contains(&held.packed.0.as_ptr()));
+    }
+    assert!(restored.agrees_with(&map));
 }
