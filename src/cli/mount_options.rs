@@ -54,6 +54,7 @@ impl Settings {
         }
         let chosen = index_directory.or(settings.pool.index_directory.as_deref());
         settings.pool.index_directory = Some(places::index_directory(chosen)?);
+        settings.pool.tidy_later = true;
         Ok(settings)
     }
 

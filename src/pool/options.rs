@@ -125,6 +125,9 @@ pub struct OpenOptions {
     pub forward: bool,
     /// What to do if the pool is encrypted.
     pub unlock: Unlock,
+    /// Lets a large pool open before its backends have looked for files that are missing or left over. The
+    /// background has them do that a moment later, so this is for a pool that stays open.
+    pub tidy_later: bool,
 }
 
 impl Default for OpenOptions {
@@ -139,6 +142,7 @@ impl Default for OpenOptions {
             clock: None,
             forward: false,
             unlock: Unlock::default(),
+            tidy_later: false,
         }
     }
 }

@@ -257,6 +257,7 @@ impl Allocator {
 
     /// False if a member has no room for all of `groups`.
     pub(super) fn provision_on_members(&self, groups: &[(GroupId, DataColumns)]) -> Result<bool> {
+        self.release_leftovers(&self.members.live());
         let members = self.members.live();
         let answers = self.members.ask(&members, Lane::Read, |member| {
             let wanted: Vec<_> = (groups.iter())
@@ -326,6 +327,15 @@ impl Allocator {
         members: &[Arc<Member>],
         ranges: Vec<std::ops::Range<GroupId>>,
     ) {
+        self.release_in(Lane::Write, members, ranges);
+    }
+
+    pub(super) fn release_in(
+        &self,
+        lane: Lane,
+        members: &[Arc<Member>],
+        ranges: Vec<std::ops::Range<GroupId>>,
+    ) {
         for range in &ranges {
             let is_unused = self
                 .table
@@ -338,7 +348,7 @@ impl Allocator {
         }
         let ranges = Arc::new(ranges);
         // Punching a hole can itself need space. The next mount then tries again.
-        self.members.probe_after(members, Lane::Write, |_| {
+        self.members.probe_after(members, lane, |_| {
             let ranges = ranges.clone();
             move |backend| backend.release(&ranges)
         });

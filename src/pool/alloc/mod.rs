@@ -23,6 +23,7 @@ mod draining;
 mod free_space;
 mod group;
 mod host_space;
+mod leftovers;
 mod metadata_room;
 mod placement;
 mod preallocated;
@@ -77,6 +78,8 @@ pub(super) struct Allocator {
     former: RwLock<Option<Arc<Allocator>>>,
     /// Whether this is the array that is being emptied.
     is_former: AtomicBool,
+    /// Whether the space that the last mount has left taken is yet to be returned.
+    has_leftovers: AtomicBool,
 }
 
 impl Allocator {
@@ -116,6 +119,7 @@ impl Allocator {
             table,
             former: RwLock::default(),
             is_former: AtomicBool::default(),
+            has_leftovers: AtomicBool::default(),
         })
     }
 

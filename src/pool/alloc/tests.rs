@@ -1,6 +1,8 @@
 use mubfs_backends::GroupId;
 
+use super::group::FreeSpace;
 use super::summary::Summary;
+use crate::pool::layout::DataColumns;
 use crate::pool::tests::small_pool;
 use crate::pool::{PAGE_BYTES, PoolError};
 
@@ -39,4 +41,34 @@ fn notes_that_leave_out_a_group_in_use_are_not_believed() {
     array.allocator.table.lock().free_space.remove(GroupId(0));
     array.index.forget_notes();
     assert_eq!(noted_groups(), None);
+}
+
+#[test]
+fn a_large_pool_returns_what_a_crash_left_after_its_opening_and_before_it_grows() {
+    let (scratch, pool) = small_pool();
+    let (array, allocator) = (pool.current(), &pool.current().allocator);
+    array.stop_jobs();
+    let segment_groups = u64::from(pool.shape().segment_groups);
+    let leave_a_group = || {
+        let group = (GroupId(5000 * segment_groups), DataColumns(0));
+        assert!(allocator.provision_on_members(&[group]).unwrap());
+    };
+    let is_left = || scratch.path().join("a/segment.00005000").exists();
+    let is_left_after_opening = |may_wait| {
+        leave_a_group();
+        allocator.release_at_opening(may_wait);
+        is_left()
+    };
+    assert!(!is_left_after_opening(true));
+
+    let (mut table, full) = (allocator.table.lock(), FreeSpace::none(DataColumns(0b11)));
+    (0..1024 * segment_groups).for_each(|id| table.free_space.set(GroupId(id), full));
+    drop(table);
+    assert!(!is_left_after_opening(false));
+    assert!(is_left_after_opening(true));
+    array.tend().unwrap();
+    assert!(!is_left());
+    assert!(is_left_after_opening(true));
+    pool.reserve(1).unwrap();
+    assert!(!is_left());
 }

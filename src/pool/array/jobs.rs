@@ -42,6 +42,7 @@ impl Array {
             ArrayJob::Peers => self.members.introduce(),
             ArrayJob::Repair => {
                 self.members.check_writable()?;
+                self.allocator.finish_opening();
                 self.allocator.release_spare(!self.members.is_threaded());
                 return self.repair.step();
             }
@@ -62,5 +63,13 @@ impl Array {
             self.reader.recent.allow_more();
         }
         Ok(())
+    }
+}
+
+#[cfg(test)]
+impl Array {
+    /// Leaves all further steps to `tend`.
+    pub fn stop_jobs(&self) {
+        self.background.stop(|_| true);
     }
 }

@@ -86,7 +86,7 @@ impl Array {
             }
             array.writer.lock_chain().change_epoch()?;
             array.erase_leftovers();
-            array.allocator.release_unused(&array.members.live());
+            array.allocator.release_at_opening(options.tidy_later);
             array.repair.start(stale)?;
             array.members.connect_peers();
         } else {
