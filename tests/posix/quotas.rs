@@ -95,6 +95,7 @@ fn a_directory_with_a_quota_looks_like_a_filesystem_of_that_size() {
     assert_eq!(refused, Err(rustix::io::Errno::DQUOT));
     assert_eq!(file.write(&vec![1; MIB]).unwrap(), MIB / 2);
     assert!(is_errno(&file.write(b"x"), libc::EDQUOT));
+    mount.shell("dd if=/dev/urandom of=renamed/more bs=512K count=3 conv=notrunc,fsync");
     assert_eq!(
         listed(&mount)[1]["path"],
         mount.path("renamed/inner").to_str().unwrap()
