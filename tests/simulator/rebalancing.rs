@@ -152,7 +152,7 @@ impl Trial {
         // Either the small drives catch up, or all but a few grow.
         let spared = rng.choose_multiple(0..layout.columns, rng.clone().usize(1..layout.needed()));
         for (drive, own) in sizes.iter().enumerate() {
-            let more = match !is_even && seed % 2 == 0 {
+            let more = match !is_even && seed.is_multiple_of(2) {
                 true => groups - own,
                 false if spared.contains(&drive) => 0,
                 false => rng.u64(groups..2 * groups),
