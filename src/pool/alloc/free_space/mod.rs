@@ -3,18 +3,20 @@
 //! Groups are kept by *region*. For each kind of free space, a set lists the regions that offer it, so a
 //! search looks through the groups of one region only.
 
+mod offered;
 mod region;
 mod saved;
 #[cfg(test)]
 mod tests;
 
 use std::cell::OnceCell;
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::ops::Range;
 
 use mubfs_backends::{Column, GroupId, bits};
 use rangemap::RangeSet;
 
+use self::offered::Offered;
 use self::region::REGION_GROUPS;
 pub(super) use self::region::Region;
 use self::saved::PackedRegion;
@@ -61,6 +63,20 @@ impl Offers {
             offers.longest_gaps |= u64::from(free.longest_gap > 0) << free.longest_gap;
         }
         offers
+    }
+
+    fn with(self, other: Offers) -> Offers {
+        Offers {
+            kinds: self.kinds | other.kinds,
+            longest_gaps: self.longest_gaps | other.longest_gaps,
+        }
+    }
+
+    fn has(self, offer: Offer) -> bool {
+        match offer {
+            Offer::LongestGap(pages) => self.longest_gaps >> pages & 1 == 1,
+            _ => bits(self.kinds).any(|bit| Offers::KINDS[bit] == offer),
+        }
     }
 
     fn without(self, other: Offers) -> impl Iterator<Item = Offer> {
@@ -141,8 +157,7 @@ impl Totals {
 /// Holds every group that has host space, whether or not anything is stored in it.
 pub(super) struct FreeSpaceMap {
     regions: BTreeMap<u64, Held>,
-    /// Each offer with the numbers of the regions that have it.
-    offered: BTreeSet<(Offer, u64)>,
+    offered: Offered,
     /// The groups that have no host space.
     vacant: RangeSet<u64>,
     group_stripes: u32,
@@ -153,7 +168,7 @@ impl FreeSpaceMap {
     pub fn new(group_stripes: u32) -> FreeSpaceMap {
         FreeSpaceMap {
             regions: BTreeMap::new(),
-            offered: BTreeSet::new(),
+            offered: Offered::default(),
             vacant: RangeSet::from([ALL_GROUPS]),
             group_stripes,
             totals: Totals::default(),
@@ -212,9 +227,9 @@ impl FreeSpaceMap {
         );
         let before = std::mem::replace(&mut held.offers, offers);
         for offer in before.without(offers) {
-            self.offered.remove(&(offer, number));
+            self.offered.remove(offer, number);
         }
-        (self.offered).extend(offers.without(before).map(|offer| (offer, number)));
+        (offers.without(before)).for_each(|offer| self.offered.insert(offer, number));
         if !is_used {
             self.regions.remove(&number);
         }
@@ -229,12 +244,12 @@ impl FreeSpaceMap {
         offer: Offer,
         range: Range<u64>,
     ) -> impl DoubleEndedIterator<Item = GroupId> {
-        let [first, last] = [range.start, range.end].map(|own| (offer, region_of(GroupId(own)).0));
+        let [first, last] = [range.start, range.end].map(|own| region_of(GroupId(own)).0);
         self.offered
-            .range(first..=last)
-            .flat_map(move |(_, number)| {
+            .regions(offer, first..=last)
+            .flat_map(move |number| {
                 let range = GroupId(range.start)..GroupId(range.end);
-                groups_within((*number, self.regions[number].region()), range)
+                groups_within((number, self.regions[&number].region()), range)
             })
             .filter_map(move |(group, free)| offer.is_in(free, self.group_stripes).then_some(group))
     }
@@ -255,8 +270,8 @@ impl FreeSpaceMap {
 
     /// The group whose longest gap fits `pages` most tightly.
     pub fn with_gap(&self, pages: usize) -> Option<GroupId> {
-        let mut fitting = self.offered.range((Offer::LongestGap(pages as u8), 0)..);
-        self.offering(fitting.next()?.0, ALL_GROUPS).next()
+        let fitting = self.offered.first_from(Offer::LongestGap(pages as u8))?;
+        self.offering(fitting, ALL_GROUPS).next()
     }
 
     pub fn first_with_gap(&self, from: GroupId) -> Option<GroupId> {

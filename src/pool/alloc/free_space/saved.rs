@@ -6,6 +6,7 @@ use std::ops::Range;
 
 use borsh::{BorshDeserialize, BorshSerialize};
 
+use super::offered::Offered;
 use super::region::{REGION_GROUPS, Region};
 use super::{FreeSpaceMap, Held, Offers, Totals};
 use crate::index::SharedBytes;
@@ -175,11 +176,11 @@ impl Restoring {
     pub fn finish(self, group_stripes: u32) -> FreeSpaceMap {
         let mut map = FreeSpaceMap::new(group_stripes);
         (self.used.into_iter()).for_each(|groups| map.vacant.remove(groups));
-        let mut offered = Vec::from_iter(self.regions.iter().flat_map(|(number, held)| {
-            (held.offers.without(Offers::default())).map(|offer| (offer, *number))
-        }));
-        offered.sort_by_key(|(offer, _)| *offer);
-        map.offered = offered.into_iter().collect();
+        let offers = self
+            .regions
+            .iter()
+            .map(|(number, held)| (*number, held.offers));
+        map.offered = Offered::of(&Vec::from_iter(offers));
         (map.totals, map.regions) = (self.totals, self.regions.into_iter().collect());
         map
     }

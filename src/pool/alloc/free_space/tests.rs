@@ -91,7 +91,7 @@ fn full_groups_take_under_two_bytes_each_and_no_search_visits_them() {
     (0..groups).for_each(|group| map.set(GroupId(group), FULL));
     let regions = map.regions.values().map(|own| own.region().memory_bytes());
     assert!(regions.sum::<usize>() < 2 * groups as usize);
-    assert_eq!((map.offered.len(), map.vacant.len()), (0, 1));
+    assert_eq!((map.offered.entries(), map.vacant.len()), (0, 1));
 }
 
 #[test]
@@ -117,4 +117,34 @@ fn a_restored_map_is_the_same_and_leaves_its_regions_in_their_notes() {
         assert!(note.as_ptr_range().contains(&held.packed.0.as_ptr()));
     }
     assert!(restored.agrees_with(&map));
+}
+
+#[test]
+fn the_regions_with_an_offer_are_those_of_a_plain_set_at_one_entry_for_each_64() {
+    let (mut rng, offer) = (fastrand::Rng::with_seed(5), Offer::LongestGap(3));
+    let (mut offered, mut plain) = (Offered::default(), std::collections::BTreeSet::new());
+    for step in 0..2000 {
+        let (region, first) = (rng.u64(..256), rng.u64(..256));
+        match rng.u32(..1500) > step {
+            true => _ = (offered.insert(offer, region), plain.insert(region)),
+            false => _ = (offered.remove(offer, region), plain.remove(&region)),
+        }
+        let range = first..=first + rng.u64(..150);
+        let expected = plain.range(range.clone()).rev().copied();
+        assert!(offered.regions(offer, range).rev().eq(expected));
+        assert!(offered.entries() <= 4);
+    }
+    let (kinds, longest_gaps) = (0, 1 << 3);
+    let listed = plain.iter().map(|own| {
+        (
+            *own,
+            Offers {
+                kinds,
+                longest_gaps,
+            },
+        )
+    });
+    assert!(Offered::of(&Vec::from_iter(listed)) == offered);
+    plain.iter().for_each(|own| offered.remove(offer, *own));
+    assert!(offered.first_from(Offer::FreshStripe).is_none());
 }
