@@ -47,6 +47,12 @@ impl Run {
             self.rig.drive(drive).presence = Presence::Moved;
             self.forgive(drive);
             if self.twins.contains(&drive) {
+                // A spare has its seat to itself before it is complete.
+                let is_behind = |own: &usize| {
+                    (self.rig.status_of(*own)).is_some_and(|own| own.state != BackendState::Online)
+                };
+                let behind = Vec::from_iter(self.twins.iter().copied().filter(is_behind));
+                self.harmed.extend(behind);
                 self.restored.append(&mut self.twins);
             }
         }
@@ -219,6 +225,7 @@ impl Run {
     fn check_nothing_is_left(&self) {
         for drive in self.sound_drives() {
             let mut entries = self.rig.drive(drive).volume.entries("");
+            entries.retain(|name| !name.starts_with("spare-of."));
             match self.rig.status_of(drive) {
                 Some(_) => entries.retain(|name| !name.starts_with("superblock")),
                 None => entries.push("one".to_owned()),

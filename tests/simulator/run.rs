@@ -396,7 +396,7 @@ impl Run {
     }
 
     /// A step of every job that a daemon runs: the pool's, events, the reshape and evacuation.
-    pub fn work_in_background(&mut self) -> Outcome {
+    fn work_in_background(&mut self) -> Outcome {
         log::info!("work in the background");
         let outcome = self.rig.filesystem().tend();
         self.judge_move(outcome).map(drop)

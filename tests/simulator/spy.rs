@@ -9,7 +9,7 @@ use mubfs_backends::forward::Forwarder;
 use mubfs_backends::{
     ArrayId, Audit, Backend, BackendError, Behind, Checked, Column, ColumnBatch, Contents,
     DirectorySite, Epoch, Extension, Found, Frame, GroupId, GroupSpace, Guess, Health, Label,
-    LogState, Pages, Patch, Purpose, Read, Scan, Site, Start, Summary, Sweep, TxnId,
+    LogState, Pages, Patch, PoolId, Purpose, Read, Scan, Site, Start, Summary, Sweep, TxnId,
 };
 
 use crate::handles::SimulatedDisk;
@@ -105,6 +105,14 @@ impl Site for Spy<Arc<dyn Site>> {
 
     fn array(&self, id: ArrayId) -> Answer<Arc<dyn Site>> {
         Ok(Arc::new(self.on(self.real.array(id)?)))
+    }
+
+    fn is_spare_of(&self, pool: PoolId) -> Answer<bool> {
+        self.real.is_spare_of(pool)
+    }
+
+    fn set_spare_of(&self, pool: PoolId, is_spare: bool) -> Answer<()> {
+        self.during(Phase::Flag, |real| real.set_spare_of(pool, is_spare))
     }
 
     fn erase_array(&self, id: ArrayId) -> Answer<()> {

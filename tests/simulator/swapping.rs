@@ -45,8 +45,10 @@ impl Run {
 
     /// Once a drive is offline, it stays so over any crash, and nothing is written to it.
     pub fn check_offline_drives(&mut self) {
-        // A reshape may do without it, and then empties it.
-        self.offline.retain(|_, _| self.transit.is_none());
+        // A reshape may do without it, and so may the end of a replacement.
+        self.offline.retain(|drive, _| {
+            self.transit.is_none() && self.rig.drives.contains(drive) && !self.twins.contains(drive)
+        });
         for (drive, changes) in &self.offline {
             let status = self.rig.status_of(*drive).expect("it has a seat");
             assert!(
@@ -101,6 +103,8 @@ impl Run {
         let (pool, resolver) = (self.rig.filesystem().pool().clone(), self.resolver());
         pool.set_spares(&self.rig.sites(&[spare]), &*resolver)?;
         pool.use_spares(resolver.clone(), SPARE_WAIT);
+        // As on a mount, the job sees the pool whole before the loss.
+        self.tick()?;
         let has_label = !self.one_in(4);
         if !has_label {
             self.rig.wipe(spare);
@@ -115,22 +119,27 @@ impl Run {
     }
 
     fn await_takeover(&mut self, spare: usize, has_label: bool) -> Outcome {
-        let (changes, clock) = (
-            self.rig.drive(spare).changes,
-            self.rig.machine().clock.clone(),
-        );
-        self.work_in_background()?;
-        clock.pass(SPARE_WAIT - Duration::from_secs(1));
-        self.work_in_background()?;
-        assert_eq!(self.rig.drive(spare).changes, changes, "it was taken early");
+        let changes = self.rig.drive(spare).changes;
+        let clock = self.rig.machine().clock.clone();
+        let start = clock.elapsed();
+        for _ in 0..2 {
+            let outcome = self.tick();
+            // Slow drives take time too.
+            if clock.elapsed() - start >= SPARE_WAIT {
+                break;
+            }
+            outcome?;
+            assert_eq!(self.rig.drive(spare).changes, changes, "it was taken early");
+            clock.pass(SPARE_WAIT * 2 / 3);
+        }
         self.rig.operate()?;
         self.rig.sync()?;
-        clock.pass(Duration::from_secs(1));
+        clock.pass(SPARE_WAIT);
         self.arm_trap_in_repair();
         if self.transit.is_some() {
             self.rig.count("spare during a reshape");
         }
-        let outcome = self.rig.filesystem().tend();
+        let outcome = self.tick();
         if self.rig.machine().crashed {
             self.rig.count("crash in a takeover");
             return Ok(());
@@ -152,6 +161,14 @@ impl Run {
             }
         }
         Ok(())
+    }
+
+    /// Unlike `work_in_background`, this keeps a spare that has no seat yet when a reshape ends.
+    fn tick(&mut self) -> Outcome {
+        match self.rig.filesystem().tend() {
+            Err(FsError::Pool(PoolError::Unmovable)) if self.has_tried_to_move => Ok(()),
+            outcome => outcome.map(drop),
+        }
     }
 
     fn resolver(&self) -> Arc<Resolver> {
