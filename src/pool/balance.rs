@@ -12,9 +12,10 @@ impl Pool {
     /// How much more the pool would hold after [a rebalance](crate::fs::Filesystem::rebalance). Zero if that is too
     /// little to advise one, or if one would be refused. It looks at no group, and never waits for a backend.
     pub fn rebalance_gain_bytes(&self) -> u64 {
-        match self.check_can_rebalance() {
-            Ok(()) => self.advisable_gain_bytes(),
-            Err(_) => 0,
+        match self.check_can_rebalance().is_ok() && self.current().allocator.has_room_to_rebalance()
+        {
+            true => self.advisable_gain_bytes(),
+            false => 0,
         }
     }
 

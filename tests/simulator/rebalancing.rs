@@ -470,12 +470,13 @@ fn a_pool_with_no_room_for_one_group_is_refused_until_a_little_is_deleted() {
     let Err(FsError::Pool(PoolError::NoRoomToRebalance { missing_bytes })) = refusal else {
         panic!("{refusal:?}");
     };
+    assert_eq!(rig.pool().rebalance_gain_bytes(), 0);
     rig.verify();
     let size_bytes = rig.history.latest().nodes[&file].size_bytes - missing_bytes;
     rig.filesystem().truncate(file, size_bytes).unwrap();
     rig.history.push(|tree| tree.node(file).resize(size_bytes));
     rig.sync().unwrap();
-    assert!(rig.rebalance().unwrap() > 0);
+    assert!(rig.pool().rebalance_gain_bytes() > 0 && rig.rebalance().unwrap() > 0);
     assert_eq!(rig.pool().rebalance_gain_bytes(), 0);
     rig.verify_whole();
 }

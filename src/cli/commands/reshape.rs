@@ -131,7 +131,7 @@ pub fn run(arguments: Arguments) -> Result<Exit> {
     let mut options = fstab::lasting_options(&answer.mount_options);
     if let Some(key_file) = &arguments.pool.key_file {
         options.retain(|option| !option.as_bytes().starts_with(b"key_file="));
-        options.push(secrets::mount_option(key_file));
+        options.insert(0, secrets::mount_option(key_file));
     }
     let table = std::fs::read("/etc/fstab").unwrap_or_default();
     let line = fstab::line_for(&table, &reshaped.backends, answer.mountpoint(), &options);

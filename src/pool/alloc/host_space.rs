@@ -82,7 +82,7 @@ impl Allocator {
 
     /// Whether a member has no free space at all. Its groups' free blocks may then have none behind
     /// them: a copy of a backend loses what was set aside, and may have no room to take it again.
-    fn is_exhausted(&self) -> bool {
+    pub(super) fn is_exhausted(&self) -> bool {
         self.members.live().iter().any(|member| {
             let space = member.health.lock().space;
             space.free_bytes == 0 && space.total_bytes > 0

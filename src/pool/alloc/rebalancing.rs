@@ -126,6 +126,20 @@ impl Allocator {
         }
     }
 
+    /// Whether the data of any one group would find room, as of the last probes.
+    pub fn has_room_to_rebalance(&self) -> bool {
+        let block_bytes = u64::from(self.geometry.shape().block_bytes);
+        let blocks = capacity::data_bytes(&self.geometry, &self.bare_by_column()) / block_bytes;
+        let spare_blocks = self.table.lock().spare_blocks();
+        let group_blocks = self.addresses.group_pages() / self.geometry.block_pages() as u64;
+        !self.is_exhausted() && blocks.saturating_add_signed(spare_blocks) >= group_blocks
+    }
+
+    /// Each column's space for a round that borrows.
+    fn bare_by_column(&self) -> Vec<u64> {
+        self.by_column(|free, _| free.saturating_sub(BARE_BYTES))
+    }
+
     fn is_balanced(&self, survey: &Survey) -> bool {
         let least = self.geometry.code().needed() as u64;
         survey.gain < least.max(survey.shares.best_width() / TOLERANCE_DIVISOR)
@@ -412,7 +426,7 @@ impl Rebalancing {
         let (allocator, geometry) = (&*self.allocator, &*self.allocator.geometry);
         let mut provisioning = allocator.provisioning.lock();
         let (mut survey, blocks) = (allocator.survey(), self.needed_blocks());
-        let bare_bytes = allocator.by_column(|free, _| free.saturating_sub(BARE_BYTES));
+        let bare_bytes = allocator.bare_by_column();
         let (mut groups, mut rest) = (Vec::new(), bare_bytes.clone());
         let take_best = || survey.shares.take_group(geometry, &mut rest);
         if allocator.preallocated_pages() > 0 || !allocator.extend(&mut groups, blocks, take_best) {
