@@ -239,14 +239,15 @@ fn for_damaged_files() {
 
 #[test]
 fn for_a_disk_that_others_have_filled() {
-    for (choice, gain_mib) in [(0, 100), (1, 25)] {
+    // A rebalance is the second choice, if the disk has the little room that it needs to begin.
+    for (choice, left_kib, gain_mib) in [(0, 0, 100), (1, 900, 25)] {
         let rig = pool_with_a_file();
-        rig.disks[3].leave_free(0);
+        rig.disks[3].leave_free(left_kib << 10);
         wait_until("the pool is full", || free_bytes(&rig.mountpoint) == 0);
         let commands = advised(
             &rig,
             &format!("The disk of {} limits the pool", rig.name(3)),
-            2,
+            choice + 1,
         );
         assert_eq!(rig.await_event("space-low")["backend"], rig.name(3));
         rig.bash(&commands[choice]).succeeds();
