@@ -25,14 +25,16 @@ impl Pool {
     }
 
     /// Fails with `Full` unless there is room to record pages that are freed while a snapshot has them. Any
-    /// user can cause that, and root needs it to get space back, so it takes half of root's room.
+    /// user can cause that, and root needs it to get space back, so it takes half of root's least room.
     pub(crate) fn check_room_to_free(&self) -> Result<()> {
-        self.check_room_for_metadata(self.root_metadata_bytes() / 2)
+        let allocator = &self.current().allocator;
+        allocator.check_metadata_room(allocator.least_root_metadata_bytes() / 2)
     }
 
     /// The same as of the last probes, without waiting for anything.
     pub(crate) fn has_room_to_free(&self) -> bool {
-        (self.current().allocator).has_metadata_room(self.root_metadata_bytes() / 2)
+        let allocator = &self.current().allocator;
+        allocator.has_metadata_room(allocator.least_root_metadata_bytes() / 2)
     }
 
     /// Whether there is room for `bytes` of changes that can be left out, as of the last probes.

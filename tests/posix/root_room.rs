@@ -1,4 +1,4 @@
-//! Root's snapshots and deletions on a pool that a user has filled, on six disks of 12 MiB.
+//! Root's snapshots and deletions on a pool that a user has filled.
 
 use kit::{Disk, NOBODY, Rig};
 
@@ -6,11 +6,15 @@ use kit::{Disk, NOBODY, Rig};
 const EMPTY_FILES: &str = "name=$(printf %0240d 0); count=0
     while true > $name$count; do count=$((count + 1)); done";
 
+fn shared_pool(disk_mib: u64) -> Rig {
+    let mut pool = Rig::blank_at([disk_mib; 6].map(Disk::tmpfs));
+    pool.open_to_others();
+    pool.options = "allow_other";
+    pool.start()
+}
+
 fn assert_root_has_room_after(filling: &str) {
-    let mut mount = Rig::blank_at([12; 6].map(Disk::tmpfs));
-    mount.open_to_others();
-    mount.options = "allow_other";
-    let mount = mount.start();
+    let mount = shared_pool(12);
     mount.shell("mkdir -m 777 home; cd home; touch $(seq -f old%g 100) log; chown nobody *");
     mount.take_snapshot("before");
     let as_user = |script: &str| mount.shell_as(NOBODY, &format!("cd home; {script}"));
@@ -47,4 +51,15 @@ fn preallocation_and_empty_files_leave_room_for_root() {
     assert_root_has_room_after(
         "size=1; while fallocate -l ${size}M log; do size=$((size + 1)); done",
     );
+}
+
+#[test]
+fn root_deletes_a_whole_flood_of_empty_files_that_a_snapshot_has() {
+    let mount = shared_pool(9);
+    mount.shell("mkdir -m 777 home");
+    let flood = "cd home; count=0; while true > $count; do count=$((count + 1)); done; echo $count";
+    let count: u32 = mount.shell_as(NOBODY, flood).text().parse().unwrap();
+    assert!(count > 5000, "only {count} files fit");
+    mount.take_snapshot("after");
+    mount.shell("rm -r home");
 }

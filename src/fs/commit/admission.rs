@@ -41,7 +41,9 @@ impl Committer {
         self.retry_when_full(|| {
             let kept_bytes = match is_root {
                 true => 0,
-                false => root_bytes + self.state.lock()?.inodes.pending_bytes(),
+                false => {
+                    self.pool.root_metadata_bytes() + self.state.lock()?.inodes.pending_bytes()
+                }
             };
             Ok(self.pool.check_room_for_metadata(kept_bytes)?)
         })

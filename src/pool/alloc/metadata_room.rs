@@ -10,6 +10,8 @@
 //! | Freeing pages that a snapshot has | Three eighths |
 //! | Root's new records, and its changes to what a snapshot has | A quarter |
 //! | The extents of data in groups that the pool has already | None |
+//!
+//! Users leave more where the metadata is out of proportion to the data.
 
 use super::{Allocator, capacity};
 use crate::pool::PoolError;
@@ -44,10 +46,22 @@ impl Allocator {
         self.leaves(self.headroom_bytes() / 4, unprobed)
     }
 
-    /// The metadata that root can still add once users can add none.
-    pub fn root_metadata_bytes(&self) -> u64 {
+    /// The metadata that root can always add once users can add none.
+    pub fn least_root_metadata_bytes(&self) -> u64 {
         // It takes twice its size, with its copy.
         self.headroom_bytes() / 8
+    }
+
+    /// The same, and room to delete a flood of empty files once a snapshot has them. That turns their records into
+    /// versions, which are up to a third larger. A file with even one page has less metadata than an eighth of that.
+    pub fn root_metadata_bytes(&self) -> u64 {
+        let members = self.members.live().into_iter();
+        let metadata_bytes = members.map(|own| own.health.lock().metadata_bytes).max();
+        let shape = self.geometry.shape();
+        let blocks = self.table.lock().free_space.total_width() * u64::from(shape.group_stripes);
+        let data_bytes = blocks * u64::from(shape.block_bytes);
+        let flood_bytes = metadata_bytes.unwrap_or(0).saturating_sub(data_bytes / 8);
+        self.least_root_metadata_bytes() + flood_bytes / 3
     }
 
     /// Whether `bytes` can go without taking the room for the extents of preallocated pages. That is the
