@@ -7,8 +7,9 @@ use kit::{Host, Rig, files_in, wait_until, wait_until_steady};
 
 use crate::solo::thread_use;
 
-const SLEEPERS: [&str; 9] = [
+const SLEEPERS: [&str; 11] = [
     "resume", "returns", "peers", "repair", "index", "events", "reshape", "evacuate", "scrub",
+    "spares", "quotas",
 ];
 
 /// A pool on disks of its own, whose free space nothing else changes.
