@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
-use mubfs::fuse::MountOptions;
+use mubfs::fuse::{MountOptions, OptionError};
 use mubfs::pool::{Access, OpenOptions};
 use mubfs::text::printable;
 use mubfs_backends::Site;
@@ -19,7 +19,18 @@ const MAX_SECONDS: f64 = 86_400.0;
 /// Long enough for a host to restart, or for a cable to be put back.
 const SPARE_WAIT: Duration = Duration::from_secs(600);
 /// Through these, a disk from elsewhere could run a program, or have a file of this machine read or written.
-const UNSAFE_TO_STORE: [&str; 6] = ["suid", "dev", "on_event", "log", "index_dir", "key_file"];
+const UNSAFE_TO_STORE: [&str; 10] = [
+    "suid",
+    "dev",
+    "on_event",
+    "log",
+    "index_dir",
+    "key_file",
+    "context",
+    "defcontext",
+    "fscontext",
+    "rootcontext",
+];
 /// These say how to reach the pool's records, so it is too late once those are read.
 const USELESS_TO_STORE: [&str; 2] = ["find", "salvage"];
 
@@ -42,7 +53,7 @@ impl Settings {
     pub fn parse(lists: &[OsString], index_directory: Option<&Path>) -> Result<Settings> {
         let mut settings = Settings::default();
         let lists = lists.iter().map(|list| list.as_bytes());
-        for word in lists.flat_map(|list| list.split(|byte| *byte == b',')) {
+        for word in lists.flat_map(MountOptions::split) {
             settings
                 .apply(word)
                 .map_err(|failure| failure.with_exit(Exit::Usage))?;
@@ -58,6 +69,15 @@ impl Settings {
         Ok(settings)
     }
 
+    /// A missing program only gets a warning, so that it cannot keep a machine from booting.
+    pub fn warn_of_missing_hook(&self) {
+        if let Some(path) = (self.on_event.as_ref()).filter(|path| path.as_bytes().contains(&b'/'))
+            && let Err(error) = rustix::fs::access(path.as_os_str(), rustix::fs::Access::EXEC_OK)
+        {
+            log::warn!("on_event cannot run {}: {error}", printable(path));
+        }
+    }
+
     pub fn spare_wait(&self) -> Duration {
         self.spare_wait.unwrap_or(SPARE_WAIT)
     }
@@ -69,6 +89,17 @@ impl Settings {
     }
 
     fn apply(&mut self, word: &[u8]) -> Result<()> {
+        match self.apply_if_known(word)? {
+            None => Ok(()),
+            Some(error) => fail(format!(
+                "{error}; mubfs adds salvage, find, forward, timeout=SECONDS, wait=SECONDS, \
+                 spare_wait=SECONDS, index_dir=DIR, key_file=FILE, on_event=PROGRAM and log=FILE"
+            )),
+        }
+    }
+
+    /// Fails for a bad value, and returns the error for a word that is no option at all.
+    fn apply_if_known(&mut self, word: &[u8]) -> Result<Option<OptionError>> {
         let mut parts = word.splitn(2, |byte| *byte == b'=');
         let name = parts.next().unwrap_or_default();
         let value = parts.next().map(OsStr::from_bytes);
@@ -91,18 +122,9 @@ impl Settings {
                 self.wait = parse_seconds("wait", seconds, 0.0)?;
                 self.pool.wait = self.wait;
             }
-            _ => self
-                .fuse
-                .apply(&String::from_utf8_lossy(word))
-                .or_else(|error| {
-                    fail(format!(
-                        "{error}; mubfs adds salvage, find, forward, timeout=SECONDS, \
-                         wait=SECONDS, spare_wait=SECONDS, index_dir=DIR, key_file=FILE, \
-                         on_event=PROGRAM and log=FILE"
-                    ))
-                })?,
+            _ => return Ok(self.fuse.apply(&String::from_utf8_lossy(word)).err()),
         }
-        Ok(())
+        Ok(None)
     }
 
     /// A daemon whose own files were under its mount would wait for itself.
@@ -126,17 +148,12 @@ impl Settings {
     }
 }
 
-/// Makes the path absolute, since the daemon changes directory. A missing program only gets a warning,
-/// so that it cannot keep a machine from booting.
+/// Makes the path absolute, since the daemon changes directory.
 fn program_path(program: &OsStr) -> OsString {
-    if !program.as_bytes().contains(&b'/') {
-        return program.to_owned();
+    match program.as_bytes().contains(&b'/') {
+        true => std::path::absolute(program).map_or_else(|_| program.into(), OsString::from),
+        false => program.to_owned(),
     }
-    let path = std::path::absolute(program).unwrap_or_else(|_| program.into());
-    if let Err(error) = rustix::fs::access(&path, rustix::fs::Access::EXEC_OK) {
-        log::warn!("on_event cannot run {}: {error}", printable(&path));
-    }
-    path.into()
 }
 
 fn parse_seconds(name: &str, text: &OsStr, least: f64) -> Result<Duration> {
@@ -177,4 +194,32 @@ pub fn sift(stored: &str) -> (Vec<OsString>, Vec<String>) {
         }
     }
     (usable, warnings)
+}
+
+/// The words of `lists`, without those that are no options.
+pub fn without_unknown(lists: &[OsString]) -> Vec<OsString> {
+    let words = (lists.iter()).flat_map(|list| MountOptions::split(list.as_bytes()));
+    let is_known = |word: &&OsStr| {
+        let is_unknown = matches!(
+            Settings::default().apply_if_known(word.as_bytes()),
+            Ok(Some(_))
+        );
+        if is_unknown {
+            log::warn!("ignoring the unknown mount option {}", printable(word));
+        }
+        !is_unknown
+    };
+    (words
+        .map(OsStr::from_bytes)
+        .filter(is_known)
+        .map(OsStr::to_owned))
+    .collect()
+}
+
+/// The words of several `-o` lists, as text.
+pub fn words(lists: &[OsString]) -> Vec<String> {
+    let words = (lists.iter()).flat_map(|list| MountOptions::split(list.as_bytes()));
+    words
+        .map(|word| String::from_utf8_lossy(word).into_owned())
+        .collect()
 }

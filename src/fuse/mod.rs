@@ -23,8 +23,10 @@ mod watchdog;
 mod write_back;
 mod writes;
 
+use std::ffi::CString;
 use std::io;
 use std::os::fd::{AsFd, OwnedFd};
+use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Weak};
@@ -210,6 +212,10 @@ pub fn mount(
     let (sender, ended) = channel::bounded(1);
     let serve = move || drop(sender.send(session.run()));
     thread.spawn(serve).map_err(&failed)?;
+    if options.no_symlinks {
+        (forbid_symlinks(mountpoint).map_err(MountError::during("set nosymfollow on", mountpoint)))
+            .inspect_err(|_| drop(unmounter.unmount()))?;
+    }
     if let Err(error) = widen_readahead(mountpoint) {
         log::debug!("keeping the kernel's default readahead: {error}");
     }
@@ -249,6 +255,11 @@ fn session_config(source: &str, options: &MountOptions, is_writable: bool) -> Co
         .into_iter()
         .filter_map(|(on, flag)| on.then_some(flag));
     config.mount_options.extend(set);
+    // Without SELinux the kernel would refuse them. mount(8) drops them then too.
+    if Path::new("/sys/fs/selinux/enforce").exists() {
+        let labels = options.labels.values().cloned().map(MountOption::CUSTOM);
+        config.mount_options.extend(labels);
+    }
     config
 }
 
@@ -270,6 +281,28 @@ fn negotiate(config: &mut KernelConfig, async_direct: bool) {
     // A refusal keeps fuser's default, which is only slower.
     config.set_max_write(REQUEST_BYTES).ok();
     config.set_max_background(BACKGROUND_REQUESTS).ok();
+}
+
+/// `fuser` cannot pass this flag when it mounts.
+fn forbid_symlinks(mountpoint: &Path) -> io::Result<()> {
+    let path = CString::new(mountpoint.as_os_str().as_bytes())?;
+    // `struct mount_attr`, of which the first field has the attributes to set.
+    let change = [libc::MOUNT_ATTR_NOSYMFOLLOW, 0u64, 0, 0];
+    let (call, place) = (libc::SYS_mount_setattr, libc::AT_FDCWD);
+    // SAFETY: the call only reads the string, and as many bytes of `change` as it is told.
+    match unsafe {
+        libc::syscall(
+            call,
+            place,
+            path.as_ptr(),
+            0,
+            change.as_ptr(),
+            size_of_val(&change),
+        )
+    } {
+        0 => Ok(()),
+        _ => Err(io::Error::last_os_error()),
+    }
 }
 
 /// FUSE's handshake can only lower the kernel's 128 KiB, less than a default stripe. Root can

@@ -8,7 +8,7 @@ use clap::Parser;
 use mubfs::text::printable;
 
 use super::{mount, remount};
-use crate::cli::secrets;
+use crate::cli::{mount_options, secrets};
 use crate::common::failure::{Exit, Result};
 use crate::common::{mount_table, places};
 use crate::control::Client;
@@ -18,7 +18,7 @@ const MAX_SOURCE_BYTES: usize = 255;
 
 /// Mount a mubfs pool, on behalf of mount(8)
 #[derive(Parser)]
-#[command(name = "mount.fuse.mubfs", version)]
+#[command(name = "mount.fuse.mubfs", version, args_override_self = true)]
 pub struct Arguments {
     /// The pool's backends, separated by commas; a path may have *, ? and [...] in it
     backends: OsString,
@@ -30,7 +30,10 @@ pub struct Arguments {
     /// Do nothing, as mount --fake asks
     #[arg(short = 'f')]
     is_fake: bool,
-    #[arg(short = 'n', short_aliases = ['s', 'v'], action = clap::ArgAction::Count, hide = true)]
+    /// Ignore unknown options, as mount -s asks
+    #[arg(short = 's')]
+    is_sloppy: bool,
+    #[arg(short = 'n', short_alias = 'v', action = clap::ArgAction::Count, hide = true)]
     _ignored_flags: u8,
     #[arg(short = 't', hide = true)]
     _type: Option<OsString>,
@@ -49,7 +52,7 @@ pub fn run(arguments: Arguments) -> Result<Exit> {
     if arguments.is_fake {
         return Ok(Exit::Done);
     }
-    let words = mount::option_words(&arguments.options);
+    let words = mount_options::words(&arguments.options);
     if words.iter().any(|word| word == "remount") {
         return remount::run(&arguments.mountpoint, &words);
     }
@@ -72,7 +75,10 @@ pub fn run(arguments: Arguments) -> Result<Exit> {
         foreground: false,
         find: false,
         defaults: Vec::from_iter(defaults),
-        options: arguments.options,
+        options: match arguments.is_sloppy {
+            true => mount_options::without_unknown(&arguments.options),
+            false => arguments.options,
+        },
         index_directory: None,
         backends,
         mountpoint: arguments.mountpoint,

@@ -102,7 +102,8 @@ Mount options:
   async_dio        Keep up to 64 direct requests of one thread in flight, as with ro. A direct
                    write then fails instead of being short, and a crash may tear a page of one
                    that is large and not aligned
-  noatime, relatime, strictatime, nodiratime, suid, dev, noexec, sync, dirsync
+  noatime, relatime, strictatime, nodiratime, suid, dev, noexec, nosymfollow, sync, dirsync,
+  context=LABEL, fscontext=LABEL, defcontext=LABEL, rootcontext=LABEL
                    As in mount(8); the default is relatime, and nosuid,nodev except from fstab
   no_allow_other, no_forward
                    Override an option that `mubfs set options=` has stored in the pool
@@ -116,6 +117,7 @@ Examples:
 
 pub fn run(arguments: Arguments) -> Result<Exit> {
     let mut settings = arguments.settings(&[])?;
+    settings.warn_of_missing_hook();
     // The key file may be a pipe, which the daemon would not inherit.
     let key_file = settings
         .key_file
@@ -217,7 +219,7 @@ fn start(
         source: &source,
         mountpoint: &mountpoint,
         options: &settings.fuse,
-        words: &option_words(&arguments.lists(&stored)),
+        words: &mount_options::words(&arguments.lists(&stored)),
         on_event: settings.on_event.as_deref(),
     };
     daemon::serve(&filesystem, &target, caller)
@@ -244,13 +246,6 @@ fn source_of(pool: &Pool) -> String {
         }
         _ => format!("mubfs:{:.8}", pool.id().to_string()),
     }
-}
-
-/// The words of several `-o` lists.
-pub fn option_words(lists: &[OsString]) -> Vec<String> {
-    let joined = lists.join(OsStr::new(","));
-    let text = joined.to_string_lossy();
-    text.split(',').map(str::to_owned).collect()
 }
 
 fn forgot_mountpoint(path: &Path, why: &str) -> Result<()> {

@@ -1,7 +1,7 @@
 //! `mount -o remount`, which mount(8) hands to the helper with every option that is to be in force.
 //!
-//! The kernel enforces `ro`, `nosuid`, `nodev` and `noexec` by itself, so those can change. The
-//! daemon keeps the rest as it was started.
+//! The kernel enforces `ro`, `nosuid`, `nodev`, `noexec` and `nosymfollow` by itself, so those can change.
+//! The daemon keeps the rest as it was started.
 
 use std::path::Path;
 
@@ -15,11 +15,12 @@ use crate::common::mount_table;
 use crate::control::Client;
 
 /// The word that sets each flag, and the one that clears it.
-const CHANGEABLE: [(&str, &str, MountFlags); 4] = [
+const CHANGEABLE: [(&str, &str, MountFlags); 5] = [
     ("ro", "rw", MountFlags::RDONLY),
     ("nosuid", "suid", MountFlags::NOSUID),
     ("nodev", "dev", MountFlags::NODEV),
     ("noexec", "exec", MountFlags::NOEXEC),
+    ("nosymfollow", "symfollow", MountFlags::NOSYMFOLLOW),
 ];
 /// Options that mount(8) passes even if the user did not give them, mostly from the mount table.
 /// The table shows `relatime` under `strictatime` too.
