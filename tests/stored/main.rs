@@ -3,6 +3,7 @@
 //! The stored archives are never replaced. To store a new kind of pool, add it to `POOLS`, run this
 //! test with `MUBFS_STORE` set to a new directory, and copy its archive from there.
 
+mod settings;
 mod snapshots;
 
 use std::collections::BTreeSet;
@@ -22,7 +23,7 @@ use mubfs_crypto::{Keyring, Secret, SecretKind};
 /// A pool's archive, and its columns, parity, code and checksum.
 type Stored = (&'static str, (usize, usize, CodeKind, Algorithm));
 
-const POOLS: [Stored; 10] = [
+const POOLS: [Stored; 11] = [
     ("v1/4+2", (6, 2, Coupled, Algorithm::Blake3)),
     ("v1/3+2", (5, 2, Coupled, Algorithm::Blake3)),
     ("v1/2+3-crc64", (5, 3, Base, Algorithm::Crc64)),
@@ -34,7 +35,10 @@ const POOLS: [Stored; 10] = [
     (SNAPSHOTS, (6, 2, Coupled, Algorithm::Blake3)),
     (ENCRYPTED, (6, 2, Coupled, Algorithm::Blake3)),
     (HELD, (6, 2, Coupled, Algorithm::Blake3)),
+    (SETTINGS, (6, 2, Coupled, Algorithm::Blake3)),
 ];
+/// The pool that has quotas, a name, mount options and a spare.
+const SETTINGS: &str = "v1-flag-3072/4+2";
 /// The same as `SNAPSHOTS`, with the first of them held.
 const HELD: &str = "v1-flag-512/4+2";
 /// The same as `SNAPSHOTS`, but encrypted. It has a key file and a passphrase.
@@ -151,6 +155,9 @@ fn write(root: &Path, (stored, (columns, parity, code, checksum)): Stored) {
     if stored == PREALLOCATED {
         preallocate(&tree, make(&tree, ROOT, "preallocated", FileKind::File));
     }
+    if stored == SETTINGS {
+        settings::set(&tree, directory);
+    }
     tree.sync().unwrap();
 }
 
@@ -258,15 +265,15 @@ fn check(archive: &Path, (stored, (columns, parity, code, _)): Stored) {
         let unmoved_bytes = tree.pool().status().reshape.map(|own| own.unmoved_bytes);
         assert_eq!(unmoved_bytes > Some(0), stored == RESHAPING);
         // Release 0.1 opens a pool unless it has a flag.
-        let flag = if code == Coupled && parity > 2 { 2 } else { 0 };
-        let flag = if stored == PREALLOCATED { 4 } else { flag };
-        let flag = if stored == RESHAPING { 8 } else { flag };
-        let flag = if stored == SNAPSHOTS { 64 } else { flag };
-        let flag = if stored == HELD { 512 + 64 } else { flag };
-        let flag = if stored == ENCRYPTED {
-            128 + 64 + 8
-        } else {
-            flag
+        let flag = match stored {
+            PREALLOCATED => 4,
+            RESHAPING => 8,
+            SNAPSHOTS => 64,
+            ENCRYPTED => 128 + 64 + 8,
+            HELD => 512 + 64,
+            SETTINGS => 2048 + 1024,
+            _ if code == Coupled && parity > 2 => 2,
+            _ => 0,
         };
         if first == 0 {
             assert_eq!(features(root.path(), columns), BTreeSet::from([flag]));
@@ -282,6 +289,9 @@ fn check(archive: &Path, (stored, (columns, parity, code, _)): Stored) {
         if [SNAPSHOTS, ENCRYPTED, HELD].contains(&stored) {
             snapshots::verify(&tree);
             assert_eq!(tree.snapshots().unwrap()[0].is_held, stored == HELD);
+        }
+        if stored == SETTINGS {
+            settings::verify(&tree);
         }
         if stored == ENCRYPTED && first == 0 {
             let slots = tree.pool().key_slots().unwrap().unwrap();
