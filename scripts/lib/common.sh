@@ -1,5 +1,5 @@
 # What the scripts share: packages, the binary and a scratch pool. Source it from bash.
-# MUBFS names the binary to use; without it a release build is made. TMPDIR holds the pool.
+# MUBFS names the binary to use; without it one is built. TMPDIR holds the pool.
 # shellcheck shell=bash
 
 project=$(cd "$(dirname "${BASH_SOURCE[0]}")/../.." && pwd)
@@ -73,11 +73,14 @@ install_build_packages() {
     install_packages gcc libc6-dev libssl-dev pkg-config
 }
 
+# Builds mubfs with the cargo profile in `profile`. Outside a checkout, it takes the one that is installed.
 find_binary() {
-    if [[ -z ${MUBFS:-} ]]; then
+    if [[ -z ${MUBFS:-} && ! -e $project/Cargo.toml ]]; then
+        MUBFS=$(type -P mubfs) || fail "mubfs is not installed"
+    elif [[ -z ${MUBFS:-} ]]; then
         { command -v cc && pkg-config --exists libcrypto; } >/dev/null 2>&1 || install_build_packages
-        cargo build --release --locked --manifest-path "$project/Cargo.toml" --bin mubfs
-        MUBFS=$target/release/mubfs
+        cargo build --profile "${profile:-release}" --locked --manifest-path "$project/Cargo.toml" --bin mubfs
+        MUBFS=$target/${profile:-release}/mubfs
     fi
     MUBFS=$(realpath "$MUBFS")
 }

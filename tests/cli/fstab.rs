@@ -100,7 +100,7 @@ fn a_remount_changes_what_it_can_and_refuses_the_rest() {
 
 #[test]
 fn the_documented_entry_mounts_degraded_and_has_the_timeout_of_the_unit() {
-    let mut lines = include_str!("../../docs/operations.md").lines();
+    let mut lines = include_str!("../../docs/first-pool.md").lines();
     let entry = lines.find(|line| line.starts_with(",/disk1")).unwrap();
     let mut unit = include_str!("../../packaging/mnt-pool.mount").lines();
     let timeout = unit.find_map(|line| line.strip_prefix("TimeoutSec="));
@@ -117,4 +117,34 @@ fn the_documented_entry_mounts_degraded_and_has_the_timeout_of_the_unit() {
     system.shell("mubfs status mnt").exits(3);
     system.shell("umount -a -t fuse.mubfs").succeeds();
     assert!(!system.is_mounted() && !system.has_daemon());
+}
+
+#[test]
+fn the_helper_takes_labels_nosymfollow_and_sloppy_options() {
+    let system = Namespace::new(Rig::create(3, &[]), &PACKAGED);
+    let mount = "mount -t fuse.mubfs b0,b1,b2 mnt";
+    assert_ne!(
+        system
+            .shell(&format!("{mount} -o frobnicate"))
+            .says("frobnicate")
+            .code,
+        0
+    );
+    assert_ne!(
+        system
+            .shell(&format!("{mount} -s -o timeout=soon"))
+            .says("soon")
+            .code,
+        0
+    );
+    // mount(8) drops a label itself while SELinux is off, so the helper is called directly too.
+    let labelled = r#"mount.fuse.mubfs b0,b1,b2 mnt -o 'context="system_u:object_r:nfs_t:s0:c1,c2",nosymfollow'"#;
+    for line in [&format!("{mount} -s -o frobnicate,nosymfollow"), labelled] {
+        system.mount_with(line);
+        system
+            .shell("echo text > mnt/file; ln -sfn file mnt/link; mount -o remount,noexec mnt")
+            .succeeds();
+        system.shell("cat mnt/link").exits(1).says("symbolic links");
+        system.shell("umount mnt").succeeds();
+    }
 }
