@@ -10,7 +10,7 @@ use borsh::{BorshDeserialize, BorshSerialize};
 
 use super::QuotaSubject;
 use crate::fs::records::{Inode, InodeTable, Table, keys};
-use crate::fs::{FsError, InodeNumber, Result};
+use crate::fs::{InodeNumber, Result};
 use crate::index::Index;
 
 /// The first key of the table of users' limits.
