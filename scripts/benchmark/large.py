@@ -213,9 +213,15 @@ def merge(pool: LargePool) -> None:
     runs, filler = sorted(pool.backends[0].glob("metadata.*")), pool.disks[0] / "filler"
     needed_bytes = sum(file.stat().st_size for file in runs) + MERGE_MARGIN_BYTES
     run("fallocate", "--length", shutil.disk_usage(pool.disks[0]).free - needed_bytes, filler)
-    shutil.rmtree(pool.mount / "tile-60")
-    host.wait_until(lambda: not runs[0].exists(), "the merge", host.COMMAND_SECONDS)
-    filler.unlink()
+    # One deletion is enough, unless the purge has ended with a merge of everything.
+    for number in range(60, pool.tiles):
+        shutil.rmtree(pool.mount / f"tile-{number}")
+        time.sleep(SETTLING_SECONDS)
+        pool.wait_for_rest()
+        if not runs[0].exists():
+            filler.unlink()
+            return
+    raise RuntimeError("no deletion has led to a merge of all metadata")
 
 
 def waits(pool: LargePool) -> Figures:
