@@ -388,6 +388,15 @@ fn every_rebalancing_seed_keeps_the_rules() {
 }
 
 #[test]
+fn a_rebalance_is_not_given_up_while_it_can_gain() {
+    // In turn: the gain shows only beside the room for metadata, changes put the count of the groups out
+    // of date, and every round has to borrow while space is preallocated.
+    for seed in [428, 1630, 1881] {
+        assert!(simulate(seed).contains_key("rebalanced"));
+    }
+}
+
+#[test]
 fn the_gain_is_advised_with_no_call_to_a_drive_and_only_when_a_rebalance_can_begin() {
     let (rig, _) = Rig::lopsided();
     let gain_bytes = rig.filesystem().plan_rebalance().unwrap().gain_bytes;

@@ -10,7 +10,9 @@ use crate::pool::{Control, Pool, PoolError, Reach, Rebalancing};
 /// The most groups in a round. A writer may have to wait for one.
 const MAX_ROUND_GROUPS: u64 = 32;
 /// Later laps are for the few groups that the first made for want of room, or that changed during it.
-const MAX_LAPS: u32 = 8;
+const MAX_LAPS: u32 = 64;
+/// A lap may find nothing only because writers have changed the groups since they were counted.
+const MAX_IDLE_LAPS: u32 = 3;
 /// The most rounds that may lose space and leave the pool with less than it had at the start.
 const MAX_SETBACKS: u32 = 3;
 
@@ -22,9 +24,8 @@ pub(super) struct Run {
     /// It doubles while rounds gain space, so that disks which give none back lose little.
     round_groups: u64,
     laps: u32,
-    /// Whether a round of this lap has gained space.
-    has_gained: bool,
-    /// The rounds in a row that have not.
+    /// The laps that have begun since a round last gained space, and the rounds that have ended since then.
+    idle_laps: u32,
     idle_rounds: u32,
     /// What the pool could hold before the first round.
     first_reach: Option<Reach>,
@@ -42,7 +43,7 @@ impl Run {
             rate: RateLimit::new(control.rate_bytes),
             round_groups: 1,
             laps: 0,
-            has_gained: true,
+            idle_laps: 0,
             idle_rounds: 0,
             first_reach: None,
             setbacks: 0,
@@ -103,7 +104,7 @@ impl Run {
         match after.has_risen_from(before) {
             true => {
                 self.round_groups = MAX_ROUND_GROUPS.min(2 * self.round_groups);
-                (self.has_gained, self.idle_rounds) = (true, 0);
+                (self.idle_laps, self.idle_rounds) = (0, 0);
             }
             false => (self.round_groups, self.idle_rounds) = (1, self.idle_rounds + 1),
         }
@@ -124,8 +125,8 @@ impl Run {
             self.round = Some((Round::new(groups), started, reach));
             return Ok(true);
         }
-        self.laps += 1;
-        let may_go_on = std::mem::take(&mut self.has_gained) && self.laps <= MAX_LAPS;
+        (self.laps, self.idle_laps) = (self.laps + 1, self.idle_laps + 1);
+        let may_go_on = self.idle_laps <= MAX_IDLE_LAPS && self.laps <= MAX_LAPS;
         match may_go_on && pool.patiently(|| self.space.begin_lap())? {
             true => Ok(true),
             false => self.end(pool),

@@ -427,17 +427,28 @@ impl Rebalancing {
         let mut provisioning = allocator.provisioning.lock();
         let (mut survey, blocks) = (allocator.survey(), self.needed_blocks());
         let bare_bytes = allocator.bare_by_column();
+        // By column: what is free now for ordinary groups, and what new ones take if they leave `rest` bare.
+        let costs = |rest: &[u64]| {
+            let taken = bare_bytes.iter().zip(rest).map(|(all, rest)| all - rest);
+            Vec::from_iter(survey.free_bytes.iter().copied().zip(taken))
+        };
         let (mut groups, mut rest) = (Vec::new(), bare_bytes.clone());
         let take_best = || survey.shares.take_group(geometry, &mut rest);
-        if allocator.preallocated_pages() > 0 || !allocator.extend(&mut groups, blocks, take_best) {
+        let fits = allocator.extend(&mut groups, blocks, take_best);
+        let left = Vec::from_iter(
+            costs(&rest)
+                .iter()
+                .map(|(free, taken)| free.saturating_sub(*taken)),
+        );
+        let spare_blocks = allocator.table.lock().spare_blocks();
+        if !fits || !allocator.keeps_promises(&groups, &left, spare_blocks) {
             (groups, rest) = (Vec::new(), bare_bytes.clone());
-            if !allocator.extend(&mut groups, blocks, || {
-                capacity::take_group(geometry, &mut rest)
-            }) {
+            let take_any = || capacity::take_group(geometry, &mut rest);
+            if !allocator.extend(&mut groups, blocks, take_any) {
                 return Ok(false);
             }
         }
-        if (0..rest.len()).any(|own| bare_bytes[own] - rest[own] > survey.free_bytes[own]) {
+        if costs(&rest).iter().any(|(free, taken)| taken > free) {
             let mut table = allocator.table.lock();
             table.rebalance.borrowed_pages = allocator.addresses.group_pages();
             table.preallocated.allowance_blocks = 0;
