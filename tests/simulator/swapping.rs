@@ -37,10 +37,17 @@ impl Run {
             }
             Err(PoolError::Refused(_)) if self.transit.is_some() || self.twins.contains(&drive) => {
             }
+            // A crash can leave damage on record that was healed since.
+            Err(PoolError::Refused(_)) if self.knows_of_damage() => self.rig.count("kept online"),
             Err(PoolError::NotInPool { .. }) if self.twins.contains(&drive) => {}
             Err(error) => return Err(error.into()),
         }
         Ok(())
+    }
+
+    fn knows_of_damage(&self) -> bool {
+        let mut backends = self.rig.pool().status().backends.into_iter();
+        backends.any(|own| own.state == BackendState::Online && own.reason.is_some())
     }
 
     /// Once a drive is offline, it stays so over any crash, and nothing is written to it.
