@@ -397,6 +397,25 @@ fn a_rebalance_is_not_given_up_while_it_can_gain() {
 }
 
 #[test]
+fn a_write_gets_the_free_space_that_a_round_holds() {
+    let (mut rig, file) = Rig::lopsided();
+    let size_bytes = rig.history.latest().nodes[&file].size_bytes - 4 * rig.stripe_bytes();
+    rig.filesystem().truncate(file, size_bytes).unwrap();
+    rig.history.push(|tree| tree.node(file).resize(size_bytes));
+    rig.sync().unwrap();
+    rig.catch_up();
+    let free_bytes = rig.pool().space().free_bytes;
+    let rebalance = rig.filesystem().start_rebalance(&Control::default());
+    let mut rebalance = rebalance.unwrap();
+    while rig.pool().space().free_bytes + rig.stripe_bytes() > free_bytes {
+        assert!(rebalance.step().unwrap(), "no round held any space");
+    }
+    rig.write(file, size_bytes..size_bytes + free_bytes)
+        .unwrap();
+    rig.verify();
+}
+
+#[test]
 fn the_gain_is_advised_with_no_call_to_a_drive_and_only_when_a_rebalance_can_begin() {
     let (rig, _) = Rig::lopsided();
     let gain_bytes = rig.filesystem().plan_rebalance().unwrap().gain_bytes;
