@@ -10,6 +10,8 @@ use crate::{Column, EpochId, LabelId, Shape, TxnId};
 
 /// Older epochs are forgotten; a backend that was away for longer is rebuilt in full.
 const MAX_HISTORY: usize = 256;
+/// A column has two seats while its backend is being replaced.
+pub(crate) const SEATS_PER_COLUMN: usize = 2;
 
 /// A backend that the pool knows. A column has two while one replaces the other.
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
@@ -106,7 +108,7 @@ impl Epoch {
                 && self
                     .starts()
                     .is_sorted_by(|earlier, later| earlier.1 < later.1)
-                && self.seats.len() <= 2 * usize::from(shape.columns)
+                && self.seats.len() <= SEATS_PER_COLUMN * usize::from(shape.columns)
                 && self.seats.iter().all(|seat| seat.column.0 < shape.columns)
                 && (0..shape.columns).all(filled),
             "an epoch record is inconsistent",

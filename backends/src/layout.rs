@@ -35,7 +35,7 @@ impl AreaLayout {
 
 /// Where one cell is.
 #[derive(Clone, Copy)]
-pub struct Place {
+pub struct CellPlace {
     /// Its offset in its column's block or parity.
     pub column_offset: usize,
     pub bytes: usize,
@@ -134,7 +134,12 @@ impl Layout {
     }
 
     /// The cells of one page, or of its parity.
-    pub fn places(&self, stripe: StripeId, area: Area, page: usize) -> impl Iterator<Item = Place> {
+    pub fn places(
+        &self,
+        stripe: StripeId,
+        area: Area,
+        page: usize,
+    ) -> impl Iterator<Item = CellPlace> {
         let area = match area {
             Area::Data => self.data,
             Area::Parity => self.parity,
@@ -144,7 +149,7 @@ impl Layout {
         (0..area.page_cells()).map(move |cell| {
             let in_page = cell * PAGE_BYTES;
             let entry = in_group * area.page_cells() + cell;
-            Place {
+            CellPlace {
                 column_offset: page * area.page_bytes + in_page,
                 bytes: (area.page_bytes - in_page).min(PAGE_BYTES),
                 file_offset: group + area.contents + (in_group * area.page_bytes + in_page) as u64,

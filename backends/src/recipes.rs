@@ -9,14 +9,14 @@ use parking_lot::Mutex;
 const BUDGET_BYTES: usize = 16 << 20;
 
 #[derive(Default)]
-struct Kept {
+struct KeptRecipes {
     recipes: HashMap<Wanted, Arc<Recipe>>,
     bytes: usize,
 }
 
 /// The recipes that were needed lately, all of one code.
 #[derive(Default)]
-pub struct Recipes(Mutex<Kept>);
+pub struct Recipes(Mutex<KeptRecipes>);
 
 impl Recipes {
     /// `None` if too few columns are present.
@@ -28,7 +28,7 @@ impl Recipes {
         let bytes = recipe.memory_bytes() + size_of::<Wanted>() + size_of_val(&wanted.planes[..]);
         let mut kept = self.0.lock();
         if kept.bytes + bytes > BUDGET_BYTES {
-            *kept = Kept::default();
+            *kept = KeptRecipes::default();
         }
         kept.bytes += bytes;
         kept.recipes.insert(wanted, recipe.clone());

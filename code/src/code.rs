@@ -10,7 +10,7 @@ use crate::coupling::{COUPLING, Layer};
 use crate::field::POLYNOMIAL;
 use crate::limits::MAX_COLUMNS;
 use crate::link::Link;
-use crate::plan::{Job, Request};
+use crate::plan::{Job, PlanRequest};
 use crate::shape::{Kind, Shape, rounds, set_of};
 
 pub(crate) const NO_INPUTS: [&[u8]; 2 * MAX_COLUMNS] = [&[]; _];
@@ -286,7 +286,7 @@ impl Code {
 
     pub(crate) fn run(&self, job: Job, inputs: &[&[u8]], outputs: &mut [&mut [u8]]) {
         let bearing = set_of(inputs[..self.columns()].iter().map(|data| !data.is_empty()));
-        let request = Request {
+        let request = PlanRequest {
             shape: self.shape,
             job,
             bearing,

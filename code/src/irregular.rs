@@ -11,7 +11,7 @@ use crate::matrix::Matrix;
 use crate::{CodeError, ColumnRef};
 
 /// The paper's A and B for one sender and receiver.
-struct Route {
+struct RouteMatrices {
     /// From the sender's data to the intermediates.
     spread: Matrix,
     /// From the intermediates to the receiver's parity.
@@ -48,7 +48,7 @@ pub struct IrregularCode {
     data_symbols: Vec<usize>,
     parity_symbols: Vec<usize>,
     /// By receiver, then sender. A column's route to itself has no intermediates.
-    routes: Vec<Vec<Route>>,
+    routes: Vec<Vec<RouteMatrices>>,
 }
 
 impl fmt::Debug for IrregularCode {
@@ -196,7 +196,7 @@ impl IrregularCode {
         self.data_symbols.len()
     }
 
-    fn route(&self, from: usize, to: usize) -> Result<&Route, CodeError> {
+    fn route(&self, from: usize, to: usize) -> Result<&RouteMatrices, CodeError> {
         let route = self.routes.get(to).and_then(|routes| routes.get(from));
         route.ok_or(CodeError::ColumnNumber {
             column: from.max(to),
@@ -228,7 +228,7 @@ impl IrregularCode {
 /// The paper's construction: a sender encodes its data as `k` equal parts with an `(n - 1, k)` MDS
 /// code, and the receiver compresses all it gets with a matrix of which any `height` columns are
 /// independent.
-fn mub_routes(needed: usize, data: &[usize], height: usize, to: usize) -> Vec<Route> {
+fn mub_routes(needed: usize, data: &[usize], height: usize, to: usize) -> Vec<RouteMatrices> {
     let columns = data.len();
     let depth = |from: usize| if from == to { 0 } else { data[from] / needed };
     let parts = Matrix::systematic(columns - 1, needed);
@@ -237,7 +237,7 @@ fn mub_routes(needed: usize, data: &[usize], height: usize, to: usize) -> Vec<Ro
         let part = (to + columns - from - 1) % columns;
         let first: usize = between(to, from, columns).map(depth).sum();
         let depth = depth(from);
-        Route {
+        RouteMatrices {
             spread: Matrix::from_fn(depth, data[from], |row, symbol| {
                 u8::from(symbol % depth == row) * parts.at(part, symbol / depth)
             }),
@@ -249,7 +249,7 @@ fn mub_routes(needed: usize, data: &[usize], height: usize, to: usize) -> Vec<Ro
 
 /// With one parity, a sender maps its data symbols one to one onto the parity symbols of the columns to
 /// its right, in order.
-fn single_parity_routes(data: &[usize], parity: &[usize], to: usize) -> Vec<Route> {
+fn single_parity_routes(data: &[usize], parity: &[usize], to: usize) -> Vec<RouteMatrices> {
     let route = |from: usize| {
         let dealt: usize = between(from, to, data.len())
             .map(|column| parity[column])
@@ -259,7 +259,7 @@ fn single_parity_routes(data: &[usize], parity: &[usize], to: usize) -> Vec<Rout
         } else {
             data[from].saturating_sub(dealt).min(parity[to])
         };
-        Route {
+        RouteMatrices {
             spread: Matrix::from_fn(count, data[from], |row, symbol| {
                 u8::from(symbol == dealt + row)
             }),

@@ -34,11 +34,11 @@ impl Link {
             for &(plane, weight) in &channel.reads {
                 let unit = position_of(plane);
                 for (symbol, &factor) in spread.iter().enumerate() {
-                    sources.insert(Source { unit, symbol }, multiply(weight, factor));
+                    sources.insert(InputSymbol { unit, symbol }, multiply(weight, factor));
                 }
             }
             if from != to {
-                let intermediate = Source {
+                let intermediate = InputSymbol {
                     unit: send.len(),
                     symbol: 0,
                 };
@@ -60,13 +60,23 @@ impl Link {
         } else {
             shape.symbol_bytes
         };
-        let fold = SparseMap::new(fold, folded_unit_bytes, shape.symbol_bytes, Output::Added);
+        let fold = SparseMap::new(
+            fold,
+            folded_unit_bytes,
+            shape.symbol_bytes,
+            RowPlacement::Added,
+        );
         let reach = |unit: usize| {
             let planes = fold.rows.chunks(shape.parity());
             set_of(planes.map(|rows| rows.iter().any(|row| row.units >> unit & 1 == 1)))
         };
         Link {
-            send: SparseMap::new(send, shape.plane_bytes, shape.symbol_bytes, Output::Packed),
+            send: SparseMap::new(
+                send,
+                shape.plane_bytes,
+                shape.symbol_bytes,
+                RowPlacement::Packed,
+            ),
             reach: (0..shape.planes()).map(reach).collect(),
             fold,
         }
@@ -96,22 +106,22 @@ impl Link {
 
 /// A symbol of a map's input, which comes in *units*: planes of data, or single intermediates.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-struct Source {
+struct InputSymbol {
     unit: usize,
     symbol: usize,
 }
 
 /// The coefficients of a row under construction.
-type RowDraft = BTreeMap<Source, u8>;
+type RowDraft = BTreeMap<InputSymbol, u8>;
 
 /// One symbol of a map's output.
-struct Row {
+struct MapRow {
     units: u64,
-    terms: Vec<(u8, Source)>,
+    terms: Vec<(u8, InputSymbol)>,
 }
 
-impl From<RowDraft> for Row {
-    fn from(draft: RowDraft) -> Row {
+impl From<RowDraft> for MapRow {
+    fn from(draft: RowDraft) -> MapRow {
         let terms = draft
             .into_iter()
             .map(|(source, coefficient)| (coefficient, source));
@@ -120,13 +130,13 @@ impl From<RowDraft> for Row {
         let units = terms
             .iter()
             .fold(0, |units, (_, source)| units | 1 << source.unit);
-        Row { units, terms }
+        MapRow { units, terms }
     }
 }
 
 /// What becomes of the rows that depend on the input.
 #[derive(Clone, Copy)]
-enum Output {
+enum RowPlacement {
     /// They are written one after another.
     Packed,
     /// Each is added to its own symbol.
@@ -134,15 +144,15 @@ enum Output {
 }
 
 struct SparseMap {
-    rows: Vec<Row>,
+    rows: Vec<MapRow>,
     unit_bytes: usize,
     symbol_bytes: usize,
-    output: Output,
-    kept: [OnceLock<Box<Kept>>; KEPT_PROGRAMS],
+    output: RowPlacement,
+    kept: [OnceLock<Box<KeptPrograms>>; KEPT_PROGRAMS],
 }
 
 /// A program for each band, for one set of units.
-struct Kept {
+struct KeptPrograms {
     units: u64,
     programs: Vec<(Band, Program)>,
 }
@@ -152,9 +162,9 @@ impl SparseMap {
         drafts: Vec<RowDraft>,
         unit_bytes: usize,
         symbol_bytes: usize,
-        output: Output,
+        output: RowPlacement,
     ) -> SparseMap {
-        let rows = drafts.into_iter().map(Row::from).collect();
+        let rows = drafts.into_iter().map(MapRow::from).collect();
         SparseMap {
             rows,
             unit_bytes,
@@ -187,20 +197,20 @@ impl SparseMap {
         });
     }
 
-    fn keep(&self, units: u64) -> Box<Kept> {
+    fn keep(&self, units: u64) -> Box<KeptPrograms> {
         let programs = Band::all(self.unit_bytes, self.symbol_bytes).map(|band| {
             let mut program = Program::default();
             self.write_program(units, &band, &mut program);
             (band, program)
         });
-        Box::new(Kept {
+        Box::new(KeptPrograms {
             units,
             programs: programs.collect(),
         })
     }
 
     fn write_program(&self, units: u64, band: &Band, program: &mut Program) {
-        let locate = |&(coefficient, Source { unit, symbol }): &(u8, Source)| {
+        let locate = |&(coefficient, InputSymbol { unit, symbol }): &(u8, InputSymbol)| {
             let offset = packed_index(units, unit)? * self.unit_bytes + symbol * self.symbol_bytes;
             (symbol < band.stored_symbols).then(|| (coefficient, Place::new(0, offset)))
         };
@@ -214,8 +224,10 @@ impl SparseMap {
         for (packed, (index, row)) in rows.enumerate() {
             let sources = row.terms.iter().filter_map(locate);
             match self.output {
-                Output::Packed => program.push(target(packed), sources),
-                Output::Added => program.push(target(index), sources.chain([(1, target(index))])),
+                RowPlacement::Packed => program.push(target(packed), sources),
+                RowPlacement::Added => {
+                    program.push(target(index), sources.chain([(1, target(index))]))
+                }
             }
         }
     }

@@ -33,27 +33,27 @@ pub(crate) enum Job {
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
-pub(crate) struct Request {
+pub(crate) struct PlanRequest {
     pub shape: Shape,
     pub job: Job,
     /// The columns whose data is there to be read. The others count as zeros.
     pub bearing: u64,
 }
 
-pub(crate) struct Plan {
+pub(crate) struct CompiledPlan {
     pub bands: Vec<(Range<usize>, Program)>,
 }
 
 #[derive(Default)]
-struct Cache {
-    plans: HashMap<Request, Arc<Plan>>,
+struct PlanCache {
+    plans: HashMap<PlanRequest, Arc<CompiledPlan>>,
     bytes: usize,
 }
 
-impl Cache {
+impl PlanCache {
     /// Makes room by dropping arbitrary plans, so that a workload which cycles through more of
     /// them than fit still finds some.
-    fn insert(&mut self, request: Request, plan: Arc<Plan>) {
+    fn insert(&mut self, request: PlanRequest, plan: Arc<CompiledPlan>) {
         self.remove(request);
         self.bytes += plan.memory_bytes();
         while self.bytes > CACHE_BYTES
@@ -64,24 +64,24 @@ impl Cache {
         self.plans.insert(request, plan);
     }
 
-    fn remove(&mut self, request: Request) {
+    fn remove(&mut self, request: PlanRequest) {
         if let Some(plan) = self.plans.remove(&request) {
             self.bytes -= plan.memory_bytes();
         }
     }
 }
 
-impl Request {
+impl PlanRequest {
     /// `layer` is the code that the shape describes.
     pub fn run(self, layer: Layer<'_>, inputs: &[&[u8]], outputs: &mut [&mut [u8]]) {
         thread_local! {
             /// Consecutive stripes use the same plan, and running a small one takes less time than a
             /// cache look-up.
-            static LATEST: RefCell<Option<(Request, Arc<Plan>)>> = const { RefCell::new(None) };
+            static LATEST: RefCell<Option<(PlanRequest, Arc<CompiledPlan>)>> = const { RefCell::new(None) };
         }
         LATEST.with_borrow_mut(|latest| {
             latest.take_if(|(request, _)| *request != self);
-            let (_, plan) = latest.get_or_insert_with(|| (self, Plan::get(layer, self)));
+            let (_, plan) = latest.get_or_insert_with(|| (self, CompiledPlan::get(layer, self)));
             for (bytes, program) in &plan.bands {
                 program.run(bytes.clone(), inputs, outputs);
             }
@@ -89,9 +89,9 @@ impl Request {
     }
 }
 
-impl Plan {
-    pub fn get(layer: Layer<'_>, request: Request) -> Arc<Plan> {
-        static CACHE: LazyLock<RwLock<Cache>> = LazyLock::new(RwLock::default);
+impl CompiledPlan {
+    pub fn get(layer: Layer<'_>, request: PlanRequest) -> Arc<CompiledPlan> {
+        static CACHE: LazyLock<RwLock<PlanCache>> = LazyLock::new(RwLock::default);
         if let Some(plan) = CACHE
             .read()
             .unwrap_or_else(PoisonError::into_inner)
@@ -112,7 +112,7 @@ impl Plan {
                 builder.circuit.compile(band.bytes.len()),
             )
         });
-        let plan = Arc::new(Plan {
+        let plan = Arc::new(CompiledPlan {
             bands: bands.collect(),
         });
         CACHE
@@ -124,7 +124,7 @@ impl Plan {
 
     fn memory_bytes(&self) -> usize {
         let programs = self.bands.iter().map(|(_, program)| program.memory_bytes());
-        size_of::<Request>() + programs.sum::<usize>()
+        size_of::<PlanRequest>() + programs.sum::<usize>()
     }
 }
 
@@ -137,7 +137,7 @@ struct Buffers {
 }
 
 struct Builder {
-    request: Request,
+    request: PlanRequest,
     stored_symbols: usize,
     circuit: Circuit,
 }
@@ -246,13 +246,13 @@ mod tests {
             base: &Base::new(12, 10),
             rounds: shape.rounds,
         };
-        let request = |bearing| Request {
+        let request = |bearing| PlanRequest {
             shape,
             job: Job::Encode,
             bearing,
         };
-        let plan = Plan::get(layer, request(0xfff));
-        let mut cache = Cache::default();
+        let plan = CompiledPlan::get(layer, request(0xfff));
+        let mut cache = PlanCache::default();
         for bearing in 0..0xfff {
             cache.insert(request(bearing), plan.clone());
             assert!(cache.plans.contains_key(&request(bearing)));

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use crate::code::{NO_INPUTS, check_count, check_length};
 use crate::kernel::{Place, Program, Slice};
 use crate::limits::MAX_COLUMNS;
-use crate::plan::{Job, Plan, Request};
+use crate::plan::{CompiledPlan, Job, PlanRequest};
 use crate::shape::{Shape, contains, members, set_of};
 use crate::{Code, CodeError, ColumnRef};
 
@@ -85,12 +85,12 @@ impl Code {
         };
         let survivors = survivors.iter().map(|column| 1 << column).sum();
         let plan = |job, read: u64| {
-            let request = Request {
+            let request = PlanRequest {
                 shape: self.shape,
                 job,
                 bearing: wanted.bearing & read,
             };
-            (job, Plan::get(self.layer(), request))
+            (job, CompiledPlan::get(self.layer(), request))
         };
         let job = Job::Decode {
             survivors,
@@ -99,7 +99,7 @@ impl Code {
         let decoding = plan(job, survivors);
         let repair = self.repair_job(wanted, sources);
         let repair = repair.map(|(job, helpers)| plan(job, helpers));
-        let draft = |plan| Draft::new(self.shape, wanted, plan);
+        let draft = |plan| RecipeDraft::new(self.shape, wanted, plan);
         let (decoding, repair) = (draft(&decoding), repair.as_ref().map(draft));
         let decoding_bytes = decoding.recipe.fetched_bytes();
         let cheaper = repair.filter(|repair| repair.recipe.fetched_bytes() < decoding_bytes);
@@ -136,15 +136,15 @@ impl Code {
 }
 
 /// A plan that is cut down to the wanted planes, but still addresses its inputs as the whole plan does.
-struct Draft<'a> {
+struct RecipeDraft<'a> {
     recipe: Recipe,
     slices: Vec<(Range<usize>, Slice<'a>)>,
     /// The planes that the whole plan's inputs hold.
     input_planes: Vec<usize>,
 }
 
-impl<'a> Draft<'a> {
-    fn new(shape: Shape, wanted: &Wanted, (job, plan): &'a (Job, Arc<Plan>)) -> Self {
+impl<'a> RecipeDraft<'a> {
+    fn new(shape: Shape, wanted: &Wanted, (job, plan): &'a (Job, Arc<CompiledPlan>)) -> Self {
         let count = shape.columns;
         let (computed, outputs, planes) = match *job {
             Job::Repair { lost, planes, .. } => (1 << lost, lost..lost + 1, planes),
@@ -160,7 +160,7 @@ impl<'a> Draft<'a> {
         let slice = |(bytes, program): &'a (Range<usize>, Program)| {
             (bytes.clone(), program.slice(is_wanted))
         };
-        let mut draft = Draft {
+        let mut draft = RecipeDraft {
             recipe: Recipe {
                 shape,
                 sources: Vec::new(),

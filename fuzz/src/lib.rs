@@ -1,5 +1,5 @@
-//! The fuzz targets. Each plants its input in a small backend in memory, makes the checksums right
-//! again, and then uses that backend. `run` says whether the input was accepted.
+//! The fuzz targets. Most plant their input in a small backend in memory, make the checksums right
+//! again, and then use that backend. `run` says whether the input was accepted.
 //!
 //! An input is a byte of flags, which each turn off one kind of mending, and then pieces with a
 //! marker between them, so that a piece can grow without a length changing too.

@@ -57,7 +57,8 @@ impl<Job: Copy + PartialEq + Send + 'static> Background<Job> {
         Self { threads }
     }
 
-    /// `rest_of` gives the rest that a job shares, or `None` while it has a reason of its own to keep looking.
+    /// `rest_of` gives the `Rest` that tells a job when the pool is idle, or `None` while the job must keep
+    /// polling anyway.
     pub fn start<E: Display>(
         &self,
         rows: &[Row<Job>],

@@ -8,7 +8,7 @@ use std::sync::Weak;
 use crossbeam::channel::Sender;
 use parking_lot::Mutex;
 
-/// These take four seconds. All the short waits that follow a change, such as that for a fold, are over by then.
+/// This many steps take four seconds, which outlasts the short delays after a change, such as that before a fold.
 const CALM_STEPS: u32 = 8;
 
 /// Ends a job's pause, without keeping its thread alive.

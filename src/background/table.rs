@@ -86,7 +86,7 @@ impl<Job> Row<Job> {
 
 /// At rest a job still takes a step this often, for what depends on the time alone.
 const ASLEEP: Duration = Duration::from_secs(60);
-/// No host announces that a disk has failed, so that has to be asked.
+/// The host does not announce that a disk has failed, so the disks are polled this often.
 const WATCHING: Duration = Duration::from_secs(2);
 
 /// For work on which the pool's redundancy depends, so that it is never put off for long.

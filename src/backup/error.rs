@@ -16,16 +16,16 @@ pub enum BackupError {
     /// The directory to send is missing from a snapshot.
     #[error("{0} is not a directory in each snapshot that is needed")]
     NoDirectory(String),
-    /// A path that starts so has too many names.
+    /// A path below this directory has too many names.
     #[error("a path under {0} has more than {MAX_DEPTH} names; move or remove it")]
     TooDeep(String),
     /// The token is not one that a receiver gave for this stream.
     #[error("the token is not for this snapshot and directory, or its base has been deleted")]
     WrongToken,
-    /// Whoever took the stream has stopped doing so.
+    /// The caller's output or visitor has asked to stop.
     #[error("it was called off")]
     CalledOff,
-    /// The input is something else.
+    /// The input does not start with a stream's header.
     #[error("the input is not a stream from `mubfs send`")]
     NotAStream,
     /// The stream has a format that this release does not know.

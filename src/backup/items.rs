@@ -4,13 +4,13 @@ use std::ffi::OsStr;
 use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
-use std::time::{SystemTime, UNIX_EPOCH};
 
 use borsh::{BorshDeserialize, BorshSerialize};
 use serde::{Deserialize, Serialize};
 
 use super::RECORD_DIRECTORY;
-use crate::fs::{Filesystem, FsError, MAX_DEPTH, MAX_NAME_BYTES};
+pub(super) use crate::fs::Timestamp as Time;
+use crate::fs::{Filesystem, FsError, MAX_DEPTH, check_entry_name};
 
 /// Tells a snapshot from all others, of any pool.
 #[derive(
@@ -22,7 +22,7 @@ pub struct SnapshotId([u8; 16]);
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct SnapshotLabel {
-    /// What it is known by.
+    /// Its identity, which a later snapshot of the same name does not share.
     pub id: SnapshotId,
     /// Its name in its pool. Pass it through [`printable`](crate::text::printable) to show it.
     pub name: String,
@@ -34,7 +34,7 @@ pub struct SnapshotLabel {
 pub fn snapshot_labels(filesystem: &Filesystem) -> Result<Vec<SnapshotLabel>, FsError> {
     let pool = filesystem.pool().id();
     let labels = filesystem.snapshot_identities()?.into_iter().map(|own| {
-        let (mut id, taken) = ([0; 16], Time::of(own.taken));
+        let (mut id, taken) = ([0; 16], Time::from(own.taken));
         let facts =
             borsh::to_vec(&(pool, own.generation, taken)).expect("encoding to memory cannot fail");
         id.copy_from_slice(&blake3::hash(&facts).as_bytes()[..16]);
@@ -67,8 +67,8 @@ pub(super) struct Progress {
     pub offset: u64,
 }
 
-/// What a stream is of.
-#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize, Serialize, Deserialize)]
+/// The snapshot and directory that a stream carries, and the snapshot that it follows on from.
+#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub(super) struct Transfer {
     pub base: Option<SnapshotLabel>,
     pub snapshot: SnapshotLabel,
@@ -105,49 +105,13 @@ impl BorshDeserialize for InnerPath {
     fn deserialize_reader<R: io::Read>(reader: &mut R) -> io::Result<Self> {
         let bytes = Vec::<u8>::deserialize_reader(reader)?;
         let is_sound = |(depth, name): (usize, &[u8])| {
-            !matches!(name, b"" | b"." | b"..")
-                && (name.len() <= MAX_NAME_BYTES && depth < MAX_DEPTH && !name.contains(&0))
+            check_entry_name(name).is_ok()
+                && depth < MAX_DEPTH
                 && (depth > 0 || name != RECORD_DIRECTORY.as_bytes())
         };
         match bytes.is_empty() || bytes.split(|byte| *byte == b'/').enumerate().all(is_sound) {
             true => Ok(InnerPath(bytes)),
             false => Err(io::ErrorKind::InvalidData.into()),
-        }
-    }
-}
-
-/// As in a `timespec`: the nanoseconds count forward, also before 1970.
-#[derive(
-    Clone,
-    Copy,
-    Debug,
-    Default,
-    PartialEq,
-    Eq,
-    PartialOrd,
-    Ord,
-    BorshSerialize,
-    BorshDeserialize,
-    Serialize,
-    Deserialize,
-)]
-pub(super) struct Time {
-    pub seconds: i64,
-    pub nanoseconds: u32,
-}
-
-impl Time {
-    pub const SECOND: u32 = 1_000_000_000;
-
-    pub fn of(time: SystemTime) -> Time {
-        let all = time.duration_since(UNIX_EPOCH);
-        let all = all.map_or_else(
-            |before| -(before.duration().as_nanos() as i128),
-            |own| own.as_nanos() as i128,
-        );
-        Time {
-            seconds: all.div_euclid(Time::SECOND.into()) as i64,
-            nanoseconds: all.rem_euclid(Time::SECOND.into()) as u32,
         }
     }
 }

@@ -58,6 +58,7 @@ pub use self::quotas::{Quota, QuotaSubject};
 #[doc(hidden)]
 pub use self::rebalance::Rebalance;
 use self::rebalance::Rebalancer;
+pub(crate) use self::records::{Timestamp, check_entry_name};
 use self::reshape::Reshaper;
 use self::room::Reclaimer;
 use self::snapshots::Snapshots;

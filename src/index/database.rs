@@ -18,7 +18,7 @@ use rustix::fs::{Advice, FallocateFlags};
 
 use super::manifest::Manifest;
 use super::node::{Branch, BranchRef, LeafRef, digest};
-use super::place::{FileId, Place};
+use super::place::{FileId, IndexPlace};
 use super::slots::{Retired, SLOT_BYTES};
 use super::source::{Commit, Position};
 use super::{journal, sealed};
@@ -41,7 +41,7 @@ pub(super) struct Nodes {
 }
 
 pub(super) struct Database {
-    place: Place,
+    place: IndexPlace,
     name: String,
     branches: sled::Db,
     leaves: File,
@@ -52,7 +52,7 @@ pub(super) struct Database {
 
 impl Database {
     /// Opens the files in `place`, and makes those that are missing.
-    pub fn open(place: Place, name: &str) -> io::Result<Database> {
+    pub fn open(place: IndexPlace, name: &str) -> io::Result<Database> {
         place.check_space()?;
         // This fails on a link or a special file, which sled would open.
         place.used_bytes()?;

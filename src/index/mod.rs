@@ -62,7 +62,7 @@ pub(crate) use self::shared_bytes::SharedBytes;
 pub(crate) use self::source::{Commit, Position, Source};
 pub use self::status::IndexStatus;
 pub(crate) use self::tags::{Search, Tag, Tagging};
-use self::tree::Found;
+use self::tree::FoundLeaf;
 pub(crate) use self::tuning::Tuning;
 
 /// What a change costs in a frame beside its key and value.
@@ -315,7 +315,7 @@ fn walk<'a, 'b>(
     recent: &mut MutexGuard<'b, Recent>,
     keys: Range<&'a [u8]>,
     limit: usize,
-    read: impl Fn(&mut MutexGuard<'b, Recent>, &[u8]) -> Result<Found>,
+    read: impl Fn(&mut MutexGuard<'b, Recent>, &[u8]) -> Result<FoundLeaf>,
 ) -> Result<Findings<'a>> {
     let (mut rest, mut found) = (Cow::from(keys.start), Findings::new(keys.start, limit));
     while *rest < *keys.end && found.wants_more() {

@@ -37,7 +37,7 @@ impl Home {
         }
     }
 
-    pub fn place(&self) -> io::Result<Place> {
+    pub fn place(&self) -> io::Result<IndexPlace> {
         // The lock is not held over calls to the disk, which may hang.
         let held = self.claim.lock().take();
         let held = held.filter(PlaceLock::is_current);
@@ -74,9 +74,9 @@ impl Home {
     }
 }
 
-/// The lock on a `Place`, which keeps other processes out of it.
+/// The lock on a `IndexPlace`, which keeps other processes out of it.
 struct PlaceLock {
-    place: Place,
+    place: IndexPlace,
     lock: fs::File,
 }
 
@@ -99,7 +99,7 @@ impl PlaceLock {
         }
         lock.set_permissions(fs::Permissions::from_mode(0o700))?;
         lock.try_lock()?;
-        let place = Place(path);
+        let place = IndexPlace(path);
         Ok(PlaceLock { place, lock })
     }
 
@@ -111,10 +111,11 @@ impl PlaceLock {
 }
 
 #[derive(Clone)]
-pub(super) struct Place(PathBuf);
+pub(super) struct IndexPlace(PathBuf);
 
-impl Place {
-    /// Earlier releases keep theirs under this name too, so each removes the other's with the files it names.
+impl IndexPlace {
+    /// Earlier releases use this name too. So whichever release wipes the directory also removes the other's
+    /// manifest, and none is left that names files which are gone.
     pub fn manifest(&self) -> PathBuf {
         self.0.join("stamp")
     }

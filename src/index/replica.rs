@@ -18,7 +18,7 @@ use super::rewrite::OnChange;
 use super::slots::{Retired, Slots};
 use super::source::{Position, Source};
 use super::store::{Generation, Store};
-use super::tree::{Found, Tree};
+use super::tree::{FoundLeaf, Tree};
 use super::tuning::Tuning;
 use super::worker::Lane;
 
@@ -88,7 +88,7 @@ impl Replica {
     }
 
     /// The leaf of the records that `key` belongs in.
-    pub fn around(&self, key: &[u8]) -> Result<Found> {
+    pub fn around(&self, key: &[u8]) -> Result<FoundLeaf> {
         self.records.held(key).map_or_else(|| self.fetch(key), Ok)
     }
 
@@ -186,7 +186,7 @@ impl Replica {
     }
 
     /// Reads the section that `key` belongs in from the backends, with its neighbours.
-    fn fetch(&self, key: &[u8]) -> Result<Found> {
+    fn fetch(&self, key: &[u8]) -> Result<FoundLeaf> {
         let mut writing = self.writing.lock();
         self.store.check_open()?;
         // Whoever had the lock before may have fetched it.
@@ -204,7 +204,7 @@ impl Replica {
                 (leaves, end) => {
                     let after = leaves.partition_point(|leaf| *leaf.bound <= *key);
                     let own = leaves[..after].last();
-                    return Ok(Found {
+                    return Ok(FoundLeaf {
                         entries: own.map(|leaf| leaf.entries.clone()).unwrap_or_default(),
                         end: leaves.get(after).map(|next| next.bound.clone()).or(end),
                     });

@@ -19,7 +19,7 @@ pub(super) type OnChange<'a> = &'a mut dyn FnMut(&[u8], Option<&[u8]>, Option<&[
 
 /// The leaves of sections that are being made.
 #[derive(Default)]
-struct Draft {
+struct SectionDraft {
     leaves: Vec<LeafRef>,
     /// Those of them that are new.
     made: Vec<(LeafRef, Changes)>,
@@ -27,7 +27,7 @@ struct Draft {
     retired: Vec<LeafRef>,
 }
 
-impl Draft {
+impl SectionDraft {
     fn add(&mut self, slots: &mut Slots, Leaf { bound, entries }: &Leaf) {
         let bytes = entries.as_bytes();
         let leaf = LeafRef {
@@ -75,7 +75,7 @@ impl Tree {
     ) -> Vec<Leaf> {
         let (leaves, mut draft) = (
             node::cut(from, entries, self.tuning.leaf_bytes),
-            Draft::default(),
+            SectionDraft::default(),
         );
         leaves.iter().for_each(|leaf| draft.add(slots, leaf));
         let span = Span {
@@ -94,8 +94,8 @@ impl Tree {
         span: &Span,
         changes: &[Change<'_>],
         on_change: OnChange<'_>,
-    ) -> Option<Draft> {
-        let (branch, mut rest, mut draft) = (self.branch(span)?, changes, Draft::default());
+    ) -> Option<SectionDraft> {
+        let (branch, mut rest, mut draft) = (self.branch(span)?, changes, SectionDraft::default());
         let changes_by_leaf = Vec::from_iter((0..branch.len().max(1)).map(|place| {
             let end = span.end_of(&branch, place);
             take_below(&mut rest, end.map(|end| &**end), |change| change.0)
@@ -139,7 +139,13 @@ impl Tree {
     }
 
     /// Stores a draft in the database `stored_in`, and puts its sections in place of those in `span`.
-    fn install(&self, slots: &mut Slots, span: &Span, draft: Draft, stored_in: Option<Generation>) {
+    fn install(
+        &self,
+        slots: &mut Slots,
+        span: &Span,
+        draft: SectionDraft,
+        stored_in: Option<Generation>,
+    ) {
         let mut nodes = Nodes::default();
         let made = draft
             .made

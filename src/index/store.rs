@@ -41,7 +41,7 @@ const MAX_WAITING_JOBS: usize = 8;
 /// Counts the databases that a store has had.
 pub(super) type Generation = NonZeroU32;
 
-enum Phase {
+enum StorePhase {
     /// There is no directory, and the caches hold every node.
     InMemory,
     /// The workers, if any, are removing the last database, and will start the next.
@@ -51,8 +51,8 @@ enum Phase {
     Closed,
 }
 
-struct State {
-    phase: Phase,
+struct StoreState {
+    phase: StorePhase,
     generation: Generation,
     patience: Duration,
     /// The pause after the next database that fails.
@@ -66,7 +66,7 @@ pub(super) struct Store {
     home: Option<Arc<Home>>,
     /// Has one more owner than there are databases alive.
     databases: Arc<()>,
-    state: Mutex<State>,
+    state: Mutex<StoreState>,
 }
 
 impl Store {
@@ -75,8 +75,10 @@ impl Store {
         Store {
             home: parent.map(|parent| Arc::new(Home::new(parent, name))),
             databases: Arc::default(),
-            state: Mutex::new(State {
-                phase: parent.map_or(Phase::InMemory, |_| Phase::Down(None, Instant::now())),
+            state: Mutex::new(StoreState {
+                phase: parent.map_or(StorePhase::InMemory, |_| {
+                    StorePhase::Down(None, Instant::now())
+                }),
                 generation: Generation::MIN,
                 patience: PATIENCE,
                 restarts: Backoff::UP_TO_TEN_MINUTES,
@@ -141,11 +143,11 @@ impl Store {
     pub fn close(&self) -> bool {
         let mut state = self.state.lock();
         let (phase, patience) = (
-            std::mem::replace(&mut state.phase, Phase::Closed),
+            std::mem::replace(&mut state.phase, StorePhase::Closed),
             state.patience,
         );
         drop(state);
-        let Phase::Up(workers, _) = phase else {
+        let StorePhase::Up(workers, _) = phase else {
             return false;
         };
         let drained =
@@ -188,7 +190,7 @@ impl Store {
 
     pub fn check_open(&self) -> Result<()> {
         match self.state.lock().phase {
-            Phase::Closed => Err(self.error(&io::Error::other("it is closed"))),
+            StorePhase::Closed => Err(self.error(&io::Error::other("it is closed"))),
             _ => Ok(()),
         }
     }
@@ -196,22 +198,22 @@ impl Store {
     /// The database in use, if there is one. Memory counts as one that never fails.
     pub fn generation(&self) -> Option<Generation> {
         let state = self.state.lock();
-        matches!(state.phase, Phase::Up(..) | Phase::InMemory).then_some(state.generation)
+        matches!(state.phase, StorePhase::Up(..) | StorePhase::InMemory).then_some(state.generation)
     }
 
     /// Whether a database is in use and complete, with no failure so far.
     pub fn is_in_order(&self) -> bool {
         let state = self.state.lock();
         match &state.phase {
-            Phase::Up(workers, _) => workers.check().is_ok() && state.outage.is_none(),
-            other => matches!(other, Phase::InMemory),
+            StorePhase::Up(workers, _) => workers.check().is_ok() && state.outage.is_none(),
+            other => matches!(other, StorePhase::InMemory),
         }
     }
 
     fn workers_of(&self, generation: Generation) -> Option<(Arc<Workers>, Duration)> {
         let state = self.state.lock();
         match &state.phase {
-            Phase::Up(workers, _) if state.generation == generation => {
+            StorePhase::Up(workers, _) if state.generation == generation => {
                 Some((workers.clone(), state.patience))
             }
             _ => None,
@@ -253,7 +255,7 @@ impl Store {
     /// Ends that database, if it is still in use.
     pub fn fail(&self, generation: Generation, cause: &io::Error) {
         let mut state = self.state.lock();
-        if state.generation == generation && matches!(state.phase, Phase::Up(..)) {
+        if state.generation == generation && matches!(state.phase, StorePhase::Up(..)) {
             self.go_down(&mut state, cause);
         }
     }
@@ -263,15 +265,15 @@ impl Store {
         let (Some(home), state) = (&self.home, &mut *self.state.lock()) else {
             return;
         };
-        let checked = match std::mem::replace(&mut state.phase, Phase::Closed) {
-            Phase::Down(workers, retry) if retry <= Instant::now() => {
+        let checked = match std::mem::replace(&mut state.phase, StorePhase::Closed) {
+            StorePhase::Down(workers, retry) if retry <= Instant::now() => {
                 let workers = workers.filter(|own| own.check().is_ok());
                 (workers.map_or_else(|| self.start_workers(), Ok)).map(|workers| {
                     let started = workers.submit(Lane::Bulk, create(home.clone()));
-                    state.phase = Phase::Starting(workers, started);
+                    state.phase = StorePhase::Starting(workers, started);
                 })
             }
-            Phase::Starting(workers, started) if started.try_recv().is_ok() => {
+            StorePhase::Starting(workers, started) if started.try_recv().is_ok() => {
                 state.adopt(workers);
                 Ok(())
             }
@@ -294,12 +296,12 @@ impl Store {
     pub fn status(&self) -> Option<IndexStatus> {
         let (directory, state) = (self.home.as_ref()?.parent.clone().into(), self.state.lock());
         let (answer, mut failure) = match &state.phase {
-            Phase::Up(workers, _) if workers.waiting(Lane::Journal) < MAX_WAITING_JOBS => {
+            StorePhase::Up(workers, _) if workers.waiting(Lane::Journal) < MAX_WAITING_JOBS => {
                 let measure = on_database(|database| Ok(database.space()));
                 let failure = workers.check().err().map(|error| error.to_string());
                 (Some(workers.submit(Lane::Journal, measure)), failure)
             }
-            Phase::Up(..) => (None, None),
+            StorePhase::Up(..) => (None, None),
             _ => (None, state.outage.clone()),
         };
         drop(state);
@@ -320,14 +322,14 @@ impl Store {
         }
     }
 
-    fn go_down(&self, state: &mut State, cause: &io::Error) {
+    fn go_down(&self, state: &mut StoreState, cause: &io::Error) {
         if state.outage.replace(cause.to_string()).is_none() {
             let error = self.error(cause);
             log::warn!("{error}; metadata is read from the backends until the index is rebuilt");
         }
         state.workers().inspect(|workers| workers.stop(cause));
-        let (now, Phase::Up(_, since)) = (Instant::now(), &state.phase) else {
-            state.phase = Phase::Down(None, Instant::now() + PROBE_PAUSE);
+        let (now, StorePhase::Up(_, since)) = (Instant::now(), &state.phase) else {
+            state.phase = StorePhase::Down(None, Instant::now() + PROBE_PAUSE);
             return;
         };
         if now - *since > PROVEN_LIFE {
@@ -338,7 +340,7 @@ impl Store {
         if let (Some(workers), Some(home)) = (&next, &self.home) {
             workers.submit(Lane::Bulk, wipe(home.clone()));
         }
-        state.phase = Phase::Down(next, now + state.restarts.pause());
+        state.phase = StorePhase::Down(next, now + state.restarts.pause());
         state.restarts.fail(now);
     }
 
@@ -361,18 +363,18 @@ impl Drop for Store {
     }
 }
 
-impl State {
+impl StoreState {
     fn workers(&self) -> Option<&Workers> {
         match &self.phase {
-            Phase::Starting(workers, _) => Some(workers),
-            Phase::Up(workers, _) => Some(workers),
+            StorePhase::Starting(workers, _) => Some(workers),
+            StorePhase::Up(workers, _) => Some(workers),
             _ => None,
         }
     }
 
     fn adopt(&mut self, workers: Workers) {
         self.generation = self.generation.saturating_add(1);
-        self.phase = Phase::Up(Arc::new(workers), Instant::now());
+        self.phase = StorePhase::Up(Arc::new(workers), Instant::now());
     }
 }
 
@@ -414,7 +416,7 @@ impl Store {
     pub fn hurry(&self) {
         let mut state = self.state.lock();
         state.patience = PATIENCE;
-        if let Phase::Down(_, retry) = &mut state.phase {
+        if let StorePhase::Down(_, retry) = &mut state.phase {
             *retry = Instant::now();
         }
     }

@@ -48,7 +48,7 @@ pub(super) struct Span {
 }
 
 /// A leaf, and the key at which the next begins.
-pub(super) struct Found {
+pub(super) struct FoundLeaf {
     pub entries: Changes,
     pub end: Option<Bound>,
 }
@@ -156,7 +156,7 @@ impl Tree {
         section.stored_in.is_some() && section.stored_in == self.store.generation()
     }
 
-    /// The bound of the first section from `from` on that `is_stored` says `wanted` of.
+    /// The bound of the first section from `from` on for which `is_stored` returns `wanted`.
     pub fn first_where_stored(&self, wanted: bool, from: &[u8]) -> Option<Bound> {
         let memory = self.memory.lock();
         let mut later = memory
@@ -176,7 +176,7 @@ impl Tree {
     }
 
     /// The leaf that `key` belongs in, if that takes no wait.
-    pub fn cached(&self, key: &[u8]) -> Option<Found> {
+    pub fn cached(&self, key: &[u8]) -> Option<FoundLeaf> {
         let mut memory = self.memory.lock();
         let span = memory.span_of(key);
         let own = span.section.branch?;
@@ -187,7 +187,7 @@ impl Tree {
     }
 
     /// The leaf that `key` belongs in, if the cache or the store has it.
-    pub fn held(&self, key: &[u8]) -> Option<Found> {
+    pub fn held(&self, key: &[u8]) -> Option<FoundLeaf> {
         if let Some(found) = self.cached(key) {
             return Some(found);
         }
@@ -318,9 +318,9 @@ fn found_in(
     branch: &[LeafRef],
     key: &[u8],
     read: impl FnOnce(&LeafRef) -> Option<Changes>,
-) -> Option<Found> {
+) -> Option<FoundLeaf> {
     let place = place_of(branch, key);
-    Some(Found {
+    Some(FoundLeaf {
         entries: branch.get(place).map_or(Some(Changes::default()), read)?,
         end: span.end_of(branch, place).cloned(),
     })

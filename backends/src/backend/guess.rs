@@ -72,8 +72,8 @@ pub struct Omitted {
 pub struct Checked {
     /// One for each guess.
     pub omitted: Vec<Omitted>,
-    /// The answer to the guesses' reads, without the bytes of the omitted pages. Damage is named as ever,
-    /// omitted or not.
+    /// The answer to the guesses' reads, without the bytes of the omitted pages. Damage is reported for
+    /// omitted pages too.
     pub pages: Pages,
 }
 

@@ -9,12 +9,12 @@ use rustix::ioctl::{Opcode, Updater, ioctl, opcode};
 
 const BATCH_EXTENTS: usize = 32;
 /// `FS_IOC_FIEMAP`.
-const MAP_EXTENTS: Opcode = opcode::read_write::<Header>(b'f', 11);
+const MAP_EXTENTS: Opcode = opcode::read_write::<FiemapHeader>(b'f', 11);
 
 /// `struct fiemap`.
 #[derive(Default)]
 #[repr(C)]
-struct Header {
+struct FiemapHeader {
     start: u64,
     length: u64,
     flags: u32,
@@ -26,7 +26,7 @@ struct Header {
 /// `struct fiemap_extent`.
 #[derive(Clone, Copy, Default)]
 #[repr(C)]
-struct Extent {
+struct FiemapExtent {
     start: u64,
     physical_start: u64,
     length: u64,
@@ -36,8 +36,8 @@ struct Extent {
 #[derive(Default)]
 #[repr(C)]
 struct ExtentMap {
-    header: Header,
-    extents: [Extent; BATCH_EXTENTS],
+    header: FiemapHeader,
+    extents: [FiemapExtent; BATCH_EXTENTS],
 }
 
 /// The first few extents that overlap `range`.
@@ -49,7 +49,7 @@ pub(super) fn first_extents(file: &File, range: Range<u64>) -> Option<Vec<Range<
     // SAFETY: the request is laid out as the kernel's, and has room for `capacity` extents.
     unsafe { ioctl(file, Updater::<MAP_EXTENTS, _>::new(&mut request)) }.ok()?;
     let found = request.extents.iter().take(request.header.found as usize);
-    let span = |extent: &Extent| extent.start..extent.start.saturating_add(extent.length);
+    let span = |extent: &FiemapExtent| extent.start..extent.start.saturating_add(extent.length);
     Some(found.map(span).collect())
 }
 

@@ -16,42 +16,44 @@ use crate::Whereabouts;
 const MAX_DEPTH: usize = 16;
 
 #[derive(Clone, Copy)]
-enum Filesystem {
+enum HostFilesystem {
     Device(u64),
     /// It may have several devices, and its subvolumes have numbers that are those of none.
     Btrfs(u128),
 }
 
-impl Filesystem {
-    fn at(path: &Path) -> io::Result<Filesystem> {
+impl HostFilesystem {
+    fn at(path: &Path) -> io::Result<HostFilesystem> {
         let place = rustix::fs::open(path, OFlags::PATH | OFlags::CLOEXEC, Mode::empty())?;
         Ok(match btrfs::filesystem_id(&place) {
-            Some(id) => Filesystem::Btrfs(id),
-            None => Filesystem::Device(rustix::fs::fstat(&place)?.st_dev),
+            Some(id) => HostFilesystem::Btrfs(id),
+            None => HostFilesystem::Device(rustix::fs::fstat(&place)?.st_dev),
         })
     }
 
     fn number(self) -> u64 {
         match self {
-            Filesystem::Device(number) => number,
-            Filesystem::Btrfs(id) => id as u64,
+            HostFilesystem::Device(number) => number,
+            HostFilesystem::Btrfs(id) => id as u64,
         }
     }
 
     fn disks(self, sys: &Path) -> BTreeSet<String> {
         let devices = match self {
-            Filesystem::Device(number) => {
+            HostFilesystem::Device(number) => {
                 let (major, minor) = (rustix::fs::major(number), rustix::fs::minor(number));
                 vec![sys.join(format!("dev/block/{major}:{minor}"))]
             }
-            Filesystem::Btrfs(id) => entries(&sys.join(format!("fs/btrfs/{}/devices", uuid(id)))),
+            HostFilesystem::Btrfs(id) => {
+                entries(&sys.join(format!("fs/btrfs/{}/devices", uuid(id))))
+            }
         };
         (devices.iter().flat_map(|own| disks_under(own, MAX_DEPTH))).collect()
     }
 }
 
 pub(super) fn locate(path: &Path) -> io::Result<Whereabouts> {
-    let mut chain = (path.ancestors()).filter_map(|path| Filesystem::at(path).ok());
+    let mut chain = (path.ancestors()).filter_map(|path| HostFilesystem::at(path).ok());
     let own = chain.next().ok_or(io::ErrorKind::NotFound)?;
     let mut above = Vec::from_iter(chain.filter(|other| other.number() != own.number()));
     above.dedup_by_key(|other| other.number());
@@ -62,7 +64,7 @@ pub(super) fn locate(path: &Path) -> io::Result<Whereabouts> {
         machine: (*MACHINE as u64).max(1),
         filesystem: own.number(),
         is_on_root_disk: (above.last()).is_none_or(|root| !root.disks(sys).is_disjoint(&disks)),
-        filesystems_above: above.into_iter().map(Filesystem::number).collect(),
+        filesystems_above: above.into_iter().map(HostFilesystem::number).collect(),
         disks: disks.into_iter().collect(),
     })
 }
@@ -121,7 +123,7 @@ mod tests {
         link("dev/block/254:1", "devices/dm-1");
         link("dev/block/8:17", "devices/sdb/sdb1");
         let disks = |major, minor| {
-            let filesystem = Filesystem::Device(rustix::fs::makedev(major, minor));
+            let filesystem = HostFilesystem::Device(rustix::fs::makedev(major, minor));
             Vec::from_iter(filesystem.disks(scratch.path()))
         };
         assert_eq!(disks(254, 1), ["sda", "sdb"]);

@@ -18,7 +18,8 @@ use super::message::{Answered, Method, Request, excerpt};
 use super::ssh::{Launcher, next_pause};
 use super::wire::{
     ARRAYS_REVISION, DISKS_REVISION, ENCRYPTION_REVISION, EXTENSIONS_REVISION, FORWARDING_REVISION,
-    PREALLOCATION_REVISION, SERVER_TIMEOUT, SNAPSHOTS_REVISION, WIDE_COUPLING_REVISION,
+    HEALING_REVISION, PREALLOCATION_REVISION, SERVER_TIMEOUT, SNAPSHOTS_REVISION, SWEEP_REVISION,
+    WIDE_COUPLING_REVISION,
 };
 use crate::error::Result;
 use crate::forward::Forwarder;
@@ -41,12 +42,12 @@ pub(super) struct RemoteSite {
     launcher: Launcher,
     array: Option<ArrayId>,
     /// Shared with the sites that `array` returns.
-    spare: Arc<Mutex<Spare>>,
+    spare: Arc<Mutex<SpareConnection>>,
     /// The connection that last asked for the lock, or for an erasure.
     opening: Mutex<Weak<Connection>>,
 }
 
-enum Spare {
+enum SpareConnection {
     None,
     Connected(Arc<Connection>),
     /// During the pause, calls fail with `error` instead of logging in again.
@@ -67,24 +68,26 @@ impl RemoteSite {
             path: address.path,
             launcher,
             array: None,
-            spare: Arc::new(Mutex::new(Spare::None)),
+            spare: Arc::new(Mutex::new(SpareConnection::None)),
             opening: Mutex::default(),
         }
     }
 
-    fn connect(&self, spare: &mut Spare) -> Result<Arc<Connection>> {
+    fn connect(&self, spare: &mut SpareConnection) -> Result<Arc<Connection>> {
         let last_pause = match spare {
-            Spare::Connected(connection) if connection.is_alive() => return Ok(connection.clone()),
-            Spare::Failed { error, when, pause } if when.elapsed() < *pause => {
+            SpareConnection::Connected(connection) if connection.is_alive() => {
+                return Ok(connection.clone());
+            }
+            SpareConnection::Failed { error, when, pause } if when.elapsed() < *pause => {
                 return Err(error.clone());
             }
-            Spare::Failed { pause, .. } => *pause,
+            SpareConnection::Failed { pause, .. } => *pause,
             _ => Duration::ZERO,
         };
         let connected = Connection::open(&self.launcher).map(Arc::new);
         *spare = match connected.clone() {
-            Ok(connection) => Spare::Connected(connection),
-            Err(error) => Spare::Failed {
+            Ok(connection) => SpareConnection::Connected(connection),
+            Err(error) => SpareConnection::Failed {
                 pause: next_pause(last_pause, &error),
                 when: Instant::now(),
                 error,
@@ -120,11 +123,11 @@ impl RemoteSite {
         }
         let mut spare = self.spare.lock();
         let connection = self.connect(&mut spare)?;
-        *spare = Spare::None;
+        *spare = SpareConnection::None;
         drop(spare);
         *self.opening.lock() = Arc::downgrade(&connection);
         if let Err(error) = connection.call::<()>(request) {
-            *self.spare.lock() = Spare::Connected(connection);
+            *self.spare.lock() = SpareConnection::Connected(connection);
             return Err(error);
         }
         let forwarder = RemoteForwarder::new(connection.clone(), self.url.clone());
@@ -346,35 +349,35 @@ impl Backend for RemoteBackend {
 
     fn check_log(&self) -> Result<()> {
         match self.connection.revision() {
-            0 => Ok(()),
+            ..HEALING_REVISION => Ok(()),
             _ => self.call(Method::CheckLog),
         }
     }
 
     fn patch(&self, stamp: TxnId, patches: &[Patch]) -> Result<()> {
         match self.connection.revision() {
-            0 => crate::backend::compat::by_whole_columns(self, stamp, patches),
+            ..HEALING_REVISION => crate::backend::compat::by_whole_columns(self, stamp, patches),
             _ => self.call(Method::Patch(stamp, Borrowed(patches))),
         }
     }
 
     fn remember_suspects(&self, groups: &[Range<GroupId>], reports: u64) -> Result<()> {
         match self.connection.revision() {
-            0 => Ok(()),
+            ..HEALING_REVISION => Ok(()),
             _ => self.call(Method::RememberSuspects(Borrowed(groups), reports)),
         }
     }
 
     fn sweep(&self, all: bool) -> Result<Sweep> {
         match self.connection.revision() {
-            0..=2 => Ok(Sweep::default()),
+            ..SWEEP_REVISION => Ok(Sweep::default()),
             _ => self.call(Method::Sweep(all)),
         }
     }
 
     fn deferred_bytes(&self) -> Result<u64> {
         match self.connection.revision() {
-            0..=2 => Ok(0),
+            ..SWEEP_REVISION => Ok(0),
             _ => self.call(Method::DeferredBytes),
         }
     }

@@ -25,12 +25,12 @@ pub(super) const EXIT_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// Dropping this closes the server's input, upon which the server closes its backend.
 pub(super) struct Connection {
-    shared: Arc<Shared>,
+    shared: Arc<ConnectionState>,
     /// The heartbeats stop when this is dropped.
     _beating: Sender<()>,
 }
 
-struct Shared {
+struct ConnectionState {
     output: Mutex<BufWriter<UnixStream>>,
     /// Another handle on `output`, to shut it down under a blocked writer.
     socket: UnixStream,
@@ -54,7 +54,7 @@ impl Connection {
     pub fn open(launcher: &Launcher) -> Result<Connection> {
         let (ssh, socket, input) = launcher.in_turn(|| log_in(launcher))?;
         let output = socket.try_clone().during("talk to ssh")?;
-        let shared = Arc::new(Shared {
+        let shared = Arc::new(ConnectionState {
             output: Mutex::new(BufWriter::with_capacity(wire::BUFFER_BYTES, output)),
             socket,
             calls: Mutex::default(),
@@ -155,7 +155,7 @@ pub(super) fn exchange_greetings(
     })
 }
 
-impl Shared {
+impl ConnectionState {
     /// Waits for room in the window, and registers a call as unanswered.
     fn register(&self, bytes: usize) -> Result<(CallId, Receiver<Result<Answer>>)> {
         let mut calls = self.calls.lock();

@@ -13,7 +13,7 @@ use crate::BackendError;
 /// How long ssh may take to say why it has ended.
 const LAST_WORDS_WAIT: Duration = Duration::from_secs(2);
 
-/// A running `ssh HOST mubfs serve FLAG`, with the options and the `MUBFS_RSH` of a backend's. Dropping it ends ssh.
+/// A running `ssh HOST mubfs serve FLAG`, with the same options and `MUBFS_RSH` as for a backend. Dropping it ends ssh.
 pub struct Login {
     /// The path in the URL.
     pub path: PathBuf,
@@ -30,7 +30,7 @@ impl Login {
         let Some(address) = Address::parse(url.as_bytes())? else {
             return Ok(None);
         };
-        let launcher = Launcher::new(std::env::var_os("MUBFS_RSH").as_deref(), &address)?;
+        let launcher = Launcher::new(&address)?;
         let (ssh, input, output) = launcher.with_flag(flag).start()?;
         let path = OsString::from_vec(address.path).into();
         Ok(Some(Login {

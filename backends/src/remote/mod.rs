@@ -37,6 +37,6 @@ pub fn site(name: &OsStr) -> Result<Arc<dyn Site>, BackendError> {
     let Some(address) = Address::parse(name.as_bytes())? else {
         return Ok(crate::directory(name));
     };
-    let launcher = Launcher::new(std::env::var_os("MUBFS_RSH").as_deref(), &address)?;
+    let launcher = Launcher::new(&address)?;
     Ok(Arc::new(RemoteSite::new(address, launcher)))
 }

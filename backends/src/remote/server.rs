@@ -36,7 +36,7 @@ struct Server {
 /// A message and its size.
 type Received = (ToServer<'static>, usize);
 
-struct Job {
+struct QueuedCall {
     id: CallId,
     request: Request<'static>,
     bytes: usize,
@@ -152,7 +152,7 @@ impl Server {
         outcome(&error)
     }
 
-    fn accept(&self, (message, bytes): Received, queue: &Sender<Job>) -> io::Result<()> {
+    fn accept(&self, (message, bytes): Received, queue: &Sender<QueuedCall>) -> io::Result<()> {
         self.arriving_bytes.store(0, Ordering::Relaxed);
         let (id, request) = match message {
             ToServer::Request(id, request) => (id, request),
@@ -163,13 +163,13 @@ impl Server {
             }
             ToServer::Visit(_) => return Err(wire::violation("a visit must come first")),
         };
-        let queued =
-            self.window.lock().enter(bytes) && queue.try_send(Job { id, request, bytes }).is_ok();
+        let queued = self.window.lock().enter(bytes)
+            && queue.try_send(QueuedCall { id, request, bytes }).is_ok();
         let overrun = || wire::violation("too many requests are unanswered");
         queued.then_some(()).ok_or_else(overrun)
     }
 
-    fn work(&self, Job { id, request, bytes }: Job) {
+    fn work(&self, QueuedCall { id, request, bytes }: QueuedCall) {
         let _turn = (self.session.is_large(&request)).then(|| self.large_reply.lock());
         let answer = self.session.answer(&request).and_then(within_limit);
         drop(request);

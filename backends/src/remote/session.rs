@@ -10,14 +10,13 @@ use parking_lot::{Mutex, RwLock};
 use super::address::normalise_path;
 use super::message::{Answer, Forward, Method, Request};
 use super::peers::{Host, Neighbourhood, Route};
+use crate::epoch::SEATS_PER_COLUMN;
 use crate::error::{Result, require};
 use crate::forward::{Contact, Station};
 use crate::{ArrayId, Backend, BackendError, Geometry, Guess, LabelId, Site};
 
 /// Reads that may bring more than this take turns.
 const LARGE_REPLY_BYTES: u64 = 16 << 20;
-/// A column has two members while its backend is being replaced.
-const PEERS_PER_COLUMN: usize = 2;
 
 /// Turns an absolute path without `..` into a site, or refuses it.
 pub(super) type Sites = Box<dyn Fn(&Path) -> Result<Arc<dyn Site>> + Send + Sync>;
@@ -26,18 +25,18 @@ pub(super) struct Session {
     sites: Sites,
     neighbours: Arc<dyn Neighbourhood>,
     /// Each call holds the read lock, so that the backend is never closed during one.
-    state: RwLock<Phase>,
+    state: RwLock<SessionPhase>,
     /// The site that was last opened. `progress` reports on it until its backend is open.
     opening: Mutex<Option<Arc<dyn Site>>>,
 }
 
-enum Phase {
+enum SessionPhase {
     Vacant,
-    Holding(Held),
+    Holding(HeldBackend),
     Ended,
 }
 
-struct Held {
+struct HeldBackend {
     host: Host,
     label: LabelId,
     path: OsString,
@@ -48,7 +47,7 @@ impl Session {
         Session {
             sites,
             neighbours,
-            state: RwLock::new(Phase::Vacant),
+            state: RwLock::new(SessionPhase::Vacant),
             opening: Mutex::default(),
         }
     }
@@ -78,7 +77,7 @@ impl Session {
                 site.set_spare_of(*pool, *is_spare).map(Answer::from)
             }
             Request::Backend(method) => match &*self.state.read() {
-                Phase::Holding(held) => self.call(held, method),
+                SessionPhase::Holding(held) => self.call(held, method),
                 _ => Err(BackendError::Invalid("no backend is open".to_owned())),
             },
         }
@@ -94,7 +93,7 @@ impl Session {
         open: impl FnOnce(&dyn Site) -> Result<Arc<dyn Backend>>,
     ) -> Result<Answer> {
         let mut state = self.state.write();
-        let vacant = matches!(*state, Phase::Vacant);
+        let vacant = matches!(*state, SessionPhase::Vacant);
         require(vacant, "a connection opens only one backend")?;
         *self.opening.lock() = Some(site.clone());
         let backend = open(&*site)?;
@@ -105,20 +104,23 @@ impl Session {
             backend,
         };
         let (label, path) = (label.id, site.name().to_owned());
-        *state = Phase::Holding(Held { host, label, path });
+        *state = SessionPhase::Holding(HeldBackend { host, label, path });
         Ok(Answer::Done(()))
     }
 
     fn erase(&self, site: Arc<dyn Site>, id: ArrayId) -> Result<Answer> {
         let state = self.state.read();
-        require(!matches!(*state, Phase::Ended), "the client has gone")?;
+        require(
+            !matches!(*state, SessionPhase::Ended),
+            "the client has gone",
+        )?;
         *self.opening.lock() = Some(site.clone());
         site.erase_array(id).map(Answer::from)
     }
 
     /// Whether the reply may take so much memory that only one such should exist at a time.
     pub fn is_large(&self, request: &Request<'_>) -> bool {
-        let (Request::Backend(method), Phase::Holding(Held { host, .. })) =
+        let (Request::Backend(method), SessionPhase::Holding(HeldBackend { host, .. })) =
             (request, &*self.state.read())
         else {
             return false;
@@ -138,7 +140,7 @@ impl Session {
     /// Never blocks.
     pub fn progress(&self) -> u64 {
         match self.state.try_read().as_deref() {
-            Some(Phase::Holding(held)) => held.host.backend.progress(),
+            Some(SessionPhase::Holding(held)) => held.host.backend.progress(),
             _ => (self.opening.lock().as_ref()).map_or(0, |site| site.progress()),
         }
     }
@@ -146,7 +148,7 @@ impl Session {
     /// Never blocks.
     pub fn read_progress(&self) -> u64 {
         match self.state.try_read().as_deref() {
-            Some(Phase::Holding(held)) => held.host.backend.read_progress(),
+            Some(SessionPhase::Holding(held)) => held.host.backend.read_progress(),
             _ => 0,
         }
     }
@@ -155,10 +157,10 @@ impl Session {
     pub fn end(&self) {
         // First, since a running call may be waiting for a peer.
         self.neighbours.close();
-        *self.state.write() = Phase::Ended;
+        *self.state.write() = SessionPhase::Ended;
     }
 
-    fn forward(&self, held: &Held, call: &Forward<'_>) -> Result<Answer> {
+    fn forward(&self, held: &HeldBackend, call: &Forward<'_>) -> Result<Answer> {
         let station = &held.host.station;
         Ok(match call {
             Forward::OpenDoor(token) => {
@@ -177,7 +179,7 @@ impl Session {
         })
     }
 
-    fn call(&self, held: &Held, method: &Method<'_>) -> Result<Answer> {
+    fn call(&self, held: &HeldBackend, method: &Method<'_>) -> Result<Answer> {
         let backend = &held.host.backend;
         Ok(match method {
             Method::Summary => backend.summary()?.into(),
@@ -193,7 +195,7 @@ impl Session {
             }
             Method::WriteColumns(batch) => backend.write_columns(batch)?.into(),
             Method::Settle(behind) => backend.settle(*behind)?.into(),
-            Method::Provision(extents) => backend.provision(extents)?.into(),
+            Method::Provision(groups) => backend.provision(groups)?.into(),
             Method::Release(groups) => backend.release(groups)?.into(),
             Method::ScanMetadata(at, from) => backend.scan_metadata(*at, from)?.into(),
             Method::BeginImport => backend.begin_import()?.into(),
@@ -220,7 +222,7 @@ impl Session {
 }
 
 fn routes(peers: &[Contact], geometry: &Geometry) -> Result<Vec<(LabelId, Route)>> {
-    let are_few = peers.len() <= PEERS_PER_COLUMN * geometry.code().columns();
+    let are_few = peers.len() <= SEATS_PER_COLUMN * geometry.code().columns();
     require(are_few, "a backend cannot have so many peers")?;
     let decode = |peer: &Contact| Ok((peer.label, Route::decode(&peer.route)?));
     peers.iter().map(decode).collect()

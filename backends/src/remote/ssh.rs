@@ -1,6 +1,6 @@
 //! The ssh process: starting it, ending it, and explaining why it ended.
 
-use std::ffi::{OsStr, OsString};
+use std::ffi::OsString;
 use std::io::{self, Read};
 use std::os::fd::OwnedFd;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
@@ -70,8 +70,9 @@ pub(super) struct Launcher {
 }
 
 impl Launcher {
-    /// `replacement` is split into words as a shell would, but no shell runs it.
-    pub fn new(replacement: Option<&OsStr>, address: &Address) -> Result<Launcher> {
+    /// `MUBFS_RSH` replaces `ssh`. It is split into words as a shell would, but no shell runs it.
+    pub fn new(address: &Address) -> Result<Launcher> {
+        let replacement = std::env::var_os("MUBFS_RSH");
         let words = shlex::bytes::split(replacement.unwrap_or_default().as_bytes());
         let unclosed = || BackendError::Invalid("MUBFS_RSH has an unclosed quote".to_owned());
         let mut words = (words.ok_or_else(unclosed)?.into_iter()).map(OsString::from_vec);
@@ -230,7 +231,7 @@ impl Ssh {
     /// The error for an ssh that closed its output before `mubfs serve` sent its greeting.
     pub fn failed_login(&self, status: Option<ExitStatus>) -> BackendError {
         let words = self.exit_message(status);
-        match Refusal::of(status, &words) {
+        match LoginRefusal::of(status, &words) {
             Some(refusal) => BackendError::Invalid(format!("{refusal}: {words}")),
             None => BackendError::Unreachable(words),
         }
@@ -239,7 +240,7 @@ impl Ssh {
 
 /// A cause of a failed login that lasts until the user acts.
 #[derive(Debug, thiserror::Error)]
-enum Refusal {
+enum LoginRefusal {
     #[error("mubfs is not installed there, or not on the PATH of an ssh command")]
     NotInstalled,
     #[error("the login was refused, and mubfs needs one that asks for no password")]
@@ -248,16 +249,16 @@ enum Refusal {
     HostKey,
 }
 
-impl Refusal {
+impl LoginRefusal {
     /// ssh exits with 255 for every failure of its own, so only its `message` tells them apart.
-    fn of(status: Option<ExitStatus>, message: &str) -> Option<Refusal> {
+    fn of(status: Option<ExitStatus>, message: &str) -> Option<LoginRefusal> {
         let says = |phrase| message.contains(phrase);
         if status.and_then(|status| status.code()) == Some(SHELL_FOUND_NO_COMMAND) {
-            Some(Refusal::NotInstalled)
+            Some(LoginRefusal::NotInstalled)
         } else if says("Permission denied (") || says("authentication fail") {
-            Some(Refusal::Authentication)
+            Some(LoginRefusal::Authentication)
         } else {
-            says("Host key verification failed").then_some(Refusal::HostKey)
+            says("Host key verification failed").then_some(LoginRefusal::HostKey)
         }
     }
 }

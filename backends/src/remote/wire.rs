@@ -18,8 +18,12 @@ use crate::error::{During, Result};
 pub(super) const VERSION: u32 = 1;
 /// Counts the additions to this version's methods and shapes. A server of revision 0 announces none.
 pub(super) const REVISION: u64 = 10;
+/// The first revision whose servers check their log, take patches and remember suspects.
+pub(super) const HEALING_REVISION: u64 = 1;
 /// The first revision whose servers know the coupled code with more than two parities.
 pub(super) const WIDE_COUPLING_REVISION: u64 = 2;
+/// The first revision whose servers defer parity, and sweep it.
+pub(super) const SWEEP_REVISION: u64 = 3;
 /// The first revision whose servers know the feature flag of preallocation.
 pub(super) const PREALLOCATION_REVISION: u64 = 4;
 /// The first revision whose servers know arrays other than the first.

@@ -51,7 +51,7 @@ impl Node {
 
 /// The scratch space, in which a slot is used again once its last reader is done.
 #[derive(Default)]
-struct Slots {
+struct ScratchSlots {
     /// By node.
     held: Vec<Option<usize>>,
     readers_left: Vec<u32>,
@@ -59,7 +59,7 @@ struct Slots {
     count: usize,
 }
 
-impl Slots {
+impl ScratchSlots {
     fn note_read(&mut self, node: usize) {
         self.readers_left[node] -= 1;
         if self.readers_left[node] == 0 {
@@ -157,10 +157,10 @@ impl Circuit {
             false => self.schedule().map(|sum| (sum, None)).collect(),
         };
         let mut program = Program::default();
-        let mut slots = Slots {
+        let mut slots = ScratchSlots {
             held: vec![None; self.nodes.len()],
             readers_left: self.uses(),
-            ..Slots::default()
+            ..ScratchSlots::default()
         };
         for (sum, partner) in steps {
             if let Some(partner) = partner {
@@ -180,7 +180,13 @@ impl Circuit {
         program
     }
 
-    fn emit(&mut self, sum: usize, slots: &mut Slots, run_bytes: usize, program: &mut Program) {
+    fn emit(
+        &mut self,
+        sum: usize,
+        slots: &mut ScratchSlots,
+        run_bytes: usize,
+        program: &mut Program,
+    ) {
         let terms = std::mem::take(&mut self.nodes[sum].terms);
         terms.iter().for_each(|term| slots.note_read(term.index()));
         let place = &mut self.nodes[sum].place;

@@ -20,7 +20,7 @@ pub(super) struct Piece {
     pub data: Option<Vec<u8>>,
 }
 
-pub(super) struct Contents<'a> {
+pub(super) struct FileRanges<'a> {
     pub filesystem: &'a Filesystem,
     pub file: InodeNumber,
     /// In order, and within the file.
@@ -32,7 +32,7 @@ pub(super) fn is_damage(error: &FsError) -> bool {
     matches!(error, FsError::Pool(PoolError::Unreadable(_)))
 }
 
-impl Contents<'_> {
+impl FileRanges<'_> {
     pub fn read(&self, mut take: impl FnMut(Piece) -> Result<()>) -> Result<()> {
         let total_bytes: u64 = self
             .ranges

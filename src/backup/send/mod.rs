@@ -10,7 +10,7 @@ use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
 
-use self::contents::{Contents, Piece, is_damage};
+use self::contents::{FileRanges, Piece, is_damage};
 pub use self::sink::Output;
 use self::sink::Sink;
 use super::RECORD_DIRECTORY;
@@ -211,8 +211,8 @@ impl Sender<'_, '_> {
             permissions: new.permissions,
             user: new.owner.user,
             group: new.owner.group,
-            accessed: Time::of(new.accessed),
-            modified: Time::of(new.modified),
+            accessed: Time::from(new.accessed),
+            modified: Time::from(new.modified),
             xattrs: self.comparison.xattrs(new.inode)?,
         };
         Ok(Item::Describe(path, properties))
@@ -250,7 +250,7 @@ impl Sender<'_, '_> {
         ranges
             .iter_mut()
             .for_each(|own| own.start = own.start.max(done_bytes));
-        let contents = Contents {
+        let contents = FileRanges {
             filesystem: self.filesystem,
             file: self.comparison.shown(new.inode),
             ranges,

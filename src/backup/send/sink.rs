@@ -65,7 +65,7 @@ impl<'a> Sink<'a> {
         self.pulse()
     }
 
-    /// Says that all before `progress` has been sent, unless the stream has just said how far it is.
+    /// Puts a point to resume from into the stream, unless the last is less than `RESUME_BYTES` back.
     pub fn reach(&mut self, progress: Progress) -> Result<()> {
         let length = self.written_bytes + self.encoder.pending.len() as u64;
         if self.is_resumable && length >= self.reached_bytes + RESUME_BYTES {

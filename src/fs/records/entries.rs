@@ -31,14 +31,7 @@ pub(in crate::fs) struct Location<'a> {
 impl<'a> Location<'a> {
     pub fn new(directory: InodeNumber, name: &'a OsStr) -> Result<Self> {
         let name = name.as_bytes();
-        if name.len() > MAX_NAME_BYTES {
-            return Err(FsError::NameTooLong);
-        }
-        if matches!(name, b"" | b"." | b"..") || name.contains(&b'/') || name.contains(&0) {
-            return Err(FsError::Invalid(
-                "a name cannot be empty, `.` or `..`, or hold a slash or a NUL",
-            ));
-        }
+        check_entry_name(name)?;
         Ok(Self { directory, name })
     }
 
@@ -50,6 +43,19 @@ impl<'a> Location<'a> {
             None => key,
         }
     }
+}
+
+/// Fails unless a directory entry may have this name.
+pub(crate) fn check_entry_name(name: &[u8]) -> Result<()> {
+    if name.len() > MAX_NAME_BYTES {
+        return Err(FsError::NameTooLong);
+    }
+    if matches!(name, b"" | b"." | b"..") || name.contains(&b'/') || name.contains(&0) {
+        return Err(FsError::Invalid(
+            "a name cannot be empty, `.` or `..`, or hold a slash or a NUL",
+        ));
+    }
+    Ok(())
 }
 
 /// Decodes the record under an entry's position.

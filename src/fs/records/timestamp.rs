@@ -4,13 +4,20 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use borsh::{BorshDeserialize, BorshSerialize};
 
-const NANOSECONDS_PER_SECOND: i128 = 1_000_000_000;
-
 /// A time as in a `timespec`: the nanoseconds count forward, also before 1970.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, BorshSerialize, BorshDeserialize)]
-pub(in crate::fs) struct Timestamp {
+///
+/// Its encoding is part of both the pool's format and that of a backup stream.
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, BorshSerialize, BorshDeserialize,
+)]
+pub(crate) struct Timestamp {
     pub seconds: i64,
-    nanoseconds: u32,
+    pub nanoseconds: u32,
+}
+
+impl Timestamp {
+    /// In nanoseconds.
+    pub const SECOND: u32 = 1_000_000_000;
 }
 
 impl From<SystemTime> for Timestamp {
@@ -20,8 +27,8 @@ impl From<SystemTime> for Timestamp {
             Err(before) => -(before.duration().as_nanos() as i128),
         };
         Self {
-            seconds: nanoseconds.div_euclid(NANOSECONDS_PER_SECOND) as i64,
-            nanoseconds: nanoseconds.rem_euclid(NANOSECONDS_PER_SECOND) as u32,
+            seconds: nanoseconds.div_euclid(Self::SECOND.into()) as i64,
+            nanoseconds: nanoseconds.rem_euclid(Self::SECOND.into()) as u32,
         }
     }
 }
@@ -34,7 +41,7 @@ impl From<Timestamp> for SystemTime {
         } else {
             UNIX_EPOCH + whole
         };
-        second + Duration::from_nanos(time.nanoseconds.min(999_999_999).into())
+        second + Duration::from_nanos(time.nanoseconds.min(Timestamp::SECOND - 1).into())
     }
 }
 

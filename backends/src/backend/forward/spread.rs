@@ -3,13 +3,12 @@
 use std::sync::Arc;
 
 use super::{FramePart, Later, Overwrite, Parcel, Receipt, Station};
+use crate::epoch::SEATS_PER_COLUMN;
 use crate::error::{Result, require};
 use crate::{BackendError, Column, Frame, LabelId, Read, Update, xor_into};
 
 /// The most new bytes in one `Overwrite`.
 const MAX_OVERWRITE_BYTES: usize = 4 << 20;
-/// A column has two members while its backend is being replaced.
-const MEMBERS_PER_COLUMN: usize = 2;
 
 impl Station {
     /// Serves `Forwarder::spread`.
@@ -55,7 +54,7 @@ impl Station {
             |own: &Read| own.data != 0 && (own.data & !self.geometry.all_pages() | own.parity) == 0;
         let is_sound = blocks.iter().all(is_block)
             && blocks.iter().map(Read::data_bytes).sum::<usize>() == overwrite.pages.len()
-            && recipients.len() <= MEMBERS_PER_COLUMN * columns
+            && recipients.len() <= SEATS_PER_COLUMN * columns
             && recipients.iter().all(|own| own.1.index() < columns);
         require(is_sound, "an overwrite is inconsistent")?;
         let is_small = overwrite.pages.len() <= MAX_OVERWRITE_BYTES;

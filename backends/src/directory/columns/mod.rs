@@ -32,7 +32,7 @@ use crate::{
 
 /// How a group was written.
 #[derive(PartialEq, Eq)]
-enum Route {
+enum WritePath {
     Direct,
     Cached,
 }
@@ -82,7 +82,7 @@ impl Columns {
             let contents = [&data[..data_bytes], &parity[..parity_bytes]];
             (data, parity) = (&data[data_bytes..], &parity[parity_bytes..]);
             let written = self.write_group(batch, group, heads, contents, &mut unsynced);
-            if self.cx.files.or_poison(written)? == Route::Cached {
+            if self.cx.files.or_poison(written)? == WritePath::Cached {
                 self.note_cached(heads);
             }
             self.cx.files.advance();
@@ -130,7 +130,7 @@ impl Columns {
         heads: &[ColumnHead],
         contents: [&[u8]; 2],
         unsynced: &mut Unsynced,
-    ) -> Result<Route> {
+    ) -> Result<WritePath> {
         let id = self.cx.layout.segment_of(group);
         let guard = self.segments.write_lock(id);
         let segment = self.writable(id, unsynced)?;
@@ -140,20 +140,20 @@ impl Columns {
         }
         drop(guard);
         let place = (&*segment, group);
-        let mut route = Route::Direct;
+        let mut route = WritePath::Direct;
         if !self.write_directly(place, (batch, heads), contents)? {
             let _guard = self.segments.write_lock(id);
             let write = |offset, bytes: &[u8]| self.write_in_group(place, offset, bytes);
             self.write_cells(&write, batch.stamp, heads, contents)?;
             self.space.compact_group(&segment, group)?;
-            route = Route::Cached;
+            route = WritePath::Cached;
         }
         // New stripes need no new generation: an older copy of the file lacks their allocation numbers.
         if batch.purpose == Purpose::Repair {
             let _guard = self.segments.write_lock(id);
             self.raise_generation(id, unsynced)?;
         }
-        if !batch.sync && route == Route::Cached {
+        if !batch.sync && route == WritePath::Cached {
             (segment.file).advise(Advice::WriteBack(self.cx.layout.group_range(group)));
         }
         Ok(route)

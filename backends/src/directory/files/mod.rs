@@ -1,6 +1,6 @@
 //! The backend's directory: the names of its files, and the rule that a failed write or sync ends its use.
 //!
-//! Nothing is locked under its one lock, `log_file`.
+//! Nothing is locked under either of its locks, `log_file` and `listing`.
 
 mod allocate;
 mod listing;

@@ -11,7 +11,7 @@
 //! Trimming needs some free space, the *working room*. Folds leave that much free, and between folds
 //! the ballast file holds it.
 
-use super::{Attempt, Folder};
+use super::{FoldAttempt, Folder};
 use crate::directory::metadata::Merging;
 use crate::error::Result;
 use crate::{BackendError, TxnId};
@@ -26,7 +26,7 @@ impl Folder {
             return Ok(false);
         };
         let fold = |through, merging| {
-            let attempt = Attempt {
+            let attempt = FoldAttempt {
                 merging,
                 spared_bytes,
                 is_urgent,

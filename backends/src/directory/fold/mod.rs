@@ -32,7 +32,7 @@ const MAX_TORN_STRIPES: usize = 256;
 
 /// How a fold writes its metadata run.
 #[derive(Clone, Copy)]
-struct Attempt {
+struct FoldAttempt {
     merging: Merging,
     spared_bytes: u64,
     is_urgent: bool,
@@ -143,7 +143,7 @@ impl Folder {
     }
 
     /// False if the frames have to stay in the log.
-    fn try_fold(&self, through: TxnId, attempt: Attempt) -> Result<bool> {
+    fn try_fold(&self, through: TxnId, attempt: FoldAttempt) -> Result<bool> {
         let Some(unread) = self.fold_through(through, attempt)? else {
             return Ok(true);
         };
@@ -199,7 +199,7 @@ impl Folder {
     }
 
     /// Returns the unreadable cells if they force the frames to stay in the log, and `None` on success.
-    fn fold_through(&self, through: TxnId, attempt: Attempt) -> Result<Option<Unread>> {
+    fn fold_through(&self, through: TxnId, attempt: FoldAttempt) -> Result<Option<Unread>> {
         let pending = self.log.pending();
         let (start, mark) = (pending.start, pending.mark);
         let frames = || pending.through(through);

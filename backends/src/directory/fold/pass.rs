@@ -5,7 +5,7 @@ use std::ops::Range;
 
 use super::Folder;
 use crate::directory::log::{Logged, Replay, Unread, stripe_as_of};
-use crate::directory::parity::{Backlog, Rule, Sparse};
+use crate::directory::parity::{Rule, RunBacklog, Sparse};
 use crate::directory::segments::{Cell, Cells, Entry, MAX_UNSYNCED_SEGMENTS, Unsynced};
 use crate::directory::superblock::{MAX_RUNS, Scope, Stripes};
 use crate::disk::Advice;
@@ -23,7 +23,7 @@ const SHORT_STEP_GROUPS: usize = 4;
 /// And it reads this many parity runs at a time.
 const SHORT_STEP_RUNS: usize = 2;
 
-pub struct Pass {
+pub struct FoldPass {
     through: TxnId,
     scope: Scope,
     /// Ascending.
@@ -31,7 +31,7 @@ pub struct Pass {
     /// The groups whose parity updates are deferred to a run.
     sparse: BTreeSet<GroupId>,
     /// For a sweep, the runs' updates. A fold has `None`, and looks them up group by group.
-    backlog: Option<Backlog>,
+    backlog: Option<RunBacklog>,
 }
 
 /// One stripe's cells among those of its group, and its updates.
@@ -42,7 +42,7 @@ struct GroupPlan {
     group: GroupId,
     /// Data and parity.
     areas: [(Cells, Vec<StripeCells>); 2],
-    backlog: Backlog,
+    backlog: RunBacklog,
 }
 
 impl Folder {
@@ -52,7 +52,7 @@ impl Folder {
         through: TxnId,
         scope: Scope,
         sparse: Option<Sparse>,
-    ) -> Result<Pass> {
+    ) -> Result<FoldPass> {
         let logged = self.log.stripes_through(through).into_iter();
         let mut stripes: BTreeSet<_> = logged.map(|stripe| stripe.id).collect();
         stripes.extend(self.log.torn().stripes.keys());
@@ -72,7 +72,7 @@ impl Folder {
                 backlog = Some(found);
             }
         }
-        Ok(Pass {
+        Ok(FoldPass {
             through,
             scope,
             stripes: stripes.into_iter().collect(),
@@ -81,7 +81,7 @@ impl Folder {
         })
     }
 
-    fn backlog(&self, wanted: &Stripes) -> Backlog {
+    fn backlog(&self, wanted: &Stripes) -> RunBacklog {
         let at_once = if self.gives_way() {
             SHORT_STEP_RUNS
         } else {
@@ -90,7 +90,11 @@ impl Folder {
         (self.runs.hold()).backlog_by(at_once, wanted, &self.cx.files.progress)
     }
 
-    fn stripes_in_gaps(&self, backlog: &Backlog, range: &Range<StripeId>) -> Result<Vec<StripeId>> {
+    fn stripes_in_gaps(
+        &self,
+        backlog: &RunBacklog,
+        range: &Range<StripeId>,
+    ) -> Result<Vec<StripeId>> {
         if backlog.gaps.is_empty() {
             return Ok(Vec::new());
         }
@@ -107,7 +111,7 @@ impl Folder {
     }
 
     /// Records the pass in the superblock, so that it is repeated after a crash, and then runs it.
-    pub(super) fn run_pass(&self, pass: &Pass) -> Result<Unread> {
+    pub(super) fn run_pass(&self, pass: &FoldPass) -> Result<Unread> {
         let mark = self.log.pending().mark;
         self.superblock.update(|superblock| {
             superblock.mark = superblock.mark.max(mark);
@@ -117,7 +121,7 @@ impl Folder {
         self.cx.files.or_poison(self.change_cells(pass))
     }
 
-    pub(super) fn change_cells(&self, pass: &Pass) -> Result<Unread> {
+    pub(super) fn change_cells(&self, pass: &FoldPass) -> Result<Unread> {
         let group_of = |stripe: &StripeId| self.cx.layout.group_of(*stripe);
         let mut plans = (pass.stripes)
             .chunk_by(|left, right| group_of(left) == group_of(right))
@@ -176,7 +180,7 @@ impl Folder {
 
     /// The stripe with the allocation number of its last update up to `through`. If it has none, the pass
     /// is only there for an unreadable part of a parity run, and the number does not matter.
-    fn stripe_for_pass(&self, id: StripeId, through: TxnId, backlog: &Backlog) -> StripeRef {
+    fn stripe_for_pass(&self, id: StripeId, through: TxnId, backlog: &RunBacklog) -> StripeRef {
         let last = |chain: &Vec<Logged>| stripe_as_of(chain, through);
         let logged = self.log.pending().updates.get(&id).and_then(last);
         let allocation = Allocation::default();
@@ -185,10 +189,10 @@ impl Folder {
     }
 
     /// Finds the cells to change, if there are any, and starts reading them.
-    fn plan(&self, pass: &Pass, stripes: &[StripeId]) -> Option<GroupPlan> {
+    fn plan(&self, pass: &FoldPass, stripes: &[StripeId]) -> Option<GroupPlan> {
         let group = self.cx.layout.group_of(stripes[0]);
         let has_parity = !pass.sparse.contains(&group);
-        let mut own_backlog = Backlog::default();
+        let mut own_backlog = RunBacklog::default();
         if has_parity && pass.backlog.is_none() {
             own_backlog = self.backlog(&Stripes::around(stripes.iter().copied()));
         }
@@ -237,7 +241,7 @@ impl Folder {
 
     fn change_group(
         &self,
-        pass: &Pass,
+        pass: &FoldPass,
         plan: &mut GroupPlan,
         buffer: &mut Vec<u8>,
         unsynced: &mut Unsynced,

@@ -22,7 +22,8 @@ pub(super) struct Readers {
 }
 
 impl Readers {
-    /// Call this when a fold or a sweep begins. Reads that a frame followed were probably for its old pages.
+    /// Call this when a fold or a sweep begins. If a frame came after the last read, that read was probably
+    /// a commit fetching its old pages, and no reader is waiting.
     pub fn forget_writers(&self) {
         if !self.has_read_since_frame.load(Ordering::Relaxed) {
             self.steps.store(0, Ordering::Relaxed);

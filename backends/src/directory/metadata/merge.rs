@@ -10,16 +10,16 @@ use crate::{Change, Changes};
 /// Batches in ascending key order.
 pub type Batches = Box<dyn Iterator<Item = Result<Changes>>>;
 
-pub struct Source {
+pub struct MergeSource {
     /// It is opened once the merge has come to this key.
     pub least_key: Vec<u8>,
     pub open: Box<dyn FnOnce() -> Result<Batches>>,
 }
 
-impl Source {
+impl MergeSource {
     /// At most one batch, which is in memory.
-    pub fn of(batch: Option<Changes>) -> Source {
-        Source {
+    pub fn of(batch: Option<Changes>) -> MergeSource {
+        MergeSource {
             least_key: Vec::new(),
             open: Box::new(|| Ok(Box::new(batch.into_iter().map(Ok)))),
         }
@@ -35,7 +35,7 @@ struct Cursor {
 
 impl Cursor {
     /// A cursor at the first entry from `from` on, if there is one.
-    fn open(source: Source, age: usize, from: &[u8]) -> Result<Option<Cursor>> {
+    fn open(source: MergeSource, age: usize, from: &[u8]) -> Result<Option<Cursor>> {
         let mut cursor = Cursor {
             batches: (source.open)()?,
             age,
@@ -93,7 +93,7 @@ impl Eq for Cursor {}
 /// Visits the latest change to each key from `from` on, until `visit` says false. `sources` are
 /// oldest first, and `visit` is also given the index of the source that has the change.
 pub(super) fn merge(
-    sources: Vec<Source>,
+    sources: Vec<MergeSource>,
     from: &[u8],
     mut visit: impl FnMut(Change<'_>, usize) -> Result<bool>,
 ) -> Result<()> {

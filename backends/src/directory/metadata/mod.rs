@@ -19,7 +19,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use parking_lot::{Mutex, RwLock};
 
-use self::merge::{Source, merge};
+use self::merge::{MergeSource, merge};
 pub use self::merging::Merging;
 use self::merging::deleted_keys;
 use self::run::OpenRun;
@@ -76,12 +76,17 @@ impl Metadata {
         self.superblock.lock().runs.clone()
     }
 
-    fn sources(&self, runs: &[RunRef], changes: &[Changes], from: &[u8]) -> Result<Vec<Source>> {
+    fn sources(
+        &self,
+        runs: &[RunRef],
+        changes: &[Changes],
+        from: &[u8],
+    ) -> Result<Vec<MergeSource>> {
         let runs = (runs.iter()).map(|run| {
             self.cx.files.advance();
             self.spans.source(&self.cx, *run, from)
         });
-        let batches = changes.iter().cloned().map(Some).map(Source::of);
+        let batches = changes.iter().cloned().map(Some).map(MergeSource::of);
         runs.chain(batches.map(Ok)).collect()
     }
 

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use super::merge::Source;
+use super::merge::MergeSource;
 use super::run::{KeySpan, OpenRun};
 use crate::directory::files::Context;
 use crate::directory::superblock::RunRef;
@@ -30,16 +30,16 @@ impl Spans {
     }
 
     /// The entries of `run` from `from` on, and perhaps some before.
-    pub fn source(&self, cx: &Arc<Context>, run: RunRef, from: &[u8]) -> Result<Source> {
+    pub fn source(&self, cx: &Arc<Context>, run: RunRef, from: &[u8]) -> Result<MergeSource> {
         let known = self.0.lock().get(&run.number).cloned();
         let span = known.map_or_else(|| OpenRun::new(cx, run).map(|open| open.span()), Ok)?;
         self.note(run.number, span.clone());
         if span.last.is_some_and(|last| *last < *from) {
-            return Ok(Source::of(None));
+            return Ok(MergeSource::of(None));
         }
         let (cx, from) = (cx.clone(), from.to_vec());
         let open = move || Ok(OpenRun::new(&cx, run)?.batches(&from));
-        Ok(Source {
+        Ok(MergeSource {
             least_key: span.first,
             open: Box::new(open),
         })

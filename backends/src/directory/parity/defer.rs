@@ -2,8 +2,8 @@
 
 use std::collections::BTreeSet;
 
-use super::writer::{ParityWriter, RECORD_BYTES, Record, payload_bytes};
-use super::{Backlog, ParityRuns};
+use super::writer::{ParityWriter, RECORD_BYTES, RunRecord, payload_bytes};
+use super::{ParityRuns, RunBacklog};
 use crate::directory::log::{Logged, stripe_as_of};
 use crate::directory::superblock::Listed;
 use crate::error::Result;
@@ -157,7 +157,7 @@ impl ParityRuns {
                 crc = crc_fast::crc64_nvme(&payload);
             }
             let txn = logged.txn;
-            writer.push(Record { txn, update, crc }, &payload)?;
+            writer.push(RunRecord { txn, update, crc }, &payload)?;
             any = true;
         }
         Ok(any)
@@ -167,7 +167,7 @@ impl ParityRuns {
     /// Oldest first.
     pub fn updates_for(
         &self,
-        (area, backlog): (Area, &Backlog),
+        (area, backlog): (Area, &RunBacklog),
         stripe: StripeRef,
         through: TxnId,
     ) -> Vec<Logged> {

@@ -33,7 +33,7 @@ use crate::{StripeId, TxnId};
 
 /// What the runs hold for some stripes.
 #[derive(Default)]
-pub struct Backlog {
+pub struct RunBacklog {
     /// Oldest first.
     pub updates: BTreeMap<StripeId, Vec<Logged>>,
     pub gaps: Vec<Gap>,
@@ -49,7 +49,7 @@ pub struct Gap {
     flaw: Flaw,
 }
 
-impl Backlog {
+impl RunBacklog {
     pub fn has_gap(&self, stripe: StripeId) -> bool {
         self.gaps.iter().any(|gap| gap.stripes.contains(stripe))
     }
@@ -81,21 +81,21 @@ pub struct ParityRuns {
 }
 
 /// A read lock on the list of runs.
-pub struct Held<'a> {
+pub struct HeldRuns<'a> {
     runs: &'a ParityRuns,
     list: RwLockReadGuard<'a, Vec<Run>>,
 }
 
-impl Held<'_> {
+impl HeldRuns<'_> {
     /// What the runs hold for `wanted`. Damage that this meets is reported at the next probe.
-    pub fn backlog(&self, wanted: &Stripes, progress: &Progress) -> Backlog {
+    pub fn backlog(&self, wanted: &Stripes, progress: &Progress) -> RunBacklog {
         self.backlog_by(MAX_RUNS, wanted, progress)
     }
 
     /// The same, reading at most `at_once` runs at a time. Each costs a seek.
-    pub fn backlog_by(&self, at_once: usize, wanted: &Stripes, progress: &Progress) -> Backlog {
+    pub fn backlog_by(&self, at_once: usize, wanted: &Stripes, progress: &Progress) -> RunBacklog {
         let advance = || progress.advance();
-        let mut backlog = Backlog::default();
+        let mut backlog = RunBacklog::default();
         let runs = Vec::from_iter(self.list.iter().filter(|run| run.listed.meets(wanted)));
         for runs in runs.chunks(at_once) {
             let files = runs.iter().map(|run| run.prefetch(wanted));
@@ -127,8 +127,8 @@ impl ParityRuns {
         }
     }
 
-    pub fn hold(&self) -> Held<'_> {
-        Held {
+    pub fn hold(&self) -> HeldRuns<'_> {
+        HeldRuns {
             runs: self,
             list: self.list.read(),
         }

@@ -9,8 +9,8 @@ use borsh::BorshDeserialize;
 use parking_lot::Mutex;
 use rangemap::RangeSet;
 
-use super::writer::{MAX_LIST_BYTES, RECORD_BYTES, Record, TableEntry, payload_bytes};
-use super::{Backlog, Gap};
+use super::writer::{MAX_LIST_BYTES, RECORD_BYTES, RunRecord, TableEntry, payload_bytes};
+use super::{Gap, RunBacklog};
 use crate::StripeId;
 use crate::checksum::Checksum;
 use crate::directory::files::{Context, PARITY, numbered};
@@ -48,19 +48,19 @@ pub struct RunFile {
     file: Arc<dyn File>,
     /// Each with its offset.
     batches: Vec<(u64, TableEntry)>,
-    fetched: Mutex<Fetched>,
+    fetched: Mutex<RunReadAhead>,
 }
 
 /// The range last read, and the readahead for it.
 #[derive(Default)]
-struct Fetched {
+struct RunReadAhead {
     last: Range<u64>,
     end: u64,
     window_bytes: u64,
     reads: u64,
 }
 
-impl Fetched {
+impl RunReadAhead {
     /// Notes a read, and returns what is worth fetching.
     fn advance(&mut self, wanted: Range<u64>) -> Range<u64> {
         let last = std::mem::replace(&mut self.last, wanted.clone());
@@ -144,12 +144,12 @@ impl RunFile {
         cx: &Context,
         listed: &Listed,
         located @ (offset, batch): &(u64, TableEntry),
-    ) -> RunResult<Vec<(Record, u64, usize)>> {
+    ) -> RunResult<Vec<(RunRecord, u64, usize)>> {
         let records = (*offset, u64::from(batch.records) * RECORD_BYTES as u64);
         let mut offset = records.0 + records.1;
         let records = read_list(cx, &*self.file, records, batch.checksum)?;
         let parse = |bytes| {
-            let record = Record::try_from_slice(bytes).ok()?;
+            let record = RunRecord::try_from_slice(bytes).ok()?;
             let bytes = payload_bytes(&cx.geometry, cx.column, &record.update)?;
             let start = offset;
             offset += bytes as u64;
@@ -216,7 +216,7 @@ impl Run {
         &self,
         file: RunResult<Arc<RunFile>>,
         wanted: &Stripes,
-        backlog: &mut Backlog,
+        backlog: &mut RunBacklog,
         advance: &impl Fn(),
     ) {
         let file = match file {
@@ -234,7 +234,7 @@ impl Run {
                 self.add_gap(backlog, (*offset, &batch.stripes), flaw);
                 Vec::new()
             });
-            for (Record { txn, update, crc }, offset, bytes) in records {
+            for (RunRecord { txn, update, crc }, offset, bytes) in records {
                 let id = update.stripe.id;
                 if wanted.contains(id) && self.listed.unswept.iter().any(|own| own.contains(&id)) {
                     let (file, bytes) = (file.file.clone(), bytes as u32);
@@ -253,7 +253,7 @@ impl Run {
         }
     }
 
-    fn add_gap(&self, backlog: &mut Backlog, (offset, stripes): (u64, &Stripes), flaw: Flaw) {
+    fn add_gap(&self, backlog: &mut RunBacklog, (offset, stripes): (u64, &Stripes), flaw: Flaw) {
         let is_new = flaw == Flaw::Damaged && self.reported.lock().insert(offset);
         for stripes in self.listed.unswept_of(stripes) {
             (backlog.new_damage).extend(is_new.then(|| stripes.range.clone()));

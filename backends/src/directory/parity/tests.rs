@@ -1,6 +1,6 @@
 //! A parity run at the limit of what is read back.
 
-use super::writer::{MAX_LIST_BYTES, ParityWriter, RECORD_BYTES, Record};
+use super::writer::{MAX_LIST_BYTES, ParityWriter, RECORD_BYTES, RunRecord};
 use crate::directory::tests::empty_backend;
 use crate::{Allocation, BackendError, Column, StripeId, StripeRef, TxnId, Update};
 
@@ -17,7 +17,7 @@ fn a_batch_with_more_records_than_a_reader_takes_is_refused_as_on_a_full_disk() 
         let mut writer = ParityWriter::create(&backend.runs, 99, &|| false)?;
         for txn in (0..records).map(TxnId) {
             writer.push(
-                Record {
+                RunRecord {
                     txn,
                     update,
                     crc: 0,

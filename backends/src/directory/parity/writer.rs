@@ -26,7 +26,7 @@ const WRITE_BYTES: usize = 1 << 20;
 /// An update as in a frame, unless the backend owns its block. Its mask then names planes of the
 /// backend's parity, and its payload is their change.
 #[derive(BorshSerialize, BorshDeserialize)]
-pub struct Record {
+pub struct RunRecord {
     pub txn: TxnId,
     pub update: Update,
     pub crc: u64,
@@ -66,7 +66,7 @@ pub struct ParityWriter<'a> {
     gives_way: &'a dyn Fn() -> bool,
     /// Finished batches that have not been written yet.
     unwritten: Vec<u8>,
-    records: Vec<Record>,
+    records: Vec<RunRecord>,
     payloads: Vec<u8>,
     table: Vec<TableEntry>,
 }
@@ -93,9 +93,9 @@ impl<'a> ParityWriter<'a> {
     }
 
     /// Updates come by stripe, and oldest first within one.
-    pub fn push(&mut self, record: Record, payload: &[u8]) -> Result<()> {
+    pub fn push(&mut self, record: RunRecord, payload: &[u8]) -> Result<()> {
         let batch_bytes = MAX_BATCH_BYTES.min(self.cx.shape.log_bytes / 64);
-        let is_new = |last: &Record| last.update.stripe.id != record.update.stripe.id;
+        let is_new = |last: &RunRecord| last.update.stripe.id != record.update.stripe.id;
         if self.payloads.len() as u64 >= batch_bytes && self.records.last().is_some_and(is_new) {
             self.end_batch()?;
         }

@@ -12,7 +12,7 @@ use std::sync::Arc;
 use self::ahead::ReadAhead;
 use crate::directory::files::{Context, Progress};
 use crate::directory::log::{Log, Replay};
-use crate::directory::parity::{Backlog, ParityRuns};
+use crate::directory::parity::{ParityRuns, RunBacklog};
 use crate::directory::segments::{Cells, HEADER_BYTES, Segments};
 use crate::directory::superblock::{Stripes, Superblocks};
 use crate::disk::Advice;
@@ -33,7 +33,7 @@ enum Reason {
 }
 
 /// The part of a batch that lies in one area of one group.
-struct Part {
+struct GroupRead {
     group: GroupId,
     cells: Cells,
     /// For each read: its place in the batch, and its cells.
@@ -157,12 +157,12 @@ impl Reader {
         Ok(())
     }
 
-    fn split(&self, area: Area, reads: &[Read], mask: impl Fn(&Read) -> u64) -> Vec<Part> {
-        let mut parts: Vec<Part> = Vec::new();
+    fn split(&self, area: Area, reads: &[Read], mask: impl Fn(&Read) -> u64) -> Vec<GroupRead> {
+        let mut parts: Vec<GroupRead> = Vec::new();
         for (index, read) in reads.iter().enumerate().filter(|(_, read)| mask(read) != 0) {
             let group = self.cx.layout.group_of(read.stripe.id);
             if parts.last().is_none_or(|part| part.group != group) {
-                parts.push(Part {
+                parts.push(GroupRead {
                     group,
                     cells: Cells::new(area, 0),
                     reads: Vec::new(),
@@ -177,7 +177,7 @@ impl Reader {
     }
 
     /// Starts all the reads of a batch at once, in the order in which they lie on the disk.
-    fn prefetch(&self, parts: &[Part], progress: &Progress) {
+    fn prefetch(&self, parts: &[GroupRead], progress: &Progress) {
         let mut parts = Vec::from_iter(parts);
         parts.sort_by_key(|part| part.group);
         for in_group in parts.chunk_by(|left, right| left.group == right.group) {
@@ -188,7 +188,13 @@ impl Reader {
     }
 
     /// Leaves a cell intact only if `buffer` holds its bytes as of `at`. Returns the bytes read.
-    fn read_part(&self, at: TxnId, part: &mut Part, buffer: &mut [u8], progress: &Progress) -> u64 {
+    fn read_part(
+        &self,
+        at: TxnId,
+        part: &mut GroupRead,
+        buffer: &mut [u8],
+        progress: &Progress,
+    ) -> u64 {
         let id = self.cx.layout.segment_of(part.group);
         let _guard = self.segments.group_read_lock(part.group);
         let opened = self.segments.open(id);
@@ -212,7 +218,7 @@ impl Reader {
         }
         let area = part.cells.area;
         let runs = (area == Area::Parity).then(|| self.runs.hold());
-        let backlog = runs.as_ref().map_or_else(Backlog::default, |runs| {
+        let backlog = runs.as_ref().map_or_else(RunBacklog::default, |runs| {
             let wanted = Stripes::around(part.cells.cells.iter().map(|cell| cell.stripe.id));
             runs.backlog(&wanted, progress)
         });

@@ -10,7 +10,7 @@ use crate::checksum::{Checksum, Digest, KeyedHasher};
 use crate::directory::files::{Progress, is_read_error};
 use crate::disk::{Advice, File};
 use crate::error::Result;
-use crate::layout::{Area, ENTRY_BYTES, Layout, Place};
+use crate::layout::{Area, CellPlace, ENTRY_BYTES, Layout};
 use crate::{Allocation, PAGE_BYTES, StripeRef, TxnId, bits};
 
 /// Spans this close together are prefetched as one.
@@ -61,7 +61,7 @@ pub enum Flaw {
 pub struct Cell {
     pub stripe: StripeRef,
     pub page: usize,
-    pub place: Place,
+    pub place: CellPlace,
     /// Where it starts in the batch's buffer.
     start: usize,
     pub entry: Entry,
@@ -109,7 +109,7 @@ impl Cell {
 }
 
 /// Cells that are read or written by one call, with any small gaps between them.
-struct Span {
+struct CellSpan {
     cells: Range<usize>,
     /// Whether the gaps in the buffer hold what the file does.
     whole: bool,
@@ -118,7 +118,7 @@ struct Span {
 pub struct Cells {
     pub area: Area,
     pub cells: Vec<Cell>,
-    spans: Vec<Span>,
+    spans: Vec<CellSpan>,
     gap_bytes: u64,
     /// The stored entries from the first cell's to the last's.
     entries: Vec<u8>,
@@ -156,7 +156,7 @@ impl Cells {
                 let index = self.cells.len();
                 match self.spans.last_mut().filter(|_| gap.is_some()) {
                     Some(span) => span.cells.end += 1,
-                    None => self.spans.push(Span {
+                    None => self.spans.push(CellSpan {
                         cells: index..index + 1,
                         whole: true,
                     }),

@@ -36,7 +36,7 @@ const MAX_OPEN_FILES: usize = 24;
 const FILES_PER_SKIP: u64 = MANY_FILES as u64;
 /// The same while the host says that no name has changed. Not every host is right about that.
 const FILES_PER_QUIET_SKIP: u64 = 8;
-/// More probes than any mount makes before it has the directory looked at.
+/// More probes than a mount makes before its first `release`, which lists the directory.
 const MAX_PUT_OFF_CALLS: usize = 64;
 /// Bounds the files that unsynced writes keep open.
 pub const MAX_UNSYNCED_SEGMENTS: usize = 8;
@@ -71,7 +71,7 @@ fn ranges_of(generations: &Generations) -> RangeInclusiveSet<u64> {
 }
 
 #[derive(Default)]
-struct State {
+struct SegmentsState {
     expected: Generations,
     /// Most recently used last.
     open: Vec<Arc<Segment>>,
@@ -90,7 +90,7 @@ struct State {
     bad_headers: BTreeSet<SegmentId>,
 }
 
-impl State {
+impl SegmentsState {
     fn lose(&mut self, id: SegmentId) {
         self.present.remove(id.0..=id.0);
         self.bad_headers.remove(&id);
@@ -114,7 +114,7 @@ impl State {
 }
 
 pub struct Segments {
-    state: Mutex<State>,
+    state: Mutex<SegmentsState>,
     pub cx: Arc<Context>,
     locks: Locks,
     syncing_names: Mutex<()>,
@@ -124,10 +124,10 @@ impl Segments {
     pub fn new(cx: &Arc<Context>, expected: Generations) -> Segments {
         Segments {
             cx: cx.clone(),
-            state: Mutex::new(State {
+            state: Mutex::new(SegmentsState {
                 present: ranges_of(&expected),
                 expected,
-                ..State::default()
+                ..SegmentsState::default()
             }),
             locks: Locks::new(),
             syncing_names: Mutex::new(()),

@@ -30,12 +30,12 @@ pub(super) struct PeerCalls(Arc<Traffic>);
 
 struct Traffic {
     line: Arc<Line>,
-    queue: Mutex<Queue>,
+    queue: Mutex<CallQueue>,
     /// Tells the server that a call is waiting for this peer, and not for the disk.
     waits: Sender<()>,
 }
 
-struct Queue {
+struct CallQueue {
     /// The way to the sending thread, or why the link has ended.
     outbox: std::result::Result<Sender<Ask>, String>,
     /// Oldest first.
@@ -53,7 +53,7 @@ impl PeerCalls {
         publish: impl FnOnce(PeerCalls),
     ) -> String {
         let (outbox, asks) = channel::unbounded();
-        let queue = Mutex::new(Queue {
+        let queue = Mutex::new(CallQueue {
             outbox: Ok(outbox),
             unanswered: VecDeque::new(),
             moved: Instant::now(),

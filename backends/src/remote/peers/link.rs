@@ -29,12 +29,12 @@ pub(super) struct LinkKeeper {
     /// time, a host stays within sshd's `MaxStartups`.
     pub login_turn: Arc<Mutex<()>>,
     confinement: Option<Arc<Confinement>>,
-    standing: Mutex<Standing>,
+    standing: Mutex<LinkState>,
     unwanted: Condvar,
 }
 
 #[derive(Default)]
-struct Standing {
+struct LinkState {
     /// From the start of a login on.
     line: Option<Arc<Line>>,
     calls: Option<PeerCalls>,
@@ -139,8 +139,7 @@ impl LinkKeeper {
 
     fn log_in(&self) -> Result<(Arc<Line>, Input)> {
         let _turn = self.await_turn()?;
-        let replacement = std::env::var_os("MUBFS_RSH");
-        let launcher = Launcher::new(replacement.as_deref(), &self.route.address)?;
+        let launcher = Launcher::new(&self.route.address)?;
         let (ssh, output, input) = launcher.start()?;
         let mut input = wire::buffered(TimedReader::new(input, wire::LOGIN_TIMEOUT));
         let line = self.adopt(output, &input, Some(ssh))?;

@@ -98,7 +98,7 @@ impl Links {
     }
 }
 
-/// That of the other links to the same host, if there are any.
+/// The login lock that the other links to the same host share, or a new one if there are none.
 fn login_turn<'a>(mut others: impl Iterator<Item = &'a KeptLink>, route: &Route) -> Arc<Mutex<()>> {
     let same = others.find(|own| own.keeper.route.address.host == route.address.host);
     same.map_or_else(Arc::default, |own| own.keeper.login_turn.clone())

@@ -34,7 +34,7 @@ pub(in crate::remote) enum Ask {
 pub(in crate::remote) enum Tell {
     /// Its number changes while a call of this visitor arrives, or is read from the disk.
     Heartbeat(u64),
-    /// To the oldest unanswered call. That to a delivery has no pages.
+    /// Answers the oldest unanswered call. The answer to a delivery has no pages.
     Answer(Result<Pages>),
     /// Why the door ends the visit.
     Farewell(String),
