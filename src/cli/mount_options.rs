@@ -31,12 +31,12 @@ const UNSAFE_TO_STORE: [&str; 10] = [
     "fscontext",
     "rootcontext",
 ];
-/// These say how to reach the pool's records, so it is too late once those are read.
+/// These say how to open the pool, and its stored options can only be read once it is open.
 const USELESS_TO_STORE: [&str; 2] = ["find", "salvage"];
 
 /// The options of `-o`, split into those for FUSE, for the pool and for the daemon.
 #[derive(Default)]
-pub struct Settings {
+pub struct MountSettings {
     pub fuse: MountOptions,
     pub pool: OpenOptions,
     pub log_file: Option<PathBuf>,
@@ -48,10 +48,10 @@ pub struct Settings {
     pub wait: Duration,
 }
 
-impl Settings {
+impl MountSettings {
     /// Of two words in the `lists` that contradict each other, the later wins.
-    pub fn parse(lists: &[OsString], index_directory: Option<&Path>) -> Result<Settings> {
-        let mut settings = Settings::default();
+    pub fn parse(lists: &[OsString], index_directory: Option<&Path>) -> Result<MountSettings> {
+        let mut settings = MountSettings::default();
         let lists = lists.iter().map(|list| list.as_bytes());
         for word in lists.flat_map(MountOptions::split) {
             settings
@@ -83,7 +83,7 @@ impl Settings {
     }
 
     /// Whether a pool that was opened with these settings will do for `other`.
-    pub fn opens_like(&self, other: &Settings) -> bool {
+    pub fn opens_like(&self, other: &MountSettings) -> bool {
         let essence = |own: &OpenOptions| (own.access, own.timeout, own.wait, own.forward);
         essence(&self.pool) == essence(&other.pool)
     }
@@ -180,7 +180,7 @@ pub fn check_storable(word: &str) -> Result<()> {
             "{name} cannot be stored, since it is needed before the pool is open"
         ))
     } else {
-        Settings::default().apply(word.as_bytes())
+        MountSettings::default().apply(word.as_bytes())
     }
 }
 
@@ -201,7 +201,7 @@ pub fn without_unknown(lists: &[OsString]) -> Vec<OsString> {
     let words = (lists.iter()).flat_map(|list| MountOptions::split(list.as_bytes()));
     let is_known = |word: &&OsStr| {
         let is_unknown = matches!(
-            Settings::default().apply_if_known(word.as_bytes()),
+            MountSettings::default().apply_if_known(word.as_bytes()),
             Ok(Some(_))
         );
         if is_unknown {

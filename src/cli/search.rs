@@ -17,9 +17,9 @@ use crate::common::failure::{Failure, Result, fail};
 use crate::common::output::shell_words;
 
 /// A site, the number of an array, and the backend that the site has in that array.
-type Found = (Arc<dyn Site>, u64, Summary);
+type FoundBackend = (Arc<dyn Site>, u64, Summary);
 /// A directory, and the backend that it has in each array.
-type Candidate = (PathBuf, Vec<(u64, Summary)>);
+type FoundDirectory = (PathBuf, Vec<(u64, Summary)>);
 
 /// Long enough for a disk to spin up.
 pub const SEARCH_TIMEOUT: Duration = Duration::from_secs(20);
@@ -84,7 +84,7 @@ fn summaries(site: &Arc<dyn Site>) -> Vec<(u64, Summary)> {
 /// is asked in turn, since it may know of a later rebuild or reshape.
 pub fn with_remembered(named: Vec<Arc<dyn Site>>, timeout: Duration) -> Result<Vec<Arc<dyn Site>>> {
     let mut tried = BTreeSet::from_iter(named.iter().map(|site| site.name().to_owned()));
-    let (mut next, mut found) = (named.clone(), Vec::<Found>::new());
+    let (mut next, mut found) = (named.clone(), Vec::<FoundBackend>::new());
     while !next.is_empty() {
         let answers = at_once(next.clone(), timeout, |site| summaries(&site));
         for (site, answer) in next.into_iter().zip(answers) {
@@ -140,7 +140,7 @@ pub fn advise_on_names(
         return failure;
     }
     let answers = at_once(named.to_vec(), SECOND_LOOK_TIMEOUT, |site| summaries(&site));
-    let mut found = Vec::<Found>::new();
+    let mut found = Vec::<FoundBackend>::new();
     for (site, answer) in named.iter().zip(answers) {
         let own = answer.into_iter().flatten();
         found.extend(own.map(|(array, summary)| (site.clone(), array, summary)));
@@ -152,7 +152,8 @@ pub fn advise_on_names(
     let has_moved = found.iter().any(|(site, _, summary)| {
         (summary.epoch.seat(summary.label.id)).is_some_and(|seat| path_of(seat) != site.name())
     });
-    // A list from before a reshape is the likely slip. If the others are lost too, the next attempt says so.
+    // After a reshape, the user has most likely named the backends from before it, so salvage is not
+    // advised. If the others are really lost, the next attempt says so.
     let if_lost = match found.iter().any(|(_, array, _)| *array > 0) {
         true => "",
         false => "\nIf they are lost, mount with -o salvage to read what is left",
@@ -174,7 +175,7 @@ pub fn advise_on_names(
 }
 
 /// A copy remembers the paths of the original's backends, and the search would mix the two pools.
-fn check_not_a_copy(site: &Arc<dyn Site>, found: &[Found]) -> Result<()> {
+fn check_not_a_copy(site: &Arc<dyn Site>, found: &[FoundBackend]) -> Result<()> {
     let identity = |name: &OsStr| std::fs::metadata(name).ok().map(|m| (m.dev(), m.ino()));
     let is_same = |other: &OsStr| {
         other == site.name()
@@ -183,8 +184,9 @@ fn check_not_a_copy(site: &Arc<dyn Site>, found: &[Found]) -> Result<()> {
     for (_, _, summary) in found.iter().filter(|(own, ..)| own.name() == site.name()) {
         let seat = summary.epoch.seat(summary.label.id);
         let home = seat.map(path_of).unwrap_or_default();
-        let is_original =
-            |(other, _, own): &Found| other.name() == home && own.label.id == summary.label.id;
+        let is_original = |(other, _, own): &FoundBackend| {
+            other.name() == home && own.label.id == summary.label.id
+        };
         if found.iter().any(is_original) && !is_same(&home) {
             return fail(format!(
                 "{} is a copy of {}, and --find would lead to that pool; name all the copies instead",
@@ -209,7 +211,7 @@ pub fn tell_apart(paths: Vec<PathBuf>) -> Vec<Vec<PathBuf>> {
         let ages = own.iter().map(|(array, one)| (*array, own.len(), one.head));
         Reverse(ages.max())
     });
-    let knows = |(_, summaries): &Candidate, (path, others): &Candidate| {
+    let knows = |(_, summaries): &FoundDirectory, (path, others): &FoundDirectory| {
         let mut seats = summaries
             .iter()
             .flat_map(|(_, summary)| summary.epoch.seats());
@@ -222,7 +224,7 @@ pub fn tell_apart(paths: Vec<PathBuf>) -> Vec<Vec<PathBuf>> {
         let known = rest.extract_if(.., |other| knows(&latest, other));
         sets.push(known.map(|(path, _)| path).collect());
     }
-    let label = |(_, own): &Candidate| Some(own.first()?.1.label.id);
+    let label = |(_, own): &FoundDirectory| Some(own.first()?.1.label.id);
     let has_copies = BTreeSet::from_iter(rest.iter().filter_map(label)).len() < rest.len();
     let size = if has_copies { 1 } else { rest.len().max(1) };
     let rest = Vec::from_iter(rest.into_iter().map(|(path, _)| path));
@@ -231,7 +233,7 @@ pub fn tell_apart(paths: Vec<PathBuf>) -> Vec<Vec<PathBuf>> {
 }
 
 /// The members of each array, as of the latest change of members.
-fn current_seats(found: &[Found]) -> Vec<Seat> {
+fn current_seats(found: &[FoundBackend]) -> Vec<Seat> {
     let mut latest = BTreeMap::<u64, &Summary>::new();
     for (_, array, summary) in found {
         let known = latest.entry(*array).or_insert(summary);

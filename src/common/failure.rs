@@ -27,7 +27,7 @@ pub struct Failure {
     /// Whether a pool did not open because too few of its backends were there.
     #[serde(skip)]
     pub lacks_backends: bool,
-    /// The end of the message that says what to run next, if that is known apart.
+    /// The end of `message` that `with_advice` has added, kept so that other advice can replace it.
     #[serde(skip)]
     advice: String,
 }

@@ -14,6 +14,7 @@ pub mod key_requests;
 pub mod quota_requests;
 pub mod rebalance_requests;
 pub mod requests;
+mod reshape_requests;
 pub mod snapshot_requests;
 mod targets;
 mod watcher;
@@ -80,10 +81,15 @@ pub enum Reply {
     Output(u32),
 }
 
-pub fn send(mut stream: impl Write, message: &impl Serialize) -> io::Result<()> {
+/// A message as it is sent.
+pub fn line_of(message: &impl Serialize) -> io::Result<Vec<u8>> {
     let mut line = serde_json::to_vec(message)?;
     line.push(b'\n');
-    stream.write_all(&line)
+    Ok(line)
+}
+
+pub fn send(mut stream: impl Write, message: &impl Serialize) -> io::Result<()> {
+    stream.write_all(&line_of(message)?)
 }
 
 pub fn receive<T: DeserializeOwned>(reader: &mut impl BufRead, limit_bytes: u64) -> io::Result<T> {

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use crate::common::failure::{Result, fail};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Rebalance {
+pub struct RebalanceRequest {
     pub rate_bytes: Option<u64>,
     pub is_dry_run: bool,
 }
@@ -23,7 +23,7 @@ pub struct Rebalanced {
 
 pub fn answer(
     filesystem: &Filesystem,
-    request: &Rebalance,
+    request: &RebalanceRequest,
     control: Control,
 ) -> Result<Rebalanced> {
     let (plan, before) = (filesystem.plan_rebalance()?, filesystem.pool().space());
@@ -49,9 +49,4 @@ pub fn answer(
         usable_bytes: after.total_bytes,
         free_bytes: after.free_bytes,
     })
-}
-
-/// The space that a rebalance would gain, or zero if that is too little to advise one.
-pub fn gain_bytes(filesystem: &Filesystem) -> u64 {
-    filesystem.pool().rebalance_gain_bytes()
 }

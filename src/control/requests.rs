@@ -6,10 +6,10 @@ use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use crossbeam::channel::{self, Receiver, RecvTimeoutError};
-use mubfs::fs::{Event, Filesystem, FsError, SnapshotUsage};
+use mubfs::fs::{Event, Filesystem, SnapshotUsage};
 use mubfs::pool::{
-    BackendStatus, Control, IndexStatus, RebuildOptions, RepairTraffic, ReshapeOptions,
-    ScrubReport, Settings, Stats, Status,
+    BackendStatus, Control, IndexStatus, RebuildOptions, RepairTraffic, ScrubReport, Settings,
+    Stats, Status,
 };
 use mubfs_crypto::Keyring;
 use serde::{Deserialize, Serialize};
@@ -18,12 +18,13 @@ use super::admin_requests::{self, AdminRequest};
 use super::backup_requests::{self, BackupReport, BackupRequest};
 use super::key_requests::{self, EncodedSlots, KeyRequest, NewKeys};
 use super::quota_requests::{self, QuotaReport, QuotaRequest};
-use super::rebalance_requests::{self, Rebalance, Rebalanced};
+use super::rebalance_requests::{self, RebalanceRequest, Rebalanced};
+pub use super::reshape_requests::{Reshape, Reshaped};
 use super::snapshot_requests::{self, SnapshotReport, SnapshotRequest};
-use super::targets;
 pub use super::watcher::{Update, Watcher};
-use crate::common::failure::{Result, fail};
-use crate::common::layout::{Layout, LayoutArguments};
+use super::{reshape_requests, targets};
+use crate::common::failure::Result;
+use crate::common::layout::Layout;
 use crate::common::places;
 
 const PROGRESS_INTERVAL: Duration = Duration::from_millis(200);
@@ -51,12 +52,12 @@ pub enum Request {
     },
     Reshape(Reshape),
     Snapshot(SnapshotRequest),
-    /// It is not a field of `Reshape`, which a daemon of an earlier release would ignore.
+    /// A request of its own, since a daemon of an earlier release would ignore a new field of `Reshape`.
     Encrypt(Reshape, NewKeys),
     Keys(KeyRequest),
     Backup(BackupRequest),
     Quota(QuotaRequest),
-    Rebalance(Rebalance),
+    Rebalance(RebalanceRequest),
     Admin(AdminRequest),
 }
 
@@ -92,31 +93,6 @@ impl Request {
             _ => None,
         }
     }
-}
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Reshape {
-    pub add: Vec<OsString>,
-    pub remove: Vec<OsString>,
-    pub layout: LayoutArguments,
-    pub rate_bytes: Option<u64>,
-    pub is_dry_run: bool,
-}
-
-/// What a reshape has led to, or would.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Reshaped {
-    pub is_new: bool,
-    /// Whether there was anything to do.
-    pub is_change: bool,
-    pub before: Layout,
-    pub layout: Layout,
-    pub backends: Vec<OsString>,
-    pub leaving: Vec<OsString>,
-    pub usable_bytes: u64,
-    pub free_bytes: u64,
-    pub moved_bytes: u64,
-    pub warnings: Vec<String>,
 }
 
 /// The pool as it stands after a request.
@@ -167,7 +143,7 @@ pub struct Report {
     pub rebalance_gain_bytes: u64,
     #[serde(default)]
     pub settings: Settings,
-    /// How long a backend is lost before a spare takes over. `None` if none will, since the pool is not mounted for writing.
+    /// How long a backend is lost before a spare takes over. `None` unless the pool is mounted for writing.
     #[serde(default)]
     pub spare_wait: Option<Duration>,
     /// How many damaged files are left out of `damaged_files`.
@@ -186,7 +162,8 @@ impl Report {
     }
 }
 
-/// The counters as they stood at the last `stats --reset`. They themselves go on, since monitors take differences.
+/// The counters as they stood at the last `stats --reset`. The live counters are never zeroed, since monitors
+/// take differences of them.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Reset {
     pub unix_seconds: i64,
@@ -307,59 +284,7 @@ pub fn answer(filesystem: &Filesystem, request: &Request, watcher: Watcher) -> R
         settings: pool.settings(),
         spare_wait: pool.spare_wait().filter(|_| pool.is_writable()),
         withheld_names: 0,
-        rebalance_gain_bytes: rebalance_requests::gain_bytes(filesystem),
-    })
-}
-
-fn reshape(
-    filesystem: &Filesystem,
-    request: &Reshape,
-    keyring: Option<Keyring>,
-    control: Control,
-) -> Result<Reshaped> {
-    let mut options = ReshapeOptions::default();
-    (options.add, options.remove) = (places::sites(&request.add)?, request.remove.clone());
-    (options.settings, options.control) = (request.layout.options(), control);
-    options.settings.keyring = keyring;
-    let pool = filesystem.pool();
-    let (before, was_moving) = (Layout::of(pool.shape()), pool.status().reshape.is_some());
-    let mut plan = match request.is_dry_run {
-        true => filesystem.plan_reshape(&options)?,
-        false => match filesystem.start_reshape(&options) {
-            Err(FsError::Full) => fail(
-                "the pool is too full to finish freeing files that snapshots have, which must come \
-                 first; delete a snapshot, or make some room on its disks",
-            )?,
-            outcome => outcome?,
-        },
-    };
-    if !request.is_dry_run {
-        match filesystem.finish_reshape(&options.control) {
-            Err(FsError::Full) => fail(
-                "the reshape has run out of space; it goes on once you delete some snapshots or \
-                 files, in the pool or on its disks",
-            ),
-            outcome => Ok(outcome?),
-        }?;
-        let space = pool.space();
-        (plan.usable_bytes, plan.free_bytes) = (space.total_bytes, space.free_bytes);
-        // A rebuild may have put other backends in their places meanwhile.
-        plan.backends = filesystem
-            .plan_reshape(&ReshapeOptions::default())?
-            .backends;
-        plan.leaving.retain(|name| !plan.backends.contains(name));
-    }
-    Ok(Reshaped {
-        is_new: plan.is_new,
-        is_change: plan.is_new || was_moving,
-        before,
-        layout: Layout::of(&plan.shape),
-        backends: plan.backends,
-        leaving: plan.leaving,
-        usable_bytes: plan.usable_bytes,
-        free_bytes: plan.free_bytes,
-        moved_bytes: plan.moving_bytes,
-        warnings: plan.warnings,
+        rebalance_gain_bytes: pool.rebalance_gain_bytes(),
     })
 }
 
@@ -377,7 +302,7 @@ impl Watching<'_> {
             (self.watcher)(Update::Note(text));
         }
         let outcome = self.run(request.rate_bytes, |control| {
-            reshape(filesystem, request, keyring, control)
+            reshape_requests::answer(filesystem, request, keyring, control)
         });
         filesystem.flush_events();
         outcome

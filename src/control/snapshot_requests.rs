@@ -17,7 +17,7 @@ pub enum SnapshotRequest {
         prefix: OsString,
         keep: usize,
     },
-    /// It is not a field of `Prune`, which a daemon of an earlier release would ignore.
+    /// A request of its own, since a daemon of an earlier release would ignore a new field of `Prune`, and delete.
     PlanPrune {
         prefix: OsString,
         keep: usize,

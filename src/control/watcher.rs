@@ -6,7 +6,7 @@ pub enum Update<'a> {
     Progress(Option<Progress>),
     /// A line for the user.
     Note(String),
-    /// The next bytes of what the command puts out. They may be none, which only asks whether to go on.
+    /// The next bytes of the command's output. An empty slice only asks whether to go on.
     Output(&'a [u8]),
 }
 

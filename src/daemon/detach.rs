@@ -8,17 +8,17 @@ use rustix::process::{Pid, WaitOptions, waitpid};
 
 use crate::common::failure::{During, Exit, Result, fail};
 
-pub enum Side {
+pub enum Forked {
     /// The process that the user started, with what it should exit with.
     Caller(Exit),
-    Daemon(Caller),
+    Daemon(WaitingCaller),
 }
 
 /// The waiting caller. Until it is released, the daemon's errors reach its terminal.
-pub struct Caller(PipeWriter);
+pub struct WaitingCaller(PipeWriter);
 
 /// Forks. No thread may have been started, and no file opened, before this.
-pub fn split() -> Result<Side> {
+pub fn split() -> Result<Forked> {
     let (reader, writer) = io::pipe().during("make a pipe")?;
     // SAFETY: the process has one thread, so the child inherits no lock that is held.
     let forked = unsafe { libc::fork() };
@@ -27,11 +27,11 @@ pub fn split() -> Result<Side> {
     }
     if let Some(daemon) = Pid::from_raw(forked) {
         drop(writer);
-        return await_start(daemon, reader).map(Side::Caller);
+        return await_start(daemon, reader).map(Forked::Caller);
     }
     drop(reader);
     close_inherited(writer.as_raw_fd()).during("close inherited files")?;
-    Ok(Side::Daemon(Caller(writer)))
+    Ok(Forked::Daemon(WaitingCaller(writer)))
 }
 
 fn await_start(daemon: Pid, mut reader: PipeReader) -> Result<Exit> {
@@ -65,7 +65,7 @@ fn close_inherited(kept: RawFd) -> io::Result<()> {
     Ok(())
 }
 
-impl Caller {
+impl WaitingCaller {
     /// Leaves the caller's session and standard streams, and lets it exit. Fails if it was interrupted.
     ///
     /// Call this only once the pool is mounted. While an automounter waits for a mount, autofs holds

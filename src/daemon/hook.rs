@@ -24,7 +24,7 @@ const POLL: Duration = Duration::from_millis(10);
 const LAST_WAIT: Duration = Duration::from_secs(2);
 
 /// The program, and what it is told with every event.
-pub struct Setting {
+pub struct HookSetup {
     pub program: OsString,
     pub mountpoint: PathBuf,
     pub pool_id: String,
@@ -37,7 +37,7 @@ pub struct Hook {
 }
 
 impl Hook {
-    pub fn start(setting: Setting) -> Result<Hook> {
+    pub fn start(setting: HookSetup) -> Result<Hook> {
         let (events, queue) = channel::bounded(MAX_WAITING_EVENTS);
         let (running, started) = channel::bounded::<()>(0);
         let thread = std::thread::Builder::new().name("hook".to_owned());
@@ -71,7 +71,7 @@ impl Drop for Hook {
 }
 
 struct Runs {
-    setting: Setting,
+    setting: HookSetup,
     /// Oldest first.
     running: VecDeque<(Child, Instant)>,
 }

@@ -18,8 +18,8 @@ use mubfs::text::printable;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 
-use self::detach::Caller;
-use self::hook::{Hook, Setting};
+use self::detach::WaitingCaller;
+use self::hook::{Hook, HookSetup};
 use self::server::Server;
 use crate::common::failure::{During, Failure, Result};
 use crate::common::mount_table::{self, Mount};
@@ -28,7 +28,7 @@ use crate::common::mount_table::{self, Mount};
 const GRACE: Duration = Duration::from_secs(2);
 
 /// Where and how to mount.
-pub struct Target<'a> {
+pub struct MountTarget<'a> {
     /// What the mount table shows as the device.
     pub source: &'a str,
     pub mountpoint: &'a Path,
@@ -39,7 +39,11 @@ pub struct Target<'a> {
 }
 
 /// Mounts `filesystem`, and returns once it is unmounted and closed.
-pub fn serve(filesystem: &Arc<Filesystem>, target: &Target, caller: Option<Caller>) -> Result<()> {
+pub fn serve(
+    filesystem: &Arc<Filesystem>,
+    target: &MountTarget,
+    caller: Option<WaitingCaller>,
+) -> Result<()> {
     let (source, mountpoint, options) = (target.source, target.mountpoint, target.options);
     let started = catch_signals().and_then(|signals| {
         let mounted = fuse::mount(Arc::clone(filesystem), source, mountpoint, options)?;
@@ -91,8 +95,8 @@ impl Session {
     fn start(
         filesystem: &Arc<Filesystem>,
         mounted: Mounted,
-        target: &Target,
-        caller: Option<Caller>,
+        target: &MountTarget,
+        caller: Option<WaitingCaller>,
     ) -> Result<Session> {
         let mount = mount_table::require(target.mountpoint)?;
         let mut words = target.words.to_vec();
@@ -102,7 +106,7 @@ impl Session {
         mounted.answer_enquiries(move |user| asked.enquire(user));
         let unmounter = mounted.unmounter();
         let ended = in_background("session", || Ok(mounted.wait()?))?;
-        let setting = target.on_event.map(|program| Setting {
+        let setting = target.on_event.map(|program| HookSetup {
             program: program.to_owned(),
             mountpoint: mount.path.clone(),
             pool_id: filesystem.pool().id().to_string(),

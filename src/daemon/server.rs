@@ -24,12 +24,13 @@ use crate::common::places::check_outside;
 use crate::common::secrecy;
 use crate::control::requests::{self, Report, Request, Reset, Update};
 use crate::control::{
-    Enquired, Greeting, MAX_ORDER_BYTES, Order, Reply, SOCKET_PREFIX, peer, receive, send,
+    Enquired, Greeting, MAX_ORDER_BYTES, Order, Reply, SOCKET_PREFIX, line_of, peer, receive, send,
 };
 
 /// How long a client may take to send its order or to make room for a reply.
 const CLIENT_TIMEOUT: Duration = Duration::from_secs(10);
-/// The same for another user, how much that may send, and how many are served at once.
+/// For users other than root and the one who mounted: the same timeout, the longest order, and how many are
+/// served at once.
 const STRANGER_TIMEOUT: Duration = Duration::from_secs(2);
 const MAX_STRANGER_BYTES: u64 = 16;
 const MAX_STRANGERS: usize = 16;
@@ -252,8 +253,7 @@ impl Server {
 
     /// Waits for a slow client for as long as the pool stays mounted. False if not all was sent.
     fn send_patiently(&self, stream: &UnixStream, reply: &Reply, bytes: &[u8]) -> bool {
-        let mut line = serde_json::to_vec(reply).expect("a reply is plain data");
-        line.push(b'\n');
+        let line = line_of(reply).expect("a reply is plain data");
         let is_sent = [&line[..], bytes].into_iter().all(|mut rest| {
             while !rest.is_empty() && !self.is_closing() {
                 match rustix::net::send(stream, rest, SendFlags::DONTWAIT | SendFlags::NOSIGNAL) {

@@ -109,7 +109,7 @@ pub enum FsError {
     /// The filesystem was closed.
     #[error("the filesystem is closed")]
     Closed,
-    /// The committer thread could not be started.
+    /// The committer thread, or one for background jobs, could not be started.
     #[error("cannot start the committer thread: {0}")]
     Thread(Arc<io::Error>),
     /// The pool could not read or commit.

@@ -41,7 +41,8 @@ impl Filesystem {
         self.committer.flush()
     }
 
-    /// Keeps an unmount from making its last commit. Quotas go beside the same operations as deleting a snapshot.
+    /// Holds off the last commit of an unmount. It begins a `Delete`, since a change of quotas conflicts with the
+    /// same operations as deleting a snapshot does.
     fn keep_open(&self) -> Result<UnderWay> {
         self.begin(Operation::Delete)
     }

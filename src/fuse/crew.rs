@@ -9,19 +9,19 @@ use parking_lot::{Condvar, Mutex, MutexGuard};
 
 const LINGER: Duration = Duration::from_secs(2);
 
-type Job = Box<dyn FnOnce() + Send>;
+type CrewJob = Box<dyn FnOnce() + Send>;
 
 pub(super) struct Crew {
     name: &'static str,
     max_threads: usize,
     roster: Mutex<Roster>,
-    /// Told whenever the last job has ended.
+    /// Notified whenever no job is left.
     finished: Condvar,
 }
 
 #[derive(Default)]
 struct Roster {
-    waiting: VecDeque<Job>,
+    waiting: VecDeque<CrewJob>,
     /// The jobs that wait or run.
     unfinished: usize,
     threads: usize,

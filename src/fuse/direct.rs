@@ -21,7 +21,7 @@ use super::caller::Caller;
 use super::crew::Crew;
 use super::invalidation::Invalidator;
 use super::replies::expire_attributes;
-use super::syncs::{Answer, Syncs};
+use super::syncs::{SyncAnswer, Syncs};
 use crate::fs::InodeNumber;
 
 pub(super) struct AsyncWrites {
@@ -40,7 +40,7 @@ pub(super) struct Unanswered {
     pub(super) bytes: Range<u64>,
     pub(super) needs_sync: bool,
     pub(super) outcome: Result<(), Errno>,
-    pub(super) answer: Answer,
+    pub(super) answer: SyncAnswer,
 }
 
 impl AsyncWrites {

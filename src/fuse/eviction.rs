@@ -58,13 +58,13 @@ enum Route {
 }
 
 struct Eviction {
-    notices: Vec<Notice>,
-    waiter: Waiter,
+    notices: Vec<KernelNotice>,
+    waiter: EvictionWaiter,
 }
 
 /// Who waits for an eviction. The sender is dropped as the eviction ends.
 #[derive(Clone)]
-enum Waiter {
+enum EvictionWaiter {
     Nobody,
     /// A write that may itself hold the lock of a page. It gets a message as the eviction begins.
     RefusedWrite(Sender<()>),
@@ -74,7 +74,7 @@ enum Waiter {
 }
 
 /// A message that makes the kernel forget something. `fuser` can send them only through the main channel.
-pub(super) struct Notice(Vec<u8>);
+pub(super) struct KernelNotice(Vec<u8>);
 
 impl Route {
     /// Needs Linux 5.9, `/proc`, and the right to open `/dev/fuse`.
@@ -117,14 +117,14 @@ impl Evictor {
     }
 
     /// Returns at once.
-    pub(super) fn evict_soon(&self, notices: Vec<Notice>) {
-        self.submit(notices, Waiter::Nobody);
+    pub(super) fn evict_soon(&self, notices: Vec<KernelNotice>) {
+        self.submit(notices, EvictionWaiter::Nobody);
     }
 
     /// Call this before answering the write whose bytes `notice` names.
-    pub(super) fn evict_first(&self, notice: Notice) {
+    pub(super) fn evict_first(&self, notice: KernelNotice) {
         let (deadline, (progress, news)) = (Instant::now() + TIMEOUT, channel::bounded(1));
-        self.submit(vec![notice], Waiter::RefusedWrite(progress));
+        self.submit(vec![notice], EvictionWaiter::RefusedWrite(progress));
         if news.recv_deadline(deadline).is_err() {
             return;
         }
@@ -138,13 +138,13 @@ impl Evictor {
     }
 
     /// Waits for the end, also behind the reads that are filling some of the pages.
-    pub(super) fn evict_wholly(&self, notice: Notice) {
+    pub(super) fn evict_wholly(&self, notice: KernelNotice) {
         let (_until_done, done) = channel::bounded(0);
-        self.submit(vec![notice], Waiter::DirectWrite { _until_done });
+        self.submit(vec![notice], EvictionWaiter::DirectWrite { _until_done });
         _ = done.recv_timeout(TIMEOUT);
     }
 
-    fn submit(&self, notices: Vec<Notice>, waiter: Waiter) {
+    fn submit(&self, notices: Vec<KernelNotice>, waiter: EvictionWaiter) {
         if let Some(Err(error)) = self.watchdog.as_ref().map(Watchdog::attach) {
             log::debug!("a killed daemon may need `umount -f`: {error}");
         }
@@ -153,7 +153,7 @@ impl Evictor {
             Route::OnMainChannel(channel) => {
                 // A refused write would wait for itself.
                 let waiter = match waiter {
-                    Waiter::RefusedWrite(_) => Waiter::Nobody,
+                    EvictionWaiter::RefusedWrite(_) => EvictionWaiter::Nobody,
                     other => other,
                 };
                 if let Err(error) = send_on_new_thread(&notices.into(), Arc::clone(channel), waiter)
@@ -180,7 +180,7 @@ impl Eviction {
     fn make(self, channel: BorrowedFd<'static>) {
         let notices = self.notices.into();
         match &self.waiter {
-            Waiter::RefusedWrite(progress) => _ = progress.send(()),
+            EvictionWaiter::RefusedWrite(progress) => _ = progress.send(()),
             other if send_on_new_thread(&notices, channel, other.clone()).is_ok() => return,
             _ => {}
         }
@@ -189,9 +189,9 @@ impl Eviction {
 }
 
 fn send_on_new_thread(
-    notices: &Arc<[Notice]>,
+    notices: &Arc<[KernelNotice]>,
     channel: impl AsFd + Send + 'static,
-    waiter: Waiter,
+    waiter: EvictionWaiter,
 ) -> io::Result<()> {
     let (notices, thread) = (Arc::clone(notices), std::thread::Builder::new());
     let evict = move || {
@@ -201,14 +201,14 @@ fn send_on_new_thread(
     thread.spawn(evict).map(drop)
 }
 
-fn send(notices: &[Notice], channel: impl AsFd) {
+fn send(notices: &[KernelNotice], channel: impl AsFd) {
     for notice in notices {
         // This fails only if the kernel has nothing cached to evict.
         rustix::io::write(&channel, &notice.0).ok();
     }
 }
 
-impl Notice {
+impl KernelNotice {
     pub(super) fn attributes(node: INodeNo) -> Self {
         // A negative offset leaves the pages alone.
         Self::inode(node, -1, 0)

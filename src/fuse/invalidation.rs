@@ -11,7 +11,7 @@ use std::sync::{Arc, OnceLock};
 
 use fuser::{Errno, INodeNo, Notifier};
 
-use super::eviction::{Evictor, Notice};
+use super::eviction::{Evictor, KernelNotice};
 use crate::fs::{Filesystem, FsError, InodeNumber};
 
 /// What a change touches in the kernel's caches.
@@ -59,24 +59,26 @@ impl Invalidator {
     /// Call this before answering a write through the kernel's cache that has left `bytes` unwritten.
     pub(super) fn evict_refused(&self, file: InodeNumber, bytes: Range<u64>) {
         if let Some(evictor) = self.evictor.get() {
-            evictor.evict_first(Notice::bytes(INodeNo(file.0), bytes));
+            evictor.evict_first(KernelNotice::bytes(INodeNo(file.0), bytes));
         }
     }
 
     /// Waits until the kernel has none of the pages that it cached before `bytes` were written.
     pub(super) fn evict_overwritten(&self, file: InodeNumber, bytes: Range<u64>) {
         if let Some(evictor) = self.evictor.get() {
-            evictor.evict_wholly(Notice::bytes(INodeNo(file.0), bytes));
+            evictor.evict_wholly(KernelNotice::bytes(INodeNo(file.0), bytes));
         }
     }
 
     pub(super) fn forget(&self, touched: Touched) {
         let notices = match touched {
-            Touched::Attributes(node) => vec![Notice::attributes(node)],
-            Touched::Bytes(node, bytes) => vec![Notice::bytes(node, bytes)],
+            Touched::Attributes(node) => vec![KernelNotice::attributes(node)],
+            Touched::Bytes(node, bytes) => vec![KernelNotice::bytes(node, bytes)],
             Touched::Names(names) => {
-                let parents = names.iter().map(|(parent, _)| Notice::attributes(*parent));
-                let names = (names.iter()).map(|(parent, name)| Notice::name(*parent, name));
+                let parents = names
+                    .iter()
+                    .map(|(parent, _)| KernelNotice::attributes(*parent));
+                let names = (names.iter()).map(|(parent, name)| KernelNotice::name(*parent, name));
                 parents.chain(names).collect()
             }
         };

@@ -86,7 +86,7 @@ impl UnqueuedReads {
 struct Routes {
     filesystem: Arc<Filesystem>,
     unqueued: Arc<UnqueuedReads>,
-    /// Apart from the other crew, whose threads may all hang.
+    /// Separate from `unqueued_crew`, whose threads may all hang on a disk.
     queued_crew: Arc<Crew>,
     unqueued_crew: Arc<Crew>,
     watcher_ticker: Ticker,

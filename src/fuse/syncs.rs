@@ -12,10 +12,10 @@ use super::caller::Caller;
 use super::ticker::Ticker;
 use crate::fs::{Filesystem, InodeNumber};
 
-pub(super) type Answer = Box<dyn FnOnce(Result<(), Errno>) + Send>;
+pub(super) type SyncAnswer = Box<dyn FnOnce(Result<(), Errno>) + Send>;
 
 pub(super) struct Syncs {
-    waiting: Mutex<BTreeMap<u64, (Caller, Answer)>>,
+    waiting: Mutex<BTreeMap<u64, (Caller, SyncAnswer)>>,
     next_number: AtomicU64,
     ticker: Ticker,
 }
@@ -35,7 +35,7 @@ impl Syncs {
         filesystem: &Filesystem,
         caller: Caller,
         file: InodeNumber,
-        answer: Answer,
+        answer: SyncAnswer,
     ) {
         let number = self.next_number.fetch_add(1, Ordering::Relaxed);
         self.waiting.lock().insert(number, (caller, answer));

@@ -22,7 +22,7 @@ use crate::control::requests::Request;
 #[command(after_help = "Example:\n  mubfs offline /disk2/pool /mnt/pool")]
 pub struct Offline {
     #[command(flatten)]
-    subject: Subject,
+    subject: BackendArguments,
 }
 
 /// Use an offline backend again
@@ -33,7 +33,7 @@ pub struct Offline {
 #[command(after_help = "Example:\n  mubfs online /disk2/pool /mnt/pool")]
 pub struct Online {
     #[command(flatten)]
-    subject: Subject,
+    subject: BackendArguments,
 }
 
 /// Forget a backend's errors, once their cause is mended
@@ -44,11 +44,11 @@ pub struct Online {
 #[command(after_help = "Example:\n  mubfs clear /disk2/pool /mnt/pool")]
 pub struct Clear {
     #[command(flatten)]
-    subject: Subject,
+    subject: BackendArguments,
 }
 
 #[derive(Args)]
-struct Subject {
+struct BackendArguments {
     /// The backend's path or URL, as `mubfs status` shows it
     #[arg(value_name = "BACKEND", value_hint = ValueHint::DirPath)]
     backend: OsString,
@@ -58,7 +58,7 @@ struct Subject {
 
 const IF_INTERRUPTED: &str = "`mubfs status` shows how the backend stands";
 
-impl Subject {
+impl BackendArguments {
     fn ask(&self, request: fn(OsString) -> AdminRequest, outcome: &str) -> Result<Exit> {
         let name = places::site(&self.backend)?.name().to_owned();
         let request = Request::Admin(request(name.clone()));

@@ -14,8 +14,8 @@ use mubfs::backup::{SendOptions, SnapshotLabel, Standing};
 use mubfs::text::printable;
 
 use crate::cli::access::{Answer, PoolArguments};
-use crate::cli::copies::link::Link;
-use crate::cli::copies::session::{Order, time_for_name};
+use crate::cli::copies::link::ReceiverLink;
+use crate::cli::copies::session::{BackupOrder, time_for_name};
 use crate::cli::copies::{self, Halt};
 use crate::common::failure::{Exit, Failure, Result, fail};
 use crate::common::output::{bytes, note, print};
@@ -67,8 +67,8 @@ pub fn run(arguments: Arguments) -> Result<Exit> {
 fn back_up(arguments: &Arguments, answer: &Answer) -> Result<Exit> {
     let directory = copies::directory_in_pool(arguments.only.as_deref(), answer.mountpoint())?;
     check_apart(&arguments.target, answer)?;
-    let (link, reply) = Link::open(&arguments.target)?;
-    let mut backup = Backup {
+    let (link, reply) = ReceiverLink::open(&arguments.target)?;
+    let mut backup = BackupRun {
         pool: &arguments.pool,
         link,
         standing: reply.standing,
@@ -77,7 +77,7 @@ fn back_up(arguments: &Arguments, answer: &Answer) -> Result<Exit> {
         sent_bytes: 0,
     };
     let name = backup.run()?;
-    let kept = backup.link.ask(&Order::Keep(arguments.keep))?.kept;
+    let kept = backup.link.ask(&BackupOrder::Keep(arguments.keep))?.kept;
     let kept = kept.map_or(String::new(), |own| {
         format!(" Its pool keeps that as {}.", printable(own))
     });
@@ -102,16 +102,16 @@ fn check_apart(target: &OsStr, answer: &Answer) -> Result<()> {
     own.try_for_each(|outer| places::check_outside(("copy", &target), outer))
 }
 
-struct Backup<'a> {
+struct BackupRun<'a> {
     pool: &'a PoolArguments,
-    link: Link,
+    link: ReceiverLink,
     standing: Standing,
     directory: OsString,
     shortfalls: BTreeSet<String>,
     sent_bytes: u64,
 }
 
-impl Backup<'_> {
+impl BackupRun<'_> {
     /// Returns the name of the new snapshot.
     fn run(&mut self) -> Result<String> {
         if let Some(own) = self
@@ -202,7 +202,7 @@ impl Backup<'_> {
 
     fn transfer(&mut self, options: SendOptions) -> Result<()> {
         let (is_retry, mut damaged) = (!options.again.is_empty(), BTreeSet::new());
-        self.link.tell(&Order::Receive);
+        self.link.tell(&BackupOrder::Receive);
         let sent = copies::put_out(
             self.pool,
             BackupRequest::Send(options),
@@ -235,7 +235,7 @@ impl Backup<'_> {
             ));
         }
         for text in reply.shortfalls {
-            // Each ends in an example, and one for each kind is enough.
+            // Each message ends with the first path that it applies to. Warn only once of each kind.
             if self.shortfalls.insert(
                 text.split(", first at")
                     .next()

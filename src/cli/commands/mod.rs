@@ -1,4 +1,5 @@
-//! A file or folder for each command, and `backend` for the three that name one backend. `fstab` and `umount_helper` are what mount(8) and umount(8) call.
+//! A file or folder for each command, and `backend` for the three that name one backend.
+//! `fstab` and `umount_helper` are what mount(8) and umount(8) call.
 
 mod backend;
 mod backup;

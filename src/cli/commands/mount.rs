@@ -12,7 +12,7 @@ use mubfs::pool::Pool;
 use mubfs::text::printable;
 
 use crate::cli::access::{self, Opened};
-use crate::cli::mount_options::{self, Settings};
+use crate::cli::mount_options::{self, MountSettings};
 use crate::cli::secrets::{self, Keyholder};
 use crate::cli::{late_hosts, logging, search};
 use crate::common::failure::{During, Exit, Result, fail};
@@ -20,7 +20,7 @@ use crate::common::output::shell_word;
 use crate::common::{health, mount_table, places};
 use crate::control::Client;
 use crate::daemon;
-use crate::daemon::detach::{self, Caller, Side};
+use crate::daemon::detach::{self, Forked, WaitingCaller};
 
 /// Mount a pool
 ///
@@ -61,8 +61,8 @@ impl Arguments {
         [&self.defaults, stored, &self.options].concat()
     }
 
-    fn settings(&self, stored: &[OsString]) -> Result<Settings> {
-        Settings::parse(&self.lists(stored), self.index_directory.as_deref())
+    fn settings(&self, stored: &[OsString]) -> Result<MountSettings> {
+        MountSettings::parse(&self.lists(stored), self.index_directory.as_deref())
     }
 
     /// The same command with the shell words of other `backends`.
@@ -129,8 +129,8 @@ pub fn run(arguments: Arguments) -> Result<Exit> {
     let caller = match arguments.foreground {
         true => None,
         false => match detach::split()? {
-            Side::Caller(exit) => return Ok(exit),
-            Side::Daemon(caller) => Some(caller),
+            Forked::Caller(exit) => return Ok(exit),
+            Forked::Daemon(caller) => Some(caller),
         },
     };
     match start(&arguments, &settings, &keyholder, caller) {
@@ -142,9 +142,9 @@ pub fn run(arguments: Arguments) -> Result<Exit> {
 
 fn start(
     arguments: &Arguments,
-    settings: &Settings,
+    settings: &MountSettings,
     keyholder: &Keyholder,
-    caller: Option<Caller>,
+    caller: Option<WaitingCaller>,
 ) -> Result<()> {
     let mountpoint = mount_table::resolve(&arguments.mountpoint);
     let sites = places::sites(&arguments.backends)?;
@@ -171,7 +171,7 @@ fn start(
         None => {}
     }
     let mut unused = Some(first_sites.clone());
-    let mut open = |settings: &Settings| {
+    let mut open = |settings: &MountSettings| {
         let tree = |pool: &Pool| {
             let all = arguments.settings(&mount_options::sift(&pool.settings().options).0);
             (all.as_ref().unwrap_or(settings).fuse).filesystem_options()
@@ -215,7 +215,7 @@ fn start(
     let resolver = Arc::new(|name: &OsStr| places::site(name).ok());
     (filesystem.pool()).use_spares(resolver, settings.spare_wait());
     let source = (arguments.source.clone()).unwrap_or_else(|| source_of(filesystem.pool()));
-    let target = daemon::Target {
+    let target = daemon::MountTarget {
         source: &source,
         mountpoint: &mountpoint,
         options: &settings.fuse,

@@ -17,7 +17,7 @@ use crate::common::output::{bytes, json_paths, print, print_json, shell_word, sh
 use crate::common::size::parse_bytes;
 use crate::common::{health, places};
 use crate::control::key_requests::{KeyRequest, NewKeys};
-use crate::control::rebalance_requests::Rebalance;
+use crate::control::rebalance_requests::RebalanceRequest;
 use crate::control::requests::{Request, Reshape, Reshaped};
 
 /// Add or remove backends, change the parity, code or block size, encrypt the pool, or rebalance it
@@ -152,7 +152,7 @@ pub fn run(arguments: Arguments) -> Result<Exit> {
 }
 
 fn rebalance(arguments: &Arguments) -> Result<Exit> {
-    let request = Request::Rebalance(Rebalance {
+    let request = Request::Rebalance(RebalanceRequest {
         rate_bytes: arguments.rate,
         is_dry_run: arguments.dry_run,
     });

@@ -43,7 +43,7 @@ enum Action {
     ///
     /// It has every write that has returned. Stores to shared mappings need an msync first.
     #[command(after_help = "Examples:\n  mubfs snapshot create \"daily-$(date +%F)\" /mnt/pool")]
-    Create(Named),
+    Create(NamedSnapshot),
     /// Show each snapshot's time, and the space that deleting it would free
     ///
     /// Data that several snapshots share counts for none of them until the others are deleted.
@@ -77,15 +77,15 @@ enum Action {
     ///
     /// A mounted pool frees its space in the background.
     #[command(after_help = "Examples:\n  mubfs snapshot delete before-upgrade /mnt/pool")]
-    Delete(Named),
+    Delete(NamedSnapshot),
     /// Keep a snapshot from being deleted or pruned
     ///
     /// Once a pool has held a snapshot, releases 0.1 and 0.2 refuse it.
     #[command(after_help = "Examples:\n  mubfs snapshot hold before-upgrade /mnt/pool")]
-    Hold(Named),
+    Hold(NamedSnapshot),
     /// End the hold on a snapshot
     #[command(after_help = "Examples:\n  mubfs snapshot release before-upgrade /mnt/pool")]
-    Release(Named),
+    Release(NamedSnapshot),
     /// Delete all but the newest of the snapshots whose names start alike
     ///
     /// It spares those that are held.
@@ -107,11 +107,11 @@ enum Action {
     /// It keeps every snapshot, and first takes one of the present, so it can be undone. If it is
     /// interrupted, the next writable mount finishes it.
     #[command(after_help = "Examples:\n  mubfs snapshot rollback before-upgrade /disk{1..6}/pool")]
-    Rollback(Named),
+    Rollback(NamedSnapshot),
 }
 
 #[derive(Args)]
-struct Named {
+struct NamedSnapshot {
     /// The name of the snapshot
     name: OsString,
     #[command(flatten)]
@@ -120,7 +120,7 @@ struct Named {
 
 pub fn run(arguments: Arguments) -> Result<Exit> {
     match arguments.command {
-        Action::Create(Named { name, pool }) => {
+        Action::Create(NamedSnapshot { name, pool }) => {
             let (report, answer) = ask(&pool, SnapshotRequest::Create(name.clone()))?;
             let path = shown_directory(&report, &answer).join(name);
             print(format!("Took the snapshot {}", printable(path)))
@@ -148,15 +148,15 @@ pub fn run(arguments: Arguments) -> Result<Exit> {
                 outcome => Ok(outcome.map(|_| true)?),
             }
         }
-        Action::Delete(Named { name, pool }) => {
+        Action::Delete(NamedSnapshot { name, pool }) => {
             ask(&pool, SnapshotRequest::Delete(name.clone()))?;
             print(format!("Deleted the snapshot {}", printable(name)))
         }
-        Action::Hold(Named { name, pool }) => {
+        Action::Hold(NamedSnapshot { name, pool }) => {
             ask(&pool, SnapshotRequest::Hold(name.clone()))?;
             print(format!("The snapshot {} is held", printable(name)))
         }
-        Action::Release(Named { name, pool }) => {
+        Action::Release(NamedSnapshot { name, pool }) => {
             ask(&pool, SnapshotRequest::Release(name.clone()))?;
             print(format!(
                 "The snapshot {} is no longer held",
@@ -169,7 +169,7 @@ pub fn run(arguments: Arguments) -> Result<Exit> {
             prefix,
             pool,
         } => prune(&pool, prefix, keep, dry_run),
-        Action::Rollback(Named { name, pool }) => roll_back(&name, &pool),
+        Action::Rollback(NamedSnapshot { name, pool }) => roll_back(&name, &pool),
     }?;
     Ok(Exit::Done)
 }
@@ -238,10 +238,7 @@ fn roll_back(target: &OsString, pool: &PoolArguments) -> Result<bool> {
 
 /// Relative to the pool's root, unless it is mounted.
 fn shown_directory(report: &SnapshotReport, answer: &Answer) -> PathBuf {
-    let root = answer
-        .daemon
-        .as_ref()
-        .map_or(Path::new(""), |(_, path)| path);
+    let root = answer.mountpoint().unwrap_or(Path::new(""));
     root.join(&report.directory)
 }
 

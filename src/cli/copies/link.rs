@@ -9,30 +9,31 @@ use std::thread::JoinHandle;
 use mubfs::text::printable;
 use mubfs_backends::Login;
 
-use super::session::{self, GREETING, Order, Reply};
+use super::session::{self, BackupOrder, BackupReply, GREETING};
 use crate::common::failure::{During, Failure, Result, fail};
 use crate::control::{receive, send};
 
 const MAX_REPLY_BYTES: u64 = 16 << 20;
 
-pub struct Link {
+pub struct ReceiverLink {
     pub input: UnixStream,
     output: BufReader<UnixStream>,
     login: Option<Login>,
     local: Option<JoinHandle<()>>,
 }
 
-impl Link {
+impl ReceiverLink {
     /// Opens the copy at `target`, and checks that nobody has changed it.
-    pub fn open(target: &OsStr) -> Result<(Link, Reply)> {
+    pub fn open(target: &OsStr) -> Result<(ReceiverLink, BackupReply)> {
         let login = Login::start(target, session::FLAG).map_err(Failure::new)?;
         let path = login
             .as_ref()
             .map_or(target, |own| own.path.as_os_str())
             .to_owned();
-        let mut link = Link::connect(login).during("start the receiver")?;
+        let mut link = ReceiverLink::connect(login).during("start the receiver")?;
         let mut greeting = Vec::new();
-        // A server for backends starts with bytes that are no line, and then waits.
+        // An older mubfs serves a backend instead: it sends a few other bytes and then waits. So check the
+        // first byte before waiting for a whole greeting.
         if link
             .output
             .fill_buf()
@@ -49,11 +50,11 @@ impl Link {
                 "the mubfs on that host is too old for backups, or its login prints something else first",
             );
         }
-        let reply = link.ask(&Order::Open(path))?;
+        let reply = link.ask(&BackupOrder::Open(path))?;
         Ok((link, reply))
     }
 
-    fn connect(login: Option<Login>) -> std::io::Result<Link> {
+    fn connect(login: Option<Login>) -> std::io::Result<ReceiverLink> {
         let (input, output, local) = match &login {
             Some(login) => (login.input.try_clone()?, login.output.try_clone()?, None),
             None => {
@@ -67,7 +68,7 @@ impl Link {
             }
         };
         let output = BufReader::new(output);
-        Ok(Link {
+        Ok(ReceiverLink {
             input,
             output,
             login,
@@ -75,19 +76,19 @@ impl Link {
         })
     }
 
-    pub fn ask(&mut self, order: &Order) -> Result<Reply> {
+    pub fn ask(&mut self, order: &BackupOrder) -> Result<BackupReply> {
         self.tell(order);
         self.hear()
     }
 
     /// If this fails, `hear` says why.
-    pub fn tell(&self, order: &Order) {
+    pub fn tell(&self, order: &BackupOrder) {
         let _ = send(&self.input, order);
     }
 
-    pub fn hear(&mut self) -> Result<Reply> {
-        match receive::<Result<Reply>>(&mut self.output, MAX_REPLY_BYTES) {
-            // A host's words may be anything, and its exit code is not ours to use.
+    pub fn hear(&mut self) -> Result<BackupReply> {
+        match receive::<Result<BackupReply>>(&mut self.output, MAX_REPLY_BYTES) {
+            // The other host is not trusted: its message is made safe to show, and its exit code is dropped.
             Ok(reply) => reply.or_else(|failure| fail(printable(failure.to_string()))),
             Err(_) => self.lost(),
         }
@@ -101,6 +102,7 @@ impl Link {
 
     fn lost<T>(&self) -> Result<T> {
         match self.login.as_ref().map(|own| own.failure().to_string()) {
+            // An older mubfs rejects the flag, and only its usage message shows that.
             Some(cause) if cause.contains(session::FLAG) || cause.contains("try '--help'") => {
                 fail("the mubfs on that host is too old for backups")
             }
@@ -112,7 +114,7 @@ impl Link {
     }
 }
 
-impl Drop for Link {
+impl Drop for ReceiverLink {
     fn drop(&mut self) {
         let _ = self.input.shutdown(Shutdown::Both);
         self.local.take().map(JoinHandle::join);

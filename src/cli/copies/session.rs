@@ -1,7 +1,7 @@
 //! The receiving end of a backup, in `mubfs serve` or in a thread of `mubfs backup`.
 //!
 //! It starts with the line `GREETING`. The sender then gives orders, and each gets one reply. Both are lines of
-//! JSON. A stream follows `Order::Receive` as it is.
+//! JSON. A stream follows `BackupOrder::Receive` as it is.
 
 use std::ffi::OsString;
 use std::fs::File;
@@ -20,13 +20,13 @@ use crate::control::requests::Request;
 use crate::control::snapshot_requests::SnapshotRequest;
 use crate::control::{Client, MAX_ORDER_BYTES, receive, send};
 
-/// What `mubfs serve` needs in order to be this.
+/// The flag that makes `mubfs serve` receive a backup.
 pub const FLAG: &str = "--backup";
 pub const GREETING: &str = "mubfs backup 1\n";
 const MAX_NAMED: usize = 100;
 
 #[derive(Serialize, Deserialize)]
-pub enum Order {
+pub enum BackupOrder {
     /// Comes first, and only once.
     Open(OsString),
     Receive,
@@ -35,7 +35,7 @@ pub enum Order {
 }
 
 #[derive(Serialize, Deserialize)]
-pub struct Reply {
+pub struct BackupReply {
     pub standing: Standing,
     /// Sentences on what the target cannot hold.
     pub shortfalls: Vec<String>,
@@ -69,18 +69,18 @@ pub fn serve(
 }
 
 fn carry_out(
-    order: Order,
+    order: BackupOrder,
     opened: &mut Option<(ReceivedCopy, File)>,
     input: &mut impl BufRead,
     restrict: Option<&Path>,
-) -> Result<Reply> {
+) -> Result<BackupReply> {
     let (mut shortfalls, mut skipped, mut kept) = (Vec::new(), Vec::new(), None);
     let copy = match (order, opened) {
-        (Order::Open(path), opened @ None) => {
+        (BackupOrder::Open(path), opened @ None) => {
             let (copy, _) = opened.insert(super::open(Path::new(&path), restrict)?);
             copy.check().map(|()| copy)?
         }
-        (Order::Receive, Some((copy, _))) => {
+        (BackupOrder::Receive, Some((copy, _))) => {
             copy.receive(input, &mut |notice| match notice {
                 Notice::Shortfall(text) => shortfalls.push(text),
                 Notice::Skipped(path) if skipped.len() < MAX_NAMED => skipped.push(printable(path)),
@@ -88,13 +88,13 @@ fn carry_out(
             })?;
             copy
         }
-        (Order::Keep(count), Some((copy, directory))) => {
+        (BackupOrder::Keep(count), Some((copy, directory))) => {
             kept = keep(&copy.standing(), directory, count)?;
             copy
         }
         _ => return fail("the sender has spoken out of turn"),
     };
-    Ok(Reply {
+    Ok(BackupReply {
         standing: copy.standing(),
         shortfalls,
         skipped,

@@ -10,7 +10,8 @@ use crate::fs::state::{SLOW_COMMIT, State};
 use crate::fs::{FsError, InodeNumber, Result};
 use crate::pool::{Purpose, Reservation};
 
-/// How often a wait for the buffer looks for an outage, whose wait ends if the caller is killed.
+/// How often a change that waits for a pause to end checks for an outage. It then waits for the pool instead,
+/// since that wait ends if the caller is killed.
 const OUTAGE_LOOK: Duration = Duration::from_millis(500);
 
 impl Committer {
@@ -97,7 +98,8 @@ impl Committer {
         self.pool.patiently(&attempt)
     }
 
-    /// The same, and once more after a fold. Changes count as metadata at their full length until then.
+    /// The same, with one more attempt after the logs are folded. Until then, each logged change takes its full
+    /// length out of the room for metadata.
     pub fn retry_when_full<T>(&self, attempt: impl Fn() -> Result<T>) -> Result<T> {
         match self.retry_after_deletions(&attempt) {
             Err(FsError::Full) if self.pool.patiently(|| self.pool.fold_for_room())? => {

@@ -8,7 +8,7 @@ use super::staging::whole_stripes;
 use crate::fs::state::{Destination, State};
 use crate::pool::{PageAddress, Transaction};
 
-/// The pause for writers takes at most one in this many parts of a commit's time.
+/// The pause for writers lasts at most the last commit's time divided by this.
 const PAUSE_PARTS: u32 = 8;
 
 impl Committer {

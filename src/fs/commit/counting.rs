@@ -3,7 +3,8 @@
 use super::{Committer, Requester};
 use crate::fs::Result;
 
-/// A step takes one record for this much of a transaction's budget, and so leaves most of that to others.
+/// A step counts one record for each this many bytes of a transaction's metadata budget, which leaves most of
+/// the budget to other changes.
 const BUDGET_PER_RECORD: u64 = 4096;
 const MOST_RECORDS: u64 = 256;
 

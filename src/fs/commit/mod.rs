@@ -41,7 +41,7 @@ pub(super) use self::pause::Pause;
 use self::relocate::relocate_refused;
 pub(crate) use self::requester::Requester;
 use self::staging::Staged;
-use crate::fs::state::{Report, State, StateLock, Waiter};
+use crate::fs::state::{LossesToReport, State, StateLock, Waiter};
 use crate::fs::{FsError, InodeNumber, Result};
 use crate::pool::{PageAddress, Parked, Pool, Transaction};
 
@@ -59,7 +59,7 @@ enum Intake {
 
 /// The transaction that is being committed.
 #[derive(Default)]
-struct Current {
+struct CurrentCommit {
     intake: Intake,
     /// The blocks that it has been given, and those of their pages that have to move.
     staged: Vec<Staged>,
@@ -78,7 +78,7 @@ pub(super) struct Committer {
     /// Wakes operations that wait for space in the write buffer.
     buffer_emptied: Condvar,
     /// Held through a commit, so that a sync never returns ahead of an earlier one.
-    committing: Mutex<Current>,
+    committing: Mutex<CurrentCommit>,
     /// Held while changes are paused.
     pausing: Mutex<()>,
     thread: Mutex<Option<JoinHandle<()>>>,
@@ -125,11 +125,11 @@ impl Committer {
     }
 
     pub fn sync(&self) -> Result<()> {
-        self.wait_for_commit(Report::Everything)
+        self.wait_for_commit(LossesToReport::Everything)
     }
 
     pub fn sync_inode(&self, inode: InodeNumber) -> Result<()> {
-        self.wait_for_commit(Report::File(inode))
+        self.wait_for_commit(LossesToReport::File(inode))
     }
 
     pub fn sync_inode_then(
@@ -138,14 +138,14 @@ impl Committer {
         answer: impl FnOnce(Result<()>) + Send + 'static,
     ) {
         self.request_commit(Waiter {
-            report: Report::File(inode),
+            report: LossesToReport::File(inode),
             answer: Box::new(answer),
         });
     }
 
     /// Makes every change so far durable, leaving lost writes for a sync to report.
     pub fn flush(&self) -> Result<()> {
-        self.wait_for_commit(Report::Nothing)
+        self.wait_for_commit(LossesToReport::Nothing)
     }
 
     /// Commits until every deleted file and snapshot has given its space back.
@@ -160,7 +160,7 @@ impl Committer {
         }
     }
 
-    fn wait_for_commit(&self, report: Report) -> Result<()> {
+    fn wait_for_commit(&self, report: LossesToReport) -> Result<()> {
         let (sender, receiver) = mpsc::sync_channel(1);
         let answer = Box::new(move |outcome| drop(sender.send(outcome)));
         self.request_commit(Waiter { report, answer });
@@ -223,7 +223,11 @@ impl Committer {
     }
 
     /// Commits the parked transaction if there is one, and else a new one.
-    fn run_transaction(&self, current: &mut Current, waiters: &mut Vec<Waiter>) -> Result<()> {
+    fn run_transaction(
+        &self,
+        current: &mut CurrentCommit,
+        waiters: &mut Vec<Waiter>,
+    ) -> Result<()> {
         self.state.lock().map(drop)?;
         let mut transaction = self.pool.unpark(&mut current.parked)?;
         self.take_buffers(&mut transaction, current, waiters)?;
@@ -232,7 +236,7 @@ impl Committer {
         let mut state = self.state.lock_even_if_failed();
         match &outcome {
             Ok(()) => {
-                *current = Current::default();
+                *current = CurrentCommit::default();
                 state.schedule.end_commit(started.elapsed());
             }
             Err(error) => {
@@ -246,7 +250,7 @@ impl Committer {
         outcome
     }
 
-    fn finish(&self, transaction: &mut Transaction, current: &mut Current) -> Result<()> {
+    fn finish(&self, transaction: &mut Transaction, current: &mut CurrentCommit) -> Result<()> {
         if current.refused.is_empty() {
             current.refused = transaction.prepare()?;
         }

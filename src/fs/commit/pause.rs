@@ -2,14 +2,14 @@
 
 use parking_lot::MutexGuard;
 
-use super::{Committer, Current};
+use super::{Committer, CurrentCommit};
 use crate::fs::Result;
 use crate::pool::PoolError;
 
 /// While this lives, everything is committed and no transaction is open.
 pub(in crate::fs) struct Pause<'a> {
     committer: &'a Committer,
-    committing: Option<MutexGuard<'a, Current>>,
+    committing: Option<MutexGuard<'a, CurrentCommit>>,
     _pausing: MutexGuard<'a, ()>,
 }
 

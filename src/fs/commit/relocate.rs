@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use super::Current;
+use super::CurrentCommit;
 use super::staging::{Staged, stage};
 use crate::fs::records::{Extent, Extents};
 use crate::fs::state::{BlockKey, State, load_pages};
@@ -19,9 +19,9 @@ pub(super) fn relocate_refused(
     state: &mut State,
     view: &View,
     transaction: &mut Transaction,
-    Current {
+    CurrentCommit {
         staged, refused, ..
-    }: &mut Current,
+    }: &mut CurrentCommit,
 ) -> Result<()> {
     while !refused.is_empty() {
         let refused_pages = BTreeSet::from_iter(refused.iter().copied());

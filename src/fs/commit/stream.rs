@@ -10,7 +10,7 @@ use parking_lot::MutexGuard;
 
 use super::relocate::transferred;
 use super::staging::stage;
-use super::{Committer, Current, Intake};
+use super::{Committer, CurrentCommit, Intake};
 use crate::fs::Result;
 use crate::fs::state::{GroupCommit, State, Waiter};
 use crate::pool::Transaction;
@@ -49,7 +49,7 @@ impl Committer {
     pub(super) fn take_buffers(
         &self,
         transaction: &mut Transaction,
-        current: &mut Current,
+        current: &mut CurrentCommit,
         waiters: &mut Vec<Waiter>,
     ) -> Result<()> {
         while current.intake != Intake::Closed {
@@ -66,7 +66,7 @@ impl Committer {
     fn take_buffer(
         &self,
         transaction: &mut Transaction,
-        current: &mut Current,
+        current: &mut CurrentCommit,
         waiters: &mut Vec<Waiter>,
         goes_on: fn(&State) -> bool,
     ) -> Result<()> {
@@ -95,7 +95,7 @@ impl Committer {
         &self,
         state: &mut State,
         transaction: &mut Transaction,
-        current: &mut Current,
+        current: &mut CurrentCommit,
         waiters: &mut Vec<Waiter>,
     ) -> Result<()> {
         state.schedule.has_staged |= state.buffer.pages() > 0 || state.metadata_bytes() > 0;

@@ -5,7 +5,7 @@
 
 use std::path::{Path, PathBuf};
 
-use super::plan::Plan;
+use super::plan::ComparisonPlan;
 use super::side::Scope;
 use super::{Comparison, MAX_DEPTH};
 use crate::fs::{DirectoryEntry, FileKind, FsError, InodeNumber, Result};
@@ -33,7 +33,7 @@ fn depth_in(scope: &Scope, directory: InodeNumber) -> Result<usize> {
 
 impl Comparison<'_> {
     /// A directory of the new state that has entries, and whose own path has `MAX_DEPTH` names.
-    pub fn find_too_deep(&self, plan: &Plan) -> Result<Option<PathBuf>> {
+    pub fn find_too_deep(&self, plan: &ComparisonPlan) -> Result<Option<PathBuf>> {
         match self.descend(plan, (self.new.top, Path::new("")), 0) {
             Ok(()) => Ok(None),
             Err(Stop::TooDeep(path)) => Ok(Some(path)),
@@ -43,7 +43,7 @@ impl Comparison<'_> {
 
     fn descend(
         &self,
-        plan: &Plan,
+        plan: &ComparisonPlan,
         (directory, path): (InodeNumber, &Path),
         depth: usize,
     ) -> Result<(), Stop> {

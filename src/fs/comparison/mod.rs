@@ -19,7 +19,7 @@ use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::OsStringExt;
 use std::path::Path;
 
-use self::plan::Plan;
+use self::plan::ComparisonPlan;
 pub(crate) use self::side::{MAX_DEPTH, SnapshotIdentity};
 use self::side::{Scope, Side};
 pub(crate) use self::walk::Step;
@@ -64,8 +64,8 @@ impl<'a> Comparison<'a> {
     }
 
     /// Finds what has changed. The files in `again` count as changed too.
-    pub fn plan(&self, again: &BTreeSet<InodeNumber>) -> Result<Plan> {
-        let plan = Plan::new(self, again)?;
+    pub fn plan(&self, again: &BTreeSet<InodeNumber>) -> Result<ComparisonPlan> {
+        let plan = ComparisonPlan::new(self, again)?;
         self.check().map(|()| plan)
     }
 

@@ -21,11 +21,11 @@ pub(super) struct Visit {
 pub(super) type Visits = BTreeMap<(InodeNumber, u64), Visit>;
 
 /// By inode: directories and the entries that name it there.
-type Names = BTreeMap<InodeNumber, Vec<(InodeNumber, DirectoryEntry)>>;
+type NamesByInode = BTreeMap<InodeNumber, Vec<(InodeNumber, DirectoryEntry)>>;
 
 /// *File* here means anything but a directory.
 #[derive(Default)]
-pub(crate) struct Plan {
+pub(crate) struct ComparisonPlan {
     pub(super) old: Visits,
     pub(super) new: Visits,
     /// The files that both states have, and that differ.
@@ -48,9 +48,12 @@ fn add(visits: &mut Visits, directory: InodeNumber, entry: &DirectoryEntry, stay
     (visits.entry((directory, entry.position))).or_insert(Visit { entry, stays });
 }
 
-impl Plan {
-    pub(super) fn new(comparison: &Comparison, again: &BTreeSet<InodeNumber>) -> Result<Plan> {
-        let (mut plan, new) = (Plan::default(), &comparison.new);
+impl ComparisonPlan {
+    pub(super) fn new(
+        comparison: &Comparison,
+        again: &BTreeSet<InodeNumber>,
+    ) -> Result<ComparisonPlan> {
+        let (mut plan, new) = (ComparisonPlan::default(), &comparison.new);
         let Some(old) = &comparison.old else {
             return Ok(plan);
         };
@@ -109,7 +112,7 @@ impl Plan {
     }
 
     fn find_arriving(&mut self, comparison: &Comparison, old: &Scope) -> Result<()> {
-        let mut search = Search {
+        let mut search = ArrivalSearch {
             comparison,
             old,
             found: BTreeSet::new(),
@@ -163,13 +166,13 @@ impl Plan {
 }
 
 /// Looks for files of the old state under the entries that only the new one has.
-struct Search<'a> {
+struct ArrivalSearch<'a> {
     comparison: &'a Comparison<'a>,
     old: &'a Scope<'a>,
     found: BTreeSet<InodeNumber>,
 }
 
-impl Search<'_> {
+impl ArrivalSearch<'_> {
     fn look_at(&mut self, entry: &DirectoryEntry, depth: usize) -> Result<()> {
         if entry.kind != FileKind::Directory {
             (self.found).extend(self.old.side.inode(entry.inode)?.map(|_| entry.inode));
@@ -200,8 +203,8 @@ fn names_in(
     comparison: &Comparison,
     scope: &Scope,
     inodes: &BTreeSet<InodeNumber>,
-) -> Result<Names> {
-    let (mut places, mut names) = (BTreeSet::new(), Names::new());
+) -> Result<NamesByInode> {
+    let (mut places, mut names) = (BTreeSet::new(), NamesByInode::new());
     let mut note =
         |directory, entry: DirectoryEntry| _ = places.insert((directory, entry.position));
     let view = comparison.pool.view();

@@ -9,7 +9,7 @@ use std::collections::{BTreeSet, HashMap};
 use std::path::{Path, PathBuf};
 
 use super::Comparison;
-use super::plan::{Plan, Visit, Visits};
+use super::plan::{ComparisonPlan, Visit, Visits};
 use super::side::{Scope, check_depth};
 use crate::fs::{Attributes, DirectoryEntry, FileKind, FsError, InodeNumber};
 
@@ -46,7 +46,7 @@ pub(crate) enum Step<'a> {
 
 struct Walk<'a, E> {
     comparison: &'a Comparison<'a>,
-    plan: &'a Plan,
+    plan: &'a ComparisonPlan,
     visit: &'a mut dyn FnMut(&Path, Step) -> Result<(), E>,
     parked: BTreeSet<InodeNumber>,
     updated: BTreeSet<InodeNumber>,
@@ -59,7 +59,7 @@ impl Comparison<'_> {
     /// Gives the steps, which for two snapshots are always the same.
     pub fn walk<E: From<FsError>>(
         &self,
-        plan: &Plan,
+        plan: &ComparisonPlan,
         visit: &mut dyn FnMut(&Path, Step) -> Result<(), E>,
     ) -> Result<(), E> {
         let mut walk = Walk {
@@ -73,24 +73,24 @@ impl Comparison<'_> {
         };
         let (top, is_shared) = (Path::new(""), self.shares(self.new.top)?);
         if let Some(old) = &self.old {
-            walk.take_from(old, Place::new(top, old.top, is_shared, 0))?;
+            walk.take_from(old, WalkedDirectory::new(top, old.top, is_shared, 0))?;
         }
         (walk.visit)(top, Step::Turn)?;
-        walk.add_to(Place::new(top, self.new.top, is_shared, 0))?;
+        walk.add_to(WalkedDirectory::new(top, self.new.top, is_shared, 0))?;
         Ok(self.check()?)
     }
 }
 
 /// A directory that is being visited.
 #[derive(Clone, Copy)]
-struct Place<'a> {
+struct WalkedDirectory<'a> {
     path: &'a Path,
     directory: InodeNumber,
     is_shared: bool,
     depth: usize,
 }
 
-impl<'a> Place<'a> {
+impl<'a> WalkedDirectory<'a> {
     fn new(path: &'a Path, directory: InodeNumber, is_shared: bool, depth: usize) -> Self {
         Self {
             path,
@@ -121,7 +121,7 @@ impl<'a> Place<'a> {
 }
 
 impl<E: From<FsError>> Walk<'_, E> {
-    fn take_from(&mut self, old: &Scope, place: Place) -> Result<(), E> {
+    fn take_from(&mut self, old: &Scope, place: WalkedDirectory) -> Result<(), E> {
         let plan = self.plan;
         place.visit_entries(old, &plan.old, |path, entry, stays| {
             let (inode, kind) = (entry.inode, entry.kind);
@@ -130,7 +130,10 @@ impl<E: From<FsError>> Walk<'_, E> {
                 _ => plan.arriving.contains(&inode) && self.parked.insert(inode),
             };
             if kind == FileKind::Directory {
-                self.take_from(old, Place::new(path, inode, is_needed, place.depth + 1))?;
+                self.take_from(
+                    old,
+                    WalkedDirectory::new(path, inode, is_needed, place.depth + 1),
+                )?;
             }
             let is_implied = !place.is_shared && place.depth > 0;
             match (stays, is_needed) {
@@ -147,7 +150,7 @@ impl<E: From<FsError>> Walk<'_, E> {
         })
     }
 
-    fn add_to(&mut self, place: Place) -> Result<(), E> {
+    fn add_to(&mut self, place: WalkedDirectory) -> Result<(), E> {
         let (comparison, plan) = (self.comparison, self.plan);
         place.visit_entries(&comparison.new, &plan.new, |path, entry, stays| {
             let Some(new) = attributes(&comparison.new, entry.inode)? else {
@@ -163,7 +166,12 @@ impl<E: From<FsError>> Walk<'_, E> {
                 (false, true) => (self.visit)(path, Step::Unpark(new.inode, new.kind))?,
                 (false, false) => (self.visit)(path, Step::Create(&new, None))?,
             }
-            self.add_to(Place::new(path, new.inode, is_shared, place.depth + 1))
+            self.add_to(WalkedDirectory::new(
+                path,
+                new.inode,
+                is_shared,
+                place.depth + 1,
+            ))
         })?;
         let old = comparison.old.as_ref().filter(|_| place.is_shared);
         let old = old

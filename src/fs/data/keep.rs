@@ -5,7 +5,7 @@
 //! block, and where the block has to move anyway. It also does so if the old pages cannot be read.
 
 use super::edit::Edit;
-use super::plan::{BlockPlan, Fetched, Shared, is_stream};
+use super::plan::{BlockPlan, Fetched, SharedPages, is_stream};
 use crate::fs::records::Inode;
 use crate::fs::state::{State, zero_page};
 use crate::fs::{InodeNumber, Result};
@@ -46,7 +46,7 @@ pub(super) fn mark_shared(
             plan.needs_reservation |= must_move || (may_move && is_replaced);
         }
         let private = (spans.iter().chain(&holes).map(|span| span.pages.clone())).collect();
-        plan.shared = Shared { spans, private };
+        plan.shared = SharedPages { spans, private };
     }
     Ok(())
 }

@@ -39,7 +39,7 @@ impl Missing {
 
 /// What snapshots see of the pages that an edit changes in one block.
 #[derive(Default)]
-pub(super) struct Shared {
+pub(super) struct SharedPages {
     /// The old pages to keep.
     pub spans: Vec<Span>,
     /// Those, and the holes that get pages.
@@ -53,7 +53,7 @@ pub(super) struct BlockPlan {
     pub new_pages: u64,
     /// Whether it gets a new place, because it must or because that is cheaper.
     pub needs_reservation: bool,
-    pub shared: Shared,
+    pub shared: SharedPages,
 }
 
 impl BlockPlan {
@@ -175,7 +175,7 @@ fn plan_block(
         old,
         new_pages,
         needs_reservation: new_pages > old.capacity_pages(),
-        shared: Shared::default(),
+        shared: SharedPages::default(),
     })
 }
 

@@ -34,7 +34,7 @@ pub(super) struct Packing {
 }
 
 /// A short block of a file or a holder.
-type Piece = (ExtentOwner, Extent);
+type BlockPiece = (ExtentOwner, Extent);
 
 pub(super) struct Packer {
     pool: Arc<Pool>,
@@ -136,7 +136,7 @@ impl Packer {
         self.committer.flush().map(|()| has_emptied)
     }
 
-    fn move_all(&self, plan: impl Iterator<Item = (Piece, Reservation)>) -> Result<bool> {
+    fn move_all(&self, plan: impl Iterator<Item = (BlockPiece, Reservation)>) -> Result<bool> {
         for ((owner, piece), gap) in plan {
             if !self.data.move_block(owner, piece, |_| Ok(gap))? {
                 return Ok(false);
@@ -149,7 +149,7 @@ impl Packer {
     fn pieces_in(
         &self,
         blocks: &[(PageAddress, u64)],
-    ) -> Result<BTreeMap<PageAddress, Vec<Piece>>> {
+    ) -> Result<BTreeMap<PageAddress, Vec<BlockPiece>>> {
         let (block_pages, mut pieces) = (self.pool.block_pages(), BTreeMap::<_, Vec<_>>::new());
         let pages = block_pages;
         let ranges = Vec::from_iter(blocks.iter().map(|&(start, _)| PageRange { start, pages }));

@@ -159,13 +159,13 @@ impl Inode {
 }
 
 #[derive(Clone, Copy, PartialEq, BorshSerialize, BorshDeserialize)]
-struct Header {
+struct TreeHeader {
     version: u32,
     next_inode: InodeNumber,
     inodes: u64,
 }
 
-impl Header {
+impl TreeHeader {
     const EMPTY: Self = Self {
         version: FORMAT_VERSION,
         next_inode: InodeNumber::ROOT,
@@ -184,8 +184,8 @@ impl Header {
 }
 
 pub(in crate::fs) struct InodeTable {
-    header: Header,
-    stored_header: Header,
+    header: TreeHeader,
+    stored_header: TreeHeader,
     cache: HashMap<InodeNumber, Inode>,
     changed: BTreeSet<InodeNumber>,
     /// Those of the changed inodes that have only been read.
@@ -199,7 +199,7 @@ pub(in crate::fs) struct InodeTable {
 
 impl InodeTable {
     pub fn load(index: &Index) -> Result<Self> {
-        let header = Header::load(index)?;
+        let header = TreeHeader::load(index)?;
         let mut orphans = BTreeSet::new();
         Table::Orphan.visit(index, |key, _| {
             orphans.insert(keys::inode_of(key)?);

@@ -55,7 +55,7 @@ fn translate<'a>(key: &'a [u8], value: Option<&'a [u8]>) -> Result<Translated<'a
 type Translated<'a> = (Cow<'a, [u8]>, Option<Cow<'a, [u8]>>);
 
 /// Reads the tree's records in the order of their translated keys.
-struct Reading<'a> {
+struct RecordReader<'a> {
     index: &'a Index,
     /// What is left, last first: a key to go on from, and the first byte to stop at.
     parts: Vec<(Vec<u8>, u8)>,
@@ -63,8 +63,8 @@ struct Reading<'a> {
     codec: Option<EncryptedRecords>,
 }
 
-impl Reading<'_> {
-    fn new<'a>(index: &'a Index, proposal: &Proposal) -> Reading<'a> {
+impl RecordReader<'_> {
+    fn new<'a>(index: &'a Index, proposal: &Proposal) -> RecordReader<'a> {
         let (extents, unmoved) = (Table::Extent as u8, Table::Unmoved as u8);
         let parts = vec![
             (vec![unmoved + 1], keys::END),
@@ -75,7 +75,7 @@ impl Reading<'_> {
         let codec = proposal
             .master()
             .map(|master| EncryptedRecords::new(Some(master)));
-        Reading {
+        RecordReader {
             index,
             parts,
             codec,
@@ -137,7 +137,7 @@ impl Reshaper {
             standstill = Some(self.stand_still()?);
         }
         index.set_tracking(true);
-        let mut reading = Reading::new(index, &proposal);
+        let mut reading = RecordReader::new(index, &proposal);
         let mut before_step = || -> Result<()> {
             control.check()?;
             if standstill.is_none() && index.tracked_bytes() > MAX_TRACKED_BYTES {

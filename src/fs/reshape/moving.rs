@@ -14,22 +14,22 @@ use crate::fs::{FsError, Result};
 use crate::pool::{PageAddress, PageRange, PoolError, Purpose};
 
 /// The most extents in a pass, which then take 32 MiB.
-const PASS_EXTENTS: usize = (32 << 20) / size_of::<Item>();
+const PASS_EXTENTS: usize = (32 << 20) / size_of::<PassItem>();
 /// Groups are freed after this many pages, or sooner if their space is needed.
 const RELEASE_PAGES: u64 = 1 << 14;
 
 /// What is left of an extent.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) struct Item {
+pub(super) struct PassItem {
     pub start: PageAddress,
     pub owner: ExtentOwner,
     pub first_page: u64,
     pub pages: u64,
 }
 
-impl Item {
-    fn of(owner: ExtentOwner, Extent { first_page, range }: Extent) -> Item {
-        Item {
+impl PassItem {
+    fn of(owner: ExtentOwner, Extent { first_page, range }: Extent) -> PassItem {
+        PassItem {
             start: range.start,
             owner,
             first_page,
@@ -40,7 +40,7 @@ impl Item {
 
 pub(super) struct Pass {
     /// The highest address first.
-    pub items: Vec<Item>,
+    pub items: Vec<PassItem>,
     /// The address that it began at.
     from: PageAddress,
     /// The address of the first extent that the pass has no room for.
@@ -81,7 +81,7 @@ impl Reshaper {
             if range.start < from {
                 return left.insert(groups_of(range));
             }
-            lowest.push(Item::of(owner, extent));
+            lowest.push(PassItem::of(owner, extent));
             if let Some(last) = (lowest.len() > PASS_EXTENTS)
                 .then(|| lowest.pop())
                 .flatten()
@@ -111,7 +111,8 @@ impl Reshaper {
             return self.scan(pass.from, true).map(|again| *pass = again);
         };
         if !transferred.is_empty() {
-            let items = (transferred.into_iter()).map(|(holder, own)| Item::of(holder.into(), own));
+            let items =
+                (transferred.into_iter()).map(|(holder, own)| PassItem::of(holder.into(), own));
             (pass.items)
                 .extend(items.filter(|item| pass.next.is_none_or(|next| item.start < next)));
             pass.items.sort_by(|left, right| right.cmp(left));
@@ -200,7 +201,7 @@ mod tests {
 
     #[test]
     fn a_pass_has_not_gone_by_a_holders_pages_when_their_files_item_has() {
-        let item = |owner: ExtentOwner, start| Item {
+        let item = |owner: ExtentOwner, start| PassItem {
             start: PageAddress(start),
             owner,
             first_page: 0,

@@ -20,7 +20,7 @@ const OPEN_BLOCKS: usize = 32;
 type Need = (PageAddress, u64);
 
 /// A block whose pages may come from several extents.
-struct Partial {
+struct PartialBlock {
     owner: ExtentOwner,
     first_page: u64,
     pages: u64,
@@ -28,16 +28,16 @@ struct Partial {
     lowest: PageAddress,
 }
 
-struct Survey {
+struct SpaceSurvey {
     block_pages: u64,
-    partial: Option<Partial>,
+    partial: Option<PartialBlock>,
     /// The open blocks, newest first: where the move opens each, and its free pages.
     gaps: VecDeque<Need>,
 }
 
-impl Survey {
-    fn new(block_pages: u64) -> Survey {
-        Survey {
+impl SpaceSurvey {
+    fn new(block_pages: u64) -> SpaceSurvey {
+        SpaceSurvey {
             block_pages,
             partial: None,
             gaps: VecDeque::new(),
@@ -71,7 +71,7 @@ impl Survey {
                 false => {
                     let end = (block + self.block_pages).min(first_page + range.pages);
                     let lowest = self.partial.as_ref().map_or(range.start, |own| own.lowest);
-                    self.partial = Some(Partial {
+                    self.partial = Some(PartialBlock {
                         owner,
                         first_page: block,
                         pages: end - block,
@@ -87,7 +87,7 @@ impl Survey {
     /// Places the last partial block. Its pages count at its own address even if it fits a gap, since
     /// the move goes in another order. A gap counts as used once its block is no longer open.
     fn close(&mut self, needs: &mut Vec<Need>) {
-        let Some(Partial { pages, lowest, .. }) = self.partial.take() else {
+        let Some(PartialBlock { pages, lowest, .. }) = self.partial.take() else {
             return;
         };
         needs.push((lowest, pages));
@@ -120,7 +120,7 @@ impl Reshaper {
             let state = (!self.pool.is_locked())
                 .then(|| self.state.lock())
                 .transpose()?;
-            let mut batch = (self.pool.index()).scan(&from, &[table as u8 + 1], BATCH_EXTENTS)?;
+            let mut batch = (self.pool.index()).scan(&from, &table.end(), BATCH_EXTENTS)?;
             drop(state);
             for (key, value) in &batch {
                 visit(ExtentOwner::of_key(key)?, Extent::decode(key, value)?);
@@ -135,7 +135,7 @@ impl Reshaper {
     /// The space that the present extents would take in an array with blocks of `block_pages`.
     pub(super) fn demand(&self, block_pages: u64) -> Result<Demand> {
         let (mut demand, mut needs) = (self.pool.arrays().demand(), Vec::new());
-        let mut survey = Survey::new(block_pages);
+        let mut survey = SpaceSurvey::new(block_pages);
         self.visit_extents(Table::Extent, |owner, extent| {
             demand.pages += extent.range.pages;
             survey.add(
@@ -151,12 +151,12 @@ impl Reshaper {
 
     /// Visits the unmoved extents, and tells the pool what they hold and will take.
     pub(super) fn count_unmoved(&self, mut visit: impl FnMut(ExtentOwner, Extent)) -> Result<()> {
-        let (mut survey, mut needs) = (Survey::new(self.pool.block_pages()), Vec::new());
+        let (mut survey, mut needs) = (SpaceSurvey::new(self.pool.block_pages()), Vec::new());
         let (mut pages, mut needed_pages) = (0, 0);
         self.visit_extents(Table::Unmoved, |owner, extent| {
             visit(owner, extent);
             pages += extent.range.pages;
-            let end = PageAddress(extent.range.start.0 + extent.range.pages);
+            let end = PageAddress(extent.range.end());
             survey.add((owner, extent), |_| end, &mut needs);
             needed_pages += needs.drain(..).map(|(_, pages)| pages).sum::<u64>();
         })?;

@@ -35,7 +35,7 @@ pub(super) use self::buffer::{BlockKey, BufferedBlock, Destination, zero_page};
 pub(super) use self::locate::{Source, load_pages};
 use self::purge::Purge;
 use self::schedule::Schedule;
-pub(super) use self::schedule::{GroupCommit, Report, SLOW_COMMIT, Waiter};
+pub(super) use self::schedule::{GroupCommit, LossesToReport, SLOW_COMMIT, Waiter};
 use self::sharing::KeptForSnapshots;
 pub(super) use self::unmoved::UnmovedBlock;
 use crate::fs::quotas::{Ledger, Quotas};

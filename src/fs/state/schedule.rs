@@ -16,14 +16,14 @@ pub(in crate::fs) const SLOW_COMMIT: Duration = Duration::from_millis(80);
 
 /// Which lost writes a sync reports.
 #[derive(Clone, Copy)]
-pub(in crate::fs) enum Report {
+pub(in crate::fs) enum LossesToReport {
     Nothing,
     File(InodeNumber),
     Everything,
 }
 
 pub(in crate::fs) struct Waiter {
-    pub report: Report,
+    pub report: LossesToReport,
     pub answer: Box<dyn FnOnce(Result<()>) + Send>,
 }
 
@@ -32,7 +32,7 @@ pub(in crate::fs) struct Waiter {
 pub(in crate::fs) struct Schedule {
     pub has_thread: bool,
     pub stopping: bool,
-    /// Whether nothing may change, since a snapshot is being taken or a reshape hands the pool over.
+    /// Whether a `Pause` keeps everything from changing, as while a snapshot is taken.
     pub is_paused: bool,
     /// Whether a transaction has taken changes and not committed them yet.
     pub has_staged: bool,
@@ -83,8 +83,8 @@ impl Schedule {
         self.retry = Some(Instant::now() + LONGEST_WAIT);
     }
 
-    /// Call this when a commit has ended. The changes that waited for it count as made now, so that slow
-    /// disks do not use up a stream's time before it is theirs.
+    /// Call this when a commit has ended. The changes that waited for it count as made now. Otherwise a slow
+    /// commit would use up their `LONGEST_WAIT`, and they could not start a stream.
     pub fn end_commit(&mut self, took: Duration) {
         (self.has_staged, self.last_commit) = (false, took);
         if self.urgent {
@@ -123,12 +123,12 @@ impl State {
     }
 
     /// What a sync is told after its commit. Each lost write is reported once.
-    pub fn take_outcome(&mut self, report: Report) -> Result<()> {
+    pub fn take_outcome(&mut self, report: LossesToReport) -> Result<()> {
         self.check()?;
         let any_lost = match report {
-            Report::Nothing => false,
-            Report::File(file) => self.lost_writes.remove(&file),
-            Report::Everything => !std::mem::take(&mut self.lost_writes).is_empty(),
+            LossesToReport::Nothing => false,
+            LossesToReport::File(file) => self.lost_writes.remove(&file),
+            LossesToReport::Everything => !std::mem::take(&mut self.lost_writes).is_empty(),
         };
         if any_lost {
             Err(FsError::WriteLost)

@@ -1,180 +1,32 @@
-//! Answers the kernel's requests from the filesystem.
-//!
-//! Every change comes through this mount, so the kernel may cache names, attributes and pages
-//! indefinitely. Opening and closing a file never reach the daemon: the kernel's lookup count is what
-//! keeps an unlinked file alive. The kernel handles locks and `copy_file_range` by itself.
+//! Unpacks each of the kernel's requests, and passes it to the part that answers it.
 
 use std::ffi::OsStr;
 use std::io;
-use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
-use std::sync::Arc;
 use std::time::SystemTime;
 
 use fuser::{
-    BsdFileFlags, CopyFileRangeFlags, Errno, FileAttr, FileHandle, FopenFlags, Generation, INodeNo,
+    BsdFileFlags, CopyFileRangeFlags, Errno, FileHandle, FopenFlags, Generation, INodeNo,
     IoctlFlags, KernelConfig, LockOwner, OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate,
     ReplyData, ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyIoctl, ReplyLseek,
     ReplyOpen, ReplyStatfs, ReplyStatx, ReplyWrite, ReplyXattr, Request, StatxAttr, StatxMask,
     TimeOrNow, WriteFlags,
 };
 
-use super::MountOptions;
-use super::caller::Caller;
-use super::convert::{self, inode};
-use super::direct::AsyncWrites;
-use super::enquiry::Enquiries;
-use super::holes::HoleTracker;
-use super::invalidation::{Invalidator, Touched};
-use super::listing::{self, Listings};
-use super::privileges::Privileges;
-use super::reads::{Read, Readers};
-use super::replies::{
-    CACHE_TIME, attribute_time, attributes, data, done, expire_attributes, name_time, sized, usage,
+use super::Adapter;
+use crate::fs::{AttributeChanges, DirectoryEntry, FileKind, FsError, NewNode};
+use crate::fuse::caller::Caller;
+use crate::fuse::convert::{self, inode};
+use crate::fuse::reads::Read;
+use crate::fuse::replies::{
+    CACHE_TIME, attribute_time, attributes, data, done, name_time, sized, usage,
 };
-use super::solo::{Serving, Solo};
-use super::syncs::Syncs;
-use super::ticker::Ticker;
-use super::umount;
-use super::writes::{Write, Writers};
-use crate::fs::{
-    AttributeChanges, Attributes, DirectoryEntry, FileKind, Filesystem, FsError, InodeNumber,
-    NewNode, Requester, SpaceChange,
-};
-use crate::pool::Impatience;
-
-pub(super) struct Adapter {
-    filesystem: Arc<Filesystem>,
-    async_direct: bool,
-    /// Only if direct I/O is asynchronous, and writes can come.
-    async_writes: Option<Arc<AsyncWrites>>,
-    pub(super) enquiries: Enquiries,
-    holes: Arc<HoleTracker>,
-    invalidator: Invalidator,
-    listings: Listings,
-    privileges: Privileges,
-    pub(super) readers: Readers,
-    pub(super) solo: Arc<Solo>,
-    pub(super) syncs: Arc<Syncs>,
-    pub(super) writers: Writers,
-    /// The kernel applies `sync` only to writes and ignores `dirsync`, so the daemon syncs other changes.
-    syncs_names: bool,
-    syncs_attributes: bool,
-}
-
-impl Adapter {
-    pub(super) fn new(
-        invalidator: Invalidator,
-        options: &MountOptions,
-        ticker: &Ticker,
-    ) -> io::Result<Self> {
-        let filesystem = Arc::clone(&invalidator.filesystem);
-        let is_writable = !options.read_only && filesystem.pool().is_writable();
-        let async_direct = options.async_direct.unwrap_or(!is_writable);
-        let syncs = Syncs::new(ticker.clone());
-        let async_writes = (async_direct && is_writable)
-            .then(|| AsyncWrites::new(invalidator.clone(), Arc::clone(&syncs)));
-        Ok(Self {
-            async_direct,
-            enquiries: Enquiries::default(),
-            holes: Arc::new(HoleTracker::new(Arc::clone(&filesystem), is_writable)),
-            listings: Listings::default(),
-            privileges: Privileges {
-                filesystem: Arc::clone(&filesystem),
-                notifier: Arc::clone(&invalidator.notifier),
-            },
-            readers: Readers::start(Arc::clone(&filesystem), ticker.clone())?,
-            writers: Writers::new(invalidator.clone(), async_writes.clone()),
-            async_writes,
-            invalidator,
-            solo: Arc::default(),
-            syncs,
-            filesystem,
-            syncs_names: options.sync || options.directory_sync,
-            syncs_attributes: options.sync,
-        })
-    }
-
-    /// Keep the result until the request is answered.
-    fn serve(&self, request: &Request) -> ((Impatience, Requester), Serving<'_>) {
-        let serving = self.solo.serve(request.pid());
-        (Caller::of(request).attend(), serving)
-    }
-
-    fn note_cached(&self, file: InodeNumber) {
-        if let Some(writes) = &self.async_writes {
-            writes.note_cached(file);
-        }
-    }
-
-    fn attr(&self, attributes: &Attributes) -> FileAttr {
-        attr(&self.filesystem, &self.holes, attributes)
-    }
-
-    /// The kernel puts this in file handles, and refuses a handle whose inode now has another generation.
-    fn generation(&self, inode: InodeNumber) -> Result<Generation, FsError> {
-        Ok(Generation(self.filesystem.incarnation(inode)?.into()))
-    }
-
-    /// The attributes and generation of an inode whose lookup count was just raised. An error lowers it
-    /// again.
-    fn with_generation(&self, held: Attributes) -> Result<(FileAttr, Generation), FsError> {
-        let generation = self.generation(held.inode);
-        let generation = generation.inspect_err(|_| self.filesystem.release(held.inode, 1))?;
-        Ok((self.attr(&held), generation))
-    }
-
-    /// Makes a change of names durable if the mount options ask for that.
-    fn named<T>(
-        &self,
-        outcome: Result<T, FsError>,
-        names: &[(INodeNo, &OsStr)],
-    ) -> Result<T, Errno> {
-        (self.invalidator).conclude(outcome, self.syncs_names, Touched::Names(names))
-    }
-
-    /// Like `named`, for a change of extended attributes.
-    fn annotated(&self, outcome: Result<(), FsError>, node: INodeNo) -> Result<(), Errno> {
-        (self.invalidator).conclude(outcome, self.syncs_attributes, Touched::Attributes(node))
-    }
-
-    /// Answers with an inode, for which the kernel counts a lookup.
-    fn entry(&self, reply: ReplyEntry, outcome: Result<Attributes, Errno>) {
-        match outcome.and_then(|found| Ok((found, self.generation(found.inode)?))) {
-            Ok((found, generation)) => {
-                self.filesystem.hold(found.inode);
-                reply.entry(&CACHE_TIME, &self.attr(&found), generation);
-            }
-            Err(errno) => reply.error(errno),
-        }
-    }
-
-    /// The kernel asks for `.` and `..` to resolve a file handle whose inode it no longer has.
-    fn find_and_hold(&self, parent: InodeNumber, name: &OsStr) -> Result<Attributes, FsError> {
-        let filesystem = &self.filesystem;
-        match name.as_bytes() {
-            b"." => filesystem.hold_by_number(parent),
-            b".." => filesystem.hold_by_number(filesystem.parent(parent)?),
-            _ => (filesystem.lookup(parent, name)).inspect(|found| filesystem.hold(found.inode)),
-        }
-    }
-
-    fn make(&self, parent: INodeNo, name: &OsStr, node: NewNode) -> Result<Attributes, Errno> {
-        self.named(
-            self.filesystem.create(inode(parent), name, node),
-            &[(parent, name)],
-        )
-    }
-}
-
-fn attr(filesystem: &Filesystem, holes: &HoleTracker, attributes: &Attributes) -> FileAttr {
-    let attributes = holes.count_cached(*attributes);
-    convert::file_attr(&attributes, filesystem.block_bytes() as u32)
-}
+use crate::fuse::writes::Write;
+use crate::fuse::{listing, negotiate, umount};
 
 impl fuser::Filesystem for Adapter {
     fn init(&mut self, _: &Request, config: &mut KernelConfig) -> io::Result<()> {
-        super::negotiate(config, self.async_direct);
+        negotiate(config, self.async_direct);
         Ok(())
     }
 
@@ -253,7 +105,7 @@ impl fuser::Filesystem for Adapter {
         reply: ReplyAttr,
     ) {
         let _serving = self.serve(request);
-        let mut changes = AttributeChanges {
+        let changes = AttributeChanges {
             permissions: mode.map(convert::permissions),
             user,
             group,
@@ -262,22 +114,7 @@ impl fuser::Filesystem for Adapter {
             modified: modified.map(convert::time_change),
             drop_privileges,
         };
-        let caller = Caller::of(request);
-        if let Err(error) = (self.privileges).before_setattr(caller, inode(node), &mut changes) {
-            return reply.error(error.into());
-        }
-        let (syncs, holes) = (self.syncs_attributes, Arc::clone(&self.holes));
-        let invalidator = self.invalidator.clone();
-        self.writers.run(caller, move |filesystem| {
-            let outcome = filesystem.set_attributes(inode(node), &changes);
-            if let (Ok(_), Some(size_bytes)) = (&outcome, size_bytes) {
-                holes.note_dropped(inode(node), size_bytes..u64::MAX);
-            }
-            let outcome = outcome.map(|found| attr(filesystem, &holes, &found));
-            let cut = |size_bytes| Touched::Bytes(node, size_bytes..u64::MAX);
-            let touched = size_bytes.map_or(Touched::Attributes(node), cut);
-            attributes(reply, invalidator.conclude(outcome, syncs, touched));
-        });
+        self.set_attributes(Caller::of(request), node, changes, reply);
     }
 
     fn readlink(&self, request: &Request, node: INodeNo, reply: ReplyData) {
@@ -442,8 +279,8 @@ impl fuser::Filesystem for Adapter {
         // Wake all request threads: a read waits for a disk, and the kernel's readahead may send
         // several at once.
         self.solo.end();
-        // Only a direct read names a lock owner. A file opened with O_DIRECT can still be mapped.
         let bytes = offset..offset + u64::from(length);
+        // Only a direct read names a lock owner. A file opened with O_DIRECT can still be mapped.
         if lock_owner.is_none() {
             if !self.holes.admit_read(inode(node), bytes) {
                 return reply.error(Errno::EAGAIN);
@@ -472,28 +309,15 @@ impl fuser::Filesystem for Adapter {
         reply: ReplyWrite,
     ) {
         let _serving = self.solo.serve_write(request.pid(), data.len());
-        let file = inode(node);
         let write = Write {
             caller: Caller::of(request),
-            file,
+            file: inode(node),
             offset,
             write_flags,
             open_flags,
             reply,
         };
-        if !write.is_direct() {
-            self.note_cached(file);
-        }
-        let _attending = write.attend();
-        let admitted = if file.is_in_snapshots() {
-            Err(FsError::ReadOnly)
-        } else if write_flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID) {
-            self.privileges.before_write(write.caller, file)
-        } else {
-            Ok(())
-        };
-        self.writers
-            .write(write, admitted.map_err(Errno::from), data);
+        self.start_write(write, data);
     }
 
     /// Space is reserved before a write is answered, so `close` has no delayed error to report.
@@ -647,29 +471,12 @@ impl fuser::Filesystem for Adapter {
         mode: i32,
         reply: ReplyEmpty,
     ) {
-        let change = match convert::space_change(mode) {
-            Ok(change) => change,
-            Err(errno) => return reply.error(errno),
-        };
-        let caller = Caller::of(request);
-        let _attending = caller.attend();
-        if let Err(error) = self.privileges.before_fallocate(caller, inode(node)) {
-            return reply.error(error.into());
-        }
-        let (syncs, holes) = (self.syncs_attributes, Arc::clone(&self.holes));
-        let invalidator = self.invalidator.clone();
-        self.writers.run(caller, move |_| {
-            let outcome = holes.change_space(inode(node), offset, length, change);
-            if outcome.is_err() {
-                // A `stat` meanwhile may have counted blocks that are now free again.
-                expire_attributes(&invalidator.notifier, inode(node));
+        match convert::space_change(mode) {
+            Ok(change) => {
+                self.change_space(Caller::of(request), node, (offset, length), change, reply)
             }
-            let touched = match change {
-                SpaceChange::Allocate { .. } => Touched::Attributes(node),
-                _ => Touched::Bytes(node, offset..offset.saturating_add(length)),
-            };
-            done(reply, invalidator.conclude(outcome, syncs, touched));
-        });
+            Err(errno) => reply.error(errno),
+        }
     }
 
     fn lseek(
