@@ -130,3 +130,57 @@ fn a_file_that_takes_many_commits_to_free_stops_counting_when_it_is_deleted() {
     assert_eq!(used_pages(&bench), [0]);
     allocate(new, 0, 2000 << 15).unwrap();
 }
+
+#[test]
+fn a_file_under_two_quotas_passes_to_the_other_however_it_leaves_the_first() {
+    let mut bench = Bench::new(Settings::TIGHT);
+    for way in [
+        "unlink",
+        "replace",
+        "end",
+        "end and crash",
+        "end and unlink",
+    ] {
+        let top = make(&bench, InodeNumber::ROOT, way, FileKind::Directory);
+        let [first, second] = ["a", "b"].map(|name| make(&bench, top, name, FileKind::Directory));
+        let (file, name) = (make(&bench, first, "f", FileKind::File), "f".as_ref());
+        bench.write(file, 0, b"text").unwrap();
+        make(&bench, first, "empty", FileKind::File);
+        for directory in [top, second] {
+            bench.link(file, directory, name).unwrap();
+        }
+        let set = |bench: &Bench, directory, limit_bytes| {
+            (bench.set_quota(QuotaSubject::Directory(directory), limit_bytes)).unwrap()
+        };
+        let finish = |bench: &Bench| bench.finish_counting(&Control::default()).unwrap();
+        for directory in [first, second] {
+            set(&bench, directory, Some(1 << 20));
+            finish(&bench);
+        }
+        assert_eq!(used_pages(&bench), [1, 0]);
+
+        if way.starts_with("end") {
+            set(&bench, first, None);
+        }
+        match way {
+            "unlink" | "end and unlink" => {
+                for directory in [top, first] {
+                    bench.unlink(directory, name).unwrap();
+                }
+            }
+            "replace" => {
+                (bench.rename(first, "empty".as_ref(), first, name, RenameMode::Replace)).unwrap()
+            }
+            "end and crash" => bench.crash(),
+            _ => {}
+        }
+        finish(&bench);
+        let used = used_pages(&bench);
+        assert_eq!((used.last(), used.iter().sum()), (Some(&1), 1), "{way}");
+        bench.link(file, second, "g".as_ref()).unwrap();
+        for directory in [first, second] {
+            set(&bench, directory, None);
+        }
+        finish(&bench);
+    }
+}

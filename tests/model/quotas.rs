@@ -1,9 +1,10 @@
 //! Quotas among the driver's calls.
 //!
 //! The reference keeps no sums. It adds up what `stat` says of each inode whenever it is asked, and takes
-//! a directory's members from the names as they are at the moment that its quota is set.
+//! a directory's members from the names as they are at the moment that its quota is set. A file with several
+//! names moves on when it has none left under its quota.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::path::PathBuf;
 
 use kit::tree::{Result, Tree};
@@ -79,7 +80,7 @@ impl Quotas {
         (self.in_force.values_mut()).for_each(|next| *next = next.and_then(pass_on));
     }
 
-    /// Ends the quotas of directories that have been removed.
+    /// Ends the quotas of directories that have been removed, and moves the files that have lost their place.
     pub fn follow(&mut self, tree: &Tree) {
         for quota in Vec::from_iter(self.in_force.keys().copied()) {
             if !is_named(tree, quota) {
@@ -87,6 +88,26 @@ impl Quotas {
                 self.may_count = true;
             }
         }
+        for inode in Vec::from_iter(self.members.keys().copied()) {
+            let homes = self.homes(tree, inode);
+            if !tree.parents(inode).is_empty() && !homes.contains(&self.members[&inode]) {
+                self.members.remove(&inode);
+                (self.members).extend(homes.first().map(|home| (inode, *home)));
+            }
+        }
+    }
+
+    /// The innermost quotas above an inode's names, by the tree alone.
+    fn homes(&self, tree: &Tree, inode: InodeNumber) -> BTreeSet<InodeNumber> {
+        let above = |directory| {
+            let chain = std::iter::successors(Some(directory), |own| tree.parents(*own).pop());
+            Vec::from_iter(chain.filter(|own| self.in_force.contains_key(own)))
+        };
+        let chains = Vec::from_iter(tree.parents(inode).into_iter().map(above));
+        let is_outer =
+            |quota| (chains.iter().flat_map(|chain| chain.iter().skip(1))).any(|own| *own == quota);
+        let firsts = chains.iter().filter_map(|chain| chain.first().copied());
+        firsts.filter(|quota| !is_outer(*quota)).collect()
     }
 
     pub fn roll_back(&mut self, tree: &Tree) {
@@ -228,6 +249,7 @@ impl Driver {
                 self.quotas.begin(&self.tree, directory);
             } else if limit_bytes.is_none() {
                 self.quotas.end(directory);
+                self.quotas.follow(&self.tree);
             }
         }
         self.bench.set_quota(subject, limit_bytes).unwrap();
@@ -308,6 +330,14 @@ impl Driver {
         });
         assert_eq!(Vec::from_iter(found), Vec::from_iter(expected));
         for &inode in self.tree.nodes.keys() {
+            if !self.tree.parents(inode).is_empty() {
+                let homes = self.quotas.homes(&self.tree, inode);
+                let around = self.quotas.around(inode);
+                assert!(
+                    around.map_or(homes.is_empty(), |own| homes.contains(&own)),
+                    "{inode:?} counts for {around:?}, and has names under {homes:?}"
+                );
+            }
             let quotas = self.quotas.outwards(self.quotas.inside(inode)).into_iter();
             let sizes = Vec::from_iter(quotas.map(QuotaSubject::Directory).map(|own| {
                 let total_bytes = self.quotas.limits[&own] / PAGE * PAGE;

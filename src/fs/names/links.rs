@@ -116,8 +116,9 @@ impl Namespace {
             let entry = find_entry(state, location)?.ok_or(FsError::NotFound)?;
             let inode = state.inode(entry.inode)?;
             check_removable(&inode, as_directory)?;
-            (state.quotas()).count_ahead(entry.inode, location.directory)?;
+            let handover = (state.quotas()).plan_unlink(entry.inode, location.directory)?;
             set_entry(state, location, Some((entry, inode.kind)), None)?;
+            state.irrevocably(|state| state.quotas().hand_over(handover))?;
             drop_link(state, entry.inode, inode)
         })
     }

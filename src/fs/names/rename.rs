@@ -134,13 +134,16 @@ fn exchange(state: &mut State, first: Named, second: Named) -> Result<()> {
 }
 
 fn replace(state: &mut State, source: Named, to: Location, target: Option<Named>) -> Result<()> {
+    let mut handover = None;
     if let Some(target) = &target {
         check_removable(&target.inode, source.inode.kind == FileKind::Directory)?;
+        handover = (state.quotas()).plan_unlink(target.entry.inode, to.directory)?;
     }
     state.irrevocably(|state| {
         let old = (source.entry, source.inode.kind);
         set_entry(state, source.location, Some(old), None)?;
         source.put_at(state, to, target.as_ref())?;
+        state.quotas().hand_over(handover)?;
         match target {
             Some(target) => drop_link(state, target.entry.inode, target.inode),
             None => Ok(()),

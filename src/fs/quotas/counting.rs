@@ -179,9 +179,9 @@ impl Quotas<'_> {
         for (done, (key, value)) in (1..).zip(self.scan(Table::Member, first, most)?) {
             let number = keys::inode_of(&key)?;
             let directory = Some(keys::decode(&value, "member of a quota")?);
-            let outer = self.ledger.resolve(directory);
-            if outer != directory {
-                self.reassign(number, outer)?;
+            if self.ledger.resolve(directory) != directory {
+                let heir = self.heir(number)?;
+                self.reassign(number, heir)?;
             }
             if done == most || is_late() {
                 self.ledger.unreleased = number.0.checked_add(1).map(InodeNumber);

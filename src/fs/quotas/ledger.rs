@@ -3,7 +3,7 @@
 //! All limits are held in memory, and so are the sums of directories. Like inodes, these go to the index once
 //! for each transaction.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 use std::ops::ControlFlow;
 
 use borsh::{BorshDeserialize, BorshSerialize};
@@ -128,6 +128,8 @@ pub(in crate::fs) struct Ledger {
     stages: BTreeSet<(Stage, InodeNumber)>,
     /// The records of members that were used lately.
     members: HashMap<InodeNumber, Option<InodeNumber>>,
+    /// Files whose names were all found under one quota. Without this, removing each name would read all the others.
+    undivided: HashSet<InodeNumber>,
     /// No member below this belongs to a quota that is releasing. `None` if no member at all does.
     pub(super) unreleased: Option<InodeNumber>,
     /// By file, the pages that an `fallocate` has been granted and has yet to record.
@@ -236,8 +238,11 @@ impl Ledger {
         if let Some(quota) = quota {
             self.directories.insert(number, quota);
             self.stages.insert((quota.stage, number));
-            if quota.stage == Stage::Releasing {
-                self.unreleased = Some(InodeNumber(0));
+            match quota.stage {
+                Stage::Releasing => self.unreleased = Some(InodeNumber(0)),
+                // Only a new edge can come between the names of a file.
+                Stage::Counting => self.undivided.clear(),
+                _ => {}
             }
         }
         self.changed_directories.insert(number);
@@ -308,6 +313,17 @@ impl Ledger {
             self.members.clear();
         }
         self.members.insert(inode, directory);
+    }
+
+    pub(super) fn is_undivided(&self, file: InodeNumber) -> bool {
+        self.undivided.contains(&file)
+    }
+
+    pub(super) fn note_undivided(&mut self, file: InodeNumber) {
+        if self.undivided.len() >= CACHED_MEMBERS {
+            self.undivided.clear();
+        }
+        self.undivided.insert(file);
     }
 
     pub(super) fn payers(

@@ -6,7 +6,7 @@
 //!
 //! An inode in a directory with a quota is a *member* of the innermost one, and a record says so. It stays one,
 //! since `edges` lets no name move in or out. The inodes that were there before a quota are found by `counting`,
-//! in steps between which other changes go on.
+//! in steps between which other changes go on. Those can have names on both sides, and `homes` finds them a new quota.
 //!
 //! With no quota there is no record, and each call here returns at once.
 //!
@@ -16,6 +16,7 @@
 mod charges;
 mod counting;
 mod edges;
+mod homes;
 mod ledger;
 mod limits;
 mod settings;
