@@ -15,7 +15,7 @@ use super::crew::Crew;
 use super::direct::{AsyncWrites, Unanswered};
 use super::invalidation::{Invalidator, Touched};
 use super::write_back::WriteBack;
-use crate::fs::{Filesystem, InodeNumber, Requester};
+use crate::fs::{Filesystem, FsError, InodeNumber, Requester};
 use crate::pool::{Impatience, PAGE_BYTES};
 
 const INLINE_WRITERS: usize = REQUEST_THREADS / 2;
@@ -122,7 +122,7 @@ impl Write {
         let outcome = match self.is_mapped() {
             // The kernel takes a short write of mapped pages as success.
             true => self
-                .store_all(filesystem, accepted)
+                .store_mapped(filesystem, accepted)
                 .map(|()| accepted_bytes),
             false => (filesystem.write(self.file, self.offset, accepted)).map_err(Errno::from),
         };
@@ -191,6 +191,34 @@ impl Write {
             return length;
         }
         length - ((self.offset + length as u64) % PAGE_BYTES as u64) as usize
+    }
+
+    /// Saves every page that there is space for, and fails if any is left out. The kernel does not send them again,
+    /// so one that is refused must not take the overwrites after it along.
+    fn store_mapped(&self, filesystem: &Filesystem, data: &[u8]) -> Result<(), Errno> {
+        let (mut done, mut refusal) = (0, None);
+        // A block is refused as a whole, though some of its pages may be allocated. So those go one by one.
+        let mut refused_block_end = 0;
+        while done < data.len() {
+            let offset = self.offset + done as u64;
+            let is_single = offset < refused_block_end;
+            let end = match is_single {
+                true => (done + PAGE_BYTES - offset as usize % PAGE_BYTES).min(data.len()),
+                false => data.len(),
+            };
+            match filesystem.write(self.file, offset, &data[done..end]) {
+                Ok(written) => done += written,
+                Err(error @ (FsError::Full | FsError::QuotaExceeded)) if is_single => {
+                    refusal.get_or_insert(error);
+                    done = end;
+                }
+                Err(FsError::Full | FsError::QuotaExceeded) => {
+                    refused_block_end = (offset + 1).next_multiple_of(filesystem.block_bytes());
+                }
+                Err(error) => return Err(error.into()),
+            }
+        }
+        refusal.map_or(Ok(()), |error| Err(error.into()))
     }
 
     /// Goes on after a short write, so as to write all or learn the error.

@@ -3,13 +3,15 @@
 use std::fs::{self, File};
 use std::io::Write;
 use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::FileExt;
 
-use kit::{MIB, NOBODY, Outcome, Rig, is_errno, wait_until};
+use kit::{MIB, Mapping, NOBODY, Outcome, Rig, is_errno, read_uncached, wait_until};
 use mubfs_backends::{ArrayId, Contents, TxnId};
 use rustix::fs::FallocateFlags;
 use serde_json::{Value, json};
 
-use crate::pools::mounted;
+use crate::full::fill;
+use crate::pools::{mounted, small_pool};
 
 const EXCEEDED: &str = "Disk quota exceeded";
 
@@ -211,4 +213,38 @@ fn a_wrong_request_is_explained_and_a_strange_name_stays_text() {
             .unwrap()
             .ends_with("\x1b[2J\\xff\n")
     );
+}
+
+#[test]
+fn a_mapping_saves_its_overwrites_around_holes_that_find_no_space() {
+    const BLOCK: usize = 32 << 10;
+    // The last block has one page, and the rest of it is a hole.
+    let allocated = [BLOCK..3 * BLOCK, 4 * BLOCK..7 * BLOCK + 4096];
+    for errno in [libc::EDQUOT, libc::ENOSPC] {
+        let mount = small_pool();
+        let path = mount.path("file");
+        let file = File::create_new(&path).unwrap();
+        for range in &allocated {
+            (file.write_all_at(&vec![1; range.len()], range.start as u64)).unwrap();
+        }
+        file.set_len(8 * BLOCK as u64).unwrap();
+        file.sync_all().unwrap();
+        if errno == libc::EDQUOT {
+            quota(&mount, "set --user root 4K").succeeds();
+        } else {
+            fill(&mount.path("filler"), &vec![1; MIB]);
+        }
+        let mapping = Mapping::of(&file);
+        mapping.store(0, &vec![2; 8 * BLOCK]);
+        assert!(is_errno(&file.sync_all(), errno));
+        drop(mapping);
+        let saved = read_uncached(&path).unwrap();
+        assert!(saved[..BLOCK].contains(&0), "the hole was filled");
+        for range in allocated.clone() {
+            assert!(
+                saved[range.clone()].iter().all(|byte| *byte == 2),
+                "{range:?}"
+            );
+        }
+    }
 }
