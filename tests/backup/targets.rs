@@ -176,3 +176,24 @@ fn one_directory_is_sent_with_what_moves_in_and_out_of_it() {
         .exits(1)
         .says("a copy of /c");
 }
+
+#[test]
+fn a_quota_within_the_copy_is_named_as_the_cause_and_ending_it_lets_the_backup_finish() {
+    let (pool, other) = (Rig::mounted(3, &[]), Rig::mounted(3, &[]));
+    let copy = other.path("copy").display().to_string();
+    let back_up = || pool.bash(&format!("mubfs backup mnt {copy}"));
+    let set_quota = |size| other.run("quota", &["set", "--directory", "copy/home", size]);
+    pool.shell("mkdir home; echo text > home/old");
+    back_up().succeeds();
+    for change in ["mv home/old home/new", "ln home/new outside"] {
+        set_quota("1M").succeeds();
+        pool.shell(change);
+        back_up()
+            .exits(1)
+            .says("a quota or a mount")
+            .says("run this again");
+        set_quota("none").succeeds();
+        back_up().succeeds();
+        assert_same(&pool, "mnt", &copy);
+    }
+}

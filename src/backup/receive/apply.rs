@@ -42,6 +42,16 @@ fn parked(inode: u64) -> OsString {
     inode.to_string().into()
 }
 
+/// Whatever moves or gets a further name passes through the record's directory, at the top of the copy.
+fn crossed_edge() -> std::io::Error {
+    std::io::Error::new(
+        std::io::ErrorKind::CrossesDevices,
+        "a directory within the copy has a quota or a mount of its own, and no name can move across \
+         its edge; end that quota (`mubfs quota set --directory DIRECTORY none`) or unmount it, and \
+         run this again to finish the copy",
+    )
+}
+
 impl<'a> Applier<'a> {
     pub fn new(parking: OwnedFd, folds_case: bool, notify: &'a mut dyn FnMut(Notice)) -> Self {
         let mut notices = Notices::new(notify);
@@ -167,6 +177,7 @@ impl<'a> Applier<'a> {
                     shown(path.as_path())
                 )));
             }
+            _ if error == Errno::XDEV => return Err(crossed_edge()).doing(verb, path),
             _ if !is_inability(error) && error != Errno::FBIG => None,
             Item::Make(_, Special::Symlink(_)) => Some("symbolic links"),
             Item::Make(_, Special::Directory) | Item::File { .. } | Item::Unpark(..) => {
