@@ -17,7 +17,7 @@ impl Comparison<'_> {
             return Ok(pages);
         };
         let mut note = |span: Span| {
-            if span.life.contains(old.generation) != span.life.contains(new.generation) {
+            if span.life.contains(old.generation()) != span.life.contains(new.generation()) {
                 pages.insert(span.pages);
             }
         };

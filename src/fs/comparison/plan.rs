@@ -20,6 +20,9 @@ pub(super) struct Visit {
 /// The entries to visit in the directories that both states share, by directory and position.
 pub(super) type Visits = BTreeMap<(InodeNumber, u64), Visit>;
 
+/// Directories, each with a position in its listing.
+type EntryPlaces = BTreeSet<(InodeNumber, u64)>;
+
 /// By inode: directories and the entries that name it there.
 type NamesByInode = BTreeMap<InodeNumber, Vec<(InodeNumber, DirectoryEntry)>>;
 
@@ -141,8 +144,9 @@ impl ComparisonPlan {
         }
         (self.old.values()).for_each(|visit| _ = to_link.remove(&visit.entry.inode));
         let wanted = BTreeSet::from_iter(self.changed.union(&to_link).copied());
-        let old_names = names_in(comparison, old, &wanted)?;
-        for (file, new_names) in names_in(comparison, &comparison.new, &wanted)? {
+        let places = places_of(comparison, &wanted)?;
+        let old_names = names_in(old, &places, &wanted)?;
+        for (file, new_names) in names_in(&comparison.new, &places, &wanted)? {
             let before = old_names.get(&file).into_iter().flatten();
             let before =
                 HashMap::<_, _>::from_iter(before.map(|(own, entry)| ((*own, &entry.name), entry)));
@@ -189,7 +193,7 @@ impl ArrivalSearch<'_> {
 }
 
 fn candidates(comparison: &Comparison, old: &Scope) -> Result<BTreeSet<InodeNumber>> {
-    let (one, other) = (old.side.generation, comparison.new.side.generation);
+    let (one, other) = (old.side.generation(), comparison.new.side.generation());
     let (_view, mut found) = (comparison.pool.view(), BTreeSet::new());
     let generations = one.min(other)..one.max(other);
     tags::inodes_changed_in(comparison.pool.index(), generations, |own| {
@@ -198,21 +202,26 @@ fn candidates(comparison: &Comparison, old: &Scope) -> Result<BTreeSet<InodeNumb
     Ok(found)
 }
 
-/// The names that `inodes` have in one state, in an order that does not depend on later changes.
-fn names_in(
-    comparison: &Comparison,
-    scope: &Scope,
-    inodes: &BTreeSet<InodeNumber>,
-) -> Result<NamesByInode> {
-    let (mut places, mut names) = (BTreeSet::new(), NamesByInode::new());
+/// Every place at which the live tree or a snapshot lists one of `inodes`.
+fn places_of(comparison: &Comparison, inodes: &BTreeSet<InodeNumber>) -> Result<EntryPlaces> {
+    let mut places = EntryPlaces::new();
     let mut note =
         |directory, entry: DirectoryEntry| _ = places.insert((directory, entry.position));
-    let view = comparison.pool.view();
+    let _view = comparison.pool.view();
     // The live entries come first. One that is removed meanwhile becomes a version, so a search finds it.
     tags::names_of(comparison.pool.index(), inodes, &mut note)?;
     tags::former_names_of(comparison.pool.index(), inodes, note)?;
-    drop(view);
-    for (directory, position) in places {
+    Ok(places)
+}
+
+/// The names that `inodes` have at those `places` in one state, in an order that does not depend on later changes.
+fn names_in(
+    scope: &Scope,
+    places: &EntryPlaces,
+    inodes: &BTreeSet<InodeNumber>,
+) -> Result<NamesByInode> {
+    let mut names = NamesByInode::new();
+    for &(directory, position) in places {
         if let Some(entry) = scope.side.entry(directory, position)?
             && inodes.contains(&entry.inode)
             && scope.has_entry(directory, &entry)
@@ -240,7 +249,8 @@ fn add_ancestors(
             next = scope.parent(own)?;
         }
     }
-    for (directory, entry) in names_in(comparison, scope, &all)?.values().flatten() {
+    let places = places_of(comparison, &all)?;
+    for (directory, entry) in names_in(scope, &places, &all)?.values().flatten() {
         add(visits, *directory, entry, true);
     }
     Ok(())

@@ -8,8 +8,7 @@ use parking_lot::MutexGuard;
 
 use crate::fs::records::numbers::SnapshotSlot;
 use crate::fs::records::{
-    Entry, Generation, Inode, Location, SnapshotRecord, Table, Version, decode_listed, keys,
-    value_at,
+    AsOf, Generation, Inode, Location, SnapshotRecord, Table, Version, decode_listed, keys,
 };
 use crate::fs::state::{State, StateLock};
 use crate::fs::{DirectoryEntry, FsError, InodeNumber, Result};
@@ -35,12 +34,11 @@ impl SnapshotIdentity {
     }
 }
 
-/// A snapshot, or the live tree, which sees the records as a snapshot of the last generation would.
+/// A snapshot, or the live tree.
 #[derive(Clone, Copy)]
 pub(super) struct Side<'a> {
     state: &'a StateLock,
-    pub generation: Generation,
-    next_inode: InodeNumber,
+    records: AsOf,
 }
 
 impl<'a> Side<'a> {
@@ -54,27 +52,28 @@ impl<'a> Side<'a> {
             // The target of an unfinished rollback stands in for the live tree.
             None => catalog.header().rollback.and_then(|own| catalog.get(own)),
         };
-        Ok(Self {
-            state,
-            generation: snapshot.map_or(Generation::LAST, |own| own.generation),
-            next_inode: snapshot.map_or(InodeNumber(u64::MAX), |own| own.next_inode),
-        })
+        let records = snapshot.map_or(AsOf::LIVE, AsOf::snapshot);
+        Ok(Self { state, records })
+    }
+
+    pub fn generation(self) -> Generation {
+        self.records.generation
     }
 
     pub fn is_live(self) -> bool {
-        self.generation == Generation::LAST
+        self.generation() == Generation::LAST
     }
 
     pub fn shown(self, inode: InodeNumber) -> InodeNumber {
         match self.is_live() {
             true => inode,
-            false => SnapshotSlot::of(self.generation).show(inode),
+            false => SnapshotSlot::of(self.generation()).show(inode),
         }
     }
 
     fn lock(self) -> Result<MutexGuard<'a, State>> {
         let state = self.state.lock()?;
-        match self.is_live() || state.catalog.get(self.generation).is_some() {
+        match self.is_live() || state.catalog.get(self.generation()).is_some() {
             true => Ok(state),
             false => Err(FsError::SnapshotDeleted),
         }
@@ -85,10 +84,7 @@ impl<'a> Side<'a> {
     }
 
     pub fn value(self, key: &[u8]) -> Result<Option<Vec<u8>>> {
-        match keys::inode_of(key)? < self.next_inode {
-            true => value_at(self.lock()?.pool.index(), key, self.generation),
-            false => Ok(None),
-        }
+        self.records.value(self.lock()?.pool.index(), key)
     }
 
     /// `None` unless it has a name in this state.
@@ -133,11 +129,8 @@ impl<'a> Side<'a> {
 
     fn find(self, directory: InodeNumber, name: &OsStr) -> Result<Option<InodeNumber>> {
         let state = self.lock()?;
-        let index = state.pool.index();
-        let key = Location::new(directory, name)?.key(index);
-        let stored = value_at(index, &key, self.generation)?;
-        let entry = stored.map(|bytes| keys::decode::<Entry>(&bytes, "directory entry"));
-        Ok(entry.transpose()?.map(|entry| entry.inode))
+        let location = Location::new(directory, name)?;
+        self.records.find(state.pool.index(), location)
     }
 }
 

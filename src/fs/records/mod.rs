@@ -10,6 +10,7 @@
 //! This folder has no lock. Whoever changes a record holds the state lock.
 
 mod acl;
+mod as_of;
 mod catalog;
 mod encrypted;
 mod entries;
@@ -28,6 +29,7 @@ mod versions;
 mod xattrs;
 
 pub(super) use self::acl::is_acl;
+pub(super) use self::as_of::AsOf;
 pub(super) use self::catalog::{Catalog, SnapshotRecord};
 pub(super) use self::encrypted::{EncryptedRecords, named_keys, named_keys_around};
 pub(crate) use self::entries::check_entry_name;

@@ -12,8 +12,7 @@ use parking_lot::MutexGuard;
 use super::{Snapshots, existing};
 use crate::fs::records::numbers::SnapshotSlot;
 use crate::fs::records::{
-    Entry, Generation, Inode, Location, SnapshotRecord, Table, Version, decode_listed, keys,
-    value_at,
+    AsOf, Generation, Inode, Location, SnapshotRecord, Table, Version, decode_listed, value_at,
 };
 use crate::fs::state::State;
 use crate::fs::tree::{Sought, Tree};
@@ -61,12 +60,13 @@ impl Past {
         self.slot.map_or(self.inode, |slot| slot.show(self.inode))
     }
 
+    fn records(self, state: &State) -> Result<AsOf> {
+        existing(state, self.generation).map(AsOf::snapshot)
+    }
+
     /// The value of one of its records.
     pub fn value(self, state: &State, key: &[u8]) -> Result<Option<Vec<u8>>> {
-        match self.inode < existing(state, self.generation)?.next_inode {
-            true => value_at(state.pool.index(), key, self.generation),
-            false => Ok(None),
-        }
+        self.records(state)?.value(state.pool.index(), key)
     }
 
     /// Its inode record, without the preallocated space, which snapshots do not keep.
@@ -91,12 +91,9 @@ impl Past {
 
     /// What `name` in this directory stands for.
     pub fn find(self, state: &State, name: &OsStr) -> Result<Option<Self>> {
-        let stored = self.value(
-            state,
-            &Location::new(self.inode, name)?.key(state.pool.index()),
-        )?;
-        let entry = stored.map(|bytes| keys::decode::<Entry>(&bytes, "directory entry"));
-        Ok(entry.transpose()?.map(|entry| self.beside(entry.inode)))
+        let location = Location::new(self.inode, name)?;
+        let found = self.records(state)?.find(state.pool.index(), location)?;
+        Ok(found.map(|inode| self.beside(inode)))
     }
 }
 
