@@ -88,9 +88,13 @@ impl Quotas {
                 self.may_count = true;
             }
         }
-        for inode in Vec::from_iter(self.members.keys().copied()) {
+        if self.in_force.is_empty() {
+            return;
+        }
+        for &inode in tree.nodes.keys() {
             let homes = self.homes(tree, inode);
-            if !tree.parents(inode).is_empty() && !homes.contains(&self.members[&inode]) {
+            let is_at_home = self.around(inode).is_some_and(|own| homes.contains(&own));
+            if !is_at_home && !tree.parents(inode).is_empty() {
                 self.members.remove(&inode);
                 (self.members).extend(homes.first().map(|home| (inode, *home)));
             }
