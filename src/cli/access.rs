@@ -50,7 +50,7 @@ pub fn open(
         return Ok(mounted);
     }
     let mut attempt = options.clone();
-    attempt.lock_wait = Duration::ZERO;
+    (attempt.lock_wait, attempt.finds_used_spares) = (Duration::ZERO, true);
     let pool = match Pool::open(sites, &attempt) {
         Err(PoolError::Backend {
             name,

@@ -100,7 +100,7 @@ pub fn open(
     }
     if slots.list().all(|(_, kind)| kind == SecretKind::KeyFile) {
         return Err(KeyError::Unavailable(
-            "the pool is encrypted and has no passphrase; name its key file with --key-file, or with \
+            "the pool is encrypted, and opens only with a key file; name that with --key-file, or with \
              -o key_file=FILE for a mount"
                 .to_owned(),
         ));

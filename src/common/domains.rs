@@ -51,15 +51,15 @@ impl Domain<'_> {
         self.indexes().len()
     }
 
-    fn host(&self) -> String {
-        host_title(self.name)
+    fn has_any(&self, names: &[OsString]) -> bool {
+        self.places.iter().any(|own| names.contains(&own.name))
     }
-}
 
-fn host_title(name: &str) -> String {
-    match name {
-        "" => "this machine".to_owned(),
-        name => format!("the host {}", printable(name)),
+    fn host(&self) -> String {
+        match self.name {
+            "" => "this machine".to_owned(),
+            name => format!("the host {}", printable(name)),
+        }
     }
 }
 
@@ -240,10 +240,8 @@ impl Domains {
 
     /// What the backends at `names` share with others, beyond a filesystem, of which the pool warns by itself.
     pub fn sharing(&self, names: &[OsString], parity: usize) -> Vec<String> {
-        let is_concerned =
-            |domain: &&Domain| domain.places.iter().any(|own| names.contains(&own.name));
         let mut warnings = Vec::new();
-        for disk in self.disks().iter().filter(is_concerned) {
+        for disk in self.disks().iter().filter(|own| own.has_any(names)) {
             let filesystems = disk.places.iter().map(|own| own.whereabouts.filesystem);
             if BTreeSet::from_iter(filesystems).len() > 1 && !disk.name.is_empty() {
                 let list =
@@ -254,16 +252,19 @@ impl Domains {
                 ));
             }
         }
+        [warnings, self.crowded_hosts(names, parity)].concat()
+    }
+
+    /// A warning for each host of `names` that has more backends than may be lost.
+    pub fn crowded_hosts(&self, names: &[OsString], parity: usize) -> Vec<String> {
         let hosts = self.hosts();
-        for host in hosts.iter().filter(is_concerned) {
-            if hosts.len() > 1 && host.size() > parity {
-                let (count, host) = (host.size(), host.host());
-                warnings.push(format!(
-                    "{count} backends would be on {host}, whose loss would stop the pool"
-                ));
-            }
-        }
-        warnings
+        let crowded = (hosts.iter())
+            .filter(|own| hosts.len() > 1 && own.size() > parity && own.has_any(names));
+        let warn = |host: &Domain| {
+            let (count, host) = (host.size(), host.host());
+            format!("{count} backends would be on {host}, whose loss would stop the pool")
+        };
+        crowded.map(warn).collect()
     }
 
     /// All that is doubtful about new backends at `names`.

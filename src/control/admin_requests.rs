@@ -4,6 +4,7 @@ use std::ffi::{OsStr, OsString};
 
 use mubfs::fs::Filesystem;
 use mubfs::pool::{Control, Pool};
+use mubfs::text::printable;
 use serde::{Deserialize, Serialize};
 
 use crate::common::domains::Domains;
@@ -46,6 +47,13 @@ fn set_spares(pool: &Pool, names: &[OsString]) -> Result<Vec<String>> {
         let mut domains = in_use.clone();
         domains.add(name, whereabouts);
         warnings.extend(domains.spare_doubts(name));
+        let crowded = domains.crowded_hosts(std::slice::from_ref(name), pool.shape().parity.into());
+        let name = printable(name);
+        warnings.extend(
+            crowded
+                .iter()
+                .map(|own| format!("if {name} replaces a backend of another host, {own}")),
+        );
     }
     Ok(warnings)
 }

@@ -125,6 +125,8 @@ pub struct OpenOptions {
     pub forward: bool,
     /// What to do if the pool is encrypted.
     pub unlock: Unlock,
+    /// Also opens the spares on this machine that have become backends, though they are not named.
+    pub finds_used_spares: bool,
     /// Lets a large pool open before its backends have looked for files that are missing or left over. The
     /// background has them do that a moment later, so this is for a pool that stays open.
     pub tidy_later: bool,
@@ -142,6 +144,7 @@ impl Default for OpenOptions {
             clock: None,
             forward: false,
             unlock: Unlock::default(),
+            finds_used_spares: false,
             tidy_later: false,
         }
     }
@@ -215,7 +218,7 @@ pub struct RebuildOptions {
     pub resolver: Option<Arc<Resolver>>,
     /// Is shown every target before any is written to.
     pub review: Option<Arc<Review>>,
-    /// The one lost column that a target may get.
+    /// For a spare's takeover: the one lost column that the target may get.
     pub(super) only: Option<Column>,
     /// Cancellation and rate.
     pub control: Control,

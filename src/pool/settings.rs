@@ -67,9 +67,16 @@ impl Pool {
         }
         let (array, label) = (self.current(), LabelId(self.backend_at(name)?.id));
         array.members.check_writable()?;
-        array.check_support(Extension::Settings)?;
-        array.repair.take_offline(label)?;
-        self.arrays.change_settings(|_| ())
+        array.repair.check_offline(label)?;
+        // The record comes first, so that the backend has it too, and says so if it is ever mounted without the others.
+        (self.arrays).change_settings(|record| {
+            record.offline.retain(|own| *own != label);
+            record.offline.push(label);
+            record.offline.sort();
+        })?;
+        let outcome = array.repair.take_offline(label);
+        let stored = self.arrays.change_settings(|_| ());
+        outcome.and(stored)
     }
 
     /// Takes the backend at `site` back in, wherever it was before, and waits until it has caught up.

@@ -1,6 +1,7 @@
 //! Spares: labelled directories, on which a backend that stays lost is rebuilt with nobody asking.
 //!
-//! A takeover is an ordinary rebuild. The label is checked again just before the directory is written to, so
+//! A takeover is a rebuild, in which the lost backend keeps its seat until the spare has everything. The label
+//! is checked again just before the directory is written to, so
 //! neither the bare mount point of a spare nor a disk that has come in its place is ever taken.
 
 use std::collections::BTreeMap;
@@ -102,7 +103,8 @@ impl Pool {
             return Ok(false);
         };
         let mut names = self.settings().spares;
-        if names.is_empty() {
+        // What stops a whole pool, such as a controller, seldom gives all disks back in the same moment.
+        if names.is_empty() || self.check_writable().is_err() {
             spares.lost_since.lock().clear();
             return Ok(false);
         }
@@ -135,7 +137,7 @@ impl Pool {
         )))
     }
 
-    /// A rebuild gives the lost backend up for good. So none begins while damaged data needs a backend that is away.
+    /// None begins while damaged data is known to need a backend that is away, since it could not finish.
     fn may_replace_unasked(&self) -> bool {
         self.check_writable().is_ok()
             && self.check_operation(Operation::Rebuild).is_ok()

@@ -6,7 +6,7 @@ use kit::{Disk, MIB, Rig, files_in, wait_until};
 use serde_json::json;
 
 use crate::pools::{
-    advised, assert_nothing_is_advised, blank_on_three_hosts, pool_with_a_file, spare, url,
+    advised, assert_nothing_is_advised, blank_on_three_hosts, pool_with_a_file, rot, spare, url,
 };
 
 fn set_spares(rig: &Rig, list: &str) {
@@ -87,7 +87,8 @@ fn the_spare_that_shares_least_with_the_others_is_taken() {
     let mut rig = rig.start();
     rig.write("file", MIB);
     let (crowding, apart) = (url(&rig, 1, 6), url(&rig, 0, 7));
-    set_spares(&rig, &format!("{crowding},{apart}"));
+    let set = rig.online("set", &[&format!("spares={crowding},{apart}")]);
+    set.succeeds().says("3 backends would be on the host h1");
     kit::delete_tree(&rig.disks[0].backend());
     wait_until("a spare has taken over", || {
         rig.status()["backends"][0]["path"] == apart
@@ -113,4 +114,51 @@ fn what_cannot_be_a_spare_is_refused_and_a_doubtful_one_warned_of() {
         .succeeds()
         .says("shares a disk with");
     assert!(files_in(&rig.root.join("typo")).is_empty());
+}
+
+/// A pool with one parity and a spare, whose backend 1 has damage that nothing has met yet.
+fn rotting_pool() -> Rig {
+    let mut rig = Rig::blank_on((0..7).map(|_| Disk::tmpfs(64)), 3).start();
+    rig.write("file", 12 * MIB);
+    set_spares(&rig, spare(&rig).to_str().unwrap());
+    rig.while_unmounted(|rig| rot(rig, 1));
+    rig
+}
+
+#[test]
+fn a_lost_backend_is_given_up_only_once_its_successor_has_everything() {
+    for is_by_hand in [false, true] {
+        let mut rig = rotting_pool();
+        rig.remount_with(if is_by_hand { "" } else { "spare_wait=0" });
+        rig.take_away(0);
+        if is_by_hand {
+            rig.online("scrub", &[]).exits(4);
+            let onto = advised(&rig, "reconnect it if you possibly can", 5).remove(1);
+            rig.bash(&onto).exits(4);
+        }
+        rig.await_event("rebuild-done");
+        let reconnected = advised(&rig, "may hold what is damaged", 4).remove(0);
+        rig.bring_back(0);
+        rig.bash(&reconnected).succeeds();
+        wait_until("it has handed over", || {
+            rig.status()["backends"].as_array().unwrap().len() == 3
+        });
+        rig.verify();
+    }
+}
+
+#[test]
+fn every_command_finds_a_spare_that_has_taken_over() {
+    let mut rig = pool_with_a_file();
+    set_spares(&rig, spare(&rig).to_str().unwrap());
+    rig.remount_with("spare_wait=0");
+    rig.lose(3);
+    rig.await_event("rebuild-done");
+    rig.wait_for_state("healthy");
+    rig.unmount();
+    rig.offline("scrub", &[]).succeeds();
+    rig.offline("status", &[]).succeeds();
+    (0..2).for_each(|index| rig.lose(index));
+    rig.mount_with(&["-o", "ro"]);
+    rig.verify();
 }

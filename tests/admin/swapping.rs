@@ -133,3 +133,30 @@ fn a_replaced_disk_is_said_to_keep_its_data() {
     );
     replaced.succeeds().prints(&words);
 }
+
+#[test]
+fn two_offline_disks_may_come_back_in_each_others_places() {
+    let mut rig = pool_with_a_file();
+    for index in 0..2 {
+        rig.online("offline", &[rig.name(index)]).succeeds();
+    }
+    let (first, second) = (rig.name(0), rig.name(1));
+    rig.bash(&format!(
+        "mv {first} aside && mv {second} {first} && mv aside {second}"
+    ))
+    .succeeds();
+    rig.patch("file", 0, MIB);
+    for index in 0..2 {
+        rig.online("online", &[rig.name(index)]).succeeds();
+    }
+    assert_nothing_is_advised(&rig);
+}
+
+#[test]
+fn the_offline_half_of_a_mirror_says_so_if_it_is_mounted_alone() {
+    let mut rig = Rig::mounted(2, &[]);
+    rig.online("offline", &[rig.name(0)]).succeeds();
+    rig.unmount();
+    rig.backends.truncate(1);
+    rig.mount().says("was taken offline");
+}

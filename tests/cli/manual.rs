@@ -249,21 +249,21 @@ fn encryption() {
         "mkdir -p /mnt/pool /root bin; echo 'echo a long passphrase' > bin/systemd-ask-password",
     );
     reader.prepare("sed -i '1i #!/bin/sh' bin/*; chmod +x bin/*");
-    for block in 0..3 {
-        if block == 2 {
-            reader.prepare(POOL_ON_DIRECTORIES);
-        }
+    let start_over = "mubfs unmount /mnt/pool; rm -r /disk?";
+    for preparation in [
+        "",
+        start_over,
+        "mkdir -p /media/usb",
+        &format!("{start_over}; {POOL_ON_DIRECTORIES}"),
+    ] {
+        reader.prepare(preparation);
         // With no terminal, the passphrase is asked for through the stand-in.
-        reader.blocks[0] = format!(
-            "mubfs() {{ setsid --wait mubfs \"$@\"; }}\n{}",
-            reader.blocks[0]
-        );
+        reader.blocks[0].insert_str(0, "mubfs() { setsid --wait mubfs \"$@\"; }\n");
         reader.next().succeeds();
         reader
             .run("mubfs status /mnt/pool")
             .succeeds()
             .prints("encrypted");
-        reader.prepare("mubfs unmount /mnt/pool; rm -r /disk?");
     }
 }
 

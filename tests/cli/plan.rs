@@ -90,7 +90,7 @@ fn the_index_and_the_memory_follow_the_size_of_the_pool() {
     plan("20TB 20TB 20TB")
         .succeeds()
         .prints("its index takes about")
-        .prints("Each million files");
+        .prints("for each million files");
 }
 
 #[test]

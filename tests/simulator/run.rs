@@ -171,7 +171,7 @@ pub fn simulate(seed: u64, family: Family) -> (Coverage, u64) {
 }
 
 impl Run {
-    fn new(seed: u64, reshapes: bool, keys: Option<Keys>) -> Run {
+    pub fn new(seed: u64, reshapes: bool, keys: Option<Keys>) -> Run {
         // Neighbouring seeds would otherwise start out alike.
         let hash = blake3::hash(&seed.to_le_bytes());
         let mut rng = Rng::with_seed(u64::from_le_bytes(hash.as_bytes().as_chunks().0[0]));

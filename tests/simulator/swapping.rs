@@ -5,8 +5,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use mubfs::fs::FsError;
-use mubfs::pool::{BackendState, Control, PoolError, Resolver};
+use mubfs::pool::{Access, BackendState, Control, PoolError, Resolver};
 
+use crate::rig::LARGE_PAGES;
 use crate::run::{Outcome, Run};
 use crate::spy;
 
@@ -186,4 +187,30 @@ impl Run {
             Some(spy::site(&machine, drive))
         })
     }
+}
+
+#[test]
+fn the_wait_for_a_spare_starts_anew_after_an_outage() {
+    let mut run = Run::new(0, false, None);
+    run.rig.mount(Access::ReadWrite).unwrap();
+    let (drives, spare) = (run.rig.drives.clone(), run.rig.add_drive(LARGE_PAGES));
+    let (pool, clock) = (
+        run.rig.filesystem().pool().clone(),
+        run.rig.machine().clock.clone(),
+    );
+    pool.set_spares(&run.rig.sites(&[spare]), &|_| None)
+        .unwrap();
+    pool.use_spares(run.resolver(), SPARE_WAIT);
+    for drive in &drives[..3] {
+        run.take_away(*drive);
+        let _ = run.tick();
+    }
+    assert!(pool.check().is_err());
+    clock.pass(2 * SPARE_WAIT);
+    (drives[1..3].iter()).for_each(|drive| run.rig.machine().calm(*drive));
+    (0..3).for_each(|_| drop(run.tick()));
+    assert!(pool.check().is_ok() && run.rig.status_of(spare).is_none());
+    clock.pass(SPARE_WAIT);
+    run.tick().unwrap();
+    assert!(run.rig.status_of(spare).is_some());
 }

@@ -241,14 +241,14 @@ fn to_text(sizes: &[u64], layout: Layout, forecast: &Forecast) -> String {
          REPAIR: bytes fetched for each byte of a lost backend, on average. RAID uses Reed-Solomon.\n\
          {}{helpers}\n\
          mubfs's space is after {} on each backend for its log and reserves.\n\
-         When it is full, its index takes about {} and the daemon {} of memory, beside up to 512 MiB of buffers.\n\
-         Each million files add {} and {}.",
+         Memory: up to 512 MiB of buffers, {} more when the pool is full, and {} for each million files.\n\
+         Cache on the system disk: its index takes about {} when the pool is full, and {} for each million files.",
         table(b"<>>>>", &rows),
         worst_disk(sizes, forecast).unwrap_or_default(),
         bytes(forecast.overhead_bytes),
-        bytes(forecast.needs.index_bytes),
         bytes(forecast.needs.memory_bytes),
-        bytes(forecast.needs_per_million_files.index_bytes),
         bytes(forecast.needs_per_million_files.memory_bytes),
+        bytes(forecast.needs.index_bytes),
+        bytes(forecast.needs_per_million_files.index_bytes),
     )
 }

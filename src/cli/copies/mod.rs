@@ -99,6 +99,10 @@ pub fn open(path: &Path, restrict: Option<&Path>) -> Result<(ReceivedCopy, File)
     let opened = match restrict {
         Some(root) => mubfs_backends::open_confined(root, path).map(File::from),
         None => match DirBuilder::new().mode(0o700).create(path) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => {
+                let parent = printable(path.parent().unwrap_or(path));
+                return fail(format!("{parent} does not exist; mount or make it first"));
+            }
             Err(error) if error.kind() != io::ErrorKind::AlreadyExists => Err(error),
             _ => File::open(path.join(".")),
         },

@@ -157,7 +157,7 @@ impl Monitor {
             kind: EventKind::SpareUsed,
             backend: Some(spare.as_bytes().to_vec()),
             message: format!(
-                "the spare {} replaces backend {index} ({path}); name it at each mount from now on",
+                "the spare {} replaces backend {index} ({path}); name it at each mount, and see the status for what may then be lost",
                 printable(spare)
             ),
         };

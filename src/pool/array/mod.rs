@@ -23,6 +23,7 @@ use parking_lot::Mutex;
 
 pub(crate) use self::keys::Encryption;
 use self::loading::{open_index, start_opening};
+use self::settings::note_offline;
 pub(crate) use self::waiting::Impatience;
 use crate::background::{ArrayJob, Background, Rest};
 use crate::index::{Index, Opening};
@@ -71,7 +72,7 @@ impl Array {
         let sites = id.map_or_else(|| Ok(sites.to_vec()), |id| parts_for(sites, id))?;
         let number = id.map_or(0, |id| id.number);
         let start = |pool| start_opening(ArrayId { pool, number }, options);
-        let (mut recovered, opening) = recover(&sites, failed, options, start)?;
+        let (mut recovered, opening) = recover(&sites, id, failed, options, start)?;
         let stale = std::mem::take(&mut recovered.stale);
         let array = Arc::new(Array::compose(recovered, number, opening, master)?);
         id.inspect(|id| array.members.share_sites(*id));
@@ -88,6 +89,7 @@ impl Array {
             array.erase_leftovers();
             array.allocator.release_at_opening(options.tidy_later);
             array.repair.start(stale)?;
+            array.forget_ended_offline()?;
             array.members.connect_peers();
         } else {
             read_from_stale(&array.members, stale);
@@ -112,8 +114,7 @@ impl Array {
         let index = open_index(opening, &members)?;
         let (lineage, encryption) = (Lineage::get(&index)?, Encryption::load(&index, master)?);
         let settings = SettingsRecord::get(&index)?;
-        let absent = (settings.offline.iter()).filter(|label| members.find(**label).is_none());
-        absent.for_each(|label| members.set_offline(*label, true));
+        note_offline(&settings, &members);
         let allocator = Arc::new(Allocator::load(
             geometry.clone(),
             index.clone(),

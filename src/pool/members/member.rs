@@ -27,6 +27,8 @@ pub(in crate::pool) struct Member {
     pub site: Arc<dyn Site>,
     /// Set from the start, if its site can tell.
     pub whereabouts: OnceLock<Whereabouts>,
+    /// For the target of a rebuild: whether the lost backend keeps its seat until this one has everything.
+    pub keeps_predecessor: AtomicBool,
     pub link: Arc<Link>,
     /// What it lacks. While it lacks anything, it supplies only what has not changed since.
     pub behind: Mutex<Option<Behind>>,
@@ -73,6 +75,7 @@ impl Member {
             column: label.column,
             site,
             whereabouts: OnceLock::new(),
+            keeps_predecessor: AtomicBool::new(false),
             link: Link::new(backend, runner.clone()),
             behind: Mutex::new(behind),
             earlier_progress: Mutex::default(),

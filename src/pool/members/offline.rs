@@ -33,11 +33,14 @@ impl Members {
     pub fn offline_labels(&self) -> Vec<LabelId> {
         let mut labels = Vec::from_iter(self.epoch.read().seats().iter().map(|seat| seat.label));
         labels.retain(|label| self.is_offline(*label));
+        labels.sort();
         labels
     }
 
-    /// Whether an offline backend was last seen at `site`.
+    /// Whether an offline backend was last seen at `site`, and no other is expected there.
     pub fn is_site_offline(&self, site: &dyn Site) -> bool {
-        (self.statuses().iter()).any(|own| own.offline && own.path == site.name().as_bytes())
+        let mut statuses = self.statuses();
+        statuses.retain(|own| own.path == site.name().as_bytes());
+        !statuses.is_empty() && statuses.iter().all(|own| own.offline)
     }
 }

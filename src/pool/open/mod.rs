@@ -11,13 +11,14 @@ mod complete;
 mod create;
 mod discover;
 mod import;
+mod used_spares;
 mod verdict;
 
 use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::OsStrExt;
 use std::sync::Arc;
 
-use mubfs_backends::{BackendError, Chain, Geometry, PoolId, Site, TxnId};
+use mubfs_backends::{ArrayId, BackendError, Chain, Geometry, PoolId, Site, TxnId};
 
 use self::complete::complete_frames;
 pub use self::create::{Plan, plan};
@@ -25,6 +26,7 @@ pub(super) use self::create::{create, first_epoch, format_all, geometry, sharing
 use self::discover::{Discovery, discover};
 pub(super) use self::discover::{Failure, most_common};
 pub(super) use self::import::Import;
+use self::used_spares::used_spares;
 use self::verdict::{Standing, Verdict, decide};
 use crate::pool::error::{Result, at};
 use crate::pool::members::{
@@ -61,11 +63,12 @@ struct Sorted {
     unused: Vec<UnusedSite>,
 }
 
-/// Recovers the array that `sites` belong to. Those that have `failed` already are not tried.
+/// Recovers the array that `sites` belong to, which has `id` if the pool has been reshaped. Those that have `failed` already are not tried.
 ///
 /// It calls `start` as soon as enough backends are known to be there, and returns its result too.
 pub(super) fn recover<T>(
     sites: &[Arc<dyn Site>],
+    id: Option<ArrayId>,
     failed: &[Failure],
     options: &OpenOptions,
     start: impl Fn(PoolId) -> T,
@@ -74,7 +77,7 @@ pub(super) fn recover<T>(
     let (mut failed, mut started) = (failed.to_vec(), None);
     loop {
         let on_found = |pool| _ = started.get_or_insert_with(|| start(pool));
-        if let Some(recovered) = try_to_recover(sites, options, &mut failed, on_found)? {
+        if let Some(recovered) = try_to_recover(sites, id, options, &mut failed, on_found)? {
             let started = started.unwrap_or_else(|| start(recovered.id));
             return Ok((recovered, started));
         }
@@ -94,19 +97,30 @@ pub(super) fn runtime_for(options: &OpenOptions) -> Result<(Runner, fastrand::Rn
 /// for it to be made again without them.
 fn try_to_recover(
     sites: &[Arc<dyn Site>],
+    id: Option<ArrayId>,
     options: &OpenOptions,
     failed: &mut Vec<Failure>,
     on_found: impl FnOnce(PoolId),
 ) -> Result<Option<Recovered>> {
     let runtime = runtime_for(options)?;
-    let discovery = discover(&runtime.0, sites, failed, options)?;
+    let (mut discovery, mut sites) = (
+        discover(&runtime.0, sites, failed, options)?,
+        sites.to_vec(),
+    );
+    if options.finds_used_spares
+        && let spares @ [_, ..] = &used_spares(&runtime.0, &discovery.opened, &sites, id)[..]
+    {
+        drop(discovery);
+        sites.extend_from_slice(spares);
+        discovery = discover(&runtime.0, &sites, failed, options)?;
+    }
     let first = &discovery.opened[0];
     let label = first.summary.label;
     let geometry = Arc::new(Geometry::new(label.shape).map_err(at(&*first.site))?);
     let needed = geometry.code().needed();
     let verdict = judge(&discovery, needed, options.access)?;
     let position = (verdict.epoch.clone(), verdict.head);
-    let members = Arc::new(Members::new(runtime, options, needed, position, sites));
+    let members = Arc::new(Members::new(runtime, options, needed, position, &sites));
     let sorted = sort(discovery, &verdict, &members);
     let held = add_members(sorted.members, &members, needed)?;
     on_found(label.pool);

@@ -11,7 +11,7 @@ use super::Repair;
 use super::targets::has_usable_path;
 use crate::pool::error::Result;
 use crate::pool::members::{Member, count_columns, inspect_all};
-use crate::pool::{Control, PoolError, Resolver};
+use crate::pool::{Control, PoolError, RebuildOptions, Resolver};
 use crate::text::printable;
 
 /// How long a call that was under way, such as a fold, may keep a backend's files open.
@@ -19,6 +19,12 @@ const RELEASE_WAIT: Duration = Duration::from_secs(120);
 const RELEASE_PAUSE: Duration = Duration::from_millis(10);
 
 impl Repair {
+    /// Fails if `take_offline` would refuse.
+    pub fn check_offline(&self, label: LabelId) -> Result<()> {
+        let member = self.parts.members.find(label);
+        member.map_or(Ok(()), |member| self.check_dispensable(&member))
+    }
+
     /// Starts an epoch without the backend, and returns once its files are closed.
     pub fn take_offline(&self, label: LabelId) -> Result<()> {
         let (members, turn) = (&self.parts.members, self.admission.take_turn());
@@ -113,7 +119,11 @@ impl Repair {
     /// Takes a backend in that is no longer offline, and waits until it has caught up.
     pub fn await_return(&self, label: LabelId, control: &Control) -> Result<()> {
         let members = &self.parts.members;
-        self.rebuild_at(Vec::new(), |_| 0, control)?;
+        let options = RebuildOptions {
+            control: control.clone(),
+            ..RebuildOptions::default()
+        };
+        self.rebuild_at(Vec::new(), |_| 0, &options)?;
         if members.find(label).is_some() {
             return Ok(());
         }
@@ -123,7 +133,8 @@ impl Repair {
         )))
     }
 
-    /// Has the backends looked for that were not named, and were last seen at one of `spares`.
+    /// Has the backends looked for that were not named, and were last seen at one of `spares`. Opening the pool
+    /// has found those that are on this machine, if their disks were there by then.
     pub fn recall_spares(&self, spares: &[OsString], resolver: &Resolver) {
         let members = &self.parts.members;
         let (seats, named) = (members.epoch.read().seats().to_vec(), members.sites());

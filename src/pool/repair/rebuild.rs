@@ -3,6 +3,7 @@
 use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::OsStrExt;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 
 use mubfs_backends::{Behind, Column, Contents, Label, LabelId, Seat, Site, Start};
 
@@ -12,7 +13,7 @@ use super::targets::TargetSite;
 use super::{Parts, Repair};
 use crate::pool::error::{Result, at};
 use crate::pool::members::{Member, check_apart, disk_has_gone, inspect_all, locate_all};
-use crate::pool::{Control, PoolError, RebuildOptions, RepairTraffic};
+use crate::pool::{PoolError, RebuildOptions, RepairTraffic};
 use crate::text::printable;
 
 impl Repair {
@@ -46,9 +47,9 @@ impl Repair {
         &self,
         mut places: Vec<(Column, Arc<dyn Site>)>,
         spare_bytes: impl Fn(&dyn Site) -> u64,
-        control: &Control,
+        options: &RebuildOptions,
     ) -> Result<()> {
-        let members = &self.parts.members;
+        let (members, control) = (&self.parts.members, &options.control);
         members.check_writable()?;
         let mut turn = self.catch_up.take_turn(control)?;
         members.probe_all();
@@ -63,7 +64,7 @@ impl Repair {
         });
         let pairs = self.vacant_targets(places)?;
         self.check_sizes(&pairs, spare_bytes)?;
-        let targets = self.admit_targets(&pairs)?;
+        let targets = self.admit_targets(&pairs, options)?;
         drop(admitting);
         let options = RebuildOptions {
             control: control.clone(),
@@ -165,7 +166,7 @@ impl Repair {
             (self.describe_targets(&pairs).iter().try_for_each(&**review))
                 .map_err(PoolError::Refused)?;
         }
-        self.admit_targets(&pairs)
+        self.admit_targets(&pairs, options)
     }
 
     /// Why nothing can be done about the `lost` backends. One that is expected back needs no target.
@@ -196,7 +197,22 @@ impl Repair {
         PoolError::Refused(causes.join("; "))
     }
 
-    fn admit_targets(&self, pairs: &[(Column, TargetSite)]) -> Result<Vec<Arc<Member>>> {
+    /// Whether a lost backend has to keep its seat while `target` is rebuilt in its place, so that it can still return.
+    /// It may be merely away, and be needed for damage on the others. A user who names a target has given it up,
+    /// unless such damage is known.
+    fn keeps_lost(&self, target: &dyn Site, options: &RebuildOptions) -> bool {
+        let statuses = self.parts.members.statuses();
+        statuses
+            .iter()
+            .all(|own| own.path != target.name().as_bytes())
+            && (options.only.is_some() || !self.parts.damage.fragile_groups().is_empty())
+    }
+
+    fn admit_targets(
+        &self,
+        pairs: &[(Column, TargetSite)],
+        options: &RebuildOptions,
+    ) -> Result<Vec<Arc<Member>>> {
         if let [(column, _)] = pairs {
             warm_helpers(&self.parts, *column)?;
         }
@@ -204,6 +220,10 @@ impl Repair {
             .iter()
             .map(|(column, target)| self.format_target(*column, target));
         let newcomers = newcomers.collect::<Result<Vec<_>>>()?;
+        for member in &newcomers {
+            let keeps = self.keeps_lost(&*member.site, options);
+            member.keeps_predecessor.store(keeps, Ordering::Relaxed);
+        }
         self.admission.admit(&newcomers).map(|()| newcomers)
     }
 

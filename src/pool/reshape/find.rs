@@ -197,7 +197,9 @@ impl<'a> ArraySearch<'a> {
             ..self.patient_options(number)
         };
         let sites = parts_for(self.sites, self.id(number))?;
-        let members = recover(&sites, &self.failed, &options, drop)?.0.members;
+        let members = recover(&sites, Some(self.id(number)), &self.failed, &options, drop)?
+            .0
+            .members;
         let values = values_of(&members, [Lineage::key(), key_slots::record_key()]);
         members.close();
         let [lineage, slots] = values?;

@@ -53,7 +53,7 @@ impl Arrays {
         places.extend(places_beside(current, former, &columns));
         let own = |(column, site): (Column, _)| Ok((column, former.members.own_part(&site)?));
         let followed = (places.into_iter().map(own).collect::<Result<_>>())
-            .and_then(|places| follow(current, former, places, &options.control));
+            .and_then(|places| follow(current, former, places, options));
         if !self.is_moving() {
             // The move has ended meanwhile, so a backend of the former array may have been
             // formatted after that array was erased.
@@ -78,7 +78,7 @@ fn rebuild(array: &Array, options: &RebuildOptions) -> Result<RepairTraffic> {
 }
 
 /// Rebuilds `former`, unless that would take the space which the move needs to go on.
-fn follow(current: &Array, former: &Array, places: Places, control: &Control) -> Result<()> {
+fn follow(current: &Array, former: &Array, places: Places, options: &RebuildOptions) -> Result<()> {
     let live = current.members.live();
     let is_shared = |name: &str| live.iter().any(|own| printable(own.site.name()) == name);
     let group_bytes = [current, former].map(|array| array.geometry.group_bytes(true));
@@ -86,7 +86,7 @@ fn follow(current: &Array, former: &Array, places: Places, control: &Control) ->
         capacity::headroom_bytes(current.geometry.shape()) + 2 * group_bytes.iter().sum::<u64>();
     let spare_bytes =
         |site: &dyn Site| margin_bytes * u64::from(is_shared(&printable(site.name())));
-    match former.repair.rebuild_at(places, spare_bytes, control) {
+    match former.repair.rebuild_at(places, spare_bytes, options) {
         Err(PoolError::TargetTooSmall { name, .. }) if is_shared(&name) => {
             Err(PoolError::NoRoomForBothShapes { name })
         }

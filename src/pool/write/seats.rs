@@ -1,6 +1,7 @@
 //! Who belongs to the next epoch.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 
 use mubfs_backends::{LabelId, Seat, TxnId};
 
@@ -20,9 +21,15 @@ pub(super) fn next_seats(
         let seat = seats.iter().find(|seat| seat.label == member.label);
         moved |= seat.is_some_and(|seat| seat.path != remembered_path(&*member.site));
         if seat.is_none() {
-            // A rebuild target takes the seat of a lost backend, or a second one beside a working one.
+            // A rebuild target takes the seat of a lost backend, or a second one beside one that stays for now.
             let is_live = |label| spaces.iter().any(|(other, _)| other.label == label);
-            seats.retain(|seat| seat.column != member.column || is_live(seat.label));
+            let mut column = seats.iter().filter(|seat| seat.column == member.column);
+            let is_lost = !column.clone().any(|seat| is_live(seat.label));
+            let keeps = is_lost && member.keeps_predecessor.load(Ordering::Relaxed);
+            let kept = column.next().map(|seat| seat.label).filter(|_| keeps);
+            seats.retain(|seat| {
+                seat.column != member.column || is_live(seat.label) || Some(seat.label) == kept
+            });
             seats.push(Seat::new(member.label, member.column));
         }
     }

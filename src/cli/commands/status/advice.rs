@@ -97,6 +97,10 @@ impl Steps<'_> {
             false => self.advise("Bring backends back, and mount it:", format!("mount {place}")),
         }
         self.advise("Or read what is left:", format!("mount -o salvage {place}"));
+        if self.answer.report.is_encrypted {
+            let advice = "If the pool has a key file, give each mount -o key_file=FILE too.";
+            self.lines.push(advice.to_owned());
+        }
     }
 
     fn for_offline(&mut self) {
@@ -120,6 +124,16 @@ impl Steps<'_> {
         let status = &self.answer.report.status;
         let mut lost = Vec::from_iter(uncovered(status).filter(|own| !own.leaving && !own.offline));
         lost.retain(|own| left_out.iter().all(|other| other.id != own.id));
+        // One that is being replaced needs no second successor.
+        let rebuilding = Vec::from_iter(
+            lost.iter()
+                .copied()
+                .filter(|own| own.state == BackendState::Rebuilding),
+        );
+        lost.retain(|own| {
+            rebuilding.iter().all(|other| other.index != own.index)
+                || own.state == BackendState::Rebuilding
+        });
         let any = |states: &[BackendState]| lost.iter().any(|own| states.contains(&own.state));
         if !left_out.is_empty() && !self.is_mounted {
             self.on_pool(
@@ -144,6 +158,10 @@ impl Steps<'_> {
             let (first, second) = match lost.iter().all(is_expected) {
                 true => (
                     "A host cannot be reached. Once it is back, its backends only catch up. To wait for that:",
+                    "Only if it is gone for good, rebuild somewhere else:",
+                ),
+                false if self.answer.report.damaged_count() > 0 => (
+                    "Damaged files may need what is lost, so reconnect it if you possibly can, and run:",
                     "Only if it is gone for good, rebuild somewhere else:",
                 ),
                 false => (
@@ -180,6 +198,20 @@ impl Steps<'_> {
 
     fn for_damage(&mut self) {
         let report = &self.answer.report;
+        let is_away = |own: &&BackendStatus| {
+            matches!(own.state, BackendState::Missing | BackendState::Faulted) && !own.offline
+        };
+        let mut away = Vec::from_iter(report.status.backends.iter().filter(is_away));
+        away.retain(|_| report.damaged_count() > 0);
+        for backend in &away {
+            if uncovered(&report.status).all(|other| other.id != backend.id) {
+                let path = printable(path_of(backend));
+                let advice = format!(
+                    "{path} was replaced, but may hold what is damaged. If you can, reconnect it and run:"
+                );
+                self.on_pool(&advice, "rebuild");
+            }
+        }
         if report.damaged_count() > 0 && report.is_locked {
             let advice = "Without the key, the files below have only numbers. For their names, mount the pool:";
             self.advise(advice, format!("mount {} MOUNTPOINT", self.pool));
@@ -190,6 +222,11 @@ impl Steps<'_> {
                 }
                 false => "Restore the files below from a backup, or delete them, and run:",
             };
+            if !away.is_empty() {
+                let caution =
+                    "The next step gives the data up. Take it only if no lost backend can return.";
+                self.lines.push(caution.to_owned());
+            }
             self.on_pool(advice, "scrub");
         } else if report.status.state == State::Degraded && has_damage(&report.status) {
             let advice = match report.status.reshape {
