@@ -52,7 +52,7 @@ Exit status:
   1  The command failed
   2  Wrong usage
   3  status: degraded or rebuilding, with all data readable
-  4  status, scrub, rebuild, reshape: some data is unreadable
+  4  status, scrub, rebuild, reshape, send, receive, backup: some data is unreadable
 
 Environment:
   MUBFS_INDEX_DIR  Where to keep the metadata index, in place of the cache directory

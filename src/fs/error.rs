@@ -110,7 +110,7 @@ pub enum FsError {
     #[error("the filesystem is closed")]
     Closed,
     /// The committer thread, or one for background jobs, could not be started.
-    #[error("cannot start the committer thread: {0}")]
+    #[error("cannot start a thread: {0}")]
     Thread(Arc<io::Error>),
     /// The pool could not read or commit.
     #[error(transparent)]

@@ -1,14 +1,14 @@
 //! Spares: labelled directories, on which a backend that stays lost is rebuilt with nobody asking.
 //!
 //! A takeover is a rebuild, in which the lost backend keeps its seat until the spare has everything. The label
-//! is checked again just before the directory is written to, so
-//! neither the bare mount point of a spare nor a disk that has come in its place is ever taken.
+//! is checked again just before the directory is written to, so neither the bare mount point of a spare nor a
+//! disk that has come in its place is ever taken.
 
 use std::collections::BTreeMap;
 use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::OsStrExt;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
 use mubfs_backends::{Column, Contents, Extension, PoolId, Site, Whereabouts};
@@ -28,6 +28,8 @@ pub(super) struct Spares {
     wait: Duration,
     /// When each backend was first seen to be lost, until it is up to date again.
     lost_since: Mutex<BTreeMap<u64, Instant>>,
+    /// How many outages had ended at the last look.
+    resumptions: AtomicU64,
 }
 
 impl Pool {
@@ -89,6 +91,7 @@ impl Pool {
             resolver,
             wait,
             lost_since: Mutex::default(),
+            resumptions: AtomicU64::new(0),
         });
     }
 
@@ -104,8 +107,13 @@ impl Pool {
         };
         let mut names = self.settings().spares;
         // What stops a whole pool, such as a controller, seldom gives all disks back in the same moment.
-        if names.is_empty() || self.check_writable().is_err() {
+        let resumptions = self.current().members.resumptions();
+        if spares.resumptions.swap(resumptions, Ordering::Relaxed) != resumptions
+            || names.is_empty()
+        {
             spares.lost_since.lock().clear();
+        }
+        if names.is_empty() {
             return Ok(false);
         }
         (self.arrays.in_use())

@@ -209,7 +209,8 @@ fn the_wait_for_a_spare_starts_anew_after_an_outage() {
     clock.pass(2 * SPARE_WAIT);
     (drives[1..3].iter()).for_each(|drive| run.rig.machine().calm(*drive));
     (0..3).for_each(|_| drop(run.tick()));
-    assert!(pool.check().is_ok() && run.rig.status_of(spare).is_none());
+    pool.check().unwrap();
+    assert!(run.rig.status_of(spare).is_none());
     clock.pass(SPARE_WAIT);
     run.tick().unwrap();
     assert!(run.rig.status_of(spare).is_some());

@@ -12,7 +12,7 @@ use std::sync::Arc;
 use rustix::fs::{Mode, OFlags};
 use rustix::io::Errno;
 
-use super::{HostDirectory, HostDisk, resolve, space_of, topology};
+use super::{HostDirectory, HostDisk, resolve, space_of, spare_access_time, topology};
 use crate::disk::{Directory, Disk};
 use crate::error::Result;
 use crate::{BackendError, DirectorySite, DiskSpace, Site, Whereabouts};
@@ -102,8 +102,10 @@ fn open_for_reading(directory: &OwnedFd) -> io::Result<OwnedFd> {
 
 impl Disk for ConfinedDisk {
     fn directory(&self) -> io::Result<Arc<dyn Directory>> {
+        let descriptor = open_for_reading(&self.open()?)?;
+        spare_access_time(&descriptor);
         Ok(Arc::new(HostDirectory {
-            descriptor: open_for_reading(&self.open()?)?,
+            descriptor,
             path: self.root.path.join(&self.below),
         }))
     }

@@ -234,14 +234,19 @@ impl Members {
     /// Take this before the first try of an operation.
     pub fn patience(&self) -> Patience {
         Patience {
-            resumptions: self.stops.resumptions.load(Ordering::Acquire),
+            resumptions: self.resumptions(),
             deadline: None,
         }
     }
 
+    /// How many outages have ended.
+    pub fn resumptions(&self) -> u64 {
+        self.stops.resumptions.load(Ordering::Acquire)
+    }
+
     /// Whether an outage has ended since `patience` was taken, or was last asked about.
     pub(super) fn has_resumed(&self, patience: &mut Patience) -> bool {
-        let resumptions = self.stops.resumptions.load(Ordering::Acquire);
+        let resumptions = self.resumptions();
         std::mem::replace(&mut patience.resumptions, resumptions) != resumptions
     }
 
