@@ -19,7 +19,8 @@ impl Pool {
         }
     }
 
-    /// The same during a rebalance.
+    /// Like `rebalance_gain_bytes`, without the check that a rebalance could begin, so it also works during
+    /// one.
     pub(crate) fn advisable_gain_bytes(&self) -> u64 {
         self.current().allocator.advisable_gain_bytes()
     }
@@ -29,8 +30,8 @@ impl Pool {
         self.check_all_online()
     }
 
-    /// Fails unless every backend is online. The size of another's disk is not known, and what moves would
-    /// no longer be on it.
+    /// Fails unless every backend is online. An absent backend's disk size is unknown, and that backend would
+    /// have no part of the data that moves.
     pub(crate) fn check_all_online(&self) -> Result<()> {
         let backends = self.current().members.statuses();
         match (backends.iter()).find(|own| own.state != BackendState::Online) {

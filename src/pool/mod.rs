@@ -76,10 +76,10 @@ pub use mubfs_backends::PAGE_BYTES;
 pub(crate) struct Budget {
     /// Pages given to `Transaction::write`, out of one write buffer.
     pub dirty_pages: u64,
-    /// A transaction that holds this many takes no further buffer. It bounds memory, and what one backend
+    /// A transaction that holds this many pages takes no further buffer. It bounds memory, and what one backend
     /// has to sync within its timeout.
     pub stream_pages: u64,
-    /// Those of them that are known to be in-place updates. Each is copied several times, so fewer
+    /// Those of the dirty pages that are known to be in-place updates. Each is copied several times, so fewer
     /// stay in the processor's cache and leave less for an fsync to wait for.
     pub scattered_pages: u64,
     /// `Pool::pending_metadata_bytes`, before the operation that passes it.
@@ -217,7 +217,7 @@ impl Pool {
         self.arrays.view()
     }
 
-    /// The pool's size as of the last probes, which are at most a second old.
+    /// The pool's size as of the last probes, which are at most two seconds old.
     pub fn space(&self) -> Space {
         self.current().allocator.space()
     }
@@ -253,7 +253,6 @@ impl Pool {
     }
 
     /// Like `allow_snapshots`, before the first quota is recorded.
-    #[allow(dead_code)]
     pub(crate) fn allow_quotas(&self) -> Result<()> {
         self.current().allow(Extension::Quotas)
     }
@@ -283,7 +282,7 @@ impl Pool {
         self.current().allocator.gap_pages()
     }
 
-    /// The next such blocks from `first` on, as committed, each with its count of used pages.
+    /// The next partly used blocks from `first` on, as committed, each with its count of used pages.
     pub(crate) fn partly_used(
         &self,
         first: PageAddress,
@@ -407,7 +406,8 @@ impl Pool {
         self.current().repair.take_broken_stripes()
     }
 
-    /// Whether there are such stripes, and no scrub, rebuild or healing is about to find more.
+    /// Whether `take_broken_stripes` has stripes to return, and no scrub, rebuild or healing is about to find
+    /// more.
     pub(crate) fn has_settled_broken_stripes(&self) -> bool {
         self.current().repair.has_settled_broken_stripes()
     }

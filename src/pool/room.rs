@@ -25,13 +25,14 @@ impl Pool {
     }
 
     /// Fails with `Full` unless there is room to record pages that are freed while a snapshot has them. Any
-    /// user can cause that, and root needs it to get space back, so it takes half of root's least room.
+    /// user can free such pages, and root has to in order to get space back. So this may use half of the room
+    /// that is always kept for root.
     pub(crate) fn check_room_to_free(&self) -> Result<()> {
         let allocator = &self.current().allocator;
         allocator.check_metadata_room(allocator.least_root_metadata_bytes() / 2)
     }
 
-    /// The same as of the last probes, without waiting for anything.
+    /// Like `check_room_to_free`, but goes by the last probes and waits for nothing.
     pub(crate) fn has_room_to_free(&self) -> bool {
         let allocator = &self.current().allocator;
         allocator.has_metadata_room(allocator.least_root_metadata_bytes() / 2)

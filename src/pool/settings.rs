@@ -121,7 +121,7 @@ impl Pool {
         })
     }
 
-    /// A change of members takes the place of a rebuild in the table of overlaps.
+    /// Taking a backend offline or online counts as a rebuild in the table of overlaps.
     fn begin_outside_reshape(&self, control: &Control) -> Result<UnderWay> {
         match self.begin_operation(Operation::Rebuild, control) {
             Err(Refusal::Conflict {

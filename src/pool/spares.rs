@@ -1,4 +1,4 @@
-//! Spares: labelled directories, on which a backend that stays lost is rebuilt with nobody asking.
+//! Spares: labelled directories, on which a backend that stays lost is rebuilt automatically.
 //!
 //! A takeover is a rebuild, in which the lost backend keeps its seat until the spare has everything. The label
 //! is checked again just before the directory is written to, so neither the bare mount point of a spare nor a
@@ -106,7 +106,8 @@ impl Pool {
             return Ok(false);
         };
         let mut names = self.settings().spares;
-        // What stops a whole pool, such as a controller, seldom gives all disks back in the same moment.
+        // The wait starts over after an outage. A fault that stops a whole pool, such as a controller's, seldom
+        // ends for all disks in the same moment.
         let resumptions = self.current().members.resumptions();
         if spares.resumptions.swap(resumptions, Ordering::Relaxed) != resumptions
             || names.is_empty()
@@ -145,7 +146,8 @@ impl Pool {
         )))
     }
 
-    /// None begins while damaged data is known to need a backend that is away, since it could not finish.
+    /// Whether a takeover may begin. It may not while damaged data is known to need a backend that is away,
+    /// since it could not finish.
     fn may_replace_unasked(&self) -> bool {
         self.check_writable().is_ok()
             && self.check_operation(Operation::Rebuild).is_ok()
@@ -166,7 +168,7 @@ impl Pool {
             }
     }
 
-    /// The spares, those first that share least with the backends in use.
+    /// The spares, starting with those that share a disk, machine or host with the fewest backends in use.
     fn rank(
         &self,
         names: &[OsString],
@@ -221,7 +223,8 @@ impl Pool {
 }
 
 impl Spares {
-    /// The backends that have been lost for the whole wait, and that nobody is known to be seeing to.
+    /// The backends that have been lost for the whole wait. This leaves out those that are offline, leaving or
+    /// denied by file permissions, and those whose column has another backend in use.
     fn overdue<'a>(&self, backends: &'a [BackendStatus], now: Instant) -> Vec<&'a BackendStatus> {
         let is_used = |own: &BackendStatus| {
             matches!(own.state, BackendState::Online | BackendState::Rebuilding)

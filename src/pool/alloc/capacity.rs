@@ -106,8 +106,8 @@ pub(in crate::pool) fn records_bytes(geometry: &Geometry, free_bytes: &[u64]) ->
     best_mix(geometry, free_bytes).groups * (GROUP_RECORDS_BYTES + stripe_records_bytes(geometry))
 }
 
-/// The columns that run out of room, even for parity alone, well before the others have to. What that costs
-/// must count beside the `taken_groups`, since even disks of one size differ a little.
+/// The columns that run out of room, even for parity alone, well before the others have to. The loss must be
+/// significant beside the `taken_groups`, since even disks of one size differ a little.
 pub(super) fn limiting_columns(
     geometry: &Geometry,
     free_bytes: &[u64],

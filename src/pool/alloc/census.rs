@@ -50,7 +50,8 @@ impl Class {
     }
 }
 
-/// It goes out of date as the pool is written. That may lead to a dearer choice, but not to a useless one.
+/// It goes out of date as the pool is written. That may lead to choosing a group that costs more to empty, but
+/// not to one whose emptying gains nothing.
 #[derive(Clone, Default)]
 pub(super) struct Census {
     classes: BTreeMap<Likeness, Class>,
@@ -105,7 +106,7 @@ impl Census {
             let is_like = |free| Likeness::of(free, &table.geometry) == likeness;
             let class = self.classes.get_mut(&likeness)?;
             match table.free_space.first_from(class.next, is_like) {
-                // Whatever it holds, it looks full.
+                // A closed group shows no free space, so it looks full whatever it holds.
                 Some((id, _)) if table.rebalance.closed.contains(&id) => class.next.0 = id.0 + 1,
                 None => _ = self.classes.remove(&likeness),
                 found => return found,

@@ -75,7 +75,8 @@ impl PageTable {
         self.destinations().map(|(_, own)| own.whole_blocks()).sum()
     }
 
-    /// The first destination that `has` what is wanted. Only once they are all full, the group found `elsewhere`.
+    /// The first destination that `has` what is wanted. It falls back on `elsewhere` only once all destinations
+    /// are full.
     fn next_group(
         &self,
         has: impl Fn(FreeSpace) -> bool,

@@ -52,8 +52,9 @@ impl Allocator {
         self.headroom_bytes() / 8
     }
 
-    /// The same, and room to delete a flood of empty files once a snapshot has them. That turns their records into
-    /// versions, which are up to a third larger. A file with even one page has less metadata than an eighth of that.
+    /// `least_root_metadata_bytes`, plus room to delete a flood of empty files once a snapshot has them. That
+    /// turns their records into versions, which are up to a third larger. A file with even one page has less
+    /// metadata than an eighth of its data, so only metadata beyond that share counts as such a flood.
     pub fn root_metadata_bytes(&self) -> u64 {
         let members = self.members.live().into_iter();
         let metadata_bytes = members.map(|own| own.health.lock().metadata_bytes).max();

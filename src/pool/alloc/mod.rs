@@ -9,8 +9,9 @@
 //! Pages can also be *preallocated*. That is only a stored count, which other writes leave free and
 //! which later reservations draw on.
 //!
-//! During a reshape, the pages that have yet to move are counted in the same way, and the host space
-//! that the former array holds is counted as free. A rebalance counts the pages of its present round so too.
+//! During a reshape, the pages that have yet to move are counted in the same way, and the host space that the
+//! former array holds is counted as free. The pages that a rebalance has yet to move in its present round are
+//! counted like preallocated ones too.
 //!
 //! Lock order: `provisioning`, `held_total_bytes`, `table` or the former array's, and then the index.
 //! Only `provisioning` is held while backends are asked for space. Nothing is locked under `former`.
@@ -55,7 +56,7 @@ pub use self::rebalancing::RebalancePlan;
 pub(crate) use self::rebalancing::{Reach, Rebalancing};
 pub(crate) use self::reservation::Claim;
 pub use self::reservation::Reservation;
-use self::summary::{Summary, keep_notes};
+use self::summary::{GroupSummary, keep_notes};
 use self::table::PageTable;
 use crate::index::{ChangeSet, Index};
 use crate::pool::PoolError;
@@ -88,12 +89,12 @@ impl Allocator {
         index: Arc<Index>,
         members: Arc<Members>,
     ) -> Result<Allocator> {
-        let summary = match Summary::from_notes(&index, &geometry)? {
+        let summary = match GroupSummary::from_notes(&index, &geometry)? {
             Some(noted) if members.is_threaded() => noted,
             // A simulation checks the notes.
             noted => {
-                let read = Summary::from_records(&index, &geometry)?;
-                let agrees = |own: Summary| {
+                let read = GroupSummary::from_records(&index, &geometry)?;
+                let agrees = |own: GroupSummary| {
                     own.free_space.agrees_with(&read.free_space) && own.dirty == read.dirty
                 };
                 assert!(
@@ -237,9 +238,9 @@ impl Allocator {
     /// The first part of `range` that is whole stripes. Placing an overwrite of it anew is cheaper
     /// than updating it.
     pub fn whole_stripes(&self, range: PageRange) -> Option<PageRange> {
-        let (table, end) = (self.table.lock(), range.start.0 + range.pages);
+        let (table, end) = (self.table.lock(), range.end());
         let block_pages = self.geometry.block_pages() as u64;
-        // The pages of a stripe, and how far into its stripe the address is.
+        // How many pages the address's stripe has, and how far into that stripe the address is.
         let stripe_at = |address| {
             let (block, page) = self.addresses.block_of(PageAddress(address));
             let width = table.free_space.get(block.group)?.data_columns.width();

@@ -53,8 +53,7 @@ impl Preallocated {
 
     pub fn finish(&mut self, changes: &mut ChangeSet) {
         if let Some(pages) = self.sealed_pages.take() {
-            let key = records::key(Kind::Preallocated, GroupId(0));
-            changes.insert(key, Some(records::encode(&pages)));
+            changes.extend(records::change(Kind::Preallocated, &pages));
         }
     }
 }

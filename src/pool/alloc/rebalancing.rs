@@ -21,8 +21,9 @@ use crate::pool::PoolError;
 use crate::pool::error::Result;
 use crate::pool::layout::{DataColumns, PageRange};
 
-/// A rebalance is advised if it gains one part in this many, and goes on until the gain left is under one in that many.
+/// A rebalance is advised if it would gain this fraction (1/n) of what the pool can hold at best.
 const ADVICE_DIVISOR: u64 = 100;
+/// It goes on until the gain that is left is under this fraction.
 const TOLERANCE_DIVISOR: u64 = 1000;
 /// What a round that borrows leaves free, for the header of a segment.
 const BARE_BYTES: u64 = 4 * PAGE_BYTES as u64;
@@ -207,7 +208,7 @@ impl Allocator {
 
     /// Whether the preallocated pages fit in new `groups` and in the `free_bytes` that those leave. The groups of
     /// the best mix may use the free space badly until more has moved, and a crash can come before that.
-    fn keeps_promises(
+    fn fits_preallocated(
         &self,
         groups: &[DataColumns],
         free_bytes: &[u64],
@@ -299,7 +300,7 @@ impl Rebalancing {
         Ok(table.rebalance.closed.iter().map(range).collect())
     }
 
-    /// Returns the groups to make for their data.
+    /// Closes up to `most_groups`, and returns the new groups that are needed for their data.
     fn close_groups(&mut self, survey: Survey, most_groups: usize) -> Result<Vec<DataColumns>> {
         let (allocator, geometry) = (&*self.allocator, &*self.allocator.geometry);
         let (mut shares, mut free_bytes) = (survey.shares, survey.free_bytes);
@@ -325,7 +326,7 @@ impl Rebalancing {
             let planned = groups.len();
             let take = || shares.take_group(geometry, &mut free_bytes);
             let fits = allocator.extend(&mut groups, blocks.saturating_sub(at_hand), take)
-                && allocator.keeps_promises(&groups, &free_bytes, spare_blocks);
+                && allocator.fits_preallocated(&groups, &free_bytes, spare_blocks);
             if !fits {
                 groups.truncate(planned);
             }
@@ -407,7 +408,7 @@ impl Rebalancing {
             let (mut survey, mut groups) = (allocator.survey(), Vec::new());
             let take = || (survey.shares).take_group(&allocator.geometry, &mut survey.free_bytes);
             allocator.extend(&mut groups, self.needed_blocks(), take);
-            if allocator.keeps_promises(&groups, &survey.free_bytes, spare_blocks) {
+            if allocator.fits_preallocated(&groups, &survey.free_bytes, spare_blocks) {
                 allocator.add_destinations(&groups, &mut provisioning)?;
             }
         }
@@ -427,7 +428,8 @@ impl Rebalancing {
         let mut provisioning = allocator.provisioning.lock();
         let (mut survey, blocks) = (allocator.survey(), self.needed_blocks());
         let bare_bytes = allocator.bare_by_column();
-        // By column: what is free now for ordinary groups, and what new ones take if they leave `rest` bare.
+        // By column: what is free now for ordinary groups, and what the new ones take if `rest` is left of
+        // `bare_bytes`.
         let costs = |rest: &[u64]| {
             let taken = bare_bytes.iter().zip(rest).map(|(all, rest)| all - rest);
             Vec::from_iter(survey.free_bytes.iter().copied().zip(taken))
@@ -441,7 +443,7 @@ impl Rebalancing {
                 .map(|(free, taken)| free.saturating_sub(*taken)),
         );
         let spare_blocks = allocator.table.lock().spare_blocks();
-        if !fits || !allocator.keeps_promises(&groups, &left, spare_blocks) {
+        if !fits || !allocator.fits_preallocated(&groups, &left, spare_blocks) {
             (groups, rest) = (Vec::new(), bare_bytes.clone());
             let take_any = || capacity::take_group(geometry, &mut rest);
             if !allocator.extend(&mut groups, blocks, take_any) {

@@ -48,7 +48,7 @@ impl Shares {
         self.best.width()
     }
 
-    /// By how many the groups are too many in which `column` bears data, or those in which it does not.
+    /// How many more groups than the best mix has give `column` data, or with `bears_data` false give it none.
     pub fn excess(&self, column: usize, bears_data: bool) -> u64 {
         let [present, best] = [&self.present, &self.best].map(|mix| mix.count(column, bears_data));
         present.saturating_sub(best)

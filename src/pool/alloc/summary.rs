@@ -24,7 +24,7 @@ struct Note {
 }
 
 /// What a mount learns from the groups' records.
-pub(super) struct Summary {
+pub(super) struct GroupSummary {
     pub free_space: FreeSpaceMap,
     /// The groups with a stripe that stayed in use only for a reservation. None outlives a mount.
     pub dirty: BTreeSet<GroupId>,
@@ -42,9 +42,9 @@ fn judge(record: GroupRecord, geometry: &Geometry) -> (FreeSpace, bool) {
     )
 }
 
-impl Summary {
-    pub fn from_records(index: &Index, geometry: &Geometry) -> Result<Summary> {
-        let mut summary = Summary {
+impl GroupSummary {
+    pub fn from_records(index: &Index, geometry: &Geometry) -> Result<GroupSummary> {
+        let mut summary = GroupSummary {
             free_space: FreeSpaceMap::new(geometry.shape().group_stripes),
             dirty: BTreeSet::new(),
         };
@@ -56,7 +56,7 @@ impl Summary {
     }
 
     /// `None` if the index has no notes that can be used.
-    pub fn from_notes(index: &Index, geometry: &Geometry) -> Result<Option<Summary>> {
+    pub fn from_notes(index: &Index, geometry: &Geometry) -> Result<Option<GroupSummary>> {
         let (mut restoring, mut dirty) = (FreeSpaceMap::restoring(), BTreeSet::new());
         let has_notes = index.visit_notes(|key, value| {
             let rest = restoring.add(u64::from_be_bytes(key.try_into().ok()?), &value)?;
@@ -67,7 +67,7 @@ impl Summary {
             return Ok(None);
         }
         let free_space = restoring.finish(geometry.shape().group_stripes);
-        let mut summary = Summary { free_space, dirty };
+        let mut summary = GroupSummary { free_space, dirty };
         let changed = index.recent_keys(&[Kind::Group as u8], &[Kind::Group as u8 + 1]);
         for id in changed
             .iter()
@@ -79,7 +79,8 @@ impl Summary {
                 None => summary.free_space.remove(id),
             }
         }
-        // The mount is about to give these back to the hosts, which must rest on the records themselves.
+        // The mount is about to give these groups back to the hosts, so check in the records that they are
+        // unused.
         for unused in summary.free_space.unused() {
             let first = records::scan::<GroupRecord>(index, Kind::Group, unused.start, 1)?.pop();
             if let Some((id, _)) = first.filter(|(id, _)| *id < unused.end) {

@@ -4,9 +4,9 @@
 //! it as free. A new group, however, needs space that is *present*: free on the disk now. The move frees a
 //! group of the former array only after copying all of it, so other writers must leave it a margin to copy into.
 //!
-//! On one disk the move may take more than it frees, and the former array's logs are deleted only at the
-//! end. So the margin has to be free both now and just before the end. A writer that needs more than
-//! that leaves has to wait until the reshape is done.
+//! On one disk the move may take more than it frees, and the former array's logs are deleted only at the end.
+//! So the margin has to be free both now and just before the end. A writer that would cut into the margin has
+//! to wait until the reshape is done.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -24,7 +24,8 @@ use crate::pool::members::Member;
 /// The margin, in groups of the former array.
 const MARGIN_GROUPS: u64 = 4;
 
-/// What is free of `space`, with its share among `all` of the `bytes` of its filesystem.
+/// The free bytes of `space`, plus its share of its filesystem's entry in `bytes`. Those of `all` that are on
+/// that filesystem get even shares.
 fn with_share(
     space: &DiskSpace,
     bytes: &BTreeMap<u128, u64>,
@@ -118,7 +119,7 @@ impl Allocator {
         self.room_by_column(leave, &BTreeMap::new())
     }
 
-    /// The same, once each filesystem has been given back its `freed` bytes.
+    /// Like `present_by_column`, once each filesystem has been given back its `freed` bytes.
     fn room_by_column(&self, leave: Leave, freed: &BTreeMap<u128, u64>) -> Vec<u64> {
         let mut free_bytes = vec![u64::MAX >> 8; self.geometry.shape().columns.into()];
         let (former, spaces) = (self.former.read().clone(), self.members.spaces());

@@ -1,7 +1,7 @@
 use mubfs_backends::GroupId;
 
 use super::group::FreeSpace;
-use super::summary::Summary;
+use super::summary::GroupSummary;
 use crate::pool::layout::DataColumns;
 use crate::pool::tests::small_pool;
 use crate::pool::{PAGE_BYTES, PoolError};
@@ -34,7 +34,7 @@ fn notes_that_leave_out_a_group_in_use_are_not_believed() {
     let noted_groups = || {
         array.index.write_back(0);
         while array.index.tend() {}
-        let noted = Summary::from_notes(&array.index, &array.geometry).unwrap();
+        let noted = GroupSummary::from_notes(&array.index, &array.geometry).unwrap();
         noted.map(|summary| summary.free_space.count())
     };
     assert_eq!(noted_groups(), Some(1));

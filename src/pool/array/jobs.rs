@@ -55,7 +55,7 @@ impl Array {
         (self.members.check()).inspect_err(|_| self.rest.observe(None))?;
         if self.members.is_threaded() {
             self.members.poll_probes();
-            self.rest.observe(self.signs());
+            self.rest.observe(self.activity_digest());
         }
         if self.members.check_writable().is_ok() {
             self.writer.start_folds();

@@ -10,14 +10,14 @@ use crate::pool::{BackendState, State};
 impl Array {
     /// `None` while `job` has to keep looking, though the others may sleep.
     pub(super) fn rest_of(&self, job: ArrayJob) -> Option<Arc<Rest>> {
-        // A call can only time out while somebody keeps looking at it.
+        // A background call times out only if this job keeps polling it.
         let is_waiting = job == ArrayJob::Watch && self.members.has_calls_under_way();
         (!is_waiting).then(|| self.rest.clone())
     }
 
     /// A digest of the counters that any use or fault changes. `None` while something is amiss, since the
     /// jobs then keep trying. It waits for no disk.
-    pub(super) fn signs(&self) -> Option<u64> {
+    pub(super) fn activity_digest(&self) -> Option<u64> {
         let status = self.status();
         let is_in_order = status.state == State::Healthy
             && (status.backends.iter()).all(|own| own.state == BackendState::Online)

@@ -8,8 +8,8 @@ use crate::pool::layout::SettingsRecord;
 use crate::pool::members::Members;
 use crate::text::printable;
 
-/// Keeps the backends out of use that `record` has as offline. One that recovery has made a member all the same was
-/// either never taken out, because of a crash, or does not know what the others have done since.
+/// Keeps the backends that `record` lists as offline out of use. One that recovery has made a member all the
+/// same was either never taken out, because of a crash, or does not know what the others have done since.
 pub(super) fn note_offline(record: &SettingsRecord, members: &Members) {
     let lacks_some = members.live().len() < members.epoch.read().seats().len();
     for label in &record.offline {

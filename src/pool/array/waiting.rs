@@ -43,7 +43,7 @@ impl Drop for Impatience {
 }
 
 impl Array {
-    /// Runs `attempt`, and again whenever it has failed in an outage that ends in time.
+    /// Runs `attempt`. If it fails during an outage that ends within the pool's `wait`, runs it again.
     pub fn patiently<T, E>(&self, mut attempt: impl FnMut() -> Result<T, E>) -> Result<T, E> {
         let mut patience = self.members.patience();
         loop {

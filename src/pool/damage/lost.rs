@@ -1,6 +1,7 @@
 //! The pages known to be lost.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::ops::RangeInclusive;
 
 use mubfs_backends::{Geometry, GroupId, StripeId};
 
@@ -21,6 +22,11 @@ pub(in crate::pool) struct LostPages {
     unsaved: BTreeSet<GroupId>,
     /// Stripes that cannot be decoded, so that nothing protects the pages still intact in them.
     broken: BTreeMap<StripeId, Stripe>,
+}
+
+fn blocks_of(group: GroupId) -> RangeInclusive<BlockId> {
+    let [first, last] = [0, usize::MAX].map(|index| BlockId { group, index });
+    first..=last
 }
 
 impl LostPages {
@@ -82,8 +88,7 @@ impl LostPages {
     }
 
     pub fn has_any_in(&self, group: GroupId) -> bool {
-        let [first, last] = [0, usize::MAX].map(|index| BlockId { group, index });
-        self.lost.range(first..=last).next().is_some()
+        self.lost.range(blocks_of(group)).next().is_some()
     }
 
     pub fn take_broken(&mut self) -> impl Iterator<Item = Stripe> + use<> {
@@ -101,8 +106,7 @@ impl LostPages {
     /// Adds some of the unsaved records to `changes`.
     pub fn save(&mut self, changes: &mut ChangeSet) {
         for group in std::iter::from_fn(|| self.unsaved.pop_first()).take(SAVED_GROUPS_PER_COMMIT) {
-            let [first, last] = [0, usize::MAX].map(|index| BlockId { group, index });
-            let blocks: Vec<_> = (self.lost.range(first..=last))
+            let blocks: Vec<_> = (self.lost.range(blocks_of(group)))
                 .map(|(block, pages)| (block.index as u16, *pages))
                 .collect();
             let value = (!blocks.is_empty()).then(|| records::encode(&blocks));

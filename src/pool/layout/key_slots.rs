@@ -20,7 +20,7 @@ pub(in crate::pool) fn as_change(slots: &KeySlots) -> ChangeSet {
     ChangeSet::from([(record_key(), Some(slots.encode()))])
 }
 
-/// The start of a new array's metadata, or all of it if that `is_last`.
+/// The first scan of a new array's metadata. With `is_last`, no other follows.
 pub(in crate::pool) fn as_first_scan(slots: &KeySlots, is_last: bool) -> Scan {
     let mut entries = ChangesBuilder::default();
     entries.push((&record_key(), Some(&slots.encode())));

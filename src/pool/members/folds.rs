@@ -135,14 +135,14 @@ impl Members {
     }
 
     fn should_fold(&self, member: &Member, idle: bool) -> bool {
-        let has_paused = self.may_retry(&member.fold_retries.lock().1);
+        let is_pause_over = self.may_retry(&member.fold_retries.lock().1);
         let wants_fold = member.log.lock().wants_fold();
         let Some((txn, free_bytes)) = *member.full_since.lock() else {
-            return wants_fold || (idle && has_paused);
+            return wants_fold || (idle && is_pause_over);
         };
         // A fold that fails on a full disk writes a lot, so it is repeated only if it may now succeed.
         let has_more_room = member.health.lock().space.free_bytes > free_bytes;
-        (idle || wants_fold) && (txn != self.committed() || (has_more_room && has_paused))
+        (idle || wants_fold) && (txn != self.committed() || (has_more_room && is_pause_over))
     }
 
     /// Fails with `Full` while a log is filling up and its disk has no room to fold it. The rest of that

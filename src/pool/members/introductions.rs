@@ -54,7 +54,8 @@ impl Member {
         (self.peering.lock().links().iter()).any(|(_, link)| *link == PeerLink::Connecting)
     }
 
-    /// Sets whether a rebuild has waited for its links, and returns whether none had to.
+    /// Sets whether a rebuild has waited for its links, and returns the previous value. That is true for a
+    /// member that has given no contact, since it has no links to wait for.
     fn set_awaited(&self, value: bool) -> bool {
         match &mut *self.peering.lock() {
             Peering::Able { was_awaited, .. } => std::mem::replace(was_awaited, value),
@@ -103,8 +104,9 @@ impl Members {
         }
     }
 
-    /// Gives the targets of a rebuild links to their helpers, if the pool forwards or that `is_asked` for. It
-    /// waits only for a target that is new, so a link that never comes up delays a rebuild once.
+    /// Gives the targets of a rebuild links to their helpers, if the pool forwards or the rebuild asks for it
+    /// (`is_asked`). It waits only for a target that is new, so a link that never comes up delays a rebuild
+    /// once.
     pub fn connect_targets(&self, targets: &[Arc<Member>], is_asked: bool) {
         if !self.forwards && !is_asked {
             return;
@@ -145,7 +147,7 @@ impl Members {
         }
     }
 
-    /// Has each of `callers` that can keep a link to all other members that can be called.
+    /// Has each of `callers` that can forward keep a link to every other member that can.
     fn link(&self, callers: &[Arc<Member>]) {
         let (live, mut callers) = (self.live(), callers.to_vec());
         self.ask_for_contacts(&live);

@@ -52,7 +52,7 @@ pub(in crate::pool) struct Link {
     bypasses: AtomicUsize,
 }
 
-/// Leave to call a backend on one's own thread, with no timeout.
+/// Permission to call a backend on one's own thread, with no timeout.
 pub(in crate::pool) struct Bypass<'a>(&'a AtomicUsize);
 
 impl Drop for Bypass<'_> {

@@ -22,7 +22,7 @@ static JOINS: AtomicU64 = AtomicU64::new(1);
 pub(in crate::pool) struct Member {
     pub label: LabelId,
     pub column: Column,
-    /// Tells it from the same backend's earlier and later times as a member.
+    /// Differs each time that the same backend becomes a member.
     pub join_number: u64,
     pub site: Arc<dyn Site>,
     /// Set from the start, if its site can tell.

@@ -133,7 +133,8 @@ impl Members {
         self.live().iter().any(|member| {
             let is_probing = member.probing.lock().is_some();
             let is_folding = member.folding.lock().is_some();
-            // Until all is to be swept, every look asks anew whether some of it is due.
+            // Only a full sweep counts. Otherwise every check starts a call that just asks whether anything is
+            // due.
             let sweeps_all = member.sweeping.takes_all.load(Ordering::Relaxed);
             is_probing
                 || is_folding

@@ -69,8 +69,8 @@ impl Members {
         count_columns(current.map(|member| member.column)) >= self.needed
     }
 
-    /// Unless enough of `live` are left, begins an outage, or makes the present one stop reads or waiting.
-    /// The caller holds their lock.
+    /// Unless enough of `live` are left, begins an outage, or makes the present one stop reads or waiting. The
+    /// caller holds the lock of `live`.
     pub(super) fn assess_quorum(&self, live: &[Arc<Member>]) -> FollowUp {
         if self.access == Access::Salvage || self.has_failed() {
             return FollowUp::default();

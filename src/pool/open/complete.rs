@@ -15,7 +15,7 @@ use crate::pool::read::Decoded;
 use crate::pool::{Access, PoolError};
 
 /// One column's frame, with each update's place in the payload.
-struct Held {
+struct HeldFrame {
     column: Column,
     frame: Frame,
     payloads: Vec<std::ops::Range<usize>>,
@@ -41,7 +41,7 @@ pub(super) fn complete_frames(
             move |backend| {
                 let frame = backend.frame(txn)?;
                 let payloads = frame.payloads(&geometry, column)?;
-                Ok(Held {
+                Ok(HeldFrame {
                     column,
                     frame,
                     payloads,
@@ -77,8 +77,8 @@ pub(super) fn complete_frames(
 }
 
 /// Each update as its owner got it, with its difference. `None` if the frames are too few or differ.
-fn decode_updates(geometry: &Geometry, frames: &[Held]) -> Option<Vec<(Update, Vec<u8>)>> {
-    let blocks = |held: &Held| -> Vec<_> {
+fn decode_updates(geometry: &Geometry, frames: &[HeldFrame]) -> Option<Vec<(Update, Vec<u8>)>> {
+    let blocks = |held: &HeldFrame| -> Vec<_> {
         let updates = held.frame.updates.iter();
         updates
             .map(|update| (update.stripe, update.owner))
@@ -94,14 +94,18 @@ fn decode_updates(geometry: &Geometry, frames: &[Held]) -> Option<Vec<(Update, V
         .collect()
 }
 
-fn decode_update(geometry: &Geometry, frames: &[Held], number: usize) -> Option<(Update, Vec<u8>)> {
+fn decode_update(
+    geometry: &Geometry,
+    frames: &[HeldFrame],
+    number: usize,
+) -> Option<(Update, Vec<u8>)> {
     let (code, mut update) = (geometry.code(), frames[0].frame.updates[number]);
-    let part = |held: &Held| (held.frame.updates[number], held.payloads[number].clone());
+    let part = |held: &HeldFrame| (held.frame.updates[number], held.payloads[number].clone());
     if let Some(own) = frames.iter().find(|held| held.column == update.owner) {
         let (update, payload) = part(own);
         return Some((update, own.frame.payload[payload].to_vec()));
     }
-    let fold = |held: &Held| {
+    let fold = |held: &HeldFrame| {
         let (mut parity, (own, payload)) = (vec![0; code.parity_bytes()], part(held));
         let (owner, payload) = (own.owner.index(), &held.frame.payload[payload]);
         code.fold(owner, held.column.index(), own.mask, payload, &mut parity);

@@ -1,16 +1,15 @@
-//! Making a pool, and predicting what one would hold.
+//! Making a pool: checking its sites, and formatting them.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use mubfs_backends::{
-    ArrayId, Backend, BackendError, CodeKind, Column, DiskSpace, Epoch, EpochId, Found, Geometry,
-    Label, LabelId, PAGE_BYTES, PoolId, Seat, Shape, Site, Start,
+    ArrayId, Backend, BackendError, CodeKind, Column, DiskSpace, Epoch, EpochId, Found, Label,
+    LabelId, PoolId, Seat, Shape, Site, Start,
 };
-use mubfs_code::{Code, Kind};
 
 use super::import::Import;
-use crate::pool::alloc::capacity;
+use super::planning::{Plan, geometry, plan, plan_with};
 use crate::pool::error::{Result, at};
 use crate::pool::members::{
     Runner, check_apart, divide_disks, inspect_all, is_vacant, occupied, parts_for,
@@ -18,94 +17,6 @@ use crate::pool::members::{
 };
 use crate::pool::{CreateOptions, OpenOptions, PoolError};
 use crate::text::printable;
-
-const GROUP_COLUMN_BYTES: u64 = 512 << 10;
-
-/// What `create` would make of disks of given sizes.
-#[derive(Clone, Copy, Debug)]
-#[non_exhaustive]
-pub struct Plan {
-    /// The settings it would choose.
-    pub shape: Shape,
-    /// The file data that would fit.
-    pub usable_bytes: u64,
-    /// What each backend would spend before any data: its log and room for metadata.
-    pub overhead_bytes: u64,
-    /// About how much metadata the full pool would have, without that of its files.
-    pub metadata_bytes: u64,
-}
-
-/// Predicts a pool on disks with these many free bytes.
-pub fn plan(disk_bytes: &[u64], options: &CreateOptions) -> Result<Plan> {
-    let with = |code| plan_with(code, disk_bytes, options);
-    if let Some(code) = options.code {
-        return with(code);
-    }
-    // The coupled code is preferred. But it exists for fewer shapes, and its larger blocks, logs
-    // and groups may not fit on small disks.
-    match (with(CodeKind::Coupled), with(CodeKind::Base)) {
-        (Ok(coupled), Ok(base)) if coupled.usable_bytes == 0 && base.usable_bytes > 0 => Ok(base),
-        (Ok(plan), _) | (Err(_), Ok(plan)) => Ok(plan),
-        (Err(error), _) if has_coupled_code(disk_bytes.len(), options) => Err(error),
-        (_, Err(error)) => Err(error),
-    }
-}
-
-fn parity_of(columns: usize, options: &CreateOptions) -> usize {
-    options.parity.unwrap_or(if columns < 4 { 1 } else { 2 })
-}
-
-fn has_coupled_code(columns: usize, options: &CreateOptions) -> bool {
-    let needed = columns.saturating_sub(parity_of(columns, options));
-    let planes = Code::planes_of(Kind::Coupled, columns);
-    Code::new(Kind::Coupled, columns, needed, planes).is_ok()
-}
-
-fn plan_with(code: CodeKind, disk_bytes: &[u64], options: &CreateOptions) -> Result<Plan> {
-    let shape = choose_shape(code, disk_bytes, options)?;
-    let overhead_bytes = capacity::fixed_bytes(&shape);
-    let geometry = geometry(shape)?;
-    let most_bytes = shape.max_groups() * geometry.group_bytes(true);
-    let free_bytes: Vec<_> = disk_bytes
-        .iter()
-        .map(|b| b.saturating_sub(overhead_bytes).min(most_bytes))
-        .collect();
-    Ok(Plan {
-        shape,
-        usable_bytes: capacity::data_bytes(&geometry, &free_bytes),
-        overhead_bytes,
-        metadata_bytes: capacity::records_bytes(&geometry, &free_bytes),
-    })
-}
-
-pub(in crate::pool) fn geometry(shape: Shape) -> Result<Geometry> {
-    Geometry::new(shape).map_err(|error| PoolError::BadSettings {
-        reason: error.to_string(),
-    })
-}
-
-fn choose_shape(code: CodeKind, disk_bytes: &[u64], options: &CreateOptions) -> Result<Shape> {
-    let columns = disk_bytes.len();
-    let parity = parity_of(columns, options);
-    let default_bytes = Geometry::block_sizes(code, columns, parity)[0] as u64;
-    let block_bytes = options.block_bytes.unwrap_or(default_bytes);
-    let smallest = disk_bytes.iter().copied().min().unwrap_or(0);
-    // The memory that indexes the logs grows with their total size, so that total is capped.
-    let most = ((768 << 20) / columns.max(6) as u64).next_multiple_of(PAGE_BYTES as u64);
-    let log_bytes = ((smallest / 64) >> 20 << 20).clamp(4 << 20, most.max(4 << 20));
-    let group_stripes = (GROUP_COLUMN_BYTES / block_bytes.max(1)).clamp(1, 64) as u32;
-    let shape = Shape {
-        columns: columns.try_into().unwrap_or(u8::MAX),
-        parity: parity.try_into().unwrap_or(u8::MAX),
-        code,
-        checksum: options.checksum,
-        block_bytes: block_bytes.try_into().unwrap_or(u32::MAX),
-        group_stripes: options.group_stripes.unwrap_or(group_stripes),
-        segment_groups: options.segment_groups.unwrap_or(256),
-        log_bytes: options.log_bytes.unwrap_or(log_bytes),
-    };
-    geometry(shape).map(|_| shape)
-}
 
 /// A warning for each filesystem that several of the sites are on.
 pub(in crate::pool) fn sharing_warnings(sites: &[Arc<dyn Site>], found: &[Found]) -> Vec<String> {

@@ -21,7 +21,7 @@ pub(super) struct Discovery {
     pub mark: TxnId,
 }
 
-/// Opens the sites, except for the `excluded` among them.
+/// Opens the sites, except for the `excluded` ones.
 pub(super) fn discover(
     runner: &Runner,
     sites: &[Arc<dyn Site>],

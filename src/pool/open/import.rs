@@ -17,7 +17,7 @@ pub(in crate::pool) struct Import<'a> {
 }
 
 impl Import<'_> {
-    /// With `slots`, makes the array an encrypted one. Unless this `is_all`, more metadata has to follow.
+    /// With `slots`, makes the array an encrypted one. `is_all` says that no more metadata follows.
     pub fn begin(&self, slots: Option<&KeySlots>, is_all: bool) -> Result<()> {
         let Some(slots) = slots else {
             return self.call_all(|backend| backend.begin_import());

@@ -11,6 +11,7 @@ mod complete;
 mod create;
 mod discover;
 mod import;
+mod planning;
 mod used_spares;
 mod verdict;
 
@@ -21,11 +22,12 @@ use std::sync::Arc;
 use mubfs_backends::{ArrayId, BackendError, Chain, Geometry, PoolId, Site, TxnId};
 
 use self::complete::complete_frames;
-pub use self::create::{Plan, plan};
-pub(super) use self::create::{create, first_epoch, format_all, geometry, sharing_warnings};
+pub(super) use self::create::{create, first_epoch, format_all, sharing_warnings};
 use self::discover::{Discovery, discover};
 pub(super) use self::discover::{Failure, most_common};
 pub(super) use self::import::Import;
+pub(super) use self::planning::geometry;
+pub use self::planning::{Plan, plan};
 use self::used_spares::used_spares;
 use self::verdict::{Standing, Verdict, decide};
 use crate::pool::error::{Result, at};
@@ -63,7 +65,8 @@ struct Sorted {
     unused: Vec<UnusedSite>,
 }
 
-/// Recovers the array that `sites` belong to, which has `id` if the pool has been reshaped. Those that have `failed` already are not tried.
+/// Recovers the array that `sites` belong to, which has `id` if the pool has been reshaped. The sites in
+/// `failed` are not tried again.
 ///
 /// It calls `start` as soon as enough backends are known to be there, and returns its result too.
 pub(super) fn recover<T>(

@@ -21,7 +21,7 @@ pub(super) fn used_spares(
         return Vec::new();
     };
     let (pool, epoch) = (latest.label.pool, &latest.epoch);
-    // Backends that have moved may be copies, and the spare that of their originals.
+    // Backends that have moved may be copies, and the spare would then belong to the originals.
     let has_moved = |own: &Opened| {
         (epoch.seat(own.summary.label.id))
             .is_some_and(|seat| seat.path != own.site.name().as_bytes())

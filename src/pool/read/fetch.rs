@@ -7,7 +7,7 @@ use mubfs_backends::{Backend, BackendError, Column, PAGE_BYTES, Pages, Read, Str
 use mubfs_code::ColumnRef;
 
 use super::Reader;
-use super::guess::{Known, read_unless_known};
+use super::guess::{GuessedPages, read_unless_known};
 use crate::pool::layout::{CellMask, PageMask};
 use crate::pool::members::{Answer, Lane, Member, Ticket};
 
@@ -97,12 +97,12 @@ impl Reader {
         })
     }
 
-    /// Like `start_read` of pages, for a caller that has what some of them probably hold.
+    /// Like `start_read` of pages, for a caller that has the likely contents of some of them.
     pub(super) fn start_guessing(
         &self,
         member: Arc<Member>,
         at: TxnId,
-        (reads, known): (Vec<Read>, Vec<Known>),
+        (reads, known): (Vec<Read>, Vec<GuessedPages>),
     ) -> PendingRead {
         self.submit(member, (at, reads), 1, move |backend, at, reads| {
             read_unless_known(backend, at, reads, &known)

@@ -11,16 +11,16 @@ use crate::pool::layout::Page;
 use crate::pool::members::Answer;
 
 /// The pages of one read that are at hand, ascending by their place in the block.
-pub(super) type Known = Vec<(usize, Page)>;
+pub(super) type GuessedPages = Vec<(usize, Page)>;
 
 /// What `Backend::read` would answer, and the bytes that were really fetched.
 pub(super) fn read_unless_known(
     backend: &dyn Backend,
     at: TxnId,
     reads: &[Read],
-    known: &[Known],
+    known: &[GuessedPages],
 ) -> Answer<(Pages, usize)> {
-    let guess = |(read, known): (&Read, &Known)| {
+    let guess = |(read, known): (&Read, &GuessedPages)| {
         Guess::new(read, known.iter().map(|(place, page)| (*place, &page[..])))
     };
     let guesses = Vec::from_iter(reads.iter().zip(known).map(guess));
@@ -36,7 +36,7 @@ pub(super) fn read_unless_known(
 /// The bytes of all `reads`. `None` if the answer does not fit them.
 fn fill_in(
     reads: &[Read],
-    known: &[Known],
+    known: &[GuessedPages],
     omitted: &[Omitted],
     mut rest: &[u8],
 ) -> Option<Vec<u8>> {

@@ -8,7 +8,7 @@ use super::Reader;
 use super::decode::Decoded;
 use super::fetch::{Fetch, PendingRead, Reply};
 use super::gather::Gathered;
-use super::guess::Known;
+use super::guess::GuessedPages;
 use super::solve::Solved;
 use crate::pool::damage::single;
 use crate::pool::error::Result;
@@ -92,7 +92,7 @@ impl Reader {
         Ok(requests)
     }
 
-    /// The same for one block. `None` if its stripe is not in use, or the index cannot be read.
+    /// Like `locate`, for one block. `None` if its stripe is not in use, or the index cannot be read.
     pub fn locate_committed(&self, block: BlockId, pages: PageMask) -> Option<PageRequest> {
         self.locate(&[(0, block, pages)]).ok()?.pop()
     }
@@ -158,7 +158,7 @@ impl Reader {
         PendingPages(by_column.into_iter().filter_map(order).collect())
     }
 
-    fn known(&self, request: &PageRequest) -> Known {
+    fn known(&self, request: &PageRequest) -> GuessedPages {
         let address = |page| self.addresses.address(request.block, page);
         let known = |page| Some((page, self.recent.get(address(page))?));
         request.pages.iter().filter_map(known).collect()

@@ -12,8 +12,8 @@ use crate::pool::layout::{Page, PageAddress};
 
 /// There are two generations. When the younger has this many pages, the older is dropped.
 const GENERATION_PAGES: usize = (16 << 20) / PAGE_BYTES;
-/// Longer reads are kept only up to a generation between two calls of `allow_more`, since copying all of
-/// a fast stream would slow it down.
+/// Reads of up to this many pages are always kept. Of longer ones, only one generation's worth is kept between
+/// two calls of `allow_more`, since copying all of a fast stream would slow it down.
 const SHORT_READ_PAGES: usize = 16;
 
 #[derive(Default)]

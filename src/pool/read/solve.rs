@@ -8,16 +8,16 @@ use super::gather::FetchedColumn;
 use crate::pool::layout::{CellMask, PageMask, Stripe};
 
 /// One column, as far as it is known.
-pub(in crate::pool) struct Known {
+pub(in crate::pool) struct KnownColumn {
     data: Vec<u8>,
     parity: Vec<u8>,
     pub lost: CellMask,
 }
 
-impl Known {
-    fn nothing(geometry: &Geometry, stripe: &Stripe, column: Column) -> Known {
+impl KnownColumn {
+    fn nothing(geometry: &Geometry, stripe: &Stripe, column: Column) -> KnownColumn {
         let whole = stripe.cells(geometry, column);
-        Known {
+        KnownColumn {
             data: vec![0; whole.data.count() * PAGE_BYTES],
             parity: vec![0; geometry.code().parity_bytes()],
             lost: whole,
@@ -48,7 +48,7 @@ impl Known {
 
 /// Every column of a stripe, as far as it is known.
 pub(in crate::pool) struct Solved {
-    pub columns: Vec<Known>,
+    pub columns: Vec<KnownColumn>,
 }
 
 impl Solved {
@@ -58,7 +58,7 @@ impl Solved {
         stripe: &Stripe,
         answers: impl Iterator<Item = FetchedColumn<'a>>,
     ) -> Solved {
-        let nothing = |column| Known::nothing(geometry, stripe, Column(column));
+        let nothing = |column| KnownColumn::nothing(geometry, stripe, Column(column));
         let mut columns: Vec<_> = (0..geometry.shape().columns).map(nothing).collect();
         answers
             .for_each(|fetched| columns[fetched.member.column.index()].take_in(geometry, &fetched));
@@ -69,7 +69,7 @@ impl Solved {
     /// turn out to contradict each other.
     pub fn recover(&mut self, geometry: &Geometry) -> bool {
         let mut partial: Vec<_> = (self.columns.iter_mut())
-            .map(|Known { data, parity, lost }| {
+            .map(|KnownColumn { data, parity, lost }| {
                 let [lost_data, lost_parity] =
                     [lost.data, lost.parity].map(|pages| geometry.planes_of(pages.0));
                 PartialColumn::new(data, parity, lost_data, lost_parity)

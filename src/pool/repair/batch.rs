@@ -159,7 +159,8 @@ impl<'a> CatchUpBatch<'a> {
     }
 }
 
-/// Lists what the target with this `bit` lacks by itself. It can copy, which beats decoding with others.
+/// Lists what the target with this `bit` lacks separately. It can copy from the backend that it replaces, which
+/// is cheaper than decoding for several targets at once.
 fn set_apart(lacking: Lacking, bit: u64) -> Lacking {
     let mut apart = Lacking::new();
     for (mask, stripes) in lacking {

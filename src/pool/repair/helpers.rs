@@ -47,8 +47,8 @@ impl Candidate {
             .collect()
     }
 
-    pub fn offer(&self, parts: &Parts, stripe: &Stripe) -> Offer {
-        Offer {
+    pub fn offer(&self, parts: &Parts, stripe: &Stripe) -> HelperOffer {
+        HelperOffer {
             column: self.member.column.index(),
             is_held: false,
             is_damaged: (parts.damage.suspects()).is_damaged(self.member.label, stripe.id()),
@@ -61,7 +61,7 @@ impl Candidate {
 
 /// A column whose share of one stripe is at hand, or can be asked for.
 #[derive(Clone, Copy, Default)]
-pub(super) struct Offer {
+pub(super) struct HelperOffer {
     pub column: usize,
     is_held: bool,
     pub is_damaged: bool,
@@ -71,7 +71,7 @@ pub(super) struct Offer {
 }
 
 /// Puts the best offers for a stripe of `group` first.
-pub(super) fn rank(offers: &mut [Offer], group: GroupId) {
+pub(super) fn rank(offers: &mut [HelperOffer], group: GroupId) {
     offers.sort_by_key(|offer| (offer.is_damaged, offer.is_slow));
     let sound = offers.partition_point(|offer| !offer.is_damaged && !offer.is_slow);
     offers[..sound].rotate_left((group.0 % sound.max(1) as u64) as usize);
@@ -83,7 +83,7 @@ pub(super) fn rank(offers: &mut [Offer], group: GroupId) {
 pub(super) fn best_helpers(
     code: &Code,
     lost: Column,
-    offers: impl Iterator<Item = Offer>,
+    offers: impl Iterator<Item = HelperOffer>,
     group: GroupId,
 ) -> Option<u64> {
     let essential = code.essential_helpers(lost.index())?;
@@ -95,7 +95,7 @@ pub(super) fn best_helpers(
 }
 
 /// The shares that were fetched to repair one column of some stripes.
-pub(super) struct Shares<'a> {
+pub(super) struct FetchedShares<'a> {
     parts: &'a Parts,
     target: &'a Member,
     stripes: &'a [Stripe],
@@ -104,16 +104,16 @@ pub(super) struct Shares<'a> {
     shares: Vec<Vec<Share>>,
 }
 
-impl<'a> Shares<'a> {
+impl<'a> FetchedShares<'a> {
     /// Asks until each stripe has the shares of k + 1 helpers, or cannot get them.
     pub fn fetch(
         parts: &'a Parts,
         at: TxnId,
         target: &'a Member,
         stripes: &'a [Stripe],
-    ) -> Shares<'a> {
+    ) -> FetchedShares<'a> {
         let columns = parts.geometry.code().columns();
-        let mut shares = Shares {
+        let mut shares = FetchedShares {
             parts,
             target,
             stripes,
@@ -133,7 +133,8 @@ impl<'a> Shares<'a> {
         self.shares[number].iter().map(held).collect()
     }
 
-    /// False if there was nothing left to ask for. That always happens, since no share is requested twice.
+    /// False if there was nothing left to ask for. That is bound to happen in the end, since no share is
+    /// requested twice.
     fn ask_for_more(&mut self, at: TxnId) -> bool {
         let (parts, candidates) = (self.parts, Candidate::all(self.parts, self.target));
         let choose = |number| self.choose(number, &candidates).unwrap_or(0);
@@ -165,7 +166,7 @@ impl<'a> Shares<'a> {
         let (geometry, stripe) = (&self.parts.geometry, &self.stripes[number]);
         let offer = |candidate: &Candidate| {
             let share = self.shares[number][candidate.member.column.index()];
-            (share != Share::Unusable).then(|| Offer {
+            (share != Share::Unusable).then(|| HelperOffer {
                 is_held: share != Share::Unasked,
                 ..candidate.offer(self.parts, stripe)
             })
@@ -203,11 +204,11 @@ mod tests {
     /// The column that a repair of column 0 at 3+3 leaves out, in each of four groups.
     fn left_out(slow: &[usize], damaged: &[usize]) -> Vec<usize> {
         let code = Code::new(Kind::Coupled, 6, 3, 4096).unwrap();
-        let offer = |column| Offer {
+        let offer = |column| HelperOffer {
             column,
             is_slow: slow.contains(&column),
             is_damaged: damaged.contains(&column),
-            ..Offer::default()
+            ..HelperOffer::default()
         };
         let helpers = |group| best_helpers(&code, Column(0), (1..6).map(offer), GroupId(group));
         let others = |group| bits(0b111110 & !helpers(group).unwrap());

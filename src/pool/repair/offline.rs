@@ -133,8 +133,8 @@ impl Repair {
         )))
     }
 
-    /// Has the backends looked for that were not named, and were last seen at one of `spares`. Opening the pool
-    /// has found those that are on this machine, if their disks were there by then.
+    /// Starts looking for the backends that were not named, and were last seen at one of `spares`. Opening the
+    /// pool has found those that are on this machine, if their disks were there by then.
     pub fn recall_spares(&self, spares: &[OsString], resolver: &Resolver) {
         let members = &self.parts.members;
         let (seats, named) = (members.epoch.read().seats().to_vec(), members.sites());

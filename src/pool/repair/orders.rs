@@ -10,14 +10,14 @@ use mubfs_backends::{BackendError, TxnId};
 use mubfs_code::Code;
 
 use super::Parts;
-use super::ways::Task;
+use super::ways::RepairTask;
 use crate::pool::RepairTraffic;
 use crate::pool::layout::Stripe;
 use crate::pool::members::{Answer, Lane, Member, Ticket, forwarder};
 
 /// Whether an order leaves this machine's link less busy. It has to carry the answers of the helpers that the
 /// target does not reach, and is spared the others' answers one way and the columns the other.
-fn is_worth_ordering(code: &Code, task: &Task) -> bool {
+fn is_worth_ordering(code: &Code, task: &RepairTask) -> bool {
     let bytes_from = |is_reached: bool| {
         let helpers = (task.helpers.iter()).filter(|own| task.target.reaches(own) == is_reached);
         helpers.map(|own| task.bytes_from(code, own)).sum::<u64>()
@@ -41,7 +41,7 @@ fn check_answer(rebuilt: Rebuilt, stripes: usize) -> Answer<Rebuilt> {
 pub(super) struct Orders<'a> {
     parts: &'a Parts,
     at: TxnId,
-    pending: Vec<(Task, Ticket<Rebuilt>)>,
+    pending: Vec<(RepairTask, Ticket<Rebuilt>)>,
 }
 
 impl<'a> Orders<'a> {
@@ -62,7 +62,7 @@ impl<'a> Orders<'a> {
         traffic: &mut RepairTraffic,
     ) -> Vec<Stripe> {
         let (parts, code) = (self.parts, self.parts.geometry.code());
-        let (tasks, mut rest) = Task::sort(parts, target, stripes);
+        let (tasks, mut rest) = RepairTask::sort(parts, target, stripes);
         for task in tasks {
             let order = is_worth_ordering(code, &task)
                 .then(|| task.order(parts, self.at, |helper| !target.reaches(helper), traffic));
@@ -101,7 +101,7 @@ impl<'a> Orders<'a> {
 }
 
 /// Counts what the target has fetched and written, and queues the damage that it met for healing.
-fn take_note(parts: &Parts, task: &Task, rebuilt: &Rebuilt, traffic: &mut RepairTraffic) {
+fn take_note(parts: &Parts, task: &RepairTask, rebuilt: &Rebuilt, traffic: &mut RepairTraffic) {
     let code = parts.geometry.code();
     for helper in &task.helpers {
         let Some(fetched) = rebuilt.fetched.iter().find(|own| own.label == helper.label) else {

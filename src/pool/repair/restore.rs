@@ -7,8 +7,8 @@ use mubfs_backends::forward::RepairMethod;
 use mubfs_code::{Code, ColumnRef};
 
 use super::Parts;
-use super::helpers::Shares;
-use super::ways::Task;
+use super::helpers::FetchedShares;
+use super::ways::RepairTask;
 use super::writes::Repairs;
 use crate::pool::RepairTraffic;
 use crate::pool::error::Result;
@@ -75,7 +75,7 @@ impl Restorer<'_> {
     /// some helpers cheaper than others. Returns the rest, and those in which a helper failed.
     fn do_simple_tasks(&mut self, stripes: &[Stripe], target: &Arc<Member>) -> Vec<Stripe> {
         let columns = self.parts.geometry.code().columns();
-        let (tasks, mut left) = Task::sort(self.parts, target, stripes);
+        let (tasks, mut left) = RepairTask::sort(self.parts, target, stripes);
         for task in tasks {
             let is_simple = match task.method() {
                 RepairMethod::Copy | RepairMethod::Encode => true,
@@ -93,7 +93,7 @@ impl Restorer<'_> {
     }
 
     /// Returns the stripes in which a helper failed.
-    fn do_task(&mut self, task: &Task) -> Vec<Stripe> {
+    fn do_task(&mut self, task: &RepairTask) -> Vec<Stripe> {
         let (parts, code) = (self.parts, self.parts.geometry.code());
         let Some(order) = task.order(parts, self.repairs.at, |_| true, &mut self.traffic) else {
             return task.stripes.clone();
@@ -117,7 +117,7 @@ impl Restorer<'_> {
     /// Repairs from halves of k + 1 columns. Returns the stripes for which those were not to be had.
     fn repair_from_shares(&mut self, stripes: &[Stripe], target: &Arc<Member>) -> Vec<Stripe> {
         let (code, lost) = (self.parts.geometry.code(), target.column);
-        let fetched = Shares::fetch(self.parts, self.repairs.at, target, stripes);
+        let fetched = FetchedShares::fetch(self.parts, self.repairs.at, target, stripes);
         count(&mut self.traffic, &fetched.replies);
         let repair = |number| {
             let (mut data, mut parity) =

@@ -94,7 +94,7 @@ impl Resumption {
     }
 
     fn begin_search(&self) -> Search {
-        // Once the chain is free in an outage, nothing more is committed.
+        // Once the chain's lock has been released in an outage, nothing more is committed.
         let (members, chain) = (&self.parts.members, self.parts.writer.lock_chain());
         let search = Search {
             epoch: chain.epoch(),

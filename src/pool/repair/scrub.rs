@@ -20,12 +20,12 @@ use crate::pool::members::Lane;
 use crate::pool::{Control, PoolError, Progress, ScrubReport, Task};
 
 const SAVE_INTERVAL: Duration = Duration::from_secs(60);
-/// What was checked longer ago than this is checked again, once the rest has been.
+/// An unfinished scrub that began longer ago than this is finished, and then followed by a whole new one.
 const POSITION_SECONDS: u64 = 30 * 24 * 60 * 60;
 
 /// How far the scrubs since the last finished one have come.
 #[derive(Clone, Default, BorshSerialize, BorshDeserialize)]
-struct Position {
+struct ScrubPosition {
     begun_unix_seconds: u64,
     next: GroupId,
     checked_bytes: u64,
@@ -57,7 +57,7 @@ impl Repair {
     }
 
     /// Checks all that lies after `earlier`, and records the scrub as finished.
-    fn finish_scrub(&self, mut earlier: Position, control: &Control) -> Result<ScrubReport> {
+    fn finish_scrub(&self, mut earlier: ScrubPosition, control: &Control) -> Result<ScrubReport> {
         let scrubbed = self.scrub_everything(&mut earlier, control);
         *self.scrub_progress.lock() = None;
         let mut report = scrubbed?;
@@ -93,23 +93,24 @@ impl Repair {
         Ok(self.scrub_position()?.is_some())
     }
 
-    fn scrub_position(&self) -> Result<Option<Position>> {
-        let stored = records::get::<Position>(&self.parts.index, Kind::ScrubPosition, GroupId(0))?;
+    fn scrub_position(&self) -> Result<Option<ScrubPosition>> {
+        let stored =
+            records::get::<ScrubPosition>(&self.parts.index, Kind::ScrubPosition, GroupId(0))?;
         let last = self.last_scrub().unwrap_or_default();
         // An older release finishes a scrub without removing the record.
         Ok(stored.filter(|own| own.begun_unix_seconds >= last.finished_unix_seconds))
     }
 
-    fn is_recent(&self, position: &Position) -> bool {
+    fn is_recent(&self, position: &ScrubPosition) -> bool {
         let age = self.unix_seconds().checked_sub(position.begun_unix_seconds);
         age.is_some_and(|seconds| seconds <= POSITION_SECONDS)
     }
 
-    fn first_position(&self) -> Position {
-        Position {
+    fn first_position(&self) -> ScrubPosition {
+        ScrubPosition {
             begun_unix_seconds: self.unix_seconds(),
             covered: self.current_backends(),
-            ..Position::default()
+            ..ScrubPosition::default()
         }
     }
 
@@ -119,7 +120,7 @@ impl Repair {
     }
 
     /// Resets `earlier` if a backend is in use that it does not cover, and says whether it did.
-    fn start_over_if_due(&self, earlier: &mut Position) -> bool {
+    fn start_over_if_due(&self, earlier: &mut ScrubPosition) -> bool {
         let is_due = !self.current_backends().is_subset(&earlier.covered);
         if is_due {
             *earlier = self.first_position();
@@ -127,7 +128,7 @@ impl Repair {
         is_due
     }
 
-    fn position_change(&self, position: Option<Position>) -> Result<ChangeSet> {
+    fn position_change(&self, position: Option<ScrubPosition>) -> Result<ChangeSet> {
         let key = records::key(Kind::ScrubPosition, GroupId(0));
         let value = position.map(|own| records::encode(&own));
         let differs = self.parts.index.get(&key)? != value;
@@ -135,9 +136,14 @@ impl Repair {
     }
 
     /// Saves the damage first, since a scrub that resumes here would not find it again.
-    fn save_position(&self, earlier: &Position, next: GroupId, report: &ScrubReport) -> Result<()> {
+    fn save_position(
+        &self,
+        earlier: &ScrubPosition,
+        next: GroupId,
+        report: &ScrubReport,
+    ) -> Result<()> {
         self.parts.writer.save_damage()?;
-        let position = Position {
+        let position = ScrubPosition {
             next,
             checked_bytes: earlier.checked_bytes.saturating_add(report.checked_bytes),
             repaired_bytes: earlier.repaired_bytes.saturating_add(report.repaired_bytes),
@@ -150,7 +156,11 @@ impl Repair {
 
     /// If a backend returns during the scrub, makes a second pass for it. There is never a third,
     /// so that a backend which keeps leaving cannot make the scrub endless.
-    fn scrub_everything(&self, earlier: &mut Position, control: &Control) -> Result<ScrubReport> {
+    fn scrub_everything(
+        &self,
+        earlier: &mut ScrubPosition,
+        control: &Control,
+    ) -> Result<ScrubReport> {
         let first = self.scrub_once(earlier, control)?;
         if !self.start_over_if_due(earlier) {
             return Ok(first);
@@ -160,7 +170,7 @@ impl Repair {
         Ok(second)
     }
 
-    fn scrub_once(&self, earlier: &mut Position, control: &Control) -> Result<ScrubReport> {
+    fn scrub_once(&self, earlier: &mut ScrubPosition, control: &Control) -> Result<ScrubReport> {
         let (geometry, members) = (&*self.parts.geometry, &self.parts.members);
         let mut report = self.scrub_backends(control)?;
         self.start_over_if_due(earlier);

@@ -75,9 +75,9 @@ impl Repair {
                 .collect()
         };
         let (named, live) = (self.parts.members.sites(), self.parts.members.live());
-        let is_spare = |site: &Arc<dyn Site>| live.iter().all(|m| m.site.name() != site.name());
-        let spares = named.iter().filter(|s| !lost.is_empty() && is_spare(s));
-        let mut targets = usable(spares.cloned().collect());
+        let is_unused = |site: &Arc<dyn Site>| live.iter().all(|m| m.site.name() != site.name());
+        let unused = named.iter().filter(|s| !lost.is_empty() && is_unused(s));
+        let mut targets = usable(unused.cloned().collect());
         let remembered = (lost.iter())
             .filter(|seat| targets.len() < lost.len() && has_usable_path(seat))
             .filter_map(|seat| options.resolver.as_ref()?(OsStr::from_bytes(&seat.path)))

@@ -8,7 +8,7 @@ use mubfs_backends::{Column, TxnId, bits};
 use mubfs_code::Code;
 
 use super::Parts;
-use super::helpers::{Candidate, Offer, best_helpers, rank};
+use super::helpers::{Candidate, HelperOffer, best_helpers, rank};
 use crate::pool::RepairTraffic;
 use crate::pool::layout::{DataColumns, Stripe};
 use crate::pool::members::Member;
@@ -34,12 +34,12 @@ impl Way {
 }
 
 /// The ways that the `offers` allow for column `lost` of `stripe`.
-fn ways(parts: &Parts, lost: Column, stripe: &Stripe, offers: &[Offer]) -> [Option<Way>; 3] {
+fn ways(parts: &Parts, lost: Column, stripe: &Stripe, offers: &[HelperOffer]) -> [Option<Way>; 3] {
     let (code, group) = (
         parts.geometry.code(),
         parts.geometry.group_of(stripe.id()).0,
     );
-    let set_of = |offers: &[Offer]| offers.iter().map(|own| 1 << own.column).sum::<u64>();
+    let set_of = |offers: &[HelperOffer]| offers.iter().map(|own| 1 << own.column).sum::<u64>();
     let (mut ranked, bearing) = (offers.to_vec(), u64::from(stripe.data_columns.0));
     rank(&mut ranked, group);
     let shares = best_helpers(code, lost, offers.iter().copied(), group);
@@ -62,21 +62,21 @@ fn ways(parts: &Parts, lost: Column, stripe: &Stripe, offers: &[Offer]) -> [Opti
 }
 
 /// Stripes in which one target's column is rebuilt in the same way. They are few enough for one order.
-pub(super) struct Task {
+pub(super) struct RepairTask {
     pub target: Arc<Member>,
     pub helpers: Vec<Arc<Member>>,
     pub stripes: Vec<Stripe>,
     way: Way,
 }
 
-impl Task {
+impl RepairTask {
     /// Sorts `stripes` into tasks, and also returns those that have no way. A way without known damage comes
     /// before a cheaper one. Where there is a choice of helpers, those that `target` reaches come first.
     pub fn sort(
         parts: &Parts,
         target: &Arc<Member>,
         stripes: &[Stripe],
-    ) -> (Vec<Task>, Vec<Stripe>) {
+    ) -> (Vec<RepairTask>, Vec<Stripe>) {
         let (code, lost) = (parts.geometry.code(), target.column);
         let candidates = Candidate::all(parts, target);
         let old_backend = parts.members.supplier(lost);
@@ -102,7 +102,7 @@ impl Task {
         let mut tasks = Vec::new();
         for (way, stripes) in sorted {
             let helpers = (members.clone()).filter(|own| way.helpers >> own.column.0 & 1 == 1);
-            let task = |stripes: &[Stripe]| Task {
+            let task = |stripes: &[Stripe]| RepairTask {
                 target: target.clone(),
                 helpers: helpers.clone().cloned().collect(),
                 stripes: stripes.to_vec(),
@@ -190,7 +190,7 @@ impl Task {
         }
     }
 
-    /// The reply's pages, with a list of damage that no target would refuse.
+    /// The reply's pages, without the repeated or out-of-range entries of damage that a target would refuse.
     fn with_sound_list(&self, reply: Reply) -> mubfs_backends::Pages {
         let mut pages = reply.pages;
         (pages.damaged).retain(|(place, _)| (*place as usize) < self.stripes.len());

@@ -87,7 +87,7 @@ impl Arrays {
         &self.last().array
     }
 
-    /// The current array, and the one that is being emptied. A salvage may have to do without that.
+    /// The current array, and the one that is being emptied. A salvage may have to do without the second.
     pub(in crate::pool) fn both(&self) -> (&Array, Option<&Array>) {
         let (mut before, mut last) = (None, &self.first);
         while let Some(next) = last.next.get() {
@@ -97,7 +97,7 @@ impl Arrays {
         (&last.array, before.filter(|_| is_taking_over))
     }
 
-    /// The same, the current one first.
+    /// The arrays of `both`, the current one first.
     pub(in crate::pool) fn in_use(&self) -> impl Iterator<Item = &Array> {
         let (current, former) = self.both();
         [current].into_iter().chain(former)

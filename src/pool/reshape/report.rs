@@ -17,7 +17,8 @@ impl Arrays {
         let (current, former) = self.both();
         let (mut status, lineage) = (current.status(), current.lineage().unwrap_or_default());
         let Some(takeover) = lineage.takeover().filter(|_| self.is_moving()) else {
-            // Commands of earlier releases know no other task for it.
+            // A rebalance is reported as a reshape, since the commands of earlier releases would not know a new
+            // task.
             let rebalance = current.allocator.rebalance_progress();
             let rebalance = rebalance.map(|(done_bytes, total_bytes)| Progress {
                 task: Task::Reshape,

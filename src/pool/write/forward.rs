@@ -203,7 +203,8 @@ fn cut(requests: &[PageRequest]) -> Vec<&[PageRequest]> {
     pieces
 }
 
-/// Passes on a receipt unless it is wrong in a way for which its recipients would be blamed.
+/// Refuses a malformed receipt. Passing it on would get its recipients faulted, and not the backend that made
+/// it.
 fn check(
     geometry: &Geometry,
     requests: &[PageRequest],

@@ -54,7 +54,7 @@ const IDLE: Duration = Duration::from_secs(2);
 /// After this long all deferred parity is swept. Sweeping sooner would cut short the wait for more
 /// updates to the same cells.
 const LONG_IDLE: Duration = Duration::from_secs(60);
-/// Reading this much between two looks, which are half a second apart, keeps a pool from counting as idle.
+/// A pool does not count as idle if this much is read between two checks, which are half a second apart.
 const BULK_BYTES: u64 = 16 << 20;
 
 #[derive(Default)]
@@ -245,8 +245,8 @@ impl Writer {
             .collect()
     }
 
-    /// Keeps a committed transaction's pages: to be filled again if it `was_stream`, and else for the contents
-    /// of those that it has `written`.
+    /// Keeps a committed transaction's pages. Those of a stream become empty buffers for the next transaction.
+    /// Otherwise the `written` pages are cached, in case they are overwritten again.
     fn recycle<'a>(
         &self,
         mut pages: StagedPages,

@@ -190,7 +190,7 @@ impl Updates {
             .sum();
         UpdateTraffic {
             data_bytes: self.requests().map(PageRequest::bytes).sum(),
-            // Its parity rotates, so each of the other members holds that of r in n - 1 blocks.
+            // Reed-Solomon's parity rotates, so each other member holds parity for r of every n - 1 blocks.
             reed_solomon_bytes: copies * code.parity() as u64 / (code.columns() as u64 - 1),
             bound_bytes: copies / code.needed() as u64,
             ..self.traffic

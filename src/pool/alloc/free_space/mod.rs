@@ -115,14 +115,14 @@ fn groups_within(
 }
 
 #[derive(Default)]
-struct Held {
+struct HeldRegion {
     offers: Offers,
     /// What `region` is made from at its first use.
     packed: PackedRegion,
     region: OnceCell<Box<Region>>,
 }
 
-impl Held {
+impl HeldRegion {
     fn region(&self) -> &Region {
         self.region.get_or_init(|| self.packed.unpack())
     }
@@ -156,7 +156,7 @@ impl Totals {
 
 /// Holds every group that has host space, whether or not anything is stored in it.
 pub(super) struct FreeSpaceMap {
-    regions: BTreeMap<u64, Held>,
+    regions: BTreeMap<u64, HeldRegion>,
     offered: Offered,
     /// The groups that have no host space.
     vacant: RangeSet<u64>,
@@ -328,7 +328,7 @@ impl FreeSpaceMap {
     pub fn ids<'a>(&'a self, range: Range<GroupId>) -> impl Iterator<Item = GroupId> + 'a {
         let (first, last) = (region_of(range.start).0, region_of(range.end).0);
         let regions = self.regions.range(first..=last.max(first));
-        let within = move |(number, held): (&u64, &'a Held)| {
+        let within = move |(number, held): (&u64, &'a HeldRegion)| {
             groups_within((*number, held.region()), range.clone())
         };
         regions.flat_map(within).map(|(group, _)| group)

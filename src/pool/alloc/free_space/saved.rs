@@ -8,7 +8,7 @@ use borsh::{BorshDeserialize, BorshSerialize};
 
 use super::offered::Offered;
 use super::region::{REGION_GROUPS, Region};
-use super::{FreeSpaceMap, Held, Offers, Totals};
+use super::{FreeSpaceMap, HeldRegion, Offers, Totals};
 use crate::index::SharedBytes;
 use crate::pool::alloc::group::FreeSpace;
 use crate::pool::layout::DataColumns;
@@ -133,7 +133,7 @@ impl FreeSpaceMap {
 #[derive(Default)]
 pub(in crate::pool::alloc) struct Restoring {
     totals: Totals,
-    regions: Vec<(u64, Held)>,
+    regions: Vec<(u64, HeldRegion)>,
     /// The groups that have host space.
     used: Vec<Range<u64>>,
 }
@@ -164,7 +164,7 @@ impl Restoring {
         let (offers, region) = (head.offers, OnceCell::new());
         self.regions.push((
             number,
-            Held {
+            HeldRegion {
                 offers,
                 packed,
                 region,

@@ -25,9 +25,9 @@ pub(super) struct Ahead {
     /// The groups whose fresh stripes the members of `epoch` were sent.
     sent: BTreeSet<GroupId>,
     epoch: Option<EpochId>,
-    /// The number of the stripes that are written a second time.
+    /// The allocation number for stripes that are written a second time.
     pub second_allocation: Option<Allocation>,
-    /// At least as many as the pages that are updated in place, and the bytes of metadata in the frame.
+    /// Upper bounds on the pages that are updated in place, and on the bytes of metadata in the frame.
     in_place_pages: u64,
     pub metadata_bytes: u64,
 }

@@ -110,7 +110,8 @@ impl Transaction<'_> {
         self.writer.reader.stage(address, page);
     }
 
-    /// Has the index fetch what `seal` will need, so that the caller keeps others out for less long.
+    /// Has the index fetch what `seal` will need, which shortens the time for which the caller keeps others
+    /// out.
     pub(crate) fn read_ahead_of_seal(&self) {
         self.writer.allocator.read_freed_groups();
     }
