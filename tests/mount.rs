@@ -67,7 +67,7 @@ fn a_tree_and_fio_survive_two_losses_and_then_two_others() {
 
     pool.lose(1);
     pool.lose(5);
-    // The daemon need not have made a new one.
+    // The daemon may not have made a new index since the last was deleted.
     let _ = fs::remove_dir_all(pool.root.join("index"));
     pool.mount().says("degraded").says("/b1").says("/b5");
     verify_all(&pool);

@@ -13,12 +13,12 @@ use crate::pools::{pool_with_a_file, rot, spare};
 /// A busy machine can make any backend seem slow, so lists of events leave this kind out.
 const SLOW: &str = "backend-slow";
 
-/// Remounts with a hook that runs `script`. Its name would mean something to a shell.
+/// Remounts with a hook that runs `script`. The hook's file name has shell syntax, which must not be run.
 fn hook(rig: &Rig, script: &str) {
     let path = rig.root.join("hook; $(x)");
     let filter = format!(r#"[ "$MUBFS_EVENT" != {SLOW} ] || exit 0"#);
     let text = format!("#!/bin/sh\n{filter}\ncd {}\n{script}\n", rig.root.display());
-    // The draft cannot be executed while another test's child has it open for writing.
+    // A file cannot be executed while another test's child has it open for writing, so `install` makes a copy.
     fs::write(rig.root.join("draft"), text).unwrap();
     rig.bash("install draft 'hook; $(x)'").succeeds();
     rig.unmount();
@@ -87,7 +87,7 @@ fn a_backend_that_was_away_is_back() {
 fn a_pool_that_has_stopped_still_tells() {
     let rig = pool_with_a_file();
     hook(&rig, r#"touch "$MUBFS_EVENT""#);
-    // With its log out of reach, a backend is lost until that is back.
+    // Backends follow no symlink, so each of these is lost until its real log is back.
     let logs = |from: &str, to: &str| {
         for backend in &rig.backends[..3] {
             fs::rename(backend.join(from), backend.join(to)).unwrap();

@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 
 use crate::pools::pool_with_a_file;
 
-/// The entry of `pool` in the JSON of a command that shows those of other tests too.
+/// The entry of `pool` in a command's JSON, which also lists the pools of other tests.
 fn entry(pool: &Rig, id: &Value, command: &str, words: &[&str]) -> Value {
     let all = run(pool.command(command, &["--json"]).args(words)).json();
     all["pools"]
@@ -86,7 +86,7 @@ fn a_pool_is_not_mixed_with_its_copy() {
         sets.sort();
         sets
     };
-    // In the order of their names, the two sets take turns.
+    // Sorted by name, the copies lie on both sides of the originals.
     let copy = "cp -a b0 a0; cp -a b1 a1; cp -a b2 c2; cp -a b3 c3; ln -s . link";
     run(pool.program("sh").args(["-ec", copy])).succeeds();
     mubfs("mount", "--find a0 mnt").exits(1).says("a copy of");

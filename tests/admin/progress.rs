@@ -11,7 +11,7 @@ fn done_bytes(rig: &Rig) -> u64 {
     rig.status()["progress"]["done_bytes"].as_u64().unwrap_or(0)
 }
 
-/// The bytes that a scrub checks, and those that it leaves to an earlier one.
+/// The bytes that a scrub checks, and those that it skips because an interrupted scrub checked them.
 pub fn scrub(rig: &Rig, flags: &[&str]) -> [u64; 2] {
     let outcome = rig.online("scrub", &[flags, &["--json"]].concat());
     let report = outcome.succeeds().json();

@@ -47,7 +47,7 @@ pub fn assert_copy(pool: &Rig, snapshot: &str, copy: &str) {
     assert_same(pool, &format!("mnt/.mubfs/snapshots/{snapshot}"), copy);
 }
 
-/// A pool with the snapshots `first`, of `EVERYTHING`, and `second`, after `UPHEAVAL`.
+/// Takes the snapshots `first`, of `EVERYTHING`, and `second`, after `UPHEAVAL`.
 pub fn two_snapshots(pool: &Rig) {
     for (script, name) in [(EVERYTHING, "first"), (UPHEAVAL, "second")] {
         pool.shell(script);

@@ -13,7 +13,7 @@ fn number(value: &Value) -> f64 {
     value.as_f64().unwrap_or_else(|| panic!("{value}"))
 }
 
-/// Some counters of `traffic`, for each byte of the first.
+/// The counters `parts` of `traffic`, each divided by the counter `whole`.
 fn per_byte<const N: usize>(traffic: &Value, whole: &str, parts: [&str; N]) -> [f64; N] {
     let bytes = |name: &str| number(&traffic[format!("{name}_bytes")]);
     parts.map(|name| (100.0 * bytes(name) / bytes(whole)).round() / 100.0)

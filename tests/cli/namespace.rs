@@ -66,7 +66,7 @@ impl Namespace {
         self.start(script).finish()
     }
 
-    /// Mounts the pool on `mnt` with `script`, and returns the number of its daemon.
+    /// Mounts the pool on `mnt` with `script`, and returns its daemon's process id.
     #[track_caller]
     pub fn mount_with(&self, script: &str) -> u64 {
         self.shell(script).succeeds();

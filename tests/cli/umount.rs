@@ -7,7 +7,7 @@ use kit::{NOBODY, Rig, noise};
 
 use crate::namespace::{Namespace, PACKAGED};
 
-/// umount(8) learns the type in another way for the first. The second is how systemd calls it.
+/// Arguments of umount(8). It finds the filesystem's type differently for the first, and systemd uses the second.
 const FORMS: [&str; 5] = ["$PWD/mnt", "$PWD/mnt -c", "mnt/", "-l mnt", "-fnrv mnt"];
 
 fn system(helpers: &[&str]) -> Namespace {

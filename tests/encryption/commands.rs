@@ -5,7 +5,7 @@ use std::fs;
 use kit::Rig;
 use serde_json::json;
 
-use crate::pools::{encrypted, stored};
+use crate::pools::{encrypted, file_digests};
 
 #[test]
 fn a_wrong_or_missing_key_is_told_as_such_and_changes_nothing() {
@@ -14,7 +14,7 @@ fn a_wrong_or_missing_key_is_told_as_such_and_changes_nothing() {
     pool.kill();
     pool.unmount();
     pool.make_key("other.key");
-    let before = stored(&pool);
+    let before = file_digests(&pool);
     pool.try_mount(&["-o", "key_file=other.key"])
         .exits(1)
         .says("wrong key");
@@ -37,7 +37,7 @@ fn a_wrong_or_missing_key_is_told_as_such_and_changes_nothing() {
             .exits(1)
             .says("wrong key");
     }
-    assert!(stored(&pool) == before);
+    assert!(file_digests(&pool) == before);
     let mount = format!(
         "mubfs mount -o key_file=<(cat pool.key) b? {:?}",
         pool.mountpoint

@@ -141,7 +141,7 @@ fn the_daemon_forgets_its_key_file() {
     assert!(memory_holds(pool.pid(), &written[16..32]));
 }
 
-/// The kernel gives root the entries in `/proc` of a process that cannot be dumped.
+/// If a process cannot dump core, its entries in `/proc` belong to root.
 #[test]
 fn a_process_that_is_reading_a_key_leaves_no_core_dump() {
     let pool = Rig::blank(2);

@@ -15,7 +15,7 @@ pub fn encrypted() -> Rig {
 }
 
 /// A digest of every file of the backends.
-pub fn stored(pool: &Rig) -> BTreeMap<PathBuf, blake3::Hash> {
+pub fn file_digests(pool: &Rig) -> BTreeMap<PathBuf, blake3::Hash> {
     let files = pool
         .backends
         .iter()

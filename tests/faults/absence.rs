@@ -129,10 +129,10 @@ fn a_backend_that_returns_catches_up_on_only_what_it_missed() {
 fn backends_leave_and_return_under_load() {
     let mut rig = on_one_disk(6);
     let mut load = Load::new(&rig);
-    load.during(|pace| {
+    load.during(|counter| {
         for pair in [[0, 5], [2, 3]] {
             pair.iter().for_each(|index| rig.take_away(*index));
-            pace.wait_for_syncs(30);
+            counter.wait_for_syncs(30);
             pair.iter().for_each(|index| rig.bring_back(*index));
             rig.wait_for_state("healthy");
         }
@@ -168,9 +168,9 @@ fn a_third_loss_gives_eio_and_keeps_the_last_commit() {
     let mut rig = on_one_disk(6);
     rig.churn();
     let mut load = Load::new(&rig);
-    let errors = load.errors_during(|pace| {
+    let errors = load.errors_during(|counter| {
         for index in [0, 2, 4] {
-            pace.wait_for_syncs(20);
+            counter.wait_for_syncs(20);
             rig.take_away(index);
         }
         println!("failed after {:?}", rig.wait_for_state("failed"));

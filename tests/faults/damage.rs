@@ -86,7 +86,7 @@ fn harm_backend(harm: Harm, prefix: &str, backend: &Path, rng: &mut fastrand::Rn
     };
     let (mut harmed, mut older_names) = (0, names(&older));
     for name in names(backend) {
-        // A run has no older self, so an older run takes its name.
+        // The older copy may have no run of this name. Another of its runs is then put in this one's place.
         let same = older_names.iter().position(|older| *older == name);
         let kin = || older_names.iter().position(|older| older[..3] == name[..3]);
         let source = same.or_else(kin).map(|place| older_names.remove(place));
@@ -187,11 +187,11 @@ fn harm_to_two_backends_under_load_is_survived() {
             ""
         };
         let (victims, rng) = (&rig.backends[..2], &mut rig.rng);
-        load.during(|pace| {
+        load.during(|counter| {
             victims
                 .iter()
                 .for_each(|b| copy_backend(b, &b.with_extension("older")));
-            pace.wait_for_syncs(50);
+            counter.wait_for_syncs(50);
             victims
                 .iter()
                 .for_each(|b| harm_backend(harm, prefix, b, rng));

@@ -23,7 +23,7 @@ fn pool(hosts: &str, flags: &[&str], options: &'static str) -> Rig {
     let (root, path) = (rig.root.display(), search_path());
     let script = format!("#!/bin/sh\nPATH={root}:{path}{SSH}");
     fs::write(rig.root.join("script"), script).unwrap();
-    // A file that this process has written cannot be executed while another test's child has it open.
+    // A file cannot be executed while another test's child has it open for writing, so `install` makes a copy.
     rig.bash("install script ssh").succeeds();
     (rig.environment).push(("MUBFS_RSH".into(), rig.root.join("ssh").into()));
     for (backend, host) in rig.backends.iter_mut().zip(hosts.chars()) {

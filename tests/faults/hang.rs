@@ -27,11 +27,11 @@ fn freezable() -> Rig {
 fn a_hung_backend_is_faulted_and_catches_up_once_it_answers() {
     let mut rig = freezable();
     let mut load = Load::new(&rig);
-    load.during(|pace| {
+    load.during(|counter| {
         let frozen = rig.disks[0].freeze();
         rig.wait_for_backend(0, "faulted");
         rig.run("status", &[]).exits(3).prints("did not answer");
-        pace.wait_for_syncs(50);
+        counter.wait_for_syncs(50);
         drop(frozen);
         rig.wait_for_state("healthy");
     });
@@ -60,12 +60,12 @@ fn no_backend_is_blamed_for_the_time_that_the_daemon_was_stopped() {
     rig.unmount();
     rig.mount_with(&["-o", "timeout=2"]);
     let (mut load, pid) = (Load::new(&rig), rig.pid());
-    load.during(|pace| {
+    load.during(|counter| {
         for _ in 0..2 {
             Process::new(pid).signal(Signal::STOP);
             std::thread::sleep(Duration::from_millis(2500));
             Process::new(pid).signal(Signal::CONT);
-            pace.wait_for_syncs(10);
+            counter.wait_for_syncs(10);
         }
     });
     for backend in rig.status()["backends"].as_array().unwrap() {
@@ -75,7 +75,7 @@ fn no_backend_is_blamed_for_the_time_that_the_daemon_was_stopped() {
     load.check();
 }
 
-/// Holds no backend, and never answers a look.
+/// Holds no backend, and never returns from `inspect`.
 #[derive(Default)]
 struct HungSite {
     looks: AtomicU32,

@@ -25,8 +25,8 @@ fn resting_pool() -> Rig {
     rig
 }
 
-/// The end of a rest has to wake the jobs. By themselves they would take a step only after a minute.
-fn soon(what: &str, condition: impl Fn() -> bool) {
+/// Waits for `condition`, and asserts that the fault woke the background jobs: by themselves they sleep for a minute.
+fn assert_soon(what: &str, condition: impl Fn() -> bool) {
     let started = std::time::Instant::now();
     wait_until(what, condition);
     assert!(started.elapsed() < Duration::from_secs(30), "{what}");
@@ -37,9 +37,9 @@ fn a_lost_backend_ends_the_rest_and_is_taken_back() {
     let rig = resting_pool();
     let has_event = |kind| rig.events().iter().any(|event| event["event"] == kind);
     rig.take_away(1);
-    soon("the loss is announced", || has_event("backend-lost"));
+    assert_soon("the loss is announced", || has_event("backend-lost"));
     rig.bring_back(1);
-    soon("the return is announced", || has_event("backend-back"));
+    assert_soon("the return is announced", || has_event("backend-back"));
     rig.verify();
 }
 
@@ -50,6 +50,6 @@ fn a_deleted_segment_ends_the_rest_and_is_healed() {
     let segment = files.find(|file| file.ends_with("segment.00000000"));
     let segment = segment.unwrap();
     fs::remove_file(&segment).unwrap();
-    soon("the segment is back", || segment.exists());
+    assert_soon("the segment is back", || segment.exists());
     rig.verify();
 }

@@ -71,7 +71,7 @@ fn a_bit_flipped_while_mounted_is_not_believed_at_the_next_mount() {
     let mut rig = on_one_disk(6);
     add_small_files(&mut rig, 6000);
     for name in ["sled/db", "sled/db", LEAVES, "stamp"] {
-        // In a log that it has not opened before, sled takes damage for the end.
+        // A new index, since sled mistakes damage for the end of a log that it has not opened before.
         rig.unmount();
         rig.lose_index();
         rig.mount();

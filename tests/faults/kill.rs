@@ -11,12 +11,12 @@ use crate::pools::on_one_disk;
 /// The first `early` of `lost` go before the kill, and the others after it.
 fn round(rig: &mut Rig, load: &mut Load, lost: &[usize], early: usize) {
     let delay = Duration::from_micros(rig.rng.u64(..300_000));
-    load.errors_during(|pace| {
+    load.errors_during(|counter| {
         for index in &lost[..early] {
-            pace.wait_for_syncs(1);
+            counter.wait_for_syncs(1);
             rig.lose(*index);
         }
-        pace.wait_for_syncs(4);
+        counter.wait_for_syncs(4);
         std::thread::sleep(delay);
         rig.kill();
     });

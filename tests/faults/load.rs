@@ -11,7 +11,7 @@ use kit::{PAGE_BYTES, Rig, SetOnDrop, noise, read_uncached, uncache, wait_until}
 
 const FILE_PAGES: usize = 512;
 const REPLACED_PAGES: usize = 70;
-/// An appender rests once its file is this long.
+/// An appender stops once its file is this long.
 const MAX_APPENDED_BYTES: usize = 6 << 20;
 
 /// Starts with its version, and differs for each file, place and version.
@@ -110,7 +110,7 @@ impl Writer {
         fs::rename(temporary, &self.path)
     }
 
-    /// Checks that all synced is there and the rest was once written, and goes on from that.
+    /// Checks that the file is no older than its last sync and holds only what was written. Later checks start from it.
     fn check(&mut self) {
         let (bytes, name) = (read_uncached(&self.path).unwrap(), self.path.display());
         let mut found = Vec::new();
@@ -145,9 +145,9 @@ pub struct Load {
 }
 
 /// Lets a test wait on the writers while they run.
-pub struct Pace<'a>(&'a AtomicU64);
+pub struct SyncCounter<'a>(&'a AtomicU64);
 
-impl Pace<'_> {
+impl SyncCounter<'_> {
     #[track_caller]
     pub fn wait_for_syncs(&self, count: u64) {
         let wanted = self.0.load(Ordering::Relaxed) + count;
@@ -182,7 +182,7 @@ impl Load {
     }
 
     /// Runs the writers during `action`. Each stops at its first error, and those are returned.
-    pub fn errors_during(&mut self, action: impl FnOnce(Pace)) -> Vec<io::Error> {
+    pub fn errors_during(&mut self, action: impl FnOnce(SyncCounter)) -> Vec<io::Error> {
         let (stop, syncs) = (&AtomicBool::new(false), &self.syncs);
         let work = |writer: &mut Writer| {
             while !stop.load(Ordering::Relaxed) {
@@ -195,7 +195,7 @@ impl Load {
             let writers = self.writers.iter_mut();
             let threads: Vec<_> = writers.map(|w| scope.spawn(move || work(w))).collect();
             let stopper = SetOnDrop(stop);
-            action(Pace(syncs));
+            action(SyncCounter(syncs));
             drop(stopper);
             let outcomes = threads.into_iter().map(|thread| thread.join().unwrap());
             outcomes.filter_map(Result::err).collect()
@@ -204,11 +204,11 @@ impl Load {
 
     /// Runs the writers during `action`, which none of them may notice.
     #[track_caller]
-    pub fn during(&mut self, action: impl FnOnce(Pace)) {
-        let errors = self.errors_during(|pace| {
-            pace.wait_for_syncs(10);
-            action(Pace(pace.0));
-            pace.wait_for_syncs(10);
+    pub fn during(&mut self, action: impl FnOnce(SyncCounter)) {
+        let errors = self.errors_during(|counter| {
+            counter.wait_for_syncs(10);
+            action(SyncCounter(counter.0));
+            counter.wait_for_syncs(10);
         });
         assert!(errors.is_empty(), "{errors:?}");
         self.writers
@@ -224,7 +224,7 @@ impl Load {
         self.writers.iter_mut().for_each(Writer::check);
     }
 
-    /// Gives the appenders that are halfway to their rest a new file.
+    /// Gives a new file to each appender that is past half of `MAX_APPENDED_BYTES`.
     pub fn rewind(&mut self) {
         for writer in self
             .writers

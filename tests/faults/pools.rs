@@ -7,7 +7,7 @@ pub fn on_one_disk(count: usize) -> Rig {
     Rig::blank_sharing(Disk::tmpfs(256 * count as u64), count).start()
 }
 
-/// The same at 4+2, and it takes `inject`.
+/// The same at 4+2, with the shim that `Rig::inject` needs.
 pub fn with_shim() -> Rig {
     Rig::blank_sharing(Disk::tmpfs(256 * 6), 6)
         .with_shim()

@@ -5,7 +5,7 @@ use serde_json::json;
 
 use crate::pools::on_one_disk;
 
-/// `harm` is done twice, so that reads meet it first once, and a scrub once.
+/// Does `harm` twice: reads find it the first time, and a scrub the second.
 fn recover_from(harm: fn(&Rig)) {
     let mut rig = on_one_disk(6);
     rig.write("large", GROUP_BYTES);

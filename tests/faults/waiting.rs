@@ -40,13 +40,13 @@ fn freeze_all(rig: &Rig) -> Vec<Frozen> {
 fn writers_outwait_a_pause_of_all_disks() {
     let mut rig = freezable("timeout=3");
     let mut load = Load::new(&rig);
-    load.during(|pace| {
+    load.during(|counter| {
         let frozen = freeze_all(&rig);
         rig.wait_for_outage(true);
         rig.run("status", &[]).exits(4).prints("waits");
         drop(frozen);
         rig.wait_for_state("healthy");
-        pace.wait_for_syncs(20);
+        counter.wait_for_syncs(20);
     });
     rig.prove_without([0, 3]);
     load.check();

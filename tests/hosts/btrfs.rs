@@ -14,7 +14,7 @@ use crate::pools::{fill_as_promised, overwrite, pool_on};
 const GROUP_BYTES: usize = 388 << 10;
 
 /// The files that are overwritten, and take new space for that.
-fn copying_files(rig: &Rig) -> Vec<PathBuf> {
+fn copy_on_write_files(rig: &Rig) -> Vec<PathBuf> {
     let mut paths: Vec<_> = rig.backends.iter().flat_map(|b| files_in(b)).collect();
     paths.retain(|path| {
         let is_run = ["metadata", "parity"]
@@ -27,7 +27,7 @@ fn copying_files(rig: &Rig) -> Vec<PathBuf> {
 
 /// Unmounts, and makes every file anew as release 0.1 did: copying on write, and allocated group
 /// by group.
-fn make_old(rig: &Rig) {
+fn rewrite_as_release_0_1(rig: &Rig) {
     rig.unmount();
     for (backend, disk) in rig.backends.iter().zip(&rig.disks) {
         let read = |path: PathBuf| (fs::read(&path).unwrap(), path);
@@ -46,7 +46,7 @@ fn make_old(rig: &Rig) {
         }
         disk.sync();
     }
-    assert_eq!(copying_files(rig).len(), 3 * 5);
+    assert_eq!(copy_on_write_files(rig).len(), 3 * 5);
 }
 
 /// Writes pages of a segment over themselves until the disk is full, as folds did.
@@ -67,7 +67,7 @@ fn waste_free_space(backend: &Path) {
 fn an_old_pool_stops_copying_on_write() {
     let mut rig = pool_on(Host::Btrfs, 32);
     rig.write("file", 12 * MIB);
-    make_old(&rig);
+    rewrite_as_release_0_1(&rig);
     rig.mount();
     rig.verify_healthy();
     fill_as_promised(&mut rig, "rest");
@@ -75,7 +75,7 @@ fn an_old_pool_stops_copying_on_write() {
     rig.remount();
     rig.verify_healthy();
     rig.scrub_clean();
-    assert_eq!(copying_files(&rig), [""; 0].map(PathBuf::from));
+    assert_eq!(copy_on_write_files(&rig), [""; 0].map(PathBuf::from));
 }
 
 #[test]
@@ -83,12 +83,12 @@ fn an_old_pool_whose_overwrites_filled_its_disks_mounts_and_can_be_overwritten()
     let mut rig = pool_on(Host::Btrfs, 32);
     rig.write("small", 6 * MIB);
     rig.write("large", 30 * MIB);
-    make_old(&rig);
+    rewrite_as_release_0_1(&rig);
     rig.backends.iter().for_each(|b| waste_free_space(b));
     rig.mount();
     rig.verify_healthy();
     // There is no room for a second copy of the segment.
-    assert!(!copying_files(&rig).is_empty());
+    assert!(!copy_on_write_files(&rig).is_empty());
     rig.fill("rest");
     overwrite(&mut rig, "large");
     rig.remount();
@@ -98,7 +98,7 @@ fn an_old_pool_whose_overwrites_filled_its_disks_mounts_and_can_be_overwritten()
     rig.remount();
     rig.verify_healthy();
     rig.scrub_clean();
-    assert_eq!(copying_files(&rig), [""; 0].map(PathBuf::from));
+    assert_eq!(copy_on_write_files(&rig), [""; 0].map(PathBuf::from));
 }
 
 #[test]

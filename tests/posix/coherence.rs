@@ -17,7 +17,7 @@ use crate::pools::{mounted, small_pool};
 
 const PAGE: usize = 4096;
 const BLOCK: usize = 32 << 10;
-/// The kernel waits for each request of a direct write, or does not.
+/// By default the kernel waits for each request of a direct write. With `async_dio` it does not.
 const DIRECT_OPTIONS: [&str; 2] = ["", "async_dio"];
 const PUNCH: FallocateFlags = FallocateFlags::PUNCH_HOLE.union(FallocateFlags::KEEP_SIZE);
 

@@ -10,13 +10,12 @@ use std::path::Path;
 use std::process::Child;
 
 use borsh::{BorshDeserialize, BorshSerialize};
-use kit::{Process, Rig, TIMEOUT};
+use kit::{NOBODY, Process, Rig, TIMEOUT};
 use mubfs_backends::BackendError;
 
 use crate::strangers::{GREETING, message, serve};
 
 const TOKEN: [u8; 32] = [7; 32];
-const NOBODY: u32 = 65534;
 
 /// A `mubfs serve`, and the talk with it.
 struct Talk(Child);
@@ -92,7 +91,7 @@ fn address(door: u128) -> SocketAddr {
     SocketAddr::from_abstract_name(format!("mubfs-peers-{door:032x}")).unwrap()
 }
 
-/// Each thread has its own user, as far as the kernel goes.
+/// Runs `action` on a thread of the user nobody. The kernel keeps a user id for each thread.
 fn as_nobody<T: Send>(action: impl FnOnce() -> T + Send) -> T {
     let switched = || {
         // SAFETY: the call takes only a number. Unlike the C library's, it changes no other thread.

@@ -34,7 +34,7 @@ fn pool_with_old_server() -> Remote {
     remote
 }
 
-/// The lowest byte of a backend's feature flags.
+/// The lowest 16 bits of a backend's feature flags.
 fn flags(remote: &Remote, index: usize) -> u16 {
     let superblock = fs::read(remote.file(&format!("b{index}/superblock.0"))).unwrap();
     u16::from_le_bytes([superblock[12], superblock[13]])

@@ -8,7 +8,7 @@ use rustix::process::Signal;
 use crate::assert_holds;
 use crate::sshd::Remote;
 
-/// The processes whose numbers a wrapper has added to the file `pids`, which is then emptied.
+/// The processes whose ids a wrapper has added to the file `pids`, which is then emptied.
 fn take_processes(remote: &Remote) -> Vec<Process> {
     let pids = fs::read_to_string(remote.file("pids")).unwrap();
     fs::write(remote.file("pids"), "").unwrap();

@@ -100,7 +100,7 @@ fn a_later_store_to_its_page_does_not_save_a_refused_write() {
     assert_reads(&file, 0, &contents);
 }
 
-/// The eviction then waits for a page that the write has locked.
+/// The daemon's eviction of the refused bytes then waits for a page that the write has locked.
 #[test]
 fn a_daemon_that_is_killed_while_it_refuses_writes_ends() {
     let rig = small_pool();

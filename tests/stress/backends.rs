@@ -39,7 +39,7 @@ enum Reshape {
     Removing,
 }
 
-/// An event waits for this, or else `healthy` could later be seen before the harm is.
+/// Without this wait, a later check could see `healthy` only because the daemon has not noticed the harm yet.
 fn wait_until_dropped(pool: &Rig, index: usize) {
     wait_until("the daemon drops the backend", || !is_online(pool, index));
 }

@@ -1,4 +1,4 @@
-//! Snapshots that are taken under the writers' feet, and must never change afterwards.
+//! Snapshots that are taken while the writers run, and must never change afterwards.
 
 use std::io;
 use std::ops::RangeInclusive;

@@ -1,4 +1,4 @@
-//! A file beside the versions that each of its pages may have.
+//! A file, and the versions that each of its pages may have.
 //!
 //! One thread writes a file, with ever higher versions. Version 0 is a page past the file's end.
 

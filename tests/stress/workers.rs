@@ -13,7 +13,7 @@ use crate::reader;
 use crate::tracked::Access::{Buffered, Direct, Evicting};
 use crate::writer::Writer;
 
-/// Leaves the daemon's own work some of a small machine.
+/// The pause between steps, which leaves processor time for the daemon's background work on a small machine.
 const REST: Duration = Duration::from_millis(2);
 
 /// What the workers have done, over all rounds.
