@@ -21,8 +21,8 @@ pub struct Settings {
     pub log_bytes: u64,
     pub background: bool,
     pub checksum: Algorithm,
-    /// Whether the backends are real directories, or in this process's memory, which spares the
-    /// system calls that are a third of the time of a run on tmpfs.
+    /// Whether the backends are real directories. If not, they are in this process's memory, which
+    /// saves the system calls that take a third of a run on tmpfs.
     pub on_host: bool,
 }
 
@@ -46,7 +46,7 @@ pub struct Bench {
 
 impl Bench {
     pub fn new(settings: Settings) -> Self {
-        // Memory spares the syncs, which no test here depends on.
+        // Syncs cost nothing on tmpfs, and no test here depends on them.
         let scratch = tempfile::tempdir_in("/dev/shm").or_else(|_| tempfile::tempdir());
         let mut bench = Self {
             filesystem: None,

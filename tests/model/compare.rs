@@ -23,6 +23,7 @@ impl<'a> Comparison<'a> {
         }
     }
 
+    /// The number that an inode of the reference has under `root`, which may be a snapshot's.
     fn shown(&self, number: InodeNumber) -> InodeNumber {
         InodeNumber(self.root.0 - InodeNumber::ROOT.0 + number.0)
     }

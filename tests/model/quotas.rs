@@ -19,7 +19,7 @@ const PAGE: u64 = PAGE_BYTES as u64;
 #[derive(Default)]
 pub struct Quotas {
     pub are_used: bool,
-    /// Also of directories that are gone, since a rollback can bring those back.
+    /// Includes the limits of directories that are gone, since a rollback can bring those back.
     limits: BTreeMap<QuotaSubject, u64>,
     /// The innermost directory with a quota that each inode belongs to.
     members: BTreeMap<InodeNumber, InodeNumber>,
@@ -34,10 +34,12 @@ impl Quotas {
         std::iter::successors(first, |own| self.in_force[own]).collect()
     }
 
+    /// The innermost directory quota that `inode` is charged to.
     fn around(&self, inode: InodeNumber) -> Option<InodeNumber> {
         self.members.get(&inode).copied()
     }
 
+    /// The innermost directory quota that a new entry of `directory` would be charged to.
     pub fn inside(&self, directory: InodeNumber) -> Option<InodeNumber> {
         match self.in_force.contains_key(&directory) {
             true => Some(directory),
@@ -180,7 +182,7 @@ impl Driver {
             change().unwrap();
             return false;
         }
-        // A move to larger blocks fills holes, which nobody is refused.
+        // A reshape to larger blocks fills holes, and no quota limits that.
         let is_exact = !self.quotas.may_count && self.bench.pool().status().reshape.is_none();
         let (before, outcome) = (self.allocated_bytes(file), change());
         let room = self.room_of(file);

@@ -33,7 +33,8 @@ impl Output for Stream {
     }
 }
 
-/// An error that is no fault of the stream makes a receiver stop as a kill would, with nothing saved.
+/// A reader that fails. Unlike a stream that ends early, it stops a receiver as a kill would, with
+/// nothing saved.
 struct Killed;
 
 impl Read for Killed {

@@ -1,4 +1,4 @@
-//! Each long operation: its command, why it may be refused, and what it has done if it says so.
+//! Each long operation: its command, why it may be refused, and what must hold if it reports success.
 
 use std::collections::BTreeSet;
 use std::fs::{self, File};
@@ -15,7 +15,7 @@ const FILE_BYTES: usize = 3 << 19;
 /// The backend that a rebuild finds lost, and that a reshape removes.
 const LOST: usize = 3;
 const BLOCK_BYTES: usize = 16 << 10;
-/// How far a segment has a stripe's parity after its block.
+/// The distance in a segment from a stripe's block to its parity.
 const PARITY_DISTANCE: usize = 512 << 10;
 /// The one backend that keeps its part of a stripe which is beyond repair.
 const INTACT: usize = 2;
@@ -25,9 +25,9 @@ pub enum Operation {
     Scrub,
     Rebuild,
     Replace,
-    /// With its move.
+    /// Includes moving the data.
     Reshape,
-    /// With the scrub that finds the stripe.
+    /// Moving what is left out of a stripe that is beyond repair. Includes the scrub that finds it.
     Evacuate,
     Zero,
     Snapshot,
@@ -83,7 +83,7 @@ pub struct Scene {
     pub gate: Gate,
     disk: Disk,
     is_mounted: bool,
-    /// The file in the first snapshots, and when the operations begin.
+    /// The file's contents in the `old-*` snapshots, and its contents when the operations begin.
     versions: [Vec<u8>; 2],
     contents: Vec<u8>,
     snapshots: BTreeSet<String>,
@@ -234,9 +234,9 @@ impl Scene {
         command
     }
 
-    /// Takes the command at its word. False if that is that it has failed.
-    pub fn believe(&mut self, operation: Operation, place: usize, outcome: &Outcome) -> bool {
-        // A replacement is done even so, and says which backend is still lost.
+    /// Updates the expected state with what the command reports. False if it reports a failure.
+    pub fn record(&mut self, operation: Operation, place: usize, outcome: &Outcome) -> bool {
+        // In a degraded pool a replacement completes, but exits with an error for the lost backend.
         let is_partial = operation == Replace && self.is_degraded_only(outcome);
         if [Rebuild, Replace, Reshape].contains(&operation) {
             // One that was interrupted asks for the new backend too, and it does no harm otherwise.
@@ -275,7 +275,7 @@ impl Scene {
             .retain(|path| !self.retired.contains(path));
         self.pool.mount();
         if was_interrupted {
-            // These return once what goes on by itself has ended.
+            // These wait for the reshape or rebuild that the mount has resumed.
             self.pool.online("reshape", &[]).succeeds();
             self.is_degraded &=
                 run(self.pool.command("rebuild", &[]).arg(&self.pool.mountpoint)).code != 0;

@@ -17,7 +17,8 @@ fn count_calls(operation: Operation) -> u64 {
     scene.gate.count()
 }
 
-/// Starts the second while the first is held at its call `offset`. False if that ended sooner.
+/// Starts the second while the first is held at its call `offset`. False if the first ended
+/// before that call.
 fn overlap(pair: [Operation; 2], offset: u64) -> bool {
     println!("{pair:?} at call {offset}");
     let mut scene = Scene::new(&pair);
@@ -29,7 +30,7 @@ fn overlap(pair: [Operation; 2], offset: u64) -> bool {
     scene.gate.open_behind(&second);
     let (outcomes, mut failed) = ([first.finish(), second.finish()], Vec::new());
     for (place, outcome) in outcomes.iter().enumerate() {
-        if !scene.believe(pair[place], place, outcome) {
+        if !scene.record(pair[place], place, outcome) {
             let mut reasons = pair[place].reasons(pair[1 - place]).iter();
             let has_reason = reasons.any(|reason| outcome.stderr.contains(reason));
             assert!(outcome.code == 1 && has_reason, "{outcomes:#?}");

@@ -21,8 +21,7 @@ fn start_fallocate(rig: &Rig, mode: &str, range: Range<usize>) -> Running {
 }
 
 fn start_snapshot(rig: &Rig) -> Running {
-    let mut command = rig.command("snapshot", &["create", "meanwhile"]);
-    start(command.arg(&rig.mountpoint))
+    rig.start_online("snapshot", &["create", "meanwhile"])
 }
 
 /// Checks the file past the kernel's cache, and in the snapshot.

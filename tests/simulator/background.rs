@@ -18,7 +18,7 @@ impl Rig {
         control.cancel.store(true, Ordering::Relaxed);
         rig.pool().scrub(&control).unwrap_err();
         rig.unmount().unwrap();
-        // Such a rig has a wall clock that runs.
+        // Only a rig that takes snapshots has a wall clock that advances.
         rig.takes_snapshots = true;
         rig.mount(Access::ReadWrite).unwrap();
         rig.filesystem().resume_scrub();

@@ -18,7 +18,7 @@ pub enum Fate {
     Dropped,
     /// Each page, name and length is any version that it had since the last sync.
     Reordered,
-    /// So is each sector.
+    /// Like `Reordered`, and the sectors of one page may be of different versions.
     Torn,
 }
 
@@ -66,7 +66,7 @@ pub struct SimulatedFile {
     pub pages: u64,
     /// The pages that were stored as a mix of versions, and not written since.
     pub torn: BTreeSet<u64>,
-    /// Whether it says so when asked. Overwriting it takes no space all the same.
+    /// Whether the file reports that it is copied on write. Overwriting it takes no space either way.
     pub copies_on_write: bool,
 }
 

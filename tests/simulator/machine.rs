@@ -97,7 +97,7 @@ pub enum Absence {
     Freeze,
     /// Every call waits. If its caller gives up on one, the drive loses power.
     Reset,
-    /// It is unplugged until it is calmed.
+    /// It is unplugged until `Machine::calm`.
     Vanish,
 }
 
@@ -118,7 +118,7 @@ pub struct Drive {
     /// The space that other programs take.
     pub foreign_pages: u64,
     pub presence: Presence,
-    /// Rises when the drive loses power, which ends all handles.
+    /// Counts the drive's losses of power. A handle from before the last one no longer works.
     pub life: u64,
     /// The directories that are locked.
     pub locked: BTreeSet<String>,
@@ -128,7 +128,7 @@ pub struct Drive {
     pub read_errors: Option<(&'static str, u32)>,
     /// A byte of a file whose page fails every read and every partial write, until it is written whole.
     pub bad_sector: Option<(String, u64)>,
-    /// With the number of honest writes before it.
+    /// The next lie, and the number of honest writes before it.
     pub lie: Option<(Lie, u32)>,
     /// After this many changes, the volume is copied to `frozen`.
     pub freeze_after: Option<u32>,
@@ -136,9 +136,9 @@ pub struct Drive {
     /// How long each call takes.
     pub delay: Duration,
     pub interruption: Option<Interruption>,
-    /// With the time at which it ends.
+    /// The pause under way, and the time at which it ends.
     pub paused: Option<(Absence, Duration)>,
-    /// Calls that change something.
+    /// How many writes, syncs and other changing calls it has had.
     pub changes: u64,
 }
 

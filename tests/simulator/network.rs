@@ -41,7 +41,7 @@ pub struct Links {
     pub is_on: bool,
     /// The drives that cannot forward, like local ones and those behind an older server.
     pub unable: BTreeSet<usize>,
-    /// Each has a drive, and another that it cannot reach.
+    /// Pairs of drives, of which the first cannot reach the second.
     pub cut: BTreeSet<(usize, usize)>,
     /// One in this many calls between backends fails. A parcel then has one of these mishaps.
     pub faults: Option<(u32, &'static [Mishap])>,
@@ -150,7 +150,7 @@ impl Forwarder for Host {
     }
 }
 
-/// One host's way out.
+/// The network as one host sees it.
 struct Exit(Weak<Host>);
 
 impl Network for Exit {

@@ -11,8 +11,8 @@ use crate::rig::Rig;
 use crate::run::{Outcome, Run};
 
 impl Rig {
-    /// After a sync has reported a write as lost. Some of the blocks that it changed keep their
-    /// old contents, and the others have the new.
+    /// Corrects the model after a sync has reported a write as lost. Some of the blocks that the write
+    /// changed keep their old contents, and the others have the new.
     pub fn undo_lost_pages(&mut self) {
         let (old, mut new) = (self.history.0[0].clone(), self.history.latest().clone());
         for (file, node) in &mut new.nodes {
@@ -117,7 +117,7 @@ impl Run {
             3 => drop(self.rig.scrub()),
             _ => self.meet_read_errors(),
         }
-        // Where k is at most half of the drives, the readable half could go its own way.
+        // Where k is at most half of the drives, the readable half could mount alone and diverge.
         if self.rig.mounted.is_none() && self.may_split() {
             return false;
         }

@@ -101,6 +101,7 @@ impl Run {
         Ok(())
     }
 
+    /// Stops counting a drive as harmed.
     pub fn forgive(&mut self, drive: usize) {
         self.harmed.remove(&drive);
         self.silently_harmed.remove(&drive);

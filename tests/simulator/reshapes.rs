@@ -16,12 +16,12 @@ use crate::spy;
 pub struct Transit {
     from: Layout,
     to: Layout,
-    /// The drives that only one of the two has.
+    /// The drives that are being added or removed.
     passing: Vec<usize>,
 }
 
 impl Run {
-    /// Whether two sets of drives could each go their own way.
+    /// Whether two disjoint sets of drives could each mount the pool, and so diverge.
     pub fn may_split(&self) -> bool {
         let splits = |layout: Layout| layout.needed() <= layout.parity;
         (self.transit.as_ref()).map_or(splits(self.rig.layout), |own| {
@@ -170,7 +170,8 @@ impl Run {
         }
     }
 
-    /// Whatever comes of that, the pool mounts afterwards, with all that was synced.
+    /// Starts a reshape while drives pause or vanish. However that ends, the pool must mount
+    /// afterwards, with all that was synced.
     fn start_among_interruptions(&mut self) -> Outcome {
         self.restore_fully();
         let Some(options) = self.twins.is_empty().then(|| self.draw_reshape()).flatten() else {
@@ -215,14 +216,14 @@ impl Run {
         };
         if !has_more && self.transit.is_some() && !self.rig.machine().crashed {
             self.rig.count("reshape finished");
-            self.check_nothing_is_left();
+            self.check_one_array_is_left();
             self.follow_reshape();
         }
         Ok(has_more)
     }
 
     /// A sound drive has one array's directory at most.
-    fn check_nothing_is_left(&self) {
+    fn check_one_array_is_left(&self) {
         for drive in self.sound_drives() {
             let mut entries = self.rig.drive(drive).volume.entries("");
             entries.retain(|name| !name.starts_with("spare-of."));

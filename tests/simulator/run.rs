@@ -100,7 +100,7 @@ pub struct Run {
     pub reshapes: bool,
     /// Set from the start of a reshape until it is known to have ended, one way or the other.
     pub transit: Option<Transit>,
-    /// Whether a step of it was taken among faults that may make pages unreadable.
+    /// Whether a step of the reshape was taken among faults that may make pages unreadable.
     pub has_tried_to_move: bool,
 }
 
@@ -235,7 +235,7 @@ impl Run {
         self.rig.rng.u32(..odds) == 0
     }
 
-    /// The drives that have a seat for certain and were never at fault.
+    /// The drives that are neither harmed nor part of a replacement.
     pub fn sound_drives(&self) -> Vec<usize> {
         let is_sound = |drive: &usize| !self.harmed.contains(drive) && !self.twins.contains(drive);
         self.rig.drives.iter().copied().filter(is_sound).collect()
@@ -288,7 +288,7 @@ impl Run {
                 self.inject().unwrap();
             }
             if self.one_in(6) {
-                self.look();
+                self.mount_without_writing();
             }
             if self.one_in(3) {
                 self.arm_trap_in_recovery();
@@ -312,7 +312,7 @@ impl Run {
         let mut drives = self.rig.drives.clone();
         drives.retain(|drive| is_seated(drive) && !self.silently_harmed.contains(drive));
         self.rig.rng.shuffle(&mut drives);
-        // Those that were harmed are the ones to rely on.
+        // Prefer the drives that were harmed, since their health is what is in doubt.
         drives.sort_by_key(|drive| !self.harmed.contains(drive));
         let mut columns = BTreeSet::new();
         drives.retain(|drive| columns.insert(self.rig.status_of(*drive).unwrap().index));
@@ -325,7 +325,7 @@ impl Run {
     }
 
     /// Mounts read-only or for salvage, which must change nothing.
-    fn look(&mut self) {
+    fn mount_without_writing(&mut self) {
         let (changes, mut drives) = (self.rig.changes(), self.sound_drives());
         if self.one_in(2) && !drives.is_empty() {
             self.rig.rng.shuffle(&mut drives);

@@ -185,7 +185,7 @@ impl Rig {
         has_crashed
     }
 
-    /// Checks that the pool needs no repair, and that any k drives hold the latest state.
+    /// Checks that the pool needs no repair, and that any k consecutive drives hold the latest state.
     pub fn verify_whole(&mut self) {
         assert_eq!(self.pool().status().state, State::Healthy);
         assert_eq!(self.scrub().unwrap(), 0);

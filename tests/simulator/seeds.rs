@@ -18,7 +18,7 @@ const USUAL_SWAPPING_SEEDS: Range<u64> = 0..120;
 /// A run stops after this many failures.
 const MAX_FAILURES: usize = 10;
 
-/// A phase on its own counts the backend calls that ended well in it.
+/// An event that is only a phase's name counts the backend calls that succeeded in that phase.
 const EXPECTED_EVENTS: &[&str] = &[
     "crash in Format",
     "crash in Recovery",
@@ -276,7 +276,8 @@ fn check_seeds(usual: Range<u64>, family: Family, expected: &[&str]) {
     check_runs(usual, test, &|seed| simulate(seed, family).0, expected);
 }
 
-/// Runs the chosen seeds of a `test`, and checks that as many as the `usual` ones reach the `expected` events.
+/// Runs the seeds in `MUBFS_SEEDS`, or else the `usual` ones. Unless they are fewer than usual, they must
+/// together reach every `expected` event. `test` is the name to give in the command for a replay.
 pub fn check_runs(
     usual: Range<u64>,
     test: &str,

@@ -101,7 +101,7 @@ impl Run {
         Ok(())
     }
 
-    /// Returns whether every operation has to succeed.
+    /// Sets some drives to pause or vanish soon. Returns whether every operation has to succeed even so.
     pub fn arm_interruptions(&mut self) -> bool {
         let (columns, rng) = (self.rig.layout.columns, &mut self.rig.rng);
         let count = rng.usize(1..=2 * columns).min(columns);
@@ -170,7 +170,7 @@ impl Run {
         true
     }
 
-    /// The pool's own work may fail in an outage. Its user's must wait.
+    /// Background work may fail in an outage, but a user's operations must wait for its end.
     fn step_among_interruptions(&mut self) -> Outcome {
         self.try_to_move();
         match self.rig.rng.u32(..12) {

@@ -56,7 +56,8 @@ const ROOT: InodeNumber = InodeNumber::ROOT;
 const LARGE_BYTES: usize = 200_000;
 const SPARSE_OFFSET: u64 = 1 << 40;
 
-/// The tests take turns. Until it has started, the `tar` of one shares the locks that the other has on its backends.
+/// The tests take turns: between `fork` and `exec`, one test's `tar` would hold the locks that the other
+/// has on its backends.
 static TURN: parking_lot::Mutex<()> = parking_lot::Mutex::new(());
 
 fn name(text: &str) -> &OsStr {
@@ -237,8 +238,8 @@ fn features(root: &Path, columns: usize) -> BTreeSet<u64> {
     (0..2 * columns).map(of_copy).collect()
 }
 
-/// Reads the pool through its log, then scrubbed and swept, each also with r backends left out.
-/// With all of them, it then gets one more.
+/// Reads the pool once it is opened, after a scrub and after a sweep. This runs with all backends, where
+/// the pool then grows by one, and again with as many left out as it has parity.
 fn check(archive: &Path, (stored, (columns, parity, code, _)): Stored) {
     for first in [0, parity] {
         let root = tempfile::tempdir().unwrap();

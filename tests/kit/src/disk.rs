@@ -83,7 +83,7 @@ impl Disk {
         Disk::new(Host::Tmpfs, size_mib)
     }
 
-    /// A disk of ext4 or XFS that takes `spoil`.
+    /// A disk of ext4 or XFS whose sectors `spoil` can make bad.
     pub fn with_fragile_sectors(host: Host) -> Disk {
         let mut disk = Disk::unmounted();
         let [image, served] = ["image", "served"].map(|name| disk.path.with_file_name(name));
@@ -214,7 +214,7 @@ impl Disk {
 impl Drop for Disk {
     fn drop(&mut self) {
         if self.platter.is_some() {
-            // Not lazily if that can be helped, since its last writes need the platter.
+            // A lazy unmount could outlast the platter, which the filesystem's last writes need.
             self.renew();
             let _ = Command::new("umount").arg(&self.path).output();
         }

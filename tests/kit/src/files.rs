@@ -14,13 +14,13 @@ pub fn noise(seed: u64, length: usize) -> Vec<u8> {
     bytes
 }
 
-/// Makes an empty file with 30,000 bytes of metadata.
+/// Makes an empty file with an extended attribute of 30,000 bytes, to use up space for metadata.
 pub fn annotate(path: &Path) -> io::Result<()> {
     let (file, flags) = (fs::File::create(path)?, rustix::fs::XattrFlags::empty());
     Ok(rustix::fs::fsetxattr(file, "user.a", &[1; 30_000], flags)?)
 }
 
-/// Makes the next read of `file` go to the daemon.
+/// Drops the clean pages of `file` from the kernel's cache, so that a read goes to the daemon or disk.
 pub fn uncache(file: &fs::File) {
     rustix::fs::fadvise(file, 0, None, rustix::fs::Advice::DontNeed).unwrap();
 }

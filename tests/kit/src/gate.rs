@@ -22,7 +22,7 @@ const IS_HOLDING: u64 = 24;
 const PART: u64 = 32;
 const PART_BYTES: usize = 256;
 
-/// A command that makes no call for this long has come to wait.
+/// A command that makes no call for this long is taken to be blocked.
 const MOMENT: Duration = Duration::from_millis(20);
 
 pub struct Gate(File);
@@ -48,7 +48,8 @@ impl Gate {
         self.0.write_all_at(&value.to_ne_bytes(), field).unwrap();
     }
 
-    /// Counts such calls on paths that have `part`, and holds the one with this `number`. The first is 1.
+    /// Counts such calls on paths that contain `part`, and holds the one with this `number`. The first
+    /// is 1, so 0 only counts.
     pub fn hold(&self, calls: Calls, part: &str, number: u64) {
         let mut padded = part.as_bytes().to_vec();
         padded.resize(PART_BYTES, 0);
@@ -85,8 +86,7 @@ impl Gate {
         self.set(HELD_NUMBER, 0);
     }
 
-    /// Opens once `running` has ended, or has come to wait: it sleeps, and no call has been made for a
-    /// moment.
+    /// Opens once `running` has ended or is blocked: it sleeps, and no call has been made for a moment.
     pub fn open_behind(&self, running: &Running) {
         wait_until("the command rests", || {
             let count = self.count();

@@ -14,7 +14,7 @@ use crate::pages::{PAGE, Page, ZEROS, pieces};
 /// One backend's directory. Clones are handles to the same one.
 #[derive(Clone)]
 pub struct MemoryDisk {
-    /// What it reports, whatever it holds.
+    /// The size and free space that it reports, however much is written to it.
     space: DiskSpace,
     /// `None` once the directory is deleted.
     files: Arc<Mutex<Option<Names>>>,

@@ -95,7 +95,7 @@ impl Outcome {
     }
 }
 
-/// A process, held so that a later one with its number is never mistaken for it.
+/// A process, held by a pidfd so that a later one with the same PID is never mistaken for it.
 pub struct Process(OwnedFd);
 
 impl Process {

@@ -117,7 +117,7 @@ impl Node {
 pub struct Tree {
     pub names: BTreeMap<Name, InodeNumber>,
     pub nodes: BTreeMap<InodeNumber, Arc<Node>>,
-    /// These have none of their own.
+    /// A snapshot's tree has no snapshots of its own.
     pub snapshots: BTreeMap<String, Arc<Tree>>,
     /// What `add` gives the next node.
     next_number: u64,

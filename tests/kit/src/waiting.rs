@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 /// Generous, since it is there to catch hangs and not to measure.
 pub const TIMEOUT: Duration = Duration::from_secs(120);
-/// The pauses between looks grow to this, since a look often starts a process.
+/// The pauses between polls grow to this, since a poll often starts a process.
 const LONGEST_PAUSE: Duration = Duration::from_millis(100);
 
 /// Whether `condition` came to hold in time. The caller can fail with what it finds, which may say

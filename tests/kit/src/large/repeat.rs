@@ -63,8 +63,8 @@ fn key_of(table: u8, number: u64, rest: &[u8]) -> Vec<u8> {
     [&[table][..], &number.to_be_bytes(), rest].concat()
 }
 
-/// For a record that each tile has, the start of its key and whether it is a holder's. The copies of all
-/// records that agree in this sort together, tile by tile.
+/// The table prefix of a record's key, and whether it belongs to a holder. `None` if the record is not
+/// repeated for each tile. The copies of all records in one section sort together, tile by tile.
 fn section(key: &[u8]) -> Option<(&[u8], bool)> {
     let tables = match key[0] {
         VERSION => 2,

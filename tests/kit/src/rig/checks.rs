@@ -10,7 +10,7 @@ use super::Rig;
 use crate::{PAGE_BYTES, comes_true, is_errno, read_uncached, uncache, wait_until};
 
 impl Rig {
-    /// Asserts that every file in the record reads back.
+    /// Asserts that every file in `files` reads back with the right bytes.
     #[track_caller]
     pub fn verify(&self) {
         for (name, expected) in &self.files {
@@ -92,7 +92,7 @@ impl Rig {
         wait_until(state, || self.status()["backends"][index]["state"] == state);
     }
 
-    /// Waits until the pool has stopped, with callers waiting for it or not.
+    /// Waits until the pool has failed, and the `waiting` field of its status equals `is_waiting`.
     #[track_caller]
     pub fn wait_for_outage(&self, is_waiting: bool) {
         let has_begun = || {

@@ -1,4 +1,4 @@
-//! Changing the files on the mount, and the record of what they should hold.
+//! Changing the files on the mount, and keeping `Rig::files` in step with them.
 
 use std::fs::{self, File};
 use std::io;
@@ -78,7 +78,7 @@ impl Rig {
         self.patch_all(name, offsets, PAGE_BYTES);
     }
 
-    /// Overwrites part of a file that is not in the record.
+    /// Overwrites part of a file, and leaves `files` as it is.
     pub fn overwrite(&self, name: &str, offset: usize, bytes: &[u8]) -> io::Result<()> {
         let file = File::options().write(true).open(self.path(name))?;
         file.write_all_at(bytes, offset as u64)

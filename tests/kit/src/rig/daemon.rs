@@ -68,8 +68,8 @@ impl Rig {
             .unwrap() as u32
     }
 
-    /// Waits while the mount is busy: a child that another test has forked holds this test's open
-    /// files until it has loaded its program.
+    /// Unmounts, and tries again while the mount is busy: a child that another test has forked holds
+    /// this test's open files until it calls `exec`.
     #[track_caller]
     pub fn unmount(&self) -> Outcome {
         let mut outcome = None;

@@ -6,9 +6,9 @@ use std::os::unix::fs::PermissionsExt;
 use super::Rig;
 use crate::{noise, run};
 
-/// What all that is to be hidden contains.
+/// Put into contents, names and attributes, so that a search of the backends finds any plain text.
 pub const MARK: &str = "SECRETMARK";
-/// An owner, and a time in seconds, each with the bytes that an inode has for it.
+/// An owner and a time in seconds, each with the text that it spells in an unencrypted inode.
 const OWNER: (u32, &str) = (0x4b52_414d, "MARKMARK");
 const TIME: (u64, &str) = (0x4d_5251_4b5a, "ZKQRM");
 
@@ -54,7 +54,7 @@ impl Rig {
         ));
     }
 
-    /// Those of the marks that any file in the scratch directory has, outside the mount.
+    /// The marks that occur in any file of the scratch directory, outside the mount.
     pub fn marks_found(&self) -> Vec<&'static str> {
         let is_found = |mark: &&str| {
             let flags = [

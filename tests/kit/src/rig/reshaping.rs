@@ -10,7 +10,7 @@ use crate::{Outcome, Running, run, start, wait_until};
 /// The disks to add, those to remove, and further flags.
 pub type Change<'a> = (&'a [usize], &'a [usize], &'a [&'a str]);
 
-/// Lifts the rate of the reshape under way, and waits for its end.
+/// Lifts the rate limit of the reshape under way, and waits for its end.
 pub const HURRY: Change = (&[], &[], &["--rate", "1T"]);
 
 impl Rig {
@@ -32,7 +32,7 @@ impl Rig {
         command
     }
 
-    /// Runs the command, and if it succeeds names the new backends from then on.
+    /// Runs `mubfs reshape`. If that succeeds, later commands are given the new set of backends.
     pub fn reshape(&mut self, change @ (add, remove, flags): Change) -> Outcome {
         let outcome = run(&mut self.reshape_command(change));
         if outcome.code == 0 && !flags.contains(&"--dry-run") {

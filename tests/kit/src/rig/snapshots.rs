@@ -44,7 +44,7 @@ impl Rig {
         self.sync();
     }
 
-    /// A path that starts with the name of a snapshot.
+    /// Where `SNAPSHOT/FILE` is on the mount.
     pub fn past(&self, path: &str) -> PathBuf {
         self.path(".mubfs/snapshots").join(path)
     }
