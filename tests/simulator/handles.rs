@@ -15,7 +15,7 @@ use crate::file::{Fate, Flush, SECTOR_BYTES, SimulatedFile};
 use crate::machine::{Call, Lie, Machine, Phase, Presence, Shared, input_output_error, kind_of};
 use crate::volume::Inode;
 
-/// What calls on the directory itself go by, in traps and counts.
+/// The file name that traps and counts use for calls on the directory itself.
 const DIRECTORY: &str = "directory";
 
 #[derive(Clone)]

@@ -9,7 +9,7 @@ use crate::machine::Presence;
 use crate::rig::{FOUR_TWO, LARGE_PAGES, Layout, Rig, SIX_THREE, THREE_THREE};
 use crate::scenes::{FILE, SEGMENT};
 
-/// Rebuilds blank drives.
+/// Wipes the `lost` drives, and rebuilds them.
 pub fn rebuild(rig: &mut Rig, lost: &[usize]) -> RepairTraffic {
     rig.unmount().unwrap();
     lost.iter().for_each(|drive| rig.wipe(*drive));
@@ -18,7 +18,7 @@ pub fn rebuild(rig: &mut Rig, lost: &[usize]) -> RepairTraffic {
     rig.pool().rebuild(&rig.rebuild_options(lost)).unwrap()
 }
 
-/// The download and its bound, for each byte rebuilt.
+/// The bytes downloaded and their bound, both per byte rebuilt.
 fn ratios(traffic: RepairTraffic) -> [f64; 2] {
     [traffic.downloaded_bytes, traffic.bound_bytes].map(|b| b as f64 / traffic.rebuilt_bytes as f64)
 }

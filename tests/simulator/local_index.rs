@@ -13,13 +13,13 @@ use tempfile::TempDir;
 pub struct LocalIndex {
     scratch: TempDir,
     rng: Rng,
-    /// Its files at some earlier time.
+    /// The index's files as they were at some earlier time.
     older: Vec<(PathBuf, Vec<u8>)>,
 }
 
 impl LocalIndex {
     pub fn new(seed: u64) -> LocalIndex {
-        // Syncs cost nothing there.
+        // Syncs cost nothing on tmpfs.
         let scratch = TempDir::new_in("/dev/shm").or_else(|_| TempDir::new());
         LocalIndex {
             scratch: scratch.unwrap(),

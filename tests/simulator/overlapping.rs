@@ -75,7 +75,7 @@ fn the_move_takes_pages_of_a_deleted_snapshot_that_are_partly_freed() {
     let options = rig.aim_at(FOUR_TWO, LARGE_PAGES);
     rig.filesystem().start_reshape(&options).unwrap();
     rig.delete_snapshot("only").unwrap();
-    // The freeing stands in the middle of one of the larger blocks.
+    // The snapshot is freed up to the middle of one of the larger blocks.
     rig.filesystem().step_reshape().unwrap();
     // Files are freed before snapshots are, so the move comes to that block first.
     rig.remove(&(InodeNumber::ROOT, "other".into())).unwrap();

@@ -23,7 +23,7 @@ const MAX_STEPS: usize = 5000;
 /// The blocks of the file that is preallocated.
 const PROMISED_BLOCKS: u64 = 8;
 
-/// What the seeds reach together.
+/// The events that the seeds must reach between them.
 const EVENTS: &[&str] = &[
     "rebalanced",
     "rebalance cancelled",
@@ -76,7 +76,7 @@ impl Rig {
         self.filesystem().rebalance(&Control::default())
     }
 
-    /// A full 4+2 pool with one file, of whose drives three have become twice as large.
+    /// A 4+2 pool that one file has filled. Three of its drives have since doubled in size.
     fn lopsided() -> (Rig, InodeNumber) {
         let mut rig = Rig::with_groups(1, FOUR_TWO, FOUR_TWO.options(), &[12; 6]);
         rig.mount(Access::ReadWrite).unwrap();
@@ -311,7 +311,8 @@ impl Trial {
         }
     }
 
-    /// Ends the process, and mounts the pool again. First a copy of it loses all the drives that it may.
+    /// Ends the process, and mounts the pool again. After a crash, it first checks a copy of the pool
+    /// without r of its drives.
     fn recover(&mut self) {
         let is_degraded = !self.rig.machine().crashed;
         match self.one_in(3) {

@@ -57,7 +57,8 @@ impl Rig {
         self.drive(3).foreign_pages = LARGE_PAGES - used_pages - 100;
     }
 
-    /// A move that runs out of room frees the groups that it has passed. This then gives it the room.
+    /// Moves data until drive 3 is full, which makes the move free the groups that it has passed. Then
+    /// gives that drive its room back.
     pub fn move_until_full(&self) {
         let stall = self.filesystem().finish_reshape(&Control::default());
         assert!(matches!(stall, Err(FsError::Full)), "{stall:?}");

@@ -24,7 +24,7 @@ impl Rig {
         rig
     }
 
-    /// Leaves a segment as release 0.2 wrote it.
+    /// Cuts the trailer off a drive's first segment, which leaves it as release 0.2 wrote it.
     fn drop_trailer(&self, drive: usize) {
         let volume = &mut self.drive(drive).volume;
         let file = volume.file(SEGMENT);

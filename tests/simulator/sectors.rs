@@ -6,7 +6,7 @@ use crate::machine::kind_of;
 use crate::run::{Outcome, Run};
 
 impl Run {
-    /// Makes a sector bad that holds something, in any of a drive's files.
+    /// Picks a sector that is not all zeros in one of a drive's files, and makes it bad.
     pub fn spoil_any_sector(&mut self, drive: usize) {
         let (mut machine, rng) = (self.rig.machine.lock(), &mut self.rig.rng);
         let own = &mut machine.drives[drive];

@@ -7,7 +7,7 @@ use crate::machine::Phase;
 use crate::rig::Rig;
 use crate::run::{Outcome, Run};
 
-/// Every check reads them all.
+/// Kept small, since every check reads all snapshots.
 pub const MOST_SNAPSHOTS: usize = 4;
 
 impl Rig {

@@ -1,6 +1,6 @@
 //! The directory on a simulated drive, and what an operator or a failing disk can do to it.
 //!
-//! A subdirectory is an empty file whose name ends in a slash, and with which its files' names start.
+//! A subdirectory is an empty file whose name ends in a slash. The names of its files start with that name.
 
 use std::collections::BTreeMap;
 

@@ -17,6 +17,7 @@ impl Rig {
         (self.drives.iter()).for_each(|drive| self.interrupt(*drive, after_calls, absence, span));
     }
 
+    /// Whether any drive has reached the interruption that `interrupt_all` armed.
     fn is_interrupted(&self) -> bool {
         (self.machine().drives.iter()).any(|drive| drive.interruption.is_none())
     }

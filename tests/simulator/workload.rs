@@ -269,7 +269,7 @@ impl Rig {
         self.find_how_far(before, outcome)
     }
 
-    /// After a failure, drops those of the states from `first` on that were not reached.
+    /// After a failure, drops the model's states from `first` on that the filesystem did not reach.
     fn find_how_far(&mut self, first: usize, outcome: Outcome) -> Outcome {
         if outcome.is_err()
             && let Ok(found) = observe(self.filesystem())
