@@ -98,7 +98,7 @@ fn a_directory_with_other_files_and_a_changed_copy_are_refused() {
         .says("inside the mount point");
     pool.bash("mubfs backup mnt absent/copy")
         .exits(1)
-        .says("No such file");
+        .says("absent does not exist");
     assert!(
         pool.await_event("backup-failed")["message"]
             .as_str()
